@@ -1,0 +1,1 @@
+web: node dist/cli/main.js serve

@@ -1,0 +1,37 @@
+# Sourced by the scripts beside it. It moves to the top of the checkout.
+set -eu
+cd "$(dirname "$0")/.."
+PATH=$PATH:/usr/sbin:/sbin
+
+# Installs whichever of these Debian packages are missing.
+need_packages() {
+  missing=
+  for package; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing="$missing $package"
+  done
+  [ -n "$missing" ] || return 0
+  echo "Installing system packages:$missing" >&2
+  sudo=
+  if [ "$(id -u)" != 0 ]; then
+    sudo=sudo
+    if ! { sudo -n true 2>/dev/null || { [ -t 0 ] && sudo -v; }; }; then
+      echo "That needs root. Have an administrator run: apt-get install --no-install-recommends$missing" >&2
+      return 1
+    fi
+  fi
+  # shellcheck disable=SC2086
+  $sudo apt-get -qq update && $sudo env DEBIAN_FRONTEND=noninteractive \
+    apt-get -qq -o DPkg::Lock::Timeout=300 install -y --no-install-recommends $missing >/dev/null
+}
+
+# Installs the npm packages and compiles, each only if it is out of date. An installed package has no src and needs neither.
+need_build() {
+  [ -d src ] || return 0
+  if [ ! -e node_modules/.package-lock.json ] || [ ! -e node_modules/typescript ] ||
+    [ -n "$(find package-lock.json -newer node_modules/.package-lock.json)" ]; then
+    npm ci --include=dev --no-audit --no-fund >&2
+  fi
+  if [ ! -e dist/.built ] || [ -n "$(find src tsconfig.json -newer dist/.built -print -quit)" ]; then
+    node scripts/build.js >&2
+  fi
+}
