@@ -1,0 +1,146 @@
+import { readFileSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { homedir } from 'node:os';
+import { isAbsolute, join, resolve } from 'node:path';
+import { z } from 'zod';
+import type { Ports } from './addresses.js';
+import { errorCode, UsageError } from './errors.js';
+import { LIMITS, type Limits, limitVariable } from './limits.js';
+import { decodeText, quoted } from './text.js';
+import { parseBytes, parseDuration } from './units.js';
+
+export interface Variable {
+  about: string;
+  usual: string;
+  /** It has no flag, because command lines are public. Instead its `_FILE` variable can name a file. */
+  secret?: boolean;
+}
+
+export const VARIABLES: Record<string, Variable> = {
+  BERTH_DATA: { about: 'Folder for all state', usual: '~/.local/share/berth' },
+  BERTH_CACHE: { about: 'Folder for what can be made again', usual: '~/.cache/berth' },
+  BERTH_STORAGE: { about: 'Folder for repositories and file contents', usual: 'storage in the data folder' },
+  BERTH_DOMAIN: { about: 'Sites are at NAME.DOMAIN', usual: 'localhost' },
+  BERTH_HOST: { about: 'Address to listen on', usual: '127.0.0.1' },
+  BERTH_SSH_PORT: { about: 'SSH port; 0 takes any free one', usual: '2222' },
+  BERTH_HTTP_PORT: { about: 'HTTP port; PORT also sets it', usual: '8080' },
+  BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
+  BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
+  BERTH_ADMIN_KEYS: { about: "File of administrators' public keys", usual: 'none' },
+  BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
+  BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
+  BERTH_SECRET: {
+    about: '64 hex digits that encrypt stored secrets',
+    usual: 'made once, in the data folder',
+    secret: true,
+  },
+};
+
+export interface Config {
+  data: string;
+  cache: string;
+  storage: string;
+  domain: string;
+  host: string;
+  ports: Ports;
+  /** Only this machine can reach the server, so the defaults may be permissive. */
+  local: boolean;
+  signup: 'open' | 'invite';
+  adminKeys: string | undefined;
+  logLevel: string;
+  databaseUrl: string | undefined;
+  secret: string | undefined;
+  limits: Limits;
+}
+
+export type Environment = Record<string, string | undefined>;
+
+const text = z.string();
+const path = text.transform((given) => resolve(given.replace(/^~(?=\/|$)/, homedir())));
+const port = text.regex(/^\d+$/).transform(Number).pipe(z.number().max(65_535)).describe('a port number');
+const domain = text
+  .transform((given) => given.toLowerCase().replace(/\.$/, ''))
+  .pipe(
+    z
+      .string()
+      .max(180)
+      .regex(/^([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z]([a-z0-9-]{0,61}[a-z0-9])?$/),
+  )
+  .describe('a domain name such as berth.example.com');
+const host = text
+  .refine((given) => isIP(given) !== 0 || given === 'localhost')
+  .describe('an IP address such as 127.0.0.1, or 0.0.0.0 for all');
+const positive = z.number().int().positive();
+const LIMIT_FORMS = {
+  bytes: text.transform(parseBytes).pipe(positive).describe('a size such as 500MB'),
+  count: text.transform(Number).pipe(positive).describe('a whole number'),
+  duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
+};
+
+function secretFrom(env: Environment, name: string): string | undefined {
+  const file = env[`${name}_FILE`];
+  if (!file) return env[name];
+  if (env[name]) throw new UsageError({ message: `Both ${name} and ${name}_FILE are set.`, fix: 'Unset one of them.' });
+  try {
+    // An empty file must not pass for a variable that was never set.
+    return decodeText(readFileSync(file)).trim() || ' ';
+  } catch (error) {
+    throw new UsageError({
+      message: `${name}_FILE names ${file}, which cannot be read (${errorCode(error)}).`,
+      fix: 'Check the path.',
+    });
+  }
+}
+
+function xdgFolder(given: string | undefined, usual: string): string {
+  return join(given && isAbsolute(given) ? given : join(homedir(), usual), 'berth');
+}
+
+/** Checks the server's settings. An empty variable counts as unset. */
+export function readConfig(env: Environment): Config {
+  function read<T>(name: string, schema: z.ZodType<T, string>): T | undefined {
+    const secret = VARIABLES[name]?.secret;
+    const given = secret ? secretFrom(env, name) : env[name];
+    if (!given) return undefined;
+    const parsed = schema.safeParse(given);
+    if (parsed.success) return parsed.data;
+    throw new UsageError({
+      message: `${name} cannot be ${secret ? 'what it is set to' : quoted(given)}.`,
+      fix: `It must be ${schema.description}.`,
+    });
+  }
+  const oneOf = <const Word extends string>(...words: [Word, ...Word[]]) =>
+    text.pipe(z.enum(words)).describe(`one of: ${words.join(', ')}`);
+
+  const data = read('BERTH_DATA', path) ?? xdgFolder(env.XDG_DATA_HOME, '.local/share');
+  const where = { domain: read('BERTH_DOMAIN', domain) ?? 'localhost', host: read('BERTH_HOST', host) ?? '127.0.0.1' };
+  const local = where.domain === 'localhost' && /^(127\.|::1$|localhost$)/.test(where.host);
+  const limits = Object.entries(LIMITS).map(([name, { unit, value }]) => [
+    name,
+    read(limitVariable(name), LIMIT_FORMS[unit]) ?? value,
+  ]);
+  return {
+    data,
+    cache: read('BERTH_CACHE', path) ?? xdgFolder(env.XDG_CACHE_HOME, '.cache'),
+    storage: read('BERTH_STORAGE', path) ?? join(data, 'storage'),
+    ...where,
+    ports: {
+      ssh: read('BERTH_SSH_PORT', port) ?? 2222,
+      http: read('BERTH_HTTP_PORT', port) ?? read('PORT', port) ?? 8080,
+      https: read('BERTH_HTTPS_PORT', port) ?? 8443,
+    },
+    local,
+    signup: read('BERTH_SIGNUP', oneOf('open', 'invite')) ?? (local ? 'open' : 'invite'),
+    adminKeys: read('BERTH_ADMIN_KEYS', path),
+    logLevel: read('BERTH_LOG_LEVEL', oneOf('debug', 'info', 'warn', 'error')) ?? 'info',
+    databaseUrl: read(
+      'BERTH_DATABASE_URL',
+      text.regex(/^postgres(ql)?:\/\//).describe('a URL such as postgres://user:password@host/name'),
+    ),
+    secret: read(
+      'BERTH_SECRET',
+      text.regex(/^[0-9a-f]{64}$/i).describe('64 hex digits, as from: openssl rand -hex 32'),
+    ),
+    limits: Object.fromEntries(limits) as Limits,
+  };
+}

@@ -1,0 +1,65 @@
+import { randomBytes } from 'node:crypto';
+import { mkdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Ports } from './addresses.js';
+import { BerthError, errorCode } from './errors.js';
+import { type FileLock, tryLock } from './file-lock.js';
+import { ifPresent, writeDurably } from './files.js';
+import { decodeText } from './text.js';
+
+/** What a server notes in its data folder when it is up, for commands run beside it. */
+export interface ServerNote {
+  pid: number;
+  domain: string;
+  ports: Ports;
+}
+
+/** Undefined means that a running server has the folder. */
+export async function lockDataFolder(data: string): Promise<FileLock | undefined> {
+  try {
+    await mkdir(data, { recursive: true, mode: 0o700 });
+    return await tryLock(join(data, 'lock'));
+  } catch (error) {
+    if (!['EACCES', 'EROFS', 'ENOTDIR', 'EEXIST', 'EPERM'].includes(errorCode(error) ?? '')) throw error;
+    const message = `Cannot use ${data} as the data folder (${errorCode(error)}).`;
+    throw new BerthError({
+      code: 'bad_setting',
+      message,
+      fix: 'Set BERTH_DATA to a folder that this user can write to.',
+    });
+  }
+}
+
+export function folderInUse(data: string): BerthError {
+  return new BerthError({
+    code: 'in_use',
+    message: `Another Berth server is already running on the data folder ${data}.`,
+    fix: 'Stop it first, or give this one its own BERTH_DATA and ports.',
+  });
+}
+
+export async function writeServerNote(data: string, note: ServerNote): Promise<void> {
+  await writeDurably(join(data, 'server.json'), `${JSON.stringify(note)}\n`);
+}
+
+export async function readServerNote(data: string): Promise<ServerNote | undefined> {
+  const text = await ifPresent(readFile(join(data, 'server.json'), 'utf8'));
+  return text === undefined ? undefined : (JSON.parse(text) as ServerNote);
+}
+
+/** The key for stored secrets: the one given, or else the data folder's own, made on first use. */
+export async function loadSecret(data: string, given: string | undefined): Promise<Buffer> {
+  if (given) return Buffer.from(given, 'hex');
+  const path = join(data, 'secret');
+  const stored = await ifPresent(readFile(path));
+  const hex = stored ? decodeText(stored).trim() : randomBytes(32).toString('hex');
+  if (!/^[0-9a-f]{64}$/i.test(hex)) {
+    throw new BerthError({
+      code: 'wrong_secret',
+      message: `${path} does not hold 64 hex digits.`,
+      fix: 'Restore it from a backup.',
+    });
+  }
+  if (!stored) await writeDurably(path, `${hex}\n`);
+  return Buffer.from(hex, 'hex');
+}

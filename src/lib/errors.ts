@@ -1,0 +1,49 @@
+export interface Problem {
+  /** Stable and machine-readable: part of the public contract. */
+  code: string;
+  /** What happened. */
+  message: string;
+  /** What to do next. With `command`, it is the words that lead up to it. */
+  fix?: string;
+  /** A Berth command line. Each door adds its own way of sending one. */
+  command?: string;
+}
+
+/** A failure whose text is meant for the user. Any other error is logged and reported as internal. */
+export class BerthError extends Error {
+  readonly code: string;
+  readonly fix: string | undefined;
+  readonly command: string | undefined;
+
+  constructor({ code, message, fix, command }: Problem) {
+    super(message);
+    this.code = code;
+    this.fix = fix;
+    this.command = command;
+  }
+
+  /** The next step as one line. `prefix` is what to type before a command, such as `ssh host `. */
+  nextStep(prefix: string): string | undefined {
+    return this.command ? `${this.fix ?? 'Try'}: ${prefix}${this.command}` : this.fix;
+  }
+
+  lines(prefix: string): string[] {
+    const next = this.nextStep(prefix);
+    return next ? [this.message, next] : [this.message];
+  }
+}
+
+/** The command line itself is wrong: exit status 2. */
+export class UsageError extends BerthError {
+  constructor(problem: Omit<Problem, 'code'>) {
+    super({ code: 'usage', ...problem });
+  }
+}
+
+export function errorCode(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error ? String(error.code) : undefined;
+}
+
+export function errorMessage(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,67 @@
+import { randomBytes } from 'node:crypto';
+import { open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { errorCode } from './errors.js';
+
+/** A path inside the installed package, such as `hooks` or `migrations`. */
+export function packagePath(...parts: string[]): string {
+  return join(fileURLToPath(new URL('../..', import.meta.url)), ...parts);
+}
+
+export function randomName(): string {
+  return randomBytes(12).toString('hex');
+}
+
+/** Resolves to undefined where the operation's file is not there. */
+export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined> {
+  try {
+    return await operation;
+  } catch (error) {
+    if (errorCode(error) === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+export async function exists(path: string): Promise<boolean> {
+  return (await ifPresent(stat(path))) !== undefined;
+}
+
+export async function removeTree(path: string): Promise<void> {
+  await rm(path, { recursive: true, force: true, maxRetries: 3 });
+}
+
+/** Makes a file's contents, or a folder's list of names, survive a power cut. */
+export async function syncPath(path: string): Promise<void> {
+  const handle = await open(path, 'r');
+  try {
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+}
+
+/** After a crash, `path` holds either its old contents or all of the new. */
+export async function writeDurably(path: string, data: string | Buffer, mode = 0o600): Promise<void> {
+  const draft = `${path}.${randomName()}`;
+  const handle = await open(draft, 'wx', mode);
+  try {
+    await handle.writeFile(data);
+    await handle.sync();
+    await rename(draft, path);
+  } catch (error) {
+    await rm(draft, { force: true });
+    throw error;
+  } finally {
+    await handle.close();
+  }
+  await syncPath(dirname(path));
+}
+
+/** Removes a folder's entries that have not changed for `seconds`. Younger ones may be another server's work in progress. */
+export async function sweepFolder(folder: string, seconds: number): Promise<void> {
+  for (const name of await readdir(folder)) {
+    const found = await ifPresent(stat(join(folder, name)));
+    if (found && Date.now() - found.mtimeMs > seconds * 1000) await removeTree(join(folder, name));
+  }
+}

@@ -1,0 +1,43 @@
+interface Limit {
+  unit: 'bytes' | 'count' | 'duration';
+  /** Durations are in seconds. */
+  value: number;
+  about: string;
+}
+
+const DAY = 86_400;
+
+/** Every limit that an operator can change. Each is the variable `BERTH_LIMIT_…` and the flag `--limit-…`. */
+export const LIMITS = {
+  push: { unit: 'bytes', value: 1e9, about: 'One push or uploaded archive' },
+  files: { unit: 'count', value: 100_000, about: 'Files in a commit or an archive, and likewise folders' },
+  site: { unit: 'bytes', value: 4e9, about: "A release's files together, and an archive once unpacked" },
+  depth: { unit: 'count', value: 64, about: 'Folders inside folders' },
+  repository: { unit: 'bytes', value: 10e9, about: "One app's git history" },
+  refs: { unit: 'count', value: 10_000, about: 'Branches and tags changed by one push' },
+  rules: { unit: 'count', value: 10_000, about: 'Rules in `_redirects`, and likewise in `_headers`' },
+  rulesFile: { unit: 'bytes', value: 2e6, about: 'Size of `_redirects`, and likewise of `_headers`' },
+  names: { unit: 'count', value: 200, about: 'Names of one account, held ones included' },
+  nameHold: { unit: 'duration', value: 30 * DAY, about: 'How long a removed name is kept for its last owner' },
+  keys: { unit: 'count', value: 20, about: 'Keys of one account, and likewise its unused join codes' },
+  logLines: { unit: 'count', value: 5000, about: 'Log lines kept for one app' },
+  command: { unit: 'bytes', value: 32_000, about: 'One command line' },
+  sshConnections: { unit: 'count', value: 2000, about: 'Open SSH connections' },
+  sshLogins: { unit: 'count', value: 64, about: 'SSH connections from one address that have not signed in yet' },
+  sshLoginTime: { unit: 'duration', value: 60, about: 'Time to sign in over SSH' },
+  sshSessions: { unit: 'count', value: 64, about: 'Commands, shells and pushes that one key runs at once' },
+  sshKeepalive: {
+    unit: 'duration',
+    value: 15,
+    about: 'Silence before an SSH client is probed; 8 missed probes drop it',
+  },
+  httpIdle: { unit: 'duration', value: 120, about: 'Silence before an HTTP connection is closed' },
+  cache: { unit: 'bytes', value: 64e6, about: 'File contents that the edge keeps in memory' },
+} as const satisfies Record<string, Limit>;
+
+export type Limits = Record<keyof typeof LIMITS, number>;
+
+/** `rulesFile` → `BERTH_LIMIT_RULES_FILE` */
+export function limitVariable(name: string): string {
+  return `BERTH_LIMIT_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`;
+}

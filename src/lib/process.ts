@@ -1,0 +1,79 @@
+import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+import { BerthError, errorCode } from './errors.js';
+
+/** Enough of a tool's complaints to explain a failure. */
+const STDERR_KEPT = 4000;
+
+export const SYSTEM_PATH = `${process.env.PATH ?? ''}:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin`.replace(/^:/, '');
+
+export class ToolError extends Error {
+  constructor(
+    tool: string,
+    readonly status: number | null,
+    readonly stderr: string,
+  ) {
+    super(`${tool} ended with status ${status}: ${stderr.trim()}`);
+  }
+}
+
+/** Resolves when the child has ended well and its output is read. Otherwise rejects with the end of its stderr. */
+export function finished(child: ChildProcess): Promise<void> {
+  let stderr = '';
+  child.stderr?.on('data', (chunk: Buffer) => {
+    stderr = (stderr + chunk.toString()).slice(-STDERR_KEPT);
+  });
+  // A child that dies closes its input. Its status tells why; the broken pipe adds nothing.
+  child.stdin?.on('error', () => {});
+  const done = new Promise<void>((resolve, reject) => {
+    child.once('error', (error) => reject(errorCode(error) === 'ENOENT' ? missingTool(child.spawnfile) : error));
+    child.once('close', (status) =>
+      status === 0 ? resolve() : reject(new ToolError(child.spawnfile, status, stderr)),
+    );
+  });
+  // Callers may await this only after feeding the child, by which time it can already have failed.
+  done.catch(() => {});
+  return done;
+}
+
+/** Runs a program without a shell and resolves to its stdout. It sees none of the server's variables unless given them. */
+export async function runTool(
+  tool: string,
+  args: string[],
+  { input, ...options }: SpawnOptions & { input?: string | Buffer } = {},
+): Promise<string> {
+  const child = spawn(tool, args, { env: { PATH: SYSTEM_PATH, LC_ALL: 'C' }, ...options });
+  const done = finished(child);
+  const output: Buffer[] = [];
+  child.stdout?.on('data', (chunk: Buffer) => output.push(chunk));
+  child.stdin?.end(input);
+  await done;
+  return Buffer.concat(output).toString();
+}
+
+/** Whether a program ends with status 0. */
+export async function succeeds(tool: string, args: string[], options: SpawnOptions = {}): Promise<boolean> {
+  try {
+    await runTool(tool, args, options);
+    return true;
+  } catch (error) {
+    if (error instanceof ToolError) return false;
+    throw error;
+  }
+}
+
+/** Signals a process, or with a negative id its group. One that has already gone is no error. */
+export function signalProcess(pid: number, signal: NodeJS.Signals): void {
+  try {
+    process.kill(pid, signal);
+  } catch (error) {
+    if (errorCode(error) !== 'ESRCH') throw error;
+  }
+}
+
+function missingTool(tool: string): BerthError {
+  return new BerthError({
+    code: 'missing_tool',
+    message: `The server needs the program '${tool}', which is not installed.`,
+    fix: 'Install it on the host, then try again.',
+  });
+}

@@ -1,0 +1,56 @@
+export interface KeyedQueue {
+  /** Runs `task` after every earlier task with the same key has ended. Different keys run side by side. */
+  run<T>(key: string, task: () => Promise<T>): Promise<T>;
+  busy(key: string): boolean;
+  /** Resolves once everything queued so far has ended. */
+  idle(): Promise<void>;
+}
+
+export function createKeyedQueue(): KeyedQueue {
+  const tails = new Map<string, Promise<void>>();
+  return {
+    run(key, task) {
+      const result = (tails.get(key) ?? Promise.resolve()).then(task);
+      const forget = (): void => {
+        if (tails.get(key) === tail) tails.delete(key);
+      };
+      const tail = result.then(forget, forget);
+      tails.set(key, tail);
+      return result;
+    },
+    busy: (key) => tails.has(key),
+    async idle() {
+      await Promise.all(tails.values());
+    },
+  };
+}
+
+export interface Slots {
+  /** Waits for a free slot, and resolves to the function that gives it back. */
+  take(): Promise<() => void>;
+}
+
+export function createSlots(size: number): Slots {
+  const waiting: (() => void)[] = [];
+  let free = size;
+  const release = (): void => {
+    const next = waiting.shift();
+    if (next) next();
+    else free++;
+  };
+  return {
+    async take() {
+      if (free > 0) free--;
+      else await new Promise<void>((resolve) => waiting.push(resolve));
+      return release;
+    },
+  };
+}
+
+/** Resolves when `signal` aborts. */
+export function aborted(signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal.aborted) resolve();
+    else signal.addEventListener('abort', () => resolve(), { once: true });
+  });
+}

@@ -1,0 +1,27 @@
+import { randomBytes } from 'node:crypto';
+import type { Logger } from 'pino';
+import { BerthError, errorCode } from './errors.js';
+
+const POSTGRES_DISK_FULL = '53100';
+
+/** Turns any failure into one a user may see. An unexpected one is logged under a reference, and its text stays there. */
+export function reportable(error: unknown, log: Logger): BerthError {
+  if (error instanceof BerthError) return error;
+  if (error instanceof Error && error.name === 'AbortError') {
+    return new BerthError({ code: 'interrupted', message: 'Interrupted.' });
+  }
+  const reference = randomBytes(6).toString('hex');
+  log.error({ err: error, reference }, 'unexpected failure');
+  if (['ENOSPC', 'EDQUOT', POSTGRES_DISK_FULL].includes(errorCode(error) ?? '')) {
+    return new BerthError({
+      code: 'disk_full',
+      message: "The server's disk is full.",
+      fix: 'Ask its operator to free some space, then try again.',
+    });
+  }
+  return new BerthError({
+    code: 'internal',
+    message: 'Something went wrong on the server.',
+    fix: `Try again. If it keeps happening, give the operator this reference: ${reference}`,
+  });
+}

@@ -1,0 +1,55 @@
+import { isUtf8 } from 'node:buffer';
+import { distance } from 'fastest-levenshtein';
+
+/** Control characters move a terminal's cursor or start escape sequences; direction marks reorder what is read. */
+const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+
+/** One line that a terminal will show and not obey. */
+export function printable(text: string): string {
+  return text.replace(UNPRINTABLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+/** JSON leaves C1 controls and direction marks raw. Their escapes mean the same to a parser, and nothing to a terminal. */
+export function printableJson(value: unknown): string {
+  return printable(JSON.stringify(value ?? null));
+}
+
+/** A user's text inside a message: quoted, printable and short. */
+export function quoted(text: string): string {
+  return `'${printable(text.length > 120 ? `${text.slice(0, 117)}...` : text)}'`;
+}
+
+export function escapeHtml(text: string): string {
+  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a byte order mark, else Windows-1252. */
+export function decodeText(bytes: Buffer): string {
+  const [first, second] = bytes;
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return new TextDecoder('utf-16le').decode(bytes);
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return new TextDecoder('utf-16be').decode(bytes);
+  return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes);
+}
+
+/** The lines of a text file that are neither blank nor comments, trimmed, with their line numbers. */
+export function contentLines(text: string): { number: number; text: string }[] {
+  return text
+    .split(/\r\n|\r|\n/)
+    .map((line, index) => ({ number: index + 1, text: line.trim() }))
+    .filter((line) => line.text !== '' && !line.text.startsWith('#'));
+}
+
+/** The candidate that `word` is probably a slip for. */
+export function nearest(word: string, candidates: Iterable<string>): string | undefined {
+  const typed = word.toLowerCase().slice(0, 100);
+  let best: string | undefined;
+  let bestScore = Math.max(1, Math.floor(typed.length / 3)) + 1;
+  for (const candidate of candidates) {
+    const lower = candidate.toLowerCase();
+    const reordered = lower.length === typed.length && [...lower].sort().join() === [...typed].sort().join();
+    const edits = distance(typed, lower);
+    const score = reordered || (typed.length >= 3 && lower.startsWith(typed)) ? Math.min(edits, 1) : edits;
+    if (score < bestScore) [best, bestScore] = [candidate, score];
+  }
+  return best;
+}

@@ -1,0 +1,37 @@
+const DECIMAL = ['B', 'KB', 'MB', 'GB', 'TB'];
+const SECONDS_IN: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400 };
+
+export function formatBytes(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), DECIMAL.length - 1);
+  return `${Number((bytes / 1000 ** power).toFixed(1))} ${DECIMAL[power]}`;
+}
+
+/** Reads `1500`, `20MB`, `1.5G` or `512MiB`. K, M, G and T are powers of 1000; with an `i`, of 1024. */
+export function parseBytes(text: string): number | undefined {
+  const match = /^(\d{1,15}(?:\.\d{1,6})?) ?(?:([kmgt])(i)?)?b?$/i.exec(text.trim());
+  if (!match) return undefined;
+  const power = match[2] ? 'kmgt'.indexOf(match[2].toLowerCase()) + 1 : 0;
+  const bytes = Math.round(Number(match[1]) * (match[3] ? 1024 : 1000) ** power);
+  return Number.isSafeInteger(bytes) ? bytes : undefined;
+}
+
+/** Reads `90s`, `15m`, `12h` or `30d` as seconds. */
+export function parseDuration(text: string): number | undefined {
+  const match = /^(\d{1,7})([smhd])$/.exec(text.trim());
+  return match ? Number(match[1]) * (SECONDS_IN[match[2] ?? ''] ?? 1) : undefined;
+}
+
+export function formatDuration(seconds: number): string {
+  const [unit, size] = Object.entries(SECONDS_IN).findLast(([, each]) => seconds % each === 0) ?? ['s', 1];
+  return `${seconds / size}${unit}`;
+}
+
+export function count(amount: number, noun: string): string {
+  return `${amount.toLocaleString('en-US')} ${noun}${amount === 1 ? '' : 's'}`;
+}
+
+export function ago(when: string, now: number = Date.now()): string {
+  const seconds = (now - Date.parse(when)) / 1000;
+  const [unit, size] = Object.entries(SECONDS_IN).findLast(([, each]) => seconds >= each) ?? ['s', 1];
+  return seconds < 5 ? 'just now' : `${Math.floor(seconds / size)}${unit} ago`;
+}
