@@ -1,0 +1,77 @@
+import type pg from 'pg';
+import type { Logger } from 'pino';
+import type { Database } from './database.js';
+
+const RECONNECT_MS = 500;
+
+export type Topic = 'app' | 'account' | 'logs';
+
+/** With no id, announcements may have been missed, and anything under the topic may have changed. */
+export type Listener = (id: string | undefined) => void | Promise<void>;
+
+/**
+ * Tells caches what changed. Triggers announce every change through NOTIFY, whoever made it. A listener hears of a
+ * change at least once, perhaps twice, and reads the new state from the database.
+ */
+export interface Changes {
+  subscribe(topic: Topic, listener: Listener): () => void;
+  /** Resolves once this server's listeners have caught up, so that a command's effect is visible when it returns. */
+  settle(topic: Topic, id: string): Promise<void>;
+  close(): Promise<void>;
+}
+
+export async function watchChanges({ database, log }: { database: Database; log: Logger }): Promise<Changes> {
+  const subscriptions = new Set<{ topic: Topic; listener: Listener }>();
+  let client: pg.Client | undefined;
+  let retry: NodeJS.Timeout | undefined;
+  let closed = false;
+
+  async function deliver(topic: string | undefined, id: string | undefined): Promise<void> {
+    const interested = [...subscriptions].filter((each) => topic === undefined || each.topic === topic);
+    await Promise.all(interested.map(({ listener }) => listener(id)));
+  }
+
+  async function listen(): Promise<void> {
+    const fresh = await database.connect();
+    if (closed) return fresh.end();
+    client = fresh;
+    fresh.once('end', reconnectSoon);
+    fresh.on('notification', ({ payload = '' }) => {
+      const [topic, id] = payload.split(' ');
+      deliver(topic, id).catch(startOver);
+    });
+    await fresh.query('listen berth');
+  }
+
+  /** A listener that could not catch up is stale, like one that missed an announcement, and has the same cure. */
+  function startOver(error: unknown): void {
+    if (!closed) log.warn({ err: error }, 'could not follow database changes; trying again');
+    void client?.end();
+    reconnectSoon();
+  }
+
+  function reconnectSoon(): void {
+    clearTimeout(retry);
+    if (closed) return;
+    retry = setTimeout(() => {
+      listen()
+        .then(() => deliver(undefined, undefined))
+        .catch(startOver);
+    }, RECONNECT_MS);
+  }
+
+  await listen();
+  return {
+    subscribe(topic, listener) {
+      const subscription = { topic, listener };
+      subscriptions.add(subscription);
+      return () => subscriptions.delete(subscription);
+    },
+    settle: (topic, id) => deliver(topic, id).catch(startOver),
+    async close() {
+      closed = true;
+      clearTimeout(retry);
+      await client?.end();
+    },
+  };
+}

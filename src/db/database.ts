@@ -1,0 +1,67 @@
+import { Kysely, PostgresDialect } from 'kysely';
+import pg from 'pg';
+import type { Logger } from 'pino';
+import { BerthError, errorCode, errorMessage } from '../lib/errors.js';
+import { migrate } from './migrate.js';
+import type { Db, Tables } from './schema.js';
+
+const POOL_SIZE = 10;
+const CONNECT_TIMEOUT_MS = 10_000;
+
+export interface Database {
+  db: Db;
+  /** A connection outside the pool, for state that lasts as long as a session: LISTEN and advisory locks. */
+  connect(): Promise<pg.Client>;
+  close(): Promise<void>;
+}
+
+/** Connects, and brings the schema up to date. */
+export async function openDatabase({
+  connection,
+  log,
+}: {
+  connection: pg.ClientConfig;
+  log: Logger;
+}): Promise<Database> {
+  const config: pg.ClientConfig = {
+    application_name: 'berth',
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    keepAlive: true,
+    ...connection,
+  };
+  const onLost = (error: Error): void => log.warn({ reason: error.message }, 'lost a database connection');
+  const pool = new pg.Pool({ ...config, max: POOL_SIZE, idleTimeoutMillis: 300_000 });
+  // Each client has its own listener, which also covers the time it is checked out; the pool repeats those errors.
+  pool.on('connect', (client) => client.on('error', onLost)).on('error', () => {});
+  const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
+
+  try {
+    await pool.query('select 1').catch((error: unknown) => Promise.reject(unreachable(error)));
+    await migrate(db);
+  } catch (error) {
+    await pool.end();
+    throw error;
+  }
+
+  return {
+    db,
+    async connect() {
+      const client = new pg.Client(config).on('error', onLost);
+      await client.connect();
+      return client;
+    },
+    close: () => db.destroy(),
+  };
+}
+
+export function isUniqueViolation(error: unknown): boolean {
+  return errorCode(error) === '23505';
+}
+
+function unreachable(error: unknown): BerthError {
+  return new BerthError({
+    code: 'database_unreachable',
+    message: `Cannot connect to Postgres: ${errorMessage(error) || errorCode(error)}`,
+    fix: 'Check BERTH_DATABASE_URL, or unset it and Berth runs its own Postgres.',
+  });
+}

@@ -1,0 +1,112 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { open } from 'node:fs/promises';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import type { Logger } from 'pino';
+import { BerthError } from '../../lib/errors.js';
+import { SYSTEM_PATH } from '../../lib/process.js';
+import { becomeUser, isRoot, systemUser } from '../../lib/system-user.js';
+import { postgresPrograms } from './binaries.js';
+import { type Cluster, clearLeftovers, ensureCluster, HERE, ROLE } from './cluster.js';
+
+const SYSTEM_USER = 'berth-db';
+const RESTART_DELAY_MS = 500;
+
+const SETTINGS = {
+  listen_addresses: '',
+  unix_socket_directories: HERE,
+  fsync: 'on',
+  synchronous_commit: 'on',
+  shared_buffers: '32MB',
+  max_connections: '40',
+  // Segments in the data folder need no /dev/shm, which containers keep small, and are tidied after a crash.
+  dynamic_shared_memory_type: 'mmap',
+  jit: 'off',
+  log_checkpoints: 'off',
+  log_line_prefix: '',
+  // A failed statement and its details can hold users' data.
+  log_min_error_statement: 'panic',
+  log_error_verbosity: 'terse',
+};
+
+export interface EmbeddedPostgres {
+  connection: pg.ClientConfig;
+  stop(): Promise<void>;
+}
+
+/** A way into the Postgres that is running in a data folder. `stop` closes only that way in. */
+export async function attachPostgres(data: string): Promise<EmbeddedPostgres> {
+  const folder = await open(join(data, 'postgres'), 'r');
+  return {
+    // All of these are spelt out so that the operator's PG* variables do not apply.
+    connection: { host: `/proc/self/fd/${folder.fd}`, port: 5432, user: ROLE, database: 'postgres', ssl: false },
+    stop: () => folder.close(),
+  };
+}
+
+async function launch({ folder, programs, user }: Cluster, log: Logger): Promise<ChildProcess> {
+  await clearLeftovers(folder);
+  const settings = Object.entries(SETTINGS).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
+  // In its own group, Ctrl-C reaches only Berth, which stops Postgres last. If Berth is killed, the kernel stops it.
+  const command = [...becomeUser(user), '--pdeathsig=INT', join(programs, 'postgres'), '-D', HERE, ...settings];
+  const child = spawn('setpriv', command, {
+    cwd: folder,
+    detached: true,
+    env: { PATH: SYSTEM_PATH, LC_ALL: 'C' },
+    stdio: ['ignore', 'ignore', 'pipe'],
+  });
+  return new Promise((resolve, reject) => {
+    let lastLines: string[] = [];
+    createInterface({ input: child.stderr }).on('line', (line) => {
+      lastLines = [...lastLines.slice(-4), line];
+      log[/^(PANIC|WARNING)/.test(line) ? 'warn' : 'debug']({ line }, 'postgres');
+      if (line.includes('ready to accept connections')) resolve(child);
+    });
+    child.once('error', reject).once('close', () => {
+      const message = `Berth's Postgres did not start: ${lastLines.join(' ')}`;
+      reject(
+        new BerthError({ code: 'postgres_failed', message, fix: `Check the space and permissions of ${folder}.` }),
+      );
+    });
+  });
+}
+
+/** Starts the Postgres in a data folder that the caller has locked, and starts it again if it dies. */
+export async function startPostgres(options: { data: string; cache: string; log: Logger }): Promise<EmbeddedPostgres> {
+  const { data, cache, log } = options;
+  const user = isRoot() ? await systemUser(SYSTEM_USER) : undefined;
+  const cluster = { folder: join(data, 'postgres'), programs: await postgresPrograms({ user, cache }), user };
+  await ensureCluster(cluster);
+
+  let child = await launch(cluster, log);
+  let stopping = false;
+
+  async function supervise(): Promise<void> {
+    for (;;) {
+      if (child.exitCode === null && child.signalCode === null) await new Promise((done) => child.once('exit', done));
+      if (stopping) return;
+      log.error('Postgres has stopped; starting it again');
+      await sleep(RESTART_DELAY_MS);
+      try {
+        child = await launch(cluster, log);
+        if (stopping) child.kill('SIGINT');
+      } catch (error) {
+        log.error({ err: error }, 'Postgres did not start');
+      }
+    }
+  }
+
+  const supervising = supervise();
+  const attached = await attachPostgres(data);
+  return {
+    connection: attached.connection,
+    async stop() {
+      stopping = true;
+      child.kill('SIGINT');
+      await supervising;
+      await attached.stop();
+    },
+  };
+}

@@ -1,0 +1,78 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import { createKeyedQueue } from '../lib/queue.js';
+import type { Database } from './database.js';
+
+const POLL_MS = 100;
+
+export interface LockOptions {
+  /** Gives up waiting. Once the task runs, stopping it is the task's job. */
+  signal?: AbortSignal;
+  /** Called once, if the lock is not free. */
+  onWait?: () => void;
+}
+
+/**
+ * Named locks across every server on the database. They are advisory locks, so they die with their holder. They also
+ * go if the connection breaks while the holder lives: a task's last write must check that it is still current.
+ */
+export interface Locks {
+  hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
+  /** Runs `task` only if nobody has the lock. */
+  ifFree(name: string, task: () => Promise<void>): Promise<void>;
+  /** Waits for running tasks. */
+  close(): Promise<void>;
+}
+
+export function createLocks({ database }: { database: Database }): Locks {
+  // One session holds all of this server's locks. Postgres lets a session take its own lock twice, so holders in this
+  // process take turns in a queue first.
+  const queue = createKeyedQueue();
+  const statements = createKeyedQueue();
+  let session: pg.Client | undefined;
+
+  function call(fn: 'pg_try_advisory_lock' | 'pg_advisory_unlock', name: string): Promise<boolean> {
+    return statements.run('', async () => {
+      session ??= (await database.connect()).once('end', () => {
+        session = undefined;
+      });
+      const { rows } = await session.query<{ ok: boolean }>(`select ${fn}(hashtextextended($1, 0)) as ok`, [name]);
+      return rows[0]?.ok === true;
+    });
+  }
+
+  async function thenUnlock<T>(name: string, task: () => Promise<T>): Promise<T> {
+    try {
+      return await task();
+    } finally {
+      // Unlocking fails only when the session has gone, and the lock with it.
+      await call('pg_advisory_unlock', name).catch(() => {});
+    }
+  }
+
+  return {
+    hold(name, { signal, onWait }, task) {
+      let told = queue.busy(name);
+      if (told) onWait?.();
+      return queue.run(name, async () => {
+        signal?.throwIfAborted();
+        while (!(await call('pg_try_advisory_lock', name))) {
+          if (!told) onWait?.();
+          told = true;
+          await sleep(POLL_MS, undefined, { signal });
+        }
+        return thenUnlock(name, task);
+      });
+    },
+    async ifFree(name, task) {
+      if (queue.busy(name)) return;
+      await queue.run(name, async () => {
+        if (await call('pg_try_advisory_lock', name)) await thenUnlock(name, task);
+      });
+    },
+    async close() {
+      await queue.idle();
+      await session?.end();
+    },
+  };
+}
