@@ -1,0 +1,111 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import { LRUCache } from 'lru-cache';
+import type { Logger } from 'pino';
+import { ifPresent } from '../lib/files.js';
+import type { CompressJob } from './compress-worker.js';
+import type { FileEntry } from './manifest.js';
+import type { BlobStore } from './store.js';
+
+const MIN_BYTES = 256;
+const MAX_BYTES = 32e6;
+const MAX_QUEUED = 200_000;
+const IDLE_WORKER_MS = 10_000;
+
+/** Binary formats that are not compressed already. */
+const COMPRESSIBLE_BINARY = /\.(wasm|ttf|otf|eot|ico|bmp|html?|css|js|txt|csv|xml|json)$/i;
+
+export type Encoding = 'br' | 'gzip';
+
+/** The size of each compressed copy, or 0 where there is none. */
+export type CompressedSizes = Record<Encoding, number>;
+
+export function isCompressible(name: string, file: FileEntry): boolean {
+  return file.size >= MIN_BYTES && file.size <= MAX_BYTES && (file.text || COMPRESSIBLE_BINARY.test(name));
+}
+
+/** Brotli and gzip copies of blobs. Each is made once, by one low-priority thread, and nobody waits for it. */
+export interface Compressed {
+  path(hash: string, encoding: Encoding): string;
+  /** What `look` last found, if that is still in memory. */
+  known(hash: string): CompressedSizes | undefined;
+  /** Finds a blob's copies. If they are not made yet, the blob goes to the front of the queue. */
+  look(hash: string): Promise<CompressedSizes>;
+  /** Queues blobs that are likely to be asked for. */
+  prepare(hashes: Iterable<string>): void;
+  close(): Promise<void>;
+}
+
+export function createCompressed(options: { storage: string; blobs: BlobStore; log: Logger }): Compressed {
+  const { storage, blobs, log } = options;
+  const sizes = new LRUCache<string, CompressedSizes>({ max: 20_000 });
+  const wanted = new Set<string>();
+  const expected = new Set<string>();
+  let worker: Worker | undefined;
+  let current: string | undefined;
+  let idle: NodeJS.Timeout | undefined;
+  let closed = false;
+
+  const path = (hash: string, encoding: Encoding): string =>
+    join(storage, 'compressed', hash.slice(0, 2), `${hash}.${encoding}`);
+
+  function finish(failure: unknown): void {
+    if (failure) log.warn({ hash: current, reason: String(failure) }, 'could not compress a file');
+    if (current && !failure) sizes.delete(current);
+    current = undefined;
+    next();
+  }
+
+  function startWorker(): Worker {
+    return new Worker(new URL('./compress-worker.js', import.meta.url)).on('message', finish).on('error', (error) => {
+      worker = undefined;
+      finish(error);
+    });
+  }
+
+  async function stopWorker(): Promise<void> {
+    const stopping = worker;
+    worker = undefined;
+    await stopping?.terminate();
+  }
+
+  function next(): void {
+    if (current || closed) return;
+    clearTimeout(idle);
+    [current] = wanted.size > 0 ? wanted : expected;
+    if (!current) {
+      idle = setTimeout(stopWorker, IDLE_WORKER_MS).unref();
+      return;
+    }
+    wanted.delete(current);
+    expected.delete(current);
+    worker ??= startWorker();
+    const job: CompressJob = { source: blobs.path(current), br: path(current, 'br'), gzip: path(current, 'gzip') };
+    worker.postMessage(job);
+  }
+
+  return {
+    path,
+    known: (hash) => sizes.get(hash),
+    async look(hash) {
+      const [br, gzip] = await Promise.all([ifPresent(stat(path(hash, 'br'))), ifPresent(stat(path(hash, 'gzip')))]);
+      const found = { br: br?.size ?? 0, gzip: gzip?.size ?? 0 };
+      sizes.set(hash, found);
+      if (!br || !gzip) {
+        if (wanted.size < MAX_QUEUED) wanted.add(hash);
+        next();
+      }
+      return found;
+    },
+    prepare(hashes) {
+      for (const hash of hashes) if (expected.size < MAX_QUEUED) expected.add(hash);
+      next();
+    },
+    async close() {
+      closed = true;
+      clearTimeout(idle);
+      await stopWorker();
+    },
+  };
+}

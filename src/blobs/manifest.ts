@@ -1,0 +1,106 @@
+import { LRUCache } from 'lru-cache';
+import type { BlobBatch, BlobStore } from './store.js';
+
+/*
+ * A release's manifest is a tree of blobs, one for each folder, which name their children by hash. Releases share the
+ * folders that did not change, so a deploy's work follows the change and a request loads only the folders on its path.
+ */
+const FORMAT_VERSION = 1;
+const CACHED_JSON_BYTES = 16e6;
+const MAX_LINK_HOPS = 16;
+
+/** `source` is the id of the git object that an entry was made from. */
+export interface FileEntry {
+  type: 'file';
+  source: string;
+  hash: string;
+  size: number;
+  /** The content is UTF-8 text. */
+  text: boolean;
+}
+
+export interface FolderEntry {
+  type: 'folder';
+  source: string;
+  hash: string;
+  files: number;
+  size: number;
+  /** Links and withheld entries at any depth below, so that a search for them can skip most folders. */
+  flagged: number;
+}
+
+export interface LinkEntry {
+  type: 'link';
+  source: string;
+  target: string;
+}
+
+export type WithheldReason = 'hidden' | 'private-key' | 'lfs-pointer' | 'submodule' | 'bad-name';
+
+/** In the source, but never stored or served. */
+export interface WithheldEntry {
+  type: 'withheld';
+  source: string;
+  reason: WithheldReason;
+}
+
+export type Entry = FileEntry | FolderEntry | LinkEntry | WithheldEntry;
+export type Folder = Map<string, Entry>;
+
+export interface Found {
+  entry: FileEntry | Pick<FolderEntry, 'type' | 'hash'>;
+  /** Where the entry really is, once links are followed. */
+  path: string[];
+}
+
+export interface Manifests {
+  folder(hash: string): Promise<Folder>;
+  save(folder: Folder, batch: BlobBatch): Promise<string>;
+  /** Follows links that stay inside `root`. Anything else, and anything withheld, is not found. */
+  find(root: string, path: string[]): Promise<Found | undefined>;
+}
+
+export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
+  const cache = new LRUCache<string, { folder: Folder; bytes: number }>({
+    maxSize: CACHED_JSON_BYTES,
+    sizeCalculation: ({ bytes }) => bytes + 200,
+    ignoreFetchAbort: true,
+    async fetchMethod(hash) {
+      const json = await blobs.read(hash);
+      const { version, entries } = JSON.parse(json.toString()) as { version: number; entries: [string, Entry][] };
+      if (version !== FORMAT_VERSION) throw new Error(`manifest ${hash} has the unknown format ${version}`);
+      return { folder: new Map(entries), bytes: json.length };
+    },
+  });
+  const folder = async (hash: string): Promise<Folder> => (await cache.forceFetch(hash)).folder;
+
+  return {
+    folder,
+    async save(entries, batch) {
+      const json = Buffer.from(JSON.stringify({ version: FORMAT_VERSION, entries: [...entries] }));
+      const hash = await batch.put(json);
+      cache.set(hash, { folder: entries, bytes: json.length });
+      return hash;
+    },
+    async find(root, path) {
+      const trail: Found[] = [{ entry: { type: 'folder', hash: root }, path: [] }];
+      const ahead = path.toReversed();
+      let hops = 0;
+      for (let name = ahead.pop(); name !== undefined; name = ahead.pop()) {
+        const here = trail.at(-1);
+        if (here?.entry.type !== 'folder') return undefined;
+        if (name === '' || name === '.') continue;
+        if (name === '..') {
+          trail.pop();
+          continue;
+        }
+        const entry = (await folder(here.entry.hash)).get(name);
+        if (!entry || entry.type === 'withheld') return undefined;
+        if (entry.type !== 'link') trail.push({ entry, path: [...here.path, name] });
+        else if (++hops > MAX_LINK_HOPS || !/^[^/]/.test(entry.target)) return undefined;
+        else ahead.push(...entry.target.split('/').reverse());
+      }
+      return trail.at(-1);
+    },
+  };
+}

@@ -1,0 +1,95 @@
+import { createHash } from 'node:crypto';
+import { type FileHandle, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { exists, randomName, sweepFolder, syncPath } from '../lib/files.js';
+
+const ABANDONED_AFTER_SECONDS = 86_400;
+
+/** Writes blobs. Until `flush` resolves they may be lost in a power cut, so nothing may refer to them. */
+export interface BlobBatch {
+  put(content: Buffer): Promise<string>;
+  putStream(chunks: AsyncIterable<Buffer>): Promise<string>;
+  flush(): Promise<void>;
+}
+
+/** File contents, each stored once under its SHA-256. A blob that exists is whole. */
+export interface BlobStore {
+  path(hash: string): string;
+  read(hash: string): Promise<Buffer>;
+  batch(): BlobBatch;
+  /** A fresh path for work in progress, on the same file system. */
+  scratchPath(): string;
+  /** Removes work in progress that a crash left behind. */
+  sweep(): Promise<void>;
+}
+
+export async function openBlobStore({ storage }: { storage: string }): Promise<BlobStore> {
+  const root = join(storage, 'blobs');
+  const scratch = join(storage, 'scratch');
+  await mkdir(scratch, { recursive: true, mode: 0o700 });
+  if (!(await exists(join(root, 'ff')))) {
+    for (let shard = 0; shard < 256; shard++) {
+      await mkdir(join(root, shard.toString(16).padStart(2, '0')), { recursive: true, mode: 0o700 });
+    }
+    await Promise.all([syncPath(root), syncPath(storage)]);
+  }
+
+  const path = (hash: string): string => join(root, hash.slice(0, 2), hash);
+  const scratchPath = (): string => join(scratch, randomName());
+
+  /** `fill` writes the content and returns its hash. The file gets that name only once its bytes are on disk. */
+  async function store(fill: (file: FileHandle) => Promise<string>): Promise<string> {
+    const draft = scratchPath();
+    const file = await open(draft, 'wx', 0o400);
+    try {
+      const hash = await fill(file);
+      await file.datasync();
+      await rename(draft, path(hash));
+      return hash;
+    } catch (error) {
+      await rm(draft, { force: true });
+      throw error;
+    } finally {
+      await file.close();
+    }
+  }
+
+  function batch(): BlobBatch {
+    // A blob that was already there counts too: another deploy may have named it and not flushed yet.
+    const folders = new Set<string>();
+    const noted = (hash: string): string => {
+      folders.add(dirname(path(hash)));
+      return hash;
+    };
+    return {
+      async put(content) {
+        const hash = createHash('sha256').update(content).digest('hex');
+        if (!(await exists(path(hash)))) await store((file) => file.writeFile(content).then(() => hash));
+        return noted(hash);
+      },
+      async putStream(chunks) {
+        const hash = await store(async (file) => {
+          const digest = createHash('sha256');
+          for await (const chunk of chunks) {
+            digest.update(chunk);
+            await file.writeFile(chunk);
+          }
+          return digest.digest('hex');
+        });
+        return noted(hash);
+      },
+      async flush() {
+        await Promise.all([...folders].map(syncPath));
+        folders.clear();
+      },
+    };
+  }
+
+  return {
+    path,
+    read: (hash) => readFile(path(hash)),
+    batch,
+    scratchPath,
+    sweep: () => sweepFolder(scratch, ABANDONED_AFTER_SECONDS),
+  };
+}
