@@ -1,0 +1,121 @@
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { access, constants } from 'node:fs/promises';
+import { BerthError } from '../lib/errors.js';
+import { packagePath } from '../lib/files.js';
+import { runTool, SYSTEM_PATH } from '../lib/process.js';
+
+/** 2.31 added configuration through the environment; 2.32 a way to switch off the user's own. */
+const OLDEST_MINOR_VERSION = 32;
+const FSYNC_SETTING_SINCE = 36;
+
+/** No single allocation may pass this, so an object that inflates enormously fails instead of filling the memory. */
+const ALLOCATION_LIMIT = '512m';
+
+/** Flaws in commits made by old tools, which are harmless and cannot be mended without rewriting history. */
+const HARMLESS_FLAWS = [
+  'badDate',
+  'badEmail',
+  'badName',
+  'badTimezone',
+  'missingEmail',
+  'missingNameBeforeEmail',
+  'missingSpaceBeforeDate',
+  'missingSpaceBeforeEmail',
+  'zeroPaddedDate',
+  'zeroPaddedFilemode',
+];
+
+const CONFIG: Record<string, string> = {
+  'core.hooksPath': packagePath('hooks'),
+  // Bigger files are streamed, never held whole; packs are mapped a window at a time.
+  'core.bigFileThreshold': '8m',
+  'core.packedGitWindowSize': '16m',
+  'core.packedGitLimit': '64m',
+  'core.deltaBaseCacheLimit': '32m',
+  'pack.threads': '1',
+  'pack.windowMemory': '64m',
+  'receive.autogc': 'false',
+  'receive.fsckObjects': 'true',
+  'receive.keepAlive': '5',
+  'receive.shallowUpdate': 'true',
+  // HEAD only names the deploy branch, and pre-receive guards that with a better message.
+  'receive.denyDeleteCurrent': 'ignore',
+  'gc.auto': '1000',
+  'gc.autoDetach': 'false',
+  'uploadpack.allowFilter': 'true',
+  ...Object.fromEntries(HARMLESS_FLAWS.map((flaw) => [`receive.fsck.${flaw}`, 'ignore'])),
+};
+
+export interface GitOptions {
+  env?: Record<string, string>;
+  signal?: AbortSignal;
+}
+
+/** System git on a bare repository, without a shell and without the operator's configuration. */
+export interface Git {
+  run(repository: string, args: string[], options?: GitOptions & { input?: string }): Promise<string>;
+  spawn(repository: string, args: string[], options?: GitOptions): ChildProcessWithoutNullStreams;
+  /** Starts git in its own process group, with descriptor 3 open for its hooks. */
+  serve(
+    repository: string,
+    service: 'receive-pack' | 'upload-pack',
+    options: GitOptions,
+  ): ChildProcessWithoutNullStreams;
+}
+
+async function minorVersion(): Promise<number> {
+  const [, major, minor] = /(\d+)\.(\d+)/.exec(await runTool('git', ['version'], { cwd: '/' })) ?? [];
+  if (Number(major) > 2) return Number.POSITIVE_INFINITY;
+  if (Number(minor) >= OLDEST_MINOR_VERSION) return Number(minor);
+  throw new BerthError({
+    code: 'old_git',
+    message: `Berth needs git 2.${OLDEST_MINOR_VERSION} or later, and this host has ${major}.${minor}.`,
+    fix: 'Install a newer git.',
+  });
+}
+
+/** Git skips a hook that it cannot execute, and would then store pushes unchecked. */
+async function checkHooks(): Promise<void> {
+  for (const hook of ['pre-receive', 'post-receive']) {
+    await access(packagePath('hooks', hook), constants.X_OK).catch(() => {
+      throw new BerthError({
+        code: 'bad_install',
+        message: `The git hook ${packagePath('hooks', hook)} cannot be executed.`,
+        fix: 'Run chmod +x on it, and check that its file system is not mounted noexec.',
+      });
+    });
+  }
+}
+
+export async function createGit(): Promise<Git> {
+  const [version] = await Promise.all([minorVersion(), checkHooks()]);
+  const durable =
+    version >= FSYNC_SETTING_SINCE ? { 'core.fsync': 'committed,reference' } : { 'core.fsyncObjectFiles': 'true' };
+  const settings = Object.entries({ ...CONFIG, ...durable });
+  const base: Record<string, string> = {
+    PATH: SYSTEM_PATH,
+    LC_ALL: 'C',
+    GIT_DIR: '.',
+    GIT_CONFIG_NOSYSTEM: '1',
+    GIT_CONFIG_GLOBAL: '/dev/null',
+    GIT_NO_REPLACE_OBJECTS: '1',
+    GIT_ALLOC_LIMIT: ALLOCATION_LIMIT,
+    GIT_CONFIG_COUNT: String(settings.length),
+  };
+  settings.forEach(([key, value], index) => {
+    base[`GIT_CONFIG_KEY_${index}`] = key;
+    base[`GIT_CONFIG_VALUE_${index}`] = value;
+  });
+
+  return {
+    run: (cwd, args, options) => runTool('git', args, { ...options, cwd, env: { ...base, ...options?.env } }),
+    spawn: (cwd, args, options) => spawn('git', args, { ...options, cwd, env: { ...base, ...options?.env } }),
+    serve: (cwd, service, { env }) =>
+      spawn('git', [service, '.'], {
+        cwd,
+        env: { ...base, ...env },
+        detached: true,
+        stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
+      }) as ChildProcessWithoutNullStreams,
+  };
+}

@@ -1,0 +1,115 @@
+import { createInterface } from 'node:readline';
+import type { Duplex, Readable, Writable } from 'node:stream';
+import { finished, signalProcess, ToolError } from '../lib/process.js';
+import { printable } from '../lib/text.js';
+import type { Git } from './git.js';
+
+/** The client's side of a push or a fetch. The streams are left open afterwards. */
+export interface GitClient {
+  input: Readable;
+  output: Writable;
+  /** The client's `GIT_PROTOCOL`. */
+  protocol?: string;
+  /** Aborts when the client has gone. */
+  signal: AbortSignal;
+}
+
+export interface RefUpdate {
+  ref: string;
+  /** Undefined when the ref is being deleted. */
+  oid: string | undefined;
+}
+
+export interface HookCall {
+  hook: string;
+  /** Its length may stop one past `maxUpdates`. */
+  updates: RefUpdate[];
+  /** The folder under `objects` where git keeps a push until pre-receive accepts it. */
+  quarantine: string;
+  /** Bytes received from the client so far. */
+  received: number;
+  /** Shows the pusher a line. */
+  say(line: string): void;
+}
+
+export interface TransferResult {
+  /** What git said, if it failed. */
+  failure: string | undefined;
+  received: number;
+  /** The client sent more than `maxBytes`, and git was cut off. */
+  overflowed: boolean;
+}
+
+interface TransferOptions {
+  git: Git;
+  repository: string;
+  service: 'receive-pack' | 'upload-pack';
+  client: GitClient;
+  maxBytes: number;
+  maxUpdates?: number;
+  /** Resolves to whether the hook succeeds. It must not reject. */
+  onHook?: (call: HookCall) => Promise<boolean>;
+}
+
+/** The server's half of `hooks/relay`. */
+async function answerHooks(socket: Duplex, options: TransferOptions, received: () => number): Promise<void> {
+  socket.on('error', () => {});
+  const say = (line: string): void => void socket.write(`say ${printable(line)}\n`);
+  const lines = createInterface({ input: socket });
+  let call = { hook: '', quarantine: '', updates: [] as RefUpdate[] };
+  for await (const line of lines) {
+    const [word, first = '', oid = '', ref = ''] = line.split(' ');
+    if (word === 'hook') call = { hook: first, quarantine: '', updates: [] };
+    if (word === 'quarantine') call.quarantine = first;
+    if (word === 'update' && call.updates.length <= (options.maxUpdates ?? 0)) {
+      call.updates.push({ ref, oid: /^0+$/.test(oid) ? undefined : oid });
+    }
+    if (word === 'end')
+      socket.write(`exit ${(await options.onHook?.({ ...call, received: received(), say })) ? 0 : 1}\n`);
+  }
+}
+
+/** Connects a client to `git receive-pack` or `upload-pack`. Resolves once git and any hook's work have ended. */
+export async function transfer(options: TransferOptions): Promise<TransferResult> {
+  const { git, repository, service, client, maxBytes } = options;
+  client.signal.throwIfAborted();
+  const protocol = /^version=[012]$/.test(client.protocol ?? '') ? client.protocol : undefined;
+  const child = git.serve(repository, service, { env: protocol ? { GIT_PROTOCOL: protocol } : {} });
+  const done = finished(child);
+  let received = 0;
+
+  // Ending git's input, rather than killing it, lets it discard the quarantined objects.
+  const cutOff = (): void => {
+    client.input.unpipe(child.stdin);
+    child.stdin.end();
+    child.stdout.unpipe(client.output).resume();
+  };
+  const meter = (chunk: Buffer): void => {
+    received += chunk.length;
+    if (received > maxBytes) cutOff();
+  };
+  const abandon = (): void => {
+    cutOff();
+    if (child.pid && child.exitCode === null) signalProcess(-child.pid, 'SIGTERM');
+  };
+
+  client.input.pipe(child.stdin);
+  client.input.on('data', meter);
+  child.stdout.pipe(client.output, { end: false });
+  client.signal.addEventListener('abort', abandon);
+  // The socket breaks if git is killed while a hook waits; git's own status reports that.
+  const hooks = answerHooks(child.stdio[3] as Duplex, options, () => received).catch(() => {});
+
+  let failure: string | undefined;
+  try {
+    await done;
+  } catch (error) {
+    if (!(error instanceof ToolError)) throw error;
+    failure = error.stderr.trim();
+  } finally {
+    client.signal.removeEventListener('abort', abandon);
+    client.input.off('data', meter).unpipe(child.stdin);
+  }
+  await hooks;
+  return { failure, received, overflowed: received > maxBytes };
+}
