@@ -1,0 +1,161 @@
+import { sql } from 'kysely';
+import type { Changes } from '../db/changes.js';
+import { isUniqueViolation } from '../db/database.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import type { AdminKeys } from './admin-keys.js';
+import type { Audit } from './audit.js';
+import type { Caller, Visitor } from './caller.js';
+import { checkHandle, handleTaken, insertAccount } from './handles.js';
+import { insertKey } from './keys.js';
+
+/** A key's time of last use is written at most this often. */
+const USE_PRECISION_MS = 3_600_000;
+
+export interface AccountSummary {
+  id: string;
+  handle: string;
+  admin: boolean;
+  locked: boolean;
+  keys: string[];
+  names: number;
+  createdAt: string;
+}
+
+export interface Accounts {
+  /** Whether a key may sign in. It changes nothing, so it is safe to ask before the key's signature is seen. */
+  admits(fingerprint: string): Promise<boolean>;
+  /** The visitor's account, which is made now if sign-up allows it. `onNew` hears of that. */
+  signIn(visitor: Visitor, onNew: (caller: Caller) => void): Promise<Caller>;
+  /** Whether a key still belongs to this account, and the account is not locked. */
+  stillValid(caller: Caller): Promise<boolean>;
+  hasAdministrator(): Promise<boolean>;
+  list(): Promise<AccountSummary[]>;
+  /** By handle or by the fingerprint of one of its keys. */
+  get(who: string): Promise<AccountSummary>;
+  setHandle(caller: Caller, handle: string): Promise<void>;
+  setLocked(accountId: string, locked: boolean): Promise<void>;
+}
+
+export interface AccountsOptions {
+  db: Db;
+  changes: Pick<Changes, 'settle'>;
+  audit: Audit;
+  adminKeys: Pick<AdminKeys, 'fingerprints'>;
+  signup: 'open' | 'invite';
+}
+
+export function createAccounts({ db, changes, audit, adminKeys, signup }: AccountsOptions): Accounts {
+  const accounts = db
+    .selectFrom('accounts as a')
+    .select(['a.id', 'a.handle', 'a.admin', 'a.locked_at', 'a.created_at'])
+    .select(sql<string[]>`array(select fingerprint from keys where account_id = a.id order by created_at)`.as('keys'));
+  const holderOf = (fingerprint: string): typeof accounts =>
+    accounts.where('a.id', 'in', db.selectFrom('keys').select('account_id').where('fingerprint', '=', fingerprint));
+  const isAdmin = (row: { admin: boolean; keys: string[] }): boolean =>
+    row.admin || row.keys.some((key) => adminKeys.fingerprints().has(key));
+  const maySignUp = (fingerprint: string): boolean => signup === 'open' || adminKeys.fingerprints().has(fingerprint);
+
+  async function summaries(query: typeof accounts): Promise<AccountSummary[]> {
+    const inUse = sql<number>`(select count(*)::int from names where owner_id = a.id and held_until is null)`;
+    const rows = await query.select(inUse.as('names')).orderBy('a.handle').execute();
+    return rows.map((row) => ({
+      id: row.id,
+      handle: row.handle,
+      admin: isAdmin(row),
+      locked: row.locked_at !== null,
+      keys: row.keys,
+      names: row.names,
+      createdAt: row.created_at.toISOString(),
+    }));
+  }
+
+  async function find({ key: { fingerprint }, address }: Visitor): Promise<Caller | undefined> {
+    const usedAt = sql<Date | null>`(select used_at from keys where fingerprint = ${fingerprint})`;
+    const row = await holderOf(fingerprint).select(usedAt.as('used_at')).executeTakeFirst();
+    if (!row) return undefined;
+    if (row.locked_at) {
+      throw new BerthError({
+        code: 'locked',
+        message: `The account ${row.handle} (key ${fingerprint}) is locked.`,
+        fix: 'Ask an administrator of this server to unlock it.',
+      });
+    }
+    if (Date.now() - (row.used_at?.getTime() ?? 0) > USE_PRECISION_MS) {
+      await db.updateTable('keys').set({ used_at: new Date() }).where('fingerprint', '=', fingerprint).execute();
+    }
+    return { accountId: row.id, handle: row.handle, admin: isAdmin(row), fingerprint, address };
+  }
+
+  /** Resolves to false if another connection with the same key got there first. */
+  async function signUp({ key, user }: Visitor): Promise<boolean> {
+    try {
+      await db.transaction().execute(async (trx) => {
+        const account = await insertAccount(trx, { hint: user, admin: false });
+        await insertKey(trx, { accountId: account.id, key });
+      });
+      return true;
+    } catch (error) {
+      if (isUniqueViolation(error)) return false;
+      throw error;
+    }
+  }
+
+  return {
+    admits: async (fingerprint) => maySignUp(fingerprint) || !!(await holderOf(fingerprint).executeTakeFirst()),
+    async signIn(visitor, onNew) {
+      const known = await find(visitor);
+      if (known) return known;
+      const created = maySignUp(visitor.key.fingerprint) && (await signUp(visitor));
+      const caller = await find(visitor);
+      if (!caller) {
+        const message = `The key ${visitor.key.fingerprint} has no account here.`;
+        throw new BerthError({ code: 'unknown_key', message, fix: 'Ask an administrator for an invitation.' });
+      }
+      if (created) {
+        await audit.record(caller, { action: 'sign-up', target: caller.handle });
+        onNew(caller);
+      }
+      return caller;
+    },
+    async stillValid({ accountId, fingerprint }) {
+      const row = await holderOf(fingerprint).executeTakeFirst();
+      return row?.id === accountId && !row.locked_at;
+    },
+    async hasAdministrator() {
+      if (adminKeys.fingerprints().size > 0) return true;
+      return !!(await accounts.where('a.admin', '=', true).where('a.locked_at', 'is', null).executeTakeFirst());
+    },
+    list: () => summaries(accounts),
+    async get(who) {
+      const [account] = await summaries(
+        who.startsWith('SHA256:') ? holderOf(who) : accounts.where('a.handle', '=', who),
+      );
+      if (account) return account;
+      const message = `No account has the handle or key ${quoted(who)}.`;
+      throw new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'admin accounts' });
+    },
+    async setHandle(caller, handle) {
+      checkHandle(handle);
+      try {
+        await db.updateTable('accounts').set({ handle }).where('id', '=', caller.accountId).execute();
+      } catch (error) {
+        throw isUniqueViolation(error) ? handleTaken(handle) : error;
+      }
+    },
+    async setLocked(accountId, locked) {
+      await db.transaction().execute(async (trx) => {
+        await trx
+          .updateTable('accounts')
+          .set({ locked_at: locked ? new Date() : null })
+          .where('id', '=', accountId)
+          .execute();
+        // Whoever is being locked out must not get back in with a code they made earlier.
+        const itsKeys = trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
+        if (locked) await trx.deleteFrom('join_codes').where('made_by', 'in', itsKeys).execute();
+      });
+      await changes.settle('account', accountId);
+    },
+  };
+}

@@ -1,0 +1,65 @@
+import { once } from 'node:events';
+import { readFile, stat } from 'node:fs/promises';
+import { watch } from 'chokidar';
+import type { Logger } from 'pino';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import { ifPresent } from '../lib/files.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import { contentLines, decodeText } from '../lib/text.js';
+import { parsePublicKey } from './public-key.js';
+
+const MAX_FILE_BYTES = 1e6;
+const POLL_MS = 500;
+
+/** The keys in BERTH_ADMIN_KEYS, kept current as that file changes. */
+export interface AdminKeys {
+  fingerprints(): ReadonlySet<string>;
+  close(): Promise<void>;
+}
+
+export function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; problems: string[] } {
+  const fingerprints = new Set<string>();
+  const problems: string[] = [];
+  for (const { number, text } of contentLines(decodeText(bytes))) {
+    try {
+      // Options restrict a key. Taking the key and ignoring them would give it more than the operator meant.
+      if (/^(?!ssh-|ecdsa-|sk-).*\s(ssh|ecdsa)-\S+\s+AAAA/.test(text))
+        throw new Error('Key options are not supported.');
+      fingerprints.add(parsePublicKey(text.replace(/\s+/g, ' ')).fingerprint);
+    } catch (error) {
+      problems.push(`line ${number} is skipped. ${errorMessage(error)}`);
+    }
+  }
+  return { fingerprints, problems };
+}
+
+export async function watchAdminKeys({ path, log }: { path: string | undefined; log: Logger }): Promise<AdminKeys> {
+  let fingerprints = new Set<string>();
+  if (!path) return { fingerprints: () => fingerprints, close: async () => {} };
+
+  const found = await ifPresent(stat(path));
+  if (!found?.isFile() || found.size > MAX_FILE_BYTES) {
+    throw new BerthError({
+      code: 'bad_setting',
+      message: `BERTH_ADMIN_KEYS names ${path}, which is not a file of at most 1 MB.`,
+      fix: 'Point it at a file of public keys, one on each line, such as ~/.ssh/authorized_keys.',
+    });
+  }
+
+  const queue = createKeyedQueue();
+  const load = (): Promise<void> =>
+    queue.run(path, async () => {
+      const parsed = parseAuthorizedKeys((await ifPresent(readFile(path))) ?? Buffer.alloc(0));
+      fingerprints = parsed.fingerprints;
+      for (const problem of parsed.problems.slice(0, 20)) log.warn(`${path}: ${problem}`);
+      log.info({ keys: fingerprints.size }, 'read the administrator keys');
+    });
+  const complain = (error: unknown): void => log.error({ err: error }, 'could not read the administrator keys');
+
+  // Polling one file costs nothing, and survives editors and mounted secrets that replace it by renaming.
+  const watcher = watch(path, { ignoreInitial: true, usePolling: true, interval: POLL_MS });
+  watcher.on('all', () => load().catch(complain)).on('error', complain);
+  await once(watcher, 'ready');
+  await load();
+  return { fingerprints: () => fingerprints, close: () => watcher.close() };
+}

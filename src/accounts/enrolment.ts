@@ -1,0 +1,99 @@
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import type { Audit } from './audit.js';
+import type { Visitor } from './caller.js';
+import { insertAccount } from './handles.js';
+import { type CodeRequest, type IssuedCode, issueCode, type JoinCode, takeCode } from './join-codes.js';
+import { insertKey, lockAccountRow } from './keys.js';
+
+/** How a key comes to belong to an account: by connecting with a one-time code, which proves that its holder agrees. */
+export interface Enrolment {
+  issue(request: CodeRequest): Promise<IssuedCode>;
+  /** `handle` is for a new account. */
+  redeem(visitor: Visitor, code: string, handle: string | undefined): Promise<JoinCode['kind']>;
+}
+
+interface Holder {
+  id: string;
+  handle: string;
+  admin: boolean;
+  locked_at: Date | null;
+}
+
+function keyInUse(visitor: Visitor, holder: Holder): BerthError {
+  return new BerthError({
+    code: 'key_in_use',
+    message: `The key ${visitor.key.fingerprint} already belongs to ${holder.handle}. The code is still good.`,
+    fix: 'To join with another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE',
+  });
+}
+
+async function keyCount(trx: Db, accountId: string): Promise<number> {
+  await lockAccountRow(trx, accountId);
+  return (await trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId).execute()).length;
+}
+
+/** With open sign-up, one stray command gives a key an account. If nothing was done with it, the key may move on. */
+async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
+  if (holder.admin || holder.locked_at || (await keyCount(trx, holder.id)) > 1) return false;
+  return !(await trx.selectFrom('names').select('name').where('owner_id', '=', holder.id).executeTakeFirst());
+}
+
+export function createEnrolment({ db, audit, limits }: { db: Db; audit: Audit; limits: Limits }): Enrolment {
+  async function addKey(
+    trx: Db,
+    visitor: Visitor,
+    holder: Holder | undefined,
+    to: string,
+    label: string,
+  ): Promise<void> {
+    if (holder && (holder.id === to || !(await isUnused(trx, holder)))) throw keyInUse(visitor, holder);
+    if ((await keyCount(trx, to)) >= limits.keys) {
+      const message = `That account already has ${limits.keys} keys, which is the limit.`;
+      throw new BerthError({ code: 'limit', message, fix: 'Remove one first', command: 'key rm FINGERPRINT' });
+    }
+    if (holder) await trx.deleteFrom('accounts').where('id', '=', holder.id).execute();
+    await insertKey(trx, { accountId: to, key: visitor.key, label });
+  }
+
+  /** Resolves to the id of the account that the key now belongs to. */
+  async function apply(trx: Db, visitor: Visitor, code: JoinCode, handle: string | undefined): Promise<string> {
+    const holder = await trx
+      .selectFrom('accounts')
+      .innerJoin('keys', 'keys.account_id', 'accounts.id')
+      .select(['id', 'handle', 'admin', 'locked_at'])
+      .where('fingerprint', '=', visitor.key.fingerprint)
+      .executeTakeFirst();
+    if (code.account_id) {
+      await addKey(trx, visitor, holder, code.account_id, code.label);
+      return code.account_id;
+    }
+    if (!holder) {
+      const account = await insertAccount(trx, { chosen: handle, hint: visitor.user, admin: code.kind === 'admin' });
+      await insertKey(trx, { accountId: account.id, key: visitor.key });
+      return account.id;
+    }
+    if (code.kind !== 'admin') throw keyInUse(visitor, holder);
+    await trx.updateTable('accounts').set({ admin: true, locked_at: null }).where('id', '=', holder.id).execute();
+    return holder.id;
+  }
+
+  return {
+    issue: (request) => issueCode(db, request, limits),
+    async redeem(visitor, text, chosen) {
+      const { fingerprint } = visitor.key;
+      const { kind, id, handle } = await db.transaction().execute(async (trx) => {
+        const code = await takeCode(trx, text, fingerprint);
+        const accountId = await apply(trx, visitor, code, chosen);
+        const account = trx.selectFrom('accounts').select(['id', 'handle']).where('id', '=', accountId);
+        return { kind: code.kind, ...(await account.executeTakeFirstOrThrow()) };
+      });
+      await audit.record(
+        { accountId: id, handle, fingerprint, address: visitor.address },
+        { action: 'join', target: kind },
+      );
+      return kind;
+    },
+  };
+}

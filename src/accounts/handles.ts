@@ -1,0 +1,45 @@
+import { randomBytes } from 'node:crypto';
+import type { Db } from '../db/schema.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+
+const HANDLE = /^[a-z][a-z0-9_-]{0,31}$/;
+
+/** SSH user names that say nothing about the person, and handles that would look official. */
+const IMPERSONAL = new Set(['git', 'berth', 'join', 'root', 'admin']);
+
+export function checkHandle(handle: string): void {
+  if (HANDLE.test(handle) && !['git', 'berth', 'join'].includes(handle)) return;
+  throw new UsageError({
+    message: `${quoted(handle)} cannot be a handle.`,
+    fix: 'Use up to 32 lower-case letters, digits, hyphens and underscores, starting with a letter; not git, berth or join.',
+  });
+}
+
+export function handleTaken(handle: string): BerthError {
+  return new BerthError({
+    code: 'handle_taken',
+    message: `The handle ${quoted(handle)} is taken.`,
+    fix: 'Choose another.',
+  });
+}
+
+/** Makes an account under the `chosen` handle, or else under one made from `hint`. */
+export async function insertAccount(
+  db: Db,
+  { chosen, hint, admin }: { chosen?: string; hint: string; admin: boolean },
+): Promise<{ id: string; handle: string }> {
+  if (chosen !== undefined) checkHandle(chosen);
+  const stem = HANDLE.test(hint.toLowerCase()) && !IMPERSONAL.has(hint.toLowerCase()) ? hint.toLowerCase() : undefined;
+  const generated = (): string => `${stem?.slice(0, 24) ?? 'user'}-${randomBytes(3).toString('hex')}`;
+  for (let handle = chosen ?? stem ?? generated(); ; handle = generated()) {
+    const account = await db
+      .insertInto('accounts')
+      .values({ handle, admin })
+      .onConflict((conflict) => conflict.doNothing())
+      .returning(['id', 'handle'])
+      .executeTakeFirst();
+    if (account) return account;
+    if (chosen) throw handleTaken(chosen);
+  }
+}

@@ -1,0 +1,86 @@
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import type { Caller } from './caller.js';
+import type { PublicKey } from './public-key.js';
+
+export interface KeySummary {
+  fingerprint: string;
+  type: string;
+  label: string;
+  /** This is the key that is asking. */
+  current: boolean;
+  createdAt: string;
+  usedAt: string | null;
+}
+
+export interface Keys {
+  list(caller: Caller): Promise<KeySummary[]>;
+  /** By label, or by enough of the fingerprint's start to tell it from the others. */
+  get(caller: Caller, which: string): Promise<KeySummary>;
+  remove(caller: Caller, fingerprint: string): Promise<void>;
+}
+
+export async function insertKey(db: Db, added: { accountId: string; key: PublicKey; label?: string }): Promise<void> {
+  const { accountId, key, label = '' } = added;
+  await db
+    .insertInto('keys')
+    .values({ fingerprint: key.fingerprint, account_id: accountId, type: key.type, public_key: key.text, label })
+    .execute();
+}
+
+/** Makes transactions that count an account's things against a limit take turns. */
+export async function lockAccountRow(trx: Db, accountId: string): Promise<void> {
+  await trx.selectFrom('accounts').select('id').where('id', '=', accountId).forNoKeyUpdate().execute();
+}
+
+export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys {
+  async function list(caller: Caller, from: Db = db): Promise<KeySummary[]> {
+    const rows = await from
+      .selectFrom('keys')
+      .selectAll()
+      .where('account_id', '=', caller.accountId)
+      .orderBy('created_at')
+      .execute();
+    return rows.map((row) => ({
+      fingerprint: row.fingerprint,
+      type: row.type,
+      label: row.label,
+      current: row.fingerprint === caller.fingerprint,
+      createdAt: row.created_at.toISOString(),
+      usedAt: row.used_at?.toISOString() ?? null,
+    }));
+  }
+
+  return {
+    list: (caller) => list(caller),
+    async get(caller, which) {
+      const start = which.startsWith('SHA256:') ? which : `SHA256:${which}`;
+      const [key, another] = (await list(caller)).filter(
+        (each) => each.label === which || each.fingerprint.startsWith(start),
+      );
+      if (key && !another) return key;
+      throw new BerthError({
+        code: key ? 'ambiguous' : 'not_found',
+        message: `${key ? 'More than one' : 'None'} of your keys matches ${quoted(which)}.`,
+        fix: 'To see their fingerprints',
+        command: 'key ls',
+      });
+    },
+    async remove(caller, fingerprint) {
+      await db.transaction().execute(async (trx) => {
+        await lockAccountRow(trx, caller.accountId);
+        await trx
+          .deleteFrom('keys')
+          .where('account_id', '=', caller.accountId)
+          .where('fingerprint', '=', fingerprint)
+          .execute();
+        if ((await list(caller, trx)).length > 0) return;
+        const message = 'That is your only key: without it you could not sign in.';
+        throw new BerthError({ code: 'last_key', message, fix: 'Add another first', command: 'key add' });
+      });
+      await changes.settle('account', caller.accountId);
+    },
+  };
+}

@@ -1,0 +1,65 @@
+import { createHash, createPublicKey } from 'node:crypto';
+import ssh2 from 'ssh2';
+import { BerthError } from '../lib/errors.js';
+
+const TYPES = ['ssh-ed25519', 'ecdsa-sha2-nistp256', 'ecdsa-sha2-nistp384', 'ecdsa-sha2-nistp521', 'ssh-rsa'];
+const MIN_RSA_BITS = 2048;
+const MAKE_ONE = 'Make a key that works: ssh-keygen -t ed25519';
+
+export interface PublicKey {
+  /** As `ssh-keygen -l` prints it. */
+  fingerprint: string;
+  type: string;
+  /** The OpenSSH line, without a comment. */
+  text: string;
+  comment: string;
+  verify(data: Buffer, signature: Buffer, hash: string | undefined): boolean;
+}
+
+function refusal(message: string, fix: string = MAKE_ONE): BerthError {
+  return new BerthError({ code: 'bad_key', message, fix });
+}
+
+/** Reads a public key in OpenSSH's one-line form, or in the block form that PuTTYgen saves. */
+export function parsePublicKey(input: string): PublicKey {
+  const text = input.trim();
+  const [word = ''] = text.split(/\s/, 1);
+  if (/PRIVATE KEY|^PuTTY-User-Key-File/.test(text)) {
+    throw refusal('That is a private key. It was not stored.', 'Send the public half: the file that ends in .pub');
+  }
+  if (word.includes('-cert-v')) {
+    throw refusal(
+      'SSH certificates are not accepted: a key is an identity here, and a certificate changes at each reissue.',
+      'Use the plain key that the certificate was issued for.',
+    );
+  }
+  if (word.startsWith('sk-'))
+    throw refusal('Hardware-backed (sk-) keys are not supported: Berth cannot check their signatures.');
+
+  const parsed = ssh2.utils.parseKey(text);
+  if (parsed instanceof Error || !parsed) {
+    throw refusal('That is not an SSH public key.', "Send the contents of a .pub file, such as 'ssh-ed25519 AAAA...'.");
+  }
+  if (!TYPES.includes(parsed.type)) throw refusal(`Keys of the type ${parsed.type} are too weak to accept.`);
+  if (parsed.type === 'ssh-rsa' && rsaBits(parsed.getPublicPEM()) < MIN_RSA_BITS) {
+    throw refusal(`An RSA key needs at least ${MIN_RSA_BITS} bits.`);
+  }
+
+  const blob = parsed.getPublicSSH();
+  return {
+    fingerprint: `SHA256:${createHash('sha256').update(blob).digest('base64').replace(/=+$/, '')}`,
+    type: parsed.type,
+    text: `${parsed.type} ${blob.toString('base64')}`,
+    comment: parsed.comment.slice(0, 100),
+    // ssh2 returns an Error, which is truthy, when it cannot check a signature.
+    verify: (data, signature, hash) => parsed.verify(data, signature, hash) === true,
+  };
+}
+
+function rsaBits(pem: string): number {
+  try {
+    return createPublicKey(pem).asymmetricKeyDetails?.modulusLength ?? 0;
+  } catch {
+    return 0;
+  }
+}
