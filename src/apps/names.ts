@@ -1,0 +1,122 @@
+import { type Caller, whoYouAre } from '../accounts/caller.js';
+import { lockAccountRow } from '../accounts/keys.js';
+import type { Db } from '../db/schema.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { nearest, quoted } from '../lib/text.js';
+import { formatDuration } from '../lib/units.js';
+
+const MAX_LENGTH = 63;
+const LABEL = /^[a-z0-9]+(-[a-z0-9]+)*$/;
+
+/** As SSH user names these mean the front door, so nothing else can have them. */
+const RESERVED = new Set(['git', 'berth', 'join']);
+
+/** Subdomains that visitors, mail programs and browsers take to be the operator's. */
+const OPERATORS_OWN = new Set(['www', 'admin', 'mail', 'autoconfig', 'autodiscover', 'mta-sts', 'openpgpkey', 'wpad']);
+
+export function isName(name: string): boolean {
+  return name.length <= MAX_LENGTH && LABEL.test(name) && !RESERVED.has(name);
+}
+
+export function checkName(name: string): void {
+  if (isName(name)) return;
+  if (RESERVED.has(name))
+    throw new UsageError({ message: `The name '${name}' is reserved.`, fix: `Try '${name}-site'.` });
+  const words =
+    name
+      .normalize('NFKD')
+      .replace(/\p{M}/gu, '')
+      .toLowerCase()
+      .match(/[a-z0-9]+/g) ?? [];
+  const suggestion = words.join('-').slice(0, MAX_LENGTH).replace(/-$/, '');
+  throw new UsageError({
+    message: `${quoted(name)} cannot be a name: use up to ${MAX_LENGTH} lower-case letters and digits, with single hyphens between them.`,
+    fix: `Try '${isName(suggestion) ? suggestion : 'my-site'}'.`,
+  });
+}
+
+function taken(name: string, caller: Caller): BerthError {
+  return new BerthError({
+    code: 'name_taken',
+    message: `The name '${name}' is taken: choose another.`,
+    fix: whoYouAre(caller),
+  });
+}
+
+/** Throws unless `caller` could claim `name` now. */
+export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<void> {
+  checkName(name);
+  if (OPERATORS_OWN.has(name) && !caller.admin) {
+    const message = `Only an administrator can use the name '${name}'.`;
+    throw new BerthError({ code: 'name_reserved', message, fix: `Try '${name}-site'.` });
+  }
+  const rows = await db
+    .selectFrom('names')
+    .selectAll()
+    .where((row) => row.or([row('name', '=', name), row('owner_id', '=', caller.accountId)]))
+    .where((row) => row.or([row('held_until', 'is', null), row('held_until', '>', new Date())]))
+    .execute();
+  const existing = rows.find((row) => row.name === name);
+  if (existing && existing.owner_id !== caller.accountId) throw taken(name, caller);
+  if (existing && !existing.held_until) {
+    throw new BerthError({
+      code: 'exists',
+      message: `You already have '${name}'.`,
+      fix: 'To see it',
+      command: `show ${name}`,
+    });
+  }
+  if (!existing && rows.length >= limits.names) {
+    throw new BerthError({
+      code: 'limit',
+      message: `You have ${limits.names} names, which is the limit. Those removed in the last ${formatDuration(limits.nameHold)} count.`,
+      fix: 'Use one of them again, or ask the operator to raise BERTH_LIMIT_NAMES.',
+    });
+  }
+}
+
+/** Takes a name, inside the transaction that makes or renames what it will stand for. */
+export async function claimName(trx: Db, name: string, caller: Caller, limits: Limits): Promise<void> {
+  await lockAccountRow(trx, caller.accountId);
+  await checkAvailable(trx, name, caller, limits);
+  const claimed = await trx
+    .insertInto('names')
+    .values({ name, owner_id: caller.accountId })
+    .onConflict((conflict) =>
+      conflict
+        .column('name')
+        .doUpdateSet({ owner_id: caller.accountId, held_until: null })
+        .where((row) =>
+          row.or([row('names.owner_id', '=', caller.accountId), row('names.held_until', '<=', new Date())]),
+        ),
+    )
+    .returning('name')
+    .executeTakeFirst();
+  if (!claimed) throw taken(name, caller);
+}
+
+/** Keeps a name that is going out of use for its owner, so that links to it cannot be captured by someone else. */
+export async function holdName(trx: Db, name: string, limits: Limits): Promise<Date> {
+  const until = new Date(Date.now() + limits.nameHold * 1000);
+  await trx.updateTable('names').set({ held_until: until }).where('name', '=', name).execute();
+  return until;
+}
+
+/** The same answer whether the name is free or someone else's. */
+export async function notYours(db: Db, name: string, caller: Caller): Promise<BerthError> {
+  const inUse = db
+    .selectFrom('names')
+    .select('name')
+    .where('owner_id', '=', caller.accountId)
+    .where('held_until', 'is', null);
+  const close = nearest(
+    name,
+    (await inUse.execute()).map((row) => row.name),
+  );
+  return new BerthError({
+    code: 'not_found',
+    message: `You have nothing named ${quoted(name)}.`,
+    fix: close && close !== name ? `Did you mean '${close}'?` : whoYouAre(caller),
+  });
+}

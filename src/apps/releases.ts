@@ -1,0 +1,134 @@
+import { type Selectable, sql } from 'kysely';
+import type { Changes } from '../db/changes.js';
+import type { Db, Tables } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { type App, appRemoved } from './apps.js';
+
+const CUT_OFF = 'The deploy was cut off.';
+
+export type Release = Selectable<Tables['releases']>;
+
+/** A release being made, and the generation of its app when it began. */
+export interface Attempt {
+  release: Release;
+  generation: number;
+}
+
+export interface Contents {
+  manifest: string;
+  files: number;
+  bytes: number;
+}
+
+export interface Releases {
+  /** Newest first. */
+  list(appId: string, limit: number): Promise<Release[]>;
+  find(appId: string, number: number | null): Promise<Release | undefined>;
+  /** The newest release of each app that has one. */
+  newest(appIds: string[]): Promise<Map<string, Release>>;
+  /** Call it with the app's deploy lock. */
+  begin(source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint'>): Promise<Attempt>;
+  /** Makes the release live, unless a rollback or another deploy has come since it began. */
+  goLive(attempt: Attempt, contents: Contents): Promise<Release>;
+  fail(attempt: Attempt, reason: string): Promise<void>;
+  /** Switches to release `number`, or else to the last good one before the live one. */
+  rollBack(app: App, number: number | undefined): Promise<Release>;
+  appsMidDeploy(): Promise<string[]>;
+  /** Marks an app's unfinished releases as failed. Call it with the app's deploy lock. */
+  abandon(appId: string): Promise<void>;
+}
+
+export function createReleases({ db, changes }: { db: Db; changes: Changes }): Releases {
+  const of = (from: Db, appId: string) => from.selectFrom('releases').selectAll().where('app_id', '=', appId);
+  const unfinished = (from: Db, appId: string) =>
+    from.updateTable('releases').where('app_id', '=', appId).where('state', '=', 'deploying');
+  const nextGeneration = (trx: Db, appId: string) =>
+    trx
+      .updateTable('apps')
+      .set({ generation: sql`generation + 1` })
+      .where('id', '=', appId)
+      .returning(['generation', 'live_release'])
+      .executeTakeFirstOrThrow(appRemoved);
+
+  async function abandon(appId: string, from: Db = db): Promise<void> {
+    await unfinished(from, appId).set({ state: 'failed', error: CUT_OFF }).execute();
+  }
+
+  return {
+    abandon,
+    list: (appId, limit) => of(db, appId).orderBy('number', 'desc').limit(limit).execute(),
+    find: async (appId, number) =>
+      number === null ? undefined : of(db, appId).where('number', '=', number).executeTakeFirst(),
+    async newest(appIds) {
+      if (appIds.length === 0) return new Map();
+      const all = db.selectFrom('releases').selectAll().where('app_id', 'in', appIds);
+      const rows = await all.distinctOn('app_id').orderBy('app_id').orderBy('number', 'desc').execute();
+      return new Map(rows.map((row) => [row.app_id, row]));
+    },
+    begin: (source) =>
+      db.transaction().execute(async (trx) => {
+        const { generation } = await nextGeneration(trx, source.app_id);
+        await abandon(source.app_id, trx);
+        const number = sql<number>`(select coalesce(max(number), 0) + 1 from releases where app_id = ${source.app_id})`;
+        const insert = trx.insertInto('releases').values({ ...source, number, state: 'deploying' });
+        return { release: await insert.returningAll().executeTakeFirstOrThrow(), generation };
+      }),
+    async goLive({ release: { app_id: appId, number }, generation }, { manifest, files, bytes }) {
+      const release = await db.transaction().execute(async (trx) => {
+        const current = trx.updateTable('apps').where('id', '=', appId).where('generation', '=', generation);
+        await current.set({ live_release: number }).returning('id').executeTakeFirstOrThrow(overtaken);
+        return unfinished(trx, appId)
+          .where('number', '=', number)
+          .set({ state: 'ready', manifest, files, bytes: String(bytes) })
+          .returningAll()
+          .executeTakeFirstOrThrow(overtaken);
+      });
+      await changes.settle('app', appId);
+      return release;
+    },
+    async fail({ release }, reason) {
+      await unfinished(db, release.app_id)
+        .where('number', '=', release.number)
+        .set({ state: 'failed', error: reason })
+        .execute();
+    },
+    async rollBack(app, number) {
+      const release = await db.transaction().execute(async (trx) => {
+        const { live_release: live } = await nextGeneration(trx, app.id);
+        const ready = of(trx, app.id).where('state', '=', 'ready').orderBy('number', 'desc').limit(1);
+        const wanted =
+          number === undefined ? ready.where('number', '<', live ?? 0) : ready.where('number', '=', number);
+        const target = await wanted.executeTakeFirstOrThrow(() => nothingToRollBackTo(app, number));
+        await trx.updateTable('apps').set({ live_release: target.number }).where('id', '=', app.id).execute();
+        return target;
+      });
+      await changes.settle('app', app.id);
+      return release;
+    },
+    async appsMidDeploy() {
+      const rows = await db.selectFrom('releases').select('app_id').where('state', '=', 'deploying').execute();
+      return rows.map((row) => row.app_id);
+    },
+  };
+}
+
+function overtaken(): BerthError {
+  return new BerthError({
+    code: 'overtaken',
+    message: 'The app was rolled back, removed or deployed again while this deploy ran, so it did not go live.',
+    fix: 'To see how it stands',
+    command: 'ls',
+  });
+}
+
+function nothingToRollBackTo({ name }: App, number: number | undefined): BerthError {
+  return new BerthError({
+    code: 'no_release',
+    message:
+      number === undefined
+        ? `${name} has no earlier release that worked.`
+        : `${name} has no working release ${number}.`,
+    fix: 'To list its releases',
+    command: `releases ${name}`,
+  });
+}

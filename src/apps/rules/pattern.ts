@@ -1,0 +1,82 @@
+/** A path's segments, decoded. Empty ones are dropped, so a trailing or doubled slash makes no difference. */
+export function segmentsOf(path: string): string[] {
+  return path.split('/').filter(Boolean).map(decodeLeniently);
+}
+
+/** Rule files hold paths both as `/a%20b` and as `/100%`. */
+export function decodeLeniently(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+export function placeholderName(segment: string): string | undefined {
+  return /^:([a-z_]\w*)$/i.exec(segment)?.[1];
+}
+
+/**
+ * Matches a `_redirects` pattern: `:name` takes one segment, and a final `*` the rest as `splat`. Tenants write the
+ * patterns, so none of them becomes a regular expression.
+ */
+export function matchSegments(pattern: string[], path: string[]): Map<string, string> | undefined {
+  let captured: Map<string, string> | undefined;
+  for (const [index, wanted] of pattern.entries()) {
+    const segment = path[index];
+    if (wanted.endsWith('*')) {
+      const rest = path.slice(index).join('/');
+      if (!rest.startsWith(wanted.slice(0, -1))) return undefined;
+      return (captured ?? new Map()).set('splat', rest.slice(wanted.length - 1));
+    }
+    const name = wanted.startsWith(':') ? placeholderName(wanted) : undefined;
+    if (segment === undefined || (!name && segment !== wanted)) return undefined;
+    if (name) captured = (captured ?? new Map()).set(name, segment);
+  }
+  return path.length === pattern.length ? (captured ?? new Map()) : undefined;
+}
+
+/** Where `piece` ends if it matches `path` at `start`, or -1. In a piece, a segment of just `:` takes any segment. */
+function matchPieceAt(piece: string[], path: string, start: number): number {
+  let at = start;
+  for (const [index, literal] of piece.entries()) {
+    if (index > 0) {
+      const end = path.indexOf('/', at);
+      if (end === at || at === path.length) return -1;
+      at = end < 0 ? path.length : end;
+    }
+    if (!path.startsWith(literal, at)) return -1;
+    at += literal.length;
+  }
+  return at;
+}
+
+/** A `_headers` pattern, split at each `*`; each piece is split again at its placeholders. */
+export type Glob = string[][];
+
+export function compileGlob(pattern: string): Glob {
+  const marked = segmentsOf(pattern.toLowerCase()).map((segment) => (placeholderName(segment) ? '\0' : segment));
+  return `/${marked.join('/')}`.split('*').map((piece) => piece.split('\0'));
+}
+
+/** `*` matches anything, slashes included. Taking each piece at its first fit needs no backtracking. */
+export function matchGlob(glob: Glob, path: string): boolean {
+  let at = 0;
+  for (const [index, piece] of glob.entries()) {
+    const last = index === glob.length - 1;
+    const fits = (end: number): boolean => (last ? end === path.length : end >= 0);
+    if (last && index > 0 && piece.length === 1) {
+      const tail = piece[0] ?? '';
+      return path.length - tail.length >= at && path.endsWith(tail);
+    }
+    let end = matchPieceAt(piece, path, at);
+    while (!fits(end) && index > 0) {
+      at = at < path.length ? path.indexOf(piece[0] ?? '', at + 1) : -1;
+      if (at < 0) return false;
+      end = matchPieceAt(piece, path, at);
+    }
+    if (!fits(end)) return false;
+    at = end;
+  }
+  return true;
+}

@@ -1,0 +1,124 @@
+import { contentLines, quoted } from '../../lib/text.js';
+import { decodeLeniently, matchSegments, placeholderName, segmentsOf } from './pattern.js';
+
+const REDIRECTS = [301, 302, 303, 307, 308];
+const REWRITES = [200, 401, 403, 404, 410, 451];
+const MAX_LINE_LENGTH = 2000;
+const FULL_URL = /^https?:\/\//i;
+
+export interface RedirectRule {
+  /** Set when `from` was a full URL. */
+  host?: string;
+  from: string[];
+  query: [name: string, wanted: string][];
+  to: string;
+  status: number;
+  /** The rule applies even where a file exists. */
+  force: boolean;
+  languages?: string[];
+  cookies?: string[];
+}
+
+export interface RuleRequest {
+  host: string;
+  segments: string[];
+  trailingSlash: boolean;
+  query: string;
+  acceptLanguage: string;
+  cookie: string;
+}
+
+export function isRedirect(status: number): boolean {
+  return REDIRECTS.includes(status);
+}
+
+function parseCondition(rule: RedirectRule, word: string): void {
+  const [, name = '', values = ''] = /^(\w+)=(.+)$/.exec(word) ?? [];
+  if (/^language$/i.test(name)) rule.languages = values.toLowerCase().split(',');
+  else if (/^cookie$/i.test(name)) rule.cookies = values.split(',');
+  else if (name) throw new Error(`the condition ${quoted(name)} is not supported (Language and Cookie are)`);
+  else throw new Error(`${quoted(word)} is neither a status nor a condition`);
+}
+
+function parseRule(line: string): RedirectRule {
+  if (line.length > MAX_LINE_LENGTH) throw new Error(`it is longer than ${MAX_LINE_LENGTH} characters`);
+  const [source = '', ...words] = line.replace(/\s#.*/s, '').trim().split(/\s+/);
+  const isTarget = (word: string): boolean => word.startsWith('/') || FULL_URL.test(word);
+  if (!isTarget(source)) throw new Error("it must start with a path, as in '/old /new 301'");
+  const [, host, path = source] = /^https?:\/\/([^/:]*)[^/]*(.*)$/i.exec(source) ?? [];
+  if (path.slice(0, -1).includes('*')) throw new Error("'*' works only at the end of a path");
+  if (path.includes('?')) throw new Error("match a query after a space, as in '/store id=:id /item/:id'");
+
+  const at = words.findIndex(isTarget);
+  const to = words[at];
+  if (!to) throw new Error("it needs a destination that starts with '/' or 'https://'");
+  const query = words.slice(0, at).map((word): [string, string] => {
+    const [, name, wanted] = /^([^=]+)=(.*)$/.exec(word) ?? [];
+    if (!name) throw new Error(`${quoted(word)} is not a query parameter; write a space in a path as %20`);
+    return [decodeLeniently(name), decodeLeniently(wanted ?? '')];
+  });
+
+  const [, digits, force] = /^(\d+)(!)?$/.exec(words[at + 1] ?? '') ?? [];
+  const status = Number(digits ?? 301);
+  if (!isRedirect(status) && !REWRITES.includes(status)) throw new Error(`the status ${digits} is not supported`);
+  if (!isRedirect(status) && (FULL_URL.test(to) || to.startsWith('//'))) {
+    throw new Error('proxying to another server is not supported; redirect with 302 instead');
+  }
+  const rule: RedirectRule = { host: host?.toLowerCase(), from: segmentsOf(path), query, to, status, force: !!force };
+  for (const word of words.slice(at + (digits ? 2 : 1))) parseCondition(rule, word);
+  return rule;
+}
+
+/** Reads Netlify's `_redirects` format. A bad line is reported, and the rest are kept. */
+export function parseRedirects(text: string): { rules: RedirectRule[]; problems: string[] } {
+  const rules: RedirectRule[] = [];
+  const problems: string[] = [];
+  for (const line of contentLines(text)) {
+    try {
+      rules.push(parseRule(line.text));
+    } catch (error) {
+      problems.push(`_redirects line ${line.number} is ignored: ${(error as Error).message}.`);
+    }
+  }
+  return { rules, problems };
+}
+
+function conditionsHold({ languages, cookies }: RedirectRule, request: RuleRequest): boolean {
+  if (languages) {
+    const first = request.acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '';
+    if (!languages.some((language) => first === language || first.startsWith(`${language}-`))) return false;
+  }
+  return !cookies || request.cookie.split(';').some((pair) => cookies.includes(pair.split('=', 1)[0]?.trim() ?? ''));
+}
+
+/** A rule that lists parameters matches only a query with exactly those. */
+function captureQuery(rule: RedirectRule, query: string, captured: Map<string, string>): boolean {
+  const given = new URLSearchParams(query);
+  if (new Set(given.keys()).size !== rule.query.length) return false;
+  return rule.query.every(([key, wanted]) => {
+    const [value, name] = [given.get(key), placeholderName(wanted)];
+    if (name && value !== null) captured.set(name, value);
+    return name ? value !== null : value === wanted;
+  });
+}
+
+/** Where `rule` sends this request, percent-encoded; or undefined if it does not apply. */
+export function applyRule(rule: RedirectRule, request: RuleRequest): string | undefined {
+  if (rule.host !== undefined && rule.host !== request.host) return undefined;
+  const captured = matchSegments(rule.from, request.segments);
+  if (!captured || !conditionsHold(rule, request)) return undefined;
+  if (rule.query.length > 0 && !captureQuery(rule, request.query, captured)) return undefined;
+
+  const filled = rule.to.replace(/:([a-z_]\w*)/gi, (whole, name: string, at: number) => {
+    const value = captured.get(name);
+    if (value === undefined) return whole;
+    if (name !== 'splat') return encodeURIComponent(value);
+    const slash = value && request.trailingSlash && at + whole.length === rule.to.length ? '/' : '';
+    return value.split('/').map(encodeURIComponent).join('/') + slash;
+  });
+  // A visitor's text must not turn a path on this site into '//another.host'.
+  const local = rule.to.startsWith('//') ? filled : filled.replace(/^\/+/, '/');
+  const target = local.replace(/[^\x21-\x7e]+|\\/gu, (text) => encodeURIComponent(Buffer.from(text).toString()));
+  if (!request.query || rule.query.length > 0 || target.includes('?')) return target;
+  return target.replace(/#|$/, (hash) => `?${request.query}${hash}`);
+}

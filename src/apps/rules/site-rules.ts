@@ -1,0 +1,59 @@
+import type { Manifests } from '../../blobs/manifest.js';
+import type { BlobStore } from '../../blobs/store.js';
+import { BerthError } from '../../lib/errors.js';
+import type { Limits } from '../../lib/limits.js';
+import { decodeText } from '../../lib/text.js';
+import { count, formatBytes } from '../../lib/units.js';
+import { type HeaderRule, parseHeaders } from './headers.js';
+import { parseRedirects, type RedirectRule } from './redirects.js';
+
+/** Names at the top of a site that are instructions to Berth, or kept for its own pages. They are never served. */
+export const CONTROL_FILES = new Set(['_redirects', '_headers', '_berth', 'berth.json', 'netlify.toml', 'Procfile']);
+
+export interface SiteRules {
+  redirects: RedirectRule[];
+  headers: HeaderRule[];
+  problems: string[];
+}
+
+interface Options {
+  blobs: BlobStore;
+  manifests: Manifests;
+  manifest: string;
+  /** Given at deploy. A stored release was checked then, and must load whatever the limits are now. */
+  limits?: Limits;
+}
+
+/** Reads a release's `_redirects` and `_headers`. */
+export async function readSiteRules({ blobs, manifests, manifest, limits }: Options): Promise<SiteRules> {
+  async function read(name: string): Promise<string> {
+    const entry = (await manifests.find(manifest, [name]))?.entry;
+    if (entry?.type !== 'file') return '';
+    if (limits && entry.size > limits.rulesFile)
+      throw tooMuch(name, formatBytes(entry.size), formatBytes(limits.rulesFile));
+    return decodeText(await blobs.read(entry.hash));
+  }
+
+  const redirects = parseRedirects(await read('_redirects'));
+  const headers = parseHeaders(await read('_headers'));
+  for (const [name, { rules }] of [['_redirects', redirects] as const, ['_headers', headers] as const]) {
+    if (limits && rules.length > limits.rules)
+      throw tooMuch(name, count(rules.length, 'rule'), count(limits.rules, 'rule'));
+  }
+  if (limits && headers.wantsPassword) {
+    throw new BerthError({
+      code: 'unsupported',
+      message: '_headers asks for Basic-Auth, which Berth does not enforce: those pages would be public.',
+      fix: 'Remove that line, and anything that must stay private, then deploy again.',
+    });
+  }
+  return { redirects: redirects.rules, headers: headers.rules, problems: [...redirects.problems, ...headers.problems] };
+}
+
+function tooMuch(name: string, has: string, limit: string): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `${name} has ${has}, and the limit is ${limit}.`,
+    fix: "Merge similar rules with '*' or ':name', then deploy again.",
+  });
+}

@@ -1,0 +1,147 @@
+import { on } from 'node:events';
+import { pipeline, Readable } from 'node:stream';
+import { createGunzip } from 'node:zlib';
+import { Parser, type ReadEntry } from 'tar';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { quoted } from '../lib/text.js';
+import { tooBig } from './push.js';
+import { siteTooLarge } from './snapshot.js';
+import { tooDeep, tooMany } from './tree-check.js';
+
+const MAX_PATH_BYTES = 4096;
+/** Headers and padding for one entry, with room for a long name. */
+const ENTRY_OVERHEAD_BYTES = 4096;
+const MAKE_ONE = 'Make one like this: tar -czf - -C FOLDER .';
+
+/** Other formats that people send, by their first bytes. */
+const OTHER_FORMATS = { zip: '504b0304', xz: 'fd377a585a', zstd: '28b52ffd', bzip2: '425a68' };
+
+export type ArchiveItem = { path: string[] } & (
+  | { kind: 'file'; executable: boolean; size: number; chunks: AsyncIterable<Buffer> }
+  | { kind: 'link'; target: string }
+  | { kind: 'copy'; of: string[] }
+);
+
+export function badArchive(message: string, fix: string = MAKE_ONE): BerthError {
+  return new BerthError({ code: 'bad_archive', message: `${message} Nothing was stored.`, fix });
+}
+
+function safePath(text: string, limits: Limits): string[] {
+  const path = text.split('/').filter((name) => name !== '' && name !== '.');
+  if (text.startsWith('/') || path.includes('..'))
+    throw badArchive(`The path ${quoted(text)} leads outside the archive.`);
+  if (Buffer.byteLength(text) > MAX_PATH_BYTES)
+    throw badArchive(`The path ${quoted(text)} is longer than ${MAX_PATH_BYTES} bytes.`);
+  if (path.length > limits.depth + 1) throw tooDeep(limits.depth);
+  return path;
+}
+
+async function* capped(chunks: AsyncIterable<Buffer>, limit: number, refusal: () => Error): AsyncGenerator<Buffer> {
+  let total = 0;
+  for await (const chunk of chunks) {
+    total += chunk.length;
+    if (total > limit) throw refusal();
+    yield chunk;
+  }
+}
+
+/** The tar inside `input`, whether or not it is gzipped. */
+async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  const source = input[Symbol.asyncIterator]();
+  let head = Buffer.alloc(0);
+  while (head.length < 8) {
+    const next = await source.next();
+    if (next.done) break;
+    head = Buffer.concat([head, next.value]);
+  }
+  if (head.length === 0) throw badArchive('Nothing arrived on standard input.');
+  const start = head.toString('hex', 0, 8);
+  const other = Object.entries(OTHER_FORMATS).find(([, magic]) => start.startsWith(magic));
+  if (other) throw badArchive(`That is a ${other[0]} file; send a tar or tar.gz.`);
+
+  async function* whole(): AsyncGenerator<Buffer> {
+    yield head;
+    yield* { [Symbol.asyncIterator]: () => source };
+  }
+  // A failure destroys the gunzip stream, and so reaches whoever reads it.
+  yield* start.startsWith('1f8b') ? pipeline(Readable.from(whole()), createGunzip(), () => {}) : whole();
+}
+
+function itemOf(entry: ReadEntry, path: string[], limits: Limits): ArchiveItem {
+  if (path.length === 0) throw badArchive('The archive has a file with no name.');
+  if (entry.type === 'SymbolicLink') return { path, kind: 'link', target: entry.linkpath ?? '' };
+  if (entry.type === 'Link') return { path, kind: 'copy', of: safePath(entry.linkpath ?? '', limits) };
+  if (!['File', 'OldFile', 'ContiguousFile'].includes(entry.type)) throw notAFile(entry);
+  return { path, kind: 'file', executable: ((entry.mode ?? 0) & 0o100) !== 0, size: entry.size, chunks: entry };
+}
+
+function notAFile(entry: ReadEntry): BerthError {
+  return badArchive(
+    `${quoted(entry.path)} is not a plain file, a folder or a link (it is: ${entry.type}).`,
+    'Leave it out.',
+  );
+}
+
+/**
+ * The files and links of a tar or tar.gz. Nothing is unpacked to disk, so a path is only ever a name. Read a file's
+ * chunks before asking for the next item.
+ */
+export async function* readArchive(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<ArchiveItem> {
+  const parser = new Parser({ strict: true, brotli: false, zstd: false });
+  const entries = on(parser, 'entry', { close: ['end'] } as object) as AsyncIterable<[ReadEntry]>;
+  const unpackedLimit = limits.site + 2 * limits.files * ENTRY_OVERHEAD_BYTES;
+  const received = capped(input, limits.push, () => tooBig('archive', limits.push));
+  const source = Readable.from(
+    capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site)),
+    { objectMode: false },
+  );
+  const seen = { file: 0, folder: 0, bytes: 0, end: false };
+  let current: ReadEntry | undefined;
+  let failure: unknown;
+
+  const fail = (error: Error): void => void parser.emit('error', error);
+  parser.on('error', (error: Error) => {
+    failure ??= error;
+    current?.on('error', () => {}).destroy();
+  });
+  parser.on('ignoredEntry', (entry: ReadEntry) => fail(notAFile(entry)));
+  parser.on('eof', () => {
+    seen.end = true;
+  });
+  source.on('error', fail).pipe(parser as unknown as NodeJS.WritableStream);
+
+  const explained = (error: unknown): BerthError => {
+    const cause = failure ?? error;
+    return cause instanceof BerthError
+      ? cause
+      : badArchive(`That is not a whole tar or tar.gz (${errorMessage(cause)}).`);
+  };
+  async function* explaining(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    try {
+      yield* chunks;
+    } catch (error) {
+      throw explained(error);
+    }
+    if (failure) throw explained(failure);
+  }
+
+  try {
+    for await ([current] of entries) {
+      if (failure) break;
+      const path = safePath(current.path, limits);
+      const noun = current.type === 'Directory' ? 'folder' : 'file';
+      if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
+      seen.bytes += current.size;
+      if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+      const item = noun === 'file' ? itemOf(current, path, limits) : undefined;
+      if (item) yield item.kind === 'file' ? { ...item, chunks: explaining(item.chunks) } : item;
+      current.resume();
+    }
+    if (failure || !seen.end) throw new Error('it ends early');
+  } catch (error) {
+    throw explained(error);
+  } finally {
+    source.destroy();
+  }
+}

@@ -1,0 +1,61 @@
+import type { App } from '../apps/apps.js';
+import type { Git } from '../git/git.js';
+import { withObjectReader } from '../git/object-reader.js';
+import type { HookCall, RefUpdate } from '../git/transport.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { quoted } from '../lib/text.js';
+import { count } from '../lib/units.js';
+import type { TreeCheck } from './tree-check.js';
+
+const HEADS = 'refs/heads/';
+
+export function pushedBranches(updates: RefUpdate[]): string[] {
+  return updates.filter(({ ref, oid }) => oid && ref.startsWith(HEADS)).map(({ ref }) => ref.slice(HEADS.length));
+}
+
+interface Options {
+  git: Git;
+  checkTree: TreeCheck;
+  limits: Limits;
+  repository: string;
+  app: App | undefined;
+  call: HookCall;
+}
+
+/** Refuses a push that must not be stored. Otherwise resolves to the deploy branch, if there is now one. */
+export async function checkPush({
+  git,
+  checkTree,
+  limits,
+  repository,
+  app,
+  call,
+}: Options): Promise<string | undefined> {
+  if (call.updates.length > limits.refs) {
+    const message = `This push changes more than ${count(limits.refs, 'ref')}, which is the limit.`;
+    throw new BerthError({ code: 'limit', message, fix: 'Push only the branch to deploy.' });
+  }
+  const branches = pushedBranches(call.updates);
+  const branch = app?.branch ?? ['main', 'master'].find((usual) => branches.includes(usual)) ?? branches[0];
+  const update = call.updates.find(({ ref }) => ref === HEADS + branch);
+  if (branch === undefined || !update) return branch;
+
+  const { oid } = update;
+  if (!oid) {
+    throw new BerthError({
+      code: 'deploy_branch',
+      message: `${quoted(branch)} is the deploy branch, so it cannot be deleted.`,
+      fix: 'Deploy another branch first',
+      command: `set ${app?.name} branch=OTHER`,
+    });
+  }
+  // Until pre-receive accepts them, the new objects are in a folder of their own.
+  const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: `objects/${call.quarantine}` };
+  await withObjectReader({ git, repository, env }, async (reader) => {
+    const commit = await reader.commit(oid);
+    // Git itself refuses a branch that points at anything but a commit.
+    if (commit) await checkTree(reader, commit.tree);
+  });
+  return branch;
+}

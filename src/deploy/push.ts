@@ -1,0 +1,192 @@
+import type { Logger } from 'pino';
+import { quote } from 'shlex';
+import type { Audit } from '../accounts/audit.js';
+import type { Caller } from '../accounts/caller.js';
+import type { App, Apps, Draft } from '../apps/apps.js';
+import type { Releases } from '../apps/releases.js';
+import type { Git } from '../git/git.js';
+import { withObjectReader } from '../git/object-reader.js';
+import type { Repositories } from '../git/repositories.js';
+import { type GitClient, type HookCall, type TransferResult, transfer } from '../git/transport.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { reportable } from '../lib/report.js';
+import { quoted } from '../lib/text.js';
+import { formatBytes } from '../lib/units.js';
+import { type Deployer, liveLine } from './deployer.js';
+import { checkPush, pushedBranches } from './push-check.js';
+import type { TreeCheck } from './tree-check.js';
+import type { Upkeep } from './upkeep.js';
+
+/** A client with nothing to push sends only git's four-byte end marker. */
+const EMPTY_PUSH_BYTES = 4;
+const BRANCHES_NAMED = 5;
+
+export interface GitRequest {
+  caller: Caller;
+  name: string;
+  client: GitClient;
+  /** For what has to be said outside git's own conversation. */
+  say(line: string): void;
+}
+
+/** Each resolves to whether it succeeded. A push that resolves to false has already told the pusher why. */
+export interface GitService {
+  push(request: GitRequest): Promise<boolean>;
+  fetch(request: GitRequest): Promise<boolean>;
+}
+
+export interface GitServiceOptions {
+  apps: Apps;
+  releases: Releases;
+  deployer: Deployer;
+  upkeep: Upkeep;
+  audit: Audit;
+  git: Git;
+  repositories: Repositories;
+  checkTree: TreeCheck;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+export function tooBig(what: 'push' | 'archive', limit: number): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `This ${what} is larger than ${formatBytes(limit)}, which is the limit. Nothing was stored.`,
+    fix: `${what === 'push' ? 'Push from a shallow clone (git clone --depth 1), leave' : 'Leave'} out large files, or ask the operator to raise BERTH_LIMIT_PUSH.`,
+  });
+}
+
+/** Why a push never reached pre-receive. */
+function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits): BerthError {
+  if (overflowed) return tooBig('push', limits.push);
+  if (received === 0) {
+    return new BerthError({
+      code: 'nothing_sent',
+      message: 'Your git sent nothing.',
+      fix: 'If it spoke of a hash algorithm: only SHA-1 repositories work here (git init --object-format=sha1).',
+    });
+  }
+  return new BerthError({
+    code: 'bad_push',
+    message: "The push was incomplete, or held an unsafe or malformed object, such as a path with '..' or '.git'.",
+    fix: "Nothing was stored. 'git fsck' names such objects; remove them and push again.",
+  });
+}
+
+export function createGitService(options: GitServiceOptions): GitService {
+  const { apps, releases, deployer, upkeep, audit, git, repositories, checkTree, addresses, limits, log } = options;
+
+  async function preReceive(target: App | Draft, call: HookCall): Promise<App> {
+    const existing = 'commit' in target ? undefined : await apps.reload(target.id);
+    upkeep.checkRoom(existing, call.received);
+    const branch = await checkPush({
+      git,
+      checkTree,
+      limits,
+      repository: repositories.path(target.id),
+      app: existing,
+      call,
+    });
+    const app = existing ?? (await (target as Draft).commit());
+    if (!existing) call.say(`Created ${app.name}.`);
+    await upkeep.stored(app.id, call.received);
+    return branch !== undefined && app.branch === null ? apps.adoptBranch(app, branch) : app;
+  }
+
+  async function postReceive(app: App, { updates, say }: HookCall, { caller, client }: GitRequest): Promise<void> {
+    const branches = pushedBranches(updates);
+    for (const other of branches.filter((branch) => branch !== app.branch).slice(0, BRANCHES_NAMED)) {
+      say(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
+      say(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);
+    }
+    if (branches.length === 0) say('No branch was pushed, so nothing was deployed.');
+    if (!branches.includes(app.branch ?? '')) return;
+    say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal: client.signal })));
+  }
+
+  /** An empty push must not look like success while its commit is not deployed. Nor may it deploy: it may be a dry run. */
+  async function checkUpToDate(
+    { id, name, branch, live_release: live }: App,
+    say: (line: string) => void,
+  ): Promise<void> {
+    if (branch === null) return;
+    const tip = await withObjectReader({ git, repository: repositories.path(id) }, (reader) =>
+      reader.commit(`refs/heads/${branch}`),
+    );
+    const [newest] = await releases.list(id, 1);
+    if (!tip) return;
+    if (newest?.commit === tip.oid && newest.state === 'ready') {
+      if (live !== newest.number)
+        say(`${name} is rolled back to release ${live}. To undo that: ${addresses.ssh()}deploy ${name}`);
+      return;
+    }
+    const running = newest?.state === 'deploying';
+    throw new BerthError({
+      code: 'not_deployed',
+      message: `${quoted(branch)} at ${tip.oid.slice(0, 7)} is stored, but its deploy ${running ? 'has not finished' : 'failed or was cut off'}.`,
+      fix: 'To deploy it again',
+      command: `deploy ${name}`,
+    });
+  }
+
+  async function receive(target: App | Draft, request: GitRequest): Promise<boolean> {
+    let accepted: App | undefined;
+    let outcome: string | undefined;
+    let deployed = false;
+
+    async function onHook(call: HookCall): Promise<boolean> {
+      try {
+        if (call.hook === 'pre-receive') accepted = await preReceive(target, call);
+        else if (accepted) await postReceive(accepted, call, request);
+        deployed = call.hook === 'post-receive';
+        outcome = 'ok';
+      } catch (error) {
+        const problem = reportable(error, log);
+        outcome = problem.code;
+        for (const line of problem.lines(addresses.ssh())) call.say(line);
+        if (accepted?.live_release) call.say(`Release ${accepted.live_release} is still live.`);
+      }
+      return outcome === 'ok';
+    }
+
+    const repository = repositories.path(target.id);
+    const { client, caller, name } = request;
+    const result = await transfer({
+      git,
+      repository,
+      service: 'receive-pack',
+      client,
+      onHook,
+      maxBytes: limits.push,
+      maxUpdates: limits.refs,
+    });
+    if (outcome) {
+      await audit.record(caller, {
+        action: 'push',
+        target: name,
+        outcome: outcome === 'ok' && !deployed ? 'rejected' : outcome,
+      });
+      return deployed && result.failure === undefined;
+    }
+    if (result.received !== EMPTY_PUSH_BYTES || result.failure !== undefined) throw whyNotReceived(result, limits);
+    if (!('commit' in target)) await checkUpToDate(await apps.reload(target.id), request.say);
+    return true;
+  }
+
+  return {
+    async push(request) {
+      const app = await apps.find(request.caller, request.name);
+      if (app) return receive(app, request);
+      const draft = await apps.draft(request.caller, request.name);
+      return receive(draft, request).finally(draft.discard);
+    },
+    async fetch({ caller, name, client }) {
+      const repository = repositories.path((await apps.get(caller, name)).id);
+      const { failure } = await transfer({ git, repository, service: 'upload-pack', client, maxBytes: limits.push });
+      return failure === undefined;
+    },
+  };
+}

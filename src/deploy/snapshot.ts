@@ -1,0 +1,161 @@
+import { isUtf8 } from 'node:buffer';
+import { isCompressible } from '../blobs/compressed.js';
+import type { Entry, FileEntry, Folder, FolderEntry, Manifests } from '../blobs/manifest.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { GitObject, ObjectReader, TreeItem } from '../git/object-reader.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createSlots } from '../lib/queue.js';
+import { formatBytes } from '../lib/units.js';
+import { withheldByContent, withheldByName } from './withhold.js';
+
+/** Files up to this size are read whole and written several at a time, so that their waits for the disk overlap. */
+const BUFFERED_BYTES = 1e6;
+const PARALLEL_WRITES = 8;
+const MAX_LINK_BYTES = 4096;
+
+export interface Snapshot {
+  root: FolderEntry;
+  /** How many files had to be read. */
+  changed: number;
+  /** The hashes of those that are worth compressing. */
+  compressible: string[];
+}
+
+interface SnapshotOptions {
+  reader: ObjectReader;
+  blobs: BlobStore;
+  manifests: Manifests;
+  limits: Limits;
+  tree: string;
+  /** The manifest of an earlier release. Whatever has not changed since is taken from it unread. */
+  previous: string | undefined;
+}
+
+export function siteTooLarge(limit: number): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `The files come to more than ${formatBytes(limit)}, which is the limit.`,
+    fix: 'Leave out the largest, or ask the operator to raise BERTH_LIMIT_SITE.',
+  });
+}
+
+function totals(folder: Folder): Pick<FolderEntry, 'files' | 'size' | 'flagged'> {
+  const sum = { files: 0, size: 0, flagged: 0 };
+  for (const entry of folder.values()) {
+    if (entry.type === 'link' || entry.type === 'withheld') sum.flagged++;
+    else {
+      sum.size += entry.size;
+      sum.files += entry.type === 'folder' ? entry.files : 1;
+      sum.flagged += entry.type === 'folder' ? entry.flagged : 0;
+    }
+  }
+  return sum;
+}
+
+/** Passes chunks through, and clears `verdict.text` unless together they are UTF-8 text. */
+async function* sniffText(chunks: AsyncIterable<Buffer>, verdict: { text: boolean }): AsyncGenerator<Buffer> {
+  const decoder = new TextDecoder('utf-8', { fatal: true });
+  for await (const chunk of chunks) {
+    try {
+      verdict.text &&= !decoder.decode(chunk, { stream: true }).includes('\0');
+    } catch {
+      verdict.text = false;
+    }
+    yield chunk;
+  }
+}
+
+/** Copies a git tree into the blob store. When it resolves, everything that the manifest names is on disk. */
+export async function takeSnapshot({
+  reader,
+  blobs,
+  manifests,
+  limits,
+  tree,
+  previous,
+}: SnapshotOptions): Promise<Snapshot> {
+  const batch = blobs.batch();
+  const slots = createSlots(PARALLEL_WRITES);
+  const compressible: string[] = [];
+  let changed = 0;
+  let bytesRead = 0;
+
+  /** Objects are read strictly in turn, while their writes go on behind: hence a promise inside the result. */
+  type Pending<T> = { stored: Promise<T> };
+  const pending = <T>(stored: Promise<T>): Pending<T> => {
+    // The folder that holds it awaits this later, and reports any failure then.
+    stored.catch(() => {});
+    return { stored };
+  };
+  const ready = <T>(entry: T): Pending<T> => ({ stored: Promise.resolve(entry) });
+
+  async function readFile({ name, oid: source }: TreeItem, object: GitObject): Promise<Pending<Entry>> {
+    changed++;
+    bytesRead += object.size;
+    if (bytesRead > limits.site) throw siteTooLarge(limits.site);
+    const entry = (hash: string, text: boolean): FileEntry => {
+      const file: FileEntry = { type: 'file', source, hash, size: object.size, text };
+      if (isCompressible(name, file)) compressible.push(hash);
+      return file;
+    };
+    if (object.size > BUFFERED_BYTES) {
+      const verdict = { text: true };
+      const hash = await batch.putStream(sniffText(object.chunks(), verdict));
+      return ready(entry(hash, verdict.text));
+    }
+    const content = await object.content();
+    const reason = withheldByContent(content);
+    if (reason) return ready({ type: 'withheld', source, reason });
+    const text = isUtf8(content) && !content.includes(0);
+    const release = await slots.take();
+    return pending(
+      batch
+        .put(content)
+        .finally(release)
+        .then((hash) => entry(hash, text)),
+    );
+  }
+
+  async function readItem(item: TreeItem, before: Entry | undefined): Promise<Pending<Entry>> {
+    const source = item.oid;
+    const reason = item.kind === 'submodule' ? 'submodule' : withheldByName(item.name);
+    if (reason) return ready({ type: 'withheld', source, reason });
+    if (item.kind === 'folder') return readFolder(source, before?.type === 'folder' ? before.hash : undefined);
+    const object = await reader.open(source);
+    if (object?.type !== 'blob') throw new Error(`git blob ${source} is missing`);
+    if (item.kind === 'file') return readFile(item, object);
+    return ready({
+      type: 'link',
+      source,
+      target: object.size > MAX_LINK_BYTES ? '' : (await object.content()).toString(),
+    });
+  }
+
+  async function readFolder(source: string, previousHash: string | undefined): Promise<Pending<FolderEntry>> {
+    const earlier = previousHash ? await manifests.folder(previousHash) : undefined;
+    const folder: Folder = new Map();
+    const writes: Promise<unknown>[] = [];
+    for (const item of await reader.tree(source)) {
+      const before = earlier?.get(item.name);
+      if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
+      else {
+        const { stored } = await readItem(item, before);
+        // A stand-in keeps the entry's place, so that equal folders come out as equal blobs.
+        folder.set(item.name, { type: 'link', source: item.oid, target: '' });
+        writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
+      }
+    }
+    const save = async (): Promise<FolderEntry> => {
+      await Promise.all(writes);
+      const release = await slots.take();
+      return { type: 'folder', source, hash: await manifests.save(folder, batch).finally(release), ...totals(folder) };
+    };
+    return pending(save());
+  }
+
+  const root = await (await readFolder(tree, previous)).stored;
+  if (root.size > limits.site) throw siteTooLarge(limits.site);
+  await batch.flush();
+  return { root, changed, compressible };
+}

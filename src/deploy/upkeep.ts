@@ -1,0 +1,57 @@
+import type { Logger } from 'pino';
+import type { App, Apps } from '../apps/apps.js';
+import type { Repositories } from '../git/repositories.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import { formatBytes } from '../lib/units.js';
+
+const DELAY_MS = 60_000;
+
+/** Keeps repositories packed and their sizes known, away from any pusher's wait. */
+export interface Upkeep {
+  /** Throws if `bytes` more would take the app's history past its limit. */
+  checkRoom(app: App | undefined, bytes: number): void;
+  /** Counts what was just stored, and plans a tidy-up. */
+  stored(appId: string, bytes: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function createUpkeep(options: { apps: Apps; repositories: Repositories; limits: Limits; log: Logger }): Upkeep {
+  const { apps, repositories, limits, log } = options;
+  const planned = new Map<string, NodeJS.Timeout>();
+  const oneAtATime = createKeyedQueue();
+  const stopping = new AbortController();
+
+  async function tidy(appId: string): Promise<void> {
+    planned.delete(appId);
+    try {
+      await apps.reload(appId);
+      await apps.recordRepositorySize(appId, { total: await repositories.tidy(appId, stopping.signal) });
+    } catch (error) {
+      if (!stopping.signal.aborted && !(error instanceof BerthError))
+        log.warn({ err: error, appId }, 'could not tidy a repository');
+    }
+  }
+
+  return {
+    checkRoom(app, bytes) {
+      if (Number(app?.repository_bytes ?? 0) + bytes <= limits.repository) return;
+      throw new BerthError({
+        code: 'limit',
+        message: `This would take the app's git history past ${formatBytes(limits.repository)}, which is the limit.`,
+        fix: 'Remove the app and push a shorter history, or ask the operator to raise BERTH_LIMIT_REPOSITORY.',
+      });
+    },
+    async stored(appId, bytes) {
+      await apps.recordRepositorySize(appId, { add: bytes });
+      if (!planned.has(appId))
+        planned.set(appId, setTimeout(() => oneAtATime.run('', () => tidy(appId)), DELAY_MS).unref());
+    },
+    async close() {
+      for (const timer of planned.values()) clearTimeout(timer);
+      stopping.abort();
+      await oneAtATime.idle();
+    },
+  };
+}

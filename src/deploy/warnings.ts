@@ -1,0 +1,44 @@
+import type { Manifests, WithheldReason } from '../blobs/manifest.js';
+import { quoted } from '../lib/text.js';
+
+const NAMES_SHOWN = 10;
+const PROBLEMS_SHOWN = 20;
+
+/** Nobody expects these to be served, so naming them at each push would be noise. */
+const ROUTINE = /^\.(git[a-z-]*|DS_Store|editorconfig|vscode|idea|keep|nvmrc|prettier.*|eslint.*)$/;
+
+const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
+  'private-key': 'Private keys are not served, and these should be replaced',
+  hidden: 'Hidden and .env files are not served',
+  'lfs-pointer': 'Git LFS pointers are not served; commit the files themselves (git lfs migrate export)',
+  submodule: 'Submodules are not fetched; commit their files instead',
+  link: 'Links that lead nowhere, in a circle or outside the site are not served',
+  'bad-name': 'Names with a backslash, a control character or bytes that are not UTF-8 are not served',
+};
+
+/** One line for each kind of thing in the source that visitors will not get. */
+export async function unservedWarnings(manifests: Manifests, manifest: string): Promise<string[]> {
+  const paths = new Map<string, string[]>(Object.keys(EXPLANATIONS).map((kind) => [kind, []]));
+
+  async function search(hash: string, parent: string[]): Promise<void> {
+    for (const [name, entry] of await manifests.folder(hash)) {
+      if (entry.type === 'file') continue;
+      const path = [...parent, name];
+      if (entry.type === 'folder' && entry.flagged > 0) await search(entry.hash, path);
+      if (entry.type === 'link' && !(await manifests.find(manifest, path))) paths.get('link')?.push(path.join('/'));
+      if (entry.type === 'withheld' && !ROUTINE.test(name)) paths.get(entry.reason)?.push(path.join('/'));
+    }
+  }
+
+  await search(manifest, []);
+  return Object.entries(EXPLANATIONS).flatMap(([kind, explanation]) => {
+    const found = paths.get(kind) ?? [];
+    const more = found.length > NAMES_SHOWN ? ` and ${found.length - NAMES_SHOWN} more` : '';
+    return found.length > 0 ? [`${explanation}: ${found.slice(0, NAMES_SHOWN).map(quoted).join(', ')}${more}.`] : [];
+  });
+}
+
+export function abridged(problems: string[]): string[] {
+  const more = problems.length - PROBLEMS_SHOWN;
+  return more > 0 ? [...problems.slice(0, PROBLEMS_SHOWN), `${more} more lines are ignored.`] : problems;
+}
