@@ -1,0 +1,88 @@
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { createSecureServer, type Http2SecureServer, type ServerHttp2Session } from 'node:http2';
+import type { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import type { Limits } from '../lib/limits.js';
+import type { Certificates } from '../tls/certificates.js';
+import type { Certificate } from '../tls/local-ca.js';
+import type { Handler } from './handler.js';
+import { subdomainOf } from './hosts.js';
+import type { Routes } from './routes.js';
+
+const HANDSHAKE_MS = 10_000;
+const HEADERS_MS = 30_000;
+/** Longer than the usual 60 seconds of a load balancer, so that it is the one to close an idle connection. */
+const KEEP_ALIVE_MS = 65_000;
+const MAX_HEADER_BYTES = 16_384;
+const MAX_STREAMS = 128;
+const STOP_GRACE_MS = 5000;
+
+export interface Listeners {
+  http: Server;
+  https: Http2SecureServer;
+  /** Lets answers that are under way finish, within a few seconds. */
+  close(): Promise<void>;
+}
+
+interface Options {
+  handler: Handler;
+  routes: Routes;
+  certificates: Certificates;
+  /** For clients that name no host. */
+  fallback: Certificate;
+  domain: string;
+  limits: Limits;
+  log: Logger;
+}
+
+export function createListeners({ handler, routes, certificates, fallback, domain, limits, log }: Options): Listeners {
+  const sockets = new Set<Socket>();
+  const sessions = new Set<ServerHttp2Session>();
+
+  const http = createServer({ noDelay: true }, handler);
+  const https = createSecureServer(
+    {
+      allowHTTP1: true,
+      noDelay: true,
+      cert: fallback.chain,
+      key: fallback.key,
+      handshakeTimeout: HANDSHAKE_MS,
+      settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
+      SNICallback(serverName, done) {
+        // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
+        const host = serverName.toLowerCase();
+        const known = routes.get(subdomainOf(host, domain) ?? '');
+        certificates(known ? host : domain).then(
+          (context) => done(null, context),
+          (error: Error) => {
+            log.error({ err: error, host }, 'could not get a certificate');
+            done(error);
+          },
+        );
+      },
+    },
+    // HTTP/2's compatibility objects have every member that the handler uses.
+    (request, response) => handler(request as unknown as IncomingMessage, response as unknown as ServerResponse),
+  );
+
+  https.on('session', (session) => sessions.add(session.once('close', () => sessions.delete(session))));
+  for (const server of [http, https]) {
+    Object.assign(server, { headersTimeout: HEADERS_MS, keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: 0 });
+    server.setTimeout(limits.httpIdle * 1000);
+    server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
+  }
+
+  return {
+    http,
+    https,
+    async close() {
+      for (const server of [http, https]) server.close();
+      for (const session of sessions) session.close();
+      for (const deadline = Date.now() + STOP_GRACE_MS; sockets.size > 0 && Date.now() < deadline; await sleep(25)) {
+        for (const server of [http, https]) http.closeIdleConnections.call(server);
+      }
+      for (const socket of sockets) socket.destroy();
+    },
+  };
+}

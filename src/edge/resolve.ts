@@ -1,0 +1,119 @@
+import { headersFor } from '../apps/rules/headers.js';
+import { decodeLeniently, segmentsOf } from '../apps/rules/pattern.js';
+import { applyRule, isRedirect, type RedirectRule, type RuleRequest } from '../apps/rules/redirects.js';
+import type { SiteRules } from '../apps/rules/site-rules.js';
+import { isCompressible } from '../blobs/compressed.js';
+import type { FileEntry } from '../blobs/manifest.js';
+import { contentType, isAssetName } from './content-type.js';
+import type { SiteFile } from './site-files.js';
+
+/** Browsers keep a copy but ask each time, so a deploy shows at once and an unchanged file costs only a 304. */
+const REVALIDATE = 'public, max-age=0, must-revalidate';
+
+export interface FileAnswer {
+  status: number;
+  headers: Record<string, string>;
+  file: FileEntry;
+  compressible: boolean;
+}
+
+export interface RedirectAnswer {
+  status: number;
+  headers: Record<string, string>;
+  file?: undefined;
+}
+
+export type Answer = FileAnswer | RedirectAnswer;
+
+export interface Site {
+  rules: SiteRules;
+  spa: boolean;
+  /** The request headers, besides the encoding, that its answers depend on. */
+  varies: string[];
+  find(segments: string[]): Promise<SiteFile | undefined>;
+}
+
+function redirect(status: number, location: string): RedirectAnswer {
+  return { status, headers: { location, 'cache-control': REVALIDATE, 'content-length': '0' } };
+}
+
+/** `standsIn` means that the file answers for a path that does not exist, whose caching rules are not meant for it. */
+function serve(
+  site: Site,
+  request: RuleRequest,
+  { entry, name }: SiteFile,
+  status: number,
+  standsIn: boolean,
+): FileAnswer {
+  const custom = headersFor(site.rules.headers, request.segments);
+  if (standsIn) {
+    for (const header of ['content-type', 'content-disposition', 'expires', 'cdn-cache-control']) delete custom[header];
+    if (!/no-store|private/.test(custom['cache-control'] ?? '')) delete custom['cache-control'];
+  }
+  const compressible = isCompressible(name, entry);
+  const vary = [compressible && 'Accept-Encoding', ...site.varies, custom.vary].filter(Boolean).join(', ');
+  const headers = {
+    'content-type': contentType(name, entry),
+    'cache-control': REVALIDATE,
+    'x-content-type-options': 'nosniff',
+    ...(status === 200 && { 'accept-ranges': 'bytes' }),
+    ...custom,
+    ...(vary && { vary }),
+  };
+  return { status, headers, file: entry, compressible };
+}
+
+function pathOf({ segments, trailingSlash }: Pick<RuleRequest, 'segments' | 'trailingSlash'>): string {
+  return `/${segments.map(encodeURIComponent).join('/')}${trailingSlash && segments.length > 0 ? '/' : ''}`;
+}
+
+function leadsBack(target: string, request: RuleRequest): boolean {
+  const [, host = request.host, path = '', query = ''] =
+    /^(?:(?:https?:)?\/\/([^/:?#]*)[^/?#]*)?([^?#]*)(?:\?([^#]*))?/i.exec(target) ?? [];
+  const samePath = pathOf({ segments: segmentsOf(path), trailingSlash: path.endsWith('/') }) === pathOf(request);
+  return host.toLowerCase() === request.host && samePath && decodeLeniently(query) === decodeLeniently(request.query);
+}
+
+async function rewrite(
+  site: Site,
+  request: RuleRequest,
+  rule: RedirectRule,
+  target: string,
+): Promise<FileAnswer | undefined> {
+  const file = await site.find(segmentsOf(target.split(/[?#]/, 1)[0] ?? ''));
+  if (!file) return undefined;
+  const catchesAll =
+    rule.from.some((segment) => segment.endsWith('*') || segment.startsWith(':')) && !rule.to.includes(':');
+  const fallback = catchesAll && /\.html?$/i.test(file.name);
+  if (fallback && rule.status === 200 && !rule.force && isAssetName(request.segments.at(-1) ?? '')) return undefined;
+  return serve(site, request, file, rule.status, fallback || rule.status !== 200);
+}
+
+/** What a site says to a request. Undefined means not found, in a site with no 404.html. */
+export async function resolve(site: Site, request: RuleRequest): Promise<Answer | undefined> {
+  const file = await site.find(request.segments);
+  let slashIsChosen = request.segments.length === 0;
+
+  for (const rule of site.rules.redirects) {
+    const target = file && !rule.force ? undefined : applyRule(rule, request);
+    if (target === undefined) continue;
+    if (!isRedirect(rule.status)) {
+      const answer = await rewrite(site, request, rule, target);
+      if (answer) return answer;
+    } else if (!leadsBack(target, request)) return redirect(rule.status, target);
+    // The site's own rule wants the URL just as it is. Correcting its slash would go round in circles.
+    else slashIsChosen = true;
+  }
+
+  if (file) {
+    if (slashIsChosen || file.trailingSlash === request.trailingSlash) return serve(site, request, file, 200, false);
+    const proper = pathOf({ segments: request.segments, trailingSlash: file.trailingSlash });
+    return redirect(301, request.query ? `${proper}?${request.query}` : proper);
+  }
+  // A missing dotfile is most often a scanner's probe for secrets, and a 200 would read as a find.
+  const isPage = !isAssetName(request.segments.at(-1) ?? '') && !request.segments.some((name) => name.startsWith('.'));
+  const shell = site.spa && isPage ? await site.find(['index.html']) : undefined;
+  if (shell) return serve(site, request, shell, 200, true);
+  const notFound = await site.find(['404.html']);
+  return notFound && serve(site, request, notFound, 404, true);
+}

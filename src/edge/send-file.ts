@@ -1,0 +1,134 @@
+import { open, readFile } from 'node:fs/promises';
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { LRUCache } from 'lru-cache';
+import Negotiator from 'negotiator';
+import parseRange from 'range-parser';
+import type { Compressed, CompressedSizes, Encoding } from '../blobs/compressed.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { Limits } from '../lib/limits.js';
+import type { FileAnswer } from './resolve.js';
+
+/** Bigger files are streamed from disk. */
+const MAX_CACHED_BYTES = 1e6;
+const STREAM_BUFFER_BYTES = 128 * 1024;
+const ENTRY_OVERHEAD_BYTES = 400;
+const SMALLEST_FIRST: Encoding[] = ['br', 'gzip'];
+
+export type SendFile = (request: IncomingMessage, response: ServerResponse, answer: FileAnswer) => Promise<void>;
+
+/** One buffer is filled again after each write, so memory does not wait on the garbage collector. */
+async function stream(
+  path: string,
+  start: number,
+  end: number,
+  response: ServerResponse,
+  begin: () => void,
+): Promise<void> {
+  let closed = false;
+  let proceed = (): void => {};
+  response.once('close', () => {
+    closed = true;
+    proceed();
+  });
+  const file = await open(path, 'r');
+  try {
+    const buffer = Buffer.allocUnsafeSlow(STREAM_BUFFER_BYTES);
+    begin();
+    for (let at = start; at < end && !closed; ) {
+      const { bytesRead } = await file.read(buffer, 0, Math.min(buffer.length, end - at), at);
+      if (bytesRead === 0) throw new Error(`${path} is shorter than its manifest says`);
+      at += bytesRead;
+      if (closed) return;
+      await new Promise<void>((resolve) => {
+        proceed = resolve;
+        response.write(buffer.subarray(0, bytesRead), (error) => {
+          closed ||= !!error;
+          resolve();
+        });
+      });
+    }
+    response.end();
+  } finally {
+    await file.close();
+  }
+}
+
+/** Undefined asks for the whole file: several ranges at once, and nonsense, may both be answered that way. */
+function wantedRange(
+  { headers }: IncomingMessage,
+  size: number,
+  etag: string,
+): parseRange.Range | 'outside' | undefined {
+  if (!headers.range?.startsWith('bytes=') || (headers['if-range'] ?? etag) !== etag) return undefined;
+  const ranges = parseRange(size, headers.range, { combine: true });
+  if (ranges === -1) return 'outside';
+  return ranges !== -2 && ranges.length === 1 ? ranges[0] : undefined;
+}
+
+export function createSendFile({
+  blobs,
+  compressed,
+  limits,
+}: {
+  blobs: BlobStore;
+  compressed: Compressed;
+  limits: Limits;
+}): SendFile {
+  const maxCached = Math.min(MAX_CACHED_BYTES, limits.cache / 4);
+  const pathOf = (key: string): string => {
+    const [hash = '', encoding] = key.split('.');
+    return encoding ? compressed.path(hash, encoding as Encoding) : blobs.path(hash);
+  };
+  const contents = new LRUCache<string, Buffer>({
+    maxSize: limits.cache,
+    sizeCalculation: (content) => content.length + ENTRY_OVERHEAD_BYTES,
+    ignoreFetchAbort: true,
+    fetchMethod: (key) => readFile(pathOf(key)),
+  });
+  // The world's clients send only a few different Accept-Encoding lines.
+  const preferences = new LRUCache<string, Encoding[]>({
+    max: 100,
+    memoMethod(accepted) {
+      const acceptable = new Negotiator({ headers: { 'accept-encoding': accepted } }).encodings(SMALLEST_FIRST);
+      return SMALLEST_FIRST.filter((encoding) => acceptable.includes(encoding));
+    },
+  });
+
+  return async (request, response, { status, headers: fixed, file: { hash, size }, compressible }) => {
+    const { 'accept-encoding': accepted, 'if-none-match': held, 'if-match': required } = request.headers;
+    const tag = hash.slice(0, 32);
+    const headers: OutgoingHttpHeaders = { ...fixed };
+    const range = status === 200 ? wantedRange(request, size, `"${tag}"`) : undefined;
+
+    let sizes: CompressedSizes | undefined;
+    if (compressible && accepted && !range) sizes = compressed.known(hash) ?? (await compressed.look(hash));
+    const encoding = sizes && preferences.memo(String(accepted)).find((each) => sizes[each] > 0);
+
+    if (status === 200) {
+      headers.etag = encoding ? `"${tag}-${encoding}"` : `"${tag}"`;
+      if (required && required !== '*' && !required.includes(tag))
+        return void response.writeHead(412, { 'content-length': 0 }).end();
+      if (held && (held === '*' || held.includes(tag))) {
+        // The client's copy is good in whichever encoding it has, and must keep that copy's own tag.
+        headers.etag = held.match(/"[\w-]+"/g)?.find((each) => each.includes(tag)) ?? headers.etag;
+        return void response.writeHead(304, headers).end();
+      }
+    }
+    if (range === 'outside')
+      return void response.writeHead(416, { 'content-range': `bytes */${size}`, 'content-length': 0 }).end();
+
+    const whole = encoding && sizes ? sizes[encoding] : size;
+    const start = range ? range.start : 0;
+    const end = range ? range.end + 1 : whole;
+    const code = range ? 206 : status;
+    if (range) headers['content-range'] = `bytes ${range.start}-${range.end}/${size}`;
+    if (encoding) headers['content-encoding'] = encoding;
+    headers['content-length'] = end - start;
+    if (request.method === 'HEAD') return void response.writeHead(code, headers).end();
+
+    const key = encoding ? `${hash}.${encoding}` : hash;
+    if (whole > maxCached) return stream(pathOf(key), start, end, response, () => response.writeHead(code, headers));
+    const content = contents.get(key) ?? (await contents.forceFetch(key));
+    response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
+  };
+}

@@ -1,0 +1,29 @@
+import { CONTROL_FILES } from '../apps/rules/site-rules.js';
+import type { FileEntry, Found, Manifests } from '../blobs/manifest.js';
+
+export interface SiteFile {
+  entry: FileEntry;
+  name: string;
+  /** Whether its proper URL ends in a slash. Relative links in a folder's index work only from there. */
+  trailingSlash: boolean;
+}
+
+/** The file for a URL's path: that very file, else the folder's index.html, else the same name with `.html`. */
+export async function findSiteFile(
+  manifests: Manifests,
+  manifest: string,
+  segments: string[],
+): Promise<SiteFile | undefined> {
+  async function find(path: string[]): Promise<Found['entry'] | undefined> {
+    const found = await manifests.find(manifest, path);
+    return CONTROL_FILES.has(found?.path[0] ?? '') ? undefined : found?.entry;
+  }
+
+  const last = segments.at(-1);
+  const exact = await find(segments);
+  if (exact?.type === 'file') return { entry: exact, name: last ?? '', trailingSlash: false };
+  const index = exact && (await find([...segments, 'index.html']));
+  if (index?.type === 'file') return { entry: index, name: 'index.html', trailingSlash: true };
+  const page = last === undefined ? undefined : await find([...segments.slice(0, -1), `${last}.html`]);
+  return page?.type === 'file' ? { entry: page, name: `${last}.html`, trailingSlash: false } : undefined;
+}

@@ -1,0 +1,117 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { LRUCache } from 'lru-cache';
+import type { RuleRequest } from '../apps/rules/redirects.js';
+import { readSiteRules, type SiteRules } from '../apps/rules/site-rules.js';
+import type { Manifests } from '../blobs/manifest.js';
+import type { BlobStore } from '../blobs/store.js';
+import { type Notice, sendNotice } from './notice.js';
+import { type Answer, type FileAnswer, resolve } from './resolve.js';
+import type { Route } from './routes.js';
+import type { SendFile } from './send-file.js';
+import { findSiteFile } from './site-files.js';
+
+const MAX_URL_LENGTH = 4096;
+const REMEMBERED_BYTES = 8e6;
+const RULES_KEPT = 100_000;
+
+const BAD_URL: Notice = {
+  status: 400,
+  title: 'That address is malformed',
+  text: "Write a '%' in a path as %25, and leave out '.' and '..'.",
+};
+const LONG_URL: Notice = {
+  status: 414,
+  title: 'That address is too long',
+  text: `The limit is ${MAX_URL_LENGTH} characters.`,
+};
+const NOT_FOUND: Notice = { status: 404, title: 'Page not found', text: 'This site has nothing at that address.' };
+const READ_ONLY: Notice = {
+  status: 405,
+  title: 'This site is static',
+  text: 'It answers only GET and HEAD.',
+  headers: { allow: 'GET, HEAD' },
+};
+
+export interface StaticSites {
+  /** The answer given before to the same request, if it is remembered. */
+  recall(route: Route, request: IncomingMessage): FileAnswer | undefined;
+  serve(
+    route: Route & { manifest: string },
+    host: string,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): Promise<void>;
+}
+
+function readRequest({ url = '', headers }: IncomingMessage, host: string): RuleRequest | undefined {
+  const [, path, query = ''] = /^(\/[^?]*)(?:\?(.*))?$/s.exec(url) ?? [];
+  if (!path) return undefined;
+  try {
+    // Node hands over unescaped bytes one to a character; some clients send UTF-8 that way.
+    const escaped = (text: string): string =>
+      text.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
+    const segments = escaped(path).split('/').filter(Boolean).map(decodeURIComponent);
+    if (segments.some((name) => name.includes('\0') || name.split('/').some((part) => part === '.' || part === '..')))
+      return undefined;
+    const conditions = { acceptLanguage: headers['accept-language'] ?? '', cookie: headers.cookie ?? '' };
+    return { host, segments, query: escaped(query), trailingSlash: path.endsWith('/'), ...conditions };
+  } catch {
+    return undefined;
+  }
+}
+
+export function createStaticSites({
+  blobs,
+  manifests,
+  sendFile,
+}: {
+  blobs: BlobStore;
+  manifests: Manifests;
+  sendFile: SendFile;
+}): StaticSites {
+  const ruleSets = new LRUCache<string, { rules: SiteRules; varies: string[] }>({
+    maxSize: RULES_KEPT,
+    sizeCalculation: ({ rules }) => Math.min(RULES_KEPT, 10 + rules.redirects.length + rules.headers.length),
+    ignoreFetchAbort: true,
+    async fetchMethod(manifest) {
+      const rules = { ...(await readSiteRules({ blobs, manifests, manifest })), problems: [] };
+      const language = rules.redirects.some((rule) => rule.languages) ? ['Accept-Language'] : [];
+      return { rules, varies: rules.redirects.some((rule) => rule.cookies) ? [...language, 'Cookie'] : language };
+    },
+  });
+  const answers = new LRUCache<string, FileAnswer>({
+    maxSize: REMEMBERED_BYTES,
+    sizeCalculation: (answer, key) => 500 + key.length + Object.values(answer.headers).join().length,
+  });
+  const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
+  const keyOf = (route: Route, request: IncomingMessage): string => `${route.version} ${request.url}`;
+
+  async function answer(
+    route: Route & { manifest: string },
+    asked: RuleRequest,
+    key: string,
+  ): Promise<Answer | undefined> {
+    const { manifest, spa } = route;
+    const { rules, varies } = await ruleSets.forceFetch(manifest);
+    const found = await resolve(
+      { rules, varies, spa, find: (segments) => findSiteFile(manifests, manifest, segments) },
+      asked,
+    );
+    if (found?.file && varies.length === 0) answers.set(key, found);
+    if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
+    return found;
+  }
+
+  return {
+    recall: (route, request) => (reads(request) ? answers.get(keyOf(route, request)) : undefined),
+    async serve(route, host, request, response) {
+      if ((request.url ?? '').length > MAX_URL_LENGTH) return sendNotice(request, response, LONG_URL);
+      const asked = readRequest(request, host);
+      if (!asked) return sendNotice(request, response, BAD_URL);
+      const found = await answer(route, asked, keyOf(route, request));
+      if (found && !found.file) return void response.writeHead(found.status, found.headers).end();
+      if (!reads(request)) return sendNotice(request, response, READ_ONLY);
+      return found ? sendFile(request, response, found) : sendNotice(request, response, NOT_FOUND);
+    },
+  };
+}
