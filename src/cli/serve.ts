@@ -1,0 +1,46 @@
+import type { Logger } from 'pino';
+import { quote } from 'shlex';
+import type { Config } from '../lib/config.js';
+import { type RunningServer, startServer } from '../server.js';
+
+function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningServer, { data, signup }: Config): string {
+  const becomeAdmin = [
+    `There is no administrator yet. To become one${signup === 'invite' ? ', which you must do first' : ''} (the code works once, for a day):`,
+    `  ${addresses.ssh('join')}${adminCode}`,
+    '',
+  ];
+  return [
+    '',
+    `Berth is ready at ${addresses.url()}`,
+    `  Data      ${data}`,
+    `  Host key  ${hostKeyFingerprint}`,
+    `  Sign-up   ${signup === 'open' ? 'open: any SSH key gets an account' : 'by invitation'}`,
+    '',
+    ...(adminCode ? becomeAdmin : []),
+    'To put a site up, from another terminal (with no SSH key, first run ssh-keygen -t ed25519):',
+    '  git init hello && cd hello',
+    "  echo '<h1>Hello</h1>' > index.html && git add . && git commit -m Hello",
+    `  git push ${addresses.remote('hello')} HEAD`,
+    `  curl --cacert ${quote(caFile)} ${addresses.url('hello')}`,
+    '',
+    `For everything else: ${addresses.ssh().trim()}`,
+    '',
+  ].join('\n');
+}
+
+/** Runs the server until SIGTERM or SIGINT. */
+export async function serve({ config, log }: { config: Config; log: Logger }): Promise<void> {
+  // The listeners stay: under npm, one Ctrl-C arrives twice, and the second must not cut the shutdown short.
+  const asked = new Promise<string>((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve(signal));
+  });
+  // Losing whoever reads our output is no reason to stop serving.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  process.on('unhandledRejection', (error) => log.error({ err: error }, 'a background task failed'));
+
+  const server = await startServer(config, log);
+  // The banner can hold a secret, so it goes to stdout and the log to stderr.
+  process.stdout.write(`${banner(server, config)}\n`);
+  log.info({ signal: await asked }, 'stopping');
+  await server.stop();
+}

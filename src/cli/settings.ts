@@ -1,0 +1,58 @@
+import { type Command, Option } from 'commander';
+import { type Logger, pino } from 'pino';
+import { type Config, type Environment, readConfig, VARIABLES } from '../lib/config.js';
+import { LIMITS, limitVariable } from '../lib/limits.js';
+import { nearest } from '../lib/text.js';
+
+const LIMIT_VARIABLES = Object.keys(LIMITS).map(limitVariable);
+const NAMES = [...Object.keys(VARIABLES), ...LIMIT_VARIABLES];
+
+/** `BERTH_SSH_PORT` → `--ssh-port` */
+export function flagOf(variable: string): string {
+  return `--${variable.slice('BERTH_'.length).toLowerCase().replaceAll('_', '-')}`;
+}
+
+/** Gives a command a flag for every setting that is not a secret. */
+export function withSettings(command: Command): Command {
+  for (const [name, { about, usual, secret }] of Object.entries(VARIABLES)) {
+    if (!secret) command.option(`${flagOf(name)} <value>`, `${about} (default: ${usual})`);
+  }
+  for (const name of LIMIT_VARIABLES) command.addOption(new Option(`${flagOf(name)} <value>`).hideHelp());
+  const secrets = Object.keys(VARIABLES).filter((name) => VARIABLES[name]?.secret);
+  return command.addHelpText(
+    'after',
+    `
+Each flag is also a variable: --ssh-port is BERTH_SSH_PORT. Secrets are only variables, or files named by
+the same variable with _FILE added: ${secrets.join(', ')}. docs/configuration.md has the --limit-* flags.`,
+  );
+}
+
+/** The settings from a command's flags and the environment, and a log that follows them. Flags win. */
+export function settingsOf(command: Command): { config: Config; log: Logger } {
+  const env: Environment = { ...process.env };
+  for (const name of NAMES) {
+    const option = command.options.find(({ long }) => long === flagOf(name));
+    env[name] = (option && (command.getOptionValue(option.attributeName()) as string | undefined)) ?? env[name];
+  }
+  const config = readConfig(env);
+  const format = {
+    base: undefined,
+    timestamp: pino.stdTimeFunctions.isoTime,
+    formatters: { level: (level: string) => ({ level }) },
+  };
+  // Only these fields of an error are logged: Postgres puts the values of a row in the others.
+  const err = (error: Error & { code?: string }): object => ({
+    code: error?.code,
+    stack: error?.stack ?? String(error),
+  });
+  const log = pino({ level: config.logLevel, serializers: { err }, ...format }, process.stderr);
+
+  const bare = (name: string): string => name.slice('BERTH_'.length);
+  for (const name of Object.keys(env).filter(
+    (each) => each.startsWith('BERTH_') && !NAMES.includes(each.replace(/_FILE$/, '')),
+  )) {
+    const close = NAMES.includes(name) ? undefined : nearest(bare(name), NAMES.map(bare));
+    if (close) log.warn(`${name} is not a setting. Did you mean BERTH_${close}?`);
+  }
+  return { config, log };
+}

@@ -1,0 +1,70 @@
+import { z } from 'zod';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Audit, AuditEntry } from '../accounts/audit.js';
+import { ago } from '../lib/units.js';
+import { howMany } from './arguments.js';
+import { type Command, command, type View } from './command.js';
+import { fields, table, wrap } from './layout.js';
+
+export function auditTable(entries: AuditEntry[], view: View): string[] {
+  return table(
+    entries,
+    [
+      { title: 'WHEN', value: (row) => ago(row.at) },
+      { title: 'WHO', value: (row) => row.handle },
+      { title: 'ACTION', value: (row) => row.action },
+      { title: 'RESULT', value: (row) => row.outcome },
+      { title: 'TARGET', value: (row) => row.target, optional: true },
+      { title: 'FROM', value: (row) => row.address, optional: true },
+      { title: 'KEY', value: (row) => row.fingerprint, optional: true },
+    ],
+    view,
+  );
+}
+
+export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }): Command[] {
+  const whoami = command({
+    name: 'whoami',
+    summary: 'Show your account, and the key you connected with',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: async (_, { caller: { handle, fingerprint, admin } }) => ({ handle, fingerprint, admin }),
+    render: ({ handle, fingerprint, admin }, view) => [
+      ...fields([
+        ['Handle', admin ? `${handle} (administrator)` : handle],
+        ['Key', fingerprint],
+      ]),
+      ...wrap('Not the key you meant? Give ssh: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
+    ],
+  });
+
+  const handle = command({
+    name: 'handle',
+    summary: 'Change your handle',
+    role: 'user',
+    scope: 'key',
+    args: z.object({
+      handle: z.string().meta({ label: 'NEW', description: 'Lower-case letters, digits, hyphens and underscores' }),
+    }),
+    positional: ['handle'],
+    audit: (args) => args.handle,
+    async run(args, { caller }) {
+      await accounts.setHandle(caller, args.handle);
+      return { handle: args.handle };
+    },
+    render: (result) => [`You are now ${result.handle}.`],
+  });
+
+  const trail = command({
+    name: 'audit',
+    summary: 'List the changes made to your account and its sites, newest first',
+    role: 'user',
+    scope: 'read',
+    args: z.object({ limit: howMany('entries', 50, 10_000) }),
+    run: ({ limit }, { caller }) => audit.list({ accountId: caller.accountId, limit }),
+    render: auditTable,
+  });
+
+  return [whoami, handle, trail];
+}

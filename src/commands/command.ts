@@ -1,0 +1,64 @@
+import type { z } from 'zod';
+import type { Caller } from '../accounts/caller.js';
+
+/** What a door lends a command for one run. */
+export interface Call {
+  caller: Caller;
+  /** Progress and advice, which are not part of the result. */
+  say(line: string): void;
+  /** Sends one item of a result that has no end, and resolves when the client can take more. */
+  emit(item: unknown, line: string): Promise<void>;
+  /** Absent at a terminal. */
+  stdin?: AsyncIterable<Buffer>;
+  /** Absent where nobody can be asked. */
+  confirm?(question: string): Promise<boolean>;
+  /** Aborts on Ctrl-C, or when the client has gone. */
+  signal: AbortSignal;
+}
+
+export interface View {
+  /** Infinite unless the output goes to a terminal. */
+  columns: number;
+  /** What this user types before a command. */
+  prefix: string;
+}
+
+/** What a token needs to run a command. No token can run one whose scope is 'key'. */
+export type Scope = 'read' | 'deploy' | 'machines' | 'key';
+
+/** Extra facts about an argument, given with zod's `.meta()`. */
+export interface ArgumentMeta {
+  description?: string;
+  /** How usage lines show its value. */
+  label?: string;
+  short?: string;
+  /** What Tab offers: the caller's names, command names, or these words. */
+  complete?: 'name' | 'command' | string[];
+}
+
+export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown> {
+  /** One word, or a group's word and one more. */
+  name: string;
+  summary: string;
+  details?: string[];
+  examples?: string[];
+  role: 'user' | 'admin';
+  scope: Scope;
+  args: Args;
+  /** The arguments given by position, in order. The others are flags. */
+  positional?: string[];
+  /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain. */
+  confirm?(args: z.output<Args>, caller: Caller): Promise<string>;
+  /** Set on a command that changes something: the target for the audit trail. Never a secret. */
+  audit?(args: z.output<Args>): string;
+  /** It may run until stopped, so a server that is shutting down does not wait for it. */
+  endless?: boolean;
+  /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */
+  run(args: z.output<Args>, call: Call): Promise<Result>;
+  render(result: Result, view: View): string[];
+}
+
+/** Checks a command's parts against each other, and then forgets their types so that one table can hold them all. */
+export function command<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
+  return definition as unknown as Command;
+}

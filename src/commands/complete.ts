@@ -1,0 +1,36 @@
+import type { Command } from './command.js';
+import { syntaxOf } from './syntax.js';
+
+function nextCommandWords(commands: Command[], before: string[]): string[] {
+  const lead = before.map((word) => `${word} `).join('');
+  return commands
+    .filter(({ name }) => name.startsWith(lead))
+    .map(({ name }) => name.slice(lead.length).split(' ')[0] ?? '');
+}
+
+function candidates(commands: Command[], names: string[], before: string[], partial: string): string[] {
+  const command = commands.find(({ name }) => name === before[0] || name === `${before[0]} ${before[1]}`);
+  if (!command) return [...nextCommandWords(commands, before), ...(before.length === 0 ? ['exit'] : [])];
+  const { positional, flags } = syntaxOf(command);
+  if (partial.startsWith('-')) return [...flags.keys(), 'json'].map((name) => `--${name}`);
+
+  const rest = before.slice(command.name.split(' ').length);
+  const takesValue = (word = ''): boolean =>
+    word.startsWith('--') && (flags.get(word.slice(2))?.kind ?? 'switch') !== 'switch';
+  const given = rest.filter((word, index) => !word.startsWith('-') && !takesValue(rest[index - 1]));
+  const last = positional.at(-1);
+  const next = positional[given.length] ?? (last?.kind === 'list' ? last : undefined);
+  const source = (takesValue(rest.at(-1)) ? flags.get(rest.at(-1)?.slice(2) ?? '') : next)?.complete;
+  if (source === 'command') return nextCommandWords(commands, given);
+  return source === 'name' ? names : (source ?? []);
+}
+
+/** What Tab offers at the end of `line`, and the part of it that they would replace. */
+export function complete(commands: Command[], names: string[], line: string): [string[], string] {
+  const before = line.trimStart().split(/\s+/);
+  const partial = before.pop() ?? '';
+  const matching = [...new Set(candidates(commands, names, before, partial))].filter((word) =>
+    word.startsWith(partial),
+  );
+  return [matching.sort().map((word) => (word.endsWith('=') ? word : `${word} `)), partial];
+}

@@ -1,0 +1,92 @@
+import { z } from 'zod';
+import { type Command, command, type View } from './command.js';
+import { mayRun } from './execute.js';
+import { fields, wrap } from './layout.js';
+import { unknownCommand } from './parse.js';
+import { flagUsage, shortUsage, syntaxOf, usage } from './syntax.js';
+
+const READABLE_COLUMNS = 100;
+
+export interface Help {
+  name: string;
+  synopsis: string;
+  usage: string;
+  summary: string;
+  details: string[];
+  arguments: { name: string; description: string }[];
+  examples: string[];
+  role: Command['role'];
+  scope: Command['scope'];
+}
+
+export function helpFor(entry: Command): Help {
+  const { positional, flags } = syntaxOf(entry);
+  const { name, summary, details = [], examples = [], role, scope } = entry;
+  const parameters = [
+    ...positional.map(({ label, description = '' }) => ({ name: label, description })),
+    ...[...flags].map(([flag, each]) => ({
+      name: `${each.short ? `-${each.short}, ` : ''}${flagUsage(flag, each)}`,
+      description: each.description ?? '',
+    })),
+  ];
+  return {
+    name,
+    synopsis: shortUsage(entry),
+    usage: usage(entry),
+    summary,
+    details,
+    arguments: parameters,
+    examples,
+    role,
+    scope,
+  };
+}
+
+function render(found: Help[], view: View): string[] {
+  const columns = Math.min(view.columns, READABLE_COLUMNS);
+  const [only] = found;
+  if (!only || found.length > 1) {
+    const footer = `For more: ${view.prefix}help COMMAND. Every command takes --json.`;
+    return [
+      ...fields(
+        found.map((each) => [each.synopsis, each.summary]),
+        columns,
+      ),
+      '',
+      ...wrap(footer, columns),
+    ];
+  }
+  const blocks = [
+    wrap(`Usage: ${only.usage}`, columns),
+    ...[`${only.summary}.`, ...only.details].map((paragraph) => wrap(paragraph, columns)),
+    fields(
+      only.arguments.map((each) => [`  ${each.name}`, each.description]),
+      columns,
+    ),
+    only.examples.map((example) => `Example: ${view.prefix}${example}`),
+  ];
+  return blocks.filter((block) => block.length > 0).flatMap((block, index) => (index > 0 ? ['', ...block] : block));
+}
+
+export function helpCommand(all: () => Command[]): Command {
+  return command({
+    name: 'help',
+    summary: 'List the commands, or explain one',
+    role: 'user',
+    scope: 'read',
+    args: z.object({
+      topic: z
+        .array(z.string())
+        .default([])
+        .meta({ label: 'COMMAND', complete: 'command', description: 'A command, or a group such as key' }),
+    }),
+    positional: ['topic'],
+    async run({ topic }, { caller }) {
+      const wanted = topic.join(' ');
+      const found = all().filter((each) => (wanted ? `${each.name} `.startsWith(`${wanted} `) : mayRun(each, caller)));
+      if (found.length === 0) throw unknownCommand(all(), topic);
+      return found.map(helpFor);
+    },
+    render,
+  });
+}

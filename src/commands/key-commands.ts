@@ -1,0 +1,137 @@
+import { z } from 'zod';
+import type { Enrolment } from '../accounts/enrolment.js';
+import type { IssuedCode } from '../accounts/join-codes.js';
+import type { Keys } from '../accounts/keys.js';
+import { parsePublicKey } from '../accounts/public-key.js';
+import type { Addresses } from '../lib/addresses.js';
+import { UsageError } from '../lib/errors.js';
+import { decodeText } from '../lib/text.js';
+import { ago } from '../lib/units.js';
+import { lifetime } from './arguments.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+
+const MAX_KEY_BYTES = 16_000;
+
+export interface Invitation extends IssuedCode {
+  /** The line for the joining key's holder to run. */
+  command: string;
+}
+
+export function invitation(issued: IssuedCode, addresses: Addresses): Invitation {
+  return { ...issued, command: `${addresses.ssh('join')}${issued.code}` };
+}
+
+export function invitationLines(lead: string, { command: line, expiresAt }: Invitation): string[] {
+  return [lead, `  ${line}`, `The code works once, until ${expiresAt.slice(0, 16).replace('T', ' ')} UTC.`];
+}
+
+async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<string> {
+  if (!stdin)
+    throw new UsageError({
+      message: 'A file cannot be sent from here.',
+      fix: "Paste the key after 'key add' instead.",
+    });
+  let bytes = Buffer.alloc(0);
+  for await (const chunk of stdin) {
+    bytes = Buffer.concat([bytes, chunk]);
+    if (bytes.length > MAX_KEY_BYTES)
+      throw new UsageError({ message: 'A public key is at most 16 KB.', fix: 'Send one .pub file.' });
+  }
+  return decodeText(bytes).replace(/\r\n?/g, '\n');
+}
+
+export function keyCommands({
+  keys,
+  enrolment,
+  addresses,
+}: {
+  keys: Keys;
+  enrolment: Enrolment;
+  addresses: Addresses;
+}): Command[] {
+  const add = command({
+    name: 'key add',
+    summary: 'Get a one-time code that adds another key to your account',
+    details: ['The new key joins by connecting with the code, so nobody can add a key that they do not hold.'],
+    examples: ['key add --label laptop', 'key add - < ci.pub'],
+    role: 'user',
+    scope: 'key',
+    args: z.object({
+      key: z
+        .array(z.string())
+        .default([])
+        .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
+      label: z
+        .string()
+        .max(100, { error: 'can have at most 100 characters' })
+        .optional()
+        .meta({ label: 'TEXT', description: 'A name for the key' }),
+      expires: lifetime('15m', 7 * 86_400),
+    }),
+    positional: ['key'],
+    audit: ({ label }) => label ?? '',
+    async run({ key: words, label, expires }, { caller, stdin }) {
+      const text = words.join(' ');
+      const key = text ? parsePublicKey(text === '-' ? await readKeyFile(stdin) : text) : undefined;
+      const own = { accountId: caller.accountId, madeBy: caller.fingerprint };
+      const issued = await enrolment.issue({
+        kind: 'key',
+        seconds: expires,
+        fingerprint: key?.fingerprint,
+        label: label ?? key?.comment,
+        ...own,
+      });
+      return { ...invitation(issued, addresses), fingerprint: key?.fingerprint ?? null };
+    },
+    render: (result) =>
+      invitationLines('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
+  });
+
+  const ls = command({
+    name: 'key ls',
+    summary: 'List your keys',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: (_, { caller }) => keys.list(caller),
+    render: (rows, view) =>
+      table(
+        rows,
+        [
+          { title: 'FINGERPRINT', value: (row) => row.fingerprint },
+          { title: 'USED', value: (row) => (row.current ? 'this key' : row.usedAt ? ago(row.usedAt) : 'never') },
+          { title: 'LABEL', value: (row) => row.label, optional: true },
+          { title: 'TYPE', value: (row) => row.type, optional: true },
+        ],
+        view,
+      ),
+  });
+
+  const rm = command({
+    name: 'key rm',
+    summary: 'Remove a key, and close its connections',
+    role: 'user',
+    scope: 'key',
+    args: z.object({
+      key: z
+        .string()
+        .min(1, { error: 'cannot be empty' })
+        .meta({ label: 'KEY', description: 'A fingerprint, its start, or a label' }),
+    }),
+    positional: ['key'],
+    async confirm({ key }, caller) {
+      const { fingerprint, current } = await keys.get(caller, key);
+      return `This removes the key ${fingerprint}${current ? ', which you are connected with' : ''}.`;
+    },
+    audit: ({ key }) => key,
+    async run({ key }, { caller }) {
+      const { fingerprint } = await keys.get(caller, key);
+      await keys.remove(caller, fingerprint);
+      return { fingerprint };
+    },
+    render: ({ fingerprint }) => [`Removed ${fingerprint}.`],
+  });
+
+  return [add, ls, rm];
+}

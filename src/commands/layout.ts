@@ -1,0 +1,75 @@
+import stringWidth from 'string-width';
+import { printable } from '../lib/text.js';
+import type { View } from './command.js';
+
+const GAP = '  ';
+const NARROWEST = 10;
+const graphemes = new Intl.Segmenter();
+
+export interface Column<Row> {
+  title: string;
+  value(row: Row): string | number;
+  /** On a narrow terminal this column may be cut short or left out. The others are whole, so that they can be copied. */
+  optional?: boolean;
+}
+
+function cut(text: string, width: number): string {
+  if (stringWidth(text) <= width) return text;
+  let kept = '';
+  for (const { segment } of graphemes.segment(text)) {
+    if (stringWidth(kept + segment) >= width) break;
+    kept += segment;
+  }
+  return `${kept}…`;
+}
+
+const pad = (text: string, width: number): string => text + ' '.repeat(Math.max(0, width - stringWidth(text)));
+
+/** Rows under headings. To fit, optional columns give way from the right; after that, each row becomes a block. */
+export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View, 'columns'>): string[] {
+  const shown = columns.map((column) => {
+    const cells = [column.title, ...rows.map((row) => printable(String(column.value(row))))];
+    return {
+      cells,
+      optional: column.optional,
+      width: cells.reduce((most, cell) => Math.max(most, stringWidth(cell)), 0),
+    };
+  });
+  const excess = (): number => shown.reduce((sum, { width }) => sum + width + GAP.length, -GAP.length) - view.columns;
+
+  for (const column of shown.filter(({ optional }) => optional).reverse()) {
+    if (excess() <= 0) break;
+    if (column.width - excess() >= NARROWEST) column.width -= excess();
+    else shown.splice(shown.indexOf(column), 1);
+  }
+  if (excess() > 0)
+    return rows.flatMap((_, row) => [...(row > 0 ? [''] : []), ...shown.map(({ cells }) => cells[row + 1] ?? '')]);
+  return Array.from({ length: rows.length + 1 }, (_, row) =>
+    shown
+      .map(({ cells, width }) => pad(cut(cells[row] ?? '', width), width))
+      .join(GAP)
+      .trimEnd(),
+  );
+}
+
+/** Breaks a paragraph between words. */
+export function wrap(text: string, width: number): string[] {
+  const lines: string[] = [];
+  for (const word of text.split(' ')) {
+    const last = lines.at(-1);
+    if (last !== undefined && stringWidth(`${last} ${word}`) <= width) lines[lines.length - 1] = `${last} ${word}`;
+    else lines.push(word);
+  }
+  return lines;
+}
+
+/** Labels with their values lined up. Pairs with no value are left out. */
+export function fields(pairs: [string, string | number | null | undefined][], columns: number = Infinity): string[] {
+  const present = pairs.filter(([, value]) => value !== null && value !== undefined && value !== '');
+  const width = Math.max(...present.map(([label]) => label.length));
+  const room = columns - width - GAP.length;
+  return present.flatMap(([label, value]) => {
+    if (room < 2 * NARROWEST) return [label, ...wrap(String(value), columns - 4).map((line) => `    ${line}`)];
+    return wrap(String(value), room).map((line, index) => pad(index === 0 ? label : '', width) + GAP + line);
+  });
+}

@@ -1,0 +1,139 @@
+import { z } from 'zod';
+import type { Apps } from '../apps/apps.js';
+import type { LogLine, Logs } from '../apps/logs.js';
+import type { Releases } from '../apps/releases.js';
+import { type Deployer, liveLine } from '../deploy/deployer.js';
+import type { Upload } from '../deploy/upload.js';
+import type { Addresses } from '../lib/addresses.js';
+import { UsageError } from '../lib/errors.js';
+import { ago } from '../lib/units.js';
+import { summariseRelease } from './app-summary.js';
+import { flag, howMany, wholeNumber, yourName } from './arguments.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+
+export interface ReleaseCommandOptions {
+  apps: Apps;
+  releases: Releases;
+  logs: Logs;
+  deployer: Deployer;
+  upload: Upload;
+  addresses: Addresses;
+}
+
+function logText({ at, source, release, line }: LogLine): string {
+  return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
+}
+
+export function releaseCommands({
+  apps,
+  releases,
+  logs,
+  deployer,
+  upload,
+  addresses,
+}: ReleaseCommandOptions): Command[] {
+  const list = command({
+    name: 'releases',
+    summary: "List a site's releases, newest first",
+    role: 'user',
+    scope: 'read',
+    args: z.object({ name: yourName, limit: howMany('releases', 100, 10_000) }),
+    positional: ['name'],
+    async run({ name, limit }, { caller }) {
+      const app = await apps.get(caller, name);
+      return (await releases.list(app.id, limit)).map((release) => summariseRelease(release, app));
+    },
+    render: (rows, view) =>
+      table(
+        rows,
+        [
+          { title: 'RELEASE', value: (row) => row.number },
+          { title: 'STATE', value: (row) => (row.live ? 'live' : row.state) },
+          { title: 'COMMIT', value: (row) => row.commit.slice(0, 7) },
+          { title: 'WHEN', value: (row) => ago(row.createdAt), optional: true },
+          { title: 'ABOUT', value: (row) => row.error ?? row.subject, optional: true },
+        ],
+        view,
+      ),
+  });
+
+  const rollback = command({
+    name: 'rollback',
+    summary: 'Make an earlier release live, at once',
+    details: [
+      'The repository does not change, and the next push or deploy goes live as usual. A deploy that is running does not.',
+    ],
+    role: 'user',
+    scope: 'deploy',
+    args: z.object({
+      name: yourName,
+      release: wholeNumber(1e9)
+        .optional()
+        .meta({ label: 'N', description: 'A release (default: the last that worked before the live one)' }),
+    }),
+    positional: ['name', 'release'],
+    audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),
+    async run({ name, release: wanted }, { caller }) {
+      const app = await apps.get(caller, name);
+      const { number: release, commit } = await releases.rollBack(app, wanted);
+      const switched = { name, url: addresses.url(name), release, commit };
+      await logs.append(app.id, { source: 'rollback', release }, [liveLine(switched)]);
+      return switched;
+    },
+    render: (switched) => [liveLine(switched)],
+  });
+
+  const deploy = command({
+    name: 'deploy',
+    summary: 'Deploy the deploy branch again, or an archive',
+    details: [
+      "With '-' it reads a tar or tar.gz from standard input, commits its files on the deploy branch and deploys that. The site is created if it is new. If everything in the archive is inside one folder, that folder is taken as the top.",
+    ],
+    examples: ['deploy blog', 'deploy blog - < site.tar.gz'],
+    role: 'user',
+    scope: 'deploy',
+    args: z.object({
+      name: yourName,
+      from: z
+        .literal('-', { error: 'is the only source: send the archive on standard input' })
+        .optional()
+        .meta({ label: '-', description: 'Read an archive from standard input' }),
+    }),
+    positional: ['name', 'from'],
+    audit: ({ name, from }) => (from ? `${name} (upload)` : name),
+    async run({ name, from }, { caller, say, signal, stdin }) {
+      if (!from) return deployer.deploy({ appId: (await apps.get(caller, name)).id, caller, say, signal });
+      if (stdin) return upload({ caller, name, archive: stdin, say, signal });
+      throw new UsageError({
+        message: 'An archive cannot be sent from here.',
+        fix: `From your own shell: tar -czf - -C FOLDER . | ${addresses.ssh()}deploy ${name} -`,
+      });
+    },
+    render: (deployed) => [liveLine(deployed)],
+  });
+
+  const showLogs = command({
+    name: 'logs',
+    summary: "Show what a site's deploys printed",
+    details: ['With --follow and --json, each line is one JSON object.'],
+    role: 'user',
+    scope: 'read',
+    args: z.object({
+      name: yourName,
+      follow: flag('Keep printing new lines', 'f'),
+      lines: howMany('past lines', 100, 10_000),
+    }),
+    positional: ['name'],
+    endless: true,
+    async run({ name, follow, lines }, { caller, emit, signal }) {
+      const { id } = await apps.get(caller, name);
+      if (!follow) return logs.tail(id, lines);
+      for await (const line of logs.follow(id, lines, signal)) await emit(line, logText(line));
+      return undefined;
+    },
+    render: (lines) => lines?.map(logText) ?? [],
+  });
+
+  return [list, rollback, deploy, showLogs];
+}

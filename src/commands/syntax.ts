@@ -1,0 +1,81 @@
+import { z } from 'zod';
+import type { ArgumentMeta, Command } from './command.js';
+
+export interface Parameter extends ArgumentMeta {
+  key: string;
+  label: string;
+  required: boolean;
+  kind: 'switch' | 'value' | 'list';
+}
+
+export interface Syntax {
+  positional: Parameter[];
+  /** By their name on the command line, without the dashes. */
+  flags: Map<string, Parameter>;
+}
+
+const switchFlag = (key: string, description: string, short?: string): Parameter => ({
+  key,
+  label: '',
+  required: false,
+  kind: 'switch',
+  description,
+  short,
+});
+
+export const COMMON_FLAGS = [
+  switchFlag('json', 'Print the result as JSON'),
+  switchFlag('help', 'Explain the command', 'h'),
+];
+
+const syntaxes = new WeakMap<Command, Syntax>();
+
+/** A command's parameters, read from its schema. Parsing, help and completion all work from this. */
+export function syntaxOf(command: Command): Syntax {
+  const known = syntaxes.get(command);
+  if (known) return known;
+  const { properties = {}, required = [] } = z.toJSONSchema(command.args, { io: 'input' });
+  const parameters = Object.entries(properties).map(([key, property]): Parameter => {
+    const { type, label, short, description, complete } = property as ArgumentMeta & { type?: string };
+    const kind = type === 'boolean' ? 'switch' : type === 'array' ? 'list' : 'value';
+    return {
+      key,
+      kind,
+      label: label ?? key.toUpperCase(),
+      short,
+      description,
+      complete,
+      required: required.includes(key),
+    };
+  });
+  const order = command.positional ?? [];
+  const flags = parameters.filter(({ key }) => !order.includes(key));
+  if (command.confirm) flags.push(switchFlag('yes', 'Do not ask first', 'y'));
+  const syntax = {
+    positional: order.flatMap((key) => parameters.filter((parameter) => parameter.key === key)),
+    flags: new Map(flags.map((parameter) => [parameter.key.replace(/[A-Z]/g, '-$&').toLowerCase(), parameter])),
+  };
+  syntaxes.set(command, syntax);
+  return syntax;
+}
+
+export function flagUsage(name: string, { kind, label }: Parameter): string {
+  return kind === 'switch' ? `--${name}` : `--${name} ${label}`;
+}
+
+/** `deploy NAME [-]` */
+export function shortUsage(command: Command): string {
+  const words = syntaxOf(command).positional.map(({ label, kind, required }) => {
+    const word = kind === 'list' ? `${label}...` : label;
+    return required ? word : `[${word}]`;
+  });
+  return [command.name, ...words].join(' ');
+}
+
+/** `logs NAME [--follow] [--lines N]` */
+export function usage(command: Command): string {
+  const flags = [...syntaxOf(command).flags].map(([name, each]) =>
+    each.required ? flagUsage(name, each) : `[${flagUsage(name, each)}]`,
+  );
+  return [shortUsage(command), ...flags].join(' ');
+}

@@ -1,0 +1,204 @@
+import { join } from 'node:path';
+import type { Logger } from 'pino';
+import { createAccounts } from './accounts/accounts.js';
+import { watchAdminKeys } from './accounts/admin-keys.js';
+import { createAudit } from './accounts/audit.js';
+import { createEnrolment } from './accounts/enrolment.js';
+import { issueHostCode } from './accounts/join-codes.js';
+import { createKeys } from './accounts/keys.js';
+import { createApi } from './api/api.js';
+import { createApps } from './apps/apps.js';
+import { createLogs } from './apps/logs.js';
+import { createReleases } from './apps/releases.js';
+import { createCompressed } from './blobs/compressed.js';
+import { createManifests } from './blobs/manifest.js';
+import { openBlobStore } from './blobs/store.js';
+import { createExecute } from './commands/execute.js';
+import { commandTable } from './commands/table.js';
+import { watchChanges } from './db/changes.js';
+import { openDatabase } from './db/database.js';
+import { startPostgres } from './db/embedded/postgres.js';
+import { createLocks } from './db/locks.js';
+import { createVault } from './db/vault.js';
+import { createDeployer } from './deploy/deployer.js';
+import { createGitService } from './deploy/push.js';
+import { createTreeCheck } from './deploy/tree-check.js';
+import { createUpkeep } from './deploy/upkeep.js';
+import { createUpload } from './deploy/upload.js';
+import { createHandler } from './edge/handler.js';
+import { createListeners } from './edge/listeners.js';
+import { sendNotice } from './edge/notice.js';
+import { watchRoutes } from './edge/routes.js';
+import { createSendFile } from './edge/send-file.js';
+import { createStaticSites } from './edge/static-sites.js';
+import { createGit } from './git/git.js';
+import { openRepositories } from './git/repositories.js';
+import { type Addresses, createAddresses } from './lib/addresses.js';
+import { type Closers, createClosers } from './lib/closers.js';
+import type { Config } from './lib/config.js';
+import { folderInUse, loadSecret, lockDataFolder, writeServerNote } from './lib/data-folder.js';
+import { writeDurably } from './lib/files.js';
+import { listen } from './lib/listen.js';
+import { createSshDoor } from './ssh/door.js';
+import { createFrontDesk } from './ssh/front-desk.js';
+import { loadHostKey } from './ssh/host-key.js';
+import { createRunLine } from './ssh/run-line.js';
+import { createCertificates } from './tls/certificates.js';
+import { openLocalCa } from './tls/local-ca.js';
+
+export interface RunningServer {
+  addresses: Addresses;
+  hostKeyFingerprint: string;
+  caFile: string;
+  /** Set while the server has no administrator. */
+  adminCode: string | undefined;
+  stop(): Promise<void>;
+}
+
+/*
+ * The layers are built from the bottom up. A factory's options type says which of the parts so far it takes, and the
+ * compiler checks that they are there.
+ */
+
+async function openStorage(config: Config, log: Logger, closers: Closers) {
+  const { data, cache, storage, databaseUrl, limits } = config;
+  const lock = await lockDataFolder(data);
+  if (!lock) throw folderInUse(data);
+  closers.add(lock.release);
+
+  const git = await createGit();
+  const postgres = databaseUrl ? undefined : await startPostgres({ data, cache, log });
+  if (postgres) closers.add(postgres.stop);
+  const database = await openDatabase({ connection: postgres?.connection ?? { connectionString: databaseUrl }, log });
+  closers.add(database.close);
+  const changes = await watchChanges({ database, log });
+  closers.add(changes.close);
+  const locks = createLocks({ database });
+  closers.add(locks.close);
+  const blobs = await openBlobStore({ storage });
+  const compressed = createCompressed({ storage, blobs, log });
+  closers.add(compressed.close);
+
+  const { db } = database;
+  const vault = createVault({ db, secret: await loadSecret(data, config.secret) });
+  const repositories = await openRepositories({ storage, git });
+  return {
+    db,
+    changes,
+    locks,
+    vault,
+    blobs,
+    compressed,
+    manifests: createManifests({ blobs }),
+    git,
+    repositories,
+    limits,
+    log,
+  };
+}
+
+async function openDomains(
+  config: Config,
+  below: Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses },
+  closers: Closers,
+) {
+  const adminKeys = await watchAdminKeys({ path: config.adminKeys, log: below.log });
+  closers.add(adminKeys.close);
+  const audit = createAudit(below);
+  const people = {
+    audit,
+    accounts: createAccounts({ ...below, audit, adminKeys, signup: config.signup }),
+    keys: createKeys(below),
+    enrolment: createEnrolment({ ...below, audit }),
+  };
+
+  const sites = {
+    ...below,
+    apps: createApps(below),
+    releases: createReleases(below),
+    logs: createLogs(below),
+    checkTree: createTreeCheck(below),
+  };
+  const deploying = { ...sites, deployer: createDeployer(sites), upkeep: createUpkeep(sites) };
+  closers.add(deploying.upkeep.close);
+  return {
+    ...deploying,
+    ...people,
+    upload: createUpload(deploying),
+    gitService: createGitService({ ...deploying, audit }),
+  };
+}
+
+type Parts = Awaited<ReturnType<typeof openDomains>>;
+
+async function openEdge({ domain }: Config, parts: Parts, ready: () => boolean) {
+  const ca = await openLocalCa({ vault: parts.vault, domain });
+  const routes = await watchRoutes(parts);
+  const sendFile = createSendFile(parts);
+  const api = createApi({ ...parts, ready, sendNotice });
+  const handler = createHandler({ ...parts, routes, sendFile, api, sites: createStaticSites({ ...parts, sendFile }) });
+  const certificates = createCertificates({ issuer: ca });
+  return {
+    ca,
+    ...createListeners({ ...parts, handler, routes, certificates, domain, fallback: await ca.issue(domain) }),
+  };
+}
+
+async function openSsh(parts: Parts) {
+  const hostKey = await loadHostKey(parts.vault);
+  const commands = commandTable(parts);
+  const runLine = createRunLine({ ...parts, commands, execute: createExecute(parts) });
+  const frontDesk = createFrontDesk({
+    ...parts,
+    commands,
+    runLine,
+    namesOf: async (caller) => (await parts.apps.list(caller)).map((app) => app.name),
+  });
+  return { hostKey, ...createSshDoor({ ...parts, frontDesk, hostKey }) };
+}
+
+async function start(config: Config, log: Logger, closers: Closers): Promise<Omit<RunningServer, 'stop'>> {
+  const { data, domain, host } = config;
+  const ports = { ...config.ports };
+  const addresses = createAddresses({ domain, ports });
+  let ready = false;
+
+  const parts = await openDomains(config, { ...(await openStorage(config, log, closers)), addresses }, closers);
+  const ssh = await openSsh(parts);
+  const edge = await openEdge(config, parts, () => ready);
+  await Promise.all([parts.deployer.recover(), parts.blobs.sweep()]);
+
+  closers.add(() => Promise.all([ssh.close(), edge.close()]));
+  ports.https = await listen(edge.https, { host, port: ports.https, variable: 'BERTH_HTTPS_PORT' });
+  ports.http = await listen(edge.http, { host, port: ports.http, variable: 'BERTH_HTTP_PORT' });
+  ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variable: 'BERTH_SSH_PORT' });
+  for (const listener of [edge.https, edge.http, ssh.listener]) {
+    listener.on('error', (error: Error) => log.error({ err: error }, 'could not accept a connection'));
+  }
+
+  const caFile = join(data, 'ca.pem');
+  await Promise.all([
+    writeDurably(caFile, edge.ca.root, 0o644),
+    writeServerNote(data, { pid: process.pid, domain, ports }),
+  ]);
+  const adminCode = (await parts.accounts.hasAdministrator())
+    ? undefined
+    : (await issueHostCode(parts.db, config.limits)).code;
+  ready = true;
+  closers.add(() => {
+    ready = false;
+  });
+  log.info({ domain, host, ports }, 'ready');
+  return { addresses, caFile, adminCode, hostKeyFingerprint: ssh.hostKey.fingerprint };
+}
+
+/** Resolves once every listener is ready. If it rejects, whatever had started has been stopped again. */
+export async function startServer(config: Config, log: Logger): Promise<RunningServer> {
+  const closers = createClosers(log);
+  try {
+    return { ...(await start(config, log, closers)), stop: closers.closeAll };
+  } catch (error) {
+    await closers.closeAll();
+    throw error;
+  }
+}

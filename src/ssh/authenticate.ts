@@ -1,0 +1,89 @@
+import type { Logger } from 'pino';
+import type { AuthContext, Connection, PublicKeyAuthContext } from 'ssh2';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Visitor } from '../accounts/caller.js';
+import { type PublicKey, parsePublicKey } from '../accounts/public-key.js';
+import type { Addresses } from '../lib/addresses.js';
+import { errorMessage } from '../lib/errors.js';
+import { advertiseSignatures, sendBanner } from './ssh2-internals.js';
+
+/** Room for an agent that holds many keys. */
+const MAX_ATTEMPTS = 40;
+const MAX_USER_LENGTH = 100;
+
+const SIGNATURES = [
+  'ssh-ed25519',
+  'ecdsa-sha2-nistp256',
+  'ecdsa-sha2-nistp384',
+  'ecdsa-sha2-nistp521',
+  'rsa-sha2-512',
+  'rsa-sha2-256',
+];
+
+interface Options {
+  connection: Connection;
+  address: string;
+  accounts: Accounts;
+  addresses: Addresses;
+  log: Logger;
+  /** Called at most once, after a signature has been checked and before the client is told so. */
+  onVisitor(visitor: Visitor): void;
+}
+
+function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
+  const parsed = parsePublicKey(`${key.algo} ${key.data.toString('base64')}`);
+  if (parsed.type === 'ssh-rsa' && !hashAlgo) throw new Error('RSA signatures with SHA-1 are too weak to accept.');
+  return parsed;
+}
+
+/** Admits a connection that proves it holds a key. Any other key is refused alone, so the client can try its next. */
+export function authenticate({ connection, address, accounts, addresses, log, onVisitor }: Options): void {
+  const explained = new Set<string>();
+  let attempts = 0;
+
+  function explain(topic: string, ...lines: string[]): false {
+    if (!explained.has(topic)) sendBanner(connection, `${lines.join('\r\n')}\r\n`);
+    explained.add(topic);
+    return false;
+  }
+
+  async function decide(context: AuthContext): Promise<boolean> {
+    if (context.method !== 'publickey' || context.username.length > MAX_USER_LENGTH) return false;
+    let key: PublicKey;
+    try {
+      key = offeredKey(context);
+    } catch (error) {
+      return explain('unusable', `Skipping a key. ${errorMessage(error)}`);
+    }
+    if (context.username !== 'join' && !(await accounts.admits(key.fingerprint))) {
+      return explain(
+        'unknown',
+        `Skipping the key ${key.fingerprint}: it has no account here. To choose a key: -o IdentitiesOnly=yes -i KEY_FILE`,
+        `If you were invited: ${addresses.ssh('join')}CODE`,
+      );
+    }
+    const { signature, blob, hashAlgo } = context;
+    if (!signature || !blob) {
+      // Only a question: would this key do? The answer must name the algorithm as it was asked.
+      if (key.type === 'ssh-rsa') context.key.algo = hashAlgo === 'sha512' ? 'rsa-sha2-512' : 'rsa-sha2-256';
+      return true;
+    }
+    if (!key.verify(blob, signature, hashAlgo)) return false;
+    onVisitor({ key, address, user: context.username });
+    return true;
+  }
+
+  async function answer(context: AuthContext): Promise<void> {
+    if (++attempts > MAX_ATTEMPTS) connection.end();
+    else if (await decide(context)) context.accept();
+    else context.reject(['publickey']);
+  }
+
+  advertiseSignatures(connection, SIGNATURES);
+  connection.on('authentication', (context) => {
+    answer(context).catch((error: unknown) => {
+      log.warn({ address, reason: errorMessage(error) }, 'could not finish an SSH sign-in');
+      connection.end();
+    });
+  });
+}

@@ -1,0 +1,92 @@
+import { setMaxListeners } from 'node:events';
+import type { Socket } from 'node:net';
+import type { Logger } from 'pino';
+import type { Connection } from 'ssh2';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Caller, Visitor } from '../accounts/caller.js';
+import type { Changes } from '../db/changes.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Limits } from '../lib/limits.js';
+import { authenticate } from './authenticate.js';
+import type { FrontDesk } from './front-desk.js';
+import { serveSession } from './session.js';
+
+/** Time for last words to arrive before a socket is destroyed. No new command can start in it. */
+const PARTING_MS = 500;
+
+export interface ConnectionOptions {
+  accounts: Accounts;
+  changes: Changes;
+  frontDesk: FrontDesk;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+export interface ConnectionEvents {
+  signedIn(): void;
+  /** A session has begun, and `done` resolves when its work has ended. */
+  working(done: Promise<unknown>): void;
+}
+
+/** Serves one client. The function that it returns tells the client's sessions that the server wants to stop. */
+export function serveConnection(
+  connection: Connection,
+  socket: Socket,
+  options: ConnectionOptions,
+  events: ConnectionEvents,
+): () => void {
+  const { accounts, changes, frontDesk, addresses, limits, log } = options;
+  const address = socket.remoteAddress ?? '';
+  const disconnected = new AbortController();
+  const stopping = new AbortController();
+  let visitor: Visitor | undefined;
+  let caller: Caller | undefined;
+  let channels = 0;
+  setMaxListeners(0, disconnected.signal, stopping.signal);
+
+  // ssh2 only half-closes, which a peer that has died never answers.
+  const hangUp = (): void => void setTimeout(() => socket.destroy(), PARTING_MS).unref();
+  connection.on('error', (error) => {
+    log.debug({ address, reason: error.message }, 'an SSH connection failed');
+    hangUp();
+  });
+  socket.once('finish', hangUp);
+
+  const unsubscribe = changes.subscribe('account', async (id) => {
+    if (caller && (id === undefined || id === caller.accountId) && !(await accounts.stillValid(caller))) hangUp();
+  });
+  socket.once('close', () => {
+    unsubscribe();
+    disconnected.abort();
+  });
+
+  function onVisitor(proved: Visitor): void {
+    visitor = proved;
+    events.signedIn();
+  }
+  function onCaller(current: Caller): void {
+    caller = current;
+  }
+
+  authenticate({ connection, address, accounts, addresses, log, onVisitor });
+  connection.on('session', (accept, reject) => {
+    const who = visitor;
+    if (!who || stopping.signal.aborted || channels > limits.sshSessions) return reject();
+    channels++;
+    const request = accept().on('close', () => channels--);
+    serveSession({
+      request,
+      connection,
+      socket,
+      disconnected: disconnected.signal,
+      stopping: stopping.signal,
+      run(session) {
+        const status = frontDesk(session, who, onCaller);
+        events.working(status.then(session.drained));
+        return status;
+      },
+    });
+  });
+  return () => stopping.abort();
+}

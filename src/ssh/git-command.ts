@@ -1,0 +1,52 @@
+import { finished } from 'node:stream/promises';
+import { splitLine } from '../commands/parse.js';
+import type { GitService } from '../deploy/push.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Seat } from './run-line.js';
+
+const GIT_COMMAND = /^git[- ](receive-pack|upload-pack|upload-archive|lfs-authenticate|lfs-transfer) (.*)$/s;
+const MAX_PATH_BYTES = 4096;
+
+export function isGitCommand(line: string): boolean {
+  return GIT_COMMAND.test(line);
+}
+
+/** `/blog`, `blog.git` and `~/blog/` all name blog. */
+function appName(argument: string): string {
+  const [path = ''] = splitLine(argument, MAX_PATH_BYTES);
+  const name = path.replace(/^\/?(~\/)?/, '').replace(/(\.git)?\/?$/, '');
+  if (name) return name;
+  throw new UsageError({ message: 'The remote names no site.', fix: 'End it with a name, as in /blog.' });
+}
+
+/** Serves what a git client runs over SSH, and resolves to the exit status. */
+export async function runGitCommand(line: string, { session, signIn }: Seat, git: GitService): Promise<number> {
+  const [, service = '', argument = ''] = GIT_COMMAND.exec(line) ?? [];
+  if (service.startsWith('lfs')) {
+    throw new BerthError({
+      code: 'unsupported',
+      message: 'Berth does not store Git LFS objects.',
+      fix: "Commit the files themselves: git lfs migrate export --include='*'",
+    });
+  }
+  if (service === 'upload-archive') {
+    throw new BerthError({
+      code: 'unsupported',
+      message: 'git archive --remote is not offered.',
+      fix: 'Use git clone --depth 1.',
+    });
+  }
+
+  const output = session.writable('stdout');
+  const request = {
+    name: appName(argument),
+    caller: await signIn(),
+    client: { input: session.input, output, protocol: session.env.get('GIT_PROTOCOL'), signal: session.signal },
+    say: (text: string): void => void session.print('stderr', [text]),
+  };
+  try {
+    return (await (service === 'receive-pack' ? git.push(request) : git.fetch(request))) ? 0 : 1;
+  } finally {
+    await finished(output.end());
+  }
+}

@@ -1,0 +1,70 @@
+import type { Session } from './session.js';
+
+const CTRL_C = '\x03';
+const TYPE_AHEAD_BYTES = 65_536;
+
+/** An escape sequence, one control character, or a run of text. A line break is one key, however it is sent. */
+// biome-ignore lint/suspicious/noControlCharactersInRegex: keys are control characters
+const KEY = /^(?:\x1b(?:\[[\x20-\x3f]{0,16}.|O.|[^[O])|\r\n|[\0-\x1a\x1c-\x1f\x7f]|[^\0-\x1f\x7f]+)/s;
+// biome-ignore lint/suspicious/noControlCharactersInRegex: keys are control characters
+const UNFINISHED_ESCAPE = /^\x1b(?:\[[\x20-\x3f]{0,16}|O)?$/;
+
+/** What is typed at a terminal. Keys pressed while a command runs wait for whoever reads next, as in a shell. */
+export interface Keyboard {
+  /** The bytes of the next key, or undefined when input has ended or the server is stopping. */
+  next(): Promise<Buffer | undefined>;
+  /** Runs `task` with a signal that Ctrl-C aborts. */
+  interruptible<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
+}
+
+export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
+  /** One character for each byte. */
+  let typed = '';
+  let ended = false;
+  let wake: (() => void) | undefined;
+  let running: AbortController | undefined;
+
+  const end = (): void => {
+    ended = true;
+    wake?.();
+  };
+  stopping.addEventListener('abort', end, { signal });
+  signal.addEventListener('abort', () => running?.abort());
+  input.on('close', end).on('data', (chunk: Buffer) => {
+    typed += chunk.toString('latin1');
+    if (running && !wake && chunk.includes(CTRL_C)) {
+      typed = typed.slice(typed.lastIndexOf(CTRL_C) + 1);
+      running.abort();
+    }
+    if (typed.length > TYPE_AHEAD_BYTES) input.pause();
+    wake?.();
+  });
+
+  return {
+    async next() {
+      while (!signal.aborted && !stopping.aborted) {
+        const key = UNFINISHED_ESCAPE.test(typed) ? undefined : KEY.exec(typed)?.[0];
+        if (key) {
+          typed = typed.slice(key.length);
+          return Buffer.from(key, 'latin1');
+        }
+        if (ended) break;
+        input.resume();
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+        wake = undefined;
+      }
+      return undefined;
+    },
+    async interruptible(task) {
+      running = new AbortController();
+      if (signal.aborted) running.abort();
+      try {
+        return await task(running.signal);
+      } finally {
+        running = undefined;
+      }
+    },
+  };
+}

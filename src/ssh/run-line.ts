@@ -1,0 +1,85 @@
+import type { Logger } from 'pino';
+import type { Caller } from '../accounts/caller.js';
+import type { Call, Command } from '../commands/command.js';
+import type { Execute } from '../commands/execute.js';
+import { parseCommand, splitLine, wantsJson } from '../commands/parse.js';
+import { type BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { reportable } from '../lib/report.js';
+import { printableJson } from '../lib/text.js';
+import type { Keyboard } from './keyboard.js';
+import { editLine } from './line-editor.js';
+import type { Session } from './session.js';
+
+/** A session, and what is known about the person at its other end. */
+export interface Seat {
+  session: Session;
+  /** Present at a terminal. */
+  keyboard: Keyboard | undefined;
+  /** The account as it is now. It throws if the key has none, or it is locked. */
+  signIn(): Promise<Caller>;
+}
+
+/** Runs one command line, prints its result or its error, and resolves to the exit status. */
+export type RunLine = (line: string, seat: Seat, prefix: string) => Promise<number>;
+
+export async function printProblem(
+  session: Session,
+  problem: BerthError,
+  prefix: string,
+  json: boolean,
+): Promise<number> {
+  const { code, message } = problem;
+  if (json)
+    await session.print('stdout', [printableJson({ error: { code, message, fix: problem.nextStep(prefix) ?? null } })]);
+  await session.print('stderr', problem.lines(prefix));
+  return problem instanceof UsageError ? 2 : 1;
+}
+
+function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, signal: AbortSignal): Call {
+  const call: Call = {
+    caller,
+    signal,
+    say: (line) => void session.print('stderr', [line]),
+    emit: (item, line) => session.print('stdout', [json ? printableJson(item) : line]),
+  };
+  if (!keyboard) return session.command === undefined ? call : { ...call, stdin: session.input };
+  return {
+    ...call,
+    async confirm(question) {
+      await session.print('stderr', [question]);
+      return /^y(es)?$/i.test((await editLine(session, keyboard, { prompt: 'Go ahead? [y/N] ' }))?.trim() ?? '');
+    },
+  };
+}
+
+export function createRunLine(options: {
+  commands: Command[];
+  execute: Execute;
+  limits: Limits;
+  log: Logger;
+}): RunLine {
+  const { commands, execute, limits, log } = options;
+  return async (line, seat, prefix) => {
+    const { session, keyboard } = seat;
+    let json = false;
+    try {
+      const words = splitLine(line, limits.command);
+      json = wantsJson(words);
+      const invocation = parseCommand(commands, words);
+      const { command } = invocation;
+
+      const run = async (interrupted: AbortSignal): Promise<unknown> => {
+        const signal = command.endless ? AbortSignal.any([interrupted, session.stopping]) : interrupted;
+        return execute(invocation, callFor(seat, await seat.signIn(), json, signal));
+      };
+      const result = await (keyboard ? keyboard.interruptible(run) : run(session.signal));
+      if (result === undefined) return 0;
+      const view = { columns: session.pty?.columns ?? Number.POSITIVE_INFINITY, prefix };
+      await session.print('stdout', json ? [printableJson(result)] : command.render(result, view));
+      return 0;
+    } catch (error) {
+      return printProblem(session, reportable(error, log), prefix, json);
+    }
+  };
+}

@@ -1,0 +1,101 @@
+import type { Socket } from 'node:net';
+import { PassThrough, type Readable, Writable } from 'node:stream';
+import type { Connection, ServerChannel, Session as Ssh2Session } from 'ssh2';
+import { printable } from '../lib/text.js';
+import { type ChannelOutput, channelOutput, type Stream } from './channel-output.js';
+
+const MAX_VARIABLES = 32;
+const MAX_VARIABLE_LENGTH = 1000;
+
+export interface Pty {
+  term: string;
+  columns: number;
+  rows: number;
+  /** Called after each change of size. */
+  onResize?: () => void;
+}
+
+/** One command or shell on a connection. */
+export interface Session extends ChannelOutput {
+  /** Undefined for a shell. */
+  command: string | undefined;
+  env: Map<string, string>;
+  pty: Pty | undefined;
+  input: Readable;
+  /** Aborts when the client has gone. */
+  signal: AbortSignal;
+  /** Aborts when the server wants to stop. Work that will soon end by itself may carry on. */
+  stopping: AbortSignal;
+  /** Writes lines, which are made safe for a terminal. */
+  print(stream: Stream, lines: string[]): Promise<void>;
+  /** For piping into. End it and wait for it to finish before the session ends. */
+  writable(stream: Stream): Writable;
+}
+
+interface Options {
+  request: Ssh2Session;
+  connection: Connection;
+  socket: Socket;
+  disconnected: AbortSignal;
+  stopping: AbortSignal;
+  /** Resolves to the exit status. It must not reject. */
+  run(session: Session): Promise<number>;
+}
+
+function size({ cols, rows }: { cols: number; rows: number }): Pick<Pty, 'columns' | 'rows'> {
+  // A client with no real terminal reports zero.
+  return { columns: Math.min(cols || 80, 1000), rows: Math.min(rows || 24, 1000) };
+}
+
+/** Gathers a session's requests, and runs its command or shell. It ends in the order: output, status, EOF, close. */
+export function serveSession({ request, connection, socket, disconnected, stopping, run }: Options): void {
+  const closed = new AbortController();
+  const env = new Map<string, string>();
+  const close = (): void => {
+    disconnected.removeEventListener('abort', close);
+    closed.abort();
+  };
+  let pty: Pty | undefined;
+
+  async function start(channel: ServerChannel | undefined, command: string | undefined): Promise<void> {
+    if (!channel) return;
+    const { signal } = closed;
+    const output = channelOutput({ channel, connection, socket, closed: signal });
+    // Destroying an ssh2 channel closes it at once, so readers get a stream that they are free to destroy.
+    const input = channel.pipe(new PassThrough()).on('error', () => {});
+    channel.on('error', close).stderr.on('error', close);
+    signal.addEventListener('abort', () => input.destroy());
+
+    const print = (stream: Stream, lines: string[]): Promise<void> =>
+      output.write(pty ? 'stdout' : stream, lines.map((line) => printable(line) + (pty ? '\r\n' : '\n')).join(''));
+    const writable = (stream: Stream): Writable =>
+      new Writable({ write: (chunk: Buffer, _, done) => void output.write(stream, chunk).then(() => done()) });
+
+    const status = await run({ ...output, command, env, pty, input, signal, stopping, print, writable });
+    await output.drained();
+    if (!signal.aborted) {
+      channel.exit(status);
+      channel.end();
+    }
+    channel.unpipe(input).resume();
+    close();
+  }
+
+  disconnected.addEventListener('abort', close);
+  request.on('close', close);
+  // ssh2 gives no `accept` when the client wants no reply.
+  request.on('env', (accept, _, { key, val }) => {
+    if (env.size < MAX_VARIABLES && key.length + val.length <= MAX_VARIABLE_LENGTH) env.set(key, val);
+    accept?.();
+  });
+  request.on('pty', (accept, _, info) => {
+    pty = { term: (info as { term?: string }).term ?? '', ...size(info) };
+    accept?.();
+  });
+  request.on('window-change', (accept, _, info) => {
+    if (pty) Object.assign(pty, size(info)).onResize?.();
+    accept?.();
+  });
+  request.on('exec', (accept, _, { command }) => start(accept(), command).catch(() => socket.destroy()));
+  request.on('shell', (accept) => start(accept(), undefined).catch(() => socket.destroy()));
+}

@@ -1,0 +1,67 @@
+import { createRequire } from 'node:module';
+import type { Connection, ServerChannel } from 'ssh2';
+
+/* Everything that reaches into ssh2 1.17.0's private parts is here. Check it against any new version. */
+
+const EXT_INFO = 7;
+const USERAUTH_BANNER = 53;
+
+interface Protocol {
+  _kex: { remoteExtInfoEnabled: boolean };
+  _kexinit: unknown;
+  _onHandshakeComplete(...details: unknown[]): void;
+  _packetRW: { write: { allocStart: number; alloc(size: number): Buffer; finalize(packet: Buffer): Buffer } };
+}
+
+const { sendPacket } = createRequire(import.meta.url)('ssh2/lib/protocol/utils.js') as {
+  sendPacket(protocol: Protocol, packet: Buffer): void;
+};
+
+const protocolOf = (connection: Connection): Protocol => (connection as unknown as { _protocol: Protocol })._protocol;
+
+function uint32(value: number): Buffer {
+  const bytes = Buffer.alloc(4);
+  bytes.writeUInt32BE(value);
+  return bytes;
+}
+
+function sshString(text: string): Buffer {
+  return Buffer.concat([uint32(Buffer.byteLength(text)), Buffer.from(text)]);
+}
+
+function send(connection: Connection, type: number, ...parts: Buffer[]): void {
+  const protocol = protocolOf(connection);
+  const payload = Buffer.concat([Buffer.of(type), ...parts]);
+  const writer = protocol._packetRW.write;
+  const packet = writer.alloc(payload.length);
+  payload.copy(packet, writer.allocStart);
+  sendPacket(protocol, writer.finalize(packet));
+}
+
+/** Replaces ssh2's list, which runs two names together and so hides P-521 and rsa-sha2-512 from clients. */
+export function advertiseSignatures(connection: Connection, algorithms: string[]): void {
+  const protocol = protocolOf(connection);
+  const original = protocol._onHandshakeComplete;
+  protocol._onHandshakeComplete = (...details) => {
+    const wanted = protocol._kex.remoteExtInfoEnabled;
+    protocol._kex.remoteExtInfoEnabled = false;
+    protocol._onHandshakeComplete = original;
+    original.apply(protocol, details);
+    if (wanted) send(connection, EXT_INFO, uint32(1), sshString('server-sig-algs'), sshString(algorithms.join(',')));
+  };
+}
+
+/** Shows text to someone who is signing in. ssh2 can only send one fixed banner, to everybody. */
+export function sendBanner(connection: Connection, text: string): void {
+  send(connection, USERAUTH_BANNER, sshString(text), sshString(''));
+}
+
+/** While keys are being exchanged, ssh2 queues whatever is written, without limit. */
+export function isExchangingKeys(connection: Connection): boolean {
+  return protocolOf(connection)._kexinit !== undefined;
+}
+
+/** ssh2 keeps a write that once waited for the window, and sends it again when the other stream has to wait. */
+export function forgetWaitingWrite(channel: ServerChannel): void {
+  Object.assign(channel, { _chunk: undefined, _chunkcb: undefined, _chunkErr: undefined, _chunkcbErr: undefined });
+}
