@@ -20,9 +20,21 @@ function refusal(message: string, fix: string = MAKE_ONE): BerthError {
   return new BerthError({ code: 'bad_key', message, fix });
 }
 
+/** ssh2 reads the block form of RFC 4716 only for RSA and DSA keys. */
+function oneLine(block: string): string {
+  const lines = block.replace(/\\\r?\n/g, '').split('\n');
+  const base64 = lines
+    .map((line) => line.trim())
+    .filter((line) => /^[A-Za-z0-9+/=]+$/.test(line))
+    .join('');
+  const blob = Buffer.from(base64, 'base64');
+  const comment = /^Comment: "?([^"\r\n]*)/m.exec(block)?.[1] ?? '';
+  return `${blob.toString('latin1', 4, 4 + (blob[3] ?? 0))} ${base64} ${comment}`.trim();
+}
+
 /** Reads a public key in OpenSSH's one-line form, or in the block form that PuTTYgen saves. */
 export function parsePublicKey(input: string): PublicKey {
-  const text = input.trim();
+  const text = input.trimStart().startsWith('---- BEGIN SSH2 PUBLIC KEY') ? oneLine(input) : input.trim();
   const [word = ''] = text.split(/\s/, 1);
   if (/PRIVATE KEY|^PuTTY-User-Key-File/.test(text)) {
     throw refusal('That is a private key. It was not stored.', 'Send the public half: the file that ends in .pub');

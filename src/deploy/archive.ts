@@ -1,4 +1,3 @@
-import { on } from 'node:events';
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { Parser, type ReadEntry } from 'tar';
@@ -68,12 +67,12 @@ async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   yield* start.startsWith('1f8b') ? pipeline(Readable.from(whole()), createGunzip(), () => {}) : whole();
 }
 
-function itemOf(entry: ReadEntry, path: string[], limits: Limits): ArchiveItem {
+function itemOf(entry: ReadEntry, path: string[], chunks: AsyncIterable<Buffer>, limits: Limits): ArchiveItem {
   if (path.length === 0) throw badArchive('The archive has a file with no name.');
   if (entry.type === 'SymbolicLink') return { path, kind: 'link', target: entry.linkpath ?? '' };
   if (entry.type === 'Link') return { path, kind: 'copy', of: safePath(entry.linkpath ?? '', limits) };
   if (!['File', 'OldFile', 'ContiguousFile'].includes(entry.type)) throw notAFile(entry);
-  return { path, kind: 'file', executable: ((entry.mode ?? 0) & 0o100) !== 0, size: entry.size, chunks: entry };
+  return { path, kind: 'file', executable: ((entry.mode ?? 0) & 0o100) !== 0, size: entry.size, chunks };
 }
 
 function notAFile(entry: ReadEntry): BerthError {
@@ -88,60 +87,58 @@ function notAFile(entry: ReadEntry): BerthError {
  * chunks before asking for the next item.
  */
 export async function* readArchive(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<ArchiveItem> {
-  const parser = new Parser({ strict: true, brotli: false, zstd: false });
-  const entries = on(parser, 'entry', { close: ['end'] } as object) as AsyncIterable<[ReadEntry]>;
   const unpackedLimit = limits.site + 2 * limits.files * ENTRY_OVERHEAD_BYTES;
   const received = capped(input, limits.push, () => tooBig('archive', limits.push));
-  const source = Readable.from(
-    capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site)),
-    { objectMode: false },
-  );
+  const source = capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site));
+  const parser = new Parser({ strict: true, brotli: false, zstd: false });
+  const entries: ReadEntry[] = [];
   const seen = { file: 0, folder: 0, bytes: 0, end: false };
-  let current: ReadEntry | undefined;
-  let failure: unknown;
+  let failure: Error | undefined;
 
-  const fail = (error: Error): void => void parser.emit('error', error);
+  parser.on('entry', (entry: ReadEntry) => entries.push(entry));
+  parser.on('ignoredEntry', (entry: ReadEntry) => parser.emit('error', notAFile(entry)));
   parser.on('error', (error: Error) => {
     failure ??= error;
-    current?.on('error', () => {}).destroy();
   });
-  parser.on('ignoredEntry', (entry: ReadEntry) => fail(notAFile(entry)));
   parser.on('eof', () => {
     seen.end = true;
   });
-  source.on('error', fail).pipe(parser as unknown as NodeJS.WritableStream);
 
-  const explained = (error: unknown): BerthError => {
-    const cause = failure ?? error;
-    return cause instanceof BerthError
-      ? cause
-      : badArchive(`That is not a whole tar or tar.gz (${errorMessage(cause)}).`);
-  };
-  async function* explaining(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  /** The parser is fed on demand rather than piped to, because on some bad input it throws from inside a write. */
+  async function feed(): Promise<boolean> {
     try {
-      yield* chunks;
+      const next = await source.next();
+      if (next.done && !seen.end) throw new Error('it ends early');
+      if (!next.done && !seen.end) parser.write(next.value);
+      if (failure) throw failure;
+      return !next.done;
     } catch (error) {
-      throw explained(error);
+      throw error instanceof BerthError
+        ? error
+        : badArchive(`That is not a whole tar or tar.gz (${errorMessage(error)}).`);
     }
-    if (failure) throw explained(failure);
+  }
+
+  async function* chunksOf(entry: ReadEntry): AsyncGenerator<Buffer> {
+    do {
+      for (let chunk = entry.read(); chunk; chunk = entry.read()) yield chunk;
+    } while (entry.remain > 0 && (await feed()));
   }
 
   try {
-    for await ([current] of entries) {
-      if (failure) break;
-      const path = safePath(current.path, limits);
-      const noun = current.type === 'Directory' ? 'folder' : 'file';
-      if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
-      seen.bytes += current.size;
-      if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
-      const item = noun === 'file' ? itemOf(current, path, limits) : undefined;
-      if (item) yield item.kind === 'file' ? { ...item, chunks: explaining(item.chunks) } : item;
-      current.resume();
-    }
-    if (failure || !seen.end) throw new Error('it ends early');
-  } catch (error) {
-    throw explained(error);
+    // Reading on past the tar's end marker is what checks gzip's checksum.
+    do {
+      for (let entry = entries.shift(); entry; entry = entries.shift()) {
+        const path = safePath(entry.path, limits);
+        const noun = entry.type === 'Directory' ? 'folder' : 'file';
+        if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
+        seen.bytes += entry.size;
+        if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+        if (noun === 'file') yield itemOf(entry, path, chunksOf(entry), limits);
+        entry.resume();
+      }
+    } while (await feed());
   } finally {
-    source.destroy();
+    await source.return(undefined);
   }
 }

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { type TreeEntry, writeTree } from 'isomorphic-git';
+import { Errors, type TreeEntry, writeTree } from 'isomorphic-git';
 import type { Git } from '../git/git.js';
 import { finished } from '../lib/process.js';
 import { quoted } from '../lib/text.js';
@@ -98,7 +98,10 @@ export async function writeSourceTree({ git, gitdir, items, dir, signal }: Optio
       if (node instanceof Map) tree.push({ path, mode: '040000', type: 'tree', oid: await write(node) });
       else tree.push({ path, mode: node.mode, type: 'blob', oid: oids.get(`:${node.mark}`) ?? '' });
     }
-    return writeTree({ fs, gitdir, tree });
+    return writeTree({ fs, gitdir, tree }).catch((error: unknown) => {
+      if (!(error instanceof Errors.UnsafeFilepathError)) throw error;
+      throw badArchive(`Git cannot store the name ${quoted(error.data.filepath)}.`, 'Rename it, or leave it out.');
+    });
   }
 
   // `tar -c site` wraps everything in one folder. That is the site, unless the app is set to look for it by name.

@@ -60,7 +60,9 @@ function wantedRange(
   etag: string,
 ): parseRange.Range | 'outside' | undefined {
   if (!headers.range?.startsWith('bytes=') || (headers['if-range'] ?? etag) !== etag) return undefined;
-  const ranges = parseRange(size, headers.range, { combine: true });
+  // Asking for more final bytes than there are means all of them, which the parser takes for a mistake.
+  const asked = headers.range.replace(/^bytes=-(\d+)$/, (_, length) => `bytes=-${Math.min(Number(length), size)}`);
+  const ranges = parseRange(size, asked, { combine: true });
   if (ranges === -1) return 'outside';
   return ranges !== -2 && ranges.length === 1 ? ranges[0] : undefined;
 }

@@ -4,6 +4,9 @@ import { finished, signalProcess, ToolError } from '../lib/process.js';
 import { printable } from '../lib/text.js';
 import type { Git } from './git.js';
 
+/** How long git may go on after its client has gone. */
+const ABANDON_GRACE_MS = 3000;
+
 /** The client's side of a push or a fetch. The streams are left open afterwards. */
 export interface GitClient {
   input: Readable;
@@ -77,6 +80,7 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
   const child = git.serve(repository, service, { env: protocol ? { GIT_PROTOCOL: protocol } : {} });
   const done = finished(child);
   let received = 0;
+  let stubborn: NodeJS.Timeout | undefined;
 
   // Ending git's input, rather than killing it, lets it discard the quarantined objects.
   const cutOff = (): void => {
@@ -90,7 +94,7 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
   };
   const abandon = (): void => {
     cutOff();
-    if (child.pid && child.exitCode === null) signalProcess(-child.pid, 'SIGTERM');
+    stubborn = setTimeout(() => child.pid && signalProcess(-child.pid, 'SIGTERM'), ABANDON_GRACE_MS);
   };
 
   client.input.pipe(child.stdin);
@@ -107,6 +111,7 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
     if (!(error instanceof ToolError)) throw error;
     failure = error.stderr.trim();
   } finally {
+    clearTimeout(stubborn);
     client.signal.removeEventListener('abort', abandon);
     client.input.off('data', meter).unpipe(child.stdin);
   }

@@ -64,7 +64,7 @@ export function createRepl({
       const completer = (text: string): [string[], string] => complete(allowed, names, text);
       const line = (await editLine(session, keyboard, { prompt: PROMPT, history, completer }))?.trim();
       if (line === undefined || LEAVE.test(line)) break;
-      histories.set(caller.accountId, history);
+      histories.set(caller.accountId, [...history]);
       if (line === 'clear') await session.write('stdout', CLEAR_SCREEN);
       else if (line !== '' && !line.startsWith('#')) {
         await runLine(line, seat, '');

@@ -1,0 +1,243 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { brotliDecompressSync, gunzipSync } from 'node:zlib';
+import t from 'tap';
+import { must, run, until, utf16 } from '../support/run.js';
+import { startServer } from '../support/server.js';
+import { createUser } from '../support/user.js';
+
+const server = await startServer(t);
+const user = await createUser(server, 'alice');
+const video = randomBytes(20e6);
+const prose = 'All work and no play. '.repeat(500);
+const AWKWARD = [
+  'a b.html',
+  '100%.txt',
+  'a+b.txt',
+  'a#b.txt',
+  '[id].js',
+  'a?b.txt',
+  '%41.txt',
+  '__proto__',
+  'constructor',
+];
+const TYPES = {
+  'a.mp4': 'video/mp4',
+  'a.wasm': 'application/wasm',
+  'a.mjs': 'text/javascript; charset=utf-8',
+  'a.svg': 'image/svg+xml',
+  'a.webmanifest': 'application/manifest+json; charset=utf-8',
+  'A.CSS': 'text/css; charset=utf-8',
+  LICENSE: 'text/plain; charset=utf-8',
+};
+const named = (names) => Object.fromEntries(names.map((name) => [name, name]));
+
+const site = await user.site('site', {
+  'index.html': 'home',
+  'about.html': 'about',
+  'folder/index.html': 'folder',
+  'folder.html': 'shadowed',
+  'ä/index.html': 'umlaut',
+  'it’s/index.html': 'apostrophe',
+  'bare/file.txt': 'x',
+  'latin.html': Buffer.from('caf\xe9', 'latin1'),
+  'wide.html': utf16('wide'),
+  blob: Buffer.of(0, 1, 2),
+  'prose.txt': prose,
+  'video.mp4': video,
+  ...named(AWKWARD),
+  ...named(Object.keys(TYPES)),
+});
+const get = (path, headers, options) => server.get('site', path, { headers, ...options });
+
+t.test('each page has one URL, and the other spellings redirect to it once', async (t) => {
+  const redirects = {
+    '/folder?x=1': '/folder/?x=1',
+    '/about/': '/about',
+    '/%C3%A4': '/%C3%A4/',
+    '/it%E2%80%99s': '/it%E2%80%99s/',
+    '//folder': '/folder/',
+  };
+  for (const [path, location] of Object.entries(redirects)) {
+    t.match(
+      await get(path),
+      { status: 301, headers: { location: new RegExp(`^${location.replace('?', '\\?')}$`) } },
+      path,
+    );
+    t.equal((await get(location)).status, 200);
+  }
+  const pages = {
+    '/': 'home',
+    '/index.html': 'home',
+    '/about': 'about',
+    '/folder/': 'folder',
+    '/folder.html': 'shadowed',
+  };
+  for (const [path, text] of Object.entries(pages)) t.equal((await get(path)).text, text, path);
+  for (const path of ['/bare', '/bare/', '/About', '/about.html/x']) t.equal((await get(path)).status, 404, path);
+});
+
+t.test('names are decoded once, and a malformed path is a 400', async (t) => {
+  for (const name of AWKWARD) t.equal((await get(`/${encodeURIComponent(name)}`)).text, name);
+  t.equal((await get('/a+b.txt')).text, 'a+b.txt');
+  for (const path of ['/100%.txt', '/%ff', '/%00', '/../index.html', '/folder/%2e%2e/about', '/..%2f..%2fsecret']) {
+    t.equal((await get(path)).status, 400, path);
+  }
+  t.equal((await get('/folder%2Findex.html')).status, 404);
+  t.same([(await get(`/${'a'.repeat(4095)}`)).status, (await get(`/${'a'.repeat(4096)}`)).status], [404, 414]);
+});
+
+t.test('content types', async (t) => {
+  const all = { ...TYPES, blob: 'application/octet-stream', 'latin.html': 'text/html', 'wide.html': 'text/html' };
+  for (const [name, type] of Object.entries(all)) t.equal((await get(`/${name}`)).headers['content-type'], type, name);
+});
+
+t.test('HEAD has the headers of GET, and other methods are refused', async (t) => {
+  t.match(await get('/video.mp4', {}, { method: 'HEAD' }), {
+    status: 200,
+    text: /^$/,
+    headers: { 'content-length': '20000000' },
+  });
+  t.match(await get('/', {}, { method: 'POST' }), { status: 405, headers: { allow: 'GET, HEAD' } });
+});
+
+t.test('compressed copies appear by themselves, each with its own tag', async (t) => {
+  const asking = (accepted) => get('/prose.txt', { 'accept-encoding': accepted });
+  await until(async () => (await asking('br')).headers['content-encoding']);
+  const [br, gzip, plain] = [await asking('gzip, deflate, br'), await asking('gzip, br;q=0'), await asking('identity')];
+  t.same([`${brotliDecompressSync(br.bytes)}`, `${gunzipSync(gzip.bytes)}`, plain.text], [prose, prose, prose]);
+  t.equal(new Set([br, gzip, plain].map(({ headers }) => headers.etag)).size, 3);
+  t.equal(plain.headers.vary, 'Accept-Encoding');
+  t.match(await get('/prose.txt', { 'accept-encoding': 'br', 'if-none-match': `W/${plain.headers.etag}` }), {
+    status: 304,
+    headers: { etag: plain.headers.etag },
+  });
+});
+
+t.test('ranges are of the uncompressed file, from memory and from disk', async (t) => {
+  for (const [path, bytes] of [
+    ['/video.mp4', video],
+    ['/prose.txt', Buffer.from(prose)],
+  ]) {
+    const size = bytes.length;
+    const part = (range, more) => get(path, { range, 'accept-encoding': 'gzip', ...more });
+    for (const [range, start, end] of [
+      ['0-1', 0, 1],
+      ['-100', size - 100, size - 1],
+      ['7-', 7, size - 1],
+      [`5-${size * 2}`, 5, size - 1],
+      [`-${size * 2}`, 0, size - 1],
+    ]) {
+      const answer = await part(`bytes=${range}`);
+      t.same([answer.status, answer.headers['content-range']], [206, `bytes ${start}-${end}/${size}`], range);
+      t.ok(answer.bytes.equals(bytes.subarray(start, end + 1)));
+    }
+    t.match(await part(`bytes=${size}-`), { status: 416, headers: { 'content-range': `bytes */${size}` } });
+    t.equal((await part('bytes=0-1', { 'if-range': '"stale"' })).status, 200);
+    t.equal((await part('bytes=0-1', { 'if-range': (await get(path)).headers.etag })).status, 206);
+    t.equal((await part('bytes=0-1', { 'if-match': '"stale"' })).status, 412);
+    t.equal((await part('lines=1-2')).status, 200);
+  }
+});
+
+t.test('HTTP/2 and plain HTTP give the same bytes', async (t) => {
+  const url = `https://site.localhost:${server.ports.https}/video.mp4`;
+  const { bytes, stderr } = await run('curl', [
+    '-sS',
+    '--http2',
+    '--cacert',
+    join(server.data, 'ca.pem'),
+    '-w',
+    '%{stderr}%{http_version}',
+    url,
+  ]);
+  t.equal(stderr, '2');
+  t.ok(bytes.equals(video));
+  t.ok((await get('/video.mp4', {}, { secure: false })).bytes.equals(video));
+});
+
+t.test('downloads that are dropped leave no open file and no error', async (t) => {
+  const descriptors = `/proc/${server.pid}/fd`;
+  const target = (name) => {
+    try {
+      return readlinkSync(join(descriptors, name));
+    } catch {
+      return '';
+    }
+  };
+  const openBlobs = () => readdirSync(descriptors).filter((name) => target(name).includes('/blobs/')).length;
+  const requests = Array.from({ length: 10 }, () =>
+    server
+      .open('site', '/video.mp4')
+      .on('error', () => {})
+      .end(),
+  );
+  await Promise.all(requests.map((request) => once(request, 'response')));
+  t.equal(openBlobs(), 10);
+  for (const request of requests) request.destroy();
+  await run('sh', ['-c', `curl -sk --http2 https://site.localhost:${server.ports.https}/video.mp4 | head -c 10`]);
+  await until(() => openBlobs() === 0);
+  t.same(server.errors(), []);
+});
+
+t.test('tags follow content through deploys and rollbacks', async (t) => {
+  await must(site.deploy({ 'v.txt': 'v1' }));
+  const revalidate = { 'if-none-match': (await get('/v.txt')).headers.etag };
+  t.equal((await get('/v.txt', revalidate)).status, 304);
+  await must(site.deploy({ 'v.txt': 'v2' }));
+  t.match(await get('/v.txt', revalidate), { status: 200, text: 'v2' });
+  await must(user.ssh('rollback site'));
+  t.equal((await get('/v.txt', revalidate)).status, 304);
+  await must(site.deploy({ 'v.txt': null }));
+  t.equal((await get('/v.txt', revalidate)).status, 404);
+});
+
+t.test('internals and secrets are not served, by any path, and are named at the push', async (t) => {
+  const key = readFileSync(user.key.file);
+  const hidden = {
+    '.env': 'S=1',
+    'config/prod.env': 'S=1',
+    '.aws/credentials': 'S',
+    id_ed25519: key,
+    'wide.pem': utf16(`${key}`),
+    _headers: '#',
+  };
+  const shown = { '.well-known/security.txt': 'x', 'docs.html': `<pre>${key}</pre>` };
+  const { output } = await user.site('secrets', {
+    'index.html': 'x',
+    ...hidden,
+    ...shown,
+    env: { link: '.env' },
+    rules: { link: '_headers' },
+  });
+  for (const path of [...Object.keys(hidden), '.git/config', '%2eenv', 'env', 'rules']) {
+    t.equal((await server.get('secrets', `/${path}`)).status, 404, path);
+  }
+  for (const path of Object.keys(shown)) t.equal((await server.get('secrets', `/${path}`)).status, 200, path);
+  t.match(output, /Private keys.*'id_ed25519', 'wide.pem'/);
+  t.match(output, /Hidden.*'.aws', '.env', 'config\/prod.env'/);
+});
+
+t.test('links inside the site work, and the rest are named and never served', async (t) => {
+  const broken = { dangling: 'none', loop: 'loop', outside: '../private.txt', absolute: join(server.data, 'secret') };
+  const links = { latest: 'v2/', 'v2/home.html': '../index.html', ...broken };
+  const files = Object.fromEntries(Object.entries(links).map(([name, link]) => [`www/${name}`, { link }]));
+  await must(user.ssh('', { input: 'create links\nset links dir=www\n' }));
+  const { output } = await user.site('links', {
+    'www/index.html': 'top',
+    'www/v2/index.html': 'two',
+    'private.txt': 'no',
+    ...files,
+  });
+  t.same([await server.text('links', '/latest/'), await server.text('links', '/latest/home')], ['two', 'top']);
+  for (const name of Object.keys(broken)) t.equal((await server.get('links', `/${name}`)).status, 404, name);
+  t.match(output, "'absolute', 'dangling', 'loop', 'outside'.");
+});
+
+t.test('equal contents are stored once', async (t) => {
+  const large = () => must(run('find', [join(server.data, 'storage/blobs'), '-size', '+10M']));
+  await (await createUser(server, 'bob')).site('copy', { 'index.html': 'x', 'a.mp4': video, 'b.mp4': video });
+  t.equal((await large()).trim().split('\n').length, 1);
+});

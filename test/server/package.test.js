@@ -1,0 +1,61 @@
+import { chmodSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { must, ROOT, run, scratch } from '../support/run.js';
+import { startServer } from '../support/server.js';
+import { createUser } from '../support/user.js';
+
+const NOBODY = 65534;
+const asRoot = process.getuid() === 0;
+
+// npm needs the developer's registry settings, but not tap's loaders or the outer npm run.
+const npmEnv = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => !/^(NODE_OPTIONS|_TAP|TAP|npm_(?!config_registry))/.test(name)),
+);
+const npm = (cwd, ...args) =>
+  must(run('npm', [...args, '--no-audit', '--no-fund', '--prefer-offline'], { cwd, env: npmEnv }));
+
+// A copy is packed, because packing rebuilds dist/ and other tests are running from it.
+const copy = scratch();
+await must(
+  run('cp', ['-R', ...readdirSync(ROOT).filter((name) => !/^(node_modules|\.git|\.tap)$/.test(name)), copy], {
+    cwd: ROOT,
+  }),
+);
+await must(run('ln', ['-s', join(ROOT, 'node_modules'), copy]));
+const tarball = join(copy, (await npm(copy, 'pack', '--silent')).trim());
+
+const outer = scratch();
+const home = join(outer, 'a-private-home-with-a-long-name'.padEnd(150, '-x'));
+mkdirSync(home, { mode: 0o700 });
+chmodSync(outer, 0o755);
+writeFileSync(join(home, 'package.json'), '{}');
+await npm(home, 'install', '--ignore-scripts', tarball);
+
+async function serves(t, prefix, name) {
+  const folders = { BERTH_DATA: join(home, name, 'data'), BERTH_CACHE: join(home, name, 'cache') };
+  const server = await startServer(t, folders, {
+    command: [...prefix, join(home, 'node_modules/.bin/berth'), 'serve'],
+    cwd: '/',
+  });
+  await (await createUser(server, 'alice')).site('hello', { 'index.html': name });
+  t.equal(await server.text('hello'), name);
+  t.match(await server.text(''), 'git push');
+}
+
+t.test('the package, installed without its scripts in a private home, serves a push', (t) =>
+  serves(t, [], 'installer'),
+);
+
+if (asRoot) {
+  t.test('and does so for an ordinary user', async (t) => {
+    await must(run('chown', ['-R', `${NOBODY}:${NOBODY}`, home]));
+    // Node itself may be installed where only root can go.
+    await must(run('cp', [process.execPath, join(outer, 'node')]));
+    await serves(
+      t,
+      ['setpriv', `--reuid=${NOBODY}`, `--regid=${NOBODY}`, '--clear-groups', join(outer, 'node')],
+      'ordinary',
+    );
+  });
+}

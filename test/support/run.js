@@ -1,0 +1,72 @@
+import { spawn } from 'node:child_process';
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+
+/** Children get this and no more, so that neither tap's loaders nor the developer's settings reach them. */
+export const BASE_ENV = { PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LANG: 'C.UTF-8' };
+
+/** Starts a program. `done` resolves to its status and output, which can also be read while it runs. */
+export function start(program, args, { input, env, ...options } = {}) {
+  const child = spawn(program, args, { env: { ...BASE_ENV, ...env }, ...options });
+  const output = { stdout: [], stderr: [] };
+  for (const name of ['stdout', 'stderr']) child[name]?.on('data', (chunk) => output[name].push(chunk));
+  const text = (name) => Buffer.concat(output[name]).toString();
+  child.stdin?.on('error', () => {});
+  if (input?.pipe) input.pipe(child.stdin);
+  else if (input !== null) child.stdin?.end(input);
+  const done = new Promise((resolve, reject) => {
+    child.on('error', (error) => reject(error.code === 'ENOENT' ? new Error(`This needs '${program}'.`) : error));
+    child.on('close', (status) => {
+      resolve({ status, stdout: text('stdout'), stderr: text('stderr'), bytes: Buffer.concat(output.stdout) });
+    });
+  });
+  return { child, done, stdout: () => text('stdout'), stderr: () => text('stderr') };
+}
+
+export const run = (program, args, options) => start(program, args, options).done;
+
+/** Resolves to stdout, and rejects unless the status is 0. */
+export async function must(running) {
+  const { status, stdout, stderr } = await running;
+  if (status !== 0) throw new Error(`status ${status}\n${stdout}\n${stderr}`);
+  return stdout;
+}
+
+/** Polls until `probe` gives something truthy. The deadline only ends a test that has already failed. */
+export async function until(probe, what = String(probe), seconds = 120) {
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(25)) {
+    const value = await probe();
+    if (value) return value;
+  }
+  throw new Error(`Gave up waiting for: ${typeof what === 'function' ? what() : what}`);
+}
+
+const scratchFolders = [];
+process.on('exit', () => {
+  for (const folder of scratchFolders) rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
+});
+
+export function scratch() {
+  scratchFolders.push(mkdtempSync(join(tmpdir(), 'berth-test-')));
+  return scratchFolders.at(-1);
+}
+
+/** `files` maps paths to contents, to `{ link }`, or to null for removal. */
+export function writeFiles(folder, files) {
+  for (const [name, content] of Object.entries(files)) {
+    const path = join(folder, name);
+    rmSync(path, { recursive: true, force: true });
+    if (content === null) continue;
+    mkdirSync(dirname(path), { recursive: true });
+    if (typeof content.link === 'string') symlinkSync(content.link, path);
+    else writeFileSync(path, content);
+  }
+  return folder;
+}
+
+export const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le');

@@ -1,0 +1,89 @@
+import { closeSync, openSync, readFileSync } from 'node:fs';
+import http from 'node:http';
+import https from 'node:https';
+import { join } from 'node:path';
+import pg from 'pg';
+import { ROOT, run, scratch, start, until } from './run.js';
+
+export const PROGRAM = join(ROOT, 'dist/cli/main.js');
+export const ANY_PORTS = { BERTH_SSH_PORT: '0', BERTH_HTTP_PORT: '0', BERTH_HTTPS_PORT: '0' };
+
+export const berth = (args, env) => run(process.execPath, [PROGRAM, ...args], { env });
+
+/** The built program, on ports of its own. It is stopped when `t` ends. */
+export async function startServer(
+  t,
+  settings = {},
+  { command = [process.execPath, PROGRAM, 'serve'], ...options } = {},
+) {
+  const home = scratch();
+  const env = { BERTH_DATA: join(home, 'data'), BERTH_CACHE: join(home, 'cache'), ...ANY_PORTS, ...settings };
+  const server = { env, data: env.BERTH_DATA, domain: env.BERTH_DOMAIN ?? 'localhost' };
+
+  server.start = async (changed = {}) => {
+    const running = start(command[0], command.slice(1), { env: { ...env, ...changed }, ...options });
+    server.running = running;
+    await until(
+      () => running.stdout().includes('Berth is ready') || running.child.exitCode !== null,
+      running.stderr,
+      500,
+    );
+    if (running.child.exitCode !== null) throw new Error(`The server did not start:\n${(await running.done).stderr}`);
+    Object.assign(server, JSON.parse(readFileSync(join(server.data, 'server.json'), 'utf8')));
+    server.ca = readFileSync(join(server.data, 'ca.pem'));
+    server.adminCode = /join@\S+ (\S+)/.exec(running.stdout())?.[1];
+  };
+
+  server.stop = (signal = 'SIGTERM') => {
+    server.running.child.kill(signal);
+    return server.running.done;
+  };
+
+  /** Opens a request to loopback, whatever the name. `name` is a subdomain, or '' for the bare domain. */
+  server.open = (name, path = '/', { secure = true, headers, ...more } = {}) => {
+    const host = name ? `${name}.${server.domain}` : server.domain;
+    const port = secure ? server.ports.https : server.ports.http;
+    const target = { host: '127.0.0.1', port, path, agent: false, headers: { host: `${host}:${port}`, ...headers } };
+    return (secure ? https : http).request({ ...target, ca: server.ca, servername: host, ...more });
+  };
+
+  server.get = (name, path, { body, ...options } = {}) =>
+    new Promise((resolve, reject) => {
+      const request = server.open(name, path, options).on('error', reject);
+      request.end(body).on('response', (response) => {
+        response.toArray().then((chunks) => {
+          const bytes = Buffer.concat(chunks);
+          resolve({ status: response.statusCode, headers: response.headers, bytes, text: bytes.toString() });
+        }, reject);
+      });
+    });
+
+  server.text = async (name, path) => (await server.get(name, path)).text;
+
+  /** A session on the server's own Postgres, for looking at state or holding things up. */
+  server.connect = async () => {
+    const folder = openSync(join(server.data, 'postgres'), 'r');
+    const client = new pg.Client({ host: `/proc/self/fd/${folder}`, port: 5432, user: 'berth', database: 'postgres' });
+    await client
+      .on('error', () => {})
+      .connect()
+      .finally(() => closeSync(folder));
+    return client;
+  };
+
+  server.sql = async (text, values) => {
+    const client = await server.connect();
+    return (await client.query(text, values).finally(() => client.end())).rows;
+  };
+
+  /** Lines of the log at the level 'error'. */
+  server.errors = () =>
+    server.running
+      .stderr()
+      .split('\n')
+      .filter((line) => line.includes('"level":"error"'));
+
+  t.teardown(() => server.stop());
+  await server.start();
+  return server;
+}
