@@ -1,0 +1,23 @@
+import { cpus } from 'node:os';
+import { largeFile } from './memory.js';
+import { push } from './push.js';
+import { staticFile } from './static.js';
+
+const BENCHMARKS = { static: staticFile, push, memory: largeFile };
+
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
+if (chosen.some((name) => !Object.hasOwn(BENCHMARKS, name))) {
+  console.error(`Choose from: ${Object.keys(BENCHMARKS).join(', ')}`);
+  process.exit(2);
+}
+
+console.log(`${cpus().length} cores of ${cpus()[0].model}, Node ${process.versions.node}\n`);
+console.log('| Measure | Figures | Ratio | Target |\n|---|---|---|---|');
+for (const name of chosen) {
+  const cleanUps = [];
+  try {
+    for await (const line of BENCHMARKS[name]({ teardown: (cleanUp) => cleanUps.unshift(cleanUp) })) console.log(line);
+  } finally {
+    for (const cleanUp of cleanUps) await cleanUp();
+  }
+}

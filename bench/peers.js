@@ -1,0 +1,44 @@
+import { chmodSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { must, run, scratch } from '../test/support/run.js';
+import { freePort, ON_SERVER_CORE, startPeer } from './support.js';
+
+/** A folder for a peer's files, with a certificate of the same kind as Berth's. */
+async function peerFolder() {
+  const folder = scratch();
+  chmodSync(folder, 0o755);
+  const key = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-keyout', 'key.pem'];
+  const names = ['-subj', '/CN=peer.localhost', '-addext', 'subjectAltName=DNS:peer.localhost,IP:127.0.0.1'];
+  await must(run('openssl', ['req', '-x509', ...key, ...names, '-out', 'cert.pem'], { cwd: folder }));
+  return { folder, ports: { http: await freePort(), https: await freePort() } };
+}
+
+/** `body` is what goes in the server block. */
+export async function startNginx(scope, body) {
+  const { folder, ports } = await peerFolder();
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (kind) => `${kind}_temp_path ${folder}/${kind};`,
+  );
+  writeFileSync(
+    join(folder, 'nginx.conf'),
+    `daemon off; worker_processes 1; pid ${folder}/pid; events {}
+     http {
+       access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; ${temporary.join(' ')}
+       ssl_protocols TLSv1.3; ssl_certificate ${folder}/cert.pem; ssl_certificate_key ${folder}/key.pem;
+       server { listen 127.0.0.1:${ports.http}; listen 127.0.0.1:${ports.https} ssl; ${body} }
+     }`,
+  );
+  await startPeer(scope, ports.https, [...ON_SERVER_CORE, 'nginx', '-e', 'stderr', '-c', join(folder, 'nginx.conf')]);
+  return ports;
+}
+
+/** `body` is what goes in each site block. */
+export async function startCaddy(scope, body) {
+  const { folder, ports } = await peerFolder();
+  const site = (address, more) => `${address} {\nbind 127.0.0.1\n${more}\n${body}\n}\n`;
+  const sites = site(`http://:${ports.http}`, '') + site(`https://:${ports.https}`, 'tls cert.pem key.pem');
+  writeFileSync(join(folder, 'Caddyfile'), `{\nadmin off\nauto_https off\n}\n${sites}`);
+  const command = [...ON_SERVER_CORE, 'caddy', 'run', '--config', 'Caddyfile'];
+  await startPeer(scope, ports.https, command, { cwd: folder, env: { HOME: folder } });
+  return ports;
+}
