@@ -23,7 +23,7 @@ export function withSettings(command: Command): Command {
     'after',
     `
 Each flag is also a variable: --ssh-port is BERTH_SSH_PORT. Secrets are only variables, or files named by
-the same variable with _FILE added: ${secrets.join(', ')}. docs/configuration.md has the --limit-* flags.`,
+the same variable with _FILE added: ${secrets.join(', ')}. docs/limits.md has the --limit-* flags.`,
   );
 }
 

@@ -12,11 +12,13 @@ import type { Routes } from './routes.js';
 
 const HANDSHAKE_MS = 10_000;
 const HEADERS_MS = 30_000;
-/** Longer than the usual 60 seconds of a load balancer, so that it is the one to close an idle connection. */
-const KEEP_ALIVE_MS = 65_000;
 const MAX_HEADER_BYTES = 16_384;
 const MAX_STREAMS = 128;
 const STOP_GRACE_MS = 5000;
+
+/** Only forward-secret AEAD ciphers, the cheapest first. */
+const CIPHERS =
+  'TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256:ECDHE+AESGCM:ECDHE+CHACHA20';
 
 export interface Listeners {
   http: Server;
@@ -47,6 +49,8 @@ export function createListeners({ handler, routes, certificates, fallback, domai
       noDelay: true,
       cert: fallback.chain,
       key: fallback.key,
+      ciphers: CIPHERS,
+      honorCipherOrder: true,
       handshakeTimeout: HANDSHAKE_MS,
       settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
       SNICallback(serverName, done) {
@@ -68,7 +72,8 @@ export function createListeners({ handler, routes, certificates, fallback, domai
 
   https.on('session', (session) => sessions.add(session.once('close', () => sessions.delete(session))));
   for (const server of [http, https]) {
-    Object.assign(server, { headersTimeout: HEADERS_MS, keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: 0 });
+    // The idle limit also covers the wait between requests, which saves two new timers for each.
+    Object.assign(server, { headersTimeout: HEADERS_MS, keepAliveTimeout: 0, requestTimeout: 0 });
     server.setTimeout(limits.httpIdle * 1000);
     server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   }

@@ -7,6 +7,7 @@ import type { Compressed, CompressedSizes, Encoding } from '../blobs/compressed.
 import type { BlobStore } from '../blobs/store.js';
 import type { Limits } from '../lib/limits.js';
 import type { FileAnswer } from './resolve.js';
+import { createWholeResponses } from './whole-responses.js';
 
 /** Bigger files are streamed from disk. */
 const MAX_CACHED_BYTES = 1e6;
@@ -96,7 +97,12 @@ export function createSendFile({
     },
   });
 
-  return async (request, response, { status, headers: fixed, file: { hash, size }, compressible }) => {
+  const wholeResponses = createWholeResponses();
+
+  return async (request, response, answer) => {
+    if (wholeResponses.resend(answer, request, response)) return;
+    const { status, headers: fixed, compressible } = answer;
+    const { hash, size } = answer.file;
     const { 'accept-encoding': accepted, 'if-none-match': held, 'if-match': required } = request.headers;
     const tag = hash.slice(0, 32);
     const headers: OutgoingHttpHeaders = { ...fixed };
@@ -132,5 +138,6 @@ export function createSendFile({
     if (whole > maxCached) return stream(pathOf(key), start, end, response, () => response.writeHead(code, headers));
     const content = contents.get(key) ?? (await contents.forceFetch(key));
     response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
+    if (code === 200) wholeResponses.keep(answer, request, headers, content);
   };
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { brotliDecompressSync, gunzipSync } from 'node:zlib';
 import t from 'tap';
@@ -156,6 +157,26 @@ t.test('HTTP/2 and plain HTTP give the same bytes', async (t) => {
   t.equal(stderr, '2');
   t.ok(bytes.equals(video));
   t.ok((await get('/video.mp4', {}, { secure: false })).bytes.equals(video));
+});
+
+t.test('repeats of a request on one connection each get their own kind of answer', async (t) => {
+  const { etag } = (await get('/about')).headers;
+  const ask = (method, more = '') => `${method} /about HTTP/1.1\r\nHost: site.localhost\r\n${more}\r\n`;
+  const socket = connect(server.ports.http, '127.0.0.1');
+  const kinds = [
+    ask('GET'),
+    ask('HEAD'),
+    ask('GET', `If-None-Match: ${etag}\r\n`),
+    ask('GET', 'Range: bytes=0-1\r\n'),
+    ask('GET'),
+  ];
+  socket.write([...kinds, ask('GET', 'Connection: close\r\n')].join(''));
+  const answers = `${Buffer.concat(await socket.toArray())}`.split('HTTP/1.1 ').slice(1);
+  t.same(
+    answers.map((answer) => answer.slice(0, 4) + answer.split('\r\n\r\n')[1]),
+    ['200 about', '200 ', '304 ', '206 ab', '200 about', '200 about'],
+  );
+  t.ok(answers.every((answer) => answer.includes(etag) && /^date: .* GMT/im.test(answer)));
 });
 
 t.test('downloads that are dropped leave no open file and no error', async (t) => {
