@@ -1,0 +1,61 @@
+// Writes the reference pages that come from tables in the source. With --check it only says whether they are current.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { flagOf } from '../dist/cli/settings.js';
+import { helpFor } from '../dist/commands/help.js';
+import { commandTable } from '../dist/commands/table.js';
+import { VARIABLES } from '../dist/lib/config.js';
+import { LIMITS, limitVariable } from '../dist/lib/limits.js';
+import { formatBytes, formatDuration } from '../dist/lib/units.js';
+
+const FORMATS = { bytes: formatBytes, duration: formatDuration, count: (value) => value.toLocaleString('en-US') };
+
+const code = (text) => `\`${text}\``;
+const table = (titles, rows) =>
+  [titles, titles.map(() => '---'), ...rows]
+    .map((cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`)
+    .join('\n');
+
+function commandSection({ name, usage, summary, details, arguments: parameters, examples }) {
+  const rows = parameters.map((each) => [code(each.name), each.description]);
+  return [
+    `### ${name}`,
+    code(usage),
+    `${summary}.`,
+    ...details,
+    ...(rows.length > 0 ? [table(['Argument', 'Meaning'], rows)] : []),
+    ...(examples.length > 0 ? [['```sh', ...examples.map((example) => `ssh HOST ${example}`), '```'].join('\n')] : []),
+  ].join('\n\n');
+}
+
+const GENERATED = {
+  'commands.md': commandTable({}).map(helpFor).map(commandSection).join('\n\n'),
+  'configuration.md': table(
+    ['Variable', 'Flag', 'Default', 'Meaning'],
+    Object.entries(VARIABLES).map(([name, { about, usual, secret }]) => [
+      code(name),
+      secret ? 'none: a secret' : code(flagOf(name)),
+      usual,
+      about,
+    ]),
+  ),
+  'limits.md': table(
+    ['What', 'Default', 'Variable'],
+    Object.entries(LIMITS).map(([name, { about, unit, value }]) => [
+      about,
+      FORMATS[unit](value),
+      code(limitVariable(name)),
+    ]),
+  ),
+};
+
+for (const [page, content] of Object.entries(GENERATED)) {
+  const path = new URL(`../docs/${page}`, import.meta.url);
+  const before = readFileSync(path, 'utf8');
+  const [, head, tail] = /^(.*<!-- npm run docs writes from here -->\n).*(<!-- to here -->.*)$/s.exec(before);
+  const after = `${head}\n${content}\n\n${tail}`;
+  if (!process.argv.includes('--check')) writeFileSync(path, after);
+  else if (after !== before) {
+    console.error(`docs/${page} is out of date. Run: npm run docs`);
+    process.exitCode = 1;
+  }
+}
