@@ -1,10 +1,16 @@
 // Compiles src/ into a fresh dist/, so that a deleted source file leaves nothing behind.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, rmSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
+import { chmodSync, existsSync, rmSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
 
 const root = new URL('..', import.meta.url);
-const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+const tsc = fileURLToPath(new URL('node_modules/typescript/bin/tsc', root));
+
+// For `npm install -g GIT_URL`, npm runs this in a clone whose development packages it has left out.
+if (!existsSync(tsc)) {
+  const install = ['ci', '--global=false', `--prefix=${fileURLToPath(root)}`, '--include=dev', '--ignore-scripts'];
+  spawnSync('npm', install, { cwd: root, stdio: 'inherit' });
+}
 
 rmSync(new URL('dist', root), { recursive: true, force: true });
 const { status } = spawnSync(process.execPath, [tsc], { cwd: root, stdio: 'inherit' });

@@ -4,6 +4,7 @@ import { BerthError } from '../lib/errors.js';
 
 const TYPES = ['ssh-ed25519', 'ecdsa-sha2-nistp256', 'ecdsa-sha2-nistp384', 'ecdsa-sha2-nistp521', 'ssh-rsa'];
 const MIN_RSA_BITS = 2048;
+const SEND_ONE = "A key is one line, such as 'ssh-ed25519 AAAA...'. To send a file: key add - < FILE.pub";
 const MAKE_ONE = 'Make a key that works: ssh-keygen -t ed25519';
 
 export interface PublicKey {
@@ -39,6 +40,8 @@ export function parsePublicKey(input: string): PublicKey {
   if (/PRIVATE KEY|^PuTTY-User-Key-File/.test(text)) {
     throw refusal('That is a private key. It was not stored.', 'Send the public half: the file that ends in .pub');
   }
+  if (text === '') throw refusal('No key arrived.', SEND_ONE);
+  if (text.includes('\n')) throw refusal('That is more than one line: add one key at a time.', SEND_ONE);
   if (word.includes('-cert-v')) {
     throw refusal(
       'SSH certificates are not accepted: a key is an identity here, and a certificate changes at each reissue.',
@@ -50,7 +53,7 @@ export function parsePublicKey(input: string): PublicKey {
 
   const parsed = ssh2.utils.parseKey(text);
   if (parsed instanceof Error || !parsed) {
-    throw refusal('That is not an SSH public key.', "Send the contents of a .pub file, such as 'ssh-ed25519 AAAA...'.");
+    throw refusal('That is not an SSH public key.', SEND_ONE);
   }
   if (!TYPES.includes(parsed.type)) throw refusal(`Keys of the type ${parsed.type} are too weak to accept.`);
   if (parsed.type === 'ssh-rsa' && rsaBits(parsed.getPublicPEM()) < MIN_RSA_BITS) {

@@ -68,10 +68,11 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
     });
   }
   if (!existing && rows.length >= limits.names) {
+    const held = rows.filter((row) => row.held_until).map((row) => row.name);
     throw new BerthError({
       code: 'limit',
       message: `You have ${limits.names} names, which is the limit. Those removed in the last ${formatDuration(limits.nameHold)} count.`,
-      fix: 'Use one of them again, or ask the operator to raise BERTH_LIMIT_NAMES.',
+      fix: `${held.length > 0 ? `Use a removed one again (${held.slice(0, 5).join(', ')})` : 'Put this under one of them'}, or ask the operator to raise BERTH_LIMIT_NAMES.`,
     });
   }
 }

@@ -79,12 +79,13 @@ export function appCommands({ apps, releases, addresses }: AppCommandOptions): C
       fields(
         [
           ['Name', app.name],
-          ['State', `${app.kind}, ${app.state}`],
+          ['Kind', app.kind],
+          ['State', app.state],
           ['URL', app.url],
           ['Remote', app.remote],
           ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
           ['Size', live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`],
-          ['Newest', newest && !newest.live ? `${newest.number}: ${newest.state}. ${newest.error ?? ''}` : null],
+          ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
           ['Settings', `branch=${app.branch ?? ''} dir=${app.dir} spa=${app.spa}`],
         ],
         view.columns,

@@ -18,6 +18,10 @@ const HABITS: Record<string, string> = {
   status: 'show',
   history: 'releases',
   config: 'set',
+  'apps:list': 'ls',
+  'apps:create': 'create',
+  'apps:destroy': 'rm',
+  'apps:rename': 'rename',
   id: 'whoami',
   '?': 'help',
 };
@@ -57,6 +61,12 @@ export function wantsJson(words: string[]): boolean {
 }
 
 export function unknownCommand(commands: Command[], [first = '', second]: string[]): UsageError {
+  if (first === 'join' || /^\w{5}(-\w{5}){3}$/.test(first)) {
+    return new UsageError({
+      message: 'A code goes to the SSH user join.',
+      fix: "Put 'join@' before the host's name, and the code after it.",
+    });
+  }
   const group = commands.flatMap(({ name }) => (name.startsWith(`${first} `) ? [name.slice(first.length + 1)] : []));
   const [typed, choices] =
     group.length > 0 ? [second, group] : [first, commands.map(({ name }) => name.split(' ')[0] ?? '')];

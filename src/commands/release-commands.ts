@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import type { LogLine, Logs } from '../apps/logs.js';
 import type { Releases } from '../apps/releases.js';
+import { startsLikeArchive } from '../deploy/archive.js';
 import { type Deployer, liveLine } from '../deploy/deployer.js';
 import type { Upload } from '../deploy/upload.js';
 import type { Addresses } from '../lib/addresses.js';
@@ -62,7 +63,7 @@ export function releaseCommands({
     name: 'rollback',
     summary: 'Make an earlier release live, at once',
     details: [
-      'The repository does not change, and the next push or deploy goes live as usual. A deploy that is running does not.',
+      'The repository does not change, and the next push or deploy goes live as usual. A deploy that is already running is stopped from going live.',
     ],
     role: 'user',
     scope: 'deploy',
@@ -103,6 +104,10 @@ export function releaseCommands({
     positional: ['name', 'from'],
     audit: ({ name, from }) => (from ? `${name} (upload)` : name),
     async run({ name, from }, { caller, say, signal, stdin }) {
+      if (!from && stdin && (await startsLikeArchive(stdin))) {
+        const message = "An archive came on standard input, but there is no '-' to say so. Nothing was deployed.";
+        throw new UsageError({ message, fix: 'Send it to', command: `deploy ${name} -` });
+      }
       if (!from) return deployer.deploy({ appId: (await apps.get(caller, name)).id, caller, say, signal });
       if (stdin) return upload({ caller, name, archive: stdin, say, signal });
       throw new UsageError({

@@ -1,4 +1,5 @@
 import { pipeline, Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createGunzip } from 'node:zlib';
 import { Parser, type ReadEntry } from 'tar';
 import { BerthError, errorMessage } from '../lib/errors.js';
@@ -9,6 +10,7 @@ import { siteTooLarge } from './snapshot.js';
 import { tooDeep, tooMany } from './tree-check.js';
 
 const MAX_PATH_BYTES = 4096;
+const PEEK_MS = 250;
 /** Headers and padding for one entry, with room for a long name. */
 const ENTRY_OVERHEAD_BYTES = 4096;
 const MAKE_ONE = 'Make one like this: tar -czf - -C FOLDER .';
@@ -43,6 +45,15 @@ async function* capped(chunks: AsyncIterable<Buffer>, limit: number, refusal: ()
     if (total > limit) throw refusal();
     yield chunk;
   }
+}
+
+/** Whether a stream starts as a tar or tar.gz does. One that has said nothing after a moment does not. */
+export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<boolean> {
+  const first = input[Symbol.asyncIterator]()
+    .next()
+    .catch(() => undefined);
+  const head: Buffer | undefined = (await Promise.race([first, sleep(PEEK_MS)]))?.value;
+  return head?.toString('hex', 0, 2) === '1f8b' || head?.toString('latin1', 257, 262) === 'ustar';
 }
 
 /** The tar inside `input`, whether or not it is gzipped. */

@@ -113,5 +113,9 @@ export async function planSite(reader: ObjectReader, app: App, commitTree: strin
     warnings.push('export-ignore in .gitattributes has no effect here: committed files are served.');
   }
   if (has(top, 'netlify.toml')) warnings.push('netlify.toml is not read: put its rules in _redirects and _headers.');
+  for (const name of ['_redirects', '_headers']) {
+    if (has(items, `${name}.txt`))
+      warnings.push(`${name}.txt is served as a file. To use its rules, rename it to ${name}.`);
+  }
   return { tree, warnings };
 }

@@ -64,6 +64,16 @@ async function* importStream(items: AsyncIterable<ArchiveItem>, top: Folder): As
   }
 }
 
+/** Puts the site where the app looks for it, whether the archive holds the project, the site's folder, or its contents. */
+function arranged(top: Folder, dir: string): Folder {
+  const path = dir.split('/').filter((name) => name !== '' && name !== '.');
+  if (path.length > 0 && lookUp(top, path) instanceof Map) return top;
+  const [only] = top.values();
+  const site = top.size === 1 && only instanceof Map ? only : top;
+  if (lookUp(site, path) instanceof Map) return site;
+  return path.reduceRight((inner, name): Folder => new Map([[name, inner]]), site);
+}
+
 interface Options {
   git: Git;
   /** A scratch repository. */
@@ -104,7 +114,5 @@ export async function writeSourceTree({ git, gitdir, items, dir, signal }: Optio
     });
   }
 
-  // `tar -c site` wraps everything in one folder. That is the site, unless the app is set to look for it by name.
-  const [name, only] = [...top][0] ?? [];
-  return write(top.size === 1 && only instanceof Map && name !== dir.split('/')[0] ? only : top);
+  return write(arranged(top, dir));
 }

@@ -90,7 +90,10 @@ export function createUpload({
     const oid = await writeCommit({ fs, gitdir, commit });
     await upkeep.stored(app.id, await copyObjects(gitdir, repository, oid, parent));
     await git.run(repository, ['update-ref', ref, oid, parent ?? '']);
-    if (parent) say(`Committed the upload on ${app.branch}. Pull it before your next git push.`);
+    if (parent)
+      say(
+        `The upload replaced the files on ${app.branch}, in a new commit. Before a git push: pull it, or push with --force.`,
+      );
   }
 
   async function store(target: App | Draft, items: AsyncIterable<ArchiveItem>, request: UploadRequest): Promise<void> {

@@ -82,14 +82,15 @@ function secretFrom(env: Environment, name: string): string | undefined {
   if (!file) return env[name];
   if (env[name]) throw new UsageError({ message: `Both ${name} and ${name}_FILE are set.`, fix: 'Unset one of them.' });
   try {
-    // An empty file must not pass for a variable that was never set.
-    return decodeText(readFileSync(file)).trim() || ' ';
+    const content = decodeText(readFileSync(file)).trim();
+    if (content) return content;
   } catch (error) {
     throw new UsageError({
       message: `${name}_FILE names ${file}, which cannot be read (${errorCode(error)}).`,
       fix: 'Check the path.',
     });
   }
+  throw new UsageError({ message: `${name}_FILE names ${file}, which is empty.`, fix: 'Put the value in it.' });
 }
 
 function xdgFolder(given: string | undefined, usual: string): string {

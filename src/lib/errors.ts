@@ -3,6 +3,8 @@ export interface Problem {
   code: string;
   /** What happened. */
   message: string;
+  /** Evidence, such as the end of a log. */
+  details?: string[];
   /** What to do next. With `command`, it is the words that lead up to it. */
   fix?: string;
   /** A Berth command line. Each door adds its own way of sending one. */
@@ -12,12 +14,14 @@ export interface Problem {
 /** A failure whose text is meant for the user. Any other error is logged and reported as internal. */
 export class BerthError extends Error {
   readonly code: string;
+  readonly details: string[];
   readonly fix: string | undefined;
   readonly command: string | undefined;
 
-  constructor({ code, message, fix, command }: Problem) {
+  constructor({ code, message, details = [], fix, command }: Problem) {
     super(message);
     this.code = code;
+    this.details = details;
     this.fix = fix;
     this.command = command;
   }
@@ -29,7 +33,7 @@ export class BerthError extends Error {
 
   lines(prefix: string): string[] {
     const next = this.nextStep(prefix);
-    return next ? [this.message, next] : [this.message];
+    return [this.message, ...this.details, ...(next ? [next] : [])];
   }
 }
 

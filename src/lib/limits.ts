@@ -13,14 +13,14 @@ export const LIMITS = {
   files: { unit: 'count', value: 100_000, about: 'Files in a commit or an archive, and likewise folders' },
   site: { unit: 'bytes', value: 4e9, about: "A release's files together, and an archive once unpacked" },
   depth: { unit: 'count', value: 64, about: 'Folders inside folders' },
-  repository: { unit: 'bytes', value: 10e9, about: "One app's git history" },
+  repository: { unit: 'bytes', value: 10e9, about: "One site's git history" },
   refs: { unit: 'count', value: 10_000, about: 'Branches and tags changed by one push' },
   rules: { unit: 'count', value: 10_000, about: 'Rules in `_redirects`, and likewise in `_headers`' },
   rulesFile: { unit: 'bytes', value: 2e6, about: 'Size of `_redirects`, and likewise of `_headers`' },
   names: { unit: 'count', value: 200, about: 'Names of one account, held ones included' },
   nameHold: { unit: 'duration', value: 30 * DAY, about: 'How long a removed name is kept for its last owner' },
   keys: { unit: 'count', value: 20, about: 'Keys of one account, and likewise its unused join codes' },
-  logLines: { unit: 'count', value: 5000, about: 'Log lines kept for one app' },
+  logLines: { unit: 'count', value: 5000, about: 'Log lines kept for one site' },
   command: { unit: 'bytes', value: 32_000, about: 'One command line' },
   sshConnections: { unit: 'count', value: 2000, about: 'Open SSH connections' },
   sshLogins: { unit: 'count', value: 64, about: 'SSH connections from one address that have not signed in yet' },
@@ -32,7 +32,7 @@ export const LIMITS = {
     about: 'Silence before an SSH client is probed; 8 missed probes drop it',
   },
   httpIdle: { unit: 'duration', value: 120, about: 'Silence before an HTTP connection is closed' },
-  cache: { unit: 'bytes', value: 64e6, about: 'File contents that the edge keeps in memory' },
+  cache: { unit: 'bytes', value: 64e6, about: 'File contents kept in memory for serving' },
 } as const satisfies Record<string, Limit>;
 
 export type Limits = Record<keyof typeof LIMITS, number>;

@@ -1,10 +1,12 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+import { constants } from 'node:os';
 import { BerthError, errorCode } from './errors.js';
 
 /** Enough of a tool's complaints to explain a failure. */
 const STDERR_KEPT = 4000;
 
-export const SYSTEM_PATH = `${process.env.PATH ?? ''}:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin`.replace(/^:/, '');
+export const STANDARD_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
+export const SYSTEM_PATH = `${process.env.PATH ?? ''}:${STANDARD_PATH}`.replace(/^:/, '');
 
 export class ToolError extends Error {
   constructor(
@@ -17,7 +19,7 @@ export class ToolError extends Error {
 }
 
 /** Resolves when the child has ended well and its output is read. Otherwise rejects with the end of its stderr. */
-export function finished(child: ChildProcess): Promise<void> {
+export function finished(child: ChildProcess, name: string = child.spawnfile): Promise<void> {
   let stderr = '';
   child.stderr?.on('data', (chunk: Buffer) => {
     stderr = (stderr + chunk.toString()).slice(-STDERR_KEPT);
@@ -26,9 +28,7 @@ export function finished(child: ChildProcess): Promise<void> {
   child.stdin?.on('error', () => {});
   const done = new Promise<void>((resolve, reject) => {
     child.once('error', (error) => reject(errorCode(error) === 'ENOENT' ? missingTool(child.spawnfile) : error));
-    child.once('close', (status) =>
-      status === 0 ? resolve() : reject(new ToolError(child.spawnfile, status, stderr)),
-    );
+    child.once('close', (status) => (status === 0 ? resolve() : reject(new ToolError(name, status, stderr))));
   });
   // Callers may await this only after feeding the child, by which time it can already have failed.
   done.catch(() => {});
@@ -68,6 +68,11 @@ export function signalProcess(pid: number, signal: NodeJS.Signals): void {
   } catch (error) {
     if (errorCode(error) !== 'ESRCH') throw error;
   }
+}
+
+/** `SIGTERM` → 15, and an unknown name → 0. */
+export function signalNumber(name: string): number {
+  return Object.entries(constants.signals).find(([known]) => known === name)?.[1] ?? 0;
 }
 
 function missingTool(tool: string): BerthError {

@@ -80,9 +80,17 @@ t.test("one visitor's language or cookie does not decide another's answer", asyn
 
 t.test('a thousand rules all work, and bad lines are reported at the push', async (t) => {
   const many = Array.from({ length: 1000 }, (_, index) => `/from-${index} /to-${index}`);
-  const bad = ['/lonely', '/api/* http://127.0.0.1:1/:splat 200', '/a /b 999', '/x /y 302 Country=nz', '/a/*/b /c'];
+  const bad = [
+    '/lonely',
+    '/api/* http://127.0.0.1:1/:splat 200',
+    '/a /b 999',
+    '/x /y 302 Country=nz',
+    '/a/*/b /c',
+    '/u/:a /x/:b',
+    '/f/:a.html /g',
+  ];
   const { output } = await user.site('many', { _redirects: utf16([...bad, ...many].join('\r\n')) });
-  t.same(output.match(/line \d+/g), ['line 1', 'line 2', 'line 3', 'line 4', 'line 5']);
+  t.same(output.match(/line \d+/g), ['line 1', 'line 2', 'line 3', 'line 4', 'line 5', 'line 6', 'line 7']);
   t.match(output, 'proxying to another server is not supported');
   await expect(t, 'many', { '/from-0': '301 /to-0', '/from-999': '301 /to-999', '/x': '404 Page not found' });
 });

@@ -42,6 +42,13 @@ limit('size of a site', { a: Buffer.alloc(2e6 - 4) }, { b: 'x' }, /more than 2 M
 limit('rules', rules(5), rules(6), /_redirects has 6 rules, and the limit is 5/);
 limit('a password that would not be enforced', {}, { _headers: '/*\n  Basic-Auth: a:b\n' }, /would be public/);
 
+limit(
+  'a role that would not be enforced',
+  { _redirects: '/a role=:r /b/:r' },
+  { _redirects: '/a/* /a/:splat 200! Role=admin' },
+  /would be public/,
+);
+
 t.test('size of a history', async (t) => {
   const site = await user.site('history', { 'index.html': 'x', a: randomBytes(900_000) });
   await must(site.deploy({ a: randomBytes(900_000) }));

@@ -63,6 +63,13 @@ t.test('one wrapping folder is taken as the top, unless it is the dir setting', 
   await must(user.ssh('', { input: 'create named\nset named dir=dist\n' }));
   await must(upload('named', wrapped));
   t.equal(await server.text('named'), 'inside');
+  await must(upload('named', await tarOf(writeFiles(scratch(), { 'index.html': 'bare' }), '.')));
+  t.equal(await server.text('named'), 'bare', "the folder's contents alone are put where dir points");
+  t.match(
+    await user.ssh('deploy named', { input: wrapped }),
+    { status: 2, stderr: 'deploy named -' },
+    'a forgotten dash',
+  );
 });
 
 t.test('an upload is a commit on the deploy branch, which can be pulled and pushed on', async (t) => {

@@ -28,6 +28,7 @@ t.test('bad usage exits 2 and says what would work', async (t) => {
   const advice = {
     relases: "Did you mean 'releases'?",
     'delete blog': "Did you mean 'rm'?",
+    'join abc': 'join@',
     key: 'needs one of: add, ls, rm',
     'key list': "Did you mean 'key ls'?",
     show: 'Usage: show NAME',

@@ -40,10 +40,10 @@ function searches(glob: Glob): boolean {
 
 function addHeader(headers: Map<string, string>, line: string): void {
   const [, given, value = ''] = /^([\w!#$%&'*+.^`|~-]+)\s*:\s*(.*)$/s.exec(line) ?? [];
-  if (!given) throw new Error("it is neither a path nor 'Name: value'");
+  if (!given) throw new Error("it is neither a path nor 'Name: value'. A header's whole value must be on one line");
   const name = given.toLowerCase();
   if (NOT_SETTABLE.has(name) || name === '__proto__') throw new Error(`${quoted(given)} cannot be set`);
-  if (!/^[\t\x20-\x7e]+$/.test(value)) throw new Error('a value must be printable ASCII, and not empty');
+  if (!/^[\t\x20-\x7e]+$/.test(value)) throw new Error('a value must be printable ASCII, on the same line as its name');
   if ([...headers].join().length + line.length > MAX_BLOCK_BYTES) throw new Error('one path may have 16 KB of headers');
   const earlier = SINGLE_VALUED.has(name) ? undefined : headers.get(name);
   headers.set(name, earlier ? `${earlier}, ${value}` : value);

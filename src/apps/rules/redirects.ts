@@ -49,6 +49,10 @@ function parseRule(line: string): RedirectRule {
   if (path.slice(0, -1).includes('*')) throw new Error("'*' works only at the end of a path");
   if (path.includes('?')) throw new Error("match a query after a space, as in '/store id=:id /item/:id'");
 
+  if (segmentsOf(path).some((segment) => segment.startsWith(':') && !placeholderName(segment))) {
+    throw new Error("a placeholder must be a whole segment, as in '/posts/:name'");
+  }
+
   const at = words.findIndex(isTarget);
   const to = words[at];
   if (!to) throw new Error("it needs a destination that starts with '/' or 'https://'");
@@ -65,8 +69,18 @@ function parseRule(line: string): RedirectRule {
     throw new Error('proxying to another server is not supported; redirect with 302 instead');
   }
   const rule: RedirectRule = { host: host?.toLowerCase(), from: segmentsOf(path), query, to, status, force: !!force };
+  const captured = [...rule.from, ...query.map(([, wanted]) => wanted), ...(path.endsWith('*') ? [':splat'] : [])];
+  const unknown = to.match(/(?<=[/=]):[a-z_]\w*/gi)?.find((placeholder) => !captured.includes(placeholder));
+  if (unknown) throw new Error(`nothing on its left captures ${quoted(unknown)}`);
   for (const word of words.slice(at + (digits ? 2 : 1))) parseCondition(rule, word);
   return rule;
+}
+
+/** Whether a rule keeps pages for signed-in visitors, which the edge would not enforce. */
+export function restrictsByRole(text: string): boolean {
+  return contentLines(text).some((line) =>
+    /\srole=/i.test(line.text.split(/\s#/, 1)[0]?.split(/\s\d{3}!?(?=\s)/)[1] ?? ''),
+  );
 }
 
 /** Reads Netlify's `_redirects` format. A bad line is reported, and the rest are kept. */

@@ -5,7 +5,7 @@ import type { Limits } from '../../lib/limits.js';
 import { decodeText } from '../../lib/text.js';
 import { count, formatBytes } from '../../lib/units.js';
 import { type HeaderRule, parseHeaders } from './headers.js';
-import { parseRedirects, type RedirectRule } from './redirects.js';
+import { parseRedirects, type RedirectRule, restrictsByRole } from './redirects.js';
 
 /** Names at the top of a site that are instructions to Berth, or kept for its own pages. They are never served. */
 export const CONTROL_FILES = new Set(['_redirects', '_headers', '_berth', 'berth.json', 'netlify.toml', 'Procfile']);
@@ -34,16 +34,18 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
     return decodeText(await blobs.read(entry.hash));
   }
 
-  const redirects = parseRedirects(await read('_redirects'));
+  const redirectsText = await read('_redirects');
+  const redirects = parseRedirects(redirectsText);
   const headers = parseHeaders(await read('_headers'));
   for (const [name, { rules }] of [['_redirects', redirects] as const, ['_headers', headers] as const]) {
     if (limits && rules.length > limits.rules)
       throw tooMuch(name, count(rules.length, 'rule'), count(limits.rules, 'rule'));
   }
-  if (limits && headers.wantsPassword) {
+  if (limits && (headers.wantsPassword || restrictsByRole(redirectsText))) {
+    const asks = headers.wantsPassword ? '_headers asks for Basic-Auth' : '_redirects asks for a Role';
     throw new BerthError({
       code: 'unsupported',
-      message: '_headers asks for Basic-Auth, which Berth does not enforce: those pages would be public.',
+      message: `${asks}, which Berth does not enforce: those pages would be public.`,
       fix: 'Remove that line, and anything that must stay private, then deploy again.',
     });
   }

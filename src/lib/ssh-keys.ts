@@ -1,0 +1,14 @@
+import ssh2 from 'ssh2';
+
+export interface KeyPair {
+  private: string;
+  public: string;
+}
+
+/** An Ed25519 pair in OpenSSH's formats. ssh2's generator drops leading zero bytes, which spoils about one in 256. */
+export function generateKeyPair(): KeyPair {
+  for (;;) {
+    const pair = ssh2.utils.generateKeyPairSync('ed25519');
+    if (!(ssh2.utils.parseKey(pair.private) instanceof Error)) return pair;
+  }
+}
