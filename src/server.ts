@@ -6,9 +6,11 @@ import { createAudit } from './accounts/audit.js';
 import { createEnrolment } from './accounts/enrolment.js';
 import { issueHostCode } from './accounts/join-codes.js';
 import { createKeys } from './accounts/keys.js';
+import { createTokens } from './accounts/tokens.js';
 import { createApi } from './api/api.js';
 import { createApps } from './apps/apps.js';
 import { createLogs } from './apps/logs.js';
+import { namesInUse } from './apps/names.js';
 import { createReleases } from './apps/releases.js';
 import { createCompressed } from './blobs/compressed.js';
 import { createManifests } from './blobs/manifest.js';
@@ -25,8 +27,10 @@ import { createGitService } from './deploy/push.js';
 import { createTreeCheck } from './deploy/tree-check.js';
 import { createUpkeep } from './deploy/upkeep.js';
 import { createUpload } from './deploy/upload.js';
+import { createForwarding } from './edge/forwarded.js';
 import { createHandler } from './edge/handler.js';
 import { createListeners } from './edge/listeners.js';
+import { createMachineProxy } from './edge/machine-proxy.js';
 import { sendNotice } from './edge/notice.js';
 import { watchRoutes } from './edge/routes.js';
 import { createSendFile } from './edge/send-file.js';
@@ -39,9 +43,12 @@ import type { Config } from './lib/config.js';
 import { folderInUse, loadSecret, lockDataFolder, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
+import { createMachines } from './machines/machines.js';
 import { createSshDoor } from './ssh/door.js';
 import { createFrontDesk } from './ssh/front-desk.js';
 import { loadHostKey } from './ssh/host-key.js';
+import { createMachineDoor } from './ssh/machine-door.js';
+import { repositoryTunnel } from './ssh/repository-tunnel.js';
 import { createRunLine } from './ssh/run-line.js';
 import { createCertificates } from './tls/certificates.js';
 import { openLocalCa } from './tls/local-ca.js';
@@ -109,6 +116,7 @@ async function openDomains(
     audit,
     accounts: createAccounts({ ...below, audit, adminKeys, signup: config.signup }),
     keys: createKeys(below),
+    tokens: createTokens(below),
     enrolment: createEnrolment({ ...below, audit }),
   };
 
@@ -121,9 +129,12 @@ async function openDomains(
   };
   const deploying = { ...sites, deployer: createDeployer(sites), upkeep: createUpkeep(sites) };
   closers.add(deploying.upkeep.close);
+  const machines = createMachines(config, below);
+  closers.add(machines.close);
   return {
     ...deploying,
     ...people,
+    machines,
     upload: createUpload(deploying),
     gitService: createGitService({ ...deploying, audit }),
   };
@@ -131,12 +142,22 @@ async function openDomains(
 
 type Parts = Awaited<ReturnType<typeof openDomains>>;
 
-async function openEdge({ domain }: Config, parts: Parts, ready: () => boolean) {
+async function openEdge({ domain, trustedProxies }: Config, parts: Parts, ready: () => boolean) {
   const ca = await openLocalCa({ vault: parts.vault, domain });
   const routes = await watchRoutes(parts);
   const sendFile = createSendFile(parts);
   const api = createApi({ ...parts, ready, sendNotice });
-  const handler = createHandler({ ...parts, routes, sendFile, api, sites: createStaticSites({ ...parts, sendFile }) });
+  const forwarding = createForwarding({ trustedProxies });
+  const proxy = createMachineProxy({ ...parts, forwarding });
+  const handler = createHandler({
+    ...parts,
+    routes,
+    sendFile,
+    api,
+    proxy,
+    forwarding,
+    sites: createStaticSites({ ...parts, sendFile }),
+  });
   const certificates = createCertificates({ issuer: ca });
   return {
     ca,
@@ -148,13 +169,16 @@ async function openSsh(parts: Parts) {
   const hostKey = await loadHostKey(parts.vault);
   const commands = commandTable(parts);
   const runLine = createRunLine({ ...parts, commands, execute: createExecute(parts) });
+  const machineDoor = createMachineDoor(parts);
+  parts.machines.fleet.onStart(repositoryTunnel({ ...parts, hostKey }));
   const frontDesk = createFrontDesk({
     ...parts,
+    machineDoor,
     commands,
     runLine,
-    namesOf: async (caller) => (await parts.apps.list(caller)).map((app) => app.name),
+    namesOf: (caller) => namesInUse(parts.db, caller),
   });
-  return { hostKey, ...createSshDoor({ ...parts, frontDesk, hostKey }) };
+  return { hostKey, ...createSshDoor({ ...parts, frontDesk, machineDoor, hostKey }) };
 }
 
 async function start(config: Config, log: Logger, closers: Closers): Promise<Omit<RunningServer, 'stop'>> {
@@ -166,7 +190,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const parts = await openDomains(config, { ...(await openStorage(config, log, closers)), addresses }, closers);
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, parts, () => ready);
-  await Promise.all([parts.deployer.recover(), parts.blobs.sweep()]);
+  await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
   closers.add(() => Promise.all([ssh.close(), edge.close()]));
   ports.https = await listen(edge.https, { host, port: ports.https, variable: 'BERTH_HTTPS_PORT' });

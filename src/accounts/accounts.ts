@@ -18,6 +18,7 @@ export interface AccountSummary {
   handle: string;
   admin: boolean;
   locked: boolean;
+  tier: string;
   keys: string[];
   names: number;
   createdAt: string;
@@ -28,6 +29,8 @@ export interface Accounts {
   admits(fingerprint: string): Promise<boolean>;
   /** The visitor's account, which is made now if sign-up allows it. `onNew` hears of that. */
   signIn(visitor: Visitor, onNew: (caller: Caller) => void): Promise<Caller>;
+  /** The account that a key belongs to, if any. It throws if that is locked. */
+  holding(fingerprint: string, address: string): Promise<Caller | undefined>;
   /** Whether a key still belongs to this account, and the account is not locked. */
   stillValid(caller: Caller): Promise<boolean>;
   hasAdministrator(): Promise<boolean>;
@@ -49,7 +52,7 @@ export interface AccountsOptions {
 export function createAccounts({ db, changes, audit, adminKeys, signup }: AccountsOptions): Accounts {
   const accounts = db
     .selectFrom('accounts as a')
-    .select(['a.id', 'a.handle', 'a.admin', 'a.locked_at', 'a.created_at'])
+    .select(['a.id', 'a.handle', 'a.admin', 'a.locked_at', 'a.tier', 'a.created_at'])
     .select(sql<string[]>`array(select fingerprint from keys where account_id = a.id order by created_at)`.as('keys'));
   const holderOf = (fingerprint: string): typeof accounts =>
     accounts.where('a.id', 'in', db.selectFrom('keys').select('account_id').where('fingerprint', '=', fingerprint));
@@ -65,13 +68,14 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
       handle: row.handle,
       admin: isAdmin(row),
       locked: row.locked_at !== null,
+      tier: row.tier,
       keys: row.keys,
       names: row.names,
       createdAt: row.created_at.toISOString(),
     }));
   }
 
-  async function find({ key: { fingerprint }, address }: Visitor): Promise<Caller | undefined> {
+  async function holding(fingerprint: string, address: string): Promise<Caller | undefined> {
     const usedAt = sql<Date | null>`(select used_at from keys where fingerprint = ${fingerprint})`;
     const row = await holderOf(fingerprint).select(usedAt.as('used_at')).executeTakeFirst();
     if (!row) return undefined;
@@ -103,12 +107,13 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
   }
 
   return {
+    holding,
     admits: async (fingerprint) => maySignUp(fingerprint) || !!(await holderOf(fingerprint).executeTakeFirst()),
     async signIn(visitor, onNew) {
-      const known = await find(visitor);
+      const known = await holding(visitor.key.fingerprint, visitor.address);
       if (known) return known;
       const created = maySignUp(visitor.key.fingerprint) && (await signUp(visitor));
-      const caller = await find(visitor);
+      const caller = await holding(visitor.key.fingerprint, visitor.address);
       if (!caller) {
         const message = `The key ${visitor.key.fingerprint} has no account here.`;
         throw new BerthError({ code: 'unknown_key', message, fix: 'Ask an administrator for an invitation.' });

@@ -37,7 +37,11 @@ async function keyCount(trx: Db, accountId: string): Promise<number> {
 /** With open sign-up, one stray command gives a key an account. If nothing was done with it, the key may move on. */
 async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
   if (holder.admin || holder.locked_at || (await keyCount(trx, holder.id)) > 1) return false;
-  return !(await trx.selectFrom('names').select('name').where('owner_id', '=', holder.id).executeTakeFirst());
+  for (const table of ['names', 'machines', 'snapshots', 'images'] as const) {
+    if (await trx.selectFrom(table).select('owner_id').where('owner_id', '=', holder.id).executeTakeFirst())
+      return false;
+  }
+  return true;
 }
 
 export function createEnrolment({ db, audit, limits }: { db: Db; audit: Audit; limits: Limits }): Enrolment {

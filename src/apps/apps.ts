@@ -92,7 +92,7 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     async get(caller, name) {
       const app = await find(caller, name);
       if (app) return app;
-      throw await notYours(db, name, caller);
+      throw await notYours(db, name, caller, 'site');
     },
     list: (caller) => owned(caller).orderBy('name').execute(),
     async create(caller, name) {

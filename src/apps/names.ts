@@ -44,8 +44,8 @@ function taken(name: string, caller: Caller): BerthError {
   });
 }
 
-/** Throws unless `caller` could claim `name` now. */
-export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<void> {
+/** Throws unless `caller` could claim `name` now. Resolves to whether it is being held for them. */
+export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   checkName(name);
   if (OPERATORS_OWN.has(name) && !caller.admin) {
     const message = `Only an administrator can use the name '${name}'.`;
@@ -75,12 +75,13 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
       fix: `${held.length > 0 ? `Use a removed one again (${held.slice(0, 5).join(', ')})` : 'Put this under one of them'}, or ask the operator to raise BERTH_LIMIT_NAMES.`,
     });
   }
+  return existing !== undefined;
 }
 
-/** Takes a name, inside the transaction that makes or renames what it will stand for. */
-export async function claimName(trx: Db, name: string, caller: Caller, limits: Limits): Promise<void> {
+/** Takes a name, inside the transaction that makes or renames what it will stand for. Resolves as `checkAvailable` does. */
+export async function claimName(trx: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   await lockAccountRow(trx, caller.accountId);
-  await checkAvailable(trx, name, caller, limits);
+  const wasHeld = await checkAvailable(trx, name, caller, limits);
   const claimed = await trx
     .insertInto('names')
     .values({ name, owner_id: caller.accountId })
@@ -95,6 +96,7 @@ export async function claimName(trx: Db, name: string, caller: Caller, limits: L
     .returning('name')
     .executeTakeFirst();
   if (!claimed) throw taken(name, caller);
+  return wasHeld;
 }
 
 /** Keeps a name that is going out of use for its owner, so that links to it cannot be captured by someone else. */
@@ -104,20 +106,22 @@ export async function holdName(trx: Db, name: string, limits: Limits): Promise<D
   return until;
 }
 
-/** The same answer whether the name is free or someone else's. */
-export async function notYours(db: Db, name: string, caller: Caller): Promise<BerthError> {
-  const inUse = db
-    .selectFrom('names')
-    .select('name')
-    .where('owner_id', '=', caller.accountId)
-    .where('held_until', 'is', null);
-  const close = nearest(
-    name,
-    (await inUse.execute()).map((row) => row.name),
-  );
-  return new BerthError({
-    code: 'not_found',
-    message: `You have nothing named ${quoted(name)}.`,
-    fix: close && close !== name ? `Did you mean '${close}'?` : whoYouAre(caller),
-  });
+export async function namesInUse(db: Db, caller: Caller): Promise<string[]> {
+  const own = db.selectFrom('names').select('name').where('owner_id', '=', caller.accountId);
+  return (await own.where('held_until', 'is', null).execute()).map((row) => row.name);
+}
+
+/** The same answer whether the name is free or someone else's. `kind` is what it should have been. */
+export async function notYours(db: Db, name: string, caller: Caller, kind: 'site' | 'machine'): Promise<BerthError> {
+  const close = nearest(name, await namesInUse(db, caller));
+  if (close === name) {
+    return new BerthError({
+      code: 'wrong_kind',
+      message: `${name} is not a ${kind}.`,
+      fix: 'To see what it is',
+      command: `show ${name}`,
+    });
+  }
+  const fix = close ? `Did you mean '${close}'?` : whoYouAre(caller);
+  return new BerthError({ code: 'not_found', message: `You have nothing named ${quoted(name)}.`, fix });
 }

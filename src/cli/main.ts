@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { packagePath } from '../lib/files.js';
 import { settingsOf, withSettings } from './settings.js';
+import type { SetupOptions } from './setup.js';
 
 const { version } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as { version: string };
 
@@ -18,6 +19,25 @@ withSettings(program.command('serve'))
   .description('Run the server until SIGTERM or Ctrl-C')
   .action(async (_, command: Command) => (await import('./serve.js')).serve(settingsOf(command)));
 
+withSettings(
+  program
+    .command('setup')
+    .option('-y, --yes', 'install packages without asking')
+    .option('--no-packages', 'install no packages')
+    .option('--no-image', 'do not build the base image')
+    .option('--rebuild', 'build a new base image, with current packages, for new machines'),
+)
+  .description('Install what machines need, and build their base image')
+  .action(async (options: SetupOptions, command: Command) =>
+    (await import('./setup.js')).setup(settingsOf(command).config, options),
+  );
+
+withSettings(program.command('doctor').option('--json', 'print the findings as JSON'))
+  .description('Check the host, and say how to mend what is wrong')
+  .action(async (options: { json?: boolean }, command: Command) => {
+    if (!(await (await import('./doctor.js')).doctor(settingsOf(command).config, options))) process.exitCode = 1;
+  });
+
 withSettings(program.command('recover'))
   .description('Print a one-time code that makes a key an administrator')
   .argument('[handle]', 'instead, add the key to this account')
@@ -31,4 +51,6 @@ function exitStatus(error: unknown): number {
   return error instanceof UsageError ? 2 : 1;
 }
 
-process.exitCode = await program.parseAsync().then(() => 0, exitStatus);
+await program.parseAsync().catch((error: unknown) => {
+  process.exitCode = exitStatus(error);
+});

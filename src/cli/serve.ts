@@ -23,6 +23,7 @@ function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningSer
     `  git push ${addresses.remote('hello')} HEAD`,
     `  curl --cacert ${quote(caFile)} ${addresses.url('hello')}`,
     '',
+    `For a machine: ${addresses.ssh()}new`,
     `For everything else: ${addresses.ssh().trim()}`,
     '',
   ].join('\n');

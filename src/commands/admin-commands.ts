@@ -74,6 +74,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
         [
           { title: 'HANDLE', value: (row) => row.handle },
           { title: 'ROLE', value: (row) => `${row.admin ? 'admin' : 'user'}${row.locked ? ', locked' : ''}` },
+          { title: 'TIER', value: (row) => row.tier },
           { title: 'NAMES', value: (row) => row.names },
           { title: 'KEYS', value: (row) => row.keys.length },
           { title: 'JOINED', value: (row) => ago(row.createdAt), optional: true },

@@ -1,6 +1,7 @@
 import type { App } from '../apps/apps.js';
-import type { Release } from '../apps/releases.js';
+import type { Release, Releases } from '../apps/releases.js';
 import type { Addresses } from '../lib/addresses.js';
+import { ago, count, formatBytes } from '../lib/units.js';
 
 export interface AppSummary {
   name: string;
@@ -64,4 +65,35 @@ export function summariseRelease(release: Release, app: App): ReleaseSummary {
     fingerprint,
     createdAt: release.created_at.toISOString(),
   };
+}
+
+export interface AppDetails extends AppSummary {
+  liveRelease: ReleaseSummary | null;
+  newestRelease: ReleaseSummary | null;
+}
+
+export async function describeApp(
+  app: App,
+  { releases, addresses }: { releases: Releases; addresses: Addresses },
+): Promise<AppDetails> {
+  const [[newest], live] = await Promise.all([releases.list(app.id, 1), releases.find(app.id, app.live_release)]);
+  return {
+    ...summariseApp(app, newest, addresses),
+    liveRelease: live ? summariseRelease(live, app) : null,
+    newestRelease: newest ? summariseRelease(newest, app) : null,
+  };
+}
+
+export function appFields({ liveRelease: live, newestRelease: newest, ...app }: AppDetails): [string, string | null][] {
+  return [
+    ['Name', app.name],
+    ['Kind', app.kind],
+    ['State', app.state],
+    ['URL', app.url],
+    ['Remote', app.remote],
+    ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
+    ['Size', live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`],
+    ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
+    ['Settings', `branch=${app.branch ?? ''} dir=${app.dir} spa=${app.spa}`],
+  ];
 }

@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import { formatDuration, parseDuration } from '../lib/units.js';
+import { formatDuration, parseDuration, parseMib } from '../lib/units.js';
+import type { Size } from '../machines/drivers/driver.js';
 
 /** The kinds of argument that several commands share. */
 
@@ -37,4 +38,46 @@ export function lifetime(usual: string, mostSeconds: number): z.ZodType<number, 
     .meta({ label: 'TIME', description: `How long it works (default ${usual}, at most ${most})` })
     .transform((text) => parseDuration(text) ?? 0)
     .refine((seconds) => seconds > 0 && seconds <= mostSeconds, { error });
+}
+
+export const label = z
+  .string()
+  .max(100, { error: 'can have at most 100 characters' })
+  .optional()
+  .meta({ label: 'TEXT', description: 'A name to know it by' });
+
+export const standardInput = z
+  .literal('-', { error: 'is the only source: send the archive on standard input' })
+  .optional()
+  .meta({ label: '-', description: 'Read an archive from standard input' });
+
+export const MAX_TAGS = 20;
+
+export function tags(description: string): z.ZodDefault<z.ZodArray<z.ZodString>> {
+  const tag = z.string().regex(/^\w[\w.:=/-]{0,62}$/, { error: 'must be up to 63 letters, digits and _ . : = / -' });
+  return z
+    .array(tag)
+    .max(MAX_TAGS, { error: `can be given ${MAX_TAGS} times` })
+    .default([])
+    .meta({ label: 'TAG', description });
+}
+
+/** Comes out as MiB. */
+function mebibytes(usual: 'M' | 'G', description: string): z.ZodType<number | undefined, string | undefined> {
+  return z
+    .string()
+    .transform((text) => parseMib(text, usual) ?? -1)
+    .refine((mib) => mib >= 0 && mib <= 2 ** 30, { error: 'must be a size such as 512M or 20G' })
+    .optional()
+    .meta({ label: 'SIZE', description });
+}
+
+export const sizeFlags = {
+  cpus: wholeNumber(1024).optional().meta({ label: 'N', description: 'How many CPUs' }),
+  memory: mebibytes('M', 'Memory, such as 512M or 2G; a number alone is MiB'),
+  disk: mebibytes('G', 'Disk, such as 20G; a number alone is GiB'),
+};
+
+export function sizeFrom({ cpus, memory, disk }: { cpus?: number; memory?: number; disk?: number }): Partial<Size> {
+  return { cpus, memoryMib: memory, diskMib: disk };
 }

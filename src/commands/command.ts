@@ -1,5 +1,15 @@
+import type { Readable } from 'node:stream';
 import type { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
+import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
+
+/** The caller's own input and output, for a process in a machine. */
+export interface Streams {
+  /** What the process needs in order to suit them. */
+  request: Pick<ProcessRequest, 'pty' | 'env'>;
+  /** Connects them to it, and resolves to its exit status. */
+  attach(process: GuestProcess): Promise<number>;
+}
 
 /** What a door lends a command for one run. */
 export interface Call {
@@ -9,7 +19,9 @@ export interface Call {
   /** Sends one item of a result that has no end, and resolves when the client can take more. */
   emit(item: unknown, line: string): Promise<void>;
   /** Absent at a terminal. */
-  stdin?: AsyncIterable<Buffer>;
+  stdin?: Readable;
+  /** Absent where the result is wanted as JSON. */
+  streams?: Streams;
   /** Absent where nobody can be asked. */
   confirm?(question: string): Promise<boolean>;
   /** Aborts on Ctrl-C, or when the client has gone. */
@@ -23,8 +35,11 @@ export interface View {
   prefix: string;
 }
 
-/** What a token needs to run a command. No token can run one whose scope is 'key'. */
-export type Scope = 'read' | 'deploy' | 'machines' | 'key';
+/**
+ * What a token needs to run a command. 'of the name' is 'deploy' for a site and 'machines' for a machine. No token can
+ * run one whose scope is 'key'.
+ */
+export type Scope = 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
 
 /** Extra facts about an argument, given with zod's `.meta()`. */
 export interface ArgumentMeta {
@@ -37,7 +52,7 @@ export interface ArgumentMeta {
 }
 
 export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown> {
-  /** One word, or a group's word and one more. */
+  /** One word, or several where the first name a group. */
   name: string;
   summary: string;
   details?: string[];
@@ -47,15 +62,19 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   args: Args;
   /** The arguments given by position, in order. The others are flags. */
   positional?: string[];
+  /** The last of those, if it takes the rest of the line as it was typed. */
+  verbatim?: string;
   /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain. */
   confirm?(args: z.output<Args>, caller: Caller): Promise<string>;
   /** Set on a command that changes something: the target for the audit trail. Never a secret. */
-  audit?(args: z.output<Args>): string;
+  audit?(args: z.output<Args>, result: Result | undefined): string;
   /** It may run until stopped, so a server that is shutting down does not wait for it. */
   endless?: boolean;
   /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */
   run(args: z.output<Args>, call: Call): Promise<Result>;
   render(result: Result, view: View): string[];
+  /** For a command that passes on another program's status. */
+  exitStatus?(result: Result): number;
 }
 
 /** Checks a command's parts against each other, and then forgets their types so that one table can hold them all. */

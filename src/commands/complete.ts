@@ -1,4 +1,5 @@
 import type { Command } from './command.js';
+import { findCommand } from './parse.js';
 import { syntaxOf } from './syntax.js';
 
 function nextCommandWords(commands: Command[], before: string[]): string[] {
@@ -9,7 +10,7 @@ function nextCommandWords(commands: Command[], before: string[]): string[] {
 }
 
 function candidates(commands: Command[], names: string[], before: string[], partial: string): string[] {
-  const command = commands.find(({ name }) => name === before[0] || name === `${before[0]} ${before[1]}`);
+  const command = findCommand(commands, before);
   if (!command) return [...nextCommandWords(commands, before), ...(before.length === 0 ? ['exit'] : [])];
   const { positional, flags } = syntaxOf(command);
   if (partial.startsWith('-')) return [...flags.keys(), 'json'].map((name) => `--${name}`);
@@ -22,7 +23,7 @@ function candidates(commands: Command[], names: string[], before: string[], part
   const next = positional[given.length] ?? (last?.kind === 'list' ? last : undefined);
   const source = (takesValue(rest.at(-1)) ? flags.get(rest.at(-1)?.slice(2) ?? '') : next)?.complete;
   if (source === 'command') return nextCommandWords(commands, given);
-  return source === 'name' ? names : (source ?? []);
+  return [...(source === 'name' ? names : (source ?? [])), ...nextCommandWords(commands, before)];
 }
 
 /** What Tab offers at the end of `line`, and the part of it that they would replace. */

@@ -23,9 +23,9 @@ async function confirm({ command, args, yes }: Invocation, call: Call): Promise<
 export function createExecute({ audit, log }: { audit: Audit; log: Logger }): Execute {
   return async (invocation, call) => {
     const { command, args } = invocation;
-    const record = async (outcome: string): Promise<void> => {
+    const record = async (outcome: string, result?: unknown): Promise<void> => {
       if (command.audit)
-        await audit.record(call.caller, { action: command.name, target: command.audit(args), outcome });
+        await audit.record(call.caller, { action: command.name, target: command.audit(args, result), outcome });
     };
     if (!mayRun(command, call.caller)) {
       await record('forbidden');
@@ -38,7 +38,7 @@ export function createExecute({ audit, log }: { audit: Audit; log: Logger }): Ex
     await confirm(invocation, call);
     try {
       const result = await command.run(args, call);
-      await record('ok');
+      await record('ok', result);
       return result;
     } catch (error) {
       const problem = reportable(call.signal.aborted ? call.signal.reason : error, log);

@@ -7,7 +7,7 @@ import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
 import { decodeText } from '../lib/text.js';
 import { ago } from '../lib/units.js';
-import { lifetime } from './arguments.js';
+import { label, lifetime } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
 
@@ -62,11 +62,7 @@ export function keyCommands({
         .array(z.string())
         .default([])
         .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
-      label: z
-        .string()
-        .max(100, { error: 'can have at most 100 characters' })
-        .optional()
-        .meta({ label: 'TEXT', description: 'A name for the key' }),
+      label,
       expires: lifetime('15m', 7 * 86_400),
     }),
     positional: ['key'],

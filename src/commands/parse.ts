@@ -26,10 +26,14 @@ const HABITS: Record<string, string> = {
   '?': 'help',
 };
 
+/** A word as it was typed, quotes and all. */
+const WORD = /(?:[^\s'"\\]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+/gs;
+
 export interface Invocation {
   command: Command;
   args: Record<string, unknown>;
   yes: boolean;
+  json: boolean;
 }
 
 /** Splits a line as a shell would, but expands nothing. */
@@ -67,12 +71,12 @@ export function unknownCommand(commands: Command[], [first = '', second]: string
       fix: "Put 'join@' before the host's name, and the code after it.",
     });
   }
-  const group = commands.flatMap(({ name }) => (name.startsWith(`${first} `) ? [name.slice(first.length + 1)] : []));
+  const group = commands.flatMap(({ name }) => (name.startsWith(`${first} `) ? [name.split(' ')[1] ?? ''] : []));
   const [typed, choices] =
     group.length > 0 ? [second, group] : [first, commands.map(({ name }) => name.split(' ')[0] ?? '')];
   if (typed === undefined || (group.length > 0 && typed.startsWith('-'))) {
     return new UsageError({
-      message: `'${first}' needs one of: ${group.join(', ')}.`,
+      message: `'${first}' needs one of: ${[...new Set(group)].join(', ')}.`,
       fix: 'To read about them',
       command: `help ${first}`,
     });
@@ -89,7 +93,11 @@ function misuse(command: Command, message: string): UsageError {
   return new UsageError({ message, fix: `Usage: ${usage(command)}` });
 }
 
-function readWords(command: Command, words: string[]): { values: Record<string, unknown>; positionals: string[] } {
+/** `used` is how many of the words it read: all, unless the command takes the rest of the line. */
+function readWords(
+  command: Command,
+  words: string[],
+): { values: Record<string, unknown>; positionals: string[]; used: number } {
   const flags = new Map([
     ...syntaxOf(command).flags,
     ...COMMON_FLAGS.map((each): [string, Parameter] => [each.key, each]),
@@ -100,9 +108,15 @@ function readWords(command: Command, words: string[]): { values: Record<string, 
       { type: kind === 'switch' ? 'boolean' : 'string', ...(short && { short }) } as const,
     ]),
   );
-  const { tokens, positionals } = parseArgs({ args: words, options, strict: false, tokens: true });
+  const { tokens } = parseArgs({ args: words, options, strict: false, tokens: true });
   const values: Record<string, unknown> = {};
+  const positionals: string[] = [];
   for (const token of tokens) {
+    if (token.kind === 'positional') {
+      if (command.verbatim && command.positional?.[positionals.length] === command.verbatim)
+        return { values, positionals, used: token.index };
+      positionals.push(token.value);
+    }
     if (token.kind !== 'option') continue;
     const parameter = flags.get(token.name);
     if (!parameter) {
@@ -119,7 +133,7 @@ function readWords(command: Command, words: string[]): { values: Record<string, 
     }
     values[key] = kind === 'list' ? [...((values[key] as string[] | undefined) ?? []), value] : (value ?? true);
   }
-  return { values, positionals };
+  return { values, positionals, used: words.length };
 }
 
 /** Checks arguments that any door has gathered, and fills in the defaults. */
@@ -137,21 +151,45 @@ export function checkArguments(command: Command, values: Record<string, unknown>
   );
 }
 
-export function parseCommand(commands: Command[], given: string[]): Invocation {
-  const words = given[0] === '--json' ? given.slice(1) : given;
-  const asksForHelp = (word: string | undefined): boolean => word === '--help' || word === '-h';
-  if (words.length === 0 || asksForHelp(words[0])) return parseCommand(commands, ['help']);
-  const command =
-    commands.find(({ name }) => name === `${words[0]} ${words[1]}`) ?? commands.find(({ name }) => name === words[0]);
-  if (!command && asksForHelp(words[1])) return parseCommand(commands, ['help', '--', words[0] ?? '']);
-  if (!command) throw unknownCommand(commands, words);
+/** The command that the most leading words name. */
+export function findCommand(commands: Command[], words: string[]): Command | undefined {
+  const named = commands.filter(({ name }) => name.split(' ').every((word, index) => word === words[index]));
+  return named.sort((a, b) => b.name.length - a.name.length)[0];
+}
 
-  const { values, positionals } = readWords(command, words.slice(command.name.split(' ').length));
-  if (values.help) return parseCommand(commands, ['help', ...command.name.split(' ')]);
+/** One word is a whole shell command. Several are taken as they were typed, so that their quotes still count. */
+function restOfLine(line: string, words: string[], from: number): string {
+  if (from === words.length - 1) return words[from] ?? '';
+  return line.slice([...line.matchAll(WORD)][from]?.index ?? line.length);
+}
+
+export function parseCommand(commands: Command[], line: string, maxBytes: number): Invocation {
+  const words = splitLine(line, maxBytes);
+  const first = words[0] === '--json' ? 1 : 0;
+  const help = (topic: string[]): Invocation => ({
+    ...parseCommand(commands, 'help', maxBytes),
+    args: { topic },
+    json: wantsJson(words),
+  });
+  const asksForHelp = (word: string | undefined): boolean => word === '--help' || word === '-h';
+  if (words.length === first || asksForHelp(words[first])) return help([]);
+  const command = findCommand(commands, words.slice(first));
+  if (!command && asksForHelp(words[first + 1])) return help(words.slice(first, first + 1));
+  if (!command) throw unknownCommand(commands, words.slice(first));
+
+  const start = first + command.name.split(' ').length;
+  const { values, positionals, used } = readWords(command, words.slice(start));
+  if (values.help) return help(command.name.split(' '));
+  if (start + used < words.length) positionals.push(restOfLine(line, words, start + used));
   for (const { key, kind } of syntaxOf(command).positional) {
     if (positionals.length > 0) values[key] = kind === 'list' ? positionals.splice(0) : positionals.shift();
   }
   if (positionals[0] !== undefined)
     throw misuse(command, `${quoted(positionals[0])} is more than '${command.name}' takes.`);
-  return { command, args: checkArguments(command, values), yes: values.yes === true };
+  return {
+    command,
+    args: checkArguments(command, values),
+    yes: values.yes === true,
+    json: first > 0 || values.json === true,
+  };
 }

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import type { LogLine, Logs } from '../apps/logs.js';
+import type { Logs } from '../apps/logs.js';
 import type { Releases } from '../apps/releases.js';
 import { startsLikeArchive } from '../deploy/archive.js';
 import { type Deployer, liveLine } from '../deploy/deployer.js';
@@ -9,7 +9,7 @@ import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
 import { ago } from '../lib/units.js';
 import { summariseRelease } from './app-summary.js';
-import { flag, howMany, wholeNumber, yourName } from './arguments.js';
+import { howMany, standardInput, wholeNumber, yourName } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
 
@@ -20,10 +20,6 @@ export interface ReleaseCommandOptions {
   deployer: Deployer;
   upload: Upload;
   addresses: Addresses;
-}
-
-function logText({ at, source, release, line }: LogLine): string {
-  return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
 }
 
 export function releaseCommands({
@@ -96,10 +92,7 @@ export function releaseCommands({
     scope: 'deploy',
     args: z.object({
       name: yourName,
-      from: z
-        .literal('-', { error: 'is the only source: send the archive on standard input' })
-        .optional()
-        .meta({ label: '-', description: 'Read an archive from standard input' }),
+      from: standardInput,
     }),
     positional: ['name', 'from'],
     audit: ({ name, from }) => (from ? `${name} (upload)` : name),
@@ -118,27 +111,5 @@ export function releaseCommands({
     render: (deployed) => [liveLine(deployed)],
   });
 
-  const showLogs = command({
-    name: 'logs',
-    summary: "Show what a site's deploys printed",
-    details: ['With --follow and --json, each line is one JSON object.'],
-    role: 'user',
-    scope: 'read',
-    args: z.object({
-      name: yourName,
-      follow: flag('Keep printing new lines', 'f'),
-      lines: howMany('past lines', 100, 10_000),
-    }),
-    positional: ['name'],
-    endless: true,
-    async run({ name, follow, lines }, { caller, emit, signal }) {
-      const { id } = await apps.get(caller, name);
-      if (!follow) return logs.tail(id, lines);
-      for await (const line of logs.follow(id, lines, signal)) await emit(line, logText(line));
-      return undefined;
-    },
-    render: (lines) => lines?.map(logText) ?? [],
-  });
-
-  return [list, rollback, deploy, showLogs];
+  return [list, rollback, deploy];
 }

@@ -1,14 +1,39 @@
 import { accountCommands } from './account-commands.js';
 import { adminCommands } from './admin-commands.js';
-import { appCommands } from './app-commands.js';
+import { capacityCommands } from './capacity-commands.js';
 import type { Command } from './command.js';
+import { createCommand } from './create-command.js';
 import { helpCommand } from './help.js';
+import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
+import { logsCommand } from './logs-command.js';
+import { machineCommands } from './machine-commands.js';
+import { nameCommands } from './name-commands.js';
+import { newCommands } from './new-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
+import { shareCommands } from './share-commands.js';
+import { snapshotCommands } from './snapshot-commands.js';
+import { tokenCommands } from './token-commands.js';
 
 /** In the order that help lists them. */
-const GROUPS = [appCommands, setCommand, releaseCommands, accountCommands, keyCommands, adminCommands] as const;
+const GROUPS = [
+  nameCommands,
+  logsCommand,
+  createCommand,
+  setCommand,
+  releaseCommands,
+  newCommands,
+  machineCommands,
+  shareCommands,
+  snapshotCommands,
+  imageCommands,
+  accountCommands,
+  keyCommands,
+  tokenCommands,
+  adminCommands,
+  capacityCommands,
+] as const;
 
 type AllOf<Groups> = Groups extends readonly [(options: infer Options) => unknown, ...infer Rest]
   ? Options & AllOf<Rest>

@@ -1,5 +1,20 @@
 import type { Generated, Kysely } from 'kysely';
 
+/** The columns that machines and snapshots share. */
+interface Disk {
+  id: string;
+  owner_id: string;
+  runtime: 'qemu' | 'sandbox' | 'firecracker';
+  image: string;
+  image_name: string;
+  kit: string;
+  cpus: number;
+  memory_mib: number;
+  disk_mib: number;
+  env: Buffer;
+  created_at: Generated<Date>;
+}
+
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
 export interface Tables {
   accounts: {
@@ -7,6 +22,7 @@ export interface Tables {
     handle: string;
     admin: Generated<boolean>;
     locked_at: Date | null;
+    tier: Generated<string>;
     created_at: Generated<Date>;
   };
   keys: {
@@ -77,6 +93,47 @@ export interface Tables {
     action: string;
     target: string;
     outcome: string;
+  };
+  tiers: {
+    name: string;
+    machines: number;
+    cpus: number;
+    memory_mib: number;
+    disk_mib: number;
+  };
+  machines: Disk & {
+    name: string | null;
+    hold_name: boolean;
+    fingerprint: string;
+    wanted: 'creating' | 'running' | 'stopped' | 'removing';
+    tags: Generated<string[]>;
+    repository_id: string | null;
+    public: Generated<boolean>;
+    port: Generated<number>;
+  };
+  snapshots: Disk & {
+    name: string;
+    ready: Generated<boolean>;
+    machine_name: string;
+    used_mib: number;
+  };
+  images: {
+    owner_id: string;
+    name: string;
+    hash: string;
+    env: Record<string, string>;
+    used_mib: number;
+    created_at: Generated<Date>;
+  };
+  tokens: {
+    id: string;
+    hash: string;
+    account_id: string;
+    fingerprint: string;
+    scopes: string[];
+    label: string;
+    expires_at: Date;
+    created_at: Generated<Date>;
   };
   secrets: {
     name: string;

@@ -11,6 +11,9 @@ const TAG_END = NONCE_END + 16;
 export interface Vault {
   /** The stored value, made on first use. Servers that race all get the winner's. */
   keep(name: string, make: () => Promise<string>): Promise<string>;
+  /** Encrypts a value that is stored elsewhere. It opens only under the same name. */
+  seal(name: string, value: string): Buffer;
+  unseal(name: string, sealed: Buffer): string;
 }
 
 export function createVault({ db, secret }: { db: Db; secret: Buffer }): Vault {
@@ -37,6 +40,8 @@ export function createVault({ db, secret }: { db: Db; secret: Buffer }): Vault {
   }
 
   return {
+    seal,
+    unseal,
     async keep(name, make) {
       const stored = db.selectFrom('secrets').select('sealed').where('name', '=', name);
       const found = await stored.executeTakeFirst();

@@ -4,6 +4,7 @@ import { createGunzip } from 'node:zlib';
 import { Parser, type ReadEntry } from 'tar';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { capped } from '../lib/streams.js';
 import { quoted } from '../lib/text.js';
 import { tooBig } from './push.js';
 import { siteTooLarge } from './snapshot.js';
@@ -36,15 +37,6 @@ function safePath(text: string, limits: Limits): string[] {
     throw badArchive(`The path ${quoted(text)} is longer than ${MAX_PATH_BYTES} bytes.`);
   if (path.length > limits.depth + 1) throw tooDeep(limits.depth);
   return path;
-}
-
-async function* capped(chunks: AsyncIterable<Buffer>, limit: number, refusal: () => Error): AsyncGenerator<Buffer> {
-  let total = 0;
-  for await (const chunk of chunks) {
-    total += chunk.length;
-    if (total > limit) throw refusal();
-    yield chunk;
-  }
 }
 
 /** Whether a stream starts as a tar or tar.gz does. One that has said nothing after a moment does not. */

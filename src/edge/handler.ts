@@ -1,11 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { TLSSocket } from 'node:tls';
 import Koa, { type Context, type Middleware } from 'koa';
 import type { Logger } from 'pino';
 import { isName } from '../apps/names.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
+import type { Forwarding } from './forwarded.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
+import type { MachineProxy } from './machine-proxy.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { Route, Routes } from './routes.js';
 import type { SendFile } from './send-file.js';
@@ -17,12 +18,15 @@ export interface HandlerOptions {
   routes: Routes;
   sites: StaticSites;
   sendFile: SendFile;
+  proxy: MachineProxy;
+  forwarding: Forwarding;
   /** Answers on the bare domain. */
   api: Middleware;
   addresses: Addresses;
   log: Logger;
 }
 
+/** A private machine gets the same page as a name that does not exist. */
 function nothingHere(host: string, route: Route | undefined, addresses: Addresses): Notice {
   const name = subdomainOf(host, addresses.domain);
   if (name === undefined || !isName(name)) {
@@ -37,16 +41,24 @@ function nothingHere(host: string, route: Route | undefined, addresses: Addresse
     title: route ? `${name} has nothing deployed yet` : `There is no site named ${name}`,
     text: route
       ? 'If it is yours, push to it:'
-      : 'Check the spelling. If you have an account here, you can put one up:',
+      : `Check the spelling. A private machine needs its owner's token, or 'share public ${name}'. To put a site up:`,
     command: `git push ${addresses.remote(name)} HEAD`,
   };
 }
 
-export function createHandler({ routes, sites, sendFile, api, addresses, log }: HandlerOptions): Handler {
+export function createHandler({
+  routes,
+  sites,
+  sendFile,
+  proxy,
+  forwarding,
+  api,
+  addresses,
+  log,
+}: HandlerOptions): Handler {
   const { domain } = addresses;
   const routeFor = (host: string): Route | undefined => routes.get(subdomainOf(host, domain) ?? '');
-  const mustUpgrade = (request: IncomingMessage): boolean =>
-    domain !== 'localhost' && !(request.socket as TLSSocket).encrypted;
+  const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
   function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
     const { message, fix = '' } = reportable(error, log);
@@ -65,6 +77,10 @@ export function createHandler({ routes, sites, sendFile, api, addresses, log }: 
     }
     if (bare) return api(context, async () => {});
     context.respond = false;
+    if (route?.kind === 'machine') {
+      if (route.public || (await proxy.admits(route, request))) return proxy.serve(route, request, response);
+      return sendNotice(request, response, nothingHere(host, undefined, addresses));
+    }
     if (!route?.manifest) return sendNotice(request, response, nothingHere(host, route, addresses));
     return sites.serve({ ...route, manifest: route.manifest }, host, request, response);
   }
@@ -80,9 +96,12 @@ export function createHandler({ routes, sites, sendFile, api, addresses, log }: 
   const handleWithKoa = koa.callback();
 
   // Most requests repeat an earlier one. They skip routing, rules and Koa's context, and share only the sending.
+  // A public machine has nothing to decide either.
   return (request, response) => {
     const route = routeFor(hostOf(request));
-    const known = route && !mustUpgrade(request) ? sites.recall(route, request) : undefined;
+    const direct = route && !mustUpgrade(request) ? route : undefined;
+    if (direct?.kind === 'machine' && direct.public) return proxy.serve(direct, request, response);
+    const known = direct?.kind === 'site' ? sites.recall(direct, request) : undefined;
     if (known) sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
     else void handleWithKoa(request, response);
   };

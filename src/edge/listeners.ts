@@ -8,7 +8,9 @@ import type { Certificates } from '../tls/certificates.js';
 import type { Certificate } from '../tls/local-ca.js';
 import type { Handler } from './handler.js';
 import { subdomainOf } from './hosts.js';
+import { onIdle } from './idle.js';
 import type { Routes } from './routes.js';
+import { upgradeHandler } from './upgrades.js';
 
 const HANDSHAKE_MS = 10_000;
 const HEADERS_MS = 30_000;
@@ -75,6 +77,8 @@ export function createListeners({ handler, routes, certificates, fallback, domai
     // The idle limit also covers the wait between requests, which saves two new timers for each.
     Object.assign(server, { headersTimeout: HEADERS_MS, keepAliveTimeout: 0, requestTimeout: 0 });
     server.setTimeout(limits.httpIdle * 1000);
+    server.on('timeout', (connection: Socket) => onIdle(connection, limits));
+    server.on('upgrade', upgradeHandler(handler, server === http ? http : undefined));
     server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   }
 

@@ -1,8 +1,9 @@
-import type { Changes } from '../db/changes.js';
+import type { Changes, Topic } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
-export interface Route {
+export interface SiteRoute {
+  kind: 'site';
   name: string;
   /** The live release's manifest, if there is one. */
   manifest: string | null;
@@ -11,42 +12,73 @@ export interface Route {
   version: string;
 }
 
+export interface MachineRoute {
+  kind: 'machine';
+  name: string;
+  machineId: string;
+  ownerId: string;
+  public: boolean;
+  port: number;
+}
+
+export type Route = SiteRoute | MachineRoute;
+
 /** Every name that the edge serves, in memory, so that a request needs no query. */
 export interface Routes {
   get(name: string): Route | undefined;
 }
 
+/** Reads one id's route, or with none all of a kind. `before` gives the route that an id had. */
+type Source = (id: string | undefined, before: (id: string) => Route | undefined) => Promise<[string, Route][]>;
+
+function sitesFrom(db: Db): Source {
+  const all = db
+    .selectFrom('apps')
+    .leftJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
+    .select(['id', 'name', 'spa', 'manifest']);
+  let versions = 0;
+  return async (only, before) =>
+    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map(({ id, name, spa, manifest }) => {
+      const old = before(id);
+      const unchanged = old?.kind === 'site' && old.name === name && old.spa === spa && old.manifest === manifest;
+      return [id, unchanged ? old : { kind: 'site', name, spa, manifest, version: (++versions).toString(36) }];
+    });
+}
+
+function machinesFrom(db: Db): Source {
+  const all = db.selectFrom('machines').select(['id as machineId', 'name', 'owner_id as ownerId', 'public', 'port']);
+  return async (only) =>
+    (await (only === undefined ? all : all.where('id', '=', only)).execute()).flatMap(
+      ({ name, ...route }): [string, Route][] =>
+        name === null ? [] : [[route.machineId, { kind: 'machine', name, ...route }]],
+    );
+}
+
 export async function watchRoutes({ db, changes }: { db: Db; changes: Changes }): Promise<Routes> {
   const byName = new Map<string, Route>();
-  const byId = new Map<string, Route>();
   // Reads take turns, so that an older one never lands after a newer.
   const queue = createKeyedQueue();
-  let versions = 0;
 
-  async function refresh(id: string | undefined): Promise<void> {
-    const all = db
-      .selectFrom('apps')
-      .leftJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
-      .select(['id', 'name', 'spa', 'manifest']);
-    const rows = await (id === undefined ? all : all.where('id', '=', id)).execute();
-
-    const before = new Map(id === undefined ? byId : [[id, byId.get(id)]]);
-    for (const [staleId, stale] of before) {
-      byId.delete(staleId);
-      // The name may have passed to another app, whose news came first.
-      if (stale && byName.get(stale.name) === stale) byName.delete(stale.name);
-    }
-    for (const { id: appId, name, spa, manifest } of rows) {
-      const old = before.get(appId);
-      const unchanged = old?.name === name && old.spa === spa && old.manifest === manifest;
-      const route = unchanged ? old : { name, spa, manifest, version: (++versions).toString(36) };
-      byId.set(appId, route);
-      byName.set(name, route);
-    }
+  async function follow(topic: Topic, source: Source): Promise<void> {
+    const byId = new Map<string, Route>();
+    const refresh = async (id: string | undefined): Promise<void> => {
+      const fresh = await source(id, (each) => byId.get(each));
+      for (const staleId of id === undefined ? [...byId.keys()] : [id]) {
+        const stale = byId.get(staleId);
+        byId.delete(staleId);
+        // The name may have passed to something else, whose news came first.
+        if (stale && byName.get(stale.name) === stale) byName.delete(stale.name);
+      }
+      for (const [freshId, route] of fresh) {
+        byId.set(freshId, route);
+        byName.set(route.name, route);
+      }
+    };
+    const catchUp = (id: string | undefined): Promise<void> => queue.run('', () => refresh(id));
+    changes.subscribe(topic, catchUp);
+    await catchUp(undefined);
   }
 
-  const catchUp = (id: string | undefined): Promise<void> => queue.run('', () => refresh(id));
-  changes.subscribe('app', catchUp);
-  await catchUp(undefined);
+  await Promise.all([follow('app', sitesFrom(db)), follow('machine', machinesFrom(db))]);
   return { get: (name) => byName.get(name) };
 }

@@ -6,7 +6,7 @@ import type { Manifests } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
 import { type Notice, sendNotice } from './notice.js';
 import { type Answer, type FileAnswer, resolve } from './resolve.js';
-import type { Route } from './routes.js';
+import type { SiteRoute } from './routes.js';
 import type { SendFile } from './send-file.js';
 import { findSiteFile } from './site-files.js';
 
@@ -34,9 +34,9 @@ const READ_ONLY: Notice = {
 
 export interface StaticSites {
   /** The answer given before to the same request, if it is remembered. */
-  recall(route: Route, request: IncomingMessage): FileAnswer | undefined;
+  recall(route: SiteRoute, request: IncomingMessage): FileAnswer | undefined;
   serve(
-    route: Route & { manifest: string },
+    route: SiteRoute & { manifest: string },
     host: string,
     request: IncomingMessage,
     response: ServerResponse,
@@ -84,10 +84,10 @@ export function createStaticSites({
     sizeCalculation: (answer, key) => 500 + key.length + Object.values(answer.headers).join().length,
   });
   const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
-  const keyOf = (route: Route, request: IncomingMessage): string => `${route.version} ${request.url}`;
+  const keyOf = (route: SiteRoute, request: IncomingMessage): string => `${route.version} ${request.url}`;
 
   async function answer(
-    route: Route & { manifest: string },
+    route: SiteRoute & { manifest: string },
     asked: RuleRequest,
     key: string,
   ): Promise<Answer | undefined> {

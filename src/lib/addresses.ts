@@ -7,6 +7,7 @@ export interface Ports {
 /** How users reach this server, as text to show them. */
 export interface Addresses {
   domain: string;
+  ports: Readonly<Ports>;
   /** The HTTPS origin of a name, or with none of the bare domain. */
   url(name?: string): string;
   remote(name: string): string;
@@ -19,6 +20,7 @@ export function createAddresses({ domain, ports }: { domain: string; ports: Port
   const suffix = (port: number, usual: number): string => (port === usual ? '' : `:${port}`);
   return {
     domain,
+    ports,
     url: (name) => `https://${name ? `${name}.` : ''}${domain}${suffix(ports.https, 443)}`,
     remote: (name) => `ssh://${domain}${suffix(ports.ssh, 22)}/${name}`,
     ssh: (user) => `ssh ${ports.ssh === 22 ? '' : `-p ${ports.ssh} `}${user ? `${user}@` : ''}${domain} `,

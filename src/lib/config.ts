@@ -6,6 +6,7 @@ import { z } from 'zod';
 import type { Ports } from './addresses.js';
 import { errorCode, UsageError } from './errors.js';
 import { LIMITS, type Limits, limitVariable } from './limits.js';
+import { type Network, parseNetwork } from './networks.js';
 import { decodeText, quoted } from './text.js';
 import { parseBytes, parseDuration } from './units.js';
 
@@ -27,6 +28,17 @@ export const VARIABLES: Record<string, Variable> = {
   BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
   BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
   BERTH_ADMIN_KEYS: { about: "File of administrators' public keys", usual: 'none' },
+  BERTH_TRUSTED_PROXIES: {
+    about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',
+    usual: 'none',
+  },
+  BERTH_RUNTIME: { about: 'Driver for new machines: auto, qemu, sandbox or firecracker', usual: 'auto, which is qemu' },
+  BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
+  BERTH_OUTBOUND: { about: 'What machines can connect to: internet or none', usual: 'internet' },
+  BERTH_OUTBOUND_ALLOW: {
+    about: 'Private addresses or ranges that they can reach too, with commas between',
+    usual: 'none',
+  },
   BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
   BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
   BERTH_SECRET: {
@@ -47,6 +59,12 @@ export interface Config {
   local: boolean;
   signup: 'open' | 'invite';
   adminKeys: string | undefined;
+  trustedProxies: Network[];
+  machines: {
+    runtime: 'qemu' | 'sandbox' | 'firecracker';
+    spares: number;
+    network: { outbound: boolean; allowed: Network[] };
+  };
   logLevel: string;
   databaseUrl: string | undefined;
   secret: string | undefined;
@@ -70,6 +88,14 @@ const domain = text
 const host = text
   .refine((given) => isIP(given) !== 0 || given === 'localhost')
   .describe('an IP address such as 127.0.0.1, or 0.0.0.0 for all');
+const networks = text
+  .transform((given) => given.split(',').map(parseNetwork))
+  .pipe(z.array(z.custom<Network>((network) => network !== undefined)).max(100))
+  .describe('up to 100 addresses or ranges, such as 10.1.0.0/16,192.168.0.5');
+const few = text
+  .regex(/^\d\d?$/)
+  .transform(Number)
+  .describe('a number from 0 to 99');
 const positive = z.number().int().positive();
 const LIMIT_FORMS = {
   bytes: text.transform(parseBytes).pipe(positive).describe('a size such as 500MB'),
@@ -115,7 +141,10 @@ export function readConfig(env: Environment): Config {
 
   const data = read('BERTH_DATA', path) ?? xdgFolder(env.XDG_DATA_HOME, '.local/share');
   const where = { domain: read('BERTH_DOMAIN', domain) ?? 'localhost', host: read('BERTH_HOST', host) ?? '127.0.0.1' };
-  const local = where.domain === 'localhost' && /^(127\.|::1$|localhost$)/.test(where.host);
+  const trustedProxies = read('BERTH_TRUSTED_PROXIES', networks) ?? [];
+  const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker')) ?? 'auto';
+  const local =
+    where.domain === 'localhost' && trustedProxies.length === 0 && /^(127\.|::1$|localhost$)/.test(where.host);
   const limits = Object.entries(LIMITS).map(([name, { unit, value }]) => [
     name,
     read(limitVariable(name), LIMIT_FORMS[unit]) ?? value,
@@ -133,6 +162,15 @@ export function readConfig(env: Environment): Config {
     local,
     signup: read('BERTH_SIGNUP', oneOf('open', 'invite')) ?? (local ? 'open' : 'invite'),
     adminKeys: read('BERTH_ADMIN_KEYS', path),
+    trustedProxies,
+    machines: {
+      runtime: runtime === 'auto' ? 'qemu' : runtime,
+      spares: read('BERTH_SPARE_MACHINES', few) ?? 1,
+      network: {
+        outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',
+        allowed: read('BERTH_OUTBOUND_ALLOW', networks) ?? [],
+      },
+    },
     logLevel: read('BERTH_LOG_LEVEL', oneOf('debug', 'info', 'warn', 'error')) ?? 'info',
     databaseUrl: read(
       'BERTH_DATABASE_URL',

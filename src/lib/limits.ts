@@ -20,6 +20,9 @@ export const LIMITS = {
   names: { unit: 'count', value: 200, about: 'Names of one account, held ones included' },
   nameHold: { unit: 'duration', value: 30 * DAY, about: 'How long a removed name is kept for its last owner' },
   keys: { unit: 'count', value: 20, about: 'Keys of one account, and likewise its unused join codes' },
+  tokens: { unit: 'count', value: 100, about: 'Tokens of one account' },
+  image: { unit: 'bytes', value: 8e9, about: 'An imported image, both as sent and unpacked' },
+  bootTime: { unit: 'duration', value: 90, about: 'Time for a machine to start' },
   logLines: { unit: 'count', value: 5000, about: 'Log lines kept for one site' },
   command: { unit: 'bytes', value: 32_000, about: 'One command line' },
   sshConnections: { unit: 'count', value: 2000, about: 'Open SSH connections' },
@@ -32,6 +35,7 @@ export const LIMITS = {
     about: 'Silence before an SSH client is probed; 8 missed probes drop it',
   },
   httpIdle: { unit: 'duration', value: 120, about: 'Silence before an HTTP connection is closed' },
+  proxyIdle: { unit: 'duration', value: 3600, about: "Silence before a machine's HTTP answer or WebSocket is closed" },
   cache: { unit: 'bytes', value: 64e6, about: 'File contents kept in memory for serving' },
 } as const satisfies Record<string, Limit>;
 

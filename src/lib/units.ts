@@ -35,3 +35,14 @@ export function ago(when: string, now: number = Date.now()): string {
   const [unit, size] = Object.entries(SECONDS_IN).findLast(([, each]) => seconds >= each) ?? ['s', 1];
   return seconds < 5 ? 'just now' : `${Math.floor(seconds / size)}${unit} ago`;
 }
+
+/** Machines' sizes are binary, as their own tools show them. */
+export function formatMib(mib: number): string {
+  return mib >= 1024 ? `${Number((mib / 1024).toFixed(1))} GiB` : `${mib} MiB`;
+}
+
+/** Reads `512M`, `2G` or `1.5GiB` as MiB. A number alone is in `usual`. */
+export function parseMib(text: string, usual: 'M' | 'G'): number | undefined {
+  const [, number, unit = usual] = /^(\d{1,7}(?:\.\d{1,3})?)(?:([mgt])i?b?)?$/i.exec(text) ?? [];
+  return number ? Math.round(Number(number) * 1024 ** 'mgt'.indexOf(unit.toLowerCase())) : undefined;
+}

@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Connection, ServerChannel } from 'ssh2';
 import { forgetWaitingWrite, isExchangingKeys } from './ssh2-internals.js';
@@ -19,7 +19,7 @@ export interface ChannelOutput {
 interface Options {
   channel: ServerChannel;
   connection: Connection;
-  socket: Socket;
+  socket: Duplex;
   closed: AbortSignal;
 }
 

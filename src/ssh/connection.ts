@@ -8,16 +8,20 @@ import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import { authenticate } from './authenticate.js';
+import { relay } from './forward.js';
 import type { FrontDesk } from './front-desk.js';
+import type { MachineDoor } from './machine-door.js';
 import { serveSession } from './session.js';
 
 /** Time for last words to arrive before a socket is destroyed. No new command can start in it. */
 const PARTING_MS = 500;
+const MAX_FORWARDS = 256;
 
 export interface ConnectionOptions {
   accounts: Accounts;
   changes: Changes;
   frontDesk: FrontDesk;
+  machineDoor: MachineDoor;
   addresses: Addresses;
   limits: Limits;
   log: Logger;
@@ -36,13 +40,14 @@ export function serveConnection(
   options: ConnectionOptions,
   events: ConnectionEvents,
 ): () => void {
-  const { accounts, changes, frontDesk, addresses, limits, log } = options;
+  const { accounts, changes, frontDesk, machineDoor, addresses, limits, log } = options;
   const address = socket.remoteAddress ?? '';
   const disconnected = new AbortController();
   const stopping = new AbortController();
   let visitor: Visitor | undefined;
   let caller: Caller | undefined;
   let channels = 0;
+  let forwards = 0;
   setMaxListeners(0, disconnected.signal, stopping.signal);
 
   // ssh2 only half-closes, which a peer that has died never answers.
@@ -87,6 +92,20 @@ export function serveConnection(
         return status;
       },
     });
+  });
+  connection.on('tcpip', async (accept, reject, { destIP: host, destPort: port }) => {
+    try {
+      const destination = ++forwards <= MAX_FORWARDS && visitor && (await machineDoor.destination(visitor));
+      if (!destination) return reject();
+      onCaller(destination.caller);
+      const guest = await machineDoor.forward(destination, { host, port }, disconnected.signal);
+      if (socket.destroyed) guest.destroy();
+      else await relay(accept(), guest, { connection, socket });
+    } catch {
+      if (!socket.destroyed) reject();
+    } finally {
+      forwards--;
+    }
   });
   return () => stopping.abort();
 }

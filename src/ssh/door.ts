@@ -9,7 +9,7 @@ const STOP_GRACE_MS = 10_000;
 const LAST_WORDS_MS = 200;
 
 /** Nothing with SHA-1 or CBC. ChaCha20 is left out because clients prefer it, and AES-GCM is several times faster here. */
-const ALGORITHMS: ServerConfig['algorithms'] = {
+export const ALGORITHMS: ServerConfig['algorithms'] = {
   cipher: ['aes128-gcm@openssh.com', 'aes256-gcm@openssh.com', 'aes128-ctr', 'aes256-ctr'],
   hmac: ['hmac-sha2-256-etm@openssh.com', 'hmac-sha2-512-etm@openssh.com', 'hmac-sha2-256', 'hmac-sha2-512'],
   compress: ['none'],

@@ -9,6 +9,7 @@ import { reportable } from '../lib/report.js';
 import { isGitCommand, runGitCommand } from './git-command.js';
 import { createJoin, type JoinOptions } from './join.js';
 import { createKeyboard } from './keyboard.js';
+import type { MachineDoor } from './machine-door.js';
 import { createRepl, type ReplOptions } from './repl.js';
 import { printProblem, type Seat } from './run-line.js';
 import type { Session } from './session.js';
@@ -21,29 +22,34 @@ export type FrontDesk = (session: Session, visitor: Visitor, onCaller: (caller: 
 export interface FrontDeskOptions extends ReplOptions, JoinOptions {
   accounts: Accounts;
   gitService: GitService;
+  machineDoor: MachineDoor;
   addresses: Addresses;
   limits: Limits;
   log: Logger;
 }
 
+function notAFileServer(addresses: Addresses): BerthError {
+  return new BerthError({
+    code: 'unsupported',
+    message: `To copy files to a machine, connect as vm+NAME@${addresses.domain}.`,
+    fix: `For a site, send an archive: tar -czf - -C FOLDER . | ${addresses.ssh()}deploy NAME -`,
+  });
+}
+
 export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
-  const { accounts, gitService, runLine, addresses, limits, log } = options;
+  const { accounts, gitService, machineDoor, runLine, addresses, limits, log } = options;
   const repl = createRepl(options);
   const join = createJoin(options);
   /** Open sessions, by key. */
   const open = new Map<string, number>();
 
   function route(seat: Seat, visitor: Visitor): Promise<number> {
-    const { command } = seat.session;
+    const { command, subsystem } = seat.session;
+    if (subsystem !== undefined || FILE_COPIER.test(command ?? '')) throw notAFileServer(addresses);
     if (visitor.user === 'join') return join(seat, visitor);
     if (command === undefined) return repl(seat);
     if (isGitCommand(command)) return runGitCommand(command, seat, gitService);
-    if (!FILE_COPIER.test(command)) return runLine(command, seat, addresses.ssh());
-    throw new BerthError({
-      code: 'unsupported',
-      message: 'A site does not take files by scp or rsync.',
-      fix: `Send an archive: tar -czf - -C FOLDER . | ${addresses.ssh()}deploy NAME -`,
-    });
+    return runLine(command, seat, addresses.ssh());
   }
 
   return async (session, visitor, onCaller) => {
@@ -64,6 +70,11 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
       if ((open.get(fingerprint) ?? 0) > limits.sshSessions) {
         const message = `This key already has ${limits.sshSessions} sessions open, which is the limit.`;
         throw new BerthError({ code: 'limit', message, fix: 'Close one, and try again.' });
+      }
+      const destination = await machineDoor.destination(visitor);
+      if (destination) {
+        onCaller(destination.caller);
+        return await machineDoor.enter(destination, session);
       }
       const typing = session.pty && !isGitCommand(session.command ?? '');
       return await route({ session, signIn, keyboard: typing ? createKeyboard(session) : undefined }, visitor);

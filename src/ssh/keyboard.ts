@@ -1,3 +1,4 @@
+import type { Writable } from 'node:stream';
 import type { Session } from './session.js';
 
 const CTRL_C = '\x03';
@@ -13,6 +14,8 @@ const UNFINISHED_ESCAPE = /^\x1b(?:\[[\x20-\x3f]{0,16}|O)?$/;
 export interface Keyboard {
   /** The bytes of the next key, or undefined when input has ended or the server is stopping. */
   next(): Promise<Buffer | undefined>;
+  /** Sends every key, Ctrl-C included, to another program's input until the result is called. */
+  lend(to: Writable): () => void;
   /** Runs `task` with a signal that Ctrl-C aborts. */
   interruptible<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
@@ -24,6 +27,8 @@ export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
   let wake: (() => void) | undefined;
   let running: AbortController | undefined;
 
+  let borrower: Writable | undefined;
+
   const end = (): void => {
     ended = true;
     wake?.();
@@ -31,6 +36,7 @@ export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
   stopping.addEventListener('abort', end, { signal });
   signal.addEventListener('abort', () => running?.abort());
   input.on('close', end).on('data', (chunk: Buffer) => {
+    if (borrower) return;
     typed += chunk.toString('latin1');
     if (running && !wake && chunk.includes(CTRL_C)) {
       typed = typed.slice(typed.lastIndexOf(CTRL_C) + 1);
@@ -56,6 +62,16 @@ export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
         wake = undefined;
       }
       return undefined;
+    },
+    lend(to) {
+      borrower = to;
+      if (typed) to.write(Buffer.from(typed, 'latin1'));
+      typed = '';
+      input.pipe(to);
+      return () => {
+        borrower = undefined;
+        input.unpipe(to).resume();
+      };
     },
     async interruptible(task) {
       running = new AbortController();

@@ -24,7 +24,7 @@ export async function editLine(
 ): Promise<string | undefined> {
   // readline would take the server's own TERM for the client's, and switch editing off.
   if (process.env.TERM === 'dumb') delete process.env.TERM;
-  const pty = session.pty ?? { columns: 80, onResize: undefined };
+  const pty = session.pty ?? { columns: 80 };
   const input = new PassThrough();
   const screen = new Writable({
     write(chunk: Buffer, _, done) {
@@ -52,7 +52,7 @@ export async function editLine(
   });
   // With no listener, readline would suspend the whole server on Ctrl-Z.
   editor.on('SIGTSTP', () => {});
-  pty.onResize = () => {
+  session.events.onResize = () => {
     output.columns = pty.columns;
     output.emit('resize');
   };
@@ -69,7 +69,7 @@ export async function editLine(
     if (editor.line === '') overflowed &&= isText;
     await Promise.all([session.drained(), yieldTurn()]);
   }
-  pty.onResize = undefined;
+  session.events.onResize = undefined;
   editor.close();
   return outcome?.line;
 }

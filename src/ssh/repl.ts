@@ -26,6 +26,7 @@ export interface ReplOptions {
 function firstScreen(caller: Caller, names: string[], addresses: Addresses, columns: number): string[] {
   const tips: [string, string][] = [
     ...(names.length > 0 ? [['  ls', 'list what you have'] as [string, string]] : []),
+    ['  new', 'make a Linux machine with its own HTTPS name'],
     ['  help', 'list the commands; Tab completes them'],
     ['  exit', 'leave, as does Ctrl-D'],
   ];

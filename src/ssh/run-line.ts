@@ -7,6 +7,7 @@ import { type BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
 import { printableJson } from '../lib/text.js';
+import { streamsOf } from './attach.js';
 import type { Keyboard } from './keyboard.js';
 import { editLine } from './line-editor.js';
 import type { Session } from './session.js';
@@ -37,13 +38,16 @@ export async function printProblem(
 }
 
 function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, signal: AbortSignal): Call {
+  // A script's input is its own next lines.
+  const scripted = !keyboard && session.command === undefined;
   const call: Call = {
     caller,
     signal,
+    streams: json ? undefined : streamsOf(session, { keyboard, silent: scripted }, signal),
     say: (line) => void session.print('stderr', [line]),
     emit: (item, line) => session.print('stdout', [json ? printableJson(item) : line]),
   };
-  if (!keyboard) return session.command === undefined ? call : { ...call, stdin: session.input };
+  if (!keyboard) return scripted ? call : { ...call, stdin: session.input };
   return {
     ...call,
     async confirm(question) {
@@ -64,9 +68,9 @@ export function createRunLine(options: {
     const { session, keyboard } = seat;
     let json = false;
     try {
-      const words = splitLine(line, limits.command);
-      json = wantsJson(words);
-      const invocation = parseCommand(commands, words);
+      json = wantsJson(splitLine(line, limits.command));
+      const invocation = parseCommand(commands, line, limits.command);
+      json = invocation.json;
       const { command } = invocation;
 
       const run = async (interrupted: AbortSignal): Promise<unknown> => {
@@ -77,7 +81,7 @@ export function createRunLine(options: {
       if (result === undefined) return 0;
       const view = { columns: session.pty?.columns ?? Number.POSITIVE_INFINITY, prefix };
       await session.print('stdout', json ? [printableJson(result)] : command.render(result, view));
-      return 0;
+      return command.exitStatus?.(result) ?? 0;
     } catch (error) {
       return printProblem(session, reportable(error, log), prefix, json);
     }

@@ -1,6 +1,5 @@
-import type { Socket } from 'node:net';
-import { PassThrough, type Readable, Writable } from 'node:stream';
-import type { Connection, ServerChannel, Session as Ssh2Session } from 'ssh2';
+import { type Duplex, PassThrough, type Readable, Writable } from 'node:stream';
+import type { Connection, ServerChannel, Session as Ssh2Session, TerminalModes } from 'ssh2';
 import { printable } from '../lib/text.js';
 import { type ChannelOutput, channelOutput, type Stream } from './channel-output.js';
 
@@ -11,14 +10,16 @@ export interface Pty {
   term: string;
   columns: number;
   rows: number;
-  /** Called after each change of size. */
-  onResize?: () => void;
+  modes: TerminalModes;
 }
 
 /** One command or shell on a connection. */
 export interface Session extends ChannelOutput {
-  /** Undefined for a shell. */
+  /** With neither of these, it is a shell. */
   command: string | undefined;
+  subsystem: string | undefined;
+  /** Set by whatever is in the foreground. */
+  events: { onResize?: () => void; onSignal?: (name: string) => void };
   env: Map<string, string>;
   pty: Pty | undefined;
   input: Readable;
@@ -35,7 +36,7 @@ export interface Session extends ChannelOutput {
 interface Options {
   request: Ssh2Session;
   connection: Connection;
-  socket: Socket;
+  socket: Duplex;
   disconnected: AbortSignal;
   stopping: AbortSignal;
   /** Resolves to the exit status. It must not reject. */
@@ -55,9 +56,10 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     disconnected.removeEventListener('abort', close);
     closed.abort();
   };
+  const events: Session['events'] = {};
   let pty: Pty | undefined;
 
-  async function start(channel: ServerChannel | undefined, command: string | undefined): Promise<void> {
+  async function start(channel: ServerChannel | undefined, command?: string, subsystem?: string): Promise<void> {
     if (!channel) return;
     const { signal } = closed;
     const output = channelOutput({ channel, connection, socket, closed: signal });
@@ -71,7 +73,19 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     const writable = (stream: Stream): Writable =>
       new Writable({ write: (chunk: Buffer, _, done) => void output.write(stream, chunk).then(() => done()) });
 
-    const status = await run({ ...output, command, env, pty, input, signal, stopping, print, writable });
+    const status = await run({
+      ...output,
+      command,
+      subsystem,
+      events,
+      env,
+      pty,
+      input,
+      signal,
+      stopping,
+      print,
+      writable,
+    });
     await output.drained();
     if (!signal.aborted) {
       channel.exit(status);
@@ -89,13 +103,21 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     accept?.();
   });
   request.on('pty', (accept, _, info) => {
-    pty = { term: (info as { term?: string }).term ?? '', ...size(info) };
+    pty = { term: (info as { term?: string }).term ?? '', modes: info.modes, ...size(info) };
     accept?.();
   });
   request.on('window-change', (accept, _, info) => {
-    if (pty) Object.assign(pty, size(info)).onResize?.();
+    if (pty) Object.assign(pty, size(info));
+    events.onResize?.();
+    accept?.();
+  });
+  request.on('signal', (accept, _, { name }) => {
+    events.onSignal?.(name);
     accept?.();
   });
   request.on('exec', (accept, _, { command }) => start(accept(), command).catch(() => socket.destroy()));
-  request.on('shell', (accept) => start(accept(), undefined).catch(() => socket.destroy()));
+  request.on('shell', (accept) => start(accept()).catch(() => socket.destroy()));
+  request.on('subsystem', (accept, _, { name }) =>
+    start(accept() as ServerChannel, undefined, name).catch(() => socket.destroy()),
+  );
 }

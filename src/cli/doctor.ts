@@ -1,0 +1,127 @@
+import { statfs } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { createGit } from '../git/git.js';
+import type { Config } from '../lib/config.js';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import { exists } from '../lib/files.js';
+import { formatBytes } from '../lib/units.js';
+import { firecrackerPrograms } from '../machines/drivers/firecracker.js';
+import { kvmWorks } from '../machines/drivers/qemu.js';
+import { runInCell } from '../machines/host/cell.js';
+import { canEnforceCaps } from '../machines/host/cgroup.js';
+import { jail } from '../machines/host/jail.js';
+import { canOpenTun } from '../machines/host/network.js';
+import { checkHost, missingPackages } from '../machines/host/requirements.js';
+import { createImageStore } from '../machines/images/store.js';
+import { installCommand } from './setup.js';
+
+const LOW_SPACE_BYTES = 5e9;
+
+interface Finding {
+  /** A warning is something that works less well than it could. */
+  level: 'ok' | 'warning' | 'problem';
+  message: string;
+  fix?: string;
+}
+
+const ok = (message: string): Finding => ({ level: 'ok', message });
+const warning = (message: string, fix: string): Finding => ({ level: 'warning', message, fix });
+const problem = (message: string, fix: string): Finding => ({ level: 'problem', message, fix });
+
+async function space(folder: string): Promise<Finding> {
+  if (!(await exists(folder))) return space(dirname(folder));
+  const { bavail, bsize } = await statfs(folder);
+  const message = `${formatBytes(bavail * bsize)} is free for the data folder.`;
+  return bavail * bsize >= LOW_SPACE_BYTES
+    ? ok(message)
+    : warning(message, "Free some space; 'admin df' and 'admin prune' help.");
+}
+
+async function packages(): Promise<Finding> {
+  const missing = await missingPackages();
+  if (missing.length > 0)
+    return problem(`Machines need: ${missing.join(' ')}.`, `Run 'berth setup', or as root: ${installCommand(missing)}`);
+  await checkHost();
+  return ok('The packages for machines are installed.');
+}
+
+async function namespaces(): Promise<Finding> {
+  try {
+    await runInCell({ command: [...jail({}), 'true'] });
+    return ok('Machines can run unprivileged, in namespaces of their own.');
+  } catch (error) {
+    if (error instanceof BerthError) throw error;
+    return problem(
+      `Namespaces cannot be made (${errorMessage(error)}).`,
+      'Allow user namespaces: sysctl user.max_user_namespaces=15000, and on Ubuntu kernel.apparmor_restrict_unprivileged_userns=0. A container needs to be privileged.',
+    );
+  }
+}
+
+async function kvm({ machines: { runtime } }: Config): Promise<Finding> {
+  if (await kvmWorks()) return ok('KVM works.');
+  const fix = (await exists('/dev/kvm'))
+    ? "Add the server's user to the group kvm."
+    : 'Use a host with hardware virtualisation, or nested virtualisation.';
+  if (runtime === 'firecracker') return problem('There is no KVM, and Firecracker cannot run without it.', fix);
+  return warning('There is no KVM, so microVMs are emulated, and many times slower.', fix);
+}
+
+async function firecracker(): Promise<Finding> {
+  await firecrackerPrograms();
+  return warning(
+    'The Firecracker driver has never run on real hardware, only against a stand-in.',
+    'Try it before relying on it, or use BERTH_RUNTIME=qemu.',
+  );
+}
+
+async function outbound({ machines: { network } }: Config): Promise<Finding> {
+  if (!network.outbound) return ok('Machines have no outbound network, as BERTH_OUTBOUND asks.');
+  if (await canOpenTun()) return ok('Machines can have an outbound network.');
+  return warning(
+    'This user cannot open /dev/net/tun, so machines have no outbound network.',
+    'As root: modprobe tun && chmod 666 /dev/net/tun',
+  );
+}
+
+async function caps(): Promise<Finding> {
+  if (await canEnforceCaps()) return ok("Sandboxes' memory, CPUs and processes are capped. Their disks are not.");
+  return warning(
+    "Sandboxes' memory, CPUs and disks cannot be capped.",
+    'Run Berth as a service with Delegate=yes and DelegateSubgroup=server.',
+  );
+}
+
+async function image(config: Config): Promise<Finding> {
+  return (await createImageStore(config).builtBase())
+    ? ok('The base image is built.')
+    : warning("The base image is not built, so the first 'new' takes minutes.", 'Run: berth setup');
+}
+
+/** Prints what it finds, and resolves to whether there was no problem. */
+export async function doctor(config: Config, { json }: { json?: boolean }): Promise<boolean> {
+  const { runtime } = config.machines;
+  const checks: ((config: Config) => Promise<Finding>)[] = [
+    () => createGit().then(() => ok('Git and its hooks work.')),
+    () => space(config.data),
+    packages,
+    namespaces,
+    runtime === 'sandbox' ? caps : kvm,
+    ...(runtime === 'firecracker' ? [firecracker] : []),
+    outbound,
+    image,
+  ];
+  const findings: Finding[] = [];
+  for (const check of checks) {
+    findings.push(
+      await check(config).catch((error: unknown) =>
+        problem(errorMessage(error), (error instanceof BerthError && error.fix) || 'Run: berth setup'),
+      ),
+    );
+  }
+  if (json) console.log(JSON.stringify(findings));
+  else
+    for (const { level, message, fix } of findings)
+      console.log(`${level.padEnd(9)}${message}${fix ? `\n         ${fix}` : ''}`);
+  return findings.every(({ level }) => level !== 'problem');
+}

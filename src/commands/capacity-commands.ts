@@ -1,0 +1,132 @@
+import { basename } from 'node:path';
+import { z } from 'zod';
+import type { Accounts } from '../accounts/accounts.js';
+import { checkName } from '../apps/names.js';
+import { formatBytes, formatMib } from '../lib/units.js';
+import type { Machines } from '../machines/machines.js';
+import type { Amounts } from '../machines/tiers.js';
+import { account, flag, sizeFlags } from './arguments.js';
+import { type Command, command, type View } from './command.js';
+import { fields, table } from './layout.js';
+
+const ADMIN = { role: 'admin', scope: 'key' } as const;
+
+interface Row {
+  name: string;
+  machines: number;
+  cpus: number;
+  memoryMib: number;
+  diskMib: number;
+}
+
+function row(name: string, { machines, cpus, memory_mib, disk_mib }: Amounts): Row {
+  return { name, machines, cpus, memoryMib: memory_mib, diskMib: disk_mib };
+}
+
+function tierTable(rows: Row[], view: View): string[] {
+  return table(
+    rows,
+    [
+      { title: 'TIER', value: (each) => each.name },
+      { title: 'MACHINES', value: (each) => each.machines },
+      { title: 'CPUS', value: (each) => each.cpus },
+      { title: 'MEMORY', value: (each) => formatMib(each.memoryMib) },
+      { title: 'DISK', value: (each) => formatMib(each.diskMib) },
+    ],
+    view,
+  );
+}
+
+/** The administrator's commands for who may use how much, and for the host's disk. */
+export function capacityCommands({ machines, accounts }: { machines: Machines; accounts: Accounts }): Command[] {
+  const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
+  const cap = (description: string) =>
+    z.coerce.number({ error: 'must be a number' }).int().min(0).max(1e6).optional().meta({ label: 'N', description });
+
+  const assign = command({
+    ...ADMIN,
+    name: 'admin tier',
+    summary: "Show an account's tier and what it uses, or move it to another",
+    args: z.object({ account, tier: tierName.optional() }),
+    positional: ['account', 'tier'],
+    audit: (args) => `${args.account} ${args.tier ?? ''}`.trim(),
+    async run(args) {
+      const { id, handle } = await accounts.get(args.account);
+      if (args.tier) await machines.tiers.assign(id, args.tier);
+      const { tier, used } = await machines.tiers.standing(id);
+      return { handle, tier: row(tier.name, tier), used: row('(in use)', used) };
+    },
+    render: ({ tier, used }, view) => tierTable([tier, used], view),
+  });
+
+  const ls = command({
+    ...ADMIN,
+    name: 'admin tier ls',
+    summary: 'List the tiers',
+    args: z.object({}),
+    run: async () => (await machines.tiers.list()).map((tier) => row(tier.name, tier)),
+    render: tierTable,
+  });
+
+  const define = command({
+    ...ADMIN,
+    name: 'admin tier set',
+    summary: 'Make a tier, or change its caps',
+    details: [
+      "The caps are for all of an account's machines together, running or not; snapshots and images count as disk. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a cap removes nothing.",
+    ],
+    examples: ['admin tier set large --machines 50 --memory 64G'],
+    args: z.object({ tier: tierName, machines: cap('How many machines'), ...sizeFlags, cpus: cap('How many CPUs') }),
+    positional: ['tier'],
+    audit: ({ tier }) => tier,
+    async run({ tier, machines: most, cpus, memory, disk }) {
+      checkName(tier);
+      return row(tier, await machines.tiers.define(tier, { machines: most, cpus, memory_mib: memory, disk_mib: disk }));
+    },
+    render: (tier, view) => tierTable([tier], view),
+  });
+
+  const df = command({
+    ...ADMIN,
+    name: 'admin df',
+    summary: "Show what takes up the host's disk",
+    args: z.object({}),
+    run: () => machines.housekeeping.report(),
+    render: ({ parts, freeBytes, accounts: users }, view) => [
+      ...fields([...parts, { name: 'free', bytes: freeBytes }].map(({ name, bytes }) => [name, formatBytes(bytes)])),
+      '',
+      ...table(
+        users,
+        [
+          { title: 'HANDLE', value: (each) => each.handle },
+          { title: 'MACHINES', value: (each) => each.machines },
+          { title: 'ON DISK', value: (each) => formatBytes(each.bytes) },
+        ],
+        view,
+      ),
+    ],
+  });
+
+  const prune = command({
+    ...ADMIN,
+    name: 'admin prune',
+    summary: 'List the images that nothing uses, and with --yes remove them',
+    args: z.object({ yes: flag('Remove them; without it nothing changes', 'y') }),
+    audit: ({ yes }) => (yes ? 'remove' : 'dry run'),
+    async run({ yes }) {
+      const garbage = await machines.housekeeping.garbage();
+      if (yes) await machines.housekeeping.remove(garbage);
+      const items = garbage.map(({ path, bytes }) => ({ name: basename(path).replace(/(?<=^\w{12})\w+/, ''), bytes }));
+      return { dryRun: !yes, bytes: items.reduce((sum, { bytes }) => sum + bytes, 0), items };
+    },
+    render({ dryRun, bytes, items }, { prefix }) {
+      if (items.length === 0) return ['There is nothing to remove.'];
+      const verdict = dryRun
+        ? `That would free ${formatBytes(bytes)}. To go ahead: ${prefix}admin prune --yes`
+        : `Freed ${formatBytes(bytes)}.`;
+      return [...fields(items.map((item) => [item.name, formatBytes(item.bytes)])), verdict];
+    },
+  });
+
+  return [assign, ls, define, df, prune];
+}

@@ -1,0 +1,84 @@
+import { z } from 'zod';
+import { UsageError } from '../lib/errors.js';
+import { ago, formatMib } from '../lib/units.js';
+import { BASE_IMAGE_NAME, type OwnImage } from '../machines/images/own-images.js';
+import { newName, standardInput } from './arguments.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+import type { MachineOptions } from './machine-summary.js';
+
+interface ImageSummary {
+  name: string;
+  /** Null, like the time, for the server's own image. */
+  usedMib: number | null;
+  createdAt: string | null;
+}
+
+function summarise({ name, used_mib, created_at }: OwnImage): ImageSummary {
+  return { name, usedMib: used_mib, createdAt: created_at.toISOString() };
+}
+
+export function imageCommands({ machines, addresses }: MachineOptions): Command[] {
+  const ls = command({
+    name: 'image ls',
+    summary: 'List the images that you can make machines from',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: async (_, { caller }): Promise<ImageSummary[]> => [
+      { name: BASE_IMAGE_NAME, usedMib: null, createdAt: null },
+      ...(await machines.ownImages.list(caller)).map(summarise),
+    ],
+    render: (rows, view) =>
+      table(
+        rows,
+        [
+          { title: 'IMAGE', value: (row) => row.name },
+          { title: 'SIZE', value: (row) => (row.usedMib === null ? '' : formatMib(row.usedMib)) },
+          { title: 'IMPORTED', value: (row) => (row.createdAt ? ago(row.createdAt) : 'built in'), optional: true },
+        ],
+        view,
+      ),
+  });
+
+  const add = command({
+    name: 'image import',
+    summary: 'Import an OCI archive or a root tarball from standard input',
+    details: [
+      "The image's files and variables are used; its entry point is not run. Berth brings its own sshd, so the image needs none.",
+    ],
+    examples: ['image import alpine < alpine.tar'],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({ name: newName.meta({ ...newName.meta(), label: 'IMAGE' }), from: standardInput }),
+    positional: ['name', 'from'],
+    audit: ({ name }) => name,
+    async run({ name }, { caller, stdin, say, signal }) {
+      if (stdin) return summarise(await machines.ownImages.import({ caller, name, archive: stdin, say, signal }));
+      throw new UsageError({
+        message: 'An image cannot be sent from here.',
+        fix: `From your own shell: ${addresses.ssh()}image import ${name} < FILE`,
+      });
+    },
+    render: ({ name }, { prefix }) => [`Imported ${name}. To make a machine from it: ${prefix}new --image ${name}`],
+  });
+
+  const rm = command({
+    name: 'image rm',
+    summary: 'Remove an image that you imported',
+    details: ['Machines and snapshots made from it keep working.'],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({ name: z.string().meta({ label: 'IMAGE', description: "The image's name" }) }),
+    positional: ['name'],
+    confirm: async ({ name }, caller) => `This removes the image ${(await machines.ownImages.get(caller, name)).name}.`,
+    audit: ({ name }) => name,
+    async run({ name }, { caller }) {
+      await machines.ownImages.remove(caller, (await machines.ownImages.get(caller, name)).name);
+      return { name };
+    },
+    render: ({ name }) => [`Removed ${name}.`],
+  });
+
+  return [ls, add, rm];
+}

@@ -1,0 +1,81 @@
+import type { Addresses } from '../lib/addresses.js';
+import { count, formatMib } from '../lib/units.js';
+import type { Runtime } from '../machines/drivers/driver.js';
+import type { MachineState } from '../machines/fleet.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+
+export interface MachineSummary {
+  name: string;
+  kind: 'machine';
+  state: MachineState;
+  url: string;
+  /** The command that gets its owner in. */
+  ssh: string;
+  runtime: Runtime;
+  isolation: string;
+  image: string;
+  cpus: number;
+  memoryMib: number;
+  diskMib: number;
+  public: boolean;
+  port: number;
+  tags: string[];
+  error: string | null;
+  createdAt: string;
+}
+
+export interface MachineOptions {
+  machines: Machines;
+  addresses: Addresses;
+}
+
+export async function summariseMachine(
+  machine: Machine,
+  { machines, addresses }: MachineOptions,
+): Promise<MachineSummary> {
+  const { runtime, cpus, port, tags, wanted } = machine;
+  const name = machine.name ?? '';
+  const presence = machines.fleet.presence(machine.id);
+  const expected = { creating: 'starting', running: 'starting', stopped: 'stopped', removing: 'stopping' } as const;
+  return {
+    name,
+    kind: 'machine',
+    state: presence?.state ?? expected[wanted],
+    url: addresses.url(name),
+    ssh: addresses.ssh(`vm+${name}`).trim(),
+    runtime,
+    isolation: await machines.drivers[runtime].isolation().catch(() => runtime),
+    image: machine.image_name,
+    cpus,
+    memoryMib: machine.memory_mib,
+    diskMib: machine.disk_mib,
+    public: machine.public,
+    port,
+    tags,
+    error: presence?.error ?? null,
+    createdAt: machine.created_at.toISOString(),
+  };
+}
+
+export function sizeText({ cpus, memoryMib, diskMib }: Pick<MachineSummary, 'cpus' | 'memoryMib' | 'diskMib'>): string {
+  return `${count(cpus, 'CPU')}, ${formatMib(memoryMib)} of memory, ${formatMib(diskMib)} of disk`;
+}
+
+export function sharingText({ url, port, ...machine }: MachineSummary): string {
+  return `${url} leads to port ${port}, and is ${machine.public ? 'public' : 'private'}.`;
+}
+
+export function machineFields(machine: MachineSummary): [string, string | null][] {
+  return [
+    ['Name', machine.name],
+    ['Kind', machine.kind],
+    ['State', machine.error ? `${machine.state}. ${machine.error}` : machine.state],
+    ['URL', `${machine.url} (${machine.public ? 'public' : 'private'}, to port ${machine.port})`],
+    ['SSH', machine.ssh],
+    ['Runs in', machine.isolation],
+    ['Size', sizeText(machine)],
+    ['Image', machine.image],
+    ['Tags', machine.tags.join(' ')],
+  ];
+}

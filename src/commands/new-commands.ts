@@ -1,0 +1,129 @@
+import { z } from 'zod';
+import type { Apps } from '../apps/apps.js';
+import { UsageError } from '../lib/errors.js';
+import type { CreateRequest } from '../machines/create.js';
+import { parseVariables } from '../machines/environment.js';
+import { cloneRepository } from '../machines/repository.js';
+import { newName, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
+import { type Call, type Command, command, type View } from './command.js';
+import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
+import { commandText, type Outcome, runIn } from './processes.js';
+
+const recipe = {
+  ...sizeFlags,
+  image: z.string().optional().meta({ label: 'IMAGE', description: 'One that you imported (default: debian)' }),
+  snapshot: z
+    .string()
+    .optional()
+    .meta({ label: 'SNAPSHOT', description: "Start with that snapshot's disk, size and variables" }),
+  env: z
+    .array(z.string())
+    .default([])
+    .meta({ label: 'KEY=VALUE', short: 'e', description: 'A variable for its shells and commands; can be repeated' }),
+  repo: z.string().optional().meta({
+    label: 'SITE',
+    complete: 'name',
+    description: 'Clone that site to /root/SITE, and let the machine push to it',
+  }),
+};
+
+function welcome(machine: MachineSummary, { prefix }: View): string[] {
+  return [
+    `${machine.name} is running in ${machine.isolation}.`,
+    `It has ${sizeText(machine)}.`,
+    `  Get in  ${prefix ? machine.ssh : `ssh ${machine.name}`}`,
+    `  Web     ${machine.url} leads to its port ${machine.port}, and is private`,
+    `  Share   ${prefix}share public ${machine.name}`,
+  ];
+}
+
+/** The commands that make a machine. */
+export function newCommands(options: MachineOptions & { apps: Apps }): Command[] {
+  const { machines, apps } = options;
+
+  async function requestFrom(
+    args: z.output<z.ZodObject<typeof recipe>>,
+    { caller, say, signal }: Call,
+  ): Promise<Omit<CreateRequest, 'name'>> {
+    if (args.image && args.snapshot)
+      throw new UsageError({ message: 'A snapshot has its own image.', fix: 'Leave out --image or --snapshot.' });
+    const env = parseVariables(args.env);
+    const app = args.repo === undefined ? undefined : await apps.get(caller, args.repo);
+    return {
+      ...{ caller, say, signal, env, image: args.image, size: sizeFrom(args), repositoryId: app?.id },
+      from:
+        args.snapshot === undefined
+          ? undefined
+          : machines.snapshots.asSource(await machines.snapshots.get(caller, args.snapshot)),
+      finish: app && ((machine) => cloneRepository(machines.lifecycle, machine, app.name, { say, signal })),
+    };
+  }
+
+  const create = command({
+    name: 'new',
+    summary: 'Make a machine, and start it',
+    details: ['You are root in it, and its disk lasts until you remove it.'],
+    examples: ['new', 'new dev --memory 2G --repo blog'],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({
+      name: newName.optional().meta({ label: 'NAME', description: 'Left out, one is made up' }),
+      ...recipe,
+      tag: tags('A word to find it by; can be repeated'),
+    }),
+    positional: ['name'],
+    audit: ({ name }, made?: MachineSummary) => name ?? made?.name ?? '',
+    run: async ({ name, tag, ...args }, call): Promise<MachineSummary> =>
+      summariseMachine(await machines.create({ ...(await requestFrom(args, call)), name, tags: tag }), options),
+    render: welcome,
+  });
+
+  const cp = command({
+    name: 'cp',
+    summary: "Make a machine with a copy of another's disk",
+    details: [
+      'The copy has the same size, variables and tags, an identity of its own, and is private. A running microVM is paused while its disk is copied.',
+    ],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
+    positional: ['name', 'to'],
+    audit: ({ name, to }) => `${name} ${to}`,
+    async run({ name, to }, { caller, say, signal }) {
+      const original = await machines.records.get(caller, name);
+      const inherited = {
+        from: machines.lifecycle.asSource(original),
+        tags: original.tags,
+        repositoryId: original.repository_id ?? undefined,
+      };
+      return summariseMachine(await machines.create({ caller, name: to, say, signal, ...inherited }), options);
+    },
+    render: welcome,
+  });
+
+  const run = command({
+    name: 'run',
+    summary: 'Run a command in a machine that is then thrown away',
+    details: ['Input, output and the exit status pass through, as with ssh.'],
+    examples: ['run -- python3 - < script.py'],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({ command: commandText, ...recipe }),
+    positional: ['command'],
+    verbatim: 'command',
+    endless: true,
+    audit: () => '',
+    async run({ command: text, ...args }, call): Promise<Outcome> {
+      const machine = await machines.create({ ...(await requestFrom(args, call)), name: null });
+      try {
+        return await runIn(machines.lifecycle, machine, text, call);
+      } finally {
+        await machines.lifecycle.remove(machine.id);
+      }
+    },
+    render: () => [],
+    exitStatus: ({ status }) => status,
+  });
+
+  return [create, cp, run];
+}

@@ -1,0 +1,104 @@
+import { z } from 'zod';
+import { ago, formatMib } from '../lib/units.js';
+import type { Machines } from '../machines/machines.js';
+import type { Snapshot } from '../machines/snapshots.js';
+import { yourName } from './arguments.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+
+interface SnapshotSummary {
+  name: string;
+  machine: string;
+  runtime: string;
+  image: string;
+  usedMib: number;
+  createdAt: string;
+}
+
+function summarise({ name, machine_name, runtime, image_name, used_mib, created_at }: Snapshot): SnapshotSummary {
+  return {
+    name,
+    machine: machine_name,
+    runtime,
+    image: image_name,
+    usedMib: used_mib,
+    createdAt: created_at.toISOString(),
+  };
+}
+
+export function snapshotCommands({ machines }: { machines: Machines }): Command[] {
+  const snapshotName = z.string().meta({ label: 'SNAPSHOT', description: "The snapshot's name" });
+
+  const create = command({
+    name: 'snapshot create',
+    summary: "Keep a copy of a machine's disk",
+    details: [
+      "It has the disk and not the memory, and outlasts the machine. 'new --snapshot' makes a machine from it.",
+    ],
+    role: 'user',
+    scope: 'machines',
+    args: z.object({
+      name: yourName,
+      snapshot: snapshotName
+        .optional()
+        .meta({ label: 'SNAPSHOT', description: "Left out, the machine's name and the time" }),
+    }),
+    positional: ['name', 'snapshot'],
+    audit: ({ name }: { name: string }, made?: SnapshotSummary) => `${name} ${made?.name ?? ''}`.trim(),
+    async run({ name, snapshot }, { caller, signal }): Promise<SnapshotSummary> {
+      const time = new Date().toISOString().slice(0, 19).replace(/[-:]/g, '').replace('T', '-');
+      const chosen = snapshot ?? `${name.slice(0, 47).replace(/-$/, '')}-${time}`;
+      return summarise(
+        await machines.snapshots.create(caller, await machines.records.get(caller, name), chosen, signal),
+      );
+    },
+    render: ({ name }, { prefix }) => [`Saved ${name}. To make a machine from it: ${prefix}new --snapshot ${name}`],
+  });
+
+  const ls = command({
+    name: 'snapshot ls',
+    summary: 'List your snapshots, newest first',
+    role: 'user',
+    scope: 'read',
+    args: z.object({
+      machine: yourName
+        .optional()
+        .meta({ ...yourName.meta(), description: 'Only those taken of a machine by this name' }),
+    }),
+    positional: ['machine'],
+    run: async ({ machine }, { caller }) =>
+      (await machines.snapshots.list(caller))
+        .map(summarise)
+        .filter((each) => (machine ?? each.machine) === each.machine),
+    render: (rows, view) =>
+      table(
+        rows,
+        [
+          { title: 'SNAPSHOT', value: (row) => row.name },
+          { title: 'SIZE', value: (row) => formatMib(row.usedMib) },
+          { title: 'WHEN', value: (row) => ago(row.createdAt), optional: true },
+          { title: 'OF', value: (row) => row.machine, optional: true },
+        ],
+        view,
+      ),
+  });
+
+  const rm = command({
+    name: 'snapshot rm',
+    summary: 'Remove a snapshot',
+    role: 'user',
+    scope: 'machines',
+    args: z.object({ snapshot: snapshotName }),
+    positional: ['snapshot'],
+    confirm: async ({ snapshot }, caller) =>
+      `This removes the snapshot ${(await machines.snapshots.get(caller, snapshot)).name}.`,
+    audit: ({ snapshot }) => snapshot,
+    async run({ snapshot }, { caller }) {
+      await machines.snapshots.remove((await machines.snapshots.get(caller, snapshot)).id);
+      return { name: snapshot };
+    },
+    render: ({ name }) => [`Removed ${name}.`],
+  });
+
+  return [create, ls, rm];
+}

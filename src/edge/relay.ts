@@ -1,0 +1,111 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Http2ServerRequest } from 'node:http2';
+import type { Socket } from 'node:net';
+import { type Duplex, PassThrough } from 'node:stream';
+import type { Dispatcher } from 'undici';
+import { errorCode } from '../lib/errors.js';
+import { responseHeaders } from './forwarded.js';
+import { awaitingMachine } from './idle.js';
+import type { Upstream } from './upstreams.js';
+
+const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
+const LOST_CONNECTION = new Set(['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE']);
+
+export interface Exchange {
+  request: IncomingMessage;
+  response: ServerResponse;
+  headers: string[];
+  upstream: Upstream;
+  /** How long an upgraded connection may be silent. */
+  idleMs: number;
+  /** Called if the machine gave no answer that could be sent. */
+  onFailure(error: Error): void;
+}
+
+function hasBody(request: IncomingMessage): boolean {
+  const length = request.headers['content-length'];
+  if (length !== undefined) return length !== '0';
+  return request.httpVersionMajor === 2
+    ? !(request as unknown as Http2ServerRequest).stream.endAfterHeaders
+    : 'transfer-encoding' in request.headers;
+}
+
+function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs }: Exchange): void {
+  const headers = { ...responseHeaders(raw), connection: 'Upgrade', upgrade: request.headers.upgrade ?? '' };
+  const lines = Object.entries(headers).flatMap(([name, value]) =>
+    [value].flat().map((each) => `${name}: ${each}\r\n`),
+  );
+  visitor.write(`HTTP/1.1 101 Switching Protocols\r\n${lines.join('')}\r\n`, 'latin1');
+  visitor.setTimeout(idleMs, () => visitor.destroy()).on('close', () => guest.destroy());
+  guest.on('error', () => visitor.destroy()).on('close', () => visitor.destroySoon());
+  visitor.pipe(guest).pipe(visitor);
+}
+
+/** Carries one request to a machine, and its answer back, both as they come. Either side leaving ends the other. */
+export function relay(exchange: Exchange): void {
+  const { request, response, headers, upstream } = exchange;
+  const upgrade = (request as { upgrade?: boolean }).upgrade ? request.headers.upgrade : undefined;
+  // Undici destroys a body when it fails, which must not take the visitor's connection with it.
+  const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;
+  const options = { method: request.method ?? 'GET', path: request.url ?? '/', headers, body, upgrade };
+  const doneWaiting = awaitingMachine(request);
+  let mayRetry = !body && IDEMPOTENT.has(options.method);
+  let abort: ((reason: Error) => void) | undefined;
+  let resume: () => void;
+  let over = false;
+  let left = false;
+
+  response.on('close', () => {
+    doneWaiting();
+    left = true;
+    if (!over) abort?.(new Error('the visitor left'));
+  });
+
+  const handler: Dispatcher.DispatchHandler = {
+    onConnect(stop) {
+      abort = stop;
+      if (left) stop(new Error('the visitor left'));
+    },
+    onHeaders(status, raw, more) {
+      if (status < 200) return true;
+      mayRetry = false;
+      resume = more;
+      const answer = responseHeaders(raw);
+      response.writeHead(status, answer);
+      // With no length it may be a stream, whose first event is a long way off.
+      if (answer['content-length'] === undefined) response.flushHeaders();
+      return true;
+    },
+    onData(chunk) {
+      if (response.write(chunk)) return true;
+      response.once('drain', resume);
+      return false;
+    },
+    onComplete() {
+      over = true;
+      response.end();
+    },
+    onUpgrade(_, raw, guest) {
+      over = true;
+      const visitor = response.socket;
+      if (!visitor || left) return void guest.destroy();
+      response.detachSocket(visitor);
+      splice(visitor, guest, raw as Buffer[], exchange);
+    },
+    onError(error) {
+      if (left) return;
+      // The app may have closed an idle connection just as it was used again.
+      if (mayRetry && LOST_CONNECTION.has(errorCode(error) ?? '')) {
+        mayRetry = false;
+        const once = upstream.fresh();
+        once.dispatch(options, handler);
+        return void once.close().catch(() => {});
+      }
+      over = true;
+      if (body) request.unpipe(body).resume();
+      if (response.headersSent) response.destroy(error);
+      else exchange.onFailure(error);
+    },
+  };
+  upstream.pooled.dispatch(options, handler);
+}

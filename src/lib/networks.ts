@@ -1,0 +1,24 @@
+import { BlockList, isIPv4, isIPv6 } from 'node:net';
+
+export interface Network {
+  address: string;
+  prefix: number;
+  family: 'ipv4' | 'ipv6';
+}
+
+/** Reads `10.1.0.0/16`, or one address. */
+export function parseNetwork(text: string): Network | undefined {
+  const [, address = '', bits] = /^([0-9a-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text.trim()) ?? [];
+  if (!isIPv4(address) && !isIPv6(address)) return undefined;
+  const most = isIPv4(address) ? 32 : 128;
+  const prefix = Number(bits ?? most);
+  return prefix <= most ? { address, prefix, family: isIPv4(address) ? 'ipv4' : 'ipv6' } : undefined;
+}
+
+/** A test for whether an address is in any of `networks`. */
+export function within(networks: Network[]): (address: string) => boolean {
+  const list = new BlockList();
+  for (const { address, prefix, family } of networks) list.addSubnet(address, prefix, family);
+  return (address) =>
+    networks.length > 0 && (isIPv4(address) ? list.check(address) : isIPv6(address) && list.check(address, 'ipv6'));
+}

@@ -1,0 +1,52 @@
+import type { Socket } from 'node:net';
+import type { Readable, Writable } from 'node:stream';
+
+export type Runtime = 'qemu' | 'sandbox' | 'firecracker';
+
+/** Where the guest's sshd listens, as in templates/guest/sshd_config. */
+export const SSH_PORT = 22_022;
+
+export interface Size {
+  cpus: number;
+  memoryMib: number;
+  diskMib: number;
+}
+
+export interface MachineSpec extends Size {
+  id: string;
+  hostname: string;
+  /** The machine's private folder. Its disk is the open folder `disk` inside, whose contents are the driver's. */
+  folder: string;
+  /** The image under its disk, and the base image whose kernel and tools it uses. */
+  image: string;
+  kit: string;
+}
+
+/** A machine that has been switched on. Whatever comes out of it is a tenant's, and untrusted. */
+export interface Instance {
+  /** The guest's first process asks for its settings here, and later takes orders. */
+  console: { input: Writable; output: Readable };
+  /** It began from a snapshot, so it is already waiting and will not say so until spoken to. */
+  restored: boolean;
+  dialSsh(): Promise<Socket>;
+  /** A shorter way to a port on the guest's loopback than through its sshd, where there is one. */
+  dialDirect?(port: number): Promise<Socket>;
+  /** Holds the disk still. Absent where that cannot be done. */
+  setPaused?(paused: boolean): Promise<void>;
+  kill(): void;
+  /** Resolves when nothing of the machine is left running, to what the host side said if it failed. It never rejects. */
+  ended: Promise<string | undefined>;
+}
+
+/** Everything else that a machine does goes through its console and its sshd, the same way for every driver. */
+export interface Driver {
+  /** How tenants are kept apart, in words for users. */
+  isolation(): Promise<string>;
+  /** Does the slow, shared work that makes later starts of such a machine quick. */
+  prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
+  /**
+   * Makes or grows the disk, and switches on. The caller has the folder's lock, and the machine keeps `lock` open until
+   * it has ended. If the server dies, the machine powers off. If this rejects, nothing is left running.
+   */
+  start(spec: MachineSpec, lock: number): Promise<Instance>;
+}

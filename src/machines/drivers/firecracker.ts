@@ -1,0 +1,142 @@
+import { spawn } from 'node:child_process';
+import { mkdir, open, realpath } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { BerthError, errorMessage } from '../../lib/errors.js';
+import { exists, removeTree } from '../../lib/files.js';
+import { finished, SYSTEM_PATH } from '../../lib/process.js';
+import { isRoot } from '../../lib/system-user.js';
+import { idRange } from '../host/id-range.js';
+import { configureNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
+import { findProgram } from '../host/requirements.js';
+import type { ImageStore } from '../images/store.js';
+import { type Driver, type MachineSpec, SSH_PORT } from './driver.js';
+import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
+import { guestFiles, kernelArguments, prepareVmDisk, VM_DISK } from './guest-files.js';
+import { KEEPER, startNetworkedCell } from './networked-cell.js';
+
+const TAP = 'tap1';
+
+/** Puts each pair of NAME PATH, up to --, into the jail's root. The mounts are private, and go when the machine does. */
+const FILL_JAIL = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 3>&-`;
+
+export async function firecrackerPrograms(): Promise<{ firecracker: string; jailer: string }> {
+  const [firecracker, jailer] = await Promise.all([findProgram('firecracker'), findProgram('jailer')]);
+  if (firecracker && jailer && isRoot()) return { firecracker: await realpath(firecracker), jailer };
+  throw new BerthError({
+    code: 'not_set_up',
+    message: isRoot()
+      ? "The programs 'firecracker' and 'jailer' are not on the server's PATH."
+      : "Firecracker's jailer needs the server to run as root.",
+    fix: "The server's operator can mend that, or set BERTH_RUNTIME=qemu.",
+  });
+}
+
+/** Everything must be set before the start, and nothing can be after it. */
+async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib }: MachineSpec): Promise<void> {
+  const bootArguments = await kernelArguments({ emulated: false, reboot: 'k' });
+  await api('PUT', '/machine-config', { vcpu_count: cpus, mem_size_mib: memoryMib });
+  await api('PUT', '/boot-source', { kernel_image_path: '/kernel', initrd_path: '/initrd', boot_args: bootArguments });
+  await api('PUT', '/drives/image', {
+    drive_id: 'image',
+    path_on_host: '/image',
+    is_root_device: false,
+    is_read_only: true,
+  });
+  // The default cache type ignores the guest's flushes.
+  await api('PUT', '/drives/disk', {
+    drive_id: 'disk',
+    path_on_host: '/disk',
+    is_root_device: false,
+    is_read_only: false,
+    cache_type: 'Writeback',
+  });
+  await api('PUT', '/network-interfaces/eth0', { iface_id: 'eth0', host_dev_name: TAP, guest_mac: VM_NETWORK.mac });
+  await api('PUT', '/actions', { action_type: 'InstanceStart' });
+}
+
+function addTap(pid: number, uid: number): Promise<void> {
+  const script = `ip tuntap add ${TAP} mode tap user ${uid}
+    ip address add ${VM_NETWORK.gateway}/24 dev ${TAP}
+    ip link set ${TAP} up
+    echo 1 >/proc/sys/net/ipv4/ip_forward
+    nft -f -`;
+  const nat =
+    'table ip berth_nat { chain leaving { type nat hook postrouting priority 100; oifname "tap0" masquerade; }; }\n';
+  return configureNetwork(pid, script, nat);
+}
+
+export function createFirecrackerDriver({ images, network }: { images: ImageStore; network: NetworkPolicy }): Driver {
+  return {
+    isolation: async () => 'a Firecracker microVM',
+    async start(spec, lock) {
+      const { firecracker, jailer } = await firecrackerPrograms();
+      const { uid, gid } = await idRange();
+      const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisk(spec)]);
+      const kernel = await images.kit(spec.kit, 'vmlinux');
+      const files = {
+        kernel,
+        initrd: join(await guestFiles(images, spec.kit), 'initrd'),
+        image,
+        disk: join(spec.folder, 'disk', VM_DISK),
+      };
+      const base = join(spec.folder, 'jail');
+      const root = join(base, basename(firecracker), spec.id, 'root');
+      await removeTree(base);
+      await mkdir(root, { recursive: true });
+
+      // The jailer must start as the host's root, so the cell only lends it a network, until the console closes.
+      const cell = await startNetworkedCell(
+        { command: ['head', '-n', '1'], prepare: (pid) => addTap(pid, uid) },
+        network,
+      );
+      const jailing = [jailer, '--id', spec.id, '--exec-file', firecracker, '--uid', `${uid}`, '--gid', `${gid}`];
+      const placing = ['--chroot-base-dir', base, '--netns', `/proc/${cell.pid}/ns/net`];
+      const cgroups = ['--cgroup-version', (await exists('/sys/fs/cgroup/cgroup.controllers')) ? '2' : '1'];
+      const filling = ['sh', '-ec', FILL_JAIL, 'sh', ...Object.entries(files).flat(), '--'];
+      const child = spawn(
+        'unshare',
+        ['--mount', '--pid', '--kill-child', ...filling, ...KEEPER, ...jailing, ...placing, ...cgroups],
+        {
+          cwd: root,
+          detached: true,
+          env: { PATH: SYSTEM_PATH },
+          stdio: ['pipe', 'pipe', 'pipe', lock],
+        },
+      );
+      const kill = (): void => void child.kill('SIGKILL');
+      // The socket's real path can be longer than a socket's path may be.
+      const opening = open(root);
+      const ended = finished(child, 'Firecracker')
+        .then(() => undefined, errorMessage)
+        .finally(async () => {
+          cell.kill();
+          await Promise.allSettled([cell.ended, opening.then((folder) => folder.close())]);
+        });
+
+      try {
+        const api = firecrackerApi(
+          `/proc/self/fd/${(await opening).fd}/run/firecracker.socket`,
+          () => child.exitCode === null,
+        );
+        await configureAndStart(api, spec);
+        const { stdin: input, stdout: output } = child;
+        if (!input || !output) throw new Error('Firecracker has no console');
+        return {
+          console: { input, output },
+          restored: false,
+          dialSsh: () => cell.dialer.dial([VM_NETWORK.guest], SSH_PORT),
+          setPaused: (paused) => api('PATCH', '/vm', { state: paused ? 'Paused' : 'Resumed' }),
+          kill,
+          ended,
+        };
+      } catch (error) {
+        const exited = child.exitCode !== null;
+        kill();
+        child.stdout?.resume();
+        const said = await ended;
+        const message = `The machine did not start: ${exited && said ? said : errorMessage(error)}`;
+        throw new BerthError({ code: 'boot_failed', message, fix: "The server's operator can run: berth doctor" });
+      }
+    },
+  };
+}

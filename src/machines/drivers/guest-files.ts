@@ -1,0 +1,62 @@
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync } from 'node:fs';
+import { chmod, mkdir, readFile, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ifPresent, packagePath, removeTree } from '../../lib/files.js';
+import { runTool } from '../../lib/process.js';
+import { runInCell } from '../host/cell.js';
+import { jail } from '../host/jail.js';
+import type { ImageStore } from '../images/store.js';
+import type { MachineSpec } from './driver.js';
+
+const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
+  (name) => [name, readFileSync(packagePath('templates/guest', name))] as const,
+);
+
+/** The scripts come from the running version of Berth, not from a machine's image, so an upgrade reaches every machine. */
+export const SCRIPTS_ID = createHash('sha256').update(SCRIPTS.flat().join()).digest('hex').slice(0, 12);
+
+/** A folder with the guest's `scripts`, and an `initrd` that is the kit's with those added. */
+export function guestFiles(images: ImageStore, kit: string): Promise<string> {
+  return images.derived(kit, `guest-${SCRIPTS_ID}`, async (folder) => {
+    const added = join(folder, 'added');
+    for (const scripts of [join(folder, 'scripts'), join(added, '.berth/scripts')]) {
+      await mkdir(scripts, { recursive: true });
+      for (const [name, content] of SCRIPTS) await writeFile(join(scripts, name), content);
+    }
+    await runTool('chmod', ['-R', 'a+rx', '.'], { cwd: folder });
+    // The kernel unpacks archives that are laid end to end.
+    const script = 'cat "$1" >../initrd; find . -mindepth 1 | cpio -o -H newc -R 0:0 --quiet >>../initrd; sync -f .';
+    await runTool('sh', ['-ec', script, 'sh', await images.kit(kit, 'initrd')], { cwd: added });
+    await chmod(join(folder, 'initrd'), 0o644);
+    await removeTree(added);
+  });
+}
+
+/** A virtual machine's own disk: a sparse ext4 file that the guest lays over its image. The host never reads inside it. */
+export const VM_DISK = 'disk.ext4';
+
+export async function prepareVmDisk({ folder, diskMib }: MachineSpec): Promise<void> {
+  const disk = join(folder, 'disk');
+  if (((await ifPresent(stat(join(disk, VM_DISK))))?.size ?? 0) >= diskMib * 2 ** 20) return;
+  const script = `cd /mnt/disk
+    if [ ! -e ${VM_DISK} ]; then
+      mke2fs -q -F -t ext4 -b 4096 -m 0 -J size=16 -E lazy_itable_init,lazy_journal_init new $1M
+      mv new ${VM_DISK}
+    fi
+    truncate -s ">$1M" ${VM_DISK}
+    sync ${VM_DISK} .`;
+  await runInCell({
+    mounts: { disk },
+    command: [...jail({ write: ['disk'] }), 'sh', '-ec', script, 'sh', `${diskMib}`],
+  });
+}
+
+/** `reboot` is how the guest resets, which each hypervisor takes as its cue to exit. */
+export async function kernelArguments({ emulated, reboot }: { emulated: boolean; reboot: 'k' | 't' }): Promise<string> {
+  const common = `console=ttyS0 quiet panic=-1 reboot=${reboot} rdinit=/.berth/scripts/vm-init init_on_alloc=0 page_reporting.page_reporting_order=4`;
+  if (!emulated) return common;
+  // Under emulation the kernel's own timing of the clock fails now and then, and the boot hangs.
+  const mhz = Number(/^cpu MHz\s*: ([\d.]+)/m.exec(await readFile('/proc/cpuinfo', 'utf8'))?.[1] ?? 2000);
+  return `${common} tsc=reliable no_timer_check tsc_early_khz=${Math.round(mhz * 1000)} mitigations=off cryptomgr.notests`;
+}

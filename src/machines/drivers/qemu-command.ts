@@ -1,0 +1,58 @@
+import { FIRST_DESCRIPTOR } from '../host/cell.js';
+import { jail } from '../host/jail.js';
+import { VM_NETWORK } from '../host/network.js';
+import { type Size, SSH_PORT } from './driver.js';
+import { kernelArguments, VM_DISK } from './guest-files.js';
+
+export const QEMU = 'qemu-system-x86_64';
+export const QMP_DESCRIPTOR = FIRST_DESCRIPTOR;
+/** The snapshot to start from. */
+export const STATE_DESCRIPTOR = FIRST_DESCRIPTOR + 1;
+
+/** The cache of translated code under emulation. QEMU's default would let it grow to 1 GiB. */
+const TRANSLATION_CACHE_MIB = 64;
+
+/** QEMU in a jail, for a cell with the mounts kernel, initrd, image and disk. A snapshot fits only the command that made it. */
+export async function qemuCommand(
+  { cpus, memoryMib }: Pick<Size, 'cpus' | 'memoryMib'>,
+  kvm: boolean,
+): Promise<string[]> {
+  const { range, gateway, guest, mac } = VM_NETWORK;
+  const drive = (id: string, options: string): string[] => [
+    '-drive',
+    `id=${id},if=none,format=raw,${options}`,
+    '-device',
+    `virtio-blk-device,drive=${id}`,
+  ];
+  return [
+    ...jail({
+      read: ['kernel', 'initrd', 'image'],
+      write: ['disk'],
+      more: kvm ? ['--dev-bind', '/dev/kvm', '/dev/kvm'] : [],
+    }),
+    ...[QEMU, '-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
+    ...['-sandbox', 'on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny'],
+    ...['-machine', 'microvm,rtc=on', '-smp', `${cpus}`, '-m', `${memoryMib}`],
+    // Emulated AVX is slower than the code that programs use without it.
+    ...(kvm
+      ? ['-accel', 'kvm', '-cpu', 'host']
+      : ['-accel', `tcg,tb-size=${TRANSLATION_CACHE_MIB}`, '-cpu', 'Nehalem']),
+    ...[
+      '-kernel',
+      '/mnt/kernel',
+      '-initrd',
+      '/mnt/initrd',
+      '-append',
+      await kernelArguments({ emulated: !kvm, reboot: 't' }),
+    ],
+    ...['-global', 'virtio-mmio.force-legacy=false', '-device', 'virtio-balloon-device,free-page-reporting=on'],
+    ...drive('image', 'file=/mnt/image,readonly=on,file.locking=off'),
+    ...drive('disk', `file=/mnt/disk/${VM_DISK},discard=unmap,werror=report`),
+    ...[
+      '-netdev',
+      `user,id=net,ipv6=off,net=${range},host=${gateway},hostfwd=tcp:127.0.0.1:${SSH_PORT}-${guest}:${SSH_PORT}`,
+    ],
+    ...['-device', `virtio-net-device,netdev=net,mac=${mac}`],
+    ...['-chardev', `socket,id=qmp,fd=${QMP_DESCRIPTOR}`, '-mon', 'chardev=qmp,mode=control'],
+  ];
+}

@@ -1,0 +1,88 @@
+import { join } from 'node:path';
+import type { Writable } from 'node:stream';
+import { FIRST_DESCRIPTOR } from '../host/cell.js';
+import { enforceCaps, removeCaps } from '../host/cgroup.js';
+import { capabilities, FILE_CAPABILITIES } from '../host/jail.js';
+import type { NetworkPolicy } from '../host/network.js';
+import { seccompFilter } from '../host/seccomp.js';
+import type { ImageStore } from '../images/store.js';
+import { type Driver, SSH_PORT } from './driver.js';
+import { guestFiles } from './guest-files.js';
+import { startNetworkedCell } from './networked-cell.js';
+
+const MAX_PROCESSES = 1024;
+
+/** Enough for apt and sshd. Without SYS_ADMIN and NET_ADMIN, the guest can change neither its mounts nor its firewall. */
+const ROOT_CAPABILITIES = [
+  ...FILE_CAPABILITIES,
+  'SETUID',
+  'SETGID',
+  'SETPCAP',
+  'KILL',
+  'SYS_CHROOT',
+  'NET_BIND_SERVICE',
+];
+
+/** Lays the disk over the image. Bubblewrap would follow a link at a mount point, so the tenant may leave none there. */
+const MOUNT_ROOT = `mkdir -p root disk/upper disk/work
+  mount -n -t overlay -o userxattr,lowerdir=image/root,upperdir=disk/upper,workdir=disk/work root root
+  for folder in root/dev root/proc root/run root/.berth; do
+    [ -d $folder ] && [ ! -L $folder ] || { rm -f $folder && mkdir $folder; }
+  done
+  exec "$@" 2>&1`;
+
+export function createSandboxDriver({ images, network }: { images: ImageStore; network: NetworkPolicy }): Driver {
+  return {
+    isolation: async () => "a sandbox, which shares the host's kernel",
+    async start({ id, hostname, folder, image, kit, cpus, memoryMib }, lock) {
+      const mounts = {
+        image: await images.tree(image),
+        tools: await images.kit(kit, 'tools'),
+        scripts: join(await guestFiles(images, kit), 'scripts'),
+        disk: join(folder, 'disk'),
+      };
+      const command = [
+        ...['sh', '-ec', MOUNT_ROOT, 'sh', 'prlimit', `--nproc=${MAX_PROCESSES}`, '--core=0'],
+        ...[
+          'bwrap',
+          '--unshare-pid',
+          '--as-pid-1',
+          '--unshare-uts',
+          '--unshare-cgroup-try',
+          '--new-session',
+          '--hostname',
+          hostname,
+        ],
+        ...['--bind', '/mnt/root', '/', '--proc', '/proc', '--dev', '/dev', '--chdir', '/'],
+        ...[
+          '--perms',
+          '1777',
+          '--size',
+          `${memoryMib * 2 ** 19}`,
+          '--tmpfs',
+          '/dev/shm',
+          '--size',
+          `${2 ** 26}`,
+          '--tmpfs',
+          '/run',
+        ],
+        ...['--size', '4096', '--tmpfs', '/.berth', '--ro-bind', '/mnt/scripts', '/.berth/scripts'],
+        ...['--ro-bind', '/mnt/tools/bin', '/.berth/bin', '--ro-bind', '/mnt/tools/lib', '/.berth/lib'],
+        ...[...capabilities(ROOT_CAPABILITIES), '--seccomp', `${FIRST_DESCRIPTOR}`],
+        ...['/.berth/bin/sh', '/.berth/scripts/supervise', 'sandbox'],
+      ];
+      const prepare = (pid: number): Promise<void> =>
+        enforceCaps(id, pid, { cpus, memoryMib, processes: MAX_PROCESSES });
+      const cell = await startNetworkedCell({ mounts, command, lock, descriptors: ['pipe'], prepare }, network);
+      ((cell.child.stdio as unknown[])[FIRST_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
+      cell.dialer.warm();
+      return {
+        ...cell,
+        restored: false,
+        dialSsh: () => cell.dialer.dial(['127.0.0.1'], SSH_PORT),
+        dialDirect: (port) => cell.dialer.dial(['::1', '127.0.0.1'], port),
+        ended: cell.ended.finally(() => removeCaps(id)),
+      };
+    },
+  };
+}

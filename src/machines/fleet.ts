@@ -1,0 +1,174 @@
+import type { Logger } from 'pino';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue, createSlots } from '../lib/queue.js';
+import { formatMib } from '../lib/units.js';
+import type { Drivers } from './drivers/drivers.js';
+import type { Folders } from './folders.js';
+import type { GuestConsole } from './guest/console.js';
+import { bootGuest, type Guest } from './guest/guest.js';
+import { checkHost } from './host/requirements.js';
+import { type Machine, type MachineRecords, machineRemoved } from './records.js';
+import { hostMemoryMib, sizeOf } from './sizes.js';
+
+const PARALLEL_BOOTS = 4;
+/** A machine that ends by itself is started again, unless it has done so this often within the window. */
+const MAX_RESTARTS = 3;
+const RESTART_WINDOW_MS = 300_000;
+
+export type MachineState = 'starting' | 'running' | 'stopping' | 'stopped' | 'failed';
+
+/** What this server knows of a machine since it started. */
+export interface Presence {
+  state: MachineState;
+  guest?: Guest;
+  /** Its last console, which outlasts the guest. */
+  console?: GuestConsole;
+  error?: string;
+  memoryMib: number;
+  restarts: number[];
+}
+
+/** What can be done to a machine by whoever has its turn. */
+export interface Controls {
+  machine: Machine;
+  guest: Guest | undefined;
+  /** Boots it, or takes on a guest that is already up. */
+  powerOn(signal: AbortSignal, booted?: Guest): Promise<Guest>;
+  /** `abruptly` is for a disk that is about to be removed. */
+  powerOff(abruptly?: boolean): Promise<void>;
+}
+
+/** The machines that run on this server. */
+export interface Fleet {
+  presence(id: string): Readonly<Presence> | undefined;
+  /** Runs `task` once earlier work on the same machine has ended. */
+  withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T>;
+  /** The guest, which is started if need be, and from then on is meant to stay running. */
+  start(id: string, signal: AbortSignal): Promise<Guest>;
+  forget(id: string): void;
+  /** Adds a step to every start, after the guest is up and before any user gets in. */
+  onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
+  /** Powers everything off, and leaves what should be running on record for the next server. */
+  close(): Promise<void>;
+}
+
+interface Options {
+  records: MachineRecords;
+  drivers: Drivers;
+  folders: Folders;
+  limits: Limits;
+  log: Logger;
+  /** Aborts when the server is stopping. */
+  signal: AbortSignal;
+}
+
+export function createFleet({ records, drivers, folders, limits, log, signal: closing }: Options): Fleet {
+  const presences = new Map<string, Presence>();
+  const steps: Parameters<Fleet['onStart']>[0][] = [];
+  const turns = createKeyedQueue();
+  const boots = createSlots(PARALLEL_BOOTS);
+
+  function admit({ id, memory_mib: memoryMib }: Machine): Presence {
+    const taken = [...presences.values()].reduce((sum, each) => sum + each.memoryMib, 0);
+    const presence = presences.get(id) ?? { state: 'stopped', memoryMib: 0, restarts: [] };
+    presences.set(id, presence);
+    if (taken + memoryMib > hostMemoryMib()) {
+      const message = `The host has ${formatMib(Math.max(0, hostMemoryMib() - taken))} of memory left for machines, and this one needs ${formatMib(memoryMib)}.`;
+      throw new BerthError({ code: 'host_full', message, fix: 'Stop another machine, or make this one smaller.' });
+    }
+    return Object.assign(presence, { state: 'starting', memoryMib, error: undefined });
+  }
+
+  async function boot(machine: Machine, signal: AbortSignal): Promise<Guest> {
+    const { id, image, kit, name, runtime } = machine;
+    const spec = { id, image, kit, hostname: name ?? 'run', folder: folders.path(id), ...sizeOf(machine) };
+    await checkHost();
+    const release = await boots.take();
+    const either = AbortSignal.any([signal, closing]);
+    return bootGuest({ driver: drivers[runtime], spec, timeoutSeconds: limits.bootTime, signal: either }).finally(
+      release,
+    );
+  }
+
+  /** Follows up a machine that ended without being told to. */
+  async function afterOwnEnd(presence: Presence, { machine, guest, powerOn }: Controls): Promise<void> {
+    if (guest || machine.wanted !== 'running' || machine.name === null) return;
+    const said = presence.console?.lines.findLast(({ line }) => line.startsWith('berth: '))?.line;
+    if (said === 'berth: powering off') return void (await records.update(machine.id, { wanted: 'stopped' }));
+    presence.restarts = [...presence.restarts.filter((at) => at > Date.now() - RESTART_WINDOW_MS), Date.now()];
+    if (presence.restarts.length <= MAX_RESTARTS) await powerOn(closing);
+    else Object.assign(presence, { state: 'failed', error: 'It kept ending by itself.' });
+  }
+
+  function watch(id: string, presence: Presence, guest: Guest): void {
+    void guest.ended.then(async (failure) => {
+      const expected = presence.state !== 'running' || closing.aborted;
+      Object.assign(presence, { state: 'stopped', guest: undefined, memoryMib: 0 });
+      if (expected) return;
+      if (failure) log.warn({ id, reason: failure }, 'a machine ended by itself');
+      await withTurn(id, (controls) => afterOwnEnd(presence, controls)).catch((error: unknown) =>
+        log.warn({ id, reason: errorMessage(error) }, 'a machine was not started again'),
+      );
+    });
+  }
+
+  async function powerOn(id: string, signal: AbortSignal, booted: Guest | undefined): Promise<Guest> {
+    let guest = booted;
+    try {
+      closing.throwIfAborted();
+      const machine = await records.reload(id);
+      const presence = admit(machine);
+      guest ??= await boot(machine, signal);
+      for (const step of steps) await step(machine, guest);
+      watch(id, Object.assign(presence, { state: 'running', guest, console: guest.console }), guest);
+      return guest;
+    } catch (error) {
+      guest?.kill();
+      await guest?.ended;
+      const outcome = signal.aborted ? { state: 'stopped' } : { state: 'failed', error: errorMessage(error) };
+      Object.assign(presences.get(id) ?? {}, { ...outcome, memoryMib: 0 });
+      throw error;
+    }
+  }
+
+  async function powerOff(id: string, abruptly = false): Promise<void> {
+    const presence = presences.get(id);
+    const guest = presence?.guest;
+    if (presence) Object.assign(presence, { state: guest ? 'stopping' : 'stopped', error: undefined });
+    if (abruptly) guest?.kill();
+    await guest?.stop();
+  }
+
+  function withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T> {
+    return turns.run(id, async () =>
+      task({
+        machine: await records.reload(id),
+        guest: presences.get(id)?.guest,
+        powerOn: (signal, booted) => powerOn(id, signal, booted),
+        powerOff: (abruptly) => powerOff(id, abruptly),
+      }),
+    );
+  }
+
+  return {
+    withTurn,
+    presence: (id) => presences.get(id),
+    forget: (id) => void presences.delete(id),
+    onStart: (step) => void steps.push(step),
+    async start(id, signal) {
+      const presence = presences.get(id);
+      if (presence?.guest && presence.state === 'running') return presence.guest;
+      return withTurn(id, async ({ machine, guest, powerOn }) => {
+        if (machine.wanted === 'removing') throw machineRemoved();
+        const running = guest ?? (await powerOn(signal));
+        if (machine.wanted === 'stopped') await records.update(id, { wanted: 'running' });
+        return running;
+      });
+    },
+    async close() {
+      await Promise.all([...presences.keys()].map((id) => turns.run(id, () => powerOff(id))));
+      await turns.idle();
+    },
+  };
+}

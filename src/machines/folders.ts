@@ -1,0 +1,61 @@
+import { join } from 'node:path';
+import { withFileLock } from '../lib/file-lock.js';
+import { exists, removeTree, syncPath } from '../lib/files.js';
+import { runInCell } from './host/cell.js';
+import { removeCaps } from './host/cgroup.js';
+import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
+
+/** Where machines and snapshots keep their files: a private folder for each, with its disk in `disk`. */
+export interface Folders {
+  root: string;
+  path(id: string): string;
+  create(id: string): Promise<string>;
+  /** Copies a disk into a folder that has none. It shares blocks where the file system can, and keeps holes. */
+  copyDisk(from: string, to: string, signal: AbortSignal): Promise<void>;
+  /** What a disk really takes up on the host. */
+  usedMib(id: string): Promise<number>;
+  /** Waits for whatever still runs from the folder to end, and removes it. */
+  remove(id: string): Promise<void>;
+}
+
+export function createFolders({ data }: { data: string }): Folders {
+  const root = join(data, 'machines');
+  const path = (id: string): string => join(root, id);
+  const disk = (id: string): string => join(path(id), 'disk');
+
+  return {
+    root,
+    path,
+    async create(id) {
+      await makeOpenFolder(disk(id));
+      await Promise.all([path(id), root].map(syncPath));
+      return path(id);
+    },
+    async copyDisk(from, to, signal) {
+      // A sandbox's `work` is scratch space, and files can vanish under the copy while it runs.
+      const script = `cd /mnt/from
+        for part in *; do
+          [ "$part" = work ] || [ ! -e "$part" ] || cp -a --reflink=auto "$part" /mnt/to 2>/tmp/errors ||
+            ! grep -v 'No such file' /tmp/errors >&2 || exit 1
+        done
+        sync -f /mnt/to`;
+      const command = [...jail({ read: ['from'], write: ['to'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
+      await runInCell({ mounts: { from: disk(from), to: disk(to) }, command, signal });
+    },
+    async usedMib(id) {
+      if (!(await exists(disk(id)))) return 0;
+      const command = [
+        ...jail({ read: ['disk'], allow: FILE_CAPABILITIES }),
+        'sh',
+        '-c',
+        'du -sm /mnt/disk 2>/dev/null || true',
+      ];
+      return Number.parseInt(await runInCell({ mounts: { disk: disk(id) }, command }), 10) || 0;
+    },
+    async remove(id) {
+      if (!(await exists(path(id)))) return;
+      await withFileLock(join(path(id), 'lock'), undefined, () => removeOpenFolder(disk(id)));
+      await Promise.all([removeTree(path(id)), removeCaps(id)]);
+    },
+  };
+}

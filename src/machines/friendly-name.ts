@@ -1,0 +1,14 @@
+import { randomInt } from 'node:crypto';
+
+const QUALITIES =
+  `amber bold brisk calm clear coral deep early fair fleet gentle glad hardy keen light lively lucky merry misty nimble
+  proud quiet rapid salty silver snug steady sunny swift tidy trusty windy`.split(/\s+/);
+const THINGS =
+  `anchor bay beacon buoy canoe cove cutter dinghy dock dolphin ferry gull harbor heron island jetty kayak keel ketch lagoon
+  mast otter pier puffin reef rudder seal skiff sloop tern tide yawl`.split(/\s+/);
+
+/** Such as `brisk-otter`. Later tries add a number, for when the short ones are used up. */
+export function friendlyName(tries: number): string {
+  const words = [QUALITIES, THINGS].map((list) => list[randomInt(list.length)]).join('-');
+  return tries < 3 ? words : `${words}-${randomInt(10, 10_000)}`;
+}

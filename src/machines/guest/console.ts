@@ -1,0 +1,112 @@
+import { EventEmitter } from 'node:events';
+import { StringDecoder } from 'node:string_decoder';
+import { aborted } from '../../lib/queue.js';
+import type { Instance } from '../drivers/driver.js';
+
+const LINES_KEPT = 1000;
+const MAX_LINE_LENGTH = 1000;
+/** A guest that floods its console is read slowly, and so made to wait, rather than costing the server its time. */
+const BYTES_PER_PAUSE = 64_000;
+const PAUSE_MS = 250;
+
+/** What the guest scripts and sshd say to the server, and the kernel's alarm that a microVM has no PCI bus. */
+const PROTOCOL =
+  /^(berth: (waiting|renamed|synced)|debug\d: .*|.*Server listening on .*|Received signal 15.*|.*PCI: Fatal: No config space.*|)$/;
+
+export interface ConsoleLine {
+  at: string;
+  line: string;
+}
+
+export interface GuestConsole {
+  /** The most recent, oldest first. */
+  lines: ConsoleLine[];
+  events: EventEmitter<{ line: [] }>;
+  ended: Promise<unknown>;
+  send(...lines: string[]): void;
+  /** Resolves at the next line that contains `text`. It rejects if the machine ends first. */
+  expect(text: string, signal: AbortSignal): Promise<void>;
+}
+
+export function openConsole({ console: { input, output }, ended }: Pick<Instance, 'console' | 'ended'>): GuestConsole {
+  const lines: ConsoleLine[] = [];
+  const events = new EventEmitter<{ line: [] }>().setMaxListeners(0);
+  const watchers = new Set<(line: string) => void>();
+  const decoder = new StringDecoder();
+  let partial = '';
+  let unpaused = 0;
+
+  function take(line: string): void {
+    for (const watch of watchers) watch(line);
+    if (PROTOCOL.test(line)) return;
+    const entry = { at: new Date().toISOString(), line };
+    if (lines.push(entry) > LINES_KEPT) lines.shift();
+    events.emit('line');
+  }
+
+  output.on('data', (chunk: Buffer) => {
+    const pieces = (partial + decoder.write(chunk)).split('\n');
+    partial = (pieces.pop() ?? '').slice(0, MAX_LINE_LENGTH);
+    for (const piece of pieces.slice(-LINES_KEPT)) take(piece.slice(0, MAX_LINE_LENGTH).trimEnd());
+    unpaused += chunk.length;
+    if (unpaused < BYTES_PER_PAUSE) return;
+    unpaused = 0;
+    output.pause();
+    setTimeout(() => output.resume(), PAUSE_MS);
+  });
+
+  return {
+    lines,
+    events,
+    ended,
+    send: (...sent) => void input.write(`${sent.join('\n')}\n`),
+    expect: (text, signal) =>
+      new Promise((resolve, reject) => {
+        const settle = (error?: unknown): void => {
+          watchers.delete(watch);
+          signal.removeEventListener('abort', abort);
+          if (error) reject(error);
+          else resolve();
+        };
+        const watch = (line: string): void => (line.includes(text) ? settle() : undefined);
+        const abort = (): void => settle(signal.reason);
+        if (signal.aborted) return abort();
+        watchers.add(watch);
+        signal.addEventListener('abort', abort);
+        void ended.then((failure) => settle(new Error(failure ?? 'the machine ended')));
+      }),
+  };
+}
+
+/** The last `count` lines. With a signal, also each new one until that aborts or the machine ends. A slow reader misses some. */
+export async function* followConsole(
+  { lines, events, ended }: GuestConsole,
+  count: number,
+  signal?: AbortSignal,
+): AsyncGenerator<ConsoleLine> {
+  let wake = (): void => {};
+  let over = !signal;
+  let last = lines.at(-count - 1);
+  const nudge = (): void => wake();
+  void Promise.race([ended, signal && aborted(signal)]).then(() => {
+    over = true;
+    wake();
+  });
+  events.on('line', nudge);
+  try {
+    for (;;) {
+      const next = lines[last ? lines.lastIndexOf(last) + 1 : 0];
+      if (next && !signal?.aborted) {
+        last = next;
+        yield next;
+      } else if (over) return;
+      else {
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      }
+    }
+  } finally {
+    events.off('line', nudge);
+  }
+}

@@ -1,0 +1,174 @@
+import { randomBytes } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Duplex } from 'node:stream';
+import { BerthError, errorMessage } from '../../lib/errors.js';
+import { withFileLock } from '../../lib/file-lock.js';
+import { ifPresent, writeDurably } from '../../lib/files.js';
+import { generateKeyPair, type KeyPair } from '../../lib/ssh-keys.js';
+import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
+import { type GuestConsole, openConsole } from './console.js';
+import { type GuestProcess, type Link, openLink, type ProcessRequest } from './link.js';
+
+const NUDGE_MS = 50;
+const STOP_TIMEOUT_MS = 20_000;
+const ORDER_TIMEOUT_MS = 10_000;
+const CLOCK_CHECK_MS = 300_000;
+const LINES_SHOWN = 10;
+
+/** A running machine, whatever its driver. */
+export interface Guest extends Pick<Link, 'start' | 'dial' | 'offer'>, Pick<Instance, 'kill' | 'ended'> {
+  console: GuestConsole;
+  /** Changes the hostname. A sandbox's follows at its next start. */
+  rename(name: string): Promise<void>;
+  /** Runs `task` with the disk flushed and, where the driver can, held still. */
+  whileStill<T>(task: () => Promise<T>): Promise<T>;
+  /** Asks it to power off, and kills it if it does not. */
+  stop(): Promise<void>;
+}
+
+interface BootOptions {
+  driver: Driver;
+  spec: MachineSpec;
+  timeoutSeconds: number;
+  signal: AbortSignal;
+}
+
+/** Made on the host and given to the guest, so that the first connection has a key to check. It is not on the disk, and so not copied. */
+async function hostKeyOf(folder: string): Promise<KeyPair> {
+  const path = join(folder, 'host-key.json');
+  const stored = await ifPresent(readFile(path, 'utf8'));
+  if (stored) return JSON.parse(stored) as KeyPair;
+  const pair = generateKeyPair();
+  await writeDurably(path, JSON.stringify(pair));
+  return pair;
+}
+
+async function introduce(
+  instance: Instance,
+  console: GuestConsole,
+  settings: Record<string, string>,
+  signal: AbortSignal,
+): Promise<void> {
+  const nudge = instance.restored ? setInterval(() => console.send(''), NUDGE_MS) : undefined;
+  await console.expect('berth: waiting', signal).finally(() => clearInterval(nudge));
+  const all = { ...settings, seed: randomBytes(64).toString('hex'), time: `${Date.now()}` };
+  console.send(...Object.entries(all).map(([name, value]) => `${name} ${value.replaceAll('\n', '\\n')}`), 'go');
+  await console.expect('Server listening on', signal);
+}
+
+function asGuest(
+  instance: Instance,
+  console: GuestConsole,
+  connect: () => Promise<Link>,
+): Guest & { link(): Promise<Link> } {
+  const offers = new Map<number, Parameters<Link['offer']>[1]>();
+  let current: Promise<Link> | undefined;
+
+  /** The user is root, and may well kill sshd. The supervisor starts another, and the next use connects to that. */
+  function link(): Promise<Link> {
+    const forget = (): void => {
+      current = undefined;
+    };
+    current ??= connect().then(
+      async (fresh) => {
+        void fresh.closed.then(forget);
+        await Promise.allSettled([...offers].map(([port, serve]) => fresh.offer(port, serve)));
+        return fresh;
+      },
+      (error: unknown) => {
+        forget();
+        throw new BerthError({
+          code: 'unreachable',
+          message: `The machine does not answer (${errorMessage(error)}).`,
+          fix: 'Try again, or restart it.',
+        });
+      },
+    );
+    return current;
+  }
+
+  const start = async (request: ProcessRequest): Promise<GuestProcess> => (await link()).start(request);
+  const setClock = (): void => console.send(`time ${Date.now()}`);
+  const clock = setInterval(setClock, CLOCK_CHECK_MS);
+  void instance.ended.then(() => clearInterval(clock));
+
+  return {
+    link,
+    start,
+    console,
+    kill: instance.kill,
+    ended: instance.ended,
+    dial: async (port): Promise<Duplex> => instance.dialDirect?.(port) ?? (await link()).dial(port),
+    async offer(port, serve) {
+      await (await link()).offer(port, serve);
+      offers.set(port, serve);
+    },
+    async rename(name) {
+      console.send(`name ${name}`);
+      // A guest that has broken its own supervisor keeps its old hostname, and that harms nobody else.
+      await console.expect('berth: renamed', AbortSignal.timeout(ORDER_TIMEOUT_MS)).catch(() => {});
+    },
+    async whileStill(task) {
+      if (!instance.setPaused) return task();
+      console.send('sync');
+      await console.expect('berth: synced', AbortSignal.timeout(STOP_TIMEOUT_MS)).catch(() => {});
+      await instance.setPaused(true);
+      try {
+        return await task();
+      } finally {
+        await instance.setPaused(false);
+        setClock();
+      }
+    },
+    async stop() {
+      console.send('poweroff');
+      const timer = setTimeout(instance.kill, STOP_TIMEOUT_MS);
+      await instance.ended;
+      clearTimeout(timer);
+    },
+  };
+}
+
+/** Starts a machine, and resolves once commands can run in it. If it rejects, nothing is left running. */
+export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOptions): Promise<Guest> {
+  const [hostKey, clientKey] = [await hostKeyOf(spec.folder), generateKeyPair()];
+  // The lock is the machine's for as long as it runs, so this waits for one that a killed server left shutting down.
+  const instance = await withFileLock(join(spec.folder, 'lock'), signal, (lock) => driver.start(spec, lock.descriptor));
+  const console = openConsole(instance);
+  const guest = asGuest(instance, console, async () =>
+    openLink({ socket: await instance.dialSsh(), hostKey, clientKey }),
+  );
+
+  const deadline = new AbortController();
+  const giveUp = (): void => {
+    deadline.abort(new Error(`it was not up after ${timeoutSeconds} seconds`));
+    instance.kill();
+  };
+  const timer = setTimeout(giveUp, timeoutSeconds * 1000);
+  signal.addEventListener('abort', giveUp);
+  try {
+    signal.throwIfAborted();
+    const identity = { name: spec.hostname, id: spec.id.replaceAll('-', '') };
+    const keys = { host_key: hostKey.private, host_public_key: hostKey.public, client_key: clientKey.public };
+    await introduce(instance, console, { ...identity, ...keys }, deadline.signal);
+    await guest.link();
+    return guest;
+  } catch (error) {
+    instance.kill();
+    await instance.ended;
+    signal.throwIfAborted();
+    throw new BerthError({
+      code: 'boot_failed',
+      message: `The machine did not start: ${errorMessage(deadline.signal.reason ?? error)}.`,
+      details:
+        console.lines.length > 0
+          ? ['The last lines on its console:', ...console.lines.slice(-LINES_SHOWN).map(({ line }) => `  ${line}`)]
+          : [],
+      fix: "Try again. If it keeps happening, the server's operator can run: berth doctor",
+    });
+  } finally {
+    clearTimeout(timer);
+    signal.removeEventListener('abort', giveUp);
+  }
+}

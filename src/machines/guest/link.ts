@@ -1,0 +1,150 @@
+import type { Socket } from 'node:net';
+import type { Duplex, Readable, Writable } from 'node:stream';
+import ssh2, { type Client, type ClientChannel, type PseudoTtyOptions } from 'ssh2';
+import { randomName } from '../../lib/files.js';
+import { signalNumber } from '../../lib/process.js';
+import { aborted } from '../../lib/queue.js';
+import { channelStream } from '../../lib/ssh-channel.js';
+import type { KeyPair } from '../../lib/ssh-keys.js';
+
+const HANDSHAKE_TIMEOUT_MS = 120_000;
+const SIGNAL_TIMEOUT_MS = 10_000;
+/** What ssh itself exits with when the connection is lost. */
+const LOST = 255;
+
+export interface ProcessRequest {
+  /** For the user's shell. With neither this nor `subsystem`, a login shell. */
+  command?: string;
+  subsystem?: string;
+  env?: Record<string, string>;
+  pty?: PseudoTtyOptions;
+}
+
+export interface GuestProcess {
+  stdin: Writable;
+  stdout: Readable;
+  stderr: Readable;
+  resize(columns: number, rows: number): void;
+  signal(name: string): void;
+  /** Hangs up, as closing a terminal does. */
+  close(): void;
+  /** Resolves once both outputs have been read to their end. A death by signal gives 128 and its number. Aborting hangs up. */
+  wait(signal: AbortSignal): Promise<number>;
+}
+
+/** One SSH connection to a guest's sshd. */
+export interface Link {
+  start(request: ProcessRequest): Promise<GuestProcess>;
+  /** Connects to a port on the guest's loopback. */
+  dial(port: number): Promise<Duplex>;
+  /** Listens on the guest's loopback, and hands over each connection made there. */
+  offer(port: number, serve: (accept: () => Duplex, reject: () => void) => void): Promise<void>;
+  closed: Promise<void>;
+}
+
+function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): GuestProcess {
+  let status = LOST;
+  channel.on('exit', (code: number | null, cause?: string) => {
+    status = code === null ? 128 + signalNumber(cause ?? '') : code & 0xff;
+  });
+  channel.on('error', () => {});
+  const ends = [channel, channel.stderr].map((stream) => new Promise((resolve) => stream.once('close', resolve)));
+  const close = (): void => {
+    channel.close();
+    for (const stream of [channel, channel.stderr]) stream.unpipe().resume();
+  };
+  return {
+    close,
+    stdin: channel,
+    stdout: channel,
+    stderr: channel.stderr,
+    resize: (columns, rows) => void channel.setWindow(rows, columns, 0, 0),
+    signal,
+    async wait(hangUp) {
+      await Promise.race([Promise.all(ends), aborted(hangUp)]);
+      close();
+      return status;
+    },
+  };
+}
+
+/** Sends signals to the command with this id, one at a time. */
+function signaller(client: Client, id: string): GuestProcess['signal'] {
+  const pending = new Set<string>();
+  let last = Promise.resolve();
+  async function send(name: string): Promise<void> {
+    pending.delete(name);
+    const helper = await start(client, { command: `/.berth/bin/sh /.berth/scripts/signal ${id} ${name}` });
+    for (const output of [helper.stdout, helper.stderr]) output.resume();
+    await helper.wait(AbortSignal.timeout(SIGNAL_TIMEOUT_MS));
+  }
+  return (name) => {
+    if (signalNumber(`SIG${name}`) === 0 || pending.has(name)) return;
+    pending.add(name);
+    // If the connection has gone, so has the command.
+    last = last.then(() => send(name)).catch(() => {});
+  };
+}
+
+function start(client: Client, { command, subsystem, pty, ...request }: ProcessRequest): Promise<GuestProcess> {
+  const id = randomName();
+  const env = { ...request.env, BERTH_SESSION: id };
+  return new Promise((resolve, reject) => {
+    // The channel is wrapped at once, because its exit can be in the same packet as its opening.
+    const opened = (error: Error | undefined, channel: ClientChannel): void =>
+      error ? reject(error) : resolve(asProcess(channel, signaller(client, id)));
+    if (subsystem) client.subsys(subsystem, opened);
+    else if (command === undefined) client.shell(pty ?? false, { env }, opened);
+    else client.exec(command, { env, pty }, opened);
+  });
+}
+
+export function openLink({
+  socket,
+  hostKey,
+  clientKey,
+}: {
+  socket: Socket;
+  hostKey: KeyPair;
+  clientKey: KeyPair;
+}): Promise<Link> {
+  const client = new ssh2.Client();
+  const offered = new Map<number, Parameters<Link['offer']>[1]>();
+  const link: Link = {
+    start: (request) => start(client, request),
+    dial: (port) =>
+      new Promise((resolve, reject) => {
+        client.forwardOut('127.0.0.1', 0, 'localhost', port, (error, channel) =>
+          error ? reject(error) : resolve(channelStream(channel)),
+        );
+      }),
+    offer: (port, serve) =>
+      new Promise((resolve, reject) => {
+        offered.set(port, serve);
+        client.forwardIn('127.0.0.1', port, (error) => (error ? reject(error) : resolve()));
+      }),
+    closed: new Promise((resolve) => socket.once('close', () => resolve())),
+  };
+
+  return new Promise((resolve, reject) => {
+    client.on('tcp connection', ({ destPort }, accept, refuse) =>
+      (offered.get(destPort) ?? refuse)(() => channelStream(accept()), refuse),
+    );
+    client.on('ready', () => resolve(link));
+    client.on('error', (error) => {
+      reject(error);
+      socket.destroy();
+    });
+    client.on('close', () => reject(new Error("the guest's sshd hung up")));
+    client.connect({
+      sock: socket,
+      username: 'root',
+      privateKey: clientKey.private,
+      authHandler: ['publickey'],
+      hostVerifier: (key: Buffer) => key.toString('base64') === hostKey.public.split(' ')[1],
+      readyTimeout: HANDSHAKE_TIMEOUT_MS,
+      // A guest chooses what it sends, so nothing that it sends may be inflated.
+      algorithms: { compress: ['none'] },
+    });
+  });
+}

@@ -1,0 +1,27 @@
+import { type Network, parseNetwork } from '../../lib/networks.js';
+
+/** Not the internet: private, loopback, link-local (and so cloud metadata), carrier, benchmarking and multicast ranges. */
+const NOT_PUBLIC = [
+  ...['0.0.0.0/8', '10.0.0.0/8', '100.64.0.0/10', '127.0.0.0/8', '169.254.0.0/16', '172.16.0.0/12'],
+  ...['192.0.0.0/24', '192.168.0.0/16', '198.18.0.0/15', '224.0.0.0/3'],
+  // Azure's host agent, which has a public address.
+  '168.63.129.16',
+];
+
+export interface Rule {
+  network: Network;
+  allow: boolean;
+}
+
+/**
+ * Where a machine may connect. The first rule that matches decides, and any other IPv4 address is allowed. A range
+ * that the operator allows does not open the host's own addresses in it: only naming one by itself does.
+ */
+export function addressRules({ allowed, own }: { allowed: Network[]; own: string[] }): Rule[] {
+  const refused = (texts: string[]): Rule[] =>
+    texts.flatMap((text) => parseNetwork(text) ?? []).map((network) => ({ network, allow: false }));
+  const permitted = (single: boolean): Rule[] =>
+    allowed.filter(({ prefix }) => (prefix === 32) === single).map((network) => ({ network, allow: true }));
+  const rules = [...permitted(true), ...refused(own), ...permitted(false), ...refused(NOT_PUBLIC)];
+  return rules.filter(({ network }) => network.family === 'ipv4');
+}

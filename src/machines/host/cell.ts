@@ -1,0 +1,103 @@
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { stat } from 'node:fs/promises';
+import type { Duplex } from 'node:stream';
+import { packagePath } from '../../lib/files.js';
+import { finished, STANDARD_PATH } from '../../lib/process.js';
+import { isRoot } from '../../lib/system-user.js';
+import { idRange, mapIds } from './id-range.js';
+
+/** The first descriptor that `CellOptions.descriptors` fills. */
+export const FIRST_DESCRIPTOR = 5;
+
+export interface CellOptions {
+  /** Host paths, each of which appears at /mnt/NAME. The command starts in /mnt. */
+  mounts?: Record<string, string>;
+  command: string[];
+  env?: Record<string, string>;
+  /** Stay in the host's network namespace. Never for a tenant's code or data. */
+  hostNetwork?: boolean;
+  /** Keep the group that may open /dev/kvm. */
+  kvm?: boolean;
+  /** A file lock that stays held until the cell has ended, even if the server has not lasted that long. */
+  lock?: number;
+  descriptors?: (number | 'pipe')[];
+  /** The cell sees to its own end when the server goes. Otherwise it is killed then. */
+  outlivesServer?: boolean;
+  /** Runs once the namespaces exist and before the command does. */
+  prepare?(pid: number): Promise<void>;
+}
+
+/** A command in its own user, mount, process and network namespaces. Killing `child` ends everything inside. */
+export interface Cell {
+  child: ChildProcessWithoutNullStreams;
+  pid: number;
+  /** Settles once every process inside has gone. It rejects with the end of stderr unless the status was 0. */
+  done: Promise<void>;
+}
+
+export async function startCell(options: CellOptions): Promise<Cell> {
+  const { mounts = {}, command, env, hostNetwork, kvm, lock, descriptors = [] } = options;
+  const range = await idRange();
+  const before = [
+    ...(options.outlivesServer ? [] : ['--pdeathsig=KILL']),
+    ...(kvm && isRoot() ? [`--groups=${(await stat('/dev/kvm')).gid}`] : []),
+  ];
+  const namespaces = ['--user', '--keep-caps', '--mount', '--pid', '--mount-proc', '--kill-child', '--ipc', '--uts'];
+  const inside = [
+    'bash',
+    '--norc',
+    packagePath('templates/host/cell'),
+    ...Object.entries(mounts).flat(),
+    '--',
+    ...command,
+  ];
+  const child = spawn('setpriv', [...before, 'unshare', ...namespaces, ...(hostNetwork ? [] : ['--net']), ...inside], {
+    cwd: '/',
+    detached: true,
+    env: { PATH: STANDARD_PATH, LC_ALL: 'C', ...env },
+    stdio: ['pipe', 'pipe', 'pipe', 'pipe', lock ?? 'ignore', ...descriptors],
+  }) as ChildProcessWithoutNullStreams;
+  const done = finished(child, 'its process');
+  const handshake = (child.stdio[3] as Duplex).on('error', () => {});
+
+  try {
+    await Promise.race([once(handshake, 'data'), done]);
+    const pid = child.pid ?? 0;
+    await mapIds(pid, range);
+    await options.prepare?.(pid);
+    handshake.end(kvm ? '--keep-groups\n' : '--clear-groups\n');
+    return { child, pid, done };
+  } catch (error) {
+    child.kill('SIGKILL');
+    handshake.destroy();
+    throw error;
+  }
+}
+
+/** Runs a job in a cell, and resolves to its stdout. Aborting kills it. */
+export async function runInCell(options: CellOptions & { signal?: AbortSignal }): Promise<string> {
+  const { child, done } = await startCell(options);
+  const kill = (): void => void child.kill('SIGKILL');
+  let output = '';
+  child.stdin.end();
+  child.stdout.on('data', (chunk: Buffer) => {
+    output = (output + chunk).slice(-100_000);
+  });
+  if (options.signal?.aborted) kill();
+  options.signal?.addEventListener('abort', kill);
+  try {
+    await done;
+    return output;
+  } catch (error) {
+    options.signal?.throwIfAborted();
+    throw error;
+  } finally {
+    options.signal?.removeEventListener('abort', kill);
+  }
+}
+
+/** The command prefix that joins a cell's network namespace, with the right to configure it. */
+export function enterNetwork(pid: number): string[] {
+  return ['nsenter', `--target=${pid}`, '--net', ...(isRoot() ? [] : ['--user', '--preserve-credentials'])];
+}

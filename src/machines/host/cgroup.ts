@@ -1,0 +1,80 @@
+import { access, constants, mkdir, readFile, rmdir, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { ifPresent } from '../../lib/files.js';
+
+const ROOT = '/sys/fs/cgroup';
+const PERIOD_US = 100_000;
+
+export interface Caps {
+  memoryMib: number;
+  cpus: number;
+  processes: number;
+}
+
+/** A folder in which groups can be made, and the files there that set the caps. Later files may not exist. */
+interface Hierarchy {
+  parent: string;
+  settings(caps: Caps): [file: string, value: string | number][];
+}
+
+const bytes = (caps: Caps): number => caps.memoryMib * 2 ** 20;
+const writable = (path: string): Promise<boolean> =>
+  access(path, constants.W_OK).then(
+    () => true,
+    () => false,
+  );
+
+const VERSION_1: Record<string, Hierarchy['settings']> = {
+  memory: (caps) => [
+    ['memory.limit_in_bytes', bytes(caps)],
+    ['memory.memsw.limit_in_bytes', bytes(caps)],
+  ],
+  pids: (caps) => [['pids.max', caps.processes]],
+  cpu: (caps) => [['cpu.cfs_quota_us', caps.cpus * PERIOD_US]],
+};
+
+const version2: Hierarchy['settings'] = (caps) => [
+  ['memory.max', bytes(caps)],
+  ['memory.swap.max', 0],
+  ['pids.max', caps.processes],
+  ['cpu.max', `${caps.cpus * PERIOD_US} ${PERIOD_US}`],
+];
+
+async function hierarchies(): Promise<Hierarchy[]> {
+  const found: Hierarchy[] = [];
+  for (const line of (await readFile('/proc/self/cgroup', 'utf8')).trim().split('\n')) {
+    const [, controllers = '', path = ''] = line.split(':');
+    const own = join(ROOT, controllers, path);
+    const [settings] = controllers.split(',').flatMap((name) => VERSION_1[name] ?? []);
+    if (settings && (await writable(own))) found.push({ parent: own, settings });
+    if (controllers !== '') continue;
+    // In version 2 a group that has processes cannot limit its children, so machines usually go beside the server.
+    for (const parent of [own, dirname(own)]) {
+      const enabled = await ifPresent(readFile(join(parent, 'cgroup.subtree_control'), 'utf8'));
+      if (enabled?.includes('memory') && (await writable(parent))) return [{ parent, settings: version2 }];
+    }
+  }
+  return found;
+}
+
+export async function canEnforceCaps(): Promise<boolean> {
+  return (await hierarchies()).length > 0;
+}
+
+/** Puts a process and its children, and so all they start, under caps. Where the host gives the server no control groups it does nothing. */
+export async function enforceCaps(id: string, pid: number, caps: Caps): Promise<void> {
+  const children = await readFile(`/proc/${pid}/task/${pid}/children`, 'utf8');
+  const members = [`${pid}`, ...children.split(' ').filter(Boolean)];
+  for (const { parent, settings } of await hierarchies()) {
+    const group = join(parent, `berth-${id}`);
+    await mkdir(group, { recursive: true });
+    for (const [file, value] of settings(caps))
+      await ifPresent(writeFile(join(group, file), `${value}`, { flag: 'r+' }));
+    for (const member of members) await writeFile(join(group, 'cgroup.procs'), member);
+  }
+}
+
+/** Removes a machine's groups once its processes have gone. */
+export async function removeCaps(id: string): Promise<void> {
+  for (const { parent } of await hierarchies()) await rmdir(join(parent, `berth-${id}`)).catch(() => {});
+}

@@ -1,0 +1,74 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import type { Socket } from 'node:net';
+import { fileURLToPath } from 'node:url';
+import { SYSTEM_PATH } from '../../lib/process.js';
+import { enterNetwork } from './cell.js';
+import type { DialReply, DialRequest } from './dialer-child.js';
+
+const CHILD = fileURLToPath(new URL('./dialer-child.js', import.meta.url));
+const IDLE_MS = 10_000;
+
+/**
+ * Connects to ports inside a cell. A helper makes each connection there and passes it over, so no port is open on the
+ * host and nothing relays the bytes. The helper runs only while it is in use.
+ */
+export interface Dialer {
+  /** Starts the helper ahead of need. */
+  warm(): void;
+  dial(hosts: string[], port: number): Promise<Socket>;
+  close(): void;
+}
+
+export function createDialer(pid: number): Dialer {
+  const waiting = new Map<number, (reply: DialReply, socket?: Socket) => void>();
+  let helper: ChildProcess | undefined;
+  let idle: NodeJS.Timeout | undefined;
+  let lastId = 0;
+  let closed = false;
+
+  function stop(): void {
+    clearTimeout(idle);
+    helper?.kill('SIGKILL');
+    helper = undefined;
+    for (const [id, settle] of waiting) settle({ id, error: 'the machine has stopped' });
+  }
+
+  function running(): ChildProcess {
+    // After the cell has ended, its process id may be someone else's.
+    if (closed) throw new Error('the machine has stopped');
+    clearTimeout(idle);
+    idle = setTimeout(() => (waiting.size > 0 ? idle?.refresh() : stop()), IDLE_MS);
+    if (helper) return helper;
+    const [tool = '', ...enter] = enterNetwork(pid);
+    const child = spawn(tool, [...enter, process.execPath, '--jitless', CHILD], {
+      detached: true,
+      env: { PATH: SYSTEM_PATH },
+      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    });
+    const lost = (): void => {
+      if (helper === child) stop();
+    };
+    child.on('error', lost).on('exit', lost);
+    child.on('message', (reply: DialReply, socket) => waiting.get(reply.id)?.(reply, socket as Socket | undefined));
+    helper = child;
+    return child;
+  }
+
+  return {
+    warm: () => void running(),
+    dial: (hosts, port) =>
+      new Promise((resolve, reject) => {
+        const request: DialRequest = { id: ++lastId, hosts, port };
+        running().send(request);
+        waiting.set(request.id, ({ error }, socket) => {
+          waiting.delete(request.id);
+          if (socket) resolve(socket.setNoDelay().on('error', () => {}));
+          else reject(new Error(`cannot connect to port ${port}: ${error}`));
+        });
+      }),
+    close() {
+      closed = true;
+      stop();
+    },
+  };
+}

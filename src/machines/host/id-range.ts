@@ -1,0 +1,45 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { userInfo } from 'node:os';
+import { BerthError } from '../../lib/errors.js';
+import { ifPresent } from '../../lib/files.js';
+import { runTool } from '../../lib/process.js';
+import { isRoot } from '../../lib/system-user.js';
+
+const SIZE = 65_536;
+/** Root needs no entry in /etc/subuid. This is far above the ranges that useradd hands out. */
+const ROOT_START = 1_900_000_000;
+
+/** The host ids that a machine's root, and the 65,535 users after it, really are. The server's own is not among them. */
+export interface IdRange {
+  uid: number;
+  gid: number;
+}
+
+async function firstRange(file: string, owners: string[]): Promise<number | undefined> {
+  const entries = ((await ifPresent(readFile(file, 'utf8'))) ?? '').split('\n').map((line) => line.split(':'));
+  const entry = entries.find(([owner = '', , size]) => owners.includes(owner) && Number(size) >= SIZE);
+  return entry && Number(entry[1]);
+}
+
+export async function idRange(): Promise<IdRange> {
+  if (isRoot()) return { uid: ROOT_START, gid: ROOT_START };
+  const { username, uid: own } = userInfo();
+  const [uid, gid] = await Promise.all(
+    ['/etc/subuid', '/etc/subgid'].map((file) => firstRange(file, [username, `${own}`])),
+  );
+  if (uid && gid) return { uid, gid };
+  const range = `${ROOT_START + SIZE}-${ROOT_START + 2 * SIZE - 1}`;
+  throw new BerthError({
+    code: 'not_set_up',
+    message: `The server's user, ${username}, has no subordinate ids for machines to run as.`,
+    fix: `On the host: sudo usermod --add-subuids ${range} --add-subgids ${range} ${username}`,
+  });
+}
+
+/** Maps a new user namespace's ids onto the range. */
+export async function mapIds(pid: number, range: IdRange): Promise<void> {
+  for (const kind of ['uid', 'gid'] as const) {
+    if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${SIZE}\n`);
+    else await runTool(`new${kind}map`, [`${pid}`, '0', `${range[kind]}`, `${SIZE}`]);
+  }
+}

@@ -1,0 +1,77 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { access, constants } from 'node:fs/promises';
+import { networkInterfaces } from 'node:os';
+import type { Readable } from 'node:stream';
+import type { Network } from '../../lib/networks.js';
+import { finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
+import { isRoot } from '../../lib/system-user.js';
+import { addressRules, type Rule } from './address-policy.js';
+import { enterNetwork } from './cell.js';
+
+/** slirp4netns relays questions sent here to the host's resolver. */
+const RESOLVER = '10.0.2.3';
+
+/** A virtual machine's own little network, inside its cell's. The guest scripts have the same numbers. */
+export const VM_NETWORK = { range: '10.0.3.0/24', gateway: '10.0.3.2', guest: '10.0.3.15', mac: '06:00:0a:00:03:0f' };
+
+export interface NetworkPolicy {
+  outbound: boolean;
+  allowed: Network[];
+}
+
+export function canOpenTun(): Promise<boolean> {
+  return access('/dev/net/tun', constants.R_OK | constants.W_OK).then(
+    () => true,
+    () => false,
+  );
+}
+
+/** Only what leaves by tap0, slirp4netns's device, is judged. Nothing in a machine has the right to change this. */
+export function firewall(rules: Rule[]): string {
+  const verdicts = rules.map(
+    ({ network, allow }) => `ip daddr ${network.address}/${network.prefix} ${allow ? 'accept' : 'goto refuse'}`,
+  );
+  return `table inet berth {
+    chain refuse { meta l4proto tcp reject with tcp reset; reject; }
+    chain leaving {
+      meta nfproto ipv6 drop
+      ip daddr ${RESOLVER} udp dport 53 accept
+      ip daddr ${RESOLVER} tcp dport 53 accept
+      ip daddr 10.0.2.0/24 goto refuse
+      ${verdicts.join('\n')}
+    }
+    chain output { type filter hook output priority 0; oifname "tap0" jump leaving; }
+    chain forward { type filter hook forward priority 0; oifname "tap0" jump leaving; }
+  }`;
+}
+
+/** Runs a shell script with the right to configure a cell's network. */
+export async function configureNetwork(pid: number, script: string, input?: string): Promise<void> {
+  const [tool = '', ...enter] = enterNetwork(pid);
+  await runTool(tool, [...enter, 'sh', '-ec', script], { input });
+}
+
+/** Gives a cell loopback and, if the policy allows, a filtered way out. Resolves to the function that takes that away. */
+export async function connectNetwork(pid: number, { outbound, allowed }: NetworkPolicy): Promise<() => void> {
+  if (!outbound || !(await canOpenTun())) {
+    await configureNetwork(pid, 'ip link set lo up');
+    return () => {};
+  }
+  const own = Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
+  await configureNetwork(pid, 'nft -f -', firewall(addressRules({ allowed, own })));
+
+  const options = ['--configure', '--mtu=65520', '--disable-host-loopback', '--enable-sandbox', '--enable-seccomp'];
+  const namespaces = [
+    ...(isRoot() ? [] : [`--userns-path=/proc/${pid}/ns/user`]),
+    '--netns-type=path',
+    `/proc/${pid}/ns/net`,
+  ];
+  const slirp = spawn('slirp4netns', [...options, '--ready-fd=3', '--exit-fd=4', ...namespaces, 'tap0'], {
+    detached: true,
+    env: { PATH: SYSTEM_PATH },
+    stdio: ['ignore', 'ignore', 'pipe', 'pipe', 'pipe'],
+  });
+  await Promise.race([once(slirp.stdio[3] as Readable, 'data'), finished(slirp)]);
+  return () => void slirp.kill('SIGKILL');
+}

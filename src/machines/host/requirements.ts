@@ -1,0 +1,55 @@
+import { access, constants } from 'node:fs/promises';
+import { join } from 'node:path';
+import { BerthError } from '../../lib/errors.js';
+import { exists } from '../../lib/files.js';
+import { SYSTEM_PATH } from '../../lib/process.js';
+
+/** The Debian packages that machines need, each with a program or file that shows it is there. */
+const PACKAGES = {
+  bubblewrap: 'bwrap',
+  cpio: 'cpio',
+  'debian-archive-keyring': '/usr/share/keyrings/debian-archive-keyring.gpg',
+  e2fsprogs: 'mke2fs',
+  iproute2: 'ip',
+  mmdebstrap: 'mmdebstrap',
+  nftables: 'nft',
+  'qemu-system-x86': 'qemu-system-x86_64',
+  slirp4netns: 'slirp4netns',
+  uidmap: 'newuidmap',
+};
+
+export async function findProgram(name: string): Promise<string | undefined> {
+  for (const folder of SYSTEM_PATH.split(':')) {
+    try {
+      await access(join(folder, name), constants.X_OK);
+      return join(folder, name);
+    } catch {}
+  }
+  return undefined;
+}
+
+export async function missingPackages(): Promise<string[]> {
+  const missing: string[] = [];
+  for (const [name, sign] of Object.entries(PACKAGES)) {
+    if (!(await (sign.startsWith('/') ? exists(sign) : findProgram(sign)))) missing.push(name);
+  }
+  return missing;
+}
+
+/** Throws unless this host has what machines need. */
+export async function checkHost(): Promise<void> {
+  if (process.arch !== 'x64') {
+    throw new BerthError({
+      code: 'unsupported',
+      message: 'Machines need an x86-64 host.',
+      fix: 'Sites work here all the same.',
+    });
+  }
+  const missing = await missingPackages();
+  if (missing.length === 0) return;
+  throw new BerthError({
+    code: 'not_set_up',
+    message: `This server cannot run machines yet: its host lacks ${missing.join(', ')}.`,
+    fix: 'Ask its operator to run: berth setup',
+  });
+}

@@ -1,0 +1,125 @@
+import { readdir, rename, rm, stat, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Db } from '../db/schema.js';
+import { ifPresent } from '../lib/files.js';
+import { runTool } from '../lib/process.js';
+import type { Folders } from './folders.js';
+import { removeOpenFolder } from './host/jail.js';
+import type { ImageStore } from './images/store.js';
+
+/** An image this fresh may belong to an import or a machine whose row is about to be written. */
+const RECENT_MS = 10_000;
+
+export interface DiskReport {
+  freeBytes: number;
+  parts: { name: string; bytes: number }[];
+  accounts: { handle: string; machines: number; bytes: number }[];
+}
+
+export interface Garbage {
+  path: string;
+  bytes: number;
+}
+
+export interface Housekeeping {
+  report(): Promise<DiskReport>;
+  /** Images that no machine, snapshot or account refers to, and what was made from them. */
+  garbage(): Promise<Garbage[]>;
+  remove(garbage: Garbage[]): Promise<void>;
+}
+
+/** What `du` can read. An ordinary user cannot see into a few of an unpacked image's folders, so it may be a little low. */
+async function bytesIn(path: string): Promise<number> {
+  const output = await runTool('sh', ['-c', 'du -sB1 -- "$1" 2>/dev/null || true', 'sh', path]);
+  return Number.parseInt(output, 10) || 0;
+}
+
+export function createHousekeeping(options: {
+  db: Db;
+  images: ImageStore;
+  folders: Folders;
+  data: string;
+  storage: string;
+}): Housekeeping {
+  const { db, images, folders, data, storage } = options;
+
+  async function hashesInUse(): Promise<Set<string | undefined>> {
+    const disks = await db
+      .selectFrom('machines')
+      .select(['image', 'kit'])
+      .union(db.selectFrom('snapshots').select(['image', 'kit']))
+      .execute();
+    const imported = await db.selectFrom('images').select('hash').execute();
+    return new Set([
+      await images.builtBase(),
+      ...disks.flatMap(({ image, kit }) => [image, kit]),
+      ...imported.map(({ hash }) => hash),
+    ]);
+  }
+
+  return {
+    async report() {
+      const accounts = new Map<string, DiskReport['accounts'][number]>();
+      const totals = { machines: 0, snapshots: 0 };
+      for (const kind of ['machines', 'snapshots'] as const) {
+        const rows = await db
+          .selectFrom(db.selectFrom(kind).select(['id', 'owner_id']).as('disk'))
+          .innerJoin('accounts', 'accounts.id', 'owner_id')
+          .select(['disk.id', 'handle'])
+          .execute();
+        for (const { id, handle } of rows) {
+          const bytes = (await folders.usedMib(id)) * 2 ** 20;
+          const account = accounts.get(handle) ?? { handle, machines: 0, bytes: 0 };
+          accounts.set(handle, {
+            handle,
+            machines: account.machines + (kind === 'machines' ? 1 : 0),
+            bytes: account.bytes + bytes,
+          });
+          totals[kind] += bytes;
+        }
+      }
+      const others = {
+        images: images.folders.kept,
+        'image cache': images.folders.cached,
+        sites: storage,
+        database: join(data, 'postgres'),
+      };
+      const measured = await Promise.all(
+        Object.entries(others).map(async ([name, path]) => ({ name, bytes: await bytesIn(path) })),
+      );
+      const { bavail, bsize } = await statfs(data);
+      return {
+        freeBytes: bavail * bsize,
+        parts: [...Object.entries(totals).map(([name, bytes]) => ({ name, bytes })), ...measured],
+        accounts: [...accounts.values()].sort((a, b) => b.bytes - a.bytes),
+      };
+    },
+    async garbage() {
+      const inUse = await hashesInUse();
+      const kept = (await ifPresent(readdir(images.folders.kept))) ?? [];
+      const found: Garbage[] = [];
+      // The cache can be shared, so only what was made from one of this server's own images is its to judge.
+      for (const hash of kept.flatMap((name) => /^([0-9a-f]{64})\.tar$/.exec(name)?.[1] ?? [])) {
+        const tar = join(images.folders.kept, `${hash}.tar`);
+        if (inUse.has(hash) || (await stat(tar)).ctimeMs > Date.now() - RECENT_MS) continue;
+        const derived = ((await ifPresent(readdir(images.folders.cached))) ?? []).filter((name) =>
+          name.startsWith(hash),
+        );
+        for (const path of [...derived.map((name) => join(images.folders.cached, name)), tar])
+          found.push({ path, bytes: await bytesIn(path) });
+      }
+      return found;
+    },
+    async remove(garbage) {
+      for (const { path } of garbage) {
+        if (!(await stat(path)).isDirectory()) await rm(path);
+        else {
+          // Renamed first, so that a half-removed folder is never taken for a whole one.
+          const doomed = path.endsWith('.old') ? path : `${path}.old`;
+          await rename(path, doomed);
+          await removeOpenFolder(doomed);
+        }
+      }
+    },
+  };
+}

@@ -1,0 +1,157 @@
+import { createWriteStream } from 'node:fs';
+import { chmod, copyFile, mkdir, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import type { Selectable } from 'kysely';
+import { z } from 'zod';
+import type { Caller } from '../../accounts/caller.js';
+import { checkName } from '../../apps/names.js';
+import type { Db, Tables } from '../../db/schema.js';
+import { BerthError } from '../../lib/errors.js';
+import { packagePath, randomName } from '../../lib/files.js';
+import type { Limits } from '../../lib/limits.js';
+import { createKeyedQueue } from '../../lib/queue.js';
+import { capped } from '../../lib/streams.js';
+import { quoted } from '../../lib/text.js';
+import { count, formatBytes } from '../../lib/units.js';
+import { isSettable, MAX_VARIABLES } from '../environment.js';
+import { runInCell } from '../host/cell.js';
+import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from '../host/jail.js';
+import { checkHost } from '../host/requirements.js';
+import { checkRoom } from '../tiers.js';
+import type { ImageStore } from './store.js';
+
+export const BASE_IMAGE_NAME = 'debian';
+
+const MAX_ENTRIES = 500_000;
+const UNPACK_SECONDS = 900;
+const UNPACK_MEMORY_BYTES = 2e9;
+const LEAST_MIB = 64;
+const MAKE_ONE = "Send what 'docker save', 'docker export' or 'skopeo copy ... oci-archive:FILE' writes.";
+
+/** What the unpacker prints. It has read a tenant's data, so it is checked like any outside input. */
+const REPORT = z.object({ problem: z.string().max(500).optional(), env: z.record(z.string(), z.string()).default({}) });
+
+export type OwnImage = Selectable<Tables['images']>;
+
+export interface ImportRequest {
+  caller: Caller;
+  name: string;
+  archive: AsyncIterable<Buffer>;
+  say(line: string): void;
+  signal: AbortSignal;
+}
+
+/** Images that accounts have imported. Machines made from one keep working after it is removed. */
+export interface OwnImages {
+  list(caller: Caller): Promise<OwnImage[]>;
+  get(caller: Caller, name: string): Promise<OwnImage>;
+  import(request: ImportRequest): Promise<OwnImage>;
+  remove(caller: Caller, name: string): Promise<void>;
+  /** Removes what an interrupted import left. Call it before any can start. */
+  sweep(): Promise<void>;
+}
+
+export function createOwnImages({ db, images, limits }: { db: Db; images: ImageStore; limits: Limits }): OwnImages {
+  const scratch = join(images.folders.kept, 'importing');
+  const oneForEachAccount = createKeyedQueue();
+  const owned = (caller: Caller) => db.selectFrom('images').selectAll().where('owner_id', '=', caller.accountId);
+  const tooLarge = (amount: string): BerthError =>
+    new BerthError({
+      code: 'limit',
+      message: `The image has more than ${amount}, which is the limit.`,
+      fix: 'Send a smaller one.',
+    });
+  const taken = (name: string): BerthError =>
+    new BerthError({
+      code: 'exists',
+      message: `There is already an image named '${name}'.`,
+      fix: 'Choose another name.',
+    });
+
+  /** Leaves a plain root tar in `work`, and resolves to the image's variables. */
+  async function flatten(work: string, { archive, say, signal }: ImportRequest): Promise<Record<string, string>> {
+    const system = await images.tree(await images.base({ say, signal }));
+    const received = capped(archive, limits.image, () => tooLarge(formatBytes(limits.image)));
+    await pipeline(received, createWriteStream(join(work, 'archive')), { signal });
+    await Promise.all([
+      copyFile(packagePath('templates/image/flatten.py'), join(work, 'flatten.py')),
+      writeFile(join(work, 'root.tar'), ''),
+    ]);
+    await Promise.all(['archive', 'flatten.py', 'root.tar'].map((name) => chmod(join(work, name), 0o666)));
+
+    say('Unpacking...');
+    const command = [
+      ...['timeout', '-s', 'KILL', `${UNPACK_SECONDS}`, 'prlimit', `--as=${UNPACK_MEMORY_BYTES}`],
+      ...jail({
+        system: '/mnt/system/root',
+        write: ['work'],
+        allow: [...FILE_CAPABILITIES, 'SYS_CHROOT'],
+        more: ['--chdir', '/mnt/work'],
+      }),
+      ...[
+        'sh',
+        '-c',
+        'mkdir root && exec python3 -I -X utf8 flatten.py archive root root.tar "$@"',
+        'sh',
+        `${limits.image}`,
+        `${MAX_ENTRIES}`,
+      ],
+    ];
+    const { problem, env } = REPORT.parse(JSON.parse(await runInCell({ mounts: { system, work }, command, signal })));
+    if (problem === 'too-many-bytes') throw tooLarge(formatBytes(limits.image));
+    if (problem === 'too-many-entries') throw tooLarge(count(MAX_ENTRIES, 'file'));
+    if (problem)
+      throw new BerthError({ code: 'bad_image', message: `That is not an image. ${problem}`, fix: MAKE_ONE });
+    const usable = Object.entries(env).filter(
+      ([name, value]) => isSettable(name) && value.length < 4096 && !/[\0\p{Cs}]/u.test(value),
+    );
+    return Object.fromEntries(usable.slice(0, MAX_VARIABLES / 2));
+  }
+
+  async function importOne(request: ImportRequest): Promise<OwnImage> {
+    const { caller, name } = request;
+    if (name === BASE_IMAGE_NAME || (await owned(caller).where('name', '=', name).executeTakeFirst()))
+      throw taken(name);
+    await checkRoom(db, caller.accountId, { disk_mib: LEAST_MIB });
+    await mkdir(images.folders.kept, { recursive: true, mode: 0o700 });
+    const work = await makeOpenFolder(join(await makeOpenFolder(scratch), randomName()));
+    try {
+      const env = await flatten(work, request);
+      const usedMib = Math.max(LEAST_MIB, Math.ceil((await stat(join(work, 'root.tar'))).size / 2 ** 20));
+      await checkRoom(db, caller.accountId, { disk_mib: usedMib });
+      await chmod(join(work, 'root.tar'), 0o644);
+      const hash = await images.add(join(work, 'root.tar'));
+      return await db.transaction().execute(async (trx) => {
+        await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
+        const row = { owner_id: caller.accountId, name, hash, env, used_mib: usedMib };
+        return trx.insertInto('images').values(row).returningAll().executeTakeFirstOrThrow();
+      });
+    } finally {
+      await removeOpenFolder(work);
+    }
+  }
+
+  return {
+    list: (caller) => owned(caller).orderBy('name').execute(),
+    async get(caller, name) {
+      const image = await owned(caller).where('name', '=', name).executeTakeFirst();
+      if (image) return image;
+      throw new BerthError({
+        code: 'not_found',
+        message: `You have no image of your own named ${quoted(name)}.`,
+        fix: 'To list them',
+        command: 'image ls',
+      });
+    },
+    async import(request) {
+      checkName(request.name);
+      await checkHost();
+      return oneForEachAccount.run(request.caller.accountId, () => importOne(request));
+    },
+    async remove(caller, name) {
+      await db.deleteFrom('images').where('owner_id', '=', caller.accountId).where('name', '=', name).execute();
+    },
+    sweep: () => removeOpenFolder(scratch),
+  };
+}

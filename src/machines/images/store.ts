@@ -1,0 +1,191 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { appendFile, copyFile, link, mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { errorCode } from '../../lib/errors.js';
+import { withFileLock } from '../../lib/file-lock.js';
+import { exists, ifPresent, randomName, syncPath, writeDurably } from '../../lib/files.js';
+import { runInCell } from '../host/cell.js';
+import { idRange } from '../host/id-range.js';
+import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from '../host/jail.js';
+import { buildBase, recipeId } from './build.js';
+
+const PROGRESS_POLL_MS = 250;
+
+/**
+ * An image is a tar of a root file system, named by its SHA-256, and never changes. The forms that drivers use are
+ * made from it on demand and live in the cache, which several servers may share.
+ */
+export interface ImageStore {
+  /** The current base image, if it has been built. */
+  builtBase(): Promise<string | undefined>;
+  /** The current base image. One process builds it, and all who wait hear its progress. Aborting only stops the wait. */
+  base(options: { say(line: string): void; signal: AbortSignal; rebuild?: boolean }): Promise<string>;
+  /** Makes sure that an image is in the data folder, as one that a disk depends on must be. */
+  keep(hash: string): Promise<void>;
+  /** Moves a tar into the data folder, and resolves to its hash. */
+  add(path: string): Promise<string>;
+  /** A folder with the image unpacked in its `root`. */
+  tree(hash: string): Promise<string>;
+  /** The image as an ext4 file. */
+  ext4(hash: string): Promise<string>;
+  /** A file or folder of a base image's kit. */
+  kit(hash: string, name: 'vmlinux' | 'initrd' | 'tools'): Promise<string>;
+  /** A folder in the cache, which `make` fills the first time. Each belongs to an image, and goes when that does. */
+  derived(hash: string, name: string, make: (folder: string) => Promise<unknown>): Promise<string>;
+  folders: { kept: string; cached: string };
+  /** Ends whatever is being built. */
+  close(): Promise<void>;
+}
+
+async function hashOf(path: string): Promise<string> {
+  const digest = createHash('sha256');
+  for await (const chunk of createReadStream(path, { highWaterMark: 1e6 })) digest.update(chunk);
+  return digest.digest('hex');
+}
+
+export function createImageStore({ data, cache }: { data: string; cache: string }): ImageStore {
+  const folders = { kept: join(data, 'images'), cached: join(cache, 'images') };
+  const tarIn = (folder: string, hash: string): string => join(folder, `${hash}.tar`);
+  const progressFile = join(folders.cached, 'build.log');
+  const closing = new AbortController();
+  const { signal } = closing;
+  const jobs = new Map<string, Promise<unknown>>();
+
+  /** Runs `job` once for all who ask at the same time, here or in another process. */
+  function shared<T>(name: string, job: () => Promise<T>): Promise<T> {
+    const start = async (): Promise<T> => {
+      await mkdir(folders.cached, { recursive: true, mode: 0o700 });
+      return withFileLock(join(folders.cached, `${name}.lock`), signal, job);
+    };
+    if (!jobs.has(name))
+      jobs.set(
+        name,
+        start().finally(() => jobs.delete(name)),
+      );
+    return jobs.get(name) as Promise<T>;
+  }
+
+  async function place(path: string, folder: string): Promise<string> {
+    const hash = await hashOf(path);
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    await syncPath(path);
+    await rename(path, tarIn(folder, hash));
+    await syncPath(folder);
+    return hash;
+  }
+
+  async function derived(hash: string, name: string, make: (folder: string) => Promise<unknown>): Promise<string> {
+    const folder = join(folders.cached, `${hash}.${name}`);
+    if (await exists(folder)) return folder;
+    await shared(`${hash}.${name}`, async () => {
+      if (await exists(folder)) return;
+      const draft = `${folder}.new`;
+      await removeOpenFolder(draft);
+      try {
+        await make(await makeOpenFolder(draft));
+        await rename(draft, folder);
+      } finally {
+        await removeOpenFolder(draft);
+      }
+    });
+    return folder;
+  }
+
+  async function tarOf(hash: string): Promise<string> {
+    return (await exists(tarIn(folders.kept, hash))) ? tarIn(folders.kept, hash) : tarIn(folders.cached, hash);
+  }
+
+  async function tree(hash: string): Promise<string> {
+    return derived(hash, `tree-${(await idRange()).uid}`, async (out) => {
+      const script =
+        'mkdir -m 755 /mnt/out/root; tar -xpf /mnt/tar --numeric-owner --exclude="./dev/*" -C /mnt/out/root; sync -f /mnt/out';
+      const command = [...jail({ read: ['tar'], write: ['out'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
+      await runInCell({ mounts: { tar: await tarOf(hash), out }, command, signal });
+    });
+  }
+
+  async function ext4(hash: string): Promise<string> {
+    const folder = await derived(hash, 'ext4', async (out) => {
+      // Room for the contents, and for a block and an inode for each of the entries, which take 512 bytes or more of a tar.
+      const script = `files=$(find /mnt/tree/root | wc -l)
+        mke2fs -q -t ext4 -b 4096 -O ^has_journal -m 0 -N $((files + 1000)) -d /mnt/tree/root /mnt/out/root.ext4 $(($1 / 1000 + files * 5 + 65536))k
+        sync /mnt/out/root.ext4`;
+      const { size } = await stat(await tarOf(hash));
+      const command = [
+        ...jail({ read: ['tree'], write: ['out'], allow: FILE_CAPABILITIES }),
+        'sh',
+        '-ec',
+        script,
+        'sh',
+        `${size}`,
+      ];
+      await runInCell({ mounts: { tree: await tree(hash), out }, command, signal });
+    });
+    return join(folder, 'root.ext4');
+  }
+
+  const pointer = async (): Promise<string> => join(folders.cached, `base-${await recipeId()}`);
+
+  async function builtBase(): Promise<string | undefined> {
+    const hash = await ifPresent(readFile(await pointer(), 'utf8'));
+    return hash && (await exists(tarIn(folders.cached, hash))) ? hash : undefined;
+  }
+
+  async function build(replacing: string | undefined): Promise<string> {
+    const built = await builtBase();
+    if (built && built !== replacing) return built;
+    const [work, output] = [join(folders.cached, 'build'), join(folders.cached, 'build.tar')];
+    const say = (line: string): void => void appendFile(progressFile, `${line}\n`).catch(() => {});
+    try {
+      await Promise.all([writeFile(progressFile, ''), removeOpenFolder(work)]);
+      await buildBase({ work, output, say, signal });
+      const hash = await place(output, folders.cached);
+      say('unpacking the image...');
+      await ext4(hash);
+      await writeDurably(await pointer(), hash);
+      return hash;
+    } finally {
+      await Promise.all([rm(output, { force: true }), rm(progressFile, { force: true }), removeOpenFolder(work)]);
+    }
+  }
+
+  return {
+    folders,
+    builtBase,
+    derived,
+    tree,
+    ext4,
+    kit: async (hash, name) => join(await tree(hash), 'root/usr/lib/berth', name),
+    add: (path) => place(path, folders.kept),
+    async base({ say, signal: waiting, rebuild }) {
+      const built = await builtBase();
+      if (built && !rebuild) return built;
+      say('Building the base image, which takes a few minutes, once.');
+      const building = shared('build', () => build(built));
+      for (let shown = 0; ; ) {
+        const hash = await Promise.race([building, sleep(PROGRESS_POLL_MS, undefined, { signal: waiting })]);
+        if (hash) return hash;
+        const lines = ((await ifPresent(readFile(progressFile, 'utf8'))) ?? '').split('\n').slice(0, -1);
+        for (const line of lines.slice(shown)) say(`  ${line}`);
+        shown = lines.length;
+      }
+    },
+    async keep(hash) {
+      if (await exists(tarIn(folders.kept, hash))) return;
+      await mkdir(folders.kept, { recursive: true, mode: 0o700 });
+      const [from, draft] = [tarIn(folders.cached, hash), join(folders.kept, `${randomName()}.new`)];
+      await link(from, draft).catch((error: unknown) =>
+        errorCode(error) === 'ENOENT' ? Promise.reject(error) : copyFile(from, draft),
+      );
+      await syncPath(draft);
+      await rename(draft, tarIn(folders.kept, hash));
+      await Promise.all([rm(draft, { force: true }), syncPath(folders.kept)]);
+    },
+    async close() {
+      closing.abort();
+      await Promise.allSettled(jobs.values());
+    },
+  };
+}

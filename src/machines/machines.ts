@@ -1,0 +1,95 @@
+import { setMaxListeners } from 'node:events';
+import type { Logger } from 'pino';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Config } from '../lib/config.js';
+import type { Limits } from '../lib/limits.js';
+import { type CreateMachine, machineMaker } from './create.js';
+import { createDrivers, type Drivers } from './drivers/drivers.js';
+import { createEnvironments } from './environment.js';
+import { createFleet, type Fleet } from './fleet.js';
+import { createFolders } from './folders.js';
+import { createHousekeeping, type Housekeeping } from './housekeeping.js';
+import { createOwnImages, type OwnImages } from './images/own-images.js';
+import { createImageStore } from './images/store.js';
+import { createLifecycle, type Lifecycle } from './lifecycle.js';
+import { createMachineRecords, type MachineRecords } from './records.js';
+import { createSnapshots, type Snapshots } from './snapshots.js';
+import { createSpares } from './spares.js';
+import { createTiers, type Tiers } from './tiers.js';
+
+/** What commands and doors can do with machines. */
+export interface Machines {
+  records: MachineRecords;
+  fleet: Fleet;
+  lifecycle: Lifecycle;
+  create: CreateMachine;
+  snapshots: Snapshots;
+  ownImages: OwnImages;
+  tiers: Tiers;
+  housekeeping: Housekeeping;
+  drivers: Drivers;
+  /** Notes what an earlier server left, and then deals with it in the background. Call it before any door opens. */
+  resume(): Promise<void>;
+  close(): Promise<void>;
+}
+
+interface Options {
+  db: Db;
+  changes: Changes;
+  vault: Vault;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+export function createMachines({ data, cache, storage, machines: settings }: Config, below: Options): Machines {
+  const closing = new AbortController();
+  const { signal } = closing;
+  setMaxListeners(0, signal);
+  const images = createImageStore({ data, cache });
+  const drivers = createDrivers({ images, network: settings.network, signal });
+  const basics = {
+    ...below,
+    signal,
+    images,
+    drivers,
+    folders: createFolders({ data }),
+    records: createMachineRecords(below),
+  };
+  const running = { ...basics, fleet: createFleet(basics), environments: createEnvironments(below) };
+  const parts = {
+    ...running,
+    lifecycle: createLifecycle(running),
+    ownImages: createOwnImages(basics),
+    spares: createSpares({ ...basics, driver: drivers[settings.runtime], size: settings.spares }),
+  };
+  const { records, fleet, lifecycle, ownImages, spares } = parts;
+  const snapshots = createSnapshots(parts);
+  let resuming: Promise<unknown> | undefined;
+
+  return {
+    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers },
+    create: machineMaker({ ...parts, runtime: settings.runtime }),
+    tiers: createTiers(below),
+    housekeeping: createHousekeeping({ ...basics, data, storage }),
+    async resume() {
+      const [found, unfinished] = await Promise.all([records.list(), snapshots.unfinished()]);
+      const leftSpares = await spares.leftOver(new Set(found.map(({ id }) => id)));
+      const complain = (error: unknown): void =>
+        below.log.error({ err: error }, 'could not tidy up after an earlier server');
+      await ownImages.sweep().catch(complain);
+      const tidying = [...leftSpares.map(parts.folders.remove), ...unfinished.map(snapshots.remove)].map((job) =>
+        job.catch(complain),
+      );
+      resuming = Promise.all([...tidying, lifecycle.reconcile(found, signal).then(spares.refill)]);
+    },
+    async close() {
+      closing.abort();
+      await Promise.all([images.close(), resuming, fleet.close()]);
+      await spares.close();
+    },
+  };
+}

@@ -1,0 +1,152 @@
+import type { Insertable, Selectable, Updateable } from 'kysely';
+import type { Caller } from '../accounts/caller.js';
+import { checkAvailable, claimName, holdName, isName, notYours } from '../apps/names.js';
+import type { Changes } from '../db/changes.js';
+import type { Db, Tables } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import type { Size } from './drivers/driver.js';
+import { friendlyName } from './friendly-name.js';
+import { cannotShrink, resized, sizeColumns, sizeOf } from './sizes.js';
+import { checkRoom } from './tiers.js';
+
+const NAME_TRIES = 10;
+
+export type Machine = Selectable<Tables['machines']>;
+export type NewMachine = Omit<
+  Insertable<Tables['machines']>,
+  'name' | 'hold_name' | 'owner_id' | 'fingerprint' | 'wanted'
+>;
+
+/** A name, or undefined for a friendly one, or null for a throwaway machine with none. */
+export type WantedName = string | undefined | null;
+
+/** Machines as the database has them. */
+export interface MachineRecords {
+  /** Someone else's machine is not found. */
+  find(caller: Caller, name: string): Promise<Machine | undefined>;
+  get(caller: Caller, name: string): Promise<Machine>;
+  reload(id: string): Promise<Machine>;
+  /** The caller's named machines, or with no caller every machine. */
+  list(caller?: Caller): Promise<Machine[]>;
+  /** Throws now what `insert` would later, to save someone waiting in vain. */
+  foresee(caller: Caller, name: WantedName, size: Size): Promise<void>;
+  insert(caller: Caller, name: WantedName, machine: NewMachine): Promise<Machine>;
+  update(id: string, changed: Updateable<Tables['machines']>): Promise<Machine>;
+  rename(caller: Caller, id: string, name: string): Promise<Machine>;
+  resize(id: string, wanted: Partial<Size>): Promise<Machine>;
+  /** Resolves to the time until which its name is held, if it is. */
+  delete(id: string): Promise<Date | undefined>;
+}
+
+export function machineRemoved(): BerthError {
+  return new BerthError({
+    code: 'not_found',
+    message: 'The machine has just been removed.',
+    fix: 'To see yours',
+    command: 'ls',
+  });
+}
+
+export function createMachineRecords({
+  db,
+  changes,
+  limits,
+}: {
+  db: Db;
+  changes: Changes;
+  limits: Limits;
+}): MachineRecords {
+  const all = db.selectFrom('machines').selectAll();
+  const owned = (caller: Caller) => all.where('owner_id', '=', caller.accountId).where('name', 'is not', null);
+  const locked = (trx: Db, id: string) =>
+    trx.selectFrom('machines').selectAll().where('id', '=', id).forUpdate().executeTakeFirstOrThrow(machineRemoved);
+  const set = (trx: Db, id: string, changed: Updateable<Tables['machines']>) =>
+    trx
+      .updateTable('machines')
+      .set(changed)
+      .where('id', '=', id)
+      .returningAll()
+      .executeTakeFirstOrThrow(machineRemoved);
+  const find = async (caller: Caller, name: string): Promise<Machine | undefined> =>
+    isName(name) ? owned(caller).where('name', '=', name).executeTakeFirst() : undefined;
+
+  async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
+    const result = await db.transaction().execute(work);
+    await changes.settle('machine', id);
+    return result;
+  }
+
+  async function letGo(trx: Db, { name, hold_name }: Machine): Promise<Date | undefined> {
+    if (name && hold_name) return holdName(trx, name, limits);
+    if (name) await trx.deleteFrom('names').where('name', '=', name).execute();
+    return undefined;
+  }
+
+  function insertAs(caller: Caller, name: string | null, machine: NewMachine): Promise<Machine> {
+    return change(machine.id, async (trx) => {
+      const { cpus, memory_mib, disk_mib } = machine;
+      await checkRoom(trx, caller.accountId, { machines: 1, cpus, memory_mib, disk_mib });
+      const wasHeld = name !== null && (await claimName(trx, name, caller, limits));
+      const owner = { owner_id: caller.accountId, fingerprint: caller.fingerprint };
+      const row = { ...machine, ...owner, name, hold_name: wasHeld, wanted: 'creating' } as const;
+      return trx.insertInto('machines').values(row).returningAll().executeTakeFirstOrThrow();
+    });
+  }
+
+  return {
+    find,
+    async get(caller, name) {
+      const machine = await find(caller, name);
+      if (machine) return machine;
+      throw await notYours(db, name, caller, 'machine');
+    },
+    reload: (id) => all.where('id', '=', id).executeTakeFirstOrThrow(machineRemoved),
+    list: (caller) => (caller ? owned(caller) : all).orderBy('name').execute(),
+    async foresee(caller, name, size) {
+      if (typeof name === 'string') await checkAvailable(db, name, caller, limits);
+      await checkRoom(db, caller.accountId, { machines: 1, ...sizeColumns(size) });
+    },
+    async insert(caller, name, machine) {
+      for (let tries = 0; ; tries++) {
+        try {
+          return await insertAs(caller, name === undefined ? friendlyName(tries) : name, machine);
+        } catch (error) {
+          const clash = error instanceof BerthError && ['name_taken', 'exists'].includes(error.code);
+          if (!clash || name !== undefined || tries === NAME_TRIES) throw error;
+        }
+      }
+    },
+    update: (id, changed) => change(id, (trx) => set(trx, id, changed)),
+    rename: (caller, id, name) =>
+      change(id, async (trx) => {
+        await claimName(trx, name, caller, limits);
+        const before = await locked(trx, id);
+        const after = await set(trx, id, { name, hold_name: true });
+        await letGo(trx, before);
+        return after;
+      }),
+    resize: (id, wanted) =>
+      change(id, async (trx) => {
+        const before = await trx
+          .selectFrom('machines')
+          .selectAll()
+          .where('id', '=', id)
+          .executeTakeFirstOrThrow(machineRemoved);
+        const after = sizeColumns(resized(sizeOf(before), wanted));
+        if (after.disk_mib < before.disk_mib) throw cannotShrink(before.disk_mib);
+        const more = (what: keyof typeof after): number => after[what] - before[what];
+        await checkRoom(trx, before.owner_id, {
+          cpus: more('cpus'),
+          memory_mib: more('memory_mib'),
+          disk_mib: more('disk_mib'),
+        });
+        return set(trx, id, after);
+      }),
+    delete: (id) =>
+      change(id, async (trx) => {
+        const gone = await trx.deleteFrom('machines').where('id', '=', id).returningAll().executeTakeFirst();
+        return gone && letGo(trx, gone);
+      }),
+  };
+}

@@ -1,0 +1,40 @@
+import { BerthError } from '../lib/errors.js';
+import { collect } from '../lib/streams.js';
+import type { Lifecycle } from './lifecycle.js';
+import type { Machine } from './records.js';
+
+/** Where a machine made with --repo finds its own way to Berth's git service, on its loopback. */
+export const REPOSITORY_PORT = 22_023;
+
+/** The connection itself says which machine is calling, so there is no key to hold and no host to impersonate. */
+const SSH_CONFIG = `Host berth
+  HostName 127.0.0.1
+  Port ${REPOSITORY_PORT}
+  StrictHostKeyChecking no
+  UserKnownHostsFile /dev/null
+  LogLevel ERROR`;
+
+/** Clones a site into /root in a new machine. `site` is a checked name, and so safe in a shell. */
+export async function cloneRepository(
+  lifecycle: Lifecycle,
+  machine: Machine,
+  site: string,
+  asker: Parameters<Lifecycle['enter']>[2],
+): Promise<void> {
+  const command = `set -e
+    mkdir -p ~/.ssh
+    grep -qsx 'Host berth' ~/.ssh/config || printf '\\n%s\\n' '${SSH_CONFIG}' >>~/.ssh/config
+    [ -e ~/${site} ] || git clone -q ssh://berth/${site} ~/${site}`;
+  asker.say(`Cloning ${site} to /root/${site}...`);
+  const process = await lifecycle.enter(machine, { command }, asker);
+  const said = collect(process.stderr, 2000);
+  process.stdin.end();
+  process.stdout.resume();
+  if ((await process.wait(asker.signal)) === 0) return;
+  throw new BerthError({
+    code: 'clone_failed',
+    message: `${site} could not be cloned, so the machine was not made.`,
+    details: said().trim().split('\n').slice(-5),
+    fix: 'Use an image that has git and ssh, and a disk with room for the clone.',
+  });
+}

@@ -1,0 +1,118 @@
+import { randomUUID } from 'node:crypto';
+import type { Selectable } from 'kysely';
+import type { Caller } from '../accounts/caller.js';
+import { checkName } from '../apps/names.js';
+import { isUniqueViolation } from '../db/database.js';
+import type { Db, Tables } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import { quoted } from '../lib/text.js';
+import type { DiskSource } from './create.js';
+import type { Folders } from './folders.js';
+import type { Lifecycle } from './lifecycle.js';
+import type { Machine } from './records.js';
+import { checkRoom } from './tiers.js';
+
+/** Each counts for at least this much, which bounds how many there can be. */
+const LEAST_MIB = 64;
+
+export type Snapshot = Selectable<Tables['snapshots']>;
+
+/** Copies of machines' disks. They belong to the account, and outlast the machines they came from. */
+export interface Snapshots {
+  create(caller: Caller, machine: Machine, name: string, signal: AbortSignal): Promise<Snapshot>;
+  list(caller: Caller): Promise<Snapshot[]>;
+  get(caller: Caller, name: string): Promise<Snapshot>;
+  asSource(snapshot: Snapshot): DiskSource;
+  remove(id: string): Promise<void>;
+  /** The ids of those that an earlier server left half made or half removed. */
+  unfinished(): Promise<string[]>;
+}
+
+function notFound(name: string): BerthError {
+  return new BerthError({
+    code: 'not_found',
+    message: `You have no snapshot named ${quoted(name)}.`,
+    fix: 'To list them',
+    command: 'snapshot ls',
+  });
+}
+
+export function createSnapshots({
+  db,
+  folders,
+  lifecycle,
+}: {
+  db: Db;
+  folders: Folders;
+  lifecycle: Lifecycle;
+}): Snapshots {
+  const turns = createKeyedQueue();
+  const ready = db.selectFrom('snapshots').selectAll().where('ready', '=', true);
+  const mark = (id: string, isReady: boolean) =>
+    db.updateTable('snapshots').set({ ready: isReady }).where('id', '=', id).returningAll();
+
+  function remove(id: string): Promise<void> {
+    return turns.run(id, async () => {
+      await mark(id, false).execute();
+      await folders.remove(id);
+      await db.deleteFrom('snapshots').where('id', '=', id).execute();
+    });
+  }
+
+  async function reserve(caller: Caller, machine: Machine, name: string): Promise<string> {
+    const { runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env } = machine;
+    const row = { id: randomUUID(), owner_id: caller.accountId, name, machine_name: machine.name ?? '' };
+    const usedMib = Math.max(LEAST_MIB, await folders.usedMib(machine.id));
+    try {
+      await db.transaction().execute(async (trx) => {
+        await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
+        await trx
+          .insertInto('snapshots')
+          .values({ ...row, runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env, used_mib: usedMib })
+          .execute();
+      });
+      return row.id;
+    } catch (error) {
+      if (!isUniqueViolation(error)) throw error;
+      throw new BerthError({
+        code: 'exists',
+        message: `You already have a snapshot named '${name}'.`,
+        fix: 'Choose another name.',
+      });
+    }
+  }
+
+  return {
+    remove,
+    list: (caller) => ready.where('owner_id', '=', caller.accountId).orderBy('created_at', 'desc').execute(),
+    get: (caller, name) =>
+      ready
+        .where('owner_id', '=', caller.accountId)
+        .where('name', '=', name)
+        .executeTakeFirstOrThrow(() => notFound(name)),
+    async create(caller, machine, name, signal) {
+      checkName(name);
+      const id = await reserve(caller, machine, name);
+      try {
+        await folders.create(id);
+        await lifecycle.asSource(machine).copyTo(id, signal);
+        const copied = mark(id, true).set({ used_mib: Math.max(LEAST_MIB, await folders.usedMib(id)) });
+        return await copied.executeTakeFirstOrThrow();
+      } catch (error) {
+        await remove(id);
+        throw error;
+      }
+    },
+    asSource: (snapshot) => ({
+      ...snapshot,
+      copyTo: (to, signal) =>
+        turns.run(snapshot.id, async () => {
+          await ready.where('id', '=', snapshot.id).executeTakeFirstOrThrow(() => notFound(snapshot.name));
+          await folders.copyDisk(snapshot.id, to, signal);
+        }),
+    }),
+    unfinished: async () =>
+      (await db.selectFrom('snapshots').select('id').where('ready', '=', false).execute()).map(({ id }) => id),
+  };
+}

@@ -1,0 +1,129 @@
+import { randomUUID } from 'node:crypto';
+import { readdir, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { exists, ifPresent } from '../lib/files.js';
+import type { Limits } from '../lib/limits.js';
+import type { Driver, MachineSpec } from './drivers/driver.js';
+import type { Folders } from './folders.js';
+import { bootGuest, type Guest } from './guest/guest.js';
+import { missingPackages } from './host/requirements.js';
+import type { ImageStore } from './images/store.js';
+import { defaultSize } from './sizes.js';
+
+/** A file that marks a folder as nobody's, and so safe to remove. */
+const MARK = 'spare';
+/** A replacement waits, so as not to compete with the first commands in the machine that was just taken. */
+const REFILL_DELAY_MS = 1500;
+
+export interface Spare {
+  spec: MachineSpec;
+  guest: Guest;
+}
+
+/** Machines of the default kind that are booted ahead of need. Each goes to one owner, once. */
+export interface Spares {
+  /** A spare that is just as wanted, if there is one. Either claim it or put it back. */
+  take(wanted: Omit<MachineSpec, 'id' | 'hostname' | 'folder'>): Promise<Spare | undefined>;
+  claim(spare: Spare): Promise<void>;
+  putBack(spare: Spare): void;
+  /** Boots what is missing, in the background, if the host is ready for that. */
+  refill(): void;
+  /** The ids of those that an earlier server left. */
+  leftOver(inUse: Set<string>): Promise<string[]>;
+  close(): Promise<void>;
+}
+
+interface Options {
+  driver: Driver;
+  images: ImageStore;
+  folders: Folders;
+  size: number;
+  limits: Limits;
+  log: Logger;
+  signal: AbortSignal;
+}
+
+export function createSpares({ driver, images, folders, size, limits, log, signal }: Options): Spares {
+  const ready: Spare[] = [];
+  const discarding = new Set<Promise<void>>();
+  let booting: Promise<void> | undefined;
+  let filling: Promise<void> | undefined;
+  let lastTaken = 0;
+
+  function discard({ spec, guest }: Spare): void {
+    guest.kill();
+    const done = guest.ended
+      .then(() => folders.remove(spec.id))
+      .catch((error: unknown) => log.warn({ err: error }, 'could not remove a spare machine'));
+    discarding.add(done);
+    void done.then(() => discarding.delete(done));
+  }
+
+  async function bootOne(base: string): Promise<void> {
+    const id = randomUUID();
+    const spec = { id, hostname: 'spare', folder: await folders.create(id), image: base, kit: base, ...defaultSize() };
+    try {
+      await writeFile(join(spec.folder, MARK), '');
+      const spare = { spec, guest: await bootGuest({ driver, spec, timeoutSeconds: limits.bootTime, signal }) };
+      // The first command is the slow one, while the shell is read from disk and, under emulation, translated.
+      await spare.guest.start({ command: 'true' }).then((process) => process.close());
+      ready.push(spare);
+      void spare.guest.ended.then(() => {
+        if (ready.includes(spare)) ready.splice(ready.indexOf(spare), 1).forEach(discard);
+      });
+    } catch (error) {
+      await folders.remove(id);
+      throw error;
+    }
+  }
+
+  async function fill(): Promise<void> {
+    const base = driver.prepare && (await images.builtBase());
+    if (!base || signal.aborted || (await missingPackages()).length > 0) return;
+    for (const stale of ready.filter(({ spec }) => spec.image !== base)) stale.guest.kill();
+    do {
+      await sleep(Math.max(0, lastTaken + REFILL_DELAY_MS - Date.now()), undefined, { signal });
+      await driver.prepare?.({ kit: base, ...defaultSize() });
+      if (ready.filter(({ spec }) => spec.image === base).length >= size) return;
+      booting = bootOne(base);
+      await booting;
+    } while (!signal.aborted);
+  }
+
+  function refill(): void {
+    filling ??= fill()
+      .catch((error: unknown) => {
+        if (!signal.aborted) log.warn({ err: error }, 'could not boot a spare machine');
+      })
+      .finally(() => {
+        filling = undefined;
+      });
+  }
+
+  return {
+    refill,
+    async take(wanted) {
+      const fits = (spec: object): boolean =>
+        Object.entries(spec).every(([key, value]) => (wanted[key as keyof typeof wanted] ?? value) === value);
+      // One that has begun to boot is ahead of one that has not.
+      if (ready.length === 0 && fits(defaultSize())) await booting?.catch(() => {});
+      const index = ready.findIndex(({ spec }) => fits(spec));
+      lastTaken = Date.now();
+      return index < 0 ? undefined : ready.splice(index, 1)[0];
+    },
+    claim: ({ spec }) => rm(join(spec.folder, MARK)),
+    putBack: (spare) => (signal.aborted || ready.length >= size ? discard(spare) : void ready.push(spare)),
+    async leftOver(inUse) {
+      const ids = ((await ifPresent(readdir(folders.root))) ?? []).filter((id) => !inUse.has(id));
+      const marked = await Promise.all(ids.map((id) => exists(join(folders.path(id), MARK))));
+      return ids.filter((_, index) => marked[index]);
+    },
+    async close() {
+      await filling;
+      ready.splice(0).forEach(discard);
+      await Promise.all(discarding);
+    },
+  };
+}

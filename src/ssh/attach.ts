@@ -1,0 +1,42 @@
+import { finished } from 'node:stream/promises';
+import type { Streams } from '../commands/command.js';
+import type { Keyboard } from './keyboard.js';
+import type { Session } from './session.js';
+
+/** What a client's environment may say about its terminal. Its LANG would name a locale that the guest does not have. */
+const PASSED_ON = ['COLORTERM', 'GIT_PROTOCOL', 'TZ'];
+
+/** Lends a session's streams to a process in a machine. With `silent`, the session's input is not the process's to read. */
+export function streamsOf(
+  session: Session,
+  { keyboard, silent }: { keyboard?: Keyboard; silent?: boolean },
+  signal: AbortSignal,
+): Streams {
+  const { pty, input } = session;
+  return {
+    request: {
+      env: Object.fromEntries([...session.env].filter(([name]) => PASSED_ON.includes(name))),
+      pty: pty && { term: pty.term || 'xterm', cols: pty.columns, rows: pty.rows, modes: pty.modes },
+    },
+    async attach(process) {
+      const outputs = (['stdout', 'stderr'] as const).map((name) =>
+        process[name].pipe(session.writable(name), { end: false }),
+      );
+      const takeBack = keyboard?.lend(process.stdin);
+      if (silent) process.stdin.end();
+      else if (!keyboard) input.pipe(process.stdin);
+      session.events.onSignal = process.signal;
+      session.events.onResize = () => pty && process.resize(pty.columns, pty.rows);
+      session.events.onResize();
+      try {
+        return await process.wait(signal);
+      } finally {
+        takeBack?.();
+        if (!keyboard && !silent) input.unpipe(process.stdin);
+        session.events.onSignal = undefined;
+        session.events.onResize = undefined;
+        await Promise.all(outputs.map((output) => finished(output.end())));
+      }
+    },
+  };
+}

@@ -1,0 +1,29 @@
+import type { Duplex } from 'node:stream';
+import type { Connection, ServerChannel } from 'ssh2';
+import { channelOutput } from './channel-output.js';
+
+/** Joins a client's forwarded connection to one in a machine. Resolves when both have closed. */
+export async function relay(
+  channel: ServerChannel,
+  guest: Duplex,
+  via: { connection: Connection; socket: Duplex },
+): Promise<void> {
+  const closed = new AbortController();
+  const output = channelOutput({ ...via, channel, closed: closed.signal });
+  const close = (): void => {
+    closed.abort();
+    guest.destroy();
+  };
+  // What the client sent before it closed is still delivered.
+  const closeAfterSending = (): void => (guest.writableFinished ? close() : void guest.once('finish', close).end());
+  via.socket.once('close', close);
+  channel.on('error', close).on('close', closeAfterSending).pipe(guest);
+  try {
+    for await (const chunk of guest.iterator({ destroyOnReturn: false })) await output.write('stdout', chunk);
+  } catch {
+    // Either side going away is how a forwarded connection ends.
+  }
+  via.socket.off('close', close);
+  channel.unpipe(guest).resume().end();
+  close();
+}

@@ -1,0 +1,99 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { Logger } from 'pino';
+import ssh2 from 'ssh2';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Caller } from '../accounts/caller.js';
+import type { Apps } from '../apps/apps.js';
+import type { GitRequest, GitService } from '../deploy/push.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import { reportable } from '../lib/report.js';
+import type { Guest } from '../machines/guest/guest.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+import { REPOSITORY_PORT } from '../machines/repository.js';
+import { ALGORITHMS } from './door.js';
+import { isGitCommand, runGitCommand } from './git-command.js';
+import type { HostKey } from './host-key.js';
+import { printProblem } from './run-line.js';
+import { type Session, serveSession } from './session.js';
+
+const MAX_CONNECTIONS = 4;
+
+interface Options {
+  accounts: Accounts;
+  apps: Apps;
+  machines: Machines;
+  gitService: GitService;
+  hostKey: HostKey;
+  addresses: Addresses;
+  log: Logger;
+}
+
+/**
+ * Gives a machine made with --repo an SSH server on its own loopback, which asks for no key and serves that one site's
+ * repository. It acts as the key that made the machine, and stops working when that key does.
+ */
+export function repositoryTunnel({
+  accounts,
+  apps,
+  machines,
+  gitService,
+  hostKey,
+  addresses,
+  log,
+}: Options): (machine: Machine, guest: Guest) => Promise<void> {
+  async function serve(id: string, session: Session): Promise<number> {
+    const { fingerprint, owner_id: owner, repository_id: appId, name } = await machines.records.reload(id);
+    const caller = await accounts.holding(fingerprint, `machine ${name ?? id}`);
+    if (!appId || caller?.accountId !== owner) {
+      const message = "This machine's site, or the key that made the machine, has been removed.";
+      throw new BerthError({
+        code: 'forbidden',
+        message,
+        fix: "Make another machine with 'cp', or with 'new --repo'.",
+      });
+    }
+    const app = await apps.reload(appId);
+    const refusal = new BerthError({
+      code: 'forbidden',
+      message: `This machine can only clone and push ${app.name}.`,
+      fix: `Its remote is ssh://berth/${app.name}`,
+    });
+    const only = (act: GitService['push']) => (request: GitRequest) =>
+      request.name === app.name ? act(request) : Promise.reject(refusal);
+    if (!session.command || !isGitCommand(session.command)) throw refusal;
+    const seat = { session, keyboard: undefined, signIn: async (): Promise<Caller> => caller };
+    return runGitCommand(session.command, seat, { push: only(gitService.push), fetch: only(gitService.fetch) });
+  }
+
+  function serveConnection(id: string, socket: Duplex): void {
+    const disconnected = new AbortController();
+    const { signal } = disconnected;
+    const run = (session: Session): Promise<number> =>
+      serve(id, session).catch((error: unknown) =>
+        printProblem(session, reportable(error, log), addresses.ssh(), false),
+      );
+    socket.once('close', () => disconnected.abort());
+    new ssh2.Server({ hostKeys: [hostKey.privateKey], ident: 'Berth', algorithms: ALGORITHMS }, (connection) => {
+      connection.on('error', () => socket.destroy()).on('authentication', (context) => context.accept());
+      connection.once('session', (accept) =>
+        serveSession({ request: accept(), connection, socket, disconnected: signal, stopping: signal, run }),
+      );
+    }).injectSocket(socket as Socket);
+  }
+
+  return async ({ id, repository_id: appId }, guest) => {
+    if (!appId) return;
+    let open = 0;
+    await guest.offer(REPOSITORY_PORT, (accept, reject) => {
+      if (open >= MAX_CONNECTIONS) return reject();
+      open++;
+      serveConnection(
+        id,
+        accept().once('close', () => open--),
+      );
+    });
+  };
+}
