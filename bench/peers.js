@@ -33,12 +33,12 @@ export async function startNginx(scope, body) {
 }
 
 /** `body` is what goes in each site block. */
-export async function startCaddy(scope, body) {
+export async function startCaddy(scope, body, prefix = []) {
   const { folder, ports } = await peerFolder();
   const site = (address, more) => `${address} {\nbind 127.0.0.1\n${more}\n${body}\n}\n`;
   const sites = site(`http://:${ports.http}`, '') + site(`https://:${ports.https}`, 'tls cert.pem key.pem');
   writeFileSync(join(folder, 'Caddyfile'), `{\nadmin off\nauto_https off\n}\n${sites}`);
-  const command = [...ON_SERVER_CORE, 'caddy', 'run', '--config', 'Caddyfile'];
+  const command = [...ON_SERVER_CORE, ...prefix, 'caddy', 'run', '--config', 'Caddyfile'];
   await startPeer(scope, ports.https, command, { cwd: folder, env: { HOME: folder } });
   return ports;
 }

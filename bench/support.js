@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { connect, createServer } from 'node:net';
+import { createServer } from 'node:net';
 import { must, run, start, until } from '../test/support/run.js';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
@@ -28,15 +28,12 @@ export async function freePort() {
   return port;
 }
 
-/** Starts another server, and resolves once it accepts connections on `port`. */
+/** Starts another server, and resolves once it listens on `port`, in whichever network it is. */
 export async function startPeer(scope, port, command, options) {
   const peer = start(command[0], command.slice(1), options);
   scope.teardown(() => peer.child.kill() && peer.done);
-  const accepts = () =>
-    new Promise((resolve) => {
-      const socket = connect(port, '127.0.0.1', () => resolve(socket.destroy())).on('error', () => resolve(false));
-    });
-  await until(accepts, peer.stderr, 30);
+  const listening = `:${port.toString(16).toUpperCase().padStart(4, '0')} 00000000:0000 0A`;
+  await until(() => readFileSync(`/proc/${peer.child.pid}/net/tcp`, 'utf8').includes(listening), peer.stderr, 30);
   return peer;
 }
 
@@ -44,9 +41,9 @@ export async function startPeer(scope, port, command, options) {
 export const ON_SERVER_CORE = ['taskset', '-c', '0'];
 
 /** Requests a second, over 50 connections. Any failed request fails the benchmark. */
-export async function wrk(url, host, seconds) {
+export async function wrk(url, host, seconds, prefix = []) {
   const options = ['-t1', '-c50', `-d${seconds}s`, '--timeout', '10s', '-H', `Host: ${host}`];
-  const output = await must(run('taskset', ['-c', '1', 'wrk', ...options, url]));
+  const output = await must(run('taskset', ['-c', '1', ...prefix, 'wrk', ...options, url]));
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`Requests failed:\n${output}`);
   return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
 }

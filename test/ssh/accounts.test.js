@@ -125,7 +125,7 @@ t.test('a locked account can do nothing until it is unlocked, and its site stays
 t.test('only administrators run admin commands', async (t) => {
   const user = await invited('mallory');
   const names = (await admin.json('help admin')).map(({ synopsis }) =>
-    synopsis.replace(/ \[.*/, '').replace(/ [A-Z_|]+/g, ' 1'),
+    synopsis.replace(/ \[.*/, '').replace(/ [A-Z_|]+/g, ' x'),
   );
   t.ok(names.length >= 6);
   for (const line of names) t.match(await user.ssh(line), { status: 1, stderr: /Only an administrator/ }, line);

@@ -179,7 +179,7 @@ t.test('following a log gives one JSON object a line, and ends when the site goe
 t.test('file copying and forwarding are refused at once', async (t) => {
   const copy = (...options) =>
     run('scp', [...options, '-F', alice.config, '-P', `${server.ports.ssh}`, alice.config, 'localhost:x']);
-  t.match(await copy('-O'), { status: 1, stderr: /deploy NAME -/ });
+  t.match(await copy('-O'), { status: 1, stderr: /vm\+NAME@localhost[\s\S]*deploy NAME -/ });
   t.not((await copy()).status, 0);
   t.equal((await alice.ssh('', { options: ['-W', `127.0.0.1:${server.ports.http}`] })).status, 255);
   t.same(server.errors(), []);

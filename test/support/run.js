@@ -12,7 +12,8 @@ export const BASE_ENV = { PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LANG: 'C.
 
 /** Starts a program. `done` resolves to its status and output, which can also be read while it runs. */
 export function start(program, args, { input, env, ...options } = {}) {
-  const child = spawn(program, args, { env: { ...BASE_ENV, ...env }, ...options });
+  // tap adds its loader to every child's NODE_OPTIONS, whatever the environment asked for.
+  const child = spawn('env', ['-u', 'NODE_OPTIONS', program, ...args], { env: { ...BASE_ENV, ...env }, ...options });
   const output = { stdout: [], stderr: [] };
   for (const name of ['stdout', 'stderr']) child[name]?.on('data', (chunk) => output[name].push(chunk));
   const text = (name) => Buffer.concat(output[name]).toString();
@@ -20,8 +21,9 @@ export function start(program, args, { input, env, ...options } = {}) {
   if (input?.pipe) input.pipe(child.stdin);
   else if (input !== null) child.stdin?.end(input);
   const done = new Promise((resolve, reject) => {
-    child.on('error', (error) => reject(error.code === 'ENOENT' ? new Error(`This needs '${program}'.`) : error));
+    child.on('error', reject);
     child.on('close', (status) => {
+      if (status === 127 && text('stderr').startsWith('env: ')) reject(new Error(`This needs '${program}'.`));
       resolve({ status, stdout: text('stdout'), stderr: text('stderr'), bytes: Buffer.concat(output.stdout) });
     });
   });

@@ -55,7 +55,7 @@ property(
   ),
   (line) => {
     try {
-      return commands.includes(parseCommand(commands, splitLine(line, 1000)).command);
+      return commands.includes(parseCommand(commands, line, 1000).command);
     } catch (error) {
       return error instanceof UsageError && error.lines('').length === 2;
     }

@@ -39,9 +39,10 @@ export const VM_DISK = 'disk.ext4';
 export async function prepareVmDisk({ folder, diskMib }: MachineSpec): Promise<void> {
   const disk = join(folder, 'disk');
   if (((await ifPresent(stat(join(disk, VM_DISK))))?.size ?? 0) >= diskMib * 2 ** 20) return;
+  // With meta_bg it can grow while mounted, by any amount and with a small journal.
   const script = `cd /mnt/disk
     if [ ! -e ${VM_DISK} ]; then
-      mke2fs -q -F -t ext4 -b 4096 -m 0 -J size=16 -E lazy_itable_init,lazy_journal_init new $1M
+      mke2fs -q -F -t ext4 -b 4096 -m 0 -O meta_bg,^resize_inode -J size=16 -E lazy_itable_init,lazy_journal_init new $1M
       mv new ${VM_DISK}
     fi
     truncate -s ">$1M" ${VM_DISK}

@@ -136,9 +136,12 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
   // The lock is the machine's for as long as it runs, so this waits for one that a killed server left shutting down.
   const instance = await withFileLock(join(spec.folder, 'lock'), signal, (lock) => driver.start(spec, lock.descriptor));
   const console = openConsole(instance);
-  const guest = asGuest(instance, console, async () =>
-    openLink({ socket: await instance.dialSsh(), hostKey, clientKey }),
-  );
+  const guest = asGuest(instance, console, async () => {
+    const socket = await instance.dialSsh();
+    // A guest behind a tap device cannot say goodbye when it is killed.
+    void instance.ended.then(() => socket.destroy());
+    return openLink({ socket, hostKey, clientKey });
+  });
 
   const deadline = new AbortController();
   const giveUp = (): void => {

@@ -63,14 +63,9 @@ export async function makeOpenFolder(path: string): Promise<string> {
 export async function removeOpenFolder(path: string): Promise<void> {
   if (!(await exists(path))) return;
   if ((await readdir(path, { withFileTypes: true })).some((entry) => entry.isDirectory())) {
-    const command = [
-      ...jail({ write: ['folder'], allow: FILE_CAPABILITIES }),
-      'find',
-      '/mnt/folder',
-      '-mindepth',
-      '1',
-      '-delete',
-    ];
+    // Whatever it may not remove is the server's own, and goes next.
+    const script = 'find /mnt/folder -mindepth 1 -delete 2>/dev/null || true';
+    const command = [...jail({ write: ['folder'], allow: FILE_CAPABILITIES }), 'sh', '-c', script];
     await runInCell({ mounts: { folder: path }, command });
   }
   await removeTree(path);

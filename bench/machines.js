@@ -1,0 +1,88 @@
+import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createQemuDriver } from '../dist/machines/drivers/qemu.js';
+import { createFolders } from '../dist/machines/folders.js';
+import { bootGuest } from '../dist/machines/guest/guest.js';
+import { createImageStore } from '../dist/machines/images/store.js';
+import { defaultSize } from '../dist/machines/sizes.js';
+import { CACHE, descendants, inside, machineProcesses, startMachineServer } from '../test/support/machines.js';
+import { must, scratch, until } from '../test/support/run.js';
+import { createUser } from '../test/support/user.js';
+import { interleaved, row, timed, whole } from './support.js';
+
+const ROUNDS = 7;
+/** Long enough for a spare to be replaced, and for the helper that dials into machines to leave. */
+const SETTLE_MS = 12_000;
+
+/** QEMU from power-on to a first command, with the same kernel, image and size. No server or ssh client is counted. */
+async function coldBoot() {
+  const { signal } = new AbortController();
+  const store = createImageStore({ data: scratch(), cache: CACHE });
+  const folders = createFolders({ data: scratch() });
+  const [id, base] = [randomUUID(), await store.builtBase()];
+  // The driver looks for its snapshot in `folders.cached`, and here finds none.
+  const images = { ...store, folders: { ...store.folders, cached: scratch() } };
+  const driver = createQemuDriver({ images, network: { outbound: false, allowed: [] }, signal });
+  const spec = { id, hostname: 'cold', folder: await folders.create(id), image: base, kit: base, ...defaultSize() };
+  await driver.isolation();
+  let guest;
+  const took = await timed(async () => {
+    guest = await bootGuest({ driver, spec, timeoutSeconds: 120, signal });
+    const process = await guest.start({ command: 'true' });
+    for (const output of [process.stdout, process.stderr]) output.resume();
+    await process.wait(signal);
+  });
+  await guest.stop();
+  return took;
+}
+
+/** Proportional set size of every process of a server's machines, in MiB. */
+function machineMemory(server) {
+  const pids = machineProcesses(server).flatMap((pid) => [pid, ...descendants(pid)]);
+  const kib = (pid) => Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))?.[1] ?? 0);
+  return [...new Set(pids)].reduce((sum, pid) => sum + kib(pid), 0) / 1024;
+}
+
+export async function* machines(scope) {
+  const [warm, bare] = [
+    await startMachineServer(scope, { BERTH_SPARE_MACHINES: '1' }),
+    await startMachineServer(scope),
+  ];
+  const users = new Map([
+    [warm, await createUser(warm, 'bench')],
+    [bare, await createUser(bare, 'bench')],
+  ]);
+  await until(() => machineProcesses(warm).length > 0);
+
+  const firstCommand = (server) => async (round) => {
+    const [user, name] = [users.get(server), `timed-${round}`];
+    await sleep(SETTLE_MS / 2);
+    const took = await timed(() => must(user.ssh(`new ${name}`)).then(() => inside(user, name).sh('true')));
+    await must(user.ssh(`rm ${name} --yes`));
+    return took;
+  };
+  const ms = await interleaved(ROUNDS, { cold: coldBoot, warm: firstCommand(warm), bare: firstCommand(bare) });
+  const against = (what, figure, target) =>
+    row(`${what}, against a cold boot`, `${whole(figure)} and ${whole(ms.cold)} ms`, figure / ms.cold, target);
+  yield against('`new` to first command', ms.warm, ['<=', 0.25]);
+  yield against('The same with no spare machine', ms.bare);
+
+  const user = users.get(bare);
+  await must(user.ssh('new idle'));
+  await inside(user, 'idle').sh('true');
+  await sleep(SETTLE_MS);
+  const { memoryMib } = await user.json('show idle');
+  for (const [what, server] of [
+    ['an idle machine', bare],
+    ['the spare machine', warm],
+  ]) {
+    const used = machineMemory(server);
+    yield row(
+      `Host memory of ${what}, against its size`,
+      `${whole(used)} and ${whole(memoryMib)} MiB`,
+      used / memoryMib,
+      ['<=', 0.5],
+    );
+  }
+}

@@ -1,0 +1,124 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { release } from 'node:os';
+import { descendants, inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { must, until } from '../support/run.js';
+import { openTerminal } from '../support/terminal.js';
+import { createUser } from '../support/user.js';
+
+const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
+
+/** What every driver must do. `more` adds a driver's own tests, which find the machine `one` running. */
+export async function driverContract(t, runtime, { settings, more }) {
+  const server = await startMachineServer(t, { BERTH_RUNTIME: runtime, ...settings });
+  const user = await createUser(server, 'alice');
+  const [one, two] = [inside(user, 'one'), inside(user, 'two')];
+  const state = async (name) => (await user.json(`show ${name}`)).state;
+
+  t.test('a new machine runs commands as root, with its name and variables', async (t) => {
+    t.match(await user.json("new one --env 'GREETING=a b'"), {
+      name: 'one',
+      kind: 'machine',
+      state: 'running',
+      runtime,
+      public: false,
+    });
+    const url = `https://one.localhost:${server.ports.https}`;
+    t.equal(
+      await one.sh('echo $(id -un) $(hostname) $PORT $BERTH_NAME $BERTH_URL "$GREETING"'),
+      `root one 8080 one ${url} a b`,
+    );
+    t.equal((await one.sh('uname -r')) === release(), runtime === 'sandbox', "only a sandbox has the host's kernel");
+  });
+
+  t.test('input, both outputs and the status pass through whole', async (t) => {
+    const input = randomBytes(3e6);
+    const { status, stdout, stderr } = await one.run('sha256sum; head -c 3000000 /dev/zero | tee /dev/stderr; exit 3', {
+      input,
+    });
+    t.same([status, stdout.slice(0, 64), stdout.length, stderr.length], [3, sha256(input), 3e6 + 68, 3e6]);
+    t.equal((await one.run('kill -TERM $$')).status, 143);
+  });
+
+  t.test('a terminal has a size that follows the window, and Ctrl-C reaches the program', async (t) => {
+    const terminal = await openTerminal(t, ['ssh', ...user.sshArgs('-l', 'vm+one')], { columns: 90, rows: 30 });
+    await terminal.sees(/root@one:~#$/);
+    await terminal.enter('while sleep 0.2; do stty size; done', /^30 90$/m);
+    await terminal.resize(70);
+    await terminal.sees(/^30 70$/m);
+    await terminal.press('C-c');
+    await terminal.sees(/root@one:~#$/);
+    t.match(await terminal.enter('exit 7', /\[exit \d+\]/), '[exit 7]');
+  });
+
+  t.test("its URL reaches a server that listens only on the guest's loopback", async (t) => {
+    await must(user.ssh('share public one'));
+    t.match(await server.get('one'), {
+      status: 502,
+      text: /Nothing is listening on port 8080 of one[\s\S]*share port one/,
+    });
+    await one.sh('echo kept > /root/note');
+    await one.serve('python3 -m http.server -b 127.0.0.1 8080');
+    t.equal(await server.text('one', '/note'), 'kept\n');
+  });
+
+  t.test("it sees none of the host's files, and runs as an id with no rights there", async (t) => {
+    t.equal(await one.sh(`ls -d ${server.data} ${process.cwd()}/package.json /mnt/* 2>/dev/null | wc -l`), '0');
+    const statuses = machineProcesses(server)
+      .flatMap(descendants)
+      .map((pid) => readFileSync(`/proc/${pid}/status`, 'utf8'));
+    const guests = statuses.filter((status) => /^Name:\t(qemu-system|python3)/.test(status));
+    t.ok(guests.length > 0);
+    t.ok(guests.every((status) => Number(/^Uid:\t(\d+)/m.exec(status)[1]) >= 100_000));
+  });
+
+  t.test('a copy of a running machine has its files, and an identity of its own', async (t) => {
+    await must(user.ssh('cp one two'));
+    t.equal(await two.sh('cat note; echo $GREETING; echo two > note'), 'kept\na b');
+    t.equal(await one.sh('cat note'), 'kept');
+    const identity = 'hostname; cat /etc/machine-id /etc/ssh/ssh_host_ed25519_key.pub; od -An -tx8 -N16 /dev/urandom';
+    const lines = `${await one.sh(identity)}\n${await two.sh(identity)}`.split('\n');
+    t.equal(new Set(lines).size, 8, lines.join(' | '));
+    t.equal((await server.get('two')).status, 404, 'and is private');
+  });
+
+  await more?.({ server, user, one });
+
+  t.test('a stopped machine keeps its disk, and entering starts it', async (t) => {
+    const hostKey = await one.sh('rm /usr/bin/rsync; echo unsynced > late; cat /etc/ssh/ssh_host_ed25519_key.pub');
+    t.match(await user.json('stop one'), { state: 'stopped' });
+    t.match(await server.get('one'), { status: 503, text: /one is stopped[\s\S]*start one/ });
+    const { stdout, stderr } = await one.run('cat late /etc/ssh/ssh_host_ed25519_key.pub; command -v rsync');
+    t.same([stdout, stderr], [`unsynced\n${hostKey}\n`, 'Starting one...\n']);
+    t.equal(await two.sh('command -v rsync'), '/usr/bin/rsync', 'the image itself is untouched');
+  });
+
+  t.test('after kill -9 of the server nothing is lost, and only what was running comes back', async (t) => {
+    await two.run('poweroff');
+    await until(async () => (await state('two')) === 'stopped');
+    await one.sh(
+      "printf '#!/bin/sh\\necho up >>/root/boots; echo rc.local ran\\n' > /etc/rc.local; chmod +x /etc/rc.local",
+    );
+    await server.stop('SIGKILL');
+    await server.start();
+    await until(async () => (await state('one')) === 'running');
+    t.equal(await state('two'), 'stopped');
+    await until(async () => (await must(user.ssh('logs one'))).includes('console: rc.local ran'));
+    t.equal(await one.sh('cat boots'), 'up');
+  });
+
+  t.test('killing sshd, or rebooting, does not lose the machine', async (t) => {
+    await one.run('kill -KILL -1');
+    await until(async () => (await one.run('true')).status === 0);
+    await one.run('reboot');
+    t.ok(await until(async () => (await one.run('cat boots')).stdout === 'up\nup\n'));
+  });
+
+  t.test('removing machines leaves no process and no file', async (t) => {
+    await must(user.ssh('', { input: 'rm one --yes\nrm two --yes\n' }));
+    t.same([machineProcesses(server), machineFolders(server)], [[], []]);
+    t.equal((await server.get('one', '/', { secure: false })).status, 404);
+    t.same(server.errors(), []);
+    t.notMatch(server.running.stderr(), 'PRIVATE KEY');
+  });
+}

@@ -1,0 +1,81 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { readConfig } from '../../dist/lib/config.js';
+import { removeOpenFolder } from '../../dist/machines/host/jail.js';
+import { must, until } from './run.js';
+import { berth, startServer } from './server.js';
+
+/** The base image takes minutes to build, so tests share the one that `npm test` has `berth setup` make. */
+export const CACHE = readConfig({
+  BERTH_CACHE: process.env.BERTH_CACHE,
+  XDG_CACHE_HOME: process.env.XDG_CACHE_HOME,
+}).cache;
+
+export function machineFolders(server) {
+  try {
+    return readdirSync(join(server.data, 'machines'));
+  } catch {
+    return [];
+  }
+}
+
+/** The ids of the host's processes that belong to a server's machines: those whose command line names its folder. */
+export function machineProcesses(server) {
+  return readdirSync('/proc').filter((pid) => {
+    try {
+      return readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes(join(server.data, 'machines'));
+    } catch {
+      return false;
+    }
+  });
+}
+
+export function descendants(pid) {
+  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean);
+  return children.flatMap((child) => [child, ...descendants(child)]);
+}
+
+/** A server that can run machines. They have no outbound network unless the test gives them one of its own. */
+export async function startMachineServer(t, settings, options) {
+  const findings = JSON.parse((await berth(['doctor', '--json'], { BERTH_CACHE: CACHE })).stdout);
+  const lacking = findings.find(({ level, message }) => level === 'problem' || message.includes('not built'));
+  if (lacking) throw new Error(`${lacking.message} ${lacking.fix}`);
+
+  const defaults = {
+    BERTH_CACHE: CACHE,
+    BERTH_OUTBOUND: 'none',
+    BERTH_SPARE_MACHINES: '0',
+    BERTH_LIMIT_BOOT_TIME: '300s',
+  };
+  const server = await startServer({ teardown() {} }, { ...defaults, ...settings }, options);
+  t.teardown(async () => {
+    await server.stop();
+    for (const id of machineFolders(server)) await removeOpenFolder(join(server.data, 'machines', id, 'disk'));
+  });
+  return server;
+}
+
+/** Ways into one of `user`'s machines, by the direct route. */
+export function inside(user, name) {
+  const start = (command, { options = [], ...rest } = {}) =>
+    user.start(command, { options: ['-l', `vm+${name}`, ...options], ...rest });
+  const machine = {
+    start,
+    run: (command, options) => start(command, options).done,
+    /** Its output, trimmed. It must succeed. */
+    sh: async (command, options) => (await must(machine.run(command, options))).trim(),
+    /** Leaves a command running, and waits until it listens on `port`. */
+    async serve(command, port = 8080) {
+      await machine.sh(`setsid ${command} >/tmp/server-${port}.log 2>&1 </dev/null &`);
+      await until(() => machine.sh(`ss -Hltn 'sport = ${port}'`), `${name} to listen on ${port}`);
+    },
+  };
+  return machine;
+}
+
+/** What is unpacked in a cache belongs to ids that an ordinary user cannot remove files as. */
+export async function emptyCache(cache) {
+  for (const entry of readdirSync(join(cache, 'images'), { withFileTypes: true })) {
+    if (entry.isDirectory()) await removeOpenFolder(join(cache, 'images', entry.name));
+  }
+}

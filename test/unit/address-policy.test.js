@@ -1,0 +1,54 @@
+import fc from 'fast-check';
+import t from 'tap';
+import { parseNetwork, within } from '../../dist/lib/networks.js';
+import { addressRules } from '../../dist/machines/host/address-policy.js';
+import { property } from '../support/property.js';
+
+/** The verdict that the firewall is given. Nothing here sends anything. */
+function allows(address, { allowed = [], own = [] } = {}) {
+  const rules = addressRules({ allowed: allowed.map(parseNetwork), own });
+  return rules.find(({ network }) => within([network])(address))?.allow ?? true;
+}
+
+t.test('each closed range is closed to its edges, and no further', async (t) => {
+  const closed =
+    '0.0.0.0 10.0.0.0 10.255.255.255 100.64.0.0 100.127.255.255 127.0.0.1 169.254.169.254 172.16.0.0 172.31.255.255 192.168.0.1 168.63.129.16 224.0.0.1 255.255.255.255';
+  const open =
+    '9.255.255.255 11.0.0.0 100.63.255.255 100.128.0.0 169.253.255.255 172.15.255.255 172.32.0.0 192.169.0.0 223.255.255.255';
+  t.same(
+    closed.split(' ').filter((address) => allows(address)),
+    [],
+  );
+  t.same(
+    open.split(' ').filter((address) => !allows(address)),
+    [],
+  );
+});
+
+property(
+  t,
+  "the host's own address is closed, even in an allowed range, unless it is named alone",
+  fc.ipV4(),
+  fc.nat(31),
+  (address, prefix) => {
+    const own = [address, '::1'];
+    const range = `${address}/${prefix}`;
+    return (
+      !allows(address, { own }) &&
+      allows(address, { allowed: [range] }) &&
+      !allows(address, { own, allowed: [range] }) &&
+      allows(address, { own, allowed: [address] })
+    );
+  },
+);
+
+property(
+  t,
+  'a network is only ever read from an address and a prefix that fits it',
+  fc.oneof(fc.ipV4(), fc.ipV6(), fc.string()),
+  fc.nat(140),
+  (address, prefix) => {
+    const network = parseNetwork(`${address}/${prefix}`);
+    return !network || (within([network])(address.trim()) && prefix <= (network.family === 'ipv4' ? 32 : 128));
+  },
+);
