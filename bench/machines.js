@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createQemuDriver } from '../dist/machines/drivers/qemu.js';
 import { createFolders } from '../dist/machines/folders.js';
@@ -37,11 +37,17 @@ async function coldBoot() {
   return took;
 }
 
-/** Proportional set size of every process of a server's machines, in MiB. */
+/** What the processes of a server's machines hold, in MiB: their proportional set size, and all of a guest's memory file. */
 function machineMemory(server) {
-  const pids = machineProcesses(server).flatMap((pid) => [pid, ...descendants(pid)]);
-  const kib = (pid) => Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))?.[1] ?? 0);
-  return [...new Set(pids)].reduce((sum, pid) => sum + kib(pid), 0) / 1024;
+  const pids = [...new Set(machineProcesses(server).flatMap((pid) => [pid, ...descendants(pid)]))];
+  const kib = (pid) => {
+    const totals = readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8');
+    const field = (name) => Number(new RegExp(`^${name}:\\s+(\\d+)`, 'm').exec(totals)?.[1] ?? 0);
+    const isQemu = readFileSync(`/proc/${pid}/comm`, 'utf8').startsWith('qemu');
+    const file = isQemu ? statSync(`/proc/${pid}/root/tmp/memory`, { throwIfNoEntry: false }) : undefined;
+    return field('Pss') + (file ? file.blocks / 2 - field('Pss_Shmem') : 0);
+  };
+  return pids.reduce((sum, pid) => sum + kib(pid), 0) / 1024;
 }
 
 export async function* machines(scope) {

@@ -50,7 +50,7 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   const { signal } = closing;
   setMaxListeners(0, signal);
   const images = createImageStore({ data, cache });
-  const drivers = createDrivers({ images, network: settings.network, signal });
+  const drivers = createDrivers({ images, network: settings.network, signal, log: below.log });
   const basics = {
     ...below,
     signal,

@@ -1,5 +1,8 @@
 import type { Socket } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
+import type { Logger } from 'pino';
+import type { NetworkPolicy } from '../host/network.js';
+import type { ImageStore } from '../images/store.js';
 
 export type Runtime = 'qemu' | 'sandbox' | 'firecracker';
 
@@ -26,7 +29,7 @@ export interface MachineSpec extends Size {
 export interface Instance {
   /** The guest's first process asks for its settings here, and later takes orders. */
   console: { input: Writable; output: Readable };
-  /** It began from a snapshot, so it is already waiting and will not say so until spoken to. */
+  /** It began from a snapshot, so it is already waiting, and will not say so until spoken to. */
   restored: boolean;
   dialSsh(): Promise<Socket>;
   /** A shorter way to a port on the guest's loopback than through its sshd, where there is one. */
@@ -36,6 +39,14 @@ export interface Instance {
   kill(): void;
   /** Resolves when nothing of the machine is left running, to what the host side said if it failed. It never rejects. */
   ended: Promise<string | undefined>;
+}
+
+export interface DriverOptions {
+  images: ImageStore;
+  network: NetworkPolicy;
+  log: Logger;
+  /** Aborts when the server is stopping. */
+  signal: AbortSignal;
 }
 
 /** Everything else that a machine does goes through its console and its sshd, the same way for every driver. */

@@ -6,10 +6,9 @@ import { exists, removeTree } from '../../lib/files.js';
 import { finished, SYSTEM_PATH } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
 import { idRange } from '../host/id-range.js';
-import { configureNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
+import { configureNetwork, VM_NETWORK } from '../host/network.js';
 import { findProgram } from '../host/requirements.js';
-import type { ImageStore } from '../images/store.js';
-import { type Driver, type MachineSpec, SSH_PORT } from './driver.js';
+import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
 import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
 import { guestFiles, kernelArguments, prepareVmDisk, VM_DISK } from './guest-files.js';
 import { KEEPER, startNetworkedCell } from './networked-cell.js';
@@ -65,7 +64,7 @@ function addTap(pid: number, uid: number): Promise<void> {
   return configureNetwork(pid, script, nat);
 }
 
-export function createFirecrackerDriver({ images, network }: { images: ImageStore; network: NetworkPolicy }): Driver {
+export function createFirecrackerDriver({ images, network }: DriverOptions): Driver {
   return {
     isolation: async () => 'a Firecracker microVM',
     async start(spec, lock) {

@@ -55,7 +55,7 @@ export async function prepareVmDisk({ folder, diskMib }: MachineSpec): Promise<v
 
 /** `reboot` is how the guest resets, which each hypervisor takes as its cue to exit. */
 export async function kernelArguments({ emulated, reboot }: { emulated: boolean; reboot: 'k' | 't' }): Promise<string> {
-  const common = `console=ttyS0 quiet panic=-1 reboot=${reboot} rdinit=/.berth/scripts/vm-init init_on_alloc=0 page_reporting.page_reporting_order=4`;
+  const common = `console=ttyS0 quiet panic=-1 reboot=${reboot} rdinit=/.berth/scripts/vm-init init_on_alloc=0`;
   if (!emulated) return common;
   // Under emulation the kernel's own timing of the clock fails now and then, and the boot hangs.
   const mhz = Number(/^cpu MHz\s*: ([\d.]+)/m.exec(await readFile('/proc/cpuinfo', 'utf8'))?.[1] ?? 2000);

@@ -12,11 +12,30 @@ export const STATE_DESCRIPTOR = FIRST_DESCRIPTOR + 1;
 /** The cache of translated code under emulation. QEMU's default would let it grow to 1 GiB. */
 const TRANSLATION_CACHE_MIB = 64;
 
-/** QEMU in a jail, for a cell with the mounts kernel, initrd, image and disk. A snapshot fits only the command that made it. */
+/** Boot; boot in order to save a snapshot; or restore one, whose memory is the cell's mount `memory`. */
+export type Start = 'boot' | 'save' | 'restore';
+
+/** QEMU in a jail, for a cell with the mounts kernel, initrd, image and disk. A snapshot fits only the shape that made it. */
 export async function qemuCommand(
   { cpus, memoryMib }: Pick<Size, 'cpus' | 'memoryMib'>,
   kvm: boolean,
+  start: Start,
 ): Promise<string[]> {
+  const restoring = start === 'restore';
+  const memoryFile = restoring ? '/tmp/memory' : '/mnt/disk/memory';
+  const memory = [
+    '-object',
+    `memory-backend-file,id=ram,size=${memoryMib}M,mem-path=${memoryFile},share=on`,
+    '-machine',
+    'memory-backend=ram',
+  ];
+  const access = [
+    ...(kvm ? ['--dev-bind', '/dev/kvm', '/dev/kvm'] : []),
+    '--size',
+    `${(memoryMib + 1) * 2 ** 20}`,
+    '--tmpfs',
+    '/tmp',
+  ];
   const { range, gateway, guest, mac } = VM_NETWORK;
   const drive = (id: string, options: string): string[] => [
     '-drive',
@@ -25,11 +44,9 @@ export async function qemuCommand(
     `virtio-blk-device,drive=${id}`,
   ];
   return [
-    ...jail({
-      read: ['kernel', 'initrd', 'image'],
-      write: ['disk'],
-      more: kvm ? ['--dev-bind', '/dev/kvm', '/dev/kvm'] : [],
-    }),
+    ...jail({ read: ['kernel', 'initrd', 'image', ...(restoring ? ['memory'] : [])], write: ['disk'], more: access }),
+    // QEMU opens a memory file for writing whatever it is told, so it gets a copy, and can never reach the shared one.
+    ...(restoring ? ['sh', '-c', `cp /mnt/memory ${memoryFile} && exec "$@"`, 'sh'] : []),
     ...[QEMU, '-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
     ...['-sandbox', 'on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny'],
     ...['-machine', 'microvm,rtc=on', '-smp', `${cpus}`, '-m', `${memoryMib}`],
@@ -54,5 +71,7 @@ export async function qemuCommand(
     ],
     ...['-device', `virtio-net-device,netdev=net,mac=${mac}`],
     ...['-chardev', `socket,id=qmp,fd=${QMP_DESCRIPTOR}`, '-mon', 'chardev=qmp,mode=control'],
+    ...(start === 'boot' ? [] : memory),
+    ...(restoring ? ['-incoming', 'defer'] : []),
   ];
 }

@@ -2,21 +2,32 @@ import { createHash } from 'node:crypto';
 import { chmod, open, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { errorMessage } from '../../lib/errors.js';
 import { exists, ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';
-import type { ImageStore } from '../images/store.js';
-import { type Driver, type MachineSpec, SSH_PORT } from './driver.js';
+import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
 import { guestFiles, prepareVmDisk, SCRIPTS_ID, VM_DISK } from './guest-files.js';
 import { type NetworkedCell, startNetworkedCell } from './networked-cell.js';
-import { QEMU, QMP_DESCRIPTOR, qemuCommand, STATE_DESCRIPTOR } from './qemu-command.js';
-import { openQmp, type Qmp, saveState } from './qmp.js';
+import { QEMU, QMP_DESCRIPTOR, qemuCommand, type Start } from './qemu-command.js';
+import { loadState, saveState } from './qemu-snapshot.js';
+import { openQmp, type Qmp } from './qmp.js';
 
 const SNAPSHOT_TIMEOUT_MS = 120_000;
+/** The guest gives back the memory that it needed only to boot, two seconds after freeing it. */
+const FREE_PAGE_REPORT_MS = 2500;
 
 type Shape = Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>;
+
+interface Launch {
+  mounts: Record<string, string>;
+  policy: NetworkPolicy;
+  lock?: number;
+  state?: number;
+}
 
 /** Whether KVM works for a machine's own user, which the mere presence of /dev/kvm does not tell. */
 export async function kvmWorks(): Promise<boolean> {
@@ -28,15 +39,7 @@ export async function kvmWorks(): Promise<boolean> {
   );
 }
 
-export function createQemuDriver({
-  images,
-  network,
-  signal,
-}: {
-  images: ImageStore;
-  network: NetworkPolicy;
-  signal: AbortSignal;
-}): Driver {
+export function createQemuDriver({ images, network, signal, log }: DriverOptions): Driver {
   let probed: Promise<{ kvm: boolean; version: string }> | undefined;
   const host = (): Promise<{ kvm: boolean; version: string }> => {
     probed ??= Promise.all([kvmWorks(), runTool(QEMU, ['--version'])]).then(([kvm, version]) => ({ kvm, version }));
@@ -49,48 +52,70 @@ export function createQemuDriver({
   async function snapshotName(shape: Shape): Promise<string> {
     const { kvm, version } = await host();
     // The measured clock rate wanders, and a snapshot does not depend on it being the same.
-    const command = (await qemuCommand(shape, kvm)).join(' ').replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
+    const command = (await qemuCommand(shape, kvm, 'restore')).join(' ').replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
     return `booted-${createHash('sha256').update([version, command, SCRIPTS_ID].join()).digest('hex').slice(0, 12)}`;
-  }
-
-  interface Launch {
-    image: string;
-    disk: string;
-    policy: NetworkPolicy;
-    lock?: number;
-    state?: number;
-    more?: string[];
   }
 
   async function launch(
     shape: Shape,
-    { image, disk, policy, lock, state, more = [] }: Launch,
+    start: Start,
+    { mounts, policy, lock, state }: Launch,
   ): Promise<[NetworkedCell, Qmp]> {
     const { kvm } = await host();
     const [kernel, files] = [await images.kit(shape.kit, 'vmlinux'), await guestFiles(images, shape.kit)];
-    const mounts = { kernel, initrd: join(files, 'initrd'), image, disk };
-    const command = [...(await qemuCommand(shape, kvm)), ...more];
-    const cell = await startNetworkedCell(
-      { mounts, command, kvm, lock, descriptors: state ? ['pipe', state] : ['pipe'] },
-      policy,
-    );
+    const options = {
+      mounts: { kernel, initrd: join(files, 'initrd'), ...mounts },
+      command: await qemuCommand(shape, kvm, start),
+      kvm,
+      lock,
+    };
+    const cell = await startNetworkedCell({ ...options, descriptors: state ? ['pipe', state] : ['pipe'] }, policy);
     return [cell, openQmp((cell.child.stdio as unknown[])[QMP_DESCRIPTOR] as Duplex)];
+  }
+
+  /** Undefined if there is no snapshot of this shape, or QEMU will not take it. Booting is slower, but always possible. */
+  async function restore(shape: Shape, how: Launch): Promise<[NetworkedCell, Qmp] | undefined> {
+    const snapshot = join(images.folders.cached, `${shape.kit}.${await snapshotName(shape)}`);
+    const state = await ifPresent(open(join(snapshot, 'state')));
+    if (!state) return undefined;
+    const mounts = { ...how.mounts, memory: join(snapshot, 'memory') };
+    const [cell, qmp] = await launch(shape, 'restore', { ...how, mounts, state: state.fd }).finally(() =>
+      state.close(),
+    );
+    cell.dialer.warm();
+    try {
+      await loadState(qmp, AbortSignal.any([signal, AbortSignal.timeout(SNAPSHOT_TIMEOUT_MS)]));
+      return [cell, qmp];
+    } catch (error) {
+      cell.kill();
+      const reason = (await cell.ended) ?? errorMessage(error);
+      signal.throwIfAborted();
+      log.warn({ snapshot, reason }, 'could not restore a snapshot; remove that folder to have it made again');
+      return undefined;
+    }
   }
 
   /** Boots to where the guest waits for its settings, with stand-in disks that it has not looked at, and saves that. */
   async function saveBooted(shape: Shape, folder: string): Promise<void> {
-    const blank = join(folder, VM_DISK);
-    await writeFile(blank, Buffer.alloc(4096));
-    await chmod(blank, 0o666);
-    const [cell, qmp] = await launch(shape, { image: blank, disk: folder, policy: { outbound: false, allowed: [] } });
+    const [blank, memory] = [join(folder, VM_DISK), join(folder, 'memory')];
+    await Promise.all([writeFile(blank, Buffer.alloc(4096)), writeFile(memory, '')]);
+    await Promise.all([blank, memory].map((file) => chmod(file, 0o666)));
+    const [cell, qmp] = await launch(shape, 'save', {
+      mounts: { image: blank, disk: folder },
+      policy: { outbound: false, allowed: [] },
+    });
     try {
       const deadline = AbortSignal.any([signal, AbortSignal.timeout(SNAPSHOT_TIMEOUT_MS)]);
       await openConsole(cell).expect('berth: waiting', deadline);
-      await saveState(qmp, { folder, seenAs: '/mnt/disk' }, deadline);
+      await sleep(FREE_PAGE_REPORT_MS, undefined, { signal });
+      await saveState(qmp, folder, deadline);
     } finally {
       cell.kill();
       await Promise.all([cell.ended, rm(blank)]);
     }
+    await runTool('sh', ['-ec', 'fallocate --dig-holes memory; chmod 644 memory state; sync memory state'], {
+      cwd: folder,
+    });
   }
 
   return {
@@ -101,18 +126,13 @@ export function createQemuDriver({
     },
     async start(spec, lock) {
       const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisk(spec)]);
-      const state = await ifPresent(
-        open(join(images.folders.cached, `${spec.kit}.${await snapshotName(spec)}`, 'state')),
-      );
-      const more = state ? ['-incoming', `fd:${STATE_DESCRIPTOR}`] : [];
-      const disk = join(spec.folder, 'disk');
-      const [cell, qmp] = await launch(spec, { image, disk, policy: network, lock, state: state?.fd, more }).finally(
-        () => state?.close(),
-      );
+      const how = { mounts: { image, disk: join(spec.folder, 'disk') }, policy: network, lock };
+      const restored = await restore(spec, how);
+      const [cell, qmp] = restored ?? (await launch(spec, 'boot', how));
       cell.dialer.warm();
       return {
         ...cell,
-        restored: state !== undefined,
+        restored: restored !== undefined,
         dialSsh: () => cell.dialer.dial(['127.0.0.1'], SSH_PORT),
         setPaused: (paused) => qmp(paused ? 'stop' : 'cont'),
       };

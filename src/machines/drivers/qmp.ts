@@ -1,11 +1,5 @@
-import { once } from 'node:events';
-import { createWriteStream } from 'node:fs';
-import { open } from 'node:fs/promises';
-import { createServer, type Socket } from 'node:net';
-import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Duplex } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
 
 export type Qmp = <T = unknown>(execute: string, args?: object) => Promise<T>;
 
@@ -42,29 +36,4 @@ export function openQmp(socket: Duplex): Qmp {
     await greeted;
     return send(execute, args);
   };
-}
-
-/** Writes a machine's whole state to the file `state` in a folder that QEMU knows as `seenAs`. It leaves the machine paused. */
-export async function saveState(
-  qmp: Qmp,
-  { folder, seenAs }: { folder: string; seenAs: string },
-  signal: AbortSignal,
-): Promise<void> {
-  // QEMU 7 cannot write one to a file, only send it. The descriptor keeps the socket's path short.
-  const opened = await open(folder);
-  const receiver = createServer().listen({ path: `/proc/self/fd/${opened.fd}/socket`, writableAll: true });
-  try {
-    await once(receiver, 'listening');
-    await qmp('migrate-set-parameters', { 'max-bandwidth': 1e11 });
-    const [[stream]] = await Promise.all([
-      once(receiver, 'connection', { signal }),
-      qmp('migrate', { uri: `unix:${seenAs}/socket` }),
-    ]);
-    await pipeline(stream as Socket, createWriteStream(join(folder, 'state'), { flush: true }), { signal });
-    const { status } = await qmp<{ status: string }>('query-migrate');
-    if (status !== 'completed') throw new Error(`QEMU's snapshot ended as ${status}`);
-  } finally {
-    receiver.close();
-    await opened.close();
-  }
 }

@@ -3,10 +3,8 @@ import type { Writable } from 'node:stream';
 import { FIRST_DESCRIPTOR } from '../host/cell.js';
 import { enforceCaps, removeCaps } from '../host/cgroup.js';
 import { capabilities, FILE_CAPABILITIES } from '../host/jail.js';
-import type { NetworkPolicy } from '../host/network.js';
 import { seccompFilter } from '../host/seccomp.js';
-import type { ImageStore } from '../images/store.js';
-import { type Driver, SSH_PORT } from './driver.js';
+import { type Driver, type DriverOptions, SSH_PORT } from './driver.js';
 import { guestFiles } from './guest-files.js';
 import { startNetworkedCell } from './networked-cell.js';
 
@@ -31,7 +29,7 @@ const MOUNT_ROOT = `mkdir -p root disk/upper disk/work
   done
   exec "$@" 2>&1`;
 
-export function createSandboxDriver({ images, network }: { images: ImageStore; network: NetworkPolicy }): Driver {
+export function createSandboxDriver({ images, network }: DriverOptions): Driver {
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
     async start({ id, hostname, folder, image, kit, cpus, memoryMib }, lock) {

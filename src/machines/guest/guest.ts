@@ -10,7 +10,6 @@ import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
 import { type GuestConsole, openConsole } from './console.js';
 import { type GuestProcess, type Link, openLink, type ProcessRequest } from './link.js';
 
-const NUDGE_MS = 50;
 const STOP_TIMEOUT_MS = 20_000;
 const ORDER_TIMEOUT_MS = 10_000;
 const CLOCK_CHECK_MS = 300_000;
@@ -50,8 +49,8 @@ async function introduce(
   settings: Record<string, string>,
   signal: AbortSignal,
 ): Promise<void> {
-  const nudge = instance.restored ? setInterval(() => console.send(''), NUDGE_MS) : undefined;
-  await console.expect('berth: waiting', signal).finally(() => clearInterval(nudge));
+  if (instance.restored) console.send('');
+  await console.expect('berth: waiting', signal);
   const all = { ...settings, seed: randomBytes(64).toString('hex'), time: `${Date.now()}` };
   console.send(...Object.entries(all).map(([name, value]) => `${name} ${value.replaceAll('\n', '\\n')}`), 'go');
   await console.expect('Server listening on', signal);

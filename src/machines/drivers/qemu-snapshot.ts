@@ -1,0 +1,43 @@
+import { once } from 'node:events';
+import { createWriteStream } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { createServer, type Socket } from 'node:net';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { STATE_DESCRIPTOR } from './qemu-command.js';
+import type { Qmp } from './qmp.js';
+
+/*
+ * A snapshot is two files: `memory`, which is sparse, and `state` for everything else. Memory inside the state would be
+ * read back a page at a time, empty pages included, and the host would have to supply them all.
+ */
+const LEAVE_MEMORY_OUT = { capabilities: [{ capability: 'x-ignore-shared', state: true }] };
+
+/** Writes `state` into the folder that QEMU knows as /mnt/disk, and leaves the machine paused. */
+export async function saveState(qmp: Qmp, folder: string, signal: AbortSignal): Promise<void> {
+  // QEMU 7 cannot write it to a file, only send it. The descriptor keeps the socket's path short.
+  const opened = await open(folder);
+  const receiver = createServer().listen({ path: `/proc/self/fd/${opened.fd}/socket`, writableAll: true });
+  try {
+    await once(receiver, 'listening');
+    await qmp('migrate-set-capabilities', LEAVE_MEMORY_OUT);
+    const [[stream]] = await Promise.all([
+      once(receiver, 'connection', { signal }),
+      qmp('migrate', { uri: 'unix:/mnt/disk/socket' }),
+    ]);
+    await pipeline(stream as Socket, createWriteStream(join(folder, 'state')), { signal });
+    const { status } = await qmp<{ status: string }>('query-migrate');
+    if (status !== 'completed') throw new Error(`QEMU's snapshot ended as ${status}`);
+  } finally {
+    receiver.close();
+    await opened.close();
+  }
+}
+
+/** Resolves once the machine is running on from its saved state. */
+export async function loadState(qmp: Qmp, signal: AbortSignal): Promise<void> {
+  await qmp('migrate-set-capabilities', LEAVE_MEMORY_OUT);
+  await qmp('migrate-incoming', { uri: `fd:${STATE_DESCRIPTOR}` });
+  while (!(await qmp<{ running: boolean }>('query-status')).running) await sleep(5, undefined, { signal });
+}
