@@ -1,6 +1,7 @@
-import { createHash, createPublicKey } from 'node:crypto';
+import { createPublicKey } from 'node:crypto';
 import ssh2 from 'ssh2';
 import { BerthError } from '../lib/errors.js';
+import { fingerprintOf } from '../lib/ssh-keys.js';
 
 const TYPES = ['ssh-ed25519', 'ecdsa-sha2-nistp256', 'ecdsa-sha2-nistp384', 'ecdsa-sha2-nistp521', 'ssh-rsa'];
 const MIN_RSA_BITS = 2048;
@@ -62,7 +63,7 @@ export function parsePublicKey(input: string): PublicKey {
 
   const blob = parsed.getPublicSSH();
   return {
-    fingerprint: `SHA256:${createHash('sha256').update(blob).digest('base64').replace(/=+$/, '')}`,
+    fingerprint: fingerprintOf(blob),
     type: parsed.type,
     text: `${parsed.type} ${blob.toString('base64')}`,
     comment: parsed.comment.slice(0, 100),

@@ -6,8 +6,8 @@ import { BerthError, errorMessage } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 import { formatBytes } from '../lib/units.js';
 import { firecrackerPrograms } from '../machines/drivers/firecracker.js';
+import { startNetworkedCell } from '../machines/drivers/networked-cell.js';
 import { kvmWorks } from '../machines/drivers/qemu.js';
-import { runInCell } from '../machines/host/cell.js';
 import { canEnforceCaps } from '../machines/host/cgroup.js';
 import { jail } from '../machines/host/jail.js';
 import { canOpenTun } from '../machines/host/network.js';
@@ -45,14 +45,16 @@ async function packages(): Promise<Finding> {
   return ok('The packages for machines are installed.');
 }
 
-async function namespaces(): Promise<Finding> {
+/** Goes through what starting a machine does on the host, short of a guest. */
+async function namespaces({ machines: { network } }: Config): Promise<Finding> {
   try {
-    await runInCell({ command: [...jail({}), 'true'] });
+    const cell = await startNetworkedCell({ command: [...jail({}), 'true'] }, network);
+    await cell.done;
     return ok('Machines can run unprivileged, in namespaces of their own.');
   } catch (error) {
     if (error instanceof BerthError) throw error;
     return problem(
-      `Namespaces cannot be made (${errorMessage(error)}).`,
+      `A machine's namespaces cannot be set up (${errorMessage(error)}).`,
       'Allow user namespaces: sysctl user.max_user_namespaces=15000, and on Ubuntu kernel.apparmor_restrict_unprivileged_userns=0. A container needs to be privileged.',
     );
   }
@@ -95,7 +97,10 @@ async function caps(): Promise<Finding> {
 async function image(config: Config): Promise<Finding> {
   return (await createImageStore(config).builtBase())
     ? ok('The base image is built.')
-    : warning("The base image is not built, so the first 'new' takes minutes.", 'Run: berth setup');
+    : warning(
+        "The base image is not built, so the first 'new' takes minutes.",
+        "Unless 'npm start' is building it now, run: berth setup",
+      );
 }
 
 /** Prints what it finds, and resolves to whether there was no problem. */
@@ -115,7 +120,10 @@ export async function doctor(config: Config, { json }: { json?: boolean }): Prom
   for (const check of checks) {
     findings.push(
       await check(config).catch((error: unknown) =>
-        problem(errorMessage(error), (error instanceof BerthError && error.fix) || 'Run: berth setup'),
+        problem(
+          errorMessage(error),
+          (error instanceof BerthError && error.fix) || "Check the server's settings, and its user's rights.",
+        ),
       ),
     );
   }

@@ -93,7 +93,9 @@ export function nameCommands(options: NameCommandOptions): Command[] {
   const rename = command({
     name: 'rename',
     summary: 'Give a site or machine another name',
-    details: ['The old URL and git remote stop working at once. The old name is held for you, as after rm.'],
+    details: [
+      "The old URL and git remote stop working at once. The old name is held for you, as after rm. A sandbox's hostname follows at its next start.",
+    ],
     role: 'user',
     scope: 'of the name',
     args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),

@@ -29,7 +29,7 @@ export interface Forwarding {
 }
 
 function namedIn(connection: string | undefined): string[] {
-  return connection && connection.length > 10 ? connection.toLowerCase().split(/\s*,\s*/) : [];
+  return connection && connection !== 'keep-alive' ? connection.toLowerCase().split(/\s*,\s*/) : [];
 }
 
 export function createForwarding({ trustedProxies }: { trustedProxies: Network[] }): Forwarding {

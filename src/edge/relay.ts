@@ -44,6 +44,8 @@ function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs
 /** Carries one request to a machine, and its answer back, both as they come. Either side leaving ends the other. */
 export function relay(exchange: Exchange): void {
   const { request, response, headers, upstream } = exchange;
+  // A visitor can leave while their token is checked, and there would be no event to tell of that any more.
+  if (request.socket.destroyed) return;
   const upgrade = (request as { upgrade?: boolean }).upgrade ? request.headers.upgrade : undefined;
   // Undici destroys a body when it fails, which must not take the visitor's connection with it.
   const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;

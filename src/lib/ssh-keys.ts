@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import ssh2 from 'ssh2';
 
 export interface KeyPair {
@@ -11,4 +12,9 @@ export function generateKeyPair(): KeyPair {
     const pair = ssh2.utils.generateKeyPairSync('ed25519');
     if (!(ssh2.utils.parseKey(pair.private) instanceof Error)) return pair;
   }
+}
+
+/** As `ssh-keygen -l` prints it. `blob` is the public key in SSH's wire format. */
+export function fingerprintOf(blob: Buffer): string {
+  return `SHA256:${createHash('sha256').update(blob).digest('base64').replace(/=+$/, '')}`;
 }

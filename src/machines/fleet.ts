@@ -161,6 +161,13 @@ export function createFleet({ records, drivers, folders, limits, log, signal: cl
       if (presence?.guest && presence.state === 'running') return presence.guest;
       return withTurn(id, async ({ machine, guest, powerOn }) => {
         if (machine.wanted === 'removing') throw machineRemoved();
+        if (machine.wanted === 'creating' && !guest) {
+          throw new BerthError({
+            code: 'not_ready',
+            message: 'The machine is still being made.',
+            fix: 'Try again in a moment.',
+          });
+        }
         const running = guest ?? (await powerOn(signal));
         if (machine.wanted === 'stopped') await records.update(id, { wanted: 'running' });
         return running;

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import { errorMessage } from '../lib/errors.js';
+import { unlessAborted } from '../lib/queue.js';
 import type { DiskSource } from './create.js';
 import type { Size } from './drivers/driver.js';
 import type { Environments } from './environment.js';
@@ -60,7 +61,8 @@ export function createLifecycle({ records, fleet, folders, environments, log }: 
     async enter(machine, request, { say, signal }) {
       if (fleet.presence(machine.id)?.state !== 'running') say(`Starting ${machine.name}...`);
       const guest = await fleet.start(machine.id, signal);
-      return guest.start({ ...request, env: { ...request.env, ...environments.of(machine) } });
+      const starting = guest.start({ ...request, env: { ...request.env, ...environments.of(machine) } });
+      return unlessAborted(starting, signal, (late) => late.close());
     },
     stop: (id) =>
       fleet.withTurn(id, async ({ powerOff }) => {

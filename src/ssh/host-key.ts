@@ -1,7 +1,6 @@
-import { createHash } from 'node:crypto';
 import ssh2 from 'ssh2';
 import type { Vault } from '../db/vault.js';
-import { generateKeyPair } from '../lib/ssh-keys.js';
+import { fingerprintOf, generateKeyPair } from '../lib/ssh-keys.js';
 
 export interface HostKey {
   privateKey: string;
@@ -12,6 +11,5 @@ export async function loadHostKey(vault: Vault): Promise<HostKey> {
   const privateKey = await vault.keep('ssh-host-key ed25519', async () => generateKeyPair().private);
   const parsed = ssh2.utils.parseKey(privateKey);
   if (parsed instanceof Error) throw parsed;
-  const digest = createHash('sha256').update(parsed.getPublicSSH()).digest('base64');
-  return { privateKey, fingerprint: `SHA256:${digest.replace(/=+$/, '')}` };
+  return { privateKey, fingerprint: fingerprintOf(parsed.getPublicSSH()) };
 }

@@ -1,6 +1,5 @@
-import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { inside, machineFolders, machineProcesses, readIfThere, startMachineServer } from '../support/machines.js';
 import { must, until } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
@@ -37,7 +36,7 @@ t.test('ls filters by text, kind and tag', async (t) => {
 });
 
 t.test("a variable's value is in no listing, log, table or command line", async (t) => {
-  const lines = machineProcesses(server).map((pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8'));
+  const lines = machineProcesses(server).map((pid) => readIfThere(`/proc/${pid}/cmdline`));
   const rows = await server.sql("select encode(env, 'escape') from machines");
   t.notMatch(
     JSON.stringify([await alice.json('show dev'), await alice.json('audit'), rows, lines, server.running.stderr()]),

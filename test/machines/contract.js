@@ -1,7 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { release } from 'node:os';
-import { descendants, inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import {
+  descendants,
+  inside,
+  machineFolders,
+  machineProcesses,
+  readIfThere,
+  startMachineServer,
+} from '../support/machines.js';
 import { must, until } from '../support/run.js';
 import { openTerminal } from '../support/terminal.js';
 import { createUser } from '../support/user.js';
@@ -66,7 +72,7 @@ export async function driverContract(t, runtime, { settings, more }) {
     t.equal(await one.sh(`ls -d ${server.data} ${process.cwd()}/package.json /mnt/* 2>/dev/null | wc -l`), '0');
     const statuses = machineProcesses(server)
       .flatMap(descendants)
-      .map((pid) => readFileSync(`/proc/${pid}/status`, 'utf8'));
+      .map((pid) => readIfThere(`/proc/${pid}/status`));
     const guests = statuses.filter((status) => /^Name:\t(qemu-system|python3)/.test(status));
     t.ok(guests.length > 0);
     t.ok(guests.every((status) => Number(/^Uid:\t(\d+)/m.exec(status)[1]) >= 100_000));

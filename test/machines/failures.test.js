@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import t from 'tap';
 import {
   CACHE,
+  descendants,
   emptyCache,
   inside,
   machineFolders,
   machineProcesses,
+  readIfThere,
   startMachineServer,
 } from '../support/machines.js';
 import { must, run, scratch, start, until } from '../support/run.js';
@@ -17,6 +19,8 @@ import { createUser } from '../support/user.js';
 const HIDE = `import ctypes, os, sys
 assert ctypes.CDLL(None).mount(b'/dev/null', sys.argv[1].encode(), None, 4096, None) == 0
 os.execv(sys.argv[2], sys.argv[2:])`;
+
+const stateOf = (pid) => /\) (\w)/.exec(readIfThere(`/proc/${pid}/stat`))?.[1];
 
 const server = await startMachineServer(t);
 const user = await createUser(server, 'alice');
@@ -71,6 +75,29 @@ t.test("a boot that hangs shows the console's last lines", async (t) => {
     status: 1,
     stderr: /not up after 10 seconds.\nThe last lines on its console:\n.*\/etc\/hostname: Is a directory/,
   });
+});
+
+t.test('a guest that has frozen its sshd holds up neither its removal nor a server that is stopping', async (t) => {
+  const other = await startMachineServer(t, { BERTH_RUNTIME: 'sandbox' });
+  const owner = await createUser(other, 'bob');
+  const waiting = [];
+  for (const name of ['removed', 'left']) {
+    await must(owner.ssh(`new ${name}`));
+    const freezer = inside(owner, name).start('echo freezing; sleep 0.2; kill -STOP $PPID');
+    await until(freezer.stdout);
+    await until(
+      () =>
+        machineProcesses(other)
+          .flatMap(descendants)
+          .filter((pid) => stateOf(pid) === 'T').length >
+        waiting.length / 2,
+    );
+    waiting.push(freezer, inside(owner, name).start('true'));
+  }
+  await must(owner.ssh('rm removed --yes'));
+  t.equal((await other.stop()).status, 0);
+  for (const { done } of waiting) t.not((await done).status, 0);
+  t.same([machineProcesses(other), other.errors()], [[], []]);
 });
 
 t.test('a machine does not depend on the cache', async (t) => {

@@ -1,6 +1,5 @@
-import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { inside, machineFolders, machineProcesses, readIfThere, startMachineServer } from '../support/machines.js';
 import { must, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 import { driverContract } from './contract.js';
@@ -30,7 +29,7 @@ t.test(
       const guest = inside(user, name);
       t.equal(await guest.sh('cat /etc/machine-id'), spare.replaceAll('-', ''), 'it was booted ahead of need');
       t.ok(
-        machineProcesses(server).some((pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('-incoming')),
+        machineProcesses(server).some((pid) => readIfThere(`/proc/${pid}/cmdline`).includes('-incoming')),
         'from the snapshot',
       );
 

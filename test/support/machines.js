@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readConfig } from '../../dist/lib/config.js';
 import { removeOpenFolder } from '../../dist/machines/host/jail.js';
-import { must, until } from './run.js';
+import { must, scratch, until } from './run.js';
 import { berth, startServer } from './server.js';
 
 /** The base image takes minutes to build, so tests share the one that `npm test` has `berth setup` make. */
@@ -19,25 +19,32 @@ export function machineFolders(server) {
   }
 }
 
+/** A process can end between being listed and being looked at. */
+export function readIfThere(path) {
+  try {
+    return readFileSync(path, 'utf8');
+  } catch {
+    return '';
+  }
+}
+
 /** The ids of the host's processes that belong to a server's machines: those whose command line names its folder. */
 export function machineProcesses(server) {
-  return readdirSync('/proc').filter((pid) => {
-    try {
-      return readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes(join(server.data, 'machines'));
-    } catch {
-      return false;
-    }
-  });
+  return readdirSync('/proc').filter((pid) =>
+    readIfThere(`/proc/${pid}/cmdline`).includes(join(server.data, 'machines')),
+  );
 }
 
 export function descendants(pid) {
-  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean);
+  const children = readIfThere(`/proc/${pid}/task/${pid}/children`).split(' ').filter(Boolean);
   return children.flatMap((child) => [child, ...descendants(child)]);
 }
 
 /** A server that can run machines. They have no outbound network unless the test gives them one of its own. */
 export async function startMachineServer(t, settings, options) {
-  const findings = JSON.parse((await berth(['doctor', '--json'], { BERTH_CACHE: CACHE })).stdout);
+  const findings = JSON.parse(
+    (await berth(['doctor', '--json', '--outbound', 'none'], { BERTH_CACHE: CACHE, BERTH_DATA: scratch() })).stdout,
+  );
   const lacking = findings.find(({ level, message }) => level === 'problem' || message.includes('not built'));
   if (lacking) throw new Error(`${lacking.message} ${lacking.fix}`);
 

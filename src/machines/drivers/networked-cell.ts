@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { errorMessage } from '../../lib/errors.js';
+import { BerthError, errorMessage } from '../../lib/errors.js';
 import { packagePath } from '../../lib/files.js';
 import { type Cell, type CellOptions, startCell } from '../host/cell.js';
 import { createDialer, type Dialer } from '../host/dialer.js';
@@ -22,7 +22,10 @@ export async function startNetworkedCell(options: CellOptions, policy: NetworkPo
     outlivesServer: true,
     async prepare(pid) {
       await options.prepare?.(pid);
-      disconnect = await connectNetwork(pid, policy);
+      disconnect = await connectNetwork(pid, policy).catch((error: unknown) => {
+        const message = `The host could not give the machine a network (${errorMessage(error)}).`;
+        throw new BerthError({ code: 'not_set_up', message, fix: "The server's operator can run: berth doctor" });
+      });
     },
   });
   const { child } = cell;

@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { errorMessage } from '../../lib/errors.js';
 import { exists, ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
+import { deadline } from '../../lib/queue.js';
 import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';
@@ -84,7 +85,7 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     );
     cell.dialer.warm();
     try {
-      await loadState(qmp, AbortSignal.any([signal, AbortSignal.timeout(SNAPSHOT_TIMEOUT_MS)]));
+      await loadState(qmp, deadline(SNAPSHOT_TIMEOUT_MS, signal));
       return [cell, qmp];
     } catch (error) {
       cell.kill();
@@ -105,10 +106,10 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
       policy: { outbound: false, allowed: [] },
     });
     try {
-      const deadline = AbortSignal.any([signal, AbortSignal.timeout(SNAPSHOT_TIMEOUT_MS)]);
-      await openConsole(cell).expect('berth: waiting', deadline);
+      const inTime = deadline(SNAPSHOT_TIMEOUT_MS, signal);
+      await openConsole(cell).expect('berth: waiting', inTime);
       await sleep(FREE_PAGE_REPORT_MS, undefined, { signal });
-      await saveState(qmp, folder, deadline);
+      await saveState(qmp, folder, inTime);
     } finally {
       cell.kill();
       await Promise.all([cell.ended, rm(blank)]);

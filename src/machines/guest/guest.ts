@@ -1,17 +1,18 @@
 import { randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Duplex } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import { withFileLock } from '../../lib/file-lock.js';
 import { ifPresent, writeDurably } from '../../lib/files.js';
+import { deadline, unlessAborted } from '../../lib/queue.js';
 import { generateKeyPair, type KeyPair } from '../../lib/ssh-keys.js';
 import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
 import { type GuestConsole, openConsole } from './console.js';
-import { type GuestProcess, type Link, openLink, type ProcessRequest } from './link.js';
+import { type Link, openLink } from './link.js';
 
 const STOP_TIMEOUT_MS = 20_000;
 const ORDER_TIMEOUT_MS = 10_000;
+const ANSWER_TIMEOUT_MS = 60_000;
 const CLOCK_CHECK_MS = 300_000;
 const LINES_SHOWN = 10;
 
@@ -77,30 +78,44 @@ function asGuest(
       },
       (error: unknown) => {
         forget();
-        throw new BerthError({
-          code: 'unreachable',
-          message: `The machine does not answer (${errorMessage(error)}).`,
-          fix: 'Try again, or restart it.',
-        });
+        throw error;
       },
     );
     return current;
   }
 
-  const start = async (request: ProcessRequest): Promise<GuestProcess> => (await link()).start(request);
+  /** A guest may be frozen, or hostile. Nothing on the host waits for it without end. */
+  async function ask<T>(question: (link: Link) => Promise<T>, discard?: (late: T) => void): Promise<T> {
+    try {
+      return await unlessAborted(link().then(question), deadline(ANSWER_TIMEOUT_MS), discard);
+    } catch (error) {
+      const message = `The machine does not answer (${errorMessage(error)}).`;
+      throw new BerthError({ code: 'unreachable', message, fix: 'Try again, or restart it.' });
+    }
+  }
+
   const setClock = (): void => console.send(`time ${Date.now()}`);
   const clock = setInterval(setClock, CLOCK_CHECK_MS);
   void instance.ended.then(() => clearInterval(clock));
 
   return {
     link,
-    start,
+    start: (request) =>
+      ask(
+        (open) => open.start(request),
+        (late) => late.close(),
+      ),
     console,
     kill: instance.kill,
     ended: instance.ended,
-    dial: async (port): Promise<Duplex> => instance.dialDirect?.(port) ?? (await link()).dial(port),
+    dial: (port) =>
+      instance.dialDirect?.(port) ??
+      ask(
+        (open) => open.dial(port),
+        (late) => late.destroy(),
+      ),
     async offer(port, serve) {
-      await (await link()).offer(port, serve);
+      await ask((open) => open.offer(port, serve));
       offers.set(port, serve);
     },
     async rename(name) {
@@ -142,9 +157,9 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
     return openLink({ socket, hostKey, clientKey });
   });
 
-  const deadline = new AbortController();
+  const limit = new AbortController();
   const giveUp = (): void => {
-    deadline.abort(new Error(`it was not up after ${timeoutSeconds} seconds`));
+    limit.abort(new Error(`it was not up after ${timeoutSeconds} seconds`));
     instance.kill();
   };
   const timer = setTimeout(giveUp, timeoutSeconds * 1000);
@@ -153,7 +168,7 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
     signal.throwIfAborted();
     const identity = { name: spec.hostname, id: spec.id.replaceAll('-', '') };
     const keys = { host_key: hostKey.private, host_public_key: hostKey.public, client_key: clientKey.public };
-    await introduce(instance, console, { ...identity, ...keys }, deadline.signal);
+    await introduce(instance, console, { ...identity, ...keys }, limit.signal);
     await guest.link();
     return guest;
   } catch (error) {
@@ -162,7 +177,7 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
     signal.throwIfAborted();
     throw new BerthError({
       code: 'boot_failed',
-      message: `The machine did not start: ${errorMessage(deadline.signal.reason ?? error)}.`,
+      message: `The machine did not start: ${errorMessage(limit.signal.reason ?? error)}.`,
       details:
         console.lines.length > 0
           ? ['The last lines on its console:', ...console.lines.slice(-LINES_SHOWN).map(({ line }) => `  ${line}`)]

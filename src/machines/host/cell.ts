@@ -97,7 +97,11 @@ export async function runInCell(options: CellOptions & { signal?: AbortSignal })
   }
 }
 
-/** The command prefix that joins a cell's network namespace, with the right to configure it. */
-export function enterNetwork(pid: number): string[] {
-  return ['nsenter', `--target=${pid}`, '--net', ...(isRoot() ? [] : ['--user', '--preserve-credentials'])];
+/**
+ * The command prefix that joins a cell's network namespace. For an ordinary user, only the cell's root may configure
+ * that network, and only the server's own user can read the server's files.
+ */
+export function enterNetwork(pid: number, as: 'server' | 'root' = 'server'): string[] {
+  const user = as === 'server' ? ['--user', '--preserve-credentials'] : ['--user'];
+  return ['nsenter', `--target=${pid}`, '--net', ...(isRoot() ? [] : user)];
 }

@@ -48,7 +48,7 @@ export function firewall(rules: Rule[]): string {
 
 /** Runs a shell script with the right to configure a cell's network. */
 export async function configureNetwork(pid: number, script: string, input?: string): Promise<void> {
-  const [tool = '', ...enter] = enterNetwork(pid);
+  const [tool = '', ...enter] = enterNetwork(pid, 'root');
   await runTool(tool, [...enter, 'sh', '-ec', script], { input });
 }
 
