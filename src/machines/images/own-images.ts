@@ -85,9 +85,9 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
       ...['timeout', '-s', 'KILL', `${UNPACK_SECONDS}`, 'prlimit', `--as=${UNPACK_MEMORY_BYTES}`],
       ...jail({
         system: '/mnt/system/root',
-        write: ['work'],
+        write: ['import'],
         allow: [...FILE_CAPABILITIES, 'SYS_CHROOT'],
-        more: ['--chdir', '/mnt/work'],
+        more: ['--chdir', '/mnt/import'],
       }),
       ...[
         'sh',
@@ -98,7 +98,9 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
         `${MAX_ENTRIES}`,
       ],
     ];
-    const { problem, env } = REPORT.parse(JSON.parse(await runInCell({ mounts: { system, work }, command, signal })));
+    const { problem, env } = REPORT.parse(
+      JSON.parse(await runInCell({ mounts: { system, import: work }, command, signal })),
+    );
     if (problem === 'too-many-bytes') throw tooLarge(formatBytes(limits.image));
     if (problem === 'too-many-entries') throw tooLarge(count(MAX_ENTRIES, 'file'));
     if (problem)
