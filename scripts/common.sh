@@ -35,3 +35,10 @@ need_build() {
     node scripts/build.js >&2
   fi
 }
+
+# Installs the packages that the tests' projects depend on. Their scripts run only inside a build.
+need_test_packages() {
+  installed=test/packages/node_modules/.package-lock.json
+  [ -e $installed ] && [ -z "$(find test/packages/package-lock.json -newer $installed)" ] ||
+    (cd test/packages && npm ci --ignore-scripts --no-audit --no-fund >&2)
+}

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { createAccounts } from './accounts/accounts.js';
 import { watchAdminKeys } from './accounts/admin-keys.js';
-import { createAudit } from './accounts/audit.js';
+import { type Audit, createAudit } from './accounts/audit.js';
 import { createEnrolment } from './accounts/enrolment.js';
 import { issueHostCode } from './accounts/join-codes.js';
 import { createKeys } from './accounts/keys.js';
@@ -11,10 +11,13 @@ import { createApi } from './api/api.js';
 import { createApps } from './apps/apps.js';
 import { createLogs } from './apps/logs.js';
 import { namesInUse } from './apps/names.js';
+import { createPreviews } from './apps/previews.js';
 import { createReleases } from './apps/releases.js';
+import { createAppVariables } from './apps/variables.js';
 import { createCompressed } from './blobs/compressed.js';
 import { createManifests } from './blobs/manifest.js';
 import { openBlobStore } from './blobs/store.js';
+import { createBuilder } from './builds/builder.js';
 import { createExecute } from './commands/execute.js';
 import { commandTable } from './commands/table.js';
 import { watchChanges } from './db/changes.js';
@@ -22,12 +25,18 @@ import { openDatabase } from './db/database.js';
 import { startPostgres } from './db/embedded/postgres.js';
 import { createLocks } from './db/locks.js';
 import { createVault } from './db/vault.js';
+import { createCollector } from './deploy/collector.js';
+import { createAppControls } from './deploy/controls.js';
 import { createDeployer } from './deploy/deployer.js';
 import { createGitService } from './deploy/push.js';
 import { createTreeCheck } from './deploy/tree-check.js';
+import { createUnderWay } from './deploy/under-way.js';
 import { createUpkeep } from './deploy/upkeep.js';
 import { createUpload } from './deploy/upload.js';
+import { createAppProxy } from './edge/app-proxy.js';
 import { createForwarding } from './edge/forwarded.js';
+import { createGate } from './edge/gate.js';
+import { createGuestProxy } from './edge/guest-proxy.js';
 import { createHandler } from './edge/handler.js';
 import { createListeners } from './edge/listeners.js';
 import { createMachineProxy } from './edge/machine-proxy.js';
@@ -43,7 +52,9 @@ import type { Config } from './lib/config.js';
 import { folderInUse, loadSecret, lockDataFolder, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
-import { createMachines } from './machines/machines.js';
+import { createMachines, type Machines } from './machines/machines.js';
+import { createLaunches } from './runner/launches.js';
+import { createRunner } from './runner/runner.js';
 import { createSshDoor } from './ssh/door.js';
 import { createFrontDesk } from './ssh/front-desk.js';
 import { loadHostKey } from './ssh/host-key.js';
@@ -104,11 +115,36 @@ async function openStorage(config: Config, log: Logger, closers: Closers) {
   };
 }
 
-async function openDomains(
-  config: Config,
-  below: Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses },
-  closers: Closers,
-) {
+type Storage = Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses };
+
+function openApps<Below extends Storage & { machines: Machines; audit: Audit }>(below: Below, closers: Closers) {
+  const records = {
+    ...below,
+    apps: createApps(below),
+    previews: createPreviews(below),
+    releases: createReleases(below),
+    variables: createAppVariables(below),
+    logs: createLogs(below),
+  };
+  const launches = createLaunches(records);
+  const working = {
+    ...records,
+    launches,
+    runner: createRunner({ ...records, launches }),
+    builder: createBuilder(records),
+    collector: createCollector(records),
+    upkeep: createUpkeep(records),
+    checkTree: createTreeCheck(records),
+    underWay: createUnderWay(),
+  };
+  closers.add(() =>
+    Promise.all([working.runner.close(), working.builder.idle(), working.collector.close(), working.upkeep.close()]),
+  );
+  const deploying = { ...working, deployer: createDeployer(working), controls: createAppControls(working) };
+  return { ...deploying, upload: createUpload(deploying), gitService: createGitService(deploying) };
+}
+
+async function openDomains(config: Config, below: Storage, closers: Closers) {
   const adminKeys = await watchAdminKeys({ path: config.adminKeys, log: below.log });
   closers.add(adminKeys.close);
   const audit = createAudit(below);
@@ -120,24 +156,9 @@ async function openDomains(
     enrolment: createEnrolment({ ...below, audit }),
   };
 
-  const sites = {
-    ...below,
-    apps: createApps(below),
-    releases: createReleases(below),
-    logs: createLogs(below),
-    checkTree: createTreeCheck(below),
-  };
-  const deploying = { ...sites, deployer: createDeployer(sites), upkeep: createUpkeep(sites) };
-  closers.add(deploying.upkeep.close);
   const machines = createMachines(config, below);
   closers.add(machines.close);
-  return {
-    ...deploying,
-    ...people,
-    machines,
-    upload: createUpload(deploying),
-    gitService: createGitService({ ...deploying, audit }),
-  };
+  return openApps({ ...below, ...people, machines }, closers);
 }
 
 type Parts = Awaited<ReturnType<typeof openDomains>>;
@@ -148,13 +169,15 @@ async function openEdge({ domain, trustedProxies }: Config, parts: Parts, ready:
   const sendFile = createSendFile(parts);
   const api = createApi({ ...parts, ready, sendNotice });
   const forwarding = createForwarding({ trustedProxies });
-  const proxy = createMachineProxy({ ...parts, forwarding });
+  const toGuest = createGuestProxy({ ...parts, forwarding });
   const handler = createHandler({
     ...parts,
     routes,
     sendFile,
     api,
-    proxy,
+    toMachine: createMachineProxy({ ...parts, toGuest }),
+    toApp: createAppProxy({ ...parts, toGuest }),
+    admits: createGate(parts),
     forwarding,
     sites: createStaticSites({ ...parts, sendFile }),
   });
@@ -199,6 +222,9 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   for (const listener of [edge.https, edge.http, ssh.listener]) {
     listener.on('error', (error: Error) => log.error({ err: error }, 'could not accept a connection'));
   }
+
+  // Not before now, because an app is told its URL, and a port may have been chosen only just.
+  await parts.runner.resume();
 
   const caFile = join(data, 'ca.pem');
   await Promise.all([

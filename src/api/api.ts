@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
+import { berthJsonSchema } from '../deploy/plan/berth-json.js';
 import type { Notice } from '../edge/notice.js';
 import type { Addresses } from '../lib/addresses.js';
 
@@ -19,6 +20,11 @@ export function createApi({ addresses, ready, sendNotice }: ApiOptions): Middlew
     context.set('cache-control', 'no-store');
     context.status = ready() ? 200 : 503;
     context.body = { status: ready() ? 'ok' : 'unavailable' };
+  });
+
+  router.get('/berth.schema.json', (context) => {
+    context.set('access-control-allow-origin', '*');
+    context.body = berthJsonSchema();
   });
 
   router.get('/', (context) => {

@@ -6,10 +6,12 @@ import type { Db, Tables } from '../db/schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { checkRoom } from '../machines/tiers.js';
 import { checkAvailable, claimName, holdName, isName, notYours } from './names.js';
+import { isPreviewName, previewName } from './preview-name.js';
 
 export type App = Selectable<Tables['apps']>;
-export type Settings = Pick<App, 'branch' | 'dir' | 'spa'>;
+export type Settings = Pick<App, 'branch' | 'dir' | 'spa' | 'previews' | 'sleep_after' | 'public' | 'stopped'>;
 
 /** A repository with no app yet, so that a first push or upload that is refused takes no name. */
 export interface Draft {
@@ -30,8 +32,10 @@ export interface Apps {
   draft(caller: Caller, name: string): Promise<Draft>;
   create(caller: Caller, name: string): Promise<App>;
   rename(caller: Caller, app: App, name: string): Promise<App>;
-  /** Resolves to the time until which the name is held. */
-  remove(app: App): Promise<Date>;
+  /** Its previews go too. Resolves to the time until which the name is held, which a preview's is not. */
+  remove(app: App): Promise<Date | undefined>;
+  /** Records that it has a volume of at least this size, if its owner's tier has room. */
+  growVolume(app: App, mib: number, runtime: NonNullable<App['volume_runtime']>): Promise<App>;
   configure(app: App, settings: Partial<Settings>): Promise<App>;
   /** Sets the deploy branch, unless there is one. */
   adoptBranch(app: App, branch: string): Promise<App>;
@@ -47,6 +51,21 @@ export function appRemoved(): BerthError {
   });
 }
 
+/** The id of the repository that it deploys from. */
+export function repositoryOf(app: App): string {
+  return app.parent_id ?? app.id;
+}
+
+export function checkNotPreview(app: App): App {
+  if (app.parent_id === null) return app;
+  const parent = app.name.split('--')[1];
+  throw new BerthError({
+    code: 'wrong_kind',
+    message: `${app.name} is a preview, which follows a branch of ${parent}.`,
+    fix: `Use ${parent} itself for that.`,
+  });
+}
+
 export function createApps(options: { db: Db; changes: Changes; repositories: Repositories; limits: Limits }): Apps {
   const { db, changes, repositories, limits } = options;
   const byId = (from: Db, id: string) => from.selectFrom('apps').selectAll().where('id', '=', id);
@@ -55,13 +74,39 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
   const reload = (id: string): Promise<App> => byId(db, id).executeTakeFirstOrThrow(appRemoved);
 
   async function find(caller: Caller, name: string): Promise<App | undefined> {
-    return isName(name) ? owned(caller).where('name', '=', name).executeTakeFirst() : undefined;
+    return isName(name) || isPreviewName(name) ? owned(caller).where('name', '=', name).executeTakeFirst() : undefined;
   }
 
   async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
     const result = await db.transaction().execute(work);
     await changes.settle('app', id);
     return result;
+  }
+
+  /** For a change that reaches an app's previews. Its row is locked, so that none is made meanwhile. */
+  async function changeWithPreviews<T>(
+    id: string,
+    work: (trx: Db, app: App, previews: App[]) => Promise<T>,
+  ): Promise<T> {
+    let previews: App[] = [];
+    const result = await change(id, async (trx) => {
+      const app = await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemoved);
+      previews = await trx.selectFrom('apps').selectAll().where('parent_id', '=', id).execute();
+      return work(trx, app, previews);
+    });
+    for (const preview of previews) await changes.settle('app', preview.id);
+    return result;
+  }
+
+  async function renamePreviews(trx: Db, previews: App[], parent: string): Promise<void> {
+    const taken: string[] = [];
+    for (const { id, name: before, branch, owner_id } of previews) {
+      const name = previewName(branch ?? '', parent, taken);
+      taken.push(name);
+      await trx.insertInto('names').values({ name, owner_id }).execute();
+      await update(trx, id).set({ name }).execute();
+      await trx.deleteFrom('names').where('name', '=', before).execute();
+    }
   }
 
   async function draft(caller: Caller, name: string): Promise<Draft> {
@@ -92,37 +137,50 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     async get(caller, name) {
       const app = await find(caller, name);
       if (app) return app;
-      throw await notYours(db, name, caller, 'site');
+      throw await notYours(db, name, caller, 'site or app');
     },
     list: (caller) => owned(caller).orderBy('name').execute(),
     async create(caller, name) {
       const { commit, discard } = await draft(caller, name);
       return commit().finally(discard);
     },
-    rename: (caller, { id }, name) =>
-      change(id, async (trx) => {
+    rename: (caller, app, name) =>
+      changeWithPreviews(checkNotPreview(app).id, async (trx, before, previews) => {
         await claimName(trx, name, caller, limits);
-        const before = await byId(trx, id).forUpdate().executeTakeFirstOrThrow(appRemoved);
         await holdName(trx, before.name, limits);
-        return update(trx, id).set({ name }).executeTakeFirstOrThrow();
+        await renamePreviews(trx, previews, name);
+        return update(trx, app.id).set({ name }).executeTakeFirstOrThrow();
       }),
     async remove({ id }) {
-      const heldUntil = await change(id, async (trx) => {
-        const gone = await trx
-          .deleteFrom('apps')
-          .where('id', '=', id)
-          .returning('name')
-          .executeTakeFirstOrThrow(appRemoved);
-        return holdName(trx, gone.name, limits);
+      const heldUntil = await changeWithPreviews(id, async (trx, app, previews) => {
+        await trx.deleteFrom('apps').where('id', '=', id).execute();
+        for (const { name } of app.parent_id ? [app] : previews)
+          await trx.deleteFrom('names').where('name', '=', name).execute();
+        return app.parent_id ? undefined : holdName(trx, app.name, limits);
       });
       await repositories.remove(id);
       return heldUntil;
     },
     async configure({ id }, settings) {
-      const app = await change(id, (trx) => update(trx, id).set(settings).executeTakeFirstOrThrow(appRemoved));
+      const { dir, spa } = settings;
+      const app = await changeWithPreviews(id, async (trx) => {
+        if (dir !== undefined || spa !== undefined)
+          await trx.updateTable('apps').set({ dir, spa }).where('parent_id', '=', id).execute();
+        return update(trx, id).set(settings).executeTakeFirstOrThrow();
+      });
       if (settings.branch) await repositories.setHead(id, settings.branch);
       return app;
     },
+    growVolume: ({ id }, mib, runtime) =>
+      db.transaction().execute(async (trx) => {
+        const { owner_id: owner, volume_mib: before } = await byId(trx, id)
+          .forNoKeyUpdate()
+          .executeTakeFirstOrThrow(appRemoved);
+        await checkRoom(trx, owner, { disk_mib: mib - before });
+        return update(trx, id)
+          .set({ volume_mib: Math.max(mib, before), volume_runtime: runtime })
+          .executeTakeFirstOrThrow();
+      }),
     async adoptBranch({ id }, branch) {
       const app = await update(db, id).set({ branch }).where('branch', 'is', null).executeTakeFirst();
       if (app) await repositories.setHead(id, branch);

@@ -1,9 +1,20 @@
+import type { Insertable } from 'kysely';
+import type { Logger } from 'pino';
 import type { Changes } from '../db/changes.js';
-import type { Db } from '../db/schema.js';
+import type { Db, Tables } from '../db/schema.js';
+import { errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue } from '../lib/queue.js';
 import { printable } from '../lib/text.js';
 
 const MAX_LINE_LENGTH = 2000;
+const FLUSH_MS = 100;
+const ROWS_A_STATEMENT = 1000;
+/** Lines beyond this, from one writer, are lost while the database is slow or away. */
+const MAX_UNWRITTEN = 30_000;
+const APP_IS_GONE = '23503';
+
+type Stream = Tables['logs']['stream'];
 
 export interface LogLine {
   at: string;
@@ -12,52 +23,137 @@ export interface LogLine {
   line: string;
 }
 
-/** What happened to an app, kept so that a pusher who lost the connection can read the outcome. */
-export interface Logs {
-  append(appId: string, from: { source: string; release: number }, lines: string[]): Promise<void>;
-  /** The last `count` lines, oldest first. */
-  tail(appId: string, count: number): Promise<LogLine[]>;
-  /** The tail, then each new line until `signal` aborts or the app is removed. */
-  follow(appId: string, count: number, signal: AbortSignal): AsyncGenerator<LogLine>;
+/** Lines are stored shortly after they are written. Neither function fails. */
+export interface LogWriter {
+  write(source: string, line: string, stream?: Stream): void;
+  flush(): Promise<void>;
 }
 
-export function createLogs({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Logs {
+export interface LogQuery {
+  appId: string;
+  /** How many past lines. */
+  count: number;
+  /** Only the deploy that made this release, with its build's output, which is otherwise left out. */
+  build?: number;
+}
+
+/** What an app's deploys and processes printed. */
+export interface Logs {
+  writer(appId: string, release: number, stream: Stream): LogWriter;
+  /** Oldest first. */
+  tail(query: LogQuery): Promise<LogLine[]>;
+  /** The tail, then each new line until `signal` aborts, the app is removed or the build has ended. */
+  follow(query: LogQuery, signal: AbortSignal): AsyncGenerator<LogLine>;
+}
+
+export function createLogs({
+  db,
+  changes,
+  limits,
+  log,
+}: {
+  db: Db;
+  changes: Changes;
+  limits: Limits;
+  log: Logger;
+}): Logs {
+  // One app's rows are committed in the order of their ids, or a follower would skip some.
+  const turns = createKeyedQueue();
   const newestFirst = (appId: string) => db.selectFrom('logs').where('app_id', '=', appId).orderBy('id', 'desc');
 
-  async function read(appId: string, count: number, after = '0'): Promise<{ id: string; entry: LogLine }[]> {
-    const rows = await newestFirst(appId).selectAll().where('id', '>', after).limit(count).execute();
-    return rows
+  async function read({ appId, count, build }: LogQuery, after = '0'): Promise<{ id: string; entry: LogLine }[]> {
+    const all = newestFirst(appId).selectAll().where('id', '>', after).limit(count);
+    const wanted = build
+      ? all.where('release', '=', build).where('stream', '<>', 'run')
+      : all.where('stream', '<>', 'build');
+    return (await wanted.execute())
       .reverse()
       .map(({ id, at, source, release, line }) => ({ id, entry: { at: at.toISOString(), source, release, line } }));
   }
 
+  async function store(appId: string, rows: Insertable<Tables['logs']>[]): Promise<void> {
+    for (let from = 0; from < rows.length; from += ROWS_A_STATEMENT)
+      await db
+        .insertInto('logs')
+        .values(rows.slice(from, from + ROWS_A_STATEMENT))
+        .execute();
+    if (!rows.some(({ stream }) => stream === 'run')) return;
+    const firstSurplus = newestFirst(appId).where('stream', '=', 'run').select('id').offset(limits.logLines).limit(1);
+    await db
+      .deleteFrom('logs')
+      .where('app_id', '=', appId)
+      .where('stream', '=', 'run')
+      .where('id', '<=', firstSurplus)
+      .execute();
+  }
+
+  function writer(appId: string, release: number, usual: Stream): LogWriter {
+    const rows: Insertable<Tables['logs']>[] = [];
+    let timer: NodeJS.Timeout | undefined;
+    function flush(): Promise<void> {
+      clearTimeout(timer);
+      return turns.run(appId, async () => {
+        timer = undefined;
+        await store(appId, rows.splice(0)).catch((error: unknown) => {
+          if (errorCode(error) !== APP_IS_GONE)
+            log.warn({ appId, reason: errorCode(error) }, "could not keep an app's log");
+        });
+      });
+    }
+    return {
+      flush,
+      write(source, line, stream = usual) {
+        if (rows.length >= MAX_UNWRITTEN) return;
+        rows.push({
+          app_id: appId,
+          release,
+          stream,
+          source,
+          at: new Date(),
+          line: printable(line.slice(0, MAX_LINE_LENGTH)),
+        });
+        timer ??= setTimeout(flush, FLUSH_MS);
+      },
+    };
+  }
+
+  async function goesOn({ appId, build }: LogQuery): Promise<boolean> {
+    const found = build
+      ? db
+          .selectFrom('releases')
+          .select('number')
+          .where('app_id', '=', appId)
+          .where('number', '=', build)
+          .where('state', '=', 'deploying')
+          .executeTakeFirst()
+      : db.selectFrom('apps').select('id').where('id', '=', appId).executeTakeFirst();
+    return (await found) !== undefined;
+  }
+
   return {
-    async append(appId, from, lines) {
-      if (lines.length === 0) return;
-      const rows = lines.map((line) => ({ app_id: appId, ...from, line: printable(line.slice(0, MAX_LINE_LENGTH)) }));
-      await db.insertInto('logs').values(rows).execute();
-      const firstSurplus = newestFirst(appId).select('id').offset(limits.logLines).limit(1);
-      await db.deleteFrom('logs').where('app_id', '=', appId).where('id', '<=', firstSurplus).execute();
-    },
-    tail: async (appId, count) => (await read(appId, count)).map(({ entry }) => entry),
-    async *follow(appId, count, signal) {
+    writer,
+    tail: async (query) => (await read(query)).map(({ entry }) => entry),
+    async *follow(query, signal) {
       let wake = (): void => {};
       const onChange = (id: string | undefined): void => {
-        if (id === undefined || id === appId) wake();
+        if (id === undefined || id === query.appId) wake();
       };
       const subscriptions = [changes.subscribe('logs', onChange), changes.subscribe('app', onChange)];
       signal.addEventListener('abort', () => wake(), { once: true });
       try {
         let last: string | undefined;
-        for (let most = count; !signal.aborted; most = limits.logLines) {
+        for (let { count } = query; !signal.aborted; count = MAX_UNWRITTEN) {
           const changed = new Promise<void>((resolve) => {
             wake = resolve;
           });
-          if (!(await db.selectFrom('apps').select('id').where('id', '=', appId).executeTakeFirst())) return;
-          for (const { id, entry } of await read(appId, most, last)) {
+          const more = await goesOn(query);
+          // A deploy's last lines come just after its outcome.
+          if (!more && query.build) await new Promise((resolve) => setTimeout(resolve, 3 * FLUSH_MS));
+          for (const { id, entry } of await read({ ...query, count }, last)) {
             last = id;
             yield entry;
           }
+          if (!more) return;
           await changed;
         }
       } finally {

@@ -112,7 +112,12 @@ export async function namesInUse(db: Db, caller: Caller): Promise<string[]> {
 }
 
 /** The same answer whether the name is free or someone else's. `kind` is what it should have been. */
-export async function notYours(db: Db, name: string, caller: Caller, kind: 'site' | 'machine'): Promise<BerthError> {
+export async function notYours(
+  db: Db,
+  name: string,
+  caller: Caller,
+  kind: 'site or app' | 'machine',
+): Promise<BerthError> {
   const close = nearest(name, await namesInUse(db, caller));
   if (close === name) {
     return new BerthError({

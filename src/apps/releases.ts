@@ -14,11 +14,7 @@ export interface Attempt {
   generation: number;
 }
 
-export interface Contents {
-  manifest: string;
-  files: number;
-  bytes: number;
-}
+export type Contents = Partial<Pick<Release, 'manifest' | 'files' | 'bytes' | 'built' | 'bundle' | 'image' | 'spec'>>;
 
 export interface Releases {
   /** Newest first. */
@@ -26,13 +22,20 @@ export interface Releases {
   find(appId: string, number: number | null): Promise<Release | undefined>;
   /** The newest release of each app that has one. */
   newest(appIds: string[]): Promise<Map<string, Release>>;
+  /** The live release of each app that has one. */
+  live(appIds: string[]): Promise<Map<string, Release>>;
   /** Call it with the app's deploy lock. */
-  begin(source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint'>): Promise<Attempt>;
+  begin(
+    source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env'>,
+  ): Promise<Attempt>;
   /** Makes the release live, unless a rollback or another deploy has come since it began. */
   goLive(attempt: Attempt, contents: Contents): Promise<Release>;
   fail(attempt: Attempt, reason: string): Promise<void>;
-  /** Switches to release `number`, or else to the last good one before the live one. */
-  rollBack(app: App, number: number | undefined): Promise<Release>;
+  /** Release `number` if it worked, or else the last good one before the live one. */
+  rollBackTarget(app: App, number: number | undefined): Promise<Release>;
+  rollBack(app: App, number: number): Promise<void>;
+  /** Throws unless that release is still the live one, and marks the app as meant to run. */
+  confirmLive(appId: string, number: number): Promise<void>;
   appsMidDeploy(): Promise<string[]>;
   /** Marks an app's unfinished releases as failed. Call it with the app's deploy lock. */
   abandon(appId: string): Promise<void>;
@@ -47,11 +50,18 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
       .updateTable('apps')
       .set({ generation: sql`generation + 1` })
       .where('id', '=', appId)
-      .returning(['generation', 'live_release'])
+      .returning('generation')
       .executeTakeFirstOrThrow(appRemoved);
 
   async function abandon(appId: string, from: Db = db): Promise<void> {
     await unfinished(from, appId).set({ state: 'failed', error: CUT_OFF }).execute();
+  }
+
+  function rollBackTarget(app: App, number: number | undefined, from: Db = db): Promise<Release> {
+    const ready = of(from, app.id).where('state', '=', 'ready').orderBy('number', 'desc').limit(1);
+    const wanted =
+      number === undefined ? ready.where('number', '<', app.live_release ?? 0) : ready.where('number', '=', number);
+    return wanted.executeTakeFirstOrThrow(() => nothingToRollBackTo(app, number));
   }
 
   return {
@@ -65,6 +75,16 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
       const rows = await all.distinctOn('app_id').orderBy('app_id').orderBy('number', 'desc').execute();
       return new Map(rows.map((row) => [row.app_id, row]));
     },
+    async live(appIds) {
+      if (appIds.length === 0) return new Map();
+      const rows = await db
+        .selectFrom('releases')
+        .innerJoin('apps', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
+        .selectAll('releases')
+        .where('app_id', 'in', appIds)
+        .execute();
+      return new Map(rows.map((row) => [row.app_id, row]));
+    },
     begin: (source) =>
       db.transaction().execute(async (trx) => {
         const { generation } = await nextGeneration(trx, source.app_id);
@@ -73,13 +93,13 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
         const insert = trx.insertInto('releases').values({ ...source, number, state: 'deploying' });
         return { release: await insert.returningAll().executeTakeFirstOrThrow(), generation };
       }),
-    async goLive({ release: { app_id: appId, number }, generation }, { manifest, files, bytes }) {
+    async goLive({ release: { app_id: appId, number }, generation }, contents) {
       const release = await db.transaction().execute(async (trx) => {
         const current = trx.updateTable('apps').where('id', '=', appId).where('generation', '=', generation);
-        await current.set({ live_release: number }).returning('id').executeTakeFirstOrThrow(overtaken);
+        await current.set({ live_release: number, stopped: false }).returning('id').executeTakeFirstOrThrow(overtaken);
         return unfinished(trx, appId)
           .where('number', '=', number)
-          .set({ state: 'ready', manifest, files, bytes: String(bytes) })
+          .set({ ...contents, state: 'ready' })
           .returningAll()
           .executeTakeFirstOrThrow(overtaken);
       });
@@ -92,18 +112,18 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
         .set({ state: 'failed', error: reason })
         .execute();
     },
+    rollBackTarget,
     async rollBack(app, number) {
-      const release = await db.transaction().execute(async (trx) => {
-        const { live_release: live } = await nextGeneration(trx, app.id);
-        const ready = of(trx, app.id).where('state', '=', 'ready').orderBy('number', 'desc').limit(1);
-        const wanted =
-          number === undefined ? ready.where('number', '<', live ?? 0) : ready.where('number', '=', number);
-        const target = await wanted.executeTakeFirstOrThrow(() => nothingToRollBackTo(app, number));
-        await trx.updateTable('apps').set({ live_release: target.number }).where('id', '=', app.id).execute();
-        return target;
+      await db.transaction().execute(async (trx) => {
+        await nextGeneration(trx, app.id);
+        await rollBackTarget(app, number, trx);
+        await trx.updateTable('apps').set({ live_release: number, stopped: false }).where('id', '=', app.id).execute();
       });
       await changes.settle('app', app.id);
-      return release;
+    },
+    async confirmLive(appId, number) {
+      const current = db.updateTable('apps').where('id', '=', appId).where('live_release', '=', number);
+      await current.set({ stopped: false }).returning('id').executeTakeFirstOrThrow(overtaken);
     },
     async appsMidDeploy() {
       const rows = await db.selectFrom('releases').select('app_id').where('state', '=', 'deploying').execute();
@@ -112,7 +132,7 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
   };
 }
 
-function overtaken(): BerthError {
+export function overtaken(): BerthError {
   return new BerthError({
     code: 'overtaken',
     message: 'The app was rolled back, removed or deployed again while this deploy ran, so it did not go live.',

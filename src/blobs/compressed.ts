@@ -1,4 +1,4 @@
-import { stat } from 'node:fs/promises';
+import { rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { LRUCache } from 'lru-cache';
@@ -34,6 +34,8 @@ export interface Compressed {
   look(hash: string): Promise<CompressedSizes>;
   /** Queues blobs that are likely to be asked for. */
   prepare(hashes: Iterable<string>): void;
+  /** Removes a blob's copies. */
+  remove(hash: string): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -101,6 +103,10 @@ export function createCompressed(options: { storage: string; blobs: BlobStore; l
     prepare(hashes) {
       for (const hash of hashes) if (expected.size < MAX_QUEUED) expected.add(hash);
       next();
+    },
+    async remove(hash) {
+      for (const memory of [sizes, wanted, expected]) memory.delete(hash);
+      await Promise.all([rm(path(hash, 'br'), { force: true }), rm(path(hash, 'gzip'), { force: true })]);
     },
     async close() {
       closed = true;

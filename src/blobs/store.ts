@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { type FileHandle, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, readFile, rename, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { exists, randomName, sweepFolder, syncPath } from '../lib/files.js';
+import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/files.js';
 
 const ABANDONED_AFTER_SECONDS = 86_400;
 
@@ -16,7 +16,13 @@ export interface BlobBatch {
 export interface BlobStore {
   path(hash: string): string;
   read(hash: string): Promise<Buffer>;
+  size(hash: string): Promise<number>;
   batch(): BlobBatch;
+  /** Every blob's hash, some at a time. */
+  list(): AsyncGenerator<string[]>;
+  /** Undefined if it has been put since `time`, or is not there. */
+  sizeIfUntouched(hash: string, time: number): Promise<number | undefined>;
+  remove(hash: string): Promise<void>;
   /** A fresh path for work in progress, on the same file system. */
   scratchPath(): string;
   /** Removes work in progress that a crash left behind. */
@@ -64,7 +70,9 @@ export async function openBlobStore({ storage }: { storage: string }): Promise<B
     return {
       async put(content) {
         const hash = createHash('sha256').update(content).digest('hex');
-        if (!(await exists(path(hash)))) await store((file) => file.writeFile(content).then(() => hash));
+        const now = new Date();
+        const touched = await ifPresent(utimes(path(hash), now, now).then(() => true));
+        if (!touched) await store((file) => file.writeFile(content).then(() => hash));
         return noted(hash);
       },
       async putStream(chunks) {
@@ -88,7 +96,19 @@ export async function openBlobStore({ storage }: { storage: string }): Promise<B
   return {
     path,
     read: (hash) => readFile(path(hash)),
+    size: async (hash) => (await stat(path(hash))).size,
     batch,
+    async *list() {
+      for (const shard of await readdir(root)) {
+        if (/^[0-9a-f]{2}$/.test(shard))
+          yield (await readdir(join(root, shard))).filter((name) => /^[0-9a-f]{64}$/.test(name));
+      }
+    },
+    async sizeIfUntouched(hash, time) {
+      const found = await ifPresent(stat(path(hash)));
+      return found && found.mtimeMs < time ? found.size : undefined;
+    },
+    remove: (hash) => rm(path(hash), { force: true }),
     scratchPath,
     sweep: () => sweepFolder(scratch, ABANDONED_AFTER_SECONDS),
   };

@@ -1,19 +1,40 @@
 import type { App } from '../apps/apps.js';
 import type { Release, Releases } from '../apps/releases.js';
 import type { Addresses } from '../lib/addresses.js';
-import { ago, count, formatBytes } from '../lib/units.js';
+import { ago, count, formatBytes, formatDuration, formatMib } from '../lib/units.js';
+import type { Runtime } from '../machines/drivers/driver.js';
+import type { Machines } from '../machines/machines.js';
+import { defaultSize } from '../machines/sizes.js';
+import { runtimeOf } from '../runner/instance.js';
+import type { Runner } from '../runner/runner.js';
+import { type AppState, appState } from '../runner/standing.js';
+import { sizeText } from './machine-summary.js';
+
+export interface AppOptions {
+  releases: Releases;
+  runner: Runner;
+  machines: Machines;
+  addresses: Addresses;
+}
 
 export interface AppSummary {
   name: string;
-  kind: 'site';
+  /** It is an app while its live release has processes. */
+  kind: 'site' | 'app';
   /** A site with a live release is 'live', whatever became of a later deploy. */
-  state: 'empty' | 'deploying' | 'failed' | 'live';
+  state: 'empty' | 'deploying' | 'failed' | 'live' | AppState;
   url: string;
   remote: string;
   release: number | null;
   branch: string | null;
   dir: string;
   spa: boolean;
+  public: boolean;
+  previews: boolean;
+  /** Seconds. */
+  sleep: number | null;
+  /** The name of the app that this is a preview of. */
+  previewOf: string | null;
   createdAt: string;
 }
 
@@ -25,6 +46,8 @@ export interface ReleaseSummary {
   branch: string;
   dir: string;
   subject: string;
+  /** Commands by name, if it has processes. */
+  processes: Record<string, string> | null;
   files: number | null;
   bytes: number | null;
   error: string | null;
@@ -32,19 +55,22 @@ export interface ReleaseSummary {
   createdAt: string;
 }
 
-export function summariseApp(app: App, newest: Release | undefined, addresses: Addresses): AppSummary {
-  const { name, branch, dir, spa, live_release: release } = app;
+export function summariseApp(
+  app: App,
+  { live, newest }: { live: Release | undefined; newest: Release | undefined },
+  { runner, addresses }: AppOptions,
+): AppSummary {
+  const { name, branch, dir, spa, previews, live_release: release } = app;
   const pending = newest?.state === 'deploying' ? 'deploying' : 'failed';
+  const asSite = release !== null ? 'live' : newest ? pending : 'empty';
+  const previewOf = name.split('--')[1] ?? null;
   return {
     name,
-    kind: 'site',
-    state: release !== null ? 'live' : newest ? pending : 'empty',
+    kind: live?.bundle ? 'app' : 'site',
+    state: live?.bundle ? appState(app, runner.slot(app.id)) : asSite,
     url: addresses.url(name),
-    remote: addresses.remote(name),
-    release,
-    branch,
-    dir,
-    spa,
+    remote: addresses.remote(previewOf ?? name),
+    ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
     createdAt: app.created_at.toISOString(),
   };
 }
@@ -59,6 +85,7 @@ export function summariseRelease(release: Release, app: App): ReleaseSummary {
     branch,
     dir,
     subject,
+    processes: release.spec?.processes ?? null,
     files,
     bytes: bytes === null ? null : Number(bytes),
     error,
@@ -67,33 +94,72 @@ export function summariseRelease(release: Release, app: App): ReleaseSummary {
   };
 }
 
-export interface AppDetails extends AppSummary {
+/** What only an app with processes has. */
+interface Running {
+  runtime: Runtime;
+  isolation: string;
+  cpus: number;
+  memoryMib: number;
+  diskMib: number;
+  /** Why it is not running. */
+  error: string | null;
+}
+
+export interface AppDetails extends AppSummary, Partial<Running> {
+  volumeMib: number;
   liveRelease: ReleaseSummary | null;
   newestRelease: ReleaseSummary | null;
 }
 
-export async function describeApp(
+async function describeRunning(
   app: App,
-  { releases, addresses }: { releases: Releases; addresses: Addresses },
-): Promise<AppDetails> {
+  live: Release | undefined,
+  { runner, machines }: AppOptions,
+): Promise<Running | undefined> {
+  if (!live?.spec) return undefined;
+  const slot = runner.slot(app.id);
+  const runtime =
+    slot?.live?.machine.runtime ?? (await runtimeOf(app, live.spec, machines).catch(() => 'qemu' as const));
+  const isolation = await machines.drivers[runtime].isolation().catch(() => runtime);
+  return {
+    runtime,
+    isolation,
+    ...defaultSize(),
+    ...live.spec.size,
+    error: slot?.trouble?.retry ? slot.trouble.reason : null,
+  };
+}
+
+export async function describeApp(app: App, options: AppOptions): Promise<AppDetails> {
+  const { releases } = options;
   const [[newest], live] = await Promise.all([releases.list(app.id, 1), releases.find(app.id, app.live_release)]);
   return {
-    ...summariseApp(app, newest, addresses),
+    ...summariseApp(app, { live, newest }, options),
+    ...(await describeRunning(app, live, options)),
+    volumeMib: app.volume_mib,
     liveRelease: live ? summariseRelease(live, app) : null,
     newestRelease: newest ? summariseRelease(newest, app) : null,
   };
 }
 
-export function appFields({ liveRelease: live, newestRelease: newest, ...app }: AppDetails): [string, string | null][] {
+export function settingsText({ branch, dir, spa, previews, sleep }: AppSummary): string {
+  return `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}`;
+}
+
+export function appFields(app: AppDetails): [string, string | null][] {
+  const { liveRelease: live, newestRelease: newest, cpus = 0, memoryMib = 0, diskMib = 0 } = app;
+  const files = live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`;
   return [
     ['Name', app.name],
-    ['Kind', app.kind],
-    ['State', app.state],
-    ['URL', app.url],
+    ['Kind', app.previewOf ? `${app.kind}, a preview of ${app.previewOf}` : app.kind],
+    ['State', app.error ? `${app.state}. ${app.error}` : app.state],
+    ['URL', app.public ? app.url : `${app.url} (private)`],
     ['Remote', app.remote],
     ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
-    ['Size', live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`],
+    ['Runs in', app.isolation ?? null],
+    ['Size', app.kind === 'app' ? sizeText({ cpus, memoryMib, diskMib }) : files],
+    ['Volume', app.volumeMib > 0 ? `${formatMib(app.volumeMib)} at /data` : null],
     ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
-    ['Settings', `branch=${app.branch ?? ''} dir=${app.dir} spa=${app.spa}`],
+    ['Settings', settingsText(app)],
   ];
 }

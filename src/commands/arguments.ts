@@ -47,7 +47,7 @@ export const label = z
   .meta({ label: 'TEXT', description: 'A name to know it by' });
 
 export const standardInput = z
-  .literal('-', { error: 'is the only source: send the archive on standard input' })
+  .literal('-', { error: 'is the only source: send the file on standard input' })
   .optional()
   .meta({ label: '-', description: 'Read an archive from standard input' });
 

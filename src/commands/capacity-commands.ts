@@ -2,6 +2,7 @@ import { basename } from 'node:path';
 import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import { checkName } from '../apps/names.js';
+import type { Collector } from '../deploy/collector.js';
 import { formatBytes, formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Amounts } from '../machines/tiers.js';
@@ -38,7 +39,15 @@ function tierTable(rows: Row[], view: View): string[] {
 }
 
 /** The administrator's commands for who may use how much, and for the host's disk. */
-export function capacityCommands({ machines, accounts }: { machines: Machines; accounts: Accounts }): Command[] {
+export function capacityCommands({
+  machines,
+  accounts,
+  collector,
+}: {
+  machines: Machines;
+  accounts: Accounts;
+  collector: Collector;
+}): Command[] {
   const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
   const cap = (description: string) =>
     z.coerce.number({ error: 'must be a number' }).int().min(0).max(1e6).optional().meta({ label: 'N', description });
@@ -110,13 +119,15 @@ export function capacityCommands({ machines, accounts }: { machines: Machines; a
   const prune = command({
     ...ADMIN,
     name: 'admin prune',
-    summary: 'List the images that nothing uses, and with --yes remove them',
+    summary: 'List the images and file contents that nothing uses, and with --yes remove them',
     args: z.object({ yes: flag('Remove them; without it nothing changes', 'y') }),
     audit: ({ yes }) => (yes ? 'remove' : 'dry run'),
     async run({ yes }) {
       const garbage = await machines.housekeeping.garbage();
       if (yes) await machines.housekeeping.remove(garbage);
       const items = garbage.map(({ path, bytes }) => ({ name: basename(path).replace(/(?<=^\w{12})\w+/, ''), bytes }));
+      const contents = await collector.collect(!yes);
+      if (contents > 0) items.push({ name: 'file contents', bytes: contents });
       return { dryRun: !yes, bytes: items.reduce((sum, { bytes }) => sum + bytes, 0), items };
     },
     render({ dryRun, bytes, items }, { prefix }) {

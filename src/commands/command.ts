@@ -36,7 +36,7 @@ export interface View {
 }
 
 /**
- * What a token needs to run a command. 'of the name' is 'deploy' for a site and 'machines' for a machine. No token can
+ * What a token needs to run a command. 'of the name' is 'deploy' for a site or app and 'machines' for a machine. No token can
  * run one whose scope is 'key'.
  */
 export type Scope = 'read' | 'deploy' | 'machines' | 'of the name' | 'key';

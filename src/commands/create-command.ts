@@ -1,21 +1,48 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import type { Addresses } from '../lib/addresses.js';
-import { summariseApp } from './app-summary.js';
+import { liveLine } from '../deploy/deployer.js';
+import { STARTERS, starterFiles } from '../deploy/starters.js';
+import type { Upload } from '../deploy/upload.js';
+import { type AppOptions, describeApp } from './app-summary.js';
 import { newName } from './arguments.js';
 import { type Command, command } from './command.js';
 
-export function createCommand({ apps, addresses }: { apps: Apps; addresses: Addresses }): Command {
+export function createCommand(options: AppOptions & { apps: Apps; upload: Upload }): Command {
+  const { apps, upload } = options;
   return command({
     name: 'create',
-    summary: 'Take a name for a site before you push to it',
-    details: ['A first push or upload does this by itself.'],
+    summary: 'Take a name before you push to it, or start from a template',
+    details: [
+      'A first push or upload takes the name by itself. A template is committed and deployed, for you to clone.',
+    ],
+    examples: ['create shop --template node'],
     role: 'user',
     scope: 'deploy',
-    args: z.object({ name: newName }),
+    args: z.object({
+      name: newName,
+      template: z
+        .enum(STARTERS, { error: `must be one of: ${STARTERS.join(', ')}` })
+        .optional()
+        .meta({ label: 'TEMPLATE', complete: [...STARTERS], description: STARTERS.join(', ') }),
+    }),
     positional: ['name'],
     audit: ({ name }) => name,
-    run: async ({ name }, { caller }) => summariseApp(await apps.create(caller, name), undefined, addresses),
-    render: (app) => [`Created ${app.name}, which will be at ${app.url}`, `To deploy it: git push ${app.remote} HEAD`],
+    async run({ name, template }, { caller, say, signal }) {
+      const { id } = await apps.create(caller, name);
+      if (template)
+        await upload({
+          caller,
+          name,
+          say,
+          signal,
+          items: starterFiles(template),
+          message: `Start from the ${template} template`,
+        });
+      return describeApp(await apps.reload(id), options);
+    },
+    render: ({ name, url, remote, release }) =>
+      release === null
+        ? [`Created ${name}, which will be at ${url}`, `To deploy it: git push ${remote} HEAD`]
+        : [liveLine({ url, release }), `To work on it: git clone ${remote}`],
   });
 }

@@ -1,18 +1,23 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import type { LogLine, Logs } from '../apps/logs.js';
+import type { Releases } from '../apps/releases.js';
+import { BerthError } from '../lib/errors.js';
 import { followConsole } from '../machines/guest/console.js';
 import type { Machines } from '../machines/machines.js';
-import { flag, howMany, yourName } from './arguments.js';
+import { flag, wholeNumber, yourName } from './arguments.js';
 import { type Command, command } from './command.js';
-import { lookUp } from './name-commands.js';
+import { lookUp } from './named.js';
+
+const USUAL_LINES = 100;
+const MOST_LINES = 100_000;
 
 function logText({ at, source, release, line }: LogLine): string {
   return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
 }
 
-export function logsCommand(options: { apps: Apps; logs: Logs; machines: Machines }): Command {
-  const { logs, machines } = options;
+export function logsCommand(options: { apps: Apps; releases: Releases; logs: Logs; machines: Machines }): Command {
+  const { logs, releases, machines } = options;
 
   async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {
     const console = machines.fleet.presence(id)?.console;
@@ -23,26 +28,45 @@ export function logsCommand(options: { apps: Apps; logs: Logs; machines: Machine
 
   return command({
     name: 'logs',
-    summary: "Show what a site's deploys printed, or a machine's console",
+    summary: "Show what an app's deploys and processes printed, or a machine's console",
     details: [
-      "A machine's console is that of its latest start, and following it ends when it stops. With --follow and --json, each line is one JSON object.",
+      "A machine's console is that of its latest start, and following it ends when it stops, as following a build does. With --follow and --json, each line is one JSON object.",
     ],
+    examples: ['logs shop -f', 'logs shop --build 7'],
     role: 'user',
     scope: 'read',
     args: z.object({
       name: yourName,
       follow: flag('Keep printing new lines', 'f'),
-      lines: howMany('past lines', 100, 10_000),
+      lines: wholeNumber(MOST_LINES)
+        .optional()
+        .meta({
+          label: 'N',
+          short: 'n',
+          description: `How many past lines to show (default ${USUAL_LINES}, or all of a build; at most ${MOST_LINES})`,
+        }),
+      build: wholeNumber(1e9)
+        .optional()
+        .meta({ label: 'N', description: "Only the deploy that made release N, with its build's output" }),
     }),
     positional: ['name'],
     endless: true,
-    async run({ name, follow, lines }, { caller, emit, signal }) {
+    async run({ name, follow, build, lines = build ? MOST_LINES : USUAL_LINES }, { caller, emit, signal }) {
       const { app, machine } = await lookUp(options, caller, name);
-      if (app && !follow) return logs.tail(app.id, lines);
+      if (build && !(app && (await releases.find(app.id, build)))) {
+        throw new BerthError({
+          code: 'no_release',
+          message: `${name} has no release ${build}.`,
+          fix: 'To list them',
+          command: `releases ${name}`,
+        });
+      }
+      const query = { appId: app?.id ?? '', count: lines, build };
+      if (app && !follow) return logs.tail(query);
       const past: LogLine[] = [];
       for await (const line of machine
         ? consoleLines(machine.id, lines, follow ? signal : undefined)
-        : logs.follow(app.id, lines, signal)) {
+        : logs.follow(query, signal)) {
         if (follow) await emit(line, logText(line));
         else past.push(line);
       }

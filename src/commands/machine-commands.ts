@@ -1,9 +1,8 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
-import { flag, MAX_TAGS, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
+import { MAX_TAGS, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
-import { commandText, runIn, TMUX_SESSION } from './processes.js';
 
 const MACHINE = { role: 'user', scope: 'machines' } as const;
 
@@ -21,54 +20,6 @@ export function machineCommands(options: MachineOptions): Command[] {
     await work(id);
     return summariseMachine(await machines.records.reload(id), options);
   }
-
-  function power(name: string, summary: string, work: (id: string, signal: AbortSignal) => Promise<unknown>): Command {
-    return command({
-      ...MACHINE,
-      name,
-      summary,
-      args: z.object({ name: yourName }),
-      positional: ['name'],
-      audit: (args) => args.name,
-      run: (args, call) => change(args.name, call, (id) => work(id, call.signal)),
-      render: (machine) => [`${machine.name} is ${machine.state}.`],
-    });
-  }
-
-  const ssh = command({
-    ...MACHINE,
-    name: 'ssh',
-    summary: 'Open a shell in a machine, or run a command there',
-    details: [
-      "A stopped machine is started first. From your own shell, 'ssh vm+NAME@HOST' goes straight in, and also carries scp, sftp, rsync and -L.",
-    ],
-    examples: ['ssh dev uname -a'],
-    args: z.object({
-      name: yourName,
-      command: commandText.optional(),
-      session: flag('Join a tmux session that outlives the connection'),
-    }),
-    positional: ['name', 'command'],
-    verbatim: 'command',
-    endless: true,
-    audit: ({ name }) => name,
-    async run({ name, command: text, session }, call) {
-      if (session && (text !== undefined || !call.streams?.request.pty)) {
-        throw new UsageError({
-          message: '--session needs a terminal, and takes no command.',
-          fix: 'Give your own ssh the flag -t.',
-        });
-      }
-      return runIn(
-        machines.lifecycle,
-        await machines.records.get(call.caller, name),
-        session ? TMUX_SESSION : text,
-        call,
-      );
-    },
-    render: () => [],
-    exitStatus: ({ status }) => status,
-  });
 
   const resize = command({
     ...MACHINE,
@@ -133,13 +84,5 @@ export function machineCommands(options: MachineOptions): Command[] {
       ]),
   });
 
-  return [
-    ssh,
-    power('start', 'Start a machine', (id, signal) => machines.fleet.start(id, signal)),
-    power('stop', 'Shut a machine down, and keep its disk', (id) => machines.lifecycle.stop(id)),
-    power('restart', 'Shut a machine down, and start it again', (id, signal) => machines.lifecycle.restart(id, signal)),
-    resize,
-    tag,
-    sshConfig,
-  ];
+  return [resize, tag, sshConfig];
 }

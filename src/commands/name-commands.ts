@@ -1,58 +1,38 @@
 import { z } from 'zod';
-import type { Caller } from '../accounts/caller.js';
-import type { App, Apps } from '../apps/apps.js';
-import type { Releases } from '../apps/releases.js';
-import type { Machine } from '../machines/records.js';
-import { type AppDetails, type AppSummary, appFields, describeApp, summariseApp } from './app-summary.js';
+import { type AppSummary, appFields, summariseApp } from './app-summary.js';
 import { newName, tags, yourName } from './arguments.js';
 import { type Command, command } from './command.js';
 import { fields, table } from './layout.js';
-import { type MachineOptions, type MachineSummary, machineFields, summariseMachine } from './machine-summary.js';
+import { type MachineSummary, machineFields, summariseMachine } from './machine-summary.js';
+import { describe, lookUp, type NamedOptions } from './named.js';
 
-export interface NameCommandOptions extends MachineOptions {
-  apps: Apps;
-  releases: Releases;
-}
+const KINDS = ['site', 'app', 'machine'] as const;
 
-export type Named = { app: App; machine?: undefined } | { machine: Machine; app?: undefined };
-
-export async function lookUp(
-  { apps, machines }: Pick<NameCommandOptions, 'apps' | 'machines'>,
-  caller: Caller,
-  name: string,
-): Promise<Named> {
-  const machine = await machines.records.find(caller, name);
-  return machine ? { machine } : { app: await apps.get(caller, name) };
-}
-
-/** The commands that take a site or a machine alike. */
-export function nameCommands(options: NameCommandOptions): Command[] {
-  const { apps, releases, machines, addresses } = options;
-
-  async function describe({ app, machine }: Named): Promise<AppDetails | MachineSummary> {
-    return machine ? summariseMachine(machine, options) : describeApp(app, options);
-  }
+/** The commands that take a site, an app or a machine alike. */
+export function nameCommands(options: NamedOptions): Command[] {
+  const { apps, releases, controls, machines, addresses } = options;
 
   const ls = command({
     name: 'ls',
-    summary: 'List your sites and machines',
+    summary: 'List your sites, apps and machines',
     examples: ['ls --kind machine --tag test'],
     role: 'user',
     scope: 'read',
     args: z.object({
       text: z.string().default('').meta({ label: 'TEXT', description: 'Only names that contain this' }),
       kind: z
-        .enum(['site', 'machine'], { error: 'must be site or machine' })
+        .enum(KINDS, { error: 'must be site, app or machine' })
         .optional()
-        .meta({ label: 'KIND', complete: ['site', 'machine'], description: 'Only sites, or only machines' }),
+        .meta({ label: 'KIND', complete: [...KINDS], description: 'Only one kind: site, app or machine' }),
       tag: tags('Only machines with this tag; can be repeated'),
     }),
     positional: ['text'],
     async run({ text, kind, tag }, { caller, say }) {
       const [sites, own] = await Promise.all([apps.list(caller), machines.records.list(caller)]);
-      const newest = await releases.newest(sites.map((app) => app.id));
+      const ids = sites.map((app) => app.id);
+      const [live, newest] = await Promise.all([releases.live(ids), releases.newest(ids)]);
       const all: (AppSummary | MachineSummary)[] = [
-        ...sites.map((app) => summariseApp(app, newest.get(app.id), addresses)),
+        ...sites.map((app) => summariseApp(app, { live: live.get(app.id), newest: newest.get(app.id) }, options)),
         ...(await Promise.all(own.map((machine) => summariseMachine(machine, options)))),
       ];
       if (all.length === 0)
@@ -81,20 +61,20 @@ export function nameCommands(options: NameCommandOptions): Command[] {
 
   const show = command({
     name: 'show',
-    summary: 'Show the addresses, state and settings of a site or machine',
+    summary: 'Show the addresses, state and settings of a site, app or machine',
     role: 'user',
     scope: 'read',
     args: z.object({ name: yourName }),
     positional: ['name'],
-    run: async ({ name }, { caller }) => describe(await lookUp(options, caller, name)),
+    run: async ({ name }, { caller }) => describe(options, caller, name),
     render: (shown, view) => fields(shown.kind === 'machine' ? machineFields(shown) : appFields(shown), view.columns),
   });
 
   const rename = command({
     name: 'rename',
-    summary: 'Give a site or machine another name',
+    summary: 'Give a site, app or machine another name',
     details: [
-      "The old URL and git remote stop working at once. The old name is held for you, as after rm. A sandbox's hostname follows at its next start.",
+      "The old URL and git remote stop working at once. The old name is held for you, as after rm. A sandbox's hostname, and an app's BERTH_NAME and BERTH_URL, follow at the next restart.",
     ],
     role: 'user',
     scope: 'of the name',
@@ -104,7 +84,7 @@ export function nameCommands(options: NameCommandOptions): Command[] {
     async run({ name, to }, { caller }) {
       const { app, machine } = await lookUp(options, caller, name);
       await (machine ? machines.lifecycle.rename(caller, machine.id, to) : apps.rename(caller, app, to));
-      return describe(await lookUp(options, caller, to));
+      return describe(options, caller, to);
     },
     render: (now) => [
       `Now at ${now.url}`,
@@ -114,7 +94,7 @@ export function nameCommands(options: NameCommandOptions): Command[] {
 
   const rm = command({
     name: 'rm',
-    summary: 'Remove a site with its repository, or a machine with its disk',
+    summary: 'Remove a site or app with its repository, previews and volume, or a machine with its disk',
     details: [
       "For 30 days, unless the operator has set another time, only you can take the name again. A machine's made-up name is free at once, unless it was ever public.",
     ],
@@ -123,15 +103,16 @@ export function nameCommands(options: NameCommandOptions): Command[] {
     args: z.object({ name: yourName }),
     positional: ['name'],
     async confirm({ name }, caller) {
-      const { machine } = await lookUp(options, caller, name);
-      return machine
-        ? `This removes the machine ${name} and its disk.`
-        : `This removes ${name}, its git repository and all its releases.`;
+      const { app } = await lookUp(options, caller, name);
+      if (!app) return `This removes the machine ${name} and its disk.`;
+      const volume = app.volume_mib > 0 ? ' Its /data goes too.' : '';
+      if (app.parent_id) return `This removes the preview ${name}, and keeps its branch.${volume}`;
+      return `This removes ${name}, its git repository and all its releases.${volume}`;
     },
     audit: ({ name }) => name,
     async run({ name }, { caller }) {
       const { app, machine } = await lookUp(options, caller, name);
-      const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : apps.remove(app));
+      const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : controls.remove(app));
       return { name, heldUntil: heldUntil?.toISOString() ?? null };
     },
     render: ({ name, heldUntil }) => [

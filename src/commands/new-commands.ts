@@ -1,12 +1,16 @@
 import { z } from 'zod';
-import type { Apps } from '../apps/apps.js';
+import { checkNotPreview } from '../apps/apps.js';
+import type { BlobStore } from '../blobs/store.js';
 import { UsageError } from '../lib/errors.js';
 import type { CreateRequest } from '../machines/create.js';
 import { parseVariables } from '../machines/environment.js';
 import { cloneRepository } from '../machines/repository.js';
+import { oneOffFrom } from '../runner/one-off.js';
+import { machinePlace } from '../runner/places.js';
 import { newName, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
 import { type Call, type Command, command, type View } from './command.js';
-import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
+import { type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
+import type { NamedOptions } from './named.js';
 import { commandText, type Outcome, runIn } from './processes.js';
 
 const recipe = {
@@ -38,8 +42,8 @@ function welcome(machine: MachineSummary, { prefix }: View): string[] {
 }
 
 /** The commands that make a machine. */
-export function newCommands(options: MachineOptions & { apps: Apps }): Command[] {
-  const { machines, apps } = options;
+export function newCommands(options: NamedOptions & { blobs: BlobStore }): Command[] {
+  const { machines, apps, controls } = options;
 
   async function requestFrom(
     args: z.output<z.ZodObject<typeof recipe>>,
@@ -48,7 +52,7 @@ export function newCommands(options: MachineOptions & { apps: Apps }): Command[]
     if (args.image && args.snapshot)
       throw new UsageError({ message: 'A snapshot has its own image.', fix: 'Leave out --image or --snapshot.' });
     const env = parseVariables(args.env);
-    const app = args.repo === undefined ? undefined : await apps.get(caller, args.repo);
+    const app = args.repo === undefined ? undefined : checkNotPreview(await apps.get(caller, args.repo));
     return {
       ...{ caller, say, signal, env, image: args.image, size: sizeFrom(args), repositoryId: app?.id },
       from:
@@ -105,18 +109,37 @@ export function newCommands(options: MachineOptions & { apps: Apps }): Command[]
     name: 'run',
     summary: 'Run a command in a machine that is then thrown away',
     details: ['Input, output and the exit status pass through, as with ssh.'],
-    examples: ['run -- python3 - < script.py'],
+    examples: ['run -- python3 - < script.py', 'run --app shop -- npm run seed'],
     role: 'user',
     scope: 'machines',
-    args: z.object({ command: commandText, ...recipe }),
+    args: z.object({
+      command: commandText,
+      app: z.string().optional().meta({
+        label: 'NAME',
+        complete: 'name',
+        description: "With the files and variables of that app's live release, but not its /data",
+      }),
+      ...recipe,
+    }),
     positional: ['command'],
     verbatim: 'command',
     endless: true,
-    audit: () => '',
-    async run({ command: text, ...args }, call): Promise<Outcome> {
-      const machine = await machines.create({ ...(await requestFrom(args, call)), name: null });
+    audit: ({ app }) => app ?? '',
+    async run({ command: text, app, ...args }, call): Promise<Outcome> {
+      if (app !== undefined && (args.image ?? args.snapshot) !== undefined)
+        throw new UsageError({ message: 'An app has its own image.', fix: 'Leave out --image and --snapshot.' });
+      const request = await requestFrom(args, call);
+      const release =
+        app === undefined
+          ? undefined
+          : await oneOffFrom(await controls.runnable(await apps.get(call.caller, app)), options);
+      const machine = await machines.create({ ...request, from: release?.source ?? request.from, name: null });
       try {
-        return await runIn(machines.lifecycle, machine, text, call);
+        return await runIn(
+          release ? await release.furnish(machine, call.signal) : machinePlace(machines, machine),
+          text,
+          call,
+        );
       } finally {
         await machines.lifecycle.remove(machine.id);
       }

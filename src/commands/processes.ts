@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { collect } from '../lib/streams.js';
-import type { Lifecycle } from '../machines/lifecycle.js';
-import type { Machine } from '../machines/records.js';
+import type { Place } from '../runner/places.js';
 import type { Call } from './command.js';
 
 const CAPTURED_BYTES = 1e6;
@@ -21,13 +20,8 @@ export interface Outcome {
 }
 
 /** Runs a command, or with none a shell, connected to the caller's own streams where the door has them. */
-export async function runIn(
-  lifecycle: Lifecycle,
-  machine: Machine,
-  command: string | undefined,
-  call: Call,
-): Promise<Outcome> {
-  const process = await lifecycle.enter(machine, { ...call.streams?.request, command }, call);
+export async function runIn(place: Pick<Place, 'enter'>, command: string | undefined, call: Call): Promise<Outcome> {
+  const process = await place.enter({ ...call.streams?.request, command }, call);
   if (call.streams) return { status: await call.streams.attach(process) };
 
   const [stdout, stderr] = [collect(process.stdout, CAPTURED_BYTES), collect(process.stderr, CAPTURED_BYTES)];

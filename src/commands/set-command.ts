@@ -1,12 +1,12 @@
 import { z } from 'zod';
-import type { App, Apps, Settings } from '../apps/apps.js';
-import type { Releases } from '../apps/releases.js';
+import { type App, type Apps, checkNotPreview, repositoryOf, type Settings } from '../apps/apps.js';
 import { type Deployer, liveLine } from '../deploy/deployer.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
-import { summariseApp } from './app-summary.js';
+import { parseDuration } from '../lib/units.js';
+import { type AppOptions, describeApp, settingsText } from './app-summary.js';
 import { yourName } from './arguments.js';
 import { type Command, command } from './command.js';
 
@@ -14,7 +14,7 @@ const MAX_VALUE_LENGTH = 255;
 /** What `git check-ref-format` refuses in a branch's name. */
 const NOT_A_BRANCH = /^$|^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$|^HEAD$/u;
 
-const SETTINGS: { [Key in keyof Settings]: z.ZodType<Settings[Key], string> } = {
+const SETTINGS = {
   branch: z.string().refine((name) => !NOT_A_BRANCH.test(name), { error: 'the name of a git branch' }),
   dir: z
     .string()
@@ -31,6 +31,13 @@ const SETTINGS: { [Key in keyof Settings]: z.ZodType<Settings[Key], string> } = 
           '.'),
     ),
   spa: z.stringbool({ error: 'true or false' }),
+  previews: z.stringbool({ error: 'true or false' }),
+  sleep: z
+    .string()
+    .transform((text) => (/^(off|never|false|)$/.test(text) ? null : (parseDuration(text) ?? 0)))
+    .refine((seconds) => seconds === null || (seconds > 0 && seconds <= 30 * 86_400), {
+      error: 'off, or a time up to 30d such as 15m',
+    }),
 };
 const KEYS = Object.keys(SETTINGS);
 
@@ -46,24 +53,22 @@ function parseSettings(pairs: string[]): Partial<Settings> {
         fix: close ? `Did you mean '${close}'?` : `There are: ${KEYS.join(', ')}.`,
       });
     }
-    const parsed = SETTINGS[key as keyof Settings].safeParse(value);
+    const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);
     const wanted =
       value.length > MAX_VALUE_LENGTH ? `at most ${MAX_VALUE_LENGTH} characters` : parsed.error?.issues[0]?.message;
     if (wanted) throw new UsageError({ message: `${key} cannot be ${quoted(value)}.`, fix: `It must be ${wanted}.` });
-    settings[key] = parsed.data;
+    settings[key === 'sleep' ? 'sleep_after' : key] = parsed.data;
   }
   return settings;
 }
 
-export interface SetCommandOptions {
+export interface SetCommandOptions extends AppOptions {
   apps: Apps;
-  releases: Releases;
   repositories: Repositories;
   deployer: Deployer;
-  addresses: Addresses;
 }
 
-function noSuchBranch(app: App, branch: string, branches: string[], addresses: Addresses): BerthError {
+export function noSuchBranch(app: App, branch: string, branches: string[], addresses: Addresses): BerthError {
   const close = nearest(branch, branches);
   return new BerthError({
     code: 'not_found',
@@ -72,14 +77,17 @@ function noSuchBranch(app: App, branch: string, branches: string[], addresses: A
   });
 }
 
-export function setCommand({ apps, releases, repositories, deployer, addresses }: SetCommandOptions): Command {
+export function setCommand(options: SetCommandOptions): Command {
+  const { apps, repositories, deployer, runner, addresses } = options;
   return command({
     name: 'set',
-    summary: "Change a site's settings",
+    summary: 'Change the settings of a site or app',
     details: [
-      "dir=FOLDER serves that folder of the repository. 'dir=.' serves the top whatever is there, and 'dir=' goes back to the default.",
+      "dir=FOLDER deploys that folder of the repository, as if it were the top. 'dir=' goes back to the top.",
       'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also deploys; if that fails, the setting stays and so does the live release.',
       'spa=true answers unknown pages with index.html, for apps that route in the browser. It applies at once.',
+      'previews=true gives every other branch that is pushed a URL of its own.',
+      "sleep=15m stops an app's processes after that long without a request, until the next. 'sleep=off' keeps them running.",
     ],
     examples: ['set blog dir=public', 'set blog spa=true'],
     role: 'user',
@@ -96,14 +104,17 @@ export function setCommand({ apps, releases, repositories, deployer, addresses }
     async run({ name, settings: pairs }, { caller, say, signal }) {
       const settings = parseSettings(pairs);
       const app = await apps.get(caller, name);
-      const branches = settings.branch || settings.dir !== undefined ? await repositories.branches(app.id) : [];
+      if (settings.branch || settings.previews !== undefined) checkNotPreview(app);
+      const branches =
+        settings.branch || settings.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
       if (settings.branch && branches.length > 0 && !branches.includes(settings.branch)) {
         throw noSuchBranch(app, settings.branch, branches, addresses);
       }
       const { branch } = await apps.configure(app, settings);
+      if (settings.sleep_after !== undefined) await runner.settle(app.id);
       if (branches.includes(branch ?? '')) say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal })));
-      return summariseApp(await apps.reload(app.id), (await releases.list(app.id, 1))[0], addresses);
+      return describeApp(await apps.reload(app.id), options);
     },
-    render: (app) => [`${app.name}: branch=${app.branch ?? ''} dir=${app.dir} spa=${app.spa}`],
+    render: (app) => [`${app.name}: ${settingsText(app)}`],
   });
 }

@@ -1,34 +1,42 @@
 import { z } from 'zod';
 import { BerthError } from '../lib/errors.js';
-import { SSH_PORT } from '../machines/drivers/driver.js';
-import type { Machine } from '../machines/records.js';
+import { isBerthsPort } from '../machines/drivers/driver.js';
+import type { AppDetails } from './app-summary.js';
 import { wholeNumber, yourName } from './arguments.js';
-import { type Call, type Command, command, type View } from './command.js';
-import { type MachineOptions, type MachineSummary, sharingText, summariseMachine } from './machine-summary.js';
+import { type Command, command, type View } from './command.js';
+import { type MachineSummary, sharingText } from './machine-summary.js';
+import { describe, lookUp, type NamedOptions } from './named.js';
 
-function render(machine: MachineSummary, { prefix }: View): string[] {
-  const howToReach = `To reach it, send 'Authorization: Bearer TOKEN', with a token from: ${prefix}token create --scope machines`;
-  return [sharingText(machine), ...(machine.public ? [] : [howToReach])];
+function render(shared: MachineSummary | AppDetails, { prefix }: View): string[] {
+  const isMachine = shared.kind === 'machine';
+  const howToReach = `To reach it, send 'Authorization: Bearer TOKEN', with a token from: ${prefix}token create --scope ${isMachine ? 'machines' : 'read'}`;
+  return [
+    isMachine ? sharingText(shared) : `${shared.url} is ${shared.public ? 'public' : 'private'}.`,
+    ...(shared.public ? [] : [howToReach]),
+  ];
 }
 
-export function shareCommands(options: MachineOptions): Command[] {
-  const { machines } = options;
+export function shareCommands(options: NamedOptions): Command[] {
+  const { apps, machines } = options;
   const shared = { role: 'user', scope: 'machines', render } as const;
 
-  async function change(name: string, { caller }: Call, changed: Partial<Machine>): Promise<MachineSummary> {
-    const { id } = await machines.records.get(caller, name);
-    return summariseMachine(await machines.records.update(id, changed), options);
-  }
-
-  function visibility(word: string, summary: string, changed: Partial<Machine>): Command {
+  function visibility(word: 'public' | 'private', summary: string): Command {
+    const changed = { public: word === 'public' };
     return command({
       ...shared,
+      scope: 'of the name',
       name: `share ${word}`,
       summary,
       args: z.object({ name: yourName }),
       positional: ['name'],
       audit: ({ name }) => name,
-      run: ({ name }, call) => change(name, call, changed),
+      async run({ name }, { caller }) {
+        const { app, machine } = await lookUp(options, caller, name);
+        if (machine)
+          await machines.records.update(machine.id, { ...changed, hold_name: machine.hold_name || changed.public });
+        else await apps.configure(app, changed);
+        return describe(options, caller, name);
+      },
     });
   }
 
@@ -44,13 +52,14 @@ export function shareCommands(options: MachineOptions): Command[] {
     positional: ['name', 'port'],
     audit: (args) => `${args.name} ${args.port}`,
     async run(args, call) {
-      if (args.port === SSH_PORT)
+      if (isBerthsPort(args.port))
         throw new BerthError({
           code: 'reserved',
-          message: `Port ${SSH_PORT} is Berth's own way in.`,
+          message: `Port ${args.port} is Berth's own way in.`,
           fix: 'Choose another.',
         });
-      return change(args.name, call, { port: args.port });
+      await machines.records.update((await machines.records.get(call.caller, args.name)).id, { port: args.port });
+      return describe(options, call.caller, args.name);
     },
   });
 
@@ -58,15 +67,15 @@ export function shareCommands(options: MachineOptions): Command[] {
     ...shared,
     scope: 'read',
     name: 'share show',
-    summary: "Show who can reach a machine's URL",
+    summary: 'Show who can reach a URL',
     args: z.object({ name: yourName }),
     positional: ['name'],
-    run: async ({ name }, { caller }) => summariseMachine(await machines.records.get(caller, name), options),
+    run: ({ name }, { caller }) => describe(options, caller, name),
   });
 
   return [
-    visibility('public', "Open a machine's URL to everyone", { public: true, hold_name: true }),
-    visibility('private', "Close a machine's URL to all but your own tokens", { public: false }),
+    visibility('public', 'Open a URL to everyone'),
+    visibility('private', 'Close a URL to all but your own tokens'),
     port,
     show,
   ];

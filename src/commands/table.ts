@@ -3,6 +3,8 @@ import { adminCommands } from './admin-commands.js';
 import { capacityCommands } from './capacity-commands.js';
 import type { Command } from './command.js';
 import { createCommand } from './create-command.js';
+import { deployCommand } from './deploy-command.js';
+import { envCommands } from './env-commands.js';
 import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
@@ -10,6 +12,7 @@ import { logsCommand } from './logs-command.js';
 import { machineCommands } from './machine-commands.js';
 import { nameCommands } from './name-commands.js';
 import { newCommands } from './new-commands.js';
+import { processCommands } from './process-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
@@ -22,7 +25,10 @@ const GROUPS = [
   logsCommand,
   createCommand,
   setCommand,
+  deployCommand,
   releaseCommands,
+  envCommands,
+  processCommands,
   newCommands,
   machineCommands,
   shareCommands,

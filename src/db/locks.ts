@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
 import type pg from 'pg';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Database } from './database.js';
@@ -20,6 +21,10 @@ export interface Locks {
   hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
   /** Runs `task` only if nobody has the lock. */
   ifFree(name: string, task: () => Promise<void>): Promise<void>;
+  /** Runs `task` beside others who share the lock. */
+  share<T>(name: string, task: () => Promise<T>): Promise<T>;
+  /** Runs `task` while nobody shares the lock, and resolves to whether there was such a moment now. */
+  ifUnshared(name: string, task: () => Promise<void>): Promise<boolean>;
   /** Waits for running tasks. */
   close(): Promise<void>;
 }
@@ -31,7 +36,7 @@ export function createLocks({ database }: { database: Database }): Locks {
   const statements = createKeyedQueue();
   let session: pg.Client | undefined;
 
-  function call(fn: 'pg_try_advisory_lock' | 'pg_advisory_unlock', name: string): Promise<boolean> {
+  function call(fn: `pg_${'try_advisory_lock' | 'advisory_unlock'}${'' | '_shared'}`, name: string): Promise<boolean> {
     return statements.run('', async () => {
       session ??= (await database.connect()).once('end', () => {
         session = undefined;
@@ -70,6 +75,19 @@ export function createLocks({ database }: { database: Database }): Locks {
         if (await call('pg_try_advisory_lock', name)) await thenUnlock(name, task);
       });
     },
+    async share(name, task) {
+      while (!(await call('pg_try_advisory_lock_shared', name))) await sleep(POLL_MS / 10);
+      return task().finally(() => call('pg_advisory_unlock_shared', name).catch(() => {}));
+    },
+    // In a session of its own, or this server's shares would not count against it.
+    ifUnshared: (name, task) =>
+      database.db.transaction().execute(async (trx) => {
+        const { rows } = await sql<{
+          ok: boolean;
+        }>`select pg_try_advisory_xact_lock(hashtextextended(${name}, 0)) as ok`.execute(trx);
+        if (rows[0]?.ok) await task();
+        return rows[0]?.ok === true;
+      }),
     async close() {
       await queue.idle();
       await session?.end();

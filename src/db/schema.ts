@@ -1,10 +1,25 @@
 import type { Generated, Kysely } from 'kysely';
 
+type Runtime = 'qemu' | 'sandbox' | 'firecracker';
+
+/** How a release with processes is run. */
+export interface ProcessSpec {
+  /** Commands by name, as in a Procfile. */
+  processes: Record<string, string>;
+  health: string | null;
+  /** Where one is missing, the server's default applies. */
+  size: { cpus?: number; memoryMib?: number; diskMib?: number };
+  /** With 0, it has no /data. */
+  volumeMib: number;
+  /** What its tools need, under the app's own variables. */
+  variables: Record<string, string>;
+}
+
 /** The columns that machines and snapshots share. */
 interface Disk {
   id: string;
   owner_id: string;
-  runtime: 'qemu' | 'sandbox' | 'firecracker';
+  runtime: Runtime;
   image: string;
   image_name: string;
   kit: string;
@@ -58,6 +73,14 @@ export interface Tables {
     live_release: number | null;
     generation: Generated<number>;
     repository_bytes: Generated<string>;
+    parent_id: string | null;
+    public: Generated<boolean>;
+    previews: Generated<boolean>;
+    sleep_after: number | null;
+    stopped: Generated<boolean>;
+    env: Buffer | null;
+    volume_runtime: Runtime | null;
+    volume_mib: Generated<number>;
     created_at: Generated<Date>;
   };
   releases: {
@@ -69,6 +92,11 @@ export interface Tables {
     subject: string;
     state: 'deploying' | 'ready' | 'failed';
     manifest: string | null;
+    built: Generated<boolean>;
+    bundle: string | null;
+    image: string | null;
+    spec: ProcessSpec | null;
+    env: Buffer | null;
     files: number | null;
     bytes: string | null;
     error: string | null;
@@ -79,6 +107,7 @@ export interface Tables {
     id: Generated<string>;
     app_id: string;
     release: number | null;
+    stream: 'deploy' | 'build' | 'run';
     source: string;
     line: string;
     at: Generated<Date>;
@@ -110,6 +139,9 @@ export interface Tables {
     repository_id: string | null;
     public: Generated<boolean>;
     port: Generated<number>;
+    purpose: Generated<'own' | 'build' | 'app'>;
+    app_id: string | null;
+    volume_mib: Generated<number>;
   };
   snapshots: Disk & {
     name: string;

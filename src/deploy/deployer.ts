@@ -1,30 +1,32 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
-import type { App, Apps } from '../apps/apps.js';
+import { type App, repositoryOf } from '../apps/apps.js';
 import type { Logs } from '../apps/logs.js';
-import type { Contents, Release, Releases } from '../apps/releases.js';
-import { readSiteRules } from '../apps/rules/site-rules.js';
-import type { Compressed } from '../blobs/compressed.js';
-import type { Manifests } from '../blobs/manifest.js';
-import type { BlobStore } from '../blobs/store.js';
-import type { Locks } from '../db/locks.js';
-import type { Git } from '../git/git.js';
+import { lineCleaner } from '../apps/output.js';
+import type { Release } from '../apps/releases.js';
+import type { AppVariables } from '../apps/variables.js';
+import { hazardHints, noHazards } from '../builds/source-tar.js';
+import { createTranscript } from '../builds/transcript.js';
 import { type Commit, type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
-import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
 import { printable, quoted } from '../lib/text.js';
-import { count, formatBytes } from '../lib/units.js';
-import { planSite } from './plan.js';
-import { takeSnapshot } from './snapshot.js';
-import type { TreeCheck } from './tree-check.js';
-import { abridged, unservedWarnings } from './warnings.js';
+import { type AppReleaseOptions, createAppReleaser } from './app-release.js';
+import type { Collector } from './collector.js';
+import { deployLock, type Job } from './job.js';
+import { makePlan } from './plan/plan.js';
+import { type SiteReleaseOptions, siteReleaser } from './site-release.js';
+import type { UnderWay } from './under-way.js';
 
 export interface DeployRequest {
   appId: string;
   caller: Caller;
+  /** Build with an empty cache. */
+  fresh?: boolean;
+  /** Keep the live release's code, and change only its variables. */
+  sameCode?: boolean;
   say(line: string): void;
   signal: AbortSignal;
 }
@@ -46,19 +48,12 @@ export interface Deployer {
   recover(): Promise<void>;
 }
 
-export interface DeployerOptions {
-  apps: Apps;
-  releases: Releases;
+export interface DeployerOptions extends SiteReleaseOptions, AppReleaseOptions {
   logs: Logs;
-  locks: Locks;
-  git: Git;
+  variables: AppVariables;
   repositories: Repositories;
-  blobs: BlobStore;
-  manifests: Manifests;
-  compressed: Compressed;
-  checkTree: TreeCheck;
-  addresses: Addresses;
-  limits: Limits;
+  underWay: UnderWay;
+  collector: Collector;
   log: Logger;
 }
 
@@ -66,102 +61,116 @@ export function liveLine({ url, release }: Pick<Deployed, 'url' | 'release'>): s
   return `Live at ${url} (release ${release})`;
 }
 
+function withHints(problem: BerthError, { hazards, transcript }: Job): BerthError {
+  if (problem.code !== 'unhealthy' && problem.code !== 'build_failed') return problem;
+  const hints = hazardHints(hazards, [...problem.lines(''), ...transcript.tail].join('\n'));
+  return new BerthError({ ...problem, message: problem.message, details: [...problem.details, ...hints] });
+}
+
 export function createDeployer(options: DeployerOptions): Deployer {
-  const { apps, releases, logs, locks, git, repositories, blobs, manifests, addresses, limits, log } = options;
-  const lockName = (appId: string): string => `deploy ${appId}`;
+  const { apps, releases, logs, locks, git, repositories, underWay, collector, addresses, limits, log } = options;
+  const releaseSite = siteReleaser(options);
+  const releaseApp = createAppReleaser(options);
 
-  async function store(
-    reader: ObjectReader,
-    app: App,
-    commit: Commit,
-    say: (line: string) => void,
-  ): Promise<Contents & { compressible: string[] }> {
+  async function makeLive(job: Job, commit: Commit, earlier: Release | undefined): Promise<void> {
+    const { app, reader, say } = job;
+    if (earlier?.image && earlier.spec)
+      return releaseApp.fromRelease(job, { ...earlier, image: earlier.image, spec: earlier.spec });
     await options.checkTree(reader, commit.tree);
-    const plan = await planSite(reader, app, commit.tree);
-    const previous = (await releases.find(app.id, app.live_release))?.manifest ?? undefined;
-    const { root, changed, compressible } = await takeSnapshot({
-      reader,
-      blobs,
-      manifests,
-      limits,
-      tree: plan.tree,
-      previous,
-    });
-    const rules = await readSiteRules({ blobs, manifests, manifest: root.hash, limits });
-    const warnings = [...plan.warnings, ...(await unservedWarnings(manifests, root.hash)), ...abridged(rules.problems)];
-
-    say(
-      `Static site: ${count(root.files, 'file')}, ${formatBytes(root.size)}${previous ? `, ${changed} changed` : ''}`,
-    );
-    for (const warning of warnings) say(`Warning: ${warning}`);
-    if (rules.redirects.length === 0 && (await manifests.find(root.hash, ['index.html']))?.entry.type !== 'file') {
-      const message = 'There is no index.html that can be served, and no working redirect.';
-      throw new BerthError({
-        code: 'nothing_to_serve',
-        message,
-        fix: 'Mend what the warnings name, and deploy again.',
-      });
-    }
-    return { manifest: root.hash, files: root.files, bytes: root.size, compressible };
-  }
-
-  async function keepLog({ app_id: appId, number }: Release, lines: string[]): Promise<void> {
-    await logs
-      .append(appId, { source: 'deploy', release: number }, lines)
-      .catch((error: unknown) => log.warn({ err: error, appId }, "could not keep a deploy's log"));
+    const plan = await makePlan(reader, { ...app, dir: job.attempt.release.dir }, commit.tree, addresses.url(app.name));
+    job.building = plan.recipe !== undefined && !earlier;
+    if (plan.summary) say(plan.summary);
+    for (const warning of plan.warnings) say(`Warning: ${warning}`);
+    return plan.kind === 'app' ? releaseApp.fromSource(job, plan) : releaseSite(job, plan);
   }
 
   async function release(
     reader: ObjectReader,
     app: App,
-    { caller, signal, ...request }: DeployRequest,
+    request: DeployRequest,
+    onJob: (job: Job) => void,
   ): Promise<Deployed> {
-    const { branch, dir } = app;
-    const commit = branch === null ? undefined : await reader.commit(`refs/heads/${branch}`);
-    if (branch === null || !commit) throw nothingPushed(app, addresses);
+    const { caller, signal, fresh = false } = request;
+    const live = await releases.find(app.id, app.live_release);
+    const earlier = request.sameCode ? live : undefined;
+    const { branch, dir } = earlier ?? app;
+    const kept = earlier?.bundle ? { oid: earlier.commit, tree: '', subject: earlier.subject } : undefined;
+    const commit =
+      kept ?? (branch === null ? undefined : await reader.commit(earlier?.commit ?? `refs/heads/${branch}`));
+    if (branch === null || !commit) throw earlier ? commitIsGone(app) : nothingPushed(app, addresses);
     const source = { app_id: app.id, commit: commit.oid, subject: printable(commit.subject), branch, dir };
-    const attempt = await releases.begin({ ...source, fingerprint: caller.fingerprint });
-    const lines: string[] = [];
-    const say = (line: string): void => {
-      lines.push(line);
+    const attempt = await releases.begin({ ...source, fingerprint: caller.fingerprint, env: app.env });
+
+    const { number } = attempt.release;
+    const record = logs.writer(app.id, number, 'deploy');
+    const variables = options.variables.open(app.id, app.env);
+    const say = (line: string, stream: 'deploy' | 'build' = 'deploy'): void => {
+      record.write(stream, line, stream);
       request.say(line);
     };
+    const [clean, shown] = [
+      lineCleaner(variables),
+      createTranscript((line) => say(`  ${line}`, 'build'), limits.buildLog),
+    ];
+    const transcript = { ...shown, add: (line: string): void => shown.add(clean(line)) };
+    const job: Job = {
+      app,
+      attempt,
+      live,
+      reader,
+      variables,
+      fresh,
+      transcript,
+      signal,
+      say: (line) => say(line),
+      hazards: noHazards(),
+      building: false,
+    };
+    onJob(job);
 
     try {
-      say(`Deploying ${app.name}: ${branch} at ${commit.oid.slice(0, 7)}`);
-      const contents = await store(reader, app, commit, say);
-      signal.throwIfAborted();
-      const { number } = await releases.goLive(attempt, contents);
-      options.compressed.prepare(contents.compressible);
+      say(`Deploying ${app.name}: ${branch} at ${commit.oid.slice(0, 7)}${earlier ? ', with new variables' : ''}`);
+      await makeLive(job, commit, earlier);
       const deployed = { name: app.name, url: addresses.url(app.name), release: number, commit: commit.oid };
-      lines.push(liveLine(deployed));
+      record.write('deploy', liveLine(deployed));
       return deployed;
     } catch (error) {
-      const problem = reportable(signal.aborted ? signal.reason : error, log);
-      lines.push(...problem.lines(addresses.ssh()));
+      const problem = withHints(reportable(signal.aborted ? signal.reason : error, log), job);
+      for (const line of problem.lines(addresses.ssh())) record.write('deploy', line);
       await releases.fail(attempt, printable(problem.message));
       throw problem;
     } finally {
-      await keepLog(attempt.release, lines);
+      await record.flush();
+      if (number > limits.releases)
+        await collector
+          .pruneReleases(app.id)
+          .catch((error: unknown) => log.warn({ err: error }, 'could not remove old releases'));
     }
   }
 
   return {
-    deploy(request) {
-      const { appId, signal, say } = request;
-      const onWait = (): void => say('Waiting for the deploy before this one...');
-      return locks.hold(lockName(appId), { signal, onWait }, async () => {
-        const app = await apps.reload(appId);
-        return withObjectReader({ git, repository: repositories.path(appId), signal }, (reader) =>
-          release(reader, app, request),
-        );
-      });
-    },
+    deploy: (request) =>
+      underWay.track(request.appId, request.signal, (signal, onJob) => {
+        const { appId, say } = request;
+        const onWait = (): void => say('Waiting for the deploy before this one...');
+        return locks.hold(deployLock(appId), { signal, onWait }, async () => {
+          const app = await apps.reload(appId);
+          const repository = repositories.path(repositoryOf(app));
+          return withObjectReader({ git, repository, signal }, (reader) =>
+            release(reader, app, { ...request, signal }, onJob),
+          );
+        });
+      }),
     async recover() {
       for (const appId of await releases.appsMidDeploy())
-        await locks.ifFree(lockName(appId), () => releases.abandon(appId));
+        await locks.ifFree(deployLock(appId), () => releases.abandon(appId));
     },
   };
+}
+
+function commitIsGone({ name }: App): BerthError {
+  const message = "The live release's commit is no longer in the repository, so it cannot be built again.";
+  return new BerthError({ code: 'nothing_to_deploy', message, fix: 'To deploy the newest', command: `deploy ${name}` });
 }
 
 function nothingPushed({ name, branch }: App, addresses: Addresses): BerthError {

@@ -14,6 +14,18 @@ export function pushedBranches(updates: RefUpdate[]): string[] {
   return updates.filter(({ ref, oid }) => oid && ref.startsWith(HEADS)).map(({ ref }) => ref.slice(HEADS.length));
 }
 
+export function deletedBranches(updates: RefUpdate[]): string[] {
+  return updates.filter(({ ref, oid }) => !oid && ref.startsWith(HEADS)).map(({ ref }) => ref.slice(HEADS.length));
+}
+
+export function tipOf(updates: RefUpdate[], branch: string | null): string | undefined {
+  return updates.find(({ ref }) => ref === HEADS + branch)?.oid;
+}
+
+export function wantsPreview({ options }: HookCall): boolean {
+  return options.includes('preview');
+}
+
 interface Options {
   git: Git;
   checkTree: TreeCheck;
@@ -37,7 +49,8 @@ export async function checkPush({
     throw new BerthError({ code: 'limit', message, fix: 'Push only the branch to deploy.' });
   }
   const branches = pushedBranches(call.updates);
-  const branch = app?.branch ?? ['main', 'master'].find((usual) => branches.includes(usual)) ?? branches[0];
+  const usual = ['main', 'master'].find((name) => branches.includes(name));
+  const branch = app?.branch ?? (wantsPreview(call) ? undefined : (usual ?? branches[0]));
   const update = call.updates.find(({ ref }) => ref === HEADS + branch);
   if (branch === undefined || !update) return branch;
 
@@ -48,6 +61,13 @@ export async function checkPush({
       message: `${quoted(branch)} is the deploy branch, so it cannot be deleted.`,
       fix: 'Deploy another branch first',
       command: `set ${app?.name} branch=OTHER`,
+    });
+  }
+  if (wantsPreview(call)) {
+    throw new BerthError({
+      code: 'deploy_branch',
+      message: `${quoted(branch)} is the deploy branch, so pushing it would go live. Nothing was stored.`,
+      fix: 'For a preview, push under another name: git push -o preview REMOTE HEAD:trial',
     });
   }
   // Until pre-receive accepts them, the new objects are in a folder of their own.

@@ -1,27 +1,24 @@
 import type { Logger } from 'pino';
-import { quote } from 'shlex';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller } from '../accounts/caller.js';
-import type { App, Apps, Draft } from '../apps/apps.js';
+import { type App, type Apps, checkNotPreview, type Draft } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
 import type { Git } from '../git/git.js';
 import { withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { type GitClient, type HookCall, type TransferResult, transfer } from '../git/transport.js';
-import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
-import { type Deployer, liveLine } from './deployer.js';
-import { checkPush, pushedBranches } from './push-check.js';
+import { checkPush } from './push-check.js';
+import { actOnPush, type PushOutcomeOptions } from './push-outcome.js';
 import type { TreeCheck } from './tree-check.js';
 import type { Upkeep } from './upkeep.js';
 
 /** A client with nothing to push sends only git's four-byte end marker. */
 const EMPTY_PUSH_BYTES = 4;
-const BRANCHES_NAMED = 5;
 
 export interface GitRequest {
   caller: Caller;
@@ -37,16 +34,14 @@ export interface GitService {
   fetch(request: GitRequest): Promise<boolean>;
 }
 
-export interface GitServiceOptions {
+export interface GitServiceOptions extends PushOutcomeOptions {
   apps: Apps;
   releases: Releases;
-  deployer: Deployer;
   upkeep: Upkeep;
   audit: Audit;
   git: Git;
   repositories: Repositories;
   checkTree: TreeCheck;
-  addresses: Addresses;
   limits: Limits;
   log: Logger;
 }
@@ -77,7 +72,7 @@ function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits
 }
 
 export function createGitService(options: GitServiceOptions): GitService {
-  const { apps, releases, deployer, upkeep, audit, git, repositories, checkTree, addresses, limits, log } = options;
+  const { apps, releases, upkeep, audit, git, repositories, checkTree, addresses, limits, log } = options;
 
   async function preReceive(target: App | Draft, call: HookCall): Promise<App> {
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
@@ -96,17 +91,6 @@ export function createGitService(options: GitServiceOptions): GitService {
     return branch !== undefined && app.branch === null ? apps.adoptBranch(app, branch) : app;
   }
 
-  async function postReceive(app: App, { updates, say }: HookCall, { caller, client }: GitRequest): Promise<void> {
-    const branches = pushedBranches(updates);
-    for (const other of branches.filter((branch) => branch !== app.branch).slice(0, BRANCHES_NAMED)) {
-      say(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
-      say(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);
-    }
-    if (branches.length === 0) say('No branch was pushed, so nothing was deployed.');
-    if (!branches.includes(app.branch ?? '')) return;
-    say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal: client.signal })));
-  }
-
   /** An empty push must not look like success while its commit is not deployed. Nor may it deploy: it may be a dry run. */
   async function checkUpToDate(
     { id, name, branch, live_release: live }: App,
@@ -116,11 +100,12 @@ export function createGitService(options: GitServiceOptions): GitService {
     const tip = await withObjectReader({ git, repository: repositories.path(id) }, (reader) =>
       reader.commit(`refs/heads/${branch}`),
     );
-    const [newest] = await releases.list(id, 1);
     if (!tip) return;
-    if (newest?.commit === tip.oid && newest.state === 'ready') {
-      if (live !== newest.number)
-        say(`${name} is rolled back to release ${live}. To undo that: ${addresses.ssh()}deploy ${name}`);
+    const [all, current] = await Promise.all([releases.list(id, 2 * limits.releases), releases.find(id, live)]);
+    const newest = all.find(({ commit }) => commit === tip.oid);
+    if (current?.commit === tip.oid) return;
+    if (newest?.state === 'ready') {
+      say(`${name} is rolled back to release ${live}. To undo that: ${addresses.ssh()}deploy ${name}`);
       return;
     }
     const running = newest?.state === 'deploying';
@@ -140,14 +125,14 @@ export function createGitService(options: GitServiceOptions): GitService {
     async function onHook(call: HookCall): Promise<boolean> {
       try {
         if (call.hook === 'pre-receive') accepted = await preReceive(target, call);
-        else if (accepted) await postReceive(accepted, call, request);
+        else if (accepted)
+          await actOnPush(options, accepted, call, { caller: request.caller, signal: request.client.signal });
         deployed = call.hook === 'post-receive';
         outcome = 'ok';
       } catch (error) {
         const problem = reportable(error, log);
         outcome = problem.code;
         for (const line of problem.lines(addresses.ssh())) call.say(line);
-        if (accepted?.live_release) call.say(`Release ${accepted.live_release} is still live.`);
       }
       return outcome === 'ok';
     }
@@ -179,12 +164,12 @@ export function createGitService(options: GitServiceOptions): GitService {
   return {
     async push(request) {
       const app = await apps.find(request.caller, request.name);
-      if (app) return receive(app, request);
+      if (app) return receive(checkNotPreview(app), request);
       const draft = await apps.draft(request.caller, request.name);
       return receive(draft, request).finally(draft.discard);
     },
     async fetch({ caller, name, client }) {
-      const repository = repositories.path((await apps.get(caller, name)).id);
+      const repository = repositories.path(checkNotPreview(await apps.get(caller, name)).id);
       const { failure } = await transfer({ git, repository, service: 'upload-pack', client, maxBytes: limits.push });
       return failure === undefined;
     },

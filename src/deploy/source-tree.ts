@@ -79,8 +79,8 @@ interface Options {
   /** A scratch repository. */
   gitdir: string;
   items: AsyncIterable<ArchiveItem>;
-  /** The app's `dir` setting. */
-  dir: string;
+  /** The app's `dir` setting, for an upload. Without it, the items stay where they are. */
+  dir?: string;
   signal: AbortSignal;
 }
 
@@ -114,5 +114,5 @@ export async function writeSourceTree({ git, gitdir, items, dir, signal }: Optio
     });
   }
 
-  return write(arranged(top, dir));
+  return write(dir === undefined ? top : arranged(top, dir));
 }

@@ -3,16 +3,15 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { writeCommit } from 'isomorphic-git';
 import type { Caller } from '../accounts/caller.js';
-import type { App, Apps, Draft } from '../apps/apps.js';
+import { type App, type Apps, checkNotPreview, type Draft } from '../apps/apps.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Git } from '../git/git.js';
 import { withObjectReader } from '../git/object-reader.js';
 import { initRepository, type Repositories } from '../git/repositories.js';
 import { removeTree } from '../lib/files.js';
-import type { Limits } from '../lib/limits.js';
 import { finished, ToolError } from '../lib/process.js';
-import { type ArchiveItem, badArchive, readArchive } from './archive.js';
+import { type ArchiveItem, badArchive } from './archive.js';
 import type { Deployed, Deployer } from './deployer.js';
 import { writeSourceTree } from './source-tree.js';
 import type { TreeCheck } from './tree-check.js';
@@ -23,12 +22,14 @@ const FIRST_BRANCH = 'main';
 export interface UploadRequest {
   caller: Caller;
   name: string;
-  archive: AsyncIterable<Buffer>;
+  items: AsyncIterable<ArchiveItem>;
+  /** For the commit. */
+  message: string;
   say(line: string): void;
   signal: AbortSignal;
 }
 
-/** Commits an archive's files on the deploy branch, making the app if need be, and then deploys as a push would. */
+/** Commits files on the deploy branch, making the app if need be, and then deploys as a push would. */
 export type Upload = (request: UploadRequest) => Promise<Deployed>;
 
 export interface UploadOptions {
@@ -40,7 +41,6 @@ export interface UploadOptions {
   repositories: Repositories;
   blobs: BlobStore;
   checkTree: TreeCheck;
-  limits: Limits;
 }
 
 export function createUpload({
@@ -52,7 +52,6 @@ export function createUpload({
   repositories,
   blobs,
   checkTree,
-  limits,
 }: UploadOptions): Upload {
   /** Copies what is new in `commit` under the same checks as a push, and resolves to its size. */
   async function copyObjects(from: string, to: string, commit: string, parent: string | undefined): Promise<number> {
@@ -76,7 +75,12 @@ export function createUpload({
     return size;
   }
 
-  async function commitTree(gitdir: string, tree: string, app: App, { caller, say }: UploadRequest): Promise<void> {
+  async function commitTree(
+    gitdir: string,
+    tree: string,
+    app: App,
+    { caller, message, say }: UploadRequest,
+  ): Promise<void> {
     const repository = repositories.path(app.id);
     const ref = `refs/heads/${app.branch}`;
     const parent = (await withObjectReader({ git, repository }, (reader) => reader.commit(ref)))?.oid;
@@ -86,7 +90,7 @@ export function createUpload({
       timestamp: Math.floor(Date.now() / 1000),
       timezoneOffset: 0,
     };
-    const commit = { tree, parent: parent ? [parent] : [], author, committer: author, message: 'Upload\n' };
+    const commit = { tree, parent: parent ? [parent] : [], author, committer: author, message: `${message}\n` };
     const oid = await writeCommit({ fs, gitdir, commit });
     await upkeep.stored(app.id, await copyObjects(gitdir, repository, oid, parent));
     await git.run(repository, ['update-ref', ref, oid, parent ?? '']);
@@ -96,8 +100,8 @@ export function createUpload({
       );
   }
 
-  async function store(target: App | Draft, items: AsyncIterable<ArchiveItem>, request: UploadRequest): Promise<void> {
-    const { signal } = request;
+  async function store(target: App | Draft, request: UploadRequest): Promise<void> {
+    const { items, signal } = request;
     const gitdir = blobs.scratchPath();
     try {
       await initRepository(gitdir);
@@ -116,10 +120,11 @@ export function createUpload({
   return async (request) => {
     const { caller, name, say, signal } = request;
     const app = await apps.find(caller, name);
+    if (app) checkNotPreview(app);
     upkeep.checkRoom(app, 0);
     const target = app ?? (await apps.draft(caller, name));
     try {
-      await store(target, readArchive(request.archive, limits), request);
+      await store(target, request);
     } finally {
       if ('commit' in target) await target.discard();
     }

@@ -2,9 +2,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import Koa, { type Context, type Middleware } from 'koa';
 import type { Logger } from 'pino';
 import { isName } from '../apps/names.js';
+import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
+import type { AppProxy } from './app-proxy.js';
 import type { Forwarding } from './forwarded.js';
+import type { Gate } from './gate.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { type Notice, sendNotice } from './notice.js';
@@ -18,7 +21,9 @@ export interface HandlerOptions {
   routes: Routes;
   sites: StaticSites;
   sendFile: SendFile;
-  proxy: MachineProxy;
+  toMachine: MachineProxy;
+  toApp: AppProxy;
+  admits: Gate;
   forwarding: Forwarding;
   /** Answers on the bare domain. */
   api: Middleware;
@@ -26,9 +31,21 @@ export interface HandlerOptions {
   log: Logger;
 }
 
-/** A private machine gets the same page as a name that does not exist. */
+/** Something private gets the same page as a name that does not exist. */
 function nothingHere(host: string, route: Route | undefined, addresses: Addresses): Notice {
   const name = subdomainOf(host, addresses.domain);
+  if (name !== undefined && isPreviewName(name)) {
+    const text = route
+      ? 'If it is yours, see why:'
+      : "A private one needs its owner's token. To open one of yours to everyone:";
+    const command = `${addresses.ssh()}${route ? 'logs' : 'share public'} ${name}`;
+    return {
+      status: 404,
+      title: route ? `${name} has nothing deployed yet` : `There is no preview named ${name}`,
+      text,
+      command,
+    };
+  }
   if (name === undefined || !isName(name)) {
     return {
       status: 404,
@@ -41,7 +58,7 @@ function nothingHere(host: string, route: Route | undefined, addresses: Addresse
     title: route ? `${name} has nothing deployed yet` : `There is no site named ${name}`,
     text: route
       ? 'If it is yours, push to it:'
-      : `Check the spelling. A private machine needs its owner's token, or 'share public ${name}'. To put a site up:`,
+      : `Check the spelling. Something private needs its owner's token, or 'share public ${name}'. To put a site up:`,
     command: `git push ${addresses.remote(name)} HEAD`,
   };
 }
@@ -50,7 +67,9 @@ export function createHandler({
   routes,
   sites,
   sendFile,
-  proxy,
+  toMachine,
+  toApp,
+  admits,
   forwarding,
   api,
   addresses,
@@ -77,10 +96,10 @@ export function createHandler({
     }
     if (bare) return api(context, async () => {});
     context.respond = false;
-    if (route?.kind === 'machine') {
-      if (route.public || (await proxy.admits(route, request))) return proxy.serve(route, request, response);
+    if (route && !route.public && !(await admits(route, request)))
       return sendNotice(request, response, nothingHere(host, undefined, addresses));
-    }
+    if (route?.kind === 'machine') return toMachine(route, request, response);
+    if (route?.kind === 'app') return toApp(route, request, response);
     if (!route?.manifest) return sendNotice(request, response, nothingHere(host, route, addresses));
     return sites.serve({ ...route, manifest: route.manifest }, host, request, response);
   }
@@ -96,11 +115,12 @@ export function createHandler({
   const handleWithKoa = koa.callback();
 
   // Most requests repeat an earlier one. They skip routing, rules and Koa's context, and share only the sending.
-  // A public machine has nothing to decide either.
+  // A public machine or app has nothing to decide either.
   return (request, response) => {
     const route = routeFor(hostOf(request));
-    const direct = route && !mustUpgrade(request) ? route : undefined;
-    if (direct?.kind === 'machine' && direct.public) return proxy.serve(direct, request, response);
+    const direct = route?.public && !mustUpgrade(request) ? route : undefined;
+    if (direct?.kind === 'machine') return toMachine(direct, request, response);
+    if (direct?.kind === 'app') return toApp(direct, request, response);
     const known = direct?.kind === 'site' ? sites.recall(direct, request) : undefined;
     if (known) sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
     else void handleWithKoa(request, response);

@@ -2,9 +2,19 @@ import type { Changes, Topic } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
-export interface SiteRoute {
-  kind: 'site';
+interface Owned {
   name: string;
+  ownerId: string;
+  public: boolean;
+}
+
+export interface AppRoute extends Owned {
+  kind: 'app';
+  appId: string;
+}
+
+export interface SiteRoute extends Owned {
+  kind: 'site';
   /** The live release's manifest, if there is one. */
   manifest: string | null;
   spa: boolean;
@@ -12,16 +22,13 @@ export interface SiteRoute {
   version: string;
 }
 
-export interface MachineRoute {
+export interface MachineRoute extends Owned {
   kind: 'machine';
-  name: string;
   machineId: string;
-  ownerId: string;
-  public: boolean;
   port: number;
 }
 
-export type Route = SiteRoute | MachineRoute;
+export type Route = SiteRoute | AppRoute | MachineRoute;
 
 /** Every name that the edge serves, in memory, so that a request needs no query. */
 export interface Routes {
@@ -31,18 +38,26 @@ export interface Routes {
 /** Reads one id's route, or with none all of a kind. `before` gives the route that an id had. */
 type Source = (id: string | undefined, before: (id: string) => Route | undefined) => Promise<[string, Route][]>;
 
-function sitesFrom(db: Db): Source {
+function appsFrom(db: Db): Source {
   const all = db
     .selectFrom('apps')
     .leftJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
-    .select(['id', 'name', 'spa', 'manifest']);
+    .select(['id', 'name', 'owner_id as ownerId', 'public', 'spa', 'manifest', 'bundle']);
   let versions = 0;
   return async (only, before) =>
-    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map(({ id, name, spa, manifest }) => {
-      const old = before(id);
-      const unchanged = old?.kind === 'site' && old.name === name && old.spa === spa && old.manifest === manifest;
-      return [id, unchanged ? old : { kind: 'site', name, spa, manifest, version: (++versions).toString(36) }];
-    });
+    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map(
+      ({ id, spa, manifest, bundle, ...owned }) => {
+        if (bundle) return [id, { kind: 'app', appId: id, ...owned }];
+        const old = before(id);
+        const unchanged =
+          old?.kind === 'site' &&
+          old.name === owned.name &&
+          old.public === owned.public &&
+          old.spa === spa &&
+          old.manifest === manifest;
+        return [id, unchanged ? old : { kind: 'site', ...owned, spa, manifest, version: (++versions).toString(36) }];
+      },
+    );
 }
 
 function machinesFrom(db: Db): Source {
@@ -79,6 +94,6 @@ export async function watchRoutes({ db, changes }: { db: Db; changes: Changes })
     await catchUp(undefined);
   }
 
-  await Promise.all([follow('app', sitesFrom(db)), follow('machine', machinesFrom(db))]);
+  await Promise.all([follow('app', appsFrom(db)), follow('machine', machinesFrom(db))]);
   return { get: (name) => byName.get(name) };
 }

@@ -97,6 +97,9 @@ export function createStaticSites({
       { rules, varies, spa, find: (segments) => findSiteFile(manifests, manifest, segments) },
       asked,
     );
+    // No cache between here and the visitor may keep what is private, whatever the site's own headers say.
+    if (found && !route.public)
+      Object.assign(found.headers, { 'cache-control': 'private, no-cache', 'cdn-cache-control': 'no-store' });
     if (found?.file && varies.length === 0) answers.set(key, found);
     if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
     return found;

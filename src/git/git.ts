@@ -34,6 +34,7 @@ const CONFIG: Record<string, string> = {
   'core.deltaBaseCacheLimit': '32m',
   'pack.threads': '1',
   'pack.windowMemory': '64m',
+  'receive.advertisePushOptions': 'true',
   'receive.autogc': 'false',
   'receive.fsckObjects': 'true',
   'receive.keepAlive': '5',

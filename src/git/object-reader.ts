@@ -19,6 +19,7 @@ export interface TreeItem {
   kind: 'file' | 'folder' | 'link' | 'submodule';
   name: string;
   oid: string;
+  executable: boolean;
 }
 
 export interface Commit {
@@ -44,8 +45,10 @@ export function parseTree(content: Buffer): TreeItem[] {
     const space = content.indexOf(0x20, at);
     const end = content.indexOf(0, space);
     if (space < 0 || end < 0 || end + 21 > content.length) throw new Error('malformed git tree');
+    const mode = Number.parseInt(content.toString('latin1', at, space), 8);
     items.push({
-      kind: KINDS[Number.parseInt(content.toString('latin1', at, space), 8) >> 12] ?? 'file',
+      kind: KINDS[mode >> 12] ?? 'file',
+      executable: (mode & 0o100) !== 0,
       name: content.toString('utf8', space + 1, end),
       oid: content.toString('hex', end + 1, end + 21),
     });

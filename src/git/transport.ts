@@ -27,6 +27,8 @@ export interface HookCall {
   hook: string;
   /** Its length may stop one past `maxUpdates`. */
   updates: RefUpdate[];
+  /** From `git push -o`. One that is more than a plain word is left out. */
+  options: string[];
   /** The folder under `objects` where git keeps a push until pre-receive accepts it. */
   quarantine: string;
   /** Bytes received from the client so far. */
@@ -59,10 +61,11 @@ async function answerHooks(socket: Duplex, options: TransferOptions, received: (
   socket.on('error', () => {});
   const say = (line: string): void => void socket.write(`say ${printable(line)}\n`);
   const lines = createInterface({ input: socket });
-  let call = { hook: '', quarantine: '', updates: [] as RefUpdate[] };
+  let call = { hook: '', quarantine: '', updates: [] as RefUpdate[], options: [] as string[] };
   for await (const line of lines) {
     const [word, first = '', oid = '', ref = ''] = line.split(' ');
-    if (word === 'hook') call = { hook: first, quarantine: '', updates: [] };
+    if (word === 'hook') call = { hook: first, quarantine: '', updates: [], options: [] };
+    if (word === 'option') call.options.push(first);
     if (word === 'quarantine') call.quarantine = first;
     if (word === 'update' && call.updates.length <= (options.maxUpdates ?? 0)) {
       call.updates.push({ ref, oid: /^0+$/.test(oid) ? undefined : oid });

@@ -32,13 +32,19 @@ export const VARIABLES: Record<string, Variable> = {
     about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',
     usual: 'none',
   },
-  BERTH_RUNTIME: { about: 'Driver for new machines: auto, qemu, sandbox or firecracker', usual: 'auto, which is qemu' },
+  BERTH_RUNTIME: {
+    about: 'Driver for machines, builds and apps: auto, qemu, sandbox or firecracker',
+    usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
+  },
   BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
   BERTH_OUTBOUND: { about: 'What machines can connect to: internet or none', usual: 'internet' },
   BERTH_OUTBOUND_ALLOW: {
     about: 'Private addresses or ranges that they can reach too, with commas between',
     usual: 'none',
   },
+  BERTH_MIRROR_NPM: { about: 'An npm registry for guests to use', usual: 'none', secret: true },
+  BERTH_MIRROR_PIP: { about: 'A Python package index for guests to use', usual: 'none', secret: true },
+  BERTH_MIRROR_APT: { about: 'A Debian mirror for guests to use', usual: 'none', secret: true },
   BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
   BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
   BERTH_SECRET: {
@@ -62,7 +68,10 @@ export interface Config {
   trustedProxies: Network[];
   machines: {
     runtime: 'qemu' | 'sandbox' | 'firecracker';
+    /** Builds and apps would crawl under emulation, and nobody else can reach this server. */
+    sandboxWithoutKvm: boolean;
     spares: number;
+    mirrors: Record<'npm' | 'pip' | 'apt', string | undefined>;
     network: { outbound: boolean; allowed: Network[] };
   };
   logLevel: string;
@@ -92,6 +101,10 @@ const networks = text
   .transform((given) => given.split(',').map(parseNetwork))
   .pipe(z.array(z.custom<Network>((network) => network !== undefined)).max(100))
   .describe('up to 100 addresses or ranges, such as 10.1.0.0/16,192.168.0.5');
+const mirror = text
+  .regex(/^https?:\/\/([^%\s?#]|%[0-7][0-9a-f])+$/i)
+  .refine((given) => URL.canParse(given))
+  .describe('a URL such as https://user:password@host/path');
 const few = text
   .regex(/^\d\d?$/)
   .transform(Number)
@@ -165,6 +178,12 @@ export function readConfig(env: Environment): Config {
     trustedProxies,
     machines: {
       runtime: runtime === 'auto' ? 'qemu' : runtime,
+      sandboxWithoutKvm: runtime === 'auto' && local,
+      mirrors: {
+        npm: read('BERTH_MIRROR_NPM', mirror),
+        pip: read('BERTH_MIRROR_PIP', mirror),
+        apt: read('BERTH_MIRROR_APT', mirror),
+      },
       spares: read('BERTH_SPARE_MACHINES', few) ?? 1,
       network: {
         outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',

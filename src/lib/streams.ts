@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream';
+import { StringDecoder } from 'node:string_decoder';
 
 /** Passes chunks through, and throws once there have been more than `limit` bytes. */
 export async function* capped(
@@ -23,4 +24,41 @@ export function collect(stream: Readable, limit: number): () => string {
     room -= chunk.length;
   });
   return () => Buffer.concat(chunks).toString();
+}
+
+/** Passes bytes through with each `from` replaced by `to`, also where it lies across two chunks. Both are ASCII. */
+export async function* replacing(chunks: AsyncIterable<Uint8Array>, from: string, to: string): AsyncGenerator<Buffer> {
+  let held = '';
+  for await (const chunk of chunks) {
+    const pieces = (held + Buffer.from(chunk).toString('latin1')).split(from);
+    const last = pieces.pop() ?? '';
+    const safe = Math.max(0, last.length - from.length + 1);
+    held = last.slice(safe);
+    yield Buffer.from([...pieces, last.slice(0, safe)].join(to), 'latin1');
+  }
+  yield Buffer.from(held, 'latin1');
+}
+
+/** Calls `take` with each line of a stream's text. What a line has beyond `maxLength` is dropped. */
+export function eachLine(stream: Readable, maxLength: number, take: (line: string) => void): void {
+  const decoder = new StringDecoder();
+  let partial = '';
+  stream.on('data', (chunk: Buffer) => {
+    const pieces = (partial + decoder.write(chunk)).split('\n');
+    partial = (pieces.pop() ?? '').slice(0, maxLength);
+    for (const piece of pieces) take(piece.slice(0, maxLength));
+  });
+  stream.on('end', () => partial && take(partial));
+}
+
+/** Slows a flowing stream to about `bytesASecond`, and so makes its writer wait. */
+export function throttle(stream: Readable, bytesASecond: number): void {
+  let unpaused = 0;
+  stream.on('data', (chunk: Buffer) => {
+    unpaused += chunk.length;
+    if (unpaused < bytesASecond / 4) return;
+    unpaused = 0;
+    stream.pause();
+    setTimeout(() => stream.resume(), 250);
+  });
 }

@@ -40,14 +40,23 @@ export function parseVariables(pairs: string[]): Variables {
 export interface Environments {
   seal(variables: Variables): Buffer;
   open(sealed: Buffer): Variables;
+  /** What everything in a guest starts with. */
+  common: Variables;
   /** What each of a machine's sessions starts with. */
   of(machine: Machine): Variables;
 }
 
-export function createEnvironments({ vault, addresses }: { vault: Vault; addresses: Addresses }): Environments {
+export function createEnvironments(options: {
+  vault: Vault;
+  addresses: Addresses;
+  mirrors: { variables: Variables };
+}): Environments {
+  const { vault, addresses, mirrors } = options;
   const open = (sealed: Buffer): Variables => JSON.parse(vault.unseal(SEALED_AS, sealed)) as Variables;
+  const common = { LANG: 'C.UTF-8', ...mirrors.variables };
   return {
     open,
+    common,
     seal(variables) {
       if (Object.keys(variables).length <= MAX_VARIABLES) return vault.seal(SEALED_AS, JSON.stringify(variables));
       throw new UsageError({
@@ -56,7 +65,7 @@ export function createEnvironments({ vault, addresses }: { vault: Vault; address
       });
     },
     of: ({ name, port, env }) => ({
-      LANG: 'C.UTF-8',
+      ...common,
       PORT: `${port}`,
       ...open(env),
       ...(name && { BERTH_NAME: name, BERTH_URL: addresses.url(name) }),

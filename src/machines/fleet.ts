@@ -10,6 +10,7 @@ import { bootGuest, type Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
 import { type Machine, type MachineRecords, machineRemoved } from './records.js';
 import { hostMemoryMib, sizeOf } from './sizes.js';
+import type { Volumes } from './volumes.js';
 
 const PARALLEL_BOOTS = 4;
 /** A machine that ends by itself is started again, unless it has done so this often within the window. */
@@ -57,13 +58,14 @@ interface Options {
   records: MachineRecords;
   drivers: Drivers;
   folders: Folders;
+  volumes: Volumes;
   limits: Limits;
   log: Logger;
   /** Aborts when the server is stopping. */
   signal: AbortSignal;
 }
 
-export function createFleet({ records, drivers, folders, limits, log, signal: closing }: Options): Fleet {
+export function createFleet({ records, drivers, folders, volumes, limits, log, signal: closing }: Options): Fleet {
   const presences = new Map<string, Presence>();
   const steps: Parameters<Fleet['onStart']>[0][] = [];
   const turns = createKeyedQueue();
@@ -81,8 +83,17 @@ export function createFleet({ records, drivers, folders, limits, log, signal: cl
   }
 
   async function boot(machine: Machine, signal: AbortSignal): Promise<Guest> {
-    const { id, image, kit, name, runtime } = machine;
-    const spec = { id, image, kit, hostname: name ?? 'run', folder: folders.path(id), ...sizeOf(machine) };
+    const { id, image, kit, name, runtime, purpose } = machine;
+    const hostname = name ?? (purpose === 'own' ? 'run' : purpose);
+    const spec = {
+      id,
+      image,
+      kit,
+      hostname,
+      folder: folders.path(id),
+      volume: await volumes.of(machine),
+      ...sizeOf(machine),
+    };
     await checkHost();
     const release = await boots.take();
     const either = AbortSignal.any([signal, closing]);

@@ -5,7 +5,7 @@ import { runInCell } from './host/cell.js';
 import { removeCaps } from './host/cgroup.js';
 import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
 
-/** Where machines and snapshots keep their files: a private folder for each, with its disk in `disk`. */
+/** Where machines, snapshots and volumes keep their files: a private folder for each, with its disk in `disk`. */
 export interface Folders {
   root: string;
   path(id: string): string;
@@ -18,8 +18,8 @@ export interface Folders {
   remove(id: string): Promise<void>;
 }
 
-export function createFolders({ data }: { data: string }): Folders {
-  const root = join(data, 'machines');
+export function createFolders({ data, kind = 'machines' }: { data: string; kind?: string }): Folders {
+  const root = join(data, kind);
   const path = (id: string): string => join(root, id);
   const disk = (id: string): string => join(path(id), 'disk');
 

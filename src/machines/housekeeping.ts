@@ -6,6 +6,7 @@ import { runTool } from '../lib/process.js';
 import type { Folders } from './folders.js';
 import { removeOpenFolder } from './host/jail.js';
 import type { ImageStore } from './images/store.js';
+import type { Volumes } from './volumes.js';
 
 /** An image this fresh may belong to an import or a machine whose row is about to be written. */
 const RECENT_MS = 10_000;
@@ -23,7 +24,7 @@ export interface Garbage {
 
 export interface Housekeeping {
   report(): Promise<DiskReport>;
-  /** Images that no machine, snapshot or account refers to, and what was made from them. */
+  /** Images that no machine, snapshot, release or account refers to, and what was made from them. */
   garbage(): Promise<Garbage[]>;
   remove(garbage: Garbage[]): Promise<void>;
 }
@@ -38,10 +39,11 @@ export function createHousekeeping(options: {
   db: Db;
   images: ImageStore;
   folders: Folders;
+  volumes: Volumes;
   data: string;
   storage: string;
 }): Housekeeping {
-  const { db, images, folders, data, storage } = options;
+  const { db, images, folders, volumes, data, storage } = options;
 
   async function hashesInUse(): Promise<Set<string | undefined>> {
     const disks = await db
@@ -49,10 +51,12 @@ export function createHousekeeping(options: {
       .select(['image', 'kit'])
       .union(db.selectFrom('snapshots').select(['image', 'kit']))
       .execute();
+    const released = await db.selectFrom('releases').select('image').distinct().execute();
     const imported = await db.selectFrom('images').select('hash').execute();
     return new Set([
       await images.builtBase(),
       ...disks.flatMap(({ image, kit }) => [image, kit]),
+      ...released.map(({ image }) => image ?? undefined),
       ...imported.map(({ hash }) => hash),
     ]);
   }
@@ -82,6 +86,8 @@ export function createHousekeeping(options: {
         images: images.folders.kept,
         'image cache': images.folders.cached,
         sites: storage,
+        volumes: volumes.data.root,
+        'build caches': volumes.caches.root,
         database: join(data, 'postgres'),
       };
       const measured = await Promise.all(

@@ -8,17 +8,20 @@ import type { Config } from '../lib/config.js';
 import type { Limits } from '../lib/limits.js';
 import { type CreateMachine, machineMaker } from './create.js';
 import { createDrivers, type Drivers } from './drivers/drivers.js';
-import { createEnvironments } from './environment.js';
+import { createEnvironments, type Environments } from './environment.js';
 import { createFleet, type Fleet } from './fleet.js';
-import { createFolders } from './folders.js';
+import { createFolders, type Folders } from './folders.js';
 import { createHousekeeping, type Housekeeping } from './housekeeping.js';
 import { createOwnImages, type OwnImages } from './images/own-images.js';
 import { createImageStore } from './images/store.js';
 import { createLifecycle, type Lifecycle } from './lifecycle.js';
+import { createLoans, type Loans } from './loans.js';
+import { createMirrors } from './mirrors.js';
 import { createMachineRecords, type MachineRecords } from './records.js';
 import { createSnapshots, type Snapshots } from './snapshots.js';
 import { createSpares } from './spares.js';
 import { createTiers, type Tiers } from './tiers.js';
+import { createVolumes, type Volumes } from './volumes.js';
 
 /** What commands and doors can do with machines. */
 export interface Machines {
@@ -31,6 +34,10 @@ export interface Machines {
   tiers: Tiers;
   housekeeping: Housekeeping;
   drivers: Drivers;
+  loans: Loans;
+  volumes: Volumes;
+  folders: Folders;
+  environments: Environments;
   /** Notes what an earlier server left, and then deals with it in the background. Call it before any door opens. */
   resume(): Promise<void>;
   close(): Promise<void>;
@@ -57,21 +64,25 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
     images,
     drivers,
     folders: createFolders({ data }),
+    volumes: createVolumes({ data }),
+    mirrors: createMirrors({ settings, log: below.log }),
     records: createMachineRecords(below),
   };
-  const running = { ...basics, fleet: createFleet(basics), environments: createEnvironments(below) };
+  const running = { ...basics, fleet: createFleet(basics), environments: createEnvironments(basics) };
   const parts = {
     ...running,
     lifecycle: createLifecycle(running),
     ownImages: createOwnImages(basics),
     spares: createSpares({ ...basics, driver: drivers[settings.runtime], size: settings.spares }),
   };
-  const { records, fleet, lifecycle, ownImages, spares } = parts;
+  const { records, fleet, lifecycle, ownImages, spares, volumes, folders, environments } = parts;
+  const loans = createLoans({ ...parts, settings });
+  fleet.onStart((_, guest) => parts.mirrors.offer(guest));
   const snapshots = createSnapshots(parts);
   let resuming: Promise<unknown> | undefined;
 
   return {
-    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers },
+    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments },
     create: machineMaker({ ...parts, runtime: settings.runtime }),
     tiers: createTiers(below),
     housekeeping: createHousekeeping({ ...basics, data, storage }),
@@ -84,7 +95,8 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
       const tidying = [...leftSpares.map(parts.folders.remove), ...unfinished.map(snapshots.remove)].map((job) =>
         job.catch(complain),
       );
-      resuming = Promise.all([...tidying, lifecycle.reconcile(found, signal).then(spares.refill)]);
+      const [own, borrowed] = [found.filter((each) => !each.app_id), found.filter((each) => each.app_id)];
+      resuming = Promise.all([...tidying, loans.clear(borrowed), lifecycle.reconcile(own, signal).then(spares.refill)]);
     },
     async close() {
       closing.abort();

@@ -8,7 +8,7 @@ import type { Limits } from '../lib/limits.js';
 import type { Size } from './drivers/driver.js';
 import { friendlyName } from './friendly-name.js';
 import { cannotShrink, resized, sizeColumns, sizeOf } from './sizes.js';
-import { checkRoom } from './tiers.js';
+import { checkRoom, checkRoomForApp } from './tiers.js';
 
 const NAME_TRIES = 10;
 
@@ -32,6 +32,8 @@ export interface MachineRecords {
   /** Throws now what `insert` would later, to save someone waiting in vain. */
   foresee(caller: Caller, name: WantedName, size: Size): Promise<void>;
   insert(caller: Caller, name: WantedName, machine: NewMachine): Promise<Machine>;
+  /** For an app's own use. An app counts against a tier as its largest machine, and builds do not count. */
+  insertBorrowed(owner: Pick<Caller, 'accountId' | 'fingerprint'>, machine: NewMachine): Promise<Machine>;
   update(id: string, changed: Updateable<Tables['machines']>): Promise<Machine>;
   rename(caller: Caller, id: string, name: string): Promise<Machine>;
   resize(id: string, wanted: Partial<Size>): Promise<Machine>;
@@ -117,6 +119,12 @@ export function createMachineRecords({
         }
       }
     },
+    insertBorrowed: ({ accountId, fingerprint }, machine) =>
+      db.transaction().execute(async (trx) => {
+        if (machine.purpose === 'app') await checkRoomForApp(trx, accountId, machine);
+        const row = { ...machine, owner_id: accountId, fingerprint, hold_name: false, wanted: 'running' } as const;
+        return trx.insertInto('machines').values(row).returningAll().executeTakeFirstOrThrow();
+      }),
     update: (id, changed) => change(id, (trx) => set(trx, id, changed)),
     rename: (caller, id, name) =>
       change(id, async (trx) => {

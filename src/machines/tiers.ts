@@ -29,14 +29,17 @@ async function standing(db: Db, accountId: string): Promise<{ tier: Tier; used: 
   const tier = await db.selectFrom('tiers').selectAll().where('name', 'in', own).executeTakeFirstOrThrow();
   const total = (column: string, table: string) =>
     sql<number>`(select coalesce(sum(${sql.raw(column)}), 0)::int from ${sql.table(table)} where owner_id = ${accountId})`;
+  const ofMachines = (column: string) =>
+    sql<number>`(select coalesce(sum(most), 0)::int from (
+      select max(${sql.raw(column)}) as most from machines
+      where owner_id = ${accountId} and purpose <> 'build' group by coalesce(app_id, id)) as counted)`;
+  const stored = [total('used_mib', 'snapshots'), total('used_mib', 'images'), total('volume_mib', 'apps')];
   const used = await db
     .selectNoFrom([
-      total('1', 'machines').as('machines'),
-      total('cpus', 'machines').as('cpus'),
-      total('memory_mib', 'machines').as('memory_mib'),
-      sql<number>`${total('disk_mib', 'machines')} + ${total('used_mib', 'snapshots')} + ${total('used_mib', 'images')}`.as(
-        'disk_mib',
-      ),
+      ofMachines('1').as('machines'),
+      ofMachines('cpus').as('cpus'),
+      ofMachines('memory_mib').as('memory_mib'),
+      sql<number>`${sql.join([ofMachines('disk_mib'), ...stored], sql` + `)}`.as('disk_mib'),
     ])
     .executeTakeFirstOrThrow();
   return { tier, used };
@@ -51,10 +54,34 @@ export async function checkRoom(trx: Db, accountId: string, more: Partial<Amount
     if (extra <= 0 || used[what] + extra <= tier[what]) continue;
     throw new BerthError({
       code: 'quota',
-      message: `That would take you to ${describe(used[what] + extra)}, and your tier (${tier.name}) allows ${describe(tier[what])}. Stopped machines count.`,
+      message: `That would take you to ${describe(used[what] + extra)}, and your tier (${tier.name}) allows ${describe(tier[what])}. Apps and stopped machines count.`,
       fix: 'Remove or shrink something, or ask an administrator for another tier.',
     });
   }
+}
+
+/** As `checkRoom`, for a machine that is to take the place of any that its app has. */
+export async function checkRoomForApp(
+  trx: Db,
+  accountId: string,
+  machine: Omit<Amounts, 'machines'> & { app_id?: string | null },
+): Promise<void> {
+  const others = await trx
+    .selectFrom('machines')
+    .select(['cpus', 'memory_mib', 'disk_mib'])
+    .where('owner_id', '=', accountId)
+    .where('app_id', '=', machine.app_id ?? null)
+    .where('purpose', '=', 'app')
+    .execute();
+  const more = (what: Exclude<keyof Amounts, 'machines'>): number =>
+    machine[what] - Math.max(0, ...others.map((other) => other[what]));
+  const machines = others.length > 0 ? 0 : 1;
+  await checkRoom(trx, accountId, {
+    machines,
+    cpus: more('cpus'),
+    memory_mib: more('memory_mib'),
+    disk_mib: more('disk_mib'),
+  });
 }
 
 export function createTiers({ db }: { db: Db }): Tiers {

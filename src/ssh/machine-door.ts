@@ -2,10 +2,10 @@ import type { Duplex } from 'node:stream';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
+import { type NamedOptions, placeNamed } from '../commands/named.js';
 import { TMUX_SESSION } from '../commands/processes.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import type { Machines } from '../machines/machines.js';
-import type { Machine } from '../machines/records.js';
+import { machinePlace, type Place } from '../runner/places.js';
 import { streamsOf } from './attach.js';
 import type { Session } from './session.js';
 
@@ -14,10 +14,10 @@ const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
 
 export interface Destination {
   caller: Caller;
-  machine: Machine;
+  place: Place;
 }
 
-/** The way straight into a machine, for a client whose SSH user name names one. */
+/** The way straight into a machine or a running app, for a client whose SSH user name names one. */
 export interface MachineDoor {
   /** Undefined means the front door. A bare name counts only if it is the visitor's own machine. */
   destination(visitor: Visitor): Promise<Destination | undefined>;
@@ -26,28 +26,21 @@ export interface MachineDoor {
   forward(destination: Destination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
 }
 
-export function createMachineDoor({
-  accounts,
-  machines,
-  audit,
-}: {
-  accounts: Accounts;
-  machines: Machines;
-  audit: Audit;
-}): MachineDoor {
+export function createMachineDoor(options: NamedOptions & { accounts: Accounts; audit: Audit }): MachineDoor {
+  const { accounts, machines, audit } = options;
   return {
     async destination({ user, key, address }) {
       if (['git', 'berth', 'join'].includes(user)) return undefined;
       const caller = await accounts.holding(key.fingerprint, address);
       if (!user.startsWith(PREFIX)) {
         const machine = caller && (await machines.records.find(caller, user));
-        return caller && machine && { caller, machine };
+        return caller && machine && { caller, place: machinePlace(machines, machine) };
       }
-      if (caller) return { caller, machine: await machines.records.get(caller, user.slice(PREFIX.length)) };
+      if (caller) return { caller, place: await placeNamed(options, caller, user.slice(PREFIX.length)) };
       const fix = 'For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE';
       throw new BerthError({ code: 'not_found', message: `The key ${key.fingerprint} has no machines here.`, fix });
     },
-    async enter({ caller, machine }, session) {
+    async enter({ caller, place }, session) {
       const lasting = session.command === '--session';
       if (lasting && !session.pty)
         throw new UsageError({ message: '--session needs a terminal.', fix: 'Give ssh the flag -t.' });
@@ -60,15 +53,15 @@ export function createMachineDoor({
       };
       const say = (line: string): void => void session.print('stderr', [line]);
       const [process] = await Promise.all([
-        machines.lifecycle.enter(machine, request, { say, signal }),
-        audit.record(caller, { action: 'ssh', target: machine.name ?? '' }),
+        place.enter(request, { say, signal }),
+        audit.record(caller, { action: 'ssh', target: place.name }),
       ]);
       return streams.attach(process);
     },
-    async forward({ machine }, { host, port }, signal) {
-      if (!LOOPBACK.includes(host) && host !== machine.name)
+    async forward({ place }, { host, port }, signal) {
+      if (!LOOPBACK.includes(host) && host !== place.name)
         throw new Error("only the machine's own ports can be forwarded to");
-      return (await machines.fleet.start(machine.id, signal)).dial(port);
+      return place.dial(port, signal);
     },
   };
 }

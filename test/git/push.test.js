@@ -75,7 +75,7 @@ t.test('a failed deploy fails the push, and so does an empty push until it is me
   const site = await user.site('mended', { 'index.html': 'good' });
   const failed = await site.deploy({ 'index.html': null, 'site/index.html': 'moved' });
   t.equal(failed.status, 1);
-  t.match(failed.stderr, "No index.html at the top of 'main', but site/index.html exists.");
+  t.match(failed.stderr, "No index.html, Procfile or build script at the top of 'main', but site/index.html exists.");
   t.match(failed.stderr, `ssh -p ${server.ports.ssh} localhost set mended dir=site`);
   t.equal(await server.text('mended'), 'good');
 

@@ -22,7 +22,7 @@ t.test('sites and machines share one space of names, and each command takes its 
   await must(alice.ssh('new dev --tag work --tag env=test --env SECRET=hunter2'));
   t.match(await alice.ssh('new blog'), { status: 1, stderr: /already have/ });
   t.match(await bob.ssh('create dev'), { status: 1, stderr: /is taken/ });
-  t.match(await alice.ssh('stop blog'), { status: 1, stderr: /blog is not a machine/ });
+  t.match(await alice.ssh('tag blog a'), { status: 1, stderr: /blog is not a machine/ });
   t.match(await alice.ssh('releases dev'), { status: 1, stderr: /dev is not a site/ });
 });
 

@@ -37,7 +37,7 @@ t.test('Tab completes commands, names, settings and flags', async (t) => {
   const terminal = await repl(t);
   for (const [typed, whole] of [
     ['rele\tnoteb\t--j\t', 'releases notebook --json'],
-    ['set notes s\t', 'set notes spa='],
+    ['set notes sp\t', 'set notes spa='],
     ['key a\t', 'key add'],
   ]) {
     await terminal.type(typed);

@@ -11,9 +11,9 @@ export const CACHE = readConfig({
   XDG_CACHE_HOME: process.env.XDG_CACHE_HOME,
 }).cache;
 
-export function machineFolders(server) {
+export function machineFolders(server, kind = 'machines') {
   try {
-    return readdirSync(join(server.data, 'machines'));
+    return readdirSync(join(server.data, kind));
   } catch {
     return [];
   }
@@ -57,7 +57,8 @@ export async function startMachineServer(t, settings, options) {
   const server = await startServer({ teardown() {} }, { ...defaults, ...settings }, options);
   t.teardown(async () => {
     await server.stop();
-    for (const id of machineFolders(server)) await removeOpenFolder(join(server.data, 'machines', id, 'disk'));
+    for (const kind of ['machines', 'volumes', 'build-caches'])
+      for (const id of machineFolders(server, kind)) await removeOpenFolder(join(server.data, kind, id, 'disk'));
   });
   return server;
 }

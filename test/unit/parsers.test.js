@@ -108,7 +108,7 @@ property(
     const tree = Buffer.concat(items.flatMap(([name, oid]) => [Buffer.from(`100644 ${name}\0`), oid]));
     assert.deepEqual(
       parseTree(tree),
-      items.map(([name, oid]) => ({ kind: 'file', name, oid: oid.toString('hex') })),
+      items.map(([name, oid]) => ({ kind: 'file', executable: false, name, oid: oid.toString('hex') })),
     );
   },
 );

@@ -1,121 +1,147 @@
-import { quote } from 'shlex';
-import type { App } from '../apps/apps.js';
-import type { ObjectReader, TreeItem } from '../git/object-reader.js';
-import { BerthError } from '../lib/errors.js';
-import { decodeText, nearest, quoted } from '../lib/text.js';
+import type { App } from '../../apps/apps.js';
+import type { Recipe } from '../../builds/builder.js';
+import type { ProcessSpec } from '../../db/schema.js';
+import type { ObjectReader } from '../../git/object-reader.js';
+import { BerthError } from '../../lib/errors.js';
+import { quoted } from '../../lib/text.js';
+import { type BerthJson, parseBerthJson } from './berth-json.js';
+import { hugoToolchain } from './hugo.js';
+import { nodeToolchain } from './node.js';
+import { parseProcfile, procfileWarnings } from './procfile.js';
+import { badProject, openProject, type Project } from './project.js';
+import { pythonToolchain } from './python.js';
+import { refusal } from './refusal.js';
+import type { Toolchain } from './toolchain.js';
 
-/** Where tools usually put a finished site, most likely first. */
-const USUAL_FOLDERS = ['dist', 'build', '_site', 'out', 'public', 'site', 'www', 'html', 'docs'];
-const MAX_FOLDERS_SEARCHED = 200;
-const MAX_SETTINGS_BYTES = 1e6;
-
-export interface Plan {
-  /** The git tree to serve. */
+interface Common {
+  /** The git tree to serve, or to build and run. */
   tree: string;
+  /** What the project was taken for, in words. Plain files have none. */
+  summary?: string;
   warnings: string[];
 }
 
-const has = (items: TreeItem[], name: string): boolean =>
-  items.some((item) => item.name === name && item.kind !== 'folder');
-
-async function readText(reader: ObjectReader, items: TreeItem[], name: string): Promise<string> {
-  const item = items.find((each) => each.name === name && each.kind === 'file');
-  const object = item && (await reader.open(item.oid));
-  return object && object.size <= MAX_SETTINGS_BYTES ? decodeText(await object.content()) : '';
+export interface SitePlan extends Common {
+  kind: 'site';
+  recipe?: Recipe;
+  /** Where the build leaves the site, if that is known. */
+  output?: string;
 }
 
-function hasBuildScript(packageJson: string): boolean {
-  try {
-    return typeof JSON.parse(packageJson).scripts.build === 'string';
-  } catch {
-    return false;
-  }
+export interface AppPlan extends Common {
+  kind: 'app';
+  recipe?: Recipe;
+  spec: ProcessSpec;
 }
 
-/** The shallowest folder that holds an index.html. */
-async function findSiteFolder(reader: ObjectReader, top: TreeItem[]): Promise<string | undefined> {
-  const rank = ({ name }: TreeItem): number => USUAL_FOLDERS.indexOf(name) + 1 || USUAL_FOLDERS.length + 1;
-  const inside = (items: TreeItem[], prefix: string): { path: string; oid: string }[] =>
-    items
-      .filter((item) => item.kind === 'folder' && !item.name.startsWith('.') && item.name !== 'node_modules')
-      .sort((a, b) => rank(a) - rank(b))
-      .map((item) => ({ path: prefix + item.name, oid: item.oid }));
-  const queue = inside(top, '').slice(0, MAX_FOLDERS_SEARCHED);
-  for (const { path, oid } of queue) {
-    const items = await reader.tree(oid);
-    if (has(items, 'index.html')) return path;
-    queue.push(...inside(items, `${path}/`).slice(0, MAX_FOLDERS_SEARCHED - queue.length));
-  }
-  return undefined;
-}
+export type Plan = SitePlan | AppPlan;
 
-async function descend(reader: ObjectReader, app: App, tree: string): Promise<string> {
-  let here = tree;
-  for (const name of app.dir.split('/').filter((each) => each !== '' && each !== '.')) {
-    const folders = (await reader.tree(here)).filter((item) => item.kind === 'folder');
-    const found = folders.find((item) => item.name === name);
-    if (!found) {
-      const close = nearest(
-        name,
-        folders.map((item) => item.name),
-      );
-      throw new BerthError({
-        code: 'nothing_to_serve',
-        message: `${app.name} is set to serve the folder ${quoted(app.dir)}, which ${quoted(app.branch ?? '')} does not have.${close ? ` Did you mean ${quoted(close)}?` : ''}`,
-        fix: 'Commit that folder (is it in .gitignore?), or name another',
-        command: `set ${app.name} dir=FOLDER`,
-      });
-    }
-    here = found.oid;
-  }
-  return here;
-}
+const ALWAYS = { PYTHONUNBUFFERED: '1' };
 
-/** `problem` has no full stop. */
-async function refusal(
-  reader: ObjectReader,
+function missingFolder(
   app: App,
-  top: TreeItem[],
-  problem: string,
-  otherwise: string,
-): Promise<BerthError> {
-  const folder = (await findSiteFolder(reader, top)) ?? (has(top, 'index.html') ? '.' : undefined);
-  if (!folder) return new BerthError({ code: 'nothing_to_serve', message: `${problem}.`, fix: otherwise });
-  return new BerthError({
-    code: 'nothing_to_serve',
-    message: `${problem}, but ${folder === '.' ? '' : `${folder}/`}index.html exists.`,
-    fix: folder === '.' ? 'To serve the files as they are' : 'To serve that folder',
-    // Quoted twice: the user's shell takes off one layer before ssh sends the line.
-    command: `set ${app.name} ${quote(quote(`dir=${folder}`))}`,
-  });
+  subject: string,
+  path: string,
+  fix: Pick<BerthError, 'fix' | 'command'>,
+): (hint: string) => BerthError {
+  return (hint) =>
+    new BerthError({
+      code: 'nothing_to_serve',
+      message: `${subject} the folder ${quoted(path)}, which ${quoted(app.branch ?? '')} does not have${hint}`,
+      ...fix,
+    });
 }
 
-/** Works out which part of a commit's tree is the site, or says why none is. */
-export async function planSite(reader: ObjectReader, app: App, commitTree: string): Promise<Plan> {
-  const top = await reader.tree(commitTree);
-  const branch = quoted(app.branch ?? '');
-  if (app.dir === '' && (has(top, 'Procfile') || hasBuildScript(await readText(reader, top, 'package.json')))) {
-    const problem = `${branch} has a ${has(top, 'Procfile') ? 'Procfile' : 'build script'}, and this server runs neither builds nor processes`;
-    throw await refusal(reader, app, top, problem, 'Build the site yourself, commit the result, and push again.');
-  }
+function recipeOf(toolchains: Toolchain[], build: string | undefined): Recipe | undefined {
+  const steps = [
+    ...toolchains.flatMap(({ install }) => install ?? []),
+    ...(build ? [{ title: build, script: build }] : []),
+  ];
+  if (steps.length === 0) return undefined;
+  return { steps, variables: Object.assign({ ...ALWAYS }, ...toolchains.map((each) => each.buildVariables)) };
+}
 
-  const tree = await descend(reader, app, commitTree);
-  const items = tree === commitTree ? top : await reader.tree(tree);
-  if (!has(items, 'index.html') && !has(items, '_redirects')) {
-    const where = tree === commitTree ? `at the top of ${branch}` : `in the folder ${quoted(app.dir)}`;
-    const almost = items.find((item) => /^index\.html?$/i.test(item.name) && item.kind === 'file');
-    const fix = almost ? `Rename ${almost.name} to index.html, and deploy again.` : 'Add one, and deploy again.';
-    throw await refusal(reader, app, top, `No index.html ${where}`, fix);
-  }
+function specOf(
+  processes: Record<string, string>,
+  toolchains: Toolchain[],
+  { health, size, volume }: BerthJson,
+): ProcessSpec {
+  return {
+    processes,
+    health: health ?? null,
+    size: { cpus: size?.cpus, memoryMib: size?.memory, diskMib: size?.disk },
+    volumeMib: volume ?? 0,
+    variables: Object.assign({ ...ALWAYS }, ...toolchains.map((each) => each.runVariables)),
+  };
+}
 
-  const warnings: string[] = [];
-  if (/^[^#\n]*\sexport-ignore\b/m.test(await readText(reader, top, '.gitattributes'))) {
-    warnings.push('export-ignore in .gitattributes has no effect here: committed files are served.');
+async function siteWarnings(top: Project, served: Project, settings: BerthJson): Promise<string[]> {
+  const unused = (['health', 'size', 'volume'] as const).filter((key) => settings[key]);
+  return [
+    ...(/^[^#\n]*\sexport-ignore\b/m.test(await top.start('.gitattributes'))
+      ? ['export-ignore in .gitattributes has no effect here: committed files are served.']
+      : []),
+    ...(top.has('netlify.toml')
+      ? ['netlify.toml is not read: put its rules in _redirects and _headers, and its build in berth.json.']
+      : []),
+    ...['_redirects', '_headers']
+      .filter((name) => served.has(`${name}.txt`))
+      .map((name) => `${name}.txt is served as a file. To use its rules, rename it to ${name}.`),
+    ...(unused.length > 0 ? [`A site has no processes, so berth.json's ${unused.join(' and ')} is not used.`] : []),
+  ];
+}
+
+/** Works out what a commit's tree is, or says why it cannot be deployed. `url` is where it will be. */
+export async function makePlan(reader: ObjectReader, app: App, commitTree: string, url: string): Promise<Plan> {
+  const top = await openProject(reader, commitTree);
+  const commitIt = 'Commit that folder (is it in .gitignore?), or name another';
+  const base = await top.descend(
+    app.dir,
+    missingFolder(app, `${app.name} is set to deploy`, app.dir, {
+      fix: commitIt,
+      command: `set ${app.name} dir=FOLDER`,
+    }),
+  );
+  const settings = parseBerthJson((await base.text('berth.json')) ?? '{}');
+  const within = (from: Project, path = ''): Promise<Project> =>
+    from.descend(path, missingFolder(app, 'berth.json names', path, { fix: `${commitIt}.`, command: undefined }));
+  const project = await within(base, settings.dir);
+
+  const procfile = await project.text('Procfile');
+  if (procfile !== undefined && settings.output !== undefined)
+    throw badProject(
+      '"output" in berth.json makes this a site, but its Procfile makes it an app.',
+      'Remove one of them.',
+    );
+  const asItIs = settings.build === false && settings.output !== undefined;
+  const found = asItIs
+    ? []
+    : [
+        await nodeToolchain(project),
+        await pythonToolchain(project),
+        await hugoToolchain(project, { url, isPreview: app.parent_id !== null }),
+      ];
+  const toolchains = found.filter((each) => each !== undefined);
+  const build = settings.build === false ? undefined : (settings.build ?? toolchains.find((each) => each.build)?.build);
+  const start = settings.output === undefined ? toolchains.find((each) => each.start)?.start : undefined;
+  const tools = toolchains.length > 0 ? ` (${toolchains.map(({ name }) => name).join('; ')})` : '';
+  const common = {
+    tree: project.tree,
+    recipe: recipeOf(toolchains, build),
+    warnings: toolchains.flatMap((each) => each.warnings ?? []),
+  };
+
+  const processes = procfile === undefined ? start && { web: start } : parseProcfile(procfile);
+  if (processes) {
+    const summary = `App${tools}, with ${procfile === undefined ? 'no Procfile' : `the processes ${Object.keys(processes).join(', ')}`}`;
+    const warnings = [...common.warnings, ...procfileWarnings(processes)];
+    return { ...common, kind: 'app', summary, warnings, spec: specOf(processes, toolchains, settings) };
   }
-  if (has(top, 'netlify.toml')) warnings.push('netlify.toml is not read: put its rules in _redirects and _headers.');
-  for (const name of ['_redirects', '_headers']) {
-    if (has(items, `${name}.txt`))
-      warnings.push(`${name}.txt is served as a file. To use its rules, rename it to ${name}.`);
+  if (build) {
+    const warnings = [...common.warnings, ...(await siteWarnings(top, project, settings))];
+    return { ...common, kind: 'site', summary: `Site with a build${tools}`, warnings, output: settings.output };
   }
-  return { tree, warnings };
+  const served = await within(project, settings.output);
+  if (!served.has('index.html') && !served.has('_redirects')) throw await refusal(app, top, served);
+  return { kind: 'site', tree: served.tree, warnings: await siteWarnings(top, served, settings) };
 }

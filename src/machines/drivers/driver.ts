@@ -9,10 +9,24 @@ export type Runtime = 'qemu' | 'sandbox' | 'firecracker';
 /** Where the guest's sshd listens, as in templates/guest/sshd_config. */
 export const SSH_PORT = 22_022;
 
+/** That port, and after it those of the server's tunnels. */
+export function isBerthsPort(port: number): boolean {
+  return port >= SSH_PORT && port < SSH_PORT + 10;
+}
+
 export interface Size {
   cpus: number;
   memoryMib: number;
   diskMib: number;
+}
+
+/** A second disk, which outlasts the machine. Two machines can have the same one, as long as only one uses it. */
+export interface VolumeSpec {
+  /** Laid out as a machine's folder is. */
+  folder: string;
+  sizeMib: number;
+  /** Its top folders, each of which appears in the guest as /NAME. */
+  parts: string[];
 }
 
 export interface MachineSpec extends Size {
@@ -23,6 +37,7 @@ export interface MachineSpec extends Size {
   /** The image under its disk, and the base image whose kernel and tools it uses. */
   image: string;
   kit: string;
+  volume?: VolumeSpec;
 }
 
 /** A machine that has been switched on. Whatever comes out of it is a tenant's, and untrusted. */

@@ -10,7 +10,7 @@ import { configureNetwork, VM_NETWORK } from '../host/network.js';
 import { findProgram } from '../host/requirements.js';
 import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
 import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
-import { guestFiles, kernelArguments, prepareVmDisk, VM_DISK } from './guest-files.js';
+import { guestFiles, kernelArguments, prepareVmDisks, VM_DISK } from './guest-files.js';
 import { KEEPER, startNetworkedCell } from './networked-cell.js';
 
 const TAP = 'tap1';
@@ -31,7 +31,7 @@ export async function firecrackerPrograms(): Promise<{ firecracker: string; jail
 }
 
 /** Everything must be set before the start, and nothing can be after it. */
-async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib }: MachineSpec): Promise<void> {
+async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib, volume }: MachineSpec): Promise<void> {
   const bootArguments = await kernelArguments({ emulated: false, reboot: 'k' });
   await api('PUT', '/machine-config', { vcpu_count: cpus, mem_size_mib: memoryMib });
   await api('PUT', '/boot-source', { kernel_image_path: '/kernel', initrd_path: '/initrd', boot_args: bootArguments });
@@ -41,14 +41,11 @@ async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib }: Machi
     is_root_device: false,
     is_read_only: true,
   });
-  // The default cache type ignores the guest's flushes.
-  await api('PUT', '/drives/disk', {
-    drive_id: 'disk',
-    path_on_host: '/disk',
-    is_root_device: false,
-    is_read_only: false,
-    cache_type: 'Writeback',
-  });
+  for (const id of volume ? ['disk', 'volume'] : ['disk']) {
+    const drive = { drive_id: id, path_on_host: `/${id}`, is_root_device: false, is_read_only: false };
+    // The default cache type ignores the guest's flushes.
+    await api('PUT', `/drives/${id}`, { ...drive, cache_type: 'Writeback' });
+  }
   await api('PUT', '/network-interfaces/eth0', { iface_id: 'eth0', host_dev_name: TAP, guest_mac: VM_NETWORK.mac });
   await api('PUT', '/actions', { action_type: 'InstanceStart' });
 }
@@ -70,13 +67,14 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Dri
     async start(spec, lock) {
       const { firecracker, jailer } = await firecrackerPrograms();
       const { uid, gid } = await idRange();
-      const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisk(spec)]);
+      const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisks(spec)]);
       const kernel = await images.kit(spec.kit, 'vmlinux');
       const files = {
         kernel,
         initrd: join(await guestFiles(images, spec.kit), 'initrd'),
         image,
         disk: join(spec.folder, 'disk', VM_DISK),
+        ...(spec.volume && { volume: join(spec.volume.folder, 'disk', VM_DISK) }),
       };
       const base = join(spec.folder, 'jail');
       const root = join(base, basename(firecracker), spec.id, 'root');

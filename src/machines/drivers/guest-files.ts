@@ -36,7 +36,7 @@ export function guestFiles(images: ImageStore, kit: string): Promise<string> {
 /** A virtual machine's own disk: a sparse ext4 file that the guest lays over its image. The host never reads inside it. */
 export const VM_DISK = 'disk.ext4';
 
-export async function prepareVmDisk({ folder, diskMib }: MachineSpec): Promise<void> {
+async function prepareVmDisk(folder: string, diskMib: number): Promise<void> {
   const disk = join(folder, 'disk');
   if (((await ifPresent(stat(join(disk, VM_DISK))))?.size ?? 0) >= diskMib * 2 ** 20) return;
   // With meta_bg it can grow while mounted, by any amount and with a small journal.
@@ -51,6 +51,11 @@ export async function prepareVmDisk({ folder, diskMib }: MachineSpec): Promise<v
     mounts: { disk },
     command: [...jail({ write: ['disk'] }), 'sh', '-ec', script, 'sh', `${diskMib}`],
   });
+}
+
+/** Makes or grows a machine's disk and its volume. */
+export async function prepareVmDisks({ folder, diskMib, volume }: MachineSpec): Promise<void> {
+  await Promise.all([prepareVmDisk(folder, diskMib), volume && prepareVmDisk(volume.folder, volume.sizeMib)]);
 }
 
 /** `reboot` is how the guest resets, which each hypervisor takes as its cue to exit. */

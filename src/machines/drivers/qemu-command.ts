@@ -15,11 +15,15 @@ const TRANSLATION_CACHE_MIB = 64;
 /** Boot; boot in order to save a snapshot; or restore one, whose memory is the cell's mount `memory`. */
 export type Start = 'boot' | 'save' | 'restore';
 
-/** QEMU in a jail, for a cell with the mounts kernel, initrd, image and disk. A snapshot fits only the shape that made it. */
+/**
+ * QEMU in a jail, for a cell with the mounts kernel, initrd, image, disk and volume. A snapshot fits only the devices
+ * that made it, so a machine with no volume has a read-only file in its place.
+ */
 export async function qemuCommand(
   { cpus, memoryMib }: Pick<Size, 'cpus' | 'memoryMib'>,
   kvm: boolean,
   start: Start,
+  hasVolume: boolean,
 ): Promise<string[]> {
   const restoring = start === 'restore';
   const memoryFile = restoring ? '/tmp/memory' : '/mnt/disk/memory';
@@ -44,7 +48,11 @@ export async function qemuCommand(
     `virtio-blk-device,drive=${id}`,
   ];
   return [
-    ...jail({ read: ['kernel', 'initrd', 'image', ...(restoring ? ['memory'] : [])], write: ['disk'], more: access }),
+    ...jail({
+      read: ['kernel', 'initrd', 'image', ...(restoring ? ['memory'] : []), ...(hasVolume ? [] : ['volume'])],
+      write: ['disk', ...(hasVolume ? ['volume'] : [])],
+      more: access,
+    }),
     // QEMU opens a memory file for writing whatever it is told, so it gets a copy, and can never reach the shared one.
     ...(restoring ? ['sh', '-c', `cp /mnt/memory ${memoryFile} && exec "$@"`, 'sh'] : []),
     ...[QEMU, '-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
@@ -65,6 +73,10 @@ export async function qemuCommand(
     ...['-global', 'virtio-mmio.force-legacy=false', '-device', 'virtio-balloon-device,free-page-reporting=on'],
     ...drive('image', 'file=/mnt/image,readonly=on,file.locking=off'),
     ...drive('disk', `file=/mnt/disk/${VM_DISK},discard=unmap,werror=report`),
+    ...drive(
+      'volume',
+      `file=/mnt/volume,file.locking=off,${hasVolume ? 'discard=unmap,werror=report' : 'readonly=on'}`,
+    ),
     ...[
       '-netdev',
       `user,id=net,ipv6=off,net=${range},host=${gateway},hostfwd=tcp:127.0.0.1:${SSH_PORT}-${guest}:${SSH_PORT}`,

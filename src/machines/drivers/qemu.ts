@@ -11,7 +11,7 @@ import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';
 import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
-import { guestFiles, prepareVmDisk, SCRIPTS_ID, VM_DISK } from './guest-files.js';
+import { guestFiles, prepareVmDisks, SCRIPTS_ID, VM_DISK } from './guest-files.js';
 import { type NetworkedCell, startNetworkedCell } from './networked-cell.js';
 import { QEMU, QMP_DESCRIPTOR, qemuCommand, type Start } from './qemu-command.js';
 import { loadState, saveState } from './qemu-snapshot.js';
@@ -53,7 +53,9 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
   async function snapshotName(shape: Shape): Promise<string> {
     const { kvm, version } = await host();
     // The measured clock rate wanders, and a snapshot does not depend on it being the same.
-    const command = (await qemuCommand(shape, kvm, 'restore')).join(' ').replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
+    const command = (await qemuCommand(shape, kvm, 'restore', false))
+      .join(' ')
+      .replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
     return `booted-${createHash('sha256').update([version, command, SCRIPTS_ID].join()).digest('hex').slice(0, 12)}`;
   }
 
@@ -65,8 +67,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     const { kvm } = await host();
     const [kernel, files] = [await images.kit(shape.kit, 'vmlinux'), await guestFiles(images, shape.kit)];
     const options = {
-      mounts: { kernel, initrd: join(files, 'initrd'), ...mounts },
-      command: await qemuCommand(shape, kvm, start),
+      mounts: { kernel, initrd: join(files, 'initrd'), volume: mounts.image ?? '', ...mounts },
+      command: await qemuCommand(shape, kvm, start, 'volume' in mounts),
       kvm,
       lock,
     };
@@ -126,8 +128,9 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
       await images.derived(shape.kit, await snapshotName(shape), (folder) => saveBooted(shape, folder));
     },
     async start(spec, lock) {
-      const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisk(spec)]);
-      const how = { mounts: { image, disk: join(spec.folder, 'disk') }, policy: network, lock };
+      const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisks(spec)]);
+      const volume = spec.volume && { volume: join(spec.volume.folder, 'disk', VM_DISK) };
+      const how = { mounts: { image, disk: join(spec.folder, 'disk'), ...volume }, policy: network, lock };
       const restored = await restore(spec, how);
       const [cell, qmp] = restored ?? (await launch(spec, 'boot', how));
       cell.dialer.warm();

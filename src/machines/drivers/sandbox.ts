@@ -22,9 +22,11 @@ const ROOT_CAPABILITIES = [
 ];
 
 /** Lays the disk over the image. Bubblewrap would follow a link at a mount point, so the tenant may leave none there. */
-const MOUNT_ROOT = `mkdir -p root disk/upper disk/work
+const mountRoot = (
+  parts: string[],
+): string => `mkdir -p root disk/upper disk/work ${parts.map((part) => `volume/${part}`).join(' ')}
   mount -n -t overlay -o userxattr,lowerdir=image/root,upperdir=disk/upper,workdir=disk/work root root
-  for folder in root/dev root/proc root/run root/.berth; do
+  for folder in root/dev root/proc root/run root/.berth ${parts.map((part) => `root/${part}`).join(' ')}; do
     [ -d $folder ] && [ ! -L $folder ] || { rm -f $folder && mkdir $folder; }
   done
   exec "$@" 2>&1`;
@@ -32,15 +34,17 @@ const MOUNT_ROOT = `mkdir -p root disk/upper disk/work
 export function createSandboxDriver({ images, network }: DriverOptions): Driver {
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
-    async start({ id, hostname, folder, image, kit, cpus, memoryMib }, lock) {
+    async start({ id, hostname, folder, image, kit, cpus, memoryMib, volume }, lock) {
+      const parts = volume?.parts ?? [];
       const mounts = {
         image: await images.tree(image),
         tools: await images.kit(kit, 'tools'),
         scripts: join(await guestFiles(images, kit), 'scripts'),
         disk: join(folder, 'disk'),
+        ...(volume && { volume: join(volume.folder, 'disk') }),
       };
       const command = [
-        ...['sh', '-ec', MOUNT_ROOT, 'sh', 'prlimit', `--nproc=${MAX_PROCESSES}`, '--core=0'],
+        ...['sh', '-ec', mountRoot(parts), 'sh', 'prlimit', `--nproc=${MAX_PROCESSES}`, '--core=0'],
         ...[
           'bwrap',
           '--unshare-pid',
@@ -66,6 +70,7 @@ export function createSandboxDriver({ images, network }: DriverOptions): Driver 
         ],
         ...['--size', '4096', '--tmpfs', '/.berth', '--ro-bind', '/mnt/scripts', '/.berth/scripts'],
         ...['--ro-bind', '/mnt/tools/bin', '/.berth/bin', '--ro-bind', '/mnt/tools/lib', '/.berth/lib'],
+        ...parts.flatMap((part) => ['--bind', `/mnt/volume/${part}`, `/${part}`]),
         ...[...capabilities(ROOT_CAPABILITIES), '--seccomp', `${FIRST_DESCRIPTOR}`],
         ...['/.berth/bin/sh', '/.berth/scripts/supervise', 'sandbox'],
       ];

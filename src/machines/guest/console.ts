@@ -1,13 +1,12 @@
 import { EventEmitter } from 'node:events';
-import { StringDecoder } from 'node:string_decoder';
 import { aborted } from '../../lib/queue.js';
+import { eachLine, throttle } from '../../lib/streams.js';
 import type { Instance } from '../drivers/driver.js';
 
 const LINES_KEPT = 1000;
 const MAX_LINE_LENGTH = 1000;
 /** A guest that floods its console is read slowly, and so made to wait, rather than costing the server its time. */
-const BYTES_PER_PAUSE = 64_000;
-const PAUSE_MS = 250;
+const BYTES_A_SECOND = 256_000;
 
 /** What the guest scripts and sshd say to the server, and the kernel's alarm that a microVM has no PCI bus. */
 const PROTOCOL =
@@ -32,9 +31,6 @@ export function openConsole({ console: { input, output }, ended }: Pick<Instance
   const lines: ConsoleLine[] = [];
   const events = new EventEmitter<{ line: [] }>().setMaxListeners(0);
   const watchers = new Set<(line: string) => void>();
-  const decoder = new StringDecoder();
-  let partial = '';
-  let unpaused = 0;
 
   function take(line: string): void {
     for (const watch of watchers) watch(line);
@@ -44,16 +40,8 @@ export function openConsole({ console: { input, output }, ended }: Pick<Instance
     events.emit('line');
   }
 
-  output.on('data', (chunk: Buffer) => {
-    const pieces = (partial + decoder.write(chunk)).split('\n');
-    partial = (pieces.pop() ?? '').slice(0, MAX_LINE_LENGTH);
-    for (const piece of pieces.slice(-LINES_KEPT)) take(piece.slice(0, MAX_LINE_LENGTH).trimEnd());
-    unpaused += chunk.length;
-    if (unpaused < BYTES_PER_PAUSE) return;
-    unpaused = 0;
-    output.pause();
-    setTimeout(() => output.resume(), PAUSE_MS);
-  });
+  eachLine(output, MAX_LINE_LENGTH, (line) => take(line.trimEnd()));
+  throttle(output, BYTES_A_SECOND);
 
   return {
     lines,

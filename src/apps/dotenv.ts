@@ -1,0 +1,49 @@
+import { BerthError } from '../lib/errors.js';
+import { decodeText } from '../lib/text.js';
+
+const BLANK = /[ \t]*(#.*)?(\n|$)/y;
+const KEY = /[ \t]*(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=/y;
+const QUOTED = /[ \t]*("(?:[^"\\]|\\[\s\S])*"|'[^']*'|`[^`]*`)/y;
+const BARE = /[^\n]*/y;
+const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', '"': '"', '\\': '\\', $: '$' };
+
+/** Reads a .env file. Nothing is expanded. An error gives the line's number, and never its text, which may be a secret. */
+export function parseDotenv(bytes: Buffer): Map<string, string> {
+  const text = decodeText(bytes)
+    .replace(/\r\n?/g, '\n')
+    .replace(/(?<=^|\n)\ufeff/g, '');
+  const variables = new Map<string, string>();
+  let at = 0;
+
+  function take(pattern: RegExp): RegExpExecArray | undefined {
+    pattern.lastIndex = at;
+    const match = pattern.exec(text) ?? undefined;
+    if (match) at = pattern.lastIndex;
+    return match;
+  }
+
+  function refuse(problem: string, fix: string): never {
+    const message = `Line ${text.slice(0, at).split('\n').length} ${problem}. Nothing was changed.`;
+    throw new BerthError({ code: 'bad_env', message, fix });
+  }
+
+  function value(): string {
+    const [, inQuotes] = take(QUOTED) ?? [];
+    if (inQuotes === undefined) {
+      const bare = (take(BARE)?.[0] ?? '').split(/[ \t]#/, 1)[0]?.trim() ?? '';
+      return /^["'`]/.test(bare) ? refuse('opens a quote that is never closed', 'Close it.') : bare;
+    }
+    if (!take(BLANK)) refuse('goes on after its closing quote', 'Put the whole value in one pair of quotes.');
+    const inside = inQuotes.slice(1, -1);
+    return inQuotes[0] === '"' ? inside.replace(/\\(.)/g, (whole, letter: string) => ESCAPES[letter] ?? whole) : inside;
+  }
+
+  while (at < text.length) {
+    if (take(BLANK)) continue;
+    const name =
+      take(KEY)?.[1] ??
+      refuse('is not KEY=VALUE', 'Put a value of several lines in quotes, and start a comment with #.');
+    variables.set(name, value());
+  }
+  return variables;
+}

@@ -1,0 +1,71 @@
+import { randomUUID } from 'node:crypto';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { count } from '../lib/units.js';
+import { type App, appRemoved } from './apps.js';
+import { previewName } from './preview-name.js';
+
+const SLEEP_AFTER_SECONDS = 900;
+
+/** A preview is an app of its own, with no repository: it deploys one branch of its parent's. */
+export interface Previews {
+  list(parent: App): Promise<App[]>;
+  /** The branch's preview, made private and with no variables if there is none. */
+  ensure(parent: App, branch: string): Promise<App>;
+}
+
+export function createPreviews({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Previews {
+  const of = (from: Db, id: string): Promise<App[]> =>
+    from.selectFrom('apps').selectAll().where('parent_id', '=', id).orderBy('name').execute();
+
+  async function ensure(trx: Db, parentId: string, branch: string): Promise<App> {
+    const parent = await trx
+      .selectFrom('apps')
+      .selectAll()
+      .where('id', '=', parentId)
+      .forNoKeyUpdate()
+      .executeTakeFirstOrThrow(appRemoved);
+    const others = await of(trx, parent.id);
+    const { dir, spa, owner_id } = parent;
+    const existing = others.find((each) => each.branch === branch);
+    if (existing) return existing;
+    if (others.length >= limits.previews) {
+      const message = `${parent.name} has ${count(limits.previews, 'preview')}, which is the limit.`;
+      throw new BerthError({
+        code: 'limit',
+        message,
+        fix: 'Delete a branch, or remove its preview',
+        command: `rm ${others[0]?.name}`,
+      });
+    }
+    const name = previewName(
+      branch,
+      parent.name,
+      others.map((each) => each.name),
+    );
+    await trx.insertInto('names').values({ name, owner_id }).execute();
+    const row = {
+      id: randomUUID(),
+      name,
+      owner_id,
+      parent_id: parent.id,
+      branch,
+      dir,
+      spa,
+      public: false,
+      sleep_after: SLEEP_AFTER_SECONDS,
+    };
+    return trx.insertInto('apps').values(row).returningAll().executeTakeFirstOrThrow();
+  }
+
+  return {
+    list: (parent) => of(db, parent.id),
+    async ensure(parent, branch) {
+      const preview = await db.transaction().execute((trx) => ensure(trx, parent.id, branch));
+      await changes.settle('app', preview.id);
+      return preview;
+    },
+  };
+}

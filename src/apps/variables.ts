@@ -1,0 +1,66 @@
+import type { Db } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import { UsageError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import { formatBytes } from '../lib/units.js';
+import { isBerthsPort } from '../machines/drivers/driver.js';
+import { isSettable, MAX_VARIABLES, VARIABLE_NAME, type Variables } from '../machines/environment.js';
+import { type App, appRemoved } from './apps.js';
+
+/** Each travels to the guest in one SSH packet. */
+export const MAX_VALUE_BYTES = 30_000;
+export const MAX_TOTAL_BYTES = 200_000;
+
+/** An app's own variables. No error of these repeats a value. */
+export interface AppVariables {
+  /** Opens an app's `env`, or one of its releases'. */
+  open(appId: string, sealed: Buffer | null): Variables;
+  /** Whether a release was made with other variables than the app has now. */
+  differ(app: App, release: { env: Buffer | null }): boolean;
+  /** Sets some and, where the value is undefined, removes some. Resolves to the names that came out different. */
+  change(app: App, changes: Map<string, string | undefined>): Promise<string[]>;
+}
+
+function checkVariable(name: string, value: string): void {
+  const refuse = (message: string, fix: string): never => {
+    throw new UsageError({ message: `${message} Nothing was changed.`, fix });
+  };
+  if (!VARIABLE_NAME.test(name))
+    refuse('That is not KEY=VALUE.', 'A key has up to 128 letters, digits and underscores, and starts with no digit.');
+  if (!isSettable(name) || name === 'BERTH_RELEASE') refuse(`${quoted(name)} is set by Berth.`, 'Leave it out.');
+  if (value.includes('\0')) refuse(`${name} has a zero byte.`, 'Encode it, for example with base64.');
+  if (Buffer.byteLength(value) > MAX_VALUE_BYTES)
+    refuse(`${name} is longer than ${formatBytes(MAX_VALUE_BYTES)}, which is the limit.`, 'Split it in parts.');
+  if (name === 'PORT' && !(/^[1-9]\d*$/.test(value) && Number(value) < 65_536 && !isBerthsPort(Number(value))))
+    refuse('PORT must be a number from 1 to 65535, outside 22022 to 22031.', 'Leave it out, and it is 8080.');
+}
+
+export function createAppVariables({ db, vault }: { db: Db; vault: Vault }): AppVariables {
+  const sealedAs = (appId: string): string => `variables of ${appId}`;
+  const open = (appId: string, sealed: Buffer | null): Variables =>
+    sealed ? (JSON.parse(vault.unseal(sealedAs(appId), sealed)) as Variables) : {};
+
+  return {
+    open,
+    differ: (app, release) => JSON.stringify(open(app.id, app.env)) !== JSON.stringify(open(app.id, release.env)),
+    change({ id }, changes) {
+      for (const [name, value] of changes) if (value !== undefined) checkVariable(name, value);
+      return db.transaction().execute(async (trx) => {
+        const row = trx.selectFrom('apps').select('env').where('id', '=', id).forNoKeyUpdate();
+        const before = new Map(Object.entries(open(id, (await row.executeTakeFirstOrThrow(appRemoved)).env)));
+        const after = [...new Map([...before, ...changes])].filter(([, value]) => value !== undefined).sort();
+        const json = JSON.stringify(Object.fromEntries(after));
+        if (after.length > MAX_VARIABLES || Buffer.byteLength(json) > MAX_TOTAL_BYTES) {
+          const message = `An app can have ${MAX_VARIABLES} variables, of ${formatBytes(MAX_TOTAL_BYTES)} together. Nothing was changed.`;
+          throw new UsageError({ message, fix: 'Remove some first.' });
+        }
+        await trx
+          .updateTable('apps')
+          .set({ env: vault.seal(sealedAs(id), json) })
+          .where('id', '=', id)
+          .execute();
+        return [...changes].filter(([name, value]) => before.get(name) !== value).map(([name]) => name);
+      });
+    },
+  };
+}

@@ -1,0 +1,240 @@
+import { createHash } from 'node:crypto';
+import { availableParallelism } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import type { App } from '../apps/apps.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createSlots, type Slots, unlessAborted } from '../lib/queue.js';
+import { quoted } from '../lib/text.js';
+import { formatBytes, formatDuration, formatMib } from '../lib/units.js';
+import type { Size } from '../machines/drivers/driver.js';
+import type { Variables } from '../machines/environment.js';
+import { mountVolume } from '../machines/loans.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+import { hostMemoryMib } from '../machines/sizes.js';
+import { ScriptFailed, type Shell, shellIn } from './shell.js';
+import type { Transcript } from './transcript.js';
+
+const MOST_CPUS = 4;
+const DISK_CHECK_MS = 1000;
+/** Touched between the installs and the build, to tell what that wrote. */
+export const BUILD_BEGAN = '/run/build-began';
+
+export interface Step {
+  title: string;
+  /** For bash, in /app. */
+  script: string;
+  /** The folder that it makes, which is kept in its place for as long as `key` stays the same. */
+  keeps?: { folder: string; key: string };
+}
+
+export interface Recipe {
+  steps: Step[];
+  /** What its tools need, under the app's own variables. */
+  variables: Variables;
+}
+
+export interface BuildRequest {
+  app: App;
+  fingerprint: string;
+  image: string;
+  recipe: Recipe;
+  variables: Variables;
+  source: AsyncIterable<Buffer>;
+  /** Start with an empty cache. */
+  fresh: boolean;
+  /** Called once the source is in the machine. */
+  onLoaded(): void;
+  transcript: Transcript;
+  say(line: string): void;
+  signal: AbortSignal;
+}
+
+export interface Builder {
+  /** Builds in a machine of its own, and lets `collect` fetch the result from there. One app must not build twice at once. */
+  build<T>(request: BuildRequest, collect: (shell: Shell) => Promise<T>): Promise<T>;
+  /** Resolves once the machines of an app's finished builds, or of every app's, have gone. */
+  idle(appId?: string): Promise<unknown>;
+}
+
+function buildSize({ buildMemory, buildDisk }: Limits): Size {
+  const memoryMib = Math.max(256, Math.floor(Math.min(buildMemory / 2 ** 20, hostMemoryMib() / 3) / 64) * 64);
+  const cpus = [MOST_CPUS, 2].find((most) => most <= availableParallelism()) ?? 1;
+  return { cpus, memoryMib, diskMib: Math.max(128, Math.ceil(buildDisk / 2 ** 20)) };
+}
+
+/** /app is on the cache's disk. All is cleared from it but what a step keeps and is still good for. */
+function unpackScript({ steps }: Recipe): string {
+  const kept = steps.flatMap(({ keeps }) => (keeps ? `! -name ${keeps.folder}` : []));
+  return `cd /app && find . -mindepth 1 -maxdepth 1 ${kept.join(' ')} -exec rm -rf {} + && tar -x --no-same-owner`;
+}
+
+function stepScript({ script, keeps }: Step, image: string): string {
+  if (!keeps) return `touch ${BUILD_BEGAN}; sleep 0.02\n${script}`;
+  // The stamp is inside the folder, so whatever replaces that takes it away too.
+  const stamp = `${keeps.folder}/.berth-${createHash('sha256').update([image, script, keeps.key].join('\0')).digest('hex')}`;
+  return `if [ -e ${stamp} ]; then echo 'Nothing has changed: using the cache.'; exit; fi
+    rm -rf ${keeps.folder}
+    ${script}
+    [ ! -d ${keeps.folder} ] || : >${stamp}`;
+}
+
+export function createBuilder({ machines, limits, log }: { machines: Machines; limits: Limits; log: Logger }): Builder {
+  const everyone = createSlots(limits.builds);
+  const accounts = new Map<string, Slots>();
+  const leaving = new Map<string, Promise<void>>();
+
+  async function takeTurn({ app, say, signal }: BuildRequest): Promise<() => void> {
+    const own = accounts.get(app.owner_id) ?? createSlots(Math.ceil(limits.builds / 2));
+    accounts.set(app.owner_id, own);
+    const note = setTimeout(() => say('Waiting for other builds to end...'), 100);
+    const both = own.take().then(async (giveBack) => {
+      const other = await everyone.take();
+      return () => void [other(), giveBack()];
+    });
+    return unlessAborted(both, signal, (late) => late()).finally(() => clearTimeout(note));
+  }
+
+  function outOfDisk(): BerthError {
+    const message = `The build filled its ${formatBytes(limits.buildDisk)} of disk, which is the limit. Its cache is emptied.`;
+    return new BerthError({
+      code: 'build_disk',
+      message,
+      fix: 'Deploy again, or ask the operator to raise BERTH_LIMIT_BUILD_DISK.',
+    });
+  }
+
+  function tooSlow(): BerthError {
+    const message = `The build took more than ${formatDuration(limits.buildTime)}, which is the limit.`;
+    return new BerthError({
+      code: 'build_time',
+      message,
+      fix: 'See that it ends by itself, or ask the operator to raise BERTH_LIMIT_BUILD_TIME.',
+    });
+  }
+
+  /** A sandbox's disk is a folder, which nothing caps. */
+  async function watchDisk({ id, app_id: appId, disk_mib: most }: Machine, limit: AbortController): Promise<void> {
+    for (let pause = DISK_CHECK_MS; ; ) {
+      await sleep(pause, undefined, { signal: limit.signal });
+      const began = Date.now();
+      const used = (await machines.folders.usedMib(id)) + (await machines.volumes.caches.usedMib(appId ?? ''));
+      if (used > most) limit.abort(outOfDisk());
+      pause = Math.max(DISK_CHECK_MS, 10 * (Date.now() - began));
+    }
+  }
+
+  async function runSteps(
+    shell: Shell,
+    { memory_mib: memoryMib, disk_mib: diskMib }: Machine,
+    request: BuildRequest,
+  ): Promise<void> {
+    const { recipe, transcript, image, say } = request;
+    await shell.feed(unpackScript(recipe), request.source);
+    request.onLoaded();
+    for (const step of recipe.steps) {
+      say(`$ ${step.title}`);
+      const status = await shell
+        .run(`ulimit -f ${diskMib * 1024}\n${stepScript(step, image)}`, transcript.add)
+        .finally(transcript.flush);
+      if (status === 0) continue;
+      const said = transcript.tail.join('\n');
+      if (status === 153 || /ENOSPC|No space left on device|File size limit exceeded/i.test(said)) throw outOfDisk();
+      const starved = status === 137 || /heap out of memory|\bKilled\b|SIGKILL/.test(said);
+      throw new BerthError({
+        code: 'build_failed',
+        message: `The build failed: ${quoted(step.title)} ended with status ${status}.`,
+        details: starved ? [`It may have needed more than its ${formatMib(memoryMib)} of memory.`] : [],
+        fix: 'Mend that, and push again.',
+      });
+    }
+  }
+
+  /** A microVM is shut down properly, or its cache could say that an install is whole when it is not. */
+  async function dismiss(machine: Machine, appId: string, emptyCache: boolean): Promise<void> {
+    try {
+      if (machine.runtime !== 'sandbox' && !emptyCache) await machines.lifecycle.stop(machine.id);
+      await machines.lifecycle.remove(machine.id);
+      if (emptyCache) await machines.volumes.caches.remove(appId);
+    } catch (error) {
+      log.warn({ err: error, id: machine.id }, "could not remove a build's machine");
+    }
+  }
+
+  async function buildIn<T>(
+    machine: Machine,
+    request: BuildRequest,
+    collect: (shell: Shell) => Promise<T>,
+  ): Promise<T> {
+    const limit = new AbortController();
+    const timer = setTimeout(() => limit.abort(tooSlow()), limits.buildTime * 1000);
+    const signal = AbortSignal.any([request.signal, limit.signal]);
+    if (machine.runtime === 'sandbox') watchDisk(machine, limit).catch(() => {});
+    try {
+      const guest = await machines.fleet.start(machine.id, signal);
+      await mountVolume(guest, machine, signal);
+      const shell = shellIn(
+        guest,
+        { ...machines.environments.common, ...request.recipe.variables, ...request.variables },
+        signal,
+      );
+      await runSteps(shell, machine, request);
+      return await collect(shell);
+    } catch (error) {
+      signal.throwIfAborted();
+      if (!(error instanceof ScriptFailed)) throw error;
+      if (/No space left/.test(error.message)) throw outOfDisk();
+      const message = `The build's files could not be copied: ${error.message}`;
+      throw new BerthError({
+        code: 'build_failed',
+        message,
+        fix: 'To try with an empty cache',
+        command: `deploy ${request.app.name} --fresh`,
+      });
+    } finally {
+      clearTimeout(timer);
+      limit.abort();
+    }
+  }
+
+  return {
+    idle: async (appId) => (appId ? leaving.get(appId) : Promise.all(leaving.values())),
+    async build(request, collect) {
+      const { app, fingerprint, image, say, signal } = request;
+      const giveBack = await takeTurn(request);
+      let machine: Machine | undefined;
+      let emptyCache = false;
+      try {
+        await leaving.get(app.id);
+        if (request.fresh) await machines.volumes.caches.remove(app.id);
+        const [runtime, size] = [await machines.loans.runtime(), buildSize(limits)];
+        say(`Building in ${await machines.drivers[runtime].isolation()}`);
+        const owner = { accountId: app.owner_id, fingerprint };
+        ({ machine } = await machines.loans.borrow({
+          purpose: 'build',
+          appId: app.id,
+          owner,
+          runtime,
+          image,
+          size,
+          volumeMib: size.diskMib,
+          signal,
+        }));
+        return await buildIn(machine, request, collect);
+      } catch (error) {
+        emptyCache = error instanceof BerthError && error.code === 'build_disk';
+        throw error;
+      } finally {
+        const gone: Promise<void> = Promise.resolve(
+          machine ? dismiss(machine, app.id, emptyCache) : leaving.get(app.id),
+        ).then(() => {
+          if (leaving.get(app.id) === gone) leaving.delete(app.id);
+          giveBack();
+        });
+        leaving.set(app.id, gone);
+      }
+    },
+  };
+}

@@ -1,0 +1,109 @@
+import { z } from 'zod';
+import { type App, type Apps, checkNotPreview } from '../apps/apps.js';
+import type { Previews } from '../apps/previews.js';
+import { readArchive, startsLikeArchive } from '../deploy/archive.js';
+import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
+import { privateLine } from '../deploy/push-outcome.js';
+import type { UnderWay } from '../deploy/under-way.js';
+import type { Upload } from '../deploy/upload.js';
+import type { Repositories } from '../git/repositories.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { quoted } from '../lib/text.js';
+import { count } from '../lib/units.js';
+import { flag, standardInput, yourName } from './arguments.js';
+import { type Call, type Command, command } from './command.js';
+import { noSuchBranch } from './set-command.js';
+
+interface Options {
+  apps: Apps;
+  previews: Previews;
+  repositories: Repositories;
+  deployer: Deployer;
+  underWay: UnderWay;
+  upload: Upload;
+  addresses: Addresses;
+  limits: Limits;
+}
+
+export function deployCommand({
+  apps,
+  previews,
+  repositories,
+  deployer,
+  underWay,
+  upload,
+  addresses,
+  limits,
+}: Options): Command {
+  async function previewOf(app: App, branch: string): Promise<App> {
+    const branches = await repositories.branches(checkNotPreview(app).id);
+    if (!branches.includes(branch)) throw noSuchBranch(app, branch, branches, addresses);
+    if (branch !== app.branch) return previews.ensure(app, branch);
+    throw new UsageError({
+      message: `${quoted(branch)} is the deploy branch.`,
+      fix: 'Leave out --preview, or name another.',
+    });
+  }
+
+  function fromArchive(name: string, { caller, say, signal, stdin }: Call): Promise<Deployed> {
+    if (stdin) return upload({ caller, name, items: readArchive(stdin, limits), message: 'Upload', say, signal });
+    throw new UsageError({
+      message: 'An archive cannot be sent from here.',
+      fix: `From your own shell: tar -czf - -C FOLDER . | ${addresses.ssh()}deploy ${name} -`,
+    });
+  }
+
+  return command({
+    name: 'deploy',
+    summary: 'Deploy the deploy branch again, an archive, or a preview of another branch',
+    details: [
+      "With '-' it reads a tar or tar.gz from standard input, commits its files on the deploy branch and deploys that. The site is created if it is new. If everything in the archive is inside one folder, that folder is taken as the top.",
+    ],
+    examples: ['deploy blog', 'deploy blog - < site.tar.gz', 'deploy blog --cancel'],
+    role: 'user',
+    scope: 'deploy',
+    args: z.object({
+      name: yourName,
+      from: standardInput,
+      preview: z.string().optional().meta({ label: 'BRANCH', description: 'Give that branch a URL of its own' }),
+      fresh: flag('Build with an empty cache'),
+      cancel: flag('End the deploys that are running or waiting, and start none'),
+    }),
+    positional: ['name', 'from'],
+    audit: ({ name, from, cancel, preview }) =>
+      `${name}${from ? ' (upload)' : cancel ? ' (cancel)' : preview ? ' (preview)' : ''}`,
+    async run({ name, from, preview, fresh, cancel }, call): Promise<Deployed | { name: string; cancelled: number }> {
+      const { caller, say, signal, stdin } = call;
+      if ([from, cancel, preview !== undefined || fresh].filter(Boolean).length > 1)
+        throw new UsageError({ message: "'-' and --cancel go with no other flag.", fix: 'Leave one out.' });
+      if (from) return fromArchive(name, call);
+      if (!cancel && stdin && (await startsLikeArchive(stdin))) {
+        const message = "An archive came on standard input, but there is no '-' to say so. Nothing was deployed.";
+        throw new UsageError({ message, fix: 'Send it to', command: `deploy ${name} -` });
+      }
+      const app = await apps.get(caller, name);
+      if (cancel)
+        return {
+          name,
+          cancelled: await underWay.end(
+            app.id,
+            new BerthError({ code: 'cancelled', message: 'The deploy was cancelled.' }),
+          ),
+        };
+      const target = preview === undefined ? app : await previewOf(app, preview);
+      const deployed = await deployer.deploy({ appId: target.id, caller, fresh, say, signal });
+      if (!target.public) say(privateLine(target, addresses));
+      return deployed;
+    },
+    render(result) {
+      if (!('cancelled' in result)) return [liveLine(result)];
+      return [
+        result.cancelled > 0
+          ? `Cancelled ${count(result.cancelled, 'deploy')}.`
+          : `${result.name} has no deploy under way.`,
+      ];
+    },
+  });
+}

@@ -1,0 +1,188 @@
+import type { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { z } from 'zod';
+import type { App, Apps } from '../apps/apps.js';
+import { parseDotenv } from '../apps/dotenv.js';
+import type { Releases } from '../apps/releases.js';
+import { type AppVariables, MAX_TOTAL_BYTES } from '../apps/variables.js';
+import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { capped } from '../lib/streams.js';
+import { decodeText, nearest, quoted } from '../lib/text.js';
+import { formatBytes } from '../lib/units.js';
+import { flag, standardInput, yourName } from './arguments.js';
+import { type Call, type Command, command } from './command.js';
+import { fields } from './layout.js';
+
+/** Room for UTF-16, and for comments. */
+const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
+
+interface Options {
+  apps: Apps;
+  releases: Releases;
+  variables: AppVariables;
+  deployer: Deployer;
+  addresses: Addresses;
+}
+
+interface Changed {
+  name: string;
+  /** The keys whose values are now different. */
+  changed: string[];
+  /** The release that was made for them, if one was. */
+  deployed: Deployed | null;
+}
+
+const noDeploy = flag('Only store the change; the next release applies it');
+const CHANGING = {
+  role: 'user',
+  scope: 'deploy',
+  render: ({ changed, deployed }: Changed): string[] => [
+    changed.length > 0 ? `Changed ${changed.join(', ')}.` : 'Nothing changed.',
+    ...(deployed ? [liveLine(deployed)] : []),
+  ],
+} as const;
+
+const auditKeys = ({ name }: { name: string }, result?: Changed): string =>
+  [name, ...(result?.changed ?? [])].join(' ');
+
+export function envCommands({ apps, releases, variables, deployer, addresses }: Options): Command[] {
+  function readInput(stdin: Readable | undefined, line: string): Promise<Buffer> {
+    if (!stdin)
+      throw new UsageError({
+        message: 'A file cannot be sent from here.',
+        fix: `From your own shell: ${addresses.ssh()}${line} < FILE`,
+      });
+    const tooLong = (): Error =>
+      new BerthError({
+        code: 'limit',
+        message: `That is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
+        fix: 'Check that it is the right file.',
+      });
+    return buffer(capped(stdin, MAX_INPUT_BYTES, tooLong));
+  }
+
+  async function apply(
+    app: App,
+    changes: Map<string, string | undefined>,
+    storeOnly: boolean,
+    { caller, say, signal }: Call,
+  ): Promise<Changed> {
+    const result = { name: app.name, changed: await variables.change(app, changes), deployed: null };
+    const now = await apps.reload(app.id);
+    const live = await releases.find(app.id, now.live_release);
+    if (live && !live.built && !live.bundle)
+      say(`${app.name} has no build and no processes, so nothing reads its variables yet.`);
+    if (!live && now.branch !== null) say(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
+    if (storeOnly || now.stopped || !(live?.built || live?.bundle) || !variables.differ(now, live)) return result;
+    const deployed = await deployer
+      .deploy({ appId: app.id, sameCode: true, caller, say, signal })
+      .catch((error: unknown) => {
+        say(`The variables are stored, but release ${live.number} is still live with those that it had.`);
+        throw error;
+      });
+    return { ...result, deployed };
+  }
+
+  const set = command({
+    ...CHANGING,
+    name: 'env set',
+    summary: "Set variables for an app's builds and processes",
+    details: [
+      'They are encrypted on the server, and applied by a new release of the code that is live. An app is not built again for that; a site is.',
+      "To keep a secret off your command line, name only its key and send the value with --stdin, or use 'env import'.",
+    ],
+    examples: ['env set shop CURRENCY=EUR', 'env set shop API_KEY --stdin < key.txt'],
+    args: z.object({
+      name: yourName,
+      pairs: z.array(z.string()).meta({ label: 'KEY=VALUE', description: 'What to set' }),
+      stdin: flag('Read the value of one KEY from standard input'),
+      noDeploy,
+    }),
+    positional: ['name', 'pairs'],
+    audit: auditKeys,
+    async run({ name, pairs, stdin, noDeploy: storeOnly }, call) {
+      const app = await apps.get(call.caller, name);
+      if (stdin && (pairs.length > 1 || pairs[0]?.includes('=')))
+        throw new UsageError({
+          message: '--stdin takes one KEY, with no value.',
+          fix: "For several, use 'env import'.",
+        });
+      const sent = stdin
+        ? `=${decodeText(await readInput(call.stdin, `env set ${name} KEY --stdin`)).replace(/\r?\n$/, '')}`
+        : '';
+      const changes = pairs.map((pair): [string, string] => {
+        const [, key = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair + sent) ?? [];
+        return [key, value];
+      });
+      return apply(app, new Map(changes), storeOnly, call);
+    },
+  });
+
+  const unset = command({
+    ...CHANGING,
+    name: 'env unset',
+    summary: "Remove some of an app's variables",
+    args: z.object({
+      name: yourName,
+      keys: z.array(z.string()).meta({ label: 'KEY', description: 'What to remove' }),
+      noDeploy,
+    }),
+    positional: ['name', 'keys'],
+    audit: auditKeys,
+    async run({ name, keys, noDeploy: storeOnly }, call) {
+      const app = await apps.get(call.caller, name);
+      const known = Object.keys(variables.open(app.id, app.env));
+      for (const [key = ''] of keys.filter((each) => !known.includes(each)).map((each) => each.split('='))) {
+        const close = nearest(key, known);
+        call.say(`${name} has no variable ${quoted(key)}.${close ? ` Did you mean ${close}?` : ''}`);
+      }
+      return apply(app, new Map(keys.map((key) => [key, undefined])), storeOnly, call);
+    },
+  });
+
+  const ls = command({
+    name: 'env ls',
+    summary: "List an app's variables, with their values hidden",
+    role: 'user',
+    scope: 'deploy',
+    args: z.object({ name: yourName, show: flag('Print the values too') }),
+    positional: ['name'],
+    async run({ name, show }, { caller, say }) {
+      const app = await apps.get(caller, name);
+      const all = Object.entries(variables.open(app.id, app.env));
+      if (all.length === 0) say(`${name} has no variables.`);
+      return all.map(([key, value]) => ({ key, value: show ? value : null }));
+    },
+    render: (all) => fields(all.map(({ key, value }) => [key, value === null ? '(hidden)' : JSON.stringify(value)])),
+  });
+
+  const fromFile = command({
+    ...CHANGING,
+    name: 'env import',
+    summary: 'Set the variables of a .env file, sent on standard input',
+    details: ['Those that the file does not name stay as they are.'],
+    examples: ['env import shop < .env'],
+    args: z.object({
+      name: yourName,
+      from: standardInput.meta({ label: '-', description: 'Standard input, which is also the default' }),
+      noDeploy,
+    }),
+    positional: ['name', 'from'],
+    audit: auditKeys,
+    async run({ name, noDeploy: storeOnly }, call) {
+      const app = await apps.get(call.caller, name);
+      const found = parseDotenv(await readInput(call.stdin, `env import ${name}`));
+      if (found.size === 0)
+        throw new UsageError({
+          message: 'No variables came on standard input.',
+          fix: 'Send a file',
+          command: `env import ${name} < .env`,
+        });
+      return apply(app, found, storeOnly, call);
+    },
+  });
+
+  return [set, unset, ls, fromFile];
+}

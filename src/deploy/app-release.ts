@@ -1,0 +1,112 @@
+import type { Apps } from '../apps/apps.js';
+import type { Release, Releases } from '../apps/releases.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { Locks } from '../db/locks.js';
+import type { ProcessSpec } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { capped } from '../lib/streams.js';
+import { formatMib } from '../lib/units.js';
+import type { Machines } from '../machines/machines.js';
+import { defaultSize, resized } from '../machines/sizes.js';
+import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
+import type { Runner } from '../runner/runner.js';
+import { BLOBS_LOCK, type BuildParts, type Job, runBuild, sourceOf, warnOfHazards } from './job.js';
+import type { AppPlan } from './plan/plan.js';
+import { siteTooLarge } from './snapshot.js';
+
+const PACK = 'tar -c -C /app --anchored --exclude=./node_modules/.cache . | zstd -1 -q';
+
+export interface AppReleaseOptions extends BuildParts {
+  apps: Apps;
+  releases: Releases;
+  runner: Runner;
+  machines: Machines;
+  blobs: BlobStore;
+  locks: Locks;
+}
+
+type Bundle = Pick<Release, 'bundle' | 'bytes' | 'built'>;
+
+/** Each makes a release with processes, starts it, and switches to it. */
+export interface AppReleaser {
+  fromSource(job: Job, plan: AppPlan): Promise<void>;
+  /** With the files of an earlier release, and the app's variables as they are now. */
+  fromRelease(job: Job, earlier: Bundle & { image: string; spec: ProcessSpec }): Promise<void>;
+}
+
+export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
+  const { apps, releases, runner, machines, blobs, locks, limits } = options;
+
+  function store(tar: AsyncIterable<Buffer>, built: boolean): Promise<Bundle> {
+    return locks.share(BLOBS_LOCK, async () => {
+      const batch = blobs.batch();
+      const bundle = await batch.putStream(capped(tar, limits.site, () => siteTooLarge(limits.site)));
+      await batch.flush();
+      return { bundle, built, bytes: String(await blobs.size(bundle)) };
+    });
+  }
+
+  async function launchFor({ app, attempt, variables, say }: Job, image: string, spec: ProcessSpec): Promise<Launch> {
+    try {
+      resized(defaultSize(), spec.size);
+    } catch (error) {
+      throw error instanceof BerthError
+        ? new BerthError({ code: error.code, message: error.message, fix: 'Change "size" in berth.json.' })
+        : error;
+    }
+    if (spec.volumeMib === 0 && app.volume_mib > 0)
+      say('Warning: berth.json names no volume now, so /data is kept but not mounted.');
+    if (spec.volumeMib > 0 && spec.volumeMib < app.volume_mib)
+      say(`Warning: A volume can only grow, so this one keeps its ${formatMib(app.volume_mib)}.`);
+    const grown =
+      spec.volumeMib > app.volume_mib
+        ? await apps.growVolume(app, spec.volumeMib, await runtimeOf(app, spec, machines))
+        : app;
+    return {
+      app: grown,
+      image,
+      spec,
+      variables,
+      release: attempt.release.number,
+      fingerprint: attempt.release.fingerprint,
+    };
+  }
+
+  /** The machine boots while the files are being made. If that fails, as it can on a full host, it is tried again after. */
+  async function prepare({ signal }: Job, launch: Launch, make: () => Promise<Bundle>): Promise<[Instance, Bundle]> {
+    const early = runner.stage(launch, signal).catch(() => undefined);
+    let instance: Instance | undefined;
+    try {
+      const made = await make();
+      instance = await early;
+      if (!instance) await options.builder.idle(launch.app.id);
+      instance ??= await runner.stage(launch, signal);
+      await instance.load(made.bundle ?? '', signal);
+      return [instance, made];
+    } catch (error) {
+      await (instance ?? (await early))?.remove();
+      throw error;
+    }
+  }
+
+  async function release(job: Job, image: string, spec: ProcessSpec, make: () => Promise<Bundle>): Promise<void> {
+    const { app, attempt, transcript, say, signal } = job;
+    const [next, made] = await prepare(job, await launchFor(job, image, spec), make);
+    say(`Running in ${await machines.drivers[next.machine.runtime].isolation().catch(() => next.machine.runtime)}`);
+    const commit = (): Promise<unknown> => releases.goLive(attempt, { ...made, image, spec });
+    await runner.switchTo(app.id, { next, commit, say, signal, output: transcript.add }).finally(transcript.flush);
+  }
+
+  return {
+    async fromSource(job, { tree, recipe, spec }) {
+      const image = await machines.loans.image(job);
+      await release(job, image, spec, () =>
+        recipe
+          ? runBuild(job, { tree, recipe, image }, options, (shell) => store(shell.read(PACK), true))
+          : store(sourceOf(job, tree, limits), false).finally(() => warnOfHazards(job)),
+      );
+    },
+    fromRelease: (job, { bundle, bytes, built, image, spec }) =>
+      release(job, image, spec, async () => ({ bundle, bytes, built })),
+  };
+}

@@ -1,0 +1,189 @@
+import type { Logger } from 'pino';
+import type { Compressed } from '../blobs/compressed.js';
+import type { Manifests } from '../blobs/manifest.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { Locks } from '../db/locks.js';
+import type { Db } from '../db/schema.js';
+import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import type { Machines } from '../machines/machines.js';
+import { BLOBS_LOCK, deployLock } from './job.js';
+
+const FIRST_RUN_MS = 600_000;
+const EVERY_MS = 3_600_000;
+/** Covers a difference between the database's clock and the disk's, and answers that are still being sent. */
+const GRACE_MS = 600_000;
+const BATCH = 200;
+const UNUSED_CACHE_MS = 30 * 86_400_000;
+
+/** Removes what no app needs any more, beside running deploys. */
+export interface Collector {
+  /** Forgets an app's old releases. Call it with the app's deploy lock. */
+  pruneReleases(appId: string): Promise<void>;
+  /** Resolves to the size of the blobs that nothing refers to. Unless `dryRun`, it removes them, and unused caches. */
+  collect(dryRun: boolean): Promise<number>;
+  close(): Promise<void>;
+}
+
+interface Options {
+  db: Db;
+  locks: Locks;
+  blobs: BlobStore;
+  manifests: Manifests;
+  compressed: Compressed;
+  machines: Machines;
+  limits: Limits;
+  log: Logger;
+}
+
+/*
+ * A blob that a running deploy relies on is either part of the release that was live when it began, which its lock
+ * keeps from being pruned, or has been written or touched since it began. So only blobs that are older than every
+ * running deploy go, and their age is read while no deploy is writing.
+ */
+export function createCollector({
+  db,
+  locks,
+  blobs,
+  manifests,
+  compressed,
+  machines,
+  limits,
+  log,
+}: Options): Collector {
+  const oneAtATime = createKeyedQueue();
+  const stopping = new AbortController();
+
+  async function referenced(): Promise<Set<string>> {
+    const hashes = new Set<string>();
+    // A file can have the same bytes as a folder's list, so being marked is not the same as having been read.
+    const walked = new Set<string>();
+    async function mark(folder: string): Promise<void> {
+      if (walked.has(folder)) return;
+      stopping.signal.throwIfAborted();
+      walked.add(folder);
+      hashes.add(folder);
+      for (const entry of (await manifests.folder(folder)).values()) {
+        if (entry.type === 'folder') await mark(entry.hash);
+        if (entry.type === 'file') hashes.add(entry.hash);
+      }
+    }
+    for (const { manifest, bundle } of await db
+      .selectFrom('releases')
+      .select(['manifest', 'bundle'])
+      .distinct()
+      .execute()) {
+      if (bundle) hashes.add(bundle);
+      if (manifest) await mark(manifest);
+    }
+    return hashes;
+  }
+
+  async function collectBlobs(dryRun: boolean): Promise<number> {
+    const now = Date.now();
+    const running = await db
+      .selectFrom('releases')
+      .select('created_at')
+      .where('state', '=', 'deploying')
+      .orderBy('created_at')
+      .executeTakeFirst();
+    const before = Math.min(now, running?.created_at.getTime() ?? now) - GRACE_MS;
+    const needed = await referenced();
+    let bytes = 0;
+    async function sweep(hashes: string[]): Promise<void> {
+      for (const hash of hashes) {
+        const size = await blobs.sizeIfUntouched(hash, before);
+        bytes += size ?? 0;
+        if (size === undefined || dryRun) continue;
+        await compressed.remove(hash);
+        await blobs.remove(hash);
+      }
+    }
+    for await (const listed of blobs.list()) {
+      const unneeded = listed.filter((hash) => !needed.has(hash));
+      // A batch that meets a deploy in the middle of writing is left for the next time.
+      while (unneeded.length > 0 && !stopping.signal.aborted) {
+        const batch = unneeded.splice(0, BATCH);
+        await locks.ifUnshared(BLOBS_LOCK, () => sweep(batch));
+      }
+    }
+    return bytes;
+  }
+
+  async function collectVolumes(): Promise<void> {
+    const { caches, data } = await machines.volumes.removable();
+    for (const appId of new Set([...caches, ...data])) {
+      await locks.ifFree(deployLock(appId), async () => {
+        const [app, machine, recent] = await Promise.all([
+          db.selectFrom('apps').select('id').where('id', '=', appId).executeTakeFirst(),
+          db
+            .selectFrom('machines')
+            .select('purpose')
+            .where('app_id', '=', appId)
+            .orderBy('purpose', 'desc')
+            .executeTakeFirst(),
+          db
+            .selectFrom('releases')
+            .select('number')
+            .where('app_id', '=', appId)
+            .where('created_at', '>', new Date(Date.now() - UNUSED_CACHE_MS))
+            .executeTakeFirst(),
+        ]);
+        if (!app && !machine) await machines.volumes.remove(appId);
+        else if (!recent && machine?.purpose !== 'build') await machines.volumes.caches.remove(appId);
+      });
+    }
+  }
+
+  function collect(dryRun: boolean): Promise<number> {
+    return oneAtATime.run('', async () => {
+      if (!dryRun) await Promise.all([collectVolumes(), blobs.sweep()]);
+      return collectBlobs(dryRun);
+    });
+  }
+
+  function collectNow(): void {
+    collect(false).catch(
+      (error: unknown) => stopping.signal.aborted || log.warn({ err: error }, 'could not collect unused files'),
+    );
+    later = setTimeout(collectNow, EVERY_MS).unref();
+  }
+  let later = setTimeout(collectNow, FIRST_RUN_MS).unref();
+
+  return {
+    collect,
+    async pruneReleases(appId) {
+      const newest = db
+        .selectFrom('releases')
+        .select('number')
+        .where('app_id', '=', appId)
+        .orderBy('number', 'desc')
+        .limit(limits.releases);
+      const live = db
+        .selectFrom('apps')
+        .select('live_release')
+        .where('id', '=', appId)
+        .where('live_release', 'is not', null);
+      await db
+        .with('gone', (query) =>
+          query
+            .deleteFrom('releases')
+            .where('app_id', '=', appId)
+            .where('number', 'not in', newest)
+            .where('number', 'not in', newest.where('state', '=', 'ready'))
+            .where('number', 'not in', live)
+            .returning('number'),
+        )
+        .deleteFrom('logs')
+        .where('app_id', '=', appId)
+        .where('stream', '<>', 'run')
+        .where('release', 'in', (query) => query.selectFrom('gone').select('number'))
+        .execute();
+    },
+    async close() {
+      clearTimeout(later);
+      stopping.abort();
+      await oneAtATime.idle();
+    },
+  };
+}

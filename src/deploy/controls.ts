@@ -1,0 +1,118 @@
+import { type App, type Apps, appRemoved } from '../apps/apps.js';
+import type { Logs } from '../apps/logs.js';
+import type { Previews } from '../apps/previews.js';
+import { overtaken, type Releases } from '../apps/releases.js';
+import type { AppVariables } from '../apps/variables.js';
+import type { Builder } from '../builds/builder.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Machines } from '../machines/machines.js';
+import type { Launches, Runnable } from '../runner/launches.js';
+import type { Asker } from '../runner/run.js';
+import type { Runner } from '../runner/runner.js';
+import { type Deployed, liveLine } from './deployer.js';
+import type { UnderWay } from './under-way.js';
+
+/** What an owner can do to an app besides deploying it. Nothing here builds. */
+export interface AppControls {
+  /** Switches to release `number`, or else to the last good one before the live one. */
+  rollBack(app: App, number: number | undefined, asker: Asker): Promise<Deployed>;
+  /** Starts the live release in a new machine, and switches to that. */
+  restart(app: App, asker: Asker): Promise<void>;
+  /** Does so only if it is not running. */
+  start(app: App, asker: Asker): Promise<void>;
+  stop(app: App): Promise<void>;
+  /** The live release. It throws unless that has processes. */
+  runnable(app: App): Promise<Runnable>;
+  /** Removes it with its previews, machines and volume. Resolves to the time until which its name is held, if it is. */
+  remove(app: App): Promise<Date | undefined>;
+}
+
+interface Options {
+  apps: Apps;
+  previews: Previews;
+  releases: Releases;
+  variables: AppVariables;
+  logs: Logs;
+  launches: Launches;
+  runner: Runner;
+  builder: Builder;
+  machines: Machines;
+  underWay: UnderWay;
+  addresses: Addresses;
+}
+
+export function createAppControls(options: Options): AppControls {
+  const { apps, previews, releases, variables, logs, launches, runner, builder, machines, underWay, addresses } =
+    options;
+
+  async function switchTo(
+    appId: string,
+    target: Runnable | undefined,
+    { say, signal }: Asker,
+    commit: () => Promise<unknown>,
+  ): Promise<void> {
+    const next = target && (await runner.stage(target.launch, signal));
+    await next?.load(target?.bundle ?? '', signal).catch(async (error: unknown) => {
+      await next.remove();
+      throw error;
+    });
+    await runner.switchTo(appId, { next, commit, say, signal });
+  }
+
+  async function note(appId: string, release: number, source: string, line: string): Promise<void> {
+    const writer = logs.writer(appId, release, 'run');
+    writer.write(source, line);
+    await writer.flush();
+  }
+
+  async function runnable(app: App): Promise<Runnable> {
+    const live = launches.of(app, await releases.find(app.id, app.live_release));
+    if (live) return live;
+    const message =
+      app.live_release === null ? `${app.name} has no live release.` : `${app.name} is a site, and has no processes.`;
+    throw new BerthError({ code: 'wrong_kind', message, fix: 'To see how it stands', command: `show ${app.name}` });
+  }
+
+  async function restart(app: App, asker: Asker): Promise<void> {
+    const live = await runnable(app);
+    await switchTo(app.id, live, asker, () => releases.confirmLive(app.id, live.launch.release));
+    await note(app.id, live.launch.release, 'berth', 'Started in a new machine');
+  }
+
+  async function remove(app: App): Promise<Date | undefined> {
+    const all = [app, ...(await previews.list(app))];
+    for (const { id } of all) await machines.volumes.doom(id);
+    const heldUntil = await apps.remove(app);
+    for (const { id } of all) {
+      await underWay.end(id, appRemoved());
+      await Promise.all([runner.forget(id), builder.idle(id)]);
+      await machines.volumes.remove(id);
+    }
+    return heldUntil;
+  }
+
+  return {
+    runnable,
+    restart,
+    remove,
+    async rollBack(app, number, asker) {
+      const target = await releases.rollBackTarget(app, number);
+      void underWay.end(app.id, overtaken());
+      await switchTo(app.id, launches.of(app, target), asker, () => releases.rollBack(app, target.number));
+      const switched = { name: app.name, url: addresses.url(app.name), release: target.number, commit: target.commit };
+      await note(app.id, target.number, 'rollback', liveLine(switched));
+      if ((target.built || target.bundle) && variables.differ(app, target))
+        asker.say(`Release ${target.number} has the variables that it was made with. The next deploy takes today's.`);
+      return switched;
+    },
+    async start(app, asker) {
+      if (app.stopped || !runner.slot(app.id)?.live?.run) await restart(app, asker);
+    },
+    async stop(app) {
+      await runnable(app);
+      await apps.configure(app, { stopped: true });
+      await runner.settle(app.id);
+    },
+  };
+}

@@ -1,0 +1,75 @@
+import type { App } from '../apps/apps.js';
+import type { Attempt, Release } from '../apps/releases.js';
+import type { Builder, BuildRequest, Recipe } from '../builds/builder.js';
+import type { Shell } from '../builds/shell.js';
+import { type Hazards, hazardWarnings, sourceTar } from '../builds/source-tar.js';
+import type { Transcript } from '../builds/transcript.js';
+import type { ObjectReader } from '../git/object-reader.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Limits } from '../lib/limits.js';
+import type { Variables } from '../machines/environment.js';
+
+/** Shared while blobs are written, so that none is collected between being found and being relied on. */
+export const BLOBS_LOCK = 'blobs';
+
+/** One deploy under way. */
+export interface Job {
+  app: App;
+  attempt: Attempt;
+  live: Release | undefined;
+  reader: ObjectReader;
+  /** The app's own. */
+  variables: Variables;
+  fresh: boolean;
+  hazards: Hazards;
+  /** Set while a newer push may end it. */
+  building: boolean;
+  /** For what the tenant's programs print. */
+  transcript: Transcript;
+  say(line: string): void;
+  signal: AbortSignal;
+}
+
+export interface BuildParts {
+  builder: Builder;
+  addresses: Addresses;
+  limits: Limits;
+}
+
+export function sourceOf({ reader, hazards }: Job, tree: string, limits: Limits): AsyncGenerator<Buffer> {
+  return sourceTar({ reader, tree, hazards, maxBytes: limits.site });
+}
+
+export function warnOfHazards({ hazards, say }: Job): void {
+  for (const warning of hazardWarnings(hazards)) say(`Warning: ${warning}`);
+}
+
+export async function runBuild<T>(
+  job: Job,
+  { tree, recipe, image }: { tree: string; recipe: Recipe; image: string },
+  { builder, addresses, limits }: BuildParts,
+  collect: (shell: Shell) => Promise<T>,
+): Promise<T> {
+  const { app, attempt, fresh, transcript, say, signal } = job;
+  const { commit, branch, fingerprint, number } = attempt.release;
+  const about = {
+    BERTH_NAME: app.name,
+    BERTH_URL: addresses.url(app.name),
+    BERTH_RELEASE: `${number}`,
+    BERTH_COMMIT: commit,
+    BERTH_BRANCH: branch,
+  };
+  const request: BuildRequest = {
+    ...{ app, fingerprint, image, recipe, fresh, transcript, say, signal },
+    variables: { ...job.variables, ...about },
+    source: sourceOf(job, tree, limits),
+    onLoaded: () => warnOfHazards(job),
+  };
+  return builder.build(request, collect).finally(() => {
+    job.building = false;
+  });
+}
+
+export function deployLock(appId: string): string {
+  return `deploy ${appId}`;
+}

@@ -1,0 +1,34 @@
+import type { Project } from './project.js';
+import type { Toolchain } from './toolchain.js';
+
+const FORMATS = ['toml', 'yaml', 'yml', 'json'];
+
+/** `url` is where the site will be. It replaces a baseURL that is missing or a placeholder, and in a preview any. */
+export async function hugoToolchain(
+  project: Project,
+  { url, isPreview }: { url: string; isPreview: boolean },
+): Promise<Toolchain | undefined> {
+  const named = (stem: string): string | undefined => FORMATS.map((format) => `${stem}.${format}`).find(project.has);
+  // Other tools have a 'config' too, but not these folders beside it.
+  const looksLikeHugo =
+    project.hasFolder('archetypes') ||
+    (project.hasFolder('content') && project.hasFolder('layouts') && !project.has('package.json'));
+  const config = named('hugo') ?? (looksLikeHugo ? named('config') : undefined);
+  if (!config && !(looksLikeHugo && project.hasFolder('config'))) return undefined;
+
+  const [, baseUrl = ''] =
+    /^[ \t{]*"?baseURL"?\s*[=:]\s*["']?([^"'\s]*)/im.exec((config && (await project.text(config))) ?? '') ?? [];
+  const isPlaceholder =
+    config !== undefined && (baseUrl === '' || /^https?:\/\/(www\.)?example\.(org|com)\b/.test(baseUrl));
+  const elsewhere = !isPreview && !isPlaceholder && /^https?:/.test(baseUrl) && !baseUrl.startsWith(url);
+  return {
+    name: 'Hugo',
+    build: 'hugo',
+    buildVariables: { HUGO_CACHEDIR: '/cache/hugo', ...((isPreview || isPlaceholder) && { HUGO_BASEURL: `${url}/` }) },
+    warnings: elsewhere
+      ? [
+          `baseURL in ${config} is another address, so links will lead there. HUGO_BASEURL, set with 'env set', overrides it.`,
+        ]
+      : [],
+  };
+}

@@ -1,0 +1,125 @@
+import { parseObject } from './json.js';
+import type { Project } from './project.js';
+import type { Toolchain } from './toolchain.js';
+
+/** A `start` script that runs one of these is for working on a site, not for serving it. */
+const DEV_SERVER =
+  /(^|[\s/])(react-scripts start|craco start|ng serve|vue-cli-service serve|gatsby (develop|serve)|docusaurus (start|serve)|astro (dev|preview)|vitepress|vite|parcel|webpack(-dev-server| serve)|eleventy|hugo|hexo serve?r?|ember serve?r?|expo start|live-server|http-server|lite-server|browser-sync|serve|sirv|run (dev|serve))(\s|$)/;
+/** These can write what depends on the source, so an install that has one is never skipped. */
+const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
+const DECIDING_FILES = [
+  'package.json',
+  'package-lock.json',
+  'npm-shrinkwrap.json',
+  'pnpm-lock.yaml',
+  'yarn.lock',
+  '.npmrc',
+  '.yarnrc',
+  'patches',
+];
+
+interface Manager {
+  name: string;
+  /** What runs a script. */
+  tool: string;
+  install: string;
+  /** As it is run, where that is more than users need to see. */
+  script?: string;
+}
+
+const stringsOf = (value: unknown): Map<string, string> =>
+  new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
+
+async function managerOf(project: Project, manifest: Record<string, unknown>): Promise<Manager> {
+  const lockfiles = {
+    pnpm: 'pnpm-lock.yaml',
+    yarn: 'yarn.lock',
+    npm: project.has('npm-shrinkwrap.json') ? 'npm-shrinkwrap.json' : 'package-lock.json',
+  };
+  const found = Object.entries(lockfiles)
+    .filter(([, file]) => project.has(file))
+    .map(([tool]) => tool);
+  const declared = /^(pnpm|yarn|npm)@/.exec(`${manifest.packageManager}`)?.[1];
+  const tool = declared && found.includes(declared) ? declared : (found[0] ?? (declared === 'pnpm' ? declared : 'npm'));
+
+  if (tool === 'pnpm') {
+    const install = `pnpm install${found.length > 0 ? ' --frozen-lockfile' : ''}`;
+    return {
+      name: tool,
+      tool,
+      install,
+      script: `${install} --prod=false --store-dir=/cache/pnpm --reporter=append-only`,
+    };
+  }
+  if (tool === 'yarn' && /^__metadata:/m.test(await project.start('yarn.lock')))
+    return { name: 'Yarn 4', tool, install: 'yarn install --immutable' };
+  if (tool === 'yarn') {
+    const install = 'yarn install --frozen-lockfile';
+    // Yarn 1 fetches from the addresses in its lockfile, whatever registry it is told to use.
+    const redirect =
+      '[ -z "$npm_config_registry" ] || sed -i -E "s,https://registry\\.[^/]+/,$npm_config_registry," yarn.lock';
+    return {
+      name: 'Yarn 1',
+      tool,
+      install,
+      script: `${redirect}; ${install} --production=false --non-interactive --cache-folder /cache/yarn`,
+    };
+  }
+  // npm 12 refuses what older ones installed, to protect a developer's own computer. This one is thrown away.
+  const asBefore = `--allow-git=all --allow-remote=all${manifest.allowScripts ? '' : ' --dangerously-allow-all-scripts'}`;
+  const [install, offline] = found.length > 0 ? ['npm ci', '--prefer-offline'] : ['npm install', ''];
+  return { name: tool, tool, install, script: `${install} --include=dev ${offline} ${asBefore}` };
+}
+
+export async function nodeToolchain(project: Project): Promise<Toolchain | undefined> {
+  const text = await project.text('package.json');
+  if (text === undefined) return undefined;
+  const manifest = parseObject('package.json', text, false);
+  const scripts = stringsOf(manifest.scripts);
+  const dependencies = new Map(
+    ['dependencies', 'devDependencies', 'optionalDependencies'].flatMap((key) => [...stringsOf(manifest[key])]),
+  );
+  const { name, tool, install, script = install } = await managerOf(project, manifest);
+
+  const hasWorkspaces = manifest.workspaces !== undefined || project.has('pnpm-workspace.yaml');
+  const followsSource =
+    hasWorkspaces ||
+    INSTALL_SCRIPTS.some((each) => scripts.has(each)) ||
+    [...dependencies].some(([dependency, range]) => dependency.includes('prisma') || /^(file:|link:|\.)/.test(range));
+  const reusable = !followsSource && name !== 'Yarn 4' && !project.hasFolder('node_modules');
+  const key = project.items
+    .filter((item) => DECIDING_FILES.includes(item.name))
+    .map(({ oid }) => oid)
+    .join();
+
+  const buildScript = ['heroku-postbuild', 'build'].find((each) => scripts.get(each));
+  const eleventy = dependencies.has('@11ty/eleventy') ? `${tool === 'yarn' ? 'yarn ' : ''}eleventy` : undefined;
+  const start = scripts.get('start');
+  const shared = {
+    npm_config_update_notifier: 'false',
+    ...(name === 'Yarn 4' && { YARN_ENABLE_GLOBAL_CACHE: 'false' }),
+  };
+  return {
+    name: `Node with ${name}`,
+    install:
+      dependencies.size > 0 || followsSource
+        ? { title: install, script, keeps: reusable ? { folder: 'node_modules', key } : undefined }
+        : undefined,
+    build: buildScript ? `${tool} run ${buildScript}` : eleventy,
+    start: start && !DEV_SERVER.test(start) ? `${name === 'Yarn 4' ? 'yarn' : 'npm'} start` : undefined,
+    buildVariables: {
+      ...shared,
+      npm_config_cache: '/cache/npm',
+      npm_config_audit: 'false',
+      npm_config_fund: 'false',
+      npm_package_config_node_gyp_nodedir: '/usr/local',
+      ...(tool === 'pnpm' && { npm_config_manage_package_manager_versions: 'false' }),
+      ...(name === 'Yarn 4' && { YARN_GLOBAL_FOLDER: '/cache/yarn-4', YARN_ENABLE_TELEMETRY: 'false' }),
+    },
+    runVariables: { ...shared, NODE_ENV: 'production' },
+    warnings:
+      project.has('bun.lock') || project.has('bun.lockb')
+        ? [`Bun's lockfile is not read: ${tool} installs the packages.`]
+        : [],
+  };
+}

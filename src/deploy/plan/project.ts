@@ -1,0 +1,80 @@
+import type { ObjectReader, TreeItem } from '../../git/object-reader.js';
+import { BerthError } from '../../lib/errors.js';
+import { decodeText, nearest, quoted } from '../../lib/text.js';
+import { formatBytes } from '../../lib/units.js';
+
+const MAX_SETTINGS_BYTES = 1e6;
+const START_BYTES = 4096;
+
+/** One folder of a commit. */
+export interface Project {
+  reader: ObjectReader;
+  tree: string;
+  /** From the top of the repository, which itself is ''. */
+  path: string;
+  items: TreeItem[];
+  /** Whether it has a file, or a link, with this name. */
+  has(name: string): boolean;
+  hasFolder(name: string): boolean;
+  /** A settings file's text, or undefined if there is none. */
+  text(name: string): Promise<string | undefined>;
+  /** The first few kilobytes of a file of any size. */
+  start(name: string): Promise<string>;
+  /** `missing` gets the words that end a sentence about a folder that is not there. */
+  descend(path: string, missing: (hint: string) => BerthError): Promise<Project>;
+}
+
+export function segmentsOf(path: string): string[] {
+  return path.split('/').filter((name) => name !== '' && name !== '.');
+}
+
+export function badProject(message: string, fix: string): BerthError {
+  return new BerthError({ code: 'bad_project', message, fix });
+}
+
+export async function openProject(reader: ObjectReader, tree: string, path = ''): Promise<Project> {
+  const items = await reader.tree(tree);
+  const file = (name: string): TreeItem | undefined => items.find((item) => item.name === name && item.kind === 'file');
+  const project: Project = {
+    reader,
+    tree,
+    path,
+    items,
+    has: (name) => items.some((item) => item.name === name && (item.kind === 'file' || item.kind === 'link')),
+    hasFolder: (name) => items.some((item) => item.name === name && item.kind === 'folder'),
+    async text(name) {
+      const item = file(name);
+      if (!item && project.has(name)) throw badProject(`${name} is a link.`, 'Commit the file itself there.');
+      const object = item && (await reader.open(item.oid));
+      if (!object) return undefined;
+      if (object.size <= MAX_SETTINGS_BYTES) return decodeText(await object.content());
+      throw badProject(`${name} is larger than ${formatBytes(MAX_SETTINGS_BYTES)}, which is the limit.`, 'Shorten it.');
+    },
+    async start(name) {
+      const item = file(name);
+      let text = '';
+      for await (const chunk of (item && (await reader.open(item.oid)))?.chunks() ?? []) {
+        text += chunk.toString('latin1', 0, START_BYTES);
+        if (text.length >= START_BYTES) break;
+      }
+      return text;
+    },
+    async descend(inner, missing) {
+      let here = project;
+      for (const name of segmentsOf(inner)) {
+        const folders = here.items.filter((item) => item.kind === 'folder');
+        const found = folders.find((item) => item.name === name);
+        const close = found
+          ? undefined
+          : nearest(
+              name,
+              folders.map((item) => item.name),
+            );
+        if (!found) throw missing(close ? `. Did you mean ${quoted(close)}?` : '.');
+        here = await openProject(reader, found.oid, here.path ? `${here.path}/${name}` : name);
+      }
+      return here;
+    },
+  };
+  return project;
+}

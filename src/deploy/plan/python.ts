@@ -1,0 +1,45 @@
+import { contentLines } from '../../lib/text.js';
+import type { Project } from './project.js';
+import type { Toolchain } from './toolchain.js';
+
+const USUAL_ENTRIES = ['main.py', 'app.py', 'server.py', 'wsgi.py'];
+
+/** A copy of pip in each environment would take seconds to make, so the image's own stands in for it. */
+const INSTALL = `python3 -m venv --without-pip .venv
+printf '#!/bin/sh\\nexec /usr/bin/python3 -m pip --python /app/.venv/bin/python "$@"\\n' >.venv/bin/pip
+chmod +x .venv/bin/pip
+.venv/bin/pip install --disable-pip-version-check --progress-bar off -r requirements.txt`;
+
+async function startCommand(project: Project, needs: (name: string) => boolean): Promise<string | undefined> {
+  const entries = USUAL_ENTRIES.filter((name) => project.has(name));
+  for (const entry of entries) {
+    const [, variable, framework] =
+      /^(\w+)\s*(?::\s*\w+\s*)?=\s*(?:\w+\.)?(Flask|FastAPI)\(/m.exec((await project.text(entry)) ?? '') ?? [];
+    const target = `${entry.replace('.py', '')}:${variable}`;
+    if (framework === 'FastAPI') return `uvicorn ${target} --port $PORT`;
+    if (framework) return needs('gunicorn') ? `gunicorn ${target}` : `flask --app ${target} run --port $PORT`;
+  }
+  const [, django] = /DJANGO_SETTINGS_MODULE["'],\s*["'](\w+)\./.exec((await project.text('manage.py')) ?? '') ?? [];
+  if (django && needs('gunicorn')) return `gunicorn ${django}.wsgi`;
+  return entries[0] && `python ${entries[0]}`;
+}
+
+export async function pythonToolchain(project: Project): Promise<Toolchain | undefined> {
+  const text = await project.text('requirements.txt');
+  if (text === undefined) return undefined;
+  const lines = contentLines(text).map((line) => line.text);
+  const needs = (name: string): boolean => lines.some((line) => line.toLowerCase().startsWith(name));
+  const namesOtherFiles = lines.some((line) => /^(-[rce]|--(req|con|edi)|[./])|file:/.test(line));
+  const keeps = namesOtherFiles || project.hasFolder('.venv') ? undefined : { folder: '.venv', key: text };
+  const isSite = project.has('mkdocs.yml') && needs('mkdocs');
+  return {
+    name: 'Python with pip',
+    install:
+      lines.length > 0
+        ? { title: 'pip install -r requirements.txt', script: `rm -rf .venv\n${INSTALL}`, keeps }
+        : undefined,
+    build: isSite ? 'mkdocs build' : undefined,
+    start: isSite ? undefined : await startCommand(project, needs),
+    buildVariables: { PIP_CACHE_DIR: '/cache/pip' },
+  };
+}

@@ -1,0 +1,82 @@
+import { quote } from 'shlex';
+import type { App } from '../../apps/apps.js';
+import { USUAL_FOLDERS } from '../../builds/find-output.js';
+import type { TreeItem } from '../../git/object-reader.js';
+import { BerthError } from '../../lib/errors.js';
+import { quoted } from '../../lib/text.js';
+import type { Project } from './project.js';
+
+const MAX_FOLDERS_SEARCHED = 200;
+const SIGNS = ['index.html', 'Procfile', 'package.json', 'requirements.txt', 'hugo.toml'];
+
+/** Files that show what a project is made for, where that is something else. */
+const FOREIGN: Record<string, string> = {
+  Dockerfile: 'Docker images are not built here',
+  Containerfile: 'container images are not built here',
+  'compose.yaml': 'Docker is not used here',
+  'docker-compose.yml': 'Docker is not used here',
+  'go.mod': 'there is no Go here',
+  'Cargo.toml': 'there is no Rust here',
+  Gemfile: 'there is no Ruby here',
+  'composer.json': 'there is no PHP here',
+  'index.php': 'there is no PHP here',
+  'pom.xml': 'there is no Java here',
+  'pyproject.toml': 'Python packages are read only from requirements.txt',
+  Pipfile: 'Python packages are read only from requirements.txt',
+};
+
+const WHAT_WORKS = [
+  'Any of these would work:',
+  '  index.html          the files are served as they are',
+  "  package.json        with a 'build' script for a site, or a 'start' script for a server",
+  '  hugo.toml           a Hugo site',
+  '  requirements.txt    beside main.py or app.py',
+  '  Procfile            such as "web: node server.js", for Node, Python or a Linux program that you commit',
+];
+
+/** The shallowest folder that holds something to deploy, and the file that shows it. */
+async function findElsewhere({ reader, items }: Project): Promise<{ path: string; sign: string } | undefined> {
+  const rank = ({ name }: TreeItem): number => USUAL_FOLDERS.indexOf(name) + 1 || USUAL_FOLDERS.length + 1;
+  const inside = (all: TreeItem[], prefix: string): { path: string; oid: string }[] =>
+    all
+      .filter((item) => item.kind === 'folder' && !item.name.startsWith('.') && item.name !== 'node_modules')
+      .sort((a, b) => rank(a) - rank(b))
+      .map((item) => ({ path: prefix + item.name, oid: item.oid }));
+  const queue = inside(items, '').slice(0, MAX_FOLDERS_SEARCHED);
+  for (const { path, oid } of queue) {
+    const there = await reader.tree(oid);
+    const sign = SIGNS.find((name) => there.some((item) => item.name === name && item.kind !== 'folder'));
+    if (sign) return { path, sign };
+    queue.push(...inside(there, `${path}/`).slice(0, MAX_FOLDERS_SEARCHED - queue.length));
+  }
+  return undefined;
+}
+
+/** Says why `project` cannot be deployed, and what would work. `top` is the whole commit. */
+export async function refusal(app: App, top: Project, project: Project): Promise<BerthError> {
+  const where = project.path ? `in the folder ${quoted(project.path)}` : `at the top of ${quoted(app.branch ?? '')}`;
+  const problem = `No index.html, Procfile or build script ${where}`;
+  const refuse = (rest: Omit<ConstructorParameters<typeof BerthError>[0], 'code'>): BerthError =>
+    new BerthError({ code: 'nothing_to_serve', ...rest });
+
+  for (const [pattern, right] of [
+    [/^index\.html?$/i, 'index.html'],
+    [/^procfile(\.txt)?$/i, 'Procfile'],
+  ] as const) {
+    const almost = project.items.find((item) => pattern.test(item.name) && item.kind === 'file');
+    if (almost) return refuse({ message: `${problem}.`, fix: `Rename ${almost.name} to ${right}, and deploy again.` });
+  }
+  const foreign = Object.keys(FOREIGN).find(project.has);
+  const rootSign = project.path ? SIGNS.find(top.has) : undefined;
+  const found = foreign ? undefined : ((await findElsewhere(top)) ?? (rootSign && { path: '.', sign: rootSign }));
+  if (found && found.path !== project.path) {
+    return refuse({
+      message: `${problem}, but ${found.path === '.' ? '' : `${found.path}/`}${found.sign} exists.`,
+      fix: `To ${found.sign === 'index.html' ? 'serve' : 'deploy'} that folder`,
+      // Quoted twice: the user's shell takes off one layer before ssh sends the line.
+      command: `set ${app.name} ${quote(quote(`dir=${found.path}`))}`,
+    });
+  }
+  const why = foreign ? ` It has ${foreign}, but ${FOREIGN[foreign]}.` : '';
+  return refuse({ message: `${problem}.${why}`, details: WHAT_WORKS, fix: 'Add one, and deploy again.' });
+}

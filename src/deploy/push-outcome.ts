@@ -1,0 +1,83 @@
+import { quote } from 'shlex';
+import type { Caller } from '../accounts/caller.js';
+import type { App } from '../apps/apps.js';
+import type { Previews } from '../apps/previews.js';
+import type { HookCall } from '../git/transport.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import { nearest, quoted } from '../lib/text.js';
+import type { AppControls } from './controls.js';
+import { type Deployer, liveLine } from './deployer.js';
+import { deletedBranches, pushedBranches, tipOf, wantsPreview } from './push-check.js';
+import type { UnderWay } from './under-way.js';
+
+const BRANCHES_NAMED = 5;
+
+export interface PushOutcomeOptions {
+  previews: Previews;
+  deployer: Deployer;
+  controls: AppControls;
+  underWay: UnderWay;
+  addresses: Addresses;
+}
+
+export function privateLine({ name }: App, addresses: Addresses): string {
+  return `It is private: send a token with the scope 'read', or open it with: ${addresses.ssh()}share public ${name}`;
+}
+
+/** Does what a stored push calls for. Every branch gets its turn, and it throws if any could not be deployed. */
+export async function actOnPush(
+  { previews, deployer, controls, underWay, addresses }: PushOutcomeOptions,
+  app: App,
+  call: HookCall,
+  { caller, signal }: { caller: Caller; signal: AbortSignal },
+): Promise<void> {
+  const { updates, options, say } = call;
+  const branches = pushedBranches(updates);
+  const others = branches.filter((branch) => branch !== app.branch);
+  const existing = others.length > 0 || branches.length < updates.length ? await previews.list(app) : [];
+  const previewed = others.filter(
+    (branch) => app.previews || wantsPreview(call) || existing.some((each) => each.branch === branch),
+  );
+
+  async function deploy(target: App): Promise<void> {
+    underWay.supersede(target.id, tipOf(updates, target.branch) ?? '');
+    try {
+      say(liveLine(await deployer.deploy({ appId: target.id, caller, say, signal })));
+    } catch (error) {
+      if (!(error instanceof BerthError) || target.live_release === null || error.code === 'overtaken') throw error;
+      throw new BerthError({
+        ...error,
+        message: error.message,
+        details: [...error.details, `Release ${target.live_release} of ${target.name} is still live.`],
+      });
+    }
+    if (!target.public) say(privateLine(target, addresses));
+  }
+
+  for (const option of options.filter((each) => nearest(each, ['preview']) && each !== 'preview'))
+    say(`Warning: There is no push option ${quoted(option)}. Did you mean 'preview'?`);
+  for (const other of others.filter((branch) => !previewed.includes(branch)).slice(0, BRANCHES_NAMED)) {
+    say(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
+    say(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);
+    say(`To give it a URL of its own: ${addresses.ssh()}deploy ${app.name} --preview ${quote(quote(other))}`);
+  }
+  const gone = existing.filter(({ branch }) => deletedBranches(updates).includes(branch ?? ''));
+  for (const preview of gone) {
+    await controls.remove(preview);
+    say(`Removed the preview ${preview.name}.`);
+  }
+  if (branches.length === 0 && gone.length === 0) say('No branch was pushed, so nothing was deployed.');
+
+  const failures: unknown[] = [];
+  const noted = (error: unknown): void => void failures.push(error);
+  if (branches.includes(app.branch ?? '')) await deploy(app).catch(noted);
+  for (const branch of previewed) {
+    const preview = signal.aborted ? undefined : await previews.ensure(app, branch).catch(noted);
+    if (!preview) break;
+    await deploy(preview).catch(noted);
+  }
+  for (const earlier of failures.slice(0, -1))
+    if (earlier instanceof BerthError) earlier.lines(addresses.ssh()).forEach(say);
+  if (failures.length > 0) throw failures.at(-1);
+}

@@ -1,0 +1,116 @@
+import { quote } from 'shlex';
+import type { Releases } from '../apps/releases.js';
+import { readSiteRules } from '../apps/rules/site-rules.js';
+import type { Compressed } from '../blobs/compressed.js';
+import type { Manifests } from '../blobs/manifest.js';
+import type { BlobStore } from '../blobs/store.js';
+import { findOutput, noSuchOutput } from '../builds/find-output.js';
+import type { Shell } from '../builds/shell.js';
+import type { Locks } from '../db/locks.js';
+import type { Git } from '../git/git.js';
+import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
+import { initRepository } from '../git/repositories.js';
+import { BerthError } from '../lib/errors.js';
+import { removeTree } from '../lib/files.js';
+import { quoted } from '../lib/text.js';
+import { count, formatBytes } from '../lib/units.js';
+import type { Machines } from '../machines/machines.js';
+import type { Runner } from '../runner/runner.js';
+import { readArchive } from './archive.js';
+import { BLOBS_LOCK, type BuildParts, type Job, runBuild } from './job.js';
+import type { SitePlan } from './plan/plan.js';
+import { segmentsOf } from './plan/project.js';
+import { type Snapshot, takeSnapshot } from './snapshot.js';
+import { writeSourceTree } from './source-tree.js';
+import type { TreeCheck } from './tree-check.js';
+import { abridged, unservedWarnings } from './warnings.js';
+
+export interface SiteReleaseOptions extends BuildParts {
+  releases: Releases;
+  runner: Runner;
+  machines: Machines;
+  blobs: BlobStore;
+  manifests: Manifests;
+  compressed: Compressed;
+  checkTree: TreeCheck;
+  locks: Locks;
+  git: Git;
+}
+
+/** Makes a site's release, with a build if the plan has one, and switches to it. */
+export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: SitePlan) => Promise<void> {
+  const { releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
+
+  function snapshot({ live }: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
+    const previous = live?.manifest ?? undefined;
+    return locks.share(BLOBS_LOCK, () => takeSnapshot({ reader, blobs, manifests, limits, tree, previous }));
+  }
+
+  /** A build's result is read as an upload is: nothing is unpacked on the host, and a link is only ever a name. */
+  async function fetchOutput(
+    { say, signal }: Job,
+    named: string | undefined,
+    shell: Shell,
+    gitdir: string,
+  ): Promise<string> {
+    const folder = segmentsOf(named ?? (await findOutput(shell))).join('/') || '.';
+    const enter = `cd -P ${quote(`/app/${folder}`)} 2>/dev/null && [[ $PWD/ = /app/* ]]`;
+    if ((await shell.run(enter, () => {})) !== 0) throw noSuchOutput(folder);
+    say(folder === '.' ? 'Serving the top of the project' : `Serving the folder ${quoted(folder)}`);
+    const tar = shell.read(
+      `${enter} && tar -c --anchored --exclude=./.venv ${folder === '.' ? '--exclude=./node_modules' : ''} .`,
+    );
+    const items = readArchive(tar, { ...limits, push: Number.POSITIVE_INFINITY });
+    await initRepository(gitdir);
+    return writeSourceTree({ git, gitdir, items, signal }).catch((error: unknown) => {
+      if (!(error instanceof BerthError) || error.code !== 'bad_archive') throw error;
+      const message = `The build's output cannot be served. ${error.message.replace('The archive', 'It')}`;
+      throw new BerthError({
+        code: 'bad_output',
+        message,
+        fix: 'Have the build write only files, folders and links there.',
+      });
+    });
+  }
+
+  async function contents(job: Job, { tree, recipe, output }: SitePlan): Promise<Snapshot> {
+    if (!recipe) return snapshot(job, job.reader, tree);
+    const gitdir = blobs.scratchPath();
+    try {
+      const image = await machines.loans.image(job);
+      const built = await runBuild(job, { tree, recipe, image }, options, (shell) =>
+        fetchOutput(job, output, shell, gitdir),
+      );
+      return await withObjectReader({ git, repository: gitdir, signal: job.signal }, async (reader) => {
+        await checkTree(reader, built);
+        return snapshot(job, reader, built);
+      });
+    } finally {
+      await removeTree(gitdir);
+    }
+  }
+
+  return async (job, plan) => {
+    const { app, attempt, live, say, signal } = job;
+    const { root, changed, compressible } = await contents(job, plan);
+    const rules = await readSiteRules({ blobs, manifests, manifest: root.hash, limits });
+    say(
+      `Static site: ${count(root.files, 'file')}, ${formatBytes(root.size)}${live?.manifest ? `, ${changed} changed` : ''}`,
+    );
+    for (const warning of [...(await unservedWarnings(manifests, root.hash)), ...abridged(rules.problems)])
+      say(`Warning: ${warning}`);
+    if (rules.redirects.length === 0 && (await manifests.find(root.hash, ['index.html']))?.entry.type !== 'file') {
+      const message = 'There is no index.html that can be served, and no working redirect.';
+      throw new BerthError({
+        code: 'nothing_to_serve',
+        message,
+        fix: 'Add one, or mend what the warnings name, and deploy again.',
+      });
+    }
+
+    signal.throwIfAborted();
+    const made = { manifest: root.hash, files: root.files, bytes: String(root.size), built: plan.recipe !== undefined };
+    await runner.switchTo(app.id, { next: undefined, say, signal, commit: () => releases.goLive(attempt, made) });
+    compressed.prepare(compressible);
+  };
+}

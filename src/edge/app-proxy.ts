@@ -1,0 +1,59 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Run } from '../runner/run.js';
+import type { Runner } from '../runner/runner.js';
+import type { GuestProxy } from './guest-proxy.js';
+import { awaitingMachine } from './idle.js';
+import { type Notice, sendNotice } from './notice.js';
+import type { AppRoute } from './routes.js';
+
+/** Passes a request to the app's live release, and holds it while that wakes, restarts or hands over its volume. */
+export type AppProxy = (route: AppRoute, request: IncomingMessage, response: ServerResponse) => void;
+
+export function createAppProxy({
+  runner,
+  toGuest,
+  addresses,
+}: {
+  runner: Runner;
+  toGuest: GuestProxy;
+  addresses: Addresses;
+}): AppProxy {
+  function unavailable({ name }: AppRoute, error: unknown): Notice {
+    const problem = error instanceof BerthError ? error : undefined;
+    return {
+      status: 503,
+      title: `${name} is not available`,
+      text: `${problem?.message ?? 'Try again in a moment.'}${problem?.command ? ` ${problem.fix}:` : ''}`,
+      command: problem?.command && `${addresses.ssh()}${problem.command} ${name}`,
+      headers: { 'retry-after': '5' },
+    };
+  }
+
+  function noAnswer({ name }: AppRoute): Notice {
+    const text = 'Its web process hung up. If it is yours, see why:';
+    return { status: 502, title: `${name} gave no answer`, text, command: `${addresses.ssh()}logs ${name}` };
+  }
+
+  function pass(run: Run, route: AppRoute, request: IncomingMessage, response: ServerResponse): void {
+    if (request.socket.destroyed) return;
+    const upgrade = (request as { upgrade?: boolean }).upgrade;
+    const end = run.traffic.begin(upgrade || request.headers.accept === 'text/event-stream' ? 'stream' : 'request');
+    response.on('close', end);
+    // An upgrade takes the socket from its response, and a pipelined response has none yet.
+    if (upgrade || !response.socket) request.socket.once('close', end);
+    toGuest(run, request, response, () => noAnswer(route));
+  }
+
+  return (route, request, response) => {
+    const run = runner.open(route.appId);
+    if (run) return pass(run, route, request, response);
+    const left = new AbortController();
+    response.on('close', () => left.abort());
+    runner
+      .whenOpen(route.appId, 'web', left.signal, (opened) => pass(opened, route, request, response))
+      .catch((error: unknown) => left.signal.aborted || sendNotice(request, response, unavailable(route, error)))
+      .finally(awaitingMachine(request));
+  };
+}

@@ -1,0 +1,36 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Limits } from '../lib/limits.js';
+import type { Guest } from '../machines/guest/guest.js';
+import type { Forwarding } from './forwarded.js';
+import { type Notice, sendNotice } from './notice.js';
+import { relay } from './relay.js';
+import { createUpstreams } from './upstreams.js';
+
+const NOT_A_PATH: Notice = { status: 400, title: 'That address is malformed', text: 'Ask for a path.' };
+
+/** Passes a request to a port of a running guest. `noAnswer` gives the page for when that fails. */
+export type GuestProxy = (
+  to: { guest: Guest; port: number },
+  request: IncomingMessage,
+  response: ServerResponse,
+  noAnswer: (error: Error) => Notice,
+) => void;
+
+export function createGuestProxy({ forwarding, limits }: { forwarding: Forwarding; limits: Limits }): GuestProxy {
+  const upstreamOf = createUpstreams();
+  return ({ guest, port }, request, response, noAnswer) => {
+    if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);
+    relay({
+      request,
+      response,
+      headers: forwarding.headersFor(request),
+      upstream: upstreamOf(guest, port),
+      idleMs: limits.proxyIdle * 1000,
+      onFailure(error) {
+        // Headers that HTTP/2 refused are still set, and would be refused again.
+        for (const name of response.getHeaderNames()) response.removeHeader(name);
+        sendNotice(request, response, noAnswer(error));
+      },
+    });
+  };
+}

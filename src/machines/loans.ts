@@ -1,0 +1,130 @@
+import { randomUUID } from 'node:crypto';
+import type { Logger } from 'pino';
+import type { Caller } from '../accounts/caller.js';
+import type { Config } from '../lib/config.js';
+import { BerthError } from '../lib/errors.js';
+import { unlessAborted } from '../lib/queue.js';
+import { collect } from '../lib/streams.js';
+import type { Runtime, Size } from './drivers/driver.js';
+import { kvmWorks } from './drivers/qemu.js';
+import type { Environments } from './environment.js';
+import type { Fleet } from './fleet.js';
+import type { Folders } from './folders.js';
+import type { Guest } from './guest/guest.js';
+import { checkHost } from './host/requirements.js';
+import type { ImageStore } from './images/store.js';
+import type { Lifecycle } from './lifecycle.js';
+import type { Machine, MachineRecords } from './records.js';
+import { sizeColumns } from './sizes.js';
+import type { Spares } from './spares.js';
+
+export interface LoanRequest {
+  purpose: 'build' | 'app';
+  appId: string;
+  owner: Pick<Caller, 'accountId' | 'fingerprint'>;
+  runtime: Runtime;
+  /** The hash of a base image. */
+  image: string;
+  size: Size;
+  /** With 0, it has no volume. */
+  volumeMib: number;
+  signal: AbortSignal;
+}
+
+/** Nameless machines that build or run a release. The borrower removes them, or else the next server does. */
+export interface Loans {
+  /** The driver for those that are free to use any. */
+  runtime(): Promise<Runtime>;
+  /** The current base image, built if need be, and kept from now on. */
+  image(asker: { say(line: string): void; signal: AbortSignal }): Promise<string>;
+  /** Resolves once commands can run in it. If it fails or is aborted, nothing of it is left. */
+  borrow(request: LoanRequest): Promise<{ machine: Machine; guest: Guest }>;
+  /** Removes the machines that an earlier server had borrowed. No volume is lent again until they have ended. */
+  clear(found: Machine[]): Promise<unknown>;
+}
+
+interface Options {
+  records: MachineRecords;
+  fleet: Fleet;
+  lifecycle: Lifecycle;
+  spares: Spares;
+  folders: Folders;
+  images: ImageStore;
+  environments: Environments;
+  settings: Config['machines'];
+  log: Logger;
+}
+
+/** Gives a guest its volume. Call it when no other machine has that mounted. */
+export async function mountVolume(guest: Guest, machine: Machine, signal: AbortSignal): Promise<void> {
+  if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
+  const parts = machine.purpose === 'build' ? 'app cache' : 'data';
+  const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
+  const said = collect(process.stderr, 1000);
+  process.stdout.resume();
+  if ((await process.wait(signal)) === 0) return;
+  signal.throwIfAborted();
+  throw new BerthError({
+    code: 'bad_volume',
+    message: `The ${machine.purpose === 'build' ? "build's cache" : 'volume'} could not be mounted: ${said().trim()}`,
+    fix: machine.purpose === 'build' ? 'Deploy again with --fresh.' : "Ask the server's operator to check its disk.",
+  });
+}
+
+export function createLoans(options: Options): Loans {
+  const { records, fleet, lifecycle, spares, folders, images, environments, settings, log } = options;
+  const clearing = new Map<string | null, Promise<unknown>>();
+  let hasKvm: Promise<boolean> | undefined;
+
+  return {
+    async runtime() {
+      if (!settings.sandboxWithoutKvm) return settings.runtime;
+      await checkHost();
+      hasKvm ??= kvmWorks();
+      return (await hasKvm) ? settings.runtime : 'sandbox';
+    },
+    async image(asker) {
+      await checkHost();
+      const hash = await images.base(asker);
+      await images.keep(hash);
+      return hash;
+    },
+    async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
+      await unlessAborted(Promise.resolve(clearing.get(appId)), signal);
+      const mayUseSpare = runtime === settings.runtime && volumeMib === 0;
+      const spare = mayUseSpare ? await spares.take({ image, kit: image, ...size }) : undefined;
+      const id = spare?.spec.id ?? randomUUID();
+      const disk = { id, runtime, image, image_name: 'debian', kit: image, ...sizeColumns(size) };
+      const row = { ...disk, env: environments.seal({}), purpose, app_id: appId, volume_mib: volumeMib };
+      const machine = await records.insertBorrowed(owner, row).catch((error: unknown) => {
+        if (spare) spares.putBack(spare);
+        throw error;
+      });
+
+      try {
+        return await fleet.withTurn(id, async ({ powerOn }) => {
+          if (!spare) await folders.create(id);
+          const guest = await powerOn(signal, spare?.guest);
+          if (spare) await Promise.all([spares.claim(spare), guest.rename(purpose)]);
+          signal.throwIfAborted();
+          return { machine, guest };
+        });
+      } catch (error) {
+        spare?.guest.kill();
+        await lifecycle.remove(id).catch(() => {});
+        throw error;
+      } finally {
+        if (mayUseSpare) spares.refill();
+      }
+    },
+    clear(found) {
+      for (const { id, app_id: appId } of found) {
+        const removal = lifecycle
+          .remove(id)
+          .catch((error: unknown) => log.error({ err: error, id }, 'could not remove an old machine'));
+        clearing.set(appId, Promise.all([clearing.get(appId), removal]));
+      }
+      return Promise.all(clearing.values()).then(() => clearing.clear());
+    },
+  };
+}

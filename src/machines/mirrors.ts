@@ -1,0 +1,130 @@
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream/promises';
+import type { Logger } from 'pino';
+import { fetch } from 'undici';
+import type { Config } from '../lib/config.js';
+import { errorCode } from '../lib/errors.js';
+import { replacing } from '../lib/streams.js';
+import type { Variables } from './environment.js';
+import type { Guest } from './guest/guest.js';
+
+type Kind = keyof Config['machines']['mirrors'];
+
+/** On a guest's loopback. templates/guest/apt.list has the last of them too. */
+const PORTS: Record<Kind, number> = { npm: 22_024, pip: 22_025, apt: 22_026 };
+const MAX_CONNECTIONS = 128;
+const ASKED_HEADERS = ['accept', 'if-none-match', 'if-modified-since'];
+const ANSWERED_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-control'];
+
+/**
+ * The operator's package mirrors. A guest asks a port on its own loopback, and the server does the fetching. So a mirror
+ * needs no hole in the network policy, and its password stays on the host.
+ */
+export interface Mirrors {
+  /** What makes a guest's tools use them. */
+  variables: Variables;
+  offer(guest: Guest): Promise<void>;
+}
+
+interface Mirror {
+  /** What a guest may fetch from under. It ends in a slash. */
+  root: URL;
+  /** The address that a guest's tool is given. */
+  local: string;
+  authorization: Record<string, string>;
+}
+
+function mirrorAt(kind: Kind, address: string): Mirror {
+  const url = new URL(address);
+  const [user, password] = [url.username, url.password].map(decodeURIComponent);
+  const basic = `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
+  const base = `${url.origin}${url.pathname.replace(/\/*$/, '/')}`;
+  // A Python index's files are beside its 'simple' folder, not in it.
+  const root = new URL(kind === 'pip' ? '..' : '.', base);
+  return {
+    root,
+    local: `http://127.0.0.1:${PORTS[kind]}/${base.slice(root.href.length)}`,
+    authorization: password || user ? { authorization: user ? basic : `Bearer ${password}` } : {},
+  };
+}
+
+/** Undefined for a path that leaves `root`, or that is one of npm's account pages. */
+export function mirrorTarget(root: URL, path: string): URL | undefined {
+  if (!path.startsWith('/') || /%2e|%5c|%25|\.\.(%2f|;)|%2f\.\./i.test(path)) return undefined;
+  const target = new URL(`.${path}`, root);
+  const inside = target.href.startsWith(root.href) ? target.pathname.slice(root.pathname.length) : undefined;
+  return inside === undefined || /^(\/|%2f)*(-|%2d)/i.test(inside) ? undefined : target;
+}
+
+async function relay(
+  { root, local, authorization }: Mirror,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
+  const { method } = request;
+  const target = mirrorTarget(root, request.url ?? '');
+  if (!target || (method !== 'GET' && method !== 'HEAD')) return void response.writeHead(403).end();
+  const left = new AbortController();
+  response.on('close', () => left.abort());
+  const asked = ASKED_HEADERS.flatMap((name) => (request.headers[name] ? [[name, request.headers[name]]] : []));
+  const answer = await fetch(target, {
+    method,
+    headers: { ...Object.fromEntries(asked), ...authorization },
+    signal: left.signal,
+  });
+
+  for (const name of ANSWERED_HEADERS)
+    if (answer.headers.has(name)) response.setHeader(name, answer.headers.get(name) ?? '');
+  response.statusCode = answer.status;
+  // A refusal can quote the credentials that it was given.
+  if (!answer.ok || !answer.body) return void response.end();
+  if (!/json|html/.test(answer.headers.get('content-type') ?? '')) return pipeline(answer.body, response);
+  // Listings name their files by the mirror's own address.
+  const [here, links] = [`${new URL(local).origin}/`, `href="${root.pathname}`];
+  return pipeline(replacing(replacing(answer.body, root.href, here), links, 'href="/'), response);
+}
+
+function variablesFor(kind: Kind, local: string): Variables {
+  if (kind === 'apt') return { APT_CONFIG: '/.berth/scripts/apt.conf' };
+  if (kind === 'pip') return { PIP_INDEX_URL: local };
+  return {
+    npm_config_registry: local,
+    YARN_NPM_REGISTRY_SERVER: local.slice(0, -1),
+    YARN_UNSAFE_HTTP_WHITELIST: '127.0.0.1',
+  };
+}
+
+export function createMirrors({ settings, log }: { settings: Config['machines']; log: Logger }): Mirrors {
+  const mirrors = (Object.entries(settings.mirrors) as [Kind, string | undefined][]).flatMap(([kind, address]) =>
+    address ? [{ kind, ...mirrorAt(kind, address) }] : [],
+  );
+
+  function serverFor(mirror: Mirror & { kind: Kind }): Server {
+    return createServer((request, response) =>
+      relay(mirror, request, response).catch((error: Error) => {
+        if (response.headersSent || response.destroyed) return void response.destroy();
+        log.warn({ mirror: mirror.kind, reason: errorCode(error.cause) ?? error.name }, 'could not reach a mirror');
+        response.writeHead(502).end();
+      }),
+    );
+  }
+  const servers = mirrors.map((mirror) => ({ port: PORTS[mirror.kind], server: serverFor(mirror) }));
+
+  return {
+    variables: Object.assign({}, ...mirrors.map(({ kind, local }) => variablesFor(kind, local))),
+    async offer(guest) {
+      let open = 0;
+      const offers = servers.map(({ port, server }) =>
+        guest.offer(port, (accept, reject) => {
+          if (open >= MAX_CONNECTIONS) return reject();
+          open++;
+          server.emit(
+            'connection',
+            accept().once('close', () => open--),
+          );
+        }),
+      );
+      await Promise.all(offers);
+    },
+  };
+}

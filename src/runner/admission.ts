@@ -1,0 +1,79 @@
+import { once } from 'node:events';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { formatDuration } from '../lib/units.js';
+import type { Run } from './run.js';
+import type { Slot } from './slot.js';
+
+/** A request is not made to wait for a process whose next start is further off than this. */
+const LONGEST_PAUSE_SECONDS = 2;
+
+/** What a caller needs of an app: its web process, or only its machine. */
+export type Need = 'web' | 'machine';
+
+/** How visitors and owners get to an app's live release. Count a use in the run's `traffic` before the next await. */
+export interface Admission {
+  /** The run that takes requests now, if one does. */
+  open(appId: string): Run | undefined;
+  /** Waits while the app wakes, restarts or hands over its volume, and then calls `use`. Its errors are fit for visitors. */
+  whenOpen<T>(appId: string, need: Need, signal: AbortSignal, use: (run: Run) => T): Promise<T>;
+}
+
+interface Options {
+  slotOf(appId: string): Slot;
+  settle(appId: string, wake: boolean): Promise<void>;
+  limits: Limits;
+}
+
+function runFor({ live, holding }: Slot, need: Need): Run | undefined {
+  return !holding && (need === 'machine' || live?.run?.ready) ? live?.run : undefined;
+}
+
+/** Why there is no use in waiting, if there is none. */
+function hopeless(slot: Slot, need: Need): BerthError | undefined {
+  const because = (code: string, message: string, command: string): BerthError =>
+    new BerthError({ code, message, fix: 'If it is yours', command });
+  if (slot.tasks > 0) return undefined;
+  if (slot.stopped) return because('stopped', 'It is stopped.', 'start');
+  if (!slot.live?.run)
+    return (
+      (slot.trouble?.retry && slot.trouble.failures > 1 && because('crashed', 'It cannot be started.', 'ps')) ||
+      undefined
+    );
+  const web = slot.live.run.statuses().find(({ name }) => name === 'web');
+  if (need === 'web' && !web) return because('no_web', 'It has no web process.', 'ps');
+  const crashing = web?.state === 'restarting' && web.delay > LONGEST_PAUSE_SECONDS;
+  return crashing ? because('crashed', 'It keeps crashing.', 'logs') : undefined;
+}
+
+export function createAdmission({ slotOf, settle, limits }: Options): Admission {
+  return {
+    open: (appId) => runFor(slotOf(appId), 'web'),
+    async whenOpen(appId, need, signal, use) {
+      const slot = slotOf(appId);
+      if (slot.waiting >= limits.held)
+        throw new BerthError({ code: 'busy', message: 'Too many requests are waiting for it.' });
+      const patience = new AbortController();
+      const timer = setTimeout(() => patience.abort(), limits.holdTime * 1000);
+      const either = AbortSignal.any([signal, patience.signal]);
+      slot.waiting++;
+      try {
+        for (;;) {
+          const run = runFor(slot, need);
+          if (run) return use(run);
+          const refusal = hopeless(slot, need);
+          if (refusal) throw refusal;
+          if (slot.tasks === 0 && !slot.live?.run && !slot.trouble?.retry) void settle(appId, true);
+          await once(slot.events, 'change', { signal: either });
+        }
+      } catch (error) {
+        if (!patience.signal.aborted) throw error;
+        const message = `It was not ready after ${formatDuration(limits.holdTime)}.`;
+        throw new BerthError({ code: 'not_ready', message, fix: 'If it is yours', command: 'logs' });
+      } finally {
+        slot.waiting--;
+        clearTimeout(timer);
+      }
+    },
+  };
+}

@@ -1,0 +1,163 @@
+import { createReadStream } from 'node:fs';
+import type { Logger } from 'pino';
+import type { App } from '../apps/apps.js';
+import type { Logs, LogWriter } from '../apps/logs.js';
+import { lineCleaner } from '../apps/output.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { ProcessSpec } from '../db/schema.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { deadline } from '../lib/queue.js';
+import { collect } from '../lib/streams.js';
+import { formatMib } from '../lib/units.js';
+import type { Runtime } from '../machines/drivers/driver.js';
+import type { Variables } from '../machines/environment.js';
+import type { Guest } from '../machines/guest/guest.js';
+import { mountVolume } from '../machines/loans.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+import { defaultSize, resized } from '../machines/sizes.js';
+import { type Run, startRun } from './run.js';
+
+/** With -f, zstd passes on a plain tar as it is. */
+const UNPACK = 'set -o pipefail; mkdir -p /app && zstd -dcfq | tar -x --no-same-owner -C /app';
+
+/** All that is needed to run a release, apart from its files. */
+export interface Launch {
+  app: App;
+  release: number;
+  fingerprint: string;
+  image: string;
+  spec: ProcessSpec;
+  variables: Variables;
+}
+
+/** A machine for one release. It keeps its files while it is switched off, so that waking is quick. */
+export interface Instance {
+  launch: Launch;
+  machine: Machine;
+  logs: LogWriter;
+  /** Set while it is open. */
+  run: Run | undefined;
+  /** Puts the release's files in /app. Call it once, before anything else. */
+  load(bundle: string, signal: AbortSignal): Promise<void>;
+  /** Switches it on if need be, and mounts the volume, which no other instance may have open. No process runs yet. */
+  open(signal: AbortSignal): Promise<Run>;
+  /** Stops its processes, and then the machine. */
+  close(): Promise<void>;
+  /** Closes it, and removes the machine. It never rejects. */
+  remove(): Promise<void>;
+}
+
+export interface InstanceOptions {
+  machines: Machines;
+  blobs: BlobStore;
+  logs: Logs;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+export function runtimeOf(app: App, spec: ProcessSpec, machines: Machines): Promise<Runtime> {
+  return spec.volumeMib > 0 && app.volume_runtime ? Promise.resolve(app.volume_runtime) : machines.loans.runtime();
+}
+
+/** What an app's processes, and its owner's commands beside them, start with. */
+export function appVariables({ app, release, spec, variables }: Launch, addresses: Addresses): Variables {
+  const fixed = { BERTH_NAME: app.name, BERTH_URL: addresses.url(app.name), BERTH_RELEASE: `${release}` };
+  return { PORT: '8080', ...spec.variables, ...variables, ...fixed };
+}
+
+export async function unpackBundle(guest: Guest, path: string, signal: AbortSignal): Promise<void> {
+  const process = await guest.start({ command: UNPACK });
+  const said = collect(process.stderr, 1000);
+  const source = createReadStream(path, { highWaterMark: 2 ** 18 });
+  let unreadable: Error | undefined;
+  source.on('error', (error) => {
+    unreadable = error;
+    process.close();
+  });
+  source.pipe(process.stdin);
+  process.stdout.resume();
+  const status = await process.wait(signal).finally(() => source.destroy());
+  signal.throwIfAborted();
+  if (unreadable) throw unreadable;
+  if (status === 0) return;
+  throw new BerthError({
+    code: 'unpack_failed',
+    message: `The app's files could not be put in its machine: ${said().trim().split('\n')[0]}`,
+    fix: 'If its disk is too small, raise size.disk in berth.json.',
+  });
+}
+
+/** Resolves once the machine is up. `onChange` hears when its run has changed, or has ended by itself. */
+export async function createInstance(
+  options: InstanceOptions,
+  launch: Launch,
+  { signal: creating, onChange }: { signal: AbortSignal; onChange(): void },
+): Promise<Instance> {
+  const { machines, blobs, addresses, limits, log } = options;
+  const { app, spec, image, fingerprint } = launch;
+  const { machine, guest: first } = await machines.loans.borrow({
+    purpose: 'app',
+    appId: app.id,
+    owner: { accountId: app.owner_id, fingerprint },
+    runtime: await runtimeOf(app, spec, machines),
+    image,
+    size: resized(defaultSize(), spec.size),
+    volumeMib: spec.volumeMib && Math.max(spec.volumeMib, app.volume_mib),
+    signal: creating,
+  });
+  const logs = options.logs.writer(app.id, launch.release, 'run');
+  let removal: Promise<void> | undefined;
+
+  function follow(run: Run): Run {
+    void run.guest.ended.then(() => {
+      if (instance.run !== run) return;
+      logs.write('berth', `The machine ended by itself. It has ${formatMib(machine.memory_mib)} of memory.`);
+      instance.run = undefined;
+      onChange();
+    });
+    return run;
+  }
+
+  async function stopProcesses(): Promise<void> {
+    const { run } = instance;
+    instance.run = undefined;
+    await run?.stopAll();
+  }
+
+  async function remove(): Promise<void> {
+    await (machine.volume_mib > 0 ? instance.close() : stopProcesses());
+    await Promise.all([logs.flush(), machines.lifecycle.remove(machine.id)]);
+  }
+
+  const instance: Instance = {
+    launch,
+    machine,
+    logs,
+    run: undefined,
+    load: (bundle, signal) => unpackBundle(first, blobs.path(bundle), deadline(limits.buildTime * 1000, signal)),
+    async open(signal) {
+      const guest = await machines.fleet.start(machine.id, signal);
+      await mountVolume(guest, machine, deadline(limits.bootTime * 1000, signal));
+      const env = { ...machines.environments.common, ...appVariables(launch, addresses) };
+      const host = new URL(addresses.url(app.name)).host;
+      const clean = lineCleaner(launch.variables);
+      instance.run = follow(await startRun({ guest, spec, env, host, logs, clean, onChange, limits }));
+      return instance.run;
+    },
+    async close() {
+      await stopProcesses();
+      await machines.lifecycle.stop(machine.id);
+    },
+    remove() {
+      removal ??= remove().catch((error: unknown) =>
+        log.warn({ err: error, id: machine.id }, "could not remove an app's machine"),
+      );
+      return removal;
+    },
+  };
+  return instance;
+}

@@ -1,0 +1,39 @@
+import type { BlobStore } from '../blobs/store.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { DiskSource } from '../machines/create.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+import { defaultSize, resized, sizeColumns } from '../machines/sizes.js';
+import { appVariables, unpackBundle } from './instance.js';
+import type { Runnable } from './launches.js';
+import { inApp, type Place } from './places.js';
+
+/** How to make an owner's throwaway machine into a copy of a release's, with no processes. */
+export interface OneOff {
+  source: DiskSource;
+  furnish(machine: Machine, signal: AbortSignal): Promise<Pick<Place, 'enter'>>;
+}
+
+export async function oneOffFrom(
+  { launch, bundle }: Runnable,
+  { machines, blobs, addresses }: { machines: Machines; blobs: BlobStore; addresses: Addresses },
+): Promise<OneOff> {
+  const { image, spec } = launch;
+  return {
+    source: {
+      ...{ image, image_name: 'debian', kit: image, runtime: await machines.loans.runtime() },
+      ...sizeColumns(resized(defaultSize(), spec.size)),
+      env: machines.environments.seal({}),
+      copyTo: async () => {},
+    },
+    async furnish(machine, signal) {
+      const guest = await machines.fleet.start(machine.id, signal);
+      await unpackBundle(guest, blobs.path(bundle), signal);
+      const { common, open } = machines.environments;
+      return {
+        enter: (request) =>
+          guest.start(inApp(request, { ...common, ...appVariables(launch, addresses), ...open(machine.env) })),
+      };
+    },
+  };
+}

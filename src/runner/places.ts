@@ -1,0 +1,62 @@
+import type { Duplex } from 'node:stream';
+import type { App } from '../apps/apps.js';
+import { BerthError } from '../lib/errors.js';
+import { unlessAborted } from '../lib/queue.js';
+import type { Variables } from '../machines/environment.js';
+import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+import type { Asker, Run } from './run.js';
+import type { Runner } from './runner.js';
+
+/** Somewhere that an owner can run commands: a machine, or the one that an app is running in. Using it starts it. */
+export interface Place {
+  name: string;
+  enter(request: ProcessRequest, asker: Asker): Promise<GuestProcess>;
+  /** Connects to one of its own ports. */
+  dial(port: number, signal: AbortSignal): Promise<Duplex>;
+}
+
+/** The same request, in /app and with the app's variables and tools. */
+export function inApp(request: ProcessRequest, env: Variables): ProcessRequest {
+  const command = request.subsystem ? undefined : `. /.berth/scripts/in-app; ${request.command ?? 'exec bash'}`;
+  return { ...request, command, env: { ...request.env, ...env } };
+}
+
+export function machinePlace({ lifecycle, fleet }: Machines, machine: Machine): Place {
+  return {
+    name: machine.name ?? '',
+    enter: (request, asker) => lifecycle.enter(machine, request, asker),
+    dial: async (port, signal) => (await fleet.start(machine.id, signal)).dial(port),
+  };
+}
+
+export function appPlace(runner: Runner, { id, name }: App): Place {
+  /** The app stays awake until `use` fails, or calls `end`. */
+  async function visit<T>(signal: AbortSignal, use: (run: Run, end: () => void) => Promise<T>): Promise<T> {
+    const [run, end] = await runner
+      .whenOpen(id, 'machine', signal, (opened) => [opened, opened.traffic.begin('stream')] as const)
+      .catch((error: unknown) => {
+        if (!(error instanceof BerthError) || !error.command) throw error;
+        throw new BerthError({
+          code: error.code,
+          message: `${name} cannot be entered. ${error.message}`,
+          command: `${error.command} ${name}`,
+        });
+      });
+    return use(run, end).catch((error: unknown) => {
+      end();
+      throw error;
+    });
+  }
+
+  return {
+    name,
+    enter: (request, { signal }) =>
+      visit(signal, async ({ guest, env }, end) => {
+        const process = await unlessAborted(guest.start(inApp(request, env)), signal, (late) => late.close());
+        return { ...process, wait: (hangUp) => process.wait(hangUp).finally(end) };
+      }),
+    dial: (port, signal) => visit(signal, async ({ guest }, end) => (await guest.dial(port)).once('close', end)),
+  };
+}

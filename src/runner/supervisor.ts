@@ -1,0 +1,123 @@
+import { EventEmitter, once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BerthError } from '../lib/errors.js';
+import { deadline, unlessAborted } from '../lib/queue.js';
+import { eachLine, throttle } from '../lib/streams.js';
+import type { Variables } from '../machines/environment.js';
+import type { Guest } from '../machines/guest/guest.js';
+import type { GuestProcess } from '../machines/guest/link.js';
+
+const MAX_EVENT_LENGTH = 2200;
+/** The guest drops lines well below this rate. It binds only one that has been tampered with. */
+const BYTES_A_SECOND = 2e6;
+const STOP_SLACK_MS = 10_000;
+const REATTACH_MS = 1500;
+
+export interface ProcessStatus {
+  name: string;
+  command: string;
+  state: 'starting' | 'running' | 'restarting' | 'exited';
+  since: Date;
+  restarts: number;
+  /** How it last ended. */
+  status: number | null;
+  /** Seconds between that and its next start. */
+  delay: number;
+}
+
+/** The server's side of templates/guest/processes. The tenant is root there, so nothing that it says is relied on. */
+export interface Supervisor {
+  statuses: Map<string, ProcessStatus>;
+  events: EventEmitter<{ change: [ProcessStatus]; line: [name: string, line: string] }>;
+  start(name: string, command: string, how: 'keep' | 'once'): void;
+  /** Resolves when they have ended: by SIGTERM, by SIGKILL after `seconds`, or else with their machine. */
+  stop(names: string[], seconds: number): Promise<void>;
+  /** Waits until `test` holds of the statuses. It rejects if the machine ends first. */
+  until(test: () => boolean, signal: AbortSignal): Promise<void>;
+  /** Aborts when the machine has ended. */
+  gone: AbortSignal;
+}
+
+export async function superviseIn(guest: Guest, env: Variables): Promise<Supervisor> {
+  const statuses = new Map<string, ProcessStatus>();
+  const events: Supervisor['events'] = new EventEmitter();
+  const gone = new AbortController();
+  /** Orders given while there is no session. */
+  let unsent = '';
+  let session: GuestProcess | undefined;
+
+  function hear(event: string): void {
+    const [, kind, name = '', rest = ''] = /^(\w+) (\S+) (.*)$/s.exec(event) ?? [];
+    const known = statuses.get(name);
+    if (!known) return;
+    if (kind === 'line') return void events.emit('line', name, rest);
+    const [first = 0, delay] = rest.split(' ').map((number) => Math.min(Math.abs(Number(number)) || 0, 1e9));
+    const down = { state: delay === undefined ? 'exited' : 'restarting', status: first, delay: delay ?? 0 } as const;
+    const news = kind === 'up' ? ({ state: 'running', restarts: first } as const) : down;
+    if (news.state === known.state && (kind !== 'up' || first === known.restarts)) return;
+    events.emit('change', Object.assign(known, news, { since: new Date() }));
+  }
+
+  function order(line: string): void {
+    if (session) session.stdin.write(`${line}\n`);
+    else unsent += `${line}\n`;
+  }
+
+  async function attach(how: 'new' | 'again'): Promise<void> {
+    const attached = await guest.start({ command: `. /.berth/scripts/attach ${how}`, env });
+    eachLine(attached.stdout, MAX_EVENT_LENGTH, hear);
+    throttle(attached.stdout, BYTES_A_SECOND);
+    attached.stderr.resume();
+    attached.stdin.write(`\nreport\n${unsent}`);
+    [session, unsent] = [attached, ''];
+  }
+
+  /** A lost connection is made again. A lost supervisor leaves processes that nobody owns, so its machine is ended. */
+  async function stayAttached(): Promise<void> {
+    for (let failures = 0; failures < 3 && !gone.signal.aborted; ) {
+      const status = await session?.wait(gone.signal);
+      session = undefined;
+      if (status !== undefined && status < 128) break;
+      await sleep(REATTACH_MS, undefined, { signal: gone.signal });
+      failures = await attach('again').then(
+        () => 0,
+        () => failures + 1,
+      );
+    }
+  }
+
+  async function until(test: () => boolean, signal: AbortSignal): Promise<void> {
+    while (!test()) {
+      const either = AbortSignal.any([signal, gone.signal]);
+      await unlessAborted(once(events, 'change', { signal: either }), either);
+    }
+  }
+
+  void guest.ended.then(() => {
+    const message = "The app's machine ended, perhaps for lack of memory.";
+    gone.abort(
+      new BerthError({ code: 'machine_ended', message, fix: 'Raise size.memory in berth.json, and push again.' }),
+    );
+  });
+  await attach('new');
+  stayAttached().then(guest.kill, guest.kill);
+
+  return {
+    statuses,
+    events,
+    until,
+    gone: gone.signal,
+    start(name, command, how) {
+      statuses.set(name, { name, command, state: 'starting', since: new Date(), restarts: 0, status: null, delay: 0 });
+      order(`start ${name} ${how} ${Buffer.from(command).toString('hex')}`);
+    },
+    async stop(names, seconds) {
+      const left = (): string[] => names.filter((name) => (statuses.get(name)?.state ?? 'exited') !== 'exited');
+      for (const name of left()) order(`stop ${name} ${seconds}`);
+      await until(() => left().length === 0, deadline(seconds * 1000 + STOP_SLACK_MS)).catch(() => {
+        guest.kill();
+        return guest.ended;
+      });
+    },
+  };
+}

@@ -1,0 +1,89 @@
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { Agent } from 'node:https';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import WebSocket from 'ws';
+import { startMachineServer } from './machines.js';
+import { ROOT, until } from './run.js';
+
+export const startAppServer = (t, settings) => startMachineServer(t, { BERTH_RUNTIME: 'sandbox', ...settings });
+
+/** The files of an app that needs no build. */
+export function webApp(version, more = {}) {
+  const program = readFileSync(join(ROOT, 'test/support/web-app.cjs'));
+  return { 'server.cjs': program, version, Procfile: 'web: node server.cjs\n', ...more };
+}
+
+export const json = (value) => JSON.stringify(value);
+
+/** A site whose build is a shell command. */
+export const builtBy = (build, more = {}) => ({ 'berth.json': json({ build, ...more }) });
+
+/** What a push printed, without git's prefix and padding. */
+export const said = ({ stderr }) => stderr.replace(/^remote: ?| +$/gm, '');
+
+export async function logsOf(user, name, flags = '-n 10000') {
+  return (await user.json(`logs ${name} ${flags}`)).map(({ source, line }) => `${source}: ${line}`).join('\n');
+}
+
+export async function untilLogged(user, name, pattern) {
+  let last = '';
+  const look = async () => {
+    last = await logsOf(user, name);
+    return pattern.test(last) && last;
+  };
+  return until(look, () => `${pattern} in:\n${last}`);
+}
+
+/** Keeps `clients` requests going until `stop` is called, which resolves to each client's answers, and any failures. */
+export function steadyLoad(server, name, path = '/', clients = 4) {
+  const agent = new Agent({ keepAlive: true });
+  const failures = [];
+  let deadline = Date.now() + 300_000;
+  async function client(_, number) {
+    const answers = [];
+    // Half of them send a body, which could not be sent again.
+    const request = number % 2 ? { method: 'POST', body: 'x' } : {};
+    for (; Date.now() < deadline; await sleep(5)) {
+      const answer = await server.get(name, path, { agent, ...request }).catch((error) => ({ text: error.message }));
+      if (answer.status === 200) answers.push(answer.text);
+      else failures.push(`${answer.status} ${answer.text}`);
+    }
+    return answers;
+  }
+  const running = Array.from({ length: clients }, client);
+  return {
+    async stop() {
+      deadline = 0;
+      const answers = await Promise.all(running);
+      agent.destroy();
+      return { answers, failures };
+    },
+  };
+}
+
+export async function openSocket(server, name, path = '/') {
+  const host = `${name}.localhost`;
+  const options = { ca: server.ca, servername: host, headers: { host } };
+  const socket = new WebSocket(`wss://127.0.0.1:${server.ports.https}${path}`, options).on('error', () => {});
+  const closed = new Promise((resolve) => socket.once('close', resolve));
+  await once(socket, 'open');
+  return {
+    closed,
+    close: () => socket.terminate(),
+    async ask(text = 'hello') {
+      socket.send(text);
+      return `${(await Promise.race([once(socket, 'message'), closed.then(() => ['closed'])]))[0]}`;
+    },
+  };
+}
+
+/** Resolves once the server has just this many machines for builds and apps. */
+export function untilBorrowed(server, count, name) {
+  const where = name ? `app_id = (select id from apps where name = '${name}')` : 'app_id is not null';
+  return until(
+    async () => (await server.sql(`select 1 from machines where ${where}`)).length === count,
+    `${count} machines`,
+  );
+}
