@@ -14,13 +14,13 @@ import { mountVolume } from '../machines/loans.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { hostMemoryMib } from '../machines/sizes.js';
+import { diskOutgrown } from './disk-watch.js';
 import { ScriptFailed, type Shell, shellIn } from './shell.js';
 import type { Transcript } from './transcript.js';
 
 const MOST_CPUS = 4;
-const DISK_CHECK_MS = 1000;
-/** Touched between the installs and the build, to tell what that wrote. */
-export const BUILD_BEGAN = '/run/build-began';
+/** Removing a machine's files would slow the start of the release that it built. */
+const TIDY_DELAY_MS = 2000;
 
 export interface Step {
   title: string;
@@ -72,7 +72,7 @@ function unpackScript({ steps }: Recipe): string {
 }
 
 function stepScript({ script, keeps }: Step, image: string): string {
-  if (!keeps) return `touch ${BUILD_BEGAN}; sleep 0.02\n${script}`;
+  if (!keeps) return script;
   // The stamp is inside the folder, so whatever replaces that takes it away too.
   const stamp = `${keeps.folder}/.berth-${createHash('sha256').update([image, script, keeps.key].join('\0')).digest('hex')}`;
   return `if [ -e ${stamp} ]; then echo 'Nothing has changed: using the cache.'; exit; fi
@@ -84,7 +84,7 @@ function stepScript({ script, keeps }: Step, image: string): string {
 export function createBuilder({ machines, limits, log }: { machines: Machines; limits: Limits; log: Logger }): Builder {
   const everyone = createSlots(limits.builds);
   const accounts = new Map<string, Slots>();
-  const leaving = new Map<string, Promise<void>>();
+  const leaving = new Map<string, { hurry: AbortController; done: Promise<void> }>();
 
   async function takeTurn({ app, say, signal }: BuildRequest): Promise<() => void> {
     const own = accounts.get(app.owner_id) ?? createSlots(Math.ceil(limits.builds / 2));
@@ -115,17 +115,6 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
     });
   }
 
-  /** A sandbox's disk is a folder, which nothing caps. */
-  async function watchDisk({ id, app_id: appId, disk_mib: most }: Machine, limit: AbortController): Promise<void> {
-    for (let pause = DISK_CHECK_MS; ; ) {
-      await sleep(pause, undefined, { signal: limit.signal });
-      const began = Date.now();
-      const used = (await machines.folders.usedMib(id)) + (await machines.volumes.caches.usedMib(appId ?? ''));
-      if (used > most) limit.abort(outOfDisk());
-      pause = Math.max(DISK_CHECK_MS, 10 * (Date.now() - began));
-    }
-  }
-
   async function runSteps(
     shell: Shell,
     { memory_mib: memoryMib, disk_mib: diskMib }: Machine,
@@ -153,14 +142,26 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
   }
 
   /** A microVM is shut down properly, or its cache could say that an install is whole when it is not. */
-  async function dismiss(machine: Machine, appId: string, emptyCache: boolean): Promise<void> {
+  async function dismiss(
+    { id, runtime }: Machine,
+    appId: string,
+    emptyCache: boolean,
+    hurry: AbortSignal,
+  ): Promise<void> {
     try {
-      if (machine.runtime !== 'sandbox' && !emptyCache) await machines.lifecycle.stop(machine.id);
-      await machines.lifecycle.remove(machine.id);
+      await machines.fleet.withTurn(id, ({ powerOff }) => powerOff(runtime === 'sandbox' || emptyCache));
+      if (!emptyCache) await sleep(TIDY_DELAY_MS, undefined, { signal: hurry }).catch(() => {});
+      await machines.lifecycle.remove(id);
       if (emptyCache) await machines.volumes.caches.remove(appId);
     } catch (error) {
-      log.warn({ err: error, id: machine.id }, "could not remove a build's machine");
+      log.warn({ err: error, id }, "could not remove a build's machine");
     }
+  }
+
+  function idle(appId?: string): Promise<unknown> {
+    const all = appId ? [leaving.get(appId)] : [...leaving.values()];
+    for (const each of all) each?.hurry.abort();
+    return Promise.all(all.map((each) => each?.done));
   }
 
   async function buildIn<T>(
@@ -171,7 +172,11 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
     const limit = new AbortController();
     const timer = setTimeout(() => limit.abort(tooSlow()), limits.buildTime * 1000);
     const signal = AbortSignal.any([request.signal, limit.signal]);
-    if (machine.runtime === 'sandbox') watchDisk(machine, limit).catch(() => {});
+    if (machine.runtime === 'sandbox')
+      diskOutgrown(machines, machine, limit.signal).then(
+        () => limit.abort(outOfDisk()),
+        () => {},
+      );
     try {
       const guest = await machines.fleet.start(machine.id, signal);
       await mountVolume(guest, machine, signal);
@@ -200,14 +205,14 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
   }
 
   return {
-    idle: async (appId) => (appId ? leaving.get(appId) : Promise.all(leaving.values())),
+    idle,
     async build(request, collect) {
       const { app, fingerprint, image, say, signal } = request;
       const giveBack = await takeTurn(request);
       let machine: Machine | undefined;
       let emptyCache = false;
       try {
-        await leaving.get(app.id);
+        await idle(app.id);
         if (request.fresh) await machines.volumes.caches.remove(app.id);
         const [runtime, size] = [await machines.loans.runtime(), buildSize(limits)];
         say(`Building in ${await machines.drivers[runtime].isolation()}`);
@@ -227,13 +232,11 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
         emptyCache = error instanceof BerthError && error.code === 'build_disk';
         throw error;
       } finally {
-        const gone: Promise<void> = Promise.resolve(
-          machine ? dismiss(machine, app.id, emptyCache) : leaving.get(app.id),
-        ).then(() => {
-          if (leaving.get(app.id) === gone) leaving.delete(app.id);
-          giveBack();
-        });
-        leaving.set(app.id, gone);
+        giveBack();
+        const hurry = new AbortController();
+        const done =
+          machine && dismiss(machine, app.id, emptyCache, hurry.signal).finally(() => leaving.delete(app.id));
+        if (done) leaving.set(app.id, { hurry, done });
       }
     },
   };

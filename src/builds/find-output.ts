@@ -1,11 +1,15 @@
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import { BUILD_BEGAN } from './builder.js';
 import type { Shell } from './shell.js';
 
 /** Where tools usually put a finished site, most likely first. */
 export const USUAL_FOLDERS = ['dist', 'build', '_site', 'out', 'public', 'site', 'www', 'html', 'docs'];
 const NOT_OUTPUT = ['node_modules', '.venv', '.yarn', '.cache', '.next', '.nuxt', '.svelte-kit', 'coverage'];
+
+const BUILD_BEGAN = '/run/build-began';
+
+/** Run this before the build command, to tell what that writes. File times are coarse, hence the pause. */
+export const MARK_START = `touch ${BUILD_BEGAN}; sleep 0.02`;
 
 /** Each line is 'new' or 'old', a space, and a folder that has an index.html. */
 const LIST = `find . -maxdepth 5 \\( ${NOT_OUTPUT.map((name) => `-name ${name}`).join(' -o ')} \\) -prune -o -name index.html \\
@@ -19,7 +23,8 @@ export function chooseOutput(lines: string[]): string | undefined {
   const rank = (path: string): number =>
     USUAL_FOLDERS.indexOf(path.split('/')[0] ?? '') + 1 || USUAL_FOLDERS.length + 1;
   const written = folders('new');
-  const above = (path: string): boolean => written.some((other) => other !== path && path.startsWith(`${other}/`));
+  const above = (path: string): boolean =>
+    written.some((other) => other !== path && (other === '.' || path.startsWith(`${other}/`)));
   const [best] = written.filter((path) => !above(path)).sort((a, b) => rank(a) - rank(b) || depth(a) - depth(b));
   return best ?? ['.', ...USUAL_FOLDERS].find((usual) => folders('old').includes(usual));
 }

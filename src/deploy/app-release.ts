@@ -27,6 +27,9 @@ export interface AppReleaseOptions extends BuildParts {
 
 type Bundle = Pick<Release, 'bundle' | 'bytes' | 'built'>;
 
+/** It can call `boot` to have the app's machine start meanwhile. */
+type MakeBundle = (boot: () => void) => Promise<Bundle>;
+
 /** Each makes a release with processes, starts it, and switches to it. */
 export interface AppReleaser {
   fromSource(job: Job, plan: AppPlan): Promise<void>;
@@ -72,14 +75,16 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     };
   }
 
-  /** The machine boots while the files are being made. If that fails, as it can on a full host, it is tried again after. */
-  async function prepare({ signal }: Job, launch: Launch, make: () => Promise<Bundle>): Promise<[Instance, Bundle]> {
-    const early = runner.stage(launch, signal).catch(() => undefined);
+  /** If booting the machine early fails, as it can on a full host, it is tried again once the build has gone. */
+  async function prepare({ signal }: Job, launch: Launch, make: MakeBundle): Promise<[Instance, Bundle]> {
+    let early: Promise<Instance | undefined> | undefined;
     let instance: Instance | undefined;
     try {
-      const made = await make();
+      const made = await make(() => {
+        early = runner.stage(launch, signal).catch(() => undefined);
+      });
       instance = await early;
-      if (!instance) await options.builder.idle(launch.app.id);
+      if (early && !instance) await options.builder.idle(launch.app.id);
       instance ??= await runner.stage(launch, signal);
       await instance.load(made.bundle ?? '', signal);
       return [instance, made];
@@ -89,7 +94,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     }
   }
 
-  async function release(job: Job, image: string, spec: ProcessSpec, make: () => Promise<Bundle>): Promise<void> {
+  async function release(job: Job, image: string, spec: ProcessSpec, make: MakeBundle): Promise<void> {
     const { app, attempt, transcript, say, signal } = job;
     const [next, made] = await prepare(job, await launchFor(job, image, spec), make);
     say(`Running in ${await machines.drivers[next.machine.runtime].isolation().catch(() => next.machine.runtime)}`);
@@ -100,11 +105,14 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   return {
     async fromSource(job, { tree, recipe, spec }) {
       const image = await machines.loans.image(job);
-      await release(job, image, spec, () =>
-        recipe
-          ? runBuild(job, { tree, recipe, image }, options, (shell) => store(shell.read(PACK), true))
-          : store(sourceOf(job, tree, limits), false).finally(() => warnOfHazards(job)),
-      );
+      await release(job, image, spec, (boot) => {
+        if (recipe)
+          return runBuild(job, { tree, recipe, image, onLoaded: boot }, options, (shell) =>
+            store(shell.read(PACK), true),
+          );
+        boot();
+        return store(sourceOf(job, tree, limits), false).finally(() => warnOfHazards(job));
+      });
     },
     fromRelease: (job, { bundle, bytes, built, image, spec }) =>
       release(job, image, spec, async () => ({ bundle, bytes, built })),

@@ -46,7 +46,7 @@ export function warnOfHazards({ hazards, say }: Job): void {
 
 export async function runBuild<T>(
   job: Job,
-  { tree, recipe, image }: { tree: string; recipe: Recipe; image: string },
+  { tree, recipe, image, onLoaded }: { tree: string; recipe: Recipe; image: string; onLoaded?(): void },
   { builder, addresses, limits }: BuildParts,
   collect: (shell: Shell) => Promise<T>,
 ): Promise<T> {
@@ -63,7 +63,10 @@ export async function runBuild<T>(
     ...{ app, fingerprint, image, recipe, fresh, transcript, say, signal },
     variables: { ...job.variables, ...about },
     source: sourceOf(job, tree, limits),
-    onLoaded: () => warnOfHazards(job),
+    onLoaded() {
+      warnOfHazards(job);
+      onLoaded?.();
+    },
   };
   return builder.build(request, collect).finally(() => {
     job.building = false;

@@ -77,7 +77,7 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   };
   const { records, fleet, lifecycle, ownImages, spares, volumes, folders, environments } = parts;
   const loans = createLoans({ ...parts, settings });
-  fleet.onStart((_, guest) => parts.mirrors.offer(guest));
+  fleet.onStart(async (_, guest) => parts.mirrors.offer(guest));
   const snapshots = createSnapshots(parts);
   let resuming: Promise<unknown> | undefined;
 

@@ -23,7 +23,8 @@ const ANSWERED_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-contro
 export interface Mirrors {
   /** What makes a guest's tools use them. */
   variables: Variables;
-  offer(guest: Guest): Promise<void>;
+  /** There is no need to wait: a guest's sshd deals with this before any command that is sent later. */
+  offer(guest: Guest): void;
 }
 
 interface Mirror {
@@ -112,7 +113,7 @@ export function createMirrors({ settings, log }: { settings: Config['machines'];
 
   return {
     variables: Object.assign({}, ...mirrors.map(({ kind, local }) => variablesFor(kind, local))),
-    async offer(guest) {
+    offer(guest) {
       let open = 0;
       const offers = servers.map(({ port, server }) =>
         guest.offer(port, (accept, reject) => {
@@ -124,7 +125,7 @@ export function createMirrors({ settings, log }: { settings: Config['machines'];
           );
         }),
       );
-      await Promise.all(offers);
+      void Promise.allSettled(offers);
     },
   };
 }

@@ -1,5 +1,6 @@
 import type { App } from '../../apps/apps.js';
 import type { Recipe } from '../../builds/builder.js';
+import { MARK_START } from '../../builds/find-output.js';
 import type { ProcessSpec } from '../../db/schema.js';
 import type { ObjectReader } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
@@ -52,10 +53,10 @@ function missingFolder(
     });
 }
 
-function recipeOf(toolchains: Toolchain[], build: string | undefined): Recipe | undefined {
+function recipeOf(toolchains: Toolchain[], build: string | undefined, before = ''): Recipe | undefined {
   const steps = [
     ...toolchains.flatMap(({ install }) => install ?? []),
-    ...(build ? [{ title: build, script: build }] : []),
+    ...(build ? [{ title: build, script: `${before}\n${build}` }] : []),
   ];
   if (steps.length === 0) return undefined;
   return { steps, variables: Object.assign({ ...ALWAYS }, ...toolchains.map((each) => each.buildVariables)) };
@@ -127,7 +128,6 @@ export async function makePlan(reader: ObjectReader, app: App, commitTree: strin
   const tools = toolchains.length > 0 ? ` (${toolchains.map(({ name }) => name).join('; ')})` : '';
   const common = {
     tree: project.tree,
-    recipe: recipeOf(toolchains, build),
     warnings: toolchains.flatMap((each) => each.warnings ?? []),
   };
 
@@ -135,11 +135,25 @@ export async function makePlan(reader: ObjectReader, app: App, commitTree: strin
   if (processes) {
     const summary = `App${tools}, with ${procfile === undefined ? 'no Procfile' : `the processes ${Object.keys(processes).join(', ')}`}`;
     const warnings = [...common.warnings, ...procfileWarnings(processes)];
-    return { ...common, kind: 'app', summary, warnings, spec: specOf(processes, toolchains, settings) };
+    return {
+      ...common,
+      kind: 'app',
+      recipe: recipeOf(toolchains, build),
+      summary,
+      warnings,
+      spec: specOf(processes, toolchains, settings),
+    };
   }
   if (build) {
     const warnings = [...common.warnings, ...(await siteWarnings(top, project, settings))];
-    return { ...common, kind: 'site', summary: `Site with a build${tools}`, warnings, output: settings.output };
+    return {
+      ...common,
+      kind: 'site',
+      recipe: recipeOf(toolchains, build, MARK_START),
+      summary: `Site with a build${tools}`,
+      warnings,
+      output: settings.output,
+    };
   }
   const served = await within(project, settings.output);
   if (!served.has('index.html') && !served.has('_redirects')) throw await refusal(app, top, served);

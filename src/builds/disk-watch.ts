@@ -1,0 +1,28 @@
+import { statfs } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Machines } from '../machines/machines.js';
+import type { Machine } from '../machines/records.js';
+
+const GLANCE_MS = 250;
+const MEASURE_MS = 10_000;
+
+/**
+ * Resolves if a sandbox's build outgrows its disk, which is a folder that nothing caps. Measuring folders is slow, so
+ * that is done seldom, and sooner when the host's free space has fallen by enough to matter.
+ */
+export async function diskOutgrown(machines: Machines, machine: Machine, signal: AbortSignal): Promise<void> {
+  const { folders, volumes } = machines;
+  async function freeMib(): Promise<number> {
+    const { bfree, bsize } = await statfs(folders.root);
+    return (bfree * bsize) / 2 ** 20;
+  }
+
+  for (let used = 0, pause = MEASURE_MS; used <= machine.disk_mib; ) {
+    const [due, alarm] = [Date.now() + pause, (await freeMib()) - (machine.disk_mib - used) / 2];
+    do await sleep(GLANCE_MS, undefined, { signal });
+    while (Date.now() < due && (await freeMib()) > alarm);
+    const began = Date.now();
+    used = (await folders.usedMib(machine.id)) + (await volumes.caches.usedMib(machine.app_id ?? ''));
+    pause = Math.max(MEASURE_MS, 10 * (Date.now() - began));
+  }
+}
