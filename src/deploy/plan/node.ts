@@ -3,8 +3,14 @@ import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 
 /** A `start` script that runs one of these is for working on a site, not for serving it. */
-const DEV_SERVER =
-  /(^|[\s/])(react-scripts start|craco start|ng serve|vue-cli-service serve|gatsby (develop|serve)|docusaurus (start|serve)|astro (dev|preview)|vitepress|vite|parcel|webpack(-dev-server| serve)|eleventy|hugo|hexo serve?r?|ember serve?r?|expo start|live-server|http-server|lite-server|browser-sync|serve|sirv|run (dev|serve))(\s|$)/;
+const DEV_SERVERS =
+  `react-scripts start,craco start,ng serve,vue-cli-service serve,gatsby develop,gatsby serve,docusaurus start,
+  docusaurus serve,astro dev,astro preview,vitepress,vite,parcel,webpack-dev-server,webpack serve,eleventy,@11ty/eleventy,hugo,
+  hexo server,ember serve,ember server,expo start,live-server,http-server,lite-server,browser-sync,serve,sirv`.split(
+    /,\s*/,
+  );
+/** Words that can stand before a program's name. */
+const LEAD_IN = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
 /** These can write what depends on the source, so an install that has one is never skipped. */
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
 const DECIDING_FILES = [
@@ -29,6 +35,26 @@ interface Manager {
 
 const stringsOf = (value: unknown): Map<string, string> =>
   new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
+
+/** It follows a script that only runs another, once. */
+function isDevServer(script: string, scripts?: Map<string, string>): boolean {
+  return script
+    .slice(0, 500)
+    .split(/[;&|]+/)
+    .some((command) => {
+      const all = command.trim().split(/\s+/);
+      const words = all.slice(
+        Math.max(
+          0,
+          all.findIndex((word) => !LEAD_IN.test(word)),
+        ),
+      );
+      const other = all.some((word) => /^(run|yarn|pnpm)$/.test(word)) ? scripts?.get(words[0] ?? '') : undefined;
+      return other === undefined
+        ? DEV_SERVERS.some((server) => `${words.join(' ')} `.startsWith(`${server} `))
+        : isDevServer(other);
+    });
+}
 
 async function managerOf(project: Project, manifest: Record<string, unknown>): Promise<Manager> {
   const lockfiles = {
@@ -106,7 +132,7 @@ export async function nodeToolchain(project: Project): Promise<Toolchain | undef
         ? { title: install, script, keeps: reusable ? { folder: 'node_modules', key } : undefined }
         : undefined,
     build: buildScript ? `${tool} run ${buildScript}` : eleventy,
-    start: start && !DEV_SERVER.test(start) ? `${name === 'Yarn 4' ? 'yarn' : 'npm'} start` : undefined,
+    start: start && !isDevServer(start, scripts) ? `${name === 'Yarn 4' ? 'yarn' : 'npm'} start` : undefined,
     buildVariables: {
       ...shared,
       npm_config_cache: '/cache/npm',
