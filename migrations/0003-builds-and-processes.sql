@@ -15,6 +15,7 @@ alter table apps
 create unique index on apps (parent_id, branch);
 
 alter table releases
+  add cause text not null default 'code' check (cause in ('code', 'variables')),
   -- Whether a build made it, and so whether its variables went into it.
   add built boolean not null default false,
   -- For a release with processes, in place of a manifest: the hash of a tar of /app, perhaps compressed with zstd.

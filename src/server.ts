@@ -140,7 +140,8 @@ function openApps<Below extends Storage & { machines: Machines; audit: Audit }>(
   closers.add(() =>
     Promise.all([working.runner.close(), working.builder.idle(), working.collector.close(), working.upkeep.close()]),
   );
-  const deploying = { ...working, deployer: createDeployer(working), controls: createAppControls(working) };
+  const deployer = createDeployer(working);
+  const deploying = { ...working, deployer, controls: createAppControls({ ...working, deployer }) };
   return { ...deploying, upload: createUpload(deploying), gitService: createGitService(deploying) };
 }
 

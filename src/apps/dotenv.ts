@@ -1,5 +1,5 @@
 import { BerthError } from '../lib/errors.js';
-import { decodeText } from '../lib/text.js';
+import { decodeUnicode } from '../lib/text.js';
 
 const BLANK = /[ \t]*(#.*)?(\n|$)/y;
 const KEY = /[ \t]*(?:export[ \t]+)?([A-Za-z_]\w*)[ \t]*=/y;
@@ -9,7 +9,7 @@ const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', '"': '"', '
 
 /** Reads a .env file. Nothing is expanded. An error gives the line's number, and never its text, which may be a secret. */
 export function parseDotenv(bytes: Buffer): Map<string, string> {
-  const text = decodeText(bytes)
+  const text = decodeUnicode(bytes, 'The file')
     .replace(/\r\n?/g, '\n')
     .replace(/(?<=^|\n)\ufeff/g, '');
   const variables = new Map<string, string>();

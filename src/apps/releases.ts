@@ -26,7 +26,7 @@ export interface Releases {
   live(appIds: string[]): Promise<Map<string, Release>>;
   /** Call it with the app's deploy lock. */
   begin(
-    source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env'>,
+    source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env' | 'cause'>,
   ): Promise<Attempt>;
   /** Makes the release live, unless a rollback or another deploy has come since it began. */
   goLive(attempt: Attempt, contents: Contents): Promise<Release>;

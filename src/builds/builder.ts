@@ -129,7 +129,7 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
         .run(`ulimit -f ${diskMib * 1024}\n${stepScript(step, image)}`, transcript.add)
         .finally(transcript.flush);
       if (status === 0) continue;
-      const said = transcript.tail.join('\n');
+      const said = transcript.tail().join('\n');
       if (status === 153 || /ENOSPC|No space left on device|File size limit exceeded/i.test(said)) throw outOfDisk();
       const starved = status === 137 || /heap out of memory|\bKilled\b|SIGKILL/.test(said);
       throw new BerthError({
@@ -148,14 +148,13 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
     emptyCache: boolean,
     hurry: AbortSignal,
   ): Promise<void> {
-    try {
-      await machines.fleet.withTurn(id, ({ powerOff }) => powerOff(runtime === 'sandbox' || emptyCache));
-      if (!emptyCache) await sleep(TIDY_DELAY_MS, undefined, { signal: hurry }).catch(() => {});
-      await machines.lifecycle.remove(id);
-      if (emptyCache) await machines.volumes.caches.remove(appId);
-    } catch (error) {
-      log.warn({ err: error, id }, "could not remove a build's machine");
-    }
+    await machines.fleet.powerOff(id, runtime === 'sandbox' || emptyCache);
+    if (!emptyCache) await sleep(TIDY_DELAY_MS, undefined, { signal: hurry }).catch(() => {});
+    await machines.loans.giveBack(id);
+    if (!emptyCache) return;
+    await machines.volumes.caches
+      .remove(appId)
+      .catch((error: unknown) => log.warn({ err: error, appId }, "could not empty a build's cache"));
   }
 
   function idle(appId?: string): Promise<unknown> {

@@ -7,7 +7,7 @@ import type { Variables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';
 
 const MAX_LINE_LENGTH = 2000;
-const BYTES_A_SECOND = 4e6;
+const BYTES_A_SECOND = 1e6;
 
 /** What a step leaves running would hold its output open, so its whole process group ends with it. */
 const IN_OWN_GROUP = (script: string): string =>

@@ -10,25 +10,34 @@ export interface Transcript {
   /** Shows any lines that are being held. */
   flush(): void;
   /** The last lines, shown or not. */
-  tail: string[];
+  tail(): string[];
 }
 
-export function createTranscript(show: (line: string) => void, maxBytes: number): Transcript {
+/** Only lines that are shown pass through `clean`, so a flood costs little. */
+export function createTranscript({
+  show,
+  clean,
+  maxBytes,
+}: {
+  show(line: string): void;
+  clean(line: string): string;
+  maxBytes: number;
+}): Transcript {
   const tail: string[] = [];
   let room = maxBytes;
   let unshown = 0;
   return {
-    tail,
+    tail: () => tail.map(clean),
     add(line) {
       if (tail.push(line) > LAST_LINES) tail.shift();
       const hadRoom = room >= 0;
       room -= Buffer.byteLength(line) + LINE_OVERHEAD_BYTES;
-      if (room >= 0) return show(line);
+      if (room >= 0) return show(clean(line));
       unshown++;
       if (hadRoom) show(`(The output is past ${formatBytes(maxBytes)}. Only its last lines will follow.)`);
     },
     flush() {
-      if (unshown > 0) tail.slice(-unshown).forEach(show);
+      if (unshown > 0) tail.slice(-unshown).map(clean).forEach(show);
       unshown = 0;
     },
   };

@@ -46,6 +46,8 @@ export interface ReleaseSummary {
   branch: string;
   dir: string;
   subject: string;
+  /** Whether it was made for new code, or only for new variables. */
+  cause: Release['cause'];
   /** Commands by name, if it has processes. */
   processes: Record<string, string> | null;
   files: number | null;
@@ -85,6 +87,7 @@ export function summariseRelease(release: Release, app: App): ReleaseSummary {
     branch,
     dir,
     subject,
+    cause: release.cause,
     processes: release.spec?.processes ?? null,
     files,
     bytes: bytes === null ? null : Number(bytes),
@@ -107,6 +110,7 @@ interface Running {
 
 export interface AppDetails extends AppSummary, Partial<Running> {
   volumeMib: number;
+  volumeMounted: boolean;
   liveRelease: ReleaseSummary | null;
   newestRelease: ReleaseSummary | null;
 }
@@ -137,6 +141,7 @@ export async function describeApp(app: App, options: AppOptions): Promise<AppDet
     ...summariseApp(app, { live, newest }, options),
     ...(await describeRunning(app, live, options)),
     volumeMib: app.volume_mib,
+    volumeMounted: Boolean(live?.spec?.volumeMib),
     liveRelease: live ? summariseRelease(live, app) : null,
     newestRelease: newest ? summariseRelease(newest, app) : null,
   };
@@ -158,7 +163,12 @@ export function appFields(app: AppDetails): [string, string | null][] {
     ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
     ['Runs in', app.isolation ?? null],
     ['Size', app.kind === 'app' ? sizeText({ cpus, memoryMib, diskMib }) : files],
-    ['Volume', app.volumeMib > 0 ? `${formatMib(app.volumeMib)} at /data` : null],
+    [
+      'Volume',
+      app.volumeMib > 0
+        ? `${formatMib(app.volumeMib)}${app.volumeMounted ? ' at /data' : ', kept but not mounted'}`
+        : null,
+    ],
     ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
     ['Settings', settingsText(app)],
   ];

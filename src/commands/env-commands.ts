@@ -9,7 +9,7 @@ import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { capped } from '../lib/streams.js';
-import { decodeText, nearest, quoted } from '../lib/text.js';
+import { decodeUnicode, nearest, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
 import { flag, standardInput, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
@@ -39,7 +39,11 @@ const CHANGING = {
   role: 'user',
   scope: 'deploy',
   render: ({ changed, deployed }: Changed): string[] => [
-    changed.length > 0 ? `Changed ${changed.join(', ')}.` : 'Nothing changed.',
+    changed.length > 0
+      ? `Changed ${changed.join(', ')}.`
+      : deployed
+        ? 'Applied the changes that were stored earlier.'
+        : 'Nothing changed.',
     ...(deployed ? [liveLine(deployed)] : []),
   ],
 } as const;
@@ -75,14 +79,9 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     if (live && !live.built && !live.bundle)
       say(`${app.name} has no build and no processes, so nothing reads its variables yet.`);
     if (!live && now.branch !== null) say(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
+    if (now.stopped) say(`${app.name} is stopped, and gets them when it starts.`);
     if (storeOnly || now.stopped || !(live?.built || live?.bundle) || !variables.differ(now, live)) return result;
-    const deployed = await deployer
-      .deploy({ appId: app.id, sameCode: true, caller, say, signal })
-      .catch((error: unknown) => {
-        say(`The variables are stored, but release ${live.number} is still live with those that it had.`);
-        throw error;
-      });
-    return { ...result, deployed };
+    return { ...result, deployed: await deployer.deploy({ appId: app.id, sameCode: true, caller, say, signal }) };
   }
 
   const set = command({
@@ -110,8 +109,12 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
           fix: "For several, use 'env import'.",
         });
       const sent = stdin
-        ? `=${decodeText(await readInput(call.stdin, `env set ${name} KEY --stdin`)).replace(/\r?\n$/, '')}`
+        ? `=${decodeUnicode(await readInput(call.stdin, `env set ${name} KEY --stdin`), 'The value').replace(/\r?\n$/, '')}`
         : '';
+      if (!stdin && pairs.some((pair) => !pair.includes('='))) {
+        const fix = `A value with spaces needs two layers of quotes, as in "'KEY=a b'", or --stdin.`;
+        throw new UsageError({ message: 'One of those is not KEY=VALUE. Nothing was changed.', fix });
+      }
       const changes = pairs.map((pair): [string, string] => {
         const [, key = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair + sent) ?? [];
         return [key, value];
@@ -138,7 +141,12 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
         const close = nearest(key, known);
         call.say(`${name} has no variable ${quoted(key)}.${close ? ` Did you mean ${close}?` : ''}`);
       }
-      return apply(app, new Map(keys.map((key) => [key, undefined])), storeOnly, call);
+      return apply(
+        app,
+        new Map(keys.map((key) => [key, undefined])),
+        storeOnly || !keys.some((key) => known.includes(key)),
+        call,
+      );
     },
   });
 

@@ -35,7 +35,11 @@ export function releaseCommands({ apps, releases, controls }: ReleaseCommandOpti
           { title: 'STATE', value: (row) => (row.live ? 'live' : row.state) },
           { title: 'COMMIT', value: (row) => row.commit.slice(0, 7) },
           { title: 'WHEN', value: (row) => ago(row.createdAt), optional: true },
-          { title: 'ABOUT', value: (row) => row.error ?? row.subject, optional: true },
+          {
+            title: 'ABOUT',
+            value: (row) => row.error ?? `${row.cause === 'variables' ? '(new variables) ' : ''}${row.subject}`,
+            optional: true,
+          },
         ],
         view,
       ),

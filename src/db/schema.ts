@@ -92,6 +92,7 @@ export interface Tables {
     subject: string;
     state: 'deploying' | 'ready' | 'failed';
     manifest: string | null;
+    cause: Generated<'code' | 'variables'>;
     built: Generated<boolean>;
     bundle: string | null;
     image: string | null;

@@ -4,16 +4,19 @@ import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { ProcessSpec } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
+import { deadline } from '../lib/queue.js';
 import { capped } from '../lib/streams.js';
 import { formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import { defaultSize, resized } from '../machines/sizes.js';
 import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
+import { NEEDS_VOLUME } from './hints.js';
 import { BLOBS_LOCK, type BuildParts, type Job, runBuild, sourceOf, warnOfHazards } from './job.js';
 import type { AppPlan } from './plan/plan.js';
 import { siteTooLarge } from './snapshot.js';
 
+const LOOK_MS = 2000;
 const PACK = 'tar -c -C /app --anchored --exclude=./node_modules/.cache . | zstd -1 -q';
 
 export interface AppReleaseOptions extends BuildParts {
@@ -49,7 +52,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     });
   }
 
-  async function launchFor({ app, attempt, variables, say }: Job, image: string, spec: ProcessSpec): Promise<Launch> {
+  function launchFor({ app, attempt, variables, say }: Job, image: string, spec: ProcessSpec): Launch {
     try {
       resized(defaultSize(), spec.size);
     } catch (error) {
@@ -61,18 +64,21 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
       say('Warning: berth.json names no volume now, so /data is kept but not mounted.');
     if (spec.volumeMib > 0 && spec.volumeMib < app.volume_mib)
       say(`Warning: A volume can only grow, so this one keeps its ${formatMib(app.volume_mib)}.`);
-    const grown =
-      spec.volumeMib > app.volume_mib
-        ? await apps.growVolume(app, spec.volumeMib, await runtimeOf(app, spec, machines))
-        : app;
-    return {
-      app: grown,
-      image,
-      spec,
-      variables,
-      release: attempt.release.number,
-      fingerprint: attempt.release.fingerprint,
-    };
+    return { app, image, spec, variables, release: attempt.release.number, fingerprint: attempt.release.fingerprint };
+  }
+
+  /** A volume cannot shrink again, so it grows only once there is something to run. */
+  async function withVolume(launch: Launch): Promise<Launch> {
+    const { app, spec } = launch;
+    if (spec.volumeMib <= app.volume_mib) return launch;
+    return { ...launch, app: await apps.growVolume(app, spec.volumeMib, await runtimeOf(app, spec, machines)) };
+  }
+
+  async function warnOfLooseData({ run, machine }: Instance, { say, signal }: Job): Promise<void> {
+    const asked = machine.volume_mib === 0 ? await run?.guest.start({ command: '[ -d /data ]' }) : undefined;
+    for (const output of [asked?.stdout, asked?.stderr]) output?.resume();
+    if ((await asked?.wait(deadline(LOOK_MS, signal))) === 0)
+      say(`Warning: The app has made /data, which the next deploy loses. ${NEEDS_VOLUME}`);
   }
 
   /** If booting the machine early fails, as it can on a full host, it is tried again once the build has gone. */
@@ -81,11 +87,11 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     let instance: Instance | undefined;
     try {
       const made = await make(() => {
-        early = runner.stage(launch, signal).catch(() => undefined);
+        if (launch.spec.volumeMib <= launch.app.volume_mib) early = runner.stage(launch, signal).catch(() => undefined);
       });
       instance = await early;
       if (early && !instance) await options.builder.idle(launch.app.id);
-      instance ??= await runner.stage(launch, signal);
+      instance ??= await runner.stage(await withVolume(launch), signal);
       await instance.load(made.bundle ?? '', signal);
       return [instance, made];
     } catch (error) {
@@ -96,10 +102,11 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
 
   async function release(job: Job, image: string, spec: ProcessSpec, make: MakeBundle): Promise<void> {
     const { app, attempt, transcript, say, signal } = job;
-    const [next, made] = await prepare(job, await launchFor(job, image, spec), make);
+    const [next, made] = await prepare(job, launchFor(job, image, spec), make);
     say(`Running in ${await machines.drivers[next.machine.runtime].isolation().catch(() => next.machine.runtime)}`);
     const commit = (): Promise<unknown> => releases.goLive(attempt, { ...made, image, spec });
     await runner.switchTo(app.id, { next, commit, say, signal, output: transcript.add }).finally(transcript.flush);
+    await warnOfLooseData(next, job).catch(() => {});
   }
 
   return {

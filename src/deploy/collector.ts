@@ -129,7 +129,8 @@ export function createCollector({
             .where('created_at', '>', new Date(Date.now() - UNUSED_CACHE_MS))
             .executeTakeFirst(),
         ]);
-        if (!app && !machine) await machines.volumes.remove(appId);
+        // The database alone is not proof that data is unwanted: it could be an old copy, or the wrong one.
+        if (!app && !machine && data.includes(appId)) await machines.volumes.remove(appId);
         else if (!recent && machine?.purpose !== 'build') await machines.volumes.caches.remove(appId);
       });
     }

@@ -1,3 +1,4 @@
+import type { Caller } from '../accounts/caller.js';
 import { type App, type Apps, appRemoved } from '../apps/apps.js';
 import type { Logs } from '../apps/logs.js';
 import type { Previews } from '../apps/previews.js';
@@ -10,7 +11,8 @@ import type { Machines } from '../machines/machines.js';
 import type { Launches, Runnable } from '../runner/launches.js';
 import type { Asker } from '../runner/run.js';
 import type { Runner } from '../runner/runner.js';
-import { type Deployed, liveLine } from './deployer.js';
+import type { Switch } from '../runner/switch.js';
+import { type Deployed, type Deployer, liveLine } from './deployer.js';
 import type { UnderWay } from './under-way.js';
 
 /** What an owner can do to an app besides deploying it. Nothing here builds. */
@@ -19,8 +21,8 @@ export interface AppControls {
   rollBack(app: App, number: number | undefined, asker: Asker): Promise<Deployed>;
   /** Starts the live release in a new machine, and switches to that. */
   restart(app: App, asker: Asker): Promise<void>;
-  /** Does so only if it is not running. */
-  start(app: App, asker: Asker): Promise<void>;
+  /** Does so only if it is not running. A stopped one gets a new release if its variables have changed. */
+  start(app: App, asker: Asker & { caller: Caller }): Promise<void>;
   stop(app: App): Promise<void>;
   /** The live release. It throws unless that has processes. */
   runnable(app: App): Promise<Runnable>;
@@ -39,6 +41,7 @@ interface Options {
   builder: Builder;
   machines: Machines;
   underWay: UnderWay;
+  deployer: Deployer;
   addresses: Addresses;
 }
 
@@ -50,14 +53,14 @@ export function createAppControls(options: Options): AppControls {
     appId: string,
     target: Runnable | undefined,
     { say, signal }: Asker,
-    commit: () => Promise<unknown>,
+    steps: Pick<Switch, 'check' | 'commit'>,
   ): Promise<void> {
     const next = target && (await runner.stage(target.launch, signal));
     await next?.load(target?.bundle ?? '', signal).catch(async (error: unknown) => {
       await next.remove();
       throw error;
     });
-    await runner.switchTo(appId, { next, commit, say, signal });
+    await runner.switchTo(appId, { next, ...steps, say, signal });
   }
 
   async function note(appId: string, release: number, source: string, line: string): Promise<void> {
@@ -76,7 +79,10 @@ export function createAppControls(options: Options): AppControls {
 
   async function restart(app: App, asker: Asker): Promise<void> {
     const live = await runnable(app);
-    await switchTo(app.id, live, asker, () => releases.confirmLive(app.id, live.launch.release));
+    async function check(): Promise<void> {
+      if ((await apps.reload(app.id)).live_release !== live.launch.release) throw overtaken();
+    }
+    await switchTo(app.id, live, asker, { check, commit: () => releases.confirmLive(app.id, live.launch.release) });
     await note(app.id, live.launch.release, 'berth', 'Started in a new machine');
   }
 
@@ -99,7 +105,7 @@ export function createAppControls(options: Options): AppControls {
     async rollBack(app, number, asker) {
       const target = await releases.rollBackTarget(app, number);
       void underWay.end(app.id, overtaken());
-      await switchTo(app.id, launches.of(app, target), asker, () => releases.rollBack(app, target.number));
+      await switchTo(app.id, launches.of(app, target), asker, { commit: () => releases.rollBack(app, target.number) });
       const switched = { name: app.name, url: addresses.url(app.name), release: target.number, commit: target.commit };
       await note(app.id, target.number, 'rollback', liveLine(switched));
       if ((target.built || target.bundle) && variables.differ(app, target))
@@ -107,7 +113,10 @@ export function createAppControls(options: Options): AppControls {
       return switched;
     },
     async start(app, asker) {
-      if (app.stopped || !runner.slot(app.id)?.live?.run) await restart(app, asker);
+      const live = await releases.find(app.id, app.live_release);
+      if (app.stopped && live?.bundle && variables.differ(app, live))
+        await options.deployer.deploy({ ...asker, appId: app.id, sameCode: true });
+      else if (app.stopped || !runner.slot(app.id)?.live?.run) await restart(app, asker);
     },
     async stop(app) {
       await runnable(app);

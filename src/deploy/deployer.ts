@@ -5,7 +5,7 @@ import type { Logs } from '../apps/logs.js';
 import { lineCleaner } from '../apps/output.js';
 import type { Release } from '../apps/releases.js';
 import type { AppVariables } from '../apps/variables.js';
-import { hazardHints, noHazards } from '../builds/source-tar.js';
+import { noHazards } from '../builds/source-tar.js';
 import { createTranscript } from '../builds/transcript.js';
 import { type Commit, type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
@@ -15,6 +15,7 @@ import { reportable } from '../lib/report.js';
 import { printable, quoted } from '../lib/text.js';
 import { type AppReleaseOptions, createAppReleaser } from './app-release.js';
 import type { Collector } from './collector.js';
+import { checkAgainstLive, withHints } from './hints.js';
 import { deployLock, type Job } from './job.js';
 import { makePlan } from './plan/plan.js';
 import { type SiteReleaseOptions, siteReleaser } from './site-release.js';
@@ -61,12 +62,6 @@ export function liveLine({ url, release }: Pick<Deployed, 'url' | 'release'>): s
   return `Live at ${url} (release ${release})`;
 }
 
-function withHints(problem: BerthError, { hazards, transcript }: Job): BerthError {
-  if (problem.code !== 'unhealthy' && problem.code !== 'build_failed') return problem;
-  const hints = hazardHints(hazards, [...problem.lines(''), ...transcript.tail].join('\n'));
-  return new BerthError({ ...problem, message: problem.message, details: [...problem.details, ...hints] });
-}
-
 export function createDeployer(options: DeployerOptions): Deployer {
   const { apps, releases, logs, locks, git, repositories, underWay, collector, addresses, limits, log } = options;
   const releaseSite = siteReleaser(options);
@@ -80,6 +75,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
     const plan = await makePlan(reader, { ...app, dir: job.attempt.release.dir }, commit.tree, addresses.url(app.name));
     job.building = plan.recipe !== undefined && !earlier;
     if (plan.summary) say(plan.summary);
+    checkAgainstLive(job, plan);
     for (const warning of plan.warnings) say(`Warning: ${warning}`);
     return plan.kind === 'app' ? releaseApp.fromSource(job, plan) : releaseSite(job, plan);
   }
@@ -99,7 +95,12 @@ export function createDeployer(options: DeployerOptions): Deployer {
       kept ?? (branch === null ? undefined : await reader.commit(earlier?.commit ?? `refs/heads/${branch}`));
     if (branch === null || !commit) throw earlier ? commitIsGone(app) : nothingPushed(app, addresses);
     const source = { app_id: app.id, commit: commit.oid, subject: printable(commit.subject), branch, dir };
-    const attempt = await releases.begin({ ...source, fingerprint: caller.fingerprint, env: app.env });
+    const attempt = await releases.begin({
+      ...source,
+      fingerprint: caller.fingerprint,
+      env: app.env,
+      cause: earlier ? 'variables' : 'code',
+    });
 
     const { number } = attempt.release;
     const record = logs.writer(app.id, number, 'deploy');
@@ -108,11 +109,11 @@ export function createDeployer(options: DeployerOptions): Deployer {
       record.write(stream, line, stream);
       request.say(line);
     };
-    const [clean, shown] = [
-      lineCleaner(variables),
-      createTranscript((line) => say(`  ${line}`, 'build'), limits.buildLog),
-    ];
-    const transcript = { ...shown, add: (line: string): void => shown.add(clean(line)) };
+    const transcript = createTranscript({
+      show: (line) => say(`  ${line}`, 'build'),
+      clean: lineCleaner(variables),
+      maxBytes: limits.buildLog,
+    });
     const job: Job = {
       app,
       attempt,
@@ -135,7 +136,11 @@ export function createDeployer(options: DeployerOptions): Deployer {
       record.write('deploy', liveLine(deployed));
       return deployed;
     } catch (error) {
-      const problem = withHints(reportable(signal.aborted ? signal.reason : error, log), job);
+      const problem = withHints(
+        reportable(signal.aborted ? signal.reason : error, log),
+        job,
+        live !== undefined && options.variables.differ(app, live),
+      );
       for (const line of problem.lines(addresses.ssh())) record.write('deploy', line);
       await releases.fail(attempt, printable(problem.message));
       throw problem;

@@ -4,7 +4,7 @@ import type { App } from '../apps/apps.js';
 import type { Previews } from '../apps/previews.js';
 import type { HookCall } from '../git/transport.js';
 import type { Addresses } from '../lib/addresses.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, errorCode } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
 import type { AppControls } from './controls.js';
 import { type Deployer, liveLine } from './deployer.js';
@@ -73,9 +73,10 @@ export async function actOnPush(
   const noted = (error: unknown): void => void failures.push(error);
   if (branches.includes(app.branch ?? '')) await deploy(app).catch(noted);
   for (const branch of previewed) {
-    const preview = signal.aborted ? undefined : await previews.ensure(app, branch).catch(noted);
-    if (!preview) break;
-    await deploy(preview).catch(noted);
+    // Past the limit, only the first refusal is worth reading.
+    const isNew = !existing.some((each) => each.branch === branch);
+    if (signal.aborted || (isNew && failures.some((error) => errorCode(error) === 'limit'))) continue;
+    await previews.ensure(app, branch).then(deploy).catch(noted);
   }
   for (const earlier of failures.slice(0, -1))
     if (earlier instanceof BerthError) earlier.lines(addresses.ssh()).forEach(say);

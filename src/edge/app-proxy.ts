@@ -49,8 +49,9 @@ export function createAppProxy({
   return (route, request, response) => {
     const run = runner.open(route.appId);
     if (run) return pass(run, route, request, response);
+    if (request.socket.destroyed) return;
     const left = new AbortController();
-    response.on('close', () => left.abort());
+    (response.socket ? response : request.socket).once('close', () => left.abort());
     runner
       .whenOpen(route.appId, 'web', left.signal, (opened) => pass(opened, route, request, response))
       .catch((error: unknown) => left.signal.aborted || sendNotice(request, response, unavailable(route, error)))

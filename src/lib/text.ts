@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { distance } from 'fastest-levenshtein';
+import { BerthError } from './errors.js';
 
 /** Control characters move a terminal's cursor or start escape sequences; direction marks reorder what is read. */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
@@ -28,7 +29,26 @@ export function decodeText(bytes: Buffer): string {
   const [first, second] = bytes;
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return new TextDecoder('utf-16le').decode(bytes);
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return new TextDecoder('utf-16be').decode(bytes);
-  return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes);
+  // Without `stream`, Node 20 takes a short cut that reads Windows-1252 as Latin-1.
+  return isUtf8(bytes)
+    ? new TextDecoder().decode(bytes)
+    : new TextDecoder('windows-1252').decode(bytes, { stream: true });
+}
+
+/** As `decodeText`, for commands and secrets, where a wrong guess at a code page would do harm. `what` names the file. */
+export function decodeUnicode(bytes: Buffer, what: string): string {
+  const isUtf16 = /^(fffe|feff|..00|00)/.test(bytes.toString('hex', 0, 2));
+  if (isUtf16 || isUtf8(bytes)) return decodeText(bytes);
+  const line =
+    bytes
+      .toString('latin1')
+      .split(/\r\n|\r|\n/)
+      .findIndex((each) => !isUtf8(Buffer.from(each, 'latin1'))) + 1;
+  throw new BerthError({
+    code: 'bad_encoding',
+    message: `${what}, line ${line}, is not UTF-8.`,
+    fix: 'Save it as UTF-8, and try again.',
+  });
 }
 
 /** The lines of a text file that are neither blank nor comments, trimmed, with their line numbers. */

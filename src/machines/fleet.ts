@@ -47,6 +47,8 @@ export interface Fleet {
   withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T>;
   /** The guest, which is started if need be, and from then on is meant to stay running. */
   start(id: string, signal: AbortSignal): Promise<Guest>;
+  /** As the control of that name, but it works while the database is away, and changes no record. */
+  powerOff(id: string, abruptly?: boolean): Promise<void>;
   forget(id: string): void;
   /** Adds a step to every start, after the guest is up and before any user gets in. */
   onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
@@ -165,6 +167,7 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
   return {
     withTurn,
     presence: (id) => presences.get(id),
+    powerOff: (id, abruptly) => turns.run(id, () => powerOff(id, abruptly)),
     forget: (id) => void presences.delete(id),
     onStart: (step) => void steps.push(step),
     async start(id, signal) {

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { Config } from '../lib/config.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/queue.js';
 import { collect } from '../lib/streams.js';
 import type { Runtime, Size } from './drivers/driver.js';
@@ -17,6 +17,8 @@ import type { Lifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
 import type { Spares } from './spares.js';
+
+const RETRY_MS = 10_000;
 
 export interface LoanRequest {
   purpose: 'build' | 'app';
@@ -39,6 +41,8 @@ export interface Loans {
   image(asker: { say(line: string): void; signal: AbortSignal }): Promise<string>;
   /** Resolves once commands can run in it. If it fails or is aborted, nothing of it is left. */
   borrow(request: LoanRequest): Promise<{ machine: Machine; guest: Guest }>;
+  /** Ends a machine for certain, and removes it as soon as the database allows. It never rejects. */
+  giveBack(id: string): Promise<void>;
   /** Removes the machines that an earlier server had borrowed. No volume is lent again until they have ended. */
   clear(found: Machine[]): Promise<unknown>;
 }
@@ -53,6 +57,8 @@ interface Options {
   environments: Environments;
   settings: Config['machines'];
   log: Logger;
+  /** Aborts when the server is stopping. */
+  signal: AbortSignal;
 }
 
 /** Gives a guest its volume. Call it when no other machine has that mounted. */
@@ -76,7 +82,17 @@ export function createLoans(options: Options): Loans {
   const clearing = new Map<string | null, Promise<unknown>>();
   let hasKvm: Promise<boolean> | undefined;
 
+  async function giveBack(id: string): Promise<void> {
+    await fleet.powerOff(id, true);
+    await lifecycle.remove(id).catch((error: unknown) => {
+      if (error instanceof BerthError && error.code === 'not_found') return;
+      log.warn({ id, reason: errorMessage(error) }, 'could not remove a machine; trying again');
+      setTimeout(() => options.signal.aborted || giveBack(id), RETRY_MS).unref();
+    });
+  }
+
   return {
+    giveBack,
     async runtime() {
       if (!settings.sandboxWithoutKvm) return settings.runtime;
       await checkHost();
@@ -111,7 +127,7 @@ export function createLoans(options: Options): Loans {
         });
       } catch (error) {
         spare?.guest.kill();
-        await lifecycle.remove(id).catch(() => {});
+        await giveBack(id);
         throw error;
       } finally {
         if (mayUseSpare) spares.refill();
@@ -119,12 +135,13 @@ export function createLoans(options: Options): Loans {
     },
     clear(found) {
       for (const { id, app_id: appId } of found) {
-        const removal = lifecycle
-          .remove(id)
-          .catch((error: unknown) => log.error({ err: error, id }, 'could not remove an old machine'));
+        // The folder's lock is what shows that the machine has ended, and needs no database.
+        const removal = folders.remove(id).finally(() => giveBack(id));
         clearing.set(appId, Promise.all([clearing.get(appId), removal]));
       }
-      return Promise.all(clearing.values()).then(() => clearing.clear());
+      return Promise.all(clearing.values())
+        .catch((error: unknown) => log.error({ err: error }, 'could not remove an old machine'))
+        .then(() => clearing.clear());
     },
   };
 }

@@ -63,6 +63,8 @@ async function relay(
   response: ServerResponse,
 ): Promise<void> {
   const { method } = request;
+  // Pipelined requests would get round the limit on connections.
+  if (!response.socket) return void request.socket.destroy();
   const target = mirrorTarget(root, request.url ?? '');
   if (!target || (method !== 'GET' && method !== 'HEAD')) return void response.writeHead(403).end();
   const left = new AbortController();

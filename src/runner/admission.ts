@@ -23,6 +23,8 @@ interface Options {
   slotOf(appId: string): Slot;
   settle(appId: string, wake: boolean): Promise<void>;
   limits: Limits;
+  /** Aborts when the server is stopping. */
+  closing: AbortSignal;
 }
 
 function runFor({ live, holding }: Slot, need: Need): Run | undefined {
@@ -46,7 +48,7 @@ function hopeless(slot: Slot, need: Need): BerthError | undefined {
   return crashing ? because('crashed', 'It keeps crashing.', 'logs') : undefined;
 }
 
-export function createAdmission({ slotOf, settle, limits }: Options): Admission {
+export function createAdmission({ slotOf, settle, limits, closing }: Options): Admission {
   return {
     open: (appId) => runFor(slotOf(appId), 'web'),
     async whenOpen(appId, need, signal, use) {
@@ -59,6 +61,7 @@ export function createAdmission({ slotOf, settle, limits }: Options): Admission 
       slot.waiting++;
       try {
         for (;;) {
+          closing.throwIfAborted();
           const run = runFor(slot, need);
           if (run) return use(run);
           const refusal = hopeless(slot, need);

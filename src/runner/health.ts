@@ -58,7 +58,7 @@ export async function explain(
   guest: Guest,
   check: HealthCheck,
   finding: Finding,
-): Promise<{ state: string; fix: string }> {
+): Promise<{ state: string; fix: string; certain?: true }> {
   const path = check.path ?? '/';
   if (typeof finding === 'number')
     return {
@@ -71,6 +71,7 @@ export async function explain(
   const fix = `Listen on the port in the variable PORT, at localhost or 0.0.0.0.`;
   if (other === undefined) return { state: `does not listen on port ${check.port}`, fix };
   return {
+    certain: true,
     state: `listens on port ${other}, not ${check.port}`,
     fix: `${fix} Or give the app PORT=${other}, with 'env set'.`,
   };

@@ -1,5 +1,4 @@
 import { createReadStream } from 'node:fs';
-import type { Logger } from 'pino';
 import type { App } from '../apps/apps.js';
 import type { Logs, LogWriter } from '../apps/logs.js';
 import { lineCleaner } from '../apps/output.js';
@@ -56,7 +55,6 @@ export interface InstanceOptions {
   logs: Logs;
   addresses: Addresses;
   limits: Limits;
-  log: Logger;
 }
 
 export function runtimeOf(app: App, spec: ProcessSpec, machines: Machines): Promise<Runtime> {
@@ -97,7 +95,7 @@ export async function createInstance(
   launch: Launch,
   { signal: creating, onChange }: { signal: AbortSignal; onChange(): void },
 ): Promise<Instance> {
-  const { machines, blobs, addresses, limits, log } = options;
+  const { machines, blobs, addresses, limits } = options;
   const { app, spec, image, fingerprint } = launch;
   const { machine, guest: first } = await machines.loans.borrow({
     purpose: 'app',
@@ -130,7 +128,7 @@ export async function createInstance(
 
   async function remove(): Promise<void> {
     await (machine.volume_mib > 0 ? instance.close() : stopProcesses());
-    await Promise.all([logs.flush(), machines.lifecycle.remove(machine.id)]);
+    await Promise.all([logs.flush(), machines.loans.giveBack(machine.id)]);
   }
 
   const instance: Instance = {
@@ -150,12 +148,10 @@ export async function createInstance(
     },
     async close() {
       await stopProcesses();
-      await machines.lifecycle.stop(machine.id);
+      await machines.fleet.powerOff(machine.id);
     },
     remove() {
-      removal ??= remove().catch((error: unknown) =>
-        log.warn({ err: error, id: machine.id }, "could not remove an app's machine"),
-      );
+      removal ??= remove();
       return removal;
     },
   };

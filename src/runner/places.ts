@@ -52,10 +52,16 @@ export function appPlace(runner: Runner, { id, name }: App): Place {
 
   return {
     name,
-    enter: (request, { signal }) =>
+    enter: (request, { say, signal }) =>
       visit(signal, async ({ guest, env }, end) => {
         const process = await unlessAborted(guest.start(inApp(request, env)), signal, (late) => late.close());
-        return { ...process, wait: (hangUp) => process.wait(hangUp).finally(end) };
+        async function wait(hangUp: AbortSignal): Promise<number> {
+          const status = await process.wait(hangUp).finally(end);
+          if (runner.slot(id)?.live?.run?.guest !== guest)
+            say(`${name} has left the machine that this session was in.`);
+          return status;
+        }
+        return { ...process, wait };
       }),
     dial: (port, signal) => visit(signal, async ({ guest }, end) => (await guest.dial(port)).once('close', end)),
   };

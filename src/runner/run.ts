@@ -74,6 +74,7 @@ export async function startRun({ guest, spec, env, host, logs, clean, onChange, 
   const hasEnded = (name: string): boolean => (statuses.get(name)?.status ?? null) !== null;
   let probing = new AbortController();
   let finding: Finding = 'closed';
+  let lastProbe: Promise<Finding> = Promise.resolve(finding);
   let onTrial = false;
 
   function start(name: string, how: 'keep' | 'once'): void {
@@ -92,8 +93,11 @@ export async function startRun({ guest, spec, env, host, logs, clean, onChange, 
   async function probeUntilReady(signal: AbortSignal): Promise<void> {
     const began = performance.now();
     for (let answeringSince = Number.POSITIVE_INFINITY; ; ) {
+      await lastProbe;
+      signal.throwIfAborted();
       const asked = performance.now();
-      const found = await probe(guest, check, signal);
+      lastProbe = probe(guest, check, signal);
+      const found = await lastProbe;
       signal.throwIfAborted();
       const now = performance.now();
       finding = found;
@@ -107,6 +111,7 @@ export async function startRun({ guest, spec, env, host, logs, clean, onChange, 
     if (web) events.emit('change', web);
   }
 
+  gone.addEventListener('abort', () => probing.abort());
   events.on('line', (name, raw) => {
     const line = clean(raw);
     const kept = lastLines.get(name) ?? [];
@@ -119,7 +124,7 @@ export async function startRun({ guest, spec, env, host, logs, clean, onChange, 
       run.ready = false;
       probing.abort();
       probing = new AbortController();
-      if (state === 'running') probeUntilReady(AbortSignal.any([probing.signal, gone])).catch(() => {});
+      if (state === 'running' && !gone.aborted) probeUntilReady(probing.signal).catch(() => {});
     }
     onChange();
   });
@@ -133,7 +138,8 @@ export async function startRun({ guest, spec, env, host, logs, clean, onChange, 
     const limitMs = limits.startTime * 1000;
     await wait(Math.min(FIRST_NOTE_MS, limitMs));
     if (!settled() && limitMs > FIRST_NOTE_MS) {
-      say(`Still waiting: web ${(await explain(guest, check, finding)).state}.`);
+      const { state, fix, certain } = await explain(guest, check, finding);
+      say(`Still waiting: web ${state}.${certain ? ` ${fix}` : ''}`);
       await wait(limitMs - FIRST_NOTE_MS);
     }
     if (hasEnded('web')) throw failure('web', `${ending(statuses.get('web')?.status ?? null)} before it was healthy`);

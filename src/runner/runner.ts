@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import type { Logger } from 'pino';
 import type { Apps } from '../apps/apps.js';
 import { errorMessage } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
@@ -30,7 +31,7 @@ export interface Runner extends Admission {
   close(): Promise<void>;
 }
 
-export function createRunner(options: InstanceOptions & { apps: Apps; launches: Launches }): Runner {
+export function createRunner(options: InstanceOptions & { apps: Apps; launches: Launches; log: Logger }): Runner {
   const { apps, launches, limits, log } = options;
   const slots = new Map<string, Slot>();
   const closing = new AbortController();
@@ -129,7 +130,7 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
   const idleCheck = setInterval(() => slots.forEach(sleepIfIdle), IDLE_CHECK_MS);
 
   return {
-    ...createAdmission({ slotOf, settle, limits }),
+    ...createAdmission({ slotOf, settle, limits, closing: closing.signal }),
     slot: (appId) => slots.get(appId),
     stage,
     settle,
@@ -138,6 +139,10 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
       if (!request.next && !slots.has(appId)) return void (await request.commit());
       const slot = slotOf(appId);
       await slot.inTurn(async () => {
+        // Nothing can wake it during the switch, and a release process may take longer than a request can wait.
+        const { next, output } = request;
+        if (output && next?.launch.spec.processes.release && next.machine.volume_mib === 0 && !slot.live?.run)
+          await recover(appId, slot, true);
         const wasUp = slot.live?.run !== undefined;
         try {
           await switchOver(slot, request, limits);

@@ -1,12 +1,13 @@
 import { EventEmitter } from 'node:events';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Instance } from './instance.js';
+import type { Run } from './run.js';
 
 /** What this server has of one app. Only the task whose turn it is may change `live`. */
 export interface Slot {
   live: Instance | undefined;
   /** Replaced instances that are finishing their requests, oldest first, each with the way to cut that short. */
-  draining: Map<Instance, { hurry: AbortController; done: Promise<void> }>;
+  draining: Map<Instance, { run: Run | undefined; hurry: AbortController; done: Promise<void> }>;
   /** New requests wait, although `live` may still be up. */
   holding: boolean;
   /** How many do. */

@@ -8,8 +8,9 @@ import type { Guest } from '../machines/guest/guest.js';
 import type { GuestProcess } from '../machines/guest/link.js';
 
 const MAX_EVENT_LENGTH = 2200;
-/** The guest drops lines well below this rate. It binds only one that has been tampered with. */
-const BYTES_A_SECOND = 2e6;
+/** A supervisor keeps well below these rates, unless it has been tampered with. */
+const BYTES_A_SECOND = 500_000;
+const CHANGES_A_SECOND = 200;
 const STOP_SLACK_MS = 10_000;
 const REATTACH_MS = 1500;
 
@@ -45,12 +46,15 @@ export async function superviseIn(guest: Guest, env: Variables): Promise<Supervi
   /** Orders given while there is no session. */
   let unsent = '';
   let session: GuestProcess | undefined;
+  let changes = { since: 0, count: 0 };
 
   function hear(event: string): void {
     const [, kind, name = '', rest = ''] = /^(\w+) (\S+) (.*)$/s.exec(event) ?? [];
     const known = statuses.get(name);
     if (!known) return;
     if (kind === 'line') return void events.emit('line', name, rest);
+    if (Date.now() - changes.since > 1000) changes = { since: Date.now(), count: 0 };
+    if (++changes.count > CHANGES_A_SECOND) return void guest.kill();
     const [first = 0, delay] = rest.split(' ').map((number) => Math.min(Math.abs(Number(number)) || 0, 1e9));
     const down = { state: delay === undefined ? 'exited' : 'restarting', status: first, delay: delay ?? 0 } as const;
     const news = kind === 'up' ? ({ state: 'running', restarts: first } as const) : down;

@@ -2,7 +2,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { deadline } from '../lib/queue.js';
 import type { Instance } from './instance.js';
-import { type Asker, type Run, workersOf } from './run.js';
+import { type Asker, workersOf } from './run.js';
 import { clearTrouble, type Slot } from './slot.js';
 
 /** Old machines are not counted against a tier, so there cannot be many. */
@@ -15,20 +15,23 @@ export interface Switch extends Asker {
   next: Instance | undefined;
   /** Set for a new release, whose `release` process is to run. It takes what that prints. */
   output?(line: string): void;
+  /** Throws if the switch has been overtaken while it waited for its turn. */
+  check?(): Promise<unknown>;
   /** Records the switch. Nothing has changed for visitors if it throws. */
   commit(): Promise<unknown>;
 }
 
 /** Lets an instance that gets no more requests finish those it has, and then removes it. */
 export function drain(slot: Slot, instance: Instance, seconds: number): Promise<void> {
+  const { run } = instance;
   const hurry = new AbortController();
   const finish = async (): Promise<void> => {
-    await instance.run?.traffic.quiet(['request', 'stream'], deadline(seconds * 1000, hurry.signal));
+    await run?.traffic.quiet(['request', 'stream'], deadline(seconds * 1000, hurry.signal));
     await instance.remove();
     slot.draining.delete(instance);
   };
   const done = finish();
-  slot.draining.set(instance, { hurry, done });
+  slot.draining.set(instance, { run, hurry, done });
   for (const oldest of [...slot.draining.values()].slice(0, -MAX_DRAINING)) oldest.hurry.abort();
   return done;
 }
@@ -43,21 +46,24 @@ async function takeVolumeFrom(slot: Slot, old: Instance, { say, signal }: Asker,
 }
 
 /** Two releases' workers never run at once: a bot would answer twice. */
-async function swapWorkers(old: Run | undefined, next: Instance | undefined, say: Asker['say']): Promise<void> {
+async function swapWorkers(slot: Slot, next: Instance | undefined, say: Asker['say']): Promise<void> {
   const names = next ? workersOf(next.launch.spec) : [];
-  if (names.length > 0)
-    say(`Starting ${names.join(', ')}${old ? ', once those of the last release have stopped' : ''}`);
-  if (names.length > 0) await old?.stopWorkers();
-  else void old?.stopWorkers();
+  const earlier = [slot.live === next ? undefined : slot.live, ...slot.draining.values()].flatMap(
+    (each) => each?.run ?? [],
+  );
+  const stopped = Promise.all(earlier.map((run) => run.stopWorkers()));
+  if (names.length === 0) return;
+  say(`Starting ${names.join(', ')}${earlier.length > 0 ? ', once those of the last release have stopped' : ''}`);
+  await stopped;
   next?.run?.startWorkers();
 }
 
-async function proveItself(next: Instance, old: Instance | undefined, { output, ...asker }: Switch): Promise<void> {
+async function proveItself(slot: Slot, next: Instance, { output, ...asker }: Switch): Promise<void> {
   const run = await next.open(asker.signal);
   if (output) await run.runRelease({ ...asker, output });
   await run.startWeb(asker);
   if (next.launch.spec.processes.web !== undefined) return;
-  await swapWorkers(old?.run, next, asker.say);
+  await swapWorkers(slot, next, asker.say);
   await run.checkWorkers(asker.signal);
 }
 
@@ -70,13 +76,14 @@ export async function switchOver(slot: Slot, request: Switch, limits: Limits): P
   const old = slot.live;
   const hasWeb = next?.launch.spec.processes.web !== undefined;
   try {
+    await request.check?.();
     if (next?.machine.volume_mib) {
       if (old?.run && old.machine.volume_mib > 0) await takeVolumeFrom(slot, old, request, limits);
       const others = [...slot.draining].filter(([instance]) => instance.machine.volume_mib > 0);
       for (const [, { hurry }] of others) hurry.abort();
       await Promise.all(others.map(([, { done }]) => done));
     }
-    if (next) await proveItself(next, old, request);
+    if (next) await proveItself(slot, next, request);
     request.signal.throwIfAborted();
     await request.commit();
   } catch (error) {
@@ -88,10 +95,9 @@ export async function switchOver(slot: Slot, request: Switch, limits: Limits): P
   Object.assign(slot, { live: next, holding: false, stopped: false });
   clearTrouble(slot);
   slot.events.emit('change');
-  const oldRun = old?.run;
   if (old) void drain(slot, old, limits.drainTime);
   if (next && !hasWeb) return;
-  await swapWorkers(oldRun, next, say);
+  await swapWorkers(slot, next, say);
   await next?.run?.checkWorkers(request.signal).catch((error: unknown) => {
     if (!(error instanceof BerthError) || error.code !== 'unhealthy') return;
     for (const line of [`Warning: ${error.message} It will be started again.`, ...error.details]) say(line);

@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { startAppServer, webApp } from '../support/apps.js';
+import { startAppServer, untilBorrowed, webApp } from '../support/apps.js';
+import { machineFolders } from '../support/machines.js';
 import { must, run, until } from '../support/run.js';
 import { createAdmin } from '../support/user.js';
 
@@ -70,4 +71,16 @@ t.test("an app's bundle and image are kept for as long as a release has them", a
   await prune();
   t.equal(await must(run('find', [blobs, '-type', 'f'])), '');
   t.same(server.errors(), []);
+});
+
+t.test('a volume is not removed just because the database does not know its app', async (t) => {
+  await user.site('notes', webApp('v1', { 'berth.json': '{"volume": true, "build": "true"}' }));
+  await must(user.ssh('stop notes'));
+  await untilBorrowed(server, 0);
+  await server.sql('delete from apps');
+  await prune();
+  t.same(
+    ['volumes', 'build-caches'].map((kind) => machineFolders(server, kind).length),
+    [1, 0],
+  );
 });

@@ -50,6 +50,13 @@ t.test('projects are recognised', async (t) => {
     ],
     [node({ start: 'npm run dev', dev: 'vite', build: 'x' }), 'site | npm install | npm run build'],
     [node({ start: 'npm run serve', serve: 'node a.js' }), 'app | npm install | npm start'],
+    [{ ...node({ start: 'vite build && node a.js' }), 'index.html': '' }, 'app | npm install | npm start'],
+    [
+      node({ start: 'npm run build && node a.js', build: 'vite build' }),
+      'app | npm install | npm run build | npm start',
+    ],
+    [{ ...node({}), 'server.js': '', 'index.html': '' }, 'app | npm install | npm start'],
+    [{ ...node({ start: 'node a.js' }), Procfile: 'release: b' }, 'app | npm install | b | npm start'],
     [node({ start: 'node server.js serve' }), 'app | npm install | npm start'],
     [
       node({ start: 'NODE_ENV=development npx vite --open', build: 'vite build' }),
@@ -81,7 +88,10 @@ t.test('what cannot be run is told what would work', async (t) => {
     [{ Procfile: { link: 'other' } }, 'Procfile is a link'],
     [{ Procfile: 'web: a', 'berth.json': json({ output: 'a' }) }, 'Remove one of them'],
     [{ 'berth.json': json({ dir: 'stie' }), 'site/index.html': '' }, "Did you mean 'site'?"],
-    [{ Procfile: 'wbe: a' }, "Is 'wbe' meant to be?"],
+    [{ Procfile: 'wbe: a' }, "has 'wbe', and no 'web'"],
+    [{ ...node({}, { dependencies: { express: '5' } }), 'index.html': '' }, 'nothing says how to start it'],
+    [{ ...node({ start: 'node a.js' }), 'Procfile.txt': '' }, 'Procfile.txt is not read'],
+    [{ Procfile: Buffer.from('web: a\nb: caf\xe9', 'latin1') }, 'Procfile, line 2, is not UTF-8'],
   ])
     t.match(await planOf(files), why);
 });

@@ -45,7 +45,11 @@ t.test('processes outlive the connection to their machine, and a dead machine co
   await untilLogged(user, 'frail', /web: meanwhile/);
   t.equal(await server.text('frail', '/pid'), pid);
 
-  for (const [times, command] of ['poweroff', 'pkill -KILL -x perl'].entries()) {
+  for (const [times, command] of [
+    'poweroff',
+    'pkill -KILL -x perl',
+    "seq 5000 | sed 's/^/up web /' >/run/berth/events; sleep 60",
+  ].entries()) {
     await user.ssh(`ssh frail ${command}`);
     await untilLogged(user, 'frail', new RegExp(`(The machine ended by itself.*){${times + 1}}`, 's'));
     t.equal(await server.text('frail'), 'v1', command);
@@ -134,11 +138,35 @@ t.test('a volume outlasts releases with one writer at a time, and no request fai
     counts.map((_, at) => at + 1),
   );
 
-  await must(repository.deploy({ Procfile: 'web: node server.cjs', 'berth.json': null }));
+  t.match(
+    said(await repository.deploy({ Procfile: 'web: mkdir /data; node server.cjs', 'berth.json': null })),
+    /has made \/data.*Live at/s,
+  );
+  await repository.commit({ Procfile: 'web: node server.cjs' });
   t.equal(await server.text('notes', '/read?file=/data/count'), 'missing');
   await must(repository.deploy({ 'berth.json': json({ volume: true }) }));
   t.equal(await server.text('notes', '/count'), `${counts.length + 1}`, 'it is kept while no release names it');
   t.match(await user.ssh('run --app notes -- ls /data'), { status: 2 });
+  await repository.deploy({ 'berth.json': json({ volume: '50G', build: 'false' }) });
+  t.match(await user.json('show notes'), { volumeMib: 1024 }, 'a failed build does not grow it');
+});
+
+t.test('a switch that loses the database leaves no second machine with the volume', async (t) => {
+  const client = await server.connect();
+  await client.query('begin; lock table apps in share mode');
+  const restarting = user.start('restart notes');
+  await until(
+    async () => (await server.sql("select 1 from pg_locks where not granted and relation = 'apps'::regclass")).length,
+  );
+  // Every query about a machine now fails, as the switch itself is about to.
+  await server.sql('alter table machines rename to away');
+  await server.sql('select pg_cancel_backend(pid) from pg_locks where not granted');
+  t.equal((await restarting.done).status, 1);
+  t.same(machineProcesses(server), []);
+  await client.end();
+  await server.sql('alter table away rename to machines');
+  await until(async () => (await server.get('notes')).status === 200);
+  await untilBorrowed(server, 1);
 });
 
 t.test('apps come back after the server is stopped or killed, and sleeping ones when asked for', async (t) => {

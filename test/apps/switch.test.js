@@ -76,6 +76,8 @@ t.test('a release that does not become healthy fails the push, and gets no traff
       { Procfile: 'release: echo migrating; false\nweb: node server.cjs', 'berth.json': null },
       /migrating\n.*'release' ended with status 1/,
     ],
+    [{ Procfile: 'worker: node server.cjs' }, /would stop answering requests/],
+    [{ Procfile: 'web: cat /data/x' }, /add "volume"/],
   ];
   for (const [files, pattern] of cases) {
     const pushed = await repository.deploy({ version: 'bad', ...files });
@@ -85,7 +87,7 @@ t.test('a release that does not become healthy fails the push, and gets no traff
   }
   const { answers, failures } = await load.stop();
   t.same([[...new Set(answers.flat())], failures], [['good'], []]);
-  t.match(await owner.json('releases shop'), [{ number: 6, state: 'failed', live: false }]);
+  t.match(await owner.json('releases shop'), [{ number: 8, state: 'failed', live: false }]);
   await untilBorrowed(quick, 1);
 });
 

@@ -92,6 +92,18 @@ t.test('each limit holds at its edge', async (t) => {
     t.match((await user.ssh('env import full', { input })).stderr, why);
 });
 
+t.test(
+  'a value that breaks the app gets no traffic, and one set while it is stopped comes with the start',
+  async (t) => {
+    t.match(await user.ssh('env set shop NODE_OPTIONS=--bad'), { status: 1, stderr: "Mend them with 'env set'" });
+    t.equal(await server.text('shop'), 'v1');
+    t.match(await user.json('env unset shop NOTHING'), { deployed: null });
+    await must(user.ssh('', { input: 'stop shop\nenv unset shop NODE_OPTIONS\nenv set shop A=later\nstart shop\n' }));
+    t.equal((await seen()).A, 'later');
+    t.match(await user.json('releases shop'), [{ cause: 'variables', live: true }]);
+  },
+);
+
 t.test('PORT moves the port that requests go to', async (t) => {
   await must(user.ssh('env set shop PORT=3000'));
   t.equal((await seen()).PORT, '3000');

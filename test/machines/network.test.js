@@ -14,7 +14,8 @@ t.test('the network policy, inside namespaces of its own', async (t) => {
   const asRoot = process.getuid() === 0;
   const env = { BERTH_CACHE: CACHE, TAP_TIMEOUT: '550' };
   // As root of a user namespace, the server could not add a user for its own Postgres.
-  if (!asRoot) env.DATABASE = `postgres://berth@/postgres?host=${join((await startServer(t)).data, 'postgres')}`;
+  if (!asRoot)
+    env.DATABASE = `postgres://berth@/postgres?host=${join((await startServer(t, { BERTH_SECRET: '0'.repeat(64) })).data, 'postgres')}`;
 
   const command = [
     'sh',

@@ -69,7 +69,9 @@ export async function startRegistry(t, own = [], files = {}) {
         .setHeader('content-type', path.endsWith('/') ? 'text/html' : 'application/octet-stream')
         .end(files[path]);
     const [name, file] = path.replace('/npm/', '').split('/-/');
-    const versions = all.filter(({ manifest }) => manifest.name === name);
+    const versions = all
+      .filter(({ manifest }) => manifest.name === name)
+      .filter((each, at, same) => same.findIndex(({ manifest }) => manifest.version === each.manifest.version) === at);
     const wanted = versions.find(({ manifest }) => !file || file.endsWith(`-${manifest.version}.tgz`));
     if (!wanted) return response.writeHead(404).end(`Not found for ${request.headers.authorization}`);
     response.setHeader('cache-control', 'max-age=300');

@@ -3,6 +3,7 @@ import Ajv from 'ajv';
 import fc from 'fast-check';
 import t from 'tap';
 import { parseDotenv } from '../../dist/apps/dotenv.js';
+import { lineCleaner } from '../../dist/apps/output.js';
 import { isPreviewName, previewName } from '../../dist/apps/preview-name.js';
 import { chooseOutput } from '../../dist/builds/find-output.js';
 import { berthJsonSchema, parseBerthJson } from '../../dist/deploy/plan/berth-json.js';
@@ -206,4 +207,25 @@ t.test("a build's output is what it wrote", async (t) => {
   t.equal(chooseOutput(['new .', 'new ./docs']), '.');
   t.equal(chooseOutput(['old .', 'old ./public']), '.');
   t.equal(chooseOutput(['old ./src']), undefined);
+});
+
+t.test('an old code page is read rightly where it is guessed, and refused in secrets', async (t) => {
+  t.equal(decodeText(Buffer.from([0x80, 0x96, 0xe9])), '€–é');
+  t.match(
+    problemOf(() => parseDotenv(Buffer.from('A=1\nB=\x80', 'latin1'))),
+    'line 2, is not UTF-8',
+  );
+});
+
+t.test('secrets are hidden in one pass, also where a line is cut', async (t) => {
+  const long = 'k'.repeat(40);
+  const clean = lineCleaner({
+    A_KEY: 'hidden\n'.repeat(4000),
+    B_KEY: `${long}${'b'.repeat(3000)}`,
+    C_KEY: `${long}c`,
+    DB: 'pg://me:letmein@host',
+    NAME: 'public',
+  });
+  t.equal(clean('hiddenhidden public letmein!'), '[hidden][hidden] public [hidden]!');
+  t.equal(clean(`${long}c, ${long}bbb`), '[hidden] [hidden]');
 });

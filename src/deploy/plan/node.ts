@@ -11,6 +11,7 @@ const DEV_SERVERS =
   );
 /** Words that can stand before a program's name. */
 const LEAD_IN = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
+const SERVER_PACKAGES = ['express', 'fastify', 'koa', '@hono/node-server', '@hapi/hapi', '@nestjs/core', 'socket.io'];
 /** These can write what depends on the source, so an install that has one is never skipped. */
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
 const DECIDING_FILES = [
@@ -36,24 +37,26 @@ interface Manager {
 const stringsOf = (value: unknown): Map<string, string> =>
   new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
 
-/** It follows a script that only runs another, once. */
+/** What counts is the program that a script ends in. It follows one that ends by running another, once. */
 function isDevServer(script: string, scripts?: Map<string, string>): boolean {
-  return script
-    .slice(0, 500)
-    .split(/[;&|]+/)
-    .some((command) => {
-      const all = command.trim().split(/\s+/);
-      const words = all.slice(
-        Math.max(
-          0,
-          all.findIndex((word) => !LEAD_IN.test(word)),
-        ),
-      );
-      const other = all.some((word) => /^(run|yarn|pnpm)$/.test(word)) ? scripts?.get(words[0] ?? '') : undefined;
-      return other === undefined
-        ? DEV_SERVERS.some((server) => `${words.join(' ')} `.startsWith(`${server} `))
-        : isDevServer(other);
-    });
+  const all = (
+    script
+      .slice(-500)
+      .split(/[;&|]/)
+      .findLast((command) => command.trim()) ?? ''
+  )
+    .trim()
+    .split(/\s+/);
+  const words = all.slice(
+    Math.max(
+      0,
+      all.findIndex((word) => !LEAD_IN.test(word)),
+    ),
+  );
+  const other = all.some((word) => /^(run|yarn|pnpm)$/.test(word)) ? scripts?.get(words[0] ?? '') : undefined;
+  return other === undefined
+    ? DEV_SERVERS.some((server) => `${words.join(' ')} `.startsWith(`${server} `))
+    : isDevServer(other);
 }
 
 async function managerOf(project: Project, manifest: Record<string, unknown>): Promise<Manager> {
@@ -120,7 +123,10 @@ export async function nodeToolchain(project: Project): Promise<Toolchain | undef
 
   const buildScript = ['heroku-postbuild', 'build'].find((each) => scripts.get(each));
   const eleventy = dependencies.has('@11ty/eleventy') ? `${tool === 'yarn' ? 'yarn ' : ''}eleventy` : undefined;
-  const start = scripts.get('start');
+  const build = buildScript ? `${tool} run ${buildScript}` : eleventy;
+  // With no script of that name, `npm start` runs server.js.
+  const start = scripts.get('start') ?? (!build && project.has('server.js') ? 'node server.js' : undefined);
+  const serves = start !== undefined && start !== '' && !isDevServer(start, scripts);
   const shared = {
     npm_config_update_notifier: 'false',
     ...(name === 'Yarn 4' && { YARN_ENABLE_GLOBAL_CACHE: 'false' }),
@@ -131,8 +137,10 @@ export async function nodeToolchain(project: Project): Promise<Toolchain | undef
       dependencies.size > 0 || followsSource
         ? { title: install, script, keeps: reusable ? { folder: 'node_modules', key } : undefined }
         : undefined,
-    build: buildScript ? `${tool} run ${buildScript}` : eleventy,
-    start: start && !isDevServer(start, scripts) ? `${name === 'Yarn 4' ? 'yarn' : 'npm'} start` : undefined,
+    build,
+    start: serves ? `${name === 'Yarn 4' && scripts.has('start') ? 'yarn' : 'npm'} start` : undefined,
+    skippedStart: serves ? undefined : start,
+    serverPackage: SERVER_PACKAGES.find((each) => stringsOf(manifest.dependencies).has(each)),
     buildVariables: {
       ...shared,
       npm_config_cache: '/cache/npm',

@@ -76,6 +76,15 @@ function specOf(
   };
 }
 
+function misnamed(folders: Project[]): string[] {
+  const names = new Set(folders.flatMap(({ items }) => items.map(({ name }) => name)));
+  return ['Procfile', 'berth.json'].flatMap((right) =>
+    [...names]
+      .filter((name) => !names.has(right) && name.toLowerCase().replace(/\.txt$/, '') === right.toLowerCase())
+      .map((name) => `${name} is not read. To use it, rename it to ${right}.`),
+  );
+}
+
 async function siteWarnings(top: Project, served: Project, settings: BerthJson): Promise<string[]> {
   const unused = (['health', 'size', 'volume'] as const).filter((key) => settings[key]);
   return [
@@ -128,13 +137,13 @@ export async function makePlan(reader: ObjectReader, app: App, commitTree: strin
   const tools = toolchains.length > 0 ? ` (${toolchains.map(({ name }) => name).join('; ')})` : '';
   const common = {
     tree: project.tree,
-    warnings: toolchains.flatMap((each) => each.warnings ?? []),
+    warnings: [...misnamed([base, project]), ...toolchains.flatMap((each) => each.warnings ?? [])],
   };
 
-  const processes = procfile === undefined ? start && { web: start } : parseProcfile(procfile);
+  const processes = procfile === undefined ? start && { web: start } : parseProcfile(procfile, start);
   if (processes) {
-    const summary = `App${tools}, with ${procfile === undefined ? 'no Procfile' : `the processes ${Object.keys(processes).join(', ')}`}`;
-    const warnings = [...common.warnings, ...procfileWarnings(processes)];
+    const summary = `App${tools}, with ${procfile === undefined ? 'no Procfile' : `the process${Object.keys(processes).length > 1 ? 'es' : ''} ${Object.keys(processes).join(', ')}`}`;
+    const warnings = [...common.warnings, ...procfileWarnings(processes, start)];
     return {
       ...common,
       kind: 'app',
@@ -144,18 +153,35 @@ export async function makePlan(reader: ObjectReader, app: App, commitTree: strin
       spec: specOf(processes, toolchains, settings),
     };
   }
+  const { skippedStart, serverPackage } = toolchains.find((each) => each.skippedStart ?? each.serverPackage) ?? {};
+  const note =
+    skippedStart && settings.output === undefined
+      ? `. Its start script, ${quoted(skippedStart)}, is for development and is not run`
+      : '';
   if (build) {
     const warnings = [...common.warnings, ...(await siteWarnings(top, project, settings))];
     return {
       ...common,
       kind: 'site',
       recipe: recipeOf(toolchains, build, MARK_START),
-      summary: `Site with a build${tools}`,
+      summary: `Site with a build${tools}${note}`,
       warnings,
       output: settings.output,
     };
   }
+  if (serverPackage && settings.build !== false) {
+    const fix = `Add a 'start' script or a Procfile. To publish the files as they are, put {"build": false} in berth.json.`;
+    throw badProject(
+      `It depends on ${serverPackage}, so it looks like a server, but nothing says how to start it.`,
+      fix,
+    );
+  }
   const served = await within(project, settings.output);
   if (!served.has('index.html') && !served.has('_redirects')) throw await refusal(app, top, served);
-  return { kind: 'site', tree: served.tree, warnings: await siteWarnings(top, served, settings) };
+  return {
+    kind: 'site',
+    tree: served.tree,
+    summary: note ? `Plain files${note}` : undefined,
+    warnings: [...misnamed([base, project]), ...(await siteWarnings(top, served, settings))],
+  };
 }

@@ -5,8 +5,12 @@ export const MAX_COMMAND_LENGTH = 4000;
 const MAX_PROCESSES = 16;
 const EXAMPLE = 'A line is a name, a colon and a command, like this: web: node server.js';
 
-/** Commands by name, in the file's order. */
-export function parseProcfile(text: string): Record<string, string> {
+function slipFor(wanted: string, names: string[]): string | undefined {
+  return names.includes(wanted) ? undefined : names.find((name) => nearest(name, [wanted]));
+}
+
+/** Commands by name, in the file's order. `start` is the project's own way to start, for a file that has none. */
+export function parseProcfile(text: string, start?: string): Record<string, string> {
   const processes = new Map<string, string>();
   for (const { number, text: line } of contentLines(text)) {
     const refuse = (problem: string, fix = EXAMPLE): never => {
@@ -27,20 +31,24 @@ export function parseProcfile(text: string): Record<string, string> {
     if (processes.set(name, command).size > MAX_PROCESSES)
       refuse(`is past the limit of ${MAX_PROCESSES} processes`, 'Split the app in two.');
   }
-  if ([...processes.keys()].every((name) => name === 'release'))
-    throw badProject('The Procfile has no process that keeps running.', EXAMPLE);
-  return Object.fromEntries(processes);
+  const names = [...processes.keys()];
+  const slip = slipFor('web', names);
+  if (slip)
+    throw badProject(
+      `The Procfile has ${quoted(slip)}, and no 'web'.`,
+      "Only 'web' gets requests: name it that, or something less like it.",
+    );
+  if (names.some((name) => name !== 'release')) return Object.fromEntries(processes);
+  if (start) return { ...Object.fromEntries(processes), web: start };
+  throw badProject('The Procfile has no process that keeps running.', EXAMPLE);
 }
 
-export function procfileWarnings(processes: Record<string, string>): string[] {
-  const names = Object.keys(processes);
-  const slipFor = (wanted: string): string | undefined =>
-    names.includes(wanted) ? undefined : names.find((name) => nearest(name, [wanted]));
-  const [web, release] = [slipFor('web'), slipFor('release')];
+export function procfileWarnings(processes: Record<string, string>, start: string | undefined): string[] {
+  const release = slipFor('release', Object.keys(processes));
   return [
-    ...(names.includes('web')
+    ...('web' in processes
       ? []
-      : [`No process is named 'web', so none gets requests.${web ? ` Is ${quoted(web)} meant to be?` : ''}`]),
+      : [`No process is named 'web', so none gets requests.${start ? ` For one, add the line: web: ${start}` : ''}`]),
     ...(release
       ? [`${quoted(release)} will be kept running. To run it once before each switch, name it 'release'.`]
       : []),

@@ -1,6 +1,6 @@
 import type { ObjectReader, TreeItem } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
-import { decodeText, nearest, quoted } from '../../lib/text.js';
+import { decodeText, decodeUnicode, nearest, quoted } from '../../lib/text.js';
 import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
@@ -47,7 +47,8 @@ export async function openProject(reader: ObjectReader, tree: string, path = '')
       if (!item && project.has(name)) throw badProject(`${name} is a link.`, 'Commit the file itself there.');
       const object = item && (await reader.open(item.oid));
       if (!object) return undefined;
-      if (object.size <= MAX_SETTINGS_BYTES) return decodeText(await object.content());
+      const decode = /^Procfile$|\.json$/.test(name) ? decodeUnicode : decodeText;
+      if (object.size <= MAX_SETTINGS_BYTES) return decode(await object.content(), name);
       throw badProject(`${name} is larger than ${formatBytes(MAX_SETTINGS_BYTES)}, which is the limit.`, 'Shorten it.');
     },
     async start(name) {

@@ -10,6 +10,10 @@ export interface Toolchain {
   build?: string;
   /** The command that serves it, if it is an app. */
   start?: string;
+  /** A start script that was taken for a development server. */
+  skippedStart?: string;
+  /** A dependency that only a server would have. */
+  serverPackage?: string;
   /** For the build, and for the app's processes. */
   buildVariables?: Variables;
   runVariables?: Variables;

@@ -1,0 +1,43 @@
+import { hazardHints } from '../builds/source-tar.js';
+import { BerthError } from '../lib/errors.js';
+import type { Job } from './job.js';
+import type { Plan } from './plan/plan.js';
+
+export const NEEDS_VOLUME = 'For a /data that exists and lasts, add "volume": "1G" to berth.json.';
+
+/** A failed build or start, with what else is known that may explain it. */
+export function withHints(
+  problem: BerthError,
+  { app, attempt, hazards, transcript }: Job,
+  variablesDiffer: boolean,
+): BerthError {
+  if (problem.code !== 'unhealthy' && problem.code !== 'build_failed') return problem;
+  const evidence = [...problem.lines(''), ...transcript.tail()].join('\n');
+  const lacksData =
+    problem.code === 'unhealthy' && app.volume_mib === 0 && /(?<![\w.])\/data\b|unable to open database/.test(evidence);
+  const forVariables = attempt.release.cause === 'variables';
+  const details = [
+    ...problem.details,
+    ...hazardHints(hazards, evidence),
+    ...(lacksData ? [NEEDS_VOLUME] : []),
+    ...(variablesDiffer && !forVariables ? ["The app's variables have changed since the live release was made."] : []),
+  ];
+  const undo = {
+    fix: "The new variables stay stored, and the next deploy takes them too. Mend them with 'env set' or 'env unset'.",
+  };
+  return new BerthError({ ...problem, message: problem.message, details, ...(forVariables && undo) });
+}
+
+/** Catches a push that would take a working app off the web. */
+export function checkAgainstLive({ app, live, say }: Job, plan: Plan): void {
+  if (plan.kind === 'site' && live?.bundle)
+    say(`Warning: ${app.name} has been an app. It now becomes a site, and its processes stop.`);
+  if (plan.kind === 'site' || 'web' in plan.spec.processes || live?.spec?.processes.web === undefined || app.stopped)
+    return;
+  throw new BerthError({
+    code: 'bad_project',
+    message: `The Procfile has no 'web' process, so ${app.name} would stop answering requests.`,
+    fix: 'Add one. If that is what you want, deploy again after',
+    command: `stop ${app.name}`,
+  });
+}
