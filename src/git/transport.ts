@@ -1,11 +1,12 @@
 import { createInterface } from 'node:readline';
-import type { Duplex, Readable, Writable } from 'node:stream';
+import { type Duplex, type Readable, Transform, type Writable } from 'node:stream';
 import { finished, signalProcess, ToolError } from '../lib/process.js';
 import { printable } from '../lib/text.js';
 import type { Git } from './git.js';
 
 /** How long git may go on after its client has gone. */
 const ABANDON_GRACE_MS = 3000;
+const GREETING_BYTES = 4096;
 
 /** The client's side of a push or a fetch. The streams are left open afterwards. */
 export interface GitClient {
@@ -75,6 +76,22 @@ async function answerHooks(socket: Duplex, options: TransferOptions, received: (
   }
 }
 
+/**
+ * Git writes its greeting and the end marker after it separately. A client that gives up between the two, as one with
+ * another hash algorithm does, closes the channel before it can be told why. So they are sent together.
+ */
+function withWholeGreeting(): Transform {
+  let held: Buffer | undefined = Buffer.alloc(0);
+  return new Transform({
+    transform(chunk: Buffer, _, done) {
+      const all = held ? Buffer.concat([held, chunk]) : chunk;
+      held = held && all.length < GREETING_BYTES && all.toString('latin1', all.length - 4) !== '0000' ? all : undefined;
+      done(null, held ? undefined : all);
+    },
+    flush: (done) => done(null, held),
+  });
+}
+
 /** Connects a client to `git receive-pack` or `upload-pack`. Resolves once git and any hook's work have ended. */
 export async function transfer(options: TransferOptions): Promise<TransferResult> {
   const { git, repository, service, client, maxBytes } = options;
@@ -82,6 +99,8 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
   const protocol = /^version=[012]$/.test(client.protocol ?? '') ? client.protocol : undefined;
   const child = git.serve(repository, service, { env: protocol ? { GIT_PROTOCOL: protocol } : {} });
   const done = finished(child);
+  const output = child.stdout.pipe(withWholeGreeting());
+  const sent = new Promise((resolve) => output.once('end', resolve));
   let received = 0;
   let stubborn: NodeJS.Timeout | undefined;
 
@@ -89,7 +108,7 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
   const cutOff = (): void => {
     client.input.unpipe(child.stdin);
     child.stdin.end();
-    child.stdout.unpipe(client.output).resume();
+    output.unpipe(client.output).resume();
   };
   const meter = (chunk: Buffer): void => {
     received += chunk.length;
@@ -102,13 +121,14 @@ export async function transfer(options: TransferOptions): Promise<TransferResult
 
   client.input.pipe(child.stdin);
   client.input.on('data', meter);
-  child.stdout.pipe(client.output, { end: false });
+  output.pipe(client.output, { end: false });
   client.signal.addEventListener('abort', abandon);
   // The socket breaks if git is killed while a hook waits; git's own status reports that.
   const hooks = answerHooks(child.stdio[3] as Duplex, options, () => received).catch(() => {});
 
   let failure: string | undefined;
   try {
+    await Promise.all([done.catch((error: unknown) => error instanceof ToolError || Promise.reject(error)), sent]);
     await done;
   } catch (error) {
     if (!(error instanceof ToolError)) throw error;

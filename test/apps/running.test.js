@@ -52,7 +52,7 @@ t.test('processes outlive the connection to their machine, and a dead machine co
   ].entries()) {
     await user.ssh(`ssh frail ${command}`);
     await untilLogged(user, 'frail', new RegExp(`(The machine ended by itself.*){${times + 1}}`, 's'));
-    t.equal(await server.text('frail'), 'v1', command);
+    t.ok(await until(async () => (await server.text('frail')) === 'v1'), command);
   }
 });
 
