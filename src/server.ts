@@ -8,6 +8,7 @@ import { issueHostCode } from './accounts/join-codes.js';
 import { createKeys } from './accounts/keys.js';
 import { createTokens } from './accounts/tokens.js';
 import { createApi } from './api/api.js';
+import { llmDoor, llmTunnel } from './api/llm-doors.js';
 import { createApps } from './apps/apps.js';
 import { createLogs } from './apps/logs.js';
 import { namesInUse } from './apps/names.js';
@@ -52,6 +53,7 @@ import type { Config } from './lib/config.js';
 import { folderInUse, loadSecret, lockDataFolder, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
+import { openLlm } from './llm/llm.js';
 import { createMachines, type Machines } from './machines/machines.js';
 import { createLaunches } from './runner/launches.js';
 import { createRunner } from './runner/runner.js';
@@ -102,6 +104,7 @@ async function openStorage(config: Config, log: Logger, closers: Closers) {
   const repositories = await openRepositories({ storage, git });
   return {
     db,
+    prepared: database.prepared,
     changes,
     locks,
     vault,
@@ -154,12 +157,15 @@ async function openDomains(config: Config, below: Storage, closers: Closers) {
     accounts: createAccounts({ ...below, audit, adminKeys, signup: config.signup }),
     keys: createKeys(below),
     tokens: createTokens(below),
-    enrolment: createEnrolment({ ...below, audit }),
+    enrolment: createEnrolment({ ...below, audit, signup: config.signup }),
   };
 
+  const llm = await openLlm(config, { ...below, ...people });
+  closers.add(llm.close);
   const machines = createMachines(config, below);
   closers.add(machines.close);
-  return openApps({ ...below, ...people, machines }, closers);
+  machines.fleet.onStart(llmTunnel(llm));
+  return openApps({ ...below, ...people, llm, machines }, closers);
 }
 
 type Parts = Awaited<ReturnType<typeof openDomains>>;
@@ -179,6 +185,7 @@ async function openEdge({ domain, trustedProxies }: Config, parts: Parts, ready:
     toMachine: createMachineProxy({ ...parts, toGuest }),
     toApp: createAppProxy({ ...parts, toGuest }),
     admits: createGate(parts),
+    toLlm: llmDoor(parts.llm),
     forwarding,
     sites: createStaticSites({ ...parts, sendFile }),
   });

@@ -32,7 +32,7 @@ export interface Accounts {
   /** The account that a key belongs to, if any. It throws if that is locked. */
   holding(fingerprint: string, address: string): Promise<Caller | undefined>;
   /** Whether a key still belongs to this account, and the account is not locked. */
-  stillValid(caller: Caller): Promise<boolean>;
+  stillValid(caller: Pick<Caller, 'accountId' | 'fingerprint'>): Promise<boolean>;
   hasAdministrator(): Promise<boolean>;
   list(): Promise<AccountSummary[]>;
   /** By handle or by the fingerprint of one of its keys. */

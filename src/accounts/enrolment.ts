@@ -1,6 +1,8 @@
+import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { addCredit } from '../llm/credits.js';
 import type { Audit } from './audit.js';
 import type { Visitor } from './caller.js';
 import { insertAccount } from './handles.js';
@@ -41,10 +43,30 @@ async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
     if (await trx.selectFrom(table).select('owner_id').where('owner_id', '=', holder.id).executeTakeFirst())
       return false;
   }
-  return true;
+  // Money, or a record of it, is not something to lose by accident.
+  const holds = sql`select 1 from holds where account_id = ${holder.id} union all select 1 from ledger where account_id = ${holder.id} limit 1`;
+  return (await holds.execute(trx)).rows.length === 0;
 }
 
-export function createEnrolment({ db, audit, limits }: { db: Db; audit: Audit; limits: Limits }): Enrolment {
+export function createEnrolment(options: {
+  db: Db;
+  audit: Audit;
+  limits: Limits;
+  signup: 'open' | 'invite';
+}): Enrolment {
+  const { db, audit, limits, signup } = options;
+
+  /** Where anyone can make accounts, each would be free money. */
+  async function giveStartingCredit(trx: Db, accountId: string, fingerprint: string): Promise<void> {
+    const { credit } = await trx
+      .selectFrom('tiers')
+      .select('credit')
+      .where('name', '=', 'default')
+      .executeTakeFirstOrThrow();
+    if (signup === 'invite' && credit !== '0')
+      await addCredit(trx, { accountId, fingerprint, amount: BigInt(credit), note: 'Starting credit' });
+  }
+
   async function addKey(
     trx: Db,
     visitor: Visitor,
@@ -76,6 +98,7 @@ export function createEnrolment({ db, audit, limits }: { db: Db; audit: Audit; l
     if (!holder) {
       const account = await insertAccount(trx, { chosen: handle, hint: visitor.user, admin: code.kind === 'admin' });
       await insertKey(trx, { accountId: account.id, key: visitor.key });
+      await giveStartingCredit(trx, account.id, visitor.key.fingerprint);
       return account.id;
     }
     if (code.kind !== 'admin') throw keyInUse(visitor, holder);

@@ -24,6 +24,7 @@ export interface TokenSummary {
 }
 
 export interface Bearer {
+  id: string;
   accountId: string;
   fingerprint: string;
   scopes: string[];
@@ -112,7 +113,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
         bearer = await db
           .selectFrom('tokens')
           .innerJoin('accounts', 'accounts.id', 'account_id')
-          .select(['account_id as accountId', 'fingerprint', 'scopes', 'expires_at as expires'])
+          .select(['tokens.id', 'account_id as accountId', 'fingerprint', 'scopes', 'expires_at as expires'])
           .where('hash', '=', hash)
           .where('locked_at', 'is', null)
           .executeTakeFirst();

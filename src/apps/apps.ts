@@ -11,7 +11,20 @@ import { checkAvailable, claimName, holdName, isName, notYours } from './names.j
 import { isPreviewName, previewName } from './preview-name.js';
 
 export type App = Selectable<Tables['apps']>;
-export type Settings = Pick<App, 'branch' | 'dir' | 'spa' | 'previews' | 'sleep_after' | 'public' | 'stopped'>;
+export type Settings = Pick<
+  App,
+  | 'branch'
+  | 'dir'
+  | 'spa'
+  | 'previews'
+  | 'sleep_after'
+  | 'public'
+  | 'stopped'
+  | 'llm'
+  | 'llm_builds'
+  | 'llm_previews'
+  | 'billed_to'
+>;
 
 /** A repository with no app yet, so that a first push or upload that is refused takes no name. */
 export interface Draft {
@@ -120,7 +133,7 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
           await claimName(trx, name, caller, limits);
           return trx
             .insertInto('apps')
-            .values({ id, name, owner_id: caller.accountId })
+            .values({ id, name, owner_id: caller.accountId, billed_to: caller.fingerprint })
             .returningAll()
             .executeTakeFirstOrThrow();
         }),
@@ -162,10 +175,12 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
       return heldUntil;
     },
     async configure({ id }, settings) {
-      const { dir, spa } = settings;
-      const app = await changeWithPreviews(id, async (trx) => {
-        if (dir !== undefined || spa !== undefined)
-          await trx.updateTable('apps').set({ dir, spa }).where('parent_id', '=', id).execute();
+      const app = await changeWithPreviews(id, async (trx, before) => {
+        const { dir, spa, billed_to, llm = before.llm, llm_previews: forPreviews = before.llm_previews } = settings;
+        const llmChanged = settings.llm !== undefined || settings.llm_previews !== undefined;
+        const inherited = { dir, spa, billed_to, llm: llmChanged ? llm && forPreviews : undefined };
+        if (Object.values(inherited).some((value) => value !== undefined))
+          await trx.updateTable('apps').set(inherited).where('parent_id', '=', id).execute();
         return update(trx, id).set(settings).executeTakeFirstOrThrow();
       });
       if (settings.branch) await repositories.setHead(id, settings.branch);

@@ -181,7 +181,7 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
       await mountVolume(guest, machine, signal);
       const shell = shellIn(
         guest,
-        { ...machines.environments.common, ...request.recipe.variables, ...request.variables },
+        machines.environments.completed({ ...request.recipe.variables, ...request.variables }),
         signal,
       );
       await runSteps(shell, machine, request);

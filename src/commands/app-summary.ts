@@ -8,7 +8,7 @@ import { defaultSize } from '../machines/sizes.js';
 import { runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { type AppState, appState } from '../runner/standing.js';
-import { sizeText } from './machine-summary.js';
+import { llmText, sizeText } from './machine-summary.js';
 
 export interface AppOptions {
   releases: Releases;
@@ -31,6 +31,11 @@ export interface AppSummary {
   spa: boolean;
   public: boolean;
   previews: boolean;
+  llm: boolean;
+  llmBuilds: boolean;
+  llmPreviews: boolean;
+  /** The fingerprint that its LLM calls are billed to. */
+  billing: string;
   /** Seconds. */
   sleep: number | null;
   /** The name of the app that this is a preview of. */
@@ -73,6 +78,7 @@ export function summariseApp(
     url: addresses.url(name),
     remote: addresses.remote(previewOf ?? name),
     ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
+    ...{ llm: app.llm, llmBuilds: app.llm_builds, llmPreviews: app.llm_previews, billing: app.billed_to },
     createdAt: app.created_at.toISOString(),
   };
 }
@@ -170,6 +176,7 @@ export function appFields(app: AppDetails): [string, string | null][] {
         : null,
     ],
     ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
+    ['LLM', app.kind === 'app' || app.llmBuilds ? llmText(app) : null],
     ['Settings', settingsText(app)],
   ];
 }

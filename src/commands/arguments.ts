@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { parseUsd } from '../lib/money.js';
 import { formatDuration, parseDuration, parseMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';
 
@@ -80,4 +81,35 @@ export const sizeFlags = {
 
 export function sizeFrom({ cpus, memory, disk }: { cpus?: number; memory?: number; disk?: number }): Partial<Size> {
   return { cpus, memoryMib: memory, diskMib: disk };
+}
+
+/** Comes out as billionths of a dollar. */
+export const usd = z
+  .string()
+  .transform((text) => parseUsd(text) ?? -1n)
+  .refine((amount) => amount >= 0n, { error: 'must be dollars, such as 5 or 0.25, with up to nine decimals' });
+
+export const modelPatterns = z
+  .string()
+  .transform((text) => text.split(','))
+  .refine((patterns) => patterns.length <= 50 && patterns.every((each) => /^[!-~]{1,200}$/.test(each)), {
+    error: 'must be up to 50 names, with commas and no spaces between',
+  });
+
+/** A flag whose value can be 'none', which comes out as null. */
+export function orNone<T>(
+  schema: z.ZodType<T>,
+  label: string,
+  description: string,
+): z.ZodType<T | null | undefined, string | undefined> {
+  return z
+    .string()
+    .transform((text, context) => {
+      const parsed = text === 'none' ? undefined : schema.safeParse(text);
+      if (parsed?.error)
+        context.addIssue({ code: 'custom', message: `${parsed.error.issues[0]?.message}, or be 'none'` });
+      return parsed?.data ?? null;
+    })
+    .optional()
+    .meta({ label, description });
 }

@@ -3,10 +3,11 @@ import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import { checkName } from '../apps/names.js';
 import type { Collector } from '../deploy/collector.js';
+import { formatUsd } from '../lib/money.js';
 import { formatBytes, formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Amounts } from '../machines/tiers.js';
-import { account, flag, sizeFlags } from './arguments.js';
+import { account, flag, sizeFlags, usd } from './arguments.js';
 import { type Command, command, type View } from './command.js';
 import { fields, table } from './layout.js';
 
@@ -18,10 +19,19 @@ interface Row {
   cpus: number;
   memoryMib: number;
   diskMib: number;
+  /** Dollars that an invited account starts with. */
+  credit: string | null;
 }
 
-function row(name: string, { machines, cpus, memory_mib, disk_mib }: Amounts): Row {
-  return { name, machines, cpus, memoryMib: memory_mib, diskMib: disk_mib };
+function row(name: string, { machines, cpus, memory_mib, disk_mib, credit }: Amounts & { credit?: string }): Row {
+  return {
+    name,
+    machines,
+    cpus,
+    memoryMib: memory_mib,
+    diskMib: disk_mib,
+    credit: credit === undefined ? null : formatUsd(BigInt(credit)),
+  };
 }
 
 function tierTable(rows: Row[], view: View): string[] {
@@ -33,6 +43,7 @@ function tierTable(rows: Row[], view: View): string[] {
       { title: 'CPUS', value: (each) => each.cpus },
       { title: 'MEMORY', value: (each) => formatMib(each.memoryMib) },
       { title: 'DISK', value: (each) => formatMib(each.diskMib) },
+      { title: 'STARTING CREDIT', value: (each) => (each.credit === null ? '' : `$${each.credit}`), optional: true },
     ],
     view,
   );
@@ -85,12 +96,31 @@ export function capacityCommands({
       "The caps are for all of an account's machines together, running or not; snapshots and images count as disk. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a cap removes nothing.",
     ],
     examples: ['admin tier set large --machines 50 --memory 64G'],
-    args: z.object({ tier: tierName, machines: cap('How many machines'), ...sizeFlags, cpus: cap('How many CPUs') }),
+    args: z.object({
+      tier: tierName,
+      machines: cap('How many machines'),
+      ...sizeFlags,
+      cpus: cap('How many CPUs'),
+      credit: usd.optional().meta({
+        label: 'USD',
+        description:
+          "LLM credit that an invited account starts with, if this is the tier 'default' and sign-up is not open",
+      }),
+    }),
     positional: ['tier'],
     audit: ({ tier }) => tier,
-    async run({ tier, machines: most, cpus, memory, disk }) {
+    async run({ tier, machines: most, cpus, memory, disk, credit }) {
       checkName(tier);
-      return row(tier, await machines.tiers.define(tier, { machines: most, cpus, memory_mib: memory, disk_mib: disk }));
+      return row(
+        tier,
+        await machines.tiers.define(tier, {
+          machines: most,
+          cpus,
+          memory_mib: memory,
+          disk_mib: disk,
+          credit: credit?.toString(),
+        }),
+      );
     },
     render: (tier, view) => tierTable([tier], view),
   });

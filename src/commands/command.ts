@@ -72,7 +72,7 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   endless?: boolean;
   /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */
   run(args: z.output<Args>, call: Call): Promise<Result>;
-  render(result: Result, view: View): string[];
+  render(result: Result, view: View, args: z.output<Args>): string[];
   /** For a command that passes on another program's status. */
   exitStatus?(result: Result): number;
 }

@@ -73,3 +73,12 @@ export function fields(pairs: [string, string | number | null | undefined][], co
     return wrap(String(value), room).map((line, index) => pad(index === 0 ? label : '', width) + GAP + line);
   });
 }
+
+/** A spreadsheet would run a cell that starts like a formula, so such text gets an apostrophe before it. */
+export function csv(titles: string[], rows: (string | number | boolean)[][]): string[] {
+  function cell(value: string | number | boolean): string {
+    const text = printable(`${value}`).replace(/^(?!-?\d+(\.\d+)?$)\s*[=+\-@]/, "'$&");
+    return /[",;]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+  }
+  return [titles, ...rows].map((row) => row.map(cell).join());
+}

@@ -21,6 +21,9 @@ export interface MachineSummary {
   public: boolean;
   port: number;
   tags: string[];
+  llm: boolean;
+  /** The fingerprint that its LLM calls are billed to. */
+  billing: string;
   error: string | null;
   createdAt: string;
 }
@@ -53,6 +56,8 @@ export async function summariseMachine(
     public: machine.public,
     port,
     tags,
+    llm: machine.llm,
+    billing: machine.billed_to ?? machine.fingerprint,
     error: presence?.error ?? null,
     createdAt: machine.created_at.toISOString(),
   };
@@ -60,6 +65,21 @@ export async function summariseMachine(
 
 export function sizeText({ cpus, memoryMib, diskMib }: Pick<MachineSummary, 'cpus' | 'memoryMib' | 'diskMib'>): string {
   return `${count(cpus, 'CPU')}, ${formatMib(memoryMib)} of memory, ${formatMib(diskMib)} of disk`;
+}
+
+export function llmText({
+  llm,
+  billing,
+  llmBuilds,
+  llmPreviews,
+}: {
+  llm: boolean;
+  billing: string;
+  llmBuilds?: boolean;
+  llmPreviews?: boolean;
+}): string {
+  const also = [llmBuilds && 'builds', llmPreviews && 'previews'].filter(Boolean).join(' and ');
+  return llm ? `on${also ? `, also for ${also}` : ''}, billed to ${billing}` : 'off';
 }
 
 export function sharingText({ url, port, ...machine }: MachineSummary): string {
@@ -76,6 +96,7 @@ export function machineFields(machine: MachineSummary): [string, string | null][
     ['Runs in', machine.isolation],
     ['Size', sizeText(machine)],
     ['Image', machine.image],
+    ['LLM', llmText(machine)],
     ['Tags', machine.tags.join(' ')],
   ];
 }

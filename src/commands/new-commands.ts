@@ -2,8 +2,10 @@ import { z } from 'zod';
 import { checkNotPreview } from '../apps/apps.js';
 import type { BlobStore } from '../blobs/store.js';
 import { UsageError } from '../lib/errors.js';
+import { startAgent } from '../machines/agent.js';
 import type { CreateRequest } from '../machines/create.js';
 import { parseVariables } from '../machines/environment.js';
+import type { Machine } from '../machines/records.js';
 import { cloneRepository } from '../machines/repository.js';
 import { oneOffFrom } from '../runner/one-off.js';
 import { machinePlace } from '../runner/places.js';
@@ -74,19 +76,36 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore }): Comma
       name: newName.optional().meta({ label: 'NAME', description: 'Left out, one is made up' }),
       ...recipe,
       tag: tags('A word to find it by; can be repeated'),
+      prompt: z
+        .string()
+        .regex(/\S/, { error: 'must not be empty' })
+        .max(20_000, { error: 'can have at most 20,000 characters' })
+        .optional()
+        .meta({ label: 'TEXT', description: 'Start the pi coding agent on this task, in the lasting tmux session' }),
     }),
     positional: ['name'],
     audit: ({ name }, made?: MachineSummary) => name ?? made?.name ?? '',
-    run: async ({ name, tag, ...args }, call): Promise<MachineSummary> =>
-      summariseMachine(await machines.create({ ...(await requestFrom(args, call)), name, tags: tag }), options),
-    render: welcome,
+    async run({ name, tag, prompt, ...args }, call): Promise<MachineSummary> {
+      const request = await requestFrom(args, call);
+      async function finish(machine: Machine): Promise<void> {
+        await request.finish?.(machine);
+        if (prompt) await startAgent(machines.lifecycle, machine, { prompt, folder: args.repo }, call);
+      }
+      return summariseMachine(await machines.create({ ...request, name, tags: tag, finish }), options);
+    },
+    render: (machine, view, { prompt }) => [
+      ...welcome(machine, view),
+      ...(prompt
+        ? [`  Agent   It is at work. To watch: ${view.prefix.replace('ssh', 'ssh -t')}ssh ${machine.name} --session`]
+        : []),
+    ],
   });
 
   const cp = command({
     name: 'cp',
     summary: "Make a machine with a copy of another's disk",
     details: [
-      'The copy has the same size, variables and tags, an identity of its own, and is private. A running microVM is paused while its disk is copied.',
+      'The copy has the same size, variables and tags, an identity of its own, and is private. Its LLM calls are billed to the key that copied it. A running microVM is paused while its disk is copied.',
     ],
     role: 'user',
     scope: 'machines',
@@ -98,6 +117,7 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore }): Comma
       const inherited = {
         from: machines.lifecycle.asSource(original),
         tags: original.tags,
+        llm: original.llm,
         repositoryId: original.repository_id ?? undefined,
       };
       return summariseMachine(await machines.create({ caller, name: to, say, signal, ...inherited }), options);

@@ -1,69 +1,21 @@
 import { z } from 'zod';
-import { type App, type Apps, checkNotPreview, repositoryOf, type Settings } from '../apps/apps.js';
+import type { Keys } from '../accounts/keys.js';
+import { type App, checkNotPreview, repositoryOf } from '../apps/apps.js';
 import { type Deployer, liveLine } from '../deploy/deployer.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
-import { parseDuration } from '../lib/units.js';
-import { type AppOptions, describeApp, settingsText } from './app-summary.js';
+import type { Machine } from '../machines/records.js';
+import { settingsText } from './app-summary.js';
 import { yourName } from './arguments.js';
-import { type Command, command } from './command.js';
+import { type Call, type Command, command } from './command.js';
+import { llmText } from './machine-summary.js';
+import { describe, lookUp, type NamedOptions } from './named.js';
+import { KEYS, parseSettings, type Typed } from './settings.js';
 
-const MAX_VALUE_LENGTH = 255;
-/** What `git check-ref-format` refuses in a branch's name. */
-const NOT_A_BRANCH = /^$|^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$|^HEAD$/u;
-
-const SETTINGS = {
-  branch: z.string().refine((name) => !NOT_A_BRANCH.test(name), { error: 'the name of a git branch' }),
-  dir: z
-    .string()
-    .refine((path) => !/\p{Cc}/u.test(path) && !path.split('/').includes('..'), {
-      error: 'a folder inside the repository',
-    })
-    .transform(
-      (path) =>
-        path &&
-        (path
-          .split('/')
-          .filter((name) => name !== '' && name !== '.')
-          .join('/') ||
-          '.'),
-    ),
-  spa: z.stringbool({ error: 'true or false' }),
-  previews: z.stringbool({ error: 'true or false' }),
-  sleep: z
-    .string()
-    .transform((text) => (/^(off|never|false|)$/.test(text) ? null : (parseDuration(text) ?? 0)))
-    .refine((seconds) => seconds === null || (seconds > 0 && seconds <= 30 * 86_400), {
-      error: 'off, or a time up to 30d such as 15m',
-    }),
-};
-const KEYS = Object.keys(SETTINGS);
-
-function parseSettings(pairs: string[]): Partial<Settings> {
-  const settings: Record<string, unknown> = {};
-  for (const pair of pairs) {
-    const [, key, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
-    if (!key) throw new UsageError({ message: `${quoted(pair)} is not KEY=VALUE.`, fix: 'For example: spa=true' });
-    if (!KEYS.includes(key)) {
-      const close = nearest(key, KEYS);
-      throw new UsageError({
-        message: `There is no setting ${quoted(key)}.`,
-        fix: close ? `Did you mean '${close}'?` : `There are: ${KEYS.join(', ')}.`,
-      });
-    }
-    const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);
-    const wanted =
-      value.length > MAX_VALUE_LENGTH ? `at most ${MAX_VALUE_LENGTH} characters` : parsed.error?.issues[0]?.message;
-    if (wanted) throw new UsageError({ message: `${key} cannot be ${quoted(value)}.`, fix: `It must be ${wanted}.` });
-    settings[key === 'sleep' ? 'sleep_after' : key] = parsed.data;
-  }
-  return settings;
-}
-
-export interface SetCommandOptions extends AppOptions {
-  apps: Apps;
+export interface SetCommandOptions extends NamedOptions {
+  keys: Keys;
   repositories: Repositories;
   deployer: Deployer;
 }
@@ -78,20 +30,50 @@ export function noSuchBranch(app: App, branch: string, branches: string[], addre
 }
 
 export function setCommand(options: SetCommandOptions): Command {
-  const { apps, repositories, deployer, runner, addresses } = options;
+  const { apps, machines, keys, repositories, deployer, runner, addresses } = options;
+
+  async function forMachine({ id, name }: Machine, { llm, billing, ...others }: Typed): Promise<void> {
+    const [other] = Object.keys(others);
+    if (other)
+      throw new UsageError({
+        message: `${name} is a machine, and has no setting '${other}'.`,
+        fix: 'It has: llm, billing.',
+      });
+    await machines.records.update(id, { llm, billed_to: billing });
+  }
+
+  async function forApp(app: App, typed: Typed, { caller, say, signal }: Call): Promise<void> {
+    const { sleep, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...same } = typed;
+    if (same.branch || (same.previews ?? llmPreviews) !== undefined) checkNotPreview(app);
+    const branches = same.branch || same.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
+    if (same.branch && branches.length > 0 && !branches.includes(same.branch))
+      throw noSuchBranch(app, same.branch, branches, addresses);
+    const { branch } = await apps.configure(app, {
+      ...same,
+      sleep_after: sleep,
+      billed_to: billing,
+      llm_builds: llmBuilds,
+      llm_previews: llmPreviews,
+    });
+    if (sleep !== undefined) await runner.settle(app.id);
+    if (branches.includes(branch ?? '')) say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal })));
+  }
+
   return command({
     name: 'set',
-    summary: 'Change the settings of a site or app',
+    summary: 'Change the settings of a site, app or machine',
     details: [
       "dir=FOLDER deploys that folder of the repository, as if it were the top. 'dir=' goes back to the top.",
       'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also deploys; if that fails, the setting stays and so does the live release.',
       'spa=true answers unknown pages with index.html, for apps that route in the browser. It applies at once.',
       'previews=true gives every other branch that is pushed a URL of its own.',
       "sleep=15m stops an app's processes after that long without a request, until the next. 'sleep=off' keeps them running.",
+      'llm=off closes the LLM proxy to an app or machine, at once. Builds have it only with llm-builds=on, and previews with llm-previews=on.',
+      "billing=KEY bills its LLM calls to another of your keys, named by its label or its fingerprint's start. A machine has only llm and billing.",
     ],
     examples: ['set blog dir=public', 'set blog spa=true'],
     role: 'user',
-    scope: 'deploy',
+    scope: 'of the name',
     args: z.object({
       name: yourName,
       settings: z
@@ -101,20 +83,18 @@ export function setCommand(options: SetCommandOptions): Command {
     positional: ['name', 'settings'],
     audit: ({ name, settings }) =>
       [name, ...settings.filter((pair) => KEYS.some((key) => pair.startsWith(`${key}=`)))].join(' '),
-    async run({ name, settings: pairs }, { caller, say, signal }) {
-      const settings = parseSettings(pairs);
-      const app = await apps.get(caller, name);
-      if (settings.branch || settings.previews !== undefined) checkNotPreview(app);
-      const branches =
-        settings.branch || settings.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
-      if (settings.branch && branches.length > 0 && !branches.includes(settings.branch)) {
-        throw noSuchBranch(app, settings.branch, branches, addresses);
-      }
-      const { branch } = await apps.configure(app, settings);
-      if (settings.sleep_after !== undefined) await runner.settle(app.id);
-      if (branches.includes(branch ?? '')) say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal })));
-      return describeApp(await apps.reload(app.id), options);
+    async run({ name, settings: pairs }, call) {
+      const typed = parseSettings(pairs);
+      const { app, machine } = await lookUp(options, call.caller, name);
+      const settings = typed.billing
+        ? { ...typed, billing: (await keys.get(call.caller, typed.billing)).fingerprint }
+        : typed;
+      await (machine ? forMachine(machine, settings) : forApp(app, settings, call));
+      return describe(options, call.caller, name);
     },
-    render: (app) => [`${app.name}: ${settingsText(app)}`],
+    render: (now) => [
+      ...(now.kind === 'machine' ? [] : [`${now.name}: ${settingsText(now)}`]),
+      `LLM calls from ${now.name}: ${llmText(now)}`,
+    ],
   });
 }

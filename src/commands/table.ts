@@ -1,23 +1,29 @@
 import { accountCommands } from './account-commands.js';
 import { adminCommands } from './admin-commands.js';
+import { budgetCommands } from './budget-commands.js';
 import { capacityCommands } from './capacity-commands.js';
 import type { Command } from './command.js';
 import { createCommand } from './create-command.js';
+import { creditCommands } from './credit-commands.js';
 import { deployCommand } from './deploy-command.js';
 import { envCommands } from './env-commands.js';
 import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
+import { llmCommands } from './llm-commands.js';
 import { logsCommand } from './logs-command.js';
 import { machineCommands } from './machine-commands.js';
 import { nameCommands } from './name-commands.js';
 import { newCommands } from './new-commands.js';
+import { priceCommands } from './price-commands.js';
 import { processCommands } from './process-commands.js';
+import { providerCommands } from './provider-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
 import { snapshotCommands } from './snapshot-commands.js';
 import { tokenCommands } from './token-commands.js';
+import { usageCommand } from './usage-command.js';
 
 /** In the order that help lists them. */
 const GROUPS = [
@@ -34,11 +40,17 @@ const GROUPS = [
   shareCommands,
   snapshotCommands,
   imageCommands,
+  usageCommand,
+  budgetCommands,
+  llmCommands,
   accountCommands,
   keyCommands,
   tokenCommands,
   adminCommands,
   capacityCommands,
+  creditCommands,
+  priceCommands,
+  providerCommands,
 ] as const;
 
 type AllOf<Groups> = Groups extends readonly [(options: infer Options) => unknown, ...infer Rest]

@@ -12,6 +12,8 @@ export interface Database {
   db: Db;
   /** A connection outside the pool, for state that lasts as long as a session: LISTEN and advisory locks. */
   connect(): Promise<pg.Client>;
+  /** For the few statements that are on a call's way, where planning them each time would show. */
+  prepared<Row extends object>(text: string, values: unknown[]): Promise<pg.QueryResult<Row>>;
   close(): Promise<void>;
 }
 
@@ -43,12 +45,18 @@ export async function openDatabase({
     throw error;
   }
 
+  const names = new Map<string, string>();
   return {
     db,
     async connect() {
       const client = new pg.Client(config).on('error', onLost);
       await client.connect();
       return client;
+    },
+    prepared(text, values) {
+      const name = names.get(text) ?? `berth-${names.size}`;
+      names.set(text, name);
+      return pool.query({ name, text, values });
     },
     close: () => db.destroy(),
   };

@@ -1,4 +1,5 @@
 import type { Generated, Kysely } from 'kysely';
+import type { LlmTables } from './llm-schema.js';
 
 type Runtime = 'qemu' | 'sandbox' | 'firecracker';
 
@@ -31,7 +32,7 @@ interface Disk {
 }
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
-export interface Tables {
+export interface Tables extends LlmTables {
   accounts: {
     id: Generated<string>;
     handle: string;
@@ -79,6 +80,10 @@ export interface Tables {
     sleep_after: number | null;
     stopped: Generated<boolean>;
     env: Buffer | null;
+    llm: Generated<boolean>;
+    llm_builds: Generated<boolean>;
+    llm_previews: Generated<boolean>;
+    billed_to: string;
     volume_runtime: Runtime | null;
     volume_mib: Generated<number>;
     created_at: Generated<Date>;
@@ -130,6 +135,7 @@ export interface Tables {
     cpus: number;
     memory_mib: number;
     disk_mib: number;
+    credit: string;
   };
   machines: Disk & {
     name: string | null;
@@ -141,6 +147,8 @@ export interface Tables {
     public: Generated<boolean>;
     port: Generated<number>;
     purpose: Generated<'own' | 'build' | 'app'>;
+    llm: Generated<boolean>;
+    billed_to: string | null;
     app_id: string | null;
     volume_mib: Generated<number>;
   };

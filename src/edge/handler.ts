@@ -27,6 +27,8 @@ export interface HandlerOptions {
   forwarding: Forwarding;
   /** Answers on the bare domain. */
   api: Middleware;
+  /** Answers under /llm there. */
+  toLlm: Handler;
   addresses: Addresses;
   log: Logger;
 }
@@ -72,6 +74,7 @@ export function createHandler({
   admits,
   forwarding,
   api,
+  toLlm,
   addresses,
   log,
 }: HandlerOptions): Handler {
@@ -118,6 +121,8 @@ export function createHandler({
   // A public machine or app has nothing to decide either.
   return (request, response) => {
     const route = routeFor(hostOf(request));
+    if (!route && request.url?.startsWith('/llm/') && isBareDomain(hostOf(request), domain) && !mustUpgrade(request))
+      return toLlm(request, response);
     const direct = route?.public && !mustUpgrade(request) ? route : undefined;
     if (direct?.kind === 'machine') return toMachine(direct, request, response);
     if (direct?.kind === 'app') return toApp(direct, request, response);

@@ -45,6 +45,10 @@ export const VARIABLES: Record<string, Variable> = {
   BERTH_MIRROR_NPM: { about: 'An npm registry for guests to use', usual: 'none', secret: true },
   BERTH_MIRROR_PIP: { about: 'A Python package index for guests to use', usual: 'none', secret: true },
   BERTH_MIRROR_APT: { about: 'A Debian mirror for guests to use', usual: 'none', secret: true },
+  BERTH_OPENAI_URL: { about: "The LLM proxy's upstream for OpenAI's protocol, with /v1", usual: "OpenAI's" },
+  BERTH_OPENAI_KEY: { about: 'Its API key', usual: 'none', secret: true },
+  BERTH_ANTHROPIC_URL: { about: "The same for Anthropic's protocol, without /v1", usual: "Anthropic's" },
+  BERTH_ANTHROPIC_KEY: { about: 'Its API key', usual: 'none', secret: true },
   BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
   BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
   BERTH_SECRET: {
@@ -74,6 +78,7 @@ export interface Config {
     mirrors: Record<'npm' | 'pip' | 'apt', string | undefined>;
     network: { outbound: boolean; allowed: Network[] };
   };
+  llm: Record<'openai' | 'anthropic', { url: string | undefined; key: string | undefined }>;
   logLevel: string;
   databaseUrl: string | undefined;
   secret: string | undefined;
@@ -105,6 +110,12 @@ const mirror = text
   .regex(/^https?:\/\/([^%\s?#]|%[0-7][0-9a-f])+$/i)
   .refine((given) => URL.canParse(given))
   .describe('a URL such as https://user:password@host/path');
+export const providerUrl = text
+  .regex(/^https?:\/\/[^\s@?#]{1,500}$/)
+  .refine((given) => URL.canParse(given))
+  .transform((given) => given.replace(/\/+$/, ''))
+  .describe('a URL such as https://host/v1, with no password or query');
+const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
 const few = text
   .regex(/^\d\d?$/)
   .transform(Number)
@@ -189,6 +200,10 @@ export function readConfig(env: Environment): Config {
         outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',
         allowed: read('BERTH_OUTBOUND_ALLOW', networks) ?? [],
       },
+    },
+    llm: {
+      openai: { url: read('BERTH_OPENAI_URL', providerUrl), key: read('BERTH_OPENAI_KEY', apiKey) },
+      anthropic: { url: read('BERTH_ANTHROPIC_URL', providerUrl), key: read('BERTH_ANTHROPIC_KEY', apiKey) },
     },
     logLevel: read('BERTH_LOG_LEVEL', oneOf('debug', 'info', 'warn', 'error')) ?? 'info',
     databaseUrl: read(

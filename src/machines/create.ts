@@ -27,6 +27,7 @@ export interface CreateRequest {
   from?: DiskSource;
   env?: Variables;
   tags?: string[];
+  llm?: boolean;
   /** The app that it may clone and push. */
   repositoryId?: string;
   /** A last step, without which the machine is not made. */
@@ -90,7 +91,7 @@ export function machineMaker({
     const env = environments.seal({ ...base.env, ...request.env });
     const spare = from ? undefined : await spares.take({ image: base.image, kit: base.kit, ...size });
     const id = spare?.spec.id ?? randomUUID();
-    const extras = { tags: request.tags, repository_id: request.repositoryId };
+    const extras = { tags: request.tags, llm: request.llm, repository_id: request.repositoryId };
     const made = await records
       .insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras })
       .catch((error: unknown) => {

@@ -14,6 +14,20 @@ export const VARIABLE_NAME = /^[A-Za-z_]\w{0,127}$/;
 const FIXED = /^(PATH|HOME|USER|LOGNAME|SHELL|BERTH_NAME|BERTH_URL|BERTH_SESSION|__proto__)$/;
 const SEALED_AS = 'machine environment';
 
+/** Where a guest finds the LLM proxy. The coding agents' settings in templates/ have the same address. */
+export const LLM_PORT = 22_027;
+export const LLM_ORIGIN = `http://127.0.0.1:${LLM_PORT}`;
+
+/** Someone who has given a vendor's key means it to go to the vendor. Otherwise the key is only there because SDKs want one. */
+function llmVariables(given: Variables): Variables {
+  const placeholder = 'berth-placeholder';
+  return {
+    ...(!given.OPENAI_API_KEY && { OPENAI_BASE_URL: `${LLM_ORIGIN}/v1`, OPENAI_API_KEY: placeholder }),
+    ...(!given.ANTHROPIC_API_KEY &&
+      !given.ANTHROPIC_AUTH_TOKEN && { ANTHROPIC_BASE_URL: LLM_ORIGIN, ANTHROPIC_API_KEY: placeholder }),
+  };
+}
+
 export function isSettable(name: string): boolean {
   return VARIABLE_NAME.test(name) && !FIXED.test(name);
 }
@@ -40,8 +54,8 @@ export function parseVariables(pairs: string[]): Variables {
 export interface Environments {
   seal(variables: Variables): Buffer;
   open(sealed: Buffer): Variables;
-  /** What everything in a guest starts with. */
-  common: Variables;
+  /** These variables, over what everything in a guest starts with. */
+  completed(variables: Variables): Variables;
   /** What each of a machine's sessions starts with. */
   of(machine: Machine): Variables;
 }
@@ -53,10 +67,15 @@ export function createEnvironments(options: {
 }): Environments {
   const { vault, addresses, mirrors } = options;
   const open = (sealed: Buffer): Variables => JSON.parse(vault.unseal(SEALED_AS, sealed)) as Variables;
-  const common = { LANG: 'C.UTF-8', ...mirrors.variables };
+  const completed = (given: Variables): Variables => ({
+    LANG: 'C.UTF-8',
+    ...mirrors.variables,
+    ...llmVariables(given),
+    ...given,
+  });
   return {
     open,
-    common,
+    completed,
     seal(variables) {
       if (Object.keys(variables).length <= MAX_VARIABLES) return vault.seal(SEALED_AS, JSON.stringify(variables));
       throw new UsageError({
@@ -65,9 +84,7 @@ export function createEnvironments(options: {
       });
     },
     of: ({ name, port, env }) => ({
-      ...common,
-      PORT: `${port}`,
-      ...open(env),
+      ...completed({ PORT: `${port}`, ...open(env) }),
       ...(name && { BERTH_NAME: name, BERTH_URL: addresses.url(name) }),
     }),
   };

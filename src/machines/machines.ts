@@ -6,6 +6,7 @@ import type { Vault } from '../db/vault.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Config } from '../lib/config.js';
 import type { Limits } from '../lib/limits.js';
+import { informAgents } from './agent.js';
 import { type CreateMachine, machineMaker } from './create.js';
 import { createDrivers, type Drivers } from './drivers/drivers.js';
 import { createEnvironments, type Environments } from './environment.js';
@@ -78,6 +79,7 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   const { records, fleet, lifecycle, ownImages, spares, volumes, folders, environments } = parts;
   const loans = createLoans({ ...parts, settings });
   fleet.onStart(async (_, guest) => parts.mirrors.offer(guest));
+  informAgents(parts);
   const snapshots = createSnapshots(parts);
   let resuming: Promise<unknown> | undefined;
 

@@ -6,7 +6,7 @@ import { quoted } from '../lib/text.js';
 import { formatMib } from '../lib/units.js';
 
 export type Tier = Selectable<Tables['tiers']>;
-export type Amounts = Omit<Tier, 'name'>;
+export type Amounts = Omit<Tier, 'name' | 'credit'>;
 
 const WORDS: Record<keyof Amounts, (amount: number) => string> = {
   machines: (amount) => `${amount} machines`,
@@ -18,7 +18,7 @@ const WORDS: Record<keyof Amounts, (amount: number) => string> = {
 export interface Tiers {
   list(): Promise<Tier[]>;
   /** Changes a tier, or makes one that starts from the default's caps. */
-  define(name: string, caps: Partial<Amounts>): Promise<Tier>;
+  define(name: string, caps: Partial<Omit<Tier, 'name'>>): Promise<Tier>;
   assign(accountId: string, name: string): Promise<void>;
   /** An account's tier, and how much of it is in use. */
   standing(accountId: string): Promise<{ tier: Tier; used: Amounts }>;

@@ -140,7 +140,7 @@ export async function createInstance(
     async open(signal) {
       const guest = await machines.fleet.start(machine.id, signal);
       await mountVolume(guest, machine, deadline(limits.bootTime * 1000, signal));
-      const env = { ...machines.environments.common, ...appVariables(launch, addresses) };
+      const env = machines.environments.completed(appVariables(launch, addresses));
       const host = new URL(addresses.url(app.name)).host;
       const clean = lineCleaner(launch.variables);
       instance.run = follow(await startRun({ guest, spec, env, host, logs, clean, onChange, limits }));

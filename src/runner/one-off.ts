@@ -29,10 +29,10 @@ export async function oneOffFrom(
     async furnish(machine, signal) {
       const guest = await machines.fleet.start(machine.id, signal);
       await unpackBundle(guest, blobs.path(bundle), signal);
-      const { common, open } = machines.environments;
+      const { completed, open } = machines.environments;
       return {
         enter: (request) =>
-          guest.start(inApp(request, { ...common, ...appVariables(launch, addresses), ...open(machine.env) })),
+          guest.start(inApp(request, completed({ ...appVariables(launch, addresses), ...open(machine.env) }))),
       };
     },
   };

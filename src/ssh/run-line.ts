@@ -80,7 +80,7 @@ export function createRunLine(options: {
       const result = await (keyboard ? keyboard.interruptible(run) : run(session.signal));
       if (result === undefined) return 0;
       const view = { columns: session.pty?.columns ?? Number.POSITIVE_INFINITY, prefix };
-      await session.print('stdout', json ? [printableJson(result)] : command.render(result, view));
+      await session.print('stdout', json ? [printableJson(result)] : command.render(result, view, invocation.args));
       return command.exitStatus?.(result) ?? 0;
     } catch (error) {
       return printProblem(session, reportable(error, log), prefix, json);

@@ -1,0 +1,50 @@
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { awaitingMachine } from '../edge/idle.js';
+import { piSettings } from '../llm/agent-settings.js';
+import { usableModels } from '../llm/listing.js';
+import type { Llm } from '../llm/llm.js';
+import { LLM_PORT } from '../machines/environment.js';
+import type { Guest } from '../machines/guest/guest.js';
+import type { Machine } from '../machines/records.js';
+
+const MAX_CONNECTIONS = 256;
+const PI_FILES = '/agents/pi/';
+
+const pathOf = ({ url = '' }: IncomingMessage): string => (url.split('?', 1)[0] ?? '').replace(/^\/llm(?=\/)/, '');
+
+/** Serves /llm on the bare domain, to whoever has a token. */
+export function llmDoor({ proxy, payers }: Llm): (request: IncomingMessage, response: ServerResponse) => void {
+  return (request, response) =>
+    void proxy
+      .serve(request, response, pathOf(request), () => payers.ofToken(request.headers))
+      .finally(awaitingMachine(request));
+}
+
+/** Gives a guest the proxy on its own loopback. The tunnel itself says whose the calls are, so there is no secret inside. */
+export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise<void> {
+  return async (machine, guest) => {
+    async function serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+      const path = pathOf(request);
+      if (!path.startsWith(PI_FILES))
+        return llm.proxy.serve(request, response, path, () => llm.payers.ofMachine(machine));
+      if (!response.socket) return void request.socket.destroy();
+      const files = piSettings(await usableModels(llm, machine.owner_id));
+      const name = path.slice(PI_FILES.length);
+      if (Object.hasOwn(files, name)) response.end(`${JSON.stringify(files[name], undefined, 2)}\n`);
+      else response.writeHead(404).end();
+    }
+    const server = createServer((request, response) => serve(request, response).catch(() => response.destroy()));
+    let open = 0;
+    // There is no need to wait: a guest's sshd deals with this before any command that is sent later.
+    guest
+      .offer(LLM_PORT, (accept, reject) => {
+        if (open >= MAX_CONNECTIONS) return reject();
+        open++;
+        server.emit(
+          'connection',
+          accept().once('close', () => open--),
+        );
+      })
+      .catch(() => {});
+  };
+}

@@ -1,0 +1,122 @@
+import { z } from 'zod';
+import type { Caller } from '../accounts/caller.js';
+import type { Keys } from '../accounts/keys.js';
+import type { Tokens } from '../accounts/tokens.js';
+import { checkNotPreview } from '../apps/apps.js';
+import { UsageError } from '../lib/errors.js';
+import type { BudgetSummary } from '../llm/budgets.js';
+import type { Llm } from '../llm/llm.js';
+import { sourceOf } from '../llm/payers.js';
+import { modelPatterns, orNone, usd, wholeNumber } from './arguments.js';
+import { type Command, command, type View } from './command.js';
+import { table } from './layout.js';
+import { lookUp, type NamedOptions } from './named.js';
+
+const whom = {
+  key: z
+    .string()
+    .optional()
+    .meta({ label: 'KEY', description: "One of your keys, by its label or its fingerprint's start" }),
+  machine: z
+    .string()
+    .optional()
+    .meta({ label: 'NAME', complete: 'name', description: 'A machine, or an app with its builds and previews' }),
+  token: z.string().optional().meta({ label: 'ID', description: "A token, as 'token ls' shows it" }),
+};
+
+function render(rows: BudgetSummary[], view: View): string[] {
+  if (rows.length === 0) return [`You have no budgets. For one: ${view.prefix}budget set --monthly 20`];
+  const against = (spent: string, cap: string | null): string => `$${spent}${cap === null ? '' : ` of $${cap}`}`;
+  return table(
+    rows,
+    [
+      { title: 'FOR', value: (row) => `${row.kind} ${row.name ?? ''}` },
+      { title: 'TODAY', value: (row) => against(row.spentToday, row.daily) },
+      { title: 'THIS MONTH', value: (row) => against(row.spentThisMonth, row.monthly) },
+      { title: 'A MINUTE', value: (row) => row.perMinute ?? 'any' },
+      { title: 'MODELS', value: (row) => row.models?.join() ?? 'any', optional: true },
+    ],
+    view,
+  );
+}
+
+export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; tokens: Tokens }): Command[] {
+  const { llm, keys, tokens } = options;
+  const changing = {
+    role: 'user',
+    scope: 'key',
+    render,
+    audit: (args: { machine?: string }) => args.machine ?? '',
+  } as const;
+
+  async function subjectOf(
+    caller: Caller,
+    { key, machine, token }: z.output<z.ZodObject<typeof whom>>,
+  ): Promise<string> {
+    if ([key, machine, token].filter((each) => each !== undefined).length > 1)
+      throw new UsageError({ message: 'A budget is for one key, machine or token.', fix: 'Make one for each.' });
+    if (key !== undefined) return `key ${(await keys.get(caller, key)).fingerprint}`;
+    if (token !== undefined) return `token ${(await tokens.get(caller, token)).id}`;
+    if (machine === undefined) return 'account';
+    const named = await lookUp(options, caller, machine);
+    return sourceOf((named.machine ?? checkNotPreview(named.app)).id);
+  }
+
+  const ls = command({
+    name: 'budget',
+    summary: 'List your caps on LLM spending',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: (_, { caller }) => llm.budgets.list(caller.accountId),
+    render,
+  });
+
+  const set = command({
+    ...changing,
+    name: 'budget set',
+    summary: 'Cap the LLM spending of your account, or of one key, machine or token',
+    details: [
+      "A call must fit every budget that covers it. Days and months are in UTC. What you leave out stays as it is, and 'none' lifts a cap.",
+    ],
+    examples: [
+      'budget set --machine dev --daily 2.50',
+      "budget set --token 1a2b3c4d5e6f --models 'claude-haiku-*' --per-minute 20",
+    ],
+    args: z.object({
+      ...whom,
+      daily: orNone(usd, 'USD', 'Dollars a day'),
+      monthly: orNone(usd, 'USD', 'Dollars a calendar month'),
+      models: orNone(modelPatterns, 'MODELS', 'The only models allowed, with commas between and * for any text'),
+      perMinute: orNone(wholeNumber(100_000), 'N', 'Calls in any minute'),
+    }),
+    async run({ daily, monthly, models, perMinute, ...whose }, { caller }) {
+      const caps = { daily, monthly, models, perMinute };
+      if (Object.values(caps).every((cap) => cap === undefined))
+        throw new UsageError({
+          message: "'budget set' needs a cap.",
+          fix: 'Add --daily, --monthly, --models or --per-minute.',
+        });
+      await llm.budgets.set(caller.accountId, await subjectOf(caller, whose), caps);
+      return llm.budgets.list(caller.accountId);
+    },
+  });
+
+  const rm = command({
+    ...changing,
+    name: 'budget rm',
+    summary: 'Lift all the caps of one budget',
+    args: z.object(whom),
+    async run(whose, { caller }) {
+      await llm.budgets.set(caller.accountId, await subjectOf(caller, whose), {
+        daily: null,
+        monthly: null,
+        models: null,
+        perMinute: null,
+      });
+      return llm.budgets.list(caller.accountId);
+    },
+  });
+
+  return [ls, set, rm];
+}

@@ -1,0 +1,74 @@
+import { z } from 'zod';
+import type { Accounts } from '../accounts/accounts.js';
+import { formatUsd } from '../lib/money.js';
+import type { Llm } from '../llm/llm.js';
+import { account, flag, usd } from './arguments.js';
+import { type Command, command } from './command.js';
+import { csv, table } from './layout.js';
+import { usageFlags, usageLines } from './usage-command.js';
+
+const ADMIN = { role: 'admin', scope: 'key' } as const;
+const COLUMNS = ['handle', 'balance', 'held', 'calls', 'tokens', 'spent'] as const;
+
+/** The administrator's commands for accounts' money. */
+export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts }): Command[] {
+  const credit = command({
+    ...ADMIN,
+    name: 'admin credit',
+    summary: "Add to an account's LLM balance, which all its keys share",
+    examples: ['admin credit alice 5.00'],
+    args: z.object({
+      account,
+      amount: usd
+        .refine((amount) => amount > 0n, { error: 'must be more than 0' })
+        .meta({ label: 'USD', description: 'Dollars' }),
+      remove: flag('Take that much away instead'),
+      note: z
+        .string()
+        .max(200, { error: 'can have at most 200 characters' })
+        .default('')
+        .meta({ label: 'TEXT', description: 'Kept with it, and shown to its owner' }),
+    }),
+    positional: ['account', 'amount'],
+    audit: (args) => `${args.account} ${formatUsd(args.remove ? -args.amount : args.amount)}`,
+    async run({ account: who, amount: given, remove, note }) {
+      const { id, handle, keys } = await accounts.get(who);
+      const amount = remove ? -given : given;
+      const balance = await llm.credit({
+        accountId: id,
+        fingerprint: keys.includes(who) ? who : (keys[0] ?? ''),
+        amount,
+        note,
+      });
+      return { handle, amount: formatUsd(amount), balance: formatUsd(balance) };
+    },
+    render: ({ handle, balance }) => [`${handle} now has $${balance}.`],
+  });
+
+  const usage = command({
+    ...ADMIN,
+    name: 'admin usage',
+    summary: "List every account's LLM balance and spending, or show one account's usage",
+    args: z.object({ account: account.optional(), ...usageFlags }),
+    positional: ['account'],
+    run: async ({ account: who, days, limit }) =>
+      who === undefined
+        ? llm.reports.everyone(days)
+        : llm.reports.account((await accounts.get(who)).id, { days, limit }),
+    render(result, view, args) {
+      if (!Array.isArray(result)) return usageLines(result, view, args);
+      if (args.csv)
+        return csv(
+          [...COLUMNS],
+          result.map((row) => COLUMNS.map((column) => row[column])),
+        );
+      return table(
+        result,
+        COLUMNS.map((column) => ({ title: column.toUpperCase(), value: (row) => row[column] })),
+        view,
+      );
+    },
+  });
+
+  return [credit, usage];
+}

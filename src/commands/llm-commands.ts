@@ -1,0 +1,137 @@
+import type { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { z } from 'zod';
+import type { Addresses } from '../lib/addresses.js';
+import { UsageError } from '../lib/errors.js';
+import { formatUsd } from '../lib/money.js';
+import { capped } from '../lib/streams.js';
+import { decodeText } from '../lib/text.js';
+import { usableModels } from '../llm/listing.js';
+import type { Llm } from '../llm/llm.js';
+import type { Offer } from '../llm/models.js';
+import { costOf, NO_USAGE, type Rates, ratesAt } from '../llm/price.js';
+import { type Command, command, type View } from './command.js';
+import { table } from './layout.js';
+
+const MAX_KEY_BYTES = 4000;
+
+export const providerName = z.string().meta({
+  label: 'PROVIDER',
+  complete: ['openai', 'anthropic'],
+  description: 'openai, anthropic, or one that was added',
+});
+export const nameFilter = z.string().default('').meta({ label: 'TEXT', description: 'Only names that contain this' });
+
+/** Rates are dollars for a million tokens, with any mark-up. */
+export type ModelSummary = { model: string; provider: string; protocol: string; fromCatalog: boolean } & Record<
+  keyof Rates,
+  string
+>;
+
+export function summariseModels(offers: Offer[], text: string): ModelSummary[] {
+  return offers.flatMap(({ model, provider, operators, tiers }) => {
+    const price = tiers?.get('');
+    if (!price || !model.includes(text)) return [];
+    const flat = { ...price, bands: [{ above: 0, rates: ratesAt(price, 0) }] };
+    const rate = (kind: keyof Rates): string => formatUsd(costOf(flat, { ...NO_USAGE, [kind]: 1e6 }));
+    return {
+      ...{ model, provider: provider.name, protocol: provider.protocol, fromCatalog: !operators },
+      ...{
+        input: rate('input'),
+        output: rate('output'),
+        cacheRead: rate('cacheRead'),
+        cacheWrite: rate('cacheWrite'),
+        cacheWriteLong: rate('cacheWriteLong'),
+      },
+    };
+  });
+}
+
+export function modelTable(rows: ModelSummary[], view: View): string[] {
+  if (rows.length === 0) return ['There are none.'];
+  const lines = table(
+    rows,
+    [
+      { title: 'MODEL', value: (row) => row.model },
+      { title: 'PROVIDER', value: (row) => row.provider },
+      { title: 'INPUT', value: (row) => row.input },
+      { title: 'OUTPUT', value: (row) => row.output },
+      { title: 'CACHE READ', value: (row) => row.cacheRead, optional: true },
+      { title: 'CACHE WRITE', value: (row) => row.cacheWrite, optional: true },
+    ],
+    view,
+  );
+  return [...lines, 'Prices are US dollars for a million tokens.'];
+}
+
+/** `line` is the command, for saying how to send one. No error repeats what was sent. */
+export async function readApiKey(stdin: Readable | undefined, line: string, addresses: Addresses): Promise<string> {
+  const refusal = (message: string): Error =>
+    new UsageError({ message, fix: `From your own shell: ${addresses.ssh()}${line} < FILE` });
+  if (!stdin) throw refusal('A key is read from standard input, so that it is on no command line.');
+  const key = decodeText(
+    await buffer(capped(stdin, MAX_KEY_BYTES, () => refusal('That is too long for a key.'))),
+  ).trim();
+  if (/^[!-~]+$/.test(key) && !/^[A-Z_]+=./.test(key)) return key;
+  throw refusal('Standard input must hold the key, and nothing else.');
+}
+
+export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
+  const models = command({
+    name: 'llm models',
+    summary: 'List the models that you can call, with their prices',
+    role: 'user',
+    scope: 'read',
+    args: z.object({ text: nameFilter }),
+    positional: ['text'],
+    run: async ({ text }, { caller }) => summariseModels(await usableModels(llm, caller.accountId), text),
+    render: modelTable,
+  });
+
+  const set = command({
+    name: 'llm key set',
+    summary: 'Use a key of your own for a provider, read from standard input',
+    details: [
+      'It is encrypted on the server, and never enters a machine. Calls with it are metered but not charged, so caps in dollars do not apply to them.',
+    ],
+    examples: ['llm key set anthropic < key.txt'],
+    role: 'user',
+    scope: 'key',
+    args: z.object({ provider: providerName }),
+    positional: ['provider'],
+    audit: (_, done?: { provider: string; url: string }) => done?.provider ?? '',
+    async run({ provider: name }, { caller, stdin }): Promise<{ provider: string; url: string }> {
+      const provider = llm.modelAdmin.provider(name);
+      await llm.ownKeys.set(caller.accountId, provider, await readApiKey(stdin, `llm key set ${name}`, addresses));
+      return { provider: name, url: provider.url };
+    },
+    render: ({ provider, url }) => [`Your calls to ${provider}, at ${url}, now use that key.`],
+  });
+
+  const ls = command({
+    name: 'llm key ls',
+    summary: 'List the providers that you have your own key for',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: (_, { caller }) => llm.ownKeys.list(caller.accountId),
+    render: (rows) => (rows.length > 0 ? rows.map(({ provider, url }) => `${provider}  ${url}`) : ['You have none.']),
+  });
+
+  const rm = command({
+    name: 'llm key rm',
+    summary: "Forget your own key for a provider, and go back to the server's",
+    role: 'user',
+    scope: 'key',
+    args: z.object({ provider: providerName }),
+    positional: ['provider'],
+    audit: (_, done?: { provider: string }) => done?.provider ?? '',
+    async run({ provider }, { caller }): Promise<{ provider: string }> {
+      await llm.ownKeys.remove(caller.accountId, provider);
+      return { provider };
+    },
+    render: ({ provider }) => [`Your calls to ${provider} are now charged to your balance.`],
+  });
+
+  return [models, set, ls, rm];
+}

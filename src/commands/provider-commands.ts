@@ -1,0 +1,101 @@
+import { z } from 'zod';
+import { checkName } from '../apps/names.js';
+import type { Addresses } from '../lib/addresses.js';
+import { providerUrl } from '../lib/config.js';
+import type { Llm } from '../llm/llm.js';
+import type { Provider } from '../llm/models.js';
+import { flag, modelPatterns } from './arguments.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+import { providerName, readApiKey } from './llm-commands.js';
+
+const ADMIN = { role: 'admin', scope: 'key' } as const;
+
+function summarise({ name, protocol, url, key, open, models, catalog }: Provider) {
+  return { name, protocol, url, models, open, hasKey: key !== undefined, catalog: catalog ?? null };
+}
+
+export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
+  const add = command({
+    ...ADMIN,
+    name: 'admin provider add',
+    summary: "Add or replace an upstream that speaks OpenAI's or Anthropic's protocol",
+    details: [
+      'Its key is read from standard input. It gets the models that match --models, and those that are priced with --provider NAME.',
+    ],
+    examples: [
+      "admin provider add router --url https://openrouter.ai/api/v1 --models '*/*' < key.txt",
+      'admin provider add ollama --url http://127.0.0.1:11434/v1 --no-key',
+    ],
+    args: z.object({
+      name: z.string().meta({ label: 'NAME', description: 'What to call it' }),
+      url: z
+        .string()
+        .refine((text) => providerUrl.safeParse(text).success, { error: `must be ${providerUrl.description}` })
+        .meta({ label: 'URL', description: "Its base URL, as the vendor's SDK would be given it" }),
+      protocol: z
+        .enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' })
+        .default('openai')
+        .meta({ label: 'PROTOCOL', description: 'openai (the default) or anthropic' }),
+      models: modelPatterns
+        .optional()
+        .meta({ label: 'MODELS', description: 'Names with commas between, and * for any text' }),
+      noKey: flag('It takes no key'),
+    }),
+    positional: ['name'],
+    audit: ({ name }) => name,
+    async run({ name, url, protocol, models = [], noKey }, { stdin }) {
+      checkName(name);
+      const key = noKey ? undefined : await readApiKey(stdin, `admin provider add ${name} --url URL`, addresses);
+      await llm.modelAdmin.addProvider({ name, protocol, models, key, url: providerUrl.parse(url) });
+      return summarise(llm.modelAdmin.provider(name));
+    },
+    render: ({ name, catalog }, { prefix }) => [
+      catalog
+        ? `Added ${name}. Its prices start from the catalog's for ${catalog}.`
+        : `Added ${name}. Price each of its models: ${prefix}admin price set MODEL --provider ${name} --input USD --output USD`,
+    ],
+  });
+
+  const ls = command({
+    ...ADMIN,
+    name: 'admin provider ls',
+    summary: 'List the upstreams, in the order that they are tried for a model',
+    args: z.object({}),
+    run: async () => llm.models.providers().map(summarise),
+    render: (rows, view) =>
+      table(
+        rows,
+        [
+          { title: 'NAME', value: (row) => row.name },
+          { title: 'PROTOCOL', value: (row) => row.protocol },
+          { title: 'KEY', value: (row) => (row.hasKey ? 'set' : 'none') },
+          {
+            title: 'MODELS',
+            value: (row) => (row.name === row.protocol ? '(the rest)' : row.models.join()),
+            optional: true,
+          },
+          { title: 'URL', value: (row) => row.url, optional: true },
+        ],
+        view,
+      ),
+  });
+
+  const rm = command({
+    ...ADMIN,
+    name: 'admin provider rm',
+    summary: 'Remove an upstream',
+    args: z.object({ name: providerName }),
+    positional: ['name'],
+    confirm: async ({ name }) =>
+      `This removes ${llm.modelAdmin.provider(name).name}, its prices, and the keys that accounts have for it.`,
+    audit: ({ name }) => name,
+    async run({ name }) {
+      await llm.modelAdmin.removeProvider(name);
+      return { name };
+    },
+    render: ({ name }) => [`Removed ${name}.`],
+  });
+
+  return [add, ls, rm];
+}

@@ -1,0 +1,64 @@
+import { z } from 'zod';
+import { UsageError } from '../lib/errors.js';
+import { nearest, quoted } from '../lib/text.js';
+import { parseDuration } from '../lib/units.js';
+
+/* What `set` takes, by the names that users type. */
+
+const MAX_VALUE_LENGTH = 255;
+/** What `git check-ref-format` refuses in a branch's name. */
+const NOT_A_BRANCH = /^$|^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$|^HEAD$/u;
+
+const SETTINGS = {
+  branch: z.string().refine((name) => !NOT_A_BRANCH.test(name), { error: 'the name of a git branch' }),
+  dir: z
+    .string()
+    .refine((path) => !/\p{Cc}/u.test(path) && !path.split('/').includes('..'), {
+      error: 'a folder inside the repository',
+    })
+    .transform(
+      (path) =>
+        path &&
+        (path
+          .split('/')
+          .filter((name) => name !== '' && name !== '.')
+          .join('/') ||
+          '.'),
+    ),
+  spa: z.stringbool({ error: 'true or false' }),
+  previews: z.stringbool({ error: 'true or false' }),
+  llm: z.stringbool({ error: 'on or off' }),
+  'llm-builds': z.stringbool({ error: 'on or off' }),
+  'llm-previews': z.stringbool({ error: 'on or off' }),
+  billing: z.string().min(1, { error: 'one of your keys' }),
+  sleep: z
+    .string()
+    .transform((text) => (/^(off|never|false|)$/.test(text) ? null : (parseDuration(text) ?? 0)))
+    .refine((seconds) => seconds === null || (seconds > 0 && seconds <= 30 * 86_400), {
+      error: 'off, or a time up to 30d such as 15m',
+    }),
+};
+export const KEYS = Object.keys(SETTINGS);
+
+export type Typed = { [Key in keyof typeof SETTINGS]?: z.output<(typeof SETTINGS)[Key]> };
+
+export function parseSettings(pairs: string[]): Typed {
+  const settings: Record<string, unknown> = {};
+  for (const pair of pairs) {
+    const [, key, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
+    if (!key) throw new UsageError({ message: `${quoted(pair)} is not KEY=VALUE.`, fix: 'For example: spa=true' });
+    if (!KEYS.includes(key)) {
+      const close = nearest(key, KEYS);
+      throw new UsageError({
+        message: `There is no setting ${quoted(key)}.`,
+        fix: close ? `Did you mean '${close}'?` : `There are: ${KEYS.join(', ')}.`,
+      });
+    }
+    const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);
+    const wanted =
+      value.length > MAX_VALUE_LENGTH ? `at most ${MAX_VALUE_LENGTH} characters` : parsed.error?.issues[0]?.message;
+    if (wanted) throw new UsageError({ message: `${key} cannot be ${quoted(value)}.`, fix: `It must be ${wanted}.` });
+    settings[key] = parsed.data;
+  }
+  return settings;
+}

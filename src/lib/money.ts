@@ -1,0 +1,28 @@
+/** Money is a bigint of billionths of a dollar. */
+const DIGITS = 9;
+
+/** Reads `5`, `0.25` or `$5.00`, up to just under a hundred million. It never rounds. */
+export function parseUsd(text: string): bigint | undefined {
+  const [, whole, fraction = ''] = /^\$?(?=\.?\d)(\d{0,8})(?:\.(\d{1,9}))?$/.exec(text) ?? [];
+  return whole === undefined ? undefined : BigInt(whole + fraction.padEnd(DIGITS, '0'));
+}
+
+/** Exact, with at least two decimals. */
+export function formatUsd(amount: bigint): string {
+  const digits = (amount < 0n ? -amount : amount).toString().padStart(DIGITS + 1, '0');
+  return `${amount < 0n ? '-' : ''}${digits.slice(0, -DIGITS)}.${digits.slice(-DIGITS).replace(/0{1,7}$/, '')}`;
+}
+
+/** For a sentence. */
+export function dollars(amount: bigint): string {
+  return formatUsd(amount).replace(/^-?/, '$&$$');
+}
+
+export function least(first: bigint, ...others: bigint[]): bigint {
+  for (const other of others) if (other < first) first = other;
+  return first;
+}
+
+export function greatest(first: bigint, ...others: bigint[]): bigint {
+  return -least(-first, ...others.map((other) => -other));
+}

@@ -1,0 +1,97 @@
+import type { ServerResponse } from 'node:http';
+import { buffer } from 'node:stream/consumers';
+import { createParser, type EventSourceMessage } from 'eventsource-parser';
+import { capped } from '../lib/streams.js';
+import { isObject, type Json } from './body.js';
+
+const MAX_EVENT_LENGTH = 32e6;
+const MAX_ANSWER_BYTES = 128e6;
+/** Vendors quote a key's start and end when they refuse it. */
+const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]*[*.]{3,}[\w-]*/g;
+
+export interface AnswerOptions {
+  source: AsyncIterable<Buffer>;
+  /** The key that the request went with. */
+  key: string | undefined;
+  /** Gets each JSON object of the answer, and says whether to pass it on. */
+  onMessage(message: Json): boolean;
+}
+
+function parsed(text: string): Json | undefined {
+  try {
+    const value: unknown = JSON.parse(text);
+    return isObject(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function withoutKey(text: string, key: string | undefined, isError: boolean): string {
+  // A local server's stand-in key, such as 'ollama', is a word that answers may well hold.
+  const plain = key && (isError || key.length >= 16) ? text.replaceAll(key, '[hidden]') : text;
+  return isError ? plain.replace(PART_OF_A_KEY, '[hidden]') : plain;
+}
+
+/** Reads an answer that is not a stream, and resolves to it as it may be shown. */
+export async function readWhole({ source, key, onMessage }: AnswerOptions, failed: boolean): Promise<string> {
+  const text = (await buffer(capped(source, MAX_ANSWER_BYTES, () => new Error('the answer is too long')))).toString();
+  const message = parsed(text);
+  if (message && !failed) onMessage(message);
+  return withoutKey(text, key, failed || Boolean(message?.error));
+}
+
+function drained(response: ServerResponse, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const done = (): void => {
+      response.off('drain', done);
+      signal.removeEventListener('abort', done);
+      resolve();
+    };
+    response.on('drain', done);
+    signal.addEventListener('abort', done);
+  });
+}
+
+/** Passes each event on as soon as it is whole, no faster than the caller reads. After `left` it only reads. */
+export async function relayEvents(
+  { source, key, onMessage }: AnswerOptions,
+  response: ServerResponse,
+  left: AbortSignal,
+): Promise<void> {
+  const decoder = new TextDecoder();
+  let ready = '';
+  let overflow: Error | undefined;
+
+  function onEvent({ event, id, data }: EventSourceMessage): void {
+    const message = data[0] === '[' ? undefined : parsed(data);
+    if (message && !onMessage(message)) return;
+    const shown = withoutKey(
+      data,
+      key,
+      Boolean(message?.error) || message?.type === 'error' || event === 'response.failed',
+    );
+    ready += `${event ? `event: ${event}\n` : ''}${id ? `id: ${id}\n` : ''}data: ${shown.replaceAll('\n', '\ndata: ')}\n\n`;
+  }
+  const parser = createParser({
+    onEvent,
+    maxBufferSize: MAX_EVENT_LENGTH,
+    onComment(comment) {
+      ready += `: ${withoutKey(comment, key, true)}\n\n`;
+    },
+    onError(error) {
+      if (error.type === 'max-buffer-size-exceeded') overflow = error;
+    },
+  });
+
+  async function pass(text: string): Promise<void> {
+    parser.feed(text);
+    if (overflow) throw overflow;
+    const full = ready !== '' && !left.aborted && !response.write(ready);
+    ready = '';
+    if (full) await drained(response, left);
+  }
+
+  for await (const chunk of source) await pass(decoder.decode(chunk, { stream: true }));
+  // Some servers leave out the blank line after their last event.
+  await pass('\n\n');
+}

@@ -1,0 +1,169 @@
+import { dollars, greatest, least } from '../lib/money.js';
+import { quoted } from '../lib/text.js';
+import { matches } from './models.js';
+import type { Need } from './quote.js';
+import { Refusal } from './refusal.js';
+
+/** Whom a call is billed to, and where it came from. */
+export interface Payer {
+  accountId: string;
+  fingerprint: string;
+  /** 'machine ID' or 'token ID'. */
+  source: string;
+  sourceName: string;
+}
+
+export interface Budget {
+  subject: string;
+  daily: bigint | null;
+  monthly: bigint | null;
+  models: string[] | null;
+  perMinute: number | null;
+  spentToday: bigint;
+  spentThisMonth: bigint;
+}
+
+export interface Held extends Pick<Payer, 'fingerprint' | 'source'> {
+  amount: bigint;
+}
+
+/** All that decides an account's calls, as of one version of its balance. */
+export interface Book {
+  version: bigint;
+  balance: bigint;
+  locked: boolean;
+  keys: string[];
+  holds: Map<string, Held>;
+  budgets: Budget[];
+}
+
+export interface Claim {
+  payer: Payer;
+  model: string;
+  need: Need;
+}
+
+/** Hold this much; or refuse; or wait for other calls to end, and if that takes too long, refuse. */
+export type Decision = { hold: bigint } | { refuse: Refusal } | { waitOr: () => Refusal };
+
+export function covers(
+  { subject }: Pick<Budget, 'subject'>,
+  { fingerprint, source }: Pick<Payer, 'fingerprint' | 'source'>,
+): boolean {
+  return subject === 'account' || subject === source || subject === `key ${fingerprint}`;
+}
+
+export function whose({ subject }: Budget, { fingerprint, source, sourceName }: Payer): string {
+  return subject === 'account' ? 'your account' : subject === source ? sourceName : `the key ${fingerprint}`;
+}
+
+export function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefined {
+  if (book.locked)
+    return new Refusal(403, {
+      code: 'locked',
+      message: 'The account is locked.',
+      fix: 'Ask an administrator of this server to unlock it.',
+    });
+  if (book.keys.includes(fingerprint)) return undefined;
+  const message = `These calls are billed to the key ${fingerprint}, which has been removed.`;
+  return new Refusal(403, {
+    code: 'key_removed',
+    message,
+    fix: 'To bill another of yours',
+    command: 'set NAME billing=FINGERPRINT',
+  });
+}
+
+/** Something that a call must fit within. */
+interface Pot {
+  room: bigint;
+  held: bigint;
+  empty(): Refusal;
+}
+
+function potsFor(book: Book, { payer, need }: Claim): Pot[] {
+  function heldUnder(budget: Pick<Budget, 'subject'>): bigint {
+    let sum = 0n;
+    for (const hold of book.holds.values()) if (covers(budget, hold)) sum += hold.amount;
+    return sum;
+  }
+  const needs = (): string => `this call needs about ${dollars(need.least)}`;
+  const held = heldUnder({ subject: 'account' });
+  const empty = (): Refusal =>
+    new Refusal(402, {
+      code: 'insufficient_quota',
+      message: `Your balance on this Berth server is ${dollars(book.balance)}, with ${dollars(held)} held by calls under way, and ${needs()}.`,
+      fix: `Ask an administrator to run 'admin credit ${payer.fingerprint} 5.00', or bring a key of your own`,
+      command: 'help llm key set',
+    });
+
+  const capped = book.budgets
+    .filter((budget) => covers(budget, payer))
+    .flatMap((budget) =>
+      (
+        [
+          ['daily', budget.spentToday],
+          ['monthly', budget.spentThisMonth],
+        ] as const
+      ).flatMap(([period, spent]): Pot[] => {
+        const cap = budget[period];
+        if (cap === null) return [];
+        const heldHere = heldUnder(budget);
+        const message = (): string =>
+          `The ${period} budget of ${whose(budget, payer)} is ${dollars(cap)}, with ${dollars(spent)} spent and ${dollars(heldHere)} held, and ${needs()}.`;
+        const fix = `It starts again at 00:00 UTC${period === 'monthly' ? ' on the 1st' : ''}. To change it`;
+        return [
+          {
+            room: cap - spent,
+            held: heldHere,
+            empty: () =>
+              new Refusal(402, { code: 'budget_spent', message: message(), fix, command: 'help budget set' }),
+          },
+        ];
+      }),
+    );
+  return [{ room: book.balance, held, empty }, ...capped];
+}
+
+export function decide(book: Book, claim: Claim): Decision {
+  const { payer, model, need } = claim;
+  const refuse = standingRefusal(book, payer);
+  if (refuse) return { refuse };
+  const narrow = book.budgets.find(
+    (budget) => covers(budget, payer) && budget.models && !budget.models.some((pattern) => matches(pattern, model)),
+  );
+  if (narrow) {
+    const message = `The budget of ${whose(narrow, payer)} does not allow ${quoted(model)}.`;
+    return {
+      refuse: new Refusal(403, { code: 'model_not_allowed', message, fix: `It allows: ${narrow.models?.join(', ')}.` }),
+    };
+  }
+  if (need.most === 0n) return { hold: 0n };
+
+  const pots = potsFor(book, claim);
+  const dry = pots.find(({ room }) => room < need.least || room <= 0n);
+  if (dry) return { refuse: dry.empty() };
+  const room = least(book.balance, ...pots.map((pot) => pot.room));
+  const free = least(room, ...pots.map((pot) => pot.room - pot.held));
+  if (free >= least(need.ample, room)) return { hold: least(need.most, free) };
+  const message = `You can spend ${dollars(room)}, but ${dollars(room - greatest(free, 0n))} of that is held by calls under way.`;
+  return {
+    waitOr: () =>
+      new Refusal(
+        429,
+        { code: 'balance_held', message, fix: 'Try again when they have ended, or ask for fewer tokens in each.' },
+        5,
+      ),
+  };
+}
+
+/** Brings a book up to date with a call that has been settled. */
+export function release(book: Book, id: string, cost: bigint): void {
+  const hold = book.holds.get(id);
+  book.holds.delete(id);
+  book.balance -= cost;
+  for (const budget of book.budgets.filter((each) => hold && covers(each, hold))) {
+    budget.spentToday += cost;
+    budget.spentThisMonth += cost;
+  }
+}

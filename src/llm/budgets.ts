@@ -1,0 +1,94 @@
+import type { Db } from '../db/schema.js';
+import { formatUsd } from '../lib/money.js';
+import type { Budget } from './book.js';
+import type { Ledger } from './ledger.js';
+
+export type Caps = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
+
+export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
+  /** An app counts as a machine. */
+  kind: 'account' | 'key' | 'machine' | 'token';
+  /** A fingerprint, a name or a token's id. */
+  name: string | null;
+  daily: string | null;
+  monthly: string | null;
+  spentToday: string;
+  spentThisMonth: string;
+}
+
+/** Caps that an owner puts on their own spending. */
+export interface Budgets {
+  list(accountId: string): Promise<BudgetSummary[]>;
+  /** Changes the caps that are given, where null lifts one. A budget that is left with none is removed. */
+  set(accountId: string, subject: string, caps: Partial<Caps>): Promise<void>;
+}
+
+export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budgets {
+  /** What the account has that a budget can be for, by subject. */
+  async function subjects(accountId: string): Promise<Map<string, string | null>> {
+    const named = await db
+      .selectFrom('machines')
+      .select(['id', 'name'])
+      .where('owner_id', '=', accountId)
+      .union(db.selectFrom('apps').select(['id', 'name']).where('owner_id', '=', accountId))
+      .execute();
+    const keys = await db.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId).execute();
+    const tokens = await db.selectFrom('tokens').select('id').where('account_id', '=', accountId).execute();
+    return new Map<string, string | null>([
+      ['account', null],
+      ...keys.map(({ fingerprint }) => [`key ${fingerprint}`, fingerprint] as const),
+      ...named.map(({ id, name }) => [`machine ${id}`, name] as const),
+      ...tokens.map(({ id }) => [`token ${id}`, id] as const),
+    ]);
+  }
+
+  return {
+    async list(accountId) {
+      const [{ budgets }, names] = await Promise.all([ledger.read(accountId), subjects(accountId)]);
+      const usd = (amount: bigint | null): string | null => (amount === null ? null : formatUsd(amount));
+      return [...names].flatMap(([subject, name]) =>
+        budgets
+          .filter((budget) => budget.subject === subject)
+          .map(({ daily, monthly, models, perMinute, spentToday, spentThisMonth }) => ({
+            ...{
+              kind: subject.split(' ')[0] as BudgetSummary['kind'],
+              name,
+              daily: usd(daily),
+              monthly: usd(monthly),
+              models,
+              perMinute,
+            },
+            ...{ spentToday: formatUsd(spentToday), spentThisMonth: formatUsd(spentThisMonth) },
+          })),
+      );
+    },
+    async set(accountId, subject, { daily, monthly, models, perMinute }) {
+      const digits = (amount: bigint | null | undefined): string | null | undefined =>
+        typeof amount === 'bigint' ? `${amount}` : amount;
+      const row = {
+        account_id: accountId,
+        subject,
+        daily: digits(daily),
+        monthly: digits(monthly),
+        models,
+        per_minute: perMinute,
+      };
+      const existing = [...(await subjects(accountId)).keys()];
+      await db.transaction().execute(async (trx) => {
+        await trx
+          .insertInto('budgets')
+          .values(row)
+          .onConflict((conflict) => conflict.columns(['account_id', 'subject']).doUpdateSet(row))
+          .execute();
+        const caps = ['daily', 'monthly', 'models', 'per_minute'] as const;
+        await trx
+          .deleteFrom('budgets')
+          .where('account_id', '=', accountId)
+          .where((each) =>
+            each.or([each('subject', 'not in', existing), each.and(caps.map((cap) => each(cap, 'is', null)))]),
+          )
+          .execute();
+      });
+    },
+  };
+}

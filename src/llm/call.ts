@@ -1,0 +1,137 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import type { Dispatcher } from 'undici';
+import { errorCode } from '../lib/errors.js';
+import { type AnswerOptions, readWhole, relayEvents } from './answer.js';
+import { listAt } from './body.js';
+import type { Hold } from './ledger.js';
+import { emptyReading, type Reading } from './meter.js';
+import type { Order } from './order.js';
+import { inputOf } from './price.js';
+import { Refusal } from './refusal.js';
+import type { Stored } from './stored.js';
+import type { Teller } from './teller.js';
+
+const SENT_HEADERS = ['accept', 'anthropic-version', 'anthropic-beta', 'openai-beta', 'user-agent'];
+const ANSWERED_HEADERS = [
+  'content-type',
+  'request-id',
+  'x-request-id',
+  'retry-after',
+  'retry-after-ms',
+  'x-should-retry',
+];
+/** After the caller has left a stream, it is read for this much longer, in case its real usage is about to come. */
+const LAST_CHANCE_MS = 2000;
+/** An answer is kept back until its charge is in the ledger, but not for a database that is away. */
+const SETTLE_WAIT_MS = 2000;
+
+export interface Exchange {
+  request: IncomingMessage;
+  response: ServerResponse;
+  /** Aborts when the caller has gone. */
+  left: AbortSignal;
+  /** Aborting it ends the call at once, with its reason if that can still be sent. */
+  cut: AbortController;
+  /** Called when the request's body is no longer held. */
+  onSent(): void;
+}
+
+export interface CallOptions {
+  teller: Teller;
+  stored: Stored;
+  dispatcher: Dispatcher;
+  log: Logger;
+}
+
+function send(
+  dispatcher: Dispatcher,
+  order: Order,
+  held: bigint,
+  { request, response, cut }: Exchange,
+): Promise<Dispatcher.ResponseData> {
+  const { provider, endpoint, key } = order;
+  const { body, cap } = order.request(held);
+  if (cap !== undefined) response.setHeader('x-berth-max-tokens', cap);
+  const isAnthropic = endpoint.protocol === 'anthropic';
+  const headers: Record<string, string> = {
+    'content-type': 'application/json',
+    ...(isAnthropic && { 'anthropic-version': '2023-06-01' }),
+  };
+  for (const name of SENT_HEADERS) if (request.headers[name]) headers[name] = `${request.headers[name]}`;
+  if (key) Object.assign(headers, isAnthropic ? { 'x-api-key': key } : { authorization: `Bearer ${key}` });
+  const { origin, pathname } = new URL(provider.url + endpoint.path);
+  const path = isAnthropic && /[?&]beta=true(&|$)/.test(request.url ?? '') ? `${pathname}?beta=true` : pathname;
+  return dispatcher.request({ origin, path, method: 'POST', headers, body, signal: cut.signal });
+}
+
+function afterLeaving({ left, cut }: Exchange): void {
+  const soon = (): void => void setTimeout(() => cut.abort(), LAST_CHANCE_MS).unref();
+  if (left.aborted) soon();
+  else left.addEventListener('abort', soon);
+}
+
+/** Holds, forwards, meters and settles one call. It throws if it could not begin an answer, or had to break one off. */
+export async function makeCall(
+  { teller, stored, dispatcher, log }: CallOptions,
+  order: Order,
+  exchange: Exchange,
+): Promise<void> {
+  const { payer, provider, model, need, key } = order;
+  const { response, left, cut } = exchange;
+  const [reading, meter] = [emptyReading(), order.endpoint.meter?.()];
+  const fallback = (): Hold['fallback'] =>
+    order.entry(reading) ?? { fingerprint: payer.fingerprint, source: payer.source };
+  const reservation = await teller.reserve({ payer, model, need, fallback, signal: left });
+  /** Until the provider has taken the call on, there is nothing to pay for. */
+  let billable = false;
+  let whole: string | undefined;
+  let noted: Promise<void> | undefined;
+
+  const onMessage: AnswerOptions['onMessage'] = (message) => {
+    meter?.(reading, message);
+    if (order.stores && reading.final) noted ??= noteStored(stored, order, reading);
+    return !(order.hidesUsage && message.usage && listAt(message.choices).length === 0 && !message.error);
+  };
+
+  try {
+    left.throwIfAborted();
+    cut.signal.throwIfAborted();
+    const answer = await send(dispatcher, order, reservation.amount, exchange).catch((error: unknown) => {
+      billable = cut.signal.aborted;
+      throw error;
+    });
+    exchange.onSent();
+    billable = answer.statusCode < 300;
+    response.statusCode = answer.statusCode >= 300 && answer.statusCode < 400 ? 502 : answer.statusCode;
+    for (const name of ANSWERED_HEADERS) if (answer.headers[name]) response.setHeader(name, answer.headers[name]);
+    const options = { source: answer.body, key, onMessage };
+    if (!billable || !`${answer.headers['content-type']}`.startsWith('text/event-stream'))
+      whole = await readWhole(options, !billable);
+    else {
+      afterLeaving(exchange);
+      response.setHeader('cache-control', 'no-cache');
+      if (!left.aborted) response.flushHeaders();
+      await relayEvents(options, response, AbortSignal.any([left, cut.signal]));
+    }
+  } catch (error) {
+    if (cut.signal.aborted || left.aborted) throw cut.signal.reason ?? left.reason;
+    const reason = errorCode(error) ?? 'no whole answer';
+    log.warn({ provider: provider.name, reason }, 'a call to an LLM provider failed');
+    const message = `The provider ${provider.name} could not be reached, or broke off its answer (${reason}).`;
+    throw new Refusal(/TIMEOUT/.test(reason) ? 504 : 502, { code: 'upstream_failed', message, fix: 'Try again.' }, 1);
+  } finally {
+    const settled = Promise.all([reservation.settle(billable ? order.entry(reading) : undefined), noted]);
+    await Promise.race([settled, sleep(SETTLE_WAIT_MS, undefined, { ref: false })]);
+  }
+  response.end(whole ?? '');
+}
+
+function noteStored(stored: Stored, { payer, provider }: Order, { ids, usage }: Reading): Promise<void> {
+  const output = usage?.output ?? 0;
+  return stored.record({ accountId: payer.accountId, provider: provider.name }, ids, {
+    output,
+    whole: (usage ? inputOf(usage) : 0) + output,
+  });
+}

@@ -1,0 +1,81 @@
+import { calcPrice, findProvider, type ModelPrice } from '@pydantic/genai-prices';
+import { completeRates, type Price, type Protocol, type Rates } from './price.js';
+
+/* The prices that Berth starts from. They come with the package, and nothing is fetched. */
+
+const RATE_KEYS: Record<keyof Rates, string> = {
+  input: 'input_mtok',
+  output: 'output_mtok',
+  cacheRead: 'cache_read_mtok',
+  cacheWrite: 'cache_write_mtok',
+  cacheWriteLong: 'cache_write_1h_mtok',
+};
+/** Models that charge for something which their answers do not count as text tokens. */
+const NOT_ONLY_TEXT = /search-(preview|api)|deep-research|image|audio|realtime|tts|transcribe|sonar|compound/;
+
+type Listed = number | { base: number; tiers: { start: number; price: number }[] } | undefined;
+
+export interface CatalogEntry {
+  /** By service tier, where '' is the standard one. */
+  tiers: Map<string, Price>;
+  contextWindow: number | undefined;
+  /** It has no price for output. */
+  embedsOnly: boolean;
+}
+
+const exact = (usd: number): bigint => BigInt(Math.round(usd * 1e9));
+
+function priceFrom(listed: ModelPrice, protocol: Protocol, markup: number): Price {
+  const all = listed as Record<string, Listed>;
+  const at = (key: string, above: number): bigint | undefined => {
+    const given = all[key];
+    if (typeof given !== 'object') return given === undefined ? undefined : exact(given);
+    return exact(given.tiers.findLast(({ start }) => start <= above)?.price ?? given.base);
+  };
+  const starts = Object.values(all).flatMap((given) =>
+    typeof given === 'object' ? given.tiers.map(({ start }) => start) : [],
+  );
+  const bands = [...new Set([0, ...starts])]
+    .sort((a, b) => a - b)
+    .map((above) => {
+      const known = Object.entries(RATE_KEYS).flatMap(([kind, key]) =>
+        all[key] === undefined ? [] : [[kind, at(key, above)]],
+      );
+      return { above, rates: completeRates(protocol, { input: 0n, output: 0n, ...Object.fromEntries(known) }) };
+    });
+  return { bands, search: at('web_searches_kcount', 0), markup };
+}
+
+/** The catalog's name for the provider at a URL, if it knows one. */
+export function catalogAt(url: string): string | undefined {
+  return findProvider({ providerApiUrl: url })?.id;
+}
+
+export function catalogModels(catalog: string | undefined): string[] {
+  return (catalog ? (findProvider({ providerId: catalog })?.models ?? []) : [])
+    .filter((model) => !model.deprecated)
+    .map(({ id }) => id);
+}
+
+export function lookUp(
+  { catalog, protocol }: { catalog: string | undefined; protocol: Protocol },
+  model: string,
+  markup: number,
+): CatalogEntry | undefined {
+  const priced = (tier: string) =>
+    calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
+  const found = catalog && !NOT_ONLY_TEXT.test(model) ? priced('') : null;
+  // The catalog matches loosely, and a suffix such as ':online' adds a charge of its own.
+  if (!found || found.model_price.input_mtok === undefined || (model.includes(':') && !found.model.id.includes(':')))
+    return undefined;
+  const others = (found.model.price_variants ?? []).flatMap(({ when }) =>
+    typeof when.service_tier === 'string' ? [when.service_tier] : [],
+  );
+  return {
+    tiers: new Map(
+      ['', ...others].map((tier) => [tier, priceFrom((priced(tier) ?? found).model_price, protocol, markup)]),
+    ),
+    contextWindow: found.model.context_window,
+    embedsOnly: found.model_price.output_mtok === undefined,
+  };
+}

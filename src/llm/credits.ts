@@ -1,0 +1,38 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+
+/** Far inside what a bigint holds, so that no sum of balances can overflow. */
+const MOST = 10n ** 17n;
+
+export interface Credit {
+  accountId: string;
+  /** One of the account's keys, for the record. */
+  fingerprint: string;
+  /** Negative to take some back. */
+  amount: bigint;
+  note: string;
+}
+
+/** Call it in a transaction. Resolves to the new balance. */
+export async function addCredit(trx: Db, { accountId, fingerprint, amount, note }: Credit): Promise<bigint> {
+  const { balance } = await trx
+    .insertInto('balances')
+    .values({ account_id: accountId, balance: `${amount}` })
+    .onConflict((conflict) =>
+      conflict
+        .column('account_id')
+        .doUpdateSet({ balance: sql`balances.balance + excluded.balance`, version: sql`balances.version + 1` }),
+    )
+    .returning('balance')
+    .executeTakeFirstOrThrow();
+  if (BigInt(balance) > MOST || (amount < 0n && BigInt(balance) < 0n)) {
+    const message = `That would take the balance ${amount < 0n ? 'below zero' : 'past a hundred million dollars'}. Nothing was changed.`;
+    throw new BerthError({ code: 'limit', message, fix: 'Give a smaller amount.' });
+  }
+  await trx
+    .insertInto('ledger')
+    .values({ account_id: accountId, fingerprint, note, amount: `${amount}` })
+    .execute();
+  return BigInt(balance);
+}

@@ -1,0 +1,79 @@
+import type { IncomingMessage } from 'node:http';
+import type { Limits } from '../lib/limits.js';
+import { formatBytes } from '../lib/units.js';
+import { badRequest, Refusal } from './refusal.js';
+
+/** One account's requests that are in memory at once may come to this many of the largest. */
+const BODIES_AT_ONCE = 8;
+
+export interface Admitted {
+  read(request: IncomingMessage, signal: AbortSignal): Promise<Buffer>;
+
+  releaseBody(): void;
+  leave(): void;
+}
+
+/** Bounds what one account's calls take of the server. */
+export function createIntake(limits: Limits): { admit(accountId: string): Admitted } {
+  const accounts = new Map<string, { calls: number; bytes: number }>();
+  const busy = (message: string): Refusal =>
+    new Refusal(429, { code: 'too_many_calls', message, fix: 'Try again when some have ended.' }, 2);
+  const tooLarge = (): Refusal =>
+    new Refusal(413, {
+      code: 'request_too_large',
+      message: `The request is larger than ${formatBytes(limits.llmRequest)}, which is the limit.`,
+      fix: 'Send less.',
+    });
+
+  return {
+    admit(accountId) {
+      const used = accounts.get(accountId) ?? { calls: 0, bytes: 0 };
+      if (used.calls >= limits.llmCalls)
+        throw busy(`The account has ${limits.llmCalls} calls under way, which is the limit.`);
+      accounts.set(accountId, used);
+      used.calls++;
+      let own = 0;
+
+      function releaseBody(): void {
+        used.bytes -= own;
+        own = 0;
+      }
+
+      const read: Admitted['read'] = (request, signal) =>
+        new Promise((resolve, reject) => {
+          const chunks: Buffer[] = [];
+          function finish(problem?: unknown): void {
+            request.off('data', take).off('end', finish).off('close', cutShort);
+            signal.removeEventListener('abort', aborted);
+            if (problem) reject(problem);
+            else resolve(Buffer.concat(chunks.splice(0)));
+          }
+          function take(chunk: Buffer): void {
+            chunks.push(chunk);
+            own += chunk.length;
+            used.bytes += chunk.length;
+            if (own > limits.llmRequest) finish(tooLarge());
+            else if (used.bytes > BODIES_AT_ONCE * limits.llmRequest)
+              finish(busy('The account is sending too many large requests at once.'));
+          }
+          const cutShort = (): void => finish(badRequest('The request was cut short.', 'Send it again.'));
+          const aborted = (): void => finish(signal.reason);
+          if ((request.headers['content-encoding'] ?? 'identity') !== 'identity')
+            return finish(badRequest('The request is compressed.', 'Send it as it is.'));
+          if (Number(request.headers['content-length']) > limits.llmRequest) return finish(tooLarge());
+          if (request.destroyed) return cutShort();
+          request.on('data', take).on('end', finish).on('close', cutShort);
+          signal.addEventListener('abort', aborted);
+        });
+
+      return {
+        read,
+        releaseBody,
+        leave() {
+          releaseBody();
+          if (--used.calls === 0) accounts.delete(accountId);
+        },
+      };
+    },
+  };
+}

@@ -1,0 +1,74 @@
+import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { Logger } from 'pino';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Tokens } from '../accounts/tokens.js';
+import type { Changes } from '../db/changes.js';
+import type { Database } from '../db/database.js';
+import type { Vault } from '../db/vault.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Config } from '../lib/config.js';
+import type { Limits } from '../lib/limits.js';
+import { type Budgets, createBudgets } from './budgets.js';
+import { addCredit, type Credit } from './credits.js';
+import { createLedger } from './ledger.js';
+import { createModelAdmin, type ModelAdmin } from './model-admin.js';
+import { type Models, watchModels } from './models.js';
+import { createOwnKeys, type OwnKeys } from './own-keys.js';
+import { createPayers, type Payers } from './payers.js';
+import { createLlmProxy, type LlmProxy } from './proxy.js';
+import { createReports, type Reports } from './reports.js';
+import { createStored } from './stored.js';
+import { createTeller } from './teller.js';
+
+/** What commands and doors can do with the LLM proxy and its money. */
+export interface Llm {
+  proxy: LlmProxy;
+  payers: Payers;
+  models: Models;
+  modelAdmin: ModelAdmin;
+  ownKeys: OwnKeys;
+  budgets: Budgets;
+  reports: Reports;
+  /** Resolves to the new balance. */
+  credit(credit: Credit): Promise<bigint>;
+  close(): Promise<void>;
+}
+
+interface Options extends Pick<Database, 'db' | 'prepared'> {
+  accounts: Accounts;
+  tokens: Tokens;
+  changes: Changes;
+  vault: Vault;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+/** Resolves once the calls that this server left open when it died have been settled. */
+export async function openLlm({ data, llm: settings }: Config, below: Options): Promise<Llm> {
+  const ledger = createLedger({
+    ...below,
+    server: createHash('sha256').update(`${hostname()} ${data}`).digest('hex').slice(0, 16),
+  });
+  const parts = {
+    ...below,
+    ledger,
+    teller: createTeller({ ...below, ledger }),
+    models: await watchModels(settings, below),
+    payers: createPayers(below),
+    ownKeys: createOwnKeys(below),
+    stored: createStored(below),
+  };
+  const { teller, models, payers, ownKeys } = parts;
+  const proxy = createLlmProxy(parts);
+  await teller.recover();
+  return {
+    ...{ proxy, payers, models, ownKeys },
+    modelAdmin: createModelAdmin(parts),
+    budgets: createBudgets(parts),
+    reports: createReports(below),
+    credit: (credit) => below.db.transaction().execute((trx) => addCredit(trx, credit)),
+    close: () => proxy.close().then(teller.close),
+  };
+}

@@ -1,0 +1,150 @@
+import { isObject, type Json, listAt, objectAt } from './body.js';
+import { NO_USAGE, type Usage } from './price.js';
+
+const MOST_TOKENS = 1e9;
+const BYTES_A_TOKEN = 4;
+/** Keys of a stream's deltas that hold no output. */
+const NOT_OUTPUT = /^(type|role|id|signature|stop_reason|obfuscation)$/;
+
+/** What an answer has said so far of its own cost. */
+export interface Reading {
+  /** As reported. It can be partial while `final` is false. */
+  usage: Usage | undefined;
+  final: boolean;
+  /** Output tokens, going by what has been sent. */
+  seen: number;
+  /** It has reported an error of its own. */
+  failed: boolean;
+  tier: string | undefined;
+  /** Ids by which later calls can name it, or its parts. */
+  ids: string[];
+}
+
+/** Takes in a whole answer, or one event of a stream. */
+export type Meter = (reading: Reading, message: Json) => void;
+
+export function emptyReading(): Reading {
+  return { usage: undefined, final: false, seen: 0, failed: false, tier: undefined, ids: [] };
+}
+
+const isCount = (value: unknown): value is number => typeof value === 'number' && value >= 0;
+const count = (value: unknown): number => (isCount(value) ? Math.min(Math.ceil(value), MOST_TOKENS) : 0);
+
+function bytesIn(value: unknown): number {
+  if (typeof value === 'string') return Buffer.byteLength(value);
+  if (typeof value !== 'object' || value === null) return 0;
+  return Object.entries(value).reduce((sum, [key, inner]) => sum + (NOT_OUTPUT.test(key) ? 0 : bytesIn(inner)), 0);
+}
+
+function see(reading: Reading, output: unknown): void {
+  const bytes = bytesIn(output);
+  if (bytes > 0) reading.seen += Math.max(1, bytes / BYTES_A_TOKEN);
+}
+
+/** OpenAI's details are parts of their totals. Some others leave reasoning out of the output, which the grand total shows. */
+function readOpenAi(reading: Reading, message: Json, [inputKey, outputKey]: [string, string]): void {
+  const usage = objectAt(message.usage);
+  if (typeof message.service_tier === 'string') reading.tier = message.service_tier;
+  if (!isCount(usage[inputKey])) return;
+  const details = objectAt(usage[`${inputKey}_details`]);
+  const all = count(usage[inputKey]);
+  const cacheRead = Math.min(all, count(details.cached_tokens));
+  const written = Math.min(all - cacheRead, count(details.cache_write_tokens));
+  const cacheWriteLong = Math.min(written, count(objectAt(details.cache_write_tokens_details).ttl_12h_tokens));
+  const output = Math.max(count(usage[outputKey]), count(usage.total_tokens) - all);
+  reading.usage = {
+    input: all - cacheRead - written,
+    output,
+    cacheRead,
+    cacheWrite: written - cacheWriteLong,
+    cacheWriteLong,
+    searches: 0,
+  };
+  reading.final = true;
+}
+
+/** For embeddings too. */
+export const meterChat: Meter = (reading, message) => {
+  reading.failed ||= Boolean(message.error);
+  const before = reading.seen;
+  const choices = listAt(message.choices).map(objectAt);
+  for (const choice of choices) see(reading, choice.delta ?? choice.message);
+  // Some providers give a running count in every chunk, which is not the last word while output still comes.
+  if (reading.seen > before) reading.final = false;
+  readOpenAi(reading, message, ['prompt_tokens', 'completion_tokens']);
+  if (choices.some((choice) => choice.delta && !choice.finish_reason) && reading.seen > before) reading.final = false;
+};
+
+export const meterResponses: Meter = (reading, message) => {
+  const response = isObject(message.response) ? message.response : message;
+  reading.failed ||= message.type === 'error' || Boolean(response.error);
+  const items = [
+    ...listAt(response.output),
+    ...(message.type === 'response.output_item.done' ? [message.item] : []),
+  ].map(objectAt);
+  see(reading, message.object === 'response' ? response.output : message.delta);
+  for (const { id } of [response, ...items])
+    if (typeof id === 'string' && !reading.ids.includes(id)) reading.ids.push(id);
+  readOpenAi(reading, response, ['input_tokens', 'output_tokens']);
+  if (!reading.usage || !isObject(response.usage)) return;
+  const searched = items.filter(
+    ({ type, action }) => type === 'web_search_call' && (objectAt(action).type ?? 'search') === 'search',
+  );
+  reading.usage.searches = Math.max(
+    searched.length,
+    count(objectAt(objectAt(response.tool_usage).web_search).num_requests),
+  );
+};
+
+/** Anthropic's counts are running totals: each that is present replaces the one before. */
+function overwritten(before: Usage, usage: Json): Usage {
+  const latest = (value: unknown, earlier: number): number => (isCount(value) ? count(value) : earlier);
+  const split = objectAt(usage.cache_creation);
+  const long = latest(split.ephemeral_1h_input_tokens, before.cacheWriteLong);
+  const short = latest(split.ephemeral_5m_input_tokens, before.cacheWrite);
+  const written = latest(usage.cache_creation_input_tokens, short + long);
+  return {
+    input: latest(usage.input_tokens, before.input),
+    output: latest(usage.output_tokens, before.output),
+    cacheRead: latest(usage.cache_read_input_tokens, before.cacheRead),
+    cacheWrite: Math.max(0, written - long),
+    cacheWriteLong: long,
+    searches: latest(objectAt(usage.server_tool_use).web_search_requests, before.searches),
+  };
+}
+
+export function meterMessages(): Meter {
+  let main = NO_USAGE;
+  let compactions: Usage[] = [];
+  return (reading, event) => {
+    const message = isObject(event.message) ? event.message : event;
+    reading.failed ||= event.type === 'error';
+    see(reading, event.type === 'content_block_delta' ? event.delta : event.content);
+    if (typeof message.id === 'string') reading.ids = [message.id];
+    if (!isObject(message.usage)) return;
+    main = overwritten(main, message.usage);
+    // These are left out of the totals above them.
+    if (Array.isArray(message.usage.iterations))
+      compactions = message.usage.iterations
+        .map(objectAt)
+        .filter(({ type }) => type === 'compaction')
+        .map((each) => overwritten(NO_USAGE, each));
+    const total = (kind: keyof Usage): [string, number] => [
+      kind,
+      compactions.reduce((sum, each) => sum + each[kind], main[kind]),
+    ];
+    reading.usage = Object.fromEntries((Object.keys(main) as (keyof Usage)[]).map(total)) as unknown as Usage;
+    reading.final = event.type !== 'message_start';
+  };
+}
+
+/** What to charge for, or undefined for nothing. Where the answer did not say, it is an estimate. */
+export function usageFrom(
+  { usage, final, seen, failed }: Reading,
+  likelyInput: number,
+): { usage: Usage; estimated: boolean } | undefined {
+  if (usage && final) return { usage, estimated: false };
+  if (failed && seen === 0) return usage && { usage, estimated: false };
+  const known = usage ?? { ...NO_USAGE, input: Math.ceil((likelyInput * 3) / BYTES_A_TOKEN) };
+  return { usage: { ...known, output: Math.max(known.output, Math.ceil(seen)) }, estimated: true };
+}

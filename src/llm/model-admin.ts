@@ -1,0 +1,101 @@
+import type { Insertable } from 'kysely';
+import type { Changes } from '../db/changes.js';
+import type { Db, Tables } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import { BerthError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import { type Models, type Provider, providerKeyName } from './models.js';
+
+/** An administrator's changes to providers and prices. Each applies to calls that start after it returns. */
+export interface ModelAdmin {
+  provider(name: string): Provider;
+  /** Adds one, or replaces the one of that name. */
+  addProvider(provider: Pick<Provider, 'name' | 'protocol' | 'url' | 'key' | 'models'>): Promise<void>;
+  /** Its prices go with it. */
+  removeProvider(name: string): Promise<void>;
+  setPrice(price: Insertable<Tables['prices']>): Promise<void>;
+  removePrice(model: string, provider: string | undefined): Promise<void>;
+  setMarkup(hundredthsOfAPercent: number): Promise<void>;
+}
+
+export function createModelAdmin({
+  db,
+  changes,
+  vault,
+  models,
+}: {
+  db: Db;
+  changes: Changes;
+  vault: Vault;
+  models: Models;
+}): ModelAdmin {
+  async function change(work: (trx: Db) => Promise<unknown>): Promise<void> {
+    await db.transaction().execute(work);
+    await changes.settle('models', '');
+  }
+
+  function provider(name: string): Provider {
+    const found = models.providers().find((each) => each.name === name);
+    if (found) return found;
+    const fix = `There are: ${models
+      .providers()
+      .map((each) => each.name)
+      .join(', ')}.`;
+    throw new BerthError({ code: 'not_found', message: `There is no provider ${quoted(name)}.`, fix });
+  }
+
+  function checkNotBuiltIn(name: string): void {
+    if (name !== 'openai' && name !== 'anthropic') return;
+    const variable = `BERTH_${name.toUpperCase()}`;
+    throw new BerthError({
+      code: 'reserved',
+      message: `The provider ${name} is built in.`,
+      fix: `It is set with ${variable}_URL and ${variable}_KEY.`,
+    });
+  }
+
+  return {
+    provider,
+    addProvider: ({ key, ...rest }) =>
+      change((trx) => {
+        checkNotBuiltIn(rest.name);
+        const row = { ...rest, key: key === undefined ? null : vault.seal(providerKeyName(rest.name), key) };
+        return trx
+          .insertInto('providers')
+          .values(row)
+          .onConflict((conflict) => conflict.column('name').doUpdateSet(row))
+          .execute();
+      }),
+    removeProvider: (name) =>
+      change(async (trx) => {
+        checkNotBuiltIn(provider(name).name);
+        await trx.deleteFrom('providers').where('name', '=', name).execute();
+        for (const table of ['prices', 'provider_keys', 'stored_upstream'] as const)
+          await trx.deleteFrom(table).where('provider', '=', name).execute();
+      }),
+    setPrice: (price) =>
+      change(async (trx) => {
+        const { protocol } = provider(price.provider);
+        // A price also says where the model's calls go, so it has only one among providers that speak alike.
+        const alike = models
+          .providers()
+          .filter((each) => each.protocol === protocol)
+          .map(({ name }) => name);
+        await trx.deleteFrom('prices').where('model', '=', price.model).where('provider', 'in', alike).execute();
+        await trx.insertInto('prices').values(price).execute();
+      }),
+    removePrice: (model, name) =>
+      change((trx) => {
+        const all = trx.deleteFrom('prices').where('model', '=', model).returning('model');
+        const missing = (): Error =>
+          new BerthError({
+            code: 'not_found',
+            message: `No price has been set for ${quoted(model)}.`,
+            fix: 'To list them',
+            command: 'admin price ls',
+          });
+        return (name === undefined ? all : all.where('provider', '=', name)).executeTakeFirstOrThrow(missing);
+      }),
+    setMarkup: (markup) => change((trx) => trx.updateTable('llm_settings').set({ markup }).execute()),
+  };
+}

@@ -1,0 +1,94 @@
+import { LRUCache } from 'lru-cache';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import { BerthError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import type { Provider } from './models.js';
+import { Refusal } from './refusal.js';
+
+interface Row {
+  provider: string;
+  url: string;
+  key: Buffer;
+  created_at: Date;
+}
+
+/** Keys that accounts have brought for providers. Their calls are metered, and not charged. */
+export interface OwnKeys {
+  for(accountId: string, provider: Provider): Promise<string | undefined>;
+  list(accountId: string): Promise<{ provider: string; url: string; createdAt: string }[]>;
+  set(accountId: string, provider: Provider, key: string): Promise<void>;
+  remove(accountId: string, provider: string): Promise<void>;
+}
+
+export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes; vault: Vault }): OwnKeys {
+  const known = new LRUCache<string, Promise<Row[]>>({ max: 10_000 });
+  const sealedAs = (accountId: string, provider: string): string => `key of ${accountId} for ${provider}`;
+  changes.subscribe('account', (id) => void (id === undefined ? known.clear() : known.delete(id)));
+
+  function rowsOf(accountId: string): Promise<Row[]> {
+    const cached = known.get(accountId);
+    if (cached) return cached;
+    const reading = db
+      .selectFrom('provider_keys')
+      .selectAll()
+      .where('account_id', '=', accountId)
+      .orderBy('provider')
+      .execute();
+    known.set(accountId, reading);
+    reading.catch(() => known.delete(accountId));
+    return reading;
+  }
+
+  return {
+    async for(accountId, { name, url }) {
+      const row = (await rowsOf(accountId)).find((each) => each.provider === name);
+      if (!row || row.url === url) return row && vault.unseal(sealedAs(accountId, name), row.key);
+      const message = `The provider ${name} has moved to another address since you gave your key, which is not sent there unasked.`;
+      throw new Refusal(403, {
+        code: 'provider_moved',
+        message,
+        fix: 'To give it again',
+        command: `llm key set ${name} < FILE`,
+      });
+    },
+    list: async (accountId) =>
+      (await rowsOf(accountId)).map(({ provider, url, created_at }) => ({
+        provider,
+        url,
+        createdAt: created_at.toISOString(),
+      })),
+    async set(accountId, { name, url }, key) {
+      const row = {
+        account_id: accountId,
+        provider: name,
+        url,
+        key: vault.seal(sealedAs(accountId, name), key),
+        created_at: new Date(),
+      };
+      await db
+        .insertInto('provider_keys')
+        .values(row)
+        .onConflict((conflict) => conflict.columns(['account_id', 'provider']).doUpdateSet(row))
+        .execute();
+      await changes.settle('account', accountId);
+    },
+    async remove(accountId, provider) {
+      const missing = (): Error =>
+        new BerthError({
+          code: 'not_found',
+          message: `You have no key for ${quoted(provider)}.`,
+          fix: 'To list them',
+          command: 'llm key ls',
+        });
+      await db
+        .deleteFrom('provider_keys')
+        .where('account_id', '=', accountId)
+        .where('provider', '=', provider)
+        .returning('provider')
+        .executeTakeFirstOrThrow(missing);
+      await changes.settle('account', accountId);
+    },
+  };
+}

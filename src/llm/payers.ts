@@ -1,0 +1,82 @@
+import { LRUCache } from 'lru-cache';
+import { bearerToken, type Tokens } from '../accounts/tokens.js';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import type { Machine } from '../machines/records.js';
+import type { Payer } from './book.js';
+import { Refusal } from './refusal.js';
+
+/** Whose a call is. Each throws a `Refusal` if it is nobody's. A known one needs no query. */
+export interface Payers {
+  /** From outside, by the token in either of the headers that the vendors' SDKs use. */
+  ofToken(headers: { authorization?: string; 'x-api-key'?: string | string[] }): Promise<Payer>;
+  /** From inside, by the machine whose tunnel it came through. */
+  ofMachine(machine: Machine): Promise<Payer>;
+}
+
+export const sourceOf = (id: string): string => `machine ${id}`;
+
+function closed(what: string, command: string): Refusal {
+  return new Refusal(403, { code: 'llm_off', message: `${what} has no LLM access.`, fix: 'To turn it on', command });
+}
+
+export function createPayers({ db, changes, tokens }: { db: Db; changes: Changes; tokens: Tokens }): Payers {
+  const known = new LRUCache<string, Promise<Payer | Refusal>>({ max: 10_000 });
+  for (const topic of ['machine', 'app'] as const) changes.subscribe(topic, () => known.clear());
+  const gone = (): Refusal => new Refusal(403, { code: 'not_found', message: 'This machine has been removed.' });
+
+  async function ofOwnMachine(id: string): Promise<Payer | Refusal> {
+    const row = await db.selectFrom('machines').selectAll().where('id', '=', id).executeTakeFirst();
+    if (!row) return gone();
+    if (!row.llm) return closed(row.name ?? 'This machine', `set ${row.name ?? 'NAME'} llm=on`);
+    // Throwaway machines are one source between them.
+    const [source, sourceName] = row.name === null ? ['machine', '(run)'] : [sourceOf(id), row.name];
+    return { accountId: row.owner_id, fingerprint: row.billed_to ?? row.fingerprint, source, sourceName };
+  }
+
+  /** A preview's calls count against its parent's budget. */
+  async function ofApp(id: string, isBuild: boolean): Promise<Payer | Refusal> {
+    const app = await db.selectFrom('apps').selectAll().where('id', '=', id).executeTakeFirst();
+    if (!app) return gone();
+    if (!app.llm) return closed(app.name, `set ${app.name} llm=on`);
+    if (isBuild && !app.llm_builds) return closed(`A build of ${app.name}`, `set ${app.name} llm-builds=on`);
+    return {
+      accountId: app.owner_id,
+      fingerprint: app.billed_to,
+      source: sourceOf(app.parent_id ?? id),
+      sourceName: app.name,
+    };
+  }
+
+  return {
+    async ofToken({ authorization, 'x-api-key': apiKey = '' }) {
+      const token = bearerToken(authorization) ?? bearerToken(`Bearer ${apiKey}`);
+      const bearer = token === undefined ? undefined : await tokens.check(token);
+      const howTo = { fix: 'To make one', command: 'token create --scope llm' };
+      if (bearer?.scopes.includes('llm')) {
+        const source = `token ${bearer.id}`;
+        return { accountId: bearer.accountId, fingerprint: bearer.fingerprint, source, sourceName: source };
+      }
+      if (bearer)
+        throw new Refusal(403, { code: 'forbidden', message: "That token does not have the scope 'llm'.", ...howTo });
+      const why = `${authorization}${apiKey}`.includes('SHA256:')
+        ? 'A fingerprint is public, so it proves nothing.'
+        : 'This is not one, or it has expired or been revoked.';
+      throw new Refusal(401, {
+        code: 'invalid_api_key',
+        message: `The API key must be a Berth token. ${why}`,
+        ...howTo,
+      });
+    },
+    async ofMachine({ id, app_id: appId, purpose }) {
+      const finding = known.get(id) ?? (appId ? ofApp(appId, purpose === 'build') : ofOwnMachine(id));
+      known.set(id, finding);
+      const found = await finding.catch((error: unknown) => {
+        known.delete(id);
+        throw error;
+      });
+      if (found instanceof Refusal) throw found;
+      return found;
+    },
+  };
+}

@@ -1,0 +1,80 @@
+import { greatest } from '../lib/money.js';
+
+const MILLION = 1_000_000n;
+const WHOLE = 10_000n;
+/** So that no answer's claim can overflow the ledger. */
+const MOST_SEARCHES = 100_000;
+
+export type Protocol = 'openai' | 'anthropic';
+
+/** Tokens by the rate that they are charged at. No count is part of another. */
+export interface Usage {
+  input: number;
+  output: number;
+  cacheRead: number;
+  cacheWrite: number;
+  /** Written to a cache that lasts an hour or more. */
+  cacheWriteLong: number;
+  searches: number;
+}
+
+export const NO_USAGE: Readonly<Usage> = {
+  input: 0,
+  output: 0,
+  cacheRead: 0,
+  cacheWrite: 0,
+  cacheWriteLong: 0,
+  searches: 0,
+};
+
+/** For a million tokens. */
+export type Rates = Record<Exclude<keyof Usage, 'searches'>, bigint>;
+
+export interface Price {
+  /** In rising order, starting at 0. A call pays throughout the rates of the last whose `above` its input exceeds. */
+  bands: { above: number; rates: Rates }[];
+  /** For a thousand. Without it, web search is refused. */
+  search: bigint | undefined;
+  /** In hundredths of a percent. */
+  markup: number;
+}
+
+/** A rate that is not known is never zero: it is what the vendors usually charge, or more. */
+export function completeRates(protocol: Protocol, given: Pick<Rates, 'input' | 'output'> & Partial<Rates>): Rates {
+  const {
+    input,
+    output,
+    cacheRead = input,
+    cacheWrite = protocol === 'anthropic' ? (input * 5n + 3n) / 4n : input,
+  } = given;
+  return {
+    input,
+    output,
+    cacheRead,
+    cacheWrite,
+    cacheWriteLong: given.cacheWriteLong ?? greatest(2n * input, cacheWrite),
+  };
+}
+
+export function inputOf(usage: Usage): number {
+  return usage.input + usage.cacheRead + usage.cacheWrite + usage.cacheWriteLong;
+}
+
+export function ratesAt({ bands }: Price, inputTokens: number): Rates {
+  const band = bands.findLast(({ above }) => inputTokens > above) ?? bands[0];
+  if (!band) throw new Error('a price has no rates');
+  return band.rates;
+}
+
+/** Exact until the end, and then rounded up once. */
+export function costOf(price: Price, usage: Usage): bigint {
+  const rates = ratesAt(price, inputOf(usage));
+  const tokens = (Object.keys(rates) as (keyof Rates)[]).reduce(
+    (sum, kind) => sum + BigInt(usage[kind]) * rates[kind],
+    0n,
+  );
+  const scaled =
+    (tokens + BigInt(Math.min(usage.searches, MOST_SEARCHES)) * (price.search ?? 0n) * 1000n) *
+    (WHOLE + BigInt(price.markup));
+  return (scaled + MILLION * WHOLE - 1n) / (MILLION * WHOLE);
+}

@@ -1,0 +1,169 @@
+import { randomUUID } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Logger } from 'pino';
+import { Agent } from 'undici';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Changes } from '../db/changes.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Limits } from '../lib/limits.js';
+import { reportable } from '../lib/report.js';
+import { formatDuration } from '../lib/units.js';
+import { parseBody } from './body.js';
+import type { Payer } from './book.js';
+import { type Exchange, makeCall } from './call.js';
+import { ENDPOINTS, type Endpoint } from './endpoints.js';
+import { createIntake } from './intake.js';
+import { modelsAnswer } from './listing.js';
+import { type Order, type OrderOptions, takeOrder } from './order.js';
+import type { Protocol } from './price.js';
+import { Refusal, vendorError } from './refusal.js';
+import type { Stored } from './stored.js';
+import type { Teller } from './teller.js';
+
+/** The vendors' SDKs give up after ten minutes. */
+const SILENCE_MS = 600_000;
+
+/** Says whose a request is, or throws. It is asked again whenever that may have changed. */
+export type Identify = () => Promise<Payer>;
+
+export interface LlmProxy {
+  /** `path` starts at /v1. It never rejects. */
+  serve(request: IncomingMessage, response: ServerResponse, path: string, identify: Identify): Promise<void>;
+  /** Breaks off the calls under way, and settles them. */
+  close(): Promise<void>;
+}
+
+interface Options extends OrderOptions {
+  teller: Teller;
+  stored: Stored;
+  accounts: Accounts;
+  changes: Changes;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+interface OpenCall {
+  payer: Payer;
+  identify: Identify;
+  cut: AbortController;
+  done: Promise<unknown>;
+}
+
+function closedPath(): Refusal {
+  const fix = `POST to one of: ${[...ENDPOINTS.keys()].join(', ')}; or GET /v1/models.`;
+  return new Refusal(404, {
+    code: 'not_found',
+    message: 'That path is closed here, because its cost cannot be metered.',
+    fix,
+  });
+}
+
+export function createLlmProxy(options: Options): LlmProxy {
+  const { accounts, changes, addresses, limits, log } = options;
+  const dispatcher = new Agent({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, keepAliveTimeout: 30_000 });
+  const parts = { ...options, dispatcher };
+  const intake = createIntake(limits);
+  const open = new Set<OpenCall>();
+  const stopping = new Refusal(
+    503,
+    { code: 'stopping', message: 'The server is stopping.', fix: 'Try again shortly.' },
+    5,
+  );
+  let closed = false;
+
+  /** Ends the calls whose token, key, account or machine may no longer spend. */
+  async function review(accountId: string | undefined, keysToo: boolean): Promise<void> {
+    const valid = new Map<string, Promise<boolean>>();
+    const revoked = new Refusal(403, {
+      code: 'revoked',
+      message: 'The key was removed, or the account locked, during the call.',
+    });
+    async function check({ payer, identify, cut }: OpenCall): Promise<void> {
+      await identify().catch((error: unknown) => error instanceof Refusal && cut.abort(error));
+      const id = payer.accountId + payer.fingerprint;
+      if (keysToo && !valid.has(id)) valid.set(id, accounts.stillValid(payer));
+      if ((await valid.get(id)) === false) cut.abort(revoked);
+    }
+    await Promise.all([...open].filter(({ payer }) => (accountId ?? payer.accountId) === payer.accountId).map(check));
+  }
+  changes.subscribe('account', (id) => review(id, true));
+  for (const topic of ['machine', 'app'] as const) changes.subscribe(topic, () => review(undefined, false));
+
+  /** The prompt is a variable only here, so that it is not kept for as long as the answer takes. */
+  async function order(payer: Payer, endpoint: Endpoint, reading: Promise<Buffer>): Promise<Order> {
+    return takeOrder(options, payer, endpoint, parseBody(await reading));
+  }
+
+  async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'onSent'>): Promise<void> {
+    const admitted = intake.admit(payer.accountId);
+    const overdue = (): Refusal =>
+      new Refusal(504, {
+        code: 'timeout',
+        message: `The call took more than ${formatDuration(limits.llmTime)}, which is the limit.`,
+      });
+    const timer = setTimeout(() => exchange.cut.abort(overdue()), limits.llmTime * 1000);
+    try {
+      const taken = await order(payer, endpoint, admitted.read(exchange.request, exchange.cut.signal));
+      await makeCall(parts, taken, { ...exchange, onSent: admitted.releaseBody });
+    } finally {
+      clearTimeout(timer);
+      admitted.leave();
+    }
+  }
+
+  function refuse(response: ServerResponse, protocol: Protocol, error: unknown): void {
+    if (response.headersSent) return void response.destroy();
+    const refusal = error instanceof Refusal ? error : new Refusal(500, reportable(error, log), 1);
+    const id = randomUUID();
+    const retry =
+      refusal.retryAfter === undefined ? { 'x-should-retry': 'false' } : { 'retry-after': `${refusal.retryAfter}` };
+    response.writeHead(refusal.status, {
+      'content-type': 'application/json',
+      'request-id': id,
+      'x-request-id': id,
+      ...retry,
+    });
+    response.end(JSON.stringify(vendorError(protocol, refusal, addresses.ssh(), id)));
+  }
+
+  return {
+    async serve(request, response, path, identify) {
+      const endpoint = ENDPOINTS.get(path);
+      const protocol =
+        endpoint?.protocol ??
+        (request.headers['anthropic-version'] || path.startsWith('/v1/messages') ? 'anthropic' : 'openai');
+      // A pipelined request has no socket yet, and would never hear that its caller has gone.
+      if (!response.socket) return void request.socket.destroy();
+      const left = new AbortController();
+      response.once('close', () => response.writableEnded || left.abort());
+      try {
+        const payer = await identify();
+        if (closed) throw stopping;
+        if (request.method === 'GET' && /^\/v1\/models(\/|$)/.test(path)) {
+          const answer = await modelsAnswer(options, payer.accountId, protocol, path.slice('/v1/models/'.length));
+          return void response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(answer));
+        }
+        if (!endpoint || request.method !== 'POST') throw closedPath();
+        const cut = new AbortController();
+        const entry = {
+          payer,
+          identify,
+          cut,
+          done: call(payer, endpoint, { request, response, cut, left: left.signal }),
+        };
+        open.add(entry);
+        await entry.done.finally(() => open.delete(entry));
+      } catch (error) {
+        if (!left.signal.aborted) refuse(response, protocol, error);
+        request.resume();
+      }
+    },
+    async close() {
+      closed = true;
+      for (const { cut } of open) cut.abort(stopping);
+      await Promise.allSettled([...open].map(({ done }) => done));
+      await dispatcher.destroy();
+    },
+  };
+}

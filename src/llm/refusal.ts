@@ -1,0 +1,38 @@
+import { BerthError, type Problem } from '../lib/errors.js';
+import type { Protocol } from './price.js';
+
+const ANTHROPIC_TYPES: Record<number, string> = {
+  401: 'authentication_error',
+  402: 'billing_error',
+  403: 'permission_error',
+  404: 'not_found_error',
+  413: 'request_too_large',
+  429: 'rate_limit_error',
+  504: 'timeout_error',
+};
+
+/** A call that the proxy answers itself. */
+export class Refusal extends BerthError {
+  constructor(
+    readonly status: number,
+    problem: Problem,
+    /** Seconds after which trying again may work. Without it, SDKs are told not to. */
+    readonly retryAfter?: number,
+  ) {
+    super(problem);
+  }
+}
+
+export function badRequest(message: string, fix: string, code = 'invalid_request'): Refusal {
+  return new Refusal(400, { code, message, fix });
+}
+
+/** The error as that vendor's SDK expects it. `prefix` is what to type before a Berth command. */
+export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string, requestId: string): object {
+  const { status, code } = refusal;
+  const message = refusal.lines(prefix).join(' ');
+  const type = ANTHROPIC_TYPES[status] ?? (status < 500 ? 'invalid_request_error' : 'api_error');
+  if (protocol === 'anthropic') return { type: 'error', error: { type, message }, request_id: requestId };
+  const kind = status === 402 ? 'insufficient_quota' : status < 500 && status !== 429 ? 'invalid_request_error' : type;
+  return { error: { message, type: kind, param: null, code } };
+}

@@ -1,0 +1,59 @@
+import type { Changes } from '../db/changes.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Fleet } from './fleet.js';
+import type { Guest } from './guest/guest.js';
+import type { Lifecycle } from './lifecycle.js';
+import type { Machine, MachineRecords } from './records.js';
+
+/** The task goes by way of a file, so that no shell reads it. The space keeps pi from taking it for a flag or a file's name. */
+const START = `set -e; mkdir -p ~/.pi; cat >~/.pi/task
+  tmux -u new-session -d -s main 'pi " $(cat ~/.pi/task)"; exec bash -l'`;
+
+/** Starts the coding agent in a new machine. `folder` is a checked name, and so safe in a shell. */
+export async function startAgent(
+  lifecycle: Lifecycle,
+  machine: Machine,
+  { prompt, folder = '' }: { prompt: string; folder?: string },
+  asker: Parameters<Lifecycle['enter']>[2],
+): Promise<void> {
+  const process = await lifecycle.enter(
+    machine,
+    { command: `cd ~/${folder} && which pi >/dev/null || exit; ${START}` },
+    asker,
+  );
+  process.stdin.end(prompt);
+  for (const output of [process.stdout, process.stderr]) output.resume();
+  if ((await process.wait(asker.signal)) === 0) return;
+  const message = 'The agent could not be started, so the machine was not made.';
+  throw new BerthError({
+    code: 'no_agent',
+    message,
+    fix: 'Use an image that has pi and tmux, as the default one does.',
+  });
+}
+
+/** Keeps each named machine's AGENTS.md true to its name, port and sharing. */
+export function informAgents({
+  fleet,
+  records,
+  changes,
+  addresses,
+}: {
+  fleet: Fleet;
+  records: MachineRecords;
+  changes: Changes;
+  addresses: Addresses;
+}): void {
+  function tell({ name, port, public: isPublic }: Machine, guest: Guest | undefined): void {
+    if (name)
+      guest?.console.send(
+        `about ${name} ${addresses.url(name)} ${port} ${isPublic ? 'public' : 'private'} ${addresses.ssh().trim()}`,
+      );
+  }
+  fleet.onStart(async (machine, guest) => tell(machine, guest));
+  changes.subscribe('machine', async (id) => {
+    const machine = id && fleet.presence(id)?.guest ? await records.reload(id).catch(() => undefined) : undefined;
+    if (machine) tell(machine, fleet.presence(machine.id)?.guest);
+  });
+}

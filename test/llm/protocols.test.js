@@ -1,0 +1,266 @@
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import Anthropic from '@anthropic-ai/sdk';
+import OpenAI from 'openai';
+import t from 'tap';
+import { Agent, fetch } from 'undici';
+import { BODIES, startLlmServer, USUAL_COST } from '../support/llm.js';
+import { must, until } from '../support/run.js';
+import { VENDOR_KEY } from '../support/vendor.js';
+
+const { vendor, server, admin, customer } = await startLlmServer(t, { BERTH_LIMIT_LLM_REQUEST: '1MB' });
+const user = await customer();
+const lastSent = () => vendor.requests.at(-1);
+
+function clients({ token }) {
+  const dispatcher = new Agent({
+    allowH2: true,
+    connect: { ca: server.ca, lookup: (_, __, done) => done(null, [{ address: '127.0.0.1', family: 4 }]) },
+  });
+  t.teardown(() => dispatcher.destroy());
+  const [baseURL, shared] = [
+    `https://localhost:${server.ports.https}/llm`,
+    { apiKey: token, fetch, fetchOptions: { dispatcher } },
+  ];
+  return {
+    openai: new OpenAI({ ...shared, baseURL: `${baseURL}/v1` }),
+    anthropic: new Anthropic({ ...shared, baseURL, authToken: null }),
+  };
+}
+const { openai, anthropic } = clients(user);
+
+t.test("OpenAI's SDK works, and a stream costs what a whole answer does", async (t) => {
+  t.equal((await openai.chat.completions.create(BODIES.chat)).choices[0].message.content, 'Hello');
+  for (const include of [undefined, false, true]) {
+    const chunks = [];
+    const options = include === undefined ? {} : { stream_options: { include_usage: include } };
+    for await (const chunk of await openai.chat.completions.create({ ...BODIES.chat, stream: true, ...options }))
+      chunks.push(chunk);
+    t.equal(chunks.map(({ choices }) => choices[0]?.delta.content ?? '').join(''), 'Hello');
+    t.equal(
+      chunks.some(({ choices }) => choices.length === 0),
+      include === true,
+      'the usage chunk comes only if asked for',
+    );
+  }
+  t.equal((await openai.responses.create(BODIES.responses)).output_text, 'Hello');
+  t.equal((await openai.responses.stream(BODIES.responses).finalResponse()).output[0].content[0].text, 'Hello');
+  const { calls, balance, held, keys } = await user.usage();
+  t.has(
+    calls,
+    Array(6).fill({
+      fingerprint: user.key.fingerprint,
+      model: 'gpt-test',
+      input: 100,
+      output: 50,
+      cost: USUAL_COST,
+      estimated: false,
+    }),
+  );
+  t.has(
+    { balance, held, keys },
+    { balance: '99.9937', held: '0.00', keys: [{ fingerprint: user.key.fingerprint, spent: '0.0063' }] },
+  );
+
+  t.same(
+    [...(await openai.embeddings.create({ model: 'text-embedding-3-small', input: 'Hi' })).data[0].embedding],
+    [0.5, 1],
+  );
+  t.has(await user.lastCall(), { input: 100, output: 0, cost: '0.000002' }, 'at the price in the catalog');
+  t.match((await openai.models.list()).data.map(({ id }) => id).join(), /^gpt-test,(?!.*claude)/);
+  t.equal((await openai.models.retrieve('gpt-test')).id, 'gpt-test');
+});
+
+t.test("Anthropic's SDK works, with tools, and counting tokens is free", async (t) => {
+  const tool = { name: 'look', input: { file_id: 'mine' } };
+  const asked = {
+    ...BODIES.messages,
+    tools: [{ name: 'look', input_schema: { type: 'object', properties: { file_id: {} } } }],
+  };
+  vendor.script = () => ({ tool });
+  const [whole, streamed] = [
+    await anthropic.messages.create(asked),
+    await anthropic.beta.messages.stream({ ...asked, betas: ['some-beta'] }).finalMessage(),
+  ];
+  for (const { content } of [whole, streamed]) t.has(content, [{ text: 'Hello' }, { type: 'tool_use', ...tool }]);
+  t.has(lastSent(), {
+    headers: { 'anthropic-beta': 'some-beta', 'anthropic-version': '2026-10-21', 'x-api-key': VENDOR_KEY },
+  });
+  await user.call('/messages?beta=true&other=1', BODIES.messages);
+  t.equal(lastSent().url, '/v1/messages?beta=true');
+  t.notMatch(JSON.stringify(vendor.requests), user.token);
+  await anthropic.messages.create({
+    ...asked,
+    messages: [...asked.messages, { role: 'assistant', content: whole.content }],
+  });
+
+  vendor.script = () => ({});
+  const before = await user.usage();
+  t.has(before.calls.slice(0, 3), Array(3).fill({ model: 'claude-test', cost: USUAL_COST }));
+  t.same(await anthropic.messages.countTokens({ model: 'claude-test', messages: [] }), { input_tokens: 100 });
+  t.same(await user.usage(), before);
+  t.equal((await anthropic.models.list()).data[0].id, 'claude-test');
+});
+
+t.test('a spent balance is a 402 that says how to get more, and that SDKs do not try again', async (t) => {
+  const poor = await customer(null);
+  const sdk = clients(poor);
+  const how = `admin credit ${poor.key.fingerprint}`;
+  t.match(await sdk.openai.chat.completions.create(BODIES.chat).catch((error) => error), {
+    status: 402,
+    type: 'insufficient_quota',
+    message: how,
+  });
+  const error = await sdk.anthropic.messages.create(BODIES.messages).catch((failure) => failure);
+  t.match(error, { status: 402, error: { type: 'error', error: { type: 'billing_error', message: how } } });
+  t.equal(error.headers.get('x-should-retry'), 'false');
+});
+
+t.test('only a token with the scope gets in', async (t) => {
+  const { token: other } = await user.json('token create --scope read');
+  const sent = vendor.requests.length;
+  for (const [key, status, why] of [
+    [user.key.fingerprint, 401, 'A fingerprint is public'],
+    ['berth-placeholder', 401, 'token create'],
+    [other, 403, 'scope'],
+  ])
+    t.match(await user.call('chat', {}, { authorization: `Bearer ${key}` }), { status, text: why });
+  t.equal(vendor.requests.length, sent);
+  t.equal((await user.call('messages', {}, { authorization: '', 'x-api-key': user.token })).status, 200);
+});
+
+t.test('what is not changed is sent on byte for byte', async (t) => {
+  const members = `"model": "gpt-test", "seed":12345678901234567890,\n"novel":{"9":1.0,"1":"\\u00e9,}"}, "messages":[{"role":"user","content":[{"type":"image_url","image_url":{"url":"data:image/png;base64,${'A'.repeat(9e5)}"}}]}]`;
+  await user.call('chat', `{${members}}`);
+  t.ok(lastSent().raw === `{${members}}`);
+  await user.call('chat', `{"stream_options":{"more":1},${members},"stream":true}`);
+  t.ok(lastSent().raw === `{${members},"stream":true,"stream_options":{"more":1,"include_usage":true}}`);
+});
+
+t.test('events arrive one by one, and a slow reader slows the provider', async (t) => {
+  const stalled = await user.stall('messages');
+  vendor.resume();
+  await stalled.ended;
+
+  const [response] = await once(
+    user.open('chat', { stream: true, standIn: { words: ['x'.repeat(100_000)], times: 1000 } }),
+    'response',
+  );
+  const seen = lastSent();
+  await until(async () => seen.sent === (await sleep(300, seen)).sent);
+  t.ok(seen.sent < 50e6, 'of 100 MB');
+  let received = 0;
+  for await (const chunk of response) received += chunk.length;
+  t.ok(received > 100e6);
+});
+
+t.test('what could not be priced, or is not the caller’s, never goes upstream', async (t) => {
+  const sent = vendor.requests.length;
+  const content = (part) => ({ messages: [{ role: 'user', content: [part] }] });
+  for (const [kind, more, why, status = 400] of [
+    ['chat', { model: 'unheard-of' }, 'has no price'],
+    ['chat', { model: 'text-embedding-3-small' }, 'has no price'],
+    ['chat', { model: 'gpt-4o-mini-search-preview' }, 'has no price'],
+    ['chat', { service_tier: 'priority' }, 'service_tier'],
+    ['chat', { models: ['dear'] }, 'cannot price'],
+    ['chat', { modalities: ['text', 'audio'] }, 'cannot price'],
+    ['chat', content({ type: 'input_audio' }), 'cannot price'],
+    ['chat', content({ type: 'file', file: { file_id: 'file-1' } }), 'not made by this account'],
+    ['chat', { max_tokens: '5' }, 'whole number'],
+    ['chat', { max_tokens: -1 }, 'whole number'],
+    ['chat', { stream: 'yes' }, 'true or false'],
+    ['chat', { Model: 'dear' }, 'not a field'],
+    ['chat', '{"model":"dear","m\\u006fdel":"gpt-test"}', 'same key twice'],
+    ['chat', '{"model":', 'not a JSON object'],
+    ['chat', '['.repeat(300), 'nested'],
+    ['chat', { pad: 'x'.repeat(1e6) }, 'larger than 1 MB', 413],
+    ['responses', { background: true }, 'cannot price'],
+    ['responses', { tools: [{ type: 'image_generation' }] }, 'cannot price'],
+    ['responses', { tools: [{ type: 'web_search' }] }, 'Web search has no price'],
+    ['responses', { tools: [{ type: 'shell', environment: { type: 'container_auto' } }] }, 'cannot price'],
+    ['responses', { conversation: 'conv_1' }, 'not made by this account'],
+    ['messages', { fallbacks: [{ model: 'dear' }] }, 'cannot price'],
+    ['messages', { speed: 'fast' }, 'cannot price'],
+    ['messages', { tools: [{ type: 'advisor_20260301' }] }, 'cannot price'],
+    ['messages', { container: 'container_1' }, 'not made by this account'],
+    ['messages', { thread: { type: 'continue', previous_message_id: 'msg_1' } }, 'not made by this account'],
+    ...['/files', '/messages/batches', '/responses/resp_1', '/responses/compact', '/chat/completions/../../files'].map(
+      (path) => [path, '{}', 'closed', 404],
+    ),
+  ])
+    t.match(await user.call(kind, more), { status, text: why }, `${kind} ${JSON.stringify(more).slice(0, 80)}`);
+  t.equal(vendor.requests.length, sent);
+});
+
+t.test('a stored response can be named only by the account that made it', async (t) => {
+  const stranger = await customer();
+  const [first, second] = [
+    await openai.responses.create(BODIES.responses),
+    await openai.responses.stream(BODIES.responses).finalResponse(),
+  ];
+  const namings = [
+    { previous_response_id: first.id },
+    { previous_response_id: second.id },
+    { input: [{ type: 'item_reference', id: second.output[0].id }] },
+    { input: [{ type: 'reasoning', id: first.output[0].id, summary: [] }] },
+  ];
+  for (const more of namings)
+    t.same([(await user.call('responses', more)).status, (await stranger.call('responses', more)).status], [200, 400]);
+});
+
+t.test("a provider's error is passed on, without the operator's key, and costs nothing", async (t) => {
+  const before = await user.usage();
+  for (const status of [401, 429, 500]) {
+    const answer = await user.call('chat', { stream: true, standIn: { status } });
+    t.has(answer, { status, headers: { 'retry-after': '7', 'openai-organization': undefined } });
+    t.equal(JSON.parse(answer.text).error.message, 'Refused Bearer [hidden], or [hidden]');
+  }
+  t.match(
+    (await user.call('chat', { stream: true, standIn: { words: [], ending: 'error' } })).text,
+    'Overloaded for Bearer [hidden]',
+  );
+  t.same(await user.usage(), before);
+  t.notMatch(server.running.stderr(), VENDOR_KEY);
+});
+
+t.test('another provider gets the models that are routed to it', async (t) => {
+  await must(
+    admin.ssh(`admin provider add other --url ${vendor.url}/other/v1/ --models 'other/*'`, {
+      input: '\ufeffother-secret\r\n',
+    }),
+  );
+  t.match((await user.call('chat', { model: 'other/a' })).text, 'admin price set MODEL --provider other');
+  await must(admin.ssh('admin price set other/a --provider other --input 1 --output 2'));
+  await user.call('chat', { model: 'other/a' });
+  t.has(lastSent(), { url: '/other/v1/chat/completions', headers: { authorization: 'Bearer other-secret' } });
+  t.has(await user.lastCall(), { provider: 'other', cost: '0.0002' });
+  t.match(await user.json('llm models other/'), [{ model: 'other/a', input: '1.00', cacheRead: '1.00' }]);
+  t.notMatch(
+    (await must(admin.ssh('admin provider ls --json'))) +
+      JSON.stringify(await server.sql("select encode(key, 'escape') from providers")),
+    'other-secret',
+  );
+
+  await must(admin.ssh(`admin provider add other --url http://127.0.0.1:${server.ports.ssh}/v1 --no-key`));
+  t.match(await user.call('chat', { model: 'other/a' }), { status: 502, text: 'could not be reached' });
+  await must(admin.ssh('admin provider rm other --yes'));
+  t.match(await user.call('chat', { model: 'other/a' }), { status: 400 });
+  t.has(await user.usage(), { held: '0.00' });
+});
+
+t.test("an account's own key is used, metered and not charged", async (t) => {
+  const owner = await customer(null);
+  await must(owner.ssh('llm key set anthropic', { input: 'my-own-secret\n' }));
+  t.equal((await owner.call('messages', { model: 'unpriced', container: 'mine' })).status, 200);
+  t.equal(lastSent().headers['x-api-key'], 'my-own-secret');
+  t.has(await owner.usage(), {
+    balance: '0.00',
+    calls: [{ model: 'unpriced', input: 100, output: 50, cost: '0.00', ownKey: true }],
+  });
+  t.equal((await owner.call('chat')).status, 402);
+  await user.call('messages');
+  t.equal(lastSent().headers['x-api-key'], VENDOR_KEY);
+  await must(owner.ssh('llm key rm anthropic'));
+  t.equal((await owner.call('messages')).status, 402);
+  t.same(server.errors(), []);
+});
