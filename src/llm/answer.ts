@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { buffer } from 'node:stream/consumers';
+import { StringDecoder } from 'node:string_decoder';
 import { createParser, type EventSourceMessage } from 'eventsource-parser';
 import { capped } from '../lib/streams.js';
 import { isObject, type Json } from './body.js';
@@ -40,25 +41,25 @@ export async function readWhole({ source, key, onMessage }: AnswerOptions, faile
   return withoutKey(text, key, failed || Boolean(message?.error));
 }
 
-function drained(response: ServerResponse, signal: AbortSignal): Promise<void> {
+function drained(response: ServerResponse, signals: AbortSignal[]): Promise<void> {
   return new Promise((resolve) => {
     const done = (): void => {
       response.off('drain', done);
-      signal.removeEventListener('abort', done);
+      for (const signal of signals) signal.removeEventListener('abort', done);
       resolve();
     };
     response.on('drain', done);
-    signal.addEventListener('abort', done);
+    for (const signal of signals) signal.addEventListener('abort', done);
   });
 }
 
-/** Passes each event on as soon as it is whole, no faster than the caller reads. After `left` it only reads. */
+/** Passes each event on as soon as it is whole, no faster than the caller reads. Once one of `over` aborts, it only reads. */
 export async function relayEvents(
   { source, key, onMessage }: AnswerOptions,
   response: ServerResponse,
-  left: AbortSignal,
+  over: AbortSignal[],
 ): Promise<void> {
-  const decoder = new TextDecoder();
+  const decoder = new StringDecoder();
   let ready = '';
   let overflow: Error | undefined;
 
@@ -86,12 +87,12 @@ export async function relayEvents(
   async function pass(text: string): Promise<void> {
     parser.feed(text);
     if (overflow) throw overflow;
-    const full = ready !== '' && !left.aborted && !response.write(ready);
+    const full = ready !== '' && !over.some(({ aborted }) => aborted) && !response.write(ready);
     ready = '';
-    if (full) await drained(response, left);
+    if (full) await drained(response, over);
   }
 
-  for await (const chunk of source) await pass(decoder.decode(chunk, { stream: true }));
+  for await (const chunk of source) await pass(decoder.write(chunk));
   // Some servers leave out the blank line after their last event.
   await pass('\n\n');
 }

@@ -110,10 +110,13 @@ export async function makeCall(
     if (!billable || !`${answer.headers['content-type']}`.startsWith('text/event-stream'))
       whole = await readWhole(options, !billable);
     else {
-      afterLeaving(exchange);
       response.setHeader('cache-control', 'no-cache');
-      if (!left.aborted) response.flushHeaders();
-      await relayEvents(options, response, AbortSignal.any([left, cut.signal]));
+      // The first event has usually come with the headers, and then one packet does for both.
+      setImmediate(() => {
+        afterLeaving(exchange);
+        if (!response.headersSent && !left.aborted) response.flushHeaders();
+      });
+      await relayEvents(options, response, [left, cut.signal]);
     }
   } catch (error) {
     if (cut.signal.aborted || left.aborted) throw cut.signal.reason ?? left.reason;
