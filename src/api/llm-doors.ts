@@ -5,6 +5,7 @@ import { usableModels } from '../llm/listing.js';
 import type { Llm } from '../llm/llm.js';
 import { LLM_PORT } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';
+import { atMost } from '../machines/guest/offers.js';
 import type { Machine } from '../machines/records.js';
 
 const MAX_CONNECTIONS = 256;
@@ -34,17 +35,12 @@ export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise
       else response.writeHead(404).end();
     }
     const server = createServer((request, response) => serve(request, response).catch(() => response.destroy()));
-    let open = 0;
     // There is no need to wait: a guest's sshd deals with this before any command that is sent later.
     guest
-      .offer(LLM_PORT, (accept, reject) => {
-        if (open >= MAX_CONNECTIONS) return reject();
-        open++;
-        server.emit(
-          'connection',
-          accept().once('close', () => open--),
-        );
-      })
+      .offer(
+        LLM_PORT,
+        atMost(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
+      )
       .catch(() => {});
   };
 }

@@ -1,8 +1,7 @@
 import { Header, type HeaderData, Pax } from 'tar';
+import { siteTooLarge } from '../deploy/snapshot.js';
 import type { ObjectReader } from '../git/object-reader.js';
-import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import { formatBytes } from '../lib/units.js';
 
 const BLOCK = 512;
 const CHUNK_BYTES = 2 ** 16;
@@ -94,14 +93,7 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
       const object = await reader.open(item.oid);
       if (object?.type !== 'blob') throw new Error(`git blob ${item.oid} is missing`);
       total += object.size;
-      if (total > maxBytes) {
-        const message = `The files come to more than ${formatBytes(maxBytes)}, which is the limit.`;
-        throw new BerthError({
-          code: 'limit',
-          message,
-          fix: 'Leave out the largest, or ask the operator to raise BERTH_LIMIT_SITE.',
-        });
-      }
+      if (total > maxBytes) throw siteTooLarge(maxBytes);
       if (item.kind === 'link') {
         if (object.size > 0 && object.size < MAX_LINK_BYTES)
           yield* header({

@@ -7,6 +7,7 @@ import { errorCode } from '../lib/errors.js';
 import { replacing } from '../lib/streams.js';
 import type { Variables } from './environment.js';
 import type { Guest } from './guest/guest.js';
+import { atMost } from './guest/offers.js';
 
 type Kind = keyof Config['machines']['mirrors'];
 
@@ -116,18 +117,13 @@ export function createMirrors({ settings, log }: { settings: Config['machines'];
   return {
     variables: Object.assign({}, ...mirrors.map(({ kind, local }) => variablesFor(kind, local))),
     offer(guest) {
-      let open = 0;
-      const offers = servers.map(({ port, server }) =>
-        guest.offer(port, (accept, reject) => {
-          if (open >= MAX_CONNECTIONS) return reject();
-          open++;
-          server.emit(
-            'connection',
-            accept().once('close', () => open--),
-          );
-        }),
-      );
-      void Promise.allSettled(offers);
+      for (const { port, server } of servers)
+        guest
+          .offer(
+            port,
+            atMost(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
+          )
+          .catch(() => {});
     },
   };
 }

@@ -10,6 +10,7 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import type { Guest } from '../machines/guest/guest.js';
+import { atMost } from '../machines/guest/offers.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { REPOSITORY_PORT } from '../machines/repository.js';
@@ -86,14 +87,9 @@ export function repositoryTunnel({
 
   return async ({ id, repository_id: appId }, guest) => {
     if (!appId) return;
-    let open = 0;
-    await guest.offer(REPOSITORY_PORT, (accept, reject) => {
-      if (open >= MAX_CONNECTIONS) return reject();
-      open++;
-      serveConnection(
-        id,
-        accept().once('close', () => open--),
-      );
-    });
+    await guest.offer(
+      REPOSITORY_PORT,
+      atMost(MAX_CONNECTIONS, (connection) => serveConnection(id, connection)),
+    );
   };
 }

@@ -18,7 +18,7 @@ const npm = (cwd, ...args) =>
 // A copy is packed, because packing rebuilds dist/ and other tests are running from it.
 const copy = scratch();
 await must(
-  run('cp', ['-R', ...readdirSync(ROOT).filter((name) => !/^(node_modules|\.git|\.tap)$/.test(name)), copy], {
+  run('cp', ['-R', ...readdirSync(ROOT).filter((name) => !/^(node_modules|test|\.git|\.tap)$/.test(name)), copy], {
     cwd: ROOT,
   }),
 );
