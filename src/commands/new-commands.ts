@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { checkNotPreview } from '../apps/apps.js';
 import type { BlobStore } from '../blobs/store.js';
-import { UsageError } from '../lib/errors.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Llm } from '../llm/llm.js';
 import { startAgent } from '../machines/agent.js';
 import type { CreateRequest } from '../machines/create.js';
 import { parseVariables } from '../machines/environment.js';
@@ -44,7 +45,7 @@ function welcome(machine: MachineSummary, { prefix }: View): string[] {
 }
 
 /** The commands that make a machine. */
-export function newCommands(options: NamedOptions & { blobs: BlobStore }): Command[] {
+export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm }): Command[] {
   const { machines, apps, controls } = options;
 
   async function requestFrom(
@@ -86,6 +87,15 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore }): Comma
     positional: ['name'],
     audit: ({ name }, made?: MachineSummary) => name ?? made?.name ?? '',
     async run({ name, tag, prompt, ...args }, call): Promise<MachineSummary> {
+      if (prompt && !(await options.llm.canSpend(call.caller.accountId))) {
+        const fix = `Ask an administrator to run 'admin credit ${call.caller.handle} 5.00', or bring a key of your own`;
+        throw new BerthError({
+          code: 'insufficient_quota',
+          message: 'You have no LLM credit, so the agent could not work. No machine was made.',
+          fix,
+          command: 'help llm key set',
+        });
+      }
       const request = await requestFrom(args, call);
       async function finish(machine: Machine): Promise<void> {
         await request.finish?.(machine);

@@ -13,7 +13,7 @@ import { type Budgets, createBudgets } from './budgets.js';
 import { addCredit, type Credit } from './credits.js';
 import { createLedger } from './ledger.js';
 import { createModelAdmin, type ModelAdmin } from './model-admin.js';
-import { type Models, watchModels } from './models.js';
+import { type Models, type Offer, watchModels } from './models.js';
 import { createOwnKeys, type OwnKeys } from './own-keys.js';
 import { createPayers, type Payers } from './payers.js';
 import { createLlmProxy, type LlmProxy } from './proxy.js';
@@ -30,6 +30,8 @@ export interface Llm {
   ownKeys: OwnKeys;
   budgets: Budgets;
   reports: Reports;
+  /** Whether the account has credit, a key of its own, or a model that is free. */
+  canSpend(accountId: string): Promise<boolean>;
   /** Resolves to the new balance. */
   credit(credit: Credit): Promise<bigint>;
   close(): Promise<void>;
@@ -68,6 +70,14 @@ export async function openLlm({ data, llm: settings }: Config, below: Options): 
     modelAdmin: createModelAdmin(parts),
     budgets: createBudgets(parts),
     reports: createReports(below),
+    async canSpend(accountId) {
+      const isFree = ({ tiers }: Offer): boolean => tiers?.get('')?.bands[0]?.rates.input === 0n;
+      return (
+        (await ledger.read(accountId)).balance > 0n ||
+        (await ownKeys.list(accountId)).length > 0 ||
+        models.priced().some(isFree)
+      );
+    },
     credit: (credit) => below.db.transaction().execute((trx) => addCredit(trx, credit)),
     close: () => proxy.close().then(teller.close),
   };

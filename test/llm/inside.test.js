@@ -55,6 +55,7 @@ t.test('pi needs no set-up to finish a turn with a tool call, on a small balance
 });
 
 t.test('new --prompt starts the agent on a task', async (t) => {
+  t.match(await admin.ssh('new idle --prompt Anything'), { status: 1, stderr: 'admin credit operator' });
   const task = `--help "$(touch /tmp/ran)" it's a task`;
   t.match(await must(user.ssh(`new busy '--prompt=${task.replace("'", "'\\''")}'`)), 'ssh busy --session');
   const busy = inside(user, 'busy');
