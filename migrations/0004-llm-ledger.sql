@@ -101,6 +101,8 @@ create table prices (
   long_above integer,
   long_input bigint,
   long_output bigint,
+  -- The highest cap on output that the model takes.
+  max_output integer,
   primary key (provider, model)
 );
 
@@ -153,7 +155,7 @@ begin
   return null;
 end $$;
 create trigger raise_version after update of locked_at on accounts for each row execute function raise_version('id');
-create trigger raise_version after delete or update of account_id on keys
+create trigger raise_version after insert or delete or update of account_id on keys
   for each row execute function raise_version('account_id');
 create trigger raise_version after insert or update or delete on budgets
   for each row execute function raise_version('account_id');

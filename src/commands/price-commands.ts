@@ -42,6 +42,10 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
         .meta({ label: 'N', description: 'Calls with more input tokens than this pay the next two' }),
       longInput: rate("Input in such a call; the cache's rates rise in step").optional(),
       longOutput: rate('Output in such a call').optional(),
+      maxOutput: wholeNumber(1e7).optional().meta({
+        label: 'N',
+        description: 'The most tokens that it writes; a cap that has to be added is otherwise a cautious one',
+      }),
     }),
     positional: ['model'],
     audit: (args) => args.model,
@@ -65,7 +69,12 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
           cache_write: digits(args.cacheWrite),
           cache_write_long: digits(args.cacheWriteLong),
         },
-        ...{ long_above: args.longAbove, long_input: digits(args.longInput), long_output: digits(args.longOutput) },
+        ...{
+          max_output: args.maxOutput,
+          long_above: args.longAbove,
+          long_input: digits(args.longInput),
+          long_output: digits(args.longOutput),
+        },
       });
       return summariseModels([llm.models.offer(llm.modelAdmin.provider(args.provider).protocol, args.model)], '')[0];
     },

@@ -29,7 +29,14 @@ export interface LlmTables {
     per_minute: number | null;
   };
   providers: { name: string; protocol: 'openai' | 'anthropic'; url: string; key: Buffer | null; models: string[] };
-  prices: { provider: string; model: string; input: string; output: string; long_above: number | null } & Record<
+  prices: {
+    provider: string;
+    model: string;
+    input: string;
+    output: string;
+    long_above: number | null;
+    max_output: number | null;
+  } & Record<
     'cache_read' | 'cache_write' | 'cache_write_long' | 'web_search' | 'long_input' | 'long_output',
     string | null
   >;

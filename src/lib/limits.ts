@@ -51,7 +51,7 @@ export const LIMITS = {
   llmRequest: {
     unit: 'bytes',
     value: 32e6,
-    about: 'One request to the LLM proxy; an account can be sending 8 times that at once',
+    about: "One request to the LLM proxy; an account's requests and whole answers under way can come to 8 times that",
   },
   llmCalls: { unit: 'count', value: 2000, about: 'LLM calls that one account has under way' },
   llmWait: { unit: 'duration', value: 30, about: 'How long an LLM call waits for money that other calls hold' },

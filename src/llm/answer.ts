@@ -1,14 +1,14 @@
 import type { ServerResponse } from 'node:http';
-import { buffer } from 'node:stream/consumers';
 import { StringDecoder } from 'node:string_decoder';
 import { createParser, type EventSourceMessage } from 'eventsource-parser';
-import { capped } from '../lib/streams.js';
 import { isObject, type Json } from './body.js';
 
 const MAX_EVENT_LENGTH = 32e6;
-const MAX_ANSWER_BYTES = 128e6;
+/** An answer larger than this is a batch of embeddings, or the like, and only its usage is parsed. */
+const PARSED_BYTES = 4e6;
+const USAGE = /^"usage"\s*:\s*(\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\})/;
 /** Vendors quote a key's start and end when they refuse it. */
-const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]*[*.]{3,}[\w-]*/g;
+const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]{0,40}[*.]{3,200}[\w-]{0,40}/g;
 
 export interface AnswerOptions {
   source: AsyncIterable<Buffer>;
@@ -33,9 +33,24 @@ function withoutKey(text: string, key: string | undefined, isError: boolean): st
   return isError ? plain.replace(PART_OF_A_KEY, '[hidden]') : plain;
 }
 
-/** Reads an answer that is not a stream, and resolves to it as it may be shown. */
-export async function readWhole({ source, key, onMessage }: AnswerOptions, failed: boolean): Promise<string> {
-  const text = (await buffer(capped(source, MAX_ANSWER_BYTES, () => new Error('the answer is too long')))).toString();
+/** Reads an answer that is not a stream, and resolves to it as it may be shown. `count` throws if it is too much. */
+export async function readWhole(
+  { source, key, onMessage }: AnswerOptions,
+  failed: boolean,
+  count: (bytes: number) => void,
+): Promise<Buffer | string> {
+  const chunks: Buffer[] = [];
+  for await (const chunk of source) {
+    count(chunk.length);
+    chunks.push(chunk);
+  }
+  const bytes = Buffer.concat(chunks.splice(0));
+  if (bytes.length > PARSED_BYTES && !failed) {
+    const at = Math.max(0, bytes.lastIndexOf('"usage"'));
+    onMessage({ usage: parsed(USAGE.exec(bytes.toString('utf8', at, at + 4000))?.[1] ?? '') });
+    return bytes;
+  }
+  const text = bytes.toString('utf8', 0, PARSED_BYTES);
   const message = parsed(text);
   if (message && !failed) onMessage(message);
   return withoutKey(text, key, failed || Boolean(message?.error));

@@ -4,6 +4,8 @@ import { badRequest } from './refusal.js';
 const MAX_DEPTH = 200;
 /** Parsing takes time by the number of values, and nothing else runs meanwhile. */
 const MAX_VALUES = 500_000;
+const MAX_KEYS = 100_000;
+const MAX_KEYS_IN_ONE = 2000;
 const [QUOTE, BACKSLASH, COLON, COMMA] = Buffer.from('"\\:,');
 const OPENERS = Buffer.from('{[');
 const CLOSERS = Buffer.from('}]');
@@ -27,21 +29,28 @@ export interface Body {
 /** Finds where each top-level member begins and ends, and counts the keys at every depth. */
 function scan(bytes: Buffer): { cuts: number[]; keys: number } {
   const cuts: number[] = [];
+  const inOne: number[] = [];
   let [depth, keys, values] = [0, 0, 0];
   for (let at = 0; at < bytes.length; at++) {
     const byte = bytes[at];
     if (byte === QUOTE) {
       for (at++; at < bytes.length && bytes[at] !== QUOTE; at++) if (bytes[at] === BACKSLASH) at++;
-    } else if (byte === COLON) keys++;
-    else if (byte === COMMA || byte === OPENERS[0] || byte === OPENERS[1]) {
-      if (byte !== COMMA) depth++;
+    } else if (byte === COLON) {
+      inOne[depth] = (inOne[depth] ?? 0) + 1;
+      if (++keys > MAX_KEYS || (inOne[depth] ?? 0) > MAX_KEYS_IN_ONE)
+        throw badRequest(
+          `The request has more than ${MAX_KEYS} keys, or ${MAX_KEYS_IN_ONE} in one object.`,
+          'Send less.',
+        );
+    } else if (byte === COMMA || byte === OPENERS[0] || byte === OPENERS[1]) {
+      if (byte !== COMMA) inOne[++depth] = 0;
       if (depth === 1) cuts.push(at);
       if (depth > MAX_DEPTH || ++values > MAX_VALUES)
         throw badRequest(
           `The request is nested more than ${MAX_DEPTH} deep, or has more than ${MAX_VALUES} values.`,
           'Send less.',
         );
-    } else if ((byte === CLOSERS[0] || byte === CLOSERS[1]) && --depth === 0) cuts.push(at);
+    } else if ((byte === CLOSERS[0] || byte === CLOSERS[1]) && depth > 0 && --depth === 0) cuts.push(at);
   }
   return { cuts, keys };
 }

@@ -30,6 +30,8 @@ export interface Held extends Pick<Payer, 'fingerprint' | 'source'> {
 /** All that decides an account's calls, as of one version of its balance. */
 export interface Book {
   version: bigint;
+  /** The day that it was read on, counted from 1970 in UTC. What has been spent is true only of that. */
+  day: number;
   balance: bigint;
   locked: boolean;
   keys: string[];
@@ -45,6 +47,8 @@ export interface Claim {
 
 /** Hold this much; or refuse; or wait for other calls to end, and if that takes too long, refuse. */
 export type Decision = { hold: bigint } | { refuse: Refusal } | { waitOr: () => Refusal };
+
+export const today = (): number => Math.floor(Date.now() / 86_400_000);
 
 export function covers(
   { subject }: Pick<Budget, 'subject'>,

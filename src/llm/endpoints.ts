@@ -17,24 +17,34 @@ export interface Endpoint {
   meter?(): Meter;
   /** The fields to change so that the cap is `tokens`, and the request is still valid. */
   lowered?(json: Json, tokens: number, provider: Provider): Json;
-  /** Whether the provider keeps the answer for later calls to name. */
+  /** The fields to add so that the provider keeps to the request's own cap. */
+  enforced?(json: Json, provider: Provider): Json;
+  /** Whether later calls can name the answer, or its parts. */
   stores?(json: Json): boolean;
 }
 
 const isSet = (value: unknown): boolean => value !== undefined && value !== null;
 const CHAT_CAPS = ['max_completion_tokens', 'max_tokens'];
 
+/** OpenAI's newer models refuse the old field, and many other providers ignore the new one. */
+const obeysNewCap = ({ catalog }: Provider): boolean => catalog === 'openai' || catalog === 'azure';
+
 export const CHAT: Endpoint = {
   protocol: 'openai',
   path: '/chat/completions',
   caps: CHAT_CAPS,
   meter: () => meterChat,
-  lowered(json, tokens, { catalog }) {
+  lowered(json, tokens, provider) {
     const used = CHAT_CAPS.filter((field) => isSet(json[field]));
-    // OpenAI's newer models refuse the old field, and other providers ignore the new one.
-    const fields = used.length > 0 ? used : [catalog === 'openai' ? 'max_completion_tokens' : 'max_tokens'];
+    const fields = obeysNewCap(provider)
+      ? used.length > 0
+        ? used
+        : ['max_completion_tokens']
+      : [...used, 'max_tokens'];
     return Object.fromEntries(fields.map((field) => [field, Math.min(tokens, Number(json[field] ?? tokens))]));
   },
+  enforced: ({ max_completion_tokens: cap, max_tokens: old }, provider) =>
+    isSet(cap) && !isSet(old) && !obeysNewCap(provider) ? { max_tokens: cap } : {},
 };
 
 export const ENDPOINTS = new Map<string, Endpoint>([
@@ -48,7 +58,7 @@ export const ENDPOINTS = new Map<string, Endpoint>([
       caps: ['max_output_tokens'],
       meter: () => meterResponses,
       lowered: (_, tokens) => ({ max_output_tokens: tokens }),
-      stores: (json) => json.store !== false,
+      stores: () => true,
     },
   ],
   [

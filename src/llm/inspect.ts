@@ -19,21 +19,26 @@ const DECIDING = /^(model|n|stream(_options)?|max_\w*tokens|service_tier|tools|m
 const PLAIN_TOOL =
   /^(function|custom|namespace|local_shell|apply_patch|(computer|tool_search|bash|text_editor|memory|browser_toolset|wait)(_\w+)?)$/;
 const FETCHING_TOOL = /^(mcp|mcp_toolset|web_fetch_\d+)$/;
+const CALLERS_ITEM = /^(function|custom_tool|(local_)?shell|apply_patch|computer|tool_search)_(call|(call_)?output)$/;
 /** What is under these keys is the caller's own data, where any name can appear and means nothing. */
-const OPAQUE = /^(input_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
+const OPAQUE = /^(input_schema|output_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
 
 const USUAL_SEARCHES = 10;
 /** Guesses at what a picture, a document and a tool's findings come to. */
 const TOKENS = {
-  image: { likely: 2000, most: 50_000 },
-  document: { likely: 10_000, most: 200_000 },
-  findings: { likely: 2000, most: 200_000 },
+  image: { usual: 1000, likely: 2000, most: 50_000 },
+  document: { usual: 5000, likely: 10_000, most: 200_000 },
+  linkedDocument: { usual: 5000, likely: 200_000, most: 200_000 },
+  findings: { usual: 0, likely: 50_000, most: 200_000 },
 };
+/** Of a document's base64, which is mostly not text. */
+const CHARACTERS_A_TOKEN = 8;
 const FRAMING_TOKENS = 2000;
 
 /** What a request asks for, beyond its model and its output. */
 export interface Findings {
-  /** Input tokens: a little more than usual, and the most that it could be. */
+  /** Input tokens: a fair guess, a cautious one, and the most that it could be. */
+  usual: number;
   likely: number;
   most: number;
   /** How many web searches it might make. */
@@ -58,7 +63,7 @@ export const notYours = (what: string): Refusal =>
 
 function refusedField(json: Json): Refusal | undefined {
   for (const [key, value] of Object.entries(json)) {
-    const name = key.normalize('NFKC').toLowerCase();
+    const name = key.slice(0, 64).normalize('NFKC').toLowerCase();
     if (value === null) continue;
     if (name !== key && DECIDING.test(name))
       return badRequest(`${quoted(key)} is not a field.`, `Write it as '${name}'.`);
@@ -68,17 +73,20 @@ function refusedField(json: Json): Refusal | undefined {
   return listAt(json.modalities).some((each) => each !== 'text') ? unpriced("'modalities'") : undefined;
 }
 
-/** An item of the Responses API that has no content of its own is looked up by its id. */
-function isReference(item: Json): boolean {
-  const hasContent =
-    item.type === 'reasoning'
-      ? item.encrypted_content
-      : Object.keys(item).some((key) => !['id', 'type', 'role', 'status'].includes(key));
-  return typeof item.id === 'string' && (item.type === 'item_reference' || !hasContent);
+/** The provider looks an item of the Responses API up by its id, unless it is of a kind that carries all of itself. */
+function isReference({ id, type = 'message', content, call_id: callId, encrypted_content: sealed }: Json): boolean {
+  const isWhole =
+    type === 'message'
+      ? (typeof content === 'string' || Array.isArray(content)) && content.length > 0
+      : type === 'reasoning' || type === 'compaction'
+        ? sealed
+        : type === 'additional_tools' || (callId && typeof type === 'string' && CALLERS_ITEM.test(type));
+  return typeof id === 'string' && !isWhole;
 }
 
 export function inspect(json: Json): Findings {
   const found: Findings = {
+    usual: 0,
     likely: 0,
     most: FRAMING_TOKENS,
     searches: 0,
@@ -87,7 +95,8 @@ export function inspect(json: Json): Findings {
     refusal: refusedField(json),
   };
 
-  function add({ likely, most }: { likely: number; most: number }): void {
+  function add({ likely, most, usual = (likely * 3) / 4 }: { usual?: number; likely: number; most: number }): void {
+    found.usual += usual;
     found.likely += likely;
     found.most += most;
   }
@@ -107,7 +116,14 @@ export function inspect(json: Json): Findings {
   }
 
   /** Whether it is a picture or a file, whose bytes say little of its tokens. */
-  function isMedia({ type, source, role, audio }: Json): boolean {
+  function isMedia({
+    type,
+    source,
+    role,
+    audio,
+    file,
+    file_data: inline = objectAt(file).file_data ?? objectAt(source).data,
+  }: Json): boolean {
     if (typeof type === 'string' && /^(input_audio|audio_url|video_url|input_video)$/.test(type))
       refuse(() => unpriced('Audio or video'));
     if (role === 'assistant' && audio) refuse(() => notYours("'audio'"));
@@ -117,7 +133,10 @@ export function inspect(json: Json): Findings {
       : ['document', 'file', 'input_file'].includes(type as string) && !isText
         ? 'document'
         : undefined;
-    if (kind) add(TOKENS[kind]);
+    if (kind === 'document' && typeof inline === 'string') {
+      const { likely, most } = TOKENS.document;
+      add({ ...TOKENS.document, likely: Math.min(most, Math.max(likely, inline.length / CHARACTERS_A_TOKEN)) });
+    } else if (kind) add(TOKENS[kind === 'document' ? 'linkedDocument' : kind]);
     return kind !== undefined;
   }
 
@@ -138,7 +157,10 @@ export function inspect(json: Json): Findings {
         if (!opaque && inner !== null) member(name, inner);
         const isData =
           OPAQUE.test(name) || (name === 'input' && typeof value.type === 'string' && value.type.endsWith('tool_use'));
-        walk(inner, name, { opaque: opaque || (isData && !(name === 'parameters' && value === json)), media: inMedia });
+        walk(inner, name, {
+          opaque: opaque || (isData && !(value === json && (name === 'parameters' || name === 'input'))),
+          media: inMedia,
+        });
       }
     } else add({ likely: 1, most: 8 });
   }
@@ -154,5 +176,5 @@ export function inspect(json: Json): Findings {
   walk(json, '', { opaque: false, media: false });
   for (const item of listAt(json.input))
     if (isObject(item) && isReference(item)) found.references.push(item.id as string);
-  return { ...found, likely: Math.ceil(found.likely) };
+  return { ...found, usual: Math.ceil(found.usual), likely: Math.ceil(found.likely) };
 }

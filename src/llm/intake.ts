@@ -3,13 +3,16 @@ import type { Limits } from '../lib/limits.js';
 import { formatBytes } from '../lib/units.js';
 import { badRequest, Refusal } from './refusal.js';
 
-/** One account's requests that are in memory at once may come to this many of the largest. */
+/** One account's requests and answers that are in memory at once may come to this many of the largest. */
 const BODIES_AT_ONCE = 8;
 
 export interface Admitted {
   read(request: IncomingMessage, signal: AbortSignal): Promise<Buffer>;
 
-  releaseBody(): void;
+  /** Counts bytes that are held for the call, and throws if the account has too many. */
+  count(bytes: number): void;
+  /** Says that those are held no longer. */
+  release(): void;
   leave(): void;
 }
 
@@ -34,9 +37,16 @@ export function createIntake(limits: Limits): { admit(accountId: string): Admitt
       used.calls++;
       let own = 0;
 
-      function releaseBody(): void {
+      function release(): void {
         used.bytes -= own;
         own = 0;
+      }
+
+      function count(bytes: number): void {
+        own += bytes;
+        used.bytes += bytes;
+        if (used.bytes > BODIES_AT_ONCE * limits.llmRequest)
+          throw busy('The account has too many large requests and answers under way.');
       }
 
       const read: Admitted['read'] = (request, signal) =>
@@ -50,11 +60,12 @@ export function createIntake(limits: Limits): { admit(accountId: string): Admitt
           }
           function take(chunk: Buffer): void {
             chunks.push(chunk);
-            own += chunk.length;
-            used.bytes += chunk.length;
-            if (own > limits.llmRequest) finish(tooLarge());
-            else if (used.bytes > BODIES_AT_ONCE * limits.llmRequest)
-              finish(busy('The account is sending too many large requests at once.'));
+            try {
+              count(chunk.length);
+              if (own > limits.llmRequest) throw tooLarge();
+            } catch (error) {
+              finish(error);
+            }
           }
           const cutShort = (): void => finish(badRequest('The request was cut short.', 'Send it again.'));
           const aborted = (): void => finish(signal.reason);
@@ -68,9 +79,10 @@ export function createIntake(limits: Limits): { admit(accountId: string): Admitt
 
       return {
         read,
-        releaseBody,
+        count,
+        release,
         leave() {
-          releaseBody();
+          release();
           if (--used.calls === 0) accounts.delete(accountId);
         },
       };

@@ -1,5 +1,5 @@
 import type { Database } from '../db/database.js';
-import type { Book, Budget } from './book.js';
+import { type Book, type Budget, today } from './book.js';
 
 /** A server that has not renewed a hold for this long is taken for dead. */
 export const HOLD_SECONDS = 60;
@@ -107,6 +107,7 @@ function bookFrom(row: BookRow): Book {
   return {
     ...row,
     version: BigInt(row.version),
+    day: today(),
     balance: BigInt(row.balance),
     holds: new Map(
       row.holds.map(([id, amount, fingerprint, source]) => [id, { amount: BigInt(amount), fingerprint, source }]),

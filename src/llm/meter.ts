@@ -1,5 +1,5 @@
 import { isObject, type Json, listAt, objectAt } from './body.js';
-import { NO_USAGE, type Usage } from './price.js';
+import { inputOf, NO_USAGE, type Usage } from './price.js';
 
 const MOST_TOKENS = 1e9;
 const BYTES_A_TOKEN = 4;
@@ -13,6 +13,10 @@ export interface Reading {
   final: boolean;
   /** Output tokens, going by what has been sent. */
   seen: number;
+  /** Tokens that it may have spent on reasoning that is not shown. */
+  unseen: number;
+  /** Web searches, going by what has been sent. */
+  searches: number;
   /** It has reported an error of its own. */
   failed: boolean;
   tier: string | undefined;
@@ -24,7 +28,7 @@ export interface Reading {
 export type Meter = (reading: Reading, message: Json) => void;
 
 export function emptyReading(): Reading {
-  return { usage: undefined, final: false, seen: 0, failed: false, tier: undefined, ids: [] };
+  return { usage: undefined, final: false, seen: 0, unseen: 0, searches: 0, failed: false, tier: undefined, ids: [] };
 }
 
 const isCount = (value: unknown): value is number => typeof value === 'number' && value >= 0;
@@ -85,15 +89,18 @@ export const meterResponses: Meter = (reading, message) => {
   see(reading, message.object === 'response' ? response.output : message.delta);
   for (const { id } of [response, ...items])
     if (typeof id === 'string' && !reading.ids.includes(id)) reading.ids.push(id);
-  readOpenAi(reading, response, ['input_tokens', 'output_tokens']);
-  if (!reading.usage || !isObject(response.usage)) return;
   const searched = items.filter(
     ({ type, action }) => type === 'web_search_call' && (objectAt(action).type ?? 'search') === 'search',
   );
-  reading.usage.searches = Math.max(
-    searched.length,
-    count(objectAt(objectAt(response.tool_usage).web_search).num_requests),
-  );
+  if (message.item) reading.searches += searched.length;
+  readOpenAi(reading, response, ['input_tokens', 'output_tokens']);
+  if (!reading.usage || !isObject(response.usage)) return;
+  // Some providers put zeros in the first event, where OpenAI has null.
+  reading.final =
+    response === message ||
+    /^response\.(completed|incomplete|failed|done)$/.test(typeof message.type === 'string' ? message.type : '');
+  const reported = count(objectAt(objectAt(response.tool_usage).web_search).num_requests);
+  reading.usage.searches = Math.max(searched.length, reading.searches, reported);
 };
 
 /** Anthropic's counts are running totals: each that is present replaces the one before. */
@@ -120,6 +127,8 @@ export function meterMessages(): Meter {
     const message = isObject(event.message) ? event.message : event;
     reading.failed ||= event.type === 'error';
     see(reading, event.type === 'content_block_delta' ? event.delta : event.content);
+    const block = objectAt(event.content_block);
+    if (block.type === 'server_tool_use' && block.name === 'web_search') reading.searches++;
     if (typeof message.id === 'string') reading.ids = [message.id];
     if (!isObject(message.usage)) return;
     main = overwritten(main, message.usage);
@@ -139,12 +148,14 @@ export function meterMessages(): Meter {
 }
 
 /** What to charge for, or undefined for nothing. Where the answer did not say, it is an estimate. */
-export function usageFrom(
-  { usage, final, seen, failed }: Reading,
-  likelyInput: number,
-): { usage: Usage; estimated: boolean } | undefined {
+export function usageFrom(reading: Reading, usualInput: number): { usage: Usage; estimated: boolean } | undefined {
+  const { usage, final, seen, unseen, searches, failed } = reading;
   if (usage && final) return { usage, estimated: false };
   if (failed && seen === 0) return usage && { usage, estimated: false };
-  const known = usage ?? { ...NO_USAGE, input: Math.ceil((likelyInput * 3) / BYTES_A_TOKEN) };
-  return { usage: { ...known, output: Math.max(known.output, Math.ceil(seen)) }, estimated: true };
+  const known = usage && inputOf(usage) > 0 ? usage : { ...(usage ?? NO_USAGE), input: usualInput };
+  const guesses = {
+    output: Math.max(known.output, Math.ceil(seen + unseen)),
+    searches: Math.max(known.searches, searches),
+  };
+  return { usage: { ...known, ...guesses }, estimated: true };
 }

@@ -30,7 +30,12 @@ export interface Provider {
 }
 
 /** Where a model's calls go, and what they cost. With no `tiers`, it has no price. */
-export type Offer = { provider: Provider; model: string; operators: boolean } & Partial<CatalogEntry>;
+export type Offer = {
+  provider: Provider;
+  model: string;
+  operators: boolean;
+  maxOutput?: number;
+} & Partial<CatalogEntry>;
 
 /** Providers and prices, in memory. */
 export interface Models {
@@ -132,6 +137,7 @@ export async function watchModels(
       provider,
       model,
       operators: true,
+      maxOutput: row.max_output ?? undefined,
       contextWindow: listed?.contextWindow,
       tiers: new Map([['', priceFrom(row, protocol, markup)]]),
     };

@@ -24,6 +24,8 @@ export interface Order {
   model: string;
   key: string | undefined;
   need: Need;
+  /** Its own cap on output. */
+  cap: number | undefined;
   /** The answer's ids are to be noted as this account's. */
   stores: boolean;
   /** The caller did not ask for the chunk that has only the usage, and may trip over it. */
@@ -98,16 +100,25 @@ export async function takeOrder(
     ? await stored.check({ accountId: payer.accountId, provider: provider.name }, findings.references)
     : 0;
   const likely = findings.likely + recalled;
-  const asked = { ...findings, likely, most: findings.most + recalled, model, contextWindow: offer.contextWindow };
-  const quoteFor = price && endpoint.meter ? quote(price, { ...asked, ...outputAsked(endpoint, json) }) : undefined;
+  const asked = {
+    ...findings,
+    likely,
+    most: findings.most + recalled,
+    model,
+    contextWindow: offer.contextWindow,
+    maxOutput: offer.maxOutput,
+  };
+  const output = price && outputAsked(endpoint, json);
+  const quoteFor = price && output && endpoint.meter ? quote(price, { ...asked, ...output }) : undefined;
   const hidesUsage = endpoint === CHAT && stream === true && objectAt(json.stream_options).include_usage !== true;
 
   const order = { payer, endpoint, provider, model, hidesUsage, key: ownKey ?? provider.key, need: quoteFor ?? FREE };
   return {
     ...order,
+    cap: endpoint.caps.length === 0 ? 0 : output?.cap,
     stores: price !== undefined && endpoint.stores?.(json) === true,
     request: requestMaker(order, body, quoteFor?.capFor),
-    entry: entryMaker(order, { price, tiers: offer.tiers, likely }),
+    entry: entryMaker(order, { price, tiers: offer.tiers, usual: findings.usual + recalled }),
   };
 }
 
@@ -123,17 +134,18 @@ function requestMaker(
     if (!body) throw new Error('a request was made twice');
     const cap = capFor?.(held);
     const lowered = cap === undefined ? undefined : endpoint.lowered?.(body.json, cap, provider);
+    const enforced = capFor && endpoint.enforced?.(body.json, provider);
     const usage = hidesUsage && { stream_options: { ...objectAt(body.json.stream_options), include_usage: true } };
-    return { body: body.edited({ ...lowered, ...usage }), cap: lowered && cap };
+    return { body: body.edited({ ...enforced, ...lowered, ...usage }), cap: lowered && cap };
   };
 }
 
 function entryMaker(
   { payer, endpoint, provider, model }: Pick<Order, 'payer' | 'endpoint' | 'provider' | 'model'>,
-  { price, tiers, likely }: { price: Price | undefined; tiers: Offer['tiers']; likely: number },
+  { price, tiers, usual }: { price: Price | undefined; tiers: Offer['tiers']; usual: number },
 ): Order['entry'] {
   return (reading) => {
-    const found = endpoint.meter && usageFrom(reading, likely);
+    const found = endpoint.meter && usageFrom(reading, usual);
     if (!found) return undefined;
     const { usage } = found;
     // The provider can serve a call at another tier than was asked for, and charges for that one.

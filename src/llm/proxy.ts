@@ -95,7 +95,7 @@ export function createLlmProxy(options: Options): LlmProxy {
     return takeOrder(options, payer, endpoint, parseBody(await reading));
   }
 
-  async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'onSent'>): Promise<void> {
+  async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'memory'>): Promise<void> {
     const admitted = intake.admit(payer.accountId);
     const overdue = (): Refusal =>
       new Refusal(504, {
@@ -105,7 +105,7 @@ export function createLlmProxy(options: Options): LlmProxy {
     const timer = setTimeout(() => exchange.cut.abort(overdue()), limits.llmTime * 1000);
     try {
       const taken = await order(payer, endpoint, admitted.read(exchange.request, exchange.cut.signal));
-      await makeCall(parts, taken, { ...exchange, onSent: admitted.releaseBody });
+      await makeCall(parts, taken, { ...exchange, memory: admitted });
     } finally {
       clearTimeout(timer);
       admitted.leave();

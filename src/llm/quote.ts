@@ -26,12 +26,16 @@ export interface Quote extends Need {
 export interface Asked extends Pick<Findings, 'likely' | 'most' | 'searches' | 'caches'> {
   model: string;
   contextWindow: number | undefined;
+  maxOutput?: number;
   cap: number | undefined;
   choices: number;
 }
 
 /** A cap above a model's own limit is an error, and the catalog does not have those limits. These are at or below them. */
-function capKnownToWork({ model, contextWindow = 0 }: Asked): number {
+function capKnownToWork({ model: given, contextWindow = 0, maxOutput }: Asked): number {
+  const model = given.split('/').at(-1) ?? '';
+  if (maxOutput) return maxOutput;
+  if (/^(claude-[a-z]+-[4-9]|gemini-(2\.5|[3-9]))/.test(model)) return 32_000;
   if (/^(gpt-(4\.1|[5-9])|o\d)/.test(model) && contextWindow >= 200_000 && !model.includes('chat')) return 32_000;
   return /^gpt-(4o(?!-2024-05)|5)/.test(model) ? 16_384 : 4096;
 }
@@ -49,11 +53,11 @@ function largest(most: number, passes: (number: number) => boolean): number {
 
 export function quote(price: Price, asked: Asked): Quote {
   const { likely, searches, choices, caches, contextWindow } = asked;
-  const wanted = asked.cap ?? Math.min(LONGEST_ANSWER, contextWindow ?? LONGEST_ANSWER);
+  const wanted = asked.cap ?? asked.maxOutput ?? Math.min(LONGEST_ANSWER, contextWindow ?? LONGEST_ANSWER);
   const cost = (kind: keyof Usage, input: number, searched: number, cap: number): bigint =>
     costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
   const usualKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
-  const usual = (cap: number): bigint => cost(usualKind, likely, Math.min(searches, 1), cap);
+  const usual = (cap: number): bigint => cost(usualKind, likely, searches, cap);
   // OpenAI writes to its cache unasked. An operator may have priced that below plain input.
   const worst = (cap: number): bigint =>
     greatest(

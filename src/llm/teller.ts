@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { type Book, type Claim, type Decision, decide, release } from './book.js';
+import { type Book, type Claim, type Decision, decide, release, today } from './book.js';
 import { type Entry, HOLD_SECONDS, type Hold, type Ledger, type Settlement } from './ledger.js';
 import { createPace } from './pace.js';
 import { Refusal } from './refusal.js';
@@ -111,6 +111,7 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
   }
 
   async function answerWaiting(accountId: string, line: Line): Promise<void> {
+    if (line.book?.day !== today()) line.book = undefined;
     const isFresh = !line.book;
     const book = line.book ?? (await ledger.read(accountId));
     line.book = undefined;

@@ -130,6 +130,25 @@ t.test('however a call ends, it has one entry, and an estimate is marked', async
   }
 });
 
+t.test('an estimate counts searches, and is not fooled by zeros at the start', async (t) => {
+  const user = await customer();
+  const standIn = {
+    ending: 'short',
+    early: { input_tokens: 0, output_tokens: 0 },
+    items: Array(3).fill({ type: 'web_search_call' }),
+  };
+  await user.call('responses', { model: 'gpt-5', stream: true, tools: [{ type: 'web_search' }], standIn });
+  t.match(await user.lastCall(), { estimated: true, output: 2, cost: /^0\.030\d+$/ });
+  await user.call('chat', { stream: true, max_tokens: 10, standIn: { ending: 'short', wait: 5500 } });
+  t.has(await user.lastCall(), { estimated: true, output: 10 }, 'a long silence is taken for reasoning, up to the cap');
+});
+
+t.test('what could cost far more than its size shows needs the balance for that', async (t) => {
+  const user = await customer('0.04');
+  const content = [{ type: 'document', source: { type: 'url', url: 'https://example.test/a.pdf' } }];
+  t.equal((await user.call('messages', { messages: [{ role: 'user', content }] })).status, 402);
+});
+
 t.test("a dead server's hold is settled by another when it expires", async (t) => {
   const user = await customer();
   await user.call('chat');
@@ -204,7 +223,15 @@ t.test('a call waits for money that is only held, for a bounded time', async (t)
 t.test('removing a key or a token, or locking the account, stops spending at once', async (t) => {
   const user = await customer();
   const laptop = await createUser(server, 'git');
+  await user.call('chat');
   await must(laptop.join((await user.json('key add')).code));
+  const added = await withToken(laptop);
+  const mixed = await Promise.all([user, added, user, added].map((each) => each.call('chat')));
+  t.same(
+    mixed.map(({ status }) => status),
+    [200, 200, 200, 200],
+    'a new key works at once',
+  );
   const ways = [
     [await withToken(laptop), () => user.ssh(`key rm ${laptop.key.fingerprint} --yes`)],
     [await withToken(user), ({ tokenId }) => user.ssh(`token rm ${tokenId} --yes`)],
@@ -220,7 +247,7 @@ t.test('removing a key or a token, or locking the account, stops spending at onc
     admin.json(`admin usage ${user.key.fingerprint}`).then((usage) => usage.held === '0.00' && usage),
   );
   t.same(
-    calls.map(({ fingerprint }) => fingerprint),
+    calls.slice(0, 3).map(({ fingerprint }) => fingerprint),
     [user, user, laptop].map(({ key }) => key.fingerprint),
   );
 });

@@ -179,6 +179,10 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
     ['responses', { tools: [{ type: 'web_search' }] }, 'Web search has no price'],
     ['responses', { tools: [{ type: 'shell', environment: { type: 'container_auto' } }] }, 'cannot price'],
     ['responses', { conversation: 'conv_1' }, 'not made by this account'],
+    ['responses', { input: [{ id: 'msg_other', content: null }] }, 'not made by this account'],
+    ['responses', { input: [{ id: 'ws_other', type: 'web_search_call', action: {} }] }, 'not made by this account'],
+    ['responses', { type: 'tool_use', input: [{ type: 'input_file', file_id: 'f' }] }, 'not made by this account'],
+    ['chat', Object.fromEntries(Array.from({ length: 2000 }, (_, at) => [at, 0])), '2000 in one object'],
     ['messages', { fallbacks: [{ model: 'dear' }] }, 'cannot price'],
     ['messages', { speed: 'fast' }, 'cannot price'],
     ['messages', { tools: [{ type: 'advisor_20260301' }] }, 'cannot price'],
@@ -190,6 +194,13 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
   ])
     t.match(await user.call(kind, more), { status, text: why }, `${kind} ${JSON.stringify(more).slice(0, 80)}`);
   t.equal(vendor.requests.length, sent);
+});
+
+t.test("a large answer is charged by its usage, and counts against the account's share of memory", async (t) => {
+  const embed = (pad) => user.call('/embeddings', { model: 'gpt-test', input: 'Hi', standIn: { pad } });
+  t.equal(JSON.parse((await embed(5e6)).text).pad.length, 5e6);
+  t.has(await user.lastCall(), { input: 100, estimated: false });
+  t.match(await embed(8e6), { status: 429, text: 'too many large requests and answers' });
 });
 
 t.test('a stored response can be named only by the account that made it', async (t) => {
@@ -234,6 +245,8 @@ t.test('another provider gets the models that are routed to it', async (t) => {
   await user.call('chat', { model: 'other/a' });
   t.has(lastSent(), { url: '/other/v1/chat/completions', headers: { authorization: 'Bearer other-secret' } });
   t.has(await user.lastCall(), { provider: 'other', cost: '0.0002' });
+  await user.call('chat', { model: 'other/a', max_completion_tokens: 16 });
+  t.has(lastSent().body, { max_tokens: 16 }, 'it may not know the newer name for a cap');
   t.match(await user.json('llm models other/'), [{ model: 'other/a', input: '1.00', cacheRead: '1.00' }]);
   t.notMatch(
     (await must(admin.ssh('admin provider ls --json'))) +

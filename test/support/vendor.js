@@ -48,7 +48,7 @@ const SHAPES = {
       ],
     };
   },
-  '/v1/responses'({ model }, { words, input, output, usage, items = [], more }) {
+  '/v1/responses'({ model }, { words, input, output, usage, items = [], early = null, more }) {
     const part = { type: 'output_text', text: words.join(''), annotations: [] };
     const item = { id: `msg_${++made}`, type: 'message', role: 'assistant', status: 'completed', content: [part] };
     const counts = usage ?? { input_tokens: input, output_tokens: output, total_tokens: input + output };
@@ -66,7 +66,8 @@ const SHAPES = {
     return {
       whole,
       before: [
-        typed('response.created', { response: { ...whole, status: 'in_progress', output: [], usage: null } }),
+        typed('response.created', { response: { ...whole, status: 'in_progress', output: [], usage: early } }),
+        ...items.map((done) => typed('response.output_item.done', { item: done })),
         typed('response.output_item.added', { output_index: 0, item: { ...item, content: [] } }),
         typed('response.content_part.added', { ...where, part: { ...part, text: '' } }),
       ],
@@ -77,13 +78,14 @@ const SHAPES = {
       ],
     };
   },
-  '/v1/embeddings'({ model, encoding_format: format }, { input }) {
+  '/v1/embeddings'({ model, encoding_format: format }, { input, pad = 0 }) {
     const embedding = format === 'base64' ? Buffer.from(Float32Array.of(0.5, 1).buffer).toString('base64') : [0.5, 1];
     return {
       whole: {
         object: 'list',
         model,
         data: [{ object: 'embedding', index: 0, embedding }],
+        pad: 'x'.repeat(pad),
         usage: { prompt_tokens: input, total_tokens: input },
       },
     };
