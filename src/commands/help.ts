@@ -43,6 +43,10 @@ export function helpFor(entry: Command): Help {
 }
 
 function render(found: Help[], view: View): string[] {
+  // A command that also heads a group, as 'budget' does, is explained before the rest are listed.
+  const [head, ...rest] = found;
+  if (head && rest.length > 1 && rest.every(({ name }) => name.startsWith(`${head.name} `)))
+    return [...render([head], view), '', ...render(rest, view)];
   const columns = Math.min(view.columns, READABLE_COLUMNS);
   const [only] = found;
   if (!only || found.length > 1) {

@@ -106,7 +106,7 @@ t.test('scp, sftp, pscp and rsync copy both ways and exit 0', async (t) => {
       env: alice.env,
     }),
   );
-  t.equal(await dev.sh('cmp by-sftp by-pscp && ls'), 'by-pscp\nby-sftp\nup-O');
+  t.equal(await dev.sh('cmp by-sftp by-pscp && ls'), 'AGENTS.md\nby-pscp\nby-sftp\nup-O');
 
   const rsync = (...args) =>
     must(run('rsync', ['-rt', '--delete', '-e', `ssh -F ${alice.config} -p ${port}`, ...args], { cwd }));

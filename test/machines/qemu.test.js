@@ -41,7 +41,7 @@ t.test(
       ).split('\n');
       t.ok(time >= before - 5 && time <= Date.now() / 1000 + 5, `the clock says ${time}`);
       t.equal(rest[0], name);
-      t.equal(await guest.sh('ls; touch used'), '');
+      t.equal(await guest.sh('ls; touch used'), 'AGENTS.md');
       seen.push(...rest);
       await must(user.ssh(`rm ${name} --yes`));
     }

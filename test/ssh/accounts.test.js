@@ -128,7 +128,13 @@ t.test('only administrators run admin commands', async (t) => {
     synopsis.replace(/ \[.*/, '').replace(/ [A-Z_|]+/g, ' x'),
   );
   t.ok(names.length >= 6);
-  for (const line of names) t.match(await user.ssh(line), { status: 1, stderr: /Only an administrator/ }, line);
+  const valid = {
+    'admin credit x x': 'admin credit x 1',
+    'admin price set x': 'admin price set x --provider openai --input 1 --output 1',
+    'admin provider add x': 'admin provider add x --url http://127.0.0.1/v1',
+  };
+  for (const line of names)
+    t.match(await user.ssh(valid[line] ?? line), { status: 1, stderr: /Only an administrator/ }, line);
   t.notMatch(await must(user.ssh('help')), /admin/);
   t.match((await admin.json('admin audit mallory'))[0], { outcome: 'forbidden' });
 });
