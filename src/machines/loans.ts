@@ -17,6 +17,7 @@ import type { Lifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
 import type { Spares } from './spares.js';
+import { volumeParts } from './volumes.js';
 
 const RETRY_MS = 10_000;
 
@@ -64,7 +65,7 @@ interface Options {
 /** Gives a guest its volume. Call it when no other machine has that mounted. */
 export async function mountVolume(guest: Guest, machine: Machine, signal: AbortSignal): Promise<void> {
   if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
-  const parts = machine.purpose === 'build' ? 'app cache' : 'data';
+  const parts = volumeParts(machine).join(' ');
   const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
   const said = collect(process.stderr, 1000);
   process.stdout.resume();

@@ -22,6 +22,11 @@ export interface Volumes {
   remove(appId: string): Promise<void>;
 }
 
+/** The top folders of a machine's volume, each of which appears in the guest as /NAME. */
+export function volumeParts({ purpose }: Pick<Machine, 'purpose'>): string[] {
+  return purpose === 'build' ? ['app', 'cache'] : ['data'];
+}
+
 export function createVolumes({ data: root }: { data: string }): Volumes {
   const data = createFolders({ data: root, kind: 'volumes' });
   const caches = createFolders({ data: root, kind: 'build-caches' });
@@ -32,11 +37,11 @@ export function createVolumes({ data: root }: { data: string }): Volumes {
     caches,
     async of({ purpose, app_id: appId, volume_mib: sizeMib }) {
       if (!appId || sizeMib === 0) return undefined;
-      const [folders, parts] = purpose === 'build' ? [caches, ['app', 'cache']] : [data, ['data']];
+      const folders = purpose === 'build' ? caches : data;
       const folder = (await exists(join(folders.path(appId), 'disk')))
         ? folders.path(appId)
         : await folders.create(appId);
-      return { folder, sizeMib, parts };
+      return { folder, sizeMib, parts: volumeParts({ purpose }) };
     },
     doom: (appId) => ifPresent(writeFile(join(data.path(appId), DOOMED), '')),
     async removable() {
