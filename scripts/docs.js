@@ -3,9 +3,9 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { flagOf } from '../dist/cli/settings.js';
 import { helpFor } from '../dist/commands/help.js';
 import { commandTable } from '../dist/commands/table.js';
-import { VARIABLES } from '../dist/lib/config.js';
 import { LIMITS, limitVariable } from '../dist/lib/limits.js';
 import { formatBytes, formatDuration } from '../dist/lib/units.js';
+import { VARIABLES } from '../dist/lib/variables.js';
 
 const FORMATS = { bytes: formatBytes, duration: formatDuration, count: (value) => value.toLocaleString('en-US') };
 

@@ -6,6 +6,8 @@ import { type Audit, createAudit } from './accounts/audit.js';
 import { createEnrolment } from './accounts/enrolment.js';
 import { issueHostCode } from './accounts/join-codes.js';
 import { createKeys } from './accounts/keys.js';
+import { createLogins } from './accounts/logins.js';
+import { createSessions } from './accounts/sessions.js';
 import { createTokens } from './accounts/tokens.js';
 import { createApi } from './api/api.js';
 import { llmDoor, llmTunnel } from './api/llm-doors.js';
@@ -34,42 +36,54 @@ import { createTreeCheck } from './deploy/tree-check.js';
 import { createUnderWay } from './deploy/under-way.js';
 import { createUpkeep } from './deploy/upkeep.js';
 import { createUpload } from './deploy/upload.js';
+import { createDomainChecks } from './domains/checks.js';
+import { createDomains } from './domains/domains.js';
+import { createSurveyor } from './domains/survey.js';
 import { createAppProxy } from './edge/app-proxy.js';
+import { startDnsResponder } from './edge/dns-responder.js';
+import { createEntrance } from './edge/entrance.js';
 import { createForwarding } from './edge/forwarded.js';
 import { createGate } from './edge/gate.js';
 import { createGuestProxy } from './edge/guest-proxy.js';
 import { createHandler } from './edge/handler.js';
 import { createListeners } from './edge/listeners.js';
+import { watchDomains } from './edge/locate.js';
 import { createMachineProxy } from './edge/machine-proxy.js';
-import { sendNotice } from './edge/notice.js';
 import { watchRoutes } from './edge/routes.js';
 import { createSendFile } from './edge/send-file.js';
 import { createStaticSites } from './edge/static-sites.js';
+import { createVisits } from './edge/visits.js';
 import { createGit } from './git/git.js';
 import { openRepositories } from './git/repositories.js';
 import { type Addresses, createAddresses } from './lib/addresses.js';
 import { type Closers, createClosers } from './lib/closers.js';
 import type { Config } from './lib/config.js';
-import { folderInUse, loadSecret, lockDataFolder, writeServerNote } from './lib/data-folder.js';
+import { folderInUse, loadSecret, lockDataFolder, type ServerNote, writeServerNote } from './lib/data-folder.js';
+import { createLookUp } from './lib/dns.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
+import { createSigner, newSecret } from './lib/secrets.js';
 import { openLlm } from './llm/llm.js';
 import { createMachines, type Machines } from './machines/machines.js';
 import { createLaunches } from './runner/launches.js';
 import { createRunner } from './runner/runner.js';
+import { createLinks } from './sharing/links.js';
+import { createMembers } from './sharing/members.js';
+import { createPasswords } from './sharing/passwords.js';
+import { createPermissions, type Permissions } from './sharing/permissions.js';
 import { createSshDoor } from './ssh/door.js';
 import { createFrontDesk } from './ssh/front-desk.js';
 import { loadHostKey } from './ssh/host-key.js';
 import { createMachineDoor } from './ssh/machine-door.js';
 import { repositoryTunnel } from './ssh/repository-tunnel.js';
 import { createRunLine } from './ssh/run-line.js';
-import { createCertificates } from './tls/certificates.js';
-import { openLocalCa } from './tls/local-ca.js';
+import { openCertificates } from './tls/certificates.js';
 
 export interface RunningServer {
   addresses: Addresses;
   hostKeyFingerprint: string;
-  caFile: string;
+  /** Set where clients have to trust the local CA. */
+  caFile: string | undefined;
   /** Set while the server has no administrator. */
   adminCode: string | undefined;
   stop(): Promise<void>;
@@ -120,7 +134,23 @@ async function openStorage(config: Config, log: Logger, closers: Closers) {
 
 type Storage = Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses };
 
-function openApps<Below extends Storage & { machines: Machines; audit: Audit }>(below: Below, closers: Closers) {
+async function openNames(config: Config, below: Storage & { audit: Audit }, closers: Closers) {
+  const lookUp = createLookUp(config.dnsServers);
+  const certificates = await openCertificates(config, { ...below, lookUp });
+  closers.add(certificates.close);
+  const key = await below.vault.keep('domain-proofs', async () => newSecret());
+  const survey = createSurveyor({ lookUp, key, domain: config.domain });
+  const domainChecks = createDomainChecks({ ...below, survey, certificates });
+  closers.add(domainChecks.close);
+  return { certificates, domainChecks, domains: createDomains(below) };
+}
+
+type Names = Awaited<ReturnType<typeof openNames>>;
+
+function openApps<Below extends Storage & Names & { machines: Machines; audit: Audit; permissions: Permissions }>(
+  below: Below,
+  closers: Closers,
+) {
   const records = {
     ...below,
     apps: createApps(below),
@@ -158,47 +188,56 @@ async function openDomains(config: Config, below: Storage, closers: Closers) {
     keys: createKeys(below),
     tokens: createTokens(below),
     enrolment: createEnrolment({ ...below, audit, signup: config.signup }),
+    sessions: createSessions({ ...below, audit }),
+    logins: createLogins(below),
+    permissions: createPermissions(below),
+    members: createMembers(below),
+    links: createLinks(below),
+    passwords: createPasswords(below),
   };
+  const names = await openNames(config, { ...below, audit }, closers);
 
   const llm = await openLlm(config, { ...below, ...people });
   closers.add(llm.close);
   const machines = createMachines(config, below);
   closers.add(machines.close);
   machines.fleet.onStart(llmTunnel(llm));
-  return openApps({ ...below, ...people, llm, machines }, closers);
+  return openApps({ ...below, ...people, ...names, llm, machines }, closers);
 }
 
 type Parts = Awaited<ReturnType<typeof openDomains>>;
 
-async function openEdge({ domain, trustedProxies }: Config, parts: Parts, ready: () => boolean) {
-  const ca = await openLocalCa({ vault: parts.vault, domain });
-  const routes = await watchRoutes(parts);
-  const sendFile = createSendFile(parts);
-  const api = createApi({ ...parts, ready, sendNotice });
-  const forwarding = createForwarding({ trustedProxies });
-  const toGuest = createGuestProxy({ ...parts, forwarding });
+async function openEdge({ domain, trustedProxies }: Config, below: Parts, ready: () => boolean) {
+  const { certificates } = below;
+  const routes = await watchRoutes(below);
+  const parts = {
+    ...below,
+    routes,
+    locator: await watchDomains({ ...below, routes, domain }),
+    signer: createSigner(await below.vault.keep('cookies', async () => newSecret())),
+    forwarding: createForwarding({ trustedProxies }),
+    sendFile: createSendFile(below),
+  };
+  const gate = createGate(parts);
+  const toGuest = createGuestProxy(parts);
   const handler = createHandler({
     ...parts,
-    routes,
-    sendFile,
-    api,
+    gate,
+    entrance: createEntrance({ ...parts, gate }),
+    visits: createVisits({ ...parts, gate }),
+    challenges: certificates.challenges,
+    api: createApi({ ...parts, ready }),
     toMachine: createMachineProxy({ ...parts, toGuest }),
     toApp: createAppProxy({ ...parts, toGuest }),
-    admits: createGate(parts),
     toLlm: llmDoor(parts.llm),
-    forwarding,
-    sites: createStaticSites({ ...parts, sendFile }),
+    sites: createStaticSites(parts),
   });
-  const certificates = createCertificates({ issuer: ca });
-  return {
-    ca,
-    ...createListeners({ ...parts, handler, routes, certificates, domain, fallback: await ca.issue(domain) }),
-  };
+  return createListeners({ ...parts, handler, domain, fallback: await certificates.ca.issue(domain) });
 }
 
-async function openSsh(parts: Parts) {
+async function openSsh({ trustedProxies }: Config, parts: Parts) {
   const hostKey = await loadHostKey(parts.vault);
-  const commands = commandTable(parts);
+  const commands = commandTable({ ...parts, trustedProxies });
   const runLine = createRunLine({ ...parts, commands, execute: createExecute(parts) });
   const machineDoor = createMachineDoor(parts);
   parts.machines.fleet.onStart(repositoryTunnel({ ...parts, hostKey }));
@@ -213,22 +252,29 @@ async function openSsh(parts: Parts) {
 }
 
 async function start(config: Config, log: Logger, closers: Closers): Promise<Omit<RunningServer, 'stop'>> {
-  const { data, domain, host } = config;
-  const ports = { ...config.ports };
-  const addresses = createAddresses({ domain, ports });
+  const { data, domain, host, publicPorts, tls } = config;
+  const ports: ServerNote['ports'] = { ...config.ports };
+  const addresses = createAddresses({ domain, ports, publicPorts });
   let ready = false;
 
   const parts = await openDomains(config, { ...(await openStorage(config, log, closers)), addresses }, closers);
-  const ssh = await openSsh(parts);
+  const ssh = await openSsh(config, parts);
   const edge = await openEdge(config, parts, () => ready);
   await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
   closers.add(() => Promise.all([ssh.close(), edge.close()]));
-  ports.https = await listen(edge.https, { host, port: ports.https, variable: 'BERTH_HTTPS_PORT' });
-  ports.http = await listen(edge.http, { host, port: ports.http, variable: 'BERTH_HTTP_PORT' });
-  ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variable: 'BERTH_SSH_PORT' });
+  ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
+  ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
+  ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variables: { port: 'BERTH_SSH_PORT' } });
   for (const listener of [edge.https, edge.http, ssh.listener]) {
     listener.on('error', (error: Error) => log.error({ err: error }, 'could not accept a connection'));
+  }
+
+  const { challenges, ca } = parts.certificates;
+  if (challenges && tls.dnsPort !== undefined) {
+    const responder = await startDnsResponder({ host: tls.dnsHost, port: tls.dnsPort, domain, challenges });
+    closers.add(responder.close);
+    ports.dns = responder.port;
   }
 
   // Not before now, because an app is told its URL, and a port may have been chosen only just.
@@ -236,18 +282,21 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
 
   const caFile = join(data, 'ca.pem');
   await Promise.all([
-    writeDurably(caFile, edge.ca.root, 0o644),
-    writeServerNote(data, { pid: process.pid, domain, ports }),
+    writeDurably(caFile, ca.root, 0o644),
+    writeServerNote(data, { pid: process.pid, domain, ports, publicPorts }),
   ]);
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
+  parts.certificates.start();
+  parts.domainChecks.start();
   ready = true;
   closers.add(() => {
     ready = false;
   });
   log.info({ domain, host, ports }, 'ready');
-  return { addresses, caFile, adminCode, hostKeyFingerprint: ssh.hostKey.fingerprint };
+  const isLocal = (await parts.certificates.stateOf(`*.${domain}`)).source === 'local';
+  return { addresses, caFile: isLocal ? caFile : undefined, adminCode, hostKeyFingerprint: ssh.hostKey.fingerprint };
 }
 
 /** Resolves once every listener is ready. If it rejects, whatever had started has been stopped again. */

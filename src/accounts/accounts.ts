@@ -76,8 +76,12 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
   }
 
   async function holding(fingerprint: string, address: string): Promise<Caller | undefined> {
-    const usedAt = sql<Date | null>`(select used_at from keys where fingerprint = ${fingerprint})`;
-    const row = await holderOf(fingerprint).select(usedAt.as('used_at')).executeTakeFirst();
+    const row = await accounts
+      .innerJoin('keys as key', 'key.account_id', 'a.id')
+      .leftJoin('apps', 'apps.id', 'key.app_id')
+      .select(['key.used_at', 'key.app_id', 'apps.name as app'])
+      .where('key.fingerprint', '=', fingerprint)
+      .executeTakeFirst();
     if (!row) return undefined;
     if (row.locked_at) {
       throw new BerthError({
@@ -89,7 +93,8 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
     if (Date.now() - (row.used_at?.getTime() ?? 0) > USE_PRECISION_MS) {
       await db.updateTable('keys').set({ used_at: new Date() }).where('fingerprint', '=', fingerprint).execute();
     }
-    return { accountId: row.id, handle: row.handle, admin: isAdmin(row), fingerprint, address };
+    const caller = { accountId: row.id, handle: row.handle, admin: isAdmin(row), fingerprint, address };
+    return row.app_id ? { ...caller, admin: false, onlyApp: { id: row.app_id, name: row.app ?? '' } } : caller;
   }
 
   /** Resolves to false if another connection with the same key got there first. */
@@ -148,6 +153,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
       } catch (error) {
         throw isUniqueViolation(error) ? handleTaken(handle) : error;
       }
+      await changes.settle('account', caller.accountId);
     },
     async setLocked(accountId, locked) {
       await db.transaction().execute(async (trx) => {
@@ -158,7 +164,10 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
           .execute();
         // Whoever is being locked out must not get back in with a code they made earlier.
         const itsKeys = trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
-        if (locked) await trx.deleteFrom('join_codes').where('made_by', 'in', itsKeys).execute();
+        if (!locked) return;
+        await trx.deleteFrom('join_codes').where('made_by', 'in', itsKeys).execute();
+        await trx.deleteFrom('logins').where('fingerprint', 'in', itsKeys).execute();
+        await trx.deleteFrom('sessions').where('account_id', '=', accountId).execute();
       });
       await changes.settle('account', accountId);
     },

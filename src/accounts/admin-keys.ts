@@ -1,15 +1,13 @@
-import { once } from 'node:events';
 import { readFile, stat } from 'node:fs/promises';
-import { watch } from 'chokidar';
 import type { Logger } from 'pino';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { ifPresent } from '../lib/files.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { contentLines, decodeText } from '../lib/text.js';
+import { watchFiles } from '../lib/watch-files.js';
 import { parsePublicKey } from './public-key.js';
 
 const MAX_FILE_BYTES = 1e6;
-const POLL_MS = 500;
 
 /** The keys in BERTH_ADMIN_KEYS, kept current as that file changes. */
 export interface AdminKeys {
@@ -56,10 +54,7 @@ export async function watchAdminKeys({ path, log }: { path: string | undefined; 
     });
   const complain = (error: unknown): void => log.error({ err: error }, 'could not read the administrator keys');
 
-  // Polling one file costs nothing, and survives editors and mounted secrets that replace it by renaming.
-  const watcher = watch(path, { ignoreInitial: true, usePolling: true, interval: POLL_MS });
-  watcher.on('all', () => load().catch(complain)).on('error', complain);
-  await once(watcher, 'ready');
+  const close = await watchFiles([path], () => load().catch(complain), complain);
   await load();
-  return { fingerprints: () => fingerprints, close: () => watcher.close() };
+  return { fingerprints: () => fingerprints, close };
 }

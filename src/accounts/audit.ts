@@ -6,7 +6,7 @@ import type { Caller } from './caller.js';
 const MAX_TARGET_LENGTH = 300;
 
 /** What is done on the host itself belongs to no account. */
-type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address'> & { accountId: string | null };
+type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant'> & { accountId: string | null };
 
 export interface AuditEvent {
   action: string;
@@ -22,7 +22,10 @@ export interface AuditEntry extends Required<AuditEvent> {
   address: string;
 }
 
-/** Who changed what. An entry is filed under `accountId`, which may be the account that an administrator acted on. */
+/**
+ * Who changed what. An entry is filed under `accountId`, which may be the account that an administrator acted on,
+ * and also under the owner of anything shared that it was done to.
+ */
 export interface Audit {
   /** Never rejects: the action has happened, so an entry that cannot be stored goes to the server's log. */
   record(actor: Actor, event: AuditEvent): Promise<void>;
@@ -32,7 +35,7 @@ export interface Audit {
 
 export function createAudit({ db, log }: { db: Db; log: Logger }): Audit {
   return {
-    async record({ accountId, handle, fingerprint, address }, { action, target, outcome = 'ok' }) {
+    async record({ accountId, handle, fingerprint, address, grant }, { action, target, outcome = 'ok' }) {
       const entry = {
         handle,
         fingerprint,
@@ -44,7 +47,7 @@ export function createAudit({ db, log }: { db: Db; log: Logger }): Audit {
       try {
         await db
           .insertInto('audit')
-          .values({ account_id: accountId, ...entry })
+          .values([accountId, ...(grant ? [grant.ownerId] : [])].map((id) => ({ account_id: id, ...entry })))
           .execute();
       } catch (error) {
         log.error({ err: error, entry }, 'could not store an audit entry');

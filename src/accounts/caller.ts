@@ -1,3 +1,5 @@
+import { BerthError } from '../lib/errors.js';
+import type { Level, Role } from '../sharing/roles.js';
 import type { PublicKey } from './public-key.js';
 
 /** Someone who has proved that they hold a key. They may have no account yet. */
@@ -15,6 +17,15 @@ export interface Caller {
   admin: boolean;
   fingerprint: string;
   address: string;
+  /** Set for a deploy key. */
+  onlyApp?: { id: string; name: string };
+  /** The one thing of someone else's that this command may act on. */
+  grant?: { id: string; name: string; ownerId: string; role: Role; needs: Level };
+}
+
+export function keyIsLimited(caller: Caller): BerthError {
+  const message = `This key can only deploy ${caller.onlyApp?.name}.`;
+  return new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
 }
 
 /** For errors that an SSH agent offering the wrong key first would cause. */

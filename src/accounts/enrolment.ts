@@ -43,6 +43,8 @@ async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
     if (await trx.selectFrom(table).select('owner_id').where('owner_id', '=', holder.id).executeTakeFirst())
       return false;
   }
+  if (await trx.selectFrom('members').select('role').where('account_id', '=', holder.id).executeTakeFirst())
+    return false;
   // Money, or a record of it, is not something to lose by accident.
   const holds = sql`select 1 from holds where account_id = ${holder.id} union all select 1 from ledger where account_id = ${holder.id} limit 1`;
   return (await holds.execute(trx)).rows.length === 0;
@@ -72,7 +74,7 @@ export function createEnrolment(options: {
     visitor: Visitor,
     holder: Holder | undefined,
     to: string,
-    label: string,
+    { label, app_id: appId }: JoinCode,
   ): Promise<void> {
     if (holder && (holder.id === to || !(await isUnused(trx, holder)))) throw keyInUse(visitor, holder);
     if ((await keyCount(trx, to)) >= limits.keys) {
@@ -80,7 +82,7 @@ export function createEnrolment(options: {
       throw new BerthError({ code: 'limit', message, fix: 'Remove one first', command: 'key rm FINGERPRINT' });
     }
     if (holder) await trx.deleteFrom('accounts').where('id', '=', holder.id).execute();
-    await insertKey(trx, { accountId: to, key: visitor.key, label });
+    await insertKey(trx, { accountId: to, key: visitor.key, label, appId });
   }
 
   /** Resolves to the id of the account that the key now belongs to. */
@@ -92,7 +94,7 @@ export function createEnrolment(options: {
       .where('fingerprint', '=', visitor.key.fingerprint)
       .executeTakeFirst();
     if (code.account_id) {
-      await addKey(trx, visitor, holder, code.account_id, code.label);
+      await addKey(trx, visitor, holder, code.account_id, code);
       return code.account_id;
     }
     if (!holder) {

@@ -1,13 +1,8 @@
-import { createHash, randomInt } from 'node:crypto';
 import type { Selectable } from 'kysely';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-
-/** No letters that look like digits. Twenty of these hold 99 bits, which is beyond guessing. */
-const ALPHABET = 'abcdefghjkmnpqrstuvwxyz23456789';
-const GROUPS = 4;
-const GROUP_LENGTH = 5;
+import { hashOf, plainCode, readableCode } from '../lib/secrets.js';
 
 export type JoinCode = Selectable<Tables['join_codes']>;
 
@@ -19,6 +14,8 @@ export interface CodeRequest {
   /** The only key that may use it. */
   fingerprint?: string;
   label?: string;
+  /** Makes the key that joins a deploy key for this app. */
+  appId?: string;
   /** The key that asks. The host's own codes have none. */
   madeBy?: string;
 }
@@ -26,11 +23,6 @@ export interface CodeRequest {
 export interface IssuedCode {
   code: string;
   expiresAt: string;
-}
-
-/** Case, spaces and hyphens do not count, so a code survives being read aloud or pasted. */
-function hashOf(code: string): string {
-  return createHash('sha256').update(code.toLowerCase().replace(/[\s-]/g, '')).digest('hex');
 }
 
 export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limits, 'keys'>): Promise<IssuedCode> {
@@ -41,18 +33,19 @@ export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limit
     const surplus = own.orderBy('expires_at', 'desc').offset(limits.keys - 1);
     await db.deleteFrom('join_codes').where('hash', 'in', surplus).execute();
   }
-  const group = (): string => Array.from({ length: GROUP_LENGTH }, () => ALPHABET[randomInt(ALPHABET.length)]).join('');
-  const code = Array.from({ length: GROUPS }, group).join('-');
+  // 99 bits, which is beyond guessing.
+  const code = readableCode(4, 5);
   const expires = new Date(Date.now() + request.seconds * 1000);
   await db
     .insertInto('join_codes')
     .values({
-      hash: hashOf(code),
+      hash: hashOf(plainCode(code)),
       kind: request.kind,
       account_id: request.accountId,
       fingerprint: request.fingerprint,
       label: request.label,
       made_by: request.madeBy,
+      app_id: request.appId,
       expires_at: expires,
     })
     .execute();
@@ -69,7 +62,7 @@ export async function issueHostCode(db: Db, limits: Pick<Limits, 'keys'>): Promi
 export async function takeCode(trx: Db, code: string, fingerprint: string): Promise<JoinCode> {
   const taken = await trx
     .deleteFrom('join_codes')
-    .where('hash', '=', hashOf(code))
+    .where('hash', '=', hashOf(plainCode(code)))
     .where('expires_at', '>', new Date())
     .returningAll()
     .executeTakeFirst();

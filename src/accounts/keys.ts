@@ -9,6 +9,8 @@ export interface KeySummary {
   fingerprint: string;
   type: string;
   label: string;
+  /** For a deploy key, the one app that it can deploy. */
+  app: string | null;
   /** This is the key that is asking. */
   current: boolean;
   createdAt: string;
@@ -22,11 +24,14 @@ export interface Keys {
   remove(caller: Caller, fingerprint: string): Promise<void>;
 }
 
-export async function insertKey(db: Db, added: { accountId: string; key: PublicKey; label?: string }): Promise<void> {
-  const { accountId, key, label = '' } = added;
+export async function insertKey(
+  db: Db,
+  added: { accountId: string; key: PublicKey; label?: string; appId?: string | null },
+): Promise<void> {
+  const { accountId: account_id, key, label = '', appId: app_id } = added;
   await db
     .insertInto('keys')
-    .values({ fingerprint: key.fingerprint, account_id: accountId, type: key.type, public_key: key.text, label })
+    .values({ fingerprint: key.fingerprint, account_id, type: key.type, public_key: key.text, label, app_id })
     .execute();
 }
 
@@ -39,14 +44,17 @@ export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys 
   async function list(caller: Caller, from: Db = db): Promise<KeySummary[]> {
     const rows = await from
       .selectFrom('keys')
-      .selectAll()
+      .leftJoin('apps', 'apps.id', 'app_id')
+      .selectAll('keys')
+      .select('apps.name as app')
       .where('account_id', '=', caller.accountId)
-      .orderBy('created_at')
+      .orderBy('keys.created_at')
       .execute();
     return rows.map((row) => ({
       fingerprint: row.fingerprint,
       type: row.type,
       label: row.label,
+      app: row.app,
       current: row.fingerprint === caller.fingerprint,
       createdAt: row.created_at.toISOString(),
       usedAt: row.used_at?.toISOString() ?? null,
@@ -76,8 +84,8 @@ export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys 
           .where('account_id', '=', caller.accountId)
           .where('fingerprint', '=', fingerprint)
           .execute();
-        if ((await list(caller, trx)).length > 0) return;
-        const message = 'That is your only key: without it you could not sign in.';
+        if ((await list(caller, trx)).some(({ app }) => app === null)) return;
+        const message = 'That is your only key, deploy keys aside: without it you could not sign in.';
         throw new BerthError({ code: 'last_key', message, fix: 'Add another first', command: 'key add' });
       });
       await changes.settle('account', caller.accountId);

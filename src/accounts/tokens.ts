@@ -1,9 +1,9 @@
-import { createHash, randomBytes } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
 import type { Changes } from '../db/changes.js';
+import { remembered } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { hashOf, newId, newSecret } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
 import type { Caller } from './caller.js';
 import { lockAccountRow } from './keys.js';
@@ -26,8 +26,10 @@ export interface TokenSummary {
 export interface Bearer {
   id: string;
   accountId: string;
+  handle: string;
   fingerprint: string;
   scopes: string[];
+  expires: Date;
 }
 
 /** Secrets for HTTP. Only their hashes are stored. */
@@ -49,15 +51,16 @@ export function bearerToken(authorization: string | undefined): string | undefin
   return token && FORM.test(token) ? token : undefined;
 }
 
-const hashOf = (token: string): string => createHash('sha256').update(token).digest('hex');
-
 export function createTokens({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Tokens {
-  const known = new LRUCache<string, Bearer & { expires: Date }>({ max: 10_000 });
-  let revocations = 0;
-  changes.subscribe('account', () => {
-    revocations++;
-    known.clear();
-  });
+  const known = remembered(changes, ['account'], (hash) =>
+    db
+      .selectFrom('tokens')
+      .innerJoin('accounts', 'accounts.id', 'account_id')
+      .select(['tokens.id', 'account_id as accountId', 'handle', 'fingerprint', 'scopes', 'expires_at as expires'])
+      .where('hash', '=', hash)
+      .where('locked_at', 'is', null)
+      .executeTakeFirst(),
+  );
 
   async function list(caller: Caller, from: Db = db): Promise<TokenSummary[]> {
     const own = from.selectFrom('tokens').selectAll().where('account_id', '=', caller.accountId);
@@ -80,7 +83,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
     get,
     list: (caller) => list(caller),
     async create(caller, { scopes, label, seconds }) {
-      const [id, token] = [randomBytes(6).toString('hex'), `berth_${randomBytes(32).toString('base64url')}`];
+      const [id, token] = [newId(), `berth_${newSecret()}`];
       await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
         await trx
@@ -106,20 +109,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
       await changes.settle('account', caller.accountId);
     },
     async check(token) {
-      const hash = hashOf(token);
-      let bearer = known.get(hash);
-      if (!bearer) {
-        const before = revocations;
-        bearer = await db
-          .selectFrom('tokens')
-          .innerJoin('accounts', 'accounts.id', 'account_id')
-          .select(['tokens.id', 'account_id as accountId', 'fingerprint', 'scopes', 'expires_at as expires'])
-          .where('hash', '=', hash)
-          .where('locked_at', 'is', null)
-          .executeTakeFirst();
-        // An answer that was read before a revocation must not be kept after it.
-        if (bearer && before === revocations) known.set(hash, bearer);
-      }
+      const bearer = await known(hashOf(token));
       return bearer && bearer.expires.getTime() > Date.now() ? bearer : undefined;
     },
   };

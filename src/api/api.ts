@@ -1,19 +1,17 @@
 import { randomUUID } from 'node:crypto';
 import Router from '@koa/router';
-import type { Context, Middleware } from 'koa';
+import type { Middleware } from 'koa';
 import { berthJsonSchema } from '../deploy/plan/berth-json.js';
-import type { Notice } from '../edge/notice.js';
-import type { Addresses } from '../lib/addresses.js';
+import { type SignInOptions, signInRoutes } from './sign-in.js';
 
-export interface ApiOptions {
-  addresses: Addresses;
+export interface ApiOptions extends SignInOptions {
   /** Whether every listener is up, and the server is not stopping. */
   ready(): boolean;
-  sendNotice(request: Context['req'], response: Context['res'], notice: Notice): void;
 }
 
 /** What the bare domain serves. */
-export function createApi({ addresses, ready, sendNotice }: ApiOptions): Middleware {
+export function createApi(options: ApiOptions): Middleware {
+  const { addresses, ready } = options;
   const router = new Router();
 
   router.get('/healthz', (context) => {
@@ -27,15 +25,7 @@ export function createApi({ addresses, ready, sendNotice }: ApiOptions): Middlew
     context.body = berthJsonSchema();
   });
 
-  router.get('/', (context) => {
-    context.respond = false;
-    sendNotice(context.req, context.res, {
-      status: 200,
-      title: 'Berth',
-      text: 'Your SSH key is your account. Push a site to give it an address of its own, or look around over SSH.',
-      command: `git push ${addresses.remote('NAME')} HEAD`,
-    });
-  });
+  router.use(signInRoutes(options).routes());
 
   const routes = router.routes() as Middleware;
   return (context) =>

@@ -19,6 +19,7 @@ export type Settings = Pick<
   | 'previews'
   | 'sleep_after'
   | 'public'
+  | 'password'
   | 'stopped'
   | 'llm'
   | 'llm_builds'
@@ -36,12 +37,13 @@ export interface Draft {
 }
 
 export interface Apps {
-  /** Someone else's app is not found. */
+  /** Someone else's app is not found, unless the caller has a grant for it. */
   find(caller: Caller, name: string): Promise<App | undefined>;
   get(caller: Caller, name: string): Promise<App>;
   /** The app as it is now. */
   reload(id: string): Promise<App>;
-  list(caller: Caller): Promise<App[]>;
+  /** The caller's own, and those among `shared`. */
+  list(caller: Caller, shared: string[]): Promise<App[]>;
   draft(caller: Caller, name: string): Promise<Draft>;
   create(caller: Caller, name: string): Promise<App>;
   rename(caller: Caller, app: App, name: string): Promise<App>;
@@ -83,11 +85,18 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
   const { db, changes, repositories, limits } = options;
   const byId = (from: Db, id: string) => from.selectFrom('apps').selectAll().where('id', '=', id);
   const update = (from: Db, id: string) => from.updateTable('apps').where('id', '=', id).returningAll();
-  const owned = (caller: Caller) => db.selectFrom('apps').selectAll().where('owner_id', '=', caller.accountId);
+  const reachable = ({ accountId, grant, onlyApp }: Caller, shared = grant ? [grant.id] : []) =>
+    db
+      .selectFrom('apps')
+      .selectAll()
+      .where(sql<boolean>`(owner_id = ${accountId} or id = any(${shared}))`)
+      .where(onlyApp ? sql<boolean>`coalesce(parent_id, id) = ${onlyApp.id}` : sql<boolean>`true`);
   const reload = (id: string): Promise<App> => byId(db, id).executeTakeFirstOrThrow(appRemoved);
 
   async function find(caller: Caller, name: string): Promise<App | undefined> {
-    return isName(name) || isPreviewName(name) ? owned(caller).where('name', '=', name).executeTakeFirst() : undefined;
+    return isName(name) || isPreviewName(name)
+      ? reachable(caller).where('name', '=', name).executeTakeFirst()
+      : undefined;
   }
 
   async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
@@ -152,7 +161,7 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
       if (app) return app;
       throw await notYours(db, name, caller, 'site or app');
     },
-    list: (caller) => owned(caller).orderBy('name').execute(),
+    list: (caller, shared) => reachable(caller, shared).orderBy('name').execute(),
     async create(caller, name) {
       const { commit, discard } = await draft(caller, name);
       return commit().finally(discard);

@@ -1,4 +1,4 @@
-import { type Caller, whoYouAre } from '../accounts/caller.js';
+import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
 import { lockAccountRow } from '../accounts/keys.js';
 import type { Db } from '../db/schema.js';
 import { BerthError, UsageError } from '../lib/errors.js';
@@ -46,6 +46,7 @@ function taken(name: string, caller: Caller): BerthError {
 
 /** Throws unless `caller` could claim `name` now. Resolves to whether it is being held for them. */
 export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
+  if (caller.onlyApp) throw keyIsLimited(caller);
   checkName(name);
   if (OPERATORS_OWN.has(name) && !caller.admin) {
     const message = `Only an administrator can use the name '${name}'.`;
@@ -106,9 +107,12 @@ export async function holdName(trx: Db, name: string, limits: Limits): Promise<D
   return until;
 }
 
-export async function namesInUse(db: Db, caller: Caller): Promise<string[]> {
-  const own = db.selectFrom('names').select('name').where('owner_id', '=', caller.accountId);
-  return (await own.where('held_until', 'is', null).execute()).map((row) => row.name);
+/** The caller's own, and those shared with them. */
+export async function namesInUse(db: Db, { accountId, onlyApp }: Caller): Promise<string[]> {
+  if (onlyApp) return [onlyApp.name];
+  const own = db.selectFrom('names').select('name').where('owner_id', '=', accountId).where('held_until', 'is', null);
+  const shared = db.selectFrom('members').innerJoin('targets', 'id', 'target_id').where('account_id', '=', accountId);
+  return (await own.union(shared.select('name')).execute()).map((row) => row.name);
 }
 
 /** The same answer whether the name is free or someone else's. `kind` is what it should have been. */
@@ -119,6 +123,13 @@ export async function notYours(
   kind: 'site or app' | 'machine',
 ): Promise<BerthError> {
   const close = nearest(name, await namesInUse(db, caller));
+  if (close === name && name !== caller.grant?.name) {
+    const row = await db.selectFrom('names').select('owner_id').where('name', '=', name).executeTakeFirst();
+    if (row?.owner_id !== caller.accountId) {
+      const message = `${name} is someone else's, and only they can do that now.`;
+      return new BerthError({ code: 'forbidden', message, fix: 'Ask them to.' });
+    }
+  }
   if (close === name) {
     return new BerthError({
       code: 'wrong_kind',

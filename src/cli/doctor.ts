@@ -1,9 +1,11 @@
 import { statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import type { Logger } from 'pino';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
+import { printable, printableJson } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
 import { firecrackerPrograms } from '../machines/drivers/firecracker.js';
 import { startNetworkedCell } from '../machines/drivers/networked-cell.js';
@@ -13,20 +15,11 @@ import { jail } from '../machines/host/jail.js';
 import { canOpenTun } from '../machines/host/network.js';
 import { checkHost, missingPackages } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
+import { certificateFindings, dnsFindings } from './doctor-names.js';
+import { type Finding, ok, problem, warning } from './findings.js';
 import { installCommand } from './setup.js';
 
 const LOW_SPACE_BYTES = 5e9;
-
-interface Finding {
-  /** A warning is something that works less well than it could. */
-  level: 'ok' | 'warning' | 'problem';
-  message: string;
-  fix?: string;
-}
-
-const ok = (message: string): Finding => ({ level: 'ok', message });
-const warning = (message: string, fix: string): Finding => ({ level: 'warning', message, fix });
-const problem = (message: string, fix: string): Finding => ({ level: 'problem', message, fix });
 
 async function space(folder: string): Promise<Finding> {
   if (!(await exists(folder))) return space(dirname(folder));
@@ -104,9 +97,12 @@ async function image(config: Config): Promise<Finding> {
 }
 
 /** Prints what it finds, and resolves to whether there was no problem. */
-export async function doctor(config: Config, { json }: { json?: boolean }): Promise<boolean> {
+export async function doctor(
+  { config, log }: { config: Config; log: Logger },
+  { json }: { json?: boolean },
+): Promise<boolean> {
   const { runtime } = config.machines;
-  const checks: ((config: Config) => Promise<Finding>)[] = [
+  const checks: ((config: Config, log: Logger) => Promise<Finding | Finding[]>)[] = [
     () => createGit().then(() => ok('Git and its hooks work.')),
     () => space(config.data),
     packages,
@@ -115,21 +111,22 @@ export async function doctor(config: Config, { json }: { json?: boolean }): Prom
     ...(runtime === 'firecracker' ? [firecracker] : []),
     outbound,
     image,
+    dnsFindings,
+    certificateFindings,
   ];
   const findings: Finding[] = [];
   for (const check of checks) {
-    findings.push(
-      await check(config).catch((error: unknown) =>
-        problem(
-          errorMessage(error),
-          (error instanceof BerthError && error.fix) || "Check the server's settings, and its user's rights.",
-        ),
+    const found = await check(config, log).catch((error: unknown) =>
+      problem(
+        errorMessage(error),
+        (error instanceof BerthError && error.fix) || "Check the server's settings, and its user's rights.",
       ),
     );
+    findings.push(...[found].flat());
   }
-  if (json) console.log(JSON.stringify(findings));
+  if (json) console.log(printableJson(findings));
   else
     for (const { level, message, fix } of findings)
-      console.log(`${level.padEnd(9)}${message}${fix ? `\n         ${fix}` : ''}`);
+      console.log(`${level.padEnd(9)}${printable(message)}${fix ? `\n         ${fix}` : ''}`);
   return findings.every(({ level }) => level !== 'problem');
 }

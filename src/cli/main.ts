@@ -35,7 +35,7 @@ withSettings(
 withSettings(program.command('doctor').option('--json', 'print the findings as JSON'))
   .description('Check the host, and say how to mend what is wrong')
   .action(async (options: { json?: boolean }, command: Command) => {
-    if (!(await (await import('./doctor.js')).doctor(settingsOf(command).config, options))) process.exitCode = 1;
+    if (!(await (await import('./doctor.js')).doctor(settingsOf(command), options))) process.exitCode = 1;
   });
 
 withSettings(program.command('recover'))

@@ -21,7 +21,7 @@ function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningSer
     '  git init hello && cd hello',
     "  echo '<h1>Hello</h1>' > index.html && git add . && git commit -m Hello",
     `  git push ${addresses.remote('hello')} HEAD`,
-    `  curl --cacert ${quote(caFile)} ${addresses.url('hello')}`,
+    `  curl ${caFile ? `--cacert ${quote(caFile)} ` : ''}${addresses.url('hello')}`,
     '',
     `For a machine: ${addresses.ssh()}new`,
     `For everything else: ${addresses.ssh().trim()}`,

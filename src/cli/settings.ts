@@ -1,8 +1,9 @@
 import { type Command, Option } from 'commander';
 import { type Logger, pino } from 'pino';
-import { type Config, type Environment, readConfig, VARIABLES } from '../lib/config.js';
+import { type Config, type Environment, readConfig } from '../lib/config.js';
 import { LIMITS, limitVariable } from '../lib/limits.js';
 import { nearest } from '../lib/text.js';
+import { VARIABLES } from '../lib/variables.js';
 
 const LIMIT_VARIABLES = Object.keys(LIMITS).map(limitVariable);
 const NAMES = [...Object.keys(VARIABLES), ...LIMIT_VARIABLES];

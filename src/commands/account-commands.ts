@@ -28,6 +28,7 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
     summary: 'Show your account, and the key you connected with',
     role: 'user',
     scope: 'read',
+    needs: 'view',
     args: z.object({}),
     run: async (_, { caller: { handle, fingerprint, admin } }) => ({ handle, fingerprint, admin }),
     render: ({ handle, fingerprint, admin }, view) => [

@@ -8,6 +8,7 @@ import { defaultSize } from '../machines/sizes.js';
 import { runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { type AppState, appState } from '../runner/standing.js';
+import { type Visibility, visibilityOf } from '../sharing/targets.js';
 import { llmText, sizeText } from './machine-summary.js';
 
 export interface AppOptions {
@@ -30,6 +31,7 @@ export interface AppSummary {
   dir: string;
   spa: boolean;
   public: boolean;
+  visibility: Visibility;
   previews: boolean;
   llm: boolean;
   llmBuilds: boolean;
@@ -78,6 +80,7 @@ export function summariseApp(
     url: addresses.url(name),
     remote: addresses.remote(previewOf ?? name),
     ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
+    visibility: visibilityOf(app),
     ...{ llm: app.llm, llmBuilds: app.llm_builds, llmPreviews: app.llm_previews, billing: app.billed_to },
     createdAt: app.created_at.toISOString(),
   };
@@ -164,7 +167,7 @@ export function appFields(app: AppDetails): [string, string | null][] {
     ['Name', app.name],
     ['Kind', app.previewOf ? `${app.kind}, a preview of ${app.previewOf}` : app.kind],
     ['State', app.error ? `${app.state}. ${app.error}` : app.state],
-    ['URL', app.public ? app.url : `${app.url} (private)`],
+    ['URL', app.public ? app.url : `${app.url} (${app.visibility})`],
     ['Remote', app.remote],
     ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
     ['Runs in', app.isolation ?? null],

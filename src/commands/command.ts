@@ -2,13 +2,14 @@ import type { Readable } from 'node:stream';
 import type { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
 import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
+import type { Level } from '../sharing/roles.js';
 
 /** The caller's own input and output, for a process in a machine. */
 export interface Streams {
   /** What the process needs in order to suit them. */
   request: Pick<ProcessRequest, 'pty' | 'env'>;
-  /** Connects them to it, and resolves to its exit status. */
-  attach(process: GuestProcess): Promise<number>;
+  /** Connects them to it, and resolves to its exit status. The signal hangs up on it. */
+  attach(process: GuestProcess, signal: AbortSignal): Promise<number>;
 }
 
 /** What a door lends a command for one run. */
@@ -24,7 +25,7 @@ export interface Call {
   streams?: Streams;
   /** Absent where nobody can be asked. */
   confirm?(question: string): Promise<boolean>;
-  /** Aborts on Ctrl-C, or when the client has gone. */
+  /** Aborts on Ctrl-C, when the client has gone, or when the caller loses access to what the command acts on. */
   signal: AbortSignal;
 }
 
@@ -59,13 +60,18 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   examples?: string[];
   role: 'user' | 'admin';
   scope: Scope;
+  /**
+   * What the caller must be to the thing that the argument `name` names. Without it, the command reaches only what the
+   * caller owns. A deploy key can run those that need 'view' or 'push', unless their scope is 'key'.
+   */
+  needs?: Level;
   args: Args;
   /** The arguments given by position, in order. The others are flags. */
   positional?: string[];
   /** The last of those, if it takes the rest of the line as it was typed. */
   verbatim?: string;
-  /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain. */
-  confirm?(args: z.output<Args>, caller: Caller): Promise<string>;
+  /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain, or have none. */
+  confirm?(args: z.output<Args>, caller: Caller): Promise<string | undefined>;
   /** Set on a command that changes something: the target for the audit trail. Never a secret. */
   audit?(args: z.output<Args>, result: Result | undefined): string;
   /** It may run until stopped, so a server that is shutting down does not wait for it. */

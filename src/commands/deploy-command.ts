@@ -12,6 +12,7 @@ import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
 import { count } from '../lib/units.js';
+import { visibilityOf } from '../sharing/targets.js';
 import { flag, standardInput, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { noSuchBranch } from './set-command.js';
@@ -64,6 +65,7 @@ export function deployCommand({
     examples: ['deploy blog', 'deploy blog - < site.tar.gz', 'deploy blog --cancel'],
     role: 'user',
     scope: 'deploy',
+    needs: 'push',
     args: z.object({
       name: yourName,
       from: standardInput,
@@ -94,7 +96,7 @@ export function deployCommand({
         };
       const target = preview === undefined ? app : await previewOf(app, preview);
       const deployed = await deployer.deploy({ appId: target.id, caller, fresh, say, signal });
-      if (!target.public) say(privateLine(target, addresses));
+      if (visibilityOf(target) === 'private') say(privateLine(target, addresses));
       return deployed;
     },
     render(result) {

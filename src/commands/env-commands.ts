@@ -1,22 +1,16 @@
-import type { Readable } from 'node:stream';
-import { buffer } from 'node:stream/consumers';
 import { z } from 'zod';
 import type { App, Apps } from '../apps/apps.js';
 import { parseDotenv } from '../apps/dotenv.js';
 import type { Releases } from '../apps/releases.js';
-import { type AppVariables, MAX_TOTAL_BYTES } from '../apps/variables.js';
+import type { AppVariables } from '../apps/variables.js';
 import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
 import type { Addresses } from '../lib/addresses.js';
-import { BerthError, UsageError } from '../lib/errors.js';
-import { capped } from '../lib/streams.js';
-import { decodeUnicode, nearest, quoted } from '../lib/text.js';
-import { formatBytes } from '../lib/units.js';
+import { UsageError } from '../lib/errors.js';
+import { nearest, quoted } from '../lib/text.js';
 import { flag, standardInput, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
+import { readInput, readText } from './input.js';
 import { fields } from './layout.js';
-
-/** Room for UTF-16, and for comments. */
-const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
 
 interface Options {
   apps: Apps;
@@ -38,6 +32,7 @@ const noDeploy = flag('Only store the change; the next release applies it');
 const CHANGING = {
   role: 'user',
   scope: 'deploy',
+  needs: 'deploy',
   render: ({ changed, deployed }: Changed): string[] => [
     changed.length > 0
       ? `Changed ${changed.join(', ')}.`
@@ -52,21 +47,6 @@ const auditKeys = ({ name }: { name: string }, result?: Changed): string =>
   [name, ...(result?.changed ?? [])].join(' ');
 
 export function envCommands({ apps, releases, variables, deployer, addresses }: Options): Command[] {
-  function readInput(stdin: Readable | undefined, line: string): Promise<Buffer> {
-    if (!stdin)
-      throw new UsageError({
-        message: 'A file cannot be sent from here.',
-        fix: `From your own shell: ${addresses.ssh()}${line} < FILE`,
-      });
-    const tooLong = (): Error =>
-      new BerthError({
-        code: 'limit',
-        message: `That is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
-        fix: 'Check that it is the right file.',
-      });
-    return buffer(capped(stdin, MAX_INPUT_BYTES, tooLong));
-  }
-
   async function apply(
     app: App,
     changes: Map<string, string | undefined>,
@@ -108,9 +88,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
           message: '--stdin takes one KEY, with no value.',
           fix: "For several, use 'env import'.",
         });
-      const sent = stdin
-        ? `=${decodeUnicode(await readInput(call.stdin, `env set ${name} KEY --stdin`), 'The value').replace(/\r?\n$/, '')}`
-        : '';
+      const sent = stdin ? `=${await readText(call, 'The value', `env set ${name} KEY --stdin`)}` : '';
       if (!stdin && pairs.some((pair) => !pair.includes('='))) {
         const fix = `A value with spaces needs two layers of quotes, as in "'KEY=a b'", or --stdin.`;
         throw new UsageError({ message: 'One of those is not KEY=VALUE. Nothing was changed.', fix });
@@ -155,6 +133,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     summary: "List an app's variables, with their values hidden",
     role: 'user',
     scope: 'deploy',
+    needs: 'deploy',
     args: z.object({ name: yourName, show: flag('Print the values too') }),
     positional: ['name'],
     async run({ name, show }, { caller, say }) {
@@ -181,7 +160,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     audit: auditKeys,
     async run({ name, noDeploy: storeOnly }, call) {
       const app = await apps.get(call.caller, name);
-      const found = parseDotenv(await readInput(call.stdin, `env import ${name}`));
+      const found = parseDotenv(await readInput(call, `env import ${name}`));
       if (found.size === 0)
         throw new UsageError({
           message: 'No variables came on standard input.',

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { type Role, roleFor } from '../sharing/roles.js';
 import { type Command, command, type View } from './command.js';
 import { mayRun } from './execute.js';
 import { fields, wrap } from './layout.js';
@@ -17,6 +18,8 @@ export interface Help {
   examples: string[];
   role: Command['role'];
   scope: Command['scope'];
+  /** The least role that lets someone run it on what another account owns. */
+  needs: Role | null;
 }
 
 export function helpFor(entry: Command): Help {
@@ -39,6 +42,7 @@ export function helpFor(entry: Command): Help {
     examples,
     role,
     scope,
+    needs: entry.needs && 'name' in entry.args.shape ? roleFor(entry.needs) : null,
   };
 }
 
@@ -78,6 +82,7 @@ export function helpCommand(all: () => Command[]): Command {
     summary: 'List the commands, or explain one',
     role: 'user',
     scope: 'read',
+    needs: 'view',
     args: z.object({
       topic: z
         .array(z.string())

@@ -1,12 +1,14 @@
 import { z } from 'zod';
 import type { Enrolment } from '../accounts/enrolment.js';
 import type { IssuedCode } from '../accounts/join-codes.js';
-import type { Keys } from '../accounts/keys.js';
+import type { KeySummary, Keys } from '../accounts/keys.js';
 import { parsePublicKey } from '../accounts/public-key.js';
+import { type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
 import { decodeText } from '../lib/text.js';
-import { ago } from '../lib/units.js';
+import { ago, minute } from '../lib/units.js';
+import type { Permissions } from '../sharing/permissions.js';
 import { label, lifetime } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
@@ -23,7 +25,7 @@ export function invitation(issued: IssuedCode, addresses: Addresses): Invitation
 }
 
 export function invitationLines(lead: string, { command: line, expiresAt }: Invitation): string[] {
-  return [lead, `  ${line}`, `The code works once, until ${expiresAt.slice(0, 16).replace('T', ' ')} UTC.`];
+  return [lead, `  ${line}`, `The code works once, until ${minute(expiresAt)}.`];
 }
 
 async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<string> {
@@ -44,17 +46,24 @@ async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<st
 export function keyCommands({
   keys,
   enrolment,
+  permissions,
+  apps,
   addresses,
 }: {
   keys: Keys;
   enrolment: Enrolment;
+  permissions: Permissions;
+  apps: Apps;
   addresses: Addresses;
 }): Command[] {
   const add = command({
     name: 'key add',
     summary: 'Get a one-time code that adds another key to your account',
-    details: ['The new key joins by connecting with the code, so nobody can add a key that they do not hold.'],
-    examples: ['key add --label laptop', 'key add - < ci.pub'],
+    details: [
+      'The new key joins by connecting with the code, so nobody can add a key that they do not hold.',
+      'With --app it is a deploy key, for CI. That can push, clone, deploy and roll back the one site or app, and read its releases and logs. It goes when the app does.',
+    ],
+    examples: ['key add --label laptop', 'key add --app blog - < ci.pub'],
     role: 'user',
     scope: 'key',
     args: z.object({
@@ -63,11 +72,14 @@ export function keyCommands({
         .default([])
         .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
       label,
+      app: z.string().optional().meta({ label: 'NAME', complete: 'name', description: 'Let the key deploy only this' }),
       expires: lifetime('15m', 7 * 86_400),
     }),
     positional: ['key'],
-    audit: ({ label }) => label ?? '',
-    async run({ key: words, label, expires }, { caller, stdin }) {
+    audit: ({ label = '', app }) => (app ? `${label} (deploys ${app})`.trim() : label),
+    async run({ key: words, label, app: name, expires }, { caller, stdin }) {
+      const app =
+        name === undefined ? undefined : await apps.get(await permissions.grant(caller, name, 'deploy'), name);
       const text = words.join(' ');
       const key = text ? parsePublicKey(text === '-' ? await readKeyFile(stdin) : text) : undefined;
       const own = { accountId: caller.accountId, madeBy: caller.fingerprint };
@@ -76,9 +88,10 @@ export function keyCommands({
         seconds: expires,
         fingerprint: key?.fingerprint,
         label: label ?? key?.comment,
+        appId: app && checkNotPreview(app).id,
         ...own,
       });
-      return { ...invitation(issued, addresses), fingerprint: key?.fingerprint ?? null };
+      return { ...invitation(issued, addresses), fingerprint: key?.fingerprint ?? null, app: name ?? null };
     },
     render: (result) =>
       invitationLines('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
@@ -97,6 +110,9 @@ export function keyCommands({
         [
           { title: 'FINGERPRINT', value: (row) => row.fingerprint },
           { title: 'USED', value: (row) => (row.current ? 'this key' : row.usedAt ? ago(row.usedAt) : 'never') },
+          ...(rows.some(({ app }) => app)
+            ? [{ title: 'DEPLOYS ONLY', value: (row: KeySummary) => row.app ?? '' }]
+            : []),
           { title: 'LABEL', value: (row) => row.label, optional: true },
           { title: 'TYPE', value: (row) => row.type, optional: true },
         ],

@@ -35,6 +35,7 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
     examples: ['logs shop -f', 'logs shop --build 7'],
     role: 'user',
     scope: 'read',
+    needs: 'push',
     args: z.object({
       name: yourName,
       follow: flag('Keep printing new lines', 'f'),

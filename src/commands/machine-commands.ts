@@ -1,5 +1,7 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
+import type { Permissions } from '../sharing/permissions.js';
+import { reaches } from '../sharing/roles.js';
 import { MAX_TAGS, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
@@ -7,8 +9,8 @@ import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } 
 const MACHINE = { role: 'user', scope: 'machines' } as const;
 
 /** The commands for a machine that exists. */
-export function machineCommands(options: MachineOptions): Command[] {
-  const { machines, addresses } = options;
+export function machineCommands(options: MachineOptions & { permissions: Permissions }): Command[] {
+  const { machines, permissions, addresses } = options;
 
   /** Does `work` to one of the caller's machines, and says how it stands afterwards. */
   async function change(
@@ -26,6 +28,7 @@ export function machineCommands(options: MachineOptions): Command[] {
     name: 'resize',
     summary: "Change a machine's CPUs, memory or disk",
     details: ['A running machine is restarted. A disk can only grow.'],
+    needs: 'admin',
     args: z.object({ name: yourName, ...sizeFlags }),
     positional: ['name'],
     audit: ({ name }) => name,
@@ -43,6 +46,7 @@ export function machineCommands(options: MachineOptions): Command[] {
     ...MACHINE,
     name: 'tag',
     summary: "Add to a machine's tags, or remove some",
+    needs: 'admin',
     args: z.object({ name: yourName, add: tags('Tags to add'), remove: tags('A tag to remove; can be repeated') }),
     positional: ['name', 'add'],
     audit: ({ name }) => name,
@@ -60,7 +64,7 @@ export function machineCommands(options: MachineOptions): Command[] {
 
   const sshConfig = command({
     name: 'ssh-config',
-    summary: 'Print entries for ~/.ssh/config, one for each of your machines',
+    summary: 'Print entries for ~/.ssh/config, one for each machine that you can enter',
     details: ["With them, 'ssh NAME.DOMAIN' goes straight in, and so do editors that work over SSH."],
     examples: ['ssh-config >> ~/.ssh/config'],
     role: 'user',
@@ -68,7 +72,9 @@ export function machineCommands(options: MachineOptions): Command[] {
     args: z.object({}),
     async run(_, { caller }) {
       const { domain, ports } = addresses;
-      return (await machines.records.list(caller)).map(({ name }) => ({
+      const shared = [...(await permissions.sharedWith(caller.accountId))];
+      const open = shared.flatMap(([id, { role }]) => (reaches(role, 'deploy') ? id : []));
+      return (await machines.records.list(caller, open)).map(({ name }) => ({
         host: `${name}.${domain}`,
         hostName: domain,
         port: ports.ssh,

@@ -4,6 +4,7 @@ import type { Runtime } from '../machines/drivers/driver.js';
 import type { MachineState } from '../machines/fleet.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
+import { type Visibility, visibilityOf } from '../sharing/targets.js';
 
 export interface MachineSummary {
   name: string;
@@ -19,6 +20,7 @@ export interface MachineSummary {
   memoryMib: number;
   diskMib: number;
   public: boolean;
+  visibility: Visibility;
   port: number;
   tags: string[];
   llm: boolean;
@@ -54,6 +56,7 @@ export async function summariseMachine(
     memoryMib: machine.memory_mib,
     diskMib: machine.disk_mib,
     public: machine.public,
+    visibility: visibilityOf(machine),
     port,
     tags,
     llm: machine.llm,
@@ -82,16 +85,12 @@ export function llmText({
   return llm ? `on${also ? `, also for ${also}` : ''}, billed to ${billing}` : 'off';
 }
 
-export function sharingText({ url, port, ...machine }: MachineSummary): string {
-  return `${url} leads to port ${port}, and is ${machine.public ? 'public' : 'private'}.`;
-}
-
 export function machineFields(machine: MachineSummary): [string, string | null][] {
   return [
     ['Name', machine.name],
     ['Kind', machine.kind],
     ['State', machine.error ? `${machine.state}. ${machine.error}` : machine.state],
-    ['URL', `${machine.url} (${machine.public ? 'public' : 'private'}, to port ${machine.port})`],
+    ['URL', `${machine.url} (${machine.visibility}, to port ${machine.port})`],
     ['SSH', machine.ssh],
     ['Runs in', machine.isolation],
     ['Size', sizeText(machine)],

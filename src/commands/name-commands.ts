@@ -1,23 +1,32 @@
 import { z } from 'zod';
-import { type AppSummary, appFields, summariseApp } from './app-summary.js';
+import type { Role } from '../sharing/roles.js';
+import { type AppSummary, summariseApp } from './app-summary.js';
 import { newName, tags, yourName } from './arguments.js';
 import { type Command, command } from './command.js';
-import { fields, table } from './layout.js';
-import { type MachineSummary, machineFields, summariseMachine } from './machine-summary.js';
+import { table } from './layout.js';
+import { type MachineSummary, summariseMachine } from './machine-summary.js';
 import { describe, lookUp, type NamedOptions } from './named.js';
 
 const KINDS = ['site', 'app', 'machine'] as const;
 
+interface Standing {
+  role: Role;
+  owner: string;
+}
+
+type Listed = (AppSummary | MachineSummary) & Standing;
+
 /** The commands that take a site, an app or a machine alike. */
 export function nameCommands(options: NamedOptions): Command[] {
-  const { apps, releases, controls, machines, addresses } = options;
+  const { apps, releases, controls, machines, permissions, addresses } = options;
 
   const ls = command({
     name: 'ls',
-    summary: 'List your sites, apps and machines',
+    summary: 'List your sites, apps and machines, and those shared with you',
     examples: ['ls --kind machine --tag test'],
     role: 'user',
     scope: 'read',
+    needs: 'view',
     args: z.object({
       text: z.string().default('').meta({ label: 'TEXT', description: 'Only names that contain this' }),
       kind: z
@@ -28,12 +37,20 @@ export function nameCommands(options: NamedOptions): Command[] {
     }),
     positional: ['text'],
     async run({ text, kind, tag }, { caller, say }) {
-      const [sites, own] = await Promise.all([apps.list(caller), machines.records.list(caller)]);
+      const shared = await permissions.sharedWith(caller.accountId);
+      const standing = (id: string): Standing => shared.get(id) ?? { role: 'owner', owner: caller.handle };
+      const others = [...shared.keys()];
+      const [sites, own] = await Promise.all([apps.list(caller, others), machines.records.list(caller, others)]);
       const ids = sites.map((app) => app.id);
       const [live, newest] = await Promise.all([releases.live(ids), releases.newest(ids)]);
-      const all: (AppSummary | MachineSummary)[] = [
-        ...sites.map((app) => summariseApp(app, { live: live.get(app.id), newest: newest.get(app.id) }, options)),
-        ...(await Promise.all(own.map((machine) => summariseMachine(machine, options)))),
+      const all: Listed[] = [
+        ...sites.map((app) => ({
+          ...summariseApp(app, { live: live.get(app.id), newest: newest.get(app.id) }, options),
+          ...standing(app.id),
+        })),
+        ...(await Promise.all(
+          own.map(async (machine) => ({ ...(await summariseMachine(machine, options)), ...standing(machine.id) })),
+        )),
       ];
       if (all.length === 0)
         say(`You have nothing yet. For a machine: new. For a site: git push ${addresses.remote('NAME')} HEAD`);
@@ -43,7 +60,8 @@ export function nameCommands(options: NamedOptions): Command[] {
         .sort((a, b) => (a.name < b.name ? -1 : 1));
     },
     render(rows, view) {
-      const tagsOf = (row: AppSummary | MachineSummary): string => (row.kind === 'machine' ? row.tags.join(' ') : '');
+      const tagsOf = (row: Listed): string => (row.kind === 'machine' ? row.tags.join(' ') : '');
+      const ownerOf = ({ role, owner }: Listed): string => (role === 'owner' ? '' : `${owner} (${role})`);
       if (rows.length === 0) return [];
       return table(
         rows,
@@ -52,22 +70,12 @@ export function nameCommands(options: NamedOptions): Command[] {
           { title: 'KIND', value: (row) => row.kind, optional: true },
           { title: 'STATE', value: (row) => row.state },
           { title: 'URL', value: (row) => row.url },
+          ...(rows.some(ownerOf) ? [{ title: 'SHARED BY', value: ownerOf }] : []),
           ...(rows.some(tagsOf) ? [{ title: 'TAGS', value: tagsOf, optional: true }] : []),
         ],
         view,
       );
     },
-  });
-
-  const show = command({
-    name: 'show',
-    summary: 'Show the addresses, state and settings of a site, app or machine',
-    role: 'user',
-    scope: 'read',
-    args: z.object({ name: yourName }),
-    positional: ['name'],
-    run: async ({ name }, { caller }) => describe(options, caller, name),
-    render: (shown, view) => fields(shown.kind === 'machine' ? machineFields(shown) : appFields(shown), view.columns),
   });
 
   const rename = command({
@@ -78,6 +86,7 @@ export function nameCommands(options: NamedOptions): Command[] {
     ],
     role: 'user',
     scope: 'of the name',
+    needs: 'owner',
     args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
@@ -96,10 +105,11 @@ export function nameCommands(options: NamedOptions): Command[] {
     name: 'rm',
     summary: 'Remove a site or app with its repository, previews and volume, or a machine with its disk',
     details: [
-      "For 30 days, unless the operator has set another time, only you can take the name again. A machine's made-up name is free at once, unless it was ever public.",
+      "For 30 days, unless the operator has set another time, only you can take the name again. A machine's made-up name is free at once, unless it was ever public or shared.",
     ],
     role: 'user',
     scope: 'of the name',
+    needs: 'owner',
     args: z.object({ name: yourName }),
     positional: ['name'],
     async confirm({ name }, caller) {
@@ -120,5 +130,5 @@ export function nameCommands(options: NamedOptions): Command[] {
     ],
   });
 
-  return [ls, show, rename, rm];
+  return [ls, rename, rm];
 }

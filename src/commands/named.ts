@@ -3,6 +3,7 @@ import type { App, Apps } from '../apps/apps.js';
 import type { AppControls } from '../deploy/controls.js';
 import type { Machine } from '../machines/records.js';
 import { appPlace, machinePlace, type Place } from '../runner/places.js';
+import type { Permissions } from '../sharing/permissions.js';
 import { type AppDetails, type AppOptions, describeApp } from './app-summary.js';
 import { type MachineOptions, type MachineSummary, summariseMachine } from './machine-summary.js';
 
@@ -12,6 +13,7 @@ export type Named = { app: App; machine?: undefined } | { machine: Machine; app?
 export interface NamedOptions extends MachineOptions, AppOptions {
   apps: Apps;
   controls: AppControls;
+  permissions: Permissions;
 }
 
 export async function lookUp(

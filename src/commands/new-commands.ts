@@ -119,6 +119,7 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     ],
     role: 'user',
     scope: 'machines',
+    needs: 'owner',
     args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,

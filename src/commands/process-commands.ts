@@ -26,6 +26,7 @@ export function processCommands(options: NamedOptions): Command[] {
       ...about,
       role: 'user',
       scope: 'of the name',
+      needs: 'deploy',
       args: z.object({ name: yourName }),
       positional: ['name'],
       audit: ({ name }) => name,
@@ -48,6 +49,7 @@ export function processCommands(options: NamedOptions): Command[] {
     examples: ['ssh dev uname -a'],
     role: 'user',
     scope: 'of the name',
+    needs: 'deploy',
     args: z.object({
       name: yourName,
       command: commandText.optional(),
@@ -74,6 +76,7 @@ export function processCommands(options: NamedOptions): Command[] {
     summary: "List an app's processes",
     role: 'user',
     scope: 'read',
+    needs: 'push',
     args: z.object({ name: yourName }),
     positional: ['name'],
     async run({ name }, { caller }) {

@@ -22,7 +22,7 @@ export interface Outcome {
 /** Runs a command, or with none a shell, connected to the caller's own streams where the door has them. */
 export async function runIn(place: Pick<Place, 'enter'>, command: string | undefined, call: Call): Promise<Outcome> {
   const process = await place.enter({ ...call.streams?.request, command }, call);
-  if (call.streams) return { status: await call.streams.attach(process) };
+  if (call.streams) return { status: await call.streams.attach(process, call.signal) };
 
   const [stdout, stderr] = [collect(process.stdout, CAPTURED_BYTES), collect(process.stderr, CAPTURED_BYTES)];
   if (call.stdin) call.stdin.pipe(process.stdin);

@@ -21,6 +21,7 @@ export function releaseCommands({ apps, releases, controls }: ReleaseCommandOpti
     summary: 'List the releases of a site or app, newest first',
     role: 'user',
     scope: 'read',
+    needs: 'push',
     args: z.object({ name: yourName, limit: howMany('releases', 100, 10_000) }),
     positional: ['name'],
     async run({ name, limit }, { caller }) {
@@ -54,6 +55,7 @@ export function releaseCommands({ apps, releases, controls }: ReleaseCommandOpti
     ],
     role: 'user',
     scope: 'deploy',
+    needs: 'push',
     args: z.object({
       name: yourName,
       release: wholeNumber(1e9)

@@ -74,6 +74,7 @@ export function setCommand(options: SetCommandOptions): Command {
     examples: ['set blog dir=public', 'set blog spa=true'],
     role: 'user',
     scope: 'of the name',
+    needs: 'admin',
     args: z.object({
       name: yourName,
       settings: z
@@ -86,6 +87,12 @@ export function setCommand(options: SetCommandOptions): Command {
     async run({ name, settings: pairs }, call) {
       const typed = parseSettings(pairs);
       const { app, machine } = await lookUp(options, call.caller, name);
+      if (typed.billing && call.caller.grant)
+        throw new BerthError({
+          code: 'forbidden',
+          message: `Only the owner of ${name} can set billing.`,
+          fix: 'Ask them to.',
+        });
       const settings = typed.billing
         ? { ...typed, billing: (await keys.get(call.caller, typed.billing)).fingerprint }
         : typed;

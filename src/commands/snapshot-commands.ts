@@ -37,6 +37,7 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
     ],
     role: 'user',
     scope: 'machines',
+    needs: 'owner',
     args: z.object({
       name: yourName,
       snapshot: snapshotName

@@ -2,17 +2,21 @@ import { accountCommands } from './account-commands.js';
 import { adminCommands } from './admin-commands.js';
 import { budgetCommands } from './budget-commands.js';
 import { capacityCommands } from './capacity-commands.js';
+import { certificateCommands } from './certificate-commands.js';
 import type { Command } from './command.js';
 import { createCommand } from './create-command.js';
 import { creditCommands } from './credit-commands.js';
 import { deployCommand } from './deploy-command.js';
+import { domainCommands } from './domain-commands.js';
 import { envCommands } from './env-commands.js';
 import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
 import { llmCommands } from './llm-commands.js';
+import { loginCommands } from './login-commands.js';
 import { logsCommand } from './logs-command.js';
 import { machineCommands } from './machine-commands.js';
+import { memberCommands } from './member-commands.js';
 import { nameCommands } from './name-commands.js';
 import { newCommands } from './new-commands.js';
 import { priceCommands } from './price-commands.js';
@@ -21,6 +25,7 @@ import { providerCommands } from './provider-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
+import { showCommand } from './show-command.js';
 import { snapshotCommands } from './snapshot-commands.js';
 import { tokenCommands } from './token-commands.js';
 import { usageCommand } from './usage-command.js';
@@ -28,6 +33,7 @@ import { usageCommand } from './usage-command.js';
 /** In the order that help lists them. */
 const GROUPS = [
   nameCommands,
+  showCommand,
   logsCommand,
   createCommand,
   setCommand,
@@ -38,6 +44,8 @@ const GROUPS = [
   newCommands,
   machineCommands,
   shareCommands,
+  memberCommands,
+  domainCommands,
   snapshotCommands,
   imageCommands,
   usageCommand,
@@ -46,8 +54,10 @@ const GROUPS = [
   accountCommands,
   keyCommands,
   tokenCommands,
+  loginCommands,
   adminCommands,
   capacityCommands,
+  certificateCommands,
   creditCommands,
   priceCommands,
   providerCommands,

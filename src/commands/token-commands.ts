@@ -9,7 +9,7 @@ export function tokenCommands({ tokens }: { tokens: Tokens }): Command[] {
     name: 'token create',
     summary: 'Make a token for HTTP',
     details: [
-      "It is shown once, and dies with the key that made it. The scope 'machines' opens the URLs of your private machines, 'read' those of private sites and apps, and 'llm' the LLM proxy, billed to this key. Nothing takes 'deploy' yet.",
+      "It is shown once, and dies with the key that made it. The scope 'machines' opens the URLs of private machines that you can see, 'read' those of sites and apps, and 'llm' the LLM proxy, billed to this key. Nothing takes 'deploy' yet.",
     ],
     examples: ['token create --scope machines --expires 12h'],
     role: 'user',

@@ -1,4 +1,5 @@
 import type { Generated, Kysely } from 'kysely';
+import type { AccessTables } from './access-schema.js';
 import type { LlmTables } from './llm-schema.js';
 
 type Runtime = 'qemu' | 'sandbox' | 'firecracker';
@@ -32,7 +33,7 @@ interface Disk {
 }
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
-export interface Tables extends LlmTables {
+export interface Tables extends LlmTables, AccessTables {
   accounts: {
     id: Generated<string>;
     handle: string;
@@ -49,6 +50,7 @@ export interface Tables extends LlmTables {
     label: Generated<string>;
     created_at: Generated<Date>;
     used_at: Date | null;
+    app_id: string | null;
   };
   join_codes: {
     hash: string;
@@ -57,6 +59,7 @@ export interface Tables extends LlmTables {
     fingerprint: string | null;
     label: Generated<string>;
     made_by: string | null;
+    app_id: string | null;
     expires_at: Date;
   };
   names: {
@@ -76,6 +79,7 @@ export interface Tables extends LlmTables {
     repository_bytes: Generated<string>;
     parent_id: string | null;
     public: Generated<boolean>;
+    password: string | null;
     previews: Generated<boolean>;
     sleep_after: number | null;
     stopped: Generated<boolean>;
@@ -145,6 +149,7 @@ export interface Tables extends LlmTables {
     tags: Generated<string[]>;
     repository_id: string | null;
     public: Generated<boolean>;
+    password: string | null;
     port: Generated<number>;
     purpose: Generated<'own' | 'build' | 'app'>;
     llm: Generated<boolean>;

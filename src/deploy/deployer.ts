@@ -13,6 +13,7 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import { printable, quoted } from '../lib/text.js';
+import { type CertificateStates, certificateText } from '../tls/states.js';
 import { type AppReleaseOptions, createAppReleaser } from './app-release.js';
 import type { Collector } from './collector.js';
 import { checkAgainstLive, withHints } from './hints.js';
@@ -55,6 +56,7 @@ export interface DeployerOptions extends SiteReleaseOptions, AppReleaseOptions {
   repositories: Repositories;
   underWay: UnderWay;
   collector: Collector;
+  certificates: CertificateStates;
   log: Logger;
 }
 
@@ -66,6 +68,12 @@ export function createDeployer(options: DeployerOptions): Deployer {
   const { apps, releases, logs, locks, git, repositories, underWay, collector, addresses, limits, log } = options;
   const releaseSite = siteReleaser(options);
   const releaseApp = createAppReleaser(options);
+
+  /** A deploy never waits for the CA, or fails because of it. */
+  async function mentionCertificate(name: string, say: (line: string) => void): Promise<void> {
+    const certificate = await options.certificates.stateOf(`${name}.${addresses.domain}`).catch(() => undefined);
+    if (certificate && certificate.state !== 'valid') say(`HTTPS certificate: ${certificateText(certificate)}`);
+  }
 
   async function makeLive(job: Job, commit: Commit, earlier: Release | undefined): Promise<void> {
     const { app, reader, say } = job;
@@ -133,6 +141,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
       say(`Deploying ${app.name}: ${branch} at ${commit.oid.slice(0, 7)}${earlier ? ', with new variables' : ''}`);
       await makeLive(job, commit, earlier);
       const deployed = { name: app.name, url: addresses.url(app.name), release: number, commit: commit.oid };
+      await mentionCertificate(app.name, say);
       record.write('deploy', liveLine(deployed));
       return deployed;
     } catch (error) {

@@ -6,6 +6,7 @@ import type { HookCall } from '../git/transport.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
+import { visibilityOf } from '../sharing/targets.js';
 import type { AppControls } from './controls.js';
 import { type Deployer, liveLine } from './deployer.js';
 import { deletedBranches, pushedBranches, tipOf, wantsPreview } from './push-check.js';
@@ -22,7 +23,7 @@ export interface PushOutcomeOptions {
 }
 
 export function privateLine({ name }: App, addresses: Addresses): string {
-  return `It is private: send a token with the scope 'read', or open it with: ${addresses.ssh()}share public ${name}`;
+  return `It is private, so a browser is asked to sign in. To open it to everyone: ${addresses.ssh()}share public ${name}`;
 }
 
 /** Does what a stored push calls for. Every branch gets its turn, and it throws if any could not be deployed. */
@@ -52,7 +53,7 @@ export async function actOnPush(
         details: [...error.details, `Release ${target.live_release} of ${target.name} is still live.`],
       });
     }
-    if (!target.public) say(privateLine(target, addresses));
+    if (visibilityOf(target) === 'private') say(privateLine(target, addresses));
   }
 
   for (const option of options.filter((each) => nearest(each, ['preview']) && each !== 'preview'))

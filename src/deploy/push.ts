@@ -12,6 +12,7 @@ import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
+import type { Permissions } from '../sharing/permissions.js';
 import { checkPush } from './push-check.js';
 import { actOnPush, type PushOutcomeOptions } from './push-outcome.js';
 import type { TreeCheck } from './tree-check.js';
@@ -42,6 +43,7 @@ export interface GitServiceOptions extends PushOutcomeOptions {
   git: Git;
   repositories: Repositories;
   checkTree: TreeCheck;
+  permissions: Permissions;
   limits: Limits;
   log: Logger;
 }
@@ -72,7 +74,7 @@ function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits
 }
 
 export function createGitService(options: GitServiceOptions): GitService {
-  const { apps, releases, upkeep, audit, git, repositories, checkTree, addresses, limits, log } = options;
+  const { apps, releases, upkeep, audit, git, repositories, checkTree, permissions, addresses, limits, log } = options;
 
   async function preReceive(target: App | Draft, call: HookCall): Promise<App> {
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
@@ -161,17 +163,24 @@ export function createGitService(options: GitServiceOptions): GitService {
     return true;
   }
 
+  const permitted =
+    (serve: GitService['push']): GitService['push'] =>
+    ({ client, ...request }) =>
+      permissions.granted({ ...request, needs: 'push', signal: client.signal }, (caller, signal) =>
+        serve({ ...request, caller, client: { ...client, signal } }),
+      );
+
   return {
-    async push(request) {
+    push: permitted(async (request) => {
       const app = await apps.find(request.caller, request.name);
       if (app) return receive(checkNotPreview(app), request);
       const draft = await apps.draft(request.caller, request.name);
       return receive(draft, request).finally(draft.discard);
-    },
-    async fetch({ caller, name, client }) {
+    }),
+    fetch: permitted(async ({ caller, name, client }) => {
       const repository = repositories.path(checkNotPreview(await apps.get(caller, name)).id);
       const { failure } = await transfer({ git, repository, service: 'upload-pack', client, maxBytes: limits.push });
       return failure === undefined;
-    },
+    }),
   };
 }

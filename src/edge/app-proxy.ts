@@ -3,13 +3,14 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Run } from '../runner/run.js';
 import type { Runner } from '../runner/runner.js';
+import type { Passage } from './forwarded.js';
 import type { GuestProxy } from './guest-proxy.js';
-import { awaitingMachine } from './idle.js';
+import { awaitingMachine, onceOver } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { AppRoute } from './routes.js';
 
 /** Passes a request to the app's live release, and holds it while that wakes, restarts or hands over its volume. */
-export type AppProxy = (route: AppRoute, request: IncomingMessage, response: ServerResponse) => void;
+export type AppProxy = (route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage) => void;
 
 export function createAppProxy({
   runner,
@@ -36,24 +37,22 @@ export function createAppProxy({
     return { status: 502, title: `${name} gave no answer`, text, command: `${addresses.ssh()}logs ${name}` };
   }
 
-  function pass(run: Run, route: AppRoute, request: IncomingMessage, response: ServerResponse): void {
+  function pass(run: Run, route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage): void {
     if (request.socket.destroyed) return;
     const upgrade = (request as { upgrade?: boolean }).upgrade;
     const end = run.traffic.begin(upgrade || request.headers.accept === 'text/event-stream' ? 'stream' : 'request');
-    response.on('close', end);
-    // An upgrade takes the socket from its response, and a pipelined response has none yet.
-    if (upgrade || !response.socket) request.socket.once('close', end);
-    toGuest(run, request, response, () => noAnswer(route));
+    onceOver(request, response, end);
+    toGuest(run, request, response, passage, () => noAnswer(route));
   }
 
-  return (route, request, response) => {
-    const run = runner.open(route.appId);
-    if (run) return pass(run, route, request, response);
+  return (route, request, response, passage) => {
+    const run = runner.open(route.id);
+    if (run) return pass(run, route, request, response, passage);
     if (request.socket.destroyed) return;
     const left = new AbortController();
     (response.socket ? response : request.socket).once('close', () => left.abort());
     runner
-      .whenOpen(route.appId, 'web', left.signal, (opened) => pass(opened, route, request, response))
+      .whenOpen(route.id, 'web', left.signal, (opened) => pass(opened, route, request, response, passage))
       .catch((error: unknown) => left.signal.aborted || sendNotice(request, response, unavailable(route, error)))
       .finally(awaitingMachine(request));
   };

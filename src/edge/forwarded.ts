@@ -1,7 +1,9 @@
 import type { IncomingMessage } from 'node:http';
+import { isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { bearerToken } from '../accounts/tokens.js';
 import { type Network, within } from '../lib/networks.js';
+import { isBerthsCookie, withoutBerthsCookies } from './cookies.js';
 
 /** These describe one connection, and end with it. */
 const HOP_BY_HOP = new Set([
@@ -21,15 +23,33 @@ const HOP_BY_HOP = new Set([
 /** What an app would believe about who is calling. Some frameworks read an underscore as a hyphen. */
 const CLAIMS = /^(x[-_]forwarded[-_]|forwarded$|x[-_]real[-_]ip$|x[-_]berth[-_])/;
 
+/** What the edge has decided about a request, on its way to a guest. */
+export interface Passage {
+  /** To add, as names and values in turn. */
+  headers: string[];
+  isPrivate: boolean;
+}
+
+export const OPEN_PASSAGE: Passage = { headers: [], isPrivate: false };
+
 export interface Forwarding {
+  /** The visitor's own, which is the last on the way here that is not a trusted proxy's. */
+  addressOf(request: IncomingMessage): string;
   /** Whether the visitor's own connection is HTTPS, here or at a trusted proxy. */
   isSecure(request: IncomingMessage): boolean;
   /** The request's headers for a machine, as names and values in turn. */
-  headersFor(request: IncomingMessage): string[];
+  headersFor(request: IncomingMessage, passage: Passage): string[];
 }
 
 function namedIn(connection: string | undefined): string[] {
   return connection && connection !== 'keep-alive' ? connection.toLowerCase().split(/\s*,\s*/) : [];
+}
+
+/** A guest must never learn a token or a cookie of Berth's, even its owner's: it could be running anything. */
+function withoutSecrets(name: string, value: string): string | undefined {
+  if (name === 'cookie') return withoutBerthsCookies(value) || undefined;
+  if (name === 'authorization') return bearerToken(value) ? undefined : value;
+  return name === 'x-api-key' && bearerToken(`Bearer ${value}`) ? undefined : value;
 }
 
 export function createForwarding({ trustedProxies }: { trustedProxies: Network[] }): Forwarding {
@@ -45,7 +65,13 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
 
   return {
     isSecure,
-    headersFor(request) {
+    addressOf(request) {
+      const hops = [...`${request.headers['x-forwarded-for'] ?? ''}`.split(/\s*,\s*/), peerOf(request)];
+      let address = hops.pop() ?? '';
+      while (isTrusted(address) && isIP(hops.at(-1) ?? '')) address = hops.pop() ?? '';
+      return address;
+    },
+    headersFor(request, passage) {
       const { headers } = request;
       const peer = peerOf(request);
       const host = (headers[':authority'] as string | undefined) ?? headers.host ?? '';
@@ -59,27 +85,38 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
           'x-forwarded-host',
           claimed(request, 'x-forwarded-host') ?? host,
         ],
+        ...passage.headers,
       ];
       for (const name in headers) {
         const value = headers[name] ?? '';
         if (name[0] === ':' || name === 'host' || HOP_BY_HOP.has(name) || CLAIMS.test(name) || perHop.includes(name))
           continue;
-        // A guest must never learn a token, even its owner's: it could be running anything.
-        if (name !== 'authorization' || !bearerToken(value as string)) passed.push(name, `${value}`);
+        const kept = withoutSecrets(name, `${value}`);
+        if (kept !== undefined) passed.push(name, kept);
       }
       return passed;
     },
   };
 }
 
-/** A machine's response headers for the visitor. A cookie loses any Domain, with which it could reach other tenants' sites. */
+/** Takes out what would reach past a tenant's own host: a cookie's Domain, and the clearing of the whole domain's cookies. */
+function keptAtHome(name: string, value: string): string | undefined {
+  if (name === 'set-cookie') return isBerthsCookie(value) ? undefined : value.replace(/;\s*domain\s*=[^;]*/gi, '');
+  if (name !== 'clear-site-data') return value;
+  return value
+    .replace('"*"', '"cache", "storage"')
+    .match(/"(cache|storage|executionContexts)"/g)
+    ?.join(', ');
+}
+
+/** A machine's response headers for the visitor. */
 export function responseHeaders(raw: Buffer[]): Record<string, string | string[]> {
   const headers: Record<string, string | string[]> = {};
   for (let at = 0; at < raw.length; at += 2) {
     const name = raw[at]?.toString('latin1').toLowerCase() ?? '';
     if (HOP_BY_HOP.has(name) || name === '__proto__') continue;
-    const given = raw[at + 1]?.toString('latin1') ?? '';
-    const value = name === 'set-cookie' ? given.replace(/;\s*domain\s*=[^;]*/gi, '') : given;
+    const value = keptAtHome(name, raw[at + 1]?.toString('latin1') ?? '');
+    if (value === undefined) continue;
     const earlier = Object.hasOwn(headers, name) ? headers[name] : undefined;
     headers[name] =
       earlier === undefined ? value : name === 'set-cookie' ? [earlier, value].flat() : `${earlier}, ${value}`;

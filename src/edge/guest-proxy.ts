@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Limits } from '../lib/limits.js';
 import type { Guest } from '../machines/guest/guest.js';
-import type { Forwarding } from './forwarded.js';
+import type { Forwarding, Passage } from './forwarded.js';
 import { type Notice, sendNotice } from './notice.js';
 import { relay } from './relay.js';
 import { createUpstreams } from './upstreams.js';
@@ -13,17 +13,19 @@ export type GuestProxy = (
   to: { guest: Guest; port: number },
   request: IncomingMessage,
   response: ServerResponse,
+  passage: Passage,
   noAnswer: (error: Error) => Notice,
 ) => void;
 
 export function createGuestProxy({ forwarding, limits }: { forwarding: Forwarding; limits: Limits }): GuestProxy {
   const upstreamOf = createUpstreams();
-  return ({ guest, port }, request, response, noAnswer) => {
+  return ({ guest, port }, request, response, passage, noAnswer) => {
     if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);
     relay({
       request,
       response,
-      headers: forwarding.headersFor(request),
+      headers: forwarding.headersFor(request, passage),
+      isPrivate: passage.isPrivate,
       upstream: upstreamOf(guest, port),
       idleMs: limits.proxyIdle * 1000,
       onFailure(error) {

@@ -5,26 +5,37 @@ import { isName } from '../apps/names.js';
 import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
+import type { Challenges } from '../tls/challenges.js';
 import type { AppProxy } from './app-proxy.js';
-import type { Forwarding } from './forwarded.js';
+import { type Entrance, OWN_PATH } from './entrance.js';
+import { type Forwarding, OPEN_PASSAGE, type Passage } from './forwarded.js';
 import type { Gate } from './gate.js';
+import { nothingDeployed, nothingHere } from './gate-pages.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
+import type { Location, Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
-import { type Notice, sendNotice } from './notice.js';
-import type { Route, Routes } from './routes.js';
+import { NOT_FOUND, sendNotice } from './notice.js';
 import type { SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
+import type { Visits } from './visits.js';
+
+const CHALLENGE_PATH = '/.well-known/acme-challenge/';
+/** A smaller file is with the kernel at once, so there is no download to cut. */
+const WATCHED_BYTES = 100_000;
 
 export type Handler = (request: IncomingMessage, response: ServerResponse) => void;
 
 export interface HandlerOptions {
-  routes: Routes;
+  locator: Locator;
   sites: StaticSites;
   sendFile: SendFile;
   toMachine: MachineProxy;
   toApp: AppProxy;
-  admits: Gate;
+  gate: Gate;
+  entrance: Entrance;
+  visits: Visits;
   forwarding: Forwarding;
+  challenges: Challenges | undefined;
   /** Answers on the bare domain. */
   api: Middleware;
   /** Answers under /llm there. */
@@ -33,53 +44,10 @@ export interface HandlerOptions {
   log: Logger;
 }
 
-/** Something private gets the same page as a name that does not exist. */
-function nothingHere(host: string, route: Route | undefined, addresses: Addresses): Notice {
-  const name = subdomainOf(host, addresses.domain);
-  if (name !== undefined && isPreviewName(name)) {
-    const text = route
-      ? 'If it is yours, see why:'
-      : "A private one needs its owner's token. To open one of yours to everyone:";
-    const command = `${addresses.ssh()}${route ? 'logs' : 'share public'} ${name}`;
-    return {
-      status: 404,
-      title: route ? `${name} has nothing deployed yet` : `There is no preview named ${name}`,
-      text,
-      command,
-    };
-  }
-  if (name === undefined || !isName(name)) {
-    return {
-      status: 404,
-      title: 'There is no site here',
-      text: `Sites on this server have addresses like ${addresses.url('NAME')}.`,
-    };
-  }
-  return {
-    status: 404,
-    title: route ? `${name} has nothing deployed yet` : `There is no site named ${name}`,
-    text: route
-      ? 'If it is yours, push to it:'
-      : `Check the spelling. Something private needs its owner's token, or 'share public ${name}'. To put a site up:`,
-    command: `git push ${addresses.remote(name)} HEAD`,
-  };
-}
-
-export function createHandler({
-  routes,
-  sites,
-  sendFile,
-  toMachine,
-  toApp,
-  admits,
-  forwarding,
-  api,
-  toLlm,
-  addresses,
-  log,
-}: HandlerOptions): Handler {
+export function createHandler(options: HandlerOptions): Handler {
+  const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
+  const { api, toLlm, addresses, log } = options;
   const { domain } = addresses;
-  const routeFor = (host: string): Route | undefined => routes.get(subdomainOf(host, domain) ?? '');
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
   function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
@@ -88,23 +56,52 @@ export function createHandler({
     else sendNotice(request, response, { status: 500, title: message, text: fix });
   }
 
-  async function dispatch(context: Context): Promise<void> {
+  /** Browsers ask again each time, so that a domain can be taken back. */
+  function redirect(response: ServerResponse, location: string): void {
+    response.writeHead(308, { location, 'cache-control': 'no-cache', 'content-length': 0 }).end();
+  }
+
+  async function pass({ route, prefix, keepPath }: Location, host: string, context: Context): Promise<void> {
     const { req: request, res: response } = context;
+    const path = context.url.slice(prefix.length);
+    const arrival = { route, host, prefix, path, request, response };
+    if (prefix && !path.startsWith('/') && !keepPath) return redirect(response, `${prefix}/${path}`);
+    if (path.startsWith(OWN_PATH)) return entrance.serve(arrival);
+    const admitting = route.public ? undefined : gate.admit(route, request);
+    visits.watch(route, request, response, admitting);
+    const admission = await admitting;
+    if (admitting && !admission) return entrance.turnAway(arrival);
+
+    const stripped = keepPath ? '' : prefix;
+    request.url = context.url.slice(stripped.length);
+    const headers = [...(admission?.identity ?? []), ...(stripped ? ['x-forwarded-prefix', stripped] : [])];
+    const passage: Passage = { headers, isPrivate: !route.public };
+    if (route.kind === 'machine') return toMachine(route, request, response, passage);
+    if (route.kind === 'app') return toApp(route, request, response, passage);
+    if (!route.manifest) return sendNotice(request, response, nothingDeployed(route.name, addresses));
+    return sites.serve({ ...route, manifest: route.manifest }, { host, stripped }, request, response);
+  }
+
+  async function dispatch(context: Context): Promise<void> {
+    const { req: request, res: response, url } = context;
     const host = hostOf(request);
     const bare = isBareDomain(host, domain);
-    const route = routeFor(host);
-    if (mustUpgrade(request) && (route || bare) && !(bare && context.path === '/healthz')) {
-      context.status = 308;
-      return context.set('location', addresses.url(route?.name) + (context.url.startsWith('/') ? context.url : '/'));
-    }
-    if (bare) return api(context, async () => {});
+    if (bare && (!mustUpgrade(request) || context.path === '/healthz')) return api(context, async () => {});
     context.respond = false;
-    if (route && !route.public && !(await admits(route, request)))
-      return sendNotice(request, response, nothingHere(host, undefined, addresses));
-    if (route?.kind === 'machine') return toMachine(route, request, response);
-    if (route?.kind === 'app') return toApp(route, request, response);
-    if (!route?.manifest) return sendNotice(request, response, nothingHere(host, route, addresses));
-    return sites.serve({ ...route, manifest: route.manifest }, host, request, response);
+    const location = locator.locate(host, url);
+    const name = subdomainOf(host, domain) ?? '';
+    // From here on, a name that could exist is treated as a private one is.
+    if (!bare && !location && !isName(name) && !isPreviewName(name))
+      return sendNotice(request, response, nothingHere(undefined, addresses));
+    const path = url.startsWith('/') ? url : '/';
+    if (location?.redirect) {
+      const origin = addresses.origin(location.redirect.host, domain !== 'localhost' || forwarding.isSecure(request));
+      return redirect(response, origin + location.redirect.path + path.slice(location.prefix.length));
+    }
+    if (mustUpgrade(request)) return redirect(response, addresses.origin(bare ? domain : host) + path);
+    if (location) return pass(location, host, context);
+    const arrival = { route: undefined, host, prefix: '', path, request, response };
+    return path.startsWith(OWN_PATH) ? entrance.serve(arrival) : entrance.turnAway(arrival);
   }
 
   const koa = new Koa().use((context) =>
@@ -117,17 +114,32 @@ export function createHandler({
   koa.on('error', (error: Error) => log.debug({ reason: error.message }, 'an HTTP connection failed'));
   const handleWithKoa = koa.callback();
 
-  // Most requests repeat an earlier one. They skip routing, rules and Koa's context, and share only the sending.
-  // A public machine or app has nothing to decide either.
+  /** Something public at the top of its host has nothing to decide, and a site's request most often repeats an earlier one. */
+  function passAtOnce({ route }: Location, host: string, request: IncomingMessage, response: ServerResponse): unknown {
+    if (route.kind === 'site') {
+      const known = sites.recall(route, host, request);
+      if (!known) return handleWithKoa(request, response);
+      if (known.file.size > WATCHED_BYTES) visits.watch(route, request, response);
+      return sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
+    }
+    visits.watch(route, request, response);
+    return route.kind === 'app'
+      ? toApp(route, request, response, OPEN_PASSAGE)
+      : toMachine(route, request, response, OPEN_PASSAGE);
+  }
+
   return (request, response) => {
-    const route = routeFor(hostOf(request));
-    if (!route && request.url?.startsWith('/llm/') && isBareDomain(hostOf(request), domain) && !mustUpgrade(request))
-      return toLlm(request, response);
-    const direct = route?.public && !mustUpgrade(request) ? route : undefined;
-    if (direct?.kind === 'machine') return toMachine(direct, request, response);
-    if (direct?.kind === 'app') return toApp(direct, request, response);
-    const known = direct?.kind === 'site' ? sites.recall(direct, request) : undefined;
-    if (known) sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
-    else void handleWithKoa(request, response);
+    const [host, url = ''] = [hostOf(request), request.url];
+    // Before anything of a tenant's, which could otherwise swallow a challenge, or answer one.
+    if (challenges && url.startsWith(CHALLENGE_PATH)) {
+      const answer = challenges.httpAnswer(host, url.slice(CHALLENGE_PATH.length));
+      if (answer === undefined) return sendNotice(request, response, NOT_FOUND);
+      return void response.writeHead(200, { 'content-type': 'text/plain', 'cache-control': 'no-store' }).end(answer);
+    }
+    const location = mustUpgrade(request) ? undefined : locator.locate(host, url);
+    if (location?.route.public && !location.prefix && !location.redirect && !url.startsWith(OWN_PATH))
+      return void passAtOnce(location, host, request, response);
+    if (url.startsWith('/llm/') && isBareDomain(host, domain) && !mustUpgrade(request)) return toLlm(request, response);
+    void handleWithKoa(request, response);
   };
 }

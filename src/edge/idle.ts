@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import type { Limits } from '../lib/limits.js';
 
@@ -25,4 +25,16 @@ export function onIdle(connection: Connection, { httpIdle, proxyIdle }: Limits):
   if (!state?.answers || state.extended || proxyIdle <= httpIdle) return void connection.destroy();
   state.extended = true;
   connection.setTimeout(proxyIdle * 1000);
+}
+
+/** Calls `end`, perhaps twice, when an exchange is over. */
+export function onceOver(request: IncomingMessage, response: ServerResponse, end: () => void): void {
+  // An upgrade takes the socket from its response, and a pipelined response has none yet.
+  if (!(request as { upgrade?: boolean }).upgrade && response.socket) return void response.on('close', end);
+  const { socket } = request;
+  socket.once('close', end);
+  response.on('close', () => {
+    socket.off('close', end);
+    end();
+  });
 }

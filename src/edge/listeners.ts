@@ -7,12 +7,12 @@ import type { Limits } from '../lib/limits.js';
 import type { Certificates } from '../tls/certificates.js';
 import type { Certificate } from '../tls/local-ca.js';
 import type { Handler } from './handler.js';
-import { subdomainOf } from './hosts.js';
 import { onIdle } from './idle.js';
-import type { Routes } from './routes.js';
+import type { Locator } from './locate.js';
 import { upgradeHandler } from './upgrades.js';
 
-const HANDSHAKE_MS = 10_000;
+/** A handshake may wait for a certificate that is on its way. */
+const HANDSHAKE_MS = 15_000;
 const HEADERS_MS = 30_000;
 const MAX_HEADER_BYTES = 16_384;
 const MAX_STREAMS = 128;
@@ -31,7 +31,7 @@ export interface Listeners {
 
 interface Options {
   handler: Handler;
-  routes: Routes;
+  locator: Locator;
   certificates: Certificates;
   /** For clients that name no host. */
   fallback: Certificate;
@@ -40,7 +40,7 @@ interface Options {
   log: Logger;
 }
 
-export function createListeners({ handler, routes, certificates, fallback, domain, limits, log }: Options): Listeners {
+export function createListeners({ handler, locator, certificates, fallback, domain, limits, log }: Options): Listeners {
   const sockets = new Set<Socket>();
   const sessions = new Set<ServerHttp2Session>();
 
@@ -58,8 +58,7 @@ export function createListeners({ handler, routes, certificates, fallback, domai
       SNICallback(serverName, done) {
         // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
         const host = serverName.toLowerCase();
-        const known = routes.get(subdomainOf(host, domain) ?? '');
-        certificates(known ? host : domain).then(
+        certificates.contextFor(locator.knows(host) ? host : domain).then(
           (context) => done(null, context),
           (error: Error) => {
             log.error({ err: error, host }, 'could not get a certificate');

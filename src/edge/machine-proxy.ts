@@ -1,12 +1,18 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Addresses } from '../lib/addresses.js';
 import type { Machines } from '../machines/machines.js';
+import type { Passage } from './forwarded.js';
 import type { GuestProxy } from './guest-proxy.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { MachineRoute } from './routes.js';
 import { NotListening } from './upstreams.js';
 
-export type MachineProxy = (route: MachineRoute, request: IncomingMessage, response: ServerResponse) => void;
+export type MachineProxy = (
+  route: MachineRoute,
+  request: IncomingMessage,
+  response: ServerResponse,
+  passage: Passage,
+) => void;
 
 export function createMachineProxy({
   machines,
@@ -49,9 +55,9 @@ export function createMachineProxy({
     };
   }
 
-  return (route, request, response) => {
-    const presence = machines.fleet.presence(route.machineId);
+  return (route, request, response, passage) => {
+    const presence = machines.fleet.presence(route.id);
     if (!presence?.guest) return sendNotice(request, response, notRunning(route, presence?.state === 'starting'));
-    toGuest({ guest: presence.guest, port: route.port }, request, response, (error) => noAnswer(route, error));
+    toGuest({ guest: presence.guest, port: route.port }, request, response, passage, (error) => noAnswer(route, error));
   };
 }

@@ -1,9 +1,11 @@
 import { readFileSync } from 'node:fs';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { packagePath } from '../lib/files.js';
-import { escapeHtml, printable } from '../lib/text.js';
+import { type Html, html } from '../lib/html.js';
+import { printable } from '../lib/text.js';
 
 const TEMPLATE = readFileSync(packagePath('templates/pages/notice.html'), 'utf8');
+export const NOTICE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'self'";
 
 /** A page of Berth's own. */
 export interface Notice {
@@ -11,20 +13,38 @@ export interface Notice {
   title: string;
   text: string;
   command?: string;
-  headers?: Record<string, string>;
+  /** Links and forms. */
+  more?: Html;
+  /** What plain text has in place of those. */
+  forPrograms?: string;
+  headers?: Record<string, string | string[]>;
+}
+
+export const NOT_FOUND: Notice = {
+  status: 404,
+  title: 'Page not found',
+  text: 'This site has nothing at that address.',
+};
+
+export function seeOther(location: string, cookies: string[] = []): Notice {
+  return { status: 303, title: 'See other', text: location, headers: { location, 'set-cookie': cookies } };
 }
 
 /** Browsers get HTML, and everything else plain text. */
 export function sendNotice(request: IncomingMessage, response: ServerResponse, notice: Notice): void {
-  const html = request.headers.accept?.includes('text/html');
-  const parts = { title: notice.title, text: notice.text, command: notice.command ?? '' };
-  const body = html
-    ? TEMPLATE.replace(/\{\{(title|text|command)\}\}/g, (_, part: keyof typeof parts) => escapeHtml(parts[part]))
-    : `${Object.values(parts).filter(Boolean).map(printable).join('\n')}\n`;
+  const { title, text, command, more, forPrograms } = notice;
+  const asPage = request.headers.accept?.includes('text/html');
+  const parts = { title, text, command, more };
+  const body = asPage
+    ? TEMPLATE.replace(/\{\{(\w+)\}\}/g, (_, part: keyof typeof parts) => html`${parts[part]}`.markup)
+    : `${[title, text, command, forPrograms].flatMap((line) => (line ? printable(line) : [])).join('\n')}\n`;
   response.writeHead(notice.status, {
-    'content-type': `text/${html ? 'html' : 'plain'}; charset=utf-8`,
+    'content-type': `text/${asPage ? 'html' : 'plain'}; charset=utf-8`,
     'content-length': Buffer.byteLength(body),
-    'content-security-policy': "default-src 'none'; style-src 'unsafe-inline'",
+    'content-security-policy': NOTICE_POLICY,
+    'cross-origin-resource-policy': 'same-origin',
+    // The address of some is a secret, which the page that comes next must not be told.
+    'referrer-policy': 'strict-origin',
     'x-content-type-options': 'nosniff',
     'cache-control': 'no-store',
     ...notice.headers,

@@ -6,6 +6,7 @@ import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
 import { responseHeaders } from './forwarded.js';
 import { awaitingMachine } from './idle.js';
+import { makePrivate } from './private-headers.js';
 import type { Upstream } from './upstreams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -15,6 +16,7 @@ export interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
   headers: string[];
+  isPrivate: boolean;
   upstream: Upstream;
   /** How long an upgraded connection may be silent. */
   idleMs: number;
@@ -44,7 +46,7 @@ function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs
 /** Carries one request to a machine, and its answer back, both as they come. Either side leaving ends the other. */
 export function relay(exchange: Exchange): void {
   const { request, response, headers, upstream } = exchange;
-  // A visitor can leave while their token is checked, and there would be no event to tell of that any more.
+  // A visitor can leave while they are at the gate, and there would be no event to tell of that any more.
   if (request.socket.destroyed) return;
   const upgrade = (request as { upgrade?: boolean }).upgrade ? request.headers.upgrade : undefined;
   // Undici destroys a body when it fails, which must not take the visitor's connection with it.
@@ -73,6 +75,7 @@ export function relay(exchange: Exchange): void {
       mayRetry = false;
       resume = more;
       const answer = responseHeaders(raw);
+      if (exchange.isPrivate) makePrivate(answer);
       response.writeHead(status, answer);
       // With no length it may be a stream, whose first event is a long way off.
       if (answer['content-length'] === undefined) response.flushHeaders();

@@ -4,7 +4,8 @@ import type { RuleRequest } from '../apps/rules/redirects.js';
 import { readSiteRules, type SiteRules } from '../apps/rules/site-rules.js';
 import type { Manifests } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
-import { type Notice, sendNotice } from './notice.js';
+import { NOT_FOUND, type Notice, sendNotice } from './notice.js';
+import { makePrivate } from './private-headers.js';
 import { type Answer, type FileAnswer, resolve } from './resolve.js';
 import type { SiteRoute } from './routes.js';
 import type { SendFile } from './send-file.js';
@@ -24,7 +25,6 @@ const LONG_URL: Notice = {
   title: 'That address is too long',
   text: `The limit is ${MAX_URL_LENGTH} characters.`,
 };
-const NOT_FOUND: Notice = { status: 404, title: 'Page not found', text: 'This site has nothing at that address.' };
 const READ_ONLY: Notice = {
   status: 405,
   title: 'This site is static',
@@ -34,10 +34,11 @@ const READ_ONLY: Notice = {
 
 export interface StaticSites {
   /** The answer given before to the same request, if it is remembered. */
-  recall(route: SiteRoute, request: IncomingMessage): FileAnswer | undefined;
+  recall(route: SiteRoute, host: string, request: IncomingMessage): FileAnswer | undefined;
+  /** `stripped` is the prefix that has been taken off the request's URL. */
   serve(
     route: SiteRoute & { manifest: string },
-    host: string,
+    at: { host: string; stripped: string },
     request: IncomingMessage,
     response: ServerResponse,
   ): Promise<void>;
@@ -84,7 +85,7 @@ export function createStaticSites({
     sizeCalculation: (answer, key) => 500 + key.length + Object.values(answer.headers).join().length,
   });
   const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
-  const keyOf = (route: SiteRoute, request: IncomingMessage): string => `${route.version} ${request.url}`;
+  const keyOf = (route: SiteRoute, host: string, { url }: IncomingMessage): string => `${route.version} ${host} ${url}`;
 
   async function answer(
     route: SiteRoute & { manifest: string },
@@ -97,22 +98,23 @@ export function createStaticSites({
       { rules, varies, spa, find: (segments) => findSiteFile(manifests, manifest, segments) },
       asked,
     );
-    // No cache between here and the visitor may keep what is private, whatever the site's own headers say.
-    if (found && !route.public)
-      Object.assign(found.headers, { 'cache-control': 'private, no-cache', 'cdn-cache-control': 'no-store' });
+    if (found && !route.public) makePrivate(found.headers);
     if (found?.file && varies.length === 0) answers.set(key, found);
     if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
     return found;
   }
 
   return {
-    recall: (route, request) => (reads(request) ? answers.get(keyOf(route, request)) : undefined),
-    async serve(route, host, request, response) {
+    recall: (route, host, request) => (reads(request) ? answers.get(keyOf(route, host, request)) : undefined),
+    async serve(route, { host, stripped }, request, response) {
       if ((request.url ?? '').length > MAX_URL_LENGTH) return sendNotice(request, response, LONG_URL);
       const asked = readRequest(request, host);
       if (!asked) return sendNotice(request, response, BAD_URL);
-      const found = await answer(route, asked, keyOf(route, request));
-      if (found && !found.file) return void response.writeHead(found.status, found.headers).end();
+      const found = await answer(route, asked, keyOf(route, host, request));
+      if (found && !found.file) {
+        const location = found.headers.location?.replace(/^(?=\/(?!\/))/, stripped);
+        return void response.writeHead(found.status, { ...found.headers, location }).end();
+      }
       if (!reads(request)) return sendNotice(request, response, READ_ONLY);
       return found ? sendFile(request, response, found) : sendNotice(request, response, NOT_FOUND);
     },

@@ -8,55 +8,9 @@ import { errorCode, UsageError } from './errors.js';
 import { LIMITS, type Limits, limitVariable } from './limits.js';
 import { type Network, parseNetwork } from './networks.js';
 import { decodeText, quoted } from './text.js';
+import { type TlsConfig, tlsConfig } from './tls-config.js';
 import { parseBytes, parseDuration } from './units.js';
-
-export interface Variable {
-  about: string;
-  usual: string;
-  /** It has no flag, because command lines are public. Instead its `_FILE` variable can name a file. */
-  secret?: boolean;
-}
-
-export const VARIABLES: Record<string, Variable> = {
-  BERTH_DATA: { about: 'Folder for all state', usual: '~/.local/share/berth' },
-  BERTH_CACHE: { about: 'Folder for what can be made again', usual: '~/.cache/berth' },
-  BERTH_STORAGE: { about: 'Folder for repositories and file contents', usual: 'storage in the data folder' },
-  BERTH_DOMAIN: { about: 'Sites are at NAME.DOMAIN', usual: 'localhost' },
-  BERTH_HOST: { about: 'Address to listen on', usual: '127.0.0.1' },
-  BERTH_SSH_PORT: { about: 'SSH port; 0 takes any free one', usual: '2222' },
-  BERTH_HTTP_PORT: { about: 'HTTP port; PORT also sets it', usual: '8080' },
-  BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
-  BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
-  BERTH_ADMIN_KEYS: { about: "File of administrators' public keys", usual: 'none' },
-  BERTH_TRUSTED_PROXIES: {
-    about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',
-    usual: 'none',
-  },
-  BERTH_RUNTIME: {
-    about: 'Driver for machines, builds and apps: auto, qemu, sandbox or firecracker',
-    usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
-  },
-  BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
-  BERTH_OUTBOUND: { about: 'What machines can connect to: internet or none', usual: 'internet' },
-  BERTH_OUTBOUND_ALLOW: {
-    about: 'Private addresses or ranges that they can reach too, with commas between',
-    usual: 'none',
-  },
-  BERTH_MIRROR_NPM: { about: 'An npm registry for guests to use', usual: 'none', secret: true },
-  BERTH_MIRROR_PIP: { about: 'A Python package index for guests to use', usual: 'none', secret: true },
-  BERTH_MIRROR_APT: { about: 'A Debian mirror for guests to use', usual: 'none', secret: true },
-  BERTH_OPENAI_URL: { about: "The LLM proxy's upstream for OpenAI's protocol, with /v1", usual: "OpenAI's" },
-  BERTH_OPENAI_KEY: { about: 'Its API key', usual: 'none', secret: true },
-  BERTH_ANTHROPIC_URL: { about: "The same for Anthropic's protocol, without /v1", usual: "Anthropic's" },
-  BERTH_ANTHROPIC_KEY: { about: 'Its API key', usual: 'none', secret: true },
-  BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
-  BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
-  BERTH_SECRET: {
-    about: '64 hex digits that encrypt stored secrets',
-    usual: 'made once, in the data folder',
-    secret: true,
-  },
-};
+import { VARIABLES } from './variables.js';
 
 export interface Config {
   data: string;
@@ -65,6 +19,9 @@ export interface Config {
   domain: string;
   host: string;
   ports: Ports;
+  publicPorts: Partial<Ports>;
+  tls: TlsConfig;
+  dnsServers: string[];
   /** Only this machine can reach the server, so the defaults may be permissive. */
   local: boolean;
   signup: 'open' | 'invite';
@@ -115,6 +72,15 @@ export const providerUrl = text
   .refine((given) => URL.canParse(given))
   .transform((given) => given.replace(/\/+$/, ''))
   .describe('a URL such as https://host/v1, with no password or query');
+const acmeUrl = text
+  .regex(/^https:\/\/[^\s@#]{1,500}$/)
+  .refine((given) => URL.canParse(given))
+  .describe('a URL such as https://ca.example.com/directory');
+const email = text.max(254).pipe(z.email()).describe('an email address');
+const resolvers = text
+  .transform((given) => given.split(',').map((each) => each.trim()))
+  .pipe(z.array(text.refine(isResolver)).max(5))
+  .describe('up to 5 addresses, such as 192.0.2.53,[2001:db8::53]:5353');
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
 const few = text
   .regex(/^\d\d?$/)
@@ -126,6 +92,11 @@ const LIMIT_FORMS = {
   count: text.transform(Number).pipe(positive).describe('a whole number'),
   duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
 };
+
+function isResolver(given: string): boolean {
+  const [, bracketed, plain, number = '53'] = /^(?:\[(.+)\]|([\d.]+)):(\d{1,5})$/.exec(given) ?? [];
+  return isIP(bracketed ?? plain ?? given) !== 0 && Number(number) > 0 && Number(number) <= 65_535;
+}
 
 function secretFrom(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
@@ -169,6 +140,18 @@ export function readConfig(env: Environment): Config {
   const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker')) ?? 'auto';
   const local =
     where.domain === 'localhost' && trustedProxies.length === 0 && /^(127\.|::1$|localhost$)/.test(where.host);
+  const tls = tlsConfig({
+    domain: where.domain,
+    mode: read('BERTH_TLS', oneOf('auto', 'acme', 'local', 'proxy')) ?? 'auto',
+    chain: read('BERTH_TLS_CERT', path),
+    key: read('BERTH_TLS_KEY', path),
+    url: read('BERTH_ACME_URL', acmeUrl),
+    email: read('BERTH_ACME_EMAIL', email),
+    dnsHook: read('BERTH_ACME_DNS_HOOK', path),
+    dnsPort: read('BERTH_ACME_DNS_PORT', port),
+    dnsHost: read('BERTH_ACME_DNS_HOST', host) ?? where.host,
+    trustsProxies: trustedProxies.length > 0,
+  });
   const limits = Object.entries(LIMITS).map(([name, { unit, value }]) => [
     name,
     read(limitVariable(name), LIMIT_FORMS[unit]) ?? value,
@@ -183,6 +166,12 @@ export function readConfig(env: Environment): Config {
       http: read('BERTH_HTTP_PORT', port) ?? read('PORT', port) ?? 8080,
       https: read('BERTH_HTTPS_PORT', port) ?? 8443,
     },
+    publicPorts: {
+      ssh: read('BERTH_PUBLIC_SSH_PORT', port) || undefined,
+      https: read('BERTH_PUBLIC_HTTPS_PORT', port) || (tls.source === 'proxy' ? 443 : undefined),
+    },
+    tls,
+    dnsServers: read('BERTH_DNS_SERVERS', resolvers) ?? [],
     local,
     signup: read('BERTH_SIGNUP', oneOf('open', 'invite')) ?? (local ? 'open' : 'invite'),
     adminKeys: read('BERTH_ADMIN_KEYS', path),

@@ -11,7 +11,8 @@ import { decodeText } from './text.js';
 export interface ServerNote {
   pid: number;
   domain: string;
-  ports: Ports;
+  ports: Ports & { dns?: number };
+  publicPorts?: Partial<Ports>;
 }
 
 /** Undefined means that a running server has the folder. */

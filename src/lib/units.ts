@@ -46,3 +46,8 @@ export function parseMib(text: string, usual: 'M' | 'G'): number | undefined {
   const [, number, unit = usual] = /^(\d{1,7}(?:\.\d{1,3})?)(?:([mgt])i?b?)?$/i.exec(text) ?? [];
   return number ? Math.round(Number(number) * 1024 ** 'mgt'.indexOf(unit.toLowerCase())) : undefined;
 }
+
+/** An ISO time, to the minute. */
+export function minute(when: string): string {
+  return `${when.slice(0, 16).replace('T', ' ')} UTC`;
+}

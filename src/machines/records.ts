@@ -1,4 +1,4 @@
-import type { Insertable, Selectable, Updateable } from 'kysely';
+import { type Insertable, type Selectable, sql, type Updateable } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
 import { checkAvailable, claimName, holdName, isName, notYours } from '../apps/names.js';
 import type { Changes } from '../db/changes.js';
@@ -23,12 +23,12 @@ export type WantedName = string | undefined | null;
 
 /** Machines as the database has them. */
 export interface MachineRecords {
-  /** Someone else's machine is not found. */
+  /** Someone else's machine is not found, unless the caller has a grant for it. A deploy key finds none. */
   find(caller: Caller, name: string): Promise<Machine | undefined>;
   get(caller: Caller, name: string): Promise<Machine>;
   reload(id: string): Promise<Machine>;
-  /** The caller's named machines, or with no caller every machine. */
-  list(caller?: Caller): Promise<Machine[]>;
+  /** The caller's named machines and those among `shared`, or with no caller every machine. */
+  list(caller?: Caller, shared?: string[]): Promise<Machine[]>;
   /** Throws now what `insert` would later, to save someone waiting in vain. */
   foresee(caller: Caller, name: WantedName, size: Size): Promise<void>;
   insert(caller: Caller, name: WantedName, machine: NewMachine): Promise<Machine>;
@@ -60,7 +60,8 @@ export function createMachineRecords({
   limits: Limits;
 }): MachineRecords {
   const all = db.selectFrom('machines').selectAll();
-  const owned = (caller: Caller) => all.where('owner_id', '=', caller.accountId).where('name', 'is not', null);
+  const reachable = ({ accountId, grant, onlyApp }: Caller, shared = grant ? [grant.id] : []) =>
+    all.where(sql<boolean>`(owner_id = ${accountId} or id = any(${shared})) and name is not null and ${!onlyApp}`);
   const locked = (trx: Db, id: string) =>
     trx.selectFrom('machines').selectAll().where('id', '=', id).forUpdate().executeTakeFirstOrThrow(machineRemoved);
   const set = (trx: Db, id: string, changed: Updateable<Tables['machines']>) =>
@@ -71,7 +72,7 @@ export function createMachineRecords({
       .returningAll()
       .executeTakeFirstOrThrow(machineRemoved);
   const find = async (caller: Caller, name: string): Promise<Machine | undefined> =>
-    isName(name) ? owned(caller).where('name', '=', name).executeTakeFirst() : undefined;
+    isName(name) ? reachable(caller).where('name', '=', name).executeTakeFirst() : undefined;
 
   async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
     const result = await db.transaction().execute(work);
@@ -104,7 +105,7 @@ export function createMachineRecords({
       throw await notYours(db, name, caller, 'machine');
     },
     reload: (id) => all.where('id', '=', id).executeTakeFirstOrThrow(machineRemoved),
-    list: (caller) => (caller ? owned(caller) : all).orderBy('name').execute(),
+    list: (caller, shared) => (caller ? reachable(caller, shared) : all).orderBy('name').execute(),
     async foresee(caller, name, size) {
       if (typeof name === 'string') await checkAvailable(db, name, caller, limits);
       await checkRoom(db, caller.accountId, { machines: 1, ...sizeColumns(size) });

@@ -7,18 +7,14 @@ import type { Session } from './session.js';
 const PASSED_ON = ['COLORTERM', 'GIT_PROTOCOL', 'TZ'];
 
 /** Lends a session's streams to a process in a machine. With `silent`, the session's input is not the process's to read. */
-export function streamsOf(
-  session: Session,
-  { keyboard, silent }: { keyboard?: Keyboard; silent?: boolean },
-  signal: AbortSignal,
-): Streams {
+export function streamsOf(session: Session, { keyboard, silent }: { keyboard?: Keyboard; silent?: boolean }): Streams {
   const { pty, input } = session;
   return {
     request: {
       env: Object.fromEntries([...session.env].filter(([name]) => PASSED_ON.includes(name))),
       pty: pty && { term: pty.term || 'xterm', cols: pty.columns, rows: pty.rows, modes: pty.modes },
     },
-    async attach(process) {
+    async attach(process, signal) {
       const outputs = (['stdout', 'stderr'] as const).map((name) =>
         process[name].pipe(session.writable(name), { end: false }),
       );

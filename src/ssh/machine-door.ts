@@ -1,4 +1,4 @@
-import type { Duplex } from 'node:stream';
+import { addAbortSignal, type Duplex } from 'node:stream';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
@@ -27,7 +27,7 @@ export interface MachineDoor {
 }
 
 export function createMachineDoor(options: NamedOptions & { accounts: Accounts; audit: Audit }): MachineDoor {
-  const { accounts, machines, audit } = options;
+  const { accounts, machines, permissions, audit } = options;
   return {
     async destination({ user, key, address }) {
       if (['git', 'berth', 'join'].includes(user)) return undefined;
@@ -36,7 +36,11 @@ export function createMachineDoor(options: NamedOptions & { accounts: Accounts; 
         const machine = caller && (await machines.records.find(caller, user));
         return caller && machine && { caller, place: machinePlace(machines, machine) };
       }
-      if (caller) return { caller, place: await placeNamed(options, caller, user.slice(PREFIX.length)) };
+      if (caller) {
+        const name = user.slice(PREFIX.length);
+        const granted = await permissions.grant(caller, name, 'deploy');
+        return { caller: granted, place: await placeNamed(options, granted, name) };
+      }
       const fix = 'For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE';
       throw new BerthError({ code: 'not_found', message: `The key ${key.fingerprint} has no machines here.`, fix });
     },
@@ -44,24 +48,38 @@ export function createMachineDoor(options: NamedOptions & { accounts: Accounts; 
       const lasting = session.command === '--session';
       if (lasting && !session.pty)
         throw new UsageError({ message: '--session needs a terminal.', fix: 'Give ssh the flag -t.' });
-      const signal = AbortSignal.any([session.signal, session.stopping]);
-      const streams = streamsOf(session, {}, signal);
+      const streams = streamsOf(session, {});
       const request = {
         ...streams.request,
         command: lasting ? TMUX_SESSION : session.command,
         subsystem: session.subsystem,
       };
       const say = (line: string): void => void session.print('stderr', [line]);
-      const [process] = await Promise.all([
-        place.enter(request, { say, signal }),
-        audit.record(caller, { action: 'ssh', target: place.name }),
-      ]);
-      return streams.attach(process);
+      const { signal, release } = permissions.watch(caller, AbortSignal.any([session.signal, session.stopping]));
+      try {
+        const [process] = await Promise.all([
+          place.enter(request, { say, signal }),
+          audit.record(caller, { action: 'ssh', target: place.name }),
+        ]);
+        return await streams.attach(process, signal);
+      } finally {
+        release();
+      }
     },
-    async forward({ place }, { host, port }, signal) {
+    async forward({ caller, place }, { host, port }, disconnected) {
       if (!LOOPBACK.includes(host) && host !== place.name)
         throw new Error("only the machine's own ports can be forwarded to");
-      return place.dial(port, signal);
+      if (!caller.grant) return place.dial(port, disconnected);
+      const { signal, release } = permissions.watch(caller, disconnected);
+      try {
+        return addAbortSignal(
+          signal,
+          (await place.dial(port, signal)).on('error', () => {}),
+        ).once('close', release);
+      } catch (error) {
+        release();
+        throw error;
+      }
     },
   };
 }

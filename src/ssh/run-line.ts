@@ -43,7 +43,7 @@ function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, sig
   const call: Call = {
     caller,
     signal,
-    streams: json ? undefined : streamsOf(session, { keyboard, silent: scripted }, signal),
+    streams: json ? undefined : streamsOf(session, { keyboard, silent: scripted }),
     say: (line) => void session.print('stderr', [line]),
     emit: (item, line) => session.print('stdout', [json ? printableJson(item) : line]),
   };

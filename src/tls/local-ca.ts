@@ -15,14 +15,11 @@ export interface Certificate {
   notAfter: Date;
 }
 
-/** Makes certificates. Calls for different hosts may overlap; the caller keeps the results and renews them. */
-export interface Issuer {
-  issue(host: string): Promise<Certificate>;
-}
-
-export interface LocalCa extends Issuer {
+export interface LocalCa {
   /** PEM, for clients to trust. */
   root: string;
+  /** Calls may overlap. The caller keeps the results, and renews them. */
+  issue(host: string): Promise<Certificate>;
 }
 
 const newKeys = (): Promise<webcrypto.CryptoKeyPair> => webcrypto.subtle.generateKey(KEY, true, ['sign', 'verify']);

@@ -6,10 +6,12 @@ const MAX_BLOCK_BYTES = 16_000;
 /** Patterns that need a search along the path cost more for each request than prefixes, suffixes and exact paths. */
 const MAX_SEARCHING_PATTERNS = 100;
 
-/** The edge's own business, and those that would reach past this site: a cookie can be set for the whole domain. */
+/** The edge's own business, and those that would reach past this site: cookies can be set or cleared for the whole domain. */
 const NOT_SETTABLE = new Set(
-  `accept-ranges age allow alt-svc connection content-encoding content-length content-range date etag http2-settings
-   keep-alive location proxy-connection server set-cookie te trailer transfer-encoding upgrade`.split(/\s+/),
+  `accept-ranges age allow alt-svc clear-site-data connection content-encoding content-length content-range date etag
+   http2-settings keep-alive location proxy-connection server set-cookie te trailer transfer-encoding upgrade`.split(
+    /\s+/,
+  ),
 );
 
 /** A repeat of one of these replaces the earlier value, because a list of them means nothing. */

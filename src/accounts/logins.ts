@@ -1,0 +1,112 @@
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { hashOf, newSecret, plainCode, readableCode } from '../lib/secrets.js';
+import type { Browser } from './sessions.js';
+
+const LINKS_KEPT = 10;
+
+export interface LoginRequest extends Browser {
+  /** The host that it is trying to open, if that is why it asks. */
+  site: string | null;
+}
+
+export interface PendingLogin {
+  /** What to approve, if it was the browser that asked. */
+  code: string | null;
+  site: string | null;
+  /** Whom it signs in, once a key has approved. */
+  handle: string | null;
+}
+
+/** The two ways that a key lets a browser in. Either ends with the browser handing in a secret that works once. */
+export interface Logins {
+  /** The key goes first, and the secret reaches the browser in a link. */
+  offer(fingerprint: string): Promise<{ secret: string; expiresAt: string }>;
+  /** The browser goes first and keeps the secret, while its user approves the code. */
+  request(asking: LoginRequest): Promise<{ secret: string; code: string }>;
+  /** Who is waiting with a code. */
+  waiting(code: string): Promise<LoginRequest>;
+  approve(code: string, fingerprint: string): Promise<LoginRequest>;
+  peek(secret: string): Promise<PendingLogin | undefined>;
+  /** Uses an approved secret up, and resolves to the key that approved it. */
+  redeem(secret: string): Promise<string | undefined>;
+  /** Voids the links and approvals of an account that no browser has used yet. */
+  cancel(accountId: string): Promise<void>;
+}
+
+const shown = (code: string): string => `${code.slice(0, 4)}-${code.slice(4)}`.toUpperCase();
+
+function asked(row: { [Field in keyof LoginRequest]: string | null } | undefined): LoginRequest {
+  if (row) return { browser: row.browser ?? '', address: row.address ?? '', site: row.site };
+  const message = 'That code is wrong, used or expired.';
+  throw new BerthError({
+    code: 'bad_code',
+    message,
+    fix: 'Check it for a slip, or load the page again for a new one.',
+  });
+}
+
+export function createLogins({ db, limits }: { db: Db; limits: Limits }): Logins {
+  const current = () => db.selectFrom('logins').where('expires_at', '>', new Date());
+  const unapproved = (code: string) => current().where('code', '=', plainCode(code)).where('fingerprint', 'is', null);
+
+  async function insert(row: { fingerprint: string } | (LoginRequest & { code: string })) {
+    await db.deleteFrom('logins').where('expires_at', '<=', new Date()).execute();
+    const [secret, expires_at] = [newSecret(), new Date(Date.now() + limits.loginTime * 1000)];
+    await db
+      .insertInto('logins')
+      .values({ ...row, hash: hashOf(secret), expires_at })
+      .execute();
+    return { secret, expiresAt: expires_at.toISOString() };
+  }
+
+  return {
+    async offer(fingerprint) {
+      const own = current().select('hash').where('fingerprint', '=', fingerprint).orderBy('expires_at', 'desc');
+      await db
+        .deleteFrom('logins')
+        .where('hash', 'in', own.offset(LINKS_KEPT - 1))
+        .execute();
+      return insert({ fingerprint });
+    },
+    async request(asking) {
+      const code = readableCode(1, 8);
+      return { secret: (await insert({ ...asking, code })).secret, code: shown(code) };
+    },
+    waiting: async (code) => asked(await unapproved(code).selectAll().executeTakeFirst()),
+    approve: async (code, fingerprint) =>
+      asked(
+        await db
+          .updateTable('logins')
+          .set({ fingerprint })
+          .where('hash', 'in', unapproved(code).select('hash'))
+          .where('fingerprint', 'is', null)
+          .returningAll()
+          .executeTakeFirst(),
+      ),
+    async peek(secret) {
+      const row = await current()
+        .leftJoin('keys', 'keys.fingerprint', 'logins.fingerprint')
+        .leftJoin('accounts', 'accounts.id', 'keys.account_id')
+        .select(['code', 'site', 'handle'])
+        .where('hash', '=', hashOf(secret))
+        .executeTakeFirst();
+      return row && { ...row, code: row.code && shown(row.code) };
+    },
+    async cancel(accountId) {
+      const keys = db.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
+      await db.deleteFrom('logins').where('fingerprint', 'in', keys).execute();
+    },
+    async redeem(secret) {
+      const row = await db
+        .deleteFrom('logins')
+        .where('hash', '=', hashOf(secret))
+        .where('fingerprint', 'is not', null)
+        .where('expires_at', '>', new Date())
+        .returning('fingerprint')
+        .executeTakeFirst();
+      return row?.fingerprint ?? undefined;
+    },
+  };
+}

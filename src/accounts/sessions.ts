@@ -1,0 +1,95 @@
+import type { Changes } from '../db/changes.js';
+import { remembered } from '../db/remembered.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { newId } from '../lib/secrets.js';
+import { quoted } from '../lib/text.js';
+import type { Audit } from './audit.js';
+
+export interface Browser {
+  /** Such as 'Firefox on Linux'. */
+  browser: string;
+  address: string;
+}
+
+export interface SessionSummary extends Browser {
+  id: string;
+  /** The key that let it in. */
+  fingerprint: string;
+  expiresAt: string;
+  createdAt: string;
+}
+
+export interface SignedIn {
+  id: string;
+  accountId: string;
+  handle: string;
+  fingerprint: string;
+  expires: Date;
+}
+
+/** Browsers that are signed in. An id is no secret: a browser holds it under the server's signature. */
+export interface Sessions {
+  /** Undefined if the key has gone, or its account is locked. */
+  start(fingerprint: string, from: Browser): Promise<SignedIn | undefined>;
+  list(accountId: string): Promise<SessionSummary[]>;
+  /** One, or with 'all' every one. Resolves to their ids. */
+  end(accountId: string, id: string): Promise<string[]>;
+  /** A known one needs no query. */
+  check(id: string): Promise<SignedIn | undefined>;
+}
+
+export function createSessions(options: { db: Db; changes: Changes; audit: Audit; limits: Limits }): Sessions {
+  const { db, changes, audit, limits } = options;
+  const known = remembered(changes, ['account'], (id) =>
+    db
+      .selectFrom('sessions')
+      .innerJoin('accounts', 'accounts.id', 'account_id')
+      .select(['sessions.id', 'account_id as accountId', 'handle', 'fingerprint', 'expires_at as expires'])
+      .where('sessions.id', '=', id)
+      .where('locked_at', 'is', null)
+      .executeTakeFirst(),
+  );
+
+  async function check(id: string): Promise<SignedIn | undefined> {
+    const session = await known(id);
+    return session && session.expires.getTime() > Date.now() ? session : undefined;
+  }
+
+  return {
+    check,
+    async start(fingerprint, { browser, address }) {
+      const key = await db.selectFrom('keys').selectAll().where('fingerprint', '=', fingerprint).executeTakeFirst();
+      if (!key) return undefined;
+      const { account_id } = key;
+      const own = db.selectFrom('sessions').select('id').where('account_id', '=', account_id);
+      await db
+        .deleteFrom('sessions')
+        .where('id', 'in', own.orderBy('created_at', 'desc').offset(limits.sessions - 1))
+        .execute();
+      const [id, expires_at] = [newId(), new Date(Date.now() + limits.sessionTime * 1000)];
+      await db.insertInto('sessions').values({ id, account_id, fingerprint, browser, address, expires_at }).execute();
+      const session = await check(id);
+      if (session) await audit.record({ ...session, address }, { action: 'sign-in', target: `${id} ${browser}` });
+      return session;
+    },
+    async list(accountId) {
+      const own = db.selectFrom('sessions').selectAll().where('account_id', '=', accountId);
+      const rows = await own.where('expires_at', '>', new Date()).orderBy('created_at').execute();
+      return rows.map(({ id, browser, address, fingerprint, expires_at, created_at }) => ({
+        ...{ id, browser, address, fingerprint },
+        expiresAt: expires_at.toISOString(),
+        createdAt: created_at.toISOString(),
+      }));
+    },
+    async end(accountId, id) {
+      const all = db.deleteFrom('sessions').where('account_id', '=', accountId).returning('id');
+      const gone = await (id === 'all' ? all : all.where('id', '=', id)).execute();
+      await changes.settle('account', accountId);
+      if (gone.length > 0 || id === 'all') return gone.map((each) => each.id);
+      const message = `You have no session with the id ${quoted(id)}.`;
+      throw new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'session ls' });
+    },
+  };
+}

@@ -1,0 +1,66 @@
+import { NOTICE_POLICY, type Notice } from '../edge/notice.js';
+import type { Addresses } from '../lib/addresses.js';
+import { type Html, html } from '../lib/html.js';
+import { count } from '../lib/units.js';
+
+const SIGN_OUT: Html = html`<form method="post" action="/logout"><button>Sign out</button></form>`;
+
+export function homePage(handle: string | undefined, addresses: Addresses): Notice {
+  return {
+    status: 200,
+    title: 'Berth',
+    text: 'Your SSH key is your account. Push a site to give it an address of its own, or look around over SSH.',
+    command: `git push ${addresses.remote('NAME')} HEAD`,
+    more: handle
+      ? html`<p>You are signed in as <b>${handle}</b>, so your private sites and machines open in this browser.</p>${SIGN_OUT}`
+      : html`<p><a href="/login">Sign in</a> to open private sites and machines.</p>`,
+  };
+}
+
+export function codePage(code: string, site: string | null, addresses: Addresses): Notice {
+  return {
+    status: 200,
+    title: site ? `Sign in to open ${site}` : 'Sign in',
+    text: `${site ? 'It is private, or does not exist. ' : ''}To sign in with your SSH key, run this in a terminal:`,
+    command: `${addresses.ssh()}login ${code}`,
+    more: html`<p>This page goes on by itself once you have. <noscript><a href="">Go on</a></noscript></p>
+  <script src="/login/wait.js"></script>`,
+    headers: { 'content-security-policy': `${NOTICE_POLICY}; script-src 'self'; connect-src 'self'` },
+  };
+}
+
+export function confirmPage(handle: string): Notice {
+  return {
+    status: 200,
+    title: `Sign in as ${handle}`,
+    text: 'This link works once. If that is not your account, close this page.',
+    forPrograms: 'POST to this address, and keep the cookie.',
+    more: html`<form method="post"><button autofocus>Sign in</button></form>`,
+  };
+}
+
+export function deadLinkPage(addresses: Addresses): Notice {
+  const text = 'It has been used, or has expired. For a new one:';
+  return { status: 404, title: 'This link does not work', text, command: `${addresses.ssh()}login` };
+}
+
+export function tooManyPage(seconds: number, addresses: Addresses): Notice {
+  return {
+    status: 429,
+    title: 'Your network has asked for too many codes',
+    text: `Wait ${count(Math.ceil(seconds / 60), 'minute')}, or get a link instead:`,
+    command: `${addresses.ssh()}login`,
+    headers: { 'retry-after': `${seconds}` },
+  };
+}
+
+/** The same whether it is someone else's, or nobody's. */
+export function notSharedPage(site: string, handle: string, addresses: Addresses): Notice {
+  return {
+    status: 404,
+    title: `There is nothing for you at ${site}`,
+    text: `Check the spelling. You are signed in as ${handle}, and its owner can let you in with:`,
+    command: `${addresses.ssh()}share add NAME ${handle}`,
+    more: SIGN_OUT,
+  };
+}

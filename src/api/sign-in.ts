@@ -1,0 +1,158 @@
+import { readFileSync } from 'node:fs';
+import type { IncomingMessage } from 'node:http';
+import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
+import { z } from 'zod';
+import type { Logins } from '../accounts/logins.js';
+import type { Browser, Sessions, SignedIn } from '../accounts/sessions.js';
+import { browserName, isFromElsewhere, localPath } from '../edge/browser-requests.js';
+import { cookieLine, readCookie } from '../edge/cookies.js';
+import { OWN_PATH, type Voucher, voucherPurpose } from '../edge/entrance.js';
+import type { Forwarding } from '../edge/forwarded.js';
+import { FROM_ELSEWHERE } from '../edge/gate-pages.js';
+import type { Locator } from '../edge/locate.js';
+import { type Notice, seeOther, sendNotice } from '../edge/notice.js';
+import type { Addresses } from '../lib/addresses.js';
+import { packagePath } from '../lib/files.js';
+import type { Limits } from '../lib/limits.js';
+import { createRate, networkOf } from '../lib/rate.js';
+import type { Signer } from '../lib/secrets.js';
+import type { Permissions } from '../sharing/permissions.js';
+import { codePage, confirmPage, deadLinkPage, homePage, notSharedPage, tooManyPage } from './sign-in-pages.js';
+
+const VOUCHER_MS = 60_000;
+const CODE_WINDOW_SECONDS = 600;
+const WAIT_SCRIPT = readFileSync(packagePath('templates/pages/wait.js'));
+
+/** What a site's entrance sends a browser here with. */
+const ERRAND = z.object({
+  host: z.string().regex(/^[a-z0-9.-]{1,253}$/),
+  path: z.string().transform(localPath),
+  state: z.string().regex(/^[0-9a-f]{64}$/),
+});
+
+export interface SignInOptions {
+  sessions: Sessions;
+  logins: Logins;
+  permissions: Permissions;
+  locator: Locator;
+  signer: Signer;
+  forwarding: Forwarding;
+  addresses: Addresses;
+  limits: Limits;
+}
+
+/** The pages of the bare domain that sign a browser in and out, and vouch for it to sites. */
+export function signInRoutes(options: SignInOptions): Router {
+  const { sessions, logins, permissions, locator, signer, forwarding, addresses, limits } = options;
+  const codes = createRate(limits.loginCodes, CODE_WINDOW_SECONDS);
+  const browserOf = (request: IncomingMessage): Browser => ({
+    browser: browserName(request),
+    address: forwarding.addressOf(request),
+  });
+
+  async function sessionOf(request: IncomingMessage): Promise<SignedIn | undefined> {
+    const held = signer.read<{ id: string }>('session', readCookie(request, 'session'));
+    return held && sessions.check(held.id);
+  }
+
+  /** Resolves to the cookies that sign the browser in. A session that it had before is ended. */
+  async function redeem(request: IncomingMessage, secret: string): Promise<string[] | undefined> {
+    const [fingerprint, earlier] = await Promise.all([logins.redeem(secret), sessionOf(request)]);
+    const session = fingerprint && (await sessions.start(fingerprint, browserOf(request)));
+    if (!session) return undefined;
+    if (earlier) await sessions.end(earlier.accountId, earlier.id);
+    const until = session.expires.getTime();
+    return [
+      cookieLine('session', signer.sign('session', { id: session.id }, until), until),
+      cookieLine('login', '', 0),
+    ];
+  }
+
+  /** The way back is built from what is routed here, so that it cannot be made to lead anywhere else. */
+  async function vouch(request: IncomingMessage, session: SignedIn, errand: z.output<typeof ERRAND>): Promise<Notice> {
+    const { host, path, state } = errand;
+    const location = locator.locate(host, path);
+    if (!location || !(location.route.public || (await permissions.roleOf(session.accountId, location.route.id))))
+      return notSharedPage(host, session.handle, addresses);
+    const { route, prefix } = location;
+    const origin = addresses.origin(host, forwarding.isSecure(request));
+    if (route.public) return seeOther(origin + path);
+    const next = localPath(path.slice(prefix.length));
+    const voucher: Voucher = { session: session.id, sessionEnd: session.expires.getTime(), state, next };
+    const signed = signer.sign(voucherPurpose(route.id, host), voucher, Date.now() + VOUCHER_MS);
+    return seeOther(`${origin}${prefix}${OWN_PATH}enter?voucher=${signed}`);
+  }
+
+  async function showCode(request: IncomingMessage, site: string | null): Promise<Notice> {
+    const held = readCookie(request, 'login') ?? '';
+    const pending = held ? await logins.peek(held) : undefined;
+    const cookies = pending?.code && pending.handle && (await redeem(request, held));
+    if (cookies) return seeOther(localPath(request.url), cookies);
+    if (pending?.code && !pending.handle) return codePage(pending.code, site, addresses);
+
+    const browser = browserOf(request);
+    const wait = await codes.take(networkOf(browser.address));
+    if (wait > 0) return tooManyPage(wait, addresses);
+    const { secret, code } = await logins.request({ ...browser, site });
+    const page = codePage(code, site, addresses);
+    const cookie = cookieLine('login', secret, Date.now() + limits.loginTime * 1000);
+    return { ...page, headers: { ...page.headers, 'set-cookie': cookie } };
+  }
+
+  function page(answer: (context: RouterContext, session: SignedIn | undefined) => Promise<Notice>): RouterMiddleware {
+    return async (context) => {
+      const { req: request, res: response } = context;
+      const foreign = isFromElsewhere(request, forwarding.isSecure(request));
+      const notice = foreign ? FROM_ELSEWHERE : await answer(context, await sessionOf(request));
+      context.respond = false;
+      sendNotice(request, response, notice);
+    };
+  }
+
+  const router = new Router();
+  router.get(
+    '/',
+    page(async (_, session) => homePage(session?.handle, addresses)),
+  );
+  router.get(
+    '/login',
+    page(async ({ req, query }, session) => {
+      const errand = ERRAND.safeParse(query).data;
+      if (!session) return showCode(req, errand?.host ?? null);
+      return errand ? vouch(req, session, errand) : seeOther('/');
+    }),
+  );
+  router.get('/login/wait.js', (context) => {
+    context.type = 'js';
+    context.body = WAIT_SCRIPT;
+  });
+  router.get('/login/status', async (context) => {
+    const held = readCookie(context.req, 'login');
+    context.set({ 'cache-control': 'no-store', 'cross-origin-resource-policy': 'same-origin' });
+    // With no cookie, another tab has finished, the code has run out, or the browser keeps none and must not loop.
+    context.body = { waiting: held ? (await logins.peek(held))?.handle === null : !(await sessionOf(context.req)) };
+  });
+  // Looking at a link does not use it, as a chat program's preview would.
+  router.get(
+    '/login/link/:secret',
+    page(async ({ params }) => {
+      const handle = (await logins.peek(params.secret ?? ''))?.handle;
+      return handle ? confirmPage(handle) : deadLinkPage(addresses);
+    }),
+  );
+  router.post(
+    '/login/link/:secret',
+    page(async ({ req, params }) => {
+      const cookies = await redeem(req, params.secret ?? '');
+      return cookies ? seeOther('/', cookies) : deadLinkPage(addresses);
+    }),
+  );
+  router.post(
+    '/logout',
+    page(async (_, session) => {
+      if (session) await sessions.end(session.accountId, session.id);
+      return seeOther('/', [cookieLine('session', '', 0)]);
+    }),
+  );
+  return router;
+}

@@ -1,0 +1,29 @@
+import { join } from 'node:path';
+import type { Logger } from 'pino';
+import { openDatabase } from '../db/database.js';
+import { attachPostgres, startPostgres } from '../db/embedded/postgres.js';
+import type { Db } from '../db/schema.js';
+import type { Closers } from '../lib/closers.js';
+import type { Config } from '../lib/config.js';
+import { lockDataFolder } from '../lib/data-folder.js';
+import { BerthError } from '../lib/errors.js';
+import { exists } from '../lib/files.js';
+
+/** Reaches the database whether or not the server is running. */
+export async function reachDatabase({ data, cache, databaseUrl }: Config, log: Logger, closers: Closers): Promise<Db> {
+  let connection: Parameters<typeof openDatabase>[0]['connection'] = { connectionString: databaseUrl };
+  if (!databaseUrl) {
+    if (!(await exists(join(data, 'postgres')))) {
+      const fix = 'Run this as the user who runs the server, with its BERTH_DATA or BERTH_DATABASE_URL.';
+      throw new BerthError({ code: 'no_database', message: `There is no Berth database in ${data}.`, fix });
+    }
+    const lock = await lockDataFolder(data);
+    if (lock) closers.add(lock.release);
+    const postgres = lock ? await startPostgres({ data, cache, log }) : await attachPostgres(data);
+    closers.add(postgres.stop);
+    connection = postgres.connection;
+  }
+  const database = await openDatabase({ connection, log });
+  closers.add(database.close);
+  return database.db;
+}

@@ -1,0 +1,100 @@
+import { z } from 'zod';
+import type { Caller } from '../accounts/caller.js';
+import type { LoginRequest, Logins } from '../accounts/logins.js';
+import type { Sessions } from '../accounts/sessions.js';
+import type { Addresses } from '../lib/addresses.js';
+import { type Network, within } from '../lib/networks.js';
+import { networkOf } from '../lib/rate.js';
+import { ago, count, minute } from '../lib/units.js';
+import { type Command, command } from './command.js';
+import { table } from './layout.js';
+
+interface Options {
+  logins: Logins;
+  sessions: Sessions;
+  addresses: Addresses;
+  trustedProxies: Network[];
+}
+
+const whoAsks = ({ browser, address, site }: LoginRequest): string =>
+  `${browser} at ${address}${site ? `, which is asking for ${site},` : ''}`;
+
+export function loginCommands({ logins, sessions, addresses, trustedProxies }: Options): Command[] {
+  /** Everyone who comes through a proxy has its address. */
+  function isBeside({ address }: LoginRequest, caller: Caller): boolean {
+    return networkOf(address) === networkOf(caller.address) && !within(trustedProxies)(address);
+  }
+
+  const login = command({
+    name: 'login',
+    summary: 'Sign a browser in, to open what is private',
+    details: [
+      'By itself it prints a link that works once. With the code from a sign-in page, it lets that browser in, and asks first unless the browser is at your own address.',
+      'Never approve a code that someone else has sent you: their browser would be signed in as you.',
+    ],
+    examples: ['login', 'login K7QM-2XPD'],
+    role: 'user',
+    scope: 'key',
+    args: z.object({ code: z.string().optional().meta({ label: 'CODE', description: 'From a sign-in page' }) }),
+    positional: ['code'],
+    async confirm({ code }, caller) {
+      const asking = code === undefined ? undefined : await logins.waiting(code);
+      if (!asking || isBeside(asking, caller)) return undefined;
+      return `This signs in ${whoAsks(asking)} as ${caller.handle}, to everything that you can open. You are at ${caller.address}: stop unless that browser is your own.`;
+    },
+    audit: ({ code }) => (code === undefined ? 'link' : 'code'),
+    async run({ code }, { caller: { fingerprint, handle }, say }) {
+      if (code !== undefined) return { handle, ...(await logins.approve(code, fingerprint)) };
+      const { secret, expiresAt } = await logins.offer(fingerprint);
+      say(`Open this to sign in as ${handle}. It works once, until ${minute(expiresAt)}.`);
+      return { handle, url: `${addresses.url()}/login/link/${secret}`, expiresAt };
+    },
+    render: (result, { prefix }) =>
+      result.url !== undefined
+        ? [result.url]
+        : [
+            `Signed in ${whoAsks(result)} as ${result.handle}, to everything that you can open.`,
+            `If that is not your own browser: ${prefix}session rm all`,
+          ],
+  });
+
+  const ls = command({
+    name: 'session ls',
+    summary: 'List the browsers that are signed in as you',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: (_, { caller }) => sessions.list(caller.accountId),
+    render: (rows, view) =>
+      rows.length === 0
+        ? [`No browser is signed in. For a link that does that: ${view.prefix}login`]
+        : table(
+            rows,
+            [
+              { title: 'ID', value: (row) => row.id },
+              { title: 'BROWSER', value: (row) => row.browser },
+              { title: 'FROM', value: (row) => row.address },
+              { title: 'SINCE', value: (row) => ago(row.createdAt), optional: true },
+              { title: 'KEY', value: (row) => row.fingerprint, optional: true },
+            ],
+            view,
+          ),
+  });
+
+  const rm = command({
+    name: 'session rm',
+    summary: 'Sign a browser out, from every site at once',
+    role: 'user',
+    scope: 'key',
+    args: z.object({ id: z.string().meta({ label: 'ID', description: "As 'session ls' shows it, or 'all'" }) }),
+    positional: ['id'],
+    audit: ({ id }) => id,
+    async run({ id }, { caller }) {
+      if (id === 'all') await logins.cancel(caller.accountId);
+      return { ended: await sessions.end(caller.accountId, id) };
+    },
+    render: ({ ended }) => [`Signed out ${count(ended.length, 'browser')}.`],
+  });
+
+  return [login, ls, rm];
+}

@@ -1,0 +1,155 @@
+import { z } from 'zod';
+import type { Domains } from '../domains/domains.js';
+import { redirectOf } from '../domains/redirects.js';
+import { count, minute } from '../lib/units.js';
+import type { Link } from '../sharing/links.js';
+import { MEMBER_ROLES, type MemberRole } from '../sharing/roles.js';
+import type { Target } from '../sharing/targets.js';
+import { account, label, lifetime, wholeNumber, yourName } from './arguments.js';
+import { type Call, type Command, command } from './command.js';
+import type { SharingOptions } from './sharing-summary.js';
+
+const DAY = 86_400;
+
+const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
+  app: {
+    view: 'open it',
+    deploy: 'open it, push to it and read its variables',
+    admin: 'open it, push to it, read its variables, and change its settings and sharing',
+  },
+  machine: {
+    view: 'open its URL',
+    deploy: "be root in it, which can spend its owner's LLM credit",
+    admin: "be root in it, which can spend its owner's LLM credit, and change its settings and sharing",
+  },
+};
+
+/** The commands that let other people in, and put them out. */
+export function memberCommands(options: SharingOptions & { domains: Domains }): Command[] {
+  const { permissions, members, links, machines, domains, addresses } = options;
+  const managing = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
+
+  /** Once others have a URL, its name must not pass to a stranger as soon as it is removed. */
+  async function handOut({ id, name, kind, public: isPublic }: Target, { say }: Call): Promise<void> {
+    if (kind === 'machine') await machines.records.update(id, { hold_name: true });
+    if (isPublic) say(`${name} is public, so anyone can open it. To close it: ${addresses.ssh()}share private ${name}`);
+  }
+
+  async function mainUrl({ id, name }: Target): Promise<string> {
+    const proved = (await domains.list({ targetId: id })).filter((each) => each.proved_at);
+    const main = redirectOf(undefined, proved);
+    return main && main !== 'subdomain' ? addresses.origin(main.host) + main.path : addresses.url(name);
+  }
+
+  const add = command({
+    ...managing,
+    name: 'share add',
+    summary: 'Give another account a role on a site, app or machine',
+    details: [
+      'view opens its URL. deploy can also push, clone, roll back, read logs, change variables, start, stop and get a shell. admin can also change its settings and sharing. Only the owner can rename, copy or remove it, or change its domains.',
+      "A role on an app covers its previews. Run it again to change someone's role.",
+    ],
+    examples: ['share add blog bob --role deploy'],
+    args: z.object({
+      name: yourName,
+      account,
+      role: z
+        .enum(MEMBER_ROLES, { error: 'must be view, deploy or admin' })
+        .default('view')
+        .meta({ label: 'ROLE', complete: [...MEMBER_ROLES], description: 'view (the default), deploy or admin' }),
+    }),
+    positional: ['name', 'account'],
+    audit: (args) => `${args.name} ${args.account} ${args.role}`,
+    async run({ name, account: who, role }, call) {
+      const target = await permissions.target(call.caller, name);
+      const handle = await members.add(target, who, role);
+      if (role === 'view' || !target.public) await handOut(target, call);
+      return { name, handle, role, able: ABLE_TO[target.kind][role], url: await mainUrl(target) };
+    },
+    render: ({ name, handle, role, able, url }) => [
+      `${handle} has the role ${role} on ${name}, and can ${able}.`,
+      `Send them ${url}`,
+    ],
+  });
+
+  const rm = command({
+    ...managing,
+    name: 'share rm',
+    summary: "Take an account's role away",
+    details: ['Their connections to it are closed, and the links that they made stop working.'],
+    args: z.object({ name: yourName, account }),
+    positional: ['name', 'account'],
+    audit: (args) => `${args.name} ${args.account}`,
+    run: async ({ name, account: who }, { caller }) => ({
+      name,
+      handle: await members.remove(await permissions.target(caller, name), who),
+    }),
+    render: ({ name, handle }) => [`${handle} no longer has a role on ${name}.`],
+  });
+
+  const leave = command({
+    role: 'user',
+    scope: 'key',
+    needs: 'view',
+    name: 'share leave',
+    summary: "Give up your role on someone else's site, app or machine",
+    args: z.object({ name: yourName }),
+    positional: ['name'],
+    audit: ({ name }) => name,
+    run: async ({ name }, { caller }) => ({
+      name,
+      handle: await members.remove(await permissions.target(caller, name), caller.fingerprint),
+    }),
+    render: ({ name }) => [`You no longer have a role on ${name}.`],
+  });
+
+  const link = command({
+    ...managing,
+    name: 'share link',
+    summary: 'Make a secret link that opens a URL, for someone with no account',
+    details: [
+      'It is shown once. A browser that it has let in stays in until the link expires or is revoked, or the key that made it is removed.',
+    ],
+    examples: ['share link blog --expires 2d --uses 1 --label Sam'],
+    args: z.object({
+      name: yourName,
+      expires: lifetime('7d', 366 * DAY),
+      uses: wholeNumber(1e6)
+        .optional()
+        .meta({ label: 'N', description: 'How many browsers it lets in (default: any number)' }),
+      label,
+    }),
+    positional: ['name'],
+    audit: ({ name }: { name: string }, made?: Link & { url: string }) => `${name} ${made?.id ?? ''}`.trim(),
+    async run({ name, expires, uses = null, label = '' }, call): Promise<Link & { url: string }> {
+      const target = await permissions.target(call.caller, name);
+      const { secret, ...made } = await links.create(call.caller, target, { label, seconds: expires, maxUses: uses });
+      await handOut(target, call);
+      const until = `${uses === null ? '' : `for ${count(uses, 'browser')} `}until ${minute(made.expiresAt)}`;
+      call.say(`This link works ${until}. To end it sooner: ${addresses.ssh()}share revoke ${name} ${made.id}`);
+      return { ...made, url: `${await mainUrl(target)}/_berth/link/${secret}` };
+    },
+    render: ({ url }) => [url],
+  });
+
+  const revoke = command({
+    ...managing,
+    name: 'share revoke',
+    summary: 'End a link, and shut out those that it let in',
+    args: z.object({
+      name: yourName,
+      id: z.string().meta({ label: 'ID', description: "As 'share show' lists it, or 'all'" }),
+    }),
+    positional: ['name', 'id'],
+    // What was typed may be the link itself.
+    audit: ({ name }: { name: string }, done?: { name: string; revoked: string[] }) =>
+      [name, ...(done?.revoked ?? [])].join(' '),
+    run: async ({ name, id }, { caller }): Promise<{ name: string; revoked: string[] }> => ({
+      name,
+      revoked: await links.revoke(await permissions.target(caller, name), id),
+    }),
+    render: ({ name, revoked }) => [`Revoked ${count(revoked.length, 'link')} of ${name}.`],
+  });
+
+  return [add, rm, leave, link, revoke];
+}

@@ -1,0 +1,51 @@
+import { z } from 'zod';
+import { certificateText } from '../tls/states.js';
+import { appFields } from './app-summary.js';
+import { yourName } from './arguments.js';
+import { type Command, command } from './command.js';
+import { type DomainOptions, domainLines, inspectDomains } from './domain-summary.js';
+import { fields } from './layout.js';
+import { machineFields } from './machine-summary.js';
+import { describe, type NamedOptions } from './named.js';
+
+export function showCommand(options: NamedOptions & DomainOptions): Command {
+  const { permissions, certificates, addresses } = options;
+  return command({
+    name: 'show',
+    summary: 'Show the addresses, state and settings of a site, app or machine',
+    details: ['For its custom domains it asks DNS, and shows what is there beside what should be.'],
+    role: 'user',
+    scope: 'read',
+    needs: 'view',
+    args: z.object({ name: yourName }),
+    positional: ['name'],
+    async run({ name }, { caller }) {
+      const summary = await describe(options, caller, name);
+      const target = await permissions.target(caller, name);
+      const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);
+      // Commit subjects and what failed deploys said come from the repository, which is not a viewer's to see.
+      const onlyViews = shared?.role === 'view';
+      const hidden = onlyViews && {
+        error: null,
+        ...(summary.kind !== 'machine' && { liveRelease: null, newestRelease: null }),
+      };
+      return {
+        ...{ ...summary, ...hidden },
+        ...(shared ?? { role: 'owner', owner: caller.handle }),
+        certificate: await certificates.stateOf(`${name}.${addresses.domain}`),
+        domains: onlyViews ? [] : await inspectDomains(options, target),
+      };
+    },
+    render: (shown, view) => [
+      ...fields(
+        [
+          ...(shown.kind === 'machine' ? machineFields(shown) : appFields(shown)),
+          ['Owner', shown.role === 'owner' ? null : `${shown.owner}, and your role is ${shown.role}`],
+          ['Certificate', certificateText(shown.certificate)],
+        ],
+        view.columns,
+      ),
+      ...(shown.domains.length > 0 ? ['', ...domainLines(shown.domains)] : []),
+    ],
+  });
+}

@@ -1,0 +1,26 @@
+import { LRUCache } from 'lru-cache';
+import type { Changes, Topic } from './changes.js';
+
+const KEPT = 10_000;
+
+/**
+ * Keeps the answers of `load` until anything under `topics` changes. A read that began before a change is forgotten
+ * with the rest, so nobody who asks afterwards gets it.
+ */
+export function remembered<Value>(
+  changes: Pick<Changes, 'subscribe'>,
+  topics: Topic[],
+  load: (key: string) => Promise<Value>,
+): (key: string) => Promise<Value> {
+  const known = new LRUCache<string, Promise<Value>>({ max: KEPT });
+  for (const topic of topics) changes.subscribe(topic, () => known.clear());
+  return (key) => {
+    let answer = known.get(key);
+    if (!answer) {
+      answer = load(key);
+      known.set(key, answer);
+      answer.catch(() => known.delete(key));
+    }
+    return answer;
+  };
+}

@@ -1,0 +1,102 @@
+import type { Selectable } from 'kysely';
+import { lockAccountRow } from '../accounts/keys.js';
+import type { Changes } from '../db/changes.js';
+import type { Db, Tables } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { belongingTo, type Target } from '../sharing/targets.js';
+import { type Address, addressText, twinOf } from './address.js';
+import { lockHost } from './checks.js';
+
+/** Gives whoever adds a domain the first look at it. */
+const FIRST_CHECK_MS = 30_000;
+
+/** `name` is that of what it leads to. */
+export type Domain = Selectable<Tables['domains']> & { name: string };
+
+export interface DomainRequest extends Address {
+  mode: Domain['mode'];
+  keepPath: boolean;
+  /** Also add the host's twin as a redirect, if it has one that is not in use. */
+  twin: boolean;
+}
+
+/** Custom domains as the database has them. Any number of accounts can claim a host, and one can prove it. */
+export interface Domains {
+  /** Adding one that the target has changes its settings. Resolves to the hosts concerned. */
+  add(target: Target, request: DomainRequest): Promise<string[]>;
+  list(of: { targetId: string } | { ownerId: string }): Promise<Domain[]>;
+  /** The domain, and its twin if that only redirects. It throws if the target has no such domain. */
+  withTwin(target: Target, address: Address): Promise<Domain[]>;
+  remove(domains: Domain[]): Promise<void>;
+}
+
+export function createDomains({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Domains {
+  function list(of: { targetId: string } | { ownerId: string }, from: Db = db): Promise<Domain[]> {
+    const all = from.selectFrom('domains').innerJoin('targets', 'targets.id', 'target_id').selectAll('domains');
+    return (
+      'targetId' in of ? all.where('target_id', '=', of.targetId) : all.where('domains.owner_id', '=', of.ownerId)
+    )
+      .select('targets.name')
+      .orderBy('targets.name')
+      .orderBy('host')
+      .orderBy('path')
+      .execute();
+  }
+
+  async function put(trx: Db, target: Target, wanted: Omit<DomainRequest, 'twin'>): Promise<void> {
+    const { host, path, mode, keepPath: keep_path } = wanted;
+    await lockHost(trx, host);
+    const own = await list({ ownerId: target.owner_id }, trx);
+    const sameHost = own.filter((each) => each.host === host);
+    const existing = sameHost.find((each) => each.path === path);
+    if (existing && existing.target_id !== target.id) {
+      const message = `${addressText(wanted)} already leads to ${existing.name}.`;
+      const command = `domain rm ${existing.name} ${host}${path}`;
+      throw new BerthError({ code: 'exists', message, fix: 'To move it, first', command });
+    }
+    if (!existing && own.length >= limits.domains) {
+      const message = `An account can have ${limits.domains} domains, and www counts as one.`;
+      throw new BerthError({ code: 'limit', message, fix: 'To find one to remove', command: 'domain ls' });
+    }
+    const ofTarget = trx.updateTable('domains').where('target_id', '=', target.id);
+    if (mode === 'main') await ofTarget.set({ mode: 'serve' }).where('mode', '=', 'main').execute();
+    if (existing) return void (await ofTarget.set({ mode, keep_path }).where('id', '=', existing.id).execute());
+    const [{ proved_at = null, points = 'nowhere' } = {}] = sameHost;
+    const standing = { proved_at, points, check_at: new Date(Date.now() + FIRST_CHECK_MS) };
+    await trx
+      .insertInto('domains')
+      .values({ ...belongingTo(target), owner_id: target.owner_id, host, path, mode, keep_path, ...standing })
+      .execute();
+  }
+
+  return {
+    list: (of) => list(of),
+    async add(target, request) {
+      const twin = request.twin && request.path === '' ? twinOf(request.host) : undefined;
+      const hosts = await db.transaction().execute(async (trx) => {
+        await lockAccountRow(trx, target.owner_id);
+        const own = await list({ ownerId: target.owner_id }, trx);
+        const addsTwin = twin && !own.some(({ host }) => host === twin || host === request.host);
+        await put(trx, target, request);
+        if (addsTwin) await put(trx, target, { host: twin, path: '', mode: 'redirect', keepPath: false });
+        return addsTwin ? [request.host, twin] : [request.host];
+      });
+      await changes.settle('domain', target.id);
+      return hosts;
+    },
+    async withTwin(target, address) {
+      const all = await list({ targetId: target.id });
+      const find = (host: string | undefined) => all.find((each) => each.host === host && each.path === address.path);
+      const [domain, twin] = [find(address.host), find(twinOf(address.host))];
+      if (domain) return twin?.mode === 'redirect' && domain.mode !== 'redirect' ? [domain, twin] : [domain];
+      const message = `${target.name} has no domain ${addressText(address)}.`;
+      throw new BerthError({ code: 'not_found', message, fix: 'To list them', command: `domain ls ${target.name}` });
+    },
+    async remove(domains) {
+      const ids = domains.map(({ id }) => id);
+      await db.deleteFrom('domains').where('id', 'in', ids).execute();
+      for (const id of new Set(domains.map((each) => each.target_id))) await changes.settle('domain', id);
+    },
+  };
+}

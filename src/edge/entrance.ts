@@ -1,0 +1,135 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Addresses } from '../lib/addresses.js';
+import type { Limits } from '../lib/limits.js';
+import { hashOf, newSecret, type Signer } from '../lib/secrets.js';
+import type { Links } from '../sharing/links.js';
+import type { Passwords } from '../sharing/passwords.js';
+import { isFromElsewhere, isNavigation, localPath, readForm } from './browser-requests.js';
+import { cookieLine, readCookie } from './cookies.js';
+import type { Forwarding } from './forwarded.js';
+import { type Gate, markOf, type Pass } from './gate.js';
+import {
+  DEAD_LINK,
+  FROM_ELSEWHERE,
+  linkPage,
+  nothingHere,
+  passwordPage,
+  signInFailed,
+  type Wanted,
+} from './gate-pages.js';
+import { NOT_FOUND, type Notice, seeOther, sendNotice } from './notice.js';
+import type { Route } from './routes.js';
+
+/** Berth keeps this path for itself on every site. */
+export const OWN_PATH = '/_berth/';
+
+/** What the bare domain signs to send a signed-in browser back to a site. */
+export interface Voucher {
+  session: string;
+  sessionEnd: number;
+  /** The hash of a cookie that the site gave this browser, so that the voucher is no use in another. */
+  state: string;
+  next: string;
+}
+
+export const voucherPurpose = (routeId: string, host: string): string => `voucher ${routeId} ${host}`;
+
+/** A request at a site's door. With no route, the name does not exist, and must be answered as if it were private. */
+export interface Arrival extends Wanted {
+  route: Route | undefined;
+  request: IncomingMessage;
+  response: ServerResponse;
+}
+
+/** The ways that a browser gets a pass. */
+export interface Entrance {
+  /** Answers under `OWN_PATH`. */
+  serve(arrival: Arrival): Promise<void>;
+  /** Answers a request that the gate has not let in. */
+  turnAway(arrival: Arrival): void;
+}
+
+interface Options {
+  gate: Gate;
+  links: Links;
+  passwords: Passwords;
+  signer: Signer;
+  forwarding: Forwarding;
+  addresses: Addresses;
+  limits: Limits;
+}
+
+export function createEntrance({ gate, links, passwords, signer, forwarding, addresses, limits }: Options): Entrance {
+  function letIn({ request, prefix }: Arrival, route: Route, pass: Pass, until: number, next = '/'): Notice {
+    return seeOther(prefix + next, [gate.issue(route, request, pass, until)]);
+  }
+
+  /** The session's cookie is the bare domain's alone, so the browser goes there for a voucher. */
+  function toSignIn({ request, host, prefix }: Arrival, next: string): Notice {
+    const held = readCookie(request, 'state');
+    const state = held && /^[\w-]{43}$/.test(held) ? held : newSecret();
+    const query = new URLSearchParams({ host, path: prefix + next, state: hashOf(state) });
+    const bare = addresses.origin(addresses.domain, forwarding.isSecure(request));
+    return seeOther(`${bare}/login?${query}`, [cookieLine('state', state, Date.now() + 86_400_000)]);
+  }
+
+  function enter(arrival: Arrival, signed: string | null): Notice {
+    const { route, host, request } = arrival;
+    const voucher = route && signer.read<Voucher>(voucherPurpose(route.id, host), signed ?? '');
+    if (!route || voucher?.state !== hashOf(readCookie(request, 'state') ?? ''))
+      return signInFailed({ ...arrival, path: voucher?.next ?? '/' });
+    return letIn(arrival, route, { via: 'session', id: voucher.session }, voucher.sessionEnd, voucher.next);
+  }
+
+  async function tryPassword(arrival: Arrival, route: Route, stored: string): Promise<Notice> {
+    const form = await readForm(arrival.request);
+    const next = localPath(form.get('next'));
+    const guess = { password: form.get('password') ?? '', address: forwarding.addressOf(arrival.request) };
+    const verdict = await passwords.check({ ...guess, targetId: route.id, stored });
+    if (verdict !== true) return passwordPage({ ...arrival, path: next }, verdict);
+    return letIn(arrival, route, { via: 'password', id: markOf(stored) }, Date.now() + limits.sessionTime * 1000, next);
+  }
+
+  async function followLink(arrival: Arrival, secret: string): Promise<Notice> {
+    const { route, request, host, prefix } = arrival;
+    const link = route && (await links.find(route.id, secret));
+    if (!route || !link) return DEAD_LINK;
+    const held = gate.passOf(route, request);
+    // Someone who is signed in, or has been here before, needs no use of it.
+    if (held && (held.via === 'session' || held.id === link.id) && (await gate.admit(route, request)))
+      return seeOther(`${prefix}/`);
+    const left = (link.maxUses ?? Number.POSITIVE_INFINITY) - link.uses;
+    // Chat programs and mail scanners fetch every link, but press no buttons.
+    if (request.method !== 'POST' && link.maxUses !== null) return left > 0 ? linkPage(host + prefix, left) : DEAD_LINK;
+    if (!(await links.use(link.id))) return DEAD_LINK;
+    return letIn(arrival, route, { via: 'link', id: link.id }, Date.parse(link.expiresAt));
+  }
+
+  async function answer(arrival: Arrival): Promise<Notice> {
+    const { route, request, path } = arrival;
+    if (isFromElsewhere(request, forwarding.isSecure(request))) return FROM_ELSEWHERE;
+    const [, action = '', search] = /^([^?]*)(.*)$/s.exec(path.slice(OWN_PATH.length)) ?? [];
+    const query = new URLSearchParams(search);
+    if (action === 'sign-in') return toSignIn(arrival, localPath(query.get('next')));
+    if (action === 'enter') return enter(arrival, query.get('voucher'));
+    if (action.startsWith('link/')) return followLink(arrival, action.slice('link/'.length));
+    if (action !== 'password') return NOT_FOUND;
+    return route?.password && request.method === 'POST'
+      ? tryPassword(arrival, route, route.password)
+      : seeOther(`${arrival.prefix}/`);
+  }
+
+  return {
+    serve: async (arrival) => sendNotice(arrival.request, arrival.response, await answer(arrival)),
+    turnAway(arrival) {
+      const { route, request, response } = arrival;
+      const wanted = { ...arrival, path: localPath(arrival.path) };
+      if (route?.password) return sendNotice(request, response, passwordPage(wanted));
+      sendNotice(
+        request,
+        response,
+        isNavigation(request) ? toSignIn(arrival, wanted.path) : nothingHere(wanted, addresses),
+      );
+    },
+  };
+}

@@ -1,0 +1,94 @@
+import { isName } from '../apps/names.js';
+import { isPreviewName } from '../apps/preview-name.js';
+import type { Addresses } from '../lib/addresses.js';
+import { html } from '../lib/html.js';
+import { count } from '../lib/units.js';
+import { subdomainOf } from './hosts.js';
+import type { Notice } from './notice.js';
+
+/** Where a visitor wanted to go. `path` is what follows the prefix. */
+export interface Wanted {
+  host: string;
+  prefix: string;
+  path: string;
+}
+
+const signInUrl = ({ prefix, path }: Wanted): string => `${prefix}/_berth/sign-in?next=${encodeURIComponent(path)}`;
+
+/** Something private gets the same page as a name that does not exist. */
+export function nothingHere(wanted: Wanted | undefined, addresses: Addresses): Notice {
+  const name = wanted && subdomainOf(wanted.host, addresses.domain);
+  const more = wanted && html`<p><a href="${signInUrl(wanted)}">Sign in</a></p>`;
+  const ifPrivate = 'Something private needs you to sign in, or to send a token.';
+  if (name !== undefined && isPreviewName(name)) {
+    const text = `${ifPrivate} To open one of yours to everyone:`;
+    const command = `${addresses.ssh()}share public ${name}`;
+    return { status: 404, title: `There is no preview named ${name}`, text, command, more };
+  }
+  if (name !== undefined && isName(name)) {
+    const text = `Check the spelling. ${ifPrivate} To put a site up:`;
+    const command = `git push ${addresses.remote(name)} HEAD`;
+    return { status: 404, title: `There is no site named ${name}`, text, command, more };
+  }
+  const text = wanted ? ifPrivate : `Sites on this server have addresses like ${addresses.url('NAME')}.`;
+  return { status: 404, title: 'There is no site here', text, more };
+}
+
+export function nothingDeployed(name: string, addresses: Addresses): Notice {
+  const next = isPreviewName(name)
+    ? { text: 'If it is yours, see why:', command: `${addresses.ssh()}logs ${name}` }
+    : { text: 'If it is yours, push to it:', command: `git push ${addresses.remote(name)} HEAD` };
+  return { status: 404, title: `${name} has nothing deployed yet`, ...next };
+}
+
+/** `refusal` is false for a wrong password, and otherwise the seconds to wait. */
+export function passwordPage(wanted: Wanted, refusal?: false | number): Notice {
+  const action = `${wanted.prefix}/_berth/password`;
+  const limited = typeof refusal === 'number';
+  const wait = limited && `There have been too many tries. Wait ${count(Math.ceil(refusal / 60), 'minute')}.`;
+  return {
+    status: limited ? 429 : 401,
+    title: `${wanted.host}${wanted.prefix} needs a password`,
+    text: wait || (refusal === false ? 'That password is wrong. Try again.' : 'Whoever runs it can give you that.'),
+    headers: limited ? { 'retry-after': `${refusal}` } : { 'www-authenticate': 'Cookie' },
+    forPrograms: `POST the field 'password' to ${action}, and keep the cookie.`,
+    more: html`<form method="post" action="${action}">
+    <input type="hidden" name="next" value="${wanted.path}">
+    <label for="password">Password</label>
+    <input id="password" name="password" type="password" autocomplete="current-password" required autofocus>
+    <button>Open</button>
+  </form>
+  <p>Or <a href="${signInUrl(wanted)}">sign in</a>, if it is shared with your account.</p>`,
+  };
+}
+
+export function linkPage(host: string, left: number): Notice {
+  return {
+    status: 200,
+    title: `You are invited to ${host}`,
+    text: `This link lets in ${count(left, 'more browser')}. Open it in the one that you want to use.`,
+    forPrograms: 'POST to this address, and keep the cookie.',
+    more: html`<form method="post"><button autofocus>Open</button></form>`,
+  };
+}
+
+export const DEAD_LINK: Notice = {
+  status: 404,
+  title: 'This link does not work',
+  text: 'It is incomplete, used up, expired or revoked. Ask whoever sent it for a new one.',
+};
+
+export const FROM_ELSEWHERE: Notice = {
+  status: 403,
+  title: 'Another site sent this request',
+  text: 'Nothing was done. Open this address in a tab of its own.',
+};
+
+export function signInFailed(wanted: Wanted): Notice {
+  return {
+    status: 400,
+    title: 'Signing in did not finish',
+    text: 'It took too long, or this browser does not keep cookies.',
+    more: html`<p><a href="${signInUrl(wanted)}">Try again</a></p>`,
+  };
+}

@@ -1,0 +1,91 @@
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import type { Address } from '../domains/address.js';
+import type { Domain } from '../domains/domains.js';
+import { redirectOf } from '../domains/redirects.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import { subdomainOf } from './hosts.js';
+import type { Route, Routes } from './routes.js';
+
+/** Where a request leads. */
+export interface Location {
+  route: Route;
+  /** The path under which the route is mounted on this host, or nothing. */
+  prefix: string;
+  /** Whether the route sees that prefix in its URLs. */
+  keepPath: boolean;
+  /** Where visitors are sent instead. */
+  redirect: Address | undefined;
+}
+
+/** Finds a route by host and longest path prefix, in memory. An unproved domain leads nowhere. */
+export interface Locator {
+  locate(host: string, url: string): Location | undefined;
+  knows(host: string): boolean;
+}
+
+type Mount = Pick<Domain, 'target_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
+
+export function isUnder(url: string, path: string): boolean {
+  return path === '' || (url.startsWith(path) && ['', '/', '?'].includes(url.charAt(path.length)));
+}
+
+export async function watchDomains(options: {
+  db: Db;
+  changes: Changes;
+  routes: Routes;
+  domain: string;
+}): Promise<Locator> {
+  const { db, changes, routes, domain } = options;
+  const byTarget = new Map<string, Mount[]>();
+  const byHost = new Map<string, Mount[]>();
+  const queue = createKeyedQueue();
+  const proved = db
+    .selectFrom('domains')
+    .select(['target_id', 'host', 'path', 'mode', 'keep_path', 'points'])
+    .where('proved_at', 'is not', null)
+    .orderBy('created_at');
+
+  function replace(targetId: string, mounts: Mount[]): void {
+    for (const host of new Set([...(byTarget.get(targetId) ?? []), ...mounts].map((each) => each.host))) {
+      const others = (byHost.get(host) ?? []).filter((each) => each.target_id !== targetId);
+      const all = [...mounts.filter((each) => each.host === host), ...others];
+      if (all.length === 0) byHost.delete(host);
+      else
+        byHost.set(
+          host,
+          all.sort((a, b) => b.path.length - a.path.length),
+        );
+    }
+    if (mounts.length === 0) byTarget.delete(targetId);
+    else byTarget.set(targetId, mounts);
+  }
+
+  const catchUp = (only: string | undefined): Promise<void> =>
+    queue.run('', async () => {
+      const rows = await (only === undefined ? proved : proved.where('target_id', '=', only)).execute();
+      const fresh = new Map((only === undefined ? [...byTarget.keys()] : [only]).map((id) => [id, [] as Mount[]]));
+      for (const row of rows) fresh.set(row.target_id, [...(fresh.get(row.target_id) ?? []), row]);
+      for (const [id, mounts] of fresh) replace(id, mounts);
+    });
+  changes.subscribe('domain', catchUp);
+  await catchUp(undefined);
+
+  function locationOf(route: Route, mount: Mount | undefined): Location {
+    const mounts = byTarget.get(route.id);
+    // A redirect from a private name would show that it exists.
+    const to = mounts && (mount || route.public) ? redirectOf(mount, mounts) : undefined;
+    const redirect = to === 'subdomain' ? { host: `${route.name}.${domain}`, path: '' } : to;
+    return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
+  }
+
+  return {
+    knows: (host) => byHost.has(host) || routes.get(subdomainOf(host, domain) ?? '') !== undefined,
+    locate(host, url) {
+      const name = subdomainOf(host, domain);
+      const mount = name === undefined ? byHost.get(host)?.find(({ path }) => isUnder(url, path)) : undefined;
+      const route = mount ? routes.withId(mount.target_id) : routes.get(name ?? '');
+      return route && locationOf(route, mount);
+    },
+  };
+}

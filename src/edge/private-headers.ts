@@ -1,0 +1,14 @@
+/** Besides Cache-Control itself, what tells one kind of cache or another to keep an answer. */
+const CACHING = /-cache-control$|^(surrogate-control|x-accel-expires|expires)$/;
+
+/**
+ * Whatever a private site or app says, no cache on the way may keep its answer, a browser must ask again before using
+ * its copy, and no other site's page may embed it. The names must be in lower case.
+ */
+export function makePrivate(headers: Record<string, string | string[]>): void {
+  for (const name of Object.keys(headers)) if (CACHING.test(name)) delete headers[name];
+  headers['cache-control'] = `private, ${/no-store/i.test(`${headers['cache-control']}`) ? 'no-store' : 'no-cache'}`;
+  headers['cdn-cache-control'] = 'no-store';
+  headers['cross-origin-resource-policy'] = 'same-origin';
+  headers['x-frame-options'] ??= 'SAMEORIGIN';
+}

@@ -1,0 +1,68 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Changes } from '../db/changes.js';
+import type { Admission, Gate } from './gate.js';
+import { onceOver } from './idle.js';
+import type { Route, Routes } from './routes.js';
+
+const EXPIRY_CHECK_MS = 1000;
+
+/** Downloads, streams and WebSockets outlast the check that let them in. This cuts them when it would no longer pass. */
+export interface Visits {
+  /** Call it in the same turn as the route was found. With no admission, the route is public. */
+  watch(
+    route: Route,
+    request: IncomingMessage,
+    response: ServerResponse,
+    admission?: Promise<Admission | undefined>,
+  ): void;
+}
+
+interface Visit {
+  request: IncomingMessage;
+  admission: Promise<Admission | undefined> | undefined;
+  until: number;
+}
+
+export function createVisits({ routes, gate, changes }: { routes: Routes; gate: Gate; changes: Changes }): Visits {
+  const open = new Map<string, Set<Visit>>();
+  // For HTTP/2 this ends the one stream.
+  const cut = ({ request }: Visit): void => void request.socket.destroy();
+  const closedOnes = (): [string, Set<Visit>][] => [...open].filter(([id]) => !routes.withId(id)?.public);
+
+  /** One whose visitor is now someone else is cut too, since the app goes on believing what it was first told. */
+  async function recheck(route: Route | undefined, visit: Visit): Promise<void> {
+    const before = await visit.admission?.catch(() => undefined);
+    if (visit.admission && !before) return;
+    const now = route && (await gate.admit(route, visit.request).catch(() => undefined));
+    if (!now || `${now.identity}` !== `${before?.identity}`) cut(visit);
+  }
+
+  async function recheckAll(only?: string): Promise<void> {
+    const concerned = closedOnes().filter(([id]) => (only ?? id) === id);
+    await Promise.all(
+      concerned.flatMap(([id, visits]) => [...visits].map((visit) => recheck(routes.withId(id), visit))),
+    );
+  }
+
+  routes.onChange(recheckAll);
+  for (const topic of ['access', 'account'] as const) changes.subscribe(topic, () => recheckAll());
+  setInterval(() => {
+    for (const [, visits] of closedOnes()) for (const visit of visits) if (visit.until <= Date.now()) cut(visit);
+  }, EXPIRY_CHECK_MS).unref();
+
+  return {
+    watch({ id }, request, response, admission) {
+      if (request.socket.destroyed) return;
+      const visit: Visit = { request, admission, until: Number.POSITIVE_INFINITY };
+      const visits = open.get(id) ?? new Set();
+      open.set(id, visits.add(visit));
+      admission?.then(
+        (admitted) => Object.assign(visit, { until: admitted?.until ?? visit.until }),
+        () => {},
+      );
+      onceOver(request, response, () => {
+        if (visits.delete(visit) && visits.size === 0) open.delete(id);
+      });
+    },
+  };
+}

@@ -1,0 +1,35 @@
+import { isIPv6 } from 'node:net';
+import { RateLimiterMemory, RateLimiterRes } from 'rate-limiter-flexible';
+
+/** Counts attempts in this server's memory. */
+export interface Rate {
+  /** Counts one. Resolves to 0 if it is allowed, and otherwise to the seconds until one is. */
+  take(key: string): Promise<number>;
+  /** Uncounts one that turned out not to matter. */
+  giveBack(key: string): Promise<void>;
+}
+
+export function createRate(attempts: number, seconds: number): Rate {
+  const limiter = new RateLimiterMemory({ points: attempts, duration: seconds });
+  return {
+    take: (key) =>
+      limiter.consume(key).then(
+        () => 0,
+        (refusal: unknown) =>
+          refusal instanceof RateLimiterRes ? Math.ceil(refusal.msBeforeNext / 1000) || 1 : Promise.reject(refusal),
+      ),
+    giveBack: async (key) => void (await limiter.reward(key)),
+  };
+}
+
+/** One customer of an ISP has one IPv4 address, or a whole IPv6 /64. */
+export function networkOf(address: string): string {
+  const plain = address.replace(/^::ffff:(?=\d+\.)/i, '').replace(/%.*/, '');
+  if (!isIPv6(plain)) return plain;
+  const [head = [], tail = []] = plain.split('::').map((half) => half.split(':').filter(Boolean));
+  const groups = [...head, ...Array<string>(Math.max(0, 8 - head.length - tail.length)).fill('0'), ...tail];
+  return `${groups
+    .slice(0, 4)
+    .map((group) => Number.parseInt(group, 16).toString(16))
+    .join(':')}::/64`;
+}

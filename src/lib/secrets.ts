@@ -1,0 +1,46 @@
+import { createHash, createHmac, randomBytes, randomInt, timingSafeEqual } from 'node:crypto';
+
+/** No letters that look like digits. */
+const READABLE = 'abcdefghjkmnpqrstuvwxyz23456789';
+
+/** 43 characters that are safe in a URL or a cookie. */
+export const newSecret = (): string => randomBytes(32).toString('base64url');
+
+/** A public name for something whose secret is not shown again. */
+export const newId = (): string => randomBytes(6).toString('hex');
+
+export const hashOf = (secret: string): string => createHash('sha256').update(secret).digest('hex');
+
+/** For reading aloud or typing. Each character holds almost five bits. */
+export function readableCode(groups: number, length: number): string {
+  const group = (): string => Array.from({ length }, () => READABLE[randomInt(READABLE.length)]).join('');
+  return Array.from({ length: groups }, group).join('-');
+}
+
+/** Case, spaces and hyphens do not count in a code. */
+export const plainCode = (typed: string): string => typed.toLowerCase().replace(/[\s-]/g, '');
+
+/** Lets a browser carry a value that it cannot change. A value signed for one purpose is worthless for another. */
+export interface Signer {
+  sign(purpose: string, value: object, until: number): string;
+  /** Undefined if it is forged or expired. */
+  read<Value>(purpose: string, signed: string | undefined): (Value & { until: number }) | undefined;
+}
+
+export function createSigner(key: string): Signer {
+  const signature = (purpose: string, body: string): string =>
+    createHmac('sha256', key).update(`${purpose}\n${body}`).digest('base64url');
+  return {
+    sign(purpose, value, until) {
+      const body = Buffer.from(JSON.stringify({ ...value, until })).toString('base64url');
+      return `${body}.${signature(purpose, body)}`;
+    },
+    read(purpose, signed) {
+      const [, body, given] = /^([\w-]+)\.([\w-]{43})$/.exec(signed ?? '') ?? [];
+      if (!body || !given || !timingSafeEqual(Buffer.from(given), Buffer.from(signature(purpose, body))))
+        return undefined;
+      const value = JSON.parse(Buffer.from(body, 'base64url').toString());
+      return value.until > Date.now() ? value : undefined;
+    },
+  };
+}

@@ -1,0 +1,63 @@
+import { parse } from 'tldts';
+import { UsageError } from './errors.js';
+
+const LETS_ENCRYPT = 'https://acme-v02.api.letsencrypt.org/directory';
+const NEVER_PUBLIC = /(^|\.)(example\.(com|net|org)|arpa|onion)$/;
+
+export interface TlsConfig {
+  /** Where certificates come from, for the names that no file covers. */
+  source: 'acme' | 'local' | 'proxy';
+  directory: string;
+  email: string | undefined;
+  files: { chain: string; key: string } | undefined;
+  dnsHook: string | undefined;
+  dnsPort: number | undefined;
+  dnsHost: string;
+}
+
+interface Given extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHost'> {
+  domain: string;
+  mode: TlsConfig['source'] | 'auto';
+  url: string | undefined;
+  chain: string | undefined;
+  key: string | undefined;
+  trustsProxies: boolean;
+}
+
+/** Whether a public CA could issue for it. */
+export function isPublicDomain(domain: string): boolean {
+  const { isIcann, domain: registered } = parse(domain);
+  return !!isIcann && !!registered && !NEVER_PUBLIC.test(domain);
+}
+
+/** Checks the settings for certificates against each other. */
+export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...rest }: Given): TlsConfig {
+  const source = mode !== 'auto' ? mode : url || isPublicDomain(domain) ? 'acme' : 'local';
+  const byDns = rest.dnsHook !== undefined || rest.dnsPort !== undefined;
+  const clashes: [boolean, string, string][] = [
+    [!chain !== !key, 'BERTH_TLS_CERT and BERTH_TLS_KEY go together.', 'Set both. They can name the same file.'],
+    [
+      source === 'proxy' && !trustsProxies,
+      'BERTH_TLS=proxy needs to know which proxy to believe.',
+      'Set BERTH_TRUSTED_PROXIES to its address, such as 127.0.0.1.',
+    ],
+    [
+      source === 'acme' && !url && !isPublicDomain(domain),
+      `Let's Encrypt issues no certificates for ${domain}.`,
+      'Set BERTH_ACME_URL to a CA that does, or unset BERTH_TLS.',
+    ],
+    [
+      rest.dnsHook !== undefined && rest.dnsPort !== undefined,
+      'BERTH_ACME_DNS_HOOK and BERTH_ACME_DNS_PORT are two ways to do the same thing.',
+      'Unset one of them.',
+    ],
+    [
+      byDns && source !== 'acme',
+      'A wildcard certificate comes by ACME, which this server does not use.',
+      'Use a public BERTH_DOMAIN or set BERTH_ACME_URL, with BERTH_TLS unset.',
+    ],
+  ];
+  const [, message, fix] = clashes.find(([found]) => found) ?? [];
+  if (message) throw new UsageError({ message, fix });
+  return { ...rest, source, directory: url ?? LETS_ENCRYPT, files: chain && key ? { chain, key } : undefined };
+}

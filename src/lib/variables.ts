@@ -1,0 +1,64 @@
+export interface Variable {
+  about: string;
+  usual: string;
+  /** It has no flag, because command lines are public. Instead its `_FILE` variable can name a file. */
+  secret?: boolean;
+}
+
+export const VARIABLES: Record<string, Variable> = {
+  BERTH_DATA: { about: 'Folder for all state', usual: '~/.local/share/berth' },
+  BERTH_CACHE: { about: 'Folder for what can be made again', usual: '~/.cache/berth' },
+  BERTH_STORAGE: { about: 'Folder for repositories and file contents', usual: 'storage in the data folder' },
+  BERTH_DOMAIN: { about: 'Sites are at NAME.DOMAIN', usual: 'localhost' },
+  BERTH_HOST: { about: 'Address to listen on', usual: '127.0.0.1' },
+  BERTH_SSH_PORT: { about: 'SSH port; 0 takes any free one', usual: '2222' },
+  BERTH_HTTP_PORT: { about: 'HTTP port; PORT also sets it', usual: '8080' },
+  BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
+  BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
+  BERTH_ADMIN_KEYS: { about: "File of administrators' public keys", usual: 'none' },
+  BERTH_TRUSTED_PROXIES: {
+    about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',
+    usual: 'none',
+  },
+  BERTH_PUBLIC_SSH_PORT: { about: 'The SSH port to tell users, if another is forwarded', usual: 'the SSH port' },
+  BERTH_PUBLIC_HTTPS_PORT: { about: 'The same for HTTPS', usual: '443 behind a proxy, else the HTTPS port' },
+  BERTH_TLS: {
+    about: 'Where certificates come from: auto, acme, local (a CA of its own) or proxy (one in front has them)',
+    usual: 'auto: acme on a public domain or with an ACME URL, else local',
+  },
+  BERTH_TLS_CERT: { about: 'A PEM chain to serve for the names that it covers', usual: 'none' },
+  BERTH_TLS_KEY: { about: 'The file with its key', usual: 'none' },
+  BERTH_ACME_URL: { about: "An ACME CA's directory", usual: "Let's Encrypt's" },
+  BERTH_ACME_EMAIL: { about: 'A contact address for the CA', usual: 'none' },
+  BERTH_ACME_DNS_HOOK: { about: 'For a wildcard certificate: a program that sets DNS records', usual: 'none' },
+  BERTH_ACME_DNS_PORT: { about: 'For a wildcard certificate: answer DNS challenges on this port, 53', usual: 'none' },
+  BERTH_ACME_DNS_HOST: { about: 'Address to answer them on', usual: 'the address to listen on' },
+  BERTH_DNS_SERVERS: {
+    about: 'Resolvers for checking domains, as ADDRESS or ADDRESS:PORT with commas between',
+    usual: "the host's",
+  },
+  BERTH_RUNTIME: {
+    about: 'Driver for machines, builds and apps: auto, qemu, sandbox or firecracker',
+    usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
+  },
+  BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
+  BERTH_OUTBOUND: { about: 'What machines can connect to: internet or none', usual: 'internet' },
+  BERTH_OUTBOUND_ALLOW: {
+    about: 'Private addresses or ranges that they can reach too, with commas between',
+    usual: 'none',
+  },
+  BERTH_MIRROR_NPM: { about: 'An npm registry for guests to use', usual: 'none', secret: true },
+  BERTH_MIRROR_PIP: { about: 'A Python package index for guests to use', usual: 'none', secret: true },
+  BERTH_MIRROR_APT: { about: 'A Debian mirror for guests to use', usual: 'none', secret: true },
+  BERTH_OPENAI_URL: { about: "The LLM proxy's upstream for OpenAI's protocol, with /v1", usual: "OpenAI's" },
+  BERTH_OPENAI_KEY: { about: 'Its API key', usual: 'none', secret: true },
+  BERTH_ANTHROPIC_URL: { about: "The same for Anthropic's protocol, without /v1", usual: "Anthropic's" },
+  BERTH_ANTHROPIC_KEY: { about: 'Its API key', usual: 'none', secret: true },
+  BERTH_LOG_LEVEL: { about: 'debug, info, warn or error', usual: 'info' },
+  BERTH_DATABASE_URL: { about: 'Another Postgres, as postgres://...', usual: "Berth's own", secret: true },
+  BERTH_SECRET: {
+    about: '64 hex digits that encrypt stored secrets',
+    usual: 'made once, in the data folder',
+    secret: true,
+  },
+};

@@ -1,0 +1,20 @@
+import { once } from 'node:events';
+import { watch } from 'chokidar';
+
+const POLL_MS = 500;
+
+/**
+ * Calls `onChange` when one of a few files may have changed, and resolves to the function that stops that. Polling costs
+ * nothing at this scale, and survives editors, certbot and mounted secrets, which rename files and repoint links.
+ */
+export async function watchFiles(
+  paths: string[],
+  onChange: () => void,
+  onError: (error: unknown) => void,
+): Promise<() => Promise<void>> {
+  const watcher = watch(paths, { ignoreInitial: true, usePolling: true, interval: POLL_MS, binaryInterval: POLL_MS });
+  // Only the raw event tells of a replacement that has the same size and is not newer.
+  watcher.on('all', onChange).on('raw', onChange).on('error', onError);
+  await once(watcher, 'ready');
+  return () => watcher.close();
+}

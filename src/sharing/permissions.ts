@@ -1,0 +1,125 @@
+import { type Caller, keyIsLimited } from '../accounts/caller.js';
+import { notYours } from '../apps/names.js';
+import type { Changes } from '../db/changes.js';
+import { remembered } from '../db/remembered.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { highest, type Level, type MemberRole, type Role, reaches, roleFor } from './roles.js';
+import type { Target } from './targets.js';
+
+export interface Watch {
+  /** Aborts when the caller loses their grant. */
+  signal: AbortSignal;
+  release(): void;
+}
+
+/**
+ * Who may do what to a site, app or machine. Every look-up by name finds only the caller's own, and the one thing that
+ * `grant` has added, so a door that forgets to ask gives nothing away.
+ */
+export interface Permissions {
+  /** Throws if the caller knows of the name but may not do this. One who has nothing to do with it gets no grant. */
+  grant(caller: Caller, name: string, needs: Level): Promise<Caller>;
+  watch(caller: Caller, signal: AbortSignal): Watch;
+  /** Runs `task` with a grant, and with a signal that aborts if that is taken away. */
+  granted<T>(
+    asked: { caller: Caller; name: string; needs: Level; signal: AbortSignal },
+    task: (caller: Caller, signal: AbortSignal) => Promise<T>,
+  ): Promise<T>;
+  /** The caller's own, or the one granted. */
+  target(caller: Caller, name: string): Promise<Target>;
+  /** A role on an app covers its previews. Roles lapse while the owner is locked. A known one needs no query. */
+  roleOf(accountId: string, targetId: string): Promise<Role | undefined>;
+  /** What others have shared with an account, by id. */
+  sharedWith(accountId: string): Promise<Map<string, { role: MemberRole; owner: string }>>;
+}
+
+function tooLow({ name }: Target, role: Role, needs: Level): BerthError {
+  return new BerthError({
+    code: 'forbidden',
+    message: `Your role on ${name} is ${role}, and ${needs === 'owner' ? 'only its owner can do that' : `that takes ${roleFor(needs)}`}.`,
+    fix: needs === 'owner' ? 'Ask them to.' : 'Ask its owner for that role.',
+  });
+}
+
+export function createPermissions({ db, changes }: { db: Db; changes: Changes }): Permissions {
+  const named = (name: string) => db.selectFrom('targets').selectAll().where('name', '=', name).executeTakeFirst();
+  const memberships = (accountId: string) =>
+    db
+      .selectFrom('members')
+      .innerJoin('targets', (on) =>
+        on.on((row) =>
+          row.or([row('target_id', '=', row.ref('targets.id')), row('target_id', '=', row.ref('parent_id'))]),
+        ),
+      )
+      .innerJoin('accounts as owner', 'owner.id', 'owner_id')
+      .select(['targets.id', 'role', 'owner.handle as owner'])
+      .where('account_id', '=', accountId)
+      .where('owner.locked_at', 'is', null);
+
+  const rolesByKey = remembered(changes, ['access', 'account'], async (key): Promise<Role | undefined> => {
+    const [accountId = '', targetId = ''] = key.split(' ');
+    const target = await db.selectFrom('targets').select('owner_id').where('id', '=', targetId).executeTakeFirst();
+    if (target?.owner_id === accountId) return 'owner';
+    return highest((await memberships(accountId).where('targets.id', '=', targetId).execute()).map(({ role }) => role));
+  });
+  const roleOf: Permissions['roleOf'] = (accountId, targetId) => rolesByKey(`${accountId} ${targetId}`);
+
+  async function grant(caller: Caller, name: string, needs: Level): Promise<Caller> {
+    const target = await named(name);
+    const only = caller.onlyApp?.id;
+    if (only && !(reaches('push', needs) && (target?.id === only || target?.parent_id === only)))
+      throw keyIsLimited(caller);
+    if (!target || target.owner_id === caller.accountId) return caller;
+    const role = await roleOf(caller.accountId, target.id);
+    if (!role) return caller;
+    if (!reaches(role, needs)) throw tooLow(target, role, needs);
+    return { ...caller, grant: { id: target.id, name, ownerId: target.owner_id, role, needs } };
+  }
+
+  function watch({ accountId, grant: given }: Caller, signal: AbortSignal): Watch {
+    if (!given) return { signal, release() {} };
+    const lost = new AbortController();
+    const message = `Your access to ${given.name} has ended.`;
+    const check = async (): Promise<void> => {
+      if (!reaches(await roleOf(accountId, given.id).catch(() => undefined), given.needs))
+        lost.abort(new BerthError({ code: 'revoked', message, fix: 'If that is a mistake, ask its owner.' }));
+    };
+    const subscriptions = [changes.subscribe('access', check), changes.subscribe('account', check)];
+    void check();
+    return {
+      signal: AbortSignal.any([signal, lost.signal]),
+      release() {
+        for (const unsubscribe of subscriptions) unsubscribe();
+      },
+    };
+  }
+
+  return {
+    grant,
+    watch,
+    roleOf,
+    async granted({ caller: asking, name, needs, signal: outer }, task) {
+      const caller = await grant(asking, name, needs);
+      const { signal, release } = watch(caller, outer);
+      try {
+        return await task(caller, signal);
+      } catch (error) {
+        throw signal.aborted ? signal.reason : error;
+      } finally {
+        release();
+      }
+    },
+    async target(caller, name) {
+      const target = await named(name);
+      if (target && (target.owner_id === caller.accountId || target.id === caller.grant?.id)) return target;
+      throw await notYours(db, name, caller, 'site or app');
+    },
+    async sharedWith(accountId) {
+      const shared = new Map<string, { role: MemberRole; owner: string }>();
+      for (const { id, role, owner } of await memberships(accountId).execute())
+        if (!reaches(shared.get(id)?.role, role)) shared.set(id, { role, owner });
+      return shared;
+    },
+  };
+}

@@ -1,0 +1,16 @@
+import type { Selectable } from 'kysely';
+import type { Tables } from '../db/schema.js';
+
+/** A site, app or machine, as far as sharing it and naming it go. */
+export type Target = Selectable<Tables['targets']>;
+
+/** For a row that belongs to a target, and goes when that does. */
+export function belongingTo({ id, kind }: Target): { app_id: string } | { machine_id: string } {
+  return kind === 'app' ? { app_id: id } : { machine_id: id };
+}
+
+export type Visibility = 'public' | 'private' | 'password';
+
+export function visibilityOf(target: Pick<Target, 'public' | 'password'>): Visibility {
+  return target.public ? 'public' : target.password ? 'password' : 'private';
+}

@@ -1,0 +1,106 @@
+import type { Client } from 'acme-client';
+import { z } from 'zod';
+import type { Vault } from '../db/vault.js';
+import { errorCode, errorMessage } from '../lib/errors.js';
+import { type Period, retryAfterMs } from './schedule.js';
+
+const REQUEST_MS = 30_000;
+const MAX_ANSWER_BYTES = 1e6;
+
+/** The CA said no, or with the status 0 said nothing. */
+export class CaError extends Error {
+  constructor(
+    message: string,
+    readonly status: number,
+    /** The end of the problem's type, such as `rateLimited`. */
+    readonly type = '',
+    readonly retryAfterMs?: number,
+  ) {
+    super(message);
+  }
+
+  /** Whether the same request may work later. */
+  get passing(): boolean {
+    return this.status === 0 || this.status === 429 || this.status >= 500 || this.type === 'badNonce';
+  }
+}
+
+/** This server's account at one CA. Every request rejects with a `CaError`, is tried once, and ends when `signal` aborts. */
+export interface AcmeAccount {
+  /** Registers on first use. */
+  client(): Promise<Client>;
+  /** A new private key, in PEM. */
+  newKey(): Promise<string>;
+  signingRequest(names: string[], key: string): Promise<Buffer>;
+  /** Whether the CA has ARI. */
+  advises(): Promise<boolean>;
+  /** When the CA would like the certificate with this ARI id renewed, and when to ask it again. */
+  advice(id: string): Promise<{ window: Period; retryAfterMs: number | undefined } | undefined>;
+}
+
+const date = z.iso.datetime({ offset: true }).transform((text) => new Date(text));
+const ADVICE = z.object({ suggestedWindow: z.object({ start: date, end: date }) });
+const DIRECTORY = z.object({ renewalInfo: z.url().optional() });
+
+export async function openAcmeAccount(
+  { vault, directory, email }: { vault: Vault; directory: string; email: string | undefined },
+  signal: AbortSignal,
+): Promise<AcmeAccount> {
+  // It is slow to load, and most servers on a laptop never need it.
+  const { default: acme } = await import('acme-client');
+  const { axios } = acme;
+  const newKey = async (): Promise<string> => (await acme.crypto.createPrivateEcdsaKey()).toString();
+  const accountKey = await vault.keep(`acme-account ${directory}`, newKey);
+  let registered: Promise<Client> | undefined;
+
+  // The library's own would sleep through any Retry-After, however long, and keep only the text of a refusal.
+  axios.interceptors.request.clear();
+  axios.interceptors.response.clear();
+  Object.assign(axios.defaults, {
+    signal,
+    timeout: REQUEST_MS,
+    maxContentLength: MAX_ANSWER_BYTES,
+    validateStatus: null,
+  });
+  axios.interceptors.response.use(
+    (response) => {
+      const { status, headers, data } = response;
+      const type = String(data?.type ?? '').replace(/.*:/, '');
+      if (status < 400 || type === 'badNonce') return response;
+      if (type === 'accountDoesNotExist') registered = undefined;
+      const message = `The CA answered ${status}${data?.detail ? `: ${data.detail}` : '.'}`;
+      throw new CaError(message, status, type, retryAfterMs(headers['retry-after']));
+    },
+    (error: unknown) =>
+      Promise.reject(new CaError(`The CA could not be reached (${errorCode(error) ?? errorMessage(error)}).`, 0)),
+  );
+
+  /** The CA finds an account by its key, so this makes one only the first time. */
+  async function register(): Promise<Client> {
+    const client = new acme.Client({ directoryUrl: directory, accountKey });
+    await client.createAccount({ termsOfServiceAgreed: true, ...(email && { contact: [`mailto:${email}`] }) });
+    return client;
+  }
+
+  const adviceUrl = async (): Promise<string | undefined> =>
+    DIRECTORY.safeParse((await axios.get(directory)).data).data?.renewalInfo;
+
+  return {
+    newKey,
+    client() {
+      registered ??= register().catch((error: unknown) => {
+        registered = undefined;
+        throw error;
+      });
+      return registered;
+    },
+    signingRequest: async (names, key) => (await acme.crypto.createCsr({ altNames: names }, key))[1],
+    advises: async () => (await adviceUrl()) !== undefined,
+    async advice(id) {
+      const url = await adviceUrl();
+      if (!url) return undefined;
+      const { data, headers } = await axios.get(`${url.replace(/\/$/, '')}/${id}`);
+      return { window: ADVICE.parse(data).suggestedWindow, retryAfterMs: retryAfterMs(headers['retry-after']) };
+    },
+  };
+}

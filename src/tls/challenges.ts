@@ -1,0 +1,55 @@
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import { createKeyedQueue } from '../lib/queue.js';
+
+const LIFETIME_MS = 3_600_000;
+
+export interface Challenge {
+  token: string;
+  kind: 'http-01' | 'dns-01';
+  /** For DNS, the name without `_acme-challenge.` */
+  host: string;
+  answer: string;
+}
+
+/** Puts the answer to a CA's challenge where the CA will look. Either can be called twice for the same one. */
+export interface Publisher {
+  publish(challenge: Challenge, signal: AbortSignal): Promise<void>;
+  withdraw(challenge: Challenge, signal: AbortSignal): Promise<void>;
+}
+
+/** The answers that Berth gives itself. Every server has them all in memory, so a stranger's question costs no query. */
+export interface Challenges extends Publisher {
+  httpAnswer(host: string, token: string): string | undefined;
+  dnsAnswers(host: string): string[];
+}
+
+export async function watchChallenges({ db, changes }: { db: Db; changes: Changes }): Promise<Challenges> {
+  const queue = createKeyedQueue();
+  let current: Challenge[] = [];
+  const catchUp = (): Promise<void> =>
+    queue.run('', async () => {
+      current = await db.selectFrom('challenges').selectAll().where('expires_at', '>', new Date()).execute();
+    });
+  changes.subscribe('challenge', catchUp);
+  await catchUp();
+
+  return {
+    async publish(challenge) {
+      const expires_at = new Date(Date.now() + LIFETIME_MS);
+      await db.deleteFrom('challenges').where('expires_at', '<=', new Date()).execute();
+      await db
+        .insertInto('challenges')
+        .values({ ...challenge, expires_at })
+        .onConflict((conflict) => conflict.column('token').doUpdateSet({ expires_at }))
+        .execute();
+      await catchUp();
+    },
+    async withdraw({ token }) {
+      await db.deleteFrom('challenges').where('token', '=', token).execute();
+    },
+    httpAnswer: (host, token) =>
+      current.find((each) => each.kind === 'http-01' && each.host === host && each.token === token)?.answer,
+    dnsAnswers: (host) => current.flatMap((each) => (each.kind === 'dns-01' && each.host === host ? each.answer : [])),
+  };
+}

@@ -1,0 +1,49 @@
+import { spawn } from 'node:child_process';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LookUp } from '../lib/dns.js';
+import { errorCode } from '../lib/errors.js';
+import { finished, signalProcess } from '../lib/process.js';
+import { deadline, unlessAborted } from '../lib/queue.js';
+import type { Challenge, Publisher } from './challenges.js';
+
+const HOOK_MS = 600_000;
+const SPREAD_MS = 120_000;
+const POLL_MS = 2000;
+
+/** Runs the operator's program as `HOOK present|cleanup NAME. VALUE`. */
+export function createDnsHook({ program, lookUp }: { program: string; lookUp: LookUp }): Publisher {
+  // It needs the operator's variables for its provider, and has no use for Berth's secrets.
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('BERTH_')));
+
+  async function run(action: string, { host, answer }: Challenge, signal: AbortSignal): Promise<void> {
+    // What it prints may hold its provider's credentials, and errors here are shown to tenants.
+    const child = spawn(program, [action, `_acme-challenge.${host}.`, answer], {
+      env,
+      stdio: 'ignore',
+      detached: true,
+    });
+    try {
+      await unlessAborted(finished(child), deadline(HOOK_MS, signal));
+    } catch (error) {
+      const ended = child.exitCode ?? child.signalCode;
+      if (child.pid && ended === null) signalProcess(-child.pid, 'SIGKILL');
+      const why = !child.pid
+        ? `could not be run (${errorCode(error)})`
+        : ended === null
+          ? 'took too long'
+          : `ended with status ${ended}`;
+      throw new Error(`The operator's DNS hook ${why}.`);
+    }
+  }
+
+  return {
+    async publish(challenge, signal) {
+      await run('present', challenge, signal);
+      // Our own resolver may be the only one that is behind, so in the end the CA is asked anyway.
+      for (const until = Date.now() + SPREAD_MS; Date.now() < until; await sleep(POLL_MS, undefined, { signal })) {
+        if ((await lookUp('TXT', `_acme-challenge.${challenge.host}`))?.includes(challenge.answer)) return;
+      }
+    },
+    withdraw: (challenge, signal) => run('cleanup', challenge, signal),
+  };
+}

@@ -1,0 +1,29 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import type { Period } from './schedule.js';
+
+/** The first certificate of a PEM chain. */
+export interface Leaf {
+  life: Period;
+  covers(host: string): boolean;
+  isFor(privateKey: string): boolean;
+}
+
+export function readLeaf(chain: string): Leaf {
+  const leaf = new X509Certificate(chain);
+  return {
+    life: { start: new Date(leaf.validFrom), end: new Date(leaf.validTo) },
+    // To ask about a wildcard is to ask about any name under it.
+    covers: (host) =>
+      !!leaf.checkHost(host.replace(/^\*/, 'any--name--0'), { subject: 'never', partialWildcards: false }),
+    isFor: (privateKey) => leaf.checkPrivateKey(createPrivateKey(privateKey)),
+  };
+}
+
+/** What RFC 9773 knows a certificate by: its issuer's key id, and its serial number as DER has it. */
+export async function ariId(chain: string): Promise<string | undefined> {
+  const x509 = await import('@peculiar/x509');
+  const leaf = new x509.X509Certificate(x509.PemConverter.decodeFirst(chain));
+  const issuer = leaf.getExtension(x509.AuthorityKeyIdentifierExtension)?.keyId;
+  const serial = new X509Certificate(chain).serialNumber.replace(/^[89A-F]/, '00$&');
+  return issuer && [issuer, serial].map((hex) => Buffer.from(hex, 'hex').toString('base64url')).join('.');
+}

@@ -1,0 +1,125 @@
+import type { Updateable } from 'kysely';
+import type { Logger } from 'pino';
+import type { Db, Tables } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import { errorMessage } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createRate } from '../lib/rate.js';
+import { type AcmeAccount, CaError } from './acme-account.js';
+import { OrderFailed, obtain } from './acme-order.js';
+import type { Publisher } from './challenges.js';
+import { ariId, readLeaf } from './leaf.js';
+import type { Plan, Stored } from './plan.js';
+import { backOffMs, renewalTime, windowCheckMs } from './schedule.js';
+
+const MAX_ERROR_LENGTH = 500;
+/** Let's Encrypt counts an account's orders over the same time. */
+const ORDER_WINDOW_SECONDS = 3 * 3600;
+
+export interface Wanted {
+  name: string;
+  /** Null for the server's own. */
+  owner_id: string | null;
+}
+
+/** Does what is due for one certificate, and stores the outcome, good or bad. The caller has its lock. */
+export type Renewer = (wanted: Wanted, signal: AbortSignal) => Promise<void>;
+
+interface Options {
+  db: Db;
+  vault: Vault;
+  plan: Plan;
+  account: AcmeAccount;
+  byHttp: Publisher;
+  byDns: Publisher;
+  limits: Limits;
+  log: Logger;
+}
+
+export const keyName = (name: string): string => `certificate ${name}`;
+
+const inMs = (ms: number): Date => new Date(Date.now() + ms);
+const isDue = (time: Date | null): boolean => time === null || time.getTime() <= Date.now();
+
+export function createRenewer({ db, vault, plan, account, byHttp, byDns, limits, log }: Options): Renewer {
+  const { directory } = plan;
+  const orders = createRate(limits.orders, ORDER_WINDOW_SECONDS);
+
+  async function save(name: string, changed: Updateable<Tables['certificates']>): Promise<void> {
+    await db
+      .insertInto('certificates')
+      .values({ ...changed, directory, name })
+      .onConflict((conflict) => conflict.columns(['directory', 'name']).doUpdateSet(changed))
+      .execute();
+  }
+
+  async function askForWindow({ name, chain, issued_at: issuedAt, renew_at: chosen }: Stored): Promise<void> {
+    if (!chain || !issuedAt) return;
+    const id = await ariId(chain);
+    const advice = await (id ? account.advice(id) : undefined)?.catch((error: unknown) => {
+      log.warn({ name, reason: errorMessage(error) }, 'could not ask the CA when to renew');
+    });
+    await save(name, {
+      check_at: inMs(windowCheckMs(advice?.retryAfterMs)),
+      renew_at: advice ? renewalTime({ life: readLeaf(chain).life, issuedAt, window: advice.window, chosen }) : chosen,
+    });
+  }
+
+  async function order(name: string, before: Stored | undefined, signal: AbortSignal): Promise<void> {
+    const isWildcard = name.startsWith('*.');
+    const names = isWildcard ? [name, name.slice(2)] : [name];
+    const { order_url: url, order_key: sealed, chain: old } = before ?? {};
+    const { chain, key } = await obtain({
+      ...{ account, names, signal },
+      ...(isWildcard ? { kind: 'dns-01', publisher: byDns } : { kind: 'http-01', publisher: byHttp }),
+      replaces: old ? await ariId(old) : undefined,
+      earlier: url && sealed ? { url, key: vault.unseal(keyName(name), sealed) } : undefined,
+      // Carrying on with an order costs nothing, so a restart need not wait.
+      onPlaced: (placed) =>
+        save(name, { order_url: placed.url, order_key: vault.seal(keyName(name), placed.key), retry_at: null }),
+      onWarning: (reason) => log.warn({ name, reason }, 'a step of a certificate order failed'),
+    });
+    const leaf = readLeaf(chain);
+    if (!leaf.isFor(key) || !names.every(leaf.covers)) throw new OrderFailed('The CA sent some other certificate.');
+    const issuedAt = new Date();
+    await save(name, {
+      ...{ chain, key: vault.seal(keyName(name), key), issued_at: issuedAt, expires_at: leaf.life.end },
+      ...{ renew_at: renewalTime({ life: leaf.life, issuedAt }), check_at: issuedAt },
+      ...{ order_url: null, order_key: null, failures: 0, error: null, retry_at: null, limited: false },
+    });
+    log.info({ name, until: leaf.life.end }, 'got a certificate');
+  }
+
+  async function noteFailure(name: string, failures: number, error: unknown): Promise<void> {
+    const refusal = error instanceof CaError ? error : undefined;
+    const reachedCa = !refusal || (refusal.status > 0 && refusal.status < 500);
+    const retry_at = inMs(Math.max(backOffMs(failures, reachedCa), refusal?.retryAfterMs ?? 0));
+    const reason = errorMessage(error).replaceAll('\0', '').slice(0, MAX_ERROR_LENGTH);
+    log.warn({ name, reason, retryAt: retry_at }, 'could not get a certificate');
+    await save(name, {
+      ...{ failures, error: reason, retry_at, limited: refusal?.retryAfterMs !== undefined },
+      ...(error instanceof OrderFailed && { order_url: null, order_key: null }),
+    });
+  }
+
+  return async ({ name, owner_id: owner }, signal) => {
+    const before = await plan.stored(name);
+    if (before?.chain && isDue(before.check_at)) return askForWindow(before);
+    if (before && !(isDue(before.renew_at) && isDue(before.retry_at))) return;
+
+    // Every tenant shares the server's allowance at the CA, so no one of them may use it all.
+    const isRoutine = before?.order_url || (before?.chain && before.failures === 0);
+    const wait = owner && !isRoutine ? await orders.take(owner) : 0;
+    if (wait > 0) {
+      const error = `This account has had ${limits.orders} certificates ordered in 3 hours, which is the limit.`;
+      return save(name, { error, retry_at: inMs(wait * 1000), limited: false });
+    }
+
+    // Written first, so that a server that dies here each time still backs off.
+    const failures = (before?.failures ?? 0) + 1;
+    if (!before?.order_url) await save(name, { retry_at: inMs(backOffMs(failures)), limited: false });
+    await order(name, before, signal).catch(async (error: unknown) => {
+      await (signal.aborted ? save(name, { retry_at: null }) : noteFailure(name, failures, error));
+    });
+  };
+}

@@ -1,0 +1,86 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { minute } from '../lib/units.js';
+import type { SuppliedFiles } from './files.js';
+import type { Plan, Stored } from './plan.js';
+
+export interface CertificateState {
+  /** The host, or the wildcard that covers it. */
+  name: string;
+  source: 'acme' | 'file' | 'local' | 'proxy';
+  /** A certificate whose renewal is failing is still 'valid', and has an error. */
+  state: 'valid' | 'pending' | 'failed' | 'expired';
+  expiresAt: string | null;
+  renewAt: string | null;
+  retryAt: string | null;
+  error: string | null;
+}
+
+export interface CertificateStates {
+  stateOf(host: string): Promise<CertificateState>;
+  /** The server's own, and every ACME certificate that is needed. */
+  list(): Promise<CertificateState[]>;
+}
+
+const NO_TIMES = { expiresAt: null, renewAt: null, retryAt: null, error: null };
+const hasPassed = (time: Date): boolean => time.getTime() <= Date.now();
+
+function fromStored(name: string, stored: Partial<Stored> = {}): CertificateState {
+  const { expires_at: expires, renew_at: renew, retry_at: retry, error = null } = stored;
+  return {
+    ...{ name, source: 'acme', error },
+    state: expires ? (hasPassed(expires) ? 'expired' : 'valid') : error ? 'failed' : 'pending',
+    expiresAt: expires?.toISOString() ?? null,
+    renewAt: renew?.toISOString() ?? null,
+    retryAt: (error && retry?.toISOString()) || null,
+  };
+}
+
+export function certificateText({ source, state, expiresAt, renewAt, retryAt, error }: CertificateState): string {
+  const trouble = error
+    ? ` ${error.replace(/\.?$/, '.')}${retryAt ? ` The next try is at ${minute(retryAt)}.` : ''}`
+    : '';
+  if (source === 'proxy') return "the business of the operator's proxy.";
+  if (state === 'pending') return 'being ordered.';
+  if (state === 'failed') return `not issued.${trouble}`;
+  if (!expiresAt) return "from this server's own CA.";
+  if (state === 'expired') return `expired at ${minute(expiresAt)}.${trouble}`;
+  const next =
+    source === 'file' ? ", from the operator's file" : renewAt ? `, to be renewed on ${renewAt.slice(0, 10)}` : '';
+  return `valid until ${expiresAt.slice(0, 10)}${error ? `, but its renewal failed.${trouble}` : `${next}.`}`;
+}
+
+export function createCertificateStates(options: {
+  db: Db;
+  plan: Plan;
+  files: Pick<SuppliedFiles, 'current'>;
+  domain: string;
+}): CertificateStates {
+  const { db, plan, files, domain } = options;
+
+  async function stateOf(host: string): Promise<CertificateState> {
+    const source = plan.sourceOf(host);
+    if (source === 'acme') return fromStored(plan.nameFor(host), await plan.stored(plan.nameFor(host)));
+    const plain = { name: host, source, state: 'valid', ...NO_TIMES } as const;
+    const end = source === 'file' && files.current()?.leaf.life.end;
+    if (end) return { ...plain, state: hasPassed(end) ? 'expired' : 'valid', expiresAt: end.toISOString() };
+    if (source === 'proxy' || `.${host}`.endsWith(`.${domain}`)) return plain;
+    const error = `This server's own CA can vouch only for ${domain}: for other domains, its operator must set up ACME.`;
+    return { ...plain, state: 'failed', error };
+  }
+
+  return {
+    stateOf,
+    async list() {
+      const { rows } = await sql<Stored>`
+        select wanted.name, expires_at, renew_at, retry_at, error from ${plan.wanted()} as wanted
+        left join certificates on certificates.name = wanted.name and directory = ${plan.directory}
+        order by owner_id is not null, wanted.name`.execute(db);
+      const others = [domain, `*.${domain}`].filter((host) => plan.sourceOf(host) !== 'acme');
+      return [
+        ...(await Promise.all(others.map(stateOf))),
+        ...rows.filter(({ name }) => plan.sourceOf(name) === 'acme').map((row) => fromStored(row.name, row)),
+      ];
+    },
+  };
+}
