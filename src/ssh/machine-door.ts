@@ -4,7 +4,7 @@ import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
 import { type NamedOptions, placeNamed } from '../commands/named.js';
 import { TMUX_SESSION } from '../commands/processes.js';
-import { BerthError, UsageError } from '../lib/errors.js';
+import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import { machinePlace, type Place } from '../runner/places.js';
 import { streamsOf } from './attach.js';
 import type { Session } from './session.js';
@@ -31,11 +31,16 @@ export function createMachineDoor(options: NamedOptions & { accounts: Accounts; 
   return {
     async destination({ user, key, address }) {
       if (['git', 'berth', 'join'].includes(user)) return undefined;
-      const caller = await accounts.holding(key.fingerprint, address);
+      const holder = accounts.holding(key.fingerprint, address);
       if (!user.startsWith(PREFIX)) {
+        // The front door tells a locked account so, in whichever form it asked for.
+        const caller = await holder.catch((error: unknown) =>
+          errorCode(error) === 'locked' ? undefined : Promise.reject(error),
+        );
         const machine = caller && (await machines.records.find(caller, user));
         return caller && machine && { caller, place: machinePlace(machines, machine) };
       }
+      const caller = await holder;
       if (caller) {
         const name = user.slice(PREFIX.length);
         const granted = await permissions.grant(caller, name, 'deploy');
