@@ -1,8 +1,9 @@
-import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { access, constants } from 'node:fs/promises';
 import { BerthError } from '../lib/errors.js';
 import { packagePath } from '../lib/files.js';
 import { runTool, SYSTEM_PATH } from '../lib/process.js';
+import { spawn } from '../lib/spawn.js';
 
 /** 2.31 added configuration through the environment; 2.32 a way to switch off the user's own. */
 const OLDEST_MINOR_VERSION = 32;

@@ -1,6 +1,7 @@
-import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+import type { ChildProcess, SpawnOptions } from 'node:child_process';
 import { constants } from 'node:os';
 import { BerthError, errorCode } from './errors.js';
+import { spawn, wasNotFound } from './spawn.js';
 
 /** Enough of a tool's complaints to explain a failure. */
 const STDERR_KEPT = 4000;
@@ -28,7 +29,10 @@ export function finished(child: ChildProcess, name: string = child.spawnfile): P
   child.stdin?.on('error', () => {});
   const done = new Promise<void>((resolve, reject) => {
     child.once('error', (error) => reject(errorCode(error) === 'ENOENT' ? missingTool(child.spawnfile) : error));
-    child.once('close', (status) => (status === 0 ? resolve() : reject(new ToolError(name, status, stderr))));
+    child.once('close', (status) => {
+      if (status === 0) resolve();
+      else reject(wasNotFound(child, stderr) ? missingTool(child.spawnfile) : new ToolError(name, status, stderr));
+    });
   });
   // Callers may await this only after feeding the child, by which time it can already have failed.
   done.catch(() => {});

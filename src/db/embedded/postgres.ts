@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn } from 'node:child_process';
+import type { ChildProcess } from 'node:child_process';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -7,6 +7,7 @@ import type pg from 'pg';
 import type { Logger } from 'pino';
 import { BerthError } from '../../lib/errors.js';
 import { SYSTEM_PATH } from '../../lib/process.js';
+import { spawn } from '../../lib/spawn.js';
 import { becomeUser, isRoot, systemUser } from '../../lib/system-user.js';
 import { postgresPrograms } from './binaries.js';
 import { type Cluster, clearLeftovers, ensureCluster, HERE, ROLE } from './cluster.js';

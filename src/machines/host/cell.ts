@@ -1,9 +1,10 @@
-import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { once } from 'node:events';
 import { stat } from 'node:fs/promises';
 import type { Duplex } from 'node:stream';
 import { packagePath } from '../../lib/files.js';
 import { finished, STANDARD_PATH } from '../../lib/process.js';
+import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
 import { idRange, mapIds } from './id-range.js';
 

@@ -1,7 +1,8 @@
-import { type ChildProcess, spawn } from 'node:child_process';
+import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { SYSTEM_PATH } from '../../lib/process.js';
+import { spawn } from '../../lib/spawn.js';
 import { enterNetwork } from './cell.js';
 import type { DialReply, DialRequest } from './dialer-child.js';
 

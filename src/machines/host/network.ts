@@ -1,10 +1,10 @@
-import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { access, constants } from 'node:fs/promises';
 import { networkInterfaces } from 'node:os';
 import type { Readable } from 'node:stream';
 import type { Network } from '../../lib/networks.js';
 import { finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
+import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
 import { addressRules, type Rule } from './address-policy.js';
 import { enterNetwork } from './cell.js';
