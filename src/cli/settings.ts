@@ -28,13 +28,20 @@ the same variable with _FILE added: ${secrets.join(', ')}. docs/limits.md has th
   );
 }
 
-/** The settings from a command's flags and the environment, and a log that follows them. Flags win. */
-export function settingsOf(command: Command): { config: Config; log: Logger } {
-  const env: Environment = { ...process.env };
+/** The settings that a command's flags give, by their variables' names. */
+export function flagsOf(command: Command): Record<string, string> {
+  const flags: Record<string, string> = {};
   for (const name of NAMES) {
     const option = command.options.find(({ long }) => long === flagOf(name));
-    env[name] = (option && (command.getOptionValue(option.attributeName()) as string | undefined)) ?? env[name];
+    const value = option && (command.getOptionValue(option.attributeName()) as string | undefined);
+    if (value !== undefined) flags[name] = value;
   }
+  return flags;
+}
+
+/** The settings from a command's flags and the environment, and a log that follows them. Flags win. */
+export function settingsOf(command: Command): { config: Config; log: Logger } {
+  const env: Environment = { ...process.env, ...flagsOf(command) };
   const config = readConfig(env);
   const format = {
     base: undefined,

@@ -12,6 +12,7 @@ export interface SetupOptions {
   packages: boolean;
   image: boolean;
   rebuild?: boolean;
+  service: boolean;
 }
 
 const say = (line: string): void => console.error(line);
@@ -27,8 +28,7 @@ async function agreed(): Promise<boolean> {
   return /^(y|yes|)$/i.test(answer.trim());
 }
 
-async function installPackages(yes: boolean): Promise<void> {
-  const missing = await missingPackages();
+export async function installPackages(missing: string[], { yes }: Pick<SetupOptions, 'yes'>): Promise<void> {
   if (missing.length === 0) return;
   const byHand = (message: string): BerthError =>
     new BerthError({
@@ -56,8 +56,8 @@ async function installPackages(yes: boolean): Promise<void> {
 }
 
 /** Gets the host ready for machines. It does only what is not done yet, and can be interrupted or run twice at once. */
-export async function setup(config: Config, { yes = false, packages, image, rebuild }: SetupOptions): Promise<void> {
-  if (packages) await installPackages(yes);
+export async function setup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
+  if (packages) await installPackages(await missingPackages(), { yes });
   if (!image) return;
   await checkHost();
 

@@ -40,9 +40,9 @@ const version2: Hierarchy['settings'] = (caps) => [
   ['cpu.max', `${caps.cpus * PERIOD_US} ${PERIOD_US}`],
 ];
 
-async function hierarchies(): Promise<Hierarchy[]> {
+async function hierarchies(server: number | 'self' = 'self'): Promise<Hierarchy[]> {
   const found: Hierarchy[] = [];
-  for (const line of (await readFile('/proc/self/cgroup', 'utf8')).trim().split('\n')) {
+  for (const line of ((await ifPresent(readFile(`/proc/${server}/cgroup`, 'utf8'))) ?? '').match(/.+/g) ?? []) {
     const [, controllers = '', path = ''] = line.split(':');
     const own = join(ROOT, controllers, path);
     const [settings] = controllers.split(',').flatMap((name) => VERSION_1[name] ?? []);
@@ -57,8 +57,9 @@ async function hierarchies(): Promise<Hierarchy[]> {
   return found;
 }
 
-export async function canEnforceCaps(): Promise<boolean> {
-  return (await hierarchies()).length > 0;
+/** Whether this process could, or else the running server with the process id `server`, which may have other groups. */
+export async function canEnforceCaps(server?: number): Promise<boolean> {
+  return (await hierarchies(server)).length > 0 || (await hierarchies()).length > 0;
 }
 
 /** Puts a process and its children, and so all they start, under caps. Where the host gives the server no control groups it does nothing. */

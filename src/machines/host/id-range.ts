@@ -5,7 +5,7 @@ import { ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
 
-const SIZE = 65_536;
+export const RANGE_SIZE = 65_536;
 /** Root needs no entry in /etc/subuid. This is far above the ranges that useradd hands out. */
 const ROOT_START = 1_900_000_000;
 
@@ -17,7 +17,7 @@ export interface IdRange {
 
 async function firstRange(file: string, owners: string[]): Promise<number | undefined> {
   const entries = ((await ifPresent(readFile(file, 'utf8'))) ?? '').split('\n').map((line) => line.split(':'));
-  const entry = entries.find(([owner = '', , size]) => owners.includes(owner) && Number(size) >= SIZE);
+  const entry = entries.find(([owner = '', , size]) => owners.includes(owner) && Number(size) >= RANGE_SIZE);
   return entry && Number(entry[1]);
 }
 
@@ -28,7 +28,7 @@ export async function idRange(): Promise<IdRange> {
     ['/etc/subuid', '/etc/subgid'].map((file) => firstRange(file, [username, `${own}`])),
   );
   if (uid && gid) return { uid, gid };
-  const range = `${ROOT_START + SIZE}-${ROOT_START + 2 * SIZE - 1}`;
+  const range = `${ROOT_START + RANGE_SIZE}-${ROOT_START + 2 * RANGE_SIZE - 1}`;
   throw new BerthError({
     code: 'not_set_up',
     message: `The server's user, ${username}, has no subordinate ids for machines to run as.`,
@@ -39,7 +39,7 @@ export async function idRange(): Promise<IdRange> {
 /** Maps a new user namespace's ids onto the range. */
 export async function mapIds(pid: number, range: IdRange): Promise<void> {
   for (const kind of ['uid', 'gid'] as const) {
-    if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${SIZE}\n`);
-    else await runTool(`new${kind}map`, [`${pid}`, '0', `${range[kind]}`, `${SIZE}`]);
+    if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${RANGE_SIZE}\n`);
+    else await runTool(`new${kind}map`, [`${pid}`, '0', `${range[kind]}`, `${RANGE_SIZE}`]);
   }
 }

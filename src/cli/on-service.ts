@@ -1,0 +1,28 @@
+import type { Command } from 'commander';
+import { UsageError } from '../lib/errors.js';
+import { runAsService, type Service, serviceFor } from '../service/as-service.js';
+import { NAME } from '../service/layout.js';
+import { flagsOf } from './settings.js';
+
+const dataOf = (command: Command): string | undefined => flagsOf(command).BERTH_DATA ?? process.env.BERTH_DATA;
+
+/** The service that a command is meant for: root's commands are, unless they name another data folder. */
+export function serviceOf(command: Command): Promise<Service | undefined> {
+  return serviceFor(dataOf(command));
+}
+
+/** Runs this command line again as the service, if it is meant for that, and resolves to whether it did. */
+export async function onService(command: Command): Promise<boolean> {
+  const service = await serviceOf(command);
+  if (service) process.exitCode = await runAsService(service, process.argv.slice(2));
+  return !!service;
+}
+
+/** A server run by root would leave files in the service's folder that the service could not use. */
+export async function refuseServiceData(command: Command): Promise<void> {
+  if (!dataOf(command) || !(await serviceOf(command))) return;
+  throw new UsageError({
+    message: "That data folder is the service's, and root must not write in it.",
+    fix: `To run the service: systemctl start ${NAME}`,
+  });
+}

@@ -1,0 +1,86 @@
+import { readFile } from 'node:fs/promises';
+import { dirname, isAbsolute, resolve } from 'node:path';
+import { BerthError } from '../lib/errors.js';
+import { exists, ifPresent, packagePath } from '../lib/files.js';
+import { succeeds } from '../lib/process.js';
+import { isRoot, type SystemUser } from '../lib/system-user.js';
+import { VARIABLES } from '../lib/variables.js';
+import { asAccount } from './as-service.js';
+import { writableFolders } from './folders.js';
+import { isInside, NAME, PROGRAM, SETTINGS_FILE } from './layout.js';
+import type { SettingsPlan } from './settings-file.js';
+
+/** Stands in for the service's user until that is added. */
+const NOBODY = 65_534;
+const USERNS_SETTING = 'kernel.apparmor_restrict_unprivileged_userns';
+
+const refusal = (message: string, fix: string): BerthError => new BerthError({ code: 'not_set_up', message, fix });
+
+/** The unit has a /tmp of its own. */
+const isTemporary = (path: string): boolean => isInside('/tmp', path) || isInside('/var/tmp', path);
+
+async function canRun(user: SystemUser | undefined, command: string[]): Promise<boolean> {
+  // The operator may have added the group ahead of the user, to give it a file.
+  const group = !user && (await succeeds('getent', ['group', NAME])) ? NAME : NOBODY;
+  const become = user ? asAccount(user) : [`--reuid=${NOBODY}`, `--regid=${group}`, '--clear-groups'];
+  // Through env, because setpriv still has root's capabilities when it looks for the program.
+  return succeeds('setpriv', [...become, 'env', ...command], { cwd: '/' });
+}
+
+export async function checkSystem(): Promise<void> {
+  if (!isRoot()) throw refusal('Installing the service needs root.', 'Run this again with sudo.');
+  if (await exists('/run/systemd/system')) return;
+  throw refusal(
+    'This host does not run systemd, so the service cannot be installed.',
+    "Run 'berth setup' without --domain, and have your service manager run: berth serve --domain DOMAIN --host 0.0.0.0",
+  );
+}
+
+export async function checkProgram(user: SystemUser | undefined): Promise<void> {
+  if (isTemporary(process.execPath) || !(await canRun(user, [process.execPath, '--version']))) {
+    throw refusal(
+      `The service's user could not run this Node, ${process.execPath}.`,
+      'Install Node for all users, as docs/public-server.md describes, and run this again with that one.',
+    );
+  }
+  if (isTemporary(packagePath()) || !(await canRun(user, [...PROGRAM, '--version']))) {
+    throw refusal(
+      `The service's user could not run this copy of Berth, in ${packagePath()}.`,
+      "Install it for all users, and run this again with that copy. In a clone: npm ci && npm pack && sudo sh -c 'umask 022; npm install -g ./berth-*.tgz'",
+    );
+  }
+}
+
+async function nearestThatExists(path: string): Promise<string> {
+  return (await exists(path)) ? path : nearestThatExists(dirname(path));
+}
+
+/** Root can reach every folder and file that the settings name. The service must be able to as well. */
+export async function checkPaths({ settings, config }: SettingsPlan, user: SystemUser | undefined): Promise<void> {
+  for (const folder of writableFolders(config)) {
+    if (!isTemporary(folder) && (await canRun(user, ['test', '-x', await nearestThatExists(dirname(folder))])))
+      continue;
+    throw refusal(`The service's user could not reach ${folder}.`, 'Choose a folder elsewhere, such as under /srv.');
+  }
+  for (const [name, path] of Object.entries(settings)) {
+    // A secret can start with a slash too, and must not be shown.
+    const named = VARIABLES[name] ? !VARIABLES[name].secret : VARIABLES[name.replace(/_FILE$/, '')];
+    if (!named || !isAbsolute(path) || [config.data, config.cache, config.storage].includes(resolve(path))) continue;
+    if (!(await exists(path))) throw refusal(`${name} names ${path}, which does not exist.`, 'Check the path.');
+    if (!isTemporary(path) && (await canRun(user, ['test', '-r', path]))) continue;
+    throw refusal(
+      `The service's user could not read ${path}, which ${name} names.`,
+      `Copy it into ${dirname(SETTINGS_FILE)}. A secret needs mode 640 and the group '${NAME}', which this adds: groupadd --system --force ${NAME}`,
+    );
+  }
+}
+
+/** Ubuntu 24.04 and later give an ordinary user's namespaces no capabilities. Lifting that is the operator's decision. */
+export async function checkNamespaces(): Promise<void> {
+  const setting = await ifPresent(readFile(`/proc/sys/${USERNS_SETTING.replace('.', '/')}`, 'utf8'));
+  if (setting?.trim() !== '1') return;
+  throw refusal(
+    'AppArmor keeps ordinary users from the namespaces that machines, builds and apps run in.',
+    `For static sites alone, add --no-image. Otherwise, as root: echo ${USERNS_SETTING}=0 >/etc/sysctl.d/60-berth.conf && sysctl --system`,
+  );
+}

@@ -1,0 +1,41 @@
+import { chmod, chown, mkdir, readdir, stat } from 'node:fs/promises';
+import type { Config } from '../lib/config.js';
+import { BerthError } from '../lib/errors.js';
+import { ifPresent } from '../lib/files.js';
+import type { SystemUser } from '../lib/system-user.js';
+import { HOME, isInside, NAME } from './layout.js';
+
+type Folders = Pick<Config, 'data' | 'cache' | 'storage'>;
+
+/**
+ * The outermost folders that the service writes in. It makes those inside them itself, so root never works where the
+ * service could have left a link. The unit also makes a mount of each, and hard links do not cross mounts.
+ */
+export function writableFolders({ data, cache, storage }: Folders): string[] {
+  const all = [...new Set([HOME, data, cache, storage])];
+  return all.filter((folder) => !all.some((other) => other !== folder && isInside(other, folder)));
+}
+
+/** Only an empty folder is taken over: changing owners would spoil machines' disks, whose files have many. */
+export async function checkOwners({ data, cache, storage }: Folders, user: SystemUser | undefined): Promise<void> {
+  for (const folder of [data, cache, storage]) {
+    const found = await ifPresent(stat(folder));
+    if (!found || found.uid === user?.uid) continue;
+    const empty = found.isDirectory() && (await readdir(folder)).every((name) => name === 'lost+found');
+    if (empty && writableFolders({ data, cache, storage }).includes(folder)) continue;
+    throw new BerthError({
+      code: 'bad_setting',
+      message: `${folder} exists, and does not belong to the user '${NAME}'.`,
+      fix: `Name a new folder instead. If this one is meant for the service, give it to that user: chown ${NAME}: FOLDER`,
+    });
+  }
+}
+
+export async function ensureFolders(config: Folders, { uid, gid }: SystemUser): Promise<void> {
+  for (const folder of writableFolders(config)) {
+    await mkdir(folder, { recursive: true, mode: 0o755 });
+    if ((await stat(folder)).uid === uid) continue;
+    await chmod(folder, 0o700);
+    await chown(folder, uid, gid);
+  }
+}

@@ -1,0 +1,61 @@
+import { readFile } from 'node:fs/promises';
+import { createServer } from 'node:net';
+import type { Config } from '../lib/config.js';
+import { BerthError, errorCode, UsageError } from '../lib/errors.js';
+import { ifPresent } from '../lib/files.js';
+import { runTool } from '../lib/process.js';
+import type { SystemUser } from '../lib/system-user.js';
+
+const LISTENING = '0A';
+
+/** Resolves to why a port cannot be bound, if it cannot. */
+function tryPort(host: string, port: number): Promise<string | undefined> {
+  return new Promise((resolve) => {
+    const server = createServer((socket) => socket.destroy());
+    server.on('error', (error) => resolve(errorCode(error)));
+    server.listen({ host, port }, () => server.close(() => resolve(undefined)));
+  });
+}
+
+async function listeningUsers(port: number): Promise<number[]> {
+  const tables = await Promise.all(['tcp', 'tcp6'].map((name) => ifPresent(readFile(`/proc/net/${name}`, 'utf8'))));
+  return tables
+    .flatMap((table) => table?.split('\n') ?? [])
+    .map((line) => line.trim().split(/\s+/))
+    .filter(([, local = '', , state]) => state === LISTENING && Number.parseInt(local.slice(-4), 16) === port)
+    .map((fields) => Number(fields[7]));
+}
+
+async function programOn(port: number): Promise<string> {
+  const listed = await runTool('ss', ['-Hltnp', `sport = :${port}`]).catch(() => '');
+  return /users:\(\("([^"]+)"/.exec(listed)?.[1] ?? 'another program';
+}
+
+/** Throws unless each port is free, or is the service's already. */
+export async function checkPorts({ host, ports }: Config, user: SystemUser | undefined): Promise<void> {
+  const chosen = Object.entries(ports).filter(([, port]) => port !== 0);
+  for (const [kind, port] of chosen) {
+    const [twin] = chosen.find(([other, same]) => other !== kind && same === port) ?? [];
+    if (twin) {
+      const message = `--${kind}-port and --${twin}-port would both be ${port}.`;
+      throw new UsageError({ message, fix: 'Give each its own.' });
+    }
+
+    const failure = await tryPort(host, port);
+    if (!failure) continue;
+    if (failure !== 'EADDRINUSE') {
+      const message = `Cannot listen on ${host} port ${port} (${failure}).`;
+      const fix = "Give --host one of this host's addresses, or 0.0.0.0.";
+      throw new BerthError({ code: 'cannot_listen', message, fix });
+    }
+    if (user && (await listeningUsers(port)).every((uid) => uid === user.uid)) continue;
+    throw new BerthError({
+      code: 'cannot_listen',
+      message: `Port ${port} is in use by ${await programOn(port)}.`,
+      fix:
+        port === 22
+          ? "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222."
+          : `Stop and disable that, or choose another port with --${kind}-port.`,
+    });
+  }
+}

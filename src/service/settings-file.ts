@@ -1,0 +1,97 @@
+import { isUtf8 } from 'node:buffer';
+import { chmod, chown, mkdir, readFile } from 'node:fs/promises';
+import { homedir, networkInterfaces } from 'node:os';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { type Config, readConfig } from '../lib/config.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { ifPresent, writeDurably } from '../lib/files.js';
+import type { SystemUser } from '../lib/system-user.js';
+import { editEnvFile, parseEnvFile } from './env-file.js';
+import { HOME, SETTINGS_FILE } from './layout.js';
+
+const HEADING = `# Berth's settings, secrets included. After a change: sudo berth setup --domain DOMAIN
+# A line is NAME=VALUE. Put a value that has spaces, quotes or backslashes in single quotes.
+`;
+
+export type Settings = Record<string, string>;
+
+/** What the settings file is to become. */
+export interface SettingsPlan {
+  text: string;
+  settings: Settings;
+  config: Config;
+}
+
+function defaults(): Settings {
+  const hasIpv6 = Object.values(networkInterfaces()).some((all) => all?.some(({ family }) => family === 'IPv6'));
+  return {
+    // A listener on :: takes IPv4 too.
+    BERTH_HOST: hasIpv6 ? '::' : '0.0.0.0',
+    BERTH_HTTP_PORT: '80',
+    BERTH_HTTPS_PORT: '443',
+    BERTH_SSH_PORT: '2222',
+    BERTH_DATA: join(HOME, 'data'),
+    BERTH_CACHE: join(HOME, 'cache'),
+  };
+}
+
+async function readText(): Promise<string | undefined> {
+  const bytes = await ifPresent(readFile(SETTINGS_FILE));
+  if (!bytes || isUtf8(bytes)) return bytes?.toString();
+  throw new BerthError({ code: 'bad_setting', message: `${SETTINGS_FILE} is not UTF-8.`, fix: 'Save it as that.' });
+}
+
+export async function readSettings(): Promise<Settings> {
+  return parseEnvFile((await readText()) ?? '', SETTINGS_FILE);
+}
+
+/** The full path that a setting means, if it is a relative one: that is, if spelling it out changes nothing. */
+function spelledOut(settings: Settings, name: string): string | undefined {
+  const value = settings[name];
+  if (!value || isAbsolute(value) || !name.startsWith('BERTH_')) return undefined;
+  const path = resolve(value.replace(/^~(?=\/|$)/, homedir()));
+  const means = (other: string): boolean => {
+    try {
+      return isDeepStrictEqual(readConfig({ ...settings, [name]: other }), readConfig(settings));
+    } catch {
+      return false;
+    }
+  };
+  // A variable that Berth does not read means the same whatever it holds.
+  return means(path) && !means(join(path, 'other')) ? path : undefined;
+}
+
+/** Lays flags over the file, fills in what neither sets, and checks the result. It writes nothing. */
+export async function planSettings(flags: Settings): Promise<SettingsPlan> {
+  const before = (await readText()) ?? HEADING;
+  const given = { ...parseEnvFile(before, SETTINGS_FILE), ...flags };
+  const changes = { ...flags, ...Object.fromEntries(Object.entries(defaults()).filter(([name]) => !given[name])) };
+  const merged = { ...given, ...changes };
+  const config = readConfig(merged);
+  if (config.domain === 'localhost') {
+    throw new UsageError({
+      message: 'A service needs a domain that points at this host.',
+      fix: "Give one, as in --domain berth.example.com. For this machine alone, run 'berth serve'.",
+    });
+  }
+
+  for (const [name, value] of Object.entries(merged)) {
+    if (name in flags && /\p{Cc}/u.test(value))
+      throw new UsageError({ message: `${name} cannot hold a control character.`, fix: 'Leave it out.' });
+    // The service has another home and working folder than whoever runs this.
+    const path = spelledOut(merged, name);
+    if (!path) continue;
+    if (!(name in flags))
+      throw new UsageError({ message: `${name} in ${SETTINGS_FILE} is a relative path.`, fix: 'Start it with /.' });
+    changes[name] = path;
+  }
+  return { text: editEnvFile(before, SETTINGS_FILE, changes), settings: { ...merged, ...changes }, config };
+}
+
+export async function writeSettings(text: string, { gid }: SystemUser): Promise<void> {
+  await mkdir(dirname(SETTINGS_FILE), { recursive: true, mode: 0o755 });
+  if (text !== (await readText())) await writeDurably(SETTINGS_FILE, text);
+  await chown(SETTINGS_FILE, 0, gid);
+  await chmod(SETTINGS_FILE, 0o640);
+}

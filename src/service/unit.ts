@@ -1,0 +1,41 @@
+import { readFile } from 'node:fs/promises';
+import type { Config } from '../lib/config.js';
+import { BerthError } from '../lib/errors.js';
+import { ifPresent, packagePath, writeDurably } from '../lib/files.js';
+import { writableFolders } from './folders.js';
+import { HOME, NAME, PROGRAM, SERVICE_PATH, SETTINGS_FILE, UNIT_FILE } from './layout.js';
+
+/** How the template begins. */
+const MARK = "# Written by 'berth setup'";
+
+/** One word of a unit file, in which % starts a specifier. */
+function word(text: string): string {
+  return /^[\w./:=@+-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%')}"`;
+}
+
+/** Throws if the unit's place is taken by one that the operator wrote, which may well name other folders. */
+export async function checkUnit(): Promise<void> {
+  const present = await ifPresent(readFile(UNIT_FILE, 'utf8'));
+  if (present === undefined || present.startsWith(MARK)) return;
+  throw new BerthError({
+    code: 'unit_taken',
+    message: `${UNIT_FILE} is masked, or was not written by 'berth setup'.`,
+    fix: `To replace it: systemctl disable --now ${NAME} && mv ${UNIT_FILE} ${UNIT_FILE}.old`,
+  });
+}
+
+export async function writeUnit(config: Config): Promise<void> {
+  const command = ['/bin/sh', packagePath('templates/host/delegate'), ...PROGRAM, 'serve'];
+  const values: Record<string, string> = {
+    NAME,
+    HOME,
+    SETTINGS_FILE,
+    PATH: word(`PATH=${SERVICE_PATH}`),
+    // Only in a command does $ start a variable.
+    COMMAND: command.map((each) => word(each).replaceAll('$', '$$$$')).join(' '),
+    FOLDERS: writableFolders(config).map(word).join(' '),
+  };
+  const template = await readFile(packagePath('templates/host/berth.service'), 'utf8');
+  const unit = template.replace(/@([A-Z_]+)@/g, (whole, name: string) => values[name] ?? whole);
+  await writeDurably(UNIT_FILE, unit, 0o644);
+}
