@@ -14,8 +14,11 @@ export function serviceOf(command: Command): Promise<Service | undefined> {
 /** Runs this command line again as the service, if it is meant for that, and resolves to whether it did. */
 export async function onService(command: Command): Promise<boolean> {
   const service = await serviceOf(command);
-  if (service) process.exitCode = await runAsService(service, process.argv.slice(2));
-  return !!service;
+  if (!service) return false;
+  // It can only be the service's own folder, and as a relative path it would mean another over there.
+  const args = process.argv.slice(2).filter((arg, at, all) => !/^--data(=|$)/.test(arg) && all[at - 1] !== '--data');
+  process.exitCode = await runAsService(service, args);
+  return true;
 }
 
 /** A server run by root would leave files in the service's folder that the service could not use. */

@@ -19,10 +19,11 @@ function buildImage(service: Service, { rebuild }: SetupOptions): Promise<number
 
 /** `berth setup` with no domain, on a host that has the service: root installs, and the service's user builds. */
 export async function setupForService(service: Service, flags: Settings, options: SetupOptions): Promise<number> {
-  if (Object.keys(flags).some((name) => name !== 'BERTH_DATA'))
-    say(`Without --domain, no setting is saved in ${SETTINGS_FILE}.`);
+  const others = Object.entries(flags).filter(([name]) => name !== 'BERTH_DATA');
+  if (others.length > 0) say(`Without --domain, no setting is saved in ${SETTINGS_FILE}.`);
   if (options.packages) await installPackages(await missingPackages(), options);
-  return options.image ? buildImage({ ...service, settings: { ...service.settings, ...flags } }, options) : 0;
+  const settings = { ...service.settings, ...Object.fromEntries(others) };
+  return options.image ? buildImage({ ...service, settings }, options) : 0;
 }
 
 /** Installs the service, or brings it up to date, and restarts it. Resolves to the exit status. */
