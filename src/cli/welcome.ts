@@ -1,7 +1,5 @@
 import type { Logger } from 'pino';
 import { watchAdminKeys } from '../accounts/admin-keys.js';
-import { openDatabase } from '../db/database.js';
-import { attachPostgres } from '../db/embedded/postgres.js';
 import { createVault } from '../db/vault.js';
 import { createAddresses } from '../lib/addresses.js';
 import { createClosers } from '../lib/closers.js';
@@ -10,6 +8,7 @@ import { loadSecret, readServerNote } from '../lib/data-folder.js';
 import { dnsRecords } from '../service/dns-records.js';
 import { NAME, SETTINGS_FILE } from '../service/layout.js';
 import { loadHostKey } from '../ssh/host-key.js';
+import { reachDatabase } from './database.js';
 import { recover } from './recover.js';
 
 interface Standing {
@@ -19,14 +18,11 @@ interface Standing {
 
 const print = (...lines: string[]): void => void process.stdout.write(`${lines.join('\n')}\n`);
 
-async function standing({ data, databaseUrl, secret, adminKeys }: Config, log: Logger): Promise<Standing> {
+async function standing(config: Config, log: Logger): Promise<Standing> {
+  const { data, secret, adminKeys } = config;
   const closers = createClosers(log);
   try {
-    const postgres = databaseUrl ? undefined : await attachPostgres(data);
-    if (postgres) closers.add(postgres.stop);
-    const connection = postgres?.connection ?? { connectionString: databaseUrl };
-    const { db, close } = await openDatabase({ connection, log });
-    closers.add(close);
+    const db = await reachDatabase(config, log, closers);
     const listed = await watchAdminKeys({ path: adminKeys, log: log.child({}, { level: 'warn' }) });
     closers.add(listed.close);
 
@@ -42,7 +38,10 @@ async function standing({ data, databaseUrl, secret, adminKeys }: Config, log: L
 export async function welcome({ config, log }: { config: Config; log: Logger }): Promise<void> {
   const { fingerprint, hasAdministrator } = await standing(config, log);
   const addresses = createAddresses((await readServerNote(config.data)) ?? config);
-  const { http, https, ssh } = addresses.ports;
+  const { https, ssh } = addresses.ports;
+  // Behind a proxy, Berth's own HTTP port is for that proxy alone.
+  const http = config.tls.source === 'proxy' ? 80 : addresses.ports.http;
+  const dns = config.tls.dnsPort ? `, and TCP and UDP port ${config.tls.dnsPort}` : '';
   print(
     '',
     `Berth is running at ${addresses.url()}`,
@@ -54,7 +53,7 @@ export async function welcome({ config, log }: { config: Config; log: Logger }):
     'It needs these DNS records:',
     ...dnsRecords(config),
     '',
-    `In any firewall, the provider's too, open TCP ports ${http}, ${https} and ${ssh}.`,
+    `In any firewall, the provider's too, open TCP ports ${http}, ${https} and ${ssh}${dns}.`,
     '',
   );
   if (!hasAdministrator) {

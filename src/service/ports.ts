@@ -7,6 +7,7 @@ import { runTool } from '../lib/process.js';
 import type { SystemUser } from '../lib/system-user.js';
 
 const LISTENING = '0A';
+const DNS = 'acme-dns';
 
 /** Resolves to why a port cannot be bound, if it cannot. */
 function tryPort(host: string, port: number): Promise<string | undefined> {
@@ -31,10 +32,19 @@ async function programOn(port: number): Promise<string> {
   return /users:\(\("([^"]+)"/.exec(listed)?.[1] ?? 'another program';
 }
 
+function wayOut(kind: string, port: number): string {
+  if (port === 22)
+    return "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222.";
+  // systemd-resolved has port 53 on a loopback address, and the host needs it.
+  if (kind === DNS) return `Give --${DNS}-host this host's public address, so that Berth listens on that one alone.`;
+  return `Stop and disable that, or choose another port with --${kind}-port.`;
+}
+
 /** Throws unless each port is free, or is the service's already. */
-export async function checkPorts({ host, ports }: Config, user: SystemUser | undefined): Promise<void> {
-  const chosen = Object.entries(ports).filter(([, port]) => port !== 0);
+export async function checkPorts(config: Config, user: SystemUser | undefined): Promise<void> {
+  const chosen = Object.entries({ ...config.ports, [DNS]: config.tls.dnsPort ?? 0 }).filter(([, port]) => port !== 0);
   for (const [kind, port] of chosen) {
+    const [host, hostFlag] = kind === DNS ? [config.tls.dnsHost, `--${DNS}-host`] : [config.host, '--host'];
     const [twin] = chosen.find(([other, same]) => other !== kind && same === port) ?? [];
     if (twin) {
       const message = `--${kind}-port and --${twin}-port would both be ${port}.`;
@@ -45,17 +55,14 @@ export async function checkPorts({ host, ports }: Config, user: SystemUser | und
     if (!failure) continue;
     if (failure !== 'EADDRINUSE') {
       const message = `Cannot listen on ${host} port ${port} (${failure}).`;
-      const fix = "Give --host one of this host's addresses, or 0.0.0.0.";
+      const fix = `Give ${hostFlag} one of this host's addresses, or 0.0.0.0.`;
       throw new BerthError({ code: 'cannot_listen', message, fix });
     }
     if (user && (await listeningUsers(port)).every((uid) => uid === user.uid)) continue;
     throw new BerthError({
       code: 'cannot_listen',
       message: `Port ${port} is in use by ${await programOn(port)}.`,
-      fix:
-        port === 22
-          ? "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222."
-          : `Stop and disable that, or choose another port with --${kind}-port.`,
+      fix: wayOut(kind, port),
     });
   }
 }

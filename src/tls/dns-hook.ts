@@ -1,9 +1,9 @@
-import { spawn } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LookUp } from '../lib/dns.js';
 import { errorCode } from '../lib/errors.js';
 import { finished, signalProcess } from '../lib/process.js';
 import { deadline, unlessAborted } from '../lib/queue.js';
+import { spawn } from '../lib/spawn.js';
 import type { Challenge, Publisher } from './challenges.js';
 
 const HOOK_MS = 600_000;

@@ -75,6 +75,10 @@ t.test('the service, under systemd', { skip: process.getuid() !== 0 && 'a contai
       [`./node /usr/local/bin/${SETUP}`, /could not run this Node, \/root\/node.\nInstall Node for all users/],
       [SETUP.replace('berth', 'berth/dist/cli/main.js'), /this copy of Berth, in \/root\/berth.*\n.*npm install -g/],
       [`${SETUP} --no-image --http-port 8081`, /Port 8081 is in use by systemd.\n.*--http-port/],
+      [
+        `${SETUP} --no-image --acme-url https://ca.berth.test --acme-dns-port 8081`,
+        /Port 8081 is in use.*\nGive --acme-dns-host/,
+      ],
       [`${SETUP} --admin-keys key.pub`, /could not read \/root\/key.pub, which BERTH_ADMIN_KEYS names.\nCopy it/],
       [`${SETUP} --data /etc`, /\/etc exists, and does not belong to the user 'berth'.\nName a new folder/],
       [`${SETUP} --signup anyone`, /BERTH_SIGNUP cannot be 'anyone'/],
