@@ -40,14 +40,20 @@ export function descendants(pid) {
   return children.flatMap((child) => [child, ...descendants(child)]);
 }
 
-/** A server that can run machines. They have no outbound network unless the test gives them one of its own. */
-export async function startMachineServer(t, settings, options) {
+/** Rejects unless the doctor finds that this host can run machines. Child processes inherit a good answer. */
+export async function checkHost() {
+  if (process.env.TEST_HOST_CHECKED) return;
   const findings = JSON.parse(
     (await berth(['doctor', '--json', '--outbound', 'none'], { BERTH_CACHE: CACHE, BERTH_DATA: scratch() })).stdout,
   );
   const lacking = findings.find(({ level, message }) => level === 'problem' || message.includes('not built'));
   if (lacking) throw new Error(`${lacking.message} ${lacking.fix}`);
+  process.env.TEST_HOST_CHECKED = '1';
+}
 
+/** A server that can run machines. They have no outbound network unless the test gives them one of its own. */
+export async function startMachineServer(t, settings, options) {
+  await checkHost();
   const defaults = {
     BERTH_CACHE: CACHE,
     BERTH_OUTBOUND: 'none',
