@@ -3,6 +3,7 @@ import http from 'node:http';
 import https from 'node:https';
 import { join } from 'node:path';
 import pg from 'pg';
+import { seedCluster } from './cluster.js';
 import { ROOT, run, scratch, start, until } from './run.js';
 
 export const PROGRAM = join(ROOT, 'dist/cli/main.js');
@@ -10,7 +11,10 @@ export const ANY_PORTS = { BERTH_SSH_PORT: '0', BERTH_HTTP_PORT: '0', BERTH_HTTP
 
 export const berth = (args, env) => run(process.execPath, [PROGRAM, ...args], { env });
 
-/** The built program, on ports of its own. It is stopped when `t` ends. */
+/**
+ * The built program, on ports of its own. It is stopped when `t` ends. Its database starts as a copy of an empty one,
+ * unless the test gives BERTH_DATA, which makes this a real first start.
+ */
 export async function startServer(
   t,
   settings = {},
@@ -83,6 +87,7 @@ export async function startServer(
       .split('\n')
       .filter((line) => line.includes('"level":"error"'));
 
+  if (!settings.BERTH_DATA && !env.BERTH_DATABASE_URL && !env.BERTH_DATABASE_URL_FILE) await seedCluster(server.data);
   t.teardown(() => server.stop());
   await server.start();
   return server;
