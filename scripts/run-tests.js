@@ -1,0 +1,41 @@
+// Runs the test files under the given paths, or all of them, and prints TAP. TAP_JOBS says how many run at once.
+// tap's own runner would load a TypeScript compiler and two more loaders into each, which costs seconds a file.
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
+import t from 'tap';
+import { checkHost } from '../test/support/machines.js';
+
+const TIMEOUT_SECONDS = 600;
+/** Tests mostly compute. One more than there are cores fills their waits, and further ones only slow the rest. */
+const JOBS = Number(process.env.TAP_JOBS) || Math.min(availableParallelism() + 1, 8);
+
+function testFiles(path) {
+  if (!statSync(path).isDirectory()) return [path];
+  return readdirSync(path, { withFileTypes: true })
+    .filter((entry) => (entry.isDirectory() ? entry.name !== 'node_modules' : entry.name.endsWith('.test.js')))
+    .flatMap((entry) => testFiles(join(path, entry.name)));
+}
+
+/** Files that run machines take longest, then those that run a server. They go first, so that none is left at the end. */
+function weight(file) {
+  const source = readFileSync(file, 'utf8');
+  if (/support\/(apps|machines)\.js|\/contract\.js/.test(source)) return 2;
+  return /support\/(server|llm)\.js/.test(source) ? 1 : 0;
+}
+
+const paths = process.argv.length > 2 ? process.argv.slice(2) : ['test'];
+const files = [...new Set(paths.flatMap(testFiles))].sort((a, b) => weight(b) - weight(a));
+if (files.length === 0) throw new Error(`There are no tests in ${paths.join(', ')}.`);
+
+// If this fails, each file that needs machines asks again, and fails with the reason.
+if (weight(files[0]) === 2) await checkHost().catch(() => {});
+
+process.env.TAP_TIMEOUT = `${TIMEOUT_SECONDS}`;
+t.setTimeout(0);
+t.jobs = Math.min(JOBS, files.length);
+t.plan(files.length);
+for (const file of files) {
+  const options = { timeout: TIMEOUT_SECONDS * 1000, buffered: t.jobs > 1, at: null, stack: '' };
+  t.spawn('env', ['-u', 'NODE_OPTIONS', process.execPath, file], options, file);
+}
