@@ -57,7 +57,8 @@ t.test('a release that does not become healthy fails the push, and gets no traff
   const quick = await startAppServer(t, { BERTH_LIMIT_START_TIME: '4s' });
   const owner = await createUser(quick, 'git');
   const repository = await owner.site('shop', webApp('good'));
-  const load = steadyLoad(quick, 'shop');
+  // Nothing should switch here, and the bad releases that answer do so for seconds.
+  const load = steadyLoad(quick, 'shop', '/', 4, 50);
   const cases = [
     [
       { Procfile: 'web: echo first; echo second >&2; exit 4' },

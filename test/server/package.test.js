@@ -1,4 +1,4 @@
-import { chmodSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { must, ROOT, run, scratch } from '../support/run.js';
@@ -23,6 +23,10 @@ await must(
   }),
 );
 await must(run('ln', ['-s', join(ROOT, 'node_modules'), copy]));
+// The types were checked by the first build, and that is most of the compiler's work.
+const tsconfig = JSON.parse(readFileSync(join(copy, 'tsconfig.json')));
+tsconfig.compilerOptions.noCheck = true;
+writeFileSync(join(copy, 'tsconfig.json'), JSON.stringify(tsconfig));
 const tarball = join(copy, (await npm(copy, 'pack', '--silent')).trim());
 
 const outer = scratch();

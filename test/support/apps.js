@@ -37,7 +37,7 @@ export async function untilLogged(user, name, pattern) {
 }
 
 /** Keeps `clients` requests going until `stop` is called, which resolves to each client's answers, and any failures. */
-export function steadyLoad(server, name, path = '/', clients = 4) {
+export function steadyLoad(server, name, path = '/', clients = 4, pauseMs = 5) {
   const agent = new Agent({ keepAlive: true });
   const failures = [];
   let deadline = Date.now() + 300_000;
@@ -45,7 +45,7 @@ export function steadyLoad(server, name, path = '/', clients = 4) {
     const answers = [];
     // Half of them send a body, which could not be sent again.
     const request = number % 2 ? { method: 'POST', body: 'x' } : {};
-    for (; Date.now() < deadline; await sleep(5)) {
+    for (; Date.now() < deadline; await sleep(pauseMs)) {
       const answer = await server.get(name, path, { agent, ...request }).catch((error) => ({ text: error.message }));
       if (answer.status === 200) answers.push(answer.text);
       else failures.push(`${answer.status} ${answer.text}`);

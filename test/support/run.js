@@ -39,11 +39,16 @@ export async function must(running) {
   return stdout;
 }
 
-/** Polls until `probe` gives something truthy. The deadline only ends a test that has already failed. */
+/**
+ * Polls until `probe` gives something truthy. The deadline only ends a test that has already failed. A costly probe is
+ * repeated less often, so that it does not take the processor from what it waits for.
+ */
 export async function until(probe, what = String(probe), seconds = 120) {
-  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(25)) {
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; ) {
+    const began = Date.now();
     const value = await probe();
     if (value) return value;
+    await sleep(Math.min(25 + 3 * (Date.now() - began), 250));
   }
   throw new Error(`Gave up waiting for: ${typeof what === 'function' ? what() : what}`);
 }
