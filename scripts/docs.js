@@ -15,12 +15,12 @@ const table = (titles, rows) =>
     .map((cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`)
     .join('\n');
 
-function commandSection({ name, usage, summary, details, arguments: parameters, examples }) {
+function commandSection({ name, usage, summary, details, needs, arguments: parameters, examples }) {
   const rows = parameters.map((each) => [code(each.name), each.description]);
   return [
     `### ${name}`,
     code(usage),
-    `${summary}.`,
+    `${summary}.${needs && needs !== 'owner' ? ` On someone else's, it takes the role ${code(needs)}.` : ''}`,
     ...details,
     ...(rows.length > 0 ? [table(['Argument', 'Meaning'], rows)] : []),
     ...(examples.length > 0 ? [['```sh', ...examples.map((example) => `ssh HOST ${example}`), '```'].join('\n')] : []),

@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import type { Logger } from 'pino';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
+import { readServerNote } from '../lib/data-folder.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 import { printable, printableJson } from '../lib/text.js';
@@ -79,11 +80,12 @@ async function outbound({ machines: { network } }: Config): Promise<Finding> {
   );
 }
 
-async function caps(): Promise<Finding> {
-  if (await canEnforceCaps()) return ok("Sandboxes' memory, CPUs and processes are capped. Their disks are not.");
+async function caps({ data }: Config): Promise<Finding> {
+  if (await canEnforceCaps((await readServerNote(data))?.pid))
+    return ok("Sandboxes' memory, CPUs and processes are capped. Their disks are not.");
   return warning(
     "Sandboxes' memory, CPUs and disks cannot be capped.",
-    'Run Berth as a service with Delegate=yes and DelegateSubgroup=server.',
+    'Run Berth as a service: sudo berth setup --domain DOMAIN',
   );
 }
 

@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { bearerToken } from '../accounts/tokens.js';
-import { type Network, within } from '../lib/networks.js';
+import { type Network, peerOf, within } from '../lib/networks.js';
 import { isBerthsCookie, withoutBerthsCookies } from './cookies.js';
 
 /** These describe one connection, and end with it. */
@@ -54,11 +54,10 @@ function withoutSecrets(name: string, value: string): string | undefined {
 
 export function createForwarding({ trustedProxies }: { trustedProxies: Network[] }): Forwarding {
   const isTrusted = within(trustedProxies);
-  const peerOf = ({ socket }: IncomingMessage): string => (socket.remoteAddress ?? '').replace(/^::ffff:/, '');
   /** A proxy adds its own value after any that the visitor sent. */
   const claimed = (request: IncomingMessage, name: string): string | undefined => {
     const value = request.headers[name] as string | undefined;
-    return value && isTrusted(peerOf(request)) ? value.split(',').at(-1)?.trim() : undefined;
+    return value && isTrusted(peerOf(request.socket)) ? value.split(',').at(-1)?.trim() : undefined;
   };
   const isSecure = (request: IncomingMessage): boolean =>
     (claimed(request, 'x-forwarded-proto') ?? ((request.socket as TLSSocket).encrypted ? 'https' : 'http')) === 'https';
@@ -66,14 +65,14 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
   return {
     isSecure,
     addressOf(request) {
-      const hops = [...`${request.headers['x-forwarded-for'] ?? ''}`.split(/\s*,\s*/), peerOf(request)];
+      const hops = [...`${request.headers['x-forwarded-for'] ?? ''}`.split(/\s*,\s*/), peerOf(request.socket)];
       let address = hops.pop() ?? '';
       while (isTrusted(address) && isIP(hops.at(-1) ?? '')) address = hops.pop() ?? '';
       return address;
     },
     headersFor(request, passage) {
       const { headers } = request;
-      const peer = peerOf(request);
+      const peer = peerOf(request.socket);
       const host = (headers[':authority'] as string | undefined) ?? headers.host ?? '';
       const earlier = isTrusted(peer) && headers['x-forwarded-for'];
       const perHop = namedIn(headers.connection);

@@ -22,3 +22,8 @@ export function within(networks: Network[]): (address: string) => boolean {
   return (address) =>
     networks.length > 0 && (isIPv4(address) ? list.check(address) : isIPv6(address) && list.check(address, 'ipv6'));
 }
+
+/** Whom a socket is connected to. A listener on all of IPv6 has its own way of writing an IPv4 address. */
+export function peerOf(socket: { remoteAddress?: string }): string {
+  return (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, '');
+}

@@ -1,5 +1,6 @@
 import { finished } from 'node:stream/promises';
 import type { Streams } from '../commands/command.js';
+import { errorCode } from '../lib/errors.js';
 import type { Keyboard } from './keyboard.js';
 import type { Session } from './session.js';
 
@@ -25,7 +26,9 @@ export function streamsOf(session: Session, { keyboard, silent }: { keyboard?: K
       session.events.onResize = () => pty && process.resize(pty.columns, pty.rows);
       session.events.onResize();
       try {
-        return await process.wait(signal);
+        const status = await process.wait(signal);
+        if (errorCode(signal.reason) === 'revoked') throw signal.reason;
+        return status;
       } finally {
         takeBack?.();
         if (!keyboard && !silent) input.unpipe(process.stdin);

@@ -7,6 +7,7 @@ import type { Caller, Visitor } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
+import { peerOf } from '../lib/networks.js';
 import { authenticate } from './authenticate.js';
 import { relay } from './forward.js';
 import type { FrontDesk } from './front-desk.js';
@@ -41,7 +42,7 @@ export function serveConnection(
   events: ConnectionEvents,
 ): () => void {
   const { accounts, changes, frontDesk, machineDoor, addresses, limits, log } = options;
-  const address = socket.remoteAddress ?? '';
+  const address = peerOf(socket);
   const disconnected = new AbortController();
   const stopping = new AbortController();
   let visitor: Visitor | undefined;

@@ -1,6 +1,7 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ssh2, { type ServerConfig } from 'ssh2';
+import { peerOf } from '../lib/networks.js';
 import { type ConnectionOptions, serveConnection } from './connection.js';
 import type { HostKey } from './host-key.js';
 
@@ -61,7 +62,7 @@ export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey })
 
   const listener = createServer({ noDelay: true }, (socket) => {
     socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
-    const address = socket.remoteAddress ?? '';
+    const address = peerOf(socket);
     if (clients.size >= limits.sshConnections || (signingIn.get(address) ?? 0) >= limits.sshLogins) {
       return void socket.end('Too many connections. Try again shortly.\r\n', () => socket.destroy());
     }

@@ -38,7 +38,8 @@ t.test('the settings file is edited in place', async (t) => {
     t.throws(() => parseEnvFile(`A=1\n${line}\n`, 'file'), { message: /^Line 2 of file is not NAME=VALUE\.$/ });
 });
 
-t.test('the service, under systemd', { skip: process.getuid() !== 0 && 'a container needs root' }, async (t) => {
+t.test('the service, under systemd', async (t) => {
+  if (process.getuid() !== 0) throw new Error('This needs root, to boot a container.');
   const images = join(CACHE, 'images');
   const base = await createImageStore({ data: CACHE, cache: CACHE }).builtBase();
   if (!base) throw new Error('This needs the base image. Run: berth setup');

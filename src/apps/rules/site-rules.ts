@@ -46,7 +46,7 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
     throw new BerthError({
       code: 'unsupported',
       message: `${asks}, which Berth does not enforce: those pages would be public.`,
-      fix: 'Remove that line, and anything that must stay private, then deploy again.',
+      fix: "Remove that line. To close the whole site, first run 'share password NAME'; otherwise remove what must stay private.",
     });
   }
   return { redirects: redirects.rules, headers: headers.rules, problems: [...redirects.problems, ...headers.problems] };
