@@ -10,7 +10,11 @@ import { createLogins } from './accounts/logins.js';
 import { createSessions } from './accounts/sessions.js';
 import { createTokens } from './accounts/tokens.js';
 import { createApi } from './api/api.js';
+import { createCallers } from './api/callers.js';
+import { createEndpoint } from './api/exchange.js';
 import { llmDoor, llmTunnel } from './api/llm-doors.js';
+import { createOperations } from './api/operations.js';
+import { createCommandRunner } from './api/run-command.js';
 import { createApps } from './apps/apps.js';
 import { createLogs } from './apps/logs.js';
 import { namesInUse } from './apps/names.js';
@@ -35,7 +39,6 @@ import { createGitService } from './deploy/push.js';
 import { createTreeCheck } from './deploy/tree-check.js';
 import { createUnderWay } from './deploy/under-way.js';
 import { createUpkeep } from './deploy/upkeep.js';
-import { createUpload } from './deploy/upload.js';
 import { createDomainChecks } from './domains/checks.js';
 import { createDomains } from './domains/domains.js';
 import { createSurveyor } from './domains/survey.js';
@@ -62,9 +65,17 @@ import { folderInUse, loadSecret, lockDataFolder, type ServerNote, writeServerNo
 import { createLookUp } from './lib/dns.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
+import { createLoop } from './lib/loop.js';
 import { createSigner, newSecret } from './lib/secrets.js';
 import { openLlm } from './llm/llm.js';
 import { createMachines, type Machines } from './machines/machines.js';
+import { createAbuse } from './publish/abuse.js';
+import { createAnonymousSites } from './publish/anonymous.js';
+import { createFork } from './publish/fork.js';
+import { createHoldings } from './publish/holdings.js';
+import { openPieces } from './publish/pieces.js';
+import { createReadBack } from './publish/read-back.js';
+import { createUploader } from './publish/upload.js';
 import { createLaunches } from './runner/launches.js';
 import { createRunner } from './runner/runner.js';
 import { createLinks } from './sharing/links.js';
@@ -123,6 +134,7 @@ async function openStorage(config: Config, log: Logger, closers: Closers) {
     locks,
     vault,
     blobs,
+    pieces: await openPieces({ db, locks, storage, limits }),
     compressed,
     manifests: createManifests({ blobs }),
     git,
@@ -175,7 +187,16 @@ function openApps<Below extends Storage & Names & { machines: Machines; audit: A
   );
   const deployer = createDeployer(working);
   const deploying = { ...working, deployer, controls: createAppControls({ ...working, deployer }) };
-  return { ...deploying, upload: createUpload(deploying), gitService: createGitService(deploying) };
+  const uploader = createUploader({ ...deploying, holdings: createHoldings(deploying) });
+  return {
+    ...deploying,
+    uploader,
+    gitService: createGitService(deploying),
+    anonymousSites: createAnonymousSites({ ...deploying, uploader }),
+    readBack: createReadBack(deploying),
+    fork: createFork(deploying),
+    abuse: createAbuse(deploying),
+  };
 }
 
 async function openDomains(config: Config, below: Storage, closers: Closers) {
@@ -205,9 +226,21 @@ async function openDomains(config: Config, below: Storage, closers: Closers) {
   return openApps({ ...below, ...people, ...names, llm, machines }, closers);
 }
 
-type Parts = Awaited<ReturnType<typeof openDomains>>;
+function withCommands({ trustedProxies }: Config, parts: Awaited<ReturnType<typeof openDomains>>) {
+  const execute = createExecute(parts);
+  const commands = commandTable({ ...parts, trustedProxies });
+  return {
+    ...parts,
+    commands,
+    execute,
+    commandRunner: createCommandRunner({ ...parts, execute }),
+    operations: createOperations(parts),
+  };
+}
 
-async function openEdge({ domain, trustedProxies }: Config, below: Parts, ready: () => boolean) {
+type Parts = ReturnType<typeof withCommands>;
+
+async function openEdge({ domain, trustedProxies, anonymous }: Config, below: Parts, ready: () => boolean) {
   const { certificates } = below;
   const routes = await watchRoutes(below);
   const parts = {
@@ -226,7 +259,7 @@ async function openEdge({ domain, trustedProxies }: Config, below: Parts, ready:
     entrance: createEntrance({ ...parts, gate }),
     visits: createVisits({ ...parts, gate }),
     challenges: certificates.challenges,
-    api: createApi({ ...parts, ready }),
+    api: createApi({ ...parts, ready, anonymous, callers: createCallers(parts), endpoint: createEndpoint(parts) }),
     toMachine: createMachineProxy({ ...parts, toGuest }),
     toApp: createAppProxy({ ...parts, toGuest }),
     toLlm: llmDoor(parts.llm),
@@ -235,16 +268,14 @@ async function openEdge({ domain, trustedProxies }: Config, below: Parts, ready:
   return createListeners({ ...parts, handler, domain, fallback: await certificates.ca.issue(domain) });
 }
 
-async function openSsh({ trustedProxies }: Config, parts: Parts) {
+async function openSsh(parts: Parts) {
   const hostKey = await loadHostKey(parts.vault);
-  const commands = commandTable({ ...parts, trustedProxies });
-  const runLine = createRunLine({ ...parts, commands, execute: createExecute(parts) });
+  const runLine = createRunLine(parts);
   const machineDoor = createMachineDoor(parts);
   parts.machines.fleet.onStart(repositoryTunnel({ ...parts, hostKey }));
   const frontDesk = createFrontDesk({
     ...parts,
     machineDoor,
-    commands,
     runLine,
     namesOf: (caller) => namesInUse(parts.db, caller),
   });
@@ -257,12 +288,19 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const addresses = createAddresses({ domain, ports, publicPorts });
   let ready = false;
 
-  const parts = await openDomains(config, { ...(await openStorage(config, log, closers)), addresses }, closers);
-  const ssh = await openSsh(config, parts);
+  const storage = { ...(await openStorage(config, log, closers)), addresses };
+  const parts = withCommands(config, await openDomains(config, storage, closers));
+  const ssh = await openSsh(parts);
   const edge = await openEdge(config, parts, () => ready);
   await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
-  closers.add(() => Promise.all([ssh.close(), edge.close()]));
+  const sweeper = createLoop('remove what has expired', log, async () => {
+    for (const each of [parts.anonymousSites, parts.pieces, parts.operations]) await each.sweep();
+    return undefined;
+  });
+  const closeHttp = (): Promise<unknown> =>
+    Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
+  closers.add(() => Promise.all([ssh.close(), closeHttp(), sweeper.close()]));
   ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
   ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
   ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variables: { port: 'BERTH_SSH_PORT' } });
@@ -288,8 +326,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  parts.certificates.start();
-  parts.domainChecks.start();
+  for (const background of [parts.certificates, parts.domainChecks, sweeper]) background.start();
   ready = true;
   closers.add(() => {
     ready = false;

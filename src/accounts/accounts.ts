@@ -6,7 +6,7 @@ import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import type { AdminKeys } from './admin-keys.js';
 import type { Audit } from './audit.js';
-import type { Caller, Visitor } from './caller.js';
+import { ANONYMOUS_ID, type Caller, type Visitor } from './caller.js';
 import { checkHandle, handleTaken, insertAccount } from './handles.js';
 import { insertKey } from './keys.js';
 
@@ -137,7 +137,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
       if (adminKeys.fingerprints().size > 0) return true;
       return !!(await accounts.where('a.admin', '=', true).where('a.locked_at', 'is', null).executeTakeFirst());
     },
-    list: () => summaries(accounts),
+    list: () => summaries(accounts.where('a.id', '!=', ANONYMOUS_ID)),
     async get(who) {
       const [account] = await summaries(
         who.startsWith('SHA256:') ? holderOf(who) : accounts.where('a.handle', '=', who),

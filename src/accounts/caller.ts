@@ -17,18 +17,34 @@ export interface Caller {
   admin: boolean;
   fingerprint: string;
   address: string;
-  /** Set for a deploy key. */
+  /** Set over HTTP. The fingerprint is then that of the key that made it. */
+  token?: { id: string; scopes: string[]; expires: Date };
+  /** Set for someone with no account. */
+  anonymous?: boolean;
+  /** Set for a deploy key, a token for one app, and a claim token. */
   onlyApp?: { id: string; name: string };
   /** The one thing of someone else's that this command may act on. */
   grant?: { id: string; name: string; ownerId: string; role: Role; needs: Level };
 }
 
+/** The account that owns the sites which are published with none. */
+export const ANONYMOUS_ID = '00000000-0000-0000-0000-000000000000';
+
+export function anonymousCaller(address: string): Caller {
+  return { accountId: ANONYMOUS_ID, handle: '(anonymous)', admin: false, fingerprint: '', address, anonymous: true };
+}
+
 export function keyIsLimited(caller: Caller): BerthError {
-  const message = `This key can only deploy ${caller.onlyApp?.name}.`;
+  const { anonymous, token, onlyApp } = caller;
+  const message = anonymous
+    ? `Without an account you can only ${onlyApp ? `change, read and remove ${onlyApp.name}` : 'publish a new site'}.`
+    : `This ${token ? 'token' : 'key'} can only deploy ${onlyApp?.name}.`;
   return new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
 }
 
 /** For errors that an SSH agent offering the wrong key first would cause. */
-export function whoYouAre({ handle, fingerprint }: Caller): string {
+export function whoYouAre({ handle, fingerprint, token, anonymous }: Caller): string {
+  if (anonymous) return 'For more, send the token of an account.';
+  if (token) return `You are ${handle}, with the token ${token.id}.`;
   return `You are ${handle}, with the key ${fingerprint}. For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE`;
 }

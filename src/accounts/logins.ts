@@ -1,4 +1,5 @@
-import type { Db } from '../db/schema.js';
+import type { Selectable } from 'kysely';
+import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf, newSecret, plainCode, readableCode } from '../lib/secrets.js';
@@ -9,7 +10,12 @@ const LINKS_KEPT = 10;
 export interface LoginRequest extends Browser {
   /** The host that it is trying to open, if that is why it asks. */
   site: string | null;
+  /** Set if it is a program that asks, for a token. */
+  scopes: string[] | null;
 }
+
+/** A secret is good only for the one that it was made for. */
+type Purpose = 'session' | 'token';
 
 export interface PendingLogin {
   /** What to approve, if it was the browser that asked. */
@@ -28,17 +34,17 @@ export interface Logins {
   /** Who is waiting with a code. */
   waiting(code: string): Promise<LoginRequest>;
   approve(code: string, fingerprint: string): Promise<LoginRequest>;
-  peek(secret: string): Promise<PendingLogin | undefined>;
+  peek(secret: string, purpose: Purpose): Promise<PendingLogin | undefined>;
   /** Uses an approved secret up, and resolves to the key that approved it. */
-  redeem(secret: string): Promise<string | undefined>;
+  redeem(secret: string, purpose: Purpose): Promise<{ fingerprint: string; scopes: string[] } | undefined>;
   /** Voids the links and approvals of an account that no browser has used yet. */
   cancel(accountId: string): Promise<void>;
 }
 
 const shown = (code: string): string => `${code.slice(0, 4)}-${code.slice(4)}`.toUpperCase();
 
-function asked(row: { [Field in keyof LoginRequest]: string | null } | undefined): LoginRequest {
-  if (row) return { browser: row.browser ?? '', address: row.address ?? '', site: row.site };
+function asked(row: Selectable<Tables['logins']> | undefined): LoginRequest {
+  if (row) return { browser: row.browser ?? '', address: row.address ?? '', site: row.site, scopes: row.scopes };
   const message = 'That code is wrong, used or expired.';
   throw new BerthError({
     code: 'bad_code',
@@ -85,12 +91,13 @@ export function createLogins({ db, limits }: { db: Db; limits: Limits }): Logins
           .returningAll()
           .executeTakeFirst(),
       ),
-    async peek(secret) {
+    async peek(secret, purpose) {
       const row = await current()
         .leftJoin('keys', 'keys.fingerprint', 'logins.fingerprint')
         .leftJoin('accounts', 'accounts.id', 'keys.account_id')
         .select(['code', 'site', 'handle'])
         .where('hash', '=', hashOf(secret))
+        .where('scopes', purpose === 'token' ? 'is not' : 'is', null)
         .executeTakeFirst();
       return row && { ...row, code: row.code && shown(row.code) };
     },
@@ -98,15 +105,16 @@ export function createLogins({ db, limits }: { db: Db; limits: Limits }): Logins
       const keys = db.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
       await db.deleteFrom('logins').where('fingerprint', 'in', keys).execute();
     },
-    async redeem(secret) {
+    async redeem(secret, purpose) {
       const row = await db
         .deleteFrom('logins')
         .where('hash', '=', hashOf(secret))
+        .where('scopes', purpose === 'token' ? 'is not' : 'is', null)
         .where('fingerprint', 'is not', null)
         .where('expires_at', '>', new Date())
-        .returning('fingerprint')
+        .returning(['fingerprint', 'scopes'])
         .executeTakeFirst();
-      return row?.fingerprint ?? undefined;
+      return row?.fingerprint ? { fingerprint: row.fingerprint, scopes: row.scopes ?? [] } : undefined;
     },
   };
 }

@@ -17,6 +17,8 @@ export interface TokenSummary {
   id: string;
   scopes: string[];
   label: string;
+  /** The one app that it is for, if any. */
+  app: string | null;
   /** The key that made it. */
   fingerprint: string;
   expiresAt: string;
@@ -30,16 +32,19 @@ export interface Bearer {
   fingerprint: string;
   scopes: string[];
   expires: Date;
+  onlyApp: Caller['onlyApp'];
 }
 
 /** Secrets for HTTP. Only their hashes are stored. */
 export interface Tokens {
+  /** One that a token or a deploy key makes can do no more than that can, and ends with it. */
   create(
     caller: Caller,
-    wanted: { scopes: TokenScope[]; label: string; seconds: number },
+    wanted: { scopes: string[]; label: string; seconds: number; appId?: string },
   ): Promise<TokenSummary & { token: string }>;
   list(caller: Caller): Promise<TokenSummary[]>;
   get(caller: Caller, id: string): Promise<TokenSummary>;
+  /** A token can remove only itself, and those that it made. */
   remove(caller: Caller, id: string): Promise<void>;
   /** Whose a token is, unless it is unknown or expired or its account is locked. A known one needs no query. */
   check(token: string): Promise<Bearer | undefined>;
@@ -51,25 +56,44 @@ export function bearerToken(authorization: string | undefined): string | undefin
   return token && FORM.test(token) ? token : undefined;
 }
 
+function tooBroad(message: string): BerthError {
+  return new BerthError({ code: 'forbidden', message, fix: 'Ask for less, or make it with an ordinary key over SSH.' });
+}
+
+function checkNarrower({ token }: Caller, scopes: string[], appId: string | undefined): void {
+  const extra = scopes.find((scope) => token && !token.scopes.includes(scope));
+  if (extra) throw tooBroad(`This token does not have the scope '${extra}', so it cannot give it.`);
+  if (token && scopes.includes('llm'))
+    throw tooBroad("A token cannot give the scope 'llm', or a budget on it could be got round.");
+  if (appId && scopes.some((scope) => scope !== 'read' && scope !== 'deploy'))
+    throw tooBroad("A token for one app can have only the scopes 'read' and 'deploy'.");
+}
+
 export function createTokens({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Tokens {
-  const known = remembered(changes, ['account'], (hash) =>
-    db
-      .selectFrom('tokens')
+  const all = (from: Db) =>
+    from.selectFrom('tokens').leftJoin('apps', 'apps.id', 'app_id').selectAll('tokens').select('apps.name as app');
+  const known = remembered(changes, ['account'], async (hash): Promise<Bearer | undefined> => {
+    const row = await all(db)
       .innerJoin('accounts', 'accounts.id', 'account_id')
-      .select(['tokens.id', 'account_id as accountId', 'handle', 'fingerprint', 'scopes', 'expires_at as expires'])
+      .select('handle')
       .where('hash', '=', hash)
       .where('locked_at', 'is', null)
-      .executeTakeFirst(),
-  );
+      .executeTakeFirst();
+    if (!row) return undefined;
+    const { id, account_id: accountId, handle, fingerprint, scopes, expires_at: expires } = row;
+    const onlyApp = row.app_id ? { id: row.app_id, name: row.app ?? '' } : undefined;
+    return { id, accountId, handle, fingerprint, scopes, expires, onlyApp };
+  });
 
   async function list(caller: Caller, from: Db = db): Promise<TokenSummary[]> {
-    const own = from.selectFrom('tokens').selectAll().where('account_id', '=', caller.accountId);
-    const rows = await own.where('expires_at', '>', new Date()).orderBy('created_at').execute();
-    return rows.map(({ id, scopes, label, fingerprint, expires_at, created_at }) => ({
-      ...{ id, scopes, label, fingerprint },
-      expiresAt: expires_at.toISOString(),
-      createdAt: created_at.toISOString(),
-    }));
+    const own = all(from).where('account_id', '=', caller.accountId).where('tokens.expires_at', '>', new Date());
+    return (await own.orderBy('tokens.created_at').execute()).map(
+      ({ id, scopes, label, app, fingerprint, ...row }) => ({
+        ...{ id, scopes, label, app, fingerprint },
+        expiresAt: row.expires_at.toISOString(),
+        createdAt: row.created_at.toISOString(),
+      }),
+    );
   }
 
   async function get(caller: Caller, id: string): Promise<TokenSummary> {
@@ -82,7 +106,8 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
   return {
     get,
     list: (caller) => list(caller),
-    async create(caller, { scopes, label, seconds }) {
+    async create(caller, { scopes, label, seconds, appId = caller.onlyApp?.id }) {
+      checkNarrower(caller, scopes, appId);
       const [id, token] = [newId(), `berth_${newSecret()}`];
       await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
@@ -95,18 +120,29 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
           const message = `You have ${limits.tokens} tokens, which is the limit.`;
           throw new BerthError({ code: 'limit', message, fix: 'Remove one first', command: 'token rm ID' });
         }
-        const owner = { account_id: caller.accountId, fingerprint: caller.fingerprint };
-        const expires = new Date(Date.now() + seconds * 1000);
+        const owner = { account_id: caller.accountId, fingerprint: caller.fingerprint, parent_id: caller.token?.id };
+        const expires = new Date(
+          Math.min(Date.now() + seconds * 1000, caller.token?.expires.getTime() ?? Number.POSITIVE_INFINITY),
+        );
         await trx
           .insertInto('tokens')
-          .values({ id, hash: hashOf(token), scopes, label, expires_at: expires, ...owner })
+          .values({ id, hash: hashOf(token), scopes, label, expires_at: expires, app_id: appId, ...owner })
           .execute();
       });
       return { ...(await get(caller, id)), token };
     },
-    async remove(caller, id) {
-      await db.deleteFrom('tokens').where('account_id', '=', caller.accountId).where('id', '=', id).execute();
-      await changes.settle('account', caller.accountId);
+    async remove({ accountId, fingerprint, token, onlyApp }, id) {
+      let removal = db.deleteFrom('tokens').where('account_id', '=', accountId).where('id', '=', id);
+      if (token) removal = removal.where((row) => row.or([row('id', '=', token.id), row('parent_id', '=', token.id)]));
+      else if (onlyApp) removal = removal.where('fingerprint', '=', fingerprint);
+      if (!(await removal.returning('id').executeTakeFirst()) && (token || onlyApp))
+        throw new BerthError({
+          code: 'forbidden',
+          message: 'That token was not made from here.',
+          fix: 'With an ordinary key',
+          command: `token rm ${id}`,
+        });
+      await changes.settle('account', accountId);
     },
     async check(token) {
       const bearer = await known(hashOf(token));

@@ -1,17 +1,22 @@
-import { randomUUID } from 'node:crypto';
-import Router from '@koa/router';
+import Router, { type RouterContext } from '@koa/router';
 import type { Middleware } from 'koa';
 import { berthJsonSchema } from '../deploy/plan/berth-json.js';
+import { BerthError } from '../lib/errors.js';
+import { type McpOptions, mcpRoutes } from '../mcp/http.js';
+import { type CommandsApiOptions, commandRoutes } from './commands-api.js';
+import { type DeviceOptions, deviceRoutes } from './device-login.js';
+import { guideRoutes } from './guides.js';
+import { type ReportOptions, reportRoutes } from './report.js';
 import { type SignInOptions, signInRoutes } from './sign-in.js';
 
-export interface ApiOptions extends SignInOptions {
+export interface ApiOptions extends SignInOptions, CommandsApiOptions, DeviceOptions, ReportOptions, McpOptions {
   /** Whether every listener is up, and the server is not stopping. */
   ready(): boolean;
 }
 
 /** What the bare domain serves. */
 export function createApi(options: ApiOptions): Middleware {
-  const { addresses, ready } = options;
+  const { addresses, endpoint, ready } = options;
   const router = new Router();
 
   router.get('/healthz', (context) => {
@@ -25,13 +30,22 @@ export function createApi(options: ApiOptions): Middleware {
     context.body = berthJsonSchema();
   });
 
-  router.use(signInRoutes(options).routes());
+  for (const group of [signInRoutes, commandRoutes, deviceRoutes, reportRoutes, guideRoutes, mcpRoutes])
+    router.use(group(options).routes());
 
+  const noRoute = endpoint(async ({ context }) => {
+    const allowed = [...new Set(context.matched?.flatMap(({ methods }) => methods))].join(', ');
+    if (allowed) {
+      context.set('allow', allowed);
+      throw new BerthError({
+        code: 'wrong_method',
+        message: `This route does not take ${context.method}.`,
+        fix: `It takes ${allowed}.`,
+      });
+    }
+    const fix = `${addresses.url()}/llms.txt lists the routes. A site is at its own name, such as ${addresses.url('NAME')}`;
+    throw new BerthError({ code: 'not_found', message: 'There is no such route.', fix });
+  });
   const routes = router.routes() as Middleware;
-  return (context) =>
-    routes(context, async () => {
-      const fix = `A site is at its own name, such as ${addresses.url('NAME')}`;
-      context.status = 404;
-      context.body = { error: { code: 'not_found', message: 'There is no such route.', fix, requestId: randomUUID() } };
-    });
+  return (context) => routes(context, async () => void (await noRoute(context as RouterContext, async () => {})));
 }

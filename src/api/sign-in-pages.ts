@@ -11,9 +11,13 @@ export function homePage(handle: string | undefined, addresses: Addresses): Noti
     title: 'Berth',
     text: 'Your SSH key is your account. Push a site to give it an address of its own, or look around over SSH.',
     command: `git push ${addresses.remote('NAME')} HEAD`,
-    more: handle
-      ? html`<p>You are signed in as <b>${handle}</b>, so your private sites and machines open in this browser.</p>${SIGN_OUT}`
-      : html`<p><a href="/login">Sign in</a> to open private sites and machines.</p>`,
+    forPrograms: `For the API, see ${addresses.url()}/llms.txt`,
+    more: html`${
+      handle
+        ? html`<p>You are signed in as <b>${handle}</b>, so your private sites and machines open in this browser.</p>${SIGN_OUT}`
+        : html`<p><a href="/login">Sign in</a> to open private sites and machines.</p>`
+    }
+  <p><a href="/api">API</a> · <a href="/report">Report abuse</a></p>`,
   };
 }
 

@@ -57,8 +57,8 @@ export function signInRoutes(options: SignInOptions): Router {
 
   /** Resolves to the cookies that sign the browser in. A session that it had before is ended. */
   async function redeem(request: IncomingMessage, secret: string): Promise<string[] | undefined> {
-    const [fingerprint, earlier] = await Promise.all([logins.redeem(secret), sessionOf(request)]);
-    const session = fingerprint && (await sessions.start(fingerprint, browserOf(request)));
+    const [approved, earlier] = await Promise.all([logins.redeem(secret, 'session'), sessionOf(request)]);
+    const session = approved && (await sessions.start(approved.fingerprint, browserOf(request)));
     if (!session) return undefined;
     if (earlier) await sessions.end(earlier.accountId, earlier.id);
     const until = session.expires.getTime();
@@ -85,7 +85,7 @@ export function signInRoutes(options: SignInOptions): Router {
 
   async function showCode(request: IncomingMessage, site: string | null): Promise<Notice> {
     const held = readCookie(request, 'login') ?? '';
-    const pending = held ? await logins.peek(held) : undefined;
+    const pending = held ? await logins.peek(held, 'session') : undefined;
     const cookies = pending?.code && pending.handle && (await redeem(request, held));
     if (cookies) return seeOther(localPath(request.url), cookies);
     if (pending?.code && !pending.handle) return codePage(pending.code, site, addresses);
@@ -93,7 +93,7 @@ export function signInRoutes(options: SignInOptions): Router {
     const browser = browserOf(request);
     const wait = await codes.take(networkOf(browser.address));
     if (wait > 0) return tooManyPage(wait, addresses);
-    const { secret, code } = await logins.request({ ...browser, site });
+    const { secret, code } = await logins.request({ ...browser, site, scopes: null });
     const page = codePage(code, site, addresses);
     const cookie = cookieLine('login', secret, Date.now() + limits.loginTime * 1000);
     return { ...page, headers: { ...page.headers, 'set-cookie': cookie } };
@@ -130,13 +130,15 @@ export function signInRoutes(options: SignInOptions): Router {
     const held = readCookie(context.req, 'login');
     context.set({ 'cache-control': 'no-store', 'cross-origin-resource-policy': 'same-origin' });
     // With no cookie, another tab has finished, the code has run out, or the browser keeps none and must not loop.
-    context.body = { waiting: held ? (await logins.peek(held))?.handle === null : !(await sessionOf(context.req)) };
+    context.body = {
+      waiting: held ? (await logins.peek(held, 'session'))?.handle === null : !(await sessionOf(context.req)),
+    };
   });
   // Looking at a link does not use it, as a chat program's preview would.
   router.get(
     '/login/link/:secret',
     page(async ({ params }) => {
-      const handle = (await logins.peek(params.secret ?? ''))?.handle;
+      const handle = (await logins.peek(params.secret ?? '', 'session'))?.handle;
       return handle ? confirmPage(handle) : deadLinkPage(addresses);
     }),
   );

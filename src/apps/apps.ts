@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { type Selectable, sql } from 'kysely';
-import type { Caller } from '../accounts/caller.js';
+import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import type { Repositories } from '../git/repositories.js';
@@ -20,6 +20,10 @@ export type Settings = Pick<
   | 'sleep_after'
   | 'public'
   | 'password'
+  | 'viewer'
+  | 'labels'
+  | 'expires_at'
+  | 'claim_hash'
   | 'stopped'
   | 'llm'
   | 'llm_builds'
@@ -31,7 +35,7 @@ export type Settings = Pick<
 export interface Draft {
   id: string;
   /** Makes the app. */
-  commit(): Promise<App>;
+  commit(settings?: Partial<Settings & Pick<App, 'repository_bytes'>>): Promise<App>;
   /** Removes the repository, unless the app was made. */
   discard(): Promise<void>;
 }
@@ -137,12 +141,12 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     await repositories.create(id);
     return {
       id,
-      commit: () =>
+      commit: (settings) =>
         change(id, async (trx) => {
           await claimName(trx, name, caller, limits);
           return trx
             .insertInto('apps')
-            .values({ id, name, owner_id: caller.accountId, billed_to: caller.fingerprint })
+            .values({ ...settings, id, name, owner_id: caller.accountId, billed_to: caller.fingerprint })
             .returningAll()
             .executeTakeFirstOrThrow();
         }),
@@ -176,18 +180,27 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     async remove({ id }) {
       const heldUntil = await changeWithPreviews(id, async (trx, app, previews) => {
         await trx.deleteFrom('apps').where('id', '=', id).execute();
-        for (const { name } of app.parent_id ? [app] : previews)
+        const holds = app.parent_id === null && app.owner_id !== ANONYMOUS_ID;
+        for (const { name } of holds ? previews : [app])
           await trx.deleteFrom('names').where('name', '=', name).execute();
-        return app.parent_id ? undefined : holdName(trx, app.name, limits);
+        return holds ? holdName(trx, app.name, limits) : undefined;
       });
       await repositories.remove(id);
       return heldUntil;
     },
     async configure({ id }, settings) {
       const app = await changeWithPreviews(id, async (trx, before) => {
-        const { dir, spa, billed_to, llm = before.llm, llm_previews: forPreviews = before.llm_previews } = settings;
+        const {
+          dir,
+          spa,
+          viewer,
+          expires_at,
+          billed_to,
+          llm = before.llm,
+          llm_previews: forPreviews = before.llm_previews,
+        } = settings;
         const llmChanged = settings.llm !== undefined || settings.llm_previews !== undefined;
-        const inherited = { dir, spa, billed_to, llm: llmChanged ? llm && forPreviews : undefined };
+        const inherited = { dir, spa, viewer, expires_at, billed_to, llm: llmChanged ? llm && forPreviews : undefined };
         if (Object.values(inherited).some((value) => value !== undefined))
           await trx.updateTable('apps').set(inherited).where('parent_id', '=', id).execute();
         return update(trx, id).set(settings).executeTakeFirstOrThrow();

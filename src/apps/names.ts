@@ -68,7 +68,11 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
       command: `show ${name}`,
     });
   }
-  if (!existing && rows.length >= limits.names) {
+  if (caller.anonymous && rows.length >= limits.anonymousSites) {
+    const message = 'This server has all the sites that it takes without an account.';
+    throw new BerthError({ code: 'quota', message, fix: 'Try again later, or send a token.' });
+  }
+  if (!caller.anonymous && !existing && rows.length >= limits.names) {
     const held = rows.filter((row) => row.held_until).map((row) => row.name);
     throw new BerthError({
       code: 'limit',

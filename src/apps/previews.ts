@@ -28,7 +28,7 @@ export function createPreviews({ db, changes, limits }: { db: Db; changes: Chang
       .forNoKeyUpdate()
       .executeTakeFirstOrThrow(appRemoved);
     const others = await of(trx, parent.id);
-    const { dir, spa, owner_id, billed_to } = parent;
+    const { dir, spa, viewer, expires_at, takedown, owner_id, billed_to } = parent;
     const existing = others.find((each) => each.branch === branch);
     if (existing) return existing;
     if (others.length >= limits.previews) {
@@ -54,6 +54,7 @@ export function createPreviews({ db, changes, limits }: { db: Db; changes: Chang
       branch,
       dir,
       spa,
+      ...{ viewer, expires_at, takedown },
       billed_to,
       llm: parent.llm && parent.llm_previews,
       public: false,

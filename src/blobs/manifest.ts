@@ -35,7 +35,7 @@ export interface LinkEntry {
   target: string;
 }
 
-export type WithheldReason = 'hidden' | 'private-key' | 'lfs-pointer' | 'submodule' | 'bad-name';
+export type WithheldReason = 'hidden' | 'lfs-pointer' | 'submodule' | 'bad-name';
 
 /** In the source, but never stored or served. */
 export interface WithheldEntry {

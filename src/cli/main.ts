@@ -1,17 +1,16 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { packagePath } from '../lib/files.js';
+import { packageVersion } from '../lib/files.js';
+import type { LoginFlags } from './login.js';
 import { onService, refuseServiceData, serviceOf } from './on-service.js';
+import type { PublishFlags } from './publish.js';
 import { flagsOf, settingsOf, withSettings } from './settings.js';
 import type { SetupOptions } from './setup.js';
 
-const { version } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as { version: string };
-
 const program = new Command('berth')
   .description('A deployment server: git push puts a site on its own HTTPS name.')
-  .version(version)
+  .version(packageVersion())
   .showHelpAfterError('For the usage, add --help.')
   .exitOverride();
 
@@ -64,9 +63,49 @@ withSettings(program.command('recover'))
     await (await import('./recover.js')).recover(settingsOf(command), handle);
   });
 
+program
+  .command('login')
+  .description('Get a token for publish and mcp, and save it')
+  .argument('[server]', 'HOST or HOST:PORT to use your SSH key, or a URL to approve a code from elsewhere', 'localhost')
+  .option('--scope <scopes>', 'what the token can do', 'read,deploy,machines')
+  .option('-i, --identity <file>', 'the SSH key to use')
+  .option('-F, --ssh-config <file>', 'another configuration for ssh')
+  .action(async (server: string, flags: LoginFlags) => (await import('./login.js')).login(server, flags));
+
+withServer(program.command('logout'))
+  .description('Revoke the saved token, and forget it')
+  .action(async ({ server }: { server?: string }) => (await import('./login.js')).logout(server));
+
+withServer(program.command('publish'))
+  .description('Publish a folder, a file or an archive, and print its URL')
+  .argument('[path]', 'what to publish', '.')
+  .option('-n, --name <name>', 'the site (default: where this path went last time, or else a made-up name)')
+  .option('-w, --watch', 'publish again at each save')
+  .option('-m, --message <text>', 'the commit message')
+  .option('--private', 'close its URL before anything goes live')
+  .option('--spa', 'answer unknown pages with index.html')
+  .option('--expires <time>', 'answer 410 after this long, such as 7d')
+  .option('--label <word>', 'a word to find it by; can be repeated', (word: string, all: string[] = []) => [
+    ...all,
+    word,
+  ])
+  .option('--allow-secrets', 'publish even what looks like a private key or a credential')
+  .option('--json', "print the server's whole answer")
+  .action(async (path: string, flags: PublishFlags) => (await import('./publish.js')).publish(path, flags));
+
+withServer(program.command('mcp'))
+  .description("Serve MCP on standard input and output, with the server's tools and one for local folders")
+  .option('--root <folder>', 'publish only from inside this folder', '.')
+  .action(async (flags: { server?: string; root: string }) => (await import('../mcp/stdio.js')).serveMcp(flags));
+
+function withServer(command: Command): Command {
+  return command.option('--server <url>', 'the server (default: BERTH_SERVER, or the one last logged in to)');
+}
+
 function exitStatus(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-  console.error(error instanceof BerthError ? error.lines('').join('\n') : error);
+  const isAboutAFile = error instanceof Error && 'path' in error;
+  console.error(error instanceof BerthError ? error.lines('').join('\n') : isAboutAFile ? error.message : error);
   return error instanceof UsageError ? 2 : 1;
 }
 

@@ -27,14 +27,17 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
     name: 'whoami',
     summary: 'Show your account, and the key you connected with',
     role: 'user',
-    scope: 'read',
-    needs: 'view',
+    scope: 'any',
     args: z.object({}),
-    run: async (_, { caller: { handle, fingerprint, admin } }) => ({ handle, fingerprint, admin }),
-    render: ({ handle, fingerprint, admin }, view) => [
+    run: async (_, { caller: { handle, fingerprint, admin, onlyApp, token } }) => ({
+      ...{ handle, fingerprint, admin, app: onlyApp?.name ?? null },
+      ...(token && { token: token.id, scopes: token.scopes }),
+    }),
+    render: ({ handle, fingerprint, admin, app }, view) => [
       ...fields([
         ['Handle', admin ? `${handle} (administrator)` : handle],
         ['Key', fingerprint],
+        ['Deploys only', app],
       ]),
       ...wrap('Not the key you meant? Give ssh: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
     ],

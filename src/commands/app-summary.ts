@@ -1,7 +1,8 @@
 import type { App } from '../apps/apps.js';
+import { RELEASE_PATH, releaseLabel, releaseName } from '../apps/release-name.js';
 import type { Release, Releases } from '../apps/releases.js';
 import type { Addresses } from '../lib/addresses.js';
-import { ago, count, formatBytes, formatDuration, formatMib } from '../lib/units.js';
+import { ago, count, formatBytes, formatDuration, formatMib, minute } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
 import type { Machines } from '../machines/machines.js';
 import { defaultSize } from '../machines/sizes.js';
@@ -9,12 +10,14 @@ import { runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { type AppState, appState } from '../runner/standing.js';
 import { type Visibility, visibilityOf } from '../sharing/targets.js';
-import { llmText, sizeText } from './machine-summary.js';
+import type { Certificates } from '../tls/certificates.js';
+import { llmText, sizeText, takedownText } from './machine-summary.js';
 
 export interface AppOptions {
   releases: Releases;
   runner: Runner;
   machines: Machines;
+  certificates: Pick<Certificates, 'coversEveryName'>;
   addresses: Addresses;
 }
 
@@ -33,6 +36,11 @@ export interface AppSummary {
   public: boolean;
   visibility: Visibility;
   previews: boolean;
+  viewer: boolean;
+  labels: string[];
+  expiresAt: string | null;
+  /** Set once an administrator has taken it down, to their reason. */
+  takedown: string | null;
   llm: boolean;
   llmBuilds: boolean;
   llmPreviews: boolean;
@@ -50,6 +58,8 @@ export interface ReleaseSummary {
   commit: string;
   state: Release['state'];
   live: boolean;
+  /** Where a site's release can be seen, whether or not it is live. */
+  url: string | null;
   branch: string;
   dir: string;
   subject: string;
@@ -81,18 +91,37 @@ export function summariseApp(
     remote: addresses.remote(previewOf ?? name),
     ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
     visibility: visibilityOf(app),
+    ...{
+      viewer: app.viewer,
+      labels: app.labels,
+      expiresAt: app.expires_at?.toISOString() ?? null,
+      takedown: app.takedown,
+    },
     ...{ llm: app.llm, llmBuilds: app.llm_builds, llmPreviews: app.llm_previews, billing: app.billed_to },
     createdAt: app.created_at.toISOString(),
   };
 }
 
-export function summariseRelease(release: Release, app: App): ReleaseSummary {
+/** It has a subdomain where that costs no certificate, so that links from the top of the site stay inside it. */
+export function releaseUrl(
+  { number, manifest }: Release,
+  { name }: App,
+  { certificates, addresses }: AppOptions,
+): string | null {
+  if (!manifest) return null;
+  const label = releaseLabel(number, manifest);
+  const subdomain = certificates.coversEveryName() && releaseName(label, name);
+  return subdomain ? addresses.url(subdomain) : `${addresses.url(name)}${RELEASE_PATH}${label}/`;
+}
+
+export function summariseRelease(release: Release, app: App, options: AppOptions): ReleaseSummary {
   const { number, commit, state, branch, dir, subject, files, bytes, error, fingerprint } = release;
   return {
     number,
     commit,
     state,
     live: number === app.live_release,
+    url: releaseUrl(release, app, options),
     branch,
     dir,
     subject,
@@ -151,13 +180,13 @@ export async function describeApp(app: App, options: AppOptions): Promise<AppDet
     ...(await describeRunning(app, live, options)),
     volumeMib: app.volume_mib,
     volumeMounted: Boolean(live?.spec?.volumeMib),
-    liveRelease: live ? summariseRelease(live, app) : null,
-    newestRelease: newest ? summariseRelease(newest, app) : null,
+    liveRelease: live ? summariseRelease(live, app, options) : null,
+    newestRelease: newest ? summariseRelease(newest, app, options) : null,
   };
 }
 
-export function settingsText({ branch, dir, spa, previews, sleep }: AppSummary): string {
-  return `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}`;
+export function settingsText({ branch, dir, spa, previews, sleep, viewer }: AppSummary): string {
+  return `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}${viewer ? ' viewer=true' : ''}`;
 }
 
 export function appFields(app: AppDetails): [string, string | null][] {
@@ -168,6 +197,8 @@ export function appFields(app: AppDetails): [string, string | null][] {
     ['Kind', app.previewOf ? `${app.kind}, a preview of ${app.previewOf}` : app.kind],
     ['State', app.error ? `${app.state}. ${app.error}` : app.state],
     ['URL', app.public ? app.url : `${app.url} (${app.visibility})`],
+    ['Taken down', takedownText(app)],
+    [Date.parse(app.expiresAt ?? '') < Date.now() ? 'Expired' : 'Expires', app.expiresAt && minute(app.expiresAt)],
     ['Remote', app.remote],
     ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
     ['Runs in', app.isolation ?? null],
@@ -180,6 +211,7 @@ export function appFields(app: AppDetails): [string, string | null][] {
     ],
     ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
     ['LLM', app.kind === 'app' || app.llmBuilds ? llmText(app) : null],
+    ['Labels', app.labels.join(' ')],
     ['Settings', settingsText(app)],
   ];
 }

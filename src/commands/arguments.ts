@@ -53,6 +53,7 @@ export const standardInput = z
   .meta({ label: '-', description: 'Read an archive from standard input' });
 
 export const MAX_TAGS = 20;
+const MAX_EXPIRY_MS = 3651 * 86_400_000;
 
 export function tags(description: string): z.ZodDefault<z.ZodArray<z.ZodString>> {
   const tag = z.string().regex(/^\w[\w.:=/-]{0,62}$/, { error: 'must be up to 63 letters, digits and _ . : = / -' });
@@ -64,7 +65,7 @@ export function tags(description: string): z.ZodDefault<z.ZodArray<z.ZodString>>
 }
 
 /** Comes out as MiB. */
-function mebibytes(usual: 'M' | 'G', description: string): z.ZodType<number | undefined, string | undefined> {
+export function mebibytes(usual: 'M' | 'G', description: string): z.ZodType<number | undefined, string | undefined> {
   return z
     .string()
     .transform((text) => parseMib(text, usual) ?? -1)
@@ -113,3 +114,14 @@ export function orNone<T>(
     .optional()
     .meta({ label, description });
 }
+
+/** Comes out as the time, or as null for none. */
+export const expiry = z
+  .string()
+  .transform((text) =>
+    /^(never|none|off|)$/.test(text) ? null : new Date(Date.now() + (parseDuration(text) || Number.NaN) * 1000),
+  )
+  .refine((time) => time === null || time.getTime() < Date.now() + MAX_EXPIRY_MS, {
+    error: 'must be a time such as 12h or 7d, up to 3650d, or never',
+  })
+  .meta({ label: 'TIME', description: "Answer 410 after this long, such as 7d; 'never' lifts that" });

@@ -2,12 +2,14 @@ import { basename } from 'node:path';
 import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import { checkName } from '../apps/names.js';
+import type { Db } from '../db/schema.js';
 import type { Collector } from '../deploy/collector.js';
+import { storageOf } from '../deploy/storage.js';
 import { formatUsd } from '../lib/money.js';
 import { formatBytes, formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Amounts } from '../machines/tiers.js';
-import { account, flag, sizeFlags, usd } from './arguments.js';
+import { account, flag, mebibytes, sizeFlags, usd } from './arguments.js';
 import { type Command, command, type View } from './command.js';
 import { fields, table } from './layout.js';
 
@@ -19,17 +21,23 @@ interface Row {
   cpus: number;
   memoryMib: number;
   diskMib: number;
+  /** For sites and apps: their histories, their releases and unfinished uploads. */
+  storageMib: number;
   /** Dollars that an invited account starts with. */
   credit: string | null;
 }
 
-function row(name: string, { machines, cpus, memory_mib, disk_mib, credit }: Amounts & { credit?: string }): Row {
+function row(
+  name: string,
+  { machines, cpus, memory_mib, disk_mib, storage_mib, credit }: Amounts & { storage_mib: number; credit?: string },
+): Row {
   return {
     name,
     machines,
     cpus,
     memoryMib: memory_mib,
     diskMib: disk_mib,
+    storageMib: storage_mib,
     credit: credit === undefined ? null : formatUsd(BigInt(credit)),
   };
 }
@@ -43,6 +51,7 @@ function tierTable(rows: Row[], view: View): string[] {
       { title: 'CPUS', value: (each) => each.cpus },
       { title: 'MEMORY', value: (each) => formatMib(each.memoryMib) },
       { title: 'DISK', value: (each) => formatMib(each.diskMib) },
+      { title: 'STORAGE', value: (each) => formatMib(each.storageMib) },
       { title: 'STARTING CREDIT', value: (each) => (each.credit === null ? '' : `$${each.credit}`), optional: true },
     ],
     view,
@@ -51,10 +60,12 @@ function tierTable(rows: Row[], view: View): string[] {
 
 /** The administrator's commands for who may use how much, and for the host's disk. */
 export function capacityCommands({
+  db,
   machines,
   accounts,
   collector,
 }: {
+  db: Db;
   machines: Machines;
   accounts: Accounts;
   collector: Collector;
@@ -74,7 +85,11 @@ export function capacityCommands({
       const { id, handle } = await accounts.get(args.account);
       if (args.tier) await machines.tiers.assign(id, args.tier);
       const { tier, used } = await machines.tiers.standing(id);
-      return { handle, tier: row(tier.name, tier), used: row('(in use)', used) };
+      return {
+        handle,
+        tier: row(tier.name, tier),
+        used: row('(in use)', { ...used, storage_mib: Math.ceil((await storageOf(db, id)).usedBytes / 2 ** 20) }),
+      };
     },
     render: ({ tier, used }, view) => tierTable([tier, used], view),
   });
@@ -101,6 +116,7 @@ export function capacityCommands({
       machines: cap('How many machines'),
       ...sizeFlags,
       cpus: cap('How many CPUs'),
+      storage: mebibytes('G', "Room for sites' histories and releases, such as 50G"),
       credit: usd.optional().meta({
         label: 'USD',
         description:
@@ -109,7 +125,7 @@ export function capacityCommands({
     }),
     positional: ['tier'],
     audit: ({ tier }) => tier,
-    async run({ tier, machines: most, cpus, memory, disk, credit }) {
+    async run({ tier, machines: most, cpus, memory, disk, storage, credit }) {
       checkName(tier);
       return row(
         tier,
@@ -118,6 +134,7 @@ export function capacityCommands({
           cpus,
           memory_mib: memory,
           disk_mib: disk,
+          storage_mib: storage,
           credit: credit?.toString(),
         }),
       );

@@ -2,6 +2,7 @@ import type { Readable } from 'node:stream';
 import type { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
 import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
+import type { Sent } from '../publish/sent.js';
 import type { Level } from '../sharing/roles.js';
 
 /** The caller's own input and output, for a process in a machine. */
@@ -17,10 +18,14 @@ export interface Call {
   caller: Caller;
   /** Progress and advice, which are not part of the result. */
   say(line: string): void;
-  /** Sends one item of a result that has no end, and resolves when the client can take more. */
-  emit(item: unknown, line: string): Promise<void>;
+  /** Sends one item of a result that has no end, and resolves when the client can take more. Absent over HTTP. */
+  emit?(item: unknown, line: string): Promise<void>;
   /** Absent at a terminal. */
   stdin?: Readable;
+  /** Files that the door has already taken in. */
+  sent?: Sent;
+  /** Sends a file's bytes as the result. Absent at a terminal, and where JSON is wanted. */
+  download?(file: { path: string; size?: number; commit: string }, chunks: AsyncIterable<Buffer>): Promise<undefined>;
   /** Absent where the result is wanted as JSON. */
   streams?: Streams;
   /** Absent where nobody can be asked. */
@@ -38,9 +43,9 @@ export interface View {
 
 /**
  * What a token needs to run a command. 'of the name' is 'deploy' for a site or app and 'machines' for a machine. No token can
- * run one whose scope is 'key'.
+ * run one whose scope is 'key', and every key and token can run one whose scope is 'any'.
  */
-export type Scope = 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
+export type Scope = 'any' | 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
 
 /** Extra facts about an argument, given with zod's `.meta()`. */
 export interface ArgumentMeta {
@@ -65,6 +70,8 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
    * caller owns. A deploy key can run those that need 'view' or 'push', unless their scope is 'key'.
    */
   needs?: Level;
+  /** Someone with no account can run it, on the one site that they have the claim token of. */
+  anonymous?: boolean;
   args: Args;
   /** The arguments given by position, in order. The others are flags. */
   positional?: string[];

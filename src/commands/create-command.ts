@@ -2,13 +2,13 @@ import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import { liveLine } from '../deploy/deployer.js';
 import { STARTERS, starterFiles } from '../deploy/starters.js';
-import type { Upload } from '../deploy/upload.js';
+import type { Uploader } from '../publish/upload.js';
 import { type AppOptions, describeApp } from './app-summary.js';
 import { newName } from './arguments.js';
 import { type Command, command } from './command.js';
 
-export function createCommand(options: AppOptions & { apps: Apps; upload: Upload }): Command {
-  const { apps, upload } = options;
+export function createCommand(options: AppOptions & { apps: Apps; uploader: Uploader }): Command {
+  const { apps, uploader } = options;
   return command({
     name: 'create',
     summary: 'Take a name before you push to it, or start from a template',
@@ -30,12 +30,13 @@ export function createCommand(options: AppOptions & { apps: Apps; upload: Upload
     async run({ name, template }, { caller, say, signal }) {
       const { id } = await apps.create(caller, name);
       if (template)
-        await upload({
+        await uploader.upload({
+          mode: 'replace',
           caller,
           name,
           say,
           signal,
-          items: starterFiles(template),
+          sent: { files: await starterFiles(template) },
           message: `Start from the ${template} template`,
         });
       return describeApp(await apps.reload(id), options);

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
 import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
-import { BerthError, UsageError } from '../lib/errors.js';
+import { BerthError, type Problem, UsageError } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import type { Permissions } from '../sharing/permissions.js';
 import { reaches } from '../sharing/roles.js';
@@ -11,15 +11,38 @@ import type { Invocation } from './parse.js';
 /** Runs a command for any door. Permission, confirmation and the audit trail are all dealt with here. */
 export type Execute = (invocation: Invocation, call: Call) => Promise<unknown>;
 
-export function mayRun({ role, needs, scope }: Command, caller: Caller): boolean {
-  if (caller.onlyApp) return needs !== undefined && reaches('push', needs) && scope !== 'key';
+/** The scopes of which a token needs one. */
+function scopesFor({ scope }: Command, kind: Invocation['kind']): string[] {
+  if (scope !== 'of the name') return [scope];
+  return kind === undefined ? ['deploy', 'machines'] : [kind === 'app' ? 'deploy' : 'machines'];
+}
+
+function inScope(command: Command, { token }: Caller, kind: Invocation['kind']): boolean {
+  return !token || command.scope === 'any' || scopesFor(command, kind).some((scope) => token.scopes.includes(scope));
+}
+
+export function mayRun(command: Command, caller: Caller, kind?: Invocation['kind']): boolean {
+  const { role, needs, scope } = command;
+  if (caller.anonymous) return command.anonymous === true && kind !== 'machine';
+  if (!inScope(command, caller, kind)) return false;
+  if (caller.onlyApp) return scope === 'any' || (needs !== undefined && reaches('push', needs) && scope !== 'key');
   return role === 'user' || caller.admin;
 }
 
-function refusal({ name }: Command, caller: Caller): BerthError {
-  if (caller.onlyApp) return keyIsLimited(caller);
-  const message = `Only an administrator can run '${name}'.`;
-  return new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
+export function refusal(command: Command, caller: Caller, kind?: Invocation['kind']): BerthError {
+  const forbidden = (message: string, next: Pick<Problem, 'fix' | 'command'>): BerthError =>
+    new BerthError({ code: 'forbidden', message, ...next });
+  if (!inScope(command, caller, kind)) {
+    const [scope] = scopesFor(command, kind);
+    return scope === 'key'
+      ? forbidden(`No token can run '${command.name}'.`, { fix: 'Run it with your key', command: command.name })
+      : forbidden(`This token does not have the scope '${scope}'.`, {
+          fix: 'For one that has',
+          command: `token create --scope read,${scope}`.replace('read,read', 'read'),
+        });
+  }
+  if (caller.onlyApp || caller.anonymous) return keyIsLimited(caller);
+  return forbidden(`Only an administrator can run '${command.name}'.`, { fix: whoYouAre(caller) });
 }
 
 async function confirm({ command, args, yes }: Invocation, call: Call): Promise<void> {
@@ -43,11 +66,18 @@ export function createExecute(options: { audit: Audit; permissions: Permissions;
       await audit.record(caller, { action: command.name, target: command.audit(args, result), outcome });
   }
 
-  async function permit({ command, args }: Invocation, caller: Caller): Promise<Caller> {
-    if (!mayRun(command, caller)) throw refusal(command, caller);
-    return command.needs && typeof args.name === 'string'
-      ? permissions.grant(caller, args.name, command.needs)
-      : caller;
+  async function permit({ command, args: { name }, kind: promised }: Invocation, asking: Caller): Promise<Caller> {
+    if (!mayRun(command, asking, promised)) throw refusal(command, asking, promised);
+    if (!command.needs || typeof name !== 'string') return asking;
+    const caller = await permissions.grant(asking, name, command.needs);
+    if (!promised && !(caller.token && command.scope === 'of the name')) return caller;
+    const { kind } = await permissions.target(caller, name);
+    if (promised && kind !== promised) {
+      const message = `${name} is not a ${promised === 'app' ? 'site or app' : promised}.`;
+      throw new BerthError({ code: 'not_found', message, fix: 'To see what it is', command: `show ${name}` });
+    }
+    if (!mayRun(command, caller, kind)) throw refusal(command, caller, kind);
+    return caller;
   }
 
   async function run(invocation: Invocation, call: Call): Promise<unknown> {

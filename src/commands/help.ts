@@ -81,8 +81,7 @@ export function helpCommand(all: () => Command[]): Command {
     name: 'help',
     summary: 'List the commands, or explain one',
     role: 'user',
-    scope: 'read',
-    needs: 'view',
+    scope: 'any',
     args: z.object({
       topic: z
         .array(z.string())

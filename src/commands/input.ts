@@ -1,21 +1,55 @@
 import { buffer } from 'node:stream/consumers';
 import { MAX_TOTAL_BYTES } from '../apps/variables.js';
+import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
 import { capped } from '../lib/streams.js';
-import { decodeUnicode } from '../lib/text.js';
+import { decodeUnicode, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
+import { recognise, type Sent } from '../publish/sent.js';
+import { createSpool } from '../publish/spool.js';
 import type { Call } from './command.js';
 
 /** All of an app's variables, with room for UTF-16 and for comments. */
 const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
 
+function cannotSend(line: string): UsageError {
+  const fix = `From your own shell, give ssh the command: ${line.trim()} < FILE`;
+  return new UsageError({ message: 'A file cannot be sent from here.', fix });
+}
+
+export interface SentOptions {
+  blobs: BlobStore;
+  limits: Limits;
+}
+
+/** The files that came with a call. With `optional`, standard input is read only if `as` says that it has one. */
+export async function withSent<T>(
+  { sent, stdin }: Call,
+  { as, type, line, optional }: { as?: string; type?: string; line: string; optional?: boolean },
+  { blobs, limits }: SentOptions,
+  use: (sent: Sent) => Promise<T>,
+): Promise<T> {
+  if (sent || (optional && as === undefined)) return use(sent ?? { files: [] });
+  if (!stdin) throw cannotSend(line);
+  const spool = createSpool(blobs, limits.push);
+  try {
+    const { sent: files, fields = {} } = await recognise(await spool.take(stdin), { as, type }, limits);
+    const [other] = Object.keys(fields);
+    if (other)
+      throw new UsageError({
+        message: `Here the JSON can have only 'files', and not ${quoted(other)}.`,
+        fix: 'Give that on the command line.',
+      });
+    return await use(files);
+  } finally {
+    await spool.discard();
+  }
+}
+
 /** A small file from standard input. `line` is the command that sends one. */
 export function readInput({ stdin }: Call, line: string): Promise<Buffer> {
-  if (!stdin)
-    throw new UsageError({
-      message: 'A file cannot be sent from here.',
-      fix: `From your own shell, give ssh the command: ${line} < FILE`,
-    });
+  if (!stdin) throw cannotSend(line);
   const tooLong = (): Error =>
     new BerthError({
       code: 'limit',

@@ -19,6 +19,9 @@ interface Options {
 const whoAsks = ({ browser, address, site }: LoginRequest): string =>
   `${browser} at ${address}${site ? `, which is asking for ${site},` : ''}`;
 
+const whatItGets = ({ scopes }: LoginRequest): string =>
+  scopes ? `with a token for ${scopes.join(', ')}` : 'to everything that you can open';
+
 export function loginCommands({ logins, sessions, addresses, trustedProxies }: Options): Command[] {
   /** Everyone who comes through a proxy has its address. */
   function isBeside({ address }: LoginRequest, caller: Caller): boolean {
@@ -29,7 +32,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     name: 'login',
     summary: 'Sign a browser in, to open what is private',
     details: [
-      'By itself it prints a link that works once. With the code from a sign-in page, it lets that browser in, and asks first unless the browser is at your own address.',
+      'By itself it prints a link that works once. With the code from a sign-in page or from a program, it lets that in, and asks first unless that is at your own address.',
       'Never approve a code that someone else has sent you: their browser would be signed in as you.',
     ],
     examples: ['login', 'login K7QM-2XPD'],
@@ -40,7 +43,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     async confirm({ code }, caller) {
       const asking = code === undefined ? undefined : await logins.waiting(code);
       if (!asking || isBeside(asking, caller)) return undefined;
-      return `This signs in ${whoAsks(asking)} as ${caller.handle}, to everything that you can open. You are at ${caller.address}: stop unless that browser is your own.`;
+      return `This signs in ${whoAsks(asking)} as ${caller.handle}, ${whatItGets(asking)}. You are at ${caller.address}: stop unless it is your own.`;
     },
     audit: ({ code }) => (code === undefined ? 'link' : 'code'),
     async run({ code }, { caller: { fingerprint, handle }, say }) {
@@ -53,8 +56,8 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
       result.url !== undefined
         ? [result.url]
         : [
-            `Signed in ${whoAsks(result)} as ${result.handle}, to everything that you can open.`,
-            `If that is not your own browser: ${prefix}session rm all`,
+            `Signed in ${whoAsks(result)} as ${result.handle}, ${whatItGets(result)}.`,
+            `If that is not your own: ${prefix}${result.scopes ? 'token ls, and token rm ID' : 'session rm all'}`,
           ],
   });
 

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import type { LogLine, Logs } from '../apps/logs.js';
 import type { Releases } from '../apps/releases.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, UsageError } from '../lib/errors.js';
 import { followConsole } from '../machines/guest/console.js';
 import type { Machines } from '../machines/machines.js';
 import { flag, wholeNumber, yourName } from './arguments.js';
@@ -53,6 +53,8 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
     positional: ['name'],
     endless: true,
     async run({ name, follow, build, lines = build ? MOST_LINES : USUAL_LINES }, { caller, emit, signal }) {
+      if (follow && !emit)
+        throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Ask again, or use ssh.' });
       const { app, machine } = await lookUp(options, caller, name);
       if (build && !(app && (await releases.find(app.id, build)))) {
         throw new BerthError({
@@ -68,7 +70,7 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
       for await (const line of machine
         ? consoleLines(machine.id, lines, follow ? signal : undefined)
         : logs.follow(query, signal)) {
-        if (follow) await emit(line, logText(line));
+        if (follow) await emit?.(line, logText(line));
         else past.push(line);
       }
       return follow ? undefined : past;

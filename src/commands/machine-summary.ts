@@ -21,6 +21,7 @@ export interface MachineSummary {
   diskMib: number;
   public: boolean;
   visibility: Visibility;
+  takedown: string | null;
   port: number;
   tags: string[];
   llm: boolean;
@@ -57,6 +58,7 @@ export async function summariseMachine(
     diskMib: machine.disk_mib,
     public: machine.public,
     visibility: visibilityOf(machine),
+    takedown: machine.takedown,
     port,
     tags,
     llm: machine.llm,
@@ -85,12 +87,17 @@ export function llmText({
   return llm ? `on${also ? `, also for ${also}` : ''}, billed to ${billing}` : 'off';
 }
 
+export function takedownText({ takedown }: { takedown: string | null }): string | null {
+  return takedown === null ? null : `by an administrator${takedown && `: ${takedown}`}`;
+}
+
 export function machineFields(machine: MachineSummary): [string, string | null][] {
   return [
     ['Name', machine.name],
     ['Kind', machine.kind],
     ['State', machine.error ? `${machine.state}. ${machine.error}` : machine.state],
     ['URL', `${machine.url} (${machine.visibility}, to port ${machine.port})`],
+    ['Taken down', takedownText(machine)],
     ['SSH', machine.ssh],
     ['Runs in', machine.isolation],
     ['Size', sizeText(machine)],

@@ -43,6 +43,8 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
 
   const add = command({
     ...managing,
+    // A role would outlast the token that gave it.
+    scope: 'key',
     name: 'share add',
     summary: 'Give another account a role on a site, app or machine',
     details: [

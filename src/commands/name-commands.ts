@@ -16,6 +16,8 @@ interface Standing {
 
 type Listed = (AppSummary | MachineSummary) & Standing;
 
+const wordsOf = (row: Listed): string[] => (row.kind === 'machine' ? row.tags : row.labels);
+
 /** The commands that take a site, an app or a machine alike. */
 export function nameCommands(options: NamedOptions): Command[] {
   const { apps, releases, controls, machines, permissions, addresses } = options;
@@ -33,7 +35,7 @@ export function nameCommands(options: NamedOptions): Command[] {
         .enum(KINDS, { error: 'must be site, app or machine' })
         .optional()
         .meta({ label: 'KIND', complete: [...KINDS], description: 'Only one kind: site, app or machine' }),
-      tag: tags('Only machines with this tag; can be repeated'),
+      tag: tags('Only those with this tag or label; can be repeated'),
     }),
     positional: ['text'],
     async run({ text, kind, tag }, { caller, say }) {
@@ -56,11 +58,11 @@ export function nameCommands(options: NamedOptions): Command[] {
         say(`You have nothing yet. For a machine: new. For a site: git push ${addresses.remote('NAME')} HEAD`);
       return all
         .filter((each) => each.name.includes(text) && (kind ?? each.kind) === each.kind)
-        .filter((each) => tag.every((wanted) => each.kind === 'machine' && each.tags.includes(wanted)))
+        .filter((each) => tag.every((wanted) => wordsOf(each).includes(wanted)))
         .sort((a, b) => (a.name < b.name ? -1 : 1));
     },
     render(rows, view) {
-      const tagsOf = (row: Listed): string => (row.kind === 'machine' ? row.tags.join(' ') : '');
+      const tagsOf = (row: Listed): string => wordsOf(row).join(' ');
       const ownerOf = ({ role, owner }: Listed): string => (role === 'owner' ? '' : `${owner} (${role})`);
       if (rows.length === 0) return [];
       return table(
@@ -110,6 +112,7 @@ export function nameCommands(options: NamedOptions): Command[] {
     role: 'user',
     scope: 'of the name',
     needs: 'owner',
+    anonymous: true,
     args: z.object({ name: yourName }),
     positional: ['name'],
     async confirm({ name }, caller) {

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Caller } from '../accounts/caller.js';
 import { checkNotPreview } from '../apps/apps.js';
 import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
@@ -34,6 +35,18 @@ const recipe = {
   }),
 };
 
+/** Such a machine can push to an app, or has its variables. */
+function checkMayDeploy({ token }: Caller, flag: string): void {
+  if (!token || token.scopes.includes('deploy')) return;
+  const message = `${flag} also needs the scope 'deploy'.`;
+  throw new BerthError({
+    code: 'forbidden',
+    message,
+    fix: 'For a token with both',
+    command: 'token create --scope machines,deploy',
+  });
+}
+
 function welcome(machine: MachineSummary, { prefix }: View): string[] {
   return [
     `${machine.name} is running in ${machine.isolation}.`,
@@ -54,6 +67,7 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
   ): Promise<Omit<CreateRequest, 'name'>> {
     if (args.image && args.snapshot)
       throw new UsageError({ message: 'A snapshot has its own image.', fix: 'Leave out --image or --snapshot.' });
+    if (args.repo !== undefined) checkMayDeploy(caller, '--repo');
     const env = parseVariables(args.env);
     const app = args.repo === undefined ? undefined : checkNotPreview(await apps.get(caller, args.repo));
     return {
@@ -159,6 +173,7 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     async run({ command: text, app, ...args }, call): Promise<Outcome> {
       if (app !== undefined && (args.image ?? args.snapshot) !== undefined)
         throw new UsageError({ message: 'An app has its own image.', fix: 'Leave out --image and --snapshot.' });
+      if (app !== undefined) checkMayDeploy(call.caller, '--app');
       const request = await requestFrom(args, call);
       const release =
         app === undefined

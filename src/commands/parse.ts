@@ -37,6 +37,8 @@ export interface Invocation {
   args: Record<string, unknown>;
   yes: boolean;
   json: boolean;
+  /** Set where the door has promised that the name stands for this. */
+  kind?: 'app' | 'machine';
 }
 
 /** Splits a line as a shell would, but expands nothing. */

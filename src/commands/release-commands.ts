@@ -1,34 +1,38 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import type { Releases } from '../apps/releases.js';
 import type { AppControls } from '../deploy/controls.js';
 import { liveLine } from '../deploy/deployer.js';
 import { ago } from '../lib/units.js';
-import { summariseRelease } from './app-summary.js';
-import { howMany, wholeNumber, yourName } from './arguments.js';
+import { type AppOptions, type ReleaseSummary, summariseRelease } from './app-summary.js';
+import { flag, howMany, wholeNumber, yourName } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
 
-export interface ReleaseCommandOptions {
+export interface ReleaseCommandOptions extends AppOptions {
   apps: Apps;
-  releases: Releases;
   controls: AppControls;
 }
 
-export function releaseCommands({ apps, releases, controls }: ReleaseCommandOptions): Command[] {
+export function releaseCommands(options: ReleaseCommandOptions): Command[] {
+  const { apps, releases, controls } = options;
   const list = command({
     name: 'releases',
     summary: 'List the releases of a site or app, newest first',
     role: 'user',
     scope: 'read',
     needs: 'push',
-    args: z.object({ name: yourName, limit: howMany('releases', 100, 10_000) }),
+    anonymous: true,
+    args: z.object({
+      name: yourName,
+      limit: howMany('releases', 100, 10_000),
+      urls: flag("Show each release's own URL"),
+    }),
     positional: ['name'],
     async run({ name, limit }, { caller }) {
       const app = await apps.get(caller, name);
-      return (await releases.list(app.id, limit)).map((release) => summariseRelease(release, app));
+      return (await releases.list(app.id, limit)).map((release) => summariseRelease(release, app, options));
     },
-    render: (rows, view) =>
+    render: (rows, view, { urls: withUrls }) =>
       table(
         rows,
         [
@@ -41,6 +45,7 @@ export function releaseCommands({ apps, releases, controls }: ReleaseCommandOpti
             value: (row) => row.error ?? `${row.cause === 'variables' ? '(new variables) ' : ''}${row.subject}`,
             optional: true,
           },
+          ...(withUrls ? [{ title: 'URL', value: (row: ReleaseSummary) => row.url ?? '' }] : []),
         ],
         view,
       ),
@@ -56,6 +61,7 @@ export function releaseCommands({ apps, releases, controls }: ReleaseCommandOpti
     role: 'user',
     scope: 'deploy',
     needs: 'push',
+    anonymous: true,
     args: z.object({
       name: yourName,
       release: wholeNumber(1e9)

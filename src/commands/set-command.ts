@@ -43,7 +43,7 @@ export function setCommand(options: SetCommandOptions): Command {
   }
 
   async function forApp(app: App, typed: Typed, { caller, say, signal }: Call): Promise<void> {
-    const { sleep, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...same } = typed;
+    const { sleep, expires, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...same } = typed;
     if (same.branch || (same.previews ?? llmPreviews) !== undefined) checkNotPreview(app);
     const branches = same.branch || same.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
     if (same.branch && branches.length > 0 && !branches.includes(same.branch))
@@ -51,6 +51,7 @@ export function setCommand(options: SetCommandOptions): Command {
     const { branch } = await apps.configure(app, {
       ...same,
       sleep_after: sleep,
+      expires_at: expires,
       billed_to: billing,
       llm_builds: llmBuilds,
       llm_previews: llmPreviews,
@@ -66,6 +67,8 @@ export function setCommand(options: SetCommandOptions): Command {
       "dir=FOLDER deploys that folder of the repository, as if it were the top. 'dir=' goes back to the top.",
       'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also deploys; if that fails, the setting stays and so does the live release.',
       'spa=true answers unknown pages with index.html, for apps that route in the browser. It applies at once.',
+      'viewer=true lets a push with no index.html go live as a list of its files, as an upload does.',
+      "expires=7d makes it answer 410 after that long, and removes nothing; 'expires=never' undoes that. labels=a,b are words to find it by.",
       'previews=true gives every other branch that is pushed a URL of its own.',
       "sleep=15m stops an app's processes after that long without a request, until the next. 'sleep=off' keeps them running.",
       'llm=off closes the LLM proxy to an app or machine, at once. Builds have it only with llm-builds=on, and previews with llm-previews=on.',

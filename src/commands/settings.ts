@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
+import { expiry, tags } from './arguments.js';
 
 /* What `set` takes, by the names that users type. */
 
@@ -26,6 +27,12 @@ const SETTINGS = {
           '.'),
     ),
   spa: z.stringbool({ error: 'true or false' }),
+  viewer: z.stringbool({ error: 'true or false' }),
+  expires: expiry,
+  labels: z
+    .string()
+    .transform((text) => text.split(',').filter(Boolean))
+    .pipe(tags('').unwrap()),
   previews: z.stringbool({ error: 'true or false' }),
   llm: z.stringbool({ error: 'on or off' }),
   'llm-builds': z.stringbool({ error: 'on or off' }),
@@ -57,7 +64,11 @@ export function parseSettings(pairs: string[]): Typed {
     const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);
     const wanted =
       value.length > MAX_VALUE_LENGTH ? `at most ${MAX_VALUE_LENGTH} characters` : parsed.error?.issues[0]?.message;
-    if (wanted) throw new UsageError({ message: `${key} cannot be ${quoted(value)}.`, fix: `It must be ${wanted}.` });
+    if (wanted)
+      throw new UsageError({
+        message: `${key} cannot be ${quoted(value)}.`,
+        fix: `It ${/^(must|can) /.test(wanted) ? wanted : `must be ${wanted}`}.`,
+      });
     settings[key] = parsed.data;
   }
   return settings;

@@ -17,6 +17,7 @@ export function showCommand(options: NamedOptions & DomainOptions): Command {
     role: 'user',
     scope: 'read',
     needs: 'view',
+    anonymous: true,
     args: z.object({ name: yourName }),
     positional: ['name'],
     async run({ name }, { caller }) {

@@ -1,3 +1,4 @@
+import { abuseCommands } from './abuse-commands.js';
 import { accountCommands } from './account-commands.js';
 import { adminCommands } from './admin-commands.js';
 import { budgetCommands } from './budget-commands.js';
@@ -9,6 +10,7 @@ import { creditCommands } from './credit-commands.js';
 import { deployCommand } from './deploy-command.js';
 import { domainCommands } from './domain-commands.js';
 import { envCommands } from './env-commands.js';
+import { fileCommands } from './file-commands.js';
 import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
@@ -22,12 +24,14 @@ import { newCommands } from './new-commands.js';
 import { priceCommands } from './price-commands.js';
 import { processCommands } from './process-commands.js';
 import { providerCommands } from './provider-commands.js';
+import { publishCommands } from './publish-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
 import { showCommand } from './show-command.js';
 import { snapshotCommands } from './snapshot-commands.js';
 import { tokenCommands } from './token-commands.js';
+import { uploadCommands } from './upload-commands.js';
 import { usageCommand } from './usage-command.js';
 
 /** In the order that help lists them. */
@@ -38,7 +42,10 @@ const GROUPS = [
   createCommand,
   setCommand,
   deployCommand,
+  publishCommands,
   releaseCommands,
+  fileCommands,
+  uploadCommands,
   envCommands,
   processCommands,
   newCommands,
@@ -57,6 +64,7 @@ const GROUPS = [
   loginCommands,
   adminCommands,
   capacityCommands,
+  abuseCommands,
   certificateCommands,
   creditCommands,
   priceCommands,

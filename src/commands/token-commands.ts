@@ -1,38 +1,66 @@
 import { z } from 'zod';
 import { SCOPES, type TokenSummary, type Tokens } from '../accounts/tokens.js';
+import { type Apps, checkNotPreview } from '../apps/apps.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { Permissions } from '../sharing/permissions.js';
+import type { Certificates } from '../tls/certificates.js';
 import { label, lifetime } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
 
-export function tokenCommands({ tokens }: { tokens: Tokens }): Command[] {
+type Made = TokenSummary & { token: string; server: string; ca: string | null };
+
+export function tokenCommands(options: {
+  tokens: Tokens;
+  apps: Apps;
+  permissions: Permissions;
+  certificates: Certificates;
+  addresses: Addresses;
+}): Command[] {
+  const { tokens, apps, permissions, certificates, addresses } = options;
   const create = command({
     name: 'token create',
     summary: 'Make a token for HTTP',
     details: [
-      "It is shown once, and dies with the key that made it. The scope 'machines' opens the URLs of private machines that you can see, 'read' those of sites and apps, and 'llm' the LLM proxy, billed to this key. Nothing takes 'deploy' yet.",
+      "It is shown once, and dies with the key or token that made it. 'read' lists and reads back, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does all that for machines. 'llm' calls the LLM proxy, billed to this key.",
+      'A token can make another that lasts no longer and can do no more, though not one for the LLM proxy.',
     ],
-    examples: ['token create --scope machines --expires 12h'],
+    examples: ['token create --scope read,deploy --app blog', 'token create --scope machines --expires 12h'],
     role: 'user',
-    scope: 'key',
+    scope: 'any',
     args: z.object({
       scope: z
         .string()
-        .default('read,machines')
+        .optional()
         .meta({
           label: 'SCOPES',
           complete: [...SCOPES],
-          description: `Any of ${SCOPES.join(',')} (default read,machines)`,
+          description: `Any of ${SCOPES.join(',')} (default read,machines; for one app, read,deploy)`,
         })
-        .transform((text) => [...new Set(text.split(','))])
-        .pipe(z.array(z.enum(SCOPES, { error: `takes any of ${SCOPES.join(',')}` }))),
+        .transform((text) => (text === undefined ? undefined : [...new Set(text.split(','))]))
+        .pipe(z.array(z.enum(SCOPES, { error: `takes any of ${SCOPES.join(',')}` })).optional()),
+      app: z
+        .string()
+        .optional()
+        .meta({ label: 'NAME', complete: 'name', description: 'Let it do only what a deploy key for this can' }),
       label,
       expires: lifetime('30d', 366 * 86_400),
     }),
-    audit: (_, made?: TokenSummary & { token: string }) => made?.id ?? '',
-    async run({ scope, label = '', expires }, { caller, say }): ReturnType<Tokens['create']> {
-      const made = await tokens.create(caller, { scopes: scope, label, seconds: expires });
+    audit: (_, made?: Made) => made?.id ?? '',
+    async run({ scope, app: name, label = '', expires }, { caller, say }): Promise<Made> {
+      const app = name === undefined ? undefined : await apps.get(await permissions.grant(caller, name, 'push'), name);
+      const usual = app || caller.onlyApp ? ['read', 'deploy'] : ['read', 'machines'];
+      const scopes = scope ?? usual.filter((each) => caller.token?.scopes.includes(each) ?? true);
+      const made = await tokens.create(caller, {
+        scopes,
+        label,
+        seconds: expires,
+        appId: app && checkNotPreview(app).id,
+      });
       say(`Made the token ${made.id}, good until ${made.expiresAt.slice(0, 10)}. It is not shown again.`);
-      return made;
+      // With these a client can go on to HTTPS, knowing only what SSH has told it.
+      const ownCa = (await certificates.stateOf(addresses.domain)).source === 'local';
+      return { ...made, server: addresses.url(), ca: ownCa ? certificates.ca.root : null };
     },
     render: ({ token }) => [token],
   });
@@ -49,7 +77,7 @@ export function tokenCommands({ tokens }: { tokens: Tokens }): Command[] {
         rows,
         [
           { title: 'ID', value: (row) => row.id },
-          { title: 'SCOPES', value: (row) => row.scopes.join() },
+          { title: 'SCOPES', value: (row) => `${row.scopes.join()}${row.app ? ` (${row.app} only)` : ''}` },
           { title: 'EXPIRES', value: (row) => row.expiresAt.slice(0, 10) },
           { title: 'LABEL', value: (row) => row.label, optional: true },
         ],
@@ -61,7 +89,7 @@ export function tokenCommands({ tokens }: { tokens: Tokens }): Command[] {
     name: 'token rm',
     summary: 'Revoke a token',
     role: 'user',
-    scope: 'key',
+    scope: 'any',
     args: z.object({ id: z.string().meta({ label: 'ID', description: "As 'token ls' shows it" }) }),
     positional: ['id'],
     confirm: async ({ id }, caller) => `This revokes the token ${(await tokens.get(caller, id)).id}.`,

@@ -1,7 +1,7 @@
 import type { Generated, GeneratedAlways } from 'kysely';
 
 /** One of the first two is set, and the third repeats it. */
-interface OfTarget {
+export interface OfTarget {
   app_id: string | null;
   machine_id: string | null;
   target_id: GeneratedAlways<string>;
@@ -48,6 +48,7 @@ export interface AccessTables {
     browser: string | null;
     address: string | null;
     site: string | null;
+    scopes: string[] | null;
     expires_at: Date;
   };
   domains: OfTarget & {

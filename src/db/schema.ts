@@ -1,5 +1,6 @@
 import type { Generated, Kysely } from 'kysely';
 import type { AccessTables } from './access-schema.js';
+import type { ApiTables } from './api-schema.js';
 import type { LlmTables } from './llm-schema.js';
 
 type Runtime = 'qemu' | 'sandbox' | 'firecracker';
@@ -33,7 +34,7 @@ interface Disk {
 }
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
-export interface Tables extends LlmTables, AccessTables {
+export interface Tables extends LlmTables, AccessTables, ApiTables {
   accounts: {
     id: Generated<string>;
     handle: string;
@@ -88,6 +89,11 @@ export interface Tables extends LlmTables, AccessTables {
     llm_builds: Generated<boolean>;
     llm_previews: Generated<boolean>;
     billed_to: string;
+    viewer: Generated<boolean>;
+    labels: Generated<string[]>;
+    expires_at: Date | null;
+    takedown: string | null;
+    claim_hash: string | null;
     volume_runtime: Runtime | null;
     volume_mib: Generated<number>;
     created_at: Generated<Date>;
@@ -139,11 +145,13 @@ export interface Tables extends LlmTables, AccessTables {
     cpus: number;
     memory_mib: number;
     disk_mib: number;
+    storage_mib: number;
     credit: string;
   };
   machines: Disk & {
     name: string | null;
     hold_name: boolean;
+    takedown: string | null;
     fingerprint: string;
     wanted: 'creating' | 'running' | 'stopped' | 'removing';
     tags: Generated<string[]>;
@@ -177,6 +185,8 @@ export interface Tables extends LlmTables, AccessTables {
     account_id: string;
     fingerprint: string;
     scopes: string[];
+    app_id: string | null;
+    parent_id: string | null;
     label: string;
     expires_at: Date;
     created_at: Generated<Date>;

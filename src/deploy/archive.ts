@@ -11,41 +11,57 @@ import { siteTooLarge } from './snapshot.js';
 import { tooDeep, tooMany } from './tree-check.js';
 
 const MAX_PATH_BYTES = 4096;
+const EXPANSION = { times: 200, freeBytes: 100e6 };
 const PEEK_MS = 250;
 /** Headers and padding for one entry, with room for a long name. */
 const ENTRY_OVERHEAD_BYTES = 4096;
 const MAKE_ONE = 'Make one like this: tar -czf - -C FOLDER .';
 
 /** Other formats that people send, by their first bytes. */
-const OTHER_FORMATS = { zip: '504b0304', xz: 'fd377a585a', zstd: '28b52ffd', bzip2: '425a68' };
+const OTHER_FORMATS = { '7z': '377abcaf', rar: '52617221', xz: 'fd377a585a', zstd: '28b52ffd', bzip2: '425a68' };
 
 export type ArchiveItem = { path: string[] } & (
-  | { kind: 'file'; executable: boolean; size: number; chunks: AsyncIterable<Buffer> }
+  | { kind: 'file'; executable: boolean | undefined; size: number; chunks: AsyncIterable<Buffer> }
   | { kind: 'link'; target: string }
   | { kind: 'copy'; of: string[] }
+  | { kind: 'stored'; executable: boolean | undefined; oid: string }
+  | { kind: 'delete' }
 );
 
 export function badArchive(message: string, fix: string = MAKE_ONE): BerthError {
   return new BerthError({ code: 'bad_archive', message: `${message} Nothing was stored.`, fix });
 }
 
-function safePath(text: string, limits: Limits): string[] {
+/** No site's files shrink this much, and unpacking some that do would only keep the server busy. */
+export function checkExpansion(unpacked: number, packed: number): void {
+  if (unpacked <= EXPANSION.freeBytes || unpacked <= packed * EXPANSION.times) return;
+  throw badArchive(
+    `It unpacks to more than ${EXPANSION.times} times its size.`,
+    'Leave out files that are mostly padding.',
+  );
+}
+
+export function safePath(text: string, limits: Limits): string[] {
   const path = text.split('/').filter((name) => name !== '' && name !== '.');
-  if (text.startsWith('/') || path.includes('..'))
-    throw badArchive(`The path ${quoted(text)} leads outside the archive.`);
+  if (/^(\/|[a-z]:[/\\])/i.test(text) || path.includes('..'))
+    throw badArchive(
+      `The path ${quoted(text)} leads outside the site.`,
+      "Give paths from the site's top, with no '..' and no slash in front.",
+    );
+  if (text.includes('\0')) throw badArchive(`The path ${quoted(text)} has a zero byte.`, 'Rename it.');
   if (Buffer.byteLength(text) > MAX_PATH_BYTES)
     throw badArchive(`The path ${quoted(text)} is longer than ${MAX_PATH_BYTES} bytes.`);
   if (path.length > limits.depth + 1) throw tooDeep(limits.depth);
   return path;
 }
 
-/** Whether a stream starts as a tar or tar.gz does. One that has said nothing after a moment does not. */
+/** Whether a stream starts as an archive does. One that has said nothing after a moment does not. */
 export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<boolean> {
   const first = input[Symbol.asyncIterator]()
     .next()
     .catch(() => undefined);
   const head: Buffer | undefined = (await Promise.race([first, sleep(PEEK_MS)]))?.value;
-  return head?.toString('hex', 0, 2) === '1f8b' || head?.toString('latin1', 257, 262) === 'ustar';
+  return /^(1f8b|504b0304)/.test(head?.toString('hex', 0, 4) ?? '') || head?.toString('latin1', 257, 262) === 'ustar';
 }
 
 /** The tar inside `input`, whether or not it is gzipped. */
@@ -57,10 +73,9 @@ async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
     if (next.done) break;
     head = Buffer.concat([head, next.value]);
   }
-  if (head.length === 0) throw badArchive('Nothing arrived on standard input.');
   const start = head.toString('hex', 0, 8);
   const other = Object.entries(OTHER_FORMATS).find(([, magic]) => start.startsWith(magic));
-  if (other) throw badArchive(`That is a ${other[0]} file; send a tar or tar.gz.`);
+  if (other) throw badArchive(`That is a ${other[0]} file; send a zip, a tar or a tar.gz.`);
 
   async function* whole(): AsyncGenerator<Buffer> {
     yield head;
@@ -87,11 +102,15 @@ function notAFile(entry: ReadEntry): BerthError {
 
 /**
  * The files and links of a tar or tar.gz. Nothing is unpacked to disk, so a path is only ever a name. Read a file's
- * chunks before asking for the next item.
+ * chunks before asking for the next item. `size` is that of the input, where it is known.
  */
-export async function* readArchive(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<ArchiveItem> {
+export async function* readArchive(
+  input: AsyncIterable<Buffer>,
+  limits: Limits,
+  size = Number.POSITIVE_INFINITY,
+): AsyncGenerator<ArchiveItem> {
   const unpackedLimit = limits.site + 2 * limits.files * ENTRY_OVERHEAD_BYTES;
-  const received = capped(input, limits.push, () => tooBig('archive', limits.push));
+  const received = capped(input, limits.push, () => tooBig('upload', limits.push));
   const source = capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site));
   const parser = new Parser({ strict: true, brotli: false, zstd: false });
   const entries: ReadEntry[] = [];
@@ -137,6 +156,7 @@ export async function* readArchive(input: AsyncIterable<Buffer>, limits: Limits)
         if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
         seen.bytes += entry.size;
         if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+        checkExpansion(seen.bytes, size);
         if (noun === 'file') yield itemOf(entry, path, chunksOf(entry), limits);
         entry.resume();
       }

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Caller } from '../accounts/caller.js';
+import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
 import { type App, repositoryOf } from '../apps/apps.js';
 import type { Logs } from '../apps/logs.js';
 import { lineCleaner } from '../apps/output.js';
@@ -29,6 +29,12 @@ export interface DeployRequest {
   fresh?: boolean;
   /** Keep the live release's code, and change only its variables. */
   sameCode?: boolean;
+  /** Serve even what looks like a credential. */
+  allowSecrets?: boolean;
+  /** The files were sent to be seen, so they are shown even if they have no index.html. */
+  uploaded?: boolean;
+  /** One that is open on the repository already. */
+  reader?: ObjectReader;
   say(line: string): void;
   signal: AbortSignal;
 }
@@ -75,12 +81,22 @@ export function createDeployer(options: DeployerOptions): Deployer {
     if (certificate && certificate.state !== 'valid') say(`HTTPS certificate: ${certificateText(certificate)}`);
   }
 
-  async function makeLive(job: Job, commit: Commit, earlier: Release | undefined): Promise<void> {
+  async function makeLive(job: Job, commit: Commit, earlier: Release | undefined, uploaded = false): Promise<void> {
     const { app, reader, say } = job;
     if (earlier?.image && earlier.spec)
       return releaseApp.fromRelease(job, { ...earlier, image: earlier.image, spec: earlier.spec });
     await options.checkTree(reader, commit.tree);
-    const plan = await makePlan(reader, { ...app, dir: job.attempt.release.dir }, commit.tree, addresses.url(app.name));
+    const plan = await makePlan(reader, { ...app, dir: job.attempt.release.dir }, commit.tree, {
+      url: addresses.url(app.name),
+      uploaded,
+      asItIs: job.anonymous,
+    });
+    if (plan.kind === 'site' && plan.onlyFiles && !app.viewer) await apps.configure(app, { viewer: true });
+    if (app.takedown !== null) say(`Warning: An administrator has taken ${app.name} down, so it answers 410.`);
+    else if (app.expires_at && app.expires_at.getTime() <= Date.now())
+      say(
+        `Warning: It has expired, and answers 410. To serve it again: ${addresses.ssh()}set ${app.name} expires=never`,
+      );
     job.building = plan.recipe !== undefined && !earlier;
     if (plan.summary) say(plan.summary);
     checkAgainstLive(job, plan);
@@ -94,7 +110,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
     request: DeployRequest,
     onJob: (job: Job) => void,
   ): Promise<Deployed> {
-    const { caller, signal, fresh = false } = request;
+    const { caller, signal, fresh = false, allowSecrets = false } = request;
     const live = await releases.find(app.id, app.live_release);
     const earlier = request.sameCode ? live : undefined;
     const { branch, dir } = earlier ?? app;
@@ -129,6 +145,8 @@ export function createDeployer(options: DeployerOptions): Deployer {
       reader,
       variables,
       fresh,
+      allowSecrets,
+      anonymous: caller.anonymous === true || app.owner_id === ANONYMOUS_ID,
       transcript,
       signal,
       say: (line) => say(line),
@@ -139,7 +157,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
 
     try {
       say(`Deploying ${app.name}: ${branch} at ${commit.oid.slice(0, 7)}${earlier ? ', with new variables' : ''}`);
-      await makeLive(job, commit, earlier);
+      await makeLive(job, commit, earlier, request.uploaded);
       const deployed = { name: app.name, url: addresses.url(app.name), release: number, commit: commit.oid };
       await mentionCertificate(app.name, say);
       record.write('deploy', liveLine(deployed));
@@ -170,9 +188,8 @@ export function createDeployer(options: DeployerOptions): Deployer {
         return locks.hold(deployLock(appId), { signal, onWait }, async () => {
           const app = await apps.reload(appId);
           const repository = repositories.path(repositoryOf(app));
-          return withObjectReader({ git, repository, signal }, (reader) =>
-            release(reader, app, { ...request, signal }, onJob),
-          );
+          const use = (reader: ObjectReader): Promise<Deployed> => release(reader, app, { ...request, signal }, onJob);
+          return request.reader ? use(request.reader) : withObjectReader({ git, repository, signal }, use);
         });
       }),
     async recover() {

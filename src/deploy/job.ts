@@ -21,6 +21,9 @@ export interface Job {
   /** The app's own. */
   variables: Variables;
   fresh: boolean;
+  allowSecrets: boolean;
+  /** It is a site with no account. */
+  anonymous: boolean;
   hazards: Hazards;
   /** Set while a newer push may end it. */
   building: boolean;

@@ -13,6 +13,7 @@ import { deletedBranches, pushedBranches, tipOf, wantsPreview } from './push-che
 import type { UnderWay } from './under-way.js';
 
 const BRANCHES_NAMED = 5;
+const PUSH_OPTIONS = ['preview', 'allow-secrets'];
 
 export interface PushOutcomeOptions {
   previews: Previews;
@@ -44,7 +45,17 @@ export async function actOnPush(
   async function deploy(target: App): Promise<void> {
     underWay.supersede(target.id, tipOf(updates, target.branch) ?? '');
     try {
-      say(liveLine(await deployer.deploy({ appId: target.id, caller, say, signal })));
+      say(
+        liveLine(
+          await deployer.deploy({
+            appId: target.id,
+            caller,
+            allowSecrets: options.includes('allow-secrets'),
+            say,
+            signal,
+          }),
+        ),
+      );
     } catch (error) {
       if (!(error instanceof BerthError) || target.live_release === null || error.code === 'overtaken') throw error;
       throw new BerthError({
@@ -56,8 +67,10 @@ export async function actOnPush(
     if (visibilityOf(target) === 'private') say(privateLine(target, addresses));
   }
 
-  for (const option of options.filter((each) => nearest(each, ['preview']) && each !== 'preview'))
-    say(`Warning: There is no push option ${quoted(option)}. Did you mean 'preview'?`);
+  for (const option of options) {
+    const close = nearest(option, PUSH_OPTIONS);
+    if (close && close !== option) say(`Warning: There is no push option ${quoted(option)}. Did you mean '${close}'?`);
+  }
   for (const other of others.filter((branch) => !previewed.includes(branch)).slice(0, BRANCHES_NAMED)) {
     say(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
     say(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);

@@ -48,7 +48,7 @@ export interface GitServiceOptions extends PushOutcomeOptions {
   log: Logger;
 }
 
-export function tooBig(what: 'push' | 'archive', limit: number): BerthError {
+export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
   return new BerthError({
     code: 'limit',
     message: `This ${what} is larger than ${formatBytes(limit)}, which is the limit. Nothing was stored.`,
@@ -76,9 +76,9 @@ function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits
 export function createGitService(options: GitServiceOptions): GitService {
   const { apps, releases, upkeep, audit, git, repositories, checkTree, permissions, addresses, limits, log } = options;
 
-  async function preReceive(target: App | Draft, call: HookCall): Promise<App> {
+  async function preReceive(target: App | Draft, call: HookCall, caller: Caller): Promise<App> {
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
-    upkeep.checkRoom(existing, call.received);
+    await upkeep.checkRoom(caller, existing, call.received);
     const branch = await checkPush({
       git,
       checkTree,
@@ -126,7 +126,7 @@ export function createGitService(options: GitServiceOptions): GitService {
 
     async function onHook(call: HookCall): Promise<boolean> {
       try {
-        if (call.hook === 'pre-receive') accepted = await preReceive(target, call);
+        if (call.hook === 'pre-receive') accepted = await preReceive(target, call, request.caller);
         else if (accepted)
           await actOnPush(options, accepted, call, { caller: request.caller, signal: request.client.signal });
         deployed = call.hook === 'post-receive';

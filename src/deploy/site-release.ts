@@ -7,25 +7,31 @@ import type { BlobStore } from '../blobs/store.js';
 import { findOutput, noSuchOutput } from '../builds/find-output.js';
 import type { Shell } from '../builds/shell.js';
 import type { Locks } from '../db/locks.js';
+import type { Db } from '../db/schema.js';
 import type { Git } from '../git/git.js';
+import { withIncoming } from '../git/incoming.js';
 import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import { initRepository } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import { removeTree } from '../lib/files.js';
+import { limitsFor } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
 import { count, formatBytes } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Runner } from '../runner/runner.js';
 import { readArchive } from './archive.js';
+import { credentialsFound } from './credentials.js';
 import { BLOBS_LOCK, type BuildParts, type Job, runBuild } from './job.js';
 import type { SitePlan } from './plan/plan.js';
 import { segmentsOf } from './plan/project.js';
 import { type Snapshot, takeSnapshot } from './snapshot.js';
-import { writeSourceTree } from './source-tree.js';
-import type { TreeCheck } from './tree-check.js';
+import { takeItems, writeTrees } from './source-tree.js';
+import { checkStorage } from './storage.js';
+import { type TreeCheck, tooMany } from './tree-check.js';
 import { abridged, unservedWarnings } from './warnings.js';
 
 export interface SiteReleaseOptions extends BuildParts {
+  db: Db;
   releases: Releases;
   runner: Runner;
   machines: Machines;
@@ -39,11 +45,13 @@ export interface SiteReleaseOptions extends BuildParts {
 
 /** Makes a site's release, with a build if the plan has one, and switches to it. */
 export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: SitePlan) => Promise<void> {
-  const { releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
+  const { db, releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
 
-  function snapshot({ live }: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
-    const previous = live?.manifest ?? undefined;
-    return locks.share(BLOBS_LOCK, () => takeSnapshot({ reader, blobs, manifests, limits, tree, previous }));
+  function snapshot(job: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
+    const previous = job.live?.manifest ?? undefined;
+    return locks.share(BLOBS_LOCK, () =>
+      takeSnapshot({ reader, blobs, manifests, limits: limitsFor(job, limits), tree, previous }),
+    );
   }
 
   /** A build's result is read as an upload is: nothing is unpacked on the host, and a link is only ever a name. */
@@ -62,7 +70,11 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     );
     const items = readArchive(tar, { ...limits, push: Number.POSITIVE_INFINITY });
     await initRepository(gitdir);
-    return writeSourceTree({ git, gitdir, items, signal }).catch((error: unknown) => {
+    return withIncoming({ git, repository: gitdir, scratch: blobs.scratchPath(), signal }, async (incoming) => {
+      const tree = await writeTrees(await takeItems(items, incoming, limits), incoming);
+      await incoming.admit();
+      return tree;
+    }).catch((error: unknown) => {
       if (!(error instanceof BerthError) || error.code !== 'bad_archive') throw error;
       const message = `The build's output cannot be served. ${error.message.replace('The archive', 'It')}`;
       throw new BerthError({
@@ -92,15 +104,22 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
 
   return async (job, plan) => {
     const { app, attempt, live, say, signal } = job;
-    const { root, changed, compressible } = await contents(job, plan);
+    const { root, changed, compressible, credentials } = await contents(job, plan);
+    if (credentials.length > 0 && !job.allowSecrets) throw credentialsFound(credentials, app.name);
+    if (root.files > limitsFor(job, limits).files) throw tooMany('file', limitsFor(job, limits).files);
+    if (root.size > Number(live?.bytes ?? 0)) await checkStorage(db, app.owner_id, { appId: app.id, bytes: root.size });
     const rules = await readSiteRules({ blobs, manifests, manifest: root.hash, limits });
     say(
       `Static site: ${count(root.files, 'file')}, ${formatBytes(root.size)}${live?.manifest ? `, ${changed} changed` : ''}`,
     );
     for (const warning of [...(await unservedWarnings(manifests, root.hash)), ...abridged(rules.problems)])
       say(`Warning: ${warning}`);
-    if (rules.redirects.length === 0 && (await manifests.find(root.hash, ['index.html']))?.entry.type !== 'file') {
-      const message = 'There is no index.html that can be served, and no working redirect.';
+    const hasFront =
+      rules.redirects.length > 0 || (await manifests.find(root.hash, ['index.html']))?.entry.type === 'file';
+    if (plan.onlyFiles ? root.files === 0 : !hasFront) {
+      const message = plan.onlyFiles
+        ? 'There is no file that can be served.'
+        : 'There is no index.html that can be served, and no working redirect.';
       throw new BerthError({
         code: 'nothing_to_serve',
         message,

@@ -7,6 +7,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { createSlots } from '../lib/queue.js';
 import { formatBytes } from '../lib/units.js';
+import { type Credential, findCredential, searching } from './credentials.js';
 import { withheldByContent, withheldByName } from './withhold.js';
 
 /** Files up to this size are read whole and written several at a time, so that their waits for the disk overlap. */
@@ -20,6 +21,8 @@ export interface Snapshot {
   changed: number;
   /** The hashes of those that are worth compressing. */
   compressible: string[];
+  /** What is in the files that had to be read, and should not be published. */
+  credentials: (Credential & { path: string })[];
 }
 
 interface SnapshotOptions {
@@ -78,6 +81,7 @@ export async function takeSnapshot({
   const batch = blobs.batch();
   const slots = createSlots(PARALLEL_WRITES);
   const compressible: string[] = [];
+  const credentials: Snapshot['credentials'] = [];
   let changed = 0;
   let bytesRead = 0;
 
@@ -90,7 +94,7 @@ export async function takeSnapshot({
   };
   const ready = <T>(entry: T): Pending<T> => ({ stored: Promise.resolve(entry) });
 
-  async function readFile({ name, oid: source }: TreeItem, object: GitObject): Promise<Pending<Entry>> {
+  async function readFile({ name, oid: source }: TreeItem, object: GitObject, path: string): Promise<Pending<Entry>> {
     changed++;
     bytesRead += object.size;
     if (bytesRead > limits.site) throw siteTooLarge(limits.site);
@@ -101,12 +105,19 @@ export async function takeSnapshot({
     };
     if (object.size > BUFFERED_BYTES) {
       const verdict = { text: true };
-      const hash = await batch.putStream(sniffText(object.chunks(), verdict));
+      const hash = await batch.putStream(
+        sniffText(
+          searching(object.chunks(), (found) => credentials.push({ ...found, path })),
+          verdict,
+        ),
+      );
       return ready(entry(hash, verdict.text));
     }
     const content = await object.content();
     const reason = withheldByContent(content);
     if (reason) return ready({ type: 'withheld', source, reason });
+    const found = findCredential(content);
+    if (found) credentials.push({ ...found, path });
     const text = isUtf8(content) && !content.includes(0);
     const release = await slots.take();
     return pending(
@@ -117,14 +128,15 @@ export async function takeSnapshot({
     );
   }
 
-  async function readItem(item: TreeItem, before: Entry | undefined): Promise<Pending<Entry>> {
+  async function readItem(item: TreeItem, before: Entry | undefined, path: string): Promise<Pending<Entry>> {
     const source = item.oid;
     const reason = item.kind === 'submodule' ? 'submodule' : withheldByName(item.name);
     if (reason) return ready({ type: 'withheld', source, reason });
-    if (item.kind === 'folder') return readFolder(source, before?.type === 'folder' ? before.hash : undefined);
+    if (item.kind === 'folder')
+      return readFolder(source, before?.type === 'folder' ? before.hash : undefined, `${path}/`);
     const object = await reader.open(source);
     if (object?.type !== 'blob') throw new Error(`git blob ${source} is missing`);
-    if (item.kind === 'file') return readFile(item, object);
+    if (item.kind === 'file') return readFile(item, object, path);
     return ready({
       type: 'link',
       source,
@@ -132,7 +144,11 @@ export async function takeSnapshot({
     });
   }
 
-  async function readFolder(source: string, previousHash: string | undefined): Promise<Pending<FolderEntry>> {
+  async function readFolder(
+    source: string,
+    previousHash: string | undefined,
+    prefix: string,
+  ): Promise<Pending<FolderEntry>> {
     const earlier = previousHash ? await manifests.folder(previousHash) : undefined;
     const folder: Folder = new Map();
     const writes: Promise<unknown>[] = [];
@@ -140,7 +156,7 @@ export async function takeSnapshot({
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {
-        const { stored } = await readItem(item, before);
+        const { stored } = await readItem(item, before, prefix + item.name);
         // A stand-in keeps the entry's place, so that equal folders come out as equal blobs.
         folder.set(item.name, { type: 'link', source: item.oid, target: '' });
         writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
@@ -154,8 +170,8 @@ export async function takeSnapshot({
     return pending(save());
   }
 
-  const root = await (await readFolder(tree, previous)).stored;
+  const root = await (await readFolder(tree, previous, '')).stored;
   if (root.size > limits.site) throw siteTooLarge(limits.site);
   await batch.flush();
-  return { root, changed, compressible };
+  return { root, changed, compressible, credentials };
 }

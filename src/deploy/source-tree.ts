@@ -1,22 +1,26 @@
-import fs from 'node:fs';
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
-import { Errors, type TreeEntry, writeTree } from 'isomorphic-git';
-import type { Git } from '../git/git.js';
-import { finished } from '../lib/process.js';
+import { Errors, type TreeEntry } from 'isomorphic-git';
+import type { Blob, Incoming } from '../git/incoming.js';
+import type { ObjectReader, TreeItem } from '../git/object-reader.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
 import { type ArchiveItem, badArchive } from './archive.js';
+import { tooMany } from './tree-check.js';
 
-/** A repository's internals, which git refuses in a tree, and the litter that macOS adds to archives. */
-const LEFT_OUT = /^(\.git|__MACOSX|\._.*)$/i;
+/** A repository's internals, which git refuses in a tree, and the litter of macOS and Windows. */
+const LEFT_OUT = /^(\.git|__MACOSX|\._.*|\.DS_Store|Thumbs\.db)$/i;
+/** No file system could check out a longer one. */
+const MAX_NAME_BYTES = 255;
+const MODES = { file: '100644', folder: '040000', link: '120000', submodule: '160000' };
+const EXECUTABLE = '100755';
 
+/** With no blob, the name is to be removed. With no mode, a file that is there keeps its own. */
 interface Leaf {
-  mode: string;
-  /** The number by which `git fast-import` knows the content. */
-  mark: number;
+  mode?: string;
+  blob?: Blob;
 }
-type Folder = Map<string, Folder | Leaf>;
+
+export type Folder = Map<string, Folder | Leaf>;
 
 function lookUp(top: Folder, path: string[]): Folder | Leaf | undefined {
   return path.reduce<Folder | Leaf | undefined>(
@@ -25,94 +29,113 @@ function lookUp(top: Folder, path: string[]): Folder | Leaf | undefined {
   );
 }
 
-function place(top: Folder, path: string[], leaf: Leaf): void {
+/** Returns how many folders it had to make. */
+function place(top: Folder, path: string[], leaf: Leaf): number {
   let folder = top;
+  let made = 0;
   for (const [index, name] of path.entries()) {
+    if (Buffer.byteLength(name) > MAX_NAME_BYTES)
+      throw badArchive(`The name ${quoted(name)} is longer than ${MAX_NAME_BYTES} bytes.`, 'Shorten it.');
     const there = folder.get(name);
     const last = index === path.length - 1;
     // Naming a file twice on tar's command line stores the second as a hard link to the first.
-    if (there === leaf && last) return;
+    if (there === leaf && last) break;
     if (there && (last || !(there instanceof Map))) {
       const twice = quoted(path.slice(0, index + 1).join('/'));
-      throw badArchive(`${twice} is in the archive twice, or is both a folder and a file or link.`);
+      throw badArchive(`${twice} is there twice, or is both a folder and a file or link.`, 'Send it once.');
     }
     const next = last ? leaf : (there ?? new Map());
     folder.set(name, next);
     if (next instanceof Map) folder = next;
+    if (!there && !last) made++;
   }
+  return made;
 }
 
-/** Fills `top` with the items' names, and yields their contents in `git fast-import`'s language. */
-async function* importStream(items: AsyncIterable<ArchiveItem>, top: Folder): AsyncGenerator<Buffer | string> {
-  let mark = 0;
+/** Hands the items' contents to `incoming`, and resolves to their names. */
+export async function takeItems(
+  items: AsyncIterable<ArchiveItem>,
+  incoming: Incoming,
+  limits: Limits,
+): Promise<Folder> {
+  const top: Folder = new Map();
+  let folders = 0;
   for await (const item of items) {
-    if (item.path.some((name) => LEFT_OUT.test(name))) continue;
-    if (item.kind === 'copy') {
-      const original = lookUp(top, item.of);
-      if (!original || original instanceof Map)
-        throw badArchive(`${quoted(item.path.join('/'))} is a hard link to no file in the archive.`);
-      place(top, item.path, original);
-      continue;
+    if (item.kind !== 'delete' && item.path.some((name) => LEFT_OUT.test(name))) continue;
+    const original = item.kind === 'copy' ? lookUp(top, item.of) : {};
+    if (!original || original instanceof Map)
+      throw badArchive(`${quoted(item.path.join('/'))} is a hard link to no file in the archive.`);
+    const leaf: Leaf = original;
+    folders += place(top, item.path, leaf);
+    if (folders > limits.files) throw tooMany('folder', limits.files);
+    if (item.kind === 'link') {
+      const target = Buffer.from(item.target);
+      Object.assign(leaf, { mode: MODES.link, blob: await incoming.blob(target.length, [target]) });
+    } else if (item.kind === 'file' || item.kind === 'stored') {
+      leaf.mode = item.executable === undefined ? undefined : item.executable ? EXECUTABLE : MODES.file;
+      leaf.blob = item.kind === 'stored' ? item : await incoming.blob(item.size, item.chunks);
     }
-    place(top, item.path, {
-      mark: ++mark,
-      mode: item.kind === 'link' ? '120000' : item.executable ? '100755' : '100644',
-    });
-    yield `blob\nmark :${mark}\ndata ${item.kind === 'link' ? Buffer.byteLength(item.target) : item.size}\n`;
-    yield* item.kind === 'link' ? [item.target] : item.chunks;
-    yield '\n';
   }
+  await incoming.endBlobs();
+  if (top.size === 0) throw badArchive('The archive has no files.');
+  return top;
+}
+
+export function under(path: string[], folder: Folder): Folder {
+  return path.reduceRight((inner, name): Folder => new Map([[name, inner]]), folder);
 }
 
 /** Puts the site where the app looks for it, whether the archive holds the project, the site's folder, or its contents. */
-function arranged(top: Folder, dir: string): Folder {
-  const path = dir.split('/').filter((name) => name !== '' && name !== '.');
+export function arranged(top: Folder, path: string[]): Folder {
   if (path.length > 0 && lookUp(top, path) instanceof Map) return top;
-  const [only] = top.values();
-  const site = top.size === 1 && only instanceof Map ? only : top;
-  if (lookUp(site, path) instanceof Map) return site;
-  return path.reduceRight((inner, name): Folder => new Map([[name, inner]]), site);
+  const [[name, only] = []] = top;
+  const site = top.size === 1 && only instanceof Map && name !== '.well-known' ? only : top;
+  return lookUp(site, path) instanceof Map ? site : under(path, site);
 }
 
-interface Options {
-  git: Git;
-  /** A scratch repository. */
-  gitdir: string;
-  items: AsyncIterable<ArchiveItem>;
-  /** The app's `dir` setting, for an upload. Without it, the items stay where they are. */
-  dir?: string;
-  signal: AbortSignal;
+function entryOf({ name: path, oid, kind, executable }: TreeItem): TreeEntry {
+  const type = kind === 'folder' ? 'tree' : kind === 'submodule' ? 'commit' : 'blob';
+  return { path, oid, type, mode: kind === 'file' && executable ? EXECUTABLE : MODES[kind] };
 }
 
-/** Stores files in a repository, and resolves to their tree's id. System git streams the contents, however large. */
-export async function writeSourceTree({ git, gitdir, items, dir, signal }: Options): Promise<string> {
-  const top: Folder = new Map();
-  const importer = git.spawn(gitdir, ['fast-import', '--quiet', '--depth=0', '--export-marks=marks'], { signal });
-  const imported = finished(importer);
-  importer.stdout.resume();
-  try {
-    await pipeline(importStream(items, top), importer.stdin);
-  } catch (error) {
-    importer.kill();
-    await imported.catch(() => {});
-    throw error;
-  }
-  await imported;
-  if (top.size === 0) throw badArchive('The archive has no files.');
-  const marks = (await readFile(join(gitdir, 'marks'), 'latin1')).split('\n');
-  const oids = new Map(marks.map((line) => line.split(' ') as [string, string]));
+function misfit(path: string[], why: string, fix: string): BerthError {
+  return new BerthError({ code: 'conflict', message: `${quoted(path.join('/'))} ${why}. Nothing was changed.`, fix });
+}
 
-  async function write(folder: Folder): Promise<string> {
-    const tree: TreeEntry[] = [];
+/** Resolves to the tree of `top`, laid over `base` if there is one. Only the folders that change are read. */
+export async function writeTrees(
+  top: Folder,
+  incoming: Incoming,
+  base?: { reader: ObjectReader; tree: string },
+): Promise<string> {
+  async function write(folder: Folder, earlier: string | undefined, at: string[]): Promise<string | undefined> {
+    const before = base && earlier ? await base.reader.tree(earlier) : [];
+    if (before.some(({ name }) => name.includes('\ufffd')))
+      throw misfit(at, 'holds a name that is not UTF-8', 'Change that folder with git.');
+    const entries = new Map(before.map((item) => [item.name, entryOf(item)]));
     for (const [path, node] of folder) {
-      if (node instanceof Map) tree.push({ path, mode: '040000', type: 'tree', oid: await write(node) });
-      else tree.push({ path, mode: node.mode, type: 'blob', oid: oids.get(`:${node.mark}`) ?? '' });
+      const [old, here] = [entries.get(path), [...at, path]];
+      if (old && (node instanceof Map ? old.type !== 'tree' : node.blob && old.type === 'tree'))
+        throw misfit(
+          here,
+          `is a ${old.type === 'tree' ? 'folder' : 'file'}`,
+          'Delete it first, in a patch of its own.',
+        );
+      if (!old && !(node instanceof Map) && !node.blob) throw misfit(here, 'is not there to delete', 'Check the path.');
+      const oid = node instanceof Map ? await write(node, old?.oid, here) : node.blob?.oid;
+      const mode =
+        node instanceof Map ? MODES.folder : (node.mode ?? (old?.mode === EXECUTABLE ? EXECUTABLE : MODES.file));
+      if (oid) entries.set(path, { path, mode, oid, type: node instanceof Map ? 'tree' : 'blob' });
+      else entries.delete(path);
     }
-    return writeTree({ fs, gitdir, tree }).catch((error: unknown) => {
+    if (entries.size === 0) return undefined;
+    return incoming.tree([...entries.values()]).catch((error: unknown) => {
       if (!(error instanceof Errors.UnsafeFilepathError)) throw error;
       throw badArchive(`Git cannot store the name ${quoted(error.data.filepath)}.`, 'Rename it, or leave it out.');
     });
   }
 
-  return write(dir === undefined ? top : arranged(top, dir));
+  const tree = await write(top, base?.tree, []);
+  if (tree) return tree;
+  throw new BerthError({ code: 'conflict', message: 'That would leave no files.', fix: 'Remove the site instead.' });
 }

@@ -1,24 +1,33 @@
 import type { Logger } from 'pino';
+import type { Caller } from '../accounts/caller.js';
 import type { App, Apps } from '../apps/apps.js';
+import type { Db } from '../db/schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
-import type { Limits } from '../lib/limits.js';
+import { type Limits, limitsFor } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { formatBytes } from '../lib/units.js';
+import { checkStorage } from './storage.js';
 
 const DELAY_MS = 60_000;
 
 /** Keeps repositories packed and their sizes known, away from any pusher's wait. */
 export interface Upkeep {
-  /** Throws if `bytes` more would take the app's history past its limit. */
-  checkRoom(app: App | undefined, bytes: number): void;
+  /** Throws if `bytes` more would take the app's history past its limit, or its owner past their tier. With no app, it is to be the caller's. */
+  checkRoom(caller: Caller, app: App | undefined, bytes: number): Promise<void>;
   /** Counts what was just stored, and plans a tidy-up. */
   stored(appId: string, bytes: number): Promise<void>;
   close(): Promise<void>;
 }
 
-export function createUpkeep(options: { apps: Apps; repositories: Repositories; limits: Limits; log: Logger }): Upkeep {
-  const { apps, repositories, limits, log } = options;
+export function createUpkeep(options: {
+  db: Db;
+  apps: Apps;
+  repositories: Repositories;
+  limits: Limits;
+  log: Logger;
+}): Upkeep {
+  const { db, apps, repositories, limits, log } = options;
   const planned = new Map<string, NodeJS.Timeout>();
   const oneAtATime = createKeyedQueue();
   const stopping = new AbortController();
@@ -35,11 +44,13 @@ export function createUpkeep(options: { apps: Apps; repositories: Repositories; 
   }
 
   return {
-    checkRoom(app, bytes) {
-      if (Number(app?.repository_bytes ?? 0) + bytes <= limits.repository) return;
+    async checkRoom(caller, app, bytes) {
+      const most = limitsFor(caller, limits).repository;
+      if (Number(app?.repository_bytes ?? 0) + bytes <= most)
+        return checkStorage(db, app?.owner_id ?? caller.accountId, bytes);
       throw new BerthError({
         code: 'limit',
-        message: `This would take the app's git history past ${formatBytes(limits.repository)}, which is the limit.`,
+        message: `This would take the app's git history past ${formatBytes(most)}, which is the limit.`,
         fix: 'Remove the app and push a shorter history, or ask the operator to raise BERTH_LIMIT_REPOSITORY.',
       });
     },

@@ -8,7 +8,6 @@ const PROBLEMS_SHOWN = 20;
 const ROUTINE = /^\.(git[a-z-]*|DS_Store|editorconfig|vscode|idea|keep|nvmrc|prettier.*|eslint.*)$/;
 
 const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
-  'private-key': 'Private keys are not served, and these should be replaced',
   hidden: 'Hidden and .env files are not served',
   'lfs-pointer': 'Git LFS pointers are not served; commit the files themselves (git lfs migrate export)',
   submodule: 'Submodules are not fetched; commit their files instead',

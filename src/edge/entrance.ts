@@ -111,6 +111,8 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
     const [, action = '', search] = /^([^?]*)(.*)$/s.exec(path.slice(OWN_PATH.length)) ?? [];
     const query = new URLSearchParams(search);
     if (action === 'sign-in') return toSignIn(arrival, localPath(query.get('next')));
+    if (action === 'report')
+      return seeOther(`${addresses.url()}/report?${new URLSearchParams({ url: arrival.host + arrival.prefix })}`);
     if (action === 'enter') return enter(arrival, query.get('voucher'));
     if (action.startsWith('link/')) return followLink(arrival, action.slice('link/'.length));
     if (action !== 'password') return NOT_FOUND;

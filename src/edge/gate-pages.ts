@@ -72,6 +72,18 @@ export function linkPage(host: string, left: number): Notice {
   };
 }
 
+export const EXPIRED: Notice = {
+  status: 410,
+  title: 'This site has expired',
+  text: 'It was published for a limited time.',
+};
+
+export const TAKEN_DOWN: Notice = {
+  status: 410,
+  title: 'This site has been taken down',
+  text: 'The operator of this server has closed it.',
+};
+
 export const DEAD_LINK: Notice = {
   status: 404,
   title: 'This link does not work',

@@ -72,7 +72,8 @@ export function createGate({ tokens, sessions, links, permissions, signer, forwa
       if (token) {
         const bearer = await tokens.check(token);
         const scope = route.kind === 'machine' ? 'machines' : 'read';
-        return asAccount(route, 'token', bearer?.scopes.includes(scope) ? bearer : undefined);
+        const reaches = !bearer?.onlyApp || [route.id, route.parentId].includes(bearer.onlyApp.id);
+        return asAccount(route, 'token', reaches && bearer?.scopes.includes(scope) ? bearer : undefined);
       }
       const pass = passOf(route, request);
       if (!pass || isFromElsewhere(request, forwarding.isSecure(request))) return undefined;

@@ -10,11 +10,12 @@ import type { AppProxy } from './app-proxy.js';
 import { type Entrance, OWN_PATH } from './entrance.js';
 import { type Forwarding, OPEN_PASSAGE, type Passage } from './forwarded.js';
 import type { Gate } from './gate.js';
-import { nothingDeployed, nothingHere } from './gate-pages.js';
+import { EXPIRED, nothingDeployed, nothingHere, TAKEN_DOWN } from './gate-pages.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
 import type { Location, Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
+import { isGone } from './routes.js';
 import type { SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
 import type { Visits } from './visits.js';
@@ -71,6 +72,8 @@ export function createHandler(options: HandlerOptions): Handler {
     visits.watch(route, request, response, admitting);
     const admission = await admitting;
     if (admitting && !admission) return entrance.turnAway(arrival);
+
+    if (isGone(route)) return sendNotice(request, response, route.goneAt === 0 ? TAKEN_DOWN : EXPIRED);
 
     const stripped = keepPath ? '' : prefix;
     request.url = context.url.slice(stripped.length);
@@ -137,7 +140,13 @@ export function createHandler(options: HandlerOptions): Handler {
       return void response.writeHead(200, { 'content-type': 'text/plain', 'cache-control': 'no-store' }).end(answer);
     }
     const location = mustUpgrade(request) ? undefined : locator.locate(host, url);
-    if (location?.route.public && !location.prefix && !location.redirect && !url.startsWith(OWN_PATH))
+    if (
+      location?.route.public &&
+      !location.prefix &&
+      !location.redirect &&
+      !isGone(location.route) &&
+      !url.startsWith(OWN_PATH)
+    )
       return void passAtOnce(location, host, request, response);
     if (url.startsWith('/llm/') && isBareDomain(host, domain) && !mustUpgrade(request)) return toLlm(request, response);
     void handleWithKoa(request, response);

@@ -1,3 +1,4 @@
+import { parseReleaseName, RELEASE_PATH } from '../apps/release-name.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Address } from '../domains/address.js';
@@ -5,7 +6,7 @@ import type { Domain } from '../domains/domains.js';
 import { redirectOf } from '../domains/redirects.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { subdomainOf } from './hosts.js';
-import type { Route, Routes } from './routes.js';
+import { atRelease, type Route, type Routes } from './routes.js';
 
 /** Where a request leads. */
 export interface Location {
@@ -79,12 +80,30 @@ export async function watchDomains(options: {
     return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
   }
 
+  function underReleaseName(name: string): Route | undefined {
+    const parsed = parseReleaseName(name);
+    return parsed && atRelease(routes.get(parsed.site), parsed.label);
+  }
+
+  function underDomain(name: string, url: string): Location | undefined {
+    const route = routes.get(name);
+    const label = url.startsWith(RELEASE_PATH) ? url.slice(RELEASE_PATH.length).split(/[/?]/, 1)[0] : undefined;
+    const release = route ? label && atRelease(route, label) : underReleaseName(name);
+    if (release)
+      return { route: release, prefix: route ? RELEASE_PATH + label : '', keepPath: false, redirect: undefined };
+    return route && locationOf(route, undefined);
+  }
+
   return {
-    knows: (host) => byHost.has(host) || routes.get(subdomainOf(host, domain) ?? '') !== undefined,
+    knows(host) {
+      const name = subdomainOf(host, domain);
+      return name === undefined ? byHost.has(host) : underDomain(name, '/') !== undefined;
+    },
     locate(host, url) {
       const name = subdomainOf(host, domain);
-      const mount = name === undefined ? byHost.get(host)?.find(({ path }) => isUnder(url, path)) : undefined;
-      const route = mount ? routes.withId(mount.target_id) : routes.get(name ?? '');
+      if (name !== undefined) return underDomain(name, url);
+      const mount = byHost.get(host)?.find(({ path }) => isUnder(url, path));
+      const route = mount && routes.withId(mount.target_id);
       return route && locationOf(route, mount);
     },
   };

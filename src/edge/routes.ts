@@ -1,3 +1,6 @@
+import { sql } from 'kysely';
+import { ANONYMOUS_ID } from '../accounts/caller.js';
+import { releaseLabel } from '../apps/release-name.js';
 import type { Changes, Listener, Topic } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { createKeyedQueue } from '../lib/queue.js';
@@ -8,6 +11,10 @@ interface Named {
   public: boolean;
   /** Its hash. */
   password: string | null;
+  /** The app that it is a preview of. */
+  parentId: string | null;
+  /** From this time on it answers 410. For one that has been taken down, it is 0. */
+  goneAt: number;
 }
 
 export interface AppRoute extends Named {
@@ -19,6 +26,10 @@ export interface SiteRoute extends Named {
   /** The live release's manifest, if there is one. */
   manifest: string | null;
   spa: boolean;
+  /** Search engines are asked to leave it out. */
+  unlisted: boolean;
+  /** The manifests of the releases that are kept, by their labels. */
+  releases: Map<string, string>;
   /** The same for as long as the route gives the same answers, and never used by another route. */
   version: string;
 }
@@ -41,35 +52,63 @@ export interface Routes {
 /** Reads one id's route, or with none all of a kind. `before` gives the route that an id had. */
 type Source = (id: string | undefined, before: (id: string) => Route | undefined) => Promise<Route[]>;
 
+function goneAt(takedown: string | null, expires: Date | null): number {
+  return takedown === null ? (expires?.getTime() ?? Number.POSITIVE_INFINITY) : 0;
+}
+
+export function isGone({ goneAt }: Route): boolean {
+  return goneAt !== Number.POSITIVE_INFINITY && goneAt <= Date.now();
+}
+
+/** A site as one of its kept releases has it. */
+export function atRelease(route: Route | undefined, label: string): SiteRoute | undefined {
+  const manifest = route?.kind === 'site' && route.releases.get(label);
+  return manifest ? { ...route, manifest, unlisted: true, version: `${route.version}/${label}` } : undefined;
+}
+
 function appsFrom(db: Db): Source {
   const all = db
     .selectFrom('apps')
     .leftJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
-    .select(['id', 'name', 'public', 'password', 'spa', 'manifest', 'bundle']);
+    .select([
+      'id',
+      'name',
+      'public',
+      'password',
+      'spa',
+      'manifest',
+      'bundle',
+      'parent_id as parentId',
+      'owner_id',
+      'expires_at',
+      'takedown',
+    ])
+    .select(
+      sql<[number, string][] | null>`(select json_agg(json_build_array(number, manifest)) from releases
+      where app_id = apps.id and manifest is not null)`.as('kept'),
+    );
   let versions = 0;
   return async (only, before) =>
-    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map(
-      ({ spa, manifest, bundle, ...named }): Route => {
-        if (bundle) return { kind: 'app', ...named };
-        const old = before(named.id);
-        const sameAnswers =
-          old?.kind === 'site' && old.public === named.public && old.spa === spa && old.manifest === manifest;
-        return {
-          kind: 'site',
-          ...named,
-          spa,
-          manifest,
-          version: sameAnswers ? old.version : (++versions).toString(36),
-        };
-      },
-    );
+    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map((row): Route => {
+      const { spa, manifest, bundle, kept, owner_id, expires_at, takedown, ...rest } = row;
+      const named = { ...rest, goneAt: goneAt(takedown, expires_at) };
+      if (bundle) return { kind: 'app', ...named };
+      const answers = { spa, manifest, public: named.public, unlisted: owner_id === ANONYMOUS_ID };
+      const old = before(named.id);
+      const same =
+        old?.kind === 'site' &&
+        Object.entries(answers).every(([key, value]) => old[key as keyof typeof answers] === value);
+      const releases = new Map(kept?.map(([number, hash]) => [releaseLabel(number, hash), hash]));
+      return { kind: 'site', ...named, ...answers, releases, version: same ? old.version : (++versions).toString(36) };
+    });
 }
 
 function machinesFrom(db: Db): Source {
-  const all = db.selectFrom('machines').select(['id', 'name', 'public', 'password', 'port']);
+  const all = db.selectFrom('machines').select(['id', 'name', 'public', 'password', 'port', 'takedown']);
   return async (only) =>
-    (await (only === undefined ? all : all.where('id', '=', only)).execute()).flatMap(({ name, ...route }): Route[] =>
-      name === null ? [] : [{ kind: 'machine', name, ...route }],
+    (await (only === undefined ? all : all.where('id', '=', only)).execute()).flatMap(
+      ({ name, takedown, ...route }): Route[] =>
+        name === null ? [] : [{ kind: 'machine', name, parentId: null, goneAt: goneAt(takedown, null), ...route }],
     );
 }
 

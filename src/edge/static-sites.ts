@@ -4,6 +4,7 @@ import type { RuleRequest } from '../apps/rules/redirects.js';
 import { readSiteRules, type SiteRules } from '../apps/rules/site-rules.js';
 import type { Manifests } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
+import { listing } from './listing.js';
 import { NOT_FOUND, type Notice, sendNotice } from './notice.js';
 import { makePrivate } from './private-headers.js';
 import { type Answer, type FileAnswer, resolve } from './resolve.js';
@@ -61,6 +62,11 @@ function readRequest({ url = '', headers }: IncomingMessage, host: string): Rule
   }
 }
 
+function restrict(route: SiteRoute, headers: Record<string, string | string[]>): void {
+  if (!route.public) makePrivate(headers);
+  if (route.unlisted) headers['x-robots-tag'] = 'noindex, nofollow';
+}
+
 export function createStaticSites({
   blobs,
   manifests,
@@ -98,7 +104,7 @@ export function createStaticSites({
       { rules, varies, spa, find: (segments) => findSiteFile(manifests, manifest, segments) },
       asked,
     );
-    if (found && !route.public) makePrivate(found.headers);
+    if (found) restrict(route, found.headers);
     if (found?.file && varies.length === 0) answers.set(key, found);
     if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
     return found;
@@ -116,7 +122,11 @@ export function createStaticSites({
         return void response.writeHead(found.status, { ...found.headers, location }).end();
       }
       if (!reads(request)) return sendNotice(request, response, READ_ONLY);
-      return found ? sendFile(request, response, found) : sendNotice(request, response, NOT_FOUND);
+      if (found) return sendFile(request, response, found);
+      const folder = await listing(manifests, route.manifest, asked);
+      const notice = { ...(folder ?? NOT_FOUND), headers: { ...folder?.headers } };
+      if (folder) restrict(route, notice.headers);
+      sendNotice(request, response, notice);
     },
   };
 }

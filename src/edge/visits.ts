@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Changes } from '../db/changes.js';
 import type { Admission, Gate } from './gate.js';
 import { onceOver } from './idle.js';
-import type { Route, Routes } from './routes.js';
+import { isGone, type Route, type Routes } from './routes.js';
 
 const EXPIRY_CHECK_MS = 1000;
 
@@ -23,17 +23,19 @@ interface Visit {
   until: number;
 }
 
+const isOpen = (route: Route | undefined): boolean => route?.public === true && !isGone(route);
+
 export function createVisits({ routes, gate, changes }: { routes: Routes; gate: Gate; changes: Changes }): Visits {
   const open = new Map<string, Set<Visit>>();
   // For HTTP/2 this ends the one stream.
   const cut = ({ request }: Visit): void => void request.socket.destroy();
-  const closedOnes = (): [string, Set<Visit>][] => [...open].filter(([id]) => !routes.withId(id)?.public);
+  const closedOnes = (): [string, Set<Visit>][] => [...open].filter(([id]) => !isOpen(routes.withId(id)));
 
   /** One whose visitor is now someone else is cut too, since the app goes on believing what it was first told. */
   async function recheck(route: Route | undefined, visit: Visit): Promise<void> {
     const before = await visit.admission?.catch(() => undefined);
     if (visit.admission && !before) return;
-    const now = route && (await gate.admit(route, visit.request).catch(() => undefined));
+    const now = route && !isGone(route) && (await gate.admit(route, visit.request).catch(() => undefined));
     if (!now || `${now.identity}` !== `${before?.identity}`) cut(visit);
   }
 
@@ -47,7 +49,10 @@ export function createVisits({ routes, gate, changes }: { routes: Routes; gate: 
   routes.onChange(recheckAll);
   for (const topic of ['access', 'account'] as const) changes.subscribe(topic, () => recheckAll());
   setInterval(() => {
-    for (const [, visits] of closedOnes()) for (const visit of visits) if (visit.until <= Date.now()) cut(visit);
+    for (const [id, visits] of closedOnes()) {
+      const goneAt = routes.withId(id)?.goneAt ?? 0;
+      for (const visit of visits) if (Math.min(visit.until, goneAt) <= Date.now()) cut(visit);
+    }
   }, EXPIRY_CHECK_MS).unref();
 
   return {

@@ -25,6 +25,7 @@ export interface Config {
   /** Only this machine can reach the server, so the defaults may be permissive. */
   local: boolean;
   signup: 'open' | 'invite';
+  anonymous: boolean;
   adminKeys: string | undefined;
   trustedProxies: Network[];
   machines: {
@@ -98,7 +99,7 @@ function isResolver(given: string): boolean {
   return isIP(bracketed ?? plain ?? given) !== 0 && Number(number) > 0 && Number(number) <= 65_535;
 }
 
-function secretFrom(env: Environment, name: string): string | undefined {
+export function secretFrom(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
   if (!file) return env[name];
   if (env[name]) throw new UsageError({ message: `Both ${name} and ${name}_FILE are set.`, fix: 'Unset one of them.' });
@@ -114,7 +115,7 @@ function secretFrom(env: Environment, name: string): string | undefined {
   throw new UsageError({ message: `${name}_FILE names ${file}, which is empty.`, fix: 'Put the value in it.' });
 }
 
-function xdgFolder(given: string | undefined, usual: string): string {
+export function xdgFolder(given: string | undefined, usual: string): string {
   return join(given && isAbsolute(given) ? given : join(homedir(), usual), 'berth');
 }
 
@@ -174,6 +175,7 @@ export function readConfig(env: Environment): Config {
     dnsServers: read('BERTH_DNS_SERVERS', resolvers) ?? [],
     local,
     signup: read('BERTH_SIGNUP', oneOf('open', 'invite')) ?? (local ? 'open' : 'invite'),
+    anonymous: (read('BERTH_ANONYMOUS', oneOf('on', 'off')) ?? (local ? 'on' : 'off')) === 'on',
     adminKeys: read('BERTH_ADMIN_KEYS', path),
     trustedProxies,
     machines: {

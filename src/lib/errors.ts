@@ -5,6 +5,8 @@ export interface Problem {
   message: string;
   /** Evidence, such as the end of a log. */
   details?: string[];
+  /** The same for programs, as more fields of the error. */
+  data?: Record<string, unknown>;
   /** What to do next. With `command`, it is the words that lead up to it. */
   fix?: string;
   /** A Berth command line. Each door adds its own way of sending one. */
@@ -15,13 +17,15 @@ export interface Problem {
 export class BerthError extends Error {
   readonly code: string;
   readonly details: string[];
+  readonly data: Record<string, unknown>;
   readonly fix: string | undefined;
   readonly command: string | undefined;
 
-  constructor({ code, message, details = [], fix, command }: Problem) {
+  constructor({ code, message, details = [], data = {}, fix, command }: Problem) {
     super(message);
     this.code = code;
     this.details = details;
+    this.data = data;
     this.fix = fix;
     this.command = command;
   }

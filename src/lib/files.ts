@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -7,6 +8,10 @@ import { errorCode } from './errors.js';
 /** A path inside the installed package, such as `hooks` or `migrations`. */
 export function packagePath(...parts: string[]): string {
   return join(fileURLToPath(new URL('../..', import.meta.url)), ...parts);
+}
+
+export function packageVersion(): string {
+  return (JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as { version: string }).version;
 }
 
 export function randomName(): string {
@@ -42,7 +47,7 @@ export async function syncPath(path: string): Promise<void> {
 }
 
 /** After a crash, `path` holds either its old contents or all of the new. */
-export async function writeDurably(path: string, data: string | Buffer, mode = 0o600): Promise<void> {
+export async function writeDurably(path: string, data: string | Uint8Array, mode = 0o600): Promise<void> {
   const draft = `${path}.${randomName()}`;
   const handle = await open(draft, 'wx', mode);
   try {

@@ -9,7 +9,9 @@ const DAY = 86_400;
 
 /** Every limit that an operator can change. Each is the variable `BERTH_LIMIT_…` and the flag `--limit-…`. */
 export const LIMITS = {
-  push: { unit: 'bytes', value: 1e9, about: 'One push or uploaded archive' },
+  push: { unit: 'bytes', value: 2e9, about: 'One push or upload' },
+  json: { unit: 'bytes', value: 32e6, about: 'Files that are sent as JSON, or over MCP' },
+  uploadTime: { unit: 'duration', value: DAY, about: 'How long contents that are sent ahead wait for their publish' },
   files: { unit: 'count', value: 100_000, about: 'Files in a commit or an archive, and likewise folders' },
   site: { unit: 'bytes', value: 4e9, about: "A release's files together, and an archive once unpacked" },
   depth: { unit: 'count', value: 64, about: 'Folders inside folders' },
@@ -77,6 +79,23 @@ export const LIMITS = {
   llmCalls: { unit: 'count', value: 2000, about: 'LLM calls that one account has under way' },
   llmWait: { unit: 'duration', value: 30, about: 'How long an LLM call waits for money that other calls hold' },
   llmTime: { unit: 'duration', value: 3600, about: 'Time for one LLM call' },
+  anonymousSite: { unit: 'bytes', value: 10e6, about: 'A site with no account; its history can be 5 times that' },
+  anonymousFiles: { unit: 'count', value: 1000, about: 'Its files' },
+  anonymousTime: {
+    unit: 'duration',
+    value: DAY,
+    about: 'How long it is served; it then answers 410 for as long again',
+  },
+  anonymousDaily: { unit: 'count', value: 20, about: 'Such sites from one address in a day' },
+  anonymousSites: { unit: 'count', value: 1000, about: 'Such sites on the server' },
+  apiCalls: {
+    unit: 'count',
+    value: 1200,
+    about: 'API and MCP calls of one account in a minute; an address with none gets a tenth',
+  },
+  apiAtOnce: { unit: 'count', value: 32, about: 'Those that one account or address has under way' },
+  apiWait: { unit: 'duration', value: 60, about: 'How long a write takes before it answers 202' },
+  apiTime: { unit: 'duration', value: 3600, about: 'Time for one such call' },
   command: { unit: 'bytes', value: 32_000, about: 'One command line' },
   sshConnections: { unit: 'count', value: 2000, about: 'Open SSH connections' },
   sshLogins: { unit: 'count', value: 64, about: 'SSH connections from one address that have not signed in yet' },
@@ -93,6 +112,18 @@ export const LIMITS = {
 } as const satisfies Record<string, Limit>;
 
 export type Limits = Record<keyof typeof LIMITS, number>;
+
+const ANONYMOUS_HISTORY = 5;
+
+/** Someone with no account has much lower ones. */
+export function limitsFor({ anonymous }: { anonymous?: boolean }, limits: Limits): Limits {
+  if (!anonymous) return limits;
+  const site = Math.min(limits.site, limits.anonymousSite);
+  // Base64 and an archive's headers make a site larger on its way here.
+  const sent = { push: Math.min(limits.push, 2 * site), json: Math.min(limits.json, 2 * site) };
+  const kept = { files: Math.min(limits.files, limits.anonymousFiles), repository: ANONYMOUS_HISTORY * site };
+  return { ...limits, ...sent, ...kept, site };
+}
 
 /** `rulesFile` → `BERTH_LIMIT_RULES_FILE` */
 export function limitVariable(name: string): string {

@@ -6,19 +6,24 @@ import { peerOf } from './networks.js';
 export interface Rate {
   /** Counts one. Resolves to 0 if it is allowed, and otherwise to the seconds until one is. */
   take(key: string): Promise<number>;
+  /** The same, for a caller that reports how many are left, and in how many seconds the count starts again. */
+  count(key: string): Promise<{ refused: boolean; left: number; seconds: number }>;
   /** Uncounts one that turned out not to matter. */
   giveBack(key: string): Promise<void>;
 }
 
 export function createRate(attempts: number, seconds: number): Rate {
   const limiter = new RateLimiterMemory({ points: attempts, duration: seconds });
+  async function count(key: string): ReturnType<Rate['count']> {
+    const standing = await limiter
+      .consume(key)
+      .catch((refusal: unknown) => (refusal instanceof RateLimiterRes ? refusal : Promise.reject(refusal)));
+    const { consumedPoints: used, remainingPoints: left, msBeforeNext: ms } = standing;
+    return { refused: used > attempts, left, seconds: Math.ceil(ms / 1000) || 1 };
+  }
   return {
-    take: (key) =>
-      limiter.consume(key).then(
-        () => 0,
-        (refusal: unknown) =>
-          refusal instanceof RateLimiterRes ? Math.ceil(refusal.msBeforeNext / 1000) || 1 : Promise.reject(refusal),
-      ),
+    count,
+    take: (key) => count(key).then(({ refused, seconds }) => (refused ? seconds : 0)),
     giveBack: async (key) => void (await limiter.reward(key)),
   };
 }

@@ -15,6 +15,10 @@ export const VARIABLES: Record<string, Variable> = {
   BERTH_HTTP_PORT: { about: 'HTTP port; PORT also sets it', usual: '8080' },
   BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
   BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
+  BERTH_ANONYMOUS: {
+    about: 'Whether a site can be published with no account: on or off',
+    usual: 'on in local mode, else off',
+  },
   BERTH_ADMIN_KEYS: { about: "File of administrators' public keys", usual: 'none' },
   BERTH_TRUSTED_PROXIES: {
     about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',

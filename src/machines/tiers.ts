@@ -6,7 +6,7 @@ import { quoted } from '../lib/text.js';
 import { formatMib } from '../lib/units.js';
 
 export type Tier = Selectable<Tables['tiers']>;
-export type Amounts = Omit<Tier, 'name' | 'credit'>;
+export type Amounts = Omit<Tier, 'name' | 'credit' | 'storage_mib'>;
 
 const WORDS: Record<keyof Amounts, (amount: number) => string> = {
   machines: (amount) => `${amount} machines`,

@@ -1,3 +1,4 @@
+import { ANONYMOUS_ID } from '../accounts/caller.js';
 import { lockAccountRow } from '../accounts/keys.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
@@ -30,6 +31,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       .selectFrom('accounts')
       .select(['id', 'handle'])
       .where((row) => row.or([row('handle', '=', who.toLowerCase()), row('id', 'in', holder)]))
+      .where('id', '!=', ANONYMOUS_ID)
       .executeTakeFirst();
     if (found?.id === target.owner_id) {
       const message = `${found.handle} owns ${target.name}, and so can always do everything.`;

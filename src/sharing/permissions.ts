@@ -68,8 +68,8 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
   async function grant(caller: Caller, name: string, needs: Level): Promise<Caller> {
     const target = await named(name);
     const only = caller.onlyApp?.id;
-    if (only && !(reaches('push', needs) && (target?.id === only || target?.parent_id === only)))
-      throw keyIsLimited(caller);
+    const isTheOne = only !== undefined && (target?.id === only || target?.parent_id === only);
+    if (caller.anonymous ? !isTheOne : only && !(isTheOne && reaches('push', needs))) throw keyIsLimited(caller);
     if (!target || target.owner_id === caller.accountId) return caller;
     const role = await roleOf(caller.accountId, target.id);
     if (!role) return caller;

@@ -1,3 +1,4 @@
+import { pipeline } from 'node:stream/promises';
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { Call, Command } from '../commands/command.js';
@@ -32,7 +33,9 @@ export async function printProblem(
 ): Promise<number> {
   const { code, message } = problem;
   if (json)
-    await session.print('stdout', [printableJson({ error: { code, message, fix: problem.nextStep(prefix) ?? null } })]);
+    await session.print('stdout', [
+      printableJson({ error: { code, message, fix: problem.nextStep(prefix) ?? null, ...problem.data } }),
+    ]);
   await session.print('stderr', problem.lines(prefix));
   return problem instanceof UsageError ? 2 : 1;
 }
@@ -47,7 +50,9 @@ function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, sig
     say: (line) => void session.print('stderr', [line]),
     emit: (item, line) => session.print('stdout', [json ? printableJson(item) : line]),
   };
-  if (!keyboard) return scripted ? call : { ...call, stdin: session.input };
+  const download: Call['download'] = async (_, chunks) =>
+    void (await pipeline(chunks, session.writable('stdout'), { signal }));
+  if (!keyboard) return scripted ? call : { ...call, stdin: session.input, download: json ? undefined : download };
   return {
     ...call,
     async confirm(question) {

@@ -31,6 +31,8 @@ export interface Certificates extends CertificateStates {
   challenges: Challenges | undefined;
   /** Ask only for known hosts. It never causes an order. Until there is a better one, the local CA's stands in. */
   contextFor(host: string): Promise<SecureContext>;
+  /** Whether any subdomain has HTTPS, without an order of its own. */
+  coversEveryName(): boolean;
   /** Ends the back-off of one host, or of all, unless the CA asked for it. Resolves to the names concerned. */
   retry(host?: string): Promise<string[]>;
   /** Begins ordering. Call it once the CA can reach the listeners. */
@@ -94,6 +96,7 @@ export async function openCertificates(config: Config, options: Options): Promis
       const best = plan.sourceOf(host) === 'file' ? files.current()?.context : await acme?.contextFor(host);
       return best ?? local(host.endsWith(`.${domain}`) ? host : domain);
     },
+    coversEveryName: () => plan.sourceOf(`any.${domain}`) !== 'acme' || plan.nameFor(`any.${domain}`).startsWith('*'),
     async retry(host) {
       const waiting = db
         .updateTable('certificates')

@@ -27,6 +27,8 @@ export interface SitePlan extends Common {
   recipe?: Recipe;
   /** Where the build leaves the site, if that is known. */
   output?: string;
+  /** It has no index.html, and is shown as its files. */
+  onlyFiles?: boolean;
 }
 
 export interface AppPlan extends Common {
@@ -101,9 +103,30 @@ async function siteWarnings(top: Project, served: Project, settings: BerthJson):
   ];
 }
 
-/** Works out what a commit's tree is, or says why it cannot be deployed. `url` is where it will be. */
-export async function makePlan(reader: ObjectReader, app: App, commitTree: string, url: string): Promise<Plan> {
+interface Circumstances {
+  /** Where it will be. */
+  url: string;
+  uploaded?: boolean;
+  /** Nothing in it may be built or run. */
+  asItIs?: boolean;
+}
+
+const hasPages = ({ has }: Project): boolean => has('index.html') || has('_redirects');
+
+/** Works out what a commit's tree is, or says why it cannot be deployed. */
+export async function makePlan(
+  reader: ObjectReader,
+  app: App,
+  commitTree: string,
+  { url, uploaded, ...given }: Circumstances,
+): Promise<Plan> {
   const top = await openProject(reader, commitTree);
+  if (given.asItIs) {
+    const warnings = ['package.json', 'Procfile'].some(top.has)
+      ? ['Without an account nothing is built or run: the files are served as they are.']
+      : [];
+    return { kind: 'site', tree: top.tree, onlyFiles: !hasPages(top), warnings };
+  }
   const commitIt = 'Commit that folder (is it in .gitignore?), or name another';
   const base = await top.descend(
     app.dir,
@@ -177,8 +200,11 @@ export async function makePlan(reader: ObjectReader, app: App, commitTree: strin
     );
   }
   const served = await within(project, settings.output);
-  if (!served.has('index.html') && !served.has('_redirects')) throw await refusal(app, top, served);
+  const onlyFiles = !hasPages(served);
+  const refused = onlyFiles && !app.viewer && (await refusal(app, top, served));
+  if (refused && !(uploaded && refused.plain)) throw refused.error;
   return {
+    onlyFiles,
     kind: 'site',
     tree: served.tree,
     summary: note ? `Plain files${note}` : undefined,

@@ -2,7 +2,7 @@ import { quote } from 'shlex';
 import type { App } from '../../apps/apps.js';
 import { USUAL_FOLDERS } from '../../builds/find-output.js';
 import type { TreeItem } from '../../git/object-reader.js';
-import { BerthError } from '../../lib/errors.js';
+import { BerthError, type Problem } from '../../lib/errors.js';
 import { quoted } from '../../lib/text.js';
 import type { Project } from './project.js';
 
@@ -52,12 +52,19 @@ async function findElsewhere({ reader, items }: Project): Promise<{ path: string
   return undefined;
 }
 
-/** Says why `project` cannot be deployed, and what would work. `top` is the whole commit. */
-export async function refusal(app: App, top: Project, project: Project): Promise<BerthError> {
+/** Says why `project` cannot be deployed, and what would work. `top` is the whole commit. It is `plain` if nothing in it looks like a project. */
+export async function refusal(
+  app: App,
+  top: Project,
+  project: Project,
+): Promise<{ error: BerthError; plain: boolean }> {
   const where = project.path ? `in the folder ${quoted(project.path)}` : `at the top of ${quoted(app.branch ?? '')}`;
   const problem = `No index.html, Procfile or build script ${where}`;
-  const refuse = (rest: Omit<ConstructorParameters<typeof BerthError>[0], 'code'>): BerthError =>
-    new BerthError({ code: 'nothing_to_serve', ...rest });
+  const asFiles = `If it is only files to be shown as they are, run 'set ${app.name} viewer=true' and deploy again.`;
+  const refuse = (rest: Omit<Problem, 'code'>, plain = false) => ({
+    error: new BerthError({ code: 'nothing_to_serve', ...rest, details: [...(rest.details ?? []), asFiles] }),
+    plain,
+  });
 
   for (const [pattern, right] of [
     [/^index\.html?$/i, 'index.html'],
@@ -78,5 +85,5 @@ export async function refusal(app: App, top: Project, project: Project): Promise
     });
   }
   const why = foreign ? ` It has ${foreign}, but ${FOREIGN[foreign]}.` : '';
-  return refuse({ message: `${problem}.${why}`, details: WHAT_WORKS, fix: 'Add one, and deploy again.' });
+  return refuse({ message: `${problem}.${why}`, details: WHAT_WORKS, fix: 'Add one, and deploy again.' }, !foreign);
 }

@@ -1,0 +1,136 @@
+import type { IncomingMessage } from 'node:http';
+import { PassThrough, type Readable } from 'node:stream';
+import busboy from 'busboy';
+import { tooBig } from '../deploy/push.js';
+import { tooMany } from '../deploy/tree-check.js';
+import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { hashOf } from '../lib/secrets.js';
+import { isArchive, recognise, type Sent } from '../publish/sent.js';
+import type { Body, Spool } from '../publish/spool.js';
+
+const MAX_FIELDS = 200;
+const MAX_FIELD_BYTES = 32_000;
+
+export interface Received {
+  sent?: Sent;
+  /** Arguments that came in the body. */
+  fields: Record<string, unknown>;
+  /** The same for the same contents, whatever boundary a form was given. */
+  digest: string;
+}
+
+export const typeOf = ({ headers }: IncomingMessage): string =>
+  (headers['content-type'] ?? '').split(';', 1)[0]?.trim().toLowerCase() ?? '';
+
+/** The body as a stream that can be destroyed without the connection, on which an answer is still to go. */
+export function bodyOf(request: IncomingMessage): Readable {
+  const body = request.pipe(new PassThrough()).on('error', () => {});
+  const cutOff = (): void =>
+    void body.destroy(new BerthError({ code: 'interrupted', message: 'The request was cut off.' }));
+  request.once('aborted', cutOff);
+  if (request.socket.destroyed) cutOff();
+  return body.once('close', () => request.unpipe(body));
+}
+
+/** A file's name can be its whole path. Otherwise a field that is named like a path says where it goes. */
+function pathOfPart(field: string, filename: string | undefined): string {
+  const named = filename?.replaceAll('\\', '/');
+  return named && (named.includes('/') || !/[./]/.test(field)) ? named : field;
+}
+
+function readParts(
+  request: IncomingMessage,
+  spool: Spool,
+  limits: Limits,
+): Promise<Pick<Received, 'fields'> & { files: { path: string; body: Body }[] }> {
+  return new Promise((resolve, reject) => {
+    const source = bodyOf(request);
+    const fields: Record<string, string[]> = Object.create(null);
+    const files: { path: string; body: Body }[] = [];
+    let taking: Promise<unknown> = Promise.resolve();
+    const malformed = (error: unknown): Error =>
+      error instanceof BerthError
+        ? error
+        : new UsageError({
+            message: `That form is malformed (${errorMessage(error)}).`,
+            fix: 'Send it as curl -F does.',
+          });
+    const bounds = { files: limits.files, fields: MAX_FIELDS, fieldSize: MAX_FIELD_BYTES };
+    let parser: busboy.Busboy;
+    try {
+      parser = busboy({ headers: request.headers, preservePath: true, defParamCharset: 'utf8', limits: bounds });
+    } catch (error) {
+      return reject(malformed(error));
+    }
+    function fail(error: unknown): void {
+      source.destroy();
+      parser.destroy();
+      // What is being written must be over before the spool is emptied.
+      void taking.then(() => reject(error));
+    }
+    parser.on('file', (field, stream, { filename }) => {
+      stream.on('error', () => {});
+      taking = taking.then(() =>
+        spool.take(stream).then(
+          (body) => files.push({ path: pathOfPart(field ?? '', filename), body }),
+          (error: unknown) => fail(stream.errored ? malformed(error) : error),
+        ),
+      );
+    });
+    parser.on('field', (name, value, { valueTruncated }) => {
+      fields[name] = [...(fields[name] ?? []), value];
+      if (valueTruncated) fail(malformed('a field is too long: send it as a file'));
+    });
+    parser
+      .on('filesLimit', () => fail(tooMany('file', limits.files)))
+      .on('fieldsLimit', () => fail(malformed('too many fields')));
+    parser.on('error', (error) => fail(malformed(error)));
+    parser.on('finish', () =>
+      taking.then(() =>
+        resolve({
+          files,
+          fields: Object.fromEntries(
+            Object.entries(fields).map(([name, all]) => [name, all.length > 1 ? all : all[0]]),
+          ),
+        }),
+      ),
+    );
+    source.on('error', fail).pipe(parser);
+  });
+}
+
+/** Takes in the files of a request. `as` makes the whole body one file. */
+export async function receiveFiles(
+  request: IncomingMessage,
+  as: string | undefined,
+  spool: Spool,
+  limits: Limits,
+): Promise<Received> {
+  if (Number(request.headers['content-length']) > limits.push) throw tooBig('upload', limits.push);
+  if (!['identity', undefined].includes(request.headers['content-encoding']))
+    throw new UsageError({
+      message: 'Content-Encoding is not read.',
+      fix: 'Leave it out. A tar.gz or a zip needs none.',
+    });
+  const type = typeOf(request);
+  if (type !== 'multipart/form-data') {
+    const body = await spool.take(bodyOf(request));
+    const named = as ?? /filename="?([^";]+)/i.exec(request.headers['content-disposition'] ?? '')?.[1];
+    const { sent, fields = {} } = await recognise(
+      body,
+      { as: as ?? (isArchive(body) && /\.(zip|tar|tgz|tar\.gz)$/i.test(named ?? '') ? undefined : named), type },
+      limits,
+    );
+    return { sent, fields, digest: `${type} ${named} ${body.hash}` };
+  }
+  const { files, fields } = await readParts(request, spool, limits);
+  const [first] = files;
+  if (!first) throw new UsageError({ message: 'That form has no files.', fix: 'With curl: -F file=@index.html' });
+  const digest = hashOf(JSON.stringify([fields, files.map(({ path, body }) => [path, body.hash])]));
+  const named = as ?? fields.as ?? fields.path;
+  if (files.length > 1) return { sent: { files }, fields, digest };
+  if (typeof named === 'string') return { sent: { files: [{ ...first, path: named }] }, fields, digest };
+  const packed = isArchive(first.body) && /\.(zip|tar|tgz|tar\.gz)$|^[^.]*$/i.test(first.path);
+  return { sent: packed ? { archive: first.body, files: [] } : { files }, fields, digest };
+}

@@ -1,0 +1,101 @@
+import Router from '@koa/router';
+import { z } from 'zod';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Audit } from '../accounts/audit.js';
+import type { Logins } from '../accounts/logins.js';
+import { SCOPES, type Tokens } from '../accounts/tokens.js';
+import type { Forwarding } from '../edge/forwarded.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createRate, networkOf } from '../lib/rate.js';
+import type { Endpoint } from './exchange.js';
+import { API } from './routes.js';
+import { readSmall } from './small-body.js';
+
+const POLL_SECONDS = 1;
+const TOKEN_SECONDS = 90 * 86_400;
+const CODE_WINDOW_SECONDS = 600;
+
+export const DEVICE_REQUEST = z.object({ scopes: z.array(z.enum(SCOPES)).min(1).default(['read', 'deploy']) });
+export const DEVICE_POLL = z.object({ deviceCode: z.string().max(100) });
+
+export interface DeviceOptions {
+  logins: Logins;
+  accounts: Accounts;
+  tokens: Tokens;
+  audit: Audit;
+  forwarding: Forwarding;
+  endpoint: Endpoint;
+  addresses: Addresses;
+  limits: Limits;
+}
+
+/** Gives a token to a program that has no key, once someone who has one approves its code. */
+export function deviceRoutes({
+  logins,
+  accounts,
+  tokens,
+  audit,
+  forwarding,
+  endpoint,
+  addresses,
+  limits,
+}: DeviceOptions): Router {
+  const codes = createRate(limits.loginCodes, CODE_WINDOW_SECONDS);
+  const router = new Router({ prefix: API });
+
+  router.post(
+    '/device',
+    endpoint(async ({ context: { req: request } }) => {
+      const scopes = DEVICE_REQUEST.safeParse(await readSmall(request)).data?.scopes;
+      if (!scopes)
+        throw new UsageError({ message: 'Those are not scopes.', fix: `Send a list of any of: ${SCOPES.join(', ')}.` });
+      const address = forwarding.addressOf(request);
+      const retryAfter = await codes.take(networkOf(address));
+      if (retryAfter > 0)
+        throw new BerthError({
+          code: 'rate_limited',
+          message: 'This address has asked for too many codes.',
+          fix: 'Try again later.',
+          data: { retryAfter },
+        });
+      const { secret, code } = await logins.request({
+        browser: 'a program',
+        address,
+        site: null,
+        scopes: [...new Set(scopes)],
+      });
+      const timing = { interval: POLL_SECONDS, expiresIn: limits.loginTime };
+      return {
+        status: 200,
+        body: { deviceCode: secret, userCode: code, command: `${addresses.ssh()}login ${code}`, ...timing },
+      };
+    }),
+  );
+
+  router.post(
+    '/device/token',
+    endpoint(async ({ context: { req: request } }) => {
+      const secret = DEVICE_POLL.safeParse(await readSmall(request)).data?.deviceCode ?? '';
+      const approved = await logins.redeem(secret, 'token');
+      const caller = approved && (await accounts.holding(approved.fingerprint, forwarding.addressOf(request)));
+      if (approved && caller) {
+        const made = await tokens.create(caller, {
+          scopes: approved.scopes,
+          label: 'Device code',
+          seconds: TOKEN_SECONDS,
+        });
+        await audit.record(caller, { action: 'token create', target: made.id });
+        return { status: 201, body: made };
+      }
+      if (await logins.peek(secret, 'token')) return { status: 202, body: { state: 'waiting' } };
+      throw new BerthError({
+        code: 'bad_code',
+        message: 'That device code is wrong, used or expired.',
+        fix: 'Ask for another.',
+      });
+    }),
+  );
+  return router;
+}

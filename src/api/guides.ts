@@ -1,0 +1,115 @@
+import { readFileSync } from 'node:fs';
+import Router from '@koa/router';
+import type { Command } from '../commands/command.js';
+import { sendNotice } from '../edge/notice.js';
+import type { Addresses } from '../lib/addresses.js';
+import { packagePath } from '../lib/files.js';
+import { type Html, html } from '../lib/html.js';
+import type { Limits } from '../lib/limits.js';
+import { formatBytes, formatDuration } from '../lib/units.js';
+import { type OpenApi, type OperationObject, openApi } from './openapi.js';
+
+export interface GuideOptions {
+  commands: Command[];
+  addresses: Addresses;
+  anonymous: boolean;
+  limits: Limits;
+}
+
+type Listed = OperationObject & { line: string };
+
+const template = (name: string): string => readFileSync(packagePath('templates/guides', name), 'utf8');
+
+function operationsOf({ paths }: OpenApi): Listed[] {
+  return Object.entries(paths).flatMap(([path, item]) =>
+    Object.entries(item).map(([method, operation]) => ({ ...operation, line: `${method.toUpperCase()} ${path}` })),
+  );
+}
+
+/** What can be sent by name, in the query or in a JSON body. */
+function inputsOf({ parameters, requestBody }: OperationObject): [name: string, description: string][] {
+  const properties = (requestBody?.content['application/json']?.schema.properties ?? {}) as Record<
+    string,
+    { description?: string }
+  >;
+  const all = [
+    ...parameters.filter((each) => each.in === 'query'),
+    ...Object.entries(properties).map(([name, each]) => ({ name, ...each })),
+  ];
+  return [...new Map(all.map(({ name, description = '' }) => [name, description]))];
+}
+
+const scopeOf = ({ security: [first] }: OperationObject): string =>
+  first ? (first.token?.[0] ?? 'any token') : 'no token';
+
+function guide(document: OpenApi, { addresses, anonymous, limits }: GuideOptions): string {
+  const routes = operationsOf(document).map((each) => {
+    const inputs = inputsOf(each).map(([name]) => name);
+    return `- \`${each.line}\` [${scopeOf(each)}] ${each.summary}.${inputs.length > 0 ? ` Takes: ${inputs.join(', ')}.` : ''}`;
+  });
+  const values: Record<string, string> = {
+    ...{ url: addresses.url(), ssh: addresses.ssh().trim(), routes: routes.join('\n'), wait: `${limits.apiWait}` },
+    ...{ upload: formatBytes(limits.push), json: formatBytes(limits.json), calls: `${limits.apiCalls}` },
+    ...{ anonymousSite: formatBytes(limits.anonymousSite), anonymousTime: formatDuration(limits.anonymousTime) },
+    trust:
+      addresses.domain === 'localhost'
+        ? `\nThis server has a CA of its own. Give curl \`--cacert\` with the \`ca.pem\` in its data folder, or use ${addresses.origin('localhost', false)} and plain HTTP for sites too.\n`
+        : '',
+  };
+  return template('llms.md')
+    .replace(
+      '{{anonymous}}',
+      anonymous ? template('anonymous.md') : 'This server does not take sites without an account.\n',
+    )
+    .replace(/\{\{(\w+)\}\}/g, (_, name: string) => values[name] ?? '');
+}
+
+function reference(document: OpenApi): Html {
+  const all = operationsOf(document);
+  const entry = (each: Listed): Html => html`<h3 id="${each.operationId}"><code>${each.line}</code></h3>
+  <p>${each.summary}. Scope: ${scopeOf(each)}.${each.requestBody && ` Body: ${Object.keys(each.requestBody.content).join(', ')}.`}</p>
+  <dl>${[
+    ...inputsOf(each),
+    ...each.parameters
+      .filter(({ name }) => ['If-Match', 'Content-Range'].includes(name))
+      .map(({ name, description }) => [name, description]),
+  ].map(([name, description]) => html`<dt><code>${name}</code></dt><dd>${description}</dd>`)}</dl>`;
+  const groups = [...new Set(all.map(({ tags }) => tags[0]))];
+  return html`<p>Start with <a href="/llms.txt">the guide</a>. <a href="/openapi.json">openapi.json</a> has the answers' shapes.</p>
+  <nav>${groups.map((group) => html`<a href="#${group}">${group}</a> `)}</nav>
+  ${groups.map((group) => html`<h2 id="${group}">${group}</h2>${all.filter(({ tags }) => tags[0] === group).map(entry)}`)}`;
+}
+
+/** The API's description of itself, for programs, people and agents. All of it is made from the routes. */
+export function guideRoutes(options: GuideOptions): Router {
+  let made: OpenApi | undefined;
+  // Not before the first request, when the ports are known.
+  const document = (): OpenApi => (made ??= openApi(options));
+  const router = new Router();
+  router.get('/openapi.json', (context) => {
+    context.set('access-control-allow-origin', '*');
+    context.body = document();
+  });
+  router.get('/llms.txt', (context) => {
+    context.type = 'text/plain';
+    context.body = guide(document(), options);
+  });
+  router.get('/skill/SKILL.md', (context) => {
+    context.type = 'text/markdown';
+    context.body = template('skill.md').replaceAll('{{domain}}', options.addresses.domain) + guide(document(), options);
+  });
+  router.get(['/api', '/api/v1'], (context) => {
+    context.respond = false;
+    const text = "Send 'Authorization: Bearer TOKEN'. Parameters go in the query, or in a JSON body. For a token:";
+    const command = `${options.addresses.ssh()}token create --scope read,deploy`;
+    sendNotice(context.req, context.res, {
+      status: 200,
+      title: 'The Berth API',
+      text,
+      command,
+      more: reference(document()),
+      forPrograms: 'See /llms.txt and /openapi.json.',
+    });
+  });
+  return router;
+}

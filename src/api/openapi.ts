@@ -1,0 +1,229 @@
+import { z } from 'zod';
+import type { Command } from '../commands/command.js';
+import type { Parameter } from '../commands/syntax.js';
+import type { Addresses } from '../lib/addresses.js';
+import { packageVersion } from '../lib/files.js';
+import { FILE } from '../publish/file-list.js';
+import { parametersOf } from './arguments.js';
+import { DEVICE_POLL, DEVICE_REQUEST } from './device-login.js';
+import { PAGE } from './pages.js';
+import { REPORT } from './report.js';
+import { API, pathParameters, ROUTES, type Route } from './routes.js';
+import { SHAPES, type Shape } from './shapes.js';
+
+type Schema = Record<string, unknown>;
+
+export interface OperationObject {
+  operationId: string;
+  summary: string;
+  description?: string;
+  tags: string[];
+  security: Record<string, string[]>[];
+  parameters: { name: string; in: string; description?: string; required?: boolean; schema: Schema }[];
+  requestBody?: { content: Record<string, { schema: Schema }> };
+  responses: Record<string, { description: string; content?: Record<string, { schema: Schema }> }>;
+}
+
+export interface OpenApi {
+  openapi: string;
+  info: object;
+  servers: { url: string }[];
+  paths: Record<string, Record<string, OperationObject>>;
+  components: object;
+}
+
+const TEXT = { type: 'string' };
+const BYTES = { schema: { type: 'string', contentMediaType: 'application/octet-stream' } };
+const ref = (shape: Shape): Schema => ({ $ref: `#/components/schemas/${shape}` });
+const json = (schema: Schema): Record<string, { schema: Schema }> => ({ 'application/json': { schema } });
+const header = (name: string, description: string) => ({ name, in: 'header', description, schema: TEXT });
+const FAILURE = { default: { description: 'What went wrong, and what to do', content: json(ref('Error')) } };
+const STILL_RUNNING = { 202: { description: 'It is still running: poll its url', content: json(ref('Operation')) } };
+const WRITE_HEADERS = [
+  header('Idempotency-Key', 'A repeat of a call that succeeded gets the same answer, for a day'),
+  header('Prefer', 'respond-async for a 202 at once, or wait=SECONDS'),
+];
+
+function schemaOf(schema: z.ZodType): Schema {
+  const { $schema: _, ...rest } = z.toJSONSchema(schema, { io: 'input' });
+  return rest;
+}
+
+function parameterSchema({ kind, label, description }: Parameter): Schema {
+  const type = kind === 'switch' ? 'boolean' : kind === 'list' ? 'array' : label === 'N' ? 'integer' : 'string';
+  return { type, ...(kind === 'list' && { items: TEXT }), description };
+}
+
+function objectOf(parameters: Parameter[], more: Schema = {}): Schema {
+  const properties = { ...more, ...Object.fromEntries(parameters.map((each) => [each.key, parameterSchema(each)])) };
+  return { type: 'object', properties, required: parameters.filter((each) => each.required).map(({ key }) => key) };
+}
+
+function bodyOf(route: Route, open: Parameter[]): OperationObject['requestBody'] {
+  if (route.body === 'input' || pathParameters(route).includes('as'))
+    return { content: { 'application/octet-stream': BYTES } };
+  if (typeof route.body === 'object')
+    return { content: json({ type: 'object', additionalProperties: { type: ['string', 'number', 'boolean'] } }) };
+  if (route.body !== 'files')
+    return ['get', 'delete'].includes(route.method) || open.length === 0
+      ? undefined
+      : { content: json(objectOf(open)) };
+  const listed = json(
+    objectOf(
+      open.filter(({ key }) => key !== 'as'),
+      { files: { type: 'array', items: schemaOf(FILE) } },
+    ),
+  );
+  if (route.answer === 'Missing') return { content: listed };
+  const raw = Object.fromEntries(
+    ['application/zip', 'application/gzip', 'application/x-tar', 'text/html', '*/*'].map((type) => [type, BYTES]),
+  );
+  return {
+    content: {
+      ...listed,
+      'multipart/form-data': { schema: { type: 'object', additionalProperties: BYTES.schema } },
+      ...raw,
+    },
+  };
+}
+
+function responsesOf({ answer, page, creates, id }: Route): OperationObject['responses'] {
+  if (answer === 'bytes') return { 200: { description: 'Its bytes', content: { 'application/octet-stream': BYTES } } };
+  const items = { items: { type: 'array', items: ref(answer) }, nextCursor: { type: ['string', 'null'] } };
+  const content = json(page ? { type: 'object', properties: items, required: ['items', 'nextCursor'] } : ref(answer));
+  const [done, made] = [{ 200: { description: 'Done', content } }, { 201: { description: 'Made', content } }];
+  return id === 'publishSite' ? { ...done, ...made } : creates ? made : done;
+}
+
+function operationOf(route: Route, command: Command, anonymous: boolean): OperationObject {
+  const all = parametersOf(command);
+  const inPath = pathParameters(route);
+  const otherwise = [
+    ...Object.keys(route.fixed ?? {}),
+    ...(route.body === 'input' ? ['size', 'offset'] : []),
+    'ifMatch',
+  ];
+  const open = all.filter(
+    ({ key }) => ![...inPath, ...otherwise, typeof route.body === 'object' && route.body.pairs].includes(key),
+  );
+  const inQuery = route.body || ['get', 'delete'].includes(route.method) ? open : [];
+  const writes = route.method !== 'get' && route.body !== 'input';
+  const scope = command.scope === 'of the name' ? (route.kind === 'machine' ? 'machines' : 'deploy') : command.scope;
+  const about = ({ description, ...schema }: Schema) => ({ description: description as string | undefined, schema });
+  return {
+    operationId: route.id,
+    summary: route.summary ?? command.summary,
+    description: `The command '${command.name}'.`,
+    tags: [route.path.includes('domains') ? 'domains' : (route.path.split('/')[1] ?? '')],
+    security: [{ token: scope === 'any' ? [] : [scope] }, ...(anonymous && route.id === 'createSite' ? [{}] : [])],
+    parameters: [
+      ...inPath.map((name) => ({ name, in: 'path', required: true, schema: TEXT })),
+      ...inQuery.map((each) => ({ name: each.key, in: 'query', ...about(parameterSchema(each)) })),
+      ...(route.page
+        ? [
+            {
+              name: 'limit',
+              in: 'query',
+              description: `Up to ${PAGE.most}; the default is ${PAGE.usual}`,
+              schema: { type: 'integer' },
+            },
+            { name: 'cursor', in: 'query', description: 'The nextCursor of the page before', schema: TEXT },
+          ]
+        : []),
+      ...('ifMatch' in command.args.shape && !route.creates
+        ? [header('If-Match', 'Only if the site still has this ETag, or release')]
+        : []),
+      ...(route.body === 'input' ? [header('Content-Range', 'bytes FIRST-LAST/SIZE, to send part of the file')] : []),
+      ...(writes ? WRITE_HEADERS : []),
+    ],
+    requestBody: bodyOf(route, open),
+    responses: { ...responsesOf(route), ...(writes && STILL_RUNNING), ...FAILURE },
+  };
+}
+
+/** The routes that are not one command each. */
+function otherPaths(): OpenApi['paths'] {
+  const operation = (operationId: string, summary: string, rest: Partial<OperationObject>): OperationObject => ({
+    ...{ operationId, summary, tags: ['other'], security: [], parameters: [], ...rest },
+    responses: { ...rest.responses, ...FAILURE },
+  });
+  const answers = (status: number, description: string, schema: Schema) => ({
+    [status]: { description, content: json(schema) },
+  });
+  const takes = (schema: z.ZodType) => ({ requestBody: { content: json(schemaOf(schema)) } });
+  const line = z.object({ command: z.string(), stdin: z.string().optional() });
+  return {
+    '/exec': {
+      post: operation('exec', "Run any command line that the token's scopes allow, and get its JSON", {
+        ...{ security: [{ token: [] }], parameters: WRITE_HEADERS },
+        requestBody: { content: { 'text/plain': { schema: TEXT }, ...json(schemaOf(line)) } },
+        responses: { ...answers(200, "The command's result", {}), ...STILL_RUNNING },
+      }),
+    },
+    '/operations/{id}': {
+      get: operation('getOperation', 'Poll a call that answered 202', {
+        security: [{ token: [] }],
+        parameters: [
+          { name: 'id', in: 'path', required: true, schema: TEXT },
+          header('Prefer', 'wait=SECONDS, to wait for its end'),
+        ],
+        responses: answers(200, 'How it stands', ref('Operation')),
+      }),
+    },
+    '/device': {
+      post: operation('startLogin', 'Ask for a token, which a user approves over SSH', {
+        ...takes(DEVICE_REQUEST),
+        responses: answers(200, 'Show the user its command', ref('DeviceCode')),
+      }),
+    },
+    '/device/token': {
+      post: operation('finishLogin', 'Poll for that token', {
+        ...takes(DEVICE_POLL),
+        responses: { ...answers(201, 'Approved', ref('Token')), ...answers(202, 'Not yet', ref('Object')) },
+      }),
+    },
+    '/reports': {
+      post: operation('reportAbuse', 'Report abuse to the operator', {
+        ...takes(REPORT),
+        responses: answers(202, 'Received', ref('Object')),
+      }),
+    },
+  };
+}
+
+export function openApi({
+  commands,
+  addresses,
+  anonymous,
+}: {
+  commands: Command[];
+  addresses: Addresses;
+  anonymous: boolean;
+}): OpenApi {
+  const paths: OpenApi['paths'] = {};
+  for (const route of ROUTES) {
+    const [command, path] = [commands.find(({ name }) => name === route.command), route.path.replace('{+', '{')];
+    // Paths that differ only in what a parameter is called must be one.
+    const shared = path.replace(/files\/\{\w+\}/, 'files/{path}');
+    const operation = command && operationOf(route, command, anonymous);
+    for (const each of operation?.parameters ?? [])
+      if (each.in === 'path' && !shared.includes(`{${each.name}}`)) each.name = 'path';
+    if (operation) paths[shared] = { ...paths[shared], [route.method]: operation };
+  }
+  return {
+    openapi: '3.1.0',
+    info: {
+      title: 'Berth',
+      version: packageVersion(),
+      description: `See ${addresses.url()}/llms.txt for how the routes fit together.`,
+    },
+    servers: [{ url: addresses.url() }],
+    paths: Object.fromEntries(Object.entries({ ...paths, ...otherPaths() }).map(([path, item]) => [API + path, item])),
+    components: {
+      schemas: Object.fromEntries(Object.entries(SHAPES).map(([name, shape]) => [name, schemaOf(shape)])),
+      securitySchemes: {
+        token: { type: 'http', scheme: 'bearer', description: `From: ${addresses.ssh()}token create` },
+      },
+    },
+  };
+}

@@ -1,0 +1,156 @@
+import type { Logger } from 'pino';
+import type { Locks } from '../db/locks.js';
+import type { Db } from '../db/schema.js';
+import type { Vault } from '../db/vault.js';
+import { BerthError } from '../lib/errors.js';
+import { deadline, unlessAborted } from '../lib/queue.js';
+import { newSecret } from '../lib/secrets.js';
+import type { Answer } from './problems.js';
+
+const KEPT_MS = 86_400_000;
+const POLL_MS = 200;
+const CUT_OFF: Answer = {
+  status: 503,
+  body: {
+    error: {
+      code: 'interrupted',
+      message: 'The server stopped while this ran.',
+      fix: 'Look at how things stand, and send it again.',
+      requestId: null,
+    },
+  },
+};
+
+export interface Operation {
+  id: string;
+  /** There is none while it runs. */
+  answer: Answer | undefined;
+  /** The last lines that it has said, if it runs on this server. */
+  log: string[];
+}
+
+export interface Start {
+  holder: string;
+  /** An Idempotency-Key. */
+  key: string | undefined;
+  /** A digest of the call. */
+  request: string;
+  waitMs: number;
+  log: string[];
+  /** Must not reject. */
+  work(): Promise<Answer>;
+}
+
+/**
+ * Calls that can be polled for, and repeated safely. One is stored only if it has a key or outlasts its wait. Only a
+ * success keeps its key, so a call that failed can be mended and sent again under the same one.
+ */
+export interface Operations {
+  start(start: Start): Promise<Operation & { repeated: boolean }>;
+  /** Waits up to `waitMs` for it to end. */
+  find(holder: string, id: string, waitMs: number): Promise<Operation | undefined>;
+  sweep(): Promise<void>;
+  /** Resolves once the answers of those that have ended are stored. */
+  idle(): Promise<void>;
+}
+
+export function createOperations({
+  db,
+  locks,
+  vault,
+  log,
+}: {
+  db: Db;
+  locks: Locks;
+  vault: Vault;
+  log: Logger;
+}): Operations {
+  const here = new Map<string, { log: string[]; stored: Promise<unknown> }>();
+  const within = <T>(ms: number, work: Promise<T>): Promise<T | undefined> =>
+    unlessAborted(work, deadline(ms)).catch(() => undefined);
+  const rowOf = (id: string) => db.selectFrom('operations').selectAll().where('id', '=', id).executeTakeFirst();
+
+  async function finish(id: string, answer: Answer): Promise<void> {
+    await db
+      .updateTable('operations')
+      .set({
+        answer: vault.seal(`operation ${id}`, JSON.stringify(answer)),
+        ...(answer.status >= 400 && { key: null }),
+      })
+      .where('id', '=', id)
+      .where('answer', 'is', null)
+      .execute();
+  }
+
+  /** Resolves to whether it was stored, which it is not if its key is taken. Its lock tells others that it is still alive. */
+  function keep(
+    id: string,
+    { holder, key, request, log: lines }: Start,
+    work: () => Promise<Answer>,
+  ): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      const stored = locks.hold(`operation ${id}`, {}, async () => {
+        const insert = db.insertInto('operations').values({ id, holder, key, request });
+        const inserted = await insert
+          .onConflict((conflict) => conflict.doNothing())
+          .returning('id')
+          .executeTakeFirst();
+        resolve(inserted !== undefined);
+        if (inserted) await finish(id, await work());
+      });
+      const settled = stored.catch((error: unknown) => {
+        reject(error);
+        log.warn({ err: error }, 'could not store an operation');
+      });
+      here.set(id, { log: lines, stored: settled.finally(() => here.delete(id)) });
+    });
+  }
+
+  async function find(holder: string, id: string, waitMs: number): Promise<Operation | undefined> {
+    for (const until = Date.now() + waitMs; ; ) {
+      if (!here.has(id)) await locks.ifFree(`operation ${id}`, () => finish(id, CUT_OFF));
+      const row = await rowOf(id);
+      if (row?.holder !== holder) return undefined;
+      const answer = row.answer ? (JSON.parse(vault.unseal(`operation ${id}`, row.answer)) as Answer) : undefined;
+      if (answer || Date.now() >= until) return { id, answer, log: here.get(id)?.log ?? [] };
+      await within(until - Date.now(), here.get(id)?.stored ?? within(POLL_MS, new Promise(() => {})));
+    }
+  }
+
+  async function start(asked: Start): Promise<Operation & { repeated: boolean }> {
+    const { holder, key, request, waitMs, work } = asked;
+    const id = newSecret();
+    if (key === undefined) {
+      const running = work();
+      const answer = await within(waitMs, running);
+      if (!answer) await keep(id, asked, () => running);
+      return { id, answer, log: asked.log, repeated: false };
+    }
+    if (await keep(id, asked, work))
+      return { id, answer: undefined, log: [], ...(await find(holder, id, waitMs)), repeated: false };
+
+    const first = await db
+      .selectFrom('operations')
+      .selectAll()
+      .where('holder', '=', holder)
+      .where('key', '=', key)
+      .executeTakeFirst();
+    if (first && first.request !== request) {
+      const message = 'That Idempotency-Key was used for a different call.';
+      throw new BerthError({ code: 'key_reused', message, fix: 'Give each call a key of its own.' });
+    }
+    const earlier = first && (await find(holder, first.id, waitMs));
+    return earlier && (earlier.answer?.status ?? 0) < 400 ? { ...earlier, repeated: true } : start(asked);
+  }
+
+  return {
+    start,
+    find,
+    sweep: async () =>
+      void (await db
+        .deleteFrom('operations')
+        .where('created_at', '<', new Date(Date.now() - KEPT_MS))
+        .execute()),
+    idle: async () => void (await Promise.all([...here.values()].map(({ stored }) => stored))),
+  };
+}

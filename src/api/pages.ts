@@ -1,0 +1,30 @@
+import { z } from 'zod';
+import { UsageError } from '../lib/errors.js';
+
+export const PAGE = { usual: 100, most: 1000 };
+
+const PAGING = z.object({
+  limit: z.coerce.number().int().min(1).max(PAGE.most).default(PAGE.usual),
+  cursor: z.base64url().default(''),
+});
+
+/** A cursor is the key of the last item that was sent, so a list that changes between pages repeats and skips nothing. */
+export function pager<Item>(
+  query: Record<string, unknown>,
+  keyOf: (item: Item) => string,
+): (all: Item[]) => { items: Item[]; nextCursor: string | null } {
+  const { data } = PAGING.safeParse(query);
+  if (!data) {
+    const fix = `Give a limit from 1 to ${PAGE.most}, and as cursor the nextCursor of the page before.`;
+    throw new UsageError({ message: 'The limit or the cursor is wrong.', fix });
+  }
+  const after = Buffer.from(data.cursor, 'base64url').toString();
+  return (all) => {
+    const rest = all.filter((item) => keyOf(item) > after).sort((a, b) => (keyOf(a) < keyOf(b) ? -1 : 1));
+    const last = rest.length > data.limit ? rest[data.limit - 1] : undefined;
+    return {
+      items: rest.slice(0, data.limit),
+      nextCursor: last ? Buffer.from(keyOf(last)).toString('base64url') : null,
+    };
+  };
+}

@@ -1,0 +1,110 @@
+import type { BlobStore } from '../blobs/store.js';
+import type { Command } from '../commands/command.js';
+import type { Invocation } from '../commands/parse.js';
+import { UsageError } from '../lib/errors.js';
+import { type Limits, limitsFor } from '../lib/limits.js';
+import { readJson } from '../publish/sent.js';
+import { createSpool, type Spool } from '../publish/spool.js';
+import { argumentsFor } from './arguments.js';
+import { bodyOf, type Received, receiveFiles } from './bodies.js';
+import type { Client } from './callers.js';
+import { downloadTo, type Exchange } from './exchange.js';
+import { pager } from './pages.js';
+import type { Answer } from './problems.js';
+import type { Route } from './routes.js';
+import type { Job } from './run-command.js';
+
+/** For a body that is not files. That much is never written to disk. */
+export const MAX_JSON_BYTES = 1e6;
+
+/** A request that has been read, and is ready to run. */
+export interface Prepared {
+  invocation: Invocation;
+  lent: Job['lent'];
+  /** Of its body. Set for a write that can be repeated or polled for. */
+  digest?: string;
+  /** Turns the command's result into the route's answer. */
+  shape?(answer: Answer): Answer;
+}
+
+interface Options {
+  route: Route;
+  command: Command;
+  exchange: Exchange;
+  client: Client;
+  spool: Spool;
+  blobs: BlobStore;
+  limits: Limits;
+}
+
+/** Where an upload's bytes belong, from Content-Range, or else from their own length. */
+function placeOf({ context }: Exchange): { size: string; offset: string } {
+  const [range, length] = [context.get('content-range'), context.get('content-length')];
+  const [, offset = '0', size = range ? '' : length] = /^bytes (\d+)-\d+\/(\d+)$/.exec(range) ?? [];
+  if (size) return { size, offset };
+  const fix = "Send Content-Length for a whole file, or 'Content-Range: bytes FIRST-LAST/SIZE' for part of one.";
+  throw new UsageError({ message: 'The size of the file is not known.', fix });
+}
+
+async function receive({ route, exchange, client, spool, blobs, limits }: Options, as: unknown): Promise<Received> {
+  const { req: request } = exchange.context;
+  if (route.body === 'files')
+    return receiveFiles(request, typeof as === 'string' ? as : undefined, spool, limitsFor(client.caller, limits));
+  if (route.method === 'get' || route.body === 'input') return { fields: {}, digest: '' };
+  const body = await createSpool(blobs, MAX_JSON_BYTES).take(bodyOf(request));
+  const fields = body.size > 0 ? await readJson(body, MAX_JSON_BYTES) : {};
+  return { fields: route.body ? { [route.body.pairs]: fields } : fields, digest: body.hash };
+}
+
+function shaper({ route, exchange }: Options, ignoredName: boolean): (answer: Answer) => Answer {
+  const page = route.page && pager(exchange.context.query, route.page as (item: unknown) => string);
+  return ({ body }) => {
+    if (page) return { status: 200, body: page((body as never[]).filter(route.only ?? Boolean)) };
+    const result = (body ?? {}) as {
+      commit?: string;
+      liveRelease?: { commit: string };
+      created?: boolean;
+      warnings?: string[];
+    };
+    if (ignoredName)
+      result.warnings?.push('Without an account the name is made up. Claim the site, and then rename it.');
+    const commit = result.commit ?? result.liveRelease?.commit;
+    return {
+      status: route.creates || result.created ? 201 : 200,
+      body,
+      headers: commit ? { etag: `"${commit}"` } : undefined,
+    };
+  };
+}
+
+/** Reads a REST request into its command's arguments. */
+export async function prepareRoute(options: Options): Promise<Prepared> {
+  const { route, command, exchange, client } = options;
+  const { params, query: whole, req: request } = exchange.context;
+  const { limit: _, cursor: __, ...unpaged } = whole;
+  const query = route.page ? unpaged : whole;
+  const { sent, fields, digest } = await receive(options, params.as ?? query.as ?? query.path ?? query.filename);
+  const given: Record<string, unknown> = { ...query, ...fields };
+  const ignoredName = client.caller.anonymous === true && !client.caller.onlyApp && given.name !== undefined;
+  if (ignoredName) delete given.name;
+
+  const ifMatch = 'ifMatch' in command.args.shape && request.headers['if-match'];
+  const decided = {
+    ...route.fixed,
+    ...params,
+    ...(ifMatch && { ifMatch }),
+    ...(route.body === 'input' && placeOf(exchange)),
+  };
+  const args = argumentsFor(command, given, decided);
+  const lent = {
+    sent,
+    stdin: route.body === 'input' ? bodyOf(request) : undefined,
+    download: route.answer === 'bytes' ? downloadTo(exchange) : undefined,
+  };
+  return {
+    invocation: { command, args, yes: true, json: true, kind: route.kind },
+    lent,
+    digest: route.method === 'get' || route.body === 'input' ? undefined : digest,
+    shape: shaper(options, ignoredName),
+  };
+}

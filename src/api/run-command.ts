@@ -1,0 +1,110 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import type { Call } from '../commands/command.js';
+import type { Execute } from '../commands/execute.js';
+import type { Invocation } from '../commands/parse.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { reportable } from '../lib/report.js';
+import { formatDuration } from '../lib/units.js';
+import type { Client } from './callers.js';
+import { type Answer, problemAnswer } from './problems.js';
+
+const LINES_KEPT = 200;
+const STOP_GRACE_MS = 10_000;
+
+export interface Job {
+  client: Client;
+  invocation: Invocation;
+  requestId: string;
+  /** Filled with the last lines that the command says. */
+  log?: string[];
+  lent?: Partial<Pick<Call, 'stdin' | 'sent' | 'download' | 'signal'>>;
+}
+
+/** Runs commands for the HTTP and MCP doors. One goes on if its client leaves, unless it is lent a signal. */
+export interface CommandRunner {
+  /** Never rejects. */
+  run(job: Job): Promise<Answer>;
+  /** Takes one of the client's places, for as long as a call is received and run. Call the result to give it back. */
+  enter(client: Client): () => void;
+  /** Gives what is running a few seconds, and then aborts it. */
+  close(): Promise<void>;
+}
+
+interface Options {
+  execute: Execute;
+  addresses: Addresses;
+  limits: Limits;
+  log: Logger;
+}
+
+export function createCommandRunner({ execute, addresses, limits, log }: Options): CommandRunner {
+  const running = new Map<AbortController, { done: Promise<unknown>; endless: boolean }>();
+  const places = new Map<string, number>();
+  const stopping = new BerthError({
+    code: 'stopping',
+    message: 'The server is stopping.',
+    fix: 'Try again in a moment.',
+  });
+  let closed = false;
+
+  async function answer(
+    { client, invocation, requestId, log: lines = [], lent }: Job,
+    ender: AbortController,
+  ): Promise<Answer> {
+    const message = `It ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
+    const tooLong = new BerthError({
+      code: 'timeout',
+      message,
+      fix: 'Start long work in the background, with setsid or tmux.',
+    });
+    const timer = setTimeout(() => ender.abort(tooLong), limits.apiTime * 1000);
+    const watch = client.watch();
+    const signal = AbortSignal.any([ender.signal, watch.signal, ...(lent?.signal ? [lent.signal] : [])]);
+    const say = (line: string): void => void (lines.push(line) > LINES_KEPT && lines.shift());
+    try {
+      if (closed) throw stopping;
+      const result = await execute(invocation, { ...lent, caller: client.caller, say, signal });
+      // A program in a machine that is hung up on still gives a status, which would pass for its own.
+      if (invocation.command.endless) signal.throwIfAborted();
+      return { status: 200, body: result ?? null };
+    } catch (error) {
+      return problemAnswer(reportable(error, log), { requestId, prefix: addresses.ssh(), log: lines });
+    } finally {
+      clearTimeout(timer);
+      watch.release();
+    }
+  }
+
+  return {
+    run(job) {
+      const ender = new AbortController();
+      const done = answer(job, ender).finally(() => running.delete(ender));
+      running.set(ender, { done, endless: job.invocation.command.endless === true });
+      return done;
+    },
+    enter({ payer }) {
+      const taken = places.get(payer) ?? 0;
+      if (taken >= limits.apiAtOnce) {
+        const message = `There are already ${limits.apiAtOnce} calls under way, which is the limit.`;
+        throw new BerthError({ code: 'rate_limited', message, fix: 'Let one finish.', data: { retryAfter: 1 } });
+      }
+      places.set(payer, taken + 1);
+      return () => {
+        const left = (places.get(payer) ?? 1) - 1;
+        if (left > 0) places.set(payer, left);
+        else places.delete(payer);
+      };
+    },
+    async close() {
+      closed = true;
+      const all = (): Promise<unknown> => Promise.all([...running.values()].map(({ done }) => done));
+      for (const [ender, { endless }] of running) if (endless) ender.abort(stopping);
+      await Promise.race([all(), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+      for (const ender of running.keys()) ender.abort(stopping);
+      await all();
+    },
+  };
+}

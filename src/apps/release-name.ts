@@ -1,0 +1,20 @@
+const HASH_LENGTH = 10;
+const MAX_LABEL_LENGTH = 63;
+
+export const RELEASE_PATH = '/_berth/releases/';
+
+/** Such as `r7-3fa85f6457`. The hash keeps strangers from guessing at what a site once held. */
+export function releaseLabel(number: number, manifest: string): string {
+  return `r${number}-${manifest.slice(0, HASH_LENGTH)}`;
+}
+
+/** The subdomain of a site's release, if there is room for one. */
+export function releaseName(label: string, site: string): string | undefined {
+  const name = `${label}--${site}`;
+  return name.length <= MAX_LABEL_LENGTH && !site.includes('--') ? name : undefined;
+}
+
+export function parseReleaseName(name: string): { label: string; site: string } | undefined {
+  const [, label, site] = /^(r\d+-[0-9a-f]{10})--(.+)$/.exec(name) ?? [];
+  return label && site ? { label, site } : undefined;
+}

@@ -1,0 +1,101 @@
+import { spawn } from 'node:child_process';
+import { hostname } from 'node:os';
+import { text } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { join as joinWords } from 'shlex';
+import { z } from 'zod';
+import { createApiClient } from '../client/api-client.js';
+import { chooseServer, originOf, profilePath, saveServer } from '../client/profile.js';
+import { BerthError, errorCode, UsageError } from '../lib/errors.js';
+import { finished, runTool } from '../lib/process.js';
+import { printable, quoted } from '../lib/text.js';
+
+const USUAL_PORT = '2222';
+const GRANT = z.object({ token: z.string(), server: z.string(), ca: z.string().nullable() });
+
+export interface LoginFlags {
+  scope: string;
+  identity?: string;
+  sshConfig?: string;
+}
+
+const say = (line: string): void => console.error(printable(line));
+
+/** The server names its own HTTPS address and CA, over a channel that its host key vouches for. */
+async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags): Promise<z.output<typeof GRANT>> {
+  const [, host, given] = /^(?:ssh:\/\/)?((?:\w[\w.+-]*@)?\w[\w.-]*)(?::(\d{1,5}))?\/?$/.exec(target) ?? [];
+  if (!host)
+    throw new UsageError({
+      message: `${quoted(target)} is not a host.`,
+      fix: 'Give HOST, HOST:PORT or an https:// URL.',
+    });
+  const options = [
+    ...(sshConfig ? ['-F', sshConfig] : []),
+    ...(identity ? ['-o', 'IdentitiesOnly=yes', '-i', identity] : []),
+  ];
+  // Port 22 is most often the host's own sshd, so it is used only if it is typed.
+  const configured = async (): Promise<string | undefined> =>
+    /^port (?!22$)(\d+)$/m.exec(await runTool('ssh', [...options, '-G', host], { env: process.env }))?.[1];
+  const port = given ?? (await configured()) ?? USUAL_PORT;
+  const line = joinWords([
+    'token',
+    'create',
+    '--json',
+    '--scope',
+    scope,
+    '--expires',
+    '90d',
+    '--label',
+    `berth on ${hostname()}`.slice(0, 100),
+  ]);
+  const ssh = spawn('ssh', [...options, '-T', '-p', port, host, line], { stdio: ['ignore', 'pipe', 'inherit'] });
+  const [output] = await Promise.all([text(ssh.stdout), finished(ssh).catch(() => {})]);
+  const grant = output.startsWith('{') ? GRANT.safeParse(JSON.parse(output)).data : undefined;
+  if (grant) return grant;
+  const fix =
+    'Give another port as HOST:PORT. With no key here, give its https:// URL and approve from where you have one.';
+  throw new BerthError({ code: 'unreachable', message: `Could not get a token from ${host}, port ${port}.`, fix });
+}
+
+async function byCode(target: string, { scope }: LoginFlags): Promise<z.output<typeof GRANT>> {
+  const { url, ca } = await chooseServer(process.env, target);
+  const api = createApiClient({ url, ca }, say);
+  const asked = { method: 'POST', path: '/device', json: { scopes: scope.split(',') } } as const;
+  const { deviceCode, command, interval } = (
+    await api.send<{ deviceCode: string; command: string; interval: number }>(asked)
+  ).body;
+  say('Where you have your SSH key, run:');
+  say(`  ${command}`);
+  for (;;) {
+    await sleep(interval * 1000);
+    const { body } = await api.persist(() =>
+      api.send<{ token?: string }>({ method: 'POST', path: '/device/token', json: { deviceCode } }),
+    );
+    if (body.token) return { token: body.token, server: url, ca: ca ?? null };
+  }
+}
+
+export async function login(target: string, flags: LoginFlags): Promise<void> {
+  const { token, server, ca } = await (/^https?:\/\//.test(target) ? byCode : bySsh)(target, flags);
+  await saveServer(
+    process.env,
+    originOf(server),
+    (saved) => Object.assign(saved, { token, ca: ca ?? undefined }),
+    true,
+  );
+  say(`Logged in to ${server}, for 90 days. The token is in ${profilePath(process.env)}.`);
+}
+
+export async function logout(named: string | undefined): Promise<void> {
+  const server = await chooseServer({ ...process.env, BERTH_TOKEN: undefined, BERTH_TOKEN_FILE: undefined }, named);
+  const api = createApiClient(server, say);
+  try {
+    const { body } = await api.send<{ token: string }>({ method: 'GET', path: '/whoami' });
+    await api.send({ method: 'DELETE', path: `/tokens/${body.token}` });
+  } catch (error) {
+    if (errorCode(error) !== 'unauthorized')
+      say("The token could not be revoked. Do that with 'token ls' and 'token rm' over SSH.");
+  }
+  await saveServer(process.env, server.url, (saved) => Object.assign(saved, { token: undefined }));
+  say(`Logged out of ${server.url}.`);
+}

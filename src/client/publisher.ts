@@ -1,0 +1,88 @@
+import { realpath } from 'node:fs/promises';
+import type { Published } from '../commands/publish-commands.js';
+import type { Environment } from '../lib/config.js';
+import { BerthError, errorCode, UsageError } from '../lib/errors.js';
+import { ifPresent } from '../lib/files.js';
+import { createApiClient } from './api-client.js';
+import { type Server, saveServer } from './profile.js';
+import { createScan } from './scan.js';
+import { isPacked, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
+
+/** A file was saved again between being hashed and being sent. */
+const RACED = ['wrong_hash', 'missing_content', 'ENOENT'];
+const TRIES = 3;
+
+/** Publishes one local path, as often as it is asked to. */
+export interface Publisher {
+  root: string;
+  /** Resolves to nothing if no file has changed since it last ran. */
+  publish(): Promise<Published | undefined>;
+}
+
+interface Wanted extends Pick<Sending, 'onProgress'> {
+  env: Environment;
+  server: Server;
+  path: string;
+  name: string | undefined;
+  options: Options;
+  say(line: string): void;
+}
+
+export async function openPublisher({
+  env,
+  server,
+  path,
+  name: named,
+  options,
+  say,
+  onProgress,
+}: Wanted): Promise<Publisher> {
+  const root = await ifPresent(realpath(path));
+  if (!root) throw new UsageError({ message: `There is nothing at ${path}.`, fix: 'Name a folder or a file.' });
+  const scan = createScan(root);
+  const anonymous = !server.token;
+  let site = server.sites[root];
+  let last: string | undefined;
+
+  async function attempt(root: string): Promise<Published | undefined> {
+    const files = await scan();
+    if (JSON.stringify(files) === last) return undefined;
+    if (files.length === 0)
+      throw new BerthError({
+        code: 'no_files',
+        message: `${path} has no files to publish.`,
+        fix: 'Check its .berthignore or .gitignore.',
+      });
+    const api = createApiClient({ ...server, token: server.token ?? site?.claimToken }, say);
+    try {
+      const onlyApp = async (): Promise<string | undefined> =>
+        (await api.send<{ app: string | null }>({ method: 'GET', path: '/whoami' })).body.app ?? undefined;
+      const name = anonymous ? site?.claimToken && site.name : (named ?? site?.name ?? (await onlyApp()));
+      const sending = { api, name, files, options, anonymous, onProgress };
+      const archive = isPacked(files, root);
+      const done = await (archive ? sendArchive(sending, archive) : sendFiles(sending));
+      const now = { name: done.name, claimToken: anonymous ? (done.claimToken ?? site?.claimToken) : undefined };
+      if (site?.name !== now.name)
+        await saveServer(env, server.url, ({ sites }) => Object.assign(sites, { [root]: now }));
+      [site, last] = [now, JSON.stringify(files)];
+      return done;
+    } finally {
+      await api.dispatcher.destroy();
+    }
+  }
+
+  return {
+    root,
+    async publish() {
+      for (let tries = 1; ; tries++) {
+        try {
+          return await attempt(root);
+        } catch (error) {
+          // The site with no account has expired or been claimed, so this becomes another.
+          if (errorCode(error) === 'unauthorized' && anonymous && site) site = undefined;
+          else if (tries === TRIES || !RACED.includes(errorCode(error) ?? '')) throw error;
+        }
+      }
+    },
+  };
+}

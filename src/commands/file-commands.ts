@@ -1,0 +1,105 @@
+import { isUtf8 } from 'node:buffer';
+import { z } from 'zod';
+import type { Apps } from '../apps/apps.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { formatBytes } from '../lib/units.js';
+import type { ReadBack, Source } from '../publish/read-back.js';
+import { wholeNumber, yourName } from './arguments.js';
+import { type Call, type Command, command } from './command.js';
+import { table } from './layout.js';
+
+const MAX_SHOWN_BYTES = 1e6;
+
+const release = wholeNumber(1e9).optional().meta({ label: 'N', description: 'A release (default: the live one)' });
+const versionOf = (source: Source): { release: number; commit: string } => ({
+  release: source.release.number,
+  commit: source.release.commit,
+});
+
+/** The commands that read back what a release was made from. */
+export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBack }): Command[] {
+  const reading = { role: 'user', scope: 'read', needs: 'push', anonymous: true } as const;
+
+  async function withSource<T>(
+    args: { name: string; release?: number },
+    call: Call,
+    use: (source: Source) => Promise<T>,
+  ): Promise<T> {
+    return readBack(await apps.get(call.caller, args.name), args.release, use);
+  }
+
+  const files = command({
+    ...reading,
+    name: 'files',
+    summary: 'List the files that a release was made from',
+    args: z.object({ name: yourName, release }),
+    positional: ['name'],
+    run: (args, call) =>
+      withSource(args, call, async (source) => ({
+        ...versionOf(source),
+        files: (await source.list()).map(({ oid: _, ...file }) => file),
+      })),
+    render: (listed, view) =>
+      table(
+        listed.files,
+        [
+          { title: 'SIZE', value: (row) => (row.kind === 'link' ? 'link' : formatBytes(row.size)) },
+          { title: 'PATH', value: (row) => row.path },
+        ],
+        view,
+      ),
+  });
+
+  const cat = command({
+    ...reading,
+    name: 'cat',
+    summary: 'Print one of those files',
+    details: [`At a terminal or with --json, it can have ${formatBytes(MAX_SHOWN_BYTES)}.`],
+    examples: ['cat blog index.html > index.html'],
+    args: z.object({
+      name: yourName,
+      path: z.string().meta({ label: 'PATH', description: "As 'files' lists it" }),
+      release,
+    }),
+    positional: ['name', 'path'],
+    run: ({ path, ...args }, call) =>
+      withSource(args, call, async (source) => {
+        const file = await source.file(path);
+        const about = { ...versionOf(source), path, size: file.size };
+        if (call.download) return call.download(about, file.chunks());
+        if (file.size > MAX_SHOWN_BYTES) {
+          const message = `It has ${formatBytes(file.size)}, which is too much to show here.`;
+          throw new BerthError({
+            code: 'too_large',
+            message,
+            fix: 'Fetch it as a file',
+            command: `cat ${args.name} PATH > FILE`,
+          });
+        }
+        const bytes = await file.content();
+        const encoding = isUtf8(bytes) && !bytes.includes(0) ? 'utf8' : 'base64';
+        return { ...about, encoding, content: bytes.toString(encoding) };
+      }),
+    render: (file) =>
+      file?.encoding === 'utf8' ? file.content.replace(/\r?\n$/, '').split(/\r?\n/) : ['It is not text.'],
+  });
+
+  const archive = command({
+    ...reading,
+    name: 'archive',
+    summary: 'Fetch all of those files as a tar.gz',
+    examples: ['archive blog --release 7 > blog.tar.gz'],
+    args: z.object({ name: yourName, release }),
+    positional: ['name'],
+    run: (args, call) =>
+      withSource(args, call, (source) => {
+        const path = `${args.name}-${source.release.number}.tar.gz`;
+        if (call.download) return call.download({ ...versionOf(source), path }, source.tarball());
+        const fix = `Use GET /api/v1/sites/${args.name}/archive, or from your own shell give ssh: archive ${args.name} > FILE`;
+        throw new UsageError({ message: 'An archive cannot be shown here.', fix });
+      }),
+    render: () => [],
+  });
+
+  return [files, cat, archive];
+}

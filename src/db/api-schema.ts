@@ -1,0 +1,27 @@
+import type { Generated } from 'kysely';
+import type { OfTarget } from './access-schema.js';
+
+/** The tables behind publishing and the HTTP API. */
+export interface ApiTables {
+  pieces: {
+    holder: string;
+    hash: string;
+    account_id: string;
+    size: string;
+    touched_at: Generated<Date>;
+  };
+  operations: {
+    id: string;
+    holder: string;
+    key: string | null;
+    request: string;
+    answer: Buffer | null;
+    created_at: Generated<Date>;
+  };
+  reports: OfTarget & {
+    id: string;
+    url: string;
+    reason: string;
+    address: string;
+  };
+}

@@ -1,0 +1,99 @@
+import { BerthError } from '../lib/errors.js';
+import { decodeText, quoted } from '../lib/text.js';
+
+/** Longer than anything that is looked for, so that what a chunk cuts in two is whole in the next window. */
+const OVERLAP = 20_000;
+const MOST_SHOWN = 10;
+
+/*
+ * Only what cannot be anything else: a key with its whole body, or a token whose issuer gave it a prefix. Keys that are
+ * meant for browsers, such as Google's and Stripe's publishable ones, are not here.
+ */
+const KINDS: [what: string, pattern: RegExp][] = [
+  [
+    'a private key',
+    /-----BEGIN [A-Z0-9 ]{0,20}PRIVATE KEY(?: BLOCK)?-----(?:\s{1,9}[\w-]{1,20}: [^\n]{1,99}){0,4}(?<body>[A-Za-z0-9+/=\s\\]{60,16000})-----END/g,
+  ],
+  ['a private key', /Private-Lines: \d{1,3}\r?\n(?<body>[A-Za-z0-9+/=]{40,64})/g],
+  ['an AWS access key', /\bAKIA(?<!Credential=AKIA|AWSAccessKeyId=AKIA)(?<body>[A-Z0-9]{16})\b/g],
+  ['an AWS secret key', /aws_secret_access_key["' ]{0,9}[=:]["' ]{0,9}(?<body>[A-Za-z0-9+/]{40})(?![\w+/])/gi],
+  ['a GitHub token', /\b(?:gh[pousr]_|github_pat_)(?<body>\w{36,255})/g],
+  ['a GitLab token', /\bglpat-(?<body>[\w-]{20,80})/g],
+  ['an npm token', /\bnpm_(?<body>[A-Za-z0-9]{36})\b/g],
+  ['a Slack token', /\bxox[bpars]-\d{8,14}-(?<body>[\w-]{20,200})/g],
+  ['a Stripe key', /\b[sr]k_live_(?<body>[A-Za-z0-9]{24,200})/g],
+  ['a SendGrid key', /\bSG\.(?<body>[\w-]{22}\.[\w-]{43})/g],
+  ['an Anthropic key', /\bsk-ant-[a-z]{3,5}\d\d-(?<body>[\w-]{40,200})/g],
+  ['an OpenAI key', /\bsk-(?:(?:proj|svcacct|admin)-(?=[\w-]{40})|(?=\w{20}T3BlbkFJ))(?<body>[\w-]{40,250})/g],
+  ['a Berth token', /\bberth_(?<body>(?=[\w-]{0,42}[A-Z])[\w-]{43})(?![\w-])/g],
+];
+const PLACEHOLDER = /example|your[_-]|placeholder|redacted|x{8}/i;
+
+export interface Credential {
+  what: string;
+  line: number;
+}
+
+function isPlain(body: string, isKey: boolean): boolean {
+  // Words between a key's first and last lines are prose, and base64 comes in long runs.
+  if (isKey) return /[A-Za-z0-9+/]{40}/.test(body) && new Set(body).size > 16;
+  return new Set(body).size >= 8 && !PLACEHOLDER.test(body);
+}
+
+function linesIn(text: string, end: number): number {
+  let lines = 0;
+  for (let at = text.indexOf('\n'); at >= 0 && at < end; at = text.indexOf('\n', at + 1)) lines++;
+  return lines;
+}
+
+function search(text: string): Credential | undefined {
+  for (const [what, pattern] of KINDS) {
+    for (const { index, groups } of text.matchAll(pattern))
+      if (isPlain(groups?.body ?? '', what === 'a private key')) return { what, line: linesIn(text, index) + 1 };
+  }
+  return undefined;
+}
+
+/** The first credential in a file, if it is text. */
+export function findCredential(content: Buffer): Credential | undefined {
+  const isUtf16 = /^(fffe|feff|..00..00|00..00..)/.test(content.toString('hex', 0, 4));
+  if (isUtf16) return search(decodeText(content));
+  return content.includes(0) ? undefined : search(content.toString('latin1'));
+}
+
+/** The same for a large file. Pass its chunks through, and `onFound` hears of the first. */
+export async function* searching(
+  chunks: AsyncIterable<Buffer>,
+  onFound: (found: Credential) => void,
+): AsyncGenerator<Buffer> {
+  let [window, linesBefore, looking] = ['', 0, true];
+  for await (const chunk of chunks) {
+    looking &&= !chunk.includes(0);
+    if (looking) {
+      const dropped = Math.max(0, window.length - OVERLAP);
+      linesBefore += linesIn(window, dropped);
+      window = window.slice(dropped) + chunk.toString('latin1');
+      const found = search(window);
+      if (found) onFound({ ...found, line: linesBefore + found.line });
+      looking = !found;
+    }
+    yield chunk;
+  }
+}
+
+/** It says where each is, and never what. */
+export function credentialsFound(found: (Credential & { path: string })[], name: string): BerthError {
+  const shown = found.slice(0, MOST_SHOWN);
+  const lines = shown.map(({ path, line, what }) => `${quoted(path)}, line ${line}, has ${what}`);
+  return new BerthError({
+    code: 'credential',
+    message: `${lines[0]}, so nothing was published.`,
+    details: [
+      ...lines.slice(1).map((line) => `${line}.`),
+      ...(found.length > MOST_SHOWN ? [`So do ${found.length - MOST_SHOWN} more files.`] : []),
+    ],
+    data: { credentials: shown },
+    fix: 'Take it out. If it is meant for everyone to see',
+    command: `deploy ${name} --allow-secrets`,
+  });
+}

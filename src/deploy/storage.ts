@@ -1,0 +1,48 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { formatMib } from '../lib/units.js';
+
+const MIB = 2 ** 20;
+/** Even an empty file takes a block and a row. */
+const LEAST_PIECE_BYTES = 4096;
+
+export interface Storage {
+  tier: string;
+  allowedMib: number;
+  usedBytes: number;
+}
+
+/** An account's git histories, the largest kept release of each of its apps, and what it has sent ahead. */
+export async function storageOf(
+  db: Db,
+  accountId: string,
+  release?: { appId: string; bytes: number },
+): Promise<Storage> {
+  const { rows } = await sql<Storage>`
+    select tiers.name as tier, storage_mib as "allowedMib", (
+      (select coalesce(sum(repository_bytes + greatest(
+        (select max(bytes) from releases where app_id = apps.id),
+        case when id = ${release?.appId ?? null} then ${release?.bytes ?? 0}::bigint else 0 end)), 0)
+      from apps where owner_id = accounts.id) +
+      (select coalesce(sum(greatest(size, ${LEAST_PIECE_BYTES})), 0) from pieces where account_id = accounts.id)
+    )::float8 as "usedBytes"
+    from accounts join tiers on tiers.name = accounts.tier where accounts.id = ${accountId}`.execute(db);
+  return rows[0] ?? { tier: '', allowedMib: 0, usedBytes: 0 };
+}
+
+/** Throws unless the account's tier has room for `more` bytes, or for that release. */
+export async function checkStorage(
+  db: Db,
+  accountId: string,
+  more: number | { appId: string; bytes: number },
+): Promise<void> {
+  const { tier, allowedMib, usedBytes } = await storageOf(db, accountId, typeof more === 'number' ? undefined : more);
+  const total = usedBytes + (typeof more === 'number' ? more : 0);
+  if (total <= allowedMib * MIB) return;
+  throw new BerthError({
+    code: 'quota',
+    message: `That would take the account to ${formatMib(Math.ceil(total / MIB))} of storage, and its tier (${tier}) allows ${formatMib(allowedMib)}.`,
+    fix: 'Remove a site, whose history goes with it, or ask an administrator for another tier.',
+  });
+}

@@ -1,0 +1,149 @@
+import fs from 'node:fs';
+import { mkdir, readdir, readFile, rename, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { type CommitObject, type TreeEntry, writeBlob, writeCommit, writeTree } from 'isomorphic-git';
+import { removeTree, syncPath, writeDurably } from '../lib/files.js';
+import { finished } from '../lib/process.js';
+import type { Git } from './git.js';
+import type { ObjectReader } from './object-reader.js';
+import { initRepository } from './repositories.js';
+
+/** A few small files are quicker to write here than it is to start git. */
+const HELD = { files: 32, bytes: 1e6 };
+const WRITES_AT_ONCE = 16;
+/** With more objects than this, it is worth asking which the repository has already. */
+const FEW_OBJECTS = 64;
+const IMPORT = ['-c', 'fastimport.unpackLimit=0', '-c', 'pack.compression=1', 'fast-import', '--quiet', '--depth=0'];
+
+/** Its id is known once `endBlobs` has resolved. */
+export interface Blob {
+  oid: string;
+}
+
+/** New git objects, which are kept out of the repository until they are admitted. Add them one at a time. */
+export interface Incoming {
+  blob(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Blob>;
+  endBlobs(): Promise<void>;
+  tree(entries: TreeEntry[]): Promise<string>;
+  commit(commit: CommitObject): Promise<string>;
+  /** What they will take up. */
+  bytes(): number;
+  /** Moves them into the repository. When it resolves they are on disk. */
+  admit(reader?: ObjectReader): Promise<void>;
+}
+
+interface Options {
+  git: Git;
+  repository: string;
+  /** A path that is free, on the repository's file system. */
+  scratch: string;
+  signal: AbortSignal;
+}
+
+/** System git streams contents into a pack, however large they are. */
+async function startImport({ git, repository, scratch, signal }: Options) {
+  await initRepository(scratch);
+  // It leaves out what the repository's packs have.
+  const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: JSON.stringify(join(repository, 'objects')) };
+  const child = git.spawn(scratch, [...IMPORT, '--export-marks=marks'], { env, signal });
+  const done = finished(child);
+  const blobs: Blob[] = [];
+  child.stdout.resume();
+  const send = (data: Buffer | string): Promise<void> =>
+    new Promise((resolve, reject) => {
+      child.stdin.write(data, (error) => (error ? done.then(() => reject(error), reject) : resolve()));
+    });
+  return {
+    async add(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Blob> {
+      const blob = { oid: '' };
+      await send(`blob\nmark :${blobs.push(blob)}\ndata ${size}\n`);
+      let sent = 0;
+      for await (const chunk of chunks) {
+        sent += chunk.length;
+        // Git would read anything more as commands.
+        if (sent > size) break;
+        await send(chunk);
+      }
+      if (sent !== size) throw new Error('a file did not have the size that was given for it');
+      return blob;
+    },
+    /** Resolves to the files of the pack, its index last. */
+    async end(): Promise<string[]> {
+      child.stdin.end();
+      await done;
+      for (const [, mark, oid = ''] of (await readFile(join(scratch, 'marks'), 'latin1')).matchAll(/:(\d+) (\w+)/g))
+        Object.assign(blobs[Number(mark) - 1] ?? {}, { oid });
+      const names = await readdir(join(scratch, 'objects/pack'));
+      return ['.pack', '.idx'].flatMap((ending) => names.filter((name) => name.endsWith(ending)));
+    },
+    async stop(): Promise<void> {
+      child.kill();
+      await done.catch(() => {});
+      await removeTree(scratch);
+    },
+  };
+}
+
+export async function withIncoming<T>(options: Options, use: (incoming: Incoming) => Promise<T>): Promise<T> {
+  const { repository, scratch } = options;
+  const loose = new Map<string, Uint8Array>();
+  const room = { ...HELD };
+  let importing: ReturnType<typeof startImport> | undefined;
+  let packs: string[] = [];
+  let bytes = 0;
+
+  // isomorphic-git makes the objects. Its own writes are neither atomic nor synced, so they are caught here.
+  const absent = (): Promise<never> => Promise.reject(Object.assign(new Error('absent'), { code: 'ENOENT' }));
+  async function writeFile(path: string, data: Uint8Array): Promise<void> {
+    if (!loose.has(path)) bytes += data.length;
+    loose.set(path, data);
+  }
+  const sink = { fs: { promises: { ...fs.promises, readFile: absent, stat: absent, writeFile } }, gitdir: repository };
+
+  async function admitLoose(reader: ObjectReader | undefined): Promise<string[]> {
+    const fresh: [string, Uint8Array][] = [];
+    for (const [path, data] of loose) {
+      const oid = path.slice(-41).replace('/', '');
+      if (loose.size <= FEW_OBJECTS || !(await reader?.open(oid))) fresh.push([path, data]);
+    }
+    loose.clear();
+    const folders = [...new Set(fresh.map(([path]) => dirname(path)))];
+    const made = await Promise.all(folders.map((folder) => mkdir(folder, { recursive: true })));
+    while (fresh.length > 0)
+      await Promise.all(fresh.splice(0, WRITES_AT_ONCE).map(([path, data]) => writeDurably(path, data, 0o444)));
+    return made.some(Boolean) ? [join(repository, 'objects')] : [];
+  }
+
+  try {
+    return await use({
+      async blob(size, chunks) {
+        if (room.files > 0 && size <= room.bytes) {
+          Object.assign(room, { files: room.files - 1, bytes: room.bytes - size });
+          const parts: Buffer[] = [];
+          for await (const chunk of chunks) parts.push(chunk);
+          return { oid: await writeBlob({ ...sink, blob: Buffer.concat(parts) }) };
+        }
+        importing ??= startImport(options);
+        return (await importing).add(size, chunks);
+      },
+      async endBlobs() {
+        packs = (await (await importing)?.end()) ?? [];
+        for (const name of packs) bytes += (await stat(join(scratch, 'objects/pack', name))).size;
+      },
+      tree: (tree) => writeTree({ ...sink, tree }),
+      commit: (commit) => writeCommit({ ...sink, commit }),
+      bytes: () => bytes,
+      async admit(reader) {
+        const changed = packs.length > 0 ? [join(repository, 'objects/pack')] : [];
+        for (const name of packs.splice(0))
+          await rename(join(scratch, 'objects/pack', name), join(repository, 'objects/pack', name));
+        await Promise.all([...changed, ...(await admitLoose(reader))].map(syncPath));
+      },
+    });
+  } finally {
+    await importing?.then(
+      ({ stop }) => stop(),
+      () => removeTree(scratch),
+    );
+  }
+}

@@ -1,0 +1,92 @@
+import { realpath } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { type CallToolResult, Server, type Tool } from '@modelcontextprotocol/server';
+import { serveStdio } from '@modelcontextprotocol/server/stdio';
+import { fetch } from 'undici';
+import { z } from 'zod';
+import { createApiClient } from '../client/api-client.js';
+import { chooseServer } from '../client/profile.js';
+import { openPublisher } from '../client/publisher.js';
+import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
+import { ifPresent, packageVersion } from '../lib/files.js';
+import { annotationsOf, INSTRUCTIONS, PUBLISH_OPTIONS, resultOf } from './tools.js';
+
+/** The server has its own limit, which is shorter. */
+const CALL_MS = 86_400_000;
+
+const FOLDER_INPUT = z.object({
+  path: z.string().meta({ description: 'A folder or file on this computer' }),
+  ...PUBLISH_OPTIONS,
+});
+
+function folderTool(root: string): Tool {
+  return {
+    name: 'publish_folder',
+    title: 'Publish a local folder',
+    description: `Puts a folder or file under ${root} on a public HTTPS URL, in place of all that the site has. Only what has changed is sent, and what .gitignore or .berthignore names is left out. With no name, it goes where that path went last time. Prefer this to publish for files that are on disk.`,
+    inputSchema: z.toJSONSchema(FOLDER_INPUT) as Tool['inputSchema'],
+    annotations: annotationsOf({ effect: 'destroys' }),
+  };
+}
+
+/** MCP on standard input and output: the server's own tools, passed through, and one that reads this computer's files. */
+export async function serveMcp(flags: { server?: string; root: string }): Promise<void> {
+  const { env } = process;
+  const server = await chooseServer(env, flags.server);
+  const root = await ifPresent(realpath(flags.root));
+  if (!server.token)
+    throw new UsageError({
+      message: `There is no token for ${server.url}.`,
+      fix: "Run 'berth login', or set BERTH_TOKEN.",
+    });
+  if (!root) throw new UsageError({ message: `There is no folder ${flags.root}.`, fix: 'Check --root.' });
+  const identity = { name: 'berth', version: packageVersion() };
+  const say = (line: string): void => console.error(line);
+  const { dispatcher, send } = createApiClient(server, say);
+  // This says plainly what is wrong with an address or a token.
+  await send({ method: 'GET', path: '/whoami' });
+
+  const remote = new Client(identity);
+  await remote.connect(
+    new StreamableHTTPClientTransport(new URL('/mcp', server.url), {
+      requestInit: { headers: { authorization: `Bearer ${server.token}` } },
+      fetch: (url, init) => fetch(url, { ...(init as object), dispatcher }) as unknown as Promise<Response>,
+    }),
+  );
+
+  async function publishFolder(top: string, input: unknown): Promise<CallToolResult> {
+    try {
+      const { data, error } = FOLDER_INPUT.safeParse(input);
+      if (!data) throw new UsageError({ message: z.prettifyError(error) });
+      const { path, name, ...options } = data;
+      const wanted = { env, server: await chooseServer(env, server.url), path: resolve(top, path), name, options };
+      const publisher = await openPublisher({ ...wanted, say, onProgress() {} });
+      if (!`${publisher.root}/`.startsWith(top.replace(/\/?$/, '/')))
+        throw new BerthError({
+          code: 'forbidden',
+          message: `${path} is outside ${top}.`,
+          fix: "The user can allow more with 'berth mcp --root FOLDER'.",
+        });
+      return resultOf(false, await publisher.publish());
+    } catch (error) {
+      const { code = 'failed', fix, details, data } = error instanceof BerthError ? error : ({} as Partial<BerthError>);
+      return resultOf(true, { error: { code, message: errorMessage(error), fix, details, ...data } });
+    }
+  }
+
+  serveStdio(() => {
+    const local = new Server(identity, { instructions: INSTRUCTIONS, capabilities: { tools: {} } });
+    local.setRequestHandler('tools/list', async () => {
+      const { tools } = await remote.listTools();
+      return { tools: [...tools, ...(tools.some(({ name }) => name === 'publish') ? [folderTool(root)] : [])] };
+    });
+    local.setRequestHandler('tools/call', ({ params: { name, arguments: input } }, { mcpReq: { signal } }) =>
+      name === 'publish_folder'
+        ? publishFolder(root, input)
+        : remote.callTool({ name, arguments: input }, { signal, timeout: CALL_MS }),
+    );
+    return local;
+  });
+  process.stdin.once('end', () => void dispatcher.destroy());
+}

@@ -1,0 +1,99 @@
+import { sql } from 'kysely';
+import type { Audit } from '../accounts/audit.js';
+import type { Caller } from '../accounts/caller.js';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { createRate, networkOf } from '../lib/rate.js';
+import { newId } from '../lib/secrets.js';
+import { quoted } from '../lib/text.js';
+import { belongingTo, type Target } from '../sharing/targets.js';
+
+export const REPORTS_AN_HOUR = 10;
+const KEPT_FOR_A_TARGET = 50;
+
+export interface Report {
+  id: string;
+  name: string;
+  owner: string;
+  url: string;
+  reason: string;
+  address: string;
+  createdAt: string;
+}
+
+/** What visitors complain of, and what administrators do about it. */
+export interface Abuse {
+  /** With no target it is dropped, so that a reporter cannot tell what exists. */
+  report(targetId: string | undefined, report: { url: string; reason: string; address: string }): Promise<void>;
+  /** Newest first. */
+  list(limit: number): Promise<Report[]>;
+  /** Drops a name's reports, and resolves to how many there were. */
+  dismiss(name: string): Promise<number>;
+  /** Takes something off the web with its previews, or with no reason puts it back. */
+  takeDown(caller: Caller, name: string, reason: string | null): Promise<void>;
+}
+
+export function createAbuse({ db, changes, audit }: { db: Db; changes: Changes; audit: Audit }): Abuse {
+  const hourly = createRate(REPORTS_AN_HOUR, 3600);
+  const targets = db.selectFrom('targets').selectAll();
+
+  function named(name: string): Promise<Target> {
+    const message = `Nobody has anything named ${quoted(name)}.`;
+    const absent = (): Error =>
+      new BerthError({ code: 'not_found', message, fix: 'Give the name, not the whole host.' });
+    return targets.where('name', '=', name).executeTakeFirstOrThrow(absent);
+  }
+
+  async function dismiss({ id }: Target): Promise<number> {
+    return (await db.deleteFrom('reports').where('target_id', '=', id).returning('id').execute()).length;
+  }
+
+  return {
+    async report(targetId, { url, reason, address }) {
+      const network = networkOf(address);
+      const retryAfter = await hourly.take(network);
+      if (retryAfter > 0) {
+        const message = `One address can send ${REPORTS_AN_HOUR} reports an hour.`;
+        throw new BerthError({ code: 'rate_limited', message, fix: 'Try again later.', data: { retryAfter } });
+      }
+      const target = targetId && (await targets.where('id', '=', targetId).executeTakeFirst());
+      if (!target) return;
+      await db
+        .insertInto('reports')
+        .values({ ...belongingTo(target), id: newId(), url, reason, address: network })
+        .onConflict((conflict) => conflict.columns(['target_id', 'address']).doUpdateSet({ url, reason }))
+        .execute();
+      const all = db.selectFrom('reports').select('id').where('target_id', '=', target.id).orderBy('created_at');
+      await db.deleteFrom('reports').where('id', 'in', all.offset(KEPT_FOR_A_TARGET)).execute();
+    },
+    async list(limit) {
+      const rows = await db
+        .selectFrom('reports')
+        .innerJoin('targets', 'targets.id', 'target_id')
+        .innerJoin('accounts', 'accounts.id', 'owner_id')
+        .select(['reports.id', 'name', 'handle as owner', 'url', 'reason', 'address', 'reports.created_at'])
+        .orderBy('reports.created_at', 'desc')
+        .limit(limit)
+        .execute();
+      return rows.map(({ created_at, ...row }) => ({ ...row, createdAt: created_at.toISOString() }));
+    },
+    dismiss: async (name) => dismiss(await named(name)),
+    async takeDown(caller, name, takedown) {
+      const target = await named(name);
+      const changed = await (target.kind === 'app'
+        ? db
+            .updateTable('apps')
+            .set({ takedown })
+            .where(sql<boolean>`${target.id} in (id, parent_id)`)
+            .returning('id')
+            .execute()
+        : db.updateTable('machines').set({ takedown }).where('id', '=', target.id).returning('id').execute());
+      for (const { id } of changed) await changes.settle(target.kind, id);
+      if (takedown !== null) await dismiss(target);
+      const action = takedown === null ? 'admin restore' : 'admin takedown';
+      if (target.owner_id !== caller.accountId)
+        await audit.record({ ...caller, accountId: target.owner_id }, { action, target: name });
+    },
+  };
+}

@@ -1,0 +1,109 @@
+import { randomBytes } from 'node:crypto';
+import { ANONYMOUS_ID, anonymousCaller, type Caller } from '../accounts/caller.js';
+import { lockAccountRow } from '../accounts/keys.js';
+import type { App, Apps } from '../apps/apps.js';
+import { claimName } from '../apps/names.js';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import type { AppControls } from '../deploy/controls.js';
+import type { Deployed } from '../deploy/deployer.js';
+import { checkStorage } from '../deploy/storage.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createRate, networkOf } from '../lib/rate.js';
+import { hashOf, newSecret } from '../lib/secrets.js';
+import { friendlyName } from '../machines/friendly-name.js';
+import type { Uploader, UploadRequest } from './upload.js';
+
+const DAY_SECONDS = 86_400;
+
+/** Sites that are published with no account. Each has one token, which changes, removes or claims it. */
+export interface AnonymousSites {
+  publish(request: Omit<UploadRequest, 'name' | 'mode'>): Promise<Deployed & { created: boolean; claimToken: string }>;
+  /** Whom a claim token's holder acts as, unless it is unknown or its site has expired. */
+  callerOf(token: string, address: string): Promise<Caller | undefined>;
+  /** Makes the site the caller's, for good. */
+  claim(caller: Caller, token: string): Promise<App>;
+  /** Removes those that have answered 410 for long enough. */
+  sweep(): Promise<void>;
+}
+
+interface Options {
+  db: Db;
+  changes: Changes;
+  apps: Apps;
+  controls: AppControls;
+  uploader: Uploader;
+  limits: Limits;
+}
+
+export function createAnonymousSites({ db, changes, apps, controls, uploader, limits }: Options): AnonymousSites {
+  const daily = createRate(limits.anonymousDaily, DAY_SECONDS);
+  const withToken = (from: Db, token: string) =>
+    from.selectFrom('apps').selectAll().where('claim_hash', '=', hashOf(token)).where('expires_at', '>', new Date());
+
+  return {
+    async publish(request) {
+      const network = networkOf(request.caller.address);
+      const wait = await daily.take(network);
+      if (wait > 0) {
+        throw new BerthError({
+          code: 'rate_limited',
+          message: `One address can publish ${limits.anonymousDaily} sites a day without an account.`,
+          fix: 'Change one of those with its claim token, or send a token of your own.',
+          data: { retryAfter: wait },
+        });
+      }
+      // Nobody gets to choose a name that looks like someone else's.
+      const name = `${friendlyName(0)}-${randomBytes(4).toString('hex')}`;
+      const claimToken = `berth_${newSecret()}`;
+      const life = { claim_hash: hashOf(claimToken), expires_at: new Date(Date.now() + limits.anonymousTime * 1000) };
+      try {
+        const settings = { ...request.settings, ...life };
+        return { ...(await uploader.upload({ ...request, name, mode: 'create', settings })), claimToken };
+      } catch (error) {
+        // Its sender has no token, and so no way to mend it.
+        const made = await withToken(db, claimToken).executeTakeFirst();
+        if (made) await controls.remove(made);
+        await daily.giveBack(network);
+        throw error;
+      }
+    },
+    async callerOf(token, address) {
+      const app = await withToken(db, token).executeTakeFirst();
+      return app && { ...anonymousCaller(address), onlyApp: { id: app.id, name: app.name } };
+    },
+    async claim(caller, token) {
+      const id = await db.transaction().execute(async (trx) => {
+        await lockAccountRow(trx, caller.accountId);
+        const app = await withToken(trx, token).forUpdate().executeTakeFirst();
+        if (!app) {
+          const message = 'That claim token is wrong or used, or its site has expired.';
+          throw new BerthError({ code: 'not_found', message, fix: 'Check it for a slip, or publish the site again.' });
+        }
+        // The name goes through the checks that any new one does.
+        await trx
+          .updateTable('names')
+          .set({ held_until: new Date(0) })
+          .where('name', '=', app.name)
+          .execute();
+        await claimName(trx, app.name, caller, limits);
+        const owned = { owner_id: caller.accountId, billed_to: caller.fingerprint, claim_hash: null, expires_at: null };
+        await trx.updateTable('apps').set(owned).where('id', '=', app.id).execute();
+        await checkStorage(trx, caller.accountId, 0);
+        return app.id;
+      });
+      await Promise.all([changes.settle('app', id), changes.settle('access', id)]);
+      return apps.reload(id);
+    },
+    async sweep() {
+      const before = new Date(Date.now() - limits.anonymousTime * 1000);
+      const old = db
+        .selectFrom('apps')
+        .selectAll()
+        .where('owner_id', '=', ANONYMOUS_ID)
+        .where('expires_at', '<', before);
+      for (const app of await old.execute()) await controls.remove(app);
+    },
+  };
+}

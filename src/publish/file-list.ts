@@ -1,0 +1,53 @@
+import { z } from 'zod';
+import { UsageError } from '../lib/errors.js';
+
+export const HASH = /^[0-9a-f]{64}$/;
+
+export const hashArgument = z
+  .string()
+  .transform((text) => text.toLowerCase().replace(/^sha256[:-]/, ''))
+  .pipe(z.string().regex(HASH, { error: 'must be a SHA-256, as 64 hex digits' }));
+
+/** One file of a publish or a patch that is sent as JSON. */
+export const FILE = z.strictObject({
+  path: z.string().meta({ description: 'From the top of the site, such as css/main.css' }),
+  content: z.string().nullable().optional().meta({ description: 'Its text, or its bytes in base64' }),
+  encoding: z.enum(['utf8', 'utf-8', 'base64']).optional().meta({ description: 'Of content; the default is utf8' }),
+  hash: hashArgument.optional().meta({ description: 'In place of content: the SHA-256 of bytes that the server has' }),
+  size: z.number().int().min(0).optional().meta({ description: 'Beside a hash, its length in bytes' }),
+  link: z
+    .string()
+    .min(1)
+    .max(4096)
+    .optional()
+    .meta({ description: 'In place of content: where a symbolic link leads' }),
+  executable: z.boolean().optional(),
+  delete: z.boolean().optional().meta({ description: 'In a patch: remove this file or folder' }),
+});
+export type ListedFile = z.output<typeof FILE>;
+
+const EXAMPLE = 'Send: {"files": [{"path": "index.html", "content": "<h1>Hello</h1>"}]}';
+
+function flawOf({ content, encoding, hash, link, delete: gone }: ListedFile): string | undefined {
+  const ways = [typeof content === 'string', hash !== undefined, link !== undefined, gone === true || content === null];
+  if (ways.filter(Boolean).length !== 1) return 'needs exactly one of content, hash, link and delete';
+  const packed = encoding === 'base64' ? (content ?? '').replace(/\s+/g, '').replace(/==?$/, '') : '';
+  return /[^\w+/-]/.test(packed) || packed.length % 4 === 1 ? 'has content that is not base64' : undefined;
+}
+
+/** Checks `files`, which can also be an object of paths and their texts. */
+export function parseFileList(given: unknown, most: number): ListedFile[] {
+  const isMap = typeof given === 'object' && given !== null && !Array.isArray(given);
+  const files = isMap ? Object.entries(given).map(([path, content]) => ({ path, content })) : given;
+  if (!Array.isArray(files) || files.length === 0 || files.length > most)
+    throw new UsageError({ message: `'files' must be a list of 1 to ${most} files.`, fix: EXAMPLE });
+  return files.map((each, index) => {
+    const { data, error } = FILE.safeParse(each);
+    const [issue] = error?.issues ?? [];
+    const flaw = data
+      ? flawOf(data)
+      : `is wrong${issue?.path.length ? ` in '${issue.path.join('.')}'` : ''}: ${issue?.message.slice(0, 200)}`;
+    if (data && !flaw) return data;
+    throw new UsageError({ message: `files[${index}] ${flaw}.`, fix: EXAMPLE });
+  });
+}

@@ -1,0 +1,52 @@
+import type { Caller } from '../accounts/caller.js';
+import { type App, type Apps, repositoryOf } from '../apps/apps.js';
+import type { Releases } from '../apps/releases.js';
+import type { Deployed, Deployer } from '../deploy/deployer.js';
+import type { Upkeep } from '../deploy/upkeep.js';
+import type { Git } from '../git/git.js';
+import type { Repositories } from '../git/repositories.js';
+import { BerthError } from '../lib/errors.js';
+import type { Asker } from '../runner/run.js';
+
+/** Makes an app of the caller's from another's live release, with the history up to it, and deploys that. */
+export type Fork = (original: App, name: string, asker: Asker & { caller: Caller }) => Promise<Deployed>;
+
+interface Options {
+  apps: Apps;
+  releases: Releases;
+  deployer: Deployer;
+  upkeep: Upkeep;
+  git: Git;
+  repositories: Repositories;
+}
+
+export function createFork({ apps, releases, deployer, upkeep, git, repositories }: Options): Fork {
+  return async (original, name, { caller: asking, say, signal }) => {
+    const live = await releases.find(original.id, original.live_release);
+    if (!live || original.takedown !== null) {
+      const message = `${original.name} ${live ? 'has been taken down' : 'has no live release'}, so it cannot be forked.`;
+      throw new BerthError({
+        code: 'conflict',
+        message,
+        fix: 'To see how it stands',
+        command: `show ${original.name}`,
+      });
+    }
+    const caller = { ...asking, grant: undefined };
+    const source = await apps.reload(repositoryOf(original));
+    await upkeep.checkRoom(caller, undefined, Number(source.repository_bytes));
+    const draft = await apps.draft(caller, name);
+    try {
+      const flags = ['--quiet', '--no-tags', '--no-auto-gc', '--no-write-fetch-head', '--update-shallow'];
+      const what = [repositories.path(source.id), `${live.commit}:refs/heads/${live.branch}`];
+      await git.run(repositories.path(draft.id), ['-c', 'protocol.version=2', 'fetch', ...flags, ...what], { signal });
+      const { spa, viewer, public: isPublic } = original;
+      const app = await draft.commit({ dir: live.dir, spa, viewer, public: isPublic });
+      await apps.adoptBranch(app, live.branch);
+      await upkeep.stored(app.id, Number(source.repository_bytes));
+    } finally {
+      await draft.discard();
+    }
+    return deployer.deploy({ appId: draft.id, caller, say, signal });
+  };
+}

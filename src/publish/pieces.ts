@@ -1,0 +1,173 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { mkdir, open, rename, rm, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { addAbortSignal, type Readable } from 'node:stream';
+import { sql } from 'kysely';
+import type { Caller } from '../accounts/caller.js';
+import { lockAccountRow } from '../accounts/keys.js';
+import type { Locks } from '../db/locks.js';
+import type { Db } from '../db/schema.js';
+import { siteTooLarge } from '../deploy/snapshot.js';
+import { checkStorage } from '../deploy/storage.js';
+import { BerthError } from '../lib/errors.js';
+import { ifPresent, syncPath } from '../lib/files.js';
+import type { Limits } from '../lib/limits.js';
+
+export interface PieceState {
+  hash: string;
+  /** How many bytes the server has, and so where to go on from. */
+  received: number;
+  complete: boolean;
+}
+
+export interface PieceUpload {
+  hash: string;
+  /** Of the whole file. */
+  size: number;
+  offset: number;
+  input: Readable;
+  signal: AbortSignal;
+}
+
+/** File contents that are sent ahead of a publish. Each sender sees only their own. */
+export interface Pieces {
+  state(caller: Caller, hash: string): Promise<PieceState>;
+  /** Adds to one. What arrives before a connection breaks is kept. It is whole only once it matches its hash. */
+  put(caller: Caller, upload: PieceUpload): Promise<PieceState>;
+  /** Those of `hashes` that have been begun. `source` is set for the whole ones. */
+  find(caller: Caller, hashes: string[]): Promise<Map<string, { size: number; source?: string }>>;
+  /** Drops those that have been published. */
+  release(caller: Caller, hashes: string[]): Promise<void>;
+  /** Drops those that nobody came back for. */
+  sweep(): Promise<void>;
+}
+
+const holderOf = ({ accountId, onlyApp }: Caller): string => [accountId, onlyApp?.id].filter(Boolean).join('_');
+const sizeOf = async (path: string): Promise<number | undefined> => (await ifPresent(stat(path)))?.size;
+
+async function hashOfFile(path: string): Promise<string> {
+  const digest = createHash('sha256');
+  for await (const chunk of createReadStream(path)) digest.update(chunk);
+  return digest.digest('hex');
+}
+
+export async function openPieces(options: { db: Db; locks: Locks; storage: string; limits: Limits }): Promise<Pieces> {
+  const { db, locks, storage, limits } = options;
+  const root = join(storage, 'pieces');
+  await mkdir(root, { recursive: true, mode: 0o700 });
+  const pathOf = (holder: string, hash: string): string => join(root, `${holder}_${hash}`);
+  const writers = new Map<string, AbortController>();
+
+  async function stateAt(path: string, hash: string): Promise<PieceState> {
+    const whole = await sizeOf(path);
+    return { hash, received: whole ?? (await sizeOf(`${path}.part`)) ?? 0, complete: whole !== undefined };
+  }
+
+  /** Its whole size counts against the quota from the first byte. */
+  function reserve(caller: Caller, { hash, size }: PieceUpload): Promise<void> {
+    if (size > limits.site) throw siteTooLarge(limits.site);
+    return db.transaction().execute(async (trx) => {
+      const row = {
+        holder: holderOf(caller),
+        hash,
+        account_id: caller.accountId,
+        size: `${size}`,
+        touched_at: new Date(),
+      };
+      await lockAccountRow(trx, caller.accountId);
+      await trx
+        .insertInto('pieces')
+        .values(row)
+        .onConflict((conflict) => conflict.columns(['holder', 'hash']).doUpdateSet(row))
+        .execute();
+      await checkStorage(trx, caller.accountId, 0);
+    });
+  }
+
+  async function append(path: string, { hash, size, offset, input }: PieceUpload, signal: AbortSignal): Promise<void> {
+    const part = `${path}.part`;
+    const file = await open(part, offset === 0 ? 'w' : 'a', 0o600);
+    let length = offset;
+    try {
+      for await (const chunk of addAbortSignal(signal, input)) {
+        length += chunk.length;
+        if (length > size) break;
+        await file.writeFile(chunk);
+      }
+      await file.datasync();
+    } finally {
+      await file.close();
+    }
+    if (length < size) return;
+    if (length === size && (await hashOfFile(part)) === hash) return rename(part, path);
+    await rm(part);
+    const message = 'What was sent does not have that hash and size, and has been thrown away.';
+    throw new BerthError({
+      code: 'wrong_hash',
+      message,
+      fix: 'If the file has changed, hash it again. Send it from its start.',
+    });
+  }
+
+  async function remove(rows: { holder: string; hash: string }[]): Promise<void> {
+    for (const { holder, hash } of rows)
+      await Promise.all(['', '.part'].map((ending) => rm(pathOf(holder, hash) + ending, { force: true })));
+  }
+
+  const among = (hashes: string[]) => sql<boolean>`hash = any(${hashes})`;
+
+  return {
+    state: (caller, hash) => stateAt(pathOf(holderOf(caller), hash), hash),
+    async put(caller, upload) {
+      const { hash, offset } = upload;
+      const path = pathOf(holderOf(caller), hash);
+      // A sender who resumes may have left a dead connection behind, which would hold the lock until it timed out.
+      const mine = new AbortController();
+      writers.get(path)?.abort();
+      writers.set(path, mine);
+      const signal = AbortSignal.any([upload.signal, mine.signal]);
+      try {
+        return await locks.hold(`piece ${holderOf(caller)} ${hash}`, { signal }, async () => {
+          const before = await stateAt(path, hash);
+          if (before.complete) return before;
+          if (offset !== 0 && offset !== before.received) {
+            const message = `The server has ${before.received} bytes of it, not ${offset}.`;
+            throw new BerthError({ code: 'wrong_offset', message, fix: 'Go on from there.', data: { ...before } });
+          }
+          await reserve(caller, upload);
+          await append(path, upload, signal);
+          await syncPath(root);
+          return stateAt(path, hash);
+        });
+      } finally {
+        if (writers.get(path) === mine) writers.delete(path);
+      }
+    },
+    async find(caller, hashes) {
+      const holder = holderOf(caller);
+      const found = new Map<string, { size: number; source?: string }>();
+      const rows = await db
+        .selectFrom('pieces')
+        .select('hash')
+        .where('holder', '=', holder)
+        .where(among(hashes))
+        .execute();
+      for (const { hash } of rows) {
+        const { received: size, complete } = await stateAt(pathOf(holder, hash), hash);
+        found.set(hash, { size, source: complete ? pathOf(holder, hash) : undefined });
+      }
+      return found;
+    },
+    async release(caller, hashes) {
+      const own = db.deleteFrom('pieces').where('holder', '=', holderOf(caller)).where(among(hashes));
+      await remove(await own.returning(['holder', 'hash']).execute());
+    },
+    async sweep() {
+      const before = new Date(Date.now() - limits.uploadTime * 1000);
+      const stale = await db.selectFrom('pieces').select(['holder', 'hash']).where('touched_at', '<', before).execute();
+      await remove(stale);
+      await db.deleteFrom('pieces').where('touched_at', '<', before).execute();
+    },
+  };
+}

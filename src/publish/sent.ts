@@ -1,0 +1,112 @@
+import { buffer } from 'node:stream/consumers';
+import { extension } from 'mime-types';
+import { type ArchiveItem, badArchive, readArchive, safePath } from '../deploy/archive.js';
+import { siteTooLarge } from '../deploy/snapshot.js';
+import { tooMany } from '../deploy/tree-check.js';
+import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { decodeText, decodeUnicode, quoted } from '../lib/text.js';
+import { formatBytes } from '../lib/units.js';
+import { type ListedFile, parseFileList } from './file-list.js';
+import type { Held } from './holdings.js';
+import { type Body, read } from './spool.js';
+import { readZip } from './zip.js';
+
+/** The files of one call, in whichever form they came. */
+export interface Sent {
+  archive?: Body;
+  files: (ListedFile & { body?: Body })[];
+}
+
+/** What clients say when they have not been told a type. */
+const VAGUE = ['', 'application/octet-stream', 'application/x-www-form-urlencoded', 'text/plain'];
+const ARCHIVE_TYPES = /^application\/(x-)?(zip|zip-compressed|tar|gtar|gzip|compressed-tar|xz|zstd|bzip2)$/;
+
+const isZip = ({ head }: Body): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
+
+export function isArchive(body: Body): boolean {
+  const { head } = body;
+  return isZip(body) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
+}
+
+export async function readJson(
+  body: Pick<Body, 'size' | 'source'>,
+  maxBytes: number,
+): Promise<Record<string, unknown>> {
+  if (body.size > maxBytes) {
+    const fix = 'Send large files in an archive, or by their hashes.';
+    throw new BerthError({ code: 'too_large', message: `JSON can have ${formatBytes(maxBytes)} here.`, fix });
+  }
+  const text = decodeUnicode(await buffer(read(body)), 'The JSON');
+  try {
+    const value: unknown = JSON.parse(text);
+    if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>;
+    throw new Error('it must be an object');
+  } catch (error) {
+    // The parser's own words quote the text, which may be a secret.
+    const why = errorMessage(error).replace(/, (\.\.\.)?".*/s, '');
+    throw new UsageError({ message: `That is not valid JSON (${why}).`, fix: 'Mend it, and send it again.' });
+  }
+}
+
+/** Works out what a body is. `as` makes it one file of that name. `fields` are the rest of a JSON body. */
+export async function recognise(
+  body: Body,
+  { as, type = '' }: { as?: string; type?: string },
+  limits: Limits,
+): Promise<{ sent: Sent; fields?: Record<string, unknown> }> {
+  const one = (path: string): { sent: Sent } => ({ sent: { files: [{ path, body }] } });
+  if (as !== undefined) return one(as);
+  if (body.size === 0) throw badArchive('Nothing arrived.', 'Send JSON, an archive or one file.');
+  const vague = VAGUE.includes(type);
+  // Many documents are zips inside, so a stated type is believed.
+  if (ARCHIVE_TYPES.test(type) || (vague && isArchive(body))) return { sent: { archive: body, files: [] } };
+  const start = decodeText(body.head).trimStart();
+  if (type === 'application/json' || (vague && start.startsWith('{'))) {
+    const { files, ...fields } = await readJson(body, limits.json);
+    return { sent: { files: files === undefined && fields.delete ? [] : parseFileList(files, limits.files) }, fields };
+  }
+  if (type === 'text/html' || (vague && /^<(?!\?xml|svg)[!a-z]/i.test(start))) return one('index.html');
+  const ending = type === 'text/plain' || !vague ? extension(type) : false;
+  if (ending) return one(`file.${ending}`);
+  throw new UsageError({
+    message: 'That is not JSON, HTML, a zip, a tar or a tar.gz.',
+    fix: "To publish it as one file, give it a name with 'as', such as ?as=report.pdf or --as report.pdf",
+  });
+}
+
+async function* listed(files: Sent['files'], held: Held, limits: Limits): AsyncGenerator<ArchiveItem> {
+  if (files.length > limits.files) throw tooMany('file', limits.files);
+  let total = 0;
+  for (const { path: text, content, encoding, hash, link, body, executable } of files) {
+    const path = safePath(text, limits);
+    if (path.length === 0) throw badArchive(`${quoted(text)} names no file.`, 'Give a path such as index.html.');
+    const bytes = typeof content === 'string' && Buffer.from(content, encoding);
+    const found = body ?? (bytes ? { source: bytes, size: bytes.length } : held.get(hash ?? ''));
+    total += found?.size ?? 0;
+    if (total > limits.site) throw siteTooLarge(limits.site);
+    if (link !== undefined) yield { kind: 'link', path, target: link };
+    else if (!found) yield { kind: 'delete', path };
+    else if ('oid' in found) yield { kind: 'stored', path, executable, oid: found.oid };
+    else yield { kind: 'file', path, executable, size: found.size, chunks: lazily(found) };
+  }
+}
+
+/** A file that is left out is then never opened. */
+async function* lazily(body: Pick<Body, 'source'>): AsyncGenerator<Buffer> {
+  yield* read(body);
+}
+
+/** `held` must have every hash that is named. */
+export async function* itemsOf({ archive, files }: Sent, held: Held, limits: Limits): AsyncGenerator<ArchiveItem> {
+  const unpacked =
+    archive && (isZip(archive) ? readZip(archive, limits) : readArchive(lazily(archive), limits, archive.size));
+  // macOS stores an accent apart from its letter, while links and keyboards have the two as one.
+  const composed = (path: string[]): string[] => path.map((name) => name.normalize('NFC'));
+  for (const items of [unpacked ?? [], listed(files, held, limits)]) {
+    for await (const item of items) {
+      if (item.kind === 'delete') yield item;
+      else yield { ...item, path: composed(item.path), ...(item.kind === 'copy' && { of: composed(item.of) }) };
+    }
+  }
+}

@@ -1,0 +1,64 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { type FileHandle, open, rm } from 'node:fs/promises';
+import { Readable } from 'node:stream';
+import type { BlobStore } from '../blobs/store.js';
+import { tooBig } from '../deploy/push.js';
+
+const HEAD_BYTES = 1024;
+/** For all the bodies of one spool together. */
+const MEMORY_BYTES = 1e6;
+
+/** Something that was sent, and can be read more than once. */
+export interface Body {
+  size: number;
+  hash: string;
+  head: Buffer;
+  /** Its bytes if they are few, and otherwise the file that has them. */
+  source: Buffer | string;
+}
+
+export function read({ source }: Pick<Body, 'source'>): Readable {
+  return typeof source === 'string' ? createReadStream(source) : Readable.from([source]);
+}
+
+/** Takes in what one call sends, so that a slow sender holds no lock and a zip can be read from its end. */
+export interface Spool {
+  /** It throws once all that it has been given passes its limit. */
+  take(chunks: AsyncIterable<Buffer>): Promise<Body>;
+  discard(): Promise<void>;
+}
+
+export function createSpool(blobs: Pick<BlobStore, 'scratchPath'>, maxBytes: number): Spool {
+  const paths: string[] = [];
+  let [total, inMemory] = [0, 0];
+  return {
+    async take(chunks) {
+      const [digest, held, path] = [createHash('sha256'), [] as Buffer[], blobs.scratchPath()];
+      let file: FileHandle | undefined;
+      let head = Buffer.alloc(0);
+      let size = 0;
+      try {
+        for await (const chunk of chunks) {
+          size += chunk.length;
+          total += chunk.length;
+          if (total > maxBytes) throw tooBig('upload', maxBytes);
+          digest.update(chunk);
+          if (head.length < HEAD_BYTES) head = Buffer.concat([head, chunk], Math.min(size, HEAD_BYTES));
+          held.push(chunk);
+          if (!file && inMemory + size <= MEMORY_BYTES) continue;
+          if (!file) paths.push(path);
+          file ??= await open(path, 'wx', 0o600);
+          for (const part of held.splice(0)) await file.writeFile(part);
+        }
+      } finally {
+        await file?.close();
+      }
+      if (!file) inMemory += size;
+      return { size, head, hash: digest.digest('hex'), source: file ? path : Buffer.concat(held) };
+    },
+    async discard() {
+      for (const path of paths.splice(0)) await rm(path, { force: true });
+    },
+  };
+}

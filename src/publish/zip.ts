@@ -1,0 +1,90 @@
+import { isUtf8 } from 'node:buffer';
+import { buffer } from 'node:stream/consumers';
+import { crc32 } from 'node:zlib';
+import yauzl, { type Entry, type ZipFile } from 'yauzl';
+import { type ArchiveItem, badArchive, checkExpansion, safePath } from '../deploy/archive.js';
+import { siteTooLarge } from '../deploy/snapshot.js';
+import { tooMany } from '../deploy/tree-check.js';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { quoted } from '../lib/text.js';
+import type { Body } from './spool.js';
+
+const MAX_LINK_BYTES = 4096;
+const [STORED, DEFLATED] = [0, 8];
+const [KIND_BITS, FOLDER, LINK] = [0o170000, 0o040000, 0o120000];
+const UNIX = [3, 19];
+const ZIP_AGAIN = 'Zip it again, with ordinary compression and no password.';
+
+const broken = (error: unknown): BerthError =>
+  error instanceof BerthError ? error : badArchive(`That is not a whole zip (${errorMessage(error)}).`, ZIP_AGAIN);
+
+/** macOS and Linux write UTF-8 without saying so. Windows writes its old code page, and PowerShell backslashes. */
+function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }: Entry): string {
+  return yauzl.getFileNameLowLevel(flags | (isUtf8(raw) ? 0x800 : 0), raw, extraFields, false);
+}
+
+const modeOf = (entry: Entry): number | undefined =>
+  UNIX.includes(entry.versionMadeBy >> 8) ? entry.externalFileAttributes >>> 16 : undefined;
+const isFolder = (entry: Entry, name: string): boolean =>
+  name.endsWith('/') || ((modeOf(entry) ?? 0) & KIND_BITS) === FOLDER;
+
+async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, string]> {
+  const options = { decodeStrings: false, autoClose: false };
+  const zip = await (typeof source === 'string'
+    ? yauzl.openPromise(source, options)
+    : yauzl.fromBufferPromise(source, options));
+  try {
+    for await (const entry of zip.eachEntry()) yield [zip, entry, nameOf(entry)];
+  } finally {
+    zip.close();
+  }
+}
+
+/** The sizes that a zip declares are held to as it is read, so a bomb is refused here with nothing unpacked. */
+async function checkListing(body: Body, limits: Limits): Promise<void> {
+  const seen = { file: 0, folder: 0, bytes: 0 };
+  for await (const [, entry, name] of entriesOf(body)) {
+    safePath(name, limits);
+    const noun = isFolder(entry, name) ? 'folder' : 'file';
+    if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
+    seen.bytes += entry.uncompressedSize;
+    if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+    checkExpansion(seen.bytes, body.size);
+    if (entry.isEncrypted()) throw badArchive(`${quoted(name)} has a password.`, ZIP_AGAIN);
+    if (![STORED, DEFLATED].includes(entry.compressionMethod))
+      throw badArchive(`${quoted(name)} is compressed by the unusual method ${entry.compressionMethod}.`, ZIP_AGAIN);
+  }
+}
+
+async function* chunksOf(zip: ZipFile, entry: Entry, name: string): AsyncGenerator<Buffer> {
+  try {
+    let sum = 0;
+    for await (const chunk of await zip.openReadStreamPromise(entry)) {
+      sum = crc32(chunk, sum);
+      yield chunk;
+    }
+    if (sum !== entry.crc32) throw new Error(`${quoted(name)} has the wrong checksum`);
+  } catch (error) {
+    throw broken(error);
+  }
+}
+
+/** The files and links of a zip. Read a file's chunks before asking for the next item. */
+export async function* readZip(body: Body, limits: Limits): AsyncGenerator<ArchiveItem> {
+  try {
+    await checkListing(body, limits);
+    for await (const [zip, entry, name] of entriesOf(body)) {
+      if (isFolder(entry, name)) continue;
+      const [path, mode, size] = [safePath(name, limits), modeOf(entry), entry.uncompressedSize];
+      if (path.length === 0) throw badArchive('The archive has a file with no name.', ZIP_AGAIN);
+      const chunks = chunksOf(zip, entry, name);
+      if (((mode ?? 0) & KIND_BITS) === LINK && size <= MAX_LINK_BYTES)
+        yield { kind: 'link', path, target: `${await buffer(chunks)}` };
+      else
+        yield { kind: 'file', path, size, chunks, executable: mode === undefined ? undefined : (mode & 0o100) !== 0 };
+    }
+  } catch (error) {
+    throw broken(error);
+  }
+}
