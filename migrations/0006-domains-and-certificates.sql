@@ -28,6 +28,9 @@ create unique index on domains (target_id) where mode = 'main';
 create table certificates (
   directory text not null,
   name text not null,
+  -- For a subdomain: whose allowance its first order came out of, and when.
+  owner_id uuid,
+  ordered_at timestamptz,
   chain text,
   -- Both keys are encrypted with BERTH_SECRET.
   key bytea,

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { createAccounts } from './accounts/accounts.js';
+import { type Accounts, createAccounts } from './accounts/accounts.js';
 import { watchAdminKeys } from './accounts/admin-keys.js';
 import { type Audit, createAudit } from './accounts/audit.js';
 import { createEnrolment } from './accounts/enrolment.js';
@@ -146,7 +146,7 @@ async function openStorage(config: Config, log: Logger, closers: Closers) {
 
 type Storage = Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses };
 
-async function openNames(config: Config, below: Storage & { audit: Audit }, closers: Closers) {
+async function openNames(config: Config, below: Storage & { audit: Audit; accounts: Accounts }, closers: Closers) {
   const lookUp = createLookUp(config.dnsServers);
   const certificates = await openCertificates(config, { ...below, lookUp });
   closers.add(certificates.close);
@@ -216,7 +216,7 @@ async function openDomains(config: Config, below: Storage, closers: Closers) {
     links: createLinks(below),
     passwords: createPasswords(below),
   };
-  const names = await openNames(config, { ...below, audit }, closers);
+  const names = await openNames(config, { ...below, ...people }, closers);
 
   const llm = await openLlm(config, { ...below, ...people });
   closers.add(llm.close);

@@ -34,6 +34,7 @@ export interface Accounts {
   /** Whether a key still belongs to this account, and the account is not locked. */
   stillValid(caller: Pick<Caller, 'accountId' | 'fingerprint'>): Promise<boolean>;
   hasAdministrator(): Promise<boolean>;
+  isAdmin(accountId: string): Promise<boolean>;
   list(): Promise<AccountSummary[]>;
   /** By handle or by the fingerprint of one of its keys. */
   get(who: string): Promise<AccountSummary>;
@@ -133,6 +134,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
       const row = await holderOf(fingerprint).executeTakeFirst();
       return row?.id === accountId && !row.locked_at;
     },
+    isAdmin: async (id) => (await accounts.where('a.id', '=', id).execute()).some(isAdmin),
     async hasAdministrator() {
       if (adminKeys.fingerprints().size > 0) return true;
       return !!(await accounts.where('a.admin', '=', true).where('a.locked_at', 'is', null).executeTakeFirst());

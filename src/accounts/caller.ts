@@ -24,7 +24,7 @@ export interface Caller {
   /** Set for a deploy key, a token for one app, and a claim token. */
   onlyApp?: { id: string; name: string };
   /** The one thing of someone else's that this command may act on. */
-  grant?: { id: string; name: string; ownerId: string; role: Role; needs: Level };
+  grant?: { id: string; name: string; owner: string; ownerId: string; role: Role; needs: Level };
 }
 
 /** The account that owns the sites which are published with none. */
@@ -32,6 +32,11 @@ export const ANONYMOUS_ID = '00000000-0000-0000-0000-000000000000';
 
 export function anonymousCaller(address: string): Caller {
   return { accountId: ANONYMOUS_ID, handle: '(anonymous)', admin: false, fingerprint: '', address, anonymous: true };
+}
+
+/** A role is given without asking, so whoever uses one is reminded whose thing it is. */
+export function whoseItIs({ grant }: Caller): string[] {
+  return grant ? [`${grant.name} belongs to ${grant.owner}, who has shared it with you.`] : [];
 }
 
 export function keyIsLimited(caller: Caller): BerthError {

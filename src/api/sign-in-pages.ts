@@ -1,3 +1,4 @@
+import { subdomainOf } from '../edge/hosts.js';
 import { NOTICE_POLICY, type Notice } from '../edge/notice.js';
 import type { Addresses } from '../lib/addresses.js';
 import { type Html, html } from '../lib/html.js';
@@ -28,6 +29,7 @@ export function codePage(code: string, site: string | null, addresses: Addresses
     text: `${site ? 'It is private, or does not exist. ' : ''}To sign in with your SSH key, run this in a terminal:`,
     command: `${addresses.ssh()}login ${code}`,
     more: html`<p>This page goes on by itself once you have. <noscript><a href="">Go on</a></noscript></p>
+  <p>On a phone, <code>${addresses.ssh()}login</code> on your computer gives a link to open here. With no account, ask the site's owner for a link.</p>
   <script src="/login/wait.js"></script>`,
     headers: { 'content-security-policy': `${NOTICE_POLICY}; script-src 'self'; connect-src 'self'` },
   };
@@ -64,7 +66,7 @@ export function notSharedPage(site: string, handle: string, addresses: Addresses
     status: 404,
     title: `There is nothing for you at ${site}`,
     text: `Check the spelling. You are signed in as ${handle}, and its owner can let you in with:`,
-    command: `${addresses.ssh()}share add NAME ${handle}`,
+    command: `${addresses.ssh()}share add ${subdomainOf(site, addresses.domain) ?? 'NAME'} ${handle}`,
     more: SIGN_OUT,
   };
 }

@@ -142,6 +142,7 @@ export async function notYours(
       command: `show ${name}`,
     });
   }
-  const fix = close ? `Did you mean '${close}'?` : whoYouAre(caller);
+  const otherwise = name.includes('.') ? "Give its name as 'ls' lists it, and not a domain." : whoYouAre(caller);
+  const fix = close ? `Did you mean '${close}'?` : otherwise;
   return new BerthError({ code: 'not_found', message: `You have nothing named ${quoted(name)}.`, fix });
 }

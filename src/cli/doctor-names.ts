@@ -40,11 +40,13 @@ function judge(certificate: CertificateState, { domain }: Config): Finding {
     );
   if (state === 'valid' && !error) return ok(message);
   if (!error) return warning(message, 'With the server running, look again in a minute.');
-  const cause = name.startsWith('*.') ? 'the hook or the NS record' : 'its DNS records, and that port 80 is open';
+  const cause = name.startsWith('*.') ? 'the hook or the NS record' : 'a DNS record, or a firewall on port 80';
   const isServers = name === domain || name === `*.${domain}`;
   return (isServers && state !== 'valid' ? problem : warning)(
     message,
-    `Check ${cause}. To try again at once, over SSH: admin certificates retry`,
+    certificate.limited
+      ? "That wait cannot be cut short. A wildcard certificate keeps new names clear of the CA's limits."
+      : `Mend what it names; often that is ${cause}. To try again at once, over SSH: admin certificates retry`,
   );
 }
 

@@ -9,7 +9,7 @@ import { createScan } from './scan.js';
 import { isPacked, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
 
 /** A file was saved again between being hashed and being sent. */
-const RACED = ['wrong_hash', 'missing_content', 'ENOENT'];
+const RACED = ['wrong_hash', 'wrong_offset', 'missing_content', 'ENOENT'];
 const TRIES = 3;
 
 /** Publishes one local path, as often as it is asked to. */

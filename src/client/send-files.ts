@@ -3,7 +3,6 @@ import { createReadStream } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import type { Published } from '../commands/publish-commands.js';
-import { errorCode } from '../lib/errors.js';
 import { createSlots } from '../lib/queue.js';
 import type { Missing } from '../publish/holdings.js';
 import type { PieceState } from '../publish/pieces.js';
@@ -71,9 +70,7 @@ async function sendAhead(
       Readable.from(size === 0 ? [] : counted(createReadStream(source, { start, end: size - 1 }), start, onByte));
     const headers: Request['headers'] =
       size === 0 ? { 'content-length': '0' } : { 'content-range': `bytes ${start}-${size - 1}/${size}` };
-    await api
-      .send({ method: 'PUT', path, body, headers })
-      .catch((error: unknown) => (errorCode(error) === 'wrong_offset' ? attempt() : Promise.reject(error)));
+    await api.send({ method: 'PUT', path, body, headers });
   };
   await api.persist(attempt);
 }

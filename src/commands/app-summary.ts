@@ -17,7 +17,7 @@ export interface AppOptions {
   releases: Releases;
   runner: Runner;
   machines: Machines;
-  certificates: Pick<Certificates, 'coversEveryName'>;
+  certificates: Pick<Certificates, 'coversEveryName' | 'hasFor'>;
   addresses: Addresses;
 }
 

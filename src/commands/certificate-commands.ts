@@ -33,7 +33,7 @@ export function certificateCommands({ certificates }: { certificates: Certificat
     audit: ({ host }) => host ?? 'all',
     run: async ({ host }) => ({ retrying: await certificates.retry(host?.toLowerCase()) }),
     render: ({ retrying }, { prefix }) => [
-      `Ordering ${count(retrying.length, 'certificate')} again. To see how each stands: ${prefix}admin certificates`,
+      `${retrying.length > 0 ? `Ordering ${count(retrying.length, 'certificate')} again.` : 'None has failed, or the CA has asked for a wait.'} To see how each stands: ${prefix}admin certificates`,
     ],
   });
 

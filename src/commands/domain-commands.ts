@@ -23,6 +23,7 @@ function report(domains: DomainDetails[], { prefix }: View, { name }: { name: st
   const next = [
     '',
     'Make the records match at your DNS host, where a change can take a while to show.',
+    "Many hosts add your domain to a name by themselves: give those only '_berth', 'www' or '@'.",
     `Berth keeps looking. To look now: ${prefix}domain verify ${name}`,
   ];
   return [...domainLines(domains), ...(domains.every(({ state }) => state === 'live') ? [] : next)];
@@ -106,7 +107,7 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
       const whose =
         name === undefined ? { ownerId: caller.accountId } : { targetId: (await permissions.target(caller, name)).id };
       const all = await domains.list(whose);
-      return all.map((domain) => summariseDomain(domain, all, addresses));
+      return all.map((domain) => summariseDomain(domain, all, options));
     },
     render: (rows, view, { name }) =>
       rows.length === 0

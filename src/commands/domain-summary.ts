@@ -37,10 +37,14 @@ export interface DomainDetails extends DomainSummary, Checked {
 }
 
 /** `all` must hold every domain of the same target. */
-export function summariseDomain(domain: Domain, all: Domain[], addresses: Addresses): DomainSummary {
+export function summariseDomain(
+  domain: Domain,
+  all: Domain[],
+  { addresses, certificates }: DomainOptions,
+): DomainSummary {
   const { name, host, path, mode, proved_at: proved, points } = domain;
   const siblings = all.filter((each) => each.target_id === domain.target_id && each.proved_at);
-  const to = proved ? redirectOf(domain, siblings) : undefined;
+  const to = proved ? redirectOf(domain, siblings, certificates) : undefined;
   return {
     ...{ name, host, unicodeHost: domainToUnicode(host), path, url: addresses.origin(host) + path },
     state: !proved ? 'unproved' : points === 'here' ? 'live' : 'misdirected',
@@ -51,10 +55,11 @@ export function summariseDomain(domain: Domain, all: Domain[], addresses: Addres
 
 /** Asks DNS now about a target's domains, or about those on `hosts`, and acts on what it finds. */
 export async function inspectDomains(
-  { domains, domainChecks, certificates, addresses }: DomainOptions,
+  options: DomainOptions,
   target: Target,
   hosts?: string[],
 ): Promise<DomainDetails[]> {
+  const { domains, domainChecks, certificates } = options;
   const asked = new Set(hosts ?? (await domains.list({ targetId: target.id })).map(({ host }) => host));
   if (asked.size === 0) return [];
   const check = async (host: string) => [host, await domainChecks.check(host, target.owner_id)] as const;
@@ -66,7 +71,7 @@ export async function inspectDomains(
   });
   return Promise.all(
     details.map(async ({ domain, found }) => ({
-      ...summariseDomain(domain, all, addresses),
+      ...summariseDomain(domain, all, options),
       ...found,
       certificate: domain.proved_at && domain.points !== 'nowhere' ? await certificates.stateOf(domain.host) : null,
     })),
@@ -82,7 +87,10 @@ export function domainLines(domains: DomainDetails[]): string[] {
   const standing = domains.flatMap((domain) => [
     `${addressText(domain)}: ${stateText(domain)}`,
     ...(domain.contested
-      ? ["  Another account has this host, and its proof is still in DNS. Remove that 'berth-proof' record."]
+      ? [
+          '  Another account has this host. Your proof in place of theirs would take ALL of its paths from them.',
+          '  To work together, have them add your path to an app of theirs, and share that with you.',
+        ]
       : []),
     ...(domain.certificate ? [`  Certificate: ${certificateText(domain.certificate)}`] : []),
   ]);

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
-import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
+import { type Caller, keyIsLimited, whoseItIs, whoYouAre } from '../accounts/caller.js';
 import { BerthError, type Problem, UsageError } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import type { Permissions } from '../sharing/permissions.js';
@@ -81,6 +81,7 @@ export function createExecute(options: { audit: Audit; permissions: Permissions;
   }
 
   async function run(invocation: Invocation, call: Call): Promise<unknown> {
+    if (invocation.command.audit && !invocation.command.endless) whoseItIs(call.caller).forEach(call.say);
     await confirm(invocation, call);
     try {
       call.signal.throwIfAborted();

@@ -1,8 +1,10 @@
+import { addAbortSignal } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { MAX_TOTAL_BYTES } from '../apps/variables.js';
 import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { unlessAborted } from '../lib/queue.js';
 import { capped } from '../lib/streams.js';
 import { decodeUnicode, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
@@ -25,7 +27,7 @@ export interface SentOptions {
 
 /** The files that came with a call. With `optional`, standard input is read only if `as` says that it has one. */
 export async function withSent<T>(
-  { sent, stdin }: Call,
+  { sent, stdin, signal }: Call,
   { as, type, line, optional }: { as?: string; type?: string; line: string; optional?: boolean },
   { blobs, limits }: SentOptions,
   use: (sent: Sent) => Promise<T>,
@@ -34,7 +36,11 @@ export async function withSent<T>(
   if (!stdin) throw cannotSend(line);
   const spool = createSpool(blobs, limits.push);
   try {
-    const { sent: files, fields = {} } = await recognise(await spool.take(stdin), { as, type }, limits);
+    const { sent: files, fields = {} } = await recognise(
+      await spool.take(addAbortSignal(signal, stdin)),
+      { as, type },
+      limits,
+    );
     const [other] = Object.keys(fields);
     if (other)
       throw new UsageError({
@@ -48,7 +54,7 @@ export async function withSent<T>(
 }
 
 /** A small file from standard input. `line` is the command that sends one. */
-export function readInput({ stdin }: Call, line: string): Promise<Buffer> {
+export function readInput({ stdin, signal }: Call, line: string): Promise<Buffer> {
   if (!stdin) throw cannotSend(line);
   const tooLong = (): Error =>
     new BerthError({
@@ -56,7 +62,7 @@ export function readInput({ stdin }: Call, line: string): Promise<Buffer> {
       message: `That is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
       fix: 'Check that it is the right file.',
     });
-  return buffer(capped(stdin, MAX_INPUT_BYTES, tooLong));
+  return unlessAborted(buffer(capped(stdin, MAX_INPUT_BYTES, tooLong)), signal);
 }
 
 /** The same as text, without the line break at its end. `what` names it. */

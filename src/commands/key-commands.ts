@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Audit } from '../accounts/audit.js';
 import type { Enrolment } from '../accounts/enrolment.js';
 import type { IssuedCode } from '../accounts/join-codes.js';
 import type { KeySummary, Keys } from '../accounts/keys.js';
@@ -48,12 +49,14 @@ export function keyCommands({
   enrolment,
   permissions,
   apps,
+  audit,
   addresses,
 }: {
   keys: Keys;
   enrolment: Enrolment;
   permissions: Permissions;
   apps: Apps;
+  audit: Audit;
   addresses: Addresses;
 }): Command[] {
   const add = command({
@@ -61,7 +64,7 @@ export function keyCommands({
     summary: 'Get a one-time code that adds another key to your account',
     details: [
       'The new key joins by connecting with the code, so nobody can add a key that they do not hold.',
-      'With --app it is a deploy key, for CI. That can push, clone, deploy and roll back the one site or app, and read its releases and logs. It goes when the app does.',
+      'With --app it is a deploy key, for CI. That can push, clone, deploy and roll back the one site or app, read its state, files and logs, and make tokens that do the same. It goes when the app does.',
     ],
     examples: ['key add --label laptop', 'key add --app blog - < ci.pub'],
     role: 'user',
@@ -78,8 +81,13 @@ export function keyCommands({
     positional: ['key'],
     audit: ({ label = '', app }) => (app ? `${label} (deploys ${app})`.trim() : label),
     async run({ key: words, label, app: name, expires }, { caller, stdin }) {
-      const app =
-        name === undefined ? undefined : await apps.get(await permissions.grant(caller, name, 'deploy'), name);
+      const granted = name === undefined ? caller : await permissions.grant(caller, name, 'deploy');
+      const app = name === undefined ? undefined : await apps.get(granted, name);
+      if (granted.grant)
+        await audit.record(
+          { ...caller, accountId: granted.grant.ownerId },
+          { action: 'key add', target: `(deploys ${name})` },
+        );
       const text = words.join(' ');
       const key = text ? parsePublicKey(text === '-' ? await readKeyFile(stdin) : text) : undefined;
       const own = { accountId: caller.accountId, madeBy: caller.fingerprint };
@@ -93,8 +101,10 @@ export function keyCommands({
       });
       return { ...invitation(issued, addresses), fingerprint: key?.fingerprint ?? null, app: name ?? null };
     },
-    render: (result) =>
-      invitationLines('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
+    render: (result) => [
+      ...invitationLines('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
+      `${result.fingerprint ? `Only ${result.fingerprint}` : 'Any key'} can use it${result.app ? `, and can then only deploy ${result.app}` : ''}.`,
+    ],
   });
 
   const ls = command({

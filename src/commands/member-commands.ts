@@ -1,6 +1,5 @@
 import { z } from 'zod';
 import type { Domains } from '../domains/domains.js';
-import { redirectOf } from '../domains/redirects.js';
 import { count, minute } from '../lib/units.js';
 import type { Link } from '../sharing/links.js';
 import { MEMBER_ROLES, type MemberRole } from '../sharing/roles.js';
@@ -26,7 +25,7 @@ const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
 
 /** The commands that let other people in, and put them out. */
 export function memberCommands(options: SharingOptions & { domains: Domains }): Command[] {
-  const { permissions, members, links, machines, domains, addresses } = options;
+  const { permissions, members, links, machines, domains, certificates, addresses } = options;
   const managing = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 
   /** Once others have a URL, its name must not pass to a stranger as soon as it is removed. */
@@ -36,9 +35,12 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
   }
 
   async function mainUrl({ id, name }: Target): Promise<string> {
-    const proved = (await domains.list({ targetId: id })).filter((each) => each.proved_at);
-    const main = redirectOf(undefined, proved);
-    return main && main !== 'subdomain' ? addresses.origin(main.host) + main.path : addresses.url(name);
+    // A link is a secret, and must not be sent to a host that is someone else's for now.
+    const main = (await domains.list({ targetId: id })).find(
+      (each) =>
+        each.mode === 'main' && each.proved_at && each.points === 'here' && certificates.hasFor(each.host) !== false,
+    );
+    return main ? addresses.origin(main.host) + main.path : addresses.url(name);
   }
 
   const add = command({
@@ -57,14 +59,20 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
       account,
       role: z
         .enum(MEMBER_ROLES, { error: 'must be view, deploy or admin' })
-        .default('view')
-        .meta({ label: 'ROLE', complete: [...MEMBER_ROLES], description: 'view (the default), deploy or admin' }),
+        .optional()
+        .meta({
+          label: 'ROLE',
+          complete: [...MEMBER_ROLES],
+          description: 'view, deploy or admin (default: the one they have, or view)',
+        }),
     }),
     positional: ['name', 'account'],
-    audit: (args) => `${args.name} ${args.account} ${args.role}`,
-    async run({ name, account: who, role }, call) {
+    audit: (args) => `${args.name} ${args.account} ${args.role ?? ''}`.trim(),
+    async run({ name, account: who, role: wanted }, call) {
       const target = await permissions.target(call.caller, name);
-      const handle = await members.add(target, who, role);
+      const { handle, role, before } = await members.add(call.caller, target, who, wanted);
+      if (before === 'admin' && role !== 'admin')
+        call.say(`${handle} was an admin, and any links that they made are void.`);
       if (role === 'view' || !target.public) await handOut(target, call);
       return { name, handle, role, able: ABLE_TO[target.kind][role], url: await mainUrl(target) };
     },
@@ -78,14 +86,17 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     ...managing,
     name: 'share rm',
     summary: "Take an account's role away",
-    details: ['Their connections to it are closed, and the links that they made stop working.'],
+    details: ['Their connections to it are closed, and their links and deploy keys for it stop working.'],
     args: z.object({ name: yourName, account }),
     positional: ['name', 'account'],
     audit: (args) => `${args.name} ${args.account}`,
-    run: async ({ name, account: who }, { caller }) => ({
-      name,
-      handle: await members.remove(await permissions.target(caller, name), who),
-    }),
+    async run({ name, account: who }, { caller, say }) {
+      const handle = await members.remove(caller, await permissions.target(caller, name), who);
+      say(
+        `Any password that they know, and roles that they gave, still work. To check: ${addresses.ssh()}share show ${name}`,
+      );
+      return { name, handle };
+    },
     render: ({ name, handle }) => [`${handle} no longer has a role on ${name}.`],
   });
 
@@ -100,7 +111,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     audit: ({ name }) => name,
     run: async ({ name }, { caller }) => ({
       name,
-      handle: await members.remove(await permissions.target(caller, name), caller.fingerprint),
+      handle: await members.remove(caller, await permissions.target(caller, name), caller.fingerprint),
     }),
     render: ({ name }) => [`You no longer have a role on ${name}.`],
   });
@@ -140,7 +151,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     summary: 'End a link, and shut out those that it let in',
     args: z.object({
       name: yourName,
-      id: z.string().meta({ label: 'ID', description: "As 'share show' lists it, or 'all'" }),
+      id: z.string().meta({ label: 'ID', description: "Its id or label, or 'all'" }),
     }),
     positional: ['name', 'id'],
     // What was typed may be the link itself.

@@ -51,7 +51,11 @@ export function nameCommands(options: NamedOptions): Command[] {
           ...standing(app.id),
         })),
         ...(await Promise.all(
-          own.map(async (machine) => ({ ...(await summariseMachine(machine, options)), ...standing(machine.id) })),
+          own.map(async (machine) => ({
+            ...(await summariseMachine(machine, options)),
+            ...standing(machine.id),
+            ...(standing(machine.id).role === 'view' && { error: null }),
+          })),
         )),
       ];
       if (all.length === 0)
@@ -72,6 +76,7 @@ export function nameCommands(options: NamedOptions): Command[] {
           { title: 'KIND', value: (row) => row.kind, optional: true },
           { title: 'STATE', value: (row) => row.state },
           { title: 'URL', value: (row) => row.url },
+          { title: 'ACCESS', value: (row) => row.visibility, optional: true },
           ...(rows.some(ownerOf) ? [{ title: 'SHARED BY', value: ownerOf }] : []),
           ...(rows.some(tagsOf) ? [{ title: 'TAGS', value: tagsOf, optional: true }] : []),
         ],

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
 import { BerthError, UsageError } from '../lib/errors.js';
+import { unlessAborted } from '../lib/queue.js';
 import { readableCode } from '../lib/secrets.js';
 import { isBerthsPort } from '../machines/drivers/driver.js';
 import type { Passwords } from '../sharing/passwords.js';
@@ -16,7 +17,7 @@ async function choosePassword(name: string, given: string | undefined, call: Cal
   if (given === undefined) return readableCode(3, 4);
   const { least, most } = PASSWORD_LENGTH;
   const password = given === '-' ? await readText(call, 'The password', `share password ${name} -`) : given;
-  if (password.length >= least && password.length <= most && !/\p{Cc}/u.test(password)) return password;
+  if (password.trim().length >= least && password.length <= most && !/\p{Cc}/u.test(password)) return password;
   throw new UsageError({
     message: `A password is one line of ${least} to ${most} characters. Nothing was changed.`,
     fix: 'To have one made up',
@@ -85,7 +86,8 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
     async run({ name, password: given }, call) {
       await lookUp(options, call.caller, name);
       const chosen = await choosePassword(name, given, call);
-      const now = await open(call.caller, name, { public: false, password: await passwords.hash(chosen) });
+      const hash = await unlessAborted(passwords.hash(chosen), call.signal);
+      const now = await open(call.caller, name, { public: false, password: hash });
       return { ...now, password: given === undefined ? chosen : null };
     },
     render: (now, view) => [

@@ -1,7 +1,9 @@
+import { sql } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
+import type { Db } from '../db/schema.js';
 import { count, minute } from '../lib/units.js';
 import type { Link, Links } from '../sharing/links.js';
-import type { Member, Members } from '../sharing/members.js';
+import type { DeployKey, Member, Members } from '../sharing/members.js';
 import type { AppDetails } from './app-summary.js';
 import type { View } from './command.js';
 import { table } from './layout.js';
@@ -11,9 +13,16 @@ import { describe, type NamedOptions } from './named.js';
 export interface SharingOptions extends NamedOptions {
   members: Members;
   links: Links;
+  db: Db;
 }
 
-export type Sharing = (AppDetails | MachineSummary) & { members: Member[]; links: Link[] };
+export type Sharing = (AppDetails | MachineSummary) & {
+  members: Member[];
+  links: Link[];
+  deployKeys: DeployKey[];
+  /** The previews that are open to someone whom this does not list. */
+  sharedPreviews: string[];
+};
 
 export async function describeSharing(options: SharingOptions, caller: Caller, name: string): Promise<Sharing> {
   const target = await options.permissions.target(caller, name);
@@ -22,7 +31,22 @@ export async function describeSharing(options: SharingOptions, caller: Caller, n
     options.members.list(target),
     options.links.list(target),
   ]);
-  return { ...summary, members, links };
+  const isShared = sql<boolean>`(public or password is not null or exists (select 1 from members where target_id = targets.id)
+    or exists (select 1 from links where target_id = targets.id and expires_at > now()))`;
+  const previews = await options.db
+    .selectFrom('targets')
+    .select('name')
+    .where('parent_id', '=', target.id)
+    .where(isShared)
+    .orderBy('name')
+    .execute();
+  return {
+    ...summary,
+    members,
+    links,
+    deployKeys: await options.members.keys(target),
+    sharedPreviews: previews.map((each) => each.name),
+  };
 }
 
 export function usesText({ uses, maxUses }: Link): string {
@@ -55,6 +79,12 @@ export function sharingLines(shared: Sharing, view: View): string[] {
   return [
     kind === 'machine' ? `${url} leads to port ${shared.port}, and ${state}.` : `${url} ${state}.`,
     ...(visibility === 'private' ? [howToReach] : []),
+    ...(shared.sharedPreviews.length > 0
+      ? [`These previews are shared by themselves: ${shared.sharedPreviews.join(', ')}`]
+      : []),
+    ...shared.deployKeys.map(({ handle, fingerprint, label }) =>
+      `A deploy key of ${handle}: ${fingerprint} ${label}`.trim(),
+    ),
     ...(members.length > 0 ? ['', ...people] : []),
     ...(links.length > 0 ? ['', ...ways] : []),
   ];

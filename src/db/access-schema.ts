@@ -65,6 +65,8 @@ export interface AccessTables {
   certificates: {
     directory: string;
     name: string;
+    owner_id: string | null;
+    ordered_at: Date | null;
     chain: string | null;
     key: Buffer | null;
     issued_at: Date | null;

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
-import type { Caller } from '../accounts/caller.js';
+import { type Caller, whoseItIs } from '../accounts/caller.js';
 import { type App, type Apps, checkNotPreview, type Draft } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
 import type { Git } from '../git/git.js';
@@ -173,6 +173,7 @@ export function createGitService(options: GitServiceOptions): GitService {
   return {
     push: permitted(async (request) => {
       const app = await apps.find(request.caller, request.name);
+      whoseItIs(request.caller).forEach(request.say);
       if (app) return receive(checkNotPreview(app), request);
       const draft = await apps.draft(request.caller, request.name);
       return receive(draft, request).finally(draft.discard);

@@ -60,7 +60,7 @@ export function parseAddress(text: string, serverDomain: string): Address {
   if (path.length > MAX_PATH_LENGTH || !segments.every((segment) => SEGMENT.test(segment)))
     throw refuse(
       'has a path that cannot be used',
-      `Use up to ${MAX_PATH_LENGTH} ASCII letters, digits and / _ . ~ @ -`,
+      `Use up to ${MAX_PATH_LENGTH} ASCII letters, digits and / _ . ~ @ -, with no '..' or '_berth'.`,
     );
   return { host, path };
 }

@@ -6,13 +6,14 @@ import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import { createLoop, type Loop } from '../lib/loop.js';
 import type { Certificates } from '../tls/certificates.js';
+import { provedAt } from './address.js';
 import type { DnsRecord, Survey, Surveyor } from './survey.js';
 
 const CHECKS_AT_ONCE = 20;
 
 export interface Checked {
   records: DnsRecord[];
-  /** The proof is there, but so is that of the account that has the host now. */
+  /** Another account has the host, and would lose it. */
   contested: boolean;
 }
 
@@ -31,9 +32,9 @@ interface Options {
   log: Logger;
 }
 
-/** Makes transactions that decide who has a host take turns. */
+/** Makes transactions that decide who has a host, or its twin, take turns. */
 export async function lockHost(trx: Db, host: string): Promise<void> {
-  await sql`select pg_advisory_xact_lock(hashtextextended(${`host ${host}`}, 0))`.execute(trx);
+  await sql`select pg_advisory_xact_lock(hashtextextended(${`host ${provedAt(host)}`}, 0))`.execute(trx);
 }
 
 export function createDomainChecks({ db, changes, locks, audit, survey, certificates, log }: Options): DomainChecks {
@@ -58,7 +59,12 @@ export function createDomainChecks({ db, changes, locks, audit, survey, certific
       .set({ check_at, proved_at: proved ? new Date() : undefined, points: moved ? points : undefined })
       .execute();
     const changed = proved || moved ? rows.map((row) => row.target_id) : [];
-    return { contested, changed, arrived: moved && points === 'here', ousted: proved ? rival : undefined };
+    return {
+      contested: rival !== undefined && !proved,
+      changed,
+      arrived: moved && points === 'here',
+      ousted: proved ? rival : undefined,
+    };
   }
 
   async function check(host: string, ownerId: string): Promise<Checked> {

@@ -76,8 +76,9 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
   function enter(arrival: Arrival, signed: string | null): Notice {
     const { route, host, request } = arrival;
     const voucher = route && signer.read<Voucher>(voucherPurpose(route.id, host), signed ?? '');
+    // A script of the site's own could read the address of a page that stayed here.
     if (!route || voucher?.state !== hashOf(readCookie(request, 'state') ?? ''))
-      return signInFailed({ ...arrival, path: voucher?.next ?? '/' });
+      return seeOther(`${arrival.prefix}${OWN_PATH}failed`);
     return letIn(arrival, route, { via: 'session', id: voucher.session }, voucher.sessionEnd, voucher.next);
   }
 
@@ -113,6 +114,7 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
     if (action === 'sign-in') return toSignIn(arrival, localPath(query.get('next')));
     if (action === 'report')
       return seeOther(`${addresses.url()}/report?${new URLSearchParams({ url: arrival.host + arrival.prefix })}`);
+    if (action === 'failed') return signInFailed({ ...arrival, path: '/' });
     if (action === 'enter') return enter(arrival, query.get('voucher'));
     if (action.startsWith('link/')) return followLink(arrival, action.slice('link/'.length));
     if (action !== 'password') return NOT_FOUND;

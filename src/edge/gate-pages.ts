@@ -1,3 +1,4 @@
+import { domainToUnicode } from 'node:url';
 import { isName } from '../apps/names.js';
 import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
@@ -45,11 +46,16 @@ export function nothingDeployed(name: string, addresses: Addresses): Notice {
 export function passwordPage(wanted: Wanted, refusal?: false | number): Notice {
   const action = `${wanted.prefix}/_berth/password`;
   const limited = typeof refusal === 'number';
-  const wait = limited && `There have been too many tries. Wait ${count(Math.ceil(refusal / 60), 'minute')}.`;
+  const wait = limited && `Wait ${count(Math.ceil(refusal / 60), 'minute')}.`;
   return {
     status: limited ? 429 : 401,
-    title: `${wanted.host}${wanted.prefix} needs a password`,
-    text: wait || (refusal === false ? 'That password is wrong. Try again.' : 'Whoever runs it can give you that.'),
+    title:
+      refusal === undefined
+        ? `${domainToUnicode(wanted.host)}${wanted.prefix} needs a password`
+        : limited
+          ? 'Too many tries'
+          : 'That password is wrong',
+    text: wait || (refusal === false ? 'Check it, and try again.' : 'Whoever runs it can give you that.'),
     headers: limited ? { 'retry-after': `${refusal}` } : { 'www-authenticate': 'Cookie' },
     forPrograms: `POST the field 'password' to ${action}, and keep the cookie.`,
     more: html`<form method="post" action="${action}">
@@ -65,7 +71,7 @@ export function passwordPage(wanted: Wanted, refusal?: false | number): Notice {
 export function linkPage(host: string, left: number): Notice {
   return {
     status: 200,
-    title: `You are invited to ${host}`,
+    title: `You are invited to ${host.replace(/^[^/]+/, domainToUnicode)}`,
     text: `This link lets in ${count(left, 'more browser')}. Open it in the one that you want to use.`,
     forPrograms: 'POST to this address, and keep the cookie.',
     more: html`<form method="post"><button autofocus>Open</button></form>`,

@@ -12,7 +12,7 @@ import { type Forwarding, OPEN_PASSAGE, type Passage } from './forwarded.js';
 import type { Gate } from './gate.js';
 import { EXPIRED, nothingDeployed, nothingHere, TAKEN_DOWN } from './gate-pages.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
-import type { Location, Locator } from './locate.js';
+import { isUnder, type Location, type Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
 import { isGone } from './routes.js';
@@ -98,8 +98,10 @@ export function createHandler(options: HandlerOptions): Handler {
       return sendNotice(request, response, nothingHere(undefined, addresses));
     const path = url.startsWith('/') ? url : '/';
     if (location?.redirect) {
-      const origin = addresses.origin(location.redirect.host, domain !== 'localhost' || forwarding.isSecure(request));
-      return redirect(response, origin + location.redirect.path + path.slice(location.prefix.length));
+      const { redirect: to, prefix, keepPath } = location;
+      const seen = keepPath ? path : path.slice(prefix.length);
+      const origin = addresses.origin(to.host, domain !== 'localhost' || forwarding.isSecure(request));
+      return redirect(response, origin + (to.keep_path && isUnder(seen, to.path) ? seen : to.path + seen));
     }
     if (mustUpgrade(request)) return redirect(response, addresses.origin(bare ? domain : host) + path);
     if (location) return pass(location, host, context);

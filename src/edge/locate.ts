@@ -1,10 +1,10 @@
 import { parseReleaseName, RELEASE_PATH } from '../apps/release-name.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
-import type { Address } from '../domains/address.js';
 import type { Domain } from '../domains/domains.js';
 import { redirectOf } from '../domains/redirects.js';
 import { createKeyedQueue } from '../lib/queue.js';
+import type { Certificates } from '../tls/certificates.js';
 import { subdomainOf } from './hosts.js';
 import { atRelease, type Route, type Routes } from './routes.js';
 
@@ -16,7 +16,7 @@ export interface Location {
   /** Whether the route sees that prefix in its URLs. */
   keepPath: boolean;
   /** Where visitors are sent instead. */
-  redirect: Address | undefined;
+  redirect: Pick<Mount, 'host' | 'path' | 'keep_path'> | undefined;
 }
 
 /** Finds a route by host and longest path prefix, in memory. An unproved domain leads nowhere. */
@@ -25,7 +25,7 @@ export interface Locator {
   knows(host: string): boolean;
 }
 
-type Mount = Pick<Domain, 'target_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
+type Mount = Pick<Domain, 'target_id' | 'owner_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
 
 export function isUnder(url: string, path: string): boolean {
   return path === '' || (url.startsWith(path) && ['', '/', '?'].includes(url.charAt(path.length)));
@@ -35,15 +35,16 @@ export async function watchDomains(options: {
   db: Db;
   changes: Changes;
   routes: Routes;
+  certificates: Certificates;
   domain: string;
 }): Promise<Locator> {
-  const { db, changes, routes, domain } = options;
+  const { db, changes, routes, certificates, domain } = options;
   const byTarget = new Map<string, Mount[]>();
   const byHost = new Map<string, Mount[]>();
   const queue = createKeyedQueue();
   const proved = db
     .selectFrom('domains')
-    .select(['target_id', 'host', 'path', 'mode', 'keep_path', 'points'])
+    .select(['target_id', 'owner_id', 'host', 'path', 'mode', 'keep_path', 'points'])
     .where('proved_at', 'is not', null)
     .orderBy('created_at');
 
@@ -74,11 +75,16 @@ export async function watchDomains(options: {
 
   function locationOf(route: Route, mount: Mount | undefined): Location {
     const mounts = byTarget.get(route.id);
-    // A redirect from a private name would show that it exists.
-    const to = mounts && (mount || route.public) ? redirectOf(mount, mounts) : undefined;
-    const redirect = to === 'subdomain' ? { host: `${route.name}.${domain}`, path: '' } : to;
+    const to = mounts && redirectOf(mount, mounts, certificates);
+    const subdomain = { host: `${route.name}.${domain}`, path: '', keep_path: false };
+    // A redirect from a private name would show that it exists, and one to it what it is.
+    const secret = !route.public && (!mount || to === 'subdomain');
+    const redirect = secret ? undefined : to === 'subdomain' ? subdomain : to;
     return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
   }
+
+  const mountAt = (host: string, url: string): Mount | undefined =>
+    byHost.get(host)?.find(({ path }) => isUnder(url, path));
 
   function underReleaseName(name: string): Route | undefined {
     const parsed = parseReleaseName(name);
@@ -102,8 +108,15 @@ export async function watchDomains(options: {
     locate(host, url) {
       const name = subdomainOf(host, domain);
       if (name !== undefined) return underDomain(name, url);
-      const mount = byHost.get(host)?.find(({ path }) => isUnder(url, path));
-      const route = mount && routes.withId(mount.target_id);
+      const mount = mountAt(host, url);
+      // Visitors who have been sent to www, or away from it, still follow links to the paths under the other.
+      const twin = mount && mountAt(host.startsWith('www.') ? host.slice(4) : `www.${host}`, url);
+      const deeper =
+        twin?.path && mount?.path === '' && twin.owner_id === mount.owner_id && twin.points === 'here'
+          ? twin
+          : undefined;
+      const route = routes.withId((deeper ?? mount)?.target_id ?? '');
+      if (route && deeper) return { route, prefix: '', keepPath: false, redirect: { ...deeper, path: '' } };
       return route && locationOf(route, mount);
     },
   };

@@ -29,7 +29,12 @@ export const LIMITS = {
   orders: {
     unit: 'count',
     value: 100,
-    about: 'Certificates ordered for one account in 3 hours, not counting renewals',
+    about: 'Certificates ordered for one account in 3 hours, not counting first tries at renewal',
+  },
+  subdomainCertificates: {
+    unit: 'count',
+    value: 15,
+    about: 'New ones for subdomains that one account gets in a week, unless it is an administrator',
   },
   sessions: { unit: 'count', value: 50, about: 'Browsers signed in to one account; the oldest makes way' },
   sessionTime: {
@@ -42,7 +47,8 @@ export const LIMITS = {
   guesses: {
     unit: 'count',
     value: 10,
-    about: 'Wrong passwords from one address in 10 minutes; one site takes 20 times that from everyone',
+    about:
+      'Wrong passwords for one site from one address in 10 minutes; 4 times that for all sites, and 20 times from all addresses',
   },
   image: { unit: 'bytes', value: 8e9, about: 'An imported image, both as sent and unpacked' },
   bootTime: { unit: 'duration', value: 90, about: 'Time for a machine to start' },

@@ -87,9 +87,11 @@ export async function openPieces(options: { db: Db; locks: Locks; storage: strin
 
   async function append(path: string, { hash, size, offset, input }: PieceUpload, signal: AbortSignal): Promise<void> {
     const part = `${path}.part`;
-    const file = await open(part, offset === 0 ? 'w' : 'a', 0o600);
+    const file = await open(part, 'a', 0o600);
     let length = offset;
     try {
+      // More of a broken upload may have arrived since its sender asked.
+      await file.truncate(offset);
       for await (const chunk of addAbortSignal(signal, input)) {
         length += chunk.length;
         if (length > size) break;
@@ -131,7 +133,7 @@ export async function openPieces(options: { db: Db; locks: Locks; storage: strin
         return await locks.hold(`piece ${holderOf(caller)} ${hash}`, { signal }, async () => {
           const before = await stateAt(path, hash);
           if (before.complete) return before;
-          if (offset !== 0 && offset !== before.received) {
+          if (offset > before.received) {
             const message = `The server has ${before.received} bytes of it, not ${offset}.`;
             throw new BerthError({ code: 'wrong_offset', message, fix: 'Go on from there.', data: { ...before } });
           }

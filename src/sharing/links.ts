@@ -1,6 +1,5 @@
 import { type Selectable, sql } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { Changes } from '../db/changes.js';
 import { remembered } from '../db/remembered.js';
 import type { Db, Tables } from '../db/schema.js';
@@ -8,6 +7,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf, newId, newSecret } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
+import { lockSharing } from './permissions.js';
 import { belongingTo, type Target } from './targets.js';
 
 export interface Link {
@@ -30,7 +30,7 @@ export interface Links {
     wanted: { label: string; seconds: number; maxUses: number | null },
   ): Promise<Link & { secret: string }>;
   list(target: Target): Promise<Link[]>;
-  /** One, or with 'all' every one. Resolves to their ids. */
+  /** By id or label, or with 'all' every one. Resolves to their ids. */
   revoke(target: Target, id: string): Promise<string[]>;
   /** Looks without using. */
   find(targetId: string, secret: string): Promise<Link | undefined>;
@@ -55,10 +55,11 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
   const working = () => current(db).where(makerIsLocked, '=', false);
 
   return {
-    async create({ fingerprint }, target, { label, seconds, maxUses }) {
+    async create(caller, target, { label, seconds, maxUses }) {
+      const { fingerprint } = caller;
       const secret = newSecret();
       const row = await db.transaction().execute(async (trx) => {
-        await lockAccountRow(trx, target.owner_id);
+        await lockSharing(trx, caller, target);
         await trx
           .deleteFrom('links')
           .where('target_id', '=', target.id)
@@ -86,13 +87,18 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
       (await current(db).where('target_id', '=', id).orderBy('created_at').execute()).map(summarise),
     async revoke(target, id) {
       const all = db.deleteFrom('links').where('target_id', '=', target.id).returning('id');
-      const gone = await (id === 'all' ? all : all.where('id', '=', id)).execute();
+      const gone = await (id === 'all'
+        ? all
+        : all.where((row) => row.or([row('id', '=', id), row('label', '=', id).and('label', '!=', '')]))
+      ).execute();
       await changes.settle('access', target.id);
       if (gone.length > 0 || id === 'all') return gone.map((each) => each.id);
       throw new BerthError({
         code: 'not_found',
         message:
-          id.length > 40 ? 'That is a link, not its id.' : `${target.name} has no link with the id ${quoted(id)}.`,
+          id.length > 40
+            ? 'That is a link, not its id.'
+            : `${target.name} has no link with the id or label ${quoted(id)}.`,
         fix: 'To list them',
         command: `share show ${target.name}`,
       });

@@ -1,10 +1,10 @@
-import { ANONYMOUS_ID } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
+import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
+import { lockSharing } from './permissions.js';
 import type { MemberRole } from './roles.js';
 import { belongingTo, type Target } from './targets.js';
 
@@ -16,12 +16,26 @@ export interface Member {
   createdAt: string;
 }
 
+export interface DeployKey {
+  handle: string;
+  fingerprint: string;
+  label: string;
+}
+
 /** The accounts that a site, app or machine is shared with. Each is named by its handle, or a key's fingerprint. */
 export interface Members {
   list(target: Target): Promise<Member[]>;
-  /** Also changes the role of one who is there. Resolves to their handle. */
-  add(target: Target, who: string, role: MemberRole): Promise<string>;
-  remove(target: Target, who: string): Promise<string>;
+  /** Also changes the role of one who is there. With no role, they keep theirs or get 'view'. */
+  add(
+    caller: Caller,
+    target: Target,
+    who: string,
+    role?: MemberRole,
+  ): Promise<{ handle: string; role: MemberRole; before: MemberRole | null }>;
+  /** Resolves to their handle. */
+  remove(caller: Caller, target: Target, who: string): Promise<string>;
+  /** Everyone's deploy keys for it. */
+  keys(target: Target): Promise<DeployKey[]>;
 }
 
 export function createMembers({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Members {
@@ -35,7 +49,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       .executeTakeFirst();
     if (found?.id === target.owner_id) {
       const message = `${found.handle} owns ${target.name}, and so can always do everything.`;
-      throw new BerthError({ code: 'own_account', message, fix: 'Name someone else.' });
+      throw new BerthError({ code: 'own_account', message, fix: 'A role is only for other accounts.' });
     }
     if (found) return found;
     throw new BerthError({
@@ -56,12 +70,44 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       .execute();
   }
 
-  async function change(target: Target, work: (trx: Db) => Promise<void>): Promise<void> {
-    await db.transaction().execute(async (trx) => {
-      await lockAccountRow(trx, target.owner_id);
-      await work(trx);
+  async function dropKeys(trx: Db, { id }: Target, accountId: string): Promise<void> {
+    for (const table of ['keys', 'join_codes', 'tokens'] as const)
+      await trx.deleteFrom(table).where('app_id', '=', id).where('account_id', '=', accountId).execute();
+  }
+
+  /** Whoever is root in a machine that was made with --repo can push to that site. */
+  async function checkRepository(trx: Db, { id, name }: Target, member: { id: string; handle: string }): Promise<void> {
+    const pushers = trx
+      .selectFrom('members')
+      .select('target_id')
+      .where('account_id', '=', member.id)
+      .where('role', '!=', 'view');
+    const site = await trx
+      .selectFrom('machines')
+      .innerJoin('apps', 'apps.id', 'repository_id')
+      .select('apps.name')
+      .where('machines.id', '=', id)
+      .where('apps.id', 'not in', pushers)
+      .executeTakeFirst();
+    if (!site) return;
+    const message = `${name} can push to ${site.name}, where ${member.handle} cannot.`;
+    throw new BerthError({
+      code: 'conflict',
+      message,
+      fix: 'If they may, first',
+      command: `share add ${site.name} ${member.handle} --role deploy`,
     });
-    await changes.settle('access', target.id);
+  }
+
+  async function change<T>(
+    caller: Caller,
+    target: Target,
+    accountId: string,
+    work: (trx: Db) => Promise<T>,
+  ): Promise<T> {
+    const result = await db.transaction().execute((trx) => lockSharing(trx, caller, target).then(() => work(trx)));
+    await Promise.all([changes.settle('access', target.id), changes.settle('account', accountId)]);
+    return result;
   }
 
   return {
@@ -78,11 +124,24 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
         createdAt: created_at.toISOString(),
       }));
     },
-    async add(target, who, role) {
+    keys: ({ id }) =>
+      db
+        .selectFrom('keys')
+        .innerJoin('accounts', 'accounts.id', 'account_id')
+        .select(['handle', 'fingerprint', 'label'])
+        .where('app_id', '=', id)
+        .execute(),
+    async add(caller, target, who, wanted) {
       const { id, handle } = await account(target, who);
-      await change(target, async (trx) => {
-        const others = trx.selectFrom('members').select('role').where('target_id', '=', target.id);
-        if ((await others.where('account_id', '!=', id).execute()).length >= limits.members) {
+      return change(caller, target, id, async (trx) => {
+        const all = await trx
+          .selectFrom('members')
+          .select(['account_id', 'role'])
+          .where('target_id', '=', target.id)
+          .execute();
+        const before = all.find((each) => each.account_id === id)?.role ?? null;
+        const role = wanted ?? before ?? 'view';
+        if (!before && all.length >= limits.members) {
           const message = `${target.name} is shared with ${limits.members} accounts, which is the limit.`;
           throw new BerthError({
             code: 'limit',
@@ -91,18 +150,20 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
             command: `share rm ${target.name} HANDLE`,
           });
         }
+        await (role === 'view' ? dropKeys(trx, target, id) : checkRepository(trx, target, { id, handle }));
         await trx
           .insertInto('members')
           .values({ ...belongingTo(target), account_id: id, role })
           .onConflict((conflict) => conflict.columns(['target_id', 'account_id']).doUpdateSet({ role }))
           .execute();
         if (role !== 'admin') await dropLinks(trx, target, id);
+        return { handle, role, before };
       });
-      return handle;
     },
-    async remove(target, who) {
+    async remove(caller, target, who) {
       const { id, handle } = await account(target, who);
-      await change(target, async (trx) => {
+      await change(caller, target, id, async (trx) => {
+        await dropKeys(trx, target, id);
         const theirs = trx.deleteFrom('members').where('target_id', '=', target.id).where('account_id', '=', id);
         if (await theirs.returning('role').executeTakeFirst()) return dropLinks(trx, target, id);
         const parent = target.name.split('--')[1];

@@ -1,4 +1,5 @@
 import { type Caller, keyIsLimited } from '../accounts/caller.js';
+import { lockAccountRow } from '../accounts/keys.js';
 import { notYours } from '../apps/names.js';
 import type { Changes } from '../db/changes.js';
 import { remembered } from '../db/remembered.js';
@@ -42,26 +43,46 @@ function tooLow({ name }: Target, role: Role, needs: Level): BerthError {
   });
 }
 
+const membershipsIn = (db: Db, accountId: string) =>
+  db
+    .selectFrom('members')
+    .innerJoin('targets', (on) =>
+      on.on((row) =>
+        row.or([row('target_id', '=', row.ref('targets.id')), row('target_id', '=', row.ref('parent_id'))]),
+      ),
+    )
+    .innerJoin('accounts as owner', 'owner.id', 'owner_id')
+    .select(['targets.id', 'role', 'owner.handle as owner'])
+    .where('account_id', '=', accountId)
+    .where('owner.locked_at', 'is', null);
+
+async function memberRole(db: Db, accountId: string, targetId: string): Promise<MemberRole | undefined> {
+  return highest(
+    (await membershipsIn(db, accountId).where('targets.id', '=', targetId).execute()).map(({ role }) => role),
+  );
+}
+
+function ended(name: string): BerthError {
+  return new BerthError({
+    code: 'revoked',
+    message: `Your access to ${name} has ended.`,
+    fix: 'If that is a mistake, ask its owner.',
+  });
+}
+
+/** Begins a change to who can reach a target. Such changes take turns, so one who is put out cannot let themselves back in. */
+export async function lockSharing(trx: Db, { accountId, grant }: Caller, target: Target): Promise<void> {
+  await lockAccountRow(trx, target.owner_id);
+  if (grant && !reaches(await memberRole(trx, accountId, target.id), grant.needs)) throw ended(target.name);
+}
+
 export function createPermissions({ db, changes }: { db: Db; changes: Changes }): Permissions {
   const named = (name: string) => db.selectFrom('targets').selectAll().where('name', '=', name).executeTakeFirst();
-  const memberships = (accountId: string) =>
-    db
-      .selectFrom('members')
-      .innerJoin('targets', (on) =>
-        on.on((row) =>
-          row.or([row('target_id', '=', row.ref('targets.id')), row('target_id', '=', row.ref('parent_id'))]),
-        ),
-      )
-      .innerJoin('accounts as owner', 'owner.id', 'owner_id')
-      .select(['targets.id', 'role', 'owner.handle as owner'])
-      .where('account_id', '=', accountId)
-      .where('owner.locked_at', 'is', null);
-
   const rolesByKey = remembered(changes, ['access', 'account'], async (key): Promise<Role | undefined> => {
     const [accountId = '', targetId = ''] = key.split(' ');
     const target = await db.selectFrom('targets').select('owner_id').where('id', '=', targetId).executeTakeFirst();
     if (target?.owner_id === accountId) return 'owner';
-    return highest((await memberships(accountId).where('targets.id', '=', targetId).execute()).map(({ role }) => role));
+    return memberRole(db, accountId, targetId);
   });
   const roleOf: Permissions['roleOf'] = (accountId, targetId) => rolesByKey(`${accountId} ${targetId}`);
 
@@ -74,16 +95,20 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
     const role = await roleOf(caller.accountId, target.id);
     if (!role) return caller;
     if (!reaches(role, needs)) throw tooLow(target, role, needs);
-    return { ...caller, grant: { id: target.id, name, ownerId: target.owner_id, role, needs } };
+    const { handle: owner } = await db
+      .selectFrom('accounts')
+      .select('handle')
+      .where('id', '=', target.owner_id)
+      .executeTakeFirstOrThrow();
+    return { ...caller, grant: { id: target.id, name, owner, ownerId: target.owner_id, role, needs } };
   }
 
   function watch({ accountId, grant: given }: Caller, signal: AbortSignal): Watch {
     if (!given) return { signal, release() {} };
     const lost = new AbortController();
-    const message = `Your access to ${given.name} has ended.`;
     const check = async (): Promise<void> => {
       if (!reaches(await roleOf(accountId, given.id).catch(() => undefined), given.needs))
-        lost.abort(new BerthError({ code: 'revoked', message, fix: 'If that is a mistake, ask its owner.' }));
+        lost.abort(ended(given.name));
     };
     const subscriptions = [changes.subscribe('access', check), changes.subscribe('account', check)];
     void check();
@@ -117,7 +142,7 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
     },
     async sharedWith(accountId) {
       const shared = new Map<string, { role: MemberRole; owner: string }>();
-      for (const { id, role, owner } of await memberships(accountId).execute())
+      for (const { id, role, owner } of await membershipsIn(db, accountId).execute())
         if (!reaches(shared.get(id)?.role, role)) shared.set(id, { role, owner });
       return shared;
     },

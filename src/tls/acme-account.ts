@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from 'acme-client';
 import { z } from 'zod';
 import type { Vault } from '../db/vault.js';
@@ -6,6 +7,10 @@ import { type Period, retryAfterMs } from './schedule.js';
 
 const REQUEST_MS = 30_000;
 const MAX_ANSWER_BYTES = 1e6;
+/** The library fetches a nonce for every request, and Let's Encrypt gives one address 20 a second. */
+const BETWEEN_NONCES_MS = 65;
+/** A CA that is busy for a moment is asked again, within the same order. */
+const BUSY = { tries: 4, usualMs: 1000, mostMs: 10_000 };
 
 /** The CA said no, or with the status 0 said nothing. */
 export class CaError extends Error {
@@ -25,7 +30,7 @@ export class CaError extends Error {
   }
 }
 
-/** This server's account at one CA. Every request rejects with a `CaError`, is tried once, and ends when `signal` aborts. */
+/** This server's account at one CA. Every request rejects with a `CaError`, and ends when `signal` aborts. */
 export interface AcmeAccount {
   /** Registers on first use. */
   client(): Promise<Client>;
@@ -62,11 +67,21 @@ export async function openAcmeAccount(
     maxContentLength: MAX_ANSWER_BYTES,
     validateStatus: null,
   });
+  let nextNonce = 0;
+  axios.interceptors.request.use(async (request) => {
+    if (request.method !== 'head') return request;
+    nextNonce = Math.max(nextNonce + BETWEEN_NONCES_MS, performance.now());
+    return sleep(nextNonce - performance.now(), request, { signal });
+  });
   axios.interceptors.response.use(
-    (response) => {
+    async (response) => {
       const { status, headers, data } = response;
       const type = String(data?.type ?? '').replace(/.*:/, '');
       if (status < 400 || type === 'badNonce') return response;
+      const { tried = 1 } = response.config as { tried?: number };
+      const wait = retryAfterMs(headers['retry-after']) ?? BUSY.usualMs;
+      if (status === 503 && tried < BUSY.tries && wait <= BUSY.mostMs)
+        return axios.request(await sleep(wait, { ...response.config, ...{ tried: tried + 1 } }, { signal }));
       if (type === 'accountDoesNotExist') registered = undefined;
       const message = `The CA answered ${status}${data?.detail ? `: ${data.detail}` : '.'}`;
       throw new CaError(message, status, type, retryAfterMs(headers['retry-after']));

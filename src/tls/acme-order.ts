@@ -5,7 +5,7 @@ import { type AcmeAccount, CaError } from './acme-account.js';
 import type { Challenge, Publisher } from './challenges.js';
 
 const PATIENCE_MS = 600_000;
-const FIRST_POLL_MS = 100;
+const FIRST_POLL_MS = 300;
 const SLOWEST_POLL_MS = 5000;
 
 /** The order can never succeed. After any other error, carrying on with it may. */
@@ -77,6 +77,7 @@ async function authorize(client: Client, order: Order, request: OrderRequest): P
   const { kind, publisher, signal, onWarning } = request;
   const open = (await client.getAuthorizations(order)).filter(({ status }) => status === 'pending');
   const published: Challenge[] = [];
+  let goesOn = false;
   try {
     const chosen: Authorization['challenges'] = [];
     for (const { identifier, challenges } of open) {
@@ -90,9 +91,12 @@ async function authorize(client: Client, order: Order, request: OrderRequest): P
     }
     for (const offered of chosen) await client.completeChallenge(offered);
     return await whileIt('pending', client, order, signal);
+  } catch (error) {
+    goesOn = signal.aborted || (error instanceof CaError && error.passing);
+    throw error;
   } finally {
-    // A server that is stopping leaves its answers for the next, which carries on.
-    for (const challenge of signal.aborted ? [] : published)
+    // The CA may be checking still, if the order is to be carried on with.
+    for (const challenge of goesOn ? [] : published)
       await publisher.withdraw(challenge, signal).catch((error: unknown) => onWarning(errorMessage(error)));
   }
 }

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
+import type { Accounts } from '../accounts/accounts.js';
 import type { Changes } from '../db/changes.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
@@ -31,6 +32,8 @@ export interface Certificates extends CertificateStates {
   challenges: Challenges | undefined;
   /** Ask only for known hosts. It never causes an order. Until there is a better one, the local CA's stands in. */
   contextFor(host: string): Promise<SecureContext>;
+  /** Whether the CA has issued for a host. Undefined where it is not asked to. */
+  hasFor(host: string): boolean | undefined;
   /** Whether any subdomain has HTTPS, without an order of its own. */
   coversEveryName(): boolean;
   /** Ends the back-off of one host, or of all, unless the CA asked for it. Resolves to the names concerned. */
@@ -45,12 +48,13 @@ interface Options {
   changes: Changes;
   locks: Locks;
   vault: Vault;
+  accounts: Pick<Accounts, 'isAdmin'>;
   lookUp: LookUp;
   limits: Limits;
   log: Logger;
 }
 
-async function openAcme({ tls }: Config, options: Options & { plan: Plan }) {
+async function openAcme({ domain, tls }: Config, options: Options & { plan: Plan }) {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const [account, challenges, issued] = await Promise.all([
@@ -59,9 +63,13 @@ async function openAcme({ tls }: Config, options: Options & { plan: Plan }) {
     watchIssued({ ...options, ...tls }),
   ]);
   const byDns = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
-  const keeper = createKeeper({ ...options, renew: createRenewer({ ...options, account, byHttp: challenges, byDns }) });
+  const keeper = createKeeper({
+    ...options,
+    renew: createRenewer({ ...options, domain, account, byHttp: challenges, byDns }),
+  });
   return {
     challenges,
+    issued,
     start: keeper.start,
     async contextFor(host: string): Promise<SecureContext | undefined> {
       const name = options.plan.nameFor(host);
@@ -96,11 +104,12 @@ export async function openCertificates(config: Config, options: Options): Promis
       const best = plan.sourceOf(host) === 'file' ? files.current()?.context : await acme?.contextFor(host);
       return best ?? local(host.endsWith(`.${domain}`) ? host : domain);
     },
+    hasFor: (host) => (plan.sourceOf(host) === 'acme' ? acme?.issued(plan.nameFor(host)) !== undefined : undefined),
     coversEveryName: () => plan.sourceOf(`any.${domain}`) !== 'acme' || plan.nameFor(`any.${domain}`).startsWith('*'),
     async retry(host) {
       const waiting = db
         .updateTable('certificates')
-        .set({ retry_at: null })
+        .set({ retry_at: null, error: null })
         .where('directory', '=', plan.directory)
         .where('error', 'is not', null)
         .where('limited', '=', false)

@@ -1,20 +1,17 @@
 import type { Updateable } from 'kysely';
 import type { Logger } from 'pino';
-import type { Db, Tables } from '../db/schema.js';
+import type { Tables } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { errorMessage } from '../lib/errors.js';
-import type { Limits } from '../lib/limits.js';
-import { createRate } from '../lib/rate.js';
 import { type AcmeAccount, CaError } from './acme-account.js';
 import { OrderFailed, obtain } from './acme-order.js';
+import { type AllowanceOptions, createAllowance } from './allowance.js';
 import type { Publisher } from './challenges.js';
 import { ariId, readLeaf } from './leaf.js';
-import type { Plan, Stored } from './plan.js';
+import type { Stored } from './plan.js';
 import { backOffMs, renewalTime, windowCheckMs } from './schedule.js';
 
 const MAX_ERROR_LENGTH = 500;
-/** Let's Encrypt counts an account's orders over the same time. */
-const ORDER_WINDOW_SECONDS = 3 * 3600;
 
 export interface Wanted {
   name: string;
@@ -25,14 +22,11 @@ export interface Wanted {
 /** Does what is due for one certificate, and stores the outcome, good or bad. The caller has its lock. */
 export type Renewer = (wanted: Wanted, signal: AbortSignal) => Promise<void>;
 
-interface Options {
-  db: Db;
+interface Options extends AllowanceOptions {
   vault: Vault;
-  plan: Plan;
   account: AcmeAccount;
   byHttp: Publisher;
   byDns: Publisher;
-  limits: Limits;
   log: Logger;
 }
 
@@ -41,9 +35,10 @@ export const keyName = (name: string): string => `certificate ${name}`;
 const inMs = (ms: number): Date => new Date(Date.now() + ms);
 const isDue = (time: Date | null): boolean => time === null || time.getTime() <= Date.now();
 
-export function createRenewer({ db, vault, plan, account, byHttp, byDns, limits, log }: Options): Renewer {
+export function createRenewer(options: Options): Renewer {
+  const { db, vault, plan, account, byHttp, byDns, log } = options;
   const { directory } = plan;
-  const orders = createRate(limits.orders, ORDER_WINDOW_SECONDS);
+  const allowance = createAllowance(options);
 
   async function save(name: string, changed: Updateable<Tables['certificates']>): Promise<void> {
     await db
@@ -97,7 +92,7 @@ export function createRenewer({ db, vault, plan, account, byHttp, byDns, limits,
     const reason = errorMessage(error).replaceAll('\0', '').slice(0, MAX_ERROR_LENGTH);
     log.warn({ name, reason, retryAt: retry_at }, 'could not get a certificate');
     await save(name, {
-      ...{ failures, error: reason, retry_at, limited: refusal?.retryAfterMs !== undefined },
+      ...{ failures, error: reason, retry_at, limited: refusal?.status === 429 },
       ...(error instanceof OrderFailed && { order_url: null, order_key: null }),
     });
   }
@@ -107,13 +102,8 @@ export function createRenewer({ db, vault, plan, account, byHttp, byDns, limits,
     if (before?.chain && isDue(before.check_at)) return askForWindow(before);
     if (before && !(isDue(before.renew_at) && isDue(before.retry_at))) return;
 
-    // Every tenant shares the server's allowance at the CA, so no one of them may use it all.
-    const isRoutine = before?.order_url || (before?.chain && before.failures === 0);
-    const wait = owner && !isRoutine ? await orders.take(owner) : 0;
-    if (wait > 0) {
-      const error = `This account has had ${limits.orders} certificates ordered in 3 hours, which is the limit.`;
-      return save(name, { error, retry_at: inMs(wait * 1000), limited: false });
-    }
+    const held = owner && (await allowance(name, owner, before));
+    if (held) return save(name, { ...held, limited: false });
 
     // Written first, so that a server that dies here each time still backs off.
     const failures = (before?.failures ?? 0) + 1;

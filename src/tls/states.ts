@@ -13,6 +13,8 @@ export interface CertificateState {
   expiresAt: string | null;
   renewAt: string | null;
   retryAt: string | null;
+  /** The CA has asked for that wait. */
+  limited: boolean;
   error: string | null;
 }
 
@@ -22,13 +24,13 @@ export interface CertificateStates {
   list(): Promise<CertificateState[]>;
 }
 
-const NO_TIMES = { expiresAt: null, renewAt: null, retryAt: null, error: null };
+const NO_TIMES = { expiresAt: null, renewAt: null, retryAt: null, limited: false, error: null };
 const hasPassed = (time: Date): boolean => time.getTime() <= Date.now();
 
 function fromStored(name: string, stored: Partial<Stored> = {}): CertificateState {
-  const { expires_at: expires, renew_at: renew, retry_at: retry, error = null } = stored;
+  const { expires_at: expires, renew_at: renew, retry_at: retry, limited = false, error = null } = stored;
   return {
-    ...{ name, source: 'acme', error },
+    ...{ name, source: 'acme', limited, error },
     state: expires ? (hasPassed(expires) ? 'expired' : 'valid') : error ? 'failed' : 'pending',
     expiresAt: expires?.toISOString() ?? null,
     renewAt: renew?.toISOString() ?? null,
@@ -73,7 +75,7 @@ export function createCertificateStates(options: {
     stateOf,
     async list() {
       const { rows } = await sql<Stored>`
-        select wanted.name, expires_at, renew_at, retry_at, error from ${plan.wanted()} as wanted
+        select wanted.name, expires_at, renew_at, retry_at, limited, error from ${plan.wanted()} as wanted
         left join certificates on certificates.name = wanted.name and directory = ${plan.directory}
         order by owner_id is not null, wanted.name`.execute(db);
       const others = [domain, `*.${domain}`].filter((host) => plan.sourceOf(host) !== 'acme');

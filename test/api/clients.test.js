@@ -105,7 +105,7 @@ t.test('--watch follows saves by rename, new folders and deletions, and outlives
   t.teardown(() => Promise.all(watchers.map(({ child, done }) => child.kill() && done)));
   const serving = (name, text, path) =>
     until(
-      async () => (await server.text(name, path)) === text,
+      async () => (await server.get(name, path, { secure: false })).text === text,
       () => watchers.map(({ stderr }) => stderr()).join(),
     );
   for (const [name, path] of [

@@ -11,7 +11,7 @@ import { createAdmin, createUser } from '../support/user.js';
 const server = await startServer(t, { BERTH_LIMIT_ANONYMOUS_SITE: '100KB', BERTH_LIMIT_ANONYMOUS_DAILY: '3' });
 const [alice, bob] = [await createAdmin(server), await createUser(server, 'bob')];
 const [api, bobs] = await Promise.all([apiAs(server, alice), apiAs(server, bob)]);
-const statusOf = async (name, path) => (await server.get(name, path)).status;
+const statusOf = async (name, path) => (await server.get(name, path, { secure: false })).status;
 
 async function curl(path, cwd, ...flags) {
   const url = `http://localhost:${server.ports.http}/api/v1${path}`;
@@ -263,7 +263,7 @@ t.test('bombs, paths that climb out and entries that collide are refused, and ch
     [{ files: { a: '1', 'a/b': '2' } }, /both a folder/],
     [page('x', 'a\0b'), /zero byte/],
     [page('x', 'a'.repeat(256)), /longer than 255/],
-    [page('x', '.GIT. /config'), /Git cannot store/],
+    [{ files: { a: '', '.GIT. /config': '' } }, /Git cannot store/],
     [{ files: [{ path: 'a', content: '!', encoding: 'base64' }] }, /not base64/],
     [{ files: [{ path: 'a' }] }, /files\[0\] needs exactly one/],
     [{ files: [{ path: 'a', delete: true }] }, /Only a patch/],
@@ -330,11 +330,11 @@ t.test('a manifest needs only what this account lacks, and says nothing of what 
   await alice.site('docs', contents);
   await api.must('PUT /sites/elsewhere', page('in another site'));
   await bobs.must('PUT /sites/his', page('only bob has this'));
-  const wanted = { ...contents, 'b.txt': 'in another site', 'c.txt': 'only bob has this', empty: '' };
+  const wanted = { ...contents, 'b.txt': 'in another site', 'c.txt': 'only bob has this', 'd.txt': 'brand new' };
   const manifest = {
     files: Object.entries(wanted).map(([path, text]) => ({ path, hash: sha256(text), size: text.length })),
   };
-  const lacking = ['only bob has this', ''];
+  const lacking = ['only bob has this', 'brand new'];
   const missing = lacking.map((text) => ({ hash: sha256(text), received: 0 }));
   t.same(await api.must('POST /sites/docs/missing', manifest), { missing });
   t.match(await api('PUT /sites/docs', manifest), { status: 409, body: { error: { missing } } });
@@ -373,11 +373,11 @@ t.test('a large file resumes after a stalled connection, and after the server is
   await sendPart(2e6, 4e6);
   await server.stop('SIGKILL');
   await server.start();
-  t.match(await api(`PUT ${path}`, bytes.subarray(3e6), range(3e6)), {
+  t.match(await api(`PUT ${path}`, bytes.subarray(5e6), range(5e6)), {
     status: 409,
     body: { error: { received: 4e6 } },
   });
-  t.match(await api.must(`PUT ${path}`, bytes.subarray(4e6), range(4e6)), { complete: true });
+  t.match(await api.must(`PUT ${path}`, bytes.subarray(3e6), range(3e6)), { complete: true });
   await api.must('PUT /sites/large', { files: [{ path: 'large.bin', hash: sha256(bytes) }] });
   t.ok((await server.get('large', '/large.bin')).bytes.equals(bytes));
   t.ok(

@@ -81,8 +81,23 @@ t.test('the longest path that matches whole segments wins', async (t) => {
     status: 1,
     stderr: /already leads to docs.*domain rm docs shop.test\/docs/s,
   });
-  t.match(await bob.ssh('domain add rival shop.test/login'), { stdout: /unproved/ });
+  t.match(await bob.ssh('domain add rival shop.test/login'), { stdout: /unproved\n.*would take ALL of its paths/ });
   t.equal((await get('shop.test', '/login/')).status, 404);
+});
+
+t.test('a main name keeps the paths of its twin, and its own prefix once', async (t) => {
+  await must(
+    alice.ssh('', {
+      input: 'domain add home www.shop.test --main\ndomain add second shop.test/docs/v2 --main --keep-path\n',
+    }),
+  );
+  t.equal(await location('www.shop.test', '/docs/guide/'), 'http://shop.test/docs/guide/');
+  t.equal(await location('second.localhost', '/docs/v2/'), 'http://shop.test/docs/v2/');
+  await must(
+    alice.ssh('', {
+      input: 'domain add home www.shop.test --redirect\ndomain add second shop.test/docs/v2 --keep-path\n',
+    }),
+  );
 });
 
 t.test('each path keeps its own access rules', async (t) => {

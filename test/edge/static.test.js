@@ -221,11 +221,13 @@ t.test('internals and secrets are not served, by any path, and are named at the 
     '.env': 'S=1',
     'config/prod.env': 'S=1',
     '.aws/credentials': 'S',
-    id_ed25519: key,
-    'wide.pem': utf16(`${key}`),
+    '.ssh/id_ed25519': key,
     _headers: '#',
   };
-  const shown = { '.well-known/security.txt': 'x', 'docs.html': `<pre>${key}</pre>` };
+  const shown = {
+    '.well-known/security.txt': 'x',
+    'docs.html': `<pre>${`${key}`.replace(/\n.*\n(?=---)/s, '\n...\n')}</pre>`,
+  };
   const { output } = await user.site('secrets', {
     'index.html': 'x',
     ...hidden,
@@ -237,8 +239,7 @@ t.test('internals and secrets are not served, by any path, and are named at the 
     t.equal((await server.get('secrets', `/${path}`)).status, 404, path);
   }
   for (const path of Object.keys(shown)) t.equal((await server.get('secrets', `/${path}`)).status, 200, path);
-  t.match(output, /Private keys.*'id_ed25519', 'wide.pem'/);
-  t.match(output, /Hidden.*'.aws', '.env', 'config\/prod.env'/);
+  t.match(output, /Hidden.*'.aws', '.env', '.ssh', 'config\/prod.env'/);
 });
 
 t.test('links inside the site work, and the rest are named and never served', async (t) => {

@@ -109,7 +109,7 @@ t.test('a hostile or broken archive is refused with the reason, and changes noth
     ['cut in a file', whole.subarray(0, 50_000), /not a whole tar/],
     ['cut between files', whole.subarray(0, 1024), /not a whole tar/],
     ['cut gzip', gzipSync(whole).subarray(0, 50_000), /not a whole tar/],
-    ['zip', Buffer.from('PK\x03\x04 and so on'), /zip file/],
+    ['zip', Buffer.from('PK\x03\x04 and so on'), /not a whole zip/],
     ['text', Buffer.from('<h1>hello</h1>'.repeat(100)), /not a whole tar/],
     ['nothing', Buffer.alloc(0), /Nothing arrived/],
   ];

@@ -151,7 +151,7 @@ t.test('a password opens a site until it is changed', async (t) => {
   for (const typed of ['not the one', password]) {
     await page.getByLabel('Password').fill(typed);
     await page.getByRole('button', { name: 'Open' }).click();
-    if (typed !== password) await page.getByText('That password is wrong').waitFor();
+    if (typed !== password) await shows(page, 'That password is wrong');
   }
   t.ok(await shows(page, 'Page'));
   await must(alice.ssh('share password notes'));

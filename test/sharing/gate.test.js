@@ -158,7 +158,7 @@ t.test('a voucher works only in the browser that asked for it, and leads nowhere
   const step = async (visitor, url) => (await visitor.go(url, { stay: true })).headers.location;
   const voucher = await step(victim, await step(victim, `${NOTES}/_berth/sign-in?next=//elsewhere.test`));
   await step(thief, `${NOTES}/_berth/sign-in`);
-  t.equal((await thief.go(voucher)).status, 400);
+  t.equal(await step(thief, voucher), '/_berth/failed', 'and it is not left in the address of a page');
   t.equal((await victim.go(voucher.replace('notes.', 'dev.'))).status, 400);
   t.equal(await step(victim, voucher), '/');
   t.match(await victim.go(`${BARE}/login?host=elsewhere.test&path=/&state=${'0'.repeat(64)}`, { stay: true }), {
@@ -206,7 +206,7 @@ t.test('open connections end with whatever let them in, and those of others stay
     'a role that is taken away': [asBob, () => alice.ssh('share rm dev bob')],
     'a link whose maker is put out': [
       () => must(alice.ssh('share add dev bob --role admin')).then(() => byLink(bob)),
-      () => alice.ssh('share add dev bob'),
+      () => alice.ssh('share add dev bob --role view'),
     ],
     'an account that is locked': [asBob, () => operator.ssh('admin lock bob')],
   };

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import t from 'tap';
 import { commandTable } from '../../dist/commands/table.js';
+import { sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
 import { inside } from '../support/machines.js';
@@ -54,6 +55,17 @@ const TABLE = [
   ['releases site', PUSHERS],
   ['rollback site 1', PUSHERS, { before: 'deploy site' }],
   ['deploy site', PUSHERS],
+  ['publish site', PUSHERS, { input: '<h1>Published</h1>' }],
+  ['publish site --labels a', ADMINS, { input: '<h1>Published</h1>' }],
+  ['patch site --as a.txt', PUSHERS, { input: 'a' }],
+  ['files site', PUSHERS],
+  ['cat site a.txt', PUSHERS],
+  ['archive site', failing('usage', PUSHERS)],
+  ['fork site fork-WHO', DEPLOYERS],
+  ['claim none', NONE_OF_THEIRS],
+  ['upload check site', ['locked', OK, OK, OK, NO, OK, OK, OK], { input: '{"files": {"a": ""}}' }],
+  [`upload put ${sha256('a')} 1`, EVERY_KEY, { input: 'a' }],
+  [`upload status ${sha256('a')}`, EVERY_KEY],
   ['ps app', DEPLOYERS],
   ['set site spa=true', ADMINS],
   [`set site billing=${owner.key.fingerprint}`, OWNER],
@@ -108,9 +120,10 @@ const TABLE = [
   ['key add --app site', DEPLOYERS],
   ['key ls', EVERY_ACCOUNT],
   ['key rm none --yes', NONE_OF_THEIRS],
-  ['token create', EVERY_ACCOUNT],
+  ['token create', EVERY_KEY],
+  ['token create --app app', DEPLOYERS],
   ['token ls', EVERY_ACCOUNT],
-  ['token rm none --yes', NONE_OF_THEIRS],
+  ['token rm none --yes', failing(UNSEEN, EVERY_KEY)],
   ['login', EVERY_ACCOUNT],
   ['session ls', EVERY_ACCOUNT],
   ['session rm all', EVERY_ACCOUNT],
@@ -125,6 +138,10 @@ const TABLE = [
   ['admin tier ls', OPERATOR],
   ['admin df', OPERATOR],
   ['admin prune', OPERATOR],
+  ['admin reports', OPERATOR],
+  ['admin dismiss site', OPERATOR],
+  ['admin takedown box', OPERATOR],
+  ['admin restore box', OPERATOR],
   ['admin certificates', OPERATOR],
   ['admin certificates retry', OPERATOR],
   ['admin credit the-bystander 1', OPERATOR],
@@ -204,12 +221,37 @@ t.test('taking a role away ends shells, followed logs and forwarded ports at onc
   });
 });
 
+t.test('one who is put out finishes nothing, keeps no key, and cannot let themselves back in', async (t) => {
+  const { bystander: guest } = people;
+  await must(owner.ssh('share add site the-bystander --role admin'));
+  const ci = await createUser(server, 'git');
+  await must(ci.join((await guest.json('key add --app site')).code));
+  t.match(await owner.json('share show site'), { deployKeys: { length: 2 } });
+  const waiting = ['share password site -', 'env import site', 'publish site'].map((line) =>
+    guest.start(line, { input: null }),
+  );
+  const looping = [1, 2, 3].map(() =>
+    guest.start('', { input: 'share add site the-bystander --role admin\n'.repeat(60) }),
+  );
+  await until(() => [...waiting, ...looping].every((each) => each.stderr().includes('site belongs to the-owner')));
+  await must(owner.ssh('share rm site the-bystander'));
+  for (const { done } of waiting) t.match(await done, { status: 1, stderr: /access to site has ended/ });
+  await Promise.all(looping.map(({ done }) => done));
+  t.notMatch(await must(owner.ssh('share show site')), 'the-bystander');
+});
+
+t.test('a machine that can push to a site is shared only with those who can', async (t) => {
+  await must(owner.ssh('new pusher --repo site'));
+  t.match(await owner.ssh('share add pusher the-view --role deploy'), { status: 1, stderr: /can push to site/ });
+  await must(owner.ssh('', { input: 'share add pusher the-deploy --role deploy\nrm pusher --yes\n' }));
+});
+
 t.test('roles lapse while their owner is locked', async (t) => {
   await must(people.operator.ssh('admin lock the-owner'));
   t.match(await people.admin.ssh('deploy site'), { status: 1 });
   t.same(await people.admin.json('ls'), []);
   await must(people.operator.ssh('admin unlock the-owner'));
-  t.match(await must(people.admin.ssh('ls')), /site +site +live .* the-owner \(admin\)/);
+  t.match(await must(people.admin.ssh('ls')), /site +site +live .* public +the-owner \(admin\)/);
 });
 
 t.test('every command has a row', async (t) => {

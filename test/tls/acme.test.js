@@ -5,10 +5,14 @@ import { DOMAIN, offered, refusal, startPublicServer } from '../support/ca.js';
 import { addDomain } from '../support/dns.js';
 import { must, run, until } from '../support/run.js';
 import { berth } from '../support/server.js';
-import { createAdmin } from '../support/user.js';
+import { createAdmin, createUser } from '../support/user.js';
 
 const { server, dns, ca, curl, stored } = await startPublicServer(t, {
-  prepare: () => ({ BERTH_ACME_EMAIL: 'operator@example.test' }),
+  prepare: () => ({
+    BERTH_ACME_EMAIL: 'operator@example.test',
+    BERTH_SIGNUP: 'open',
+    BERTH_LIMIT_SUBDOMAIN_CERTIFICATES: '1',
+  }),
 });
 const user = await createAdmin(server);
 const at = (name) => `${name}.${DOMAIN}`;
@@ -156,7 +160,12 @@ t.test("a refused 'replaces' is left out once, and a renewal that still fails is
   t.match(await curl(at('busy')), { stdout: 'busy' });
 });
 
-t.test('a bad nonce costs no second order', async (t) => {
+t.test('a bad nonce, or a CA that is busy for a moment, costs no second order', async (t) => {
+  const busy = new Set(['/nonce-plz', '/chalZ', '/certZ']);
+  withFault(
+    t,
+    ({ path }) => busy.delete(/^\/[\w-]+/.exec(path)[0]) && refusal(503, 'rateLimited', 'Busy', { 'retry-after': '1' }),
+  );
   let once = true;
   withFault(t, ({ path }) => {
     if (!once || !path.startsWith('/finalize-order/')) return undefined;
@@ -165,7 +174,8 @@ t.test('a bad nonce costs no second order', async (t) => {
   });
   await must(user.ssh('create nonce'));
   await stored(at('nonce'));
-  t.same([once, ca.ordersFor(at('nonce')).length], [false, 1]);
+  t.same([once, busy.size, ca.ordersFor(at('nonce')).length], [false, 0, 1]);
+  t.notMatch(server.running.stderr(), 'Busy');
 });
 
 t.test('a CA at its limit fails no push, and the push says when it is tried again', async (t) => {
@@ -226,13 +236,24 @@ t.test("an administrator's retry ends a back-off, but not a wait that the CA ask
 });
 
 t.test('a domain that is pointed here at last is ordered at once', async (t) => {
-  dns.follow(await user.json('domain add blog shop.later.test'), ['TXT']);
+  dns.follow(await user.json('domain add blog shop.later.test --main'), ['TXT']);
   dns.records['A shop.later.test'] = ['127.0.0.2'];
   t.match(await user.json('domain verify blog'), [{ state: 'misdirected' }]);
   await stored('shop.later.test', 'error is not null');
-  await addDomain(user, dns, 'blog', 'shop.later.test');
-  await stored('shop.later.test');
+  t.match(await curl(at('blog')), { stdout: 'blog' }, 'nobody is sent there before it works');
+  t.match(await user.json('share link blog'), { url: at('blog') });
+  await addDomain(user, dns, 'blog', 'shop.later.test --main');
+  await until(async () => (await curl(at('blog'), '/', '-w', '%{redirect_url}')).stdout.includes('shop.later.test'));
   t.match(await curl('shop.later.test'), { stdout: 'blog' });
+});
+
+t.test("one account cannot use up the domain's week", async (t) => {
+  const bob = await createUser(server, 'bob');
+  await must(bob.ssh('create first'));
+  await stored(at('first'));
+  await must(bob.ssh('rename first second'));
+  t.match(await stored(at('second'), 'error is not null'), { error: /gets 1 new ones a week/ });
+  t.same(ca.ordersFor(at('second')), []);
 });
 
 t.test('a name that comes back has its certificate still', async (t) => {

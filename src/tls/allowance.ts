@@ -1,0 +1,68 @@
+import type { Accounts } from '../accounts/accounts.js';
+import { lockAccountRow } from '../accounts/keys.js';
+import type { Db } from '../db/schema.js';
+import type { Limits } from '../lib/limits.js';
+import { createRate } from '../lib/rate.js';
+import type { Plan, Stored } from './plan.js';
+
+/** Let's Encrypt counts an account's orders, and a registered domain's new certificates, over the same times. */
+const ORDER_WINDOW_SECONDS = 3 * 3600;
+const WEEK_MS = 7 * 86_400_000;
+
+/**
+ * Every tenant shares the server's limits at the CA, so each has a part of them. This counts an order that is about to be
+ * placed, or resolves to why it must wait, and until when.
+ */
+export type Allowance = (
+  name: string,
+  owner: string,
+  before: Stored | undefined,
+) => Promise<{ error: string; retry_at: Date } | undefined>;
+
+export interface AllowanceOptions {
+  db: Db;
+  plan: Plan;
+  accounts: Pick<Accounts, 'isAdmin'>;
+  domain: string;
+  limits: Limits;
+}
+
+export function createAllowance({ db, plan: { directory }, accounts, domain, limits }: AllowanceOptions): Allowance {
+  const orders = createRate(limits.orders, ORDER_WINDOW_SECONDS);
+
+  function takeWeekly(name: string, owner: string): ReturnType<Allowance> {
+    return db.transaction().execute(async (trx) => {
+      await lockAccountRow(trx, owner);
+      const recent = trx
+        .selectFrom('certificates')
+        .select('ordered_at')
+        .where('directory', '=', directory)
+        .where('owner_id', '=', owner);
+      const last = await recent
+        .where('ordered_at', '>', new Date(Date.now() - WEEK_MS))
+        .orderBy('ordered_at', 'desc')
+        .offset(limits.subdomainCertificates - 1)
+        .executeTakeFirst();
+      if (last?.ordered_at) {
+        const error = `One account gets ${limits.subdomainCertificates} new ones a week here. The operator can lift that with a wildcard.`;
+        return { error, retry_at: new Date(last.ordered_at.getTime() + WEEK_MS) };
+      }
+      const taken = { owner_id: owner, ordered_at: new Date() };
+      await trx
+        .insertInto('certificates')
+        .values({ ...taken, directory, name })
+        .onConflict((conflict) => conflict.columns(['directory', 'name']).doUpdateSet(taken))
+        .execute();
+      return undefined;
+    });
+  }
+
+  return async (name, owner, before) => {
+    if (before?.order_url || (before?.chain && before.failures === 0)) return undefined;
+    const isNewSubdomain = name.endsWith(`.${domain}`) && !before?.ordered_at && !before?.chain;
+    const weekly = isNewSubdomain && !(await accounts.isAdmin(owner)) ? await takeWeekly(name, owner) : undefined;
+    const wait = weekly ? 0 : await orders.take(owner);
+    const error = `This account has had ${limits.orders} certificates ordered in 3 hours, which is the limit.`;
+    return wait > 0 ? { error, retry_at: new Date(Date.now() + wait * 1000) } : weekly;
+  };
+}
