@@ -1,0 +1,73 @@
+import { isIPv4, isIPv6 } from 'node:net';
+import { type Network, parseNetwork, within } from '../../lib/networks.js';
+import { addressRules } from './address-policy.js';
+
+export interface ConnectPolicy {
+  /** False for BERTH_OUTBOUND=none, which leaves only what is in `allowed`. */
+  outbound: boolean;
+  allowed: Network[];
+  /** The addresses of the host's interfaces. */
+  own: string[];
+}
+
+const anyOf = (...texts: string[]): ((address: string) => boolean) =>
+  within(texts.flatMap((text) => parseNetwork(text) ?? []));
+
+/** These reach the host from the server's own process, whatever its interfaces say. */
+const isThisHost = anyOf('127.0.0.0/8', '0.0.0.0/8', '::/127');
+const isGlobalUnicast = anyOf('2000::/3');
+/** Protocol assignments, among them Teredo, and the two ranges for documentation. */
+const isReserved = anyOf('2001::/23', '2001:db8::/32', '3fff::/20');
+const isMapped = anyOf('::ffff:0:0/96');
+const isNat64 = anyOf('64:ff9b::/96');
+const is6to4 = anyOf('2002::/16');
+
+/** The eight 16-bit groups of an IPv6 address. */
+function groupsOf(address: string): number[] {
+  // The URL parser turns a dotted tail into groups.
+  const halves = new URL(`http://[${address}]`).hostname.slice(1, -1).split('::');
+  const [head = [], tail = []] = halves.map((half) => half.split(':').filter(Boolean));
+  const zeros = Array<string>(8 - head.length - tail.length).fill('0');
+  return [...head, ...zeros, ...tail].map((group) => Number.parseInt(group, 16));
+}
+
+function ipv4At(groups: number[], start: number): string {
+  return groups
+    .slice(start, start + 2)
+    .flatMap((group) => [group >> 8, group & 0xff])
+    .join('.');
+}
+
+/** The IPv4 addresses to which a gateway or a tunnel would carry what is sent to this one. */
+function embeddedIn(address: string): string[] {
+  const groups = groupsOf(address);
+  const isIsatap = groups[5] === 0x5efe && ((groups[4] ?? 0) & ~0x0300) === 0;
+  return [
+    ...(is6to4(address) ? [ipv4At(groups, 1)] : []),
+    ...(isNat64(address) || isIsatap ? [ipv4At(groups, 6)] : []),
+  ];
+}
+
+function isPublic(address: string, own: string[]): boolean {
+  if (isIPv4(address)) return !addressRules({ allowed: [], own }).some(({ network }) => within([network])(address));
+  const isRouted = isNat64(address) || (isGlobalUnicast(address) && !isReserved(address));
+  return isRouted && embeddedIn(address).every((inner) => isPublic(inner, own));
+}
+
+/**
+ * Whether Berth itself may connect to an address for a tenant. As for machines, a range that the operator allows does
+ * not open the host's own addresses in it: only naming one by itself does. What is not an address is refused.
+ */
+export function mayConnect(address: string, policy: ConnectPolicy): boolean {
+  if (!isIPv4(address)) {
+    // A zone picks one of the host's links.
+    if (!isIPv6(address) || address.includes('%')) return false;
+    if (isMapped(address)) return mayConnect(ipv4At(groupsOf(address), 6), policy);
+  }
+  const [family, bits] = isIPv4(address) ? ['ipv4', 32] : ['ipv6', 128];
+  // Node would count every IPv4 address as being within a range such as ::/0.
+  const allowed = policy.allowed.filter((network) => network.family === family);
+  if (within(allowed.filter(({ prefix }) => prefix === bits))(address)) return true;
+  if (isThisHost(address) || anyOf(...policy.own)(address)) return false;
+  return within(allowed)(address) || (policy.outbound && isPublic(address, policy.own));
+}
