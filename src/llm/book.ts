@@ -45,8 +45,13 @@ export interface Claim {
   need: Need;
 }
 
+/** What had too little money for a call. */
+export type Shortfall =
+  | { kind: 'credit'; balance: bigint }
+  | { kind: 'budget'; subject: string; period: 'daily' | 'monthly'; cap: bigint; spent: bigint };
+
 /** Hold this much; or refuse; or wait for other calls to end, and if that takes too long, refuse. */
-export type Decision = { hold: bigint } | { refuse: Refusal } | { waitOr: () => Refusal };
+export type Decision = { hold: bigint } | { refuse: Refusal; shortfall?: Shortfall } | { waitOr: () => Refusal };
 
 export const today = (): number => Math.floor(Date.now() / 86_400_000);
 
@@ -83,6 +88,7 @@ interface Pot {
   room: bigint;
   held: bigint;
   empty(): Refusal;
+  shortfall(): Shortfall;
 }
 
 function potsFor(book: Book, { payer, need }: Claim): Pot[] {
@@ -122,11 +128,12 @@ function potsFor(book: Book, { payer, need }: Claim): Pot[] {
             held: heldHere,
             empty: () =>
               new Refusal(402, { code: 'budget_spent', message: message(), fix, command: 'help budget set' }),
+            shortfall: () => ({ kind: 'budget', subject: budget.subject, period, cap, spent }),
           },
         ];
       }),
     );
-  return [{ room: book.balance, held, empty }, ...capped];
+  return [{ room: book.balance, held, empty, shortfall: () => ({ kind: 'credit', balance: book.balance }) }, ...capped];
 }
 
 export function decide(book: Book, claim: Claim): Decision {
@@ -146,7 +153,7 @@ export function decide(book: Book, claim: Claim): Decision {
 
   const pots = potsFor(book, claim);
   const dry = pots.find(({ room }) => room < need.least || room <= 0n);
-  if (dry) return { refuse: dry.empty() };
+  if (dry) return { refuse: dry.empty(), shortfall: dry.shortfall() };
   const room = least(book.balance, ...pots.map((pot) => pot.room));
   const free = least(room, ...pots.map((pot) => pot.room - pot.held));
   if (free >= least(need.ample, room)) return { hold: least(need.most, free) };

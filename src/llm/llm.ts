@@ -19,10 +19,10 @@ import { createPayers, type Payers } from './payers.js';
 import { createLlmProxy, type LlmProxy } from './proxy.js';
 import { createReports, type Reports } from './reports.js';
 import { createStored } from './stored.js';
-import { createTeller } from './teller.js';
+import { createTeller, type Teller } from './teller.js';
 
 /** What commands and doors can do with the LLM proxy and its money. */
-export interface Llm {
+export interface Llm extends Pick<Teller, 'onShortfall'> {
   proxy: LlmProxy;
   payers: Payers;
   models: Models;
@@ -67,6 +67,7 @@ export async function openLlm({ data, llm: settings }: Config, below: Options): 
   await teller.recover();
   return {
     ...{ proxy, payers, models, ownKeys },
+    onShortfall: teller.onShortfall,
     modelAdmin: createModelAdmin(parts),
     budgets: createBudgets(parts),
     reports: createReports(below),

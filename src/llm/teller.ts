@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { type Book, type Claim, type Decision, decide, release, today } from './book.js';
+import { type Book, type Claim, type Decision, decide, type Payer, release, type Shortfall, today } from './book.js';
 import { type Entry, HOLD_SECONDS, type Hold, type Ledger, type Settlement } from './ledger.js';
 import { createPace } from './pace.js';
 import { Refusal } from './refusal.js';
@@ -36,6 +36,8 @@ export interface Teller {
   reserve(request: Request): Promise<Reservation>;
   /** Settles, by their estimates, the calls that this server had open when it last died. */
   recover(): Promise<void>;
+  /** Tells `listener` of each call that is refused for want of money. It must neither throw nor take long. */
+  onShortfall(listener: (payer: Payer, shortfall: Shortfall) => void): void;
   close(): Promise<void>;
 }
 
@@ -60,6 +62,7 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
   const lines = new Map<string, Line>();
   const open = new Map<string, Request['fallback']>();
   const pace = createPace();
+  const listeners: Parameters<Teller['onShortfall']>[0][] = [];
   let closed = false;
 
   function join(accountId: string, add: (line: Line) => void): void {
@@ -138,6 +141,8 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
       const decision = decisions.get(each);
       if (!decision || ('waitOr' in decision && Date.now() < each.until)) return true;
       if (!('hold' in decision)) each.reject('refuse' in decision ? decision.refuse : decision.waitOr());
+      if ('refuse' in decision && decision.shortfall)
+        for (const tell of listeners) tell(each.payer, decision.shortfall);
       return false;
     });
   }
@@ -195,6 +200,7 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
 
   return {
     recover: () => settleAbandoned(true),
+    onShortfall: (listener) => void listeners.push(listener),
     reserve: (request) =>
       new Promise((resolve, reject) => {
         const until = Date.now() + limits.llmWait * 1000;

@@ -19,6 +19,8 @@ const RESTART_WINDOW_MS = 300_000;
 
 export type MachineState = 'starting' | 'running' | 'stopping' | 'stopped' | 'failed';
 
+export type FailureReason = 'could_not_start' | 'kept_ending';
+
 /** What this server knows of a machine since it started. */
 export interface Presence {
   state: MachineState;
@@ -52,6 +54,8 @@ export interface Fleet {
   forget(id: string): void;
   /** Adds a step to every start, after the guest is up and before any user gets in. */
   onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
+  /** Tells `listener` when a machine comes into the state 'failed'. It must neither throw nor take long. */
+  onFailure(listener: (machine: Machine, reason: FailureReason) => void): void;
   /** Powers everything off, and leaves what should be running on record for the next server. */
   close(): Promise<void>;
 }
@@ -70,6 +74,7 @@ interface Options {
 export function createFleet({ records, drivers, folders, volumes, limits, log, signal: closing }: Options): Fleet {
   const presences = new Map<string, Presence>();
   const steps: Parameters<Fleet['onStart']>[0][] = [];
+  const failureListeners: Parameters<Fleet['onFailure']>[0][] = [];
   const turns = createKeyedQueue();
   const boots = createSlots(PARALLEL_BOOTS);
 
@@ -110,8 +115,9 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
     const said = presence.console?.lines.findLast(({ line }) => line.startsWith('berth: '))?.line;
     if (said === 'berth: powering off') return void (await records.update(machine.id, { wanted: 'stopped' }));
     presence.restarts = [...presence.restarts.filter((at) => at > Date.now() - RESTART_WINDOW_MS), Date.now()];
-    if (presence.restarts.length <= MAX_RESTARTS) await powerOn(closing);
-    else Object.assign(presence, { state: 'failed', error: 'It kept ending by itself.' });
+    if (presence.restarts.length <= MAX_RESTARTS) return void (await powerOn(closing));
+    Object.assign(presence, { state: 'failed', error: 'It kept ending by itself.' });
+    for (const tell of failureListeners) tell(machine, 'kept_ending');
   }
 
   function watch(id: string, presence: Presence, guest: Guest): void {
@@ -127,10 +133,12 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
   }
 
   async function powerOn(id: string, signal: AbortSignal, booted: Guest | undefined): Promise<Guest> {
+    const hadFailed = presences.get(id)?.state === 'failed';
     let guest = booted;
+    let machine: Machine | undefined;
     try {
       closing.throwIfAborted();
-      const machine = await records.reload(id);
+      machine = await records.reload(id);
       const presence = admit(machine);
       guest ??= await boot(machine, signal);
       for (const step of steps) await step(machine, guest);
@@ -141,6 +149,8 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
       await guest?.ended;
       const outcome = signal.aborted ? { state: 'stopped' } : { state: 'failed', error: errorMessage(error) };
       Object.assign(presences.get(id) ?? {}, { ...outcome, memoryMib: 0 });
+      if (machine && !hadFailed && !signal.aborted && !closing.aborted)
+        for (const tell of failureListeners) tell(machine, 'could_not_start');
       throw error;
     }
   }
@@ -170,6 +180,7 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
     powerOff: (id, abruptly) => turns.run(id, () => powerOff(id, abruptly)),
     forget: (id) => void presences.delete(id),
     onStart: (step) => void steps.push(step),
+    onFailure: (listener) => void failureListeners.push(listener),
     async start(id, signal) {
       const presence = presences.get(id);
       if (presence?.guest && presence.state === 'running') return presence.guest;
