@@ -1,0 +1,35 @@
+import type { Generated, GeneratedAlways } from 'kysely';
+
+/** The tables that say whom to tell of an account's events, and what they have been told. */
+export interface WebhookTables {
+  webhooks: {
+    id: string;
+    account_id: string;
+    url: Buffer;
+    secret: Buffer;
+    origin: string;
+    events: string[] | null;
+    only_id: string | null;
+    created_at: Generated<Date>;
+  };
+  webhook_deliveries: {
+    id: Generated<string>;
+    position: GeneratedAlways<string>;
+    webhook_id: string;
+    type: string;
+    data: object;
+    state: Generated<'pending' | 'sending' | 'delivered' | 'failed'>;
+    due_at: Generated<Date | null>;
+    attempts: Generated<number>;
+    attempted_at: Date | null;
+    status: number | null;
+    error: string | null;
+    created_at: Generated<Date>;
+  };
+  webhook_notices: {
+    webhook_id: string;
+    about: string;
+    mark: string;
+    at: Generated<Date>;
+  };
+}
