@@ -1,0 +1,100 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import type { Caller } from '../accounts/caller.js';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { noSuchWebhook } from './endpoints.js';
+import { TEST_EVENT } from './events.js';
+import type { Delivery } from './queue.js';
+
+const POLL_MS = 100;
+/** Beyond an attempt's own time limit, for it to be picked up and recorded. */
+const SLACK_MS = 2000;
+
+export interface DeliverySummary
+  extends Pick<Delivery, 'id' | 'type' | 'data' | 'state' | 'attempts' | 'status' | 'error'> {
+  webhook: string;
+  createdAt: string;
+  lastAttemptAt: string | null;
+  nextAttemptAt: string | null;
+}
+
+/** The delivery log, and what an owner can send by hand. Sending resolves after one attempt, or the time for one. */
+export interface Deliveries {
+  /** Newest first. */
+  list(caller: Caller, wanted: { webhookId: string | undefined; limit: number }): Promise<DeliverySummary[]>;
+  test(caller: Caller, webhookId: string, signal: AbortSignal): Promise<DeliverySummary>;
+  retry(caller: Caller, id: string, signal: AbortSignal): Promise<DeliverySummary>;
+}
+
+function summarise(row: Delivery): DeliverySummary {
+  const { id, webhook_id: webhook, type, data, state, attempts, status, error } = row;
+  return {
+    ...{ id, webhook, type, data, state, attempts, status, error },
+    createdAt: row.created_at.toISOString(),
+    lastAttemptAt: row.attempted_at?.toISOString() ?? null,
+    nextAttemptAt: (state === 'pending' && row.due_at?.toISOString()) || null,
+  };
+}
+
+function noSuchDelivery(): BerthError {
+  const message = 'You have no delivery with that id.';
+  return new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'webhook log' });
+}
+
+export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): Deliveries {
+  const webhooksOf = ({ accountId }: Caller) =>
+    db.selectFrom('webhooks').select('webhooks.id').where('account_id', '=', accountId);
+  const own = (caller: Caller) =>
+    db.selectFrom('webhook_deliveries').selectAll().where('webhook_id', 'in', webhooksOf(caller));
+  const get = (caller: Caller, id: string): Promise<Delivery> =>
+    own(caller).where('id', '=', id).executeTakeFirstOrThrow(noSuchDelivery);
+
+  /** It polls, because any server may be the one that makes the attempt. */
+  async function afterAttempt(
+    caller: Caller,
+    before: Pick<Delivery, 'id' | 'attempts'>,
+    signal: AbortSignal,
+  ): Promise<DeliverySummary> {
+    const until = Date.now() + limits.webhookTime * 1000 + SLACK_MS;
+    for (;;) {
+      await sleep(POLL_MS, undefined, { signal });
+      const now = await get(caller, before.id);
+      const ended = now.due_at === null || (now.state === 'pending' && now.attempts > before.attempts);
+      if (ended || Date.now() > until) return summarise(now);
+    }
+  }
+
+  return {
+    async list(caller, { webhookId, limit }) {
+      const all = webhookId === undefined ? own(caller) : own(caller).where('webhook_id', '=', webhookId);
+      return (await all.orderBy('position', 'desc').limit(limit).execute()).map(summarise);
+    },
+    async test(caller, webhookId, signal) {
+      const event = [sql.val(TEST_EVENT).as('type'), sql`json_build_object('webhook', webhooks.id)`.as('data')];
+      const queued = await db
+        .insertInto('webhook_deliveries')
+        .columns(['webhook_id', 'type', 'data'])
+        .expression(webhooksOf(caller).select(event).where('id', '=', webhookId).forKeyShare())
+        .returningAll()
+        .executeTakeFirst();
+      if (!queued) throw noSuchWebhook();
+      return afterAttempt(caller, queued, signal);
+    },
+    async retry(caller, id, signal) {
+      const queued = await db
+        .updateTable('webhook_deliveries')
+        .set({ state: 'pending', due_at: sql`least(due_at, now())`, status: null, error: null })
+        .where('id', '=', id)
+        .where('webhook_id', 'in', webhooksOf(caller))
+        .where('state', '<>', 'sending')
+        .returningAll()
+        .executeTakeFirst();
+      if (queued) return afterAttempt(caller, queued, signal);
+      // One that is being sent at this moment is waited for, rather than sent twice at once.
+      const { attempts } = await get(caller, id);
+      return afterAttempt(caller, { id, attempts: attempts - 1 }, signal);
+    },
+  };
+}

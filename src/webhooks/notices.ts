@@ -1,0 +1,91 @@
+import { type RawBuilder, sql } from 'kysely';
+import { LRUCache } from 'lru-cache';
+import type { Logger } from 'pino';
+import type { Changes } from '../db/changes.js';
+import type { Db } from '../db/schema.js';
+import { errorMessage } from '../lib/errors.js';
+import { formatUsd } from '../lib/money.js';
+import type { Payer, Shortfall } from '../llm/book.js';
+import type { FailureReason } from '../machines/fleet.js';
+import type { Machine } from '../machines/records.js';
+
+/** Queues the events that change no row, and so have no trigger. Nobody waits for it, and it never throws. */
+export interface Notices {
+  shortfall(payer: Payer, shortfall: Shortfall): void;
+  machineFailed(machine: Machine, reason: FailureReason): void;
+  /** Waits for what is being written. */
+  close(): Promise<void>;
+}
+
+/** An event that a webhook gets once for as long as the `mark` of what it is `about` stays the same. */
+interface Notice {
+  type: string;
+  about: string;
+  mark: string;
+  /** The app or machine whose budget it is. */
+  targetId?: string;
+  data: object;
+}
+
+function noticeOf({ fingerprint, sourceName }: Payer, shortfall: Shortfall): Notice {
+  const day = new Date().toISOString().slice(0, 10);
+  const call = { source: sourceName, key: fingerprint };
+  if (shortfall.kind === 'credit')
+    return {
+      type: 'credit.refused',
+      about: 'credit',
+      mark: day,
+      data: { balance: formatUsd(shortfall.balance), call },
+    };
+
+  const { subject, period, cap, spent } = shortfall;
+  const [kind, id = null] = subject.split(' ');
+  const since = period === 'daily' ? day : `${day.slice(0, 8)}01`;
+  return {
+    type: 'budget.refused',
+    about: `${period} ${subject}`,
+    // Someone who has raised a cap wants to know when the new one is reached too.
+    mark: `${since} ${cap}`,
+    targetId: (kind === 'machine' && id) || undefined,
+    data: { kind, id, period, since, cap: formatUsd(cap), spent: formatUsd(spent), call },
+  };
+}
+
+export function createNotices({ db, changes, log }: { db: Db; changes: Changes; log: Logger }): Notices {
+  const writing = new Set<Promise<unknown>>();
+  // Postgres decides what has been told. This only saves asking it at every refused call.
+  const marks = new LRUCache<string, string>({ max: 10_000 });
+  changes.subscribe('webhook', () => marks.clear());
+
+  function write(statement: RawBuilder<unknown>, onFailure?: () => void): void {
+    const done: Promise<unknown> = statement
+      .execute(db)
+      .catch((error: unknown) => {
+        log.warn({ reason: errorMessage(error) }, 'could not queue a webhook event');
+        onFailure?.();
+      })
+      .finally(() => writing.delete(done));
+    writing.add(done);
+  }
+
+  return {
+    shortfall(payer, shortfall) {
+      const { type, about, mark, targetId, data } = noticeOf(payer, shortfall);
+      const key = `${payer.accountId} ${about}`;
+      if (marks.get(key) === mark) return;
+      marks.set(key, mark);
+      const targets = targetId ? [targetId] : [];
+      write(
+        sql`select queue_event(${payer.accountId}, ${targets}, ${type}, ${JSON.stringify(data)}, ${about}, ${mark})`,
+        () => marks.delete(key),
+      );
+    },
+    machineFailed({ id, name, wanted }, reason) {
+      // One that fails while it is being made never comes to exist, and whoever asked for it gets the error.
+      if (name === null || wanted === 'creating') return;
+      const more = JSON.stringify({ reason });
+      write(sql`select queue_machine_event(machines, 'machine.failed', ${more}) from machines where id = ${id}`);
+    },
+    close: async () => void (await Promise.all(writing)),
+  };
+}

@@ -1,0 +1,89 @@
+import { unescape as percentDecode } from 'node:querystring';
+import type { Dispatcher } from 'undici';
+import type { LookUp } from '../lib/dns.js';
+import { BerthError, errorCode } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { deadline, unlessAborted } from '../lib/queue.js';
+import { formatDuration } from '../lib/units.js';
+import type { NetworkPolicy } from '../machines/host/network.js';
+import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';
+import type { Outcome } from './schedule.js';
+import { signedHeaders } from './signature.js';
+
+const REASONS: Record<string, string> = {
+  ECONNREFUSED: 'The connection was refused.',
+  ECONNRESET: 'The connection was closed without an answer.',
+  UND_ERR_SOCKET: 'The connection was closed without an answer.',
+  UND_ERR_CONNECT_TIMEOUT: 'The host did not accept a connection in time.',
+  UND_ERR_HEADERS_OVERFLOW: "The answer's headers were too large.",
+};
+
+export interface Message {
+  id: string;
+  body: string;
+  url: string;
+  secret: string;
+}
+
+/** Makes one attempt. It rejects only if `closing` aborts first. */
+export type Post = (message: Message, closing: AbortSignal) => Promise<Outcome>;
+
+/** An error's own text is never used, because it can quote the URL or what the receiver sent. */
+function reasonFor(error: unknown): string {
+  if (error instanceof BerthError) return error.lines('').join(' ');
+  const code = errorCode(error) ?? '';
+  if (/CERT|SSL|TLS|SIGNATURE/.test(code)) return `There was no trusted TLS connection (${code}).`;
+  return REASONS[code] ?? `The request failed${code ? ` (${code})` : ''}.`;
+}
+
+function outcomeOf({ statusCode: status, headers }: Dispatcher.ResponseData): Outcome {
+  if (status >= 200 && status < 300) return { status, error: null };
+  const advice = status >= 300 && status < 400 ? ' Redirects are not followed.' : '';
+  return { status, error: `The answer was ${status}.${advice}`, retryAfter: Number(headers['retry-after']) || 0 };
+}
+
+function basicAuthorization({ username, password }: URL): Record<string, string> {
+  if (!username && !password) return {};
+  return { authorization: `Basic ${Buffer.from(percentDecode(`${username}:${password}`)).toString('base64')}` };
+}
+
+export function createPost({
+  policy,
+  lookUp,
+  limits,
+}: {
+  policy: NetworkPolicy;
+  lookUp: LookUp;
+  limits: Limits;
+}): Post {
+  return async (message, closing) => {
+    const url = new URL(message.url);
+    const signal = deadline(limits.webhookTime * 1000, closing);
+    // One for each attempt, so that every attempt is checked afresh and no socket outlives it.
+    const dispatcher = createTenantDispatcher({ policy, lookUp, signal });
+    try {
+      const answering = dispatcher.request({
+        origin: url.origin,
+        path: url.pathname + url.search,
+        method: 'POST',
+        headers: {
+          'content-type': 'application/json',
+          'user-agent': 'Berth-Webhooks',
+          ...basicAuthorization(url),
+          ...signedHeaders(message),
+        },
+        body: message.body,
+      });
+      const answer = await unlessAborted(answering, signal);
+      // The body is not read: it could be endless, and an error page often repeats the URL.
+      answer.body.on('error', () => {}).destroy();
+      return outcomeOf(answer);
+    } catch (error) {
+      closing.throwIfAborted();
+      const late = `There was no answer in ${formatDuration(limits.webhookTime)}.`;
+      return { status: null, error: signal.aborted ? late : reasonFor(error) };
+    } finally {
+      await dispatcher.destroy();
+    }
+  };
+}

@@ -1,0 +1,110 @@
+import { type RawBuilder, type Selectable, sql } from 'kysely';
+import type { Db, Tables } from '../db/schema.js';
+import type { Limits } from '../lib/limits.js';
+import { nextWait, type Outcome } from './schedule.js';
+
+/** How long after an attempt's time limit its server has to record the outcome. */
+const GRACE_SECONDS = 10;
+/** Longer than a budget's longest period. */
+const NOTICE_SECONDS = 32 * 86_400;
+
+export type Delivery = Selectable<Tables['webhook_deliveries']>;
+export type Claimed = Delivery & Pick<Selectable<Tables['webhooks']>, 'account_id' | 'url' | 'secret'>;
+
+/** Those whose deliveries are to be left waiting. */
+export interface Busy {
+  webhooks: string[];
+  accounts: string[];
+}
+
+/** The deliveries that wait in Postgres. All times are the database's, so servers' clocks need not agree. */
+export interface Queue {
+  /** Takes the one that has been due longest. If nothing more is heard of it, it becomes due again by itself. */
+  claim(busy: Busy): Promise<Claimed | undefined>;
+  nextDue(busy: Busy): Promise<Date | undefined>;
+  record(claimed: Claimed, outcome: Outcome): Promise<void>;
+  /** Gives it back as if it had not been tried. */
+  release(claimed: Claimed): Promise<void>;
+  /** Brings a webhook's queue and log within their limits. */
+  trim(webhookId: string): Promise<void>;
+}
+
+const fromNow = (seconds: number): RawBuilder<Date> => sql<Date>`now() + make_interval(secs => ${seconds})`;
+
+export function createQueue({ db, limits }: { db: Db; limits: Limits }): Queue {
+  const waiting = ({ webhooks, accounts }: Busy) =>
+    db
+      .selectFrom('webhook_deliveries as d')
+      .innerJoin('webhooks as w', 'w.id', 'd.webhook_id')
+      .innerJoin('accounts as a', 'a.id', 'w.account_id')
+      .where('d.due_at', 'is not', null)
+      .where('a.locked_at', 'is', null)
+      .where(sql<boolean>`w.id <> all(${webhooks}) and a.id <> all(${accounts})`)
+      .orderBy('d.due_at')
+      .limit(1);
+  // The count of attempts shows whether another server has taken it over meanwhile.
+  const stillOurs = ({ id, attempts }: Claimed) =>
+    db
+      .updateTable('webhook_deliveries')
+      .where('id', '=', id)
+      .where('state', '=', 'sending')
+      .where('attempts', '=', attempts);
+
+  return {
+    claim(busy) {
+      const due = waiting(busy).select('d.id').where('d.due_at', '<=', fromNow(0)).forUpdate('d').skipLocked();
+      return db
+        .updateTable('webhook_deliveries')
+        .from('webhooks')
+        .set({ state: 'sending', attempts: sql`attempts + 1`, due_at: fromNow(limits.webhookTime + GRACE_SECONDS) })
+        .whereRef('webhooks.id', '=', 'webhook_id')
+        .where('webhook_deliveries.id', '=', due)
+        .returningAll('webhook_deliveries')
+        .returning(['account_id', 'url', 'secret'])
+        .executeTakeFirst();
+    },
+    async nextDue(busy) {
+      const seconds = sql<number>`extract(epoch from d.due_at - now())::float8`.as('seconds');
+      const first = await waiting(busy).select(seconds).executeTakeFirst();
+      return first && new Date(Date.now() + first.seconds * 1000);
+    },
+    async record(claimed, outcome) {
+      const { status, error } = outcome;
+      const wait = nextWait(claimed.attempts, outcome);
+      const state = error === null ? 'delivered' : wait === undefined ? 'failed' : 'pending';
+      await stillOurs(claimed)
+        .set({ state, status, error, attempted_at: fromNow(0), due_at: wait === undefined ? null : fromNow(wait) })
+        .execute();
+    },
+    async release(claimed) {
+      await stillOurs(claimed)
+        .set({ state: 'pending', attempts: claimed.attempts - 1, due_at: fromNow(0) })
+        .execute();
+    },
+    trim: (webhookId) =>
+      db.transaction().execute(async (trx) => {
+        // Takes turns with other trims and with a removal, which would lock the same rows in another order.
+        await trx.selectFrom('webhooks').select('id').where('id', '=', webhookId).forNoKeyUpdate().execute();
+        const own = trx.selectFrom('webhook_deliveries').select('id').where('webhook_id', '=', webhookId);
+        const overflow = own.where('state', '=', 'pending').orderBy('position', 'desc').offset(limits.webhookQueue);
+        await trx
+          .updateTable('webhook_deliveries')
+          .set({ state: 'failed', due_at: null, error: `Dropped, as ${limits.webhookQueue} newer ones were waiting.` })
+          .where('id', 'in', overflow)
+          .where('state', '=', 'pending')
+          .execute();
+        // By when they ended, or one that succeeded after a day of attempts would vanish at once.
+        const ended = own.where('due_at', 'is', null).orderBy(sql`coalesce(attempted_at, created_at)`, 'desc');
+        await trx
+          .deleteFrom('webhook_deliveries')
+          .where('id', 'in', ended.offset(limits.webhookLog))
+          .where('due_at', 'is', null)
+          .execute();
+        await trx
+          .deleteFrom('webhook_notices')
+          .where('webhook_id', '=', webhookId)
+          .where('at', '<', fromNow(-NOTICE_SECONDS))
+          .execute();
+      }),
+  };
+}
