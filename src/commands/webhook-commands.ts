@@ -1,0 +1,187 @@
+import { z } from 'zod';
+import { count, minute } from '../lib/units.js';
+import type { Permissions } from '../sharing/permissions.js';
+import type { DeliverySummary } from '../webhooks/deliveries.js';
+import type { Added } from '../webhooks/endpoints.js';
+import { EVENT_CHOICES, EVENT_TYPES } from '../webhooks/events.js';
+import type { Webhooks } from '../webhooks/webhooks.js';
+import { howMany, yourName } from './arguments.js';
+import { type Command, command, type View } from './command.js';
+import { table } from './layout.js';
+
+const MAX_URL = 2000;
+const MAX_EVENTS = 500;
+const MAX_WORD = 100;
+
+const word = z.string().max(MAX_WORD, { error: `can have at most ${MAX_WORD} characters` });
+const webhookId = word.meta({ label: 'ID', description: "As 'webhook ls' shows it" });
+
+const url = z
+  .string()
+  .max(MAX_URL, { error: `can have at most ${MAX_URL} characters` })
+  .refine((text) => /^https?:\/\/[^\s\p{Cc}]+$/iu.test(text) && URL.canParse(text), {
+    error: 'must be such as https://example.com/hook, with no spaces',
+  })
+  .meta({ label: 'URL', description: `Where to POST events, in at most ${MAX_URL} characters` });
+
+const events = z
+  .string()
+  .max(MAX_EVENTS, { error: `can have at most ${MAX_EVENTS} characters` })
+  .transform((text) => [...new Set(text.split(','))])
+  .refine((choices) => choices.every((choice) => EVENT_CHOICES.includes(choice)), {
+    error: `takes any of these, with commas between: ${EVENT_CHOICES.join(', ')}`,
+  })
+  .optional()
+  .meta({
+    label: 'EVENTS',
+    complete: EVENT_CHOICES,
+    description: 'Types, or groups such as deploy, with commas between (default all)',
+  });
+
+function attemptLines({ id, webhook, state, status, error, nextAttemptAt }: DeliverySummary, view: View): string[] {
+  if (state === 'delivered') return [`Delivered ${id}. The answer was ${status}.`];
+  if (state === 'sending' || error === null)
+    return [`${id} is still on its way. To see how it ends: ${view.prefix}webhook log ${webhook}`];
+  const next = nextAttemptAt ? `It is tried again at ${minute(nextAttemptAt)}.` : 'It is not tried again by itself.';
+  return [`${id} was not delivered. ${error}`, `${next} To try now: ${view.prefix}webhook retry ${id}`];
+}
+
+/** Nothing that was typed goes to the audit trail, since a URL or a secret may have been given in place of an id. */
+export function webhookCommands(options: { webhooks: Webhooks; permissions: Permissions }): Command[] {
+  const { webhooks, permissions } = options;
+  const changing = {
+    role: 'user',
+    scope: 'key',
+    audit: (_: unknown, result?: { id: string }) => result?.id ?? '',
+  } as const;
+  const sending = {
+    ...changing,
+    // The delivery is queued, so a server that is stopping need not wait for a slow receiver.
+    endless: true,
+    render: attemptLines,
+    exitStatus: ({ state }: DeliverySummary) => (state === 'delivered' ? 0 : 1),
+  };
+
+  const add = command({
+    ...changing,
+    name: 'webhook add',
+    summary: 'Have deploy, machine and budget events sent to a URL',
+    details: [
+      'It prints the secret that signs them, once. Of the URL, only the scheme, host and port are shown again.',
+      `The events are ${EVENT_TYPES.join(', ')}.`,
+    ],
+    examples: ['webhook add https://example.com/hook --events deploy.failed,budget --only blog'],
+    args: z.object({
+      url,
+      events,
+      only: word.optional().meta({
+        ...yourName.meta(),
+        description: 'Only what concerns this site, app or machine of your own',
+      }),
+    }),
+    positional: ['url'],
+    audit: (_, made?: Added) => made?.id ?? '',
+    async run(args, { caller, say }): Promise<Added> {
+      const only = args.only === undefined ? undefined : await permissions.target(caller, args.only);
+      const made = await webhooks.endpoints.add(caller, { url: new URL(args.url), events: args.events, only });
+      say(`Added the webhook ${made.id} for ${made.origin}. Its secret is not shown again.`);
+      return made;
+    },
+    render: ({ secret }) => [secret],
+  });
+
+  const ls = command({
+    name: 'webhook ls',
+    summary: 'List your webhooks',
+    role: 'user',
+    scope: 'read',
+    args: z.object({}),
+    run: (_, { caller }) => webhooks.endpoints.list(caller),
+    render: (rows, view) =>
+      rows.length === 0
+        ? [`There are no webhooks. To add one: ${view.prefix}webhook add URL`]
+        : table(
+            rows,
+            [
+              { title: 'ID', value: (row) => row.id },
+              { title: 'TO', value: (row) => row.origin },
+              { title: 'WAITING', value: (row) => row.waiting },
+              { title: 'ONLY', value: ({ only }) => (only ? (only.name ?? '(removed)') : '') },
+              { title: 'EVENTS', value: (row) => row.events?.join() ?? 'all', optional: true },
+            ],
+            view,
+          ),
+  });
+
+  const test = command({
+    ...sending,
+    name: 'webhook test',
+    summary: 'Send a test event, and show how the first attempt went',
+    details: ['The exit status is 1 unless it was delivered.'],
+    args: z.object({ id: webhookId }),
+    positional: ['id'],
+    run: ({ id }, { caller, signal }) => webhooks.deliveries.test(caller, id, signal),
+  });
+
+  const log = command({
+    name: 'webhook log',
+    summary: 'List the latest deliveries, of all your webhooks or of one',
+    details: ["With --json, each has its event's data too."],
+    role: 'user',
+    scope: 'read',
+    args: z.object({
+      id: webhookId.optional().meta({ ...webhookId.meta() }),
+      lines: howMany('deliveries', 20, 1000),
+    }),
+    positional: ['id'],
+    async run({ id, lines }, { caller }) {
+      if (id !== undefined) await webhooks.endpoints.get(caller, id);
+      return webhooks.deliveries.list(caller, { webhookId: id, limit: lines });
+    },
+    render: (rows, view, { id }) =>
+      rows.length === 0
+        ? [`There are no deliveries. To make one: ${view.prefix}webhook test ${id ?? 'ID'}`]
+        : table(
+            rows,
+            [
+              { title: 'DELIVERY', value: (row) => row.id },
+              { title: 'EVENT', value: (row) => row.type },
+              { title: 'STATE', value: (row) => row.state },
+              { title: 'TRIES', value: (row) => row.attempts },
+              { title: 'RESULT', value: (row) => row.error ?? row.status ?? '', optional: true },
+              { title: 'WHEN', value: (row) => minute(row.createdAt), optional: true },
+              { title: 'WEBHOOK', value: (row) => row.webhook, optional: true },
+            ],
+            view,
+          ),
+  });
+
+  const retry = command({
+    ...sending,
+    name: 'webhook retry',
+    summary: 'Send a delivery again now, with the same id and body',
+    details: ['The exit status is 1 unless it was delivered.'],
+    args: z.object({ delivery: word.meta({ label: 'DELIVERY', description: "As 'webhook log' shows it" }) }),
+    positional: ['delivery'],
+    run: ({ delivery }, { caller, signal }) => webhooks.deliveries.retry(caller, delivery, signal),
+  });
+
+  const rm = command({
+    ...changing,
+    name: 'webhook rm',
+    summary: 'Remove a webhook, with its log and whatever waits to be sent',
+    args: z.object({ id: webhookId }),
+    positional: ['id'],
+    async confirm({ id }, caller) {
+      const { origin, waiting } = await webhooks.endpoints.get(caller, id);
+      return `This removes the webhook ${id} for ${origin}${waiting > 0 ? `, with ${count(waiting, 'event')} not yet delivered` : ''}.`;
+    },
+    async run({ id }, { caller }): Promise<{ id: string }> {
+      await webhooks.endpoints.remove(caller, (await webhooks.endpoints.get(caller, id)).id);
+      return { id };
+    },
+    render: ({ id }) => [`Removed ${id}.`],
+  });
+
+  return [add, ls, test, log, retry, rm];
+}
