@@ -89,6 +89,7 @@ import { createMachineDoor } from './ssh/machine-door.js';
 import { repositoryTunnel } from './ssh/repository-tunnel.js';
 import { createRunLine } from './ssh/run-line.js';
 import { openCertificates } from './tls/certificates.js';
+import { openWebhooks } from './webhooks/webhooks.js';
 
 export interface RunningServer {
   addresses: Addresses;
@@ -218,12 +219,16 @@ async function openDomains(config: Config, below: Storage, closers: Closers) {
   };
   const names = await openNames(config, { ...below, ...people }, closers);
 
+  const webhooks = openWebhooks(config, below);
+  closers.add(webhooks.close);
   const llm = await openLlm(config, { ...below, ...people });
   closers.add(llm.close);
   const machines = createMachines(config, below);
   closers.add(machines.close);
   machines.fleet.onStart(llmTunnel(llm));
-  return openApps({ ...below, ...people, ...names, llm, machines }, closers);
+  llm.onShortfall(webhooks.notices.shortfall);
+  machines.fleet.onFailure(webhooks.notices.machineFailed);
+  return openApps({ ...below, ...people, ...names, llm, machines, webhooks }, closers);
 }
 
 function withCommands({ trustedProxies }: Config, parts: Awaited<ReturnType<typeof openDomains>>) {
@@ -326,7 +331,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [parts.certificates, parts.domainChecks, sweeper]) background.start();
+  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, sweeper]) background.start();
   ready = true;
   closers.add(() => {
     ready = false;

@@ -33,6 +33,7 @@ import { snapshotCommands } from './snapshot-commands.js';
 import { tokenCommands } from './token-commands.js';
 import { uploadCommands } from './upload-commands.js';
 import { usageCommand } from './usage-command.js';
+import { webhookCommands } from './webhook-commands.js';
 
 /** In the order that help lists them. */
 const GROUPS = [
@@ -58,6 +59,7 @@ const GROUPS = [
   usageCommand,
   budgetCommands,
   llmCommands,
+  webhookCommands,
   accountCommands,
   keyCommands,
   tokenCommands,

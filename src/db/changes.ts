@@ -5,7 +5,17 @@ import type { Database } from './database.js';
 const RECONNECT_MS = 500;
 
 export type Topic =
-  'app' | 'machine' | 'account' | 'logs' | 'models' | 'access' | 'domain' | 'certificate' | 'challenge';
+  | 'app'
+  | 'machine'
+  | 'account'
+  | 'logs'
+  | 'models'
+  | 'access'
+  | 'domain'
+  | 'certificate'
+  | 'challenge'
+  | 'webhook'
+  | 'delivery';
 
 /** With no id, announcements may have been missed, and anything under the topic may have changed. */
 export type Listener = (id: string | undefined) => void | Promise<void>;

@@ -2,6 +2,7 @@ import type { Generated, Kysely } from 'kysely';
 import type { AccessTables } from './access-schema.js';
 import type { ApiTables } from './api-schema.js';
 import type { LlmTables } from './llm-schema.js';
+import type { WebhookTables } from './webhook-schema.js';
 
 type Runtime = 'qemu' | 'sandbox' | 'firecracker';
 
@@ -34,7 +35,7 @@ interface Disk {
 }
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
-export interface Tables extends LlmTables, AccessTables, ApiTables {
+export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables {
   accounts: {
     id: Generated<string>;
     handle: string;
