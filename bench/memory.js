@@ -1,20 +1,11 @@
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { must, run } from '../test/support/run.js';
 import { startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
-import { memoryOf, row, whole } from './support.js';
+import { growth, row, whole } from './support.js';
 
 const FILE_BYTES = 500e6;
 const ALLOWED_MB = 50;
-
-/** How far the server's peak resident memory rises above where it stood, while `work` runs. */
-async function growth(pid, work) {
-  writeFileSync(`/proc/${pid}/clear_refs`, '5');
-  const before = memoryOf(pid);
-  await work();
-  return memoryOf(pid, 'VmHWM') - before;
-}
 
 export async function* largeFile(scope) {
   const berth = await startServer(scope);

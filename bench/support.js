@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { must, run, start, until } from '../test/support/run.js';
 
@@ -62,4 +62,12 @@ export function row(what, figures, ratio, target) {
     ? `${target[0] === '>=' ? 'at least' : 'at most'} ${target[1]}×: ${met ? 'met' : 'MISSED'}`
     : '';
   return `| ${what} | ${figures} | ${ratio.toFixed(2)}× | ${verdict} |`;
+}
+
+/** How far the server's peak resident memory rises above where it stood, while `work` runs. */
+export async function growth(pid, work) {
+  writeFileSync(`/proc/${pid}/clear_refs`, '5');
+  const before = memoryOf(pid);
+  await work();
+  return memoryOf(pid, 'VmHWM') - before;
 }

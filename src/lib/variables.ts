@@ -38,7 +38,7 @@ export const VARIABLES: Record<string, Variable> = {
   BERTH_ACME_DNS_PORT: { about: 'For a wildcard certificate: answer DNS challenges on this port, 53', usual: 'none' },
   BERTH_ACME_DNS_HOST: { about: 'Address to answer them on', usual: 'the address to listen on' },
   BERTH_DNS_SERVERS: {
-    about: 'Resolvers for checking domains, as ADDRESS or ADDRESS:PORT with commas between',
+    about: 'Resolvers for domains and webhooks, as ADDRESS or ADDRESS:PORT with commas between',
     usual: "the host's",
   },
   BERTH_RUNTIME: {
@@ -46,7 +46,7 @@ export const VARIABLES: Record<string, Variable> = {
     usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
   },
   BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
-  BERTH_OUTBOUND: { about: 'What machines can connect to: internet or none', usual: 'internet' },
+  BERTH_OUTBOUND: { about: 'What machines and webhooks can connect to: internet or none', usual: 'internet' },
   BERTH_OUTBOUND_ALLOW: {
     about: 'Private addresses or ranges that they can reach too, with commas between',
     usual: 'none',
