@@ -33,7 +33,8 @@ async function meter(scope, port) {
 export async function* publish(scope) {
   const berth = await startServer(scope);
   const user = await createUser(berth, 'bench');
-  const { token } = await apiAs(berth, user);
+  const api = await apiAs(berth, user);
+  const { token } = api;
   const curl = (path, ...flags) => {
     const fixed = ['-sSf', '--cacert', join(berth.data, 'ca.pem'), '-H', '@-', '-X', 'PUT'];
     return must(
@@ -50,14 +51,19 @@ export async function* publish(scope) {
   const pushed = await user.site('pushed', { 'index.html': 'first' });
   await curl('/sites/published', '--json', JSON.stringify(page('first')));
   const contestant = (name, prepare, send) => async (round) => {
-    const text = `${'<p>A page</p>\n'.repeat(150)}${name} ${round}`;
+    const text = `${'<p>A page</p>\n'.repeat(150)}${round} ${performance.now()}`;
     await prepare(text);
     const took = await timed(() => send(text));
     await checkLive(name, '/', text);
     return took;
   };
   const ms = await interleaved(ROUNDS, {
-    publish: contestant(
+    call: contestant(
+      'published',
+      () => {},
+      (text) => api.must('PUT /sites/published', page(text)),
+    ),
+    curl: contestant(
       'published',
       () => {},
       (text) => curl('/sites/published', '--json', JSON.stringify(page(text))),
@@ -68,10 +74,9 @@ export async function* publish(scope) {
       () => must(pushed.push()),
     ),
   });
-  yield row('One-page publish, against a push', `${whole(ms.publish)} and ${whole(ms.push)} ms`, ms.publish / ms.push, [
-    '<=',
-    0.5,
-  ]);
+  const against = (what, took, target) => row(what, `${whole(took)} and ${whole(ms.push)} ms`, took / ms.push, target);
+  yield against('One-page publish as an HTTPS call, against a push', ms.call, ['<=', 0.5]);
+  yield against('The same by starting curl', ms.curl, ['<=', 0.5]);
 
   const large = join(scratch(), 'large.bin');
   await must(run('sh', ['-c', `head -c ${LARGE_BYTES} /dev/urandom > ${large}`]));

@@ -1,19 +1,15 @@
 import { BerthError } from '../lib/errors.js';
-import { finished } from '../lib/process.js';
 import { formatBytes } from '../lib/units.js';
+import { type CatFile, type GitObject, startCatFile } from './cat-file.js';
 import type { Git, GitOptions } from './git.js';
+import { readLoose } from './loose.js';
 
 /** The largest commit or folder listing that is read into memory. */
 const MAX_LISTING_BYTES = 32e6;
+/** For more than this, git is quicker even though it has to start. */
+const MOST_LOOSE_READS = 40;
 
-export interface GitObject {
-  oid: string;
-  type: string;
-  size: number;
-  /** Use one of these, once, before the next `open`. Content that is left unread is skipped. */
-  chunks(): AsyncGenerator<Buffer>;
-  content(): Promise<Buffer>;
-}
+export type { GitObject };
 
 export interface TreeItem {
   kind: 'file' | 'folder' | 'link' | 'submodule';
@@ -28,7 +24,7 @@ export interface Commit {
   subject: string;
 }
 
-/** Reads objects one at a time through a single `git cat-file --batch`, whose memory does not depend on pack size. */
+/** Reads objects one at a time: a few small loose ones by itself, and the rest through git. */
 export interface ObjectReader {
   open(name: string): Promise<GitObject | undefined>;
   tree(oid: string): Promise<TreeItem[]>;
@@ -61,48 +57,21 @@ export async function withObjectReader<T>(
   { git, repository, ...options }: { git: Git; repository: string } & GitOptions,
   use: (reader: ObjectReader) => Promise<T>,
 ): Promise<T> {
-  const child = git.spawn(repository, ['cat-file', '--batch'], options);
-  const done = finished(child);
-  const output: AsyncIterator<Buffer> = child.stdout[Symbol.asyncIterator]();
-  let buffered: Buffer = Buffer.alloc(0);
-  /** What remains of the current object, counting the newline that git puts after it. */
-  let unread = 0;
-
-  async function fill(): Promise<void> {
-    const next = await output.next();
-    if (next.done) throw await done.then(() => new Error('git cat-file ended early'));
-    buffered = buffered.length > 0 ? Buffer.concat([buffered, next.value]) : next.value;
-  }
-
-  async function take(most: number): Promise<Buffer> {
-    if (buffered.length === 0) await fill();
-    const chunk = buffered.subarray(0, most);
-    buffered = buffered.subarray(chunk.length);
-    unread -= chunk.length;
-    return chunk;
-  }
-
-  async function* chunks(): AsyncGenerator<Buffer> {
-    while (unread > 1) yield await take(unread - 1);
-  }
-
-  async function content(): Promise<Buffer> {
-    const parts: Buffer[] = [];
-    while (unread > 1) parts.push(await take(unread - 1));
-    return Buffer.concat(parts);
-  }
+  let catFile: CatFile | undefined;
+  let looseLeft = MOST_LOOSE_READS;
 
   async function open(name: string): Promise<GitObject | undefined> {
     options.signal?.throwIfAborted();
-    while (unread > 0) await take(unread);
-    child.stdin.write(`${name}\n`);
-    while (!buffered.includes(0x0a)) await fill();
-    const header = buffered.toString('latin1', 0, buffered.indexOf(0x0a));
-    buffered = buffered.subarray(header.length + 1);
-    const [, oid, type, size] = /^([0-9a-f]{40}) (\w+) (\d+)$/.exec(header) ?? [];
-    if (!oid || !type) return undefined;
-    unread = Number(size) + 1;
-    return { oid, type, size: Number(size), chunks, content };
+    const loose = !catFile && looseLeft-- > 0 && (await readLoose(repository, name));
+    if (!loose) {
+      catFile ??= startCatFile(git, repository, options);
+      return catFile.open(name);
+    }
+    const { oid, type, content } = loose;
+    async function* chunks(): AsyncGenerator<Buffer> {
+      if (content.length > 0) yield content;
+    }
+    return { oid, type, size: content.length, chunks, content: async () => content };
   }
 
   function listing(object: GitObject): Promise<Buffer> {
@@ -130,7 +99,6 @@ export async function withObjectReader<T>(
       },
     });
   } finally {
-    child.kill();
-    child.stdout.destroy();
+    catFile?.close();
   }
 }

@@ -10,11 +10,11 @@ import type { TreeCheck } from '../deploy/tree-check.js';
 import type { Upkeep } from '../deploy/upkeep.js';
 import type { Git } from '../git/git.js';
 import { type Incoming, withIncoming } from '../git/incoming.js';
+import { moveRef } from '../git/loose.js';
 import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
-import { ToolError } from '../lib/process.js';
 import { count } from '../lib/units.js';
 import { checkMatch, findBase, type Start } from './base.js';
 import type { ListedFile } from './file-list.js';
@@ -102,12 +102,16 @@ export function createUploader(options: UploadOptions): Uploader {
     return { tree, oid: await incoming.commit({ tree, parent, author, committer: author, message: `${message}\n` }) };
   }
 
-  async function moveBranch({ id, name, branch }: App, oid: string, from = ''): Promise<void> {
-    await git.run(repositories.path(id), ['update-ref', `refs/heads/${branch}`, oid, from]).catch((error: unknown) => {
-      if (!(error instanceof ToolError) || !/cannot lock ref/.test(error.stderr)) throw error;
-      const message = `A push changed ${name} meanwhile, so nothing was published.`;
-      throw new BerthError({ code: 'changed', message, fix: 'Look at what it changed, and try again.' });
-    });
+  async function moveBranch(
+    { id, name, branch }: App,
+    oid: string,
+    from: string | undefined,
+    reader: ObjectReader,
+  ): Promise<void> {
+    const ref = `refs/heads/${branch}`;
+    if (await moveRef(repositories.path(id), ref, oid, async () => (await reader.commit(ref))?.oid === from)) return;
+    const message = `A push changed ${name} meanwhile, so nothing was published.`;
+    throw new BerthError({ code: 'changed', message, fix: 'Look at what it changed, and try again.' });
   }
 
   async function store(target: App | Draft, request: UploadRequest, reader: ObjectReader, incoming: Incoming) {
@@ -123,7 +127,7 @@ export function createUploader(options: UploadOptions): Uploader {
     const made = existing ?? (await (target as Draft).commit({ ...settings, repository_bytes: `${incoming.bytes()}` }));
     if (!existing) say(`Created ${made.name}.`);
     const app = made.branch === null ? await apps.adoptBranch(made, FIRST_BRANCH) : made;
-    await moveBranch(app, oid, start?.tip);
+    await moveBranch(app, oid, start?.tip, reader);
     if (existing && Object.values(settings).some((value) => value !== undefined)) await apps.configure(app, settings);
     if (start) say(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
     const hashes = request.sent.files.flatMap(({ hash }) => hash ?? []);

@@ -1,0 +1,70 @@
+import { finished } from '../lib/process.js';
+import type { Git, GitOptions } from './git.js';
+
+export interface GitObject {
+  oid: string;
+  type: string;
+  size: number;
+  /** Use one of these, once, before the next `open`. Content that is left unread is skipped. */
+  chunks(): AsyncGenerator<Buffer>;
+  content(): Promise<Buffer>;
+}
+
+/** One `git cat-file --batch`, whose memory does not depend on the size of a pack. */
+export interface CatFile {
+  open(name: string): Promise<GitObject | undefined>;
+  close(): void;
+}
+
+export function startCatFile(git: Git, repository: string, options: GitOptions): CatFile {
+  const child = git.spawn(repository, ['cat-file', '--batch'], options);
+  const done = finished(child);
+  const output: AsyncIterator<Buffer> = child.stdout[Symbol.asyncIterator]();
+  let buffered: Buffer = Buffer.alloc(0);
+  /** What remains of the current object, counting the newline that git puts after it. */
+  let unread = 0;
+
+  async function fill(): Promise<void> {
+    const next = await output.next();
+    if (next.done) throw await done.then(() => new Error('git cat-file ended early'));
+    buffered = buffered.length > 0 ? Buffer.concat([buffered, next.value]) : next.value;
+  }
+
+  async function take(most: number): Promise<Buffer> {
+    if (buffered.length === 0) await fill();
+    const chunk = buffered.subarray(0, most);
+    buffered = buffered.subarray(chunk.length);
+    unread -= chunk.length;
+    return chunk;
+  }
+
+  async function* chunks(): AsyncGenerator<Buffer> {
+    while (unread > 1) yield await take(unread - 1);
+  }
+
+  async function content(): Promise<Buffer> {
+    const parts: Buffer[] = [];
+    while (unread > 1) parts.push(await take(unread - 1));
+    return Buffer.concat(parts);
+  }
+
+  async function open(name: string): Promise<GitObject | undefined> {
+    while (unread > 0) await take(unread);
+    child.stdin.write(`${name}\n`);
+    while (!buffered.includes(0x0a)) await fill();
+    const header = buffered.toString('latin1', 0, buffered.indexOf(0x0a));
+    buffered = buffered.subarray(header.length + 1);
+    const [, oid, type, size] = /^([0-9a-f]{40}) (\w+) (\d+)$/.exec(header) ?? [];
+    if (!oid || !type) return undefined;
+    unread = Number(size) + 1;
+    return { oid, type, size: Number(size), chunks, content };
+  }
+
+  return {
+    open,
+    close() {
+      child.kill();
+      child.stdout.destroy();
+    },
+  };
+}

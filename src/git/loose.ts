@@ -1,0 +1,70 @@
+import { mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { inflateSync } from 'node:zlib';
+import { errorCode } from '../lib/errors.js';
+import { syncPath } from '../lib/files.js';
+
+/*
+ * Starting git takes longer than all else in a small publish. What was just written is in plain files of a format that
+ * the repositories are pinned to, so these read and write those. Anything that they cannot find is left to git.
+ */
+
+const MAX_BYTES = 256_000;
+const OID = /^[0-9a-f]{40}$/;
+
+async function readSmall(path: string): Promise<Buffer | undefined> {
+  const file = await open(path);
+  try {
+    return (await file.stat()).size <= MAX_BYTES ? await file.readFile() : undefined;
+  } finally {
+    await file.close();
+  }
+}
+
+/** `name` is an object id or a full ref name. Undefined means only that it is not small and loose. */
+export async function readLoose(
+  repository: string,
+  name: string,
+): Promise<{ oid: string; type: string; content: Buffer } | undefined> {
+  try {
+    const isRef = name.startsWith('refs/') && !name.includes('..');
+    const oid = isRef ? (await readFile(join(repository, name), 'latin1')).trim() : name;
+    const packed = OID.test(oid) && (await readSmall(join(repository, 'objects', oid.slice(0, 2), oid.slice(2))));
+    if (!packed) return undefined;
+    const whole = inflateSync(packed, { maxOutputLength: MAX_BYTES });
+    const [header = '', type, size] = /^(\w+) (\d+)\0/.exec(whole.toString('latin1', 0, 32)) ?? [];
+    return type && header.length + Number(size) === whole.length
+      ? { oid, type, content: whole.subarray(header.length) }
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Points a ref at `oid`, under git's own lock file and only if `isUnchanged` holds there. Resolves to whether it did. */
+export async function moveRef(
+  repository: string,
+  ref: string,
+  oid: string,
+  isUnchanged: () => Promise<boolean>,
+): Promise<boolean> {
+  const path = join(repository, ref);
+  await mkdir(dirname(path), { recursive: true });
+  const lock = await open(`${path}.lock`, 'wx').catch((error: unknown) =>
+    errorCode(error) === 'EEXIST' ? undefined : Promise.reject(error),
+  );
+  if (!lock) return false;
+  let moved = false;
+  try {
+    if (!(await isUnchanged())) return false;
+    await lock.writeFile(`${oid}\n`);
+    await lock.sync();
+    await rename(`${path}.lock`, path);
+    moved = true;
+  } finally {
+    await lock.close();
+    if (!moved) await rm(`${path}.lock`, { force: true });
+  }
+  await syncPath(dirname(path));
+  return true;
+}
