@@ -38,7 +38,7 @@ export function createKeeper({ db, changes, locks, plan, renew, log }: Options):
   async function upcoming(): Promise<(Wanted & { due: Date })[]> {
     const { rows } = await sql<Wanted & { due: Date }>`
       select * from (
-        select wanted.name, owner_id, least(check_at, greatest(coalesce(renew_at, 'epoch'), retry_at)) as due
+        select wanted.name, wanted.owner_id, least(check_at, greatest(coalesce(renew_at, 'epoch'), retry_at)) as due
         from ${plan.wanted()} as wanted
         left join certificates on certificates.name = wanted.name and directory = ${plan.directory}
       ) as each where due < now() + ${LOOK_AHEAD} order by due, owner_id nulls first`.execute(db);

@@ -77,7 +77,7 @@ export function createCertificateStates(options: {
       const { rows } = await sql<Stored>`
         select wanted.name, expires_at, renew_at, retry_at, limited, error from ${plan.wanted()} as wanted
         left join certificates on certificates.name = wanted.name and directory = ${plan.directory}
-        order by owner_id is not null, wanted.name`.execute(db);
+        order by wanted.owner_id is not null, wanted.name`.execute(db);
       const others = [domain, `*.${domain}`].filter((host) => plan.sourceOf(host) !== 'acme');
       return [
         ...(await Promise.all(others.map(stateOf))),

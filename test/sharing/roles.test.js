@@ -41,6 +41,8 @@ const OWNER = ['locked', UNSEEN, UNSEEN, NO, NO, NO, NO, OK];
 const OPERATOR = ['locked', NO, OK, NO, NO, NO, NO, NO];
 /** For a line that gets past the permission check, and then fails by itself. */
 const failing = (code, answers) => answers.map((answer) => (answer === OK ? code : answer));
+/** For a command that would make the name, were it free. */
+const orTaken = (answers) => answers.map((answer) => (answer === UNSEEN ? 'name_taken' : answer));
 const NONE_OF_THEIRS = failing(UNSEEN, EVERY_ACCOUNT);
 
 /** Rows run in order. WHO stands for the actor, and `before` is run by the owner ahead of each who is allowed. */
@@ -55,8 +57,8 @@ const TABLE = [
   ['releases site', PUSHERS],
   ['rollback site 1', PUSHERS, { before: 'deploy site' }],
   ['deploy site', PUSHERS],
-  ['publish site', PUSHERS, { input: '<h1>Published</h1>' }],
-  ['publish site --labels a', ADMINS, { input: '<h1>Published</h1>' }],
+  ['publish site', orTaken(PUSHERS), { input: '<h1>Published</h1>' }],
+  ['publish site --labels a', orTaken(ADMINS), { input: '<h1>Published</h1>' }],
   ['patch site --as a.txt', PUSHERS, { input: 'a' }],
   ['files site', PUSHERS],
   ['cat site a.txt', PUSHERS],
