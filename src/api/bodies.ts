@@ -1,11 +1,12 @@
 import type { IncomingMessage } from 'node:http';
-import { PassThrough, type Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import busboy from 'busboy';
 import { tooBig } from '../deploy/push.js';
 import { tooMany } from '../deploy/tree-check.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf } from '../lib/secrets.js';
+import { capped } from '../lib/streams.js';
 import { isArchive, recognise, type Sent } from '../publish/sent.js';
 import type { Body, Spool } from '../publish/spool.js';
 
@@ -49,6 +50,7 @@ function readParts(
     const fields: Record<string, string[]> = Object.create(null);
     const files: { path: string; body: Body }[] = [];
     let taking: Promise<unknown> = Promise.resolve();
+    let takingEarlier = taking;
     const malformed = (error: unknown): Error =>
       error instanceof BerthError
         ? error
@@ -71,6 +73,7 @@ function readParts(
     }
     parser.on('file', (field, stream, { filename }) => {
       stream.on('error', () => {});
+      takingEarlier = taking;
       taking = taking.then(() =>
         spool.take(stream).then(
           (body) => files.push({ path: pathOfPart(field ?? '', filename), body }),
@@ -96,7 +99,14 @@ function readParts(
         }),
       ),
     );
-    source.on('error', fail).pipe(parser);
+    // The parser pushes back only on a large part, so small ones would pile up in memory.
+    async function* paced(): AsyncGenerator<Buffer> {
+      for await (const chunk of capped(source, limits.push, () => tooBig('upload', limits.push))) {
+        await takingEarlier;
+        yield chunk;
+      }
+    }
+    Readable.from(paced(), { highWaterMark: 1 }).on('error', fail).pipe(parser);
   });
 }
 

@@ -114,7 +114,7 @@ export async function* readArchive(
   const source = capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site));
   const parser = new Parser({ strict: true, brotli: false, zstd: false });
   const entries: ReadEntry[] = [];
-  const seen = { file: 0, folder: 0, bytes: 0, end: false };
+  const seen = { file: 0, folder: 0, bytes: 0, fed: 0, head: '', end: false };
   let failure: Error | undefined;
 
   parser.on('entry', (entry: ReadEntry) => entries.push(entry));
@@ -126,11 +126,20 @@ export async function* readArchive(
     seen.end = true;
   });
 
+  /** Long names and padding belong to no entry's size. And the parser would unpack a second gzip itself, past every limit. */
+  function inspect(chunk: Buffer): void {
+    seen.fed += chunk.length;
+    checkExpansion(seen.fed, size);
+    if (seen.head.length < 4) seen.head += chunk.toString('hex', 0, 2);
+    if (seen.head.startsWith('1f8b')) throw badArchive('That has been gzipped twice.');
+  }
+
   /** The parser is fed on demand rather than piped to, because on some bad input it throws from inside a write. */
   async function feed(): Promise<boolean> {
     try {
       const next = await source.next();
       if (next.done && !seen.end) throw new Error('it ends early');
+      if (!next.done) inspect(next.value);
       if (!next.done && !seen.end) parser.write(next.value);
       if (failure) throw failure;
       return !next.done;

@@ -7,12 +7,13 @@ const MOST_SHOWN = 10;
 
 /*
  * Only what cannot be anything else: a key with its whole body, or a token whose issuer gave it a prefix. Keys that are
- * meant for browsers, such as Google's and Stripe's publishable ones, are not here.
+ * meant for browsers, such as Google's and Stripe's publishable ones, are not here. A pattern must have only one way
+ * to match a text, or a small file could keep it backtracking for hours.
  */
 const KINDS: [what: string, pattern: RegExp][] = [
   [
     'a private key',
-    /-----BEGIN [A-Z0-9 ]{0,20}PRIVATE KEY(?: BLOCK)?-----(?:\s{1,9}[\w-]{1,20}: [^\n]{1,99}){0,4}(?<body>[A-Za-z0-9+/=\s\\]{60,16000})-----END/g,
+    /-----BEGIN [A-Z0-9 ]{0,20}PRIVATE KEY(?: BLOCK)?-----(?:\r?\n[ \t]{0,16}[\w-]{1,20}: [^\n]{1,99}(?=\n)){0,4}(?<body>[A-Za-z0-9+/=\s\\]{60,16000})-----END/g,
   ],
   ['a private key', /Private-Lines: \d{1,3}\r?\n(?<body>[A-Za-z0-9+/=]{40,64})/g],
   ['an AWS access key', /\bAKIA(?<!Credential=AKIA|AWSAccessKeyId=AKIA)(?<body>[A-Z0-9]{16})\b/g],
@@ -91,9 +92,10 @@ export function credentialsFound(found: (Credential & { path: string })[], name:
     details: [
       ...lines.slice(1).map((line) => `${line}.`),
       ...(found.length > MOST_SHOWN ? [`So do ${found.length - MOST_SHOWN} more files.`] : []),
+      `If that is in a commit, it stays in the history, for all who can clone ${name}.`,
     ],
     data: { credentials: shown },
-    fix: 'Take it out. If it is meant for everyone to see',
+    fix: 'Take it out, and replace it with a new one. If it is meant for everyone to see',
     command: `deploy ${name} --allow-secrets`,
   });
 }

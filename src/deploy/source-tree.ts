@@ -69,6 +69,8 @@ export async function takeItems(
     folders += place(top, item.path, leaf);
     if (folders > limits.files) throw tooMany('folder', limits.files);
     if (item.kind === 'link') {
+      if (/^\.gitmodules$/i.test(item.path.at(-1) ?? ''))
+        throw badArchive('Git refuses a .gitmodules that is a link.', 'Leave it out.');
       const target = Buffer.from(item.target);
       Object.assign(leaf, { mode: MODES.link, blob: await incoming.blob(target.length, [target]) });
     } else if (item.kind === 'file' || item.kind === 'stored') {

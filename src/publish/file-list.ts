@@ -40,7 +40,10 @@ export function parseFileList(given: unknown, most: number): ListedFile[] {
   const isMap = typeof given === 'object' && given !== null && !Array.isArray(given);
   const files = isMap ? Object.entries(given).map(([path, content]) => ({ path, content })) : given;
   if (!Array.isArray(files) || files.length === 0 || files.length > most)
-    throw new UsageError({ message: `'files' must be a list of 1 to ${most} files.`, fix: EXAMPLE });
+    throw new UsageError({
+      message: `'files' must be a list of 1 to ${most} files.`,
+      fix: given === undefined ? `${EXAMPLE} Settings alone have a route of their own, /settings.` : EXAMPLE,
+    });
   return files.map((each, index) => {
     const { data, error } = FILE.safeParse(each);
     const [issue] = error?.issues ?? [];

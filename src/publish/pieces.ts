@@ -10,7 +10,7 @@ import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import { siteTooLarge } from '../deploy/snapshot.js';
 import { checkStorage } from '../deploy/storage.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, UsageError } from '../lib/errors.js';
 import { ifPresent, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 
@@ -122,7 +122,12 @@ export async function openPieces(options: { db: Db; locks: Locks; storage: strin
   return {
     state: (caller, hash) => stateAt(pathOf(holderOf(caller), hash), hash),
     async put(caller, upload) {
-      const { hash, offset } = upload;
+      const { hash, offset, size } = upload;
+      if (offset > size)
+        throw new UsageError({
+          message: `A file of ${size} bytes has no byte ${offset}.`,
+          fix: 'Give its whole size.',
+        });
       const path = pathOf(holderOf(caller), hash);
       // A sender who resumes may have left a dead connection behind, which would hold the lock until it timed out.
       const mine = new AbortController();

@@ -6,7 +6,7 @@ import { tooMany } from '../deploy/tree-check.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { decodeText, decodeUnicode, quoted } from '../lib/text.js';
-import { formatBytes } from '../lib/units.js';
+import { count, formatBytes } from '../lib/units.js';
 import { type ListedFile, parseFileList } from './file-list.js';
 import type { Held } from './holdings.js';
 import { type Body, read } from './spool.js';
@@ -22,11 +22,27 @@ export interface Sent {
 const VAGUE = ['', 'application/octet-stream', 'application/x-www-form-urlencoded', 'text/plain'];
 const ARCHIVE_TYPES = /^application\/(x-)?(zip|zip-compressed|tar|gtar|gzip|compressed-tar|xz|zstd|bzip2)$/;
 
+const MAX_JSON_PARTS = 1e6;
+
 const isZip = ({ head }: Body): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
 
 export function isArchive(body: Body): boolean {
   const { head } = body;
   return isZip(body) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
+}
+
+/** Parsing cannot be paused, and takes as long as there are values: seconds, for some millions of empty ones. */
+function checkParts(text: string): void {
+  let [parts, inString] = [0, false];
+  for (let at = 0; at < text.length && parts <= MAX_JSON_PARTS; at++) {
+    const character = text[at];
+    if (character === '"') inString = !inString;
+    else if (inString) at += character === '\\' ? 1 : 0;
+    else if (character === ',' || character === '{' || character === '[') parts++;
+  }
+  if (parts <= MAX_JSON_PARTS) return;
+  const message = `JSON can have ${count(MAX_JSON_PARTS, 'value')} here.`;
+  throw new BerthError({ code: 'too_large', message, fix: "To publish it as a file, name it with 'as'." });
 }
 
 export async function readJson(
@@ -38,6 +54,7 @@ export async function readJson(
     throw new BerthError({ code: 'too_large', message: `JSON can have ${formatBytes(maxBytes)} here.`, fix });
   }
   const text = decodeUnicode(await buffer(read(body)), 'The JSON');
+  checkParts(text);
   try {
     const value: unknown = JSON.parse(text);
     if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>;
@@ -71,7 +88,7 @@ export async function recognise(
   if (ending) return one(`file.${ending}`);
   throw new UsageError({
     message: 'That is not JSON, HTML, a zip, a tar or a tar.gz.',
-    fix: "To publish it as one file, give it a name with 'as', such as ?as=report.pdf or --as report.pdf",
+    fix: "To publish it as one file, give it a name with 'as', such as ?as=report.pdf or --as report.pdf. With curl, a file's name needs '@' before it.",
   });
 }
 

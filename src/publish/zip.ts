@@ -17,7 +17,12 @@ const UNIX = [3, 19];
 const ZIP_AGAIN = 'Zip it again, with ordinary compression and no password.';
 
 const broken = (error: unknown): BerthError =>
-  error instanceof BerthError ? error : badArchive(`That is not a whole zip (${errorMessage(error)}).`, ZIP_AGAIN);
+  error instanceof BerthError
+    ? error
+    : badArchive(
+        `That is not a whole zip (${errorMessage(error)}).`,
+        `With curl, use --data-binary and not -d. Otherwise: ${ZIP_AGAIN}`,
+      );
 
 /** macOS and Linux write UTF-8 without saying so. Windows writes its old code page, and PowerShell backslashes. */
 function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }: Entry): string {
@@ -43,7 +48,7 @@ async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, str
 
 /** The sizes that a zip declares are held to as it is read, so a bomb is refused here with nothing unpacked. */
 async function checkListing(body: Body, limits: Limits): Promise<void> {
-  const seen = { file: 0, folder: 0, bytes: 0 };
+  const seen = { file: 0, folder: 0, bytes: 0, packed: 0 };
   for await (const [, entry, name] of entriesOf(body)) {
     safePath(name, limits);
     const noun = isFolder(entry, name) ? 'folder' : 'file';
@@ -51,6 +56,8 @@ async function checkListing(body: Body, limits: Limits): Promise<void> {
     seen.bytes += entry.uncompressedSize;
     if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
     checkExpansion(seen.bytes, body.size);
+    seen.packed += entry.compressedSize;
+    if (seen.packed > body.size) throw badArchive('Its entries overlap.', ZIP_AGAIN);
     if (entry.isEncrypted()) throw badArchive(`${quoted(name)} has a password.`, ZIP_AGAIN);
     if (![STORED, DEFLATED].includes(entry.compressionMethod))
       throw badArchive(`${quoted(name)} is compressed by the unusual method ${entry.compressionMethod}.`, ZIP_AGAIN);

@@ -67,6 +67,12 @@ t.test('documentation that only speaks of them passes', async (t) => {
   for (const text of passing) t.equal(findCredential(Buffer.from(text)), undefined, text.slice(0, 40));
 });
 
+t.test('text that only starts like a key is read in one pass', async (t) => {
+  const begin = '-----BEGIN PRIVATE KEY-----';
+  for (const headers of [' a: '.repeat(60), '\na: b: c:  '.repeat(60)])
+    t.equal(findCredential(Buffer.from(`${begin}${headers}${'A'.repeat(16_000)}`.repeat(10))), undefined);
+});
+
 property(
   t,
   'a large file gives the same line however it is cut up',
