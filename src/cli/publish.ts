@@ -1,6 +1,6 @@
 import { chooseServer } from '../client/profile.js';
 import { openPublisher } from '../client/publisher.js';
-import { BerthError, errorMessage } from '../lib/errors.js';
+import { BerthError, errorCode, errorMessage, UsageError } from '../lib/errors.js';
 import { printable, printableJson } from '../lib/text.js';
 import { formatBytes, minute } from '../lib/units.js';
 
@@ -41,6 +41,11 @@ export async function publish(
 ): Promise<void> {
   const { env } = process;
   const server = await chooseServer(env, named);
+  if (!server.token && !named)
+    throw new UsageError({
+      message: `There is no token for ${server.url}.`,
+      fix: "Run 'berth login', or set BERTH_TOKEN. To publish for everyone to see, without an account, give --server.",
+    });
   const publisher = await openPublisher({
     env,
     server,
@@ -66,6 +71,9 @@ export async function publish(
   if (!watch) return once();
   say(`Watching ${publisher.root}. Ctrl-C stops.`);
   const complain = (error: unknown): void =>
-    (error instanceof BerthError ? error.lines('') : [errorMessage(error)]).forEach(say);
+    (error instanceof BerthError
+      ? error.lines('')
+      : [errorCode(error) === 'ENOENT' ? `Waiting for ${path} to come back.` : errorMessage(error)]
+    ).forEach(say);
   await (await import('../client/watch.js')).onEachSave(publisher.root, once, complain);
 }

@@ -119,7 +119,16 @@ export function createApiClient(
       const headers = { ...asked.headers, 'idempotency-key': randomUUID(), prefer: 'wait=2' };
       return persist(async () => {
         const { status, body } = await send<Body & { id: string }>({ ...asked, headers });
-        return status === 202 ? finish<Body>(body.id) : body;
+        if (status !== 202) return body;
+        return finish<Body>(body.id).catch((error: unknown) => {
+          if (errorCode(error) !== 'interrupted' || asked.method !== 'POST') throw error;
+          // It may have made a site, and sending it again would make a second.
+          throw new BerthError({
+            code: 'cut_off',
+            message: errorMessage(error),
+            fix: "Look with 'ls', and try again.",
+          });
+        });
       });
     },
   };

@@ -3,7 +3,7 @@ import type { Published } from '../commands/publish-commands.js';
 import type { Environment } from '../lib/config.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import { ifPresent } from '../lib/files.js';
-import { createApiClient } from './api-client.js';
+import { type ApiClient, createApiClient } from './api-client.js';
 import { type Server, saveServer } from './profile.js';
 import { createScan } from './scan.js';
 import { isPacked, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
@@ -43,6 +43,20 @@ export async function openPublisher({
   const anonymous = !server.token;
   let site = server.sites[root];
   let last: string | undefined;
+  const owned = site?.claimToken && (named ?? site.name) === site.name ? undefined : (named ?? site?.name);
+  if (anonymous && owned !== undefined)
+    throw new UsageError({
+      message: `There is no token for ${server.url}, so nothing can be published as ${owned}.`,
+      fix: "Run 'berth login', or set BERTH_TOKEN.",
+    });
+
+  /** It may have been claimed already, over SSH. If it is not the account's, publishing says so. */
+  async function claim(api: ApiClient, { name, claimToken }: NonNullable<typeof site>): Promise<void> {
+    await api.send({ method: 'POST', path: '/exec', json: { command: `claim ${claimToken}` } }).then(
+      () => say(`${name} was published without an account, and is now yours.`),
+      () => {},
+    );
+  }
 
   async function attempt(root: string): Promise<Published | undefined> {
     const files = await scan();
@@ -55,6 +69,7 @@ export async function openPublisher({
       });
     const api = createApiClient({ ...server, token: server.token ?? site?.claimToken }, say);
     try {
+      if (!anonymous && site?.claimToken && (named ?? site.name) === site.name) await claim(api, site);
       const onlyApp = async (): Promise<string | undefined> =>
         (await api.send<{ app: string | null }>({ method: 'GET', path: '/whoami' })).body.app ?? undefined;
       const name = anonymous ? site?.claimToken && site.name : (named ?? site?.name ?? (await onlyApp()));
@@ -62,7 +77,7 @@ export async function openPublisher({
       const archive = isPacked(files, root);
       const done = await (archive ? sendArchive(sending, archive) : sendFiles(sending));
       const now = { name: done.name, claimToken: anonymous ? (done.claimToken ?? site?.claimToken) : undefined };
-      if (site?.name !== now.name)
+      if (site?.name !== now.name || site.claimToken !== now.claimToken)
         await saveServer(env, server.url, ({ sites }) => Object.assign(sites, { [root]: now }));
       [site, last] = [now, JSON.stringify(files)];
       return done;
@@ -78,9 +93,12 @@ export async function openPublisher({
         try {
           return await attempt(root);
         } catch (error) {
-          // The site with no account has expired or been claimed, so this becomes another.
-          if (errorCode(error) === 'unauthorized' && anonymous && site) site = undefined;
-          else if (tries === TRIES || !RACED.includes(errorCode(error) ?? '')) throw error;
+          if (errorCode(error) === 'unauthorized' && anonymous && site) {
+            say(
+              `${site.name} has expired or been claimed, so this makes another site. If it is yours, run 'berth login'.`,
+            );
+            site = undefined;
+          } else if (tries === TRIES || !RACED.includes(errorCode(error) ?? '')) throw error;
         }
       }
     },

@@ -15,7 +15,7 @@ import { annotationsOf, INSTRUCTIONS, PUBLISH_OPTIONS, resultOf } from './tools.
 /** The server has its own limit, which is shorter. */
 const CALL_MS = 86_400_000;
 
-const FOLDER_INPUT = z.object({
+const FOLDER_INPUT = z.strictObject({
   path: z.string().meta({ description: 'A folder or file on this computer' }),
   ...PUBLISH_OPTIONS,
 });
@@ -58,7 +58,11 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
   async function publishFolder(top: string, input: unknown): Promise<CallToolResult> {
     try {
       const { data, error } = FOLDER_INPUT.safeParse(input);
-      if (!data) throw new UsageError({ message: z.prettifyError(error) });
+      if (!data)
+        throw new UsageError({
+          message: z.prettifyError(error),
+          fix: `It takes: ${Object.keys(FOLDER_INPUT.shape).join(', ')}.`,
+        });
       const { path, name, ...options } = data;
       const wanted = { env, server: await chooseServer(env, server.url), path: resolve(top, path), name, options };
       const publisher = await openPublisher({ ...wanted, say, onProgress() {} });

@@ -36,7 +36,7 @@ export const TOOLS: Tool[] = [
     title: 'Publish a site',
     description:
       'Puts files on a public HTTPS URL, and returns it once it is live. If the name exists, these files replace ALL of its files: use patch to change some. index.html is the front page. With a package.json build script or a Procfile, the project is built and run.',
-    input: z.object({ files: z.array(file).min(1), ...PUBLISH_OPTIONS }),
+    input: z.strictObject({ files: z.array(file).min(1), ...PUBLISH_OPTIONS }),
     effect: 'destroys',
   },
   {
@@ -44,7 +44,7 @@ export const TOOLS: Tool[] = [
     command: 'patch',
     title: "Change some of a site's files",
     description: 'Adds, replaces or deletes the files that are named, keeps the rest, and makes that live.',
-    input: z.object({
+    input: z.strictObject({
       name: site,
       files: z.array(file.extend({ delete: FILE.shape.delete })).min(1),
       ifMatch: about(
@@ -61,7 +61,7 @@ export const TOOLS: Tool[] = [
     command: 'ls',
     title: 'List sites, apps and machines',
     description: 'Lists the sites, apps and machines of this account, with their states and URLs.',
-    input: z.object({ text: about(z.string().optional(), 'Only names that contain this') }),
+    input: z.strictObject({ text: about(z.string().optional(), 'Only names that contain this') }),
     effect: 'reads',
   },
   {
@@ -69,7 +69,7 @@ export const TOOLS: Tool[] = [
     command: 'files',
     title: "List a site's files",
     description: 'Lists the paths and sizes of the files that a release was made from, and its commit.',
-    input: z.object({ name: site, release }),
+    input: z.strictObject({ name: site, release }),
     effect: 'reads',
   },
   {
@@ -77,7 +77,7 @@ export const TOOLS: Tool[] = [
     command: 'cat',
     title: "Read one of a site's files",
     description: 'Returns one file of a release, up to 1 MB, as text or else in base64.',
-    input: z.object({ name: site, path: z.string(), release }),
+    input: z.strictObject({ name: site, path: z.string(), release }),
     effect: 'reads',
   },
   {
@@ -85,7 +85,7 @@ export const TOOLS: Tool[] = [
     command: 'releases',
     title: "List a site's releases",
     description: 'Lists the releases of a site or app, newest first, with which is live and why any failed.',
-    input: z.object({ name: site }),
+    input: z.strictObject({ name: site }),
     effect: 'reads',
   },
   {
@@ -93,7 +93,7 @@ export const TOOLS: Tool[] = [
     command: 'logs',
     title: 'Read logs',
     description: "Returns the last lines that an app's deploys and processes printed, or a machine's console.",
-    input: z.object({
+    input: z.strictObject({
       name: z.string(),
       lines: about(z.number().int().min(1).max(2000).optional(), 'How many; the default is 100'),
       build: about(z.number().int().positive().optional(), 'Only the build of this release'),
@@ -105,7 +105,10 @@ export const TOOLS: Tool[] = [
     command: 'rollback',
     title: 'Roll a site back',
     description: 'Makes an earlier release live again, without a build.',
-    input: z.object({ name: site, release: about(release, 'The default is the last that worked before the live one') }),
+    input: z.strictObject({
+      name: site,
+      release: about(release, 'The default is the last that worked before the live one'),
+    }),
     effect: 'destroys',
   },
   {
@@ -113,7 +116,7 @@ export const TOOLS: Tool[] = [
     command: 'rm',
     title: 'Delete a site',
     description: 'Removes a site or app for good, with its history, releases and data.',
-    input: z.object({ name: site }),
+    input: z.strictObject({ name: site }),
     kind: 'app',
     effect: 'destroys',
   },
@@ -123,7 +126,7 @@ export const TOOLS: Tool[] = [
     title: 'Make a machine',
     description:
       'Makes and starts a Debian machine with Node, Python and git, and a disk that lasts. Its private URL leads to its port 8080.',
-    input: z.object({
+    input: z.strictObject({
       name: about(z.string().optional(), 'Left out, one is made up'),
       cpus: z.number().int().positive().optional(),
       memory: about(z.string().optional(), 'Such as 512M or 2G'),
@@ -136,7 +139,7 @@ export const TOOLS: Tool[] = [
     title: 'Run a command in a machine',
     description:
       'Runs a shell command as root in a machine, starting that if need be, and returns its status, stdout and stderr when it ends. Start a server with setsid and redirect its output, or this waits for it.',
-    input: z.object({
+    input: z.strictObject({
       name: machine,
       command: z.string().min(1),
       stdin: about(z.string().optional(), 'Text for its standard input'),
@@ -149,7 +152,7 @@ export const TOOLS: Tool[] = [
     command: 'stop',
     title: 'Stop a machine',
     description: 'Shuts a machine down, which ends its programs and keeps its disk.',
-    input: z.object({ name: machine }),
+    input: z.strictObject({ name: machine }),
     kind: 'machine',
     effect: 'destroys',
   },
@@ -158,7 +161,7 @@ export const TOOLS: Tool[] = [
     command: 'rm',
     title: 'Delete a machine',
     description: 'Removes a machine and its disk for good.',
-    input: z.object({ name: machine }),
+    input: z.strictObject({ name: machine }),
     kind: 'machine',
     effect: 'destroys',
   },

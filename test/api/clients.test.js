@@ -155,11 +155,20 @@ t.test('a device code gives a token once it is approved over SSH, and logout rev
     (await nobody('POST /device/token', { deviceCode: (await alice.json('login')).url.split('/').at(-1) })).status,
     400,
   );
+});
 
-  const folder = writeFiles(scratch(), { 'index.html': 'no account' });
-  const first = await berth(['publish', folder], elsewhere);
+t.test('with no token, only --server publishes without an account, and logging in then claims the site', async (t) => {
+  const elsewhere = { HOME: scratch(), BERTH_SERVER: PLAIN };
+  const line = ['publish', writeFiles(scratch(), { 'index.html': 'no account' }), '--server', PLAIN];
+  for (const mistaken of [line.slice(0, 2), [...line, '--name', 'mine']])
+    t.match(await berth(mistaken, elsewhere), { status: 2, stderr: /berth login/ });
+  const first = await berth(line, elsewhere);
   t.match(first, { status: 0, stderr: /To keep it: ssh .* claim berth_/ });
-  t.equal(await must(berth(['publish', folder], elsewhere)), first.stdout);
+  t.equal(await must(berth(line, elsewhere)), first.stdout);
+  t.match(await berth(line, { ...elsewhere, BERTH_TOKEN: api.token }), {
+    stdout: first.stdout,
+    stderr: /is now yours/,
+  });
 });
 
 async function connect(t, transport, options) {
@@ -198,6 +207,9 @@ for (const [name, transport] of Object.entries(TRANSPORTS)) {
       isError: false,
       url: `//${name}.`,
       release: 1,
+    });
+    t.match(await use('publish', { name, privat: true, files: [{ path: 'index.html', content: '' }] }), {
+      isError: true,
     });
     await use('patch', { name, files: [{ path: 'index.html', content: 'two' }] });
     t.match(await use('read_file', { name, path: 'index.html' }), { content: 'two' });
