@@ -4,6 +4,8 @@ insert into accounts (id, handle) values ('00000000-0000-0000-0000-000000000000'
 alter table apps
   -- Whether a tree with no index.html is shown as it is, and not refused.
   add viewer boolean not null default false,
+  -- From a rollback until new code is next deployed.
+  add rolled_back boolean not null default false,
   add labels text[] not null default '{}',
   add expires_at timestamptz,
   -- An administrator's reason for taking it down.
@@ -40,6 +42,8 @@ create table operations (
   id text primary key,
   -- The token that made the call, or the network that an anonymous one came from.
   holder text not null,
+  -- Its account, or that network.
+  payer text not null,
   key text,
   -- A digest of the call, which a repeat must match.
   request text not null,
@@ -49,6 +53,7 @@ create table operations (
   unique (holder, key)
 );
 create index on operations (created_at);
+create index on operations (payer);
 
 create table reports (
   id text primary key,

@@ -10,6 +10,7 @@ import { createRate, networkOf } from '../lib/rate.js';
 import { hashOf } from '../lib/secrets.js';
 import type { AnonymousSites } from '../publish/anonymous.js';
 import type { Watch } from '../sharing/permissions.js';
+import { watchAccess } from './watch-access.js';
 
 const WINDOW_SECONDS = 60;
 /** Without an account, one address gets this share of an account's calls. */
@@ -22,7 +23,7 @@ export interface Client {
   /** What its calls are counted against. */
   payer: string;
   /** Aborts when its token stops working. */
-  watch(): Watch;
+  watch(): Promise<Watch>;
 }
 
 /** Who is calling over HTTP. Cookies never count here, so another site's page gains nothing by sending a browser. */
@@ -56,16 +57,9 @@ export function createCallers({ tokens, anonymousSites, forwarding, changes, lim
     account: createRate(allowed.account, WINDOW_SECONDS),
     anonymous: createRate(allowed.anonymous, WINDOW_SECONDS),
   };
-  const unwatched = (): Watch => ({ signal: new AbortController().signal, release() {} });
-
-  function watch(token: string): Watch {
-    const lost = new AbortController();
-    const release = changes.subscribe('account', async () => {
-      if (await tokens.check(token).catch(() => undefined)) return;
-      lost.abort(new BerthError({ code: 'revoked', message: 'The token has stopped working.', fix: 'Make another.' }));
-    });
-    return { signal: lost.signal, release };
-  }
+  const unwatched = async (): Promise<Watch> => ({ signal: new AbortController().signal, release() {} });
+  const revoked = new BerthError({ code: 'revoked', message: 'The token has stopped working.', fix: 'Make another.' });
+  const watch = (token: string): Promise<Watch> => watchAccess(changes, () => tokens.check(token), revoked);
 
   return {
     async identify(request, open) {

@@ -121,7 +121,7 @@ export function commandRoutes(options: CommandsApiOptions): Router {
       });
     const invocation: Invocation = parseCommand(commands, line.trim(), limits.command);
     const lent = typeof stdin === 'string' ? { stdin: Readable.from([Buffer.from(stdin)]) } : {};
-    return { invocation, lent, digest: body.hash };
+    return { invocation, lent, digest: invocation.command.audit ? body.hash : undefined };
   }
 
   const router = new Router({ prefix: API });

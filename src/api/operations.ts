@@ -1,14 +1,18 @@
+import { sql } from 'kysely';
 import type { Logger } from 'pino';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { BerthError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
 import { deadline, unlessAborted } from '../lib/queue.js';
 import { newSecret } from '../lib/secrets.js';
 import type { Answer } from './problems.js';
 
 const KEPT_MS = 86_400_000;
 const POLL_MS = 200;
+/** An answer above this is weighed against the limit at once, and smaller ones at the next sweep. */
+const LARGE_BYTES = 16_000;
 const CUT_OFF: Answer = {
   status: 503,
   body: {
@@ -31,6 +35,7 @@ export interface Operation {
 
 export interface Start {
   holder: string;
+  payer: string;
   /** An Idempotency-Key. */
   key: string | undefined;
   /** A digest of the call. */
@@ -54,43 +59,49 @@ export interface Operations {
   idle(): Promise<void>;
 }
 
-export function createOperations({
-  db,
-  locks,
-  vault,
-  log,
-}: {
+interface Options {
   db: Db;
   locks: Locks;
   vault: Vault;
+  limits: Limits;
   log: Logger;
-}): Operations {
+}
+
+export function createOperations({ db, locks, vault, limits, log }: Options): Operations {
   const here = new Map<string, { log: string[]; stored: Promise<unknown> }>();
   const within = <T>(ms: number, work: Promise<T>): Promise<T | undefined> =>
     unlessAborted(work, deadline(ms)).catch(() => undefined);
   const rowOf = (id: string) => db.selectFrom('operations').selectAll().where('id', '=', id).executeTakeFirst();
 
+  /** Forgets the oldest answers of those who have too many. */
+  async function trim(payer?: string): Promise<void> {
+    await sql`delete from operations where answer is not null and id in (select id from (
+      select id, sum(length(answer) + 500) over (partition by payer order by created_at desc) as total
+      from operations where ${payer === undefined ? sql`true` : sql`payer = ${payer}`}
+    ) sized where total > ${limits.apiAnswers})`.execute(db);
+  }
+
   async function finish(id: string, answer: Answer): Promise<void> {
-    await db
+    const sealed = vault.seal(`operation ${id}`, JSON.stringify(answer));
+    const stored = await db
       .updateTable('operations')
-      .set({
-        answer: vault.seal(`operation ${id}`, JSON.stringify(answer)),
-        ...(answer.status >= 400 && { key: null }),
-      })
+      .set({ answer: sealed, ...(answer.status >= 400 && { key: null }) })
       .where('id', '=', id)
       .where('answer', 'is', null)
-      .execute();
+      .returning('payer')
+      .executeTakeFirst();
+    if (stored && sealed.length > LARGE_BYTES) await trim(stored.payer);
   }
 
   /** Resolves to whether it was stored, which it is not if its key is taken. Its lock tells others that it is still alive. */
   function keep(
     id: string,
-    { holder, key, request, log: lines }: Start,
+    { holder, payer, key, request, log: lines }: Start,
     work: () => Promise<Answer>,
   ): Promise<boolean> {
     return new Promise((resolve, reject) => {
       const stored = locks.hold(`operation ${id}`, {}, async () => {
-        const insert = db.insertInto('operations').values({ id, holder, key, request });
+        const insert = db.insertInto('operations').values({ id, holder, payer, key, request });
         const inserted = await insert
           .onConflict((conflict) => conflict.doNothing())
           .returning('id')
@@ -146,11 +157,13 @@ export function createOperations({
   return {
     start,
     find,
-    sweep: async () =>
-      void (await db
+    async sweep() {
+      await db
         .deleteFrom('operations')
         .where('created_at', '<', new Date(Date.now() - KEPT_MS))
-        .execute()),
+        .execute();
+      await trim();
+    },
     idle: async () => void (await Promise.all([...here.values()].map(({ stored }) => stored))),
   };
 }

@@ -61,11 +61,12 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
       fix: 'Start long work in the background, with setsid or tmux.',
     });
     const timer = setTimeout(() => ender.abort(tooLong), limits.apiTime * 1000);
-    const watch = client.watch();
+    const watch = await client.watch();
     const signal = AbortSignal.any([ender.signal, watch.signal, ...(lent?.signal ? [lent.signal] : [])]);
     const say = (line: string): void => void (lines.push(line) > LINES_KEPT && lines.shift());
     try {
       if (closed) throw stopping;
+      watch.signal.throwIfAborted();
       const result = await execute(invocation, { ...lent, caller: client.caller, say, signal });
       // A program in a machine that is hung up on still gives a status, which would pass for its own.
       if (invocation.command.endless) signal.throwIfAborted();

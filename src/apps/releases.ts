@@ -45,10 +45,10 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
   const of = (from: Db, appId: string) => from.selectFrom('releases').selectAll().where('app_id', '=', appId);
   const unfinished = (from: Db, appId: string) =>
     from.updateTable('releases').where('app_id', '=', appId).where('state', '=', 'deploying');
-  const nextGeneration = (trx: Db, appId: string) =>
+  const nextGeneration = (trx: Db, appId: string, rolledBack: boolean | undefined) =>
     trx
       .updateTable('apps')
-      .set({ generation: sql`generation + 1` })
+      .set({ generation: sql`generation + 1`, rolled_back: rolledBack })
       .where('id', '=', appId)
       .returning('generation')
       .executeTakeFirstOrThrow(appRemoved);
@@ -87,7 +87,7 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
     },
     begin: (source) =>
       db.transaction().execute(async (trx) => {
-        const { generation } = await nextGeneration(trx, source.app_id);
+        const { generation } = await nextGeneration(trx, source.app_id, source.cause === 'code' ? false : undefined);
         await abandon(source.app_id, trx);
         const number = sql<number>`(select coalesce(max(number), 0) + 1 from releases where app_id = ${source.app_id})`;
         const insert = trx.insertInto('releases').values({ ...source, number, state: 'deploying' });
@@ -115,7 +115,7 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
     rollBackTarget,
     async rollBack(app, number) {
       await db.transaction().execute(async (trx) => {
-        await nextGeneration(trx, app.id);
+        await nextGeneration(trx, app.id, true);
         await rollBackTarget(app, number, trx);
         await trx.updateTable('apps').set({ live_release: number, stopped: false }).where('id', '=', app.id).execute();
       });

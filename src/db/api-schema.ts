@@ -13,6 +13,7 @@ export interface ApiTables {
   operations: {
     id: string;
     holder: string;
+    payer: string;
     key: string | null;
     request: string;
     answer: Buffer | null;

@@ -91,6 +91,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     llm_previews: Generated<boolean>;
     billed_to: string;
     viewer: Generated<boolean>;
+    rolled_back: Generated<boolean>;
     labels: Generated<string[]>;
     expires_at: Date | null;
     takedown: string | null;

@@ -102,6 +102,11 @@ export const LIMITS = {
   apiAtOnce: { unit: 'count', value: 32, about: 'Those that one account or address has under way' },
   apiWait: { unit: 'duration', value: 60, about: 'How long a write takes before it answers 202' },
   apiTime: { unit: 'duration', value: 3600, about: 'Time for one such call' },
+  apiAnswers: {
+    unit: 'bytes',
+    value: 64e6,
+    about: "Answers kept for one account's polls and repeats; the oldest make way",
+  },
   webhooks: { unit: 'count', value: 10, about: 'Webhooks of one account' },
   webhookTime: { unit: 'duration', value: 15, about: "Time for a webhook's receiver to answer" },
   webhookQueue: { unit: 'count', value: 1000, about: 'Deliveries that wait for one webhook; the oldest makes way' },

@@ -79,7 +79,12 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
         const app = await withToken(trx, token).forUpdate().executeTakeFirst();
         if (!app) {
           const message = 'That claim token is wrong or used, or its site has expired.';
-          throw new BerthError({ code: 'not_found', message, fix: 'Check it for a slip, or publish the site again.' });
+          throw new BerthError({
+            code: 'not_found',
+            message,
+            fix: 'Check it for a slip. If you have used it before, the site is yours',
+            command: 'ls',
+          });
         }
         // The name goes through the checks that any new one does.
         await trx

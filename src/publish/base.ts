@@ -4,8 +4,6 @@ import type { ObjectReader } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Base } from './holdings.js';
 
-const RELEASES_SEARCHED = 50;
-
 export interface Start extends Base {
   /** The commit whose files a patch changes, and that If-Match must name. */
   commit: string;
@@ -18,14 +16,10 @@ export interface Start extends Base {
  * live one, or the next patch would bring back what was taken away.
  */
 export async function findBase(app: App, reader: ObjectReader, releases: Releases): Promise<Start | undefined> {
-  const [tip, recent] = await Promise.all([
-    app.branch === null ? undefined : reader.commit(`refs/heads/${app.branch}`),
-    releases.list(app.id, RELEASES_SEARCHED),
-  ]);
+  const tip = app.branch === null ? undefined : await reader.commit(`refs/heads/${app.branch}`);
   if (!tip) return undefined;
-  const live = recent.find(({ number }) => number === app.live_release);
-  const rolledBack = live?.commit !== tip.oid && recent.find(({ commit }) => commit === tip.oid)?.state === 'ready';
-  const { oid: commit, tree } = (rolledBack && live && (await reader.commit(live.commit))) || tip;
+  const live = app.rolled_back ? await releases.find(app.id, app.live_release) : undefined;
+  const { oid: commit, tree } = (live && (await reader.commit(live.commit))) || tip;
   return { app, reader, commit, tree, tip: tip.oid };
 }
 
@@ -40,10 +34,14 @@ export async function checkMatch(
     const release = start && /^\d{1,9}$/.test(tag) ? await releases.find(start.app.id, Number(tag)) : undefined;
     if (start && ['*', start.commit].includes(release?.commit ?? tag)) return;
   }
+  const [newest] = start ? await releases.list(start.app.id, 1) : [];
+  const failed = newest?.state === 'failed' && newest.commit === start?.commit;
   throw new BerthError({
     code: 'changed',
     message: `${name} ${start ? `has changed, and is now at ${start.commit}` : 'has no files yet'}. Nothing was published.`,
-    fix: 'Read its files again, and redo your change on them.',
+    fix: failed
+      ? `That is release ${newest.number}, which failed. Read the files of that release, and redo your change on them.`
+      : 'Read its files again, and redo your change on them.',
     data: { commit: start?.commit ?? null },
   });
 }

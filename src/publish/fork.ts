@@ -47,6 +47,7 @@ export function createFork({ apps, releases, deployer, upkeep, git, repositories
     } finally {
       await draft.discard();
     }
-    return deployer.deploy({ appId: draft.id, caller, say, signal });
+    // The original serves the same files to the same people.
+    return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, say, signal });
   };
 }

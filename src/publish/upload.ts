@@ -127,8 +127,9 @@ export function createUploader(options: UploadOptions): Uploader {
     const made = existing ?? (await (target as Draft).commit({ ...settings, repository_bytes: `${incoming.bytes()}` }));
     if (!existing) say(`Created ${made.name}.`);
     const app = made.branch === null ? await apps.adoptBranch(made, FIRST_BRANCH) : made;
-    await moveBranch(app, oid, start?.tip, reader);
+    // First, so that no other deploy can make the commit live before it is private.
     if (existing && Object.values(settings).some((value) => value !== undefined)) await apps.configure(app, settings);
+    await moveBranch(app, oid, start?.tip, reader);
     if (start) say(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
     const hashes = request.sent.files.flatMap(({ hash }) => hash ?? []);
     if (hashes.length > 0) await pieces.release(caller, hashes);

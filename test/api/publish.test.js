@@ -1,7 +1,8 @@
 import { generateKeyPairSync, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import t from 'tap';
 import { apiAs, apiOf, page, sha256 } from '../support/api.js';
 import { must, run, scratch, until, utf16, writeFiles } from '../support/run.js';
@@ -239,11 +240,21 @@ t.test('bombs, paths that climb out and entries that collide are refused, and ch
   const plain = await zipOf([['index.html', 'hello there', { compress_type: 0 }]]);
   const understated = await zipOf([['index.html', 1e6]]);
   understated.writeUInt32LE(10, understated.lastIndexOf('PK\x01\x02') + 24);
+  const overlapping = await zipOf([
+    ['a', 'x'],
+    ['b', 'y'],
+  ]);
+  for (const at of [overlapping.indexOf('PK\x01\x02'), overlapping.lastIndexOf('PK\x01\x02')])
+    overlapping.writeUInt32LE(overlapping.length - 80, at + 20);
   const locked = Buffer.from(plain);
   locked[locked.lastIndexOf('PK\x01\x02') + 8] = 1;
   const cases = [
     [await zipOf([['zeros', 120e6]]), /more than 200 times/],
     [understated, /not a whole zip/],
+    [overlapping, /overlap/],
+    [gzipSync(gzipSync(Buffer.alloc(1024))), /gzipped twice/],
+    [gzipSync(Buffer.alloc(120e6)), /more than 200 times/],
+    [{ files: [{ path: '.gitmodules', link: 'a' }] }, /.gitmodules/],
     [locked, /password|not a whole zip/],
     [Buffer.from(plain.toString('latin1').replace('hello', 'jello'), 'latin1'), /checksum/],
     [plain.subarray(0, -10), /not a whole zip/],
@@ -271,6 +282,10 @@ t.test('bombs, paths that climb out and entries that collide are refused, and ch
   ];
   for (const [body, message] of cases)
     t.match(await api('PUT /sites/target', body), { status: 400, message }, `${message}`);
+  t.match(await api('PUT /sites/target', Buffer.from(`{"files":[${'{},'.repeat(6e5)}{}]}`)), {
+    status: 413,
+    message: /values/,
+  });
   t.equal((await api('PUT /sites/never', page('x', '../x'))).status, 400);
   t.same([await server.text('target'), (await api('GET /sites/never')).status], ['kept', 404]);
   t.equal(await (await cloned('target')).git('rev-list', '--count', 'HEAD'), '1\n');
@@ -320,9 +335,29 @@ t.test('a patch mends a failed publish, and does not undo a rollback', async (t)
   t.equal(await statusOf('mend', '/new.txt'), 404);
   await api.must('PATCH /sites/mend', { files: { 'berth.json': null, 'index.html': 'bad' } });
   t.equal(await server.text('mend', '/new.txt'), 'new');
+  await api('PATCH /sites/mend', { files: { 'berth.json': '[' } });
+  t.match(await api('PATCH /sites/mend', page('x'), { 'if-match': '3' }), {
+    body: { error: { fix: /release 4, which failed/ } },
+  });
   const { commit } = await api.must('POST /sites/mend/rollback');
   await api.must('PATCH /sites/mend', page('later', 'later.txt'), { 'if-match': `"${commit}"` });
   t.same([await server.text('mend'), await statusOf('mend', '/new.txt')], ['good', 404]);
+});
+
+t.test('a lock that a crash left on the branch does not stop publishing for good', async (t) => {
+  await api.must('PUT /sites/locked', page('one'));
+  const [{ id }] = await server.sql("select id from apps where name = 'locked'");
+  const repositories = join(server.data, 'storage/repositories');
+  const heads = join(
+    repositories,
+    readdirSync(repositories).find((name) => name.startsWith(id)),
+    'refs/heads',
+  );
+  writeFiles(heads, { 'main.lock': '' });
+  t.equal((await api('PUT /sites/locked', page('two'))).status, 412);
+  utimesSync(join(heads, 'main.lock'), 0, 0);
+  await api.must('PUT /sites/locked', page('three'));
+  t.equal(await server.text('locked'), 'three');
 });
 
 t.test('a manifest needs only what this account lacks, and says nothing of what others have', async (t) => {
@@ -377,6 +412,11 @@ t.test('a large file resumes after a stalled connection, and after the server is
     status: 409,
     body: { error: { received: 4e6 } },
   });
+  t.equal(
+    (await api(`PUT ${path}`, Buffer.alloc(0), { 'content-range': 'bytes 4000000-4000000/1' })).status,
+    400,
+    'its size cannot be understated',
+  );
   t.match(await api.must(`PUT ${path}`, bytes.subarray(3e6), range(3e6)), { complete: true });
   await api.must('PUT /sites/large', { files: [{ path: 'large.bin', hash: sha256(bytes) }] });
   t.ok((await server.get('large', '/large.bin')).bytes.equals(bytes));

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import Ajv from 'ajv/dist/2020.js';
 import t from 'tap';
@@ -12,6 +13,7 @@ const server = await startAppServer(t, {
   BERTH_ANONYMOUS: 'off',
   BERTH_DNS_SERVERS: (await startDns(t)).address,
   BERTH_LIMIT_API_CALLS: '400',
+  BERTH_LIMIT_API_ANSWERS: '500KB',
 });
 const alice = await createAdmin(server);
 const api = await apiAs(server, alice);
@@ -254,6 +256,22 @@ t.test('long work answers 202, and can be polled by its own token until that is 
   await until(async () => (await api.must('POST /exec', 'ssh box test -e /tmp/in')).status === 0);
   await must(alice.ssh(`token rm ${(await other.must('GET /whoami')).token} --yes`));
   t.match(await running, { status: 403, code: 'revoked' });
+});
+
+t.test('a token that is revoked while its request is arriving runs nothing', async (t) => {
+  const { id, token } = await alice.json('token create --scope deploy');
+  const request = server.open('', '/api/v1/exec', { method: 'POST', headers: { authorization: `Bearer ${token}` } });
+  request.write(' ');
+  await must(alice.ssh(`token rm ${id} --yes`));
+  const [response] = await once(request.end('rm blog --yes'), 'response');
+  t.match(response.resume().statusCode, /^40[13]$/);
+  t.equal((await api('GET /sites/blog')).status, 200);
+});
+
+t.test('the answers that are kept for one account are bounded', async (t) => {
+  for (const key of ['a', 'b', 'c'])
+    await api.must('POST /exec', "ssh box 'yes x | head -c 140000'", { 'idempotency-key': key });
+  t.same(await server.sql('select key from operations order by key'), [{ key: 'b' }, { key: 'c' }]);
 });
 
 t.test('pages miss and repeat nothing while a list changes, and calls are counted', async (t) => {
