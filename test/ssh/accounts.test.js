@@ -15,7 +15,12 @@ async function invited(handle) {
 }
 
 t.test('the start-up code makes one administrator, once, and is in neither the log nor the database', async (t) => {
-  t.strictSame(await admin.json('whoami'), { handle: 'operator', fingerprint: admin.key.fingerprint, admin: true });
+  t.strictSame(await admin.json('whoami'), {
+    handle: 'operator',
+    fingerprint: admin.key.fingerprint,
+    admin: true,
+    app: null,
+  });
   t.match(await (await createUser(server, 'late')).join(server.adminCode), {
     status: 1,
     stderr: /wrong, used or expired/,
@@ -176,5 +181,9 @@ t.test('with open sign-up, a key can leave an account that was never used, but n
   const { code } = await main.json('key add');
   t.match(await busy.join(code), { status: 1, stderr: /already belongs to busy/ });
   await must(stray.join(code));
-  t.same(await other.sql('select handle from accounts order by 1'), [{ handle: 'busy' }, { handle: 'main' }]);
+  t.same(await other.sql('select handle from accounts order by handle collate "C"'), [
+    { handle: '(anonymous)' },
+    { handle: 'busy' },
+    { handle: 'main' },
+  ]);
 });

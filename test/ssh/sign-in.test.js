@@ -48,7 +48,7 @@ t.test('a certificate is skipped, so a reissue cannot make a new identity', asyn
       JSON.parse(await must(user.ssh('whoami --json', { options: ['-o', `CertificateFile=${key.file}-cert.pub`] }))),
     );
   }
-  t.strictSame(seen, Array(2).fill({ handle: 'certified', fingerprint: key.fingerprint, admin: false }));
+  t.strictSame(seen, Array(2).fill({ handle: 'certified', fingerprint: key.fingerprint, admin: false, app: null }));
   t.match(await user.ssh('key add -', { input: readFileSync(`${key.file}-cert.pub`) }), {
     status: 1,
     stderr: /certificates are not/,
