@@ -3,12 +3,13 @@ import { apps } from './apps.js';
 import { llm } from './llm.js';
 import { machines } from './machines.js';
 import { largeFile } from './memory.js';
+import { pages } from './pages.js';
 import { proxy } from './proxy.js';
 import { publish } from './publish.js';
 import { push } from './push.js';
 import { staticFile } from './static.js';
 
-const BENCHMARKS = { static: staticFile, push, publish, memory: largeFile, machines, proxy, apps, llm };
+const BENCHMARKS = { static: staticFile, pages, push, publish, memory: largeFile, machines, proxy, apps, llm };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 if (chosen.some((name) => !Object.hasOwn(BENCHMARKS, name))) {

@@ -41,8 +41,15 @@ export async function startPeer(scope, port, command, options) {
 export const ON_SERVER_CORE = ['taskset', '-c', '0'];
 
 /** Requests a second, over 50 connections. Any failed request fails the benchmark. */
-export async function wrk(url, host, seconds, prefix = []) {
-  const options = ['-t1', '-c50', `-d${seconds}s`, '--timeout', '10s', '-H', `Host: ${host}`];
+export async function wrk(url, host, seconds, prefix = [], headers = []) {
+  const options = [
+    '-t1',
+    '-c50',
+    `-d${seconds}s`,
+    '--timeout',
+    '10s',
+    ...[`Host: ${host}`, ...headers].flatMap((line) => ['-H', line]),
+  ];
   const output = await must(run('taskset', ['-c', '1', ...prefix, 'wrk', ...options, url]));
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`Requests failed:\n${output}`);
   return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);

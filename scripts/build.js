@@ -13,7 +13,9 @@ if (!existsSync(tsc)) {
 }
 
 rmSync(new URL('dist', root), { recursive: true, force: true });
-const { status } = spawnSync(process.execPath, [tsc], { cwd: root, stdio: 'inherit' });
-if (status !== 0) process.exit(status ?? 1);
+for (const project of ['.', 'src/browser']) {
+  const { status } = spawnSync(process.execPath, [tsc, '-p', project], { cwd: root, stdio: 'inherit' });
+  if (status !== 0) process.exit(status ?? 1);
+}
 chmodSync(new URL('dist/cli/main.js', root), 0o755);
 writeFileSync(new URL('dist/.built', root), '');

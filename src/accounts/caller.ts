@@ -19,6 +19,8 @@ export interface Caller {
   address: string;
   /** Set over HTTP. The fingerprint is then that of the key that made it. */
   token?: { id: string; scopes: string[]; expires: Date };
+  /** Set in the dashboard, to the id of the browser's session. */
+  session?: string;
   /** Set for someone with no account. */
   anonymous?: boolean;
   /** Set for a deploy key, a token for one app, and a claim token. */

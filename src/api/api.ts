@@ -3,6 +3,7 @@ import type { Middleware } from 'koa';
 import { berthJsonSchema } from '../deploy/plan/berth-json.js';
 import { BerthError } from '../lib/errors.js';
 import { type McpOptions, mcpRoutes } from '../mcp/http.js';
+import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
 import { type CommandsApiOptions, commandRoutes } from './commands-api.js';
 import { type DeviceOptions, deviceRoutes } from './device-login.js';
 import { guideRoutes } from './guides.js';
@@ -12,6 +13,8 @@ import { type SignInOptions, signInRoutes } from './sign-in.js';
 export interface ApiOptions extends SignInOptions, CommandsApiOptions, DeviceOptions, ReportOptions, McpOptions {
   /** Whether every listener is up, and the server is not stopping. */
   ready(): boolean;
+  dashboard: Router;
+  sendAsset: SendAsset;
 }
 
 /** What the bare domain serves. */
@@ -30,6 +33,11 @@ export function createApi(options: ApiOptions): Middleware {
     context.body = berthJsonSchema();
   });
 
+  router.get(`${ASSETS_PATH}:name`, async (context) => {
+    context.respond = !(await options.sendAsset(context.params.name ?? '', context.req, context.res));
+  });
+
+  router.use(options.dashboard.routes());
   for (const group of [signInRoutes, commandRoutes, deviceRoutes, reportRoutes, guideRoutes, mcpRoutes])
     router.use(group(options).routes());
 

@@ -17,7 +17,7 @@ const OTHER_NAMES: Record<string, string> = {
 
 export function parametersOf(command: Command): Parameter[] {
   const { positional, flags } = syntaxOf(command);
-  return [...positional, ...flags.values()].filter(({ key }) => key !== 'yes');
+  return [...positional, ...flags.values()].filter(({ key }) => key in command.args.shape);
 }
 
 function asText(key: string, value: unknown): string {

@@ -29,6 +29,7 @@ const STATUSES: Record<number, string[]> = {
   413: ['limit', 'too_large'],
   429: ['rate_limited'],
   500: ['internal'],
+  502: ['bad_gateway'],
   503: ['stopping', 'interrupted', 'host_full', 'not_set_up', 'busy'],
   504: ['timeout'],
   507: ['disk_full'],
@@ -36,13 +37,17 @@ const STATUSES: Record<number, string[]> = {
 /** It was understood and tried, and did not work: a build that failed, say. */
 const OTHERWISE = 422;
 
+export function problemStatus({ code }: BerthError): number {
+  return Number(Object.entries(STATUSES).find(([, codes]) => codes.includes(code))?.[0] ?? OTHERWISE);
+}
+
 /** `log` is what the command said on its way. */
 export function problemAnswer(
   problem: BerthError,
   { requestId, prefix, log = [] }: { requestId: string; prefix: string; log?: string[] },
 ): Answer {
   const { code, message, details, data } = problem;
-  const status = Number(Object.entries(STATUSES).find(([, codes]) => codes.includes(code))?.[0] ?? OTHERWISE);
+  const status = problemStatus(problem);
   const extras = { ...(details.length > 0 && { details }), ...(log.length > 0 && { log }), ...data };
   const headers = {
     ...(status === 401 && { 'www-authenticate': 'Bearer realm="berth"' }),

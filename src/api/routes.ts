@@ -91,6 +91,7 @@ export const ROUTES: Route[] = [
       summary: 'Remove a site or app, with its history',
       answer: 'Object',
     },
+    { id: 'getStats', method: 'get', path: `${SITE}/stats`, command: 'stats', answer: 'Object' },
     { id: 'listFiles', method: 'get', path: `${SITE}/files`, command: 'files', answer: 'Files' },
     {
       id: 'getFile',

@@ -17,16 +17,19 @@ const STOP_GRACE_MS = 10_000;
 export interface Job {
   client: Client;
   invocation: Invocation;
-  requestId: string;
   /** Filled with the last lines that the command says. */
   log?: string[];
-  lent?: Partial<Pick<Call, 'stdin' | 'sent' | 'download' | 'signal'>>;
+  lent?: Partial<Omit<Call, 'caller' | 'say'>>;
+  /** Someone is watching it, so it may run for as long as they stay. */
+  untimed?: boolean;
 }
 
-/** Runs commands for the HTTP and MCP doors. One goes on if its client leaves, unless it is lent a signal. */
+/** Runs commands for the API, MCP and the dashboard. One goes on if its client leaves, unless it is lent a signal. */
 export interface CommandRunner {
-  /** Never rejects. */
-  run(job: Job): Promise<Answer>;
+  /** Resolves to the command's result. It rejects only with a `BerthError`. */
+  attempt(job: Job): Promise<unknown>;
+  /** The same as an answer. It never rejects. */
+  run(job: Job & { requestId: string }): Promise<Answer>;
   /** Takes one of the client's places, for as long as a call is received and run. Call the result to give it back. */
   enter(client: Client): () => void;
   /** Gives what is running a few seconds, and then aborts it. */
@@ -50,17 +53,17 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
   });
   let closed = false;
 
-  async function answer(
-    { client, invocation, requestId, log: lines = [], lent }: Job,
+  async function perform(
+    { client, invocation, log: lines = [], lent, untimed }: Job,
     ender: AbortController,
-  ): Promise<Answer> {
+  ): Promise<unknown> {
     const message = `It ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
     const tooLong = new BerthError({
       code: 'timeout',
       message,
       fix: 'Start long work in the background, with setsid or tmux.',
     });
-    const timer = setTimeout(() => ender.abort(tooLong), limits.apiTime * 1000);
+    const timer = untimed ? undefined : setTimeout(() => ender.abort(tooLong), limits.apiTime * 1000);
     const watch = await client.watch();
     const signal = AbortSignal.any([ender.signal, watch.signal, ...(lent?.signal ? [lent.signal] : [])]);
     const say = (line: string): void => void (lines.push(line) > LINES_KEPT && lines.shift());
@@ -70,22 +73,29 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
       const result = await execute(invocation, { ...lent, caller: client.caller, say, signal });
       // A program in a machine that is hung up on still gives a status, which would pass for its own.
       if (invocation.command.endless) signal.throwIfAborted();
-      return { status: 200, body: result ?? null };
+      return result;
     } catch (error) {
-      return problemAnswer(reportable(error, log), { requestId, prefix: addresses.ssh(), log: lines });
+      throw reportable(error, log);
     } finally {
       clearTimeout(timer);
       watch.release();
     }
   }
 
+  function attempt(job: Job): Promise<unknown> {
+    const ender = new AbortController();
+    const result = perform(job, ender).finally(() => running.delete(ender));
+    running.set(ender, { done: result.catch(() => {}), endless: job.invocation.command.endless === true });
+    return result;
+  }
+
   return {
-    run(job) {
-      const ender = new AbortController();
-      const done = answer(job, ender).finally(() => running.delete(ender));
-      running.set(ender, { done, endless: job.invocation.command.endless === true });
-      return done;
-    },
+    attempt,
+    run: ({ requestId, log: lines = [], ...job }) =>
+      attempt({ ...job, log: lines }).then(
+        (result) => ({ status: 200, body: result ?? null }),
+        (problem: BerthError) => problemAnswer(problem, { requestId, prefix: addresses.ssh(), log: lines }),
+      ),
     enter({ payer }) {
       const taken = places.get(payer) ?? 0;
       if (taken >= limits.apiAtOnce) {

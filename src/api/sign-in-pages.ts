@@ -6,22 +6,6 @@ import { count } from '../lib/units.js';
 
 const SIGN_OUT: Html = html`<form method="post" action="/logout"><button>Sign out</button></form>`;
 
-export function homePage(handle: string | undefined, addresses: Addresses): Notice {
-  return {
-    status: 200,
-    title: 'Berth',
-    text: 'Your SSH key is your account. Push a site to give it an address of its own, or look around over SSH.',
-    command: `git push ${addresses.remote('NAME')} HEAD`,
-    forPrograms: `For the API, see ${addresses.url()}/llms.txt`,
-    more: html`${
-      handle
-        ? html`<p>You are signed in as <b>${handle}</b>, so your private sites and machines open in this browser.</p>${SIGN_OUT}`
-        : html`<p><a href="/login">Sign in</a> to open private sites and machines.</p>`
-    }
-  <p><a href="/api">API</a> · <a href="/report">Report abuse</a></p>`,
-  };
-}
-
 export function codePage(code: string, site: string | null, addresses: Addresses): Notice {
   return {
     status: 200,
@@ -30,7 +14,7 @@ export function codePage(code: string, site: string | null, addresses: Addresses
     command: `${addresses.ssh()}login ${code}`,
     more: html`<p>This page goes on by itself once you have. <noscript><a href="">Go on</a></noscript></p>
   <p>On a phone, <code>${addresses.ssh()}login</code> on your computer gives a link to open here. With no account, ask the site's owner for a link.</p>
-  <script src="/login/wait.js"></script>`,
+  <script type="module" src="/_berth/assets/wait.js"></script>`,
     headers: { 'content-security-policy': `${NOTICE_POLICY}; script-src 'self'; connect-src 'self'` },
   };
 }

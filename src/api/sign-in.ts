@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import type { IncomingMessage } from 'node:http';
 import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import { z } from 'zod';
@@ -12,16 +11,14 @@ import { FROM_ELSEWHERE } from '../edge/gate-pages.js';
 import type { Locator } from '../edge/locate.js';
 import { type Notice, seeOther, sendNotice } from '../edge/notice.js';
 import type { Addresses } from '../lib/addresses.js';
-import { packagePath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import { createRate, networkOf } from '../lib/rate.js';
 import type { Signer } from '../lib/secrets.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { codePage, confirmPage, deadLinkPage, homePage, notSharedPage, tooManyPage } from './sign-in-pages.js';
+import { codePage, confirmPage, deadLinkPage, notSharedPage, tooManyPage } from './sign-in-pages.js';
 
 const VOUCHER_MS = 60_000;
 const CODE_WINDOW_SECONDS = 600;
-const WAIT_SCRIPT = readFileSync(packagePath('templates/pages/wait.js'));
 
 /** What a site's entrance sends a browser here with. */
 const ERRAND = z.object({
@@ -41,6 +38,14 @@ export interface SignInOptions {
   limits: Limits;
 }
 
+export async function sessionOf(
+  { signer, sessions }: Pick<SignInOptions, 'signer' | 'sessions'>,
+  request: IncomingMessage,
+): Promise<SignedIn | undefined> {
+  const held = signer.read<{ id: string }>('session', readCookie(request, 'session'));
+  return held && sessions.check(held.id);
+}
+
 /** The pages of the bare domain that sign a browser in and out, and vouch for it to sites. */
 export function signInRoutes(options: SignInOptions): Router {
   const { sessions, logins, permissions, locator, signer, forwarding, addresses, limits } = options;
@@ -50,14 +55,9 @@ export function signInRoutes(options: SignInOptions): Router {
     address: forwarding.addressOf(request),
   });
 
-  async function sessionOf(request: IncomingMessage): Promise<SignedIn | undefined> {
-    const held = signer.read<{ id: string }>('session', readCookie(request, 'session'));
-    return held && sessions.check(held.id);
-  }
-
   /** Resolves to the cookies that sign the browser in. A session that it had before is ended. */
   async function redeem(request: IncomingMessage, secret: string): Promise<string[] | undefined> {
-    const [approved, earlier] = await Promise.all([logins.redeem(secret, 'session'), sessionOf(request)]);
+    const [approved, earlier] = await Promise.all([logins.redeem(secret, 'session'), sessionOf(options, request)]);
     const session = approved && (await sessions.start(approved.fingerprint, browserOf(request)));
     if (!session) return undefined;
     if (earlier) await sessions.end(earlier.accountId, earlier.id);
@@ -72,11 +72,12 @@ export function signInRoutes(options: SignInOptions): Router {
   async function vouch(request: IncomingMessage, session: SignedIn, errand: z.output<typeof ERRAND>): Promise<Notice> {
     const { host, path, state } = errand;
     const location = locator.locate(host, path);
-    if (!location || !(location.route.public || (await permissions.roleOf(session.accountId, location.route.id))))
-      return notSharedPage(host, session.handle, addresses);
+    const role = location && (await permissions.roleOf(session.accountId, location.route.id));
+    if (!location || !(location.route.public || role)) return notSharedPage(host, session.handle, addresses);
     const { route, prefix } = location;
     const origin = addresses.origin(host, forwarding.isSecure(request));
-    if (route.public) return seeOther(origin + path);
+    // A public site has a use for a pass only in its services.
+    if (route.public && !(role && route.kind === 'site')) return seeOther(origin + path);
     const next = localPath(path.slice(prefix.length));
     const voucher: Voucher = { session: session.id, sessionEnd: session.expires.getTime(), state, next };
     const signed = signer.sign(voucherPurpose(route.id, host), voucher, Date.now() + VOUCHER_MS);
@@ -103,7 +104,7 @@ export function signInRoutes(options: SignInOptions): Router {
     return async (context) => {
       const { req: request, res: response } = context;
       const foreign = isFromElsewhere(request, forwarding.isSecure(request));
-      const notice = foreign ? FROM_ELSEWHERE : await answer(context, await sessionOf(request));
+      const notice = foreign ? FROM_ELSEWHERE : await answer(context, await sessionOf(options, request));
       context.respond = false;
       sendNotice(request, response, notice);
     };
@@ -111,27 +112,19 @@ export function signInRoutes(options: SignInOptions): Router {
 
   const router = new Router();
   router.get(
-    '/',
-    page(async (_, session) => homePage(session?.handle, addresses)),
-  );
-  router.get(
     '/login',
     page(async ({ req, query }, session) => {
       const errand = ERRAND.safeParse(query).data;
       if (!session) return showCode(req, errand?.host ?? null);
-      return errand ? vouch(req, session, errand) : seeOther('/');
+      return errand ? vouch(req, session, errand) : seeOther(localPath(`${query.next}`));
     }),
   );
-  router.get('/login/wait.js', (context) => {
-    context.type = 'js';
-    context.body = WAIT_SCRIPT;
-  });
   router.get('/login/status', async (context) => {
     const held = readCookie(context.req, 'login');
     context.set({ 'cache-control': 'no-store', 'cross-origin-resource-policy': 'same-origin' });
     // With no cookie, another tab has finished, the code has run out, or the browser keeps none and must not loop.
     context.body = {
-      waiting: held ? (await logins.peek(held, 'session'))?.handle === null : !(await sessionOf(context.req)),
+      waiting: held ? (await logins.peek(held, 'session'))?.handle === null : !(await sessionOf(options, context.req)),
     };
   });
   // Looking at a link does not use it, as a chat program's preview would.

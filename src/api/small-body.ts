@@ -2,16 +2,27 @@ import type { IncomingMessage } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { BerthError } from '../lib/errors.js';
 import { capped } from '../lib/streams.js';
+import { formatBytes } from '../lib/units.js';
 import { readJson } from '../publish/sent.js';
 import { bodyOf } from './bodies.js';
 
 const MAX_BYTES = 16_000;
+const MAX_FIELDS = 100;
+
+function readUpTo(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
+  const tooLong = (): Error =>
+    new BerthError({ code: 'too_large', message: `This takes up to ${formatBytes(maxBytes)}.`, fix: 'Shorten it.' });
+  return buffer(capped(bodyOf(request), maxBytes, tooLong));
+}
+
+export async function readFields(request: IncomingMessage, maxBytes: number): Promise<URLSearchParams> {
+  // Two bytes make a field, and a form with very many would be slow to go through.
+  return new URLSearchParams(`${await readUpTo(request, maxBytes)}`.split('&', MAX_FIELDS).join('&'));
+}
 
 /** The fields of a request that anyone can send, as JSON or as a form. */
 export async function readSmall(request: IncomingMessage): Promise<Record<string, unknown>> {
-  const tooLong = (): Error =>
-    new BerthError({ code: 'too_large', message: 'This takes up to 16 KB.', fix: 'Shorten it.' });
-  const source = await buffer(capped(bodyOf(request), MAX_BYTES, tooLong));
+  const source = await readUpTo(request, MAX_BYTES);
   return /^\s*\{/.test(`${source}`)
     ? readJson({ source, size: source.length }, MAX_BYTES)
     : Object.fromEntries(new URLSearchParams(`${source}`));

@@ -3,6 +3,7 @@ import { type Selectable, sql } from 'kysely';
 import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
+import type { ServiceColumns } from '../db/services-schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
@@ -29,6 +30,7 @@ export type Settings = Pick<
   | 'llm_builds'
   | 'llm_previews'
   | 'billed_to'
+  | keyof ServiceColumns
 >;
 
 /** A repository with no app yet, so that a first push or upload that is refused takes no name. */

@@ -14,7 +14,9 @@ export interface Attempt {
   generation: number;
 }
 
-export type Contents = Partial<Pick<Release, 'manifest' | 'files' | 'bytes' | 'built' | 'bundle' | 'image' | 'spec'>>;
+export type Contents = Partial<
+  Pick<Release, 'manifest' | 'files' | 'bytes' | 'built' | 'bundle' | 'image' | 'spec' | 'proxy'>
+>;
 
 export interface Releases {
   /** Newest first. */

@@ -85,6 +85,7 @@ withServer(program.command('publish'))
   .option('--private', 'close its URL before anything goes live')
   .option('--spa', 'answer unknown pages with index.html')
   .option('--expires <time>', 'answer 410 after this long, such as 7d')
+  .option('--downloads <n>', 'let each file be fetched only this many times')
   .option('--label <word>', 'a word to find it by; can be repeated', (word: string, all: string[] = []) => [
     ...all,
     word,

@@ -17,6 +17,7 @@ export interface PublishFlags {
   private?: boolean;
   spa?: boolean;
   expires?: string;
+  downloads?: string;
   label?: string[];
   allowSecrets?: boolean;
 }

@@ -19,6 +19,7 @@ export type Options = Partial<{
   private: boolean;
   spa: boolean;
   expires: string;
+  downloads: string;
   labels: string[];
   allowSecrets: boolean;
 }>;

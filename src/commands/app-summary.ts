@@ -37,6 +37,13 @@ export interface AppSummary {
   visibility: Visibility;
   previews: boolean;
   viewer: boolean;
+  /** How many times each file can be fetched. */
+  downloads: number | null;
+  kv: boolean;
+  kvRead: App['kv_read'];
+  kvWrite: App['kv_write'];
+  proxy: boolean;
+  stats: App['stats'];
   labels: string[];
   expiresAt: string | null;
   /** Set once an administrator has taken it down, to their reason. */
@@ -91,6 +98,14 @@ export function summariseApp(
     remote: addresses.remote(previewOf ?? name),
     ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
     visibility: visibilityOf(app),
+    ...{
+      downloads: app.downloads,
+      kv: app.kv,
+      kvRead: app.kv_read,
+      kvWrite: app.kv_write,
+      proxy: app.proxy,
+      stats: app.stats,
+    },
     ...{
       viewer: app.viewer,
       labels: app.labels,
@@ -185,8 +200,18 @@ export async function describeApp(app: App, options: AppOptions): Promise<AppDet
   };
 }
 
-export function settingsText({ branch, dir, spa, previews, sleep, viewer }: AppSummary): string {
-  return `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}${viewer ? ' viewer=true' : ''}`;
+/** Those that are off by default are named only while they are on. */
+export function settingsText(app: AppSummary): string {
+  const { branch, dir, spa, previews, sleep, downloads, stats } = app;
+  const settings = [
+    `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}`,
+    app.viewer && 'viewer=true',
+    downloads && `downloads=${downloads}`,
+    app.kv && `kv=on kv-read=${app.kvRead} kv-write=${app.kvWrite}`,
+    app.proxy && 'proxy=on',
+    stats !== 'off' && `stats=${stats}`,
+  ];
+  return settings.filter(Boolean).join(' ');
 }
 
 export function appFields(app: AppDetails): [string, string | null][] {

@@ -125,3 +125,10 @@ export const expiry = z
     error: 'must be a time such as 12h or 7d, up to 3650d, or never',
   })
   .meta({ label: 'TIME', description: "Answer 410 after this long, such as 7d; 'never' lifts that" });
+
+/** Comes out as null for no limit. */
+export const downloadLimit = z
+  .string()
+  .transform((text) => (/^(off|none|)$/.test(text) ? null : /^\d{1,9}$/.test(text) ? Number(text) : 0))
+  .refine((limit) => limit !== 0, { error: 'must be a whole number from 1 up, or off' })
+  .meta({ label: 'N', description: 'How many times each file can be fetched' });

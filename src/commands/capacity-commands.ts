@@ -15,7 +15,7 @@ import { fields, table } from './layout.js';
 
 const ADMIN = { role: 'admin', scope: 'key' } as const;
 
-interface Row {
+export interface TierSummary {
   name: string;
   machines: number;
   cpus: number;
@@ -30,7 +30,7 @@ interface Row {
 function row(
   name: string,
   { machines, cpus, memory_mib, disk_mib, storage_mib, credit }: Amounts & { storage_mib: number; credit?: string },
-): Row {
+): TierSummary {
   return {
     name,
     machines,
@@ -42,7 +42,7 @@ function row(
   };
 }
 
-function tierTable(rows: Row[], view: View): string[] {
+function tierTable(rows: TierSummary[], view: View): string[] {
   return table(
     rows,
     [

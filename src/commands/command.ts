@@ -79,8 +79,8 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   verbatim?: string;
   /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain, or have none. */
   confirm?(args: z.output<Args>, caller: Caller): Promise<string | undefined>;
-  /** Set on a command that changes something: the target for the audit trail. Never a secret. */
-  audit?(args: z.output<Args>, result: Result | undefined): string;
+  /** Set on a command that changes something: the target for the audit trail. Never a secret. With none, this run only read. */
+  audit?(args: z.output<Args>, result: Result | undefined): string | undefined;
   /** It may run until stopped, so a server that is shutting down does not wait for it. */
   endless?: boolean;
   /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */

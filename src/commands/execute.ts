@@ -62,8 +62,8 @@ export function createExecute(options: { audit: Audit; permissions: Permissions;
     outcome: string,
     result?: unknown,
   ): Promise<void> {
-    if (command.audit)
-      await audit.record(caller, { action: command.name, target: command.audit(args, result), outcome });
+    const target = command.audit?.(args, result);
+    if (target !== undefined) await audit.record(caller, { action: command.name, target, outcome });
   }
 
   async function permit({ command, args: { name }, kind: promised }: Invocation, asking: Caller): Promise<Caller> {

@@ -4,6 +4,7 @@ import type { View } from './command.js';
 
 const GAP = '  ';
 const NARROWEST = 10;
+const BAR_WIDTH = 20;
 const graphemes = new Intl.Segmenter();
 
 export interface Column<Row> {
@@ -81,4 +82,8 @@ export function csv(titles: string[], rows: (string | number | boolean)[][]): st
     return /[",;]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
   }
   return [titles, ...rows].map((row) => row.map(cell).join());
+}
+
+export function bar(amount: number, most: number): string {
+  return '█'.repeat(Math.ceil((amount / Math.max(most, 1)) * BAR_WIDTH));
 }

@@ -3,6 +3,7 @@ import type { Caller } from '../accounts/caller.js';
 import type { LoginRequest, Logins } from '../accounts/logins.js';
 import type { Sessions } from '../accounts/sessions.js';
 import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
 import { type Network, within } from '../lib/networks.js';
 import { networkOf } from '../lib/rate.js';
 import { ago, count, minute } from '../lib/units.js';
@@ -20,7 +21,7 @@ const whoAsks = ({ browser, address, site }: LoginRequest): string =>
   `${browser} at ${address}${site ? `, which is asking for ${site},` : ''}`;
 
 const whatItGets = ({ scopes }: LoginRequest): string =>
-  scopes ? `with a token for ${scopes.join(', ')}` : 'to everything that you can open';
+  scopes ? `with a token for ${scopes.join(', ')}` : 'to your dashboard and all that you can open';
 
 export function loginCommands({ logins, sessions, addresses, trustedProxies }: Options): Command[] {
   /** Everyone who comes through a proxy has its address. */
@@ -30,7 +31,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
 
   const login = command({
     name: 'login',
-    summary: 'Sign a browser in, to open what is private',
+    summary: 'Sign a browser in, for the dashboard and to open what is private',
     details: [
       'By itself it prints a link that works once. With the code from a sign-in page or from a program, it lets that in, and asks first unless that is at your own address.',
       'Never approve a code that someone else has sent you: their browser would be signed in as you.',
@@ -46,7 +47,15 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
       return `This signs in ${whoAsks(asking)} as ${caller.handle}, ${whatItGets(asking)}. You are at ${caller.address}: stop unless it is your own.`;
     },
     audit: ({ code }) => (code === undefined ? 'link' : 'code'),
-    async run({ code }, { caller: { fingerprint, handle }, say }) {
+    async run({ code }, { caller: { fingerprint, handle, session }, say }) {
+      // Otherwise a session could outlive its own expiry.
+      if (session)
+        throw new BerthError({
+          code: 'forbidden',
+          message: 'A browser cannot sign another in.',
+          fix: 'Use your key',
+          command: 'login',
+        });
       if (code !== undefined) return { handle, ...(await logins.approve(code, fingerprint)) };
       const { secret, expiresAt } = await logins.offer(fingerprint);
       say(`Open this to sign in as ${handle}. It works once, until ${minute(expiresAt)}.`);

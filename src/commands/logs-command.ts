@@ -12,7 +12,7 @@ import { lookUp } from './named.js';
 const USUAL_LINES = 100;
 const MOST_LINES = 100_000;
 
-function logText({ at, source, release, line }: LogLine): string {
+export function logText({ at, source, release, line }: LogLine): string {
   return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
 }
 

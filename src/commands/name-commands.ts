@@ -9,12 +9,12 @@ import { describe, lookUp, type NamedOptions } from './named.js';
 
 const KINDS = ['site', 'app', 'machine'] as const;
 
-interface Standing {
+export interface Standing {
   role: Role;
   owner: string;
 }
 
-type Listed = (AppSummary | MachineSummary) & Standing;
+export type Listed = (AppSummary | MachineSummary) & Standing;
 
 const wordsOf = (row: Listed): string[] => (row.kind === 'machine' ? row.tags : row.labels);
 

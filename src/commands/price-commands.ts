@@ -121,7 +121,7 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
         .meta({ label: 'PERCENT', description: 'Such as 5.5; it is 0 at first' }),
     }),
     positional: ['percent'],
-    audit: ({ percent }) => percent ?? '',
+    audit: ({ percent }) => percent,
     async run({ percent }) {
       if (percent !== undefined) await llm.modelAdmin.setMarkup(Math.round(Number.parseFloat(percent) * 100));
       return { percent: llm.models.markup() / 100 };

@@ -10,7 +10,7 @@ import type { Fork } from '../publish/fork.js';
 import type { Uploader, UploadRequest } from '../publish/upload.js';
 import type { Permissions } from '../sharing/permissions.js';
 import { type AppOptions, describeApp, releaseUrl } from './app-summary.js';
-import { expiry, flag, newName, tags, yourName } from './arguments.js';
+import { downloadLimit, expiry, flag, newName, tags, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { type SentOptions, withSent } from './input.js';
 
@@ -120,6 +120,7 @@ export function publishCommands(options: Options): Command[] {
       private: flag('Close its URL before anything goes live'),
       spa: flag('Answer unknown pages with index.html'),
       expires: expiry.optional().meta({ ...expiry.meta() }),
+      downloads: downloadLimit.optional().meta({ ...downloadLimit.meta() }),
       labels: tags('A word to find it by, in place of any that it has; can be repeated'),
     }),
     positional: ['name'],
@@ -131,6 +132,7 @@ export function publishCommands(options: Options): Command[] {
         ...{
           spa: args.spa || undefined,
           expires_at: args.expires,
+          downloads: args.downloads,
           labels: args.labels.length > 0 ? args.labels : undefined,
         },
       };

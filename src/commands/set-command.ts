@@ -14,6 +14,8 @@ import { llmText } from './machine-summary.js';
 import { describe, lookUp, type NamedOptions } from './named.js';
 import { KEYS, parseSettings, type Typed } from './settings.js';
 
+const SITE_ONLY = ['downloads', 'kv', 'proxy', 'stats'];
+
 export interface SetCommandOptions extends NamedOptions {
   keys: Keys;
   repositories: Repositories;
@@ -30,7 +32,7 @@ export function noSuchBranch(app: App, branch: string, branches: string[], addre
 }
 
 export function setCommand(options: SetCommandOptions): Command {
-  const { apps, machines, keys, repositories, deployer, runner, addresses } = options;
+  const { apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
 
   async function forMachine({ id, name }: Machine, { llm, billing, ...others }: Typed): Promise<void> {
     const [other] = Object.keys(others);
@@ -43,7 +45,10 @@ export function setCommand(options: SetCommandOptions): Command {
   }
 
   async function forApp(app: App, typed: Typed, { caller, say, signal }: Call): Promise<void> {
-    const { sleep, expires, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...same } = typed;
+    const { sleep, expires, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...rest } = typed;
+    const { 'kv-read': kvRead, 'kv-write': kvWrite, ...same } = rest;
+    if (SITE_ONLY.some((key) => key in typed) && (await releases.find(app.id, app.live_release))?.bundle)
+      say(`${app.name} has processes, and ${SITE_ONLY.join(', ')} apply only while it is a static site.`);
     if (same.branch || (same.previews ?? llmPreviews) !== undefined) checkNotPreview(app);
     const branches = same.branch || same.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
     if (same.branch && branches.length > 0 && !branches.includes(same.branch))
@@ -53,6 +58,8 @@ export function setCommand(options: SetCommandOptions): Command {
       sleep_after: sleep,
       expires_at: expires,
       billed_to: billing,
+      kv_read: kvRead,
+      kv_write: kvWrite,
       llm_builds: llmBuilds,
       llm_previews: llmPreviews,
     });
@@ -67,7 +74,10 @@ export function setCommand(options: SetCommandOptions): Command {
       "dir=FOLDER deploys that folder of the repository, as if it were the top. 'dir=' goes back to the top.",
       'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also deploys; if that fails, the setting stays and so does the live release.',
       'spa=true answers unknown pages with index.html, for apps that route in the browser. It applies at once.',
-      'viewer=true lets a push with no index.html go live as a list of its files, as an upload does.',
+      'viewer=true lets a push with no index.html go live, shown by the viewers as an upload is.',
+      "downloads=5 lets each of a site's files be fetched five times, counted from now. 'downloads=off' lifts that.",
+      "kv=on opens a site's key-value store at /_berth/kv. kv-read and kv-write say to whom: visitors, members or deployers. At first visitors read, and deployers write.",
+      'proxy=on opens the proxy routes of its berth.json. stats=on counts its visits, and stats=public also lets visitors read the totals.',
       "expires=7d makes it answer 410 after that long, and removes nothing; 'expires=never' undoes that. labels=a,b are words to find it by.",
       'previews=true gives every other branch that is pushed a URL of its own.',
       "sleep=15m stops an app's processes after that long without a request, until the next. 'sleep=off' keeps them running.",

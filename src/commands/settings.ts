@@ -2,13 +2,16 @@ import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
-import { expiry, tags } from './arguments.js';
+import { downloadLimit, expiry, tags } from './arguments.js';
 
 /* What `set` takes, by the names that users type. */
 
 const MAX_VALUE_LENGTH = 255;
 /** What `git check-ref-format` refuses in a branch's name. */
 const NOT_A_BRANCH = /^$|^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$|^HEAD$/u;
+
+export const AUDIENCES = ['visitors', 'members', 'deployers'] as const;
+const audience = z.enum(AUDIENCES, { error: 'visitors, members or deployers' });
 
 const SETTINGS = {
   branch: z.string().refine((name) => !NOT_A_BRANCH.test(name), { error: 'the name of a git branch' }),
@@ -28,6 +31,15 @@ const SETTINGS = {
     ),
   spa: z.stringbool({ error: 'true or false' }),
   viewer: z.stringbool({ error: 'true or false' }),
+  downloads: downloadLimit,
+  kv: z.stringbool({ error: 'on or off' }),
+  'kv-read': audience,
+  'kv-write': audience,
+  proxy: z.stringbool({ error: 'on or off' }),
+  stats: z
+    .string()
+    .transform((text) => ({ true: 'on', false: 'off' })[text] ?? text)
+    .pipe(z.enum(['off', 'on', 'public'], { error: 'off, on or public' })),
   expires: expiry,
   labels: z
     .string()

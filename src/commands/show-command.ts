@@ -1,12 +1,16 @@
 import { z } from 'zod';
-import { certificateText } from '../tls/states.js';
-import { appFields } from './app-summary.js';
+import { type CertificateState, certificateText } from '../tls/states.js';
+import { type AppDetails, appFields } from './app-summary.js';
 import { yourName } from './arguments.js';
 import { type Command, command } from './command.js';
-import { type DomainOptions, domainLines, inspectDomains } from './domain-summary.js';
+import { type DomainDetails, type DomainOptions, domainLines, inspectDomains } from './domain-summary.js';
 import { fields } from './layout.js';
-import { machineFields } from './machine-summary.js';
+import { type MachineSummary, machineFields } from './machine-summary.js';
+import type { Standing } from './name-commands.js';
 import { describe, type NamedOptions } from './named.js';
+
+export type Shown = (AppDetails | MachineSummary) &
+  Standing & { certificate: CertificateState; domains: DomainDetails[] };
 
 export function showCommand(options: NamedOptions & DomainOptions): Command {
   const { permissions, certificates, addresses } = options;

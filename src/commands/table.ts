@@ -14,6 +14,7 @@ import { fileCommands } from './file-commands.js';
 import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
+import { kvCommands } from './kv-commands.js';
 import { llmCommands } from './llm-commands.js';
 import { loginCommands } from './login-commands.js';
 import { logsCommand } from './logs-command.js';
@@ -24,12 +25,15 @@ import { newCommands } from './new-commands.js';
 import { priceCommands } from './price-commands.js';
 import { processCommands } from './process-commands.js';
 import { providerCommands } from './provider-commands.js';
+import { proxyCommands } from './proxy-commands.js';
 import { publishCommands } from './publish-commands.js';
 import { releaseCommands } from './release-commands.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
 import { showCommand } from './show-command.js';
 import { snapshotCommands } from './snapshot-commands.js';
+import { statsCommand } from './stats-command.js';
+import { statusCommand } from './status-command.js';
 import { tokenCommands } from './token-commands.js';
 import { uploadCommands } from './upload-commands.js';
 import { usageCommand } from './usage-command.js';
@@ -47,6 +51,9 @@ const GROUPS = [
   releaseCommands,
   fileCommands,
   uploadCommands,
+  statsCommand,
+  kvCommands,
+  proxyCommands,
   envCommands,
   processCommands,
   newCommands,
@@ -65,6 +72,7 @@ const GROUPS = [
   tokenCommands,
   loginCommands,
   adminCommands,
+  statusCommand,
   capacityCommands,
   abuseCommands,
   certificateCommands,

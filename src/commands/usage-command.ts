@@ -5,7 +5,7 @@ import type { Llm } from '../llm/llm.js';
 import type { AccountUsage, Total } from '../llm/reports.js';
 import { flag, howMany, wholeNumber } from './arguments.js';
 import { type Command, command, type View } from './command.js';
-import { csv, fields, table } from './layout.js';
+import { bar, csv, fields, table } from './layout.js';
 
 const GROUPS = {
   key: ['keys', 'fingerprint'],
@@ -14,7 +14,6 @@ const GROUPS = {
   day: ['days', 'day'],
 } as const;
 const WAYS = ['key', 'machine', 'model', 'day', 'call'] as const;
-const BAR_WIDTH = 20;
 const ROWS_IN_OVERVIEW = 7;
 const CALL_COLUMNS = [
   'at',
@@ -55,7 +54,7 @@ export function totalsTable(title: string, rows: ({ name: string } & Total)[], v
       { title: 'CALLS', value: (row) => row.calls },
       { title: 'TOKENS', value: (row) => row.tokens.toLocaleString('en-US'), optional: true },
       { title: 'SPENT', value: (row) => `$${row.spent}` },
-      { title: '', value: (row) => '█'.repeat(Math.ceil((spent(row) / most) * BAR_WIDTH)), optional: true },
+      { title: '', value: (row) => bar(spent(row), most), optional: true },
     ],
     view,
   );

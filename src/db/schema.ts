@@ -2,6 +2,7 @@ import type { Generated, Kysely } from 'kysely';
 import type { AccessTables } from './access-schema.js';
 import type { ApiTables } from './api-schema.js';
 import type { LlmTables } from './llm-schema.js';
+import type { ProxyRoute, ServiceColumns, ServiceTables } from './services-schema.js';
 import type { WebhookTables } from './webhook-schema.js';
 
 type Runtime = 'qemu' | 'sandbox' | 'firecracker';
@@ -35,7 +36,7 @@ interface Disk {
 }
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
-export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables {
+export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables, ServiceTables {
   accounts: {
     id: Generated<string>;
     handle: string;
@@ -69,7 +70,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     owner_id: string;
     held_until: Date | null;
   };
-  apps: {
+  apps: ServiceColumns & {
     id: string;
     name: string;
     owner_id: string;
@@ -114,6 +115,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     bundle: string | null;
     image: string | null;
     spec: ProcessSpec | null;
+    proxy: Record<string, ProxyRoute> | null;
     env: Buffer | null;
     files: number | null;
     bytes: string | null;

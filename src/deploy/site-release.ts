@@ -19,6 +19,7 @@ import { quoted } from '../lib/text.js';
 import { count, formatBytes } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Runner } from '../runner/runner.js';
+import type { Services } from '../site-services/services.js';
 import { readArchive } from './archive.js';
 import { credentialsFound } from './credentials.js';
 import { BLOBS_LOCK, type BuildParts, type Job, runBuild } from './job.js';
@@ -41,6 +42,7 @@ export interface SiteReleaseOptions extends BuildParts {
   checkTree: TreeCheck;
   locks: Locks;
   git: Git;
+  services: Pick<Services, 'proxy'>;
 }
 
 /** Makes a site's release, with a build if the plan has one, and switches to it. */
@@ -102,6 +104,18 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     }
   }
 
+  async function proxyWarnings({ app }: Job, { proxy = {} }: SitePlan): Promise<string[]> {
+    const routes = Object.entries(proxy);
+    const prefix = options.addresses.ssh();
+    const off = `Its proxy routes are off. To turn them on: ${prefix}set ${app.name} proxy=on`;
+    const warnings = routes.length > 0 && !app.proxy ? [off] : [];
+    for (const [name, route] of routes) {
+      const problem = await options.services.proxy.problem(app, route);
+      if (problem) warnings.push(`The route ${name} does not work yet. ${problem.lines(prefix).join(' ')}`);
+    }
+    return warnings;
+  }
+
   return async (job, plan) => {
     const { app, attempt, live, say, signal } = job;
     const { root, changed, compressible, credentials } = await contents(job, plan);
@@ -114,6 +128,7 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     );
     for (const warning of [...(await unservedWarnings(manifests, root.hash)), ...abridged(rules.problems)])
       say(`Warning: ${warning}`);
+    for (const warning of await proxyWarnings(job, plan)) say(`Warning: ${warning}`);
     const hasFront =
       rules.redirects.length > 0 || (await manifests.find(root.hash, ['index.html']))?.entry.type === 'file';
     if (plan.onlyFiles ? root.files === 0 : !hasFront) {
@@ -128,7 +143,13 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     }
 
     signal.throwIfAborted();
-    const made = { manifest: root.hash, files: root.files, bytes: String(root.size), built: plan.recipe !== undefined };
+    const made = {
+      manifest: root.hash,
+      files: root.files,
+      bytes: String(root.size),
+      built: plan.recipe !== undefined,
+      proxy: plan.proxy,
+    };
     await runner.switchTo(app.id, { next: undefined, say, signal, commit: () => releases.goLive(attempt, made) });
     compressed.prepare(compressible);
   };

@@ -110,3 +110,9 @@ export function signInFailed(wanted: Wanted): Notice {
     more: html`<p><a href="${signInUrl(wanted)}">Try again</a></p>`,
   };
 }
+
+export const USED_UP: Notice = {
+  status: 410,
+  title: "This file's downloads are used up",
+  text: 'Ask whoever sent you here for more.',
+};

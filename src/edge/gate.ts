@@ -4,6 +4,7 @@ import { bearerToken, type Tokens } from '../accounts/tokens.js';
 import { hashOf, type Signer } from '../lib/secrets.js';
 import type { Links } from '../sharing/links.js';
 import type { Permissions } from '../sharing/permissions.js';
+import type { Role } from '../sharing/roles.js';
 import { isFromElsewhere } from './browser-requests.js';
 import { cookieLine, readCookie } from './cookies.js';
 import type { Forwarding } from './forwarded.js';
@@ -20,6 +21,10 @@ export interface Pass {
 export interface Admission {
   /** What an app is told about the visitor, as names and values in turn. */
   identity: string[];
+  /** Set for someone with an account. */
+  role?: Role;
+  /** They came with a token that cannot change anything. */
+  onlyReads?: boolean;
   until: number;
 }
 
@@ -60,7 +65,7 @@ export function createGate({ tokens, sessions, links, permissions, signer, forwa
     const role = who && (await permissions.roleOf(who.accountId, route.id));
     if (!who || !role) return undefined;
     const user = ['x-berth-user', who.handle, 'x-berth-user-id', who.accountId, 'x-berth-role', role];
-    return { identity: ['x-berth-access', via, ...user], until: who.expires.getTime() };
+    return { identity: ['x-berth-access', via, ...user], role, until: who.expires.getTime() };
   }
 
   return {
@@ -73,7 +78,12 @@ export function createGate({ tokens, sessions, links, permissions, signer, forwa
         const bearer = await tokens.check(token);
         const scope = route.kind === 'machine' ? 'machines' : 'read';
         const reaches = !bearer?.onlyApp || [route.id, route.parentId].includes(bearer.onlyApp.id);
-        return asAccount(route, 'token', reaches && bearer?.scopes.includes(scope) ? bearer : undefined);
+        const admission = await asAccount(
+          route,
+          'token',
+          reaches && bearer?.scopes.includes(scope) ? bearer : undefined,
+        );
+        return admission && { ...admission, onlyReads: !bearer?.scopes.includes('deploy') };
       }
       const pass = passOf(route, request);
       if (!pass || isFromElsewhere(request, forwarding.isSecure(request))) return undefined;

@@ -5,17 +5,18 @@ import { isName } from '../apps/names.js';
 import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
+import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
 import type { Challenges } from '../tls/challenges.js';
 import type { AppProxy } from './app-proxy.js';
-import { type Entrance, OWN_PATH } from './entrance.js';
+import { type Arrival, type Entrance, OWN_PATH } from './entrance.js';
 import { type Forwarding, OPEN_PASSAGE, type Passage } from './forwarded.js';
-import type { Gate } from './gate.js';
+import type { Admission, Gate } from './gate.js';
 import { EXPIRED, nothingDeployed, nothingHere, TAKEN_DOWN } from './gate-pages.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
 import { isUnder, type Location, type Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
-import { isGone } from './routes.js';
+import { isGone, type SiteRoute } from './routes.js';
 import type { SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
 import type { Visits } from './visits.js';
@@ -23,6 +24,14 @@ import type { Visits } from './visits.js';
 const CHALLENGE_PATH = '/.well-known/acme-challenge/';
 /** A smaller file is with the kernel at once, so there is no download to cut. */
 const WATCHED_BYTES = 100_000;
+
+const SERVICE = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
+
+/** Answers for one of a site's services. `path` is what follows its name. */
+export type SiteApi = (
+  call: { site: SiteRoute; name: string; path: string; prefix: string; admission: Admission | undefined },
+  context: Context,
+) => Promise<void>;
 
 export type Handler = (request: IncomingMessage, response: ServerResponse) => void;
 
@@ -41,13 +50,15 @@ export interface HandlerOptions {
   api: Middleware;
   /** Answers under /llm there. */
   toLlm: Handler;
+  siteApi: SiteApi;
+  sendAsset: SendAsset;
   addresses: Addresses;
   log: Logger;
 }
 
 export function createHandler(options: HandlerOptions): Handler {
   const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
-  const { api, toLlm, addresses, log } = options;
+  const { api, toLlm, siteApi, sendAsset, addresses, log } = options;
   const { domain } = addresses;
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
@@ -62,18 +73,33 @@ export function createHandler(options: HandlerOptions): Handler {
     response.writeHead(308, { location, 'cache-control': 'no-cache', 'content-length': 0 }).end();
   }
 
+  /** What is the same for every name, whether that is public, private or nobody's. */
+  async function serveOwn(arrival: Arrival): Promise<void> {
+    const { path, request, response } = arrival;
+    if (path.startsWith(ASSETS_PATH) && (await sendAsset(path.slice(ASSETS_PATH.length), request, response))) return;
+    return entrance.serve(arrival);
+  }
+
   async function pass({ route, prefix, keepPath }: Location, host: string, context: Context): Promise<void> {
     const { req: request, res: response } = context;
     const path = context.url.slice(prefix.length);
     const arrival = { route, host, prefix, path, request, response };
     if (prefix && !path.startsWith('/') && !keepPath) return redirect(response, `${prefix}/${path}`);
-    if (path.startsWith(OWN_PATH)) return entrance.serve(arrival);
+    const [, service, within = ''] = SERVICE.exec(path) ?? [];
+    if (path.startsWith(OWN_PATH) && !service) return serveOwn(arrival);
     const admitting = route.public ? undefined : gate.admit(route, request);
     visits.watch(route, request, response, admitting);
     const admission = await admitting;
     if (admitting && !admission) return entrance.turnAway(arrival);
 
     if (isGone(route)) return sendNotice(request, response, route.goneAt === 0 ? TAKEN_DOWN : EXPIRED);
+
+    if (service) {
+      if (route.kind !== 'site') return sendNotice(request, response, NOT_FOUND);
+      const visitor = admission ?? (await gate.admit(route, request));
+      context.respond = true;
+      return siteApi({ site: route, name: service, path: within, prefix, admission: visitor }, context);
+    }
 
     const stripped = keepPath ? '' : prefix;
     request.url = context.url.slice(stripped.length);
@@ -106,7 +132,7 @@ export function createHandler(options: HandlerOptions): Handler {
     if (mustUpgrade(request)) return redirect(response, addresses.origin(bare ? domain : host) + path);
     if (location) return pass(location, host, context);
     const arrival = { route: undefined, host, prefix: '', path, request, response };
-    return path.startsWith(OWN_PATH) ? entrance.serve(arrival) : entrance.turnAway(arrival);
+    return path.startsWith(OWN_PATH) && !SERVICE.test(path) ? serveOwn(arrival) : entrance.turnAway(arrival);
   }
 
   const koa = new Koa().use((context) =>

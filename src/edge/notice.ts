@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { packagePath } from '../lib/files.js';
@@ -5,7 +6,11 @@ import { type Html, html } from '../lib/html.js';
 import { printable } from '../lib/text.js';
 
 const TEMPLATE = readFileSync(packagePath('templates/pages/notice.html'), 'utf8');
-export const NOTICE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'self'";
+/** The style is inside the page, which may be all that its host serves. */
+const STYLE_HASH = createHash('sha256')
+  .update(/<style>(.*)<\/style>/s.exec(TEMPLATE)?.[1] ?? '')
+  .digest('base64');
+export const NOTICE_POLICY = `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; base-uri 'none'; frame-ancestors 'self'`;
 
 /** A page of Berth's own. */
 export interface Notice {

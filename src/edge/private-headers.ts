@@ -1,3 +1,5 @@
+import type { SiteRoute } from './routes.js';
+
 /** Besides Cache-Control itself, what tells one kind of cache or another to keep an answer. */
 const CACHING = /-cache-control$|^(surrogate-control|x-accel-expires|expires)$/;
 
@@ -11,4 +13,13 @@ export function makePrivate(headers: Record<string, string | string[]>): void {
   headers['cdn-cache-control'] = 'no-store';
   headers['cross-origin-resource-policy'] = 'same-origin';
   headers['x-frame-options'] ??= 'SAMEORIGIN';
+}
+
+/** Adds what a site's own standing calls for. */
+export function restrict<Headers extends Record<string, string | string[]>>(
+  site: SiteRoute,
+  headers: Headers,
+): Headers {
+  if (!site.public) makePrivate(headers);
+  return site.unlisted ? Object.assign(headers, { 'x-robots-tag': 'noindex, nofollow' }) : headers;
 }

@@ -14,7 +14,11 @@ export interface FileAnswer {
   status: number;
   headers: Record<string, string>;
   file: FileEntry;
+  /** The file's own, which may not be the one in the URL. */
+  name: string;
   compressible: boolean;
+  /** For HTML that was found: the path that it counts as a view of. */
+  page: string | undefined;
 }
 
 export interface RedirectAnswer {
@@ -60,10 +64,11 @@ function serve(
     ...custom,
     ...(vary && { vary }),
   };
-  return { status, headers, file: entry, compressible };
+  const page = status === 200 && headers['content-type'].startsWith('text/html') ? pathOf(request) : undefined;
+  return { status, headers, file: entry, name, compressible, page };
 }
 
-function pathOf({ segments, trailingSlash }: Pick<RuleRequest, 'segments' | 'trailingSlash'>): string {
+export function pathOf({ segments, trailingSlash }: Pick<RuleRequest, 'segments' | 'trailingSlash'>): string {
   return `/${segments.map(encodeURIComponent).join('/')}${trailingSlash && segments.length > 0 ? '/' : ''}`;
 }
 

@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import { ANONYMOUS_ID } from '../accounts/caller.js';
+import type { App } from '../apps/apps.js';
 import { releaseLabel } from '../apps/release-name.js';
 import type { Changes, Listener, Topic } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
@@ -28,11 +29,18 @@ export interface SiteRoute extends Named {
   spa: boolean;
   /** Search engines are asked to leave it out. */
   unlisted: boolean;
+  /** It was published with no account. */
+  anonymous: boolean;
+  /** How many times each file can be fetched. */
+  downloads: number | null;
+  services: Pick<App, 'kv' | 'kv_read' | 'kv_write' | 'proxy' | 'stats'>;
   /** The manifests of the releases that are kept, by their labels. */
   releases: Map<string, string>;
   /** The same for as long as the route gives the same answers, and never used by another route. */
   version: string;
 }
+
+export type LiveSite = SiteRoute & { manifest: string };
 
 export interface MachineRoute extends Named {
   kind: 'machine';
@@ -83,6 +91,7 @@ function appsFrom(db: Db): Source {
       'expires_at',
       'takedown',
     ])
+    .select(['downloads', 'kv', 'kv_read', 'kv_write', 'apps.proxy', 'stats'])
     .select(
       sql<[number, string][] | null>`(select json_agg(json_build_array(number, manifest)) from releases
       where app_id = apps.id and manifest is not null)`.as('kept'),
@@ -90,16 +99,25 @@ function appsFrom(db: Db): Source {
   let versions = 0;
   return async (only, before) =>
     (await (only === undefined ? all : all.where('id', '=', only)).execute()).map((row): Route => {
-      const { spa, manifest, bundle, kept, owner_id, expires_at, takedown, ...rest } = row;
-      const named = { ...rest, goneAt: goneAt(takedown, expires_at) };
+      const { id, name, password, parentId, spa, manifest, bundle, kept, downloads } = row;
+      const named = { id, name, public: row.public, password, parentId, goneAt: goneAt(row.takedown, row.expires_at) };
       if (bundle) return { kind: 'app', ...named };
-      const answers = { spa, manifest, public: named.public, unlisted: owner_id === ANONYMOUS_ID };
+      const anonymous = row.owner_id === ANONYMOUS_ID;
+      const answers = { spa, manifest, downloads, anonymous, public: named.public, unlisted: anonymous };
+      const services = { kv: row.kv, kv_read: row.kv_read, kv_write: row.kv_write, proxy: row.proxy, stats: row.stats };
       const old = before(named.id);
       const same =
         old?.kind === 'site' &&
         Object.entries(answers).every(([key, value]) => old[key as keyof typeof answers] === value);
       const releases = new Map(kept?.map(([number, hash]) => [releaseLabel(number, hash), hash]));
-      return { kind: 'site', ...named, ...answers, releases, version: same ? old.version : (++versions).toString(36) };
+      return {
+        kind: 'site',
+        ...named,
+        ...answers,
+        services,
+        releases,
+        version: same ? old.version : (++versions).toString(36),
+      };
     });
 }
 

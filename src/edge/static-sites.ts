@@ -4,13 +4,13 @@ import type { RuleRequest } from '../apps/rules/redirects.js';
 import { readSiteRules, type SiteRules } from '../apps/rules/site-rules.js';
 import type { Manifests } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
-import { listing } from './listing.js';
+import type { Tally } from '../site-services/tally.js';
 import { NOT_FOUND, type Notice, sendNotice } from './notice.js';
-import { makePrivate } from './private-headers.js';
-import { type Answer, type FileAnswer, resolve } from './resolve.js';
-import type { SiteRoute } from './routes.js';
-import type { SendFile } from './send-file.js';
+import { restrict } from './private-headers.js';
+import { type Answer, type FileAnswer, pathOf, resolve } from './resolve.js';
+import type { LiveSite, SiteRoute } from './routes.js';
 import { findSiteFile } from './site-files.js';
+import type { Asking, Viewing } from './viewing.js';
 
 const MAX_URL_LENGTH = 4096;
 const REMEMBERED_BYTES = 8e6;
@@ -34,11 +34,11 @@ const READ_ONLY: Notice = {
 };
 
 export interface StaticSites {
-  /** The answer given before to the same request, if it is remembered. */
+  /** The answer given before to the same request, if it is remembered. It is counted as sent. */
   recall(route: SiteRoute, host: string, request: IncomingMessage): FileAnswer | undefined;
   /** `stripped` is the prefix that has been taken off the request's URL. */
   serve(
-    route: SiteRoute & { manifest: string },
+    route: LiveSite,
     at: { host: string; stripped: string },
     request: IncomingMessage,
     response: ServerResponse,
@@ -62,20 +62,14 @@ function readRequest({ url = '', headers }: IncomingMessage, host: string): Rule
   }
 }
 
-function restrict(route: SiteRoute, headers: Record<string, string | string[]>): void {
-  if (!route.public) makePrivate(headers);
-  if (route.unlisted) headers['x-robots-tag'] = 'noindex, nofollow';
-}
-
-export function createStaticSites({
-  blobs,
-  manifests,
-  sendFile,
-}: {
+interface Options {
   blobs: BlobStore;
   manifests: Manifests;
-  sendFile: SendFile;
-}): StaticSites {
+  viewing: Viewing;
+  services: { tally: Tally };
+}
+
+export function createStaticSites({ blobs, manifests, viewing, services: { tally } }: Options): StaticSites {
   const ruleSets = new LRUCache<string, { rules: SiteRules; varies: string[] }>({
     maxSize: RULES_KEPT,
     sizeCalculation: ({ rules }) => Math.min(RULES_KEPT, 10 + rules.redirects.length + rules.headers.length),
@@ -93,11 +87,13 @@ export function createStaticSites({
   const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
   const keyOf = (route: SiteRoute, host: string, { url }: IncomingMessage): string => `${route.version} ${host} ${url}`;
 
-  async function answer(
-    route: SiteRoute & { manifest: string },
-    asked: RuleRequest,
-    key: string,
-  ): Promise<Answer | undefined> {
+  function count(route: SiteRoute, host: string, page: string | undefined, request: IncomingMessage): void {
+    if (page && route.services.stats !== 'off' && request.method === 'GET')
+      tally.count(route.id, host, page, request.headers);
+  }
+
+  /** With a key, a file is remembered for the next such request. */
+  async function answer(route: LiveSite, asked: RuleRequest, key: string | undefined): Promise<Answer | undefined> {
     const { manifest, spa } = route;
     const { rules, varies } = await ruleSets.forceFetch(manifest);
     const found = await resolve(
@@ -105,28 +101,41 @@ export function createStaticSites({
       asked,
     );
     if (found) restrict(route, found.headers);
-    if (found?.file && varies.length === 0) answers.set(key, found);
+    if (key && found?.file && varies.length === 0) answers.set(key, found);
     if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
     return found;
   }
 
+  /** A folder's page comes before the site's own 404.html. Resolves to whether it has answered. */
+  async function view(asking: Asking, found: FileAnswer | undefined): Promise<boolean> {
+    const sent = found?.status === 200 ? await viewing.file(asking, found) : await viewing.folder(asking);
+    if (sent === 'page') count(asking.route, asking.asked.host, pathOf(asking.asked), asking.request);
+    return sent !== undefined;
+  }
+
   return {
-    recall: (route, host, request) => (reads(request) ? answers.get(keyOf(route, host, request)) : undefined),
+    recall(route, host, request) {
+      const known = reads(request) ? answers.get(keyOf(route, host, request)) : undefined;
+      count(route, host, known?.page, request);
+      return known;
+    },
     async serve(route, { host, stripped }, request, response) {
       if ((request.url ?? '').length > MAX_URL_LENGTH) return sendNotice(request, response, LONG_URL);
       const asked = readRequest(request, host);
       if (!asked) return sendNotice(request, response, BAD_URL);
-      const found = await answer(route, asked, keyOf(route, host, request));
+      const onlyFiles = await viewing.applies(route);
+      const alwaysSame = !onlyFiles && route.downloads === null;
+      const found = await answer(route, asked, alwaysSame ? keyOf(route, host, request) : undefined);
       if (found && !found.file) {
         const location = found.headers.location?.replace(/^(?=\/(?!\/))/, stripped);
         return void response.writeHead(found.status, { ...found.headers, location }).end();
       }
       if (!reads(request)) return sendNotice(request, response, READ_ONLY);
-      if (found) return sendFile(request, response, found);
-      const folder = await listing(manifests, route.manifest, asked);
-      const notice = { ...(folder ?? NOT_FOUND), headers: { ...folder?.headers } };
-      if (folder) restrict(route, notice.headers);
-      sendNotice(request, response, notice);
+      const asking = { route, asked, stripped, request, response };
+      if (onlyFiles && (await view(asking, found))) return;
+      if (!found) return sendNotice(request, response, NOT_FOUND);
+      count(route, host, found.page, request);
+      return viewing.bytes(asking, found);
     },
   };
 }

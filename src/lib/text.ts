@@ -24,15 +24,18 @@ export function escapeHtml(text: string): string {
   return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
-/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a byte order mark, else Windows-1252. */
+/** How a file that starts like this was saved: UTF-8 or UTF-16, with or without a byte order mark, else Windows-1252. */
+export function encodingOf([first, second]: Uint8Array, validAsUtf8: boolean): string {
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
+  return validAsUtf8 ? 'utf-8' : 'windows-1252';
+}
+
+/** Decodes a file as people save it. */
 export function decodeText(bytes: Buffer): string {
-  const [first, second] = bytes;
-  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return new TextDecoder('utf-16le').decode(bytes);
-  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return new TextDecoder('utf-16be').decode(bytes);
+  const encoding = encodingOf(bytes, isUtf8(bytes));
   // Without `stream`, Node 20 takes a short cut that reads Windows-1252 as Latin-1.
-  return isUtf8(bytes)
-    ? new TextDecoder().decode(bytes)
-    : new TextDecoder('windows-1252').decode(bytes, { stream: true });
+  return new TextDecoder(encoding).decode(bytes, { stream: encoding === 'windows-1252' });
 }
 
 /** As `decodeText`, for commands and secrets, where a wrong guess at a code page would do harm. `what` names the file. */

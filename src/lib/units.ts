@@ -51,3 +51,9 @@ export function parseMib(text: string, usual: 'M' | 'G'): number | undefined {
 export function minute(when: string): string {
   return `${when.slice(0, 16).replace('T', ' ')} UTC`;
 }
+
+/** The last `length` dates in UTC, oldest first. */
+export function daysUpToToday(length: number): string[] {
+  const now = Date.now();
+  return Array.from({ length }, (_, at) => new Date(now - (length - 1 - at) * 86_400_000).toISOString().slice(0, 10));
+}

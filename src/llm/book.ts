@@ -11,6 +11,8 @@ export interface Payer {
   /** 'machine ID' or 'token ID'. */
   source: string;
   sourceName: string;
+  /** The caller is a stranger, who is spending the account's money through one of its sites. */
+  visitor?: boolean;
 }
 
 export interface Budget {

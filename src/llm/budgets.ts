@@ -1,6 +1,6 @@
 import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
-import type { Budget } from './book.js';
+import type { Budget, Payer } from './book.js';
 import type { Ledger } from './ledger.js';
 
 export type Caps = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
@@ -19,6 +19,8 @@ export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
 /** Caps that an owner puts on their own spending. */
 export interface Budgets {
   list(accountId: string): Promise<BudgetSummary[]>;
+  /** Whether the machine or app that a call comes from has a cap in dollars of its own. */
+  caps(payer: Payer): Promise<boolean>;
   /** Changes the caps that are given, where null lifts one. A budget that is left with none is removed. */
   set(accountId: string, subject: string, caps: Partial<Caps>): Promise<void>;
 }
@@ -61,6 +63,15 @@ export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budge
             ...{ spentToday: formatUsd(spentToday), spentThisMonth: formatUsd(spentThisMonth) },
           })),
       );
+    },
+    async caps({ accountId, source }) {
+      const own = db
+        .selectFrom('budgets')
+        .selectAll()
+        .where('account_id', '=', accountId)
+        .where('subject', '=', source);
+      const budget = await own.executeTakeFirst();
+      return (budget?.daily ?? budget?.monthly ?? null) !== null;
     },
     async set(accountId, subject, { daily, monthly, models, perMinute }) {
       const digits = (amount: bigint | null | undefined): string | null | undefined =>

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Limits } from '../lib/limits.js';
 import { formatBytes } from '../lib/units.js';
+import type { Payer } from './book.js';
 import { badRequest, Refusal } from './refusal.js';
 
 /** One account's requests and answers that are in memory at once may come to this many of the largest. */
@@ -17,19 +18,20 @@ export interface Admitted {
 }
 
 /** Bounds what one account's calls take of the server. */
-export function createIntake(limits: Limits): { admit(accountId: string): Admitted } {
+export function createIntake(limits: Limits): { admit(payer: Payer): Admitted } {
   const accounts = new Map<string, { calls: number; bytes: number }>();
   const busy = (message: string): Refusal =>
     new Refusal(429, { code: 'too_many_calls', message, fix: 'Try again when some have ended.' }, 2);
-  const tooLarge = (): Refusal =>
+  const tooLarge = (most: number): Refusal =>
     new Refusal(413, {
       code: 'request_too_large',
-      message: `The request is larger than ${formatBytes(limits.llmRequest)}, which is the limit.`,
+      message: `The request is larger than ${formatBytes(most)}, which is the limit.`,
       fix: 'Send less.',
     });
 
   return {
-    admit(accountId) {
+    admit({ accountId, visitor }) {
+      const most = visitor ? Math.min(limits.routeRequest, limits.llmRequest) : limits.llmRequest;
       const used = accounts.get(accountId) ?? { calls: 0, bytes: 0 };
       if (used.calls >= limits.llmCalls)
         throw busy(`The account has ${limits.llmCalls} calls under way, which is the limit.`);
@@ -62,7 +64,7 @@ export function createIntake(limits: Limits): { admit(accountId: string): Admitt
             chunks.push(chunk);
             try {
               count(chunk.length);
-              if (own > limits.llmRequest) throw tooLarge();
+              if (own > most) throw tooLarge(most);
             } catch (error) {
               finish(error);
             }
@@ -71,7 +73,7 @@ export function createIntake(limits: Limits): { admit(accountId: string): Admitt
           const aborted = (): void => finish(signal.reason);
           if ((request.headers['content-encoding'] ?? 'identity') !== 'identity')
             return finish(badRequest('The request is compressed.', 'Send it as it is.'));
-          if (Number(request.headers['content-length']) > limits.llmRequest) return finish(tooLarge());
+          if (Number(request.headers['content-length']) > most) return finish(tooLarge(most));
           if (request.destroyed) return cutShort();
           request.on('data', take).on('end', finish).on('close', cutShort);
           signal.addEventListener('abort', aborted);

@@ -84,10 +84,13 @@ export async function takeOrder(
   if (typeof (stream ?? false) !== 'boolean') throw badRequest("'stream' must be true or false.", 'Correct it.');
   const offer = models.offer(endpoint.protocol, model);
   const { provider } = offer;
-  const ownKey = await ownKeys.for(payer.accountId, provider);
+  // A call with the account's own key is not priced, so no budget could hold a visitor back.
+  const ownKey = payer.visitor ? undefined : await ownKeys.for(payer.accountId, provider);
   if (ownKey === undefined && !provider.open) throw notSetUp(provider);
 
   const findings = inspect(json);
+  if (payer.visitor && findings.references.length > 0)
+    throw badRequest("A site's route cannot refer to what the provider has stored.", 'Send the whole conversation.');
   const price = ownKey === undefined ? priceFor(offer, endpoint, json) : undefined;
   if (price && findings.refusal) throw findings.refusal;
   if (price && findings.searches > 0 && price.search === undefined)

@@ -12,6 +12,8 @@ export interface Payers {
   ofToken(headers: { authorization?: string; 'x-api-key'?: string | string[] }): Promise<Payer>;
   /** From inside, by the machine whose tunnel it came through. */
   ofMachine(machine: Machine): Promise<Payer>;
+  /** From a visitor, through a site's proxy route. */
+  ofSite(appId: string): Promise<Payer>;
 }
 
 export const sourceOf = (id: string): string => `machine ${id}`;
@@ -48,6 +50,17 @@ export function createPayers({ db, changes, tokens }: { db: Db; changes: Changes
     };
   }
 
+  async function recall(id: string, find: () => Promise<Payer | Refusal>): Promise<Payer> {
+    const finding = known.get(id) ?? find();
+    known.set(id, finding);
+    const found = await finding.catch((error: unknown) => {
+      known.delete(id);
+      throw error;
+    });
+    if (found instanceof Refusal) throw found;
+    return found;
+  }
+
   return {
     async ofToken({ authorization, 'x-api-key': apiKey = '' }) {
       const token = bearerToken(authorization) ?? bearerToken(`Bearer ${apiKey}`);
@@ -68,15 +81,8 @@ export function createPayers({ db, changes, tokens }: { db: Db; changes: Changes
         ...howTo,
       });
     },
-    async ofMachine({ id, app_id: appId, purpose }) {
-      const finding = known.get(id) ?? (appId ? ofApp(appId, purpose === 'build') : ofOwnMachine(id));
-      known.set(id, finding);
-      const found = await finding.catch((error: unknown) => {
-        known.delete(id);
-        throw error;
-      });
-      if (found instanceof Refusal) throw found;
-      return found;
-    },
+    ofMachine: ({ id, app_id: appId, purpose }) =>
+      recall(id, () => (appId ? ofApp(appId, purpose === 'build') : ofOwnMachine(id))),
+    ofSite: async (appId) => ({ ...(await recall(appId, () => ofApp(appId, false))), visitor: true }),
   };
 }

@@ -16,7 +16,7 @@ import { createIntake } from './intake.js';
 import { modelsAnswer } from './listing.js';
 import { type Order, type OrderOptions, takeOrder } from './order.js';
 import type { Protocol } from './price.js';
-import { Refusal, vendorError } from './refusal.js';
+import { forVisitor, Refusal, vendorError } from './refusal.js';
 import type { Stored } from './stored.js';
 import type { Teller } from './teller.js';
 
@@ -96,7 +96,7 @@ export function createLlmProxy(options: Options): LlmProxy {
   }
 
   async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'memory'>): Promise<void> {
-    const admitted = intake.admit(payer.accountId);
+    const admitted = intake.admit(payer);
     const overdue = (): Refusal =>
       new Refusal(504, {
         code: 'timeout',
@@ -137,8 +137,9 @@ export function createLlmProxy(options: Options): LlmProxy {
       if (!response.socket) return void request.socket.destroy();
       const left = new AbortController();
       response.once('close', () => response.writableEnded || left.abort());
+      let payer: Payer | undefined;
       try {
-        const payer = await identify();
+        payer = await identify();
         if (closed) throw stopping;
         if (request.method === 'GET' && /^\/v1\/models(\/|$)/.test(path)) {
           const answer = await modelsAnswer(options, payer.accountId, protocol, path.slice('/v1/models/'.length));
@@ -155,7 +156,8 @@ export function createLlmProxy(options: Options): LlmProxy {
         open.add(entry);
         await entry.done.finally(() => open.delete(entry));
       } catch (error) {
-        if (!left.signal.aborted) refuse(response, protocol, error);
+        if (!left.signal.aborted)
+          refuse(response, protocol, payer?.visitor && error instanceof Refusal ? forVisitor(error) : error);
         request.resume();
       }
     },

@@ -36,3 +36,11 @@ export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string
   const kind = status === 402 ? 'insufficient_quota' : status < 500 && status !== 429 ? 'invalid_request_error' : type;
   return { error: { message, type: kind, param: null, code } };
 }
+
+/** A site's visitor is not told its owner's balance, budgets or keys. */
+export function forVisitor(refusal: Refusal): Refusal {
+  const { status, code, retryAfter } = refusal;
+  if (![402, 403, 429].includes(status) || code === 'model_not_allowed') return refusal;
+  const fix = "Try again later, or tell the site's owner.";
+  return new Refusal(status, { code, message: 'This site cannot make LLM calls now.', fix }, retryAfter);
+}

@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { ANONYMOUS_ID } from '../accounts/caller.js';
 import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
 
@@ -144,6 +145,7 @@ export function createReports({ db }: { db: Db }): Reports {
       const rows = await standing(db)
         .leftJoin(used.as('used'), 'account_id', 'accounts.id')
         .select(SUMS)
+        .where('accounts.id', '<>', ANONYMOUS_ID)
         .orderBy(sql`spent desc nulls last`)
         .orderBy('handle')
         .execute();

@@ -52,6 +52,8 @@ export interface Fleet {
   /** As the control of that name, but it works while the database is away, and changes no record. */
   powerOff(id: string, abruptly?: boolean): Promise<void>;
   forget(id: string): void;
+  /** How many are up or starting, and the memory that they are given together. */
+  load(): { running: number; memoryMib: number };
   /** Adds a step to every start, after the guest is up and before any user gets in. */
   onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
   /** Tells `listener` when a machine comes into the state 'failed'. It must neither throw nor take long. */
@@ -78,8 +80,13 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
   const turns = createKeyedQueue();
   const boots = createSlots(PARALLEL_BOOTS);
 
+  function load(): ReturnType<Fleet['load']> {
+    const sizes = [...presences.values()].map(({ memoryMib }) => memoryMib).filter((size) => size > 0);
+    return { running: sizes.length, memoryMib: sizes.reduce((sum, size) => sum + size, 0) };
+  }
+
   function admit({ id, memory_mib: memoryMib }: Machine): Presence {
-    const taken = [...presences.values()].reduce((sum, each) => sum + each.memoryMib, 0);
+    const taken = load().memoryMib;
     const presence = presences.get(id) ?? { state: 'stopped', memoryMib: 0, restarts: [] };
     presences.set(id, presence);
     if (taken + memoryMib > hostMemoryMib()) {
@@ -176,6 +183,7 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
 
   return {
     withTurn,
+    load,
     presence: (id) => presences.get(id),
     powerOff: (id, abruptly) => turns.run(id, () => powerOff(id, abruptly)),
     forget: (id) => void presences.delete(id),

@@ -189,7 +189,7 @@ t.test('curl publishes JSON, a page, any one file, a form, and each kind of arch
 t.test('files with no index.html are listed as text, and a push needs viewer=true for that', async (t) => {
   await api.must('PUT /sites/files', { files: { '<b>.txt': 'a', 'sub/c.txt': 'c', '.env': 'A=1' } });
   const { text } = await server.get('files', '/', { headers: { accept: 'text/html' } });
-  t.match(text, /href=".\/%3Cb%3E.txt">&#60;b&#62;.txt<.*href=".\/sub\/"/s);
+  t.match(text, /href="\/sub\/".*href="\/%3Cb%3E.txt">&#60;b&#62;.txt</s);
   t.notMatch(text, '.env');
   t.match(await (await alice.repository('source', { 'a.txt': 'a' })).push(), { status: 1, stderr: /viewer=true/ });
   t.match(await api('PUT /sites/project', { files: { 'notes.txt': 'a', 'dist/index.html': 'b' } }), {

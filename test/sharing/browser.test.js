@@ -1,6 +1,6 @@
-import { chromium } from 'playwright-core';
 import t from 'tap';
 import { startAppServer } from '../support/apps.js';
+import { launchBrowser } from '../support/browser.js';
 import { addDomain, startDns } from '../support/dns.js';
 import { gatedMachine } from '../support/gate.js';
 import { inside } from '../support/machines.js';
@@ -16,10 +16,7 @@ const server = await startAppServer(t, {
 });
 const [alice, bob] = [await createAdmin(server), await createUser(server, 'bob')];
 const [browser] = await Promise.all([
-  chromium.launch({
-    executablePath: '/usr/bin/chromium',
-    args: ['--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND'],
-  }),
+  launchBrowser(t),
   alice.site('notes', {
     'index.html': '<h1>Notes</h1>',
     'page.html': '<h1>Page</h1>',
@@ -28,7 +25,6 @@ const [browser] = await Promise.all([
   bob.site('sibling', { 'index.html': '<h1>Sibling</h1>' }),
   gatedMachine(alice, 'dev'),
 ]);
-t.teardown(() => browser.close());
 await must(alice.ssh('share private notes'));
 
 const origin = (host) => `https://${host}:${server.ports.https}`;

@@ -1,6 +1,7 @@
 import { z } from 'zod';
-import { nearest, quoted } from '../../lib/text.js';
+import { nearest, printable, quoted } from '../../lib/text.js';
 import { parseMib } from '../../lib/units.js';
+import { PROXY_ROUTES, ROUTE_FIELDS } from '../../site-services/proxy-routes.js';
 import { parseObject } from './json.js';
 import { MAX_COMMAND_LENGTH } from './procfile.js';
 import { badProject } from './project.js';
@@ -77,6 +78,7 @@ const SETTINGS = z
       .regex(/^\/[!-~]{0,500}$/, { error: HEALTH_ERROR })
       .meta({ description: 'A path that must answer with a status below 400 before a release goes live' })
       .optional(),
+    proxy: PROXY_ROUTES.meta({ description: "A site's routes to other servers, under /_berth/proxy/" }).optional(),
     size: SIZE.meta({ description: "The app's machine" }).optional(),
     volume: z
       .union([z.boolean(), mebibytes], { error: VOLUME_ERROR })
@@ -98,17 +100,21 @@ export function parseBerthJson(text: string): BerthJson {
   if (parsed.success) return parsed.data;
   const [issue] = parsed.error.issues;
   if (issue?.code !== 'unrecognized_keys')
-    throw badProject(`berth.json: "${issue?.path.join('.')}" ${issue?.message}.`, 'Mend it, and push again.');
+    throw badProject(
+      printable(`berth.json: "${issue?.path.join('.').slice(0, 200)}" ${issue?.message}.`),
+      'Mend it, and push again.',
+    );
 
   const [key = ''] = issue.keys;
-  const inSize = issue.path.length > 0;
-  const known = Object.keys(inSize ? SIZE.shape : SETTINGS.shape).filter((name) => name !== '$schema');
-  const close = !inSize && Object.hasOwn(HABITS, key) ? HABITS[key] : nearest(key, known);
+  const [inside] = issue.path;
+  const own = Object.keys(inside ? SIZE.shape : SETTINGS.shape).filter((name) => name !== '$schema');
+  const known = inside === 'proxy' ? ROUTE_FIELDS : own;
+  const close = !inside && Object.hasOwn(HABITS, key) ? HABITS[key] : nearest(key, known);
   const elsewhere = /^(start|web|processes)$/.test(key)
     ? 'Name the processes in a Procfile.'
     : `There are: ${known.join(', ')}.`;
   throw badProject(
-    `berth.json has no setting ${quoted(inSize ? `size.${key}` : key)}.`,
+    `berth.json has no setting ${quoted([...issue.path, key].join('.'))}.`,
     close ? `Did you mean '${close}'?` : elsewhere,
   );
 }

@@ -29,6 +29,7 @@ export interface SitePlan extends Common {
   output?: string;
   /** It has no index.html, and is shown as its files. */
   onlyFiles?: boolean;
+  proxy?: BerthJson['proxy'];
 }
 
 export interface AppPlan extends Common {
@@ -166,7 +167,11 @@ export async function makePlan(
   const processes = procfile === undefined ? start && { web: start } : parseProcfile(procfile, start);
   if (processes) {
     const summary = `App${tools}, with ${procfile === undefined ? 'no Procfile' : `the process${Object.keys(processes).length > 1 ? 'es' : ''} ${Object.keys(processes).join(', ')}`}`;
-    const warnings = [...common.warnings, ...procfileWarnings(processes, start)];
+    const warnings = [
+      ...common.warnings,
+      ...procfileWarnings(processes, start),
+      ...(settings.proxy ? ["berth.json's proxy is only for static sites, and is not used."] : []),
+    ];
     return {
       ...common,
       kind: 'app',
@@ -190,6 +195,7 @@ export async function makePlan(
       summary: `Site with a build${tools}${note}`,
       warnings,
       output: settings.output,
+      proxy: settings.proxy,
     };
   }
   if (serverPackage && settings.build !== false) {
@@ -207,6 +213,7 @@ export async function makePlan(
     onlyFiles,
     kind: 'site',
     tree: served.tree,
+    proxy: settings.proxy,
     summary: note ? `Plain files${note}` : undefined,
     warnings: [...misnamed([base, project]), ...(await siteWarnings(top, served, settings))],
   };

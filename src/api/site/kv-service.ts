@@ -1,0 +1,75 @@
+import { z } from 'zod';
+import { UsageError } from '../../lib/errors.js';
+import type { Limits } from '../../lib/limits.js';
+import { decodeUnicode } from '../../lib/text.js';
+import { type Condition, type Kv, type KvEntry, valueTooLarge } from '../../site-services/kv.js';
+import { PAGE } from '../pages.js';
+import { readBody, readQuery, type Service, type ServiceCall, wrongMethod } from './service-call.js';
+
+const LISTING = z.object({
+  prefix: z.string().default(''),
+  cursor: z.base64url().optional(),
+  reverse: z.stringbool().default(false),
+  limit: z.coerce.number().int().min(1).max(PAGE.most).default(PAGE.usual),
+});
+const LISTING_FIX = `It takes prefix, reverse=true, a limit up to ${PAGE.most}, and as cursor the nextCursor of the page before.`;
+
+/** Whether an If-Match or If-None-Match header names this version. */
+function names(header: string, version: string | undefined): boolean {
+  const tags = header.split(',').map((tag) => tag.trim().replace(/^(W\/)?"(.*)"$/, '$2'));
+  return version !== undefined && (tags.includes('*') || tags.includes(version));
+}
+
+function conditionOf({ context }: ServiceCall): Condition {
+  const { 'if-match': required, 'if-none-match': ruledOut } = context.headers;
+  return (version) => (required === undefined || names(required, version)) && !names(ruledOut ?? '', version);
+}
+
+function keyOf({ path }: ServiceCall): string {
+  try {
+    return decodeURIComponent(path);
+  } catch {
+    throw new UsageError({ message: 'That key is malformed.', fix: 'Pass it through encodeURIComponent.' });
+  }
+}
+
+/** Values go out as they came in, since parsing would round large numbers. */
+function sendJson({ context }: ServiceCall, json: string, status = 200): undefined {
+  context.res.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(json);
+}
+
+export function kvService({ kv, limits }: { kv: Kv; limits: Limits }): Service {
+  const itemOf = ({ json, ...about }: KvEntry): string => `${JSON.stringify(about).slice(0, -1)},"value":${json}}`;
+
+  async function list(call: ServiceCall): Promise<undefined> {
+    const { cursor, ...query } = readQuery(LISTING, call.context.query, LISTING_FIX);
+    const after = cursor ? Buffer.from(cursor, 'base64url').toString() : undefined;
+    const { entries, more } = await kv.list(call.site.id, { ...query, after });
+    const next = more ? Buffer.from(entries.at(-1)?.key ?? '').toString('base64url') : null;
+    return sendJson(call, `{"items":[${entries.map(itemOf)}],"nextCursor":${JSON.stringify(next)}}`);
+  }
+
+  async function get(call: ServiceCall): Promise<undefined> {
+    const { json, version } = await kv.get(call.site.id, keyOf(call));
+    call.context.set('etag', `"${version}"`);
+    return names(call.context.get('if-none-match'), version) ? sendJson(call, '', 304) : sendJson(call, json);
+  }
+
+  return async (call) => {
+    const { site, context, path } = call;
+    const allowed = path === '' ? ['GET', 'HEAD'] : ['GET', 'HEAD', 'PUT', 'DELETE'];
+    if (!allowed.includes(context.method)) throw wrongMethod(call, allowed);
+    if (context.method === 'GET' || context.method === 'HEAD') {
+      call.demand(site.services.kv_read, 'read');
+      return path === '' ? list(call) : get(call);
+    }
+    call.demand(site.services.kv_write, 'write');
+    if (context.method === 'DELETE') {
+      await kv.remove(site.id, keyOf(call), conditionOf(call));
+      return { status: 200, body: { key: keyOf(call) } };
+    }
+    const sent = decodeUnicode(await readBody(call, limits.kvValue, () => valueTooLarge(limits)), 'The value');
+    const { json: _, created, ...stored } = await kv.put(site.id, keyOf(call), sent.trim(), conditionOf(call));
+    return { status: created ? 201 : 200, body: stored, headers: { etag: `"${stored.version}"` } };
+  };
+}

@@ -1,0 +1,54 @@
+import { pipeline } from 'node:stream/promises';
+import { BerthError } from '../../lib/errors.js';
+import type { Limits } from '../../lib/limits.js';
+import { formatBytes, formatDuration } from '../../lib/units.js';
+import type { Llm } from '../../llm/llm.js';
+import type { OutsideRequest } from '../../site-services/outside-call.js';
+import type { Services } from '../../site-services/services.js';
+import { readBody, type Service, type ServiceCall, wrongMethod } from './service-call.js';
+
+export function proxyService({ services, llm, limits }: { services: Services; llm: Llm; limits: Limits }): Service {
+  const tooLarge = (): BerthError =>
+    new BerthError({
+      code: 'too_large',
+      message: `A call can send ${formatBytes(limits.routeRequest)}.`,
+      fix: 'Send less.',
+    });
+
+  async function toOutside(call: ServiceCall, route: OutsideRequest['route'], path: string): Promise<undefined> {
+    const { site, context, left } = call;
+    if (!route.methods.includes(context.method)) throw wrongMethod(call, route.methods);
+    const secrets = await services.proxySecrets.forRoute(site, route);
+    const body = await readBody(call, limits.routeRequest, tooLarge);
+    const late = new AbortController();
+    const message = `The other server took more than ${formatDuration(limits.routeTime)}, which is the limit.`;
+    const timer = setTimeout(
+      () => late.abort(new BerthError({ code: 'timeout', message, fix: 'Try again.' })),
+      limits.routeTime * 1000,
+    );
+    const signal = AbortSignal.any([left, late.signal]);
+    try {
+      const asked = { route, secrets, path, body, signal, method: context.method, query: context.querystring };
+      const { status, headers, chunks } = await services.outside.call({ ...asked, headers: context.headers });
+      context.res.writeHead(status, headers).flushHeaders();
+      // An answer that ends early says so.
+      await pipeline(chunks, context.res, { signal }).catch(() => context.res.destroy());
+    } catch (error) {
+      if (!left.aborted) throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  return async (call) => {
+    const { site, context } = call;
+    const [name = '', ...rest] = call.path.split('/');
+    const route = (await services.proxy.routes(site.id)).get(name);
+    if (!route) {
+      const fix = 'Routes are named under "proxy" in berth.json.';
+      throw new BerthError({ code: 'not_found', message: 'This site has no such route.', fix });
+    }
+    if (!route.llm) return toOutside(call, route, rest.join('/'));
+    await llm.proxy.serve(context.req, context.res, `/${rest.join('/')}`, () => services.proxy.payer(site));
+  };
+}

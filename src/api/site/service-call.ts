@@ -1,0 +1,43 @@
+import type { ParsedUrlQuery } from 'node:querystring';
+import { buffer } from 'node:stream/consumers';
+import type { z } from 'zod';
+import type { Audience } from '../../db/services-schema.js';
+import type { SiteRoute } from '../../edge/routes.js';
+import { BerthError, UsageError } from '../../lib/errors.js';
+import { capped } from '../../lib/streams.js';
+import { bodyOf } from '../bodies.js';
+import type { Exchange } from '../exchange.js';
+import type { Answer } from '../problems.js';
+
+/** One request to a site's service, from a visitor whom the site's access rules have let in. */
+export interface ServiceCall extends Exchange {
+  site: SiteRoute;
+  /** What follows the service's name and its slash, as it was sent. */
+  path: string;
+  isAmong(audience: Audience): boolean;
+  /** Throws unless the visitor is one of these. */
+  demand(audience: Audience, to: 'read' | 'write'): void;
+}
+
+/** Resolves to nothing if it has answered by itself. */
+export type Service = (call: ServiceCall) => Promise<Answer | undefined>;
+
+export function wrongMethod({ context }: Exchange, allowed: string[]): BerthError {
+  context.set('allow', allowed.join(', '));
+  const message = `This route does not take ${context.method}.`;
+  return new BerthError({ code: 'wrong_method', message, fix: `It takes ${allowed.join(', ')}.` });
+}
+
+export function readBody({ context }: Exchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {
+  return buffer(capped(bodyOf(context.req), maxBytes, tooLarge));
+}
+
+export function readQuery<Schema extends z.ZodObject>(
+  schema: Schema,
+  query: ParsedUrlQuery,
+  fix: string,
+): z.output<Schema> {
+  const { data, error } = schema.safeParse(query);
+  if (data) return data;
+  throw new UsageError({ message: `The parameter '${String(error?.issues[0]?.path[0])}' is wrong.`, fix });
+}

@@ -1,0 +1,17 @@
+import { z } from 'zod';
+import { KEPT_DAYS, type Stats } from '../../site-services/stats.js';
+import { readQuery, type Service, wrongMethod } from './service-call.js';
+
+const PERIOD = z.object({ days: z.coerce.number().int().min(1).max(KEPT_DAYS).default(30) });
+
+export function statsService({ stats }: { stats: Stats }): Service {
+  return async (call) => {
+    const { site, context } = call;
+    if (context.method !== 'GET') throw wrongMethod(call, ['GET']);
+    const { days } = readQuery(PERIOD, context.query, `It takes days, up to ${KEPT_DAYS}.`);
+    if (site.services.stats !== 'public') call.demand('deployers', 'read');
+    const { pages, referrers, ...totals } = await stats.report(site.id, days);
+    // The list of pages would give away those that nothing links to.
+    return { status: 200, body: call.isAmong('deployers') ? { ...totals, pages, referrers } : totals };
+  };
+}

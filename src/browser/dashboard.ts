@@ -1,0 +1,31 @@
+/* What every page of the dashboard gets. All of them work without it. */
+import { all, element, find } from './dom.js';
+
+const COPIED_MS = 1500;
+
+function addCopyButton(box: HTMLElement, text: string): void {
+  const button = box.appendChild(element('button', 'Copy'));
+  button.addEventListener('click', async () => {
+    await navigator.clipboard.writeText(text);
+    button.textContent = 'Copied';
+    setTimeout(() => Object.assign(button, { textContent: 'Copy' }), COPIED_MS);
+  });
+}
+
+if (navigator.clipboard) {
+  for (const box of all('.copyable')) addCopyButton(box, find('pre', box).textContent ?? '');
+  for (const box of all('.outcome.good')) {
+    const [secret] = /\bberth_[\w-]{43}$|\S+\/_berth\/link\/\S+$|\bssh .*join@.*$/m.exec(box.textContent ?? '') ?? [];
+    if (secret) addCopyButton(box, secret);
+  }
+}
+
+// A deploy or a new machine takes a while, and a second click would run it twice.
+addEventListener('submit', (event) => {
+  const form = event.target as HTMLFormElement;
+  if (form.ariaBusy === 'true') event.preventDefault();
+  form.ariaBusy = 'true';
+});
+addEventListener('pageshow', () => {
+  for (const form of all('form')) form.ariaBusy = null;
+});

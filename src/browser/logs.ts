@@ -1,0 +1,42 @@
+/* Follows a log. The view keeps to its end, unless the reader has scrolled up. */
+import { find } from './dom.js';
+import { visible } from './visible.js';
+
+const MOST_LINES = 20_000;
+const DRAW_MS = 50;
+
+const [log, state] = [find('.log'), find('.log-state')];
+const waiting: string[] = [];
+/** Each connection starts with the last lines again. */
+let stale = false;
+
+function draw(): void {
+  const atEnd = log.scrollHeight - log.scrollTop - log.clientHeight < 40;
+  if (stale) log.replaceChildren();
+  stale = false;
+  log.append(...waiting.splice(0).slice(-MOST_LINES));
+  for (let surplus = log.childNodes.length - MOST_LINES; surplus > 0; surplus--) log.firstChild?.remove();
+  if (atEnd) log.scrollTop = log.scrollHeight;
+}
+
+function follow(url: string): void {
+  const source = new EventSource(url);
+  source.addEventListener('open', () => {
+    stale = true;
+    state.textContent = 'New lines appear as they come.';
+  });
+  source.addEventListener('message', ({ data }) => {
+    if (waiting.push(`${visible(JSON.parse(data))}\n`) === 1) setTimeout(draw, DRAW_MS);
+  });
+  source.addEventListener('end', ({ data }) => {
+    source.close();
+    state.textContent = `${JSON.parse(data)} Reload the page to look again.`;
+  });
+  source.addEventListener('error', () => {
+    const gaveUp = source.readyState === EventSource.CLOSED;
+    state.textContent = `The connection was lost. ${gaveUp ? 'Reload the page.' : 'Trying again…'}`;
+  });
+}
+
+log.scrollTop = log.scrollHeight;
+if (log.dataset.stream) follow(log.dataset.stream);

@@ -1,0 +1,92 @@
+/* Reading CSV as people save it. The server runs this on the start of a file, and the browser on all of it. */
+
+/** Where several fit equally, the rarer in ordinary text wins: commas also stand in numbers. */
+const DELIMITERS = ['\t', ';', ',', '|'];
+const SAMPLE_ROWS = 100;
+const MAX_NOTES = 10;
+const NUMBER = /^([-+−]?) ?[$€£¥]? ?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+]?\d+)? ?[%$€£]?$/i;
+
+export const ROWS_AT_ONCE = 200;
+export const MAX_COLUMNS = 200;
+
+/** Papa Parse's `parse`. Its published types would bring the browser's globals into the server's code. */
+export type Parse = (
+  text: string,
+  config: { delimiter: string; preview: number; newline: string; skipEmptyLines: 'greedy' },
+) => { data: string[][]; errors: { code: string }[] };
+
+export interface Sheet {
+  delimiter: string;
+  /** Lines above the header, such as a title. */
+  notes: string[];
+  header: string[];
+  rows: string[][];
+  /** A quote is never closed, so one cell may have swallowed the rows after it. */
+  openQuote: boolean;
+}
+
+const filled = (row: string[]): string[] => row.filter((cell) => cell.trim() !== '');
+
+/** The delimiter with which the most rows have one width. */
+function guessDelimiter(rowsWith: (delimiter: string) => string[][], usual: string): string {
+  let best = { delimiter: usual, score: 0 };
+  for (const delimiter of DELIMITERS) {
+    const widths = rowsWith(delimiter).map((row) => row.length);
+    const score = Math.max(0, ...widths.map((width) => (width > 1 ? widths.filter((w) => w === width).length : 0)));
+    // In a list of one column, a few lines have a comma by chance.
+    if (score > best.score && score * 3 >= widths.length) best = { delimiter, score };
+  }
+  return best.delimiter;
+}
+
+function headerIndex(rows: string[][]): number {
+  const fullest = Math.max(0, ...rows.slice(0, SAMPLE_ROWS).map((row) => filled(row).length));
+  const isNote = (row: string[]): boolean => row[0]?.trim() !== '' && filled(row).length <= fullest / 2;
+  const first = rows.slice(0, MAX_NOTES + 1).findIndex((row) => !isNote(row));
+  return Math.max(0, first);
+}
+
+/** With `partial`, the text stops at some point of the file, and its last row is left out. */
+export function readSheet(parse: Parse, whole: string, { tabs, partial }: { tabs: boolean; partial: boolean }): Sheet {
+  const [hint = '', named] = /^"?sep=(.)"?(?:\r\n?|\n)/i.exec(whole) ?? [];
+  const text = whole.slice(hint.length).replace(/\r\n?/g, '\n');
+  const read = (from: string, delimiter: string, preview = 0): ReturnType<Parse> =>
+    parse(from, { delimiter, preview, newline: '\n', skipEmptyLines: 'greedy' });
+  const start = text.slice(0, 100_000);
+  const delimiter = named ?? guessDelimiter((each) => read(start, each, SAMPLE_ROWS).data, tabs ? '\t' : ',');
+  const { data, errors } = read(text, delimiter);
+  const all = partial && data.length > 1 ? data.slice(0, -1) : data;
+
+  const at = headerIndex(all);
+  const width = all.reduce((most, row) => Math.max(most, row.findLastIndex((cell) => cell !== '') + 1), 0);
+  return {
+    delimiter,
+    notes: all.slice(0, at).map((row) => filled(row).join(' ')),
+    header: Array.from({ length: width }, (_, column) => all[at]?.[column]?.trim() || `Column ${column + 1}`),
+    rows: all.slice(at + 1),
+    openQuote: !partial && errors.some(({ code }) => code === 'MissingQuotes'),
+  };
+}
+
+/** Reads 1,234.5 and 1.234,5 alike. `1,234` alone is a fraction only where the file's delimiter is a semicolon. */
+export function numberIn(cell: string, delimiter: string): number {
+  const [, sign, digits, exponent = ''] = NUMBER.exec(cell.trim()) ?? [];
+  if (!digits) return Number.NaN;
+  const plain = digits.replace(/[^\d.,]/g, '');
+  const mark = /[.,](?=\d*$)/.exec(plain)?.[0];
+  const onlyGroups = mark === ',' ? /^[1-9]\d{0,2}(,\d{3})+$/ : /^[1-9]\d{0,2}(\.\d{3})+$/;
+  const grouping = onlyGroups.test(plain) && ((mark === ',') !== (delimiter === ';') || plain.length > 7);
+  const [whole = '', fraction = '', more] = mark && !grouping ? plain.split(mark) : [plain];
+  if (more !== undefined) return Number.NaN;
+  return Number(`${sign && sign !== '+' ? '-' : ''}${whole.replace(/\D/g, '') || 0}.${fraction}${exponent}`);
+}
+
+/** For each column, whether nearly all of its first cells that are filled are numbers. */
+export function numericColumns({ header, rows, delimiter }: Sheet): boolean[] {
+  const sample = rows.slice(0, ROWS_AT_ONCE);
+  return header.slice(0, MAX_COLUMNS).map((_, column) => {
+    const cells = filled(sample.map((row) => row[column] ?? ''));
+    const numbers = cells.filter((cell) => !Number.isNaN(numberIn(cell, delimiter)));
+    return numbers.length > 0 && numbers.length >= cells.length * 0.8;
+  });
+}

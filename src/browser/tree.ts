@@ -1,0 +1,10 @@
+/* Opens and closes all of a JSON tree. */
+import { all, find } from './dom.js';
+
+for (const button of all('[data-open]')) {
+  button.addEventListener('click', () => {
+    for (const [at, branch] of all<HTMLDetailsElement>('.tree details').entries())
+      branch.open = at === 0 || button.dataset.open === 'all';
+  });
+}
+find('.tools').hidden = false;

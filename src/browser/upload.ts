@@ -1,0 +1,100 @@
+/* Publishes what is dropped on the page or chosen in it, and shows how far it has got. */
+import { all, count, find } from './dom.js';
+import { visible } from './visible.js';
+
+/** As with `berth publish`: a repository's internals, packages, and secrets. */
+const LEFT_OUT = /(^|\/)(\.git|node_modules|\.venv|__pycache__|\.DS_Store|\.env(\.[^/]*)?)(\/|$)/;
+
+type Picked = [path: string, file: File];
+
+async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
+  if (LEFT_OUT.test(entry.fullPath)) return;
+  if (entry.isFile) {
+    const file = await new Promise<File>((resolve, reject) => (entry as FileSystemFileEntry).file(resolve, reject));
+    return yield [entry.fullPath.slice(1), file];
+  }
+  const reader = (entry as FileSystemDirectoryEntry).createReader();
+  // It gives a hundred at a time.
+  for (;;) {
+    const some = await new Promise<FileSystemEntry[]>((resolve, reject) => reader.readEntries(resolve, reject));
+    if (some.length === 0) return;
+    for (const each of some) yield* filesIn(each);
+  }
+}
+
+/** The entries are taken at once, since they are gone when the event is over. */
+async function dropped({ items, files }: DataTransfer): Promise<Picked[]> {
+  const entries = [...items].flatMap((item) => item.webkitGetAsEntry() ?? []);
+  const picked: Picked[] = entries.length > 0 ? [] : [...files].map((file) => [file.name, file]);
+  for (const entry of entries) for await (const each of filesIn(entry)) picked.push(each);
+  return picked;
+}
+
+function enliven(form: HTMLFormElement): void {
+  const [zone, state, problem] = [find('.drop', form), find('[role=status]', form), find('[role=alert]', form)];
+  const progress = find<HTMLProgressElement>('progress', form);
+
+  function fail(lines: string[]): void {
+    find('pre', problem).textContent = visible(lines.join('\n'));
+    [problem.hidden, progress.hidden, state.textContent, form.ariaBusy] = [false, true, '', null];
+  }
+
+  function send(picked: Picked[]): void {
+    const body = new FormData(form);
+    body.delete('file');
+    // One page by itself is the site's front.
+    const lonePage = picked.length === 1 && /^[^/]*\.html?$/i.test(picked[0]?.[0] ?? '');
+    for (const [path, file] of picked) body.append('file', file, lonePage ? 'index.html' : path);
+    const request = Object.assign(new XMLHttpRequest(), { responseType: 'json' });
+    request.upload.addEventListener('progress', ({ loaded, total }) => {
+      Object.assign(progress, { max: total, value: loaded });
+      state.textContent = `Sending ${count(picked.length, 'file')}: ${Math.floor((100 * loaded) / total)}%`;
+    });
+    request.upload.addEventListener('load', () => {
+      progress.removeAttribute('value');
+      state.textContent = 'Deploying…';
+    });
+    request.addEventListener('loadend', () => {
+      const { location: next, lines = ['The upload did not finish. Reload the page, and try again.'] } =
+        request.response ?? {};
+      if (next) location.assign(next);
+      else fail(lines);
+    });
+    request.open('POST', form.action);
+    request.setRequestHeader('accept', 'application/json');
+    request.send(body);
+  }
+
+  async function publish(picking: Promise<Picked[]>): Promise<void> {
+    if (form.ariaBusy === 'true') return;
+    [problem.hidden, progress.hidden, state.textContent, form.ariaBusy] = [true, false, 'Reading…', 'true'];
+    const picked = await picking.catch(() => undefined);
+    if (picked?.length) send(picked);
+    else
+      fail([
+        picked
+          ? 'There are no files in that. .git, node_modules and .env are left out.'
+          : 'That could not be read. Try a zip of it.',
+      ]);
+  }
+
+  for (const input of all<HTMLInputElement>('[type=file]', form)) {
+    input.addEventListener('change', () => {
+      const picked = [...(input.files ?? [])].map((file): Picked => [file.webkitRelativePath || file.name, file]);
+      input.value = '';
+      void publish(Promise.resolve(picked.filter(([path]) => !LEFT_OUT.test(path))));
+    });
+  }
+  form.addEventListener('submit', (event) => {
+    event.preventDefault();
+    event.stopPropagation();
+  });
+  for (const type of ['dragover', 'dragleave', 'drop'])
+    zone.addEventListener(type, () => zone.classList.toggle('over', type === 'dragover'));
+  zone.addEventListener('drop', ({ dataTransfer }) => dataTransfer && publish(dropped(dataTransfer)));
+  // A drop that misses the zone would otherwise open the file in place of this page.
+  for (const type of ['dragover', 'drop'] as const)
+    addEventListener(type, (event) => event.dataTransfer?.types.includes('Files') && event.preventDefault());
+}
+
+all<HTMLFormElement>('form.upload').forEach(enliven);

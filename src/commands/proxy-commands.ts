@@ -1,0 +1,106 @@
+import { z } from 'zod';
+import type { Apps } from '../apps/apps.js';
+import type { Addresses } from '../lib/addresses.js';
+import type { SecretSummary } from '../site-services/proxy-secrets.js';
+import type { Services } from '../site-services/services.js';
+import { yourName } from './arguments.js';
+import { type Command, command } from './command.js';
+import { readText } from './input.js';
+import { table } from './layout.js';
+
+export interface ProxySummary {
+  on: boolean;
+  routes: { name: string; path: string; url: string | null; llm: boolean; methods: string[]; problem: string | null }[];
+  secrets: SecretSummary[];
+}
+
+const key = z.string().meta({ label: 'KEY', description: 'What berth.json calls it' });
+
+export function proxyCommands({
+  apps,
+  services,
+  addresses,
+}: {
+  apps: Apps;
+  services: Services;
+  addresses: Addresses;
+}): Command[] {
+  const changing = { role: 'user', scope: 'deploy', needs: 'deploy', positional: ['name', 'key'] as string[] } as const;
+
+  const show = command({
+    name: 'proxy show',
+    summary: "List a site's proxy routes and their secrets, and say what stops any from working",
+    role: 'user',
+    scope: 'read',
+    needs: 'deploy',
+    args: z.object({ name: yourName }),
+    positional: ['name'],
+    async run(args, { caller }): Promise<ProxySummary> {
+      const app = await apps.get(caller, args.name);
+      const routes = [...(await services.proxy.routes(app.id))].map(async ([name, route]) => ({
+        name,
+        path: `/_berth/proxy/${name}`,
+        ...(route.llm
+          ? { llm: true, url: null, methods: ['GET', 'POST'] }
+          : { llm: false, url: route.url, methods: route.methods }),
+        problem: (await services.proxy.problem(app, route))?.lines(addresses.ssh()).join(' ') ?? null,
+      }));
+      return { on: app.proxy, routes: await Promise.all(routes), secrets: await services.proxySecrets.list(app.id) };
+    },
+    render: ({ on, routes, secrets }, view, { name }) => [
+      ...(routes.length === 0
+        ? [`The live release of ${name} has no routes. They are named under "proxy" in berth.json.`]
+        : table(
+            routes,
+            [
+              { title: 'PATH', value: (row) => row.path },
+              { title: 'METHODS', value: (row) => row.methods.join() },
+              { title: 'GOES TO', value: (row) => row.url ?? 'the LLM proxy' },
+            ],
+            view,
+          )),
+      ...secrets.map((secret) => `The secret ${secret.key} goes only to ${secret.hosts.join(', ')}.`),
+      ...routes.flatMap((route) => (route.problem ? `${route.name}: ${route.problem}` : [])),
+      ...(on ? [] : [`Routes are off. To turn them on: ${view.prefix}set ${name} proxy=on`]),
+    ],
+  });
+
+  const set = command({
+    ...changing,
+    name: 'proxy secret set',
+    summary: "Store a secret for a site's proxy routes, read from standard input",
+    details: [
+      'It is sent only to the hosts that you name, over HTTPS unless you write http://. It reaches no build, and cannot be read back, so naming another host takes the value again.',
+    ],
+    examples: ['proxy secret set blog WEATHER_KEY --host api.example.com < key.txt'],
+    args: z.object({
+      name: yourName,
+      key,
+      host: z.array(z.string()).meta({ label: 'HOST', description: 'A host that it may go to; can be repeated' }),
+    }),
+    // What was typed as the key may be the secret itself.
+    audit: ({ name }: { name: string }, done?: SecretSummary) =>
+      [name, done?.key, ...(done?.hosts ?? [])].join(' ').trim(),
+    async run({ name, key, host }, call): Promise<SecretSummary> {
+      const app = await apps.get(call.caller, name);
+      const value = await readText(call, 'The secret', `proxy secret set ${name} KEY --host HOST`);
+      return services.proxySecrets.set(app.id, key, value.trim(), host);
+    },
+    render: (secret) => [`Stored ${secret.key}, which goes only to ${secret.hosts.join(', ')}.`],
+  });
+
+  const rm = command({
+    ...changing,
+    name: 'proxy secret rm',
+    summary: 'Remove one of those secrets',
+    args: z.object({ name: yourName, key }),
+    audit: ({ name }: { name: string }, done?: { key: string }) => `${name} ${done?.key ?? ''}`.trim(),
+    async run(args, { caller }): Promise<{ key: string }> {
+      await services.proxySecrets.remove((await apps.get(caller, args.name)).id, args.key);
+      return { key: args.key };
+    },
+    render: (gone) => [`Removed ${gone.key}.`],
+  });
+
+  return [show, set, rm];
+}

@@ -1,0 +1,58 @@
+/* SVG made on the server. Sizes are percentages, so a chart fits any width and its text is never stretched. */
+import { type Html, html, type Part } from '../lib/html.js';
+import { table } from '../pages/parts.js';
+
+const MOST_BARS = 10;
+
+export interface Point {
+  label: string;
+  amount: number;
+  /** The amount, as it is shown. */
+  text: string;
+}
+
+const percent = (share: number): string => `${(100 * share).toFixed(2)}%`;
+
+function dayName(day: string): string {
+  return new Date(day).toLocaleDateString('en-US', { month: 'short', day: 'numeric', timeZone: 'UTC' });
+}
+
+/** A column for each day, oldest first. The same figures are in a table under it. */
+export function dayChart(title: string, days: Point[]): Html {
+  const peak = days.reduce((best, each) => (each.amount > best.amount ? each : best));
+  function column({ label, amount, text }: Point, at: number): Html {
+    const height = amount > 0 ? Math.max(0.015, amount / peak.amount) : 0;
+    const [x, width] = [percent((at + 0.12) / days.length), percent(0.76 / days.length)];
+    return html`<g><title>${dayName(label)}: ${text}</title><rect class="lane" x="${x}" width="${width}" height="100%"/>
+<rect x="${x}" width="${width}" y="${percent(1 - height)}" height="${percent(height)}" rx="2"/></g>`;
+  }
+  const most = peak.amount > 0 ? `Most: ${peak.text}, on ${dayName(peak.label)}` : 'Nothing in these days';
+  const ticks = [0, Math.floor((days.length - 1) / 2), days.length - 1].map((at) => dayName(days[at]?.label ?? ''));
+  const rows = table(
+    days.filter(({ amount }) => amount > 0).reverse(),
+    [
+      { title: 'Day', cell: ({ label }) => label },
+      { title, cell: ({ text }) => text, kind: 'number' },
+    ],
+    '',
+  );
+  return html`<figure class="chart"><figcaption class="quiet">${most}</figcaption>
+<svg role="img" aria-label="${title} by day">${days.map(column)}</svg>
+<div class="ticks quiet">${ticks.map((tick) => html`<span>${tick}</span>`)}</div></figure>
+${peak.amount > 0 && html`<details><summary>As a table</summary>${rows}</details>`}`;
+}
+
+export function meter(share: number): Html {
+  const width = percent(Math.min(1, share || 0));
+  return html`<svg class="meter" aria-hidden="true"><rect class="lane" width="100%" height="100%" rx="3"/><rect width="${width}" height="100%" rx="3"/></svg>`;
+}
+
+/** A bar for each of the first few, which should be the largest. */
+export function barChart(points: Point[], empty: Part): Html {
+  if (points.length === 0) return html`<div class="empty">${empty}</div>`;
+  const most = Math.max(...points.slice(0, MOST_BARS).map(({ amount }) => amount));
+  const bar = ({ label, amount, text }: Point): Html =>
+    html`<li><span>${label}</span><b>${text}</b>${meter(amount / most)}</li>`;
+  const rest = points.length > MOST_BARS && html`<p class="quiet">And ${points.length - MOST_BARS} more.</p>`;
+  return html`<ul class="bars">${points.slice(0, MOST_BARS).map(bar)}</ul>${rest}`;
+}

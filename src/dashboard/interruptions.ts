@@ -1,0 +1,30 @@
+/* The pages that stand in for one that was asked for. */
+import { problemStatus } from '../api/problems.js';
+import type { BerthError } from '../lib/errors.js';
+import { html } from '../lib/html.js';
+import type { Desk } from './desk.js';
+import { hidden } from './form.js';
+import type { Screen } from './layout.js';
+
+export function problemScreen(problem: BerthError, prefix: string): Screen {
+  const status = problemStatus(problem);
+  // The usual advice is about SSH keys.
+  const [message, ...advice] = status === 404 ? [problem.message, 'Check the address.'] : problem.lines(prefix);
+  return {
+    status,
+    title: status === 404 ? 'Not found' : status === 403 ? 'Not allowed' : 'That did not work',
+    main: html`<section class="card"><p>${message}</p>${advice.map((line) => html`<p class="quiet">${line}</p>`)}
+<p><a class="button" href="/">Back to your projects</a></p></section>`,
+  };
+}
+
+/** It sends the same form again, with the answer. */
+export function questionScreen({ url }: Desk, question: string, fields: URLSearchParams): Screen {
+  const here = url.pathname + url.search;
+  return {
+    title: 'Are you sure?',
+    main: html`<section class="card"><p>${question}</p>
+<form class="buttons" method="post" action="${here}">${[...fields].map(([name, value]) => hidden(name, value))}${hidden('_yes', 'true')}
+<button class="danger solid">Go ahead</button><a class="button" href="${here}">Cancel</a></form></section>`,
+  };
+}

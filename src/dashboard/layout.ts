@@ -1,0 +1,70 @@
+import type { Caller } from '../accounts/caller.js';
+import { type Html, html, type Part } from '../lib/html.js';
+import type { Page } from '../pages/page.js';
+import type { Desk, Outcome } from './desk.js';
+
+export interface Link {
+  href: string;
+  text: string;
+}
+
+/** What one page of the dashboard has of its own. */
+export interface Screen extends Partial<Pick<Page, 'status' | 'assets' | 'libraries' | 'policy'>> {
+  title: string;
+  /** In place of the title, at the top. */
+  heading?: Html;
+  tabs?: Link[];
+  main: Part;
+}
+
+export type ScreenMaker = (desk: Desk, parameters: Record<string, string | undefined>) => Promise<Screen>;
+
+const SECTIONS: Link[] = [
+  { href: '/', text: 'Projects' },
+  { href: '/usage', text: 'Usage' },
+  { href: '/account', text: 'Account' },
+  { href: '/audit', text: 'Audit log' },
+];
+
+/** The link that the most of the path starts with is marked as the current one. */
+function navigation(label: string, className: string, links: Link[], path: string): Html {
+  const leading = links.filter(({ href }) => href === '/' || `${path}/`.startsWith(`${href}/`));
+  const [current] = leading.sort((a, b) => b.href.length - a.href.length);
+  const link = (each: Link): Html =>
+    html`<a href="${each.href}"${each === current && html` aria-current="page"`}>${each.text}</a>`;
+  return html`<nav class="${className}" aria-label="${label}">${links.map(link)}</nav>`;
+}
+
+function header(caller: Caller | undefined, path: string): Html {
+  const brand = html`<a class="brand" href="/"><img src="/_berth/assets/icon.svg" alt="" width="24" height="24">Berth</a>`;
+  if (!caller)
+    return html`<header class="top">${brand}<div class="who"><a class="button primary" href="/login">Sign in</a></div></header>`;
+  const sections = caller.admin ? [...SECTIONS, { href: '/admin', text: 'Admin' }] : SECTIONS;
+  return html`<header class="top">${brand}${navigation('Main', 'sections', sections, path)}
+<form class="who" method="post" action="/logout"><span><span class="unseen">You are signed in as </span>${caller.handle}</span><button>Sign out</button></form></header>`;
+}
+
+function banner({ ok, lines }: Outcome): Html {
+  return html`<div class="outcome ${ok ? 'good' : 'bad'}" role="${ok ? 'status' : 'alert'}"><pre tabindex="0">${lines.join('\n')}</pre></div>`;
+}
+
+export function layOut(
+  screen: Screen,
+  { caller, path, outcome }: { caller?: Caller; path: string; outcome?: Outcome },
+): Page {
+  const { title, heading, tabs, main, assets = [], ...rest } = screen;
+  return {
+    ...rest,
+    title: title === 'Berth' ? title : `${title} · Berth`,
+    assets: ['dashboard.css', 'dashboard.js', ...assets],
+    body: html`<a class="skip" href="#main">Skip to the content</a>
+${header(caller, path)}
+<main id="main">
+<div class="heading">${heading ?? html`<h1>${title}</h1>`}</div>
+${tabs && navigation('Tabs', 'tabs', tabs, path)}
+${outcome && outcome.lines.length > 0 && banner(outcome)}
+${main}
+</main>
+<footer><a href="/api">API</a><a href="/llms.txt">llms.txt</a><a href="/report">Report abuse</a></footer>`,
+  };
+}

@@ -1,0 +1,69 @@
+import { type Html, html, type Part } from '../lib/html.js';
+import { ago, minute } from '../lib/units.js';
+import type { Desk } from './desk.js';
+
+const TONES: [string, RegExp][] = [
+  ['good', /^(live|running|ok|valid)$/],
+  ['bad', /^(failed|crashed|crashing|locked|down|expired)$/],
+  ['busy', /^(deploying|starting|stopping|restarting|draining|unproved|misdirected)$/],
+];
+
+export const pathOf = (name: string, tab = ''): string => `/names/${encodeURIComponent(name)}${tab && `/${tab}`}`;
+
+export function badge(state: string, tone = TONES.find(([, states]) => states.test(state))?.[0]): Html {
+  return html`<span class="badge ${tone}">${state}</span>`;
+}
+
+export function when(time: string | null): Html {
+  return time ? html`<time datetime="${time}" title="${minute(time)}">${ago(time)}</time>` : html`never`;
+}
+
+export const code = (text: Part): Html => html`<code>${text}</code>`;
+
+/** Something to type, which the page's script gives a button that copies it. */
+export const copyable = (text: string): Html => html`<div class="copyable"><pre tabindex="0">${text}</pre></div>`;
+
+export const overSsh = ({ addresses }: Pick<Desk, 'addresses'>, line: string): Html => copyable(addresses.ssh() + line);
+
+export const outLink = (url: string, text = url.replace(/^https:\/\//, '')): Html =>
+  html`<a href="${url}" rel="noreferrer">${text}</a>`;
+
+/** One with nothing to show, as for someone who may not use its forms, is left out. */
+export function card(title: string, content: Part, about?: Part): Html | false {
+  if ([content].flat().every((part) => !part)) return false;
+  return html`<section class="card"><h2>${title}</h2>${about && html`<p class="quiet">${about}</p>`}${content}</section>`;
+}
+
+export const columns = (...cards: Part[]): Html => html`<div class="columns">${cards}</div>`;
+
+export const buttons = (...forms: Part[]): Html | false =>
+  forms.some(Boolean) && html`<div class="buttons">${forms}</div>`;
+
+/** Pairs with no value are left out. */
+export function facts(pairs: [string, Part][]): Html {
+  const present = pairs.filter(([, value]) => value);
+  return html`<dl class="facts">${present.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
+}
+
+export function figures(pairs: [string, Part][]): Html {
+  return html`<dl class="figures">${pairs.map(([label, value]) => html`<div><dt>${label}</dt><dd>${value}</dd></div>`)}</dl>`;
+}
+
+/** Amounts are exact to nine places, which is more than is worth reading. */
+export function usd(amount: string): string {
+  const dollars = Number(amount);
+  const digits = dollars !== 0 && Math.abs(dollars) < 0.1 ? { maximumSignificantDigits: 2 } : {};
+  return dollars.toLocaleString('en-US', { style: 'currency', currency: 'USD', ...digits });
+}
+
+export const whole = (amount: number): string => amount.toLocaleString('en-US');
+
+const PERIODS = [7, 30, 90];
+
+/** How many days a page is about, and the links that change that. */
+export function period({ url }: Desk): { days: number; links: Html } {
+  const days = PERIODS.find((each) => `${each}` === url.searchParams.get('days')) ?? 30;
+  const link = (each: number): Html =>
+    html`<a href="?days=${each}"${each === days && html` aria-current="true"`}>${each} days</a>`;
+  return { days, links: html`<nav class="periods" aria-label="Period">${PERIODS.map(link)}</nav>` };
+}

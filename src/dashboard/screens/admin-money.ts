@@ -1,0 +1,85 @@
+import type { ModelSummary } from '../../commands/llm-commands.js';
+import { html, type Part } from '../../lib/html.js';
+import type { Reports } from '../../llm/reports.js';
+import { table } from '../../pages/parts.js';
+import type { Desk } from '../desk.js';
+import { form } from '../form.js';
+import { card, period, usd, whole } from '../parts.js';
+
+export async function creditCards(desk: Desk): Promise<Part> {
+  const { days, links } = period(desk);
+  const rows = table(
+    await desk.ask<Awaited<ReturnType<Reports['everyone']>>>('admin usage', { days }),
+    [
+      { title: 'Handle', cell: ({ handle }) => handle },
+      { title: 'Balance', kind: 'number', cell: ({ balance }) => usd(balance) },
+      { title: 'Spent', kind: 'number', cell: ({ spent }) => usd(spent) },
+      { title: 'Calls', kind: 'number', cell: ({ calls }) => whole(calls) },
+      { title: 'Tokens', kind: 'number', cell: ({ tokens }) => whole(tokens) },
+    ],
+    'There are no accounts.',
+  );
+  const fields = [
+    { name: 'account', label: 'Handle' },
+    { name: 'amount', label: 'Dollars', placeholder: '5.00' },
+    { name: 'note', label: 'Note' },
+    { name: 'remove', label: 'Take it away instead' },
+  ];
+  return [
+    card('Add credit', form(desk, { command: 'admin credit', fields, button: 'Change the balance', tone: 'primary' })),
+    card('Balances and spending', [links, rows]),
+  ];
+}
+
+export async function priceCards(desk: Desk): Promise<Part> {
+  const all = desk.url.searchParams.has('all');
+  const providers = await desk.ask<{ name: string }[]>('admin provider ls');
+  const rows = table(
+    await desk.ask<ModelSummary[]>('admin price ls', { all }),
+    [
+      { title: 'Model', cell: ({ model }) => model },
+      { title: 'Provider', cell: ({ provider }) => provider },
+      { title: 'Input', kind: 'number', cell: ({ input }) => input },
+      { title: 'Output', kind: 'number', cell: ({ output }) => output },
+      { title: 'Cache read', kind: 'number', cell: ({ cacheRead }) => cacheRead },
+      { title: 'Cache write', kind: 'number', cell: ({ cacheWrite }) => cacheWrite },
+      {
+        title: 'Actions',
+        kind: 'actions',
+        cell: ({ model, provider, fromCatalog }) =>
+          !fromCatalog &&
+          form(desk, {
+            command: 'admin price rm',
+            fixed: { model, provider },
+            button: 'Remove',
+            subject: model,
+            tone: 'danger',
+          }),
+      },
+    ],
+    "No price has been set here, so the catalog's apply. Set one below for a model that it lacks.",
+  );
+  const price = [
+    { name: 'model', label: 'Model' },
+    { name: 'provider', label: 'Provider', options: providers.map(({ name }) => name) },
+    { name: 'input', label: 'Input' },
+    { name: 'output', label: 'Output' },
+    { name: 'cacheRead', label: 'Cache read' },
+    { name: 'cacheWrite', label: 'Cache write' },
+  ];
+  const { percent } = await desk.ask<{ percent: number }>('admin price markup');
+  const markup = [{ name: 'percent', label: 'Percent', value: percent, required: true }];
+  const toggle = html`<a href="${desk.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} the catalog's</a>`;
+  return [
+    card('Prices', rows, html`US dollars for a million tokens, with any mark-up. ${toggle}`),
+    card(
+      'Set a price',
+      form(desk, { command: 'admin price set', fields: price, done: 'The price is set.', button: 'Set the price' }),
+    ),
+    card(
+      'Mark-up',
+      form(desk, { command: 'admin price markup', fields: markup, button: 'Save the mark-up' }),
+      'It is added to every price.',
+    ),
+  ];
+}

@@ -1,0 +1,143 @@
+import type { AccountSummary } from '../../accounts/accounts.js';
+import type { TierSummary } from '../../commands/capacity-commands.js';
+import { html, type Part } from '../../lib/html.js';
+import { formatMib } from '../../lib/units.js';
+import { table } from '../../pages/parts.js';
+import type { Report } from '../../publish/abuse.js';
+import type { Desk } from '../desk.js';
+import { form } from '../form.js';
+import { badge, buttons, card, code, columns, usd, when } from '../parts.js';
+
+export async function accountCards(desk: Desk): Promise<Part> {
+  const lock = ({ handle, locked }: AccountSummary): Part =>
+    handle !== desk.caller.handle &&
+    form(desk, {
+      command: `admin ${locked ? 'unlock' : 'lock'}`,
+      fixed: { account: handle },
+      button: locked ? 'Unlock' : 'Lock',
+      subject: handle,
+    });
+  const rows = table(
+    await desk.ask<AccountSummary[]>('admin accounts'),
+    [
+      {
+        title: 'Handle',
+        cell: ({ handle, admin, locked }) => html`${handle} ${admin && badge('admin')} ${locked && badge('locked')}`,
+      },
+      { title: 'Tier', cell: ({ tier }) => tier },
+      { title: 'Names', cell: ({ names }) => names },
+      { title: 'Keys', cell: ({ keys }) => keys.length },
+      { title: 'Joined', cell: ({ createdAt }) => when(createdAt) },
+      { title: 'Actions', kind: 'actions', cell: lock },
+    ],
+    'There are no accounts. Invite someone below.',
+  );
+  const invitation = [
+    { name: 'expires', label: 'Lasts', value: '7d' },
+    { name: 'admin', label: 'As an administrator' },
+  ];
+  const recover = form(desk, {
+    command: 'admin recover',
+    fields: [{ name: 'account', label: 'Handle' }],
+    button: 'Get a code',
+  });
+  return [
+    card('Accounts', rows, 'Locking one stops its commands and pushes. Its sites stay up.'),
+    columns(
+      card(
+        'Invite someone',
+        form(desk, { command: 'admin invite', fields: invitation, button: 'Make an invitation', tone: 'primary' }),
+        'You get a line to send them, which works once.',
+      ),
+      card('Recover an account', recover, 'For someone who has lost their keys. Whoever has the code has the account.'),
+    ),
+  ];
+}
+
+export async function tierCards(desk: Desk): Promise<Part> {
+  const tiers = await desk.ask<TierSummary[]>('admin tier ls');
+  const rows = table(
+    tiers,
+    [
+      { title: 'Tier', cell: ({ name }) => name },
+      { title: 'Machines', cell: ({ machines }) => machines },
+      { title: 'CPUs', cell: ({ cpus }) => cpus },
+      { title: 'Memory', cell: ({ memoryMib }) => formatMib(memoryMib) },
+      { title: 'Disk', cell: ({ diskMib }) => formatMib(diskMib) },
+      { title: 'Storage', cell: ({ storageMib }) => formatMib(storageMib) },
+      { title: 'Starting credit', cell: ({ credit }) => usd(credit ?? '0') },
+    ],
+    'There are no tiers.',
+  );
+  const caps = [
+    { name: 'tier', label: 'Tier' },
+    { name: 'machines', label: 'Machines' },
+    { name: 'cpus', label: 'CPUs' },
+    { name: 'memory', label: 'Memory', placeholder: '8G' },
+    { name: 'disk', label: 'Disk', placeholder: '100G' },
+    { name: 'storage', label: 'Storage', placeholder: '20G' },
+    { name: 'credit', label: 'Starting credit' },
+  ];
+  const move = [
+    { name: 'account', label: 'Handle' },
+    { name: 'tier', label: 'Tier', options: tiers.map(({ name }) => name) },
+  ];
+  return [
+    card('Tiers', rows, "Each cap is for all that an account has together. New accounts get the tier 'default'."),
+    card(
+      'Make or change a tier',
+      form(desk, { command: 'admin tier set', fields: caps, done: 'Saved.', button: 'Save the tier' }),
+      'What you leave empty stays as it is.',
+    ),
+    card(
+      'Move an account',
+      form(desk, { command: 'admin tier', fields: move, done: 'The account is moved.', button: 'Move' }),
+    ),
+  ];
+}
+
+export async function reportCards(desk: Desk): Promise<Part> {
+  const rows = table(
+    await desk.ask<Report[]>('admin reports', { limit: 200 }),
+    [
+      { title: 'When', cell: ({ createdAt }) => when(createdAt) },
+      { title: 'Name', cell: ({ name, owner }) => html`<b>${name}</b>, of ${owner}` },
+      // Not a link, since a stranger chose it.
+      { title: 'Reason', cell: ({ reason, url }) => html`<p>${reason}</p>${code(url)}` },
+      {
+        title: 'Actions',
+        kind: 'actions',
+        cell: ({ name }) =>
+          buttons(
+            form(desk, { command: 'admin dismiss', fixed: { name }, button: 'Dismiss', subject: name }),
+            form(desk, {
+              command: 'admin takedown',
+              fixed: { name },
+              button: 'Take down',
+              subject: name,
+              tone: 'danger',
+            }),
+          ),
+      },
+    ],
+    html`There are no reports. Visitors make them at <a href="/report">/report</a>.`,
+  );
+  const name = { name: 'name', label: 'Name' };
+  const takeDown = form(desk, {
+    command: 'admin takedown',
+    fields: [name, { name: 'reason', label: 'Reason' }],
+    button: 'Take down',
+    tone: 'danger',
+  });
+  return [
+    card('Reports of abuse', rows),
+    columns(
+      card('Take a name down', takeDown, 'It answers 410, and its owner sees your reason. Nothing is removed.'),
+      card(
+        'Put one back',
+        form(desk, { command: 'admin restore', fields: [name], button: 'Restore' }),
+        'It is served again at once.',
+      ),
+    ),
+  ];
+}

@@ -1,0 +1,30 @@
+import { html, type Part } from '../../lib/html.js';
+import type { Desk } from '../desk.js';
+import type { ScreenMaker } from '../layout.js';
+import { auditCard } from './account.js';
+import { hostCards } from './admin-host.js';
+import { creditCards, priceCards } from './admin-money.js';
+import { accountCards, reportCards, tierCards } from './admin-people.js';
+
+const TABS: { href: string; text: string; cards(desk: Desk): Promise<Part> }[] = [
+  { href: '/admin', text: 'Accounts', cards: accountCards },
+  { href: '/admin/tiers', text: 'Tiers', cards: tierCards },
+  { href: '/admin/credit', text: 'Credit', cards: creditCards },
+  { href: '/admin/prices', text: 'Prices', cards: priceCards },
+  { href: '/admin/reports', text: 'Reports', cards: reportCards },
+  { href: '/admin/host', text: 'Host', cards: hostCards },
+  { href: '/admin/audit', text: 'Audit log', cards: (desk) => auditCard(desk, 'admin audit') },
+];
+
+/** Nothing here checks for an administrator: the commands do. */
+export const ADMIN_SCREENS: Record<string, ScreenMaker> = Object.fromEntries(
+  TABS.map(({ href, text, cards }) => [
+    href,
+    async (desk: Desk) => ({
+      title: `${text} · Administration`,
+      heading: html`<h1>Administration</h1>`,
+      tabs: TABS,
+      main: await cards(desk),
+    }),
+  ]),
+);

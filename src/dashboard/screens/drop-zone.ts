@@ -1,0 +1,22 @@
+import { type Html, html } from '../../lib/html.js';
+import { type Desk, offers } from '../desk.js';
+import { hidden } from '../form.js';
+
+/** Publishes files to `name`, or with none as a new site. Without scripts it is a plain form with a file field. */
+export function dropZone(desk: Desk, name?: string): Html | false {
+  const where = name
+    ? hidden('name', name)
+    : html`${hidden('new', 'true')}<div class="fields"><label>Name<input name="name" placeholder="Made up if empty" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
+<label class="tick"><input type="checkbox" name="private" value="true"> Private</label></div>`;
+  return (
+    offers(desk, 'publish') &&
+    html`<form class="upload" method="post" action="${desk.url.pathname}" enctype="multipart/form-data">
+${hidden('_command', 'publish')}${hidden('_next', '/names/:name')}${where}
+<div class="drop"><p><b>Drop a folder, a zip or any files here</b></p>
+<div class="buttons"><label class="button">Choose files<input class="unseen" type="file" name="file" multiple></label>
+<label class="button">Choose a folder<input class="unseen" type="file" name="file" webkitdirectory></label>
+<noscript><button class="primary">Publish</button></noscript></div>
+<progress aria-label="Upload" hidden></progress><p class="quiet" role="status"></p></div>
+<div class="outcome bad" role="alert" hidden><pre tabindex="0"></pre></div></form>`
+  );
+}

@@ -1,0 +1,16 @@
+import type { ScreenMaker } from '../layout.js';
+import { accountScreen, auditScreen } from './account.js';
+import { ADMIN_SCREENS } from './admin.js';
+import { PROJECT_SCREENS } from './project.js';
+import { projectsScreen } from './projects.js';
+import { usageScreen } from './usage.js';
+
+/** Every page of the dashboard, by its path. */
+export const SCREENS: Record<string, ScreenMaker> = {
+  '/': projectsScreen,
+  '/usage': usageScreen,
+  '/account': accountScreen,
+  '/audit': auditScreen,
+  ...PROJECT_SCREENS,
+  ...ADMIN_SCREENS,
+};

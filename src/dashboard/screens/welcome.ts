@@ -1,0 +1,57 @@
+import type { Notice } from '../../edge/notice.js';
+import type { Addresses } from '../../lib/addresses.js';
+import { html } from '../../lib/html.js';
+import type { Screen } from '../layout.js';
+import { card, columns, copyable, overSsh } from '../parts.js';
+
+const ABOUT =
+  'Push a site or an app to give it an HTTPS address of its own, or make a Linux machine. Your SSH key is your account.';
+
+interface Server {
+  addresses: Addresses;
+  hostKey: { fingerprint: string };
+  signup: 'open' | 'invite';
+}
+
+export function welcomeScreen(server: Server): Screen {
+  const { addresses, hostKey, signup } = server;
+  const push = `git push ${addresses.remote('NAME')} HEAD`;
+  return {
+    title: 'Berth',
+    heading: html`<div class="hero"><h1>Deploy to ${addresses.domain}</h1><p>${ABOUT}</p></div>`,
+    main: [
+      signup === 'invite' &&
+        card(
+          'Join',
+          copyable(`${addresses.ssh('join')}CODE`),
+          'This server takes new accounts by invitation. Ask its operator for a code.',
+        ),
+      columns(
+        card(
+          'Put up a site or an app',
+          copyable(push),
+          `From any git repository. It is then live at ${addresses.url('NAME')}`,
+        ),
+        card('Make a machine', overSsh(server, 'new'), 'You are root in it, and its disk lasts.'),
+        card('Look around', overSsh(server, 'help'), 'With no command, you get a prompt with Tab completion.'),
+        card('Sign this browser in', overSsh(server, 'login'), 'For the dashboard, and to open what is private.'),
+      ),
+      card(
+        "This server's host key",
+        copyable(hostKey.fingerprint),
+        'The first time you connect, ssh shows a fingerprint. Go on only if it is this one.',
+      ),
+    ],
+  };
+}
+
+/** The same for a program. */
+export function welcomeNotice({ addresses, hostKey }: Server): Notice {
+  return {
+    status: 200,
+    title: 'Berth',
+    text: `${ABOUT} The host key is ${hostKey.fingerprint}`,
+    command: `git push ${addresses.remote('NAME')} HEAD`,
+    forPrograms: `For the API, see ${addresses.url()}/llms.txt`,
+  };
+}

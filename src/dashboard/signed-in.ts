@@ -1,0 +1,37 @@
+import type { IncomingMessage } from 'node:http';
+import type { Accounts } from '../accounts/accounts.js';
+import type { Sessions } from '../accounts/sessions.js';
+import type { Client } from '../api/callers.js';
+import { sessionOf } from '../api/sign-in.js';
+import { watchAccess } from '../api/watch-access.js';
+import type { Changes } from '../db/changes.js';
+import type { Forwarding } from '../edge/forwarded.js';
+import { BerthError } from '../lib/errors.js';
+import type { Signer } from '../lib/secrets.js';
+
+export interface SignedInOptions {
+  sessions: Sessions;
+  accounts: Accounts;
+  signer: Signer;
+  forwarding: Forwarding;
+  changes: Changes;
+}
+
+/** A browser acts as the key that signed it in, for as long as its session lasts. */
+export async function clientOf(options: SignedInOptions, request: IncomingMessage): Promise<Client | undefined> {
+  const { sessions, accounts, forwarding, changes } = options;
+  const session = await sessionOf(options, request);
+  const caller = session && (await accounts.holding(session.fingerprint, forwarding.addressOf(request)));
+  if (!session || !caller) return undefined;
+  const signedOut = new BerthError({
+    code: 'revoked',
+    message: 'This browser has been signed out.',
+    fix: 'Sign in again.',
+  });
+  return {
+    caller: { ...caller, session: session.id },
+    holder: session.id,
+    payer: caller.accountId,
+    watch: () => watchAccess(changes, () => sessions.check(session.id), signedOut),
+  };
+}

@@ -1,0 +1,119 @@
+/*
+ * A terminal over a WebSocket. Binary messages are its bytes. Text messages are JSON: from the browser its size, and
+ * how much it has drawn; to the browser, why the terminal ended.
+ */
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { finished } from 'node:stream/promises';
+import type { WebSocket } from 'ws';
+import { z } from 'zod';
+import type { Streams } from '../commands/command.js';
+import { BerthError } from '../lib/errors.js';
+import { printable } from '../lib/text.js';
+import type { GuestProcess } from '../machines/guest/link.js';
+import type { Desk } from './desk.js';
+
+/** Output waits once the browser is this far behind, so that Ctrl-C is heard at once. */
+const UNDRAWN_BYTES = 256_000;
+/** Both the largest paste, and how much input may wait for a program that does not read it. */
+const MAX_INPUT_BYTES = 1e6;
+const PING_MS = 30_000;
+
+const side = z.coerce.number().int().min(1).max(1000);
+const SIZE = z.object({ cols: side, rows: side });
+const MESSAGE = z.union([SIZE, z.object({ drawn: z.number().int().min(0) })]);
+
+function readMessage(data: Buffer): z.output<typeof MESSAGE> | undefined {
+  try {
+    return MESSAGE.parse(JSON.parse(`${data}`));
+  } catch {
+    return undefined;
+  }
+}
+
+function streamsOf(socket: WebSocket, size: z.output<typeof SIZE>): Streams {
+  return {
+    request: { pty: { term: 'xterm-256color', ...size }, env: { COLORTERM: 'truecolor' } },
+    async attach(process: GuestProcess, signal) {
+      const outputs = [process.stdout, process.stderr];
+      let undrawn = 0;
+      function pace(change: number): void {
+        undrawn = Math.max(0, undrawn + change);
+        const behind = Math.max(undrawn, socket.bufferedAmount) > UNDRAWN_BYTES && !signal.aborted;
+        for (const output of outputs) output[behind ? 'pause' : 'resume']();
+      }
+      for (const output of outputs) {
+        output.on('data', (chunk: Buffer) => {
+          socket.send(chunk, () => pace(0));
+          pace(chunk.length);
+        });
+      }
+      socket.on('message', (data: Buffer, isBinary) => {
+        const message = isBinary ? undefined : readMessage(data);
+        if (message && 'drawn' in message) pace(-message.drawn);
+        else if (message) process.resize(message.cols, message.rows);
+        else if (isBinary && process.stdin.writable && process.stdin.writableLength < MAX_INPUT_BYTES)
+          process.stdin.write(data);
+      });
+      socket.resume();
+      return process.wait(signal);
+    },
+  };
+}
+
+async function accept(request: IncomingMessage, response: ServerResponse): Promise<WebSocket | undefined> {
+  const { WebSocketServer } = await import('ws');
+  const server = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_INPUT_BYTES });
+  const connection = request.socket as Socket;
+  response.detachSocket(connection);
+  const accepted = new Promise<WebSocket>((resolve) =>
+    server.handleUpgrade(request, connection, Buffer.alloc(0), resolve),
+  );
+  return Promise.race([
+    accepted,
+    finished(connection).then(
+      () => undefined,
+      () => undefined,
+    ),
+  ]);
+}
+
+/** Runs `ssh NAME` for a request that asks for a WebSocket. */
+export async function serveTerminal(
+  desk: Desk,
+  name: string,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
+  const socket = await accept(request, response);
+  if (!socket) return;
+  const left = new AbortController();
+  let answering = true;
+  const ping = setInterval(() => {
+    if (answering || socket.isPaused) socket.ping();
+    else socket.terminate();
+    answering = false;
+  }, PING_MS);
+  socket
+    .on('error', () => {})
+    .on('pong', () => {
+      answering = true;
+    });
+  socket.on('close', () => left.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
+  // What is typed while a stopped machine starts must wait for its shell.
+  socket.pause();
+
+  const { searchParams } = desk.url;
+  const streams = streamsOf(socket, SIZE.safeParse(Object.fromEntries(searchParams)).data ?? { cols: 80, rows: 24 });
+  const lent = { streams, signal: left.signal };
+  const ended = await desk
+    .ask<{ status: number }>('ssh', { name, session: searchParams.has('session') }, { lent, untimed: true })
+    .then(
+      ({ status }) => (status === 0 ? 'The shell has ended.' : `The shell ended with status ${status}.`),
+      (error: BerthError) => printable(error.lines(desk.addresses.ssh()).join(' ')),
+    );
+  clearInterval(ping);
+  socket.resume();
+  socket.send(JSON.stringify({ ended }));
+  socket.close();
+}

@@ -1,0 +1,189 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue } from '../lib/queue.js';
+import { newId } from '../lib/secrets.js';
+import { printable, quoted } from '../lib/text.js';
+import { count, formatBytes } from '../lib/units.js';
+
+const MAX_KEY_BYTES = 256;
+/** Much deeper, and a reader's own JSON library would run out of stack. */
+const MAX_DEPTH = 64;
+/** A page of a list ends early once its values come to this. */
+const PAGE_BYTES = 1e6;
+
+export interface KvEntry {
+  key: string;
+  /** JSON, as it was sent. */
+  json: string;
+  version: string;
+  updatedAt: string;
+}
+
+export interface KvQuery {
+  prefix: string;
+  /** The last key of the page before. */
+  after: string | undefined;
+  reverse: boolean;
+  limit: number;
+}
+
+/** Says whether a write may go ahead, given the version that is there now. */
+export type Condition = (version: string | undefined) => boolean;
+
+/** Each site's small JSON values. Writes to one site take turns, so a condition and the quota are exact. */
+export interface Kv {
+  get(appId: string, key: string): Promise<KvEntry>;
+  /** In the order of the keys' bytes. */
+  list(appId: string, query: KvQuery): Promise<{ entries: KvEntry[]; more: boolean }>;
+  put(appId: string, key: string, json: string, condition?: Condition): Promise<KvEntry & { created: boolean }>;
+  remove(appId: string, key: string, condition?: Condition): Promise<void>;
+  /** Resolves to how many keys there were. */
+  clear(appId: string, prefix: string): Promise<number>;
+  totals(appId: string): Promise<{ keys: number; bytes: number }>;
+}
+
+interface Row {
+  key: string;
+  value: string;
+  version: string;
+  updated_at: Date;
+}
+
+function checkKey(key: string, least = 1): string {
+  const bytes = Buffer.byteLength(key);
+  if (bytes >= least && bytes <= MAX_KEY_BYTES && printable(key) === key) return key;
+  const fix = `Use 1 to ${MAX_KEY_BYTES} bytes, with no control characters.`;
+  throw new UsageError({ message: `${quoted(key)} cannot be a key.`, fix });
+}
+
+function isDeeper(value: unknown, room: number): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  return room === 0 || Object.values(value).some((each) => isDeeper(each, room - 1));
+}
+
+function checkJson(json: string): void {
+  let value: unknown;
+  try {
+    value = JSON.parse(json);
+  } catch {
+    throw new UsageError({ message: 'The value is not JSON.', fix: 'Text needs its quotes, as in "hello".' });
+  }
+  if (isDeeper(value, MAX_DEPTH))
+    throw new UsageError({ message: `A value can nest ${MAX_DEPTH} deep.`, fix: 'Flatten it.' });
+}
+
+export function valueTooLarge({ kvValue }: Limits): BerthError {
+  const message = `A value can have ${formatBytes(kvValue)}.`;
+  return new BerthError({ code: 'too_large', message, fix: 'Split it across several keys.' });
+}
+
+function noSuchKey(key: string): BerthError {
+  return new BerthError({ code: 'not_found', message: `There is no key ${quoted(key)}.`, fix: 'Check its spelling.' });
+}
+
+const sizeOf = (key: string, json: string | undefined): number =>
+  json === undefined ? 0 : Buffer.byteLength(key + json);
+
+function entryOf({ key, value: json, version, updated_at }: Row): KvEntry {
+  return { key, json, version, updatedAt: updated_at.toISOString() };
+}
+
+export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
+  // Waiting here, and not on the row's lock, keeps one busy site from taking every connection to the database.
+  const turns = createKeyedQueue();
+  const rowOf = (from: Db, appId: string, key: string) =>
+    from.selectFrom('kv').selectAll().where('app_id', '=', appId).where('key', '=', checkKey(key));
+
+  /** Adds to a site's totals, and locks them until the transaction ends. */
+  function addToTotals(trx: Db, appId: string, keys: number, bytes: number): Promise<{ keys: number; bytes: string }> {
+    const sums = { keys: sql<number>`kv_totals.keys + ${keys}`, bytes: sql<string>`kv_totals.bytes + ${bytes}` };
+    return trx
+      .insertInto('kv_totals')
+      .values({ app_id: appId })
+      .onConflict((conflict) => conflict.column('app_id').doUpdateSet(sums))
+      .returning(['keys', 'bytes'])
+      .executeTakeFirstOrThrow();
+  }
+
+  function writing<T>(appId: string, work: (trx: Db) => Promise<T>): Promise<T> {
+    return turns.run(appId, () =>
+      db.transaction().execute((trx) => addToTotals(trx, appId, 0, 0).then(() => work(trx))),
+    );
+  }
+
+  /** Resolves to whether the key was there. With no `json`, it is to be removed. */
+  async function makeWay(
+    trx: Db,
+    appId: string,
+    { key, json }: { key: string; json?: string },
+    condition?: Condition,
+  ): Promise<boolean> {
+    const before = await rowOf(trx, appId, key).executeTakeFirst();
+    if (condition && !condition(before?.version)) {
+      const message = `${quoted(key)} ${before ? 'is there, and not as you expected' : 'is not there'}, so nothing was changed.`;
+      const data = { version: before?.version ?? null };
+      throw new BerthError({ code: 'changed', message, fix: 'Read it again, and redo your change.', data });
+    }
+    const growth = sizeOf(key, json) - sizeOf(key, before?.value);
+    const newKeys = Number(json !== undefined) - Number(before !== undefined);
+    const { keys, bytes } = await addToTotals(trx, appId, newKeys, growth);
+    if ((newKeys > 0 && keys > limits.kvKeys) || (growth > 0 && Number(bytes) > limits.kvBytes)) {
+      const message = `A site's store can have ${count(limits.kvKeys, 'key')}, of ${formatBytes(limits.kvBytes)} together.`;
+      throw new BerthError({ code: 'quota', message, fix: 'Remove some keys first.' });
+    }
+    return before !== undefined;
+  }
+
+  return {
+    get: async (appId, key) => entryOf(await rowOf(db, appId, key).executeTakeFirstOrThrow(() => noSuchKey(key))),
+    async list(appId, { prefix, after, reverse, limit }) {
+      const order = reverse ? sql`key desc` : sql`key`;
+      const past = after === undefined ? sql`true` : sql`key ${reverse ? sql`<` : sql`>`} ${checkKey(after)}`;
+      // A little more than fits is read, which shows whether there is another page.
+      const { rows } = await sql<Row & { fits: boolean }>`
+        select key, value, version, updated_at, earlier < ${PAGE_BYTES} as fits from (
+          select *, sum(octet_length(value)) over (order by ${order}) - octet_length(value) as earlier from kv
+          where app_id = ${appId} and starts_with(key, ${checkKey(prefix, 0)}) and ${past}
+          order by ${order} limit ${limit + 1}
+        ) page where earlier < ${2 * PAGE_BYTES + limits.kvValue} order by ${order}`.execute(db);
+      const entries = rows.filter(({ fits }, at) => fits && at < limit).map(entryOf);
+      return { entries, more: rows.length > entries.length };
+    },
+    async put(appId, key, json, condition) {
+      if (Buffer.byteLength(json) > limits.kvValue) throw valueTooLarge(limits);
+      checkJson(json);
+      return writing(appId, async (trx) => {
+        const created = !(await makeWay(trx, appId, { key, json }, condition));
+        const row = { app_id: appId, key, value: json, version: newId(), updated_at: new Date() };
+        await trx
+          .insertInto('kv')
+          .values(row)
+          .onConflict((conflict) => conflict.columns(['app_id', 'key']).doUpdateSet(row))
+          .execute();
+        return { ...entryOf(row), created };
+      });
+    },
+    remove: (appId, key, condition) =>
+      writing(appId, async (trx) => {
+        if (!(await makeWay(trx, appId, { key }, condition))) throw noSuchKey(key);
+        await trx.deleteFrom('kv').where('app_id', '=', appId).where('key', '=', key).execute();
+      }),
+    clear: (appId, prefix) =>
+      writing(appId, async (trx) => {
+        const gone = await trx
+          .deleteFrom('kv')
+          .where('app_id', '=', appId)
+          .where(sql<boolean>`starts_with(key, ${checkKey(prefix, 0)})`)
+          .returning(sql<number>`octet_length(key) + octet_length(value)`.as('bytes'))
+          .execute();
+        await addToTotals(trx, appId, -gone.length, -gone.reduce((sum, { bytes }) => sum + bytes, 0));
+        return gone.length;
+      }),
+    async totals(appId) {
+      const row = await db.selectFrom('kv_totals').selectAll().where('app_id', '=', appId).executeTakeFirst();
+      return { keys: row?.keys ?? 0, bytes: Number(row?.bytes ?? 0) };
+    },
+  };
+}

@@ -1,0 +1,116 @@
+import { quote } from 'shlex';
+import type { Changes } from '../db/changes.js';
+import { remembered } from '../db/remembered.js';
+import type { Db } from '../db/schema.js';
+import type { ProxyRoute } from '../db/services-schema.js';
+import type { Vault } from '../db/vault.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { quoted } from '../lib/text.js';
+import { VARIABLE_NAME } from '../machines/environment.js';
+import { secretsNamedIn } from './proxy-routes.js';
+
+const MAX_SECRETS = 50;
+const MAX_ORIGINS = 10;
+/** A shorter one would be blotted out of answers that have it by chance. */
+const VALUE = /^[!-~][ -~]{6,3998}[!-~]$/;
+
+export interface SecretSummary {
+  key: string;
+  hosts: string[];
+  updatedAt: string;
+}
+
+/**
+ * The secrets of a site's proxy routes. Unlike an app's variables they reach no build and no process, and nobody can
+ * read one back. So someone who can change berth.json can send one only to the hosts that were named with its value.
+ */
+export interface ProxySecrets {
+  list(appId: string): Promise<SecretSummary[]>;
+  set(appId: string, key: string, value: string, hosts: string[]): Promise<SecretSummary>;
+  remove(appId: string, key: string): Promise<void>;
+  /** Those that a route names. It throws if one is missing, or is not for the route's host. */
+  forRoute(app: { id: string; name: string }, route: ProxyRoute): Promise<Map<string, string>>;
+}
+
+/** A host by itself means HTTPS on its usual port. */
+function originOf(host: string): string {
+  const whole = host.includes('://') ? host : `https://${host}`;
+  const url = URL.canParse(whole) && !/[*,]/.test(host) && host.length < 300 ? new URL(whole) : undefined;
+  if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
+  throw new UsageError({ message: `${quoted(host)} is not a host.`, fix: 'Name one exactly, such as api.example.com' });
+}
+
+const hostOf = (origin: string): string => origin.replace(/^https:\/\//, '');
+
+function summarise({ key, origins, updated_at }: { key: string; origins: string[]; updated_at: Date }): SecretSummary {
+  return { key, hosts: origins.map(hostOf), updatedAt: updated_at.toISOString() };
+}
+
+export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vault; changes: Changes }): ProxySecrets {
+  const rowsOf = (appId: string) =>
+    db.selectFrom('proxy_secrets').selectAll().where('app_id', '=', appId).orderBy('key').execute();
+  const known = remembered(changes, ['app'], rowsOf);
+  const sealedAs = (appId: string, key: string): string => `secret ${key} of ${appId}`;
+
+  return {
+    list: async (appId) => (await rowsOf(appId)).map(summarise),
+    async set(appId, key, value, hosts) {
+      if (!VARIABLE_NAME.test(key))
+        throw new UsageError({
+          message: 'That is not a key.',
+          fix: 'Use letters, digits and underscores, and send the value on standard input.',
+        });
+      if (!VALUE.test(value))
+        throw new UsageError({
+          message: 'A secret is one line of 8 to 4,000 ASCII characters.',
+          fix: 'Send it alone, on standard input.',
+        });
+      const others = (await rowsOf(appId)).filter((row) => row.key !== key);
+      if (others.length >= MAX_SECRETS || hosts.length > MAX_ORIGINS) {
+        const message = `A site can have ${MAX_SECRETS} secrets, each for up to ${MAX_ORIGINS} hosts.`;
+        throw new BerthError({ code: 'limit', message, fix: 'Remove one first.' });
+      }
+      const origins = [...new Set(hosts.map(originOf))];
+      const row = {
+        app_id: appId,
+        key,
+        origins,
+        sealed: vault.seal(sealedAs(appId, key), value),
+        updated_at: new Date(),
+      };
+      await db
+        .insertInto('proxy_secrets')
+        .values(row)
+        .onConflict((conflict) => conflict.columns(['app_id', 'key']).doUpdateSet(row))
+        .execute();
+      await changes.settle('app', appId);
+      return summarise(row);
+    },
+    async remove(appId, key) {
+      const missing = (): Error =>
+        new BerthError({
+          code: 'not_found',
+          message: 'There is no such secret.',
+          fix: "'proxy show NAME' lists them.",
+        });
+      const own = db.deleteFrom('proxy_secrets').where('app_id', '=', appId).where('key', '=', key);
+      await own.returning('key').executeTakeFirstOrThrow(missing);
+      await changes.settle('app', appId);
+    },
+    async forRoute({ id, name }, route) {
+      const [keys, origin] = [secretsNamedIn(route), route.llm ? '' : new URL(route.url).origin];
+      const rows = keys.length > 0 ? await known(id) : [];
+      function open(key: string): string {
+        const row = rows.find((each) => each.key === key);
+        if (row?.origins.includes(origin)) return vault.unseal(sealedAs(id, key), row.sealed);
+        throw new BerthError({
+          code: 'not_set_up',
+          message: row ? `The secret ${key} is not for ${hostOf(origin)}.` : `There is no secret ${key}.`,
+          fix: 'To set it for that host',
+          command: `proxy secret set ${name} ${key} --host ${quote(hostOf(origin))} < FILE`,
+        });
+      }
+      return new Map(keys.map((key) => [key, open(key)]));
+    },
+  };
+}

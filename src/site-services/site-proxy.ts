@@ -1,0 +1,60 @@
+import type { Changes } from '../db/changes.js';
+import { remembered } from '../db/remembered.js';
+import type { Db } from '../db/schema.js';
+import type { ProxyRoute } from '../db/services-schema.js';
+import { BerthError } from '../lib/errors.js';
+import type { Payer } from '../llm/book.js';
+import type { Llm } from '../llm/llm.js';
+import { Refusal } from '../llm/refusal.js';
+import type { ProxySecrets } from './proxy-secrets.js';
+
+type Site = { id: string; name: string };
+
+/** What a site's proxy routes are, and whether each can be used. */
+export interface SiteProxy {
+  /** Those of the live release. */
+  routes(appId: string): Promise<Map<string, ProxyRoute>>;
+  /** Whose a visitor's LLM call is. It throws a `Refusal` unless the site has a budget in dollars. */
+  payer(site: Site): Promise<Payer>;
+  /** What stops a route from working, if anything does. */
+  problem(site: Site, route: ProxyRoute): Promise<BerthError | undefined>;
+}
+
+export function createSiteProxy(options: {
+  db: Db;
+  changes: Changes;
+  llm: Llm;
+  proxySecrets: ProxySecrets;
+}): SiteProxy {
+  const { db, changes, llm, proxySecrets } = options;
+  const routes = remembered(changes, ['app'], async (id) => {
+    const live = await db
+      .selectFrom('apps')
+      .innerJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
+      .select('releases.proxy')
+      .where('apps.id', '=', id)
+      .executeTakeFirst();
+    return new Map(Object.entries(live?.proxy ?? {}));
+  });
+
+  async function payer({ id, name }: Site): Promise<Payer> {
+    const found = await llm.payers.ofSite(id);
+    if (await llm.budgets.caps(found)) return found;
+    throw new Refusal(403, {
+      code: 'no_budget',
+      message: `${name} has no LLM budget, which a route to the LLM proxy needs.`,
+      fix: 'For one',
+      command: `budget set --machine ${name.split('--').at(-1)} --daily 1`,
+    });
+  }
+
+  return {
+    routes,
+    payer,
+    problem: (site, route) =>
+      (route.llm ? payer(site) : proxySecrets.forRoute(site, route)).then(
+        () => undefined,
+        (error: unknown) => (error instanceof BerthError ? error : Promise.reject(error)),
+      ),
+  };
+}

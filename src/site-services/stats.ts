@@ -1,0 +1,64 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { daysUpToToday } from '../lib/units.js';
+import type { Tally } from './tally.js';
+
+export const KEPT_DAYS = 400;
+const MOST_LISTED = 50;
+
+interface Counts {
+  views: number;
+  /** Views that did not come from one of the site's own pages. */
+  visits: number;
+}
+
+export interface VisitReport extends Counts {
+  /** Oldest first, in UTC, with the empty ones. */
+  days: ({ day: string } & Counts)[];
+  /** The most viewed first. */
+  pages: ({ path: string } & Counts)[];
+  referrers: { host: string; visits: number }[];
+}
+
+export interface Stats {
+  /** As of the last flush, or with `fresh` as of now. */
+  report(appId: string, days: number, fresh?: boolean): Promise<VisitReport>;
+  sweep(): Promise<void>;
+}
+
+export function createStats({ db, tally }: { db: Db; tally: Tally }): Stats {
+  async function sums(
+    appId: string,
+    since: string,
+    kind: 'total' | 'page' | 'referrer',
+  ): Promise<({ name: string } & Counts)[]> {
+    const { rows } = await sql<{ name: string } & Counts>`
+      select ${kind === 'total' ? sql`day::text` : sql`name`} as name, sum(views)::float8 as views, sum(visits)::float8 as visits
+      from visit_counts where app_id = ${appId} and day >= ${since} and kind = ${kind}
+      group by 1 order by 2 desc, 1 limit ${kind === 'total' ? KEPT_DAYS : MOST_LISTED}`.execute(db);
+    return rows;
+  }
+
+  return {
+    async report(appId, length, fresh) {
+      if (fresh) await tally.flush();
+      const all = daysUpToToday(length);
+      const since = all[0] ?? '';
+      const totals = new Map((await sums(appId, since, 'total')).map(({ name, ...counts }) => [name, counts]));
+      const days = all.map((day) => ({ day, views: 0, visits: 0, ...totals.get(day) }));
+      return {
+        views: days.reduce((sum, { views }) => sum + views, 0),
+        visits: days.reduce((sum, { visits }) => sum + visits, 0),
+        days,
+        pages: (await sums(appId, since, 'page')).map(({ name, ...counts }) => ({ path: name, ...counts })),
+        referrers: (await sums(appId, since, 'referrer')).map(({ name, visits }) => ({ host: name, visits })),
+      };
+    },
+    async sweep() {
+      await db
+        .deleteFrom('visit_counts')
+        .where('day', '<', daysUpToToday(KEPT_DAYS)[0] ?? '')
+        .execute();
+    },
+  };
+}

@@ -1,0 +1,100 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import { sql } from 'kysely';
+import type { Logger } from 'pino';
+import type { Db } from '../db/schema.js';
+import { createLoop, type Loop } from '../lib/loop.js';
+import { createKeyedQueue } from '../lib/queue.js';
+
+const FLUSH_MS = 10_000;
+/** For one site: in memory between flushes, and stored for one day. Beyond it, a view counts only in the total. */
+const MOST_NAMES = 200;
+const MAX_PATH_LENGTH = 200;
+const ROBOT = /bot\b|crawl|spider|slurp|facebookexternalhit|preview|monitor/i;
+const REFERRER = /^https?:\/\/([a-z0-9.-]{1,100}\.[a-z][a-z0-9-]{0,30}|localhost)(?:[:/]|$)/;
+
+interface Count {
+  views: number;
+  visits: number;
+}
+
+interface SiteCounts {
+  total: Count;
+  page: Map<string, Count>;
+  referrer: Map<string, Count>;
+}
+
+/** Counts page views in memory, and stores them every few seconds. It never looks at an address or a cookie. */
+export interface Tally extends Omit<Loop, 'wake'> {
+  /** A view is also a visit unless it came from a page on `host`. */
+  count(siteId: string, host: string, path: string, headers: IncomingHttpHeaders): void;
+  /** Stores what has been counted. If it rejects, that is kept for the next. */
+  flush(): Promise<void>;
+}
+
+function add(counts: Map<string, Count>, name: string, visits: number): void {
+  const known = counts.get(name);
+  if (known) {
+    known.views++;
+    known.visits += visits;
+  } else if (counts.size < MOST_NAMES && name.length <= MAX_PATH_LENGTH) counts.set(name, { views: 1, visits });
+}
+
+function rowsOf(sites: Map<string, SiteCounts>): object[] {
+  const day = new Date().toISOString().slice(0, 10);
+  return [...sites].flatMap(([app_id, { total, ...named }]) => [
+    { app_id, day, kind: 'total', name: '', ...total },
+    ...Object.entries(named).flatMap(([kind, counts]) =>
+      [...counts].map(([name, count]) => ({ app_id, day, kind, name, ...count })),
+    ),
+  ]);
+}
+
+export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
+  const turns = createKeyedQueue();
+  let fresh = new Map<string, SiteCounts>();
+  let unstored: object[] = [];
+
+  async function store(): Promise<void> {
+    if (unstored.length === 0) return;
+    const batch = sql`jsonb_populate_recordset(null::visit_counts, ${JSON.stringify(unstored)})`;
+    await db.transaction().execute(async (trx) => {
+      await sql`insert into visit_counts select * from ${batch}
+        where app_id in (select id from apps) order by app_id, kind, name
+        on conflict (app_id, day, kind, name) do update
+        set views = visit_counts.views + excluded.views, visits = visit_counts.visits + excluded.visits`.execute(trx);
+      await sql`delete from visit_counts where (app_id, day, kind, name) in (select app_id, day, kind, name from (
+        select *, row_number() over (partition by app_id, day, kind order by views desc, name) as rank from visit_counts
+        where (app_id, day) in (select app_id, day from ${batch})) ranked where rank > ${MOST_NAMES})`.execute(trx);
+    });
+    unstored = [];
+  }
+
+  // While the database is away, one batch waits and later counts go on adding up in place, so memory does not grow.
+  const flush = (): Promise<void> =>
+    turns.run('', async () => {
+      await store();
+      [unstored, fresh] = [rowsOf(fresh), new Map()];
+      await store();
+    });
+  const loop = createLoop('store visit counts', log, () => flush().then(() => new Date(Date.now() + FLUSH_MS)));
+
+  return {
+    flush,
+    start: loop.start,
+    close: () => loop.close().then(flush),
+    count(siteId, host, path, { referer, 'user-agent': agent, 'sec-purpose': purpose, 'sec-fetch-dest': destination }) {
+      if (purpose || destination === 'empty' || (agent && ROBOT.test(agent))) return;
+      let site = fresh.get(siteId);
+      if (!site) {
+        site = { total: { views: 0, visits: 0 }, page: new Map(), referrer: new Map() };
+        fresh.set(siteId, site);
+      }
+      const from = referer && REFERRER.exec(referer)?.[1];
+      const visits = from === host ? 0 : 1;
+      site.total.views++;
+      site.total.visits += visits;
+      add(site.page, path, visits);
+      if (from && visits) add(site.referrer, from, 1);
+    },
+  };
+}

@@ -1,0 +1,37 @@
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+
+interface Limited {
+  id: string;
+  downloads: number;
+}
+
+/** Counts by contents, so that a file has one count whatever path, domain or release it is fetched by. */
+export interface Downloads {
+  /** Takes one, unless all are gone. One statement decides, so parallel requests and servers cannot share the last. */
+  take(site: Limited, hash: string): Promise<boolean>;
+  left(site: Limited, hash: string): Promise<number>;
+}
+
+export function createDownloads({ db }: { db: Db }): Downloads {
+  return {
+    async take({ id, downloads }, hash) {
+      const taken = await db
+        .insertInto('downloads')
+        .values({ app_id: id, hash, taken: 1 })
+        .onConflict((conflict) =>
+          conflict
+            .columns(['app_id', 'hash'])
+            .doUpdateSet({ taken: sql`downloads.taken + 1` })
+            .where('downloads.taken', '<', downloads),
+        )
+        .returning('taken')
+        .executeTakeFirst();
+      return taken !== undefined;
+    },
+    async left({ id, downloads }, hash) {
+      const own = db.selectFrom('downloads').select('taken').where('app_id', '=', id).where('hash', '=', hash);
+      return downloads - ((await own.executeTakeFirst())?.taken ?? 0);
+    },
+  };
+}

@@ -1,0 +1,76 @@
+import { type Html, html, type Part } from '../lib/html.js';
+import { INLINE_STYLES, type Page } from '../pages/page.js';
+import type { Rendered } from './render-job.js';
+
+const MAX_TAG_LENGTH = 200;
+
+/** Where a viewer's page is. */
+export interface Place {
+  site: string;
+  origin: string;
+  /** The path that the site is under, if it is not at the top. */
+  prefix: string;
+  segments: string[];
+  /** Only the content is wanted, for a frame in another page. */
+  embed: boolean;
+  /** It has no owner who could be asked to take it down. */
+  anonymous: boolean;
+}
+
+export interface Content extends Omit<Rendered, 'markup'> {
+  status?: number;
+  main: Part;
+  /** Beside the name. */
+  about: string;
+  actions?: Part;
+  /** The path of a picture for link previews. */
+  image?: string;
+}
+
+export function pathTo({ prefix }: Place, segments: string[], isFolder = false): string {
+  return `${prefix}/${segments.map(encodeURIComponent).join('/')}${isFolder && segments.length > 0 ? '/' : ''}`;
+}
+
+/** A link to another page, which inside a frame stays bare. */
+export function linkTo(place: Place, segments: string[], isFolder = false): string {
+  return pathTo(place, segments, isFolder) + (place.embed ? '?embed=1' : '');
+}
+
+function trail(place: Place, about: string): Html {
+  const { site, segments } = place;
+  const above = [site, ...segments].slice(0, -1);
+  const steps = above.map(
+    (name, depth) => html`<a href="${linkTo(place, segments.slice(0, depth), true)}">${name}</a> / `,
+  );
+  return html`<nav aria-label="Path">${steps}<h1>${segments.at(-1) ?? site}</h1> <span class="about">${about}</span></nav>`;
+}
+
+export function framed(place: Place, content: Content): Page {
+  const { site, origin, prefix, segments, embed } = place;
+  const { about, actions, image, script, diagrams } = content;
+  const title = (content.title || segments.at(-1) || site).slice(0, MAX_TAG_LENGTH);
+  const description = (content.description || about).slice(0, MAX_TAG_LENGTH);
+  const tags = { title, description, type: 'website', site_name: site, url: origin + pathTo(place, segments) };
+  const report = place.anonymous && html`<footer><a href="${prefix}/_berth/report">Report abuse</a></footer>`;
+  return {
+    status: content.status,
+    title,
+    prefix,
+    assets: ['viewer.css', ...(script ? [script] : []), ...(diagrams ? ['diagrams.js'] : [])],
+    libraries: [...(script === 'table.js' ? ['papaparse.js'] : []), ...(diagrams ? ['mermaid.js'] : [])],
+    policy: {
+      'media-src': "'self'",
+      'frame-src': "'self'",
+      'frame-ancestors': embed ? '*' : "'self'",
+      ...(diagrams && INLINE_STYLES),
+    },
+    head: html`<meta name="description" content="${description}">
+${Object.entries(tags).map(([name, value]) => html`<meta property="og:${name}" content="${value}">`)}
+${image && html`<meta property="og:image" content="${origin}${image}?raw=1">`}
+<meta name="twitter:card" content="${image ? 'summary_large_image' : 'summary'}">`,
+    body: embed
+      ? html`<main class="embedded">${content.main}</main>`
+      : html`<header class="bar">${trail(place, about)}<div class="actions">${actions}</div></header>
+<main>${content.main}</main>${report}`,
+  };
+}

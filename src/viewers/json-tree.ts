@@ -1,0 +1,37 @@
+import { type Node, type ParseError, parseTree, printParseErrorCode } from 'jsonc-parser';
+import { type Html, html } from '../lib/html.js';
+import { count } from '../lib/units.js';
+
+/** Browsers flatten a page that nests much deeper. */
+const MAX_DEPTH = 100;
+const OPEN = { depth: 3, children: 30 };
+
+/** Numbers are shown as they were written, and keys in their order, which `JSON.parse` would not keep. */
+export function jsonTree(text: string): Html | { problem: string } {
+  const errors: ParseError[] = [];
+  const root = parseTree(text, errors, { allowTrailingComma: true });
+  const [error] = errors;
+  if (error || !root) {
+    const line = text.slice(0, error?.offset).split('\n').length;
+    const why = error ? printParseErrorCode(error.error).replace(/\B[A-Z]/g, ' $&') : 'no value';
+    return { problem: `This is not valid JSON (line ${line}: ${why.toLowerCase()}), so it is shown as text.` };
+  }
+
+  function branch(node: Node, label: Html | undefined, depth: number): Html {
+    const { type, children, offset, length } = node;
+    if (!children?.length || depth > MAX_DEPTH) {
+      const shown = type === 'string' ? `"${node.value}"` : text.slice(offset, offset + length);
+      return html`<div>${label}<span class="${type}">${shown}</span></div>`;
+    }
+    const inside = children.map((child, index) => {
+      const [key, value = child] = child.type === 'property' ? (child.children ?? []) : [];
+      return branch(value, html`<span class="${key ? 'key' : 'index'}">${key?.value ?? index}:</span> `, depth + 1);
+    });
+    const size = type === 'array' ? `[${count(inside.length, 'item')}]` : `{${count(inside.length, 'key')}}`;
+    const open = depth === 0 || (depth < OPEN.depth && inside.length <= OPEN.children);
+    return html`<details${open && html` open`}><summary>${label}<span class="index">${size}</span></summary>${inside}</details>`;
+  }
+
+  return html`<div class="tools" hidden><button data-open="all">Expand all</button><button data-open="top">Collapse all</button></div>
+<div class="tree">${branch(root, undefined, 0)}</div>`;
+}

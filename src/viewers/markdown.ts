@@ -1,0 +1,77 @@
+import MarkdownIt, { type Token } from 'markdown-it';
+import { visible } from '../browser/visible.js';
+import { Html, html } from '../lib/html.js';
+import { coloured } from './code.js';
+import type { Rendered } from './render-job.js';
+
+const FRONT_MATTER = /^---\n([\w-]+:.*\n(?:.*\n){0,100}?)---(?:\n|$)/;
+const ELSEWHERE = /^([a-z][a-z0-9+.-]*:|\/\/)/i;
+
+// HTML in the text stays text.
+const markdown = MarkdownIt({ html: false, linkify: true });
+const { rules } = markdown.renderer;
+
+const textOf = (token: Token | undefined): string =>
+  (token?.children ?? []).map(({ type, content }) => (type.endsWith('break') ? ' ' : content)).join('');
+
+function block({ info, content }: Token): string {
+  const [language = ''] = info.trim().toLowerCase().split(/\s/, 1);
+  if (language === 'mermaid') return html`<pre class="diagram" tabindex="0">${content}</pre>`.markup;
+  return html`<pre tabindex="0"><code>${coloured(content, language)}</code></pre>`.markup;
+}
+
+rules.fence = (tokens, at) => block(tokens[at] as Token);
+rules.code_block = rules.fence;
+rules.table_open = () => '<div class="scrolling" tabindex="0" role="group" aria-label="Table"><table>';
+rules.table_close = () => '</table></div>';
+
+/** An image from another host would tell that host who reads the page, so it becomes a link. */
+rules.image = (tokens, at) => {
+  const [source, words] = [`${tokens[at]?.attrGet('src')}`, textOf(tokens[at])];
+  if (!ELSEWHERE.test(source) || source.startsWith('data:'))
+    return html`<img src="${source}" alt="${words}" loading="lazy">`.markup;
+  const inLink = tokens.findLast(({ type }, index) => index < at && type.startsWith('link_'))?.type === 'link_open';
+  return (inLink ? html`${words || source}` : html`<a href="${source}" rel="nofollow">${words || source}</a>`).markup;
+};
+
+rules.task = (tokens, at) =>
+  tokens[at]?.content === ' '
+    ? '<input type="checkbox" disabled aria-label="To do"> '
+    : '<input type="checkbox" disabled checked aria-label="Done"> ';
+
+/** Gives headings the ids that GitHub does, marks tasks, and turns alignment into classes, as the policy allows no styles. */
+markdown.core.ruler.push('berth', ({ tokens, Token }) => {
+  const used = new Map<string, number>();
+  for (const [at, token] of tokens.entries()) {
+    const style = token.attrGet('style');
+    if (style) token.attrs = [['class', `${style}`.replace('text-align:', '')]];
+    if (token.type === 'heading_open') {
+      const id = textOf(tokens[at + 1])
+        .toLowerCase()
+        .replace(/[^\p{L}\p{M}\p{N} _-]/gu, '')
+        .replaceAll(' ', '-');
+      const before = used.get(id) ?? 0;
+      used.set(id, before + 1);
+      if (id) token.attrSet('id', before > 0 ? `${id}-${before}` : id);
+    }
+    const [first] = token.children ?? [];
+    if (first?.type === 'text' && tokens[at - 2]?.type === 'list_item_open' && /^\[[ xX]\] /.test(first.content)) {
+      token.children?.unshift(Object.assign(new Token('task', '', 0), { content: first.content.charAt(1) }));
+      first.content = first.content.slice(4);
+      tokens[at - 2]?.attrSet('class', 'task');
+    }
+  }
+});
+
+export function renderMarkdown(text: string): Rendered {
+  const [front = '', fields = ''] = FRONT_MATTER.exec(text) ?? [];
+  const tokens = markdown.parse(visible(text.slice(front.length)), {});
+  const first = (type: string): string => textOf(tokens.find((_, at) => tokens[at - 1]?.type === type));
+  const body = new Html(markdown.renderer.render(tokens, markdown.options, {}));
+  return {
+    markup: html`<article class="prose">${body}</article>`.markup,
+    title: /^title: *["']?(.*?)["']?$/m.exec(fields)?.[1] ?? first('heading_open'),
+    description: first('paragraph_open'),
+    diagrams: body.markup.includes('<pre class="diagram"'),
+  };
+}

@@ -1,0 +1,98 @@
+import { once } from 'node:events';
+import { createReadStream } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
+import { Worker } from 'node:worker_threads';
+import { LRUCache } from 'lru-cache';
+import type { FileEntry } from '../blobs/manifest.js';
+import type { BlobStore } from '../blobs/store.js';
+import type { Limits } from '../lib/limits.js';
+import { createKeyedQueue, deadline } from '../lib/queue.js';
+import { encodingOf } from '../lib/text.js';
+import type { TextKind } from './kinds.js';
+import { renderPlain } from './plain.js';
+import { type Rendered, type RenderJob, textOf } from './render-job.js';
+
+const KEPT = { characters: 24e6, ms: 600_000 };
+const IDLE_WORKER_MS = 60_000;
+const WORKER_HEAP_MB = 256;
+/** Markup can be many times its text. */
+const MOST_GROWTH = 12;
+const SNIFFED_BYTES = 4096;
+const FALLBACK_BYTES = 100_000;
+
+interface Wanted {
+  siteId: string;
+  kind: TextKind;
+  name: string;
+  entry: FileEntry;
+}
+
+export interface Renderer {
+  /** Undefined if the file is not text after all. One that takes too long comes out as plain text. */
+  render(wanted: Wanted): Promise<Rendered | undefined>;
+  close(): Promise<void>;
+}
+
+function looksLikeText(job: RenderJob): boolean {
+  const start = textOf({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
+  const odd = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
+  return !start.includes('\0') && odd.length <= start.length / 50;
+}
+
+export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Limits }): Renderer {
+  // Each site has one place in the line for the thread, so that none waits behind all of another's files.
+  const [sites, line] = [createKeyedQueue(), createKeyedQueue()];
+  let worker: Worker | undefined;
+  let idle: NodeJS.Timeout | undefined;
+
+  async function stop(): Promise<void> {
+    const stopping = worker;
+    worker = undefined;
+    clearTimeout(idle);
+    await stopping?.terminate();
+  }
+
+  async function inThread(job: RenderJob): Promise<Rendered | undefined> {
+    clearTimeout(idle);
+    try {
+      if (!worker) {
+        const resourceLimits = { maxOldGenerationSizeMb: WORKER_HEAP_MB };
+        worker = new Worker(new URL('./render-worker.js', import.meta.url), { resourceLimits }).on('error', () => {});
+        await once(worker, 'message');
+      }
+      worker.postMessage(job);
+      const [rendered] = (await once(worker, 'message', { signal: deadline(limits.viewTime * 1000) })) as [Rendered];
+      idle = setTimeout(stop, IDLE_WORKER_MS).unref();
+      return rendered.markup.length > MOST_GROWTH * limits.viewed ? undefined : rendered;
+    } catch {
+      return void (await stop());
+    }
+  }
+
+  async function render({ kind, name, entry: { hash, size, text } }: Wanted): Promise<Rendered | undefined> {
+    const bytes = await buffer(createReadStream(blobs.path(hash), { end: limits.viewed - 1 }));
+    const job = { kind, name, bytes, size, partial: size > bytes.length, encoding: encodingOf(bytes, text) };
+    if (!text && !looksLikeText(job)) return undefined;
+    const rendered = await line.run('', () => inThread(job));
+    if (rendered) return rendered;
+    const start = { ...job, bytes: bytes.subarray(0, FALLBACK_BYTES), partial: size > FALLBACK_BYTES };
+    return renderPlain(textOf(start), start, {
+      note: 'This file is too intricate to lay out, so it is shown as text.',
+    });
+  }
+
+  const kept = new LRUCache<string, { rendered?: Rendered }, Wanted>({
+    maxSize: KEPT.characters,
+    ttl: KEPT.ms,
+    sizeCalculation: ({ rendered }, key) => key.length + (rendered?.markup.length ?? 0) + 200,
+    ignoreFetchAbort: true,
+    fetchMethod: async (_, __, { context }) => ({ rendered: await sites.run(context.siteId, () => render(context)) }),
+  });
+
+  return {
+    // With the site in the key, nobody can tell by its speed that another has the same file.
+    render: async (wanted) =>
+      (await kept.forceFetch([wanted.siteId, wanted.entry.hash, wanted.name].join(' '), { context: wanted })).rendered,
+    close: stop,
+  };
+}

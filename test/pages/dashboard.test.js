@@ -1,0 +1,306 @@
+import { once } from 'node:events';
+import { join } from 'node:path';
+import t from 'tap';
+import WebSocket from 'ws';
+import { apiOf } from '../support/api.js';
+import { builtBy, startAppServer, webApp } from '../support/apps.js';
+import { drop, flawsOf, HOSTILE, launchBrowser, SHOWN, watchedPage } from '../support/browser.js';
+import { startDns } from '../support/dns.js';
+import { createVisitor } from '../support/gate.js';
+import { startLlmServer } from '../support/llm.js';
+import { must, run, scratch, until, writeFiles } from '../support/run.js';
+import { createUser } from '../support/user.js';
+
+const dns = await startDns(t, { 'A berth.test': ['127.0.0.1'] });
+const settings = { BERTH_DOMAIN: 'berth.test', BERTH_SIGNUP: 'open', BERTH_DNS_SERVERS: dns.address };
+const [{ server, admin: alice }, browser] = await Promise.all([
+  startLlmServer(t, settings, startAppServer),
+  launchBrowser(t),
+]);
+const bob = await createUser(server, 'bob');
+const BARE = `https://berth.test:${server.ports.https}`;
+const page = await watchedPage(browser);
+
+const visit = (path) => page.goto(BARE + path);
+const sees = (text) =>
+  page
+    .getByText(text)
+    .first()
+    .waitFor()
+    .then(() => true);
+const press = (name) =>
+  Promise.all([page.waitForEvent('load'), page.getByRole('button', { name, exact: true }).click()]);
+const outcome = () => page.locator('main > .outcome pre').textContent();
+async function fill(fields, button) {
+  const form = page.locator('form').filter({ has: page.getByRole('button', { name: button, exact: true }) });
+  for (const [label, value] of Object.entries(fields))
+    await form.getByRole('textbox', { name: label, exact: true }).fill(value);
+  await press(button);
+}
+const isSound = async (t, name) => t.same(await flawsOf(page, name), [], `${name} is sound`);
+
+t.test(
+  "signed out, it shows the host key's fingerprint, and a link leads back to its page after signing in",
+  async (t) => {
+    await must(bob.ssh('whoami'));
+    const [, fingerprint] = (await must(run('ssh-keygen', ['-lf', join(bob.home, 'known_hosts')]))).split(' ');
+    await visit('/');
+    t.ok(await sees(fingerprint));
+    t.match(await server.text('', '/'), fingerprint);
+    await isSound(t, 'welcome');
+    await visit('/usage?days=7');
+    const line = /login .*/.exec(await page.locator('pre').textContent())[0];
+    await isSound(t, 'sign-in');
+    await must(alice.ssh(line));
+    await page.waitForURL(`${BARE}/usage?days=7`);
+    await isSound(t, 'usage-empty');
+    await visit('/');
+    t.ok(await sees('You have no sites, apps or machines yet'));
+    await isSound(t, 'projects-empty');
+  },
+);
+
+t.test('a dropped folder or zip is published, and a refused one says why', async (t) => {
+  const many = Object.fromEntries(Array.from({ length: 120 }, (_, n) => [`site/many/${n}.txt`, `${n}`]));
+  const folder = writeFiles(scratch(), {
+    'site/index.html': 'dropped',
+    'site/é/a b.css': 'b{}',
+    'site/.env': 'A=1',
+    ...many,
+  });
+  await page.locator('.upload').getByLabel('Name').fill('blog');
+  await drop(page.locator('.drop'), [join(folder, 'site')]);
+  await page.waitForURL(`${BARE}/names/blog`);
+  t.match(await outcome(), /Live at https:\/\/blog\./);
+  t.same([await server.text('blog'), await server.text('blog', '/%C3%A9/a%20b.css')], ['dropped', 'b{}']);
+  t.equal((await alice.json('files blog')).files.length, 122, 'all but .env');
+
+  writeFiles(folder, { 'index.html': 'zipped', 'broken.zip': 'PK\x03\x04' });
+  await drop(page.locator('.drop'), [join(folder, 'broken.zip')]);
+  t.ok(await sees('not a whole zip'));
+  await must(run('python3', ['-m', 'zipfile', '-c', 'site.zip', 'index.html'], { cwd: folder }));
+  await Promise.all([
+    page.waitForEvent('load'),
+    page.getByLabel('Choose files').setInputFiles(join(folder, 'site.zip')),
+  ]);
+  t.equal(await server.text('blog'), 'zipped');
+  await page.reload();
+  t.equal(await page.locator('main > .outcome').count(), 0, 'what a form did is shown once');
+
+  await visit('/');
+  await page.locator('.upload').getByLabel('Name').fill('blog');
+  await drop(page.locator('.drop'), [join(folder, 'site')]);
+  t.ok(await sees("You already have 'blog'"), 'and the front page never replaces a site');
+});
+
+t.test('releases show their subjects and build logs as text, and roll back', async (t) => {
+  const repository = await alice.site('docs', { 'index.html': 'first' });
+  const build = 'cat note; mkdir out; echo second >out/index.html';
+  await repository.commit({ ...builtBy(build, { output: 'out' }), note: '<b>built</b>\n' }, HOSTILE);
+  await must(repository.push());
+  await repository.deploy({ 'berth.json': '{' });
+  await visit('/names/docs/releases');
+  t.ok(await sees(SHOWN));
+  await isSound(t, 'releases');
+  await page.getByRole('link', { name: 'Release 2' }).click();
+  t.match(await page.getByRole('log').textContent(), '<b>built</b>');
+  await isSound(t, 'release');
+  await visit('/names/docs/releases');
+  await press('Roll back to release 1');
+  t.equal(await server.text('docs'), 'first');
+  t.match(await alice.json('audit -n 1'), [{ action: 'rollback', fingerprint: alice.key.fingerprint }]);
+});
+
+t.test('logs arrive as they are printed, as text', async (t) => {
+  const procfile = 'web: node server.cjs\nworker: touch /tmp/say; exec tail -f /tmp/say\n';
+  await alice.site('shop', webApp('one', { Procfile: procfile }));
+  await visit('/names/shop/logs');
+  await sees('New lines appear');
+  await must(alice.ssh("ssh shop 'cat >>/tmp/say'", { input: '<img src=x onerror=alert(1)> later\n' }));
+  t.ok(await sees('<img src=x onerror=alert(1)> later'));
+  t.equal((await page.getByRole('log').textContent()).match(/Live at/g).length, 1, 'and none twice');
+  await isSound(t, 'logs');
+  await visit('/names/shop');
+  await isSound(t, 'app');
+});
+
+t.test('a machine is made, typed in, resized with its window, and outlasts a flood', async (t) => {
+  await visit('/');
+  await fill({ Name: 'dev' }, 'Make machine');
+  const shows = (text) =>
+    page
+      .locator('.xterm-rows', { hasText: text })
+      .waitFor()
+      .then(() => true);
+  await shows('root@dev');
+  await page.keyboard.type('echo "$((6 * 7)) é <b>"; stty size\n');
+  t.ok(await shows('42 é <b>'));
+  await isSound(t, 'terminal');
+  await page.setViewportSize({ width: 600, height: 800 });
+  await page.keyboard.type('until [ $(tput cols) -lt 70 ]; do sleep .1; done; seq 300000; echo done-$((1 + 1))\n');
+  t.ok(await shows('done-2'));
+  await page.keyboard.press('Shift+Escape');
+  t.equal(await page.locator(':focus').textContent(), 'Terminal', 'the keyboard can leave it');
+  await page.locator('.screen').click();
+  await page.keyboard.type('exit 3\n');
+  t.ok(await sees('ended with status 3'));
+  await page.getByRole('button', { name: 'Connect again' }).click();
+  t.ok(await shows('root@dev'));
+  await page.setViewportSize({ width: 1200, height: 800 });
+  for (const tab of ['', '/settings'])
+    await visit(`/names/dev${tab}`).then(() => isSound(t, `machine${tab.replace('/', '-')}`));
+});
+
+t.test('variables, domains, sharing, services and settings change through their forms', async (t) => {
+  await visit('/names/blog/variables');
+  await fill({ Key: 'not a key', Value: 'two\nlines "<i>"' }, 'Set');
+  t.match(await outcome(), /Nothing was changed/);
+  t.equal(
+    await page.getByRole('textbox', { name: 'Value' }).inputValue(),
+    'two\nlines "<i>"',
+    'what was typed is kept',
+  );
+  await fill({ Key: 'GREETING' }, 'Set');
+  t.same(await alice.json('env ls blog --show'), [{ key: 'GREETING', value: 'two\nlines "<i>"' }]);
+  t.notMatch(await page.content(), 'lines "');
+  await isSound(t, 'variables');
+
+  await visit('/names/blog/domains');
+  await fill({ Domain: 'example.test' }, 'Add');
+  t.ok(
+    await page
+      .getByRole('cell', { name: /berth-proof=/ })
+      .first()
+      .isVisible(),
+  );
+  await isSound(t, 'domains');
+
+  await visit('/names/blog/sharing');
+  await fill({ Handle: 'bob' }, 'Add member');
+  await press('Make it private');
+  await fill({ Label: '<u>Sam</u>', Browsers: '2' }, 'Make a link');
+  t.match(await alice.json('share show blog'), {
+    visibility: 'private',
+    members: [{ role: 'view' }],
+    links: [{ label: '<u>Sam</u>', maxUses: 2 }],
+  });
+  await isSound(t, 'sharing');
+  await press('Make it public');
+
+  await visit('/names/blog/services');
+  await page.getByLabel('Counting').first().selectOption('on');
+  await press('Save Counting');
+  await fill({ Key: '<b>key', JSON: JSON.stringify({ text: HOSTILE }) }, 'Store');
+  t.ok(await sees('{"text":"<img src=x onerror=alert(1)>\\u001b[31m\\u202e"}'));
+  await isSound(t, 'services');
+  for (const referer of ['https://news.test/a', 'https://news.test/b', 'https://search.test/'])
+    await server.get('blog', '/', { headers: { referer } });
+  await visit('/names/blog');
+  t.ok(await sees('Most: 3 views'));
+  await isSound(t, 'site');
+
+  await visit('/names/docs/settings');
+  await isSound(t, 'settings');
+  await fill({ 'New name': 'manual' }, 'Rename');
+  t.equal(page.url(), `${BARE}/names/manual`);
+  await visit('/names/manual/settings');
+  await press('Remove manual');
+  await isSound(t, 'question');
+  t.match(await alice.json('ls manual'), [{ name: 'manual' }], 'it asks first');
+  await press('Go ahead');
+  t.same([page.url(), await alice.json('ls manual')], [`${BARE}/`, []]);
+  await isSound(t, 'projects');
+  t.equal((await visit('/names/manual')).status(), 404);
+  await isSound(t, 'not-found');
+  for (const path of ['api', 'report']) await visit(`/${path}`).then(() => isSound(t, path));
+});
+
+t.test('a token is made and shown once, and its spending is charted', async (t) => {
+  await visit('/admin/credit');
+  await fill({ Handle: 'operator', Dollars: '5' }, 'Change the balance');
+  await page.reload();
+  t.match(await alice.json('usage'), { balance: '5.00' }, 'reloading repeats nothing');
+  await visit('/account');
+  await page.getByRole('checkbox', { name: 'llm' }).check();
+  await fill({ Label: 'agent' }, 'Make a token');
+  const [token] = /berth_\S+/.exec(await outcome());
+  await isSound(t, 'account');
+  t.same((await apiOf(server, token).must('GET /whoami')).scopes, ['read', 'deploy', 'llm']);
+  const body = JSON.stringify({ model: 'gpt-test', messages: [], standIn: { input: 10_000, output: 2000 } });
+  await server.get('', '/llm/v1/chat/completions', {
+    method: 'POST',
+    body,
+    headers: { authorization: `Bearer ${token}` },
+  });
+  await until(async () => (await alice.json('usage')).calls.length > 0);
+  await visit('/usage');
+  for (const [title, label] of [
+    ['By model', 'gpt-test'],
+    ['By key', alice.key.fingerprint],
+    ['By machine', 'token'],
+    ['Spending by day', 'Most'],
+  ])
+    t.match(
+      await page.locator('.card', { hasText: title }).textContent(),
+      new RegExp(`${label.replaceAll('+', '\\+')}.*\\$0.06`, 's'),
+    );
+  await fill({ 'Dollars a day': '2' }, 'Set a budget');
+  await isSound(t, 'usage');
+  await visit('/audit');
+  t.notMatch(await page.content(), token);
+  await isSound(t, 'audit');
+});
+
+t.test("an administrator's pages work, and show a stranger's report as text", async (t) => {
+  await apiOf(server).must('POST /reports', { url: 'https://shop.berth.test/', reason: HOSTILE });
+  for (const tab of ['', 'tiers', 'credit', 'prices', 'host', 'audit', 'reports']) {
+    t.equal((await visit(`/admin${tab && `/${tab}`}`)).status(), 200);
+    await isSound(t, `admin-${tab}`);
+  }
+  t.ok(await sees(SHOWN));
+  await press('Take down shop');
+  t.equal((await server.get('shop')).status, 410);
+  await visit('/admin');
+  await press('Make an invitation');
+  await must((await createUser(server, 'carol')).join(/join@\S+ (\S+)/.exec(await outcome())[1]));
+});
+
+t.test('a page can do only what its commands allow, and only from its own origin', async (t) => {
+  const [his, hers] = [await createVisitor(server).signIn(bob), await createVisitor(server).signIn(alice)];
+  const post = (who, form, origin = BARE) =>
+    who.go(`${BARE}/`, { form, stay: true, headers: origin ? { origin } : {} });
+  const { text } = await his.go(`${BARE}/names/blog`);
+  t.notMatch(text, /Releases|Settings|Deploy again|href="\/admin"/, 'a viewer is offered nothing more');
+  const statuses = { '/names/blog/releases': 403, '/names/blog/variables?show': 403, '/names/dev': 404, '/admin': 403 };
+  for (const [path, status] of Object.entries(statuses)) t.equal((await his.go(BARE + path)).status, status, path);
+  t.equal((await post(his, { _command: 'admin credit', account: 'bob', amount: '5' })).status, 403);
+  t.equal((await post(his, { _command: 'rm', name: 'blog', _yes: '1' })).status, 403);
+  t.equal((await post(hers, { _command: 'login' })).status, 403);
+  t.equal((await post(hers, { _command: 'ssh', name: 'dev', command: 'true' })).status, 400);
+  for (const origin of [BARE.replace('//', '//blog.'), 'null', null])
+    t.equal((await post(hers, { _command: 'rm', name: 'blog', _yes: '1' }, origin)).status, 403);
+  t.equal(
+    (await post(hers, { _command: 'handle', handle: 'operator', _next: '//elsewhere.test' })).headers.location,
+    '/',
+  );
+  t.equal((await server.get('blog')).status, 200);
+
+  const terminal = (who, origin) =>
+    new WebSocket(`wss://127.0.0.1:${server.ports.https}/names/dev/terminal/socket`, {
+      ...{ ca: server.ca, servername: 'berth.test', origin },
+      headers: { host: 'berth.test', cookie: who.cookie('berth.test') },
+    });
+  t.equal(
+    (await once(terminal(hers, BARE.replace('//', '//blog.')), 'unexpected-response'))[1].resume().statusCode,
+    403,
+  );
+  t.match(`${await once(terminal(his, BARE), 'message')}`, /"ended":"You have no/);
+});
+
+t.test('ending a session closes its terminal at once', async (t) => {
+  await visit('/names/dev/terminal');
+  await page.locator('.xterm-rows', { hasText: 'root@dev' }).waitFor();
+  await must(alice.ssh('session rm all'));
+  t.ok(await sees('This browser has been signed out'));
+  t.same(server.errors(), []);
+});

@@ -1,0 +1,83 @@
+import { mkdirSync, readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { chromium } from 'playwright-core';
+
+const AXE = readFileSync(createRequire(import.meta.url).resolve('axe-core/axe.min.js'), 'utf8');
+const [DESKTOP, PHONE] = [
+  { width: 1200, height: 800 },
+  { width: 375, height: 740 },
+];
+/** Each theme is audited at one width. With SCREENSHOTS=FOLDER, each is also pictured at both. */
+const LOOKS = [
+  ['desktop', DESKTOP, 'dark', false],
+  ['phone', PHONE, 'light', false],
+  ['phone', PHONE, 'dark', true],
+  ['desktop', DESKTOP, 'light', true],
+];
+
+/** Markup, an escape code and a mark that reverses text. `SHOWN` is how a page must have it. */
+export const HOSTILE = '<img src=x onerror=alert(1)>\x1b[31m\u202e';
+export const SHOWN = '<img src=x onerror=alert(1)>\\u001b[31m\\u202e';
+
+/** Debian's Chromium, which can reach only loopback. */
+export async function launchBrowser(t) {
+  const browser = await chromium.launch({
+    executablePath: '/usr/bin/chromium',
+    args: ['--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND'],
+  });
+  t.teardown(() => browser.close());
+  return browser;
+}
+
+/** A page whose `faults` has each script error, dialog, breach of its policy and request to another host. */
+export async function watchedPage(browser, options) {
+  const page = await (await browser.newContext({ ignoreHTTPSErrors: true, viewport: DESKTOP, ...options })).newPage();
+  const faults = [];
+  page.setDefaultTimeout(90_000);
+  page.on('pageerror', ({ message }) => faults.push(message));
+  page.on('dialog', (dialog) => faults.push('a dialog') && dialog.dismiss());
+  page.on('console', (message) => /Content Security Policy/.test(message.text()) && faults.push(message.text()));
+  page.on('request', (request) => {
+    const url = new URL(request.url());
+    if (/^https?:$/.test(url.protocol) && !url.hostname.endsWith('berth.test')) faults.push(url.href);
+  });
+  return Object.assign(page, { faults });
+}
+
+async function audit() {
+  // With `preload`, axe fetches the style sheets again, which the policy of a page may forbid.
+  const { violations } = await globalThis.axe.run({ iframes: false, preload: false, resultTypes: ['violations'] });
+  const serious = violations.filter(({ impact }) => impact === 'serious' || impact === 'critical');
+  const tooWide = document.documentElement.scrollWidth > innerWidth ? ['it scrolls sideways'] : [];
+  return [...tooWide, ...serious.map(({ id, nodes }) => `${id}: ${nodes[0].html.slice(0, 200)}`)];
+}
+
+/** Resolves to all that is wrong with a page: its faults, and what axe finds serious. */
+export async function flawsOf(page, name) {
+  const flaws = [];
+  const folder = process.env.SCREENSHOTS;
+  await page.evaluate(AXE);
+  for (const [width, viewport, colorScheme, audited] of LOOKS.filter((look) => folder || look[3])) {
+    await Promise.all([page.setViewportSize(viewport), page.emulateMedia({ colorScheme })]);
+    if (audited) flaws.push(...(await page.evaluate(audit)).map((flaw) => `${width}: ${flaw}`));
+    if (!folder) continue;
+    mkdirSync(folder, { recursive: true });
+    await page.screenshot({
+      path: join(folder, `${name}.${width}.${colorScheme}.png`),
+      fullPage: true,
+      caret: 'initial',
+    });
+  }
+  return [...page.faults.splice(0), ...flaws];
+}
+
+/** Drags files or folders onto an element, as a file manager does. */
+export async function drop(locator, paths) {
+  await locator.scrollIntoViewIfNeeded();
+  const { x, y } = await locator.boundingBox();
+  const session = await locator.page().context().newCDPSession(locator.page());
+  const data = { items: [], files: paths, dragOperationsMask: 1 };
+  for (const type of ['dragEnter', 'dragOver', 'drop'])
+    await session.send('Input.dispatchDragEvent', { type, x: x + 10, y: y + 10, data });
+}

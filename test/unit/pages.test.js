@@ -1,0 +1,120 @@
+import { buffer } from 'node:stream/consumers';
+import fc from 'fast-check';
+import Papa from 'papaparse';
+import t from 'tap';
+import { numberIn, readSheet } from '../../dist/browser/sheet.js';
+import { blotting } from '../../dist/site-services/blot.js';
+import { targetOf } from '../../dist/site-services/proxy-routes.js';
+import { jsonTree } from '../../dist/viewers/json-tree.js';
+import { renderMarkdown } from '../../dist/viewers/markdown.js';
+import { madeOf, property } from '../support/property.js';
+
+const read = (text, partial = false) => readSheet(Papa.parse, text, { tabs: false, partial });
+const cell = madeOf('a', '1', ',', ';', '"', '\n', ' ', 'é').map((text) => `x${text}`);
+
+property(
+  t,
+  'a table comes back whole, whatever its delimiter, line ends, title and blank rows',
+  fc.array(fc.tuple(cell, cell, cell), { minLength: 2, maxLength: 6 }),
+  fc.constantFrom(',', ';', '\t'),
+  fc.constantFrom('\n', '\r\n', '\r'),
+  fc.constantFrom('', 'A title\n', 'A title\n\n'),
+  (rows, delimiter, lineEnd, title) => {
+    const lines = [['a', 'b', 'c'], ...rows].map((row) => Papa.unparse([row], { delimiter }));
+    const sheet = read(`${title}${lines.join('\n\n')}\n`.replaceAll('\n', lineEnd));
+    return (
+      JSON.stringify([sheet.notes.join(), sheet.header, sheet.rows]) ===
+      JSON.stringify([title.trim(), ['a', 'b', 'c'], rows])
+    );
+  },
+);
+
+t.test('odd tables lose no cell', async (t) => {
+  t.match(read('sep=|\r\na|b\r\n1,5|2'), { header: ['a', 'b'], rows: [['1,5', '2']] });
+  t.match(read(',a\n0,1'), { notes: { length: 0 }, header: ['Column 1', 'a'] });
+  t.match(read('a,b\n1,2,3\n4,5'), { header: ['a', 'b', 'Column 3'] });
+  t.same(read('Name\nAnn\nBo\nCy').rows, [['Ann'], ['Bo'], ['Cy']]);
+  t.match(read('a,b\n1,"open\n2,3'), { openQuote: true });
+  t.same(read('a,b\n1,2\n3,"cut\nof', true).rows, [['1', '2']]);
+});
+
+t.test('numbers are read as people write them', async (t) => {
+  const written = {
+    '1,234.5': 1234.5,
+    '1.234,5': 1234.5,
+    '1 234,5': 1234.5,
+    '-$5': -5,
+    '12 %': 12,
+    '1e3': 1000,
+    '.5': 0.5,
+    '0,125': 0.125,
+    '1.234.567': 1234567,
+  };
+  for (const delimiter of [',', ';'])
+    t.same(
+      Object.keys(written).map((text) => numberIn(text, delimiter)),
+      Object.values(written),
+    );
+  t.same(
+    [numberIn('1,234', ','), numberIn('1,234', ';'), numberIn('1.234', ','), numberIn('1.234', ';')],
+    [1234, 1.234, 1.234, 1234],
+  );
+  t.notOk(['', 'n/a', '2026-01-02', '1.2.3'].some((text) => !Number.isNaN(numberIn(text, ','))));
+});
+
+property(
+  t,
+  'no Markdown makes a tag, an attribute or a link that runs',
+  madeOf(
+    '<script>',
+    '"',
+    ' onerror=',
+    '[a](',
+    '![',
+    '](',
+    'javascript:',
+    ')',
+    '\n```',
+    'js',
+    'mermaid',
+    '\n',
+    '# ',
+    '- [x] ',
+    '|',
+    '&#x6a;',
+  ),
+  (text) => !/<script|<[^>"]*(?:"[^"]*"[^>"]*)* on\w+=|(href|src)="javascript:/.test(renderMarkdown(text).markup),
+);
+
+property(t, 'any JSON is a tree with no markup of its own', fc.jsonValue(), (value) => {
+  const { markup } = jsonTree(JSON.stringify({ '<i>': value }));
+  return !/<(?!\/?(div|span|details|summary|button)\b)/.test(markup);
+});
+
+property(
+  t,
+  "a route's path stays under its URL, also when decoded again",
+  madeOf('a', '/', '.', '..', '%2e', '%2F', '%25', '%5c', '\\', '?', '#', '@', ';', '\t', '2e'),
+  (path) => {
+    const url = targetOf('https://api.test/v1/', path);
+    const again = url && unescape(unescape(url.pathname));
+    return (
+      !url ||
+      (url.origin === 'https://api.test' &&
+        !url.search &&
+        new URL(`https://api.test${again}`).pathname.startsWith('/v1/'))
+    );
+  },
+);
+
+property(
+  t,
+  'a secret is blotted out however the answer is cut up, and nothing else changes',
+  madeOf('se', 'cret', 'secret/key', 'secret%2Fkey', ' ', '\xff'),
+  fc.integer({ min: 1, max: 9 }),
+  async (text, size) => {
+    const chunks = (text.match(new RegExp(`.{1,${size}}`, 'g')) ?? []).map((part) => Buffer.from(part, 'latin1'));
+    const passed = (await buffer(blotting(chunks, ['secret/key']))).toString('latin1');
+    return passed === text.replace(/secret(\/|%2F)key/g, (found) => '*'.repeat(found.length));
+  },
+);
