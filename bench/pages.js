@@ -4,26 +4,45 @@ import { PROGRAM, startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
 import { interleaved, ON_SERVER_CORE, row, timed, whole, wrk } from './support.js';
 
-/** The difference is small, so there are many short rounds. */
-const ROUNDS = 41;
+const ROUNDS = 12;
+const SECONDS = 3;
 const FROM_A_BROWSER = [
   'User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36',
   'Referer: https://news.example.com/item',
 ];
 
-/** What counting visits costs a page, and what a table's size costs its first rows. */
-export async function* pages(scope) {
+async function startSite(scope) {
   const berth = await startServer(scope, {}, { command: [...ON_SERVER_CORE, process.execPath, PROGRAM, 'serve'] });
   const user = await createUser(berth, 'bench');
-  const files = { 'index.html': randomBytes(7500).toString('base64') };
-  for (const name of ['on', 'off'])
-    await user.site(name, files).then(() => must(user.ssh(`set ${name} stats=${name}`)));
-  const load = (name) => () => wrk(`http://127.0.0.1:${berth.ports.http}/`, `${name}.localhost`, 1, [], FROM_A_BROWSER);
-  const rate = await interleaved(ROUNDS, { on: load('on'), off: load('off') });
-  if ((await user.json('stats on')).views < (rate.on * ROUNDS) / 2) throw new Error('The visits were not counted.');
-  const figures = `${whole(rate.on)} and ${whole(rate.off)} requests/s`;
-  yield row('10 KB page with visit counts on, against off', figures, rate.on / rate.off, ['>=', 0.95]);
+  await user.site('site', { 'index.html': randomBytes(7500).toString('base64') });
+  const load = () => wrk(`http://127.0.0.1:${berth.ports.http}/`, 'site.localhost', SECONDS, [], FROM_A_BROWSER);
+  return { berth, user, load };
+}
 
+/** A shared host's speed drifts by more than counting costs. So two servers share one core at once, and swap parts. */
+async function counting(both) {
+  await Promise.all(both.map(({ load }) => load()));
+  const pairs = [];
+  for (let round = 0; round < ROUNDS; round++) {
+    const [on, off] = round % 2 ? both : both.toReversed();
+    await Promise.all([must(on.user.ssh('set site stats=on')), must(off.user.ssh('set site stats=off'))]);
+    pairs.push(await Promise.all([on.load(), off.load()]));
+  }
+  const [on, off] = [0, 1].map((side) => pairs.reduce((sum, pair) => sum + pair[side], 0) / ROUNDS);
+  const { views } = await both[0].user.json('stats site');
+  if (views < (on * SECONDS * ROUNDS) / 4) throw new Error('The visits were not counted.');
+  return row('10 KB page with visit counts on, against off', `${whole(on)} and ${whole(off)} requests/s`, on / off, [
+    '>=',
+    0.95,
+  ]);
+}
+
+/** What counting visits costs a page, and what a table's size costs its first rows. */
+export async function* pages(scope) {
+  const both = [await startSite(scope), await startSite(scope)];
+  yield await counting(both);
+
+  const [{ berth, user }] = both;
   const firstRows = (lines) => async (round) => {
     const input = `n,round ${round},text\n${'12345,6.78,"some words, and a few more of them"\n'.repeat(lines)}`;
     await must(user.ssh('deploy table - --as table.csv', { input }));

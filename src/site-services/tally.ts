@@ -8,9 +8,19 @@ import { createKeyedQueue } from '../lib/queue.js';
 const FLUSH_MS = 10_000;
 /** For one site: in memory between flushes, and stored for one day. Beyond it, a view counts only in the total. */
 const MOST_NAMES = 200;
+/** Between two requests the code that sorts a view leaves the processor's cache, so it costs much less in a batch. */
+const SORTED_AT_ONCE = 128;
 const MAX_PATH_LENGTH = 200;
 const ROBOT = /bot\b|crawl|spider|slurp|facebookexternalhit|preview|monitor/i;
 const REFERRER = /^https?:\/\/([a-z0-9.-]{1,100}\.[a-z][a-z0-9-]{0,30}|localhost)(?:[:/]|$)/;
+
+interface View {
+  siteId: string;
+  host: string;
+  path: string;
+  referer: string | undefined;
+  agent: string | undefined;
+}
 
 interface Count {
   views: number;
@@ -51,8 +61,22 @@ function rowsOf(sites: Map<string, SiteCounts>): object[] {
 
 export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
   const turns = createKeyedQueue();
+  const unsorted: View[] = [];
   let fresh = new Map<string, SiteCounts>();
   let unstored: object[] = [];
+
+  function sort(): void {
+    for (const { siteId, host, path, referer, agent } of unsorted.splice(0)) {
+      if (agent && ROBOT.test(agent)) continue;
+      const site = fresh.get(siteId) ?? { total: { views: 0, visits: 0 }, page: new Map(), referrer: new Map() };
+      if (site.total.views++ === 0) fresh.set(siteId, site);
+      const from = referer && REFERRER.exec(referer)?.[1];
+      const visits = from === host ? 0 : 1;
+      site.total.visits += visits;
+      add(site.page, path, visits);
+      if (from && visits) add(site.referrer, from, 1);
+    }
+  }
 
   async function store(): Promise<void> {
     if (unstored.length === 0) return;
@@ -73,6 +97,7 @@ export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
   const flush = (): Promise<void> =>
     turns.run('', async () => {
       await store();
+      sort();
       [unstored, fresh] = [rowsOf(fresh), new Map()];
       await store();
     });
@@ -83,18 +108,8 @@ export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
     start: loop.start,
     close: () => loop.close().then(flush),
     count(siteId, host, path, { referer, 'user-agent': agent, 'sec-purpose': purpose, 'sec-fetch-dest': destination }) {
-      if (purpose || destination === 'empty' || (agent && ROBOT.test(agent))) return;
-      let site = fresh.get(siteId);
-      if (!site) {
-        site = { total: { views: 0, visits: 0 }, page: new Map(), referrer: new Map() };
-        fresh.set(siteId, site);
-      }
-      const from = referer && REFERRER.exec(referer)?.[1];
-      const visits = from === host ? 0 : 1;
-      site.total.views++;
-      site.total.visits += visits;
-      add(site.page, path, visits);
-      if (from && visits) add(site.referrer, from, 1);
+      if (purpose || destination === 'empty') return;
+      if (unsorted.push({ siteId, host, path, referer, agent }) >= SORTED_AT_ONCE) sort();
     },
   };
 }
