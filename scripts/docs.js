@@ -3,11 +3,8 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { flagOf } from '../dist/cli/settings.js';
 import { helpFor } from '../dist/commands/help.js';
 import { commandTable } from '../dist/commands/table.js';
-import { LIMITS, limitVariable } from '../dist/lib/limits.js';
-import { formatBytes, formatDuration } from '../dist/lib/units.js';
+import { formatLimit, LIMITS, limitVariable } from '../dist/lib/limits.js';
 import { VARIABLES } from '../dist/lib/variables.js';
-
-const FORMATS = { bytes: formatBytes, duration: formatDuration, count: (value) => value.toLocaleString('en-US') };
 
 const code = (text) => `\`${text}\``;
 const table = (titles, rows) =>
@@ -42,7 +39,7 @@ const GENERATED = {
     ['What', 'Default', 'Variable'],
     Object.entries(LIMITS).map(([name, { about, unit, value }]) => [
       about,
-      FORMATS[unit](value),
+      formatLimit({ unit, value }),
       code(limitVariable(name)),
     ]),
   ),

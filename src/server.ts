@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { issueHostCode } from './accounts/join-codes.js';
+import { offerStills } from './backup/stills.js';
 import { startDnsResponder } from './edge/dns-responder.js';
 import { type Addresses, createAddresses } from './lib/addresses.js';
 import { type Closers, createClosers } from './lib/closers.js';
@@ -40,10 +41,15 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
   await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
+  closers.add((await offerStills({ ...parts, data, fleet: parts.machines.fleet })).close);
+
   const sweeper = createLoop('remove what has expired', log, async () => {
+    await parts.deployer.recover();
     for (const each of [parts.anonymousSites, parts.pieces, parts.operations, parts.services.stats]) await each.sweep();
     return undefined;
   });
+  // After the database has been away, a deploy that it cut off is still on record as running.
+  parts.changes.subscribe('app', (id) => (id === undefined ? sweeper.wake() : undefined));
   const closeHttp = (): Promise<unknown> =>
     Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
   closers.add(() => Promise.all([ssh.close(), closeHttp(), sweeper.close()]));

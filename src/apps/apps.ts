@@ -180,6 +180,8 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
         return update(trx, app.id).set({ name }).executeTakeFirstOrThrow();
       }),
     async remove({ id }) {
+      // It is a marker, and a full disk must not stop a removal.
+      await repositories.doom(id).catch(() => {});
       const heldUntil = await changeWithPreviews(id, async (trx, app, previews) => {
         await trx.deleteFrom('apps').where('id', '=', id).execute();
         const holds = app.parent_id === null && app.owner_id !== ANONYMOUS_ID;

@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto';
 import { type FileHandle, mkdir, open, readdir, readFile, rename, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { createDiskRoom, type DiskRoom } from '../lib/disk-room.js';
 import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/files.js';
+import type { Limits } from '../lib/limits.js';
 
 const ABANDONED_AFTER_SECONDS = 86_400;
 
@@ -14,6 +16,8 @@ export interface BlobBatch {
 
 /** File contents, each stored once under its SHA-256. A blob that exists is whole. */
 export interface BlobStore {
+  /** Of the disk that it and the repositories are on. */
+  room: DiskRoom;
   path(hash: string): string;
   read(hash: string): Promise<Buffer>;
   size(hash: string): Promise<number>;
@@ -29,7 +33,13 @@ export interface BlobStore {
   sweep(): Promise<void>;
 }
 
-export async function openBlobStore({ storage }: { storage: string }): Promise<BlobStore> {
+export async function openBlobStore({
+  storage,
+  limits,
+}: {
+  storage: string;
+  limits: Pick<Limits, 'diskReserve'>;
+}): Promise<BlobStore> {
   const root = join(storage, 'blobs');
   const scratch = join(storage, 'scratch');
   await mkdir(scratch, { recursive: true, mode: 0o700 });
@@ -40,6 +50,7 @@ export async function openBlobStore({ storage }: { storage: string }): Promise<B
     await Promise.all([syncPath(root), syncPath(storage)]);
   }
 
+  const room = createDiskRoom(storage, limits.diskReserve);
   const path = (hash: string): string => join(root, hash.slice(0, 2), hash);
   const scratchPath = (): string => join(scratch, randomName());
 
@@ -78,7 +89,7 @@ export async function openBlobStore({ storage }: { storage: string }): Promise<B
       async putStream(chunks) {
         const hash = await store(async (file) => {
           const digest = createHash('sha256');
-          for await (const chunk of chunks) {
+          for await (const chunk of room.guard(chunks)) {
             digest.update(chunk);
             await file.writeFile(chunk);
           }
@@ -94,6 +105,7 @@ export async function openBlobStore({ storage }: { storage: string }): Promise<B
   }
 
   return {
+    room,
     path,
     read: (hash) => readFile(path(hash)),
     size: async (hash) => (await stat(path(hash))).size,

@@ -1,16 +1,21 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { openDatabase } from '../db/database.js';
+import { type Database, openDatabase } from '../db/database.js';
 import { attachPostgres, startPostgres } from '../db/embedded/postgres.js';
-import type { Db } from '../db/schema.js';
 import type { Closers } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { lockDataFolder } from '../lib/data-folder.js';
+import { checkDataFolder } from '../lib/data-format.js';
 import { BerthError } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 
 /** Reaches the database whether or not the server is running. */
-export async function reachDatabase({ data, cache, databaseUrl }: Config, log: Logger, closers: Closers): Promise<Db> {
+export async function reachDatabase(
+  { data, cache, databaseUrl }: Config,
+  log: Logger,
+  closers: Closers,
+): Promise<Database> {
+  await checkDataFolder(data);
   let connection: Parameters<typeof openDatabase>[0]['connection'] = { connectionString: databaseUrl };
   if (!databaseUrl) {
     if (!(await exists(join(data, 'postgres')))) {
@@ -25,5 +30,5 @@ export async function reachDatabase({ data, cache, databaseUrl }: Config, log: L
   }
   const database = await openDatabase({ connection, log });
   closers.add(database.close);
-  return database.db;
+  return database;
 }

@@ -58,7 +58,7 @@ export async function certificateFindings(config: Config, log: Logger): Promise<
   if (tls.source === 'proxy' && !supplied) return [ok('Certificates are left to the proxy in front.')];
   const closers = createClosers(log);
   try {
-    const db = await reachDatabase(config, log, closers);
+    const { db } = await reachDatabase(config, log, closers);
     const states = createCertificateStates({ db, plan: createPlan({ db, config, files }), files, domain });
     return (await states.list()).map((certificate) => judge(certificate, config));
   } catch (error) {

@@ -63,6 +63,20 @@ withSettings(program.command('recover'))
     await (await import('./recover.js')).recover(settingsOf(command), handle);
   });
 
+withSettings(program.command('backup'))
+  .description('Copy all that the server keeps into one file, also while it runs')
+  .argument('<file>', "where to write it, or '-' for standard output")
+  .action(async (file: string, _, command: Command) => (await import('./backup.js')).backup(file, command));
+
+withSettings(program.command('restore'))
+  .description('Fill an empty data folder from a backup')
+  .argument('<file>', "the backup, or '-' for standard input")
+  .action(async (file: string, _, command: Command) => (await import('./restore.js')).restoreBackup(file, command));
+
+withSettings(program.command('fsck').option('--json', 'print the findings as JSON'))
+  .description('Verify every hash and reference, also while the server runs')
+  .action(async (flags: { json?: boolean }, command: Command) => (await import('./backup.js')).verify(flags, command));
+
 program
   .command('login')
   .description('Get a token for publish and mcp, and save it')

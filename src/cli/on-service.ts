@@ -11,13 +11,16 @@ export function serviceOf(command: Command): Promise<Service | undefined> {
   return serviceFor(dataOf(command));
 }
 
-/** Runs this command line again as the service, if it is meant for that, and resolves to whether it did. */
-export async function onService(command: Command): Promise<boolean> {
+/** Runs this command line again as the service, if it is meant for that, and resolves to whether it did. A `file` that root has opened becomes '-'. */
+export async function onService(
+  command: Command,
+  opened?: { file: string; stdin?: number; stdout?: number },
+): Promise<boolean> {
   const service = await serviceOf(command);
   if (!service) return false;
   // It can only be the service's own folder, and as a relative path it would mean another over there.
   const args = process.argv.slice(2).filter((arg, at, all) => !/^--data(=|$)/.test(arg) && all[at - 1] !== '--data');
-  process.exitCode = await runAsService(service, args);
+  process.exitCode = await runAsService(service, opened ? args.with(args.lastIndexOf(opened.file), '-') : args, opened);
   return true;
 }
 

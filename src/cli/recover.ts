@@ -19,7 +19,7 @@ export async function recover(
 ): Promise<void> {
   const closers = createClosers(log);
   try {
-    const db = await reachDatabase(config, log, closers);
+    const { db } = await reachDatabase(config, log, closers);
     const account = handle
       ? await db.selectFrom('accounts').select('id').where('handle', '=', handle).executeTakeFirst()
       : undefined;

@@ -22,7 +22,7 @@ async function standing(config: Config, log: Logger): Promise<Standing> {
   const { data, secret, adminKeys } = config;
   const closers = createClosers(log);
   try {
-    const db = await reachDatabase(config, log, closers);
+    const { db } = await reachDatabase(config, log, closers);
     const listed = await watchAdminKeys({ path: adminKeys, log: log.child({}, { level: 'warn' }) });
     closers.add(listed.close);
 

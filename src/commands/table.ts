@@ -15,6 +15,7 @@ import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
 import { kvCommands } from './kv-commands.js';
+import { limitsCommand } from './limits-command.js';
 import { llmCommands } from './llm-commands.js';
 import { loginCommands } from './login-commands.js';
 import { logsCommand } from './logs-command.js';
@@ -68,6 +69,7 @@ const GROUPS = [
   llmCommands,
   webhookCommands,
   accountCommands,
+  limitsCommand,
   keyCommands,
   tokenCommands,
   loginCommands,

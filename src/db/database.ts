@@ -21,9 +21,12 @@ export interface Database {
 export async function openDatabase({
   connection,
   log,
+  upTo,
 }: {
   connection: pg.ClientConfig;
   log: Logger;
+  /** The last migration to apply, or null for none. */
+  upTo?: string | null;
 }): Promise<Database> {
   const config: pg.ClientConfig = {
     application_name: 'berth',
@@ -39,7 +42,7 @@ export async function openDatabase({
 
   try {
     await pool.query('select 1').catch((error: unknown) => Promise.reject(unreachable(error)));
-    await migrate(db);
+    if (upTo !== null) await migrate(db, upTo);
   } catch (error) {
     await pool.end();
     throw error;

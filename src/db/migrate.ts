@@ -1,15 +1,15 @@
-import { readdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { type Migration, Migrator, sql } from 'kysely';
+import { migrationNames } from '../lib/data-format.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { packagePath } from '../lib/files.js';
 import type { Db } from './schema.js';
 
 async function getMigrations(): Promise<Record<string, Migration>> {
   const migrations: Record<string, Migration> = {};
-  for (const file of await readdir(packagePath('migrations'))) {
-    if (!file.endsWith('.sql')) continue;
-    const statements = await readFile(packagePath('migrations', file), 'utf8');
-    migrations[file.slice(0, -'.sql'.length)] = {
+  for (const name of await migrationNames()) {
+    const statements = await readFile(packagePath('migrations', `${name}.sql`), 'utf8');
+    migrations[name] = {
       async up(db) {
         await sql.raw(statements).execute(db);
       },
@@ -19,8 +19,9 @@ async function getMigrations(): Promise<Record<string, Migration>> {
 }
 
 /** Applies what is new in `migrations/`, in one transaction and under a lock, so servers may start together. */
-export async function migrate(db: Db): Promise<void> {
-  const { error } = await new Migrator({ db, provider: { getMigrations } }).migrateToLatest();
+export async function migrate(db: Db, upTo?: string): Promise<void> {
+  const migrator = new Migrator({ db, provider: { getMigrations } });
+  const { error } = await (upTo ? migrator.migrateTo(upTo) : migrator.migrateToLatest());
   if (!error) return;
   if (/previously executed migration .* is missing/.test(errorMessage(error))) {
     throw new BerthError({

@@ -1,9 +1,11 @@
 import type { Logger } from 'pino';
 import type { Compressed } from '../blobs/compressed.js';
 import type { Manifests } from '../blobs/manifest.js';
+import { blobsOf } from '../blobs/references.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
+import type { Repositories } from '../git/repositories.js';
 import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
@@ -32,6 +34,7 @@ interface Options {
   manifests: Manifests;
   compressed: Compressed;
   machines: Machines;
+  repositories: Repositories;
   limits: Limits;
   log: Logger;
 }
@@ -48,36 +51,12 @@ export function createCollector({
   manifests,
   compressed,
   machines,
+  repositories,
   limits,
   log,
 }: Options): Collector {
   const oneAtATime = createKeyedQueue();
   const stopping = new AbortController();
-
-  async function referenced(): Promise<Set<string>> {
-    const hashes = new Set<string>();
-    // A file can have the same bytes as a folder's list, so being marked is not the same as having been read.
-    const walked = new Set<string>();
-    async function mark(folder: string): Promise<void> {
-      if (walked.has(folder)) return;
-      stopping.signal.throwIfAborted();
-      walked.add(folder);
-      hashes.add(folder);
-      for (const entry of (await manifests.folder(folder)).values()) {
-        if (entry.type === 'folder') await mark(entry.hash);
-        if (entry.type === 'file') hashes.add(entry.hash);
-      }
-    }
-    for (const { manifest, bundle } of await db
-      .selectFrom('releases')
-      .select(['manifest', 'bundle'])
-      .distinct()
-      .execute()) {
-      if (bundle) hashes.add(bundle);
-      if (manifest) await mark(manifest);
-    }
-    return hashes;
-  }
 
   async function collectBlobs(dryRun: boolean): Promise<number> {
     const now = Date.now();
@@ -88,7 +67,8 @@ export function createCollector({
       .orderBy('created_at')
       .executeTakeFirst();
     const before = Math.min(now, running?.created_at.getTime() ?? now) - GRACE_MS;
-    const needed = await referenced();
+    const releases = await db.selectFrom('releases').select(['manifest', 'bundle']).distinct().execute();
+    const needed = await blobsOf(manifests, releases, stopping.signal);
     let bytes = 0;
     async function sweep(hashes: string[]): Promise<void> {
       for (const hash of hashes) {
@@ -138,7 +118,8 @@ export function createCollector({
 
   function collect(dryRun: boolean): Promise<number> {
     return oneAtATime.run('', async () => {
-      if (!dryRun) await Promise.all([collectVolumes(), blobs.sweep()]);
+      const apps = new Set((await db.selectFrom('apps').select('id').execute()).map(({ id }) => id));
+      if (!dryRun) await Promise.all([collectVolumes(), blobs.sweep(), repositories.sweep(apps)]);
       return collectBlobs(dryRun);
     });
   }

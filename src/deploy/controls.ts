@@ -88,7 +88,7 @@ export function createAppControls(options: Options): AppControls {
 
   async function remove(app: App): Promise<Date | undefined> {
     const all = [app, ...(await previews.list(app))];
-    for (const { id } of all) await machines.volumes.doom(id);
+    for (const { id } of all) await machines.volumes.doom(id).catch(() => {});
     const heldUntil = await apps.remove(app);
     for (const { id } of all) {
       await underWay.end(id, appRemoved());

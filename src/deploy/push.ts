@@ -3,10 +3,13 @@ import type { Audit } from '../accounts/audit.js';
 import { type Caller, whoseItIs } from '../accounts/caller.js';
 import { type App, type Apps, checkNotPreview, type Draft } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
+import type { BlobStore } from '../blobs/store.js';
 import type { Git } from '../git/git.js';
+import { clearLocks } from '../git/leftovers.js';
 import { withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { type GitClient, type HookCall, type TransferResult, transfer } from '../git/transport.js';
+import { diskFull } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
@@ -41,6 +44,7 @@ export interface GitServiceOptions extends PushOutcomeOptions {
   upkeep: Upkeep;
   audit: Audit;
   git: Git;
+  blobs: Pick<BlobStore, 'room'>;
   repositories: Repositories;
   checkTree: TreeCheck;
   permissions: Permissions;
@@ -74,7 +78,8 @@ function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits
 }
 
 export function createGitService(options: GitServiceOptions): GitService {
-  const { apps, releases, upkeep, audit, git, repositories, checkTree, permissions, addresses, limits, log } = options;
+  const { apps, releases, upkeep, audit, blobs, git, repositories, checkTree, permissions, addresses, limits, log } =
+    options;
 
   async function preReceive(target: App | Draft, call: HookCall, caller: Caller): Promise<App> {
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
@@ -123,12 +128,15 @@ export function createGitService(options: GitServiceOptions): GitService {
     let accepted: App | undefined;
     let outcome: string | undefined;
     let deployed = false;
+    const began = Date.now();
 
     async function onHook(call: HookCall): Promise<boolean> {
       try {
         if (call.hook === 'pre-receive') accepted = await preReceive(target, call, request.caller);
-        else if (accepted)
+        else if (accepted) {
+          await repositories.sync(accepted.id, began);
           await actOnPush(options, accepted, call, { caller: request.caller, signal: request.client.signal });
+        }
         deployed = call.hook === 'post-receive';
         outcome = 'ok';
       } catch (error) {
@@ -141,13 +149,14 @@ export function createGitService(options: GitServiceOptions): GitService {
 
     const repository = repositories.path(target.id);
     const { client, caller, name } = request;
+    const [room] = await Promise.all([blobs.room.check(), clearLocks(repository)]);
     const result = await transfer({
       git,
       repository,
       service: 'receive-pack',
       client,
       onHook,
-      maxBytes: limits.push,
+      maxBytes: Math.min(limits.push, room),
       maxUpdates: limits.refs,
     });
     if (outcome) {
@@ -158,6 +167,8 @@ export function createGitService(options: GitServiceOptions): GitService {
       });
       return deployed && result.failure === undefined;
     }
+    if ((result.overflowed && room < limits.push) || /No space left on device/.test(result.failure ?? ''))
+      throw diskFull();
     if (result.received !== EMPTY_PUSH_BYTES || result.failure !== undefined) throw whyNotReceived(result, limits);
     if (!('commit' in target)) await checkUpToDate(await apps.reload(target.id), request.say);
     return true;

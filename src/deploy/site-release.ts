@@ -49,7 +49,8 @@ export interface SiteReleaseOptions extends BuildParts {
 export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: SitePlan) => Promise<void> {
   const { db, releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
 
-  function snapshot(job: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
+  async function snapshot(job: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
+    await blobs.room.check();
     const previous = job.live?.manifest ?? undefined;
     return locks.share(BLOBS_LOCK, () =>
       takeSnapshot({ reader, blobs, manifests, limits: limitsFor(job, limits), tree, previous }),

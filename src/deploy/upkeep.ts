@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { App, Apps } from '../apps/apps.js';
+import type { BlobStore } from '../blobs/store.js';
 import type { Db } from '../db/schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
@@ -13,7 +14,7 @@ const DELAY_MS = 60_000;
 
 /** Keeps repositories packed and their sizes known, away from any pusher's wait. */
 export interface Upkeep {
-  /** Throws if `bytes` more would take the app's history past its limit, or its owner past their tier. With no app, it is to be the caller's. */
+  /** Throws if `bytes` more would take the app's history past its limit, or its owner past their tier, or if the disk is down to its reserve. With no app, it is to be the caller's. */
   checkRoom(caller: Caller, app: App | undefined, bytes: number): Promise<void>;
   /** Counts what was just stored, and plans a tidy-up. */
   stored(appId: string, bytes: number): Promise<void>;
@@ -23,6 +24,7 @@ export interface Upkeep {
 export function createUpkeep(options: {
   db: Db;
   apps: Apps;
+  blobs: Pick<BlobStore, 'room'>;
   repositories: Repositories;
   limits: Limits;
   log: Logger;
@@ -45,6 +47,7 @@ export function createUpkeep(options: {
 
   return {
     async checkRoom(caller, app, bytes) {
+      await options.blobs.room.check();
       const most = limitsFor(caller, limits).repository;
       if (Number(app?.repository_bytes ?? 0) + bytes <= most)
         return checkStorage(db, app?.owner_id ?? caller.accountId, bytes);

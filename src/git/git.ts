@@ -45,7 +45,9 @@ const CONFIG: Record<string, string> = {
   'gc.auto': '1000',
   'gc.autoDetach': 'false',
   'uploadpack.allowFilter': 'true',
-  ...Object.fromEntries(HARMLESS_FLAWS.map((flaw) => [`receive.fsck.${flaw}`, 'ignore'])),
+  ...Object.fromEntries(
+    HARMLESS_FLAWS.flatMap((flaw) => [`receive.fsck.${flaw}`, `fsck.${flaw}`].map((key) => [key, 'ignore'])),
+  ),
 };
 
 export interface GitOptions {

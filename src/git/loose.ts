@@ -1,8 +1,9 @@
-import { mkdir, open, readFile, rename, rm, stat } from 'node:fs/promises';
+import { mkdir, open, readFile, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { inflateSync } from 'node:zlib';
 import { errorCode } from '../lib/errors.js';
-import { ifPresent, syncPath } from '../lib/files.js';
+import { syncPath } from '../lib/files.js';
+import { clearLocks } from './leftovers.js';
 
 /*
  * Starting git takes longer than all else in a small publish. What was just written is in plain files of a format that
@@ -10,8 +11,6 @@ import { ifPresent, syncPath } from '../lib/files.js';
  */
 
 const MAX_BYTES = 256_000;
-/** A ref is locked for moments, so a lock this old was left by a crash. */
-const ABANDONED_LOCK_MS = 60_000;
 const OID = /^[0-9a-f]{40}$/;
 
 async function readSmall(path: string): Promise<Buffer | undefined> {
@@ -52,8 +51,7 @@ export async function moveRef(
 ): Promise<boolean> {
   const path = join(repository, ref);
   await mkdir(dirname(path), { recursive: true });
-  const earlier = await ifPresent(stat(`${path}.lock`));
-  if (earlier && Date.now() - earlier.mtimeMs > ABANDONED_LOCK_MS) await rm(`${path}.lock`, { force: true });
+  await clearLocks(repository);
   const lock = await open(`${path}.lock`, 'wx').catch((error: unknown) =>
     errorCode(error) === 'EEXIST' ? undefined : Promise.reject(error),
   );

@@ -1,7 +1,13 @@
-import { mkdir } from 'node:fs/promises';
+import { mkdir, readdir, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { removeTree, syncPath, writeDurably } from '../lib/files.js';
+import { exists, ifPresent, removeTree, syncPath, writeDurably } from '../lib/files.js';
 import type { Git } from './git.js';
+import { clearQuarantines, isIdleSince } from './leftovers.js';
+
+const DOOMED = 'doomed';
+const ABANDONED_MS = 3_600_000;
+/** File times are coarser than the clock. */
+const SLACK_MS = 2000;
 
 /** Format 0 pins SHA-1 objects and plain ref files, whatever a later git prefers. */
 const CONFIG = '[core]\n\trepositoryformatversion = 0\n\tbare = true\n';
@@ -10,7 +16,13 @@ const CONFIG = '[core]\n\trepositoryformatversion = 0\n\tbare = true\n';
 export interface Repositories {
   path(id: string): string;
   create(id: string): Promise<void>;
+  /** Call it before its app's row goes, so that a crash leaves something to finish from. */
+  doom(id: string): Promise<void>;
   remove(id: string): Promise<void>;
+  /** Makes a push survive a power cut. Git syncs its files, but not the folders that it has renamed them in since `time`. */
+  sync(id: string, time: number): Promise<void>;
+  /** Removes what crashes have left. One of no known app goes only if it is doomed or has no ref, as the database could be the wrong one. */
+  sweep(known: Set<string>): Promise<void>;
   /** Sets the branch that a clone checks out. */
   setHead(id: string, branch: string): Promise<void>;
   branches(id: string): Promise<string[]>;
@@ -21,6 +33,7 @@ export interface Repositories {
 export async function initRepository(path: string): Promise<void> {
   await Promise.all(['objects/pack', 'refs/heads'].map((sub) => mkdir(join(path, sub), { recursive: true })));
   await Promise.all([
+    ...['objects', 'refs'].map((sub) => syncPath(join(path, sub))),
     writeDurably(join(path, 'config'), CONFIG),
     writeDurably(join(path, 'HEAD'), 'ref: refs/heads/main\n'),
   ]);
@@ -31,8 +44,37 @@ export async function openRepositories({ storage, git }: { storage: string; git:
   await mkdir(root, { recursive: true, mode: 0o700 });
   const path = (id: string): string => join(root, `${id}.git`);
 
+  async function isUnwanted(id: string): Promise<boolean> {
+    if (await exists(join(path(id), DOOMED))) return true;
+    const refs = (await ifPresent(readdir(join(path(id), 'refs'), { recursive: true, withFileTypes: true }))) ?? [];
+    return !refs.some((each) => each.isFile()) && !(await exists(join(path(id), 'packed-refs')));
+  }
+
   return {
     path,
+    doom: (id) => ifPresent(writeFile(join(path(id), DOOMED), '')),
+    async sync(id, time) {
+      const within = async (folder: string, recursive: boolean): Promise<string[]> => {
+        const entries = await readdir(join(path(id), folder), { recursive, withFileTypes: true });
+        return [
+          join(path(id), folder),
+          ...entries.filter((each) => each.isDirectory()).map((each) => join(each.parentPath, each.name)),
+        ];
+      };
+      const folders = [path(id), ...(await Promise.all([within('objects', false), within('refs', true)])).flat()];
+      await Promise.all(
+        folders.map((folder) =>
+          ifPresent(stat(folder).then(({ mtimeMs }) => (mtimeMs > time - SLACK_MS ? syncPath(folder) : undefined))),
+        ),
+      );
+    },
+    async sweep(known) {
+      const before = Date.now() - ABANDONED_MS;
+      for (const id of (await readdir(root)).flatMap((name) => /^([\w-]{36})\.git$/.exec(name)?.[1] ?? [])) {
+        if (known.has(id)) await clearQuarantines(path(id), before);
+        else if ((await isUnwanted(id)) && (await isIdleSince(path(id), before))) await removeTree(path(id));
+      }
+    },
     async create(id) {
       await initRepository(path(id));
       await syncPath(root);

@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { createHash, randomBytes } from 'node:crypto';
+import { createReadStream, readFileSync } from 'node:fs';
 import { open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -30,6 +30,12 @@ export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined
 
 export async function exists(path: string): Promise<boolean> {
   return (await ifPresent(stat(path))) !== undefined;
+}
+
+export async function hashOfFile(path: string): Promise<string> {
+  const digest = createHash('sha256');
+  for await (const chunk of createReadStream(path, { highWaterMark: 2 ** 18 })) digest.update(chunk);
+  return digest.digest('hex');
 }
 
 export async function removeTree(path: string): Promise<void> {

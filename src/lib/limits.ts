@@ -1,3 +1,5 @@
+import { formatBytes, formatDuration } from './units.js';
+
 interface Limit {
   unit: 'bytes' | 'count' | 'duration';
   /** Durations are in seconds. */
@@ -134,6 +136,7 @@ export const LIMITS = {
   },
   httpIdle: { unit: 'duration', value: 120, about: 'Silence before an HTTP connection is closed' },
   proxyIdle: { unit: 'duration', value: 3600, about: "Silence before a machine's HTTP answer or WebSocket is closed" },
+  diskReserve: { unit: 'bytes', value: 500e6, about: 'Free disk that pushes, uploads and new machines must leave' },
   cache: { unit: 'bytes', value: 64e6, about: 'File contents kept in memory for serving' },
 } as const satisfies Record<string, Limit>;
 
@@ -154,4 +157,8 @@ export function limitsFor({ anonymous }: { anonymous?: boolean }, limits: Limits
 /** `rulesFile` → `BERTH_LIMIT_RULES_FILE` */
 export function limitVariable(name: string): string {
   return `BERTH_LIMIT_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`;
+}
+
+export function formatLimit({ unit, value }: Pick<Limit, 'unit' | 'value'>): string {
+  return unit === 'count' ? value.toLocaleString('en-US') : (unit === 'bytes' ? formatBytes : formatDuration)(value);
 }

@@ -1,4 +1,4 @@
-import type { ChildProcess, SpawnOptions } from 'node:child_process';
+import type { ChildProcess, ChildProcessWithoutNullStreams, SpawnOptions } from 'node:child_process';
 import { constants } from 'node:os';
 import { BerthError, errorCode } from './errors.js';
 import { spawn, wasNotFound } from './spawn.js';
@@ -85,4 +85,19 @@ function missingTool(tool: string): BerthError {
     message: `The server needs the program '${tool}', which is not installed.`,
     fix: 'Install it on the host, then try again.',
   });
+}
+
+/** A child's stdout, which throws at its end unless the child ended well. A reader who stops early kills it. */
+export function outputOf(
+  child: ChildProcessWithoutNullStreams,
+  done: Promise<void> = finished(child),
+): AsyncGenerator<Buffer> {
+  return (async function* () {
+    try {
+      yield* child.stdout;
+      await done;
+    } finally {
+      child.kill('SIGKILL');
+    }
+  })();
 }

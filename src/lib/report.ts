@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
+import { diskFull } from './disk-room.js';
 import { BerthError, errorCode } from './errors.js';
 
 const POSTGRES_DISK_FULL = '53100';
@@ -13,11 +14,7 @@ export function reportable(error: unknown, log: Logger): BerthError {
   const reference = randomBytes(6).toString('hex');
   log.error({ err: error, reference }, 'unexpected failure');
   if (['ENOSPC', 'EDQUOT', POSTGRES_DISK_FULL].includes(errorCode(error) ?? '')) {
-    return new BerthError({
-      code: 'disk_full',
-      message: "The server's disk is full.",
-      fix: 'Ask its operator to free some space, then try again.',
-    });
+    return diskFull();
   }
   return new BerthError({
     code: 'internal',

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Caller } from '../accounts/caller.js';
+import type { DiskRoom } from '../lib/disk-room.js';
 import type { Runtime, Size } from './drivers/driver.js';
 import type { Environments, Variables } from './environment.js';
 import type { Fleet } from './fleet.js';
@@ -48,6 +49,7 @@ interface Options {
   images: ImageStore;
   ownImages: OwnImages;
   environments: Environments;
+  room: DiskRoom;
   runtime: Runtime;
 }
 
@@ -60,6 +62,7 @@ export function machineMaker({
   images,
   ownImages,
   environments,
+  room,
   runtime,
 }: Options): CreateMachine {
   async function foundation(
@@ -82,7 +85,7 @@ export function machineMaker({
 
   return async (request) => {
     const { caller, name, from, signal } = request;
-    await checkHost();
+    await Promise.all([checkHost(), room.check()]);
     const size = resized(from ? sizeOf(from) : defaultSize(), request.size ?? {});
     if (from && size.diskMib < from.disk_mib) throw cannotShrink(from.disk_mib);
     await records.foresee(caller, name, size);

@@ -18,6 +18,19 @@ export interface Folders {
   remove(id: string): Promise<void>;
 }
 
+/** As `Folders.copyDisk`, between any two such folders. */
+export async function copyDisk(from: string, to: string, signal?: AbortSignal): Promise<void> {
+  // A sandbox's `work` is scratch space, and files can vanish under the copy while it runs.
+  const script = `cd /mnt/from
+        for part in *; do
+          [ "$part" = work ] || [ ! -e "$part" ] || cp -a --reflink=auto "$part" /mnt/to 2>/tmp/errors ||
+            ! grep -v 'No such file' /tmp/errors >&2 || exit 1
+        done
+        sync -f /mnt/to`;
+  const command = [...jail({ read: ['from'], write: ['to'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
+  await runInCell({ mounts: { from: join(from, 'disk'), to: join(to, 'disk') }, command, signal });
+}
+
 export function createFolders({ data, kind = 'machines' }: { data: string; kind?: string }): Folders {
   const root = join(data, kind);
   const path = (id: string): string => join(root, id);
@@ -31,17 +44,7 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
       await Promise.all([path(id), root].map(syncPath));
       return path(id);
     },
-    async copyDisk(from, to, signal) {
-      // A sandbox's `work` is scratch space, and files can vanish under the copy while it runs.
-      const script = `cd /mnt/from
-        for part in *; do
-          [ "$part" = work ] || [ ! -e "$part" ] || cp -a --reflink=auto "$part" /mnt/to 2>/tmp/errors ||
-            ! grep -v 'No such file' /tmp/errors >&2 || exit 1
-        done
-        sync -f /mnt/to`;
-      const command = [...jail({ read: ['from'], write: ['to'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
-      await runInCell({ mounts: { from: disk(from), to: disk(to) }, command, signal });
-    },
+    copyDisk: (from, to, signal) => copyDisk(path(from), path(to), signal),
     async usedMib(id) {
       if (!(await exists(disk(id)))) return 0;
       const command = [

@@ -1,6 +1,7 @@
-import { readdir, rename, rm, stat, statfs } from 'node:fs/promises';
+import { readdir, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Db } from '../db/schema.js';
+import { freeBytes } from '../lib/disk-room.js';
 import { ifPresent } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
 import type { Folders } from './folders.js';
@@ -93,9 +94,8 @@ export function createHousekeeping(options: {
       const measured = await Promise.all(
         Object.entries(others).map(async ([name, path]) => ({ name, bytes: await bytesIn(path) })),
       );
-      const { bavail, bsize } = await statfs(data);
       return {
-        freeBytes: bavail * bsize,
+        freeBytes: await freeBytes(data),
         parts: [...Object.entries(totals).map(([name, bytes]) => ({ name, bytes })), ...measured],
         accounts: [...accounts.values()].sort((a, b) => b.bytes - a.bytes),
       };

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
-import { errorMessage } from '../lib/errors.js';
+import { errorCode, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/queue.js';
 import type { DiskSource } from './create.js';
 import type { Size } from './drivers/driver.js';
@@ -23,7 +23,7 @@ export interface Lifecycle {
   /** A running machine is restarted. */
   resize(id: string, size: Partial<Size>, signal: AbortSignal): Promise<void>;
   rename(caller: Caller, id: string, name: string): Promise<void>;
-  /** Resolves to the time until which its name is held, if it is. */
+  /** Resolves to the time until which its name is held, if it is. If it fails, it is tried again in the background. */
   remove(id: string): Promise<Date | undefined>;
   /** The machine as something to copy. A running one is held still meanwhile, where its driver can do that. */
   asSource(machine: Machine): DiskSource;
@@ -37,10 +37,14 @@ interface Options {
   folders: Folders;
   environments: Environments;
   log: Logger;
+  /** Aborts when the server is stopping. */
+  signal: AbortSignal;
 }
 
-export function createLifecycle({ records, fleet, folders, environments, log }: Options): Lifecycle {
-  function remove(id: string): Promise<Date | undefined> {
+const RETRY_MS = 2000;
+
+export function createLifecycle({ records, fleet, folders, environments, log, signal: closing }: Options): Lifecycle {
+  function removeNow(id: string): Promise<Date | undefined> {
     return fleet.withTurn(id, async ({ powerOff }) => {
       // The row goes last, so that a crash leaves something for the next server to finish from.
       await records.update(id, { wanted: 'removing' });
@@ -51,13 +55,22 @@ export function createLifecycle({ records, fleet, folders, environments, log }: 
     });
   }
 
+  /** A machine that is half made or half removed when the database goes would otherwise run on until the next start. */
+  function remove(id: string, retryMs = RETRY_MS): Promise<Date | undefined> {
+    return removeNow(id).catch((error: unknown) => {
+      const again = (): unknown => closing.aborted || remove(id, Math.min(2 * retryMs, 3_600_000)).catch(() => {});
+      if (errorCode(error) !== 'not_found') setTimeout(again, retryMs).unref();
+      throw error;
+    });
+  }
+
   async function bringInLine({ id, name, wanted }: Machine, signal: AbortSignal): Promise<void> {
     if (name === null || wanted === 'creating' || wanted === 'removing') await remove(id);
     else if (wanted === 'running') await fleet.start(id, signal);
   }
 
   return {
-    remove,
+    remove: (id) => remove(id),
     async enter(machine, request, { say, signal }) {
       if (fleet.presence(machine.id)?.state !== 'running') say(`Starting ${machine.name}...`);
       const guest = await fleet.start(machine.id, signal);

@@ -5,6 +5,7 @@ import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Config } from '../lib/config.js';
+import { createDiskRoom } from '../lib/disk-room.js';
 import type { Limits } from '../lib/limits.js';
 import { informAgents } from './agent.js';
 import { type CreateMachine, machineMaker } from './create.js';
@@ -85,7 +86,7 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
 
   return {
     ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments },
-    create: machineMaker({ ...parts, runtime: settings.runtime }),
+    create: machineMaker({ ...parts, room: createDiskRoom(data, below.limits.diskReserve), runtime: settings.runtime }),
     tiers: createTiers(below),
     housekeeping: createHousekeeping({ ...basics, data, storage }),
     async resume() {

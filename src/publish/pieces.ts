@@ -1,17 +1,16 @@
-import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
 import { mkdir, open, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { addAbortSignal, type Readable } from 'node:stream';
 import { sql } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
 import { lockAccountRow } from '../accounts/keys.js';
+import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import { siteTooLarge } from '../deploy/snapshot.js';
 import { checkStorage } from '../deploy/storage.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { ifPresent, syncPath } from '../lib/files.js';
+import { hashOfFile, ifPresent, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 
 export interface PieceState {
@@ -46,14 +45,14 @@ export interface Pieces {
 const holderOf = ({ accountId, onlyApp }: Caller): string => [accountId, onlyApp?.id].filter(Boolean).join('_');
 const sizeOf = async (path: string): Promise<number | undefined> => (await ifPresent(stat(path)))?.size;
 
-async function hashOfFile(path: string): Promise<string> {
-  const digest = createHash('sha256');
-  for await (const chunk of createReadStream(path)) digest.update(chunk);
-  return digest.digest('hex');
-}
-
-export async function openPieces(options: { db: Db; locks: Locks; storage: string; limits: Limits }): Promise<Pieces> {
-  const { db, locks, storage, limits } = options;
+export async function openPieces(options: {
+  db: Db;
+  locks: Locks;
+  blobs: Pick<BlobStore, 'room'>;
+  storage: string;
+  limits: Limits;
+}): Promise<Pieces> {
+  const { db, locks, blobs, storage, limits } = options;
   const root = join(storage, 'pieces');
   await mkdir(root, { recursive: true, mode: 0o700 });
   const pathOf = (holder: string, hash: string): string => join(root, `${holder}_${hash}`);
@@ -92,7 +91,7 @@ export async function openPieces(options: { db: Db; locks: Locks; storage: strin
     try {
       // More of a broken upload may have arrived since its sender asked.
       await file.truncate(offset);
-      for await (const chunk of addAbortSignal(signal, input)) {
+      for await (const chunk of blobs.room.guard(addAbortSignal(signal, input))) {
         length += chunk.length;
         if (length > size) break;
         await file.writeFile(chunk);
@@ -142,6 +141,7 @@ export async function openPieces(options: { db: Db; locks: Locks; storage: strin
             const message = `The server has ${before.received} bytes of it, not ${offset}.`;
             throw new BerthError({ code: 'wrong_offset', message, fix: 'Go on from there.', data: { ...before } });
           }
+          await blobs.room.check(size - offset);
           await reserve(caller, upload);
           await append(path, upload, signal);
           await syncPath(root);

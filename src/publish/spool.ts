@@ -29,7 +29,7 @@ export interface Spool {
   discard(): Promise<void>;
 }
 
-export function createSpool(blobs: Pick<BlobStore, 'scratchPath'>, maxBytes: number): Spool {
+export function createSpool(blobs: Pick<BlobStore, 'scratchPath' | 'room'>, maxBytes: number): Spool {
   const paths: string[] = [];
   let [total, inMemory] = [0, 0];
   return {
@@ -39,7 +39,7 @@ export function createSpool(blobs: Pick<BlobStore, 'scratchPath'>, maxBytes: num
       let head = Buffer.alloc(0);
       let size = 0;
       try {
-        for await (const chunk of chunks) {
+        for await (const chunk of blobs.room.guard(chunks)) {
           size += chunk.length;
           total += chunk.length;
           if (total > maxBytes) throw tooBig('upload', maxBytes);

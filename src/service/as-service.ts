@@ -34,7 +34,11 @@ export async function serviceFor(data: string | undefined): Promise<Service | un
 }
 
 /** Runs a `berth` command as the service's user and with its settings, and resolves to the exit status. */
-export async function runAsService({ user, settings }: Service, args: string[]): Promise<number> {
+export async function runAsService(
+  { user, settings }: Service,
+  args: string[],
+  { stdin, stdout }: { stdin?: number; stdout?: number } = {},
+): Promise<number> {
   const passed = Object.entries(process.env).filter(([name]) => PASSED_ON.test(name));
   // As in the unit. What goes in the cache must be readable by machines' ids.
   process.umask(0o022);
@@ -43,7 +47,7 @@ export async function runAsService({ user, settings }: Service, args: string[]):
     env: { PATH: SERVICE_PATH, HOME, USER: NAME, LOGNAME: NAME, ...Object.fromEntries(passed), ...settings },
     // In a session of its own it cannot type into root's terminal. That also means that Ctrl-C must be passed on.
     detached: true,
-    stdio: ['ignore', 'inherit', 'inherit'],
+    stdio: [stdin ?? 'ignore', stdout ?? 'inherit', 'inherit'],
   });
   const pass = (signal: NodeJS.Signals): void => void child.kill(signal);
   for (const signal of SIGNALS) process.on(signal, pass);

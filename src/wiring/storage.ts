@@ -13,10 +13,12 @@ import type { Addresses } from '../lib/addresses.js';
 import type { Closers } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { folderInUse, loadSecret, lockDataFolder } from '../lib/data-folder.js';
+import { checkDataFolder, stampDataFolder } from '../lib/data-format.js';
 import { openPieces } from '../publish/pieces.js';
 
 export async function openStorage(config: Config, log: Logger, closers: Closers) {
   const { data, cache, storage, databaseUrl, limits } = config;
+  await checkDataFolder(data);
   const lock = await lockDataFolder(data);
   if (!lock) throw folderInUse(data);
   closers.add(lock.release);
@@ -26,11 +28,12 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
   if (postgres) closers.add(postgres.stop);
   const database = await openDatabase({ connection: postgres?.connection ?? { connectionString: databaseUrl }, log });
   closers.add(database.close);
+  await stampDataFolder(data);
   const changes = await watchChanges({ database, log });
   closers.add(changes.close);
   const locks = createLocks({ database });
   closers.add(locks.close);
-  const blobs = await openBlobStore({ storage });
+  const blobs = await openBlobStore(config);
   const compressed = createCompressed({ storage, blobs, log });
   closers.add(compressed.close);
 
@@ -44,7 +47,7 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
     locks,
     vault,
     blobs,
-    pieces: await openPieces({ db, locks, storage, limits }),
+    pieces: await openPieces({ db, locks, blobs, storage, limits }),
     compressed,
     manifests: createManifests({ blobs }),
     git,

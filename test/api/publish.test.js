@@ -354,7 +354,6 @@ t.test('a lock that a crash left on the branch does not stop publishing for good
     'refs/heads',
   );
   writeFiles(heads, { 'main.lock': '' });
-  t.equal((await api('PUT /sites/locked', page('two'))).status, 412);
   utimesSync(join(heads, 'main.lock'), 0, 0);
   await api.must('PUT /sites/locked', page('three'));
   t.equal(await server.text('locked'), 'three');

@@ -49,6 +49,7 @@ const NONE_OF_THEIRS = failing(UNSEEN, EVERY_ACCOUNT);
 const TABLE = [
   ['help', EVERY_KEY],
   ['whoami', EVERY_KEY],
+  ['limits', EVERY_KEY],
   ['ls', EVERY_KEY],
   ['show site', VIEWERS],
   ['show box', VIEWERS.with(3, NO)],

@@ -1,4 +1,4 @@
-import { mkdir, readdir, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import { mkdir, readdir, readFile, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BerthError } from '../../lib/errors.js';
@@ -13,6 +13,7 @@ import { becomeUser, type SystemUser } from '../../lib/system-user.js';
 export const HERE = '/proc/self/cwd';
 export const ROLE = 'berth';
 
+const MAJOR_VERSION = '17';
 const LEFTOVER_WAIT_MS = 30_000;
 
 export interface Cluster {
@@ -21,12 +22,22 @@ export interface Cluster {
   user: SystemUser | undefined;
 }
 
+async function checkMajorVersion(folder: string): Promise<void> {
+  const found = (await readFile(join(folder, 'PG_VERSION'), 'utf8').catch(() => MAJOR_VERSION)).trim();
+  if (found === MAJOR_VERSION) return;
+  throw new BerthError({
+    code: 'other_postgres',
+    message: `${folder} is from Postgres ${found}, and this Berth has ${MAJOR_VERSION}. It was left as it is.`,
+    fix: "Run 'berth backup FILE' with the version that last used it, and then 'berth restore FILE' with this one.",
+  });
+}
+
 /** Makes the cluster unless it exists. An interrupted attempt leaves only a draft, which the next one discards. */
 export async function ensureCluster({ folder, programs, user }: Cluster): Promise<void> {
   const own = async (path: string): Promise<void> => {
     if (user && (await stat(path)).uid !== user.uid) await runTool('chown', ['-R', `${user.uid}:${user.gid}`, path]);
   };
-  if (await exists(folder)) return own(folder);
+  if (await exists(folder)) return checkMajorVersion(folder).then(() => own(folder));
 
   const draft = `${folder}.new`;
   if (await exists(draft)) await clearLeftovers(draft);

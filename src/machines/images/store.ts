@@ -1,11 +1,9 @@
-import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
 import { appendFile, copyFile, link, mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorCode } from '../../lib/errors.js';
 import { withFileLock } from '../../lib/file-lock.js';
-import { exists, ifPresent, randomName, syncPath, writeDurably } from '../../lib/files.js';
+import { exists, hashOfFile, ifPresent, randomName, syncPath, writeDurably } from '../../lib/files.js';
 import { runInCell } from '../host/cell.js';
 import { idRange } from '../host/id-range.js';
 import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from '../host/jail.js';
@@ -39,12 +37,6 @@ export interface ImageStore {
   close(): Promise<void>;
 }
 
-async function hashOf(path: string): Promise<string> {
-  const digest = createHash('sha256');
-  for await (const chunk of createReadStream(path, { highWaterMark: 1e6 })) digest.update(chunk);
-  return digest.digest('hex');
-}
-
 export function createImageStore({ data, cache }: { data: string; cache: string }): ImageStore {
   const folders = { kept: join(data, 'images'), cached: join(cache, 'images') };
   const tarIn = (folder: string, hash: string): string => join(folder, `${hash}.tar`);
@@ -68,7 +60,7 @@ export function createImageStore({ data, cache }: { data: string; cache: string 
   }
 
   async function place(path: string, folder: string): Promise<string> {
-    const hash = await hashOf(path);
+    const hash = await hashOfFile(path);
     await mkdir(folder, { recursive: true, mode: 0o700 });
     await syncPath(path);
     await rename(path, tarIn(folder, hash));

@@ -1,0 +1,146 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { open, readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { sql } from 'kysely';
+import type pg from 'pg';
+import { blobsOf } from '../blobs/references.js';
+import { BLOBS_LOCK } from '../deploy/job.js';
+import { currentFormat } from '../lib/data-format.js';
+import { BerthError } from '../lib/errors.js';
+import { exists, ifPresent, packageVersion } from '../lib/files.js';
+import { copyDisk } from '../machines/folders.js';
+import type { Member } from './container.js';
+import { tarOfDisk } from './disks.js';
+import { type Inventory, inventoryOf } from './inventory.js';
+import { packOf, readRefs } from './repositories.js';
+import { whileStill } from './stills.js';
+import type { Store } from './store.js';
+import { dumpTables } from './tables.js';
+
+/** The folder among the machines' that a disk is copied to, so that it is held still only for that long. */
+const COPY = 'backup';
+
+const json = (name: string, value: unknown): Member => ({ name, chunks: [Buffer.from(JSON.stringify(value))] });
+
+/** A backup must not quietly carry damage on. */
+async function* checked(path: string, hash: string): AsyncGenerator<Buffer> {
+  const digest = createHash('sha256');
+  for await (const chunk of createReadStream(path, { highWaterMark: 2 ** 20 })) {
+    digest.update(chunk);
+    yield chunk;
+  }
+  if (digest.digest('hex') === hash) return;
+  throw new BerthError({
+    code: 'damaged',
+    message: `${path} is damaged.`,
+    fix: "Run 'berth fsck', and keep your last backup.",
+  });
+}
+
+/** Begins the session's transaction, and resolves to what its rows refer to. */
+async function takeSnapshot({ database }: Store, session: pg.Client): Promise<Inventory> {
+  await session.query('begin isolation level repeatable read, read only');
+  const { rows } = await session.query<{ id: string }>('select pg_export_snapshot() as id');
+  return database.db
+    .transaction()
+    .setIsolationLevel('repeatable read')
+    .execute(async (trx) => {
+      await sql`set transaction snapshot ${sql.lit(rows[0]?.id)}`.execute(trx);
+      return inventoryOf(trx);
+    });
+}
+
+/** Files are read after the rows. Whatever has been removed in between is named at the end, for a restore to remove too. */
+async function* files(store: Store, inventory: Inventory, gone: string[]): AsyncGenerator<Member> {
+  const { config, database, git, repositories, blobs, manifests, folders } = store;
+
+  async function unlessRemoved<T>(id: string, read: () => Promise<T>): Promise<T | undefined> {
+    const outcome = await read().then(
+      (value) => ({ value }),
+      (error: unknown) => ({ error }),
+    );
+    // A half-removed folder can be read without an error, so this is asked either way.
+    const { rows } =
+      await sql`select 1 from apps where id = ${id} union select 1 from snapshots where id = ${id} and ready
+      union select 1 from machines where id = ${id} and wanted <> 'removing'`.execute(database.db);
+    if (rows.length === 0) return void gone.push(id);
+    if ('error' in outcome) throw outcome.error;
+    return outcome.value;
+  }
+
+  async function* unlessCut(id: string, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    try {
+      yield* chunks;
+    } catch (error) {
+      await unlessRemoved(id, () => Promise.reject(error));
+    }
+  }
+
+  const commits = new Map(inventory.repositories.map((id) => [id, [] as string[]]));
+  for (const { repository, commit } of inventory.releases) commits.get(repository)?.push(commit);
+  for (const [id, own] of commits) {
+    const refs = await unlessRemoved(id, () => readRefs(git, repositories.path(id)));
+    if (!refs) continue;
+    yield json(`refs/${id}`, refs);
+    yield { name: `packs/${id}`, chunks: unlessCut(id, packOf(git, repositories.path(id), refs, own)) };
+  }
+
+  for (const hash of await blobsOf(manifests, inventory.releases))
+    yield { name: `blobs/${hash}`, chunks: checked(blobs.path(hash), hash) };
+
+  for (const [kind, ids] of [
+    ['machines', inventory.disks],
+    ['volumes', inventory.volumes],
+  ] as const) {
+    for (const id of ids) {
+      const from = folders[kind].path(id);
+      if (kind === 'volumes' && !(await exists(from))) continue;
+      await folders.machines.remove(COPY);
+      const to = await folders.machines.create(COPY);
+      const copy = (): Promise<void> => whileStill(config.data, id, () => copyDisk(from, to));
+      if (await unlessRemoved(id, () => copy().then(() => true)))
+        yield { name: `${kind}/${id}`, chunks: tarOfDisk(to) };
+      const key = await ifPresent(readFile(join(from, 'host-key.json')));
+      if (key && !gone.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
+    }
+  }
+
+  for (const hash of inventory.images)
+    yield { name: `images/${hash}`, chunks: checked(join(config.data, 'images', `${hash}.tar`), hash) };
+
+  // Their names are too long for a member's. One that is published meanwhile has gone, and is not missed.
+  for (const name of (await ifPresent(readdir(join(config.storage, 'pieces')))) ?? []) {
+    const file = await ifPresent(open(join(config.storage, 'pieces', name)));
+    if (!file) continue;
+    yield json('piece-name', name);
+    yield { name: 'piece', chunks: file.createReadStream() };
+  }
+}
+
+/** The members of a backup: the database as of one moment, and then all that it refers to. */
+export async function* backUp(store: Store): AsyncGenerator<Member> {
+  const { config, database, folders } = store;
+  const session = await database.connect();
+  try {
+    const { rows } = await session.query("select pg_try_advisory_lock(hashtextextended('backup', 0)) as ok");
+    if (!rows[0]?.ok)
+      throw new BerthError({ code: 'busy', message: 'Another backup is being taken.', fix: 'Wait for it to end.' });
+    try {
+      // No blob is collected while this is held.
+      await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
+      yield json('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
+      if (!config.secret) yield { name: 'secret', chunks: [await readFile(join(config.data, 'secret'))] };
+      const inventory = await takeSnapshot(store, session);
+      yield* dumpTables(session);
+      await session.query('commit');
+      const gone: string[] = [];
+      yield* files(store, inventory, gone);
+      yield json('gone', gone);
+    } finally {
+      await folders.machines.remove(COPY);
+    }
+  } finally {
+    await session.end();
+  }
+}

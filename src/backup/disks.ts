@@ -1,0 +1,31 @@
+/* A disk's files belong to ids that only a cell can act as, so tar runs in one. The host never looks inside its output. */
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { outputOf } from '../lib/process.js';
+import { startCell } from '../machines/host/cell.js';
+import { FILE_CAPABILITIES, jail } from '../machines/host/jail.js';
+import type { Member } from './container.js';
+
+const TAR = ['tar', '--numeric-owner', '--xattrs', '--xattrs-include=*', '-C', '/mnt/disk'];
+
+/** `folder` must not be in use. */
+export async function* tarOfDisk(folder: string): AsyncGenerator<Buffer> {
+  const command = [...jail({ read: ['disk'], allow: FILE_CAPABILITIES }), ...TAR, '--sparse', '-c', '.'];
+  const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });
+  child.stdin.end();
+  yield* outputOf(child, done);
+}
+
+export async function fillDisk(folder: string, chunks: Member['chunks']): Promise<void> {
+  // The top folder is the server's own, and is left as it is.
+  const command = [
+    ...jail({ write: ['disk'], allow: FILE_CAPABILITIES }),
+    ...TAR,
+    '--no-overwrite-dir',
+    '--ignore-zeros',
+    '-xp',
+  ];
+  const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });
+  child.stdout.resume();
+  await Promise.all([done, pipeline(chunks, child.stdin)]);
+}

@@ -1,0 +1,143 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { sql } from 'kysely';
+import { blobsOf } from '../blobs/references.js';
+import { createLocks } from '../db/locks.js';
+import { createVault } from '../db/vault.js';
+import { BLOBS_LOCK } from '../deploy/job.js';
+import { loadSecret } from '../lib/data-folder.js';
+import { errorMessage } from '../lib/errors.js';
+import { exists, hashOfFile, ifPresent } from '../lib/files.js';
+import { type Inventory, inventoryOf } from './inventory.js';
+import type { Store } from './store.js';
+
+export interface Report {
+  /** Something is lost or wrong. */
+  problems: string[];
+  /** Something takes room, and nothing refers to it. */
+  notes: string[];
+  checked: Record<'releases' | 'blobs' | 'repositories' | 'disks' | 'images', number>;
+}
+
+/** Each gives one row for each thing that is wrong. One statement sees one moment, so they hold beside a running server. */
+const INVARIANTS = [
+  sql<{
+    problem: string;
+  }>`select 'The balance of ' || handle || ' is not the sum of its ledger.' as problem from accounts
+    where coalesce((select balance from balances where account_id = accounts.id), 0)
+      <> (select coalesce(sum(amount), 0) from ledger where account_id = accounts.id)`,
+  sql<{
+    problem: string;
+  }>`select 'The daily usage of ' || handle || ' is not the sum of its calls.' as problem from accounts
+    where (select coalesce(sum(spent), 0) from daily_usage where account_id = accounts.id)
+      <> (select coalesce(-sum(amount), 0) from ledger where account_id = accounts.id and call_id is not null)`,
+  sql<{ problem: string }>`select 'The live release of ' || name || ' never worked.' as problem
+    from apps join releases on app_id = id and number = live_release where state <> 'ready'`,
+  sql<{
+    problem: string;
+  }>`select 'The name ' || name || ' is taken by nothing, or is used while it is held.' as problem from names
+    where (held_until is null) <> (name in (select name from apps union all select name from machines where name is not null))`,
+  sql<{
+    problem: string;
+  }>`select 'The totals of the store of ' || name || ' are wrong.' as problem from apps join kv_totals on app_id = id
+    where (keys, bytes) <> (select count(*), coalesce(sum(octet_length(key) + octet_length(value)), 0) from kv where app_id = apps.id)`,
+];
+
+const firstLine = (error: unknown): string => errorMessage(error).split('\n', 1)[0] ?? '';
+
+async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, report: Report): Promise<void> {
+  const whole = new Set<string>();
+  for await (const hashes of blobs.list()) {
+    for (const hash of hashes) {
+      // A deploy would find it there and trust it, so even one that nothing uses matters.
+      if ((await hashOfFile(blobs.path(hash)).catch(firstLine)) === hash) whole.add(hash);
+      else report.problems.push(`${blobs.path(hash)} is damaged.`);
+    }
+  }
+  report.checked.blobs = whole.size;
+  const lacking = async (some: Inventory['releases']): Promise<boolean> =>
+    blobsOf(manifests, some).then(
+      (needed) => [...needed].some((hash) => !whole.has(hash)),
+      () => true,
+    );
+  if (!(await lacking(releases))) return;
+  for (const release of releases)
+    if (await lacking([release]))
+      report.problems.push(
+        `Release ${release.number} of ${release.app}${release.live ? ', which is live,' : ''} is not whole.`,
+      );
+}
+
+async function missingFiles(store: Store, inventory: Inventory): Promise<Map<string, string>> {
+  const { config, git, repositories, folders } = store;
+  const problems = new Map<string, string>();
+  for (const id of inventory.repositories) {
+    const path = repositories.path(id);
+    await git
+      .run(path, ['fsck', '--no-dangling', '--no-progress'])
+      .catch(async (error: unknown) =>
+        problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
+      );
+  }
+  for (const id of inventory.disks)
+    if (!(await exists(join(folders.machines.path(id), 'disk'))))
+      problems.set(id, `The disk in ${folders.machines.path(id)} is missing.`);
+  for (const hash of inventory.images) {
+    const path = join(config.data, 'images', `${hash}.tar`);
+    if ((await hashOfFile(path).catch(firstLine)) !== hash) problems.set(hash, `${path} is damaged or missing.`);
+  }
+  return problems;
+}
+
+async function strays({ config, database, folders }: Store): Promise<string[]> {
+  const places = [join(config.storage, 'repositories'), folders.machines.root, folders.volumes.root];
+  const found = await Promise.all(
+    places.map(async (place) => ((await ifPresent(readdir(place))) ?? []).map((name) => join(place, name))),
+  );
+  const { rows } = await sql<{
+    id: string;
+  }>`select id from apps union select id from machines union select id from snapshots`.execute(database.db);
+  const known = new Set(rows.map(({ id }) => id));
+  const unknown = found.flat().filter((path) => !known.has(/([\w-]+)(\.git)?$/.exec(path)?.[1] ?? ''));
+  return unknown.map((path) => `Nothing refers to ${path}. It may be a spare machine, or work under way.`);
+}
+
+/** Verifies every hash and reference. It changes nothing, and can run beside the server. */
+export async function fsck(store: Store): Promise<Report> {
+  const { config, database } = store;
+  const { db } = database;
+  const inventory = (): Promise<Inventory> =>
+    db.transaction().setIsolationLevel('repeatable read').execute(inventoryOf);
+  const report: Report = {
+    problems: [],
+    notes: await strays(store),
+    checked: { releases: 0, blobs: 0, repositories: 0, disks: 0, images: 0 },
+  };
+
+  for (const invariant of INVARIANTS)
+    report.problems.push(...(await invariant.execute(db)).rows.map(({ problem }) => problem));
+  const vault = createVault({ db, secret: await loadSecret(config.data, config.secret) });
+  for (const { name, sealed } of await db.selectFrom('secrets').selectAll().execute()) {
+    try {
+      vault.unseal(name, sealed);
+    } catch {
+      report.problems.push(`The server's secret '${name}' does not open with this BERTH_SECRET.`);
+    }
+  }
+
+  const locks = createLocks({ database });
+  const before = await locks
+    .share(BLOBS_LOCK, async () => {
+      const now = await inventory();
+      await checkBlobs(store, now, report);
+      return now;
+    })
+    .finally(locks.close);
+  const missing = await missingFiles(store, before);
+  // What has been removed meanwhile is not missing.
+  const { repositories, disks, images } = await inventory();
+  for (const id of [...repositories, ...disks, ...images]) report.problems.push(...[missing.get(id) ?? []].flat());
+  for (const kind of ['releases', 'repositories', 'disks', 'images'] as const)
+    report.checked[kind] = before[kind].length;
+  return report;
+}

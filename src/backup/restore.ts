@@ -1,0 +1,97 @@
+import { createWriteStream } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
+import type pg from 'pg';
+import { createVault } from '../db/vault.js';
+import { loadSecret } from '../lib/data-folder.js';
+import { BerthError } from '../lib/errors.js';
+import { exists } from '../lib/files.js';
+import { runTool } from '../lib/process.js';
+import { damaged, type Member } from './container.js';
+import { fillDisk } from './disks.js';
+import { indexPack, writeRefs } from './repositories.js';
+import type { Store } from './store.js';
+import { startLoading } from './tables.js';
+
+const ID = /^[0-9a-f][0-9a-f-]{35,63}$/;
+
+export async function readJsonMember<Value>({ name, chunks }: Member): Promise<Value> {
+  const text = `${await buffer(chunks as AsyncIterable<Buffer>)}`;
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw damaged(`its ${name} cannot be read`);
+  }
+}
+
+async function save(path: string, chunks: Member['chunks'], mode = 0o600): Promise<void> {
+  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  await pipeline(chunks, createWriteStream(path, { flags: 'wx', mode }));
+}
+
+/** Finishes the removals that happened during the backup, and has the calls that were under way settled at the next start. */
+async function catchUp(session: pg.Client, gone: string[]): Promise<void> {
+  await session.query("update machines set wanted = 'removing' where id = any($1)", [gone]);
+  await session.query('update snapshots set ready = false where id = any($1)', [gone]);
+  const { rows } = await session.query('select name from apps where id = any($1) or parent_id = any($1)', [gone]);
+  await session.query('delete from apps where id = any($1)', [gone]);
+  await session.query("update names set held_until = now() + interval '30 days' where name = any($1)", [
+    rows.map(({ name }) => name),
+  ]);
+  await session.query("update holds set expires_at = 'epoch'");
+}
+
+async function checkSecret({ config, database }: Store, session: pg.Client): Promise<void> {
+  if (!config.secret && !(await exists(join(config.data, 'secret')))) {
+    const message = 'This backup is of a server that was given BERTH_SECRET, and does not hold it.';
+    throw new BerthError({ code: 'wrong_secret', message, fix: 'Set the same BERTH_SECRET, and restore again.' });
+  }
+  const vault = createVault({ db: database.db, secret: await loadSecret(config.data, config.secret) });
+  const { rows } = await session.query<{ name: string; sealed: Buffer }>('select name, sealed from secrets');
+  for (const { name, sealed } of rows) vault.unseal(name, sealed);
+}
+
+/** Takes the members that follow a backup's first. The rows are committed last, once all else is whole and on disk. */
+export async function restore(store: Store, members: AsyncIterable<Member>): Promise<void> {
+  const { config, database, git, repositories, blobs, folders } = store;
+  const session = await database.connect();
+  try {
+    const tables = await startLoading(session);
+    const unreadPacks = new Map<string, unknown>();
+    let [piece, gone] = ['', [] as string[]];
+
+    async function take(member: Member): Promise<unknown> {
+      const { name, chunks } = member;
+      const [kind = '', id = ''] = name.split('/');
+      if (kind === 'tables') return tables.load(id, chunks);
+      if (name === 'secret') return save(join(config.data, 'secret'), chunks);
+      if (name === 'piece' && /^\w[\w.-]+$/.test(piece)) return save(join(config.storage, 'pieces', piece), chunks);
+      if (name === 'piece-name') piece = await readJsonMember(member);
+      else if (name === 'gone') gone = await readJsonMember(member);
+      else if (!ID.test(id)) throw damaged('it has something unknown');
+      else if (kind === 'refs')
+        await repositories.create(id).then(async () => writeRefs(repositories.path(id), await readJsonMember(member)));
+      else if (kind === 'packs')
+        await indexPack(git, repositories.path(id), chunks).catch((error) => unreadPacks.set(id, error));
+      else if (kind === 'blobs') await save(blobs.path(id), chunks, 0o400);
+      else if (kind === 'machines' || kind === 'volumes') await fillDisk(await folders[kind].create(id), chunks);
+      else if (kind === 'host-keys') await save(join(folders.machines.path(id), 'host-key.json'), chunks);
+      else if (kind === 'images') await save(join(config.data, 'images', `${id}.tar`), chunks, 0o644);
+      else throw damaged('it has something unknown');
+      return undefined;
+    }
+
+    for await (const member of members) await take(member);
+    for (const [id, error] of unreadPacks) if (!gone.includes(id)) throw error;
+    await tables.finish();
+    await checkSecret(store, session);
+    await catchUp(session, gone);
+    await Promise.all(gone.map(repositories.remove));
+    await runTool('sync', ['--file-system', config.data, config.storage]);
+    await session.query('commit');
+  } finally {
+    await session.end();
+  }
+}

@@ -1,0 +1,86 @@
+/*
+ * Only the server can pause a machine, and a backup is another process. It connects to a socket in the data folder and
+ * names a disk, which is then held still for as long as it stays connected. So a backup that dies leaves nothing paused.
+ */
+import { once } from 'node:events';
+import { open, rm } from 'node:fs/promises';
+import { connect, createServer, type Socket } from 'node:net';
+import { join } from 'node:path';
+import type { Logger } from 'pino';
+import type { Db } from '../db/schema.js';
+import { BerthError, errorCode } from '../lib/errors.js';
+import type { Fleet } from '../machines/fleet.js';
+
+const SOCKET = 'stills.sock';
+
+/** A socket's path can have only about 100 bytes, and the folder's may be longer. */
+async function reach(data: string): Promise<{ path: string; close(): Promise<void> }> {
+  const folder = await open(data, 'r');
+  return { path: `/proc/self/fd/${folder.fd}/${SOCKET}`, close: () => folder.close() };
+}
+
+export async function offerStills(options: {
+  data: string;
+  db: Db;
+  fleet: Fleet;
+  log: Logger;
+}): Promise<{ close(): Promise<void> }> {
+  const { data, db, fleet, log } = options;
+  const clients = new Set<Socket>();
+
+  /** `id` is a machine's, or for a volume its app's. */
+  async function hold(id: string, task: () => Promise<unknown>): Promise<unknown> {
+    const users = await db
+      .selectFrom('machines')
+      .select('id')
+      .where((each) => each.or([each('id', '=', id), each.and([each('app_id', '=', id), each('purpose', '=', 'app')])]))
+      .execute();
+    const held = users.reduce(
+      (inner, machine) => () => fleet.withTurn(machine.id, ({ guest }) => (guest ? guest.whileStill(inner) : inner())),
+      task,
+    );
+    return held();
+  }
+
+  const server = createServer((client) => {
+    const left = new Promise((resolve) => client.on('error', () => {}).once('close', resolve));
+    clients.add(client);
+    void left.then(() => clients.delete(client));
+    client.once('data', (id: Buffer) =>
+      hold(`${id}`, () => {
+        client.write('still');
+        return left;
+      })
+        .catch((error: unknown) => log.warn({ err: error }, 'could not hold a disk still for a backup'))
+        .finally(() => client.destroy()),
+    );
+  });
+  const socket = await reach(data);
+  await rm(join(data, SOCKET), { force: true });
+  await once(server.listen(socket.path), 'listening');
+  return {
+    async close() {
+      for (const client of clients) client.destroy();
+      await once(server.close(), 'close');
+      await socket.close();
+    },
+  };
+}
+
+/** Runs `copy` while the server, if one is running, holds the disk still. */
+export async function whileStill(data: string, id: string, copy: () => Promise<void>): Promise<void> {
+  const socket = await reach(data);
+  const client = connect(socket.path).on('error', () => {});
+  try {
+    const failure = await once(client, 'connect').then(() => undefined, errorCode);
+    if (failure === 'ENOENT' || failure === 'ECONNREFUSED') return await copy();
+    client.write(id);
+    await new Promise((resolve) => client.once('data', resolve).once('close', resolve));
+    if (!client.destroyed) await copy();
+    if (!client.destroyed) return;
+    throw new BerthError({ code: 'interrupted', message: 'The server did not hold a disk still.', fix: 'Try again.' });
+  } finally {
+    client.destroy();
+    await socket.close();
+  }
+}

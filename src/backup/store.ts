@@ -1,0 +1,29 @@
+import { createManifests, type Manifests } from '../blobs/manifest.js';
+import { type BlobStore, openBlobStore } from '../blobs/store.js';
+import type { Database } from '../db/database.js';
+import { createGit, type Git } from '../git/git.js';
+import { openRepositories, type Repositories } from '../git/repositories.js';
+import type { Config } from '../lib/config.js';
+import { createFolders, type Folders } from '../machines/folders.js';
+
+/** All that a server keeps, as another process beside it reaches it. */
+export interface Store {
+  config: Config;
+  database: Database;
+  git: Git;
+  repositories: Repositories;
+  blobs: BlobStore;
+  manifests: Manifests;
+  folders: Record<'machines' | 'volumes', Folders>;
+}
+
+export async function openStore(config: Config, database: Database): Promise<Store> {
+  const { data, storage } = config;
+  const [git, blobs] = [await createGit(), await openBlobStore(config)];
+  return {
+    ...{ config, database, git, blobs },
+    manifests: createManifests({ blobs }),
+    repositories: await openRepositories({ storage, git }),
+    folders: { machines: createFolders({ data }), volumes: createFolders({ data, kind: 'volumes' }) },
+  };
+}

@@ -1,0 +1,27 @@
+import type { Manifests } from './manifest.js';
+
+/** Every blob that these releases are made of. */
+export async function blobsOf(
+  manifests: Manifests,
+  releases: { manifest: string | null; bundle: string | null }[],
+  signal?: AbortSignal,
+): Promise<Set<string>> {
+  const hashes = new Set<string>();
+  // A file can have the same bytes as a folder's list, so being marked is not the same as having been read.
+  const walked = new Set<string>();
+  async function mark(folder: string): Promise<void> {
+    if (walked.has(folder)) return;
+    signal?.throwIfAborted();
+    walked.add(folder);
+    hashes.add(folder);
+    for (const entry of (await manifests.folder(folder)).values()) {
+      if (entry.type === 'folder') await mark(entry.hash);
+      if (entry.type === 'file') hashes.add(entry.hash);
+    }
+  }
+  for (const { manifest, bundle } of releases) {
+    if (bundle) hashes.add(bundle);
+    if (manifest) await mark(manifest);
+  }
+  return hashes;
+}

@@ -1,0 +1,38 @@
+/* What a git that was killed leaves in a repository. */
+import { readdir, rm, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ifPresent, removeTree } from '../lib/files.js';
+
+/** Git holds a lock for moments. */
+const ABANDONED_LOCK_MS = 10_000;
+const POLL_MS = 100;
+
+/** Waits for each lock file to go, and removes one that does not. Git never would, and would refuse that ref for good. */
+export async function clearLocks(repository: string): Promise<void> {
+  const [top, refs] = await Promise.all([readdir(repository), readdir(join(repository, 'refs'), { recursive: true })]);
+  const locks = [...top, ...refs.map((name) => join('refs', name))].filter((name) => name.endsWith('.lock'));
+  const until = Date.now() + ABANDONED_LOCK_MS;
+  for (const path of locks.map((name) => join(repository, name))) {
+    const first = await ifPresent(stat(path));
+    for (let now = first; now && now.ctimeMs === first?.ctimeMs; now = await ifPresent(stat(path))) {
+      if (Date.now() > Math.min(until, now.mtimeMs + ABANDONED_LOCK_MS)) await rm(path, { force: true });
+      else await sleep(POLL_MS);
+    }
+  }
+}
+
+/** Whether nothing in a folder has been written since `time`. */
+export async function isIdleSince(folder: string, time: number): Promise<boolean> {
+  for (const name of ['', ...((await ifPresent(readdir(folder, { recursive: true }))) ?? [])])
+    if (((await ifPresent(stat(join(folder, name))))?.mtimeMs ?? 0) >= time) return false;
+  return true;
+}
+
+/** Removes the objects of pushes that were never accepted or refused, and have not grown since `time`. */
+export async function clearQuarantines(repository: string, time: number): Promise<void> {
+  const objects = join(repository, 'objects');
+  for (const name of (await ifPresent(readdir(objects))) ?? [])
+    if (/^(tmp_objdir-)?incoming-/.test(name) && (await isIdleSince(join(objects, name), time)))
+      await removeTree(join(objects, name));
+}
