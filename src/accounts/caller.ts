@@ -50,7 +50,8 @@ export function keyIsLimited(caller: Caller): BerthError {
 }
 
 /** For errors that an SSH agent offering the wrong key first would cause. */
-export function whoYouAre({ handle, fingerprint, token, anonymous }: Caller): string {
+export function whoYouAre({ handle, fingerprint, token, anonymous, session }: Caller): string {
+  if (session) return `You are signed in as ${handle}.`;
   if (anonymous) return 'For more, send the token of an account.';
   if (token) return `You are ${handle}, with the token ${token.id}.`;
   return `You are ${handle}, with the key ${fingerprint}. For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE`;

@@ -76,7 +76,10 @@ function readParts(
       takingEarlier = taking;
       taking = taking.then(() =>
         spool.take(stream).then(
-          (body) => files.push({ path: pathOfPart(field ?? '', filename), body }),
+          // A browser sends a file field that was left empty.
+          (body) =>
+            (filename || body.size > 0 || /[./]/.test(field)) &&
+            files.push({ path: pathOfPart(field ?? '', filename), body }),
           (error: unknown) => fail(stream.errored ? malformed(error) : error),
         ),
       );

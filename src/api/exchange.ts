@@ -3,7 +3,7 @@ import { pipeline } from 'node:stream/promises';
 import type { RouterContext, RouterMiddleware } from '@koa/router';
 import type { Logger } from 'pino';
 import type { Call } from '../commands/command.js';
-import { awaitingMachine } from '../edge/idle.js';
+import { awaitingMachine, leaving } from '../edge/idle.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
 import { type Answer, problemAnswer } from './problems.js';
@@ -25,10 +25,9 @@ export type Endpoint = (serve: (exchange: Exchange) => Promise<Answer | undefine
 export function createEndpoint({ addresses, log }: { addresses: Addresses; log: Logger }): Endpoint {
   return (serve) => async (context) => {
     const { req: request, res: response } = context;
-    const [requestId, left, doneWaiting] = [randomUUID(), new AbortController(), awaitingMachine(request)];
-    response.once('close', () => left.abort());
+    const [requestId, left, doneWaiting] = [randomUUID(), leaving(request, response), awaitingMachine(request)];
     context.set({ 'x-request-id': requestId, 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
-    const answer = await serve({ context, requestId, left: left.signal })
+    const answer = await serve({ context, requestId, left })
       .catch((error: unknown) => problemAnswer(reportable(error, log), { requestId, prefix: addresses.ssh() }))
       .finally(doneWaiting);
     if (!request.complete) setTimeout(() => request.complete || request.socket?.destroy(), DRAIN_MS).unref();

@@ -40,8 +40,10 @@ function guessDelimiter(rowsWith: (delimiter: string) => string[][], usual: stri
 }
 
 function headerIndex(rows: string[][]): number {
-  const fullest = Math.max(0, ...rows.slice(0, SAMPLE_ROWS).map((row) => filled(row).length));
-  const isNote = (row: string[]): boolean => row[0]?.trim() !== '' && filled(row).length <= fullest / 2;
+  const widths = rows.slice(0, SAMPLE_ROWS).map((row) => filled(row).length);
+  const usual = widths.sort((a, b) => a - b)[Math.floor(widths.length / 2)] ?? 0;
+  const isNote = (row: string[]): boolean =>
+    row[0]?.trim() !== '' && filled(row).length < Math.max(usual / 2, Math.min(usual, 2));
   const first = rows.slice(0, MAX_NOTES + 1).findIndex((row) => !isNote(row));
   return Math.max(0, first);
 }

@@ -1,9 +1,7 @@
 /* Publishes what is dropped on the page or chosen in it, and shows how far it has got. */
 import { all, count, find } from './dom.js';
+import { LEFT_OUT } from './left-out.js';
 import { visible } from './visible.js';
-
-/** As with `berth publish`: a repository's internals, packages, and secrets. */
-const LEFT_OUT = /(^|\/)(\.git|node_modules|\.venv|__pycache__|\.DS_Store|\.env(\.[^/]*)?)(\/|$)/;
 
 type Picked = [path: string, file: File];
 
@@ -42,9 +40,7 @@ function enliven(form: HTMLFormElement): void {
   function send(picked: Picked[]): void {
     const body = new FormData(form);
     body.delete('file');
-    // One page by itself is the site's front.
-    const lonePage = picked.length === 1 && /^[^/]*\.html?$/i.test(picked[0]?.[0] ?? '');
-    for (const [path, file] of picked) body.append('file', file, lonePage ? 'index.html' : path);
+    for (const [path, file] of picked) body.append('file', file, path);
     const request = Object.assign(new XMLHttpRequest(), { responseType: 'json' });
     request.upload.addEventListener('progress', ({ loaded, total }) => {
       Object.assign(progress, { max: total, value: loaded });

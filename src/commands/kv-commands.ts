@@ -15,11 +15,12 @@ export interface KvListing {
   /** Of the whole store. */
   keys: number;
   bytes: number;
-  items: (Omit<KvEntry, 'json'> & { value: unknown })[];
+  /** `value` is `json` parsed, which rounds very large numbers. */
+  items: (KvEntry & { value: unknown })[];
   more: boolean;
 }
 
-const parsed = ({ json, ...about }: KvEntry): KvListing['items'][number] => ({ ...about, value: JSON.parse(json) });
+const parsed = (entry: KvEntry): KvListing['items'][number] => ({ ...entry, value: JSON.parse(entry.json) });
 
 /** They work whether or not the store is open to the site's visitors. */
 export function kvCommands({ apps, services }: { apps: Apps; services: Services }): Command[] {
@@ -52,7 +53,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
             [
               { title: 'KEY', value: (row) => row.key },
               { title: 'CHANGED', value: (row) => ago(row.updatedAt) },
-              { title: 'VALUE', value: (row) => JSON.stringify(row.value).slice(0, 200), optional: true },
+              { title: 'VALUE', value: (row) => row.json.slice(0, 200).replace(/\s+/g, ' '), optional: true },
             ],
             view,
           )),
@@ -67,7 +68,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
     args: z.object({ name: yourName, key }),
     positional: ['name', 'key'],
     run: async (args, call) => parsed(await services.kv.get(await idOf(args.name, call), args.key)),
-    render: ({ value }) => [JSON.stringify(value)],
+    render: ({ json }) => json.replaceAll('\t', ' ').split(/\r?\n|\r/),
   });
 
   const set = command({

@@ -112,9 +112,11 @@ export function setCommand(options: SetCommandOptions): Command {
       await (machine ? forMachine(machine, settings) : forApp(app, settings, call));
       return describe(options, call.caller, name);
     },
-    render: (now) => [
+    render: (now, _, { settings }) => [
       ...(now.kind === 'machine' ? [] : [`${now.name}: ${settingsText(now)}`]),
-      `LLM calls from ${now.name}: ${llmText(now)}`,
+      ...(now.kind === 'site' && !settings.some((pair) => /^(llm|billing)/.test(pair))
+        ? []
+        : [`LLM calls from ${now.name}: ${llmText(now)}`]),
     ],
   });
 }

@@ -43,7 +43,7 @@ const SETTINGS = {
   expires: expiry,
   labels: z
     .string()
-    .transform((text) => text.split(',').filter(Boolean))
+    .transform((text) => text.split(/\s*,\s*/).filter(Boolean))
     .pipe(tags('').unwrap()),
   previews: z.stringbool({ error: 'true or false' }),
   llm: z.stringbool({ error: 'on or off' }),

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { awaitingMachine } from '../edge/idle.js';
+import { awaitingMachine, leaving } from '../edge/idle.js';
 import { BerthError } from '../lib/errors.js';
 import type { Desk } from './desk.js';
 
@@ -13,8 +13,9 @@ export async function followLogs(
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  const [left, doneWaiting] = [new AbortController(), awaitingMachine(request)];
-  response.once('close', () => left.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
+  const left = leaving(request, response, new BerthError({ code: 'cancelled', message: 'The page was closed.' }));
+  if (left.aborted) return;
+  const doneWaiting = awaitingMachine(request);
   response.writeHead(200, {
     'content-type': 'text/event-stream',
     'cache-control': 'no-store',
@@ -23,11 +24,11 @@ export async function followLogs(
   response.flushHeaders();
   const heartbeat = setInterval(() => response.write(':\n\n'), HEARTBEAT_MS);
   async function emit(_: unknown, line: string): Promise<void> {
-    if (left.signal.aborted || response.write(`data: ${JSON.stringify(line)}\n\n`)) return;
-    await once(response, 'drain', { signal: left.signal }).catch(() => {});
+    if (left.aborted || response.write(`data: ${JSON.stringify(line)}\n\n`)) return;
+    await once(response, 'drain', { signal: left }).catch(() => {});
   }
   const ending = await desk
-    .ask('logs', { ...given, follow: true }, { lent: { emit, signal: left.signal }, untimed: true })
+    .ask('logs', { ...given, follow: true }, { lent: { emit, signal: left }, untimed: true })
     .then(
       () => 'The log has ended.',
       (error: BerthError) => error.message,

@@ -66,6 +66,7 @@ export function form(
   const decided = Object.entries({
     _command: command,
     _form: id,
+    _fixed: Object.keys(fixed).join(),
     ...(next && { _next: next }),
     ...(done && { _done: done }),
     ...fixed,

@@ -10,12 +10,13 @@ export type Submitted =
   /** Nothing has been done, as the command wants to ask first. */
   | { question: string };
 
-/** A field that is left empty is an argument that is left out. */
+/** A field that is left empty is an argument that is left out. Only what was typed is trimmed. */
 function argumentsIn(fields: URLSearchParams): Record<string, unknown> {
   const given = new Map<string, unknown>();
+  const fixed = fields.get('_fixed')?.split(',') ?? [];
   for (const name of new Set(fields.keys())) {
     const [argument = '', key] = name.split('.');
-    const values = fields.getAll(name).map((value) => value.trim());
+    const values = fields.getAll(name).map((value) => (fixed.includes(name) ? value : value.trim()));
     if (key !== undefined) given.set(argument, { ...(given.get(argument) as object), [key]: values[0] });
     else if (!/^[_-]/.test(name) && values.some(Boolean)) given.set(name, values.length > 1 ? values : values[0]);
   }

@@ -1,10 +1,19 @@
 import type { IncomingMessage } from 'node:http';
 import { receiveFiles } from '../api/bodies.js';
 import type { BlobStore } from '../blobs/store.js';
+import { LEFT_OUT } from '../browser/left-out.js';
 import type { Limits } from '../lib/limits.js';
+import type { Sent } from '../publish/sent.js';
 import { createSpool } from '../publish/spool.js';
 import type { Desk } from './desk.js';
 import { type Submitted, submit } from './submit.js';
+
+/** One page by itself is the site's front. */
+function tidied({ archive, files: all }: Sent): Sent {
+  const files = all.filter(({ path }) => !LEFT_OUT.test(path));
+  const lonePage = files.length === 1 && /^[^/]*\.html?$/i.test(files[0]?.path ?? '');
+  return { archive, files: lonePage ? files.map((file) => ({ ...file, path: 'index.html' })) : files };
+}
 
 /** As `submit`, for a form that has files. */
 export async function submitFiles(
@@ -16,7 +25,9 @@ export async function submitFiles(
   const spool = createSpool(blobs, limits.push);
   try {
     const { sent, fields } = await receiveFiles(request, undefined, spool, limits);
-    return await submit(desk, new URLSearchParams(fields as Record<string, string>), log, { sent });
+    return await submit(desk, new URLSearchParams(fields as Record<string, string>), log, {
+      sent: sent && tidied(sent),
+    });
   } finally {
     await spool.discard();
   }

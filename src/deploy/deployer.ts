@@ -4,6 +4,7 @@ import { type App, repositoryOf } from '../apps/apps.js';
 import type { Logs } from '../apps/logs.js';
 import { lineCleaner } from '../apps/output.js';
 import type { Release } from '../apps/releases.js';
+import { isOnlyFiles } from '../apps/rules/site-rules.js';
 import type { AppVariables } from '../apps/variables.js';
 import { noHazards } from '../builds/source-tar.js';
 import { createTranscript } from '../builds/transcript.js';
@@ -88,10 +89,9 @@ export function createDeployer(options: DeployerOptions): Deployer {
     await options.checkTree(reader, commit.tree);
     const plan = await makePlan(reader, { ...app, dir: job.attempt.release.dir }, commit.tree, {
       url: addresses.url(app.name),
-      uploaded,
+      mayBeFiles: uploaded || (!!job.live?.manifest && (await isOnlyFiles(options.manifests, job.live.manifest))),
       asItIs: job.anonymous,
     });
-    if (plan.kind === 'site' && plan.onlyFiles && !app.viewer) await apps.configure(app, { viewer: true });
     if (app.takedown !== null) say(`Warning: An administrator has taken ${app.name} down, so it answers 410.`);
     else if (app.expires_at && app.expires_at.getTime() <= Date.now())
       say(

@@ -116,3 +116,9 @@ export const USED_UP: Notice = {
   title: "This file's downloads are used up",
   text: 'Ask whoever sent you here for more.',
 };
+
+export const NO_PREVIEW: Notice = {
+  status: 403,
+  title: 'There is no preview',
+  text: 'This file has a download limit.',
+};

@@ -88,7 +88,7 @@ export function createHandler(options: HandlerOptions): Handler {
     const [, service, within = ''] = SERVICE.exec(path) ?? [];
     if (path.startsWith(OWN_PATH) && !service) return serveOwn(arrival);
     const admitting = route.public ? undefined : gate.admit(route, request);
-    visits.watch(route, request, response, admitting);
+    if (!isGone(route)) visits.watch(route, request, response, admitting);
     const admission = await admitting;
     if (admitting && !admission) return entrance.turnAway(arrival);
 

@@ -38,3 +38,11 @@ export function onceOver(request: IncomingMessage, response: ServerResponse, end
     end();
   });
 }
+
+/** Aborts when the client has gone, which it may have already. */
+export function leaving(request: IncomingMessage, response: ServerResponse, reason?: Error): AbortSignal {
+  const left = new AbortController();
+  if (request.socket.destroyed) left.abort(reason);
+  else response.once('close', () => left.abort(reason));
+  return left.signal;
+}

@@ -8,7 +8,7 @@ import type { Listed } from '../viewers/entries.js';
 import { type Place, pathTo } from '../viewers/frame.js';
 import type { Viewers } from '../viewers/viewers.js';
 import type { Forwarding } from './forwarded.js';
-import { USED_UP } from './gate-pages.js';
+import { NO_PREVIEW, USED_UP } from './gate-pages.js';
 import { sendNotice } from './notice.js';
 import { restrict } from './private-headers.js';
 import type { FileAnswer } from './resolve.js';
@@ -99,6 +99,7 @@ export function createViewing({ viewers, downloads, sendFile, forwarding, addres
     answer: FileAnswer,
   ): Promise<void> {
     if (limit === null || answer.status !== 200) return sendFile(request, response, answer);
+    if (PREVIEWERS.test(request.headers['user-agent'] ?? '')) return sendNotice(request, response, NO_PREVIEW);
     const site = { id, downloads: limit };
     const { hash } = answer.file;
     const granted =

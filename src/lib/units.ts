@@ -43,7 +43,7 @@ export function formatMib(mib: number): string {
 
 /** Reads `512M`, `2G` or `1.5GiB` as MiB. A number alone is in `usual`. */
 export function parseMib(text: string, usual: 'M' | 'G'): number | undefined {
-  const [, number, unit = usual] = /^(\d{1,7}(?:\.\d{1,3})?)(?:([mgt])i?b?)?$/i.exec(text) ?? [];
+  const [, number, unit = usual] = /^(\d{1,7}(?:\.\d{1,3})?)(?: ?([mgt])i?b?)?$/i.exec(text) ?? [];
   return number ? Math.round(Number(number) * 1024 ** 'mgt'.indexOf(unit.toLowerCase())) : undefined;
 }
 

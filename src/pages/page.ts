@@ -7,6 +7,8 @@ export interface Page {
   status?: number;
   title: string;
   body: Html;
+  /** Large markup that many answers share. It is sent as it is, where the body has `SHARED`. */
+  shared?: Buffer;
   head?: Html;
   /** Names of styles and of modules. */
   assets: string[];
@@ -18,6 +20,8 @@ export interface Page {
   policy?: Record<string, string>;
   headers?: Record<string, string | string[]>;
 }
+
+export const SHARED = html`<!--shared-->`;
 
 const POLICY = {
   'default-src': "'none'",
@@ -58,16 +62,19 @@ ${body}
 }
 
 export function sendPage(request: IncomingMessage, response: ServerResponse, page: Page): void {
-  const body = Buffer.from(documentOf(page).markup);
+  const [before = '', after = ''] = documentOf(page).markup.split(SHARED.markup);
   const policy = Object.entries({ ...POLICY, ...page.policy }).map((directive) => directive.join(' '));
   response.writeHead(page.status ?? 200, {
     'content-type': 'text/html; charset=utf-8',
-    'content-length': body.length,
+    'content-length': Buffer.byteLength(before) + (page.shared?.length ?? 0) + Buffer.byteLength(after),
     'content-security-policy': policy.join('; '),
     'referrer-policy': 'same-origin',
     'x-content-type-options': 'nosniff',
     'cache-control': 'no-store',
     ...page.headers,
   });
-  response.end(request.method === 'HEAD' ? undefined : body);
+  if (request.method === 'HEAD') return void response.end();
+  response.write(before);
+  if (page.shared) response.write(page.shared);
+  response.end(after);
 }

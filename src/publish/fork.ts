@@ -40,14 +40,14 @@ export function createFork({ apps, releases, deployer, upkeep, git, repositories
       const flags = ['--quiet', '--no-tags', '--no-auto-gc', '--no-write-fetch-head', '--update-shallow'];
       const what = [repositories.path(source.id), `${live.commit}:refs/heads/${live.branch}`];
       await git.run(repositories.path(draft.id), ['-c', 'protocol.version=2', 'fetch', ...flags, ...what], { signal });
-      const { spa, viewer, public: isPublic } = original;
-      const app = await draft.commit({ dir: live.dir, spa, viewer, public: isPublic });
+      const { spa, viewer, downloads, public: isPublic } = original;
+      const app = await draft.commit({ dir: live.dir, spa, viewer, downloads, public: isPublic });
       await apps.adoptBranch(app, live.branch);
       await upkeep.stored(app.id, Number(source.repository_bytes));
     } finally {
       await draft.discard();
     }
     // The original serves the same files to the same people.
-    return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, say, signal });
+    return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, uploaded: true, say, signal });
   };
 }

@@ -1,43 +1,35 @@
-/** The ways that a server may repeat a secret: as it is, in JSON, in a URL, or in a page. The longest come first. */
-function spellings(secrets: string[]): string[] {
-  const all = secrets.flatMap((secret) => {
-    const json = JSON.stringify(secret).slice(1, -1);
-    const form = `${new URLSearchParams({ '': secret })}`.slice(1);
-    return [
-      secret,
-      json,
-      json.replaceAll('/', '\\/'),
-      encodeURIComponent(secret),
-      form,
-      secret.replaceAll('&', '&amp;'),
-    ];
-  });
-  return [...new Set(all)].sort((a, b) => b.length - a.length);
+/** `\u002b` is the longest way to write a character. */
+const LONGEST_ESCAPE = 6;
+const NAMED: Record<string, string> = { ' ': '\\+', '&': '&amp;', '"': '&quot;', '<': '&lt;', '>': '&gt;' };
+
+/** A character as it is, or as JSON, a URL or a page may have it. The escapes come first, as some start with the character. */
+function spellings(character: string): string {
+  if (/[a-z0-9]/i.test(character)) return character;
+  const code = character.charCodeAt(0);
+  const hex = code.toString(16);
+  const ways = [`\\\\u00${hex}`, `%${hex}`, `&#x${hex};`, `&#0?${code};`, NAMED[character], `\\\\?\\x${hex}`];
+  return `(?:${ways.filter(Boolean).join('|')})`;
 }
 
-/** How much of the end of `text` could be the start of `secret`. */
-function overlap(text: string, secret: string): number {
-  const first = secret.charAt(0);
-  let at = text.indexOf(first, Math.max(0, text.length - secret.length + 1));
-  while (at >= 0 && !secret.startsWith(text.slice(at))) at = text.indexOf(first, at + 1);
-  return at < 0 ? 0 : text.length - at;
+/** Gives a function that puts asterisks over secrets. */
+export function blotter(secrets: string[]): (text: string) => string {
+  if (secrets.length === 0) return (text) => text;
+  const longestFirst = secrets.toSorted((a, b) => b.length - a.length);
+  const pattern = new RegExp(longestFirst.map((secret) => [...secret].map(spellings).join('')).join('|'), 'gi');
+  return (text) => text.replace(pattern, (found) => '*'.repeat(found.length));
 }
 
-function blot(text: string, spelt: string[]): string {
-  return spelt.reduce((rest, secret) => rest.replaceAll(secret, '*'.repeat(secret.length)), text);
-}
-
-export function blotted(text: string, secrets: string[]): string {
-  return blot(text, spellings(secrets));
-}
-
-/** Puts asterisks over secrets in an answer. It holds back only what may be the start of one, so events are not delayed. */
+/**
+ * The same for an answer. No secret has a line break, so whole lines go on at once. What is held back must not depend
+ * on a secret's characters, or a caller whose words are repeated could guess them one by one.
+ */
 export async function* blotting(chunks: AsyncIterable<Buffer>, secrets: string[]): AsyncGenerator<Buffer> {
-  const spelt = spellings(secrets);
+  const blot = blotter(secrets);
+  const reach = LONGEST_ESCAPE * Math.max(0, ...secrets.map(({ length }) => length));
   let held = '';
   for await (const chunk of chunks) {
-    const text = blot(held + chunk.toString('latin1'), spelt);
-    const safe = text.length - Math.max(0, ...spelt.map((secret) => overlap(text, secret)));
+    const text = blot(held + chunk.toString('latin1'));
+    const safe = Math.max(text.length - reach, text.lastIndexOf('\n') + 1);
     held = text.slice(safe);
     if (safe > 0) yield Buffer.from(text.slice(0, safe), 'latin1');
   }

@@ -68,7 +68,10 @@ function checkJson(json: string): void {
   try {
     value = JSON.parse(json);
   } catch {
-    throw new UsageError({ message: 'The value is not JSON.', fix: 'Text needs its quotes, as in "hello".' });
+    throw new UsageError({
+      message: 'The value is not JSON.',
+      fix: 'Send what JSON.stringify writes. Text needs its quotes, as in "hello".',
+    });
   }
   if (isDeeper(value, MAX_DEPTH))
     throw new UsageError({ message: `A value can nest ${MAX_DEPTH} deep.`, fix: 'Flatten it.' });

@@ -8,7 +8,7 @@ import { unlessAborted } from '../lib/queue.js';
 import { capped } from '../lib/streams.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
 import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';
-import { blotted, blotting } from './blot.js';
+import { blotter, blotting } from './blot.js';
 import { targetOf, withSecrets } from './proxy-routes.js';
 
 /** All else stays behind: cookies, credentials, addresses, and whatever would override a method or fetch part of an answer. */
@@ -94,7 +94,7 @@ export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: Loo
       return {
         status,
         headers: Object.fromEntries(
-          picked(headers, PASSED_BACK).map(([name, value]) => [name, blotted(value, secrets)]),
+          picked(headers, PASSED_BACK).map(([name, value]) => [name, blotter(secrets)(value)]),
         ),
         chunks: blotting(
           capped(body, options.limits.routeAnswer, () => badGateway('The answer is too long.')),

@@ -11,7 +11,7 @@ const FIXED_HEADERS =
 
 const URL_ERROR =
   'must be an http or https URL with no password, query or secret in it: those go in "headers" or "query"';
-const PAIRS_ERROR = `must be up to ${MAX_PAIRS} names, each with one line of ASCII text`;
+const PAIRS_ERROR = `must be up to ${MAX_PAIRS} names, each with one line of text, which in a header is ASCII`;
 const METHODS_ERROR = `must be a list from ${METHODS.join(', ')}`;
 const ROUTES_ERROR = `must be up to ${MAX_ROUTES} routes, named with lower-case letters, digits and hyphens`;
 
@@ -20,10 +20,10 @@ function isPlainUrl(text: string): boolean {
   return !!url && /^https?:$/.test(url.protocol) && !url.username && !url.password && !/[?#{]/.test(text);
 }
 
-function pairs(name: RegExp, description: string): z.ZodRecord<z.ZodString, z.ZodString> {
+function pairs(name: RegExp, value: RegExp, description: string): z.ZodRecord<z.ZodString, z.ZodString> {
   const error = PAIRS_ERROR;
   return z
-    .record(z.string().regex(name), z.string({ error }).regex(/^[ -~]{0,2000}$/, { error }), { error })
+    .record(z.string().regex(name), z.string({ error }).regex(value, { error }), { error })
     .refine((all) => Object.keys(all).length <= MAX_PAIRS, { error })
     .meta({ description });
 }
@@ -43,13 +43,14 @@ const FIELDS = z.strictObject(
       .optional(),
     headers: pairs(
       /^[\w-]{1,100}$/,
+      /^[ -~]{0,2000}$/,
       'Added to each call. A secret is named as in a shell, with a dollar sign and braces',
     )
       .refine((all) => !Object.keys(all).some((name) => FIXED_HEADERS.test(name)), {
         error: 'cannot set Host, or a header that frames the request',
       })
       .optional(),
-    query: pairs(/^[!-~]{1,100}$/, "Added to each call's query, likewise").optional(),
+    query: pairs(/^[!-~]{1,100}$/, /^[^\p{Cc}\p{Cs}]{0,2000}$/u, "Added to each call's query, likewise").optional(),
     llm: z.literal(true, { error: 'must be true' }).meta({ description: 'Calls go to the LLM proxy' }).optional(),
   },
   { error: 'must be like {"url": "https://api.example.com/"}' },

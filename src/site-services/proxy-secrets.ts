@@ -58,7 +58,7 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
       if (!VARIABLE_NAME.test(key))
         throw new UsageError({
           message: 'That is not a key.',
-          fix: 'Use letters, digits and underscores, and send the value on standard input.',
+          fix: 'A key has only letters, digits and underscores. The value is sent apart from it.',
         });
       if (!VALUE.test(value))
         throw new UsageError({

@@ -6,8 +6,8 @@ import { createLoop, type Loop } from '../lib/loop.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
 const FLUSH_MS = 10_000;
-/** For one site: in memory between flushes, and stored for one day. Beyond it, a view counts only in the total. */
-const MOST_NAMES = 200;
+/** Paths, and likewise referrers, of one site. Beyond these, a view counts only in the total. */
+const MOST_NAMES = { betweenFlushes: 200, inADay: 2000 };
 /** Between two requests the code that sorts a view leaves the processor's cache, so it costs much less in a batch. */
 const SORTED_AT_ONCE = 128;
 const MAX_PATH_LENGTH = 200;
@@ -46,7 +46,8 @@ function add(counts: Map<string, Count>, name: string, visits: number): void {
   if (known) {
     known.views++;
     known.visits += visits;
-  } else if (counts.size < MOST_NAMES && name.length <= MAX_PATH_LENGTH) counts.set(name, { views: 1, visits });
+  } else if (counts.size < MOST_NAMES.betweenFlushes && name.length <= MAX_PATH_LENGTH)
+    counts.set(name, { views: 1, visits });
 }
 
 function rowsOf(sites: Map<string, SiteCounts>): object[] {
@@ -88,7 +89,9 @@ export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
         set views = visit_counts.views + excluded.views, visits = visit_counts.visits + excluded.visits`.execute(trx);
       await sql`delete from visit_counts where (app_id, day, kind, name) in (select app_id, day, kind, name from (
         select *, row_number() over (partition by app_id, day, kind order by views desc, name) as rank from visit_counts
-        where (app_id, day) in (select app_id, day from ${batch})) ranked where rank > ${MOST_NAMES})`.execute(trx);
+        where (app_id, day) in (select app_id, day from ${batch})) ranked where rank > ${MOST_NAMES.inADay})`.execute(
+        trx,
+      );
     });
     unstored = [];
   }

@@ -1,10 +1,11 @@
 import type { FileEntry } from '../blobs/manifest.js';
-import { Html, html } from '../lib/html.js';
+import { type Html, html } from '../lib/html.js';
 import { count, formatBytes } from '../lib/units.js';
+import { SHARED } from '../pages/page.js';
 import type { Listed } from './entries.js';
 import { type Content, linkTo, type Place, pathTo } from './frame.js';
 import type { Kind } from './kinds.js';
-import type { Rendered } from './render-job.js';
+import type { Kept } from './render-job.js';
 
 export interface ShownFile {
   name: string;
@@ -12,7 +13,7 @@ export interface ShownFile {
   entry: FileEntry;
   /** What is in the same folder. */
   siblings: Listed[];
-  rendered: Rendered | undefined;
+  rendered: Kept | undefined;
 }
 
 function downloadLink(place: Place, style = ''): Html {
@@ -41,7 +42,7 @@ function viewOf(place: Place, file: ShownFile): Omit<Content, 'about'> {
   const { name, kind, rendered } = file;
   const path = pathTo(place, place.segments);
   const raw = `${path}?raw=1`;
-  if (rendered) return { ...rendered, main: new Html(rendered.markup) };
+  if (rendered) return { ...rendered, main: SHARED };
   if (kind === 'image') {
     const main = html`<img class="media" src="${raw}" alt="${name}">${neighbours(place, file)}`;
     return { main, image: path, script: 'steps.js' };

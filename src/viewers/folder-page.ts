@@ -1,8 +1,9 @@
-import { Html, html } from '../lib/html.js';
+import { type Html, html } from '../lib/html.js';
 import { count, formatBytes } from '../lib/units.js';
+import { SHARED } from '../pages/page.js';
 import type { Listed } from './entries.js';
 import { type Content, linkTo, type Place, pathTo } from './frame.js';
-import type { Rendered } from './render-job.js';
+import type { Kept } from './render-job.js';
 
 const ON_A_PAGE = 300;
 
@@ -10,7 +11,7 @@ export interface ShownFolder {
   entries: Listed[];
   /** From 1. */
   page: number;
-  readme: Rendered | undefined;
+  readme: Kept | undefined;
   /** Whether images are shown, and not only named. */
   gallery: boolean;
 }
@@ -48,7 +49,7 @@ export function folderContent(place: Place, { entries, readme, gallery, ...asked
       others.length > 0 && html`<ul class="listing">${others.map(row)}</ul>`,
       pictures.length > 0 && html`<ul class="gallery">${pictures.map(tile)}</ul>`,
       pager(place, page, pages),
-      readme && new Html(readme.markup),
+      readme && SHARED,
     ],
   };
 }

@@ -1,8 +1,6 @@
 import { type Html, html, type Part } from '../lib/html.js';
 import { INLINE_STYLES, type Page } from '../pages/page.js';
-import type { Rendered } from './render-job.js';
-
-const MAX_TAG_LENGTH = 200;
+import type { Kept } from './render-job.js';
 
 /** Where a viewer's page is. */
 export interface Place {
@@ -17,7 +15,7 @@ export interface Place {
   anonymous: boolean;
 }
 
-export interface Content extends Omit<Rendered, 'markup'> {
+export interface Content extends Partial<Kept> {
   status?: number;
   main: Part;
   /** Beside the name. */
@@ -48,12 +46,13 @@ function trail(place: Place, about: string): Html {
 export function framed(place: Place, content: Content): Page {
   const { site, origin, prefix, segments, embed } = place;
   const { about, actions, image, script, diagrams } = content;
-  const title = (content.title || segments.at(-1) || site).slice(0, MAX_TAG_LENGTH);
-  const description = (content.description || about).slice(0, MAX_TAG_LENGTH);
+  const title = content.title || segments.at(-1) || site;
+  const description = content.description || about;
   const tags = { title, description, type: 'website', site_name: site, url: origin + pathTo(place, segments) };
   const report = place.anonymous && html`<footer><a href="${prefix}/_berth/report">Report abuse</a></footer>`;
   return {
     status: content.status,
+    shared: content.shared,
     title,
     prefix,
     assets: ['viewer.css', ...(script ? [script] : []), ...(diagrams ? ['diagrams.js'] : [])],

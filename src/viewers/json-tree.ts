@@ -4,6 +4,7 @@ import { count } from '../lib/units.js';
 
 /** Browsers flatten a page that nests much deeper. */
 const MAX_DEPTH = 100;
+const MAX_VALUES = 40_000;
 const OPEN = { depth: 3, children: 30 };
 
 /** Numbers are shown as they were written, and keys in their order, which `JSON.parse` would not keep. */
@@ -16,6 +17,9 @@ export function jsonTree(text: string): Html | { problem: string } {
     const why = error ? printParseErrorCode(error.error).replace(/\B[A-Z]/g, ' $&') : 'no value';
     return { problem: `This is not valid JSON (line ${line}: ${why.toLowerCase()}), so it is shown as text.` };
   }
+
+  if ((text.match(/[,[{]/g)?.length ?? 0) > MAX_VALUES)
+    return { problem: 'This has too many values for a tree, so it is shown as text.' };
 
   function branch(node: Node, label: Html | undefined, depth: number): Html {
     const { type, children, offset, length } = node;

@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import MarkdownIt, { type Token } from 'markdown-it';
 import { visible } from '../browser/visible.js';
 import { Html, html } from '../lib/html.js';
@@ -8,7 +9,7 @@ const FRONT_MATTER = /^---\n([\w-]+:.*\n(?:.*\n){0,100}?)---(?:\n|$)/;
 const ELSEWHERE = /^([a-z][a-z0-9+.-]*:|\/\/)/i;
 
 // HTML in the text stays text.
-const markdown = MarkdownIt({ html: false, linkify: true });
+const markdown = MarkdownIt({ html: false, linkify: true }).use(createRequire(import.meta.url)('markdown-it-footnote'));
 const { rules } = markdown.renderer;
 
 const textOf = (token: Token | undefined): string =>
@@ -33,6 +34,14 @@ rules.image = (tokens, at) => {
   const inLink = tokens.findLast(({ type }, index) => index < at && type.startsWith('link_'))?.type === 'link_open';
   return (inLink ? html`${words || source}` : html`<a href="${source}" rel="nofollow">${words || source}</a>`).markup;
 };
+
+// A table's cell has no other way to break a line.
+markdown.inline.ruler.push('break', (state, silent) => {
+  const [tag] = /^<br ?\/?>/i.exec(state.src.slice(state.pos, state.pos + 6)) ?? [];
+  if (tag && !silent) state.push('hardbreak', 'br', 0);
+  state.pos += tag?.length ?? 0;
+  return tag !== undefined;
+});
 
 rules.task = (tokens, at) =>
   tokens[at]?.content === ' '
@@ -65,9 +74,10 @@ markdown.core.ruler.push('berth', ({ tokens, Token }) => {
 
 export function renderMarkdown(text: string): Rendered {
   const [front = '', fields = ''] = FRONT_MATTER.exec(text) ?? [];
-  const tokens = markdown.parse(visible(text.slice(front.length)), {});
+  const found = {};
+  const tokens = markdown.parse(visible(text.slice(front.length)), found);
   const first = (type: string): string => textOf(tokens.find((_, at) => tokens[at - 1]?.type === type));
-  const body = new Html(markdown.renderer.render(tokens, markdown.options, {}));
+  const body = new Html(markdown.renderer.render(tokens, markdown.options, found));
   return {
     markup: html`<article class="prose">${body}</article>`.markup,
     title: /^title: *["']?(.*?)["']?$/m.exec(fields)?.[1] ?? first('heading_open'),

@@ -21,6 +21,9 @@ export interface Rendered {
   diagrams?: boolean;
 }
 
+/** As it is kept, ready to be sent. */
+export type Kept = Omit<Rendered, 'markup'> & { shared: Buffer };
+
 /** A character that the end of a partial file cuts in two is left out. */
 export function textOf({ bytes, encoding }: RenderJob): string {
   return new TextDecoder(encoding).decode(bytes, { stream: true });

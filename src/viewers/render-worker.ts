@@ -9,6 +9,8 @@ import { cutShort, renderPlain } from './plain.js';
 import { type Rendered, type RenderJob, textOf } from './render-job.js';
 import { renderTable } from './table.js';
 
+const MAX_TAG_LENGTH = 200;
+
 function render(job: RenderJob): Rendered {
   const { kind, name, partial } = job;
   if (kind === 'table' && job.size > 0) return renderTable(textOf(job), job);
@@ -22,4 +24,16 @@ function render(job: RenderJob): Rendered {
   return renderPlain(text, job, { note: tree?.problem, shown: coloured(text, endingOf(name) || name.toLowerCase()) });
 }
 
-parentPort?.on('message', (job: RenderJob) => parentPort?.postMessage(render(job))).postMessage('ready');
+function answer(job: RenderJob): Rendered {
+  const { markup, title, description, ...rest } = render(job);
+  const guessed = job.encoding === 'windows-1252' && job.bytes.some((byte) => byte > 0x7f);
+  const note = guessed && html`<p class="note guess">This file is not Unicode, so it is read as Windows-1252.</p>`;
+  return {
+    ...rest,
+    markup: markup + html`${note}`.markup,
+    title: title?.slice(0, MAX_TAG_LENGTH),
+    description: description?.slice(0, MAX_TAG_LENGTH),
+  };
+}
+
+parentPort?.on('message', (job: RenderJob) => parentPort?.postMessage(answer(job))).postMessage('ready');

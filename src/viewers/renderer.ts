@@ -10,13 +10,15 @@ import { createKeyedQueue, deadline } from '../lib/queue.js';
 import { encodingOf } from '../lib/text.js';
 import type { TextKind } from './kinds.js';
 import { renderPlain } from './plain.js';
-import { type Rendered, type RenderJob, textOf } from './render-job.js';
+import { type Kept, type Rendered, type RenderJob, textOf } from './render-job.js';
 
-const KEPT = { characters: 24e6, ms: 600_000 };
+const KEPT = { bytes: 24e6, ms: 600_000 };
 const IDLE_WORKER_MS = 60_000;
 const WORKER_HEAP_MB = 256;
 /** Markup can be many times its text. */
-const MOST_GROWTH = 12;
+const MOST_GROWTH = 6;
+/** With room for a title and a description. */
+const ENTRY_OVERHEAD_BYTES = 1200;
 const SNIFFED_BYTES = 4096;
 const FALLBACK_BYTES = 100_000;
 
@@ -29,14 +31,21 @@ interface Wanted {
 
 export interface Renderer {
   /** Undefined if the file is not text after all. One that takes too long comes out as plain text. */
-  render(wanted: Wanted): Promise<Rendered | undefined>;
+  render(wanted: Wanted): Promise<Kept | undefined>;
   close(): Promise<void>;
+}
+
+/** One broken character is no reason to misread all the others. */
+function isMostlyUtf8(bytes: Buffer): boolean {
+  const beyondAscii = bytes.toString('utf8', 0, FALLBACK_BYTES).match(/\P{ASCII}/gu) ?? [];
+  return beyondAscii.length > 0 && beyondAscii.filter((each) => each === '\ufffd').length < beyondAscii.length / 2;
 }
 
 function looksLikeText(job: RenderJob): boolean {
   const start = textOf({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
   const odd = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
-  return !start.includes('\0') && odd.length <= start.length / 50;
+  // A file that is named as text may have a stray byte, however short it is.
+  return odd.length <= start.length / 50 + (job.kind === 'text' ? 0 : 1);
 }
 
 export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Limits }): Renderer {
@@ -71,7 +80,14 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
 
   async function render({ kind, name, entry: { hash, size, text } }: Wanted): Promise<Rendered | undefined> {
     const bytes = await buffer(createReadStream(blobs.path(hash), { end: limits.viewed - 1 }));
-    const job = { kind, name, bytes, size, partial: size > bytes.length, encoding: encodingOf(bytes, text) };
+    const job = {
+      kind,
+      name,
+      bytes,
+      size,
+      partial: size > bytes.length,
+      encoding: encodingOf(bytes, text || isMostlyUtf8(bytes)),
+    };
     if (!text && !looksLikeText(job)) return undefined;
     const rendered = await line.run('', () => inThread(job));
     if (rendered) return rendered;
@@ -81,12 +97,15 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
     });
   }
 
-  const kept = new LRUCache<string, { rendered?: Rendered }, Wanted>({
-    maxSize: KEPT.characters,
+  const kept = new LRUCache<string, { rendered?: Kept }, Wanted>({
+    maxSize: KEPT.bytes,
     ttl: KEPT.ms,
-    sizeCalculation: ({ rendered }, key) => key.length + (rendered?.markup.length ?? 0) + 200,
+    sizeCalculation: ({ rendered }, key) => key.length + (rendered?.shared.length ?? 0) + ENTRY_OVERHEAD_BYTES,
     ignoreFetchAbort: true,
-    fetchMethod: async (_, __, { context }) => ({ rendered: await sites.run(context.siteId, () => render(context)) }),
+    async fetchMethod(_, __, { context }) {
+      const { markup, ...about } = (await sites.run(context.siteId, () => render(context))) ?? {};
+      return { rendered: markup === undefined ? undefined : { ...about, shared: Buffer.from(markup) } };
+    },
   });
 
   return {

@@ -1,4 +1,4 @@
-import { CONTROL_FILES } from '../apps/rules/site-rules.js';
+import { CONTROL_FILES, isOnlyFiles } from '../apps/rules/site-rules.js';
 import type { FileEntry, Manifests } from '../blobs/manifest.js';
 import type { Page } from '../pages/page.js';
 import type { Downloads } from './downloads.js';
@@ -7,7 +7,7 @@ import { fileContent, limitedContent } from './file-page.js';
 import { folderContent } from './folder-page.js';
 import { framed, type Place } from './frame.js';
 import { kindOf } from './kinds.js';
-import type { Rendered } from './render-job.js';
+import type { Kept } from './render-job.js';
 import type { Renderer } from './renderer.js';
 
 export interface Viewed {
@@ -37,7 +37,7 @@ export function createViewers(options: { manifests: Manifests; renderer: Rendere
     return entriesOf(await manifests.folder(found.entry.hash), found.path.length === 0);
   }
 
-  async function render({ id }: Viewed, name: string, entry: FileEntry): Promise<Rendered | undefined> {
+  async function render({ id }: Viewed, name: string, entry: FileEntry): Promise<Kept | undefined> {
     const known = kindOf(name, entry);
     const kind = known === 'unknown' ? 'text' : known;
     const isText = kind === 'text' || kind === 'markdown' || kind === 'table' || kind === 'json';
@@ -46,10 +46,7 @@ export function createViewers(options: { manifests: Manifests; renderer: Rendere
 
   return {
     list,
-    async apply({ manifest }) {
-      const top = await manifests.folder(manifest);
-      return !top.has('index.html') && !top.has('_redirects');
-    },
+    apply: ({ manifest }) => isOnlyFiles(manifests, manifest),
     async file(site, place, entry) {
       const name = place.segments.at(-1) ?? '';
       if (site.downloads !== null) {

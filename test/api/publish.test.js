@@ -13,6 +13,8 @@ const server = await startServer(t, { BERTH_LIMIT_ANONYMOUS_SITE: '100KB', BERTH
 const [alice, bob] = [await createAdmin(server), await createUser(server, 'bob')];
 const [api, bobs] = await Promise.all([apiAs(server, alice), apiAs(server, bob)]);
 const statusOf = async (name, path) => (await server.get(name, path, { secure: false })).status;
+/** A request that is under way at that very moment is cut. */
+const untilGone = (name) => until(async () => [404, 410].includes(await statusOf(name).catch(() => undefined)));
 
 async function curl(path, cwd, ...flags) {
   const url = `http://localhost:${server.ports.http}/api/v1${path}`;
@@ -115,7 +117,7 @@ t.test('a site with no account is static, small, its own, rationed, and soon gon
   t.equal(await statusOf(first.name), 404);
 
   await server.sql("update apps set expires_at = now() - interval '25 hours' where name = $1", [second.name]);
-  await until(async () => (await statusOf(second.name)) !== 200);
+  await untilGone(second.name);
   t.match(await bob.ssh(`claim ${second.claimToken}`), { status: 1 });
 });
 
@@ -177,7 +179,7 @@ t.test('curl publishes JSON, a page, any one file, a form, and each kind of arch
     '--data-binary',
     '@data.json',
   );
-  t.match(await server.get(name), { status: 302, headers: { location: './data.json' } });
+  t.match(await server.get(name), { status: 302, headers: { location: '/data.json' } });
   t.equal(await server.text(name, '/data.json'), '{"files": 1}');
   t.match(await curl('/sites', folder, '--data-binary', '@site/big.bin'), { error: { code: 'usage', fix: /as=/ } });
   t.match(await curl('/sites', folder, '-H', 'Content-Type: multipart/form-data; boundary=x', '-d', '--x\r\nbroken'), {
@@ -195,6 +197,14 @@ t.test('files with no index.html are listed as text, and a push needs viewer=tru
   t.match(await api('PUT /sites/project', { files: { 'notes.txt': 'a', 'dist/index.html': 'b' } }), {
     status: 422,
     message: /dist\/index.html exists/,
+  });
+  const repository = await cloned('files');
+  await repository.git('commit', '--allow-empty', '-m', 'More files');
+  await repository.git('push');
+  await api.must('PUT /sites/files', page('now a site'));
+  t.match(await (await alice.repository('files', { 'main.c': '' })).push('--force', 'HEAD'), {
+    status: 1,
+    stderr: /viewer=true/,
   });
   await api.must('PUT /sites/indexed', { files: { 'index.html': 'a', 'sub/c.txt': 'c' } });
   t.equal(await statusOf('indexed', '/sub/'), 404);
@@ -462,7 +472,7 @@ t.test("each kept release can be read back, and has a URL under the site's acces
 
 t.test('a site answers 410 once it expires, until that is lifted', async (t) => {
   await api.must('PUT /sites/brief?expires=1s', page('brief'));
-  await until(async () => (await statusOf('brief')) === 410);
+  await untilGone('brief');
   t.match((await api.must('PUT /sites/brief', page('again'))).warnings, [/expires=never/]);
   await api.must('PATCH /sites/brief/settings', { expires: 'never' });
   t.equal(await server.text('brief'), 'again');

@@ -100,6 +100,7 @@ t.test('openapi.json is valid 3.1, and every route answers as it says', async (t
   ];
   for (const call of calls) await tried(...call);
   await tried(`DELETE /tokens/${(await tried('POST /tokens', { scopes: ['read'] })).id}`);
+  await tried('GET /sites/blog/stats');
   await tried('POST /device/token', { deviceCode: (await tried('POST /device', {})).deviceCode });
   await tried(`GET /operations/${(await tried('POST /exec', 'ssh box sleep 1', { prefer: 'respond-async' })).id}`);
   t.same([...untried], []);

@@ -206,7 +206,16 @@ t.test('a route adds its secret on the server, which goes only to the hosts name
   ])
     t.equal((await call(`GET /proxy/${path}`)).status, 400, path);
   t.same([(await call('DELETE /proxy/api/a')).status, (await call('GET /proxy/constructor')).status], [405, 404]);
-  t.equal((await call('GET /proxy/api/a', undefined, { 'sec-fetch-site': 'cross-site' })).status, 403);
+  t.equal(
+    (
+      await call('GET /proxy/api/a', undefined, {
+        'sec-fetch-site': 'same-site',
+        'sec-fetch-mode': 'navigate',
+        'sec-fetch-dest': 'document',
+      })
+    ).status,
+    403,
+  );
   t.equal((await call('POST /proxy/api/a', Buffer.alloc(1.1e6))).status, 413);
   outside.answers['/v1/moved'] = (response) =>
     response.writeHead(307, { location: `${API}/v1/else?key=${SECRET}` }).end();
@@ -337,21 +346,14 @@ t.test('visits are counted with no cookie and no address, and are kept over a re
   t.same((await call('GET /stats', undefined, bearing(api))).body.pages, report.pages);
   await must(alice.ssh('set counted stats=public'));
   t.same(Object.keys((await call('GET /stats?days=1')).body), ['views', 'visits', 'days']);
-  for (const round of [1, 2]) {
-    await Promise.all(
-      Array.from({ length: 130 }, (_, n) =>
-        server.get('counted', '/', { secure: false, headers: { referer: `https://${round}-${n}.test/` } }),
-      ),
-    );
-    await must(alice.ssh('stats counted'));
-  }
-  t.equal((await alice.json('stats counted')).views, 265, 'the total is exact');
-  t.match(
-    await server.sql(
-      "select max(n)::int from (select count(*) n from visit_counts where kind = 'referrer' group by day) days",
-    ),
-    [{ max: /^(200|1\d\d)$/ }],
-    'and the names are bounded',
+  await server.sql(`insert into visit_counts select app_id, day + 1 - shift, 'referrer', n || '.test', 1, 1
+    from visit_counts, generate_series(1, 2100) n, generate_series(0, 1) shift where kind = 'total' on conflict do nothing`);
+  await get('/');
+  t.equal((await alice.json('stats counted')).views, 6);
+  const perDay = await server.sql("select count(*)::int from visit_counts where kind = 'referrer' group by day");
+  t.ok(
+    perDay.some(({ count }) => count === 2000),
+    "today's names are bounded",
   );
   t.same(server.errors(), []);
 });

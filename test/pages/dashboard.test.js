@@ -93,6 +93,23 @@ t.test('a dropped folder or zip is published, and a refused one says why', async
   t.ok(await sees("You already have 'blog'"), 'and the front page never replaces a site');
 });
 
+t.test('without scripts, a folder is still published, less what is left out', async (t) => {
+  const plain = await watchedPage(browser, {
+    javaScriptEnabled: false,
+    storageState: await page.context().storageState(),
+  });
+  const folder = writeFiles(scratch(), { 'index.html': 'no scripts', '.env': 'A=1', 'node_modules/a.js': '' });
+  await plain.goto(`${BARE}/names/blog`);
+  await plain.getByLabel('Choose a folder').setInputFiles(folder);
+  await Promise.all([plain.waitForEvent('load'), plain.getByRole('button', { name: 'Publish' }).click()]);
+  t.same(
+    (await alice.json('files blog')).files.map(({ path }) => path),
+    ['index.html'],
+  );
+  t.equal(await server.text('blog'), 'no scripts');
+  await plain.context().close();
+});
+
 t.test('releases show their subjects and build logs as text, and roll back', async (t) => {
   const repository = await alice.site('docs', { 'index.html': 'first' });
   const build = 'cat note; mkdir out; echo second >out/index.html';

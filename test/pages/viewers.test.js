@@ -87,6 +87,10 @@ const FILES = {
   'main.py': `def main():\n    return "${HOSTILE}"\n`,
   'notes.txt': utf16('Grüße\r\nfrom Notepad'),
   [`${HOSTILE.replace('\x1b', '')}.txt`]: '',
+  'stray.txt': Buffer.from(
+    'Zo\xc3\xab in K\xc3\xb6ln \xff, with more words after it than a stray byte spoils',
+    'latin1',
+  ),
   'page.html': '<h1>Its own</h1>',
   'photos/10.png': media.png,
   'photos/2.png': media.png,
@@ -139,7 +143,7 @@ t.test('a table reads as it was saved, and sorts and filters', async (t) => {
   for (const name of ['utf16', 'bom', 'ansi']) {
     await open(`${name}.csv`);
     t.same(
-      [await page.locator('.note, th').allTextContents(), await rows()],
+      [await page.locator('.note:not(.guess), th').allTextContents(), await rows()],
       [
         ['Prices for März', 'Item', 'Price', 'Note'],
         [tea, coffee, oil],
@@ -183,6 +187,11 @@ t.test('JSON is a tree that keeps its digits and its order, and text and code sh
   await isSound(t, 'json');
   await open('broken.json');
   t.match(await page.locator('.note').textContent(), /not valid JSON \(line 2/);
+  await open('stray.txt');
+  t.equal(
+    await page.locator('pre').textContent(),
+    'Zoë in Köln \ufffd, with more words after it than a stray byte spoils',
+  );
   await open('notes.txt');
   t.equal(await page.locator('pre').textContent(), 'Grüße\nfrom Notepad');
   await open('main.py');
@@ -295,7 +304,7 @@ t.test('a download limit is exact under parallel requests, and looking uses none
 });
 
 t.test('a text that cannot be laid out is shown plainly, and the next is laid out again', async (t) => {
-  await api.must('PUT /sites/deep', { files: { 'deep.json': '['.repeat(200_000), 'a.md': '# After' } });
+  await api.must('PUT /sites/deep', { files: { 'deep.json': '['.repeat(30_000), 'a.md': '# After' } });
   t.match((await server.get('deep', '/deep.json', AS_PAGE)).text, /too intricate.*\[\[\[/s);
   t.match((await server.get('deep', '/a.md', AS_PAGE)).text, '<h1 id="after">');
   t.same(server.errors(), []);

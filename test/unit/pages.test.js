@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
 import { numberIn, readSheet } from '../../dist/browser/sheet.js';
-import { blotting } from '../../dist/site-services/blot.js';
+import { blotter, blotting } from '../../dist/site-services/blot.js';
 import { targetOf } from '../../dist/site-services/proxy-routes.js';
 import { jsonTree } from '../../dist/viewers/json-tree.js';
 import { renderMarkdown } from '../../dist/viewers/markdown.js';
@@ -34,6 +34,8 @@ t.test('odd tables lose no cell', async (t) => {
   t.match(read(',a\n0,1'), { notes: { length: 0 }, header: ['Column 1', 'a'] });
   t.match(read('a,b\n1,2,3\n4,5'), { header: ['a', 'b', 'Column 3'] });
   t.same(read('Name\nAnn\nBo\nCy').rows, [['Ann'], ['Bo'], ['Cy']]);
+  t.match(read('name,age\nann,3\nbob,4\ncy,5,x,y'), { header: ['name'], rows: { length: 3 } });
+  t.match(read('id,name,,\n1,2,3,4\n5,6,7,8'), { header: ['id', 'name', 'Column 3'] });
   t.match(read('a,b\n1,"open\n2,3'), { openQuote: true });
   t.same(read('a,b\n1,2\n3,"cut\nof', true).rows, [['1', '2']]);
 });
@@ -118,3 +120,26 @@ property(
     return passed === text.replace(/secret(\/|%2F)key/g, (found) => '*'.repeat(found.length));
   },
 );
+
+t.test(
+  'a secret is blotted out however it is escaped, and a good guess at its start is held no longer than a bad one',
+  async (t) => {
+    const secret = 'sk-Test+Key/42=';
+    for (const spelt of ['sk-Test\\u002BKey\\/42\\u003d', 'sk-Test%2bKey/42%3D', 'sk-Test&#43;Key&#x2F;42='])
+      t.match(blotter([secret])(spelt), /^\*+$/);
+    async function lengths(guess) {
+      const passed = [];
+      for await (const chunk of blotting([Buffer.from(`${'a'.repeat(200)}${guess}`), Buffer.from('.')], [secret]))
+        passed.push(chunk.length);
+      return passed;
+    }
+    t.same(await lengths('sk-T'), await lengths('sk-X'));
+  },
+);
+
+t.test('Markdown has footnotes, and line breaks in cells', async (t) => {
+  t.match(
+    renderMarkdown('A claim[^1]\n\n| a |\n|-|\n| b<br>c |\n\n[^1]: source').markup,
+    /href="#fn1".*b<br>\nc.*id="fn1".*source/s,
+  );
+});

@@ -9,6 +9,9 @@ import { bodyOf } from '../bodies.js';
 import type { Exchange } from '../exchange.js';
 import type { Answer } from '../problems.js';
 
+/** A call holds one of its site's places while its body arrives. */
+const BODY_SECONDS = 30;
+
 /** One request to a site's service, from a visitor whom the site's access rules have let in. */
 export interface ServiceCall extends Exchange {
   site: SiteRoute;
@@ -29,7 +32,10 @@ export function wrongMethod({ context }: Exchange, allowed: string[]): BerthErro
 }
 
 export function readBody({ context }: Exchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {
-  return buffer(capped(bodyOf(context.req), maxBytes, tooLarge));
+  const body = bodyOf(context.req);
+  const message = `The request did not arrive within ${BODY_SECONDS} seconds.`;
+  const timer = setTimeout(() => body.destroy(new UsageError({ message, fix: 'Send it again.' })), BODY_SECONDS * 1000);
+  return buffer(capped(body, maxBytes, tooLarge)).finally(() => clearTimeout(timer));
 }
 
 export function readQuery<Schema extends z.ZodObject>(

@@ -106,7 +106,11 @@ export function createSiteApi(options: Options): SiteApi {
           command: `set ${site.name} ${name}=on`,
         });
       }
-      if (isFromElsewhere(context.req, forwarding.isSecure(context.req)))
+      // Unlike a page, a service is not for links either: a GET through a route can do things.
+      if (
+        isFromElsewhere(context.req, forwarding.isSecure(context.req)) ||
+        context.get('sec-fetch-site').endsWith('-site')
+      )
         throw new BerthError({
           code: 'forbidden',
           message: "Only this site's own pages can call this.",

@@ -24,6 +24,12 @@ interface Options {
   limits?: Limits;
 }
 
+/** Whether a release has no pages and no rules at its top, and so is shown as its files. */
+export async function isOnlyFiles(manifests: Manifests, manifest: string): Promise<boolean> {
+  const top = await manifests.folder(manifest);
+  return !top.has('index.html') && !top.has('_redirects');
+}
+
 /** Reads a release's `_redirects` and `_headers`. */
 export async function readSiteRules({ blobs, manifests, manifest, limits }: Options): Promise<SiteRules> {
   async function read(name: string): Promise<string> {

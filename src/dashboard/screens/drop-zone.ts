@@ -13,8 +13,8 @@ export function dropZone(desk: Desk, name?: string): Html | false {
     html`<form class="upload" method="post" action="${desk.url.pathname}" enctype="multipart/form-data">
 ${hidden('_command', 'publish')}${hidden('_next', '/names/:name')}${where}
 <div class="drop"><p><b>Drop a folder, a zip or any files here</b></p>
-<div class="buttons"><label class="button">Choose files<input class="unseen" type="file" name="file" multiple></label>
-<label class="button">Choose a folder<input class="unseen" type="file" name="file" webkitdirectory></label>
+<div class="buttons"><label class="button">Choose files<input type="file" name="file" multiple></label>
+<label class="button">Choose a folder<input type="file" name="file" webkitdirectory></label>
 <noscript><button class="primary">Publish</button></noscript></div>
 <progress aria-label="Upload" hidden></progress><p class="quiet" role="status"></p></div>
 <div class="outcome bad" role="alert" hidden><pre tabindex="0"></pre></div></form>`

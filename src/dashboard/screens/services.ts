@@ -34,7 +34,7 @@ async function store(desk: Desk, { name, kv, kvRead, kvWrite }: AppSummary): Pro
       { title: 'Key', cell: ({ key }) => code(key) },
       {
         title: 'Value',
-        cell: ({ value }) => code(JSON.stringify(value).replace(new RegExp(`(?<=^.{${VALUE_SHOWN}}).+`, 'su'), '…')),
+        cell: ({ json }) => code(json.length > VALUE_SHOWN ? `${json.slice(0, VALUE_SHOWN)}…` : json),
       },
       { title: 'Changed', cell: ({ updatedAt }) => when(updatedAt) },
       {

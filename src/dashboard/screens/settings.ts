@@ -37,8 +37,8 @@ function appSettings(desk: Desk, app: AppSummary): Part {
     [onOff('previews', 'Previews', app.previews), 'Gives every other branch an address of its own.'],
     ...(kind === 'site' ? ofSite : ofApp),
     [
-      { name: 'expires', label: 'Expires in', placeholder: 'Never' },
-      expiresAt ? `It answers 410 from ${minute(expiresAt)}.` : 'Such as 7d. It then answers 410.',
+      { name: 'expires', label: 'Expires in', placeholder: 'Such as 7d, or never', required: true },
+      expiresAt ? `It answers 410 from ${minute(expiresAt)}.` : 'It does not expire. One that has answers 410.',
     ],
     [{ name: 'labels', label: 'Labels', value: labels.join() }, 'Words to find it by, with commas between.'],
     llmSetting(app),

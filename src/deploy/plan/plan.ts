@@ -107,7 +107,8 @@ async function siteWarnings(top: Project, served: Project, settings: BerthJson):
 interface Circumstances {
   /** Where it will be. */
   url: string;
-  uploaded?: boolean;
+  /** It is an upload, or follows a release that was only files. Plain files then need no `viewer=true`. */
+  mayBeFiles?: boolean;
   /** Nothing in it may be built or run. */
   asItIs?: boolean;
 }
@@ -119,7 +120,7 @@ export async function makePlan(
   reader: ObjectReader,
   app: App,
   commitTree: string,
-  { url, uploaded, ...given }: Circumstances,
+  { url, mayBeFiles, ...given }: Circumstances,
 ): Promise<Plan> {
   const top = await openProject(reader, commitTree);
   if (given.asItIs) {
@@ -208,7 +209,7 @@ export async function makePlan(
   const served = await within(project, settings.output);
   const onlyFiles = !hasPages(served);
   const refused = onlyFiles && !app.viewer && (await refusal(app, top, served));
-  if (refused && !(uploaded && refused.plain)) throw refused.error;
+  if (refused && !(mayBeFiles && refused.plain)) throw refused.error;
   return {
     onlyFiles,
     kind: 'site',
