@@ -7,7 +7,8 @@ import WebSocket from 'ws';
 import { startMachineServer } from './machines.js';
 import { ROOT, until } from './run.js';
 
-export const startAppServer = (t, settings) => startMachineServer(t, { BERTH_RUNTIME: 'sandbox', ...settings });
+export const startAppServer = (t, settings, options) =>
+  startMachineServer(t, { BERTH_RUNTIME: 'sandbox', ...settings }, options);
 
 /** The files of an app that needs no build. */
 export function webApp(version, more = {}) {

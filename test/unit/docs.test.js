@@ -3,7 +3,9 @@ import { dirname, join } from 'node:path';
 import t from 'tap';
 import { ROOT, run } from '../support/run.js';
 
-const pages = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+const pages = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter((page) =>
+  page.endsWith('.md'),
+);
 const linksIn = (page) =>
   [...readFileSync(join(ROOT, page), 'utf8').matchAll(/\]\((?!https?:|#)([^)#]+)/g)].map(([, to]) =>
     join(dirname(page), to),

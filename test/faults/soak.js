@@ -1,0 +1,141 @@
+/*
+ * Puts faults in the way of busy clients, and after each checks the promise: what was acknowledged is there, and what was
+ * not is whole or absent. It prints one line of JSON, and fails at the first loss. The seed chooses faults, their
+ * moments and the clients' steps, but not how the processes happen to interleave.
+ */
+import { mkdirSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
+import { apiAs } from '../support/api.js';
+import { startAppServer } from '../support/apps.js';
+import { startLlmServer } from '../support/llm.js';
+import { machineFolders, machineProcesses, readIfThere } from '../support/machines.js';
+import { scratch, until } from '../support/run.js';
+import { berth, PROGRAM } from '../support/server.js';
+import { startClients } from './clients.js';
+import { makeDisk } from './disk.js';
+import { FAULTS, gitsOf } from './faults.js';
+
+const FSCK_EVERY = 25;
+const SETTLE_SECONDS = 100;
+
+const text = (usual) => ({ type: 'string', default: usual });
+const { values: flags } = parseArgs({
+  options: {
+    faults: text('500'),
+    seed: text('1'),
+    only: text(Object.keys(FAULTS).join()),
+    'without-fsync': { type: 'boolean' },
+  },
+});
+
+/** Mulberry32. */
+function seeded(seed) {
+  let state = seed;
+  return () => {
+    state = (state + 0x6d2b79f5) | 0;
+    let mixed = Math.imul(state ^ (state >>> 15), 1 | state);
+    mixed = (mixed + Math.imul(mixed ^ (mixed >>> 7), 61 | mixed)) ^ mixed;
+    return ((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32;
+  };
+}
+
+/** What is still held, with no client at work. */
+async function stranded(server) {
+  const [{ ids, ...counts }] = await server.sql(`select array(select id::text from machines) as ids,
+    (select count(*) from pg_locks where locktype = 'advisory') as locks, (select count(*) from holds) as holds,
+    (select count(*) from releases where state = 'deploying') as deploys,
+    (select count(*) from machines where wanted in ('creating', 'removing')) as "half-made machines"`);
+  const isStray = (words) => !ids.some((id) => words.includes(id));
+  const all = {
+    ...counts,
+    gits: gitsOf(server).length,
+    disks: machineFolders(server).filter(isStray).length,
+    guests: machineProcesses(server)
+      .map((pid) => readIfThere(`/proc/${pid}/cmdline`))
+      .filter((line) => line && isStray(line)).length,
+  };
+  return Object.entries(all).flatMap(([what, count]) => (Number(count) > 0 ? `Stranded ${what}: ${count}` : []));
+}
+
+async function lossesIn({ server, api }, clients, withFsck) {
+  let left = [];
+  async function isCalm() {
+    left = await api
+      .must('GET /sites')
+      .then(() => stranded(server))
+      .catch((error) => [error.message]);
+    return left.length === 0;
+  }
+  await until(isCalm, '', SETTLE_SECONDS).catch(() => {});
+  const found = await Promise.all(clients.map(({ check }) => check().catch((error) => [error.message])));
+  const fsck = withFsck && (await berth(['fsck', '--json'], server.env));
+  return [...left, ...found.flat(), ...(fsck?.status ? [fsck.stdout + fsck.stderr] : [])];
+}
+
+async function makeWorld(scope) {
+  const disk = await makeDisk();
+  scope.teardown(disk.unmount);
+  const data = join(disk.path, 'data');
+  mkdirSync(data, { mode: 0o700 });
+  // The base image is larger than the disk.
+  symlinkSync(scratch(), join(data, 'images'));
+  const preload = flags['without-fsync']
+    ? ['--import', fileURLToPath(new URL('without-fsync.js', import.meta.url))]
+    : [];
+  const command = [process.execPath, ...preload, PROGRAM, 'serve'];
+  const lenient = Object.fromEntries(
+    ['API', 'VISITOR', 'SITE'].map((whose) => [`BERTH_LIMIT_${whose}_CALLS`, '1000000']),
+  );
+  const settings = { BERTH_DATA: data, BERTH_LIMIT_DISK_RESERVE: '20MB', ...lenient };
+  const { server, admin: user } = await startLlmServer(scope, settings, (t, all) =>
+    startAppServer(t, all, { command }),
+  );
+  const api = await apiAs(server, user, '--scope read,deploy,llm');
+  return { server, user, api, disk, restart: () => server.start(), random: seeded(Number(flags.seed) + 1) };
+}
+
+const cleanUps = [];
+const report = { faults: {}, acknowledged: 0, unacknowledged: 0, losses: [] };
+try {
+  const world = await makeWorld({ teardown: (cleanUp) => cleanUps.unshift(cleanUp) });
+  const clients = await startClients(world);
+  const random = seeded(Number(flags.seed));
+  const total = Number(flags.faults);
+  let deck = [];
+
+  for (let round = 1; round <= total && report.losses.length === 0; round++) {
+    if (deck.length === 0) deck = flags.only.split(',');
+    const [kind] = deck.splice(Math.floor(random() * deck.length), 1);
+    let working = true;
+    const busy = clients.map(async ({ step }) => {
+      while (working) {
+        report[(await step()) ? 'acknowledged' : 'unacknowledged']++;
+        await sleep(20);
+      }
+    });
+    await sleep(150 + random() * 600);
+    const mend = await FAULTS[kind]({ ...world, random: seeded(Math.floor(random() * 2 ** 31)) });
+    await sleep(100);
+    working = false;
+    const patience = sleep(SETTLE_SECONDS * 1000, ['A client got no answer'], { ref: false });
+    const hung = await Promise.race([Promise.all(busy).then(() => []), patience]);
+    await mend?.();
+    report.faults[kind] = (report.faults[kind] ?? 0) + 1;
+    const crashed = world.server.running.child.exitCode === null ? [] : ['The server has exited'];
+    const losses = [
+      ...hung,
+      ...crashed,
+      ...(await lossesIn(world, clients, round % FSCK_EVERY === 0 || round === total)),
+    ];
+    report.losses = losses.map((loss) => `After fault ${round} (${kind}): ${loss}`);
+    console.error(`${round} ${kind}`);
+    if (losses.length > 0) console.error(world.server.running.stderr().slice(-6000));
+  }
+} finally {
+  for (const cleanUp of cleanUps) await cleanUp();
+}
+console.log(JSON.stringify(report));
+process.exitCode = report.losses.length > 0 ? 1 : 0;
