@@ -10,6 +10,7 @@ import type { Logger } from 'pino';
 import type { Db } from '../db/schema.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Fleet } from '../machines/fleet.js';
+import { liveFolders } from '../machines/guest/kept.js';
 
 const SOCKET = 'stills.sock';
 
@@ -73,7 +74,11 @@ export async function whileStill(data: string, id: string, copy: () => Promise<v
   const client = connect(socket.path).on('error', () => {});
   try {
     const failure = await once(client, 'connect').then(() => undefined, errorCode);
-    if (failure === 'ENOENT' || failure === 'ECONNREFUSED') return await copy();
+    if (failure === 'ENOENT' || failure === 'ECONNREFUSED') {
+      if ((await liveFolders(data)).length === 0) return await copy();
+      const message = 'Machines are running, and there is no server to hold their disks still.';
+      throw new BerthError({ code: 'in_use', message, fix: "Start the server, or run 'berth stop-machines'." });
+    }
     client.write(id);
     await new Promise((resolve) => client.once('data', resolve).once('close', resolve));
     if (!client.destroyed) await copy();

@@ -1,11 +1,12 @@
-import { statfs } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { mkdtemp, statfs } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
 import { readServerNote } from '../lib/data-folder.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
-import { exists } from '../lib/files.js';
+import { exists, removeTree } from '../lib/files.js';
 import { printable, printableJson } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
 import { firecrackerPrograms } from '../machines/drivers/firecracker.js';
@@ -41,9 +42,10 @@ async function packages(): Promise<Finding> {
 
 /** Goes through what starting a machine does on the host, short of a guest. */
 async function namespaces({ machines: { network } }: Config): Promise<Finding> {
+  const folder = await mkdtemp(join(tmpdir(), 'berth-doctor-'));
   try {
-    const cell = await startNetworkedCell({ command: [...jail({}), 'true'] }, network);
-    await cell.done;
+    const failure = await (await startNetworkedCell(folder, { command: [...jail({}), 'true'] }, network)).ended;
+    if (failure) throw new Error(failure);
     return ok('Machines can run unprivileged, in namespaces of their own.');
   } catch (error) {
     if (error instanceof BerthError) throw error;
@@ -51,6 +53,8 @@ async function namespaces({ machines: { network } }: Config): Promise<Finding> {
       `A machine's namespaces cannot be set up (${errorMessage(error)}).`,
       'Allow user namespaces: sysctl user.max_user_namespaces=15000, and on Ubuntu kernel.apparmor_restrict_unprivileged_userns=0. A container needs to be privileged.',
     );
+  } finally {
+    await removeTree(folder);
   }
 }
 

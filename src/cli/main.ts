@@ -63,6 +63,13 @@ withSettings(program.command('recover'))
     await (await import('./recover.js')).recover(settingsOf(command), handle);
   });
 
+withSettings(program.command('stop-machines'))
+  .description('Power off the machines that a server has left running')
+  .action(async (_, command: Command) => {
+    if (await onService(command)) return;
+    await (await import('./stop-machines.js')).stopMachines(settingsOf(command).config);
+  });
+
 withSettings(program.command('backup'))
   .description('Copy all that the server keeps into one file, also while it runs')
   .argument('<file>', "where to write it, or '-' for standard output")

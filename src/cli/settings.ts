@@ -15,8 +15,9 @@ export function flagOf(variable: string): string {
 
 /** Gives a command a flag for every setting that is not a secret. */
 export function withSettings(command: Command): Command {
-  for (const [name, { about, usual, secret }] of Object.entries(VARIABLES)) {
-    if (!secret) command.option(`${flagOf(name)} <value>`, `${about} (default: ${usual})`);
+  for (const [name, { about, usual, secret, preset }] of Object.entries(VARIABLES)) {
+    const option = new Option(`${flagOf(name)} ${preset ? '[value]' : '<value>'}`, `${about} (default: ${usual})`);
+    if (!secret) command.addOption(option.preset(preset));
   }
   for (const name of LIMIT_VARIABLES) command.addOption(new Option(`${flagOf(name)} <value>`).hideHelp());
   const secrets = Object.keys(VARIABLES).filter((name) => VARIABLES[name]?.secret);

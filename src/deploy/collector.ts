@@ -11,8 +11,8 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
 import { BLOBS_LOCK, deployLock } from './job.js';
 
-const FIRST_RUN_MS = 600_000;
-const EVERY_MS = 3_600_000;
+/** The pause after a run is this many times its length, within these bounds, so a small server tidies often and a large one seldom. */
+const PAUSE = { times: 100, leastMs: 300_000, mostMs: 3_600_000 };
 /** Covers a difference between the database's clock and the disk's, and answers that are still being sent. */
 const GRACE_MS = 600_000;
 const BATCH = 200;
@@ -124,13 +124,15 @@ export function createCollector({
     });
   }
 
-  function collectNow(): void {
-    collect(false).catch(
+  async function collectNow(): Promise<void> {
+    const began = Date.now();
+    await collect(false).catch(
       (error: unknown) => stopping.signal.aborted || log.warn({ err: error }, 'could not collect unused files'),
     );
-    later = setTimeout(collectNow, EVERY_MS).unref();
+    const pause = Math.min(PAUSE.mostMs, Math.max(PAUSE.leastMs, PAUSE.times * (Date.now() - began)));
+    if (!stopping.signal.aborted) later = setTimeout(collectNow, pause).unref();
   }
-  let later = setTimeout(collectNow, FIRST_RUN_MS).unref();
+  let later = setTimeout(collectNow, PAUSE.leastMs).unref();
 
   return {
     collect,

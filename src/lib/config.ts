@@ -33,6 +33,7 @@ export interface Config {
     /** Builds and apps would crawl under emulation, and nobody else can reach this server. */
     sandboxWithoutKvm: boolean;
     spares: number;
+    keep: boolean;
     mirrors: Record<'npm' | 'pip' | 'apt', string | undefined>;
     network: { outbound: boolean; allowed: Network[] };
   };
@@ -186,6 +187,7 @@ export function readConfig(env: Environment): Config {
         pip: read('BERTH_MIRROR_PIP', mirror),
         apt: read('BERTH_MIRROR_APT', mirror),
       },
+      keep: read('BERTH_KEEP_MACHINES', oneOf('on', 'off')) === 'on',
       spares: read('BERTH_SPARE_MACHINES', few) ?? 1,
       network: {
         outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',

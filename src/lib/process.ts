@@ -74,6 +74,12 @@ export function signalProcess(pid: number, signal: NodeJS.Signals): void {
   }
 }
 
+/** Lets a detached child run on without this process, which is then free to exit. */
+export function disown(child: ChildProcess): void {
+  for (const stream of child.stdio) stream?.destroy();
+  child.unref();
+}
+
 /** `SIGTERM` → 15, and an unknown name → 0. */
 export function signalNumber(name: string): number {
   return Object.entries(constants.signals).find(([known]) => known === name)?.[1] ?? 0;

@@ -3,6 +3,8 @@ export interface Variable {
   usual: string;
   /** It has no flag, because command lines are public. Instead its `_FILE` variable can name a file. */
   secret?: boolean;
+  /** What its flag means with no value. */
+  preset?: string;
 }
 
 export const VARIABLES: Record<string, Variable> = {
@@ -46,6 +48,11 @@ export const VARIABLES: Record<string, Variable> = {
     usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
   },
   BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
+  BERTH_KEEP_MACHINES: {
+    about: 'Whether machines and apps run on when the server is stopped: on, which the flag alone means, or off',
+    usual: 'off',
+    preset: 'on',
+  },
   BERTH_OUTBOUND: { about: 'What machines and webhooks can connect to: internet or none', usual: 'internet' },
   BERTH_OUTBOUND_ALLOW: {
     about: 'Private addresses or ranges that they can reach too, with commas between',

@@ -8,6 +8,7 @@ import type { Folders } from './folders.js';
 import type { GuestConsole } from './guest/console.js';
 import { bootGuest, type Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
+import type { Found, Keeping } from './keeping.js';
 import { type Machine, type MachineRecords, machineRemoved } from './records.js';
 import { hostMemoryMib, sizeOf } from './sizes.js';
 import type { Volumes } from './volumes.js';
@@ -49,6 +50,8 @@ export interface Fleet {
   withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T>;
   /** The guest, which is started if need be, and from then on is meant to stay running. */
   start(id: string, signal: AbortSignal): Promise<Guest>;
+  /** Takes on a machine that an earlier server left running. It resolves to that if it is fit for use, and else stops it. */
+  takeOver(machine: Machine): Promise<Found | undefined>;
   /** As the control of that name, but it works while the database is away, and changes no record. */
   powerOff(id: string, abruptly?: boolean): Promise<void>;
   forget(id: string): void;
@@ -58,8 +61,8 @@ export interface Fleet {
   onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
   /** Tells `listener` when a machine comes into the state 'failed'. It must neither throw nor take long. */
   onFailure(listener: (machine: Machine, reason: FailureReason) => void): void;
-  /** Powers everything off, and leaves what should be running on record for the next server. */
-  close(): Promise<void>;
+  /** Powers everything off, or with `keep` only what is not kept. What should be running stays on record for the next server. */
+  close(keep: boolean): Promise<void>;
 }
 
 interface Options {
@@ -67,13 +70,15 @@ interface Options {
   drivers: Drivers;
   folders: Folders;
   volumes: Volumes;
+  keeping: Keeping;
   limits: Limits;
   log: Logger;
   /** Aborts when the server is stopping. */
   signal: AbortSignal;
 }
 
-export function createFleet({ records, drivers, folders, volumes, limits, log, signal: closing }: Options): Fleet {
+export function createFleet(options: Options): Fleet {
+  const { records, drivers, folders, volumes, keeping, limits, log, signal: closing } = options;
   const presences = new Map<string, Presence>();
   const steps: Parameters<Fleet['onStart']>[0][] = [];
   const failureListeners: Parameters<Fleet['onFailure']>[0][] = [];
@@ -149,6 +154,7 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
       const presence = admit(machine);
       guest ??= await boot(machine, signal);
       for (const step of steps) await step(machine, guest);
+      if (machine.name !== null) await keeping.keep(machine, guest);
       watch(id, Object.assign(presence, { state: 'running', guest, console: guest.console }), guest);
       return guest;
     } catch (error) {
@@ -170,6 +176,20 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
     await guest?.stop();
   }
 
+  async function takeOver(machine: Machine): Promise<Found | undefined> {
+    const { id, wanted, memory_mib: memoryMib } = machine;
+    const found = await keeping.find(machine);
+    if (!found) return undefined;
+    const { guest } = found;
+    const presence: Presence = { state: 'running', guest, console: guest.console, memoryMib, restarts: [] };
+    presences.set(id, presence);
+    watch(id, presence, guest);
+    if (!found.fits || wanted !== 'running') return void (await powerOff(id));
+    // A guest that is too busy to answer is not worth killing, and gets its tunnels at the next connection.
+    for (const step of steps) step(machine, guest).catch(() => {});
+    return found;
+  }
+
   function withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T> {
     return turns.run(id, async () =>
       task({
@@ -186,6 +206,7 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
     load,
     presence: (id) => presences.get(id),
     powerOff: (id, abruptly) => turns.run(id, () => powerOff(id, abruptly)),
+    takeOver: (machine) => turns.run(machine.id, () => takeOver(machine)),
     forget: (id) => void presences.delete(id),
     onStart: (step) => void steps.push(step),
     onFailure: (listener) => void failureListeners.push(listener),
@@ -206,8 +227,12 @@ export function createFleet({ records, drivers, folders, volumes, limits, log, s
         return running;
       });
     },
-    async close() {
-      await Promise.all([...presences.keys()].map((id) => turns.run(id, () => powerOff(id))));
+    async close(keep) {
+      const leave = async (id: string): Promise<unknown> =>
+        (keep && presences.get(id)?.guest?.release()) || powerOff(id);
+      // Some may still be being taken over.
+      await turns.idle();
+      await Promise.all([...presences.keys()].map((id) => turns.run(id, () => leave(id))));
       await turns.idle();
     },
   };

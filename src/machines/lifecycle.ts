@@ -64,9 +64,12 @@ export function createLifecycle({ records, fleet, folders, environments, log, si
     });
   }
 
-  async function bringInLine({ id, name, wanted }: Machine, signal: AbortSignal): Promise<void> {
-    if (name === null || wanted === 'creating' || wanted === 'removing') await remove(id);
-    else if (wanted === 'running') await fleet.start(id, signal);
+  async function bringInLine(machine: Machine, signal: AbortSignal): Promise<void> {
+    const { id, name, wanted } = machine;
+    // Both take their turns now, ahead of any user.
+    const found = fleet.takeOver(machine);
+    if (name === null || wanted === 'creating' || wanted === 'removing') await Promise.all([found, remove(id)]);
+    else await Promise.all([found, wanted === 'running' && fleet.start(id, signal)]);
   }
 
   return {

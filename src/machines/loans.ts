@@ -13,6 +13,7 @@ import type { Folders } from './folders.js';
 import type { Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
 import type { ImageStore } from './images/store.js';
+import type { Found } from './keeping.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
@@ -44,8 +45,12 @@ export interface Loans {
   borrow(request: LoanRequest): Promise<{ machine: Machine; guest: Guest }>;
   /** Ends a machine for certain, and removes it as soon as the database allows. It never rejects. */
   giveBack(id: string): Promise<void>;
-  /** Removes the machines that an earlier server had borrowed. No volume is lent again until they have ended. */
-  clear(found: Machine[]): Promise<unknown>;
+  /** Takes over the machines that an earlier server had borrowed and kept, and removes the rest. No volume is lent again until those have ended. */
+  inherit(found: Machine[]): Promise<unknown>;
+  /** The ids of the apps for which `reclaim` is still to be called. */
+  unclaimed(): string[];
+  /** Of an app's inherited machines, the newest that was kept with this label. The others are stopped and removed. */
+  reclaim(appId: string, label: string | undefined): Promise<Machine | undefined>;
 }
 
 interface Options {
@@ -80,7 +85,7 @@ export async function mountVolume(guest: Guest, machine: Machine, signal: AbortS
 
 export function createLoans(options: Options): Loans {
   const { records, fleet, lifecycle, spares, folders, images, environments, settings, log } = options;
-  const clearing = new Map<string | null, Promise<unknown>>();
+  const inherited = new Map<string, Promise<(Found & { machine: Machine })[]>>();
   let hasKvm: Promise<boolean> | undefined;
 
   async function giveBack(id: string): Promise<void> {
@@ -90,6 +95,14 @@ export function createLoans(options: Options): Loans {
       log.warn({ id, reason: errorMessage(error) }, 'could not remove a machine; trying again');
       setTimeout(() => options.signal.aborted || giveBack(id), RETRY_MS).unref();
     });
+  }
+
+  async function keptOf(machine: Machine): Promise<(Found & { machine: Machine })[]> {
+    const found = await fleet.takeOver(machine);
+    if (found) return [{ ...found, machine }];
+    // The folder's lock is what shows that the machine has ended, and needs no database.
+    await folders.remove(machine.id).finally(() => giveBack(machine.id));
+    return [];
   }
 
   return {
@@ -107,7 +120,7 @@ export function createLoans(options: Options): Loans {
       return hash;
     },
     async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
-      await unlessAborted(Promise.resolve(clearing.get(appId)), signal);
+      await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
       const mayUseSpare = runtime === settings.runtime && volumeMib === 0;
       const spare = mayUseSpare ? await spares.take({ image, kit: image, ...size }) : undefined;
       const id = spare?.spec.id ?? randomUUID();
@@ -134,15 +147,30 @@ export function createLoans(options: Options): Loans {
         if (mayUseSpare) spares.refill();
       }
     },
-    clear(found) {
-      for (const { id, app_id: appId } of found) {
-        // The folder's lock is what shows that the machine has ended, and needs no database.
-        const removal = folders.remove(id).finally(() => giveBack(id));
-        clearing.set(appId, Promise.all([clearing.get(appId), removal]));
+    inherit(found) {
+      for (const machine of found) {
+        const appId = machine.app_id ?? '';
+        const own = keptOf(machine).catch((error: unknown) => {
+          log.error({ err: error }, 'could not remove an old machine');
+          return [];
+        });
+        inherited.set(
+          appId,
+          Promise.all([inherited.get(appId) ?? [], own]).then((both) => both.flat()),
+        );
       }
-      return Promise.all(clearing.values())
-        .catch((error: unknown) => log.error({ err: error }, 'could not remove an old machine'))
-        .then(() => clearing.clear());
+      return Promise.all(inherited.values());
+    },
+    unclaimed: () => [...inherited.keys()],
+    async reclaim(appId, label) {
+      const kept = (await inherited.get(appId)) ?? [];
+      inherited.delete(appId);
+      const [wanted] = kept
+        .filter((each) => label !== undefined && each.label === label && fleet.presence(each.machine.id)?.guest)
+        .sort((a, b) => b.machine.created_at.getTime() - a.machine.created_at.getTime());
+      const others = kept.filter((each) => each !== wanted).map(({ machine }) => machine.id);
+      await Promise.all(others.map((id) => fleet.powerOff(id).then(() => giveBack(id))));
+      return wanted?.machine;
     },
   };
 }

@@ -16,6 +16,7 @@ import { createFolders, type Folders } from './folders.js';
 import { createHousekeeping, type Housekeeping } from './housekeeping.js';
 import { createOwnImages, type OwnImages } from './images/own-images.js';
 import { createImageStore } from './images/store.js';
+import { createKeeping, type Keeping } from './keeping.js';
 import { createLifecycle, type Lifecycle } from './lifecycle.js';
 import { createLoans, type Loans } from './loans.js';
 import { createMirrors } from './mirrors.js';
@@ -40,6 +41,9 @@ export interface Machines {
   volumes: Volumes;
   folders: Folders;
   environments: Environments;
+  keeping: Keeping;
+  /** Whether kept machines are left running when the server is stopped. */
+  keepOnStop: boolean;
   /** Notes what an earlier server left, and then deals with it in the background. Call it before any door opens. */
   resume(): Promise<void>;
   close(): Promise<void>;
@@ -70,7 +74,8 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
     mirrors: createMirrors({ settings, log: below.log }),
     records: createMachineRecords(below),
   };
-  const running = { ...basics, fleet: createFleet(basics), environments: createEnvironments(basics) };
+  const keeping = createKeeping({ ...basics, network: settings.network });
+  const running = { ...basics, fleet: createFleet({ ...basics, keeping }), environments: createEnvironments(basics) };
   const parts = {
     ...running,
     lifecycle: createLifecycle(running),
@@ -85,7 +90,8 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   let resuming: Promise<unknown> | undefined;
 
   return {
-    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments },
+    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments, keeping },
+    keepOnStop: settings.keep,
     create: machineMaker({ ...parts, room: createDiskRoom(data, below.limits.diskReserve), runtime: settings.runtime }),
     tiers: createTiers(below),
     housekeeping: createHousekeeping({ ...basics, data, storage }),
@@ -99,11 +105,15 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
         job.catch(complain),
       );
       const [own, borrowed] = [found.filter((each) => !each.app_id), found.filter((each) => each.app_id)];
-      resuming = Promise.all([...tidying, loans.clear(borrowed), lifecycle.reconcile(own, signal).then(spares.refill)]);
+      resuming = Promise.all([
+        ...tidying,
+        loans.inherit(borrowed),
+        lifecycle.reconcile(own, signal).then(spares.refill),
+      ]);
     },
     async close() {
       closing.abort();
-      await Promise.all([images.close(), resuming, fleet.close()]);
+      await Promise.all([images.close(), resuming, fleet.close(settings.keep)]);
       await spares.close();
     },
   };

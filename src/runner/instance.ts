@@ -8,6 +8,7 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { deadline } from '../lib/queue.js';
+import { hashOf } from '../lib/secrets.js';
 import { collect } from '../lib/streams.js';
 import { formatMib } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
@@ -43,6 +44,10 @@ export interface Instance {
   load(bundle: string, signal: AbortSignal): Promise<void>;
   /** Switches it on if need be, and mounts the volume, which no other instance may have open. No process runs yet. */
   open(signal: AbortSignal): Promise<Run>;
+  /** Has its run outlast the server. Call it once that is live. It never rejects. */
+  keep(): Promise<void>;
+  /** Leaves its run to the next server, if it is kept, and says whether it was. */
+  release(): Promise<boolean>;
   /** Stops its processes, and then the machine. */
   close(): Promise<void>;
   /** Closes it, and removes the machine. It never rejects. */
@@ -89,15 +94,19 @@ export async function unpackBundle(guest: Guest, path: string, signal: AbortSign
   });
 }
 
-/** Resolves once the machine is up. `onChange` hears when its run has changed, or has ended by itself. */
-export async function createInstance(
-  options: InstanceOptions,
-  launch: Launch,
-  { signal: creating, onChange }: { signal: AbortSignal; onChange(): void },
-): Promise<Instance> {
-  const { machines, blobs, addresses, limits } = options;
+function environmentOf({ machines, addresses }: InstanceOptions, launch: Launch): Variables {
+  return machines.environments.completed(appVariables(launch, addresses));
+}
+
+/** A kept machine is taken over only if its processes were started just as they would be now. */
+export function labelOf(options: InstanceOptions, launch: Launch): string {
+  return hashOf(JSON.stringify([launch.release, environmentOf(options, launch)]));
+}
+
+/** Resolves once a machine for the release is up. */
+export async function borrowFor({ machines }: InstanceOptions, launch: Launch, signal: AbortSignal): Promise<Machine> {
   const { app, spec, image, fingerprint } = launch;
-  const { machine, guest: first } = await machines.loans.borrow({
+  const { machine } = await machines.loans.borrow({
     purpose: 'app',
     appId: app.id,
     owner: { accountId: app.owner_id, fingerprint },
@@ -105,8 +114,20 @@ export async function createInstance(
     image,
     size: resized(defaultSize(), spec.size),
     volumeMib: spec.volumeMib && Math.max(spec.volumeMib, app.volume_mib),
-    signal: creating,
+    signal,
   });
+  return machine;
+}
+
+/** `onChange` hears when its run has changed, or has ended by itself. An `inherited` machine is loaded, and its processes run. */
+export function createInstance(
+  options: InstanceOptions,
+  launch: Launch,
+  { machine, inherited, onChange }: { machine: Machine; inherited: boolean; onChange(): void },
+): Instance {
+  const { machines, blobs, addresses, limits } = options;
+  const { app, spec } = launch;
+  const first = machines.fleet.presence(machine.id)?.guest;
   const logs = options.logs.writer(app.id, launch.release, 'run');
   let removal: Promise<void> | undefined;
 
@@ -136,15 +157,30 @@ export async function createInstance(
     machine,
     logs,
     run: undefined,
-    load: (bundle, signal) => unpackBundle(first, blobs.path(bundle), deadline(limits.buildTime * 1000, signal)),
+    async load(bundle, signal) {
+      const guest = first ?? (await machines.fleet.start(machine.id, signal));
+      await unpackBundle(guest, blobs.path(bundle), deadline(limits.buildTime * 1000, signal));
+    },
     async open(signal) {
       const guest = await machines.fleet.start(machine.id, signal);
-      await mountVolume(guest, machine, deadline(limits.bootTime * 1000, signal));
-      const env = machines.environments.completed(appVariables(launch, addresses));
+      const running = inherited && guest === first;
+      if (!running) await mountVolume(guest, machine, deadline(limits.bootTime * 1000, signal));
+      const env = environmentOf(options, launch);
       const host = new URL(addresses.url(app.name)).host;
       const clean = lineCleaner(launch.variables);
-      instance.run = follow(await startRun({ guest, spec, env, host, logs, clean, onChange, limits }));
+      instance.run = follow(
+        await startRun({ guest, inherited: running, spec, env, host, logs, clean, onChange, limits }),
+      );
       return instance.run;
+    },
+    async keep() {
+      if (instance.run) await machines.keeping.keep(machine, instance.run.guest, labelOf(options, launch));
+    },
+    async release() {
+      if (!machines.fleet.presence(machine.id)?.guest?.release()) return false;
+      instance.run = undefined;
+      await logs.flush();
+      return true;
     },
     async close() {
       await stopProcesses();

@@ -46,6 +46,8 @@ export interface Run {
 
 export interface RunOptions {
   guest: Guest;
+  /** Set where an earlier server has left the processes running. */
+  inherited: boolean;
   spec: ProcessSpec;
   env: Variables;
   host: string;
@@ -65,8 +67,9 @@ function ending(status: number | null): string {
   return `ended with status ${status}${status === 137 ? ' (killed, perhaps for lack of memory)' : ''}`;
 }
 
-export async function startRun({ guest, spec, env, host, logs, clean, onChange, limits }: RunOptions): Promise<Run> {
-  const supervisor = await superviseIn(guest, env);
+export async function startRun(options: RunOptions): Promise<Run> {
+  const { guest, inherited, spec, env, host, logs, clean, onChange, limits } = options;
+  const supervisor = await superviseIn(guest, env, inherited ? 'again' : 'new');
   const { statuses, events, gone } = supervisor;
   const check: HealthCheck = { port: Number(env.PORT), host, path: spec.health };
   const workers = workersOf(spec);

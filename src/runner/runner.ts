@@ -4,8 +4,9 @@ import type { Apps } from '../apps/apps.js';
 import { errorMessage } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import { formatDuration } from '../lib/units.js';
+import type { Machine } from '../machines/records.js';
 import { type Admission, createAdmission } from './admission.js';
-import { createInstance, type Instance, type InstanceOptions, type Launch } from './instance.js';
+import { borrowFor, createInstance, type Instance, type InstanceOptions, type Launch, labelOf } from './instance.js';
 import type { Launches } from './launches.js';
 import { clearTrouble, createSlot, type Slot } from './slot.js';
 import { drain, type Switch, switchOver } from './switch.js';
@@ -32,7 +33,7 @@ export interface Runner extends Admission {
 }
 
 export function createRunner(options: InstanceOptions & { apps: Apps; launches: Launches; log: Logger }): Runner {
-  const { apps, launches, limits, log } = options;
+  const { apps, launches, machines, limits, log } = options;
   const slots = new Map<string, Slot>();
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
@@ -56,15 +57,19 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     slot.trouble = { reason, failures, retry, at: Date.now() };
   }
 
-  async function stage(launch: Launch, signal: AbortSignal): Promise<Instance> {
+  function instanceOf(launch: Launch, machine: Machine, inherited: boolean): Instance {
     const appId = launch.app.id;
     function onChange(): void {
       const slot = slots.get(appId);
       if (slot?.live === instance && !instance.run && !slot.holding) retryLater(appId, slot, 'Its machine ended.');
       slot?.events.emit('change');
     }
-    const instance = await createInstance(options, launch, { signal, onChange });
+    const instance = createInstance(options, launch, { machine, inherited, onChange });
     return instance;
+  }
+
+  async function stage(launch: Launch, signal: AbortSignal): Promise<Instance> {
+    return instanceOf(launch, await borrowFor(options, launch, signal), false);
   }
 
   async function retire(slot: Slot): Promise<void> {
@@ -84,8 +89,13 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     Object.assign(slot, { stopped: app?.stopped ?? true, sleepAfter: app?.sleep_after ?? null });
     if (!wanted || slot.stopped || (slot.live && slot.live.launch.release !== wanted.launch.release))
       await retire(slot);
+    const kept = await machines.loans.reclaim(
+      appId,
+      wanted && !slot.stopped ? labelOf(options, wanted.launch) : undefined,
+    );
     if (!wanted || slot.stopped || slot.live?.run) return;
-    if (!wake && slot.sleepAfter !== null && wanted.launch.spec.processes.web !== undefined) return;
+    if (kept) slot.live = instanceOf(wanted.launch, kept, true);
+    else if (!wake && slot.sleepAfter !== null && wanted.launch.spec.processes.web !== undefined) return;
 
     if (!slot.live) {
       slot.live = await stage(wanted.launch, signal);
@@ -94,6 +104,7 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     const run = await slot.live.open(signal);
     await run.startWeb();
     run.startWorkers();
+    if (!kept) await slot.live.keep();
   }
 
   /** It never rejects. A machine that failed to start is not tried again: the next attempt gets a new one. */
@@ -139,6 +150,8 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
       if (!request.next && !slots.has(appId)) return void (await request.commit());
       const slot = slotOf(appId);
       await slot.inTurn(async () => {
+        // If the database was away when this server started, the last one's machine may still have the volume.
+        await machines.loans.reclaim(appId, undefined);
         // Nothing can wake it during the switch, and a release process may take longer than a request can wait.
         const { next, output } = request;
         if (output && next?.launch.spec.processes.release && next.machine.volume_mib === 0 && !slot.live?.run)
@@ -158,12 +171,17 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
       slots.delete(appId);
     },
     async resume() {
-      for (const appId of await launches.liveAppIds()) void settle(appId);
+      for (const appId of new Set([...(await launches.liveAppIds()), ...machines.loans.unclaimed()]))
+        void settle(appId);
     },
     async close() {
       closing.abort();
       clearInterval(idleCheck);
-      await Promise.all([...slots.values()].map((slot) => slot.inTurn(() => retire(slot))));
+      async function leave(slot: Slot): Promise<void> {
+        if (machines.keepOnStop && (await slot.live?.release())) slot.live = undefined;
+        await retire(slot);
+      }
+      await Promise.all([...slots.values()].map((slot) => slot.inTurn(() => leave(slot))));
     },
   };
 }

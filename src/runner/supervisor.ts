@@ -39,7 +39,8 @@ export interface Supervisor {
   gone: AbortSignal;
 }
 
-export async function superviseIn(guest: Guest, env: Variables): Promise<Supervisor> {
+/** With 'again', the guest has a supervisor already, and starting a process that runs only gets its status. */
+export async function superviseIn(guest: Guest, env: Variables, first: 'new' | 'again'): Promise<Supervisor> {
   const statuses = new Map<string, ProcessStatus>();
   const events: Supervisor['events'] = new EventEmitter();
   const gone = new AbortController();
@@ -103,7 +104,7 @@ export async function superviseIn(guest: Guest, env: Variables): Promise<Supervi
       new BerthError({ code: 'machine_ended', message, fix: 'Raise size.memory in berth.json, and push again.' }),
     );
   });
-  await attach('new');
+  await attach(first);
   stayAttached().then(guest.kill, guest.kill);
 
   return {

@@ -96,6 +96,7 @@ export async function switchOver(slot: Slot, request: Switch, limits: Limits): P
   clearTrouble(slot);
   slot.events.emit('change');
   if (old) void drain(slot, old, limits.drainTime);
+  await next?.keep();
   if (next && !hasWeb) return;
   await swapWorkers(slot, next, say);
   await next?.run?.checkWorkers(request.signal).catch((error: unknown) => {

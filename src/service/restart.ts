@@ -40,11 +40,10 @@ async function failure(message: string, since: number): Promise<BerthError> {
 export async function restartService({ data, host }: Config): Promise<void> {
   await systemctl('daemon-reload');
   await systemctl('enable', NAME);
-  await systemctl('stop', NAME);
   // Starts that failed lately would count against this one. A unit that never ran has nothing to forget, and says so.
   await systemctl('reset-failed', NAME).catch(() => {});
   const since = Date.now();
-  await systemctl('start', NAME).catch(async (error: unknown) => {
+  await systemctl('restart', NAME).catch(async (error: unknown) => {
     throw await failure(`The service did not start: ${errorMessage(error)}`, since);
   });
 

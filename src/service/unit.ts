@@ -1,4 +1,5 @@
 import { readFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
 import { ifPresent, packagePath, writeDurably } from '../lib/files.js';
@@ -25,17 +26,22 @@ export async function checkUnit(): Promise<void> {
 }
 
 export async function writeUnit(config: Config): Promise<void> {
-  const command = ['/bin/sh', packagePath('templates/host/delegate'), ...PROGRAM, 'serve'];
+  const delegate = ['/bin/sh', packagePath('templates/host/delegate')];
+  // Only in a command does $ start a variable.
+  const line = (command: string[]): string => command.map((each) => word(each).replaceAll('$', '$$$$')).join(' ');
   const values: Record<string, string> = {
     NAME,
     HOME,
     SETTINGS_FILE,
     PATH: word(`PATH=${SERVICE_PATH}`),
-    // Only in a command does $ start a variable.
-    COMMAND: command.map((each) => word(each).replaceAll('$', '$$$$')).join(' '),
+    COMMAND: line([...delegate, ...PROGRAM, 'serve', '--keep-machines']),
+    UNDELEGATE: line(delegate),
+    STOP_MACHINES: line([...PROGRAM, 'stop-machines']),
     FOLDERS: writableFolders(config).map(word).join(' '),
   };
-  const template = await readFile(packagePath('templates/host/berth.service'), 'utf8');
-  const unit = template.replace(/@([A-Z_]+)@/g, (whole, name: string) => values[name] ?? whole);
-  await writeDurably(UNIT_FILE, unit, 0o644);
+  for (const name of [`${NAME}-machines.service`, `${NAME}.service`]) {
+    const template = await readFile(packagePath('templates/host', name), 'utf8');
+    const unit = template.replace(/@([A-Z_]+)@/g, (whole, key: string) => values[key] ?? whole);
+    await writeDurably(join(dirname(UNIT_FILE), name), unit, 0o644);
+  }
 }

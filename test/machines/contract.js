@@ -9,6 +9,7 @@ import {
   startMachineServer,
 } from '../support/machines.js';
 import { must, until } from '../support/run.js';
+import { berth } from '../support/server.js';
 import { openTerminal } from '../support/terminal.js';
 import { createUser } from '../support/user.js';
 
@@ -99,13 +100,27 @@ export async function driverContract(t, runtime, { settings, more }) {
     t.equal(await two.sh('command -v rsync'), '/usr/bin/rsync', 'the image itself is untouched');
   });
 
-  t.test('after kill -9 of the server nothing is lost, and only what was running comes back', async (t) => {
+  t.test('a machine runs on through kill -9 of the server, and through a stop that keeps machines', async (t) => {
+    await one.sh('echo memory >/run/proof; setsid sleep 9999 >/dev/null 2>&1 & echo $! >/run/sleeper');
+    for (const signal of ['SIGKILL', 'SIGTERM']) {
+      t.not((await server.stop(signal)).status, 1);
+      await server.start({ BERTH_KEEP_MACHINES: signal === 'SIGKILL' ? 'on' : 'off' });
+      t.equal(await one.sh('kill -0 $(cat /run/sleeper) && cat /run/proof'), 'memory', signal);
+    }
+    t.match(await one.sh('curl -sS $OPENAI_BASE_URL/models'), '"data"', 'its tunnels are back');
+    await must(user.ssh('', { input: 'snapshot create one taken-over\nsnapshot rm taken-over --yes\n' }));
+  });
+
+  t.test('what a server left running can be powered off, and only what was running comes back', async (t) => {
     await two.run('poweroff');
     await until(async () => (await state('two')) === 'stopped');
     await one.sh(
       "printf '#!/bin/sh\\necho up >>/root/boots; echo rc.local ran\\n' > /etc/rc.local; chmod +x /etc/rc.local",
     );
+    t.match(await berth(['stop-machines'], server.env), { status: 1, stderr: 'Stop the server first' });
     await server.stop('SIGKILL');
+    t.match(await berth(['stop-machines'], server.env), { status: 0, stderr: 'Stopped 1 machine.' });
+    t.same(machineProcesses(server), []);
     await server.start();
     await until(async () => (await state('one')) === 'running');
     t.equal(await state('two'), 'stopped');

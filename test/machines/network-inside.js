@@ -1,10 +1,11 @@
 // Run by network.test.js, as root of a new network and mount namespace that stands for the host.
+import { readdirSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { networkInterfaces } from 'node:os';
 import { dirname, join } from 'node:path';
 import t from 'tap';
 import { canOpenTun } from '../../dist/machines/host/network.js';
-import { inside, startMachineServer } from '../support/machines.js';
+import { inside, readIfThere, startMachineServer } from '../support/machines.js';
 import { BASE_ENV, must, ROOT, run, scratch, start, until, writeFiles } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -40,6 +41,12 @@ await sh(`ip link set lo up; ip link add here type veth peer name there netns ${
   ip address add ${HOST}/24 dev here; ip link set here up; ip route add default via ${WORLD.allowed}
   nsenter -t ${world.child.pid} -n sh -ec 'ip link set there up; for a in ${Object.values(WORLD).join(' ')}; do ip address add $a/24 dev there; done'
   mount --bind ${site}/resolv.conf /etc/resolv.conf`);
+
+const relays = () =>
+  readdirSync('/proc').filter(
+    (pid) =>
+      readIfThere(`/proc/${pid}/comm`) === 'slirp4netns\n' && readIfThere(`/proc/${pid}/net/dev`).includes('here:'),
+  );
 
 let hostVisits = 0;
 const service = createServer((_, response) => response.end(`host ${++hostVisits}`)).listen(9000, '0.0.0.0');
@@ -85,7 +92,15 @@ for (const runtime of ['sandbox', 'qemu', ...(process.env.DATABASE ? [] : ['fire
         apt-get -qq update && apt-get -qq install greeting >/dev/null && cat /usr/share/greeting`;
       t.equal(await caller.sh(install), 'installed', 'apt works');
     }
+
+    await caller.sh('touch /run/proof');
+    await server.stop('SIGKILL');
+    await server.start();
+    await caller.sh('test -e /run/proof');
+    t.same([await reach(WORLD.internet), await reach(WORLD.private)], [hasTun ? 'world' : '', ''], 'after a crash too');
+
     await Promise.all([must(alice.ssh(`rm a-${runtime} -y`)), must(bob.ssh(`rm b-${runtime} -y`))]);
+    await until(() => relays().length === 0, 'the relays to end with their machines');
     t.same(server.errors(), []);
   });
 }

@@ -149,14 +149,21 @@ t.test('the service, under systemd', async (t) => {
     t.equal(await host.sh(`cat /proc/${server}/cgroup | grep ^0::`), '0::/system.slice/berth.service/server');
   });
 
-  await t.test('after a crash it comes back, and the machine was left to stop by itself', async (t) => {
-    const lingering = `trap 'sleep 1; echo tidy >>/root/note; exit' TERM; echo >/root/armed; while :; do sleep 0.1; done`;
+  await t.test('a machine runs on through a crash and a restart, and a stop powers it off cleanly', async (t) => {
+    const lingering = `trap 'sleep 1; echo tidy >>/root/note; exit' TERM; echo >/run/armed; while :; do sleep 0.1; done`;
     await host.sh(
       `${SSH} vm+dev@berth.test 'cat >/root/linger; setsid sh /root/linger >/dev/null 2>&1 &
-      until [ -e /root/armed ]; do sleep 0.05; done'`,
+      until [ -e /run/armed ]; do sleep 0.05; done'`,
       lingering,
     );
-    await host.sh(`kill -KILL ${await mainPid()}`);
+    for (const upset of [`kill -KILL ${await mainPid()}`, 'systemctl restart berth']) {
+      await host.sh(upset);
+      await healthy();
+      t.equal(await host.sh(`${SSH} vm+dev@berth.test cat /root/note /run/armed`), 'kept', upset);
+    }
+    await host.sh('systemctl stop berth');
+    await until(async () => (await host.run('pgrep -f /var/lib/berth/data/[m]achines')).status === 1);
+    await host.sh('systemctl start berth');
     await healthy();
     t.equal(await host.sh(`${SSH} vm+dev@berth.test cat /root/note`), 'kept\ntidy');
     t.equal(await fetchSite(), 'Hello');
@@ -168,7 +175,7 @@ t.test('the service, under systemd', async (t) => {
     t.match(await host.run('berth recover --data /root/other'), { status: 1, stderr: 'database in /root/other' });
     t.match(await host.run('berth serve --data /var/lib/berth/data'), { status: 2, stderr: 'systemctl start berth' });
 
-    await host.sh('systemctl stop berth');
+    await host.sh('systemctl stop berth berth-machines');
     t.equal(await host.sh('systemctl show --value -p Result berth'), 'success');
     t.match(await host.sh('cd /var/lib/berth; berth recover --data data operator'), 'ssh -p 2222 join@berth.test ');
     const roots = await host.sh(`find /var/lib/berth /srv/* -name '${base}.t*' -prune -o -user root -print`);

@@ -63,6 +63,7 @@ export async function startMachineServer(t, settings, options) {
   const server = await startServer({ teardown() {} }, { ...defaults, ...settings }, options);
   t.teardown(async () => {
     await server.stop();
+    if (machineProcesses(server).length > 0) await must(berth(['stop-machines'], server.env));
     for (const kind of ['machines', 'volumes', 'build-caches'])
       for (const id of machineFolders(server, kind)) await removeOpenFolder(join(server.data, kind, id, 'disk'));
   });

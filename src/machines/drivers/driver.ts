@@ -40,6 +40,12 @@ export interface MachineSpec extends Size {
   volume?: VolumeSpec;
 }
 
+/** A machine's processes on the host: the one whose death ends it, and one in its network namespace. */
+export interface Pids {
+  main: number;
+  network: number;
+}
+
 /** A machine that has been switched on. Whatever comes out of it is a tenant's, and untrusted. */
 export interface Instance {
   /** The guest's first process asks for its settings here, and later takes orders. */
@@ -51,7 +57,12 @@ export interface Instance {
   dialDirect?(port: number): Promise<Socket>;
   /** Holds the disk still. Absent where that cannot be done. */
   setPaused?(paused: boolean): Promise<void>;
+  pids: Pids;
   kill(): void;
+  /** From now on it goes on running if the server dies. Until then it would power off. */
+  keep(): void;
+  /** Leaves a kept machine to the next server. For this one it has then ended. */
+  release(): void;
   /** Resolves when nothing of the machine is left running, to what the host side said if it failed. It never rejects. */
   ended: Promise<string | undefined>;
 }
@@ -72,7 +83,9 @@ export interface Driver {
   prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
   /**
    * Makes or grows the disk, and switches on. The caller has the folder's lock, and the machine keeps `lock` open until
-   * it has ended. If the server dies, the machine powers off. If this rejects, nothing is left running.
+   * it has ended. If this rejects, nothing is left running.
    */
   start(spec: MachineSpec, lock: number): Promise<Instance>;
+  /** Reaches a machine that an earlier server kept, unless it has ended. */
+  find(spec: Pick<MachineSpec, 'id' | 'folder' | 'cpus' | 'memoryMib'>, pids: Pids): Promise<Instance | undefined>;
 }

@@ -1,22 +1,24 @@
 import { spawn } from 'node:child_process';
-import { mkdir, open, realpath } from 'node:fs/promises';
+import { mkdir, open, readdir, realpath } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import { exists, removeTree } from '../../lib/files.js';
-import { finished, SYSTEM_PATH } from '../../lib/process.js';
+import { disown, finished, SYSTEM_PATH } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
+import { FIRST_DESCRIPTOR, startCell } from '../host/cell.js';
 import { idRange } from '../host/id-range.js';
-import { configureNetwork, VM_NETWORK } from '../host/network.js';
+import { configureNetwork, connectNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
+import { isAlive } from '../host/pipes.js';
 import { findProgram } from '../host/requirements.js';
-import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
+import { type Driver, type DriverOptions, type Instance, type MachineSpec, SSH_PORT } from './driver.js';
 import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
 import { guestFiles, kernelArguments, prepareVmDisks, VM_DISK } from './guest-files.js';
-import { KEEPER, startNetworkedCell } from './networked-cell.js';
+import { findTethered, KEEPER, startTethered, type Tether } from './tether.js';
 
 const TAP = 'tap1';
 
 /** Puts each pair of NAME PATH, up to --, into the jail's root. The mounts are private, and go when the machine does. */
-const FILL_JAIL = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 3>&-`;
+const FILL_JAIL = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 4>&-`;
 
 export async function firecrackerPrograms(): Promise<{ firecracker: string; jailer: string }> {
   const [firecracker, jailer] = await Promise.all([findProgram('firecracker'), findProgram('jailer')]);
@@ -61,6 +63,32 @@ function addTap(pid: number, uid: number): Promise<void> {
   return configureNetwork(pid, script, nat);
 }
 
+/** The jailer must start as the host's root, so a cell only lends it a network, for as long as the machine runs. */
+async function lendNetwork(uid: number, policy: NetworkPolicy, lifeline: number): Promise<number> {
+  const { child, pid } = await startCell({
+    command: ['sh', '-c', `exec cat <&${FIRST_DESCRIPTOR}`],
+    descriptors: [lifeline],
+    outlivesServer: true,
+    prepare: (inside) => addTap(inside, uid).then(() => connectNetwork(inside, policy, lifeline)),
+  });
+  disown(child);
+  return pid;
+}
+
+async function reach(folder: string, root: string, tether: Tether): Promise<[Instance, FirecrackerApi]> {
+  // The socket's real path can be longer than a socket's path may be.
+  const opened = await open(root);
+  const api = firecrackerApi(`/proc/self/fd/${opened.fd}/run/firecracker.socket`, () => isAlive(folder));
+  const instance: Instance = {
+    ...tether,
+    restored: false,
+    dialSsh: () => tether.dialer.dial([VM_NETWORK.guest], SSH_PORT),
+    setPaused: (paused) => api('PATCH', '/vm', { state: paused ? 'Paused' : 'Resumed' }),
+    ended: tether.ended.finally(() => opened.close()),
+  };
+  return [instance, api];
+}
+
 export function createFirecrackerDriver({ images, network }: DriverOptions): Driver {
   return {
     isolation: async () => 'a Firecracker microVM',
@@ -81,59 +109,42 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Dri
       await removeTree(base);
       await mkdir(root, { recursive: true });
 
-      // The jailer must start as the host's root, so the cell only lends it a network, until the console closes.
-      const cell = await startNetworkedCell(
-        { command: ['head', '-n', '1'], prepare: (pid) => addTap(pid, uid) },
-        network,
-      );
-      const jailing = [jailer, '--id', spec.id, '--exec-file', firecracker, '--uid', `${uid}`, '--gid', `${gid}`];
-      const placing = ['--chroot-base-dir', base, '--netns', `/proc/${cell.pid}/ns/net`];
-      const cgroups = ['--cgroup-version', (await exists('/sys/fs/cgroup/cgroup.controllers')) ? '2' : '1'];
-      const filling = ['sh', '-ec', FILL_JAIL, 'sh', ...Object.entries(files).flat(), '--'];
-      const child = spawn(
-        'unshare',
-        ['--mount', '--pid', '--kill-child', ...filling, ...KEEPER, ...jailing, ...placing, ...cgroups],
-        {
-          cwd: root,
-          detached: true,
-          env: { PATH: SYSTEM_PATH },
-          stdio: ['pipe', 'pipe', 'pipe', lock],
-        },
-      );
-      const kill = (): void => void child.kill('SIGKILL');
-      // The socket's real path can be longer than a socket's path may be.
-      const opening = open(root);
-      const ended = finished(child, 'Firecracker')
-        .then(() => undefined, errorMessage)
-        .finally(async () => {
-          cell.kill();
-          await Promise.allSettled([cell.ended, opening.then((folder) => folder.close())]);
-        });
+      const tether = await startTethered(spec.folder, async (descriptors, lifeline) => {
+        const networkPid = await lendNetwork(uid, network, lifeline);
+        const jailing = [jailer, '--id', spec.id, '--exec-file', firecracker, '--uid', `${uid}`, '--gid', `${gid}`];
+        const placing = ['--chroot-base-dir', base, '--netns', `/proc/${networkPid}/ns/net`];
+        const cgroups = ['--cgroup-version', (await exists('/sys/fs/cgroup/cgroup.controllers')) ? '2' : '1'];
+        const filling = ['sh', '-ec', FILL_JAIL, 'sh', ...Object.entries(files).flat(), '--'];
+        const child = spawn(
+          'unshare',
+          ['--mount', '--pid', '--kill-child', ...filling, ...KEEPER, ...jailing, ...placing, ...cgroups],
+          {
+            cwd: root,
+            detached: true,
+            env: { PATH: SYSTEM_PATH },
+            stdio: ['pipe', 'ignore', 'pipe', 'ignore', lock, ...descriptors],
+          },
+        );
+        return { child, done: finished(child, 'Firecracker'), network: networkPid };
+      });
 
       try {
-        const api = firecrackerApi(
-          `/proc/self/fd/${(await opening).fd}/run/firecracker.socket`,
-          () => child.exitCode === null,
-        );
+        const [instance, api] = await reach(spec.folder, root, tether);
         await configureAndStart(api, spec);
-        const { stdin: input, stdout: output } = child;
-        if (!input || !output) throw new Error('Firecracker has no console');
-        return {
-          console: { input, output },
-          restored: false,
-          dialSsh: () => cell.dialer.dial([VM_NETWORK.guest], SSH_PORT),
-          setPaused: (paused) => api('PATCH', '/vm', { state: paused ? 'Paused' : 'Resumed' }),
-          kill,
-          ended,
-        };
+        return instance;
       } catch (error) {
-        const exited = child.exitCode !== null;
-        kill();
-        child.stdout?.resume();
-        const said = await ended;
+        const exited = !isAlive(spec.folder);
+        tether.kill();
+        const said = await tether.ended;
         const message = `The machine did not start: ${exited && said ? said : errorMessage(error)}`;
         throw new BerthError({ code: 'boot_failed', message, fix: "The server's operator can run: berth doctor" });
       }
+    },
+    async find({ id, folder }, pids) {
+      // The jail is named after the program, which may have been replaced since.
+      const [program = ''] = await readdir(join(folder, 'jail'));
+      const tether = findTethered(folder, pids);
+      return tether && (await reach(folder, join(folder, 'jail', program, id, 'root'), tether))[0];
     },
   };
 }

@@ -1,13 +1,12 @@
-import { FIRST_DESCRIPTOR } from '../host/cell.js';
 import { jail } from '../host/jail.js';
 import { VM_NETWORK } from '../host/network.js';
 import { type Size, SSH_PORT } from './driver.js';
 import { kernelArguments, VM_DISK } from './guest-files.js';
+import { DRIVER_DESCRIPTOR } from './tether.js';
 
 export const QEMU = 'qemu-system-x86_64';
-export const QMP_DESCRIPTOR = FIRST_DESCRIPTOR;
 /** The snapshot to start from. */
-export const STATE_DESCRIPTOR = FIRST_DESCRIPTOR + 1;
+export const STATE_DESCRIPTOR = DRIVER_DESCRIPTOR;
 
 /** The cache of translated code under emulation. QEMU's default would let it grow to 1 GiB. */
 const TRANSLATION_CACHE_MIB = 64;
@@ -16,7 +15,7 @@ const TRANSLATION_CACHE_MIB = 64;
 export type Start = 'boot' | 'save' | 'restore';
 
 /**
- * QEMU in a jail, for a cell with the mounts kernel, initrd, image, disk and volume. A snapshot fits only the devices
+ * QEMU in a jail, for a cell with the mounts kernel, initrd, image, disk, volume and pipes. A snapshot fits only the devices
  * that made it, so a machine with no volume has a read-only file in its place.
  */
 export async function qemuCommand(
@@ -49,7 +48,7 @@ export async function qemuCommand(
   ];
   return [
     ...jail({
-      read: ['kernel', 'initrd', 'image', ...(restoring ? ['memory'] : []), ...(hasVolume ? [] : ['volume'])],
+      read: ['kernel', 'initrd', 'image', 'pipes', ...(restoring ? ['memory'] : []), ...(hasVolume ? [] : ['volume'])],
       write: ['disk', ...(hasVolume ? ['volume'] : [])],
       more: access,
     }),
@@ -82,7 +81,7 @@ export async function qemuCommand(
       `user,id=net,ipv6=off,net=${range},host=${gateway},hostfwd=tcp:127.0.0.1:${SSH_PORT}-${guest}:${SSH_PORT}`,
     ],
     ...['-device', `virtio-net-device,netdev=net,mac=${mac}`],
-    ...['-chardev', `socket,id=qmp,fd=${QMP_DESCRIPTOR}`, '-mon', 'chardev=qmp,mode=control'],
+    ...['-chardev', 'pipe,id=qmp,path=/mnt/pipes/qmp', '-mon', 'chardev=qmp,mode=control'],
     ...(start === 'boot' ? [] : memory),
     ...(restoring ? ['-incoming', 'defer'] : []),
   ];

@@ -1,21 +1,22 @@
 import { createHash } from 'node:crypto';
 import { chmod, open, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorMessage } from '../../lib/errors.js';
-import { exists, ifPresent } from '../../lib/files.js';
+import { exists, ifPresent, removeTree } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 import { deadline } from '../../lib/queue.js';
 import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';
-import { type Driver, type DriverOptions, type MachineSpec, SSH_PORT } from './driver.js';
+import { pipesIn } from '../host/pipes.js';
+import { type Driver, type DriverOptions, type Instance, type MachineSpec, SSH_PORT } from './driver.js';
 import { guestFiles, prepareVmDisks, SCRIPTS_ID, VM_DISK } from './guest-files.js';
-import { type NetworkedCell, startNetworkedCell } from './networked-cell.js';
-import { QEMU, QMP_DESCRIPTOR, qemuCommand, type Start } from './qemu-command.js';
+import { startNetworkedCell } from './networked-cell.js';
+import { QEMU, qemuCommand, type Start } from './qemu-command.js';
 import { loadState, saveState } from './qemu-snapshot.js';
 import { openQmp, type Qmp } from './qmp.js';
+import { findTethered, type Tether } from './tether.js';
 
 const SNAPSHOT_TIMEOUT_MS = 120_000;
 /** The guest gives back the memory that it needed only to boot, two seconds after freeing it. */
@@ -24,6 +25,7 @@ const FREE_PAGE_REPORT_MS = 2500;
 type Shape = Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>;
 
 interface Launch {
+  folder: string;
   mounts: Record<string, string>;
   policy: NetworkPolicy;
   lock?: number;
@@ -38,6 +40,15 @@ export async function kvmWorks(): Promise<boolean> {
     () => true,
     () => false,
   );
+}
+
+function asInstance(tether: Tether, qmp: Qmp, restored: boolean): Instance {
+  return {
+    ...tether,
+    restored,
+    dialSsh: () => tether.dialer.dial(['127.0.0.1'], SSH_PORT),
+    setPaused: (paused) => qmp(paused ? 'stop' : 'cont'),
+  };
 }
 
 export function createQemuDriver({ images, network, signal, log }: DriverOptions): Driver {
@@ -62,22 +73,22 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
   async function launch(
     shape: Shape,
     start: Start,
-    { mounts, policy, lock, state }: Launch,
-  ): Promise<[NetworkedCell, Qmp]> {
+    { folder, mounts, policy, lock, state }: Launch,
+  ): Promise<[Tether, Qmp]> {
     const { kvm } = await host();
     const [kernel, files] = [await images.kit(shape.kit, 'vmlinux'), await guestFiles(images, shape.kit)];
     const options = {
-      mounts: { kernel, initrd: join(files, 'initrd'), volume: mounts.image ?? '', ...mounts },
+      mounts: { kernel, initrd: join(files, 'initrd'), pipes: pipesIn(folder), volume: mounts.image ?? '', ...mounts },
       command: await qemuCommand(shape, kvm, start, 'volume' in mounts),
       kvm,
       lock,
     };
-    const cell = await startNetworkedCell({ ...options, descriptors: state ? ['pipe', state] : ['pipe'] }, policy);
-    return [cell, openQmp((cell.child.stdio as unknown[])[QMP_DESCRIPTOR] as Duplex)];
+    const cell = await startNetworkedCell(folder, { ...options, descriptors: state ? [state] : [] }, policy);
+    return [cell, openQmp(folder, cell.ended)];
   }
 
   /** Undefined if there is no snapshot of this shape, or QEMU will not take it. Booting is slower, but always possible. */
-  async function restore(shape: Shape, how: Launch): Promise<[NetworkedCell, Qmp] | undefined> {
+  async function restore(shape: Shape, how: Launch): Promise<[Tether, Qmp] | undefined> {
     const snapshot = join(images.folders.cached, `${shape.kit}.${await snapshotName(shape)}`);
     const state = await ifPresent(open(join(snapshot, 'state')));
     if (!state) return undefined;
@@ -104,6 +115,7 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     await Promise.all([writeFile(blank, Buffer.alloc(4096)), writeFile(memory, '')]);
     await Promise.all([blank, memory].map((file) => chmod(file, 0o666)));
     const [cell, qmp] = await launch(shape, 'save', {
+      folder,
       mounts: { image: blank, disk: folder },
       policy: { outbound: false, allowed: [] },
     });
@@ -114,7 +126,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
       await saveState(qmp, folder, inTime);
     } finally {
       cell.kill();
-      await Promise.all([cell.ended, rm(blank)]);
+      await cell.ended;
+      await Promise.all([rm(blank), removeTree(pipesIn(folder))]);
     }
     await runTool('sh', ['-ec', 'fallocate --dig-holes memory; chmod 644 memory state; sync memory state'], {
       cwd: folder,
@@ -130,16 +143,20 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     async start(spec, lock) {
       const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisks(spec)]);
       const volume = spec.volume && { volume: join(spec.volume.folder, 'disk', VM_DISK) };
-      const how = { mounts: { image, disk: join(spec.folder, 'disk'), ...volume }, policy: network, lock };
+      const how = {
+        folder: spec.folder,
+        mounts: { image, disk: join(spec.folder, 'disk'), ...volume },
+        policy: network,
+        lock,
+      };
       const restored = await restore(spec, how);
       const [cell, qmp] = restored ?? (await launch(spec, 'boot', how));
       cell.dialer.warm();
-      return {
-        ...cell,
-        restored: restored !== undefined,
-        dialSsh: () => cell.dialer.dial(['127.0.0.1'], SSH_PORT),
-        setPaused: (paused) => qmp(paused ? 'stop' : 'cont'),
-      };
+      return asInstance(cell, qmp, restored !== undefined);
+    },
+    async find({ folder }, pids) {
+      const tether = findTethered(folder, pids);
+      return tether && asInstance(tether, openQmp(folder, tether.ended), false);
     },
   };
 }

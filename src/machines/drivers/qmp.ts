@@ -1,38 +1,57 @@
-import { createInterface } from 'node:readline';
-import type { Duplex } from 'node:stream';
+import { randomName } from '../../lib/files.js';
+import { eachLine } from '../../lib/streams.js';
+import { readPipe, writePipe } from '../host/pipes.js';
+
+const MAX_MESSAGE_LENGTH = 100_000;
 
 export type Qmp = <T = unknown>(execute: string, args?: object) => Promise<T>;
 
-/** QEMU's control protocol: one JSON object a line, with answers in the order of the questions. */
-export function openQmp(socket: Duplex): Qmp {
-  const waiting: { resolve(value: never): void; reject(error: Error): void }[] = [];
-  const stopped = new Error('QEMU has stopped');
+interface Message {
+  id?: string;
+  return?: never;
+  error?: { desc: string };
+}
 
-  createInterface({ input: socket })
-    .on('error', () => socket.destroy())
-    .on('line', (line) => {
-      try {
-        const message = JSON.parse(line) as { return?: never; error?: { desc: string } };
-        if (message.error) waiting.shift()?.reject(new Error(`QEMU: ${message.error.desc}`));
-        else if ('return' in message) waiting.shift()?.resolve(message.return as never);
-      } catch {
-        socket.destroy();
-      }
-    });
-  socket.on('close', () => {
-    for (const { reject } of waiting.splice(0)) reject(stopped);
+function parse(line: string): Message {
+  try {
+    return JSON.parse(line) ?? {};
+  } catch {
+    return {};
+  }
+}
+
+/** QEMU's control protocol: one JSON object a line. What an earlier server left unread is told apart by its ids. */
+export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
+  const [input, output] = [writePipe(folder, 'qmp.in'), readPipe(folder, 'qmp.out')];
+  const waiting = new Map<string, (answer: Message) => void>();
+  const stopped = { error: { desc: 'it has stopped' } };
+
+  eachLine(output, MAX_MESSAGE_LENGTH, (line) => {
+    const message = parse(line);
+    waiting.get(message.id ?? '')?.(message);
+  });
+  void ended.then(() => {
+    for (const pipe of [input, output]) pipe.destroy();
+    for (const settle of waiting.values()) settle(stopped);
   });
 
   const send: Qmp = (execute, args = {}) =>
     new Promise((resolve, reject) => {
-      if (socket.destroyed) return reject(stopped);
-      waiting.push({ resolve, reject });
-      socket.write(`${JSON.stringify({ execute, arguments: args })}\n`);
+      const id = randomName();
+      function settle(answer: Message): void {
+        waiting.delete(id);
+        if (answer.error) reject(new Error(`QEMU: ${answer.error.desc}`));
+        else resolve(answer.return as never);
+      }
+      if (input.destroyed) return settle(stopped);
+      waiting.set(id, settle);
+      input.write(`${JSON.stringify({ execute, id, arguments: args })}\n`);
     });
 
   let greeted: Promise<unknown> | undefined;
   return async (execute, args) => {
-    greeted ??= send('qmp_capabilities');
+    // It is refused where an earlier server has been through it.
+    greeted ??= send('qmp_capabilities').catch(() => {});
     await greeted;
     return send(execute, args);
   };

@@ -1,12 +1,13 @@
 import { join } from 'node:path';
 import type { Writable } from 'node:stream';
-import { FIRST_DESCRIPTOR } from '../host/cell.js';
+import type { Cell } from '../host/cell.js';
 import { enforceCaps, removeCaps } from '../host/cgroup.js';
 import { capabilities, FILE_CAPABILITIES } from '../host/jail.js';
 import { seccompFilter } from '../host/seccomp.js';
-import { type Driver, type DriverOptions, SSH_PORT } from './driver.js';
+import { type Driver, type DriverOptions, type Instance, SSH_PORT } from './driver.js';
 import { guestFiles } from './guest-files.js';
 import { startNetworkedCell } from './networked-cell.js';
+import { DRIVER_DESCRIPTOR, findTethered, type Tether } from './tether.js';
 
 const MAX_PROCESSES = 1024;
 
@@ -31,7 +32,21 @@ const mountRoot = (
   done
   exec "$@" 2>&1`;
 
-export function createSandboxDriver({ images, network }: DriverOptions): Driver {
+function asInstance(id: string, tether: Tether): Instance {
+  return {
+    ...tether,
+    restored: false,
+    dialSsh: () => tether.dialer.dial(['127.0.0.1'], SSH_PORT),
+    dialDirect: (port) => tether.dialer.dial(['::1', '127.0.0.1'], port),
+    ended: tether.ended.finally(() => removeCaps(id)),
+  };
+}
+
+function sendFilter({ child }: Cell): void {
+  ((child.stdio as unknown[])[DRIVER_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
+}
+
+export function createSandboxDriver({ images, network, log }: DriverOptions): Driver {
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
     async start({ id, hostname, folder, image, kit, cpus, memoryMib, volume }, lock) {
@@ -71,21 +86,27 @@ export function createSandboxDriver({ images, network }: DriverOptions): Driver 
         ...['--size', '4096', '--tmpfs', '/.berth', '--ro-bind', '/mnt/scripts', '/.berth/scripts'],
         ...['--ro-bind', '/mnt/tools/bin', '/.berth/bin', '--ro-bind', '/mnt/tools/lib', '/.berth/lib'],
         ...parts.flatMap((part) => ['--bind', `/mnt/volume/${part}`, `/${part}`]),
-        ...[...capabilities(ROOT_CAPABILITIES), '--seccomp', `${FIRST_DESCRIPTOR}`],
+        ...[...capabilities(ROOT_CAPABILITIES), '--seccomp', `${DRIVER_DESCRIPTOR}`],
         ...['/.berth/bin/sh', '/.berth/scripts/supervise', 'sandbox'],
       ];
       const prepare = (pid: number): Promise<void> =>
         enforceCaps(id, pid, { cpus, memoryMib, processes: MAX_PROCESSES });
-      const cell = await startNetworkedCell({ mounts, command, lock, descriptors: ['pipe'], prepare }, network);
-      ((cell.child.stdio as unknown[])[FIRST_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
-      cell.dialer.warm();
-      return {
-        ...cell,
-        restored: false,
-        dialSsh: () => cell.dialer.dial(['127.0.0.1'], SSH_PORT),
-        dialDirect: (port) => cell.dialer.dial(['::1', '127.0.0.1'], port),
-        ended: cell.ended.finally(() => removeCaps(id)),
-      };
+      const tether = await startNetworkedCell(
+        folder,
+        { mounts, command, lock, descriptors: ['pipe'], prepare, onStart: sendFilter },
+        network,
+      );
+      tether.dialer.warm();
+      return asInstance(id, tether);
+    },
+    async find({ id, folder, cpus, memoryMib }, pids) {
+      const tether = findTethered(folder, pids);
+      // Under systemd the caps come off while the service restarts.
+      if (tether)
+        await enforceCaps(id, pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch((error: unknown) =>
+          log.error({ err: error, id }, 'could not put a sandbox back under its caps'),
+        );
+      return tether && asInstance(id, tether);
     },
   };
 }

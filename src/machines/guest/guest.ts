@@ -8,6 +8,7 @@ import { deadline, unlessAborted } from '../../lib/queue.js';
 import { generateKeyPair, type KeyPair } from '../../lib/ssh-keys.js';
 import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
 import { type GuestConsole, openConsole } from './console.js';
+import { type Note, noteEnding, writeNote } from './kept.js';
 import { type Link, openLink } from './link.js';
 
 const STOP_TIMEOUT_MS = 20_000;
@@ -25,6 +26,16 @@ export interface Guest extends Pick<Link, 'start' | 'dial' | 'offer'>, Pick<Inst
   whileStill<T>(task: () => Promise<T>): Promise<T>;
   /** Asks it to power off, and kills it if it does not. */
   stop(): Promise<void>;
+  /** Has it outlast the server, and leaves the next one what that needs to take it over. Call it once. */
+  keep(note: Pick<Note, 'terms' | 'label'>): Promise<void>;
+  /** Leaves it running for the next server, if it is kept, and says whether it was. */
+  release(): boolean;
+}
+
+/** What the server's connections to a guest's sshd need. */
+interface Keys {
+  hostKey: KeyPair;
+  clientKey: KeyPair;
 }
 
 interface BootOptions {
@@ -57,13 +68,28 @@ async function introduce(
   await console.expect('Server listening on', signal);
 }
 
-function asGuest(
-  instance: Instance,
-  console: GuestConsole,
-  connect: () => Promise<Link>,
-): Guest & { link(): Promise<Link> } {
+/** Asks a machine to power off, and kills it if it does not. */
+export async function powerOff(folder: string, machine: Pick<Instance, 'console' | 'kill' | 'ended'>): Promise<void> {
+  // If that fails, the worst that follows is that another server takes it over just as it ends.
+  await noteEnding(folder).catch(() => {});
+  machine.console.input.write('\npoweroff\n');
+  const timer = setTimeout(machine.kill, STOP_TIMEOUT_MS);
+  await machine.ended;
+  clearTimeout(timer);
+}
+
+function asGuest(instance: Instance, folder: string, keys: Keys, isKept: boolean): Guest & { link(): Promise<Link> } {
+  const console = openConsole(instance);
+  let kept = isKept;
   const offers = new Map<number, Parameters<Link['offer']>[1]>();
   let current: Promise<Link> | undefined;
+
+  async function connect(): Promise<Link> {
+    const socket = await instance.dialSsh();
+    // A guest behind a tap device cannot say goodbye when it is killed.
+    void instance.ended.then(() => socket.destroy());
+    return openLink({ socket, ...keys });
+  }
 
   /** The user is root, and may well kill sshd. The supervisor starts another, and the next use connects to that. */
   function link(): Promise<Link> {
@@ -115,8 +141,7 @@ function asGuest(
         (late) => late.destroy(),
       ),
     async offer(port, serve) {
-      await ask((open) => open.offer(port, serve));
-      offers.set(port, serve);
+      await ask((open) => open.offer(port, serve)).finally(() => offers.set(port, serve));
     },
     async rename(name) {
       console.send(`name ${name}`);
@@ -135,13 +160,30 @@ function asGuest(
         setClock();
       }
     },
-    async stop() {
-      console.send('poweroff');
-      const timer = setTimeout(instance.kill, STOP_TIMEOUT_MS);
-      await instance.ended;
-      clearTimeout(timer);
+    stop: () => powerOff(folder, instance),
+    async keep(note) {
+      await writeNote(folder, { ...note, pids: instance.pids, clientKey: keys.clientKey });
+      instance.keep();
+      kept = true;
+    },
+    release() {
+      if (kept) instance.release();
+      return kept;
     },
   };
+}
+
+/** Takes over a machine that an earlier server kept. It waits for no answer from it. */
+export async function findGuest(
+  driver: Driver,
+  spec: Parameters<Driver['find']>[0],
+  { pids, clientKey }: Note,
+): Promise<Guest | undefined> {
+  const hostKey = await hostKeyOf(spec.folder);
+  const instance = await driver.find(spec, pids);
+  // That server may have died while it was copying the disk.
+  instance?.setPaused?.(false).catch(() => {});
+  return instance && asGuest(instance, spec.folder, { hostKey, clientKey }, true);
 }
 
 /** Starts a machine, and resolves once commands can run in it. If it rejects, nothing is left running. */
@@ -149,13 +191,8 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
   const [hostKey, clientKey] = [await hostKeyOf(spec.folder), generateKeyPair()];
   // The lock is the machine's for as long as it runs, so this waits for one that a killed server left shutting down.
   const instance = await withFileLock(join(spec.folder, 'lock'), signal, (lock) => driver.start(spec, lock.descriptor));
-  const console = openConsole(instance);
-  const guest = asGuest(instance, console, async () => {
-    const socket = await instance.dialSsh();
-    // A guest behind a tap device cannot say goodbye when it is killed.
-    void instance.ended.then(() => socket.destroy());
-    return openLink({ socket, hostKey, clientKey });
-  });
+  const guest = asGuest(instance, spec.folder, { hostKey, clientKey }, false);
+  const { console } = guest;
 
   const limit = new AbortController();
   const giveUp = (): void => {

@@ -2,8 +2,9 @@ import { once } from 'node:events';
 import { access, constants } from 'node:fs/promises';
 import { networkInterfaces } from 'node:os';
 import type { Readable } from 'node:stream';
+import { BerthError, errorMessage } from '../../lib/errors.js';
 import type { Network } from '../../lib/networks.js';
-import { finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
+import { disown, finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
 import { addressRules, type Rule } from './address-policy.js';
@@ -52,12 +53,8 @@ export async function configureNetwork(pid: number, script: string, input?: stri
   await runTool(tool, [...enter, 'sh', '-ec', script], { input });
 }
 
-/** Gives a cell loopback and, if the policy allows, a filtered way out. Resolves to the function that takes that away. */
-export async function connectNetwork(pid: number, { outbound, allowed }: NetworkPolicy): Promise<() => void> {
-  if (!outbound || !(await canOpenTun())) {
-    await configureNetwork(pid, 'ip link set lo up');
-    return () => {};
-  }
+async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeline: number): Promise<void> {
+  if (!outbound || !(await canOpenTun())) return configureNetwork(pid, 'ip link set lo up');
   const own = Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
   await configureNetwork(pid, 'nft -f -', firewall(addressRules({ allowed, own })));
 
@@ -70,8 +67,16 @@ export async function connectNetwork(pid: number, { outbound, allowed }: Network
   const slirp = spawn('slirp4netns', [...options, '--ready-fd=3', '--exit-fd=4', ...namespaces, 'tap0'], {
     detached: true,
     env: { PATH: SYSTEM_PATH },
-    stdio: ['ignore', 'ignore', 'pipe', 'pipe', 'pipe'],
+    stdio: ['ignore', 'ignore', 'pipe', 'pipe', lifeline],
   });
   await Promise.race([once(slirp.stdio[3] as Readable, 'data'), finished(slirp)]);
-  return () => void slirp.kill('SIGKILL');
+  disown(slirp);
+}
+
+/** Gives a cell loopback and, if the policy allows, a filtered way out, which lasts while the pipe `lifeline` has a writer. */
+export function connectNetwork(pid: number, policy: NetworkPolicy, lifeline: number): Promise<void> {
+  return connect(pid, policy, lifeline).catch((error: unknown) => {
+    const message = `The host could not give the machine a network (${errorMessage(error)}).`;
+    throw new BerthError({ code: 'not_set_up', message, fix: "The server's operator can run: berth doctor" });
+  });
 }

@@ -1,0 +1,86 @@
+import type { ChildProcess } from 'node:child_process';
+import { closeSync, openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { errorMessage } from '../../lib/errors.js';
+import { packagePath } from '../../lib/files.js';
+import { disown, signalProcess } from '../../lib/process.js';
+import { FIRST_DESCRIPTOR } from '../host/cell.js';
+import { createDialer, type Dialer } from '../host/dialer.js';
+import { isAlive, makePipes, pipesIn, readPipe, writePipe } from '../host/pipes.js';
+import type { Instance, Pids } from './driver.js';
+
+/** The command prefix that gives a machine its console, and ties its life to the server's until it is kept. */
+export const KEEPER = ['bash', '--norc', '-c', readFileSync(packagePath('templates/host/keeper'), 'utf8'), 'keeper'];
+
+const KEEPERS_PIPES = ['in', 'out', 'life'];
+/** The first descriptor after those. */
+export const DRIVER_DESCRIPTOR = FIRST_DESCRIPTOR + KEEPERS_PIPES.length;
+
+/** The server's hold on a machine's processes, which it can give up, and another server can take. */
+export interface Tether extends Pick<Instance, 'console' | 'pids' | 'kill' | 'keep' | 'release' | 'ended'> {
+  dialer: Dialer;
+}
+
+interface Started {
+  /** Killing it ends the machine. */
+  child: ChildProcess;
+  done: Promise<void>;
+  /** A process in the machine's network namespace. */
+  network: number;
+}
+
+function hold(folder: string, pids: Pids, started?: Started): Tether {
+  const [life, output, input] = [readPipe(folder, 'life'), readPipe(folder, 'out'), writePipe(folder, 'in')];
+  const closes = [life.resume(), output].map((pipe) => new Promise((resolve) => pipe.once('close', resolve)));
+  const dialer = createDialer(pids.network);
+  const failure = started?.done.then(() => undefined, errorMessage);
+  let released = false;
+  life.once('close', () => {
+    dialer.close();
+    input.destroy();
+    output.resume();
+  });
+  return {
+    pids,
+    dialer,
+    console: { input, output },
+    // Once it has ended, its process id may be someone else's.
+    kill: () => (!released && !life.destroyed && isAlive(folder) ? signalProcess(pids.main, 'SIGKILL') : undefined),
+    keep: () => void started?.child.stdin?.write('keep\n'),
+    release() {
+      released = true;
+      if (started) disown(started.child);
+      for (const pipe of [life, output]) pipe.destroy();
+    },
+    ended: Promise.all(closes).then(() => (released ? undefined : failure)),
+  };
+}
+
+/**
+ * `start` runs `KEEPER` with `descriptors` from FIRST_DESCRIPTOR on. A helper that is given `lifeline` can read from it,
+ * and finds its end when the machine has ended or has failed to start.
+ */
+export async function startTethered(
+  folder: string,
+  start: (descriptors: number[], lifeline: number) => Promise<Started>,
+): Promise<Tether> {
+  await makePipes(folder);
+  // With both ends its own, the machine notices nothing when a server comes or goes.
+  const descriptors = KEEPERS_PIPES.map((name) => openSync(join(pipesIn(folder), name), 'r+'));
+  const lifeline = openSync(join(pipesIn(folder), 'life'), 'r');
+  try {
+    const started = await start(descriptors, lifeline);
+    return hold(folder, { main: started.child.pid ?? Number.NaN, network: started.network }, started);
+  } finally {
+    for (const descriptor of [...descriptors, lifeline]) closeSync(descriptor);
+  }
+}
+
+/** Undefined if the machine has ended. */
+export function findTethered(folder: string, pids: Pids): Tether | undefined {
+  // A pipe that has no writer when it is opened never reports an end, so this is asked afterwards.
+  const tether = hold(folder, pids);
+  if (isAlive(folder)) return tether;
+  tether.release();
+  return undefined;
+}

@@ -1,0 +1,47 @@
+/* The server reaches a machine through named pipes in its folder, because the next server can open those again. */
+import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { join } from 'node:path';
+import { errorCode } from '../../lib/errors.js';
+import { runTool } from '../../lib/process.js';
+
+/**
+ * `in` and `out` are the console. Nothing is written to `life`: it has a writer for as long as the machine runs. QEMU opens
+ * the other two itself, as the machine's user, and they are safe because the machine's folder is private.
+ */
+const MAKE = 'rm -rf pipes; mkdir -m 755 pipes; cd pipes; mkfifo -m 600 in out life; mkfifo -m 666 qmp.in qmp.out';
+
+export const pipesIn = (folder: string): string => join(folder, 'pipes');
+
+/** New ones each time, so that nothing which is left of the last run can be on them. */
+export async function makePipes(folder: string): Promise<void> {
+  await runTool('sh', ['-ec', MAKE], { cwd: folder });
+}
+
+function openPipe(folder: string, name: string, access: number): number {
+  return openSync(join(pipesIn(folder), name), access | constants.O_NONBLOCK);
+}
+
+/** It ends when the last writer has gone. */
+export function readPipe(folder: string, name: string): Socket {
+  return new Socket({ fd: openPipe(folder, name, constants.O_RDONLY), writable: false }).on('error', () => {});
+}
+
+export function writePipe(folder: string, name: string): Socket {
+  return new Socket({ fd: openPipe(folder, name, constants.O_RDWR), readable: false }).on('error', () => {});
+}
+
+/** Whether a machine runs from this folder, whichever server started it. */
+export function isAlive(folder: string): boolean {
+  let life: number | undefined;
+  try {
+    life = openPipe(folder, 'life', constants.O_RDONLY);
+    return readSync(life, Buffer.alloc(1)) > 0;
+  } catch (error) {
+    if (errorCode(error) === 'ENOENT') return false;
+    if (errorCode(error) === 'EAGAIN') return true;
+    throw error;
+  } finally {
+    if (life !== undefined) closeSync(life);
+  }
+}

@@ -1,0 +1,52 @@
+import type { Logger } from 'pino';
+import { errorMessage } from '../lib/errors.js';
+import { hashOf } from '../lib/secrets.js';
+import type { Drivers } from './drivers/drivers.js';
+import { SCRIPTS_ID } from './drivers/guest-files.js';
+import { KEEPER } from './drivers/tether.js';
+import type { Folders } from './folders.js';
+import { findGuest, type Guest } from './guest/guest.js';
+import { readNote } from './guest/kept.js';
+import type { NetworkPolicy } from './host/network.js';
+import type { Machine } from './records.js';
+import { sizeOf } from './sizes.js';
+
+export interface Found {
+  guest: Guest;
+  /** Whether it is as this server would have started it. If not, it is good only for stopping. */
+  fits: boolean;
+  label: string | undefined;
+}
+
+/** How a machine passes from one server to the next. */
+export interface Keeping {
+  /** It never rejects: a machine that cannot be kept only powers off with the server, and is started again. */
+  keep(machine: Machine, guest: Guest, label?: string): Promise<void>;
+  /** Undefined unless an earlier server kept it, and it still runs. */
+  find(machine: Machine): Promise<Found | undefined>;
+}
+
+export function createKeeping(options: {
+  drivers: Drivers;
+  folders: Folders;
+  network: NetworkPolicy;
+  log: Logger;
+}): Keeping {
+  const { drivers, folders, network, log } = options;
+  const termsOf = (machine: Machine): string => hashOf(JSON.stringify([SCRIPTS_ID, KEEPER, network, sizeOf(machine)]));
+
+  return {
+    keep: (machine, guest, label) =>
+      guest
+        .keep({ terms: termsOf(machine), label })
+        .catch((error: unknown) =>
+          log.warn({ id: machine.id, reason: errorMessage(error) }, 'a machine will not outlast this server'),
+        ),
+    async find(machine) {
+      const spec = { id: machine.id, folder: folders.path(machine.id), ...sizeOf(machine) };
+      const note = await readNote(spec.folder);
+      const guest = note && (await findGuest(drivers[machine.runtime], spec, note));
+      return guest && { guest, fits: note.terms === termsOf(machine), label: note.label };
+    },
+  };
+}
