@@ -15,7 +15,8 @@ async function startSite(scope) {
   const berth = await startServer(scope, {}, { command: [...ON_SERVER_CORE, process.execPath, PROGRAM, 'serve'] });
   const user = await createUser(berth, 'bench');
   await user.site('site', { 'index.html': randomBytes(7500).toString('base64') });
-  const load = () => wrk(`http://127.0.0.1:${berth.ports.http}/`, 'site.localhost', SECONDS, [], FROM_A_BROWSER);
+  const load = () =>
+    wrk(`http://127.0.0.1:${berth.ports.http}/`, 'site.localhost', SECONDS, { headers: FROM_A_BROWSER });
   return { berth, user, load };
 }
 

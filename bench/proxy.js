@@ -30,7 +30,7 @@ export async function* proxy(scope) {
 
   for (const scheme of ['https', 'http']) {
     const load = (ports, where) => () =>
-      wrk(`${scheme}://127.0.0.1:${ports[scheme]}/`, 'app.localhost', SECONDS, where);
+      wrk(`${scheme}://127.0.0.1:${ports[scheme]}/`, 'app.localhost', SECONDS, { prefix: where });
     const rate = await interleaved(ROUNDS, { berth: load(berth.ports), caddy: load(caddy, beside) });
     const figures = `${whole(rate.berth)} and ${whole(rate.caddy)} requests/s`;
     yield row(`Proxy over ${scheme.toUpperCase()}, against Caddy`, figures, rate.berth / rate.caddy, ['>=', 1]);

@@ -41,7 +41,7 @@ export async function startPeer(scope, port, command, options) {
 export const ON_SERVER_CORE = ['taskset', '-c', '0'];
 
 /** Requests a second, over 50 connections. Any failed request fails the benchmark. */
-export async function wrk(url, host, seconds, prefix = [], headers = []) {
+export async function wrk(url, host, seconds, { prefix = [], headers = [], options: more = [] } = {}) {
   const options = [
     '-t1',
     '-c50',
@@ -50,7 +50,7 @@ export async function wrk(url, host, seconds, prefix = [], headers = []) {
     '10s',
     ...[`Host: ${host}`, ...headers].flatMap((line) => ['-H', line]),
   ];
-  const output = await must(run('taskset', ['-c', '1', ...prefix, 'wrk', ...options, url]));
+  const output = await must(run('taskset', ['-c', '1', ...prefix, 'wrk', ...options, ...more, url]));
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`Requests failed:\n${output}`);
   return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
 }

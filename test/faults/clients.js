@@ -72,13 +72,19 @@ async function siteClient({ server, user, random }, name, send) {
   };
 }
 
-async function pusher(world) {
-  const repository = await world.user.repository('pushed', { 'index.html': '' });
-  return siteClient(world, 'pushed', async (files) => {
+async function pusher(world, name = 'pushed', first = { 'index.html': '' }) {
+  const repository = await world.user.repository(name, first);
+  return siteClient(world, name, async (files) => {
     const commit = await repository.commit(files);
     const { status, stderr } = await repository.push();
     return status === 0 && { commit, release: /\(release (\d+)\)/.exec(stderr)?.[1] };
   });
+}
+
+/** An app with a volume, which serves its files as a site would. */
+function appPusher(world) {
+  const Procfile = 'web: exec /.berth/bin/busybox httpd -f -p $PORT\n';
+  return pusher(world, 'app', { Procfile, 'berth.json': '{"volume": "128M"}' });
 }
 
 function uploader(world) {
@@ -182,6 +188,7 @@ async function machineClient({ user, random }) {
 
 export async function startClients(world) {
   const clients = [];
-  for (const start of [pusher, uploader, storeClient, moneyClient, machineClient]) clients.push(await start(world));
+  for (const start of [pusher, appPusher, uploader, storeClient, moneyClient, machineClient])
+    clients.push(await start(world));
   return clients;
 }

@@ -47,7 +47,8 @@ async function stranded(server) {
   const [{ ids, ...counts }] = await server.sql(`select array(select id::text from machines) as ids,
     (select count(*) from pg_locks where locktype = 'advisory') as locks, (select count(*) from holds) as holds,
     (select count(*) from releases where state = 'deploying') as deploys,
-    (select count(*) from machines where wanted in ('creating', 'removing')) as "half-made machines"`);
+    (select count(*) from machines where wanted in ('creating', 'removing')) as "half-made machines",
+    (select count(*) - 1 from machines where app_id is not null) as "machines of the app"`);
   const isStray = (words) => !ids.some((id) => words.includes(id));
   const all = {
     ...counts,
@@ -89,7 +90,8 @@ async function makeWorld(scope) {
   const lenient = Object.fromEntries(
     ['API', 'VISITOR', 'SITE'].map((whose) => [`BERTH_LIMIT_${whose}_CALLS`, '1000000']),
   );
-  const settings = { BERTH_DATA: data, BERTH_LIMIT_DISK_RESERVE: '20MB', ...lenient };
+  // With a URL that stays the same, the app is taken over after a crash.
+  const settings = { BERTH_DATA: data, BERTH_PUBLIC_HTTPS_PORT: '443', BERTH_LIMIT_DISK_RESERVE: '20MB', ...lenient };
   const { server, admin: user } = await startLlmServer(scope, settings, (t, all) =>
     startAppServer(t, all, { command }),
   );
