@@ -19,7 +19,7 @@ const fresh = () => ({ 'index.html': randomBytes(5000).toString('hex') });
 
 async function mustGet(asking) {
   const { status, text } = await asking;
-  if (status !== 200) throw new Error(`A request got the status ${status}: ${text}`);
+  if (status >= 300) throw new Error(`A request got the status ${status}: ${text}`);
 }
 
 /** Each is some work and the pause after it. Whatever they make, they remove again. */
