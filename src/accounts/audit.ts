@@ -6,7 +6,7 @@ import type { Caller } from './caller.js';
 const MAX_TARGET_LENGTH = 300;
 
 /** What is done on the host itself belongs to no account. */
-type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant'> & { accountId: string | null };
+type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant' | 'requestId'> & { accountId: string | null };
 
 export interface AuditEvent {
   action: string;
@@ -35,7 +35,7 @@ export interface Audit {
 
 export function createAudit({ db, log }: { db: Db; log: Logger }): Audit {
   return {
-    async record({ accountId, handle, fingerprint, address, grant }, { action, target, outcome = 'ok' }) {
+    async record({ accountId, handle, fingerprint, address, grant, requestId }, { action, target, outcome = 'ok' }) {
       const entry = {
         handle,
         fingerprint,
@@ -50,7 +50,7 @@ export function createAudit({ db, log }: { db: Db; log: Logger }): Audit {
           .values([accountId, ...(grant ? [grant.ownerId] : [])].map((id) => ({ account_id: id, ...entry })))
           .execute();
       } catch (error) {
-        log.error({ err: error, entry }, 'could not store an audit entry');
+        log.error({ err: error, requestId, entry }, 'could not store an audit entry');
       }
     },
     async list({ accountId, limit }) {

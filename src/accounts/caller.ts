@@ -17,6 +17,8 @@ export interface Caller {
   admin: boolean;
   fingerprint: string;
   address: string;
+  /** What the log has this command or push under. */
+  requestId?: string;
   /** Set over HTTP. The fingerprint is then that of the key that made it. */
   token?: { id: string; scopes: string[]; expires: Date };
   /** Set in the dashboard, to the id of the browser's session. */

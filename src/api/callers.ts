@@ -6,6 +6,7 @@ import { isFromElsewhere } from '../edge/browser-requests.js';
 import type { Forwarding } from '../edge/forwarded.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import type { Meters } from '../lib/meters.js';
 import { createRate, networkOf } from '../lib/rate.js';
 import { hashOf } from '../lib/secrets.js';
 import type { AnonymousSites } from '../publish/anonymous.js';
@@ -40,6 +41,7 @@ export interface CallerOptions {
   forwarding: Forwarding;
   changes: Changes;
   limits: Limits;
+  meters: Meters;
 }
 
 function unauthorized(message: string): BerthError {
@@ -51,7 +53,8 @@ function unauthorized(message: string): BerthError {
   });
 }
 
-export function createCallers({ tokens, anonymousSites, forwarding, changes, limits }: CallerOptions): Callers {
+export function createCallers(options: CallerOptions): Callers {
+  const { tokens, anonymousSites, forwarding, changes, limits, meters } = options;
   const allowed = { account: limits.apiCalls, anonymous: Math.ceil(limits.apiCalls * ANONYMOUS_SHARE) };
   const rates = {
     account: createRate(allowed.account, WINDOW_SECONDS),
@@ -97,6 +100,7 @@ export function createCallers({ tokens, anonymousSites, forwarding, changes, lim
         'ratelimit-reset': `${seconds}`,
       };
       if (!refused) return { headers };
+      meters.refusals.apiCalls++;
       const message = `There can be ${allowed[kind]} calls a minute.`;
       const problem = { code: 'rate_limited', message, fix: `Wait ${seconds} seconds.`, data: { retryAfter: seconds } };
       return { headers, refusal: new BerthError(problem) };

@@ -38,8 +38,10 @@ export interface CommandsApiOptions {
 export function commandRoutes(options: CommandsApiOptions): Router {
   const { commands, callers, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
 
-  async function admit({ context }: Exchange, open: boolean, counted = true): Promise<Client> {
+  async function admit(exchange: Exchange, open: boolean, counted = true): Promise<Client> {
+    const { context } = exchange;
     const client = await callers.identify(context.req, open && anonymous);
+    exchange.who = client.caller;
     const { headers = {}, refusal: tooMany } = counted ? await callers.count(client) : {};
     context.set(headers);
     if (tooMany) throw tooMany;

@@ -3,9 +3,12 @@ import { pipeline } from 'node:stream/promises';
 import type { RouterContext, RouterMiddleware } from '@koa/router';
 import type { Logger } from 'pino';
 import type { Call } from '../commands/command.js';
+import type { Forwarding } from '../edge/forwarded.js';
 import { awaitingMachine, leaving } from '../edge/idle.js';
 import type { Addresses } from '../lib/addresses.js';
+import { stopwatch } from '../lib/meters.js';
 import { reportable } from '../lib/report.js';
+import { type Who, whoFields } from '../monitoring/journal.js';
 import { type Answer, problemAnswer } from './problems.js';
 
 /** An answer that comes before the whole request has is heard only if the rest is read, for a while. */
@@ -17,30 +20,63 @@ export interface Exchange {
   requestId: string;
   /** Aborts if the client leaves before it is answered. */
   left: AbortSignal;
+  /** For the log. Whoever finds out sets it. */
+  who?: Who;
 }
 
-/** Gives a route its request id, and its errors their shape. `serve` resolves to nothing if it has answered by itself. */
-export type Endpoint = (serve: (exchange: Exchange) => Promise<Answer | undefined>) => RouterMiddleware;
+interface Logging {
+  /** Whether the line is left to the debug level. */
+  quiet?(call: { path: string; outcome: string }): boolean;
+  /** It is a site's visitor, whose address is not kept. */
+  visitor?: boolean;
+}
 
-export function createEndpoint({ addresses, log }: { addresses: Addresses; log: Logger }): Endpoint {
-  return (serve) => async (context) => {
-    const { req: request, res: response } = context;
-    const [requestId, left, doneWaiting] = [randomUUID(), leaving(request, response), awaitingMachine(request)];
-    context.set({ 'x-request-id': requestId, 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
-    const answer = await serve({ context, requestId, left })
-      .catch((error: unknown) => problemAnswer(reportable(error, log), { requestId, prefix: addresses.ssh() }))
-      .finally(doneWaiting);
-    if (!request.complete) setTimeout(() => request.complete || request.socket?.destroy(), DRAIN_MS).unref();
-    request.unpipe().resume();
-    if (response.headersSent || !answer) {
-      context.respond = false;
-      if (answer && answer.status >= 400) response.destroy();
-      return;
-    }
-    context.status = answer.status;
-    context.set({ ...answer.headers, 'content-type': 'application/json; charset=utf-8' });
-    context.body = `${JSON.stringify(answer.body)}\n`;
-  };
+/**
+ * Gives a route its request id and its line in the log, and its errors their shape. `serve` resolves to nothing if it
+ * has answered by itself.
+ */
+export type Endpoint = (
+  serve: (exchange: Exchange) => Promise<Answer | undefined>,
+  logging?: Logging,
+) => RouterMiddleware;
+
+function outcomeOf(status: number, answer: Answer | undefined): string {
+  return status < 400 ? 'ok' : ((answer?.body as { error?: { code?: string } } | undefined)?.error?.code ?? 'failed');
+}
+
+export function createEndpoint(options: { addresses: Addresses; forwarding: Forwarding; log: Logger }): Endpoint {
+  const { addresses, forwarding, log } = options;
+  return (serve, { quiet, visitor } = {}) =>
+    async (context) => {
+      const { req: request, res: response, method, path } = context;
+      const [requestId, left, doneWaiting] = [randomUUID(), leaving(request, response), awaitingMachine(request)];
+      const [elapsed, address] = [stopwatch(), visitor ? undefined : forwarding.addressOf(request)];
+      const exchange: Exchange = { context, requestId, left };
+      context.set({ 'x-request-id': requestId, 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
+      const answer = await serve(exchange)
+        .catch((error: unknown) =>
+          problemAnswer(reportable(error, log, requestId), { requestId, prefix: addresses.ssh() }),
+        )
+        .finally(doneWaiting);
+
+      const status = answer?.status ?? response.statusCode;
+      const outcome = outcomeOf(status, answer);
+      // The route's pattern, since the path itself holds arguments.
+      const what = { requestId, method, route: context._matchedRoute };
+      const line = { ...what, ...whoFields({ ...exchange.who, address }), status, outcome, ms: elapsed() };
+      log[visitor || quiet?.({ path, outcome }) ? 'debug' : 'info'](line, 'api call');
+
+      if (!request.complete) setTimeout(() => request.complete || request.socket?.destroy(), DRAIN_MS).unref();
+      request.unpipe().resume();
+      if (response.headersSent || !answer) {
+        context.respond = false;
+        if (answer && answer.status >= 400) response.destroy();
+        return;
+      }
+      context.status = answer.status;
+      context.set({ ...answer.headers, 'content-type': 'application/json; charset=utf-8' });
+      context.body = `${JSON.stringify(answer.body)}\n`;
+    };
 }
 
 /** Whatever a tenant's file is, nothing on the bare domain may run as a page. */

@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Logger } from 'pino';
 import type { Call } from '../commands/command.js';
 import type { Execute } from '../commands/execute.js';
 import type { Invocation } from '../commands/parse.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
+import type { Door } from '../lib/meters.js';
+import { createPlaces } from '../lib/places.js';
 import { formatDuration } from '../lib/units.js';
+import { type JournalOptions, openEntry } from '../monitoring/journal.js';
 import type { Client } from './callers.js';
 import { type Answer, problemAnswer } from './problems.js';
 
@@ -17,6 +18,10 @@ const STOP_GRACE_MS = 10_000;
 export interface Job {
   client: Client;
   invocation: Invocation;
+  /** Left out, it is the dashboard for a browser, and otherwise the API. */
+  door?: Door;
+  /** Left out, it gets one of its own. */
+  requestId?: string;
   /** Filled with the last lines that the command says. */
   log?: string[];
   lent?: Partial<Omit<Call, 'caller' | 'say'>>;
@@ -36,16 +41,16 @@ export interface CommandRunner {
   close(): Promise<void>;
 }
 
-interface Options {
+interface Options extends JournalOptions {
   execute: Execute;
   addresses: Addresses;
   limits: Limits;
-  log: Logger;
 }
 
-export function createCommandRunner({ execute, addresses, limits, log }: Options): CommandRunner {
+export function createCommandRunner(options: Options): CommandRunner {
+  const { execute, addresses, limits, meters } = options;
   const running = new Map<AbortController, { done: Promise<unknown>; endless: boolean }>();
-  const places = new Map<string, number>();
+  const places = createPlaces();
   const stopping = new BerthError({
     code: 'stopping',
     message: 'The server is stopping.',
@@ -54,9 +59,12 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
   let closed = false;
 
   async function perform(
-    { client, invocation, log: lines = [], lent, untimed }: Job,
+    { client, invocation, door, requestId, log: lines = [], lent, untimed }: Job,
     ender: AbortController,
   ): Promise<unknown> {
+    const entry = openEntry(options, { door: door ?? (client.caller.session ? 'dashboard' : 'api'), requestId });
+    entry.command = invocation.command.name;
+    const caller = entry.by(client.caller);
     const message = `It ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
     const tooLong = new BerthError({
       code: 'timeout',
@@ -70,15 +78,16 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
     try {
       if (closed) throw stopping;
       watch.signal.throwIfAborted();
-      const result = await execute(invocation, { ...lent, caller: client.caller, say, signal });
+      const result = await execute(invocation, { ...lent, caller, say, signal });
       // A program in a machine that is hung up on still gives a status, which would pass for its own.
       if (invocation.command.endless) signal.throwIfAborted();
       return result;
     } catch (error) {
-      throw reportable(error, log);
+      throw entry.fail(error);
     } finally {
       clearTimeout(timer);
       watch.release();
+      entry.end();
     }
   }
 
@@ -92,22 +101,17 @@ export function createCommandRunner({ execute, addresses, limits, log }: Options
   return {
     attempt,
     run: ({ requestId, log: lines = [], ...job }) =>
-      attempt({ ...job, log: lines }).then(
+      attempt({ ...job, requestId, log: lines }).then(
         (result) => ({ status: 200, body: result ?? null }),
         (problem: BerthError) => problemAnswer(problem, { requestId, prefix: addresses.ssh(), log: lines }),
       ),
     enter({ payer }) {
-      const taken = places.get(payer) ?? 0;
-      if (taken >= limits.apiAtOnce) {
+      if (places.heldBy(payer) >= limits.apiAtOnce) {
+        meters.refusals.apiAtOnce++;
         const message = `There are already ${limits.apiAtOnce} calls under way, which is the limit.`;
         throw new BerthError({ code: 'rate_limited', message, fix: 'Let one finish.', data: { retryAfter: 1 } });
       }
-      places.set(payer, taken + 1);
-      return () => {
-        const left = (places.get(payer) ?? 1) - 1;
-        if (left > 0) places.set(payer, left);
-        else places.delete(payer);
-      };
+      return places.take(payer);
     },
     async close() {
       closed = true;

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import { z } from 'zod';
+import type { Audit } from '../accounts/audit.js';
 import type { Logins } from '../accounts/logins.js';
 import type { Browser, Sessions, SignedIn } from '../accounts/sessions.js';
 import { browserName, isFromElsewhere, localPath } from '../edge/browser-requests.js';
@@ -30,6 +31,7 @@ const ERRAND = z.object({
 export interface SignInOptions {
   sessions: Sessions;
   logins: Logins;
+  audit: Audit;
   permissions: Permissions;
   locator: Locator;
   signer: Signer;
@@ -48,7 +50,7 @@ export async function sessionOf(
 
 /** The pages of the bare domain that sign a browser in and out, and vouch for it to sites. */
 export function signInRoutes(options: SignInOptions): Router {
-  const { sessions, logins, permissions, locator, signer, forwarding, addresses, limits } = options;
+  const { sessions, logins, audit, permissions, locator, signer, forwarding, addresses, limits } = options;
   const codes = createRate(limits.loginCodes, CODE_WINDOW_SECONDS);
   const browserOf = (request: IncomingMessage): Browser => ({
     browser: browserName(request),
@@ -144,8 +146,14 @@ export function signInRoutes(options: SignInOptions): Router {
   );
   router.post(
     '/logout',
-    page(async (_, session) => {
-      if (session) await sessions.end(session.accountId, session.id);
+    page(async ({ req }, session) => {
+      if (session) {
+        await sessions.end(session.accountId, session.id);
+        await audit.record(
+          { ...session, address: forwarding.addressOf(req) },
+          { action: 'sign-out', target: session.id },
+        );
+      }
       return seeOther('/', [cookieLine('session', '', 0)]);
     }),
   );

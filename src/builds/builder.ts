@@ -5,6 +5,7 @@ import type { Logger } from 'pino';
 import type { App } from '../apps/apps.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import type { Meters } from '../lib/meters.js';
 import { createSlots, type Slots, unlessAborted } from '../lib/queue.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes, formatDuration, formatMib } from '../lib/units.js';
@@ -81,7 +82,9 @@ function stepScript({ script, keeps }: Step, image: string): string {
     [ ! -d ${keeps.folder} ] || : >${stamp}`;
 }
 
-export function createBuilder({ machines, limits, log }: { machines: Machines; limits: Limits; log: Logger }): Builder {
+export function createBuilder(options: { machines: Machines; limits: Limits; meters: Meters; log: Logger }): Builder {
+  const { machines, limits, log } = options;
+  const queue = options.meters.queues.builds;
   const everyone = createSlots(limits.builds);
   const accounts = new Map<string, Slots>();
   const leaving = new Map<string, { hurry: AbortController; done: Promise<void> }>();
@@ -94,7 +97,11 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
       const other = await everyone.take();
       return () => void [other(), giveBack()];
     });
-    return unlessAborted(both, signal, (late) => late()).finally(() => clearTimeout(note));
+    queue.waiting++;
+    return unlessAborted(both, signal, (late) => late()).finally(() => {
+      queue.waiting--;
+      clearTimeout(note);
+    });
   }
 
   function outOfDisk(): BerthError {
@@ -208,6 +215,7 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
     async build(request, collect) {
       const { app, fingerprint, image, say, signal } = request;
       const giveBack = await takeTurn(request);
+      queue.running++;
       let machine: Machine | undefined;
       let emptyCache = false;
       try {
@@ -231,6 +239,7 @@ export function createBuilder({ machines, limits, log }: { machines: Machines; l
         emptyCache = error instanceof BerthError && error.code === 'build_disk';
         throw error;
       } finally {
+        queue.running--;
         giveBack();
         const hurry = new AbortController();
         const done =

@@ -89,7 +89,7 @@ export function createExecute(options: { audit: Audit; permissions: Permissions;
       await record(invocation, call.caller, 'ok', result);
       return result;
     } catch (error) {
-      const problem = reportable(call.signal.aborted ? call.signal.reason : error, log);
+      const problem = reportable(call.signal.aborted ? call.signal.reason : error, log, call.caller.requestId);
       await record(invocation, call.caller, problem.code);
       throw problem;
     }

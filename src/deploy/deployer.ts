@@ -12,8 +12,11 @@ import { type Commit, type ObjectReader, withObjectReader } from '../git/object-
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
+import { countDeploy, type Meters, stopwatch } from '../lib/meters.js';
+import { createPlaces } from '../lib/places.js';
 import { reportable } from '../lib/report.js';
 import { printable, quoted } from '../lib/text.js';
+import { count } from '../lib/units.js';
 import { type CertificateStates, certificateText } from '../tls/states.js';
 import { type AppReleaseOptions, createAppReleaser } from './app-release.js';
 import type { Collector } from './collector.js';
@@ -64,6 +67,7 @@ export interface DeployerOptions extends SiteReleaseOptions, AppReleaseOptions {
   underWay: UnderWay;
   collector: Collector;
   certificates: CertificateStates;
+  meters: Meters;
   log: Logger;
 }
 
@@ -73,6 +77,9 @@ export function liveLine({ url, release }: Pick<Deployed, 'url' | 'release'>): s
 
 export function createDeployer(options: DeployerOptions): Deployer {
   const { apps, releases, logs, locks, git, repositories, underWay, collector, addresses, limits, log } = options;
+  const { meters } = options;
+  const queue = meters.queues.deploys;
+  const queued = createPlaces();
   const releaseSite = siteReleaser(options);
   const releaseApp = createAppReleaser(options);
 
@@ -154,6 +161,8 @@ export function createDeployer(options: DeployerOptions): Deployer {
       building: false,
     };
     onJob(job);
+    const elapsed = stopwatch();
+    let outcome = 'ok';
 
     try {
       say(`Deploying ${app.name}: ${branch} at ${commit.oid.slice(0, 7)}${earlier ? ', with new variables' : ''}`);
@@ -164,14 +173,18 @@ export function createDeployer(options: DeployerOptions): Deployer {
       return deployed;
     } catch (error) {
       const problem = withHints(
-        reportable(signal.aborted ? signal.reason : error, log),
+        reportable(signal.aborted ? signal.reason : error, log, caller.requestId),
         job,
         live !== undefined && options.variables.differ(app, live),
       );
+      outcome = problem.code;
       for (const line of problem.lines(addresses.ssh())) record.write('deploy', line);
       await releases.fail(attempt, printable(problem.message));
       throw problem;
     } finally {
+      const ms = elapsed();
+      countDeploy(meters, outcome === 'ok' ? 'live' : signal.aborted ? 'cancelled' : 'failed', ms / 1000);
+      log.info({ requestId: caller.requestId, name: app.name, release: number, outcome, ms }, 'deploy');
       await record.flush();
       if (number > limits.releases)
         await collector
@@ -180,23 +193,50 @@ export function createDeployer(options: DeployerOptions): Deployer {
     }
   }
 
+  function inTurn(request: DeployRequest, onTurn: () => void): Promise<Deployed> {
+    return underWay.track(request.appId, request.signal, (signal, onJob) => {
+      const { appId, say } = request;
+      const onWait = (): void => say('Waiting for the deploy before this one...');
+      return locks.hold(deployLock(appId), { signal, onWait }, async () => {
+        onTurn();
+        const app = await apps.reload(appId);
+        const repository = repositories.path(repositoryOf(app));
+        const use = (reader: ObjectReader): Promise<Deployed> => release(reader, app, { ...request, signal }, onJob);
+        return request.reader ? use(request.reader) : withObjectReader({ git, repository, signal }, use);
+      });
+    });
+  }
+
   return {
-    deploy: (request) =>
-      underWay.track(request.appId, request.signal, (signal, onJob) => {
-        const { appId, say } = request;
-        const onWait = (): void => say('Waiting for the deploy before this one...');
-        return locks.hold(deployLock(appId), { signal, onWait }, async () => {
-          const app = await apps.reload(appId);
-          const repository = repositories.path(repositoryOf(app));
-          const use = (reader: ObjectReader): Promise<Deployed> => release(reader, app, { ...request, signal }, onJob);
-          return request.reader ? use(request.reader) : withObjectReader({ git, repository, signal }, use);
+    async deploy(request) {
+      if (queued.heldBy(request.appId) >= limits.deployQueue) {
+        meters.refusals.deployQueue++;
+        throw queueIsFull(limits.deployQueue);
+      }
+      const leave = queued.take(request.appId);
+      let state: keyof typeof queue = 'waiting';
+      queue.waiting++;
+      try {
+        return await inTurn(request, () => {
+          queue[state]--;
+          state = 'running';
+          queue[state]++;
         });
-      }),
+      } finally {
+        queue[state]--;
+        leave();
+      }
+    },
     async recover() {
       for (const appId of await releases.appsMidDeploy())
         await locks.ifFree(deployLock(appId), () => releases.abandon(appId));
     },
   };
+}
+
+function queueIsFull(limit: number): BerthError {
+  const message = `It already has ${count(limit, 'deploy')} running or waiting, which is the limit.`;
+  return new BerthError({ code: 'busy', message, fix: 'Let them end, and then deploy again.' });
 }
 
 function commitIsGone({ name }: App): BerthError {

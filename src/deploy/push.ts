@@ -140,7 +140,7 @@ export function createGitService(options: GitServiceOptions): GitService {
         deployed = call.hook === 'post-receive';
         outcome = 'ok';
       } catch (error) {
-        const problem = reportable(error, log);
+        const problem = reportable(error, log, request.caller.requestId);
         outcome = problem.code;
         for (const line of problem.lines(addresses.ssh())) call.say(line);
       }

@@ -16,6 +16,7 @@ import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
 import { isUnder, type Location, type Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
+import type { Pace } from './pace.js';
 import { isGone, type SiteRoute } from './routes.js';
 import type { SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
@@ -44,6 +45,7 @@ export interface HandlerOptions {
   gate: Gate;
   entrance: Entrance;
   visits: Visits;
+  pace: Pace;
   forwarding: Forwarding;
   challenges: Challenges | undefined;
   /** Answers on the bare domain. */
@@ -58,7 +60,7 @@ export interface HandlerOptions {
 
 export function createHandler(options: HandlerOptions): Handler {
   const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
-  const { api, toLlm, siteApi, sendAsset, addresses, log } = options;
+  const { api, toLlm, siteApi, sendAsset, pace, addresses, log } = options;
   const { domain } = addresses;
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
@@ -149,10 +151,12 @@ export function createHandler(options: HandlerOptions): Handler {
   function passAtOnce({ route }: Location, host: string, request: IncomingMessage, response: ServerResponse): unknown {
     if (route.kind === 'site') {
       const known = sites.recall(route, host, request);
+      if (!known || known.file.size > WATCHED_BYTES) pace.watch(request, response);
       if (!known) return handleWithKoa(request, response);
       if (known.file.size > WATCHED_BYTES) visits.watch(route, request, response);
       return sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
     }
+    pace.watch(request, response);
     visits.watch(route, request, response);
     return route.kind === 'app'
       ? toApp(route, request, response, OPEN_PASSAGE)
@@ -176,6 +180,7 @@ export function createHandler(options: HandlerOptions): Handler {
       !url.startsWith(OWN_PATH)
     )
       return void passAtOnce(location, host, request, response);
+    pace.watch(request, response);
     if (url.startsWith('/llm/') && isBareDomain(host, domain) && !mustUpgrade(request)) return toLlm(request, response);
     void handleWithKoa(request, response);
   };

@@ -1,22 +1,35 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
-import { createSecureServer, type Http2SecureServer, type ServerHttp2Session } from 'node:http2';
+import {
+  createSecureServer,
+  type Http2SecureServer,
+  type SecureServerOptions,
+  type ServerHttp2Session,
+} from 'node:http2';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { Limits } from '../lib/limits.js';
+import { errorCode } from '../lib/errors.js';
+import type { CountedLimit } from '../lib/meters.js';
 import type { Certificates } from '../tls/certificates.js';
 import type { Certificate } from '../tls/local-ca.js';
+import { countedResponses } from './counted-responses.js';
+import { type CrowdOptions, createCrowd } from './crowd.js';
 import type { Handler } from './handler.js';
 import { onIdle } from './idle.js';
 import type { Locator } from './locate.js';
+import type { Pace } from './pace.js';
 import { upgradeHandler } from './upgrades.js';
 
-/** A handshake may wait for a certificate that is on its way. */
-const HANDSHAKE_MS = 15_000;
-const HEADERS_MS = 30_000;
-const MAX_HEADER_BYTES = 16_384;
-const MAX_STREAMS = 128;
 const STOP_GRACE_MS = 5000;
+/** How often Node looks for headers that are overdue. */
+const HEADERS_CHECK_MS = 1000;
+
+/** The limits that Node enforces itself, by the error that it ends a connection with. */
+const LIMIT_OF_ERROR: Record<string, CountedLimit> = {
+  ERR_TLS_HANDSHAKE_TIMEOUT: 'tlsHandshakeTime',
+  HPE_HEADER_OVERFLOW: 'httpHeaders',
+  ERR_HTTP_REQUEST_TIMEOUT: 'httpHeadersTime',
+};
 
 /** Only forward-secret AEAD ciphers, the cheapest first. */
 const CIPHERS =
@@ -29,62 +42,86 @@ export interface Listeners {
   close(): Promise<void>;
 }
 
-interface Options {
+interface Options extends CrowdOptions {
+  pace: Pace;
   handler: Handler;
   locator: Locator;
   certificates: Certificates;
   /** For clients that name no host. */
   fallback: Certificate;
   domain: string;
-  limits: Limits;
   log: Logger;
 }
 
-export function createListeners({ handler, locator, certificates, fallback, domain, limits, log }: Options): Listeners {
-  const sockets = new Set<Socket>();
-  const sessions = new Set<ServerHttp2Session>();
-
-  const http = createServer({ noDelay: true }, handler);
-  const https = createSecureServer(
-    {
-      allowHTTP1: true,
-      noDelay: true,
-      cert: fallback.chain,
-      key: fallback.key,
-      ciphers: CIPHERS,
-      honorCipherOrder: true,
-      handshakeTimeout: HANDSHAKE_MS,
-      settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
-      SNICallback(serverName, done) {
-        // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
-        const host = serverName.toLowerCase();
-        certificates.contextFor(locator.knows(host) ? host : domain).then(
-          (context) => done(null, context),
-          (error: Error) => {
-            log.error({ err: error, host }, 'could not get a certificate');
-            done(error);
-          },
-        );
-      },
+function secureOptions({ locator, certificates, fallback, domain, limits, log }: Options): SecureServerOptions {
+  return {
+    allowHTTP1: true,
+    noDelay: true,
+    cert: fallback.chain,
+    key: fallback.key,
+    ciphers: CIPHERS,
+    honorCipherOrder: true,
+    handshakeTimeout: limits.tlsHandshakeTime * 1000,
+    settings: { maxConcurrentStreams: limits.httpStreams, maxHeaderListSize: limits.httpHeaders },
+    SNICallback(serverName, done) {
+      // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
+      const host = serverName.toLowerCase();
+      certificates.contextFor(locator.knows(host) ? host : domain).then(
+        (context) => done(null, context),
+        (error: Error) => {
+          log.error({ err: error, host }, 'could not get a certificate');
+          done(error);
+        },
+      );
     },
-    // HTTP/2's compatibility objects have every member that the handler uses.
-    (request, response) => handler(request as unknown as IncomingMessage, response as unknown as ServerResponse),
+  };
+}
+
+export function createListeners(options: Options): Listeners {
+  const { handler, pace, limits, meters } = options;
+  const { sockets, guarded } = createCrowd(options);
+  const sessions = new Set<ServerHttp2Session>();
+  const { Http1, Http2 } = countedResponses(meters);
+  const stopPacing = pace.start(sockets);
+
+  const http = guarded((serve) => createServer({ noDelay: true, ServerResponse: Http1 }, serve), handler);
+  const https = guarded(
+    (serve) =>
+      createSecureServer(
+        { ...secureOptions(options), Http1ServerResponse: Http1, Http2ServerResponse: Http2 },
+        // HTTP/2's compatibility objects have every member that the handler uses.
+        (request, response) => serve(request as unknown as IncomingMessage, response as unknown as ServerResponse),
+      ),
+    handler,
   );
+
+  function countRefusal(error: Error): void {
+    const limit = LIMIT_OF_ERROR[errorCode(error) ?? ''];
+    if (limit) meters.refusals[limit]++;
+  }
+  http.on('connection', (socket) => socket.off('error', countRefusal).on('error', countRefusal));
+  https.on('secureConnection', (socket) => socket.on('error', countRefusal)).on('tlsClientError', countRefusal);
 
   https.on('session', (session) => sessions.add(session.once('close', () => sessions.delete(session))));
   for (const server of [http, https]) {
-    // The idle limit also covers the wait between requests, which saves two new timers for each.
-    Object.assign(server, { headersTimeout: HEADERS_MS, keepAliveTimeout: 0, requestTimeout: 0 });
+    Object.assign(server, {
+      maxHeaderSize: limits.httpHeaders,
+      headersTimeout: limits.httpHeadersTime * 1000,
+      connectionsCheckingInterval: HEADERS_CHECK_MS,
+      // The idle limit also covers the wait between requests, which saves two new timers for each.
+      keepAliveTimeout: 0,
+      requestTimeout: 0,
+    });
     server.setTimeout(limits.httpIdle * 1000);
     server.on('timeout', (connection: Socket) => onIdle(connection, limits));
     server.on('upgrade', upgradeHandler(handler, server === http ? http : undefined));
-    server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   }
 
   return {
     http,
     https,
     async close() {
+      stopPacing();
       for (const server of [http, https]) server.close();
       for (const session of sessions) session.close();
       for (const deadline = Date.now() + STOP_GRACE_MS; sockets.size > 0 && Date.now() < deadline; await sleep(25)) {

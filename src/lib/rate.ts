@@ -8,6 +8,8 @@ export interface Rate {
   take(key: string): Promise<number>;
   /** The same, for a caller that reports how many are left, and in how many seconds the count starts again. */
   count(key: string): Promise<{ refused: boolean; left: number; seconds: number }>;
+  /** Counts nothing. Resolves to 0 if one more would be allowed, and otherwise to the seconds until it would. */
+  wait(key: string): Promise<number>;
   /** Uncounts one that turned out not to matter. */
   giveBack(key: string): Promise<void>;
 }
@@ -24,6 +26,10 @@ export function createRate(attempts: number, seconds: number): Rate {
   return {
     count,
     take: (key) => count(key).then(({ refused, seconds }) => (refused ? seconds : 0)),
+    async wait(key) {
+      const standing = await limiter.get(key);
+      return standing && standing.consumedPoints >= attempts ? Math.max(0, Math.ceil(standing.msBeforeNext / 1000)) : 0;
+    },
     giveBack: async (key) => void (await limiter.reward(key)),
   };
 }

@@ -1,24 +1,23 @@
-import { randomBytes } from 'node:crypto';
+import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import { diskFull } from './disk-room.js';
 import { BerthError, errorCode } from './errors.js';
 
 const POSTGRES_DISK_FULL = '53100';
 
-/** Turns any failure into one a user may see. An unexpected one is logged under a reference, and its text stays there. */
-export function reportable(error: unknown, log: Logger): BerthError {
+/** Turns any failure into one a user may see. An unexpected one is logged under the request's id, and its text stays there. */
+export function reportable(error: unknown, log: Logger, requestId: string = randomUUID()): BerthError {
   if (error instanceof BerthError) return error;
   if (error instanceof Error && error.name === 'AbortError') {
     return new BerthError({ code: 'interrupted', message: 'Interrupted.' });
   }
-  const reference = randomBytes(6).toString('hex');
-  log.error({ err: error, reference }, 'unexpected failure');
+  log.error({ err: error, requestId }, 'unexpected failure');
   if (['ENOSPC', 'EDQUOT', POSTGRES_DISK_FULL].includes(errorCode(error) ?? '')) {
     return diskFull();
   }
   return new BerthError({
     code: 'internal',
     message: 'Something went wrong on the server.',
-    fix: `Try again. If it keeps happening, give the operator this reference: ${reference}`,
+    fix: `Try again. If it keeps happening, give the operator this request id: ${requestId}`,
   });
 }

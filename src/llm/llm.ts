@@ -9,6 +9,7 @@ import type { Vault } from '../db/vault.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Config } from '../lib/config.js';
 import type { Limits } from '../lib/limits.js';
+import type { Meters } from '../lib/meters.js';
 import { type Budgets, createBudgets } from './budgets.js';
 import { addCredit, type Credit } from './credits.js';
 import { createLedger } from './ledger.js';
@@ -44,6 +45,7 @@ interface Options extends Pick<Database, 'db' | 'prepared'> {
   vault: Vault;
   addresses: Addresses;
   limits: Limits;
+  meters: Meters;
   log: Logger;
 }
 

@@ -6,6 +6,7 @@ import type { Accounts } from '../accounts/accounts.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
+import { type LlmOutcome, type Meters, stopwatch } from '../lib/meters.js';
 import { reportable } from '../lib/report.js';
 import { formatDuration } from '../lib/units.js';
 import { parseBody } from './body.js';
@@ -40,6 +41,7 @@ interface Options extends OrderOptions {
   changes: Changes;
   addresses: Addresses;
   limits: Limits;
+  meters: Meters;
   log: Logger;
 }
 
@@ -59,8 +61,15 @@ function closedPath(): Refusal {
   });
 }
 
+/** `broken` is set if the proxy gave up on the call, which it may do after a 200 has gone out. */
+function outcomeOf(status: number, left: boolean, broken: boolean): LlmOutcome {
+  if (left) return 'cancelled';
+  if (status >= 400) return status < 500 ? 'refused' : 'failed';
+  return broken ? 'failed' : 'ok';
+}
+
 export function createLlmProxy(options: Options): LlmProxy {
-  const { accounts, changes, addresses, limits, log } = options;
+  const { accounts, changes, addresses, limits, meters, log } = options;
   const dispatcher = new Agent({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, keepAliveTimeout: 30_000 });
   const parts = { ...options, dispatcher };
   const intake = createIntake(limits);
@@ -112,10 +121,9 @@ export function createLlmProxy(options: Options): LlmProxy {
     }
   }
 
-  function refuse(response: ServerResponse, protocol: Protocol, error: unknown): void {
+  function refuse(response: ServerResponse, protocol: Protocol, error: unknown, id: string): void {
     if (response.headersSent) return void response.destroy();
-    const refusal = error instanceof Refusal ? error : new Refusal(500, reportable(error, log), 1);
-    const id = randomUUID();
+    const refusal = error instanceof Refusal ? error : new Refusal(500, reportable(error, log, id), 1);
     const retry =
       refusal.retryAfter === undefined ? { 'x-should-retry': 'false' } : { 'retry-after': `${refusal.retryAfter}` };
     response.writeHead(refusal.status, {
@@ -137,7 +145,9 @@ export function createLlmProxy(options: Options): LlmProxy {
       if (!response.socket) return void request.socket.destroy();
       const left = new AbortController();
       response.once('close', () => response.writableEnded || left.abort());
+      const [requestId, elapsed] = [randomUUID(), stopwatch()];
       let payer: Payer | undefined;
+      let code: string | undefined;
       try {
         payer = await identify();
         if (closed) throw stopping;
@@ -156,9 +166,19 @@ export function createLlmProxy(options: Options): LlmProxy {
         open.add(entry);
         await entry.done.finally(() => open.delete(entry));
       } catch (error) {
+        code = error instanceof Refusal ? error.code : 'internal';
         if (!left.signal.aborted)
-          refuse(response, protocol, payer?.visitor && error instanceof Refusal ? forVisitor(error) : error);
+          refuse(response, protocol, payer?.visitor && error instanceof Refusal ? forVisitor(error) : error, requestId);
         request.resume();
+      } finally {
+        const status = response.statusCode;
+        const outcome = outcomeOf(status, left.signal.aborted, code !== undefined);
+        meters.llmCalls[outcome]++;
+        const what = { requestId, route: endpoint && path, key: payer?.fingerprint };
+        log.info(
+          { ...what, status, outcome, code: outcome === 'cancelled' ? undefined : code, ms: elapsed() },
+          'llm call',
+        );
       }
     },
     async close() {

@@ -57,9 +57,9 @@ export function mcpRoutes({
         // There is no coming back for an answer here, but a publish is not left half done for that.
         signal: command.endless ? left : undefined,
       };
-      return await commandRunner.run({ client, invocation, requestId, lent });
+      return await commandRunner.run({ client, invocation, requestId, door: 'mcp', lent });
     } catch (error) {
-      return problemAnswer(reportable(error, log), { requestId, prefix: addresses.ssh() });
+      return problemAnswer(reportable(error, log, requestId), { requestId, prefix: addresses.ssh() });
     }
   }
 
@@ -98,6 +98,7 @@ export function mcpRoutes({
     endpoint(async (exchange) => {
       const { context } = exchange;
       const client = await callers.identify(context.req, false);
+      exchange.who = client.caller;
       const { headers, refusal } = await callers.count(client);
       context.set(headers);
       if (refusal) throw refusal;

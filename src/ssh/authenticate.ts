@@ -5,10 +5,10 @@ import type { Visitor } from '../accounts/caller.js';
 import { type PublicKey, parsePublicKey } from '../accounts/public-key.js';
 import type { Addresses } from '../lib/addresses.js';
 import { errorMessage } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import type { Meters } from '../lib/meters.js';
 import { advertiseSignatures, sendBanner } from './ssh2-internals.js';
 
-/** Room for an agent that holds many keys. */
-const MAX_ATTEMPTS = 40;
 const MAX_USER_LENGTH = 100;
 
 const SIGNATURES = [
@@ -25,9 +25,13 @@ interface Options {
   address: string;
   accounts: Accounts;
   addresses: Addresses;
+  limits: Limits;
+  meters: Meters;
   log: Logger;
   /** Called at most once, after a signature has been checked and before the client is told so. */
   onVisitor(visitor: Visitor): void;
+  /** Called if the sign-in ends through no fault of the client's. */
+  onFault(): void;
 }
 
 function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
@@ -37,7 +41,8 @@ function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
 }
 
 /** Admits a connection that proves it holds a key. Any other key is refused alone, so the client can try its next. */
-export function authenticate({ connection, address, accounts, addresses, log, onVisitor }: Options): void {
+export function authenticate(options: Options): void {
+  const { connection, address, accounts, addresses, limits, meters, log, onVisitor } = options;
   const explained = new Set<string>();
   let attempts = 0;
 
@@ -73,8 +78,14 @@ export function authenticate({ connection, address, accounts, addresses, log, on
     return true;
   }
 
+  function giveUp(): void {
+    if (!explained.has('attempts')) meters.refusals.sshAttempts++;
+    explain('attempts', 'Too many keys were offered. To choose one: -o IdentitiesOnly=yes -i KEY_FILE');
+    connection.end();
+  }
+
   async function answer(context: AuthContext): Promise<void> {
-    if (++attempts > MAX_ATTEMPTS) connection.end();
+    if (++attempts > limits.sshAttempts) giveUp();
     else if (await decide(context)) context.accept();
     else context.reject(['publickey']);
   }
@@ -83,6 +94,7 @@ export function authenticate({ connection, address, accounts, addresses, log, on
   connection.on('authentication', (context) => {
     answer(context).catch((error: unknown) => {
       log.warn({ address, reason: errorMessage(error) }, 'could not finish an SSH sign-in');
+      options.onFault();
       connection.end();
     });
   });

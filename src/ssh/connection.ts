@@ -7,6 +7,7 @@ import type { Caller, Visitor } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
+import type { Meters } from '../lib/meters.js';
 import { peerOf } from '../lib/networks.js';
 import { authenticate } from './authenticate.js';
 import { relay } from './forward.js';
@@ -16,7 +17,6 @@ import { serveSession } from './session.js';
 
 /** Time for last words to arrive before a socket is destroyed. No new command can start in it. */
 const PARTING_MS = 500;
-const MAX_FORWARDS = 256;
 
 export interface ConnectionOptions {
   accounts: Accounts;
@@ -25,11 +25,14 @@ export interface ConnectionOptions {
   machineDoor: MachineDoor;
   addresses: Addresses;
   limits: Limits;
+  meters: Meters;
   log: Logger;
 }
 
 export interface ConnectionEvents {
   signedIn(): void;
+  /** The server could not tell whether a key may sign in. */
+  excused(): void;
   /** A session has begun, and `done` resolves when its work has ended. */
   working(done: Promise<unknown>): void;
 }
@@ -41,7 +44,7 @@ export function serveConnection(
   options: ConnectionOptions,
   events: ConnectionEvents,
 ): () => void {
-  const { accounts, changes, frontDesk, machineDoor, addresses, limits, log } = options;
+  const { accounts, changes, frontDesk, machineDoor, addresses, limits, meters, log } = options;
   const address = peerOf(socket);
   const disconnected = new AbortController();
   const stopping = new AbortController();
@@ -75,10 +78,15 @@ export function serveConnection(
     caller = current;
   }
 
-  authenticate({ connection, address, accounts, addresses, log, onVisitor });
+  function isOver(limit: 'sshChannels' | 'sshForwards', wanted: number): boolean {
+    if (wanted > limits[limit]) meters.refusals[limit]++;
+    return wanted > limits[limit];
+  }
+
+  authenticate({ connection, address, accounts, addresses, limits, meters, log, onVisitor, onFault: events.excused });
   connection.on('session', (accept, reject) => {
     const who = visitor;
-    if (!who || stopping.signal.aborted || channels > limits.sshSessions) return reject();
+    if (!who || stopping.signal.aborted || isOver('sshChannels', channels + 1)) return reject();
     channels++;
     const request = accept().on('close', () => channels--);
     serveSession({
@@ -96,7 +104,7 @@ export function serveConnection(
   });
   connection.on('tcpip', async (accept, reject, { destIP: host, destPort: port }) => {
     try {
-      const destination = ++forwards <= MAX_FORWARDS && visitor && (await machineDoor.destination(visitor));
+      const destination = !isOver('sshForwards', ++forwards) && visitor && (await machineDoor.destination(visitor));
       if (!destination) return reject();
       onCaller(destination.caller);
       const guest = await machineDoor.forward(destination, { host, port }, disconnected.signal);

@@ -1,11 +1,17 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ssh2, { type ServerConfig } from 'ssh2';
-import { peerOf } from '../lib/networks.js';
+import { type Network, peerOf, within } from '../lib/networks.js';
+import { createPlaces } from '../lib/places.js';
+import { createRate, networkOf } from '../lib/rate.js';
+import { createTurnAway } from '../lib/turn-away.js';
+import { count } from '../lib/units.js';
 import { type ConnectionOptions, serveConnection } from './connection.js';
 import type { HostKey } from './host-key.js';
+import { refusal } from './refusal.js';
 
 const MISSED_KEEPALIVES = 8;
+const FAILURE_WINDOW_SECONDS = 600;
 const STOP_GRACE_MS = 10_000;
 const LAST_WORDS_MS = 200;
 
@@ -24,14 +30,16 @@ export interface SshDoor {
 
 interface Client {
   socket: Socket;
-  signedIn(): void;
   stop?: () => void;
 }
 
-export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey }): SshDoor {
-  const { hostKey, limits, log } = options;
+export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey; trustedProxies: Network[] }): SshDoor {
+  const { hostKey, limits, meters, log } = options;
+  const isTrusted = within(options.trustedProxies);
   const clients = new Set<Client>();
-  const signingIn = new Map<string, number>();
+  const signingIn = createPlaces();
+  const failures = createRate(limits.sshFailures, FAILURE_WINDOW_SECONDS);
+  const turnAway = createTurnAway();
   const work = new Set<Promise<unknown>>();
   const config: ServerConfig = {
     hostKeys: [hostKey.privateKey],
@@ -46,36 +54,62 @@ export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey })
     void done.finally(() => work.delete(done));
   }
 
-  /** Counts a socket against its address, and gives it a deadline, until the returned function is called. */
-  function awaitSignIn(socket: Socket, address: string): () => void {
-    signingIn.set(address, (signingIn.get(address) ?? 0) + 1);
-    let deadline: NodeJS.Timeout | undefined = setTimeout(() => socket.destroy(), limits.sshLoginTime * 1000);
-    return () => {
-      if (!deadline) return;
-      clearTimeout(deadline);
-      deadline = undefined;
-      const left = (signingIn.get(address) ?? 1) - 1;
-      if (left > 0) signingIn.set(address, left);
-      else signingIn.delete(address);
-    };
+  /** Counts the refusal, and returns its text. `wait` is the seconds for which the address is shut out. */
+  function whyNot(network: string, trusted: boolean, wait: number): string | undefined {
+    if (!trusted && wait > 0) {
+      meters.refusals.sshFailures++;
+      return `Too many failed sign-ins from your address. Try again in ${count(Math.ceil(wait / 60), 'minute')}.`;
+    }
+    if (!trusted && signingIn.heldBy(network) >= limits.sshLogins) {
+      meters.refusals.sshLogins++;
+      return 'Too many connections from your address are signing in. Try again shortly.';
+    }
+    if (clients.size < limits.sshConnections) return undefined;
+    meters.refusals.sshConnections++;
+    return 'Too many connections. Try again shortly.';
   }
 
-  const listener = createServer({ noDelay: true }, (socket) => {
-    socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
-    const address = peerOf(socket);
-    if (clients.size >= limits.sshConnections || (signingIn.get(address) ?? 0) >= limits.sshLogins) {
-      return void socket.end('Too many connections. Try again shortly.\r\n', () => socket.destroy());
+  function admit(socket: Socket, network: string): void {
+    const client: Client = { socket };
+    const leave = signingIn.take(network);
+    const deadline = setTimeout(() => {
+      meters.refusals.sshLoginTime++;
+      socket.destroy();
+    }, limits.sshLoginTime * 1000);
+    // A connection fails once or not at all, however many keys it offers. One that offers none may be a health check.
+    let failing = false;
+    function excused(): void {
+      failing = false;
     }
-    const client: Client = { socket, signedIn: awaitSignIn(socket, address) };
-    clients.add(client);
+    function signedIn(): void {
+      excused();
+      clearTimeout(deadline);
+      leave();
+    }
+    meters.connections.ssh = clients.add(client).size;
     socket.once('close', () => {
-      client.signedIn();
+      if (failing) void failures.take(network);
+      clearTimeout(deadline);
+      leave();
       clients.delete(client);
+      meters.connections.ssh = clients.size;
     });
     // An ssh2 server of its own ties the connection to this socket, which ssh2 otherwise keeps to itself.
     new ssh2.Server(config, (connection) => {
-      client.stop = serveConnection(connection, socket, options, { signedIn: client.signedIn, working });
+      connection.once('authentication', () => {
+        failing = true;
+      });
+      client.stop = serveConnection(connection, socket, options, { signedIn, excused, working });
     }).injectSocket(socket);
+  }
+
+  const listener = createServer({ noDelay: true }, async (socket) => {
+    socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
+    const address = peerOf(socket);
+    const network = networkOf(address);
+    const text = whyNot(network, isTrusted(address), await failures.wait(network));
+    if (text) turnAway(socket, network, () => socket.end(refusal(text)).resume());
+    else admit(socket, network);
   });
 
   return {

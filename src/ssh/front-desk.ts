@@ -5,7 +5,9 @@ import type { GitService } from '../deploy/push.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
+import type { Meters } from '../lib/meters.js';
+import { createPlaces } from '../lib/places.js';
+import { type Entry, openEntry } from '../monitoring/journal.js';
 import { isGitCommand, runGitCommand } from './git-command.js';
 import { createJoin, type JoinOptions } from './join.js';
 import { createKeyboard } from './keyboard.js';
@@ -25,6 +27,7 @@ export interface FrontDeskOptions extends ReplOptions, JoinOptions {
   machineDoor: MachineDoor;
   addresses: Addresses;
   limits: Limits;
+  meters: Meters;
   log: Logger;
 }
 
@@ -37,18 +40,23 @@ function notAFileServer(addresses: Addresses): BerthError {
 }
 
 export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
-  const { accounts, gitService, machineDoor, runLine, addresses, limits, log } = options;
+  const { accounts, gitService, machineDoor, runLine, addresses, limits, meters } = options;
   const repl = createRepl(options);
   const join = createJoin(options);
   /** Open sessions, by key. */
-  const open = new Map<string, number>();
+  const open = createPlaces();
 
-  function route(seat: Seat, visitor: Visitor): Promise<number> {
+  async function route(seat: Seat, visitor: Visitor, entry: Entry): Promise<number> {
     const { command, subsystem } = seat.session;
     if (subsystem !== undefined || FILE_COPIER.test(command ?? '')) throw notAFileServer(addresses);
-    if (visitor.user === 'join') return join(seat, visitor);
+    if (visitor.user === 'join') {
+      entry.command = 'join';
+      const status = await join({ ...seat, signIn: () => seat.signIn().then(entry.by) }, visitor);
+      if (status !== 0) entry.outcome = 'failed';
+      return status;
+    }
     if (command === undefined) return repl(seat);
-    if (isGitCommand(command)) return runGitCommand(command, seat, gitService);
+    if (isGitCommand(command)) return runGitCommand(command, seat, gitService, entry);
     return runLine(command, seat, addresses.ssh());
   }
 
@@ -65,25 +73,35 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
       return caller;
     };
 
-    open.set(fingerprint, (open.get(fingerprint) ?? 0) + 1);
+    const who = { fingerprint, address: visitor.address };
+    const entry = openEntry(options, { door: 'ssh', who });
+    const leave = open.take(fingerprint);
     try {
-      if ((open.get(fingerprint) ?? 0) > limits.sshSessions) {
+      if (open.heldBy(fingerprint) > limits.sshSessions) {
+        meters.refusals.sshSessions++;
         const message = `This key already has ${limits.sshSessions} sessions open, which is the limit.`;
         throw new BerthError({ code: 'limit', message, fix: 'Close one, and try again.' });
       }
       const destination = await machineDoor.destination(visitor);
       if (destination) {
         onCaller(destination.caller);
-        return await machineDoor.enter(destination, session);
+        entry.command = 'ssh';
+        return await machineDoor.enter({ ...destination, caller: entry.by(destination.caller) }, session);
       }
       const typing = session.pty && !isGitCommand(session.command ?? '');
-      return await route({ session, signIn, keyboard: typing ? createKeyboard(session) : undefined }, visitor);
+      return await route(
+        { session, who, signIn, keyboard: typing ? createKeyboard(session) : undefined },
+        visitor,
+        entry,
+      );
     } catch (error) {
-      return session.signal.aborted ? 1 : printProblem(session, reportable(error, log), addresses.ssh(), false);
+      if (!session.signal.aborted) return printProblem(session, entry.fail(error), addresses.ssh(), false);
+      entry.outcome = 'interrupted';
+      return 1;
     } finally {
-      const left = (open.get(fingerprint) ?? 1) - 1;
-      if (left > 0) open.set(fingerprint, left);
-      else open.delete(fingerprint);
+      leave();
+      // Command lines have entries of their own.
+      if (entry.command !== undefined || entry.outcome !== 'ok') entry.end();
     }
   };
 }

@@ -2,6 +2,7 @@ import { finished } from 'node:stream/promises';
 import { splitLine } from '../commands/parse.js';
 import type { GitService } from '../deploy/push.js';
 import { BerthError, UsageError } from '../lib/errors.js';
+import type { Entry } from '../monitoring/journal.js';
 import type { Seat } from './run-line.js';
 
 const GIT_COMMAND = /^git[- ](receive-pack|upload-pack|upload-archive|lfs-authenticate|lfs-transfer) (.*)$/s;
@@ -20,8 +21,14 @@ function appName(argument: string): string {
 }
 
 /** Serves what a git client runs over SSH, and resolves to the exit status. */
-export async function runGitCommand(line: string, { session, signIn }: Seat, git: GitService): Promise<number> {
+export async function runGitCommand(
+  line: string,
+  { session, signIn }: Pick<Seat, 'session' | 'signIn'>,
+  git: GitService,
+  entry: Entry,
+): Promise<number> {
   const [, service = '', argument = ''] = GIT_COMMAND.exec(line) ?? [];
+  entry.command = service === 'receive-pack' ? 'git push' : 'git fetch';
   if (service.startsWith('lfs')) {
     throw new BerthError({
       code: 'unsupported',
@@ -40,12 +47,14 @@ export async function runGitCommand(line: string, { session, signIn }: Seat, git
   const output = session.writable('stdout');
   const request = {
     name: appName(argument),
-    caller: await signIn(),
+    caller: entry.by(await signIn()),
     client: { input: session.input, output, protocol: session.env.get('GIT_PROTOCOL'), signal: session.signal },
     say: (text: string): void => void session.print('stderr', [text]),
   };
   try {
-    return (await (service === 'receive-pack' ? git.push(request) : git.fetch(request))) ? 0 : 1;
+    if (await (service === 'receive-pack' ? git.push(request) : git.fetch(request))) return 0;
+    entry.outcome = 'failed';
+    return 1;
   } finally {
     await finished(output.end());
   }

@@ -8,12 +8,13 @@ import type { Apps } from '../apps/apps.js';
 import type { GitRequest, GitService } from '../deploy/push.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
-import { reportable } from '../lib/report.js';
+import type { Meters } from '../lib/meters.js';
 import type { Guest } from '../machines/guest/guest.js';
 import { atMost } from '../machines/guest/offers.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { REPOSITORY_PORT } from '../machines/repository.js';
+import { type Entry, openEntry } from '../monitoring/journal.js';
 import { ALGORITHMS } from './door.js';
 import { isGitCommand, runGitCommand } from './git-command.js';
 import type { HostKey } from './host-key.js';
@@ -29,6 +30,7 @@ interface Options {
   gitService: GitService;
   hostKey: HostKey;
   addresses: Addresses;
+  meters: Meters;
   log: Logger;
 }
 
@@ -43,9 +45,10 @@ export function repositoryTunnel({
   gitService,
   hostKey,
   addresses,
+  meters,
   log,
 }: Options): (machine: Machine, guest: Guest) => Promise<void> {
-  async function serve(id: string, session: Session): Promise<number> {
+  async function serve(id: string, session: Session, entry: Entry): Promise<number> {
     const { fingerprint, owner_id: owner, repository_id: appId, name } = await machines.records.reload(id);
     const caller = await accounts.holding(fingerprint, `machine ${name ?? id}`);
     if (!appId || caller?.accountId !== owner) {
@@ -65,17 +68,19 @@ export function repositoryTunnel({
     const only = (act: GitService['push']) => (request: GitRequest) =>
       request.name === app.name ? act(request) : Promise.reject(refusal);
     if (!session.command || !isGitCommand(session.command)) throw refusal;
-    const seat = { session, keyboard: undefined, signIn: async (): Promise<Caller> => caller };
-    return runGitCommand(session.command, seat, { push: only(gitService.push), fetch: only(gitService.fetch) });
+    const seat = { session, signIn: async (): Promise<Caller> => caller };
+    return runGitCommand(session.command, seat, { push: only(gitService.push), fetch: only(gitService.fetch) }, entry);
   }
 
   function serveConnection(id: string, socket: Duplex): void {
     const disconnected = new AbortController();
     const { signal } = disconnected;
-    const run = (session: Session): Promise<number> =>
-      serve(id, session).catch((error: unknown) =>
-        printProblem(session, reportable(error, log), addresses.ssh(), false),
-      );
+    function run(session: Session): Promise<number> {
+      const entry = openEntry({ meters, log }, { door: 'machine' });
+      return serve(id, session, entry)
+        .catch((error: unknown) => printProblem(session, entry.fail(error), addresses.ssh(), false))
+        .finally(entry.end);
+    }
     socket.once('close', () => disconnected.abort());
     new ssh2.Server({ hostKeys: [hostKey.privateKey], ident: 'Berth', algorithms: ALGORITHMS }, (connection) => {
       connection.on('error', () => socket.destroy()).on('authentication', (context) => context.accept());

@@ -1,13 +1,12 @@
 import { pipeline } from 'node:stream/promises';
-import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { Call, Command } from '../commands/command.js';
 import type { Execute } from '../commands/execute.js';
 import { parseCommand, splitLine, wantsJson } from '../commands/parse.js';
 import { type BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
 import { printableJson } from '../lib/text.js';
+import { type JournalOptions, openEntry, type Who } from '../monitoring/journal.js';
 import { streamsOf } from './attach.js';
 import type { Keyboard } from './keyboard.js';
 import { editLine } from './line-editor.js';
@@ -16,6 +15,8 @@ import type { Session } from './session.js';
 /** A session, and what is known about the person at its other end. */
 export interface Seat {
   session: Session;
+  /** Their key and address, which are known even if they have no account. */
+  who: Who;
   /** Present at a terminal. */
   keyboard: Keyboard | undefined;
   /** The account as it is now. It throws if the key has none, or it is locked. */
@@ -62,25 +63,28 @@ function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, sig
   };
 }
 
-export function createRunLine(options: {
-  commands: Command[];
-  execute: Execute;
-  limits: Limits;
-  log: Logger;
-}): RunLine {
-  const { commands, execute, limits, log } = options;
+export function createRunLine(
+  options: JournalOptions & {
+    commands: Command[];
+    execute: Execute;
+    limits: Limits;
+  },
+): RunLine {
+  const { commands, execute, limits } = options;
   return async (line, seat, prefix) => {
     const { session, keyboard } = seat;
+    const entry = openEntry(options, { door: 'ssh', who: seat.who });
     let json = false;
     try {
       json = wantsJson(splitLine(line, limits.command));
       const invocation = parseCommand(commands, line, limits.command);
       json = invocation.json;
       const { command } = invocation;
+      entry.command = command.name;
 
       const run = async (interrupted: AbortSignal): Promise<unknown> => {
         const signal = command.endless ? AbortSignal.any([interrupted, session.stopping]) : interrupted;
-        return execute(invocation, callFor(seat, await seat.signIn(), json, signal));
+        return execute(invocation, callFor(seat, entry.by(await seat.signIn()), json, signal));
       };
       const result = await (keyboard ? keyboard.interruptible(run) : run(session.signal));
       if (result === undefined) return 0;
@@ -88,7 +92,9 @@ export function createRunLine(options: {
       await session.print('stdout', json ? [printableJson(result)] : command.render(result, view, invocation.args));
       return command.exitStatus?.(result) ?? 0;
     } catch (error) {
-      return printProblem(session, reportable(error, log), prefix, json);
+      return printProblem(session, entry.fail(error), prefix, json);
+    } finally {
+      entry.end();
     }
   };
 }

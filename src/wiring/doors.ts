@@ -14,6 +14,7 @@ import { createHandler } from '../edge/handler.js';
 import { createListeners } from '../edge/listeners.js';
 import { watchDomains } from '../edge/locate.js';
 import { createMachineProxy } from '../edge/machine-proxy.js';
+import { createPace } from '../edge/pace.js';
 import { watchRoutes } from '../edge/routes.js';
 import { createSendFile } from '../edge/send-file.js';
 import { createStaticSites } from '../edge/static-sites.js';
@@ -41,15 +42,17 @@ export async function openEdge(
 ) {
   const { certificates } = below;
   const routes = await watchRoutes(below);
+  const forwarding = createForwarding({ trustedProxies });
   const parts = {
     ...below,
     routes,
     locator: await watchDomains({ ...below, routes, domain }),
     signer: createSigner(await below.vault.keep('cookies', async () => newSecret())),
-    forwarding: createForwarding({ trustedProxies }),
+    forwarding,
+    pace: createPace(below),
     sendFile: createSendFile(below),
     sendAsset: createAssets(),
-    endpoint: createEndpoint(below),
+    endpoint: createEndpoint({ ...below, forwarding }),
     downloads: createDownloads(below),
   };
   const callers = createCallers(parts);

@@ -14,10 +14,13 @@ import type { Closers } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { folderInUse, loadSecret, lockDataFolder } from '../lib/data-folder.js';
 import { checkDataFolder, stampDataFolder } from '../lib/data-format.js';
+import { fitToDescriptors } from '../lib/descriptors.js';
+import { createMeters } from '../lib/meters.js';
 import { openPieces } from '../publish/pieces.js';
 
 export async function openStorage(config: Config, log: Logger, closers: Closers) {
-  const { data, cache, storage, databaseUrl, limits } = config;
+  const { data, cache, storage, databaseUrl, trustedProxies } = config;
+  const limits = await fitToDescriptors(config.limits, log);
   await checkDataFolder(data);
   const lock = await lockDataFolder(data);
   if (!lock) throw folderInUse(data);
@@ -52,6 +55,9 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
     manifests: createManifests({ blobs }),
     git,
     repositories,
+    diskPaths: { data, storage },
+    trustedProxies,
+    meters: createMeters(),
     limits,
     log,
   };

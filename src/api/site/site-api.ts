@@ -94,29 +94,32 @@ export function createSiteApi(options: Options): SiteApi {
   }
 
   return ({ site, name, path, prefix, admission }, context) =>
-    endpoint(async (exchange) => {
-      context.set(HEADERS);
-      const service = all[name];
-      if (!service?.isOn(site)) {
-        const message = `This site has not turned ${name} on.`;
-        throw new BerthError({
-          code: 'not_found',
-          message,
-          fix: 'Its owner can',
-          command: `set ${site.name} ${name}=on`,
-        });
-      }
-      // Unlike a page, a service is not for links either: a GET through a route can do things.
-      if (
-        isFromElsewhere(context.req, forwarding.isSecure(context.req)) ||
-        context.get('sec-fetch-site').endsWith('-site')
-      )
-        throw new BerthError({
-          code: 'forbidden',
-          message: "Only this site's own pages can call this.",
-          fix: 'Call it from one.',
-        });
-      const leave = await admit(site, forwarding.addressOf(context.req));
-      return service.serve({ ...exchange, ...rightsOf(admission, prefix), site, path }).finally(leave);
-    })(context as RouterContext, async () => {}) as Promise<void>;
+    endpoint(
+      async (exchange) => {
+        context.set(HEADERS);
+        const service = all[name];
+        if (!service?.isOn(site)) {
+          const message = `This site has not turned ${name} on.`;
+          throw new BerthError({
+            code: 'not_found',
+            message,
+            fix: 'Its owner can',
+            command: `set ${site.name} ${name}=on`,
+          });
+        }
+        // Unlike a page, a service is not for links either: a GET through a route can do things.
+        if (
+          isFromElsewhere(context.req, forwarding.isSecure(context.req)) ||
+          context.get('sec-fetch-site').endsWith('-site')
+        )
+          throw new BerthError({
+            code: 'forbidden',
+            message: "Only this site's own pages can call this.",
+            fix: 'Call it from one.',
+          });
+        const leave = await admit(site, forwarding.addressOf(context.req));
+        return service.serve({ ...exchange, ...rightsOf(admission, prefix), site, path }).finally(leave);
+      },
+      { visitor: true },
+    )(context as RouterContext, async () => {}) as Promise<void>;
 }

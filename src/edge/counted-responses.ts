@@ -1,0 +1,26 @@
+import { ServerResponse } from 'node:http';
+import { Http2ServerResponse } from 'node:http2';
+import type { Meters } from '../lib/meters.js';
+
+/** Node's two kinds of response, which also count themselves as they end. A listener on each would slow a small file. */
+export function countedResponses({ responses }: Meters) {
+  function count(status: number): void {
+    (responses[(status / 100) | 0] as number)++;
+  }
+
+  class Http1 extends ServerResponse {
+    override end(chunk?: unknown, encoding?: unknown, done?: unknown): this {
+      if (!this.writableEnded) count(this.statusCode);
+      return super.end(chunk, encoding as BufferEncoding, done as () => void);
+    }
+  }
+
+  class Http2 extends Http2ServerResponse {
+    override end(chunk?: unknown, encoding?: unknown, done?: unknown): this {
+      if (!this.writableEnded) count(this.statusCode);
+      return super.end(chunk as string, encoding as BufferEncoding, done as () => void);
+    }
+  }
+
+  return { Http1: Http1 as typeof ServerResponse, Http2: Http2 as typeof Http2ServerResponse };
+}

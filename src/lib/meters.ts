@@ -1,0 +1,77 @@
+import type { Limits } from './limits.js';
+
+/** Enough for the time between two scrapes. With nobody scraping, the oldest make way. */
+const DURATIONS_KEPT = 1000;
+
+/** The limits whose refusals are counted by name. The others show as the outcome of a command. */
+const COUNTED_LIMITS = [
+  'httpConnections',
+  'httpAddressConnections',
+  'tlsHandshakes',
+  'tlsHandshakeTime',
+  'httpHeaders',
+  'httpHeadersTime',
+  'httpSlowBytes',
+  'sshConnections',
+  'sshLogins',
+  'sshLoginTime',
+  'sshAttempts',
+  'sshFailures',
+  'sshChannels',
+  'sshForwards',
+  'sshSessions',
+  'apiCalls',
+  'apiAtOnce',
+  'deployQueue',
+] as const satisfies (keyof Limits)[];
+
+export type CountedLimit = (typeof COUNTED_LIMITS)[number];
+export type Door = 'ssh' | 'api' | 'mcp' | 'dashboard' | 'machine';
+export type DeployOutcome = 'live' | 'failed' | 'cancelled';
+export type LlmOutcome = 'ok' | 'refused' | 'failed' | 'cancelled';
+
+export interface QueueLength {
+  running: number;
+  waiting: number;
+}
+
+/** What this server has done since it started, and is doing. They are plain numbers, so that counting costs nothing. */
+export interface Meters {
+  /** By the first digit of the status. */
+  responses: Float64Array;
+  connections: { http: number; ssh: number };
+  refusals: Record<CountedLimit, number>;
+  /** By door, and then by 'ok' or an error's code. */
+  commands: Record<Door, Record<string, number>>;
+  queues: { deploys: QueueLength; builds: QueueLength };
+  deploys: Record<DeployOutcome, number>;
+  /** Those that the metrics have not taken yet. */
+  deployTimes: { outcome: DeployOutcome; seconds: number }[];
+  llmCalls: Record<LlmOutcome, number>;
+}
+
+export function createMeters(): Meters {
+  // Prometheus sees no increase in a series that first appears at 1.
+  const usual = (): Record<string, number> => ({ ok: 0, internal: 0 });
+  return {
+    responses: new Float64Array(10),
+    connections: { http: 0, ssh: 0 },
+    refusals: Object.fromEntries(COUNTED_LIMITS.map((name) => [name, 0])) as Meters['refusals'],
+    commands: { ssh: usual(), api: usual(), mcp: usual(), dashboard: usual(), machine: usual() },
+    queues: { deploys: { running: 0, waiting: 0 }, builds: { running: 0, waiting: 0 } },
+    deploys: { live: 0, failed: 0, cancelled: 0 },
+    deployTimes: [],
+    llmCalls: { ok: 0, refused: 0, failed: 0, cancelled: 0 },
+  };
+}
+
+export function countDeploy({ deploys, deployTimes }: Meters, outcome: DeployOutcome, seconds: number): void {
+  deploys[outcome]++;
+  if (deployTimes.push({ outcome, seconds }) > DURATIONS_KEPT) deployTimes.shift();
+}
+
+/** Starts a clock. The result reads it, in whole milliseconds. */
+export function stopwatch(): () => number {
+  const began = performance.now();
+  return () => Math.round(performance.now() - began);
+}

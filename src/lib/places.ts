@@ -1,0 +1,24 @@
+/** How many of something each holder has at the moment. A holder with none takes no memory. */
+export interface Places {
+  heldBy(holder: string): number;
+  /** Call the result to give the place back. Calling it again does nothing. */
+  take(holder: string): () => void;
+}
+
+export function createPlaces(): Places {
+  const held = new Map<string, number>();
+  const heldBy = (holder: string): number => held.get(holder) ?? 0;
+  return {
+    heldBy,
+    take(holder) {
+      let taken = true;
+      held.set(holder, heldBy(holder) + 1);
+      return () => {
+        if (!taken) return;
+        taken = false;
+        if (heldBy(holder) > 1) held.set(holder, heldBy(holder) - 1);
+        else held.delete(holder);
+      };
+    },
+  };
+}

@@ -1,0 +1,27 @@
+import type { Socket } from 'node:net';
+import { createPlaces } from './places.js';
+
+const MOST = 64;
+const MOST_OF_ONE_ADDRESS = 4;
+const PARTING_MS = 3000;
+
+/** Ends a connection that is over a limit. `explain` tells it why, if there is room to. */
+export type TurnAway = (socket: Socket, network: string, explain: () => void) => void;
+
+/** Saying why takes a descriptor and some work, so only a few are told at a time, and the rest are closed at once. */
+export function createTurnAway(): TurnAway {
+  const byAddress = createPlaces();
+  let all = 0;
+  return (socket, network, explain) => {
+    if (all >= MOST || byAddress.heldBy(network) >= MOST_OF_ONE_ADDRESS) return void socket.destroy();
+    all++;
+    const leave = byAddress.take(network);
+    const timer = setTimeout(() => socket.destroy(), PARTING_MS).unref();
+    socket.once('close', () => {
+      all--;
+      leave();
+      clearTimeout(timer);
+    });
+    explain();
+  };
+}

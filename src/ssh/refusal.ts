@@ -1,0 +1,21 @@
+const DISCONNECT = 1;
+const TOO_MANY_CONNECTIONS = 12;
+const BLOCK_BYTES = 8;
+const LEAST_PADDING = 4;
+
+/**
+ * All that a client which is not let in gets: a line for people, the greeting, and a disconnect packet (RFC 4253, 6 and 11.1).
+ * OpenSSH shows only the packet's text. ssh2 can send none of its own, and would first begin a key exchange.
+ */
+export function refusal(text: string): Buffer {
+  const words = Buffer.from(text);
+  // The two lengths, the type, the reason, the text's length, and the length of an empty language tag.
+  const size = 4 + 1 + 1 + 4 + 4 + words.length + 4;
+  const packet = Buffer.alloc(Math.ceil((size + LEAST_PADDING) / BLOCK_BYTES) * BLOCK_BYTES);
+  let at = packet.writeUInt32BE(packet.length - 4);
+  at = packet.writeUInt8(packet.length - size, at);
+  at = packet.writeUInt8(DISCONNECT, at);
+  at = packet.writeUInt32BE(TOO_MANY_CONNECTIONS, at);
+  words.copy(packet, packet.writeUInt32BE(words.length, at));
+  return Buffer.concat([Buffer.from(`${text}\r\nSSH-2.0-Berth\r\n`), packet]);
+}
