@@ -5,11 +5,13 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf, newId, newSecret } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
-import type { Caller } from './caller.js';
+import { type Caller, whoYouAre } from './caller.js';
 import { lockAccountRow } from './keys.js';
 
 export const SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
 export type TokenScope = (typeof SCOPES)[number];
+/** Only an administrator can give it, and only with a key or in the dashboard. */
+export const METRICS_SCOPE = 'metrics';
 
 const FORM = /^berth_[\w-]{43}$/;
 
@@ -60,7 +62,12 @@ function tooBroad(message: string): BerthError {
   return new BerthError({ code: 'forbidden', message, fix: 'Ask for less, or make it with an ordinary key over SSH.' });
 }
 
-function checkNarrower({ token }: Caller, scopes: string[], appId: string | undefined): void {
+function checkNarrower(caller: Caller, scopes: string[], appId: string | undefined): void {
+  const { token, admin } = caller;
+  if (scopes.includes(METRICS_SCOPE) && !admin) {
+    const message = `Only an administrator's key can give the scope '${METRICS_SCOPE}'.`;
+    throw new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
+  }
   const extra = scopes.find((scope) => token && !token.scopes.includes(scope));
   if (extra) throw tooBroad(`This token does not have the scope '${extra}', so it cannot give it.`);
   if (token && scopes.includes('llm'))

@@ -7,15 +7,26 @@ import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
 import { type CommandsApiOptions, commandRoutes } from './commands-api.js';
 import { type DeviceOptions, deviceRoutes } from './device-login.js';
 import { guideRoutes } from './guides.js';
+import { type MetricsOptions, metricsRoutes } from './metrics.js';
 import { type ReportOptions, reportRoutes } from './report.js';
+import { API } from './routes.js';
 import { type SignInOptions, signInRoutes } from './sign-in.js';
 
-export interface ApiOptions extends SignInOptions, CommandsApiOptions, DeviceOptions, ReportOptions, McpOptions {
+export interface ApiOptions
+  extends SignInOptions,
+    CommandsApiOptions,
+    DeviceOptions,
+    ReportOptions,
+    McpOptions,
+    MetricsOptions {
   /** Whether every listener is up, and the server is not stopping. */
   ready(): boolean;
   dashboard: Router;
   sendAsset: SendAsset;
 }
+
+/** Scanners ask every host for the same few hundred paths. */
+const isStray = ({ path }: { path: string }): boolean => !path.startsWith(API);
 
 /** What the bare domain serves. */
 export function createApi(options: ApiOptions): Middleware {
@@ -38,22 +49,25 @@ export function createApi(options: ApiOptions): Middleware {
   });
 
   router.use(options.dashboard.routes());
-  for (const group of [signInRoutes, commandRoutes, deviceRoutes, reportRoutes, guideRoutes, mcpRoutes])
+  for (const group of [signInRoutes, commandRoutes, deviceRoutes, reportRoutes, guideRoutes, mcpRoutes, metricsRoutes])
     router.use(group(options).routes());
 
-  const noRoute = endpoint(async ({ context }) => {
-    const allowed = [...new Set(context.matched?.flatMap(({ methods }) => methods))].join(', ');
-    if (allowed) {
-      context.set('allow', allowed);
-      throw new BerthError({
-        code: 'wrong_method',
-        message: `This route does not take ${context.method}.`,
-        fix: `It takes ${allowed}.`,
-      });
-    }
-    const fix = `${addresses.url()}/llms.txt lists the routes. A site is at its own name, such as ${addresses.url('NAME')}`;
-    throw new BerthError({ code: 'not_found', message: 'There is no such route.', fix });
-  });
+  const noRoute = endpoint(
+    async ({ context }) => {
+      const allowed = [...new Set(context.matched?.flatMap(({ methods }) => methods))].join(', ');
+      if (allowed) {
+        context.set('allow', allowed);
+        throw new BerthError({
+          code: 'wrong_method',
+          message: `This route does not take ${context.method}.`,
+          fix: `It takes ${allowed}.`,
+        });
+      }
+      const fix = `${addresses.url()}/llms.txt lists the routes. A site is at its own name, such as ${addresses.url('NAME')}`;
+      throw new BerthError({ code: 'not_found', message: 'There is no such route.', fix });
+    },
+    { quiet: isStray },
+  );
   const routes = router.routes() as Middleware;
   return (context) => routes(context, async () => void (await noRoute(context as RouterContext, async () => {})));
 }

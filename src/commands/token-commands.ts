@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { SCOPES, type TokenSummary, type Tokens } from '../accounts/tokens.js';
+import { METRICS_SCOPE, SCOPES, type TokenSummary, type Tokens } from '../accounts/tokens.js';
 import { type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Permissions } from '../sharing/permissions.js';
@@ -7,6 +7,8 @@ import type { Certificates } from '../tls/certificates.js';
 import { label, lifetime } from './arguments.js';
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
+
+const ALL_SCOPES = [...SCOPES, METRICS_SCOPE] as const;
 
 type Made = TokenSummary & { token: string; server: string; ca: string | null };
 
@@ -22,8 +24,8 @@ export function tokenCommands(options: {
     name: 'token create',
     summary: 'Make a token for HTTP',
     details: [
-      "It is shown once, and dies with the key or token that made it. 'read' lists and reads back, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does all that for machines. 'llm' calls the LLM proxy, billed to this key.",
-      'A token can make another that lasts no longer and can do no more, though not one for the LLM proxy.',
+      "It is shown once, and dies with the key or token that made it. 'read' lists and reads back, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does all that for machines. 'llm' calls the LLM proxy, billed to this key. 'metrics' reads /metrics, and is only for administrators.",
+      'A token can make another that lasts no longer and can do no more, though not one for the LLM proxy or the metrics.',
     ],
     examples: ['token create --scope read,deploy --app blog', 'token create --scope machines --expires 12h'],
     role: 'user',
@@ -34,11 +36,11 @@ export function tokenCommands(options: {
         .optional()
         .meta({
           label: 'SCOPES',
-          complete: [...SCOPES],
-          description: `Any of ${SCOPES.join(',')} (default read,machines; for one app, read,deploy)`,
+          complete: [...ALL_SCOPES],
+          description: `Any of ${ALL_SCOPES.join(',')} (default read,machines; for one app, read,deploy)`,
         })
         .transform((text) => (text === undefined ? undefined : [...new Set(text.split(','))]))
-        .pipe(z.array(z.enum(SCOPES, { error: `takes any of ${SCOPES.join(',')}` })).optional()),
+        .pipe(z.array(z.enum(ALL_SCOPES, { error: `takes any of ${ALL_SCOPES.join(',')}` })).optional()),
       app: z
         .string()
         .optional()

@@ -1,0 +1,42 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
+import { SERIES, type Series } from './series.js';
+import { readStatus, type StatusOptions } from './status.js';
+
+const DEPLOY_SECONDS = [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900];
+/** Gauges that are named as counters are. Each repeats another, and Prometheus's own checks reject them. */
+const MISNAMED = ['nodejs_active_handles_total', 'nodejs_active_requests_total', 'nodejs_active_resources_total'];
+
+export type Scrape = () => Promise<{ type: string; text: string }>;
+
+/** Starts watching the event loop and the garbage collector, for as long as the process lives. */
+export function createScrape(options: StatusOptions): Scrape {
+  const { meters } = options;
+  const lasting = new Registry();
+  collectDefaultMetrics({ register: lasting });
+  for (const name of MISNAMED) lasting.removeSingleMetric(name);
+  const deployTimes = new Histogram({
+    name: 'berth_deploy_duration_seconds',
+    help: 'Time of a deploy, from when its turn came',
+    labelNames: ['outcome'],
+    buckets: DEPLOY_SECONDS,
+    registers: [lasting],
+  });
+  for (const outcome of Object.keys(meters.deploys)) deployTimes.zero({ outcome });
+
+  return async () => {
+    const status = await readStatus(options);
+    for (const { outcome, seconds } of meters.deployTimes.splice(0)) deployTimes.observe({ outcome }, seconds);
+    const registry = Registry.merge([lasting]);
+    for (const series of SERIES) register(registry, series, series.read(status, meters));
+    return { type: registry.contentType, text: await registry.metrics() };
+  };
+}
+
+/** A metric is made afresh for each scrape, since the library would report one that is not known as zero. */
+function register(registry: Registry, { name, help, labels = [] }: Series, samples: ReturnType<Series['read']>): void {
+  const known = samples.filter((sample) => typeof sample.at(-1) === 'number');
+  if (known.length === 0) return;
+  const definition = { name, help, labelNames: labels, registers: [registry] };
+  const metric = name.endsWith('_total') ? new Counter(definition) : new Gauge(definition);
+  for (const sample of known) metric.labels(...(sample.slice(0, -1) as string[])).inc(sample.at(-1) as number);
+}

@@ -1,0 +1,97 @@
+import { availableParallelism, freemem, loadavg, totalmem } from 'node:os';
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { freeBytes } from '../lib/disk-room.js';
+import type { Limits } from '../lib/limits.js';
+import type { Meters, QueueLength } from '../lib/meters.js';
+import { deadline, unlessAborted } from '../lib/queue.js';
+import type { Machines } from '../machines/machines.js';
+import { hostMemoryMib } from '../machines/sizes.js';
+import type { CertificateState, CertificateStates } from '../tls/states.js';
+
+/** A scrape can wait for this three times, and Prometheus gives it ten seconds. */
+const DATABASE_MS = 3000;
+
+export interface HostStatus {
+  cpus: number;
+  /** Over the last 1, 5 and 15 minutes. */
+  load: number[];
+  memoryMib: number;
+  freeMemoryMib: number;
+  /** Those of apps and builds too. Each counts with its whole size, used or not. */
+  machines: { running: number; memoryMib: number; allowedMemoryMib: number };
+  connections: Record<'http' | 'ssh', { open: number; limit: number }>;
+  /** Since the start, by the name of the limit. */
+  refusals: Meters['refusals'];
+  /** Without it, what is read from it is null. */
+  databaseUp: boolean;
+  queues: {
+    deploys: QueueLength;
+    builds: QueueLength;
+    /** A delivery that waits for its next try counts as waiting. */
+    webhooks: QueueLength | null;
+    llmHolds: number | null;
+  };
+  /** The two are the same disk unless BERTH_STORAGE is on another. */
+  disk: { dataFreeBytes: number; storageFreeBytes: number; reserveBytes: number };
+  certificates: (Record<CertificateState['state'], number> & { soonestExpiry: string | null }) | null;
+}
+
+export interface StatusOptions {
+  db: Db;
+  machines: Machines;
+  certificates: CertificateStates;
+  diskPaths: { data: string; storage: string };
+  meters: Meters;
+  limits: Limits;
+}
+
+const mib = (bytes: number): number => Math.round(bytes / 2 ** 20);
+
+/** Resolves to undefined if the database fails, or is too slow to be of use. */
+export function ifAnswered<T>(query: Promise<T>): Promise<T | undefined> {
+  return unlessAborted(query, deadline(DATABASE_MS)).catch(() => undefined);
+}
+
+async function storedQueues(db: Db): Promise<(QueueLength & { holds: number }) | undefined> {
+  const { rows } = await sql<QueueLength & { holds: number }>`
+    select count(*) filter (where state = 'sending')::int as running,
+      count(*) filter (where state <> 'sending')::int as waiting,
+      (select count(*)::int from holds) as holds
+    from webhook_deliveries where due_at is not null`.execute(db);
+  return rows[0];
+}
+
+function summarise(all: CertificateState[]): HostStatus['certificates'] {
+  const states = { valid: 0, pending: 0, failed: 0, expired: 0 };
+  for (const { state } of all) states[state]++;
+  return { ...states, soonestExpiry: all.flatMap(({ expiresAt }) => expiresAt ?? []).sort()[0] ?? null };
+}
+
+/** How the server stands now, for both `admin status` and the metrics. It does not need the database to be up. */
+export async function readStatus(options: StatusOptions): Promise<HostStatus> {
+  const { db, machines, certificates, diskPaths, meters, limits } = options;
+  const [stored, certificateStates, dataFreeBytes, storageFreeBytes] = await Promise.all([
+    ifAnswered(storedQueues(db)),
+    ifAnswered(certificates.list()),
+    freeBytes(diskPaths.data),
+    freeBytes(diskPaths.storage),
+  ]);
+  return {
+    ...{ cpus: availableParallelism(), load: loadavg(), memoryMib: mib(totalmem()), freeMemoryMib: mib(freemem()) },
+    machines: { ...machines.fleet.load(), allowedMemoryMib: hostMemoryMib() },
+    connections: {
+      http: { open: meters.connections.http, limit: limits.httpConnections },
+      ssh: { open: meters.connections.ssh, limit: limits.sshConnections },
+    },
+    refusals: { ...meters.refusals },
+    databaseUp: stored !== undefined,
+    queues: {
+      ...structuredClone(meters.queues),
+      webhooks: stored ? { running: stored.running, waiting: stored.waiting } : null,
+      llmHolds: stored?.holds ?? null,
+    },
+    disk: { dataFreeBytes, storageFreeBytes, reserveBytes: limits.diskReserve },
+    certificates: certificateStates ? summarise(certificateStates) : null,
+  };
+}
