@@ -6,7 +6,8 @@ import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import type { AdminKeys } from './admin-keys.js';
 import type { Audit } from './audit.js';
-import { ANONYMOUS_ID, type Caller, type Visitor } from './caller.js';
+import { ANONYMOUS_ID, accountDeleted, type Caller, type Visitor } from './caller.js';
+import { carryOver, checkNotBarred } from './former-keys.js';
 import { checkHandle, handleTaken, insertAccount } from './handles.js';
 import { insertKey } from './keys.js';
 
@@ -29,7 +30,7 @@ export interface Accounts {
   admits(fingerprint: string): Promise<boolean>;
   /** The visitor's account, which is made now if sign-up allows it. `onNew` hears of that. */
   signIn(visitor: Visitor, onNew: (caller: Caller) => void): Promise<Caller>;
-  /** The account that a key belongs to, if any. It throws if that is locked. */
+  /** The account that a key belongs to, if any. It throws if that is locked, or is being deleted. */
   holding(fingerprint: string, address: string): Promise<Caller | undefined>;
   /** Whether a key still belongs to this account, and the account is not locked. */
   stillValid(caller: Pick<Caller, 'accountId' | 'fingerprint'>): Promise<boolean>;
@@ -63,7 +64,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
 
   async function summaries(query: typeof accounts): Promise<AccountSummary[]> {
     const inUse = sql<number>`(select count(*)::int from names where owner_id = a.id and held_until is null)`;
-    const rows = await query.select(inUse.as('names')).orderBy('a.handle').execute();
+    const rows = await query.select(inUse.as('names')).where('a.deleted_at', 'is', null).orderBy('a.handle').execute();
     return rows.map((row) => ({
       id: row.id,
       handle: row.handle,
@@ -80,10 +81,11 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
     const row = await accounts
       .innerJoin('keys as key', 'key.account_id', 'a.id')
       .leftJoin('apps', 'apps.id', 'key.app_id')
-      .select(['key.used_at', 'key.app_id', 'apps.name as app'])
+      .select(['a.deleted_at', 'key.used_at', 'key.app_id', 'apps.name as app'])
       .where('key.fingerprint', '=', fingerprint)
       .executeTakeFirst();
     if (!row) return undefined;
+    if (row.deleted_at) throw accountDeleted();
     if (row.locked_at) {
       throw new BerthError({
         code: 'locked',
@@ -100,10 +102,12 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
 
   /** Resolves to false if another connection with the same key got there first. */
   async function signUp({ key, user }: Visitor): Promise<boolean> {
+    if (!adminKeys.fingerprints().has(key.fingerprint)) await checkNotBarred(db, key.fingerprint);
     try {
       await db.transaction().execute(async (trx) => {
         const account = await insertAccount(trx, { hint: user, admin: false });
         await insertKey(trx, { accountId: account.id, key });
+        await carryOver(trx, key.fingerprint, account.id);
       });
       return true;
     } catch (error) {
@@ -151,7 +155,8 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
     async setHandle(caller, handle) {
       checkHandle(handle);
       try {
-        await db.updateTable('accounts').set({ handle }).where('id', '=', caller.accountId).execute();
+        const own = db.updateTable('accounts').where('id', '=', caller.accountId).where('deleted_at', 'is', null);
+        await own.set({ handle }).execute();
       } catch (error) {
         throw isUniqueViolation(error) ? handleTaken(handle) : error;
       }

@@ -43,6 +43,11 @@ export function whoseItIs({ grant }: Caller): string[] {
   return grant ? [`${grant.name} belongs to ${grant.owner}, who has shared it with you.`] : [];
 }
 
+export function accountDeleted(): BerthError {
+  const fix = 'It cannot be brought back. Its keys can sign up afresh once all that it had has been removed.';
+  return new BerthError({ code: 'account_deleted', message: 'The account has just been deleted.', fix });
+}
+
 export function keyIsLimited(caller: Caller): BerthError {
   const { anonymous, token, onlyApp } = caller;
   const message = anonymous

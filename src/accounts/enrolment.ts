@@ -5,6 +5,7 @@ import type { Limits } from '../lib/limits.js';
 import { addCredit } from '../llm/credits.js';
 import type { Audit } from './audit.js';
 import type { Visitor } from './caller.js';
+import { carryOver } from './former-keys.js';
 import { insertAccount } from './handles.js';
 import { type CodeRequest, type IssuedCode, issueCode, type JoinCode, takeCode } from './join-codes.js';
 import { insertKey, lockAccountRow } from './keys.js';
@@ -100,10 +101,12 @@ export function createEnrolment(options: {
     if (!holder) {
       const account = await insertAccount(trx, { chosen: handle, hint: visitor.user, admin: code.kind === 'admin' });
       await insertKey(trx, { accountId: account.id, key: visitor.key });
-      await giveStartingCredit(trx, account.id, visitor.key.fingerprint);
+      const isBack = await carryOver(trx, visitor.key.fingerprint, account.id);
+      if (!isBack) await giveStartingCredit(trx, account.id, visitor.key.fingerprint);
       return account.id;
     }
     if (code.kind !== 'admin') throw keyInUse(visitor, holder);
+    await lockAccountRow(trx, holder.id);
     await trx.updateTable('accounts').set({ admin: true, locked_at: null }).where('id', '=', holder.id).execute();
     return holder.id;
   }

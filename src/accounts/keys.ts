@@ -2,7 +2,7 @@ import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import type { Caller } from './caller.js';
+import { accountDeleted, type Caller } from './caller.js';
 import type { PublicKey } from './public-key.js';
 
 export interface KeySummary {
@@ -35,9 +35,10 @@ export async function insertKey(
     .execute();
 }
 
-/** Makes transactions that count an account's things against a limit take turns. */
+/** Makes transactions that count an account's things against a limit take turns. It throws if that is deleted. */
 export async function lockAccountRow(trx: Db, accountId: string): Promise<void> {
-  await trx.selectFrom('accounts').select('id').where('id', '=', accountId).forNoKeyUpdate().execute();
+  const row = trx.selectFrom('accounts').select('deleted_at').where('id', '=', accountId).forNoKeyUpdate();
+  if ((await row.executeTakeFirst())?.deleted_at) throw accountDeleted();
 }
 
 export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys {

@@ -44,6 +44,12 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     locked_at: Date | null;
     tier: Generated<string>;
     created_at: Generated<Date>;
+    deleted_at: Date | null;
+    emptied_at: Date | null;
+  };
+  former_keys: {
+    fingerprint: string;
+    account_id: string;
   };
   keys: {
     fingerprint: string;

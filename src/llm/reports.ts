@@ -146,6 +146,7 @@ export function createReports({ db }: { db: Db }): Reports {
         .leftJoin(used.as('used'), 'account_id', 'accounts.id')
         .select(SUMS)
         .where('accounts.id', '<>', ANONYMOUS_ID)
+        .where('deleted_at', 'is', null)
         .orderBy(sql`spent desc nulls last`)
         .orderBy('handle')
         .execute();

@@ -1,0 +1,54 @@
+/* What follows a key from a deleted account into its next one. */
+import { sql } from 'kysely';
+import type { Db } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { addCredit } from '../llm/credits.js';
+
+const formerAccount = (db: Db, fingerprint: string) =>
+  db
+    .selectFrom('accounts')
+    .select(['id', 'tier', 'locked_at'])
+    .where('id', 'in', db.selectFrom('former_keys').select('account_id').where('fingerprint', '=', fingerprint));
+
+/** Deploy keys are left out: they are often someone else's, and never answered for the account. */
+export async function rememberKeys(trx: Db, accountId: string): Promise<void> {
+  await sql`insert into former_keys (fingerprint, account_id)
+    select fingerprint, account_id from keys where account_id = ${accountId} and app_id is null
+    on conflict (fingerprint) do update set account_id = excluded.account_id`.execute(trx);
+}
+
+export async function checkNotBarred(db: Db, fingerprint: string): Promise<void> {
+  if (!(await formerAccount(db, fingerprint).executeTakeFirst())?.locked_at) return;
+  throw new BerthError({
+    code: 'locked',
+    message: `The account of the key ${fingerprint} was locked, and then deleted.`,
+    fix: 'Ask an administrator for an invitation.',
+  });
+}
+
+async function moveDebt(trx: Db, from: string, to: string, fingerprint: string): Promise<void> {
+  const standing = trx.selectFrom('balances').select('balance').where('account_id', '=', from).forNoKeyUpdate();
+  const balance = (await standing.executeTakeFirst())?.balance ?? '0';
+  if (BigInt(balance) >= 0n) return;
+  await addCredit(trx, { accountId: from, fingerprint, amount: -BigInt(balance), note: 'Debt moved to a new account' });
+  await trx.insertInto('balances').values({ account_id: to, balance }).execute();
+  await trx
+    .insertInto('ledger')
+    .values({ account_id: to, fingerprint, amount: balance, note: 'Debt of a deleted account' })
+    .execute();
+}
+
+/**
+ * Call it in the transaction that makes an account. Resolves to whether the key has had one before. Things are moved
+ * and not copied, or an account with ten keys could come back as ten with its tier.
+ */
+export async function carryOver(trx: Db, fingerprint: string, accountId: string): Promise<boolean> {
+  const former = await formerAccount(trx, fingerprint).forNoKeyUpdate().executeTakeFirst();
+  if (!former) return false;
+  await trx.updateTable('accounts').set({ tier: former.tier }).where('id', '=', accountId).execute();
+  await trx.updateTable('accounts').set({ tier: 'default' }).where('id', '=', former.id).execute();
+  // These rows are what the weekly allowance of certificates is counted from.
+  await trx.updateTable('certificates').set({ owner_id: accountId }).where('owner_id', '=', former.id).execute();
+  await moveDebt(trx, former.id, accountId, fingerprint);
+  return true;
+}
