@@ -46,7 +46,7 @@ export function hazardHints({ windowsScripts, notExecutable }: Hazards, evidence
   ];
 }
 
-function header(data: HeaderData): Buffer[] {
+export function tarHeader(data: HeaderData): Buffer[] {
   const block = new Header({ uid: 0, gid: 0, size: 0, ...data });
   const extended = block.encode()
     ? [new Pax({ path: data.path, linkpath: data.linkpath, size: data.size }).encode()]
@@ -86,7 +86,7 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
       const path = prefix + item.name;
       if (item.kind === 'submodule' && hazards.submodules.length < NAMES_KEPT) hazards.submodules.push(path);
       if (item.kind === 'submodule' || item.kind === 'folder') {
-        yield* header({ path: `${path}/`, type: 'Directory', mode: 0o755, mtime });
+        yield* tarHeader({ path: `${path}/`, type: 'Directory', mode: 0o755, mtime });
         if (item.kind === 'folder') yield* folder(item.oid, `${path}/`);
         continue;
       }
@@ -96,7 +96,7 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
       if (total > maxBytes) throw siteTooLarge(maxBytes);
       if (item.kind === 'link') {
         if (object.size > 0 && object.size < MAX_LINK_BYTES)
-          yield* header({
+          yield* tarHeader({
             path,
             type: 'SymbolicLink',
             linkpath: (await object.content()).toString(),
@@ -105,7 +105,7 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
           });
         continue;
       }
-      yield* header({ path, type: 'File', size: object.size, mode: item.executable ? 0o755 : 0o644, mtime });
+      yield* tarHeader({ path, type: 'File', size: object.size, mode: item.executable ? 0o755 : 0o644, mtime });
       let first = true;
       for await (const chunk of object.size < CHUNK_BYTES ? [await object.content()] : object.chunks()) {
         if (first) inspect(path, item.executable, chunk, hazards);

@@ -15,6 +15,7 @@ import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
 import { kvCommands } from './kv-commands.js';
+import { adminDeleteCommand, leavingCommands } from './leaving-commands.js';
 import { limitsCommand } from './limits-command.js';
 import { llmCommands } from './llm-commands.js';
 import { loginCommands } from './login-commands.js';
@@ -69,11 +70,13 @@ const GROUPS = [
   llmCommands,
   webhookCommands,
   accountCommands,
+  leavingCommands,
   limitsCommand,
   keyCommands,
   tokenCommands,
   loginCommands,
   adminCommands,
+  adminDeleteCommand,
   statusCommand,
   capacityCommands,
   abuseCommands,

@@ -27,9 +27,12 @@ import { createUpkeep } from '../deploy/upkeep.js';
 import { createDomainChecks } from '../domains/checks.js';
 import { createDomains } from '../domains/domains.js';
 import { createSurveyor } from '../domains/survey.js';
+import { createDeletion } from '../leaving/deletion.js';
+import { createExporter } from '../leaving/export.js';
 import type { Closers } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { createLookUp } from '../lib/dns.js';
+import { createLoop } from '../lib/loop.js';
 import { newSecret } from '../lib/secrets.js';
 import { openLlm } from '../llm/llm.js';
 import { createMachines, type Machines } from '../machines/machines.js';
@@ -133,7 +136,19 @@ export async function openDomains(config: Config, below: Storage, closers: Close
   machines.fleet.onFailure(webhooks.notices.machineFailed);
   const services = openServices(config, { ...below, llm });
   closers.add(services.close);
-  return openApps({ ...below, ...people, ...names, llm, machines, webhooks, services }, closers);
+  const parts = openApps({ ...below, ...people, ...names, llm, machines, webhooks, services }, closers);
+
+  const exporter = createExporter({ ...parts, data: config.data });
+  const deletion = createDeletion({ ...parts, adminKeys });
+  const leftovers = createLoop('finish what accounts left half done', below.log, async (signal) => {
+    await deletion.sweep(signal);
+    await exporter.sweep();
+    return undefined;
+  });
+  closers.add(leftovers.close);
+  // Not before machines and apps have been taken up again, since removing one has to stop it.
+  const runner = { ...parts.runner, resume: () => parts.runner.resume().then(leftovers.start) };
+  return { ...parts, runner, exporter, deletion };
 }
 
 export function withCommands({ trustedProxies }: Config, parts: Awaited<ReturnType<typeof openDomains>>) {

@@ -177,6 +177,9 @@ const TABLE = [
   ['rename box crate', OWNER],
   ['rm crate --yes', OWNER],
   ['handle now-WHO', EVERY_ACCOUNT],
+  ['account export', failing('usage', EVERY_ACCOUNT)],
+  ['admin delete the-bystander --yes', OPERATOR],
+  ['account delete --yes', EVERY_ACCOUNT.with(2, 'last_admin')],
 ];
 
 t.test('git and the way straight into a machine follow the same roles', async (t) => {

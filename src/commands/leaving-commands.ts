@@ -1,0 +1,112 @@
+import { z } from 'zod';
+import type { Accounts } from '../accounts/accounts.js';
+import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
+import type { Belongings, Deletion } from '../leaving/deletion.js';
+import type { Exporter } from '../leaving/export.js';
+import type { Addresses } from '../lib/addresses.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { dollars } from '../lib/money.js';
+import { count } from '../lib/units.js';
+import { account } from './arguments.js';
+import { type Command, command } from './command.js';
+
+export interface LeavingOptions {
+  accounts: Accounts;
+  exporter: Exporter;
+  deletion: Deletion;
+  addresses: Addresses;
+}
+
+function whatGoes(handle: string, { sites, machines, snapshots, images, domains, keys, balance }: Belongings): string {
+  const counted = Object.entries({ machine: machines, snapshot: snapshots, image: images, domain: domains, key: keys });
+  const things = [
+    ...(sites > 0 ? [sites === 1 ? '1 site or app' : `${sites} sites and apps`] : []),
+    ...counted.filter(([, number]) => number > 0).map(([noun, number]) => count(number, noun)),
+    ...(balance > 0n ? [`${dollars(balance)} of credit`] : []),
+  ];
+  return `This deletes the account ${handle} for good, with all that it has: ${things.join(', ')}.`;
+}
+
+export function leavingCommands({ exporter, deletion, addresses }: LeavingOptions): Command[] {
+  const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
+
+  const exportAll = command({
+    name: 'account export',
+    summary: 'Fetch everything that you own, as a tar',
+    details: [
+      'It has your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Variables are in it unencrypted, so keep it private. It is whole only if the exit status is 0.',
+    ],
+    examples: ['account export > me.tar'],
+    role: 'user',
+    scope: 'key',
+    args: z.object({}),
+    endless: true,
+    audit: () => '',
+    async run(_, { caller, download, signal }) {
+      if (!download) {
+        const fix = `From your own shell, without -t or --json: ${exportLine()}`;
+        throw new UsageError({ message: 'An export cannot be shown here.', fix });
+      }
+      await exporter.export(caller.accountId, signal, (tar) => download({ path: 'export.tar', commit: '' }, tar));
+    },
+    render: () => [],
+  });
+
+  const remove = command({
+    name: 'account delete',
+    summary: 'Delete your account, and everything that it owns',
+    details: [
+      "It cannot be undone: for a copy, first run 'account export'. Your connections are closed, and credit that is left is lost.",
+      'Your handle is free at once. Your names are held as after rm, and meanwhile not even you can take them. The ledger and the audit trail stay.',
+    ],
+    role: 'user',
+    scope: 'key',
+    args: z.object({}),
+    confirm: async (_, { accountId, handle }) =>
+      `${whatGoes(handle, await deletion.foresee(accountId))} For a copy, first run: ${exportLine()}`,
+    audit: () => '',
+    async run(_, { caller: { accountId, handle, fingerprint } }) {
+      await deletion.delete({ accountId, askingKey: fingerprint });
+      return { handle };
+    },
+    render: ({ handle }) => [`Deleted the account ${handle}.`],
+  });
+
+  return [exportAll, remove];
+}
+
+export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Command[] {
+  async function another(caller: Caller, who: string): Promise<{ id: string; handle: string }> {
+    const target = await accounts.get(who);
+    if (target.id === ANONYMOUS_ID) {
+      const message = 'That account holds the sites that were published without one.';
+      throw new BerthError({ code: 'forbidden', message, fix: 'To stop one of them', command: 'admin takedown NAME' });
+    }
+    if (target.id !== caller.accountId) return target;
+    const message = 'That is your own account.';
+    throw new BerthError({ code: 'own_account', message, fix: 'If you mean it', command: 'account delete' });
+  }
+
+  return [
+    command({
+      name: 'admin delete',
+      summary: 'Delete an account, and everything that it owns',
+      details: ['It cannot be undone. If the account is locked, its keys can come back only with an invitation.'],
+      role: 'admin',
+      scope: 'key',
+      args: z.object({ account }),
+      positional: ['account'],
+      async confirm(args, caller) {
+        const { id, handle } = await another(caller, args.account);
+        return whatGoes(handle, await deletion.foresee(id));
+      },
+      audit: (args) => args.account,
+      async run(args, { caller }) {
+        const { id, handle } = await another(caller, args.account);
+        await deletion.delete({ accountId: id });
+        return { handle };
+      },
+      render: ({ handle }) => [`Deleted the account ${handle}.`],
+    }),
+  ];
+}
