@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { isBranchName } from '../git/ref-names.js';
 import { UsageError } from '../lib/errors.js';
 import { nearest, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
@@ -7,14 +8,12 @@ import { downloadLimit, expiry, tags } from './arguments.js';
 /* What `set` takes, by the names that users type. */
 
 const MAX_VALUE_LENGTH = 255;
-/** What `git check-ref-format` refuses in a branch's name. */
-const NOT_A_BRANCH = /^$|^[-/]|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$|^HEAD$/u;
 
 export const AUDIENCES = ['visitors', 'members', 'deployers'] as const;
 const audience = z.enum(AUDIENCES, { error: 'visitors, members or deployers' });
 
 const SETTINGS = {
-  branch: z.string().refine((name) => !NOT_A_BRANCH.test(name), { error: 'the name of a git branch' }),
+  branch: z.string().refine(isBranchName, { error: 'the name of a git branch' }),
   dir: z
     .string()
     .refine((path) => !/\p{Cc}/u.test(path) && !path.split('/').includes('..'), {
@@ -43,7 +42,12 @@ const SETTINGS = {
   expires: expiry,
   labels: z
     .string()
-    .transform((text) => text.split(/\s*,\s*/).filter(Boolean))
+    .transform((text) =>
+      text
+        .split(',')
+        .map((label) => label.trim())
+        .filter(Boolean),
+    )
     .pipe(tags('').unwrap()),
   previews: z.stringbool({ error: 'true or false' }),
   llm: z.stringbool({ error: 'on or off' }),

@@ -1,7 +1,9 @@
 import type { App } from '../apps/apps.js';
 import type { Git } from '../git/git.js';
+import type { RefUpdate } from '../git/hook-messages.js';
 import { withObjectReader } from '../git/object-reader.js';
-import type { HookCall, RefUpdate } from '../git/transport.js';
+import { isRefName } from '../git/ref-names.js';
+import type { HookCall } from '../git/transport.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
@@ -26,6 +28,18 @@ export function wantsPreview({ options }: HookCall): boolean {
   return options.includes('preview');
 }
 
+/** The first branch becomes a path in the repository, and a ref that comes twice would be checked only once. */
+function checkNames(updates: RefUpdate[]): void {
+  const seen = new Set<string>();
+  for (const { ref } of updates) {
+    if (!isRefName(ref) || seen.has(ref)) {
+      const message = `${quoted(ref)} ${seen.has(ref) ? 'is in this push twice' : 'is not the name of a ref'}. Nothing was stored.`;
+      throw new BerthError({ code: 'bad_push', message, fix: 'Push each ref once, with a name like refs/heads/main.' });
+    }
+    seen.add(ref);
+  }
+}
+
 interface Options {
   git: Git;
   checkTree: TreeCheck;
@@ -48,6 +62,7 @@ export async function checkPush({
     const message = `This push changes more than ${count(limits.refs, 'ref')}, which is the limit.`;
     throw new BerthError({ code: 'limit', message, fix: 'Push only the branch to deploy.' });
   }
+  checkNames(call.updates);
   const branches = pushedBranches(call.updates);
   const usual = ['main', 'master'].find((name) => branches.includes(name));
   const branch = app?.branch ?? (wantsPreview(call) ? undefined : (usual ?? branches[0]));

@@ -3,7 +3,9 @@ import { dirname, join } from 'node:path';
 import { inflateSync } from 'node:zlib';
 import { errorCode } from '../lib/errors.js';
 import { syncPath } from '../lib/files.js';
+import { quoted } from '../lib/text.js';
 import { clearLocks } from './leftovers.js';
+import { isRefName } from './ref-names.js';
 
 /*
  * Starting git takes longer than all else in a small publish. What was just written is in plain files of a format that
@@ -28,7 +30,7 @@ export async function readLoose(
   name: string,
 ): Promise<{ oid: string; type: string; content: Buffer } | undefined> {
   try {
-    const isRef = name.startsWith('refs/') && !name.includes('..');
+    const isRef = isRefName(name);
     const oid = isRef ? (await readFile(join(repository, name), 'latin1')).trim() : name;
     const packed = OID.test(oid) && (await readSmall(join(repository, 'objects', oid.slice(0, 2), oid.slice(2))));
     if (!packed) return undefined;
@@ -49,6 +51,7 @@ export async function moveRef(
   oid: string,
   isUnchanged: () => Promise<boolean>,
 ): Promise<boolean> {
+  if (!isRefName(ref)) throw new Error(`${quoted(ref)} is not the name of a ref`);
   const path = join(repository, ref);
   await mkdir(dirname(path), { recursive: true });
   await clearLocks(repository);

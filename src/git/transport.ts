@@ -1,8 +1,9 @@
-import { createInterface } from 'node:readline';
 import { type Duplex, type Readable, Transform, type Writable } from 'node:stream';
 import { finished, signalProcess, ToolError } from '../lib/process.js';
+import { eachLine } from '../lib/streams.js';
 import { printable } from '../lib/text.js';
 import type { Git } from './git.js';
+import { type HookMessage, hookReader, MAX_HOOK_LINE } from './hook-messages.js';
 
 /** How long git may go on after its client has gone. */
 const ABANDON_GRACE_MS = 3000;
@@ -18,20 +19,7 @@ export interface GitClient {
   signal: AbortSignal;
 }
 
-export interface RefUpdate {
-  ref: string;
-  /** Undefined when the ref is being deleted. */
-  oid: string | undefined;
-}
-
-export interface HookCall {
-  hook: string;
-  /** Its length may stop one past `maxUpdates`. */
-  updates: RefUpdate[];
-  /** From `git push -o`. One that is more than a plain word is left out. */
-  options: string[];
-  /** The folder under `objects` where git keeps a push until pre-receive accepts it. */
-  quarantine: string;
+export interface HookCall extends HookMessage {
   /** Bytes received from the client so far. */
   received: number;
   /** Shows the pusher a line. */
@@ -61,19 +49,19 @@ interface TransferOptions {
 async function answerHooks(socket: Duplex, options: TransferOptions, received: () => number): Promise<void> {
   socket.on('error', () => {});
   const say = (line: string): void => void socket.write(`say ${printable(line)}\n`);
-  const lines = createInterface({ input: socket });
-  let call = { hook: '', quarantine: '', updates: [] as RefUpdate[], options: [] as string[] };
-  for await (const line of lines) {
-    const [word, first = '', oid = '', ref = ''] = line.split(' ');
-    if (word === 'hook') call = { hook: first, quarantine: '', updates: [], options: [] };
-    if (word === 'option') call.options.push(first);
-    if (word === 'quarantine') call.quarantine = first;
-    if (word === 'update' && call.updates.length <= (options.maxUpdates ?? 0)) {
-      call.updates.push({ ref, oid: /^0+$/.test(oid) ? undefined : oid });
-    }
-    if (word === 'end')
-      socket.write(`exit ${(await options.onHook?.({ ...call, received: received(), say })) ? 0 : 1}\n`);
-  }
+  const read = hookReader(options.maxUpdates ?? 0);
+  let answered: Promise<unknown> = Promise.resolve();
+  // Not readline, which also ends a line at a carriage return: a ref's name could then pass for a message.
+  eachLine(socket, MAX_HOOK_LINE, (line) => {
+    const message = read(line);
+    if (!message) return;
+    answered = answered.then(async () => {
+      const succeeded = await options.onHook?.({ ...message, received: received(), say });
+      socket.write(`exit ${succeeded ? 0 : 1}\n`);
+    });
+  });
+  await new Promise((resolve) => socket.once('end', resolve).once('close', resolve));
+  await answered;
 }
 
 /**
