@@ -63,7 +63,8 @@ export interface Manifests {
 export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
   const cache = new LRUCache<string, { folder: Folder; bytes: number }>({
     maxSize: CACHED_JSON_BYTES,
-    sizeCalculation: ({ bytes }) => bytes + 200,
+    // A folder too large to be kept would be parsed again for every request.
+    sizeCalculation: ({ bytes }) => Math.min(bytes + 200, CACHED_JSON_BYTES / 2),
     ignoreFetchAbort: true,
     async fetchMethod(hash) {
       const json = await blobs.read(hash);

@@ -37,7 +37,7 @@ export interface Credential {
 
 function isPlain(body: string, isKey: boolean): boolean {
   // Words between a key's first and last lines are prose, and base64 comes in long runs.
-  if (isKey) return /[A-Za-z0-9+/]{40}/.test(body) && new Set(body).size > 16;
+  if (isKey) return /(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{40}/.test(body) && new Set(body).size > 16;
   return new Set(body).size >= 8 && !PLACEHOLDER.test(body);
 }
 

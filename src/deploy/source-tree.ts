@@ -4,6 +4,7 @@ import type { ObjectReader, TreeItem } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
+import { startTurn } from '../lib/turn.js';
 import { type ArchiveItem, badArchive } from './archive.js';
 import { tooMany } from './tree-check.js';
 
@@ -60,7 +61,9 @@ export async function takeItems(
 ): Promise<Folder> {
   const top: Folder = new Map();
   let folders = 0;
+  const turn = startTurn();
   for await (const item of items) {
+    if (turn.isOver()) await turn.next();
     if (item.kind !== 'delete' && item.path.some((name) => LEFT_OUT.test(name))) continue;
     const original = item.kind === 'copy' ? lookUp(top, item.of) : {};
     if (!original || original instanceof Map)

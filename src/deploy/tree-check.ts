@@ -2,7 +2,11 @@ import { LRUCache } from 'lru-cache';
 import type { ObjectReader } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { quoted } from '../lib/text.js';
 import { count } from '../lib/units.js';
+
+/** No file system holds a longer one, so only a tree that was made by hand does. */
+const MAX_NAME_LENGTH = 255;
 
 interface Shape {
   files: number;
@@ -33,18 +37,34 @@ export function tooDeep(limit: number): BerthError {
 export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
   const known = new LRUCache<string, Shape>({ max: 50_000 });
 
-  async function measure(reader: ObjectReader, oid: string, level: number): Promise<Shape> {
+  /** Names are let go here, as each level of a deep tree could have megabytes of them. */
+  async function list(reader: ObjectReader, oid: string): Promise<{ files: number; folders: string[] }> {
+    const items = await reader.tree(oid);
+    const long = items.find(({ name }) => name.length > MAX_NAME_LENGTH);
+    if (long) {
+      const message = `The name ${quoted(long.name)} is longer than ${MAX_NAME_LENGTH} characters.`;
+      throw new BerthError({ code: 'limit', message, fix: 'Shorten it, and try again.' });
+    }
+    const folders = items.filter(({ kind }) => kind === 'folder').map((item) => item.oid);
+    return { files: items.length - folders.length, folders };
+  }
+
+  /** `above` counts the folders that are listed on the way down to this one. */
+  async function measure(reader: ObjectReader, oid: string, level: number, above: number): Promise<Shape> {
     if (level > limits.depth) throw tooDeep(limits.depth);
-    const shape = { files: 0, folders: 0, depth: 0 };
-    for (const item of await reader.tree(oid)) {
-      if (item.kind === 'folder') {
-        const inner = known.get(item.oid) ?? (await measure(reader, item.oid, level + 1));
-        shape.files += inner.files;
-        shape.folders += inner.folders + 1;
-        shape.depth = Math.max(shape.depth, inner.depth + 1);
-      } else shape.files++;
+    const { files, folders } = await list(reader, oid);
+    const shape = { files, folders: folders.length, depth: 0 };
+    const check = (): void => {
       if (shape.files > limits.files) throw tooMany('file', limits.files);
-      if (shape.folders > limits.files) throw tooMany('folder', limits.files);
+      if (above + shape.folders > limits.files) throw tooMany('folder', limits.files);
+    };
+    check();
+    for (const folder of folders) {
+      const inner = known.get(folder) ?? (await measure(reader, folder, level + 1, above + folders.length));
+      shape.files += inner.files;
+      shape.folders += inner.folders;
+      shape.depth = Math.max(shape.depth, inner.depth + 1);
+      check();
     }
     if (shape.depth > limits.depth) throw tooDeep(limits.depth);
     known.set(oid, shape);
@@ -52,6 +72,6 @@ export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
   }
 
   return async (reader, tree) => {
-    if (!known.has(tree)) await measure(reader, tree, 0);
+    if (!known.has(tree)) await measure(reader, tree, 0, 0);
   };
 }

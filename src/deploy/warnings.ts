@@ -1,6 +1,9 @@
 import type { Manifests, WithheldReason } from '../blobs/manifest.js';
 import { quoted } from '../lib/text.js';
+import { startTurn } from '../lib/turn.js';
 
+/** Following one can take thousands of steps. Those past this are served or not all the same, but get no warning. */
+const LINKS_CHECKED = 1000;
 const NAMES_SHOWN = 10;
 const PROBLEMS_SHOWN = 20;
 
@@ -18,13 +21,17 @@ const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
 /** One line for each kind of thing in the source that visitors will not get. */
 export async function unservedWarnings(manifests: Manifests, manifest: string): Promise<string[]> {
   const paths = new Map<string, string[]>(Object.keys(EXPLANATIONS).map((kind) => [kind, []]));
+  const turn = startTurn();
+  let linksLeft = LINKS_CHECKED;
 
   async function search(hash: string, parent: string[]): Promise<void> {
     for (const [name, entry] of await manifests.folder(hash)) {
       if (entry.type === 'file') continue;
+      if (turn.isOver()) await turn.next();
       const path = [...parent, name];
       if (entry.type === 'folder' && entry.flagged > 0) await search(entry.hash, path);
-      if (entry.type === 'link' && !(await manifests.find(manifest, path))) paths.get('link')?.push(path.join('/'));
+      if (entry.type === 'link' && linksLeft-- > 0 && !(await manifests.find(manifest, path)))
+        paths.get('link')?.push(path.join('/'));
       if (entry.type === 'withheld' && !ROUTINE.test(name)) paths.get(entry.reason)?.push(path.join('/'));
     }
   }

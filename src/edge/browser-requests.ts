@@ -4,7 +4,7 @@ import { hostOf } from './hosts.js';
 const MAX_FORM_BYTES = 8192;
 
 const BROWSERS: [string, RegExp][] = [
-  ['Edge', /Edg\w*\//],
+  ['Edge', /Edg\w{0,9}\//],
   ['Opera', /OPR\//],
   ['Firefox', /Firefox\/|FxiOS\//],
   ['Chrome', /Chrom(e|ium)\/|CriOS\//],

@@ -41,8 +41,11 @@ export interface Forwarding {
   headersFor(request: IncomingMessage, passage: Passage): string[];
 }
 
+/** Splitting at a pattern with the spaces in it would take the square of a long run of them. */
+const listIn = (header: string): string[] => header.split(',').map((item) => item.trim());
+
 function namedIn(connection: string | undefined): string[] {
-  return connection && connection !== 'keep-alive' ? connection.toLowerCase().split(/\s*,\s*/) : [];
+  return connection && connection !== 'keep-alive' ? listIn(connection.toLowerCase()) : [];
 }
 
 /** A guest must never learn a token or a cookie of Berth's, even its owner's: it could be running anything. */
@@ -65,7 +68,7 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
   return {
     isSecure,
     addressOf(request) {
-      const hops = [...`${request.headers['x-forwarded-for'] ?? ''}`.split(/\s*,\s*/), peerOf(request.socket)];
+      const hops = [...listIn(`${request.headers['x-forwarded-for'] ?? ''}`), peerOf(request.socket)];
       let address = hops.pop() ?? '';
       while (isTrusted(address) && isIP(hops.at(-1) ?? '')) address = hops.pop() ?? '';
       return address;

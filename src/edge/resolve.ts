@@ -1,14 +1,17 @@
 import { headersFor } from '../apps/rules/headers.js';
 import { decodeLeniently, segmentsOf } from '../apps/rules/pattern.js';
-import { applyRule, isRedirect, type RedirectRule, type RuleRequest } from '../apps/rules/redirects.js';
+import { isRedirect, type RedirectRule, type RuleRequest, ruleApplier } from '../apps/rules/redirects.js';
 import type { SiteRules } from '../apps/rules/site-rules.js';
 import { isCompressible } from '../blobs/compressed.js';
 import type { FileEntry } from '../blobs/manifest.js';
+import { startTurn } from '../lib/turn.js';
 import { contentType, isAssetName } from './content-type.js';
 import type { SiteFile } from './site-files.js';
 
 /** Browsers keep a copy but ask each time, so a deploy shows at once and an unchanged file costs only a 304. */
 const REVALIDATE = 'public, max-age=0, must-revalidate';
+/** Rules that match one request and lead nowhere. Each costs a search for a file, through whatever links the site has. */
+const MAX_DEAD_ENDS = 20;
 
 export interface FileAnswer {
   status: number;
@@ -42,14 +45,14 @@ function redirect(status: number, location: string): RedirectAnswer {
 }
 
 /** `standsIn` means that the file answers for a path that does not exist, whose caching rules are not meant for it. */
-function serve(
+async function serve(
   site: Site,
   request: RuleRequest,
   { entry, name }: SiteFile,
   status: number,
   standsIn: boolean,
-): FileAnswer {
-  const custom = headersFor(site.rules.headers, request.segments);
+): Promise<FileAnswer> {
+  const custom = await headersFor(site.rules.headers, request.segments);
   if (standsIn) {
     for (const header of ['content-type', 'content-disposition', 'expires', 'cdn-cache-control']) delete custom[header];
     if (!/no-store|private/.test(custom['cache-control'] ?? '')) delete custom['cache-control'];
@@ -98,10 +101,14 @@ async function rewrite(
 export async function resolve(site: Site, request: RuleRequest): Promise<Answer | undefined> {
   const file = await site.find(request.segments);
   let slashIsChosen = request.segments.length === 0;
+  const [apply, turn] = [ruleApplier(request), startTurn()];
+  let matched = 0;
 
   for (const rule of site.rules.redirects) {
-    const target = file && !rule.force ? undefined : applyRule(rule, request);
+    if (turn.isOver()) await turn.next();
+    const target = file && !rule.force ? undefined : apply(rule);
     if (target === undefined) continue;
+    if (matched++ >= MAX_DEAD_ENDS) break;
     if (!isRedirect(rule.status)) {
       const answer = await rewrite(site, request, rule, target);
       if (answer) return answer;

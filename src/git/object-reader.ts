@@ -1,4 +1,5 @@
 import { BerthError } from '../lib/errors.js';
+import { startTurn } from '../lib/turn.js';
 import { formatBytes } from '../lib/units.js';
 import { type CatFile, type GitObject, startCatFile } from './cat-file.js';
 import type { Git, GitOptions } from './git.js';
@@ -35,9 +36,11 @@ export interface ObjectReader {
 const KINDS: Record<number, TreeItem['kind']> = { 4: 'folder', 10: 'link', 14: 'submodule' };
 
 /** Each item of a tree object is: an octal mode, a space, a name, a zero byte, and 20 bytes of id. */
-export function parseTree(content: Buffer): TreeItem[] {
+export async function parseTree(content: Buffer): Promise<TreeItem[]> {
+  const turn = startTurn();
   const items: TreeItem[] = [];
   for (let at = 0; at < content.length; ) {
+    if (turn.isOver()) await turn.next();
     const space = content.indexOf(0x20, at);
     const end = content.indexOf(0, space);
     if (space < 0 || end < 0 || end + 21 > content.length) throw new Error('malformed git tree');

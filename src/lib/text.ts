@@ -55,11 +55,14 @@ export function decodeUnicode(bytes: Buffer, what: string): string {
 }
 
 /** The lines of a text file that are neither blank nor comments, trimmed, with their line numbers. */
-export function contentLines(text: string): { number: number; text: string }[] {
-  return text
-    .split(/\r\n|\r|\n/)
-    .map((line, index) => ({ number: index + 1, text: line.trim() }))
-    .filter((line) => line.text !== '' && !line.text.startsWith('#'));
+export function* contentLines(text: string): Generator<{ number: number; text: string }> {
+  for (let [start, number] = [0, 1]; start < text.length; number++) {
+    let end = start;
+    while (end < text.length && text[end] !== '\n' && text[end] !== '\r') end++;
+    const line = end > start ? text.slice(start, end).trim() : '';
+    if (line !== '' && line[0] !== '#') yield { number, text: line };
+    start = end + (text[end] === '\r' && text[end + 1] === '\n' ? 2 : 1);
+  }
 }
 
 /** The candidate that `word` is probably a slip for. */

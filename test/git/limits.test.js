@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import t from 'tap';
 import { must } from '../support/run.js';
 import { startServer } from '../support/server.js';
@@ -39,7 +39,13 @@ limit(
   /larger than 1 MB[\s\S]*BERTH_LIMIT_PUSH/,
 );
 limit('size of a site', { a: Buffer.alloc(2e6 - 4) }, { b: 'x' }, /more than 2 MB[\s\S]*BERTH_LIMIT_SITE/);
-limit('rules', rules(5), rules(6), /_redirects has 6 rules, and the limit is 5/);
+limit('rules', rules(5), rules(6), /_redirects has more than 5 rules, which is the limit/);
+limit(
+  'bad lines, which count as rules',
+  { _headers: 'x\n'.repeat(5) },
+  { _headers: 'x\n'.repeat(1e5) },
+  /counting 6 bad lines/,
+);
 limit('a password that would not be enforced', {}, { _headers: '/*\n  Basic-Auth: a:b\n' }, /would be public/);
 
 limit(
@@ -82,6 +88,36 @@ t.test('a tree with an unsafe name is not stored', async (t) => {
     t.match(pushed, { status: 1, stderr: /unsafe or malformed/ }, name);
   }
   t.equal((await user.ssh('show unsafe')).status, 1);
+});
+
+t.test('a tree with a name that no disk could hold is not stored', async (t) => {
+  const pushed = (length) =>
+    pushTree(user, 'long', (tree, blob) => tree([100644, 'a'.repeat(length), blob], [100644, 'index.html', blob]));
+  t.match(await pushed(256), { status: 1, stderr: /longer than 255 characters/ });
+  t.match(await pushed(255), { status: 0 });
+});
+
+t.test("a ref's name that git's own client would never send is refused before anything is made", async (t) => {
+  const [none, some] = ['0', '1'].map((digit) => digit.repeat(40));
+  const head = Buffer.from('PACK\0\0\0\x02\0\0\0\0');
+  const emptyPack = Buffer.concat([head, createHash('sha1').update(head).digest()]);
+  const packet = (text) => `${(text.length + 4).toString(16).padStart(4, '0')}${text}`;
+  for (const refs of [
+    ['refs/heads/../../../stray'],
+    ['refs/heads/a\rend'],
+    ['refs/heads/a\nend'],
+    ['refs/heads/a b'],
+    ['refs/heads/main', 'refs/heads/main'],
+  ]) {
+    const commands = refs.map((ref) => packet(`${none} ${some} ${ref}\0report-status side-band-64k`)).join('');
+    const input = Buffer.concat([Buffer.from(`${commands}0000`), emptyPack]);
+    t.match(
+      await user.ssh('git-receive-pack odd', { input }),
+      { status: 1, stdout: /not the name of a ref|in this push twice/ },
+      JSON.stringify(refs),
+    );
+  }
+  t.equal((await user.ssh('show odd')).status, 1);
 });
 
 t.test('a tiny tree that unfolds into many files is refused without being walked', async (t) => {

@@ -104,10 +104,10 @@ property(
   t,
   'git trees are read back',
   fc.array(fc.tuple(madeOf('a', ' ', 'é', '\n').filter(Boolean), bytes(20))),
-  (items) => {
+  async (items) => {
     const tree = Buffer.concat(items.flatMap(([name, oid]) => [Buffer.from(`100644 ${name}\0`), oid]));
     assert.deepEqual(
-      parseTree(tree),
+      await parseTree(tree),
       items.map(([name, oid]) => ({ kind: 'file', executable: false, name, oid: oid.toString('hex') })),
     );
   },

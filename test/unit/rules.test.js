@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import t from 'tap';
 import { headersFor, parseHeaders } from '../../dist/apps/rules/headers.js';
 import { compileGlob, matchGlob } from '../../dist/apps/rules/pattern.js';
-import { applyRule, parseRedirects } from '../../dist/apps/rules/redirects.js';
+import { parseRedirects, ruleApplier } from '../../dist/apps/rules/redirects.js';
 import { contentLines, decodeText } from '../../dist/lib/text.js';
 import { madeOf, property } from '../support/property.js';
 
@@ -37,9 +37,9 @@ const request = (segments, query = '') => ({
 });
 const anyText = fc.string({ unit: 'binary', minLength: 1 });
 
-property(t, 'each line of _redirects is a rule or a reported problem', redirectsFile, (text) => {
-  const { rules, problems } = parseRedirects(text);
-  assert.equal(rules.length + problems.length, contentLines(text).length);
+property(t, 'each line of _redirects is a rule or a reported problem', redirectsFile, async (text) => {
+  const { rules, problems } = await parseRedirects(text);
+  assert.equal(rules.length + problems.length, [...contentLines(text)].length);
 });
 
 property(
@@ -48,15 +48,17 @@ property(
   fc.constantFrom('/* /:splat', '/:a/* /:a/:splat', '/* q=:q /:q', '/* q=:splat /:splat'),
   fc.array(fc.oneof(anyText, madeOf('/', '\\', 'evil.test', '\t', '\r\n').filter(Boolean)), { minLength: 1 }),
   madeOf('/', '\\', 'evil.test', '\t'),
-  (line, segments, value) => {
-    const target = applyRule(parseRedirects(line).rules[0], request(segments, `q=${encodeURIComponent(value)}`));
+  async (line, segments, value) => {
+    const target = ruleApplier(request(segments, `q=${encodeURIComponent(value)}`))(
+      (await parseRedirects(line)).rules[0],
+    );
     validateHeaderValue('location', target);
     assert.equal(new URL(target, 'https://site.test/').host, 'site.test');
   },
 );
 
-property(t, 'whatever _headers yields can be sent', headersFile, (text) => {
-  for (const [name, value] of Object.entries(headersFor(parseHeaders(`/*\n${text}`).rules, ['a']))) {
+property(t, 'whatever _headers yields can be sent', headersFile, async (text) => {
+  for (const [name, value] of Object.entries(await headersFor((await parseHeaders(`/*\n${text}`)).rules, ['a']))) {
     validateHeaderName(name);
     validateHeaderValue(name, value);
     assert.notEqual(name, 'set-cookie');
@@ -76,11 +78,29 @@ property(
   },
 );
 
-property(t, 'a file means the same however it was saved', fc.array(redirectsFile), (lines) => {
+property(
+  t,
+  'a redirect captures what the equivalent regular expression does',
+  segments('a', 'b', ':x'),
+  fc.constantFrom('', '/*', '/a*'),
+  segments('a', 'b', 'ab'),
+  async (start, end, path) => {
+    const from = start.replace(/^\/$/, '') + end || '/';
+    const names = [...(from.includes(':x') ? [':x'] : []), ...(end ? [':splat'] : [])];
+    const { rules } = await parseRedirects(`${from} /to/${names.join('/')}`);
+    const source = from.replace(/\/$/, '').replaceAll(':x', '([^/]+)').replace('/*', '(?:/|$)*').replace(/\*$/, '(.*)');
+    const groups = new RegExp(`^${source}$`).exec(path.replace(/\/$/, ''))?.slice(1);
+    // Of two placeholders with one name, the last counts.
+    const expected = groups && `/to/${groups.slice(groups.length - names.length).join('/')}`;
+    assert.equal(ruleApplier(request(path.split('/').filter(Boolean)))(rules[0]), expected);
+  },
+);
+
+property(t, 'a file means the same however it was saved', fc.array(redirectsFile), async (lines) => {
   const text = `/first /rule\n${lines.join('\n')}`;
   const windows = `\ufeff${text.replaceAll('\n', '\r\n')}`;
   const wide = Buffer.from(windows, 'utf16le');
   for (const bytes of [Buffer.from(windows), wide, Buffer.from(wide).swap16(), Buffer.from(text, 'utf16le')]) {
-    assert.deepEqual(parseRedirects(decodeText(bytes)), parseRedirects(text));
+    assert.deepEqual(await parseRedirects(decodeText(bytes)), await parseRedirects(text));
   }
 });

@@ -25,9 +25,16 @@ export function matchSegments(pattern: string[], path: string[]): Map<string, st
   for (const [index, wanted] of pattern.entries()) {
     const segment = path[index];
     if (wanted.endsWith('*')) {
-      const rest = path.slice(index).join('/');
-      if (!rest.startsWith(wanted.slice(0, -1))) return undefined;
-      return (captured ?? new Map()).set('splat', rest.slice(wanted.length - 1));
+      const stem = wanted.slice(0, -1);
+      // Only so much of a long path is joined as could match, until it is known to.
+      if (
+        !path
+          .slice(index, index + wanted.length)
+          .join('/')
+          .startsWith(stem)
+      )
+        return undefined;
+      return (captured ?? new Map()).set('splat', path.slice(index).join('/').slice(stem.length));
     }
     const name = wanted.startsWith(':') ? placeholderName(wanted) : undefined;
     if (segment === undefined || (!name && segment !== wanted)) return undefined;

@@ -1,9 +1,12 @@
 import { contentLines, quoted } from '../../lib/text.js';
+import { startTurn } from '../../lib/turn.js';
 import { decodeLeniently, matchSegments, placeholderName, segmentsOf } from './pattern.js';
 
 const REDIRECTS = [301, 302, 303, 307, 308];
 const REWRITES = [200, 401, 403, 404, 410, 451];
 const MAX_LINE_LENGTH = 2000;
+/** Each can bring a whole URL into the destination. */
+const MAX_PLACEHOLDERS = 20;
 const FULL_URL = /^https?:\/\//i;
 
 export interface RedirectRule {
@@ -49,7 +52,8 @@ function parseRule(line: string): RedirectRule {
   if (path.slice(0, -1).includes('*')) throw new Error("'*' works only at the end of a path");
   if (path.includes('?')) throw new Error("match a query after a space, as in '/store id=:id /item/:id'");
 
-  if (segmentsOf(path).some((segment) => segment.startsWith(':') && !placeholderName(segment))) {
+  const from = segmentsOf(path);
+  if (from.some((segment) => segment.startsWith(':') && !placeholderName(segment))) {
     throw new Error("a placeholder must be a whole segment, as in '/posts/:name'");
   }
 
@@ -68,61 +72,92 @@ function parseRule(line: string): RedirectRule {
   if (!isRedirect(status) && (FULL_URL.test(to) || to.startsWith('//'))) {
     throw new Error('proxying to another server is not supported; redirect with 302 instead');
   }
-  const rule: RedirectRule = { host: host?.toLowerCase(), from: segmentsOf(path), query, to, status, force: !!force };
+  const rule: RedirectRule = { host: host?.toLowerCase(), from, query, to, status, force: !!force };
   const captured = [...rule.from, ...query.map(([, wanted]) => wanted), ...(path.endsWith('*') ? [':splat'] : [])];
+  if ((to.match(/:[a-z_]/gi)?.length ?? 0) > MAX_PLACEHOLDERS)
+    throw new Error(`a destination may have ${MAX_PLACEHOLDERS} placeholders`);
   const unknown = to.match(/(?<=[/=]):[a-z_]\w*/gi)?.find((placeholder) => !captured.includes(placeholder));
   if (unknown) throw new Error(`nothing on its left captures ${quoted(unknown)}`);
   for (const word of words.slice(at + (digits ? 2 : 1))) parseCondition(rule, word);
   return rule;
 }
 
-/** Whether a rule keeps pages for signed-in visitors, which the edge would not enforce. */
-export function restrictsByRole(text: string): boolean {
-  return contentLines(text).some((line) =>
-    /\srole=/i.test(line.text.split(/\s#/, 1)[0]?.split(/\s\d{3}!?(?=\s)/)[1] ?? ''),
-  );
+function asksForRole(line: string): boolean {
+  return /\srole=/i.test(line.split(/\s#/, 1)[0]?.split(/\s\d{3}!?(?=\s)/, 2)[1] ?? '');
 }
 
-/** Reads Netlify's `_redirects` format. A bad line is reported, and the rest are kept. */
-export function parseRedirects(text: string): { rules: RedirectRule[]; problems: string[] } {
-  const rules: RedirectRule[] = [];
-  const problems: string[] = [];
+export interface ParsedRedirects {
+  rules: RedirectRule[];
+  problems: string[];
+  /** A rule keeps pages for signed-in visitors, which the edge would not enforce. */
+  wantsRole: boolean;
+}
+
+/** Reads Netlify's `_redirects` format. A bad line is reported, and the rest are kept. It stops one past `most` of both. */
+export async function parseRedirects(text: string, most = Number.POSITIVE_INFINITY): Promise<ParsedRedirects> {
+  const parsed: ParsedRedirects = { rules: [], problems: [], wantsRole: false };
+  const turn = startTurn();
   for (const line of contentLines(text)) {
+    if (parsed.rules.length + parsed.problems.length > most) break;
+    if (turn.isOver()) await turn.next();
+    parsed.wantsRole ||= asksForRole(line.text);
     try {
-      rules.push(parseRule(line.text));
+      parsed.rules.push(parseRule(line.text));
     } catch (error) {
-      problems.push(`_redirects line ${line.number} is ignored: ${(error as Error).message}.`);
+      parsed.problems.push(`_redirects line ${line.number} is ignored: ${(error as Error).message}.`);
     }
   }
-  return { rules, problems };
+  return parsed;
 }
 
-function conditionsHold({ languages, cookies }: RedirectRule, request: RuleRequest): boolean {
-  if (languages) {
-    const first = request.acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '';
-    if (!languages.some((language) => first === language || first.startsWith(`${language}-`))) return false;
-  }
-  return !cookies || request.cookie.split(';').some((pair) => cookies.includes(pair.split('=', 1)[0]?.trim() ?? ''));
+/** What rules ask of a request. It is worked out once, since there can be thousands of them. */
+interface Traits {
+  language: string;
+  cookies: Set<string>;
+  parameters: Map<string, string>;
+}
+
+function traitsOf({ acceptLanguage, cookie, query }: RuleRequest): Traits {
+  return {
+    language: acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '',
+    cookies: new Set(cookie.split(';').map((pair) => pair.split('=', 1)[0]?.trim() ?? '')),
+    // Of a repeated parameter, the first counts.
+    parameters: new Map([...new URLSearchParams(query)].reverse()),
+  };
 }
 
 /** A rule that lists parameters matches only a query with exactly those. */
-function captureQuery(rule: RedirectRule, query: string, captured: Map<string, string>): boolean {
-  const given = new URLSearchParams(query);
-  if (new Set(given.keys()).size !== rule.query.length) return false;
-  return rule.query.every(([key, wanted]) => {
-    const [value, name] = [given.get(key), placeholderName(wanted)];
-    if (name && value !== null) captured.set(name, value);
-    return name ? value !== null : value === wanted;
-  });
+function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Traits): boolean {
+  const { language, parameters } = traits;
+  const isGiven = ([key, wanted]: [string, string]): boolean =>
+    placeholderName(wanted) ? parameters.has(key) : parameters.get(key) === wanted;
+  return (
+    (!languages || languages.some((each) => language === each || language.startsWith(`${each}-`))) &&
+    (!cookies || cookies.some((name) => traits.cookies.has(name))) &&
+    (query.length === 0 || (query.length === parameters.size && query.every(isGiven)))
+  );
 }
 
-/** Where `rule` sends this request, percent-encoded; or undefined if it does not apply. */
-export function applyRule(rule: RedirectRule, request: RuleRequest): string | undefined {
-  if (rule.host !== undefined && rule.host !== request.host) return undefined;
-  const captured = matchSegments(rule.from, request.segments);
-  if (!captured || !conditionsHold(rule, request)) return undefined;
-  if (rule.query.length > 0 && !captureQuery(rule, request.query, captured)) return undefined;
+/** Gives a function that says where a rule sends this request, percent-encoded; or undefined if it does not apply. */
+export function ruleApplier(request: RuleRequest): (rule: RedirectRule) => string | undefined {
+  let traits: Traits | undefined;
+  return (rule) => {
+    if (rule.host !== undefined && rule.host !== request.host) return undefined;
+    if (rule.languages || rule.cookies || rule.query.length > 0) {
+      traits ??= traitsOf(request);
+      if (!conditionsHold(rule, traits)) return undefined;
+    }
+    const captured = matchSegments(rule.from, request.segments);
+    if (!captured) return undefined;
+    for (const [key, wanted] of rule.query) {
+      const name = placeholderName(wanted);
+      if (name) captured.set(name, traits?.parameters.get(key) ?? '');
+    }
+    return destination(rule, request, captured);
+  };
+}
 
+function destination(rule: RedirectRule, request: RuleRequest, captured: Map<string, string>): string {
   const filled = rule.to.replace(/:([a-z_]\w*)/gi, (whole, name: string, at: number) => {
     const value = captured.get(name);
     if (value === undefined) return whole;

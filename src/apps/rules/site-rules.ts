@@ -5,7 +5,7 @@ import type { Limits } from '../../lib/limits.js';
 import { decodeText } from '../../lib/text.js';
 import { count, formatBytes } from '../../lib/units.js';
 import { type HeaderRule, parseHeaders } from './headers.js';
-import { parseRedirects, type RedirectRule, restrictsByRole } from './redirects.js';
+import { parseRedirects, type RedirectRule } from './redirects.js';
 
 /** Names at the top of a site that are instructions to Berth, or kept for its own pages. They are never served. */
 export const CONTROL_FILES = new Set(['_redirects', '_headers', '_berth', 'berth.json', 'netlify.toml', 'Procfile']);
@@ -36,18 +36,18 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
     const entry = (await manifests.find(manifest, [name]))?.entry;
     if (entry?.type !== 'file') return '';
     if (limits && entry.size > limits.rulesFile)
-      throw tooMuch(name, formatBytes(entry.size), formatBytes(limits.rulesFile));
+      throw tooMuch(`${name} has ${formatBytes(entry.size)}, and the limit is ${formatBytes(limits.rulesFile)}.`);
     return decodeText(await blobs.read(entry.hash));
   }
 
-  const redirectsText = await read('_redirects');
-  const redirects = parseRedirects(redirectsText);
-  const headers = parseHeaders(await read('_headers'));
-  for (const [name, { rules }] of [['_redirects', redirects] as const, ['_headers', headers] as const]) {
-    if (limits && rules.length > limits.rules)
-      throw tooMuch(name, count(rules.length, 'rule'), count(limits.rules, 'rule'));
+  const redirects = await parseRedirects(await read('_redirects'), limits?.rules);
+  const headers = await parseHeaders(await read('_headers'), limits?.rules);
+  for (const [name, { rules, problems }] of [['_redirects', redirects] as const, ['_headers', headers] as const]) {
+    if (!limits || rules.length + problems.length <= limits.rules) continue;
+    const ignored = problems.length > 0 ? `, counting ${count(problems.length, 'bad line')}` : '';
+    throw tooMuch(`${name} has more than ${count(limits.rules, 'rule')}${ignored}, which is the limit.`);
   }
-  if (limits && (headers.wantsPassword || restrictsByRole(redirectsText))) {
+  if (limits && (headers.wantsPassword || redirects.wantsRole)) {
     const asks = headers.wantsPassword ? '_headers asks for Basic-Auth' : '_redirects asks for a Role';
     throw new BerthError({
       code: 'unsupported',
@@ -58,10 +58,10 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
   return { redirects: redirects.rules, headers: headers.rules, problems: [...redirects.problems, ...headers.problems] };
 }
 
-function tooMuch(name: string, has: string, limit: string): BerthError {
+function tooMuch(message: string): BerthError {
   return new BerthError({
     code: 'limit',
-    message: `${name} has ${has}, and the limit is ${limit}.`,
+    message,
     fix: "Merge similar rules with '*' or ':name', then deploy again.",
   });
 }

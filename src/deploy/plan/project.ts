@@ -5,6 +5,7 @@ import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
 const START_BYTES = 4096;
+const NAMES_COMPARED = 500;
 
 /** One folder of a commit. */
 export interface Project {
@@ -69,7 +70,7 @@ export async function openProject(reader: ObjectReader, tree: string, path = '')
           ? undefined
           : nearest(
               name,
-              folders.map((item) => item.name),
+              folders.slice(0, NAMES_COMPARED).map((item) => item.name),
             );
         if (!found) throw missing(close ? `. Did you mean ${quoted(close)}?` : '.');
         here = await openProject(reader, found.oid, here.path ? `${here.path}/${name}` : name);

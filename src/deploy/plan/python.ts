@@ -27,7 +27,7 @@ async function startCommand(project: Project, needs: (name: string) => boolean):
 export async function pythonToolchain(project: Project): Promise<Toolchain | undefined> {
   const text = await project.text('requirements.txt');
   if (text === undefined) return undefined;
-  const lines = contentLines(text).map((line) => line.text);
+  const lines = Array.from(contentLines(text), (line) => line.text);
   const needs = (name: string): boolean => lines.some((line) => line.toLowerCase().startsWith(name));
   const namesOtherFiles = lines.some((line) => /^(-[rce]|--(req|con|edi)|[./])|file:/.test(line));
   const keeps = namesOtherFiles || project.hasFolder('.venv') ? undefined : { folder: '.venv', key: text };
