@@ -1,12 +1,13 @@
 import type { ServerResponse } from 'node:http';
 import { StringDecoder } from 'node:string_decoder';
 import { createParser, type EventSourceMessage } from 'eventsource-parser';
+import { outlineOf } from '../lib/json-outline.js';
 import { isObject, type Json } from './body.js';
 
 const MAX_EVENT_LENGTH = 32e6;
-/** An answer larger than this is a batch of embeddings, or the like, and only its usage is parsed. */
+/** An answer larger than this is mostly embeddings or probabilities, and only its small fields are parsed. */
 const PARSED_BYTES = 4e6;
-const USAGE = /^"usage"\s*:\s*(\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\})/;
+const SMALL_FIELDS = { count: 200, bytes: 16_000 };
 /** Vendors quote a key's start and end when they refuse it. */
 const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]{0,40}[*.]{3,200}[\w-]{0,40}/g;
 
@@ -46,8 +47,9 @@ export async function readWhole(
   }
   const bytes = Buffer.concat(chunks.splice(0));
   if (bytes.length > PARSED_BYTES && !failed) {
-    const at = Math.max(0, bytes.lastIndexOf('"usage"'));
-    onMessage({ usage: parsed(USAGE.exec(bytes.toString('utf8', at, at + 4000))?.[1] ?? '') });
+    // Looking for the word would not do: an answer repeats the caller's metadata and schemas, which can have it too.
+    const { members } = await outlineOf(bytes, { members: SMALL_FIELDS.count });
+    onMessage(parsed(`{${members.filter(({ length }) => length <= SMALL_FIELDS.bytes).join()}}`) ?? {});
     return bytes;
   }
   const text = bytes.toString('utf8', 0, PARSED_BYTES);

@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { keyOf, MAX_KEY_BYTES, type Outline, outlineOf } from '../lib/json-outline.js';
 import { badRequest } from './refusal.js';
 
 const MAX_DEPTH = 200;
@@ -6,9 +7,6 @@ const MAX_DEPTH = 200;
 const MAX_VALUES = 500_000;
 const MAX_KEYS = 100_000;
 const MAX_KEYS_IN_ONE = 2000;
-const [QUOTE, BACKSLASH, COLON, COMMA] = Buffer.from('"\\:,');
-const OPENERS = Buffer.from('{[');
-const CLOSERS = Buffer.from('}]');
 
 export type Json = Record<string, unknown>;
 
@@ -26,33 +24,16 @@ export interface Body {
   edited(fields: Json): Buffer;
 }
 
-/** Finds where each top-level member begins and ends, and counts the keys at every depth. */
-function scan(bytes: Buffer): { cuts: number[]; keys: number } {
-  const cuts: number[] = [];
-  const inOne: number[] = [];
-  let [depth, keys, values] = [0, 0, 0];
-  for (let at = 0; at < bytes.length; at++) {
-    const byte = bytes[at];
-    if (byte === QUOTE) {
-      for (at++; at < bytes.length && bytes[at] !== QUOTE; at++) if (bytes[at] === BACKSLASH) at++;
-    } else if (byte === COLON) {
-      inOne[depth] = (inOne[depth] ?? 0) + 1;
-      if (++keys > MAX_KEYS || (inOne[depth] ?? 0) > MAX_KEYS_IN_ONE)
-        throw badRequest(
-          `The request has more than ${MAX_KEYS} keys, or ${MAX_KEYS_IN_ONE} in one object.`,
-          'Send less.',
-        );
-    } else if (byte === COMMA || byte === OPENERS[0] || byte === OPENERS[1]) {
-      if (byte !== COMMA) inOne[++depth] = 0;
-      if (depth === 1) cuts.push(at);
-      if (depth > MAX_DEPTH || ++values > MAX_VALUES)
-        throw badRequest(
-          `The request is nested more than ${MAX_DEPTH} deep, or has more than ${MAX_VALUES} values.`,
-          'Send less.',
-        );
-    } else if ((byte === CLOSERS[0] || byte === CLOSERS[1]) && depth > 0 && --depth === 0) cuts.push(at);
-  }
-  return { cuts, keys };
+function checkSize({ keys, keysInOne, keyBytes, depth, values }: Outline): void {
+  if (keys > MAX_KEYS || keysInOne > MAX_KEYS_IN_ONE)
+    throw badRequest(`The request has more than ${MAX_KEYS} keys, or ${MAX_KEYS_IN_ONE} in one object.`, 'Send less.');
+  if (keyBytes > MAX_KEY_BYTES)
+    throw badRequest(`The request has a key of more than ${MAX_KEY_BYTES} bytes.`, 'Shorten it.');
+  if (depth > MAX_DEPTH || values > MAX_VALUES)
+    throw badRequest(
+      `The request is nested more than ${MAX_DEPTH} deep, or has more than ${MAX_VALUES} values.`,
+      'Send less.',
+    );
 }
 
 function countKeys(value: unknown): number {
@@ -61,9 +42,11 @@ function countKeys(value: unknown): number {
   return inside.reduce((sum: number, each) => sum + countKeys(each), Array.isArray(value) ? 0 : inside.length);
 }
 
-export function parseBody(sent: Buffer): Body {
+export async function parseBody(sent: Buffer): Promise<Body> {
   const bytes = sent.toString('latin1', 0, 3) === '\xef\xbb\xbf' ? sent.subarray(3) : sent;
-  const { cuts, keys } = scan(bytes);
+  const outline = await outlineOf(bytes, { values: MAX_VALUES, members: MAX_KEYS_IN_ONE });
+  checkSize(outline);
+  const { members, keys } = outline;
   let json: unknown;
   try {
     json = isUtf8(bytes) ? JSON.parse(bytes.toString()) : undefined;
@@ -77,13 +60,9 @@ export function parseBody(sent: Buffer): Body {
     json,
     edited(fields) {
       if (Object.keys(fields).length === 0) return bytes;
-      const members = cuts.slice(1).map((end, index) => bytes.subarray((cuts[index] ?? 0) + 1, end));
-      const kept = members.filter((member) => {
-        const key = /^\s*("(?:[^"\\]|\\.){0,200}")/.exec(
-          member.toString('utf8', member.indexOf('"'), member.indexOf('"') + 1300),
-        )?.[1];
-        return member.includes('"') && !(key && Object.hasOwn(fields, JSON.parse(key)));
-      });
+      const kept = members.filter(
+        (member) => member.includes('"') && !Object.keys(fields).some((key) => key === keyOf(member)),
+      );
       const parts = kept.flatMap((member) => [member, Buffer.from(',')]);
       return Buffer.concat([Buffer.from('{'), ...parts, Buffer.from(JSON.stringify(fields).slice(1))]);
     },

@@ -151,6 +151,8 @@ export function inspect(json: Json): Findings {
         walk(item, key === 'tools' ? '' : key, { opaque, media });
       }
     } else if (isObject(value)) {
+      // Anthropic's messages can add tools of any kind as they go.
+      if (!opaque && value.type === 'tool_definition') tool(objectAt(value.definition));
       const inMedia = !opaque && (isMedia(value) || media);
       for (const [name, inner] of Object.entries(value)) {
         add({ likely: 1, most: name.length + 4 });

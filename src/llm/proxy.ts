@@ -101,7 +101,7 @@ export function createLlmProxy(options: Options): LlmProxy {
 
   /** The prompt is a variable only here, so that it is not kept for as long as the answer takes. */
   async function order(payer: Payer, endpoint: Endpoint, reading: Promise<Buffer>): Promise<Order> {
-    return takeOrder(options, payer, endpoint, parseBody(await reading));
+    return takeOrder(options, payer, endpoint, await parseBody(await reading));
   }
 
   async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'memory'>): Promise<void> {

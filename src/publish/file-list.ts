@@ -28,11 +28,20 @@ export type ListedFile = z.output<typeof FILE>;
 
 const EXAMPLE = 'Send: {"files": [{"path": "index.html", "content": "<h1>Hello</h1>"}]}';
 
+/** Either alphabet, padded or not, on any number of lines. Spaces are counted, as taking millions out would take seconds. */
+function isBase64(text: string): boolean {
+  const trimmed = text.trimEnd();
+  const digits = trimmed.slice(0, -8) + trimmed.slice(-8).replace(/=\s*=?$/, '');
+  if (!/[^\w+/-]/.test(digits)) return digits.length % 4 !== 1;
+  let spaces = 0;
+  for (let at = 0; at < digits.length; at++) if (digits.charCodeAt(at) <= 32) spaces++;
+  return !/[^\w+/ \t\r\n-]/.test(digits) && (digits.length - spaces) % 4 !== 1;
+}
+
 function flawOf({ content, encoding, hash, link, delete: gone }: ListedFile): string | undefined {
   const ways = [typeof content === 'string', hash !== undefined, link !== undefined, gone === true || content === null];
   if (ways.filter(Boolean).length !== 1) return 'needs exactly one of content, hash, link and delete';
-  const packed = encoding === 'base64' ? (content ?? '').replace(/\s+/g, '').replace(/==?$/, '') : '';
-  return /[^\w+/-]/.test(packed) || packed.length % 4 === 1 ? 'has content that is not base64' : undefined;
+  return encoding === 'base64' && !isBase64(content ?? '') ? 'has content that is not base64' : undefined;
 }
 
 /** Checks `files`, which can also be an object of paths and their texts. */

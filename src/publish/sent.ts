@@ -4,6 +4,7 @@ import { type ArchiveItem, badArchive, readArchive, safePath } from '../deploy/a
 import { siteTooLarge } from '../deploy/snapshot.js';
 import { tooMany } from '../deploy/tree-check.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
+import { MAX_KEY_BYTES, outlineOf } from '../lib/json-outline.js';
 import type { Limits } from '../lib/limits.js';
 import { decodeText, decodeUnicode, quoted } from '../lib/text.js';
 import { count, formatBytes } from '../lib/units.js';
@@ -23,6 +24,7 @@ const VAGUE = ['', 'application/octet-stream', 'application/x-www-form-urlencode
 const ARCHIVE_TYPES = /^application\/(x-)?(zip|zip-compressed|tar|gtar|gzip|compressed-tar|xz|zstd|bzip2)$/;
 
 const MAX_JSON_PARTS = 1e6;
+const MAX_KEYS_IN_ONE = 100_000;
 
 const isZip = ({ head }: Body): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
 
@@ -32,16 +34,10 @@ export function isArchive(body: Body): boolean {
 }
 
 /** Parsing cannot be paused, and takes as long as there are values: seconds, for some millions of empty ones. */
-function checkParts(text: string): void {
-  let [parts, inString] = [0, false];
-  for (let at = 0; at < text.length && parts <= MAX_JSON_PARTS; at++) {
-    const character = text[at];
-    if (character === '"') inString = !inString;
-    else if (inString) at += character === '\\' ? 1 : 0;
-    else if (character === ',' || character === '{' || character === '[') parts++;
-  }
-  if (parts <= MAX_JSON_PARTS) return;
-  const message = `JSON can have ${count(MAX_JSON_PARTS, 'value')} here.`;
+async function checkParts(text: string): Promise<void> {
+  const { values, keysInOne, keyBytes } = await outlineOf(Buffer.from(text), { values: MAX_JSON_PARTS, members: 0 });
+  if (values <= MAX_JSON_PARTS && keysInOne <= MAX_KEYS_IN_ONE && keyBytes <= MAX_KEY_BYTES) return;
+  const message = `JSON can have ${count(MAX_JSON_PARTS, 'value')} here, ${count(MAX_KEYS_IN_ONE, 'key')} in one object, and ${formatBytes(MAX_KEY_BYTES)} in one key.`;
   throw new BerthError({ code: 'too_large', message, fix: "To publish it as a file, name it with 'as'." });
 }
 
@@ -54,7 +50,7 @@ export async function readJson(
     throw new BerthError({ code: 'too_large', message: `JSON can have ${formatBytes(maxBytes)} here.`, fix });
   }
   const text = decodeUnicode(await buffer(read(body)), 'The JSON');
-  checkParts(text);
+  await checkParts(text);
   try {
     const value: unknown = JSON.parse(text);
     if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>;

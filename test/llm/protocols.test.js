@@ -186,6 +186,11 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
     ['messages', { fallbacks: [{ model: 'dear' }] }, 'cannot price'],
     ['messages', { speed: 'fast' }, 'cannot price'],
     ['messages', { tools: [{ type: 'advisor_20260301' }] }, 'cannot price'],
+    [
+      'messages',
+      content({ type: 'tool_addition', tool: { type: 'tool_definition', definition: { type: 'advisor_20260301' } } }),
+      'cannot price',
+    ],
     ['messages', { container: 'container_1' }, 'not made by this account'],
     ['messages', { thread: { type: 'continue', previous_message_id: 'msg_1' } }, 'not made by this account'],
     ...['/files', '/messages/batches', '/responses/resp_1', '/responses/compact', '/chat/completions/../../files'].map(

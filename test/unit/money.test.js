@@ -114,10 +114,17 @@ const object = fc.object({
   values: [fc.constantFrom('a:\\"{', 'é', 'error', null, true, -1, 2.5, 7, 1e300)],
 });
 
-property(t, 'editing a body changes those fields and no other', object, object, fc.nat(2), (json, fields, indent) => {
-  const edited = parseBody(Buffer.from(JSON.stringify(json, undefined, indent))).edited(fields);
-  assert.deepEqual(parseBody(edited).json, JSON.parse(JSON.stringify({ ...json, ...fields })));
-});
+property(
+  t,
+  'editing a body changes those fields and no other',
+  object,
+  object,
+  fc.nat(2),
+  async (json, fields, indent) => {
+    const edited = (await parseBody(Buffer.from(JSON.stringify(json, undefined, indent)))).edited(fields);
+    assert.deepEqual((await parseBody(edited)).json, JSON.parse(JSON.stringify({ ...json, ...fields })));
+  },
+);
 
 property(t, 'no request or answer gives a count that is negative or not whole', fc.array(object), (messages) => {
   const counts = [meterChat, meterResponses, meterMessages()].flatMap((meter) => {
