@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
 import { numberIn, readSheet } from '../../dist/browser/sheet.js';
+import { escapeHtml } from '../../dist/lib/text.js';
 import { blotter, blotting } from '../../dist/site-services/blot.js';
 import { targetOf } from '../../dist/site-services/proxy-routes.js';
 import { jsonTree } from '../../dist/viewers/json-tree.js';
@@ -135,6 +136,14 @@ t.test(
     }
     t.same(await lengths('sk-T'), await lengths('sk-X'));
   },
+);
+
+property(
+  t,
+  'any secret is blotted out as it is, and as JSON, a URL or a page has it',
+  madeOf('a', 'B', '\\', '%', '%2b', '&', '&amp;', '"', '/', ' ', '+').map((middle) => `key${middle}end`),
+  fc.constantFrom(String, (text) => JSON.stringify(text).slice(1, -1), encodeURIComponent, escapeHtml),
+  (secret, spell) => blotter([secret])(`(%41 ${spell(secret)})`) === `(%41 ${'*'.repeat(spell(secret).length)})`,
 );
 
 t.test('Markdown has footnotes, and line breaks in cells', async (t) => {
