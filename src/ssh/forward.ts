@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import type { Connection, ServerChannel } from 'ssh2';
+import { holdToWindow } from '../lib/ssh-channel.js';
 import { channelOutput } from './channel-output.js';
 
 /** Joins a client's forwarded connection to one in a machine. Resolves when both have closed. */
@@ -8,6 +9,7 @@ export async function relay(
   guest: Duplex,
   via: { connection: Connection; socket: Duplex },
 ): Promise<void> {
+  holdToWindow(channel);
   const closed = new AbortController();
   const output = channelOutput({ ...via, channel, closed: closed.signal });
   const close = (): void => {

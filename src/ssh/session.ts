@@ -1,5 +1,6 @@
 import { type Duplex, PassThrough, type Readable, Writable } from 'node:stream';
 import type { Connection, ServerChannel, Session as Ssh2Session, TerminalModes } from 'ssh2';
+import { holdToWindow } from '../lib/ssh-channel.js';
 import { printable } from '../lib/text.js';
 import { type ChannelOutput, channelOutput, type Stream } from './channel-output.js';
 
@@ -61,6 +62,7 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
 
   async function start(channel: ServerChannel | undefined, command?: string, subsystem?: string): Promise<void> {
     if (!channel) return;
+    holdToWindow(channel);
     const { signal } = closed;
     const output = channelOutput({ channel, connection, socket, closed: signal });
     // Destroying an ssh2 channel closes it at once, so readers get a stream that they are free to destroy.
