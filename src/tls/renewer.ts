@@ -50,13 +50,15 @@ export function createRenewer(options: Options): Renewer {
 
   async function askForWindow({ name, chain, issued_at: issuedAt, renew_at: chosen }: Stored): Promise<void> {
     if (!chain || !issuedAt) return;
-    const id = await ariId(chain);
+    const { life } = readLeaf(chain);
+    // RFC 9773 forbids asking about one that has expired.
+    const id = isDue(life.end) ? undefined : await ariId(chain);
     const advice = await (id ? account.advice(id) : undefined)?.catch((error: unknown) => {
       log.warn({ name, reason: errorMessage(error) }, 'could not ask the CA when to renew');
     });
     await save(name, {
       check_at: inMs(windowCheckMs(advice?.retryAfterMs)),
-      renew_at: advice ? renewalTime({ life: readLeaf(chain).life, issuedAt, window: advice.window, chosen }) : chosen,
+      renew_at: advice ? renewalTime({ life, issuedAt, window: advice.window, chosen }) : chosen,
     });
   }
 

@@ -1,0 +1,51 @@
+import { webcrypto } from 'node:crypto';
+import { AuthorityKeyIdentifierExtension, X509CertificateGenerator } from '@peculiar/x509';
+import { DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely';
+import t from 'tap';
+import { readConfig } from '../../dist/lib/config.js';
+import { createRenewer } from '../../dist/tls/renewer.js';
+
+const db = new Kysely({
+  dialect: {
+    createAdapter: () => new PostgresAdapter(),
+    createDriver: () => new DummyDriver(),
+    createQueryCompiler: () => new PostgresQueryCompiler(),
+  },
+});
+
+/** The ids that the CA is asked about, for a certificate that ends at `notAfter`. */
+async function askedAbout(notAfter) {
+  const keys = await webcrypto.subtle.generateKey({ name: 'ECDSA', namedCurve: 'P-256' }, true, ['sign', 'verify']);
+  const signingAlgorithm = { name: 'ECDSA', hash: 'SHA-256' };
+  // The key id and the serial number of the example in RFC 9773.
+  const extensions = [new AuthorityKeyIdentifierExtension('69885b6b87464041e1b37b847ba0ae2cde01c8d4')];
+  const certificate = await X509CertificateGenerator.createSelfSigned(
+    {
+      name: 'CN=a.test',
+      serialNumber: '0087654321',
+      notBefore: new Date(0),
+      notAfter,
+      keys,
+      signingAlgorithm,
+      extensions,
+    },
+    webcrypto,
+  );
+  const asked = [];
+  const stored = {
+    name: 'a.test',
+    chain: certificate.toString('pem'),
+    issued_at: new Date(0),
+    check_at: null,
+    renew_at: null,
+  };
+  const plan = { directory: 'ca', stored: async () => stored };
+  const account = { advice: async (id) => void asked.push(id) };
+  await createRenewer({ db, plan, account, limits: readConfig({}).limits })({ name: 'a.test', owner_id: null });
+  return asked;
+}
+
+t.test('the CA is asked when to renew a certificate only until it has expired', async (t) => {
+  t.same(await askedAbout(new Date(Date.now() + 864e5)), ['aYhba4dGQEHhs3uEe6CuLN4ByNQ.AIdlQyE']);
+  t.same(await askedAbout(new Date(Date.now() - 864e5)), []);
+});
