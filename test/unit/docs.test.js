@@ -25,3 +25,17 @@ t.test('links lead somewhere, and the README leads to every page', async (t) => 
     [],
   );
 });
+
+t.test('every test that the security page cites exists', async (t) => {
+  const page = readFileSync(join(ROOT, 'docs/security.md'), 'utf8');
+  const cited = [...page.matchAll(/`(test\/\S+)`: ((?:"[^"]+"(?:, )?)+)/g)].flatMap(([, file, titles]) =>
+    JSON.parse(`[${titles}]`).map((title) => ({ file, title })),
+  );
+  const isThere = ({ file, title }) =>
+    [`'${title}',`, `"${title}",`].some((call) => readFileSync(join(ROOT, file), 'utf8').includes(call));
+  t.equal(cited.length, page.match(/"/g).length / 2, 'and every title in quotes follows its file');
+  t.same(
+    cited.filter((each) => !isThere(each)),
+    [],
+  );
+});
