@@ -78,7 +78,14 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.tally, sweeper])
+  for (const background of [
+    parts.certificates,
+    parts.domainChecks,
+    parts.webhooks,
+    parts.services.tally,
+    parts.leftovers,
+    sweeper,
+  ])
     background.start();
   ready = true;
   closers.add(() => {

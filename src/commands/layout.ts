@@ -5,6 +5,8 @@ import type { View } from './command.js';
 const GAP = '  ';
 const NARROWEST = 10;
 const BAR_WIDTH = 20;
+/** Finding how wide other characters are is slow, so a table with more of them than this is laid out by length. */
+const MOST_MEASURED = 2000;
 const graphemes = new Intl.Segmenter();
 
 export interface Column<Row> {
@@ -26,16 +28,24 @@ function cut(text: string, width: number): string {
 
 const pad = (text: string, width: number): string => text + ' '.repeat(Math.max(0, width - stringWidth(text)));
 
+const EXACT = { widthOf: stringWidth, fit: (text: string, width: number) => pad(cut(text, width), width) };
+const ROUGH = {
+  widthOf: (text: string) => text.length,
+  fit: (text: string, width: number) => (text.length > width ? `${text.slice(0, width - 1)}…` : text.padEnd(width)),
+};
+
+const charactersToMeasure = (cells: string[]): number =>
+  cells.reduce((sum, cell) => sum + (/[^ -~]/.test(cell) ? cell.length : 0), 0);
+
 /** Rows under headings. To fit, optional columns give way from the right; after that, each row becomes a block. */
 export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View, 'columns'>): string[] {
-  const shown = columns.map((column) => {
-    const cells = [column.title, ...rows.map((row) => printable(String(column.value(row))))];
-    return {
-      cells,
-      optional: column.optional,
-      width: cells.reduce((most, cell) => Math.max(most, stringWidth(cell)), 0),
-    };
-  });
+  const texts = columns.map(({ title, value }) => [title, ...rows.map((row) => printable(String(value(row))))]);
+  const { widthOf, fit } = charactersToMeasure(texts.flat()) > MOST_MEASURED ? ROUGH : EXACT;
+  const shown = texts.map((cells, at) => ({
+    cells,
+    optional: columns[at]?.optional,
+    width: cells.reduce((most, cell) => Math.max(most, widthOf(cell)), 0),
+  }));
   const excess = (): number => shown.reduce((sum, { width }) => sum + width + GAP.length, -GAP.length) - view.columns;
 
   for (const column of shown.filter(({ optional }) => optional).reverse()) {
@@ -47,7 +57,7 @@ export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View,
     return rows.flatMap((_, row) => [...(row > 0 ? [''] : []), ...shown.map(({ cells }) => cells[row + 1] ?? '')]);
   return Array.from({ length: rows.length + 1 }, (_, row) =>
     shown
-      .map(({ cells, width }) => pad(cut(cells[row] ?? '', width), width))
+      .map(({ cells, width }) => fit(cells[row] ?? '', width))
       .join(GAP)
       .trimEnd(),
   );

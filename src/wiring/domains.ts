@@ -146,9 +146,7 @@ export async function openDomains(config: Config, below: Storage, closers: Close
     return undefined;
   });
   closers.add(leftovers.close);
-  // Not before machines and apps have been taken up again, since removing one has to stop it.
-  const runner = { ...parts.runner, resume: () => parts.runner.resume().then(leftovers.start) };
-  return { ...parts, runner, exporter, deletion };
+  return { ...parts, leftovers, exporter, deletion };
 }
 
 export function withCommands({ trustedProxies }: Config, parts: Awaited<ReturnType<typeof openDomains>>) {

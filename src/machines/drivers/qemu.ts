@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { chmod, open, rm, writeFile } from 'node:fs/promises';
+import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorMessage } from '../../lib/errors.js';
@@ -67,7 +68,10 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     const command = (await qemuCommand(shape, kvm, 'restore', false))
       .join(' ')
       .replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
-    return `booted-${createHash('sha256').update([version, command, SCRIPTS_ID].join()).digest('hex').slice(0, 12)}`;
+    return `booted-${createHash('sha256')
+      .update([version, command, SCRIPTS_ID, kvm && cpus()[0]?.model].join())
+      .digest('hex')
+      .slice(0, 12)}`;
   }
 
   async function launch(

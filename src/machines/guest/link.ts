@@ -4,7 +4,7 @@ import ssh2, { type Client, type ClientChannel, type PseudoTtyOptions } from 'ss
 import { randomName } from '../../lib/files.js';
 import { signalNumber } from '../../lib/process.js';
 import { aborted } from '../../lib/queue.js';
-import { channelStream } from '../../lib/ssh-channel.js';
+import { channelStream, holdToWindow } from '../../lib/ssh-channel.js';
 import type { KeyPair } from '../../lib/ssh-keys.js';
 
 const HANDSHAKE_TIMEOUT_MS = 120_000;
@@ -44,6 +44,7 @@ export interface Link {
 
 function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): GuestProcess {
   let status = LOST;
+  holdToWindow(channel);
   channel.on('exit', (code: number | null, cause?: string) => {
     status = code === null ? 128 + signalNumber(cause ?? '') : code & 0xff;
   });
