@@ -1,12 +1,14 @@
 import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
-import { open, readdir, readFile } from 'node:fs/promises';
+import { type FileHandle, open, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import type pg from 'pg';
 import { blobsOf } from '../blobs/references.js';
+import { createVault } from '../db/vault.js';
 import { BLOBS_LOCK } from '../deploy/job.js';
+import { loadSecret } from '../lib/data-folder.js';
 import { currentFormat } from '../lib/data-format.js';
+import { createDiskRoom } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
 import { exists, ifPresent, packageVersion } from '../lib/files.js';
 import { copyDisk } from '../machines/folders.js';
@@ -21,12 +23,15 @@ import { dumpTables } from './tables.js';
 /** The folder among the machines' that a disk is copied to, so that it is held still only for that long. */
 const COPY = 'backup';
 
+/** An image can be pruned at any time, so each is opened as soon as the rows have named it. */
+type Images = Map<string, { path: string; file: FileHandle }>;
+
 const json = (name: string, value: unknown): Member => ({ name, chunks: [Buffer.from(JSON.stringify(value))] });
 
 /** A backup must not quietly carry damage on. */
-async function* checked(path: string, hash: string): AsyncGenerator<Buffer> {
+async function* checked(path: string, hash: string, opened?: FileHandle): AsyncGenerator<Buffer> {
   const digest = createHash('sha256');
-  for await (const chunk of createReadStream(path, { highWaterMark: 2 ** 20 })) {
+  for await (const chunk of (opened ?? (await open(path))).createReadStream({ highWaterMark: 2 ** 20 })) {
     digest.update(chunk);
     yield chunk;
   }
@@ -36,6 +41,12 @@ async function* checked(path: string, hash: string): AsyncGenerator<Buffer> {
     message: `${path} is damaged.`,
     fix: "Run 'berth fsck', and keep your last backup.",
   });
+}
+
+/** With the wrong secret, a backup could never be restored. */
+async function checkSecret({ config, database: { db } }: Store): Promise<void> {
+  const vault = createVault({ db, secret: await loadSecret(config.data, config.secret) });
+  for (const { name, sealed } of await db.selectFrom('secrets').selectAll().execute()) vault.unseal(name, sealed);
 }
 
 /** Begins the session's transaction, and resolves to what its rows refer to. */
@@ -52,8 +63,9 @@ async function takeSnapshot({ database }: Store, session: pg.Client): Promise<In
 }
 
 /** Files are read after the rows. Whatever has been removed in between is named at the end, for a restore to remove too. */
-async function* files(store: Store, inventory: Inventory, gone: string[]): AsyncGenerator<Member> {
+async function* files(store: Store, inventory: Inventory, images: Images, gone: string[]): AsyncGenerator<Member> {
   const { config, database, git, repositories, blobs, manifests, folders } = store;
+  const room = createDiskRoom(config.data, config.limits.diskReserve);
 
   async function unlessRemoved<T>(id: string, read: () => Promise<T>): Promise<T | undefined> {
     const outcome = await read().then(
@@ -95,10 +107,11 @@ async function* files(store: Store, inventory: Inventory, gone: string[]): Async
   ] as const) {
     for (const id of ids) {
       const from = folders[kind].path(id);
-      if (kind === 'volumes' && !(await exists(from))) continue;
+      if (kind === 'volumes' && !inventory.usedVolumes.includes(id) && !(await exists(from))) continue;
       await folders.machines.remove(COPY);
       const to = await folders.machines.create(COPY);
-      const copy = (): Promise<void> => whileStill(config.data, id, () => copyDisk(from, to));
+      const copy = (): Promise<void> =>
+        whileStill(config.data, id, () => room.watch((signal) => copyDisk(from, to, signal)));
       if (await unlessRemoved(id, () => copy().then(() => true)))
         yield { name: `${kind}/${id}`, chunks: tarOfDisk(to) };
       const key = await ifPresent(readFile(join(from, 'host-key.json')));
@@ -106,8 +119,7 @@ async function* files(store: Store, inventory: Inventory, gone: string[]): Async
     }
   }
 
-  for (const hash of inventory.images)
-    yield { name: `images/${hash}`, chunks: checked(join(config.data, 'images', `${hash}.tar`), hash) };
+  for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: checked(path, hash, file) };
 
   // Their names are too long for a member's. One that is published meanwhile has gone, and is not missed.
   for (const name of (await ifPresent(readdir(join(config.storage, 'pieces')))) ?? []) {
@@ -121,6 +133,7 @@ async function* files(store: Store, inventory: Inventory, gone: string[]): Async
 /** The members of a backup: the database as of one moment, and then all that it refers to. */
 export async function* backUp(store: Store): AsyncGenerator<Member> {
   const { config, database, folders } = store;
+  const images: Images = new Map();
   const session = await database.connect();
   try {
     const { rows } = await session.query("select pg_try_advisory_lock(hashtextextended('backup', 0)) as ok");
@@ -129,15 +142,22 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
     try {
       // No blob is collected while this is held.
       await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
-      yield json('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
-      if (!config.secret) yield { name: 'secret', chunks: [await readFile(join(config.data, 'secret'))] };
+      const secret = config.secret ? undefined : await readFile(join(config.data, 'secret'));
+      await checkSecret(store);
       const inventory = await takeSnapshot(store, session);
+      for (const hash of inventory.images) {
+        const path = join(config.data, 'images', `${hash}.tar`);
+        images.set(hash, { path, file: await open(path) });
+      }
+      yield json('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
+      if (secret) yield { name: 'secret', chunks: [secret] };
       yield* dumpTables(session);
       await session.query('commit');
       const gone: string[] = [];
-      yield* files(store, inventory, gone);
+      yield* files(store, inventory, images, gone);
       yield json('gone', gone);
     } finally {
+      for (const { file } of images.values()) await file.close();
       await folders.machines.remove(COPY);
     }
   } finally {

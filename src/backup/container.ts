@@ -6,7 +6,7 @@ import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { Header } from 'tar';
 import { type ArchiveItem, readArchive } from '../deploy/archive.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 
 const PART_BYTES = 8 * 2 ** 20;
@@ -53,35 +53,52 @@ export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buff
   yield Buffer.alloc(2 * BLOCK);
 }
 
-/** Read each member to its end before asking for the next. It ends without an error only if the checksum is right. */
+/** Asking for the next member skips what is left of the last. It ends without an error only if the checksum is right. */
 export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<Member> {
   const any = Number.POSITIVE_INFINITY;
   const items = readArchive(input, { ...limits, push: any, site: any, files: any });
   const digest = createHash('sha256');
   let next: (Extract<ArchiveItem, { kind: 'file' }> & { name: string }) | undefined;
 
+  let broken: unknown;
+
+  /** The error is remembered, since whoever reads a member may take it for a fault of that member alone. */
+  function fail(error: unknown): never {
+    broken ??= errorCode(error) === 'bad_archive' ? damaged('it is cut short or damaged, or is not a tar') : error;
+    throw broken;
+  }
+
   async function advance(): Promise<void> {
-    const { value } = await items.next();
+    const { value } = await items.next().catch(fail);
     next = value?.kind === 'file' ? { ...value, name: value.path.join('/') } : undefined;
   }
 
   async function* chunksOf(name: string): AsyncGenerator<Buffer> {
     digest.update(`${name}\0`);
-    for (let part = 0; next?.name === (part > 0 ? `${name}~${part}` : name); part++) {
-      for await (const chunk of next.chunks) {
-        digest.update(chunk);
-        yield chunk;
+    try {
+      for (let part = 0; next?.name === (part > 0 ? `${name}~${part}` : name); part++) {
+        for await (const chunk of next.chunks) {
+          digest.update(chunk);
+          yield chunk;
+        }
+        await advance();
       }
-      await advance();
+    } catch (error) {
+      fail(error);
     }
   }
 
   await advance();
   while (next && next.name !== CHECKSUM) {
-    const before = next;
-    yield { name: next.name, chunks: chunksOf(next.name) };
-    if (next === before) throw new Error(`the member ${before.name} was not read`);
+    const chunks = chunksOf(next.name);
+    // With no `return`, a reader that gives up does not close it.
+    yield { name: next.name, chunks: { [Symbol.asyncIterator]: () => ({ next: () => chunks.next() }) } };
+    while (!(await chunks.next()).done);
+    if (broken) throw broken;
   }
-  if (!next || `${await buffer(next.chunks)}` !== digest.digest('hex'))
+  if (!next || `${await buffer(next.chunks).catch(fail)}` !== digest.digest('hex'))
     throw damaged('its checksum is wrong or missing');
+  // Reading to the end checks a gzip's own checksum, and spares the writer of a pipe a broken one.
+  await advance();
+  if (next) throw damaged('it goes on after its checksum');
 }

@@ -9,6 +9,7 @@ import { loadSecret } from '../lib/data-folder.js';
 import { errorMessage } from '../lib/errors.js';
 import { exists, hashOfFile, ifPresent } from '../lib/files.js';
 import { type Inventory, inventoryOf } from './inventory.js';
+import { verifyRepository } from './repositories.js';
 import type { Store } from './store.js';
 
 export interface Report {
@@ -55,17 +56,40 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
     }
   }
   report.checked.blobs = whole.size;
-  const lacking = async (some: Inventory['releases']): Promise<boolean> =>
+  const lacking = (some: Inventory['releases']): Promise<string[]> =>
     blobsOf(manifests, some).then(
-      (needed) => [...needed].some((hash) => !whole.has(hash)),
-      () => true,
+      (needed) => [...needed].filter((hash) => !whole.has(hash)).map(blobs.path),
+      // A folder's list cannot be read.
+      (error: NodeJS.ErrnoException) => [error.path ?? ''],
     );
-  if (!(await lacking(releases))) return;
-  for (const release of releases)
-    if (await lacking([release]))
+  if ((await lacking(releases)).length === 0) return;
+  const paths = new Set<string>();
+  for (const release of releases) {
+    const own = await lacking([release]);
+    for (const path of own) paths.add(path);
+    if (own.length > 0)
       report.problems.push(
         `Release ${release.number} of ${release.app}${release.live ? ', which is live,' : ''} is not whole.`,
       );
+  }
+  for (const path of paths) if (path && !(await exists(path))) report.problems.push(`${path} is missing.`);
+}
+
+async function checkSecrets({ config, database: { db } }: Store): Promise<string[]> {
+  const path = join(config.data, 'secret');
+  // Loading one that is not there would make a new one.
+  if (!config.secret && !(await exists(path))) return [`${path} is missing, and BERTH_SECRET is not set.`];
+  const secret = await loadSecret(config.data, config.secret).catch(firstLine);
+  if (typeof secret === 'string') return [secret];
+  const vault = createVault({ db, secret });
+  return (await db.selectFrom('secrets').selectAll().execute()).flatMap(({ name, sealed }) => {
+    try {
+      vault.unseal(name, sealed);
+      return [];
+    } catch {
+      return `The server's secret '${name}' does not open with ${config.secret ? 'this BERTH_SECRET' : path}.`;
+    }
+  });
 }
 
 async function missingFiles(store: Store, inventory: Inventory): Promise<Map<string, string>> {
@@ -73,15 +97,16 @@ async function missingFiles(store: Store, inventory: Inventory): Promise<Map<str
   const problems = new Map<string, string>();
   for (const id of inventory.repositories) {
     const path = repositories.path(id);
-    await git
-      .run(path, ['fsck', '--no-dangling', '--no-progress'])
-      .catch(async (error: unknown) =>
-        problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
-      );
+    await verifyRepository(git, path).catch(async (error: unknown) =>
+      problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
+    );
   }
   for (const id of inventory.disks)
     if (!(await exists(join(folders.machines.path(id), 'disk'))))
       problems.set(id, `The disk in ${folders.machines.path(id)} is missing.`);
+  for (const id of inventory.usedVolumes)
+    if (!(await exists(join(folders.volumes.path(id), 'disk'))))
+      problems.set(`volume ${id}`, `The volume in ${folders.volumes.path(id)} is missing.`);
   for (const hash of inventory.images) {
     const path = join(config.data, 'images', `${hash}.tar`);
     if ((await hashOfFile(path).catch(firstLine)) !== hash) problems.set(hash, `${path} is damaged or missing.`);
@@ -104,7 +129,7 @@ async function strays({ config, database, folders }: Store): Promise<string[]> {
 
 /** Verifies every hash and reference. It changes nothing, and can run beside the server. */
 export async function fsck(store: Store): Promise<Report> {
-  const { config, database } = store;
+  const { database } = store;
   const { db } = database;
   const inventory = (): Promise<Inventory> =>
     db.transaction().setIsolationLevel('repeatable read').execute(inventoryOf);
@@ -116,14 +141,7 @@ export async function fsck(store: Store): Promise<Report> {
 
   for (const invariant of INVARIANTS)
     report.problems.push(...(await invariant.execute(db)).rows.map(({ problem }) => problem));
-  const vault = createVault({ db, secret: await loadSecret(config.data, config.secret) });
-  for (const { name, sealed } of await db.selectFrom('secrets').selectAll().execute()) {
-    try {
-      vault.unseal(name, sealed);
-    } catch {
-      report.problems.push(`The server's secret '${name}' does not open with this BERTH_SECRET.`);
-    }
-  }
+  report.problems.push(...(await checkSecrets(store)));
 
   const locks = createLocks({ database });
   const before = await locks
@@ -135,9 +153,11 @@ export async function fsck(store: Store): Promise<Report> {
     .finally(locks.close);
   const missing = await missingFiles(store, before);
   // What has been removed meanwhile is not missing.
-  const { repositories, disks, images } = await inventory();
-  for (const id of [...repositories, ...disks, ...images]) report.problems.push(...[missing.get(id) ?? []].flat());
+  const { repositories, disks, usedVolumes, images } = await inventory();
+  for (const id of [...repositories, ...disks, ...usedVolumes.map((each) => `volume ${each}`), ...images])
+    report.problems.push(...[missing.get(id) ?? []].flat());
   for (const kind of ['releases', 'repositories', 'disks', 'images'] as const)
     report.checked[kind] = before[kind].length;
+  report.checked.disks += before.usedVolumes.length;
   return report;
 }

@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 
 /** What the rows refer to, outside the database. */
@@ -16,6 +17,8 @@ export interface Inventory {
   disks: string[];
   /** The ids of the apps that may have one. */
   volumes: string[];
+  /** Of those, the ones whose live release has used it. */
+  usedVolumes: string[];
   images: string[];
 }
 
@@ -34,6 +37,12 @@ export async function inventoryOf(db: Db): Promise<Inventory> {
     .where('wanted', 'in', ['running', 'stopped'])
     .unionAll(db.selectFrom('snapshots').select(['id', 'image', 'kit']).where('ready', '=', true))
     .execute();
+  const used = await db
+    .selectFrom('apps')
+    .innerJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
+    .select('apps.id')
+    .where(sql<boolean>`(spec ->> 'volumeMib')::integer > 0`)
+    .execute();
   const imported = await db.selectFrom('images').select('hash').execute();
   const images = [
     ...disks.flatMap(({ image, kit }) => [image, kit]),
@@ -50,6 +59,7 @@ export async function inventoryOf(db: Db): Promise<Inventory> {
     repositories: apps.filter(({ parent_id }) => parent_id === null).map(({ id }) => id),
     disks: disks.map(({ id }) => id),
     volumes: apps.filter(({ volume_mib }) => volume_mib > 0).map(({ id }) => id),
+    usedVolumes: used.map(({ id }) => id),
     images: [...new Set(images)].filter((hash) => hash !== null),
   };
 }

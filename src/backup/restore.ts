@@ -6,7 +6,7 @@ import { pipeline } from 'node:stream/promises';
 import type pg from 'pg';
 import { createVault } from '../db/vault.js';
 import { loadSecret } from '../lib/data-folder.js';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, errorCode } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
 import { damaged, type Member } from './container.js';
@@ -53,19 +53,39 @@ async function checkSecret({ config, database }: Store, session: pg.Client): Pro
   for (const { name, sealed } of rows) vault.unseal(name, sealed);
 }
 
+/** Damage makes Postgres, git or tar fail in words of their own. So after a failure it reads on, to let the checksum speak first. */
+async function takeEach(members: AsyncIterable<Member>, take: (member: Member) => Promise<unknown>): Promise<void> {
+  let failed: unknown;
+  for await (const member of members) {
+    if (!failed)
+      failed = await take(member).then(
+        () => undefined,
+        (error: unknown) => error,
+      );
+    if (errorCode(failed) === 'ENOSPC') break;
+  }
+  if (failed) throw failed;
+}
+
 /** Takes the members that follow a backup's first. The rows are committed last, once all else is whole and on disk. */
-export async function restore(store: Store, members: AsyncIterable<Member>): Promise<void> {
+export async function restore(store: Store, members: AsyncIterable<Member>): Promise<{ leftOut: string[] }> {
   const { config, database, git, repositories, blobs, folders } = store;
   const session = await database.connect();
   try {
     const tables = await startLoading(session);
     const unreadPacks = new Map<string, unknown>();
+    const leftOut: string[] = [];
     let [piece, gone] = ['', [] as string[]];
+
+    async function loadTable(name: string, chunks: Member['chunks']): Promise<void> {
+      if (!(await tables.load(name, chunks))) leftOut.push(name);
+      if (name === 'secrets') await checkSecret(store, session);
+    }
 
     async function take(member: Member): Promise<unknown> {
       const { name, chunks } = member;
       const [kind = '', id = ''] = name.split('/');
-      if (kind === 'tables') return tables.load(id, chunks);
+      if (kind === 'tables') return loadTable(id, chunks);
       if (name === 'secret') return save(join(config.data, 'secret'), chunks);
       if (name === 'piece' && /^\w[\w.-]+$/.test(piece)) return save(join(config.storage, 'pieces', piece), chunks);
       if (name === 'piece-name') piece = await readJsonMember(member);
@@ -83,14 +103,14 @@ export async function restore(store: Store, members: AsyncIterable<Member>): Pro
       return undefined;
     }
 
-    for await (const member of members) await take(member);
+    await takeEach(members, take);
     for (const [id, error] of unreadPacks) if (!gone.includes(id)) throw error;
     await tables.finish();
-    await checkSecret(store, session);
     await catchUp(session, gone);
     await Promise.all(gone.map(repositories.remove));
     await runTool('sync', ['--file-system', config.data, config.storage]);
     await session.query('commit');
+    return { leftOut };
   } finally {
     await session.end();
   }

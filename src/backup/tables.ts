@@ -1,10 +1,14 @@
 /* The database's rows, in COPY's text format. The schema comes from the migrations, so any Postgres can take them. */
 import { pipeline } from 'node:stream/promises';
+import { sql } from 'kysely';
 import type pg from 'pg';
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
+import type { Db } from '../db/schema.js';
 import { damaged, type Member } from './container.js';
 
-const OWN = "relnamespace = current_schema()::regnamespace and relkind = 'r' and relname not like 'kysely%'";
+/** A hosted Postgres may come with extensions, and their tables. */
+const OWN = `relnamespace = current_schema()::regnamespace and relkind = 'r' and relname not like 'kysely%'
+  and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = pg_class.oid and deptype = 'e')`;
 
 async function tableNames(client: pg.Client): Promise<string[]> {
   const { rows } = await client.query<{ name: string }>(`select relname as name from pg_class where ${OWN} order by 1`);
@@ -18,8 +22,26 @@ export async function* dumpTables(client: pg.Client): AsyncGenerator<Member> {
     yield { name: `tables/${name}`, chunks: client.query(copyTo(`copy ${client.escapeIdentifier(name)} to stdout`)) };
 }
 
+/** Whether a database has no tables, or only the empty ones that a failed restore of this `migration` left. */
+export async function canTakeRows(db: Db, migration: string): Promise<boolean> {
+  const { rows: tables } = await sql<{
+    name: string;
+  }>`select relname as name from pg_class where ${sql.raw(OWN)}`.execute(db);
+  if (tables.length === 0) return true;
+  const { rows: ours } =
+    await sql`select where to_regclass('kysely_migration') is not null and to_regclass('secrets') is not null`.execute(
+      db,
+    );
+  if (ours.length === 0) return false;
+  // Every server stores its host key at its first start.
+  const { rows: unused } = await sql`select from kysely_migration
+    having max(name) = ${migration} and not exists (select from secrets)`.execute(db);
+  return unused.length > 0;
+}
+
 export interface TableLoader {
-  load(name: string, chunks: Member['chunks']): Promise<void>;
+  /** Resolves to false, with nothing read, for a table that the migrations do not make. */
+  load(name: string, chunks: Member['chunks']): Promise<boolean>;
   /** Checks every reference, and leaves the transaction open. */
   finish(): Promise<void>;
 }
@@ -38,8 +60,9 @@ export async function startLoading(client: pg.Client): Promise<TableLoader> {
 
   return {
     async load(name, chunks) {
-      if (!missing.delete(name)) throw damaged(`it has the unknown table ${name}`);
+      if (!missing.delete(name)) return false;
       await pipeline(chunks, client.query(copyFrom(`copy ${client.escapeIdentifier(name)} from stdin`)));
+      return true;
     },
     async finish() {
       if (missing.size > 0) throw damaged(`it lacks the table ${[...missing][0]}`);

@@ -1,22 +1,41 @@
-import { open, rename, rm } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { fstatSync, rmSync } from 'node:fs';
+import { open, realpath, rename, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { backUp } from '../backup/back-up.js';
 import { pack } from '../backup/container.js';
+import { failure } from '../backup/failure.js';
 import { fsck } from '../backup/fsck.js';
 import { openStore, type Store } from '../backup/store.js';
 import { createClosers } from '../lib/closers.js';
-import { UsageError } from '../lib/errors.js';
-import { randomName, syncPath } from '../lib/files.js';
+import { checkCurrent } from '../lib/data-format.js';
+import { createDiskRoom } from '../lib/disk-room.js';
+import { BerthError, errorCode, UsageError } from '../lib/errors.js';
+import { ifPresent, randomName, syncPath } from '../lib/files.js';
 import { printable, printableJson } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
 import { reachDatabase } from './database.js';
 import { onService } from './on-service.js';
 import { settingsOf } from './settings.js';
 
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+/** Root would take over the files of another user's Postgres, and would see their disks through other ids. */
+async function checkSameUser(data: string): Promise<void> {
+  const owner = (await stat(join(data, 'server.json')).catch(() => undefined))?.uid;
+  if (owner === undefined || owner === process.getuid?.()) return;
+  throw new BerthError({
+    code: 'other_user',
+    message: `The server in ${data} is run by another user.`,
+    fix: `Run this as that user, such as with: sudo -u '#${owner}'`,
+  });
+}
+
 async function withStore<T>(command: Command, use: (store: Store) => Promise<T>): Promise<T> {
   const { config, log } = settingsOf(command);
+  await checkSameUser(config.data);
+  await checkCurrent(config.data);
   const closers = createClosers(log);
   try {
     return await use(await openStore(config, await reachDatabase(config, log, closers)));
@@ -25,20 +44,41 @@ async function withStore<T>(command: Command, use: (store: Store) => Promise<T>)
   }
 }
 
+/** The backup's bytes. If `fd` is a file on one of the server's own disks, they must leave the reserve there. */
+async function bytesFor(fd: number, store: Store): Promise<AsyncIterable<Buffer>> {
+  const { data, storage, limits } = store.config;
+  const [target, chunks] = [fstatSync(fd), pack(backUp(store))];
+  for (const folder of [data, storage])
+    if (target.isFile() && target.dev === (await stat(folder)).dev)
+      return createDiskRoom(folder, limits.diskReserve).guard(chunks);
+  return chunks;
+}
+
 /** The file gets its name only once it is whole and on disk, so a backup that fails leaves the last one alone. */
 async function toFile(file: string, command: Command): Promise<void> {
-  const path = `${file}.${randomName()}.part`;
-  const draft = await open(path, 'wx', 0o600);
+  if ((await ifPresent(stat(file)))?.isFile() === false)
+    throw new UsageError({ message: `${file} is not a plain file.`, fix: "Name a file, or '-' for standard output." });
+  const target = (await ifPresent(realpath(file))) ?? file;
+  const path = `${target}.${randomName()}.part`;
+  const draft = await open(path, 'wx', 0o600).catch((error: unknown) => {
+    const message = `Cannot write in ${dirname(target)} (${errorCode(error)}).`;
+    throw new UsageError({ message, fix: 'Name a file in a folder that exists, and that this user can write to.' });
+  });
+  function interrupt(signal: NodeJS.Signals): void {
+    rmSync(path, { force: true });
+    process.removeAllListeners(signal).kill(process.pid, signal);
+  }
+  for (const signal of SIGNALS) process.on(signal, interrupt);
   try {
     // The service's user could not write where root can.
     if (!(await onService(command, { file, stdout: draft.fd })))
       await withStore(command, async (store) => {
-        for await (const chunk of pack(backUp(store))) await draft.writeFile(chunk);
+        for await (const chunk of await bytesFor(draft.fd, store)) await draft.writeFile(chunk);
       });
     if (process.exitCode) return;
     await draft.sync();
-    await rename(path, file);
-    await syncPath(dirname(file));
+    await rename(path, target);
+    await syncPath(dirname(target));
     console.error(`Wrote ${formatBytes((await draft.stat()).size)} to ${file}. It holds every secret of the server.`);
   } finally {
     await draft.close();
@@ -46,21 +86,40 @@ async function toFile(file: string, command: Command): Promise<void> {
   }
 }
 
-export async function backup(file: string, command: Command): Promise<void> {
-  if (file !== '-') return toFile(file, command);
+async function toOutput(command: Command): Promise<void> {
   if (process.stdout.isTTY)
     throw new UsageError({ message: 'A backup cannot go to a terminal.', fix: 'Name a file, or add a pipe.' });
   if (!(await onService(command)))
-    await withStore(command, (store) => pipeline(pack(backUp(store)), process.stdout, { end: false }));
+    await withStore(command, async (store) => pipeline(await bytesFor(1, store), process.stdout, { end: false }));
+}
+
+export async function backup(file: string, command: Command): Promise<void> {
+  try {
+    await (file === '-' ? toOutput(command) : toFile(file, command));
+  } catch (error) {
+    if (errorCode(error) !== 'disk_full')
+      throw failure('The backup', error, "Run 'berth fsck', and keep your last backup.");
+    throw new BerthError({
+      code: 'disk_full',
+      message: "The backup was stopped, because the server's disk is down to its reserve.",
+      fix: 'Write it to another disk, and leave room for a copy of the largest machine or volume. Or lower --limit-disk-reserve.',
+    });
+  }
 }
 
 export async function verify({ json }: { json?: boolean }, command: Command): Promise<void> {
   if (await onService(command)) return;
-  const report = await withStore(command, fsck);
+  const report = await withStore(command, fsck).catch((error: unknown) => {
+    throw failure(
+      'The check',
+      error,
+      'Run it again. If it fails the same way, restore a backup into an empty data folder.',
+    );
+  });
   const counts = Object.entries(report.checked).map(([kind, number]) => `${kind} ${number.toLocaleString('en-US')}`);
   const verdict =
     report.problems.length > 0
-      ? 'Restore a backup into an empty data folder, or copy the files named above out of one.'
+      ? 'Restore a backup into an empty data folder. Then use that, or copy the files named above from it.'
       : 'Nothing is wrong.';
   const lines = [
     ...report.notes.map((note) => `Note: ${note}`),

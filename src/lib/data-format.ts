@@ -6,7 +6,7 @@ import { exists, ifPresent, packagePath, writeDurably } from './files.js';
 
 /** Of the files in a data folder and in a backup. The database has its migrations besides. */
 const FORMAT = 1;
-const STAMP = 'format.json';
+export const STAMP = 'format.json';
 
 /** While this is in a data folder, a restore has not finished there. */
 export const RESTORING = 'restoring';
@@ -31,28 +31,43 @@ export async function checkNotNewer({ format, migration }: DataFormat, what: str
   throw new BerthError({ code: 'newer_data', message, fix: 'Run that version or a later one.' });
 }
 
-/** Call it before anything in the folder is written. */
-export async function checkDataFolder(data: string): Promise<void> {
+/** Call it before anything in the folder is written. It resolves to the folder's stamp, if it has one. */
+export async function checkDataFolder(data: string): Promise<DataFormat | undefined> {
   if (await exists(join(data, RESTORING)).catch(() => false)) {
     const message = `A restore into ${data} has not finished.`;
     throw new BerthError({
       code: 'unfinished',
       message,
-      fix: 'Wait for it, or else remove the folder and restore again.',
+      fix: "If it is no longer running, run 'berth restore' again.",
     });
   }
   const text = await ifPresent(readFile(join(data, STAMP), 'utf8')).catch(() => undefined);
-  if (text === undefined) return;
+  if (text === undefined) return undefined;
   const stamp = await Promise.resolve(text)
     .then(JSON.parse)
     .then(DATA_FORMAT.parse)
     .catch(() => undefined);
-  if (stamp) return checkNotNewer(stamp, `The data folder ${data}`);
+  if (stamp) return checkNotNewer(stamp, `The data folder ${data}`).then(() => stamp);
   const message = `${join(data, STAMP)} is damaged, or from a newer version of Berth.`;
   throw new BerthError({
     code: 'newer_data',
     message,
     fix: 'If no newer version has used this folder, remove that file.',
+  });
+}
+
+/** For commands that only read. Opening an older folder would migrate it, perhaps under its running server. */
+export async function checkCurrent(data: string): Promise<void> {
+  const [stamp, current] = [await checkDataFolder(data), await currentFormat()];
+  if (!stamp) {
+    const fix = 'Run this as the user who runs the server, with its BERTH_DATA.';
+    throw new BerthError({ code: 'no_database', message: `There is no Berth data in ${data}.`, fix });
+  }
+  if (stamp.format === current.format && stamp.migration === current.migration) return;
+  throw new BerthError({
+    code: 'older_data',
+    message: `The data folder ${data} is from an older version of Berth, and was left as it is.`,
+    fix: 'Run this command with that version, or upgrade the folder first by starting the server.',
   });
 }
 

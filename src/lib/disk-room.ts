@@ -2,6 +2,7 @@ import { statfs } from 'node:fs/promises';
 import { BerthError } from './errors.js';
 
 const CHECK_EVERY_BYTES = 4e6;
+const CHECK_EVERY_MS = 50;
 
 export function diskFull(): BerthError {
   return new BerthError({
@@ -22,6 +23,8 @@ export interface DiskRoom {
   check(bytes?: number): Promise<number>;
   /** Passes on chunks that are being written, and checks every so often, since others are writing too. */
   guard(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer>;
+  /** For another program's writing: runs `task`, and aborts it when there is no more room. */
+  watch<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
 
 export function createDiskRoom(path: string, reserve: number): DiskRoom {
@@ -33,6 +36,12 @@ export function createDiskRoom(path: string, reserve: number): DiskRoom {
 
   return {
     check,
+    async watch(task) {
+      await check();
+      const full = new AbortController();
+      const timer = setInterval(() => check().catch((error: unknown) => full.abort(error)), CHECK_EVERY_MS);
+      return task(full.signal).finally(() => clearInterval(timer));
+    },
     async *guard(chunks) {
       let unchecked = 0;
       for await (const chunk of chunks) {
