@@ -10,21 +10,16 @@ const TAR = ['tar', '--numeric-owner', '--xattrs', '--xattrs-include=*', '-C', '
 
 /** `folder` must not be in use. */
 export async function* tarOfDisk(folder: string): AsyncGenerator<Buffer> {
-  const command = [...jail({ read: ['disk'], allow: FILE_CAPABILITIES }), ...TAR, '--sparse', '-c', '.'];
+  // The top folder is left out. It is the server's own, so a cell could not set its mode again.
+  const script = `ls -A /mnt/disk >/tmp/parts; exec "$@" --sparse -c -T /tmp/parts`;
+  const command = [...jail({ read: ['disk'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script, 'sh', ...TAR];
   const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });
   child.stdin.end();
   yield* outputOf(child, done);
 }
 
 export async function fillDisk(folder: string, chunks: Member['chunks']): Promise<void> {
-  // The top folder is the server's own, and is left as it is.
-  const command = [
-    ...jail({ write: ['disk'], allow: FILE_CAPABILITIES }),
-    ...TAR,
-    '--no-overwrite-dir',
-    '--ignore-zeros',
-    '-xp',
-  ];
+  const command = [...jail({ write: ['disk'], allow: FILE_CAPABILITIES }), ...TAR, '--ignore-zeros', '-xp'];
   const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });
   child.stdout.resume();
   await Promise.all([done, pipeline(chunks, child.stdin)]);
