@@ -45,7 +45,7 @@ async function withStore<T>(command: Command, use: (store: Store) => Promise<T>)
 }
 
 /** The backup's bytes. If `fd` is a file on one of the server's own disks, they must leave the reserve there. */
-async function bytesFor(fd: number, store: Store): Promise<AsyncIterable<Buffer>> {
+async function bytesFor(fd: number, store: Store): Promise<AsyncGenerator<Buffer>> {
   const { data, storage, limits } = store.config;
   const [target, chunks] = [fstatSync(fd), pack(backUp(store))];
   for (const folder of [data, storage])
@@ -89,8 +89,12 @@ async function toFile(file: string, command: Command): Promise<void> {
 async function toOutput(command: Command): Promise<void> {
   if (process.stdout.isTTY)
     throw new UsageError({ message: 'A backup cannot go to a terminal.', fix: 'Name a file, or add a pipe.' });
-  if (!(await onService(command)))
-    await withStore(command, async (store) => pipeline(await bytesFor(1, store), process.stdout, { end: false }));
+  if (await onService(command)) return;
+  await withStore(command, async (store) => {
+    const bytes = await bytesFor(1, store);
+    // When the pipe breaks, `pipeline` does not wait for the backup to tidy up, which needs the database.
+    await pipeline(bytes, process.stdout, { end: false }).finally(() => bytes.return(undefined));
+  });
 }
 
 export async function backup(file: string, command: Command): Promise<void> {
