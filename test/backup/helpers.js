@@ -1,0 +1,89 @@
+import { openSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { sha256 } from '../support/api.js';
+import { must, run, scratch } from '../support/run.js';
+import { berth, PROGRAM } from '../support/server.js';
+import { createUser } from '../support/user.js';
+
+export const newFile = () => join(scratch(), 'backup.tar');
+
+/** Settings for a data folder that does not exist yet. */
+export const newPlace = (more) => ({ BERTH_DATA: join(scratch(), 'data'), BERTH_CACHE: scratch(), ...more });
+
+/** A line of bash, in which `berth` is the program. */
+export const shell = (line, env) =>
+  run('bash', ['--norc', '-o', 'pipefail', '-c', `berth() { "$NODE" "$PROGRAM" "$@"; }; ${line}`], {
+    env: { NODE: process.execPath, PROGRAM, ...env },
+  });
+
+export const databaseUrl = (server, role, name) =>
+  `postgres://${role}@/${name}?host=/proc/${process.pid}/fd/${openSync(join(server.data, 'postgres'))}`;
+
+/** Makes a database in `server`'s Postgres, which to any other server is an external one. Its user is no superuser. */
+export async function newDatabase(server, name) {
+  await server.sql(`create role ${name} login`);
+  await server.sql(`create database ${name} owner ${name}`);
+  return databaseUrl(server, name, name);
+}
+
+export async function fsck(env) {
+  const { status, stdout, stderr } = await berth(['fsck', '--json'], env);
+  if (!stdout) throw new Error(stderr);
+  const { checked, ...found } = JSON.parse(stdout);
+  return { found: { status, ...found }, checked };
+}
+
+export const SOUND = { status: 0, problems: [], notes: [] };
+
+/** Someone with `key`, whose ssh takes only the host key in `knownHosts`. */
+export async function wary(server, key, knownHosts) {
+  const user = await createUser(server, 'git', [key]);
+  writeFileSync(join(user.home, 'known_hosts'), knownHosts);
+  writeFileSync(user.config, readFileSync(user.config, 'utf8').replace('accept-new', 'yes'));
+  return user;
+}
+
+/** The same person at another server, which must have the host key that they know. */
+export const returning = (user, server) => wary(server, user.key, readFileSync(join(user.home, 'known_hosts')));
+
+/** Each ref of a fresh clone, and each commit. */
+export async function history(user, name) {
+  const cwd = scratch();
+  await must(user.git(['clone', '-q', '--mirror', user.remote(name), cwd]));
+  const lines = async (...args) => (await must(user.git(args, { cwd }))).split('\n').filter(Boolean);
+  return {
+    head: readFileSync(join(cwd, 'HEAD'), 'utf8'),
+    refs: await lines('for-each-ref', '--format=%(refname) %(objectname)'),
+    commits: await lines('rev-list', '--all', '--topo-order'),
+  };
+}
+
+/** Every path under a folder, with each file's hash. */
+export function contents(folder) {
+  return Object.fromEntries(
+    readdirSync(folder, { recursive: true, withFileTypes: true }).map((entry) => {
+      const path = join(entry.parentPath, entry.name);
+      return [path, entry.isFile() ? sha256(readFileSync(path)) : ''];
+    }),
+  );
+}
+
+/** A command's JSON without what differs between two servers that hold the same: ports, and what follows the clock. */
+export async function answerTo(user, line) {
+  const text = await must(user.ssh(`${line} --json`));
+  const portless = text.replace(/(localhost|\.test|127\.0\.0\.1):\d+/g, '$1').replace(/-p \d+ /g, '');
+  return JSON.parse(portless, (key, value) => (/^(usedAt|spentToday|spentThisMonth)$/.test(key) ? undefined : value));
+}
+
+/** Repeats `step` until `stop`. `done` counts the steps that have ended. */
+export function repeat(step) {
+  const loop = { done: 0, on: true };
+  const ended = (async () => {
+    for (; loop.on; loop.done++) await step(loop.done + 1);
+  })();
+  loop.stop = () => {
+    loop.on = false;
+    return ended;
+  };
+  return loop;
+}
