@@ -113,6 +113,12 @@ t.test('the service, under systemd', async (t) => {
     t.match(await host.sh('curl -sI http://hello.berth.test'), 'location: https://hello.berth.test/');
   });
 
+  await t.test('root backs the service up to where only root can write, and checks it', async (t) => {
+    await host.sh('berth backup backup.tar');
+    t.match(await host.sh("stat -c '%U %a' backup.tar; tar -tf backup.tar"), /^root 600\n.*\npacks\/.*\nsha256$/s);
+    t.match(await host.sh('berth fsck'), /releases 1,.*\nNothing is wrong./);
+  });
+
   await t.test('running it again restarts, and changes only what the flags name', async (t) => {
     const pointers = readdirSync(images).filter(
       (name) => name.startsWith('base-') && readFileSync(join(images, name), 'utf8') === base,
