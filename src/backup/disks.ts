@@ -1,7 +1,6 @@
 /* A disk's files belong to ids that only a cell can act as, so tar runs in one. The host never looks inside its output. */
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
-import { outputOf } from '../lib/process.js';
+import { feed, outputOf } from '../lib/process.js';
 import { startCell } from '../machines/host/cell.js';
 import { FILE_CAPABILITIES, jail } from '../machines/host/jail.js';
 import type { Member } from './container.js';
@@ -21,6 +20,5 @@ export async function* tarOfDisk(folder: string): AsyncGenerator<Buffer> {
 export async function fillDisk(folder: string, chunks: Member['chunks']): Promise<void> {
   const command = [...jail({ write: ['disk'], allow: FILE_CAPABILITIES }), ...TAR, '--ignore-zeros', '-xp'];
   const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });
-  child.stdout.resume();
-  await Promise.all([done, pipeline(chunks, child.stdin)]);
+  await feed(child, chunks, done);
 }

@@ -1,10 +1,9 @@
 /* A repository is backed up as its refs, and then one pack of what they and its releases need. */
 import { readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import type { Git } from '../git/git.js';
 import { exists, ifPresent } from '../lib/files.js';
-import { finished, outputOf } from '../lib/process.js';
+import { feed, outputOf } from '../lib/process.js';
 import type { Member } from './container.js';
 
 export interface Refs {
@@ -70,7 +69,5 @@ export async function writeRefs(repository: string, { head, refs, shallow }: Ref
 }
 
 export async function indexPack(git: Git, repository: string, chunks: Member['chunks']): Promise<void> {
-  const child = git.spawn(repository, ['index-pack', '--stdin']);
-  child.stdout.resume();
-  await Promise.all([finished(child), pipeline(chunks, child.stdin)]);
+  await feed(git.spawn(repository, ['index-pack', '--stdin']), chunks);
 }

@@ -5,6 +5,8 @@ import { createDiskRoom, type DiskRoom } from '../lib/disk-room.js';
 import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 
+/** Shared while blobs are written, so that none is collected between being found and being relied on. */
+export const BLOBS_LOCK = 'blobs';
 const ABANDONED_AFTER_SECONDS = 86_400;
 
 /** Writes blobs. Until `flush` resolves they may be lost in a power cut, so nothing may refer to them. */

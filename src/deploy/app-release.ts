@@ -1,6 +1,6 @@
 import type { Apps } from '../apps/apps.js';
 import type { Release, Releases } from '../apps/releases.js';
-import type { BlobStore } from '../blobs/store.js';
+import { BLOBS_LOCK, type BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { ProcessSpec } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
@@ -12,7 +12,7 @@ import { defaultSize, resized } from '../machines/sizes.js';
 import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { NEEDS_VOLUME } from './hints.js';
-import { BLOBS_LOCK, type BuildParts, type Job, runBuild, sourceOf, warnOfHazards } from './job.js';
+import { type BuildParts, type Job, runBuild, sourceOf, warnOfHazards } from './job.js';
 import type { AppPlan } from './plan/plan.js';
 import { siteTooLarge } from './snapshot.js';
 

@@ -2,14 +2,14 @@ import type { Logger } from 'pino';
 import type { Compressed } from '../blobs/compressed.js';
 import type { Manifests } from '../blobs/manifest.js';
 import { blobsOf } from '../blobs/references.js';
-import type { BlobStore } from '../blobs/store.js';
+import { BLOBS_LOCK, type BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
-import { BLOBS_LOCK, deployLock } from './job.js';
+import { deployLock } from './job.js';
 
 /** The pause after a run is this many times its length, within these bounds, so a small server tidies often and a large one seldom. */
 const PAUSE = { times: 100, leastMs: 300_000, mostMs: 3_600_000 };

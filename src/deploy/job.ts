@@ -9,9 +9,6 @@ import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import type { Variables } from '../machines/environment.js';
 
-/** Shared while blobs are written, so that none is collected between being found and being relied on. */
-export const BLOBS_LOCK = 'blobs';
-
 /** One deploy under way. */
 export interface Job {
   app: App;

@@ -1,6 +1,6 @@
-import { mkdir, readdir, stat, writeFile } from 'node:fs/promises';
+import { mkdir, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists, ifPresent, removeTree, syncPath, writeDurably } from '../lib/files.js';
+import { exists, ifPresent, markFolder, removeTree, syncPath, writeDurably } from '../lib/files.js';
 import type { Git } from './git.js';
 import { clearQuarantines, isIdleSince } from './leftovers.js';
 
@@ -52,7 +52,7 @@ export async function openRepositories({ storage, git }: { storage: string; git:
 
   return {
     path,
-    doom: (id) => ifPresent(writeFile(join(path(id), DOOMED), '')),
+    doom: (id) => markFolder(path(id), DOOMED),
     async sync(id, time) {
       const within = async (folder: string, recursive: boolean): Promise<string[]> => {
         const entries = await readdir(join(path(id), folder), { recursive, withFileTypes: true });

@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { createReadStream, readFileSync } from 'node:fs';
-import { open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { errorCode } from './errors.js';
@@ -75,4 +75,9 @@ export async function sweepFolder(folder: string, seconds: number): Promise<void
     const found = await ifPresent(stat(join(folder, name)));
     if (found && Date.now() - found.mtimeMs > seconds * 1000) await removeTree(join(folder, name));
   }
+}
+
+/** Leaves an empty file in a folder, if that exists, where a power cut will not undo it. */
+export async function markFolder(folder: string, name: string): Promise<void> {
+  await ifPresent(writeFile(join(folder, name), '').then(() => syncPath(folder)));
 }

@@ -93,6 +93,24 @@ function missingTool(tool: string): BerthError {
   });
 }
 
+/** Gives a child all of `chunks`, and resolves once it has ended well. One that ends early may have had all that it needs. */
+export async function feed(
+  child: ChildProcessWithoutNullStreams,
+  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+  done: Promise<void> = finished(child),
+): Promise<void> {
+  child.stdout.resume();
+  try {
+    for await (const chunk of chunks) await new Promise((resolve) => child.stdin.write(chunk, resolve));
+  } catch (error) {
+    child.kill('SIGKILL');
+    await done.catch(() => {});
+    throw error;
+  }
+  child.stdin.end();
+  await done;
+}
+
 /** A child's stdout, which throws at its end unless the child ended well. A reader who stops early kills it. */
 export function outputOf(
   child: ChildProcessWithoutNullStreams,

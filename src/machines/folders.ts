@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { withFileLock } from '../lib/file-lock.js';
-import { exists, removeTree, syncPath } from '../lib/files.js';
+import { exists, ifPresent, removeTree, syncPath } from '../lib/files.js';
 import { runInCell } from './host/cell.js';
 import { removeCaps } from './host/cgroup.js';
 import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
@@ -56,9 +56,12 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
       return Number.parseInt(await runInCell({ mounts: { disk: disk(id) }, command }), 10) || 0;
     },
     async remove(id) {
-      if (!(await exists(path(id)))) return;
-      await withFileLock(join(path(id), 'lock'), undefined, () => removeOpenFolder(disk(id)));
-      await Promise.all([removeTree(path(id)), removeCaps(id)]);
+      if (await exists(path(id))) {
+        await withFileLock(join(path(id), 'lock'), undefined, () => removeOpenFolder(disk(id)));
+        await Promise.all([removeTree(path(id)), removeCaps(id)]);
+      }
+      // Its row goes next, and a power cut must not bring back the folder alone.
+      await ifPresent(syncPath(root));
     },
   };
 }

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { readdir, rm, writeFile } from 'node:fs/promises';
+import { readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { exists, ifPresent } from '../lib/files.js';
+import { exists, ifPresent, markFolder } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import type { Driver, MachineSpec } from './drivers/driver.js';
 import type { Folders } from './folders.js';
@@ -65,7 +65,7 @@ export function createSpares({ driver, images, folders, size, limits, log, signa
     const id = randomUUID();
     const spec = { id, hostname: 'spare', folder: await folders.create(id), image: base, kit: base, ...defaultSize() };
     try {
-      await writeFile(join(spec.folder, MARK), '');
+      await markFolder(spec.folder, MARK);
       const spare = { spec, guest: await bootGuest({ driver, spec, timeoutSeconds: limits.bootTime, signal }) };
       // The first command is the slow one, while the shell is read from disk and, under emulation, translated.
       await spare.guest.start({ command: 'true' }).then((process) => process.close());

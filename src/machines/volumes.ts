@@ -1,6 +1,6 @@
-import { readdir, writeFile } from 'node:fs/promises';
+import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists, ifPresent } from '../lib/files.js';
+import { exists, ifPresent, markFolder } from '../lib/files.js';
 import type { VolumeSpec } from './drivers/driver.js';
 import { createFolders, type Folders } from './folders.js';
 import type { Machine } from './records.js';
@@ -43,7 +43,7 @@ export function createVolumes({ data: root }: { data: string }): Volumes {
         : await folders.create(appId);
       return { folder, sizeMib, parts: volumeParts({ purpose }) };
     },
-    doom: (appId) => ifPresent(writeFile(join(data.path(appId), DOOMED), '')),
+    doom: (appId) => markFolder(data.path(appId), DOOMED),
     async removable() {
       const volumes = await idsIn(data);
       const marked = await Promise.all(volumes.map((id) => exists(join(data.path(id), DOOMED))));
