@@ -43,6 +43,9 @@ interface Options {
 
 const RETRY_MS = 2000;
 
+const isUnfinished = ({ name, wanted }: Machine): boolean =>
+  name === null || wanted === 'creating' || wanted === 'removing';
+
 export function createLifecycle({ records, fleet, folders, environments, log, signal: closing }: Options): Lifecycle {
   function removeNow(id: string): Promise<Date | undefined> {
     return fleet.withTurn(id, async ({ powerOff }) => {
@@ -56,24 +59,33 @@ export function createLifecycle({ records, fleet, folders, environments, log, si
   }
 
   /** A machine that is half made or half removed when the database goes would otherwise run on until the next start. */
-  function remove(id: string, retryMs = RETRY_MS): Promise<Date | undefined> {
+  function finishLater(id: string, error: unknown, retryMs: number): void {
+    async function again(): Promise<void> {
+      // One whose removal was never recorded is whole, and its owner has been told that it failed.
+      if (!closing.aborted && isUnfinished(await records.reload(id))) await removeNow(id);
+    }
+    const retry = (): Promise<void> =>
+      again().catch((next: unknown) => finishLater(id, next, Math.min(2 * retryMs, 3_600_000)));
+    if (errorCode(error) !== 'not_found') setTimeout(retry, retryMs).unref();
+  }
+
+  function remove(id: string): Promise<Date | undefined> {
     return removeNow(id).catch((error: unknown) => {
-      const again = (): unknown => closing.aborted || remove(id, Math.min(2 * retryMs, 3_600_000)).catch(() => {});
-      if (errorCode(error) !== 'not_found') setTimeout(again, retryMs).unref();
+      finishLater(id, error, RETRY_MS);
       throw error;
     });
   }
 
   async function bringInLine(machine: Machine, signal: AbortSignal): Promise<void> {
-    const { id, name, wanted } = machine;
+    const { id, wanted } = machine;
     // Both take their turns now, ahead of any user.
     const found = fleet.takeOver(machine);
-    if (name === null || wanted === 'creating' || wanted === 'removing') await Promise.all([found, remove(id)]);
+    if (isUnfinished(machine)) await Promise.all([found, remove(id)]);
     else await Promise.all([found, wanted === 'running' && fleet.start(id, signal)]);
   }
 
   return {
-    remove: (id) => remove(id),
+    remove,
     async enter(machine, request, { say, signal }) {
       if (fleet.presence(machine.id)?.state !== 'running') say(`Starting ${machine.name}...`);
       const guest = await fleet.start(machine.id, signal);
