@@ -26,5 +26,5 @@ t.test('nothing that was acknowledged is lost to any kind of fault', async (t) =
 
 t.test('the run notices when a safeguard is taken away', async (t) => {
   const [{ losses }] = await soak('--faults', '20', '--only', 'power', '--without-fsync');
-  t.not(losses.length, 0);
+  t.match(losses.join('\n'), /live (version|release)|lost the commit/);
 });

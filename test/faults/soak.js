@@ -12,7 +12,7 @@ import { apiAs } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startLlmServer } from '../support/llm.js';
 import { machineFolders, machineProcesses, readIfThere } from '../support/machines.js';
-import { scratch, until } from '../support/run.js';
+import { run, scratch, until } from '../support/run.js';
 import { berth, PROGRAM } from '../support/server.js';
 import { startClients } from './clients.js';
 import { makeDisk } from './disk.js';
@@ -104,6 +104,8 @@ const report = { faults: {}, acknowledged: 0, unacknowledged: 0, losses: [] };
 try {
   const world = await makeWorld({ teardown: (cleanUp) => cleanUps.unshift(cleanUp) });
   const clients = await startClients(world);
+  // Otherwise the first loss would be of the server's own keys, and not of anything that the clients look for.
+  if (flags['without-fsync']) await run('sync', ['--file-system', world.disk.path]);
   const random = seeded(Number(flags.seed));
   const total = Number(flags.faults);
   let deck = [];
@@ -124,13 +126,16 @@ try {
     working = false;
     const patience = sleep(SETTLE_SECONDS * 1000, ['A client got no answer'], { ref: false });
     const hung = await Promise.race([Promise.all(busy).then(() => []), patience]);
-    await mend?.();
+    const unmended = await Promise.resolve(mend?.()).then(
+      () => [],
+      (error) => [error.message],
+    );
     report.faults[kind] = (report.faults[kind] ?? 0) + 1;
     const crashed = world.server.running.child.exitCode === null ? [] : ['The server has exited'];
     const losses = [
       ...hung,
       ...crashed,
-      ...(await lossesIn(world, clients, round % FSCK_EVERY === 0 || round === total)),
+      ...(unmended.length > 0 ? unmended : await lossesIn(world, clients, round % FSCK_EVERY === 0 || round === total)),
     ];
     report.losses = losses.map((loss) => `After fault ${round} (${kind}): ${loss}`);
     console.error(`${round} ${kind}`);
