@@ -121,9 +121,9 @@ t.test('an export can be used with plain tar, git and JSON', async (t) => {
   t.equal(await must(alice.git(['log', '--format=%s'], { cwd: join(folder, 'blog') })), 'Change\nFirst\n');
   t.equal(readFileSync(join(folder, 'blog/index.html'), 'utf8'), 'two');
   const fileIn = async (archive, path) => (await tar(['-xOf', join(top, archive), '--wildcards', path])).bytes;
-  t.ok(big.equals(await fileIn('machines/box.tar', './upper/root/big')));
-  t.equal(`${await fileIn('snapshots/before.tar', './upper/root/note')}`, 'kept\n');
-  t.equal(`${await fileIn('volumes/app.tar', './data/db')}`, 'row\n');
+  t.ok(big.equals(await fileIn('machines/box.tar', 'upper/root/big')));
+  t.equal(`${await fileIn('snapshots/before.tar', 'upper/root/note')}`, 'kept\n');
+  t.equal(`${await fileIn('volumes/app.tar', 'data/db')}`, 'row\n');
   t.equal(`${await fileIn('images/tiny.tar', '*bin/sh')}`, 'x');
 
   const text = readFileSync(join(top, 'account.json'), 'utf8');
