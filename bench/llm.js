@@ -13,7 +13,7 @@ const STREAMS = 1000;
 const ALLOWED_MB = 200;
 
 /** In a process of its own, so that it answers on time whatever the clients are doing. */
-async function startUpstream(scope) {
+export async function startUpstream(scope) {
   const script = `import { startVendor } from ${JSON.stringify(join(ROOT, 'test/support/vendor.js'))};
     console.log(JSON.stringify(Object.assign(await startVendor({ teardown() {} }), { keep: false })));`;
   const running = start(process.execPath, ['--input-type=module', '-e', script]);
@@ -22,7 +22,7 @@ async function startUpstream(scope) {
 }
 
 /** Resolves at a stream's first bytes, to how long they took and a promise for its end. */
-function firstToken({ url, token, agent }, standIn) {
+export function firstToken({ url, token, agent }, standIn) {
   const body = JSON.stringify({
     ...BODIES.chat,
     messages: [{ role: 'user', content: 'word '.repeat(400) }],
@@ -59,23 +59,21 @@ async function medianWith(clients, calls, target) {
   return median((await Promise.all(Array.from({ length: clients }, client))).flat());
 }
 
+/** Prices a model and gives the administrator credit. Resolves to where to call, and with what. */
+export async function openProxy(server, admin) {
+  const input = 'admin price set gpt-test --provider openai --input 3 --output 15\nadmin credit operator 100000\n';
+  await must(admin.ssh('', { input }));
+  const { token } = await admin.json('token create --scope llm');
+  return { url: `http://127.0.0.1:${server.ports.http}/llm/v1`, token };
+}
+
 export async function* llm(scope) {
   const upstream = await startUpstream(scope);
   const server = await startServer(scope, upstream.settings);
-  const user = await createAdmin(server);
-  await must(
-    user.ssh('', {
-      input: 'admin price set gpt-test --provider openai --input 3 --output 15\nadmin credit operator 100000\n',
-    }),
-  );
-  const { token } = await user.json('token create --scope llm');
   const agent = new Agent({ keepAlive: true, maxFreeSockets: STREAMS });
   scope.teardown(() => agent.destroy());
-  const [direct, proxied] = [`${upstream.url}/v1`, `http://127.0.0.1:${server.ports.http}/llm/v1`].map((url) => ({
-    url,
-    token,
-    agent,
-  }));
+  const proxied = { ...(await openProxy(server, await createAdmin(server))), agent };
+  const direct = { ...proxied, url: `${upstream.url}/v1` };
 
   const before = memoryOf(server.pid);
   await medianWith(100, 10, proxied);
@@ -89,7 +87,7 @@ export async function* llm(scope) {
     });
     yield row(
       `LLM time to first token with ${clients} at once, against a direct call`,
-      `${ms.proxied.toFixed(1)} and ${ms.direct.toFixed(1)} ms`,
+      `${whole(ms.proxied, 1)} and ${whole(ms.direct, 1)} ms`,
       ms.proxied / ms.direct,
       ['<=', most],
     );

@@ -71,7 +71,7 @@ export async function* machines(scope) {
   const ms = await interleaved(ROUNDS, { cold: coldBoot, warm: firstCommand(warm), bare: firstCommand(bare) });
   const against = (what, figure, target) =>
     row(`${what}, against a cold boot`, `${whole(figure)} and ${whole(ms.cold)} ms`, figure / ms.cold, target);
-  yield against('`new` to first command', ms.warm, ['<=', 0.25]);
+  yield against('`new` to first command', ms.warm, ['<=', 0.1]);
   yield against('The same with no spare machine', ms.bare);
 
   const user = users.get(bare);

@@ -2,16 +2,21 @@ import { cpus } from 'node:os';
 import { apps } from './apps.js';
 import { llm } from './llm.js';
 import { machines } from './machines.js';
-import { largeFile } from './memory.js';
+import { download } from './download.js';
+import { manual } from './manual.js';
+import { tail } from './tail.js';
+import { footprint } from './footprint.js';
 import { pages } from './pages.js';
 import { proxy } from './proxy.js';
 import { publish } from './publish.js';
-import { push } from './push.js';
+import { firstPush, largePush, push } from './push.js';
 import { scale } from './scale.js';
-import { staticFile } from './static.js';
+import { newHandshakes, overHttp, overHttp2, overTls } from './static.js';
 import { steady } from './steady.js';
 
-const BENCHMARKS = { static: staticFile, pages, push, publish, memory: largeFile, machines, proxy, apps, llm };
+const BENCHMARKS = {
+  static: overHttp, tls: overTls, http2: overHttp2, handshakes: newHandshakes, manual, download, proxy, push, 'large-push': largePush, 'first-push': firstPush,
+  machines, llm, tail, publish, apps, pages, footprint };
 /** These take from ten minutes to half an hour each, and run only when named. */
 const ALL = { ...BENCHMARKS, scale, steady };
 

@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { must } from '../test/support/run.js';
-import { PROGRAM, startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
-import { interleaved, ON_SERVER_CORE, row, timed, whole, wrk } from './support.js';
+import { wrk } from './load.js';
+import { startPinned } from './peers.js';
+import { interleaved, row, timed, whole } from './support.js';
 
 const ROUNDS = 12;
 const SECONDS = 3;
@@ -12,7 +13,7 @@ const FROM_A_BROWSER = [
 ];
 
 async function startSite(scope) {
-  const berth = await startServer(scope, {}, { command: [...ON_SERVER_CORE, process.execPath, PROGRAM, 'serve'] });
+  const berth = await startPinned(scope);
   const user = await createUser(berth, 'bench');
   await user.site('site', { 'index.html': randomBytes(7500).toString('base64') });
   const load = () =>

@@ -1,7 +1,13 @@
 import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { must, run, scratch } from '../test/support/run.js';
-import { freePort, ON_SERVER_CORE, startPeer } from './support.js';
+import { PROGRAM, startServer } from '../test/support/server.js';
+import { ON_SERVER_CORE } from './load.js';
+import { freePort, startPeer } from './support.js';
+
+/** The options that start Berth on the servers' core. */
+export const PINNED = { command: [...ON_SERVER_CORE, process.execPath, PROGRAM, 'serve'] };
+export const startPinned = (scope) => startServer(scope, {}, PINNED);
 
 /** A folder for a peer's files, with a certificate of the same kind as Berth's. */
 async function peerFolder() {
@@ -13,8 +19,8 @@ async function peerFolder() {
   return { folder, ports: { http: await freePort(), https: await freePort() } };
 }
 
-/** `body` is what goes in the server block. */
-export async function startNginx(scope, body) {
+/** `body` is what goes in the server block, and `before` ahead of it. */
+export async function startNginx(scope, body, before = '') {
   const { folder, ports } = await peerFolder();
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (kind) => `${kind}_temp_path ${folder}/${kind};`,
@@ -23,9 +29,10 @@ export async function startNginx(scope, body) {
     join(folder, 'nginx.conf'),
     `daemon off; worker_processes 1; pid ${folder}/pid; events {}
      http {
-       access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; ${temporary.join(' ')}
+       access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; open_file_cache max=1000; ${temporary.join(' ')}
        ssl_protocols TLSv1.3; ssl_certificate ${folder}/cert.pem; ssl_certificate_key ${folder}/key.pem;
-       server { listen 127.0.0.1:${ports.http}; listen 127.0.0.1:${ports.https} ssl; ${body} }
+       ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; ${before}
+       server { listen 127.0.0.1:${ports.http}; listen 127.0.0.1:${ports.https} ssl http2; ${body} }
      }`,
   );
   await startPeer(scope, ports.https, [...ON_SERVER_CORE, 'nginx', '-e', 'stderr', '-c', join(folder, 'nginx.conf')]);
@@ -33,12 +40,12 @@ export async function startNginx(scope, body) {
 }
 
 /** `body` is what goes in each site block. */
-export async function startCaddy(scope, body, prefix = []) {
+export async function startCaddy(scope, body) {
   const { folder, ports } = await peerFolder();
   const site = (address, more) => `${address} {\nbind 127.0.0.1\n${more}\n${body}\n}\n`;
   const sites = site(`http://:${ports.http}`, '') + site(`https://:${ports.https}`, 'tls cert.pem key.pem');
   writeFileSync(join(folder, 'Caddyfile'), `{\nadmin off\nauto_https off\n}\n${sites}`);
-  const command = [...ON_SERVER_CORE, ...prefix, 'caddy', 'run', '--config', 'Caddyfile'];
+  const command = [...ON_SERVER_CORE, 'caddy', 'run', '--config', 'Caddyfile'];
   await startPeer(scope, ports.https, command, { cwd: folder, env: { HOME: folder } });
   return ports;
 }

@@ -6,10 +6,10 @@ import { apiAs, page } from '../test/support/api.js';
 import { must, run, scratch } from '../test/support/run.js';
 import { berth as program, startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
+import { MANUAL } from './manual.js';
 import { growth, interleaved, row, timed, whole } from './support.js';
 
 const ROUNDS = 31;
-const DOCS = '/usr/share/doc/python3.11/html';
 const LARGE_BYTES = 1e9;
 const ALLOWED_MB = 100;
 
@@ -95,7 +95,7 @@ export async function* publish(scope) {
   ]);
 
   const [folder, wire] = [scratch(), await meter(scope, berth.ports.http)];
-  await must(run('cp', ['-rL', `${DOCS}/.`, folder]));
+  await must(run('cp', ['-rL', `${MANUAL}/.`, folder]));
   const send = () =>
     must(
       program(['publish', folder, '--name', 'docs'], { HOME: scratch(), BERTH_SERVER: wire.url, BERTH_TOKEN: token }),

@@ -1,11 +1,10 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { apiAs } from '../test/support/api.js';
-import { must, run, scratch } from '../test/support/run.js';
+import { must, run } from '../test/support/run.js';
 import { startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
-import { interleaved, memoryOf, row, timed, whole, wrk } from './support.js';
+import { interleaved, memoryOf, row, timed, whole } from './support.js';
+import { randomRequests, wrk } from './load.js';
 
 const SITES_AN_ACCOUNT = 10;
 const SIZES = { large: 10_000, small: 1000 };
@@ -28,16 +27,7 @@ async function fill(server, sites) {
   if ((await server.text(`site-${sites - 1}`)) !== pageOf(sites - 1)) throw new Error('The last site is not served.');
 }
 
-function randomSites(count) {
-  const script = join(scratch(), 'sites.lua');
-  writeFileSync(
-    script,
-    `all = {}
-    init = function() for n = 1, ${count} do all[n] = wrk.format('GET', '/', { Host = 'site-' .. (n - 1) .. '.localhost' }) end end
-    request = function() return all[math.random(#all)] end`,
-  );
-  return ['-s', script];
-}
+const randomSites = (count) => randomRequests(Array.from({ length: count }, (_, number) => [`site-${number}.localhost`, '/']));
 
 /** Two servers, one with ten times the sites and accounts of the other. */
 export async function* scale(scope) {
@@ -79,7 +69,7 @@ export async function* scale(scope) {
     ['A request to any site', (name) => SIZES[name]],
   ]) {
     const load = (server, name) =>
-      wrk(`http://127.0.0.1:${server.ports.http}/`, 'localhost', 3, { options: randomSites(among(name)) });
+      wrk(`http://127.0.0.1:${server.ports.http}/`, 'localhost', 3, { script: randomSites(among(name)) });
     await each(2, load);
     yield against(what, await each(5, async (...args) => 1e9 / (await load(...args))), 'ns', 1.2);
   }

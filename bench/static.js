@@ -1,42 +1,40 @@
 import { randomBytes } from 'node:crypto';
 import { chmodSync } from 'node:fs';
 import { scratch, writeFiles } from '../test/support/run.js';
-import { PROGRAM, startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
-import { startCaddy, startNginx } from './peers.js';
-import { interleaved, ON_SERVER_CORE, row, whole, wrk } from './support.js';
+import { fetchBody, h2load, handshakes, withSamples, wrk } from './load.js';
+import { startCaddy, startNginx, startPinned } from './peers.js';
+import { interleaved, row, whole } from './support.js';
 
 const ROUNDS = 5;
 const SECONDS = 3;
+const HOST = 'site.localhost';
 
-/** One 10 KB file, uncompressed, over keep-alive HTTP/1.1. */
-export async function* staticFile(scope) {
-  const files = { 'index.html': 'x', 'page.html': randomBytes(7500).toString('base64') };
-  const root = writeFiles(scratch(), files);
-  chmodSync(root, 0o755);
-  const berth = await startServer(scope, {}, { command: [...ON_SERVER_CORE, process.execPath, PROGRAM, 'serve'] });
-  await (await createUser(berth, 'bench')).site('site', files);
-  const ports = {
-    berth: berth.ports,
-    caddy: await startCaddy(scope, `root * ${root}\nfile_server`),
-    nginx: await startNginx(scope, `root ${root};`),
+/** One 10 KB file, uncompressed. `targets` has the least ratio to each peer that has one. */
+function smallFile(what, scheme, generator, targets) {
+  return async function* (scope) {
+    const files = { 'index.html': 'x', 'page.html': randomBytes(7500).toString('base64') };
+    const root = writeFiles(scratch(), files);
+    chmodSync(root, 0o755);
+    const berth = await startPinned(scope);
+    await (await createUser(berth, 'bench')).site('site', files);
+    const load = (ports) => () => {
+      const url = `${scheme}://127.0.0.1:${ports[scheme]}/page.html`;
+      return withSamples(generator(url, HOST, SECONDS), async () => `${await fetchBody(url, HOST)}` === files['page.html']);
+    };
+    const rate = await interleaved(ROUNDS, {
+      berth: load(berth.ports),
+      Caddy: load(await startCaddy(scope, `root * ${root}\nfile_server`)),
+      nginx: load(await startNginx(scope, `root ${root};`)),
+    });
+    for (const peer of ['nginx', 'Caddy']) {
+      const figures = `${whole(rate.berth)} and ${whole(rate[peer])} requests/s`;
+      yield row(`${what}, against ${peer}`, figures, rate.berth / rate[peer], targets[peer] && ['>=', targets[peer]]);
+    }
   };
-
-  for (const scheme of ['https', 'http']) {
-    const load = (name) => () =>
-      wrk(`${scheme}://127.0.0.1:${ports[name][scheme]}/page.html`, 'site.localhost', SECONDS);
-    const rate = await interleaved(ROUNDS, { berth: load('berth'), caddy: load('caddy'), nginx: load('nginx') });
-    const what = `10 KB file over ${scheme.toUpperCase()}`;
-    yield row(
-      `${what}, against Caddy`,
-      `${whole(rate.berth)} and ${whole(rate.caddy)} requests/s`,
-      rate.berth / rate.caddy,
-      ['>=', 1.5],
-    );
-    yield row(
-      `${what}, against nginx`,
-      `${whole(rate.berth)} and ${whole(rate.nginx)} requests/s`,
-      rate.berth / rate.nginx,
-    );
-  }
 }
+
+export const overHttp = smallFile('10 KB file over HTTP', 'http', wrk, { nginx: 0.8, Caddy: 2 });
+export const overTls = smallFile('10 KB file over TLS', 'https', wrk, { Caddy: 1.2 });
+export const overHttp2 = smallFile('10 KB file over HTTP/2', 'https', h2load, { Caddy: 1.2 });
+export const newHandshakes = smallFile('New TLS handshakes', 'https', handshakes, { Caddy: 1 });

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { must, run, start, until } from '../test/support/run.js';
+import { start, until } from '../test/support/run.js';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
@@ -11,13 +11,20 @@ export async function timed(work) {
   return performance.now() - started;
 }
 
+/** A median, which works as a number. Half of the samples lie within about `spread` of it, as a share. */
+function figureOf(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  const [low, high] = [0.25, 0.75].map((share) => sorted[Math.floor(share * sorted.length)]);
+  return { valueOf: () => median(values), spread: (high - low) / 2 / median(values) };
+}
+
 /** Measures each contestant in turn, `rounds` times over, so that a noisy moment falls on all of them. */
 export async function interleaved(rounds, contestants) {
   const samples = Object.fromEntries(Object.keys(contestants).map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
     for (const [name, measure] of Object.entries(contestants)) samples[name].push(await measure(round));
   }
-  return Object.fromEntries(Object.entries(samples).map(([name, values]) => [name, median(values)]));
+  return Object.fromEntries(Object.entries(samples).map(([name, values]) => [name, figureOf(values)]));
 }
 
 export async function freePort() {
@@ -37,30 +44,17 @@ export async function startPeer(scope, port, command, options) {
   return peer;
 }
 
-/** Servers under load get the first core, and wrk the second. */
-export const ON_SERVER_CORE = ['taskset', '-c', '0'];
-
-/** Requests a second, over 50 connections. Any failed request fails the benchmark. */
-export async function wrk(url, host, seconds, { prefix = [], headers = [], options: more = [] } = {}) {
-  const options = [
-    '-t1',
-    '-c50',
-    `-d${seconds}s`,
-    '--timeout',
-    '10s',
-    ...[`Host: ${host}`, ...headers].flatMap((line) => ['-H', line]),
-  ];
-  const output = await must(run('taskset', ['-c', '1', ...prefix, 'wrk', ...options, ...more, url]));
-  if (/Non-2xx|Socket errors/.test(output)) throw new Error(`Requests failed:\n${output}`);
-  return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
-}
-
 /** A line of /proc/PID/status, in MB. */
 export function memoryOf(pid, field = 'VmRSS') {
   return (Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) * 1024) / 1e6;
 }
 
-export const whole = (number) => Math.round(number).toLocaleString('en-US');
+/** A number, or a figure with its spread. */
+export function whole(figure, decimals = 0) {
+  const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  const text = Number(figure).toLocaleString('en-US', digits);
+  return figure.spread ? `${text} ±${Math.ceil(figure.spread * 100)}%` : text;
+}
 
 /** A row of the report. `target` is `['>=' or '<=', ratio]`, or undefined for a figure given only for context. */
 export function row(what, figures, ratio, target) {
@@ -68,7 +62,7 @@ export function row(what, figures, ratio, target) {
   const verdict = target
     ? `${target[0] === '>=' ? 'at least' : 'at most'} ${target[1]}×: ${met ? 'met' : 'MISSED'}`
     : '';
-  return `| ${what} | ${figures} | ${ratio.toFixed(2)}× | ${verdict} |`;
+  return `| ${what} | ${figures} | ${ratio.toFixed(target && Math.abs(ratio - target[1]) < 0.02 ? 3 : 2)}× | ${verdict} |`;
 }
 
 /** How far the server's peak resident memory rises above where it stood, while `work` runs. */
