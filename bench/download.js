@@ -26,7 +26,8 @@ export async function* download(scope) {
   await must(site.git('config', 'core.compression', '0'));
   await must(site.git('config', 'core.bigFileThreshold', '1m'));
   await site.commit({});
-  const memory = (what, mb, target) => row(`Memory added by ${what}, against ${ALLOWED_MB} MB`, `${whole(mb)} MB`, mb / ALLOWED_MB, target);
+  const memory = (what, mb, target) =>
+    row(`Memory added by ${what}, against ${ALLOWED_MB} MB`, `${whole(mb)} MB`, mb / ALLOWED_MB, target);
   yield memory('pushing a 500 MB file', await growth(berth.pid, () => must(site.push())));
 
   // A fresh process, so that serving cannot hide in memory that the push left allocated.
@@ -41,7 +42,12 @@ export async function* download(scope) {
       await must(run('sh', ['-c', '"$@" | cmp - large.bin', 'sh', ...curl(own)], { cwd: site.folder }));
       const speed = await interleaved(7, { berth: () => speedOf(own), nginx: () => speedOf(peer) });
       const figures = `${whole(speed.berth)} and ${whole(speed.nginx)} MB/s`;
-      rows.push(row(`500 MB download over ${scheme.toUpperCase()}, against nginx`, figures, speed.berth / speed.nginx, ['>=', 0.6]));
+      rows.push(
+        row(`500 MB download over ${scheme.toUpperCase()}, against nginx`, figures, speed.berth / speed.nginx, [
+          '>=',
+          0.6,
+        ]),
+      );
     }
   });
   yield* [...rows, memory('serving it', serving, ['<=', 1])];

@@ -24,7 +24,11 @@ export async function* footprint(scope) {
       return timed(() => until(bare.stdout));
     },
   });
-  yield row('Start-up with its Postgres, against a bare Node server', `${whole(ms.berth)} and ${whole(ms.bare)} ms`, ms.berth / ms.bare);
+  yield row(
+    'Start-up with its Postgres, against a bare Node server',
+    `${whole(ms.berth)} and ${whole(ms.bare)} ms`,
+    ms.berth / ms.bare,
+  );
 
   await sleep(IDLE_MS);
   const [own, least] = [berth.pid, bare.child.pid].map((pid) => memoryOf(pid));
@@ -32,8 +36,14 @@ export async function* footprint(scope) {
 
   const folder = scratch();
   for (const file of ['package.json', 'package-lock.json']) copyFileSync(join(ROOT, file), join(folder, file));
-  await must(run('npm', ['ci', '--omit=dev', '--ignore-scripts', '--prefer-offline'], { cwd: folder, env: process.env }));
+  await must(
+    run('npm', ['ci', '--omit=dev', '--ignore-scripts', '--prefer-offline'], { cwd: folder, env: process.env }),
+  );
   const installed = await megabytesIn(join(folder, 'node_modules'), join(ROOT, 'dist'), join(ROOT, 'templates'));
   const node = await megabytesIn('-L', process.execPath);
-  yield row("Installed size with its Postgres, against Node's", `${whole(installed)} and ${whole(node)} MB`, installed / node);
+  yield row(
+    "Installed size with its Postgres, against Node's",
+    `${whole(installed)} and ${whole(node)} MB`,
+    installed / node,
+  );
 }

@@ -23,7 +23,10 @@ const asFlags = (host, headers = []) => [`Host: ${host}`, ...headers].flatMap((l
 /** Keep-alive HTTP/1.1. `prefix` goes before the command, and `script` is one of wrk's. */
 export async function wrk(url, host, seconds, { prefix = [], headers, script } = {}) {
   const options = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '10s', ...(script ? ['-s', script] : [])];
-  const output = await generate([...prefix, 'wrk', ...options, ...asFlags(host, headers), url], /Non-2xx|Socket errors/);
+  const output = await generate(
+    [...prefix, 'wrk', ...options, ...asFlags(host, headers), url],
+    /Non-2xx|Socket errors/,
+  );
   return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
 }
 
@@ -81,7 +84,8 @@ export function fetchBody(url, host, { headers, agent = false } = {}) {
 export async function withSamples(load, sample) {
   let done = false;
   const sampling = async () => {
-    for (await sleep(SAMPLE_MS); !done; await sleep(SAMPLE_MS)) if (!(await sample())) throw new Error('A body was wrong.');
+    for (await sleep(SAMPLE_MS); !done; await sleep(SAMPLE_MS))
+      if (!(await sample())) throw new Error('A body was wrong.');
   };
   const finished = load.finally(() => {
     done = true;

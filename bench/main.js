@@ -1,11 +1,10 @@
 import { cpus } from 'node:os';
 import { apps } from './apps.js';
+import { download } from './download.js';
+import { footprint } from './footprint.js';
 import { llm } from './llm.js';
 import { machines } from './machines.js';
-import { download } from './download.js';
 import { manual } from './manual.js';
-import { tail } from './tail.js';
-import { footprint } from './footprint.js';
 import { pages } from './pages.js';
 import { proxy } from './proxy.js';
 import { publish } from './publish.js';
@@ -13,10 +12,27 @@ import { firstPush, largePush, push } from './push.js';
 import { scale } from './scale.js';
 import { newHandshakes, overHttp, overHttp2, overTls } from './static.js';
 import { steady } from './steady.js';
+import { tail } from './tail.js';
 
 const BENCHMARKS = {
-  static: overHttp, tls: overTls, http2: overHttp2, handshakes: newHandshakes, manual, download, proxy, push, 'large-push': largePush, 'first-push': firstPush,
-  machines, llm, tail, publish, apps, pages, footprint };
+  static: overHttp,
+  tls: overTls,
+  http2: overHttp2,
+  handshakes: newHandshakes,
+  manual,
+  download,
+  proxy,
+  push,
+  'large-push': largePush,
+  'first-push': firstPush,
+  machines,
+  llm,
+  tail,
+  publish,
+  apps,
+  pages,
+  footprint,
+};
 /** These take from ten minutes to half an hour each, and run only when named. */
 const ALL = { ...BENCHMARKS, scale, steady };
 

@@ -29,17 +29,22 @@ export async function* manual(scope) {
   // With nothing left to compress in the background.
   await berth.start();
 
-  const load = ({ http: port }) => () => {
-    const origin = `http://127.0.0.1:${port}`;
-    return withSamples(wrk(origin, HOST, 3, { script: requests, headers: ['Accept-Encoding: gzip'] }), async () => {
-      const page = pages[Math.floor(Math.random() * pages.length)];
-      return (await fetchBody(`${origin}/${page}`, HOST, { headers: GZIP })).equals(readFileSync(join(root, page)));
-    });
-  };
+  const load =
+    ({ http: port }) =>
+    () => {
+      const origin = `http://127.0.0.1:${port}`;
+      return withSamples(wrk(origin, HOST, 3, { script: requests, headers: ['Accept-Encoding: gzip'] }), async () => {
+        const page = pages[Math.floor(Math.random() * pages.length)];
+        return (await fetchBody(`${origin}/${page}`, HOST, { headers: GZIP })).equals(readFileSync(join(root, page)));
+      });
+    };
   const rate = await interleaved(5, {
     berth: load(berth.ports),
     nginx: load(await startNginx(scope, `root ${root}; gzip_static on;`)),
   });
   const figures = `${whole(rate.berth)} and ${whole(rate.nginx)} requests/s`;
-  yield row("Random pages of Python's manual, compressed, against nginx", figures, rate.berth / rate.nginx, ['>=', 0.8]);
+  yield row("Random pages of Python's manual, compressed, against nginx", figures, rate.berth / rate.nginx, [
+    '>=',
+    0.8,
+  ]);
 }

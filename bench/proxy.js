@@ -11,7 +11,9 @@ const HOST = 'app.localhost';
 const BODY = 'x'.repeat(1000);
 
 /** As little work as an upstream can do, so that the proxy is what is measured. */
-const upstreamOn = (port) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${BODY.length}\\r\\n\\r\\n${BODY}');
+const upstreamOn = (
+  port,
+) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${BODY.length}\\r\\n\\r\\n${BODY}');
 require('net').createServer({ noDelay: true }, (socket) => socket.on('error', () => {}).on('data', () => socket.write(answer))).listen(${port}, '127.0.0.1');`;
 
 /** A 1 KB answer from one process: in a sandbox for Berth, and on the host for its peers. */
@@ -23,7 +25,10 @@ export async function* proxy(scope) {
   await inside(user, 'app').serve(`${ON_CLIENT_CORE.join(' ')} node upstream.js`);
   const port = await freePort();
   await startPeer(scope, port, [...ON_CLIENT_CORE, process.execPath, '-e', upstreamOn(port)]);
-  const caddy = await startCaddy(scope, `reverse_proxy 127.0.0.1:${port} {\ntransport http {\nkeepalive_idle_conns_per_host 100\n}\n}`);
+  const caddy = await startCaddy(
+    scope,
+    `reverse_proxy 127.0.0.1:${port} {\ntransport http {\nkeepalive_idle_conns_per_host 100\n}\n}`,
+  );
   const nginx = await startNginx(
     scope,
     'location / { proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection ""; }',

@@ -37,7 +37,11 @@ async function startOpenSsh(scope, user) {
     chmodSync(join(bare, 'hooks/post-receive'), 0o755);
     const remote = `ssh://${userInfo().username}@localhost:${port}${bare}`;
     const options = { cwd: repository.folder, env: { ...user.env, GIT_SSH_COMMAND: ssh } };
-    return { ...repository, push: () => user.git(['push', remote, 'main'], options), read: () => readFileSync(join(www, CHANGED), 'utf8') };
+    return {
+      ...repository,
+      push: () => user.git(['push', remote, 'main'], options),
+      read: () => readFileSync(join(www, CHANGED), 'utf8'),
+    };
   };
 }
 
@@ -49,7 +53,10 @@ async function setUp(scope) {
     /** That drops what is waiting to be compressed, which would slow whatever is timed next. */
     restart: () => berth.stop().then(() => berth.start()),
     peerSite: async (files) => onPeer(await user.repository('unused', files)),
-    ownSite: async (name, files) => ({ ...(await user.repository(name, files)), read: () => berth.text(name, `/${CHANGED}`) }),
+    ownSite: async (name, files) => ({
+      ...(await user.repository(name, files)),
+      read: () => berth.text(name, `/${CHANGED}`),
+    }),
   };
 }
 
@@ -66,11 +73,15 @@ async function oneFilePushes({ restart }, sites) {
   for (const site of Object.values(sites)) await must(site.push());
   await must(run('sync', []));
   await restart();
-  const contestants = Object.entries(sites).map(([name, site]) => [name, (round) => timePush(site, `${name} ${round}`)]);
+  const contestants = Object.entries(sites).map(([name, site]) => [
+    name,
+    (round) => timePush(site, `${name} ${round}`),
+  ]);
   return interleaved(ROUNDS, Object.fromEntries(contestants));
 }
 
-const against = (what, own, other, most) => row(what, `${whole(own)} and ${whole(other)} ms`, own / other, ['<=', most]);
+const against = (what, own, other, most) =>
+  row(what, `${whole(own)} and ${whole(other)} ms`, own / other, ['<=', most]);
 
 export async function* push(scope) {
   const world = await setUp(scope);

@@ -3,8 +3,8 @@ import { apiAs } from '../test/support/api.js';
 import { must, run } from '../test/support/run.js';
 import { startServer } from '../test/support/server.js';
 import { createUser } from '../test/support/user.js';
-import { interleaved, memoryOf, row, timed, whole } from './support.js';
 import { randomRequests, wrk } from './load.js';
+import { interleaved, memoryOf, row, timed, whole } from './support.js';
 
 const SITES_AN_ACCOUNT = 10;
 const SIZES = { large: 10_000, small: 1000 };
@@ -27,7 +27,8 @@ async function fill(server, sites) {
   if ((await server.text(`site-${sites - 1}`)) !== pageOf(sites - 1)) throw new Error('The last site is not served.');
 }
 
-const randomSites = (count) => randomRequests(Array.from({ length: count }, (_, number) => [`site-${number}.localhost`, '/']));
+const randomSites = (count) =>
+  randomRequests(Array.from({ length: count }, (_, number) => [`site-${number}.localhost`, '/']));
 
 /** Two servers, one with ten times the sites and accounts of the other. */
 export async function* scale(scope) {

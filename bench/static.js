@@ -20,7 +20,10 @@ function smallFile(what, scheme, generator, targets) {
     await (await createUser(berth, 'bench')).site('site', files);
     const load = (ports) => () => {
       const url = `${scheme}://127.0.0.1:${ports[scheme]}/page.html`;
-      return withSamples(generator(url, HOST, SECONDS), async () => `${await fetchBody(url, HOST)}` === files['page.html']);
+      return withSamples(
+        generator(url, HOST, SECONDS),
+        async () => `${await fetchBody(url, HOST)}` === files['page.html'],
+      );
     };
     const rate = await interleaved(ROUNDS, {
       berth: load(berth.ports),

@@ -41,7 +41,10 @@ async function p99During(server, length, work) {
 /** The mean number of threads on the host that want a core, while `work` runs. */
 async function demandDuring(work) {
   const counts = [];
-  const timer = setInterval(() => counts.push(Number(/ (\d+)\//.exec(readFileSync('/proc/loadavg', 'utf8'))[1]) - 1), 50);
+  const timer = setInterval(
+    () => counts.push(Number(/ (\d+)\//.exec(readFileSync('/proc/loadavg', 'utf8'))[1]) - 1),
+    50,
+  );
   await work().finally(() => clearInterval(timer));
   return counts.reduce((sum, count) => sum + count, 0) / counts.length;
 }
@@ -56,7 +59,10 @@ export async function* tail(scope) {
   const agent = new Agent({ keepAlive: true });
   scope.teardown(() => agent.destroy());
   const proxied = { ...(await openProxy(server, user)), agent };
-  const built = await user.site('built', builtBy(`node -e '${BUSY.replace('60_000', '3000')}'; mkdir -p dist; echo x >dist/index.html`));
+  const built = await user.site(
+    'built',
+    builtBy(`node -e '${BUSY.replace('60_000', '3000')}'; mkdir -p dist; echo x >dist/index.html`),
+  );
   let last = { ms: 0, demand: 0 };
 
   async function own(round) {
@@ -65,7 +71,8 @@ export async function* tail(scope) {
     let streaming = true;
     async function stream(_, number) {
       await sleep(number * 5);
-      while (streaming) await (await firstToken(proxied, { wait: 100, words: Array(100).fill('word '), gap: 50 })).ended;
+      while (streaming)
+        await (await firstToken(proxied, { wait: 100, words: Array(100).fill('word '), gap: 50 })).ended;
     }
     async function work() {
       const began = Date.now();
@@ -86,7 +93,9 @@ export async function* tail(scope) {
 
   const others = () =>
     p99During(server, page.length, async () => {
-      const hogs = Array.from({ length: Math.max(1, Math.round(last.demand)) }, () => start(process.execPath, ['-e', BUSY]));
+      const hogs = Array.from({ length: Math.max(1, Math.round(last.demand)) }, () =>
+        start(process.execPath, ['-e', BUSY]),
+      );
       await sleep(last.ms);
       await Promise.all(hogs.map(({ child, done }) => child.kill() && done));
     });

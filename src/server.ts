@@ -39,6 +39,8 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
+  // It is closed below too, beside the other doors. This is for a start that does not get that far.
+  closers.add(edge.close);
   await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
   closers.add((await offerStills({ ...parts, data, fleet: parts.machines.fleet })).close);

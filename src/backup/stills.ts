@@ -3,22 +3,17 @@
  * names a disk, which is then held still for as long as it stays connected. So a backup that dies leaves nothing paused.
  */
 import { once } from 'node:events';
-import { open, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Db } from '../db/schema.js';
+import { socketIn } from '../lib/data-folder.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Fleet } from '../machines/fleet.js';
 import { liveFolders } from '../machines/guest/kept.js';
 
 const SOCKET = 'stills.sock';
-
-/** A socket's path can have only about 100 bytes, and the folder's may be longer. */
-async function reach(data: string): Promise<{ path: string; close(): Promise<void> }> {
-  const folder = await open(data, 'r');
-  return { path: `/proc/self/fd/${folder.fd}/${SOCKET}`, close: () => folder.close() };
-}
 
 export async function offerStills(options: {
   data: string;
@@ -56,7 +51,7 @@ export async function offerStills(options: {
         .finally(() => client.destroy()),
     );
   });
-  const socket = await reach(data);
+  const socket = await socketIn(data, SOCKET);
   await rm(join(data, SOCKET), { force: true });
   await once(server.listen(socket.path), 'listening');
   return {
@@ -70,7 +65,7 @@ export async function offerStills(options: {
 
 /** Runs `copy` while the server, if one is running, holds the disk still. */
 export async function whileStill(data: string, id: string, copy: () => Promise<void>): Promise<void> {
-  const socket = await reach(data);
+  const socket = await socketIn(data, SOCKET);
   const client = connect(socket.path).on('error', () => {});
   try {
     const failure = await once(client, 'connect').then(() => undefined, errorCode);

@@ -30,6 +30,7 @@ export interface Compressed {
   path(hash: string, encoding: Encoding): string;
   /** What `look` last found, if that is still in memory. */
   known(hash: string): CompressedSizes | undefined;
+  forget(hash: string): void;
   /** Finds a blob's copies. If they are not made yet, the blob goes to the front of the queue. */
   look(hash: string): Promise<CompressedSizes>;
   /** Queues blobs that are likely to be asked for. */
@@ -90,6 +91,7 @@ export function createCompressed(options: { storage: string; blobs: BlobStore; l
   return {
     path,
     known: (hash) => sizes.get(hash),
+    forget: (hash) => void sizes.delete(hash),
     async look(hash) {
       const [br, gzip] = await Promise.all([ifPresent(stat(path(hash, 'br'))), ifPresent(stat(path(hash, 'gzip')))]);
       const found = { br: br?.size ?? 0, gzip: gzip?.size ?? 0 };

@@ -1,7 +1,8 @@
 import { type Command, Option } from 'commander';
-import { type Logger, pino } from 'pino';
+import type { Logger } from 'pino';
 import { type Config, type Environment, readConfig } from '../lib/config.js';
 import { LIMITS, limitVariable } from '../lib/limits.js';
+import { createLog } from '../lib/log.js';
 import { nearest } from '../lib/text.js';
 import { VARIABLES } from '../lib/variables.js';
 
@@ -44,17 +45,7 @@ export function flagsOf(command: Command): Record<string, string> {
 export function settingsOf(command: Command): { config: Config; log: Logger } {
   const env: Environment = { ...process.env, ...flagsOf(command) };
   const config = readConfig(env);
-  const format = {
-    base: undefined,
-    timestamp: pino.stdTimeFunctions.isoTime,
-    formatters: { level: (level: string) => ({ level }) },
-  };
-  // Only these fields of an error are logged: Postgres puts the values of a row in the others.
-  const err = (error: Error & { code?: string }): object => ({
-    code: error?.code,
-    stack: error?.stack ?? String(error),
-  });
-  const log = pino({ level: config.logLevel, serializers: { err }, ...format }, process.stderr);
+  const log = createLog(config.logLevel);
 
   const bare = (name: string): string => name.slice('BERTH_'.length);
   for (const name of Object.keys(env).filter(

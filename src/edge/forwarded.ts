@@ -44,15 +44,36 @@ export interface Forwarding {
 /** Splitting at a pattern with the spaces in it would take the square of a long run of them. */
 const listIn = (header: string): string[] => header.split(',').map((item) => item.trim());
 
+/** Gives a header's value as it is to be passed on, or nothing. */
+type HeaderFilter = (name: string, value: string) => string | undefined;
+
 function namedIn(connection: string | undefined): string[] {
   return connection && connection !== 'keep-alive' ? listIn(connection.toLowerCase()) : [];
 }
 
 /** A guest must never learn a token or a cookie of Berth's, even its owner's: it could be running anything. */
 function withoutSecrets(name: string, value: string): string | undefined {
+  if (CLAIMS.test(name)) return undefined;
   if (name === 'cookie') return withoutBerthsCookies(value) || undefined;
   if (name === 'authorization') return bearerToken(value) ? undefined : value;
   return name === 'x-api-key' && bearerToken(`Bearer ${value}`) ? undefined : value;
+}
+
+function hostAsked({ headers }: IncomingMessage): string {
+  return (headers[':authority'] as string | undefined) ?? headers.host ?? '';
+}
+
+/** Adds to `passed` the host, and what `keep` leaves of the request's headers that are not about its connection. */
+export function endToEndHeaders(request: IncomingMessage, passed: string[], keep: HeaderFilter): string[] {
+  const { headers } = request;
+  const perHop = namedIn(headers.connection);
+  passed.push('host', hostAsked(request));
+  for (const name in headers) {
+    if (name[0] === ':' || name === 'host' || HOP_BY_HOP.has(name) || perHop.includes(name)) continue;
+    const kept = keep(name, `${headers[name] ?? ''}`);
+    if (kept !== undefined) passed.push(name, kept);
+  }
+  return passed;
 }
 
 export function createForwarding({ trustedProxies }: { trustedProxies: Network[] }): Forwarding {
@@ -74,29 +95,13 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
       return address;
     },
     headersFor(request, passage) {
-      const { headers } = request;
       const peer = peerOf(request.socket);
-      const host = (headers[':authority'] as string | undefined) ?? headers.host ?? '';
-      const earlier = isTrusted(peer) && headers['x-forwarded-for'];
-      const perHop = namedIn(headers.connection);
-      const passed = [
-        ...['host', host, 'x-forwarded-for', earlier ? `${earlier}, ${peer}` : peer],
-        ...[
-          'x-forwarded-proto',
-          isSecure(request) ? 'https' : 'http',
-          'x-forwarded-host',
-          claimed(request, 'x-forwarded-host') ?? host,
-        ],
-        ...passage.headers,
-      ];
-      for (const name in headers) {
-        const value = headers[name] ?? '';
-        if (name[0] === ':' || name === 'host' || HOP_BY_HOP.has(name) || CLAIMS.test(name) || perHop.includes(name))
-          continue;
-        const kept = withoutSecrets(name, `${value}`);
-        if (kept !== undefined) passed.push(name, kept);
-      }
-      return passed;
+      const earlier = isTrusted(peer) && request.headers['x-forwarded-for'];
+      const passed = [...passage.headers];
+      passed.push('x-forwarded-for', earlier ? `${earlier}, ${peer}` : peer);
+      passed.push('x-forwarded-proto', isSecure(request) ? 'https' : 'http');
+      passed.push('x-forwarded-host', claimed(request, 'x-forwarded-host') ?? hostAsked(request));
+      return endToEndHeaders(request, passed, withoutSecrets);
     },
   };
 }
@@ -111,13 +116,13 @@ function keptAtHome(name: string, value: string): string | undefined {
     ?.join(', ');
 }
 
-/** A machine's response headers for the visitor. */
-export function responseHeaders(raw: Buffer[]): Record<string, string | string[]> {
+/** Response headers for the visitor. Unless `keep` is given, they are a machine's. */
+export function responseHeaders(raw: Buffer[], keep: HeaderFilter = keptAtHome): Record<string, string | string[]> {
   const headers: Record<string, string | string[]> = {};
   for (let at = 0; at < raw.length; at += 2) {
     const name = raw[at]?.toString('latin1').toLowerCase() ?? '';
     if (HOP_BY_HOP.has(name) || name === '__proto__') continue;
-    const value = keptAtHome(name, raw[at + 1]?.toString('latin1') ?? '');
+    const value = keep(name, raw[at + 1]?.toString('latin1') ?? '');
     if (value === undefined) continue;
     const earlier = Object.hasOwn(headers, name) ? headers[name] : undefined;
     headers[name] =

@@ -1,12 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Limits } from '../lib/limits.js';
 import type { Guest } from '../machines/guest/guest.js';
-import type { Forwarding, Passage } from './forwarded.js';
+import { type Forwarding, type Passage, responseHeaders } from './forwarded.js';
 import { type Notice, sendNotice } from './notice.js';
+import { makePrivate } from './private-headers.js';
 import { relay } from './relay.js';
 import { createUpstreams } from './upstreams.js';
 
-const NOT_A_PATH: Notice = { status: 400, title: 'That address is malformed', text: 'Ask for a path.' };
+export const NOT_A_PATH: Notice = { status: 400, title: 'That address is malformed', text: 'Ask for a path.' };
 
 /** Passes a request to a port of a running guest. `noAnswer` gives the page for when that fails. */
 export type GuestProxy = (
@@ -17,6 +18,12 @@ export type GuestProxy = (
   noAnswer: (error: Error) => Notice,
 ) => void;
 
+function privateHeaders(raw: Buffer[]): Record<string, string | string[]> {
+  const headers = responseHeaders(raw);
+  makePrivate(headers);
+  return headers;
+}
+
 export function createGuestProxy({ forwarding, limits }: { forwarding: Forwarding; limits: Limits }): GuestProxy {
   const upstreamOf = createUpstreams();
   return ({ guest, port }, request, response, passage, noAnswer) => {
@@ -25,14 +32,10 @@ export function createGuestProxy({ forwarding, limits }: { forwarding: Forwardin
       request,
       response,
       headers: forwarding.headersFor(request, passage),
-      isPrivate: passage.isPrivate,
+      readHeaders: passage.isPrivate ? privateHeaders : responseHeaders,
       upstream: upstreamOf(guest, port),
       idleMs: limits.proxyIdle * 1000,
-      onFailure(error) {
-        // Headers that HTTP/2 refused are still set, and would be refused again.
-        for (const name of response.getHeaderNames()) response.removeHeader(name);
-        sendNotice(request, response, noAnswer(error));
-      },
+      noAnswer,
     });
   };
 }

@@ -17,14 +17,13 @@ import { isUnder, type Location, type Locator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
 import type { Pace } from './pace.js';
+import type { FileAnswer } from './resolve.js';
 import { isGone, type SiteRoute } from './routes.js';
-import type { SendFile } from './send-file.js';
+import { isLong, type SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
 import type { Visits } from './visits.js';
 
 const CHALLENGE_PATH = '/.well-known/acme-challenge/';
-/** A smaller file is with the kernel at once, so there is no download to cut. */
-const WATCHED_BYTES = 100_000;
 
 const SERVICE = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
 
@@ -54,13 +53,15 @@ export interface HandlerOptions {
   toLlm: Handler;
   siteApi: SiteApi;
   sendAsset: SendAsset;
+  /** Hears of each public file that is sent as it was before. */
+  onRepeat: ((request: IncomingMessage, site: SiteRoute, answer: FileAnswer) => void) | undefined;
   addresses: Addresses;
   log: Logger;
 }
 
 export function createHandler(options: HandlerOptions): Handler {
   const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
-  const { api, toLlm, siteApi, sendAsset, pace, addresses, log } = options;
+  const { api, toLlm, siteApi, sendAsset, onRepeat, pace, addresses, log } = options;
   const { domain } = addresses;
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
@@ -151,9 +152,10 @@ export function createHandler(options: HandlerOptions): Handler {
   function passAtOnce({ route }: Location, host: string, request: IncomingMessage, response: ServerResponse): unknown {
     if (route.kind === 'site') {
       const known = sites.recall(route, host, request);
-      if (!known || known.file.size > WATCHED_BYTES) pace.watch(request, response);
+      if (!known || isLong(known)) pace.watch(request, response);
       if (!known) return handleWithKoa(request, response);
-      if (known.file.size > WATCHED_BYTES) visits.watch(route, request, response);
+      if (isLong(known)) visits.watch(route, request, response);
+      onRepeat?.(request, route, known);
       return sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
     }
     pace.watch(request, response);

@@ -7,16 +7,15 @@ import {
 } from 'node:http2';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
 import { errorCode } from '../lib/errors.js';
 import type { CountedLimit } from '../lib/meters.js';
-import type { Certificates } from '../tls/certificates.js';
-import type { Certificate } from '../tls/local-ca.js';
+import type { Pem } from '../tls/contexts.js';
 import { countedResponses } from './counted-responses.js';
 import { type CrowdOptions, createCrowd } from './crowd.js';
 import type { Handler } from './handler.js';
 import { onIdle } from './idle.js';
-import type { Locator } from './locate.js';
 import type { Pace } from './pace.js';
 import { upgradeHandler } from './upgrades.js';
 
@@ -45,28 +44,24 @@ export interface Listeners {
 interface Options extends CrowdOptions {
   pace: Pace;
   handler: Handler;
-  locator: Locator;
-  certificates: Certificates;
+  contextFor(host: string): Promise<SecureContext>;
   /** For clients that name no host. */
-  fallback: Certificate;
-  domain: string;
+  fallback: Pem;
   log: Logger;
 }
 
-function secureOptions({ locator, certificates, fallback, domain, limits, log }: Options): SecureServerOptions {
+function secureOptions({ contextFor, fallback, limits, log }: Options): SecureServerOptions {
   return {
     allowHTTP1: true,
     noDelay: true,
-    cert: fallback.chain,
-    key: fallback.key,
+    ...fallback,
     ciphers: CIPHERS,
     honorCipherOrder: true,
     handshakeTimeout: limits.tlsHandshakeTime * 1000,
     settings: { maxConcurrentStreams: limits.httpStreams, maxHeaderListSize: limits.httpHeaders },
     SNICallback(serverName, done) {
-      // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
       const host = serverName.toLowerCase();
-      certificates.contextFor(locator.knows(host) ? host : domain).then(
+      contextFor(host).then(
         (context) => done(null, context),
         (error: Error) => {
           log.error({ err: error, host }, 'could not get a certificate');

@@ -23,6 +23,8 @@ export interface Location {
 export interface Locator {
   locate(host: string, url: string): Location | undefined;
   knows(host: string): boolean;
+  /** The listener is called, and waited for, once a change of custom domains is in effect. */
+  onChange(listener: () => Promise<void>): void;
 }
 
 type Mount = Pick<Domain, 'target_id' | 'owner_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
@@ -70,7 +72,11 @@ export async function watchDomains(options: {
       for (const row of rows) fresh.set(row.target_id, [...(fresh.get(row.target_id) ?? []), row]);
       for (const [id, mounts] of fresh) replace(id, mounts);
     });
-  changes.subscribe('domain', catchUp);
+  const listeners: (() => Promise<void>)[] = [];
+  changes.subscribe('domain', async (id) => {
+    await catchUp(id);
+    await Promise.all(listeners.map((listener) => listener()));
+  });
   await catchUp(undefined);
 
   function locationOf(route: Route, mount: Mount | undefined): Location {
@@ -101,6 +107,7 @@ export async function watchDomains(options: {
   }
 
   return {
+    onChange: (listener) => void listeners.push(listener),
     knows(host) {
       const name = subdomainOf(host, domain);
       return name === undefined ? byHost.has(host) : underDomain(name, '/') !== undefined;

@@ -4,9 +4,8 @@ import type { Socket } from 'node:net';
 import { type Duplex, PassThrough } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
-import { responseHeaders } from './forwarded.js';
 import { awaitingMachine } from './idle.js';
-import { makePrivate } from './private-headers.js';
+import { type Notice, sendNotice } from './notice.js';
 import type { Upstream } from './upstreams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -16,12 +15,13 @@ export interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
   headers: string[];
-  isPrivate: boolean;
+  /** Makes the answer's headers fit for the visitor. */
+  readHeaders(raw: Buffer[]): Record<string, string | string[]>;
   upstream: Upstream;
   /** How long an upgraded connection may be silent. */
   idleMs: number;
-  /** Called if the machine gave no answer that could be sent. */
-  onFailure(error: Error): void;
+  /** The page for when there was no answer that could be sent. */
+  noAnswer(error: Error): Notice;
 }
 
 function hasBody(request: IncomingMessage): boolean {
@@ -32,8 +32,8 @@ function hasBody(request: IncomingMessage): boolean {
     : 'transfer-encoding' in request.headers;
 }
 
-function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs }: Exchange): void {
-  const headers = { ...responseHeaders(raw), connection: 'Upgrade', upgrade: request.headers.upgrade ?? '' };
+function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs, readHeaders }: Exchange): void {
+  const headers = { ...readHeaders(raw), connection: 'Upgrade', upgrade: request.headers.upgrade ?? '' };
   const lines = Object.entries(headers).flatMap(([name, value]) =>
     [value].flat().map((each) => `${name}: ${each}\r\n`),
   );
@@ -43,7 +43,7 @@ function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs
   visitor.pipe(guest).pipe(visitor);
 }
 
-/** Carries one request to a machine, and its answer back, both as they come. Either side leaving ends the other. */
+/** Carries one request to a machine or another process, and its answer back, both as they come. Either side leaving ends the other. */
 export function relay(exchange: Exchange): void {
   const { request, response, headers, upstream } = exchange;
   // A visitor can leave while they are at the gate, and there would be no event to tell of that any more.
@@ -74,8 +74,7 @@ export function relay(exchange: Exchange): void {
       if (status < 200) return true;
       mayRetry = false;
       resume = more;
-      const answer = responseHeaders(raw);
-      if (exchange.isPrivate) makePrivate(answer);
+      const answer = exchange.readHeaders(raw);
       response.writeHead(status, answer);
       // With no length it may be a stream, whose first event is a long way off.
       if (answer['content-length'] === undefined) response.flushHeaders();
@@ -88,6 +87,8 @@ export function relay(exchange: Exchange): void {
     },
     onComplete() {
       over = true;
+      // A client that is still sending may not read the answer until it has done.
+      if (body) request.unpipe(body).resume();
       response.end();
     },
     onUpgrade(_, raw, guest) {
@@ -108,8 +109,10 @@ export function relay(exchange: Exchange): void {
       }
       over = true;
       if (body) request.unpipe(body).resume();
-      if (response.headersSent) response.destroy(error);
-      else exchange.onFailure(error);
+      if (response.headersSent) return void response.destroy(error);
+      // Headers that HTTP/2 refused are still set, and would be refused again.
+      for (const name of response.getHeaderNames()) response.removeHeader(name);
+      sendNotice(request, response, exchange.noAnswer(error));
     },
   };
   upstream.pooled.dispatch(options, handler);

@@ -24,6 +24,11 @@ export interface FileAnswer {
   page: string | undefined;
 }
 
+/** Roughly the memory that it takes to remember one. */
+export function answerBytes({ headers }: FileAnswer, key: string): number {
+  return 500 + key.length + Object.values(headers).join().length;
+}
+
 export interface RedirectAnswer {
   status: number;
   headers: Record<string, string>;

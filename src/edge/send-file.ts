@@ -15,6 +15,9 @@ const STREAM_BUFFER_BYTES = 128 * 1024;
 const ENTRY_OVERHEAD_BYTES = 400;
 const SMALLEST_FIRST: Encoding[] = ['br', 'gzip'];
 
+/** A smaller file is with the kernel at once, so there is no download to watch or to cut. */
+export const isLong = ({ file }: FileAnswer): boolean => file.size > 100_000;
+
 export type SendFile = (request: IncomingMessage, response: ServerResponse, answer: FileAnswer) => Promise<void>;
 
 /** One buffer is filled again after each write, so memory does not wait on the garbage collector. */

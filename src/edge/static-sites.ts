@@ -7,13 +7,13 @@ import type { BlobStore } from '../blobs/store.js';
 import type { Tally } from '../site-services/tally.js';
 import { NOT_FOUND, type Notice, sendNotice } from './notice.js';
 import { restrict } from './private-headers.js';
-import { type Answer, type FileAnswer, pathOf, resolve } from './resolve.js';
+import { type Answer, answerBytes, type FileAnswer, pathOf, resolve } from './resolve.js';
 import type { LiveSite, SiteRoute } from './routes.js';
 import { findSiteFile } from './site-files.js';
 import type { Asking, Viewing } from './viewing.js';
 
 const MAX_URL_LENGTH = 4096;
-const REMEMBERED_BYTES = 8e6;
+const REMEMBERED_BYTES = 32e6;
 const RULES_KEPT = 100_000;
 
 const BAD_URL: Notice = {
@@ -82,7 +82,7 @@ export function createStaticSites({ blobs, manifests, viewing, services: { tally
   });
   const answers = new LRUCache<string, FileAnswer>({
     maxSize: REMEMBERED_BYTES,
-    sizeCalculation: (answer, key) => 500 + key.length + Object.values(answer.headers).join().length,
+    sizeCalculation: answerBytes,
   });
   const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
   const keyOf = (route: SiteRoute, host: string, { url }: IncomingMessage): string => `${route.version} ${host} ${url}`;

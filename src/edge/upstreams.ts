@@ -3,7 +3,9 @@ import { Client, type Dispatcher, Pool } from 'undici';
 import type { Guest } from '../machines/guest/guest.js';
 
 const MAX_CONNECTIONS = 1024;
-const MAX_HEADER_BYTES = 65_536;
+
+/** The visitor's side has the time limits. */
+export const RELAYING = { headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: 65_536 };
 
 export class NotListening extends Error {}
 
@@ -20,10 +22,7 @@ const SOCKET_STAND_INS = { setNoDelay() {}, setKeepAlive() {}, ref() {}, unref()
 function openUpstream(guest: Guest, port: number): Upstream {
   const origin = `http://localhost:${port}`;
   const options: Client.Options = {
-    // The visitor's side has the time limits.
-    headersTimeout: 0,
-    bodyTimeout: 0,
-    maxHeaderSize: MAX_HEADER_BYTES,
+    ...RELAYING,
     connect(_, done) {
       guest.dial(port).then(
         (stream) => done(null, ('ref' in stream ? stream : Object.assign(stream, SOCKET_STAND_INS)) as Socket),

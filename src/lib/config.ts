@@ -28,6 +28,7 @@ export interface Config {
   anonymous: boolean;
   adminKeys: string | undefined;
   trustedProxies: Network[];
+  workers: number;
   machines: {
     runtime: 'qemu' | 'sandbox' | 'firecracker';
     /** Builds and apps would crawl under emulation, and nobody else can reach this server. */
@@ -179,6 +180,7 @@ export function readConfig(env: Environment): Config {
     anonymous: (read('BERTH_ANONYMOUS', oneOf('on', 'off')) ?? (local ? 'on' : 'off')) === 'on',
     adminKeys: read('BERTH_ADMIN_KEYS', path),
     trustedProxies,
+    workers: read('BERTH_WORKERS', few) ?? 0,
     machines: {
       runtime: runtime === 'auto' ? 'qemu' : runtime,
       sandboxWithoutKvm: runtime === 'auto' && local,

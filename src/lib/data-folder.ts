@@ -1,6 +1,8 @@
 import { randomBytes } from 'node:crypto';
+import { close, open } from 'node:fs';
 import { mkdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import type { Ports } from './addresses.js';
 import { BerthError, errorCode } from './errors.js';
 import { type FileLock, tryLock } from './file-lock.js';
@@ -37,6 +39,12 @@ export function folderInUse(data: string): BerthError {
     message: `Another Berth server is already running on the data folder ${data}.`,
     fix: 'Stop it first, or give this one its own BERTH_DATA and ports.',
   });
+}
+
+/** A way to a socket in the data folder, until it is closed. A socket's path can have only about 100 bytes, and the folder's may be longer. */
+export async function socketIn(data: string, name: string): Promise<{ path: string; close(): Promise<void> }> {
+  const folder = await promisify(open)(data, 'r');
+  return { path: `/proc/self/fd/${folder}/${name}`, close: () => promisify(close)(folder) };
 }
 
 export async function writeServerNote(data: string, note: ServerNote): Promise<void> {

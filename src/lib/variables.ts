@@ -16,6 +16,10 @@ export const VARIABLES: Record<string, Variable> = {
   BERTH_SSH_PORT: { about: 'SSH port; 0 takes any free one', usual: '2222' },
   BERTH_HTTP_PORT: { about: 'HTTP port; PORT also sets it', usual: '8080' },
   BERTH_HTTPS_PORT: { about: 'HTTPS port', usual: '8443' },
+  BERTH_WORKERS: {
+    about: 'More processes that take the HTTP connections, for TLS and public files',
+    usual: '0: the server does that itself',
+  },
   BERTH_SIGNUP: { about: 'Who gets an account: open or invite', usual: 'open in local mode, else invite' },
   BERTH_ANONYMOUS: {
     about: 'Whether a site can be published with no account: on or off',

@@ -1,10 +1,11 @@
 import { readFile, stat } from 'node:fs/promises';
-import { createSecureContext, type SecureContext } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
 import { BerthError, errorCode, errorMessage } from '../lib/errors.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { decodeText } from '../lib/text.js';
 import { watchFiles } from '../lib/watch-files.js';
+import { contextOf } from './contexts.js';
 import { type Leaf, readLeaf } from './leaf.js';
 
 const MAX_FILE_BYTES = 1e6;
@@ -44,7 +45,7 @@ export async function readSupplied(paths: FilePaths): Promise<Supplied> {
   try {
     const leaf = readLeaf(chain);
     if (!leaf.isFor(key)) throw new Error('the key is for another certificate');
-    return { leaf, context: createSecureContext({ cert: chain, key }) };
+    return { leaf, context: contextOf({ cert: chain, key }) };
   } catch (error) {
     throw unusable(
       `BERTH_TLS_CERT and BERTH_TLS_KEY do not make a working pair: ${errorMessage(error)}.`,

@@ -1,9 +1,10 @@
-import { createSecureContext, type SecureContext } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { createKeyedQueue } from '../lib/queue.js';
+import { contextOf } from './contexts.js';
 import { keyName } from './renewer.js';
 
 const CONTEXTS_KEPT = 2000;
@@ -43,8 +44,7 @@ export async function watchIssued({ db, changes, vault, directory }: Options): P
   return (name) => {
     const found = held.get(name);
     if (!found || found.expires <= Date.now()) return undefined;
-    const context =
-      contexts.get(name) ?? createSecureContext({ cert: found.chain, key: vault.unseal(keyName(name), found.key) });
+    const context = contexts.get(name) ?? contextOf({ cert: found.chain, key: vault.unseal(keyName(name), found.key) });
     contexts.set(name, context);
     return context;
   };

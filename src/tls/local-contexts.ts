@@ -1,5 +1,6 @@
-import { createSecureContext, type SecureContext } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import { LRUCache } from 'lru-cache';
+import { contextOf } from './contexts.js';
 import type { LocalCa } from './local-ca.js';
 
 const HOSTS_KEPT = 2000;
@@ -12,7 +13,7 @@ export function localContexts(ca: LocalCa): (host: string) => Promise<SecureCont
     async fetchMethod(host) {
       const { chain, key, notAfter } = await ca.issue(host);
       const renewAt = Date.now() + ((notAfter.getTime() - Date.now()) * 2) / 3;
-      return { context: createSecureContext({ cert: chain, key }), renewAt };
+      return { context: contextOf({ cert: chain, key }), renewAt };
     },
   });
   return async (host) => {

@@ -11,7 +11,6 @@ import { createForwarding } from '../edge/forwarded.js';
 import { createGate } from '../edge/gate.js';
 import { createGuestProxy } from '../edge/guest-proxy.js';
 import { createHandler } from '../edge/handler.js';
-import { createListeners } from '../edge/listeners.js';
 import { watchDomains } from '../edge/locate.js';
 import { createMachineProxy } from '../edge/machine-proxy.js';
 import { createPace } from '../edge/pace.js';
@@ -34,12 +33,14 @@ import { createRenderer } from '../viewers/renderer.js';
 import { createViewers } from '../viewers/viewers.js';
 
 import type { Parts } from './domains.js';
+import { openListeners } from './listeners.js';
 
 export async function openEdge(
-  { domain, trustedProxies, anonymous, signup }: Config,
+  config: Config,
   below: Parts & { hostKey: { fingerprint: string } },
   ready: () => boolean,
 ) {
+  const { domain, trustedProxies, anonymous, signup } = config;
   const { certificates } = below;
   const routes = await watchRoutes(below);
   const forwarding = createForwarding({ trustedProxies });
@@ -60,7 +61,7 @@ export async function openEdge(
   const viewers = createViewers({ ...parts, renderer });
   const gate = createGate(parts);
   const toGuest = createGuestProxy(parts);
-  const handler = createHandler({
+  const handling = {
     ...parts,
     gate,
     entrance: createEntrance({ ...parts, gate }),
@@ -72,9 +73,14 @@ export async function openEdge(
     toApp: createAppProxy({ ...parts, toGuest }),
     toLlm: llmDoor(parts.llm),
     sites: createStaticSites({ ...parts, viewing: createViewing({ ...parts, viewers }) }),
-  });
-  const listeners = createListeners({ ...parts, handler, domain, fallback: await certificates.ca.issue(domain) });
-  return { ...listeners, close: () => listeners.close().then(renderer.close) };
+  };
+  const listeners = await openListeners(config, parts, (onRepeat) => createHandler({ ...handling, onRepeat }));
+  let closing: Promise<void> | undefined;
+  function close(): Promise<void> {
+    closing ??= listeners.close().then(renderer.close);
+    return closing;
+  }
+  return { ...listeners, close };
 }
 
 export async function openSsh(parts: Parts) {

@@ -9,6 +9,9 @@ import { ROOT, run, scratch, start, until } from './run.js';
 export const PROGRAM = join(ROOT, 'dist/cli/main.js');
 export const ANY_PORTS = { BERTH_SSH_PORT: '0', BERTH_HTTP_PORT: '0', BERTH_HTTPS_PORT: '0' };
 
+/** `TEST_WORKERS=2 npm test` puts workers in front of every server. */
+const everywhere = process.env.TEST_WORKERS && { BERTH_WORKERS: process.env.TEST_WORKERS };
+
 export const berth = (args, env) => run(process.execPath, [PROGRAM, ...args], { env });
 
 /**
@@ -21,7 +24,13 @@ export async function startServer(
   { command = [process.execPath, PROGRAM, 'serve'], ...options } = {},
 ) {
   const home = scratch();
-  const env = { BERTH_DATA: join(home, 'data'), BERTH_CACHE: join(home, 'cache'), ...ANY_PORTS, ...settings };
+  const env = {
+    BERTH_DATA: join(home, 'data'),
+    BERTH_CACHE: join(home, 'cache'),
+    ...ANY_PORTS,
+    ...everywhere,
+    ...settings,
+  };
   const server = { env, data: env.BERTH_DATA, domain: env.BERTH_DOMAIN ?? 'localhost' };
 
   server.start = async (changed = {}) => {

@@ -1,0 +1,124 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { Agent } from 'node:http';
+import { connect } from 'node:tls';
+import t from 'tap';
+import { apiAs } from '../support/api.js';
+import { descendants, readIfThere } from '../support/machines.js';
+import { must, run, until } from '../support/run.js';
+import { startServer } from '../support/server.js';
+import { createAdmin } from '../support/user.js';
+
+const WORKERS = 3;
+const server = await startServer(t, { BERTH_WORKERS: `${WORKERS}`, BERTH_OPENAI_KEY: 'sk-hush' });
+const user = await createAdmin(server);
+const large = randomBytes(30e6);
+const site = await user.site('blog', { 'index.html': 'v0', 'large.bin': large });
+const workers = () =>
+  descendants(server.pid).filter((pid) => readIfThere(`/proc/${pid}/cmdline`).includes('workers/main.js'));
+
+/** Each is a new connection, and so goes to the next worker. After this, all of them answer by themselves. */
+async function everywhere(path = '/', options = {}) {
+  const answers = new Set();
+  for (let count = 0; count < 3 * WORKERS; count++) {
+    const { status, text } = await server.get('blog', path, options);
+    answers.add(status === 200 ? text.slice(0, 20) : status);
+  }
+  return [...answers];
+}
+
+t.test('a worker answers a repeated request by itself, and has none of the secrets of the server', async (t) => {
+  t.same(await everywhere('/', { secure: false }), ['v0']);
+  const agent = new Agent({ keepAlive: true });
+  t.teardown(() => agent.destroy());
+  await server.get('blog', '/', { secure: false, agent });
+  process.kill(server.pid, 'SIGSTOP');
+  const answer = await server
+    .get('blog', '/', { secure: false, agent })
+    .finally(() => process.kill(server.pid, 'SIGCONT'));
+  t.equal(answer.text, 'v0');
+  t.equal(workers().length, WORKERS);
+  for (const pid of workers()) t.notMatch(readIfThere(`/proc/${pid}/environ`), 'BERTH');
+});
+
+t.test('when a push, a rollback or a change of access returns, every worker has it', async (t) => {
+  for (const version of ['v1', 'v2']) {
+    await must(site.deploy({ 'index.html': version }));
+    t.same(await everywhere(), [version]);
+  }
+  for (const [line, answer] of [
+    ['rollback blog', 'v1'],
+    ['share private blog', 404],
+    ['share public blog', 'v1'],
+    ['rename blog other', 404],
+    ['rename other blog', 'v1'],
+  ]) {
+    await must(user.ssh(line));
+    t.same(await everywhere('/', { secure: false }), [answer], line);
+  }
+});
+
+t.test('a worker that is slow holds a revocation up, and one that never answers is replaced', async (t) => {
+  await everywhere();
+  const [frozen] = workers();
+  process.kill(frozen, 'SIGSTOP');
+  await must(user.ssh('share private blog'));
+  t.notOk(workers().includes(frozen));
+  t.same(await everywhere(), [404]);
+  await until(() => workers().length === WORKERS);
+  await must(user.ssh('share public blog'));
+  t.same(await everywhere(), ['v1']);
+});
+
+t.test('a download from a worker is whole, and is cut when the site is closed', async (t) => {
+  await everywhere('/large.bin', { method: 'HEAD' });
+  t.ok((await server.get('blog', '/large.bin')).bytes.equals(large));
+  const [response] = await once(server.open('blog', '/large.bin').end(), 'response');
+  await must(user.ssh('share private blog'));
+  await t.rejects(response.toArray());
+  await must(user.ssh('share public blog'));
+});
+
+t.test("the server sees the visitor's own address and scheme, whatever the visitor claims", async (t) => {
+  const { token } = await apiAs(server, user);
+  const headers = {
+    authorization: `Bearer ${token}`,
+    'content-type': 'text/html',
+    'x-berth-arrival': '0 https 10.1.2.3',
+  };
+  const sent = await server.get('', '/api/v1/sites/sent', {
+    method: 'PUT',
+    body: 'sent',
+    headers,
+    localAddress: '127.0.0.9',
+  });
+  t.equal(sent.status, 201);
+  t.equal((await user.json('audit'))[0].address, '127.0.0.9');
+  const url = `https://sent.localhost:${server.ports.https}`;
+  t.equal(
+    await must(run('curl', ['-sS', '--cacert', `${server.data}/ca.pem`, '-w', ' %{http_version}', url])),
+    'sent 2',
+  );
+});
+
+t.test('any worker resumes a TLS session, and their connections are counted together', async (t) => {
+  const target = { host: '127.0.0.1', port: server.ports.https, servername: 'blog.localhost', ca: server.ca };
+  const sockets = [connect(target).resume()];
+  t.teardown(() => sockets.map((socket) => socket.destroy()));
+  const [session] = await once(sockets[0], 'session');
+  while (sockets.length < WORKERS) {
+    sockets.push(connect({ ...target, session }));
+    await once(sockets.at(-1), 'secureConnect');
+    t.ok(sockets.at(-1).isSessionReused());
+  }
+  await until(async () => (await user.json('admin status')).connections.http.open === WORKERS);
+});
+
+t.test('workers end with the server, however it ends', async (t) => {
+  for (const signal of ['SIGKILL', 'SIGTERM']) {
+    const before = workers();
+    await server.stop(signal);
+    t.ok(await until(() => before.every((pid) => !readIfThere(`/proc/${pid}/cmdline`))), signal);
+    await server.start();
+  }
+});
