@@ -5,6 +5,7 @@ import { helpFor } from '../dist/commands/help.js';
 import { commandTable } from '../dist/commands/table.js';
 import { formatLimit, LIMITS, limitVariable } from '../dist/lib/limits.js';
 import { VARIABLES } from '../dist/lib/variables.js';
+import { chartOf } from './chart.js';
 
 const code = (text) => `\`${text}\``;
 const table = (titles, rows) =>
@@ -45,13 +46,20 @@ const GENERATED = {
   ),
 };
 
-for (const [page, content] of Object.entries(GENERATED)) {
-  const path = new URL(`../docs/${page}`, import.meta.url);
-  const before = readFileSync(path, 'utf8');
-  const [, head, tail] = /^(.*<!-- npm run docs writes from here -->\n).*(<!-- to here -->.*)$/s.exec(before);
-  const after = `${head}\n${content}\n\n${tail}`;
-  if (!process.argv.includes('--check')) writeFileSync(path, after);
-  else if (after !== before) {
+const pathOf = (page) => new URL(`../docs/${page}`, import.meta.url);
+const read = (page) => readFileSync(pathOf(page), 'utf8');
+
+function filledIn([page, content]) {
+  const [, head, tail] = /^(.*<!-- npm run docs writes from here -->\n).*(<!-- to here -->.*)$/s.exec(read(page));
+  return [page, `${head}\n${content}\n\n${tail}`];
+}
+
+for (const [page, after] of [
+  ...Object.entries(GENERATED).map(filledIn),
+  ['performance.svg', chartOf(read('performance.md'))],
+]) {
+  if (!process.argv.includes('--check')) writeFileSync(pathOf(page), after);
+  else if (after !== read(page)) {
     console.error(`docs/${page} is out of date. Run: npm run docs`);
     process.exitCode = 1;
   }

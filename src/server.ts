@@ -2,7 +2,6 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { issueHostCode } from './accounts/join-codes.js';
 import { offerStills } from './backup/stills.js';
-import { startDnsResponder } from './edge/dns-responder.js';
 import { type Addresses, createAddresses } from './lib/addresses.js';
 import { type Closers, createClosers } from './lib/closers.js';
 import type { Config } from './lib/config.js';
@@ -10,8 +9,6 @@ import { type ServerNote, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
 import { createLoop } from './lib/loop.js';
-import { openDomains, withCommands } from './wiring/domains.js';
-import { openEdge, openSsh } from './wiring/doors.js';
 import { openStorage } from './wiring/storage.js';
 
 export interface RunningServer {
@@ -35,7 +32,10 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const addresses = createAddresses({ domain, ports, publicPorts });
   let ready = false;
 
+  // Most of the code is loaded while Postgres starts.
+  const loading = Promise.all([import('./wiring/domains.js'), import('./wiring/doors.js')]);
   const storage = { ...(await openStorage(config, log, closers)), addresses };
+  const [{ openDomains, withCommands }, { openEdge, openSsh }] = await loading;
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
@@ -64,6 +64,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
 
   const { challenges, ca } = parts.certificates;
   if (challenges && tls.dnsPort !== undefined) {
+    const { startDnsResponder } = await import('./edge/dns-responder.js');
     const responder = await startDnsResponder({ host: tls.dnsHost, port: tls.dnsPort, domain, challenges });
     closers.add(responder.close);
     ports.dns = responder.port;

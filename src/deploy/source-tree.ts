@@ -1,8 +1,9 @@
-import { Errors, type TreeEntry } from 'isomorphic-git';
+import type { TreeEntry } from 'isomorphic-git';
 import type { Blob, Incoming } from '../git/incoming.js';
 import type { ObjectReader, TreeItem } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { isomorphicGit } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
 import { startTurn } from '../lib/turn.js';
 import { type ArchiveItem, badArchive } from './archive.js';
@@ -135,7 +136,7 @@ export async function writeTrees(
     }
     if (entries.size === 0) return undefined;
     return incoming.tree([...entries.values()]).catch((error: unknown) => {
-      if (!(error instanceof Errors.UnsafeFilepathError)) throw error;
+      if (!(error instanceof isomorphicGit().Errors.UnsafeFilepathError)) throw error;
       throw badArchive(`Git cannot store the name ${quoted(error.data.filepath)}.`, 'Rename it, or leave it out.');
     });
   }

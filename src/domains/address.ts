@@ -1,6 +1,6 @@
 import { domainToASCII, domainToUnicode } from 'node:url';
-import { getDomain } from 'tldts';
 import { UsageError } from '../lib/errors.js';
+import { tldts } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
 
 /** Leaves room for the name of the record that proves it. */
@@ -18,7 +18,7 @@ export interface Address {
 
 /** The name that someone registered. Undefined for one such as co.uk, which nobody can. */
 function registered(host: string): string | undefined {
-  return getDomain(host, { allowPrivateDomains: true }) ?? undefined;
+  return tldts().getDomain(host, { allowPrivateDomains: true }) ?? undefined;
 }
 
 export function isApex(host: string): boolean {

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
-import { Client, type Dispatcher, Pool } from 'undici';
+import type { Client, Dispatcher } from 'undici';
+import { undici } from '../lib/on-demand.js';
 import type { Guest } from '../machines/guest/guest.js';
 
 const MAX_CONNECTIONS = 1024;
@@ -30,9 +31,9 @@ function openUpstream(guest: Guest, port: number): Upstream {
       );
     },
   };
-  const pooled = new Pool(origin, { ...options, connections: MAX_CONNECTIONS });
+  const pooled = new (undici().Pool)(origin, { ...options, connections: MAX_CONNECTIONS });
   void guest.ended.then(() => pooled.destroy());
-  return { pooled, fresh: () => new Client(origin, options) };
+  return { pooled, fresh: () => new (undici().Client)(origin, options) };
 }
 
 export function createUpstreams(): (guest: Guest, port: number) => Upstream {

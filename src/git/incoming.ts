@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import { mkdir, readdir, readFile, rename, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { type CommitObject, type TreeEntry, writeBlob, writeCommit, writeTree } from 'isomorphic-git';
+import type { CommitObject, TreeEntry } from 'isomorphic-git';
 import { removeTree, syncPath, writeDurably } from '../lib/files.js';
+import { isomorphicGit } from '../lib/on-demand.js';
 import { finished } from '../lib/process.js';
 import type { Git } from './git.js';
 import type { ObjectReader } from './object-reader.js';
@@ -93,6 +94,7 @@ export async function withIncoming<T>(options: Options, use: (incoming: Incoming
   let bytes = 0;
 
   // isomorphic-git makes the objects. Its own writes are neither atomic nor synced, so they are caught here.
+  const { writeBlob, writeCommit, writeTree } = isomorphicGit();
   const absent = (): Promise<never> => Promise.reject(Object.assign(new Error('absent'), { code: 'ENOENT' }));
   async function writeFile(path: string, data: Uint8Array): Promise<void> {
     if (!loose.has(path)) bytes += data.length;

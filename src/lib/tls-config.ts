@@ -1,5 +1,5 @@
-import { parse } from 'tldts';
 import { UsageError } from './errors.js';
+import { tldts } from './on-demand.js';
 
 const LETS_ENCRYPT = 'https://acme-v02.api.letsencrypt.org/directory';
 const NEVER_PUBLIC = /(^|\.)(example\.(com|net|org)|arpa|onion)$/;
@@ -26,8 +26,9 @@ interface Given extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHo
 
 /** Whether a public CA could issue for it. */
 export function isPublicDomain(domain: string): boolean {
-  const { isIcann, domain: registered } = parse(domain);
-  return !!isIcann && !!registered && !NEVER_PUBLIC.test(domain);
+  if (NEVER_PUBLIC.test(domain)) return false;
+  const { isIcann, domain: registered } = tldts().parse(domain);
+  return !!isIcann && !!registered;
 }
 
 /** Checks the settings for certificates against each other. */

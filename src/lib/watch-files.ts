@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { watch } from 'chokidar';
+import { chokidar } from './on-demand.js';
 
 const POLL_MS = 500;
 
@@ -12,7 +12,12 @@ export async function watchFiles(
   onChange: () => void,
   onError: (error: unknown) => void,
 ): Promise<() => Promise<void>> {
-  const watcher = watch(paths, { ignoreInitial: true, usePolling: true, interval: POLL_MS, binaryInterval: POLL_MS });
+  const watcher = chokidar().watch(paths, {
+    ignoreInitial: true,
+    usePolling: true,
+    interval: POLL_MS,
+    binaryInterval: POLL_MS,
+  });
   // Only the raw event tells of a replacement that has the same size and is not newer.
   watcher.on('all', onChange).on('raw', onChange).on('error', onError);
   await once(watcher, 'ready');

@@ -45,7 +45,7 @@ export interface Exchange {
 export interface CallOptions {
   teller: Teller;
   stored: Stored;
-  dispatcher: Dispatcher;
+  dispatcher(): Dispatcher;
   log: Logger;
 }
 
@@ -112,7 +112,7 @@ export async function makeCall(
   try {
     left.throwIfAborted();
     cut.signal.throwIfAborted();
-    const answer = await send(dispatcher, order, outgoing(reservation.amount), exchange).catch((error: unknown) => {
+    const answer = await send(dispatcher(), order, outgoing(reservation.amount), exchange).catch((error: unknown) => {
       billable = cut.signal.aborted || errorCode(error) === 'UND_ERR_HEADERS_TIMEOUT';
       throw error;
     });

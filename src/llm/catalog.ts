@@ -1,4 +1,5 @@
-import { calcPrice, findProvider, type ModelPrice } from '@pydantic/genai-prices';
+import type { ModelPrice } from '@pydantic/genai-prices';
+import { genaiPrices } from '../lib/on-demand.js';
 import { completeRates, type Price, type Protocol, type Rates } from './price.js';
 
 /* The prices that Berth starts from. They come with the package, and nothing is fetched. */
@@ -48,11 +49,11 @@ function priceFrom(listed: ModelPrice, protocol: Protocol, markup: number): Pric
 
 /** The catalog's name for the provider at a URL, if it knows one. */
 export function catalogAt(url: string): string | undefined {
-  return findProvider({ providerApiUrl: url })?.id;
+  return genaiPrices().findProvider({ providerApiUrl: url })?.id;
 }
 
 export function catalogModels(catalog: string | undefined): string[] {
-  return (catalog ? (findProvider({ providerId: catalog })?.models ?? []) : [])
+  return (catalog ? (genaiPrices().findProvider({ providerId: catalog })?.models ?? []) : [])
     .filter((model) => !model.deprecated)
     .map(({ id }) => id);
 }
@@ -63,7 +64,7 @@ export function lookUp(
   markup: number,
 ): CatalogEntry | undefined {
   const priced = (tier: string) =>
-    calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
+    genaiPrices().calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
   const found = catalog && !NOT_ONLY_TEXT.test(model) ? priced('') : null;
   // The catalog matches loosely, and a suffix such as ':online' adds a charge of its own.
   if (!found || found.model_price.input_mtok === undefined || (model.includes(':') && !found.model.id.includes(':')))

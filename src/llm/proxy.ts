@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
-import { Agent } from 'undici';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import { type LlmOutcome, type Meters, stopwatch } from '../lib/meters.js';
+import { lazily, undici } from '../lib/on-demand.js';
 import { reportable } from '../lib/report.js';
 import { formatDuration } from '../lib/units.js';
 import { parseBody } from './body.js';
@@ -70,7 +70,9 @@ function outcomeOf(status: number, left: boolean, broken: boolean): LlmOutcome {
 
 export function createLlmProxy(options: Options): LlmProxy {
   const { accounts, changes, addresses, limits, meters, log } = options;
-  const dispatcher = new Agent({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, keepAliveTimeout: 30_000 });
+  const dispatcher = lazily(
+    () => new (undici().Agent)({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, keepAliveTimeout: 30_000 }),
+  );
   const parts = { ...options, dispatcher };
   const intake = createIntake(limits);
   const open = new Set<OpenCall>();
@@ -185,7 +187,7 @@ export function createLlmProxy(options: Options): LlmProxy {
       closed = true;
       for (const { cut } of open) cut.abort(stopping);
       await Promise.allSettled([...open].map(({ done }) => done));
-      await dispatcher.destroy();
+      await dispatcher.ifMade()?.destroy();
     },
   };
 }

@@ -1,9 +1,9 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import type { Logger } from 'pino';
-import { fetch } from 'undici';
 import type { Config } from '../lib/config.js';
 import { errorCode } from '../lib/errors.js';
+import { undici } from '../lib/on-demand.js';
 import { replacing } from '../lib/streams.js';
 import type { Variables } from './environment.js';
 import type { Guest } from './guest/guest.js';
@@ -71,7 +71,7 @@ async function relay(
   const left = new AbortController();
   response.on('close', () => left.abort());
   const asked = ASKED_HEADERS.flatMap((name) => (request.headers[name] ? [[name, request.headers[name]]] : []));
-  const answer = await fetch(target, {
+  const answer = await undici().fetch(target, {
     method,
     headers: { ...Object.fromEntries(asked), ...authorization },
     signal: left.signal,

@@ -1,12 +1,13 @@
 import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import { crc32 } from 'node:zlib';
-import yauzl, { type Entry, type ZipFile } from 'yauzl';
+import type { Entry, ZipFile } from 'yauzl';
 import { type ArchiveItem, badArchive, checkExpansion, safePath } from '../deploy/archive.js';
 import { siteTooLarge } from '../deploy/snapshot.js';
 import { tooMany } from '../deploy/tree-check.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { yauzl } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
 import type { Body } from './spool.js';
 
@@ -26,7 +27,7 @@ const broken = (error: unknown): BerthError =>
 
 /** macOS and Linux write UTF-8 without saying so. Windows writes its old code page, and PowerShell backslashes. */
 function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }: Entry): string {
-  return yauzl.getFileNameLowLevel(flags | (isUtf8(raw) ? 0x800 : 0), raw, extraFields, false);
+  return yauzl().getFileNameLowLevel(flags | (isUtf8(raw) ? 0x800 : 0), raw, extraFields, false);
 }
 
 const modeOf = (entry: Entry): number | undefined =>
@@ -37,8 +38,8 @@ const isFolder = (entry: Entry, name: string): boolean =>
 async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, string]> {
   const options = { decodeStrings: false, autoClose: false };
   const zip = await (typeof source === 'string'
-    ? yauzl.openPromise(source, options)
-    : yauzl.fromBufferPromise(source, options));
+    ? yauzl().openPromise(source, options)
+    : yauzl().fromBufferPromise(source, options));
   try {
     for await (const entry of zip.eachEntry()) yield [zip, entry, nameOf(entry)];
   } finally {

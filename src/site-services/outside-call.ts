@@ -4,6 +4,7 @@ import type { ProxyRoute } from '../db/services-schema.js';
 import type { LookUp } from '../lib/dns.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { lazily } from '../lib/on-demand.js';
 import { unlessAborted } from '../lib/queue.js';
 import { capped } from '../lib/streams.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
@@ -61,7 +62,7 @@ function picked(headers: IncomingHttpHeaders, names: string[]): [string, string]
 }
 
 export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: LookUp; limits: Limits }): OutsideCalls {
-  const dispatcher = createTenantDispatcher(options);
+  const dispatcher = lazily(() => createTenantDispatcher(options));
 
   async function send(request: OutsideRequest): Promise<Dispatcher.ResponseData> {
     const { route, secrets, method, body, signal } = request;
@@ -71,7 +72,10 @@ export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: Loo
     const headers = { ...usual, ...Object.fromEntries([...picked(request.headers, PASSED_ON), ...own]) };
     const sending = { origin, path: pathname + search, method, headers, body: body.length > 0 ? body : undefined };
     try {
-      return await unlessAborted(dispatcher.request({ ...sending, signal, headersTimeout: 0, bodyTimeout: 0 }), signal);
+      return await unlessAborted(
+        dispatcher().request({ ...sending, signal, headersTimeout: 0, bodyTimeout: 0 }),
+        signal,
+      );
     } catch (error) {
       signal.throwIfAborted();
       if (error instanceof BerthError) throw badGateway(error.message, error.fix);
@@ -102,6 +106,6 @@ export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: Loo
         ),
       };
     },
-    close: () => dispatcher.destroy(),
+    close: async () => dispatcher.ifMade()?.destroy(),
   };
 }

@@ -1,9 +1,10 @@
 import type { LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import { Agent, buildConnector, type Dispatcher } from 'undici';
+import type { Dispatcher } from 'undici';
 import type { LookUp } from '../../lib/dns.js';
 import { BerthError } from '../../lib/errors.js';
+import { undici } from '../../lib/on-demand.js';
 import { mayConnect } from './may-connect.js';
 import type { NetworkPolicy } from './network.js';
 
@@ -55,6 +56,7 @@ export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dis
       (error: Error) => done(error, []),
     );
   };
+  const { Agent, buildConnector } = undici();
   // With autoSelectFamily, Node takes a list from the look-up and tries each in turn.
   const connect = buildConnector({ lookup, autoSelectFamily: true, signal });
 
