@@ -4,16 +4,18 @@ import { dirname, join } from 'node:path';
 import { createDiskRoom, type DiskRoom } from '../lib/disk-room.js';
 import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
+import { type Bulk, startBulk } from './bulk.js';
 
 /** Shared while blobs are written, so that none is collected between being found and being relied on. */
 export const BLOBS_LOCK = 'blobs';
 const ABANDONED_AFTER_SECONDS = 86_400;
+/** After this many in one batch, it pays to start a thread and to sync the whole file system. */
+const ONE_BY_ONE = 200;
 
-/** Writes blobs. Until `flush` resolves they may be lost in a power cut, so nothing may refer to them. */
+/** Writes blobs. Until the batch has ended they may be absent, so nothing may refer to them. */
 export interface BlobBatch {
   put(content: Buffer): Promise<string>;
   putStream(chunks: AsyncIterable<Buffer>): Promise<string>;
-  flush(): Promise<void>;
 }
 
 /** File contents, each stored once under its SHA-256. A blob that exists is whole. */
@@ -23,7 +25,8 @@ export interface BlobStore {
   path(hash: string): string;
   read(hash: string): Promise<Buffer>;
   size(hash: string): Promise<number>;
-  batch(): BlobBatch;
+  /** When it resolves, all that `write` has put is on disk. */
+  inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T>;
   /** Every blob's hash, some at a time. */
   list(): AsyncGenerator<string[]>;
   /** Undefined if it has been put since `time`, or is not there. */
@@ -73,16 +76,24 @@ export async function openBlobStore({
     }
   }
 
-  function batch(): BlobBatch {
+  async function inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T> {
     // A blob that was already there counts too: another deploy may have named it and not flushed yet.
     const folders = new Set<string>();
     const noted = (hash: string): string => {
       folders.add(dirname(path(hash)));
       return hash;
     };
-    return {
+    let [count, over] = [0, false];
+    let bulk: Bulk | undefined;
+    const batch: BlobBatch = {
       async put(content) {
+        if (over) throw new Error('the batch has ended');
         const hash = createHash('sha256').update(content).digest('hex');
+        if (++count > ONE_BY_ONE) {
+          bulk ??= startBulk(scratchPath());
+          await bulk.add(path(hash), content);
+          return noted(hash);
+        }
         const now = new Date();
         const touched = await ifPresent(utimes(path(hash), now, now).then(() => true));
         if (!touched) await store((file) => file.writeFile(content).then(() => hash));
@@ -99,11 +110,16 @@ export async function openBlobStore({
         });
         return noted(hash);
       },
-      async flush() {
-        await Promise.all([...folders].map(syncPath));
-        folders.clear();
-      },
     };
+    try {
+      const result = await write(batch);
+      await bulk?.finish();
+      await Promise.all([...folders].map(syncPath));
+      return result;
+    } finally {
+      over = true;
+      await bulk?.close();
+    }
   }
 
   return {
@@ -111,7 +127,7 @@ export async function openBlobStore({
     path,
     read: (hash) => readFile(path(hash)),
     size: async (hash) => (await stat(path(hash))).size,
-    batch,
+    inBatch,
     async *list() {
       for (const shard of await readdir(root)) {
         if (/^[0-9a-f]{2}$/.test(shard))

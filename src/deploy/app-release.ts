@@ -45,9 +45,9 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
 
   function store(tar: AsyncIterable<Buffer>, built: boolean): Promise<Bundle> {
     return locks.share(BLOBS_LOCK, async () => {
-      const batch = blobs.batch();
-      const bundle = await batch.putStream(capped(tar, limits.site, () => siteTooLarge(limits.site)));
-      await batch.flush();
+      const bundle = await blobs.inBatch((batch) =>
+        batch.putStream(capped(tar, limits.site, () => siteTooLarge(limits.site))),
+      );
       return { bundle, built, bytes: String(await blobs.size(bundle)) };
     });
   }

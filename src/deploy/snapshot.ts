@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { isCompressible } from '../blobs/compressed.js';
-import type { Entry, FileEntry, Folder, FolderEntry, Manifests } from '../blobs/manifest.js';
-import type { BlobStore } from '../blobs/store.js';
+import type { Entry, FileEntry, Folder, FolderEntry, Manifests, WithheldReason } from '../blobs/manifest.js';
+import type { BlobBatch, BlobStore } from '../blobs/store.js';
 import type { GitObject, ObjectReader, TreeItem } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
@@ -13,6 +13,8 @@ import { withheldByContent, withheldByName } from './withhold.js';
 /** Files up to this size are read whole and written several at a time, so that their waits for the disk overlap. */
 const BUFFERED_BYTES = 1e6;
 const PARALLEL_WRITES = 8;
+/** Git is asked for this many files at once, and finds them while the first are dealt with. */
+const READ_AHEAD = 200;
 const MAX_LINK_BYTES = 4096;
 
 export interface Snapshot {
@@ -43,6 +45,9 @@ export function siteTooLarge(limit: number): BerthError {
   });
 }
 
+const whyWithheld = (item: TreeItem): WithheldReason | undefined =>
+  item.kind === 'submodule' ? 'submodule' : withheldByName(item.name);
+
 function totals(folder: Folder): Pick<FolderEntry, 'files' | 'size' | 'flagged'> {
   const sum = { files: 0, size: 0, flagged: 0 };
   for (const entry of folder.values()) {
@@ -69,16 +74,10 @@ async function* sniffText(chunks: AsyncIterable<Buffer>, verdict: { text: boolea
   }
 }
 
-/** Copies a git tree into the blob store. When it resolves, everything that the manifest names is on disk. */
-export async function takeSnapshot({
-  reader,
-  blobs,
-  manifests,
-  limits,
-  tree,
-  previous,
-}: SnapshotOptions): Promise<Snapshot> {
-  const batch = blobs.batch();
+async function copyTree(
+  { reader, manifests, limits, tree, previous }: SnapshotOptions,
+  batch: BlobBatch,
+): Promise<Snapshot> {
   const slots = createSlots(PARALLEL_WRITES);
   const compressible: string[] = [];
   const credentials: Snapshot['credentials'] = [];
@@ -130,7 +129,7 @@ export async function takeSnapshot({
 
   async function readItem(item: TreeItem, before: Entry | undefined, path: string): Promise<Pending<Entry>> {
     const source = item.oid;
-    const reason = item.kind === 'submodule' ? 'submodule' : withheldByName(item.name);
+    const reason = whyWithheld(item);
     if (reason) return ready({ type: 'withheld', source, reason });
     if (item.kind === 'folder')
       return readFolder(source, before?.type === 'folder' ? before.hash : undefined, `${path}/`);
@@ -152,15 +151,26 @@ export async function takeSnapshot({
     const earlier = previousHash ? await manifests.folder(previousHash) : undefined;
     const folder: Folder = new Map();
     const writes: Promise<unknown>[] = [];
+    const [files, folders]: [TreeItem[], TreeItem[]] = [[], []];
     for (const item of await reader.tree(source)) {
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {
-        const { stored } = await readItem(item, before, prefix + item.name);
         // A stand-in keeps the entry's place, so that equal folders come out as equal blobs.
         folder.set(item.name, { type: 'link', source: item.oid, target: '' });
-        writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
+        (item.kind === 'folder' ? folders : files).push(item);
       }
+    }
+    for (const [at, item] of [...files, ...folders].entries()) {
+      if (at % READ_AHEAD === 0)
+        reader.expect(
+          files
+            .slice(at, at + READ_AHEAD)
+            .filter((file) => !whyWithheld(file))
+            .map(({ oid }) => oid),
+        );
+      const { stored } = await readItem(item, earlier?.get(item.name), prefix + item.name);
+      writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
     }
     const save = async (): Promise<FolderEntry> => {
       await Promise.all(writes);
@@ -172,6 +182,10 @@ export async function takeSnapshot({
 
   const root = await (await readFolder(tree, previous, '')).stored;
   if (root.size > limits.site) throw siteTooLarge(limits.site);
-  await batch.flush();
   return { root, changed, compressible, credentials };
+}
+
+/** Copies a git tree into the blob store. When it resolves, everything that the manifest names is on disk. */
+export function takeSnapshot(options: SnapshotOptions): Promise<Snapshot> {
+  return options.blobs.inBatch((batch) => copyTree(options, batch));
 }

@@ -11,7 +11,9 @@ import { createWholeResponses } from './whole-responses.js';
 
 /** Bigger files are streamed from disk. */
 const MAX_CACHED_BYTES = 1e6;
-const STREAM_BUFFER_BYTES = 128 * 1024;
+/** A larger buffer takes fewer trips through the thread pool. Only a few downloads get one, so that a crowd costs little. */
+const BUFFER = { usual: 2 ** 17, large: 2 ** 20 };
+const LARGE_BUFFERS = 8;
 const ENTRY_OVERHEAD_BYTES = 400;
 const SMALLEST_FIRST: Encoding[] = ['br', 'gzip'];
 
@@ -27,6 +29,7 @@ async function stream(
   end: number,
   response: ServerResponse,
   begin: () => void,
+  bufferBytes: number,
 ): Promise<void> {
   let closed = false;
   let proceed = (): void => {};
@@ -36,7 +39,7 @@ async function stream(
   });
   const file = await open(path, 'r');
   try {
-    const buffer = Buffer.allocUnsafeSlow(STREAM_BUFFER_BYTES);
+    const buffer = Buffer.allocUnsafeSlow(bufferBytes);
     begin();
     for (let at = start; at < end && !closed; ) {
       const { bytesRead } = await file.read(buffer, 0, Math.min(buffer.length, end - at), at);
@@ -101,6 +104,7 @@ export function createSendFile({
   });
 
   const wholeResponses = createWholeResponses();
+  let streaming = 0;
 
   return async (request, response, answer) => {
     if (wholeResponses.resend(answer, request, response)) return;
@@ -138,7 +142,12 @@ export function createSendFile({
     if (request.method === 'HEAD') return void response.writeHead(code, headers).end();
 
     const key = encoding ? `${hash}.${encoding}` : hash;
-    if (whole > maxCached) return stream(pathOf(key), start, end, response, () => response.writeHead(code, headers));
+    if (whole > maxCached) {
+      const bytes = Math.min(end - start, ++streaming > LARGE_BUFFERS ? BUFFER.usual : BUFFER.large);
+      return stream(pathOf(key), start, end, response, () => response.writeHead(code, headers), bytes).finally(
+        () => streaming--,
+      );
+    }
     const content = contents.get(key) ?? (await contents.forceFetch(key));
     response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
     if (code === 200) wholeResponses.keep(answer, request, headers, content);

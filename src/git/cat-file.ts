@@ -13,6 +13,8 @@ export interface GitObject {
 /** One `git cat-file --batch`, whose memory does not depend on the size of a pack. */
 export interface CatFile {
   open(name: string): Promise<GitObject | undefined>;
+  /** Asks ahead for objects that are to be opened next, in this order. One that is not is skipped. */
+  expect(names: string[]): void;
   close(): void;
 }
 
@@ -23,11 +25,12 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
   let buffered: Buffer = Buffer.alloc(0);
   /** What remains of the current object, counting the newline that git puts after it. */
   let unread = 0;
+  const asked: string[] = [];
 
   async function fill(): Promise<void> {
-    const next = await output.next();
-    if (next.done) throw await done.then(() => new Error('git cat-file ended early'));
-    buffered = buffered.length > 0 ? Buffer.concat([buffered, next.value]) : next.value;
+    const read = await output.next();
+    if (read.done) throw await done.then(() => new Error('git cat-file ended early'));
+    buffered = buffered.length > 0 ? Buffer.concat([buffered, read.value]) : read.value;
   }
 
   async function take(most: number): Promise<Buffer> {
@@ -48,9 +51,19 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
     return Buffer.concat(parts);
   }
 
+  function expect(names: string[]): void {
+    asked.push(...names);
+    child.stdin.write(names.map((name) => `${name}\n`).join(''));
+  }
+
   async function open(name: string): Promise<GitObject | undefined> {
+    if (!asked.includes(name)) expect([name]);
+    while (asked.shift() !== name) await next();
+    return next();
+  }
+
+  async function next(): Promise<GitObject | undefined> {
     while (unread > 0) await take(unread);
-    child.stdin.write(`${name}\n`);
     while (!buffered.includes(0x0a)) await fill();
     const header = buffered.toString('latin1', 0, buffered.indexOf(0x0a));
     buffered = buffered.subarray(header.length + 1);
@@ -62,6 +75,7 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
 
   return {
     open,
+    expect,
     close() {
       child.kill();
       child.stdout.destroy();

@@ -28,6 +28,8 @@ export interface Commit {
 /** Reads objects one at a time: a few small loose ones by itself, and the rest through git. */
 export interface ObjectReader {
   open(name: string): Promise<GitObject | undefined>;
+  /** A hint that these are to be opened next, in this order. */
+  expect(oids: string[]): void;
   tree(oid: string): Promise<TreeItem[]>;
   /** `name` is an object id or a full ref name. */
   commit(name: string): Promise<Commit | undefined>;
@@ -89,6 +91,9 @@ export async function withObjectReader<T>(
   try {
     return await use({
       open,
+      expect(oids) {
+        if (oids.length > 1) catFile?.expect(oids);
+      },
       async tree(oid) {
         const object = await open(oid);
         if (object?.type !== 'tree') throw new Error(`git tree ${oid} is missing`);

@@ -10,6 +10,10 @@ const quietly = (promise) => promise.catch(() => ({}));
 const filesAt = (version) =>
   Object.fromEntries(['index.html', 'a/b.txt', 'c.txt'].map((path) => [path, `${version} ${path}\n`.repeat(200)]));
 
+/** Enough to be written in bulk. It is fsck that looks at these. */
+const manyFiles = (mark) =>
+  Object.fromEntries(Array.from({ length: 260 }, (_, number) => [`many/${number}`, `${mark} ${number}`]));
+
 /** After an acknowledged change only its value is right. One that was not acknowledged may or may not have happened. */
 function register(first) {
   let possible = new Set([first]);
@@ -75,7 +79,10 @@ async function siteClient({ server, user, random }, name, send) {
 async function pusher(world, name = 'pushed', first = { 'index.html': '' }) {
   const repository = await world.user.repository(name, first);
   return siteClient(world, name, async (files) => {
-    const commit = await repository.commit(files);
+    const commit = await repository.commit({
+      ...files,
+      ...(name === 'pushed' && world.random() < 0.1 && manyFiles(world.random())),
+    });
     const { status, stderr } = await repository.push();
     return status === 0 && { commit, release: /\(release (\d+)\)/.exec(stderr)?.[1] };
   });
