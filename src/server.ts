@@ -9,6 +9,8 @@ import { type ServerNote, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
 import { createLoop } from './lib/loop.js';
+import { openDomains, withCommands } from './wiring/domains.js';
+import { openEdge, openSsh } from './wiring/doors.js';
 import { openStorage } from './wiring/storage.js';
 
 export interface RunningServer {
@@ -32,10 +34,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const addresses = createAddresses({ domain, ports, publicPorts });
   let ready = false;
 
-  // Most of the code is loaded while Postgres starts.
-  const loading = Promise.all([import('./wiring/domains.js'), import('./wiring/doors.js')]);
   const storage = { ...(await openStorage(config, log, closers)), addresses };
-  const [{ openDomains, withCommands }, { openEdge, openSsh }] = await loading;
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
