@@ -57,6 +57,8 @@ export function relay(exchange: Exchange): void {
   let abort: ((reason: Error) => void) | undefined;
   let resume: () => void;
   let over = false;
+  /** Bytes of the answer that are still to come, if it has a length. */
+  let due = Number.NaN;
   let left = false;
 
   response.on('close', () => {
@@ -76,12 +78,16 @@ export function relay(exchange: Exchange): void {
       resume = more;
       const answer = exchange.readHeaders(raw);
       response.writeHead(status, answer);
+      due = Number(answer['content-length']);
       // With no length it may be a stream, whose first event is a long way off.
       if (answer['content-length'] === undefined) response.flushHeaders();
       return true;
     },
     onData(chunk) {
-      if (response.write(chunk)) return true;
+      due -= chunk.length;
+      // Most answers are one piece, which then goes out with its end.
+      if (due === 0) response.end(chunk);
+      if (due === 0 || response.write(chunk)) return true;
       response.once('drain', resume);
       return false;
     },
@@ -89,7 +95,7 @@ export function relay(exchange: Exchange): void {
       over = true;
       // A client that is still sending may not read the answer until it has done.
       if (body) request.unpipe(body).resume();
-      response.end();
+      if (!response.writableEnded) response.end();
     },
     onUpgrade(_, raw, guest) {
       over = true;

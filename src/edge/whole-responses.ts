@@ -1,13 +1,15 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { Http2ServerResponse } from 'node:http2';
 
-const MAX_BODY_BYTES = 64_000;
-const MAX_TOTAL_BYTES = 4e6;
+/** Up to this size, one write of a copy is quicker than a write in two parts. */
+const JOINED_BYTES = 16_000;
+const MAX_TOTAL_BYTES = 16e6;
 /** Each has a Date header, which counts in seconds. */
 const LIFETIME_MS = 1000;
 
 /**
- * Recent HTTP/1.1 responses as the bytes that go on the wire. Sending one buffer saves Node checking, formatting and
- * joining the same headers again, which is a sixth of the cost of a small file.
+ * Recent responses, ready to send. For HTTP/1.1 that is the bytes that go on the wire, which saves Node checking, formatting
+ * and joining the same headers again: a sixth of the cost of a small file.
  */
 export interface WholeResponses {
   /** Sends the response kept for this answer and the request's encodings, and says whether there was one. */
@@ -16,14 +18,45 @@ export interface WholeResponses {
   keep(answer: object, request: IncomingMessage, headers: OutgoingHttpHeaders, body: Buffer): void;
 }
 
+interface Whole {
+  headers: OutgoingHttpHeaders;
+  body: Buffer;
+  /** For HTTP/1.1: the head, and a small body after it. It is made when it is first sent. */
+  start?: Buffer;
+}
+
 function isPlain({ httpVersion, method, headers }: IncomingMessage): boolean {
   return (
-    httpVersion === '1.1' && method === 'GET' && !(headers.range || headers['if-none-match'] || headers['if-match'])
+    httpVersion !== '1.0' && method === 'GET' && !(headers.range || headers['if-none-match'] || headers['if-match'])
   );
 }
 
+function startOf({ headers, body }: Whole): Buffer {
+  const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
+  const head = Buffer.from(`HTTP/1.1 200 OK\r\n${lines.join('')}\r\n`, 'latin1');
+  return body.length <= JOINED_BYTES ? Buffer.concat([head, body]) : head;
+}
+
+function sendOverHttp1(whole: Whole, response: ServerResponse): void {
+  // These two fields are how Node notes that the headers have gone, so it takes all that follows as the body.
+  const internals = response as unknown as { _header: string; _headerSent: boolean };
+  internals._header = 'sent';
+  internals._headerSent = true;
+  whole.start ??= startOf(whole);
+  if (whole.body.length <= JOINED_BYTES) return void response.end(whole.start);
+  response.write(whole.start);
+  response.end(whole.body);
+}
+
+/** Left to itself, Node's response would wait a turn for trailers, and then send one more frame. */
+function sendOverHttp2({ headers, body }: Whole, response: Http2ServerResponse): void {
+  if (response.stream.destroyed || response.stream.closed) return;
+  response.stream.respond(headers);
+  response.end(body);
+}
+
 export function createWholeResponses(): WholeResponses {
-  const kept = new Map<object, Map<unknown, Buffer>>();
+  const kept = new Map<object, Map<unknown, Whole>>();
   let bytes = 0;
 
   function forget(): void {
@@ -34,24 +67,19 @@ export function createWholeResponses(): WholeResponses {
   return {
     resend(answer, request, response) {
       const whole = kept.get(answer)?.get(request.headers['accept-encoding']);
-      if (!whole || !response.shouldKeepAlive || !isPlain(request)) return false;
-      // These two fields are how Node notes that the headers have gone, so it takes all that follows as the body.
-      const internals = response as unknown as { _header: string; _headerSent: boolean };
-      internals._header = 'sent';
-      internals._headerSent = true;
-      response.end(whole);
+      if (!whole || !isPlain(request)) return false;
+      if (request.httpVersion === '2.0') sendOverHttp2(whole, response as unknown as Http2ServerResponse);
+      else if (request.httpVersion === '1.1' && response.shouldKeepAlive) sendOverHttp1(whole, response);
+      else return false;
       return true;
     },
     keep(answer, request, headers, body) {
-      if (body.length > MAX_BODY_BYTES || bytes > MAX_TOTAL_BYTES || !isPlain(request)) return;
+      if (bytes > MAX_TOTAL_BYTES || !isPlain(request)) return;
       if (bytes === 0) setTimeout(forget, LIFETIME_MS).unref();
       const accepted = request.headers['accept-encoding'];
-      const lines = Object.entries({ ...headers, date: new Date().toUTCString() }).map(
-        ([name, value]) => `${name}: ${value}\r\n`,
-      );
-      const whole = Buffer.concat([Buffer.from(`HTTP/1.1 200 OK\r\n${lines.join('')}\r\n`, 'latin1'), body]);
+      const whole = { headers: { ...headers, date: new Date().toUTCString() }, body };
       kept.set(answer, (kept.get(answer) ?? new Map()).set(accepted, whole));
-      bytes += whole.length + (accepted?.length ?? 0);
+      bytes += 1000 + body.length + (accepted?.length ?? 0);
     },
   };
 }
