@@ -79,13 +79,14 @@ export async function* steady(scope) {
   }
   await Promise.all([...all, [sample, SAMPLE_MS]].map(repeat));
 
-  for (const [what, field, unit] of [
-    ['Memory', 'memory', ' MB'],
-    ['Descriptors', 'descriptors', ''],
-    ['Disk', 'disk', ' MB'],
+  // Disk rises between collections and falls at each, so it is its low points that are compared.
+  for (const [what, field, unit, typical] of [
+    ['Memory', 'memory', ' MB', median],
+    ['Descriptors', 'descriptors', '', median],
+    ['Least disk', 'disk', ' MB', (all) => Math.min(...all)],
   ]) {
     const [earlier, later] = [EARLIER, LATER].map(([from, to]) =>
-      median(samples.filter(({ minute }) => minute >= from && minute < to).map((each) => each[field])),
+      typical(samples.filter(({ minute }) => minute >= from && minute < to).map((each) => each[field])),
     );
     const title = `${what} in minutes ${LATER.join(' to ')} of mixed load, against ${EARLIER.join(' to ')}`;
     yield row(title, `${whole(later)} and ${whole(earlier)}${unit}`, later / earlier, ['<=', 1.05]);
