@@ -41,9 +41,5 @@ export async function* footprint(scope) {
   );
   const installed = await megabytesIn(join(folder, 'node_modules'), join(ROOT, 'dist'), join(ROOT, 'templates'));
   const node = await megabytesIn('-L', process.execPath);
-  yield row(
-    "Installed size with its Postgres, against Node's",
-    `${whole(installed)} and ${whole(node)} MB`,
-    installed / node,
-  );
+  yield row("Installed size, against Node's", `${whole(installed)} and ${whole(node)} MB`, installed / node);
 }

@@ -10,11 +10,7 @@ import { BerthError } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 
 /** Reaches the database whether or not the server is running. */
-export async function reachDatabase(
-  { data, cache, databaseUrl }: Config,
-  log: Logger,
-  closers: Closers,
-): Promise<Database> {
+export async function reachDatabase({ data, databaseUrl }: Config, log: Logger, closers: Closers): Promise<Database> {
   await checkDataFolder(data);
   let connection: Parameters<typeof openDatabase>[0]['connection'] = { connectionString: databaseUrl };
   if (!databaseUrl) {
@@ -24,7 +20,7 @@ export async function reachDatabase(
     }
     const lock = await lockDataFolder(data);
     if (lock) closers.add(lock.release);
-    const postgres = lock ? await startPostgres({ data, cache, log }) : await attachPostgres(data);
+    const postgres = lock ? await startPostgres({ data, log }) : await attachPostgres(data);
     closers.add(postgres.stop);
     connection = postgres.connection;
   }

@@ -2,6 +2,8 @@ import { mkdtemp, statfs } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
+import { clusterVersion } from '../db/embedded/cluster.js';
+import { postgresPrograms } from '../db/embedded/programs.js';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
 import { readServerNote } from '../lib/data-folder.js';
@@ -30,6 +32,11 @@ async function space(folder: string): Promise<Finding> {
   return bavail * bsize >= LOW_SPACE_BYTES
     ? ok(message)
     : warning(message, "Free some space; 'admin df' and 'admin prune' help.");
+}
+
+async function postgres({ data, databaseUrl }: Config): Promise<Finding[]> {
+  if (databaseUrl) return [];
+  return [ok(`Postgres is installed, in ${await postgresPrograms(await clusterVersion(join(data, 'postgres')))}.`)];
 }
 
 async function packages(): Promise<Finding> {
@@ -110,6 +117,7 @@ export async function doctor(
   const { runtime } = config.machines;
   const checks: ((config: Config, log: Logger) => Promise<Finding | Finding[]>)[] = [
     () => createGit().then(() => ok('Git and its hooks work.')),
+    postgres,
     () => space(config.data),
     packages,
     namespaces,

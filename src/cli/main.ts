@@ -41,7 +41,9 @@ withSettings(
     .option('--rebuild', 'build a new base image, with current packages, for new machines')
     .option('--no-service', 'neither install the service nor act on it'),
 )
-  .description('Install what machines need, and build their base image. With --domain, install Berth as a service too')
+  .description(
+    'Install Postgres and what machines need, and build their base image. With --domain, install Berth as a service too',
+  )
   .action(async (options: SetupOptions, command: Command) => {
     const flags = flagsOf(command);
     if (options.service && 'BERTH_DOMAIN' in flags) {

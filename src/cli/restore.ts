@@ -46,10 +46,10 @@ async function checkDatabaseEmpty(connectionString: string, { migration }: DataF
 }
 
 async function fill(members: AsyncIterable<Member>, format: DataFormat, { config, log }: Settings): Promise<void> {
-  const { data, cache, databaseUrl } = config;
+  const { data, databaseUrl } = config;
   const closers = createClosers(log);
   try {
-    const postgres = databaseUrl ? undefined : await startPostgres({ data, cache, log });
+    const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
     if (postgres) closers.add(postgres.stop);
     // The rows fit the schema of their own time, and are then migrated as any would be.
     const connection = postgres?.connection ?? { connectionString: databaseUrl };

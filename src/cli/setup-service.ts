@@ -1,5 +1,5 @@
 import { BerthError } from '../lib/errors.js';
-import { findProgram, missingPackages } from '../machines/host/requirements.js';
+import { missingPackages } from '../machines/host/requirements.js';
 import { ensureAccount, findAccount } from '../service/account.js';
 import { runAsService, type Service } from '../service/as-service.js';
 import { checkNamespaces, checkPaths, checkProgram, checkSystem } from '../service/checks.js';
@@ -9,7 +9,7 @@ import { checkPorts } from '../service/ports.js';
 import { restartService } from '../service/restart.js';
 import { planSettings, type Settings, writeSettings } from '../service/settings-file.js';
 import { checkUnit, writeUnit } from '../service/unit.js';
-import { installCommand, installPackages, type SetupOptions } from './setup.js';
+import { installCommand, installPackages, missingForServer, type SetupOptions } from './setup.js';
 
 const say = (line: string): void => console.error(line);
 
@@ -41,9 +41,11 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
   await checkOwners(config, known);
   await checkPorts(config, known);
   if (image) await checkNamespaces();
-  const git = (await findProgram('git')) ? [] : ['git'];
-  if (git.length > 0 && !options.packages)
-    throw new BerthError({ code: 'not_set_up', message: 'Berth needs git.', fix: `Run: ${installCommand(git)}` });
+  const needed = await missingForServer(config);
+  if (needed.length > 0 && !options.packages) {
+    const message = `Berth needs ${needed.join(' and ')}.`;
+    throw new BerthError({ code: 'not_set_up', message, fix: `Run: ${installCommand(needed)}` });
+  }
 
   const unsaved = Object.keys(process.env).filter(
     (name) => name.startsWith('BERTH_') && process.env[name] && process.env[name] !== settings[name],
@@ -53,7 +55,7 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
 
   // Whatever root's own mask is, the service must be able to pass through the folders made here.
   process.umask(0o022);
-  if (options.packages) await installPackages([...git, ...(machines ? await missingPackages() : [])], options);
+  if (options.packages) await installPackages([...needed, ...(machines ? await missingPackages() : [])], options);
   const user = await ensureAccount();
   await ensureFolders(config, user);
   await writeSettings(plan.text, user);

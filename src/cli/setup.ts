@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline/promises';
+import { hasPostgres } from '../db/embedded/programs.js';
 import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
-import { finished, SYSTEM_PATH, succeeds } from '../lib/process.js';
+import { findProgram, finished, SYSTEM_PATH, succeeds } from '../lib/process.js';
 import { isRoot } from '../lib/system-user.js';
-import { checkHost, findProgram, missingPackages } from '../machines/host/requirements.js';
+import { checkHost, missingPackages } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
 
 export interface SetupOptions {
@@ -17,8 +18,21 @@ export interface SetupOptions {
 
 const say = (line: string): void => console.error(line);
 
+/** Without this, Debian's package would also start a database of its own, on port 5432. */
+const NO_MAIN_CLUSTER =
+  'echo create_main_cluster = false | install -D -m 644 /dev/stdin /etc/postgresql-common/createcluster.d/berth.conf';
+
 export function installCommand(packages: string[]): string {
-  return `apt-get update && apt-get install -y --no-install-recommends ${packages.join(' ')}`;
+  const install = `apt-get update && apt-get install -y --no-install-recommends ${packages.join(' ')}`;
+  return packages.includes('postgresql') ? `${NO_MAIN_CLUSTER} && ${install}` : install;
+}
+
+/** The missing Debian packages that the server cannot start without. */
+export async function missingForServer({ databaseUrl }: Pick<Config, 'databaseUrl'>): Promise<string[]> {
+  return [
+    ...((await findProgram('git')) ? [] : ['git']),
+    ...(databaseUrl || (await hasPostgres()) ? [] : ['postgresql']),
+  ];
 }
 
 async function agreed(): Promise<boolean> {
@@ -37,7 +51,7 @@ export async function installPackages(missing: string[], { yes }: Pick<SetupOpti
       fix: `As root, run this and then 'berth setup' again: ${installCommand(missing)}`,
     });
 
-  say(`Machines need these Debian packages: ${missing.join(' ')}`);
+  say(`Berth needs these Debian packages: ${missing.join(' ')}`);
   const canSudo = async (): Promise<boolean> =>
     !!(await findProgram('sudo')) && (process.stdin.isTTY || succeeds('sudo', ['-n', 'true']));
   if (!isRoot() && !(await canSudo())) throw byHand('Installing them needs root.');
@@ -55,9 +69,9 @@ export async function installPackages(missing: string[], { yes }: Pick<SetupOpti
   await finished(apt).catch(() => Promise.reject(byHand('They could not be installed.')));
 }
 
-/** Gets the host ready for machines. It does only what is not done yet, and can be interrupted or run twice at once. */
+/** Gets the host ready. It does only what is not done yet, and can be interrupted or run twice at once. */
 export async function setup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
-  if (packages) await installPackages(await missingPackages(), { yes });
+  if (packages) await installPackages([...(await missingForServer(config)), ...(await missingPackages())], { yes });
   if (!image) return;
   await checkHost();
 

@@ -1,5 +1,7 @@
 import type { ChildProcess, ChildProcessWithoutNullStreams, SpawnOptions } from 'node:child_process';
+import { access, constants as modes } from 'node:fs/promises';
 import { constants } from 'node:os';
+import { join } from 'node:path';
 import { BerthError, errorCode } from './errors.js';
 import { spawn, wasNotFound } from './spawn.js';
 
@@ -8,6 +10,16 @@ const STDERR_KEPT = 4000;
 
 export const STANDARD_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 export const SYSTEM_PATH = `${process.env.PATH ?? ''}:${STANDARD_PATH}`.replace(/^:/, '');
+
+export async function findProgram(name: string): Promise<string | undefined> {
+  for (const folder of SYSTEM_PATH.split(':')) {
+    try {
+      await access(join(folder, name), modes.X_OK);
+      return join(folder, name);
+    } catch {}
+  }
+  return undefined;
+}
 
 export class ToolError extends Error {
   constructor(

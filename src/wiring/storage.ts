@@ -19,7 +19,7 @@ import { createMeters } from '../lib/meters.js';
 import { openPieces } from '../publish/pieces.js';
 
 export async function openStorage(config: Config, log: Logger, closers: Closers) {
-  const { data, cache, storage, databaseUrl, trustedProxies } = config;
+  const { data, storage, databaseUrl, trustedProxies } = config;
   const limits = await fitToDescriptors(config.limits, log);
   await checkDataFolder(data);
   const lock = await lockDataFolder(data);
@@ -27,7 +27,7 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
   closers.add(lock.release);
 
   const git = await createGit();
-  const postgres = databaseUrl ? undefined : await startPostgres({ data, cache, log });
+  const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
   if (postgres) closers.add(postgres.stop);
   const database = await openDatabase({ connection: postgres?.connection ?? { connectionString: databaseUrl }, log });
   closers.add(database.close);

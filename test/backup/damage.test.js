@@ -134,7 +134,7 @@ t.test('data of another version or user is refused untouched', async (t) => {
       [copy],
       /older version.*\nRun this command with that version/,
     ],
-    ['postgres/PG_VERSION', () => '16\n', [serve], /from Postgres 16.*\nRun 'berth backup FILE' with the version/],
+    ['postgres/PG_VERSION', () => '99\n', [serve], /from Postgres 99, which is not.*\nInstall postgresql-99/],
   ];
   for (const [name, change, commands, stderr] of cases)
     await t.test(`${name}: ${change()}`.trim(), async (t) => {

@@ -1,8 +1,8 @@
-import { openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, openSync, readFileSync, readlinkSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { must, run, scratch, until, utf16 } from '../support/run.js';
-import { ANY_PORTS, berth, startServer } from '../support/server.js';
+import { ANY_PORTS, berth, PROGRAM, startServer } from '../support/server.js';
 import { createUser } from '../support/user.js';
 
 const deep = join(scratch(), 'a folder with spaces & colons:'.padEnd(120, 'x'), 'data');
@@ -69,6 +69,26 @@ t.test('after a power cut, a process id left in the lock file does not stop the 
   writeFileSync(join(deep, 'postgres/postmaster.pid'), lock);
   await server.start();
   t.equal(await server.text('blog'), 'first');
+});
+
+t.test("Postgres is the host's: one on the PATH serves, and with none the server says what to run", async (t) => {
+  const [programs] = /.*(?=\/postgres$)/.exec(readlinkSync(`/proc/${postmaster()}/exe`));
+  // Debian's folder is hidden, and shown again at a place that only the PATH leads to.
+  const elsewhere = scratch();
+  chmodSync(elsewhere, 0o755);
+  const hide = `mount --bind ${programs}/.. ${elsewhere}; mount -t tmpfs none /usr/lib/postgresql; exec "$@"`;
+  const command = ['unshare', '--mount', 'sh', '-ec', hide, 'sh', process.execPath, PROGRAM, 'serve'];
+  const env = { ...ANY_PORTS, BERTH_DATA: join(scratch(), 'data'), PATH: '/usr/sbin:/usr/bin' };
+  t.match(await run(command[0], command.slice(1), { env }), {
+    status: 1,
+    stderr: /needs the programs of Postgres 14 or later.*\nRun 'berth setup'/,
+  });
+
+  const back = `mkdir -p ${programs}/../lib; mount --bind ${elsewhere}/lib ${programs}/../lib; exec "$@"`;
+  command.splice(6, 0, 'sh', '-ec', back, 'sh');
+  const other = await startServer(t, { ...env, PATH: `${elsewhere}/bin:${env.PATH}` }, { command });
+  const pid = Number.parseInt(readFileSync(join(other.data, 'postgres/postmaster.pid'), 'utf8'), 10);
+  t.equal(readlinkSync(`/proc/${pid}/exe`), `${elsewhere}/bin/postgres`);
 });
 
 t.test('BERTH_DATABASE_URL uses another Postgres, whose secrets need the same BERTH_SECRET', async (t) => {

@@ -6,10 +6,11 @@ import { must, ROOT, run } from './run.js';
 const TEMPLATES = join(ROOT, '.tap/clusters');
 
 /** Changes with whatever decides what a new cluster holds. */
-function version() {
+async function version() {
+  const { postgresPrograms } = await import('../../dist/db/embedded/programs.js');
   const within = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
   const files = ['package-lock.json', 'dist/db/migrate.js', ...within('dist/db/embedded'), ...within('migrations')];
-  const hash = createHash('sha256').update(`${process.getuid()}`);
+  const hash = createHash('sha256').update(`${process.getuid()} ${await postgresPrograms()}`);
   for (const file of files) hash.update(file).update(readFileSync(join(ROOT, file)));
   return hash.digest('hex').slice(0, 16);
 }
@@ -22,7 +23,7 @@ async function makeTemplate(template) {
   mkdirSync(TEMPLATES, { recursive: true });
   const data = mkdtempSync(join(TEMPLATES, 'draft-'));
   try {
-    const postgres = await startPostgres({ data, cache: data, log });
+    const postgres = await startPostgres({ data, log });
     await openDatabase({ connection: postgres.connection, log })
       .then((database) => database.close())
       .finally(postgres.stop);
@@ -39,7 +40,7 @@ async function makeTemplate(template) {
  * makes its own secret, host key and CA.
  */
 export async function seedCluster(data) {
-  const template = join(TEMPLATES, version());
+  const template = join(TEMPLATES, await version());
   if (!existsSync(template)) await makeTemplate(template);
   mkdirSync(data, { mode: 0o700 });
   await must(run('cp', ['-a', '--sparse=always', template, join(data, 'postgres')]));

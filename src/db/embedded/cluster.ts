@@ -1,4 +1,4 @@
-import { mkdir, readdir, readFile, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import { mkdir, open, readdir, readFile, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BerthError } from '../../lib/errors.js';
@@ -7,13 +7,12 @@ import { runTool, signalProcess } from '../../lib/process.js';
 import { becomeUser, type SystemUser } from '../../lib/system-user.js';
 
 /**
- * Postgres is started inside its folder and knows it only by this name. So the database user needs no way through the
- * folders above, and the socket's path is short however long the real one is.
+ * Postgres gets its folder as an open descriptor, and knows it only by this name. So the database user needs no way
+ * through the folders above, and the socket's path is short however long the real one is.
  */
-export const HERE = '/proc/self/cwd';
+export const HERE = '/proc/self/fd/3';
 export const ROLE = 'berth';
 
-const MAJOR_VERSION = '17';
 const LEFTOVER_WAIT_MS = 30_000;
 
 export interface Cluster {
@@ -22,14 +21,9 @@ export interface Cluster {
   user: SystemUser | undefined;
 }
 
-async function checkMajorVersion(folder: string): Promise<void> {
-  const found = (await readFile(join(folder, 'PG_VERSION'), 'utf8').catch(() => MAJOR_VERSION)).trim();
-  if (found === MAJOR_VERSION) return;
-  throw new BerthError({
-    code: 'other_postgres',
-    message: `${folder} is from Postgres ${found}, and this Berth has ${MAJOR_VERSION}. It was left as it is.`,
-    fix: "Run 'berth backup FILE' with the version that last used it, and then 'berth restore FILE' with this one.",
-  });
+/** The major version of Postgres that made the cluster, if there is one yet. */
+export async function clusterVersion(folder: string): Promise<number | undefined> {
+  return Number(await readFile(join(folder, 'PG_VERSION'), 'utf8').catch(() => '')) || undefined;
 }
 
 /** Makes the cluster unless it exists. An interrupted attempt leaves only a draft, which the next one discards. */
@@ -37,7 +31,7 @@ export async function ensureCluster({ folder, programs, user }: Cluster): Promis
   const own = async (path: string): Promise<void> => {
     if (user && (await stat(path)).uid !== user.uid) await runTool('chown', ['-R', `${user.uid}:${user.gid}`, path]);
   };
-  if (await exists(folder)) return checkMajorVersion(folder).then(() => own(folder));
+  if (await exists(folder)) return own(folder);
 
   const draft = `${folder}.new`;
   if (await exists(draft)) await clearLeftovers(draft);
@@ -46,7 +40,11 @@ export async function ensureCluster({ folder, programs, user }: Cluster): Promis
   await own(draft);
   // Trust is safe here: there is no TCP port, and the socket is inside this 0700 folder.
   const options = ['-D', HERE, '-U', ROLE, '--auth=trust', '--encoding=UTF8', '--locale=C', '--data-checksums'];
-  await runTool('setpriv', [...becomeUser(user), join(programs, 'initdb'), ...options], { cwd: draft });
+  const command = [...becomeUser(user), join(programs, 'initdb'), ...options];
+  const opened = await open(draft, 'r');
+  await runTool('setpriv', command, { cwd: '/', stdio: ['ignore', 'pipe', 'pipe', opened.fd] }).finally(() =>
+    opened.close(),
+  );
   await rename(draft, folder);
   await syncPath(dirname(folder));
 }

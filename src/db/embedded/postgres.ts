@@ -1,7 +1,9 @@
 import type { ChildProcess } from 'node:child_process';
+import { closeSync, openSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
+import type { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import type { Logger } from 'pino';
@@ -9,8 +11,8 @@ import { BerthError } from '../../lib/errors.js';
 import { SYSTEM_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { becomeUser, isRoot, systemUser } from '../../lib/system-user.js';
-import { postgresPrograms } from './binaries.js';
-import { type Cluster, clearLeftovers, ensureCluster, HERE, ROLE } from './cluster.js';
+import { type Cluster, clearLeftovers, clusterVersion, ensureCluster, HERE, ROLE } from './cluster.js';
+import { postgresPrograms } from './programs.js';
 
 const SYSTEM_USER = 'berth-db';
 const RESTART_DELAY_MS = 500;
@@ -52,15 +54,17 @@ async function launch({ folder, programs, user }: Cluster, log: Logger): Promise
   const settings = Object.entries(SETTINGS).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   // In its own group, Ctrl-C reaches only Berth, which stops Postgres last. If Berth is killed, the kernel stops it.
   const command = [...becomeUser(user), '--pdeathsig=INT', join(programs, 'postgres'), '-D', HERE, ...settings];
+  const opened = openSync(folder, 'r');
   const child = spawn('setpriv', command, {
-    cwd: folder,
+    cwd: '/',
     detached: true,
     env: { PATH: SYSTEM_PATH, LC_ALL: 'C' },
-    stdio: ['ignore', 'ignore', 'pipe'],
+    stdio: ['ignore', 'ignore', 'pipe', opened],
   });
+  closeSync(opened);
   return new Promise((resolve, reject) => {
     let lastLines: string[] = [];
-    createInterface({ input: child.stderr }).on('line', (line) => {
+    createInterface({ input: child.stderr as Readable }).on('line', (line) => {
       lastLines = [...lastLines.slice(-4), line];
       log[/^(PANIC|WARNING)/.test(line) ? 'warn' : 'debug']({ line }, 'postgres');
       if (line.includes('ready to accept connections')) resolve(child);
@@ -75,10 +79,11 @@ async function launch({ folder, programs, user }: Cluster, log: Logger): Promise
 }
 
 /** Starts the Postgres in a data folder that the caller has locked, and starts it again if it dies. */
-export async function startPostgres(options: { data: string; cache: string; log: Logger }): Promise<EmbeddedPostgres> {
-  const { data, cache, log } = options;
+export async function startPostgres({ data, log }: { data: string; log: Logger }): Promise<EmbeddedPostgres> {
+  const folder = join(data, 'postgres');
+  const programs = await postgresPrograms(await clusterVersion(folder));
   const user = isRoot() ? await systemUser(SYSTEM_USER) : undefined;
-  const cluster = { folder: join(data, 'postgres'), programs: await postgresPrograms({ user, cache }), user };
+  const cluster = { folder, programs, user };
   await ensureCluster(cluster);
 
   let child = await launch(cluster, log);

@@ -1,8 +1,6 @@
-import { access, constants } from 'node:fs/promises';
-import { join } from 'node:path';
 import { BerthError } from '../../lib/errors.js';
 import { exists } from '../../lib/files.js';
-import { SYSTEM_PATH } from '../../lib/process.js';
+import { findProgram } from '../../lib/process.js';
 
 /** The Debian packages that machines need, each with a program or file that shows it is there. */
 const PACKAGES = {
@@ -17,16 +15,6 @@ const PACKAGES = {
   slirp4netns: 'slirp4netns',
   uidmap: 'newuidmap',
 };
-
-export async function findProgram(name: string): Promise<string | undefined> {
-  for (const folder of SYSTEM_PATH.split(':')) {
-    try {
-      await access(join(folder, name), constants.X_OK);
-      return join(folder, name);
-    } catch {}
-  }
-  return undefined;
-}
 
 export async function missingPackages(): Promise<string[]> {
   const missing: string[] = [];
