@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { quote } from 'shlex';
 import type { Config } from '../lib/config.js';
+import { keepTicksQuick } from '../lib/ticks.js';
 import { type RunningServer, startServer } from '../server.js';
 
 function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningServer, { data, signup }: Config): string {
@@ -39,6 +40,7 @@ export async function serve({ config, log }: { config: Config; log: Logger }): P
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   process.on('unhandledRejection', (error) => log.error({ err: error }, 'a background task failed'));
 
+  keepTicksQuick();
   const server = await startServer(config, log);
   // The banner can hold a secret, so it goes to stdout and the log to stderr.
   process.stdout.write(`${banner(server, config)}\n`);

@@ -6,6 +6,7 @@ import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
 import { awaitingMachine } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
+import { together } from './together.js';
 import type { Upstream } from './upstreams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -23,6 +24,11 @@ export interface Exchange {
   /** The page for when there was no answer that could be sent. */
   noAnswer(error: Error): Notice;
 }
+
+const dispatch = together((to: Dispatcher, options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler) =>
+  to.dispatch(options, handler),
+);
+const endWith = together((response: ServerResponse, last: Buffer) => response.end(last));
 
 function hasBody(request: IncomingMessage): boolean {
   const length = request.headers['content-length'];
@@ -59,6 +65,7 @@ export function relay(exchange: Exchange): void {
   let over = false;
   /** Bytes of the answer that are still to come, if it has a length. */
   let due = Number.NaN;
+  let ending = false;
   let left = false;
 
   response.on('close', () => {
@@ -86,8 +93,9 @@ export function relay(exchange: Exchange): void {
     onData(chunk) {
       due -= chunk.length;
       // Most answers are one piece, which then goes out with its end.
-      if (due === 0) response.end(chunk);
-      if (due === 0 || response.write(chunk)) return true;
+      ending = due === 0;
+      if (ending) endWith(response, chunk);
+      if (ending || response.write(chunk)) return true;
       response.once('drain', resume);
       return false;
     },
@@ -95,7 +103,7 @@ export function relay(exchange: Exchange): void {
       over = true;
       // A client that is still sending may not read the answer until it has done.
       if (body) request.unpipe(body).resume();
-      if (!response.writableEnded) response.end();
+      if (!ending) response.end();
     },
     onUpgrade(_, raw, guest) {
       over = true;
@@ -121,5 +129,5 @@ export function relay(exchange: Exchange): void {
       sendNotice(request, response, exchange.noAnswer(error));
     },
   };
-  upstream.pooled.dispatch(options, handler);
+  dispatch(upstream.pooled, options, handler);
 }

@@ -1,5 +1,6 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Http2ServerResponse } from 'node:http2';
+import { together } from './together.js';
 
 /** Up to this size, one write of a copy is quicker than a write in two parts. */
 const JOINED_BYTES = 16_000;
@@ -57,6 +58,7 @@ function sendOverHttp2({ headers, body }: Whole, response: Http2ServerResponse):
 
 export function createWholeResponses(): WholeResponses {
   const kept = new Map<object, Map<unknown, Whole>>();
+  const send = together(sendOverHttp1);
   let bytes = 0;
 
   function forget(): void {
@@ -69,7 +71,7 @@ export function createWholeResponses(): WholeResponses {
       const whole = kept.get(answer)?.get(request.headers['accept-encoding']);
       if (!whole || !isPlain(request)) return false;
       if (request.httpVersion === '2.0') sendOverHttp2(whole, response as unknown as Http2ServerResponse);
-      else if (request.httpVersion === '1.1' && response.shouldKeepAlive) sendOverHttp1(whole, response);
+      else if (request.httpVersion === '1.1' && response.shouldKeepAlive) send(whole, response);
       else return false;
       return true;
     },

@@ -6,6 +6,7 @@ import { createCompressed } from '../../blobs/compressed.js';
 import { openBlobStore } from '../../blobs/store.js';
 import { createLog } from '../../lib/log.js';
 import { createMeters } from '../../lib/meters.js';
+import { keepTicksQuick } from '../../lib/ticks.js';
 import { contextOf, type Pem } from '../../tls/contexts.js';
 import { createForwarding } from '../forwarded.js';
 import { createListeners } from '../listeners.js';
@@ -81,3 +82,4 @@ for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {
 process.stderr.on('error', () => {});
 process.on('disconnect', () => process.exit());
 process.once('message', (message: ToWorker) => message.type === 'start' && start(message.settings));
+keepTicksQuick();
