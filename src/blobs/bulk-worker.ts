@@ -1,6 +1,7 @@
 import { mkdirSync, renameSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parentPort, workerData } from 'node:worker_threads';
+import { giveWay } from '../lib/priority.js';
 
 /** Blobs laid end to end, with the path and the size of each. With none, those so far get their paths. */
 export type BulkJob = { bytes: Uint8Array; blobs: [path: string, size: number][] } | undefined;
@@ -30,6 +31,7 @@ function write({ bytes, blobs }: NonNullable<BulkJob>): void {
 
 // Errors are expected here, one for each new blob, and their stacks would cost as much as the writing.
 Error.stackTraceLimit = 0;
+giveWay(0);
 mkdirSync(folder, { mode: 0o700 });
 parentPort?.on('message', (job: BulkJob) => {
   if (job) write(job);

@@ -6,6 +6,7 @@ import type { GitObject, ObjectReader, TreeItem } from '../git/object-reader.js'
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { createSlots } from '../lib/queue.js';
+import { startTurn } from '../lib/turn.js';
 import { formatBytes } from '../lib/units.js';
 import { type Credential, findCredential, searching } from './credentials.js';
 import { withheldByContent, withheldByName } from './withhold.js';
@@ -81,6 +82,7 @@ async function copyTree(
   const slots = createSlots(PARALLEL_WRITES);
   const compressible: string[] = [];
   const credentials: Snapshot['credentials'] = [];
+  const turn = startTurn();
   let changed = 0;
   let bytesRead = 0;
 
@@ -169,6 +171,7 @@ async function copyTree(
             .filter((file) => !whyWithheld(file))
             .map(({ oid }) => oid),
         );
+      if (turn.isOver()) await turn.next();
       const { stored } = await readItem(item, earlier?.get(item.name), prefix + item.name);
       writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
     }

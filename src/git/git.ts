@@ -2,6 +2,7 @@ import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { access, constants } from 'node:fs/promises';
 import { BerthError } from '../lib/errors.js';
 import { packagePath } from '../lib/files.js';
+import { giveWay } from '../lib/priority.js';
 import { runTool, SYSTEM_PATH } from '../lib/process.js';
 import { spawn } from '../lib/spawn.js';
 
@@ -113,13 +114,20 @@ export async function createGit(): Promise<Git> {
 
   return {
     run: (cwd, args, options) => runTool('git', args, { ...options, cwd, env: { ...base, ...options?.env } }),
-    spawn: (cwd, args, options) => spawn('git', args, { ...options, cwd, env: { ...base, ...options?.env } }),
-    serve: (cwd, service, { env }) =>
-      spawn('git', [service, '.'], {
+    spawn(cwd, args, options) {
+      const child = spawn('git', args, { ...options, cwd, env: { ...base, ...options?.env } });
+      giveWay(child.pid);
+      return child;
+    },
+    serve(cwd, service, { env }) {
+      const child = spawn('git', [service, '.'], {
         cwd,
         env: { ...base, ...env },
         detached: true,
         stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
-      }) as ChildProcessWithoutNullStreams,
+      });
+      giveWay(child.pid, true);
+      return child as ChildProcessWithoutNullStreams;
+    },
   };
 }

@@ -1,5 +1,5 @@
 import type { ChildProcess, ChildProcessWithoutNullStreams, SpawnOptions } from 'node:child_process';
-import { access, constants as modes } from 'node:fs/promises';
+import { access, constants as modes, readFile } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { BerthError, errorCode } from './errors.js';
@@ -19,6 +19,10 @@ export async function findProgram(name: string): Promise<string | undefined> {
     } catch {}
   }
   return undefined;
+}
+
+export async function childrenOf(pid: number): Promise<number[]> {
+  return (await readFile(`/proc/${pid}/task/${pid}/children`, 'utf8')).split(' ').filter(Boolean).map(Number);
 }
 
 export class ToolError extends Error {

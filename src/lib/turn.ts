@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 
-const TURN_MS = 10;
+const TURN_MS = 3;
 
 /** For loops whose length a tenant chooses. Awaiting what has already resolved lets nobody else in, so they ask this. */
 export interface Turn {

@@ -3,7 +3,8 @@ import { once } from 'node:events';
 import { stat } from 'node:fs/promises';
 import type { Duplex } from 'node:stream';
 import { packagePath } from '../../lib/files.js';
-import { finished, STANDARD_PATH } from '../../lib/process.js';
+import { giveWay } from '../../lib/priority.js';
+import { childrenOf, finished, STANDARD_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
 import { idRange, mapIds } from './id-range.js';
@@ -66,6 +67,8 @@ export async function startCell(options: CellOptions): Promise<Cell> {
     await Promise.race([once(handshake, 'data'), done]);
     const pid = child.pid ?? 0;
     await mapIds(pid, range);
+    giveWay(pid, true);
+    for (const inner of await childrenOf(pid)) giveWay(inner);
     await options.prepare?.(pid);
     handshake.end(kvm ? '--keep-groups\n' : '--clear-groups\n');
     return { child, pid, done };

@@ -1,6 +1,8 @@
 import { access, constants, mkdir, readFile, rmdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { ifPresent } from '../../lib/files.js';
+import { SHARE_OF_SERVER } from '../../lib/priority.js';
+import { childrenOf } from '../../lib/process.js';
 
 const ROOT = '/sys/fs/cgroup';
 const PERIOD_US = 100_000;
@@ -30,7 +32,10 @@ const VERSION_1: Record<string, Hierarchy['settings']> = {
     ['memory.memsw.limit_in_bytes', bytes(caps)],
   ],
   pids: (caps) => [['pids.max', caps.processes]],
-  cpu: (caps) => [['cpu.cfs_quota_us', caps.cpus * PERIOD_US]],
+  cpu: (caps) => [
+    ['cpu.cfs_quota_us', caps.cpus * PERIOD_US],
+    ['cpu.shares', 1024 * SHARE_OF_SERVER],
+  ],
 };
 
 const version2: Hierarchy['settings'] = (caps) => [
@@ -38,6 +43,7 @@ const version2: Hierarchy['settings'] = (caps) => [
   ['memory.swap.max', 0],
   ['pids.max', caps.processes],
   ['cpu.max', `${caps.cpus * PERIOD_US} ${PERIOD_US}`],
+  ['cpu.weight', 100 * SHARE_OF_SERVER],
 ];
 
 async function hierarchies(server: number | 'self' = 'self'): Promise<Hierarchy[]> {
@@ -64,14 +70,13 @@ export async function canEnforceCaps(server?: number): Promise<boolean> {
 
 /** Puts a process and its children, and so all they start, under caps. Where the host gives the server no control groups it does nothing. */
 export async function enforceCaps(id: string, pid: number, caps: Caps): Promise<void> {
-  const children = await readFile(`/proc/${pid}/task/${pid}/children`, 'utf8');
-  const members = [`${pid}`, ...children.split(' ').filter(Boolean)];
+  const members = [pid, ...(await childrenOf(pid))];
   for (const { parent, settings } of await hierarchies()) {
     const group = join(parent, `berth-${id}`);
     await mkdir(group, { recursive: true });
     for (const [file, value] of settings(caps))
       await ifPresent(writeFile(join(group, file), `${value}`, { flag: 'r+' }));
-    for (const member of members) await writeFile(join(group, 'cgroup.procs'), member);
+    for (const member of members) await writeFile(join(group, 'cgroup.procs'), `${member}`);
   }
 }
 
