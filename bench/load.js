@@ -1,5 +1,5 @@
 /* Load generators. Each runs on the second core, fails if any request did, and resolves to requests a second. */
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
 import { join } from 'node:path';
@@ -11,6 +11,8 @@ export const ON_SERVER_CORE = ['taskset', '-c', '0'];
 export const ON_CLIENT_CORE = ['taskset', '-c', '1'];
 const CONNECTIONS = 50;
 const SAMPLE_MS = 400;
+const HANDSHAKES_A_SECOND = 400;
+const H2LOAD_FAILED = /[1-9]\d* (failed|errored|timeout|[345]xx)/;
 
 async function generate(command, failed) {
   const output = await must(run(ON_CLIENT_CORE[0], [...ON_CLIENT_CORE.slice(1), ...command]));
@@ -49,20 +51,39 @@ export function randomRequests(pairs) {
   return script;
 }
 
+function h2loadTarget(url, host) {
+  const { port, pathname } = new URL(url);
+  return [`--connect-to=127.0.0.1:${port}`, `https://${host}:${port}${pathname}`];
+}
+
 /** HTTP/2, with ten streams on each of five connections. */
 export async function h2load(url, host, seconds) {
-  const { port, pathname } = new URL(url);
-  const options = ['-c5', `-m${CONNECTIONS / 5}`, `-D${seconds}`, `--connect-to=127.0.0.1:${port}`];
-  const failed = /[1-9]\d* (failed|errored|timeout|[345]xx)|Application protocol: http\/1/;
-  const output = await generate(['h2load', ...options, `https://${host}:${port}${pathname}`], failed);
+  const options = ['-c5', `-m${CONNECTIONS / 5}`, `-D${seconds}`];
+  const output = await generate(['h2load', ...options, ...h2loadTarget(url, host)], H2LOAD_FAILED);
+  if (!output.includes('Application protocol: h2')) throw new Error(`That was not HTTP/2:\n${output}`);
   return Number(/([\d.]+) req\/s/.exec(output)[1]);
 }
 
-/** A full TLS handshake for each request. */
+/** In seconds since boot. */
+const idleOnServerCore = () => Number(/^cpu0 (?:\d+ ){3}(\d+)/m.exec(readFileSync('/proc/stat', 'utf8'))[1]) / 100;
+
+/**
+ * A full TLS handshake for each request, counted for each second that the server's core was busy. A handshake costs the
+ * generator as much as a server, so the clock would measure the generator.
+ */
 export async function handshakes(url, host, seconds) {
-  const failed = /Failed requests: +[1-9]|Non-2xx/;
-  const output = await generate(['ab', '-q', '-c20', '-t', `${seconds}`, ...asFlags(host), url], failed);
-  return Number(/Requests per second: +([\d.]+)/.exec(output)[1]);
+  const count = HANDSHAKES_A_SECOND * seconds;
+  const options = [
+    '--h1',
+    '--groups=X25519',
+    `-n${count}`,
+    `-c${count}`,
+    '-r10',
+    `--rate-period=${10_000 / HANDSHAKES_A_SECOND}ms`,
+  ];
+  const [began, idle] = [performance.now(), idleOnServerCore()];
+  await generate(['h2load', ...options, ...h2loadTarget(url, host)], H2LOAD_FAILED);
+  return count / ((performance.now() - began) / 1000 - (idleOnServerCore() - idle));
 }
 
 /** Resolves to the body of an answer whose status is 200, decoded. */

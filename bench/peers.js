@@ -49,3 +49,20 @@ export async function startCaddy(scope, body) {
   await startPeer(scope, ports.https, command, { cwd: folder, env: { HOME: folder } });
   return ports;
 }
+
+/** Node's own servers, answering from memory with no rules at all: the most that anything built on them can do. */
+const BARE = `
+  const [file, http, https] = process.argv.slice(1);
+  const read = require('fs').readFileSync;
+  const body = read(file);
+  const answer = (_, response) => response.writeHead(200, { 'content-length': body.length }).end(body);
+  const tls = { cert: read('cert.pem'), key: read('key.pem'), ciphers: 'TLS_AES_128_GCM_SHA256', allowHTTP1: true, noDelay: true };
+  require('http').createServer(answer).listen(http, '127.0.0.1');
+  require('http2').createSecureServer(tls, answer).listen(https, '127.0.0.1');`;
+
+export async function startBareNode(scope, file) {
+  const { folder, ports } = await peerFolder();
+  const command = [...ON_SERVER_CORE, process.execPath, '-e', BARE, file, `${ports.http}`, `${ports.https}`];
+  await startPeer(scope, ports.https, command, { cwd: folder });
+  return ports;
+}

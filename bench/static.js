@@ -3,7 +3,7 @@ import { chmodSync } from 'node:fs';
 import { scratch, writeFiles } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
 import { fetchBody, h2load, handshakes, withSamples, wrk } from './load.js';
-import { startCaddy, startNginx, startPinned } from './peers.js';
+import { startBareNode, startCaddy, startNginx, startPinned } from './peers.js';
 import { interleaved, row, whole } from './support.js';
 
 const ROUNDS = 5;
@@ -29,8 +29,9 @@ function smallFile(what, scheme, generator, targets) {
       berth: load(berth.ports),
       Caddy: load(await startCaddy(scope, `root * ${root}\nfile_server`)),
       nginx: load(await startNginx(scope, `root ${root};`)),
+      'bare Node': load(await startBareNode(scope, `${root}/page.html`)),
     });
-    for (const peer of ['nginx', 'Caddy']) {
+    for (const peer of ['nginx', 'Caddy', 'bare Node']) {
       const figures = `${whole(rate.berth)} and ${whole(rate[peer])} requests/s`;
       yield row(`${what}, against ${peer}`, figures, rate.berth / rate[peer], targets[peer] && ['>=', targets[peer]]);
     }

@@ -1,15 +1,19 @@
 import { randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { Agent } from 'node:http';
+import { cpus } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { builtBy, startAppServer } from '../test/support/apps.js';
-import { must, start } from '../test/support/run.js';
+import { descendants, readIfThere } from '../test/support/machines.js';
+import { must, run, start } from '../test/support/run.js';
 import { createAdmin } from '../test/support/user.js';
 import { firstToken, openProxy, startUpstream } from './llm.js';
+import { ON_SERVER_CORE } from './load.js';
+import { PINNED } from './peers.js';
 import { pagesOf } from './push.js';
 import { interleaved, row, whole } from './support.js';
 
 const STREAMS = 100;
+const WARM_UP_MS = 3000;
 const BUSY = 'const end = Date.now() + 60_000; while (Date.now() < end);';
 
 /** One request every 5 ms, from a process that does nothing else. A request that has to wait for the last counts that wait. */
@@ -26,11 +30,11 @@ const PROBE = `
   }, 5);
   process.stdin.resume().on('end', () => {
     const steady = times.slice(100).sort((a, b) => a - b);
-    console.log(steady[Math.floor(steady.length * 0.99)] * 1000);
+    console.log(steady[Math.floor(steady.length * 0.99)]);
     process.exit();
   });`;
 
-/** In microseconds. */
+/** In milliseconds. */
 async function p99During(server, length, work) {
   const probe = start(process.execPath, ['-e', PROBE, `${server.ports.http}`, `${length}`], { input: null });
   await sleep(700);
@@ -38,21 +42,24 @@ async function p99During(server, length, work) {
   return Number(await must(probe.done));
 }
 
-/** The mean number of threads on the host that want a core, while `work` runs. */
-async function demandDuring(work) {
+/** How many processes other than the server's own want its core now. */
+function rivals(server) {
+  const fields = (pid) => readIfThere(`/proc/${pid}/stat`).replace(/.*\) /s, '').split(' ');
+  return descendants(server.pid).filter((pid) => fields(pid)[0] === 'R').length;
+}
+
+/** The mean of that, while `work` runs. */
+async function demandDuring(server, work) {
   const counts = [];
-  const timer = setInterval(
-    () => counts.push(Number(/ (\d+)\//.exec(readFileSync('/proc/loadavg', 'utf8'))[1]) - 1),
-    50,
-  );
+  const timer = setInterval(() => counts.push(rivals(server)), 200);
   await work().finally(() => clearInterval(timer));
   return counts.reduce((sum, count) => sum + count, 0) / counts.length;
 }
 
 /** Whether the server's own work delays visitors more than any other use of the same cores would. */
-export async function* tail(scope) {
+async function compare(scope, what, settings) {
   const upstream = await startUpstream(scope);
-  const server = await startAppServer(scope, upstream.settings);
+  const server = await startAppServer(scope, { ...upstream.settings, ...settings }, { ...PINNED, detached: true });
   const user = await createAdmin(server);
   const page = randomBytes(7500).toString('base64');
   await user.site('site', { 'index.html': page });
@@ -76,10 +83,12 @@ export async function* tail(scope) {
     }
     async function work() {
       const began = Date.now();
-      const demand = await demandDuring(() => Promise.all([must(large.push()), must(built.push())]));
+      const demand = await demandDuring(server, () => Promise.all([must(large.push()), must(built.push())]));
       last = { demand, ms: Date.now() - began };
     }
     const streams = Array.from({ length: STREAMS }, stream);
+    // The server has only just started, and its code is not compiled yet.
+    await sleep(WARM_UP_MS);
     const p99 = await p99During(server, page.length, work).finally(() => {
       streaming = false;
     });
@@ -94,17 +103,22 @@ export async function* tail(scope) {
   const others = () =>
     p99During(server, page.length, async () => {
       const hogs = Array.from({ length: Math.max(1, Math.round(last.demand)) }, () =>
-        start(process.execPath, ['-e', BUSY]),
+        start(ON_SERVER_CORE[0], [...ON_SERVER_CORE.slice(1), process.execPath, '-e', BUSY], { detached: true }),
       );
       await sleep(last.ms);
       await Promise.all(hogs.map(({ child, done }) => child.kill() && done));
     });
 
-  const p99 = await interleaved(5, { own, others });
-  yield row(
-    'p99 of requests during a large push, a build and 100 LLM streams, against as much load from elsewhere',
-    `${whole(p99.own)} and ${whole(p99.others)} µs`,
-    p99.own / p99.others,
-    ['<=', 2],
-  );
+  const p99 = await interleaved(3, { own, others });
+  await server.stop();
+  return row(what, `${whole(p99.own, 1)} and ${whole(p99.others, 1)} ms`, p99.own / p99.others, ['<=', 2]);
+}
+
+export async function* tail(scope) {
+  // This process makes the load, and what it starts stays on its core, unless told otherwise.
+  const pin = (cores) => must(run('taskset', ['-apc', cores, `${process.pid}`]));
+  await pin('1');
+  scope.teardown(() => pin(`0-${cpus().length - 1}`));
+  yield compare(scope, "p99 under a push, a build and 100 LLM streams, against under others' load", {});
+  yield compare(scope, 'The same p99 with one worker', { BERTH_WORKERS: '1' });
 }
