@@ -55,7 +55,8 @@ async function setUp(scope) {
     peerSite: async (files) => onPeer(await user.repository('unused', files)),
     ownSite: async (name, files) => ({
       ...(await user.repository(name, files)),
-      read: () => berth.text(name, `/${CHANGED}`),
+      // Without TLS, since the peer's file is only read from its disk.
+      read: async () => (await berth.get(name, `/${CHANGED}`, { secure: false })).text,
     }),
   };
 }

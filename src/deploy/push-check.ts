@@ -85,9 +85,7 @@ export async function checkPush({
       fix: 'For a preview, push under another name: git push -o preview REMOTE HEAD:trial',
     });
   }
-  // Until pre-receive accepts them, the new objects are in a folder of their own.
-  const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: `objects/${call.quarantine}` };
-  await withObjectReader({ git, repository, env }, async (reader) => {
+  await withObjectReader({ git, repository, quarantine: call.quarantine }, async (reader) => {
     const commit = await reader.commit(oid);
     // Git itself refuses a branch that points at anything but a commit.
     if (commit) await checkTree(reader, commit.tree);

@@ -28,11 +28,13 @@ async function readSmall(path: string): Promise<Buffer | undefined> {
 export async function readLoose(
   repository: string,
   name: string,
+  quarantine = '',
 ): Promise<{ oid: string; type: string; content: Buffer } | undefined> {
   try {
     const isRef = isRefName(name);
     const oid = isRef ? (await readFile(join(repository, name), 'latin1')).trim() : name;
-    const packed = OID.test(oid) && (await readSmall(join(repository, 'objects', oid.slice(0, 2), oid.slice(2))));
+    const packed =
+      OID.test(oid) && (await readSmall(join(repository, 'objects', quarantine, oid.slice(0, 2), oid.slice(2))));
     if (!packed) return undefined;
     const whole = inflateSync(packed, { maxOutputLength: MAX_BYTES });
     const [header = '', type, size] = /^(\w+) (\d+)\0/.exec(whole.toString('latin1', 0, 32)) ?? [];

@@ -58,18 +58,28 @@ export async function parseTree(content: Buffer): Promise<TreeItem[]> {
   return items;
 }
 
+interface Options extends GitOptions {
+  git: Git;
+  repository: string;
+  /** Until pre-receive accepts them, a push's objects are in this folder within `objects`. */
+  quarantine?: string;
+}
+
 export async function withObjectReader<T>(
-  { git, repository, ...options }: { git: Git; repository: string } & GitOptions,
+  { git, repository, quarantine, ...options }: Options,
   use: (reader: ObjectReader) => Promise<T>,
 ): Promise<T> {
+  const env = { ...options.env, ...(quarantine && { GIT_ALTERNATE_OBJECT_DIRECTORIES: `objects/${quarantine}` }) };
+  const findLoose = async (name: string): ReturnType<typeof readLoose> =>
+    (quarantine && (await readLoose(repository, name, quarantine))) || readLoose(repository, name);
   let catFile: CatFile | undefined;
   let looseLeft = MOST_LOOSE_READS;
 
   async function open(name: string): Promise<GitObject | undefined> {
     options.signal?.throwIfAborted();
-    const loose = !catFile && looseLeft-- > 0 && (await readLoose(repository, name));
+    const loose = !catFile && looseLeft-- > 0 && (await findLoose(name));
     if (!loose) {
-      catFile ??= startCatFile(git, repository, options);
+      catFile ??= startCatFile(git, repository, { ...options, env });
       return catFile.open(name);
     }
     const { oid, type, content } = loose;
