@@ -1,11 +1,15 @@
 import { LRUCache } from 'lru-cache';
+import { startTurn } from '../lib/turn.js';
 import type { BlobBatch, BlobStore } from './store.js';
 
 /*
  * A release's manifest is a tree of blobs, one for each folder, which name their children by hash. Releases share the
  * folders that did not change, so a deploy's work follows the change and a request loads only the folders on its path.
  */
-const FORMAT_VERSION = 1;
+const [HEAD, TAIL] = ['{"version":1,"entries":[', ']}'];
+/** A large folder's JSON is broken into lines, so that it can be written and read a line at a time. */
+const ENTRIES_A_LINE = 1000;
+const LINE_BREAK = ',\n';
 const CACHED_JSON_BYTES = 16e6;
 const MAX_LINK_HOPS = 16;
 
@@ -60,6 +64,34 @@ export interface Manifests {
   find(root: string, path: string[]): Promise<Found | undefined>;
 }
 
+async function encode(folder: Folder): Promise<Buffer> {
+  const turn = startTurn();
+  const entries = [...folder];
+  const parts = [Buffer.from(HEAD)];
+  for (let at = 0; at < entries.length; at += ENTRIES_A_LINE) {
+    if (turn.isOver()) await turn.next();
+    const line = JSON.stringify(entries.slice(at, at + ENTRIES_A_LINE)).slice(1, -1);
+    parts.push(Buffer.from(at > 0 ? LINE_BREAK + line : line));
+  }
+  return Buffer.concat([...parts, Buffer.from(TAIL)]);
+}
+
+async function decode(json: Buffer, hash: string): Promise<Folder> {
+  const end = json.length - TAIL.length;
+  if (json.toString('utf8', 0, HEAD.length) !== HEAD || json.toString('utf8', end) !== TAIL)
+    throw new Error(`manifest ${hash} has an unknown format`);
+  const turn = startTurn();
+  const folder: Folder = new Map();
+  for (let at = HEAD.length; at < end; ) {
+    if (turn.isOver()) await turn.next();
+    const found = json.indexOf(LINE_BREAK, at);
+    const stop = found < 0 ? end : found;
+    for (const [name, entry] of JSON.parse(`[${json.toString('utf8', at, stop)}]`)) folder.set(name, entry);
+    at = stop + LINE_BREAK.length;
+  }
+  return folder;
+}
+
 export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
   const cache = new LRUCache<string, { folder: Folder; bytes: number }>({
     maxSize: CACHED_JSON_BYTES,
@@ -68,9 +100,7 @@ export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
     ignoreFetchAbort: true,
     async fetchMethod(hash) {
       const json = await blobs.read(hash);
-      const { version, entries } = JSON.parse(json.toString()) as { version: number; entries: [string, Entry][] };
-      if (version !== FORMAT_VERSION) throw new Error(`manifest ${hash} has the unknown format ${version}`);
-      return { folder: new Map(entries), bytes: json.length };
+      return { folder: await decode(json, hash), bytes: json.length };
     },
   });
   const folder = async (hash: string): Promise<Folder> => (await cache.forceFetch(hash)).folder;
@@ -78,7 +108,7 @@ export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
   return {
     folder,
     async save(entries, batch) {
-      const json = Buffer.from(JSON.stringify({ version: FORMAT_VERSION, entries: [...entries] }));
+      const json = await encode(entries);
       const hash = await batch.put(json);
       cache.set(hash, { folder: entries, bytes: json.length });
       return hash;

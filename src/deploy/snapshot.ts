@@ -155,6 +155,7 @@ async function copyTree(
     const writes: Promise<unknown>[] = [];
     const [files, folders]: [TreeItem[], TreeItem[]] = [[], []];
     for (const item of await reader.tree(source)) {
+      if (turn.isOver()) await turn.next();
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {

@@ -84,7 +84,7 @@ t.test('what cannot be run is told what would work', async (t) => {
     [{ procfile: 'web: a' }, 'Rename procfile to Procfile'],
     [{ 'web/package.json': '{}' }, /web\/package.json exists.*set x dir=web/s],
     [{ 'package.json': '{\n"a": 1,\n}' }, 'package.json, line 3, is not JSON'],
-    [{ 'package.json': ' '.repeat(1e6 + 1) }, 'larger than 1 MB'],
+    [{ 'package.json': ' '.repeat(1e5 + 1) }, 'larger than 100 KB'],
     [{ Procfile: { link: 'other' } }, 'Procfile is a link'],
     [{ Procfile: 'web: a', 'berth.json': json({ output: 'a' }) }, 'Remove one of them'],
     [{ 'berth.json': json({ dir: 'stie' }), 'site/index.html': '' }, "Did you mean 'site'?"],

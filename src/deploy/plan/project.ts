@@ -4,6 +4,8 @@ import { decodeText, decodeUnicode, nearest, quoted } from '../../lib/text.js';
 import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
+/** Parsing cannot be paused. */
+const MAX_JSON_BYTES = 100_000;
 const START_BYTES = 4096;
 const NAMES_COMPARED = 500;
 
@@ -49,8 +51,9 @@ export async function openProject(reader: ObjectReader, tree: string, path = '')
       const object = item && (await reader.open(item.oid));
       if (!object) return undefined;
       const decode = /^Procfile$|\.json$/.test(name) ? decodeUnicode : decodeText;
-      if (object.size <= MAX_SETTINGS_BYTES) return decode(await object.content(), name);
-      throw badProject(`${name} is larger than ${formatBytes(MAX_SETTINGS_BYTES)}, which is the limit.`, 'Shorten it.');
+      const most = name.endsWith('.json') ? MAX_JSON_BYTES : MAX_SETTINGS_BYTES;
+      if (object.size <= most) return decode(await object.content(), name);
+      throw badProject(`${name} is larger than ${formatBytes(most)}, which is the limit.`, 'Shorten it.');
     },
     async start(name) {
       const item = file(name);
