@@ -6,7 +6,7 @@ import type { App } from '../apps/apps.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
-import { createSlots, type Slots, unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/queue.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes, formatDuration, formatMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';
@@ -16,6 +16,7 @@ import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { hostMemoryMib } from '../machines/sizes.js';
 import { diskOutgrown } from './disk-watch.js';
+import { createBuildQueue } from './queue.js';
 import { ScriptFailed, type Shell, shellIn } from './shell.js';
 import type { Transcript } from './transcript.js';
 
@@ -84,25 +85,8 @@ function stepScript({ script, keeps }: Step, image: string): string {
 
 export function createBuilder(options: { machines: Machines; limits: Limits; meters: Meters; log: Logger }): Builder {
   const { machines, limits, log } = options;
-  const queue = options.meters.queues.builds;
-  const everyone = createSlots(limits.builds);
-  const accounts = new Map<string, Slots>();
+  const takeTurn = createBuildQueue(options);
   const leaving = new Map<string, { hurry: AbortController; done: Promise<void> }>();
-
-  async function takeTurn({ app, say, signal }: BuildRequest): Promise<() => void> {
-    const own = accounts.get(app.owner_id) ?? createSlots(Math.ceil(limits.builds / 2));
-    accounts.set(app.owner_id, own);
-    const note = setTimeout(() => say('Waiting for other builds to end...'), 100);
-    const both = own.take().then(async (giveBack) => {
-      const other = await everyone.take();
-      return () => void [other(), giveBack()];
-    });
-    queue.waiting++;
-    return unlessAborted(both, signal, (late) => late()).finally(() => {
-      queue.waiting--;
-      clearTimeout(note);
-    });
-  }
 
   function outOfDisk(): BerthError {
     const message = `The build filled its ${formatBytes(limits.buildDisk)} of disk, which is the limit. Its cache is emptied.`;
@@ -214,8 +198,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     idle,
     async build(request, collect) {
       const { app, fingerprint, image, say, signal } = request;
-      const giveBack = await takeTurn(request);
-      queue.running++;
+      const giveBack = await takeTurn(app.owner_id, request);
       let machine: Machine | undefined;
       let emptyCache = false;
       try {
@@ -239,7 +222,6 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
         emptyCache = error instanceof BerthError && error.code === 'build_disk';
         throw error;
       } finally {
-        queue.running--;
         giveBack();
         const hurry = new AbortController();
         const done =

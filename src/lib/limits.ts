@@ -56,6 +56,7 @@ export const LIMITS = {
   bootTime: { unit: 'duration', value: 90, about: 'Time for a machine to start' },
   deployQueue: { unit: 'count', value: 50, about: 'Deploys of one app that run or wait' },
   builds: { unit: 'count', value: 4, about: 'Builds that run at once; one account can have half of them' },
+  buildQueue: { unit: 'count', value: 20, about: 'Builds of one account that run or wait' },
   buildTime: { unit: 'duration', value: 900, about: 'Time for a build, and likewise for a `release` process' },
   buildMemory: {
     unit: 'bytes',

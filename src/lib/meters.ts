@@ -23,6 +23,7 @@ const COUNTED_LIMITS = [
   'apiCalls',
   'apiAtOnce',
   'deployQueue',
+  'buildQueue',
 ] as const satisfies (keyof Limits)[];
 
 export type CountedLimit = (typeof COUNTED_LIMITS)[number];

@@ -157,15 +157,20 @@ t.test('a build ends at its limits of time, disk and memory', async (t) => {
   const limits = { TIME: '8s', DISK: '128MiB', MEMORY: '256MiB' };
   const small = await startAppServer(t, {
     BERTH_LIMIT_BUILDS: '2',
+    BERTH_LIMIT_BUILD_QUEUE: '2',
     ...Object.fromEntries(Object.entries(limits).map(([name, value]) => [`BERTH_LIMIT_BUILD_${name}`, value])),
   });
   const owner = await createUser(small, 'git');
-  const [repository, other] = [
+  const [repository, third, other] = [
     await owner.repository('big', {}),
+    await owner.repository('third', builtBy(page('third'))),
     await owner.repository('next', builtBy(page('next'))),
   ];
   const slow = await pushUntil(repository, STUCK, /^remote: +stuck here/m);
-  t.match(await other.push(), { status: 0, stderr: 'Waiting for other builds' });
+  const waiting = other.startPush();
+  await until(() => waiting.stderr().includes('Waiting for other builds'), waiting.stderr);
+  t.match(await third.push(), { status: 1, stderr: 'already has 2 builds running or waiting' });
+  t.match(await waiting.done, { status: 0 });
   t.match(await slow.done, { status: 1, stderr: 'took more than 8s' });
 
   for (const build of [
