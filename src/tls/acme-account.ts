@@ -77,6 +77,8 @@ export async function openAcmeAccount(
     async (response) => {
       const { status, headers, data } = response;
       const type = String(data?.type ?? '').replace(/.*:/, '');
+      // The library passes on only an answer's body.
+      if (status < 400 && data?.finalize) data.retryAfterMs = retryAfterMs(headers['retry-after']);
       if (status < 400 || type === 'badNonce') return response;
       const { tried = 1 } = response.config as { tried?: number };
       const wait = retryAfterMs(headers['retry-after']) ?? BUSY.usualMs;

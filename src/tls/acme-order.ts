@@ -67,7 +67,8 @@ async function whileIt(status: Order['status'], client: Client, first: Order, si
   for (let ms = FIRST_POLL_MS; order.status === status; ms = Math.min(ms * 1.5, SLOWEST_POLL_MS)) {
     if (Date.now() > until)
       throw new CaError(`The CA has kept the order ${status} for ${PATIENCE_MS / 60_000} minutes.`, 0);
-    await sleep(ms, undefined, { signal });
+    const { retryAfterMs: asked = 0 } = order as { retryAfterMs?: number };
+    await sleep(Math.max(ms, Math.min(asked, until - Date.now())), undefined, { signal });
     order = await client.getOrder(order);
   }
   return order;

@@ -178,6 +178,20 @@ t.test('a bad nonce, or a CA that is busy for a moment, costs no second order', 
   t.notMatch(server.running.stderr(), 'Busy');
 });
 
+t.test('an order is not asked about again before the time that the CA names', async (t) => {
+  const asked = {};
+  withFault(t, async ({ path, pass }) => {
+    if (path.startsWith('/my-order/') && asked.finalized) asked.again ??= Date.now();
+    if (!path.startsWith('/finalize-order/')) return undefined;
+    const answer = await pass();
+    asked.finalized = Date.now();
+    return { ...answer, headers: { ...answer.headers, 'retry-after': '2' } };
+  });
+  await must(user.ssh('create patient'));
+  await stored(at('patient'));
+  t.ok(asked.again - asked.finalized >= 1900);
+});
+
 t.test('a CA at its limit fails no push, and the push says when it is tried again', async (t) => {
   const limit = refusal(429, 'rateLimited', 'Too many certificates', { 'retry-after': '86400' });
   withFault(t, (call) => (isOrderFor(call, at('late')) ? limit : undefined));
