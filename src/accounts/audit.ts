@@ -33,6 +33,11 @@ export interface Audit {
   list(filter: { accountId?: string; limit: number }): Promise<AuditEntry[]>;
 }
 
+/** Whoever runs `berth` on the host, which takes no key. */
+export function byHost(accountId: string | null): Actor {
+  return { accountId, handle: '(host)', fingerprint: '', address: '' };
+}
+
 export function createAudit({ db, log }: { db: Db; log: Logger }): Audit {
   return {
     async record({ accountId, handle, fingerprint, address, grant, requestId }, { action, target, outcome = 'ok' }) {

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { createAudit } from '../accounts/audit.js';
+import { byHost, createAudit } from '../accounts/audit.js';
 import { issueCode, issueHostCode } from '../accounts/join-codes.js';
 import { invitation, invitationLines } from '../commands/key-commands.js';
 import { createAddresses } from '../lib/addresses.js';
@@ -30,7 +30,7 @@ export async function recover(
     const issued = account
       ? await issueCode(db, { kind: 'key', accountId: account.id, seconds: CODE_SECONDS }, config.limits)
       : await issueHostCode(db, config.limits);
-    const host = { accountId: account?.id ?? null, handle: '(host)', fingerprint: '', address: '' };
+    const host = byHost(account?.id ?? null);
     await createAudit({ db, log }).record(host, { action: 'recover', target: handle ?? 'administrator' });
 
     const addresses = createAddresses((await readServerNote(config.data)) ?? config);

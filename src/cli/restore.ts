@@ -1,6 +1,7 @@
 import { open, readdir } from 'node:fs/promises';
 import type { Command } from 'commander';
 import type { Logger } from 'pino';
+import { byHost, createAudit } from '../accounts/audit.js';
 import { damaged, type Member, unpack } from '../backup/container.js';
 import { failure } from '../backup/failure.js';
 import { readJsonMember, restore } from '../backup/restore.js';
@@ -58,6 +59,7 @@ async function fill(members: AsyncIterable<Member>, format: DataFormat, { config
     const { leftOut } = await restore(await openStore(config, database), members);
     for (const name of leftOut) console.error(printable(`The table ${name} is not Berth's, and was left out.`));
     await migrate(database.db);
+    await createAudit({ db: database.db, log }).record(byHost(null), { action: 'restore', target: 'everything' });
     await stampDataFolder(data);
   } finally {
     await closers.closeAll();

@@ -50,6 +50,8 @@ async function isTheSame(t, place) {
   t.strictSame(await history(again, 'blog'), commits);
   t.equal(await must(again.ssh('cat blog index.html --release 1')), 'first', 'a release that no ref leads to');
   t.strictSame(await again.json('usage'), usage);
+  if (!place.BERTH_DATABASE_URL)
+    t.match(await restored.sql('select * from audit order by id desc'), { 0: { handle: '(host)', action: 'restore' } });
   t.same(restored.errors(), []);
   return restored;
 }
