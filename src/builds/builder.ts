@@ -6,7 +6,6 @@ import type { App } from '../apps/apps.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
-import { unlessAborted } from '../lib/queue.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes, formatDuration, formatMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';

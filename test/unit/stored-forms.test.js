@@ -23,8 +23,9 @@ const bytes = fc.uint8Array({ maxLength: 1500, size: 'max' }).map(Buffer.from);
 const awkward = madeOf('a', ',', '\n', '\t', ' ', '"', '\\', ']', '}', 'é');
 
 async function throughManifest(entries) {
-  let json;
-  await createManifests({}).save(new Map(entries), { put: async (content) => (json = content) && 'hash' });
+  const blobs = [];
+  await createManifests({}).save(new Map(entries), { put: async (content) => `${blobs.push(content)}` });
+  const [json] = blobs;
   assert.deepEqual(JSON.parse(json), { version: 1, entries });
   assert.deepEqual([...(await createManifests({ blobs: { read: async () => json } }).folder('hash'))], entries);
   return json;
