@@ -186,6 +186,7 @@ async function copyTree(
 
   const root = await (await readFolder(tree, previous, '')).stored;
   if (root.size > limits.site) throw siteTooLarge(limits.site);
+  credentials.sort((a, b) => (a.path < b.path ? -1 : 1));
   return { root, changed, compressible, credentials };
 }
 

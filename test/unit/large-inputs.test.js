@@ -66,7 +66,7 @@ t.test('a long run of one character in a header is read in one pass', async (t) 
   };
   const request = { socket: { remoteAddress: '127.0.0.2' }, headers };
   const { addressOf, headersFor } = createForwarding({ trustedProxies: [] });
-  t.same([addressOf(request), headersFor(request, { headers: [] })[3]], ['127.0.0.2', '127.0.0.2']);
+  t.same([addressOf(request), headersFor(request, { headers: [] })[1]], ['127.0.0.2', '127.0.0.2']);
   t.equal(browserName(request), 'an unknown program');
 });
 
