@@ -40,7 +40,8 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
   // It is closed below too, beside the other doors. This is for a start that does not get that far.
   closers.add(edge.close);
-  await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
+  const { cluster, isMain } = storage;
+  if (isMain) await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
 
   closers.add((await offerStills({ ...parts, data, fleet: parts.machines.fleet })).close);
 
@@ -53,7 +54,9 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   parts.changes.subscribe('app', (id) => (id === undefined ? sweeper.wake() : undefined));
   const closeHttp = (): Promise<unknown> =>
     Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
+  closers.add(() => cluster?.door.close());
   closers.add(() => Promise.all([ssh.close(), closeHttp(), sweeper.close()]));
+  cluster?.door.serve({ ssh: ssh.fromPeer, http: edge.fromPeer });
   ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
   ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
   ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variables: { port: 'BERTH_SSH_PORT' } });
@@ -70,7 +73,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   }
 
   // Not before now, because an app is told its URL, and a port may have been chosen only just.
-  await parts.runner.resume();
+  if (isMain) await parts.runner.resume();
 
   const caFile = join(data, 'ca.pem');
   await Promise.all([
@@ -80,18 +83,14 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [
-    parts.certificates,
-    parts.domainChecks,
-    parts.webhooks,
-    parts.services.tally,
-    parts.leftovers,
-    sweeper,
-  ])
+  const everywhere = [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.tally];
+  for (const background of [...everywhere, ...(isMain ? [parts.leftovers, parts.collector, sweeper] : [])])
     background.start();
+  await cluster?.roster.setOpen(true);
   ready = true;
   closers.add(() => {
     ready = false;
+    return cluster?.roster.setOpen(false);
   });
   log.info({ domain, host, ports }, 'ready');
   const isLocal = (await parts.certificates.stateOf(`*.${domain}`)).source === 'local';

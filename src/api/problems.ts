@@ -30,7 +30,7 @@ const STATUSES: Record<number, string[]> = {
   429: ['rate_limited'],
   500: ['internal'],
   502: ['bad_gateway'],
-  503: ['stopping', 'interrupted', 'host_full', 'not_set_up', 'busy', 'database_unreachable'],
+  503: ['stopping', 'interrupted', 'host_full', 'not_set_up', 'busy', 'database_unreachable', 'unavailable'],
   504: ['timeout'],
   507: ['disk_full'],
 };

@@ -7,7 +7,7 @@ import type { ServiceColumns } from '../db/services-schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { checkRoom } from '../machines/tiers.js';
+import { checkRoom, checkRoomForCopies } from '../machines/tiers.js';
 import { checkAvailable, claimName, holdName, isName, notYours } from './names.js';
 import { isPreviewName, previewName } from './preview-name.js';
 
@@ -57,6 +57,8 @@ export interface Apps {
   remove(app: App): Promise<Date | undefined>;
   /** Records that it has a volume of at least this size, if its owner's tier has room. */
   growVolume(app: App, mib: number, runtime: NonNullable<App['volume_runtime']>): Promise<App>;
+  /** Records how many machines are to run its web process, if its owner's tier has room. */
+  scale(app: App, web: number): Promise<void>;
   configure(app: App, settings: Partial<Settings>): Promise<App>;
   /** Sets the deploy branch, unless there is one. */
   adoptBranch(app: App, branch: string): Promise<App>;
@@ -221,6 +223,11 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
         return update(trx, id)
           .set({ volume_mib: Math.max(mib, before), volume_runtime: runtime })
           .executeTakeFirstOrThrow();
+      }),
+    scale: ({ id }, web) =>
+      db.transaction().execute(async (trx) => {
+        await checkRoomForCopies(trx, await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemoved), web);
+        await update(trx, id).set({ web }).execute();
       }),
     async adoptBranch({ id }, branch) {
       const app = await update(db, id).set({ branch }).where('branch', 'is', null).executeTakeFirst();

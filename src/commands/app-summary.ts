@@ -152,6 +152,8 @@ export function summariseRelease(release: Release, app: App, options: AppOptions
 
 /** What only an app with processes has. */
 interface Running {
+  /** How many machines run its web process. */
+  web: number;
   runtime: Runtime;
   isolation: string;
   cpus: number;
@@ -183,6 +185,7 @@ async function describeRunning(
     isolation,
     ...defaultSize(),
     ...live.spec.size,
+    web: app.web,
     error: slot?.trouble?.retry ? slot.trouble.reason : null,
   };
 }

@@ -145,6 +145,7 @@ export function capacityCommands({
   const df = command({
     ...ADMIN,
     name: 'admin df',
+    onMain: true,
     summary: "Show what takes up the host's disk",
     args: z.object({}),
     run: () => machines.housekeeping.report(),
@@ -166,6 +167,7 @@ export function capacityCommands({
   const prune = command({
     ...ADMIN,
     name: 'admin prune',
+    onMain: true,
     summary: 'List the images and file contents that nothing uses, and with --yes remove them',
     args: z.object({ yes: flag('Remove them; without it nothing changes', 'y') }),
     audit: ({ yes }) => (yes ? 'remove' : 'dry run'),

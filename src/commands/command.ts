@@ -81,6 +81,8 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   confirm?(args: z.output<Args>, caller: Caller): Promise<string | undefined>;
   /** Set on a command that changes something: the target for the audit trail. Never a secret. With none, this run only read. */
   audit?(args: z.output<Args>, result: Result | undefined): string | undefined;
+  /** It reads or changes machines' files, so only the main server can run it. That goes without saying for the scope 'machines'. */
+  onMain?: boolean;
   /** It may run until stopped, so a server that is shutting down does not wait for it. */
   endless?: boolean;
   /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */

@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
 import { type Caller, keyIsLimited, whoseItIs, whoYouAre } from '../accounts/caller.js';
 import { BerthError, type Problem, UsageError } from '../lib/errors.js';
+import { needsMain } from '../lib/peer-config.js';
 import { reportable } from '../lib/report.js';
 import type { Permissions } from '../sharing/permissions.js';
 import { reaches } from '../sharing/roles.js';
@@ -53,7 +54,12 @@ async function confirm({ command, args, yes }: Invocation, call: Call): Promise<
   if (!(await call.confirm(question))) throw new BerthError({ code: 'cancelled', message: 'Nothing was changed.' });
 }
 
-export function createExecute(options: { audit: Audit; permissions: Permissions; log: Logger }): Execute {
+export function createExecute(options: {
+  audit: Audit;
+  permissions: Permissions;
+  isMain: boolean;
+  log: Logger;
+}): Execute {
   const { audit, permissions, log } = options;
 
   async function record(
@@ -68,6 +74,7 @@ export function createExecute(options: { audit: Audit; permissions: Permissions;
 
   async function permit({ command, args: { name }, kind: promised }: Invocation, asking: Caller): Promise<Caller> {
     if (!mayRun(command, asking, promised)) throw refusal(command, asking, promised);
+    if (!options.isMain && (command.onMain || command.scope === 'machines')) throw needsMain();
     if (!command.needs || typeof name !== 'string') return asking;
     const caller = await permissions.grant(asking, name, command.needs);
     if (!promised && !(caller.token && command.scope === 'of the name')) return caller;

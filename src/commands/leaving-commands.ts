@@ -32,6 +32,7 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
 
   const exportAll = command({
     name: 'account export',
+    onMain: true,
     summary: 'Fetch everything that you own, as a tar',
     details: [
       'It has your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Variables are in it unencrypted, so keep it private. It is whole only if the exit status is 0.',
@@ -54,6 +55,7 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
 
   const remove = command({
     name: 'account delete',
+    onMain: true,
     summary: 'Delete your account, and everything that it owns',
     details: [
       "It cannot be undone: for a copy, first run 'account export'. Your connections are closed, and credit that is left is lost.",
@@ -90,6 +92,7 @@ export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Comm
   return [
     command({
       name: 'admin delete',
+      onMain: true,
       summary: 'Delete an account, and everything that it owns',
       details: ['It cannot be undone. If the account is locked, its keys can come back only with an invitation.'],
       role: 'admin',

@@ -24,12 +24,14 @@ import { machineCommands } from './machine-commands.js';
 import { memberCommands } from './member-commands.js';
 import { nameCommands } from './name-commands.js';
 import { newCommands } from './new-commands.js';
+import { nodesCommand } from './nodes-command.js';
 import { priceCommands } from './price-commands.js';
 import { processCommands } from './process-commands.js';
 import { providerCommands } from './provider-commands.js';
 import { proxyCommands } from './proxy-commands.js';
 import { publishCommands } from './publish-commands.js';
 import { releaseCommands } from './release-commands.js';
+import { scaleCommand } from './scale-command.js';
 import { setCommand } from './set-command.js';
 import { shareCommands } from './share-commands.js';
 import { showCommand } from './show-command.js';
@@ -58,6 +60,7 @@ const GROUPS = [
   proxyCommands,
   envCommands,
   processCommands,
+  scaleCommand,
   newCommands,
   machineCommands,
   shareCommands,
@@ -78,6 +81,7 @@ const GROUPS = [
   adminCommands,
   adminDeleteCommand,
   statusCommand,
+  nodesCommand,
   capacityCommands,
   abuseCommands,
   certificateCommands,

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import type { Logger } from 'pino';
+import { BerthError } from '../lib/errors.js';
 import type { Database } from './database.js';
 
 const RECONNECT_MS = 500;
@@ -26,12 +27,28 @@ export type Listener = (id: string | undefined) => void | Promise<void>;
  */
 export interface Changes {
   subscribe(topic: Topic, listener: Listener): () => void;
-  /** Resolves once this server's listeners have caught up, so that a command's effect is visible when it returns. */
+  /** Resolves once the listeners have caught up, so that a command's effect is visible when it returns. */
   settle(topic: Topic, id: string): Promise<void>;
+  /** False while another server could have settled a change that this one has not heard of. */
+  isCurrent(): boolean;
   close(): Promise<void>;
 }
 
-export async function watchChanges({ database, log }: { database: Database; log: Logger }): Promise<Changes> {
+/** Those of a server that does not wait for others. */
+export interface LocalChanges extends Changes {
+  /** As `settle`, but it rejects if a listener does. With no topic it is for every one. */
+  catchUp(topic: Topic | undefined, id: string | undefined): Promise<void>;
+}
+
+export function outOfTouch(): BerthError {
+  return new BerthError({
+    code: 'unavailable',
+    message: 'This server has lost touch with its database.',
+    fix: 'Try again shortly.',
+  });
+}
+
+export async function watchChanges({ database, log }: { database: Database; log: Logger }): Promise<LocalChanges> {
   const subscriptions = new Set<{ topic: Topic; listener: Listener }>();
   let client: pg.Client | undefined;
   let retry: NodeJS.Timeout | undefined;
@@ -79,6 +96,8 @@ export async function watchChanges({ database, log }: { database: Database; log:
       return () => subscriptions.delete(subscription);
     },
     settle: (topic, id) => deliver(topic, id).catch(startOver),
+    catchUp: deliver,
+    isCurrent: () => true,
     async close() {
       closed = true;
       clearTimeout(retry);

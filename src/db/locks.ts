@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type pg from 'pg';
@@ -5,6 +6,8 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Database } from './database.js';
 
 const POLL_MS = 100;
+/** Among several servers, Postgres ends the session of one that has been silent for this long, which frees its locks. */
+export const SILENCE_MS = 10_000;
 
 export interface LockOptions {
   /** Gives up waiting. Once the task runs, stopping it is the task's job. */
@@ -19,8 +22,8 @@ export interface LockOptions {
  */
 export interface Locks {
   hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
-  /** Runs `task` only if nobody has the lock. */
-  ifFree(name: string, task: () => Promise<void>): Promise<void>;
+  /** Runs `task` only if nobody has the lock. Its signal aborts if the lock goes. */
+  ifFree(name: string, task: (lost: AbortSignal) => Promise<void>): Promise<void>;
   /** Runs `task` beside others who share the lock. */
   share<T>(name: string, task: () => Promise<T>): Promise<T>;
   /** Runs `task` while nobody shares the lock, and resolves to whether there was such a moment now. */
@@ -29,26 +32,41 @@ export interface Locks {
   close(): Promise<void>;
 }
 
-export function createLocks({ database }: { database: Database }): Locks {
+export function createLocks({ database, shared }: { database: Database; shared?: boolean }): Locks {
   // One session holds all of this server's locks. Postgres lets a session take its own lock twice, so holders in this
   // process take turns in a queue first.
   const queue = createKeyedQueue();
   const statements = createKeyedQueue();
   let session: pg.Client | undefined;
+  let lost = new AbortController();
+
+  async function connect(): Promise<pg.Client> {
+    const client = await database.connect();
+    const ending = new AbortController();
+    setMaxListeners(0, ending.signal);
+    const speak = (): Promise<unknown> => statements.run('', () => client.query('select')).catch(() => {});
+    const speaking = shared ? setInterval(speak, SILENCE_MS / 10) : undefined;
+    client.once('end', () => {
+      clearInterval(speaking);
+      session = undefined;
+      ending.abort(new Error('the lock was lost'));
+    });
+    if (shared) await client.query(`set idle_session_timeout = ${SILENCE_MS}`);
+    lost = ending;
+    return client;
+  }
 
   function call(fn: `pg_${'try_advisory_lock' | 'advisory_unlock'}${'' | '_shared'}`, name: string): Promise<boolean> {
     return statements.run('', async () => {
-      session ??= (await database.connect()).once('end', () => {
-        session = undefined;
-      });
+      session ??= await connect();
       const { rows } = await session.query<{ ok: boolean }>(`select ${fn}(hashtextextended($1, 0)) as ok`, [name]);
       return rows[0]?.ok === true;
     });
   }
 
-  async function thenUnlock<T>(name: string, task: () => Promise<T>): Promise<T> {
+  async function thenUnlock<T>(name: string, task: (lost: AbortSignal) => Promise<T>): Promise<T> {
     try {
-      return await task();
+      return await task(lost.signal);
     } finally {
       // Unlocking fails only when the session has gone, and the lock with it.
       await call('pg_advisory_unlock', name).catch(() => {});

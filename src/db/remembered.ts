@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Changes, Topic } from './changes.js';
+import { type Changes, outOfTouch, type Topic } from './changes.js';
 
 const KEPT = 10_000;
 
@@ -8,13 +8,14 @@ const KEPT = 10_000;
  * with the rest, so nobody who asks afterwards gets it.
  */
 export function remembered<Value>(
-  changes: Pick<Changes, 'subscribe'>,
+  changes: Pick<Changes, 'subscribe' | 'isCurrent'>,
   topics: Topic[],
   load: (key: string) => Promise<Value>,
 ): (key: string) => Promise<Value> {
   const known = new LRUCache<string, Promise<Value>>({ max: KEPT });
   for (const topic of topics) changes.subscribe(topic, () => known.clear());
   return (key) => {
+    if (!changes.isCurrent()) return Promise.reject(outOfTouch());
     let answer = known.get(key);
     if (!answer) {
       answer = load(key);

@@ -37,6 +37,14 @@ interface Disk {
 
 /** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
 export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables, ServiceTables {
+  servers: {
+    address: string;
+    role: 'main' | 'front';
+    hostname: string;
+    version: string;
+    started_at: Generated<Date>;
+    seen_at: Generated<Date>;
+  };
   accounts: {
     id: Generated<string>;
     handle: string;
@@ -91,6 +99,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     password: string | null;
     previews: Generated<boolean>;
     sleep_after: number | null;
+    web: Generated<number>;
     stopped: Generated<boolean>;
     env: Buffer | null;
     llm: Generated<boolean>;

@@ -9,6 +9,7 @@ import { capped } from '../lib/streams.js';
 import { formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import { defaultSize, resized } from '../machines/sizes.js';
+import { checkScalable } from '../runner/copies.js';
 import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { NEEDS_VOLUME } from './hints.js';
@@ -53,6 +54,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   }
 
   function launchFor({ app, attempt, variables, say }: Job, image: string, spec: ProcessSpec): Launch {
+    checkScalable({ app, spec });
     try {
       resized(defaultSize(), spec.size);
     } catch (error) {

@@ -24,6 +24,8 @@ export interface Collector {
   pruneReleases(appId: string): Promise<void>;
   /** Resolves to the size of the blobs that nothing refers to. Unless `dryRun`, it removes them, and unused caches. */
   collect(dryRun: boolean): Promise<number>;
+  /** Collects from time to time, from now on. */
+  start(): void;
   close(): Promise<void>;
 }
 
@@ -57,6 +59,7 @@ export function createCollector({
 }: Options): Collector {
   const oneAtATime = createKeyedQueue();
   const stopping = new AbortController();
+  let later: NodeJS.Timeout | undefined;
 
   async function collectBlobs(dryRun: boolean): Promise<number> {
     const now = Date.now();
@@ -132,10 +135,12 @@ export function createCollector({
     const pause = Math.min(PAUSE.mostMs, Math.max(PAUSE.leastMs, PAUSE.times * (Date.now() - began)));
     if (!stopping.signal.aborted) later = setTimeout(collectNow, pause).unref();
   }
-  let later = setTimeout(collectNow, PAUSE.leastMs).unref();
 
   return {
     collect,
+    start() {
+      later = setTimeout(collectNow, PAUSE.leastMs).unref();
+    },
     async pruneReleases(appId) {
       const newest = db
         .selectFrom('releases')

@@ -8,6 +8,7 @@ import type { Builder } from '../builds/builder.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Machines } from '../machines/machines.js';
+import { checkScalable } from '../runner/copies.js';
 import type { Launches, Runnable } from '../runner/launches.js';
 import type { Asker } from '../runner/run.js';
 import type { Runner } from '../runner/runner.js';
@@ -24,6 +25,8 @@ export interface AppControls {
   /** Does so only if it is not running. A stopped one gets a new release if its variables have changed. */
   start(app: App, asker: Asker & { caller: Caller }): Promise<void>;
   stop(app: App): Promise<void>;
+  /** Resolves once a running app has that many healthy copies of `web`. If one does not start, the old number stays. */
+  scale(app: App, web: number, asker: Asker): Promise<void>;
   /** The live release. It throws unless that has processes. */
   runnable(app: App): Promise<Runnable>;
   /** Removes it with its previews, machines and volume. Resolves to the time until which its name is held, if it is. */
@@ -71,6 +74,7 @@ export function createAppControls(options: Options): AppControls {
 
   async function runnable(app: App): Promise<Runnable> {
     const live = launches.of(app, await releases.find(app.id, app.live_release));
+    if (live) machines.checkHere();
     if (live) return live;
     const message =
       app.live_release === null ? `${app.name} has no live release.` : `${app.name} is a site, and has no processes.`;
@@ -86,8 +90,14 @@ export function createAppControls(options: Options): AppControls {
     await note(app.id, live.launch.release, 'berth', 'Started in a new machine');
   }
 
+  /** Processes and a volume can be dealt with only where they are. */
+  async function checkWithinReach(app: App): Promise<void> {
+    if (app.volume_mib > 0 || (await releases.find(app.id, app.live_release))?.bundle) machines.checkHere();
+  }
+
   async function remove(app: App): Promise<Date | undefined> {
     const all = [app, ...(await previews.list(app))];
+    for (const each of all) await checkWithinReach(each);
     for (const { id } of all) await machines.volumes.doom(id).catch(() => {});
     const heldUntil = await apps.remove(app);
     for (const { id } of all) {
@@ -104,6 +114,7 @@ export function createAppControls(options: Options): AppControls {
     remove,
     async rollBack(app, number, asker) {
       const target = await releases.rollBackTarget(app, number);
+      await checkWithinReach(app);
       void underWay.end(app.id, overtaken());
       await switchTo(app.id, launches.of(app, target), asker, { commit: () => releases.rollBack(app, target.number) });
       const switched = { name: app.name, url: addresses.url(app.name), release: target.number, commit: target.commit };
@@ -113,10 +124,20 @@ export function createAppControls(options: Options): AppControls {
       return switched;
     },
     async start(app, asker) {
+      await checkWithinReach(app);
       const live = await releases.find(app.id, app.live_release);
       if (app.stopped && live?.bundle && variables.differ(app, live))
         await options.deployer.deploy({ ...asker, appId: app.id, sameCode: true });
       else if (app.stopped || !runner.slot(app.id)?.live?.run) await restart(app, asker);
+    },
+    async scale(app, web, asker) {
+      checkScalable({ ...(await runnable(app)).launch, app: { ...app, web } });
+      await apps.scale(app, web);
+      await runner.rescale(app.id, asker).catch(async (error: unknown) => {
+        await apps.scale(app, app.web);
+        await runner.settle(app.id);
+        throw error;
+      });
     },
     async stop(app) {
       await runnable(app);

@@ -119,6 +119,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
   ): Promise<Deployed> {
     const { caller, signal, fresh = false, allowSecrets = false } = request;
     const live = await releases.find(app.id, app.live_release);
+    if (live?.bundle) options.machines.checkHere();
     const earlier = request.sameCode ? live : undefined;
     const { branch, dir } = earlier ?? app;
     const kept = earlier?.bundle ? { oid: earlier.commit, tree: '', subject: earlier.subject } : undefined;

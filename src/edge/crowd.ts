@@ -4,6 +4,7 @@ import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
 import { type Network, peerOf, within } from '../lib/networks.js';
 import { createPlaces } from '../lib/places.js';
+import { behind } from '../lib/proxy-protocol.js';
 import { networkOf } from '../lib/rate.js';
 import { createTurnAway } from '../lib/turn-away.js';
 import { count } from '../lib/units.js';
@@ -20,6 +21,7 @@ export interface Crowd {
 
 export interface CrowdOptions {
   trustedProxies: Network[];
+  balancers: Network[];
   limits: Limits;
   meters: Meters;
 }
@@ -36,7 +38,7 @@ function refusing(notice: Notice): Handler {
   };
 }
 
-export function createCrowd({ trustedProxies, limits, meters }: CrowdOptions): Crowd {
+export function createCrowd({ trustedProxies, balancers, limits, meters }: CrowdOptions): Crowd {
   const isTrusted = within(trustedProxies);
   const sockets = new Set<Socket>();
   const [open, shaking] = [createPlaces(), createPlaces()];
@@ -89,18 +91,22 @@ export function createCrowd({ trustedProxies, limits, meters }: CrowdOptions): C
     const refusers: Partial<Record<Refusal, Server>> = {};
     // Node's own listener starts on a connection at once, so it is called only for those that are let in.
     const serve = server.listeners('connection');
-    server.removeAllListeners('connection').on('connection', (socket: Socket) => {
-      // A request that offered h2c brings its socket here a second time.
-      if (!sockets.has(socket)) {
-        const address = peerOf(socket);
-        const network = networkOf(address);
-        const limit = limitReached(address, network, secure);
-        if (limit) return refuse(socket, network, limit);
-        admit(socket, network);
-        if (secure) awaitHandshake(socket, network);
-      }
+    function start(socket: Socket): void {
       for (const listener of serve) listener.call(server, socket);
+    }
+    const arrive = behind(balancers, (socket) => {
+      const address = peerOf(socket);
+      const network = networkOf(address);
+      const limit = limitReached(address, network, secure);
+      if (limit) return refuse(socket, network, limit);
+      admit(socket, network);
+      if (secure) awaitHandshake(socket, network);
+      start(socket);
     });
+    // A request that offered h2c brings its socket here a second time.
+    server
+      .removeAllListeners('connection')
+      .on('connection', (socket: Socket) => (sockets.has(socket) ? start : arrive)(socket));
     server.on('secureConnection', (socket: Socket) => handshakes.get(endsOf(socket))?.());
 
     function refuse(socket: Socket, network: string, limit: Refusal | 'tlsHandshakes'): void {

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Sessions } from '../accounts/sessions.js';
 import { bearerToken, type Tokens } from '../accounts/tokens.js';
+import { type Changes, outOfTouch } from '../db/changes.js';
 import { hashOf, type Signer } from '../lib/secrets.js';
 import type { Links } from '../sharing/links.js';
 import type { Permissions } from '../sharing/permissions.js';
@@ -38,6 +39,7 @@ export interface Gate {
 }
 
 interface Options {
+  changes: Changes;
   tokens: Tokens;
   sessions: Sessions;
   links: Links;
@@ -53,7 +55,7 @@ export const markOf = (stored: string): string => hashOf(stored).slice(0, 22);
 const cookieName = ({ id }: Route): string => `pass-${id.slice(0, 8)}`;
 const purpose = ({ id }: Route, request: IncomingMessage): string => `pass ${id} ${hostOf(request)}`;
 
-export function createGate({ tokens, sessions, links, permissions, signer, forwarding }: Options): Gate {
+export function createGate({ changes, tokens, sessions, links, permissions, signer, forwarding }: Options): Gate {
   const passOf: Gate['passOf'] = (route, request) =>
     signer.read<Pass>(purpose(route, request), readCookie(request, cookieName(route)));
 
@@ -73,6 +75,7 @@ export function createGate({ tokens, sessions, links, permissions, signer, forwa
     issue: (route, request, pass, until) =>
       cookieLine(cookieName(route), signer.sign(purpose(route, request), pass, until), until),
     async admit(route, request) {
+      if (!changes.isCurrent()) throw outOfTouch();
       const token = bearerToken(request.headers.authorization);
       if (token) {
         const bearer = await tokens.check(token);

@@ -66,9 +66,9 @@ export function createHandler(options: HandlerOptions): Handler {
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
   function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
-    const { message, fix = '' } = reportable(error, log);
+    const { code, message, fix = '' } = reportable(error, log);
     if (response.headersSent) response.destroy();
-    else sendNotice(request, response, { status: 500, title: message, text: fix });
+    else sendNotice(request, response, { status: code === 'unavailable' ? 503 : 500, title: message, text: fix });
   }
 
   /** Browsers ask again each time, so that a domain can be taken back. */

@@ -50,7 +50,7 @@ export function createVisits({ routes, gate, changes }: { routes: Routes; gate: 
   for (const topic of ['access', 'account'] as const) changes.subscribe(topic, () => recheckAll());
   setInterval(() => {
     for (const [id, visits] of closedOnes()) {
-      const goneAt = routes.withId(id)?.goneAt ?? 0;
+      const goneAt = changes.isCurrent() ? (routes.withId(id)?.goneAt ?? 0) : 0;
       for (const visit of visits) if (Math.min(visit.until, goneAt) <= Date.now()) cut(visit);
     }
   }, EXPIRY_CHECK_MS).unref();

@@ -50,7 +50,7 @@ export const SECTIONS: Record<string, Section> = {
     columns: `t.id, name, ${nameOf('parent_id')} as preview_of, live_release, public, password is not null as has_password,
       stopped, takedown, volume_mib, env, created_at, json_build_object(
         'branch', branch, 'dir', dir, 'spa', spa, 'viewer', viewer, 'downloads', downloads, 'labels', labels,
-        'previews', previews, 'sleepSeconds', sleep_after, 'kv', kv, 'kvRead', kv_read, 'kvWrite', kv_write,
+        'previews', previews, 'sleepSeconds', sleep_after, 'web', web, 'kv', kv, 'kvRead', kv_read, 'kvWrite', kv_write,
         'proxy', proxy, 'stats', stats, 'llm', llm, 'llmBuilds', llm_builds, 'llmPreviews', llm_previews,
         'billing', billed_to) as settings, expires_at`,
     rest: `${OWNED} order by name`,

@@ -7,6 +7,7 @@ import type { Ports } from './addresses.js';
 import { errorCode, UsageError } from './errors.js';
 import { LIMITS, type Limits, limitVariable } from './limits.js';
 import { type Network, parseNetwork } from './networks.js';
+import { isAddressAndPort, type Place, placeOf } from './peer-config.js';
 import { decodeText, quoted } from './text.js';
 import { type TlsConfig, tlsConfig } from './tls-config.js';
 import { parseBytes, parseDuration } from './units.js';
@@ -28,6 +29,9 @@ export interface Config {
   anonymous: boolean;
   adminKeys: string | undefined;
   trustedProxies: Network[];
+  balancers: Network[];
+  /** Set for one of several servers. */
+  place: Place | undefined;
   workers: number;
   machines: {
     runtime: 'qemu' | 'sandbox' | 'firecracker';
@@ -82,8 +86,11 @@ const acmeUrl = text
 const email = text.max(254).pipe(z.email()).describe('an email address');
 const resolvers = text
   .transform((given) => given.split(',').map((each) => each.trim()))
-  .pipe(z.array(text.refine(isResolver)).max(5))
+  .pipe(z.array(text.refine((each) => isIP(each) !== 0 || isAddressAndPort(each))).max(5))
   .describe('up to 5 addresses, such as 192.0.2.53,[2001:db8::53]:5353');
+const peerAddress = text
+  .refine((given) => isAddressAndPort(given) && !/^(0\.0\.0\.0|\[::\]):/.test(given))
+  .describe("one of this host's addresses and a port, such as 10.0.0.2:7400");
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
 const few = text
   .regex(/^\d\d?$/)
@@ -95,11 +102,6 @@ const LIMIT_FORMS = {
   count: text.transform(Number).pipe(positive).describe('a whole number'),
   duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
 };
-
-function isResolver(given: string): boolean {
-  const [, bracketed, plain, number = '53'] = /^(?:\[(.+)\]|([\d.]+)):(\d{1,5})$/.exec(given) ?? [];
-  return isIP(bracketed ?? plain ?? given) !== 0 && Number(number) > 0 && Number(number) <= 65_535;
-}
 
 export function secretFrom(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
@@ -141,8 +143,21 @@ export function readConfig(env: Environment): Config {
   const where = { domain: read('BERTH_DOMAIN', domain) ?? 'localhost', host: read('BERTH_HOST', host) ?? '127.0.0.1' };
   const trustedProxies = read('BERTH_TRUSTED_PROXIES', networks) ?? [];
   const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker')) ?? 'auto';
+  const balancers = read('BERTH_PROXY_PROTOCOL', networks) ?? [];
+  const databaseUrl = read(
+    'BERTH_DATABASE_URL',
+    text.regex(/^postgres(ql)?:\/\//).describe('a URL such as postgres://user:password@host/name'),
+  );
+  const place = placeOf({
+    address: read('BERTH_PEER_ADDRESS', peerAddress),
+    role: read('BERTH_ROLE', oneOf('main', 'front')),
+    databaseUrl,
+  });
   const local =
-    where.domain === 'localhost' && trustedProxies.length === 0 && /^(127\.|::1$|localhost$)/.test(where.host);
+    where.domain === 'localhost' &&
+    trustedProxies.length + balancers.length === 0 &&
+    !place &&
+    /^(127\.|::1$|localhost$)/.test(where.host);
   const tls = tlsConfig({
     domain: where.domain,
     mode: read('BERTH_TLS', oneOf('auto', 'acme', 'local', 'proxy')) ?? 'auto',
@@ -180,6 +195,8 @@ export function readConfig(env: Environment): Config {
     anonymous: (read('BERTH_ANONYMOUS', oneOf('on', 'off')) ?? (local ? 'on' : 'off')) === 'on',
     adminKeys: read('BERTH_ADMIN_KEYS', path),
     trustedProxies,
+    balancers,
+    place,
     workers: read('BERTH_WORKERS', few) ?? 0,
     machines: {
       runtime: runtime === 'auto' ? 'qemu' : runtime,
@@ -201,10 +218,7 @@ export function readConfig(env: Environment): Config {
       anthropic: { url: read('BERTH_ANTHROPIC_URL', providerUrl), key: read('BERTH_ANTHROPIC_KEY', apiKey) },
     },
     logLevel: read('BERTH_LOG_LEVEL', oneOf('debug', 'info', 'warn', 'error')) ?? 'info',
-    databaseUrl: read(
-      'BERTH_DATABASE_URL',
-      text.regex(/^postgres(ql)?:\/\//).describe('a URL such as postgres://user:password@host/name'),
-    ),
+    databaseUrl,
     secret: read(
       'BERTH_SECRET',
       text.regex(/^[0-9a-f]{64}$/i).describe('64 hex digits, as from: openssl rand -hex 32'),

@@ -57,6 +57,7 @@ export const LIMITS = {
   deployQueue: { unit: 'count', value: 50, about: 'Deploys of one app that run or wait' },
   builds: { unit: 'count', value: 4, about: 'Builds that run at once; one account can have half of them' },
   buildQueue: { unit: 'count', value: 20, about: 'Builds of one account that run or wait' },
+  webCopies: { unit: 'count', value: 20, about: "Machines that run one app's `web`" },
   buildTime: { unit: 'duration', value: 900, about: 'Time for a build, and likewise for a `release` process' },
   buildMemory: {
     unit: 'bytes',

@@ -30,6 +30,15 @@ export const VARIABLES: Record<string, Variable> = {
     about: 'Addresses or ranges whose X-Forwarded headers count, with commas between',
     usual: 'none',
   },
+  BERTH_PROXY_PROTOCOL: {
+    about: 'Addresses or ranges of TCP balancers, which must send a PROXY header, with commas between',
+    usual: 'none',
+  },
+  BERTH_PEER_ADDRESS: {
+    about: 'For one of several servers: the ADDRESS:PORT at which the others reach it',
+    usual: 'none',
+  },
+  BERTH_ROLE: { about: 'Its part among them: main, which has the machines, or front', usual: 'main' },
   BERTH_PUBLIC_SSH_PORT: { about: 'The SSH port to tell users, if another is forwarded', usual: 'the SSH port' },
   BERTH_PUBLIC_HTTPS_PORT: { about: 'The same for HTTPS', usual: '443 behind a proxy, else the HTTPS port' },
   BERTH_TLS: {

@@ -39,6 +39,8 @@ export interface Book {
   keys: string[];
   holds: Map<string, Held>;
   budgets: Budget[];
+  /** For each budget with a limit on calls a minute, by its subject: how many began in each recent second. */
+  starts: Record<string, [second: number, calls: number][]>;
 }
 
 export interface Claim {

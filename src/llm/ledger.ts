@@ -40,7 +40,7 @@ export interface Settlement {
 export interface Ledger {
   read(accountId: string): Promise<Book>;
   /** Takes the holds and raises the version by one, unless it is no longer `version`. Resolves to whether it did. */
-  hold(accountId: string, version: bigint, holds: Hold[]): Promise<boolean>;
+  hold(accountId: string, version: bigint, holds: Hold[], starts: Book['starts']): Promise<boolean>;
   /** A hold that has gone already is skipped. Resolves to the new version, and to how many were not. */
   settle(accountId: string, settlements: Settlement[]): Promise<{ version: bigint; settled: number }>;
   renew(holds: Pick<Hold, 'id' | 'fallback'>[]): Promise<void>;
@@ -50,7 +50,7 @@ export interface Ledger {
 
 const TODAY = "(now() at time zone 'utc')::date";
 
-const READ = `select version, balance, locked_at is not null as locked,
+const READ = `select version, balance, starts, locked_at is not null as locked,
     array(select fingerprint from keys where account_id = $1) as keys,
     (select coalesce(json_agg(json_build_array(id, amount::text, fallback ->> 'fingerprint', fallback ->> 'source')), '[]')
       from holds where account_id = $1) as holds,
@@ -63,7 +63,7 @@ const READ = `select version, balance, locked_at is not null as locked,
   from balances join accounts on id = account_id where account_id = $1`;
 
 const HOLD = `with raised as (
-    update balances set version = version + 1 where account_id = $1 and version = $2 returning account_id)
+    update balances set version = version + 1, starts = $5 where account_id = $1 and version = $2 returning account_id)
   insert into holds (id, account_id, amount, fallback, server, expires_at)
   select id, account_id, amount, fallback, $4, now() + interval '${HOLD_SECONDS} seconds'
   from raised, jsonb_to_recordset($3) as wanted (id uuid, amount bigint, fallback jsonb)`;
@@ -98,6 +98,7 @@ interface BookRow {
   balance: string;
   locked: boolean;
   keys: string[];
+  starts: Book['starts'];
   holds: [id: string, amount: string, fingerprint: string, source: string][];
   budgets: [string, string | null, string | null, string[] | null, number | null, string, string][];
 }
@@ -132,8 +133,11 @@ export function createLedger({ prepared, server }: Pick<Database, 'prepared'> & 
 
   return {
     read,
-    hold: async (accountId, version, holds) =>
-      Boolean((await prepared(HOLD, [accountId, `${version}`, JSON.stringify(holds), server])).rowCount),
+    hold: async (accountId, version, holds, starts) =>
+      Boolean(
+        (await prepared(HOLD, [accountId, `${version}`, JSON.stringify(holds), server, JSON.stringify(starts)]))
+          .rowCount,
+      ),
     async settle(accountId, settlements) {
       const given = JSON.stringify(settlements.map(({ id, entry }) => ({ ...entry, id })));
       const [row] = (await prepared<{ version: string; settled: number }>(SETTLE, [accountId, given])).rows;

@@ -50,10 +50,13 @@ interface Options extends Pick<Database, 'db' | 'prepared'> {
 }
 
 /** Resolves once the calls that this server left open when it died have been settled. */
-export async function openLlm({ data, llm: settings }: Config, below: Options): Promise<Llm> {
+export async function openLlm({ data, place, llm: settings }: Config, below: Options): Promise<Llm> {
   const ledger = createLedger({
     ...below,
-    server: createHash('sha256').update(`${hostname()} ${data}`).digest('hex').slice(0, 16),
+    server: createHash('sha256')
+      .update(`${hostname()} ${data}${place?.address ?? ''}`)
+      .digest('hex')
+      .slice(0, 16),
   });
   const parts = {
     ...below,

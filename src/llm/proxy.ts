@@ -4,6 +4,7 @@ import type { Logger } from 'pino';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
+import { errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { type LlmOutcome, type Meters, stopwatch } from '../lib/meters.js';
 import { lazily, undici } from '../lib/on-demand.js';
@@ -125,7 +126,8 @@ export function createLlmProxy(options: Options): LlmProxy {
 
   function refuse(response: ServerResponse, protocol: Protocol, error: unknown, id: string): void {
     if (response.headersSent) return void response.destroy();
-    const refusal = error instanceof Refusal ? error : new Refusal(500, reportable(error, log, id), 1);
+    const status = errorCode(error) === 'unavailable' ? 503 : 500;
+    const refusal = error instanceof Refusal ? error : new Refusal(status, reportable(error, log, id), 1);
     const retry =
       refusal.retryAfter === undefined ? { 'x-should-retry': 'false' } : { 'retry-after': `${refusal.retryAfter}` };
     response.writeHead(refusal.status, {

@@ -5,7 +5,7 @@ import { errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { type Book, type Claim, type Decision, decide, type Payer, release, type Shortfall, today } from './book.js';
 import { type Entry, HOLD_SECONDS, type Hold, type Ledger, type Settlement } from './ledger.js';
-import { createPace } from './pace.js';
+import { countCall } from './pace.js';
 import { Refusal } from './refusal.js';
 
 const RENEW_MS = (HOLD_SECONDS * 1000) / 6;
@@ -61,7 +61,6 @@ interface Line {
 export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: Limits; log: Logger }): Teller {
   const lines = new Map<string, Line>();
   const open = new Map<string, Request['fallback']>();
-  const pace = createPace();
   const listeners: Parameters<Teller['onShortfall']>[0][] = [];
   let closed = false;
 
@@ -101,14 +100,12 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
   /** Adds to the book the holds that it decides on. */
   function decideAll(book: Book, waiting: Waiting[]): Map<Waiting, Decision> {
     const decisions = new Map<Waiting, Decision>();
-    const granted: Waiting[] = [];
     for (const each of waiting) {
       const decided = decide(book, each);
-      const tooFast = 'hold' in decided && pace.refusal(book, each.payer, granted);
+      const tooFast = 'hold' in decided && countCall(book, each.payer);
       decisions.set(each, tooFast ? { refuse: tooFast } : decided);
       if (tooFast || !('hold' in decided)) continue;
       book.holds.set(each.id, { ...each.payer, amount: decided.hold });
-      granted.push(each);
     }
     return decisions;
   }
@@ -126,15 +123,14 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
     );
     const holds = granted.map(({ id, amount, fallback }) => ({ id, amount: `${amount}`, fallback: fallback() }));
     // Only a book that was just read, or that Postgres has just agreed with, is good enough to say no on.
-    if (holds.length > 0 ? !(await ledger.hold(accountId, book.version++, holds)) : !isFresh) {
+    if (holds.length > 0 ? !(await ledger.hold(accountId, book.version++, holds, book.starts)) : !isFresh) {
       line.news = true;
       return;
     }
 
     line.book = book;
-    for (const { id, amount, payer, fallback, resolve } of granted) {
+    for (const { id, amount, fallback, resolve } of granted) {
       open.set(id, fallback);
-      pace.count(book, payer);
       resolve({ amount, settle: (entry) => settle(accountId, id, entry) });
     }
     line.waiting = line.waiting.filter((each) => {

@@ -71,6 +71,7 @@ interface Options {
   folders: Folders;
   volumes: Volumes;
   keeping: Keeping;
+  checkHere(): void;
   limits: Limits;
   log: Logger;
   /** Aborts when the server is stopping. */
@@ -190,7 +191,8 @@ export function createFleet(options: Options): Fleet {
     return found;
   }
 
-  function withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T> {
+  async function withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T> {
+    options.checkHere();
     return turns.run(id, async () =>
       task({
         machine: await records.reload(id),

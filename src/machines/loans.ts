@@ -49,8 +49,8 @@ export interface Loans {
   inherit(found: Machine[]): Promise<unknown>;
   /** The ids of the apps for which `reclaim` is still to be called. */
   unclaimed(): string[];
-  /** Of an app's inherited machines, the newest that was kept with this label. The others are stopped and removed. */
-  reclaim(appId: string, label: string | undefined): Promise<Machine | undefined>;
+  /** Of an app's inherited machines, for each label the newest one left that was kept with it. The others are stopped and removed. */
+  reclaim(appId: string, labels: string[]): Promise<(Machine | undefined)[]>;
 }
 
 interface Options {
@@ -62,6 +62,7 @@ interface Options {
   images: ImageStore;
   environments: Environments;
   settings: Config['machines'];
+  checkHere(): void;
   log: Logger;
   /** Aborts when the server is stopping. */
   signal: AbortSignal;
@@ -114,12 +115,14 @@ export function createLoans(options: Options): Loans {
       return (await hasKvm) ? settings.runtime : 'sandbox';
     },
     async image(asker) {
+      options.checkHere();
       await checkHost();
       const hash = await images.base(asker);
       await images.keep(hash);
       return hash;
     },
     async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
+      options.checkHere();
       await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
       const mayUseSpare = runtime === settings.runtime && volumeMib === 0;
       const spare = mayUseSpare ? await spares.take({ image, kit: image, ...size }) : undefined;
@@ -162,15 +165,16 @@ export function createLoans(options: Options): Loans {
       return Promise.all(inherited.values());
     },
     unclaimed: () => [...inherited.keys()],
-    async reclaim(appId, label) {
-      const kept = (await inherited.get(appId)) ?? [];
+    async reclaim(appId, labels) {
+      const left = [...((await inherited.get(appId)) ?? [])];
       inherited.delete(appId);
-      const [wanted] = kept
-        .filter((each) => label !== undefined && each.label === label && fleet.presence(each.machine.id)?.guest)
-        .sort((a, b) => b.machine.created_at.getTime() - a.machine.created_at.getTime());
-      const others = kept.filter((each) => each !== wanted).map(({ machine }) => machine.id);
-      await Promise.all(others.map((id) => fleet.powerOff(id).then(() => giveBack(id))));
-      return wanted?.machine;
+      left.sort((a, b) => b.machine.created_at.getTime() - a.machine.created_at.getTime());
+      const wanted = labels.map((label) => {
+        const at = left.findIndex((each) => each.label === label && fleet.presence(each.machine.id)?.guest);
+        return at < 0 ? undefined : left.splice(at, 1)[0]?.machine;
+      });
+      await Promise.all(left.map(({ machine: { id } }) => fleet.powerOff(id).then(() => giveBack(id))));
+      return wanted;
     },
   };
 }

@@ -7,6 +7,7 @@ import type { Addresses } from '../lib/addresses.js';
 import type { Config } from '../lib/config.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import type { Limits } from '../lib/limits.js';
+import { needsMain } from '../lib/peer-config.js';
 import { informAgents } from './agent.js';
 import { type CreateMachine, machineMaker } from './create.js';
 import { createDrivers, type Drivers } from './drivers/drivers.js';
@@ -42,6 +43,8 @@ export interface Machines {
   folders: Folders;
   environments: Environments;
   keeping: Keeping;
+  /** Throws on a server that is not the main one, and so has no machines. */
+  checkHere(): void;
   /** Whether kept machines are left running when the server is stopped. */
   keepOnStop: boolean;
   /** Notes what an earlier server left, and then deals with it in the background. Call it before any door opens. */
@@ -52,6 +55,7 @@ export interface Machines {
 interface Options {
   db: Db;
   changes: Changes;
+  isMain: boolean;
   vault: Vault;
   addresses: Addresses;
   limits: Limits;
@@ -62,11 +66,15 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   const closing = new AbortController();
   const { signal } = closing;
   setMaxListeners(0, signal);
+  function checkHere(): void {
+    if (!below.isMain) throw needsMain();
+  }
   const images = createImageStore({ data, cache });
   const drivers = createDrivers({ images, network: settings.network, signal, log: below.log });
   const basics = {
     ...below,
     signal,
+    checkHere,
     images,
     drivers,
     folders: createFolders({ data }),
@@ -91,6 +99,7 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
 
   return {
     ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments, keeping },
+    checkHere,
     keepOnStop: settings.keep,
     create: machineMaker({ ...parts, room: createDiskRoom(data, below.limits.diskReserve), runtime: settings.runtime }),
     tiers: createTiers(below),

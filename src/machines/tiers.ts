@@ -31,7 +31,7 @@ async function standing(db: Db, accountId: string): Promise<{ tier: Tier; used: 
     sql<number>`(select coalesce(sum(${sql.raw(column)}), 0)::int from ${sql.table(table)} where owner_id = ${accountId})`;
   const ofMachines = (column: string) =>
     sql<number>`(select coalesce(sum(most), 0)::int from (
-      select max(${sql.raw(column)}) as most from machines
+      select max(${sql.raw(column)} * coalesce((select web from apps where apps.id = app_id), 1)) as most from machines
       where owner_id = ${accountId} and purpose <> 'build' group by coalesce(app_id, id)) as counted)`;
   const stored = [total('used_mib', 'snapshots'), total('used_mib', 'images'), total('volume_mib', 'apps')];
   const used = await db
@@ -60,28 +60,47 @@ export async function checkRoom(trx: Db, accountId: string, more: Partial<Amount
   }
 }
 
+/** What one machine of an app counts as, which is the most that any of them has, and how many it is to have. */
+async function shareOf(trx: Db, appId: string | null): Promise<{ each: Amounts; web: number }> {
+  const { rows } = await sql<Amounts & { web: number }>`
+    select least(count(*), 1)::int as machines, coalesce(max(cpus), 0) as cpus, coalesce(max(memory_mib), 0) as memory_mib,
+      coalesce(max(disk_mib), 0) as disk_mib, coalesce((select web from apps where id = ${appId}), 1) as web
+    from machines where app_id = ${appId} and purpose = 'app'`.execute(trx);
+  const { web, ...each } = rows[0] as Amounts & { web: number };
+  return { each, web };
+}
+
+const amounts = (of: (what: keyof Amounts) => number): Partial<Amounts> =>
+  Object.fromEntries((Object.keys(WORDS) as (keyof Amounts)[]).map((what) => [what, of(what)]));
+
 /** As `checkRoom`, for a machine that is to take the place of any that its app has. */
 export async function checkRoomForApp(
   trx: Db,
   accountId: string,
   machine: Omit<Amounts, 'machines'> & { app_id?: string | null },
 ): Promise<void> {
-  const others = await trx
-    .selectFrom('machines')
-    .select(['cpus', 'memory_mib', 'disk_mib'])
-    .where('owner_id', '=', accountId)
-    .where('app_id', '=', machine.app_id ?? null)
-    .where('purpose', '=', 'app')
-    .execute();
-  const more = (what: Exclude<keyof Amounts, 'machines'>): number =>
-    machine[what] - Math.max(0, ...others.map((other) => other[what]));
-  const machines = others.length > 0 ? 0 : 1;
-  await checkRoom(trx, accountId, {
-    machines,
-    cpus: more('cpus'),
-    memory_mib: more('memory_mib'),
-    disk_mib: more('disk_mib'),
-  });
+  await lockAccountRow(trx, accountId);
+  const { each, web } = await shareOf(trx, machine.app_id ?? null);
+  await checkRoom(
+    trx,
+    accountId,
+    amounts((what) => (({ ...machine, machines: 1 })[what] - each[what]) * web),
+  );
+}
+
+/** The same for an app that is to have `wanted` machines. One that has none now is checked when it starts. */
+export async function checkRoomForCopies(
+  trx: Db,
+  app: { id: string; owner_id: string },
+  wanted: number,
+): Promise<void> {
+  await lockAccountRow(trx, app.owner_id);
+  const { each, web } = await shareOf(trx, app.id);
+  await checkRoom(
+    trx,
+    app.owner_id,
+    amounts((what) => each[what] * (wanted - web)),
+  );
 }
 
 export function createTiers({ db }: { db: Db }): Tiers {

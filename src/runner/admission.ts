@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { formatDuration } from '../lib/units.js';
+import { chooseRun } from './balance.js';
 import type { Run } from './run.js';
 import type { Slot } from './slot.js';
 
@@ -20,6 +21,8 @@ export interface Admission {
 }
 
 interface Options {
+  slots: ReadonlyMap<string, Slot>;
+  /** Makes one if need be. It throws on a server that runs no apps. */
   slotOf(appId: string): Slot;
   settle(appId: string, wake: boolean): Promise<void>;
   limits: Limits;
@@ -27,8 +30,9 @@ interface Options {
   closing: AbortSignal;
 }
 
-function runFor({ live, holding }: Slot, need: Need): Run | undefined {
-  return !holding && (need === 'machine' || live?.run?.ready) ? live?.run : undefined;
+function runFor(slot: Slot, need: Need): Run | undefined {
+  if (slot.holding) return undefined;
+  return need === 'machine' ? slot.live?.run : chooseRun(slot);
 }
 
 /** Why there is no use in waiting, if there is none. */
@@ -48,9 +52,12 @@ function hopeless(slot: Slot, need: Need): BerthError | undefined {
   return crashing ? because('crashed', 'It keeps crashing.', 'logs') : undefined;
 }
 
-export function createAdmission({ slotOf, settle, limits, closing }: Options): Admission {
+export function createAdmission({ slots, slotOf, settle, limits, closing }: Options): Admission {
   return {
-    open: (appId) => runFor(slotOf(appId), 'web'),
+    open(appId) {
+      const slot = slots.get(appId);
+      return slot && runFor(slot, 'web');
+    },
     async whenOpen(appId, need, signal, use) {
       const slot = slotOf(appId);
       if (slot.waiting >= limits.held)

@@ -31,6 +31,8 @@ export interface Launch {
   image: string;
   spec: ProcessSpec;
   variables: Variables;
+  /** It is for a further machine of a scaled app, which runs only `web`. */
+  isCopy?: boolean;
 }
 
 /** A machine for one release. It keeps its files while it is switched off, so that waking is quick. */
@@ -100,7 +102,7 @@ function environmentOf({ machines, addresses }: InstanceOptions, launch: Launch)
 
 /** A kept machine is taken over only if its processes were started just as they would be now. */
 export function labelOf(options: InstanceOptions, launch: Launch): string {
-  return hashOf(JSON.stringify([launch.release, environmentOf(options, launch)]));
+  return hashOf(JSON.stringify([launch.release, environmentOf(options, launch), launch.isCopy]));
 }
 
 /** Resolves once a machine for the release is up. */

@@ -15,6 +15,7 @@ const LINES_SHOWN = 20;
 const FIRST_NOTE_MS = 5000;
 /** How long workers must last for their start to count as good. */
 const STEADY_MS = 1500;
+const RECHECK_TIMEOUT_MS = 5000;
 /** A release that has been live is let back in after this much answering, whatever it answers. */
 const LENIENT_AFTER_MS = 10_000;
 
@@ -32,6 +33,10 @@ export interface Run {
   traffic: Traffic;
   /** Whether `web` takes requests. */
   ready: boolean;
+  /** It is ready, but failed its last `checkHealth`. */
+  sick: boolean;
+  /** Asks `web` again, in the background, unless it is still being asked. */
+  checkHealth(): void;
   statuses(): ProcessStatus[];
   /** Runs the `release` process, if there is one, and throws unless it ends well. */
   runRelease(asker: Asker & { output(line: string): void }): Promise<void>;
@@ -78,7 +83,7 @@ export async function startRun(options: RunOptions): Promise<Run> {
   let probing = new AbortController();
   let finding: Finding = 'closed';
   let lastProbe: Promise<Finding> = Promise.resolve(finding);
-  let onTrial = false;
+  let [onTrial, rechecking] = [false, false];
 
   function start(name: string, how: 'keep' | 'once'): void {
     lastLines.set(name, []);
@@ -157,6 +162,17 @@ export async function startRun(options: RunOptions): Promise<Run> {
     port: check.port,
     traffic: createTraffic(),
     ready: false,
+    sick: false,
+    checkHealth() {
+      if (rechecking) return;
+      rechecking = true;
+      void probe(guest, check, deadline(RECHECK_TIMEOUT_MS, gone)).then((found) => {
+        const sick = !isHealthy(found, check);
+        if (sick !== run.sick && run.ready)
+          logs.write('berth', `A copy of web ${sick ? 'fails' : 'passes'} its health check`);
+        [run.sick, rechecking] = [sick, false];
+      });
+    },
     statuses: () => [...statuses.values()].filter(({ name }) => name !== 'release'),
     async runRelease({ say, output, signal }) {
       if (spec.processes.release === undefined) return;

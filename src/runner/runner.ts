@@ -1,17 +1,21 @@
 import { setMaxListeners } from 'node:events';
 import type { Logger } from 'pino';
-import type { Apps } from '../apps/apps.js';
 import { errorMessage } from '../lib/errors.js';
 import { reportable } from '../lib/report.js';
 import { formatDuration } from '../lib/units.js';
 import type { Machine } from '../machines/records.js';
 import { type Admission, createAdmission } from './admission.js';
-import { borrowFor, createInstance, type Instance, type InstanceOptions, type Launch, labelOf } from './instance.js';
+import { checkHealth } from './balance.js';
+import { type Roll, rollCopies } from './copies.js';
+import { borrowFor, createInstance, type Instance, type InstanceOptions, type Launch } from './instance.js';
 import type { Launches } from './launches.js';
+import { reconciler } from './reconcile.js';
+import type { Asker } from './run.js';
 import { clearTrouble, createSlot, type Slot } from './slot.js';
-import { drain, type Switch, switchOver } from './switch.js';
+import { retire, type Switch, switchOver } from './switch.js';
 
 const IDLE_CHECK_MS = 500;
+const HEALTH_CHECK_MS = 2000;
 const LONGEST_RETRY_MS = 60_000;
 /** An instance that lasted this long was not failing all along. */
 const STEADY_MS = 120_000;
@@ -25,6 +29,8 @@ export interface Runner extends Admission {
   switchTo(appId: string, request: Switch): Promise<void>;
   /** Makes what runs match what is stored. An app that may sleep is left asleep, unless `wake` is set. */
   settle(appId: string, wake?: boolean): Promise<void>;
+  /** Starts or drains copies of a running app until it has as many as are stored. It throws if one does not start. */
+  rescale(appId: string, asker: Asker): Promise<void>;
   /** Ends whatever runs of an app that has been removed. */
   forget(appId: string): Promise<void>;
   /** Starts the apps that should be running, in the background. */
@@ -32,13 +38,14 @@ export interface Runner extends Admission {
   close(): Promise<void>;
 }
 
-export function createRunner(options: InstanceOptions & { apps: Apps; launches: Launches; log: Logger }): Runner {
-  const { apps, launches, machines, limits, log } = options;
+export function createRunner(options: InstanceOptions & { launches: Launches; log: Logger }): Runner {
+  const { launches, machines, limits, log } = options;
   const slots = new Map<string, Slot>();
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
 
   function slotOf(appId: string): Slot {
+    machines.checkHere();
     const slot = slots.get(appId) ?? createSlot();
     slots.set(appId, slot);
     return slot;
@@ -61,7 +68,8 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     const appId = launch.app.id;
     function onChange(): void {
       const slot = slots.get(appId);
-      if (slot?.live === instance && !instance.run && !slot.holding) retryLater(appId, slot, 'Its machine ended.');
+      const inUse = slot && [slot.live, ...slot.copies].includes(instance);
+      if (inUse && !instance.run && !slot.holding) retryLater(appId, slot, 'Its machine ended.');
       slot?.events.emit('change');
     }
     const instance = createInstance(options, launch, { machine, inherited, onChange });
@@ -72,39 +80,20 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     return instanceOf(launch, await borrowFor(options, launch, signal), false);
   }
 
-  async function retire(slot: Slot): Promise<void> {
-    const old = slot.live;
-    slot.live = undefined;
-    clearTrouble(slot);
-    if (old) void drain(slot, old, 0);
-    for (const { hurry } of slot.draining.values()) hurry.abort();
-    await Promise.all([...slot.draining.values()].map(({ done }) => done));
-  }
+  const bringInLine = reconciler({ ...options, stage, instanceOf, signal: closing.signal });
+  const roll = (slot: Slot, asked: Pick<Roll, 'wanted' | 'replace' | 'say'>): Promise<void> =>
+    rollCopies(slot, { ...asked, stage, limits, signal: closing.signal });
 
-  async function bringInLine(appId: string, slot: Slot, wake: boolean): Promise<void> {
-    const { signal } = closing;
-    signal.throwIfAborted();
-    const wanted = await launches.live(appId);
-    const app = wanted?.launch.app;
-    Object.assign(slot, { stopped: app?.stopped ?? true, sleepAfter: app?.sleep_after ?? null });
-    if (!wanted || slot.stopped || (slot.live && slot.live.launch.release !== wanted.launch.release))
-      await retire(slot);
-    const kept = await machines.loans.reclaim(
-      appId,
-      wanted && !slot.stopped ? labelOf(options, wanted.launch) : undefined,
-    );
-    if (!wanted || slot.stopped || slot.live?.run) return;
-    if (kept) slot.live = instanceOf(wanted.launch, kept, true);
-    else if (!wake && slot.sleepAfter !== null && wanted.launch.spec.processes.web !== undefined) return;
-
-    if (!slot.live) {
-      slot.live = await stage(wanted.launch, signal);
-      await slot.live.load(wanted.bundle, signal);
-    }
-    const run = await slot.live.open(signal);
-    await run.startWeb();
-    run.startWorkers();
-    if (!kept) await slot.live.keep();
+  /** The release is live by now, so a copy that does not start is only a warning, and is tried again. */
+  async function followSwitch(appId: string, slot: Slot, say: Asker['say']): Promise<void> {
+    const wanted = slot.live && (await launches.live(appId).catch(() => undefined));
+    slot.sleepAfter = wanted?.launch.app.sleep_after ?? null;
+    await roll(slot, { wanted, replace: true, say }).catch((error: unknown) => {
+      const { message } = reportable(error, log);
+      say(`Warning: A copy of web did not start, and will be tried again. ${message}`);
+      retryLater(appId, slot, message);
+    });
+    if (slot.live && !wanted) retryLater(appId, slot, 'Its settings could not be read.');
   }
 
   /** It never rejects. A machine that failed to start is not tried again: the next attempt gets a new one. */
@@ -131,17 +120,19 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
   function sleepIfIdle(slot: Slot): void {
     const { live, sleepAfter } = slot;
     if (!live?.run || sleepAfter === null || slot.tasks > 0 || slot.waiting > 0) return;
-    if (live.launch.spec.processes.web === undefined || live.run.traffic.idleMs() < sleepAfter * 1000) return;
+    const isBusy = ({ run }: Instance): boolean => !!run && run.traffic.idleMs() < sleepAfter * 1000;
+    if (live.launch.spec.processes.web === undefined || [live, ...slot.copies].some(isBusy)) return;
     slot.holding = true;
     live.logs.write('berth', `Going to sleep, after ${formatDuration(sleepAfter)} without a request`);
     slot
-      .inTurn(live.close)
+      .inTurn(() => roll(slot, { wanted: undefined, replace: true, say() {} }).then(live.close))
       .catch((error: unknown) => log.warn({ reason: errorMessage(error) }, 'could not put an app to sleep'));
   }
   const idleCheck = setInterval(() => slots.forEach(sleepIfIdle), IDLE_CHECK_MS);
+  const healthCheck = setInterval(() => slots.forEach(checkHealth), HEALTH_CHECK_MS);
 
   return {
-    ...createAdmission({ slotOf, settle, limits, closing: closing.signal }),
+    ...createAdmission({ slots, slotOf, settle, limits, closing: closing.signal }),
     slot: (appId) => slots.get(appId),
     stage,
     settle,
@@ -151,7 +142,7 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
       const slot = slotOf(appId);
       await slot.inTurn(async () => {
         // If the database was away when this server started, the last one's machine may still have the volume.
-        await machines.loans.reclaim(appId, undefined);
+        await machines.loans.reclaim(appId, []);
         // Nothing can wake it during the switch, and a release process may take longer than a request can wait.
         const { next, output } = request;
         if (output && next?.launch.spec.processes.release && next.machine.volume_mib === 0 && !slot.live?.run)
@@ -159,11 +150,17 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
         const wasUp = slot.live?.run !== undefined;
         try {
           await switchOver(slot, request, limits);
-          if (request.next) slot.sleepAfter = (await apps.reload(appId).catch(() => undefined))?.sleep_after ?? null;
         } catch (error) {
           if (wasUp && !slot.live?.run) await recover(appId, slot, true);
           throw error;
         }
+        await followSwitch(appId, slot, request.say);
+      });
+    },
+    rescale(appId, { say }) {
+      const slot = slotOf(appId);
+      return slot.inTurn(async () => {
+        if (slot.live?.run) await roll(slot, { wanted: await launches.live(appId), replace: false, say });
       });
     },
     async forget(appId) {
@@ -176,9 +173,11 @@ export function createRunner(options: InstanceOptions & { apps: Apps; launches: 
     },
     async close() {
       closing.abort();
-      clearInterval(idleCheck);
+      for (const timer of [idleCheck, healthCheck]) clearInterval(timer);
       async function leave(slot: Slot): Promise<void> {
         if (machines.keepOnStop && (await slot.live?.release())) slot.live = undefined;
+        for (const copy of slot.copies.splice(0))
+          if (!machines.keepOnStop || !(await copy.release())) slot.copies.push(copy);
         await retire(slot);
       }
       await Promise.all([...slots.values()].map((slot) => slot.inTurn(() => leave(slot))));

@@ -3,9 +3,13 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Instance } from './instance.js';
 import type { Run } from './run.js';
 
-/** What this server has of one app. Only the task whose turn it is may change `live`. */
+/** What this server has of one app. Only the task whose turn it is may change `live` and `copies`. */
 export interface Slot {
   live: Instance | undefined;
+  /** The further machines that run its `web`. */
+  copies: Instance[];
+  /** How many requests have been shared out among those. */
+  chosen: number;
   /** Replaced instances that are finishing their requests, oldest first, each with the way to cut that short. */
   draining: Map<Instance, { run: Run | undefined; hurry: AbortController; done: Promise<void> }>;
   /** New requests wait, although `live` may still be up. */
@@ -28,6 +32,8 @@ export function createSlot(): Slot {
   const turns = createKeyedQueue();
   const slot: Slot = {
     live: undefined,
+    copies: [],
+    chosen: 0,
     draining: new Map(),
     holding: false,
     waiting: 0,

@@ -43,6 +43,7 @@ export function processSummaries(
   slot: Readonly<Slot> | undefined,
 ): ProcessSummary[] {
   const known = slot?.live ? rowsOf(slot.live) : [];
+  const copies = slot?.copies.flatMap(rowsOf) ?? [];
   const idle = {
     release: live.release,
     since: null,
@@ -53,6 +54,7 @@ export function processSummaries(
   const current = Object.entries(live.spec.processes)
     .filter(([name]) => name !== 'release')
     .map(([name, command]): ProcessSummary => known.find((row) => row.name === name) ?? { name, command, ...idle })
+    .concat(copies)
     .sort((a, b) => Number(b.name === 'web') - Number(a.name === 'web'));
   const old = [...(slot?.draining.keys() ?? [])].flatMap(rowsOf).filter(({ state }) => state !== 'exited');
   return [...current, ...old.map((row): ProcessSummary => ({ ...row, state: 'draining' }))];

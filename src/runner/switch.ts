@@ -5,7 +5,7 @@ import type { Instance } from './instance.js';
 import { type Asker, workersOf } from './run.js';
 import { clearTrouble, type Slot } from './slot.js';
 
-/** Old machines are not counted against a tier, so there cannot be many. */
+/** Old machines are not counted against a tier, so there cannot be many for each that an app is meant to have. */
 const MAX_DRAINING = 3;
 /** Every visitor waits while a volume changes hands, so the requests before them get less time than usual. */
 const HAND_OVER_DRAIN_SECONDS = 15;
@@ -32,8 +32,22 @@ export function drain(slot: Slot, instance: Instance, seconds: number): Promise<
   };
   const done = finish();
   slot.draining.set(instance, { run, hurry, done });
-  for (const oldest of [...slot.draining.values()].slice(0, -MAX_DRAINING)) oldest.hurry.abort();
+  for (const oldest of [...slot.draining.values()].slice(
+    0,
+    -MAX_DRAINING * Math.max(instance.launch.app.web, slot.copies.length + 1),
+  ))
+    oldest.hurry.abort();
   return done;
+}
+
+/** Ends all that runs of an app, with no time for its requests. */
+export async function retire(slot: Slot): Promise<void> {
+  const old = [slot.live, ...slot.copies.splice(0)];
+  slot.live = undefined;
+  clearTrouble(slot);
+  for (const each of old) if (each) void drain(slot, each, 0);
+  for (const { hurry } of slot.draining.values()) hurry.abort();
+  await Promise.all([...slot.draining.values()].map(({ done }) => done));
 }
 
 async function takeVolumeFrom(slot: Slot, old: Instance, { say, signal }: Asker, limits: Limits): Promise<void> {

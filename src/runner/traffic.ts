@@ -9,6 +9,8 @@ export type Use = 'request' | 'stream';
 export interface Traffic {
   /** Counts a use until the returned function is first called. */
   begin(use: Use): () => void;
+  /** How many uses are open. */
+  load(): number;
   /** Zero while anything is open. */
   idleMs(): number;
   /** Resolves once none of these is open, or `signal` has aborted. */
@@ -28,6 +30,7 @@ export function createTraffic(): Traffic {
         lastEnded = performance.now();
       };
     },
+    load: () => open.request + open.stream,
     idleMs: () => (open.request + open.stream > 0 ? 0 : performance.now() - lastEnded),
     async quiet(uses, signal) {
       while (uses.some((use) => open[use] > 0) && !signal.aborted) await sleep(POLL_MS);

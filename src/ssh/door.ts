@@ -1,12 +1,15 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ssh2, { type ServerConfig } from 'ssh2';
+import type { Cluster } from '../cluster/cluster.js';
 import { type Network, peerOf, within } from '../lib/networks.js';
 import { createPlaces } from '../lib/places.js';
+import { afterProxyHeader, behind } from '../lib/proxy-protocol.js';
 import { createRate, networkOf } from '../lib/rate.js';
 import { createTurnAway } from '../lib/turn-away.js';
 import { count } from '../lib/units.js';
 import { type ConnectionOptions, serveConnection } from './connection.js';
+import { handOn } from './hand-on.js';
 import type { HostKey } from './host-key.js';
 import { refusal } from './refusal.js';
 
@@ -24,6 +27,8 @@ export const ALGORITHMS: ServerConfig['algorithms'] = {
 
 export interface SshDoor {
   listener: Server;
+  /** Serves a connection that another server has passed on. */
+  fromPeer(socket: Socket): void;
   /** Lets running pushes and commands finish, within a few seconds, and then drops every client. */
   close(): Promise<void>;
 }
@@ -33,10 +38,18 @@ interface Client {
   stop?: () => void;
 }
 
-export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey; trustedProxies: Network[] }): SshDoor {
-  const { hostKey, limits, meters, log } = options;
+interface Options extends ConnectionOptions {
+  hostKey: HostKey;
+  trustedProxies: Network[];
+  balancers: Network[];
+  cluster: Cluster | undefined;
+}
+
+export function createSshDoor(options: Options): SshDoor {
+  const { hostKey, cluster, limits, meters, log } = options;
   const isTrusted = within(options.trustedProxies);
   const clients = new Set<Client>();
+  const passing = new Set<Socket>();
   const signingIn = createPlaces();
   const failures = createRate(limits.sshFailures, FAILURE_WINDOW_SECONDS);
   const turnAway = createTurnAway();
@@ -103,23 +116,34 @@ export function createSshDoor(options: ConnectionOptions & { hostKey: HostKey; t
     }).injectSocket(socket);
   }
 
-  const listener = createServer({ noDelay: true }, async (socket) => {
-    socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
+  async function serve(socket: Socket): Promise<void> {
+    if (socket.destroyed) return;
     const address = peerOf(socket);
     const network = networkOf(address);
     const text = whyNot(network, isTrusted(address), await failures.wait(network));
     if (text) turnAway(socket, network, () => socket.end(refusal(text)).resume());
     else admit(socket, network);
-  });
+  }
+
+  async function arrive(socket: Socket): Promise<void> {
+    socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
+    const passed = cluster && (await handOn(cluster, socket));
+    if (!passed) return serve(socket);
+    passing.add(passed);
+    working(new Promise((resolve) => passed.once('close', resolve)).then(() => passing.delete(passed)));
+  }
+
+  const listener = createServer({ noDelay: true }, behind(options.balancers, arrive));
 
   return {
     listener,
+    fromPeer: (socket) => afterProxyHeader(socket, serve),
     async close() {
       listener.close();
       for (const client of clients) client.stop?.();
       await Promise.race([Promise.all(work), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
       if (clients.size > 0) await sleep(LAST_WORDS_MS);
-      for (const client of clients) client.socket.destroy();
+      for (const socket of [...passing, ...[...clients].map((client) => client.socket)]) socket.destroy();
       await Promise.all(work);
     },
   };

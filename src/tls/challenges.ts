@@ -43,7 +43,7 @@ export async function watchChallenges({ db, changes }: { db: Db; changes: Change
         .values({ ...challenge, expires_at })
         .onConflict((conflict) => conflict.column('token').doUpdateSet({ expires_at }))
         .execute();
-      await catchUp();
+      await changes.settle('challenge', challenge.token);
     },
     async withdraw({ token }) {
       await db.deleteFrom('challenges').where('token', '=', token).execute();

@@ -56,8 +56,8 @@ export function createKeeper({ db, changes, locks, plan, renew, log }: Options):
   async function work(wanted: Wanted, signal: AbortSignal): Promise<void> {
     let worked = false;
     try {
-      await locks.ifFree(`certificate ${wanted.name}`, async () => {
-        await renew(wanted, signal);
+      await locks.ifFree(`certificate ${wanted.name}`, async (lost) => {
+        await renew(wanted, AbortSignal.any([signal, lost]));
         worked = true;
       });
       await changes.settle('certificate', wanted.name);

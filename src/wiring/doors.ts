@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { createApi } from '../api/api.js';
 import { createCallers } from '../api/callers.js';
 import { createEndpoint } from '../api/exchange.js';
@@ -6,10 +7,12 @@ import { createSiteApi } from '../api/site/site-api.js';
 import { namesInUse } from '../apps/names.js';
 import { dashboardRoutes } from '../dashboard/dashboard.js';
 import { createAppProxy } from '../edge/app-proxy.js';
+import { createBackDoor } from '../edge/back-door.js';
 import { createEntrance } from '../edge/entrance.js';
 import { createForwarding } from '../edge/forwarded.js';
 import { createGate } from '../edge/gate.js';
 import { createGuestProxy } from '../edge/guest-proxy.js';
+import { handingOn } from '../edge/hand-on.js';
 import { createHandler } from '../edge/handler.js';
 import { watchDomains } from '../edge/locate.js';
 import { createMachineProxy } from '../edge/machine-proxy.js';
@@ -74,13 +77,20 @@ export async function openEdge(
     toLlm: llmDoor(parts.llm),
     sites: createStaticSites({ ...parts, viewing: createViewing({ ...parts, viewers }) }),
   };
-  const listeners = await openListeners(config, parts, (onRepeat) => createHandler({ ...handling, onRepeat }));
+  const { cluster } = below;
+  const listeners = await openListeners(config, parts, (onRepeat) => {
+    const local = createHandler({ ...handling, onRepeat });
+    return cluster ? handingOn({ ...parts, cluster }, local) : local;
+  });
+  // What another server has passed on is never passed on again.
+  const backDoor =
+    cluster && createBackDoor({ ...parts, handler: createHandler({ ...handling, onRepeat: undefined }) });
   let closing: Promise<void> | undefined;
   function close(): Promise<void> {
     closing ??= listeners.close().then(renderer.close);
     return closing;
   }
-  return { ...listeners, close };
+  return { ...listeners, close, fromPeer: (socket: Socket): void => void backDoor?.emit('connection', socket) };
 }
 
 export async function openSsh(parts: Parts) {

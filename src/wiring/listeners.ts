@@ -6,8 +6,8 @@ import { createListeners } from '../edge/listeners.js';
 import type { Locator } from '../edge/locate.js';
 import type { Pace } from '../edge/pace.js';
 import type { Routes } from '../edge/routes.js';
-import { openBackDoor } from '../edge/workers/back-door.js';
 import { startPool } from '../edge/workers/pool.js';
+import { openWorkersDoor } from '../edge/workers/socket.js';
 import type { Config } from '../lib/config.js';
 import type { Parts } from './domains.js';
 
@@ -26,7 +26,7 @@ export async function openListeners(
   if (count === 0) return createListeners({ ...secure, handler: handlerWith(undefined) });
 
   const pool = await startPool({ ...secure, count, data, storage, logLevel });
-  const backDoor = await openBackDoor({ ...parts, data, handler: handlerWith(pool.onRepeat) }).catch(
+  const backDoor = await openWorkersDoor({ ...parts, data, handler: handlerWith(pool.onRepeat) }).catch(
     async (error: unknown) => {
       await pool.close();
       throw error;

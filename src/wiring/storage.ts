@@ -2,10 +2,11 @@ import type { Logger } from 'pino';
 import { createCompressed } from '../blobs/compressed.js';
 import { createManifests } from '../blobs/manifest.js';
 import { openBlobStore } from '../blobs/store.js';
+import { joinCluster } from '../cluster/cluster.js';
 import { watchChanges } from '../db/changes.js';
 import { openDatabase } from '../db/database.js';
 import { startPostgres } from '../db/embedded/postgres.js';
-import { createLocks } from '../db/locks.js';
+import { createLocks, SILENCE_MS } from '../db/locks.js';
 import { createVault } from '../db/vault.js';
 import { createGit } from '../git/git.js';
 import { openRepositories } from '../git/repositories.js';
@@ -19,7 +20,7 @@ import { createMeters } from '../lib/meters.js';
 import { openPieces } from '../publish/pieces.js';
 
 export async function openStorage(config: Config, log: Logger, closers: Closers) {
-  const { data, storage, databaseUrl, trustedProxies } = config;
+  const { data, storage, databaseUrl, trustedProxies, balancers, place } = config;
   const limits = await fitToDescriptors(config.limits, log);
   await checkDataFolder(data);
   const lock = await lockDataFolder(data);
@@ -29,12 +30,15 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
   const git = await createGit();
   const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
   if (postgres) closers.add(postgres.stop);
-  const database = await openDatabase({ connection: postgres?.connection ?? { connectionString: databaseUrl }, log });
+  // A server that is paused in a transaction must not keep its rows from the others.
+  const patience = place && { idle_in_transaction_session_timeout: SILENCE_MS };
+  const connection = postgres?.connection ?? { connectionString: databaseUrl, ...patience };
+  const database = await openDatabase({ connection, log });
   closers.add(database.close);
   await stampDataFolder(data);
   const changes = await watchChanges({ database, log });
   closers.add(changes.close);
-  const locks = createLocks({ database });
+  const locks = createLocks({ database, shared: !!place });
   closers.add(locks.close);
   const blobs = await openBlobStore(config);
   const compressed = createCompressed({ storage, blobs, log });
@@ -42,11 +46,14 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
 
   const { db } = database;
   const vault = createVault({ db, secret: await loadSecret(data, config.secret) });
+  const cluster = await joinCluster(config, { database, changes, vault, log }, closers);
   const repositories = await openRepositories({ storage, git });
   return {
     db,
     prepared: database.prepared,
-    changes,
+    changes: cluster?.changes ?? changes,
+    cluster,
+    isMain: place?.role !== 'front',
     locks,
     vault,
     blobs,
@@ -57,6 +64,7 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
     repositories,
     diskPaths: { data, storage },
     trustedProxies,
+    balancers,
     meters: createMeters(),
     limits,
     log,

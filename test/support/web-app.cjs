@@ -1,14 +1,21 @@
 // The web process of the apps that tests deploy. It says which version it is, and misbehaves when asked to.
-const { createHash } = require('node:crypto');
+const { createHash, randomUUID } = require('node:crypto');
 const fs = require('node:fs');
 const { createServer } = require('node:http');
 
 const version = fs.readFileSync('version', 'utf8');
-let open = 0;
+const who = randomUUID();
+let [open, illUntil] = [0, 0];
 
 const answers = {
   '/': () => version,
   '/env': () => JSON.stringify(process.env),
+  '/headers': (_, { headers }) => JSON.stringify(headers),
+  '/who': () => who,
+  '/ail'(query) {
+    illUntil = Date.now() + Number(query.get('ms'));
+    return who;
+  },
   '/pid': () => `${process.pid}`,
   '/slow': (query) => new Promise((resolve) => setTimeout(resolve, Number(query.get('ms')), version)),
   '/crash': () => process.exit(3),
@@ -26,8 +33,9 @@ const server = createServer(async (request, response) => {
   const { pathname, searchParams } = new URL(request.url, 'http://app');
   open++;
   if (pathname === '/slow') response.flushHeaders();
+  if (pathname === '/' && Date.now() < illUntil) response.statusCode = 500;
   if (!answers[pathname]) response.statusCode = 404;
-  response.end(await answers[pathname]?.(searchParams));
+  response.end(await answers[pathname]?.(searchParams, request));
   open--;
 });
 

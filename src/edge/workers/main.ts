@@ -13,8 +13,8 @@ import { createListeners } from '../listeners.js';
 import { createPace } from '../pace.js';
 import { createSendFile } from '../send-file.js';
 import type { FromWorker, ToWorker, WorkerSettings } from './messages.js';
-import { openPassOn } from './pass-on.js';
 import { createRepeats } from './repeats.js';
+import { openPassOn } from './socket.js';
 
 const COUNTS_MS = 1000;
 const CONTEXTS_KEPT = 1000;

@@ -8,11 +8,6 @@ import type { Forwarding } from '../forwarded.js';
 import { hostOf } from '../hosts.js';
 import type { FileAnswer } from '../resolve.js';
 
-/** The socket in the data folder on which the server takes the requests that workers pass on. */
-export const BACK_DOOR = 'edge.sock';
-/** Only there does this header count. It has the worker's number, the scheme, and the peer's address. */
-export const ARRIVAL = 'x-berth-arrival';
-
 export type Scheme = 'http' | 'https';
 
 export interface WorkerSettings {
@@ -21,6 +16,7 @@ export interface WorkerSettings {
   storage: string;
   logLevel: string;
   trustedProxies: Network[];
+  balancers: Network[];
   limits: Limits;
   fallback: Pem;
   /** In hex. With the same ones, any worker can resume a TLS session. */

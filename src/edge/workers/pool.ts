@@ -3,11 +3,11 @@ import type { IncomingMessage } from 'node:http';
 import { createServer, type Server } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Limits } from '../../lib/limits.js';
+import { workerOf } from '../back-door.js';
 import type { Forwarding } from '../forwarded.js';
 import type { Locator } from '../locate.js';
 import type { FileAnswer } from '../resolve.js';
 import type { Route, Routes, SiteRoute } from '../routes.js';
-import { workerOf } from './back-door.js';
 import { type Forgetting, repeatKey, type Scheme, type WorkerSettings } from './messages.js';
 import { startWorker, type Worker, type WorkerOptions } from './worker.js';
 
@@ -41,12 +41,14 @@ function shareOf(limits: Limits, count: number): Limits {
 }
 
 export async function startPool(options: Options): Promise<Pool> {
-  const { count, data, storage, logLevel, trustedProxies, fallback, routes, locator, forwarding, log } = options;
+  const { count, data, storage, logLevel, trustedProxies, balancers, fallback, routes, locator, forwarding, log } =
+    options;
   const common = {
     data,
     storage,
     logLevel,
     trustedProxies,
+    balancers,
     fallback,
     limits: shareOf(options.limits, count),
     ticketKeys: randomBytes(48).toString('hex'),

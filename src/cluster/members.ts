@@ -1,0 +1,46 @@
+/* The table of servers. */
+import { hostname } from 'node:os';
+import { type Selectable, sql } from 'kysely';
+import type { Db, Tables } from '../db/schema.js';
+import { BerthError } from '../lib/errors.js';
+import { packageVersion } from '../lib/files.js';
+import type { Place } from '../lib/peer-config.js';
+
+/** For this long after it was last heard, a server may rely on what it remembers, and the others wait for it. */
+export const LEASE_MS = 5000;
+
+export type Member = Selectable<Tables['servers']> & { up: boolean };
+
+export function listMembers(db: Db): Promise<Member[]> {
+  return db
+    .selectFrom('servers')
+    .selectAll()
+    .select(sql<boolean>`seen_at > now() - make_interval(secs => ${LEASE_MS / 1000})`.as('up'))
+    .orderBy('role', 'desc')
+    .orderBy('address')
+    .execute();
+}
+
+/** Adds this server. One with no `place` is only checked: it would take the others' machines for its own. */
+export function enrol(db: Db, place: Place | undefined): Promise<void> {
+  return db.transaction().execute(async (trx) => {
+    await sql`lock table servers in exclusive mode`.execute(trx);
+    const others = (await listMembers(trx)).filter(({ address, up }) => up && address !== place?.address);
+    const rival = others.find(({ role }) => !place || (role === 'main' && place.role === 'main'));
+    if (rival) {
+      throw new BerthError({
+        code: 'in_use',
+        message: `The ${rival.role} server at ${rival.address} is using this database.`,
+        fix: 'To add this one beside it, set BERTH_ROLE=front and BERTH_PEER_ADDRESS.',
+      });
+    }
+    if (!place) return;
+    const { address, role } = place;
+    await sql`delete from servers where address = ${address} or (role = 'main' and ${role} = 'main')
+      or seen_at < now() - interval '1 day'`.execute(trx);
+    await trx
+      .insertInto('servers')
+      .values({ address, role, hostname: hostname(), version: packageVersion() })
+      .execute();
+  });
+}

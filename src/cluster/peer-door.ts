@@ -1,0 +1,92 @@
+/* Connections between servers. Both ends prove that they have a key from the vault, so no certificate is involved. */
+import { once } from 'node:events';
+import type { Socket } from 'node:net';
+import { connect, createServer, type TLSSocket } from 'node:tls';
+import type { Logger } from 'pino';
+import { listen } from '../lib/listen.js';
+import { splitAddress } from '../lib/peer-config.js';
+import { deadline } from '../lib/queue.js';
+
+const CONNECT_MS = 2000;
+const KEEPALIVE_MS = 10_000;
+const MAX_CONNECTIONS = 10_000;
+/** In TLS 1.3 such a key goes with this cipher, and each connection still gets keys of its own. */
+const TLS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' } as const;
+
+export type Protocol = 'ssh' | 'http';
+
+type Takers = Record<Protocol, (socket: Socket) => void>;
+
+export interface PeerDoor {
+  /** Until this is called, it hangs up on everyone. */
+  serve(takers: Takers): void;
+  dial(address: string, protocol: Protocol): Promise<Socket>;
+  close(): void;
+}
+
+export async function openPeerDoor(options: {
+  address: string;
+  key: Buffer;
+  onUnreachable(address: string): void;
+  log: Logger;
+}): Promise<PeerDoor> {
+  const { key, log } = options;
+  const sockets = new Set<TLSSocket>();
+  const server = createServer({
+    ...TLS,
+    ALPNProtocols: ['ssh', 'http'],
+    handshakeTimeout: CONNECT_MS,
+    noDelay: true,
+    pskCallback: () => key,
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  server.on('tlsClientError', (_, socket) => socket.destroy());
+
+  function track(socket: TLSSocket): TLSSocket {
+    sockets.add(socket.once('close', () => sockets.delete(socket)));
+    return socket
+      .setNoDelay()
+      .setKeepAlive(true, KEEPALIVE_MS)
+      .on('error', (error) => log.debug({ reason: error.message }, 'a connection with another server failed'));
+  }
+
+  let takers: Takers | undefined;
+  server.on('secureConnection', (socket) => {
+    if (takers) takers[socket.alpnProtocol === 'ssh' ? 'ssh' : 'http'](track(socket));
+    else socket.destroy();
+  });
+  const variables = { host: 'BERTH_PEER_ADDRESS', port: 'BERTH_PEER_ADDRESS' };
+  await listen(server, { ...splitAddress(options.address), variables });
+  server.on('error', (error) => log.error({ err: error }, 'could not accept a connection'));
+
+  return {
+    serve(given) {
+      takers = given;
+    },
+    async dial(address, protocol) {
+      const socket = track(
+        connect({
+          ...TLS,
+          ...splitAddress(address),
+          ALPNProtocols: [protocol],
+          pskCallback: () => ({ psk: key, identity: 'berth' }),
+          // No certificate can stand in for the key.
+          ca: [],
+          checkServerIdentity: (_, { raw }) => (raw ? new Error('it offered a certificate') : undefined),
+        }),
+      );
+      try {
+        await once(socket, 'secureConnect', { signal: deadline(CONNECT_MS) });
+        return socket;
+      } catch (error) {
+        socket.destroy();
+        options.onUnreachable(address);
+        throw error;
+      }
+    },
+    close() {
+      server.close();
+      for (const socket of sockets) socket.destroy();
+    },
+  };
+}

@@ -1,0 +1,174 @@
+import { randomUUID } from 'node:crypto';
+import type { Logger } from 'pino';
+import type { Changes, LocalChanges, Topic } from '../db/changes.js';
+import type { Database } from '../db/database.js';
+import type { Place, Role } from '../lib/peer-config.js';
+import { LEASE_MS, listMembers } from './members.js';
+import { createWire, type Message } from './wire.js';
+
+const BEAT_MS = 1000;
+
+/** The other servers, as this one knows them. */
+export interface Roster extends Pick<Changes, 'settle' | 'isCurrent'> {
+  /** The address of the main server, if that is another, even while it is silent. */
+  main(): string | undefined;
+  /** The address of the server that runs commands and pushes for all of them, if that is another. */
+  leader(): string | undefined;
+  /** Tells the others whether they may pass work here. */
+  setOpen(open: boolean): Promise<void>;
+  /** Leaves a server out of the choice of a leader until it is next heard. */
+  noteUnreachable(address: string): void;
+  close(): Promise<void>;
+}
+
+interface Peer {
+  role: Role;
+  open: boolean;
+  heardAt: number;
+}
+
+/** A change that other servers are to confirm. */
+interface Round {
+  /** Set once the change has been heard here, to the servers whose leases were running then. */
+  awaited?: Map<string, NodeJS.Timeout>;
+  finish(): void;
+}
+
+/*
+ * A server's lease runs from when it sent a beat, and starts only once it has heard that beat and has caught up with every
+ * change before it. So a server that does not confirm a change has no lease, at the latest, LEASE_MS after its last beat
+ * was heard. Only lengths of time are compared, so the hosts' clocks need not agree.
+ */
+export async function openRoster(options: {
+  place: Place;
+  database: Database;
+  changes: LocalChanges;
+  log: Logger;
+}): Promise<Roster> {
+  const { place, database, changes, log } = options;
+  const { address: self, role } = place;
+  const peers = new Map<string, Peer>();
+  const rounds = new Map<string, Round>();
+  /** Resolves, once every change heard so far has been dealt with, to whether all were caught up with. */
+  let caughtUp = Promise.resolve(true);
+  let [leaseEnds, echoAt, open] = [0, performance.now(), false];
+  let onLease = (): void => {};
+
+  const isCurrent = (): boolean => performance.now() < leaseEnds;
+  const leaseLeft = ({ heardAt }: Peer): number => heardAt + LEASE_MS - performance.now();
+
+  function excuse(round: Round | undefined, address: string): void {
+    clearTimeout(round?.awaited?.get(address));
+    round?.awaited?.delete(address);
+    if (round?.awaited?.size === 0) round.finish();
+  }
+
+  function awaitOthers(round: Round): void {
+    const leased = [...peers].filter(([, peer]) => leaseLeft(peer) > 0);
+    round.awaited = new Map(
+      leased.map(([address, peer]) => [address, setTimeout(excuse, leaseLeft(peer), round, address)]),
+    );
+    if (leased.length === 0) round.finish();
+  }
+
+  function follow({ number, topic, id }: Extract<Message, { type: 'change' }>): void {
+    const done = changes.catchUp(topic as Topic, id).then(
+      () => wire.send({ type: 'done', from: self, number }).then(() => true),
+      (error: unknown) => {
+        wire.drop(error);
+        return false;
+      },
+    );
+    caughtUp = Promise.all([caughtUp, done]).then((both) => both.every(Boolean));
+  }
+
+  async function renewLease(sentAt: number): Promise<void> {
+    echoAt = performance.now();
+    if (!(await caughtUp)) return;
+    leaseEnds = Math.max(leaseEnds, sentAt + LEASE_MS);
+    onLease();
+  }
+
+  function onMessage(message: Message): void {
+    const { from } = message;
+    if (message.type === 'beat') {
+      if (from === self) void renewLease(message.at);
+      else peers.set(from, { role: message.role, open: message.open, heardAt: performance.now() });
+    } else if (message.type === 'done') excuse(rounds.get(message.number), from);
+    else if (message.type === 'bye') {
+      peers.delete(from);
+      for (const round of rounds.values()) excuse(round, from);
+    } else if (from !== self) follow(message);
+    else {
+      const round = rounds.get(message.number);
+      if (round) awaitOthers(round);
+    }
+  }
+
+  async function onConnect(): Promise<void> {
+    caughtUp = Promise.resolve(true);
+    for (const member of await listMembers(database.db)) {
+      const heardAt = member.up ? performance.now() : Number.NEGATIVE_INFINITY;
+      if (member.address !== self) peers.set(member.address, { role: member.role, open: member.up, heardAt });
+    }
+    await changes.catchUp(undefined, undefined);
+    echoAt = performance.now();
+  }
+
+  const wire = createWire({ database, log, onConnect, onMessage });
+  await wire.open();
+  const beat = (): Promise<void> => wire.send({ type: 'beat', from: self, role, open, at: performance.now() });
+  const beating = setInterval(() => {
+    if (performance.now() - echoAt > LEASE_MS) wire.drop('the database does not answer');
+    void beat();
+  }, BEAT_MS);
+  await new Promise<void>((resolve) => {
+    onLease = resolve;
+    void beat();
+  });
+
+  return {
+    isCurrent,
+    settle: (topic, id) =>
+      new Promise((resolve) => {
+        const number = randomUUID();
+        // If this server loses the database now, the others still have the change from its trigger.
+        const timer = setTimeout(finish, 2 * LEASE_MS);
+        function finish(): void {
+          clearTimeout(timer);
+          rounds.delete(number);
+          resolve();
+        }
+        rounds.set(number, { finish });
+        void wire.send({ type: 'change', from: self, number, topic, id });
+      }),
+    main() {
+      const mains = [...peers].filter(([, peer]) => peer.role === 'main' && role !== 'main');
+      return mains.sort(([, a], [, b]) => b.heardAt - a.heardAt)[0]?.[0];
+    },
+    leader() {
+      // Without the database this server can do nothing, and hears nobody: any other is a better bet.
+      const current = isCurrent();
+      const able = [...peers].filter(([, peer]) => peer.open && (!current || leaseLeft(peer) > 0));
+      const ranks = [...able, ...(current ? [[self, { role }] as const] : [])].map(
+        ([address, each]) => `${each.role === 'main' ? 0 : 1}${address}`,
+      );
+      const first = ranks.sort()[0]?.slice(1);
+      return first === self ? undefined : first;
+    },
+    async setOpen(now) {
+      open = now;
+      if (isCurrent()) await beat();
+    },
+    noteUnreachable: (address) => void Object.assign(peers.get(address) ?? {}, { open: false }),
+    async close() {
+      clearInterval(beating);
+      if (isCurrent()) {
+        leaseEnds = 0;
+        await database.db.deleteFrom('servers').where('address', '=', self).execute();
+        await wire.send({ type: 'bye', from: self });
+      }
+      wire.close();
+    },
+  };
+}

@@ -1,0 +1,37 @@
+import { z } from 'zod';
+import { UsageError } from '../lib/errors.js';
+import type { Limits } from '../lib/limits.js';
+import { count } from '../lib/units.js';
+import { yourName } from './arguments.js';
+import { type Command, command } from './command.js';
+import type { NamedOptions } from './named.js';
+
+export function scaleCommand(options: NamedOptions & { limits: Limits }): Command {
+  function parseCount(text: string): number {
+    const web = Number(/^web=(\d{1,6})$/.exec(text)?.[1]);
+    if (web >= 1 && web <= options.limits.webCopies) return web;
+    throw new UsageError({
+      message: `Only web can be scaled, to between 1 and ${options.limits.webCopies} machines.`,
+      fix: "Give the number as in web=3. To run none, use 'stop'.",
+    });
+  }
+
+  return command({
+    name: 'scale',
+    summary: "Run an app's web process in several machines",
+    details: ['Each counts against your tier. Workers stay one of each, and an app with a volume cannot be scaled.'],
+    examples: ['scale shop web=3'],
+    role: 'user',
+    scope: 'deploy',
+    needs: 'deploy',
+    args: z.object({ name: yourName, count: z.string().meta({ label: 'web=N', complete: ['web='] }) }),
+    positional: ['name', 'count'],
+    audit: ({ name, count: text }) => `${name} ${text}`,
+    async run({ name, count: text }, call): Promise<{ name: string; web: number }> {
+      const web = parseCount(text);
+      await options.controls.scale(await options.apps.get(call.caller, name), web, call);
+      return { name, web };
+    },
+    render: ({ name, web }) => [`${name} runs web in ${count(web, 'machine')}.`],
+  });
+}

@@ -1,0 +1,28 @@
+import { createServer, type IncomingMessage, type Server } from 'node:http';
+import type { Limits } from '../lib/limits.js';
+import type { Handler } from './handler.js';
+import { ARRIVAL } from './pass-on.js';
+import { upgradeHandler } from './upgrades.js';
+
+/** The number of the worker that a request came through. */
+export function workerOf(request: IncomingMessage): number | undefined {
+  return (request.socket as { worker?: number }).worker;
+}
+
+/** Takes the requests that a worker or another server passes on. That one has the limits on clients, so this has none. */
+export function createBackDoor({ limits, handler }: { limits: Limits; handler: Handler }): Server {
+  /** A connection carries one request at a time, and for that time it stands for the visitor's. */
+  const asArrived: Handler = (request, response) => {
+    const [scheme, address, worker] = `${request.headers[ARRIVAL]}`.split(' ');
+    delete request.headers[ARRIVAL];
+    Object.defineProperty(request.socket, 'remoteAddress', { value: address, configurable: true });
+    Object.assign(request.socket, { encrypted: scheme === 'https', worker: worker ? Number(worker) : undefined });
+    handler(request, response);
+  };
+
+  const untimed = { requestTimeout: 0, headersTimeout: 0, keepAliveTimeout: 0 };
+  return createServer({ ...untimed, maxHeaderSize: 2 * limits.httpHeaders, requireHostHeader: false }, asArrived).on(
+    'upgrade',
+    upgradeHandler(asArrived),
+  );
+}

@@ -1,0 +1,37 @@
+import type { TLSSocket } from 'node:tls';
+import type { Limits } from '../lib/limits.js';
+import { peerOf } from '../lib/networks.js';
+import { endToEndHeaders, responseHeaders } from './forwarded.js';
+import { NOT_A_PATH } from './guest-proxy.js';
+import type { Handler } from './handler.js';
+import { type Notice, sendNotice } from './notice.js';
+import { relay } from './relay.js';
+import type { Upstream } from './upstreams.js';
+
+/** Only at a back door does this header count. It has the scheme, the peer's address, and a worker's number. */
+export const ARRIVAL = 'x-berth-arrival';
+
+export const NO_ANSWER: Notice = {
+  status: 503,
+  title: 'The server gave no answer',
+  text: 'Try again in a moment.',
+  headers: { 'retry-after': '2' },
+};
+
+/** Carries a request to a back door, and the answer back, with the headers that each came with. */
+export function passingTo(upstream: Upstream, { limits, number }: { limits: Limits; number?: number }): Handler {
+  return (request, response) => {
+    if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);
+    const scheme = (request.socket as TLSSocket).encrypted ? 'https' : 'http';
+    const arrival = `${scheme} ${peerOf(request.socket)} ${number ?? ''}`;
+    relay({
+      request,
+      response,
+      upstream,
+      headers: endToEndHeaders(request, [ARRIVAL, arrival], (name, value) => (name === ARRIVAL ? undefined : value)),
+      readHeaders: (raw) => responseHeaders(raw, (_, value) => value),
+      idleMs: limits.proxyIdle * 1000,
+      noAnswer: () => NO_ANSWER,
+    });
+  };
+}

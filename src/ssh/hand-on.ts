@@ -1,0 +1,21 @@
+import type { Socket } from 'node:net';
+import type { Cluster } from '../cluster/cluster.js';
+import { proxyHeaderFor } from '../lib/proxy-protocol.js';
+
+/**
+ * Passes a client's whole connection to the leader, still encrypted. Resolves to that server's end of it, or to nothing if
+ * this server is to serve it.
+ */
+export async function handOn({ roster, door }: Cluster, client: Socket): Promise<Socket | undefined> {
+  const address = roster.leader();
+  const leader = address === undefined ? undefined : await door.dial(address, 'ssh').catch(() => undefined);
+  if (!leader) return undefined;
+  if (client.destroyed) return leader.destroy();
+  leader.write(proxyHeaderFor(client));
+  for (const [from, to] of [
+    [client, leader],
+    [leader, client],
+  ] as const)
+    from.once('close', () => to.destroySoon()).pipe(to);
+  return leader;
+}

@@ -1,0 +1,75 @@
+/* Several servers on one Postgres. */
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { join } from 'node:path';
+import pg from 'pg';
+import { startPostgres } from '../../dist/db/embedded/postgres.js';
+import { seedCluster } from './cluster.js';
+import { scratch, start, until } from './run.js';
+
+/** An address that no other test has, so a port that is chosen ahead stays free. */
+export const ownAddress = () => `127.${[...randomBytes(3)].map((byte) => 1 + (byte % 250)).join('.')}`;
+
+/** A way to `path` that can go silent, as a network does: nothing is closed, and nothing gets through. */
+async function startLink(t, path) {
+  const pairs = new Set();
+  let isCut = false;
+  const flow = (pair) => pair.map((from, at) => (isCut ? from.unpipe().pause() : from.unpipe().pipe(pair[1 - at])));
+  const relay = createServer({ noDelay: true }, (near) => {
+    const pair = [near, connect(path)];
+    pairs.add(pair);
+    for (const end of pair)
+      end.on('error', () => {}).on('close', () => pairs.delete(pair) && pair.map((each) => each.destroySoon()));
+    flow(pair);
+  });
+  await once(relay.listen(0, '127.0.0.1'), 'listening');
+  t.teardown(() => relay.close());
+  return {
+    url: `postgres://berth@127.0.0.1:${relay.unref().address().port}/shared`,
+    setCut(now) {
+      isCut = now;
+      pairs.forEach(flow);
+    },
+  };
+}
+
+/** An empty database, which each server reaches by a link of its own. */
+export async function startDatabase(t) {
+  const data = join(scratch(), 'data');
+  await seedCluster(data);
+  const { connection, stop } = await startPostgres({ data, log: { debug() {}, warn() {}, error() {} } });
+  t.teardown(stop);
+  async function query(database, text, values) {
+    const client = new pg.Client({ ...connection, database });
+    await client.connect();
+    return (await client.query(text, values).finally(() => client.end())).rows;
+  }
+  await query('postgres', 'create database shared');
+  return {
+    sql: (text, values) => query('shared', text, values),
+    link: () => startLink(t, `${connection.host}/.s.PGSQL.5432`),
+  };
+}
+
+/** HAProxy at `address`, which takes `servers` in turn. Its ports are 2222, 8080 and 8443. */
+export async function startBalancer(t, address, servers) {
+  const ports = { ssh: 2222, http: 8080, https: 8443 };
+  const sections = Object.entries(ports).map(([name, port]) => {
+    const version = name === 'http' ? 'send-proxy' : 'send-proxy-v2';
+    const lines = servers.map((each, at) => `server s${at} 127.0.0.1:${each.ports[name]} source ${address} ${version}`);
+    return `listen ${name}\nbind ${address}:${port}\n${lines.join('\n')}\n`;
+  });
+  const file = join(scratch(), 'haproxy.cfg');
+  const usual = 'mode tcp\nretries 2\noption redispatch 1\ntimeout connect 2s\ntimeout client 1h\ntimeout server 1h';
+  writeFileSync(file, `global\nmaxconn 200\ndefaults\n${usual}\n${sections.join('')}`);
+  const balancer = start('haproxy', ['-db', '-f', file]);
+  t.teardown(() => balancer.child.kill() && balancer.done);
+  const listens = () =>
+    new Promise((resolve) => {
+      const socket = connect(ports.https, address, () => resolve(socket.destroy())).on('error', () => resolve(false));
+    });
+  await Promise.race([until(listens), balancer.done.then(({ stderr }) => Promise.reject(new Error(stderr)))]);
+  return ports;
+}
