@@ -103,7 +103,7 @@ export function createSendFile({
     },
   });
 
-  const wholeResponses = createWholeResponses();
+  const wholeResponses = createWholeResponses(limits.cache / 2);
   let streaming = 0;
 
   return async (request, response, answer) => {
@@ -150,6 +150,8 @@ export function createSendFile({
     }
     const content = contents.get(key) ?? (await contents.forceFetch(key));
     response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
-    if (code === 200) wholeResponses.keep(answer, request, headers, content);
+    // Otherwise a smaller copy may still be coming.
+    const isFinal = !sizes || (sizes.br > 0 && sizes.gzip > 0);
+    if (code === 200 && isFinal) wholeResponses.keep(answer, request, headers, content);
   };
 }

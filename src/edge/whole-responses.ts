@@ -4,9 +4,10 @@ import { together } from './together.js';
 
 /** Up to this size, one write of a copy is quicker than a write in two parts. */
 const JOINED_BYTES = 16_000;
-const MAX_TOTAL_BYTES = 16e6;
-/** Each has a Date header, which counts in seconds. */
-const LIFETIME_MS = 1000;
+const ENTRY_OVERHEAD_BYTES = 800;
+const LIFETIME_MS = 30_000;
+/** The date comes next, and always has the same length. */
+const OPENING = 'HTTP/1.1 200 OK\r\ndate: ';
 
 /**
  * Recent responses, ready to send. For HTTP/1.1 that is the bytes that go on the wire, which saves Node checking, formatting
@@ -24,6 +25,20 @@ interface Whole {
   body: Buffer;
   /** For HTTP/1.1: the head, and a small body after it. It is made when it is first sent. */
   start?: Buffer;
+  /** The one that is in `start`. */
+  date?: string;
+}
+
+let date: string | undefined;
+
+function dateNow(): string {
+  if (date) return date;
+  const now = new Date();
+  setTimeout(() => {
+    date = undefined;
+  }, 1000 - now.getMilliseconds()).unref();
+  date = now.toUTCString();
+  return date;
 }
 
 function isPlain({ httpVersion, method, headers }: IncomingMessage): boolean {
@@ -34,7 +49,7 @@ function isPlain({ httpVersion, method, headers }: IncomingMessage): boolean {
 
 function startOf({ headers, body }: Whole): Buffer {
   const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
-  const head = Buffer.from(`HTTP/1.1 200 OK\r\n${lines.join('')}\r\n`, 'latin1');
+  const head = Buffer.from(`${OPENING}${dateNow()}\r\n${lines.join('')}\r\n`, 'latin1');
   return body.length <= JOINED_BYTES ? Buffer.concat([head, body]) : head;
 }
 
@@ -44,6 +59,10 @@ function sendOverHttp1(whole: Whole, response: ServerResponse): void {
   internals._header = 'sent';
   internals._headerSent = true;
   whole.start ??= startOf(whole);
+  if (whole.date !== dateNow()) {
+    whole.date = dateNow();
+    whole.start.write(whole.date, OPENING.length, 'latin1');
+  }
   if (whole.body.length <= JOINED_BYTES) return void response.end(whole.start);
   response.write(whole.start);
   response.end(whole.body);
@@ -56,7 +75,7 @@ function sendOverHttp2({ headers, body }: Whole, response: Http2ServerResponse):
   response.end(body);
 }
 
-export function createWholeResponses(): WholeResponses {
+export function createWholeResponses(maxBytes: number): WholeResponses {
   const kept = new Map<object, Map<unknown, Whole>>();
   const send = together(sendOverHttp1);
   let bytes = 0;
@@ -76,12 +95,12 @@ export function createWholeResponses(): WholeResponses {
       return true;
     },
     keep(answer, request, headers, body) {
-      if (bytes > MAX_TOTAL_BYTES || !isPlain(request)) return;
+      if (bytes > maxBytes || !isPlain(request)) return;
       if (bytes === 0) setTimeout(forget, LIFETIME_MS).unref();
       const accepted = request.headers['accept-encoding'];
-      const whole = { headers: { ...headers, date: new Date().toUTCString() }, body };
+      const whole = { headers, body };
       kept.set(answer, (kept.get(answer) ?? new Map()).set(accepted, whole));
-      bytes += 1000 + body.length + (accepted?.length ?? 0);
+      bytes += ENTRY_OVERHEAD_BYTES + body.length + (accepted?.length ?? 0);
     },
   };
 }

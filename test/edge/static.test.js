@@ -159,6 +159,14 @@ t.test('HTTP/2 and plain HTTP give the same bytes', async (t) => {
   t.ok((await get('/video.mp4', {}, { secure: false })).bytes.equals(video));
 });
 
+t.test('a repeated answer has the date on which it is sent', async (t) => {
+  const dateOf = async () => Date.parse((await get('/about', { connection: 'keep-alive' })).headers.date);
+  await dateOf();
+  const first = await dateOf();
+  const later = await until(async () => (await dateOf()) > first && dateOf(), 'a later date', 20);
+  t.ok(later <= Date.now());
+});
+
 t.test('repeats of a request on one connection each get their own kind of answer', async (t) => {
   const { etag } = (await get('/about')).headers;
   const ask = (method, more = '') => `${method} /about HTTP/1.1\r\nHost: site.localhost\r\n${more}\r\n`;
