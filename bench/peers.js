@@ -50,7 +50,7 @@ export async function startCaddy(scope, body) {
   return ports;
 }
 
-/** Node's own servers, answering from memory with no rules at all: the most that anything built on them can do. */
+/** Node's own servers, answering from memory in the usual way, with no rules at all. */
 const BARE = `
   const [file, http, https] = process.argv.slice(1);
   const read = require('fs').readFileSync;

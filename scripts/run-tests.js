@@ -7,8 +7,8 @@ import t from 'tap';
 import { checkHost } from '../test/support/machines.js';
 
 const TIMEOUT_SECONDS = 600;
-/** Tests mostly compute. One more than there are cores fills their waits, and further ones only slow the rest. */
-const JOBS = Number(process.env.TAP_JOBS) || Math.min(availableParallelism() + 1, 8);
+/** Tests mostly compute, but also wait for disks, leases and timeouts. Two for each core fill those waits. */
+const JOBS = Number(process.env.TAP_JOBS) || Math.min(2 * availableParallelism(), 8);
 
 function testFiles(path) {
   if (!statSync(path).isDirectory()) return [path];
