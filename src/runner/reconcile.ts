@@ -29,16 +29,16 @@ export function reconciler(options: Options): Reconcile {
       labelOf(options, each),
     );
     const [kept, ...keptCopies] = await machines.loans.reclaim(appId, labels);
-    for (const copy of keptCopies.flatMap((machine) => (machine ? instanceOf(asCopy, machine, true) : []))) {
-      slot.copies.push(copy);
-      await (await copy.open(signal)).startWeb();
-    }
+    // All are in the slot before any is opened, so that a failure leaves none without an owner.
+    const inherited = keptCopies.flatMap((machine) => (machine ? instanceOf(asCopy, machine, true) : []));
+    slot.copies.push(...inherited);
     if (kept) slot.live = instanceOf(wanted.launch, kept, true);
     const maySleep = slot.sleepAfter !== null && wanted.launch.spec.processes.web !== undefined;
     if (!slot.live?.run) {
       if (!kept && !wake && maySleep && slot.copies.length === 0) return;
       await openLive(slot, wanted, !kept);
     }
+    for (const copy of inherited) await (await copy.open(signal)).startWeb();
     await rollCopies(slot, { ...options, wanted, replace: false, say() {} });
   }
 

@@ -59,6 +59,15 @@ t.test('the copies run on through a restart of the server, and one whose machine
   t.equal(after.filter((who) => before.includes(who)).length, 2);
 });
 
+t.test('all the copies sleep, and one request wakes them', async (t) => {
+  await must(user.ssh('set shop sleep=2s'));
+  await untilBorrowed(server, 1);
+  await until(async () => (await user.json('show shop')).state === 'sleeping');
+  t.equal(await server.text('shop'), 'two');
+  await until(async () => (await whoAnswers()).length === 3);
+  await must(user.ssh('set shop sleep=off'));
+});
+
 t.test('each copy counts against the tier, and what cannot be scaled says why', async (t) => {
   await must(user.ssh('admin tier set default --machines 3'));
   t.match(await user.ssh('scale shop web=4'), { status: 1, stderr: 'take you to 4 machines' });
