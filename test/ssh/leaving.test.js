@@ -14,7 +14,7 @@ import { berth } from '../support/server.js';
 import { createUser } from '../support/user.js';
 
 /** Tables that hold nothing of any one account's. */
-const THE_SERVERS = ['secrets', 'tiers', 'providers', 'prices', 'llm_settings', 'challenges'];
+const THE_SERVERS = ['secrets', 'servers', 'tiers', 'providers', 'prices', 'llm_settings', 'challenges'];
 /** Tables that an export leaves out, and why. */
 const NOT_EXPORTED = {
   balances: 'given with the account',

@@ -179,17 +179,20 @@ t.test('a bad nonce, or a CA that is busy for a moment, costs no second order', 
 });
 
 t.test('an order is not asked about again before the time that the CA names', async (t) => {
-  const asked = {};
+  const [finalized, waits] = [new Map(), []];
   withFault(t, async ({ path, pass }) => {
-    if (path.startsWith('/my-order/') && asked.finalized) asked.again ??= Date.now();
-    if (!path.startsWith('/finalize-order/')) return undefined;
-    const answer = await pass();
-    asked.finalized = Date.now();
-    return { ...answer, headers: { ...answer.headers, 'retry-after': '2' } };
+    const [, step, id] = path.split('/');
+    if (step === 'my-order' && finalized.has(id)) waits.push(Date.now() - finalized.get(id));
+    if (step !== 'finalize-order') return undefined;
+    const { headers, text, status } = await pass();
+    finalized.set(id, Date.now());
+    // Pebble may have issued it already.
+    const unfinished = JSON.stringify({ ...JSON.parse(text), status: 'processing' });
+    return { status, text: unfinished, headers: { ...headers, 'retry-after': '2' } };
   });
   await must(user.ssh('create patient'));
   await stored(at('patient'));
-  t.ok(asked.again - asked.finalized >= 1900);
+  t.ok(waits.length > 0 && Math.min(...waits) >= 1900, `waited ${waits} ms`);
 });
 
 t.test('a CA at its limit fails no push, and the push says when it is tried again', async (t) => {
