@@ -124,7 +124,6 @@ export function createAppControls(options: Options): AppControls {
       return switched;
     },
     async start(app, asker) {
-      await checkWithinReach(app);
       const live = await releases.find(app.id, app.live_release);
       if (app.stopped && live?.bundle && variables.differ(app, live))
         await options.deployer.deploy({ ...asker, appId: app.id, sameCode: true });

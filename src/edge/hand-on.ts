@@ -4,7 +4,7 @@ import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import { ASSETS_PATH } from '../pages/assets.js';
 import { OWN_PATH } from './entrance.js';
-import type { Handler } from './handler.js';
+import { CHALLENGE_PATH, type Handler } from './handler.js';
 import { hostOf, isBareDomain } from './hosts.js';
 import type { Locator } from './locate.js';
 import type { Pace } from './pace.js';
@@ -12,7 +12,7 @@ import { passingTo } from './pass-on.js';
 import { upstreamBy } from './upstreams.js';
 
 /** What each server answers for itself on the bare domain. */
-const OWN_ROUTES = /^\/(llm\/|healthz|metrics|\.well-known\/acme-challenge\/)/;
+const OWN_ROUTES = /^\/(llm\/|healthz|metrics)/;
 
 interface Options {
   cluster: Cluster;
@@ -34,12 +34,11 @@ export function handingOn(
 
   function takerOf(request: IncomingMessage): string | undefined {
     const [host, url = ''] = [hostOf(request), request.url];
-    if (url.startsWith(ASSETS_PATH)) return undefined;
+    if (url.startsWith(ASSETS_PATH) || url.startsWith(CHALLENGE_PATH)) return undefined;
     if (isBareDomain(host, addresses.domain)) return OWN_ROUTES.test(url) ? undefined : roster.leader();
     const location = locator.locate(host, url);
     if (url.startsWith(OWN_PATH, location?.prefix.length)) return roster.leader();
-    const runs = location && location.route.kind !== 'site' && !url.startsWith('/.well-known/acme-challenge/');
-    return runs ? roster.main() : undefined;
+    return location && location.route.kind !== 'site' ? roster.main() : undefined;
   }
 
   function passerTo(address: string): Handler {

@@ -23,7 +23,7 @@ import { isLong, type SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
 import type { Visits } from './visits.js';
 
-const CHALLENGE_PATH = '/.well-known/acme-challenge/';
+export const CHALLENGE_PATH = '/.well-known/acme-challenge/';
 
 const SERVICE = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
 

@@ -11,7 +11,7 @@ import type { Upstream } from './upstreams.js';
 /** Only at a back door does this header count. It has the scheme, the peer's address, and a worker's number. */
 export const ARRIVAL = 'x-berth-arrival';
 
-export const NO_ANSWER: Notice = {
+const NO_ANSWER: Notice = {
   status: 503,
   title: 'The server gave no answer',
   text: 'Try again in a moment.',

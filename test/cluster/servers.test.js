@@ -253,6 +253,7 @@ t.test(
           'rm dev --yes',
           'rm shop --yes',
           'stop shop',
+          'start shop',
           'deploy shop',
           'deploy slow',
           'admin prune',
