@@ -17,5 +17,7 @@ for (const project of ['.', 'src/browser']) {
   const { status } = spawnSync(process.execPath, [tsc, '-p', project], { cwd: root, stdio: 'inherit' });
   if (status !== 0) process.exit(status ?? 1);
 }
+// Not imported above, because esbuild may have been installed only just.
+await (await import('./bundle.js')).bundle();
 chmodSync(new URL('dist/cli/main.js', root), 0o755);
 writeFileSync(new URL('dist/.built', root), '');

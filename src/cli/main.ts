@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
@@ -15,21 +14,12 @@ const program = new Command('berth')
   .showHelpAfterError('For the usage, add --help.')
   .exitOverride();
 
-// Each command's code loads only when it runs, which keeps --help quick. For the large ones, require takes a quarter less time than import.
-const require = createRequire(import.meta.url);
-const load = {
-  serve: (): typeof import('./serve.js') => require('./serve.js'),
-  backup: (): typeof import('./backup.js') => require('./backup.js'),
-  restore: (): typeof import('./restore.js') => require('./restore.js'),
-  recover: (): typeof import('./recover.js') => require('./recover.js'),
-  doctor: (): typeof import('./doctor.js') => require('./doctor.js'),
-};
-
+// Each command's code loads only when it runs, which keeps --help quick.
 withSettings(program.command('serve'))
   .description('Run the server until SIGTERM or Ctrl-C')
   .action(async (_, command: Command) => {
     await refuseServiceData(command);
-    await load.serve().serve(settingsOf(command));
+    await (await import('./serve.js')).serve(settingsOf(command));
   });
 
 withSettings(
@@ -64,7 +54,7 @@ withSettings(program.command('doctor').option('--json', 'print the findings as J
   .description('Check the host, and say how to mend what is wrong')
   .action(async (options: { json?: boolean }, command: Command) => {
     if (await onService(command)) return;
-    if (!(await load.doctor().doctor(settingsOf(command), options))) process.exitCode = 1;
+    if (!(await (await import('./doctor.js')).doctor(settingsOf(command), options))) process.exitCode = 1;
   });
 
 withSettings(program.command('recover'))
@@ -72,7 +62,7 @@ withSettings(program.command('recover'))
   .argument('[handle]', 'instead, add the key to this account')
   .action(async (handle: string | undefined, _, command: Command) => {
     if (await onService(command)) return;
-    await load.recover().recover(settingsOf(command), handle);
+    await (await import('./recover.js')).recover(settingsOf(command), handle);
   });
 
 withSettings(program.command('stop-machines'))
@@ -85,16 +75,16 @@ withSettings(program.command('stop-machines'))
 withSettings(program.command('backup'))
   .description('Copy all that the server keeps into one file, also while it runs')
   .argument('<file>', "where to write it, or '-' for standard output")
-  .action(async (file: string, _, command: Command) => load.backup().backup(file, command));
+  .action(async (file: string, _, command: Command) => (await import('./backup.js')).backup(file, command));
 
 withSettings(program.command('restore'))
   .description('Fill an empty data folder from a backup')
   .argument('<file>', "the backup, or '-' for standard input")
-  .action(async (file: string, _, command: Command) => load.restore().restoreBackup(file, command));
+  .action(async (file: string, _, command: Command) => (await import('./restore.js')).restoreBackup(file, command));
 
 withSettings(program.command('fsck').option('--json', 'print the findings as JSON'))
   .description('Verify every hash and reference, also while the server runs')
-  .action(async (flags: { json?: boolean }, command: Command) => load.backup().verify(flags, command));
+  .action(async (flags: { json?: boolean }, command: Command) => (await import('./backup.js')).verify(flags, command));
 
 program
   .command('login')
