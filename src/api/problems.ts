@@ -1,44 +1,11 @@
 import type { BerthError } from '../lib/errors.js';
+import { problemStatus } from '../lib/statuses.js';
 
 /** A finished call, as it is sent and as it is kept for a repeat. */
 export interface Answer {
   status: number;
   body: unknown;
   headers?: Record<string, string>;
-}
-
-const STATUSES: Record<number, string[]> = {
-  400: ['usage', 'bad_archive', 'bad_encoding', 'bad_env', 'bad_size', 'bad_code', 'wrong_hash'],
-  401: ['unauthorized'],
-  402: ['insufficient_quota'],
-  403: ['forbidden', 'locked', 'revoked', 'quota', 'name_reserved'],
-  404: ['not_found', 'no_release'],
-  405: ['wrong_method'],
-  409: [
-    'exists',
-    'name_taken',
-    'conflict',
-    'missing_content',
-    'wrong_offset',
-    'wrong_kind',
-    'overtaken',
-    'superseded',
-    'cancelled',
-  ],
-  412: ['changed'],
-  413: ['limit', 'too_large'],
-  429: ['rate_limited'],
-  500: ['internal'],
-  502: ['bad_gateway'],
-  503: ['stopping', 'interrupted', 'host_full', 'not_set_up', 'busy', 'database_unreachable', 'unavailable'],
-  504: ['timeout'],
-  507: ['disk_full'],
-};
-/** It was understood and tried, and did not work: a build that failed, say. */
-const OTHERWISE = 422;
-
-export function problemStatus({ code }: BerthError): number {
-  return Number(Object.entries(STATUSES).find(([, codes]) => codes.includes(code))?.[0] ?? OTHERWISE);
 }
 
 /** `log` is what the command said on its way. */

@@ -1,7 +1,7 @@
 /* The pages that stand in for one that was asked for. */
-import { problemStatus } from '../api/problems.js';
 import type { BerthError } from '../lib/errors.js';
 import { html } from '../lib/html.js';
+import { problemStatus } from '../lib/statuses.js';
 import type { Desk } from './desk.js';
 import { hidden } from './form.js';
 import type { Screen } from './layout.js';

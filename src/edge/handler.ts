@@ -5,6 +5,7 @@ import { isName } from '../apps/names.js';
 import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
 import { reportable } from '../lib/report.js';
+import { faultStatus } from '../lib/statuses.js';
 import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
 import type { Challenges } from '../tls/challenges.js';
 import type { AppProxy } from './app-proxy.js';
@@ -66,9 +67,10 @@ export function createHandler(options: HandlerOptions): Handler {
   const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
 
   function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
-    const { code, message, fix = '' } = reportable(error, log);
+    const problem = reportable(error, log);
     if (response.headersSent) response.destroy();
-    else sendNotice(request, response, { status: code === 'unavailable' ? 503 : 500, title: message, text: fix });
+    else
+      sendNotice(request, response, { status: faultStatus(problem), title: problem.message, text: problem.fix ?? '' });
   }
 
   /** Browsers ask again each time, so that a domain can be taken back. */

@@ -4,11 +4,11 @@ import type { Logger } from 'pino';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Changes } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
-import { errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { type LlmOutcome, type Meters, stopwatch } from '../lib/meters.js';
 import { lazily, undici } from '../lib/on-demand.js';
 import { reportable } from '../lib/report.js';
+import { faultStatus } from '../lib/statuses.js';
 import { formatDuration } from '../lib/units.js';
 import { parseBody } from './body.js';
 import type { Payer } from './book.js';
@@ -126,8 +126,8 @@ export function createLlmProxy(options: Options): LlmProxy {
 
   function refuse(response: ServerResponse, protocol: Protocol, error: unknown, id: string): void {
     if (response.headersSent) return void response.destroy();
-    const status = errorCode(error) === 'unavailable' ? 503 : 500;
-    const refusal = error instanceof Refusal ? error : new Refusal(status, reportable(error, log, id), 1);
+    const problem = reportable(error, log, id);
+    const refusal = problem instanceof Refusal ? problem : new Refusal(faultStatus(problem), problem, 1);
     const retry =
       refusal.retryAfter === undefined ? { 'x-should-retry': 'false' } : { 'retry-after': `${refusal.retryAfter}` };
     response.writeHead(refusal.status, {
