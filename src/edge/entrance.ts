@@ -93,6 +93,7 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
 
   async function followLink(arrival: Arrival, secret: string): Promise<Notice> {
     const { route, request, host, prefix } = arrival;
+    gate.checkInTouch();
     const link = route && (await links.find(route.id, secret));
     if (!route || !link) return DEAD_LINK;
     const held = gate.passOf(route, request);

@@ -31,6 +31,8 @@ export interface Admission {
 
 /** Decides who reaches what is not public. */
 export interface Gate {
+  /** Throws while this server is out of touch, as `admit` does. A name that does not exist must fail as a private one does. */
+  checkInTouch(): void;
   admit(route: Route, request: IncomingMessage): Promise<Admission | undefined>;
   /** The pass that the request has, which may no longer be good. */
   passOf(route: Route, request: IncomingMessage): (Pass & { until: number }) | undefined;
@@ -70,12 +72,17 @@ export function createGate({ changes, tokens, sessions, links, permissions, sign
     return { identity: ['x-berth-access', via, ...user], role, until: who.expires.getTime() };
   }
 
+  function checkInTouch(): void {
+    if (!changes.isCurrent()) throw outOfTouch();
+  }
+
   return {
+    checkInTouch,
     passOf,
     issue: (route, request, pass, until) =>
       cookieLine(cookieName(route), signer.sign(purpose(route, request), pass, until), until),
     async admit(route, request) {
-      if (!changes.isCurrent()) throw outOfTouch();
+      checkInTouch();
       const token = bearerToken(request.headers.authorization);
       if (token) {
         const bearer = await tokens.check(token);

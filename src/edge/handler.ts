@@ -137,7 +137,9 @@ export function createHandler(options: HandlerOptions): Handler {
     if (mustUpgrade(request)) return redirect(response, addresses.origin(bare ? domain : host) + path);
     if (location) return pass(location, host, context);
     const arrival = { route: undefined, host, prefix: '', path, request, response };
-    return path.startsWith(OWN_PATH) && !SERVICE.test(path) ? serveOwn(arrival) : entrance.turnAway(arrival);
+    if (path.startsWith(OWN_PATH) && !SERVICE.test(path)) return serveOwn(arrival);
+    gate.checkInTouch();
+    entrance.turnAway(arrival);
   }
 
   const koa = new Koa().use((context) =>

@@ -1,0 +1,48 @@
+import { once } from 'node:events';
+import { createServer, get } from 'node:http';
+import { text } from 'node:stream/consumers';
+import t from 'tap';
+import { createEntrance } from '../../dist/edge/entrance.js';
+import { createForwarding } from '../../dist/edge/forwarded.js';
+import { createGate } from '../../dist/edge/gate.js';
+import { createHandler } from '../../dist/edge/handler.js';
+import { createAddresses } from '../../dist/lib/addresses.js';
+import { createSigner } from '../../dist/lib/secrets.js';
+
+const PATHS = ['/', '/_berth/kv', '/_berth/link/guess'];
+const route = { kind: 'site', id: 'one', name: 'private', public: false, goneAt: Number.POSITIVE_INFINITY };
+
+t.test('a server that is out of touch answers alike for a private name and an unknown one', async (t) => {
+  let current = true;
+  const parts = {
+    changes: { isCurrent: () => current },
+    links: { find: async () => (current ? undefined : Promise.reject(new Error('the database is away'))) },
+    locator: { locate: (host) => (host === 'private.localhost' ? { route, prefix: '' } : undefined) },
+    addresses: createAddresses({ domain: 'localhost', ports: { ssh: 22, http: 80, https: 443 } }),
+    forwarding: createForwarding({ trustedProxies: [] }),
+    signer: createSigner('key'),
+    pace: { watch() {} },
+    visits: { watch() {} },
+    log: { error() {}, debug() {} },
+  };
+  const gate = createGate(parts);
+  const server = createServer(createHandler({ ...parts, gate, entrance: createEntrance({ ...parts, gate }) }));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  t.teardown(() => server.close());
+
+  async function ask(name, path) {
+    const to = { host: '127.0.0.1', port: server.address().port, agent: false };
+    const [answer] = await once(get({ ...to, path, headers: { host: `${name}.localhost` } }), 'response');
+    return { status: answer.statusCode, text: await text(answer) };
+  }
+
+  for (const path of PATHS)
+    t.match([await ask('private', path), await ask('unknown', path)], [{ status: 404 }, { status: 404 }], path);
+
+  current = false;
+  for (const path of PATHS) {
+    const unknown = await ask('unknown', path);
+    t.match(unknown, { status: 503, text: 'lost touch' }, path);
+    t.same(await ask('private', path), unknown, path);
+  }
+});
