@@ -3,12 +3,13 @@ import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { addCredit } from '../llm/credits.js';
+import { lockAccountRow } from './account-lock.js';
 import type { Audit } from './audit.js';
 import type { Visitor } from './caller.js';
 import { carryOver } from './former-keys.js';
 import { insertAccount } from './handles.js';
 import { type CodeRequest, type IssuedCode, issueCode, type JoinCode, takeCode } from './join-codes.js';
-import { insertKey, lockAccountRow } from './keys.js';
+import { insertKey } from './keys.js';
 
 /** How a key comes to belong to an account: by connecting with a one-time code, which proves that its holder agrees. */
 export interface Enrolment {

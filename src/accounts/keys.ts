@@ -2,7 +2,8 @@ import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import { accountDeleted, type Caller } from './caller.js';
+import { lockAccountRow } from './account-lock.js';
+import type { Caller } from './caller.js';
 import type { PublicKey } from './public-key.js';
 
 export interface KeySummary {
@@ -33,12 +34,6 @@ export async function insertKey(
     .insertInto('keys')
     .values({ fingerprint: key.fingerprint, account_id, type: key.type, public_key: key.text, label, app_id })
     .execute();
-}
-
-/** Makes transactions that count an account's things against a limit take turns. It throws if that is deleted. */
-export async function lockAccountRow(trx: Db, accountId: string): Promise<void> {
-  const row = trx.selectFrom('accounts').select('deleted_at').where('id', '=', accountId).forNoKeyUpdate();
-  if ((await row.executeTakeFirst())?.deleted_at) throw accountDeleted();
 }
 
 export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys {

@@ -5,8 +5,8 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf, newId, newSecret } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
+import { lockAccountRow } from './account-lock.js';
 import { type Caller, whoYouAre } from './caller.js';
-import { lockAccountRow } from './keys.js';
 
 export const SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
 export type TokenScope = (typeof SCOPES)[number];

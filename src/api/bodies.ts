@@ -1,8 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { PassThrough, Readable } from 'node:stream';
 import busboy from 'busboy';
-import { tooBig } from '../deploy/push.js';
-import { tooMany } from '../deploy/tree-check.js';
+import { tooBig, tooMany } from '../deploy/over-limit.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf } from '../lib/secrets.js';

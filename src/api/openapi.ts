@@ -6,7 +6,7 @@ import { packageVersion } from '../lib/files.js';
 import { FILE } from '../publish/file-list.js';
 import { parametersOf } from './arguments.js';
 import { DEVICE_POLL, DEVICE_REQUEST } from './device-login.js';
-import { PAGE } from './pages.js';
+import { PAGE } from './paging.js';
 import { REPORT } from './report.js';
 import { API, pathParameters, ROUTES, type Route } from './routes.js';
 import { SHAPES, type Shape } from './shapes.js';

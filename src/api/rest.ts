@@ -9,7 +9,7 @@ import { argumentsFor } from './arguments.js';
 import { bodyOf, type Received, receiveFiles } from './bodies.js';
 import type { Client } from './callers.js';
 import { downloadTo, type Exchange } from './exchange.js';
-import { pager } from './pages.js';
+import { pager } from './paging.js';
 import type { Answer } from './problems.js';
 import type { Route } from './routes.js';
 import type { Job } from './run-command.js';

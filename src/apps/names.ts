@@ -1,5 +1,5 @@
+import { lockAccountRow } from '../accounts/account-lock.js';
 import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { Db } from '../db/schema.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';

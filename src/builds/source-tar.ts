@@ -1,5 +1,5 @@
 import { Header, type HeaderData, Pax } from 'tar';
-import { siteTooLarge } from '../deploy/snapshot.js';
+import { siteTooLarge } from '../deploy/over-limit.js';
 import type { ObjectReader } from '../git/object-reader.js';
 import { quoted } from '../lib/text.js';
 

@@ -3,7 +3,7 @@ import { parseUsd } from '../lib/money.js';
 import { formatDuration, parseDuration, parseMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';
 
-/** The kinds of argument that several commands share. */
+/* The kinds of argument that several commands share. */
 
 export const yourName = z.string().meta({ label: 'NAME', complete: 'name', description: 'One of your names' });
 
@@ -132,3 +132,10 @@ export const downloadLimit = z
   .transform((text) => (/^(off|none|)$/.test(text) ? null : /^\d{1,9}$/.test(text) ? Number(text) : 0))
   .refine((limit) => limit !== 0, { error: 'must be a whole number from 1 up, or off' })
   .meta({ label: 'N', description: 'How many times each file can be fetched' });
+
+export const asOneFile = z
+  .string()
+  .optional()
+  .meta({ label: 'PATH', description: 'What is sent is one file, with this name' });
+
+export const allowSecrets = flag('Publish even what looks like a private key or a credential');

@@ -12,10 +12,9 @@ import { quoted } from '../lib/text.js';
 import { count } from '../lib/units.js';
 import type { Uploader } from '../publish/upload.js';
 import { visibilityOf } from '../sharing/targets.js';
-import { flag, standardInput, yourName } from './arguments.js';
+import { allowSecrets, asOneFile, flag, standardInput, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { type SentOptions, withSent } from './input.js';
-import { allowSecrets, asOneFile } from './publish-commands.js';
 import { noSuchBranch } from './set-command.js';
 
 interface Options extends SentOptions {

@@ -15,7 +15,7 @@ import { newName, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
 import { type Call, type Command, command, type View } from './command.js';
 import { type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
 import type { NamedOptions } from './named.js';
-import { commandText, type Outcome, runIn } from './processes.js';
+import { commandText, type Outcome, runIn } from './run-in.js';
 
 const recipe = {
   ...sizeFlags,

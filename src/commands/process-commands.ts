@@ -7,7 +7,7 @@ import { flag, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { table } from './layout.js';
 import { describe, lookUp, type NamedOptions, placeNamed } from './named.js';
-import { commandText, runIn, TMUX_SESSION } from './processes.js';
+import { commandText, runIn, TMUX_SESSION } from './run-in.js';
 
 interface Power {
   name: string;

@@ -10,7 +10,7 @@ import type { Fork } from '../publish/fork.js';
 import type { Uploader, UploadRequest } from '../publish/upload.js';
 import type { Permissions } from '../sharing/permissions.js';
 import { type AppOptions, describeApp, releaseUrl } from './app-summary.js';
-import { downloadLimit, expiry, flag, newName, tags, yourName } from './arguments.js';
+import { allowSecrets, asOneFile, downloadLimit, expiry, flag, newName, tags, yourName } from './arguments.js';
 import { type Call, type Command, command } from './command.js';
 import { type SentOptions, withSent } from './input.js';
 
@@ -36,12 +36,6 @@ interface Options extends AppOptions, SentOptions {
   fork: Fork;
   permissions: Permissions;
 }
-
-export const asOneFile = z
-  .string()
-  .optional()
-  .meta({ label: 'PATH', description: 'What is sent is one file, with this name' });
-export const allowSecrets = flag('Publish even what looks like a private key or a credential');
 
 const CHANGE = {
   as: asOneFile,

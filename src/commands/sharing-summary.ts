@@ -1,6 +1,4 @@
-import { sql } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
-import type { Db } from '../db/schema.js';
 import { count, minute } from '../lib/units.js';
 import type { Link, Links } from '../sharing/links.js';
 import type { DeployKey, Member, Members } from '../sharing/members.js';
@@ -13,7 +11,6 @@ import { describe, type NamedOptions } from './named.js';
 export interface SharingOptions extends NamedOptions {
   members: Members;
   links: Links;
-  db: Db;
 }
 
 export type Sharing = (AppDetails | MachineSummary) & {
@@ -26,27 +23,14 @@ export type Sharing = (AppDetails | MachineSummary) & {
 
 export async function describeSharing(options: SharingOptions, caller: Caller, name: string): Promise<Sharing> {
   const target = await options.permissions.target(caller, name);
-  const [summary, members, links] = await Promise.all([
+  const [summary, members, links, deployKeys, sharedPreviews] = await Promise.all([
     describe(options, caller, name),
     options.members.list(target),
     options.links.list(target),
+    options.members.keys(target),
+    options.members.sharedPreviews(target),
   ]);
-  const isShared = sql<boolean>`(public or password is not null or exists (select 1 from members where target_id = targets.id)
-    or exists (select 1 from links where target_id = targets.id and expires_at > now()))`;
-  const previews = await options.db
-    .selectFrom('targets')
-    .select('name')
-    .where('parent_id', '=', target.id)
-    .where(isShared)
-    .orderBy('name')
-    .execute();
-  return {
-    ...summary,
-    members,
-    links,
-    deployKeys: await options.members.keys(target),
-    sharedPreviews: previews.map((each) => each.name),
-  };
+  return { ...summary, members, links, deployKeys, sharedPreviews };
 }
 
 export function usesText({ uses, maxUses }: Link): string {

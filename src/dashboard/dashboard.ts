@@ -6,6 +6,7 @@ import { readFields } from '../api/small-body.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Vault } from '../db/vault.js';
 import { isFromElsewhere } from '../edge/browser-requests.js';
+import { isUpgrade } from '../edge/exchanges.js';
 import { FROM_ELSEWHERE } from '../edge/gate-pages.js';
 import { awaitingMachine } from '../edge/idle.js';
 import { NOT_FOUND, seeOther, sendNotice } from '../edge/notice.js';
@@ -124,9 +125,7 @@ export function dashboardRoutes(options: DashboardOptions): Router {
   router.get(
     '/names/:name/terminal/socket',
     signedIn(async ({ req, res, params }, desk) =>
-      (req as { upgrade?: boolean }).upgrade
-        ? serveTerminal(desk, params.name ?? '', req, res)
-        : sendNotice(req, res, NOT_FOUND),
+      isUpgrade(req) ? serveTerminal(desk, params.name ?? '', req, res) : sendNotice(req, res, NOT_FOUND),
     ),
   );
   for (const [path, screen] of Object.entries(SCREENS)) {

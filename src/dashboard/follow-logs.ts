@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { awaitingMachine, leaving } from '../edge/idle.js';
+import { leaving } from '../edge/exchanges.js';
+import { awaitingMachine } from '../edge/idle.js';
 import { BerthError } from '../lib/errors.js';
 import type { Desk } from './desk.js';
 

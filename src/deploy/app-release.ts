@@ -14,8 +14,8 @@ import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { NEEDS_VOLUME } from './hints.js';
 import { type BuildParts, type Job, runBuild, sourceOf, warnOfHazards } from './job.js';
+import { siteTooLarge } from './over-limit.js';
 import type { AppPlan } from './plan/plan.js';
-import { siteTooLarge } from './snapshot.js';
 
 const LOOK_MS = 2000;
 const PACK = 'tar -c -C /app --anchored --exclude=./node_modules/.cache . | zstd -1 -q';

@@ -6,9 +6,7 @@ import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { capped } from '../lib/streams.js';
 import { quoted } from '../lib/text.js';
-import { tooBig } from './push.js';
-import { siteTooLarge } from './snapshot.js';
-import { tooDeep, tooMany } from './tree-check.js';
+import { siteTooLarge, tooBig, tooDeep, tooMany } from './over-limit.js';
 
 const MAX_PATH_BYTES = 4096;
 const EXPANSION = { times: 200, freeBytes: 100e6 };

@@ -14,8 +14,8 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { reportable } from '../lib/report.js';
 import { quoted } from '../lib/text.js';
-import { formatBytes } from '../lib/units.js';
 import type { Permissions } from '../sharing/permissions.js';
+import { tooBig } from './over-limit.js';
 import { checkPush } from './push-check.js';
 import { actOnPush, type PushOutcomeOptions } from './push-outcome.js';
 import type { TreeCheck } from './tree-check.js';
@@ -50,14 +50,6 @@ export interface GitServiceOptions extends PushOutcomeOptions {
   permissions: Permissions;
   limits: Limits;
   log: Logger;
-}
-
-export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
-  return new BerthError({
-    code: 'limit',
-    message: `This ${what} is larger than ${formatBytes(limit)}, which is the limit. Nothing was stored.`,
-    fix: `${what === 'push' ? 'Push from a shallow clone (git clone --depth 1), leave' : 'Leave'} out large files, or ask the operator to raise BERTH_LIMIT_PUSH.`,
-  });
 }
 
 /** Why a push never reached pre-receive. */

@@ -23,12 +23,13 @@ import type { Services } from '../site-services/services.js';
 import { readArchive } from './archive.js';
 import { credentialsFound } from './credentials.js';
 import { type BuildParts, type Job, runBuild } from './job.js';
+import { tooMany } from './over-limit.js';
 import type { SitePlan } from './plan/plan.js';
 import { segmentsOf } from './plan/project.js';
 import { type Snapshot, takeSnapshot } from './snapshot.js';
 import { takeItems, writeTrees } from './source-tree.js';
 import { checkStorage } from './storage.js';
-import { type TreeCheck, tooMany } from './tree-check.js';
+import type { TreeCheck } from './tree-check.js';
 import { abridged, unservedWarnings } from './warnings.js';
 
 export interface SiteReleaseOptions extends BuildParts {

@@ -3,12 +3,11 @@ import { isCompressible } from '../blobs/compressed.js';
 import type { Entry, FileEntry, Folder, FolderEntry, Manifests, WithheldReason } from '../blobs/manifest.js';
 import type { BlobBatch, BlobStore } from '../blobs/store.js';
 import type { GitObject, ObjectReader, TreeItem } from '../git/object-reader.js';
-import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { createSlots } from '../lib/queue.js';
 import { startTurn } from '../lib/turn.js';
-import { formatBytes } from '../lib/units.js';
 import { type Credential, findCredential, searching } from './credentials.js';
+import { siteTooLarge } from './over-limit.js';
 import { withheldByContent, withheldByName } from './withhold.js';
 
 /** Files up to this size are read whole and written several at a time, so that their waits for the disk overlap. */
@@ -36,14 +35,6 @@ interface SnapshotOptions {
   tree: string;
   /** The manifest of an earlier release. Whatever has not changed since is taken from it unread. */
   previous: string | undefined;
-}
-
-export function siteTooLarge(limit: number): BerthError {
-  return new BerthError({
-    code: 'limit',
-    message: `The files come to more than ${formatBytes(limit)}, which is the limit.`,
-    fix: 'Leave out the largest, or ask the operator to raise BERTH_LIMIT_SITE.',
-  });
 }
 
 const whyWithheld = (item: TreeItem): WithheldReason | undefined =>

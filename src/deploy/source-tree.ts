@@ -7,7 +7,7 @@ import { isomorphicGit } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
 import { startTurn } from '../lib/turn.js';
 import { type ArchiveItem, badArchive } from './archive.js';
-import { tooMany } from './tree-check.js';
+import { tooMany } from './over-limit.js';
 
 /** A repository's internals, which git refuses in a tree, and the litter of macOS and Windows. */
 const LEFT_OUT = /^(\.git|__MACOSX|\._.*|\.DS_Store|Thumbs\.db)$/i;

@@ -3,7 +3,7 @@ import type { ObjectReader } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
-import { count } from '../lib/units.js';
+import { tooDeep, tooMany } from './over-limit.js';
 
 /** No file system holds a longer one, so only a tree that was made by hand does. */
 const MAX_NAME_LENGTH = 255;
@@ -16,19 +16,6 @@ interface Shape {
 
 /** Throws if a git tree is past the limits on files, folders or depth. */
 export type TreeCheck = (reader: ObjectReader, tree: string) => Promise<void>;
-
-export function tooMany(noun: 'file' | 'folder', limit: number): BerthError {
-  return new BerthError({
-    code: 'limit',
-    message: `There are more than ${count(limit, noun)}, which is the limit.`,
-    fix: 'Leave out what the site does not need, such as node_modules, or ask the operator to raise BERTH_LIMIT_FILES.',
-  });
-}
-
-export function tooDeep(limit: number): BerthError {
-  const message = `Folders are nested more than ${limit} deep, which is the limit.`;
-  return new BerthError({ code: 'limit', message, fix: 'Flatten them, and try again.' });
-}
 
 /**
  * Shapes are remembered by tree id. So a push reads only the folders it changed, and a tiny tree that repeats one

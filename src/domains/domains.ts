@@ -1,5 +1,5 @@
 import type { Selectable } from 'kysely';
-import { lockAccountRow } from '../accounts/keys.js';
+import { lockAccountRow } from '../accounts/account-lock.js';
 import type { Changes } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';

@@ -3,9 +3,10 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Run } from '../runner/run.js';
 import type { Runner } from '../runner/runner.js';
+import { isUpgrade, onceOver } from './exchanges.js';
 import type { Passage } from './forwarded.js';
 import type { GuestProxy } from './guest-proxy.js';
-import { awaitingMachine, onceOver } from './idle.js';
+import { awaitingMachine } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { AppRoute } from './routes.js';
 
@@ -39,8 +40,9 @@ export function createAppProxy({
 
   function pass(run: Run, route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage): void {
     if (request.socket.destroyed) return;
-    const upgrade = (request as { upgrade?: boolean }).upgrade;
-    const end = run.traffic.begin(upgrade || request.headers.accept === 'text/event-stream' ? 'stream' : 'request');
+    const end = run.traffic.begin(
+      isUpgrade(request) || request.headers.accept === 'text/event-stream' ? 'stream' : 'request',
+    );
     onceOver(request, response, end);
     toGuest(run, request, response, passage, () => noAnswer(route));
   }

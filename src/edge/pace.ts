@@ -1,9 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { constants, type Http2ServerRequest, type ServerHttp2Stream } from 'node:http2';
+import { constants, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
 import { formatBytes, formatDuration } from '../lib/units.js';
+import { isUpgrade, streamOf } from './exchanges.js';
 
 /** How often each client is looked at within the time that it is allowed. */
 const LOOKS = 4;
@@ -23,9 +24,6 @@ export interface Pace {
 interface TcpInternals {
   _handle?: { bytesWritten: number; writeQueueSize: number } | null;
 }
-
-const streamOf = (request: IncomingMessage): ServerHttp2Stream | undefined =>
-  (request as unknown as Partial<Http2ServerRequest>).stream;
 
 /** An answer that has begun while the body is still coming is a conversation, and may go as slowly as it likes. */
 function awaitsBody(request: IncomingMessage, response: ServerResponse): boolean {
@@ -86,7 +84,7 @@ export function createPace({ limits, meters }: { limits: Limits; meters: Meters 
     watch(request, response) {
       const { headers } = request;
       if (!streamOf(request) && !headers['content-length'] && !headers['transfer-encoding']) return;
-      if ((request as { upgrade?: boolean }).upgrade) return;
+      if (isUpgrade(request)) return;
       exchanges.set(request, response);
       (streamOf(request) ?? request).once('close', () => exchanges.delete(request));
     },

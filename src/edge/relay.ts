@@ -1,9 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Http2ServerRequest } from 'node:http2';
 import type { Socket } from 'node:net';
 import { type Duplex, PassThrough } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
+import { isUpgrade, streamOf } from './exchanges.js';
 import { awaitingMachine } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
 import { together } from './together.js';
@@ -33,9 +33,8 @@ const endWith = together((response: ServerResponse, last: Buffer) => response.en
 function hasBody(request: IncomingMessage): boolean {
   const length = request.headers['content-length'];
   if (length !== undefined) return length !== '0';
-  return request.httpVersionMajor === 2
-    ? !(request as unknown as Http2ServerRequest).stream.endAfterHeaders
-    : 'transfer-encoding' in request.headers;
+  const stream = streamOf(request);
+  return stream ? !stream.endAfterHeaders : 'transfer-encoding' in request.headers;
 }
 
 function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs, readHeaders }: Exchange): void {
@@ -54,7 +53,7 @@ export function relay(exchange: Exchange): void {
   const { request, response, headers, upstream } = exchange;
   // A visitor can leave while they are at the gate, and there would be no event to tell of that any more.
   if (request.socket.destroyed) return;
-  const upgrade = (request as { upgrade?: boolean }).upgrade ? request.headers.upgrade : undefined;
+  const upgrade = isUpgrade(request) ? request.headers.upgrade : undefined;
   // Undici destroys a body when it fails, which must not take the visitor's connection with it.
   const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;
   const options = { method: request.method ?? 'GET', path: request.url ?? '/', headers, body, upgrade };

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Changes } from '../db/changes.js';
+import { onceOver } from './exchanges.js';
 import type { Admission, Gate } from './gate.js';
-import { onceOver } from './idle.js';
 import { isGone, type Route, type Routes } from './routes.js';
 
 const EXPIRY_CHECK_MS = 1000;

@@ -7,7 +7,7 @@ import type { Git } from './git.js';
 
 const MAX_LISTING_BYTES = 32e6;
 
-export interface ListedFile {
+export interface TreeFile {
   path: string;
   oid: string;
   size: number;
@@ -21,7 +21,7 @@ function tooLong(): BerthError {
 }
 
 /** Every file under a tree, with its size, and without reading any. */
-export async function listFiles(git: Git, repository: string, tree: string): Promise<ListedFile[]> {
+export async function listFiles(git: Git, repository: string, tree: string): Promise<TreeFile[]> {
   const child = git.spawn(repository, ['ls-tree', '-r', '-l', '-z', tree]);
   const done = finished(child);
   try {

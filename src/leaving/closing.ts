@@ -1,8 +1,8 @@
 /* The two transactions that a deletion begins and ends with. What has files is removed between them. */
 import { sql } from 'kysely';
+import { lockAccountRow } from '../accounts/account-lock.js';
 import type { AdminKeys } from '../accounts/admin-keys.js';
 import { rememberKeys } from '../accounts/former-keys.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 

@@ -27,3 +27,15 @@ export function within(networks: Network[]): (address: string) => boolean {
 export function peerOf(socket: { remoteAddress?: string }): string {
   return (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, '');
 }
+
+/** One customer of an ISP has one IPv4 address, or a whole IPv6 /64. */
+export function networkOf(address: string): string {
+  const plain = peerOf({ remoteAddress: address }).replace(/%.*/, '');
+  if (!isIPv6(plain)) return plain;
+  const [head = [], tail = []] = plain.split('::').map((half) => half.split(':').filter(Boolean));
+  const groups = [...head, ...Array<string>(Math.max(0, 8 - head.length - tail.length)).fill('0'), ...tail];
+  return `${groups
+    .slice(0, 4)
+    .map((group) => Number.parseInt(group, 16).toString(16))
+    .join(':')}::/64`;
+}

@@ -1,6 +1,4 @@
-import { isIPv6 } from 'node:net';
 import { RateLimiterMemory, RateLimiterRes } from 'rate-limiter-flexible';
-import { peerOf } from './networks.js';
 
 /** Counts attempts in this server's memory. */
 export interface Rate {
@@ -32,16 +30,4 @@ export function createRate(attempts: number, seconds: number): Rate {
     },
     giveBack: async (key) => void (await limiter.reward(key)),
   };
-}
-
-/** One customer of an ISP has one IPv4 address, or a whole IPv6 /64. */
-export function networkOf(address: string): string {
-  const plain = peerOf({ remoteAddress: address }).replace(/%.*/, '');
-  if (!isIPv6(plain)) return plain;
-  const [head = [], tail = []] = plain.split('::').map((half) => half.split(':').filter(Boolean));
-  const groups = [...head, ...Array<string>(Math.max(0, 8 - head.length - tail.length)).fill('0'), ...tail];
-  return `${groups
-    .slice(0, 4)
-    .map((group) => Number.parseInt(group, 16).toString(16))
-    .join(':')}::/64`;
 }

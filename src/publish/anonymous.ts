@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
+import { lockAccountRow } from '../accounts/account-lock.js';
 import { ANONYMOUS_ID, anonymousCaller, type Caller } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { App, Apps } from '../apps/apps.js';
 import { claimName } from '../apps/names.js';
 import type { Changes } from '../db/changes.js';
@@ -10,7 +10,8 @@ import type { Deployed } from '../deploy/deployer.js';
 import { checkStorage } from '../deploy/storage.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { createRate, networkOf } from '../lib/rate.js';
+import { networkOf } from '../lib/networks.js';
+import { createRate } from '../lib/rate.js';
 import { hashOf, newSecret } from '../lib/secrets.js';
 import { friendlyName } from '../machines/friendly-name.js';
 import type { Uploader, UploadRequest } from './upload.js';

@@ -5,7 +5,7 @@ import type { Release, Releases } from '../apps/releases.js';
 import { noHazards, sourceTar } from '../builds/source-tar.js';
 import { openProject, type Project, segmentsOf } from '../deploy/plan/project.js';
 import type { Git } from '../git/git.js';
-import { type ListedFile, listFiles } from '../git/list-files.js';
+import { listFiles, type TreeFile } from '../git/list-files.js';
 import { type GitObject, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
@@ -15,7 +15,7 @@ import { quoted } from '../lib/text.js';
 /** The files that a release was made from. Their paths are those that a patch takes. */
 export interface Source {
   release: Release;
-  list(): Promise<ListedFile[]>;
+  list(): Promise<TreeFile[]>;
   file(path: string): Promise<GitObject>;
   tarball(): AsyncIterable<Buffer>;
 }

@@ -1,8 +1,7 @@
 import { buffer } from 'node:stream/consumers';
 import { extension } from 'mime-types';
 import { type ArchiveItem, badArchive, readArchive, safePath } from '../deploy/archive.js';
-import { siteTooLarge } from '../deploy/snapshot.js';
-import { tooMany } from '../deploy/tree-check.js';
+import { siteTooLarge, tooMany } from '../deploy/over-limit.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import { MAX_KEY_BYTES, outlineOf } from '../lib/json-outline.js';
 import type { Limits } from '../lib/limits.js';

@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { type FileHandle, open, rm } from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import type { BlobStore } from '../blobs/store.js';
-import { tooBig } from '../deploy/push.js';
+import { tooBig } from '../deploy/over-limit.js';
 
 const HEAD_BYTES = 1024;
 /** For all the bodies of one spool together. */

@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
@@ -36,6 +37,8 @@ export interface Members {
   remove(caller: Caller, target: Target, who: string): Promise<string>;
   /** Everyone's deploy keys for it. */
   keys(target: Target): Promise<DeployKey[]>;
+  /** The names of its previews that are public, or have a password, members or links of their own. */
+  sharedPreviews(target: Target): Promise<string[]>;
 }
 
 export function createMembers({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Members {
@@ -131,6 +134,13 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
         .select(['handle', 'fingerprint', 'label'])
         .where('app_id', '=', id)
         .execute(),
+    async sharedPreviews({ id }) {
+      const isShared = sql<boolean>`(public or password is not null or exists (select 1 from members where target_id = targets.id)
+        or exists (select 1 from links where target_id = targets.id and expires_at > now()))`;
+      const previews = db.selectFrom('targets').select('name').where('parent_id', '=', id).where(isShared);
+      return (await previews.orderBy('name').execute()).map(({ name }) => name);
+    },
+
     async add(caller, target, who, wanted) {
       const { id, handle } = await account(target, who);
       return change(caller, target, id, async (trx) => {

@@ -1,7 +1,8 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import type { Limits } from '../lib/limits.js';
+import { networkOf } from '../lib/networks.js';
 import { createSlots, type Slots } from '../lib/queue.js';
-import { createRate, networkOf, type Rate } from '../lib/rate.js';
+import { createRate, type Rate } from '../lib/rate.js';
 
 /** 32 MiB, and three passes. The figures are stored with each hash, so they can be raised. */
 const COST = { N: 2 ** 15, r: 8, p: 3 };

@@ -1,5 +1,5 @@
+import { lockAccountRow } from '../accounts/account-lock.js';
 import { type Caller, keyIsLimited } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import { notYours } from '../apps/names.js';
 import type { Changes } from '../db/changes.js';
 import { remembered } from '../db/remembered.js';

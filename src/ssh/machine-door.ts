@@ -3,7 +3,7 @@ import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
 import { type NamedOptions, placeNamed } from '../commands/named.js';
-import { TMUX_SESSION } from '../commands/processes.js';
+import { TMUX_SESSION } from '../commands/run-in.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import { machinePlace, type Place } from '../runner/places.js';
 import { streamsOf } from './attach.js';

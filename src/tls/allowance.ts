@@ -1,5 +1,5 @@
+import { lockAccountRow } from '../accounts/account-lock.js';
 import type { Accounts } from '../accounts/accounts.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { Db } from '../db/schema.js';
 import type { Limits } from '../lib/limits.js';
 import { createRate } from '../lib/rate.js';

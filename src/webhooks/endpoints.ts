@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import { sql } from 'kysely';
+import { lockAccountRow } from '../accounts/account-lock.js';
 import type { Caller } from '../accounts/caller.js';
-import { lockAccountRow } from '../accounts/keys.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';

@@ -6,7 +6,7 @@ import { withoutBerthsCookies } from '../../dist/edge/cookies.js';
 import { answerQuery } from '../../dist/edge/dns-responder.js';
 import { readConfig } from '../../dist/lib/config.js';
 import { UsageError } from '../../dist/lib/errors.js';
-import { networkOf } from '../../dist/lib/rate.js';
+import { networkOf } from '../../dist/lib/networks.js';
 import { createSigner } from '../../dist/lib/secrets.js';
 import { backOffMs, renewalTime, retryAfterMs } from '../../dist/tls/schedule.js';
 import { madeOf, property } from '../support/property.js';

@@ -2,7 +2,7 @@ import { generateKeyPairSync } from 'node:crypto';
 import fc from 'fast-check';
 import t from 'tap';
 import { argumentsFor } from '../../dist/api/arguments.js';
-import { pager } from '../../dist/api/pages.js';
+import { pager } from '../../dist/api/paging.js';
 import { commandTable } from '../../dist/commands/table.js';
 import { safePath } from '../../dist/deploy/archive.js';
 import { findCredential, searching } from '../../dist/deploy/credentials.js';

@@ -3,7 +3,7 @@ import { UsageError } from '../../lib/errors.js';
 import type { Limits } from '../../lib/limits.js';
 import { decodeUnicode } from '../../lib/text.js';
 import { type Condition, type Kv, type KvEntry, valueTooLarge } from '../../site-services/kv.js';
-import { PAGE } from '../pages.js';
+import { PAGE } from '../paging.js';
 import { readBody, readQuery, type Service, type ServiceCall, wrongMethod } from './service-call.js';
 
 const LISTING = z.object({

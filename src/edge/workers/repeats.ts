@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import type { Compressed } from '../../blobs/compressed.js';
+import { onceOver } from '../exchanges.js';
 import type { Forwarding } from '../forwarded.js';
 import type { Handler } from '../handler.js';
-import { onceOver } from '../idle.js';
 import type { Pace } from '../pace.js';
 import { answerBytes } from '../resolve.js';
 import { isLong, type SendFile } from '../send-file.js';

@@ -1,0 +1,33 @@
+import { BerthError } from '../lib/errors.js';
+import { count, formatBytes } from '../lib/units.js';
+
+/* The refusals that pushes, uploads and builds share. */
+
+export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `This ${what} is larger than ${formatBytes(limit)}, which is the limit. Nothing was stored.`,
+    fix: `${what === 'push' ? 'Push from a shallow clone (git clone --depth 1), leave' : 'Leave'} out large files, or ask the operator to raise BERTH_LIMIT_PUSH.`,
+  });
+}
+
+export function siteTooLarge(limit: number): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `The files come to more than ${formatBytes(limit)}, which is the limit.`,
+    fix: 'Leave out the largest, or ask the operator to raise BERTH_LIMIT_SITE.',
+  });
+}
+
+export function tooMany(noun: 'file' | 'folder', limit: number): BerthError {
+  return new BerthError({
+    code: 'limit',
+    message: `There are more than ${count(limit, noun)}, which is the limit.`,
+    fix: 'Leave out what the site does not need, such as node_modules, or ask the operator to raise BERTH_LIMIT_FILES.',
+  });
+}
+
+export function tooDeep(limit: number): BerthError {
+  const message = `Folders are nested more than ${limit} deep, which is the limit.`;
+  return new BerthError({ code: 'limit', message, fix: 'Flatten them, and try again.' });
+}
