@@ -5,11 +5,14 @@ import { quoted } from '../lib/text.js';
 
 const HANDLE = /^[a-z][a-z0-9_-]{0,31}$/;
 
+/** As SSH user names these mean the front door, so no account, site or machine can have them. */
+export const FRONT_DOOR_USERS = new Set(['git', 'berth', 'join']);
+
 /** SSH user names that say nothing about the person, and handles that would look official. */
-const IMPERSONAL = new Set(['git', 'berth', 'join', 'root', 'admin']);
+const IMPERSONAL = new Set([...FRONT_DOOR_USERS, 'root', 'admin']);
 
 export function checkHandle(handle: string): void {
-  if (HANDLE.test(handle) && !['git', 'berth', 'join'].includes(handle)) return;
+  if (HANDLE.test(handle) && !FRONT_DOOR_USERS.has(handle)) return;
   throw new UsageError({
     message: `${quoted(handle)} cannot be a handle.`,
     fix: 'Use up to 32 lower-case letters, digits, hyphens and underscores, starting with a letter; not git, berth or join.',

@@ -15,6 +15,9 @@ export const METRICS_SCOPE = 'metrics';
 
 const FORM = /^berth_[\w-]{43}$/;
 
+/** A claim token has this form too, so that it can be sent as any other. */
+export const newToken = (): string => `berth_${newSecret()}`;
+
 export interface TokenSummary {
   id: string;
   scopes: string[];
@@ -115,7 +118,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
     list: (caller) => list(caller),
     async create(caller, { scopes, label, seconds, appId = caller.onlyApp?.id }) {
       checkNarrower(caller, scopes, appId);
-      const [id, token] = [newId(), `berth_${newSecret()}`];
+      const [id, token] = [newId(), newToken()];
       await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
         await trx

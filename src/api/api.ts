@@ -6,6 +6,7 @@ import { type McpOptions, mcpRoutes } from '../mcp/http.js';
 import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
 import { type CommandsApiOptions, commandRoutes } from './commands-api.js';
 import { type DeviceOptions, deviceRoutes } from './device-login.js';
+import { wrongMethod } from './exchange.js';
 import { guideRoutes } from './guides.js';
 import { type MetricsOptions, metricsRoutes } from './metrics.js';
 import { type ReportOptions, reportRoutes } from './report.js';
@@ -53,16 +54,9 @@ export function createApi(options: ApiOptions): Middleware {
     router.use(group(options).routes());
 
   const noRoute = endpoint(
-    async ({ context }) => {
-      const allowed = [...new Set(context.matched?.flatMap(({ methods }) => methods))].join(', ');
-      if (allowed) {
-        context.set('allow', allowed);
-        throw new BerthError({
-          code: 'wrong_method',
-          message: `This route does not take ${context.method}.`,
-          fix: `It takes ${allowed}.`,
-        });
-      }
+    async (exchange) => {
+      const allowed = [...new Set(exchange.context.matched?.flatMap(({ methods }) => methods))];
+      if (allowed.length > 0) throw wrongMethod(exchange, allowed);
       const fix = `${addresses.url()}/llms.txt lists the routes. A site is at its own name, such as ${addresses.url('NAME')}`;
       throw new BerthError({ code: 'not_found', message: 'There is no such route.', fix });
     },

@@ -12,6 +12,7 @@ import { createRate } from '../lib/rate.js';
 import { hashOf } from '../lib/secrets.js';
 import type { AnonymousSites } from '../publish/anonymous.js';
 import type { Watch } from '../sharing/permissions.js';
+import type { Exchange } from './exchange.js';
 import { watchAccess } from './watch-access.js';
 
 const WINDOW_SECONDS = 60;
@@ -107,4 +108,19 @@ export function createCallers(options: CallerOptions): Callers {
       return { headers, refusal: new BerthError(problem) };
     },
   };
+}
+
+/** Finds out whose an exchange is and counts it, or throws. `open` is as for `identify`. */
+export async function admit(
+  callers: Callers,
+  exchange: Exchange,
+  { open = false, counted = true } = {},
+): Promise<Client> {
+  const { context } = exchange;
+  const client = await callers.identify(context.req, open);
+  exchange.who = client.caller;
+  const { headers = {}, refusal } = counted ? await callers.count(client) : {};
+  context.set(headers);
+  if (refusal) throw refusal;
+  return client;
 }

@@ -13,7 +13,7 @@ import { decodeUnicode } from '../lib/text.js';
 import { readJson } from '../publish/sent.js';
 import { createSpool, read, type Spool } from '../publish/spool.js';
 import { bodyOf } from './bodies.js';
-import type { Callers, Client } from './callers.js';
+import { admit, type Callers, type Client } from './callers.js';
 import type { Endpoint, Exchange } from './exchange.js';
 import type { Operation, Operations } from './operations.js';
 import type { Answer } from './problems.js';
@@ -38,25 +38,15 @@ export interface CommandsApiOptions {
 export function commandRoutes(options: CommandsApiOptions): Router {
   const { commands, callers, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
 
-  async function admit(exchange: Exchange, open: boolean, counted = true): Promise<Client> {
-    const { context } = exchange;
-    const client = await callers.identify(context.req, open && anonymous);
-    exchange.who = client.caller;
-    const { headers = {}, refusal: tooMany } = counted ? await callers.count(client) : {};
-    context.set(headers);
-    if (tooMany) throw tooMany;
-    return client;
-  }
-
   function waitMs({ context }: Exchange, usual: number): number {
     const prefer = context.get('prefer');
     const seconds = Number(/\bwait=(\d{1,6})\b/.exec(prefer)?.[1] ?? (prefer.includes('respond-async') ? 0 : usual));
     return Math.min(seconds, limits.apiTime) * 1000;
   }
 
-  function describe({ id, answer, log }: Operation): { url: string } {
+  function describe({ id, answer, log }: Operation): { url: string; state: string } {
     const about = { id, url: `${addresses.url()}${API}/operations/${id}`, log };
-    if (!answer) return { ...about, ...{ state: 'running' } };
+    if (!answer) return { ...about, state: 'running' };
     const outcome =
       answer.status < 400
         ? { state: 'succeeded', result: answer.body }
@@ -129,12 +119,12 @@ export function commandRoutes(options: CommandsApiOptions): Router {
   const router = new Router({ prefix: API });
   router.post(
     '/exec',
-    endpoint(async (exchange) => perform(exchange, await admit(exchange, false), () => prepareLine(exchange))),
+    endpoint(async (exchange) => perform(exchange, await admit(callers, exchange), () => prepareLine(exchange))),
   );
   router.get(
     '/operations/:id',
     endpoint(async (exchange) => {
-      const { holder } = await admit(exchange, true);
+      const { holder } = await admit(callers, exchange, { open: anonymous });
       const id = exchange.context.params.id ?? '';
       const found = /^[\w-]{43}$/.test(id) && (await operations.find(holder, id, waitMs(exchange, 0)));
       if (found) return { status: 200, body: describe(found) };
@@ -148,8 +138,11 @@ export function commandRoutes(options: CommandsApiOptions): Router {
     router[route.method](
       route.path.replace(/\{(\+?)(\w+)\}/g, (_, rest: string, name: string) => `${rest ? '*' : ':'}${name}`),
       endpoint(async (exchange) => {
-        // Sending a site of many files takes as many calls, and is bounded by storage.
-        const client = await admit(exchange, route.id === 'createSite', route.body !== 'input');
+        const client = await admit(callers, exchange, {
+          open: anonymous && route.id === 'createSite',
+          // Sending a site of many files takes as many calls, and is bounded by storage.
+          counted: route.body !== 'input',
+        });
         if (!mayRun(command, client.caller)) throw refusal(command, client.caller);
         return perform(exchange, client, (spool) =>
           prepareRoute({ route, command, exchange, client, spool, blobs, limits }),

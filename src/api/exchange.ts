@@ -7,6 +7,7 @@ import { leaving } from '../edge/exchanges.js';
 import type { Forwarding } from '../edge/forwarded.js';
 import { awaitingMachine } from '../edge/idle.js';
 import type { Addresses } from '../lib/addresses.js';
+import { BerthError } from '../lib/errors.js';
 import { stopwatch } from '../lib/meters.js';
 import { reportable } from '../lib/report.js';
 import { type Who, whoFields } from '../monitoring/journal.js';
@@ -95,4 +96,10 @@ export function downloadTo({ context, left }: Exchange): NonNullable<Call['downl
     await pipeline(chunks, context.res, { signal: left }).catch(() => context.res.destroy());
     return undefined;
   };
+}
+
+export function wrongMethod({ context }: Exchange, allowed: string[]): BerthError {
+  context.set('allow', allowed.join(', '));
+  const message = `This route does not take ${context.method}.`;
+  return new BerthError({ code: 'wrong_method', message, fix: `It takes ${allowed.join(', ')}.` });
 }

@@ -9,7 +9,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { checkRoom, checkRoomForCopies } from '../machines/tiers.js';
 import { checkAvailable, claimName, holdName, isName, notYours } from './names.js';
-import { isPreviewName, previewName } from './preview-name.js';
+import { isPreviewName, parentNameOf, previewName } from './preview-name.js';
 
 export type App = Selectable<Tables['apps']>;
 export type Settings = Pick<
@@ -81,7 +81,7 @@ export function repositoryOf(app: App): string {
 
 export function checkNotPreview(app: App): App {
   if (app.parent_id === null) return app;
-  const parent = app.name.split('--')[1];
+  const parent = parentNameOf(app.name);
   throw new BerthError({
     code: 'wrong_kind',
     message: `${app.name} is a preview, which follows a branch of ${parent}.`,

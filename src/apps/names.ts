@@ -1,37 +1,29 @@
 import { lockAccountRow } from '../accounts/account-lock.js';
 import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
+import { FRONT_DOOR_USERS } from '../accounts/handles.js';
 import type { Db } from '../db/schema.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { nearest, quoted } from '../lib/text.js';
 import { formatDuration } from '../lib/units.js';
+import { MAX_LABEL_LENGTH, slugOf } from './label.js';
 
-const MAX_LENGTH = 63;
 const LABEL = /^[a-z0-9]+(-[a-z0-9]+)*$/;
-
-/** As SSH user names these mean the front door, so nothing else can have them. */
-const RESERVED = new Set(['git', 'berth', 'join']);
 
 /** Subdomains that visitors, mail programs and browsers take to be the operator's. */
 const OPERATORS_OWN = new Set(['www', 'admin', 'mail', 'autoconfig', 'autodiscover', 'mta-sts', 'openpgpkey', 'wpad']);
 
 export function isName(name: string): boolean {
-  return name.length <= MAX_LENGTH && LABEL.test(name) && !RESERVED.has(name);
+  return name.length <= MAX_LABEL_LENGTH && LABEL.test(name) && !FRONT_DOOR_USERS.has(name);
 }
 
 export function checkName(name: string): void {
   if (isName(name)) return;
-  if (RESERVED.has(name))
+  if (FRONT_DOOR_USERS.has(name))
     throw new UsageError({ message: `The name '${name}' is reserved.`, fix: `Try '${name}-site'.` });
-  const words =
-    name
-      .normalize('NFKD')
-      .replace(/\p{M}/gu, '')
-      .toLowerCase()
-      .match(/[a-z0-9]+/g) ?? [];
-  const suggestion = words.join('-').slice(0, MAX_LENGTH).replace(/-$/, '');
+  const suggestion = slugOf(name).slice(0, MAX_LABEL_LENGTH).replace(/-$/, '');
   throw new UsageError({
-    message: `${quoted(name)} cannot be a name: use up to ${MAX_LENGTH} lower-case letters and digits, with single hyphens between them.`,
+    message: `${quoted(name)} cannot be a name: use up to ${MAX_LABEL_LENGTH} lower-case letters and digits, with single hyphens between them.`,
     fix: `Try '${isName(suggestion) ? suggestion : 'my-site'}'.`,
   });
 }

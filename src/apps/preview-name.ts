@@ -1,26 +1,25 @@
 import { createHash } from 'node:crypto';
 import { BerthError } from '../lib/errors.js';
+import { MAX_LABEL_LENGTH, slugOf } from './label.js';
 
-const MAX_LENGTH = 63;
 const HASH_LENGTH = 6;
 
 /** Names that certificate authorities refuse, such as 'xn--', and those kept for release numbers. */
 const UNFIT = /^(.{0,2}|[rv]?\d+)$/;
 
 export function isPreviewName(name: string): boolean {
-  return name.length <= MAX_LENGTH && /^[a-z0-9]+(-[a-z0-9]+)*--[a-z0-9]+(-[a-z0-9]+)*$/.test(name);
+  return name.length <= MAX_LABEL_LENGTH && /^[a-z0-9]+(-[a-z0-9]+)*--[a-z0-9]+(-[a-z0-9]+)*$/.test(name);
+}
+
+/** The name of the app that this is a preview of, if it is one. */
+export function parentNameOf(name: string): string | undefined {
+  return name.split('--')[1];
 }
 
 /** `BRANCH--APP`. A branch that is too long or odd for that, or comes out like another, gets part of its hash added. */
 export function previewName(branch: string, app: string, taken: string[]): string {
-  const room = MAX_LENGTH - app.length - 2;
-  const slug = (
-    branch
-      .normalize('NFKD')
-      .replace(/\p{M}/gu, '')
-      .toLowerCase()
-      .match(/[a-z0-9]+/g) ?? []
-  ).join('-');
+  const room = MAX_LABEL_LENGTH - app.length - 2;
+  const slug = slugOf(branch);
   if (slug.length <= room && !UNFIT.test(slug) && !taken.includes(`${slug}--${app}`)) return `${slug}--${app}`;
 
   const hash = `b${createHash('sha256')
@@ -29,10 +28,10 @@ export function previewName(branch: string, app: string, taken: string[]): strin
     .slice(0, HASH_LENGTH - 1)}`;
   const start = slug.slice(0, Math.max(0, room - HASH_LENGTH - 1)).replace(/-$/, '');
   const name = `${start ? `${start}-` : ''}${hash}--${app}`;
-  if (name.length <= MAX_LENGTH && !taken.includes(name)) return name;
+  if (name.length <= MAX_LABEL_LENGTH && !taken.includes(name)) return name;
   throw new BerthError({
     code: 'no_name',
-    message: `There is no name left for a preview of ${app}: one must be unique, and have at most ${MAX_LENGTH} characters.`,
+    message: `There is no name left for a preview of ${app}: one must be unique, and have at most ${MAX_LABEL_LENGTH} characters.`,
     fix: 'Give the app a shorter name, or the branch another.',
   });
 }

@@ -1,5 +1,6 @@
+import { MAX_LABEL_LENGTH } from './label.js';
+
 const HASH_LENGTH = 10;
-const MAX_LABEL_LENGTH = 63;
 
 export const RELEASE_PATH = '/_berth/releases/';
 

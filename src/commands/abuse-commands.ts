@@ -2,10 +2,9 @@ import { z } from 'zod';
 import { ago, count } from '../lib/units.js';
 import type { Abuse } from '../publish/abuse.js';
 import { howMany } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { table } from './layout.js';
 
-const ADMIN = { role: 'admin', scope: 'key' } as const;
 const name = z.string().meta({ label: 'NAME', description: "Anyone's site, app or machine" });
 
 export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {

@@ -8,12 +8,11 @@ import { BerthError } from '../lib/errors.js';
 import { ago } from '../lib/units.js';
 import { auditTable } from './account-commands.js';
 import { account, flag, howMany, lifetime } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { invitation, invitationLines } from './key-commands.js';
 import { table } from './layout.js';
 
 const DAY = 86_400;
-const ADMIN = { role: 'admin', scope: 'key' } as const;
 
 export interface AdminCommandOptions {
   accounts: Accounts;

@@ -2,15 +2,14 @@ import { z } from 'zod';
 import { count } from '../lib/units.js';
 import type { Certificates } from '../tls/certificates.js';
 import { certificateText } from '../tls/states.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { fields } from './layout.js';
 
 export function certificateCommands({ certificates }: { certificates: Certificates }): Command[] {
   const ls = command({
     name: 'admin certificates',
     summary: 'List the certificates, and how each stands',
-    role: 'admin',
-    scope: 'key',
+    ...ADMIN,
     args: z.object({}),
     run: () => certificates.list(),
     render: (all, view) =>
@@ -26,8 +25,7 @@ export function certificateCommands({ certificates }: { certificates: Certificat
     details: [
       "Mend the cause first: Let's Encrypt allows five failures of a name in an hour. A wait that the CA has asked for is never cut short.",
     ],
-    role: 'admin',
-    scope: 'key',
+    ...ADMIN,
     args: z.object({ host: z.string().optional().meta({ label: 'HOST', description: 'Left out, all of them' }) }),
     positional: ['host'],
     audit: ({ host }) => host ?? 'all',

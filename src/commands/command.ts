@@ -92,6 +92,9 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   exitStatus?(result: Result): number;
 }
 
+/** Who may run an administrator's command. No token can. */
+export const ADMIN = { role: 'admin', scope: 'key' } as const;
+
 /** Checks a command's parts against each other, and then forgets their types so that one table can hold them all. */
 export function command<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
   return definition as unknown as Command;

@@ -3,11 +3,10 @@ import type { Accounts } from '../accounts/accounts.js';
 import { formatUsd } from '../lib/money.js';
 import type { Llm } from '../llm/llm.js';
 import { account, flag, usd } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { csv, table } from './layout.js';
 import { usageFlags, usageLines } from './usage-command.js';
 
-const ADMIN = { role: 'admin', scope: 'key' } as const;
 const COLUMNS = ['handle', 'balance', 'held', 'calls', 'tokens', 'spent'] as const;
 
 /** The administrator's commands for accounts' money. */

@@ -83,6 +83,11 @@ export function stateText({ state, mode, redirectsTo }: DomainSummary): string {
   return mode === 'serve' ? state : `${state}, ${mode === 'main' ? 'the main name' : 'will redirect'}`;
 }
 
+/** A proof that has been seen is needed no longer. */
+export function recordsToShow({ records, state }: DomainDetails): DnsRecord[] {
+  return records.filter(({ type }) => type !== 'TXT' || state === 'unproved');
+}
+
 export function domainLines(domains: DomainDetails[]): string[] {
   const standing = domains.flatMap((domain) => [
     `${addressText(domain)}: ${stateText(domain)}`,
@@ -94,9 +99,7 @@ export function domainLines(domains: DomainDetails[]): string[] {
       : []),
     ...(domain.certificate ? [`  Certificate: ${certificateText(domain.certificate)}`] : []),
   ]);
-  const shown = domains.flatMap((domain) =>
-    domain.records.filter(({ type }) => type !== 'TXT' || domain.state === 'unproved'),
-  );
+  const shown = domains.flatMap(recordsToShow);
   const records = [...new Map(shown.map((record) => [`${record.type} ${record.name}`, record])).values()];
   const found = ({ found: values, ok }: DnsRecord): string =>
     values === null ? '(DNS did not answer)' : `${values.join(' ') || '(nothing)'}${ok ? ' (right)' : ''}`;

@@ -1,3 +1,4 @@
+import { buffer } from 'node:stream/consumers';
 import { z } from 'zod';
 import type { Audit } from '../accounts/audit.js';
 import type { Enrolment } from '../accounts/enrolment.js';
@@ -7,6 +8,7 @@ import { parsePublicKey } from '../accounts/public-key.js';
 import { type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
+import { capped } from '../lib/streams.js';
 import { decodeText } from '../lib/text.js';
 import { ago, minute } from '../lib/units.js';
 import type { Permissions } from '../sharing/permissions.js';
@@ -35,13 +37,9 @@ async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<st
       message: 'A file cannot be sent from here.',
       fix: "Paste the key after 'key add' instead.",
     });
-  let bytes = Buffer.alloc(0);
-  for await (const chunk of stdin) {
-    bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MAX_KEY_BYTES)
-      throw new UsageError({ message: 'A public key is at most 16 KB.', fix: 'Send one .pub file.' });
-  }
-  return decodeText(bytes).replace(/\r\n?/g, '\n');
+  const tooLong = (): Error =>
+    new UsageError({ message: 'A public key is at most 16 KB.', fix: 'Send one .pub file.' });
+  return decodeText(await buffer(capped(stdin, MAX_KEY_BYTES, tooLong))).replace(/\r\n?/g, '\n');
 }
 
 export function keyCommands({

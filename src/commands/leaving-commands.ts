@@ -8,7 +8,7 @@ import { BerthError, UsageError } from '../lib/errors.js';
 import { dollars } from '../lib/money.js';
 import { count } from '../lib/units.js';
 import { account } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 
 export interface LeavingOptions {
   accounts: Accounts;
@@ -95,8 +95,7 @@ export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Comm
       onMain: true,
       summary: 'Delete an account, and everything that it owns',
       details: ['It cannot be undone. If the account is locked, its keys can come back only with an invitation.'],
-      role: 'admin',
-      scope: 'key',
+      ...ADMIN,
       args: z.object({ account }),
       positional: ['account'],
       async confirm(args, caller) {

@@ -3,10 +3,9 @@ import { UsageError } from '../lib/errors.js';
 import type { Llm } from '../llm/llm.js';
 import { MODEL_NAME } from '../llm/order.js';
 import { flag, usd, wholeNumber } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { modelTable, nameFilter, providerName, summariseModels } from './llm-commands.js';
 
-const ADMIN = { role: 'admin', scope: 'key' } as const;
 /** With this and the meter's limit on tokens, no call's cost can overflow the ledger. */
 const MOST_RATE = 10_000n * 10n ** 9n;
 

@@ -5,11 +5,9 @@ import { providerUrl } from '../lib/config.js';
 import type { Llm } from '../llm/llm.js';
 import type { Provider } from '../llm/models.js';
 import { flag, modelPatterns } from './arguments.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { table } from './layout.js';
 import { providerName, readApiKey } from './llm-commands.js';
-
-const ADMIN = { role: 'admin', scope: 'key' } as const;
 
 function summarise({ name, protocol, url, key, open, models, catalog }: Provider) {
   return { name, protocol, url, models, open, hasKey: key !== undefined, catalog: catalog ?? null };

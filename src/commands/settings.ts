@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { isBranchName } from '../git/ref-names.js';
 import { UsageError } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
+import { nearest, pathSegments, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
 import { downloadLimit, expiry, tags } from './arguments.js';
 
@@ -19,15 +19,7 @@ const SETTINGS = {
     .refine((path) => !/\p{Cc}/u.test(path) && !path.split('/').includes('..'), {
       error: 'a folder inside the repository',
     })
-    .transform(
-      (path) =>
-        path &&
-        (path
-          .split('/')
-          .filter((name) => name !== '' && name !== '.')
-          .join('/') ||
-          '.'),
-    ),
+    .transform((path) => path && (pathSegments(path).join('/') || '.')),
   spa: z.stringbool({ error: 'true or false' }),
   viewer: z.stringbool({ error: 'true or false' }),
   downloads: downloadLimit,

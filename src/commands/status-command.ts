@@ -3,7 +3,7 @@ import { limitVariable } from '../lib/limits.js';
 import type { QueueLength } from '../lib/meters.js';
 import { count, formatBytes, formatMib, minute } from '../lib/units.js';
 import { type HostStatus, readStatus, type StatusOptions } from '../monitoring/status.js';
-import { type Command, command } from './command.js';
+import { ADMIN, type Command, command } from './command.js';
 import { fields } from './layout.js';
 
 export type { HostStatus };
@@ -43,8 +43,7 @@ export function statusCommand(options: StatusOptions): Command {
   return command({
     name: 'admin status',
     summary: 'Show load, queues, connections, disk and certificates',
-    role: 'admin',
-    scope: 'key',
+    ...ADMIN,
     args: z.object({}),
     run: () => readStatus(options),
     render: ({ cpus, load, memoryMib, freeMemoryMib, machines, queues, ...status }, view) =>

@@ -5,7 +5,7 @@ import { Parser, type ReadEntry } from 'tar';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { capped } from '../lib/streams.js';
-import { quoted } from '../lib/text.js';
+import { pathSegments, quoted } from '../lib/text.js';
 import { siteTooLarge, tooBig, tooDeep, tooMany } from './over-limit.js';
 
 const MAX_PATH_BYTES = 4096;
@@ -40,7 +40,7 @@ export function checkExpansion(unpacked: number, packed: number): void {
 }
 
 export function safePath(text: string, limits: Limits): string[] {
-  const path = text.split('/').filter((name) => name !== '' && name !== '.');
+  const path = pathSegments(text);
   if (/^(\/|[a-z]:[/\\])/i.test(text) || path.includes('..'))
     throw badArchive(
       `The path ${quoted(text)} leads outside the site.`,

@@ -15,7 +15,7 @@ import { initRepository } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import { removeTree } from '../lib/files.js';
 import { limitsFor } from '../lib/limits.js';
-import { quoted } from '../lib/text.js';
+import { pathSegments, quoted } from '../lib/text.js';
 import { count, formatBytes } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Runner } from '../runner/runner.js';
@@ -25,7 +25,6 @@ import { credentialsFound } from './credentials.js';
 import { type BuildParts, type Job, runBuild } from './job.js';
 import { tooMany } from './over-limit.js';
 import type { SitePlan } from './plan/plan.js';
-import { segmentsOf } from './plan/project.js';
 import { type Snapshot, takeSnapshot } from './snapshot.js';
 import { takeItems, writeTrees } from './source-tree.js';
 import { checkStorage } from './storage.js';
@@ -65,7 +64,7 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     shell: Shell,
     gitdir: string,
   ): Promise<string> {
-    const folder = segmentsOf(named ?? (await findOutput(shell))).join('/') || '.';
+    const folder = pathSegments(named ?? (await findOutput(shell))).join('/') || '.';
     const enter = `cd -P ${quote(`/app/${folder}`)} 2>/dev/null && [[ $PWD/ = /app/* ]]`;
     if ((await shell.run(enter, () => {})) !== 0) throw noSuchOutput(folder);
     say(folder === '.' ? 'Serving the top of the project' : `Serving the folder ${quoted(folder)}`);

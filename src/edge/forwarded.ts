@@ -4,6 +4,7 @@ import type { TLSSocket } from 'node:tls';
 import { bearerToken } from '../accounts/tokens.js';
 import { type Network, peerOf, within } from '../lib/networks.js';
 import { isBerthsCookie, withoutBerthsCookies } from './cookies.js';
+import { authorityOf } from './hosts.js';
 
 /** These describe one connection, and end with it. */
 const HOP_BY_HOP = new Set([
@@ -59,15 +60,11 @@ function withoutSecrets(name: string, value: string): string | undefined {
   return name === 'x-api-key' && bearerToken(`Bearer ${value}`) ? undefined : value;
 }
 
-function hostAsked({ headers }: IncomingMessage): string {
-  return (headers[':authority'] as string | undefined) ?? headers.host ?? '';
-}
-
 /** Adds to `passed` the host, and what `keep` leaves of the request's headers that are not about its connection. */
 export function endToEndHeaders(request: IncomingMessage, passed: string[], keep: HeaderFilter): string[] {
   const { headers } = request;
   const perHop = namedIn(headers.connection);
-  passed.push('host', hostAsked(request));
+  passed.push('host', authorityOf(request));
   for (const name in headers) {
     if (name[0] === ':' || name === 'host' || HOP_BY_HOP.has(name) || perHop.includes(name)) continue;
     const kept = keep(name, `${headers[name] ?? ''}`);
@@ -100,7 +97,7 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
       const passed = [...passage.headers];
       passed.push('x-forwarded-for', earlier ? `${earlier}, ${peer}` : peer);
       passed.push('x-forwarded-proto', isSecure(request) ? 'https' : 'http');
-      passed.push('x-forwarded-host', claimed(request, 'x-forwarded-host') ?? hostAsked(request));
+      passed.push('x-forwarded-host', claimed(request, 'x-forwarded-host') ?? authorityOf(request));
       return endToEndHeaders(request, passed, withoutSecrets);
     },
   };

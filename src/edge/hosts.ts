@@ -1,9 +1,14 @@
 import type { IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
 
+/** The host and port, as the request has them. */
+export function authorityOf({ headers }: IncomingMessage): string {
+  return (headers[':authority'] as string | undefined) ?? headers.host ?? '';
+}
+
 /** The host that a request is for: lower case, with no port and no final dot. */
-export function hostOf({ headers }: IncomingMessage): string {
-  const authority = ((headers[':authority'] as string | undefined) ?? headers.host ?? '').toLowerCase();
+export function hostOf(request: IncomingMessage): string {
+  const authority = authorityOf(request).toLowerCase();
   const colon = authority.lastIndexOf(':');
   const host = colon > authority.lastIndexOf(']') ? authority.slice(0, colon) : authority;
   return host.endsWith('.') ? host.slice(0, -1) : host;

@@ -10,21 +10,21 @@ export function isRoot(): boolean {
   return process.getuid?.() === 0;
 }
 
-async function lookUp(name: string): Promise<SystemUser | undefined> {
+export async function findUser(name: string): Promise<{ user: SystemUser; home: string } | undefined> {
   if (!(await succeeds('getent', ['passwd', name]))) return undefined;
-  const [, , uid, gid] = (await runTool('getent', ['passwd', name])).split(':');
-  return { uid: Number(uid), gid: Number(gid) };
+  const [, , uid, gid, , home = ''] = (await runTool('getent', ['passwd', name])).split(':');
+  return { user: { uid: Number(uid), gid: Number(gid) }, home };
 }
 
 /** An account with no login, made on first use, for a process that must not run as root. */
 export async function systemUser(name: string): Promise<SystemUser> {
-  const known = await lookUp(name);
-  if (known) return known;
+  const known = await findUser(name);
+  if (known) return known.user;
   const options = ['--system', '--user-group', '--home-dir', '/nonexistent', '--shell', '/usr/sbin/nologin'];
   // This fails when another server has just added the same user, which the second look-up finds.
   await succeeds('useradd', [...options, name]);
-  const added = await lookUp(name);
-  if (added) return added;
+  const added = await findUser(name);
+  if (added) return added.user;
   throw new BerthError({
     code: 'no_system_user',
     message: `Berth runs as root here and needs the unprivileged user '${name}', but could not add it.`,

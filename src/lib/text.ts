@@ -79,3 +79,13 @@ export function nearest(word: string, candidates: Iterable<string>): string | un
   }
   return best;
 }
+
+/** The names in a file's path, without those that lead nowhere. */
+export function pathSegments(path: string): string[] {
+  return path.split('/').filter((name) => name !== '' && name !== '.');
+}
+
+/** The tags of an If-Match or If-None-Match header, without their quotes. */
+export function entityTags(header: string, most?: number): string[] {
+  return header.split(',', most).map((tag) => tag.trim().replace(/^(W\/)?"(.*)"$/, '$2'));
+}

@@ -2,6 +2,7 @@ import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
 import type { Budget, Payer } from './book.js';
 import type { Ledger } from './ledger.js';
+import { sourceOf } from './payers.js';
 
 export type Caps = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
 
@@ -39,7 +40,7 @@ export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budge
     return new Map<string, string | null>([
       ['account', null],
       ...keys.map(({ fingerprint }) => [`key ${fingerprint}`, fingerprint] as const),
-      ...named.map(({ id, name }) => [`machine ${id}`, name] as const),
+      ...named.map(({ id, name }) => [sourceOf(id), name] as const),
       ...tokens.map(({ id }) => [`token ${id}`, id] as const),
     ]);
   }

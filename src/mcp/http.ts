@@ -3,7 +3,7 @@ import Router from '@koa/router';
 import type { Logger } from 'pino';
 import { argumentsFor } from '../api/arguments.js';
 import { bodyOf } from '../api/bodies.js';
-import type { Callers, Client } from '../api/callers.js';
+import { admit, type Callers, type Client } from '../api/callers.js';
 import type { Endpoint, Exchange } from '../api/exchange.js';
 import { type Answer, problemAnswer } from '../api/problems.js';
 import type { CommandRunner } from '../api/run-command.js';
@@ -97,11 +97,7 @@ export function mcpRoutes({
     '/mcp',
     endpoint(async (exchange) => {
       const { context } = exchange;
-      const client = await callers.identify(context.req, false);
-      exchange.who = client.caller;
-      const { headers, refusal } = await callers.count(client);
-      context.set(headers);
-      if (refusal) throw refusal;
+      const client = await admit(callers, exchange);
       const leave = commandRunner.enter(client);
       const most = limitsFor(client.caller, limits).json;
       const spool = createSpool(blobs, most);

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { lockAccountRow } from '../accounts/account-lock.js';
 import { ANONYMOUS_ID, anonymousCaller, type Caller } from '../accounts/caller.js';
+import { newToken } from '../accounts/tokens.js';
 import type { App, Apps } from '../apps/apps.js';
 import { claimName } from '../apps/names.js';
 import type { Changes } from '../db/changes.js';
@@ -12,7 +13,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { networkOf } from '../lib/networks.js';
 import { createRate } from '../lib/rate.js';
-import { hashOf, newSecret } from '../lib/secrets.js';
+import { hashOf } from '../lib/secrets.js';
 import { friendlyName } from '../machines/friendly-name.js';
 import type { Uploader, UploadRequest } from './upload.js';
 
@@ -57,7 +58,7 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
       }
       // Nobody gets to choose a name that looks like someone else's.
       const name = `${friendlyName(0)}-${randomBytes(4).toString('hex')}`;
-      const claimToken = `berth_${newSecret()}`;
+      const claimToken = newToken();
       const life = { claim_hash: hashOf(claimToken), expires_at: new Date(Date.now() + limits.anonymousTime * 1000) };
       try {
         const settings = { ...request.settings, ...life };

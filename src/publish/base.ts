@@ -2,6 +2,7 @@ import type { App } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
 import type { ObjectReader } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
+import { entityTags } from '../lib/text.js';
 import type { Base } from './holdings.js';
 
 export interface Start extends Base {
@@ -30,7 +31,7 @@ export async function checkMatch(
   releases: Releases,
 ): Promise<void> {
   if (ifMatch === undefined) return;
-  for (const tag of ifMatch.split(',', 20).map((each) => each.trim().replace(/^(W\/)?"(.*)"$/, '$2'))) {
+  for (const tag of entityTags(ifMatch, 20)) {
     const release = start && /^\d{1,9}$/.test(tag) ? await releases.find(start.app.id, Number(tag)) : undefined;
     if (start && ['*', start.commit].includes(release?.commit ?? tag)) return;
   }

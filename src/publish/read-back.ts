@@ -3,14 +3,14 @@ import { createGzip } from 'node:zlib';
 import { type App, repositoryOf } from '../apps/apps.js';
 import type { Release, Releases } from '../apps/releases.js';
 import { noHazards, sourceTar } from '../builds/source-tar.js';
-import { openProject, type Project, segmentsOf } from '../deploy/plan/project.js';
+import { openProject, type Project } from '../deploy/plan/project.js';
 import type { Git } from '../git/git.js';
 import { listFiles, type TreeFile } from '../git/list-files.js';
 import { type GitObject, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { quoted } from '../lib/text.js';
+import { pathSegments, quoted } from '../lib/text.js';
 
 /** The files that a release was made from. Their paths are those that a patch takes. */
 export interface Source {
@@ -32,7 +32,7 @@ export function createReadBack(options: {
   const { releases, git, repositories, limits } = options;
 
   async function file(top: Project, path: string, absent: () => BerthError): Promise<GitObject> {
-    const segments = segmentsOf(path);
+    const segments = pathSegments(path);
     const name = segments.pop();
     const item = (await top.descend(segments.join('/'), absent)).items.find((each) => each.name === name);
     const object = item && (await top.reader.open(item.oid));

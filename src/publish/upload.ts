@@ -4,7 +4,6 @@ import type { Releases } from '../apps/releases.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Deployed, Deployer } from '../deploy/deployer.js';
-import { segmentsOf } from '../deploy/plan/project.js';
 import { arranged, takeItems, under, writeTrees } from '../deploy/source-tree.js';
 import type { TreeCheck } from '../deploy/tree-check.js';
 import type { Upkeep } from '../deploy/upkeep.js';
@@ -15,6 +14,7 @@ import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
+import { pathSegments } from '../lib/text.js';
 import { count } from '../lib/units.js';
 import { checkMatch, findBase, type Start } from './base.js';
 import type { ListedFile } from './file-list.js';
@@ -87,7 +87,7 @@ export function createUploader(options: UploadOptions): Uploader {
         fix: 'A publish replaces all files, so leave it out.',
       });
     const top = await takeItems(itemsOf(sent, held, limits), incoming, limits);
-    const dir = segmentsOf(app?.dir ?? '');
+    const dir = pathSegments(app?.dir ?? '');
     const tree = await (mode === 'patch'
       ? writeTrees(under(dir, top), incoming, start)
       : writeTrees(arranged(top, dir), incoming));

@@ -2,7 +2,7 @@ import { appendFile, readFile } from 'node:fs/promises';
 import { BerthError } from '../lib/errors.js';
 import { ifPresent } from '../lib/files.js';
 import { runTool, succeeds } from '../lib/process.js';
-import type { SystemUser } from '../lib/system-user.js';
+import { findUser, type SystemUser } from '../lib/system-user.js';
 import { RANGE_SIZE } from '../machines/host/id-range.js';
 import { HOME, NAME } from './layout.js';
 
@@ -11,9 +11,10 @@ const FIRST_SUBORDINATE_ID = 100_000;
 
 /** The service's user, if it has been added. */
 export async function findAccount(): Promise<SystemUser | undefined> {
-  if (!(await succeeds('getent', ['passwd', NAME]))) return undefined;
-  const [, , uid, gid, , home] = (await runTool('getent', ['passwd', NAME])).split(':');
-  if (home === HOME && uid !== '0') return { uid: Number(uid), gid: Number(gid) };
+  const found = await findUser(NAME);
+  if (!found) return undefined;
+  const { user, home } = found;
+  if (home === HOME && user.uid !== 0) return user;
   // Someone's own login may have sudo, and files that the server has no business with.
   throw new BerthError({
     code: 'user_taken',

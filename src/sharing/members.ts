@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
+import { parentNameOf } from '../apps/preview-name.js';
 import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
@@ -176,7 +177,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
         await dropKeys(trx, target, id);
         const theirs = trx.deleteFrom('members').where('target_id', '=', target.id).where('account_id', '=', id);
         if (await theirs.returning('role').executeTakeFirst()) return dropLinks(trx, target, id);
-        const parent = target.name.split('--')[1];
+        const parent = parentNameOf(target.name);
         throw new BerthError({
           code: 'not_found',
           message: `${handle} has no role of their own on ${target.name}.`,

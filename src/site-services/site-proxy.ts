@@ -1,3 +1,4 @@
+import { parentNameOf } from '../apps/preview-name.js';
 import type { Changes } from '../db/changes.js';
 import { remembered } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
@@ -44,7 +45,7 @@ export function createSiteProxy(options: {
       code: 'no_budget',
       message: `${name} has no LLM budget, which a route to the LLM proxy needs.`,
       fix: 'For one',
-      command: `budget set --machine ${name.split('--').at(-1)} --daily 1`,
+      command: `budget set --machine ${parentNameOf(name) ?? name} --daily 1`,
     });
   }
 

@@ -2,6 +2,7 @@ import { addAbortSignal, type Duplex } from 'node:stream';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
+import { FRONT_DOOR_USERS } from '../accounts/handles.js';
 import { type NamedOptions, placeNamed } from '../commands/named.js';
 import { TMUX_SESSION } from '../commands/run-in.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
@@ -30,7 +31,7 @@ export function createMachineDoor(options: NamedOptions & { accounts: Accounts; 
   const { accounts, machines, permissions, audit } = options;
   return {
     async destination({ user, key, address }) {
-      if (['git', 'berth', 'join'].includes(user)) return undefined;
+      if (FRONT_DOOR_USERS.has(user)) return undefined;
       const holder = accounts.holding(key.fingerprint, address);
       if (!user.startsWith(PREFIX)) {
         // The front door tells a locked account so, in whichever form it asked for.

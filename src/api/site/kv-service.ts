@@ -1,10 +1,11 @@
 import { z } from 'zod';
 import { UsageError } from '../../lib/errors.js';
 import type { Limits } from '../../lib/limits.js';
-import { decodeUnicode } from '../../lib/text.js';
+import { decodeUnicode, entityTags } from '../../lib/text.js';
 import { type Condition, type Kv, type KvEntry, valueTooLarge } from '../../site-services/kv.js';
+import { wrongMethod } from '../exchange.js';
 import { PAGE } from '../paging.js';
-import { readBody, readQuery, type Service, type ServiceCall, wrongMethod } from './service-call.js';
+import { readBody, readQuery, type Service, type ServiceCall } from './service-call.js';
 
 const LISTING = z.object({
   prefix: z.string().default(''),
@@ -16,7 +17,7 @@ const LISTING_FIX = `It takes prefix, reverse=true, a limit up to ${PAGE.most}, 
 
 /** Whether an If-Match or If-None-Match header names this version. */
 function names(header: string, version: string | undefined): boolean {
-  const tags = header.split(',').map((tag) => tag.trim().replace(/^(W\/)?"(.*)"$/, '$2'));
+  const tags = entityTags(header);
   return version !== undefined && (tags.includes('*') || tags.includes(version));
 }
 

@@ -5,7 +5,8 @@ import { formatBytes, formatDuration } from '../../lib/units.js';
 import type { Llm } from '../../llm/llm.js';
 import type { OutsideRequest } from '../../site-services/outside-call.js';
 import type { Services } from '../../site-services/services.js';
-import { readBody, type Service, type ServiceCall, wrongMethod } from './service-call.js';
+import { wrongMethod } from '../exchange.js';
+import { readBody, type Service, type ServiceCall } from './service-call.js';
 
 export function proxyService({ services, llm, limits }: { services: Services; llm: Llm; limits: Limits }): Service {
   const tooLarge = (): BerthError =>

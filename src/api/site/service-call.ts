@@ -3,7 +3,7 @@ import { buffer } from 'node:stream/consumers';
 import type { z } from 'zod';
 import type { Audience } from '../../db/services-schema.js';
 import type { SiteRoute } from '../../edge/routes.js';
-import { BerthError, UsageError } from '../../lib/errors.js';
+import { UsageError } from '../../lib/errors.js';
 import { capped } from '../../lib/streams.js';
 import { bodyOf } from '../bodies.js';
 import type { Exchange } from '../exchange.js';
@@ -24,12 +24,6 @@ export interface ServiceCall extends Exchange {
 
 /** Resolves to nothing if it has answered by itself. */
 export type Service = (call: ServiceCall) => Promise<Answer | undefined>;
-
-export function wrongMethod({ context }: Exchange, allowed: string[]): BerthError {
-  context.set('allow', allowed.join(', '));
-  const message = `This route does not take ${context.method}.`;
-  return new BerthError({ code: 'wrong_method', message, fix: `It takes ${allowed.join(', ')}.` });
-}
 
 export function readBody({ context }: Exchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {
   const body = bodyOf(context.req);

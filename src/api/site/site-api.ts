@@ -8,6 +8,7 @@ import type { SiteRoute } from '../../edge/routes.js';
 import { BerthError } from '../../lib/errors.js';
 import type { Limits } from '../../lib/limits.js';
 import { networkOf } from '../../lib/networks.js';
+import { createPlaces } from '../../lib/places.js';
 import { createRate } from '../../lib/rate.js';
 import type { Llm } from '../../llm/llm.js';
 import { reaches } from '../../sharing/roles.js';
@@ -67,14 +68,13 @@ export function createSiteApi(options: Options): SiteApi {
     createRate(limits.visitorCalls, WINDOW_SECONDS),
     createRate(limits.siteCalls, WINDOW_SECONDS),
   ];
-  const underWay = new Map<string, number>();
+  const underWay = createPlaces();
 
   /** Resolves to the function that says the call is over. A visitor who is refused does not count against the site. */
   async function admit({ id }: SiteRoute, address: string): Promise<() => void> {
     const visitor = `${id} ${networkOf(address)}`;
     const wait = (await byVisitor.take(visitor)) || (await bySite.take(id));
-    const isFull =
-      (underWay.get(id) ?? 0) >= limits.siteAtOnce || (underWay.get(visitor) ?? 0) >= limits.siteAtOnce / 4;
+    const isFull = underWay.heldBy(id) >= limits.siteAtOnce || underWay.heldBy(visitor) >= limits.siteAtOnce / 4;
     if (wait > 0 || isFull) {
       const retryAfter = wait || 1;
       throw new BerthError({
@@ -84,14 +84,10 @@ export function createSiteApi(options: Options): SiteApi {
         data: { retryAfter },
       });
     }
-    function change(by: number): void {
-      for (const key of [id, visitor]) {
-        underWay.set(key, (underWay.get(key) ?? 0) + by);
-        if (underWay.get(key) === 0) underWay.delete(key);
-      }
-    }
-    change(1);
-    return () => change(-1);
+    const places = [id, visitor].map(underWay.take);
+    return () => {
+      for (const leave of places) leave();
+    };
   }
 
   return ({ site, name, path, prefix, admission }, context) =>

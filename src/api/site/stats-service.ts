@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { KEPT_DAYS, type Stats } from '../../site-services/stats.js';
-import { readQuery, type Service, wrongMethod } from './service-call.js';
+import { wrongMethod } from '../exchange.js';
+import { readQuery, type Service } from './service-call.js';
 
 const PERIOD = z.object({ days: z.coerce.number().int().min(1).max(KEPT_DAYS).default(30) });
 

@@ -1,4 +1,4 @@
-import { type DomainDetails, stateText } from '../../commands/domain-summary.js';
+import { type DomainDetails, recordsToShow, stateText } from '../../commands/domain-summary.js';
 import { addressText } from '../../domains/address.js';
 import { html, type Part } from '../../lib/html.js';
 import { table } from '../../pages/parts.js';
@@ -14,7 +14,7 @@ function domainCard(desk: Desk, domain: DomainDetails): Part {
   const { name, url, state, certificate, contested } = domain;
   const address = addressText(domain);
   const records = table(
-    domain.records.filter(({ type }) => type !== 'TXT' || state === 'unproved'),
+    recordsToShow(domain),
     [
       { title: 'Type', cell: ({ type }) => type },
       { title: 'Name', cell: (record) => code(record.name) },

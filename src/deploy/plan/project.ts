@@ -1,6 +1,6 @@
 import type { ObjectReader, TreeItem } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
-import { decodeText, decodeUnicode, nearest, quoted } from '../../lib/text.js';
+import { decodeText, decodeUnicode, nearest, pathSegments, quoted } from '../../lib/text.js';
 import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
@@ -25,10 +25,6 @@ export interface Project {
   start(name: string): Promise<string>;
   /** `missing` gets the words that end a sentence about a folder that is not there. */
   descend(path: string, missing: (hint: string) => BerthError): Promise<Project>;
-}
-
-export function segmentsOf(path: string): string[] {
-  return path.split('/').filter((name) => name !== '' && name !== '.');
 }
 
 export function badProject(message: string, fix: string): BerthError {
@@ -66,7 +62,7 @@ export async function openProject(reader: ObjectReader, tree: string, path = '')
     },
     async descend(inner, missing) {
       let here = project;
-      for (const name of segmentsOf(inner)) {
+      for (const name of pathSegments(inner)) {
         const folders = here.items.filter((item) => item.kind === 'folder');
         const found = folders.find((item) => item.name === name);
         const close = found
