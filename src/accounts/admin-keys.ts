@@ -15,7 +15,7 @@ export interface AdminKeys {
   close(): Promise<void>;
 }
 
-export function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; problems: string[] } {
+function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; problems: string[] } {
   const fingerprints = new Set<string>();
   const problems: string[] = [];
   for (const { number, text } of contentLines(decodeText(bytes))) {

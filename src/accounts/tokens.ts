@@ -9,7 +9,6 @@ import { lockAccountRow } from './account-lock.js';
 import { type Caller, whoYouAre } from './caller.js';
 
 export const SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
-export type TokenScope = (typeof SCOPES)[number];
 /** Only an administrator can give it, and only with a key or in the dashboard. */
 export const METRICS_SCOPE = 'metrics';
 

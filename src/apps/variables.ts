@@ -8,7 +8,7 @@ import { isSettable, MAX_VARIABLES, VARIABLE_NAME, type Variables } from '../mac
 import { type App, appRemoved } from './apps.js';
 
 /** Each travels to the guest in one SSH packet. */
-export const MAX_VALUE_BYTES = 30_000;
+const MAX_VALUE_BYTES = 30_000;
 export const MAX_TOTAL_BYTES = 200_000;
 
 /** An app's own variables. No error of these repeats a value. */

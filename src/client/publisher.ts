@@ -6,7 +6,7 @@ import { ifPresent } from '../lib/files.js';
 import { type ApiClient, createApiClient } from './api-client.js';
 import { type Server, saveServer } from './profile.js';
 import { createScan } from './scan.js';
-import { isPacked, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
+import { loneArchive, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
 
 /** A file was saved again between being hashed and being sent. */
 const RACED = ['wrong_hash', 'wrong_offset', 'missing_content', 'ENOENT'];
@@ -74,7 +74,7 @@ export async function openPublisher({
         (await api.send<{ app: string | null }>({ method: 'GET', path: '/whoami' })).body.app ?? undefined;
       const name = anonymous ? site?.claimToken && site.name : (named ?? site?.name ?? (await onlyApp()));
       const sending = { api, name, files, options, anonymous, onProgress };
-      const archive = isPacked(files, root);
+      const archive = loneArchive(files, root);
       const done = await (archive ? sendArchive(sending, archive) : sendFiles(sending));
       const now = { name: done.name, claimToken: anonymous ? (done.claimToken ?? site?.claimToken) : undefined };
       if (site?.name !== now.name || site.claimToken !== now.claimToken)

@@ -82,12 +82,13 @@ function target({ name }: Sending): Pick<Request, 'method' | 'path'> {
     : { method: 'PUT', path: `/sites/${encodeURIComponent(name)}` };
 }
 
-/** Publishes an archive's contents, as the server unpacks them. */
-export function isPacked(files: LocalFile[], root: string): Whole | undefined {
+/** The file at `root`, if that is an archive and not a folder or some other file. */
+export function loneArchive(files: LocalFile[], root: string): Whole | undefined {
   const [only] = files;
   return only?.hash !== undefined && only.source === root && ARCHIVE.test(root) ? only : undefined;
 }
 
+/** Publishes an archive's contents, as the server unpacks them. */
 export function sendArchive(sending: Sending, { source, size }: Whole): Promise<Published> {
   const pairs = Object.entries(sending.options).flatMap(([key, value]) =>
     [value ?? []].flat().map((each): [string, string] => [key, `${each}`]),

@@ -141,8 +141,8 @@ function readWords(
   return { values, positionals, used: words.length };
 }
 
-/** Checks arguments that any door has gathered, and fills in the defaults. */
-export function checkArguments(command: Command, values: Record<string, unknown>): Record<string, unknown> {
+/** Checks the arguments of a line, and fills in the defaults. */
+function checkArguments(command: Command, values: Record<string, unknown>): Record<string, unknown> {
   const checked = command.args.safeParse(values);
   if (checked.success) return checked.data;
   const [issue] = checked.error.issues;

@@ -6,8 +6,6 @@ import { type HostStatus, readStatus, type StatusOptions } from '../monitoring/s
 import { ADMIN, type Command, command } from './command.js';
 import { fields } from './layout.js';
 
-export type { HostStatus };
-
 const UNKNOWN = 'not known, as the database is not answering';
 
 const number = (amount: number): string => amount.toLocaleString('en-US');

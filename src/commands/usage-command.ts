@@ -44,7 +44,7 @@ export const usageFlags = {
 type Shown = Pick<z.output<z.ZodObject<typeof usageFlags>>, 'by' | 'csv'>;
 
 /** Totals under a heading, with a bar for what each spent. */
-export function totalsTable(title: string, rows: ({ name: string } & Total)[], view: View): string[] {
+function totalsTable(title: string, rows: ({ name: string } & Total)[], view: View): string[] {
   const spent = (row: Total): number => Number(parseUsd(row.spent) ?? 0n);
   const most = rows.reduce((largest, row) => Math.max(largest, spent(row)), 1);
   return table(

@@ -25,7 +25,7 @@ interface Given extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHo
 }
 
 /** Whether a public CA could issue for it. */
-export function isPublicDomain(domain: string): boolean {
+function isPublicDomain(domain: string): boolean {
   if (NEVER_PUBLIC.test(domain)) return false;
   const { isIcann, domain: registered } = tldts().parse(domain);
   return !!isIcann && !!registered;

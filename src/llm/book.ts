@@ -70,7 +70,7 @@ export function whose({ subject }: Budget, { fingerprint, source, sourceName }: 
   return subject === 'account' ? 'your account' : subject === source ? sourceName : `the key ${fingerprint}`;
 }
 
-export function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefined {
+function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefined {
   if (book.locked)
     return new Refusal(403, {
       code: 'locked',

@@ -10,7 +10,7 @@ import { newId } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
 import { belongingTo, type Target } from '../sharing/targets.js';
 
-export const REPORTS_AN_HOUR = 10;
+const REPORTS_AN_HOUR = 10;
 const KEPT_FOR_A_TARGET = 50;
 
 export interface Report {

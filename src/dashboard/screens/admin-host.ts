@@ -1,7 +1,7 @@
-import type { HostStatus } from '../../commands/status-command.js';
 import { html, type Part } from '../../lib/html.js';
 import { count, formatBytes, formatMib } from '../../lib/units.js';
 import type { DiskReport } from '../../machines/housekeeping.js';
+import type { HostStatus } from '../../monitoring/status.js';
 import { table } from '../../pages/parts.js';
 import { type CertificateState, certificateText } from '../../tls/states.js';
 import { barChart, meter, type Point } from '../charts.js';
