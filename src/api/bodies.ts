@@ -1,12 +1,13 @@
 import type { IncomingMessage } from 'node:http';
 import { PassThrough, Readable } from 'node:stream';
 import busboy from 'busboy';
+import { isArchive } from '../deploy/archive.js';
 import { tooBig, tooMany } from '../deploy/over-limit.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { hashOf } from '../lib/secrets.js';
 import { capped } from '../lib/streams.js';
-import { isArchive, recognise, type Sent } from '../publish/sent.js';
+import { recognise, type Sent } from '../publish/sent.js';
 import type { Body, Spool } from '../publish/spool.js';
 
 const MAX_FIELDS = 200;
@@ -131,7 +132,7 @@ export async function receiveFiles(
     const named = as ?? /filename="?([^";]+)/i.exec(request.headers['content-disposition'] ?? '')?.[1];
     const { sent, fields = {} } = await recognise(
       body,
-      { as: as ?? (isArchive(body) && /\.(zip|tar|tgz|tar\.gz)$/i.test(named ?? '') ? undefined : named), type },
+      { as: as ?? (isArchive(body.head) && /\.(zip|tar|tgz|tar\.gz)$/i.test(named ?? '') ? undefined : named), type },
       limits,
     );
     return { sent, fields, digest: `${type} ${named} ${body.hash}` };
@@ -143,6 +144,6 @@ export async function receiveFiles(
   const named = as ?? fields.as ?? fields.path;
   if (files.length > 1) return { sent: { files }, fields, digest };
   if (typeof named === 'string') return { sent: { files: [{ ...first, path: named }] }, fields, digest };
-  const packed = isArchive(first.body) && /\.(zip|tar|tgz|tar\.gz)$|^[^.]*$/i.test(first.path);
+  const packed = isArchive(first.body.head) && /\.(zip|tar|tgz|tar\.gz)$|^[^.]*$/i.test(first.path);
   return { sent: packed ? { archive: first.body, files: [] } : { files }, fields, digest };
 }

@@ -53,13 +53,20 @@ export function safePath(text: string, limits: Limits): string[] {
   return path;
 }
 
+/** These go by a file's first bytes. A zip that is empty, or was made to be split, has a mark of its own. */
+export const isZip = (head: Buffer): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
+
+export function isArchive(head: Buffer): boolean {
+  return isZip(head) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
+}
+
 /** Whether a stream starts as an archive does. One that has said nothing after a moment does not. */
 export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<boolean> {
   const first = input[Symbol.asyncIterator]()
     .next()
     .catch(() => undefined);
   const head: Buffer | undefined = (await Promise.race([first, sleep(PEEK_MS)]))?.value;
-  return /^(1f8b|504b0304)/.test(head?.toString('hex', 0, 4) ?? '') || head?.toString('latin1', 257, 262) === 'ustar';
+  return head !== undefined && isArchive(head);
 }
 
 /** The tar inside `input`, whether or not it is gzipped. */

@@ -1,6 +1,6 @@
 import { buffer } from 'node:stream/consumers';
 import { extension } from 'mime-types';
-import { type ArchiveItem, badArchive, readArchive, safePath } from '../deploy/archive.js';
+import { type ArchiveItem, badArchive, isArchive, isZip, readArchive, safePath } from '../deploy/archive.js';
 import { siteTooLarge, tooMany } from '../deploy/over-limit.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import { MAX_KEY_BYTES, outlineOf } from '../lib/json-outline.js';
@@ -24,13 +24,6 @@ const ARCHIVE_TYPES = /^application\/(x-)?(zip|zip-compressed|tar|gtar|gzip|comp
 
 const MAX_JSON_PARTS = 1e6;
 const MAX_KEYS_IN_ONE = 100_000;
-
-const isZip = ({ head }: Body): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
-
-export function isArchive(body: Body): boolean {
-  const { head } = body;
-  return isZip(body) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
-}
 
 /** Parsing cannot be paused, and takes as long as there are values: seconds, for some millions of empty ones. */
 async function checkParts(text: string): Promise<void> {
@@ -72,7 +65,7 @@ export async function recognise(
   if (body.size === 0) throw badArchive('Nothing arrived.', 'Send JSON, an archive or one file.');
   const vague = VAGUE.includes(type);
   // Many documents are zips inside, so a stated type is believed.
-  if (ARCHIVE_TYPES.test(type) || (vague && isArchive(body))) return { sent: { archive: body, files: [] } };
+  if (ARCHIVE_TYPES.test(type) || (vague && isArchive(body.head))) return { sent: { archive: body, files: [] } };
   const start = decodeText(body.head).trimStart();
   if (type === 'application/json' || (vague && start.startsWith('{'))) {
     const { files, ...fields } = await readJson(body, limits.json);
@@ -112,7 +105,7 @@ async function* lazily(body: Pick<Body, 'source'>): AsyncGenerator<Buffer> {
 /** `held` must have every hash that is named. */
 export async function* itemsOf({ archive, files }: Sent, held: Held, limits: Limits): AsyncGenerator<ArchiveItem> {
   const unpacked =
-    archive && (isZip(archive) ? readZip(archive, limits) : readArchive(lazily(archive), limits, archive.size));
+    archive && (isZip(archive.head) ? readZip(archive, limits) : readArchive(lazily(archive), limits, archive.size));
   // macOS stores an accent apart from its letter, while links and keyboards have the two as one.
   const composed = (path: string[]): string[] => path.map((name) => name.normalize('NFC'));
   for (const items of [unpacked ?? [], listed(files, held, limits)]) {
