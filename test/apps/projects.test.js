@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { chromium } from 'playwright-core';
 import t from 'tap';
 import { json, openSocket, said, startAppServer, untilLogged } from '../support/apps.js';
+import { launchBrowser } from '../support/browser.js';
 import { PACKAGES, startRegistry } from '../support/registry.js';
 import { must, run, scratch, writeFiles } from '../support/run.js';
 import { createUser } from '../support/user.js';
@@ -53,11 +53,7 @@ t.test("create-vite's React starter, unchanged, works in a browser", async (t) =
     /Site with a build \(Node with npm\).*Serving the folder 'dist'.*Live at/s,
   );
 
-  const browser = await chromium.launch({
-    executablePath: '/usr/bin/chromium',
-    args: ['--host-resolver-rules=MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND'],
-  });
-  t.teardown(() => browser.close());
+  const browser = await launchBrowser(t, { domain: 'localhost' });
   const page = await browser.newPage();
   await page.goto(`http://react.localhost:${server.ports.http}`);
   await page.getByRole('button').first().click();

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
 import { Agent } from 'node:https';
 import { join, relative } from 'node:path';
-import { chromium } from 'playwright-core';
 import t from 'tap';
+import { launchBrowser } from '../support/browser.js';
 import { must, run } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -50,16 +50,10 @@ t.test('with its links resolved, its search works in Chromium', async (t) => {
   const publicKey = response.socket.getPeerX509Certificate().publicKey.export({ type: 'spki', format: 'der' });
   response.resume();
 
-  const browser = await chromium.launch({
-    executablePath: (
-      await must(run('sh', ['-c', 'command -v chromium || { echo "This needs chromium." >&2; exit 1; }']))
-    ).trim(),
-    args: [
-      `--ignore-certificate-errors-spki-list=${createHash('sha256').update(publicKey).digest('base64')}`,
-      '--host-resolver-rules=MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND',
-    ],
+  const browser = await launchBrowser(t, {
+    domain: 'localhost',
+    args: [`--ignore-certificate-errors-spki-list=${createHash('sha256').update(publicKey).digest('base64')}`],
   });
-  t.teardown(() => browser.close());
   const page = await browser.newPage();
   page.setDefaultTimeout(120_000);
   await page.goto(`https://python.localhost:${server.ports.https}/search.html?q=namedtuple`);

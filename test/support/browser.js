@@ -1,9 +1,11 @@
-import { mkdirSync, readFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 
 const AXE = readFileSync(createRequire(import.meta.url).resolve('axe-core/axe.min.js'), 'utf8');
+/** The shell is the same engine without the browser's own windows, which cost more than the pages in them. */
+const BROWSERS = ['/usr/bin/chromium-headless-shell', '/usr/bin/chromium'];
 const [DESKTOP, PHONE] = [
   { width: 1200, height: 800 },
   { width: 375, height: 740 },
@@ -21,10 +23,12 @@ export const HOSTILE = '<img src=x onerror=alert(1)>\x1b[31m\u202e';
 export const SHOWN = '<img src=x onerror=alert(1)>\\u001b[31m\\u202e';
 
 /** Debian's Chromium, which can reach only loopback. */
-export async function launchBrowser(t) {
+export async function launchBrowser(t, { domain = 'test', args = [] } = {}) {
+  const executablePath = BROWSERS.find(existsSync);
+  if (!executablePath) throw new Error('This needs chromium-headless-shell or chromium.');
   const browser = await chromium.launch({
-    executablePath: '/usr/bin/chromium',
-    args: ['--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND'],
+    executablePath,
+    args: [`--host-resolver-rules=MAP *.${domain} 127.0.0.1, MAP * ~NOTFOUND`, ...args],
   });
   t.teardown(() => browser.close());
   return browser;
