@@ -27,7 +27,8 @@ t.test('with qemu, a push builds in a microVM and serves from another, whose vol
   t.match(kernel, /^\d+\.\d+/);
   t.not(kernel, release());
 
-  const load = steadyLoad(server, 'vm', '/cgi-bin/count', 1);
+  // Each visit starts programs under emulation. The volume takes far longer than this pause to change hands.
+  const load = steadyLoad(server, 'vm', '/cgi-bin/count', 1, 500);
   await must(repository.deploy({ 'berth.json': json({ build, volume: '300M' }) }));
   const { answers, failures } = await load.stop();
   t.same(failures, []);

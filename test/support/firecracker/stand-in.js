@@ -69,7 +69,8 @@ async function boot() {
       `virtio-net-device,netdev=${id},mac=${mac}`,
     ],
   ]);
-  const append = `${source.boot_args} ${await kernelArguments({ emulated: true, reboot: 't' })}`;
+  // QEMU translates a program afresh for each address that it is loaded at.
+  const append = `${source.boot_args} ${await kernelArguments({ emulated: true, reboot: 't' })} norandmaps`;
   const command = [
     ...[
       'qemu-system-x86_64',
