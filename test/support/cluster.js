@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import pg from 'pg';
 import { must, ROOT, run } from './run.js';
 
 const TEMPLATES = join(ROOT, '.tap/clusters');
@@ -9,10 +10,26 @@ const TEMPLATES = join(ROOT, '.tap/clusters');
 async function version() {
   const { postgresPrograms } = await import('../../dist/db/embedded/programs.js');
   const within = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
-  const files = ['package-lock.json', 'dist/db/migrate.js', ...within('dist/db/embedded'), ...within('migrations')];
+  const files = [
+    'package-lock.json',
+    'test/support/cluster.js',
+    'dist/db/migrate.js',
+    ...within('dist/db/embedded'),
+    ...within('migrations'),
+  ];
   const hash = createHash('sha256').update(`${process.getuid()} ${await postgresPrograms()}`);
   for (const file of files) hash.update(file).update(readFileSync(join(ROOT, file)));
   return hash.digest('hex').slice(0, 16);
+}
+
+/** Nothing reads template0, and it is a quarter of the files that each server has copied and removed. */
+async function dropSpareTemplate(connection) {
+  const client = new pg.Client(connection);
+  await client.connect();
+  await client
+    .query('alter database template0 is_template false')
+    .then(() => client.query('drop database template0'))
+    .finally(() => client.end());
 }
 
 /** Several test files may do this at once. The first to finish wins. */
@@ -26,6 +43,7 @@ async function makeTemplate(template) {
     const postgres = await startPostgres({ data, log });
     await openDatabase({ connection: postgres.connection, log })
       .then((database) => database.close())
+      .then(() => dropSpareTemplate(postgres.connection))
       .finally(postgres.stop);
     renameSync(join(data, 'postgres'), template);
   } catch (error) {

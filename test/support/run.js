@@ -10,10 +10,13 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** Children get this and no more, so that neither tap's loaders nor the developer's settings reach them. */
 export const BASE_ENV = { PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LANG: 'C.UTF-8' };
 
+/** tap's own runner adds its loader to every child's NODE_OPTIONS, whatever the environment asked for. */
+const WITHOUT_LOADER = process.env.NODE_OPTIONS ? ['env', '-u', 'NODE_OPTIONS'] : [];
+
 /** Starts a program. `done` resolves to its status and output, which can also be read while it runs. */
 export function start(program, args, { input, env, ...options } = {}) {
-  // tap adds its loader to every child's NODE_OPTIONS, whatever the environment asked for.
-  const child = spawn('env', ['-u', 'NODE_OPTIONS', program, ...args], { env: { ...BASE_ENV, ...env }, ...options });
+  const [file, ...words] = [...WITHOUT_LOADER, program, ...args];
+  const child = spawn(file, words, { env: { ...BASE_ENV, ...env }, ...options });
   const output = { stdout: [], stderr: [] };
   for (const name of ['stdout', 'stderr']) child[name]?.on('data', (chunk) => output[name].push(chunk));
   const text = (name) => Buffer.concat(output[name]).toString();
@@ -21,9 +24,10 @@ export function start(program, args, { input, env, ...options } = {}) {
   if (input?.pipe) input.pipe(child.stdin);
   else if (input !== null) child.stdin?.end(input);
   const done = new Promise((resolve, reject) => {
-    child.on('error', reject);
+    const missing = () => new Error(`This needs '${program}'.`);
+    child.on('error', (error) => reject(error.code === 'ENOENT' ? missing() : error));
     child.on('close', (status) => {
-      if (status === 127 && text('stderr').startsWith('env: ')) reject(new Error(`This needs '${program}'.`));
+      if (status === 127 && text('stderr').startsWith('env: ')) reject(missing());
       resolve({ status, stdout: text('stdout'), stderr: text('stderr'), bytes: Buffer.concat(output.stdout) });
     });
   });
@@ -41,14 +45,15 @@ export async function must(running) {
 
 /**
  * Polls until `probe` gives something truthy. The deadline only ends a test that has already failed. A costly probe is
- * repeated less often, so that it does not take the processor from what it waits for.
+ * repeated less often, and less still as the wait goes on, so that it does not take the processor from what it waits for.
  */
 export async function until(probe, what = String(probe), seconds = 120) {
-  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; ) {
+  for (const first = Date.now(); Date.now() < first + seconds * 1000; ) {
     const began = Date.now();
     const value = await probe();
     if (value) return value;
-    await sleep(Math.min(25 + 3 * (Date.now() - began), 250));
+    const patience = 3 + (began - first) / 500;
+    await sleep(Math.min(25 + patience * (Date.now() - began), 250 + (began - first) / 10, 1000));
   }
   throw new Error(`Gave up waiting for: ${typeof what === 'function' ? what() : what}`);
 }

@@ -2,6 +2,7 @@ import { closeSync, openSync, readFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
 import { join } from 'node:path';
+import { createSecureContext } from 'node:tls';
 import pg from 'pg';
 import { seedCluster } from './cluster.js';
 import { ROOT, run, scratch, start, until } from './run.js';
@@ -33,6 +34,9 @@ export async function startServer(
   };
   const server = { env, data: env.BERTH_DATA, domain: env.BERTH_DOMAIN ?? 'localhost' };
 
+  // Making a context costs as much as the handshake, so requests share one, unless they bring options of their own.
+  let secureContext;
+
   server.start = async (changed = {}) => {
     const running = start(command[0], command.slice(1), { env: { ...env, ...changed }, ...options });
     server.running = running;
@@ -44,6 +48,7 @@ export async function startServer(
     if (running.child.exitCode !== null) throw new Error(`The server did not start:\n${(await running.done).stderr}`);
     Object.assign(server, JSON.parse(readFileSync(join(server.data, 'server.json'), 'utf8')));
     server.ca = readFileSync(join(server.data, 'ca.pem'));
+    secureContext = createSecureContext({ ca: server.ca });
     server.adminCode = /join@\S+ (\S+)/.exec(running.stdout())?.[1];
   };
 
@@ -57,7 +62,9 @@ export async function startServer(
     const host = name ? `${name}.${server.domain}` : server.domain;
     const port = secure ? server.ports.https : server.ports.http;
     const target = { host: '127.0.0.1', port, path, agent: false, headers: { host: `${host}:${port}`, ...headers } };
-    return (secure ? https : http).request({ ...target, ca: server.ca, servername: host, ...more });
+    const isUsual = Object.keys(more).every((option) => ['method', 'agent'].includes(option));
+    const trust = { ca: server.ca, ...(isUsual && { secureContext }) };
+    return (secure ? https : http).request({ ...target, ...trust, servername: host, ...more });
   };
 
   server.get = (name, path, { body, ...options } = {}) =>
