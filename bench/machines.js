@@ -5,7 +5,7 @@ import { createQemuDriver } from '../dist/machines/drivers/qemu.js';
 import { createFolders } from '../dist/machines/folders.js';
 import { bootGuest } from '../dist/machines/guest/guest.js';
 import { createImageStore } from '../dist/machines/images/store.js';
-import { defaultSize } from '../dist/machines/sizes.js';
+import { createSizes } from '../dist/machines/sizes.js';
 import { CACHE, descendants, inside, machineProcesses, startMachineServer } from '../test/support/machines.js';
 import { must, scratch, until } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
@@ -24,7 +24,14 @@ async function coldBoot() {
   // The driver looks for its snapshot in `folders.cached`, and here finds none.
   const images = { ...store, folders: { ...store.folders, cached: scratch() } };
   const driver = createQemuDriver({ images, network: { outbound: false, allowed: [] }, signal });
-  const spec = { id, hostname: 'cold', folder: await folders.create(id), image: base, kit: base, ...defaultSize() };
+  const spec = {
+    id,
+    hostname: 'cold',
+    folder: await folders.create(id),
+    image: base,
+    kit: base,
+    ...createSizes(() => []).usual(),
+  };
   await driver.isolation();
   let guest;
   const took = await timed(async () => {

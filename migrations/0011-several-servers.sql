@@ -1,7 +1,7 @@
 -- The servers that share this database. Each renews its row every second, and deletes it when it stops.
 create table servers (
   address text primary key,
-  role text not null check (role in ('main', 'front')),
+  role text not null check (role in ('main', 'standby', 'front')),
   hostname text not null,
   version text not null,
   started_at timestamptz not null default now(),

@@ -8,9 +8,9 @@ import type { Config } from './lib/config.js';
 import { type ServerNote, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
-import { createLoop } from './lib/loop.js';
 import { openDomains, withCommands } from './wiring/domains.js';
 import { openEdge, openSsh } from './wiring/doors.js';
+import { checkDisksAreShared, mainDuties } from './wiring/main-duties.js';
 import { openStorage } from './wiring/storage.js';
 
 export interface RunningServer {
@@ -20,6 +20,8 @@ export interface RunningServer {
   caFile: string | undefined;
   /** Set while the server has no administrator. */
   adminCode: string | undefined;
+  /** Resolves if its part among several servers can no longer be played. It must then be stopped, and can start afresh. */
+  outdated: Promise<void>;
   stop(): Promise<void>;
 }
 
@@ -35,27 +37,24 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   let ready = false;
 
   const storage = { ...(await openStorage(config, log, closers)), addresses };
+  await checkDisksAreShared(config, storage);
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
   // It is closed below too, beside the other doors. This is for a start that does not get that far.
   closers.add(edge.close);
-  const { cluster, isMain } = storage;
-  if (isMain) await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
+  const { cluster } = storage;
+  const duties = mainDuties(parts);
+  const role = cluster?.roster.role() ?? 'main';
+  const outdated = duties.follow(cluster?.roster);
+  if (role === 'main') await duties.inherit();
 
   closers.add((await offerStills({ ...parts, data, fleet: parts.machines.fleet })).close);
 
-  const sweeper = createLoop('remove what has expired', log, async () => {
-    await parts.deployer.recover();
-    for (const each of [parts.anonymousSites, parts.pieces, parts.operations, parts.services.stats]) await each.sweep();
-    return undefined;
-  });
-  // After the database has been away, a deploy that it cut off is still on record as running.
-  parts.changes.subscribe('app', (id) => (id === undefined ? sweeper.wake() : undefined));
   const closeHttp = (): Promise<unknown> =>
     Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
   closers.add(() => cluster?.door.close());
-  closers.add(() => Promise.all([ssh.close(), closeHttp(), sweeper.close()]));
+  closers.add(() => Promise.all([ssh.close(), closeHttp(), duties.close()]));
   cluster?.door.serve({ ssh: ssh.fromPeer, http: edge.fromPeer });
   ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
   ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
@@ -72,8 +71,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
     ports.dns = responder.port;
   }
 
-  // Not before now, because an app is told its URL, and a port may have been chosen only just.
-  if (isMain) await parts.runner.resume();
+  if (role === 'main') await duties.begin();
 
   const caFile = join(data, 'ca.pem');
   await Promise.all([
@@ -83,8 +81,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  const everywhere = [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.tally];
-  for (const background of [...everywhere, ...(isMain ? [parts.leftovers, parts.collector, sweeper] : [])])
+  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.tally])
     background.start();
   await cluster?.roster.setOpen(true);
   ready = true;
@@ -94,7 +91,13 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   });
   log.info({ domain, host, ports }, 'ready');
   const isLocal = (await parts.certificates.stateOf(`*.${domain}`)).source === 'local';
-  return { addresses, caFile: isLocal ? caFile : undefined, adminCode, hostKeyFingerprint: ssh.hostKey.fingerprint };
+  return {
+    addresses,
+    outdated,
+    caFile: isLocal ? caFile : undefined,
+    adminCode,
+    hostKeyFingerprint: ssh.hostKey.fingerprint,
+  };
 }
 
 /** Resolves once every listener is ready. If it rejects, whatever had started has been stopped again. */

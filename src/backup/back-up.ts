@@ -10,8 +10,10 @@ import { loadSecret } from '../lib/data-folder.js';
 import { currentFormat } from '../lib/data-format.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
-import { exists, ifPresent, packageVersion } from '../lib/files.js';
+import { ifPresent, packageVersion } from '../lib/files.js';
 import { copyDisk } from '../machines/folders.js';
+import { HOST_KEY } from '../machines/guest/guest.js';
+import { keptImage } from '../machines/images/store.js';
 import type { Member } from './container.js';
 import { tarOfDisk } from './disks.js';
 import { type Inventory, inventoryOf } from './inventory.js';
@@ -64,7 +66,7 @@ async function takeSnapshot({ database }: Store, session: pg.Client): Promise<In
 
 /** Files are read after the rows. Whatever has been removed in between is named at the end, for a restore to remove too. */
 async function* files(store: Store, inventory: Inventory, images: Images, gone: string[]): AsyncGenerator<Member> {
-  const { config, database, git, repositories, blobs, manifests, folders } = store;
+  const { config, database, git, repositories, blobs, manifests, disks } = store;
   const room = createDiskRoom(config.data, config.limits.diskReserve);
 
   async function unlessRemoved<T>(id: string, read: () => Promise<T>): Promise<T | undefined> {
@@ -89,6 +91,14 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
     }
   }
 
+  async function* localDisk(name: string, id: string, from: string): AsyncGenerator<Member> {
+    await disks.machines.local.remove(COPY);
+    const to = await disks.machines.local.create(COPY);
+    const copy = (): Promise<void> =>
+      whileStill(config.data, id, () => room.watch((signal) => copyDisk(from, to, signal)));
+    if (await unlessRemoved(id, () => copy().then(() => true))) yield { name, chunks: tarOfDisk(to) };
+  }
+
   const commits = new Map(inventory.repositories.map((id) => [id, [] as string[]]));
   for (const { repository, commit } of inventory.releases) commits.get(repository)?.push(commit);
   for (const [id, own] of commits) {
@@ -106,15 +116,13 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
     ['volumes', inventory.volumes],
   ] as const) {
     for (const id of ids) {
-      const from = folders[kind].path(id);
-      if (kind === 'volumes' && !inventory.usedVolumes.includes(id) && !(await exists(from))) continue;
-      await folders.machines.remove(COPY);
-      const to = await folders.machines.create(COPY);
-      const copy = (): Promise<void> =>
-        whileStill(config.data, id, () => room.watch((signal) => copyDisk(from, to, signal)));
-      if (await unlessRemoved(id, () => copy().then(() => true)))
-        yield { name: `${kind}/${id}`, chunks: tarOfDisk(to) };
-      const key = await ifPresent(readFile(join(from, 'host-key.json')));
+      const { local, cluster } = disks[kind];
+      const onCluster = inventory.onCluster.includes(id);
+      const from = (onCluster ? cluster : local).path(id);
+      if (kind === 'volumes' && !inventory.usedVolumes.includes(id) && !(await disks[kind].has(id))) continue;
+      if (onCluster) yield { name: `cluster-${kind}/${id}`, chunks: unlessCut(id, cluster.archive(id)) };
+      else yield* localDisk(`${kind}/${id}`, id, from);
+      const key = await ifPresent(readFile(join(from, HOST_KEY)));
       if (key && !gone.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
     }
   }
@@ -132,7 +140,7 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
 
 /** The members of a backup: the database as of one moment, and then all that it refers to. */
 export async function* backUp(store: Store): AsyncGenerator<Member> {
-  const { config, database, folders } = store;
+  const { config, database, disks } = store;
   const images: Images = new Map();
   const session = await database.connect();
   try {
@@ -146,7 +154,7 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
       await checkSecret(store);
       const inventory = await takeSnapshot(store, session);
       for (const hash of inventory.images) {
-        const path = join(config.data, 'images', `${hash}.tar`);
+        const path = keptImage(config.storage, hash);
         images.set(hash, { path, file: await open(path) });
       }
       yield json('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
@@ -158,7 +166,7 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
       yield json('gone', gone);
     } finally {
       for (const { file } of images.values()) await file.close();
-      await folders.machines.remove(COPY);
+      await disks.machines.local.remove(COPY);
     }
   } finally {
     await session.end();

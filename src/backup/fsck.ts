@@ -8,6 +8,7 @@ import { createVault } from '../db/vault.js';
 import { loadSecret } from '../lib/data-folder.js';
 import { errorMessage } from '../lib/errors.js';
 import { exists, hashOfFile, ifPresent } from '../lib/files.js';
+import { keptImage } from '../machines/images/store.js';
 import { type Inventory, inventoryOf } from './inventory.js';
 import { verifyRepository } from './repositories.js';
 import type { Store } from './store.js';
@@ -93,7 +94,7 @@ async function checkSecrets({ config, database: { db } }: Store): Promise<string
 }
 
 async function missingFiles(store: Store, inventory: Inventory): Promise<Map<string, string>> {
-  const { config, git, repositories, folders } = store;
+  const { config, git, repositories, disks } = store;
   const problems = new Map<string, string>();
   for (const id of inventory.repositories) {
     const path = repositories.path(id);
@@ -101,21 +102,28 @@ async function missingFiles(store: Store, inventory: Inventory): Promise<Map<str
       problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
     );
   }
-  for (const id of inventory.disks)
-    if (!(await exists(join(folders.machines.path(id), 'disk'))))
-      problems.set(id, `The disk in ${folders.machines.path(id)} is missing.`);
-  for (const id of inventory.usedVolumes)
-    if (!(await exists(join(folders.volumes.path(id), 'disk'))))
-      problems.set(`volume ${id}`, `The volume in ${folders.volumes.path(id)} is missing.`);
+  for (const [kind, what, ids] of [
+    ['machines', 'disk', inventory.disks],
+    ['volumes', 'volume', inventory.usedVolumes],
+  ] as const) {
+    for (const id of ids) {
+      const onCluster = inventory.onCluster.includes(id);
+      const folders = onCluster ? disks[kind].cluster : disks[kind].local;
+      const where = `${onCluster ? 'on the cluster for' : 'in'} ${folders.path(id)}`;
+      if (!(await folders.has(id)))
+        problems.set(kind === 'volumes' ? `volume ${id}` : id, `The ${what} ${where} is missing.`);
+    }
+  }
   for (const hash of inventory.images) {
-    const path = join(config.data, 'images', `${hash}.tar`);
+    const path = keptImage(config.storage, hash);
     if ((await hashOfFile(path).catch(firstLine)) !== hash) problems.set(hash, `${path} is damaged or missing.`);
   }
   return problems;
 }
 
-async function strays({ config, database, folders }: Store): Promise<string[]> {
-  const places = [join(config.storage, 'repositories'), folders.machines.root, folders.volumes.root];
+async function strays({ config, database, disks }: Store): Promise<string[]> {
+  const roots = [disks.machines, disks.volumes].flatMap(({ local, cluster }) => [local.root, cluster.root]);
+  const places = [join(config.storage, 'repositories'), ...roots];
   const found = await Promise.all(
     places.map(async (place) => ((await ifPresent(readdir(place))) ?? []).map((name) => join(place, name))),
   );

@@ -19,12 +19,17 @@ export interface Inventory {
   volumes: string[];
   /** Of those, the ones whose live release has used it. */
   usedVolumes: string[];
+  /** Of the disks and the volumes, those that a cluster has. */
+  onCluster: string[];
   images: string[];
 }
 
 /** Give it a transaction, for all of it to be of one moment. */
 export async function inventoryOf(db: Db): Promise<Inventory> {
-  const apps = await db.selectFrom('apps').select(['id', 'parent_id', 'volume_mib']).execute();
+  const apps = await db
+    .selectFrom('apps')
+    .select(['id', 'parent_id', 'volume_mib', 'volume_runtime as runtime'])
+    .execute();
   const releases = await db
     .selectFrom('releases')
     .innerJoin('apps', 'apps.id', 'app_id')
@@ -32,10 +37,10 @@ export async function inventoryOf(db: Db): Promise<Inventory> {
     .execute();
   const disks = await db
     .selectFrom('machines')
-    .select(['id', 'image', 'kit'])
+    .select(['id', 'image', 'kit', 'runtime'])
     .where('name', 'is not', null)
     .where('wanted', 'in', ['running', 'stopped'])
-    .unionAll(db.selectFrom('snapshots').select(['id', 'image', 'kit']).where('ready', '=', true))
+    .unionAll(db.selectFrom('snapshots').select(['id', 'image', 'kit', 'runtime']).where('ready', '=', true))
     .execute();
   const used = await db
     .selectFrom('apps')
@@ -60,6 +65,7 @@ export async function inventoryOf(db: Db): Promise<Inventory> {
     disks: disks.map(({ id }) => id),
     volumes: apps.filter(({ volume_mib }) => volume_mib > 0).map(({ id }) => id),
     usedVolumes: used.map(({ id }) => id),
+    onCluster: [...disks, ...apps].filter(({ runtime }) => runtime === 'incus').map(({ id }) => id),
     images: [...new Set(images)].filter((hash) => hash !== null),
   };
 }

@@ -9,6 +9,8 @@ import { loadSecret } from '../lib/data-folder.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
+import { HOST_KEY } from '../machines/guest/guest.js';
+import { keptImage } from '../machines/images/store.js';
 import { damaged, type Member } from './container.js';
 import { fillDisk } from './disks.js';
 import { indexPack, writeRefs } from './repositories.js';
@@ -69,17 +71,23 @@ async function takeEach(members: AsyncIterable<Member>, take: (member: Member) =
 
 /** Takes the members that follow a backup's first. The rows are committed last, once all else is whole and on disk. */
 export async function restore(store: Store, members: AsyncIterable<Member>): Promise<{ leftOut: string[] }> {
-  const { config, database, git, repositories, blobs, folders } = store;
+  const { config, database, git, repositories, blobs, disks } = store;
   const session = await database.connect();
   try {
     const tables = await startLoading(session);
-    const unreadPacks = new Map<string, unknown>();
+    /** What was removed during the backup may have been cut short. */
+    const unread = new Map<string, unknown>();
     const leftOut: string[] = [];
     let [piece, gone] = ['', [] as string[]];
 
     async function loadTable(name: string, chunks: Member['chunks']): Promise<void> {
       if (!(await tables.load(name, chunks))) leftOut.push(name);
       if (name === 'secrets') await checkSecret(store, session);
+    }
+
+    async function machineFolder(id: string): Promise<string> {
+      const { local, cluster } = disks.machines;
+      return ((await exists(cluster.path(id))) ? cluster : local).path(id);
     }
 
     async function take(member: Member): Promise<unknown> {
@@ -94,17 +102,23 @@ export async function restore(store: Store, members: AsyncIterable<Member>): Pro
       else if (kind === 'refs')
         await repositories.create(id).then(async () => writeRefs(repositories.path(id), await readJsonMember(member)));
       else if (kind === 'packs')
-        await indexPack(git, repositories.path(id), chunks).catch((error) => unreadPacks.set(id, error));
+        await indexPack(git, repositories.path(id), chunks).catch((error) => unread.set(id, error));
       else if (kind === 'blobs') await save(blobs.path(id), chunks, 0o400);
-      else if (kind === 'machines' || kind === 'volumes') await fillDisk(await folders[kind].create(id), chunks);
-      else if (kind === 'host-keys') await save(join(folders.machines.path(id), 'host-key.json'), chunks);
-      else if (kind === 'images') await save(join(config.data, 'images', `${id}.tar`), chunks, 0o644);
+      else if (kind === 'machines' || kind === 'volumes') await fillDisk(await disks[kind].local.create(id), chunks);
+      else if (kind === 'cluster-machines' || kind === 'cluster-volumes')
+        await disks[kind === 'cluster-machines' ? 'machines' : 'volumes'].cluster
+          .unarchive(id, chunks)
+          .catch((error: unknown) =>
+            errorCode(error) === 'cluster_refused' ? unread.set(id, error) : Promise.reject(error),
+          );
+      else if (kind === 'host-keys') await save(join(await machineFolder(id), HOST_KEY), chunks);
+      else if (kind === 'images') await save(keptImage(config.storage, id), chunks, 0o644);
       else throw damaged('it has something unknown');
       return undefined;
     }
 
     await takeEach(members, take);
-    for (const [id, error] of unreadPacks) if (!gone.includes(id)) throw error;
+    for (const [id, error] of unread) if (!gone.includes(id)) throw error;
     await tables.finish();
     await catchUp(session, gone);
     await Promise.all(gone.map(repositories.remove));

@@ -11,7 +11,7 @@ import type { Db } from '../db/schema.js';
 import { socketIn } from '../lib/data-folder.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Fleet } from '../machines/fleet.js';
-import { liveFolders } from '../machines/guest/kept.js';
+import { liveFolders } from '../machines/host/pipes.js';
 
 const SOCKET = 'stills.sock';
 

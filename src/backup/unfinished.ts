@@ -5,7 +5,7 @@ import { clearLeftovers } from '../db/embedded/cluster.js';
 import type { Config } from '../lib/config.js';
 import { RESTORING, STAMP } from '../lib/data-format.js';
 import { exists, ifPresent, removeTree, syncPath, writeDurably } from '../lib/files.js';
-import { createFolders } from '../machines/folders.js';
+import { disksOf } from './store.js';
 
 type Places = Pick<Config, 'data' | 'storage'>;
 
@@ -28,18 +28,20 @@ export function isUnfinished(folder: string): Promise<boolean> {
 }
 
 /** Removes what an unfinished restore wrote, and nothing else. Call it with the data folder locked. */
-export async function discardUnfinished({ data, storage }: Places): Promise<void> {
+export async function discardUnfinished(config: Config): Promise<void> {
+  const { data, storage } = config;
   if (!(await isUnfinished(data))) return;
-  for (const kind of ['machines', 'volumes']) {
-    // An ordinary user cannot remove a disk's files by hand.
-    const folders = createFolders({ data, kind });
+  const { machines, volumes } = disksOf(config);
+  // An ordinary user cannot remove a disk's files by hand. A cluster's are listed in the storage, which may be a server's.
+  const onCluster = (await isUnfinished(storage)) ? [machines.cluster, volumes.cluster] : [];
+  for (const folders of [machines.local, volumes.local, ...onCluster])
     for (const id of (await ifPresent(readdir(folders.root))) ?? []) await folders.remove(id);
-  }
   for (const name of ['postgres', 'postgres.new']) await ifPresent(clearLeftovers(join(data, name)));
-  for (const name of ['postgres', 'postgres.new', 'machines', 'volumes', 'images', 'secret', STAMP])
+  for (const name of ['postgres', 'postgres.new', 'machines', 'volumes', 'secret', STAMP])
     await removeTree(join(data, name));
   if (await isUnfinished(storage)) {
-    for (const name of ['blobs', 'repositories', 'pieces', 'scratch', RESTORING]) await removeTree(join(storage, name));
+    for (const name of ['blobs', 'images', 'incus', 'repositories', 'pieces', 'scratch', RESTORING])
+      await removeTree(join(storage, name));
     // It stays if it is a mount point, or has something else in it.
     await rmdir(storage).catch(() => {});
   }

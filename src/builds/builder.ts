@@ -1,5 +1,4 @@
 import { createHash } from 'node:crypto';
-import { availableParallelism } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { App } from '../apps/apps.js';
@@ -13,7 +12,7 @@ import type { Variables } from '../machines/environment.js';
 import { mountVolume } from '../machines/loans.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
-import { hostMemoryMib } from '../machines/sizes.js';
+import type { Host } from '../machines/sizes.js';
 import { diskOutgrown } from './disk-watch.js';
 import { createBuildQueue } from './queue.js';
 import { ScriptFailed, type Shell, shellIn } from './shell.js';
@@ -60,9 +59,9 @@ export interface Builder {
   idle(appId?: string): Promise<unknown>;
 }
 
-function buildSize({ buildMemory, buildDisk }: Limits): Size {
-  const memoryMib = Math.max(256, Math.floor(Math.min(buildMemory / 2 ** 20, hostMemoryMib() / 3) / 64) * 64);
-  const cpus = [MOST_CPUS, 2].find((most) => most <= availableParallelism()) ?? 1;
+function buildSize({ buildMemory, buildDisk }: Limits, host: Host): Size {
+  const memoryMib = Math.max(256, Math.floor(Math.min(buildMemory / 2 ** 20, host.memoryMib / 3) / 64) * 64);
+  const cpus = [MOST_CPUS, 2].find((most) => most <= host.cpus) ?? 1;
   return { cpus, memoryMib, diskMib: Math.max(128, Math.ceil(buildDisk / 2 ** 20)) };
 }
 
@@ -179,7 +178,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     } catch (error) {
       signal.throwIfAborted();
       if (!(error instanceof ScriptFailed)) throw error;
-      if (/No space left/.test(error.message)) throw outOfDisk();
+      if (/No space left|Disk quota exceeded/.test(error.message)) throw outOfDisk();
       const message = `The build's files could not be copied: ${error.message}`;
       throw new BerthError({
         code: 'build_failed',
@@ -203,8 +202,8 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
       try {
         await idle(app.id);
         if (request.fresh) await machines.volumes.caches.remove(app.id);
-        const [runtime, size] = [await machines.loans.runtime(), buildSize(limits)];
-        say(`Building in ${await machines.drivers[runtime].isolation()}`);
+        const [runtime, size] = [await machines.loans.runtime(), buildSize(limits, machines.sizes.most())];
+        say(`Building in ${await machines.isolation({ runtime })}`);
         const owner = { accountId: app.owner_id, fingerprint };
         ({ machine } = await machines.loans.borrow({
           purpose: 'build',

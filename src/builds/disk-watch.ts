@@ -11,9 +11,9 @@ const MEASURE_MS = 10_000;
  * that is done seldom, and sooner when the host's free space has fallen by enough to matter.
  */
 export async function diskOutgrown(machines: Machines, machine: Machine, signal: AbortSignal): Promise<void> {
-  const { folders, volumes } = machines;
+  const { disks, volumes } = machines;
   async function freeMib(): Promise<number> {
-    const { bfree, bsize } = await statfs(folders.root);
+    const { bfree, bsize } = await statfs(disks.local.root);
     return (bfree * bsize) / 2 ** 20;
   }
 
@@ -22,7 +22,7 @@ export async function diskOutgrown(machines: Machines, machine: Machine, signal:
     do await sleep(GLANCE_MS, undefined, { signal });
     while (Date.now() < due && (await freeMib()) > alarm);
     const began = Date.now();
-    used = (await folders.usedMib(machine.id)) + (await volumes.caches.usedMib(machine.app_id ?? ''));
+    used = (await disks.usedMib(machine.id)) + (await volumes.caches.usedMib(machine.app_id ?? ''));
     pause = Math.max(MEASURE_MS, 10 * (Date.now() - began));
   }
 }

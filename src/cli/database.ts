@@ -9,17 +9,28 @@ import { checkDataFolder } from '../lib/data-format.js';
 import { BerthError } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 
-/** Reaches the database whether or not the server is running. */
-export async function reachDatabase({ data, databaseUrl }: Config, log: Logger, closers: Closers): Promise<Database> {
+export function serverIsRunning(data: string): BerthError {
+  const message = `A server is running on ${data}, and its machines are in use.`;
+  return new BerthError({ code: 'in_use', message, fix: 'Stop the server first.' });
+}
+
+/** Reaches the database whether or not the server is running. With 'alone', it must not be, and cannot start meanwhile. */
+export async function reachDatabase(
+  { data, databaseUrl }: Config,
+  log: Logger,
+  closers: Closers,
+  how?: 'alone',
+): Promise<Database> {
   await checkDataFolder(data);
+  if (!databaseUrl && !(await exists(join(data, 'postgres')))) {
+    const fix = 'Run this as the user who runs the server, with its BERTH_DATA or BERTH_DATABASE_URL.';
+    throw new BerthError({ code: 'no_database', message: `There is no Berth database in ${data}.`, fix });
+  }
+  const lock = (how || !databaseUrl) && (await lockDataFolder(data));
+  if (lock) closers.add(lock.release);
+  else if (how) throw serverIsRunning(data);
   let connection: Parameters<typeof openDatabase>[0]['connection'] = { connectionString: databaseUrl };
   if (!databaseUrl) {
-    if (!(await exists(join(data, 'postgres')))) {
-      const fix = 'Run this as the user who runs the server, with its BERTH_DATA or BERTH_DATABASE_URL.';
-      throw new BerthError({ code: 'no_database', message: `There is no Berth database in ${data}.`, fix });
-    }
-    const lock = await lockDataFolder(data);
-    if (lock) closers.add(lock.release);
     const postgres = lock ? await startPostgres({ data, log }) : await attachPostgres(data);
     closers.add(postgres.stop);
     connection = postgres.connection;

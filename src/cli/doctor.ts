@@ -19,6 +19,7 @@ import { jail } from '../machines/host/jail.js';
 import { canOpenTun } from '../machines/host/network.js';
 import { checkHost, missingPackages } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
+import { clusterFindings } from './doctor-cluster.js';
 import { certificateFindings, dnsFindings } from './doctor-names.js';
 import { type Finding, ok, problem, warning } from './findings.js';
 import { installCommand } from './setup.js';
@@ -39,8 +40,8 @@ async function postgres({ data, databaseUrl }: Config): Promise<Finding[]> {
   return [ok(`Postgres is installed, in ${await postgresPrograms(await clusterVersion(join(data, 'postgres')))}.`)];
 }
 
-async function packages(): Promise<Finding> {
-  const missing = await missingPackages();
+async function packages({ machines: { runtime } }: Config): Promise<Finding> {
+  const missing = await missingPackages(runtime);
   if (missing.length > 0)
     return problem(`Machines need: ${missing.join(' ')}.`, `Run 'berth setup', or as root: ${installCommand(missing)}`);
   await checkHost();
@@ -121,9 +122,12 @@ export async function doctor(
     () => space(config.data),
     packages,
     namespaces,
-    runtime === 'sandbox' ? caps : kvm,
-    ...(runtime === 'firecracker' ? [firecracker] : []),
-    outbound,
+    ...{
+      qemu: [kvm, outbound],
+      sandbox: [caps, outbound],
+      firecracker: [kvm, firecracker, outbound],
+      incus: [clusterFindings],
+    }[runtime],
     image,
     dnsFindings,
     certificateFindings,

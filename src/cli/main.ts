@@ -72,6 +72,13 @@ withSettings(program.command('stop-machines'))
     await (await import('./stop-machines.js')).stopMachines(settingsOf(command).config);
   });
 
+withSettings(program.command('move-machines'))
+  .description('Move the disks of machines, snapshots and apps to a cluster, or back')
+  .action(async (_, command: Command) => {
+    if (await onService(command)) return;
+    await (await import('./move-machines.js')).moveMachines(settingsOf(command));
+  });
+
 withSettings(program.command('backup'))
   .description('Copy all that the server keeps into one file, also while it runs')
   .argument('<file>', "where to write it, or '-' for standard output")

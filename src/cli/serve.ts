@@ -41,9 +41,12 @@ export async function serve({ config, log }: { config: Config; log: Logger }): P
   process.on('unhandledRejection', (error) => log.error({ err: error }, 'a background task failed'));
 
   keepTicksQuick();
-  const server = await startServer(config, log);
-  // The banner can hold a secret, so it goes to stdout and the log to stderr.
-  process.stdout.write(`${banner(server, config)}\n`);
-  log.info({ signal: await asked }, 'stopping');
-  await server.stop();
+  for (let signal: string | undefined; !signal; ) {
+    const server = await startServer(config, log);
+    // The banner can hold a secret, so it goes to stdout and the log to stderr.
+    process.stdout.write(`${banner(server, config)}\n`);
+    signal = await Promise.race([asked, server.outdated.then(() => undefined)]);
+    log.info({ signal }, signal ? 'stopping' : 'starting afresh');
+    await server.stop();
+  }
 }

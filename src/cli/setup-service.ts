@@ -55,7 +55,8 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
 
   // Whatever root's own mask is, the service must be able to pass through the folders made here.
   process.umask(0o022);
-  if (options.packages) await installPackages([...needed, ...(machines ? await missingPackages() : [])], options);
+  if (options.packages)
+    await installPackages([...needed, ...(machines ? await missingPackages(config.machines.runtime) : [])], options);
   const user = await ensureAccount();
   await ensureFolders(config, user);
   await writeSettings(plan.text, user);

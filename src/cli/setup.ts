@@ -71,7 +71,10 @@ export async function installPackages(missing: string[], { yes }: Pick<SetupOpti
 
 /** Gets the host ready. It does only what is not done yet, and can be interrupted or run twice at once. */
 export async function setup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
-  if (packages) await installPackages([...(await missingForServer(config)), ...(await missingPackages())], { yes });
+  if (packages)
+    await installPackages([...(await missingForServer(config)), ...(await missingPackages(config.machines.runtime))], {
+      yes,
+    });
   if (!image) return;
   await checkHost();
 

@@ -9,7 +9,7 @@ import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
 import { ifPresent, writeDurably } from '../lib/files.js';
 import { newSecret } from '../lib/secrets.js';
-import { enrol } from './members.js';
+import { enrol, listMembers } from './members.js';
 import { openPeerDoor, type PeerDoor } from './peer-door.js';
 import { openRoster, type Roster } from './roster.js';
 
@@ -29,10 +29,11 @@ interface Options {
 }
 
 /** A server with a folder of its own would take pushes that no other could serve. */
-async function checkStorage({ storage, domain, place }: Config, vault: Vault): Promise<void> {
+async function checkStorage({ storage, domain, place }: Config, { vault, database }: Options): Promise<void> {
   const mark = `${await vault.keep('storage', async () => newSecret())} ${domain}\n`;
   const path = join(storage, 'shared');
-  if (place?.role === 'main') return writeDurably(path, mark);
+  const hasCompany = (await listMembers(database.db)).some(({ up, address }) => up && address !== place?.address);
+  if (place?.role === 'main' && !hasCompany) return writeDurably(path, mark);
   if ((await ifPresent(readFile(path, 'utf8'))) === mark) return;
   throw new BerthError({
     code: 'bad_setting',
@@ -51,10 +52,8 @@ export async function joinCluster(config: Config, options: Options, closers: Clo
   let onUnreachable: Roster['noteUnreachable'] | undefined;
   const door = await openPeerDoor({ address: place.address, key, log, onUnreachable: (peer) => onUnreachable?.(peer) });
   closers.add(door.close);
-  if (place.role === 'front') await checkStorage(config, vault);
-  await enrol(database.db, place);
-  if (place.role === 'main') await checkStorage(config, vault);
-  const roster = await openRoster({ ...options, place });
+  await checkStorage(config, options);
+  const roster = await openRoster({ ...options, address: place.address, role: await enrol(database.db, place) });
   closers.add(roster.close);
   onUnreachable = roster.noteUnreachable;
   return {

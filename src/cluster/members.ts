@@ -1,10 +1,11 @@
 /* The table of servers. */
 import { hostname } from 'node:os';
 import { type Selectable, sql } from 'kysely';
+import { SILENCE_MS } from '../db/locks.js';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
-import type { Place } from '../lib/peer-config.js';
+import type { Place, Role } from '../lib/peer-config.js';
 
 /** For this long after it was last heard, a server may rely on what it remembers, and the others wait for it. */
 export const LEASE_MS = 5000;
@@ -16,31 +17,51 @@ export function listMembers(db: Db): Promise<Member[]> {
     .selectFrom('servers')
     .selectAll()
     .select(sql<boolean>`seen_at > now() - make_interval(secs => ${LEASE_MS / 1000})`.as('up'))
-    .orderBy('role', 'desc')
+    .orderBy(sql`array_position(array['main', 'standby', 'front'], role)`)
     .orderBy('address')
     .execute();
 }
 
-/** Adds this server. One with no `place` is only checked: it would take the others' machines for its own. */
-export function enrol(db: Db, place: Place | undefined): Promise<void> {
+/** A beat waits for `work` too, so a server is either heard before it or learns of it from that beat. */
+function exclusively<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T> {
   return db.transaction().execute(async (trx) => {
     await sql`lock table servers in exclusive mode`.execute(trx);
+    return work(trx);
+  });
+}
+
+/** Adds this server, and resolves to its role. One with no `place` is only checked: it would take the others' machines for its own. */
+export function enrol(db: Db, place: Place | undefined): Promise<Role> {
+  return exclusively(db, async (trx) => {
     const others = (await listMembers(trx)).filter(({ address, up }) => up && address !== place?.address);
     const rival = others.find(({ role }) => !place || (role === 'main' && place.role === 'main'));
-    if (rival) {
+    if (rival && !place?.mayStandBy) {
       throw new BerthError({
         code: 'in_use',
         message: `The ${rival.role} server at ${rival.address} is using this database.`,
         fix: 'To add this one beside it, set BERTH_ROLE=front and BERTH_PEER_ADDRESS.',
       });
     }
-    if (!place) return;
-    const { address, role } = place;
+    if (!place) return 'main';
+    const { address } = place;
+    const role = rival ? 'standby' : place.role;
     await sql`delete from servers where address = ${address} or (role = 'main' and ${role} = 'main')
       or seen_at < now() - interval '1 day'`.execute(trx);
     await trx
       .insertInto('servers')
       .values({ address, role, hostname: hostname(), version: packageVersion() })
       .execute();
+    return role;
+  });
+}
+
+/** Makes a standby the main server, unless there is one that has been heard lately. By then that one's locks have gone too. */
+export function succeed(db: Db, address: string): Promise<void> {
+  return exclusively(db, async (trx) => {
+    await sql`update servers set role = case address when ${address} then 'main' else 'standby' end
+      where (address = ${address} or role = 'main') and not exists
+        (select from servers where role = 'main' and seen_at > now() - make_interval(secs => ${SILENCE_MS / 1000}))`.execute(
+      trx,
+    );
   });
 }

@@ -2,16 +2,20 @@ import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { Changes, LocalChanges, Topic } from '../db/changes.js';
 import type { Database } from '../db/database.js';
-import type { Place, Role } from '../lib/peer-config.js';
-import { LEASE_MS, listMembers } from './members.js';
+import { SILENCE_MS } from '../db/locks.js';
+import type { Role } from '../lib/peer-config.js';
+import { LEASE_MS, listMembers, succeed } from './members.js';
 import { createWire, type Message } from './wire.js';
 
 const BEAT_MS = 1000;
 
 /** The other servers, as this one knows them. */
 export interface Roster extends Pick<Changes, 'settle' | 'isCurrent'> {
-  /** The address of the main server, if that is another, even while it is silent. */
-  main(): string | undefined;
+  /** This server's own, as it last heard. It changes only before a lease is renewed. */
+  role(): Role;
+  onRole(listener: (role: Role) => void): void;
+  /** The address of the main server, if that is another. Unless it must be `sound`, also while it is silent. */
+  main(how?: 'sound'): string | undefined;
   /** The address of the server that runs commands and pushes for all of them, if that is another. */
   leader(): string | undefined;
   /** Tells the others whether they may pass work here. */
@@ -40,18 +44,20 @@ interface Round {
  * was heard. Only lengths of time are compared, so the hosts' clocks need not agree.
  */
 export async function openRoster(options: {
-  place: Place;
+  address: string;
+  role: Role;
   database: Database;
   changes: LocalChanges;
   log: Logger;
 }): Promise<Roster> {
-  const { place, database, changes, log } = options;
-  const { address: self, role } = place;
+  const { address: self, database, changes, log } = options;
+  let { role } = options;
+  const roleListeners: Parameters<Roster['onRole']>[0][] = [];
   const peers = new Map<string, Peer>();
   const rounds = new Map<string, Round>();
   /** Resolves, once every change heard so far has been dealt with, to whether all were caught up with. */
   let caughtUp = Promise.resolve(true);
-  let [leaseEnds, echoAt, open] = [0, performance.now(), false];
+  let [leaseEnds, echoAt, connectedAt, open] = [0, performance.now(), 0, false];
   let onLease = (): void => {};
 
   const isCurrent = (): boolean => performance.now() < leaseEnds;
@@ -89,15 +95,24 @@ export async function openRoster(options: {
     onLease();
   }
 
+  function hearBeat({ from, role: now, open: isOpen, at }: Extract<Message, { type: 'beat' }>): void {
+    if (now === 'main') for (const peer of peers.values()) if (peer.role === 'main') peer.role = 'standby';
+    if (from !== self) return void peers.set(from, { role: now, open: isOpen, heardAt: performance.now() });
+    if (now !== role) {
+      role = now;
+      for (const tell of roleListeners) tell(now);
+    }
+    void renewLease(at);
+  }
+
   function onMessage(message: Message): void {
     const { from } = message;
-    if (message.type === 'beat') {
-      if (from === self) void renewLease(message.at);
-      else peers.set(from, { role: message.role, open: message.open, heardAt: performance.now() });
-    } else if (message.type === 'done') excuse(rounds.get(message.number), from);
+    if (message.type === 'beat') hearBeat(message);
+    else if (message.type === 'done') excuse(rounds.get(message.number), from);
     else if (message.type === 'bye') {
       peers.delete(from);
       for (const round of rounds.values()) excuse(round, from);
+      void stepIn();
     } else if (from !== self) follow(message);
     else {
       const round = rounds.get(message.number);
@@ -107,12 +122,26 @@ export async function openRoster(options: {
 
   async function onConnect(): Promise<void> {
     caughtUp = Promise.resolve(true);
-    for (const member of await listMembers(database.db)) {
+    const members = await listMembers(database.db);
+    peers.clear();
+    for (const member of members) {
       const heardAt = member.up ? performance.now() : Number.NEGATIVE_INFINITY;
       if (member.address !== self) peers.set(member.address, { role: member.role, open: member.up, heardAt });
     }
     await changes.catchUp(undefined, undefined);
     echoAt = performance.now();
+    connectedAt = echoAt;
+  }
+
+  /** When the database has been away, every server has been silent. The main one gets its time to come back too. */
+  function isMainGone(): boolean {
+    const mains = [...peers.values()].filter((peer) => peer.role === 'main');
+    return mains.every(({ heardAt }) => performance.now() - Math.max(heardAt, connectedAt) > SILENCE_MS);
+  }
+
+  async function stepIn(): Promise<void> {
+    if (role !== 'standby' || !open || !isCurrent() || !isMainGone()) return;
+    await succeed(database.db, self).then(beat, (error: unknown) => log.warn({ err: error }, 'could not take over'));
   }
 
   const wire = createWire({ database, log, onConnect, onMessage });
@@ -120,7 +149,7 @@ export async function openRoster(options: {
   const beat = (): Promise<void> => wire.send({ type: 'beat', from: self, role, open, at: performance.now() });
   const beating = setInterval(() => {
     if (performance.now() - echoAt > LEASE_MS) wire.drop('the database does not answer');
-    void beat();
+    void beat().then(stepIn);
   }, BEAT_MS);
   await new Promise<void>((resolve) => {
     onLease = resolve;
@@ -142,9 +171,11 @@ export async function openRoster(options: {
         rounds.set(number, { finish });
         void wire.send({ type: 'change', from: self, number, topic, id });
       }),
-    main() {
-      const mains = [...peers].filter(([, peer]) => peer.role === 'main' && role !== 'main');
-      return mains.sort(([, a], [, b]) => b.heardAt - a.heardAt)[0]?.[0];
+    role: () => role,
+    onRole: (listener) => void roleListeners.push(listener),
+    main(how) {
+      const [address, peer] = [...peers].find(([, each]) => each.role === 'main' && role !== 'main') ?? [];
+      return !how || (peer?.open && leaseLeft(peer) > 0 && isCurrent()) ? address : undefined;
     },
     leader() {
       // Without the database this server can do nothing, and hears nobody: any other is a better bet.

@@ -1,18 +1,23 @@
 /* What servers tell each other through NOTIFY. Every server hears all of it in the same order, its own words too. */
-import type pg from 'pg';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { Database } from '../db/database.js';
+import { createListening, type Listening } from '../db/listening.js';
 import { errorMessage } from '../lib/errors.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
 const CHANNEL = 'berth_servers';
-const RECONNECT_MS = 500;
 
 const from = z.string();
 const MESSAGE = z.discriminatedUnion('type', [
   /** `open` is whether it takes others' work. `at` is by the sender's own clock, and means nothing to the others. */
-  z.object({ type: z.literal('beat'), from, role: z.enum(['main', 'front']), open: z.boolean(), at: z.number() }),
+  z.object({
+    type: z.literal('beat'),
+    from,
+    role: z.enum(['main', 'standby', 'front']),
+    open: z.boolean(),
+    at: z.number(),
+  }),
   z.object({ type: z.literal('change'), from, number: z.string(), topic: z.string(), id: z.string() }),
   z.object({ type: z.literal('done'), from, number: z.string() }),
   z.object({ type: z.literal('bye'), from }),
@@ -20,14 +25,9 @@ const MESSAGE = z.discriminatedUnion('type', [
 
 export type Message = z.infer<typeof MESSAGE>;
 
-export interface Wire {
-  /** Makes the first connection. Later ones are made as needed. */
-  open(): Promise<void>;
+export interface Wire extends Omit<Listening, 'session'> {
   /** It never rejects. A message is lost if the connection is. */
   send(message: Message): Promise<void>;
-  /** Gives the connection up for a new one. */
-  drop(reason: unknown): void;
-  close(): void;
 }
 
 interface Options {
@@ -38,8 +38,9 @@ interface Options {
   onMessage(message: Message): void;
 }
 
-/** A beat also renews the server's row. */
-const SEND = `with seen as (update servers set seen_at = now() where address = $2) select pg_notify('${CHANNEL}', $1)`;
+/** A beat also renews the server's row, and takes its role from there: another server may have taken its place. */
+const SEND = `with seen as (update servers set seen_at = now() where address = $2 returning role)
+  select pg_notify('${CHANNEL}', ($1::jsonb || jsonb_build_object('role', coalesce((select role from seen), 'front')))::text)`;
 
 function parse(payload: string): Message | undefined {
   try {
@@ -52,60 +53,26 @@ function parse(payload: string): Message | undefined {
 
 export function createWire({ database, log, onConnect, onMessage }: Options): Wire {
   const statements = createKeyedQueue();
-  let client: pg.Client | undefined;
-  let retry: NodeJS.Timeout | undefined;
-  let closed = false;
-
-  async function connect(): Promise<void> {
-    const fresh = await database.connect();
-    try {
-      const early: Message[] = [];
-      fresh.on('notification', ({ payload = '' }) => {
-        const message = parse(payload);
-        if (message && client === fresh) onMessage(message);
-        else if (message) early.push(message);
-      });
-      await fresh.query(`set synchronous_commit = off; listen ${CHANNEL}`);
-      await onConnect();
-      if (closed) return hangUp(fresh);
-      client = fresh.once('end', () => client === fresh && drop('the connection ended'));
-      early.splice(0).forEach(onMessage);
-    } catch (error) {
-      hangUp(fresh);
-      throw error;
-    }
-  }
-
-  /** A goodbye could wait for as long as the network is away. */
-  const hangUp = (old: pg.Client | undefined): void => void old?.connection.stream.destroy();
-
-  function connectSoon(): void {
-    if (!closed) retry = setTimeout(() => connect().catch(connectSoon), RECONNECT_MS);
-  }
-
-  function drop(reason: unknown): void {
-    if (!client) return;
-    log.warn({ reason: errorMessage(reason) }, 'lost touch with the other servers; trying again');
-    hangUp(client);
-    client = undefined;
-    connectSoon();
-  }
+  const listening = createListening({
+    database,
+    channel: CHANNEL,
+    onConnect: (session) => session.query('set synchronous_commit = off').then(onConnect),
+    onPayload(payload) {
+      const message = parse(payload);
+      if (message) onMessage(message);
+    },
+    onDrop: (reason) => log.warn({ reason: errorMessage(reason) }, 'lost touch with the other servers; trying again'),
+  });
 
   return {
-    open: connect,
-    drop,
+    ...listening,
     send: (message) =>
       statements.run('', async () => {
-        const used = client;
+        const used = listening.session();
         const values = [JSON.stringify(message), message.type === 'beat' ? message.from : null];
-        await used?.query(SEND, values).catch((error: unknown) => used === client && drop(error));
+        await used
+          ?.query(SEND, values)
+          .catch((error: unknown) => used === listening.session() && listening.drop(error));
       }),
-    close() {
-      closed = true;
-      clearTimeout(retry);
-      const old = client;
-      client = undefined;
-      hangUp(old);
-    },
   };
 }

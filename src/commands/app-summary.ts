@@ -5,7 +5,6 @@ import type { Addresses } from '../lib/addresses.js';
 import { ago, count, formatBytes, formatDuration, formatMib, minute } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
 import type { Machines } from '../machines/machines.js';
-import { defaultSize } from '../machines/sizes.js';
 import { runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { type AppState, appState } from '../runner/standing.js';
@@ -179,11 +178,11 @@ async function describeRunning(
   const slot = runner.slot(app.id);
   const runtime =
     slot?.live?.machine.runtime ?? (await runtimeOf(app, live.spec, machines).catch(() => 'qemu' as const));
-  const isolation = await machines.drivers[runtime].isolation().catch(() => runtime);
+  const isolation = await machines.isolation({ runtime, id: slot?.live?.machine.id });
   return {
     runtime,
     isolation,
-    ...defaultSize(),
+    ...machines.sizes.usual(),
     ...live.spec.size,
     web: app.web,
     error: slot?.trouble?.retry ? slot.trouble.reason : null,

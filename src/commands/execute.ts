@@ -2,8 +2,8 @@ import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
 import { type Caller, keyIsLimited, whoseItIs, whoYouAre } from '../accounts/caller.js';
 import { BerthError, type Problem, UsageError } from '../lib/errors.js';
-import { needsMain } from '../lib/peer-config.js';
 import { reportable } from '../lib/report.js';
+import type { Machines } from '../machines/machines.js';
 import type { Permissions } from '../sharing/permissions.js';
 import { reaches } from '../sharing/roles.js';
 import type { Call, Command } from './command.js';
@@ -57,7 +57,7 @@ async function confirm({ command, args, yes }: Invocation, call: Call): Promise<
 export function createExecute(options: {
   audit: Audit;
   permissions: Permissions;
-  isMain: boolean;
+  machines: Pick<Machines, 'checkHere'>;
   log: Logger;
 }): Execute {
   const { audit, permissions, log } = options;
@@ -74,7 +74,7 @@ export function createExecute(options: {
 
   async function permit({ command, args: { name }, kind: promised }: Invocation, asking: Caller): Promise<Caller> {
     if (!mayRun(command, asking, promised)) throw refusal(command, asking, promised);
-    if (!options.isMain && (command.onMain || command.scope === 'machines')) throw needsMain();
+    if (command.onMain || command.scope === 'machines') options.machines.checkHere();
     if (!command.needs || typeof name !== 'string') return asking;
     const caller = await permissions.grant(asking, name, command.needs);
     if (!promised && !(caller.token && command.scope === 'of the name')) return caller;

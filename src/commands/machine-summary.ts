@@ -51,7 +51,7 @@ export async function summariseMachine(
     url: addresses.url(name),
     ssh: addresses.ssh(`vm+${name}`).trim(),
     runtime,
-    isolation: await machines.drivers[runtime].isolation().catch(() => runtime),
+    isolation: await machines.isolation(machine),
     image: machine.image_name,
     cpus,
     memoryMib: machine.memory_mib,

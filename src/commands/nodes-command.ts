@@ -2,21 +2,28 @@ import { hostname } from 'node:os';
 import { z } from 'zod';
 import { listMembers } from '../cluster/members.js';
 import type { Db } from '../db/schema.js';
+import { errorMessage } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
 import type { Role } from '../lib/peer-config.js';
-import { minute } from '../lib/units.js';
-import { type Command, command } from './command.js';
+import { count, formatMib, minute } from '../lib/units.js';
+import type { Survey } from '../machines/incus/survey.js';
+import type { Machines } from '../machines/machines.js';
+import { ADMIN, type Command, command } from './command.js';
 import { table } from './layout.js';
 
 export interface NodeSummary {
   hostname: string;
   /** Null for a server that is on its own. */
   address: string | null;
-  role: Role;
-  state: 'up' | 'silent';
-  version: string;
-  startedAt: string;
-  seenAt: string;
+  /** A member is one of the cluster that runs machines. */
+  role: Role | 'member';
+  /** 'up' or 'silent'. A member has the cluster's own word, such as 'online', 'offline' or 'evacuated'. */
+  state: string;
+  version: string | null;
+  startedAt: string | null;
+  seenAt: string | null;
+  /** Only for a member that has been heard from. */
+  has?: { cpus: number; memoryMib: number; kvm: boolean };
 }
 
 function alone(): NodeSummary {
@@ -32,21 +39,36 @@ function alone(): NodeSummary {
   };
 }
 
-export function nodesCommand(options: { db: Db; cluster: object | undefined }): Command {
+async function servers(db: Db): Promise<NodeSummary[]> {
+  return (await listMembers(db)).map(({ up, started_at, seen_at, ...named }) => ({
+    ...named,
+    state: up ? 'up' : 'silent',
+    startedAt: started_at.toISOString(),
+    seenAt: seen_at.toISOString(),
+  }));
+}
+
+function members({ product, members }: Survey): NodeSummary[] {
+  return members.map(({ name, address, state, has }) => ({
+    ...{ hostname: name, address, role: 'member', state, startedAt: null, seenAt: null },
+    version: has ? `${product} ${has.version}` : null,
+    has: has && { cpus: has.cpus, memoryMib: has.memoryMib, kvm: has.kvm },
+  }));
+}
+
+function hardware({ has }: NodeSummary): string {
+  return has ? `${count(has.cpus, 'CPU')}, ${formatMib(has.memoryMib)}, ${has.kvm ? 'KVM' : 'no KVM'}` : '';
+}
+
+export function nodesCommand(options: { db: Db; cluster: object | undefined; machines: Machines }): Command {
   return command({
     name: 'admin nodes',
-    summary: 'List the servers that share this database',
-    role: 'admin',
-    scope: 'key',
+    summary: 'List the servers that share this database, and the members of the cluster that runs machines',
+    ...ADMIN,
     args: z.object({}),
-    async run(): Promise<NodeSummary[]> {
-      if (!options.cluster) return [alone()];
-      return (await listMembers(options.db)).map(({ up, started_at, seen_at, ...named }) => ({
-        ...named,
-        state: up ? 'up' : 'silent',
-        startedAt: started_at.toISOString(),
-        seenAt: seen_at.toISOString(),
-      }));
+    async run(_, { say }): Promise<NodeSummary[]> {
+      const survey = await options.machines.incus.surveyor?.now().catch((error: unknown) => say(errorMessage(error)));
+      return [...(options.cluster ? await servers(options.db) : [alone()]), ...(survey ? members(survey) : [])];
     },
     render: (nodes, view) =>
       table(
@@ -55,9 +77,13 @@ export function nodesCommand(options: { db: Db; cluster: object | undefined }): 
           { title: 'HOST', value: (each) => each.hostname },
           { title: 'ADDRESS', value: (each) => each.address ?? '', optional: true },
           { title: 'ROLE', value: (each) => each.role },
-          { title: 'STATE', value: (each) => (each.state === 'up' ? 'up' : `silent since ${minute(each.seenAt)}`) },
-          { title: 'VERSION', value: (each) => each.version },
-          { title: 'STARTED', value: (each) => minute(each.startedAt) },
+          {
+            title: 'STATE',
+            value: ({ state, seenAt }) => (state === 'silent' && seenAt ? `silent since ${minute(seenAt)}` : state),
+          },
+          { title: 'VERSION', value: (each) => each.version ?? '' },
+          { title: 'STARTED', value: ({ startedAt }) => (startedAt ? minute(startedAt) : '') },
+          { title: 'HAS', value: hardware, optional: true },
         ],
         view,
       ),

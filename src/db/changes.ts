@@ -1,9 +1,7 @@
-import type pg from 'pg';
 import type { Logger } from 'pino';
-import { BerthError } from '../lib/errors.js';
+import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Database } from './database.js';
-
-const RECONNECT_MS = 500;
+import { createListening } from './listening.js';
 
 export type Topic =
   | 'app'
@@ -50,45 +48,35 @@ export function outOfTouch(): BerthError {
 
 export async function watchChanges({ database, log }: { database: Database; log: Logger }): Promise<LocalChanges> {
   const subscriptions = new Set<{ topic: Topic; listener: Listener }>();
-  let client: pg.Client | undefined;
-  let retry: NodeJS.Timeout | undefined;
-  let closed = false;
+  let isBehind = false;
 
   async function deliver(topic: string | undefined, id: string | undefined): Promise<void> {
     const interested = [...subscriptions].filter((each) => topic === undefined || each.topic === topic);
     await Promise.all(interested.map(({ listener }) => listener(id)));
   }
 
-  async function listen(): Promise<void> {
-    const fresh = await database.connect();
-    if (closed) return fresh.end();
-    client = fresh;
-    fresh.once('end', reconnectSoon);
-    fresh.on('notification', ({ payload = '' }) => {
-      const [topic, id] = payload.split(' ');
-      deliver(topic, id).catch(startOver);
-    });
-    await fresh.query('listen berth');
-  }
-
   /** A listener that could not catch up is stale, like one that missed an announcement, and has the same cure. */
   function startOver(error: unknown): void {
-    if (!closed) log.warn({ err: error }, 'could not follow database changes; trying again');
-    void client?.end();
-    reconnectSoon();
+    isBehind = true;
+    listening.drop(error);
   }
 
-  function reconnectSoon(): void {
-    clearTimeout(retry);
-    if (closed) return;
-    retry = setTimeout(() => {
-      listen()
-        .then(() => deliver(undefined, undefined))
-        .catch(startOver);
-    }, RECONNECT_MS);
-  }
-
-  await listen();
+  const listening = createListening({
+    database,
+    channel: 'berth',
+    async onConnect() {
+      do {
+        isBehind = false;
+        await deliver(undefined, undefined);
+      } while (isBehind);
+    },
+    onPayload(payload) {
+      const [topic, id] = payload.split(' ');
+      deliver(topic, id).catch(startOver);
+    },
+    onDrop: (reason) => log.warn({ reason: errorMessage(reason) }, 'could not follow database changes; trying again'),
+  });
+  await listening.open();
   return {
     subscribe(topic, listener) {
       const subscription = { topic, listener };
@@ -98,10 +86,6 @@ export async function watchChanges({ database, log }: { database: Database; log:
     settle: (topic, id) => deliver(topic, id).catch(startOver),
     catchUp: deliver,
     isCurrent: () => true,
-    async close() {
-      closed = true;
-      clearTimeout(retry);
-      await client?.end();
-    },
+    close: async () => listening.close(),
   };
 }

@@ -1,11 +1,11 @@
 import type { Generated, Kysely } from 'kysely';
+import type { Runtime } from '../lib/config.js';
+import type { Role } from '../lib/peer-config.js';
 import type { AccessTables } from './access-schema.js';
 import type { ApiTables } from './api-schema.js';
 import type { LlmTables } from './llm-schema.js';
 import type { ProxyRoute, ServiceColumns, ServiceTables } from './services-schema.js';
 import type { WebhookTables } from './webhook-schema.js';
-
-type Runtime = 'qemu' | 'sandbox' | 'firecracker';
 
 /** How a release with processes is run. */
 export interface ProcessSpec {
@@ -39,7 +39,7 @@ interface Disk {
 export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables, ServiceTables {
   servers: {
     address: string;
-    role: 'main' | 'front';
+    role: Role;
     hostname: string;
     version: string;
     started_at: Generated<Date>;

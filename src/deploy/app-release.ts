@@ -8,7 +8,6 @@ import { deadline } from '../lib/queue.js';
 import { capped } from '../lib/streams.js';
 import { formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
-import { defaultSize, resized } from '../machines/sizes.js';
 import { checkScalable } from '../runner/copies.js';
 import { type Instance, type Launch, runtimeOf } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
@@ -56,7 +55,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   function launchFor({ app, attempt, variables, say }: Job, image: string, spec: ProcessSpec): Launch {
     checkScalable({ app, spec });
     try {
-      resized(defaultSize(), spec.size);
+      machines.sizes.resized(spec.size);
     } catch (error) {
       throw error instanceof BerthError
         ? new BerthError({ code: error.code, message: error.message, fix: 'Change "size" in berth.json.' })
@@ -105,7 +104,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   async function release(job: Job, image: string, spec: ProcessSpec, make: MakeBundle): Promise<void> {
     const { app, attempt, transcript, say, signal } = job;
     const [next, made] = await prepare(job, launchFor(job, image, spec), make);
-    say(`Running in ${await machines.drivers[next.machine.runtime].isolation().catch(() => next.machine.runtime)}`);
+    say(`Running in ${await machines.isolation(next.machine)}`);
     const commit = (): Promise<unknown> => releases.goLive(attempt, { ...made, image, spec });
     await runner.switchTo(app.id, { next, commit, say, signal, output: transcript.add }).finally(transcript.flush);
     await warnOfLooseData(next, job).catch(() => {});

@@ -38,7 +38,9 @@ export function handingOn(
     if (isBareDomain(host, addresses.domain)) return OWN_ROUTES.test(url) ? undefined : roster.leader();
     const location = locator.locate(host, url);
     if (url.startsWith(OWN_PATH, location?.prefix.length)) return roster.leader();
-    return location && location.route.kind !== 'site' ? roster.main() : undefined;
+    if (!location || location.route.kind === 'site') return undefined;
+    // A failure to pass it on would show a stranger that a private name exists.
+    return roster.main(location.route.public ? undefined : 'sound');
   }
 
   function passerTo(address: string): Handler {

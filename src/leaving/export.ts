@@ -15,11 +15,12 @@ import type { Git } from '../git/git.js';
 import { initRepository, type Repositories } from '../git/repositories.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
-import { exists, ifPresent } from '../lib/files.js';
+import { ifPresent } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import { createSlots } from '../lib/queue.js';
 import { copyDisk, createFolders } from '../machines/folders.js';
 import { removeOpenFolder } from '../machines/host/jail.js';
+import { keptImage } from '../machines/images/store.js';
 import type { Machines } from '../machines/machines.js';
 import { archiveOf, type Item } from './archive.js';
 import { type Owned, ownedFiles, releasedCommits } from './owned-files.js';
@@ -43,7 +44,7 @@ interface Options extends Unsealers {
   repositories: Repositories;
   machines: Machines;
   limits: Limits;
-  data: string;
+  diskPaths: Record<'data' | 'storage', string>;
 }
 
 interface Work {
@@ -55,7 +56,8 @@ interface Work {
 const lockOf = (accountId: string): string => `export ${accountId}`;
 
 export function createExporter(options: Options): Exporter {
-  const { db, locks, git, repositories, machines, limits, data } = options;
+  const { db, locks, git, repositories, machines, limits } = options;
+  const { data } = options.diskPaths;
   const scratch = createFolders({ data, kind: 'exports' });
   const room = createDiskRoom(data, limits.diskReserve);
   const readers = createSlots(READERS);
@@ -97,8 +99,9 @@ export function createExporter(options: Options): Exporter {
   }
 
   async function disk({ kind, id, name }: Owned, work: Work): Promise<Item[]> {
-    const folders = kind === 'volumes' ? machines.volumes.data : machines.folders;
-    if (kind === 'volumes' && !(await exists(folders.path(id)))) return [];
+    const { local: folders, cluster } = kind === 'volumes' ? machines.volumes.data : machines.disks;
+    if (await cluster.has(id)) return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id), work) }];
+    if (kind === 'volumes' && !(await folders.has(id))) return [];
     await room.check((await folders.usedMib(id)) * 2 ** 20);
     await whileStill(data, id, () => copyDisk(folders.path(id), work.folder, work.signal));
     const from = await spool(tarOfDisk(work.folder), work);
@@ -107,7 +110,7 @@ export function createExporter(options: Options): Exporter {
   }
 
   async function image({ id, name }: Owned): Promise<Item[]> {
-    return [{ path: `images/${name}.tar`, from: join(data, 'images', `${id}.tar`) }];
+    return [{ path: `images/${name}.tar`, from: keptImage(options.diskPaths.storage, id) }];
   }
 
   /** A half-removed folder can be read without an error, so this is asked whether the reading failed or not. */

@@ -5,6 +5,7 @@ import { isAbsolute, join, resolve } from 'node:path';
 import { z } from 'zod';
 import type { Ports } from './addresses.js';
 import { errorCode, UsageError } from './errors.js';
+import { type IncusConfig, incusConfig } from './incus-config.js';
 import { LIMITS, type Limits, limitVariable } from './limits.js';
 import { type Network, parseNetwork } from './networks.js';
 import { isAddressAndPort, type Place, placeOf } from './peer-config.js';
@@ -12,6 +13,8 @@ import { decodeText, quoted } from './text.js';
 import { type TlsConfig, tlsConfig } from './tls-config.js';
 import { parseBytes, parseDuration } from './units.js';
 import { VARIABLES } from './variables.js';
+
+export type Runtime = 'qemu' | 'sandbox' | 'firecracker' | 'incus';
 
 export interface Config {
   data: string;
@@ -34,7 +37,8 @@ export interface Config {
   place: Place | undefined;
   workers: number;
   machines: {
-    runtime: 'qemu' | 'sandbox' | 'firecracker';
+    runtime: Runtime;
+    incus: IncusConfig | undefined;
     /** Builds and apps would crawl under emulation, and nobody else can reach this server. */
     sandboxWithoutKvm: boolean;
     spares: number;
@@ -91,6 +95,14 @@ const resolvers = text
 const peerAddress = text
   .refine((given) => isAddressAndPort(given) && !/^(0\.0\.0\.0|\[::\]):/.test(given))
   .describe("one of this host's addresses and a port, such as 10.0.0.2:7400");
+const clusterUrls = text
+  .regex(/^(\/[^,]{1,100}|https:\/\/[^\s,@/]+\/?(, *https:\/\/[^\s,@/]+\/?){0,19})$/)
+  .transform((given) => given.split(/, */))
+  .refine((urls) => urls.every((url) => url.startsWith('/') || URL.canParse(url)))
+  .describe("a socket's path, or up to 20 URLs such as https://10.0.0.5:8443,https://10.0.0.6:8443");
+/** With three letters more, it names a network interface. */
+const project = text.regex(/^[a-z][a-z0-9]{1,11}$/).describe('2 to 12 small letters and digits');
+const pool = text.regex(/^\w[\w.-]{0,62}$/).describe("a storage pool's name");
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
 const few = text
   .regex(/^\d\d?$/)
@@ -142,7 +154,7 @@ export function readConfig(env: Environment): Config {
   const data = read('BERTH_DATA', path) ?? xdgFolder(env.XDG_DATA_HOME, '.local/share');
   const where = { domain: read('BERTH_DOMAIN', domain) ?? 'localhost', host: read('BERTH_HOST', host) ?? '127.0.0.1' };
   const trustedProxies = read('BERTH_TRUSTED_PROXIES', networks) ?? [];
-  const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker')) ?? 'auto';
+  const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker', 'incus')) ?? 'auto';
   const balancers = read('BERTH_PROXY_PROTOCOL', networks) ?? [];
   const databaseUrl = read(
     'BERTH_DATABASE_URL',
@@ -152,6 +164,7 @@ export function readConfig(env: Environment): Config {
     address: read('BERTH_PEER_ADDRESS', peerAddress),
     role: read('BERTH_ROLE', oneOf('main', 'front')),
     databaseUrl,
+    mayStandBy: runtime === 'incus',
   });
   const local =
     where.domain === 'localhost' &&
@@ -200,13 +213,22 @@ export function readConfig(env: Environment): Config {
     workers: read('BERTH_WORKERS', few) ?? 0,
     machines: {
       runtime: runtime === 'auto' ? 'qemu' : runtime,
+      incus: incusConfig(runtime === 'incus', {
+        urls: read('BERTH_INCUS_URL', clusterUrls),
+        cert: read('BERTH_INCUS_CERT', path),
+        key: read('BERTH_INCUS_KEY', path),
+        serverCert: read('BERTH_INCUS_SERVER_CERT', path),
+        project: read('BERTH_INCUS_PROJECT', project),
+        pool: read('BERTH_INCUS_POOL', pool),
+        kind: read('BERTH_INCUS_KIND', oneOf('auto', 'vm', 'container')),
+      }),
       sandboxWithoutKvm: runtime === 'auto' && local,
       mirrors: {
         npm: read('BERTH_MIRROR_NPM', mirror),
         pip: read('BERTH_MIRROR_PIP', mirror),
         apt: read('BERTH_MIRROR_APT', mirror),
       },
-      keep: read('BERTH_KEEP_MACHINES', oneOf('on', 'off')) === 'on',
+      keep: read('BERTH_KEEP_MACHINES', oneOf('on', 'off')) === 'on' || !!place?.mayStandBy,
       spares: read('BERTH_SPARE_MACHINES', few) ?? 1,
       network: {
         outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',

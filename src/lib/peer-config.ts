@@ -1,13 +1,15 @@
 import { isIP } from 'node:net';
 import { BerthError, UsageError } from './errors.js';
 
-/** The main server has the machines. A front passes on to it whatever needs one. */
-export type Role = 'main' | 'front';
+/** The main server has the machines, and the others pass on to it whatever needs one. A standby can take its place. */
+export type Role = 'main' | 'standby' | 'front';
 
 /** Where a server stands among several. */
 export interface Place {
   address: string;
-  role: Role;
+  role: 'main' | 'front';
+  /** Its machines are on a cluster, where any server can reach them. */
+  mayStandBy: boolean;
 }
 
 export function splitAddress(address: string): { host: string; port: number } {
@@ -22,9 +24,9 @@ export function isAddressAndPort(given: string): boolean {
 }
 
 export function placeOf(given: Partial<Place> & { databaseUrl: string | undefined }): Place | undefined {
-  const { address, role = 'main', databaseUrl } = given;
+  const { address, role = 'main', mayStandBy = false, databaseUrl } = given;
   if (!address && role === 'main') return undefined;
-  if (address && databaseUrl) return { address, role };
+  if (address && databaseUrl) return { address, role, mayStandBy };
   throw new UsageError({
     message: `One of several servers needs ${address ? 'BERTH_DATABASE_URL' : 'BERTH_PEER_ADDRESS'}.`,
     fix: 'Set it, as docs/scaling.md describes.',

@@ -10,7 +10,7 @@ export interface Variable {
 export const VARIABLES: Record<string, Variable> = {
   BERTH_DATA: { about: 'Folder for all state', usual: '~/.local/share/berth' },
   BERTH_CACHE: { about: 'Folder for what can be made again', usual: '~/.cache/berth' },
-  BERTH_STORAGE: { about: 'Folder for repositories and file contents', usual: 'storage in the data folder' },
+  BERTH_STORAGE: { about: 'Folder for repositories, file contents and images', usual: 'storage in the data folder' },
   BERTH_DOMAIN: { about: 'Sites are at NAME.DOMAIN', usual: 'localhost' },
   BERTH_HOST: { about: 'Address to listen on', usual: '127.0.0.1' },
   BERTH_SSH_PORT: { about: 'SSH port; 0 takes any free one', usual: '2222' },
@@ -38,7 +38,10 @@ export const VARIABLES: Record<string, Variable> = {
     about: 'For one of several servers: the ADDRESS:PORT at which the others reach it',
     usual: 'none',
   },
-  BERTH_ROLE: { about: 'Its part among them: main, which has the machines, or front', usual: 'main' },
+  BERTH_ROLE: {
+    about: 'Its part among them: main, which has the machines or on a cluster stands by for them, or front',
+    usual: 'main',
+  },
   BERTH_PUBLIC_SSH_PORT: { about: 'The SSH port to tell users, if another is forwarded', usual: 'the SSH port' },
   BERTH_PUBLIC_HTTPS_PORT: { about: 'The same for HTTPS', usual: '443 behind a proxy, else the HTTPS port' },
   BERTH_TLS: {
@@ -57,13 +60,26 @@ export const VARIABLES: Record<string, Variable> = {
     usual: "the host's",
   },
   BERTH_RUNTIME: {
-    about: 'Driver for machines, builds and apps: auto, qemu, sandbox or firecracker',
+    about: 'Driver for machines, builds and apps: auto, qemu, sandbox, firecracker or incus',
     usual: 'auto: qemu, but sandbox for builds and apps in local mode without KVM',
   },
-  BERTH_SPARE_MACHINES: { about: 'QEMU machines kept booted, so that new is quick', usual: '1' },
+  BERTH_INCUS_URL: {
+    about: "An Incus or LXD server's socket, or its members' HTTPS URLs with commas between",
+    usual: "Incus's or LXD's usual socket",
+  },
+  BERTH_INCUS_CERT: { about: 'For HTTPS: the file of a client certificate that the cluster trusts', usual: 'none' },
+  BERTH_INCUS_KEY: { about: 'The file with its key', usual: 'none' },
+  BERTH_INCUS_SERVER_CERT: { about: "The file of the cluster's own certificate", usual: 'none' },
+  BERTH_INCUS_PROJECT: { about: 'The project that Berth makes there', usual: 'berth' },
+  BERTH_INCUS_POOL: { about: 'The storage pool for disks and volumes', usual: "the default profile's" },
+  BERTH_INCUS_KIND: {
+    about: 'What new machines are there: auto, vm or container',
+    usual: 'auto: vm if every member has KVM',
+  },
+  BERTH_SPARE_MACHINES: { about: 'QEMU or cluster machines kept booted, so that new is quick', usual: '1' },
   BERTH_KEEP_MACHINES: {
     about: 'Whether machines and apps run on when the server is stopped: on, which the flag alone means, or off',
-    usual: 'off',
+    usual: 'off, but always on for several servers with a cluster',
     preset: 'on',
   },
   BERTH_OUTBOUND: { about: 'What machines and webhooks can connect to: internet or none', usual: 'internet' },

@@ -1,16 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import type { Caller } from '../accounts/caller.js';
 import type { DiskRoom } from '../lib/disk-room.js';
+import type { Disks } from './disks.js';
 import type { Runtime, Size } from './drivers/driver.js';
 import type { Environments, Variables } from './environment.js';
 import type { Fleet } from './fleet.js';
-import type { Folders } from './folders.js';
 import { checkHost } from './host/requirements.js';
 import { BASE_IMAGE_NAME, type OwnImages } from './images/own-images.js';
 import type { ImageStore } from './images/store.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords, WantedName } from './records.js';
-import { cannotShrink, defaultSize, resized, sizeColumns, sizeOf } from './sizes.js';
+import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
 import type { Spares } from './spares.js';
 
 /** A machine or a snapshot, whose disk a new machine starts with. */
@@ -45,10 +45,11 @@ interface Options {
   fleet: Fleet;
   lifecycle: Lifecycle;
   spares: Spares;
-  folders: Folders;
+  disks: Disks;
   images: ImageStore;
   ownImages: OwnImages;
   environments: Environments;
+  sizes: Sizes;
   room: DiskRoom;
   runtime: Runtime;
 }
@@ -58,10 +59,11 @@ export function machineMaker({
   fleet,
   lifecycle,
   spares,
-  folders,
+  disks,
   images,
   ownImages,
   environments,
+  sizes,
   room,
   runtime,
 }: Options): CreateMachine {
@@ -86,7 +88,7 @@ export function machineMaker({
   return async (request) => {
     const { caller, name, from, signal } = request;
     await Promise.all([checkHost(), room.check()]);
-    const size = resized(from ? sizeOf(from) : defaultSize(), request.size ?? {});
+    const size = sizes.resized(request.size ?? {}, from && sizeOf(from));
     if (from && size.diskMib < from.disk_mib) throw cannotShrink(from.disk_mib);
     await records.foresee(caller, name, size);
 
@@ -104,7 +106,7 @@ export function machineMaker({
 
     try {
       await fleet.withTurn(id, async ({ powerOn }) => {
-        if (!spare) await folders.create(id);
+        if (!spare) await disks.of(base.runtime).create(id);
         await from?.copyTo(id, signal);
         const guest = await powerOn(signal, spare?.guest);
         if (spare) await Promise.all([spares.claim(spare), guest.rename(made.name ?? 'run')]);

@@ -3,14 +3,14 @@ import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue, createSlots } from '../lib/queue.js';
 import { formatMib } from '../lib/units.js';
+import type { Disks } from './disks.js';
 import type { Drivers } from './drivers/drivers.js';
-import type { Folders } from './folders.js';
 import type { GuestConsole } from './guest/console.js';
 import { bootGuest, type Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
 import type { Found, Keeping } from './keeping.js';
 import { type Machine, type MachineRecords, machineRemoved } from './records.js';
-import { hostMemoryMib, sizeOf } from './sizes.js';
+import { type Sizes, sizeOf } from './sizes.js';
 import type { Volumes } from './volumes.js';
 
 const PARALLEL_BOOTS = 4;
@@ -43,7 +43,7 @@ export interface Controls {
   powerOff(abruptly?: boolean): Promise<void>;
 }
 
-/** The machines that run on this server. */
+/** The machines that this server runs. */
 export interface Fleet {
   presence(id: string): Readonly<Presence> | undefined;
   /** Runs `task` once earlier work on the same machine has ended. */
@@ -68,10 +68,11 @@ export interface Fleet {
 interface Options {
   records: MachineRecords;
   drivers: Drivers;
-  folders: Folders;
+  disks: Disks;
   volumes: Volumes;
   keeping: Keeping;
-  checkHere(): void;
+  sizes: Sizes;
+  checkInCharge(): void;
   limits: Limits;
   log: Logger;
   /** Aborts when the server is stopping. */
@@ -79,7 +80,7 @@ interface Options {
 }
 
 export function createFleet(options: Options): Fleet {
-  const { records, drivers, folders, volumes, keeping, limits, log, signal: closing } = options;
+  const { records, drivers, disks, volumes, keeping, sizes, limits, log, signal: closing } = options;
   const presences = new Map<string, Presence>();
   const steps: Parameters<Fleet['onStart']>[0][] = [];
   const failureListeners: Parameters<Fleet['onFailure']>[0][] = [];
@@ -95,8 +96,8 @@ export function createFleet(options: Options): Fleet {
     const taken = load().memoryMib;
     const presence = presences.get(id) ?? { state: 'stopped', memoryMib: 0, restarts: [] };
     presences.set(id, presence);
-    if (taken + memoryMib > hostMemoryMib()) {
-      const message = `The host has ${formatMib(Math.max(0, hostMemoryMib() - taken))} of memory left for machines, and this one needs ${formatMib(memoryMib)}.`;
+    if (taken + memoryMib > sizes.allMemoryMib()) {
+      const message = `The host has ${formatMib(Math.max(0, sizes.allMemoryMib() - taken))} of memory left for machines, and this one needs ${formatMib(memoryMib)}.`;
       throw new BerthError({ code: 'host_full', message, fix: 'Stop another machine, or make this one smaller.' });
     }
     return Object.assign(presence, { state: 'starting', memoryMib, error: undefined });
@@ -110,7 +111,7 @@ export function createFleet(options: Options): Fleet {
       image,
       kit,
       hostname,
-      folder: folders.path(id),
+      folder: disks.of(runtime).path(id),
       volume: await volumes.of(machine),
       ...sizeOf(machine),
     };
@@ -192,7 +193,7 @@ export function createFleet(options: Options): Fleet {
   }
 
   async function withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T> {
-    options.checkHere();
+    options.checkInCharge();
     return turns.run(id, async () =>
       task({
         machine: await records.reload(id),

@@ -5,11 +5,13 @@ import { runInCell } from './host/cell.js';
 import { removeCaps } from './host/cgroup.js';
 import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
 
-/** Where machines, snapshots and volumes keep their files: a private folder for each, with its disk in `disk`. */
+/** Where machines, snapshots and volumes keep their files: a private folder for each. On this host its disk is in `disk` there. */
 export interface Folders {
   root: string;
   path(id: string): string;
+  /** One that is there already is left as it is. */
   create(id: string): Promise<string>;
+  has(id: string): Promise<boolean>;
   /** Copies a disk into a folder that has none. It shares blocks where the file system can, and keeps holes. */
   copyDisk(from: string, to: string, signal: AbortSignal): Promise<void>;
   /** What a disk really takes up on the host. */
@@ -39,7 +41,9 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
   return {
     root,
     path,
+    has: (id) => exists(disk(id)),
     async create(id) {
+      if (await exists(disk(id))) return path(id);
       await makeOpenFolder(disk(id));
       await Promise.all([path(id), root].map(syncPath));
       return path(id);

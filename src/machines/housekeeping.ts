@@ -1,12 +1,13 @@
 import { readdir, rename, rm, stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import type { Db } from '../db/schema.js';
 import { freeBytes } from '../lib/disk-room.js';
 import { ifPresent } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
-import type { Folders } from './folders.js';
+import type { Disks } from './disks.js';
 import { removeOpenFolder } from './host/jail.js';
 import type { ImageStore } from './images/store.js';
+import type { Incus } from './incus/incus.js';
 import type { Volumes } from './volumes.js';
 
 /** An image this fresh may belong to an import or a machine whose row is about to be written. */
@@ -30,24 +31,25 @@ export interface Housekeeping {
   remove(garbage: Garbage[]): Promise<void>;
 }
 
-/** What `du` can read. An ordinary user cannot see into a few of an unpacked image's folders, so it may be a little low. */
-async function bytesIn(path: string): Promise<number> {
-  const output = await runTool('sh', ['-c', 'du -sB1 -- "$1" 2>/dev/null || true', 'sh', path]);
+/** What `du` can read. An ordinary user cannot see into a few of an unpacked image's disks, so it may be a little low. */
+async function bytesIn(path: string, except = ''): Promise<number> {
+  const output = await runTool('sh', ['-c', 'du -sB1 --exclude="$2" -- "$1" 2>/dev/null || true', 'sh', path, except]);
   return Number.parseInt(output, 10) || 0;
 }
 
 export function createHousekeeping(options: {
   db: Db;
   images: ImageStore;
-  folders: Folders;
+  disks: Disks;
   volumes: Volumes;
+  incus: Incus;
   data: string;
   storage: string;
 }): Housekeeping {
-  const { db, images, folders, volumes, data, storage } = options;
+  const { db, images, disks, volumes, incus, data, storage } = options;
 
   async function hashesInUse(): Promise<Set<string | undefined>> {
-    const disks = await db
+    const rows = await db
       .selectFrom('machines')
       .select(['image', 'kit'])
       .union(db.selectFrom('snapshots').select(['image', 'kit']))
@@ -56,7 +58,7 @@ export function createHousekeeping(options: {
     const imported = await db.selectFrom('images').select('hash').execute();
     return new Set([
       await images.builtBase(),
-      ...disks.flatMap(({ image, kit }) => [image, kit]),
+      ...rows.flatMap(({ image, kit }) => [image, kit]),
       ...released.map(({ image }) => image ?? undefined),
       ...imported.map(({ hash }) => hash),
     ]);
@@ -73,7 +75,7 @@ export function createHousekeeping(options: {
           .select(['disk.id', 'handle'])
           .execute();
         for (const { id, handle } of rows) {
-          const bytes = (await folders.usedMib(id)) * 2 ** 20;
+          const bytes = (await disks.usedMib(id)) * 2 ** 20;
           const account = accounts.get(handle) ?? { handle, machines: 0, bytes: 0 };
           accounts.set(handle, {
             handle,
@@ -87,12 +89,15 @@ export function createHousekeeping(options: {
         images: images.folders.kept,
         'image cache': images.folders.cached,
         sites: storage,
-        volumes: volumes.data.root,
-        'build caches': volumes.caches.root,
+        volumes: volumes.data.local.root,
+        'build caches': volumes.caches.local.root,
         database: join(data, 'postgres'),
       };
       const measured = await Promise.all(
-        Object.entries(others).map(async ([name, path]) => ({ name, bytes: await bytesIn(path) })),
+        Object.entries(others).map(async ([name, path]) => ({
+          name,
+          bytes: await bytesIn(path, path === storage ? images.folders.kept : ''),
+        })),
       );
       return {
         freeBytes: await freeBytes(data),
@@ -118,7 +123,8 @@ export function createHousekeeping(options: {
     },
     async remove(garbage) {
       for (const { path } of garbage) {
-        if (!(await stat(path)).isDirectory()) await rm(path);
+        if (!(await stat(path)).isDirectory())
+          await incus.forgetImage(basename(path).slice(0, 64)).then(() => rm(path));
         else {
           // Renamed first, so that a half-removed folder is never taken for a whole one.
           const doomed = path.endsWith('.old') ? path : `${path}.old`;

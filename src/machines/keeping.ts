@@ -1,12 +1,11 @@
 import type { Logger } from 'pino';
 import { errorMessage } from '../lib/errors.js';
 import { hashOf } from '../lib/secrets.js';
+import type { Disks } from './disks.js';
 import type { Drivers } from './drivers/drivers.js';
 import { SCRIPTS_ID } from './drivers/guest-files.js';
 import { KEEPER } from './drivers/tether.js';
-import type { Folders } from './folders.js';
 import { findGuest, type Guest } from './guest/guest.js';
-import { readNote } from './guest/kept.js';
 import type { NetworkPolicy } from './host/network.js';
 import type { Machine } from './records.js';
 import { sizeOf } from './sizes.js';
@@ -28,11 +27,11 @@ export interface Keeping {
 
 export function createKeeping(options: {
   drivers: Drivers;
-  folders: Folders;
+  disks: Disks;
   network: NetworkPolicy;
   log: Logger;
 }): Keeping {
-  const { drivers, folders, network, log } = options;
+  const { drivers, disks, network, log } = options;
   const termsOf = (machine: Machine): string => hashOf(JSON.stringify([SCRIPTS_ID, KEEPER, network, sizeOf(machine)]));
 
   return {
@@ -43,10 +42,9 @@ export function createKeeping(options: {
           log.warn({ id: machine.id, reason: errorMessage(error) }, 'a machine will not outlast this server'),
         ),
     async find(machine) {
-      const spec = { id: machine.id, folder: folders.path(machine.id), ...sizeOf(machine) };
-      const note = await readNote(spec.folder);
-      const guest = note && (await findGuest(drivers[machine.runtime], spec, note));
-      return guest && { guest, fits: note.terms === termsOf(machine), label: note.label };
+      const { id, runtime } = machine;
+      const found = await findGuest(drivers[runtime], { id, folder: disks.of(runtime).path(id), ...sizeOf(machine) });
+      return found && { guest: found.guest, fits: found.note.terms === termsOf(machine), label: found.note.label };
     },
   };
 }

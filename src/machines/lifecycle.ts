@@ -3,10 +3,10 @@ import type { Caller } from '../accounts/caller.js';
 import { errorCode, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/queue.js';
 import type { DiskSource } from './create.js';
+import type { Disks } from './disks.js';
 import type { Size } from './drivers/driver.js';
 import type { Environments } from './environment.js';
 import type { Fleet } from './fleet.js';
-import type { Folders } from './folders.js';
 import type { GuestProcess, ProcessRequest } from './guest/link.js';
 import type { Machine, MachineRecords } from './records.js';
 
@@ -34,7 +34,7 @@ export interface Lifecycle {
 interface Options {
   records: MachineRecords;
   fleet: Fleet;
-  folders: Folders;
+  disks: Disks;
   environments: Environments;
   log: Logger;
   /** Aborts when the server is stopping. */
@@ -46,13 +46,13 @@ const RETRY_MS = 2000;
 const isUnfinished = ({ name, wanted }: Machine): boolean =>
   name === null || wanted === 'creating' || wanted === 'removing';
 
-export function createLifecycle({ records, fleet, folders, environments, log, signal: closing }: Options): Lifecycle {
+export function createLifecycle({ records, fleet, disks, environments, log, signal: closing }: Options): Lifecycle {
   function removeNow(id: string): Promise<Date | undefined> {
     return fleet.withTurn(id, async ({ powerOff }) => {
       // The row goes last, so that a crash leaves something for the next server to finish from.
       await records.update(id, { wanted: 'removing' });
       await powerOff(true);
-      await folders.remove(id);
+      await disks.remove(id);
       fleet.forget(id);
       return records.delete(id);
     });
@@ -119,7 +119,7 @@ export function createLifecycle({ records, fleet, folders, environments, log, si
       ...machine,
       copyTo: (to, signal) =>
         fleet.withTurn(machine.id, ({ guest }) => {
-          const copy = (): Promise<void> => folders.copyDisk(machine.id, to, signal);
+          const copy = (): Promise<void> => disks.of(machine.runtime).copyDisk(machine.id, to, signal);
           return guest ? guest.whileStill(copy) : copy();
         }),
     }),

@@ -5,11 +5,11 @@ import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/queue.js';
 import { collect } from '../lib/streams.js';
+import type { Disks } from './disks.js';
 import type { Runtime, Size } from './drivers/driver.js';
 import { kvmWorks } from './drivers/qemu.js';
 import type { Environments } from './environment.js';
 import type { Fleet } from './fleet.js';
-import type { Folders } from './folders.js';
 import type { Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
 import type { ImageStore } from './images/store.js';
@@ -58,18 +58,22 @@ interface Options {
   fleet: Fleet;
   lifecycle: Lifecycle;
   spares: Spares;
-  folders: Folders;
+  disks: Disks;
   images: ImageStore;
   environments: Environments;
   settings: Config['machines'];
-  checkHere(): void;
+  checkInCharge(): void;
   log: Logger;
   /** Aborts when the server is stopping. */
   signal: AbortSignal;
 }
 
 /** Gives a guest its volume. Call it when no other machine has that mounted. */
-export async function mountVolume(guest: Guest, machine: Machine, signal: AbortSignal): Promise<void> {
+export async function mountVolume(
+  guest: Guest,
+  machine: Pick<Machine, 'purpose' | 'runtime' | 'volume_mib'>,
+  signal: AbortSignal,
+): Promise<void> {
   if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
   const parts = volumeParts(machine).join(' ');
   const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
@@ -85,7 +89,7 @@ export async function mountVolume(guest: Guest, machine: Machine, signal: AbortS
 }
 
 export function createLoans(options: Options): Loans {
-  const { records, fleet, lifecycle, spares, folders, images, environments, settings, log } = options;
+  const { records, fleet, lifecycle, spares, disks, images, environments, settings, log } = options;
   const inherited = new Map<string, Promise<(Found & { machine: Machine })[]>>();
   let hasKvm: Promise<boolean> | undefined;
 
@@ -101,8 +105,8 @@ export function createLoans(options: Options): Loans {
   async function keptOf(machine: Machine): Promise<(Found & { machine: Machine })[]> {
     const found = await fleet.takeOver(machine);
     if (found) return [{ ...found, machine }];
-    // The folder's lock is what shows that the machine has ended, and needs no database.
-    await folders.remove(machine.id).finally(() => giveBack(machine.id));
+    // Its disk can go only once the machine has ended, and that needs no database.
+    await disks.remove(machine.id).finally(() => giveBack(machine.id));
     return [];
   }
 
@@ -115,14 +119,14 @@ export function createLoans(options: Options): Loans {
       return (await hasKvm) ? settings.runtime : 'sandbox';
     },
     async image(asker) {
-      options.checkHere();
+      options.checkInCharge();
       await checkHost();
       const hash = await images.base(asker);
       await images.keep(hash);
       return hash;
     },
     async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
-      options.checkHere();
+      options.checkInCharge();
       await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
       const mayUseSpare = runtime === settings.runtime && volumeMib === 0;
       const spare = mayUseSpare ? await spares.take({ image, kit: image, ...size }) : undefined;
@@ -136,7 +140,7 @@ export function createLoans(options: Options): Loans {
 
       try {
         return await fleet.withTurn(id, async ({ powerOn }) => {
-          if (!spare) await folders.create(id);
+          if (!spare) await disks.of(runtime).create(id);
           const guest = await powerOn(signal, spare?.guest);
           if (spare) await Promise.all([spares.claim(spare), guest.rename(purpose)]);
           signal.throwIfAborted();

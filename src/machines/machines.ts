@@ -4,24 +4,26 @@ import type { Changes } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import type { Addresses } from '../lib/addresses.js';
-import type { Config } from '../lib/config.js';
+import type { Config, Runtime } from '../lib/config.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import type { Limits } from '../lib/limits.js';
 import { needsMain } from '../lib/peer-config.js';
 import { informAgents } from './agent.js';
 import { type CreateMachine, machineMaker } from './create.js';
-import { createDrivers, type Drivers } from './drivers/drivers.js';
+import { type Disks, openDisks } from './disks.js';
+import { createDrivers } from './drivers/drivers.js';
 import { createEnvironments, type Environments } from './environment.js';
 import { createFleet, type Fleet } from './fleet.js';
-import { createFolders, type Folders } from './folders.js';
 import { createHousekeeping, type Housekeeping } from './housekeeping.js';
 import { createOwnImages, type OwnImages } from './images/own-images.js';
 import { createImageStore } from './images/store.js';
+import { type Incus, openIncus } from './incus/incus.js';
 import { createKeeping, type Keeping } from './keeping.js';
 import { createLifecycle, type Lifecycle } from './lifecycle.js';
 import { createLoans, type Loans } from './loans.js';
 import { createMirrors } from './mirrors.js';
 import { createMachineRecords, type MachineRecords } from './records.js';
+import { createSizes, type Sizes } from './sizes.js';
 import { createSnapshots, type Snapshots } from './snapshots.js';
 import { createSpares } from './spares.js';
 import { createTiers, type Tiers } from './tiers.js';
@@ -37,17 +39,20 @@ export interface Machines {
   ownImages: OwnImages;
   tiers: Tiers;
   housekeeping: Housekeeping;
-  drivers: Drivers;
   loans: Loans;
   volumes: Volumes;
-  folders: Folders;
+  disks: Disks;
+  sizes: Sizes;
+  incus: Incus;
   environments: Environments;
   keeping: Keeping;
-  /** Throws on a server that is not the main one, and so has no machines. */
+  /** How a machine, or with no id a new one, is kept from other tenants. It never rejects. */
+  isolation(machine: { runtime: Runtime; id?: string }): Promise<string>;
+  /** Throws until `resume`, and so on a server that is not the main one. */
   checkHere(): void;
   /** Whether kept machines are left running when the server is stopped. */
   keepOnStop: boolean;
-  /** Notes what an earlier server left, and then deals with it in the background. Call it before any door opens. */
+  /** Notes what an earlier server left, and then deals with it in the background. Only the main server calls it. */
   resume(): Promise<void>;
   close(): Promise<void>;
 }
@@ -55,32 +60,40 @@ export interface Machines {
 interface Options {
   db: Db;
   changes: Changes;
-  isMain: boolean;
+  /** Set among several servers. It is false from before another of them could take the machines. */
+  leadsNow: (() => boolean) | undefined;
   vault: Vault;
   addresses: Addresses;
   limits: Limits;
   log: Logger;
 }
 
-export function createMachines({ data, cache, storage, machines: settings }: Config, below: Options): Machines {
+export function createMachines(config: Config, below: Options): Machines {
+  const { data, storage, machines: settings } = config;
   const closing = new AbortController();
   const { signal } = closing;
   setMaxListeners(0, signal);
+  let isHere = false;
   function checkHere(): void {
-    if (!below.isMain) throw needsMain();
+    if (!isHere) throw needsMain();
   }
-  const images = createImageStore({ data, cache });
-  const drivers = createDrivers({ images, network: settings.network, signal, log: below.log });
+  /** What runs on this host can be nobody else's. */
+  function checkInCharge(): void {
+    checkHere();
+    if (settings.incus && below.leadsNow?.() === false) throw needsMain();
+  }
+  const images = createImageStore(config);
+  const incus = openIncus(config, { images, checkInCharge, signal });
+  const drivers = createDrivers({ images, network: settings.network, signal, log: below.log, incus: incus.driver });
+  const members = () => (settings.runtime === 'incus' && incus.surveyor?.last()?.members) || [];
+  const sizes = createSizes(() => members().flatMap(({ has }) => has ?? []));
+  const allDisks = openDisks(data, incus);
   const basics = {
-    ...below,
-    signal,
-    checkHere,
-    images,
-    drivers,
-    folders: createFolders({ data }),
-    volumes: createVolumes({ data }),
+    ...{ ...below, signal, checkInCharge, images, incus, drivers, sizes },
+    disks: allDisks.machines,
+    volumes: createVolumes(allDisks),
     mirrors: createMirrors({ settings, log: below.log }),
-    records: createMachineRecords(below),
+    records: createMachineRecords({ ...below, sizes }),
   };
   const keeping = createKeeping({ ...basics, network: settings.network });
   const running = { ...basics, fleet: createFleet({ ...basics, keeping }), environments: createEnvironments(basics) };
@@ -88,9 +101,9 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
     ...running,
     lifecycle: createLifecycle(running),
     ownImages: createOwnImages(basics),
-    spares: createSpares({ ...basics, driver: drivers[settings.runtime], size: settings.spares }),
+    spares: createSpares({ ...basics, runtime: settings.runtime, size: settings.spares }),
   };
-  const { records, fleet, lifecycle, ownImages, spares, volumes, folders, environments } = parts;
+  const { records, fleet, lifecycle, ownImages, spares, volumes, disks, environments } = parts;
   const loans = createLoans({ ...parts, settings });
   fleet.onStart(async (_, guest) => parts.mirrors.offer(guest));
   informAgents(parts);
@@ -98,8 +111,9 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
   let resuming: Promise<unknown> | undefined;
 
   return {
-    ...{ records, fleet, lifecycle, ownImages, snapshots, drivers, loans, volumes, folders, environments, keeping },
-    checkHere,
+    ...{ records, fleet, lifecycle, ownImages, snapshots, loans, volumes, disks, environments, keeping },
+    ...{ sizes, incus, checkHere },
+    isolation: ({ runtime, id }) => drivers[runtime].isolation(id).catch(() => runtime),
     keepOnStop: settings.keep,
     create: machineMaker({ ...parts, room: createDiskRoom(data, below.limits.diskReserve), runtime: settings.runtime }),
     tiers: createTiers(below),
@@ -109,8 +123,9 @@ export function createMachines({ data, cache, storage, machines: settings }: Con
       const leftSpares = await spares.leftOver(new Set(found.map(({ id }) => id)));
       const complain = (error: unknown): void =>
         below.log.error({ err: error }, 'could not tidy up after an earlier server');
-      await ownImages.sweep().catch(complain);
-      const tidying = [...leftSpares.map(parts.folders.remove), ...unfinished.map(snapshots.remove)].map((job) =>
+      await Promise.all([images.sweep(), incus.surveyor?.now()].map((job) => job?.catch(complain)));
+      isHere = true;
+      const tidying = [...leftSpares.map(disks.remove), ...unfinished.map(snapshots.remove), incus.ready()].map((job) =>
         job.catch(complain),
       );
       const [own, borrowed] = [found.filter((each) => !each.app_id), found.filter((each) => each.app_id)];

@@ -7,7 +7,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Size } from './drivers/driver.js';
 import { friendlyName } from './friendly-name.js';
-import { cannotShrink, resized, sizeColumns, sizeOf } from './sizes.js';
+import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
 import { checkRoom, checkRoomForApp } from './tiers.js';
 
 const NAME_TRIES = 10;
@@ -53,10 +53,12 @@ export function machineRemoved(): BerthError {
 export function createMachineRecords({
   db,
   changes,
+  sizes,
   limits,
 }: {
   db: Db;
   changes: Changes;
+  sizes: Sizes;
   limits: Limits;
 }): MachineRecords {
   const all = db.selectFrom('machines').selectAll();
@@ -142,7 +144,7 @@ export function createMachineRecords({
           .selectAll()
           .where('id', '=', id)
           .executeTakeFirstOrThrow(machineRemoved);
-        const after = sizeColumns(resized(sizeOf(before), wanted));
+        const after = sizeColumns(sizes.resized(wanted, sizeOf(before)));
         if (after.disk_mib < before.disk_mib) throw cannotShrink(before.disk_mib);
         const more = (what: keyof typeof after): number => after[what] - before[what];
         await checkRoom(trx, before.owner_id, {

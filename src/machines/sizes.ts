@@ -5,44 +5,68 @@ import type { Size } from './drivers/driver.js';
 
 const LEAST = { memoryMib: 256, diskMib: 128 };
 const MOST_CPUS = 32;
-/** The rest is for the server itself, and the host. */
+/** The rest is for the host itself, and on one host for the server. */
 const MEMORY_SHARE = 0.85;
 
-/** The memory that running machines may have between them. */
-export function hostMemoryMib(): number {
-  return Math.floor(
-    (Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY) * MEMORY_SHARE) / 2 ** 20,
-  );
+/** A host that machines can run on. */
+export interface Host {
+  cpus: number;
+  memoryMib: number;
 }
 
-export function defaultSize(): Size {
-  return {
-    cpus: 1,
-    memoryMib: [1024, 512].find((mib) => mib * 3 <= hostMemoryMib()) ?? LEAST.memoryMib,
-    diskMib: 10_240,
-  };
+/** How large machines can be, on this host or on a cluster's. */
+export interface Sizes {
+  /** The memory that running machines may have between them. */
+  allMemoryMib(): number;
+  /** What one machine can have, on whichever host it is put. */
+  most(): Host;
+  usual(): Size;
+  /** `from`, by default the usual size, with the parts of `wanted` that are given. It throws unless that could run. */
+  resized(wanted: Partial<Size>, from?: Size): Size;
 }
 
-/** `from`, with the parts of `wanted` that are given. It throws unless this host could run a machine of that size. */
-export function resized(from: Size, wanted: Partial<Size>): Size {
-  const size = {
-    cpus: wanted.cpus ?? from.cpus,
-    memoryMib: wanted.memoryMib ?? from.memoryMib,
-    diskMib: wanted.diskMib ?? from.diskMib,
-  };
-  const mostCpus = Math.min(availableParallelism(), MOST_CPUS);
-  const refuse = (message: string, flag: string): never => {
-    throw new BerthError({ code: 'bad_size', message, fix: `Choose another ${flag}.` });
-  };
-  if (size.cpus > mostCpus) refuse(`A machine on this host can have at most ${mostCpus} CPUs.`, '--cpus');
-  if (size.memoryMib < LEAST.memoryMib || size.memoryMib > hostMemoryMib()) {
-    refuse(
-      `A machine on this host can have from ${formatMib(LEAST.memoryMib)} to ${formatMib(hostMemoryMib())} of memory.`,
-      '--memory',
-    );
+function thisHost(): Host {
+  const bytes = Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
+  return { cpus: availableParallelism(), memoryMib: bytes / 2 ** 20 };
+}
+
+/** While `known` gives no hosts, it is this one. */
+export function createSizes(known: () => Host[]): Sizes {
+  function hosts(): Host[] {
+    const all = known().length > 0 ? known() : [thisHost()];
+    return all.map(({ cpus, memoryMib }) => ({ cpus, memoryMib: Math.floor(memoryMib * MEMORY_SHARE) }));
   }
-  if (size.diskMib < LEAST.diskMib) refuse(`A disk must have at least ${formatMib(LEAST.diskMib)}.`, '--disk');
-  return size;
+  const least = (what: keyof Host): number => Math.min(...hosts().map((host) => host[what]));
+  const most = (): Host => ({ cpus: Math.min(least('cpus'), MOST_CPUS), memoryMib: least('memoryMib') });
+  const usual = (): Size => ({
+    cpus: 1,
+    memoryMib: [1024, 512].find((mib) => mib * 3 <= most().memoryMib) ?? LEAST.memoryMib,
+    diskMib: 10_240,
+  });
+
+  return {
+    most,
+    usual,
+    allMemoryMib: () => hosts().reduce((sum, { memoryMib }) => sum + memoryMib, 0),
+    resized(wanted, from = usual()) {
+      const size = {
+        cpus: wanted.cpus ?? from.cpus,
+        memoryMib: wanted.memoryMib ?? from.memoryMib,
+        diskMib: wanted.diskMib ?? from.diskMib,
+      };
+      const { cpus, memoryMib } = most();
+      const refuse = (message: string, flag: string): never => {
+        throw new BerthError({ code: 'bad_size', message, fix: `Choose another ${flag}.` });
+      };
+      if (size.cpus > cpus) refuse(`A machine on this host can have at most ${cpus} CPUs.`, '--cpus');
+      if (size.memoryMib < LEAST.memoryMib || size.memoryMib > memoryMib) {
+        const range = `from ${formatMib(LEAST.memoryMib)} to ${formatMib(memoryMib)}`;
+        refuse(`A machine on this host can have ${range} of memory.`, '--memory');
+      }
+      if (size.diskMib < LEAST.diskMib) refuse(`A disk must have at least ${formatMib(LEAST.diskMib)}.`, '--disk');
+      return size;
+    },
+  };
 }
 
 export function sizeOf(row: { cpus: number; memory_mib: number; disk_mib: number }): Size {

@@ -8,7 +8,7 @@ import { BerthError } from '../lib/errors.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { quoted } from '../lib/text.js';
 import type { DiskSource } from './create.js';
-import type { Folders } from './folders.js';
+import type { Disks } from './disks.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Machine } from './records.js';
 import { checkRoom } from './tiers.js';
@@ -38,15 +38,7 @@ function notFound(name: string): BerthError {
   });
 }
 
-export function createSnapshots({
-  db,
-  folders,
-  lifecycle,
-}: {
-  db: Db;
-  folders: Folders;
-  lifecycle: Lifecycle;
-}): Snapshots {
+export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks; lifecycle: Lifecycle }): Snapshots {
   const turns = createKeyedQueue();
   const ready = db.selectFrom('snapshots').selectAll().where('ready', '=', true);
   const mark = (id: string, isReady: boolean) =>
@@ -55,7 +47,7 @@ export function createSnapshots({
   function remove(id: string): Promise<void> {
     return turns.run(id, async () => {
       await mark(id, false).execute();
-      await folders.remove(id);
+      await disks.remove(id);
       await db.deleteFrom('snapshots').where('id', '=', id).execute();
     });
   }
@@ -63,7 +55,7 @@ export function createSnapshots({
   async function reserve(caller: Caller, machine: Machine, name: string): Promise<string> {
     const { runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env } = machine;
     const row = { id: randomUUID(), owner_id: caller.accountId, name, machine_name: machine.name ?? '' };
-    const usedMib = Math.max(LEAST_MIB, await folders.usedMib(machine.id));
+    const usedMib = Math.max(LEAST_MIB, await disks.usedMib(machine.id));
     try {
       await db.transaction().execute(async (trx) => {
         await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
@@ -95,9 +87,9 @@ export function createSnapshots({
       checkName(name);
       const id = await reserve(caller, machine, name);
       try {
-        await folders.create(id);
+        await disks.of(machine.runtime).create(id);
         await lifecycle.asSource(machine).copyTo(id, signal);
-        const copied = mark(id, true).set({ used_mib: Math.max(LEAST_MIB, await folders.usedMib(id)) });
+        const copied = mark(id, true).set({ used_mib: Math.max(LEAST_MIB, await disks.usedMib(id)) });
         return await copied.executeTakeFirstOrThrow();
       } catch (error) {
         await remove(id);
@@ -109,7 +101,7 @@ export function createSnapshots({
       copyTo: (to, signal) =>
         turns.run(snapshot.id, async () => {
           await ready.where('id', '=', snapshot.id).executeTakeFirstOrThrow(() => notFound(snapshot.name));
-          await folders.copyDisk(snapshot.id, to, signal);
+          await disks.of(snapshot.runtime).copyDisk(snapshot.id, to, signal);
         }),
     }),
     unfinished: async () =>

@@ -1,19 +1,20 @@
 import { randomUUID } from 'node:crypto';
-import { readdir, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { exists, ifPresent, markFolder } from '../lib/files.js';
+import { exists, markFolder } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
-import type { Driver, MachineSpec } from './drivers/driver.js';
-import type { Folders } from './folders.js';
+import type { Disks } from './disks.js';
+import type { MachineSpec, Runtime } from './drivers/driver.js';
+import type { Drivers } from './drivers/drivers.js';
 import { bootGuest, type Guest } from './guest/guest.js';
 import { missingPackages } from './host/requirements.js';
 import type { ImageStore } from './images/store.js';
-import { defaultSize } from './sizes.js';
+import type { Sizes } from './sizes.js';
 
 /** A file that marks a folder as nobody's, and so safe to remove. */
-const MARK = 'spare';
+export const SPARE_MARK = 'spare';
 /** A replacement waits, so as not to compete with the first commands in the machine that was just taken. */
 const REFILL_DELAY_MS = 1500;
 
@@ -36,16 +37,19 @@ export interface Spares {
 }
 
 interface Options {
-  driver: Driver;
+  drivers: Drivers;
   images: ImageStore;
-  folders: Folders;
+  disks: Disks;
+  sizes: Sizes;
+  runtime: Runtime;
   size: number;
   limits: Limits;
   log: Logger;
   signal: AbortSignal;
 }
 
-export function createSpares({ driver, images, folders, size, limits, log, signal }: Options): Spares {
+export function createSpares({ drivers, runtime, images, disks, sizes, size, limits, log, signal }: Options): Spares {
+  const [driver, folders] = [drivers[runtime], disks.of(runtime)];
   const ready: Spare[] = [];
   const discarding = new Set<Promise<void>>();
   let booting: Promise<void> | undefined;
@@ -63,9 +67,9 @@ export function createSpares({ driver, images, folders, size, limits, log, signa
 
   async function bootOne(base: string): Promise<void> {
     const id = randomUUID();
-    const spec = { id, hostname: 'spare', folder: await folders.create(id), image: base, kit: base, ...defaultSize() };
+    const spec = { id, hostname: 'spare', folder: await folders.create(id), image: base, kit: base, ...sizes.usual() };
     try {
-      await markFolder(spec.folder, MARK);
+      await markFolder(spec.folder, SPARE_MARK);
       const spare = { spec, guest: await bootGuest({ driver, spec, timeoutSeconds: limits.bootTime, signal }) };
       // The first command is the slow one, while the shell is read from disk and, under emulation, translated.
       await spare.guest.start({ command: 'true' }).then((process) => process.close());
@@ -85,7 +89,7 @@ export function createSpares({ driver, images, folders, size, limits, log, signa
     for (const stale of ready.filter(({ spec }) => spec.image !== base)) stale.guest.kill();
     do {
       await sleep(Math.max(0, lastTaken + REFILL_DELAY_MS - Date.now()), undefined, { signal });
-      await driver.prepare?.({ kit: base, ...defaultSize() });
+      await driver.prepare?.({ kit: base, ...sizes.usual() });
       if (ready.filter(({ spec }) => spec.image === base).length >= size) return;
       booting = bootOne(base);
       await booting;
@@ -108,17 +112,17 @@ export function createSpares({ driver, images, folders, size, limits, log, signa
       const fits = (spec: object): boolean =>
         Object.entries(spec).every(([key, value]) => (wanted[key as keyof typeof wanted] ?? value) === value);
       // One that has begun to boot is ahead of one that has not.
-      if (ready.length === 0 && fits(defaultSize())) await booting?.catch(() => {});
+      if (ready.length === 0 && fits(sizes.usual())) await booting?.catch(() => {});
       const index = ready.findIndex(({ spec }) => fits(spec));
       lastTaken = Date.now();
       return index < 0 ? undefined : ready.splice(index, 1)[0];
     },
-    claim: ({ spec }) => rm(join(spec.folder, MARK)),
+    claim: ({ spec }) => rm(join(spec.folder, SPARE_MARK)),
     putBack: (spare) => (signal.aborted || ready.length >= size ? discard(spare) : void ready.push(spare)),
     async leftOver(inUse) {
-      const ids = ((await ifPresent(readdir(folders.root))) ?? []).filter((id) => !inUse.has(id));
-      const marked = await Promise.all(ids.map((id) => exists(join(folders.path(id), MARK))));
-      return ids.filter((_, index) => marked[index]);
+      const unused = (await disks.list()).filter(({ id }) => !inUse.has(id));
+      const marked = await Promise.all(unused.map(({ path }) => exists(join(path, SPARE_MARK))));
+      return unused.filter((_, index) => marked[index]).map(({ id }) => id);
     },
     async close() {
       await filling;

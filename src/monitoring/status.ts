@@ -6,7 +6,6 @@ import type { Limits } from '../lib/limits.js';
 import type { Meters, QueueLength } from '../lib/meters.js';
 import { deadline, unlessAborted } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
-import { hostMemoryMib } from '../machines/sizes.js';
 import type { CertificateState, CertificateStates } from '../tls/states.js';
 
 /** A scrape can wait for this three times, and Prometheus gives it ten seconds. */
@@ -79,7 +78,7 @@ export async function readStatus(options: StatusOptions): Promise<HostStatus> {
   ]);
   return {
     ...{ cpus: availableParallelism(), load: loadavg(), memoryMib: mib(totalmem()), freeMemoryMib: mib(freemem()) },
-    machines: { ...machines.fleet.load(), allowedMemoryMib: hostMemoryMib() },
+    machines: { ...machines.fleet.load(), allowedMemoryMib: machines.sizes.allMemoryMib() },
     connections: {
       http: { open: meters.connections.http, limit: limits.httpConnections },
       ssh: { open: meters.connections.ssh, limit: limits.sshConnections },

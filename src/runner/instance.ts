@@ -17,7 +17,6 @@ import type { Guest } from '../machines/guest/guest.js';
 import { mountVolume } from '../machines/loans.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
-import { defaultSize, resized } from '../machines/sizes.js';
 import { type Run, startRun } from './run.js';
 
 /** With -f, zstd passes on a plain tar as it is. */
@@ -114,7 +113,7 @@ export async function borrowFor({ machines }: InstanceOptions, launch: Launch, s
     owner: { accountId: app.owner_id, fingerprint },
     runtime: await runtimeOf(app, spec, machines),
     image,
-    size: resized(defaultSize(), spec.size),
+    size: machines.sizes.resized(spec.size),
     volumeMib: spec.volumeMib && Math.max(spec.volumeMib, app.volume_mib),
     signal,
   });

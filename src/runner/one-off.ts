@@ -3,7 +3,7 @@ import type { Addresses } from '../lib/addresses.js';
 import type { DiskSource } from '../machines/create.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
-import { defaultSize, resized, sizeColumns } from '../machines/sizes.js';
+import { sizeColumns } from '../machines/sizes.js';
 import { appVariables, unpackBundle } from './instance.js';
 import type { Runnable } from './launches.js';
 import { inApp, type Place } from './places.js';
@@ -22,7 +22,7 @@ export async function oneOffFrom(
   return {
     source: {
       ...{ image, image_name: 'debian', kit: image, runtime: await machines.loans.runtime() },
-      ...sizeColumns(resized(defaultSize(), spec.size)),
+      ...sizeColumns(machines.sizes.resized(spec.size)),
       env: machines.environments.seal({}),
       copyTo: async () => {},
     },

@@ -138,7 +138,7 @@ export async function openDomains(config: Config, below: Storage, closers: Close
   closers.add(services.close);
   const parts = openApps({ ...below, ...people, ...names, llm, machines, webhooks, services }, closers);
 
-  const exporter = createExporter({ ...parts, data: config.data });
+  const exporter = createExporter(parts);
   const deletion = createDeletion({ ...parts, adminKeys });
   const leftovers = createLoop('finish what accounts left half done', below.log, async (signal) => {
     await deletion.sweep(signal);

@@ -53,7 +53,7 @@ export async function openStorage(config: Config, log: Logger, closers: Closers)
     prepared: database.prepared,
     changes: cluster?.changes ?? changes,
     cluster,
-    isMain: place?.role !== 'front',
+    leadsNow: cluster && (() => cluster.roster.isCurrent() && cluster.roster.role() === 'main'),
     locks,
     vault,
     blobs,

@@ -46,7 +46,7 @@ t.test(
       ended = true;
     });
     // The images come last and take longest. Going on beside them would only slow the test.
-    await until(() => ended || existsSync(join(place.BERTH_DATA, 'images')), 'the images', 300);
+    await until(() => ended || existsSync(join(place.BERTH_DATA, 'storage/images')), 'the images', 300);
     await Promise.all([pushes.stop(), calls.stop(), must(piped)]);
     stalled.destroy();
     t.equal(await inside(user, 'vm').sh('cat note'), 'not synced', 'the microVM goes on after its pause');
@@ -96,7 +96,7 @@ t.test('fsck finds a missing disk, volume and image, and a backup does not pass 
     (id) => !existsSync(join(server.data, 'machines', id, 'host-key.json')),
   );
   const [volume] = machineFolders(server, 'volumes');
-  const paths = [`volumes/${volume}`, `machines/${snapshot}`, 'images'].map((path) => join(server.data, path));
+  const paths = [`volumes/${volume}`, `machines/${snapshot}`, 'storage/images'].map((path) => join(server.data, path));
   const move = (path) => renameSync(path, `${path}-moved`);
   t.teardown(() => {
     for (const path of paths) renameSync(`${path}-moved`, path);

@@ -247,7 +247,7 @@ t.test(
         await must(pushThrough(atFront, 'without the main'));
         t.equal(await front.text('blog'), 'without the main');
         t.equal((await call(front)).status, 200);
-        t.equal((await front.get('shop')).status, 503);
+        t.same([(await front.get('shop')).status, (await front.get('dev')).status], [503, 404]);
         for (const line of [
           'new',
           'rm dev --yes',
@@ -292,6 +292,8 @@ t.test('a server that is cut off from Postgres serves nothing private until it h
     ],
   );
   t.equal((await call(front)).status, 503);
+  const answers = await Promise.all(['late', 'dev', 'nobody'].map((name) => front.get(name)));
+  t.equal(new Set(answers.map(({ status, text }) => status + text)).size, 1, 'private names look like unused ones');
   await must(pushThrough(atFront, 'while cut off'));
   t.equal(await main.text('blog'), 'while cut off');
 

@@ -80,9 +80,9 @@ async function makeWorld(scope) {
   const disk = await makeDisk();
   scope.teardown(disk.unmount);
   const data = join(disk.path, 'data');
-  mkdirSync(data, { mode: 0o700 });
+  mkdirSync(join(data, 'storage'), { recursive: true, mode: 0o700 });
   // The base image is larger than the disk.
-  symlinkSync(scratch(), join(data, 'images'));
+  symlinkSync(scratch(), join(data, 'storage/images'));
   const preload = flags['without-fsync']
     ? ['--import', fileURLToPath(new URL('without-fsync.js', import.meta.url))]
     : [];

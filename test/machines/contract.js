@@ -15,8 +15,13 @@ import { createUser } from '../support/user.js';
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 
-/** What every driver must do. `more` adds a driver's own tests, which find the machine `one` running. */
-export async function driverContract(t, runtime, { settings, more }) {
+const ON_THIS_HOST = { processes: machineProcesses, files: machineFolders };
+
+/**
+ * What every driver must do. `more` adds a driver's own tests, which find the machines `one` and `two` running. `traces`
+ * lists what there is of a server's machines.
+ */
+export async function driverContract(t, runtime, { settings, more, traces = ON_THIS_HOST }) {
   const server = await startMachineServer(t, { BERTH_RUNTIME: runtime, ...settings });
   const user = await createUser(server, 'alice');
   const [one, two] = [inside(user, 'one'), inside(user, 'two')];
@@ -35,7 +40,11 @@ export async function driverContract(t, runtime, { settings, more }) {
       await one.sh('echo $(id -un) $(hostname) $PORT $BERTH_NAME $BERTH_URL "$GREETING"'),
       `root one 8080 one ${url} a b`,
     );
-    t.equal((await one.sh('uname -r')) === release(), runtime === 'sandbox', "only a sandbox has the host's kernel");
+    t.equal(
+      (await one.sh('uname -r')) === release(),
+      ['sandbox', 'incus'].includes(runtime),
+      'a microVM has a kernel of its own',
+    );
   });
 
   t.test('input, both outputs and the status pass through whole', async (t) => {
@@ -71,7 +80,7 @@ export async function driverContract(t, runtime, { settings, more }) {
 
   t.test("it sees none of the host's files, and runs as an id with no rights there", async (t) => {
     t.equal(await one.sh(`ls -d ${server.data} ${process.cwd()}/package.json /mnt/* 2>/dev/null | wc -l`), '0');
-    const statuses = machineProcesses(server)
+    const statuses = (await traces.processes(server))
       .flatMap(descendants)
       .map((pid) => readIfThere(`/proc/${pid}/status`));
     const guests = statuses.filter((status) => /^Name:\t(qemu-system|python3)/.test(status));
@@ -120,7 +129,7 @@ export async function driverContract(t, runtime, { settings, more }) {
     t.match(await berth(['stop-machines'], server.env), { status: 1, stderr: 'Stop the server first' });
     await server.stop('SIGKILL');
     t.match(await berth(['stop-machines'], server.env), { status: 0, stderr: 'Stopped 1 machine.' });
-    t.same(machineProcesses(server), []);
+    t.same(await traces.processes(server), []);
     await server.start();
     await until(async () => (await state('one')) === 'running');
     t.equal(await state('two'), 'stopped');
@@ -137,7 +146,7 @@ export async function driverContract(t, runtime, { settings, more }) {
 
   t.test('removing machines leaves no process and no file', async (t) => {
     await must(user.ssh('', { input: 'rm one --yes\nrm two --yes\n' }));
-    t.same([machineProcesses(server), machineFolders(server)], [[], []]);
+    t.same([await traces.processes(server), await traces.files(server)], [[], []]);
     t.equal((await server.get('one', '/', { secure: false })).status, 404);
     t.same(server.errors(), []);
     t.notMatch(server.running.stderr(), 'PRIVATE KEY');

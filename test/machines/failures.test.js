@@ -108,7 +108,7 @@ t.test('a machine does not depend on the cache', async (t) => {
   const cache = scratch();
   await other.start({ BERTH_CACHE: cache });
   t.equal(await inside(owner, 'lasting').sh('cat file'), 'mine');
-  t.equal(readdirSync(join(other.data, 'images')).filter((name) => name.endsWith('.tar')).length, 1);
+  t.equal(readdirSync(join(other.data, 'storage/images')).filter((name) => name.endsWith('.tar')).length, 1);
   await other.stop();
   await emptyCache(cache);
 });

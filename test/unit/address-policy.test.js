@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { parseNetwork, within } from '../../dist/lib/networks.js';
-import { addressRules } from '../../dist/machines/host/address-policy.js';
+import { addressRules, allowedRanges } from '../../dist/machines/host/address-policy.js';
 import { property } from '../support/property.js';
 
 /** The verdict that the firewall is given. Nothing here sends anything. */
@@ -39,6 +39,31 @@ property(
       !allows(address, { own, allowed: [range] }) &&
       allows(address, { own, allowed: [address] })
     );
+  },
+);
+
+const range = fc.tuple(fc.ipV4(), fc.nat(32)).map((parts) => parts.join('/'));
+const numberOf = (address) => address.split('.').reduce((sum, part) => sum * 256 + Number(part), 0);
+const addressOf = (number) => [24, 16, 8, 0].map((shift) => (number >>> shift) & 255).join('.');
+
+property(
+  t,
+  "the ranges for a cluster's ACL allow just what the rules do, at each of their edges too",
+  fc.array(range, { maxLength: 4 }),
+  fc.array(fc.oneof(range, fc.ipV4()), { maxLength: 4 }),
+  fc.ipV4(),
+  (allowed, own, other) => {
+    const rules = addressRules({ allowed: allowed.map(parseNetwork), own });
+    const ranges = allowedRanges(rules).map((text) => text.split('-').map(numberOf));
+    const tests = rules.map(({ network, allow }) => ({ has: within([network]), allow }));
+    const named = [other, ...rules.map(({ network }) => network.address)].map(numberOf);
+    return [...named, ...ranges.flatMap(([from, to]) => [from - 1, from, to, to + 1])]
+      .filter((at) => at >= 0 && at < 2 ** 32)
+      .every(
+        (at) =>
+          ranges.some(([from, to]) => from <= at && at <= to) ===
+          (tests.find(({ has }) => has(addressOf(at)))?.allow ?? true),
+      );
   },
 );
 

@@ -2,14 +2,14 @@ import { spawn } from 'node:child_process';
 import { mkdir, open, readdir, realpath } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { BerthError, errorMessage } from '../../lib/errors.js';
-import { exists, removeTree } from '../../lib/files.js';
+import { exists, ifPresent, removeTree } from '../../lib/files.js';
 import { disown, findProgram, finished, SYSTEM_PATH } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
 import { FIRST_DESCRIPTOR, startCell } from '../host/cell.js';
 import { idRange } from '../host/id-range.js';
 import { configureNetwork, connectNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
 import { isAlive } from '../host/pipes.js';
-import { type Driver, type DriverOptions, type Instance, type MachineSpec, SSH_PORT } from './driver.js';
+import { type DriverOptions, type Instance, type LocalDriver, type MachineSpec, SSH_PORT } from './driver.js';
 import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
 import { guestFiles, kernelArguments, prepareVmDisks, VM_DISK } from './guest-files.js';
 import { findTethered, KEEPER, startTethered, type Tether } from './tether.js';
@@ -88,7 +88,7 @@ async function reach(folder: string, root: string, tether: Tether): Promise<[Ins
   return [instance, api];
 }
 
-export function createFirecrackerDriver({ images, network }: DriverOptions): Driver {
+export function createFirecrackerDriver({ images, network }: DriverOptions): LocalDriver {
   return {
     isolation: async () => 'a Firecracker microVM',
     async start(spec, lock) {
@@ -139,11 +139,11 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Dri
         throw new BerthError({ code: 'boot_failed', message, fix: "The server's operator can run: berth doctor" });
       }
     },
-    async find({ id, folder }, pids) {
+    async find({ id, folder }) {
       // The jail is named after the program, which may have been replaced since.
-      const [program = ''] = await readdir(join(folder, 'jail'));
-      const tether = findTethered(folder, pids);
-      return tether && (await reach(folder, join(folder, 'jail', program, id, 'root'), tether))[0];
+      const [program = ''] = (await ifPresent(readdir(join(folder, 'jail')))) ?? [];
+      const tether = await findTethered(folder);
+      return tether && { ...tether, ...(await reach(folder, join(folder, 'jail', program, id, 'root'), tether))[0] };
     },
   };
 }

@@ -9,7 +9,7 @@ import { jail } from '../host/jail.js';
 import type { ImageStore } from '../images/store.js';
 import type { MachineSpec } from './driver.js';
 
-const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
+export const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
   (name) => [name, readFileSync(packagePath('templates/guest', name))] as const,
 );
 

@@ -11,7 +11,7 @@ import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';
 import { pipesIn } from '../host/pipes.js';
-import { type Driver, type DriverOptions, type Instance, type MachineSpec, SSH_PORT } from './driver.js';
+import { type DriverOptions, type Instance, type LocalDriver, type MachineSpec, SSH_PORT } from './driver.js';
 import { guestFiles, prepareVmDisks, SCRIPTS_ID, VM_DISK } from './guest-files.js';
 import { startNetworkedCell } from './networked-cell.js';
 import { QEMU, qemuCommand, type Start } from './qemu-command.js';
@@ -52,7 +52,7 @@ function asInstance(tether: Tether, qmp: Qmp, restored: boolean): Instance {
   };
 }
 
-export function createQemuDriver({ images, network, signal, log }: DriverOptions): Driver {
+export function createQemuDriver({ images, network, signal, log }: DriverOptions): LocalDriver {
   let probed: Promise<{ kvm: boolean; version: string }> | undefined;
   const host = (): Promise<{ kvm: boolean; version: string }> => {
     probed ??= Promise.all([kvmWorks(), runTool(QEMU, ['--version'])]).then(([kvm, version]) => ({ kvm, version }));
@@ -158,9 +158,9 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
       cell.dialer.warm();
       return asInstance(cell, qmp, restored !== undefined);
     },
-    async find({ folder }, pids) {
-      const tether = findTethered(folder, pids);
-      return tether && asInstance(tether, openQmp(folder, tether.ended), false);
+    async find({ folder }) {
+      const tether = await findTethered(folder);
+      return tether && { ...tether, ...asInstance(tether, openQmp(folder, tether.ended), false) };
     },
   };
 }

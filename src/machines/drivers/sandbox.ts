@@ -4,7 +4,7 @@ import type { Cell } from '../host/cell.js';
 import { enforceCaps, removeCaps } from '../host/cgroup.js';
 import { capabilities, FILE_CAPABILITIES } from '../host/jail.js';
 import { seccompFilter } from '../host/seccomp.js';
-import { type Driver, type DriverOptions, type Instance, SSH_PORT } from './driver.js';
+import { type DriverOptions, type Instance, type LocalDriver, SSH_PORT } from './driver.js';
 import { guestFiles } from './guest-files.js';
 import { startNetworkedCell } from './networked-cell.js';
 import { DRIVER_DESCRIPTOR, findTethered, type Tether } from './tether.js';
@@ -46,7 +46,7 @@ function sendFilter({ child }: Cell): void {
   ((child.stdio as unknown[])[DRIVER_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
 }
 
-export function createSandboxDriver({ images, network, log }: DriverOptions): Driver {
+export function createSandboxDriver({ images, network, log }: DriverOptions): LocalDriver {
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
     async start({ id, hostname, folder, image, kit, cpus, memoryMib, volume }, lock) {
@@ -99,14 +99,14 @@ export function createSandboxDriver({ images, network, log }: DriverOptions): Dr
       tether.dialer.warm();
       return asInstance(id, tether);
     },
-    async find({ id, folder, cpus, memoryMib }, pids) {
-      const tether = findTethered(folder, pids);
+    async find({ id, folder, cpus, memoryMib }) {
+      const tether = await findTethered(folder);
       // Under systemd the caps come off while the service restarts.
       if (tether)
-        await enforceCaps(id, pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch((error: unknown) =>
+        await enforceCaps(id, tether.pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch((error: unknown) =>
           log.error({ err: error, id }, 'could not put a sandbox back under its caps'),
         );
-      return tether && asInstance(id, tether);
+      return tether && { ...tether, ...asInstance(id, tether) };
     },
   };
 }

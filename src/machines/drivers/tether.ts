@@ -1,13 +1,15 @@
 import type { ChildProcess } from 'node:child_process';
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { z } from 'zod';
 import { errorMessage } from '../../lib/errors.js';
 import { packagePath } from '../../lib/files.js';
 import { disown, signalProcess } from '../../lib/process.js';
 import { FIRST_DESCRIPTOR } from '../host/cell.js';
 import { createDialer, type Dialer } from '../host/dialer.js';
 import { isAlive, makePipes, pipesIn, readPipe, writePipe } from '../host/pipes.js';
-import type { Instance, Pids } from './driver.js';
+import type { Instance } from './driver.js';
+import { type Note, notesIn } from './notes.js';
 
 /** The command prefix that gives a machine its console, and ties its life to the server's until it is kept. */
 export const KEEPER = ['bash', '--norc', '-c', readFileSync(packagePath('templates/host/keeper'), 'utf8'), 'keeper'];
@@ -16,8 +18,17 @@ const KEEPERS_PIPES = ['in', 'out', 'life'];
 /** The first descriptor after those. */
 export const DRIVER_DESCRIPTOR = FIRST_DESCRIPTOR + KEEPERS_PIPES.length;
 
+/** A machine's processes on the host: the one whose death ends it, and one in its network namespace. */
+const PIDS = z.object({ main: z.int().min(2), network: z.int().min(2) });
+
+type Pids = z.infer<typeof PIDS>;
+
+/** The note is beside the pipes, and goes when they do. */
+const notesOf = (folder: string) => notesIn(pipesIn(folder), z.object({ pids: PIDS }));
+
 /** The server's hold on a machine's processes, which it can give up, and another server can take. */
-export interface Tether extends Pick<Instance, 'console' | 'pids' | 'kill' | 'keep' | 'release' | 'ended'> {
+export interface Tether extends Pick<Instance, 'console' | 'kill' | 'keep' | 'noteEnding' | 'release' | 'ended'> {
+  pids: Pids;
   dialer: Dialer;
 }
 
@@ -46,7 +57,11 @@ function hold(folder: string, pids: Pids, started?: Started): Tether {
     console: { input, output },
     // Once it has ended, its process id may be someone else's.
     kill: () => (!released && !life.destroyed && isAlive(folder) ? signalProcess(pids.main, 'SIGKILL') : undefined),
-    keep: () => void started?.child.stdin?.write('keep\n'),
+    async keep(note) {
+      await notesOf(folder).write({ ...note, pids });
+      started?.child.stdin?.write('keep\n');
+    },
+    noteEnding: notesOf(folder).noteEnding,
     release() {
       released = true;
       if (started) disown(started.child);
@@ -76,11 +91,13 @@ export async function startTethered(
   }
 }
 
-/** Undefined if the machine has ended. */
-export function findTethered(folder: string, pids: Pids): Tether | undefined {
-  // A pipe that has no writer when it is opened never reports an end, so this is asked afterwards.
-  const tether = hold(folder, pids);
-  if (isAlive(folder)) return tether;
+/** Undefined unless the machine runs, and was kept. */
+export async function findTethered(folder: string): Promise<(Tether & { note: Note }) | undefined> {
+  const note = isAlive(folder) ? await notesOf(folder).read() : undefined;
+  if (!note) return undefined;
+  // A pipe that has no writer when it is opened never reports an end, so this is asked again.
+  const tether = hold(folder, note.pids);
+  if (isAlive(folder)) return { ...tether, note };
   tether.release();
   return undefined;
 }

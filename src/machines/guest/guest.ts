@@ -1,21 +1,25 @@
 import { randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Duplex } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
-import { withFileLock } from '../../lib/file-lock.js';
 import { ifPresent, writeDurably } from '../../lib/files.js';
 import { deadline, unlessAborted } from '../../lib/queue.js';
 import { generateKeyPair, type KeyPair } from '../../lib/ssh-keys.js';
 import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
+import type { Note } from '../drivers/notes.js';
 import { type GuestConsole, openConsole } from './console.js';
-import { type Note, noteEnding, writeNote } from './kept.js';
 import { type Link, openLink } from './link.js';
 
 const STOP_TIMEOUT_MS = 20_000;
 const ORDER_TIMEOUT_MS = 10_000;
 const ANSWER_TIMEOUT_MS = 60_000;
 const CLOCK_CHECK_MS = 300_000;
+const REDIAL_MS = 3000;
 const LINES_SHOWN = 10;
+
+/** A file in a machine's folder. */
+export const HOST_KEY = 'host-key.json';
 
 /** A running machine, whatever its driver. */
 export interface Guest extends Pick<Link, 'start' | 'dial' | 'offer'>, Pick<Instance, 'kill' | 'ended'> {
@@ -41,13 +45,15 @@ interface Keys {
 interface BootOptions {
   driver: Driver;
   spec: MachineSpec;
+  /** It starts nothing of its owner's. */
+  idle?: boolean;
   timeoutSeconds: number;
   signal: AbortSignal;
 }
 
 /** Made on the host and given to the guest, so that the first connection has a key to check. It is not on the disk, and so not copied. */
 async function hostKeyOf(folder: string): Promise<KeyPair> {
-  const path = join(folder, 'host-key.json');
+  const path = join(folder, HOST_KEY);
   const stored = await ifPresent(readFile(path, 'utf8'));
   if (stored) return JSON.parse(stored) as KeyPair;
   const pair = generateKeyPair();
@@ -69,33 +75,40 @@ async function introduce(
 }
 
 /** Asks a machine to power off, and kills it if it does not. */
-export async function powerOff(folder: string, machine: Pick<Instance, 'console' | 'kill' | 'ended'>): Promise<void> {
+export async function powerOff(machine: Pick<Instance, 'console' | 'kill' | 'noteEnding' | 'ended'>): Promise<void> {
   // If that fails, the worst that follows is that another server takes it over just as it ends.
-  await noteEnding(folder).catch(() => {});
+  await machine.noteEnding().catch(() => {});
   machine.console.input.write('\npoweroff\n');
   const timer = setTimeout(machine.kill, STOP_TIMEOUT_MS);
   await machine.ended;
   clearTimeout(timer);
 }
 
-function asGuest(instance: Instance, folder: string, keys: Keys, isKept: boolean): Guest & { link(): Promise<Link> } {
+function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { link(): Promise<Link> } {
   const console = openConsole(instance);
   let kept = isKept;
   const offers = new Map<number, Parameters<Link['offer']>[1]>();
   let current: Promise<Link> | undefined;
+  let redial: NodeJS.Timeout | undefined;
+  let latest: Duplex | undefined;
+  let over = false;
 
   async function connect(): Promise<Link> {
     const socket = await instance.dialSsh();
-    // A guest behind a tap device cannot say goodbye when it is killed.
-    void instance.ended.then(() => socket.destroy());
+    latest = socket;
+    if (over) socket.destroy();
     return openLink({ socket, ...keys });
   }
 
-  /** The user is root, and may well kill sshd. The supervisor starts another, and the next use connects to that. */
+  /** Nothing may use the link for a long while, and until then the guest would have no tunnels. */
+  function forget(): void {
+    current = undefined;
+    clearTimeout(redial);
+    if (!over && offers.size > 0) redial = setTimeout(() => link().catch(() => {}), REDIAL_MS).unref();
+  }
+
+  /** The user is root, and may well kill sshd. The supervisor starts another. */
   function link(): Promise<Link> {
-    const forget = (): void => {
-      current = undefined;
-    };
     current ??= connect().then(
       async (fresh) => {
         void fresh.closed.then(forget);
@@ -122,7 +135,12 @@ function asGuest(instance: Instance, folder: string, keys: Keys, isKept: boolean
 
   const setClock = (): void => console.send(`time ${Date.now()}`);
   const clock = setInterval(setClock, CLOCK_CHECK_MS);
-  void instance.ended.then(() => clearInterval(clock));
+  void instance.ended.then(() => {
+    over = true;
+    // A guest behind a tap device cannot say goodbye when it is killed.
+    latest?.destroy();
+    for (const timer of [clock, redial]) clearTimeout(timer);
+  });
 
   return {
     link,
@@ -160,10 +178,9 @@ function asGuest(instance: Instance, folder: string, keys: Keys, isKept: boolean
         setClock();
       }
     },
-    stop: () => powerOff(folder, instance),
+    stop: () => powerOff(instance),
     async keep(note) {
-      await writeNote(folder, { ...note, pids: instance.pids, clientKey: keys.clientKey });
-      instance.keep();
+      await instance.keep({ ...note, clientKey: keys.clientKey });
       kept = true;
     },
     release() {
@@ -177,21 +194,20 @@ function asGuest(instance: Instance, folder: string, keys: Keys, isKept: boolean
 export async function findGuest(
   driver: Driver,
   spec: Parameters<Driver['find']>[0],
-  { pids, clientKey }: Note,
-): Promise<Guest | undefined> {
-  const hostKey = await hostKeyOf(spec.folder);
-  const instance = await driver.find(spec, pids);
+): Promise<{ guest: Guest; note: Note } | undefined> {
+  const instance = await driver.find(spec);
+  if (!instance) return undefined;
+  const { note } = instance;
   // That server may have died while it was copying the disk.
-  instance?.setPaused?.(false).catch(() => {});
-  return instance && asGuest(instance, spec.folder, { hostKey, clientKey }, true);
+  instance.setPaused?.(false).catch(() => {});
+  return { note, guest: asGuest(instance, { hostKey: await hostKeyOf(spec.folder), clientKey: note.clientKey }, true) };
 }
 
 /** Starts a machine, and resolves once commands can run in it. If it rejects, nothing is left running. */
-export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOptions): Promise<Guest> {
+export async function bootGuest({ driver, spec, idle, timeoutSeconds, signal }: BootOptions): Promise<Guest> {
   const [hostKey, clientKey] = [await hostKeyOf(spec.folder), generateKeyPair()];
-  // The lock is the machine's for as long as it runs, so this waits for one that a killed server left shutting down.
-  const instance = await withFileLock(join(spec.folder, 'lock'), signal, (lock) => driver.start(spec, lock.descriptor));
-  const guest = asGuest(instance, spec.folder, { hostKey, clientKey }, false);
+  const instance = await driver.start(spec, signal);
+  const guest = asGuest(instance, { hostKey, clientKey }, false);
   const { console } = guest;
 
   const limit = new AbortController();
@@ -203,7 +219,7 @@ export async function bootGuest({ driver, spec, timeoutSeconds, signal }: BootOp
   signal.addEventListener('abort', giveUp);
   try {
     signal.throwIfAborted();
-    const identity = { name: spec.hostname, id: spec.id.replaceAll('-', '') };
+    const identity = { name: spec.hostname, id: spec.id.replaceAll('-', ''), ...(idle && { idle: 'yes' }) };
     const keys = { host_key: hostKey.private, host_public_key: hostKey.public, client_key: clientKey.public };
     await introduce(instance, console, { ...identity, ...keys }, limit.signal);
     await guest.link();

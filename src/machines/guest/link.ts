@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import type { Duplex, Readable, Writable } from 'node:stream';
 import ssh2, { type Client, type ClientChannel, type PseudoTtyOptions } from 'ssh2';
 import { randomName } from '../../lib/files.js';
@@ -105,7 +104,7 @@ export function openLink({
   hostKey,
   clientKey,
 }: {
-  socket: Socket;
+  socket: Duplex;
   hostKey: KeyPair;
   clientKey: KeyPair;
 }): Promise<Link> {

@@ -1,3 +1,4 @@
+import { networkInterfaces } from 'node:os';
 import { type Network, parseNetwork } from '../../lib/networks.js';
 
 /** Not the internet: private, loopback, link-local (and so cloud metadata), carrier, benchmarking and multicast ranges. */
@@ -24,4 +25,24 @@ export function addressRules({ allowed, own }: { allowed: Network[]; own: string
     allowed.filter(({ prefix }) => (prefix === 32) === single).map((network) => ({ network, allow: true }));
   const rules = [...permitted(true), ...refused(own), ...permitted(false), ...refused(NOT_PUBLIC)];
   return rules.filter(({ network }) => network.family === 'ipv4');
+}
+
+export function ownAddresses(): string[] {
+  return Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
+}
+
+/** All that `rules` allow, as ranges such as 1.0.0.0-9.255.255.255. */
+export function allowedRanges(rules: Rule[]): string[] {
+  const spans = rules.map(({ network: { address, prefix }, allow }) => {
+    const [number, size] = [Buffer.from(address.split('.').map(Number)).readUInt32BE(), 2 ** (32 - prefix)];
+    const from = number - (number % size);
+    return { from, to: from + size, allow };
+  });
+  const allows = (at: number): boolean =>
+    at >= 0 && at < 2 ** 32 && (spans.find(({ from, to }) => from <= at && at < to)?.allow ?? true);
+  const edges = [...new Set([0, 2 ** 32, ...spans.flatMap(({ from, to }) => [from, to])])]
+    .filter((at) => allows(at) !== allows(at - 1))
+    .sort((a, b) => a - b);
+  const dotted = (at: number): string => [24, 16, 8, 0].map((shift) => (at >>> shift) & 255).join('.');
+  return edges.flatMap((from, index) => (index % 2 ? [] : `${dotted(from)}-${dotted((edges[index + 1] ?? 0) - 1)}`));
 }

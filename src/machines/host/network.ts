@@ -1,13 +1,12 @@
 import { once } from 'node:events';
 import { access, constants } from 'node:fs/promises';
-import { networkInterfaces } from 'node:os';
 import type { Readable } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import type { Network } from '../../lib/networks.js';
 import { disown, finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
-import { addressRules, type Rule } from './address-policy.js';
+import { addressRules, ownAddresses, type Rule } from './address-policy.js';
 import { enterNetwork } from './cell.js';
 
 /** slirp4netns relays questions sent here to the host's resolver. */
@@ -55,8 +54,7 @@ export async function configureNetwork(pid: number, script: string, input?: stri
 
 async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeline: number): Promise<void> {
   if (!outbound || !(await canOpenTun())) return configureNetwork(pid, 'ip link set lo up');
-  const own = Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
-  await configureNetwork(pid, 'nft -f -', firewall(addressRules({ allowed, own })));
+  await configureNetwork(pid, 'nft -f -', firewall(addressRules({ allowed, own: ownAddresses() })));
 
   const options = ['--configure', '--mtu=65520', '--disable-host-loopback', '--enable-sandbox', '--enable-seccomp'];
   const namespaces = [

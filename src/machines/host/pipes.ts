@@ -1,8 +1,10 @@
 /* The server reaches a machine through named pipes in its folder, because the next server can open those again. */
 import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { errorCode } from '../../lib/errors.js';
+import { ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 
 /**
@@ -44,4 +46,10 @@ export function isAlive(folder: string): boolean {
   } finally {
     if (life !== undefined) closeSync(life);
   }
+}
+
+/** The folders in the data folder from which a machine runs. */
+export async function liveFolders(data: string): Promise<string[]> {
+  const root = join(data, 'machines');
+  return ((await ifPresent(readdir(root))) ?? []).map((id) => join(root, id)).filter(isAlive);
 }

@@ -1,3 +1,4 @@
+import type { Runtime } from '../../lib/config.js';
 import { BerthError } from '../../lib/errors.js';
 import { exists } from '../../lib/files.js';
 import { findProgram } from '../../lib/process.js';
@@ -16,16 +17,19 @@ const PACKAGES = {
   uidmap: 'newuidmap',
 };
 
-export async function missingPackages(): Promise<string[]> {
+/** For making the disk that a cluster's virtual machines boot from. */
+const FOR_CLUSTERS = { fdisk: 'sfdisk', mtools: 'mcopy', 'qemu-utils': 'qemu-img' };
+
+export async function missingPackages(runtime?: Runtime): Promise<string[]> {
   const missing: string[] = [];
-  for (const [name, sign] of Object.entries(PACKAGES)) {
+  for (const [name, sign] of Object.entries({ ...PACKAGES, ...(runtime === 'incus' && FOR_CLUSTERS) })) {
     if (!(await (sign.startsWith('/') ? exists(sign) : findProgram(sign)))) missing.push(name);
   }
   return missing;
 }
 
 /** Throws unless this host has what machines need. */
-export async function checkHost(): Promise<void> {
+export async function checkHost(runtime?: Runtime): Promise<void> {
   if (process.arch !== 'x64') {
     throw new BerthError({
       code: 'unsupported',
@@ -33,7 +37,7 @@ export async function checkHost(): Promise<void> {
       fix: 'Sites work here all the same.',
     });
   }
-  const missing = await missingPackages();
+  const missing = await missingPackages(runtime);
   if (missing.length === 0) return;
   throw new BerthError({
     code: 'not_set_up',

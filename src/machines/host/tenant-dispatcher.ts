@@ -1,10 +1,10 @@
 import type { LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction } from 'node:net';
-import { networkInterfaces } from 'node:os';
 import type { Dispatcher } from 'undici';
 import type { LookUp } from '../../lib/dns.js';
 import { BerthError } from '../../lib/errors.js';
 import { undici } from '../../lib/on-demand.js';
+import { ownAddresses } from './address-policy.js';
 import { mayConnect } from './may-connect.js';
 import type { NetworkPolicy } from './network.js';
 
@@ -27,7 +27,7 @@ export function addressRefused(): BerthError {
 
 /** The interfaces are read each time, as a host can gain an address while it runs. */
 export function mayConnectNow(address: string, policy: NetworkPolicy): boolean {
-  const own = Object.values(networkInterfaces()).flatMap((all) => all?.map((each) => each.address) ?? []);
+  const own = ownAddresses();
   return mayConnect(address, { ...policy, own });
 }
 

@@ -1,5 +1,5 @@
 import { createWriteStream } from 'node:fs';
-import { chmod, copyFile, mkdir, stat, writeFile } from 'node:fs/promises';
+import { chmod, copyFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Selectable } from 'kysely';
@@ -8,7 +8,7 @@ import type { Caller } from '../../accounts/caller.js';
 import { checkName } from '../../apps/names.js';
 import type { Db, Tables } from '../../db/schema.js';
 import { BerthError } from '../../lib/errors.js';
-import { packagePath, randomName } from '../../lib/files.js';
+import { packagePath } from '../../lib/files.js';
 import type { Limits } from '../../lib/limits.js';
 import { createKeyedQueue } from '../../lib/queue.js';
 import { capped } from '../../lib/streams.js';
@@ -16,7 +16,7 @@ import { quoted } from '../../lib/text.js';
 import { count, formatBytes } from '../../lib/units.js';
 import { isSettable, MAX_VARIABLES } from '../environment.js';
 import { runInCell } from '../host/cell.js';
-import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from '../host/jail.js';
+import { FILE_CAPABILITIES, jail } from '../host/jail.js';
 import { checkHost } from '../host/requirements.js';
 import { checkRoom } from '../tiers.js';
 import type { ImageStore } from './store.js';
@@ -48,12 +48,9 @@ export interface OwnImages {
   get(caller: Caller, name: string): Promise<OwnImage>;
   import(request: ImportRequest): Promise<OwnImage>;
   remove(caller: Caller, name: string): Promise<void>;
-  /** Removes what an interrupted import left. Call it before any can start. */
-  sweep(): Promise<void>;
 }
 
 export function createOwnImages({ db, images, limits }: { db: Db; images: ImageStore; limits: Limits }): OwnImages {
-  const scratch = join(images.folders.kept, 'importing');
   const oneForEachAccount = createKeyedQueue();
   const owned = (caller: Caller) => db.selectFrom('images').selectAll().where('owner_id', '=', caller.accountId);
   const tooLarge = (amount: string): BerthError =>
@@ -116,22 +113,18 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
     if (name === BASE_IMAGE_NAME || (await owned(caller).where('name', '=', name).executeTakeFirst()))
       throw taken(name);
     await checkRoom(db, caller.accountId, { disk_mib: LEAST_MIB });
-    await mkdir(images.folders.kept, { recursive: true, mode: 0o700 });
-    const work = await makeOpenFolder(join(await makeOpenFolder(scratch), randomName()));
-    try {
+    return images.inScratch(async (work) => {
       const env = await flatten(work, request);
       const usedMib = Math.max(LEAST_MIB, Math.ceil((await stat(join(work, 'root.tar'))).size / 2 ** 20));
       await checkRoom(db, caller.accountId, { disk_mib: usedMib });
       await chmod(join(work, 'root.tar'), 0o644);
       const hash = await images.add(join(work, 'root.tar'));
-      return await db.transaction().execute(async (trx) => {
+      return db.transaction().execute(async (trx) => {
         await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
         const row = { owner_id: caller.accountId, name, hash, env, used_mib: usedMib };
         return trx.insertInto('images').values(row).returningAll().executeTakeFirstOrThrow();
       });
-    } finally {
-      await removeOpenFolder(work);
-    }
+    });
   }
 
   return {
@@ -154,6 +147,5 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
     async remove(caller, name) {
       await db.deleteFrom('images').where('owner_id', '=', caller.accountId).where('name', '=', name).execute();
     },
-    sweep: () => removeOpenFolder(scratch),
   };
 }

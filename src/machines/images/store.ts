@@ -1,6 +1,7 @@
 import { appendFile, copyFile, link, mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Config } from '../../lib/config.js';
 import { errorCode } from '../../lib/errors.js';
 import { withFileLock } from '../../lib/file-lock.js';
 import { exists, hashOfFile, ifPresent, randomName, syncPath, writeDurably } from '../../lib/files.js';
@@ -20,26 +21,35 @@ export interface ImageStore {
   builtBase(): Promise<string | undefined>;
   /** The current base image. One process builds it, and all who wait hear its progress. Aborting only stops the wait. */
   base(options: { say(line: string): void; signal: AbortSignal; rebuild?: boolean }): Promise<string>;
-  /** Makes sure that an image is in the data folder, as one that a disk depends on must be. */
+  /** Makes sure that an image is in the storage, as one that a disk depends on must be. */
   keep(hash: string): Promise<void>;
-  /** Moves a tar into the data folder, and resolves to its hash. */
+  /** Keeps a tar, and resolves to its hash. */
   add(path: string): Promise<string>;
+  tar(hash: string): Promise<string>;
   /** A folder with the image unpacked in its `root`. */
   tree(hash: string): Promise<string>;
   /** The image as an ext4 file. */
   ext4(hash: string): Promise<string>;
   /** A file or folder of a base image's kit. */
-  kit(hash: string, name: 'vmlinux' | 'initrd' | 'tools'): Promise<string>;
+  kit(hash: string, name: 'vmlinux' | 'initrd' | 'tools' | '.'): Promise<string>;
   /** A folder in the cache, which `make` fills the first time. Each belongs to an image, and goes when that does. */
   derived(hash: string, name: string, make: (folder: string) => Promise<unknown>): Promise<string>;
+  /** Lends `work` an open folder on this host. */
+  inScratch<T>(work: (folder: string) => Promise<T>): Promise<T>;
+  /** Removes what interrupted work left. Call it before any can start. */
+  sweep(): Promise<void>;
   folders: { kept: string; cached: string };
   /** Ends whatever is being built. */
   close(): Promise<void>;
 }
 
-export function createImageStore({ data, cache }: { data: string; cache: string }): ImageStore {
-  const folders = { kept: join(data, 'images'), cached: join(cache, 'images') };
-  const tarIn = (folder: string, hash: string): string => join(folder, `${hash}.tar`);
+const tarIn = (folder: string, hash: string): string => join(folder, `${hash}.tar`);
+
+/** Where an image that something depends on is. That is in the storage, so that any server can make a machine from it. */
+export const keptImage = (storage: string, hash: string): string => tarIn(join(storage, 'images'), hash);
+
+export function createImageStore({ data, storage, cache }: Pick<Config, 'data' | 'storage' | 'cache'>): ImageStore {
+  const folders = { kept: join(storage, 'images'), cached: join(cache, 'images'), scratch: join(data, 'importing') };
   const progressFile = join(folders.cached, 'build.log');
   const closing = new AbortController();
   const { signal } = closing;
@@ -59,11 +69,19 @@ export function createImageStore({ data, cache }: { data: string; cache: string 
     return jobs.get(name) as Promise<T>;
   }
 
-  async function place(path: string, folder: string): Promise<string> {
-    const hash = await hashOfFile(path);
+  /** It is linked where it can be, and else copied. */
+  async function place(from: string, folder: string, hash: string): Promise<string> {
     await mkdir(folder, { recursive: true, mode: 0o700 });
-    await syncPath(path);
-    await rename(path, tarIn(folder, hash));
+    const draft = join(folder, `${randomName()}.new`);
+    try {
+      await link(from, draft).catch((error: unknown) =>
+        errorCode(error) === 'ENOENT' ? Promise.reject(error) : copyFile(from, draft),
+      );
+      await syncPath(draft);
+      await rename(draft, tarIn(folder, hash));
+    } finally {
+      await rm(draft, { force: true });
+    }
     await syncPath(folder);
     return hash;
   }
@@ -133,7 +151,7 @@ export function createImageStore({ data, cache }: { data: string; cache: string 
     try {
       await Promise.all([writeFile(progressFile, ''), removeOpenFolder(work)]);
       await buildBase({ work, output, say, signal });
-      const hash = await place(output, folders.cached);
+      const hash = await place(output, folders.cached, await hashOfFile(output));
       say('unpacking the image...');
       await ext4(hash);
       await writeDurably(await pointer(), hash);
@@ -150,7 +168,13 @@ export function createImageStore({ data, cache }: { data: string; cache: string 
     tree,
     ext4,
     kit: async (hash, name) => join(await tree(hash), 'root/usr/lib/berth', name),
-    add: (path) => place(path, folders.kept),
+    tar: tarOf,
+    add: async (path) => place(path, folders.kept, await hashOfFile(path)),
+    async inScratch(work) {
+      const folder = await makeOpenFolder(join(await makeOpenFolder(folders.scratch), randomName()));
+      return work(folder).finally(() => removeOpenFolder(folder));
+    },
+    sweep: () => removeOpenFolder(folders.scratch),
     async base({ say, signal: waiting, rebuild }) {
       const built = await builtBase();
       if (built && !rebuild) return built;
@@ -165,15 +189,7 @@ export function createImageStore({ data, cache }: { data: string; cache: string 
       }
     },
     async keep(hash) {
-      if (await exists(tarIn(folders.kept, hash))) return;
-      await mkdir(folders.kept, { recursive: true, mode: 0o700 });
-      const [from, draft] = [tarIn(folders.cached, hash), join(folders.kept, `${randomName()}.new`)];
-      await link(from, draft).catch((error: unknown) =>
-        errorCode(error) === 'ENOENT' ? Promise.reject(error) : copyFile(from, draft),
-      );
-      await syncPath(draft);
-      await rename(draft, tarIn(folders.kept, hash));
-      await Promise.all([rm(draft, { force: true }), syncPath(folders.kept)]);
+      if (!(await exists(tarIn(folders.kept, hash)))) await place(tarIn(folders.cached, hash), folders.kept, hash);
     },
     async close() {
       closing.abort();

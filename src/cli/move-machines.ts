@@ -1,0 +1,58 @@
+import type { Logger } from 'pino';
+import { enrol } from '../cluster/members.js';
+import { createClosers } from '../lib/closers.js';
+import type { Config } from '../lib/config.js';
+import { BerthError, errorMessage } from '../lib/errors.js';
+import { printable } from '../lib/text.js';
+import { count } from '../lib/units.js';
+import { openDisks } from '../machines/disks.js';
+import { createDrivers } from '../machines/drivers/drivers.js';
+import { checkHost } from '../machines/host/requirements.js';
+import { createImageStore } from '../machines/images/store.js';
+import { openIncus } from '../machines/incus/incus.js';
+import { diskMover, isElsewhere, lastingDisks } from '../machines/moving.js';
+import { createVolumes } from '../machines/volumes.js';
+import { reachDatabase } from './database.js';
+import { stopAll } from './stop-machines.js';
+
+const WHAT = { machines: 'the machine', snapshots: 'the snapshot', apps: 'the volume of' };
+
+const say = (line: string): void => console.error(printable(line));
+
+/** Moves each disk to where BERTH_RUNTIME puts new ones: from this host to a cluster, or back. */
+export async function moveMachines({ config, log }: { config: Config; log: Logger }): Promise<void> {
+  const { runtime, network } = config.machines;
+  const [closers, { signal }] = [createClosers(log), new AbortController()];
+  try {
+    const { db } = await reachDatabase(config, log, closers, 'alone');
+    await enrol(db, undefined).catch((error: unknown) => {
+      throw error instanceof BerthError
+        ? new BerthError({ ...error, message: error.message, fix: 'Stop every server first.' })
+        : error;
+    });
+    await checkHost(runtime);
+    const images = createImageStore(config);
+    const incus = openIncus(config, { images });
+    const disks = openDisks(config.data, incus);
+    await stopAll(config.data, incus);
+    const drivers = createDrivers({ images, network, signal, log, incus: incus.driver });
+    const base = await images.base({ say, signal });
+    const move = diskMover({ db, drivers, disks, volumes: createVolumes(disks), limits: config.limits, base, signal });
+
+    const wanted = (await lastingDisks(db)).filter((disk) => isElsewhere(disk, runtime));
+    let failed = 0;
+    for (const disk of wanted) {
+      say(`Moving ${WHAT[disk.table]} ${disk.name}...`);
+      await move(disk, runtime).catch((error: unknown) => {
+        failed++;
+        say(`  It stays where it was. ${errorMessage(error)}`);
+      });
+    }
+    say(`Moved ${count(wanted.length - failed, 'disk')}.`);
+    if (failed === 0) return;
+    const fix = 'Mend that, or remove what is not wanted, and run this again.';
+    throw new BerthError({ code: 'not_copied', message: `${count(failed, 'disk')} could not be moved.`, fix });
+  } finally {
+    await closers.closeAll();
+  }
+}

@@ -1,0 +1,44 @@
+import { readdir } from 'node:fs/promises';
+import { ifPresent } from '../lib/files.js';
+import type { Runtime } from './drivers/driver.js';
+import { createFolders, type Folders } from './folders.js';
+import type { ClusterFolders } from './incus/folders.js';
+import type { Incus } from './incus/incus.js';
+
+/** One kind of disk, wherever it is: on this host, or on a cluster. */
+export interface Disks extends Pick<Folders, 'has' | 'usedMib' | 'remove'> {
+  local: Folders;
+  cluster: ClusterFolders;
+  /** Where a driver keeps them. */
+  of(runtime: Runtime): Folders;
+  /** Each that has a folder, with the path of that. */
+  list(): Promise<{ id: string; path: string }[]>;
+}
+
+/** Machines' and snapshots' own disks, apps' volumes, and builds' caches. */
+export type AllDisks = Record<'machines' | 'volumes' | 'caches', Disks>;
+
+function inEither(local: Folders, cluster: ClusterFolders): Disks {
+  const listed = async ({ root, path }: Folders) =>
+    ((await ifPresent(readdir(root))) ?? []).map((id) => ({ id, path: path(id) }));
+  return {
+    local,
+    cluster,
+    of: (runtime) => (runtime === 'incus' ? cluster : local),
+    list: async () => [...(await listed(local)), ...(await listed(cluster))],
+    has: async (id) => (await local.has(id)) || cluster.has(id),
+    usedMib: async (id) => (await local.usedMib(id)) + (await cluster.usedMib(id)),
+    async remove(id) {
+      await local.remove(id);
+      await cluster.remove(id);
+    },
+  };
+}
+
+export function openDisks(data: string, { folders }: Incus): AllDisks {
+  return {
+    machines: inEither(createFolders({ data }), folders.machines),
+    volumes: inEither(createFolders({ data, kind: 'volumes' }), folders.data),
+    caches: inEither(createFolders({ data, kind: 'build-caches' }), folders.caches),
+  };
+}

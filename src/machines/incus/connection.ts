@@ -1,0 +1,61 @@
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
+import { connect, type Socket } from 'node:net';
+import { connect as connectSecurely } from 'node:tls';
+import { BerthError, errorCode } from '../../lib/errors.js';
+import type { IncusConfig } from '../../lib/incus-config.js';
+import { deadline } from '../../lib/queue.js';
+
+const USUAL_SOCKETS = [
+  '/var/lib/incus/unix.socket',
+  '/var/snap/lxd/common/lxd/unix.socket',
+  '/var/lib/lxd/unix.socket',
+];
+const USUAL_PORT = 8443;
+const CONNECT_MS = 5000;
+const KEEPALIVE_MS = 10_000;
+
+export function unreachable(reason: unknown): BerthError {
+  return new BerthError({
+    code: 'unavailable',
+    message: `The cluster that runs machines cannot be reached (${errorCode(reason) ?? 'it does not answer'}).`,
+    fix: "Try again shortly. If it goes on, the server's operator can run: berth doctor",
+  });
+}
+
+/** The files are read each time, so that a renewed certificate needs no restart. */
+async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
+  if (!tls) return connect(url);
+  const [cert, key, ca] = await Promise.all([readFile(tls.cert), readFile(tls.key), readFile(tls.serverCert)]);
+  const { hostname, port } = new URL(url);
+  const pinned = new X509Certificate(ca).fingerprint256;
+  // Every member has the cluster's one certificate, which names none of them.
+  return connectSecurely({
+    ...{ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || USUAL_PORT, cert, key, ca },
+    checkServerIdentity: (_, { fingerprint256 }) =>
+      fingerprint256 === pinned ? undefined : Object.assign(new Error(), { code: 'another certificate' }),
+  });
+}
+
+/** Connects to the member that last answered, or else to the next that does. Nothing has been sent yet. */
+export function connector({ urls, tls }: IncusConfig): () => Promise<Socket> {
+  let order = urls.length > 0 ? urls : USUAL_SOCKETS;
+  return async () => {
+    let failure: unknown;
+    for (const url of order) {
+      let socket: Socket | undefined;
+      try {
+        socket = (await open(url, tls)).on('error', () => {});
+        await once(socket, tls ? 'secureConnect' : 'connect', { signal: deadline(CONNECT_MS) });
+        order = [url, ...order.filter((other) => other !== url)];
+        return socket.setNoDelay().setKeepAlive(true, KEEPALIVE_MS);
+      } catch (error) {
+        socket?.destroy();
+        if (errorCode(error) === 'ABORT_ERR') failure = undefined;
+        else if (!failure || errorCode(error) !== 'ENOENT') failure = error;
+      }
+    }
+    throw unreachable(failure);
+  };
+}

@@ -1,0 +1,52 @@
+import { Duplex } from 'node:stream';
+import type { WebSocket } from 'ws';
+import { z } from 'zod';
+import type { Api } from './api.js';
+
+const SECRETS = z.object({ fds: z.object({ 0: z.string(), 1: z.string(), 2: z.string() }) });
+
+/** An end of data is a text message, where the data itself is binary. */
+function asStream(input: WebSocket, output: WebSocket, errors: WebSocket): Duplex {
+  const stream = new Duplex({
+    allowHalfOpen: false,
+    read: () => output.resume(),
+    // A command that has ended takes no more, and its output tells of that.
+    write: (chunk, _, done) => input.send(chunk, { binary: true }, () => done()),
+    final: (done) => input.send('', () => done()),
+    destroy(error, done) {
+      for (const socket of [input, output, errors]) socket.terminate();
+      done(error);
+    },
+  });
+  let ended = false;
+  function end(): void {
+    if (!ended) stream.push(null);
+    ended = true;
+  }
+  output.once('close', end).on('message', (data, isBinary) => {
+    if (!isBinary) end();
+    else if (!ended && !stream.push(data)) output.pause();
+  });
+  // Whatever else a guest sends is not wanted, but the cluster's pings are.
+  errors.on('message', () => errors.terminate());
+  for (const socket of [input, errors]) socket.resume();
+  return stream;
+}
+
+/** Runs a command as a machine's root. The stream is its stdin and stdout, and destroying that kills it. */
+export async function exec(api: Api, instance: string, command: string[]): Promise<Duplex> {
+  const asked = { command, cwd: '/', interactive: false, 'wait-for-websocket': true };
+  const operation = await api.begin(`/instances/${instance}/exec`, asked);
+  const { fds } = SECRETS.parse(operation.metadata);
+  const opening = [
+    api.webSocket(operation, fds[0]),
+    api.webSocket(operation, fds[1]),
+    api.webSocket(operation, fds[2]),
+  ] as const;
+  try {
+    return asStream(...(await Promise.all(opening)));
+  } catch (error) {
+    for (const each of opening) each.then((socket) => socket.terminate()).catch(() => {});
+    throw error;
+  }
+}

@@ -1,0 +1,67 @@
+import { createHash } from 'node:crypto';
+import { z } from 'zod';
+import { randomName } from '../../lib/files.js';
+import { createKeyedQueue } from '../../lib/queue.js';
+import type { MachineSpec } from '../drivers/driver.js';
+import type { ImageStore } from '../images/store.js';
+import { type Api, unlessMissing } from './api.js';
+import { INITS, metadataOf, withRootOf } from './image-files.js';
+import type { Kind } from './survey.js';
+
+const IMAGES = z.array(z.object({ fingerprint: z.string(), properties: z.record(z.string(), z.string()).nullable() }));
+
+export interface ClusterImage {
+  fingerprint: string;
+  /** The room that it takes on a machine's disk. */
+  mib: number;
+}
+
+/** The cluster's copies of Berth's images. It passes them on to its members, and a machine needs one only to be made. */
+export interface ClusterImages {
+  /** Imports it the first time. */
+  of(spec: Pick<MachineSpec, 'image' | 'kit'>, kind: Kind): Promise<ClusterImage>;
+  /** Removes those that were made from the image with this hash. */
+  forget(hash: string): Promise<void>;
+}
+
+async function* multipart(boundary: string, parts: Record<string, AsyncIterable<Buffer>>): AsyncGenerator<Buffer> {
+  for (const [name, chunks] of Object.entries(parts)) {
+    yield Buffer.from(`--${boundary}\r\nContent-Disposition: form-data; name="${name}"; filename="${name}"\r\n\r\n`);
+    yield* chunks;
+    yield Buffer.from('\r\n');
+  }
+  yield Buffer.from(`--${boundary}--\r\n`);
+}
+
+export function createClusterImages({ api, images }: { api: Api; images: ImageStore }): ClusterImages {
+  const turns = createKeyedQueue();
+  const list = (filter?: string): Promise<z.infer<typeof IMAGES>> =>
+    api.get('/images', IMAGES, { recursion: '1', filter });
+
+  async function find(key: string): Promise<ClusterImage | undefined> {
+    const found = (await list(`properties.berth_key eq ${key}`)).find((each) => each.properties?.berth_key === key);
+    return found && { fingerprint: found.fingerprint, mib: Number(found.properties?.berth_mib) };
+  }
+
+  return {
+    of({ image, kit }, kind) {
+      const key = createHash('sha256').update([image, kit, kind, INITS].join()).digest('hex');
+      return turns.run(key, async () => {
+        const known = await find(key);
+        if (known) return known;
+        await withRootOf(images, { image, kit, kind }, (root, mib) => {
+          const metadata = metadataOf({ berth_key: key, berth_image: image, berth_kit: kit, berth_mib: `${mib}` });
+          const [boundary, name] = [randomName(), kind === 'container' ? 'rootfs' : 'rootfs.img'];
+          const type = `multipart/form-data; boundary=${boundary}`;
+          return api.upload('/images', type, multipart(boundary, { metadata, [name]: root }));
+        });
+        return (await find(key)) ?? Promise.reject(new Error('The cluster does not list an image that it has taken.'));
+      });
+    },
+    async forget(hash) {
+      for (const { fingerprint, properties } of (await list().catch(unlessMissing)) ?? [])
+        if ([properties?.berth_image, properties?.berth_kit].includes(hash))
+          await api.change('DELETE', `/images/${fingerprint}`);
+    },
+  };
+}

@@ -1,0 +1,159 @@
+import { isDeepStrictEqual } from 'node:util';
+import { z } from 'zod';
+import type { Size } from '../drivers/driver.js';
+import { type Api, Refusal, unlessMissing } from './api.js';
+import { bridgeOf } from './groundwork.js';
+import type { ClusterImage } from './images.js';
+import type { Kind, Survey } from './survey.js';
+
+const MAX_PROCESSES = 1024;
+const MIB = 2 ** 20;
+
+const strings = z.record(z.string(), z.string());
+const INSTANCE = z.object({
+  name: z.string(),
+  type: z.enum(['container', 'virtual-machine']),
+  architecture: z.string(),
+  /** Such as Running, Frozen or Stopped. */
+  status: z.string(),
+  location: z.string(),
+  /** When it was last started, and so a name for this run of it. */
+  last_used_at: z.string(),
+  config: strings,
+  devices: z.record(z.string(), strings),
+  profiles: z.array(z.string()),
+});
+const STATE = z.object({ disk: z.record(z.string(), z.object({ usage: z.number() })).nullish() });
+const OPERATIONS = z.object({ running: z.array(z.object({ description: z.string() })).nullish() });
+
+export type ClusterInstance = z.infer<typeof INSTANCE>;
+
+export const instanceName = (id: string): string => `m-${id}`;
+
+/** The member that has it, for a request's `target`. */
+export const memberOf = ({ location }: { location: string }): string | undefined =>
+  location === 'none' ? undefined : location || undefined;
+
+/** What a machine is given at each start. */
+export interface Fitting extends Size {
+  /** The name of a volume, in the same pool as its disk. */
+  volume?: string;
+}
+
+/** Machines and snapshots as the cluster has them. A snapshot is an instance that is never started. */
+export interface Instances {
+  get(name: string): Promise<ClusterInstance | undefined>;
+  /** With no `target`, the cluster chooses the member. */
+  create(name: string, how: { survey: Survey; image: ClusterImage; size: Size; target?: string }): Promise<void>;
+  /** Call it for one that is stopped. */
+  fit(instance: ClusterInstance, survey: Survey, fitting: Fitting): Promise<void>;
+  set(name: string, action: 'start' | 'freeze' | 'unfreeze'): Promise<void>;
+  /** Resolves once it is stopped or gone. It first gets `seconds` to shut down by itself. */
+  stop(name: string, seconds?: number): Promise<void>;
+  /** The copy is made beside the original, where the two can share blocks. */
+  copy(from: ClusterInstance, to: string): Promise<void>;
+  remove(name: string): Promise<void>;
+  /** 0 where the pool does not say. */
+  usedMib(name: string): Promise<number>;
+  /** Whether the cluster is moving a member's machines away, or back. */
+  areMoving(): Promise<boolean>;
+}
+
+function configOf(kind: Kind, { product }: Survey, { cpus, memoryMib }: Size): Record<string, string> {
+  const common = {
+    'limits.cpu': `${cpus}`,
+    'limits.memory': `${memoryMib}MiB`,
+    // Berth starts what should be running, since a guest cannot go on without its keys.
+    'boot.autostart': 'false',
+    [product === 'lxd' ? 'security.devlxd' : 'security.guestapi']: 'false',
+  };
+  if (kind === 'virtual-machine') return { ...common, 'security.secureboot': 'false' };
+  return {
+    ...common,
+    // The number alone only pins it to that many cores, and not at once.
+    'limits.cpu.allowance': `${cpus * 100}ms/100ms`,
+    'limits.memory.swap': 'false',
+    'limits.processes': `${MAX_PROCESSES}`,
+    'security.privileged': 'false',
+    'security.nesting': 'false',
+    // The tenant may well install another /sbin/init.
+    'raw.lxc': 'lxc.init.cmd = /.berth/bin/sh /.berth/init container',
+  };
+}
+
+export function createInstances(options: { api: Api; project: string; outbound: boolean }): Instances {
+  const { api, project, outbound } = options;
+  const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
+  const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
+
+  function devicesOf(pool: string, imageMib: number, { diskMib, volume }: Fitting): ClusterInstance['devices'] {
+    const eth0 = {
+      ...{ type: 'nic', name: 'eth0', network: bridgeOf(project) },
+      ...{ 'security.port_isolation': 'true', 'security.mac_filtering': 'true', 'security.ipv4_filtering': 'true' },
+    };
+    return {
+      root: { type: 'disk', path: '/', pool, size: `${imageMib + diskMib}MiB` },
+      ...(outbound && { eth0 }),
+      ...(volume && { volume: { type: 'disk', path: '/.berth-volume', pool, source: volume } }),
+    };
+  }
+
+  async function stop(name: string, seconds = 0): Promise<void> {
+    const how = seconds > 0 ? { timeout: seconds } : { force: true };
+    try {
+      await api.change('PUT', `/instances/${name}/state`, { action: 'stop', ...how });
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      if (await isDown(name)) return;
+      if (seconds === 0) throw error;
+      await stop(name);
+    }
+  }
+
+  return {
+    get,
+    stop,
+    create: (name, { survey, image, size, target }) => {
+      const settings = {
+        config: configOf(survey.kind, survey, size),
+        devices: devicesOf(survey.pool.name, image.mib, size),
+      };
+      const source = { type: 'image', fingerprint: image.fingerprint };
+      return api.change(
+        'POST',
+        '/instances',
+        { name, type: survey.kind, source, profiles: [], ...settings },
+        { target },
+      );
+    },
+    async fit(instance, survey, fitting) {
+      const { name, type, architecture, profiles, config: had, devices: hadDevices } = instance;
+      const config = { ...had, ...configOf(type, survey, fitting) };
+      const devices = devicesOf(hadDevices.root?.pool ?? '', Number(had['image.berth_mib']), fitting);
+      if (isDeepStrictEqual([config, devices], [had, hadDevices])) return;
+      await api.change('PUT', `/instances/${name}`, { architecture, profiles, config, devices });
+    },
+    set: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
+    copy: (from, name) => {
+      const source = { type: 'copy', source: from.name, project, instance_only: true };
+      return api.change(
+        'POST',
+        '/instances',
+        { name, type: from.type, source, profiles: [] },
+        { target: memberOf(from) },
+      );
+    },
+    async remove(name) {
+      if (!(await isDown(name))) await stop(name);
+      await api.change('DELETE', `/instances/${name}`).catch(unlessMissing);
+    },
+    async usedMib(name) {
+      const state = await api.get(`/instances/${name}/state`, STATE).catch(unlessMissing);
+      return Math.max(0, Math.ceil((state?.disk?.root?.usage ?? 0) / MIB));
+    },
+    async areMoving() {
+      const { running } = await api.get('/operations', OPERATIONS, { recursion: '1', project: 'default' });
+      return !!running?.some(({ description }) => /^(Evacuating|Restoring|Healing) cluster/.test(description));
+    },
+  };
+}

@@ -1,0 +1,124 @@
+import { z } from 'zod';
+import { BerthError } from '../../lib/errors.js';
+import type { IncusConfig } from '../../lib/incus-config.js';
+import { type Api, unlessMissing } from './api.js';
+
+const FRESH_MS = 10_000;
+
+const SERVER = z.object({
+  auth: z.string(),
+  environment: z
+    .object({
+      addresses: z.array(z.string()).nullable(),
+      driver: z.string(),
+      server: z.string(),
+      server_clustered: z.boolean(),
+      server_name: z.string(),
+      server_version: z.string(),
+    })
+    .optional(),
+});
+const MEMBERS = z.array(z.object({ server_name: z.string(), url: z.string(), status: z.string() }));
+const RESOURCES = z.object({ cpu: z.object({ total: z.number() }), memory: z.object({ total: z.number() }) });
+const PROFILE = z.object({ devices: z.record(z.string(), z.record(z.string(), z.string())) });
+const POOL = z.object({ name: z.string(), driver: z.string() });
+
+export type Kind = 'virtual-machine' | 'container';
+
+export interface Member {
+  name: string;
+  address: string | null;
+  /** The cluster's own word, in lower case, such as online, offline or evacuated. */
+  state: string;
+  /** Undefined for one that has never been heard from. */
+  has?: { kvm: boolean; cpus: number; memoryMib: number; version: string; addresses: string[] };
+}
+
+/** What a cluster has. A server that is not in one counts as a cluster of one. */
+export interface Survey {
+  product: string;
+  clustered: boolean;
+  members: Member[];
+  /** What new machines are. */
+  kind: Kind;
+  pool: z.infer<typeof POOL>;
+}
+
+export interface Surveyor {
+  /** It is at most a few seconds old. */
+  recent(): Promise<Survey>;
+  now(): Promise<Survey>;
+  last(): Survey | undefined;
+}
+
+const notSetUp = (message: string, fix: string): BerthError => new BerthError({ code: 'not_set_up', message, fix });
+
+export function createSurveyor(api: Api, config: IncusConfig): Surveyor {
+  const inDefault = { project: 'default' };
+  let last: Survey | undefined;
+  let recent: { at: number; survey: Promise<Survey> } | undefined;
+
+  async function describe(target?: string): Promise<NonNullable<z.infer<typeof SERVER>['environment']>> {
+    const { auth, environment } = await api.get('', SERVER, { ...inDefault, target });
+    if (auth === 'trusted' && environment) return environment;
+    const fix = "The server's operator can add it there, with 'config trust add'.";
+    throw notSetUp("The cluster that runs machines does not trust this server's certificate.", fix);
+  }
+
+  async function measure(target: string | undefined): Promise<Member['has']> {
+    const resources = api.get('/resources', RESOURCES, { ...inDefault, target });
+    const [{ driver, addresses, server_version: version }, { cpu, memory }] = await Promise.all([
+      describe(target),
+      resources,
+    ]);
+    const memoryMib = Math.floor(memory.total / 2 ** 20);
+    return { kvm: driver.includes('qemu'), cpus: cpu.total, memoryMib, version, addresses: addresses ?? [] };
+  }
+
+  async function members(): Promise<Member[]> {
+    const listed = await api.get('/cluster/members', MEMBERS, { ...inDefault, recursion: '1' });
+    return Promise.all(
+      listed.map(async ({ server_name: name, url, status }) => {
+        const fresh = status === 'Offline' ? undefined : await measure(name).catch(() => undefined);
+        const has = fresh ?? last?.members.find((member) => member.name === name)?.has;
+        return { name, address: new URL(url).host, state: status.toLowerCase(), has };
+      }),
+    );
+  }
+
+  async function pool(): Promise<Survey['pool']> {
+    const usual = async (): Promise<string | undefined> =>
+      Object.values((await api.get('/profiles/default', PROFILE, inDefault)).devices).find(({ path }) => path === '/')
+        ?.pool;
+    const name = config.pool ?? (await usual());
+    const found = name && (await api.get(`/storage-pools/${name}`, POOL, inDefault).catch(unlessMissing));
+    if (found) return found;
+    const fix = "The server's operator can make one, and name it in BERTH_INCUS_POOL.";
+    throw notSetUp(`The cluster that runs machines has no storage pool${name ? ` named ${name}` : ''}.`, fix);
+  }
+
+  async function take(): Promise<Survey> {
+    const { server: product, server_clustered: clustered, server_name: name } = await describe();
+    const all = clustered ? await members() : [{ name, address: null, state: 'online', has: await measure(undefined) }];
+    // The cluster may put a machine on any member, and move it to any other.
+    const hasKvm = all.some(({ has }) => has) && all.every(({ has }) => has?.kvm ?? true);
+    const kind = config.kind === 'vm' || (config.kind === 'auto' && hasKvm) ? 'virtual-machine' : 'container';
+    last = { product, clustered, members: all, kind, pool: await pool() };
+    return last;
+  }
+
+  function now(): Promise<Survey> {
+    const taken = { at: performance.now(), survey: take() };
+    recent = taken;
+    taken.survey.catch(() => {
+      if (recent === taken) recent = undefined;
+    });
+    return taken.survey;
+  }
+
+  return {
+    now,
+    recent: () => (recent && performance.now() - recent.at < FRESH_MS ? recent.survey : now()),
+    last: () => last,
+  };
+}

@@ -1,0 +1,78 @@
+import { z } from 'zod';
+import { type Api, unlessMissing } from './api.js';
+import { memberOf } from './instances.js';
+import type { Surveyor } from './survey.js';
+
+const VOLUMES = z.array(
+  z.object({
+    name: z.string(),
+    /** Empty in a pool that all members share. */
+    location: z.string(),
+    config: z.record(z.string(), z.string()),
+    used_by: z.array(z.string()).nullable(),
+  }),
+);
+const STATE = z.object({ usage: z.object({ used: z.number() }).nullish() });
+
+export interface ClusterVolume {
+  name: string;
+  /** Its path in the API. */
+  path: string;
+  /** The member that has it, in a pool that is each member's own. */
+  member: string | undefined;
+  sizeMib: number;
+  /** The names of the instances that it is attached to. */
+  users: string[];
+}
+
+export const volumeName = (kind: 'data' | 'cache', appId: string): string => `${kind}-${appId}`;
+
+/** Apps' volumes and builds' caches, as the cluster has them. */
+export interface ClusterVolumes {
+  /** Several members can each have one of the same name. */
+  named(name: string): Promise<ClusterVolume[]>;
+  /** The path under which they all are. */
+  root(): Promise<string>;
+  create(name: string, sizeMib: number, member: string | undefined): Promise<void>;
+  grow(volume: ClusterVolume, sizeMib: number): Promise<void>;
+  remove(name: string): Promise<void>;
+  usedMib(name: string): Promise<number>;
+}
+
+export function createClusterVolumes({ api, surveyor }: { api: Api; surveyor: Surveyor }): ClusterVolumes {
+  const root = async (): Promise<string> => `/storage-pools/${(await surveyor.recent()).pool.name}/volumes/custom`;
+
+  async function named(name: string): Promise<ClusterVolume[]> {
+    const all = await root();
+    const listed = await api.get(all, VOLUMES, { recursion: '1', filter: `name eq ${name}` }).catch(unlessMissing);
+    return (listed ?? [])
+      .filter((volume) => volume.name === name)
+      .map((volume) => ({
+        name,
+        path: `${all}/${name}`,
+        member: memberOf(volume),
+        sizeMib: Number.parseInt(volume.config.size ?? '0', 10),
+        users: (volume.used_by ?? []).flatMap((user) => /^\/1\.0\/instances\/([^?/]+)/.exec(user)?.[1] ?? []),
+      }));
+  }
+
+  return {
+    named,
+    root,
+    create: async (name, sizeMib, target) =>
+      api.change('POST', await root(), { name, config: { size: `${sizeMib}MiB` } }, { target }),
+    async grow({ path, member: target, sizeMib: had }, sizeMib) {
+      if (sizeMib > had) await api.change('PATCH', path, { config: { size: `${sizeMib}MiB` } }, { target });
+    },
+    async remove(name) {
+      for (const { path, member: target } of await named(name))
+        await api.change('DELETE', path, undefined, { target }).catch(unlessMissing);
+    },
+    async usedMib(name) {
+      let bytes = 0;
+      for (const { path, member: target } of await named(name))
+        bytes += Math.max(0, (await api.get(`${path}/state`, STATE, { target })).usage?.used ?? 0);
+      return Math.ceil(bytes / 2 ** 20);
+    },
+  };
+}

@@ -1,0 +1,68 @@
+import type { Roster } from '../cluster/roster.js';
+import type { Config } from '../lib/config.js';
+import { BerthError } from '../lib/errors.js';
+import { createLoop } from '../lib/loop.js';
+import { count } from '../lib/units.js';
+import { isElsewhere, lastingDisks } from '../machines/moving.js';
+import type { Parts } from './domains.js';
+
+/** What only the main server does: machines, apps, and removing what has expired or is unused. */
+export interface MainDuties {
+  /** Takes over what an earlier main server left. */
+  inherit(): Promise<void>;
+  /** Call it once the ports are known, since an app is told its URL. */
+  begin(): Promise<void>;
+  /** Takes them up if a standby is made the main server. It resolves if that fails, or if its role changes in any other way. */
+  follow(roster: Roster | undefined): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** A standby would find such a disk missing, and an app would go on with an empty volume. */
+export async function checkDisksAreShared({ place }: Config, { db }: Pick<Parts, 'db'>): Promise<void> {
+  const local = place?.mayStandBy ? (await lastingDisks(db)).filter((disk) => isElsewhere(disk, 'incus')) : [];
+  if (local.length === 0) return;
+  throw new BerthError({
+    code: 'not_moved',
+    message: `${count(local.length, 'disk')} of machines, snapshots or apps must be moved to the cluster first.`,
+    fix: 'On the server that has them, run: berth move-machines',
+  });
+}
+
+export function mainDuties(parts: Parts): MainDuties {
+  const sweeper = createLoop('remove what has expired', parts.log, async () => {
+    await parts.deployer.recover();
+    for (const each of [parts.anonymousSites, parts.pieces, parts.operations, parts.services.stats]) await each.sweep();
+    return undefined;
+  });
+  // After the database has been away, a deploy that it cut off is still on record as running.
+  parts.changes.subscribe('app', (id) => (id === undefined ? sweeper.wake() : undefined));
+  let takingOver: Promise<void> | undefined;
+
+  async function inherit(): Promise<void> {
+    await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
+  }
+
+  async function begin(): Promise<void> {
+    await parts.runner.resume();
+    for (const background of [parts.leftovers, parts.collector, sweeper]) background.start();
+  }
+
+  return {
+    inherit,
+    begin,
+    follow: (roster) =>
+      new Promise((resolve) =>
+        roster?.onRole((role) => {
+          parts.log.warn({ role }, role === 'main' ? 'taking over the machines' : 'another server has taken over');
+          if (role !== 'main' || takingOver) return resolve();
+          takingOver = inherit()
+            .then(begin)
+            .catch((error: unknown) => resolve(parts.log.error({ err: error }, 'could not take over')));
+        }),
+      ),
+    async close() {
+      await takingOver;
+      await sweeper.close();
+    },
+  };
+}
