@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createQemuDriver } from '../dist/machines/drivers/qemu.js';
+import { createDrivers } from '../dist/machines/drivers/drivers.js';
 import { createFolders } from '../dist/machines/folders.js';
 import { bootGuest } from '../dist/machines/guest/guest.js';
 import { createImageStore } from '../dist/machines/images/store.js';
@@ -18,12 +18,12 @@ const SETTLE_MS = 12_000;
 /** QEMU from power-on to a first command, with the same kernel, image and size. No server or ssh client is counted. */
 async function coldBoot() {
   const { signal } = new AbortController();
-  const store = createImageStore({ data: scratch(), cache: CACHE });
+  const store = createImageStore({ data: scratch(), storage: scratch(), cache: CACHE });
   const folders = createFolders({ data: scratch() });
   const [id, base] = [randomUUID(), await store.builtBase()];
   // The driver looks for its snapshot in `folders.cached`, and here finds none.
   const images = { ...store, folders: { ...store.folders, cached: scratch() } };
-  const driver = createQemuDriver({ images, network: { outbound: false, allowed: [] }, signal });
+  const driver = createDrivers({ images, network: { outbound: false, allowed: [] }, signal }).qemu;
   const spec = {
     id,
     hostname: 'cold',

@@ -42,6 +42,7 @@ export async function twoServers(t, { lxd, world }) {
   }));
   const refused = await berth(['serve'], settings[0]);
   const moved = await berth(['move-machines'], settings[0]);
+  await must(moved);
   const servers = [await startAppServer(t, settings[0]), await startAppServer(t, settings[1])];
   const users = [await returning(owner, servers[0]), await returning(owner, servers[1])];
   const admins = [await returning(operator, servers[0]), await returning(operator, servers[1])];
@@ -200,7 +201,7 @@ export async function twoServers(t, { lxd, world }) {
     await must(users[1].ssh('', { input: lines.join('') }));
     const { bytes } = await users[1].ssh('account export');
     const unpack =
-      'tar -x; tar -xOf machines/first.tar backup/container/rootfs/note; tar -xOf volumes/shop.tar backup/volume/data/count';
+      'tar -x --strip-components=1; tar -xOf machines/first.tar backup/container/rootfs/note; tar -xOf volumes/shop.tar backup/volume/data/count';
     t.equal(await must(run('sh', ['-ec', unpack], { input: bytes, cwd: scratch() })), 'first\n3');
 
     const file = newFile();

@@ -41,7 +41,7 @@ t.test('the settings file is edited in place', async (t) => {
 t.test('the service, under systemd', async (t) => {
   if (process.getuid() !== 0) throw new Error('This needs root, to boot a container.');
   const images = join(CACHE, 'images');
-  const base = await createImageStore({ data: CACHE, cache: CACHE }).builtBase();
+  const base = await createImageStore({ data: CACHE, storage: CACHE, cache: CACHE }).builtBase();
   if (!base) throw new Error('This needs the base image. Run: berth setup');
   const host = await bootContainer(t, {
     '/opt/berth': ROOT,

@@ -86,7 +86,7 @@ export function createInstances(options: { api: Api; project: string; outbound: 
   const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
   const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
 
-  function devicesOf(pool: string, imageMib: number, { diskMib, volume }: Fitting): ClusterInstance['devices'] {
+  function devicesOf(pool: string, imageMib: number, { diskMib }: Size, volume?: string): ClusterInstance['devices'] {
     const eth0 = {
       ...{ type: 'nic', name: 'eth0', network: bridgeOf(project) },
       ...{ 'security.port_isolation': 'true', 'security.mac_filtering': 'true', 'security.ipv4_filtering': 'true' },
@@ -129,7 +129,7 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     async fit(instance, survey, fitting) {
       const { name, type, architecture, profiles, config: had, devices: hadDevices } = instance;
       const config = { ...had, ...configOf(type, survey, fitting) };
-      const devices = devicesOf(hadDevices.root?.pool ?? '', Number(had['image.berth_mib']), fitting);
+      const devices = devicesOf(hadDevices.root?.pool ?? '', Number(had['image.berth_mib']), fitting, fitting.volume);
       if (isDeepStrictEqual([config, devices], [had, hadDevices])) return;
       await api.change('PUT', `/instances/${name}`, { architecture, profiles, config, devices });
     },
