@@ -43,9 +43,11 @@ async function freePort() {
   return port;
 }
 
+const agent = new https.Agent({ keepAlive: true });
+
 function call(port, ca, { method, url, headers }, body) {
   return new Promise((resolve, reject) => {
-    const target = { host: '127.0.0.1', port, ca, method, path: url, headers, agent: false };
+    const target = { host: '127.0.0.1', port, ca, method, path: url, headers, agent };
     const request = https.request(target, async (response) => {
       resolve({
         status: response.statusCode,
