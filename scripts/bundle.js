@@ -1,29 +1,32 @@
-// Node takes longer to find and link a thousand modules than to run them, so the programs start from a few large files.
-// Nothing is minified, and a comment names each module, so a stack trace still reads. The single modules stay in dist/,
-// for threads, helpers and tests.
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+// Node takes longer to find, link and compile a thousand modules than to run them, so each program starts from one file
+// and V8's compiled code for it. Nothing is minified, and a comment names each module, so a stack trace still reads.
+// The single modules stay in dist/, for threads, helpers and tests.
+import { copyFileSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
 
 const ROOT = fileURLToPath(new URL('..', import.meta.url));
 const DIST = join(ROOT, 'dist');
 const BUNDLE = join(DIST, 'bundle');
+const LOADER = join(BUNDLE, 'start.js');
 
-const PROGRAMS = { berth: join(DIST, 'cli/main.js'), worker: join(DIST, 'edge/workers/main.js') };
+/** V8 compiles a function when it is first called, so the `usual` modules are loaded before its code is saved. */
+const PROGRAMS = {
+  berth: { main: 'cli/main.js', usual: ['cli/settings.js', 'cli/serve.js', 'cli/backup.js', 'cli/restore.js'] },
+  worker: { main: 'edge/workers/main.js', usual: [] },
+};
 
-/** These look for files or native code beside their own, or are also loaded on demand and must be there only once. */
-const LEFT_OUT = ['ssh2', 'pg-native', 'jsonc-parser', '@modelcontextprotocol/*'];
+/** The first three load native code or their own files in ways that esbuild cannot follow. Few starts need the last. */
+const LEFT_OUT = ['ssh2', 'pg-native', 'jsonc-parser', 'acme-client'];
 
-const plugin = {
-  name: 'berth',
-  setup({ onResolve, onLoad }) {
-    // A package that is loaded on demand costs a start nothing where it is.
-    onResolve({ filter: /^[^./]/ }, ({ kind }) => (kind === 'dynamic-import' ? { external: true } : undefined));
-    // A module finds its threads, helpers and files from its own place in dist/.
+/** A module finds its threads, helpers and files from its own place in dist/. */
+const keepPlaces = {
+  name: 'keep-places',
+  setup({ onLoad }) {
     onLoad({ filter: /\.js$/ }, ({ path }) => {
       if (!path.startsWith(`${DIST}/`)) return undefined;
-      const place = `new URL('${relative(BUNDLE, path)}', import.meta.url).href`;
+      const place = `new URL('${relative(BUNDLE, path)}', bundleUrl).href`;
       return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', place) };
     });
   },
@@ -40,23 +43,48 @@ function licences(inputs) {
   });
 }
 
-export async function bundle() {
+/** Resolves to the files that went in. */
+async function bundleProgram(name, { main, usual }) {
+  const outfile = join(BUNDLE, `${name}.cjs`);
+  const contents = `export const run = () => import('./${main}');
+    export const warm = () => Promise.all([${usual.map((path) => `import('./${path}')`)}]);`;
   const { metafile } = await build({
     absWorkingDir: ROOT,
-    entryPoints: PROGRAMS,
-    outdir: BUNDLE,
+    stdin: { contents, resolveDir: DIST },
+    outfile,
     bundle: true,
-    splitting: true,
-    format: 'esm',
+    format: 'cjs',
     platform: 'node',
     external: LEFT_OUT,
-    plugins: [plugin],
-    // CommonJS packages ask for Node's own modules with require.
-    banner: { js: "const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);" },
+    plugins: [keepPlaces],
+    // A script that Node did not load itself has no import().
+    supported: { 'dynamic-import': false },
+    banner: { js: "(function (module, require, bundleUrl) { 'use strict';" },
+    footer: { js: '})' },
     metafile: true,
   });
-  writeFileSync(join(BUNDLE, 'LICENCES.txt'), licences(Object.keys(metafile.inputs)).join('\n\n----\n\n'));
-  for (const [name, path] of Object.entries(PROGRAMS)) {
-    writeFileSync(path, `#!/usr/bin/env node\nimport '${relative(dirname(path), join(BUNDLE, name))}.js';\n`);
-  }
+
+  // esbuild leaves other characters in comments, and one of them would double the memory that the text takes.
+  const escaped = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  writeFileSync(outfile, readFileSync(outfile, 'utf8').replace(/[\u0080-\uffff]/g, escaped));
+
+  writeFileSync(`${outfile}.cache`, '');
+  const { script, warm } = (await import(pathToFileURL(LOADER))).load(name);
+  await warm();
+  writeFileSync(`${outfile}.cache`, script.createCachedData());
+
+  const loader = relative(dirname(join(DIST, main)), LOADER);
+  writeFileSync(
+    join(DIST, main),
+    `#!/usr/bin/env node\nimport { load } from '${loader}';\nawait load('${name}').run();\n`,
+  );
+  return Object.keys(metafile.inputs);
+}
+
+export async function bundle() {
+  mkdirSync(BUNDLE);
+  copyFileSync(join(ROOT, 'scripts/start-bundle.js'), LOADER);
+  const inputs = [];
+  for (const [name, program] of Object.entries(PROGRAMS)) inputs.push(...(await bundleProgram(name, program)));
+  writeFileSync(join(BUNDLE, 'LICENCES.txt'), licences(inputs).join('\n\n----\n\n'));
 }
