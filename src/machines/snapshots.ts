@@ -52,10 +52,15 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
     });
   }
 
+  /** A cluster's pool tells only what a disk does not share, which is nothing at first, and later can be all of it. */
+  async function weigh({ runtime, disk_mib }: Machine, id: string): Promise<number> {
+    return runtime === 'incus' ? disk_mib : Math.max(LEAST_MIB, await disks.usedMib(id));
+  }
+
   async function reserve(caller: Caller, machine: Machine, name: string): Promise<string> {
     const { runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env } = machine;
     const row = { id: randomUUID(), owner_id: caller.accountId, name, machine_name: machine.name ?? '' };
-    const usedMib = Math.max(LEAST_MIB, await disks.usedMib(machine.id));
+    const usedMib = await weigh(machine, machine.id);
     try {
       await db.transaction().execute(async (trx) => {
         await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
@@ -89,7 +94,7 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
       try {
         await disks.of(machine.runtime).create(id);
         await lifecycle.asSource(machine).copyTo(id, signal);
-        const copied = mark(id, true).set({ used_mib: Math.max(LEAST_MIB, await disks.usedMib(id)) });
+        const copied = mark(id, true).set({ used_mib: await weigh(machine, id) });
         return await copied.executeTakeFirstOrThrow();
       } catch (error) {
         await remove(id);

@@ -4,7 +4,6 @@ import { startLxd } from '../support/lxd.js';
 import { HOST, startWorld } from '../support/world.js';
 import { oneServer } from './one-server.js';
 import { twoServers } from './two-servers.js';
-import { vmImage } from './vm-image.js';
 
 // The parts share one LXD, so that it imports the base image once.
 const world = await startWorld(t);
@@ -12,4 +11,3 @@ const lxd = await startLxd(t, HOST);
 
 t.test('one server, over the Unix socket', (t) => oneServer(t, { lxd, world }));
 t.test('two servers, with a client certificate', (t) => twoServers(t, { lxd, world }));
-t.test("a virtual machine's image boots by UEFI, and shuts down when its host asks", (t) => vmImage(t, { lxd }));

@@ -108,7 +108,7 @@ export async function twoServers(t, { lxd, world }) {
     t.equal(await sh(1, 'echo first >/note; hostname', 'first'), 'first');
     t.match(
       await must(admins[1].ssh('admin nodes')),
-      /7401 +main +up.*\n.*7402 +standby +up.*\none +\S+ +member +online +lxd 5.*no KVM/,
+      /7401 +main +up.*\n.*7402 +standby +up.*\none +\S+ +member +online +(lxd|incus) \d.*no KVM/,
     );
   });
 
@@ -141,7 +141,7 @@ export async function twoServers(t, { lxd, world }) {
       await inside(users[1], 'first').run('kill -TERM 1');
       await until(async () => (await inside(users[1], 'first').run('test ! -e /run/berth/ending')).status === 0);
 
-      await slow.commit(builtBy('mkdir dist; echo fast >dist/index.html'));
+      await slow.commit({ 'berth.json': null, 'index.html': 'fast\n' });
       await must(push(1, slow, 'slow'));
       await servers[0].start();
       t.same([await roles(), await servers[0].text('slow')], ['standby,main', 'fast\n']);

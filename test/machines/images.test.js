@@ -125,7 +125,7 @@ t.test('what is not an image, or is too large, is refused and leaves nothing', a
   ];
   for (const [archive, message] of cases) t.match(await send('refused', archive), { status: 1, stderr: message });
   t.match(await send('debian', tar(tiny)), { status: 1, stderr: /already an image/ });
-  t.same(readdirSync(join(server.data, 'images/importing')), []);
+  t.same(readdirSync(join(server.data, 'importing')), []);
   t.same(
     (await user.json('image ls')).map(({ name }) => name),
     ['debian', 'bare', 'docker', 'hostile', 'layered'],

@@ -5,6 +5,11 @@ import { must, run, scratch, start, until, writeFiles } from './run.js';
 
 const PROJECT = 'berth';
 
+/** `TEST_INCUS=1 npm test -- test/incus` tries the Incus that is on the PATH instead. */
+const [DAEMON, CLIENT, ADMIN] = process.env.TEST_INCUS
+  ? ['incusd', 'incus', ['incus', 'admin']]
+  : ['lxd', 'lxc', ['lxd']];
+
 /** An image with no programs, so a machine of it has only Berth's own shell, and is quick to copy. */
 export async function bareImage() {
   const cwd = writeFiles(scratch(), {
@@ -17,18 +22,21 @@ export async function bareImage() {
 /** `enter` is a command prefix that puts it in other namespaces. */
 async function startDaemon(t, enter) {
   const folder = await folderFor(t);
-  const env = { LXD_DIR: folder, LXD_CONF: join(folder, 'client'), PATH: '/usr/sbin:/usr/bin:/sbin:/bin' };
+  const env = { LXD_DIR: folder, INCUS_DIR: folder, HOME: folder };
+  const admin = (args, input) => must(run(ADMIN[0], [...ADMIN.slice(1), ...args], { env, input }));
   const daemon = { folder, socket: join(folder, 'unix.socket') };
-  daemon.lxc = (...args) => must(run('lxc', ['--force-local', ...args], { env }));
+  daemon.lxc = (...args) => must(run(CLIENT, ['--force-local', ...args], { env }));
   daemon.query = async (path) => JSON.parse(await daemon.lxc('query', `/1.0${path}`));
-  daemon.init = (preseed) => must(run('lxd', ['init', '--preseed'], { env, input: JSON.stringify(preseed) }));
+  daemon.init = (preseed) => admin(['init', '--preseed'], JSON.stringify(preseed));
   daemon.start = async () => {
-    const [program, ...args] = [...enter, 'lxd'];
+    const [program, ...args] = [...enter, DAEMON];
     // Its containers outlive it, and would keep pipes open.
     const running = start('sh', ['-c', 'exec "$@" >>"$LXD_DIR/daemon.log" 2>&1', 'sh', program, ...args], { env });
     daemon.kill = () => running.child.kill('SIGKILL') && running.done;
-    const ended = running.done.then(() => Promise.reject(new Error(`This needs 'lxd'. See ${folder}/daemon.log.`)));
-    await Promise.race([must(run('lxd', ['waitready', '--timeout=120'], { env })), ended]);
+    const ended = running.done.then(() =>
+      Promise.reject(new Error(`This needs '${DAEMON}'. See ${folder}/daemon.log.`)),
+    );
+    await Promise.race([admin(['waitready', '--timeout=120']), ended]);
     ended.catch(() => {});
   };
   t.teardown(() => daemon.kill());
@@ -60,16 +68,16 @@ export async function startLxd(t, address) {
   // A container that is only killed leaves its control groups behind.
   t.teardown(() => lxd.lxc('stop', '--all', '--force', '--project', PROJECT).catch(() => {}));
 
-  /** The settings for reaching it over HTTPS, with a new certificate. */
+  /** The settings for reaching it over HTTPS, with a new certificate. The first member that they name is down. */
   lxd.client = async ({ trusted = true } = {}) => {
     const [cert, key] = ['cert', 'key'].map((name) => join(scratch(), name));
     const make = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 3650 -subj /CN=berth'.split(
       ' ',
     );
     await must(run('openssl', [...make, '-keyout', key, '-out', cert]));
-    if (trusted) await lxd.lxc('config', 'trust', 'add', cert);
+    if (trusted) await lxd.lxc('config', 'trust', CLIENT === 'lxc' ? 'add' : 'add-certificate', cert);
     const urls = {
-      BERTH_INCUS_URL: `https://${address}:8443`,
+      BERTH_INCUS_URL: `https://127.0.0.1:9,https://${address}:8443`,
       BERTH_INCUS_SERVER_CERT: join(lxd.folder, 'cluster.crt'),
     };
     return { BERTH_RUNTIME: 'incus', BERTH_INCUS_CERT: cert, BERTH_INCUS_KEY: key, ...urls };

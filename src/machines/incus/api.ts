@@ -8,12 +8,14 @@ import type { WebSocket } from 'ws';
 import { z } from 'zod';
 import { BerthError } from '../../lib/errors.js';
 import type { IncusConfig } from '../../lib/incus-config.js';
+import { createSlots } from '../../lib/queue.js';
 import { connector, unreachable } from './connection.js';
 
 const ANSWER_MS = 60_000;
 /** An upload is answered only once the cluster has read it through. */
 const TRANSFER_MS = 900_000;
 const WAIT_SECONDS = 30;
+const LOOKS_AT_ONCE = 32;
 const BUSY_TRIES = 50;
 const BUSY_MS = 200;
 const MAX_MESSAGE_BYTES = 2 ** 21;
@@ -73,6 +75,7 @@ interface Sent {
 /** `checkInCharge` throws while another server could have the machines. It is asked before all that is not a mere look. */
 export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
   const connect = connector(config);
+  const looks = createSlots(LOOKS_AT_ONCE);
 
   function addressOf(path: string, query: Query = {}): string {
     const given = Object.entries({ project: config.project, ...query }).filter(([, value]) => value);
@@ -125,7 +128,10 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
   }
 
   return {
-    get,
+    async get(path, schema, query) {
+      const release = await looks.take();
+      return get(path, schema, query).finally(release);
+    },
     async change(method, path, body, query) {
       for (let tries = 1; ; tries++) {
         try {

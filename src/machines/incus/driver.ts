@@ -6,16 +6,14 @@ import { tarOfFiles } from '../../lib/small-tar.js';
 import type { Driver, Instance, MachineSpec, VolumeSpec } from '../drivers/driver.js';
 import { SCRIPTS } from '../drivers/guest-files.js';
 import { Refusal } from './api.js';
-import { exec } from './exec.js';
 import { clusterNotes, type HoldOptions, hold, isRun } from './hold.js';
 import type { ClusterImages } from './images.js';
-import { type ClusterInstance, instanceName, memberOf } from './instances.js';
+import { type ClusterInstance, instanceName, memberOf, STOP_SECONDS } from './instances.js';
 import { kindIn, markMade, wasMade } from './marks.js';
 import type { Survey, Surveyor } from './survey.js';
 import { type ClusterVolume, type ClusterVolumes, volumeName } from './volumes.js';
 
 const POLL_MS = 250;
-const STOP_SECONDS = 20;
 
 /** Gives its stdin to templates/incus/init, unless that has had its scripts. */
 const DELIVER = `cd /.berth/scripts; until [ -p parcel ] || [ -e supervise ]; do /.berth/bin/usleep 10000; cd /.berth/scripts; done
@@ -37,7 +35,7 @@ function lost(what: string): BerthError {
 }
 
 export function createIncusDriver(options: Options): Driver {
-  const { api, instances, images, volumes, surveyor, ready } = options;
+  const { exec, instances, images, volumes, surveyor, ready } = options;
   /** The names of the instances that this server has started or taken over. */
   const held = new Map<string, Instance>();
 
@@ -97,7 +95,7 @@ export function createIncusDriver(options: Options): Driver {
   async function deliver(name: string, signal: AbortSignal): Promise<boolean> {
     const inTime = deadline(options.bootSeconds * 1000, signal);
     for (;;) {
-      const stream = await exec(api, name, ['/.berth/bin/sh', '-c', DELIVER]).catch((error: unknown) =>
+      const stream = await exec(name, ['/.berth/bin/sh', '-c', DELIVER]).catch((error: unknown) =>
         error instanceof Refusal ? undefined : Promise.reject(error),
       );
       const heard = stream && text(stream.end(tarOfFiles(SCRIPTS)).take(10));
@@ -112,7 +110,9 @@ export function createIncusDriver(options: Options): Driver {
     const [name, survey] = [instanceName(spec.id), await ready()];
     const mayBeMoving = survey.clustered && !spec.volume && (await wasMade(spec.folder));
     const found = await (mayBeMoving ? afterMoving(name, signal) : instances.get(name));
-    if (found?.status === 'Running' && (await deliver(name, signal))) return found;
+    const asItIs =
+      found?.status === 'Running' && !spec.volume && instances.fits(found, survey, { ...spec, volume: undefined });
+    if (asItIs && (await deliver(name, signal))) return found;
     if (found && found.status !== 'Stopped') await instances.stop(name, STOP_SECONDS);
 
     const volume = spec.volume && (await findVolume(spec.volume, survey));
@@ -147,10 +147,14 @@ export function createIncusDriver(options: Options): Driver {
     },
     async find({ id, folder }) {
       const [name, note] = [instanceName(id), await clusterNotes(folder).read()];
+      const found = await instances.get(name).catch(() => 'unknown' as const);
       // While the cluster does not say otherwise, it runs.
-      const runs = (found: ClusterInstance | undefined): boolean => isRun(found, note?.run ?? '');
-      if (!note || !(await instances.get(name).then(runs, () => true))) return undefined;
-      return { ...take(name, folder, note.run, (await kindIn(folder)) === 'virtual-machine'), note };
+      if (note && (found === 'unknown' || isRun(found, note.run)))
+        return { ...take(name, folder, note.run, (await kindIn(folder)) === 'virtual-machine'), note };
+      // Nothing would end one whose server died while starting it.
+      if (found !== 'unknown' && found?.status === 'Running' && !(await instances.areMoving()))
+        await instances.stop(name, STOP_SECONDS);
+      return undefined;
     },
   };
 }

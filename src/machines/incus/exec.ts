@@ -1,12 +1,16 @@
 import { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { z } from 'zod';
+import { createSlots } from '../../lib/queue.js';
 import type { Api } from './api.js';
+
+/** A server that takes over joins every machine, and the cluster waits only seconds for a command's sockets. */
+const AT_ONCE = 16;
 
 const SECRETS = z.object({ fds: z.object({ 0: z.string(), 1: z.string(), 2: z.string() }) });
 
 /** An end of data is a text message, where the data itself is binary. */
-function asStream(input: WebSocket, output: WebSocket, errors: WebSocket): Duplex {
+function asStream(input: WebSocket, output: WebSocket): Duplex {
   const stream = new Duplex({
     allowHalfOpen: false,
     read: () => output.resume(),
@@ -14,7 +18,7 @@ function asStream(input: WebSocket, output: WebSocket, errors: WebSocket): Duple
     write: (chunk, _, done) => input.send(chunk, { binary: true }, () => done()),
     final: (done) => input.send('', () => done()),
     destroy(error, done) {
-      for (const socket of [input, output, errors]) socket.terminate();
+      for (const socket of [input, output]) socket.terminate();
       done(error);
     },
   });
@@ -27,14 +31,12 @@ function asStream(input: WebSocket, output: WebSocket, errors: WebSocket): Duple
     if (!isBinary) end();
     else if (!ended && !stream.push(data)) output.pause();
   });
-  // Whatever else a guest sends is not wanted, but the cluster's pings are.
-  errors.on('message', () => errors.terminate());
-  for (const socket of [input, errors]) socket.resume();
+  // For the cluster's pings.
+  input.resume();
   return stream;
 }
 
-/** Runs a command as a machine's root. The stream is its stdin and stdout, and destroying that kills it. */
-export async function exec(api: Api, instance: string, command: string[]): Promise<Duplex> {
+async function start(api: Api, instance: string, command: string[]): Promise<Duplex> {
   const asked = { command, cwd: '/', interactive: false, 'wait-for-websocket': true };
   const operation = await api.begin(`/instances/${instance}/exec`, asked);
   const { fds } = SECRETS.parse(operation.metadata);
@@ -44,9 +46,23 @@ export async function exec(api: Api, instance: string, command: string[]): Promi
     api.webSocket(operation, fds[2]),
   ] as const;
   try {
-    return asStream(...(await Promise.all(opening)));
+    const [input, output, errors] = await Promise.all(opening);
+    // The command waits for all three, but this one would only take a descriptor.
+    errors.terminate();
+    return asStream(input, output);
   } catch (error) {
     for (const each of opening) each.then((socket) => socket.terminate()).catch(() => {});
     throw error;
   }
+}
+
+/** Runs a command as a machine's root. The stream is its stdin and stdout, and destroying that kills it. */
+export type Exec = (instance: string, command: string[]) => Promise<Duplex>;
+
+export function executor(api: Api): Exec {
+  const slots = createSlots(AT_ONCE);
+  return async (instance, command) => {
+    const release = await slots.take();
+    return start(api, instance, command).finally(release);
+  };
 }

@@ -7,8 +7,7 @@ import { errorMessage } from '../../lib/errors.js';
 import { aborted } from '../../lib/queue.js';
 import type { Instance } from '../drivers/driver.js';
 import { notesIn } from '../drivers/notes.js';
-import type { Api } from './api.js';
-import { exec } from './exec.js';
+import type { Exec } from './exec.js';
 import type { ClusterInstance, Instances } from './instances.js';
 
 const FIRST_RETRY_MS = 25;
@@ -23,7 +22,7 @@ export const isRun = (instance: ClusterInstance | undefined, run: string): boole
   instance?.last_used_at === run && instance.status !== 'Stopped';
 
 export interface HoldOptions {
-  api: Api;
+  exec: Exec;
   instances: Instances;
   /** Throws while another server could have the machines. */
   checkInCharge(): void;
@@ -32,13 +31,13 @@ export interface HoldOptions {
 }
 
 export function hold(
-  { api, instances, checkInCharge, signal: closing }: HoldOptions,
+  { exec, instances, checkInCharge, signal: closing }: HoldOptions,
   { name, folder, run, isVm }: { name: string; folder: string; run: string; isVm: boolean },
 ): Instance {
   const [input, output] = [new PassThrough(), new PassThrough()];
   const over = new AbortController();
   const notes = clusterNotes(folder);
-  const reach = (what: string) => exec(api, name, ['/.berth/bin/sh', '/.berth/scripts/reach', what]);
+  const reach = (what: string) => exec(name, ['/.berth/bin/sh', '/.berth/scripts/reach', what]);
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal: over.signal }).catch(() => {});
   let failure: string | undefined;
   let killing: Promise<void> | undefined;
@@ -85,13 +84,22 @@ export function hold(
     }
   }
 
+  async function stopRun(): Promise<void> {
+    checkInCharge();
+    // If it cannot be stopped now, no server may take it for sound later.
+    if ((await notes.read())?.run === run) await notes.noteEnding();
+    if (isRun(await instances.get(name), run)) await instances.stop(name);
+  }
+
+  /** One that was given up is stopped when its member is back. */
+  function stopLater(): void {
+    setTimeout(() => closing.aborted || stopRun().catch(stopLater), PATIENCE_MS).unref();
+  }
+
   async function kill(): Promise<void> {
-    await patiently(async () => {
-      // If it cannot be stopped now, no server may take it for sound later.
-      await notes.noteEnding();
-      if (isRun(await instances.get(name), run)) await instances.stop(name);
-    }).catch((error: unknown) => {
+    await patiently(stopRun).catch((error: unknown) => {
       failure = errorMessage(error);
+      stopLater();
     });
     over.abort();
   }

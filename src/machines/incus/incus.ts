@@ -6,14 +6,13 @@ import type { Driver } from '../drivers/driver.js';
 import type { ImageStore } from '../images/store.js';
 import { createApi } from './api.js';
 import { createIncusDriver } from './driver.js';
+import { executor } from './exec.js';
 import { type ClusterFolders, createClusterFolders } from './folders.js';
 import { groundwork } from './groundwork.js';
 import { createClusterImages } from './images.js';
-import { createInstances, instanceName } from './instances.js';
+import { createInstances, instanceName, STOP_SECONDS } from './instances.js';
 import { createSurveyor, type Survey, type Surveyor } from './survey.js';
 import { createClusterVolumes } from './volumes.js';
-
-const STOP_SECONDS = 20;
 
 /** An Incus or LXD cluster. Nothing is asked of it until it is needed. */
 export interface Incus {
@@ -51,6 +50,7 @@ export function openIncus({ storage, machines: { incus: config, network }, limit
     const surveyor = createSurveyor(api, config ?? noCluster());
     return {
       ...{ api, surveyor, ready: groundwork({ api, surveyor, project, network }) },
+      exec: executor(api),
       instances: createInstances({ api, project, outbound: network.outbound }),
       volumes: createClusterVolumes({ api, surveyor }),
       images: createClusterImages({ api, images: options.images }),

@@ -7,6 +7,8 @@ import type { ClusterImage } from './images.js';
 import type { Kind, Survey } from './survey.js';
 
 const MAX_PROCESSES = 1024;
+/** How long a guest gets to shut down when its host asks. */
+export const STOP_SECONDS = 20;
 const MIB = 2 ** 20;
 
 const strings = z.record(z.string(), z.string());
@@ -28,6 +30,8 @@ const OPERATIONS = z.object({ running: z.array(z.object({ description: z.string(
 
 export type ClusterInstance = z.infer<typeof INSTANCE>;
 
+type Settings = Pick<ClusterInstance, 'config' | 'devices'>;
+
 export const instanceName = (id: string): string => `m-${id}`;
 
 /** The member that has it, for a request's `target`. */
@@ -45,6 +49,7 @@ export interface Instances {
   get(name: string): Promise<ClusterInstance | undefined>;
   /** With no `target`, the cluster chooses the member. */
   create(name: string, how: { survey: Survey; image: ClusterImage; size: Size; target?: string }): Promise<void>;
+  fits(instance: ClusterInstance, survey: Survey, fitting: Fitting): boolean;
   /** Call it for one that is stopped. */
   fit(instance: ClusterInstance, survey: Survey, fitting: Fitting): Promise<void>;
   set(name: string, action: 'start' | 'freeze' | 'unfreeze'): Promise<void>;
@@ -86,16 +91,37 @@ export function createInstances(options: { api: Api; project: string; outbound: 
   const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
   const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
 
-  function devicesOf(pool: string, imageMib: number, { diskMib }: Size, volume?: string): ClusterInstance['devices'] {
+  function settingsOf(
+    kind: Kind,
+    survey: Survey,
+    root: { pool: string; imageMib: number },
+    fitting: Fitting,
+  ): Settings {
+    const [{ pool, imageMib }, { diskMib, volume }] = [root, fitting];
     const eth0 = {
       ...{ type: 'nic', name: 'eth0', network: bridgeOf(project) },
       ...{ 'security.port_isolation': 'true', 'security.mac_filtering': 'true', 'security.ipv4_filtering': 'true' },
     };
-    return {
+    const needsCd = kind === 'virtual-machine' && survey.product !== 'lxd';
+    const devices = {
       root: { type: 'disk', path: '/', pool, size: `${imageMib + diskMib}MiB` },
       ...(outbound && { eth0 }),
       ...(volume && { volume: { type: 'disk', path: '/.berth-volume', pool, source: volume } }),
+      ...(needsCd && { agent: { type: 'disk', source: 'agent:config' } }),
     };
+    return { devices, config: { ...configOf(kind, survey, fitting), 'cluster.evacuate': volume ? 'auto' : 'migrate' } };
+  }
+
+  /** Undefined if it needs no change. */
+  function refitted(
+    { type, config, devices }: ClusterInstance,
+    survey: Survey,
+    fitting: Fitting,
+  ): Settings | undefined {
+    const root = { pool: devices.root?.pool ?? '', imageMib: Number(config['image.berth_mib']) };
+    const wanted = settingsOf(type, survey, root, fitting);
+    const whole = { config: { ...config, ...wanted.config }, devices: wanted.devices };
+    return isDeepStrictEqual(whole, { config, devices }) ? undefined : whole;
   }
 
   async function stop(name: string, seconds = 0): Promise<void> {
@@ -114,10 +140,8 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     get,
     stop,
     create: (name, { survey, image, size, target }) => {
-      const settings = {
-        config: configOf(survey.kind, survey, size),
-        devices: devicesOf(survey.pool.name, image.mib, size),
-      };
+      const root = { pool: survey.pool.name, imageMib: image.mib };
+      const settings = settingsOf(survey.kind, survey, root, { ...size, volume: undefined });
       const source = { type: 'image', fingerprint: image.fingerprint };
       return api.change(
         'POST',
@@ -126,12 +150,11 @@ export function createInstances(options: { api: Api; project: string; outbound: 
         { target },
       );
     },
+    fits: (instance, survey, fitting) => !refitted(instance, survey, fitting),
     async fit(instance, survey, fitting) {
-      const { name, type, architecture, profiles, config: had, devices: hadDevices } = instance;
-      const config = { ...had, ...configOf(type, survey, fitting) };
-      const devices = devicesOf(hadDevices.root?.pool ?? '', Number(had['image.berth_mib']), fitting, fitting.volume);
-      if (isDeepStrictEqual([config, devices], [had, hadDevices])) return;
-      await api.change('PUT', `/instances/${name}`, { architecture, profiles, config, devices });
+      const { name, architecture, profiles } = instance;
+      const settings = refitted(instance, survey, fitting);
+      if (settings) await api.change('PUT', `/instances/${name}`, { architecture, profiles, ...settings });
     },
     set: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
     copy: (from, name) => {

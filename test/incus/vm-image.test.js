@@ -1,11 +1,13 @@
 /* LXD runs virtual machines only on KVM. So the image that it has imported is booted here by QEMU, with the devices that LXD gives. */
+import '../support/namespaces.js';
 import { copyFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
+import t from 'tap';
 import { tarOfFiles } from '../../dist/lib/small-tar.js';
 import { generateKeyPair } from '../../dist/lib/ssh-keys.js';
 import { SCRIPTS } from '../../dist/machines/drivers/guest-files.js';
-import { bareImage } from '../support/lxd.js';
+import { bareImage, startLxd } from '../support/lxd.js';
 import { startMachineServer } from '../support/machines.js';
 import { must, run, scratch, start, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
@@ -19,7 +21,8 @@ exec <>/dev/virtio-ports/org.linuxcontainers.lxd >&0
 echo "disk: $(df -m / | awk 'END { print $2 }')"
 exec sh /.berth/scripts/reach console`;
 
-export async function vmImage(t, { lxd }) {
+t.test("a virtual machine's image boots by UEFI, and shuts down when its host asks", async (t) => {
+  const lxd = await startLxd(t, '127.0.0.1');
   const server = await startMachineServer(t, {
     BERTH_RUNTIME: 'incus',
     BERTH_INCUS_URL: lxd.socket,
@@ -66,4 +69,4 @@ export async function vmImage(t, { lxd }) {
   await hears('Server listening');
   connect(join(cwd, 'monitor')).end('system_powerdown\n').resume();
   t.match(await vm.done, { status: 0, stdout: 'berth: stopped by its host' });
-}
+});
