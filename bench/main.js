@@ -1,5 +1,6 @@
 import { cpus } from 'node:os';
 import { apps } from './apps.js';
+import { cluster } from './cluster.js';
 import { download } from './download.js';
 import { footprint } from './footprint.js';
 import { llm } from './llm.js';
@@ -33,8 +34,8 @@ const BENCHMARKS = {
   pages,
   footprint,
 };
-/** These take from ten minutes to half an hour each, and run only when named. */
-const ALL = { ...BENCHMARKS, scale, steady };
+/** These take from five minutes to half an hour each, and run only when named. */
+const ALL = { ...BENCHMARKS, scale, steady, cluster };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 if (chosen.some((name) => !Object.hasOwn(ALL, name))) {

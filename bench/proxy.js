@@ -11,7 +11,7 @@ const HOST = 'app.localhost';
 const BODY = 'x'.repeat(1000);
 
 /** As little work as an upstream can do, so that the proxy is what is measured. */
-const upstreamOn = (
+export const upstreamOn = (
   port,
 ) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${BODY.length}\\r\\n\\r\\n${BODY}');
 require('net').createServer({ noDelay: true }, (socket) => socket.on('error', () => {}).on('data', () => socket.write(answer))).listen(${port}, '127.0.0.1');`;
