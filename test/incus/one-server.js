@@ -61,7 +61,9 @@ export async function oneServer(t, { lxd, world }) {
       t.test('memory, CPUs, processes and the disk are capped, and the disk can grow', async (t) => {
         await must(user.ssh('new small --memory 256M --cpus 1 --disk 128M'));
         const small = inside(user, 'small');
-        t.match(await small.sh('cd /sys/fs/cgroup; cat cpu.max || cat cpu/cpu.cfs_quota_us'), /^100000\b/);
+        const [{ id }] = await server.sql("select id from machines where name = 'small'");
+        const group = `lxc.payload.berth_m-${id}`;
+        t.match(await sh(`cd /sys/fs/cgroup; cat ${group}/cpu.max || cat cpu/${group}/cpu.cfs_quota_us`), /^100000\b/);
         t.equal((await small.run(`python3 -c 'b"x" * 400_000_000'`)).status, 137);
         const threads = `import threading, time; threading.stack_size(32768)\nfor _ in range(1100): threading.Thread(target=time.sleep, args=[60], daemon=True).start()`;
         t.match((await small.run(`python3 -c '${threads}'`)).stderr, "can't start new thread");
