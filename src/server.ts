@@ -87,6 +87,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   ready = true;
   closers.add(() => {
     ready = false;
+    parts.machines.hurry();
     return cluster?.roster.setOpen(false);
   });
   log.info({ domain, host, ports }, 'ready');

@@ -111,20 +111,14 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
   for (const hash of await blobsOf(manifests, inventory.releases))
     yield { name: `blobs/${hash}`, chunks: checked(blobs.path(hash), hash) };
 
-  for (const [kind, ids] of [
-    ['machines', inventory.disks],
-    ['volumes', inventory.volumes],
-  ] as const) {
-    for (const id of ids) {
-      const { local, cluster } = disks[kind];
-      const onCluster = inventory.onCluster.includes(id);
-      const from = (onCluster ? cluster : local).path(id);
-      if (kind === 'volumes' && !inventory.usedVolumes.includes(id) && !(await disks[kind].has(id))) continue;
-      if (onCluster) yield { name: `cluster-${kind}/${id}`, chunks: unlessCut(id, cluster.archive(id)) };
-      else yield* localDisk(`${kind}/${id}`, id, from);
-      const key = await ifPresent(readFile(join(from, HOST_KEY)));
-      if (key && !gone.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
-    }
+  for (const { kind: whose, id, runtime, used } of inventory.disks) {
+    const kind = whose === 'volumes' ? whose : 'machines';
+    const folders = disks[kind].of(runtime);
+    if (!used && !(await folders.has(id))) continue;
+    if (runtime !== 'incus') yield* localDisk(`${kind}/${id}`, id, folders.path(id));
+    else yield { name: `cluster-${kind}/${id}`, chunks: unlessCut(id, disks[kind].cluster.archive(id, 'backup')) };
+    const key = await ifPresent(readFile(join(folders.path(id), HOST_KEY)));
+    if (key && !gone.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
   }
 
   for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: checked(path, hash, file) };

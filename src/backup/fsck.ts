@@ -102,17 +102,10 @@ async function missingFiles(store: Store, inventory: Inventory): Promise<Map<str
       problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
     );
   }
-  for (const [kind, what, ids] of [
-    ['machines', 'disk', inventory.disks],
-    ['volumes', 'volume', inventory.usedVolumes],
-  ] as const) {
-    for (const id of ids) {
-      const onCluster = inventory.onCluster.includes(id);
-      const folders = onCluster ? disks[kind].cluster : disks[kind].local;
-      const where = `${onCluster ? 'on the cluster for' : 'in'} ${folders.path(id)}`;
-      if (!(await folders.has(id)))
-        problems.set(kind === 'volumes' ? `volume ${id}` : id, `The ${what} ${where} is missing.`);
-    }
+  for (const { kind, id, runtime, used } of inventory.disks) {
+    const folders = (kind === 'volumes' ? disks.volumes : disks.machines).of(runtime);
+    const what = `${kind === 'volumes' ? 'volume' : 'disk'} ${runtime === 'incus' ? 'on the cluster for' : 'in'}`;
+    if (used && !(await folders.has(id))) problems.set(`${kind} ${id}`, `The ${what} ${folders.path(id)} is missing.`);
   }
   for (const hash of inventory.images) {
     const path = keptImage(config.storage, hash);
@@ -161,11 +154,10 @@ export async function fsck(store: Store): Promise<Report> {
     .finally(locks.close);
   const missing = await missingFiles(store, before);
   // What has been removed meanwhile is not missing.
-  const { repositories, disks, usedVolumes, images } = await inventory();
-  for (const id of [...repositories, ...disks, ...usedVolumes.map((each) => `volume ${each}`), ...images])
+  const { repositories, disks, images } = await inventory();
+  for (const id of [...repositories, ...disks.map(({ kind, id }) => `${kind} ${id}`), ...images])
     report.problems.push(...[missing.get(id) ?? []].flat());
-  for (const kind of ['releases', 'repositories', 'disks', 'images'] as const)
-    report.checked[kind] = before[kind].length;
-  report.checked.disks += before.usedVolumes.length;
+  for (const kind of ['releases', 'repositories', 'images'] as const) report.checked[kind] = before[kind].length;
+  report.checked.disks = before.disks.filter(({ used }) => used).length;
   return report;
 }

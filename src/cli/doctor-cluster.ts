@@ -17,10 +17,23 @@ function isolation({ kind, members }: Survey): Finding {
     : ok(message);
 }
 
+const FLAWS: Record<string, string> = {
+  dir: 'each machine is a whole copy of its image, and its disk may not be capped',
+  btrfs: "a container can get round its disk's cap",
+};
+
 function storage({ pool: { name, driver } }: Survey): Finding {
-  if (driver !== 'dir') return ok(`Disks go in the ${driver} pool ${name}.`);
-  const message = `The pool ${name} is a plain folder, so each machine is a whole copy of its image, and its disk may not be capped.`;
-  return warning(message, 'Make a pool with ZFS, Btrfs, LVM or Ceph, and name it in BERTH_INCUS_POOL.');
+  const message = `Disks go in the ${driver} pool ${name}`;
+  const fix = 'Make a pool with ZFS, LVM or Ceph, and name it in BERTH_INCUS_POOL.';
+  return FLAWS[driver] ? warning(`${message}, where ${FLAWS[driver]}.`, fix) : ok(`${message}.`);
+}
+
+function archives({ members }: Survey): Finding[] {
+  const open = members.filter(({ has }) => has && !has.capsArchives).map(({ name }) => name);
+  const message = `An export of a tenant's sparse file could fill the system disk of: ${open.join(', ')}.`;
+  return open.length > 0
+    ? [warning(message, 'Give each a storage.backups_volume with a size, as docs/incus.md describes.')]
+    : [];
 }
 
 /** It only looks: the server makes its project and its network itself. */
@@ -35,5 +48,6 @@ export async function clusterFindings(config: Config): Promise<Finding[]> {
     ),
     isolation(survey),
     storage(survey),
+    ...archives(survey),
   ];
 }

@@ -10,12 +10,13 @@ import { createDrivers } from '../machines/drivers/drivers.js';
 import { checkHost } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
-import { diskMover, isElsewhere, lastingDisks } from '../machines/moving.js';
+import { isElsewhere, lastingDisks } from '../machines/lasting.js';
+import { diskMover } from '../machines/moving.js';
 import { createVolumes } from '../machines/volumes.js';
 import { reachDatabase } from './database.js';
-import { stopAll } from './stop-machines.js';
+import { stopHere, stopOnCluster } from './stop-machines.js';
 
-const WHAT = { machines: 'the machine', snapshots: 'the snapshot', apps: 'the volume of' };
+const WHAT = { machines: 'the machine', snapshots: 'the snapshot', volumes: 'the volume of' };
 
 const say = (line: string): void => console.error(printable(line));
 
@@ -34,21 +35,22 @@ export async function moveMachines({ config, log }: { config: Config; log: Logge
     const images = createImageStore(config);
     const incus = openIncus(config, { images });
     const disks = openDisks(config.data, incus);
-    await stopAll(config.data, incus);
+    await Promise.all([stopHere(config.data), stopOnCluster(incus)]);
     const drivers = createDrivers({ images, network, signal, log, incus: incus.driver });
     const base = await images.base({ say, signal });
     const move = diskMover({ db, drivers, disks, volumes: createVolumes(disks), limits: config.limits, base, signal });
 
-    const wanted = (await lastingDisks(db)).filter((disk) => isElsewhere(disk, runtime));
-    let failed = 0;
-    for (const disk of wanted) {
-      say(`Moving ${WHAT[disk.table]} ${disk.name}...`);
-      await move(disk, runtime).catch((error: unknown) => {
+    let [moved, failed] = [0, 0];
+    for (const disk of await lastingDisks(db)) {
+      if (isElsewhere(disk, runtime)) say(`Moving ${WHAT[disk.kind]} ${disk.name}...`);
+      try {
+        if (await move(disk, runtime)) moved++;
+      } catch (error) {
         failed++;
-        say(`  It stays where it was. ${errorMessage(error)}`);
-      });
+        say(`  ${disk.name} stays where it was. ${errorMessage(error)}`);
+      }
     }
-    say(`Moved ${count(wanted.length - failed, 'disk')}.`);
+    say(`Moved ${count(moved, 'disk')}.`);
     if (failed === 0) return;
     const fix = 'Mend that, or remove what is not wanted, and run this again.';
     throw new BerthError({ code: 'not_copied', message: `${count(failed, 'disk')} could not be moved.`, fix });

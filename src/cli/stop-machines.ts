@@ -20,19 +20,23 @@ async function stop(folder: string): Promise<void> {
   await withFileLock(join(folder, 'lock'), undefined, async () => {});
 }
 
-/** Resolves to how many were running, on this host or on its cluster. */
-export async function stopAll(data: string, incus: Incus): Promise<number> {
-  const folders = await liveFolders(data);
-  await Promise.all(folders.map(stop));
-  let stopped = folders.length;
-  for (const id of (await ifPresent(readdir(incus.folders.machines.root))) ?? []) if (await incus.stop(id)) stopped++;
-  return stopped;
+/** Resolves to how many were running. */
+export async function stopHere(data: string): Promise<number> {
+  return (await Promise.all((await liveFolders(data)).map(stop))).length;
 }
 
-/** Powers off what a server has left running. The next one starts them again. */
+export async function stopOnCluster(incus: Incus): Promise<number> {
+  const ids = (await ifPresent(readdir(incus.folders.machines.root))) ?? [];
+  return (await Promise.all(ids.map(incus.stop))).filter(Boolean).length;
+}
+
+/** Powers off what a server has left running, and the next one starts that again. What several servers share is left alone. */
 export async function stopMachines(config: Config): Promise<void> {
   const lock = await lockDataFolder(config.data);
   if (!lock) throw serverIsRunning(config.data);
   const incus = openIncus(config, { images: createImageStore(config) });
-  console.error(`Stopped ${count(await stopAll(config.data, incus).finally(lock.release), 'machine')}.`);
+  const [here, there] = await Promise.all([stopHere(config.data), config.place ? 0 : stopOnCluster(incus)]).finally(
+    lock.release,
+  );
+  console.error(`Stopped ${count(here + there, 'machine')}.`);
 }

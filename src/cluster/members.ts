@@ -33,7 +33,10 @@ function exclusively<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T> {
 /** Adds this server, and resolves to its role. One with no `place` is only checked: it would take the others' machines for its own. */
 export function enrol(db: Db, place: Place | undefined): Promise<Role> {
   return exclusively(db, async (trx) => {
-    const others = (await listMembers(trx)).filter(({ address, up }) => up && address !== place?.address);
+    // After Postgres has been away, a sound main server is silent too. A standby gives it time.
+    const others = (await listMembers(trx)).filter(
+      ({ address, up }) => (up || place?.mayStandBy) && address !== place?.address,
+    );
     const rival = others.find(({ role }) => !place || (role === 'main' && place.role === 'main'));
     if (rival && !place?.mayStandBy) {
       throw new BerthError({

@@ -98,10 +98,11 @@ export function createExporter(options: Options): Exporter {
     return items.sort((a, b) => isHead(a) - isHead(b));
   }
 
-  async function disk({ kind, id, name }: Owned, work: Work): Promise<Item[]> {
+  async function disk({ kind, id, name, runtime }: Owned, work: Work): Promise<Item[]> {
     const { local: folders, cluster } = kind === 'volumes' ? machines.volumes.data : machines.disks;
-    if (await cluster.has(id)) return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id), work) }];
-    if (kind === 'volumes' && !(await folders.has(id))) return [];
+    if (kind === 'volumes' && !(await (runtime === 'incus' ? cluster : folders).has(id))) return [];
+    if (runtime === 'incus')
+      return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id, 'export'), work) }];
     await room.check((await folders.usedMib(id)) * 2 ** 20);
     await whileStill(data, id, () => copyDisk(folders.path(id), work.folder, work.signal));
     const from = await spool(tarOfDisk(work.folder), work);

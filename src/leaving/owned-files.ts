@@ -1,5 +1,7 @@
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
+import type { Runtime } from '../lib/config.js';
+import { lastingDisks } from '../machines/lasting.js';
 
 /** Something of an account's that is kept outside the database. `kind` is its folder in an export. */
 export interface Owned {
@@ -7,18 +9,15 @@ export interface Owned {
   name: string;
   /** For a volume it is its app's, and for an image its hash. */
   id: string;
+  /** For a disk. */
+  runtime?: Runtime;
 }
 
 export async function ownedFiles(db: Db, accountId: string): Promise<Owned[]> {
-  const { rows } = await sql<Owned>`select kind, name, id from (
-      select 'repositories' as kind, name, id::text, owner_id from apps where parent_id is null
-      union all select 'volumes', name, id::text, owner_id from apps where volume_mib > 0
-      union all select 'machines', name, id::text, owner_id from machines
-        where name is not null and wanted in ('running', 'stopped')
-      union all select 'snapshots', name, id::text, owner_id from snapshots where ready
-      union all select 'images', name, hash, owner_id from images
-    ) as everything where owner_id = ${accountId} order by kind, name`.execute(db);
-  return rows;
+  const { rows } = await sql<Owned>`
+    select 'repositories' as kind, name, id::text from apps where parent_id is null and owner_id = ${accountId}
+    union all select 'images', name, hash from images where owner_id = ${accountId} order by name`.execute(db);
+  return [...rows, ...(await lastingDisks(db, accountId))].sort((a, b) => a.kind.localeCompare(b.kind));
 }
 
 /** The commits of an app's releases and of its previews', which a forced push may have left with no branch. */

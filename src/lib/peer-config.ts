@@ -25,10 +25,11 @@ export function isAddressAndPort(given: string): boolean {
 
 export function placeOf(given: Partial<Place> & { databaseUrl: string | undefined }): Place | undefined {
   const { address, role = 'main', mayStandBy = false, databaseUrl } = given;
-  if (!address && role === 'main') return undefined;
+  // A server with no address is not seen by others, and two of them would fight over a cluster's machines.
+  if (!address && role === 'main' && !(mayStandBy && databaseUrl)) return undefined;
   if (address && databaseUrl) return { address, role, mayStandBy };
   throw new UsageError({
-    message: `One of several servers needs ${address ? 'BERTH_DATABASE_URL' : 'BERTH_PEER_ADDRESS'}.`,
+    message: `${address || role === 'front' ? 'One of several servers' : 'With a cluster and BERTH_DATABASE_URL, a server'} needs ${address ? 'BERTH_DATABASE_URL' : 'BERTH_PEER_ADDRESS'}.`,
     fix: 'Set it, as docs/scaling.md describes.',
   });
 }

@@ -6,7 +6,7 @@ import type { ClusterFolders } from './incus/folders.js';
 import type { Incus } from './incus/incus.js';
 
 /** One kind of disk, wherever it is: on this host, or on a cluster. */
-export interface Disks extends Pick<Folders, 'has' | 'usedMib' | 'remove'> {
+export interface Disks extends Pick<Folders, 'usedMib' | 'remove'> {
   local: Folders;
   cluster: ClusterFolders;
   /** Where a driver keeps them. */
@@ -26,7 +26,6 @@ function inEither(local: Folders, cluster: ClusterFolders): Disks {
     cluster,
     of: (runtime) => (runtime === 'incus' ? cluster : local),
     list: async () => [...(await listed(local)), ...(await listed(cluster))],
-    has: async (id) => (await local.has(id)) || cluster.has(id),
     usedMib: async (id) => (await local.usedMib(id)) + (await cluster.usedMib(id)),
     async remove(id) {
       await local.remove(id);

@@ -116,8 +116,9 @@ export function createFleet(options: Options): Fleet {
       ...sizeOf(machine),
     };
     await checkHost();
-    const release = await boots.take();
     const either = AbortSignal.any([signal, closing]);
+    await drivers[runtime].waitFor?.(spec, either);
+    const release = await boots.take();
     return bootGuest({ driver: drivers[runtime], spec, timeoutSeconds: limits.bootTime, signal: either }).finally(
       release,
     );

@@ -54,6 +54,8 @@ export interface Machines {
   keepOnStop: boolean;
   /** Notes what an earlier server left, and then deals with it in the background. Only the main server calls it. */
   resume(): Promise<void>;
+  /** Call it first when the server stops, so that nothing waits for a cluster or a lease that is away. */
+  hurry(): void;
   close(): Promise<void>;
 }
 
@@ -73,6 +75,7 @@ export function createMachines(config: Config, below: Options): Machines {
   const closing = new AbortController();
   const { signal } = closing;
   setMaxListeners(0, signal);
+  const hurrying = new AbortController();
   let isHere = false;
   function checkHere(): void {
     if (!isHere) throw needsMain();
@@ -83,7 +86,7 @@ export function createMachines(config: Config, below: Options): Machines {
     if (settings.incus && below.leadsNow?.() === false) throw needsMain();
   }
   const images = createImageStore(config);
-  const incus = openIncus(config, { images, checkInCharge, signal });
+  const incus = openIncus(config, { images, checkInCharge, signal: hurrying.signal });
   const drivers = createDrivers({ images, network: settings.network, signal, log: below.log, incus: incus.driver });
   const members = () => (settings.runtime === 'incus' && incus.surveyor?.last()?.members) || [];
   const sizes = createSizes(() => members().flatMap(({ has }) => has ?? []));
@@ -133,9 +136,11 @@ export function createMachines(config: Config, below: Options): Machines {
         ...tidying,
         loans.inherit(borrowed),
         lifecycle.reconcile(own, signal).then(spares.refill),
-      ]);
+      ]).then(() => incus.stopStrays(below.log));
     },
+    hurry: () => hurrying.abort(),
     async close() {
+      hurrying.abort();
       closing.abort();
       await Promise.all([images.close(), resuming, fleet.close(settings.keep)]);
       await spares.close();

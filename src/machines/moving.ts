@@ -5,10 +5,9 @@
 import { randomUUID } from 'node:crypto';
 import { copyFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { markFolder, syncPath } from '../lib/files.js';
+import { markFolder } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import { runTool } from '../lib/process.js';
 import { collect } from '../lib/streams.js';
@@ -17,25 +16,17 @@ import { type MachineSpec, type Runtime, SSH_PORT } from './drivers/driver.js';
 import type { Drivers } from './drivers/drivers.js';
 import { bootGuest, type Guest, HOST_KEY } from './guest/guest.js';
 import { atMost } from './guest/offers.js';
+import { wasMade } from './incus/marks.js';
+import { isElsewhere, type Lasting } from './lasting.js';
 import { mountVolume } from './loans.js';
 import { SPARE_MARK } from './spares.js';
 import type { Volumes } from './volumes.js';
 
 const PORT = SSH_PORT + 5;
 const SCRIPT = 'exec /.berth/bin/sh /.berth/scripts/mirror-disk';
+/** Root's own shell starts the commands, and its profile could wait for ever. */
+const STALLED_MS = 600_000;
 const SIZE = { cpus: 1, memoryMib: 512 };
-
-/** A disk that lasts, and its row. */
-export interface Lasting {
-  table: 'machines' | 'snapshots' | 'apps';
-  id: string;
-  name: string;
-  runtime: Runtime;
-  mib: number;
-  /** Null for a volume. */
-  image: string | null;
-  kit: string | null;
-}
 
 interface Options {
   db: Db;
@@ -48,42 +39,40 @@ interface Options {
   signal: AbortSignal;
 }
 
-export async function lastingDisks(db: Db): Promise<Lasting[]> {
-  const { rows } = await sql<Lasting>`
-    select 'machines' as table, id, name, runtime, disk_mib as mib, image, kit from machines
-      where name is not null and wanted in ('running', 'stopped')
-    union all select 'snapshots', id, name, runtime, disk_mib, image, kit from snapshots where ready
-    union all select 'apps', id, name, volume_runtime, volume_mib, null, null from apps where volume_runtime is not null
-    order by 1, 3`.execute(db);
-  return rows;
-}
-
-/** Whether a disk is on this host while `runtime` is the cluster's, or the other way round. */
-export const isElsewhere = (disk: Lasting, runtime: Runtime): boolean =>
-  (disk.runtime === 'incus') !== (runtime === 'incus');
-
 async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSignal): Promise<void> {
   const sender = await from.start({ command: `${SCRIPT} send ${folder}` });
   sender.stderr.resume();
+  const stalled = new AbortController();
+  const timer = setTimeout(() => stalled.abort(), STALLED_MS).unref();
   await to.offer(
     PORT,
-    atMost(1, (connection) => sender.stdout.pipe(connection).pipe(sender.stdin)),
+    atMost(1, (connection) =>
+      sender.stdout
+        .on('data', () => timer.refresh())
+        .pipe(connection)
+        .pipe(sender.stdin),
+    ),
   );
   const fetcher = await to.start({ command: `${SCRIPT} fetch ${folder} ${PORT}` });
   const said = collect(fetcher.stderr, 1000);
   fetcher.stdout.resume();
-  const status = await fetcher.wait(signal);
+  const status = await fetcher.wait(AbortSignal.any([signal, stalled.signal]));
+  clearTimeout(timer);
   signal.throwIfAborted();
-  if (status !== 0)
-    throw new BerthError({ code: 'not_copied', message: `rsync ended with status ${status}: ${said().trim()}` });
+  if (status === 0) return;
+  const how = stalled.signal.aborted ? 'made no progress' : `ended with status ${status}`;
+  throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${said().trim()}` });
 }
 
-/** The old disk goes only once the row names the new one. So this can be cut off, and run again. */
-export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Promise<void> {
+/**
+ * The function resolves to whether the disk had to be moved. The old one goes only once the row names the new one, so this
+ * can be cut off, and run again.
+ */
+export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Promise<boolean> {
   const { db, drivers, disks, volumes, limits, base, signal } = options;
 
   async function withGuest(disk: Lasting, runtime: Runtime, use: (guest: Guest) => Promise<void>): Promise<void> {
-    const isVolume = disk.table === 'apps';
+    const isVolume = disk.kind === 'volumes';
     const carrier = { purpose: 'app', app_id: disk.id, volume_mib: isVolume ? disk.mib : 0, runtime } as const;
     const [id, folders] = [isVolume ? randomUUID() : disk.id, disks.machines.of(runtime)];
     const spec: MachineSpec = {
@@ -107,22 +96,32 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
     }
   }
 
+  async function copy(disk: Lasting, to: Runtime, [source, target]: [string, string]): Promise<void> {
+    const folder = disk.kind === 'volumes' ? '/data/' : '/';
+    await withGuest(disk, disk.runtime, (old) => withGuest(disk, to, (fresh) => mirror(old, fresh, folder, signal)));
+    if (disk.kind === 'machines') await copyFile(join(source, HOST_KEY), join(target, HOST_KEY));
+    await runTool('sync', ['--file-system', target]);
+  }
+
   return async (disk, to) => {
-    const { table, id, runtime: from } = disk;
-    const shelf = table === 'apps' ? disks.volumes : disks.machines;
-    const [source, target] = [shelf.of(from), shelf.of(to)];
-    // An app may have been given a volume that it never came to use.
-    if (table !== 'apps' || (await source.has(id))) {
-      if (!(await source.has(id))) throw new BerthError({ code: 'disk_lost', message: 'Its disk is not here.' });
-      await target.remove(id);
-      const folder = table === 'apps' ? '/data/' : '/';
-      await withGuest(disk, from, (old) => withGuest(disk, to, (fresh) => mirror(old, fresh, folder, signal)));
-      if (table === 'machines') await copyFile(join(source.path(id), HOST_KEY), join(target.path(id), HOST_KEY));
-      if (to !== 'incus') await runTool('sync', ['--file-system', target.path(id)]);
-      else if (table === 'machines') await syncPath(join(target.path(id), HOST_KEY));
+    const { kind, id } = disk;
+    const { local, cluster } = kind === 'volumes' ? disks.volumes : disks.machines;
+    const [source, other] = disk.runtime === 'incus' ? [cluster, local] : [local, cluster];
+    const isThere = await source.has(id);
+    // What is at the other end is left of a move that was cut off.
+    if (isThere) await other.remove(id);
+    if (!isElsewhere(disk, to)) return false;
+    if (!isThere && (disk.used || (await wasMade(source.path(id)))))
+      throw new BerthError({ code: 'disk_lost', message: 'Its disk cannot be found from here.' });
+    if (isThere) {
+      await copy(disk, to, [source.path(id), other.path(id)]).catch(async (error: unknown) => {
+        await other.remove(id).catch(() => {});
+        throw error;
+      });
     }
-    if (table === 'apps') await db.updateTable(table).set({ volume_runtime: to }).where('id', '=', id).execute();
-    else await db.updateTable(table).set({ runtime: to }).where('id', '=', id).execute();
+    if (kind === 'volumes') await db.updateTable('apps').set({ volume_runtime: to }).where('id', '=', id).execute();
+    else await db.updateTable(kind).set({ runtime: to }).where('id', '=', id).execute();
     await source.remove(id);
+    return true;
   };
 }

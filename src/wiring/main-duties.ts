@@ -3,7 +3,7 @@ import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
 import { createLoop } from '../lib/loop.js';
 import { count } from '../lib/units.js';
-import { isElsewhere, lastingDisks } from '../machines/moving.js';
+import { isElsewhere, lastingDisks } from '../machines/lasting.js';
 import type { Parts } from './domains.js';
 
 /** What only the main server does: machines, apps, and removing what has expired or is unused. */

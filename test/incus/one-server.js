@@ -77,6 +77,22 @@ export async function oneServer(t, { lxd, world }) {
         await must(user.ssh('rm small --yes'));
       });
 
+      t.test(
+        'a guest that resets itself is taken up again, or stopped if it claimed to have powered off',
+        async (t) => {
+          const reset = (first) => two.run(`${first}; sleep 0.5; /.berth/bin/busybox reboot -f`);
+          await reset('touch /run/before');
+          await until(async () => (await two.run('test ! -e /run/before')).status === 0);
+          const [{ id }] = await server.sql("select id from machines where name = 'two'");
+          const look = () => lxd.query(`/instances/m-${id}?project=berth`);
+          const before = await look();
+          await reset('echo berth: powering off >/run/berth/out');
+          await until(() => look().then((now) => now.last_used_at !== before.last_used_at && now.status === 'Stopped'));
+          t.match(await user.json('show two'), { state: 'stopped' });
+          t.equal(await two.sh('cat note'), 'two');
+        },
+      );
+
       t.test('a machine runs on while LXD restarts, and its tunnels come back by themselves', async (t) => {
         await one.sh(`setsid sh -c 'while curl -sS $OPENAI_BASE_URL/models; do sleep 0.1; done
           until curl -sS $OPENAI_BASE_URL/models; do sleep 0.1; done' >/dev/null 2>&1 &

@@ -41,6 +41,8 @@ export async function twoServers(t, { lxd, world }) {
     ...{ BERTH_HTTP_PORT: `${8001 + at}`, BERTH_HTTPS_PORT: `${9001 + at}`, BERTH_PUBLIC_HTTPS_PORT: '443' },
   }));
   const refused = await berth(['serve'], settings[0]);
+  const elsewhere = await berth(['move-machines'], settings[1]);
+  const unseen = await berth(['serve'], { ...settings[0], BERTH_PEER_ADDRESS: '' });
   const moved = await berth(['move-machines'], settings[0]);
   await must(moved);
   const servers = [await startAppServer(t, settings[0]), await startAppServer(t, settings[1])];
@@ -75,6 +77,12 @@ export async function twoServers(t, { lxd, world }) {
     "moving up keeps machines' files and identity, snapshots and volumes, and no server starts before it",
     async (t) => {
       t.match(refused, { status: 1, stderr: /3 disks .* must be moved.*\n.*berth move-machines/ });
+      t.match(
+        elsewhere,
+        { status: 1, stderr: /shop stays where it was[\s\S]*3 disks could not/ },
+        'on a host without them',
+      );
+      t.match(unseen, { status: 2, stderr: 'needs BERTH_PEER_ADDRESS' });
       t.match(moved, { status: 0, stderr: 'Moved 3 disks.' });
       t.same([machineFolders(single), machineFolders(single, 'volumes')], [[], []]);
       t.match(await users[1].json('show dev'), { runtime: 'incus' });
@@ -114,8 +122,8 @@ export async function twoServers(t, { lxd, world }) {
 
   t.test('a certificate that either side does not know is refused', async (t) => {
     const stranger = await lxd.client({ trusted: false });
-    t.match((await berth(['doctor'], { ...cluster, ...stranger })).stdout, /problem.*does not trust this server/);
-    const impostor = { ...cluster, BERTH_INCUS_SERVER_CERT: stranger.BERTH_INCUS_CERT };
+    t.match((await berth(['doctor'], { ...settings[0], ...stranger })).stdout, /problem.*does not trust this server/);
+    const impostor = { ...settings[0], BERTH_INCUS_SERVER_CERT: stranger.BERTH_INCUS_CERT };
     t.match((await berth(['doctor'], impostor)).stdout, /problem.*cannot be reached.*CERT/);
   });
 
@@ -172,6 +180,7 @@ export async function twoServers(t, { lxd, world }) {
   t.test('a main server that is stopped hands its machines over', async (t) => {
     const who = await servers[0].text('shop', '/who');
     t.equal((await servers[0].stop()).status, 0);
+    t.match(await berth(['stop-machines'], settings[0]), { status: 0, stderr: 'Stopped 0' }, 'as its service would');
     t.same([await untilServed(1, '/who'), await sh(1, 'cat /run/proof')], [who, 'memory']);
     t.same(servers[0].errors(), []);
   });
@@ -208,14 +217,13 @@ export async function twoServers(t, { lxd, world }) {
     await must(berth(['backup', file], settings[1]));
     t.same(servers[1].errors(), []);
     await servers[1].stop();
-    await must(berth(['stop-machines'], settings[1]));
 
     const place = { ...cluster, BERTH_DATA: join(scratch(), 'data'), BERTH_STORAGE: '', BERTH_DATABASE_URL: '' };
     const had = (await lxd.instances()).length;
     t.match(await berth(['restore', file], place), { status: 1, stderr: 'already has disks of this backup' });
     t.equal((await lxd.instances()).length, had);
 
-    for (const { name } of await lxd.instances()) await lxd.lxc('delete', '--project=berth', name);
+    for (const { name } of await lxd.instances()) await lxd.lxc('delete', '--force', '--project=berth', name);
     const [{ id }] = await database.sql("select id from apps where name = 'shop'");
     await lxd.lxc('storage', 'volume', 'delete', '--project=berth', 'pool', `data-${id}`);
     t.match((await fsck(settings[1])).found, {

@@ -81,6 +81,8 @@ export interface Driver {
   isolation(id?: string): Promise<string>;
   /** Does the slow, shared work that makes later starts of such a machine quick. */
   prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
+  /** Resolves once nothing else is working on the machine, which can take long. */
+  waitFor?(spec: MachineSpec, signal: AbortSignal): Promise<void>;
   /** Makes or grows the disk, and switches on. If this rejects, nothing is left running. */
   start(spec: MachineSpec, signal: AbortSignal): Promise<Instance>;
   /** Reaches a machine that an earlier server kept, unless it has ended. */

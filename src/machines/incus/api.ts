@@ -60,7 +60,11 @@ export interface Api {
   change(method: Method, path: string, body?: unknown, query?: Query): Promise<void>;
   /** Starts an operation that waits for its WebSockets. */
   begin(path: string, body: unknown): Promise<Operation>;
-  upload(path: string, type: string, chunks: AsyncIterable<Buffer> | Iterable<Buffer>, query?: Query): Promise<void>;
+  upload(
+    path: string,
+    headers: Record<string, string>,
+    chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+  ): Promise<void>;
   download(path: string, query?: Query): AsyncGenerator<Buffer>;
   /** Resolves once it is open. It is paused, so that no message is missed. */
   webSocket(operation: Operation, secret: string): Promise<WebSocket>;
@@ -68,7 +72,7 @@ export interface Api {
 
 interface Sent {
   body?: unknown;
-  upload?: { type: string; chunks: AsyncIterable<Buffer> | Iterable<Buffer> };
+  upload?: { headers: Record<string, string>; chunks: AsyncIterable<Buffer> | Iterable<Buffer> };
   query?: Query;
 }
 
@@ -86,7 +90,7 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
     const socket = await connect();
     try {
       if (method !== 'GET') checkInCharge();
-      const headers = { host: 'cluster', 'content-type': upload?.type ?? 'application/json' };
+      const headers = { host: 'cluster', 'content-type': 'application/json', ...upload?.headers };
       const asked = request({ method, path: addressOf(path, query), headers, createConnection: () => socket });
       socket.setTimeout(upload ? TRANSFER_MS : ANSWER_MS, () => socket.destroy(unreachable(undefined)));
       const answered = once(
@@ -144,7 +148,7 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
       }
     },
     begin: async (path, body) => OPERATION.parse((await read(await send('POST', path, { body }))).metadata),
-    upload: (path, type, chunks, query) => carryOut('POST', path, { upload: { type, chunks }, query }),
+    upload: (path, headers, chunks) => carryOut('POST', path, { upload: { headers, chunks } }),
     async *download(path, query) {
       const answer = await send('GET', path, { query });
       if (answer.statusCode !== 200) await read(answer);

@@ -26,7 +26,7 @@ export interface HoldOptions {
   instances: Instances;
   /** Throws while another server could have the machines. */
   checkInCharge(): void;
-  /** Aborts when the server is stopping. */
+  /** Aborts as soon as the server begins to stop. */
   signal: AbortSignal;
 }
 
@@ -84,22 +84,13 @@ export function hold(
     }
   }
 
-  async function stopRun(): Promise<void> {
-    checkInCharge();
-    // If it cannot be stopped now, no server may take it for sound later.
-    if ((await notes.read())?.run === run) await notes.noteEnding();
-    if (isRun(await instances.get(name), run)) await instances.stop(name);
-  }
-
-  /** One that was given up is stopped when its member is back. */
-  function stopLater(): void {
-    setTimeout(() => closing.aborted || stopRun().catch(stopLater), PATIENCE_MS).unref();
-  }
-
   async function kill(): Promise<void> {
-    await patiently(stopRun).catch((error: unknown) => {
+    await patiently(async () => {
+      // If it cannot be stopped now, no server may take it for sound later.
+      await notes.noteEnding();
+      await instances.stop(name);
+    }).catch((error: unknown) => {
       failure = errorMessage(error);
-      stopLater();
     });
     over.abort();
   }

@@ -53,7 +53,7 @@ export function createClusterImages({ api, images }: { api: Api; images: ImageSt
           const metadata = metadataOf({ berth_key: key, berth_image: image, berth_kit: kit, berth_mib: `${mib}` });
           const [boundary, name] = [randomName(), kind === 'container' ? 'rootfs' : 'rootfs.img'];
           const type = `multipart/form-data; boundary=${boundary}`;
-          return api.upload('/images', type, multipart(boundary, { metadata, [name]: root }));
+          return api.upload('/images', { 'content-type': type }, multipart(boundary, { metadata, [name]: root }));
         });
         return (await find(key)) ?? Promise.reject(new Error('The cluster does not list an image that it has taken.'));
       });

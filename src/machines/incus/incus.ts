@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import type { Logger } from 'pino';
 import type { Config } from '../../lib/config.js';
 import { BerthError } from '../../lib/errors.js';
 import { lazily } from '../../lib/on-demand.js';
@@ -9,8 +10,10 @@ import { createIncusDriver } from './driver.js';
 import { executor } from './exec.js';
 import { type ClusterFolders, createClusterFolders } from './folders.js';
 import { groundwork } from './groundwork.js';
+import { createHeld } from './held.js';
 import { createClusterImages } from './images.js';
 import { createInstances, instanceName, STOP_SECONDS } from './instances.js';
+import { instanceShelf, type Shelf, volumeShelf } from './shelves.js';
 import { createSurveyor, type Survey, type Surveyor } from './survey.js';
 import { createClusterVolumes } from './volumes.js';
 
@@ -24,6 +27,8 @@ export interface Incus {
   ready(): Promise<Survey | undefined>;
   /** Shuts a machine down without a word to its guest, and resolves to whether it was running. */
   stop(id: string): Promise<boolean>;
+  /** From now on, stops whatever runs there that this server has not started or taken over. */
+  stopStrays(log: Logger): void;
   forgetImage(hash: string): Promise<void>;
 }
 
@@ -31,6 +36,7 @@ interface Options {
   images: ImageStore;
   /** Throws while another server could have the machines. */
   checkInCharge?(): void;
+  /** Aborts as soon as the server begins to stop. */
   signal?: AbortSignal;
 }
 
@@ -48,18 +54,21 @@ export function openIncus({ storage, machines: { incus: config, network }, limit
     const { project } = config ?? noCluster();
     const api = createApi(config ?? noCluster(), checkInCharge);
     const surveyor = createSurveyor(api, config ?? noCluster());
+    const instances = createInstances({ api, project, outbound: network.outbound });
     return {
-      ...{ api, surveyor, ready: groundwork({ api, surveyor, project, network }) },
+      ...{ api, surveyor, instances, ready: groundwork({ api, surveyor, project, network }) },
       exec: executor(api),
-      instances: createInstances({ api, project, outbound: network.outbound }),
-      volumes: createClusterVolumes({ api, surveyor }),
+      held: createHeld({ instances, root: folders.machines.root }),
+      volumes: createClusterVolumes({ api, surveyor, project }),
       images: createClusterImages({ api, images: options.images }),
     };
   });
-  const folders = {
-    machines: createClusterFolders(join(storage, 'incus/machines'), 'machines', reach),
-    data: createClusterFolders(join(storage, 'incus/volumes'), 'data', reach),
-    caches: createClusterFolders(join(storage, 'incus/build-caches'), 'cache', reach),
+  const shelved = (folder: string, shelf: () => Shelf): ClusterFolders =>
+    createClusterFolders(join(storage, 'incus', folder), () => ({ ...reach(), shelf: shelf() }));
+  const folders: Incus['folders'] = {
+    machines: shelved('machines', () => instanceShelf(reach().instances)),
+    data: shelved('volumes', () => volumeShelf(reach().volumes, 'data')),
+    caches: shelved('build-caches', () => volumeShelf(reach().volumes, 'cache')),
   };
   const own = { checkInCharge, signal, folderOf: folders.machines.path, bootSeconds: limits.bootTime };
   const absent = async (): Promise<never> => noCluster();
@@ -74,6 +83,7 @@ export function openIncus({ storage, machines: { incus: config, network }, limit
       if (runs) await reach().instances.stop(instanceName(id), STOP_SECONDS);
       return runs;
     },
+    stopStrays: (log) => config && reach().held.stopOthers(log, signal),
     forgetImage: async (hash) => config && reach().images.forget(hash),
   };
 }

@@ -2,11 +2,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import type { Size } from '../drivers/driver.js';
 import { type Api, Refusal, unlessMissing } from './api.js';
-import { bridgeOf } from './groundwork.js';
 import type { ClusterImage } from './images.js';
-import type { Kind, Survey } from './survey.js';
+import { type Fitting, type Settings, settingsOf } from './settings.js';
+import { withSnapshot } from './snapshot.js';
+import type { Survey } from './survey.js';
 
-const MAX_PROCESSES = 1024;
 /** How long a guest gets to shut down when its host asks. */
 export const STOP_SECONDS = 20;
 const MIB = 2 ** 20;
@@ -30,19 +30,11 @@ const OPERATIONS = z.object({ running: z.array(z.object({ description: z.string(
 
 export type ClusterInstance = z.infer<typeof INSTANCE>;
 
-type Settings = Pick<ClusterInstance, 'config' | 'devices'>;
-
 export const instanceName = (id: string): string => `m-${id}`;
 
 /** The member that has it, for a request's `target`. */
 export const memberOf = ({ location }: { location: string }): string | undefined =>
   location === 'none' ? undefined : location || undefined;
-
-/** What a machine is given at each start. */
-export interface Fitting extends Size {
-  /** The name of a volume, in the same pool as its disk. */
-  volume?: string;
-}
 
 /** Machines and snapshots as the cluster has them. A snapshot is an instance that is never started. */
 export interface Instances {
@@ -58,59 +50,17 @@ export interface Instances {
   /** The copy is made beside the original, where the two can share blocks. */
   copy(from: ClusterInstance, to: string): Promise<void>;
   remove(name: string): Promise<void>;
+  running(): Promise<string[]>;
   /** 0 where the pool does not say. */
   usedMib(name: string): Promise<number>;
   /** Whether the cluster is moving a member's machines away, or back. */
   areMoving(): Promise<boolean>;
 }
 
-function configOf(kind: Kind, { product }: Survey, { cpus, memoryMib }: Size): Record<string, string> {
-  const common = {
-    'limits.cpu': `${cpus}`,
-    'limits.memory': `${memoryMib}MiB`,
-    // Berth starts what should be running, since a guest cannot go on without its keys.
-    'boot.autostart': 'false',
-    [product === 'lxd' ? 'security.devlxd' : 'security.guestapi']: 'false',
-  };
-  if (kind === 'virtual-machine') return { ...common, 'security.secureboot': 'false' };
-  return {
-    ...common,
-    // The number alone only pins it to that many cores, and not at once.
-    'limits.cpu.allowance': `${cpus * 100}ms/100ms`,
-    'limits.memory.swap': 'false',
-    'limits.processes': `${MAX_PROCESSES}`,
-    'security.privileged': 'false',
-    'security.nesting': 'false',
-    // The tenant may well install another /sbin/init.
-    'raw.lxc': 'lxc.init.cmd = /.berth/bin/sh /.berth/init container',
-  };
-}
-
 export function createInstances(options: { api: Api; project: string; outbound: boolean }): Instances {
-  const { api, project, outbound } = options;
+  const { api, project } = options;
   const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
   const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
-
-  function settingsOf(
-    kind: Kind,
-    survey: Survey,
-    root: { pool: string; imageMib: number },
-    fitting: Fitting,
-  ): Settings {
-    const [{ pool, imageMib }, { diskMib, volume }] = [root, fitting];
-    const eth0 = {
-      ...{ type: 'nic', name: 'eth0', network: bridgeOf(project) },
-      ...{ 'security.port_isolation': 'true', 'security.mac_filtering': 'true', 'security.ipv4_filtering': 'true' },
-    };
-    const needsCd = kind === 'virtual-machine' && survey.product !== 'lxd';
-    const devices = {
-      root: { type: 'disk', path: '/', pool, size: `${imageMib + diskMib}MiB` },
-      ...(outbound && { eth0 }),
-      ...(volume && { volume: { type: 'disk', path: '/.berth-volume', pool, source: volume } }),
-      ...(needsCd && { agent: { type: 'disk', source: 'agent:config' } }),
-    };
-    return { devices, config: { ...configOf(kind, survey, fitting), 'cluster.evacuate': volume ? 'auto' : 'migrate' } };
-  }
 
   /** Undefined if it needs no change. */
   function refitted(
@@ -118,8 +68,8 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     survey: Survey,
     fitting: Fitting,
   ): Settings | undefined {
-    const root = { pool: devices.root?.pool ?? '', imageMib: Number(config['image.berth_mib']) };
-    const wanted = settingsOf(type, survey, root, fitting);
+    const build = { kind: type, pool: devices.root?.pool ?? '', imageMib: Number(config['image.berth_mib']) };
+    const wanted = settingsOf({ ...options, ...survey }, build, fitting);
     const whole = { config: { ...config, ...wanted.config }, devices: wanted.devices };
     return isDeepStrictEqual(whole, { config, devices }) ? undefined : whole;
   }
@@ -140,8 +90,8 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     get,
     stop,
     create: (name, { survey, image, size, target }) => {
-      const root = { pool: survey.pool.name, imageMib: image.mib };
-      const settings = settingsOf(survey.kind, survey, root, { ...size, volume: undefined });
+      const build = { kind: survey.kind, pool: survey.pool.name, imageMib: image.mib };
+      const settings = settingsOf({ ...options, ...survey }, build, { size });
       const source = { type: 'image', fingerprint: image.fingerprint };
       return api.change(
         'POST',
@@ -157,18 +107,27 @@ export function createInstances(options: { api: Api; project: string; outbound: 
       if (settings) await api.change('PUT', `/instances/${name}`, { architecture, profiles, ...settings });
     },
     set: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
-    copy: (from, name) => {
-      const source = { type: 'copy', source: from.name, project, instance_only: true };
-      return api.change(
-        'POST',
-        '/instances',
-        { name, type: from.type, source, profiles: [] },
-        { target: memberOf(from) },
-      );
+    copy(from, name) {
+      // It gets a network when it is started, and so an archive of it can go to a cluster with other bridges.
+      const asked = { name, type: from.type, profiles: [], devices: { eth0: { type: 'none' } } };
+      const copyOf = (source: string): Promise<void> =>
+        api.change(
+          'POST',
+          '/instances',
+          { ...asked, source: { type: 'copy', source, project, instance_only: true } },
+          { target: memberOf(from) },
+        );
+      // A virtual machine cannot be copied while it runs, even if it is frozen.
+      return withSnapshot(api, { path: `/instances/${from.name}` }, (snapshot) => copyOf(`${from.name}/${snapshot}`));
     },
     async remove(name) {
-      if (!(await isDown(name))) await stop(name);
-      await api.change('DELETE', `/instances/${name}`).catch(unlessMissing);
+      const found = await get(name);
+      if (found && found.status !== 'Stopped') await stop(name);
+      if (found) await api.change('DELETE', `/instances/${name}`).catch(unlessMissing);
+    },
+    async running() {
+      const all = await api.get('/instances', z.array(INSTANCE.pick({ name: true, status: true })), { recursion: '1' });
+      return all.filter(({ status }) => status === 'Running').map(({ name }) => name);
     },
     async usedMib(name) {
       const state = await api.get(`/instances/${name}/state`, STATE).catch(unlessMissing);

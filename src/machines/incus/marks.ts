@@ -1,8 +1,16 @@
 /* A file in a disk's folder that says what the cluster has made for it. So a disk that goes missing is never made anew, and empty. */
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { BerthError } from '../../lib/errors.js';
 import { ifPresent, writeDurably } from '../../lib/files.js';
 import type { Kind } from './survey.js';
+
+export type Made = Kind | 'volume';
+
+export function lost(what: string): BerthError {
+  const fix = "Ask the server's operator whether it can be restored.";
+  return new BerthError({ code: 'disk_lost', message: `The cluster no longer has ${what}.`, fix });
+}
 
 export function kindIn(folder: string): Promise<string | undefined> {
   return ifPresent(readFile(join(folder, 'kind'), 'utf8'));
@@ -12,6 +20,6 @@ export async function wasMade(folder: string): Promise<boolean> {
   return (await kindIn(folder)) !== undefined;
 }
 
-export async function markMade(folder: string, kind: Kind | 'volume'): Promise<void> {
+export async function markMade(folder: string, kind: Made): Promise<void> {
   if (!(await wasMade(folder))) await writeDurably(join(folder, 'kind'), kind);
 }

@@ -7,6 +7,7 @@ const FRESH_MS = 10_000;
 
 const SERVER = z.object({
   auth: z.string(),
+  config: z.record(z.string(), z.unknown()).nullish(),
   environment: z
     .object({
       addresses: z.array(z.string()).nullable(),
@@ -31,7 +32,7 @@ export interface Member {
   /** The cluster's own word, in lower case, such as online, offline or evacuated. */
   state: string;
   /** Undefined for one that has never been heard from. */
-  has?: { kvm: boolean; cpus: number; memoryMib: number; version: string; addresses: string[] };
+  has?: { kvm: boolean; cpus: number; memoryMib: number; version: string; capsArchives: boolean; addresses: string[] };
 }
 
 /** What a cluster has. A server that is not in one counts as a cluster of one. */
@@ -58,21 +59,30 @@ export function createSurveyor(api: Api, config: IncusConfig): Surveyor {
   let last: Survey | undefined;
   let recent: { at: number; survey: Promise<Survey> } | undefined;
 
-  async function describe(target?: string): Promise<NonNullable<z.infer<typeof SERVER>['environment']>> {
-    const { auth, environment } = await api.get('', SERVER, { ...inDefault, target });
-    if (auth === 'trusted' && environment) return environment;
+  async function describe(
+    target?: string,
+  ): Promise<NonNullable<z.infer<typeof SERVER>['environment']> & { capsArchives: boolean }> {
+    const { auth, environment, config: own } = await api.get('', SERVER, { ...inDefault, target });
+    if (auth === 'trusted' && environment) return { ...environment, capsArchives: !!own?.['storage.backups_volume'] };
     const fix = "The server's operator can add it there, with 'config trust add'.";
     throw notSetUp("The cluster that runs machines does not trust this server's certificate.", fix);
   }
 
   async function measure(target: string | undefined): Promise<Member['has']> {
     const resources = api.get('/resources', RESOURCES, { ...inDefault, target });
-    const [{ driver, addresses, server_version: version }, { cpu, memory }] = await Promise.all([
+    const [{ driver, addresses, capsArchives, server_version: version }, { cpu, memory }] = await Promise.all([
       describe(target),
       resources,
     ]);
     const memoryMib = Math.floor(memory.total / 2 ** 20);
-    return { kvm: driver.includes('qemu'), cpus: cpu.total, memoryMib, version, addresses: addresses ?? [] };
+    return {
+      kvm: driver.includes('qemu'),
+      cpus: cpu.total,
+      memoryMib,
+      version,
+      capsArchives,
+      addresses: addresses ?? [],
+    };
   }
 
   async function members(): Promise<Member[]> {

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { type Api, unlessMissing } from './api.js';
 import { memberOf } from './instances.js';
+import { withSnapshot } from './snapshot.js';
 import type { Surveyor } from './survey.js';
 
 const VOLUMES = z.array(
@@ -35,11 +36,20 @@ export interface ClusterVolumes {
   root(): Promise<string>;
   create(name: string, sizeMib: number, member: string | undefined): Promise<void>;
   grow(volume: ClusterVolume, sizeMib: number): Promise<void>;
+  copy(from: ClusterVolume, to: string): Promise<void>;
   remove(name: string): Promise<void>;
   usedMib(name: string): Promise<number>;
 }
 
-export function createClusterVolumes({ api, surveyor }: { api: Api; surveyor: Surveyor }): ClusterVolumes {
+export function createClusterVolumes({
+  api,
+  surveyor,
+  project,
+}: {
+  api: Api;
+  surveyor: Surveyor;
+  project: string;
+}): ClusterVolumes {
   const root = async (): Promise<string> => `/storage-pools/${(await surveyor.recent()).pool.name}/volumes/custom`;
 
   async function named(name: string): Promise<ClusterVolume[]> {
@@ -64,6 +74,16 @@ export function createClusterVolumes({ api, surveyor }: { api: Api; surveyor: Su
     async grow({ path, member: target, sizeMib: had }, sizeMib) {
       if (sizeMib > had) await api.change('PATCH', path, { config: { size: `${sizeMib}MiB` } }, { target });
     },
+    copy: ({ name, path, member: target }, to) =>
+      withSnapshot(api, { path, target }, async (snapshot) => {
+        const source = {
+          type: 'copy',
+          name: `${name}/${snapshot}`,
+          pool: (await surveyor.recent()).pool.name,
+          project,
+        };
+        await api.change('POST', await root(), { name: to, source }, { target });
+      }),
     async remove(name) {
       for (const { path, member: target } of await named(name))
         await api.change('DELETE', path, undefined, { target }).catch(unlessMissing);
