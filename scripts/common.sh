@@ -31,7 +31,7 @@ need_build() {
     [ -n "$(find package-lock.json -newer node_modules/.package-lock.json)" ]; then
     npm ci --include=dev --no-audit --no-fund >&2
   fi
-  if [ ! -e dist/.built ] || [ -n "$(find src tsconfig.json package-lock.json -newer dist/.built -print -quit)" ]; then
+  if [ ! -e dist/.built ] || [ -n "$(find src scripts/build.js scripts/*bundle.js tsconfig.json package-lock.json -newer dist/.built -print -quit)" ]; then
     node scripts/build.js >&2
   fi
 }

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { checkHost } from '../test/support/machines.js';
 
-const TIMEOUT_SECONDS = 600;
+const TIMEOUT_SECONDS = 840;
 /** Tests mostly compute, but also wait for disks, leases and timeouts. Two for each core fill those waits. */
 const JOBS = Number(process.env.TAP_JOBS) || Math.min(2 * availableParallelism(), 8);
 
@@ -17,9 +17,10 @@ function testFiles(path) {
     .flatMap((entry) => testFiles(join(path, entry.name)));
 }
 
-/** Files that run machines take longest, then those that run a server. They go first, so that none is left at the end. */
+/** Files that run a cluster take longest, then those that run machines, and then a server. They go first, so that none is left at the end. */
 function weight(file) {
   const source = readFileSync(file, 'utf8');
+  if (source.includes('support/lxd.js')) return 3;
   if (/support\/(apps|machines)\.js|\/contract\.js/.test(source)) return 2;
   return /support\/(server|llm)\.js/.test(source) ? 1 : 0;
 }
@@ -29,7 +30,7 @@ const files = [...new Set(paths.flatMap(testFiles))].sort((a, b) => weight(b) - 
 if (files.length === 0) throw new Error(`There are no tests in ${paths.join(', ')}.`);
 
 // If this fails, each file that needs machines asks again, and fails with the reason.
-if (weight(files[0]) === 2) await checkHost().catch(() => {});
+if (weight(files[0]) >= 2) await checkHost().catch(() => {});
 
 process.env.TAP_TIMEOUT = `${TIMEOUT_SECONDS}`;
 t.setTimeout(0);

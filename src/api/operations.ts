@@ -5,8 +5,8 @@ import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { deadline, unlessAborted } from '../lib/queue.js';
 import { newSecret } from '../lib/secrets.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import type { Answer } from './problems.js';
 
 const KEPT_MS = 86_400_000;

@@ -2,7 +2,8 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
 import { createPlaces } from '../lib/places.js';
-import { createSlots, type Slots, unlessAborted } from '../lib/queue.js';
+import { createSlots, type Slots } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import { count } from '../lib/units.js';
 
 /** Waits for an account's turn to build. Call the result when the build has ended. */

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { quote } from 'shlex';
-import { aborted } from '../lib/queue.js';
+import { aborted } from '../lib/signals.js';
 import { collect, eachLine, throttle } from '../lib/streams.js';
 import type { Variables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';

@@ -12,6 +12,7 @@ const program = new Command('berth')
   .description('A deployment server: git push puts a site on its own HTTPS name.')
   .version(packageVersion())
   .showHelpAfterError('For the usage, add --help.')
+  .configureOutput({ writeOut: (text) => void process.stdout.on('error', () => {}).write(text) })
   .exitOverride();
 
 // Each command's code loads only when it runs, which keeps --help quick.

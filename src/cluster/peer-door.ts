@@ -5,7 +5,7 @@ import { connect, createServer, type TLSSocket } from 'node:tls';
 import type { Logger } from 'pino';
 import { listen } from '../lib/listen.js';
 import { splitAddress } from '../lib/peer-config.js';
-import { deadline } from '../lib/queue.js';
+import { deadline } from '../lib/signals.js';
 
 const CONNECT_MS = 2000;
 const KEEPALIVE_MS = 10_000;

@@ -4,7 +4,7 @@ import { MAX_TOTAL_BYTES } from '../apps/variables.js';
 import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import { capped } from '../lib/streams.js';
 import { decodeUnicode, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { unlessAborted } from '../lib/queue.js';
 import { readableCode } from '../lib/secrets.js';
+import { unlessAborted } from '../lib/signals.js';
 import { isBerthsPort } from '../machines/drivers/driver.js';
 import type { Passwords } from '../sharing/passwords.js';
 import { wholeNumber, yourName } from './arguments.js';

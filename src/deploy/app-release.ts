@@ -4,7 +4,7 @@ import { BLOBS_LOCK, type BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { ProcessSpec } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { deadline } from '../lib/queue.js';
+import { deadline } from '../lib/signals.js';
 import { capped } from '../lib/streams.js';
 import { formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';

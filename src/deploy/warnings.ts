@@ -12,7 +12,7 @@ const ROUTINE = /^\.(git[a-z-]*|DS_Store|editorconfig|vscode|idea|keep|nvmrc|pre
 
 const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
   hidden: 'Hidden and .env files are not served',
-  'lfs-pointer': 'Git LFS pointers are not served; commit the files themselves (git lfs migrate export)',
+  'lfs-pointer': 'Git LFS pointers are not served; commit the files themselves (git lfs migrate export --everything)',
   submodule: 'Submodules are not fetched; commit their files instead',
   link: 'Links that lead nowhere, in a circle or outside the site are not served',
   'bad-name': 'Names with a backslash, a control character or bytes that are not UTF-8 are not served',

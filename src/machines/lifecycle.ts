@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import { errorCode, errorMessage } from '../lib/errors.js';
-import { unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import type { DiskSource } from './create.js';
 import type { Disks } from './disks.js';
 import type { Size } from './drivers/driver.js';

@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
-import { unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import { collect } from '../lib/streams.js';
 import type { Disks } from './disks.js';
 import type { Runtime, Size } from './drivers/driver.js';

@@ -24,7 +24,9 @@ export async function cloneRepository(
   const command = `set -e
     mkdir -p ~/.ssh
     grep -qsx 'Host berth' ~/.ssh/config || printf '\\n%s\\n' '${SSH_CONFIG}' >>~/.ssh/config
-    [ -e ~/${site} ] || git clone -q ssh://berth/${site} ~/${site}`;
+    [ -e ~/${site} ] || git clone -q ssh://berth/${site} ~/${site}
+    git config user.email >/dev/null || git config --global user.email "root@$BERTH_NAME"
+    git config user.name >/dev/null || git config --global user.name "$BERTH_NAME"`;
   asker.say(`Cloning ${site} to /root/${site}...`);
   const process = await lifecycle.enter(machine, { command }, asker);
   const said = collect(process.stderr, 2000);

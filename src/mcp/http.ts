@@ -89,7 +89,13 @@ export function mcpRoutes({
       }
       return server;
     });
-    await toNodeHandler(handler)(exchange.context.req, exchange.context.res, body).finally(handler.close);
+    const fetch: typeof handler.fetch = async (...request) => {
+      const response = await handler.fetch(...request);
+      // HTTP/2 has no such header, and Node would say so in the middle of the log.
+      response.headers.delete('connection');
+      return response;
+    };
+    await toNodeHandler({ fetch })(exchange.context.req, exchange.context.res, body).finally(handler.close);
   }
 
   const router = new Router();

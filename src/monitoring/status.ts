@@ -4,7 +4,7 @@ import type { Db } from '../db/schema.js';
 import { freeBytes } from '../lib/disk-room.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters, QueueLength } from '../lib/meters.js';
-import { deadline, unlessAborted } from '../lib/queue.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import type { Machines } from '../machines/machines.js';
 import type { CertificateState, CertificateStates } from '../tls/states.js';
 

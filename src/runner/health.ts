@@ -1,6 +1,6 @@
 import { type IncomingMessage, request } from 'node:http';
 import type { Socket } from 'node:net';
-import { deadline, unlessAborted } from '../lib/queue.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import { collect } from '../lib/streams.js';
 import { isBerthsPort } from '../machines/drivers/driver.js';
 import type { Guest } from '../machines/guest/guest.js';

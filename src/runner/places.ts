@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { App } from '../apps/apps.js';
 import { BerthError } from '../lib/errors.js';
-import { unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import type { Variables } from '../machines/environment.js';
 import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
 import type { Machines } from '../machines/machines.js';

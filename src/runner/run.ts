@@ -3,7 +3,7 @@ import type { LogWriter } from '../apps/logs.js';
 import type { ProcessSpec } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { deadline } from '../lib/queue.js';
+import { deadline } from '../lib/signals.js';
 import { formatDuration } from '../lib/units.js';
 import type { Variables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';

@@ -1,7 +1,7 @@
 import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BerthError } from '../lib/errors.js';
-import { deadline, unlessAborted } from '../lib/queue.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import { eachLine, throttle } from '../lib/streams.js';
 import type { Variables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';

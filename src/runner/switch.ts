@@ -1,6 +1,6 @@
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { deadline } from '../lib/queue.js';
+import { deadline } from '../lib/signals.js';
 import type { Instance } from './instance.js';
 import { type Asker, workersOf } from './run.js';
 import { clearTrouble, type Slot } from './slot.js';

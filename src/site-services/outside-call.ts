@@ -5,7 +5,7 @@ import type { LookUp } from '../lib/dns.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { lazily } from '../lib/on-demand.js';
-import { unlessAborted } from '../lib/queue.js';
+import { unlessAborted } from '../lib/signals.js';
 import { capped } from '../lib/streams.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
 import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';

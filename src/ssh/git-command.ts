@@ -33,7 +33,7 @@ export async function runGitCommand(
     throw new BerthError({
       code: 'unsupported',
       message: 'Berth does not store Git LFS objects.',
-      fix: "Commit the files themselves: git lfs migrate export --include='*'",
+      fix: "Commit the files themselves: git lfs migrate export --everything --include='*'",
     });
   }
   if (service === 'upload-archive') {

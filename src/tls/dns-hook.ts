@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { LookUp } from '../lib/dns.js';
 import { errorCode } from '../lib/errors.js';
 import { finished, signalProcess } from '../lib/process.js';
-import { deadline, unlessAborted } from '../lib/queue.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import { spawn } from '../lib/spawn.js';
 import type { Challenge, Publisher } from './challenges.js';
 

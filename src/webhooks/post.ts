@@ -3,7 +3,7 @@ import type { Dispatcher } from 'undici';
 import type { LookUp } from '../lib/dns.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { deadline, unlessAborted } from '../lib/queue.js';
+import { deadline, unlessAborted } from '../lib/signals.js';
 import { formatDuration } from '../lib/units.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
 import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';

@@ -255,3 +255,14 @@ t.test(
     t.same(server.errors(), []);
   },
 );
+
+t.test('MCP over HTTP/2 leaves the log all JSON, and help can be cut short by a pipe', async (t) => {
+  const { token } = await alice.json('token create --scope read');
+  const headers = `Authorization: Bearer ${token}\nContent-Type: application/json\nAccept: application/json, text/event-stream`;
+  const flags = ['-sS', '--http2', '--cacert', join(server.data, 'ca.pem'), '-H', '@-', '-w', '%{http_version}'];
+  const list = ['-d', '{"jsonrpc":"2.0","id":1,"method":"tools/list"}', `https://localhost:${server.ports.https}/mcp`];
+  t.match(await must(run('curl', [...flags, ...list], { input: headers })), /"tools".*2$/s);
+  await must(alice.ssh('whoami'));
+  t.notMatch(server.running.stderr(), /^[^{\n]/m);
+  t.match(await run('sh', ['-c', '"$@" serve --help | true', 'sh', process.execPath, PROGRAM]), { stderr: /^$/ });
+});

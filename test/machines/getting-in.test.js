@@ -166,7 +166,7 @@ t.test('a machine made with --repo clones and pushes that site alone, with no ke
   await alice.site('diary', { 'index.html': 'secret' });
   await must(alice.ssh('new editor --repo blog'));
   const editor = inside(alice, 'editor');
-  const commit = 'git -c user.name=x -c user.email=x@example.test commit -qam Change && git push';
+  const commit = 'git commit -qam Change && git push';
   t.match(await editor.run(`cd blog && echo after > index.html && ${commit}`), { status: 0, stderr: /Live at/ });
   t.equal(await server.text('blog'), 'after\n');
   t.equal((await editor.run(`cd blog && rm index.html && ${commit}`)).status, 1, 'a failed deploy fails the push');

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { errorMessage } from '../../lib/errors.js';
 import { exists, ifPresent, removeTree } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
-import { deadline } from '../../lib/queue.js';
+import { deadline } from '../../lib/signals.js';
 import { openConsole } from '../guest/console.js';
 import { runInCell } from '../host/cell.js';
 import type { NetworkPolicy } from '../host/network.js';

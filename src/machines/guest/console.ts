@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { aborted } from '../../lib/queue.js';
+import { aborted } from '../../lib/signals.js';
 import { eachLine, throttle } from '../../lib/streams.js';
 import type { Instance } from '../drivers/driver.js';
 

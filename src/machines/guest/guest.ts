@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import { ifPresent, writeDurably } from '../../lib/files.js';
-import { deadline, unlessAborted } from '../../lib/queue.js';
+import { deadline, unlessAborted } from '../../lib/signals.js';
 import { generateKeyPair, type KeyPair } from '../../lib/ssh-keys.js';
 import type { Driver, Instance, MachineSpec } from '../drivers/driver.js';
 import type { Note } from '../drivers/notes.js';

@@ -2,7 +2,7 @@ import type { Duplex, Readable, Writable } from 'node:stream';
 import ssh2, { type Client, type ClientChannel, type PseudoTtyOptions } from 'ssh2';
 import { randomName } from '../../lib/files.js';
 import { signalNumber } from '../../lib/process.js';
-import { aborted } from '../../lib/queue.js';
+import { aborted } from '../../lib/signals.js';
 import { channelStream, holdToWindow } from '../../lib/ssh-channel.js';
 import type { KeyPair } from '../../lib/ssh-keys.js';
 

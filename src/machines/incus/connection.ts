@@ -5,7 +5,7 @@ import { connect, type Socket } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
 import { BerthError, errorCode } from '../../lib/errors.js';
 import type { IncusConfig } from '../../lib/incus-config.js';
-import { deadline } from '../../lib/queue.js';
+import { deadline } from '../../lib/signals.js';
 
 const USUAL_SOCKETS = [
   '/var/lib/incus/unix.socket',

@@ -1,6 +1,6 @@
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { deadline, unlessAborted } from '../../lib/queue.js';
+import { deadline, unlessAborted } from '../../lib/signals.js';
 import { tarOfFiles } from '../../lib/small-tar.js';
 import type { Driver, MachineSpec } from '../drivers/driver.js';
 import { SCRIPTS } from '../drivers/guest-files.js';

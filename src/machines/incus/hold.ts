@@ -4,7 +4,7 @@ import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { errorMessage } from '../../lib/errors.js';
-import { aborted } from '../../lib/queue.js';
+import { aborted } from '../../lib/signals.js';
 import type { Instance } from '../drivers/driver.js';
 import { notesIn } from '../drivers/notes.js';
 import type { Exec } from './exec.js';

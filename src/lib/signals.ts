@@ -1,0 +1,30 @@
+/** Resolves when `signal` aborts. */
+export function aborted(signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal.aborted) resolve();
+    else signal.addEventListener('abort', () => resolve(), { once: true });
+  });
+}
+
+/** A signal that aborts after `ms`, or with `signal`. Inside `AbortSignal.any`, a plain timeout can be collected before it fires. */
+export function deadline(ms: number, signal?: AbortSignal): AbortSignal {
+  const timer = new AbortController();
+  setTimeout(() => timer.abort(new Error(`there was no answer in ${ms / 1000} seconds`)), ms).unref();
+  return signal ? AbortSignal.any([signal, timer.signal]) : timer.signal;
+}
+
+/** Settles as `work` does, unless `signal` aborts first. A result that comes after that goes to `discard`. */
+export function unlessAborted<T>(
+  work: Promise<T>,
+  signal: AbortSignal,
+  discard: (late: T) => void = () => {},
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(signal.reason);
+    if (signal.aborted) giveUp();
+    signal.addEventListener('abort', giveUp);
+    work
+      .then((result) => (signal.aborted ? discard : resolve)(result), reject)
+      .finally(() => signal.removeEventListener('abort', giveUp));
+  });
+}
