@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import t from 'tap';
 import { canOpenTun } from '../../dist/machines/host/network.js';
 import { inside, readIfThere, startMachineServer } from '../support/machines.js';
-import { BASE_ENV, must, ROOT, run, until } from '../support/run.js';
+import { BASE_ENV, must, ROOT, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 import { HOST, INSTALL, sh, startWorld, WORLD } from '../support/world.js';
 
