@@ -1,17 +1,14 @@
-import { randomUUID } from 'node:crypto';
 import type { Caller } from '../accounts/caller.js';
 import type { DiskRoom } from '../lib/disk-room.js';
-import type { Disks } from './disks.js';
 import type { Runtime, Size } from './drivers/driver.js';
 import type { Environments, Variables } from './environment.js';
-import type { Fleet } from './fleet.js';
 import { checkHost } from './host/requirements.js';
 import { BASE_IMAGE_NAME, type OwnImages } from './images/own-images.js';
 import type { ImageStore } from './images/store.js';
 import type { Lifecycle } from './lifecycle.js';
+import type { Provision } from './provision.js';
 import type { Machine, MachineRecords, WantedName } from './records.js';
 import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
-import type { Spares } from './spares.js';
 
 /** A machine or a snapshot, whose disk a new machine starts with. */
 export interface DiskSource
@@ -42,10 +39,8 @@ export type CreateMachine = (request: CreateRequest) => Promise<Machine>;
 
 interface Options {
   records: MachineRecords;
-  fleet: Fleet;
   lifecycle: Lifecycle;
-  spares: Spares;
-  disks: Disks;
+  provision: Provision;
   images: ImageStore;
   ownImages: OwnImages;
   environments: Environments;
@@ -56,10 +51,8 @@ interface Options {
 
 export function machineMaker({
   records,
-  fleet,
   lifecycle,
-  spares,
-  disks,
+  provision,
   images,
   ownImages,
   environments,
@@ -94,33 +87,25 @@ export function machineMaker({
 
     const base = await foundation(request);
     const env = environments.seal({ ...base.env, ...request.env });
-    const spare = from ? undefined : await spares.take({ image: base.image, kit: base.kit, ...size });
-    const id = spare?.spec.id ?? randomUUID();
     const extras = { tags: request.tags, llm: request.llm, repository_id: request.repositoryId };
-    const made = await records
-      .insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras })
-      .catch((error: unknown) => {
-        if (spare) spares.putBack(spare);
-        throw error;
-      });
+    const undo = (id: string): Promise<unknown> => lifecycle.remove(id).catch(() => {});
+    const { machine } = await provision({
+      spare: from ? undefined : { image: base.image, kit: base.kit, ...size },
+      record: (id) => records.insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras }),
+      fill: from && ((id) => from.copyTo(id, signal)),
+      undo,
+      signal,
+    });
 
     try {
-      await fleet.withTurn(id, async ({ powerOn }) => {
-        if (!spare) await disks.of(base.runtime).create(id);
-        await from?.copyTo(id, signal);
-        const guest = await powerOn(signal, spare?.guest);
-        if (spare) await Promise.all([spares.claim(spare), guest.rename(made.name ?? 'run')]);
-      });
-      await request.finish?.(made);
+      await request.finish?.(machine);
       signal.throwIfAborted();
       // A made-up name that was never shared has no links to protect.
-      return await records.update(id, { wanted: 'running', hold_name: made.hold_name || typeof name === 'string' });
+      const held = machine.hold_name || typeof name === 'string';
+      return await records.update(machine.id, { wanted: 'running', hold_name: held });
     } catch (error) {
-      spare?.guest.kill();
-      await lifecycle.remove(id).catch(() => {});
+      await undo(machine.id);
       throw error;
-    } finally {
-      spares.refill();
     }
   };
 }

@@ -9,7 +9,7 @@ import type { GuestConsole } from './guest/console.js';
 import { bootGuest, type Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
 import type { Found, Keeping } from './keeping.js';
-import { type Machine, type MachineRecords, machineRemoved } from './records.js';
+import { hostnameOf, type Machine, type MachineRecords, machineRemoved } from './records.js';
 import { type Sizes, sizeOf } from './sizes.js';
 import type { Volumes } from './volumes.js';
 
@@ -104,13 +104,12 @@ export function createFleet(options: Options): Fleet {
   }
 
   async function boot(machine: Machine, signal: AbortSignal): Promise<Guest> {
-    const { id, image, kit, name, runtime, purpose } = machine;
-    const hostname = name ?? (purpose === 'own' ? 'run' : purpose);
+    const { id, image, kit, runtime } = machine;
     const spec = {
       id,
       image,
       kit,
-      hostname,
+      hostname: hostnameOf(machine),
       folder: disks.of(runtime).path(id),
       volume: await volumes.of(machine),
       ...sizeOf(machine),

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { Config } from '../lib/config.js';
@@ -15,9 +14,9 @@ import { checkHost } from './host/requirements.js';
 import type { ImageStore } from './images/store.js';
 import type { Found } from './keeping.js';
 import type { Lifecycle } from './lifecycle.js';
+import type { Provision } from './provision.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
-import type { Spares } from './spares.js';
 import { volumeParts } from './volumes.js';
 
 const RETRY_MS = 10_000;
@@ -57,7 +56,7 @@ interface Options {
   records: MachineRecords;
   fleet: Fleet;
   lifecycle: Lifecycle;
-  spares: Spares;
+  provision: Provision;
   disks: Disks;
   images: ImageStore;
   environments: Environments;
@@ -89,7 +88,7 @@ export async function mountVolume(
 }
 
 export function createLoans(options: Options): Loans {
-  const { records, fleet, lifecycle, spares, disks, images, environments, settings, log } = options;
+  const { records, fleet, lifecycle, provision, disks, images, environments, settings, log } = options;
   const inherited = new Map<string, Promise<(Found & { machine: Machine })[]>>();
   let hasKvm: Promise<boolean> | undefined;
 
@@ -128,31 +127,14 @@ export function createLoans(options: Options): Loans {
     async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
       options.checkInCharge();
       await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
-      const mayUseSpare = runtime === settings.runtime && volumeMib === 0;
-      const spare = mayUseSpare ? await spares.take({ image, kit: image, ...size }) : undefined;
-      const id = spare?.spec.id ?? randomUUID();
-      const disk = { id, runtime, image, image_name: 'debian', kit: image, ...sizeColumns(size) };
+      const disk = { runtime, image, image_name: 'debian', kit: image, ...sizeColumns(size) };
       const row = { ...disk, env: environments.seal({}), purpose, app_id: appId, volume_mib: volumeMib };
-      const machine = await records.insertBorrowed(owner, row).catch((error: unknown) => {
-        if (spare) spares.putBack(spare);
-        throw error;
+      return provision({
+        spare: runtime === settings.runtime && volumeMib === 0 ? { image, kit: image, ...size } : undefined,
+        record: (id) => records.insertBorrowed(owner, { id, ...row }),
+        undo: giveBack,
+        signal,
       });
-
-      try {
-        return await fleet.withTurn(id, async ({ powerOn }) => {
-          if (!spare) await disks.of(runtime).create(id);
-          const guest = await powerOn(signal, spare?.guest);
-          if (spare) await Promise.all([spares.claim(spare), guest.rename(purpose)]);
-          signal.throwIfAborted();
-          return { machine, guest };
-        });
-      } catch (error) {
-        spare?.guest.kill();
-        await giveBack(id);
-        throw error;
-      } finally {
-        if (mayUseSpare) spares.refill();
-      }
     },
     inherit(found) {
       for (const machine of found) {

@@ -22,6 +22,7 @@ import { createKeeping, type Keeping } from './keeping.js';
 import { createLifecycle, type Lifecycle } from './lifecycle.js';
 import { createLoans, type Loans } from './loans.js';
 import { createMirrors } from './mirrors.js';
+import { provisioner } from './provision.js';
 import { createMachineRecords, type MachineRecords } from './records.js';
 import { createSizes, type Sizes } from './sizes.js';
 import { createSnapshots, type Snapshots } from './snapshots.js';
@@ -107,7 +108,8 @@ export function createMachines(config: Config, below: Options): Machines {
     spares: createSpares({ ...basics, runtime: settings.runtime, size: settings.spares }),
   };
   const { records, fleet, lifecycle, ownImages, spares, volumes, disks, environments } = parts;
-  const loans = createLoans({ ...parts, settings });
+  const provision = provisioner(parts);
+  const loans = createLoans({ ...parts, provision, settings });
   fleet.onStart(async (_, guest) => parts.mirrors.offer(guest));
   informAgents(parts);
   const snapshots = createSnapshots(parts);
@@ -118,7 +120,12 @@ export function createMachines(config: Config, below: Options): Machines {
     ...{ sizes, incus, checkHere },
     isolation: ({ runtime, id }) => drivers[runtime].isolation(id).catch(() => runtime),
     keepOnStop: settings.keep,
-    create: machineMaker({ ...parts, room: createDiskRoom(data, below.limits.diskReserve), runtime: settings.runtime }),
+    create: machineMaker({
+      ...parts,
+      provision,
+      room: createDiskRoom(data, below.limits.diskReserve),
+      runtime: settings.runtime,
+    }),
     tiers: createTiers(below),
     housekeeping: createHousekeeping({ ...basics, data, storage }),
     async resume() {

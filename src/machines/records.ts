@@ -41,6 +41,8 @@ export interface MachineRecords {
   delete(id: string): Promise<Date | undefined>;
 }
 
+export const hostnameOf = ({ name, purpose }: Machine): string => name ?? (purpose === 'own' ? 'run' : purpose);
+
 export function machineRemoved(): BerthError {
   return new BerthError({
     code: 'not_found',
