@@ -41,7 +41,7 @@ interface Options {
 
 async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSignal): Promise<void> {
   const sender = await from.start({ command: `${SCRIPT} send ${folder}` });
-  sender.stderr.resume();
+  const senderSaid = collect(sender.stderr, 1000);
   const stalled = new AbortController();
   const timer = setTimeout(() => stalled.abort(), STALLED_MS).unref();
   await to.offer(
@@ -61,7 +61,7 @@ async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSigna
   signal.throwIfAborted();
   if (status === 0) return;
   const how = stalled.signal.aborted ? 'made no progress' : `ended with status ${status}`;
-  throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${said().trim()}` });
+  throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${senderSaid()} ${said()}`.replace(/\s+/g, ' ') });
 }
 
 /**

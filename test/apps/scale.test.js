@@ -1,5 +1,5 @@
+import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { readNote } from '../../dist/machines/guest/kept.js';
 import { json, said, startAppServer, steadyLoad, untilBorrowed, webApp } from '../support/apps.js';
 import { must, until } from '../support/run.js';
 import { createAdmin } from '../support/user.js';
@@ -51,7 +51,7 @@ t.test('the copies run on through a restart of the server, and one whose machine
 
   await untilBorrowed(server, 3);
   const [{ id }] = await server.sql('select id from machines order by created_at desc');
-  process.kill((await readNote(`${server.data}/machines/${id}`)).pids.main, 'SIGKILL');
+  process.kill(JSON.parse(readFileSync(`${server.data}/machines/${id}/pipes/kept.json`)).pids.main, 'SIGKILL');
   const after = await until(async () => {
     const now = (await whoAnswers()).filter((who) => /^[\w-]+$/.test(who));
     return now.length === 3 && now.some((who) => !before.includes(who)) && now;

@@ -292,7 +292,7 @@ t.test('a server that is cut off from Postgres serves nothing private until it h
     ],
   );
   t.equal((await call(front)).status, 503);
-  const answers = await Promise.all(['late', 'dev', 'nobody'].map((name) => front.get(name)));
+  const answers = await Promise.all(['late', 'dev', 'nobody'].map((name) => front.get(name, '/', { secure: false })));
   t.equal(new Set(answers.map(({ status, text }) => status + text)).size, 1, 'private names look like unused ones');
   await must(pushThrough(atFront, 'while cut off'));
   t.equal(await main.text('blog'), 'while cut off');

@@ -146,8 +146,8 @@ export async function twoServers(t, { lxd, world }) {
       t.equal(await sh(1, 'cat /run/proof'), 'memory');
       await servers[1].get('shop', '/crash');
       t.not(await untilServed(1, '/who'), who, 'its processes are supervised');
-      await inside(users[1], 'first').run('kill -TERM 1');
-      await until(async () => (await inside(users[1], 'first').run('test ! -e /run/berth/ending')).status === 0);
+      await inside(users[1], 'first').run('touch /run/before; kill -TERM 1');
+      await until(async () => (await inside(users[1], 'first').run('test ! -e /run/before')).status === 0);
 
       await slow.commit({ 'berth.json': null, 'index.html': 'fast\n' });
       await must(push(1, slow, 'slow'));
@@ -177,11 +177,21 @@ export async function twoServers(t, { lxd, world }) {
     );
   });
 
-  t.test('a main server that is stopped hands its machines over', async (t) => {
-    const who = await servers[0].text('shop', '/who');
+  t.test('a main server that is stopped hands its machines over, and the copies of a scaled app', async (t) => {
+    await users[1].site('many', webApp('one'));
+    await must(users[1].ssh('scale many web=2'));
+    async function copies() {
+      const answers = [];
+      for (const _ of [1, 2, 3, 4]) answers.push(await servers[1].text('many', '/who'));
+      return [...new Set(answers)].sort();
+    }
+    const [who, both] = [await servers[0].text('shop', '/who'), await copies()];
+    t.equal(both.length, 2);
     t.equal((await servers[0].stop()).status, 0);
     t.match(await berth(['stop-machines'], settings[0]), { status: 0, stderr: 'Stopped 0' }, 'as its service would');
     t.same([await untilServed(1, '/who'), await sh(1, 'cat /run/proof')], [who, 'memory']);
+    await until(async () => `${await copies()}` === `${both}`);
+    await must(users[1].ssh('rm many --yes'));
     t.same(servers[0].errors(), []);
   });
 
@@ -234,5 +244,14 @@ export async function twoServers(t, { lxd, world }) {
     const restored = await startAppServer(t, place);
     t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
     t.equal(await restored.text('shop', '/count'), '4');
+
+    await t.test('and disks move back to a host', async (t) => {
+      await restored.stop();
+      const local = { BERTH_RUNTIME: 'sandbox' };
+      t.match(await berth(['move-machines'], { ...place, ...local }), { status: 0, stderr: 'Moved 2 disks.' });
+      await restored.start(local);
+      t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
+      t.equal(await restored.text('shop', '/count'), '5');
+    });
   });
 }

@@ -135,7 +135,7 @@ t.test('what is not an image, or is too large, is refused and leaves nothing', a
 t.test('prune shows first, and spares an image for as long as a disk needs it', async (t) => {
   await must(user.ssh('new needy --image docker'));
   const hashes = (await server.sql('select hash from images order by name')).map(({ hash }) =>
-    join(server.data, `images/${hash}.tar`),
+    join(server.data, `storage/images/${hash}.tar`),
   );
   await must(
     user.ssh('', {

@@ -14,7 +14,7 @@ export const sh = (script, options) => must(run('sh', ['-ec', script], options))
 
 const SERVE = `
   require('http').createServer((q, r) => require('fs').readFile('.' + q.url, (error, body) => r.writeHead(error ? 404 : 200).end(body))).listen(80, '0.0.0.0');
-  const dns = require('dgram').createSocket('udp4', (query, from) => {
+  const dns = require('dgram').createSocket({ type: 'udp4', reuseAddr: true }, (query, from) => {
     const question = query.subarray(12, query.indexOf(0, 12) + 5);
     const answer = question.at(-3) === 1 ? [192, 12, 0, 1, 0, 1, 0, 0, 0, 9, 0, 4, ...'${WORLD.internet}'.split('.')] : [];
     dns.send(Buffer.from([query[0], query[1], 129, 128, 0, 1, 0, answer.length ? 1 : 0, 0, 0, 0, 0, ...question, ...answer]), from.port, from.address);
