@@ -124,7 +124,7 @@ try {
     const own = { BERTH_PEER_ADDRESS: `127.0.0.1:${7401 + at}`, BERTH_SPARE_MACHINES: spares };
     pair.push(await startMachineServer(scope, { ...shared, ...own }));
   }
-  const user = await createAdmin(pair[0]);
+  const user = await createAdmin({ ...pair[0], adminCode: pair[1].adminCode });
   await must(user.ssh('admin tier set default --machines 100 --cpus 100 --memory 100G --disk 1000G'));
   const local = await startMachineServer(scope, { BERTH_RUNTIME: 'sandbox' });
   const localUser = await createUser(local, 'bench');

@@ -1,10 +1,11 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fsck, history, newFile, returning } from '../backup/helpers.js';
 import { builtBy, json, startAppServer, webApp } from '../support/apps.js';
 import { BODIES, startLlmServer } from '../support/llm.js';
 import { bareImage } from '../support/lxd.js';
 import { CACHE, inside, machineFolders } from '../support/machines.js';
-import { must, run, scratch, until } from '../support/run.js';
+import { must, run, scratch, until, utf16, writeFiles } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { startDatabase } from '../support/servers.js';
 import { WORLD } from '../support/world.js';
@@ -120,11 +121,19 @@ export async function twoServers(t, { lxd, world }) {
     );
   });
 
-  t.test('a certificate that either side does not know is refused', async (t) => {
+  t.test('a certificate that either side does not know is refused, and a key works as Windows saves it', async (t) => {
     const stranger = await lxd.client({ trusted: false });
     t.match((await berth(['doctor'], { ...settings[0], ...stranger })).stdout, /problem.*does not trust this server/);
     const impostor = { ...settings[0], BERTH_INCUS_SERVER_CERT: stranger.BERTH_INCUS_CERT };
     t.match((await berth(['doctor'], impostor)).stdout, /problem.*cannot be reached.*CERT/);
+    const pem = readFileSync(cluster.BERTH_INCUS_KEY, 'utf8').replaceAll('\n', '\r\n');
+    const saved = writeFiles(scratch(), { key: utf16(pem) });
+    const withKey = async (name) =>
+      (await berth(['doctor'], { ...settings[0], BERTH_INCUS_KEY: join(saved, name) })).stdout;
+    t.match(
+      [await withKey('key'), await withKey('none')],
+      [/ok .*cluster answers/, /problem.*BERTH_INCUS_KEY names cannot/],
+    );
   });
 
   t.test(

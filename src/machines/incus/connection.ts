@@ -6,6 +6,7 @@ import { connect as connectSecurely } from 'node:tls';
 import { BerthError, errorCode } from '../../lib/errors.js';
 import type { IncusConfig } from '../../lib/incus-config.js';
 import { deadline } from '../../lib/signals.js';
+import { decodeText } from '../../lib/text.js';
 
 const USUAL_SOCKETS = [
   '/var/lib/incus/unix.socket',
@@ -24,10 +25,23 @@ export function unreachable(reason: unknown): BerthError {
   });
 }
 
+async function readPem(path: string, variable: string): Promise<string> {
+  const text = await readFile(path)
+    .then(decodeText)
+    .catch(() => '');
+  if (text.includes('-----BEGIN ')) return text;
+  const message = `The file that ${variable} names cannot be read, or is not in the PEM format.`;
+  throw new BerthError({ code: 'not_set_up', message, fix: "The server's operator can check its path and its owner." });
+}
+
 /** The files are read each time, so that a renewed certificate needs no restart. */
 async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   if (!tls) return connect(url);
-  const [cert, key, ca] = await Promise.all([readFile(tls.cert), readFile(tls.key), readFile(tls.serverCert)]);
+  const [cert, key, ca] = await Promise.all([
+    readPem(tls.cert, 'BERTH_INCUS_CERT'),
+    readPem(tls.key, 'BERTH_INCUS_KEY'),
+    readPem(tls.serverCert, 'BERTH_INCUS_SERVER_CERT'),
+  ]);
   const { hostname, port } = new URL(url);
   const pinned = new X509Certificate(ca).fingerprint256;
   // Every member has the cluster's one certificate, which names none of them.
@@ -52,6 +66,7 @@ export function connector({ urls, tls }: IncusConfig): () => Promise<Socket> {
         return socket.setNoDelay().setKeepAlive(true, KEEPALIVE_MS);
       } catch (error) {
         socket?.destroy();
+        if (error instanceof BerthError) throw error;
         if (errorCode(error) === 'ABORT_ERR') failure = undefined;
         else if (!failure || errorCode(error) !== 'ENOENT') failure = error;
       }
