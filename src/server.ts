@@ -8,9 +8,10 @@ import type { Config } from './lib/config.js';
 import { type ServerNote, writeServerNote } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
+import { checkDisksAreSettled } from './machines/settled.js';
 import { openDomains, withCommands } from './wiring/domains.js';
 import { openEdge, openSsh } from './wiring/doors.js';
-import { checkDisksAreShared, mainDuties } from './wiring/main-duties.js';
+import { mainDuties } from './wiring/main-duties.js';
 import { openStorage } from './wiring/storage.js';
 
 export interface RunningServer {
@@ -37,7 +38,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   let ready = false;
 
   const storage = { ...(await openStorage(config, log, closers)), addresses };
-  await checkDisksAreShared(config, storage);
+  await checkDisksAreSettled(config, storage.db);
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);

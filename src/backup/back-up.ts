@@ -5,8 +5,6 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import { blobsOf } from '../blobs/references.js';
 import { BLOBS_LOCK } from '../blobs/store.js';
-import { createVault } from '../db/vault.js';
-import { loadSecret } from '../lib/data-folder.js';
 import { currentFormat } from '../lib/data-format.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
@@ -19,7 +17,7 @@ import { tarOfDisk } from './disks.js';
 import { type Inventory, inventoryOf } from './inventory.js';
 import { packOf, readRefs } from './repositories.js';
 import { whileStill } from './stills.js';
-import type { Store } from './store.js';
+import { checkSecretOpens, type Store } from './store.js';
 import { dumpTables } from './tables.js';
 
 /** The folder among the machines' that a disk is copied to, so that it is held still only for that long. */
@@ -43,12 +41,6 @@ async function* checked(path: string, hash: string, opened?: FileHandle): AsyncG
     message: `${path} is damaged.`,
     fix: "Run 'berth fsck', and keep your last backup.",
   });
-}
-
-/** With the wrong secret, a backup could never be restored. */
-async function checkSecret({ config, database: { db } }: Store): Promise<void> {
-  const vault = createVault({ db, secret: await loadSecret(config.data, config.secret) });
-  for (const { name, sealed } of await db.selectFrom('secrets').selectAll().execute()) vault.unseal(name, sealed);
 }
 
 /** Begins the session's transaction, and resolves to what its rows refer to. */
@@ -145,7 +137,8 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
       // No blob is collected while this is held.
       await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
       const secret = config.secret ? undefined : await readFile(join(config.data, 'secret'));
-      await checkSecret(store);
+      // With the wrong secret, a backup could never be restored.
+      await checkSecretOpens(store, await database.db.selectFrom('secrets').selectAll().execute());
       const inventory = await takeSnapshot(store, session);
       for (const hash of inventory.images) {
         const path = keptImage(config.storage, hash);

@@ -4,13 +4,12 @@
  */
 import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
-import { Header } from 'tar';
 import { type ArchiveItem, readArchive } from '../deploy/archive.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
+import { tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
 
 const PART_BYTES = 8 * 2 ** 20;
-const BLOCK = 512;
 const CHECKSUM = 'sha256';
 
 export interface Member {
@@ -28,9 +27,8 @@ export function damaged(why: string): BerthError {
 }
 
 function entry(path: string, parts: Buffer[], size: number): Buffer {
-  const header = Buffer.alloc(BLOCK);
-  new Header({ path, size, mode: 0o600, mtime: new Date(), type: 'File' }).encode(header);
-  return Buffer.concat([header, ...parts, Buffer.alloc((BLOCK - (size % BLOCK)) % BLOCK)]);
+  const header = tarHeader({ path, size, mode: 0o600, mtime: new Date(), type: 'File' });
+  return Buffer.concat([...header, ...parts, tarPadding(size)]);
 }
 
 export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buffer> {
@@ -50,7 +48,7 @@ export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buff
     yield entry(part > 0 ? `${name}~${part}` : name, held, size);
   }
   yield entry(CHECKSUM, [Buffer.from(digest.digest('hex'))], 64);
-  yield Buffer.alloc(2 * BLOCK);
+  yield tarEnd();
 }
 
 /** Asking for the next member skips what is left of the last. It ends without an error only if the checksum is right. */

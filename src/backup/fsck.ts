@@ -9,6 +9,7 @@ import { loadSecret } from '../lib/data-folder.js';
 import { errorMessage } from '../lib/errors.js';
 import { exists, hashOfFile, ifPresent } from '../lib/files.js';
 import { keptImage } from '../machines/images/store.js';
+import { disksFor } from '../machines/lasting.js';
 import { type Inventory, inventoryOf } from './inventory.js';
 import { verifyRepository } from './repositories.js';
 import type { Store } from './store.js';
@@ -102,8 +103,9 @@ async function missingFiles(store: Store, inventory: Inventory): Promise<Map<str
       problems.set(id, `${path} is ${(await exists(path)) ? `damaged: ${firstLine(error)}` : 'missing.'}`),
     );
   }
-  for (const { kind, id, runtime, used } of inventory.disks) {
-    const folders = (kind === 'volumes' ? disks.volumes : disks.machines).of(runtime);
+  for (const disk of inventory.disks) {
+    const { kind, id, runtime, used } = disk;
+    const folders = disksFor(disk, disks).of(runtime);
     const what = `${kind === 'volumes' ? 'volume' : 'disk'} ${runtime === 'incus' ? 'on the cluster for' : 'in'}`;
     if (used && !(await folders.has(id))) problems.set(`${kind} ${id}`, `The ${what} ${folders.path(id)} is missing.`);
   }

@@ -4,8 +4,6 @@ import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import type pg from 'pg';
-import { createVault } from '../db/vault.js';
-import { loadSecret } from '../lib/data-folder.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
@@ -14,7 +12,7 @@ import { keptImage } from '../machines/images/store.js';
 import { damaged, type Member } from './container.js';
 import { fillDisk } from './disks.js';
 import { indexPack, writeRefs } from './repositories.js';
-import type { Store } from './store.js';
+import { checkSecretOpens, type Store } from './store.js';
 import { startLoading } from './tables.js';
 
 const ID = /^[0-9a-f][0-9a-f-]{35,63}$/;
@@ -45,14 +43,13 @@ async function catchUp(session: pg.Client, gone: string[]): Promise<void> {
   await session.query("update holds set expires_at = 'epoch'");
 }
 
-async function checkSecret({ config, database }: Store, session: pg.Client): Promise<void> {
+async function checkSecret(store: Store, session: pg.Client): Promise<void> {
+  const { config } = store;
   if (!config.secret && !(await exists(join(config.data, 'secret')))) {
     const message = 'This backup is of a server that was given BERTH_SECRET, and does not hold it.';
     throw new BerthError({ code: 'wrong_secret', message, fix: 'Set the same BERTH_SECRET, and restore again.' });
   }
-  const vault = createVault({ db: database.db, secret: await loadSecret(config.data, config.secret) });
-  const { rows } = await session.query<{ name: string; sealed: Buffer }>('select name, sealed from secrets');
-  for (const { name, sealed } of rows) vault.unseal(name, sealed);
+  await checkSecretOpens(store, (await session.query('select name, sealed from secrets')).rows);
 }
 
 /** Damage makes Postgres, git or tar fail in words of their own. So after a failure it reads on, to let the checksum speak first. */

@@ -1,9 +1,11 @@
 import { createManifests, type Manifests } from '../blobs/manifest.js';
 import { type BlobStore, openBlobStore } from '../blobs/store.js';
 import type { Database } from '../db/database.js';
+import { createVault } from '../db/vault.js';
 import { createGit, type Git } from '../git/git.js';
 import { openRepositories, type Repositories } from '../git/repositories.js';
 import type { Config } from '../lib/config.js';
+import { loadSecret } from '../lib/data-folder.js';
 import { type AllDisks, openDisks } from '../machines/disks.js';
 import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
@@ -17,6 +19,15 @@ export interface Store {
   blobs: BlobStore;
   manifests: Manifests;
   disks: AllDisks;
+}
+
+/** Throws unless the server's secret opens each of these. */
+export async function checkSecretOpens(
+  { config, database }: Store,
+  rows: { name: string; sealed: Buffer }[],
+): Promise<void> {
+  const vault = createVault({ db: database.db, secret: await loadSecret(config.data, config.secret) });
+  for (const { name, sealed } of rows) vault.unseal(name, sealed);
 }
 
 export function disksOf(config: Config): AllDisks {

@@ -9,10 +9,10 @@ import { quoted } from '../lib/text.js';
 import { formatBytes, formatDuration, formatMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';
 import type { Variables } from '../machines/environment.js';
-import { mountVolume } from '../machines/loans.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import type { Host } from '../machines/sizes.js';
+import { mountVolume } from '../machines/volumes.js';
 import { diskOutgrown } from './disk-watch.js';
 import { createBuildQueue } from './queue.js';
 import { ScriptFailed, type Shell, shellIn } from './shell.js';
@@ -196,7 +196,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     idle,
     async build(request, collect) {
       const { app, fingerprint, image, say, signal } = request;
-      const giveBack = await takeTurn(app.owner_id, request);
+      const endTurn = await takeTurn(app.owner_id, request);
       let machine: Machine | undefined;
       let emptyCache = false;
       try {
@@ -220,7 +220,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
         emptyCache = error instanceof BerthError && error.code === 'build_disk';
         throw error;
       } finally {
-        giveBack();
+        endTurn();
         const hurry = new AbortController();
         const done =
           machine && dismiss(machine, app.id, emptyCache, hurry.signal).finally(() => leaving.delete(app.id));

@@ -1,48 +1,20 @@
 import { fstatSync, rmSync } from 'node:fs';
 import { open, realpath, rename, rm, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { backUp } from '../backup/back-up.js';
 import { pack } from '../backup/container.js';
 import { failure } from '../backup/failure.js';
-import { fsck } from '../backup/fsck.js';
-import { openStore, type Store } from '../backup/store.js';
-import { createClosers } from '../lib/closers.js';
-import { checkCurrent } from '../lib/data-format.js';
+import type { Store } from '../backup/store.js';
 import { createDiskRoom } from '../lib/disk-room.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import { ifPresent, randomName, syncPath } from '../lib/files.js';
-import { printable, printableJson } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
-import { reachDatabase } from './database.js';
 import { onService } from './on-service.js';
-import { settingsOf } from './settings.js';
+import { withStore } from './store.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
-
-/** Root would take over the files of another user's Postgres, and would see their disks through other ids. */
-async function checkSameUser(data: string): Promise<void> {
-  const owner = (await stat(join(data, 'server.json')).catch(() => undefined))?.uid;
-  if (owner === undefined || owner === process.getuid?.()) return;
-  throw new BerthError({
-    code: 'other_user',
-    message: `The server in ${data} is run by another user.`,
-    fix: `Run this as that user, such as with: sudo -u '#${owner}'`,
-  });
-}
-
-async function withStore<T>(command: Command, use: (store: Store) => Promise<T>): Promise<T> {
-  const { config, log } = settingsOf(command);
-  await checkSameUser(config.data);
-  await checkCurrent(config.data);
-  const closers = createClosers(log);
-  try {
-    return await use(await openStore(config, await reachDatabase(config, log, closers)));
-  } finally {
-    await closers.closeAll();
-  }
-}
 
 /** The backup's bytes. If `fd` is a file on one of the server's own disks, they must leave the reserve there. */
 async function bytesFor(fd: number, store: Store): Promise<AsyncGenerator<Buffer>> {
@@ -109,28 +81,4 @@ export async function backup(file: string, command: Command): Promise<void> {
       fix: 'Write it to another disk, and leave room for a copy of the largest machine or volume. Or lower --limit-disk-reserve.',
     });
   }
-}
-
-export async function verify({ json }: { json?: boolean }, command: Command): Promise<void> {
-  if (await onService(command)) return;
-  const report = await withStore(command, fsck).catch((error: unknown) => {
-    throw failure(
-      'The check',
-      error,
-      'Run it again. If it fails the same way, restore a backup into an empty data folder.',
-    );
-  });
-  const counts = Object.entries(report.checked).map(([kind, number]) => `${kind} ${number.toLocaleString('en-US')}`);
-  const verdict =
-    report.problems.length > 0
-      ? 'Restore a backup into an empty data folder. Then use that, or copy the files named above from it.'
-      : 'Nothing is wrong.';
-  const lines = [
-    ...report.notes.map((note) => `Note: ${note}`),
-    ...report.problems,
-    `Checked: ${counts.join(', ')}.`,
-    verdict,
-  ];
-  console.log(json ? printableJson(report) : lines.map(printable).join('\n'));
-  if (report.problems.length > 0) process.exitCode = 1;
 }

@@ -1,4 +1,4 @@
-import { mkdtemp, statfs } from 'node:fs/promises';
+import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
@@ -7,6 +7,7 @@ import { postgresPrograms } from '../db/embedded/programs.js';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
 import { readServerNote } from '../lib/data-folder.js';
+import { freeBytes } from '../lib/disk-room.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { exists, removeTree } from '../lib/files.js';
 import { printable, printableJson } from '../lib/text.js';
@@ -28,9 +29,9 @@ const LOW_SPACE_BYTES = 5e9;
 
 async function space(folder: string): Promise<Finding> {
   if (!(await exists(folder))) return space(dirname(folder));
-  const { bavail, bsize } = await statfs(folder);
-  const message = `${formatBytes(bavail * bsize)} is free for the data folder.`;
-  return bavail * bsize >= LOW_SPACE_BYTES
+  const free = await freeBytes(folder);
+  const message = `${formatBytes(free)} is free for the data folder.`;
+  return free >= LOW_SPACE_BYTES
     ? ok(message)
     : warning(message, "Free some space; 'admin df' and 'admin prune' help.");
 }

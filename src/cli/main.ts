@@ -92,7 +92,7 @@ withSettings(program.command('restore'))
 
 withSettings(program.command('fsck').option('--json', 'print the findings as JSON'))
   .description('Verify every hash and reference, also while the server runs')
-  .action(async (flags: { json?: boolean }, command: Command) => (await import('./backup.js')).verify(flags, command));
+  .action(async (flags: { json?: boolean }, command: Command) => (await import('./fsck.js')).runFsck(flags, command));
 
 program
   .command('login')

@@ -11,7 +11,8 @@ import { checkHost } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
 import { isElsewhere, lastingDisks } from '../machines/lasting.js';
-import { diskMover } from '../machines/moving.js';
+import { diskMover, removeCarriers } from '../machines/moving.js';
+import { MOVE_LOCK } from '../machines/settled.js';
 import { createVolumes } from '../machines/volumes.js';
 import { reachDatabase } from './database.js';
 import { stopHere, stopOnCluster } from './stop-machines.js';
@@ -25,7 +26,10 @@ export async function moveMachines({ config, log }: { config: Config; log: Logge
   const { runtime, network } = config.machines;
   const [closers, { signal }] = [createClosers(log), new AbortController()];
   try {
-    const { db } = await reachDatabase(config, log, closers, 'alone');
+    const database = await reachDatabase(config, log, closers, 'alone');
+    const [{ db }, session] = [database, await database.connect()];
+    closers.add(() => session.end());
+    await session.query('select pg_advisory_lock(hashtextextended($1, 0))', [MOVE_LOCK]);
     await enrol(db, undefined).catch((error: unknown) => {
       throw error instanceof BerthError
         ? new BerthError({ ...error, message: error.message, fix: 'Stop every server first.' })
@@ -36,6 +40,7 @@ export async function moveMachines({ config, log }: { config: Config; log: Logge
     const incus = openIncus(config, { images });
     const disks = openDisks(config.data, incus);
     await Promise.all([stopHere(config.data), stopOnCluster(incus)]);
+    await removeCarriers(db, disks);
     const drivers = createDrivers({ images, network, signal, log, incus: incus.driver });
     const base = await images.base({ say, signal });
     const move = diskMover({ db, drivers, disks, volumes: createVolumes(disks), limits: config.limits, base, signal });
@@ -47,7 +52,7 @@ export async function moveMachines({ config, log }: { config: Config; log: Logge
         if (await move(disk, runtime)) moved++;
       } catch (error) {
         failed++;
-        say(`  ${disk.name} stays where it was. ${errorMessage(error)}`);
+        say(`  ${disk.name} is not finished. ${errorMessage(error)}`);
       }
     }
     say(`Moved ${count(moved, 'disk')}.`);

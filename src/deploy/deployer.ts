@@ -6,7 +6,7 @@ import { lineCleaner } from '../apps/output.js';
 import type { Release } from '../apps/releases.js';
 import { isOnlyFiles } from '../apps/rules/site-rules.js';
 import type { AppVariables } from '../apps/variables.js';
-import { noHazards } from '../builds/source-tar.js';
+import { noHazards } from '../builds/hazards.js';
 import { createTranscript } from '../builds/transcript.js';
 import { type Commit, type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';

@@ -1,4 +1,4 @@
-import { hazardHints } from '../builds/source-tar.js';
+import { hazardHints } from '../builds/hazards.js';
 import { BerthError } from '../lib/errors.js';
 import type { Job } from './job.js';
 import type { Plan } from './plan/plan.js';

@@ -1,8 +1,9 @@
 import type { App } from '../apps/apps.js';
 import type { Attempt, Release } from '../apps/releases.js';
 import type { Builder, BuildRequest, Recipe } from '../builds/builder.js';
+import { type Hazards, hazardWarnings } from '../builds/hazards.js';
 import type { Shell } from '../builds/shell.js';
-import { type Hazards, hazardWarnings, sourceTar } from '../builds/source-tar.js';
+import { sourceTar } from '../builds/source-tar.js';
 import type { Transcript } from '../builds/transcript.js';
 import type { ObjectReader } from '../git/object-reader.js';
 import type { Addresses } from '../lib/addresses.js';

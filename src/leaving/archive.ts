@@ -1,10 +1,9 @@
 /* An export is a plain tar with one top folder, whose last file is SHA256SUMS. */
 import { createHash } from 'node:crypto';
 import { open } from 'node:fs/promises';
-import { tarHeader } from '../builds/source-tar.js';
+import { TAR_BLOCK, tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
 
 const TOP = 'berth-export';
-const BLOCK = 512;
 const CHUNK_BYTES = 2 ** 18;
 
 export interface Item {
@@ -18,7 +17,6 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
   const folder = (path: string): Buffer[] => tarHeader({ path: `${path}/`, type: 'Directory', mode: 0o700, mtime });
   const file = (path: string, size: number): Buffer[] =>
     tarHeader({ path: `${TOP}/${path}`, type: 'File', mode: 0o600, size, mtime });
-  const padding = (size: number): Buffer => Buffer.alloc((BLOCK - (size % BLOCK)) % BLOCK);
   let sums = '';
 
   for await (const { path, from } of items) {
@@ -36,14 +34,14 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
         digest.update(chunk);
         yield chunk;
       }
-      yield padding(size);
+      yield tarPadding(size);
       sums += `${digest.digest('hex')}  ${path}\n`;
     } finally {
       await source.close();
     }
   }
   const last = Buffer.from(sums);
-  yield Buffer.concat([...file('SHA256SUMS', last.length), last, padding(last.length), Buffer.alloc(2 * BLOCK)]);
+  yield Buffer.concat([...file('SHA256SUMS', last.length), last, tarPadding(last.length), tarEnd()]);
 }
 
 /**
@@ -54,8 +52,8 @@ export async function* archiveOf(items: AsyncIterable<Item>): AsyncGenerator<Buf
   let held: Buffer = Buffer.alloc(0);
   for await (const chunk of entries(items)) {
     const all = Buffer.concat([held, chunk]);
-    held = all.subarray(-BLOCK);
-    if (all.length > BLOCK) yield all.subarray(0, -BLOCK);
+    held = all.subarray(-TAR_BLOCK);
+    if (all.length > TAR_BLOCK) yield all.subarray(0, -TAR_BLOCK);
   }
   yield held;
 }

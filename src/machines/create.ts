@@ -89,7 +89,7 @@ export function machineMaker({
     const env = environments.seal({ ...base.env, ...request.env });
     const extras = { tags: request.tags, llm: request.llm, repository_id: request.repositoryId };
     const undo = (id: string): Promise<unknown> => lifecycle.remove(id).catch(() => {});
-    const { machine } = await provision({
+    const { machine, guest } = await provision({
       spare: from ? undefined : { image: base.image, kit: base.kit, ...size },
       record: (id) => records.insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras }),
       fill: from && ((id) => from.copyTo(id, signal)),
@@ -104,6 +104,8 @@ export function machineMaker({
       const held = machine.hold_name || typeof name === 'string';
       return await records.update(machine.id, { wanted: 'running', hold_name: held });
     } catch (error) {
+      // Removing it needs the database, which may be what has failed.
+      guest.kill();
       await undo(machine.id);
       throw error;
     }

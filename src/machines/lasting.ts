@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
+import type { AllDisks, Disks } from './disks.js';
 import type { Runtime } from './drivers/driver.js';
 
 /** A disk that is somebody's data, and so is backed up, exported and moved. */
@@ -13,7 +14,7 @@ export interface Lasting {
   /** Null for a volume. */
   image: string | null;
   kit: string | null;
-  /** False for a volume that no release has come to use, and so may never have been made. */
+  /** False for a volume that the live release does not mount, which may never have been made. */
   used: boolean;
 }
 
@@ -24,7 +25,7 @@ export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[
         where name is not null and wanted in ('running', 'stopped')
       union all select 'snapshots', id, name, runtime, disk_mib, image, kit, true, owner_id from snapshots where ready
       union all select 'volumes', id, name, volume_runtime, volume_mib, null, null,
-        exists (select from releases where app_id = apps.id and state = 'ready' and (spec ->> 'volumeMib')::integer > 0),
+        exists (select from releases where app_id = apps.id and number = live_release and (spec ->> 'volumeMib')::integer > 0),
         owner_id from apps where volume_mib > 0
     ) as everything where ${accountId ? sql`owner_id = ${accountId}` : sql`true`} order by kind, name`.execute(db);
   return rows;
@@ -33,3 +34,6 @@ export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[
 /** Whether a disk is on this host while `runtime` is the cluster's, or the other way round. */
 export const isElsewhere = (disk: Lasting, runtime: Runtime): boolean =>
   (disk.runtime === 'incus') !== (runtime === 'incus');
+
+/** A snapshot's disk is kept as a machine's is. */
+export const disksFor = ({ kind }: Lasting, all: AllDisks): Disks => (kind === 'volumes' ? all.volumes : all.machines);

@@ -3,7 +3,6 @@ import type { Caller } from '../accounts/caller.js';
 import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/signals.js';
-import { collect } from '../lib/streams.js';
 import type { Disks } from './disks.js';
 import type { Runtime, Size } from './drivers/driver.js';
 import { kvmWorks } from './drivers/qemu.js';
@@ -11,15 +10,13 @@ import type { Environments } from './environment.js';
 import type { Fleet } from './fleet.js';
 import type { Guest } from './guest/guest.js';
 import { checkHost } from './host/requirements.js';
+import { BASE_IMAGE_NAME } from './images/own-images.js';
 import type { ImageStore } from './images/store.js';
 import type { Found } from './keeping.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Provision } from './provision.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
-import { volumeParts } from './volumes.js';
-
-const RETRY_MS = 10_000;
 
 export interface LoanRequest {
   purpose: 'build' | 'app';
@@ -63,28 +60,6 @@ interface Options {
   settings: Config['machines'];
   checkInCharge(): void;
   log: Logger;
-  /** Aborts when the server is stopping. */
-  signal: AbortSignal;
-}
-
-/** Gives a guest its volume. Call it when no other machine has that mounted. */
-export async function mountVolume(
-  guest: Guest,
-  machine: Pick<Machine, 'purpose' | 'runtime' | 'volume_mib'>,
-  signal: AbortSignal,
-): Promise<void> {
-  if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
-  const parts = volumeParts(machine).join(' ');
-  const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
-  const said = collect(process.stderr, 1000);
-  process.stdout.resume();
-  if ((await process.wait(signal)) === 0) return;
-  signal.throwIfAborted();
-  throw new BerthError({
-    code: 'bad_volume',
-    message: `The ${machine.purpose === 'build' ? "build's cache" : 'volume'} could not be mounted: ${said().trim()}`,
-    fix: machine.purpose === 'build' ? 'Deploy again with --fresh.' : "Ask the server's operator to check its disk.",
-  });
 }
 
 export function createLoans(options: Options): Loans {
@@ -97,7 +72,6 @@ export function createLoans(options: Options): Loans {
     await lifecycle.remove(id).catch((error: unknown) => {
       if (error instanceof BerthError && error.code === 'not_found') return;
       log.warn({ id, reason: errorMessage(error) }, 'could not remove a machine; trying again');
-      setTimeout(() => options.signal.aborted || giveBack(id), RETRY_MS).unref();
     });
   }
 
@@ -127,7 +101,7 @@ export function createLoans(options: Options): Loans {
     async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
       options.checkInCharge();
       await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
-      const disk = { runtime, image, image_name: 'debian', kit: image, ...sizeColumns(size) };
+      const disk = { runtime, image, image_name: BASE_IMAGE_NAME, kit: image, ...sizeColumns(size) };
       const row = { ...disk, env: environments.seal({}), purpose, app_id: appId, volume_mib: volumeMib };
       return provision({
         spare: runtime === settings.runtime && volumeMib === 0 ? { image, kit: image, ...size } : undefined,

@@ -26,7 +26,7 @@ import { provisioner } from './provision.js';
 import { createMachineRecords, type MachineRecords } from './records.js';
 import { createSizes, type Sizes } from './sizes.js';
 import { createSnapshots, type Snapshots } from './snapshots.js';
-import { createSpares } from './spares.js';
+import { createSpares, leftSpares } from './spares.js';
 import { createTiers, type Tiers } from './tiers.js';
 import { createVolumes, type Volumes } from './volumes.js';
 
@@ -130,12 +130,12 @@ export function createMachines(config: Config, below: Options): Machines {
     housekeeping: createHousekeeping({ ...basics, data, storage }),
     async resume() {
       const [found, unfinished] = await Promise.all([records.list(), snapshots.unfinished()]);
-      const leftSpares = await spares.leftOver(new Set(found.map(({ id }) => id)));
+      const left = await leftSpares(disks, found);
       const complain = (error: unknown): void =>
         below.log.error({ err: error }, 'could not tidy up after an earlier server');
       await Promise.all([images.sweep(), incus.surveyor?.now()].map((job) => job?.catch(complain)));
       isHere = true;
-      const tidying = [...leftSpares.map(disks.remove), ...unfinished.map(snapshots.remove), incus.ready()].map((job) =>
+      const tidying = [...left.map(disks.remove), ...unfinished.map(snapshots.remove), incus.ready()].map((job) =>
         job.catch(complain),
       );
       const [own, borrowed] = [found.filter((each) => !each.app_id), found.filter((each) => each.app_id)];

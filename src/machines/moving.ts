@@ -3,11 +3,11 @@
  * So only what differs from the image is sent, and the host never parses a tenant's files.
  */
 import { randomUUID } from 'node:crypto';
-import { copyFile } from 'node:fs/promises';
+import { copyFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { markFolder } from '../lib/files.js';
+import { exists, markFolder } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import { runTool } from '../lib/process.js';
 import { collect } from '../lib/streams.js';
@@ -17,15 +17,16 @@ import type { Drivers } from './drivers/drivers.js';
 import { bootGuest, type Guest, HOST_KEY } from './guest/guest.js';
 import { atMost } from './guest/offers.js';
 import { wasMade } from './incus/marks.js';
-import { isElsewhere, type Lasting } from './lasting.js';
-import { mountVolume } from './loans.js';
-import { SPARE_MARK } from './spares.js';
-import type { Volumes } from './volumes.js';
+import { disksFor, isElsewhere, type Lasting } from './lasting.js';
+import { leftSpares, SPARE_MARK } from './spares.js';
+import { mountVolume, type Volumes } from './volumes.js';
 
 const PORT = SSH_PORT + 5;
 const SCRIPT = 'exec /.berth/bin/sh /.berth/scripts/mirror-disk';
 /** Root's own shell starts the commands, and its profile could wait for ever. */
 const STALLED_MS = 600_000;
+/** Files in a disk's folder: it is being copied to, or it has a whole copy at the other end. Only such a one is ever removed. */
+const [HALF, TWIN] = ['half', 'twin'];
 const SIZE = { cpus: 1, memoryMib: 512 };
 
 interface Options {
@@ -64,6 +65,13 @@ async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSigna
   throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${senderSaid()} ${said()}`.replace(/\s+/g, ' ') });
 }
 
+/** Removes the disks of the machines that only carry a volume, since a cluster keeps a volume that one of them lists. */
+export async function removeCarriers(db: Db, { machines }: AllDisks): Promise<void> {
+  const rows = await db.selectFrom('machines').select(['id', 'app_id']).execute();
+  const borrowed = rows.filter(({ app_id }) => app_id).map(({ id }) => id);
+  for (const id of [...borrowed, ...(await leftSpares(machines, rows))]) await machines.remove(id);
+}
+
 /**
  * The function resolves to whether the disk had to be moved. The old one goes only once the row names the new one, so this
  * can be cut off, and run again.
@@ -98,23 +106,40 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
 
   async function copy(disk: Lasting, to: Runtime, [source, target]: [string, string]): Promise<void> {
     const folder = disk.kind === 'volumes' ? '/data/' : '/';
+    await markFolder(target, HALF);
     await withGuest(disk, disk.runtime, (old) => withGuest(disk, to, (fresh) => mirror(old, fresh, folder, signal)));
     if (disk.kind === 'machines') await copyFile(join(source, HOST_KEY), join(target, HOST_KEY));
     await runTool('sync', ['--file-system', target]);
+    for (const each of [source, target]) await markFolder(each, TWIN);
+    await rm(join(target, HALF));
   }
 
   return async (disk, to) => {
     const { kind, id } = disk;
-    const { local, cluster } = kind === 'volumes' ? disks.volumes : disks.machines;
+    const { local, cluster } = disksFor(disk, disks);
     const [source, other] = disk.runtime === 'incus' ? [cluster, local] : [local, cluster];
-    const isThere = await source.has(id);
-    // What is at the other end is left of a move that was cut off.
-    if (isThere) await other.remove(id);
+    const isMarked = (folder: string, mark: string): Promise<boolean> => exists(join(folder, mark));
+    const isThere = (await source.has(id)) && !(await isMarked(source.path(id), HALF));
+    if (isThere && (await exists(other.path(id)))) {
+      if (!(await isMarked(other.path(id), HALF)) && !(await isMarked(other.path(id), TWIN)))
+        throw new BerthError({
+          code: 'exists',
+          message: `It has another disk, which no move has left: ${other.path(id)}`,
+        });
+      await other.remove(id);
+    }
     if (!isElsewhere(disk, to)) return false;
-    if (!isThere && (disk.used || (await wasMade(source.path(id)))))
-      throw new BerthError({ code: 'disk_lost', message: 'Its disk cannot be found from here.' });
+    // Every host sees whether a cluster's volume was ever made. One that is not on this host may be on another.
+    const wasNeverMade = source === cluster && !disk.used && !(await wasMade(source.path(id)));
+    if (!isThere && !wasNeverMade) {
+      const unused = disk.used ? '' : ` If it never had any data: mkdir -p -m 777 ${join(source.path(id), 'disk')}`;
+      throw new BerthError({
+        code: 'disk_lost',
+        message: `Its disk cannot be found from here.${source === local ? unused : ''}`,
+      });
+    }
     if (isThere) {
-      await copy(disk, to, [source.path(id), other.path(id)]).catch(async (error: unknown) => {
+      await copy(disk, to, [source.path(id), await other.create(id)]).catch(async (error: unknown) => {
         await other.remove(id).catch(() => {});
         throw error;
       });
@@ -122,6 +147,7 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
     if (kind === 'volumes') await db.updateTable('apps').set({ volume_runtime: to }).where('id', '=', id).execute();
     else await db.updateTable(kind).set({ runtime: to }).where('id', '=', id).execute();
     await source.remove(id);
+    await rm(join(other.path(id), TWIN), { force: true });
     return true;
   };
 }

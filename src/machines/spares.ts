@@ -31,8 +31,6 @@ export interface Spares {
   putBack(spare: Spare): void;
   /** Boots what is missing, in the background, if the host is ready for that. */
   refill(): void;
-  /** The ids of those that an earlier server left. */
-  leftOver(inUse: Set<string>): Promise<string[]>;
   close(): Promise<void>;
 }
 
@@ -46,6 +44,14 @@ interface Options {
   limits: Limits;
   log: Logger;
   signal: AbortSignal;
+}
+
+/** The ids of the spares that an earlier server or move left. `rows` are all the machines that there are. */
+export async function leftSpares(disks: Disks, rows: { id: string }[]): Promise<string[]> {
+  const inUse = new Set(rows.map(({ id }) => id));
+  const unused = (await disks.list()).filter(({ id }) => !inUse.has(id));
+  const marked = await Promise.all(unused.map(({ path }) => exists(join(path, SPARE_MARK))));
+  return unused.filter((_, index) => marked[index]).map(({ id }) => id);
 }
 
 export function createSpares({ drivers, runtime, images, disks, sizes, size, limits, log, signal }: Options): Spares {
@@ -119,11 +125,6 @@ export function createSpares({ drivers, runtime, images, disks, sizes, size, lim
     },
     claim: ({ spec }) => rm(join(spec.folder, SPARE_MARK)),
     putBack: (spare) => (signal.aborted || ready.length >= size ? discard(spare) : void ready.push(spare)),
-    async leftOver(inUse) {
-      const unused = (await disks.list()).filter(({ id }) => !inUse.has(id));
-      const marked = await Promise.all(unused.map(({ path }) => exists(join(path, SPARE_MARK))));
-      return unused.filter((_, index) => marked[index]).map(({ id }) => id);
-    },
     async close() {
       await filling;
       ready.splice(0).forEach(discard);

@@ -1,7 +1,10 @@
 import { join } from 'node:path';
+import { BerthError } from '../lib/errors.js';
 import { exists, markFolder } from '../lib/files.js';
+import { collect } from '../lib/streams.js';
 import type { AllDisks, Disks } from './disks.js';
 import type { VolumeSpec } from './drivers/driver.js';
+import type { Guest } from './guest/guest.js';
 import type { Machine } from './records.js';
 
 /** A file that says a volume's app is being removed. Without it, a volume stays whatever the database says. */
@@ -22,8 +25,28 @@ export interface Volumes {
 }
 
 /** The top folders of a machine's volume, each of which appears in the guest as /NAME. */
-export function volumeParts({ purpose }: Pick<Machine, 'purpose'>): string[] {
+function volumeParts({ purpose }: Pick<Machine, 'purpose'>): string[] {
   return purpose === 'build' ? ['app', 'cache'] : ['data'];
+}
+
+/** Gives a guest its volume. Call it when no other machine has that mounted. */
+export async function mountVolume(
+  guest: Guest,
+  machine: Pick<Machine, 'purpose' | 'runtime' | 'volume_mib'>,
+  signal: AbortSignal,
+): Promise<void> {
+  if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
+  const parts = volumeParts(machine).join(' ');
+  const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
+  const said = collect(process.stderr, 1000);
+  process.stdout.resume();
+  if ((await process.wait(signal)) === 0) return;
+  signal.throwIfAborted();
+  throw new BerthError({
+    code: 'bad_volume',
+    message: `The ${machine.purpose === 'build' ? "build's cache" : 'volume'} could not be mounted: ${said().trim()}`,
+    fix: machine.purpose === 'build' ? 'Deploy again with --fresh.' : "Ask the server's operator to check its disk.",
+  });
 }
 
 export function createVolumes({ volumes: data, caches }: AllDisks): Volumes {

@@ -14,9 +14,9 @@ import { formatMib } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
 import type { Variables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';
-import { mountVolume } from '../machines/loans.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
+import { mountVolume } from '../machines/volumes.js';
 import { type Run, startRun } from './run.js';
 
 /** With -f, zstd passes on a plain tar as it is. */

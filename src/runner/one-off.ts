@@ -1,6 +1,7 @@
 import type { BlobStore } from '../blobs/store.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { DiskSource } from '../machines/create.js';
+import { BASE_IMAGE_NAME } from '../machines/images/own-images.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { sizeColumns } from '../machines/sizes.js';
@@ -21,7 +22,7 @@ export async function oneOffFrom(
   const { image, spec } = launch;
   return {
     source: {
-      ...{ image, image_name: 'debian', kit: image, runtime: await machines.loans.runtime() },
+      ...{ image, image_name: BASE_IMAGE_NAME, kit: image, runtime: await machines.loans.runtime() },
       ...sizeColumns(machines.sizes.resized(spec.size)),
       env: machines.environments.seal({}),
       copyTo: async () => {},

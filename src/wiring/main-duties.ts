@@ -1,9 +1,5 @@
 import type { Roster } from '../cluster/roster.js';
-import type { Config } from '../lib/config.js';
-import { BerthError } from '../lib/errors.js';
 import { createLoop } from '../lib/loop.js';
-import { count } from '../lib/units.js';
-import { isElsewhere, lastingDisks } from '../machines/lasting.js';
 import type { Parts } from './domains.js';
 
 /** What only the main server does: machines, apps, and removing what has expired or is unused. */
@@ -15,17 +11,6 @@ export interface MainDuties {
   /** Takes them up if a standby is made the main server. It resolves if that fails, or if its role changes in any other way. */
   follow(roster: Roster | undefined): Promise<void>;
   close(): Promise<void>;
-}
-
-/** A standby would find such a disk missing, and an app would go on with an empty volume. */
-export async function checkDisksAreShared({ place }: Config, { db }: Pick<Parts, 'db'>): Promise<void> {
-  const local = place?.mayStandBy ? (await lastingDisks(db)).filter((disk) => isElsewhere(disk, 'incus')) : [];
-  if (local.length === 0) return;
-  throw new BerthError({
-    code: 'not_moved',
-    message: `${count(local.length, 'disk')} of machines, snapshots or apps must be moved to the cluster first.`,
-    fix: 'On the server that has them, run: berth move-machines',
-  });
 }
 
 export function mainDuties(parts: Parts): MainDuties {

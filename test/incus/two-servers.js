@@ -1,12 +1,12 @@
-import { readFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fsck, history, newFile, returning } from '../backup/helpers.js';
 import { builtBy, json, startAppServer, webApp } from '../support/apps.js';
 import { BODIES, startLlmServer } from '../support/llm.js';
 import { bareImage } from '../support/lxd.js';
 import { CACHE, inside, machineFolders } from '../support/machines.js';
-import { must, run, scratch, until, utf16, writeFiles } from '../support/run.js';
-import { berth } from '../support/server.js';
+import { BASE_ENV, must, run, scratch, start, until, utf16, writeFiles } from '../support/run.js';
+import { berth, PROGRAM } from '../support/server.js';
 import { startDatabase } from '../support/servers.js';
 import { WORLD } from '../support/world.js';
 
@@ -80,7 +80,7 @@ export async function twoServers(t, { lxd, world }) {
       t.match(refused, { status: 1, stderr: /3 disks .* must be moved.*\n.*berth move-machines/ });
       t.match(
         elsewhere,
-        { status: 1, stderr: /shop stays where it was[\s\S]*3 disks could not/ },
+        { status: 1, stderr: /shop is not finished[\s\S]*3 disks could not/ },
         'on a host without them',
       );
       t.match(unseen, { status: 2, stderr: 'needs BERTH_PEER_ADDRESS' });
@@ -254,13 +254,27 @@ export async function twoServers(t, { lxd, world }) {
     t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
     t.equal(await restored.text('shop', '/count'), '4');
 
-    await t.test('and disks move back to a host', async (t) => {
-      await restored.stop();
-      const local = { BERTH_RUNTIME: 'sandbox' };
-      t.match(await berth(['move-machines'], { ...place, ...local }), { status: 0, stderr: 'Moved 2 disks.' });
-      await restored.start(local);
-      t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
-      t.equal(await restored.text('shop', '/count'), '5');
-    });
+    await t.test(
+      'and disks move back to a host, also from a crashed server and after a move that was cut off',
+      async (t) => {
+        await restored.stop('SIGKILL');
+        const local = { BERTH_RUNTIME: 'sandbox' };
+        // This holds up the sandbox that carries the volume, by when the cluster's carrier is running.
+        const tools = writeFiles(scratch(), {
+          mkfifo: '#!/bin/sh\n[ ! -e ../spare ] || { touch "$0.held"; exec sleep 600; }\nexec /usr/bin/mkfifo "$@"\n',
+        });
+        chmodSync(join(tools, 'mkfifo'), 0o755);
+        const env = { ...place, ...local, PATH: `${tools}:${BASE_ENV.PATH}` };
+        const cutOff = start(process.execPath, [PROGRAM, 'move-machines'], { env });
+        await until(() => existsSync(join(tools, 'mkfifo.held')), cutOff.stderr);
+        cutOff.child.kill('SIGKILL');
+        await cutOff.done;
+        t.match(await berth(['move-machines'], { ...place, ...local }), { status: 0, stderr: 'Moved 1 disk.' });
+        t.same(await lxd.instances(), []);
+        await restored.start(local);
+        t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
+        t.equal(await restored.text('shop', '/count'), '5');
+      },
+    );
   });
 }

@@ -4,8 +4,8 @@ import { copyFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
-import { tarOfFiles } from '../../dist/lib/small-tar.js';
 import { generateKeyPair } from '../../dist/lib/ssh-keys.js';
+import { tarOfFiles } from '../../dist/lib/tar.js';
 import { SCRIPTS } from '../../dist/machines/drivers/guest-files.js';
 import { bareImage, startLxd } from '../support/lxd.js';
 import { startMachineServer } from '../support/machines.js';

@@ -63,7 +63,10 @@ export interface Instance {
   noteEnding(): Promise<void>;
   /** Leaves a kept machine to the next server. For this one it has then ended. */
   release(): void;
-  /** Resolves when nothing of the machine is left running, to what the host side said if it failed. It never rejects. */
+  /**
+   * Resolves when nothing of the machine is left running, or one on a cluster that was killed has been given up, to what the
+   * host side said if it failed. It never rejects.
+   */
   ended: Promise<string | undefined>;
 }
 

@@ -1,7 +1,7 @@
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deadline, unlessAborted } from '../../lib/signals.js';
-import { tarOfFiles } from '../../lib/small-tar.js';
+import { tarOfFiles } from '../../lib/tar.js';
 import type { Driver, MachineSpec } from '../drivers/driver.js';
 import { SCRIPTS } from '../drivers/guest-files.js';
 import { Refusal } from './api.js';

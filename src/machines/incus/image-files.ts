@@ -3,7 +3,7 @@ import { createReadStream, readFileSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { packagePath } from '../../lib/files.js';
-import { tarOfFiles } from '../../lib/small-tar.js';
+import { tarOfFiles } from '../../lib/tar.js';
 import { runInCell } from '../host/cell.js';
 import { FILE_CAPABILITIES, jail } from '../host/jail.js';
 import { checkHost } from '../host/requirements.js';
