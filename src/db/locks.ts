@@ -24,6 +24,8 @@ export interface Locks {
   hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
   /** Runs `task` only if nobody has the lock. Its signal aborts if the lock goes. */
   ifFree(name: string, task: (lost: AbortSignal) => Promise<void>): Promise<void>;
+  /** It only looks, and so is in nobody's way. */
+  isHeld(name: string): Promise<boolean>;
   /** Runs `task` beside others who share the lock. */
   share<T>(name: string, task: () => Promise<T>): Promise<T>;
   /** Runs `task` while nobody shares the lock, and resolves to whether there was such a moment now. */
@@ -92,6 +94,12 @@ export function createLocks({ database, shared }: { database: Database; shared?:
       await queue.run(name, async () => {
         if (await call('pg_try_advisory_lock', name)) await thenUnlock(name, task);
       });
+    },
+    async isHeld(name) {
+      const { rows } = await sql`select from pg_locks where locktype = 'advisory' and granted
+        and database = (select oid from pg_database where datname = current_database())
+        and (classid::bigint << 32 | objid::bigint) = hashtextextended(${name}, 0)`.execute(database.db);
+      return rows.length > 0;
     },
     async share(name, task) {
       while (!(await call('pg_try_advisory_lock_shared', name))) await sleep(POLL_MS / 10);

@@ -95,7 +95,11 @@ export async function openAcmeAccount(
   /** The CA finds an account by its key, so this makes one only the first time. */
   async function register(): Promise<Client> {
     const client = new acme.Client({ directoryUrl: directory, accountKey });
-    await client.createAccount({ termsOfServiceAgreed: true, ...(email && { contact: [`mailto:${email}`] }) });
+    const contact = email ? { contact: [`mailto:${email}`] } : {};
+    // For a known key the library sends the same again as an update, which a CA may refuse if that changes nothing.
+    const update = client.updateAccount.bind(client);
+    client.updateAccount = () => update(contact);
+    await client.createAccount({ termsOfServiceAgreed: true, ...contact });
     return client;
   }
 

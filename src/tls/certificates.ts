@@ -1,5 +1,4 @@
 import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
 import type { Accounts } from '../accounts/accounts.js';
@@ -54,7 +53,7 @@ interface Options {
   log: Logger;
 }
 
-async function openAcme({ domain, tls }: Config, options: Options & { plan: Plan }) {
+async function openAcme({ domain, tls, place }: Config, options: Options & { plan: Plan }) {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const [account, challenges, issued] = await Promise.all([
@@ -65,6 +64,7 @@ async function openAcme({ domain, tls }: Config, options: Options & { plan: Plan
   const byDns = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
   const keeper = createKeeper({
     ...options,
+    place,
     renew: createRenewer({ ...options, domain, account, byHttp: challenges, byDns }),
   });
   return {
@@ -75,8 +75,7 @@ async function openAcme({ domain, tls }: Config, options: Options & { plan: Plan
       const name = options.plan.nameFor(host);
       // One from before the wildcard was set up serves until that has come.
       const found = issued(name) ?? issued(host);
-      const order = found ? undefined : keeper.underWay(name);
-      if (order) await Promise.race([order, sleep(WAIT_FOR_ORDER_MS, undefined, { ref: false })]);
+      if (!found) await keeper.whileUnderWay(name, WAIT_FOR_ORDER_MS);
       return found ?? issued(name);
     },
     async close(): Promise<void> {

@@ -14,12 +14,13 @@ const AT_ONCE = 12;
 const AT_ONCE_FOR_AN_ACCOUNT = 6;
 const LOOK_AHEAD = sql`interval '2 minutes'`;
 const PAUSE_MS = 2000;
+const LOOK_MS = 100;
 const TIDY_MS = 3_600_000;
 
 /** Sees that every name in use has a certificate, and that no other name is ever ordered one. */
 export interface Keeper extends Pick<Loop, 'start' | 'close'> {
-  /** Settles when this server's work on a certificate ends, if it is at any. */
-  underWay(name: string): Promise<void> | undefined;
+  /** Resolves once no server is at work on a certificate, and this one has the result, or else after `ms`. */
+  whileUnderWay(name: string, ms: number): Promise<unknown>;
 }
 
 interface Options {
@@ -28,11 +29,16 @@ interface Options {
   locks: Locks;
   plan: Plan;
   renew: Renewer;
+  /** Set among several servers. */
+  place: object | undefined;
   log: Logger;
 }
 
-export function createKeeper({ db, changes, locks, plan, renew, log }: Options): Keeper {
+const lockOf = (name: string): string => `certificate ${name}`;
+
+export function createKeeper({ db, changes, locks, plan, renew, place, log }: Options): Keeper {
   const working = new Map<string, { owner: string | null; done: Promise<void> }>();
+  const watched = new Map<string, Promise<void>>();
   let tidied = 0;
 
   async function upcoming(): Promise<(Wanted & { due: Date })[]> {
@@ -56,16 +62,29 @@ export function createKeeper({ db, changes, locks, plan, renew, log }: Options):
   async function work(wanted: Wanted, signal: AbortSignal): Promise<void> {
     let worked = false;
     try {
-      await locks.ifFree(`certificate ${wanted.name}`, async (lost) => {
+      await locks.ifFree(lockOf(wanted.name), async (lost) => {
         await renew(wanted, AbortSignal.any([signal, lost]));
         worked = true;
+        // Before the lock goes, since the others take that to mean that they have the result.
+        await changes.settle('certificate', wanted.name);
       });
-      await changes.settle('certificate', wanted.name);
     } catch (error) {
       if (!signal.aborted) log.warn({ err: error, name: wanted.name }, 'could not see to a certificate');
     }
     // Another server has it, or the database is away. Either way it is still due.
     if (!worked) await sleep(PAUSE_MS, undefined, { signal }).catch(() => {});
+  }
+
+  /** However many visitors wait for a name, it is one question at a time. */
+  function whileLocked(name: string, ms: number): Promise<void> {
+    async function watch(): Promise<void> {
+      const until = performance.now() + ms;
+      while (performance.now() < until && changes.isCurrent() && (await locks.isHeld(lockOf(name)).catch(() => false)))
+        await sleep(LOOK_MS, undefined, { ref: false });
+    }
+    const watching = watched.get(name) ?? watch().finally(() => watched.delete(name));
+    watched.set(name, watching);
+    return watching;
   }
 
   const loop = createLoop('look for certificates to order', log, async (signal) => {
@@ -89,7 +108,14 @@ export function createKeeper({ db, changes, locks, plan, renew, log }: Options):
 
   return {
     start: loop.start,
-    underWay: (name) => working.get(name)?.done,
+    async whileUnderWay(name, ms) {
+      const own = working.get(name)?.done;
+      if (own || place)
+        await Promise.race([
+          Promise.resolve(own).then(() => place && whileLocked(name, ms)),
+          sleep(ms, undefined, { ref: false }),
+        ]);
+    },
     async close() {
       await loop.close();
       await Promise.all([...working.values()].map(({ done }) => done));

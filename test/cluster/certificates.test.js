@@ -23,14 +23,24 @@ t.test('two servers order a certificate once, each answers its challenge, and bo
     servers.push(await startServer(t, { ...shared, ...own, BERTH_ROLE: role }));
   }
   await until(async () => (await database.sql('select from certificates where chain is not null')).length === 1);
+  // So whichever orders next has an account already, and with no email address nothing to change in it.
+  for (const server of servers) await server.stop().then(() => server.start());
 
   const [host, before] = [`blog.${DOMAIN}`, asked];
-  await (await createUser(servers[1], 'alice')).site('blog', { 'index.html': 'hello' });
-  for (const { ports } of servers) {
+  // Both are visited while the order is with the CA, and only one of them has placed it.
+  let [placed, visited] = [false, false];
+  ca.faults.add(async ({ path }) => {
+    placed ||= path === '/order-plz';
+    if (placed) await until(() => visited);
+  });
+  await must((await createUser(servers[1], 'alice')).ssh('create blog'));
+  await until(() => placed);
+  const visits = servers.map(({ ports }) => {
     const place = `${host}:${ports.https}`;
-    const curl = ['-sS', '--cacert', ca.root, '--resolve', `${place}:127.0.0.1`, `https://${place}`];
-    t.equal(await must(run('curl', curl)), 'hello');
-  }
+    return run('curl', ['-sS', '--cacert', ca.root, '--resolve', `${place}:127.0.0.1`, `https://${place}`]);
+  });
+  visited = true;
+  t.match(await Promise.all(visits), [{ status: 0 }, { status: 0 }], 'curl trusts both');
   t.ok(asked - before >= 2);
   t.same([ca.ordersFor(host).length, ca.accounts.size], [1, 1]);
 });

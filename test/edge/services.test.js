@@ -125,7 +125,9 @@ t.test('conditions and quotas are exact under parallel writes', async (t) => {
   t.same([(await call('PUT /kv/a', large)).status, (await call('PUT /kv/b', large)).code], [201, 'quota']);
   await must(alice.ssh('kv clear race --yes'));
   t.match(await alice.json('kv ls race'), { keys: 0, bytes: 0 });
-  t.match(await until(async () => (await call('GET /kv')).headers['retry-after']), /^\d+$/, 'and calls are rationed');
+  let wait;
+  for (let calls = 0; !wait && calls < 400; calls++) wait = (await call('GET /kv')).headers['retry-after'];
+  t.match(wait, /^\d+$/, 'and calls are rationed');
 });
 
 t.test('the owner chooses who reads and writes, and another site can do neither', async (t) => {
