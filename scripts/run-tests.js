@@ -10,10 +10,13 @@ const TIMEOUT_SECONDS = 840;
 /** Tests mostly compute, but also wait for disks, leases and timeouts. Two for each core fill those waits. */
 const JOBS = Number(process.env.TAP_JOBS) || Math.min(2 * availableParallelism(), 8);
 
+/** These folders are passed over in a search. The slow tests run when they are named. */
+const LEFT_OUT = ['node_modules', 'slow'];
+
 function testFiles(path) {
   if (!statSync(path).isDirectory()) return [path];
   return readdirSync(path, { withFileTypes: true })
-    .filter((entry) => (entry.isDirectory() ? entry.name !== 'node_modules' : entry.name.endsWith('.test.js')))
+    .filter((entry) => (entry.isDirectory() ? !LEFT_OUT.includes(entry.name) : entry.name.endsWith('.test.js')))
     .flatMap((entry) => testFiles(join(path, entry.name)));
 }
 

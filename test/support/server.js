@@ -37,8 +37,8 @@ export async function startServer(
   // Making a context costs as much as the handshake, so requests share one, unless they bring options of their own.
   let secureContext;
 
-  server.start = async (changed = {}) => {
-    const running = start(command[0], command.slice(1), { env: { ...env, ...changed }, ...options });
+  server.start = async (changed = {}, [program, ...args] = command) => {
+    const running = start(program, args, { env: { ...env, ...changed }, ...options });
     server.running = running;
     await until(
       () => running.stdout().includes('Berth is ready') || running.child.exitCode !== null,
