@@ -11,7 +11,7 @@ import { carryOver, checkNotBarred } from './former-keys.js';
 import { checkHandle, handleTaken, insertAccount } from './handles.js';
 import { insertKey } from './keys.js';
 
-/** A key's time of last use is written at most this often. */
+/** A key's last-used time is written to the database at most this often. */
 const USE_PRECISION_MS = 3_600_000;
 
 export interface AccountSummary {
@@ -25,19 +25,25 @@ export interface AccountSummary {
   createdAt: string;
 }
 
+/** Signs keys in to their accounts, and looks accounts up and changes them. */
 export interface Accounts {
-  /** Whether a key may sign in. It changes nothing, so it is safe to ask before the key's signature is seen. */
+  /** Whether a key may sign in. This changes nothing, so it is safe to call before the key's signature is verified. */
   admits(fingerprint: string): Promise<boolean>;
-  /** The visitor's account, which is made now if sign-up allows it. `onNew` hears of that. */
+  /**
+   * Returns the caller for the visitor's account. If there is none and sign-up allows it, creates one and calls
+   * `onSignUp`.
+   */
   signIn(visitor: Visitor, onNew: (caller: Caller) => void): Promise<Caller>;
-  /** The account that a key belongs to, if any. It throws if that is locked, or is being deleted. */
+  /**
+   * Returns the caller for the account that a key belongs to, if any. Throws if the account is locked or being deleted.
+   */
   holding(fingerprint: string, address: string): Promise<Caller | undefined>;
   /** Whether a key still belongs to this account, and the account is not locked. */
   stillValid(caller: Pick<Caller, 'accountId' | 'fingerprint'>): Promise<boolean>;
   hasAdministrator(): Promise<boolean>;
   isAdmin(accountId: string): Promise<boolean>;
   list(): Promise<AccountSummary[]>;
-  /** By handle or by the fingerprint of one of its keys. */
+  /** Finds an account by its handle or by the fingerprint of one of its keys. Throws if there is none. */
   get(who: string): Promise<AccountSummary>;
   setHandle(caller: Caller, handle: string): Promise<void>;
   setLocked(accountId: string, locked: boolean): Promise<void>;
@@ -100,7 +106,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
     return row.app_id ? { ...caller, admin: false, onlyApp: { id: row.app_id, name: row.app ?? '' } } : caller;
   }
 
-  /** Resolves to false if another connection with the same key got there first. */
+  /** Creates an account for a new key. Resolves to false if another connection with the same key created it first. */
   async function signUp({ key, user }: Visitor): Promise<boolean> {
     if (!adminKeys.fingerprints().has(key.fingerprint)) await checkNotBarred(db, key.fingerprint);
     try {
@@ -169,7 +175,7 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
           .set({ locked_at: locked ? new Date() : null })
           .where('id', '=', accountId)
           .execute();
-        // Whoever is being locked out must not get back in with a code they made earlier.
+        // Revoke join codes, logins and sessions, so that a locked user cannot get back in with one created earlier.
         const itsKeys = trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
         if (!locked) return;
         await trx.deleteFrom('join_codes').where('made_by', 'in', itsKeys).execute();

@@ -9,7 +9,7 @@ import { parsePublicKey } from './public-key.js';
 
 const MAX_FILE_BYTES = 1e6;
 
-/** The keys in BERTH_ADMIN_KEYS, kept current as that file changes. */
+/** The administrator keys in the BERTH_ADMIN_KEYS file, reloaded whenever the file changes. */
 export interface AdminKeys {
   fingerprints(): ReadonlySet<string>;
   close(): Promise<void>;
@@ -20,7 +20,7 @@ function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; proble
   const problems: string[] = [];
   for (const { number, text } of contentLines(decodeText(bytes))) {
     try {
-      // Options restrict a key. Taking the key and ignoring them would give it more than the operator meant.
+      // Options in authorized_keys restrict a key. Ignoring them would grant more access than the operator intended.
       if (/^(?!ssh-|ecdsa-|sk-).*\s(ssh|ecdsa)-\S+\s+AAAA/.test(text))
         throw new Error('Key options are not supported.');
       fingerprints.add(parsePublicKey(text.replace(/\s+/g, ' ')).fingerprint);
@@ -31,6 +31,7 @@ function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; proble
   return { fingerprints, problems };
 }
 
+/** Loads the administrator keys from `path` and watches the file. With no path, the set is empty. */
 export async function watchAdminKeys({ path, log }: { path: string | undefined; log: Logger }): Promise<AdminKeys> {
   let fingerprints = new Set<string>();
   if (!path) return { fingerprints: () => fingerprints, close: async () => {} };

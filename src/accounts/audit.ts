@@ -5,7 +5,7 @@ import type { Caller } from './caller.js';
 
 const MAX_TARGET_LENGTH = 300;
 
-/** What is done on the host itself belongs to no account. */
+/** Who performed an action. `accountId` may be null for a command that is run on the host itself. */
 type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant' | 'requestId'> & { accountId: string | null };
 
 export interface AuditEvent {
@@ -23,17 +23,20 @@ export interface AuditEntry extends Required<AuditEvent> {
 }
 
 /**
- * Who changed what. An entry is filed under `accountId`, which may be the account that an administrator acted on,
- * and also under the owner of anything shared that it was done to.
+ * The audit trail, which records who changed what. An entry is filed under `accountId`, which may be the account that
+ * an administrator acted on. An action on a shared resource is also filed under that resource's owner.
  */
 export interface Audit {
-  /** Never rejects: the action has happened, so an entry that cannot be stored goes to the server's log. */
+  /**
+   * Stores an entry. This never rejects: the action has already happened, so a failure is written to the server's log
+   * instead.
+   */
   record(actor: Actor, event: AuditEvent): Promise<void>;
-  /** Newest first. With no account, everyone's. */
+  /** Lists entries, newest first. Without `accountId`, lists those of every account. */
   list(filter: { accountId?: string; limit: number }): Promise<AuditEntry[]>;
 }
 
-/** Whoever runs `berth` on the host, which takes no key. */
+/** The actor for someone who runs `berth` on the host, where no key is needed. */
 export function byHost(accountId: string | null): Actor {
   return { accountId, handle: '(host)', fingerprint: '', address: '' };
 }

@@ -6,48 +6,55 @@ import type { PublicKey } from './public-key.js';
 export interface Visitor {
   key: PublicKey;
   address: string;
-  /** The SSH user name, which is the suggestion for a new account's handle. */
+  /** The SSH user name, which is used as the suggested handle for a new account. */
   user: string;
 }
 
-/** Whom a command runs for. It is read afresh for each command, so a lock or a removed key takes effect at once. */
+/**
+ * The identity that a command runs as. It is loaded again for each command, so locking an account or removing a key
+ * takes effect immediately.
+ */
 export interface Caller {
   accountId: string;
   handle: string;
   admin: boolean;
   fingerprint: string;
   address: string;
-  /** What the log has this command or push under. */
+  /** The id of this command or push in the server's log. */
   requestId?: string;
-  /** Set over HTTP. The fingerprint is then that of the key that made it. */
+  /** Set when the caller authenticated with a token over HTTP. `fingerprint` is then the key that created the token. */
   token?: { id: string; scopes: string[]; expires: Date };
   /** Set in the dashboard, to the id of the browser's session. */
   session?: string;
   /** Set for someone with no account. */
   anonymous?: boolean;
-  /** Set for a deploy key, a token for one app, and a claim token. */
+  /** The only app that the caller may act on. Set for a deploy key, an app-scoped token and a claim token. */
   onlyApp?: { id: string; name: string };
-  /** The one thing of someone else's that this command may act on. */
+  /** Permission to act on one resource that another account owns, for this command only. */
   grant?: { id: string; name: string; owner: string; ownerId: string; role: Role; needs: Level };
 }
 
-/** The account that owns the sites which are published with none. */
+/** The id of the account that owns anonymously published sites. */
 export const ANONYMOUS_ID = '00000000-0000-0000-0000-000000000000';
 
 export function anonymousCaller(address: string): Caller {
   return { accountId: ANONYMOUS_ID, handle: '(anonymous)', admin: false, fingerprint: '', address, anonymous: true };
 }
 
-/** A role is given without asking, so whoever uses one is reminded whose thing it is. */
+/**
+ * Returns a line that names the owner when the caller acts on a shared resource. Roles are granted without the
+ * recipient's consent, so they may not know who the owner is.
+ */
 export function whoseItIs({ grant }: Caller): string[] {
   return grant ? [`${grant.name} belongs to ${grant.owner}, who has shared it with you.`] : [];
 }
 
 export function accountDeleted(): BerthError {
-  const fix = 'It cannot be brought back. Its keys can sign up afresh once all that it had has been removed.';
+  const fix = 'It cannot be restored. Its keys can sign up again once all of its data has been removed.';
   return new BerthError({ code: 'account_deleted', message: 'The account has just been deleted.', fix });
 }
 
+/** The error for an anonymous or app-scoped caller who attempts something outside that scope. */
 export function keyIsLimited(caller: Caller): BerthError {
   const { anonymous, token, onlyApp } = caller;
   const message = anonymous
@@ -56,7 +63,10 @@ export function keyIsLimited(caller: Caller): BerthError {
   return new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
 }
 
-/** For errors that an SSH agent offering the wrong key first would cause. */
+/**
+ * Tells the caller which identity they are using. Errors include this because an SSH agent may have offered the wrong
+ * key first.
+ */
 export function whoYouAre({ handle, fingerprint, token, anonymous, session }: Caller): string {
   if (session) return `You are signed in as ${handle}.`;
   if (anonymous) return 'For more, send the token of an account.';

@@ -11,10 +11,15 @@ import { insertAccount } from './handles.js';
 import { type CodeRequest, type IssuedCode, issueCode, type JoinCode, takeCode } from './join-codes.js';
 import { insertKey } from './keys.js';
 
-/** How a key comes to belong to an account: by connecting with a one-time code, which proves that its holder agrees. */
+/**
+ * Adds keys to accounts. A key joins by connecting with a one-time code, which proves that the key's owner consents.
+ */
 export interface Enrolment {
   issue(request: CodeRequest): Promise<IssuedCode>;
-  /** `handle` is for a new account. */
+  /**
+   * Redeems a code for the visitor's key and resolves to the code's kind. `handle` is used only if an account is
+   * created.
+   */
   redeem(visitor: Visitor, code: string, handle: string | undefined): Promise<JoinCode['kind']>;
 }
 
@@ -38,7 +43,10 @@ async function keyCount(trx: Db, accountId: string): Promise<number> {
   return (await trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId).execute()).length;
 }
 
-/** With open sign-up, one stray command gives a key an account. If nothing was done with it, the key may move on. */
+/**
+ * Whether an account has never been used. With open sign-up, one accidental command creates an account for a key. That
+ * key may still join another account, as long as the first is unused.
+ */
 async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
   if (holder.admin || holder.locked_at || (await keyCount(trx, holder.id)) > 1) return false;
   for (const table of ['names', 'machines', 'snapshots', 'images'] as const) {
@@ -47,7 +55,8 @@ async function isUnused(trx: Db, holder: Holder): Promise<boolean> {
   }
   if (await trx.selectFrom('members').select('role').where('account_id', '=', holder.id).executeTakeFirst())
     return false;
-  // Money, or a record of it, is not something to lose by accident.
+  // An account with a reservation or a ledger entry counts as used, so that money and its records are never lost by
+  // accident.
   const holds = sql`select 1 from holds where account_id = ${holder.id} union all select 1 from ledger where account_id = ${holder.id} limit 1`;
   return (await holds.execute(trx)).rows.length === 0;
 }
@@ -60,7 +69,10 @@ export function createEnrolment(options: {
 }): Enrolment {
   const { db, audit, limits, signup } = options;
 
-  /** Where anyone can make accounts, each would be free money. */
+  /**
+   * Grants the default tier's credit, but only with invite-only sign-up. With open sign-up, every new account would be
+   * free money.
+   */
   async function giveStartingCredit(trx: Db, accountId: string, fingerprint: string): Promise<void> {
     const { credit } = await trx
       .selectFrom('tiers')
@@ -87,7 +99,7 @@ export function createEnrolment(options: {
     await insertKey(trx, { accountId: to, key: visitor.key, label, appId });
   }
 
-  /** Resolves to the id of the account that the key now belongs to. */
+  /** Applies a join code to the visitor's key. Resolves to the id of the account that the key now belongs to. */
   async function apply(trx: Db, visitor: Visitor, code: JoinCode, handle: string | undefined): Promise<string> {
     const holder = await trx
       .selectFrom('accounts')

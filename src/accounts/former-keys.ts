@@ -1,4 +1,7 @@
-/* What follows a key from a deleted account into its next one. */
+/**
+ * Tracks the keys of deleted accounts, so that a tier, a lock, certificate usage and debt follow a key to its next
+ * account.
+ */
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
@@ -10,13 +13,17 @@ const formerAccount = (db: Db, fingerprint: string) =>
     .select(['id', 'tier', 'locked_at'])
     .where('id', 'in', db.selectFrom('former_keys').select('account_id').where('fingerprint', '=', fingerprint));
 
-/** Deploy keys are left out: they are often someone else's, and never answered for the account. */
+/**
+ * Records the keys of an account that is being deleted. Deploy keys are left out, because they often belong to someone
+ * who was never responsible for the account.
+ */
 export async function rememberKeys(trx: Db, accountId: string): Promise<void> {
   await sql`insert into former_keys (fingerprint, account_id)
     select fingerprint, account_id from keys where account_id = ${accountId} and app_id is null
     on conflict (fingerprint) do update set account_id = excluded.account_id`.execute(trx);
 }
 
+/** Throws if the key belonged to an account that was locked and then deleted. */
 export async function checkNotBarred(db: Db, fingerprint: string): Promise<void> {
   if (!(await formerAccount(db, fingerprint).executeTakeFirst())?.locked_at) return;
   throw new BerthError({
@@ -39,15 +46,17 @@ async function moveDebt(trx: Db, from: string, to: string, fingerprint: string):
 }
 
 /**
- * Call it in the transaction that makes an account. Resolves to whether the key has had one before. Things are moved
- * and not copied, or an account with ten keys could come back as ten with its tier.
+ * Moves the tier, certificates and debt of a key's deleted account to its new one. Call this in the transaction that
+ * creates the account. Resolves to whether the key had an account before.
+ *
+ * These are moved and not copied. Otherwise an account with ten keys could return as ten accounts, each with its tier.
  */
 export async function carryOver(trx: Db, fingerprint: string, accountId: string): Promise<boolean> {
   const former = await formerAccount(trx, fingerprint).forNoKeyUpdate().executeTakeFirst();
   if (!former) return false;
   await trx.updateTable('accounts').set({ tier: former.tier }).where('id', '=', accountId).execute();
   await trx.updateTable('accounts').set({ tier: 'default' }).where('id', '=', former.id).execute();
-  // These rows are what the weekly allowance of certificates is counted from.
+  // The weekly certificate quota is counted from these rows.
   await trx.updateTable('certificates').set({ owner_id: accountId }).where('owner_id', '=', former.id).execute();
   await moveDebt(trx, former.id, accountId, fingerprint);
   return true;

@@ -5,10 +5,10 @@ import { quoted } from '../lib/text.js';
 
 const HANDLE = /^[a-z][a-z0-9_-]{0,31}$/;
 
-/** As SSH user names these mean the front door, so no account, site or machine can have them. */
+/** SSH user names that address Berth itself, so no account, site or machine can be called by them. */
 export const FRONT_DOOR_USERS = new Set(['git', 'berth', 'join']);
 
-/** SSH user names that say nothing about the person, and handles that would look official. */
+/** SSH user names that never become a handle automatically, because they are generic or would look official. */
 const IMPERSONAL = new Set([...FRONT_DOOR_USERS, 'root', 'admin']);
 
 export function checkHandle(handle: string): void {
@@ -27,7 +27,7 @@ export function handleTaken(handle: string): BerthError {
   });
 }
 
-/** Makes an account under the `chosen` handle, or else under one made from `hint`. */
+/** Creates an account with the `chosen` handle, or else with one derived from `hint`. */
 export async function insertAccount(
   db: Db,
   { chosen, hint, admin }: { chosen?: string; hint: string; admin: boolean },

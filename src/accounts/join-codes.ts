@@ -11,12 +11,12 @@ export interface CodeRequest {
   seconds: number;
   /** The account that a code of the kind 'key' adds a key to. */
   accountId?: string;
-  /** The only key that may use it. */
+  /** The only key that may redeem the code. */
   fingerprint?: string;
   label?: string;
-  /** Makes the key that joins a deploy key for this app. */
+  /** If set, the joining key becomes a deploy key for this app. */
   appId?: string;
-  /** The key that asks. The host's own codes have none. */
+  /** The fingerprint of the key that requested the code. Unset for a code issued on the host. */
   madeBy?: string;
 }
 
@@ -25,15 +25,16 @@ export interface IssuedCode {
   expiresAt: string;
 }
 
+/** Creates a one-time code with which a key can join an account or create one. Only the code's hash is stored. */
 export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limits, 'keys'>): Promise<IssuedCode> {
   await db.deleteFrom('join_codes').where('expires_at', '<', new Date()).execute();
   if (request.accountId) {
-    // The newest stay usable, so someone who keeps asking is never stuck.
+    // At the limit, delete the oldest codes instead of refusing, so that a user can always get a new one.
     const own = db.selectFrom('join_codes').select('hash').where('account_id', '=', request.accountId);
     const surplus = own.orderBy('expires_at', 'desc').offset(limits.keys - 1);
     await db.deleteFrom('join_codes').where('hash', 'in', surplus).execute();
   }
-  // 99 bits, which is beyond guessing.
+  // The code has 99 bits of entropy, which is too many to guess.
   const code = readableCode(4, 5);
   const expires = new Date(Date.now() + request.seconds * 1000);
   await db
@@ -52,13 +53,13 @@ export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limit
   return { code, expiresAt: expires.toISOString() };
 }
 
-/** A code for an administrator, made on the host. It replaces any earlier one, which may still be on a screen. */
+/** Issues an administrator code from the host. It revokes any earlier one, which may still be visible on a screen. */
 export async function issueHostCode(db: Db, limits: Pick<Limits, 'keys'>): Promise<IssuedCode> {
   await db.deleteFrom('join_codes').where('kind', '=', 'admin').where('made_by', 'is', null).execute();
   return issueCode(db, { kind: 'admin', seconds: 86_400 }, limits);
 }
 
-/** Uses a code up. Call it in a transaction, so that a join that fails leaves the code as it was. */
+/** Consumes a join code. Call this in a transaction, so that a failed join leaves the code usable. */
 export async function takeCode(trx: Db, code: string, fingerprint: string): Promise<JoinCode> {
   const taken = await trx
     .deleteFrom('join_codes')
@@ -68,7 +69,7 @@ export async function takeCode(trx: Db, code: string, fingerprint: string): Prom
     .executeTakeFirst();
   if (!taken) {
     const message = 'That code is wrong, used or expired.';
-    throw new BerthError({ code: 'bad_code', message, fix: 'Check it for a slip, or ask for a new one.' });
+    throw new BerthError({ code: 'bad_code', message, fix: 'Check it for typos, or ask for a new one.' });
   }
   if (taken.fingerprint && taken.fingerprint !== fingerprint) {
     throw new BerthError({

@@ -12,15 +12,16 @@ export interface KeySummary {
   label: string;
   /** For a deploy key, the one app that it can deploy. */
   app: string | null;
-  /** This is the key that is asking. */
+  /** Whether this is the caller's own key. */
   current: boolean;
   createdAt: string;
   usedAt: string | null;
 }
 
+/** Lists and removes the SSH keys of an account. */
 export interface Keys {
   list(caller: Caller): Promise<KeySummary[]>;
-  /** By label, or by enough of the fingerprint's start to tell it from the others. */
+  /** Finds a key by its label or by an unambiguous prefix of its fingerprint. */
   get(caller: Caller, which: string): Promise<KeySummary>;
   remove(caller: Caller, fingerprint: string): Promise<void>;
 }

@@ -8,36 +8,42 @@ import type { Browser } from './sessions.js';
 const LINKS_KEPT = 10;
 
 export interface LoginRequest extends Browser {
-  /** The host that it is trying to open, if that is why it asks. */
+  /** The host that the browser is trying to open, if that is the reason for the login. */
   site: string | null;
-  /** Set if it is a program that asks, for a token. */
+  /** Set when a program is requesting a token with these scopes. */
   scopes: string[] | null;
 }
 
-/** A secret is good only for the one that it was made for. */
+/** What a login secret can be exchanged for. A secret works only for the purpose that it was created for. */
 type Purpose = 'session' | 'token';
 
 export interface PendingLogin {
-  /** What to approve, if it was the browser that asked. */
+  /** The code to approve, if the browser started the login. */
   code: string | null;
   site: string | null;
-  /** Whom it signs in, once a key has approved. */
+  /** The account that will be signed in, once a key has approved. */
   handle: string | null;
 }
 
-/** The two ways that a key lets a browser in. Either ends with the browser handing in a secret that works once. */
+/**
+ * Lets an SSH key sign a browser in. Either side can start the flow, and both end with the browser redeeming a one-time
+ * secret.
+ */
 export interface Logins {
-  /** The key goes first, and the secret reaches the browser in a link. */
+  /** Starts a login from the key's side. The secret is already approved, and reaches the browser in a link. */
   offer(fingerprint: string): Promise<{ secret: string; expiresAt: string }>;
-  /** The browser goes first and keeps the secret, while its user approves the code. */
+  /**
+   * Starts a login from the browser's side. The browser keeps the secret while its user approves the code with a key.
+   */
   request(asking: LoginRequest): Promise<{ secret: string; code: string }>;
-  /** Who is waiting with a code. */
+  /** Returns the unapproved request that has this code. Throws if there is none. */
   waiting(code: string): Promise<LoginRequest>;
   approve(code: string, fingerprint: string): Promise<LoginRequest>;
+  /** Returns the state of a login without consuming its secret. */
   peek(secret: string, purpose: Purpose): Promise<PendingLogin | undefined>;
-  /** Uses an approved secret up, and resolves to the key that approved it. */
+  /** Consumes an approved secret, and resolves to the key that approved it. */
   redeem(secret: string, purpose: Purpose): Promise<{ fingerprint: string; scopes: string[] } | undefined>;
-  /** Voids the links and approvals of an account that no browser has used yet. */
+  /** Revokes an account's links and approvals that no browser has redeemed yet. */
   cancel(accountId: string): Promise<void>;
 }
 
@@ -49,7 +55,7 @@ function asked(row: Selectable<Tables['logins']> | undefined): LoginRequest {
   throw new BerthError({
     code: 'bad_code',
     message,
-    fix: 'Check it for a slip, or load the page again for a new one.',
+    fix: 'Check it for typos, or load the page again for a new one.',
   });
 }
 

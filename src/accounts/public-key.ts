@@ -9,7 +9,7 @@ const SEND_ONE = "A key is one line, such as 'ssh-ed25519 AAAA...'. To send a fi
 const MAKE_ONE = 'Make a key that works: ssh-keygen -t ed25519';
 
 export interface PublicKey {
-  /** As `ssh-keygen -l` prints it. */
+  /** The fingerprint, as `ssh-keygen -l` prints it. */
   fingerprint: string;
   type: string;
   /** The OpenSSH line, without a comment. */
@@ -22,7 +22,10 @@ function refusal(message: string, fix: string = MAKE_ONE): BerthError {
   return new BerthError({ code: 'bad_key', message, fix });
 }
 
-/** ssh2 reads the block form of RFC 4716 only for RSA and DSA keys. */
+/**
+ * Converts the block format of RFC 4716 to OpenSSH's one-line format. ssh2 parses the block format only for RSA and DSA
+ * keys.
+ */
 function oneLine(block: string): string {
   const lines = block.replace(/\\\r?\n/g, '').split('\n');
   const base64 = lines

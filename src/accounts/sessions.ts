@@ -15,7 +15,7 @@ export interface Browser {
 
 export interface SessionSummary extends Browser {
   id: string;
-  /** The key that let it in. */
+  /** The key that signed this browser in. */
   fingerprint: string;
   expiresAt: string;
   createdAt: string;
@@ -29,14 +29,17 @@ export interface SignedIn {
   expires: Date;
 }
 
-/** Browsers that are signed in. An id is no secret: a browser holds it under the server's signature. */
+/**
+ * The sessions of signed-in browsers. A session's id is not secret, because the browser's cookie also carries the
+ * server's signature.
+ */
 export interface Sessions {
-  /** Undefined if the key has gone, or its account is locked. */
+  /** Starts a session. Resolves to undefined if the key has been removed or its account is locked. */
   start(fingerprint: string, from: Browser): Promise<SignedIn | undefined>;
   list(accountId: string): Promise<SessionSummary[]>;
-  /** One, or with 'all' every one. Resolves to their ids. */
+  /** Revokes one session, or all of them if `id` is 'all'. Resolves to the revoked ids. */
   end(accountId: string, id: string): Promise<string[]>;
-  /** A known one needs no query. */
+  /** Returns the session if it is still valid. Results are cached, so a repeat needs no query. */
   check(id: string): Promise<SignedIn | undefined>;
 }
 

@@ -9,26 +9,27 @@ import { lockAccountRow } from './account-lock.js';
 import { type Caller, whoYouAre } from './caller.js';
 
 export const SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
-/** Only an administrator can give it, and only with a key or in the dashboard. */
+/** The scope for reading metrics. Only an administrator can grant it, and only with a key or in the dashboard. */
 export const METRICS_SCOPE = 'metrics';
 
 const FORM = /^berth_[\w-]{43}$/;
 
-/** A claim token has this form too, so that it can be sent as any other. */
+/** Generates a token. Claim tokens use the same format, so that they can be sent like any other. */
 export const newToken = (): string => `berth_${newSecret()}`;
 
 export interface TokenSummary {
   id: string;
   scopes: string[];
   label: string;
-  /** The one app that it is for, if any. */
+  /** The app that the token is restricted to, if any. */
   app: string | null;
-  /** The key that made it. */
+  /** The key that created the token. */
   fingerprint: string;
   expiresAt: string;
   createdAt: string;
 }
 
+/** The identity and permissions that a valid token carries. */
 export interface Bearer {
   id: string;
   accountId: string;
@@ -39,18 +40,24 @@ export interface Bearer {
   onlyApp: Caller['onlyApp'];
 }
 
-/** Secrets for HTTP. Only their hashes are stored. */
+/** Manages bearer tokens for HTTP. Only their hashes are stored. */
 export interface Tokens {
-  /** One that a token or a deploy key makes can do no more than that can, and ends with it. */
+  /**
+   * Creates a token. If the caller is a token or a deploy key, the new token has at most the caller's permissions and
+   * does not outlive it.
+   */
   create(
     caller: Caller,
     wanted: { scopes: string[]; label: string; seconds: number; appId?: string },
   ): Promise<TokenSummary & { token: string }>;
   list(caller: Caller): Promise<TokenSummary[]>;
   get(caller: Caller, id: string): Promise<TokenSummary>;
-  /** A token can remove only itself, and those that it made. */
+  /** Removes a token. A caller that is a token can remove only itself and the tokens that it created. */
   remove(caller: Caller, id: string): Promise<void>;
-  /** Whose a token is, unless it is unknown or expired or its account is locked. A known one needs no query. */
+  /**
+   * Returns a token's identity, or undefined if it is unknown or expired or its account is locked. Results are cached,
+   * so a repeat needs no query.
+   */
   check(token: string): Promise<Bearer | undefined>;
 }
 
@@ -73,7 +80,7 @@ function checkNarrower(caller: Caller, scopes: string[], appId: string | undefin
   const extra = scopes.find((scope) => token && !token.scopes.includes(scope));
   if (extra) throw tooBroad(`This token does not have the scope '${extra}', so it cannot give it.`);
   if (token && scopes.includes('llm'))
-    throw tooBroad("A token cannot give the scope 'llm', or a budget on it could be got round.");
+    throw tooBroad("A token cannot give the scope 'llm', because that would bypass its budget.");
   if (appId && scopes.some((scope) => scope !== 'read' && scope !== 'deploy'))
     throw tooBroad("A token for one app can have only the scopes 'read' and 'deploy'.");
 }
@@ -147,7 +154,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
       if (!(await removal.returning('id').executeTakeFirst()) && (token || onlyApp))
         throw new BerthError({
           code: 'forbidden',
-          message: 'That token was not made from here.',
+          message: 'That token was not created by this key or token.',
           fix: 'With an ordinary key',
           command: `token rm ${id}`,
         });

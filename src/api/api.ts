@@ -20,16 +20,18 @@ export interface ApiOptions
     ReportOptions,
     McpOptions,
     MetricsOptions {
-  /** Whether every listener is up, and the server is not stopping. */
+  /** Returns whether every listener is up and the server is not stopping. */
   ready(): boolean;
   dashboard: Router;
   sendAsset: SendAsset;
 }
 
-/** Scanners ask every host for the same few hundred paths. */
+/**
+ * Matches paths outside the API. Scanners probe every host for the same few hundred paths, so these are logged quietly.
+ */
 const isStray = ({ path }: { path: string }): boolean => !path.startsWith(API);
 
-/** What the bare domain serves. */
+/** Creates the middleware that serves the bare domain: the API, the dashboard, sign-in, MCP, metrics and the guides. */
 export function createApi(options: ApiOptions): Middleware {
   const { addresses, endpoint, ready } = options;
   const router = new Router();

@@ -5,7 +5,7 @@ import { nearest, quoted } from '../lib/text.js';
 
 const MAX_TEXT_LENGTH = 32_000;
 const TRUTH: Record<string, boolean> = { '': true, true: true, 1: true, false: false, 0: false };
-/** What people call some arguments when they write JSON. */
+/** Alternative names that clients commonly use for some arguments in JSON. */
 const OTHER_NAMES: Record<string, string> = {
   scopes: 'scope',
   tags: 'tag',
@@ -15,6 +15,7 @@ const OTHER_NAMES: Record<string, string> = {
   host: 'address',
 };
 
+/** Lists the positional parameters and flags that a command's schema accepts. */
 export function parametersOf(command: Command): Parameter[] {
   const { positional, flags } = syntaxOf(command);
   return [...positional, ...flags.values()].filter(({ key }) => key in command.args.shape);
@@ -24,12 +25,12 @@ function asText(key: string, value: unknown): string {
   const plain = ['string', 'number', 'boolean'].includes(typeof value);
   if (plain && `${value}`.length <= MAX_TEXT_LENGTH && !`${value}`.includes('\0')) return `${value}`;
   throw new UsageError({
-    message: `${quoted(key)} cannot be what was sent.`,
+    message: `${quoted(key)} has an invalid value.`,
     fix: `Send a number, or up to ${MAX_TEXT_LENGTH} characters with no zero byte.`,
   });
 }
 
-/** Brings a value from a query or from JSON into the form that a command line would give. */
+/** Converts a value from a query string or JSON to the form that the command-line parser would produce. */
 function coerce({ key, kind }: Parameter, value: unknown): unknown {
   if (kind === 'switch') {
     const truth = Object.hasOwn(TRUTH, asText(key, value)) ? TRUTH[`${value}`] : undefined;
@@ -48,7 +49,10 @@ function coerce({ key, kind }: Parameter, value: unknown): unknown {
     : [value].flat().map((each) => asText(key, each));
 }
 
-/** Checks arguments that came by name. `decided` are the route's own, which `given` can repeat but not change. */
+/**
+ * Validates named arguments against the command's schema. `fixed` holds the arguments that the route sets, which
+ * `given` may repeat but not change.
+ */
 export function argumentsFor(
   command: Command,
   given: Record<string, unknown>,

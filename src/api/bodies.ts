@@ -13,18 +13,22 @@ import type { Body, Spool } from '../publish/spool.js';
 const MAX_FIELDS = 200;
 const MAX_FIELD_BYTES = 32_000;
 
+/** The parsed body of a request. */
 export interface Received {
   sent?: Sent;
-  /** Arguments that came in the body. */
+  /** The command arguments that came in the body. */
   fields: Record<string, unknown>;
-  /** The same for the same contents, whatever boundary a form was given. */
+  /** A digest of the contents. It does not depend on the boundary of a multipart form. */
   digest: string;
 }
 
 export const typeOf = ({ headers }: IncomingMessage): string =>
   (headers['content-type'] ?? '').split(';', 1)[0]?.trim().toLowerCase() ?? '';
 
-/** The body as a stream that can be destroyed without the connection, on which an answer is still to go. */
+/**
+ * Returns the request body as a stream that can be destroyed without closing the connection, so that a response can
+ * still be sent.
+ */
 export function bodyOf(request: IncomingMessage): Readable {
   const body = request.pipe(new PassThrough()).on('error', () => {});
   const cutOff = (): void =>
@@ -34,7 +38,10 @@ export function bodyOf(request: IncomingMessage): Readable {
   return body.once('close', () => request.unpipe(body));
 }
 
-/** A file's name can be its whole path. Otherwise a field that is named like a path says where it goes. */
+/**
+ * Chooses the path of an uploaded file. A file name that contains a folder is used as it is. Otherwise the field name
+ * is used if it looks like a path, and the file name if not.
+ */
 function pathOfPart(field: string, filename: string | undefined): string {
   const named = filename?.replaceAll('\\', '/');
   return named && (named.includes('/') || !/[./]/.test(field)) ? named : field;
@@ -68,7 +75,7 @@ function readParts(
     function fail(error: unknown): void {
       source.destroy();
       parser.destroy();
-      // What is being written must be over before the spool is emptied.
+      // Wait for pending writes to finish, because the caller discards the spool on rejection.
       void taking.then(() => reject(error));
     }
     parser.on('file', (field, stream, { filename }) => {
@@ -76,7 +83,7 @@ function readParts(
       takingEarlier = taking;
       taking = taking.then(() =>
         spool.take(stream).then(
-          // A browser sends a file field that was left empty.
+          // Browsers send a part even for a file field that was left empty, so skip those.
           (body) =>
             (filename || body.size > 0 || /[./]/.test(field)) &&
             files.push({ path: pathOfPart(field ?? '', filename), body }),
@@ -102,7 +109,7 @@ function readParts(
         }),
       ),
     );
-    // The parser pushes back only on a large part, so small ones would pile up in memory.
+    // The parser applies backpressure only within a large part. Without this, many small parts would pile up in memory.
     async function* paced(): AsyncGenerator<Buffer> {
       for await (const chunk of capped(source, limits.push, () => tooBig('upload', limits.push))) {
         await takingEarlier;
@@ -113,7 +120,10 @@ function readParts(
   });
 }
 
-/** Takes in the files of a request. `as` makes the whole body one file. */
+/**
+ * Receives the files in a request body into the spool. If `as` is given, the whole body becomes one file with that
+ * path.
+ */
 export async function receiveFiles(
   request: IncomingMessage,
   as: string | undefined,
@@ -123,7 +133,7 @@ export async function receiveFiles(
   if (Number(request.headers['content-length']) > limits.push) throw tooBig('upload', limits.push);
   if (!['identity', undefined].includes(request.headers['content-encoding']))
     throw new UsageError({
-      message: 'Content-Encoding is not read.',
+      message: 'Content-Encoding is not supported.',
       fix: 'Leave it out. A tar.gz or a zip needs none.',
     });
   const type = typeOf(request);

@@ -16,24 +16,34 @@ import type { Exchange } from './exchange.js';
 import { watchAccess } from './watch-access.js';
 
 const WINDOW_SECONDS = 60;
-/** Without an account, one address gets this share of an account's calls. */
+/** The share of an account's rate limit that one anonymous address gets. */
 const ANONYMOUS_SHARE = 0.1;
 
+/** The authenticated or anonymous sender of an API request. */
 export interface Client {
   caller: Caller;
-  /** Whose its operations and idempotency keys are. */
+  /** The key that scopes this client's operations and idempotency keys. */
   holder: string;
-  /** What its calls are counted against. */
+  /** The key that this client's calls are counted against for rate limits. */
   payer: string;
-  /** Aborts when its token stops working. */
+  /** Returns a watch whose signal aborts when the client's token expires or is revoked. */
   watch(): Promise<Watch>;
 }
 
-/** Who is calling over HTTP. Cookies never count here, so another site's page gains nothing by sending a browser. */
+/**
+ * Authenticates and rate-limits API requests. Cookies are never accepted here, so a cross-site request from a browser
+ * carries no authority.
+ */
 export interface Callers {
-  /** With `open`, a request with no token is anonymous. Otherwise it is refused. */
+  /**
+   * Identifies the sender of a request. A request with no token is anonymous if `allowAnonymous` is set, and is refused
+   * otherwise.
+   */
   identify(request: IncomingMessage, open: boolean): Promise<Client>;
-  /** Counts a call, and resolves to the headers that say how many are left. `refusal` is set if there were none. */
+  /**
+   * Counts a call against the rate limit, and resolves to the rate-limit headers. `refusal` is set if the limit was
+   * exceeded.
+   */
   count(client: Client): Promise<{ headers: Record<string, string>; refusal?: BerthError }>;
 }
 
@@ -50,7 +60,7 @@ function unauthorized(message: string): BerthError {
   return new BerthError({
     code: 'unauthorized',
     message: `${message} Send 'Authorization: Bearer TOKEN'.`,
-    fix: 'To make one',
+    fix: 'To create one',
     command: 'token create --scope read,deploy',
   });
 }
@@ -63,7 +73,11 @@ export function createCallers(options: CallerOptions): Callers {
     anonymous: createRate(allowed.anonymous, WINDOW_SECONDS),
   };
   const unwatched = async (): Promise<Watch> => ({ signal: new AbortController().signal, release() {} });
-  const revoked = new BerthError({ code: 'revoked', message: 'The token has stopped working.', fix: 'Make another.' });
+  const revoked = new BerthError({
+    code: 'revoked',
+    message: 'The token has stopped working.',
+    fix: 'Create a new token.',
+  });
   const watch = (token: string): Promise<Watch> => watchAccess(changes, () => tokens.check(token), revoked);
 
   return {
@@ -103,14 +117,17 @@ export function createCallers(options: CallerOptions): Callers {
       };
       if (!refused) return { headers };
       meters.refusals.apiCalls++;
-      const message = `There can be ${allowed[kind]} calls a minute.`;
+      const message = `The rate limit is ${allowed[kind]} calls a minute.`;
       const problem = { code: 'rate_limited', message, fix: `Wait ${seconds} seconds.`, data: { retryAfter: seconds } };
       return { headers, refusal: new BerthError(problem) };
     },
   };
 }
 
-/** Finds out whose an exchange is and counts it, or throws. `open` is as for `identify`. */
+/**
+ * Authenticates a request and counts it against the rate limit. Throws if either check fails. `open` allows anonymous
+ * requests.
+ */
 export async function admit(
   callers: Callers,
   exchange: Exchange,

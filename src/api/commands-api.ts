@@ -34,7 +34,7 @@ export interface CommandsApiOptions {
   limits: Limits;
 }
 
-/** The routes that run commands: the REST ones, `exec`, and polling for either. */
+/** Creates the routes that run commands: the REST routes, `exec`, and the route that polls an operation. */
 export function commandRoutes(options: CommandsApiOptions): Router {
   const { commands, callers, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
 
@@ -54,7 +54,10 @@ export function commandRoutes(options: CommandsApiOptions): Router {
     return { ...about, ...outcome };
   }
 
-  /** A read ends with its client. A write goes on, so that its client can come back for the answer. */
+  /**
+   * Runs a request's command. A read is aborted when its client disconnects. A write continues, so that the client can
+   * poll for the result.
+   */
   async function perform(
     exchange: Exchange,
     client: Client,
@@ -128,7 +131,7 @@ export function commandRoutes(options: CommandsApiOptions): Router {
       const id = exchange.context.params.id ?? '';
       const found = /^[\w-]{43}$/.test(id) && (await operations.find(holder, id, waitMs(exchange, 0)));
       if (found) return { status: 200, body: describe(found) };
-      const fix = 'Ask with the token that made the call, within a day.';
+      const fix = 'Use the token that started the operation. Operations are kept for a day.';
       throw new BerthError({ code: 'not_found', message: 'There is no such operation.', fix });
     }),
   );
@@ -140,7 +143,7 @@ export function commandRoutes(options: CommandsApiOptions): Router {
       endpoint(async (exchange) => {
         const client = await admit(callers, exchange, {
           open: anonymous && route.id === 'createSite',
-          // Sending a site of many files takes as many calls, and is bounded by storage.
+          // Uploading a site takes one call for each file, so these calls are limited by storage instead.
           counted: route.body !== 'input',
         });
         if (!mayRun(command, client.caller)) throw refusal(command, client.caller);

@@ -32,7 +32,9 @@ export interface DeviceOptions {
   limits: Limits;
 }
 
-/** Gives a token to a program that has no key, once someone who has one approves its code. */
+/**
+ * Creates the device-code login routes. A program with no SSH key gets a token once a user approves its code over SSH.
+ */
 export function deviceRoutes({
   logins,
   accounts,
@@ -94,7 +96,7 @@ export function deviceRoutes({
       throw new BerthError({
         code: 'bad_code',
         message: 'That device code is wrong, used or expired.',
-        fix: 'Ask for another.',
+        fix: 'Request a new code.',
       });
     }),
   );

@@ -13,29 +13,32 @@ import { reportable } from '../lib/report.js';
 import { type Who, whoFields } from '../monitoring/journal.js';
 import { type Answer, problemAnswer } from './problems.js';
 
-/** An answer that comes before the whole request has is heard only if the rest is read, for a while. */
+/**
+ * How long to keep draining the request body after an early response. Many clients read the response only once they
+ * have sent the whole request.
+ */
 const DRAIN_MS = 10_000;
 
 /** One request to the API. */
 export interface Exchange {
   context: RouterContext;
   requestId: string;
-  /** Aborts if the client leaves before it is answered. */
+  /** Aborts if the client disconnects before the response is sent. */
   left: AbortSignal;
-  /** For the log. Whoever finds out sets it. */
+  /** The caller, for the log. The code that authenticates the request sets it. */
   who?: Who;
 }
 
 interface Logging {
-  /** Whether the line is left to the debug level. */
+  /** Returns whether to log the request at debug level rather than info. */
   quiet?(call: { path: string; outcome: string }): boolean;
-  /** It is a site's visitor, whose address is not kept. */
+  /** Marks requests from a site's visitors, whose addresses are not logged. */
   visitor?: boolean;
 }
 
 /**
- * Gives a route its request id and its line in the log, and its errors their shape. `serve` resolves to nothing if it
- * has answered by itself.
+ * Wraps a route handler to add a request id, a log line and the standard error format. `serve` resolves to undefined if
+ * it has sent the response itself.
  */
 export type Endpoint = (
   serve: (exchange: Exchange) => Promise<Answer | undefined>,
@@ -63,7 +66,7 @@ export function createEndpoint(options: { addresses: Addresses; forwarding: Forw
 
       const status = answer?.status ?? response.statusCode;
       const outcome = outcomeOf(status, answer);
-      // The route's pattern, since the path itself holds arguments.
+      // Log the route's pattern, because the actual path contains arguments.
       const what = { requestId, method, route: context._matchedRoute };
       const line = { ...what, ...whoFields({ ...exchange.who, address }), status, outcome, ms: elapsed() };
       log[visitor || quiet?.({ path, outcome }) ? 'debug' : 'info'](line, 'api call');
@@ -81,7 +84,10 @@ export function createEndpoint(options: { addresses: Addresses; forwarding: Forw
     };
 }
 
-/** Whatever a tenant's file is, nothing on the bare domain may run as a page. */
+/**
+ * Returns a function that streams a file to the client. The file is always a sandboxed attachment, because a tenant's
+ * file must never run as a page on the bare domain.
+ */
 export function downloadTo({ context, left }: Exchange): NonNullable<Call['download']> {
   return async ({ path, size, commit }, chunks) => {
     context.attachment(path.slice(path.lastIndexOf('/') + 1));
@@ -92,12 +98,14 @@ export function downloadTo({ context, left }: Exchange): NonNullable<Call['downl
     });
     if (size !== undefined) context.set('content-length', `${size}`);
     context.res.writeHead(200);
-    // It is either the client that has gone or git, and a body that ends early says so.
+    // A failure means that the client disconnected or git failed. Destroying the response tells the client that the
+    // body is incomplete.
     await pipeline(chunks, context.res, { signal: left }).catch(() => context.res.destroy());
     return undefined;
   };
 }
 
+/** Sets the Allow header, and returns the error for a method that the route does not support. */
 export function wrongMethod({ context }: Exchange, allowed: string[]): BerthError {
   context.set('allow', allowed.join(', '));
   const message = `This route does not take ${context.method}.`;

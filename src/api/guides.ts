@@ -26,7 +26,7 @@ function operationsOf({ paths }: OpenApi): Listed[] {
   );
 }
 
-/** What can be sent by name, in the query or in a JSON body. */
+/** Lists the parameters that an operation accepts by name, in the query or in a JSON body. */
 function inputsOf({ parameters, requestBody }: OperationObject): [name: string, description: string][] {
   const properties = (requestBody?.content['application/json']?.schema.properties ?? {}) as Record<
     string,
@@ -75,15 +75,18 @@ function reference(document: OpenApi): Html {
       .map(({ name, description }) => [name, description]),
   ].map(([name, description]) => html`<dt><code>${name}</code></dt><dd>${description}</dd>`)}</dl>`;
   const groups = [...new Set(all.map(({ tags }) => tags[0]))];
-  return html`<p>Start with <a href="/llms.txt">the guide</a>. <a href="/openapi.json">openapi.json</a> has the answers' shapes.</p>
+  return html`<p>Start with <a href="/llms.txt">the guide</a>. <a href="/openapi.json">openapi.json</a> has the response schemas.</p>
   <nav>${groups.map((group) => html`<a href="#${group}">${group}</a> `)}</nav>
   ${groups.map((group) => html`<h2 id="${group}">${group}</h2>${all.filter(({ tags }) => tags[0] === group).map(entry)}`)}`;
 }
 
-/** The API's description of itself, for programs, people and agents. All of it is made from the routes. */
+/**
+ * Creates the routes that document the API for programs, people and agents. All of them are generated from the route
+ * table.
+ */
 export function guideRoutes(options: GuideOptions): Router {
   let made: OpenApi | undefined;
-  // Not before the first request, when the ports are known.
+  // Built on the first request, because the ports are not known before the server listens.
   const document = (): OpenApi => (made ??= openApi(options));
   const router = new Router();
   router.get('/openapi.json', (context) => {

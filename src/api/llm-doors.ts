@@ -13,7 +13,7 @@ const PI_FILES = '/agents/pi/';
 
 const pathOf = ({ url = '' }: IncomingMessage): string => (url.split('?', 1)[0] ?? '').replace(/^\/llm(?=\/)/, '');
 
-/** Serves /llm on the bare domain, to whoever has a token. */
+/** Serves the LLM proxy at /llm on the bare domain, to callers with a token. */
 export function llmDoor({ proxy, payers }: Llm): (request: IncomingMessage, response: ServerResponse) => void {
   return (request, response) =>
     void proxy
@@ -21,7 +21,10 @@ export function llmDoor({ proxy, payers }: Llm): (request: IncomingMessage, resp
       .finally(awaitingMachine(request));
 }
 
-/** Gives a guest the proxy on its own loopback. The tunnel itself says whose the calls are, so there is no secret inside. */
+/**
+ * Serves the LLM proxy on a guest's loopback interface. The tunnel identifies the machine that is calling, so the guest
+ * needs no secret.
+ */
 export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise<void> {
   return async (machine, guest) => {
     async function serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
@@ -35,7 +38,7 @@ export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise
       else response.writeHead(404).end();
     }
     const server = createServer((request, response) => serve(request, response).catch(() => response.destroy()));
-    // There is no need to wait: a guest's sshd deals with this before any command that is sent later.
+    // This is not awaited: the guest's sshd handles the forwarding request before any command that is sent later.
     guest
       .offer(
         LLM_PORT,

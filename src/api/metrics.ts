@@ -7,7 +7,10 @@ import type { Scrape } from '../monitoring/prometheus.js';
 import { ifAnswered, type StatusOptions } from '../monitoring/status.js';
 import type { Endpoint } from './exchange.js';
 
-/** While Postgres is away, an administrator stays one for as long as their scrapes come this close together. */
+/**
+ * While Postgres is down, an account's cached administrator status stays valid as long as its scrapes are at most this
+ * far apart.
+ */
 const REMEMBERED_MS = 600_000;
 const REMEMBERED_ACCOUNTS = 1000;
 
@@ -19,7 +22,7 @@ export interface MetricsOptions extends StatusOptions {
 
 function needsToken(code: string, message: string): BerthError {
   const command = `token create --scope ${METRICS_SCOPE}`;
-  return new BerthError({ code, message, fix: 'An administrator can make a token for this', command });
+  return new BerthError({ code, message, fix: 'An administrator can create a token for this', command });
 }
 
 function cannotCheck(): BerthError {
@@ -30,7 +33,7 @@ function cannotCheck(): BerthError {
   });
 }
 
-/** `/metrics`, for Prometheus. */
+/** Creates the `/metrics` route for Prometheus. */
 export function metricsRoutes(options: MetricsOptions): Router {
   const { tokens, accounts, endpoint } = options;
   const admins = new LRUCache<string, boolean>({ max: REMEMBERED_ACCOUNTS, ttl: REMEMBERED_MS, updateAgeOnGet: true });
@@ -44,7 +47,10 @@ export function metricsRoutes(options: MetricsOptions): Router {
     return bearer;
   }
 
-  /** Nothing announces that a key has left BERTH_ADMIN_KEYS, so it is asked each time. */
+  /**
+   * Throws unless the token may read metrics. Removing a key from BERTH_ADMIN_KEYS sends no change notification, so
+   * this checks on every scrape.
+   */
   async function checkAllowed({ accountId, scopes }: Bearer): Promise<void> {
     if (!scopes.includes(METRICS_SCOPE))
       throw needsToken('forbidden', `This token does not have the scope '${METRICS_SCOPE}'.`);
@@ -62,7 +68,7 @@ export function metricsRoutes(options: MetricsOptions): Router {
         const bearer = await bearerOf(context.get('authorization'));
         exchange.who = { ...bearer, token: bearer };
         await checkAllowed(bearer);
-        // The library takes memory and sets timers, and many servers are never scraped.
+        // Loaded on first use, because the library takes memory and sets timers, and many servers are never scraped.
         scrape ??= import('../monitoring/prometheus.js').then(({ createScrape }) => createScrape(options));
         const { type, text } = await (await scrape)();
         context.res.writeHead(200, { 'content-type': type }).end(text);

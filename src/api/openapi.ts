@@ -38,10 +38,12 @@ const ref = (shape: Shape): Schema => ({ $ref: `#/components/schemas/${shape}` }
 const json = (schema: Schema): Record<string, { schema: Schema }> => ({ 'application/json': { schema } });
 const header = (name: string, description: string) => ({ name, in: 'header', description, schema: TEXT });
 const FAILURE = { default: { description: 'What went wrong, and what to do', content: json(ref('Error')) } };
-const STILL_RUNNING = { 202: { description: 'It is still running: poll its url', content: json(ref('Operation')) } };
+const STILL_RUNNING = {
+  202: { description: 'The operation is still running: poll its url', content: json(ref('Operation')) },
+};
 const WRITE_HEADERS = [
-  header('Idempotency-Key', 'A repeat of a call that succeeded gets the same answer, for a day'),
-  header('Prefer', 'respond-async for a 202 at once, or wait=SECONDS'),
+  header('Idempotency-Key', 'Repeating a successful call with the same key returns the same response, for a day'),
+  header('Prefer', 'respond-async for an immediate 202, or wait=SECONDS'),
 ];
 
 function schemaOf(schema: z.ZodType): Schema {
@@ -88,10 +90,11 @@ function bodyOf(route: Route, open: Parameter[]): OperationObject['requestBody']
 }
 
 function responsesOf({ answer, page, creates, id }: Route): OperationObject['responses'] {
-  if (answer === 'bytes') return { 200: { description: 'Its bytes', content: { 'application/octet-stream': BYTES } } };
+  if (answer === 'bytes')
+    return { 200: { description: 'The file contents', content: { 'application/octet-stream': BYTES } } };
   const items = { items: { type: 'array', items: ref(answer) }, nextCursor: { type: ['string', 'null'] } };
   const content = json(page ? { type: 'object', properties: items, required: ['items', 'nextCursor'] } : ref(answer));
-  const [done, made] = [{ 200: { description: 'Done', content } }, { 201: { description: 'Made', content } }];
+  const [done, made] = [{ 200: { description: 'Done', content } }, { 201: { description: 'Created', content } }];
   return id === 'publishSite' ? { ...done, ...made } : creates ? made : done;
 }
 
@@ -127,7 +130,7 @@ function operationOf(route: Route, command: Command, anonymous: boolean): Operat
               description: `Up to ${PAGE.most}; the default is ${PAGE.usual}`,
               schema: { type: 'integer' },
             },
-            { name: 'cursor', in: 'query', description: 'The nextCursor of the page before', schema: TEXT },
+            { name: 'cursor', in: 'query', description: 'The nextCursor of the previous page', schema: TEXT },
           ]
         : []),
       ...('ifMatch' in command.args.shape && !route.creates
@@ -141,7 +144,7 @@ function operationOf(route: Route, command: Command, anonymous: boolean): Operat
   };
 }
 
-/** The routes that are not one command each. */
+/** Describes the routes that do not map to a single command. */
 function otherPaths(): OpenApi['paths'] {
   const operation = (operationId: string, summary: string, rest: Partial<OperationObject>): OperationObject => ({
     ...{ operationId, summary, tags: ['other'], security: [], parameters: [], ...rest },
@@ -165,21 +168,21 @@ function otherPaths(): OpenApi['paths'] {
         security: [{ token: [] }],
         parameters: [
           { name: 'id', in: 'path', required: true, schema: TEXT },
-          header('Prefer', 'wait=SECONDS, to wait for its end'),
+          header('Prefer', 'wait=SECONDS, to wait for it to finish'),
         ],
-        responses: answers(200, 'How it stands', ref('Operation')),
+        responses: answers(200, 'The state of the operation', ref('Operation')),
       }),
     },
     '/device': {
       post: operation('startLogin', 'Ask for a token, which a user approves over SSH', {
         ...takes(DEVICE_REQUEST),
-        responses: answers(200, 'Show the user its command', ref('DeviceCode')),
+        responses: answers(200, 'A device code, and the command for the user to run', ref('DeviceCode')),
       }),
     },
     '/device/token': {
-      post: operation('finishLogin', 'Poll for that token', {
+      post: operation('finishLogin', 'Poll for the token of a device code', {
         ...takes(DEVICE_POLL),
-        responses: { ...answers(201, 'Approved', ref('Token')), ...answers(202, 'Not yet', ref('Object')) },
+        responses: { ...answers(201, 'Approved', ref('Token')), ...answers(202, 'Not approved yet', ref('Object')) },
       }),
     },
     '/reports': {
@@ -191,6 +194,7 @@ function otherPaths(): OpenApi['paths'] {
   };
 }
 
+/** Builds the OpenAPI document from the route table and the command table. */
 export function openApi({
   commands,
   addresses,
@@ -203,7 +207,7 @@ export function openApi({
   const paths: OpenApi['paths'] = {};
   for (const route of ROUTES) {
     const [command, path] = [commands.find(({ name }) => name === route.command), route.path.replace('{+', '{')];
-    // Paths that differ only in what a parameter is called must be one.
+    // OpenAPI treats paths that differ only in a parameter's name as the same path, so merge them.
     const shared = path.replace(/files\/\{\w+\}/, 'files/{path}');
     const operation = command && operationOf(route, command, anonymous);
     for (const each of operation?.parameters ?? [])

@@ -11,7 +11,10 @@ import type { Answer } from './problems.js';
 
 const KEPT_MS = 86_400_000;
 const POLL_MS = 200;
-/** An answer above this is weighed against the limit at once, and smaller ones at the next sweep. */
+/**
+ * A stored response larger than this triggers the storage limit check immediately. Smaller ones wait for the next
+ * sweep.
+ */
 const LARGE_BYTES = 16_000;
 const CUT_OFF: Answer = {
   status: 503,
@@ -19,7 +22,7 @@ const CUT_OFF: Answer = {
     error: {
       code: 'interrupted',
       message: 'The server stopped while this ran.',
-      fix: 'Look at how things stand, and send it again.',
+      fix: 'Check whether it took effect, and send it again if not.',
       requestId: null,
     },
   },
@@ -27,35 +30,37 @@ const CUT_OFF: Answer = {
 
 export interface Operation {
   id: string;
-  /** There is none while it runs. */
+  /** The response. It is undefined while the operation runs. */
   answer: Answer | undefined;
-  /** The last lines that it has said, if it runs on this server. */
+  /** The latest progress lines, if the operation is running on this server. */
   log: string[];
 }
 
 export interface Start {
   holder: string;
   payer: string;
-  /** An Idempotency-Key. */
+  /** The request's Idempotency-Key, if it has one. */
   key: string | undefined;
-  /** A digest of the call. */
+  /** A digest of the request, used to detect a key that is reused for a different call. */
   request: string;
   waitMs: number;
   log: string[];
-  /** Must not reject. */
+  /** Runs the operation. It must not reject. */
   work(): Promise<Answer>;
 }
 
 /**
- * Calls that can be polled for, and repeated safely. One is stored only if it has a key or outlasts its wait. Only a
- * success keeps its key, so a call that failed can be mended and sent again under the same one.
+ * Tracks API calls so that they can be polled and safely retried. An operation is stored only if it has an idempotency
+ * key or outlasts its wait. Only a successful operation keeps its key, so a failed call can be fixed and sent again
+ * with the same one.
  */
 export interface Operations {
   start(start: Start): Promise<Operation & { repeated: boolean }>;
-  /** Waits up to `waitMs` for it to end. */
+  /** Looks up an operation, waiting up to `waitMs` for it to finish. */
   find(holder: string, id: string, waitMs: number): Promise<Operation | undefined>;
+  /** Deletes expired operations, and enforces the limit on stored responses. */
   sweep(): Promise<void>;
-  /** Resolves once the answers of those that have ended are stored. */
+  /** Resolves once the operations that this server is storing have finished and their responses are saved. */
   idle(): Promise<void>;
 }
 
@@ -73,7 +78,7 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
     unlessAborted(work, deadline(ms)).catch(() => undefined);
   const rowOf = (id: string) => db.selectFrom('operations').selectAll().where('id', '=', id).executeTakeFirst();
 
-  /** Forgets the oldest answers of those who have too many. */
+  /** Deletes the oldest responses of each payer who is over the storage limit. */
   async function trim(payer?: string): Promise<void> {
     await sql`delete from operations where answer is not null and id in (select id from (
       select id, sum(length(answer) + 500) over (partition by payer order by created_at desc) as total
@@ -93,7 +98,10 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
     if (stored && sealed.length > LARGE_BYTES) await trim(stored.payer);
   }
 
-  /** Resolves to whether it was stored, which it is not if its key is taken. Its lock tells others that it is still alive. */
+  /**
+   * Inserts the operation's row, and saves its response when `work` finishes. Resolves to false if the idempotency key
+   * is already taken. An advisory lock tells other servers that the operation is still running.
+   */
   function keep(
     id: string,
     { holder, payer, key, request, log: lines }: Start,

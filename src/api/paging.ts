@@ -8,14 +8,17 @@ const PAGING = z.object({
   cursor: z.base64url().default(''),
 });
 
-/** A cursor is the key of the last item that was sent, so a list that changes between pages repeats and skips nothing. */
+/**
+ * Returns a function that selects one page of a list. The cursor is the key of the last item sent, so nothing is
+ * repeated or skipped if the list changes between pages.
+ */
 export function pager<Item>(
   query: Record<string, unknown>,
   keyOf: (item: Item) => string,
 ): (all: Item[]) => { items: Item[]; nextCursor: string | null } {
   const { data } = PAGING.safeParse(query);
   if (!data) {
-    const fix = `Give a limit from 1 to ${PAGE.most}, and as cursor the nextCursor of the page before.`;
+    const fix = `Give a limit from 1 to ${PAGE.most}, and set cursor to the nextCursor of the previous page.`;
     throw new UsageError({ message: 'The limit or the cursor is wrong.', fix });
   }
   const after = Buffer.from(data.cursor, 'base64url').toString();

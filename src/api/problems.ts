@@ -1,14 +1,14 @@
 import type { BerthError } from '../lib/errors.js';
 import { problemStatus } from '../lib/statuses.js';
 
-/** A finished call, as it is sent and as it is kept for a repeat. */
+/** The response to an API call, in the form that is both sent and stored for retries. */
 export interface Answer {
   status: number;
   body: unknown;
   headers?: Record<string, string>;
 }
 
-/** `log` is what the command said on its way. */
+/** Converts an error to an API response. `log` holds the progress lines that the command printed before it failed. */
 export function problemAnswer(
   problem: BerthError,
   { requestId, prefix, log = [] }: { requestId: string; prefix: string; log?: string[] },

@@ -39,6 +39,7 @@ function form(url: string): Notice {
   };
 }
 
+/** Creates the form and the API route through which anyone can report an abusive site. */
 export function reportRoutes({ abuse, locator, forwarding, endpoint }: ReportOptions): Router {
   async function take(request: IncomingMessage): Promise<void> {
     const { url = '', reason = '' } = REPORT.safeParse(await readSmall(request)).data ?? {};

@@ -14,16 +14,16 @@ import type { Answer } from './problems.js';
 import type { Route } from './routes.js';
 import type { Job } from './run-command.js';
 
-/** For a body that is not files. That much is never written to disk. */
+/** The size limit for a body that does not contain files. A body of this size is never written to disk. */
 export const MAX_JSON_BYTES = 1e6;
 
-/** A request that has been read, and is ready to run. */
+/** A request that has been parsed and is ready to run. */
 export interface Prepared {
   invocation: Invocation;
   lent: Job['lent'];
-  /** Of its body. Set for a write that can be repeated or polled for. */
+  /** A digest of the body. It is set only for writes, which can be retried and polled. */
   digest?: string;
-  /** Turns the command's result into the route's answer. */
+  /** Converts the command's result to the route's response. */
   shape?(answer: Answer): Answer;
 }
 
@@ -37,7 +37,9 @@ interface Options {
   limits: Limits;
 }
 
-/** Where an upload's bytes belong, from Content-Range, or else from their own length. */
+/**
+ * Returns the size of an uploaded file and the offset of this chunk, from Content-Range or else from Content-Length.
+ */
 function placeOf({ context }: Exchange): { size: string; offset: string } {
   const [range, length] = [context.get('content-range'), context.get('content-length')];
   const [, offset = '0', size = range ? '' : length] = /^bytes (\d+)-\d+\/(\d+)$/.exec(range) ?? [];
@@ -67,7 +69,7 @@ function shaper({ route, exchange }: Options, ignoredName: boolean): (answer: An
       warnings?: string[];
     };
     if (ignoredName)
-      result.warnings?.push('Without an account the name is made up. Claim the site, and then rename it.');
+      result.warnings?.push('Without an account the name is generated. Claim the site, and then rename it.');
     const commit = result.commit ?? result.liveRelease?.commit;
     return {
       status: route.creates || result.created ? 201 : 200,
@@ -77,7 +79,7 @@ function shaper({ route, exchange }: Options, ignoredName: boolean): (answer: An
   };
 }
 
-/** Reads a REST request into its command's arguments. */
+/** Parses a REST request into an invocation of its command. */
 export async function prepareRoute(options: Options): Promise<Prepared> {
   const { route, command, exchange, client } = options;
   const { params, query: whole, req: request } = exchange.context;

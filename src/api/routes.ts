@@ -2,24 +2,29 @@ import type { Shape } from './shapes.js';
 
 export const API = '/api/v1';
 
-/** One REST route, which is a command under another name. Its parameters, scope and description are the command's. */
+/** A REST route, which maps to one command and takes its parameters, scope and description from it. */
 export interface Route {
   id: string;
   method: 'get' | 'post' | 'put' | 'patch' | 'delete';
-  /** `{name}` is one segment, and `{+path}` the rest. Each fills the argument of that name. */
+  /** `{name}` matches one path segment, and `{+path}` the rest of the path. Each fills the argument of that name. */
   path: string;
   command: string;
   summary?: string;
-  /** What the name must stand for. */
+  /** The kind of thing that `{name}` must refer to. */
   kind?: 'app' | 'machine';
-  /** Arguments that the route decides. */
+  /** Arguments that the route sets, and the client cannot change. */
   fixed?: Record<string, unknown>;
-  /** What the body is, if not the arguments as JSON: files to publish, standard input, or KEY=VALUE pairs for one argument. */
+  /**
+   * How to read the body: as files to publish, as standard input, or as KEY=VALUE pairs for one argument. By default it
+   * holds the arguments as JSON.
+   */
   body?: 'files' | 'input' | { pairs: string };
+  /** The schema of the response, or `bytes` for a download. */
   answer: Shape | 'bytes';
   creates?: boolean;
-  /** For a list: it is sent in pages, in the order of this key. */
+  /** Makes a list paginated. Returns the key that items are sorted by. */
   page?(item: never): string;
+  /** Selects the items of a paginated list to include. */
   only?(item: never): boolean;
 }
 
@@ -67,7 +72,7 @@ export const ROUTES: Route[] = [
     method: 'put',
     path: SITE,
     command: 'publish',
-    summary: "Replace all of a site's files, making it if it is new",
+    summary: "Replace all of a site's files, creating the site if it is new",
     ...PUBLISHING,
   },
   {
@@ -257,7 +262,7 @@ export const ROUTES: Route[] = [
     method: 'post',
     path: '/tokens',
     command: 'token create',
-    summary: 'Make a token that can do no more than this one',
+    summary: 'Create a token with no more access than this one',
     creates: true,
     answer: 'Token',
   },
@@ -266,7 +271,7 @@ export const ROUTES: Route[] = [
     method: 'delete',
     path: '/tokens/{id}',
     command: 'token rm',
-    summary: 'Revoke this token, or one that it made',
+    summary: 'Revoke this token, or one that it created',
     answer: 'Object',
   },
   { id: 'getUsage', method: 'get', path: '/usage', command: 'usage', answer: 'Usage' },
@@ -275,7 +280,7 @@ export const ROUTES: Route[] = [
     method: 'get',
     path: '/whoami',
     command: 'whoami',
-    summary: 'Show whose the token is',
+    summary: 'Show the account that owns the token',
     answer: 'Object',
   },
 ];

@@ -18,26 +18,36 @@ const STOP_GRACE_MS = 10_000;
 export interface Job {
   client: Client;
   invocation: Invocation;
-  /** Left out, it is the dashboard for a browser, and otherwise the API. */
+  /**
+   * The interface that the command came through. Defaults to the dashboard for a browser session, and to the API
+   * otherwise.
+   */
   door?: Door;
-  /** Left out, it gets one of its own. */
+  /** Defaults to a new id. */
   requestId?: string;
-  /** Filled with the last lines that the command says. */
+  /** Receives the command's latest progress lines. */
   log?: string[];
+  /** Extra fields for the command's call, such as its input, a download target or an abort signal. */
   lent?: Partial<Omit<Call, 'caller' | 'say'>>;
-  /** Someone is watching it, so it may run for as long as they stay. */
+  /** Disables the time limit, for a command that streams to a client for as long as it stays connected. */
   untimed?: boolean;
 }
 
-/** Runs commands for the API, MCP and the dashboard. One goes on if its client leaves, unless it is lent a signal. */
+/**
+ * Runs commands for the API, MCP and the dashboard. A command continues after its client disconnects, unless
+ * `callOptions` has a signal.
+ */
 export interface CommandRunner {
   /** Resolves to the command's result. It rejects only with a `BerthError`. */
   attempt(job: Job): Promise<unknown>;
-  /** The same as an answer. It never rejects. */
+  /** Like `attempt`, but resolves to an API response and never rejects. */
   run(job: Job & { requestId: string }): Promise<Answer>;
-  /** Takes one of the client's places, for as long as a call is received and run. Call the result to give it back. */
+  /**
+   * Counts a call against the client's concurrency limit while it is received and run. Returns a function that releases
+   * it, or throws at the limit.
+   */
   enter(client: Client): () => void;
-  /** Gives what is running a few seconds, and then aborts it. */
+  /** Gives running commands a few seconds to finish, and then aborts them. */
   close(): Promise<void>;
 }
 
@@ -79,7 +89,8 @@ export function createCommandRunner(options: Options): CommandRunner {
       if (closed) throw stopping;
       watch.signal.throwIfAborted();
       const result = await execute(invocation, { ...lent, caller, say, signal });
-      // A program in a machine that is hung up on still gives a status, which would pass for its own.
+      // A program in a machine still returns an exit status when it is aborted. Report the abort, so that the status is
+      // not mistaken for the program's own.
       if (invocation.command.endless) signal.throwIfAborted();
       return result;
     } catch (error) {
@@ -108,8 +119,13 @@ export function createCommandRunner(options: Options): CommandRunner {
     enter({ payer }) {
       if (places.heldBy(payer) >= limits.apiAtOnce) {
         meters.refusals.apiAtOnce++;
-        const message = `There are already ${limits.apiAtOnce} calls under way, which is the limit.`;
-        throw new BerthError({ code: 'rate_limited', message, fix: 'Let one finish.', data: { retryAfter: 1 } });
+        const message = `There are already ${limits.apiAtOnce} calls in progress, which is the limit.`;
+        throw new BerthError({
+          code: 'rate_limited',
+          message,
+          fix: 'Wait for one to finish.',
+          data: { retryAfter: 1 },
+        });
       }
       return places.take(payer);
     },

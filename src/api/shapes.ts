@@ -5,11 +5,13 @@ const [text, whole, time] = [z.string(), z.number().int(), z.string().meta({ for
 
 const domain = some({ name: text, host: text, path: text });
 
-/** What an answer holds at least. Later versions may add fields. */
+/** The fields that each API response is guaranteed to have. Later versions may add more. */
 export const SHAPES = {
   Published: some({
     ...{ name: text, url: text, release: whole, commit: text, created: z.boolean(), remote: text },
-    releaseUrl: text.nullable().meta({ description: 'Where this release stays for as long as it is kept' }),
+    releaseUrl: text
+      .nullable()
+      .meta({ description: 'The URL of this release, valid for as long as the release is kept' }),
     expiresAt: time.nullable(),
     warnings: z.array(text),
     claimToken: text.optional().meta({ description: 'Only for a new site with no account' }),
@@ -36,7 +38,7 @@ export const SHAPES = {
   Usage: some({ balance: text, held: text, keys: z.array(some({})), calls: z.array(some({})) }),
   Operation: some({
     ...{ id: text, url: text, state: z.enum(['running', 'succeeded', 'failed']), log: z.array(text) },
-    result: z.unknown().optional().meta({ description: 'What the call would have answered' }),
+    result: z.unknown().optional().meta({ description: 'The response body of the finished call' }),
     error: some({ code: text, message: text }).optional(),
   }),
   DeviceCode: some({ deviceCode: text, userCode: text, command: text, interval: whole, expiresIn: whole }),

@@ -12,7 +12,7 @@ export function codePage(code: string, site: string | null, addresses: Addresses
     title: site ? `Sign in to open ${site}` : 'Sign in',
     text: `${site ? 'It is private, or does not exist. ' : ''}To sign in with your SSH key, run this in a terminal:`,
     command: `${addresses.ssh()}login ${code}`,
-    more: html`<p>This page goes on by itself once you have. <noscript><a href="">Go on</a></noscript></p>
+    more: html`<p>This page then continues automatically. <noscript><a href="">Continue</a></noscript></p>
   <p>On a phone, <code>${addresses.ssh()}login</code> on your computer gives a link to open here. With no account, ask the site's owner for a link.</p>
   <script type="module" src="/_berth/assets/wait.js"></script>`,
     headers: { 'content-security-policy': `${NOTICE_POLICY}; script-src 'self'; connect-src 'self'` },
@@ -44,7 +44,7 @@ export function tooManyPage(seconds: number, addresses: Addresses): Notice {
   };
 }
 
-/** The same whether it is someone else's, or nobody's. */
+/** The page for a site that the user cannot open. It is the same whether the site is private or does not exist. */
 export function notSharedPage(site: string, handle: string, addresses: Addresses): Notice {
   return {
     status: 404,

@@ -22,7 +22,7 @@ import { codePage, confirmPage, deadLinkPage, notSharedPage, tooManyPage } from 
 const VOUCHER_MS = 60_000;
 const CODE_WINDOW_SECONDS = 600;
 
-/** What a site's entrance sends a browser here with. */
+/** The query with which a site's login flow redirects a browser here. */
 const ERRAND = z.object({
   host: z.string().regex(/^[a-z0-9.-]{1,253}$/),
   path: z.string().transform(localPath),
@@ -41,6 +41,7 @@ export interface SignInOptions {
   limits: Limits;
 }
 
+/** Returns the session that the request's cookie refers to, if it is valid. */
 export async function sessionOf(
   { signer, sessions }: Pick<SignInOptions, 'signer' | 'sessions'>,
   request: IncomingMessage,
@@ -49,7 +50,7 @@ export async function sessionOf(
   return held && sessions.check(held.id);
 }
 
-/** The pages of the bare domain that sign a browser in and out, and vouch for it to sites. */
+/** Creates the routes on the bare domain that sign a browser in and out, and issue login tickets for sites. */
 export function signInRoutes(options: SignInOptions): Router {
   const { sessions, logins, audit, permissions, locator, signer, forwarding, addresses, limits } = options;
   const codes = createRate(limits.loginCodes, CODE_WINDOW_SECONDS);
@@ -58,7 +59,10 @@ export function signInRoutes(options: SignInOptions): Router {
     address: forwarding.addressOf(request),
   });
 
-  /** Resolves to the cookies that sign the browser in. A session that it had before is ended. */
+  /**
+   * Redeems an approved login, and resolves to the cookies that sign the browser in. Ends the browser's previous
+   * session, if any.
+   */
   async function redeem(request: IncomingMessage, secret: string): Promise<string[] | undefined> {
     const [approved, earlier] = await Promise.all([logins.redeem(secret, 'session'), sessionOf(options, request)]);
     const session = approved && (await sessions.start(approved.fingerprint, browserOf(request)));
@@ -71,7 +75,10 @@ export function signInRoutes(options: SignInOptions): Router {
     ];
   }
 
-  /** The way back is built from what is routed here, so that it cannot be made to lead anywhere else. */
+  /**
+   * Redirects a signed-in browser back to a site, with a login ticket. The host must be in the route table, so this
+   * cannot be used as an open redirect.
+   */
   async function vouch(request: IncomingMessage, session: SignedIn, errand: z.output<typeof ERRAND>): Promise<Notice> {
     const { host, path, state } = errand;
     const location = locator.locate(host, path);
@@ -79,7 +86,7 @@ export function signInRoutes(options: SignInOptions): Router {
     if (!location || !(location.route.public || role)) return notSharedPage(host, session.handle, addresses);
     const { route, prefix } = location;
     const origin = addresses.origin(host, forwarding.isSecure(request));
-    // A public site has a use for a pass only in its services.
+    // A public site needs an access cookie only for its site services.
     if (route.public && !(role && route.kind === 'site')) return seeOther(origin + path);
     const next = localPath(path.slice(prefix.length));
     const voucher: Voucher = { session: session.id, sessionEnd: session.expires.getTime(), state, next };
@@ -125,12 +132,13 @@ export function signInRoutes(options: SignInOptions): Router {
   router.get('/login/status', async (context) => {
     const held = readCookie(context.req, 'login');
     context.set({ 'cache-control': 'no-store', 'cross-origin-resource-policy': 'same-origin' });
-    // With no cookie, another tab has finished, the code has run out, or the browser keeps none and must not loop.
+    // The cookie is missing if another tab finished signing in, the code expired, or the browser blocks cookies. Keep
+    // waiting unless there is a session, so that the page does not reload in a loop.
     context.body = {
       waiting: held ? (await logins.peek(held, 'session'))?.handle === null : !(await sessionOf(options, context.req)),
     };
   });
-  // Looking at a link does not use it, as a chat program's preview would.
+  // A GET does not redeem the link, because a chat program's link preview would use it up.
   router.get(
     '/login/link/:secret',
     page(async ({ params }) => {

@@ -15,12 +15,13 @@ function readUpTo(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
   return buffer(capped(bodyOf(request), maxBytes, tooLong));
 }
 
+/** Reads a URL-encoded form, up to a limit on its size and on the number of fields. */
 export async function readFields(request: IncomingMessage, maxBytes: number): Promise<URLSearchParams> {
-  // Two bytes make a field, and a form with very many would be slow to go through.
+  // A field takes only two bytes, and a form with a huge number of them would be slow to process.
   return new URLSearchParams(`${await readUpTo(request, maxBytes)}`.split('&', MAX_FIELDS).join('&'));
 }
 
-/** The fields of a request that anyone can send, as JSON or as a form. */
+/** Reads the fields of an unauthenticated request, whose body is small JSON or a form. */
 export async function readSmall(request: IncomingMessage): Promise<Record<string, unknown>> {
   const source = await readUpTo(request, MAX_BYTES);
   return /^\s*\{/.test(`${source}`)

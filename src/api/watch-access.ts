@@ -5,8 +5,8 @@ import type { Watch } from '../sharing/permissions.js';
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /**
- * Aborts with `problem` once a token or session expires, or `check` stops finding it. It is checked now as well,
- * because a slow body may have put much time between the first check and the command.
+ * Returns a watch that aborts with `problem` once a token or session expires, or `check` no longer finds it. It also
+ * checks immediately, because a slow body can delay the command long after authentication.
  */
 export async function watchAccess(
   changes: Pick<Changes, 'subscribe'>,

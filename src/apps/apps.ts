@@ -33,34 +33,39 @@ export type Settings = Pick<
   | keyof ServiceColumns
 >;
 
-/** A repository with no app yet, so that a first push or upload that is refused takes no name. */
+/** A repository that has no app row yet. If a first push or upload is refused, the name is never claimed. */
 export interface Draft {
   id: string;
-  /** Makes the app. */
+  /** Claims the name and creates the app. */
   commit(settings?: Partial<Settings & Pick<App, 'repository_bytes'>>): Promise<App>;
-  /** Removes the repository, unless the app was made. */
+  /** Removes the repository, unless the app was created. */
   discard(): Promise<void>;
 }
 
+/** Looks up, creates, changes and removes sites and apps, which share the `apps` table. */
 export interface Apps {
-  /** Someone else's app is not found, unless the caller has a grant for it. */
+  /** Finds an app by name. Another account's app is found only if the caller has a grant for it. */
   find(caller: Caller, name: string): Promise<App | undefined>;
+  /** Like `find`, but throws if there is no such app. */
   get(caller: Caller, name: string): Promise<App>;
-  /** The app as it is now. */
+  /** Reads the app's current row. Throws if the app has been removed. */
   reload(id: string): Promise<App>;
-  /** The caller's own, and those among `shared`. */
+  /** Lists the caller's own apps, and those whose ids are in `sharedIds`. */
   list(caller: Caller, shared: string[]): Promise<App[]>;
   draft(caller: Caller, name: string): Promise<Draft>;
   create(caller: Caller, name: string): Promise<App>;
   rename(caller: Caller, app: App, name: string): Promise<App>;
-  /** Its previews go too. Resolves to the time until which the name is held, which a preview's is not. */
+  /**
+   * Removes the app and its previews. Resolves to the time until which the name stays reserved for its owner, or to
+   * undefined for a preview or an anonymous site.
+   */
   remove(app: App): Promise<Date | undefined>;
-  /** Records that it has a volume of at least this size, if its owner's tier has room. */
+  /** Records that the app's volume is at least `mib` in size. Throws if the owner's tier has no room. */
   growVolume(app: App, mib: number, runtime: NonNullable<App['volume_runtime']>): Promise<App>;
-  /** Records how many machines are to run its web process, if its owner's tier has room. */
+  /** Records the number of web replicas. Throws if the owner's tier has no room. */
   scale(app: App, web: number): Promise<void>;
   configure(app: App, settings: Partial<Settings>): Promise<App>;
-  /** Sets the deploy branch, unless there is one. */
+  /** Sets the deploy branch, unless the app already has one. */
   adoptBranch(app: App, branch: string): Promise<App>;
   recordRepositorySize(id: string, size: { add: number } | { total: number }): Promise<void>;
 }
@@ -74,7 +79,7 @@ export function appRemoved(): BerthError {
   });
 }
 
-/** The id of the repository that it deploys from. */
+/** Returns the id of the repository that the app deploys from. A preview uses its parent's. */
 export function repositoryOf(app: App): string {
   return app.parent_id ?? app.id;
 }
@@ -113,7 +118,10 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     return result;
   }
 
-  /** For a change that reaches an app's previews. Its row is locked, so that none is made meanwhile. */
+  /**
+   * Commits a change that also affects the app's previews. The app's row is locked, so that no preview is created
+   * meanwhile.
+   */
   async function changeWithPreviews<T>(
     id: string,
     work: (trx: Db, app: App, previews: App[]) => Promise<T>,
@@ -182,7 +190,7 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
         return update(trx, app.id).set({ name }).executeTakeFirstOrThrow();
       }),
     async remove({ id }) {
-      // It is a marker, and a full disk must not stop a removal.
+      // This only writes a marker file. Ignore a failure, because a full disk must not prevent a removal.
       await repositories.doom(id).catch(() => {});
       const heldUntil = await changeWithPreviews(id, async (trx, app, previews) => {
         await trx.deleteFrom('apps').where('id', '=', id).execute();

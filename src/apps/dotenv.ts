@@ -7,7 +7,10 @@ const QUOTED = /[ \t]*("(?:[^"\\]|\\[\s\S])*"|'[^']*'|`[^`]*`)/y;
 const BARE = /[^\n]*/y;
 const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', '"': '"', '\\': '\\', $: '$' };
 
-/** Reads a .env file. Nothing is expanded. An error gives the line's number, and never its text, which may be a secret. */
+/**
+ * Parses a .env file, without expanding variables. An error gives the line number but never the line's text, which may
+ * be a secret.
+ */
 export function parseDotenv(bytes: Buffer): Map<string, string> {
   const text = decodeUnicode(bytes, 'The file')
     .replace(/\r\n?/g, '\n')
@@ -33,7 +36,7 @@ export function parseDotenv(bytes: Buffer): Map<string, string> {
       const bare = (take(BARE)?.[0] ?? '').split(/[ \t]#/, 1)[0]?.trim() ?? '';
       return /^["'`]/.test(bare) ? refuse('opens a quote that is never closed', 'Close it.') : bare;
     }
-    if (!take(BLANK)) refuse('goes on after its closing quote', 'Put the whole value in one pair of quotes.');
+    if (!take(BLANK)) refuse('has text after its closing quote', 'Put the whole value in one pair of quotes.');
     const inside = inQuotes.slice(1, -1);
     return inQuotes[0] === '"' ? inside.replace(/\\(.)/g, (whole, letter: string) => ESCAPES[letter] ?? whole) : inside;
   }
@@ -41,8 +44,7 @@ export function parseDotenv(bytes: Buffer): Map<string, string> {
   while (at < text.length) {
     if (take(BLANK)) continue;
     const name =
-      take(KEY)?.[1] ??
-      refuse('is not KEY=VALUE', 'Put a value of several lines in quotes, and start a comment with #.');
+      take(KEY)?.[1] ?? refuse('is not KEY=VALUE', 'Put a multi-line value in quotes, and start a comment with #.');
     variables.set(name, value());
   }
   return variables;

@@ -10,8 +10,9 @@ import { printable } from '../lib/text.js';
 const MAX_LINE_LENGTH = 2000;
 const FLUSH_MS = 100;
 const ROWS_A_STATEMENT = 1000;
-/** Lines beyond this, from one writer, are lost while the database is slow or away. */
+/** The most lines that one writer buffers. Further lines are dropped while the database is slow or down. */
 const MAX_UNWRITTEN = 30_000;
+/** The Postgres error that an insert gets when the app has been removed. */
 const APP_IS_GONE = '23503';
 
 type Stream = Tables['logs']['stream'];
@@ -23,7 +24,7 @@ export interface LogLine {
   line: string;
 }
 
-/** Lines are stored shortly after they are written. Neither function fails. */
+/** Buffers log lines and stores them shortly afterwards. Neither method ever fails. */
 export interface LogWriter {
   write(source: string, line: string, stream?: Stream): void;
   flush(): Promise<void>;
@@ -31,18 +32,21 @@ export interface LogWriter {
 
 export interface LogQuery {
   appId: string;
-  /** How many past lines. */
+  /** The number of past lines to return. */
   count: number;
-  /** Only the deploy that made this release, with its build's output, which is otherwise left out. */
+  /**
+   * A release number. Selects only the log of that release's deploy, including the build output, which is otherwise
+   * left out.
+   */
   build?: number;
 }
 
-/** What an app's deploys and processes printed. */
+/** Stores and reads the output of an app's deploys and processes. */
 export interface Logs {
   writer(appId: string, release: number, stream: Stream): LogWriter;
-  /** Oldest first. */
+  /** Returns the most recent lines, oldest first. */
   tail(query: LogQuery): Promise<LogLine[]>;
-  /** The tail, then each new line until `signal` aborts, the app is removed or the build has ended. */
+  /** Yields the tail, then each new line until `signal` aborts, the app is removed or the build has ended. */
   follow(query: LogQuery, signal: AbortSignal): AsyncGenerator<LogLine>;
 }
 
@@ -57,7 +61,7 @@ export function createLogs({
   limits: Limits;
   log: Logger;
 }): Logs {
-  // One app's rows are committed in the order of their ids, or a follower would skip some.
+  // An app's writes run one at a time, so that rows commit in id order. Otherwise a follower would skip some.
   const turns = createKeyedQueue();
   const newestFirst = (appId: string) => db.selectFrom('logs').where('app_id', '=', appId).orderBy('id', 'desc');
 
@@ -147,7 +151,7 @@ export function createLogs({
             wake = resolve;
           });
           const more = await goesOn(query);
-          // A deploy's last lines come just after its outcome.
+          // A deploy writes its last lines just after it records its outcome, so wait for them.
           if (!more && query.build) await new Promise((resolve) => setTimeout(resolve, 3 * FLUSH_MS));
           for (const { id, entry } of await read({ ...query, count }, last)) {
             last = id;

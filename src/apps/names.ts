@@ -10,7 +10,10 @@ import { MAX_LABEL_LENGTH, slugOf } from './label.js';
 
 const LABEL = /^[a-z0-9]+(-[a-z0-9]+)*$/;
 
-/** Subdomains that visitors, mail programs and browsers take to be the operator's. */
+/**
+ * Subdomains that visitors, mail clients and browsers assume belong to the operator. Only an administrator may claim
+ * them.
+ */
 const OPERATORS_OWN = new Set(['www', 'admin', 'mail', 'autoconfig', 'autodiscover', 'mta-sts', 'openpgpkey', 'wpad']);
 
 export function isName(name: string): boolean {
@@ -36,7 +39,7 @@ function taken(name: string, caller: Caller): BerthError {
   });
 }
 
-/** Throws unless `caller` could claim `name` now. Resolves to whether it is being held for them. */
+/** Throws unless `caller` could claim `name` now. Resolves to true if the name is currently reserved for them. */
 export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   if (caller.onlyApp) throw keyIsLimited(caller);
   checkName(name);
@@ -61,7 +64,7 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
     });
   }
   if (caller.anonymous && rows.length >= limits.anonymousSites) {
-    const message = 'This server has all the sites that it takes without an account.';
+    const message = 'This server has reached its limit of anonymous sites.';
     throw new BerthError({ code: 'quota', message, fix: 'Try again later, or send a token.' });
   }
   if (!caller.anonymous && !existing && rows.length >= limits.names) {
@@ -75,7 +78,10 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
   return existing !== undefined;
 }
 
-/** Takes a name, inside the transaction that makes or renames what it will stand for. Resolves as `checkAvailable` does. */
+/**
+ * Claims a name. Call this inside the transaction that creates or renames the app or machine. Resolves to true if the
+ * name was reserved for the caller.
+ */
 export async function claimName(trx: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   await lockAccountRow(trx, caller.accountId);
   const wasHeld = await checkAvailable(trx, name, caller, limits);
@@ -96,14 +102,17 @@ export async function claimName(trx: Db, name: string, caller: Caller, limits: L
   return wasHeld;
 }
 
-/** Keeps a name that is going out of use for its owner, so that links to it cannot be captured by someone else. */
+/**
+ * Reserves a name for its owner after a removal or rename, so that nobody else can capture links to it. Resolves to the
+ * time when the reservation ends.
+ */
 export async function holdName(trx: Db, name: string, limits: Limits): Promise<Date> {
   const until = new Date(Date.now() + limits.nameHold * 1000);
   await trx.updateTable('names').set({ held_until: until }).where('name', '=', name).execute();
   return until;
 }
 
-/** The caller's own, and those shared with them. */
+/** Lists the names that the caller owns or that are shared with them. */
 export async function namesInUse(db: Db, { accountId, onlyApp }: Caller): Promise<string[]> {
   if (onlyApp) return [onlyApp.name];
   const own = db.selectFrom('names').select('name').where('owner_id', '=', accountId).where('held_until', 'is', null);
@@ -111,7 +120,10 @@ export async function namesInUse(db: Db, { accountId, onlyApp }: Caller): Promis
   return (await own.union(shared.select('name')).execute()).map((row) => row.name);
 }
 
-/** The same answer whether the name is free or someone else's. `kind` is what it should have been. */
+/**
+ * Builds the error for a failed look-up by name. A free name and a stranger's name get the same error, so that nothing
+ * leaks. `kind` is what the caller was looking for.
+ */
 export async function notYours(
   db: Db,
   name: string,

@@ -4,14 +4,19 @@ import type { Variables } from '../machines/environment.js';
 
 const SECRET_NAME = /KEY|SECRET|TOKEN|PASS|PRIVATE|CREDENTIAL|AUTH|DSN|SALT/i;
 const PASSWORD_IN_URL = /:\/\/[^/:@\s]*:([^@\s/]{1,500})@/;
-/** Anything shorter would be found in ordinary words. */
+/** Shorter values are not redacted, because they would match ordinary words. */
 const SHORTEST = 6;
-/** A secret is known by this much of its start, so that one which a line's end cuts short is hidden too. */
+/**
+ * A secret is recognised by a prefix of this length, so that it is redacted even if the end of the line truncates it.
+ */
 const HEAD = 32;
-/** The tenant chooses the secrets and the lines, so the work for each character has to be bounded. */
+/**
+ * The most prefix lengths to try at one position. The tenant chooses both the secrets and the lines, so the work per
+ * character must be bounded.
+ */
 const MOST_LENGTHS = 8;
 
-/** Finds where a secret that starts at `at` ends. It gives `at` if none does. */
+/** Returns a function that finds the end of the secret starting at index `at`, or returns `at` if none starts there. */
 function secretFinder(secrets: string[]): (line: string, at: number) => number {
   const lengths = new Map<string, Set<number>>();
   const byHead = new Map<string, string>();
@@ -27,7 +32,7 @@ function secretFinder(secrets: string[]): (line: string, at: number) => number {
       if (secret === undefined) continue;
       let end = at;
       while (end < line.length && line[end] === secret[end - at]) end++;
-      // Where it turns out to be another with the same head, the rest of the word goes too.
+      // A partial match may be another secret with the same prefix, so redact the rest of the word too.
       if (end - at < secret.length) while (end < line.length && line[end] !== ' ') end++;
       return end;
     }
@@ -35,7 +40,10 @@ function secretFinder(secrets: string[]): (line: string, at: number) => number {
   };
 }
 
-/** Makes a line that a tenant's program printed into plain text, without the values of variables that look secret. */
+/**
+ * Returns a function that turns a line of a tenant program's output into plain text, and redacts the values of
+ * environment variables that look secret.
+ */
 export function lineCleaner(variables: Variables): (line: string) => string {
   const secrets = Object.entries(variables)
     .flatMap(([name, value]) => [
@@ -56,7 +64,7 @@ export function lineCleaner(variables: Variables): (line: string) => string {
   }
 
   return (raw) => {
-    // A progress bar writes over itself, and only its last state is left to be seen.
+    // A progress bar overwrites itself with carriage returns. Keep only its final state.
     const last = stripVTControlCharacters(raw).replace(/\r$/, '').split('\r').at(-1) ?? '';
     return printable((secrets.length > 0 ? hide(last) : last).replaceAll('\t', '    '));
   };

@@ -4,19 +4,25 @@ import { MAX_LABEL_LENGTH, slugOf } from './label.js';
 
 const HASH_LENGTH = 6;
 
-/** Names that certificate authorities refuse, such as 'xn--', and those kept for release numbers. */
+/**
+ * Slugs that cannot start a preview name: very short ones, since certificate authorities refuse labels such as 'xn--',
+ * and those reserved for release numbers.
+ */
 const UNFIT = /^(.{0,2}|[rv]?\d+)$/;
 
 export function isPreviewName(name: string): boolean {
   return name.length <= MAX_LABEL_LENGTH && /^[a-z0-9]+(-[a-z0-9]+)*--[a-z0-9]+(-[a-z0-9]+)*$/.test(name);
 }
 
-/** The name of the app that this is a preview of, if it is one. */
+/** Returns the parent app's name for a preview name, and undefined for any other name. */
 export function parentNameOf(name: string): string | undefined {
   return name.split('--')[1];
 }
 
-/** `BRANCH--APP`. A branch that is too long or odd for that, or comes out like another, gets part of its hash added. */
+/**
+ * Names a preview `BRANCH--APP`. A short hash of the branch is added if its slug is too long, reserved or already
+ * taken.
+ */
 export function previewName(branch: string, app: string, taken: string[]): string {
   const room = MAX_LABEL_LENGTH - app.length - 2;
   const slug = slugOf(branch);
@@ -32,6 +38,6 @@ export function previewName(branch: string, app: string, taken: string[]): strin
   throw new BerthError({
     code: 'no_name',
     message: `There is no name left for a preview of ${app}: one must be unique, and have at most ${MAX_LABEL_LENGTH} characters.`,
-    fix: 'Give the app a shorter name, or the branch another.',
+    fix: 'Give the app a shorter name, or rename the branch.',
   });
 }

@@ -9,10 +9,13 @@ import { previewName } from './preview-name.js';
 
 const SLEEP_AFTER_SECONDS = 900;
 
-/** A preview is an app of its own, with no repository: it deploys one branch of its parent's. */
+/**
+ * Manages branch previews. A preview is an app with no repository of its own, which deploys one branch of its parent's
+ * repository.
+ */
 export interface Previews {
   list(parent: App): Promise<App[]>;
-  /** The branch's preview, made private and with no variables if there is none. */
+  /** Returns the branch's preview, creating it if needed. A new preview is private and has no environment variables. */
   ensure(parent: App, branch: string): Promise<App>;
 }
 

@@ -8,38 +8,46 @@ const CUT_OFF = 'The deploy was cut off.';
 
 export type Release = Selectable<Tables['releases']>;
 
-/** A release being made, and the generation of its app when it began. */
+/** A release that is being deployed, with its app's generation number when the deploy began. */
 export interface Attempt {
   release: Release;
   generation: number;
 }
 
+/** The columns that a deploy fills in when its release goes live. */
 export type Contents = Partial<
   Pick<Release, 'manifest' | 'files' | 'bytes' | 'built' | 'bundle' | 'image' | 'spec' | 'proxy'>
 >;
 
+/** Records each app's releases, and which of them is live. */
 export interface Releases {
-  /** Newest first. */
+  /** Lists an app's releases, newest first. */
   list(appId: string, limit: number): Promise<Release[]>;
   find(appId: string, number: number | null): Promise<Release | undefined>;
   /** The newest release of each app that has one. */
   newest(appIds: string[]): Promise<Map<string, Release>>;
   /** The live release of each app that has one. */
   live(appIds: string[]): Promise<Map<string, Release>>;
-  /** Call it with the app's deploy lock. */
+  /**
+   * Records a new release as deploying, and marks any unfinished ones as failed. The caller must hold the app's deploy
+   * lock.
+   */
   begin(
     source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env' | 'cause'>,
   ): Promise<Attempt>;
-  /** Makes the release live, unless a rollback or another deploy has come since it began. */
+  /** Makes the release live. Throws if a rollback or another deploy has happened since it began. */
   goLive(attempt: Attempt, contents: Contents): Promise<Release>;
   fail(attempt: Attempt, reason: string): Promise<void>;
-  /** Release `number` if it worked, or else the last good one before the live one. */
+  /**
+   * Finds the release to roll back to: release `number`, or by default the last successful one before the live release.
+   * Throws if there is no such successful release.
+   */
   rollBackTarget(app: App, number: number | undefined): Promise<Release>;
   rollBack(app: App, number: number): Promise<void>;
-  /** Throws unless that release is still the live one, and marks the app as meant to run. */
+  /** Clears the app's stopped flag. Throws unless release `number` is still the live one. */
   confirmLive(appId: string, number: number): Promise<void>;
   appsMidDeploy(): Promise<string[]>;
-  /** Marks an app's unfinished releases as failed. Call it with the app's deploy lock. */
+  /** Marks an app's unfinished releases as failed. The caller must hold the app's deploy lock. */
   abandon(appId: string): Promise<void>;
 }
 
@@ -134,11 +142,12 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
   };
 }
 
+/** The error for a deploy that lost a race with a rollback, a removal or another deploy. */
 export function overtaken(): BerthError {
   return new BerthError({
     code: 'overtaken',
     message: 'The app was rolled back, removed or deployed again while this deploy ran, so it did not go live.',
-    fix: 'To see how it stands',
+    fix: 'To see its status',
     command: 'ls',
   });
 }

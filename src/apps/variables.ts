@@ -7,17 +7,17 @@ import { isBerthsPort } from '../machines/drivers/driver.js';
 import { isSettable, MAX_VARIABLES, VARIABLE_NAME, type Variables } from '../machines/environment.js';
 import { type App, appRemoved } from './apps.js';
 
-/** Each travels to the guest in one SSH packet. */
+/** Each value must fit in the single SSH packet that carries it to the guest. */
 const MAX_VALUE_BYTES = 30_000;
 export const MAX_TOTAL_BYTES = 200_000;
 
-/** An app's own variables. No error of these repeats a value. */
+/** Stores an app's environment variables, encrypted. Errors never include a value. */
 export interface AppVariables {
-  /** Opens an app's `env`, or one of its releases'. */
+  /** Decrypts the `env` column of an app or of one of its releases. */
   open(appId: string, sealed: Buffer | null): Variables;
-  /** Whether a release was made with other variables than the app has now. */
+  /** Returns true if the app's environment variables have changed since the release was created. */
   differ(app: App, release: { env: Buffer | null }): boolean;
-  /** Sets some and, where the value is undefined, removes some. Resolves to the names that came out different. */
+  /** Sets variables, and removes those whose value is undefined. Resolves to the names whose values changed. */
   change(app: App, changes: Map<string, string | undefined>): Promise<string[]>;
 }
 
@@ -26,13 +26,16 @@ function checkVariable(name: string, value: string): void {
     throw new UsageError({ message: `${message} Nothing was changed.`, fix });
   };
   if (!VARIABLE_NAME.test(name))
-    refuse('That is not KEY=VALUE.', 'A key has up to 128 letters, digits and underscores, and starts with no digit.');
+    refuse(
+      'That is not KEY=VALUE.',
+      'A key has up to 128 letters, digits and underscores, and cannot start with a digit.',
+    );
   if (!isSettable(name) || name === 'BERTH_RELEASE') refuse(`${quoted(name)} is set by Berth.`, 'Leave it out.');
   if (value.includes('\0')) refuse(`${name} has a zero byte.`, 'Encode it, for example with base64.');
   if (Buffer.byteLength(value) > MAX_VALUE_BYTES)
     refuse(`${name} is longer than ${formatBytes(MAX_VALUE_BYTES)}, which is the limit.`, 'Split it in parts.');
   if (name === 'PORT' && !(/^[1-9]\d*$/.test(value) && Number(value) < 65_536 && !isBerthsPort(Number(value))))
-    refuse('PORT must be a number from 1 to 65535, outside 22022 to 22031.', 'Leave it out, and it is 8080.');
+    refuse('PORT must be a number from 1 to 65535, outside 22022 to 22031.', 'If it is not set, it is 8080.');
 }
 
 export function createAppVariables({ db, vault }: { db: Db; vault: Vault }): AppVariables {

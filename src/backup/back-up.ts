@@ -20,15 +20,19 @@ import { whileStill } from './stills.js';
 import { checkSecretOpens, type Store } from './store.js';
 import { dumpTables } from './tables.js';
 
-/** The folder among the machines' that a disk is copied to, so that it is held still only for that long. */
+/**
+ * The machine folder that a disk is copied to first, so that the disk is quiesced only for the duration of the copy.
+ */
 const COPY = 'backup';
 
-/** An image can be pruned at any time, so each is opened as soon as the rows have named it. */
+/**
+ * Open image files, by hash. An image can be pruned at any time, so each is opened as soon as the inventory lists it.
+ */
 type Images = Map<string, { path: string; file: FileHandle }>;
 
 const json = (name: string, value: unknown): Member => ({ name, chunks: [Buffer.from(JSON.stringify(value))] });
 
-/** A backup must not quietly carry damage on. */
+/** Streams a file and throws if it does not match `hash`, so that a backup never silently includes corrupt data. */
 async function* checked(path: string, hash: string, opened?: FileHandle): AsyncGenerator<Buffer> {
   const digest = createHash('sha256');
   for await (const chunk of (opened ?? (await open(path))).createReadStream({ highWaterMark: 2 ** 20 })) {
@@ -43,7 +47,7 @@ async function* checked(path: string, hash: string, opened?: FileHandle): AsyncG
   });
 }
 
-/** Begins the session's transaction, and resolves to what its rows refer to. */
+/** Begins the session's transaction, and returns the inventory as of that same database snapshot. */
 async function takeSnapshot({ database }: Store, session: pg.Client): Promise<Inventory> {
   await session.query('begin isolation level repeatable read, read only');
   const { rows } = await session.query<{ id: string }>('select pg_export_snapshot() as id');
@@ -56,7 +60,12 @@ async function takeSnapshot({ database }: Store, session: pg.Client): Promise<In
     });
 }
 
-/** Files are read after the rows. Whatever has been removed in between is named at the end, for a restore to remove too. */
+/**
+ * Yields the files that the inventory refers to.
+ *
+ * Files are read after the rows, so some may have been deleted in between. Their ids are added to `removedIds`, which
+ * goes at the end of the backup so that a restore deletes them too.
+ */
 async function* files(store: Store, inventory: Inventory, images: Images, gone: string[]): AsyncGenerator<Member> {
   const { config, database, git, repositories, blobs, manifests, disks } = store;
   const room = createDiskRoom(config.data, config.limits.diskReserve);
@@ -66,7 +75,7 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
       (value) => ({ value }),
       (error: unknown) => ({ error }),
     );
-    // A half-removed folder can be read without an error, so this is asked either way.
+    // A half-deleted folder can be read without an error, so check for the row even if the read succeeded.
     const { rows } =
       await sql`select 1 from apps where id = ${id} union select 1 from snapshots where id = ${id} and ready
       union select 1 from machines where id = ${id} and wanted <> 'removing'`.execute(database.db);
@@ -115,7 +124,8 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
 
   for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: checked(path, hash, file) };
 
-  // Their names are too long for a member's. One that is published meanwhile has gone, and is not missed.
+  // Chunks of resumable uploads. Their names are too long for a member name, so each name is a member of its own. A
+  // chunk that disappears meanwhile has been published, and is no longer needed.
   for (const name of (await ifPresent(readdir(join(config.storage, 'pieces')))) ?? []) {
     const file = await ifPresent(open(join(config.storage, 'pieces', name)));
     if (!file) continue;
@@ -124,7 +134,7 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
   }
 }
 
-/** The members of a backup: the database as of one moment, and then all that it refers to. */
+/** Yields the members of a backup: a consistent snapshot of the database, then every file that it refers to. */
 export async function* backUp(store: Store): AsyncGenerator<Member> {
   const { config, database, disks } = store;
   const images: Images = new Map();
@@ -132,9 +142,9 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
   try {
     const { rows } = await session.query("select pg_try_advisory_lock(hashtextextended('backup', 0)) as ok");
     if (!rows[0]?.ok)
-      throw new BerthError({ code: 'busy', message: 'Another backup is being taken.', fix: 'Wait for it to end.' });
+      throw new BerthError({ code: 'busy', message: 'Another backup is being taken.', fix: 'Wait for it to finish.' });
     try {
-      // No blob is collected while this is held.
+      // This lock keeps the garbage collector from deleting blobs.
       await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
       const secret = config.secret ? undefined : await readFile(join(config.data, 'secret'));
       // With the wrong secret, a backup could never be restored.

@@ -1,6 +1,7 @@
-/*
- * A backup is a tar. A member whose size is not known ahead is cut into entries NAME, NAME~1, NAME~2 and so on, so that
- * nothing is spooled. The last entry is the SHA-256 of all the members' names and bytes.
+/**
+ * The backup file format. A backup is a tar archive. A member whose size is not known in advance is split into entries
+ * NAME, NAME~1, NAME~2 and so on, so that nothing needs a temporary file. The last entry is the SHA-256 of all the
+ * members' names and contents.
  */
 import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
@@ -12,6 +13,7 @@ import { tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
 const PART_BYTES = 8 * 2 ** 20;
 const CHECKSUM = 'sha256';
 
+/** One named stream of bytes in a backup, such as a table, a blob or a disk. */
 export interface Member {
   /** Up to 90 characters. */
   name: string;
@@ -21,7 +23,7 @@ export interface Member {
 export function damaged(why: string): BerthError {
   return new BerthError({
     code: 'bad_backup',
-    message: `That is not a whole backup: ${why}.`,
+    message: `The backup is incomplete or damaged: ${why}.`,
     fix: 'Use another copy of it.',
   });
 }
@@ -31,6 +33,7 @@ function entry(path: string, parts: Buffer[], size: number): Buffer {
   return Buffer.concat([...header, ...parts, tarPadding(size)]);
 }
 
+/** Encodes members as a backup archive. */
 export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buffer> {
   const digest = createHash('sha256');
   for await (const { name, chunks } of members) {
@@ -51,7 +54,10 @@ export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buff
   yield tarEnd();
 }
 
-/** Asking for the next member skips what is left of the last. It ends without an error only if the checksum is right. */
+/**
+ * Decodes a backup archive. Requesting the next member skips the rest of the current one. The iteration ends without an
+ * error only if the checksum matches.
+ */
 export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<Member> {
   const any = Number.POSITIVE_INFINITY;
   const items = readArchive(input, { ...limits, push: any, site: any, files: any });
@@ -60,7 +66,9 @@ export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): Asy
 
   let broken: unknown;
 
-  /** The error is remembered, since whoever reads a member may take it for a fault of that member alone. */
+  /**
+   * Throws the error and records it, since a member's reader may catch it and assume that only that member is affected.
+   */
   function fail(error: unknown): never {
     broken ??= errorCode(error) === 'bad_archive' ? damaged('it is cut short or damaged, or is not a tar') : error;
     throw broken;
@@ -89,14 +97,14 @@ export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): Asy
   await advance();
   while (next && next.name !== CHECKSUM) {
     const chunks = chunksOf(next.name);
-    // With no `return`, a reader that gives up does not close it.
+    // This iterator has no `return` method, so a reader that stops early does not close the underlying generator.
     yield { name: next.name, chunks: { [Symbol.asyncIterator]: () => ({ next: () => chunks.next() }) } };
     while (!(await chunks.next()).done);
     if (broken) throw broken;
   }
   if (!next || `${await buffer(next.chunks).catch(fail)}` !== digest.digest('hex'))
     throw damaged('its checksum is wrong or missing');
-  // Reading to the end checks a gzip's own checksum, and spares the writer of a pipe a broken one.
+  // Read to the end, which verifies a gzip's own checksum and avoids EPIPE in a process that is piping the backup in.
   await advance();
-  if (next) throw damaged('it goes on after its checksum');
+  if (next) throw damaged('it has data after its checksum');
 }

@@ -1,4 +1,7 @@
-/* A disk's files belong to ids that only a cell can act as, so tar runs in one. The host never looks inside its output. */
+/**
+ * Archives and extracts machine disks. A disk's files belong to subordinate ids, so tar runs in a namespaced process
+ * that maps them. The host never parses the archive.
+ */
 import { join } from 'node:path';
 import { feed, outputOf } from '../lib/process.js';
 import { startCell } from '../machines/host/cell.js';
@@ -7,9 +10,9 @@ import type { Member } from './container.js';
 
 const TAR = ['tar', '--numeric-owner', '--xattrs', '--xattrs-include=*', '-C', '/mnt/disk'];
 
-/** `folder` must not be in use. */
+/** Streams the disk in `folder` as a tar. The disk must not be in use. */
 export async function* tarOfDisk(folder: string): AsyncGenerator<Buffer> {
-  // The top folder is left out. It is the server's own, so a cell could not set its mode again.
+  // Leave out the top folder. The server's user owns it, so a namespaced process could not restore its mode.
   const script = `ls -A /mnt/disk >/tmp/parts; exec "$@" --sparse -c -T /tmp/parts`;
   const command = [...jail({ read: ['disk'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script, 'sh', ...TAR];
   const { child, done } = await startCell({ mounts: { disk: join(folder, 'disk') }, command });

@@ -15,14 +15,17 @@ import { verifyRepository } from './repositories.js';
 import type { Store } from './store.js';
 
 export interface Report {
-  /** Something is lost or wrong. */
+  /** Data that is lost or inconsistent. */
   problems: string[];
-  /** Something takes room, and nothing refers to it. */
+  /** Files that take up space but that nothing refers to. */
   notes: string[];
   checked: Record<'releases' | 'blobs' | 'repositories' | 'disks' | 'images', number>;
 }
 
-/** Each gives one row for each thing that is wrong. One statement sees one moment, so they hold beside a running server. */
+/**
+ * Queries that return one row for each violated invariant. A single statement reads a consistent snapshot, so the
+ * results are valid while a server is running.
+ */
 const INVARIANTS = [
   sql<{
     problem: string;
@@ -38,7 +41,7 @@ const INVARIANTS = [
     from apps join releases on app_id = id and number = live_release where state <> 'ready'`,
   sql<{
     problem: string;
-  }>`select 'The name ' || name || ' is taken by nothing, or is used while it is held.' as problem from names
+  }>`select 'The name ' || name || ' is registered but unused, or is in use while reserved.' as problem from names
     where (held_until is null) <> (name in (select name from apps union all select name from machines where name is not null))`,
   sql<{
     problem: string;
@@ -52,7 +55,7 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
   const whole = new Set<string>();
   for await (const hashes of blobs.list()) {
     for (const hash of hashes) {
-      // A deploy would find it there and trust it, so even one that nothing uses matters.
+      // Even an unreferenced blob matters, because a later deploy would find it and trust its contents.
       if ((await hashOfFile(blobs.path(hash)).catch(firstLine)) === hash) whole.add(hash);
       else report.problems.push(`${blobs.path(hash)} is damaged.`);
     }
@@ -61,7 +64,7 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
   const lacking = (some: Inventory['releases']): Promise<string[]> =>
     blobsOf(manifests, some).then(
       (needed) => [...needed].filter((hash) => !whole.has(hash)).map(blobs.path),
-      // A folder's list cannot be read.
+      // A manifest could not be read.
       (error: NodeJS.ErrnoException) => [error.path ?? ''],
     );
   if ((await lacking(releases)).length === 0) return;
@@ -71,7 +74,7 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
     for (const path of own) paths.add(path);
     if (own.length > 0)
       report.problems.push(
-        `Release ${release.number} of ${release.app}${release.live ? ', which is live,' : ''} is not whole.`,
+        `Release ${release.number} of ${release.app}${release.live ? ', which is live,' : ''} is incomplete.`,
       );
   }
   for (const path of paths) if (path && !(await exists(path))) report.problems.push(`${path} is missing.`);
@@ -79,7 +82,7 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
 
 async function checkSecrets({ config, database: { db } }: Store): Promise<string[]> {
   const path = join(config.data, 'secret');
-  // Loading one that is not there would make a new one.
+  // Check first, because loading a missing secret would generate a new one.
   if (!config.secret && !(await exists(path))) return [`${path} is missing, and BERTH_SECRET is not set.`];
   const secret = await loadSecret(config.data, config.secret).catch(firstLine);
   if (typeof secret === 'string') return [secret];
@@ -89,7 +92,7 @@ async function checkSecrets({ config, database: { db } }: Store): Promise<string
       vault.unseal(name, sealed);
       return [];
     } catch {
-      return `The server's secret '${name}' does not open with ${config.secret ? 'this BERTH_SECRET' : path}.`;
+      return `The server's secret '${name}' cannot be decrypted with ${config.secret ? 'this BERTH_SECRET' : path}.`;
     }
   });
 }
@@ -127,10 +130,12 @@ async function strays({ config, database, disks }: Store): Promise<string[]> {
   }>`select id from apps union select id from machines union select id from snapshots`.execute(database.db);
   const known = new Set(rows.map(({ id }) => id));
   const unknown = found.flat().filter((path) => !known.has(/([\w-]+)(\.git)?$/.exec(path)?.[1] ?? ''));
-  return unknown.map((path) => `Nothing refers to ${path}. It may be a spare machine, or work under way.`);
+  return unknown.map(
+    (path) => `Nothing refers to ${path}. It may belong to a warm-pool machine, or to work in progress.`,
+  );
 }
 
-/** Verifies every hash and reference. It changes nothing, and can run beside the server. */
+/** Verifies every hash and reference. It is read-only, and can run while the server does. */
 export async function fsck(store: Store): Promise<Report> {
   const { database } = store;
   const { db } = database;
@@ -155,7 +160,7 @@ export async function fsck(store: Store): Promise<Report> {
     })
     .finally(locks.close);
   const missing = await missingFiles(store, before);
-  // What has been removed meanwhile is not missing.
+  // Take the inventory again, so that anything deleted during the check is not reported as missing.
   const { repositories, disks, images } = await inventory();
   for (const id of [...repositories, ...disks.map(({ kind, id }) => `${kind} ${id}`), ...images])
     report.problems.push(...[missing.get(id) ?? []].flat());

@@ -1,7 +1,7 @@
 import type { Db } from '../db/schema.js';
 import { type Lasting, lastingDisks } from '../machines/lasting.js';
 
-/** What the rows refer to, outside the database. */
+/** Everything outside the database that its rows refer to. */
 export interface Inventory {
   releases: {
     app: string;
@@ -17,7 +17,7 @@ export interface Inventory {
   images: string[];
 }
 
-/** Give it a transaction, for all of it to be of one moment. */
+/** Reads the inventory. Pass a transaction to get a consistent snapshot. */
 export async function inventoryOf(db: Db): Promise<Inventory> {
   const apps = await db.selectFrom('apps').select(['id', 'parent_id']).execute();
   const releases = await db

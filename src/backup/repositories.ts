@@ -1,4 +1,7 @@
-/* A repository is backed up as its refs, and then one pack of what they and its releases need. */
+/**
+ * Backs up, verifies and restores git repositories. A repository is stored as its refs, followed by one pack with every
+ * object that the refs and the releases need.
+ */
 import { readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Git } from '../git/git.js';
@@ -8,12 +11,12 @@ import type { Member } from './container.js';
 
 export interface Refs {
   head: string;
-  /** Lines of an object's id and a ref's name. */
+  /** One line for each ref: the object id, then the ref name. */
   refs: string;
   shallow: string;
 }
 
-/** Listing refs passes over one that git cannot read, or that leads nowhere. This does not. */
+/** Walks all refs, and rejects if one is unreadable or dangling. `for-each-ref` would silently skip such a ref. */
 const walk = (git: Git, repository: string, how: string): Promise<string> =>
   git.run(repository, ['rev-list', how, '--all', '--quiet'], { env: { GIT_REF_PARANOIA: '1' } });
 
@@ -26,7 +29,10 @@ export async function readRefs(git: Git, repository: string): Promise<Refs> {
   };
 }
 
-/** Git copies from a pack without looking, and one bad byte there would make the whole backup useless. */
+/**
+ * Verifies a repository's packs. Git copies data from a pack without checking it, and one bad byte would make the whole
+ * backup useless.
+ */
 async function verifyPacks(git: Git, repository: string): Promise<void> {
   for (const name of (await ifPresent(readdir(join(repository, 'objects/pack')))) ?? []) {
     if (!/^pack-\w+\.idx$/.test(name)) continue;
@@ -37,19 +43,23 @@ async function verifyPacks(git: Git, repository: string): Promise<void> {
   }
 }
 
-/** Rejects unless every object is whole, and every ref has all its history. Safe beside pushes. */
+/** Rejects unless every object is intact and every ref has its full history. Safe to run during pushes. */
 export async function verifyRepository(git: Git, repository: string): Promise<void> {
   async function verify(): Promise<void> {
-    // Left to read the refs itself, fsck does so after the objects, and takes a push in between for a loss.
+    // Give fsck an explicit tip. Otherwise it reads the refs after the objects, and reports a push in between as
+    // missing objects.
     const tip = (await git.run(repository, ['for-each-ref', '--count=1', '--format=%(objectname)'])).trim();
     await git.run(repository, ['fsck', '--no-dangling', '--no-progress', ...(tip ? [tip] : [])]);
     await walk(git, repository, '--objects');
   }
-  // A repack moves objects about under it.
+  // Retry once, because a concurrent repack can move objects during the check.
   await verify().catch(verify);
 }
 
-/** A forced push can leave a release's commit with no ref, so those of `commits` that are still there go in too. */
+/**
+ * Streams a pack of everything reachable from the refs. A force push can leave a release's commit without a ref, so any
+ * of `commits` that still exist are included too.
+ */
 export async function* packOf(git: Git, repository: string, { refs }: Refs, commits: string[]): AsyncGenerator<Buffer> {
   await verifyPacks(git, repository);
   const looked = await git.run(repository, ['cat-file', '--batch-check'], {

@@ -31,7 +31,10 @@ async function save(path: string, chunks: Member['chunks'], mode = 0o600): Promi
   await pipeline(chunks, createWriteStream(path, { flags: 'wx', mode }));
 }
 
-/** Finishes the removals that happened during the backup, and has the calls that were under way settled at the next start. */
+/**
+ * Completes the deletions that happened during the backup, and expires the reservations of in-flight LLM calls so that
+ * the next start settles them.
+ */
 async function catchUp(session: pg.Client, gone: string[]): Promise<void> {
   await session.query("update machines set wanted = 'removing' where id = any($1)", [gone]);
   await session.query('update snapshots set ready = false where id = any($1)', [gone]);
@@ -46,13 +49,16 @@ async function catchUp(session: pg.Client, gone: string[]): Promise<void> {
 async function checkSecret(store: Store, session: pg.Client): Promise<void> {
   const { config } = store;
   if (!config.secret && !(await exists(join(config.data, 'secret')))) {
-    const message = 'This backup is of a server that was given BERTH_SECRET, and does not hold it.';
+    const message = 'This backup is from a server that used BERTH_SECRET, and does not include that secret.';
     throw new BerthError({ code: 'wrong_secret', message, fix: 'Set the same BERTH_SECRET, and restore again.' });
   }
   await checkSecretOpens(store, (await session.query('select name, sealed from secrets')).rows);
 }
 
-/** Damage makes Postgres, git or tar fail in words of their own. So after a failure it reads on, to let the checksum speak first. */
+/**
+ * Calls `handle` for each member. After a failure it keeps reading, so that a corrupt backup is reported as a checksum
+ * error and not as an obscure error from Postgres, git or tar.
+ */
 async function takeEach(members: AsyncIterable<Member>, take: (member: Member) => Promise<unknown>): Promise<void> {
   let failed: unknown;
   for await (const member of members) {
@@ -66,13 +72,19 @@ async function takeEach(members: AsyncIterable<Member>, take: (member: Member) =
   if (failed) throw failed;
 }
 
-/** Takes the members that follow a backup's first. The rows are committed last, once all else is whole and on disk. */
+/**
+ * Restores a backup from the members that follow its header. The rows are committed last, once everything else is
+ * verified and synced to disk.
+ */
 export async function restore(store: Store, members: AsyncIterable<Member>): Promise<{ leftOut: string[] }> {
   const { config, database, git, repositories, blobs, disks } = store;
   const session = await database.connect();
   try {
     const tables = await startLoading(session);
-    /** What was removed during the backup may have been cut short. */
+    /**
+     * Errors from members that could not be restored, by id. They are ignored for anything that was deleted during the
+     * backup, since its data may be truncated.
+     */
     const unread = new Map<string, unknown>();
     const leftOut: string[] = [];
     let [piece, gone] = ['', [] as string[]];
@@ -95,7 +107,7 @@ export async function restore(store: Store, members: AsyncIterable<Member>): Pro
       if (name === 'piece' && /^\w[\w.-]+$/.test(piece)) return save(join(config.storage, 'pieces', piece), chunks);
       if (name === 'piece-name') piece = await readJsonMember(member);
       else if (name === 'gone') gone = await readJsonMember(member);
-      else if (!ID.test(id)) throw damaged('it has something unknown');
+      else if (!ID.test(id)) throw damaged('it has an unknown entry');
       else if (kind === 'refs')
         await repositories.create(id).then(async () => writeRefs(repositories.path(id), await readJsonMember(member)));
       else if (kind === 'packs')
@@ -110,7 +122,7 @@ export async function restore(store: Store, members: AsyncIterable<Member>): Pro
           );
       else if (kind === 'host-keys') await save(join(await machineFolder(id), HOST_KEY), chunks);
       else if (kind === 'images') await save(keptImage(config.storage, id), chunks, 0o644);
-      else throw damaged('it has something unknown');
+      else throw damaged('it has an unknown entry');
       return undefined;
     }
 

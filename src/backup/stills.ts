@@ -1,6 +1,7 @@
-/*
- * Only the server can pause a machine, and a backup is another process. It connects to a socket in the data folder and
- * names a disk, which is then held still for as long as it stays connected. So a backup that dies leaves nothing paused.
+/**
+ * Quiesces disks for a backup. Only the server can pause a machine, and a backup runs in another process. The backup
+ * connects to a socket in the data folder and sends a disk's id, and the disk stays quiesced until it disconnects. A
+ * backup that crashes therefore leaves nothing paused.
  */
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
@@ -15,6 +16,7 @@ import { liveFolders } from '../machines/host/pipes.js';
 
 const SOCKET = 'stills.sock';
 
+/** Listens on the socket through which a backup asks for a disk to be quiesced. */
 export async function offerStills(options: {
   data: string;
   db: Db;
@@ -24,7 +26,7 @@ export async function offerStills(options: {
   const { data, db, fleet, log } = options;
   const clients = new Set<Socket>();
 
-  /** `id` is a machine's, or for a volume its app's. */
+  /** Runs `task` with every machine that uses the disk paused. `id` is a machine's id or, for a volume, its app's. */
   async function hold(id: string, task: () => Promise<unknown>): Promise<unknown> {
     const users = await db
       .selectFrom('machines')
@@ -63,7 +65,7 @@ export async function offerStills(options: {
   };
 }
 
-/** Runs `copy` while the server, if one is running, holds the disk still. */
+/** Runs `copy` while the server, if one is running, keeps the disk quiesced. */
 export async function whileStill(data: string, id: string, copy: () => Promise<void>): Promise<void> {
   const socket = await socketIn(data, SOCKET);
   const client = connect(socket.path).on('error', () => {});
@@ -71,14 +73,18 @@ export async function whileStill(data: string, id: string, copy: () => Promise<v
     const failure = await once(client, 'connect').then(() => undefined, errorCode);
     if (failure === 'ENOENT' || failure === 'ECONNREFUSED') {
       if ((await liveFolders(data)).length === 0) return await copy();
-      const message = 'Machines are running, and there is no server to hold their disks still.';
+      const message = 'Machines are running, and there is no server to pause them for the backup.';
       throw new BerthError({ code: 'in_use', message, fix: "Start the server, or run 'berth stop-machines'." });
     }
     client.write(id);
     await new Promise((resolve) => client.once('data', resolve).once('close', resolve));
     if (!client.destroyed) await copy();
     if (!client.destroyed) return;
-    throw new BerthError({ code: 'interrupted', message: 'The server did not hold a disk still.', fix: 'Try again.' });
+    throw new BerthError({
+      code: 'interrupted',
+      message: 'The server did not keep a machine paused while its disk was copied.',
+      fix: 'Try again.',
+    });
   } finally {
     client.destroy();
     await socket.close();

@@ -10,7 +10,7 @@ import { type AllDisks, openDisks } from '../machines/disks.js';
 import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
 
-/** All that a server keeps, as another process beside it reaches it. */
+/** Access to all of a server's stored data from a separate process, such as a backup or fsck. */
 export interface Store {
   config: Config;
   database: Database;
@@ -21,7 +21,7 @@ export interface Store {
   disks: AllDisks;
 }
 
-/** Throws unless the server's secret opens each of these. */
+/** Throws unless the server's secret decrypts every one of `rows`. */
 export async function checkSecretOpens(
   { config, database }: Store,
   rows: { name: string; sealed: Buffer }[],

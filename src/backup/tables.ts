@@ -1,4 +1,7 @@
-/* The database's rows, in COPY's text format. The schema comes from the migrations, so any Postgres can take them. */
+/**
+ * Dumps and loads the database's rows in COPY's text format. The schema comes from the migrations, so the rows can be
+ * loaded into any Postgres version.
+ */
 import { pipeline } from 'node:stream/promises';
 import { sql } from 'kysely';
 import type pg from 'pg';
@@ -6,7 +9,9 @@ import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import type { Db } from '../db/schema.js';
 import { damaged, type Member } from './container.js';
 
-/** A hosted Postgres may come with extensions, and their tables. */
+/**
+ * An SQL condition that selects Berth's own tables. A hosted Postgres may come with extensions that have tables too.
+ */
 const OWN = `relnamespace = current_schema()::regnamespace and relkind = 'r' and relname not like 'kysely%'
   and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = pg_class.oid and deptype = 'e')`;
 
@@ -15,14 +20,17 @@ async function tableNames(client: pg.Client): Promise<string[]> {
   return rows.map(({ name }) => name);
 }
 
-/** Call it inside a transaction that reads one snapshot. */
+/** Yields each table as a backup member. Call this inside a transaction that reads a single snapshot. */
 export async function* dumpTables(client: pg.Client): AsyncGenerator<Member> {
   await client.query("set local datestyle = 'ISO'; set local intervalstyle = 'postgres'");
   for (const name of await tableNames(client))
     yield { name: `tables/${name}`, chunks: client.query(copyTo(`copy ${client.escapeIdentifier(name)} to stdout`)) };
 }
 
-/** Whether a database has no tables, or only the empty ones that a failed restore of this `migration` left. */
+/**
+ * Whether a backup can be restored into the database: it has no tables, or only the empty ones left by a failed restore
+ * at this `migration`.
+ */
 export async function canTakeRows(db: Db, migration: string): Promise<boolean> {
   const { rows: tables } = await sql<{
     name: string;
@@ -40,13 +48,16 @@ export async function canTakeRows(db: Db, migration: string): Promise<boolean> {
 }
 
 export interface TableLoader {
-  /** Resolves to false, with nothing read, for a table that the migrations do not make. */
+  /** Loads one table. Resolves to false, without reading anything, if the migrations do not create that table. */
   load(name: string, chunks: Member['chunks']): Promise<boolean>;
-  /** Checks every reference, and leaves the transaction open. */
+  /** Restores the foreign keys, which checks every reference. The transaction stays open. */
   finish(): Promise<void>;
 }
 
-/** Empties the tables, inside a new transaction. It needs only to own them: triggers and foreign keys are set aside by name. */
+/**
+ * Begins a transaction and empties the tables. Foreign keys and triggers are disabled table by table, so this needs
+ * ownership of the tables but not a superuser.
+ */
 export async function startLoading(client: pg.Client): Promise<TableLoader> {
   await client.query('begin');
   const missing = new Set(await tableNames(client));

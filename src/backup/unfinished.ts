@@ -1,4 +1,7 @@
-/* A restore marks the folders that it fills, so that if it fails or is killed, what it wrote can be told from a server's data. */
+/**
+ * A restore puts a marker file in each folder that it fills. If it fails or is killed, the marker distinguishes its
+ * partial output from a real server's data.
+ */
 import { mkdir, readdir, rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { clearLeftovers } from '../db/embedded/cluster.js';
@@ -27,12 +30,13 @@ export function isUnfinished(folder: string): Promise<boolean> {
   return exists(join(folder, RESTORING));
 }
 
-/** Removes what an unfinished restore wrote, and nothing else. Call it with the data folder locked. */
+/** Removes what an unfinished restore wrote, and nothing else. Call this with the data folder locked. */
 export async function discardUnfinished(config: Config): Promise<void> {
   const { data, storage } = config;
   if (!(await isUnfinished(data))) return;
   const { machines, volumes } = disksOf(config);
-  // An ordinary user cannot remove a disk's files by hand. A cluster's are listed in the storage, which may be a server's.
+  // Remove disks through their backends, since an ordinary user cannot delete their files directly. Cluster disks are
+  // listed in the storage folder, which may belong to a live server, so remove those only if it is marked too.
   const onCluster = (await isUnfinished(storage)) ? [machines.cluster, volumes.cluster] : [];
   for (const folders of [machines.local, volumes.local, ...onCluster])
     for (const id of (await ifPresent(readdir(folders.root))) ?? []) await folders.remove(id);
@@ -42,7 +46,7 @@ export async function discardUnfinished(config: Config): Promise<void> {
   if (await isUnfinished(storage)) {
     for (const name of ['blobs', 'images', 'incus', 'repositories', 'pieces', 'scratch', RESTORING])
       await removeTree(join(storage, name));
-    // It stays if it is a mount point, or has something else in it.
+    // The folder stays if it is a mount point or contains other files.
     await rmdir(storage).catch(() => {});
   }
   await rm(join(data, RESTORING), { force: true });

@@ -3,13 +3,19 @@ import { join } from 'node:path';
 import { parentPort, workerData } from 'node:worker_threads';
 import { giveWay } from '../lib/priority.js';
 
-/** Blobs laid end to end, with the path and the size of each. With none, those so far get their paths. */
+/**
+ * A run of concatenated blobs, with the path and size of each. An undefined job renames all blobs written so far to
+ * their final paths.
+ */
 export type BulkJob = { bytes: Uint8Array; blobs: [path: string, size: number][] } | undefined;
 
 const folder: string = workerData;
 const paths: string[] = [];
 const draft = (number: number): string => join(folder, `${number}`);
 
+/**
+ * Updates a blob's modification time, so that it is not garbage-collected. Returns false if the blob does not exist.
+ */
 function touched(path: string): boolean {
   const now = new Date();
   try {
@@ -29,7 +35,7 @@ function write({ bytes, blobs }: NonNullable<BulkJob>): void {
   }
 }
 
-// Errors are expected here, one for each new blob, and their stacks would cost as much as the writing.
+// Each new blob causes an expected ENOENT, and capturing its stack trace would cost as much as the write.
 Error.stackTraceLimit = 0;
 giveWay(0);
 mkdirSync(folder, { mode: 0o700 });

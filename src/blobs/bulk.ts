@@ -6,17 +6,17 @@ import type { BulkJob } from './bulk-worker.js';
 
 const JOB = { blobs: 250, bytes: 1e6 };
 
-/** Writes many small blobs in a thread, and waits for the disk once for all of them rather than once for each. */
+/** Writes many small blobs in a worker thread, with one disk sync for all of them instead of one each. */
 export interface Bulk {
-  /** Resolves when there is room for more. */
+  /** Queues a blob. Resolves when the writer can accept more. */
   add(path: string, content: Buffer): Promise<void>;
-  /** Gives each blob its path, once all their bytes are on disk. */
+  /** Syncs the blobs to disk, then renames each to its final path. */
   finish(): Promise<void>;
-  /** Drops whatever was not finished. */
+  /** Stops the thread, and discards any blobs that `finish` has not renamed. */
   close(): Promise<void>;
 }
 
-/** `folder` is a free path on the blobs' file system. */
+/** Starts a bulk writer. `folder` is an unused path on the same file system as the blobs. */
 export function startBulk(folder: string): Bulk {
   const worker = new Worker(new URL('./bulk-worker.js', import.meta.url), { workerData: folder });
   const failed = once(worker, 'exit').then(() => Promise.reject(new Error('the thread that writes blobs has ended')));
@@ -24,7 +24,10 @@ export function startBulk(folder: string): Bulk {
   let last: Promise<unknown> = Promise.resolve();
   failed.catch(() => {});
 
-  /** Resolves when the job before has been done, so the thread writes one while the next is gathered. */
+  /**
+   * Queues a job, and resolves when the previous one is done. The thread thus writes one job while the next is
+   * gathered.
+   */
   function send(job: BulkJob): Promise<unknown> {
     const before = last;
     last = before.then(() => {

@@ -24,7 +24,10 @@ function brotli(content: Buffer): Buffer {
   });
 }
 
-/** An empty file records that compression does not pay, so that it is not tried again. */
+/**
+ * Writes a compressed copy atomically. If it saves too little, writes an empty file instead, so that compression is not
+ * tried again.
+ */
 function save(path: string, original: Buffer, compressed: Buffer): void {
   const draft = `${path}.${randomBytes(6).toString('hex')}`;
   mkdirSync(dirname(path), { recursive: true, mode: 0o700 });

@@ -25,15 +25,17 @@ export function isCompressible(name: string, file: FileEntry): boolean {
   return file.size >= MIN_BYTES && file.size <= MAX_BYTES && (file.text || COMPRESSIBLE_BINARY.test(name));
 }
 
-/** Brotli and gzip copies of blobs. Each is made once, by one low-priority thread, and nobody waits for it. */
+/**
+ * Keeps Brotli and gzip copies of blobs. One low-priority thread creates each copy once, and no request waits for it.
+ */
 export interface Compressed {
   path(hash: string, encoding: Encoding): string;
-  /** What `look` last found, if that is still in memory. */
+  /** Returns the cached result of `lookUp`, if any. */
   known(hash: string): CompressedSizes | undefined;
   forget(hash: string): void;
-  /** Finds a blob's copies. If they are not made yet, the blob goes to the front of the queue. */
+  /** Reads the sizes of a blob's compressed copies. If they do not exist yet, queues the blob with high priority. */
   look(hash: string): Promise<CompressedSizes>;
-  /** Queues blobs that are likely to be asked for. */
+  /** Queues blobs that are likely to be requested, with low priority. */
   prepare(hashes: Iterable<string>): void;
   /** Removes a blob's copies. */
   remove(hash: string): Promise<void>;

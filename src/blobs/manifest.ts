@@ -13,7 +13,7 @@ const LINE_BREAK = ',\n';
 const CACHED_JSON_BYTES = 16e6;
 const MAX_LINK_HOPS = 16;
 
-/** `source` is the id of the git object that an entry was made from. */
+/** A file in a manifest. In every kind of entry, `source` is the id of the git object that it was made from. */
 export interface FileEntry {
   type: 'file';
   source: string;
@@ -29,7 +29,9 @@ export interface FolderEntry {
   hash: string;
   files: number;
   size: number;
-  /** Links and withheld entries at any depth below, so that a search for them can skip most folders. */
+  /**
+   * The number of links and withheld entries at any depth below. A search for them can skip folders where this is 0.
+   */
   flagged: number;
 }
 
@@ -41,7 +43,7 @@ export interface LinkEntry {
 
 export type WithheldReason = 'hidden' | 'lfs-pointer' | 'submodule' | 'bad-name';
 
-/** In the source, but never stored or served. */
+/** An entry that is in the source, but is never stored or served. */
 export interface WithheldEntry {
   type: 'withheld';
   source: string;
@@ -53,14 +55,18 @@ export type Folder = Map<string, Entry>;
 
 export interface Found {
   entry: FileEntry | Pick<FolderEntry, 'type' | 'hash'>;
-  /** Where the entry really is, once links are followed. */
+  /** The entry's real path, after following links. */
   path: string[];
 }
 
+/** Reads and writes release manifests, and caches their parsed folders. */
 export interface Manifests {
   folder(hash: string): Promise<Folder>;
   save(folder: Folder, batch: BlobBatch): Promise<string>;
-  /** Follows links that stay inside `root`. Anything else, and anything withheld, is not found. */
+  /**
+   * Resolves a path, following links that stay inside `root`. Returns undefined for other links and for withheld
+   * entries.
+   */
   find(root: string, path: string[]): Promise<Found | undefined>;
 }
 
@@ -95,7 +101,7 @@ async function decode(json: Buffer, hash: string): Promise<Folder> {
 export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
   const cache = new LRUCache<string, { folder: Folder; bytes: number }>({
     maxSize: CACHED_JSON_BYTES,
-    // A folder too large to be kept would be parsed again for every request.
+    // Cap the size so that even a huge folder is cached. Otherwise every request would parse it again.
     sizeCalculation: ({ bytes }) => Math.min(bytes + 200, CACHED_JSON_BYTES / 2),
     ignoreFetchAbort: true,
     async fetchMethod(hash) {

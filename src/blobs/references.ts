@@ -1,13 +1,13 @@
 import type { Manifests } from './manifest.js';
 
-/** Every blob that these releases are made of. */
+/** Returns the hash of every blob that these releases refer to. */
 export async function blobsOf(
   manifests: Manifests,
   releases: { manifest: string | null; bundle: string | null }[],
   signal?: AbortSignal,
 ): Promise<Set<string>> {
   const hashes = new Set<string>();
-  // A file can have the same bytes as a folder's list, so being marked is not the same as having been read.
+  // A file can have the same bytes as a folder's manifest, so a hash in `hashes` has not necessarily been walked.
   const walked = new Set<string>();
   async function mark(folder: string): Promise<void> {
     if (walked.has(folder)) return;

@@ -6,35 +6,44 @@ import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/fil
 import type { Limits } from '../lib/limits.js';
 import { type Bulk, startBulk } from './bulk.js';
 
-/** Shared while blobs are written, so that none is collected between being found and being relied on. */
+/**
+ * Writers hold this lock shared, so that the garbage collector cannot remove a blob that a deploy has just found and is
+ * about to use.
+ */
 export const BLOBS_LOCK = 'blobs';
 const ABANDONED_AFTER_SECONDS = 86_400;
-/** After this many in one batch, it pays to start a thread and to sync the whole file system. */
+/**
+ * The number of blobs in a batch that are written individually. Beyond it, a worker thread and one sync of the whole
+ * file system are cheaper.
+ */
 const ONE_BY_ONE = 200;
 
-/** Writes blobs. Until the batch has ended they may be absent, so nothing may refer to them. */
+/**
+ * Writes blobs and returns their hashes. The blobs may not exist until the batch has ended, so nothing may refer to
+ * them before then.
+ */
 export interface BlobBatch {
   put(content: Buffer): Promise<string>;
   putStream(chunks: AsyncIterable<Buffer>): Promise<string>;
 }
 
-/** File contents, each stored once under its SHA-256. A blob that exists is whole. */
+/** Stores file contents, each once under its SHA-256. A blob that exists is always complete. */
 export interface BlobStore {
-  /** Of the disk that it and the repositories are on. */
+  /** Guards the free space on the disk that holds the blobs and the repositories. */
   room: DiskRoom;
   path(hash: string): string;
   read(hash: string): Promise<Buffer>;
   size(hash: string): Promise<number>;
-  /** When it resolves, all that `write` has put is on disk. */
+  /** Runs `write` with a new batch. Resolves once every blob in the batch is synced to disk. */
   inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T>;
-  /** Every blob's hash, some at a time. */
+  /** Yields the hashes of all blobs, one shard at a time. */
   list(): AsyncGenerator<string[]>;
-  /** Undefined if it has been put since `time`, or is not there. */
+  /** Returns a blob's size, or undefined if it is missing or has been written or touched since `time`. */
   sizeIfUntouched(hash: string, time: number): Promise<number | undefined>;
   remove(hash: string): Promise<void>;
-  /** A fresh path for work in progress, on the same file system. */
+  /** Returns an unused path for a temporary file, on the same file system as the blobs. */
   scratchPath(): string;
-  /** Removes work in progress that a crash left behind. */
+  /** Removes temporary files that a crash left behind. */
   sweep(): Promise<void>;
 }
 
@@ -59,7 +68,10 @@ export async function openBlobStore({
   const path = (hash: string): string => join(root, hash.slice(0, 2), hash);
   const scratchPath = (): string => join(scratch, randomName());
 
-  /** `fill` writes the content and returns its hash. The file gets that name only once its bytes are on disk. */
+  /**
+   * Stores one blob atomically. `fill` writes the content and returns its hash, and the file gets that name only after
+   * it is synced.
+   */
   async function store(fill: (file: FileHandle) => Promise<string>): Promise<string> {
     const draft = scratchPath();
     const file = await open(draft, 'wx', 0o400);
@@ -77,7 +89,8 @@ export async function openBlobStore({
   }
 
   async function inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T> {
-    // A blob that was already there counts too: another deploy may have named it and not flushed yet.
+    // The folders to sync. Those of existing blobs are included, because another deploy may have renamed one into place
+    // without syncing yet.
     const folders = new Set<string>();
     const noted = (hash: string): string => {
       folders.add(dirname(path(hash)));

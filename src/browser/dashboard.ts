@@ -1,4 +1,4 @@
-/* What every page of the dashboard gets. All of them work without it. */
+/** Adds copy buttons and double-submit protection to every dashboard page. The pages also work without this script. */
 import { all, element, find } from './dom.js';
 
 const COPIED_MS = 1500;
@@ -20,7 +20,7 @@ if (navigator.clipboard) {
   }
 }
 
-// A deploy or a new machine takes a while, and a second click would run it twice.
+// Block a second submit. A deploy or a new machine takes a while, and another click would run the command twice.
 addEventListener('submit', (event) => {
   const form = event.target as HTMLFormElement;
   if (form.ariaBusy === 'true') event.preventDefault();

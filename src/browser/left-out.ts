@@ -1,2 +1,5 @@
-/** Of what is dropped on the dashboard, as with `berth publish`: a repository's internals, packages, and secrets. */
+/**
+ * Matches the paths that a dashboard upload skips, as `berth publish` does: git internals, installed packages and
+ * secrets.
+ */
 export const LEFT_OUT = /(^|\/)(\.git|node_modules|\.venv|__pycache__|\.DS_Store|\.env(\.[^/]*)?)(\/|$)/;

@@ -1,4 +1,4 @@
-/* Follows a log. The view keeps to its end, unless the reader has scrolled up. */
+/** Streams a log into the page. The view stays scrolled to the bottom unless the reader has scrolled up. */
 import { find } from './dom.js';
 import { visible } from './visible.js';
 
@@ -7,7 +7,7 @@ const DRAW_MS = 50;
 
 const [log, state] = [find('.log'), find('.log-state')];
 const waiting: string[] = [];
-/** Each connection starts with the last lines again. */
+/** Set when a connection opens. The server then resends the latest lines, so the old ones must be cleared. */
 let stale = false;
 
 function draw(): void {
@@ -30,7 +30,7 @@ function follow(url: string): void {
   });
   source.addEventListener('end', ({ data }) => {
     source.close();
-    state.textContent = `${JSON.parse(data)} Reload the page to look again.`;
+    state.textContent = `${JSON.parse(data)} Reload the page to reconnect.`;
   });
   source.addEventListener('error', () => {
     const gaveUp = source.readyState === EventSource.CLOSED;

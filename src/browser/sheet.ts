@@ -1,6 +1,12 @@
-/* Reading CSV as people save it. The server runs this on the start of a file, and the browser on all of it. */
+/**
+ * Parses CSV as spreadsheets and people write it. The server runs this on the start of a file, and the browser on the
+ * whole file.
+ */
 
-/** Where several fit equally, the rarer in ordinary text wins: commas also stand in numbers. */
+/**
+ * Candidate delimiters. On a tie the earlier one wins: commas come after tabs and semicolons because they also appear
+ * in numbers.
+ */
 const DELIMITERS = ['\t', ';', ',', '|'];
 const SAMPLE_ROWS = 100;
 const MAX_NOTES = 10;
@@ -9,7 +15,10 @@ const NUMBER = /^([-+−]?) ?[$€£¥]? ?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+
 export const ROWS_AT_ONCE = 200;
 export const MAX_COLUMNS = 200;
 
-/** Papa Parse's `parse`. Its published types would bring the browser's globals into the server's code. */
+/**
+ * The type of Papa Parse's `parse`. It is declared here because the published types would bring browser globals into
+ * the server's code.
+ */
 export type Parse = (
   text: string,
   config: { delimiter: string; preview: number; newline: string; skipEmptyLines: 'greedy' },
@@ -21,19 +30,19 @@ export interface Sheet {
   notes: string[];
   header: string[];
   rows: string[][];
-  /** A quote is never closed, so one cell may have swallowed the rows after it. */
+  /** True if a quote is never closed, in which case one cell may contain all the rows after it. */
   openQuote: boolean;
 }
 
 const filled = (row: string[]): string[] => row.filter((cell) => cell.trim() !== '');
 
-/** The delimiter with which the most rows have one width. */
+/** Picks the delimiter that gives the most rows with the same number of columns. */
 function guessDelimiter(rowsWith: (delimiter: string) => string[][], usual: string): string {
   let best = { delimiter: usual, score: 0 };
   for (const delimiter of DELIMITERS) {
     const widths = rowsWith(delimiter).map((row) => row.length);
     const score = Math.max(0, ...widths.map((width) => (width > 1 ? widths.filter((w) => w === width).length : 0)));
-    // In a list of one column, a few lines have a comma by chance.
+    // Require a third of the rows to agree, because a few lines of a single-column list contain a comma by chance.
     if (score > best.score && score * 3 >= widths.length) best = { delimiter, score };
   }
   return best.delimiter;
@@ -48,7 +57,10 @@ function headerIndex(rows: string[][]): number {
   return Math.max(0, first);
 }
 
-/** With `partial`, the text stops at some point of the file, and its last row is left out. */
+/**
+ * Parses CSV or TSV text. Set `partial` if the text is only the start of the file: its last row may be cut off, so it
+ * is dropped.
+ */
 export function readSheet(parse: Parse, whole: string, { tabs, partial }: { tabs: boolean; partial: boolean }): Sheet {
   const [hint = '', named] = /^"?sep=(.)"?(?:\r\n?|\n)/i.exec(whole) ?? [];
   const text = whole.slice(hint.length).replace(/\r\n?/g, '\n');
@@ -70,7 +82,10 @@ export function readSheet(parse: Parse, whole: string, { tabs, partial }: { tabs
   };
 }
 
-/** Reads 1,234.5 and 1.234,5 alike. `1,234` alone is a fraction only where the file's delimiter is a semicolon. */
+/**
+ * Parses a cell as a number, or returns NaN. Both 1,234.5 and 1.234,5 are accepted. The ambiguous `1,234` is read as a
+ * decimal only if the file's delimiter is a semicolon.
+ */
 export function numberIn(cell: string, delimiter: string): number {
   const [, sign, digits, exponent = ''] = NUMBER.exec(cell.trim()) ?? [];
   if (!digits) return Number.NaN;
@@ -83,7 +98,7 @@ export function numberIn(cell: string, delimiter: string): number {
   return Number(`${sign && sign !== '+' ? '-' : ''}${whole.replace(/\D/g, '') || 0}.${fraction}${exponent}`);
 }
 
-/** For each column, whether nearly all of its first cells that are filled are numbers. */
+/** Returns, for each column, whether at least 80% of its non-empty cells on the first page are numbers. */
 export function numericColumns({ header, rows, delimiter }: Sheet): boolean[] {
   const sample = rows.slice(0, ROWS_AT_ONCE);
   return header.slice(0, MAX_COLUMNS).map((_, column) => {

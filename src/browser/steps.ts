@@ -1,4 +1,4 @@
-/* The arrow keys go through a folder's images. */
+/** Lets the arrow keys move to the previous or next image in a folder. */
 import { all } from './dom.js';
 
 const RELATIONS: Record<string, string> = { ArrowLeft: 'prev', ArrowRight: 'next' };

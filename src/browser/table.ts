@@ -4,7 +4,7 @@ import { numberIn, numericColumns, type Parse, ROWS_AT_ONCE, readSheet, type She
 
 declare const Papa: { parse: Parse };
 
-/** Rows take several times the memory of their text. */
+/** The most bytes to load. Parsed rows take several times the memory of their text. */
 const MAX_BYTES = 100e6;
 const TYPING_MS = 150;
 
@@ -28,7 +28,9 @@ async function load(): Promise<Sheet> {
   return readSheet(Papa.parse, text, { tabs: table.dataset.tabs === 'true', partial });
 }
 
-/** Cells that are empty, or are no number in a column of numbers, come last either way. */
+/**
+ * Sorts the rows by the chosen column. Empty cells, and non-numbers in a numeric column, come last in both directions.
+ */
 function sort(sheet: Sheet): string[][] {
   if (!order) return sheet.rows;
   const { column, sign } = order;

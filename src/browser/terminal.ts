@@ -1,10 +1,13 @@
-/* A terminal into a machine. The other end, and the protocol, are in dashboard/terminal.ts. */
+/**
+ * The browser side of a terminal into a machine. The dashboard's terminal handler is the other end, and documents the
+ * protocol.
+ */
 import { element, find } from './dom.js';
 
 declare const Terminal: typeof import('@xterm/xterm').Terminal;
 declare const FitAddon: typeof import('@xterm/addon-fit');
 
-/** What a phone's keyboard lacks. */
+/** Keys that a phone's keyboard lacks. Each gets a button. */
 const KEYS = { Esc: '\x1b', Tab: '\t', 'Ctrl-C': '\x03', 'Ctrl-D': '\x04', Up: '\x1b[A', Down: '\x1b[B' };
 
 const [screen, state, again] = [find('.screen'), find('.card [role=status]'), find('.again')];
@@ -52,7 +55,7 @@ new ResizeObserver(() => fit.fit()).observe(screen);
 terminal.onResize(sendSize);
 terminal.onData((text) => send(new TextEncoder().encode(text)));
 terminal.onBinary((bytes) => send(Uint8Array.from(bytes, (byte) => byte.charCodeAt(0))));
-// Tab belongs to the shell, so the keyboard needs another way out.
+// Shift+Escape moves the focus out of the terminal, because Tab is sent to the shell.
 terminal.attachCustomKeyEventHandler(({ key, shiftKey }) => {
   if (key !== 'Escape' || !shiftKey) return true;
   find('.tabs [aria-current]').focus();

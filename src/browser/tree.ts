@@ -1,4 +1,4 @@
-/* Opens and closes all of a JSON tree. */
+/** Handles the buttons that expand or collapse a whole JSON tree. */
 import { all, find } from './dom.js';
 
 for (const button of all('[data-open]')) {

@@ -1,4 +1,4 @@
-/* Publishes what is dropped on the page or chosen in it, and shows how far it has got. */
+/** Publishes the files that are dropped on the page or chosen in its file picker, and shows the upload's progress. */
 import { all, count, find } from './dom.js';
 import { LEFT_OUT } from './left-out.js';
 import { visible } from './visible.js';
@@ -12,7 +12,7 @@ async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
     return yield [entry.fullPath.slice(1), file];
   }
   const reader = (entry as FileSystemDirectoryEntry).createReader();
-  // It gives a hundred at a time.
+  // `readEntries` returns entries in batches (100 in Chrome), so call it until it returns none.
   for (;;) {
     const some = await new Promise<FileSystemEntry[]>((resolve, reject) => reader.readEntries(resolve, reject));
     if (some.length === 0) return;
@@ -20,7 +20,10 @@ async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
   }
 }
 
-/** The entries are taken at once, since they are gone when the event is over. */
+/**
+ * Lists the dropped files. The entries are read before the first `await`, because they become unavailable once the drop
+ * event ends.
+ */
 async function dropped({ items, files }: DataTransfer): Promise<Picked[]> {
   const entries = [...items].flatMap((item) => item.webkitGetAsEntry() ?? []);
   const picked: Picked[] = entries.length > 0 ? [] : [...files].map((file) => [file.name, file]);
@@ -69,8 +72,8 @@ function enliven(form: HTMLFormElement): void {
     else
       fail([
         picked
-          ? 'There are no files in that. .git, node_modules and .env are left out.'
-          : 'That could not be read. Try a zip of it.',
+          ? 'There are no files to upload. .git, node_modules and .env are left out.'
+          : 'The files could not be read. Try uploading them as a zip.',
       ]);
   }
 

@@ -1,4 +1,4 @@
-/* Loads the sign-in page again once its code has been approved, or has expired. */
+/** Reloads the sign-in page once its code has been approved or has expired. */
 const EVERY_MS = 1000;
 
 async function look(): Promise<void> {

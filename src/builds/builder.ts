@@ -19,20 +19,27 @@ import { ScriptFailed, type Shell, shellIn } from './shell.js';
 import type { Transcript } from './transcript.js';
 
 const MOST_CPUS = 4;
-/** Removing a machine's files would slow the start of the release that it built. */
+/**
+ * How long to wait before deleting a build machine's files. Deleting them sooner would slow the start of the new
+ * release.
+ */
 const TIDY_DELAY_MS = 2000;
 
 export interface Step {
   title: string;
-  /** For bash, in /app. */
+  /** A bash script, which runs in /app. */
   script: string;
-  /** The folder that it makes, which is kept in its place for as long as `key` stays the same. */
+  /**
+   * The folder that the step creates. It is cached in place, and the step is skipped, for as long as `key` stays the
+   * same.
+   */
   keeps?: { folder: string; key: string };
 }
 
+/** The steps of a build, in order. */
 export interface Recipe {
   steps: Step[];
-  /** What its tools need, under the app's own variables. */
+  /** Environment variables that the build tools need. The app's own variables override them. */
   variables: Variables;
 }
 
@@ -45,17 +52,24 @@ export interface BuildRequest {
   source: AsyncIterable<Buffer>;
   /** Start with an empty cache. */
   fresh: boolean;
-  /** Called once the source is in the machine. */
+  /** Called once the source has been copied into the machine. */
   onLoaded(): void;
   transcript: Transcript;
   say(line: string): void;
   signal: AbortSignal;
 }
 
+/** Runs builds, each in its own ephemeral machine, within the limits on time, disk and concurrency. */
 export interface Builder {
-  /** Builds in a machine of its own, and lets `collect` fetch the result from there. One app must not build twice at once. */
+  /**
+   * Runs a build, then calls `collect` to fetch the result from the build machine. An app must not have two builds
+   * running at the same time.
+   */
   build<T>(request: BuildRequest, collect: (shell: Shell) => Promise<T>): Promise<T>;
-  /** Resolves once the machines of an app's finished builds, or of every app's, have gone. */
+  /**
+   * Resolves once the machines of finished builds have been removed: those of one app, or of all apps if `appId` is
+   * omitted.
+   */
   idle(appId?: string): Promise<unknown>;
 }
 
@@ -65,15 +79,19 @@ function buildSize({ buildMemory, buildDisk }: Limits, host: Host): Size {
   return { cpus, memoryMib, diskMib: Math.max(128, Math.ceil(buildDisk / 2 ** 20)) };
 }
 
-/** /app is on the cache's disk. All is cleared from it but what a step keeps and is still good for. */
+/**
+ * Returns the script that unpacks the source into /app. That folder is on the cache volume, so the script first clears
+ * everything except the steps' cached folders.
+ */
 function unpackScript({ steps }: Recipe): string {
   const kept = steps.flatMap(({ keeps }) => (keeps ? `! -name ${keeps.folder}` : []));
   return `cd /app && find . -mindepth 1 -maxdepth 1 ${kept.join(' ')} -exec rm -rf {} + && tar -x --no-same-owner`;
 }
 
+/** Returns a step's script, wrapped so that it is skipped when its cached folder is up to date. */
 function stepScript({ script, keeps }: Step, image: string): string {
   if (!keeps) return script;
-  // The stamp is inside the folder, so whatever replaces that takes it away too.
+  // The stamp file is inside the cached folder, so replacing the folder also invalidates the cache.
   const stamp = `${keeps.folder}/.berth-${createHash('sha256').update([image, script, keeps.key].join('\0')).digest('hex')}`;
   return `if [ -e ${stamp} ]; then echo 'Nothing has changed: using the cache.'; exit; fi
     rm -rf ${keeps.folder}
@@ -87,7 +105,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
   const leaving = new Map<string, { hurry: AbortController; done: Promise<void> }>();
 
   function outOfDisk(): BerthError {
-    const message = `The build filled its ${formatBytes(limits.buildDisk)} of disk, which is the limit. Its cache is emptied.`;
+    const message = `The build filled its ${formatBytes(limits.buildDisk)} of disk, which is the limit. Its cache has been emptied.`;
     return new BerthError({
       code: 'build_disk',
       message,
@@ -100,7 +118,7 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     return new BerthError({
       code: 'build_time',
       message,
-      fix: 'See that it ends by itself, or ask the operator to raise BERTH_LIMIT_BUILD_TIME.',
+      fix: 'Make sure that the build command exits, or ask the operator to raise BERTH_LIMIT_BUILD_TIME.',
     });
   }
 
@@ -125,12 +143,15 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
         code: 'build_failed',
         message: `The build failed: ${quoted(step.title)} ended with status ${status}.`,
         details: starved ? [`It may have needed more than its ${formatMib(memoryMib)} of memory.`] : [],
-        fix: 'Mend that, and push again.',
+        fix: 'Fix the error, and push again.',
       });
     }
   }
 
-  /** A microVM is shut down properly, or its cache could say that an install is whole when it is not. */
+  /**
+   * Stops and releases a build machine. A microVM is shut down cleanly, or its cache could record an incomplete install
+   * as complete.
+   */
   async function dismiss(
     { id, runtime }: Machine,
     appId: string,

@@ -7,8 +7,10 @@ const GLANCE_MS = 250;
 const MEASURE_MS = 10_000;
 
 /**
- * Resolves if a sandbox's build outgrows its disk, which is a folder that nothing caps. Measuring folders is slow, so
- * that is done seldom, and sooner when the host's free space has fallen by enough to matter.
+ * Resolves if a build in a sandbox exceeds its disk limit. A sandbox's disk is a plain folder, so nothing else enforces
+ * the limit.
+ *
+ * Measuring a folder is slow, so it is done rarely, and sooner when the host's free space has dropped significantly.
  */
 export async function diskOutgrown(machines: Machines, machine: Machine, signal: AbortSignal): Promise<void> {
   const { disks, volumes } = machines;

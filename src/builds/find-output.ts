@@ -8,14 +8,23 @@ const NOT_OUTPUT = ['node_modules', '.venv', '.yarn', '.cache', '.next', '.nuxt'
 
 const BUILD_BEGAN = '/run/build-began';
 
-/** Run this before the build command, to tell what that writes. File times are coarse, hence the pause. */
+/**
+ * Run this before the build command, so that the files it writes can be identified. The pause allows for coarse file
+ * timestamps.
+ */
 export const MARK_START = `touch ${BUILD_BEGAN}; sleep 0.02`;
 
-/** Each line is 'new' or 'old', a space, and a folder that has an index.html. */
+/**
+ * Lists the folders that contain an index.html. Each line is 'new' (written by this build) or 'old', a space, and the
+ * folder.
+ */
 const LIST = `find . -maxdepth 5 \\( ${NOT_OUTPUT.map((name) => `-name ${name}`).join(' -o ')} \\) -prune -o -name index.html \\
   \\( -cnewer ${BUILD_BEGAN} -printf '%d new %h\\n' -o -printf '%d old %h\\n' \\) | sort -n | cut -d ' ' -f 2- | sed -n 1,1000p`;
 
-/** The folder with the shallowest index.html that the build wrote. A build that wrote none has only added to its source. */
+/**
+ * Picks the output folder: the one with the shallowest index.html that the build wrote. If it wrote none, it only added
+ * to its source, so an existing index.html is used.
+ */
 export function chooseOutput(lines: string[]): string | undefined {
   const folders = (age: string): string[] =>
     lines.filter((line) => line.startsWith(`${age} .`)).map((line) => line.slice(4).replace(/^\.\//, ''));
@@ -29,6 +38,7 @@ export function chooseOutput(lines: string[]): string | undefined {
   return best ?? ['.', ...USUAL_FOLDERS].find((usual) => folders('old').includes(usual));
 }
 
+/** Finds the folder that holds the built site. Throws if there is no index.html to serve. */
 export async function findOutput(shell: Shell): Promise<string> {
   const lines: string[] = [];
   await shell.run(LIST, (line) => lines.length < 1000 && lines.push(line));
@@ -36,7 +46,7 @@ export async function findOutput(shell: Shell): Promise<string> {
   if (folder !== undefined) return folder;
   throw new BerthError({
     code: 'nothing_to_serve',
-    message: 'The build ended well, but wrote no index.html.',
+    message: 'The build succeeded, but wrote no index.html.',
     fix: `If it made a site, name its folder in berth.json: {"output": "dist"}. If it made a server, add a 'start' script or a Procfile.`,
   });
 }
@@ -45,6 +55,6 @@ export function noSuchOutput(folder: string): BerthError {
   return new BerthError({
     code: 'nothing_to_serve',
     message: `The build left no folder ${quoted(folder)} inside the project.`,
-    fix: 'Correct "output" in berth.json, or leave it out and the folder is looked for.',
+    fix: 'Correct "output" in berth.json, or remove it to detect the folder automatically.',
   });
 }

@@ -2,7 +2,7 @@ import { quoted } from '../lib/text.js';
 
 const NAMES_KEPT = 5;
 
-/** Things in a source tree that often make it fail, by their paths. */
+/** The paths of things in a source tree that often make a build or an app fail. */
 export interface Hazards {
   submodules: string[];
   lfsPointers: string[];
@@ -15,7 +15,7 @@ export function noHazards(): Hazards {
   return { submodules: [], lfsPointers: [], windowsScripts: [], notExecutable: [] };
 }
 
-/** What to say while it may still work. */
+/** Returns warnings about hazards that are worth showing even if the deploy succeeds. */
 export function hazardWarnings({ submodules, lfsPointers }: Hazards): string[] {
   const about = (text: string, paths: string[]): string[] =>
     paths.length > 0 ? [`${text}: ${paths.map(quoted).join(', ')}.`] : [];
@@ -25,7 +25,7 @@ export function hazardWarnings({ submodules, lfsPointers }: Hazards): string[] {
   ];
 }
 
-/** What may explain a failure whose message and last lines are `evidence`. */
+/** Returns hints that may explain a failure. `evidence` is the error message and the last lines of output. */
 export function hazardHints({ windowsScripts, notExecutable }: Hazards, evidence: string): string[] {
   const denied = notExecutable.find((path) => evidence.includes(`${path.split('/').at(-1)}: Permission denied`));
   const windows = windowsScripts.filter(
@@ -36,7 +36,7 @@ export function hazardHints({ windowsScripts, notExecutable }: Hazards, evidence
       (path) =>
         `${quoted(path)} has Windows line endings (CRLF) or a byte order mark, which break a script. Save it with LF, as plain UTF-8.`,
     ),
-    ...(denied ? [`${quoted(denied)} is not executable. To mend that: git update-index --chmod=+x FILE`] : []),
+    ...(denied ? [`${quoted(denied)} is not executable. To fix it: git update-index --chmod=+x FILE`] : []),
   ];
 }
 
@@ -44,7 +44,7 @@ export function noteSubmodule(path: string, { submodules }: Hazards): void {
   if (submodules.length < NAMES_KEPT) submodules.push(path);
 }
 
-/** `first` is the start of the file. */
+/** Records any hazards of one file in `hazards`. `firstChunk` is the start of the file's content. */
 export function inspectFile(path: string, executable: boolean, first: Buffer, hazards: Hazards): void {
   const start = first.toString('latin1', 0, 500);
   const note = (list: string[]): void =>

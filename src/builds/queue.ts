@@ -6,12 +6,13 @@ import { createSlots, type Slots } from '../lib/queue.js';
 import { unlessAborted } from '../lib/signals.js';
 import { count } from '../lib/units.js';
 
-/** Waits for an account's turn to build. Call the result when the build has ended. */
+/** Waits until the account may start a build. Call the returned function when the build has ended. */
 export type BuildQueue = (
   accountId: string,
   asker: { say(line: string): void; signal: AbortSignal },
 ) => Promise<() => void>;
 
+/** Creates the queue that limits concurrent builds. One account can use at most half of the slots, rounded up. */
 export function createBuildQueue({ limits, meters }: { limits: Limits; meters: Meters }): BuildQueue {
   const length = meters.queues.builds;
   const everyone = createSlots(limits.builds);
@@ -31,7 +32,7 @@ export function createBuildQueue({ limits, meters }: { limits: Limits; meters: M
     if (queued.heldBy(accountId) >= limits.buildQueue) {
       meters.refusals.buildQueue++;
       const message = `The account already has ${count(limits.buildQueue, 'build')} running or waiting, which is the limit.`;
-      throw new BerthError({ code: 'busy', message, fix: 'Let them end, and then deploy again.' });
+      throw new BerthError({ code: 'busy', message, fix: 'Wait for them to finish, then deploy again.' });
     }
     const leave = queued.take(accountId);
     const note = setTimeout(() => say('Waiting for other builds to end...'), 100);

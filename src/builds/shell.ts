@@ -9,18 +9,25 @@ import type { Guest } from '../machines/guest/guest.js';
 const MAX_LINE_LENGTH = 2000;
 const BYTES_A_SECOND = 1e6;
 
-/** What a step leaves running would hold its output open, so its whole process group ends with it. */
+/**
+ * Wraps a script so that its whole process group is killed when it exits. A leftover background process would otherwise
+ * hold the output open.
+ */
 const IN_OWN_GROUP = (script: string): string =>
   `setsid bash --norc -ec ${quote(script)} 2>&1 & wait $! 2>/dev/null; status=$?; kill -KILL -- -$! 2>/dev/null; exit $status`;
 
+/** Thrown when a script exits with a non-zero status. The message is the first line of its stderr, or the status. */
 export class ScriptFailed extends Error {}
 
-/** Runs scripts in /app of one guest, until `signal` aborts. Whatever comes back is the tenant's. */
+/**
+ * Runs scripts in /app of one guest, until `signal` aborts. All output is controlled by the tenant, so it is untrusted.
+ */
 export interface Shell {
-  /** Resolves to the exit status. */
+  /** Runs a script with the app's environment variables, and resolves to its exit status. */
   run(script: string, onLine: (line: string) => void): Promise<number>;
-  /** These two throw `ScriptFailed` unless the script ends well. */
+  /** Runs a script with `input` as its stdin. Throws `ScriptFailed` on a non-zero exit status. */
   feed(script: string, input: AsyncIterable<Buffer>): Promise<void>;
+  /** Runs a script and yields its stdout. Throws `ScriptFailed` on a non-zero exit status. */
   read(script: string): AsyncGenerator<Buffer>;
 }
 
@@ -67,7 +74,7 @@ export function shellIn(guest: Guest, env: Variables, signal: AbortSignal): Shel
     },
     async *read(script) {
       const { process, succeeded } = await start(script);
-      // Destroying a channel is not the reader's to do.
+      // The reader gets a separate stream, so that stopping early does not destroy the SSH channel.
       const output = process.stdout.pipe(new PassThrough());
       void aborted(signal).then(() => output.end());
       process.stdin.end();

@@ -14,7 +14,10 @@ interface Options {
   hazards: Hazards;
 }
 
-/** A git tree as a tar, exactly as it was committed. `git archive` would apply the tree's own attributes to it. */
+/**
+ * Streams a git tree as a tar, exactly as it was committed. `git archive` is not used, because it would apply the
+ * tree's .gitattributes.
+ */
 export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): AsyncGenerator<Buffer> {
   const mtime = new Date(Math.floor(Date.now() / 1000 - 60) * 1000);
   let total = 0;
@@ -54,7 +57,7 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
     }
   }
 
-  // Small pieces are gathered, since each costs a write or an SSH packet.
+  // Small pieces are batched, because each chunk costs a write or an SSH packet.
   const gathered: Buffer[] = [];
   let size = 0;
   for await (const piece of folder(tree, '')) {

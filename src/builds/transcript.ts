@@ -1,19 +1,24 @@
 import { formatBytes } from '../lib/units.js';
 
 const LAST_LINES = 40;
-/** What a line costs besides its text, so that a flood of empty ones meets the limit too. */
+/** A fixed cost added to each line, so that a flood of empty lines also reaches the limit. */
 const LINE_OVERHEAD_BYTES = 40;
 
-/** A build's output, up to a limit. Past that only the last lines are held, since they say why it failed. */
+/**
+ * Shows a build's output, up to a size limit. Past the limit only the last lines are retained, since they explain a
+ * failure.
+ */
 export interface Transcript {
   add(line: string): void;
-  /** Shows any lines that are being held. */
+  /** Shows the retained lines that have not been shown yet. */
   flush(): void;
-  /** The last lines, shown or not. */
+  /** Returns the last lines, whether or not they were shown. */
   tail(): string[];
 }
 
-/** Only lines that are shown pass through `clean`, so a flood costs little. */
+/**
+ * Creates a transcript. Only lines that are shown or read back pass through `sanitize`, so a flood of output is cheap.
+ */
 export function createTranscript({
   show,
   clean,

@@ -16,7 +16,10 @@ import { withStore } from './store.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-/** The backup's bytes. If `fd` is a file on one of the server's own disks, they must leave the reserve there. */
+/**
+ * Returns the backup as a byte stream. If `fd` is a file on one of the server's own disks, the stream fails before it
+ * uses up the disk reserve.
+ */
 async function bytesFor(fd: number, store: Store): Promise<AsyncGenerator<Buffer>> {
   const { data, storage, limits } = store.config;
   const [target, chunks] = [fstatSync(fd), pack(backUp(store))];
@@ -26,7 +29,10 @@ async function bytesFor(fd: number, store: Store): Promise<AsyncGenerator<Buffer
   return chunks;
 }
 
-/** The file gets its name only once it is whole and on disk, so a backup that fails leaves the last one alone. */
+/**
+ * Writes the backup to a temporary file, and renames it once it is complete and synced. A failed backup therefore
+ * leaves the previous one intact.
+ */
 async function toFile(file: string, command: Command): Promise<void> {
   if ((await ifPresent(stat(file)))?.isFile() === false)
     throw new UsageError({ message: `${file} is not a plain file.`, fix: "Name a file, or '-' for standard output." });
@@ -42,7 +48,7 @@ async function toFile(file: string, command: Command): Promise<void> {
   }
   for (const signal of SIGNALS) process.on(signal, interrupt);
   try {
-    // The service's user could not write where root can.
+    // Pass the open file as standard output, because the service's user may not be able to write where root can.
     if (!(await onService(command, { file, stdout: draft.fd })))
       await withStore(command, async (store) => {
         for await (const chunk of await bytesFor(draft.fd, store)) await draft.writeFile(chunk);
@@ -64,11 +70,12 @@ async function toOutput(command: Command): Promise<void> {
   if (await onService(command)) return;
   await withStore(command, async (store) => {
     const bytes = await bytesFor(1, store);
-    // When the pipe breaks, `pipeline` does not wait for the backup to tidy up, which needs the database.
+    // When the pipe breaks, `pipeline` does not wait for the backup's cleanup, which needs the database to be open.
     await pipeline(bytes, process.stdout, { end: false }).finally(() => bytes.return(undefined));
   });
 }
 
+/** Runs `berth backup`. A `file` of `-` means standard output. */
 export async function backup(file: string, command: Command): Promise<void> {
   try {
     await (file === '-' ? toOutput(command) : toFile(file, command));

@@ -14,7 +14,10 @@ export function serverIsRunning(data: string): BerthError {
   return new BerthError({ code: 'in_use', message, fix: 'Stop the server first.' });
 }
 
-/** Reaches the database whether or not the server is running. With 'alone', none may be using this data folder. */
+/**
+ * Connects to the database whether or not the server is running. With 'alone', it throws if a server is using this data
+ * folder.
+ */
 export async function reachDatabase(
   { data, databaseUrl }: Config,
   log: Logger,

@@ -36,7 +36,7 @@ function archives({ members }: Survey): Finding[] {
     : [];
 }
 
-/** It only looks: the server makes its project and its network itself. */
+/** Checks the Incus or LXD cluster. It changes nothing, since the server creates its own project and network. */
 export async function clusterFindings(config: Config): Promise<Finding[]> {
   const survey = await openIncus(config, { images: createImageStore(config) }).surveyor?.now();
   if (!survey) return [];

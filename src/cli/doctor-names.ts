@@ -12,7 +12,7 @@ import { type Finding, ok, problem, warning } from './findings.js';
 
 const SOON_MS = 14 * 86_400_000;
 
-/** Whether a CA, and users, can find the server. */
+/** Checks that DNS leads a CA, and users, to the server. */
 export async function dnsFindings({ domain, dnsServers, tls }: Config): Promise<Finding[]> {
   if (tls.source !== 'acme') return [];
   const lookUp = createLookUp(dnsServers);
@@ -39,17 +39,18 @@ function judge(certificate: CertificateState, { domain }: Config): Finding {
       'Replace the files. The server reads them again by itself.',
     );
   if (state === 'valid' && !error) return ok(message);
-  if (!error) return warning(message, 'With the server running, look again in a minute.');
+  if (!error) return warning(message, 'With the server running, check again in a minute.');
   const cause = name.startsWith('*.') ? 'the hook or the NS record' : 'a DNS record, or a firewall on port 80';
   const isServers = name === domain || name === `*.${domain}`;
   return (isServers && state !== 'valid' ? problem : warning)(
     message,
     certificate.limited
-      ? "That wait cannot be cut short. A wildcard certificate keeps new names clear of the CA's limits."
-      : `Mend what it names; often that is ${cause}. To try again at once, over SSH: admin certificates retry`,
+      ? "Wait for the CA's rate limit to reset. With a wildcard certificate, new names do not count against it."
+      : `Fix the cause, which is often ${cause}. To retry now, run over SSH: admin certificates retry`,
   );
 }
 
+/** Checks the state of every certificate that the server needs. */
 export async function certificateFindings(config: Config, log: Logger): Promise<Finding[]> {
   const { domain, tls } = config;
   const supplied = tls.files && (await readSupplied(tls.files));

@@ -49,7 +49,7 @@ async function packages({ machines: { runtime } }: Config): Promise<Finding> {
   return ok('The packages for machines are installed.');
 }
 
-/** Goes through what starting a machine does on the host, short of a guest. */
+/** Performs the host side of starting a machine, without booting a guest. */
 async function namespaces({ machines: { network } }: Config): Promise<Finding> {
   const folder = await mkdtemp(join(tmpdir(), 'berth-doctor-'));
   try {
@@ -79,7 +79,7 @@ async function kvm({ machines: { runtime } }: Config): Promise<Finding> {
 async function firecracker(): Promise<Finding> {
   await firecrackerPrograms();
   return warning(
-    'The Firecracker driver has never run on real hardware, only against a stand-in.',
+    'The Firecracker driver has never run on real hardware, only against a mock.',
     'Try it before relying on it, or use BERTH_RUNTIME=qemu.',
   );
 }
@@ -111,7 +111,7 @@ async function image(config: Config): Promise<Finding> {
       );
 }
 
-/** Prints what it finds, and resolves to whether there was no problem. */
+/** Runs `berth doctor`. Prints the findings, and resolves to true if none of them is a problem. */
 export async function doctor(
   { config, log }: { config: Config; log: Logger },
   { json }: { json?: boolean },
@@ -138,7 +138,7 @@ export async function doctor(
     const found = await check(config, log).catch((error: unknown) =>
       problem(
         errorMessage(error),
-        (error instanceof BerthError && error.fix) || "Check the server's settings, and its user's rights.",
+        (error instanceof BerthError && error.fix) || "Check the server's settings, and its user's permissions.",
       ),
     );
     findings.push(...[found].flat());

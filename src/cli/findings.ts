@@ -1,5 +1,6 @@
+/** One result of a `berth doctor` check. */
 export interface Finding {
-  /** A warning is something that works less well than it could. */
+  /** A warning means that something works, but not as well as it could. */
   level: 'ok' | 'warning' | 'problem';
   message: string;
   fix?: string;

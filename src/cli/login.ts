@@ -21,7 +21,10 @@ export interface LoginFlags {
 
 const say = (line: string): void => console.error(printable(line));
 
-/** The server names its own HTTPS address and CA, over a channel that its host key vouches for. */
+/**
+ * Gets a token over SSH. The server also sends its HTTPS address and CA, which can be trusted because its host key
+ * authenticates the connection.
+ */
 async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags): Promise<z.output<typeof GRANT>> {
   const [, host, given] = /^(?:ssh:\/\/)?((?:\w[\w.+-]*@)?\w[\w.-]*)(?::(\d{1,5}))?\/?$/.exec(target) ?? [];
   if (!host)
@@ -33,7 +36,7 @@ async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags)
     ...(sshConfig ? ['-F', sshConfig] : []),
     ...(identity ? ['-o', 'IdentitiesOnly=yes', '-i', identity] : []),
   ];
-  // Port 22 is most often the host's own sshd, so it is used only if it is typed.
+  // Port 22 is usually the host's own sshd, so it is used only when given explicitly.
   const configured = async (): Promise<string | undefined> =>
     /^port (?!22$)(\d+)$/m.exec(await runTool('ssh', [...options, '-G', host], { env: process.env }))?.[1];
   const port = given ?? (await configured()) ?? USUAL_PORT;
@@ -53,10 +56,14 @@ async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags)
   const grant = output.startsWith('{') ? GRANT.safeParse(JSON.parse(output)).data : undefined;
   if (grant) return grant;
   const fix =
-    'Give another port as HOST:PORT. With no key here, give its https:// URL and approve from where you have one.';
+    'Give another port as HOST:PORT. If you have no SSH key here, give an https:// URL and approve from a computer that has one.';
   throw new BerthError({ code: 'unreachable', message: `Could not get a token from ${host}, port ${port}.`, fix });
 }
 
+/**
+ * Gets a token through the device flow: prints a command for the user to run elsewhere, then polls until it is
+ * approved.
+ */
 async function byCode(target: string, { scope }: LoginFlags): Promise<z.output<typeof GRANT>> {
   const { url, ca } = await chooseServer(process.env, target);
   const api = createApiClient({ url, ca }, say);

@@ -15,7 +15,7 @@ const program = new Command('berth')
   .configureOutput({ writeOut: (text) => void process.stdout.on('error', () => {}).write(text) })
   .exitOverride();
 
-// Each command's code loads only when it runs, which keeps --help quick.
+// Each command's code is loaded only when it runs, which keeps --help fast.
 withSettings(program.command('serve'))
   .description('Run the server until SIGTERM or Ctrl-C')
   .action(async (_, command: Command) => {
@@ -46,13 +46,13 @@ withSettings(
     else await (await import('./setup.js')).setup(settingsOf(command).config, options);
   });
 
-// The last step of 'setup --domain', which runs it as the service's user.
+// The last step of 'setup --domain', which runs this command as the service's user.
 program
   .command('welcome', { hidden: true })
   .action(async (_, command: Command) => (await import('./welcome.js')).welcome(settingsOf(command)));
 
 withSettings(program.command('doctor').option('--json', 'print the findings as JSON'))
-  .description('Check the host, and say how to mend what is wrong')
+  .description('Check the host, and say how to fix any problems')
   .action(async (options: { json?: boolean }, command: Command) => {
     if (await onService(command)) return;
     if (!(await (await import('./doctor.js')).doctor(settingsOf(command), options))) process.exitCode = 1;
@@ -81,17 +81,17 @@ withSettings(program.command('move-machines'))
   });
 
 withSettings(program.command('backup'))
-  .description('Copy all that the server keeps into one file, also while it runs')
+  .description('Back up all server data to one file, even while the server runs')
   .argument('<file>', "where to write it, or '-' for standard output")
   .action(async (file: string, _, command: Command) => (await import('./backup.js')).backup(file, command));
 
 withSettings(program.command('restore'))
-  .description('Fill an empty data folder from a backup')
+  .description('Restore a backup into an empty data folder')
   .argument('<file>', "the backup, or '-' for standard input")
   .action(async (file: string, _, command: Command) => (await import('./restore.js')).restoreBackup(file, command));
 
 withSettings(program.command('fsck').option('--json', 'print the findings as JSON'))
-  .description('Verify every hash and reference, also while the server runs')
+  .description('Verify every hash and reference, even while the server runs')
   .action(async (flags: { json?: boolean }, command: Command) => (await import('./fsck.js')).runFsck(flags, command));
 
 program
@@ -104,25 +104,25 @@ program
   .action(async (server: string, flags: LoginFlags) => (await import('./login.js')).login(server, flags));
 
 withServer(program.command('logout'))
-  .description('Revoke the saved token, and forget it')
+  .description('Revoke and delete the saved token')
   .action(async ({ server }: { server?: string }) => (await import('./login.js')).logout(server));
 
 withServer(program.command('publish'))
   .description('Publish a folder, a file or an archive, and print its URL')
   .argument('[path]', 'what to publish', '.')
-  .option('-n, --name <name>', 'the site (default: where this path went last time, or else a made-up name)')
+  .option('-n, --name <name>', 'the site (default: the one this path was last published to, or a generated name)')
   .option('-w, --watch', 'publish again at each save')
   .option('-m, --message <text>', 'the commit message')
-  .option('--private', 'close its URL before anything goes live')
+  .option('--private', 'make the site private before anything goes live')
   .option('--spa', 'answer unknown pages with index.html')
-  .option('--expires <time>', 'answer 410 after this long, such as 7d')
+  .option('--expires <time>', 'expire the site after this long, such as 7d')
   .option('--downloads <n>', 'let each file be fetched only this many times')
-  .option('--label <word>', 'a word to find it by; can be repeated', (word: string, all: string[] = []) => [
+  .option('--label <word>', 'a label to find the site by; can be repeated', (word: string, all: string[] = []) => [
     ...all,
     word,
   ])
   .option('--allow-secrets', 'publish even what looks like a private key or a credential')
-  .option('--json', "print the server's whole answer")
+  .option('--json', "print the server's full response as JSON")
   .action(async (path: string, flags: PublishFlags) => (await import('./publish.js')).publish(path, flags));
 
 withServer(program.command('mcp'))

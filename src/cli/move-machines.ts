@@ -21,7 +21,10 @@ const WHAT = { machines: 'the machine', snapshots: 'the snapshot', volumes: 'the
 
 const say = (line: string): void => console.error(printable(line));
 
-/** Moves each disk to where BERTH_RUNTIME puts new ones: from this host to a cluster, or back. */
+/**
+ * Runs `berth move-machines`. Moves each disk to where BERTH_RUNTIME puts new ones: from this host to a cluster, or
+ * back.
+ */
 export async function moveMachines({ config, log }: { config: Config; log: Logger }): Promise<void> {
   const { runtime, network } = config.machines;
   const [closers, { signal }] = [createClosers(log), new AbortController()];
@@ -52,12 +55,12 @@ export async function moveMachines({ config, log }: { config: Config; log: Logge
         if (await move(disk, runtime)) moved++;
       } catch (error) {
         failed++;
-        say(`  ${disk.name} is not finished. ${errorMessage(error)}`);
+        say(`  ${disk.name} was not fully moved. ${errorMessage(error)}`);
       }
     }
     say(`Moved ${count(moved, 'disk')}.`);
     if (failed === 0) return;
-    const fix = 'Mend that, or remove what is not wanted, and run this again.';
+    const fix = 'Fix the errors above, or remove what you no longer need, and run this again.';
     throw new BerthError({ code: 'not_copied', message: `${count(failed, 'disk')} could not be moved.`, fix });
   } finally {
     await closers.closeAll();

@@ -6,25 +6,34 @@ import { flagsOf } from './settings.js';
 
 const dataOf = (command: Command): string | undefined => flagsOf(command).BERTH_DATA ?? process.env.BERTH_DATA;
 
-/** The service that a command is meant for: root's commands are, unless they name another data folder. */
+/**
+ * Returns the installed service if the command applies to it. Commands run by root do, unless they name another data
+ * folder.
+ */
 export function serviceOf(command: Command): Promise<Service | undefined> {
   return serviceFor(dataOf(command));
 }
 
-/** Runs this command line again as the service, if it is meant for that, and resolves to whether it did. A `file` that root has opened becomes '-'. */
+/**
+ * Reruns this command line as the service's user if it applies to the service, and resolves to whether it did. A `file`
+ * that root has already opened is passed as standard input or output, and replaced by '-' in the arguments.
+ */
 export async function onService(
   command: Command,
   opened?: { file: string; stdin?: number; stdout?: number },
 ): Promise<boolean> {
   const service = await serviceOf(command);
   if (!service) return false;
-  // It can only be the service's own folder, and as a relative path it would mean another over there.
+  // Drop --data. It can only name the service's own folder, and a relative path would resolve differently in the new
+  // process.
   const args = process.argv.slice(2).filter((arg, at, all) => !/^--data(=|$)/.test(arg) && all[at - 1] !== '--data');
   process.exitCode = await runAsService(service, opened ? args.with(args.lastIndexOf(opened.file), '-') : args, opened);
   return true;
 }
 
-/** A server run by root would leave files in the service's folder that the service could not use. */
+/**
+ * Refuses to let root serve from the service's data folder, where it would create files that the service cannot use.
+ */
 export async function refuseServiceData(command: Command): Promise<void> {
   if (!dataOf(command) || !(await serviceOf(command))) return;
   throw new UsageError({

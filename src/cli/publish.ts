@@ -35,7 +35,7 @@ function progressBar(): (sent: number, total: number) => void {
   };
 }
 
-/** Prints the URL, and only that, on standard output. */
+/** Runs `berth publish`. Only the URL goes to standard output. */
 export async function publish(
   path: string,
   { name, server: named, watch, json, label: labels, ...flags }: PublishFlags,

@@ -12,7 +12,10 @@ import { reachDatabase } from './database.js';
 
 const CODE_SECONDS = 86_400;
 
-/** Prints a code that makes a key an administrator, or with `handle` one that adds a key to that account. */
+/**
+ * Runs `berth recover`. Prints a one-time code that makes a key an administrator or, with `handle`, adds a key to that
+ * account.
+ */
 export async function recover(
   { config, log }: { config: Config; log: Logger },
   handle: string | undefined,

@@ -27,7 +27,11 @@ interface Settings {
 }
 
 function notEmpty(what: string, fix: string): BerthError {
-  return new BerthError({ code: 'not_empty', message: `${what} is not empty, and a restore replaces nothing.`, fix });
+  return new BerthError({
+    code: 'not_empty',
+    message: `${what} is not empty, and a restore never overwrites data.`,
+    fix,
+  });
 }
 
 async function checkEmpty({ data, storage }: Config): Promise<void> {
@@ -52,7 +56,7 @@ async function fill(members: AsyncIterable<Member>, format: DataFormat, { config
   try {
     const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
     if (postgres) closers.add(postgres.stop);
-    // The rows fit the schema of their own time, and are then migrated as any would be.
+    // Load the rows into the schema version that they were dumped from, then migrate as usual.
     const connection = postgres?.connection ?? { connectionString: databaseUrl };
     const database = await openDatabase({ connection, log, upTo: format.migration });
     closers.add(database.close);
@@ -71,14 +75,14 @@ async function restoreFrom(input: AsyncIterable<Buffer>, settings: Settings): Pr
   const members = unpack(input, config.limits);
   const { value: first } = await members.next();
   const format = first?.name === 'berth.json' ? DATA_FORMAT.safeParse(await readJsonMember(first)).data : undefined;
-  if (!format) throw damaged('it does not start as one');
+  if (!format) throw damaged('it does not start with a backup header');
   await checkNotNewer(format, 'That backup');
   if (!(await isUnfinished(config.data))) await checkEmpty(config);
   if (config.databaseUrl) await checkDatabaseEmpty(config.databaseUrl, format, log);
   const lock = await lockDataFolder(config.data);
   if (!lock) {
     const message = `Another restore, or a server, is using ${config.data}.`;
-    throw new BerthError({ code: 'in_use', message, fix: 'Wait for it to end, or name another folder.' });
+    throw new BerthError({ code: 'in_use', message, fix: 'Wait for it to finish, or name another folder.' });
   }
   try {
     await discardUnfinished(config);
@@ -94,6 +98,7 @@ async function restoreFrom(input: AsyncIterable<Buffer>, settings: Settings): Pr
   }
 }
 
+/** Runs `berth restore`. A `file` of `-` means standard input. */
 export async function restoreBackup(file: string, command: Command): Promise<void> {
   if (file === '-' && process.stdin.isTTY)
     throw new UsageError({ message: 'A backup cannot come from a terminal.', fix: 'Name a file, or add a pipe.' });
@@ -102,10 +107,10 @@ export async function restoreBackup(file: string, command: Command): Promise<voi
     if (await onService(command, { file, stdin: source?.fd ?? 0 })) return await source?.close();
     const settings = settingsOf(command);
     const input = source?.createReadStream({ highWaterMark: 2 ** 20 }) ?? process.stdin;
-    // A pipe that is left open would keep this process from ending.
+    // An open pipe would keep this process from exiting.
     await restoreFrom(input, settings).finally(() => input.destroy());
     console.error(`Restored into ${settings.config.data}. Check it with 'berth fsck', and start the server.`);
   } catch (error) {
-    throw failure('The restore', error, 'Mend that, and restore again.');
+    throw failure('The restore', error, 'Fix that, and restore again.');
   }
 }

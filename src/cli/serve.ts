@@ -32,18 +32,18 @@ function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningSer
 
 /** Runs the server until SIGTERM or SIGINT. */
 export async function serve({ config, log }: { config: Config; log: Logger }): Promise<void> {
-  // The listeners stay: under npm, one Ctrl-C arrives twice, and the second must not cut the shutdown short.
+  // Keep the listeners installed. Under npm, one Ctrl-C arrives twice, and the second must not interrupt the shutdown.
   const asked = new Promise<string>((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve(signal));
   });
-  // Losing whoever reads our output is no reason to stop serving.
+  // Keep serving even if the process that reads our output goes away.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   process.on('unhandledRejection', (error) => log.error({ err: error }, 'a background task failed'));
 
   keepTicksQuick();
   for (let signal: string | undefined; !signal; ) {
     const server = await startServer(config, log);
-    // The banner can hold a secret, so it goes to stdout and the log to stderr.
+    // The banner can contain a secret, so it goes to stdout, apart from the log on stderr.
     process.stdout.write(`${banner(server, config)}\n`);
     signal = await Promise.race([asked, server.outdated.then(() => undefined)]);
     log.info({ signal }, signal ? 'stopping' : 'starting afresh');

@@ -25,12 +25,12 @@ export function withSettings(command: Command): Command {
   return command.addHelpText(
     'after',
     `
-Each flag is also a variable: --ssh-port is BERTH_SSH_PORT. Secrets are only variables, or files named by
-the same variable with _FILE added: ${secrets.join(', ')}. docs/limits.md has the --limit-* flags.`,
+Each flag is also an environment variable: --ssh-port is BERTH_SSH_PORT. Secrets have no flag. Set the variable,
+or add _FILE to its name to read it from a file: ${secrets.join(', ')}. docs/limits.md has the --limit-* flags.`,
   );
 }
 
-/** The settings that a command's flags give, by their variables' names. */
+/** Returns the settings given as flags, keyed by environment variable name. */
 export function flagsOf(command: Command): Record<string, string> {
   const flags: Record<string, string> = {};
   for (const name of NAMES) {
@@ -41,7 +41,10 @@ export function flagsOf(command: Command): Record<string, string> {
   return flags;
 }
 
-/** The settings from a command's flags and the environment, and a log that follows them. Flags win. */
+/**
+ * Reads the configuration from a command's flags and the environment, and creates a logger at the configured level.
+ * Flags take precedence.
+ */
 export function settingsOf(command: Command): { config: Config; log: Logger } {
   const env: Environment = { ...process.env, ...flagsOf(command) };
   const config = readConfig(env);

@@ -17,7 +17,10 @@ function buildImage(service: Service, { rebuild }: SetupOptions): Promise<number
   return runAsService(service, ['setup', '--no-packages', ...(rebuild ? ['--rebuild'] : [])]);
 }
 
-/** `berth setup` with no domain, on a host that has the service: root installs, and the service's user builds. */
+/**
+ * Runs `berth setup` without --domain on a host that has the service. Root installs the packages, and the service's
+ * user builds the image.
+ */
 export async function setupForService(service: Service, flags: Settings, options: SetupOptions): Promise<number> {
   const others = Object.entries(flags).filter(([name]) => name !== 'BERTH_DATA');
   if (others.length > 0) say(`Without --domain, no setting is saved in ${SETTINGS_FILE}.`);
@@ -53,7 +56,7 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
   if (unsaved.length > 0) say(`The service takes flags and ${SETTINGS_FILE}, so it ignores: ${unsaved.join(' ')}`);
   if (!machines) say('Machines, builds and apps need an x86-64 host, so this one will serve only static sites.');
 
-  // Whatever root's own mask is, the service must be able to pass through the folders made here.
+  // Override root's umask, because the service must be able to traverse the folders created here.
   process.umask(0o022);
   if (options.packages)
     await installPackages([...needed, ...(machines ? await missingPackages(config.machines.runtime) : [])], options);
@@ -64,7 +67,7 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
   say(`Starting the service '${NAME}'...`);
   await restartService(config);
 
-  // Sites are served meanwhile, and work even if this fails, so the next steps are shown either way.
+  // Static sites work during the image build and even if it fails, so show the next steps either way.
   const built = image ? await buildImage({ user, settings }, options) : 0;
   const shown = await runAsService({ user, settings }, ['welcome']);
   if (built !== 0) say('\nMachines, builds and apps still lack the base image. To try again: sudo berth setup');

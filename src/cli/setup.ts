@@ -18,16 +18,17 @@ export interface SetupOptions {
 
 const say = (line: string): void => console.error(line);
 
-/** Without this, Debian's package would also start a database of its own, on port 5432. */
+/** Stops Debian's package from starting a database of its own on port 5432. */
 const NO_MAIN_CLUSTER =
   'echo create_main_cluster = false | install -D -m 644 /dev/stdin /etc/postgresql-common/createcluster.d/berth.conf';
 
+/** Returns the shell command with which root installs these Debian packages. */
 export function installCommand(packages: string[]): string {
   const install = `apt-get update && apt-get install -y --no-install-recommends ${packages.join(' ')}`;
   return packages.includes('postgresql') ? `${NO_MAIN_CLUSTER} && ${install}` : install;
 }
 
-/** The missing Debian packages that the server cannot start without. */
+/** Returns the missing Debian packages that the server needs in order to start. */
 export async function missingForServer({ databaseUrl }: Pick<Config, 'databaseUrl'>): Promise<string[]> {
   return [
     ...((await findProgram('git')) ? [] : ['git']),
@@ -69,7 +70,10 @@ export async function installPackages(missing: string[], { yes }: Pick<SetupOpti
   await finished(apt).catch(() => Promise.reject(byHand('They could not be installed.')));
 }
 
-/** Gets the host ready. It does only what is not done yet, and can be interrupted or run twice at once. */
+/**
+ * Runs `berth setup`, which prepares the host. It skips steps that are already done, and is safe to interrupt or run
+ * concurrently.
+ */
 export async function setup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
   if (packages)
     await installPackages([...(await missingForServer(config)), ...(await missingPackages(config.machines.runtime))], {

@@ -16,11 +16,11 @@ async function stop(folder: string): Promise<void> {
   const tether = await findTethered(folder);
   tether?.console.output.resume();
   if (tether) await powerOff(tether);
-  // One that was not kept is powering off already.
+  // A machine that was not detached is already powering off, so just wait for its lock.
   await withFileLock(join(folder, 'lock'), undefined, async () => {});
 }
 
-/** Resolves to how many were running. */
+/** Powers off the machines on this host, and resolves to how many were running. */
 export async function stopHere(data: string): Promise<number> {
   return (await Promise.all((await liveFolders(data)).map(stop))).length;
 }
@@ -30,7 +30,10 @@ export async function stopOnCluster(incus: Incus): Promise<number> {
   return (await Promise.all(ids.map(incus.stop))).filter(Boolean).length;
 }
 
-/** Powers off what a server has left running, and the next one starts that again. What several servers share is left alone. */
+/**
+ * Runs `berth stop-machines`. Powers off the machines that a server left running; the next server starts them again.
+ * Cluster machines that several servers share are left alone.
+ */
 export async function stopMachines(config: Config): Promise<void> {
   const lock = await lockDataFolder(config.data);
   if (!lock) throw serverIsRunning(config.data);

@@ -8,7 +8,10 @@ import { BerthError } from '../lib/errors.js';
 import { reachDatabase } from './database.js';
 import { settingsOf } from './settings.js';
 
-/** Root would take over the files of another user's Postgres, and would see their disks through other ids. */
+/**
+ * Throws if another user runs the server. Root would take ownership of that user's Postgres files, and would see the
+ * disks through a different id mapping.
+ */
 async function checkSameUser(data: string): Promise<void> {
   const owner = (await stat(join(data, 'server.json')).catch(() => undefined))?.uid;
   if (owner === undefined || owner === process.getuid?.()) return;
@@ -19,6 +22,7 @@ async function checkSameUser(data: string): Promise<void> {
   });
 }
 
+/** Opens the server's data for the duration of `use`, whether or not the server is running. */
 export async function withStore<T>(command: Command, use: (store: Store) => Promise<T>): Promise<T> {
   const { config, log } = settingsOf(command);
   await checkSameUser(config.data);

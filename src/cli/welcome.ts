@@ -34,7 +34,10 @@ async function standing(config: Config, log: Logger): Promise<Standing> {
   }
 }
 
-/** What to do next with a service that has just started. It stands in for the banner, which the unit throws away. */
+/**
+ * Prints the next steps after the service has started. This replaces the server's banner, which the systemd unit
+ * discards.
+ */
 export async function welcome({ config, log }: { config: Config; log: Logger }): Promise<void> {
   const { fingerprint, hasAdministrator } = await standing(config, log);
   const addresses = createAddresses((await readServerNote(config.data)) ?? config);

@@ -6,7 +6,7 @@ import { BerthError, errorCode, errorMessage, type Problem } from '../lib/errors
 import { printable } from '../lib/text.js';
 import type { Server } from './profile.js';
 
-/** Seconds between tries. Together they outlast a restart of the server, or a change of network. */
+/** The delays between attempts. Together they outlast a server restart or a change of network. */
 const PAUSES = [0.2, 1, 2, 4, 8, 15, 15, 15];
 const PASSING =
   /^(ECONN|EPIPE|ETIMEDOUT|ENET|EHOST|EAI_AGAIN|UND_ERR_(SOCKET|CONNECT_TIMEOUT|HEADERS_TIMEOUT|BODY_TIMEOUT)|stopping|interrupted|rate_limited|gateway)/;
@@ -19,13 +19,17 @@ export interface Request {
   headers?: Record<string, string>;
 }
 
+/** A client for Berth's REST API. */
 export interface ApiClient {
   dispatcher: Dispatcher;
-  /** One try. An answer of 400 or more rejects, with the server's own error. */
+  /** Sends a request once. A status of 400 or more rejects with the server's own error. */
   send<Body>(asked: Request): Promise<{ status: number; body: Body }>;
-  /** Tries again for about a minute after whatever may pass. */
+  /** Runs `attempt`, and retries it for about a minute after transient errors. */
   persist<T>(attempt: () => Promise<T>): Promise<T>;
-  /** A write that is safe to send again, and is waited for however long it takes. */
+  /**
+   * Sends a write with an idempotency key, so that it is safe to retry, and waits for the operation however long it
+   * takes.
+   */
   write<Body>(asked: Request): Promise<Body>;
 }
 
@@ -48,7 +52,8 @@ export function createApiClient(
     const fix = /CERT|SIGNATURE/.test(code)
       ? "For a server with a CA of its own, run 'berth login HOST', or set NODE_EXTRA_CA_CERTS to its ca.pem."
       : 'Check the address, and that it is running.';
-    // One that has never answered is more likely mistyped than away.
+    // A server that has never answered is more likely a mistyped address than an outage, so this error gets a code that
+    // is not retried.
     return new BerthError({
       code: reached ? code : 'unreachable',
       message: `Cannot reach ${url} (${code || errorMessage(error)}).`,
@@ -76,7 +81,7 @@ export function createApiClient(
     const code = status >= 502 && status <= 504 ? 'gateway' : 'unreachable';
     throw new BerthError({
       code,
-      message: `${url} answered ${status}, and not as Berth does.`,
+      message: `${url} answered ${status}, but does not look like a Berth server.`,
       fix: 'Check the address.',
     });
   }
@@ -95,6 +100,7 @@ export function createApiClient(
     return attempt();
   }
 
+  /** Polls an operation until it ends, reporting its new log lines as progress. */
   async function finish<Body>(id: string): Promise<Body> {
     for (let shown: string | undefined; ; ) {
       const { body } = await send<{ state: string; log: string[]; result: Body; error: Failure }>({
@@ -122,11 +128,11 @@ export function createApiClient(
         if (status !== 202) return body;
         return finish<Body>(body.id).catch((error: unknown) => {
           if (errorCode(error) !== 'interrupted' || asked.method !== 'POST') throw error;
-          // It may have made a site, and sending it again would make a second.
+          // The request may have created a site, and sending it again would create a second one.
           throw new BerthError({
             code: 'cut_off',
             message: errorMessage(error),
-            fix: "Look with 'ls', and try again.",
+            fix: "Check with 'ls' whether the site was created, then try again.",
           });
         });
       });

@@ -9,9 +9,9 @@ import { decodeText, quoted } from '../lib/text.js';
 const SITE = z.looseObject({ name: z.string(), claimToken: z.string().optional() });
 const SERVER = z.looseObject({
   token: z.string().optional(),
-  /** The root to trust, for a server with a CA of its own. */
+  /** The root certificate to trust, for a server that has its own CA. */
   ca: z.string().optional(),
-  /** What each local path was last published as. */
+  /** The site that each local path was last published as. */
   sites: z.record(z.string(), SITE).default({}),
 });
 const PROFILE = z.looseObject({
@@ -21,6 +21,7 @@ const PROFILE = z.looseObject({
 });
 
 type Profile = z.output<typeof PROFILE>;
+/** A server's URL, with what the client has saved about it. */
 export type Server = z.output<typeof SERVER> & { url: string };
 
 export const profilePath = (env: Environment): string => join(xdgFolder(env.XDG_CONFIG_HOME, '.config'), 'client.json');
@@ -31,23 +32,29 @@ async function readProfile(env: Environment): Promise<Profile> {
     return bytes ? PROFILE.parse(JSON.parse(decodeText(bytes))) : { version: 1, servers: {} };
   } catch {
     const message = `${profilePath(env)} is damaged, or from a newer Berth.`;
-    throw new BerthError({ code: 'bad_setting', message, fix: "Mend or remove it, and run 'berth login'." });
+    throw new BerthError({ code: 'bad_setting', message, fix: "Fix or remove it, and run 'berth login'." });
   }
 }
 
-/** A token must not cross a network in the clear. */
+/**
+ * Parses a server address into an origin. Plain HTTP is allowed only on loopback, so that a token never crosses a
+ * network unencrypted.
+ */
 export function originOf(text: string): string {
   const whole = text.includes('://') ? text : `https://${text}`;
   const url = URL.canParse(whole) ? new URL(whole) : undefined;
   const isLocal = /^(localhost|127\.[\d.]+|\[::1\])$/.test(url?.hostname ?? '');
   if (url?.protocol === 'https:' || (url?.protocol === 'http:' && isLocal)) return url.origin;
   throw new UsageError({
-    message: `${quoted(text)} cannot be a server.`,
+    message: `${quoted(text)} is not a valid server address.`,
     fix: 'Give a URL such as https://berth.example.com',
   });
 }
 
-/** The one named, or else the one that was last logged in to. A saved token goes only to the server that gave it. */
+/**
+ * Returns the named server, or else BERTH_SERVER, or else the last one logged in to. A saved token is sent only to the
+ * server that issued it.
+ */
 export async function chooseServer(env: Environment, named: string | undefined): Promise<Server> {
   const { current, servers } = await readProfile(env);
   const given = named || env.BERTH_SERVER || current;
@@ -57,7 +64,7 @@ export async function chooseServer(env: Environment, named: string | undefined):
   return { sites: {}, ...servers[url], url, token: secretFrom(env, 'BERTH_TOKEN') || servers[url]?.token };
 }
 
-/** The file is its owner's alone, since it holds tokens. */
+/** Updates a server's entry in the profile. The file holds tokens, so only its owner can read it. */
 export async function saveServer(
   env: Environment,
   url: string,

@@ -8,14 +8,14 @@ import { type Server, saveServer } from './profile.js';
 import { createScan } from './scan.js';
 import { loneArchive, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
 
-/** A file was saved again between being hashed and being sent. */
+/** The error codes that mean a file changed between being hashed and being sent. */
 const RACED = ['wrong_hash', 'wrong_offset', 'missing_content', 'ENOENT'];
 const TRIES = 3;
 
-/** Publishes one local path, as often as it is asked to. */
+/** Publishes one local path. It can be used repeatedly, as in watch mode. */
 export interface Publisher {
   root: string;
-  /** Resolves to nothing if no file has changed since it last ran. */
+  /** Publishes the path. Resolves to undefined if no file has changed since the last call. */
   publish(): Promise<Published | undefined>;
 }
 
@@ -50,7 +50,10 @@ export async function openPublisher({
       fix: "Run 'berth login', or set BERTH_TOKEN.",
     });
 
-  /** It may have been claimed already, over SSH. If it is not the account's, publishing says so. */
+  /**
+   * Claims an anonymous site for the account. Errors are ignored: it may already have been claimed over SSH, and
+   * publishing fails if it belongs to someone else.
+   */
   async function claim(api: ApiClient, { name, claimToken }: NonNullable<typeof site>): Promise<void> {
     await api.send({ method: 'POST', path: '/exec', json: { command: `claim ${claimToken}` } }).then(
       () => say(`${name} was published without an account, and is now yours.`),

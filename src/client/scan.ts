@@ -6,9 +6,9 @@ import ignore, { type Ignore } from 'ignore';
 import { ifPresent } from '../lib/files.js';
 import { decodeText } from '../lib/text.js';
 
-/** Never wanted, whatever the rules say. */
+/** Names that are never published, whatever the ignore rules say. */
 export const NEVER = /^(\.git|node_modules)$/;
-/** Secrets, and what editors and file managers leave about. A rule with '!' brings one back. */
+/** Patterns ignored by default: secrets, and files left by editors and file managers. A '!' rule includes one again. */
 const USUALLY =
   `.env .env.* .berthignore .DS_Store ._* Thumbs.db .venv __pycache__ *~ .*.sw? .#* \\#*# 4913 *___jb_*___ *.crswap
   .goutputstream-*`.split(/\s+/);
@@ -18,10 +18,15 @@ export type LocalFile = { path: string } & (
   | { link: string; hash?: undefined }
 );
 
-/** The files to publish from a folder, or the one file. Those that look unchanged since the last scan are not read again. */
+/**
+ * Lists the files to publish from a folder, or the single file. Files that look unchanged since the last scan are not
+ * hashed again.
+ */
 export type Scan = () => Promise<LocalFile[]>;
 
-/** Each folder's own .berthignore, or else its .gitignore, with the path that its patterns start from. */
+/**
+ * The patterns of each folder's .berthignore, or else its .gitignore, with the path prefix that they are relative to.
+ */
 type Rules = [prefix: string, patterns: Ignore][];
 
 function isIgnored(rules: Rules, path: string): boolean {
@@ -57,13 +62,13 @@ export function createScan(root: string): Scan {
     const patterns =
       text && ignore({ ignorecase: false, allowRelativePaths: true }).add(decodeText(text).split(/\r\n|\r|\n/));
     const rules: Rules = patterns ? [...outer, [prefix, patterns]] : outer;
-    // Anything can go between being listed and being read.
+    // Any entry can be deleted between being listed and being read.
     for (const name of ((await ifPresent(readdir(folder))) ?? []).sort()) {
       const [path, source] = [prefix + name, join(folder, name)];
       const found = NEVER.test(name) ? undefined : await ifPresent(lstat(source));
       if (!found || isIgnored(rules, found.isDirectory() ? `${path}/` : path)) continue;
       if (found.isDirectory()) yield* walk(`${path}/`, rules);
-      // A link is never followed, or it could send what is outside the folder.
+      // Symlinks are never followed, since one could point outside the folder.
       const linked = found.isSymbolicLink() && readlink(source).then((link): LocalFile => ({ path, link }));
       const file = await ifPresent(
         linked || (found.isFile() ? describe(path, source, found) : Promise.resolve(undefined)),

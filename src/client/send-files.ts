@@ -9,7 +9,7 @@ import type { PieceState } from '../publish/pieces.js';
 import type { ApiClient, Request } from './api-client.js';
 import type { LocalFile } from './scan.js';
 
-/** Small files ride along with the manifest, which saves a call for each. */
+/** Small files are sent inline in the manifest, which saves a request for each. */
 const INLINE = { eachBytes: 256_000, allBytes: 8e6 };
 const AT_ONCE = 4;
 const ARCHIVE = /\.(zip|tar|tgz|tar\.gz)$/i;
@@ -26,11 +26,11 @@ export type Options = Partial<{
 
 export interface Sending {
   api: ApiClient;
-  /** With none, the server makes one up. */
+  /** The site's name. If undefined, the server generates one. */
   name: string | undefined;
   files: LocalFile[];
   options: Options;
-  /** Without an account nothing can be sent ahead. */
+  /** Without an account, files cannot be uploaded separately, so all of them are sent inline. */
   anonymous: boolean;
   onProgress(sent: number, total: number): void;
 }
@@ -50,7 +50,10 @@ async function* counted(
   }
 }
 
-/** Goes on from whatever the server has, after a broken connection or a restart of either side. */
+/**
+ * Uploads one file ahead of the manifest. After a broken connection or a restart of either side, it resumes from what
+ * the server has.
+ */
 async function sendAhead(
   api: ApiClient,
   { hash, size, source }: Whole,
@@ -82,13 +85,13 @@ function target({ name }: Sending): Pick<Request, 'method' | 'path'> {
     : { method: 'PUT', path: `/sites/${encodeURIComponent(name)}` };
 }
 
-/** The file at `root`, if that is an archive and not a folder or some other file. */
+/** Returns the file at `root` if it is an archive, and undefined if `root` is a folder or another kind of file. */
 export function loneArchive(files: LocalFile[], root: string): Whole | undefined {
   const [only] = files;
   return only?.hash !== undefined && only.source === root && ARCHIVE.test(root) ? only : undefined;
 }
 
-/** Publishes an archive's contents, as the server unpacks them. */
+/** Publishes the contents of an archive, which the server unpacks. */
 export function sendArchive(sending: Sending, { source, size }: Whole): Promise<Published> {
   const pairs = Object.entries(sending.options).flatMap(([key, value]) =>
     [value ?? []].flat().map((each): [string, string] => [key, `${each}`]),
@@ -100,7 +103,7 @@ export function sendArchive(sending: Sending, { source, size }: Whole): Promise<
   return sending.api.write({ method, path: `${path}?${new URLSearchParams(pairs)}`, body, headers });
 }
 
-/** Sends what the server lacks, and then the manifest that makes it live. */
+/** Uploads the files that the server lacks, then sends the manifest that makes the site live. */
 export async function sendFiles(sending: Sending): Promise<Published> {
   const { api, name, files, options, anonymous, onProgress } = sending;
   const wholes = new Map(files.flatMap((file) => (file.hash === undefined ? [] : [[file.hash, file] as const])));

@@ -5,18 +5,24 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { watch } from 'chokidar';
 import { NEVER } from './scan.js';
 
-/** Long enough for an editor to put a file back after moving it away, and for a build to write its next. */
+/**
+ * The debounce period. It is long enough for an editor to put a file back after moving it away, and for a build to
+ * write its next file.
+ */
 const QUIET_MS = 200;
-/** Something that is always being written must not hold everything else up. */
+/** The longest debounce, so that a file that is written constantly cannot postpone a run forever. */
 const MOST_WAIT_MS = 3000;
 
-/** Runs `act` now, and again after each burst of changes under `root`. One run at a time. It never resolves. */
+/**
+ * Runs `action` now, and again after each burst of changes under `root`. Runs never overlap. The promise never
+ * resolves.
+ */
 export async function onEachSave(
   root: string,
   act: () => Promise<void>,
   onError: (error: unknown) => void,
 ): Promise<never> {
-  // A watch on a file ends when another is renamed over it, so it is always a folder that is watched.
+  // Always watch a folder, because a watch on a file ends when another file is renamed over it.
   const isFolder = (await stat(root)).isDirectory();
   const top = isFolder ? root : dirname(root);
   const ignored = (path: string): boolean => path !== top && (isFolder ? NEVER.test(basename(path)) : path !== root);
@@ -27,7 +33,7 @@ export async function onEachSave(
     changedAt = Date.now();
     wake();
   }
-  // Chokidar drops a change that follows another closely, and only the raw event tells of it.
+  // Chokidar drops a change that closely follows another, and only the raw event reports it.
   watcher.on('all', changed).on('raw', changed).on('error', onError);
   await once(watcher, 'ready');
 

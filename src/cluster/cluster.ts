@@ -13,11 +13,14 @@ import { enrol, listMembers } from './members.js';
 import { openPeerDoor, type PeerDoor } from './peer-door.js';
 import { openRoster, type Roster } from './roster.js';
 
-/** This server's part among several. */
+/** This server's connection to the other servers that share its database. */
 export interface Cluster {
   roster: Roster;
   door: PeerDoor;
-  /** The same as this server's own, but a change is settled only when every server that is in touch has it. */
+  /**
+   * Wraps this server's change feed, so that a change counts as applied only when every reachable server has confirmed
+   * it.
+   */
   changes: Changes;
 }
 
@@ -28,7 +31,10 @@ interface Options {
   log: Logger;
 }
 
-/** A server with a folder of its own would take pushes that no other could serve. */
+/**
+ * Checks that this server uses the same storage folder and domain as the main server. A server with its own folder
+ * would accept pushes that no other server could serve.
+ */
 async function checkStorage({ storage, domain, place }: Config, { vault, database }: Options): Promise<void> {
   const mark = `${await vault.keep('storage', async () => newSecret())} ${domain}\n`;
   const path = join(storage, 'shared');
@@ -38,17 +44,18 @@ async function checkStorage({ storage, domain, place }: Config, { vault, databas
   throw new BerthError({
     code: 'bad_setting',
     message: `No main server of this database has used ${storage} with the domain ${domain}.`,
-    fix: 'Start the main server first, and give both the same BERTH_STORAGE and BERTH_DOMAIN.',
+    fix: 'Start the main server first, and give both servers the same BERTH_STORAGE and BERTH_DOMAIN.',
   });
 }
 
-/** Undefined for a server that is on its own. */
+/** Joins the cluster. Returns undefined for a standalone server. */
 export async function joinCluster(config: Config, options: Options, closers: Closers): Promise<Cluster | undefined> {
   const { place, databaseUrl } = config;
   const { database, changes, vault, log } = options;
   if (!place) return void (databaseUrl && (await enrol(database.db, undefined)));
   const key = Buffer.from(await vault.keep('peers', async () => newSecret()));
-  // The address comes first: it shows that this is not a second server with a copy of another's settings.
+  // Bind the peer address first. Success proves that this is not a second server running with a copy of another's
+  // settings.
   let onUnreachable: Roster['noteUnreachable'] | undefined;
   const door = await openPeerDoor({ address: place.address, key, log, onUnreachable: (peer) => onUnreachable?.(peer) });
   closers.add(door.close);

@@ -1,4 +1,4 @@
-/* The table of servers. */
+/** Queries on the `servers` table, which lists the members of the cluster. */
 import { hostname } from 'node:os';
 import { type Selectable, sql } from 'kysely';
 import { SILENCE_MS } from '../db/locks.js';
@@ -7,7 +7,10 @@ import { BerthError } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
 import type { Place, Role } from '../lib/peer-config.js';
 
-/** For this long after it was last heard, a server may rely on what it remembers, and the others wait for it. */
+/**
+ * How long a heartbeat is valid. During its lease a server may trust its caches, and the others wait for it to confirm
+ * changes.
+ */
 export const LEASE_MS = 5000;
 
 export type Member = Selectable<Tables['servers']> & { up: boolean };
@@ -22,7 +25,10 @@ export function listMembers(db: Db): Promise<Member[]> {
     .execute();
 }
 
-/** A beat waits for `work` too, so a server is either heard before it or learns of it from that beat. */
+/**
+ * Runs `work` with the `servers` table locked. Heartbeats wait for the lock too, so each one is either visible to
+ * `work` or returns its result to the sender.
+ */
 function exclusively<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T> {
   return db.transaction().execute(async (trx) => {
     await sql`lock table servers in exclusive mode`.execute(trx);
@@ -30,10 +36,14 @@ function exclusively<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T> {
   });
 }
 
-/** Adds this server, and resolves to its role. One with no `place` is only checked: it would take the others' machines for its own. */
+/**
+ * Registers this server and resolves to its role. A standalone server has no peer configuration and is not registered.
+ * It is refused if a cluster is using the database, because it would treat the cluster's machines as its own.
+ */
 export function enrol(db: Db, place: Place | undefined): Promise<Role> {
   return exclusively(db, async (trx) => {
-    // After Postgres has been away, a sound main server is silent too. A standby gives it time.
+    // After a Postgres outage, a healthy main server looks down too. A server that can be a standby therefore defers
+    // even to a silent one.
     const others = (await listMembers(trx)).filter(
       ({ address, up }) => (up || place?.mayStandBy) && address !== place?.address,
     );
@@ -58,7 +68,10 @@ export function enrol(db: Db, place: Place | undefined): Promise<Role> {
   });
 }
 
-/** Makes a standby the main server, unless there is one that has been heard lately. By then that one's locks have gone too. */
+/**
+ * Promotes a standby to main server, unless the main server has sent a heartbeat within `SILENCE_MS`. After that long,
+ * the old main server's locks have been released too.
+ */
 export function succeed(db: Db, address: string): Promise<void> {
   return exclusively(db, async (trx) => {
     await sql`update servers set role = case address when ${address} then 'main' else 'standby' end

@@ -1,4 +1,4 @@
-/* Connections between servers. Both ends prove that they have a key from the vault, so no certificate is involved. */
+/** Connections between servers. They use TLS with a pre-shared key from the vault, so no certificate is involved. */
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { connect, createServer, type TLSSocket } from 'node:tls';
@@ -10,15 +10,19 @@ import { deadline } from '../lib/signals.js';
 const CONNECT_MS = 2000;
 const KEEPALIVE_MS = 10_000;
 const MAX_CONNECTIONS = 10_000;
-/** In TLS 1.3 such a key goes with this cipher, and each connection still gets keys of its own. */
+/**
+ * A TLS 1.3 pre-shared key defaults to SHA-256, so the cipher must match. Each connection still gets its own session
+ * keys.
+ */
 const TLS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' } as const;
 
 export type Protocol = 'ssh' | 'http';
 
 type Takers = Record<Protocol, (socket: Socket) => void>;
 
+/** Accepts connections from the other servers, and opens connections to them. */
 export interface PeerDoor {
-  /** Until this is called, it hangs up on everyone. */
+  /** Sets the handler for each protocol. Until this is called, every incoming connection is closed. */
   serve(takers: Takers): void;
   dial(address: string, protocol: Protocol): Promise<Socket>;
   close(): void;
@@ -70,7 +74,7 @@ export async function openPeerDoor(options: {
           ...splitAddress(address),
           ALPNProtocols: [protocol],
           pskCallback: () => ({ psk: key, identity: 'berth' }),
-          // No certificate can stand in for the key.
+          // Trust no CA and reject any certificate, so that only the pre-shared key can authenticate a peer.
           ca: [],
           checkServerIdentity: (_, { raw }) => (raw ? new Error('it offered a certificate') : undefined),
         }),

@@ -9,18 +9,24 @@ import { createWire, type Message } from './wire.js';
 
 const BEAT_MS = 1000;
 
-/** The other servers, as this one knows them. */
+/** This server's view of the cluster: which servers are up, their roles, and which one is the leader. */
 export interface Roster extends Pick<Changes, 'settle' | 'isCurrent'> {
-  /** This server's own, as it last heard. It changes only before a lease is renewed. */
+  /** Returns this server's role as of its last heartbeat. The role changes only just before a lease is renewed. */
   role(): Role;
   onRole(listener: (role: Role) => void): void;
-  /** The address of the main server, if that is another. Unless it must be `sound`, also while it is silent. */
+  /**
+   * Returns the main server's address, or undefined if this server is the main one. With `'sound'`, it also returns
+   * undefined unless the main server accepts work and both servers hold a lease.
+   */
   main(how?: 'sound'): string | undefined;
-  /** The address of the server that runs commands and pushes for all of them, if that is another. */
+  /**
+   * Returns the address of the leader, which runs commands and pushes for the cluster, or undefined if this server is
+   * the leader.
+   */
   leader(): string | undefined;
-  /** Tells the others whether they may pass work here. */
+  /** Tells the other servers whether they may forward work to this one. */
   setOpen(open: boolean): Promise<void>;
-  /** Leaves a server out of the choice of a leader until it is next heard. */
+  /** Excludes a server from leader selection until its next heartbeat. */
   noteUnreachable(address: string): void;
   close(): Promise<void>;
 }
@@ -31,17 +37,22 @@ interface Peer {
   heardAt: number;
 }
 
-/** A change that other servers are to confirm. */
+/** A change that is waiting for the other servers to confirm it. */
 interface Round {
-  /** Set once the change has been heard here, to the servers whose leases were running then. */
+  /**
+   * The servers that have yet to confirm, each with a timer for the end of its lease. Set when this server receives its
+   * own change message.
+   */
   awaited?: Map<string, NodeJS.Timeout>;
   finish(): void;
 }
 
-/*
- * A server's lease runs from when it sent a beat, and starts only once it has heard that beat and has caught up with every
- * change before it. So a server that does not confirm a change has no lease, at the latest, LEASE_MS after its last beat
- * was heard. Only lengths of time are compared, so the hosts' clocks need not agree.
+/**
+ * Starts sending heartbeats and tracking the other servers. Resolves once this server holds a lease.
+ *
+ * A lease is measured from when a heartbeat was sent, but takes effect only once the sender has received that heartbeat
+ * back and applied every earlier change. So a server that does not confirm a change loses its lease at most `LEASE_MS`
+ * after its last heartbeat was received. Only durations are compared, so the hosts' clocks need not agree.
  */
 export async function openRoster(options: {
   address: string;
@@ -55,7 +66,10 @@ export async function openRoster(options: {
   const roleListeners: Parameters<Roster['onRole']>[0][] = [];
   const peers = new Map<string, Peer>();
   const rounds = new Map<string, Round>();
-  /** Resolves, once every change heard so far has been dealt with, to whether all were caught up with. */
+  /**
+   * Resolves when every change received so far has been processed. The result is false if any of them could not be
+   * applied.
+   */
   let caughtUp = Promise.resolve(true);
   let [leaseEnds, echoAt, connectedAt, open] = [0, performance.now(), 0, false];
   let onLease = (): void => {};
@@ -133,7 +147,10 @@ export async function openRoster(options: {
     connectedAt = echoAt;
   }
 
-  /** When the database has been away, every server has been silent. The main one gets its time to come back too. */
+  /**
+   * Returns whether the main server has been silent long enough to replace. Silence counts from this server's last
+   * reconnect, because a database outage silences every server.
+   */
   function isMainGone(): boolean {
     const mains = [...peers.values()].filter((peer) => peer.role === 'main');
     return mains.every(({ heardAt }) => performance.now() - Math.max(heardAt, connectedAt) > SILENCE_MS);
@@ -161,7 +178,8 @@ export async function openRoster(options: {
     settle: (topic, id) =>
       new Promise((resolve) => {
         const number = randomUUID();
-        // If this server loses the database now, the others still have the change from its trigger.
+        // Give up after two leases. If this server loses the database now, the others still get the change from the
+        // table's trigger.
         const timer = setTimeout(finish, 2 * LEASE_MS);
         function finish(): void {
           clearTimeout(timer);
@@ -178,7 +196,8 @@ export async function openRoster(options: {
       return !how || (peer?.open && leaseLeft(peer) > 0 && isCurrent()) ? address : undefined;
     },
     leader() {
-      // Without the database this server can do nothing, and hears nobody: any other is a better bet.
+      // Without a lease, this server has lost the database: it can do no work and receives no heartbeats, so any other
+      // server is a better choice.
       const current = isCurrent();
       const able = [...peers].filter(([, peer]) => peer.open && (!current || leaseLeft(peer) > 0));
       const ranks = [...able, ...(current ? [[self, { role }] as const] : [])].map(

@@ -1,4 +1,7 @@
-/* What servers tell each other through NOTIFY. Every server hears all of it in the same order, its own words too. */
+/**
+ * Messages between servers, sent through Postgres NOTIFY. Every server receives all of them in the same order,
+ * including its own.
+ */
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { Database } from '../db/database.js';
@@ -10,7 +13,10 @@ const CHANNEL = 'berth_servers';
 
 const from = z.string();
 const MESSAGE = z.discriminatedUnion('type', [
-  /** `open` is whether it takes others' work. `at` is by the sender's own clock, and means nothing to the others. */
+  /**
+   * A heartbeat. `open` says whether the sender accepts work from other servers. `at` is on the sender's clock, so only
+   * the sender uses it.
+   */
   z.object({
     type: z.literal('beat'),
     from,
@@ -25,20 +31,24 @@ const MESSAGE = z.discriminatedUnion('type', [
 
 export type Message = z.infer<typeof MESSAGE>;
 
+/** Broadcasts messages to every server in the cluster. */
 export interface Wire extends Omit<Listening, 'session'> {
-  /** It never rejects. A message is lost if the connection is. */
+  /** Broadcasts a message. Never rejects: if the database connection is down, the message is lost. */
   send(message: Message): Promise<void>;
 }
 
 interface Options {
   database: Database;
   log: Logger;
-  /** Messages may have been missed. None is sent or heard until this has resolved. */
+  /** Called on each connect, since messages may have been missed. No message is sent or delivered until it resolves. */
   onConnect(): Promise<void>;
   onMessage(message: Message): void;
 }
 
-/** A beat also renews the server's row, and takes its role from there: another server may have taken its place. */
+/**
+ * Sends a message. A heartbeat also refreshes the sender's row and takes its role from that row, because another server
+ * may have replaced it as main.
+ */
 const SEND = `with seen as (update servers set seen_at = now() where address = $2 returning role)
   select pg_notify('${CHANNEL}', ($1::jsonb || jsonb_build_object('role', coalesce((select role from seen), 'front')))::text)`;
 
@@ -46,7 +56,7 @@ function parse(payload: string): Message | undefined {
   try {
     return MESSAGE.parse(JSON.parse(payload));
   } catch {
-    // It may be from a later version.
+    // Ignore an unknown message, which may come from a newer version of Berth.
     return undefined;
   }
 }

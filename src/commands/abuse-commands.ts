@@ -5,13 +5,14 @@ import { howMany } from './arguments.js';
 import { ADMIN, type Command, command } from './command.js';
 import { table } from './layout.js';
 
-const name = z.string().meta({ label: 'NAME', description: "Anyone's site, app or machine" });
+const name = z.string().meta({ label: 'NAME', description: 'A site, app or machine of any account' });
 
+/** Returns the admin commands that review abuse reports and take URLs down. */
 export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
   const reports = command({
     ...ADMIN,
     name: 'admin reports',
-    summary: "List visitors' reports of abuse, newest first",
+    summary: 'List abuse reports from visitors, newest first',
     args: z.object({ limit: howMany('reports', 50, 10_000) }),
     run: ({ limit }) => abuse.list(limit),
     render: (rows, view) =>
@@ -33,20 +34,20 @@ export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
   const dismiss = command({
     ...ADMIN,
     name: 'admin dismiss',
-    summary: "Drop a name's reports",
+    summary: 'Dismiss the abuse reports about a site, app or machine',
     args: z.object({ name }),
     positional: ['name'],
     audit: (args) => args.name,
     run: async (args) => ({ name: args.name, dismissed: await abuse.dismiss(args.name) }),
-    render: ({ dismissed }) => [`Dropped ${count(dismissed, 'report')}.`],
+    render: ({ dismissed }) => [`Dismissed ${count(dismissed, 'report')}.`],
   });
 
   const takedown = command({
     ...ADMIN,
     name: 'admin takedown',
-    summary: 'Take a URL off the web, whatever its owner deploys',
+    summary: 'Take a site, app or machine off the web',
     details: [
-      "It answers 410, with its previews, releases and domains, and its reports are dropped. Nothing is removed or stopped; 'admin lock' keeps its owner from starting over.",
+      "Its URL, previews, releases and domains all answer 410 Gone, even after a new deploy, and its reports are dismissed. Nothing is removed or stopped. To keep the owner from publishing under another name, use 'admin lock'.",
     ],
     args: z.object({
       name,
@@ -54,7 +55,7 @@ export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
         .string()
         .max(500, { error: 'can have at most 500 characters' })
         .default('')
-        .meta({ label: 'TEXT', description: 'For its owner to see' }),
+        .meta({ label: 'TEXT', description: 'The reason, which is shown to the owner' }),
     }),
     positional: ['name'],
     audit: (args) => args.name,
@@ -68,7 +69,7 @@ export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
   const restore = command({
     ...ADMIN,
     name: 'admin restore',
-    summary: 'Put back what was taken down',
+    summary: 'Undo a takedown',
     args: z.object({ name }),
     positional: ['name'],
     audit: (args) => args.name,

@@ -22,6 +22,7 @@ export function auditTable(entries: AuditEntry[], view: View): string[] {
   );
 }
 
+/** Returns the commands that show and change the caller's own account. */
 export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }): Command[] {
   const whoami = command({
     name: 'whoami',
@@ -39,7 +40,7 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
         ['Key', fingerprint],
         ['Deploys only', app],
       ]),
-      ...wrap('Not the key you meant? Give ssh: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
+      ...wrap('Not the key you meant? Run ssh with: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
     ],
   });
 

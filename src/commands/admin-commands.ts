@@ -21,8 +21,9 @@ export interface AdminCommandOptions {
   addresses: Addresses;
 }
 
+/** Returns the admin commands that invite, list, lock, recover and audit accounts. */
 export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCommandOptions): Command[] {
-  /** Puts an administrator's action in the trail of the account it was done to, as well as in their own. */
+  /** Records an administrator's action in the audit trail of the affected account, in addition to their own. */
   async function tellOwner(caller: Caller, target: { id: string; handle: string }, action: string): Promise<void> {
     if (target.id !== caller.accountId)
       await audit.record({ ...caller, accountId: target.id }, { action, target: target.handle });
@@ -45,9 +46,9 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const invite = command({
     ...ADMIN,
     name: 'admin invite',
-    summary: 'Get a one-time code that makes an account',
+    summary: 'Get a one-time code that creates an account',
     args: z.object({
-      admin: flag('Make an administrator; an existing account can use this code too'),
+      admin: flag('Grant administrator rights; an existing account can also use this code'),
       expires: lifetime('7d', 90 * DAY),
     }),
     audit: ({ admin }) => (admin ? 'administrator' : 'user'),
@@ -58,7 +59,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
       );
     },
     render: (result) =>
-      invitationLines('Send them this line. They can add a handle of their choice at its end.', result),
+      invitationLines('Send them this line. They can add a handle of their choice at the end.', result),
   });
 
   const list = command({
@@ -85,8 +86,10 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const lock = command({
     ...ADMIN,
     name: 'admin lock',
-    summary: "Stop an account's commands and pushes",
-    details: ['Its connections are closed and the codes it made are void. Its sites stay up, and nothing is removed.'],
+    summary: 'Lock an account, blocking its commands and pushes',
+    details: [
+      "The account's connections are closed, and the one-time codes it created stop working. Its sites stay up, and nothing is removed.",
+    ],
     args: z.object({ account }),
     positional: ['account'],
     audit: (args) => args.account,
@@ -97,7 +100,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const unlock = command({
     ...ADMIN,
     name: 'admin unlock',
-    summary: 'Let a locked account back in',
+    summary: 'Unlock an account',
     args: z.object({ account }),
     positional: ['account'],
     audit: (args) => args.account,
@@ -108,8 +111,10 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const recover = command({
     ...ADMIN,
     name: 'admin recover',
-    summary: 'Get a one-time code that adds a key to an account whose keys are lost',
-    details: ["Whoever has the code has the account. The old keys stay until their owner removes them with 'key rm'."],
+    summary: 'Get a one-time code to recover an account with lost keys',
+    details: [
+      "The code adds a new key to the account, so anyone who has it gets full access. The old keys keep working until the owner removes them with 'key rm'.",
+    ],
     args: z.object({ account, expires: lifetime('1d', 7 * DAY) }),
     positional: ['account'],
     audit: (args) => args.account,
@@ -130,7 +135,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const trail = command({
     ...ADMIN,
     name: 'admin audit',
-    summary: "List everyone's changes, or one account's",
+    summary: 'Show the audit trail of all accounts, or of one',
     args: z.object({ account: account.optional(), limit: howMany('entries', 50, 10_000) }),
     positional: ['account'],
     run: async (args) =>

@@ -20,11 +20,12 @@ export interface AppOptions {
   addresses: Addresses;
 }
 
+/** A site or app as commands return it. The keys are public, in `--json` output and in the API. */
 export interface AppSummary {
   name: string;
-  /** It is an app while its live release has processes. */
+  /** 'app' if the live release has processes, otherwise 'site'. */
   kind: 'site' | 'app';
-  /** A site with a live release is 'live', whatever became of a later deploy. */
+  /** A site with a live release is 'live', even if a later deploy failed. */
   state: 'empty' | 'deploying' | 'failed' | 'live' | AppState;
   url: string;
   remote: string;
@@ -36,7 +37,7 @@ export interface AppSummary {
   visibility: Visibility;
   previews: boolean;
   viewer: boolean;
-  /** How many times each file can be fetched. */
+  /** How many times each file can be downloaded. */
   downloads: number | null;
   kv: boolean;
   kvRead: App['kv_read'];
@@ -45,33 +46,34 @@ export interface AppSummary {
   stats: App['stats'];
   labels: string[];
   expiresAt: string | null;
-  /** Set once an administrator has taken it down, to their reason. */
+  /** The administrator's reason, if the app has been taken down. */
   takedown: string | null;
   llm: boolean;
   llmBuilds: boolean;
   llmPreviews: boolean;
-  /** The fingerprint that its LLM calls are billed to. */
+  /** The fingerprint of the key that the app's LLM calls are billed to. */
   billing: string;
-  /** Seconds. */
+  /** Idle seconds before the app goes to sleep, or null if it never sleeps. */
   sleep: number | null;
   /** The name of the app that this is a preview of. */
   previewOf: string | null;
   createdAt: string;
 }
 
+/** A release as commands return it. The keys are public, in `--json` output and in the API. */
 export interface ReleaseSummary {
   number: number;
   commit: string;
   state: Release['state'];
   live: boolean;
-  /** Where a site's release can be seen, whether or not it is live. */
+  /** The URL at which a site's release can be viewed, whether or not it is live. */
   url: string | null;
   branch: string;
   dir: string;
   subject: string;
-  /** Whether it was made for new code, or only for new variables. */
+  /** Whether the release was created for new code, or only for changed environment variables. */
   cause: Release['cause'];
-  /** Commands by name, if it has processes. */
+  /** The command line of each process by name, if the release has processes. */
   processes: Record<string, string> | null;
   files: number | null;
   bytes: number | null;
@@ -116,7 +118,10 @@ export function summariseApp(
   };
 }
 
-/** It has a subdomain where that costs no certificate, so that links from the top of the site stay inside it. */
+/**
+ * Returns the permanent URL of a site's release, or null if the release has no static files. A subdomain is preferred
+ * when it needs no extra certificate, so that root-relative links stay inside the release.
+ */
 export function releaseUrl(
   { number, manifest }: Release,
   { name }: App,
@@ -149,16 +154,16 @@ export function summariseRelease(release: Release, app: App, options: AppOptions
   };
 }
 
-/** What only an app with processes has. */
+/** The details that only an app with processes has. */
 interface Running {
-  /** How many machines run its web process. */
+  /** The number of replicas of the web process. */
   web: number;
   runtime: Runtime;
   isolation: string;
   cpus: number;
   memoryMib: number;
   diskMib: number;
-  /** Why it is not running. */
+  /** The reason why the app is not running. */
   error: string | null;
 }
 
@@ -189,6 +194,7 @@ async function describeRunning(
   };
 }
 
+/** Returns an app's summary together with its releases, volume and process details. */
 export async function describeApp(app: App, options: AppOptions): Promise<AppDetails> {
   const { releases } = options;
   const [[newest], live] = await Promise.all([releases.list(app.id, 1), releases.find(app.id, app.live_release)]);
@@ -202,7 +208,7 @@ export async function describeApp(app: App, options: AppOptions): Promise<AppDet
   };
 }
 
-/** Those that are off by default are named only while they are on. */
+/** Formats an app's settings as KEY=VALUE pairs. Settings that are off by default appear only while they are on. */
 export function settingsText(app: AppSummary): string {
   const { branch, dir, spa, previews, sleep, downloads, stats } = app;
   const settings = [
@@ -216,6 +222,7 @@ export function settingsText(app: AppSummary): string {
   return settings.filter(Boolean).join(' ');
 }
 
+/** Returns the label and value pairs that `show` prints for a site or app. */
 export function appFields(app: AppDetails): [string, string | null][] {
   const { liveRelease: live, newestRelease: newest, cpus = 0, memoryMib = 0, diskMib = 0 } = app;
   const files = live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`;

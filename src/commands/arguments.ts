@@ -3,9 +3,11 @@ import { parseUsd } from '../lib/money.js';
 import { formatDuration, parseDuration, parseMib } from '../lib/units.js';
 import type { Size } from '../machines/drivers/driver.js';
 
-/* The kinds of argument that several commands share. */
+/** Argument schemas that several commands share. */
 
-export const yourName = z.string().meta({ label: 'NAME', complete: 'name', description: 'One of your names' });
+export const yourName = z
+  .string()
+  .meta({ label: 'NAME', complete: 'name', description: 'The name of a site, app or machine' });
 
 export const newName = z
   .string()
@@ -15,6 +17,7 @@ export const account = z
   .string()
   .meta({ label: 'HANDLE', description: "A handle, or the fingerprint of one of the account's keys" });
 
+/** A boolean flag that is off by default. */
 export function flag(description: string, short?: string): z.ZodDefault<z.ZodBoolean> {
   return z.boolean().default(false).meta({ description, short });
 }
@@ -24,19 +27,20 @@ export function wholeNumber(most: number): z.ZodCoercedNumber {
   return z.coerce.number({ error }).int({ error }).min(1, { error }).max(most, { error });
 }
 
+/** The `--limit` flag of a command that lists things. */
 export function howMany(what: string, usual: number, most: number): z.ZodDefault<z.ZodCoercedNumber> {
   const description = `How many ${what} to show (default ${usual}, at most ${most})`;
   return wholeNumber(most).default(usual).meta({ label: 'N', short: 'n', description });
 }
 
-/** Comes out as seconds. */
+/** How long a code or token stays valid, such as 15m or 7d. Parses to seconds. */
 export function lifetime(usual: string, mostSeconds: number): z.ZodType<number, string | undefined> {
   const most = formatDuration(mostSeconds);
   const error = `must be a time such as 15m, 12h or 7d, and at most ${most}`;
   return z
     .string()
     .default(usual)
-    .meta({ label: 'TIME', description: `How long it works (default ${usual}, at most ${most})` })
+    .meta({ label: 'TIME', description: `How long it stays valid (default ${usual}, at most ${most})` })
     .transform((text) => parseDuration(text) ?? 0)
     .refine((seconds) => seconds > 0 && seconds <= mostSeconds, { error });
 }
@@ -45,10 +49,10 @@ export const label = z
   .string()
   .max(100, { error: 'can have at most 100 characters' })
   .optional()
-  .meta({ label: 'TEXT', description: 'A name to know it by' });
+  .meta({ label: 'TEXT', description: 'A label to identify it by' });
 
 export const standardInput = z
-  .literal('-', { error: 'is the only source: send the file on standard input' })
+  .literal('-', { error: 'is the only supported source: send the file on standard input' })
   .optional()
   .meta({ label: '-', description: 'Read an archive from standard input' });
 
@@ -59,12 +63,12 @@ export function tags(description: string): z.ZodDefault<z.ZodArray<z.ZodString>>
   const tag = z.string().regex(/^\w[\w.:=/-]{0,62}$/, { error: 'must be up to 63 letters, digits and _ . : = / -' });
   return z
     .array(tag)
-    .max(MAX_TAGS, { error: `can be given ${MAX_TAGS} times` })
+    .max(MAX_TAGS, { error: `can be given at most ${MAX_TAGS} times` })
     .default([])
     .meta({ label: 'TAG', description });
 }
 
-/** Comes out as MiB. */
+/** A size such as 512M or 20G. Parses to MiB. */
 export function mebibytes(usual: 'M' | 'G', description: string): z.ZodType<number | undefined, string | undefined> {
   return z
     .string()
@@ -75,16 +79,16 @@ export function mebibytes(usual: 'M' | 'G', description: string): z.ZodType<numb
 }
 
 export const sizeFlags = {
-  cpus: wholeNumber(1024).optional().meta({ label: 'N', description: 'How many CPUs' }),
-  memory: mebibytes('M', 'Memory, such as 512M or 2G; a number alone is MiB'),
-  disk: mebibytes('G', 'Disk, such as 20G; a number alone is GiB'),
+  cpus: wholeNumber(1024).optional().meta({ label: 'N', description: 'Number of CPUs' }),
+  memory: mebibytes('M', 'Memory, such as 512M or 2G; a plain number means MiB'),
+  disk: mebibytes('G', 'Disk size, such as 20G; a plain number means GiB'),
 };
 
 export function sizeFrom({ cpus, memory, disk }: { cpus?: number; memory?: number; disk?: number }): Partial<Size> {
   return { cpus, memoryMib: memory, diskMib: disk };
 }
 
-/** Comes out as billionths of a dollar. */
+/** An amount in dollars. Parses to billionths of a dollar. */
 export const usd = z
   .string()
   .transform((text) => parseUsd(text) ?? -1n)
@@ -94,10 +98,10 @@ export const modelPatterns = z
   .string()
   .transform((text) => text.split(','))
   .refine((patterns) => patterns.length <= 50 && patterns.every((each) => /^[!-~]{1,200}$/.test(each)), {
-    error: 'must be up to 50 names, with commas and no spaces between',
+    error: 'must be up to 50 names, separated by commas with no spaces',
   });
 
-/** A flag whose value can be 'none', which comes out as null. */
+/** Wraps a schema so that the flag also accepts 'none', which parses to null. */
 export function orNone<T>(
   schema: z.ZodType<T>,
   label: string,
@@ -115,7 +119,7 @@ export function orNone<T>(
     .meta({ label, description });
 }
 
-/** Comes out as the time, or as null for none. */
+/** A duration after which a site expires. Parses to the expiry date, or to null for no expiry. */
 export const expiry = z
   .string()
   .transform((text) =>
@@ -124,18 +128,18 @@ export const expiry = z
   .refine((time) => time === null || time.getTime() < Date.now() + MAX_EXPIRY_MS, {
     error: 'must be a time such as 12h or 7d, up to 3650d, or never',
   })
-  .meta({ label: 'TIME', description: "Answer 410 after this long, such as 7d; 'never' lifts that" });
+  .meta({ label: 'TIME', description: "Expire (410 Gone) after this long, such as 7d; 'never' removes the expiry" });
 
-/** Comes out as null for no limit. */
+/** A download limit. Parses to null for no limit. */
 export const downloadLimit = z
   .string()
   .transform((text) => (/^(off|none|)$/.test(text) ? null : /^\d{1,9}$/.test(text) ? Number(text) : 0))
   .refine((limit) => limit !== 0, { error: 'must be a whole number from 1 up, or off' })
-  .meta({ label: 'N', description: 'How many times each file can be fetched' });
+  .meta({ label: 'N', description: 'How many times each file can be downloaded' });
 
 export const asOneFile = z
   .string()
   .optional()
-  .meta({ label: 'PATH', description: 'What is sent is one file, with this name' });
+  .meta({ label: 'PATH', description: 'Treat the input as a single file with this name' });
 
-export const allowSecrets = flag('Publish even what looks like a private key or a credential');
+export const allowSecrets = flag('Publish files even if they appear to contain a private key or credential');

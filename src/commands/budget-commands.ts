@@ -13,19 +13,16 @@ import { table } from './layout.js';
 import { lookUp, type NamedOptions } from './named.js';
 
 const whom = {
-  key: z
-    .string()
-    .optional()
-    .meta({ label: 'KEY', description: "One of your keys, by its label or its fingerprint's start" }),
+  key: z.string().optional().meta({ label: 'KEY', description: 'One of your keys, by label or fingerprint prefix' }),
   machine: z
     .string()
     .optional()
     .meta({ label: 'NAME', complete: 'name', description: 'A machine, or an app with its builds and previews' }),
-  token: z.string().optional().meta({ label: 'ID', description: "A token, as 'token ls' shows it" }),
+  token: z.string().optional().meta({ label: 'ID', description: "A token ID, as shown by 'token ls'" }),
 };
 
 function render(rows: BudgetSummary[], view: View): string[] {
-  if (rows.length === 0) return [`You have no budgets. For one: ${view.prefix}budget set --monthly 20`];
+  if (rows.length === 0) return [`You have no budgets. To set one: ${view.prefix}budget set --monthly 20`];
   const against = (spent: string, cap: string | null): string => `$${spent}${cap === null ? '' : ` of $${cap}`}`;
   return table(
     rows,
@@ -40,6 +37,7 @@ function render(rows: BudgetSummary[], view: View): string[] {
   );
 }
 
+/** Returns the commands that list, set and remove LLM budgets. */
 export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; tokens: Tokens }): Command[] {
   const { llm, keys, tokens } = options;
   const changing = {
@@ -54,7 +52,10 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
     { key, machine, token }: z.output<z.ZodObject<typeof whom>>,
   ): Promise<string> {
     if ([key, machine, token].filter((each) => each !== undefined).length > 1)
-      throw new UsageError({ message: 'A budget is for one key, machine or token.', fix: 'Make one for each.' });
+      throw new UsageError({
+        message: 'A budget is for one key, machine or token.',
+        fix: 'Set a separate budget for each.',
+      });
     if (key !== undefined) return `key ${(await keys.get(caller, key)).fingerprint}`;
     if (token !== undefined) return `token ${(await tokens.get(caller, token)).id}`;
     if (machine === undefined) return 'account';
@@ -64,7 +65,7 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
 
   const ls = command({
     name: 'budget',
-    summary: 'List your caps on LLM spending',
+    summary: 'List your LLM budgets',
     role: 'user',
     scope: 'read',
     args: z.object({}),
@@ -75,9 +76,9 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
   const set = command({
     ...changing,
     name: 'budget set',
-    summary: 'Cap the LLM spending of your account, or of one key, machine or token',
+    summary: 'Cap LLM spending for your account, or a key, machine or token',
     details: [
-      "A call must fit every budget that covers it. Days and months are in UTC. What you leave out stays as it is, and 'none' lifts a cap.",
+      "A call must fit every budget that covers it. Days and months are in UTC. Caps that you omit are unchanged, and 'none' removes a cap.",
     ],
     examples: [
       'budget set --machine dev --daily 2.50',
@@ -85,10 +86,10 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
     ],
     args: z.object({
       ...whom,
-      daily: orNone(usd, 'USD', 'Dollars a day'),
-      monthly: orNone(usd, 'USD', 'Dollars a calendar month'),
-      models: orNone(modelPatterns, 'MODELS', 'The only models allowed, with commas between and * for any text'),
-      perMinute: orNone(wholeNumber(100_000), 'N', 'Calls in any minute'),
+      daily: orNone(usd, 'USD', 'Maximum dollars per day'),
+      monthly: orNone(usd, 'USD', 'Maximum dollars per calendar month'),
+      models: orNone(modelPatterns, 'MODELS', 'Allowed models, separated by commas; * is a wildcard'),
+      perMinute: orNone(wholeNumber(100_000), 'N', 'Maximum calls per minute'),
     }),
     async run({ daily, monthly, models, perMinute, ...whose }, { caller }) {
       const caps = { daily, monthly, models, perMinute };
@@ -105,7 +106,7 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
   const rm = command({
     ...changing,
     name: 'budget rm',
-    summary: 'Lift all the caps of one budget',
+    summary: 'Remove a budget',
     args: z.object(whom),
     async run(whose, { caller }) {
       await llm.budgets.set(caller.accountId, await subjectOf(caller, whose), {

@@ -21,9 +21,9 @@ export interface TierSummary {
   cpus: number;
   memoryMib: number;
   diskMib: number;
-  /** For sites and apps: their histories, their releases and unfinished uploads. */
+  /** Storage for sites and apps: git history, releases and unfinished uploads. */
   storageMib: number;
-  /** Dollars that an invited account starts with. */
+  /** The credit, in dollars, that an invited account starts with. */
   credit: string | null;
 }
 
@@ -58,7 +58,7 @@ function tierTable(rows: TierSummary[], view: View): string[] {
   );
 }
 
-/** The administrator's commands for who may use how much, and for the host's disk. */
+/** Returns the admin commands that manage quota tiers and the host's disk space. */
 export function capacityCommands({
   db,
   machines,
@@ -77,7 +77,7 @@ export function capacityCommands({
   const assign = command({
     ...ADMIN,
     name: 'admin tier',
-    summary: "Show an account's tier and what it uses, or move it to another",
+    summary: "Show an account's tier and usage, or change its tier",
     args: z.object({ account, tier: tierName.optional() }),
     positional: ['account', 'tier'],
     audit: (args) => `${args.account} ${args.tier ?? ''}`.trim(),
@@ -106,21 +106,21 @@ export function capacityCommands({
   const define = command({
     ...ADMIN,
     name: 'admin tier set',
-    summary: 'Make a tier, or change its caps',
+    summary: 'Create a tier, or change its caps',
     details: [
-      "The caps are for all of an account's machines together, running or not; snapshots and images count as disk. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a cap removes nothing.",
+      "The caps apply to the total of an account's machines, running or not. Snapshots and images count as disk. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a cap removes nothing.",
     ],
     examples: ['admin tier set large --machines 50 --memory 64G'],
     args: z.object({
       tier: tierName,
-      machines: cap('How many machines'),
+      machines: cap('Maximum number of machines'),
       ...sizeFlags,
-      cpus: cap('How many CPUs'),
-      storage: mebibytes('G', "Room for sites' histories and releases, such as 50G"),
+      cpus: cap('Maximum number of CPUs'),
+      storage: mebibytes('G', 'Storage for git history and releases, such as 50G'),
       credit: usd.optional().meta({
         label: 'USD',
         description:
-          "LLM credit that an invited account starts with, if this is the tier 'default' and sign-up is not open",
+          "Starting LLM credit for invited accounts; applies only to the 'default' tier, when sign-up is not open",
       }),
     }),
     positional: ['tier'],
@@ -146,7 +146,7 @@ export function capacityCommands({
     ...ADMIN,
     name: 'admin df',
     onMain: true,
-    summary: "Show what takes up the host's disk",
+    summary: "Show the host's disk usage",
     args: z.object({}),
     run: () => machines.housekeeping.report(),
     render: ({ parts, freeBytes, accounts: users }, view) => [
@@ -168,8 +168,8 @@ export function capacityCommands({
     ...ADMIN,
     name: 'admin prune',
     onMain: true,
-    summary: 'List the images and file contents that nothing uses, and with --yes remove them',
-    args: z.object({ yes: flag('Remove them; without it nothing changes', 'y') }),
+    summary: 'List unused images and file contents; --yes removes them',
+    args: z.object({ yes: flag('Remove them; without this flag, nothing changes', 'y') }),
     audit: ({ yes }) => (yes ? 'remove' : 'dry run'),
     async run({ yes }) {
       const garbage = await machines.housekeeping.garbage();

@@ -5,60 +5,65 @@ import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
 import type { Sent } from '../publish/sent.js';
 import type { Level } from '../sharing/roles.js';
 
-/** The caller's own input and output, for a process in a machine. */
+/** The caller's input and output streams, which can be attached to a process in a machine. */
 export interface Streams {
-  /** What the process needs in order to suit them. */
+  /** The terminal settings and environment variables to start the process with. */
   request: Pick<ProcessRequest, 'pty' | 'env'>;
-  /** Connects them to it, and resolves to its exit status. The signal hangs up on it. */
+  /**
+   * Connects the streams to the process and resolves to its exit status. Aborting the signal hangs up on the process.
+   */
   attach(process: GuestProcess, signal: AbortSignal): Promise<number>;
 }
 
-/** What a door lends a command for one run. */
+/** What an interface (SSH, API, MCP or dashboard) provides to one run of a command. */
 export interface Call {
   caller: Caller;
-  /** Progress and advice, which are not part of the result. */
+  /** Prints a line of progress or advice that is not part of the result. */
   say(line: string): void;
-  /** Sends one item of a result that has no end, and resolves when the client can take more. Absent over HTTP. */
+  /** Sends one item of a streamed result, and resolves when the client is ready for more. Absent over HTTP. */
   emit?(item: unknown, line: string): Promise<void>;
-  /** Absent at a terminal. */
+  /** The caller's standard input. Absent at a terminal. */
   stdin?: Readable;
-  /** Files that the door has already taken in. */
+  /** Uploaded files that the interface has already received. */
   sent?: Sent;
-  /** Sends a file's bytes as the result. Absent at a terminal, and where JSON is wanted. */
+  /** Sends a file's bytes as the result. Absent at a terminal, and when the caller asked for JSON. */
   download?(file: { path: string; size?: number; commit: string }, chunks: AsyncIterable<Buffer>): Promise<undefined>;
-  /** Absent where the result is wanted as JSON. */
+  /** The caller's streams. Absent when the caller asked for JSON. */
   streams?: Streams;
-  /** Absent where nobody can be asked. */
+  /** Asks the caller a yes/no question. Absent when the interface cannot prompt. */
   confirm?(question: string): Promise<boolean>;
-  /** Aborts on Ctrl-C, when the client has gone, or when the caller loses access to what the command acts on. */
+  /** Aborts on Ctrl-C, when the client disconnects, or when the caller loses access to the command's target. */
   signal: AbortSignal;
 }
 
+/** What a command needs to know to render its result as text. */
 export interface View {
-  /** Infinite unless the output goes to a terminal. */
+  /** The width of the output. Infinite unless the output goes to a terminal. */
   columns: number;
-  /** What this user types before a command. */
+  /** What this user types before a command, for use in suggested commands. */
   prefix: string;
 }
 
 /**
- * What a token needs to run a command. 'of the name' is 'deploy' for a site or app and 'machines' for a machine. No token can
- * run one whose scope is 'key', and every key and token can run one whose scope is 'any'.
+ * The scope that a token needs to run a command. 'of the name' depends on the target: it means 'deploy' for a site or
+ * app, and 'machines' for a machine. No token can run a command with the scope 'key'. Every key and token can run a
+ * command with the scope 'any'.
  */
 export type Scope = 'any' | 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
 
-/** Extra facts about an argument, given with zod's `.meta()`. */
+/** Metadata about an argument, attached with zod's `.meta()`. */
 export interface ArgumentMeta {
   description?: string;
-  /** How usage lines show its value. */
+  /** The placeholder for the value in usage lines. */
   label?: string;
   short?: string;
-  /** What Tab offers: the caller's names, command names, or these words. */
+  /** The source of tab completions: the caller's site, app and machine names, command names, or a fixed list. */
   complete?: 'name' | 'command' | string[];
 }
 
+/** The definition of a command. Parsing, help, completion, the API and the reference manual are all derived from it. */
 export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown> {
-  /** One word, or several where the first name a group. */
+  /** One word, or several words where the leading ones name a group. */
   name: string;
   summary: string;
   details?: string[];
@@ -66,36 +71,50 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   role: 'user' | 'admin';
   scope: Scope;
   /**
-   * What the caller must be to the thing that the argument `name` names. Without it, the command reaches only what the
-   * caller owns. A deploy key can run those that need 'view' or 'push', unless their scope is 'key'.
+   * The access level that the caller needs on the target named by the `name` argument. If unset, the command reaches
+   * only what the caller owns. A deploy key can run commands that need 'view' or 'push', unless their scope is 'key'.
    */
   needs?: Level;
-  /** Someone with no account can run it, on the one site that they have the claim token of. */
+  /** Whether a caller with no account can run the command, on the one site whose claim token they hold. */
   anonymous?: boolean;
   args: Args;
-  /** The arguments given by position, in order. The others are flags. */
+  /** The names of the positional arguments, in order. All other arguments are flags. */
   positional?: string[];
-  /** The last of those, if it takes the rest of the line as it was typed. */
+  /** The name of the last positional argument, if it takes the rest of the line exactly as typed. */
   verbatim?: string;
-  /** Set on a destructive command: the question to ask unless `--yes` is given. It may throw, to save asking in vain, or have none. */
+  /**
+   * Returns the question that a destructive command asks unless `--yes` is given. Throw if the command would fail
+   * anyway. Return undefined to skip the prompt.
+   */
   confirm?(args: z.output<Args>, caller: Caller): Promise<string | undefined>;
-  /** Set on a command that changes something: the target for the audit trail. Never a secret. With none, this run only read. */
+  /**
+   * Returns the target to record in the audit trail, which must never be a secret. Every command that changes something
+   * sets this. Return undefined if this run changed nothing.
+   */
   audit?(args: z.output<Args>, result: Result | undefined): string | undefined;
-  /** It reads or changes machines' files, so only the main server can run it. That goes without saying for the scope 'machines'. */
+  /**
+   * Whether only the main server can run the command, because it reads or changes machines' files. The scope 'machines'
+   * implies this.
+   */
   onMain?: boolean;
-  /** It may run until stopped, so a server that is shutting down does not wait for it. */
+  /**
+   * Whether the command may run until it is stopped. A server that is shutting down does not wait for such a command.
+   */
   endless?: boolean;
-  /** Resolves to what `--json` prints, or to undefined if it has emitted its result. */
+  /** Runs the command. Resolves to what `--json` prints, or to undefined if the result was streamed. */
   run(args: z.output<Args>, call: Call): Promise<Result>;
+  /** Formats the result as lines of text. */
   render(result: Result, view: View, args: z.output<Args>): string[];
-  /** For a command that passes on another program's status. */
+  /** Returns the exit status, for a command that passes on another program's status. */
   exitStatus?(result: Result): number;
 }
 
-/** Who may run an administrator's command. No token can. */
+/** The role and scope of every admin command. No token can run one. */
 export const ADMIN = { role: 'admin', scope: 'key' } as const;
 
-/** Checks a command's parts against each other, and then forgets their types so that one table can hold them all. */
+/**
+ * Type-checks a command's parts against each other, then erases their types so that one table can hold every command.
+ */
 export function command<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
   return definition as unknown as Command;
 }

@@ -26,7 +26,7 @@ function candidates(commands: Command[], names: string[], before: string[], part
   return [...(source === 'name' ? names : (source ?? [])), ...nextCommandWords(commands, before)];
 }
 
-/** What Tab offers at the end of `line`, and the part of it that they would replace. */
+/** Returns the tab completions for the end of `line`, and the partial word that they would replace. */
 export function complete(commands: Command[], names: string[], line: string): [string[], string] {
   const before = line.trimStart().split(/\s+/);
   const partial = before.pop() ?? '';

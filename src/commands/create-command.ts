@@ -7,13 +7,14 @@ import { type AppOptions, describeApp } from './app-summary.js';
 import { newName } from './arguments.js';
 import { type Command, command } from './command.js';
 
+/** Returns the `create` command, which reserves a name and optionally deploys a template. */
 export function createCommand(options: AppOptions & { apps: Apps; uploader: Uploader }): Command {
   const { apps, uploader } = options;
   return command({
     name: 'create',
-    summary: 'Take a name before you push to it, or start from a template',
+    summary: 'Create an empty site or app, or start from a template',
     details: [
-      'A first push or upload takes the name by itself. A template is committed and deployed, for you to clone.',
+      'This step is optional: the first push or upload to a new name also creates it. With --template, the template is committed and deployed, ready for you to clone.',
     ],
     examples: ['create shop --template node'],
     role: 'user',

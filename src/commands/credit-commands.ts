@@ -9,24 +9,24 @@ import { usageFlags, usageLines } from './usage-command.js';
 
 const COLUMNS = ['handle', 'balance', 'held', 'calls', 'tokens', 'spent'] as const;
 
-/** The administrator's commands for accounts' money. */
+/** Returns the admin commands that manage accounts' LLM credit and report their usage. */
 export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts }): Command[] {
   const credit = command({
     ...ADMIN,
     name: 'admin credit',
-    summary: "Add to an account's LLM balance, which all its keys share",
+    summary: 'Add LLM credit to an account, shared by all its keys',
     examples: ['admin credit alice 5.00'],
     args: z.object({
       account,
       amount: usd
         .refine((amount) => amount > 0n, { error: 'must be more than 0' })
-        .meta({ label: 'USD', description: 'Dollars' }),
-      remove: flag('Take that much away instead'),
+        .meta({ label: 'USD', description: 'The amount in dollars' }),
+      remove: flag('Subtract the amount instead'),
       note: z
         .string()
         .max(200, { error: 'can have at most 200 characters' })
         .default('')
-        .meta({ label: 'TEXT', description: 'Kept with it, and shown to its owner' }),
+        .meta({ label: 'TEXT', description: 'A note to record with the credit; the account holder can see it' }),
     }),
     positional: ['account', 'amount'],
     audit: (args) => `${args.account} ${formatUsd(args.remove ? -args.amount : args.amount)}`,
@@ -47,7 +47,7 @@ export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts
   const usage = command({
     ...ADMIN,
     name: 'admin usage',
-    summary: "List every account's LLM balance and spending, or show one account's usage",
+    summary: 'Show the LLM balance and spending of all accounts, or of one',
     args: z.object({ account: account.optional(), ...usageFlags }),
     positional: ['account'],
     run: async ({ account: who, days, limit }) =>

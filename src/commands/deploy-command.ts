@@ -27,6 +27,7 @@ interface Options extends SentOptions {
   addresses: Addresses;
 }
 
+/** Returns the `deploy` command, which deploys a branch or an archive, or cancels active deploys. */
 export function deployCommand(options: Options): Command {
   const { apps, previews, repositories, deployer, underWay, uploader, addresses } = options;
 
@@ -36,7 +37,7 @@ export function deployCommand(options: Options): Command {
     if (branch !== app.branch) return previews.ensure(app, branch);
     throw new UsageError({
       message: `${quoted(branch)} is the deploy branch.`,
-      fix: 'Leave out --preview, or name another.',
+      fix: 'Leave out --preview, or name another branch.',
     });
   }
 
@@ -62,9 +63,9 @@ export function deployCommand(options: Options): Command {
 
   return command({
     name: 'deploy',
-    summary: 'Deploy the deploy branch again, an archive, or a preview of another branch',
+    summary: 'Redeploy, or deploy an archive or a branch preview',
     details: [
-      "With '-' it reads a zip, a tar or a tar.gz from standard input, or with --as one file, as 'publish' does.",
+      "By default, this deploys the deploy branch again. With '-', it reads a zip, tar or tar.gz from standard input, like 'publish'. With --as, it reads a single file.",
     ],
     examples: ['deploy blog', 'deploy blog - < site.tar.gz', 'deploy blog --cancel'],
     role: 'user',
@@ -75,9 +76,12 @@ export function deployCommand(options: Options): Command {
       from: standardInput,
       as: asOneFile,
       allowSecrets,
-      preview: z.string().optional().meta({ label: 'BRANCH', description: 'Give that branch a URL of its own' }),
+      preview: z
+        .string()
+        .optional()
+        .meta({ label: 'BRANCH', description: 'Deploy this branch as a preview with its own URL' }),
       fresh: flag('Build with an empty cache'),
-      cancel: flag('End the deploys that are running or waiting, and start none'),
+      cancel: flag('Cancel running and queued deploys instead of starting one'),
     }),
     positional: ['name', 'from'],
     audit: ({ name, from, cancel, preview }) =>
@@ -89,11 +93,14 @@ export function deployCommand(options: Options): Command {
       const { name, as, allowSecrets } = args;
       const { caller, say, signal, stdin } = call;
       if ([from, cancel, preview !== undefined || fresh].filter(Boolean).length > 1)
-        throw new UsageError({ message: "'-' and --cancel go with no other flag.", fix: 'Leave one out.' });
+        throw new UsageError({
+          message: "'-', --cancel and --preview or --fresh cannot be combined.",
+          fix: 'Leave one out.',
+        });
       if (from || as !== undefined) return fromInput(args, call);
       if (!cancel && stdin && (await startsLikeArchive(stdin))) {
-        const message = "An archive came on standard input, but there is no '-' to say so. Nothing was deployed.";
-        throw new UsageError({ message, fix: 'Send it to', command: `deploy ${name} -` });
+        const message = "Standard input contains an archive, but the '-' argument is missing. Nothing was deployed.";
+        throw new UsageError({ message, fix: 'To deploy it', command: `deploy ${name} -` });
       }
       const app = await apps.get(caller, name);
       if (cancel)
@@ -114,7 +121,7 @@ export function deployCommand(options: Options): Command {
       return [
         result.cancelled > 0
           ? `Cancelled ${count(result.cancelled, 'deploy')}.`
-          : `${result.name} has no deploy under way.`,
+          : `${result.name} has no deploy in progress.`,
       ];
     },
   });

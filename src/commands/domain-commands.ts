@@ -16,19 +16,25 @@ import {
 } from './domain-summary.js';
 import { table } from './layout.js';
 
-const address = z.string().meta({ label: 'HOST[/PATH]', description: 'Such as example.com or example.com/docs' });
+const address = z
+  .string()
+  .meta({
+    label: 'HOST[/PATH]',
+    description: 'A domain with an optional path, such as example.com or example.com/docs',
+  });
 
 function report(domains: DomainDetails[], { prefix }: View, { name }: { name: string }): string[] {
   if (domains.length === 0) return [`${name} has no domains. To add one: ${prefix}domain add ${name} HOST`];
   const next = [
     '',
-    'Make the records match at your DNS host, where a change can take a while to show.',
-    "Many hosts add your domain to a name by themselves: give those only '_berth', 'www' or '@'.",
-    `Berth keeps looking. To look now: ${prefix}domain verify ${name}`,
+    'Set these records at your DNS provider. Changes can take a while to propagate.',
+    "Many providers append your domain to a record's name. If yours does, enter only '_berth', 'www' or '@'.",
+    `Berth keeps checking. To check now: ${prefix}domain verify ${name}`,
   ];
   return [...domainLines(domains), ...(domains.every(({ state }) => state === 'live') ? [] : next)];
 }
 
+/** Returns the commands that add, verify, list and remove custom domains. */
 export function domainCommands(options: DomainOptions & { permissions: Permissions }): Command[] {
   const { domains, permissions, addresses } = options;
   const changing = {
@@ -45,24 +51,24 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
   const add = command({
     ...changing,
     name: 'domain add',
-    summary: 'Put a site, app or machine on a domain of your own, or under a path of one',
+    summary: 'Serve a site, app or machine at your own domain or path',
     details: [
-      'It prints the DNS records to make, and serves nothing until the TXT record proves that the domain is yours. With example.com it adds www.example.com as a redirect, and the other way round.',
-      'Among the paths of one host, the longest that matches wins. Run it again to change the flags of a domain.',
+      'This prints the DNS records to create. Nothing is served until the TXT record proves that you own the domain. Adding example.com also adds www.example.com as a redirect, and vice versa.',
+      'If several paths on a host match a request, the longest wins. To change the flags of a domain, run the command again.',
     ],
     examples: ['domain add blog example.com --main', 'domain add api example.com/api --keep-path'],
     args: z.object({
       name: yourName,
       address,
-      main: flag('Have all its other names redirect to this one'),
-      redirect: flag('Only redirect to its main name'),
-      keepPath: flag('Leave PATH in the URLs that it sees'),
-      noWww: flag('Do not add the twin with or without www'),
+      main: flag('Make this the main domain, which all the others redirect to'),
+      redirect: flag('Redirect to the main domain instead of serving content'),
+      keepPath: flag('Do not strip PATH from request URLs'),
+      noWww: flag('Do not add the matching www or non-www domain'),
     }),
     audit: (args) => `${args.name} ${args.address}`,
     async run({ name, address: typed, main, redirect, keepPath, noWww }, { caller }) {
       if (main && redirect)
-        throw new UsageError({ message: 'The main name cannot be a redirect.', fix: 'Leave one flag out.' });
+        throw new UsageError({ message: 'The main domain cannot be a redirect.', fix: 'Leave one flag out.' });
       const target = await permissions.target(caller, name);
       const mode = main ? 'main' : redirect ? 'redirect' : 'serve';
       const hosts = await domains.add(target, {
@@ -80,11 +86,13 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
     ...changing,
     needs: 'admin',
     name: 'domain verify',
-    summary: "Look at a domain's DNS records now, and start serving it if they prove it",
-    details: ['The exit status is 1 while one is unproved. A twin that only redirects is looked at too.'],
+    summary: "Check a domain's DNS records now, and serve it once proved",
+    details: [
+      'The exit status is 1 if any domain is still unproved. The matching www or non-www domain is also checked, if it only redirects.',
+    ],
     args: z.object({
       name: yourName,
-      address: address.optional().meta({ label: 'HOST[/PATH]', description: 'Left out, all of them' }),
+      address: address.optional().meta({ label: 'HOST[/PATH]', description: 'The domain to check (default: all)' }),
     }),
     audit: (args) => `${args.name} ${args.address ?? ''}`.trim(),
     async run({ name, address: typed }, { caller }) {
@@ -126,7 +134,7 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
   const rm = command({
     ...changing,
     name: 'domain rm',
-    summary: 'Remove a domain, and its twin if that only redirects',
+    summary: 'Remove a domain, along with its www or non-www redirect',
     args: z.object({ name: yourName, address }),
     async confirm({ name, address: typed }, caller) {
       const going = await named(caller, name, typed);

@@ -17,15 +17,19 @@ export interface DomainOptions {
   addresses: Addresses;
 }
 
+/** A custom domain as commands return it. The keys are public, in `--json` output and in the API. */
 export interface DomainSummary {
-  /** What it leads to. */
+  /** The site, app or machine that the domain points to. */
   name: string;
   host: string;
-  /** The host in its own letters. */
+  /** The host name in Unicode rather than Punycode. */
   unicodeHost: string;
   path: string;
   url: string;
-  /** Only an unproved one serves nothing. A misdirected one is proved, but DNS does not send it straight here. */
+  /**
+   * An 'unproved' domain serves nothing. A 'misdirected' domain is proved and served, but its DNS records do not point
+   * directly at this server.
+   */
   state: 'unproved' | 'misdirected' | 'live';
   mode: Domain['mode'];
   keepPath: boolean;
@@ -36,7 +40,7 @@ export interface DomainDetails extends DomainSummary, Checked {
   certificate: CertificateState | null;
 }
 
-/** `all` must hold every domain of the same target. */
+/** Summarises a domain. `all` must include every domain of the same target. */
 export function summariseDomain(
   domain: Domain,
   all: Domain[],
@@ -53,7 +57,7 @@ export function summariseDomain(
   };
 }
 
-/** Asks DNS now about a target's domains, or about those on `hosts`, and acts on what it finds. */
+/** Checks the DNS records of a target's domains now, or only of those on `hosts`, and updates their state to match. */
 export async function inspectDomains(
   options: DomainOptions,
   target: Target,
@@ -80,10 +84,10 @@ export async function inspectDomains(
 
 export function stateText({ state, mode, redirectsTo }: DomainSummary): string {
   if (redirectsTo) return `${state}, redirects to ${redirectsTo}`;
-  return mode === 'serve' ? state : `${state}, ${mode === 'main' ? 'the main name' : 'will redirect'}`;
+  return mode === 'serve' ? state : `${state}, ${mode === 'main' ? 'the main domain' : 'will redirect'}`;
 }
 
-/** A proof that has been seen is needed no longer. */
+/** Returns the DNS records to show to the user. The TXT record is omitted once it has proved ownership. */
 export function recordsToShow({ records, state }: DomainDetails): DnsRecord[] {
   return records.filter(({ type }) => type !== 'TXT' || state === 'unproved');
 }
@@ -93,8 +97,8 @@ export function domainLines(domains: DomainDetails[]): string[] {
     `${addressText(domain)}: ${stateText(domain)}`,
     ...(domain.contested
       ? [
-          '  Another account has this host. Your proof in place of theirs would take ALL of its paths from them.',
-          '  To work together, have them add your path to an app of theirs, and share that with you.',
+          '  Another account has this host. Replacing their TXT record with yours would take ALL of its paths from them.',
+          '  To work together, ask them to add your path to one of their apps, and to share that app with you.',
         ]
       : []),
     ...(domain.certificate ? [`  Certificate: ${certificateText(domain.certificate)}`] : []),
@@ -103,7 +107,7 @@ export function domainLines(domains: DomainDetails[]): string[] {
   const records = [...new Map(shown.map((record) => [`${record.type} ${record.name}`, record])).values()];
   const found = ({ found: values, ok }: DnsRecord): string =>
     values === null ? '(DNS did not answer)' : `${values.join(' ') || '(nothing)'}${ok ? ' (right)' : ''}`;
-  // No column is ever cut short, as these are for copying.
+  // Never truncate a column, because users copy these values.
   const grid = table(
     records,
     [

@@ -22,9 +22,9 @@ interface Options {
 
 interface Changed {
   name: string;
-  /** The keys whose values are now different. */
+  /** The keys whose values changed. */
   changed: string[];
-  /** The release that was made for them, if one was. */
+  /** The release that was created to apply the changes, if any. */
   deployed: Deployed | null;
 }
 
@@ -46,6 +46,7 @@ const CHANGING = {
 const auditKeys = ({ name }: { name: string }, result?: Changed): string =>
   [name, ...(result?.changed ?? [])].join(' ');
 
+/** Returns the commands that manage an app's environment variables. */
 export function envCommands({ apps, releases, variables, deployer, addresses }: Options): Command[] {
   async function apply(
     app: App,
@@ -57,9 +58,9 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     const now = await apps.reload(app.id);
     const live = await releases.find(app.id, now.live_release);
     if (live && !live.built && !live.bundle)
-      say(`${app.name} has no build and no processes, so nothing reads its variables yet.`);
+      say(`${app.name} has no build and no processes, so nothing reads its environment variables yet.`);
     if (!live && now.branch !== null) say(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
-    if (now.stopped) say(`${app.name} is stopped, and gets them when it starts.`);
+    if (now.stopped) say(`${app.name} is stopped. The changes apply when it starts.`);
     if (storeOnly || now.stopped || !(live?.built || live?.bundle) || !variables.differ(now, live)) return result;
     return { ...result, deployed: await deployer.deploy({ appId: app.id, sameCode: true, caller, say, signal }) };
   }
@@ -67,15 +68,15 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
   const set = command({
     ...CHANGING,
     name: 'env set',
-    summary: "Set variables for an app's builds and processes",
+    summary: "Set environment variables for an app's builds and processes",
     details: [
-      'They are encrypted on the server, and applied by a new release of the code that is live. An app is not built again for that; a site is.',
-      "To keep a secret off your command line, name only its key and send the value with --stdin, or use 'env import'.",
+      'Values are encrypted on the server, and applied by creating a new release of the live code. A site is rebuilt for this, but an app is not.',
+      "To keep a secret off your command line, give only its key and send the value with --stdin, or use 'env import'.",
     ],
     examples: ['env set shop CURRENCY=EUR', 'env set shop API_KEY --stdin < key.txt'],
     args: z.object({
       name: yourName,
-      pairs: z.array(z.string()).meta({ label: 'KEY=VALUE', description: 'What to set' }),
+      pairs: z.array(z.string()).meta({ label: 'KEY=VALUE', description: 'The environment variables to set' }),
       stdin: flag('Read the value of one KEY from standard input'),
       noDeploy,
     }),
@@ -91,7 +92,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
       const sent = stdin ? `=${await readText(call, 'The value', `env set ${name} KEY --stdin`)}` : '';
       if (!stdin && pairs.some((pair) => !pair.includes('='))) {
         const fix = `A value with spaces needs two layers of quotes, as in "'KEY=a b'", or --stdin.`;
-        throw new UsageError({ message: 'One of those is not KEY=VALUE. Nothing was changed.', fix });
+        throw new UsageError({ message: 'Every argument must be KEY=VALUE. Nothing was changed.', fix });
       }
       const changes = pairs.map((pair): [string, string] => {
         const [, key = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair + sent) ?? [];
@@ -104,10 +105,10 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
   const unset = command({
     ...CHANGING,
     name: 'env unset',
-    summary: "Remove some of an app's variables",
+    summary: 'Remove environment variables from an app',
     args: z.object({
       name: yourName,
-      keys: z.array(z.string()).meta({ label: 'KEY', description: 'What to remove' }),
+      keys: z.array(z.string()).meta({ label: 'KEY', description: 'The environment variables to remove' }),
       noDeploy,
     }),
     positional: ['name', 'keys'],
@@ -117,7 +118,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
       const known = Object.keys(variables.open(app.id, app.env));
       for (const [key = ''] of keys.filter((each) => !known.includes(each)).map((each) => each.split('='))) {
         const close = nearest(key, known);
-        call.say(`${name} has no variable ${quoted(key)}.${close ? ` Did you mean ${close}?` : ''}`);
+        call.say(`${name} has no environment variable ${quoted(key)}.${close ? ` Did you mean ${close}?` : ''}`);
       }
       return apply(
         app,
@@ -130,7 +131,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
 
   const ls = command({
     name: 'env ls',
-    summary: "List an app's variables, with their values hidden",
+    summary: "List an app's environment variables, with values hidden",
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
@@ -139,7 +140,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     async run({ name, show }, { caller, say }) {
       const app = await apps.get(caller, name);
       const all = Object.entries(variables.open(app.id, app.env));
-      if (all.length === 0) say(`${name} has no variables.`);
+      if (all.length === 0) say(`${name} has no environment variables.`);
       return all.map(([key, value]) => ({ key, value: show ? value : null }));
     },
     render: (all) => fields(all.map(({ key, value }) => [key, value === null ? '(hidden)' : JSON.stringify(value)])),
@@ -148,8 +149,8 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
   const fromFile = command({
     ...CHANGING,
     name: 'env import',
-    summary: 'Set the variables of a .env file, sent on standard input',
-    details: ['Those that the file does not name stay as they are.'],
+    summary: 'Set environment variables from a .env file on standard input',
+    details: ['Variables that are not in the file are unchanged.'],
     examples: ['env import shop < .env'],
     args: z.object({
       name: yourName,
@@ -163,7 +164,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
       const found = parseDotenv(await readInput(call, `env import ${name}`));
       if (found.size === 0)
         throw new UsageError({
-          message: 'No variables came on standard input.',
+          message: 'Standard input contained no environment variables.',
           fix: 'Send a file',
           command: `env import ${name} < .env`,
         });

@@ -9,10 +9,12 @@ import { reaches } from '../sharing/roles.js';
 import type { Call, Command } from './command.js';
 import type { Invocation } from './parse.js';
 
-/** Runs a command for any door. Permission, confirmation and the audit trail are all dealt with here. */
+/**
+ * Runs a command on behalf of any interface. It checks permission, asks for confirmation and writes the audit trail.
+ */
 export type Execute = (invocation: Invocation, call: Call) => Promise<unknown>;
 
-/** The scopes of which a token needs one. */
+/** Returns the scopes that allow a token to run the command. Any one of them is enough. */
 function scopesFor({ scope }: Command, kind: Invocation['kind']): string[] {
   if (scope !== 'of the name') return [scope];
   return kind === undefined ? ['deploy', 'machines'] : [kind === 'app' ? 'deploy' : 'machines'];
@@ -22,6 +24,7 @@ function inScope(command: Command, { token }: Caller, kind: Invocation['kind']):
   return !token || command.scope === 'any' || scopesFor(command, kind).some((scope) => token.scopes.includes(scope));
 }
 
+/** Whether the caller's role, key and token allow the command. Access to a specific target is checked separately. */
 export function mayRun(command: Command, caller: Caller, kind?: Invocation['kind']): boolean {
   const { role, needs, scope } = command;
   if (caller.anonymous) return command.anonymous === true && kind !== 'machine';
@@ -30,6 +33,7 @@ export function mayRun(command: Command, caller: Caller, kind?: Invocation['kind
   return role === 'user' || caller.admin;
 }
 
+/** Returns the error that explains why `canRunCommand` is false. */
 export function refusal(command: Command, caller: Caller, kind?: Invocation['kind']): BerthError {
   const forbidden = (message: string, next: Pick<Problem, 'fix' | 'command'>): BerthError =>
     new BerthError({ code: 'forbidden', message, ...next });
@@ -38,7 +42,7 @@ export function refusal(command: Command, caller: Caller, kind?: Invocation['kin
     return scope === 'key'
       ? forbidden(`No token can run '${command.name}'.`, { fix: 'Run it with your key', command: command.name })
       : forbidden(`This token does not have the scope '${scope}'.`, {
-          fix: 'For one that has',
+          fix: 'To create a token that does',
           command: `token create --scope read,${scope}`.replace('read,read', 'read'),
         });
   }
@@ -54,6 +58,7 @@ async function confirm({ command, args, yes }: Invocation, call: Call): Promise<
   if (!(await call.confirm(question))) throw new BerthError({ code: 'cancelled', message: 'Nothing was changed.' });
 }
 
+/** Creates the executor through which every interface runs commands. */
 export function createExecute(options: {
   audit: Audit;
   permissions: Permissions;
@@ -72,6 +77,7 @@ export function createExecute(options: {
     if (target !== undefined) await audit.record(caller, { action: command.name, target, outcome });
   }
 
+  /** Throws unless the command is allowed. Returns the caller, with a grant for the target if the command needs one. */
   async function permit({ command, args: { name }, kind: promised }: Invocation, asking: Caller): Promise<Caller> {
     if (!mayRun(command, asking, promised)) throw refusal(command, asking, promised);
     if (command.onMain || command.scope === 'machines') options.machines.checkHere();

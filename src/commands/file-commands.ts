@@ -16,7 +16,7 @@ const versionOf = (source: Source): { release: number; commit: string } => ({
   commit: source.release.commit,
 });
 
-/** The commands that read back what a release was made from. */
+/** Returns the commands that read a release's source files. */
 export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBack }): Command[] {
   const reading = { role: 'user', scope: 'read', needs: 'push', anonymous: true } as const;
 
@@ -31,7 +31,7 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBac
   const files = command({
     ...reading,
     name: 'files',
-    summary: 'List the files that a release was made from',
+    summary: 'List the source files of a release',
     args: z.object({ name: yourName, release }),
     positional: ['name'],
     run: (args, call) =>
@@ -53,12 +53,12 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBac
   const cat = command({
     ...reading,
     name: 'cat',
-    summary: 'Print one of those files',
-    details: [`At a terminal or with --json, it can have ${formatBytes(MAX_SHOWN_BYTES)}.`],
+    summary: 'Print a source file of a release',
+    details: [`At a terminal or with --json, the file can be at most ${formatBytes(MAX_SHOWN_BYTES)}.`],
     examples: ['cat blog index.html > index.html'],
     args: z.object({
       name: yourName,
-      path: z.string().meta({ label: 'PATH', description: "As 'files' lists it" }),
+      path: z.string().meta({ label: 'PATH', description: "The file's path, as listed by 'files'" }),
       release,
     }),
     positional: ['name', 'path'],
@@ -68,11 +68,11 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBac
         const about = { ...versionOf(source), path, size: file.size };
         if (call.download) return call.download(about, file.chunks());
         if (file.size > MAX_SHOWN_BYTES) {
-          const message = `It has ${formatBytes(file.size)}, which is too much to show here.`;
+          const message = `The file is ${formatBytes(file.size)}, which is too large to show here.`;
           throw new BerthError({
             code: 'too_large',
             message,
-            fix: 'Fetch it as a file',
+            fix: 'To download it',
             command: `cat ${args.name} PATH > FILE`,
           });
         }
@@ -81,13 +81,13 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBac
         return { ...about, encoding, content: bytes.toString(encoding) };
       }),
     render: (file) =>
-      file?.encoding === 'utf8' ? file.content.replace(/\r?\n$/, '').split(/\r?\n/) : ['It is not text.'],
+      file?.encoding === 'utf8' ? file.content.replace(/\r?\n$/, '').split(/\r?\n/) : ['This is not a text file.'],
   });
 
   const archive = command({
     ...reading,
     name: 'archive',
-    summary: 'Fetch all of those files as a tar.gz',
+    summary: 'Download the source files of a release as a tar.gz',
     examples: ['archive blog --release 7 > blog.tar.gz'],
     args: z.object({ name: yourName, release }),
     positional: ['name'],
@@ -95,7 +95,7 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReadBac
       withSource(args, call, (source) => {
         const path = `${args.name}-${source.release.number}.tar.gz`;
         if (call.download) return call.download({ ...versionOf(source), path }, source.tarball());
-        const fix = `Use GET /api/v1/sites/${args.name}/archive, or from your own shell give ssh: archive ${args.name} > FILE`;
+        const fix = `Use GET /api/v1/sites/${args.name}/archive, or run this over ssh from your own shell: archive ${args.name} > FILE`;
         throw new UsageError({ message: 'An archive cannot be shown here.', fix });
       }),
     render: () => [],

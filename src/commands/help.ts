@@ -8,6 +8,7 @@ import { flagUsage, shortUsage, syntaxOf, usage } from './syntax.js';
 
 const READABLE_COLUMNS = 100;
 
+/** A command's documentation, as `help --json` prints it. */
 export interface Help {
   name: string;
   synopsis: string;
@@ -18,7 +19,7 @@ export interface Help {
   examples: string[];
   role: Command['role'];
   scope: Command['scope'];
-  /** The least role that lets someone run it on what another account owns. */
+  /** The lowest role that lets a member run the command on another account's site, app or machine. */
   needs: Role | null;
 }
 
@@ -47,7 +48,7 @@ export function helpFor(entry: Command): Help {
 }
 
 function render(found: Help[], view: View): string[] {
-  // A command that also heads a group, as 'budget' does, is explained before the rest are listed.
+  // A command that is also the name of a group, such as 'budget', is explained in full before the rest are listed.
   const [head, ...rest] = found;
   if (head && rest.length > 1 && rest.every(({ name }) => name.startsWith(`${head.name} `)))
     return [...render([head], view), '', ...render(rest, view)];
@@ -76,6 +77,7 @@ function render(found: Help[], view: View): string[] {
   return blocks.filter((block) => block.length > 0).flatMap((block, index) => (index > 0 ? ['', ...block] : block));
 }
 
+/** Returns the `help` command. `all` is a function because the command table includes this command. */
 export function helpCommand(all: () => Command[]): Command {
   return command({
     name: 'help',

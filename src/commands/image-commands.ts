@@ -9,7 +9,7 @@ import type { MachineOptions } from './machine-summary.js';
 
 interface ImageSummary {
   name: string;
-  /** Null, like the time, for the server's own image. */
+  /** Null for the built-in image, as is `createdAt`. */
   usedMib: number | null;
   createdAt: string | null;
 }
@@ -18,10 +18,11 @@ function summarise({ name, used_mib, created_at }: OwnImage): ImageSummary {
   return { name, usedMib: used_mib, createdAt: created_at.toISOString() };
 }
 
+/** Returns the commands that list, import and remove machine images. */
 export function imageCommands({ machines, addresses }: MachineOptions): Command[] {
   const ls = command({
     name: 'image ls',
-    summary: 'List the images that you can make machines from',
+    summary: 'List the images that you can create machines from',
     role: 'user',
     scope: 'read',
     args: z.object({}),
@@ -43,9 +44,9 @@ export function imageCommands({ machines, addresses }: MachineOptions): Command[
 
   const add = command({
     name: 'image import',
-    summary: 'Import an OCI archive or a root tarball from standard input',
+    summary: 'Import an OCI archive or rootfs tarball from standard input',
     details: [
-      "The image's files and variables are used; its entry point is not run. Berth brings its own sshd, so the image needs none.",
+      "Berth uses the image's files and environment variables, but does not run its entry point. The image needs no sshd, because Berth provides one.",
     ],
     examples: ['image import alpine < alpine.tar'],
     role: 'user',
@@ -60,13 +61,13 @@ export function imageCommands({ machines, addresses }: MachineOptions): Command[
         fix: `From your own shell: ${addresses.ssh()}image import ${name} < FILE`,
       });
     },
-    render: ({ name }, { prefix }) => [`Imported ${name}. To make a machine from it: ${prefix}new --image ${name}`],
+    render: ({ name }, { prefix }) => [`Imported ${name}. To create a machine from it: ${prefix}new --image ${name}`],
   });
 
   const rm = command({
     name: 'image rm',
     summary: 'Remove an image that you imported',
-    details: ['Machines and snapshots made from it keep working.'],
+    details: ['Machines and snapshots created from the image keep working.'],
     role: 'user',
     scope: 'machines',
     args: z.object({ name: z.string().meta({ label: 'IMAGE', description: "The image's name" }) }),

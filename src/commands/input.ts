@@ -12,11 +12,11 @@ import { recognise, type Sent } from '../publish/sent.js';
 import { createSpool } from '../publish/spool.js';
 import type { Call } from './command.js';
 
-/** All of an app's variables, with room for UTF-16 and for comments. */
+/** Enough for all of an app's environment variables, with room for UTF-16 and comments. */
 const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
 
 function cannotSend(line: string): UsageError {
-  const fix = `From your own shell, give ssh the command: ${line.trim()} < FILE`;
+  const fix = `Run this over ssh from your own shell: ${line.trim()} < FILE`;
   return new UsageError({ message: 'A file cannot be sent from here.', fix });
 }
 
@@ -25,7 +25,10 @@ export interface SentOptions {
   limits: Limits;
 }
 
-/** The files that came with a call. With `optional`, standard input is read only if `as` says that it has one. */
+/**
+ * Calls `use` with the files uploaded to a command, reading them from standard input unless the interface has already
+ * received them. With `optional`, standard input is read only if `as` names a file.
+ */
 export async function withSent<T>(
   { sent, stdin, signal }: Call,
   { as, type, line, optional }: { as?: string; type?: string; line: string; optional?: boolean },
@@ -45,7 +48,7 @@ export async function withSent<T>(
     if (other)
       throw new UsageError({
         message: `Here the JSON can have only 'files', and not ${quoted(other)}.`,
-        fix: 'Give that on the command line.',
+        fix: 'Pass that option on the command line.',
       });
     return await use(files);
   } finally {
@@ -53,19 +56,19 @@ export async function withSent<T>(
   }
 }
 
-/** A small file from standard input. `line` is the command that sends one. */
+/** Reads a small file from standard input. `line` is the command to suggest if there is no standard input. */
 export function readInput({ stdin, signal }: Call, line: string): Promise<Buffer> {
   if (!stdin) throw cannotSend(line);
   const tooLong = (): Error =>
     new BerthError({
       code: 'limit',
-      message: `That is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
+      message: `The input is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
       fix: 'Check that it is the right file.',
     });
   return unlessAborted(buffer(capped(stdin, MAX_INPUT_BYTES, tooLong)), signal);
 }
 
-/** The same as text, without the line break at its end. `what` names it. */
+/** Reads standard input as text, without its trailing line break. `what` names the value in error messages. */
 export async function readText(call: Call, what: string, line: string): Promise<string> {
   return decodeUnicode(await readInput(call, line), what).replace(/\r?\n$/, '');
 }

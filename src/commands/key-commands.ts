@@ -19,7 +19,7 @@ import { table } from './layout.js';
 const MAX_KEY_BYTES = 16_000;
 
 export interface Invitation extends IssuedCode {
-  /** The line for the joining key's holder to run. */
+  /** The command that the holder of the new key must run. */
   command: string;
 }
 
@@ -42,6 +42,7 @@ async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<st
   return decodeText(await buffer(capped(stdin, MAX_KEY_BYTES, tooLong))).replace(/\r\n?/g, '\n');
 }
 
+/** Returns the commands that add, list and remove an account's SSH keys. */
 export function keyCommands({
   keys,
   enrolment,
@@ -62,7 +63,7 @@ export function keyCommands({
     summary: 'Get a one-time code that adds another key to your account',
     details: [
       'The new key joins by connecting with the code, so nobody can add a key that they do not hold.',
-      'With --app it is a deploy key, for CI. That can push, clone, deploy and roll back the one site or app, read its state, files and logs, and make tokens that do the same. It goes when the app does.',
+      'With --app, the new key is a deploy key for CI. A deploy key can push, clone, deploy and roll back that one site or app, read its state, files and logs, and create tokens with the same access. It is removed when the app is removed.',
     ],
     examples: ['key add --label laptop', 'key add --app blog - < ci.pub'],
     role: 'user',
@@ -73,7 +74,10 @@ export function keyCommands({
         .default([])
         .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
       label,
-      app: z.string().optional().meta({ label: 'NAME', complete: 'name', description: 'Let the key deploy only this' }),
+      app: z
+        .string()
+        .optional()
+        .meta({ label: 'NAME', complete: 'name', description: 'Restrict the key to deploying this site or app' }),
       expires: lifetime('15m', 7 * 86_400),
     }),
     positional: ['key'],
@@ -137,7 +141,7 @@ export function keyCommands({
       key: z
         .string()
         .min(1, { error: 'cannot be empty' })
-        .meta({ label: 'KEY', description: 'A fingerprint, its start, or a label' }),
+        .meta({ label: 'KEY', description: 'A fingerprint, a fingerprint prefix, or a label' }),
     }),
     positional: ['key'],
     async confirm({ key }, caller) {

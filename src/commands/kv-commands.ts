@@ -8,21 +8,23 @@ import { type Call, type Command, command } from './command.js';
 import { readText } from './input.js';
 import { table } from './layout.js';
 
-const key = z.string().meta({ label: 'KEY', description: 'Up to 256 bytes' });
+const key = z.string().meta({ label: 'KEY', description: 'The key, up to 256 bytes' });
 const prefix = z.string().default('').meta({ label: 'PREFIX', description: 'Only keys that start with this' });
 
 export interface KvListing {
-  /** Of the whole store. */
+  /** The number of keys in the whole store. `bytes` also covers the whole store. */
   keys: number;
   bytes: number;
-  /** `value` is `json` parsed, which rounds very large numbers. */
+  /** `value` is the result of parsing `json`, so very large numbers in it are rounded. */
   items: (KvEntry & { value: unknown })[];
   more: boolean;
 }
 
 const parsed = (entry: KvEntry): KvListing['items'][number] => ({ ...entry, value: JSON.parse(entry.json) });
 
-/** They work whether or not the store is open to the site's visitors. */
+/**
+ * Returns the commands for a site's key-value store. They work whether or not the store is open to the site's visitors.
+ */
 export function kvCommands({ apps, services }: { apps: Apps; services: Services }): Command[] {
   const reading = { role: 'user', scope: 'read', needs: 'deploy' } as const;
   const writing = { ...reading, scope: 'deploy', audit: ({ name }: { name: string }) => name } as const;
@@ -32,7 +34,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
   const ls = command({
     ...reading,
     name: 'kv ls',
-    summary: "List what is in a site's key-value store",
+    summary: "List the entries in a site's key-value store",
     args: z.object({
       name: yourName,
       prefix,
@@ -57,14 +59,14 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
             ],
             view,
           )),
-      `The store has ${count(keys, 'key')}, of ${formatBytes(bytes)}.${more ? ' For more of them, give --after the last key.' : ''}`,
+      `The store has ${count(keys, 'key')}, of ${formatBytes(bytes)}.${more ? ' To see more, pass the last key to --after.' : ''}`,
     ],
   });
 
   const get = command({
     ...reading,
     name: 'kv get',
-    summary: 'Print one of its values',
+    summary: "Print a value from a site's key-value store",
     args: z.object({ name: yourName, key }),
     positional: ['name', 'key'],
     run: async (args, call) => parsed(await services.kv.get(await idOf(args.name, call), args.key)),
@@ -74,12 +76,15 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
   const set = command({
     ...writing,
     name: 'kv set',
-    summary: 'Store a JSON value there',
+    summary: "Store a JSON value in a site's key-value store",
     examples: ['kv set blog visitors 0', 'kv set blog banner < banner.json'],
     args: z.object({
       name: yourName,
       key,
-      value: z.string().optional().meta({ label: 'JSON', description: 'Left out, it is read from standard input' }),
+      value: z
+        .string()
+        .optional()
+        .meta({ label: 'JSON', description: 'The value (default: read from standard input)' }),
     }),
     positional: ['name', 'key', 'value'],
     async run({ name, key, value }, call) {
@@ -94,7 +99,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
   const rm = command({
     ...writing,
     name: 'kv rm',
-    summary: 'Remove one of its keys',
+    summary: "Remove a key from a site's key-value store",
     args: z.object({ name: yourName, key }),
     positional: ['name', 'key'],
     async run(args, call) {
@@ -107,7 +112,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: Services 
   const clear = command({
     ...writing,
     name: 'kv clear',
-    summary: 'Remove all of its keys, or those with a prefix',
+    summary: 'Clear a key-value store, or only the keys with a prefix',
     args: z.object({ name: yourName, prefix }),
     positional: ['name', 'prefix'],
     async confirm(args, caller) {

@@ -5,14 +5,20 @@ import type { View } from './command.js';
 const GAP = '  ';
 const NARROWEST = 10;
 const BAR_WIDTH = 20;
-/** Finding how wide other characters are is slow, so a table with more of them than this is laid out by length. */
+/**
+ * Measuring the display width of non-ASCII text is slow, so a table with more such characters than this is laid out by
+ * string length.
+ */
 const MOST_MEASURED = 2000;
 const graphemes = new Intl.Segmenter();
 
 export interface Column<Row> {
   title: string;
   value(row: Row): string | number;
-  /** On a narrow terminal this column may be cut short or left out. The others are whole, so that they can be copied. */
+  /**
+   * Whether the column may be truncated or dropped on a narrow terminal. Other columns are always shown in full, so
+   * that they can be copied.
+   */
   optional?: boolean;
 }
 
@@ -37,7 +43,10 @@ const ROUGH = {
 const charactersToMeasure = (cells: string[]): number =>
   cells.reduce((sum, cell) => sum + (/[^ -~]/.test(cell) ? cell.length : 0), 0);
 
-/** Rows under headings. To fit, optional columns give way from the right; after that, each row becomes a block. */
+/**
+ * Formats rows as a table with headings. If it is too wide, optional columns are truncated or dropped, starting from
+ * the right. If it still does not fit, each row is printed as a block of lines.
+ */
 export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View, 'columns'>): string[] {
   const texts = columns.map(({ title, value }) => [title, ...rows.map((row) => printable(String(value(row))))]);
   const { widthOf, fit } = charactersToMeasure(texts.flat()) > MOST_MEASURED ? ROUGH : EXACT;
@@ -63,7 +72,7 @@ export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View,
   );
 }
 
-/** Breaks a paragraph between words. */
+/** Wraps a paragraph at word boundaries. */
 export function wrap(text: string, width: number): string[] {
   const lines: string[] = [];
   for (const word of text.split(' ')) {
@@ -74,7 +83,7 @@ export function wrap(text: string, width: number): string[] {
   return lines;
 }
 
-/** Labels with their values lined up. Pairs with no value are left out. */
+/** Formats label and value pairs with the values aligned. Pairs with no value are omitted. */
 export function fields(pairs: [string, string | number | null | undefined][], columns: number = Infinity): string[] {
   const present = pairs.filter(([, value]) => value !== null && value !== undefined && value !== '');
   const width = Math.max(...present.map(([label]) => label.length));
@@ -85,7 +94,10 @@ export function fields(pairs: [string, string | number | null | undefined][], co
   });
 }
 
-/** A spreadsheet would run a cell that starts like a formula, so such text gets an apostrophe before it. */
+/**
+ * Formats rows as CSV. Text that starts like a formula gets a leading apostrophe, so that a spreadsheet does not run
+ * it.
+ */
 export function csv(titles: string[], rows: (string | number | boolean)[][]): string[] {
   function cell(value: string | number | boolean): string {
     const text = printable(`${value}`).replace(/^(?!-?\d+(\.\d+)?$)\s*[=+\-@]/, "'$&");
@@ -94,6 +106,7 @@ export function csv(titles: string[], rows: (string | number | boolean)[][]): st
   return [titles, ...rows].map((row) => row.map(cell).join());
 }
 
+/** Draws one bar of a bar chart, scaled so that `max` fills the full width. */
 export function bar(amount: number, most: number): string {
   return '█'.repeat(Math.ceil((amount / Math.max(most, 1)) * BAR_WIDTH));
 }

@@ -24,18 +24,19 @@ function whatGoes(handle: string, { sites, machines, snapshots, images, domains,
     ...counted.filter(([, number]) => number > 0).map(([noun, number]) => count(number, noun)),
     ...(balance > 0n ? [`${dollars(balance)} of credit`] : []),
   ];
-  return `This deletes the account ${handle} for good, with all that it has: ${things.join(', ')}.`;
+  return `This deletes the account ${handle} permanently, with everything it owns: ${things.join(', ')}.`;
 }
 
+/** Returns the commands that export and delete the caller's own account. */
 export function leavingCommands({ exporter, deletion, addresses }: LeavingOptions): Command[] {
   const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
 
   const exportAll = command({
     name: 'account export',
     onMain: true,
-    summary: 'Fetch everything that you own, as a tar',
+    summary: 'Download everything that you own, as a tar archive',
     details: [
-      'It has your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Variables are in it unencrypted, so keep it private. It is whole only if the exit status is 0.',
+      'The archive contains your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Environment variables are included unencrypted, so keep it private. The archive is complete only if the exit status is 0.',
     ],
     examples: ['account export > me.tar'],
     role: 'user',
@@ -58,8 +59,8 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
     onMain: true,
     summary: 'Delete your account, and everything that it owns',
     details: [
-      "It cannot be undone: for a copy, first run 'account export'. Your connections are closed, and credit that is left is lost.",
-      'Your handle is free at once. Your names are held as after rm, and meanwhile not even you can take them. The ledger and the audit trail stay.',
+      "This cannot be undone. To keep a copy, run 'account export' first. Your connections are closed, and any remaining credit is lost.",
+      'Your handle becomes available immediately. The names of your sites, apps and machines stay reserved for a time, as after rm, and nobody can use them until then, not even you. The ledger and the audit trail are kept.',
     ],
     role: 'user',
     scope: 'key',
@@ -77,16 +78,22 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
   return [exportAll, remove];
 }
 
+/** Returns the admin command that deletes another account. */
 export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Command[] {
   async function another(caller: Caller, who: string): Promise<{ id: string; handle: string }> {
     const target = await accounts.get(who);
     if (target.id === ANONYMOUS_ID) {
-      const message = 'That account holds the sites that were published without one.';
-      throw new BerthError({ code: 'forbidden', message, fix: 'To stop one of them', command: 'admin takedown NAME' });
+      const message = 'That account holds the sites that were published anonymously.';
+      throw new BerthError({
+        code: 'forbidden',
+        message,
+        fix: 'To take one of them down',
+        command: 'admin takedown NAME',
+      });
     }
     if (target.id !== caller.accountId) return target;
     const message = 'That is your own account.';
-    throw new BerthError({ code: 'own_account', message, fix: 'If you mean it', command: 'account delete' });
+    throw new BerthError({ code: 'own_account', message, fix: 'To delete it', command: 'account delete' });
   }
 
   return [
@@ -94,7 +101,7 @@ export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Comm
       name: 'admin delete',
       onMain: true,
       summary: 'Delete an account, and everything that it owns',
-      details: ['It cannot be undone. If the account is locked, its keys can come back only with an invitation.'],
+      details: ['This cannot be undone. If the account is locked, its keys need an invitation to sign up again.'],
       ...ADMIN,
       args: z.object({ account }),
       positional: ['account'],

@@ -3,16 +3,19 @@ import { formatLimit, LIMITS, type Limits, limitVariable } from '../lib/limits.j
 import { type Command, command } from './command.js';
 import { table } from './layout.js';
 
+/** Returns the `limits` command, which lists the server's configured limits. */
 export function limitsCommand({ limits }: { limits: Limits }): Command {
   return command({
     name: 'limits',
     summary: "List this server's limits",
-    details: ['Its operator changes one with its variable. With --json, sizes are bytes and times are seconds.'],
+    details: [
+      'The operator can change each limit with the environment variable shown. With --json, sizes are in bytes and times are in seconds.',
+    ],
     examples: ['limits llm'],
     role: 'user',
     scope: 'any',
     args: z.object({
-      text: z.string().default('').meta({ label: 'TEXT', description: 'Only those that mention this' }),
+      text: z.string().default('').meta({ label: 'TEXT', description: 'Show only limits that mention this text' }),
     }),
     positional: ['text'],
     run: async ({ text }) =>

@@ -18,11 +18,14 @@ const MAX_KEY_BYTES = 4000;
 export const providerName = z.string().meta({
   label: 'PROVIDER',
   complete: ['openai', 'anthropic'],
-  description: 'openai, anthropic, or one that was added',
+  description: 'openai, anthropic, or a provider that an administrator added',
 });
-export const nameFilter = z.string().default('').meta({ label: 'TEXT', description: 'Only names that contain this' });
+export const nameFilter = z
+  .string()
+  .default('')
+  .meta({ label: 'TEXT', description: 'Show only names that contain this text' });
 
-/** Rates are dollars for a million tokens, with any mark-up. */
+/** A model and its rates, in dollars per million tokens, including any mark-up. */
 export type ModelSummary = { model: string; provider: string; protocol: string; fromCatalog: boolean } & Record<
   keyof Rates,
   string
@@ -48,7 +51,7 @@ export function summariseModels(offers: Offer[], text: string): ModelSummary[] {
 }
 
 export function modelTable(rows: ModelSummary[], view: View): string[] {
-  if (rows.length === 0) return ['There are none.'];
+  if (rows.length === 0) return ['There are no models.'];
   const lines = table(
     rows,
     [
@@ -61,14 +64,14 @@ export function modelTable(rows: ModelSummary[], view: View): string[] {
     ],
     view,
   );
-  return [...lines, 'Prices are US dollars for a million tokens.'];
+  return [...lines, 'Prices are US dollars per million tokens.'];
 }
 
-/** `line` is the command, for saying how to send one. No error repeats what was sent. */
+/** Reads an API key from standard input. `line` is the command to suggest in errors. Errors never include the input. */
 export async function readApiKey(stdin: Readable | undefined, line: string, addresses: Addresses): Promise<string> {
   const refusal = (message: string): Error =>
     new UsageError({ message, fix: `From your own shell: ${addresses.ssh()}${line} < FILE` });
-  if (!stdin) throw refusal('A key is read from standard input, so that it is on no command line.');
+  if (!stdin) throw refusal('The key must be sent on standard input, to keep it off the command line.');
   const key = decodeText(
     await buffer(capped(stdin, MAX_KEY_BYTES, () => refusal('That is too long for a key.'))),
   ).trim();
@@ -76,6 +79,7 @@ export async function readApiKey(stdin: Readable | undefined, line: string, addr
   throw refusal('Standard input must hold the key, and nothing else.');
 }
 
+/** Returns the commands that list models and manage an account's own provider API keys. */
 export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
   const models = command({
     name: 'llm models',
@@ -90,9 +94,9 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
 
   const set = command({
     name: 'llm key set',
-    summary: 'Use a key of your own for a provider, read from standard input',
+    summary: 'Set your own API key for a provider, from standard input',
     details: [
-      'It is encrypted on the server, and never enters a machine. Calls with it are metered but not charged, so caps in dollars do not apply to them.',
+      'The key is encrypted on the server and never enters a machine. Calls that use it are metered but not charged, so dollar budgets do not apply to them.',
     ],
     examples: ['llm key set anthropic < key.txt'],
     role: 'user',
@@ -110,17 +114,18 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
 
   const ls = command({
     name: 'llm key ls',
-    summary: 'List the providers that you have your own key for',
+    summary: 'List the providers that you have set your own API key for',
     role: 'user',
     scope: 'read',
     args: z.object({}),
     run: (_, { caller }) => llm.ownKeys.list(caller.accountId),
-    render: (rows) => (rows.length > 0 ? rows.map(({ provider, url }) => `${provider}  ${url}`) : ['You have none.']),
+    render: (rows) =>
+      rows.length > 0 ? rows.map(({ provider, url }) => `${provider}  ${url}`) : ['You have no API keys of your own.'],
   });
 
   const rm = command({
     name: 'llm key rm',
-    summary: "Forget your own key for a provider, and go back to the server's",
+    summary: "Remove your own API key for a provider, and use the server's",
     role: 'user',
     scope: 'key',
     args: z.object({ provider: providerName }),

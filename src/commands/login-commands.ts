@@ -22,32 +22,38 @@ const whoAsks = ({ browser, address, site }: LoginRequest): string =>
 const whatItGets = ({ scopes }: LoginRequest): string =>
   scopes ? `with a token for ${scopes.join(', ')}` : 'to your dashboard and all that you can open';
 
+/** Returns the commands that sign browsers in, list their sessions and sign them out. */
 export function loginCommands({ logins, sessions, addresses, trustedProxies }: Options): Command[] {
-  /** Everyone who comes through a proxy has its address. */
+  /**
+   * Whether the login request comes from the caller's own network. A trusted proxy's address does not count, because
+   * every client behind the proxy shares it.
+   */
   function isBeside({ address }: LoginRequest, caller: Caller): boolean {
     return networkOf(address) === networkOf(caller.address) && !within(trustedProxies)(address);
   }
 
   const login = command({
     name: 'login',
-    summary: 'Sign a browser in, for the dashboard and to open what is private',
+    summary: 'Sign a browser in to the dashboard and private sites',
     details: [
-      'By itself it prints a link that works once. With the code from a sign-in page or from a program, it lets that in, and asks first unless that is at your own address.',
+      'With no code, this prints a one-time sign-in link. With the code shown by a sign-in page or a program, it approves that sign-in. You are asked to confirm unless the request comes from your own IP address.',
       'Never approve a code that someone else has sent you: their browser would be signed in as you.',
     ],
     examples: ['login', 'login K7QM-2XPD'],
     role: 'user',
     scope: 'key',
-    args: z.object({ code: z.string().optional().meta({ label: 'CODE', description: 'From a sign-in page' }) }),
+    args: z.object({
+      code: z.string().optional().meta({ label: 'CODE', description: 'The code shown on a sign-in page' }),
+    }),
     positional: ['code'],
     async confirm({ code }, caller) {
       const asking = code === undefined ? undefined : await logins.waiting(code);
       if (!asking || isBeside(asking, caller)) return undefined;
-      return `This signs in ${whoAsks(asking)} as ${caller.handle}, ${whatItGets(asking)}. You are at ${caller.address}: stop unless it is your own.`;
+      return `This signs in ${whoAsks(asking)} as ${caller.handle}, ${whatItGets(asking)}. You are at ${caller.address}. Continue only if you started this sign-in.`;
     },
     audit: ({ code }) => (code === undefined ? 'link' : 'code'),
     async run({ code }, { caller: { fingerprint, handle, session }, say }) {
-      // Otherwise a session could outlive its own expiry.
+      // A session must not create another session, or it could extend itself past its own expiry.
       if (session)
         throw new BerthError({
           code: 'forbidden',
@@ -65,7 +71,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
         ? [result.url]
         : [
             `Signed in ${whoAsks(result)} as ${result.handle}, ${whatItGets(result)}.`,
-            `If that is not your own: ${prefix}${result.scopes ? 'token ls, and token rm ID' : 'session rm all'}`,
+            `If that was not you: ${prefix}${result.scopes ? 'token ls, and token rm ID' : 'session rm all'}`,
           ],
   });
 
@@ -78,7 +84,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     run: (_, { caller }) => sessions.list(caller.accountId),
     render: (rows, view) =>
       rows.length === 0
-        ? [`No browser is signed in. For a link that does that: ${view.prefix}login`]
+        ? [`No browser is signed in. To get a sign-in link: ${view.prefix}login`]
         : table(
             rows,
             [
@@ -94,10 +100,10 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
 
   const rm = command({
     name: 'session rm',
-    summary: 'Sign a browser out, from every site at once',
+    summary: 'Sign a browser out of the dashboard and every site',
     role: 'user',
     scope: 'key',
-    args: z.object({ id: z.string().meta({ label: 'ID', description: "As 'session ls' shows it, or 'all'" }) }),
+    args: z.object({ id: z.string().meta({ label: 'ID', description: "A session ID from 'session ls', or 'all'" }) }),
     positional: ['id'],
     audit: ({ id }) => id,
     async run({ id }, { caller }) {

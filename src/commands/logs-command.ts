@@ -16,6 +16,7 @@ export function logText({ at, source, release, line }: LogLine): string {
   return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
 }
 
+/** Returns the `logs` command, which prints or follows an app's logs or a machine's console. */
 export function logsCommand(options: { apps: Apps; releases: Releases; logs: Logs; machines: Machines }): Command {
   const { logs, releases, machines } = options;
 
@@ -28,9 +29,9 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
 
   return command({
     name: 'logs',
-    summary: "Show what an app's deploys and processes printed, or a machine's console",
+    summary: "Show an app's deploy and process logs, or a machine's console",
     details: [
-      "A machine's console is that of its latest start, and following it ends when it stops, as following a build does. With --follow and --json, each line is one JSON object.",
+      'For a machine, this shows the console output since its latest start. --follow ends when the machine stops or, with --build, when the build finishes. With --follow and --json, each line is one JSON object.',
     ],
     examples: ['logs shop -f', 'logs shop --build 7'],
     role: 'user',
@@ -48,13 +49,13 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
         }),
       build: wholeNumber(1e9)
         .optional()
-        .meta({ label: 'N', description: "Only the deploy that made release N, with its build's output" }),
+        .meta({ label: 'N', description: 'Show only the deploy of release N, including its build output' }),
     }),
     positional: ['name'],
     endless: true,
     async run({ name, follow, build, lines = build ? MOST_LINES : USUAL_LINES }, { caller, emit, signal }) {
       if (follow && !emit)
-        throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Ask again, or use ssh.' });
+        throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Poll instead, or use ssh.' });
       const { app, machine } = await lookUp(options, caller, name);
       if (build && !(app && (await releases.find(app.id, build)))) {
         throw new BerthError({

@@ -8,11 +8,11 @@ import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } 
 
 const MACHINE = { role: 'user', scope: 'machines' } as const;
 
-/** The commands for a machine that exists. */
+/** Returns the commands that resize and tag machines, and print their SSH configuration. */
 export function machineCommands(options: MachineOptions & { permissions: Permissions }): Command[] {
   const { machines, permissions, addresses } = options;
 
-  /** Does `work` to one of the caller's machines, and says how it stands afterwards. */
+  /** Runs `work` on the named machine, and returns the machine's summary afterwards. */
   async function change(
     name: string,
     { caller }: Call,
@@ -45,7 +45,7 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
   const tag = command({
     ...MACHINE,
     name: 'tag',
-    summary: "Add to a machine's tags, or remove some",
+    summary: "Add or remove a machine's tags",
     needs: 'admin',
     args: z.object({ name: yourName, add: tags('Tags to add'), remove: tags('A tag to remove; can be repeated') }),
     positional: ['name', 'add'],
@@ -55,7 +55,10 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
         machines.fleet.withTurn(id, async ({ machine }) => {
           const all = [...new Set([...machine.tags, ...add])].filter((each) => !remove.includes(each));
           if (all.length > MAX_TAGS)
-            throw new UsageError({ message: `A machine can have ${MAX_TAGS} tags.`, fix: 'Drop some with --remove.' });
+            throw new UsageError({
+              message: `A machine can have at most ${MAX_TAGS} tags.`,
+              fix: 'Drop some with --remove.',
+            });
           await machines.records.update(id, { tags: all });
         }),
       ),
@@ -64,8 +67,10 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
 
   const sshConfig = command({
     name: 'ssh-config',
-    summary: 'Print entries for ~/.ssh/config, one for each machine that you can enter',
-    details: ["With them, 'ssh NAME.DOMAIN' goes straight in, and so do editors that work over SSH."],
+    summary: 'Print ~/.ssh/config entries for the machines you can access',
+    details: [
+      "With these entries, 'ssh NAME.DOMAIN' connects directly to the machine, as do editors that work over SSH.",
+    ],
     examples: ['ssh-config >> ~/.ssh/config'],
     role: 'user',
     scope: 'read',

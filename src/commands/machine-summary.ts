@@ -6,12 +6,13 @@ import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { type Visibility, visibilityOf } from '../sharing/targets.js';
 
+/** A machine as commands return it. The keys are public, in `--json` output and in the API. */
 export interface MachineSummary {
   name: string;
   kind: 'machine';
   state: MachineState;
   url: string;
-  /** The command that gets its owner in. */
+  /** The ssh command that connects to the machine. */
   ssh: string;
   runtime: Runtime;
   isolation: string;
@@ -25,7 +26,7 @@ export interface MachineSummary {
   port: number;
   tags: string[];
   llm: boolean;
-  /** The fingerprint that its LLM calls are billed to. */
+  /** The fingerprint of the key that the machine's LLM calls are billed to. */
   billing: string;
   error: string | null;
   createdAt: string;
@@ -91,6 +92,7 @@ export function takedownText({ takedown }: { takedown: string | null }): string 
   return takedown === null ? null : `by an administrator${takedown && `: ${takedown}`}`;
 }
 
+/** Returns the label and value pairs that `show` prints for a machine. */
 export function machineFields(machine: MachineSummary): [string, string | null][] {
   return [
     ['Name', machine.name],

@@ -13,8 +13,8 @@ const DAY = 86_400;
 const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
   app: {
     view: 'open it',
-    deploy: 'open it, push to it and read its variables',
-    admin: 'open it, push to it, read its variables, and change its settings and sharing',
+    deploy: 'open it, push to it and read its environment variables',
+    admin: 'open it, push to it, read its environment variables, and change its settings and sharing',
   },
   machine: {
     view: 'open its URL',
@@ -23,19 +23,24 @@ const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
   },
 };
 
-/** The commands that let other people in, and put them out. */
+/** Returns the commands that grant and revoke other people's access, through roles and share links. */
 export function memberCommands(options: SharingOptions & { domains: Domains }): Command[] {
   const { permissions, members, links, machines, domains, certificates, addresses } = options;
   const managing = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 
-  /** Once others have a URL, its name must not pass to a stranger as soon as it is removed. */
+  /**
+   * Marks a target as shared, and warns if it is already public. Once other people have a machine's URL, its name stays
+   * reserved after removal so that a stranger cannot take it over.
+   */
   async function handOut({ id, name, kind, public: isPublic }: Target, { say }: Call): Promise<void> {
     if (kind === 'machine') await machines.records.update(id, { hold_name: true });
-    if (isPublic) say(`${name} is public, so anyone can open it. To close it: ${addresses.ssh()}share private ${name}`);
+    if (isPublic)
+      say(`${name} is public, so anyone can open it. To make it private: ${addresses.ssh()}share private ${name}`);
   }
 
   async function mainUrl({ id, name }: Target): Promise<string> {
-    // A link is a secret, and must not be sent to a host that is someone else's for now.
+    // A share link is a secret, so use the main domain only if it points here and does not lack a certificate.
+    // Otherwise the link could be sent to someone else's host.
     const main = (await domains.list({ targetId: id })).find(
       (each) =>
         each.mode === 'main' && each.proved_at && each.points === 'here' && certificates.hasFor(each.host) !== false,
@@ -45,13 +50,13 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
 
   const add = command({
     ...managing,
-    // A role would outlast the token that gave it.
+    // Tokens cannot run this, because the role would outlast the token that granted it.
     scope: 'key',
     name: 'share add',
     summary: 'Give another account a role on a site, app or machine',
     details: [
-      'view opens its URL. deploy can also push, clone, roll back, read logs, change variables, start, stop and get a shell. admin can also change its settings and sharing. Only the owner can rename, copy or remove it, or change its domains.',
-      "A role on an app covers its previews. Run it again to change someone's role.",
+      'The view role can open the URL. The deploy role can also push, clone, roll back, read logs, change environment variables, start, stop and open a shell. The admin role can also change settings and sharing. Only the owner can rename, copy or remove it, or change its domains.',
+      "A role on an app covers its previews. To change someone's role, run the command again.",
     ],
     examples: ['share add blog bob --role deploy'],
     args: z.object({
@@ -63,7 +68,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
         .meta({
           label: 'ROLE',
           complete: [...MEMBER_ROLES],
-          description: 'view, deploy or admin (default: the one they have, or view)',
+          description: 'view, deploy or admin (default: their current role, or view)',
         }),
     }),
     positional: ['name', 'account'],
@@ -72,7 +77,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
       const target = await permissions.target(call.caller, name);
       const { handle, role, before } = await members.add(call.caller, target, who, wanted);
       if (before === 'admin' && role !== 'admin')
-        call.say(`${handle} was an admin, and any links that they made are void.`);
+        call.say(`${handle} was an admin, so any share links that they created no longer work.`);
       if (role === 'view' || !target.public) await handOut(target, call);
       return { name, handle, role, able: ABLE_TO[target.kind][role], url: await mainUrl(target) };
     },
@@ -85,8 +90,10 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
   const rm = command({
     ...managing,
     name: 'share rm',
-    summary: "Take an account's role away",
-    details: ['Their connections to it are closed, and their links and deploy keys for it stop working.'],
+    summary: "Remove an account's role on a site, app or machine",
+    details: [
+      'Their connections to it are closed, and the share links and deploy keys that they created for it stop working.',
+    ],
     args: z.object({ name: yourName, account }),
     positional: ['name', 'account'],
     audit: (args) => `${args.name} ${args.account}`,
@@ -119,9 +126,9 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
   const link = command({
     ...managing,
     name: 'share link',
-    summary: 'Make a secret link that opens a URL, for someone with no account',
+    summary: 'Create a secret share link for someone with no account',
     details: [
-      'It is shown once. A browser that it has let in stays in until the link expires or is revoked, or the key that made it is removed.',
+      'The link is shown only once. A browser that opens it keeps access until the link expires or is revoked, or the key that created it is removed.',
     ],
     examples: ['share link blog --expires 2d --uses 1 --label Sam'],
     args: z.object({
@@ -129,7 +136,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
       expires: lifetime('7d', 366 * DAY),
       uses: wholeNumber(1e6)
         .optional()
-        .meta({ label: 'N', description: 'How many browsers it lets in (default: any number)' }),
+        .meta({ label: 'N', description: 'How many browsers can use the link (default: unlimited)' }),
       label,
     }),
     positional: ['name'],
@@ -139,7 +146,7 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
       const { secret, ...made } = await links.create(call.caller, target, { label, seconds: expires, maxUses: uses });
       await handOut(target, call);
       const until = `${uses === null ? '' : `for ${count(uses, 'browser')} `}until ${minute(made.expiresAt)}`;
-      call.say(`This link works ${until}. To end it sooner: ${addresses.ssh()}share revoke ${name} ${made.id}`);
+      call.say(`This link works ${until}. To revoke it: ${addresses.ssh()}share revoke ${name} ${made.id}`);
       return { ...made, url: `${await mainUrl(target)}/_berth/link/${secret}` };
     },
     render: ({ url }) => [url],
@@ -148,13 +155,13 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
   const revoke = command({
     ...managing,
     name: 'share revoke',
-    summary: 'End a link, and shut out those that it let in',
+    summary: 'Revoke a share link, and the access of everyone who used it',
     args: z.object({
       name: yourName,
-      id: z.string().meta({ label: 'ID', description: "Its id or label, or 'all'" }),
+      id: z.string().meta({ label: 'ID', description: "The link's ID or label, or 'all'" }),
     }),
     positional: ['name', 'id'],
-    // What was typed may be the link itself.
+    // Record the revoked IDs rather than the argument, which may be the secret link itself.
     audit: ({ name }: { name: string }, done?: { name: string; revoked: string[] }) =>
       [name, ...(done?.revoked ?? [])].join(' '),
     run: async ({ name, id }, { caller }): Promise<{ name: string; revoked: string[] }> => ({

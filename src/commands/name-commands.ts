@@ -9,16 +9,18 @@ import { describe, lookUp, type NamedOptions } from './named.js';
 
 const KINDS = ['site', 'app', 'machine'] as const;
 
+/** The owner of a site, app or machine, and the caller's role on it. */
 export interface Standing {
   role: Role;
   owner: string;
 }
 
+/** One row of `ls`. */
 export type Listed = (AppSummary | MachineSummary) & Standing;
 
 const wordsOf = (row: Listed): string[] => (row.kind === 'machine' ? row.tags : row.labels);
 
-/** The commands that take a site, an app or a machine alike. */
+/** Returns the commands that work on sites, apps and machines alike: `ls`, `rename` and `rm`. */
 export function nameCommands(options: NamedOptions): Command[] {
   const { apps, releases, controls, machines, permissions, addresses } = options;
 
@@ -30,12 +32,12 @@ export function nameCommands(options: NamedOptions): Command[] {
     scope: 'read',
     needs: 'view',
     args: z.object({
-      text: z.string().default('').meta({ label: 'TEXT', description: 'Only names that contain this' }),
+      text: z.string().default('').meta({ label: 'TEXT', description: 'Show only names that contain this text' }),
       kind: z
         .enum(KINDS, { error: 'must be site, app or machine' })
         .optional()
-        .meta({ label: 'KIND', complete: [...KINDS], description: 'Only one kind: site, app or machine' }),
-      tag: tags('Only those with this tag or label; can be repeated'),
+        .meta({ label: 'KIND', complete: [...KINDS], description: 'Show only this kind: site, app or machine' }),
+      tag: tags('Show only those with this tag or label; can be repeated'),
     }),
     positional: ['text'],
     async run({ text, kind, tag }, { caller, say }) {
@@ -87,9 +89,9 @@ export function nameCommands(options: NamedOptions): Command[] {
 
   const rename = command({
     name: 'rename',
-    summary: 'Give a site, app or machine another name',
+    summary: 'Rename a site, app or machine',
     details: [
-      "The old URL and git remote stop working at once. The old name is held for you, as after rm. A sandbox's hostname, and an app's BERTH_NAME and BERTH_URL, follow at the next restart.",
+      "The old URL and git remote stop working immediately. The old name stays reserved for you, as after rm. A sandbox's hostname, and an app's BERTH_NAME and BERTH_URL, are updated at the next restart.",
     ],
     role: 'user',
     scope: 'of the name',
@@ -104,15 +106,16 @@ export function nameCommands(options: NamedOptions): Command[] {
     },
     render: (now) => [
       `Now at ${now.url}`,
-      now.kind === 'machine' ? `To get in: ${now.ssh}` : `In your clones: git remote set-url REMOTE ${now.remote}`,
+      now.kind === 'machine' ? `To connect: ${now.ssh}` : `In your clones: git remote set-url REMOTE ${now.remote}`,
     ],
   });
 
   const rm = command({
     name: 'rm',
-    summary: 'Remove a site or app with its repository, previews and volume, or a machine with its disk',
+    summary: 'Remove a site, app or machine, with all its data',
     details: [
-      "For 30 days, unless the operator has set another time, only you can take the name again. A machine's made-up name is free at once, unless it was ever public or shared.",
+      'For a site or app, this also removes its repository, previews and volume. For a machine, it removes the disk.',
+      "The name stays reserved for you for 30 days, unless the operator has set another period. A machine's generated name is released immediately, unless the machine was ever public or shared.",
     ],
     role: 'user',
     scope: 'of the name',
@@ -123,7 +126,7 @@ export function nameCommands(options: NamedOptions): Command[] {
     async confirm({ name }, caller) {
       const { app } = await lookUp(options, caller, name);
       if (!app) return `This removes the machine ${name} and its disk.`;
-      const volume = app.volume_mib > 0 ? ' Its /data goes too.' : '';
+      const volume = app.volume_mib > 0 ? ' Its /data volume is also removed.' : '';
       if (app.parent_id) return `This removes the preview ${name}, and keeps its branch.${volume}`;
       return `This removes ${name}, its git repository and all its releases.${volume}`;
     },

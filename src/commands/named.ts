@@ -7,7 +7,7 @@ import type { Permissions } from '../sharing/permissions.js';
 import { type AppDetails, type AppOptions, describeApp } from './app-summary.js';
 import { type MachineOptions, type MachineSummary, summariseMachine } from './machine-summary.js';
 
-/** What a name stands for. */
+/** The app or machine that a name refers to. */
 export type Named = { app: App; machine?: undefined } | { machine: Machine; app?: undefined };
 
 export interface NamedOptions extends MachineOptions, AppOptions {
@@ -16,6 +16,7 @@ export interface NamedOptions extends MachineOptions, AppOptions {
   permissions: Permissions;
 }
 
+/** Finds the machine, site or app with this name, and throws if the caller can reach none. */
 export async function lookUp(
   { apps, machines }: Pick<NamedOptions, 'apps' | 'machines'>,
   caller: Caller,
@@ -25,6 +26,7 @@ export async function lookUp(
   return machine ? { machine } : { app: await apps.get(caller, name) };
 }
 
+/** Returns the details of the machine, site or app with this name. */
 export async function describe(
   options: NamedOptions,
   caller: Caller,
@@ -34,6 +36,9 @@ export async function describe(
   return machine ? summariseMachine(machine, options) : describeApp(app, options);
 }
 
+/**
+ * Returns a handle for running processes in the named machine or app. Throws if the name is a site with no processes.
+ */
 export async function placeNamed(options: NamedOptions, caller: Caller, name: string): Promise<Place> {
   const { app, machine } = await lookUp(options, caller, name);
   if (machine) return machinePlace(options.machines, machine);

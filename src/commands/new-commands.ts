@@ -19,15 +19,19 @@ import { commandText, type Outcome, runIn } from './run-in.js';
 
 const recipe = {
   ...sizeFlags,
-  image: z.string().optional().meta({ label: 'IMAGE', description: 'One that you imported (default: debian)' }),
+  image: z.string().optional().meta({ label: 'IMAGE', description: 'An image that you imported (default: debian)' }),
   snapshot: z
     .string()
     .optional()
-    .meta({ label: 'SNAPSHOT', description: "Start with that snapshot's disk, size and variables" }),
+    .meta({ label: 'SNAPSHOT', description: "Start with that snapshot's disk, size and environment variables" }),
   env: z
     .array(z.string())
     .default([])
-    .meta({ label: 'KEY=VALUE', short: 'e', description: 'A variable for its shells and commands; can be repeated' }),
+    .meta({
+      label: 'KEY=VALUE',
+      short: 'e',
+      description: 'An environment variable for shells and commands; can be repeated',
+    }),
   repo: z.string().optional().meta({
     label: 'SITE',
     complete: 'name',
@@ -35,7 +39,10 @@ const recipe = {
   }),
 };
 
-/** Such a machine can push to an app, or has its variables. */
+/**
+ * Throws unless the caller's token has the 'deploy' scope. `flag` needs it, because the machine could push to an app or
+ * read its environment variables.
+ */
 function checkMayDeploy({ token }: Caller, flag: string): void {
   if (!token || token.scopes.includes('deploy')) return;
   const message = `${flag} also needs the scope 'deploy'.`;
@@ -57,7 +64,7 @@ function welcome(machine: MachineSummary, { prefix }: View): string[] {
   ];
 }
 
-/** The commands that make a machine. */
+/** Returns the commands that create a machine: `new`, `cp` and `run`. */
 export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm }): Command[] {
   const { machines, apps, controls } = options;
 
@@ -82,30 +89,32 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
 
   const create = command({
     name: 'new',
-    summary: 'Make a machine, and start it',
-    details: ['You are root in it, and its disk lasts until you remove it.'],
+    summary: 'Create and start a machine',
+    details: ['You have root access. The disk persists until you remove the machine.'],
     examples: ['new', 'new dev --memory 2G --repo blog'],
     role: 'user',
     scope: 'machines',
     args: z.object({
-      name: newName.optional().meta({ label: 'NAME', description: 'Left out, one is made up' }),
+      name: newName
+        .optional()
+        .meta({ label: 'NAME', description: 'A name for the machine (default: a generated name)' }),
       ...recipe,
-      tag: tags('A word to find it by; can be repeated'),
+      tag: tags('A tag to find it by; can be repeated'),
       prompt: z
         .string()
         .regex(/\S/, { error: 'must not be empty' })
         .max(20_000, { error: 'can have at most 20,000 characters' })
         .optional()
-        .meta({ label: 'TEXT', description: 'Start the pi coding agent on this task, in the lasting tmux session' }),
+        .meta({ label: 'TEXT', description: 'Start the pi coding agent on this task, in the persistent tmux session' }),
     }),
     positional: ['name'],
     audit: ({ name }, made?: MachineSummary) => name ?? made?.name ?? '',
     async run({ name, tag, prompt, ...args }, call): Promise<MachineSummary> {
       if (prompt && !(await options.llm.canSpend(call.caller.accountId))) {
-        const fix = `Ask an administrator to run 'admin credit ${call.caller.handle} 5.00', or bring a key of your own`;
+        const fix = `Ask an administrator to run 'admin credit ${call.caller.handle} 5.00', or use your own API key`;
         throw new BerthError({
           code: 'insufficient_quota',
-          message: 'You have no LLM credit, so the agent could not work. No machine was made.',
+          message: 'You have no LLM credit, so the agent cannot run. No machine was created.',
           fix,
           command: 'help llm key set',
         });
@@ -120,16 +129,16 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     render: (machine, view, { prompt }) => [
       ...welcome(machine, view),
       ...(prompt
-        ? [`  Agent   It is at work. To watch: ${view.prefix.replace('ssh', 'ssh -t')}ssh ${machine.name} --session`]
+        ? [`  Agent   It is running. To watch: ${view.prefix.replace('ssh', 'ssh -t')}ssh ${machine.name} --session`]
         : []),
     ],
   });
 
   const cp = command({
     name: 'cp',
-    summary: "Make a machine with a copy of another's disk",
+    summary: "Create a machine from a copy of another machine's disk",
     details: [
-      'The copy has the same size, variables and tags, an identity of its own, and is private. Its LLM calls are billed to the key that copied it. A running microVM is paused while its disk is copied.',
+      'The copy has the same size, environment variables and tags. It has its own identity, and is private. Its LLM calls are billed to the key that copied it. A running microVM is paused while its disk is copied.',
     ],
     role: 'user',
     scope: 'machines',
@@ -152,8 +161,10 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
 
   const run = command({
     name: 'run',
-    summary: 'Run a command in a machine that is then thrown away',
-    details: ['Input, output and the exit status pass through, as with ssh.'],
+    summary: 'Run a command in a temporary machine',
+    details: [
+      'Input, output and the exit status pass through, as with ssh. The machine is removed when the command ends.',
+    ],
     examples: ['run -- python3 - < script.py', 'run --app shop -- npm run seed'],
     role: 'user',
     scope: 'machines',
@@ -162,7 +173,7 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
       app: z.string().optional().meta({
         label: 'NAME',
         complete: 'name',
-        description: "With the files and variables of that app's live release, but not its /data",
+        description: "Use the files and environment variables of this app's live release, but not its /data",
       }),
       ...recipe,
     }),

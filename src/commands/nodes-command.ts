@@ -11,18 +11,21 @@ import type { Machines } from '../machines/machines.js';
 import { ADMIN, type Command, command } from './command.js';
 import { table } from './layout.js';
 
+/** A Berth server or a cluster member, as `admin nodes` returns it. */
 export interface NodeSummary {
   hostname: string;
-  /** Null for a server that is on its own. */
+  /** Null for a standalone server. */
   address: string | null;
-  /** A member is one of the cluster that runs machines. */
+  /** 'member' is a node of the Incus or LXD cluster that runs machines. */
   role: Role | 'member';
-  /** 'up' or 'silent'. A member has the cluster's own word, such as 'online', 'offline' or 'evacuated'. */
+  /**
+   * 'up' or 'silent' for a server. For a member, the cluster's own status, such as 'online', 'offline' or 'evacuated'.
+   */
   state: string;
   version: string | null;
   startedAt: string | null;
   seenAt: string | null;
-  /** Only for a member that has been heard from. */
+  /** The hardware of a cluster member. Absent unless the member has responded. */
   has?: { cpus: number; memoryMib: number; kvm: boolean };
 }
 
@@ -60,10 +63,12 @@ function hardware({ has }: NodeSummary): string {
   return has ? `${count(has.cpus, 'CPU')}, ${formatMib(has.memoryMib)}, ${has.kvm ? 'KVM' : 'no KVM'}` : '';
 }
 
+/** Returns the `admin nodes` command. */
 export function nodesCommand(options: { db: Db; cluster: object | undefined; machines: Machines }): Command {
   return command({
     name: 'admin nodes',
-    summary: 'List the servers that share this database, and the members of the cluster that runs machines',
+    summary: 'List the servers and cluster members',
+    details: ['This lists the servers that share this database, and the members of the cluster that runs machines.'],
     ...ADMIN,
     args: z.object({}),
     async run(_, { say }): Promise<NodeSummary[]> {

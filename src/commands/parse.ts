@@ -6,7 +6,7 @@ import { formatBytes } from '../lib/units.js';
 import type { Command } from './command.js';
 import { COMMON_FLAGS, type Parameter, syntaxOf, usage } from './syntax.js';
 
-/** What people type out of habit from other tools. */
+/** Command names from other tools, mapped to the Berth command to suggest instead. */
 const HABITS: Record<string, string> = {
   list: 'ls',
   apps: 'ls',
@@ -29,15 +29,16 @@ const HABITS: Record<string, string> = {
   '?': 'help',
 };
 
-/** A word as it was typed, quotes and all. */
+/** Matches one word as it was typed, including its quotes. */
 const WORD = /(?:[^\s'"\\]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+/gs;
 
+/** A command together with its validated arguments and common flags. */
 export interface Invocation {
   command: Command;
   args: Record<string, unknown>;
   yes: boolean;
   json: boolean;
-  /** Set where the door has promised that the name stands for this. */
+  /** Set when the interface requires the name to refer to this kind of target, as an API route does. */
   kind?: 'app' | 'machine';
 }
 
@@ -63,16 +64,17 @@ export function splitLine(line: string, maxBytes: number): string[] {
   return words;
 }
 
-/** Read before the rest, so that even a usage error comes out in the form asked for. */
+/** Whether the line has `--json`. This is checked before parsing, so that usage errors are also printed as JSON. */
 export function wantsJson(words: string[]): boolean {
   const end = words.indexOf('--');
   return (end < 0 ? words : words.slice(0, end)).includes('--json');
 }
 
+/** Returns the error for an unknown command, with a suggestion if there is a close match. */
 export function unknownCommand(commands: Command[], [first = '', second]: string[]): UsageError {
   if (first === 'join' || /^\w{5}(-\w{5}){3}$/.test(first)) {
     return new UsageError({
-      message: 'A code goes to the SSH user join.',
+      message: 'To use a one-time code, connect as the SSH user join.',
       fix: "Put 'join@' before the host's name, and the code after it.",
     });
   }
@@ -98,7 +100,10 @@ function misuse(command: Command, message: string): UsageError {
   return new UsageError({ message, fix: `Usage: ${usage(command)}` });
 }
 
-/** `used` is how many of the words it read: all, unless the command takes the rest of the line. */
+/**
+ * Splits words into flag values and positional arguments. `used` is the number of words consumed, which is all of them
+ * unless the command takes the rest of the line verbatim.
+ */
 function readWords(
   command: Command,
   words: string[],
@@ -141,7 +146,7 @@ function readWords(
   return { values, positionals, used: words.length };
 }
 
-/** Checks the arguments of a line, and fills in the defaults. */
+/** Validates the arguments against the command's schema, and fills in the defaults. */
 function checkArguments(command: Command, values: Record<string, unknown>): Record<string, unknown> {
   const checked = command.args.safeParse(values);
   if (checked.success) return checked.data;
@@ -156,18 +161,25 @@ function checkArguments(command: Command, values: Record<string, unknown>): Reco
   );
 }
 
-/** The command that the most leading words name. */
+/** Finds the command whose name matches the most leading words. */
 export function findCommand(commands: Command[], words: string[]): Command | undefined {
   const named = commands.filter(({ name }) => name.split(' ').every((word, index) => word === words[index]));
   return named.sort((a, b) => b.name.length - a.name.length)[0];
 }
 
-/** One word is a whole shell command. Several are taken as they were typed, so that their quotes still count. */
+/**
+ * Returns the rest of the line as a shell command. A single word is unquoted and used as the whole command. Several
+ * words are returned as typed, so that their quotes still apply.
+ */
 function restOfLine(line: string, words: string[], from: number): string {
   if (from === words.length - 1) return words[from] ?? '';
   return line.slice([...line.matchAll(WORD)][from]?.index ?? line.length);
 }
 
+/**
+ * Parses a command line into an invocation, or throws a UsageError. An empty line or `--help` parses as the `help`
+ * command.
+ */
 export function parseCommand(commands: Command[], line: string, maxBytes: number): Invocation {
   const words = splitLine(line, maxBytes);
   const first = words[0] === '--json' ? 1 : 0;
@@ -190,7 +202,7 @@ export function parseCommand(commands: Command[], line: string, maxBytes: number
     if (positionals.length > 0) values[key] = kind === 'list' ? positionals.splice(0) : positionals.shift();
   }
   if (positionals[0] !== undefined)
-    throw misuse(command, `${quoted(positionals[0])} is more than '${command.name}' takes.`);
+    throw misuse(command, `Unexpected argument ${quoted(positionals[0])} for '${command.name}'.`);
   return {
     command,
     args: checkArguments(command, values),

@@ -6,44 +6,51 @@ import { flag, usd, wholeNumber } from './arguments.js';
 import { ADMIN, type Command, command } from './command.js';
 import { modelTable, nameFilter, providerName, summariseModels } from './llm-commands.js';
 
-/** With this and the meter's limit on tokens, no call's cost can overflow the ledger. */
+/**
+ * The highest allowed rate. Together with the meter's limit on tokens, it keeps a call's cost from overflowing the
+ * ledger.
+ */
 const MOST_RATE = 10_000n * 10n ** 9n;
 
 const model = z
   .string()
   .regex(MODEL_NAME, { error: 'must be up to 200 characters, with no spaces' })
-  .meta({ label: 'MODEL', description: 'Exactly as calls name it' });
+  .meta({ label: 'MODEL', description: 'The model name, exactly as API calls give it' });
 const rate = (description: string) =>
   usd.refine((amount) => amount <= MOST_RATE, { error: 'can be at most 10000' }).meta({ label: 'USD', description });
 
+/** Returns the admin commands that set LLM prices and the mark-up. */
 export function priceCommands({ llm }: { llm: Llm }): Command[] {
   const set = command({
     ...ADMIN,
     name: 'admin price set',
-    summary: 'Price a model, in dollars for a million tokens, and send its calls to that provider',
-    details: ["This takes the place of the catalog's whole price for it, service tiers and web search included."],
+    summary: "Set a model's price and the provider that serves it",
+    details: [
+      "Rates are in dollars per million tokens. They replace the catalog's entire price for the model, including service tiers and web search.",
+    ],
     examples: [
       'admin price set my-model --provider anthropic --input 3 --output 15 --cache-read 0.3 --cache-write 3.75',
     ],
     args: z.object({
       model,
       provider: providerName,
-      input: rate('Input that is not cached'),
-      output: rate('Output, reasoning included'),
-      cacheRead: rate('Input read from the cache (default: as --input)').optional(),
+      input: rate('The rate for uncached input'),
+      output: rate('The rate for output, including reasoning'),
+      cacheRead: rate('The rate for cache reads (default: same as --input)').optional(),
       cacheWrite: rate(
-        "Input written to it (default: as --input, or for Anthropic's protocol 1.25 times that)",
+        "The rate for cache writes (default: same as --input, or 1.25 times that for Anthropic's protocol)",
       ).optional(),
-      cacheWriteLong: rate('The same, for an hour or more (default: twice --input)').optional(),
-      webSearch: rate('A thousand web searches (default: they are refused)').optional(),
+      cacheWriteLong: rate('The rate for cache writes kept for an hour or more (default: twice --input)').optional(),
+      webSearch: rate('The price per thousand web searches (default: web search is refused)').optional(),
       longAbove: wholeNumber(1e9)
         .optional()
-        .meta({ label: 'N', description: 'Calls with more input tokens than this pay the next two' }),
-      longInput: rate("Input in such a call; the cache's rates rise in step").optional(),
-      longOutput: rate('Output in such a call').optional(),
+        .meta({ label: 'N', description: 'Calls with more input tokens than this pay --long-input and --long-output' }),
+      longInput: rate('The input rate for long calls; cache rates rise in proportion').optional(),
+      longOutput: rate('The output rate for long calls').optional(),
       maxOutput: wholeNumber(1e7).optional().meta({
         label: 'N',
-        description: 'The most tokens that it writes; a cap that has to be added is otherwise a cautious one',
+        description:
+          "The model's maximum output tokens; without this, Berth uses a conservative value when it must cap a call",
       }),
     }),
     positional: ['model'],
@@ -83,8 +90,8 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
   const ls = command({
     ...ADMIN,
     name: 'admin price ls',
-    summary: 'List the prices that have been set here, with any mark-up',
-    args: z.object({ text: nameFilter, all: flag("Also the catalog's") }),
+    summary: 'List the prices set on this server, including any mark-up',
+    args: z.object({ text: nameFilter, all: flag("Also list the catalog's prices") }),
     positional: ['text'],
     run: async ({ text, all }) =>
       summariseModels(
@@ -97,7 +104,7 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
   const rm = command({
     ...ADMIN,
     name: 'admin price rm',
-    summary: "Remove a price that was set here, so that the catalog's applies, if it has one",
+    summary: "Remove a custom price, and fall back to the catalog's, if any",
     args: z.object({ model, provider: providerName.optional() }),
     positional: ['model'],
     audit: (args) => args.model,
@@ -117,7 +124,7 @@ export function priceCommands({ llm }: { llm: Llm }): Command[] {
         .string()
         .regex(/^\d{1,3}(\.\d\d?)?%?$/, { error: 'must be from 0 to 999.99' })
         .optional()
-        .meta({ label: 'PERCENT', description: 'Such as 5.5; it is 0 at first' }),
+        .meta({ label: 'PERCENT', description: 'A percentage, such as 5.5 (initially 0)' }),
     }),
     positional: ['percent'],
     audit: ({ percent }) => percent,

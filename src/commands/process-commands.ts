@@ -9,6 +9,7 @@ import { table } from './layout.js';
 import { describe, lookUp, type NamedOptions, placeNamed } from './named.js';
 import { commandText, runIn, TMUX_SESSION } from './run-in.js';
 
+/** A start, stop or restart command, with its implementation for a machine and for an app. */
 interface Power {
   name: string;
   summary: string;
@@ -17,7 +18,7 @@ interface Power {
   app(app: App, call: Call): Promise<unknown>;
 }
 
-/** The commands for what runs, whether that is a machine or an app. */
+/** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
 export function processCommands(options: NamedOptions): Command[] {
   const { apps, machines, controls, runner } = options;
 
@@ -41,10 +42,10 @@ export function processCommands(options: NamedOptions): Command[] {
 
   const ssh = command({
     name: 'ssh',
-    summary: 'Open a shell in a machine or a running app, or run a command there',
+    summary: 'Open a shell or run a command in a machine or app',
     details: [
-      "A stopped machine is started first, and a sleeping app is woken. From your own shell, 'ssh vm+NAME@HOST' goes straight in, and also carries scp, sftp, rsync and -L.",
-      'In an app, what you change outside /data is lost at the next deploy or restart.',
+      "A stopped machine is started first, and a sleeping app is woken. From your own shell, 'ssh vm+NAME@HOST' connects directly, and also supports scp, sftp, rsync and port forwarding with -L.",
+      'In an app, changes outside /data are lost at the next deploy or restart.',
     ],
     examples: ['ssh dev uname -a'],
     role: 'user',
@@ -63,7 +64,7 @@ export function processCommands(options: NamedOptions): Command[] {
       if (session && (text !== undefined || !call.streams?.request.pty))
         throw new UsageError({
           message: '--session needs a terminal, and takes no command.',
-          fix: 'Give your own ssh the flag -t.',
+          fix: 'Run ssh with the flag -t.',
         });
       return runIn(await placeNamed(options, call.caller, name), session ? TMUX_SESSION : text, call);
     },
@@ -112,15 +113,19 @@ export function processCommands(options: NamedOptions): Command[] {
     }),
     power({
       name: 'stop',
-      summary: "Shut a machine down and keep its disk, or stop an app's processes",
-      details: ['A stopped app answers 503 until it is started, deployed or rolled back.'],
+      summary: 'Stop a machine or an app',
+      details: [
+        'A stopped machine keeps its disk. A stopped app answers 503 until it is started, deployed or rolled back.',
+      ],
       machine: (id) => machines.lifecycle.stop(id),
       app: (app) => controls.stop(app),
     }),
     power({
       name: 'restart',
-      summary: 'Shut a machine down and start it again, or move an app to a new machine',
-      details: ['An app is switched over as in a deploy, so no request is lost.'],
+      summary: 'Restart a machine or an app',
+      details: [
+        'A machine is shut down and started again. An app is moved to a new machine and switched over as in a deploy, so no request is lost.',
+      ],
       machine: (id, { signal }) => machines.lifecycle.restart(id, signal),
       app: (app, call) => controls.restart(app, call),
     }),

@@ -13,32 +13,33 @@ function summarise({ name, protocol, url, key, open, models, catalog }: Provider
   return { name, protocol, url, models, open, hasKey: key !== undefined, catalog: catalog ?? null };
 }
 
+/** Returns the admin commands that manage upstream LLM providers. */
 export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
   const add = command({
     ...ADMIN,
     name: 'admin provider add',
-    summary: "Add or replace an upstream that speaks OpenAI's or Anthropic's protocol",
+    summary: 'Add or replace an OpenAI- or Anthropic-compatible provider',
     details: [
-      'Its key is read from standard input. It gets the models that match --models, and those that are priced with --provider NAME.',
+      'The API key is read from standard input. The provider serves the models that match --models, and any that are priced with --provider NAME.',
     ],
     examples: [
       "admin provider add router --url https://openrouter.ai/api/v1 --models '*/*' < key.txt",
       'admin provider add ollama --url http://127.0.0.1:11434/v1 --no-key',
     ],
     args: z.object({
-      name: z.string().meta({ label: 'NAME', description: 'What to call it' }),
+      name: z.string().meta({ label: 'NAME', description: 'A name for the provider' }),
       url: z
         .string()
         .refine((text) => providerUrl.safeParse(text).success, { error: `must be ${providerUrl.description}` })
-        .meta({ label: 'URL', description: "Its base URL, as the vendor's SDK would be given it" }),
+        .meta({ label: 'URL', description: "The base URL, as you would pass it to the vendor's SDK" }),
       protocol: z
         .enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' })
         .default('openai')
         .meta({ label: 'PROTOCOL', description: 'openai (the default) or anthropic' }),
       models: modelPatterns
         .optional()
-        .meta({ label: 'MODELS', description: 'Names with commas between, and * for any text' }),
-      noKey: flag('It takes no key'),
+        .meta({ label: 'MODELS', description: 'Model names, separated by commas; * is a wildcard' }),
+      noKey: flag('The provider needs no API key'),
     }),
     positional: ['name'],
     audit: ({ name }) => name,
@@ -58,7 +59,7 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
   const ls = command({
     ...ADMIN,
     name: 'admin provider ls',
-    summary: 'List the upstreams, in the order that they are tried for a model',
+    summary: 'List the LLM providers, in the order they are tried',
     args: z.object({}),
     run: async () => llm.models.providers().map(summarise),
     render: (rows, view) =>
@@ -82,7 +83,7 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
   const rm = command({
     ...ADMIN,
     name: 'admin provider rm',
-    summary: 'Remove an upstream',
+    summary: 'Remove an LLM provider',
     args: z.object({ name: providerName }),
     positional: ['name'],
     confirm: async ({ name }) =>

@@ -14,8 +14,9 @@ export interface ProxySummary {
   secrets: SecretSummary[];
 }
 
-const key = z.string().meta({ label: 'KEY', description: 'What berth.json calls it' });
+const key = z.string().meta({ label: 'KEY', description: "The secret's name in berth.json" });
 
+/** Returns the commands that show a site's proxy routes and manage their secrets. */
 export function proxyCommands({
   apps,
   services,
@@ -29,7 +30,7 @@ export function proxyCommands({
 
   const show = command({
     name: 'proxy show',
-    summary: "List a site's proxy routes and their secrets, and say what stops any from working",
+    summary: "Show a site's proxy routes, their secrets and any problems",
     role: 'user',
     scope: 'read',
     needs: 'deploy',
@@ -49,7 +50,7 @@ export function proxyCommands({
     },
     render: ({ on, routes, secrets }, view, { name }) => [
       ...(routes.length === 0
-        ? [`The live release of ${name} has no routes. They are named under "proxy" in berth.json.`]
+        ? [`The live release of ${name} has no routes. Define them under "proxy" in berth.json.`]
         : table(
             routes,
             [
@@ -68,17 +69,19 @@ export function proxyCommands({
   const set = command({
     ...changing,
     name: 'proxy secret set',
-    summary: "Store a secret for a site's proxy routes, read from standard input",
+    summary: "Set a secret for a site's proxy routes, from standard input",
     details: [
-      'It is sent only to the hosts that you name, over HTTPS unless you write http://. It reaches no build, and cannot be read back, so naming another host takes the value again.',
+      'The secret is sent only to the hosts that you name, over HTTPS unless you write http://. Builds never see it, and it cannot be read back. To change the hosts, you must send the value again.',
     ],
     examples: ['proxy secret set blog WEATHER_KEY --host api.example.com < key.txt'],
     args: z.object({
       name: yourName,
       key,
-      host: z.array(z.string()).meta({ label: 'HOST', description: 'A host that it may go to; can be repeated' }),
+      host: z
+        .array(z.string())
+        .meta({ label: 'HOST', description: 'A host that the secret may be sent to; can be repeated' }),
     }),
-    // What was typed as the key may be the secret itself.
+    // Record the key from the result rather than the argument, in case the user typed the secret there by mistake.
     audit: ({ name }: { name: string }, done?: SecretSummary) =>
       [name, done?.key, ...(done?.hosts ?? [])].join(' ').trim(),
     async run({ name, key, host }, call): Promise<SecretSummary> {
@@ -92,7 +95,7 @@ export function proxyCommands({
   const rm = command({
     ...changing,
     name: 'proxy secret rm',
-    summary: 'Remove one of those secrets',
+    summary: "Remove a secret from a site's proxy routes",
     args: z.object({ name: yourName, key }),
     audit: ({ name }: { name: string }, done?: { key: string }) => `${name} ${done?.key ?? ''}`.trim(),
     async run(args, { caller }): Promise<{ key: string }> {

@@ -16,15 +16,16 @@ import { type SentOptions, withSent } from './input.js';
 
 const NAME_TRIES = 5;
 
+/** The result of `publish`, `patch` and `fork`. */
 export interface Published extends Deployed {
   created: boolean;
-  /** Where this release stays for as long as it is kept. An app's has none. */
+  /** The URL of this release, which works for as long as the release is kept. Null for an app. */
   releaseUrl: string | null;
   remote: string;
   expiresAt: string | null;
   warnings: string[];
   claimToken?: string;
-  /** The line that keeps the site. */
+  /** The command that claims an anonymously published site. */
   claimCommand?: string;
 }
 
@@ -47,10 +48,11 @@ const CHANGE = {
   ifMatch: z
     .string()
     .optional()
-    .meta({ label: 'COMMIT', description: 'Only if the site is still at this commit, or release' }),
+    .meta({ label: 'COMMIT', description: 'Proceed only if the site is still at this commit or release' }),
   allowSecrets,
 };
 
+/** Returns the commands that publish without git: `publish`, `patch`, `fork` and `claim`. */
 export function publishCommands(options: Options): Command[] {
   const { apps, releases, controls, uploader, anonymousSites, fork, permissions, addresses } = options;
   const publishing = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
@@ -73,7 +75,10 @@ export function publishCommands(options: Options): Command[] {
     };
   }
 
-  /** One that fails is removed again, since its sender never learns its name. */
+  /**
+   * Publishes to a new site with a generated name. If the upload fails, the site is removed, because the caller never
+   * learns its name.
+   */
   async function underNewName(
     request: Omit<UploadRequest, 'name' | 'mode'>,
     tries = 0,
@@ -100,22 +105,25 @@ export function publishCommands(options: Options): Command[] {
   const publish = command({
     ...publishing,
     name: 'publish',
-    summary: 'Publish files without git, in place of all that a site has',
+    summary: "Publish files without git, replacing all of a site's files",
     details: [
-      'It reads a zip, a tar, a tar.gz, an HTML page, a JSON list of files or, with --as, any one file. They become a commit on the deploy branch, which is deployed as a push would be. One folder that wraps everything is taken as the top.',
+      'Standard input can be a zip, a tar, a tar.gz, an HTML page, a JSON list of files or, with --as, any single file. The files are committed to the deploy branch and deployed like a push. If everything is inside one folder, that folder becomes the root.',
     ],
     examples: ['publish < site.zip', 'publish notes --as report.pdf --expires 7d < report.pdf'],
     args: z.object({
       name: yourName
         .optional()
-        .meta({ ...yourName.meta(), description: 'It is made if it is new. Left out, a name is made up' }),
+        .meta({
+          ...yourName.meta(),
+          description: 'The site, which is created if it does not exist (default: a generated name)',
+        }),
       ...CHANGE,
       new: flag('Fail if the name is in use'),
-      private: flag('Close its URL before anything goes live'),
-      spa: flag('Answer unknown pages with index.html'),
+      private: flag('Make the site private before anything goes live'),
+      spa: flag('Serve index.html for unknown pages'),
       expires: expiry.optional().meta({ ...expiry.meta() }),
       downloads: downloadLimit.optional().meta({ ...downloadLimit.meta() }),
-      labels: tags('A word to find it by, in place of any that it has; can be repeated'),
+      labels: tags('A label to find it by, replacing any existing labels; can be repeated'),
     }),
     positional: ['name'],
     audit: ({ name }, done?: Published) => name ?? done?.name ?? '',
@@ -147,7 +155,7 @@ export function publishCommands(options: Options): Command[] {
     name: 'patch',
     summary: "Change or delete some of a site's files, and keep the rest",
     details: [
-      "It reads what 'publish' does. The change is made to the newest commit, or after a rollback to the live one.",
+      "This accepts the same input as 'publish'. The change is applied to the newest commit or, after a rollback, to the live commit.",
     ],
     examples: ['patch blog --as css/main.css < main.css', 'patch blog --delete old.html'],
     args: z.object({
@@ -176,9 +184,9 @@ export function publishCommands(options: Options): Command[] {
     scope: 'deploy',
     needs: 'deploy',
     name: 'fork',
-    summary: 'Make a site or app of your own from the live release of another',
+    summary: 'Create your own site or app from the live release of another',
     details: [
-      'It gets the history up to that release, and is private unless the original is public. Variables, data, domains and sharing are not copied.',
+      'The fork gets the git history up to that release, and is private unless the original is public. Environment variables, data, domains and sharing are not copied.',
     ],
     args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
@@ -195,10 +203,12 @@ export function publishCommands(options: Options): Command[] {
     role: 'user',
     scope: 'deploy',
     name: 'claim',
-    summary: 'Keep a site that was published without an account',
-    details: ['It becomes yours and no longer expires, and its claim token stops working.'],
+    summary: 'Claim a site that was published without an account',
+    details: ['The site becomes yours and no longer expires, and its claim token stops working.'],
     args: z.object({
-      token: z.string().meta({ label: 'TOKEN', description: 'The claim token that publishing it gave' }),
+      token: z
+        .string()
+        .meta({ label: 'TOKEN', description: 'The claim token that was returned when the site was published' }),
     }),
     positional: ['token'],
     audit: (_, claimed?: Awaited<ReturnType<typeof describeApp>>) => claimed?.name ?? '',

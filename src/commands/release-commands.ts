@@ -13,6 +13,7 @@ export interface ReleaseCommandOptions extends AppOptions {
   controls: AppControls;
 }
 
+/** Returns the `releases` and `rollback` commands. */
 export function releaseCommands(options: ReleaseCommandOptions): Command[] {
   const { apps, releases, controls } = options;
   const list = command({
@@ -53,10 +54,10 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
 
   const rollback = command({
     name: 'rollback',
-    summary: 'Make an earlier release live, without a build',
+    summary: 'Roll back to an earlier release, without rebuilding',
     details: [
-      "An app gets that release's variables back, and is switched over as in a deploy; its release process does not run.",
-      'The repository does not change, and the next push or deploy goes live as usual. A deploy that is already running is stopped from going live.',
+      "An app gets that release's environment variables back, and is switched over as in a deploy. Its release process does not run.",
+      'The repository does not change, and the next push or deploy goes live as usual. A deploy that is already running will not go live.',
     ],
     role: 'user',
     scope: 'deploy',
@@ -66,7 +67,7 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
       name: yourName,
       release: wholeNumber(1e9)
         .optional()
-        .meta({ label: 'N', description: 'A release (default: the last that worked before the live one)' }),
+        .meta({ label: 'N', description: 'A release (default: the last successful release before the live one)' }),
     }),
     positional: ['name', 'release'],
     audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),

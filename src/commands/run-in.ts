@@ -5,21 +5,24 @@ import type { Call } from './command.js';
 
 const CAPTURED_BYTES = 1e6;
 
-/** Attaches to the one lasting session, or starts it. */
+/** The shell command that attaches to the persistent tmux session, creating it if needed. */
 export const TMUX_SESSION = 'exec tmux -u new-session -A -s main';
 
 export const commandText = z
   .string()
-  .meta({ label: 'COMMAND...', description: "The rest of the line, for the machine's shell" });
+  .meta({ label: 'COMMAND...', description: "The rest of the line, which the machine's shell runs" });
 
 export interface Outcome {
   status: number;
-  /** With --json, the first megabyte of each. */
+  /** With --json, the first megabyte of standard output. `stderr` is captured in the same way. */
   stdout?: string;
   stderr?: string;
 }
 
-/** Runs a command, or with none a shell, connected to the caller's own streams where the door has them. */
+/**
+ * Runs a command in a machine or app, or a shell if there is no command. The process is attached to the caller's
+ * streams if the interface provides them. Otherwise its output is captured.
+ */
 export async function runIn(place: Pick<Place, 'enter'>, command: string | undefined, call: Call): Promise<Outcome> {
   const process = await place.enter({ ...call.streams?.request, command }, call);
   if (call.streams) return { status: await call.streams.attach(process, call.signal) };

@@ -6,6 +6,7 @@ import { yourName } from './arguments.js';
 import { type Command, command } from './command.js';
 import type { NamedOptions } from './named.js';
 
+/** Returns the `scale` command, which sets the number of replicas of an app's web process. */
 export function scaleCommand(options: NamedOptions & { limits: Limits }): Command {
   function parseCount(text: string): number {
     const web = Number(/^web=(\d{1,6})$/.exec(text)?.[1]);
@@ -18,8 +19,10 @@ export function scaleCommand(options: NamedOptions & { limits: Limits }): Comman
 
   return command({
     name: 'scale',
-    summary: "Run an app's web process in several machines",
-    details: ['Each counts against your tier. Workers stay one of each, and an app with a volume cannot be scaled.'],
+    summary: "Set the number of replicas of an app's web process",
+    details: [
+      'Each replica is a machine, and counts against your tier. Worker processes always run once each. An app with a volume cannot be scaled.',
+    ],
     examples: ['scale shop web=3'],
     role: 'user',
     scope: 'deploy',

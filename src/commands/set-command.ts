@@ -31,6 +31,7 @@ export function noSuchBranch(app: App, branch: string, branches: string[], addre
   });
 }
 
+/** Returns the `set` command, which changes the settings of a site, app or machine. */
 export function setCommand(options: SetCommandOptions): Command {
   const { apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
 
@@ -39,7 +40,7 @@ export function setCommand(options: SetCommandOptions): Command {
     if (other)
       throw new UsageError({
         message: `${name} is a machine, and has no setting '${other}'.`,
-        fix: 'It has: llm, billing.',
+        fix: 'A machine has only llm and billing.',
       });
     await machines.records.update(id, { llm, billed_to: billing });
   }
@@ -71,18 +72,18 @@ export function setCommand(options: SetCommandOptions): Command {
     name: 'set',
     summary: 'Change the settings of a site, app or machine',
     details: [
-      "dir=FOLDER deploys that folder of the repository, as if it were the top. 'dir=' goes back to the top.",
-      'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also deploys; if that fails, the setting stays and so does the live release.',
-      'spa=true answers unknown pages with index.html, for apps that route in the browser. It applies at once.',
-      'viewer=true lets a push with no index.html go live, shown by the viewers as an upload is.',
-      "downloads=5 lets each of a site's files be fetched five times, counted from now. 'downloads=off' lifts that.",
-      "kv=on opens a site's key-value store at /_berth/kv. kv-read and kv-write say to whom: visitors, members or deployers. At first visitors read, and deployers write.",
-      'proxy=on opens the proxy routes of its berth.json. stats=on counts its visits, and stats=public also lets visitors read the totals.',
-      "expires=7d makes it answer 410 after that long, and removes nothing; 'expires=never' undoes that. labels=a,b are words to find it by.",
-      'previews=true gives every other branch that is pushed a URL of its own.',
-      "sleep=15m stops an app's processes after that long without a request, until the next. 'sleep=off' keeps them running.",
-      'llm=off closes the LLM proxy to an app or machine, at once. Builds have it only with llm-builds=on, and previews with llm-previews=on.',
-      "billing=KEY bills its LLM calls to another of your keys, named by its label or its fingerprint's start. A machine has only llm and billing.",
+      "dir=FOLDER deploys that folder of the repository, as the root. 'dir=' goes back to the repository root.",
+      'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also starts a deploy. If that fails, the new setting is kept and the live release is unchanged.',
+      'spa=true serves index.html for unknown pages, for single-page apps. It applies immediately.',
+      'viewer=true lets a push with no index.html go live. Its files are shown in the built-in viewers, as for an upload.',
+      "downloads=5 lets each of a site's files be downloaded five times, counted from now. 'downloads=off' removes the limit.",
+      "kv=on enables a site's key-value store at /_berth/kv. kv-read and kv-write set who has access: visitors, members or deployers. By default, visitors can read and deployers can write.",
+      'proxy=on enables the proxy routes in berth.json. stats=on counts visits, and stats=public also lets visitors read the totals.',
+      "expires=7d makes the site answer 410 Gone after that long, without removing anything. 'expires=never' removes the expiry. labels=a,b sets labels to find it by.",
+      'previews=true deploys every other pushed branch as a preview with its own URL.',
+      "sleep=15m stops an app's processes after that long without a request, and the next request wakes them. 'sleep=off' keeps them running.",
+      'llm=off immediately blocks an app or machine from the LLM proxy. Builds have access only with llm-builds=on, and previews with llm-previews=on.',
+      'billing=KEY bills LLM calls to another of your keys, given by label or fingerprint prefix. A machine has only the llm and billing settings.',
     ],
     examples: ['set blog dir=public', 'set blog spa=true'],
     role: 'user',
@@ -104,7 +105,7 @@ export function setCommand(options: SetCommandOptions): Command {
         throw new BerthError({
           code: 'forbidden',
           message: `Only the owner of ${name} can set billing.`,
-          fix: 'Ask them to.',
+          fix: 'Ask the owner to set it.',
         });
       const settings = typed.billing
         ? { ...typed, billing: (await keys.get(call.caller, typed.billing)).fingerprint }

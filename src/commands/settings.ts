@@ -5,7 +5,7 @@ import { nearest, pathSegments, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
 import { downloadLimit, expiry, tags } from './arguments.js';
 
-/* What `set` takes, by the names that users type. */
+/** The settings that the `set` command accepts, keyed by the names that users type. */
 
 const MAX_VALUE_LENGTH = 255;
 
@@ -57,6 +57,7 @@ export const KEYS = Object.keys(SETTINGS);
 
 export type Typed = { [Key in keyof typeof SETTINGS]?: z.output<(typeof SETTINGS)[Key]> };
 
+/** Parses KEY=VALUE arguments, and throws a UsageError for an unknown key or an invalid value. */
 export function parseSettings(pairs: string[]): Typed {
   const settings: Record<string, unknown> = {};
   for (const pair of pairs) {
@@ -66,7 +67,7 @@ export function parseSettings(pairs: string[]): Typed {
       const close = nearest(key, KEYS);
       throw new UsageError({
         message: `There is no setting ${quoted(key)}.`,
-        fix: close ? `Did you mean '${close}'?` : `There are: ${KEYS.join(', ')}.`,
+        fix: close ? `Did you mean '${close}'?` : `The settings are: ${KEYS.join(', ')}.`,
       });
     }
     const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);

@@ -20,12 +20,12 @@ async function choosePassword(name: string, given: string | undefined, call: Cal
   if (password.trim().length >= least && password.length <= most && !/\p{Cc}/u.test(password)) return password;
   throw new UsageError({
     message: `A password is one line of ${least} to ${most} characters. Nothing was changed.`,
-    fix: 'To have one made up',
+    fix: 'To generate one',
     command: `share password ${name}`,
   });
 }
 
-/** The commands that say how open a URL is. */
+/** Returns the commands that control whether a URL is public, private or protected by a password. */
 export function shareCommands(options: SharingOptions & { passwords: Passwords }): Command[] {
   const { apps, machines, passwords } = options;
   const named = {
@@ -52,7 +52,7 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
   const everyone = command({
     ...named,
     name: 'share public',
-    summary: 'Open a URL to everyone',
+    summary: 'Make a URL public',
     audit: ({ name }) => name,
     run: ({ name }, { caller }) => open(caller, name, { public: true, password: null }),
   });
@@ -60,10 +60,8 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
   const nobody = command({
     ...named,
     name: 'share private',
-    summary: 'Close a URL to all but you, and those it is shared with',
-    details: [
-      'Any password stops working, and so do the connections of visitors who are now shut out. Links go on working.',
-    ],
+    summary: 'Restrict a URL to you and the people it is shared with',
+    details: ['Any password stops working, and visitors who lose access are disconnected. Share links keep working.'],
     audit: ({ name }) => name,
     run: ({ name }, { caller }) => open(caller, name, { public: false, password: null }),
   });
@@ -71,14 +69,14 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
   const password = command({
     ...named,
     name: 'share password',
-    summary: 'Open a URL to whoever knows a password',
-    details: ['Setting it shuts out everyone who got in with an earlier one.'],
+    summary: 'Protect a URL with a password',
+    details: ['Setting a new password signs out everyone who used an earlier one.'],
     examples: ['share password blog', 'share password blog - < password.txt'],
     args: z.object({
       name: yourName,
       password: z.string().optional().meta({
         label: 'PASSWORD',
-        description: "Left out, one is made up and shown once; '-' reads it from standard input",
+        description: "The password, or '-' to read it from standard input (default: generate one and show it once)",
       }),
     }),
     positional: ['name', 'password'],
@@ -100,11 +98,11 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
     ...named,
     scope: 'machines',
     name: 'share port',
-    summary: "Choose the port that a machine's URL leads to",
-    details: ['PORT has the new number in shells that are opened afterwards.'],
+    summary: "Set the port that a machine's URL forwards to",
+    details: ['Shells that are opened afterwards have the new number in the PORT environment variable.'],
     args: z.object({
       name: yourName,
-      port: wholeNumber(65_535).meta({ label: 'PORT', description: 'It is 8080 at first' }),
+      port: wholeNumber(65_535).meta({ label: 'PORT', description: 'A port in the machine (initially 8080)' }),
     }),
     positional: ['name', 'port'],
     audit: (args) => `${args.name} ${args.port}`,
@@ -112,7 +110,7 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
       if (isBerthsPort(args.port))
         throw new BerthError({
           code: 'reserved',
-          message: `Port ${args.port} is Berth's own way in.`,
+          message: `Port ${args.port} is reserved for Berth.`,
           fix: 'Choose another.',
         });
       await machines.records.update((await machines.records.get(call.caller, args.name)).id, { port: args.port });

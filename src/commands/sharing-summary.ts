@@ -13,11 +13,12 @@ export interface SharingOptions extends NamedOptions {
   links: Links;
 }
 
+/** A site, app or machine, with everyone who has access to it. */
 export type Sharing = (AppDetails | MachineSummary) & {
   members: Member[];
   links: Link[];
   deployKeys: DeployKey[];
-  /** The previews that are open to someone whom this does not list. */
+  /** The previews that have their own sharing, which may admit people who are not listed here. */
   sharedPreviews: string[];
 };
 
@@ -64,7 +65,7 @@ export function sharingLines(shared: Sharing, view: View): string[] {
     kind === 'machine' ? `${url} leads to port ${shared.port}, and ${state}.` : `${url} ${state}.`,
     ...(visibility === 'private' ? [howToReach] : []),
     ...(shared.sharedPreviews.length > 0
-      ? [`These previews are shared by themselves: ${shared.sharedPreviews.join(', ')}`]
+      ? [`These previews are shared separately: ${shared.sharedPreviews.join(', ')}`]
       : []),
     ...shared.deployKeys.map(({ handle, fingerprint, label }) =>
       `A deploy key of ${handle}: ${fingerprint} ${label}`.trim(),

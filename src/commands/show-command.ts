@@ -12,12 +12,13 @@ import { describe, type NamedOptions } from './named.js';
 export type Shown = (AppDetails | MachineSummary) &
   Standing & { certificate: CertificateState; domains: DomainDetails[] };
 
+/** Returns the `show` command, which describes a site, app or machine. */
 export function showCommand(options: NamedOptions & DomainOptions): Command {
   const { permissions, certificates, addresses } = options;
   return command({
     name: 'show',
     summary: 'Show the addresses, state and settings of a site, app or machine',
-    details: ['For its custom domains it asks DNS, and shows what is there beside what should be.'],
+    details: ['For custom domains, this looks up the current DNS records and shows them beside the expected ones.'],
     role: 'user',
     scope: 'read',
     needs: 'view',
@@ -28,7 +29,7 @@ export function showCommand(options: NamedOptions & DomainOptions): Command {
       const summary = await describe(options, caller, name);
       const target = await permissions.target(caller, name);
       const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);
-      // Commit subjects and what failed deploys said come from the repository, which is not a viewer's to see.
+      // Commit subjects and deploy errors come from the repository, which the view role cannot read.
       const onlyViews = shared?.role === 'view';
       const hidden = onlyViews && {
         error: null,

@@ -26,14 +26,15 @@ function summarise({ name, machine_name, runtime, image_name, used_mib, created_
   };
 }
 
+/** Returns the commands that create, list and remove disk snapshots. */
 export function snapshotCommands({ machines }: { machines: Machines }): Command[] {
   const snapshotName = z.string().meta({ label: 'SNAPSHOT', description: "The snapshot's name" });
 
   const create = command({
     name: 'snapshot create',
-    summary: "Keep a copy of a machine's disk",
+    summary: "Save a snapshot of a machine's disk",
     details: [
-      "It has the disk and not the memory, and outlasts the machine. 'new --snapshot' makes a machine from it.",
+      "A snapshot contains the disk but not the memory, and is kept when the machine is removed. To create a machine from it, use 'new --snapshot'.",
     ],
     role: 'user',
     scope: 'machines',
@@ -42,7 +43,7 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
       name: yourName,
       snapshot: snapshotName
         .optional()
-        .meta({ label: 'SNAPSHOT', description: "Left out, the machine's name and the time" }),
+        .meta({ label: 'SNAPSHOT', description: "A name for the snapshot (default: the machine's name and the time)" }),
     }),
     positional: ['name', 'snapshot'],
     audit: ({ name }: { name: string }, made?: SnapshotSummary) => `${name} ${made?.name ?? ''}`.trim(),
@@ -53,7 +54,7 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
         await machines.snapshots.create(caller, await machines.records.get(caller, name), chosen, signal),
       );
     },
-    render: ({ name }, { prefix }) => [`Saved ${name}. To make a machine from it: ${prefix}new --snapshot ${name}`],
+    render: ({ name }, { prefix }) => [`Saved ${name}. To create a machine from it: ${prefix}new --snapshot ${name}`],
   });
 
   const ls = command({
@@ -64,7 +65,7 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
     args: z.object({
       machine: yourName
         .optional()
-        .meta({ ...yourName.meta(), description: 'Only those taken of a machine by this name' }),
+        .meta({ ...yourName.meta(), description: 'Show only snapshots of the machine with this name' }),
     }),
     positional: ['machine'],
     run: async ({ machine }, { caller }) =>

@@ -27,12 +27,13 @@ function counts(title: string, rows: { name: string; views?: number; visits: num
   return ['', ...lines];
 }
 
+/** Returns the `stats` command, which shows a site's visit counts. */
 export function statsCommand({ apps, services }: { apps: Apps; services: Services }): Command {
   return command({
     name: 'stats',
     summary: "Show a site's visits by day, page and referrer",
     details: [
-      "They are counted after 'set NAME stats=on'. A view is a page that was sent, and a visit is a view that did not come from one of the site's own pages. No cookie is set, and no address is looked at.",
+      "Counting starts with 'set NAME stats=on'. A view is one page served. A visit is a view that did not come from one of the site's own pages. No cookies or IP addresses are used.",
     ],
     role: 'user',
     scope: 'read',

@@ -37,6 +37,7 @@ function certificatesText(certificates: HostStatus['certificates']): string {
   return present.map(([state, amount]) => `${number(amount)} ${state}`).join(', ') + first;
 }
 
+/** Returns the `admin status` command. */
 export function statusCommand(options: StatusOptions): Command {
   return command({
     name: 'admin status',

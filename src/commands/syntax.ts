@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { ArgumentMeta, Command } from './command.js';
 
+/** A positional argument or flag of a command. */
 export interface Parameter extends ArgumentMeta {
   key: string;
   label: string;
@@ -10,7 +11,7 @@ export interface Parameter extends ArgumentMeta {
 
 export interface Syntax {
   positional: Parameter[];
-  /** By their name on the command line, without the dashes. */
+  /** The flags, keyed by their command-line name without the leading dashes. */
   flags: Map<string, Parameter>;
 }
 
@@ -25,12 +26,12 @@ const switchFlag = (key: string, description: string, short?: string): Parameter
 
 export const COMMON_FLAGS = [
   switchFlag('json', 'Print the result as JSON'),
-  switchFlag('help', 'Explain the command', 'h'),
+  switchFlag('help', 'Show help for the command', 'h'),
 ];
 
 const syntaxes = new WeakMap<Command, Syntax>();
 
-/** A command's parameters, read from its schema. Parsing, help and completion all work from this. */
+/** Returns a command's parameters, derived from its schema. Parsing, help and completion all use this. */
 export function syntaxOf(command: Command): Syntax {
   const known = syntaxes.get(command);
   if (known) return known;
@@ -50,7 +51,7 @@ export function syntaxOf(command: Command): Syntax {
   });
   const order = command.positional ?? [];
   const flags = parameters.filter(({ key }) => !order.includes(key));
-  if (command.confirm) flags.push(switchFlag('yes', 'Do not ask first', 'y'));
+  if (command.confirm) flags.push(switchFlag('yes', 'Do not ask for confirmation', 'y'));
   const syntax = {
     positional: order.flatMap((key) => parameters.filter((parameter) => parameter.key === key)),
     flags: new Map(flags.map((parameter) => [parameter.key.replace(/[A-Z]/g, '-$&').toLowerCase(), parameter])),
@@ -63,7 +64,7 @@ export function flagUsage(name: string, { kind, label }: Parameter): string {
   return kind === 'switch' ? `--${name}` : `--${name} ${label}`;
 }
 
-/** `deploy NAME [-]` */
+/** Returns the usage line without flags, such as `deploy NAME [-]`. */
 export function shortUsage(command: Command): string {
   const words = syntaxOf(command).positional.map(({ label, kind, required }) => {
     const word = kind === 'list' ? `${label}...` : label;
@@ -72,7 +73,7 @@ export function shortUsage(command: Command): string {
   return [command.name, ...words].join(' ');
 }
 
-/** `logs NAME [--follow] [--lines N]` */
+/** Returns the full usage line, such as `logs NAME [--follow] [--lines N]`. */
 export function usage(command: Command): string {
   const flags = [...syntaxOf(command).flags].map(([name, each]) =>
     each.required ? flagUsage(name, each) : `[${flagUsage(name, each)}]`,

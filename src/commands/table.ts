@@ -43,7 +43,7 @@ import { uploadCommands } from './upload-commands.js';
 import { usageCommand } from './usage-command.js';
 import { webhookCommands } from './webhook-commands.js';
 
-/** In the order that help lists them. */
+/** The factory of each command group, in the order that `help` lists them. */
 const GROUPS = [
   nameCommands,
   showCommand,
@@ -90,11 +90,15 @@ const GROUPS = [
   providerCommands,
 ] as const;
 
+/** The intersection of the options that the factories take. */
 type AllOf<Groups> = Groups extends readonly [(options: infer Options) => unknown, ...infer Rest]
   ? Options & AllOf<Rest>
   : unknown;
 
-/** Every command. A group touches what it is given only when a command runs, so the docs can list them with nothing. */
+/**
+ * Creates every command. A factory uses its dependencies only when a command runs, so the docs generator can list the
+ * commands without any.
+ */
 export function commandTable(parts: AllOf<typeof GROUPS>): Command[] {
   const commands: Command[] = [helpCommand(() => commands), ...GROUPS.flatMap((group) => group(parts))];
   return commands;

@@ -12,6 +12,7 @@ const ALL_SCOPES = [...SCOPES, METRICS_SCOPE] as const;
 
 type Made = TokenSummary & { token: string; server: string; ca: string | null };
 
+/** Returns the commands that create, list and revoke API tokens. */
 export function tokenCommands(options: {
   tokens: Tokens;
   apps: Apps;
@@ -22,10 +23,10 @@ export function tokenCommands(options: {
   const { tokens, apps, permissions, certificates, addresses } = options;
   const create = command({
     name: 'token create',
-    summary: 'Make a token for HTTP',
+    summary: 'Create an API token for HTTP access',
     details: [
-      "It is shown once, and dies with the key or token that made it. 'read' lists and reads back, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does all that for machines. 'llm' calls the LLM proxy, billed to this key. 'metrics' reads /metrics, and is only for administrators.",
-      'A token can make another that lasts no longer and can do no more, though not one for the LLM proxy or the metrics.',
+      "The token is shown only once, and stops working when the key or token that created it is removed. The scope 'read' lists and reads, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does the same for machines. 'llm' calls the LLM proxy, billed to this key. 'metrics' reads /metrics, and is only for administrators.",
+      'A token can create other tokens, which cannot outlive it or have more access. It cannot create one for the LLM proxy or the metrics.',
     ],
     examples: ['token create --scope read,deploy --app blog', 'token create --scope machines --expires 12h'],
     role: 'user',
@@ -44,7 +45,11 @@ export function tokenCommands(options: {
       app: z
         .string()
         .optional()
-        .meta({ label: 'NAME', complete: 'name', description: 'Let it do only what a deploy key for this can' }),
+        .meta({
+          label: 'NAME',
+          complete: 'name',
+          description: 'Restrict the token to what a deploy key for this site or app can do',
+        }),
       label,
       expires: lifetime('30d', 366 * 86_400),
     }),
@@ -59,8 +64,8 @@ export function tokenCommands(options: {
         seconds: expires,
         appId: app && checkNotPreview(app).id,
       });
-      say(`Made the token ${made.id}, good until ${made.expiresAt.slice(0, 10)}. It is not shown again.`);
-      // With these a client can go on to HTTPS, knowing only what SSH has told it.
+      say(`Created the token ${made.id}, valid until ${made.expiresAt.slice(0, 10)}. It is not shown again.`);
+      // The server URL and CA certificate let a client switch to HTTPS using only what it learned over SSH.
       const ownCa = (await certificates.stateOf(addresses.domain)).source === 'local';
       return { ...made, server: addresses.url(), ca: ownCa ? certificates.ca.root : null };
     },
@@ -92,10 +97,10 @@ export function tokenCommands(options: {
     summary: 'Revoke a token',
     role: 'user',
     scope: 'any',
-    args: z.object({ id: z.string().meta({ label: 'ID', description: "As 'token ls' shows it" }) }),
+    args: z.object({ id: z.string().meta({ label: 'ID', description: "A token ID, as shown by 'token ls'" }) }),
     positional: ['id'],
     confirm: async ({ id }, caller) => `This revokes the token ${(await tokens.get(caller, id)).id}.`,
-    // What was typed may be the token itself.
+    // Record the ID from the result rather than the argument, which may be the secret token itself.
     audit: (_, removed?: { id: string }) => removed?.id ?? '',
     async run({ id }, { caller }): Promise<{ id: string }> {
       await tokens.remove(caller, (await tokens.get(caller, id)).id);

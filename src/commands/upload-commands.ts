@@ -11,10 +11,10 @@ import { type SentOptions, withSent } from './input.js';
 const hash = hashArgument.meta({ label: 'HASH', description: "The SHA-256 of the file's bytes" });
 const bytes = z.coerce.number({ error: 'must be a number of bytes' }).int().min(0);
 const render = ({ received, complete }: PieceState): string[] => [
-  complete ? 'The server has all of it.' : `The server has ${count(received, 'byte')} of it.`,
+  complete ? 'The server has the whole file.' : `The server has ${count(received, 'byte')} of the file.`,
 ];
 
-/** The commands that send only what the server lacks, ahead of a publish. */
+/** Returns the commands for incremental publishing, which upload only the files that the server lacks. */
 export function uploadCommands(options: SentOptions & { uploader: Uploader; pieces: Pieces }): Command[] {
   const { uploader, pieces } = options;
   const sending = { role: 'user', scope: 'deploy', needs: 'push' } as const;
@@ -22,9 +22,9 @@ export function uploadCommands(options: SentOptions & { uploader: Uploader; piec
   const check = command({
     ...sending,
     name: 'upload check',
-    summary: 'Ask which files of a manifest have to be sent',
+    summary: 'List the files in a manifest that need to be uploaded',
     details: [
-      'It reads {"files": [{"path", "hash", "size"}]}. Send each that is missing with \'upload put\', and give the same manifest to \'publish\'.',
+      'This reads {"files": [{"path", "hash", "size"}]} from standard input. Send each missing file with \'upload put\', then give the same manifest to \'publish\'.',
     ],
     args: z.object({ name: yourName }),
     positional: ['name'],
@@ -38,8 +38,8 @@ export function uploadCommands(options: SentOptions & { uploader: Uploader; piec
   const put = command({
     ...sending,
     name: 'upload put',
-    summary: "Send a file's contents, or the rest of them",
-    details: ['What arrives is kept for a day, also if the connection breaks or the server restarts.'],
+    summary: "Upload a file's contents, or resume an upload",
+    details: ['Uploaded bytes are kept for a day, even if the connection breaks or the server restarts.'],
     args: z.object({
       hash,
       size: bytes.meta({ label: 'BYTES', description: 'The length of the whole file' }),
@@ -56,7 +56,7 @@ export function uploadCommands(options: SentOptions & { uploader: Uploader; piec
   const status = command({
     ...sending,
     name: 'upload status',
-    summary: 'Ask how much of a file has arrived',
+    summary: 'Show how much of a file has been uploaded',
     args: z.object({ hash }),
     positional: ['hash'],
     run: (args, { caller }) => pieces.state(caller, args.hash),

@@ -34,16 +34,20 @@ export const usageFlags = {
   by: z
     .enum(WAYS, { error: `must be one of: ${WAYS.join(', ')}` })
     .optional()
-    .meta({ label: 'WHAT', complete: [...WAYS], description: `List all, by ${WAYS.join(', ')}` }),
+    .meta({
+      label: 'WHAT',
+      complete: [...WAYS],
+      description: `Show the full list, grouped by one of: ${WAYS.join(', ')}`,
+    }),
   days: wholeNumber(3660)
     .optional()
     .meta({ label: 'N', description: 'Only the last N days, in UTC (default: all time)' }),
   limit: howMany('calls', 1000, 100_000),
-  csv: flag('Print that list, or else the calls, as CSV'),
+  csv: flag('Print the --by list as CSV, or the calls if there is no --by'),
 };
 type Shown = Pick<z.output<z.ZodObject<typeof usageFlags>>, 'by' | 'csv'>;
 
-/** Totals under a heading, with a bar for what each spent. */
+/** Formats totals as a table, with a bar that shows each row's spending. */
 function totalsTable(title: string, rows: ({ name: string } & Total)[], view: View): string[] {
   const spent = (row: Total): number => Number(parseUsd(row.spent) ?? 0n);
   const most = rows.reduce((largest, row) => Math.max(largest, spent(row)), 1);
@@ -102,7 +106,7 @@ export function usageLines(report: AccountUsage, view: View, { by, csv: asCsv }:
   const calls = report.days.reduce((sum, day) => sum + day.calls, 0);
   const standing = fields([
     ['Balance', `$${report.balance}`.replace('$-', '-$')],
-    ['Held', parseUsd(report.held) ? `$${report.held}, by calls under way` : null],
+    ['Held', parseUsd(report.held) ? `$${report.held}, by calls in progress` : null],
     ['Spent', `$${report.spent}, in ${count(calls, 'call')}`],
   ]);
   const ways = calls > 0 ? (Object.keys(GROUPS) as (keyof typeof GROUPS)[]) : [];
@@ -115,10 +119,11 @@ export function usageLines(report: AccountUsage, view: View, { by, csv: asCsv }:
   ];
 }
 
+/** Returns the `usage` command, which reports an account's LLM balance and spending. */
 export function usageCommand({ llm }: { llm: Llm }): Command {
   return command({
     name: 'usage',
-    summary: 'Show your LLM balance, and what was spent by key, machine, model and day',
+    summary: 'Show LLM balance and spending by key, machine, model and day',
     examples: ['usage --by day --days 30', 'usage --csv > calls.csv'],
     role: 'user',
     scope: 'read',

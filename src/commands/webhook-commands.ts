@@ -14,13 +14,13 @@ const MAX_EVENTS = 500;
 const MAX_WORD = 100;
 
 const word = z.string().max(MAX_WORD, { error: `can have at most ${MAX_WORD} characters` });
-const webhookId = word.meta({ label: 'ID', description: "As 'webhook ls' shows it" });
+const webhookId = word.meta({ label: 'ID', description: "A webhook ID, as shown by 'webhook ls'" });
 
 const url = z
   .string()
   .max(MAX_URL, { error: `can have at most ${MAX_URL} characters` })
   .refine((text) => /^https?:\/\/[^\s\p{Cc}]+$/iu.test(text) && URL.canParse(text), {
-    error: 'must be such as https://example.com/hook, with no spaces',
+    error: 'must be a URL such as https://example.com/hook, with no spaces',
   })
   .meta({ label: 'URL', description: `Where to POST events, in at most ${MAX_URL} characters` });
 
@@ -29,24 +29,29 @@ const events = z
   .max(MAX_EVENTS, { error: `can have at most ${MAX_EVENTS} characters` })
   .transform((text) => [...new Set(text.split(','))])
   .refine((choices) => choices.every((choice) => EVENT_CHOICES.includes(choice)), {
-    error: `takes any of these, with commas between: ${EVENT_CHOICES.join(', ')}`,
+    error: `takes any of these, separated by commas: ${EVENT_CHOICES.join(', ')}`,
   })
   .optional()
   .meta({
     label: 'EVENTS',
     complete: EVENT_CHOICES,
-    description: 'Types, or groups such as deploy, with commas between (default all)',
+    description: 'Event types, or groups such as deploy, separated by commas (default: all)',
   });
 
 function attemptLines({ id, webhook, state, status, error, nextAttemptAt }: DeliverySummary, view: View): string[] {
   if (state === 'delivered') return [`Delivered ${id}. The answer was ${status}.`];
   if (state === 'sending' || error === null)
-    return [`${id} is still on its way. To see how it ends: ${view.prefix}webhook log ${webhook}`];
-  const next = nextAttemptAt ? `It is tried again at ${minute(nextAttemptAt)}.` : 'It is not tried again by itself.';
+    return [`${id} is still being sent. To see the result: ${view.prefix}webhook log ${webhook}`];
+  const next = nextAttemptAt
+    ? `It will be retried at ${minute(nextAttemptAt)}.`
+    : 'It will not be retried automatically.';
   return [`${id} was not delivered. ${error}`, `${next} To try now: ${view.prefix}webhook retry ${id}`];
 }
 
-/** Nothing that was typed goes to the audit trail, since a URL or a secret may have been given in place of an id. */
+/**
+ * Returns the commands that manage webhooks. Their arguments are never written to the audit trail, because a user may
+ * have typed a URL or a secret in place of an ID.
+ */
 export function webhookCommands(options: { webhooks: Webhooks; permissions: Permissions }): Command[] {
   const { webhooks, permissions } = options;
   const changing = {
@@ -56,7 +61,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   } as const;
   const sending = {
     ...changing,
-    // The delivery is queued, so a server that is stopping need not wait for a slow receiver.
+    // The delivery is already queued, so a server that is shutting down need not wait for a slow receiver.
     endless: true,
     render: attemptLines,
     exitStatus: ({ state }: DeliverySummary) => (state === 'delivered' ? 0 : 1),
@@ -65,9 +70,9 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const add = command({
     ...changing,
     name: 'webhook add',
-    summary: 'Have deploy, machine and budget events sent to a URL',
+    summary: 'Send deploy, machine and budget events to a URL',
     details: [
-      'It prints the secret that signs them, once. Of the URL, only the scheme, host and port are shown again.',
+      'This prints the signing secret, which is shown only once. Afterwards, only the scheme, host and port of the URL are shown.',
       `The events are ${EVENT_TYPES.join(', ')}.`,
     ],
     examples: ['webhook add https://example.com/hook --events deploy.failed,budget --only blog'],
@@ -76,7 +81,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
       events,
       only: word.optional().meta({
         ...yourName.meta(),
-        description: 'Only what concerns this site, app or machine of your own',
+        description: 'Send only events about this site, app or machine, which you must own',
       }),
     }),
     positional: ['url'],
@@ -116,7 +121,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const test = command({
     ...sending,
     name: 'webhook test',
-    summary: 'Send a test event, and show how the first attempt went',
+    summary: 'Send a test event, and show the result of the first attempt',
     details: ['The exit status is 1 unless it was delivered.'],
     args: z.object({ id: webhookId }),
     positional: ['id'],
@@ -126,7 +131,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const log = command({
     name: 'webhook log',
     summary: 'List the latest deliveries, of all your webhooks or of one',
-    details: ["With --json, each has its event's data too."],
+    details: ["With --json, each delivery also includes its event's data."],
     role: 'user',
     scope: 'read',
     args: z.object({
@@ -140,7 +145,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     },
     render: (rows, view, { id }) =>
       rows.length === 0
-        ? [`There are no deliveries. To make one: ${view.prefix}webhook test ${id ?? 'ID'}`]
+        ? [`There are no deliveries. To send one: ${view.prefix}webhook test ${id ?? 'ID'}`]
         : table(
             rows,
             [
@@ -161,7 +166,9 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     name: 'webhook retry',
     summary: 'Send a delivery again now, with the same id and body',
     details: ['The exit status is 1 unless it was delivered.'],
-    args: z.object({ delivery: word.meta({ label: 'DELIVERY', description: "As 'webhook log' shows it" }) }),
+    args: z.object({
+      delivery: word.meta({ label: 'DELIVERY', description: "A delivery ID, as shown by 'webhook log'" }),
+    }),
     positional: ['delivery'],
     run: ({ delivery }, { caller, signal }) => webhooks.deliveries.retry(caller, delivery, signal),
   });
@@ -169,7 +176,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const rm = command({
     ...changing,
     name: 'webhook rm',
-    summary: 'Remove a webhook, with its log and whatever waits to be sent',
+    summary: 'Remove a webhook, with its log and pending deliveries',
     args: z.object({ id: webhookId }),
     positional: ['id'],
     async confirm({ id }, caller) {

@@ -1,4 +1,7 @@
-/* SVG made on the server. Sizes are percentages, so a chart fits any width and its text is never stretched. */
+/**
+ * Charts rendered as SVG on the server. Sizes are percentages, so a chart fits any width and its text is never
+ * stretched.
+ */
 import { type Html, html, type Part } from '../lib/html.js';
 import { table } from '../pages/parts.js';
 
@@ -7,7 +10,7 @@ const MOST_BARS = 10;
 export interface Point {
   label: string;
   amount: number;
-  /** The amount, as it is shown. */
+  /** The amount, formatted for display. */
   text: string;
 }
 
@@ -17,7 +20,7 @@ function dayName(day: string): string {
   return new Date(day).toLocaleDateString('en-US', { month: 'short', day: 'numeric', timeZone: 'UTC' });
 }
 
-/** A column for each day, oldest first. The same figures are in a table under it. */
+/** Renders a column for each day, oldest first, with the same figures in a table below. */
 export function dayChart(title: string, days: Point[]): Html {
   const peak = days.reduce((best, each) => (each.amount > best.amount ? each : best));
   function column({ label, amount, text }: Point, at: number): Html {
@@ -26,7 +29,7 @@ export function dayChart(title: string, days: Point[]): Html {
     return html`<g><title>${dayName(label)}: ${text}</title><rect class="lane" x="${x}" width="${width}" height="100%"/>
 <rect x="${x}" width="${width}" y="${percent(1 - height)}" height="${percent(height)}" rx="2"/></g>`;
   }
-  const most = peak.amount > 0 ? `Most: ${peak.text}, on ${dayName(peak.label)}` : 'Nothing in these days';
+  const most = peak.amount > 0 ? `Most: ${peak.text}, on ${dayName(peak.label)}` : 'Nothing in this period';
   const ticks = [0, Math.floor((days.length - 1) / 2), days.length - 1].map((at) => dayName(days[at]?.label ?? ''));
   const rows = table(
     days.filter(({ amount }) => amount > 0).reverse(),
@@ -42,12 +45,13 @@ export function dayChart(title: string, days: Point[]): Html {
 ${peak.amount > 0 && html`<details><summary>As a table</summary>${rows}</details>`}`;
 }
 
+/** Renders a horizontal bar that is filled to `share`, from 0 to 1. */
 export function meter(share: number): Html {
   const width = percent(Math.min(1, share || 0));
   return html`<svg class="meter" aria-hidden="true"><rect class="lane" width="100%" height="100%" rx="3"/><rect width="${width}" height="100%" rx="3"/></svg>`;
 }
 
-/** A bar for each of the first few, which should be the largest. */
+/** Renders a bar for each of the first few points. Pass them sorted, largest first. */
 export function barChart(points: Point[], empty: Part): Html {
   if (points.length === 0) return html`<div class="empty">${empty}</div>`;
   const most = Math.max(...points.slice(0, MOST_BARS).map(({ amount }) => amount));

@@ -27,9 +27,12 @@ import { submit } from './submit.js';
 import { serveTerminal } from './terminal.js';
 import { submitFiles } from './upload.js';
 
-/** Room for all of an app's variables, once a form has escaped them. */
+/** Large enough for all of an app's environment variables after form encoding. */
 const MAX_FORM_BYTES = 1e6;
-/** A tenant's page that opens this one, or is opened from it, gets no hold on it. */
+/**
+ * These headers stop a tenant's page from getting a reference to a dashboard window, whichever of the two opens the
+ * other.
+ */
 const ISOLATED = { 'cross-origin-opener-policy': 'same-origin', 'cross-origin-resource-policy': 'same-origin' };
 
 export interface DashboardOptions extends DeskOptions, SignedInOptions {
@@ -42,7 +45,10 @@ export interface DashboardOptions extends DeskOptions, SignedInOptions {
   log: Logger;
 }
 
-/** The pages of the bare domain. Each shows what commands answer, and each form runs one. */
+/**
+ * Creates the dashboard's routes on the bare domain. Each page shows the results of commands, and each form runs one
+ * command.
+ */
 export function dashboardRoutes(options: DashboardOptions): Router {
   const { callers, commandRunner, forwarding, addresses, log } = options;
   const outcomes = createOutcomes(options);
@@ -61,7 +67,10 @@ export function dashboardRoutes(options: DashboardOptions): Router {
     else sendNotice(request, response, welcomeNotice(options));
   }
 
-  /** A browser always names the origin of a write or a WebSocket, so one that names none is not trusted either. */
+  /**
+   * Returns whether a request may come from another site. Browsers always send Origin with a POST or a WebSocket, so
+   * such a request without it is not trusted either.
+   */
   function isForeign({ req: request, method, headers }: RouterContext): boolean {
     const acts = method === 'POST' || headers.upgrade !== undefined;
     return isFromElsewhere(request, forwarding.isSecure(request)) || (acts && headers.origin === undefined);
@@ -93,7 +102,10 @@ export function dashboardRoutes(options: DashboardOptions): Router {
     };
   }
 
-  /** A form that works leads on to a page, and one that fails gets its own page again, with what was typed. */
+  /**
+   * Handles a form submission. Success redirects to a page. Failure shows the same page again, with the values that
+   * were typed.
+   */
   async function post(context: RouterContext, desk: Desk, screen: ScreenMaker): Promise<void> {
     const { req: request, res: response, params } = context;
     const forScript = context.get('accept') === 'application/json';

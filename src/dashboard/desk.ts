@@ -8,24 +8,24 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import { type Role, reaches } from '../sharing/roles.js';
 
-/** What the last form did. */
+/** The result of the last form submission, which is shown as a banner. */
 export interface Outcome {
   ok: boolean;
   lines: string[];
 }
 
-/** All that a page has of the server: the command table, as one signed-in person. */
+/** A page's only access to the server: the command table, run as one signed-in user. */
 export interface Desk {
   caller: Caller;
   addresses: Addresses;
-  /** The page's own, which its forms are sent to. */
+  /** The page's own URL, which its forms post to. */
   url: URL;
-  /** Set on the pages of one site, app or machine. */
+  /** The user's role. It is set on the pages of a site, app or machine. */
   role?: Role;
   /** The fields of a form that has just failed, so that they need not be typed again. */
   typed?: URLSearchParams;
   command(name: string): Command;
-  /** Runs a command with arguments as a route would get them. `Result` is what it prints with --json. */
+  /** Runs a command with named arguments, as a REST route does. `Result` is what the command prints with --json. */
   ask<Result>(name: string, given?: Record<string, unknown>, how?: How): Promise<Result>;
 }
 
@@ -37,7 +37,10 @@ export interface DeskOptions {
   addresses: Addresses;
 }
 
-/** Whether to offer a command. It is only about what to show: running one checks again. */
+/**
+ * Returns whether to show the controls for a command. This affects display only: running the command checks permissions
+ * again.
+ */
 export function offers({ caller, role, command }: Desk, name: string): boolean {
   const { needs } = command(name);
   return mayRun(command(name), caller) && (!needs || !role || reaches(role, needs));
@@ -47,7 +50,7 @@ export function openDesk({ commands, commandRunner, addresses }: DeskOptions, cl
   function command(name: string): Command {
     const found = commands.find((each) => each.name === name);
     if (found) return found;
-    throw new BerthError({ code: 'usage', message: 'That form names no command.', fix: 'Load the page again.' });
+    throw new BerthError({ code: 'usage', message: 'That form has an unknown command.', fix: 'Reload the page.' });
   }
 
   return {

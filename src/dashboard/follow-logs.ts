@@ -7,7 +7,7 @@ import type { Desk } from './desk.js';
 
 const HEARTBEAT_MS = 25_000;
 
-/** Sends what `logs --follow` prints as server-sent events, and then one that says why it ended. */
+/** Streams the output of `logs --follow` as server-sent events. A final `end` event says why the stream ended. */
 export async function followLogs(
   desk: Desk,
   given: object,

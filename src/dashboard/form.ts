@@ -3,11 +3,17 @@ import { type Html, html, type Part } from '../lib/html.js';
 import { hashOf } from '../lib/secrets.js';
 import { type Desk, offers } from './desk.js';
 
-/** One control. Its name is one of the command's arguments, `ARGUMENT.KEY` for one KEY=VALUE of that, or '-' for standard input. */
+/**
+ * One form control. Its name is an argument of the command, `ARGUMENT.KEY` for one KEY=VALUE pair of an argument, or
+ * '-' for standard input.
+ */
 export interface Field {
   name: string;
   label: string;
-  /** It is a tick box by itself where the argument is a flag, and a list where there are `options`. */
+  /**
+   * The kind of control. By default it is a checkbox if the argument is a flag, a drop-down if there are `options`, and
+   * otherwise a text input.
+   */
   type?: 'lines' | 'secret' | 'choices';
   options?: readonly (string | readonly [value: string, text: string])[];
   value?: string | number | null;
@@ -17,16 +23,16 @@ export interface Field {
 
 export interface Form {
   command: string;
-  /** Arguments that the page decides. */
+  /** Arguments that the page sets, which are sent as hidden fields. */
   fixed?: Record<string, string | number | boolean>;
   fields?: Field[];
   button: string;
-  /** What the button is about, for those who do not see the row that it is in. */
+  /** What the button acts on. Screen readers announce it, since their users cannot see the button's row. */
   subject?: string;
   tone?: 'primary' | 'danger';
-  /** Where to go afterwards, if not back here. `:name` stands for the name in the result. */
+  /** The path to redirect to on success. Defaults to the same page. `:name` is replaced by the name in the result. */
   next?: string;
-  /** What to say afterwards, where the command would print what the page shows anyway. */
+  /** A success message to show instead of the command's output, where that would only repeat the page. */
   done?: string;
 }
 
@@ -55,7 +61,7 @@ function control(desk: Desk, command: string, field: Field, typed: URLSearchPara
   return html`<label>${label}<input type="${type === 'secret' ? 'password' : 'text'}" value="${values[0]}" ${common}></label>`;
 }
 
-/** A form that runs one command. Someone who may not run that gets nothing. */
+/** Renders a form that runs one command. Returns false if the user may not run the command. */
 export function form(
   desk: Desk,
   { command, fixed = {}, fields = [], button, subject, tone, next, done }: Form,
@@ -76,7 +82,7 @@ ${decided.map(([name, value]) => hidden(name, `${value}`))}${fields.map((field) 
 <button class="${tone}">${button}${subject && html`<span class="unseen"> ${subject}</span>`}</button></form>`;
 }
 
-/** A form for one of `set`'s settings, with what it means beside it. */
+/** Renders a form for one setting of the `set` command, with its description beside it. */
 export function setting(desk: Desk, name: string, field: Field, about: string): Html | false {
   const fields = [{ ...field, name: `settings.${field.name}` }];
   const made = form(desk, {

@@ -1,4 +1,4 @@
-/* The pages that stand in for one that was asked for. */
+/** The error and confirmation pages, which are shown instead of the requested page. */
 import type { BerthError } from '../lib/errors.js';
 import { html } from '../lib/html.js';
 import { problemStatus } from '../lib/statuses.js';
@@ -8,7 +8,7 @@ import type { Screen } from './layout.js';
 
 export function problemScreen(problem: BerthError, prefix: string): Screen {
   const status = problemStatus(problem);
-  // The usual advice is about SSH keys.
+  // The standard advice for a 404 is about SSH keys, which does not apply in a browser.
   const [message, ...advice] = status === 404 ? [problem.message, 'Check the address.'] : problem.lines(prefix);
   return {
     status,
@@ -18,7 +18,7 @@ export function problemScreen(problem: BerthError, prefix: string): Screen {
   };
 }
 
-/** It sends the same form again, with the answer. */
+/** Renders a confirmation page, whose button submits the same form again with `_yes` set. */
 export function questionScreen({ url }: Desk, question: string, fields: URLSearchParams): Screen {
   const here = url.pathname + url.search;
   return {

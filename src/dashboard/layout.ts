@@ -8,10 +8,10 @@ export interface Link {
   text: string;
 }
 
-/** What one page of the dashboard has of its own. */
+/** The content of one dashboard page, without the shared layout. */
 export interface Screen extends Partial<Pick<Page, 'status' | 'assets' | 'libraries' | 'policy'>> {
   title: string;
-  /** In place of the title, at the top. */
+  /** The heading at the top of the page. Defaults to the title. */
   heading?: Html;
   tabs?: Link[];
   main: Part;
@@ -26,7 +26,7 @@ const SECTIONS: Link[] = [
   { href: '/audit', text: 'Audit log' },
 ];
 
-/** The link that the most of the path starts with is marked as the current one. */
+/** Renders navigation links. The link that matches the longest prefix of the path is marked as current. */
 function navigation(label: string, className: string, links: Link[], path: string): Html {
   const leading = links.filter(({ href }) => href === '/' || `${path}/`.startsWith(`${href}/`));
   const [current] = leading.sort((a, b) => b.href.length - a.href.length);
@@ -48,6 +48,7 @@ function banner({ ok, lines }: Outcome): Html {
   return html`<div class="outcome ${ok ? 'good' : 'bad'}" role="${ok ? 'status' : 'alert'}"><pre tabindex="0">${lines.join('\n')}</pre></div>`;
 }
 
+/** Wraps a screen in the dashboard's header, tabs, result banner and footer. */
 export function layOut(
   screen: Screen,
   { caller, path, outcome }: { caller?: Caller; path: string; outcome?: Outcome },

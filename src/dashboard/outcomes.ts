@@ -3,16 +3,16 @@ import type { Vault } from '../db/vault.js';
 import { cookieLine, readCookie } from '../edge/cookies.js';
 import type { Outcome } from './desk.js';
 
-/** With encryption and base64, this is what fits in a cookie. */
+/** The most JSON that still fits in a cookie after encryption and base64. */
 const MAX_JSON_BYTES = 2800;
 const KEPT_MS = 60_000;
 
 /**
- * Carries what a form did to the page that comes next, so that reloading that repeats nothing. It can hold a new
- * token, so it is encrypted, for one session, and removed as it is shown.
+ * Carries a form's result to the next page in a cookie, so that reloading that page repeats nothing. The result can
+ * contain a new token, so the cookie is encrypted, bound to one session, and cleared once shown.
  */
 export interface Outcomes {
-  /** The Set-Cookie line. */
+  /** Returns the Set-Cookie value that carries `lines`. */
   pack(session: string, lines: string[]): string;
   unpack(session: string, request: IncomingMessage): Outcome | undefined;
 }
@@ -22,7 +22,7 @@ export const NO_OUTCOME = cookieLine('outcome', '', 0);
 export function createOutcomes({ vault }: { vault: Vault }): Outcomes {
   return {
     pack(session, all) {
-      // A command's result comes after its progress.
+      // Drop lines from the start, because a command's result comes after its progress.
       const lines = all.map((line) => line.slice(0, 400));
       while (Buffer.byteLength(JSON.stringify(lines)) > MAX_JSON_BYTES) lines.shift();
       const sealed = vault.seal(`outcome of ${session}`, JSON.stringify(lines));

@@ -20,7 +20,7 @@ export function when(time: string | null): Html {
 
 export const code = (text: Part): Html => html`<code>${text}</code>`;
 
-/** Something to type, which the page's script gives a button that copies it. */
+/** Renders a command or value, to which the page's script adds a copy button. */
 export const copyable = (text: string): Html => html`<div class="copyable"><pre tabindex="0">${text}</pre></div>`;
 
 export const overSsh = ({ addresses }: Pick<Desk, 'addresses'>, line: string): Html => copyable(addresses.ssh() + line);
@@ -28,7 +28,7 @@ export const overSsh = ({ addresses }: Pick<Desk, 'addresses'>, line: string): H
 export const outLink = (url: string, text = url.replace(/^https:\/\//, '')): Html =>
   html`<a href="${url}" rel="noreferrer">${text}</a>`;
 
-/** One with nothing to show, as for someone who may not use its forms, is left out. */
+/** Renders a titled card. Returns false if it has no content, as when the user may not use any of its forms. */
 export function card(title: string, content: Part, about?: Part): Html | false {
   if ([content].flat().every((part) => !part)) return false;
   return html`<section class="card"><h2>${title}</h2>${about && html`<p class="quiet">${about}</p>`}${content}</section>`;
@@ -39,7 +39,7 @@ export const columns = (...cards: Part[]): Html => html`<div class="columns">${c
 export const buttons = (...forms: Part[]): Html | false =>
   forms.some(Boolean) && html`<div class="buttons">${forms}</div>`;
 
-/** Pairs with no value are left out. */
+/** Renders a list of labels and values, leaving out pairs with no value. */
 export function facts(pairs: [string, Part][]): Html {
   const present = pairs.filter(([, value]) => value);
   return html`<dl class="facts">${present.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
@@ -49,7 +49,7 @@ export function figures(pairs: [string, Part][]): Html {
   return html`<dl class="figures">${pairs.map(([label, value]) => html`<div><dt>${label}</dt><dd>${value}</dd></div>`)}</dl>`;
 }
 
-/** Amounts are exact to nine places, which is more than is worth reading. */
+/** Formats a dollar amount for display. Amounts are exact to nine decimal places, so this rounds them. */
 export function usd(amount: string): string {
   const dollars = Number(amount);
   const digits = dollars !== 0 && Math.abs(dollars) < 0.1 ? { maximumSignificantDigits: 2 } : {};
@@ -60,7 +60,7 @@ export const whole = (amount: number): string => amount.toLocaleString('en-US');
 
 const PERIODS = [7, 30, 90];
 
-/** How many days a page is about, and the links that change that. */
+/** Returns the number of days that a page covers, and the links that change it. */
 export function period({ url }: Desk): { days: number; links: Html } {
   const days = PERIODS.find((each) => `${each}` === url.searchParams.get('days')) ?? 30;
   const link = (each: number): Html =>

@@ -17,7 +17,10 @@ export interface SignedInOptions {
   changes: Changes;
 }
 
-/** A browser acts as the key that signed it in, for as long as its session lasts. */
+/**
+ * Authenticates a browser by its session cookie. The browser acts as the key that signed it in, for as long as the
+ * session lasts.
+ */
 export async function clientOf(options: SignedInOptions, request: IncomingMessage): Promise<Client | undefined> {
   const { sessions, accounts, forwarding, changes } = options;
   const session = await sessionOf(options, request);

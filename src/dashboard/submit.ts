@@ -7,10 +7,13 @@ import type { Desk } from './desk.js';
 
 export type Submitted =
   | { lines: string[]; location: string; question?: undefined }
-  /** Nothing has been done, as the command wants to ask first. */
+  /** The command needs confirmation, and has not changed anything. */
   | { question: string };
 
-/** A field that is left empty is an argument that is left out. Only what was typed is trimmed. */
+/**
+ * Converts form fields to command arguments. An empty field is omitted. Typed values are trimmed, and fixed ones are
+ * not.
+ */
 function argumentsIn(fields: URLSearchParams): Record<string, unknown> {
   const given = new Map<string, unknown>();
   const fixed = fields.get('_fixed')?.split(',') ?? [];
@@ -23,7 +26,7 @@ function argumentsIn(fields: URLSearchParams): Record<string, unknown> {
   return Object.fromEntries(given);
 }
 
-/** Runs the command of a form. What it says on its way goes into `log`, also if it then fails. */
+/** Runs a form's command. Progress lines are added to `log`, even if the command then fails. */
 export async function submit(
   desk: Desk,
   fields: URLSearchParams,

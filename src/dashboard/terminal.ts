@@ -1,6 +1,6 @@
-/*
- * A terminal over a WebSocket. Binary messages are its bytes. Text messages are JSON: from the browser its size, and
- * how much it has drawn; to the browser, why the terminal ended.
+/**
+ * A terminal over a WebSocket. Binary messages carry the terminal's bytes. Text messages are JSON: the browser sends
+ * its size and how many bytes it has drawn, and the server sends why the terminal ended.
  */
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
@@ -13,9 +13,9 @@ import { printable } from '../lib/text.js';
 import type { GuestProcess } from '../machines/guest/link.js';
 import type { Desk } from './desk.js';
 
-/** Output waits once the browser is this far behind, so that Ctrl-C is heard at once. */
+/** Output pauses once the browser is this many bytes behind, so that Ctrl-C takes effect immediately. */
 const UNDRAWN_BYTES = 256_000;
-/** Both the largest paste, and how much input may wait for a program that does not read it. */
+/** The limit on one paste, and on input that is buffered for a program that is not reading it. */
 const MAX_INPUT_BYTES = 1e6;
 const PING_MS = 30_000;
 
@@ -78,7 +78,7 @@ async function accept(request: IncomingMessage, response: ServerResponse): Promi
   ]);
 }
 
-/** Runs `ssh NAME` for a request that asks for a WebSocket. */
+/** Upgrades a request to a WebSocket, and runs `ssh NAME` over it. */
 export async function serveTerminal(
   desk: Desk,
   name: string,
@@ -100,7 +100,7 @@ export async function serveTerminal(
       answering = true;
     });
   socket.on('close', () => left.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
-  // What is typed while a stopped machine starts must wait for its shell.
+  // Hold input that is typed while a stopped machine starts, until its shell is ready.
   socket.pause();
 
   const { searchParams } = desk.url;

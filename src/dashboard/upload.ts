@@ -8,14 +8,14 @@ import { createSpool } from '../publish/spool.js';
 import type { Desk } from './desk.js';
 import { type Submitted, submit } from './submit.js';
 
-/** One page by itself is the site's front. */
+/** Drops the files that are never published, and renames a lone HTML page to index.html. */
 function tidied({ archive, files: all }: Sent): Sent {
   const files = all.filter(({ path }) => !LEFT_OUT.test(path));
   const lonePage = files.length === 1 && /^[^/]*\.html?$/i.test(files[0]?.path ?? '');
   return { archive, files: lonePage ? files.map((file) => ({ ...file, path: 'index.html' })) : files };
 }
 
-/** As `submit`, for a form that has files. */
+/** Runs the command of a multipart form that contains files. See `submitForm`. */
 export async function submitFiles(
   desk: Desk,
   request: IncomingMessage,

@@ -1,6 +1,9 @@
 import type { Generated, GeneratedAlways } from 'kysely';
 
-/** One of the first two is set, and the third repeats it. */
+/**
+ * The columns of a row that belongs to an app or a machine. Exactly one of `app_id` and `machine_id` is set, and
+ * `target_id` is generated from it.
+ */
 export interface OfTarget {
   app_id: string | null;
   machine_id: string | null;
@@ -8,7 +11,7 @@ export interface OfTarget {
   created_at: Generated<Date>;
 }
 
-/** The tables that say who can reach what, and under which names. */
+/** The tables for access control, sessions, custom domains and certificates. */
 export interface AccessTables {
   targets: {
     id: string;

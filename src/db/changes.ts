@@ -16,28 +16,38 @@ export type Topic =
   | 'webhook'
   | 'delivery';
 
-/** With no id, announcements may have been missed, and anything under the topic may have changed. */
+/**
+ * Handles a change to the row with this ID. If `id` is undefined, notifications may have been missed, and anything
+ * under the topic may have changed.
+ */
 export type Listener = (id: string | undefined) => void | Promise<void>;
 
 /**
- * Tells caches what changed. Triggers announce every change through NOTIFY, whoever made it. A listener hears of a
- * change at least once, perhaps twice, and reads the new state from the database.
+ * Notifies caches of database changes. Triggers publish every change through NOTIFY, no matter who made it. A listener
+ * is called at least once for each change, possibly twice, and must read the new state from the database.
  */
 export interface Changes {
   subscribe(topic: Topic, listener: Listener): () => void;
-  /** Resolves once the listeners have caught up, so that a command's effect is visible when it returns. */
+  /**
+   * Notifies the listeners of a change and resolves once they have caught up, so that a command's effect is visible
+   * when it returns.
+   */
   settle(topic: Topic, id: string): Promise<void>;
-  /** False while another server could have settled a change that this one has not heard of. */
+  /**
+   * Whether caches can be trusted. False while another server could have propagated a change that this server has not
+   * received.
+   */
   isCurrent(): boolean;
   close(): Promise<void>;
 }
 
-/** Those of a server that does not wait for others. */
+/** The change feed of a single server, which does not wait for other servers. */
 export interface LocalChanges extends Changes {
-  /** As `settle`, but it rejects if a listener does. With no topic it is for every one. */
+  /** Like `propagate`, but rejects if a listener rejects. With no topic, it notifies the listeners of every topic. */
   catchUp(topic: Topic | undefined, id: string | undefined): Promise<void>;
 }
 
+/** Returns the error for a request that cannot be answered because the caches may be stale. */
 export function outOfTouch(): BerthError {
   return new BerthError({
     code: 'unavailable',
@@ -46,6 +56,7 @@ export function outOfTouch(): BerthError {
   });
 }
 
+/** Starts listening for database changes, and resolves once it is connected. */
 export async function watchChanges({ database, log }: { database: Database; log: Logger }): Promise<LocalChanges> {
   const subscriptions = new Set<{ topic: Topic; listener: Listener }>();
   let isBehind = false;
@@ -55,7 +66,10 @@ export async function watchChanges({ database, log }: { database: Database; log:
     await Promise.all(interested.map(({ listener }) => listener(id)));
   }
 
-  /** A listener that could not catch up is stale, like one that missed an announcement, and has the same cure. */
+  /**
+   * Reconnects, which makes every listener reload. A listener that failed is as stale as one that missed a
+   * notification, so the fix is the same.
+   */
   function startOver(error: unknown): void {
     isBehind = true;
     listening.drop(error);

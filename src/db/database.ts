@@ -8,16 +8,20 @@ import type { Db, Tables } from './schema.js';
 const POOL_SIZE = 10;
 const CONNECT_TIMEOUT_MS = 10_000;
 
+/** The connection pool for Postgres. */
 export interface Database {
   db: Db;
-  /** A connection outside the pool, for state that lasts as long as a session: LISTEN and advisory locks. */
+  /** Opens a connection outside the pool, for session-level state: LISTEN and advisory locks. */
   connect(): Promise<pg.Client>;
-  /** For the few statements that are on a call's way, where planning them each time would show. */
+  /**
+   * Runs a named prepared statement. Use this for the few statements on a hot path, where planning each time would be
+   * noticeable.
+   */
   prepared<Row extends object>(text: string, values: unknown[]): Promise<pg.QueryResult<Row>>;
   close(): Promise<void>;
 }
 
-/** Connects, and brings the schema up to date. */
+/** Connects to Postgres and applies pending migrations. */
 export async function openDatabase({
   connection,
   log,
@@ -36,7 +40,8 @@ export async function openDatabase({
   };
   const onLost = (error: Error): void => log.warn({ reason: error.message }, 'lost a database connection');
   const pool = new pg.Pool({ ...config, max: POOL_SIZE, idleTimeoutMillis: 300_000 });
-  // Each client has its own listener, which also covers the time it is checked out; the pool repeats those errors.
+  // Each client gets its own error listener, which also applies while it is checked out. The pool emits the same errors
+  // again, so those are ignored.
   pool.on('connect', (client) => client.on('error', onLost)).on('error', () => {});
   const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
 

@@ -3,13 +3,13 @@ import type { Database } from './database.js';
 
 const RECONNECT_MS = 500;
 
-/** A session that listens on a channel, and is made again whenever it is lost. */
+/** A Postgres session that LISTENs on a channel, and reconnects whenever it is lost. */
 export interface Listening {
-  /** Makes the first connection. */
+  /** Opens the first connection. */
   open(): Promise<void>;
-  /** Undefined while it is being made again. */
+  /** Returns the current session, or undefined while reconnecting. */
   session(): pg.Client | undefined;
-  /** Gives the session up for a new one, if it has one. */
+  /** Closes the current session and reconnects. Does nothing if there is no session. */
   drop(reason: unknown): void;
   close(): void;
 }
@@ -17,13 +17,16 @@ export interface Listening {
 interface Options {
   database: Database;
   channel: string;
-  /** Announcements may have been missed. None is passed on until this has resolved. */
+  /**
+   * Called on every connection, since notifications may have been missed. New notifications are buffered until it
+   * resolves.
+   */
   onConnect(session: pg.Client): Promise<void>;
   onPayload(payload: string): void;
   onDrop(reason: unknown): void;
 }
 
-/** It does not wait for the goodbye, which could take as long as the network is away. */
+/** Closes a client without waiting for a graceful shutdown, which could hang for as long as the network is down. */
 function hangUp(old: pg.Client | undefined): void {
   old?.end().catch(() => {});
   old?.connection.stream.destroy();

@@ -1,6 +1,6 @@
 import type { Generated } from 'kysely';
 
-/** The LLM proxy's tables. Those that only its own statements touch are left out. */
+/** The LLM proxy's tables. Tables that are accessed only through raw SQL are omitted. */
 export interface LlmTables {
   balances: { account_id: string; balance: Generated<string>; version: Generated<string> };
   ledger: {

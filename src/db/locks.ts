@@ -6,37 +6,46 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Database } from './database.js';
 
 const POLL_MS = 100;
-/** Among several servers, Postgres ends the session of one that has been silent for this long, which frees its locks. */
+/**
+ * When several servers share the database, Postgres ends a lock session that has been idle for this long, which
+ * releases its locks.
+ */
 export const SILENCE_MS = 10_000;
 
 export interface LockOptions {
-  /** Gives up waiting. Once the task runs, stopping it is the task's job. */
+  /** Aborts the wait for the lock. Once the task is running, the task must handle cancellation itself. */
   signal?: AbortSignal;
   /** Called once, if the lock is not free. */
   onWait?: () => void;
 }
 
 /**
- * Named locks across every server on the database. They are advisory locks, so they die with their holder. They also
- * go if the connection breaks while the holder lives: a task's last write must check that it is still current.
+ * Named locks that apply across every server on the database. They are Postgres advisory locks, so they are released
+ * when their holder dies. They are also lost if the connection breaks while the holder is still running, so a task's
+ * final write must check that it is still current.
  */
 export interface Locks {
+  /** Waits for the lock, and runs `task` while holding it. */
   hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
-  /** Runs `task` only if nobody has the lock. Its signal aborts if the lock goes. */
+  /** Runs `task` only if the lock is free. The task's signal aborts if the lock is lost. */
   ifFree(name: string, task: (lost: AbortSignal) => Promise<void>): Promise<void>;
-  /** It only looks, and so is in nobody's way. */
+  /** Whether anyone holds the lock. This does not take the lock, so it never blocks anyone. */
   isHeld(name: string): Promise<boolean>;
-  /** Runs `task` beside others who share the lock. */
+  /** Runs `task` while holding the lock in shared mode, alongside any other shared holders. */
   share<T>(name: string, task: () => Promise<T>): Promise<T>;
-  /** Runs `task` while nobody shares the lock, and resolves to whether there was such a moment now. */
+  /**
+   * Runs `task` with the lock held exclusively, but only if it has no shared holders right now. Resolves to whether the
+   * task ran.
+   */
   ifUnshared(name: string, task: () => Promise<void>): Promise<boolean>;
-  /** Waits for running tasks. */
+  /** Waits for running tasks, then closes the session. */
   close(): Promise<void>;
 }
 
+/** Creates the locks. Set `shared` when several servers use the database. */
 export function createLocks({ database, shared }: { database: Database; shared?: boolean }): Locks {
-  // One session holds all of this server's locks. Postgres lets a session take its own lock twice, so holders in this
-  // process take turns in a queue first.
+  // One session holds all of this server's locks. Postgres lets a session take its own lock twice, so holders within
+  // this process are first serialised by a queue.
   const queue = createKeyedQueue();
   const statements = createKeyedQueue();
   let session: pg.Client | undefined;
@@ -70,7 +79,7 @@ export function createLocks({ database, shared }: { database: Database; shared?:
     try {
       return await task(lost.signal);
     } finally {
-      // Unlocking fails only when the session has gone, and the lock with it.
+      // Unlocking fails only if the session has ended, which has already released the lock.
       await call('pg_advisory_unlock', name).catch(() => {});
     }
   }
@@ -105,7 +114,7 @@ export function createLocks({ database, shared }: { database: Database; shared?:
       while (!(await call('pg_try_advisory_lock_shared', name))) await sleep(POLL_MS / 10);
       return task().finally(() => call('pg_advisory_unlock_shared', name).catch(() => {}));
     },
-    // In a session of its own, or this server's shares would not count against it.
+    // This uses a separate session, because shared locks held by the same session would not conflict with it.
     ifUnshared: (name, task) =>
       database.db.transaction().execute(async (trx) => {
         const { rows } = await sql<{

@@ -18,7 +18,10 @@ async function getMigrations(): Promise<Record<string, Migration>> {
   return migrations;
 }
 
-/** Applies what is new in `migrations/`, in one transaction and under a lock, so servers may start together. */
+/**
+ * Applies the pending migrations in `migrations/`. They run in one transaction and under a lock, so several servers can
+ * start together.
+ */
 export async function migrate(db: Db, upTo?: string): Promise<void> {
   const migrator = new Migrator({ db, provider: { getMigrations } });
   const { error } = await (upTo ? migrator.migrateTo(upTo) : migrator.migrateToLatest());

@@ -4,8 +4,8 @@ import { type Changes, outOfTouch, type Topic } from './changes.js';
 const KEPT = 10_000;
 
 /**
- * Keeps the answers of `load` until anything under `topics` changes. A read that began before a change is forgotten
- * with the rest, so nobody who asks afterwards gets it.
+ * Caches the results of `load` until anything under `topics` changes. A change also evicts loads that are still in
+ * flight, so no later caller gets a stale result.
  */
 export function remembered<Value>(
   changes: Pick<Changes, 'subscribe' | 'isCurrent'>,

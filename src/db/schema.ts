@@ -9,14 +9,14 @@ import type { WebhookTables } from './webhook-schema.js';
 
 /** How a release with processes is run. */
 export interface ProcessSpec {
-  /** Commands by name, as in a Procfile. */
+  /** The command line of each process by name, as in a Procfile. */
   processes: Record<string, string>;
   health: string | null;
-  /** Where one is missing, the server's default applies. */
+  /** The machine size. The server's default applies to any missing field. */
   size: { cpus?: number; memoryMib?: number; diskMib?: number };
-  /** With 0, it has no /data. */
+  /** The size of the /data volume, or 0 for no volume. */
   volumeMib: number;
-  /** What its tools need, under the app's own variables. */
+  /** The environment variables that the release's tools need. The app's own variables override them. */
   variables: Record<string, string>;
 }
 
@@ -35,7 +35,7 @@ interface Disk {
   created_at: Generated<Date>;
 }
 
-/** The tables as the last migration leaves them. `bigint` columns arrive as strings. */
+/** The tables as of the latest migration. `bigint` columns are returned as strings. */
 export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables, ServiceTables {
   servers: {
     address: string;

@@ -2,7 +2,7 @@ import type { Generated } from 'kysely';
 
 export type Audience = 'visitors' | 'members' | 'deployers';
 
-/** A route of berth.json. In a value, `${KEY}` stands for a secret. */
+/** A proxy route from berth.json. Within a value, `${KEY}` is replaced with a secret. */
 export type ProxyRoute =
   | { llm: true }
   | { llm?: undefined; url: string; methods: string[]; headers: Record<string, string>; query: Record<string, string> };

@@ -2,22 +2,24 @@ import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import { BerthError } from '../lib/errors.js';
 import type { Db } from './schema.js';
 
-/** A sealed value is: this version byte, a nonce, an AES-256-GCM tag, the ciphertext. */
+/** The format version. A sealed value consists of this byte, a nonce, an AES-256-GCM tag and the ciphertext. */
 const VERSION = 1;
 const NONCE_END = 1 + 12;
 const TAG_END = NONCE_END + 16;
 
 /** The server's own secrets, encrypted in the database so that every server sharing it has the same ones. */
 export interface Vault {
-  /** The stored value, made on first use. Servers that race all get the winner's. */
+  /**
+   * Returns the named secret, creating it on first use. If several servers race to create it, all get the same value.
+   */
   keep(name: string, make: () => Promise<string>): Promise<string>;
-  /** Encrypts a value that is stored elsewhere. It opens only under the same name. */
+  /** Encrypts a value that is stored elsewhere. It can be decrypted only with the same name. */
   seal(name: string, value: string): Buffer;
   unseal(name: string, sealed: Buffer): string;
 }
 
 export function createVault({ db, secret }: { db: Db; secret: Buffer }): Vault {
-  // The name is authenticated too, so a value copied into another row does not open.
+  // The name is authenticated as additional data, so a value that is copied into another row cannot be decrypted.
   function seal(name: string, value: string): Buffer {
     const nonce = randomBytes(NONCE_END - 1);
     const cipher = createCipheriv('aes-256-gcm', secret, nonce).setAAD(Buffer.from(name));

@@ -1,6 +1,6 @@
 import type { Generated, GeneratedAlways } from 'kysely';
 
-/** The tables that say whom to tell of an account's events, and what they have been told. */
+/** The tables for webhook endpoints, their deliveries, and the notices that have already been sent. */
 export interface WebhookTables {
   webhooks: {
     id: string;

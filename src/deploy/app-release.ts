@@ -30,13 +30,13 @@ export interface AppReleaseOptions extends BuildParts {
 
 type Bundle = Pick<Release, 'bundle' | 'bytes' | 'built'>;
 
-/** It can call `boot` to have the app's machine start meanwhile. */
+/** Produces a release's bundle. It may call `boot` to start the app's machine in parallel. */
 type MakeBundle = (boot: () => void) => Promise<Bundle>;
 
-/** Each makes a release with processes, starts it, and switches to it. */
+/** Deploys apps that have processes. Each method creates a release, starts it and switches traffic to it. */
 export interface AppReleaser {
   fromSource(job: Job, plan: AppPlan): Promise<void>;
-  /** With the files of an earlier release, and the app's variables as they are now. */
+  /** Reuses an earlier release's files with the app's current environment variables. */
   fromRelease(job: Job, earlier: Bundle & { image: string; spec: ProcessSpec }): Promise<void>;
 }
 
@@ -68,7 +68,10 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     return { app, image, spec, variables, release: attempt.release.number, fingerprint: attempt.release.fingerprint };
   }
 
-  /** A volume cannot shrink again, so it grows only once there is something to run. */
+  /**
+   * Grows the volume if the release needs more. A volume cannot shrink, so call this only once there is something to
+   * run.
+   */
   async function withVolume(launch: Launch): Promise<Launch> {
     const { app, spec } = launch;
     if (spec.volumeMib <= app.volume_mib) return launch;
@@ -79,10 +82,13 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
     const asked = machine.volume_mib === 0 ? await run?.guest.start({ command: '[ -d /data ]' }) : undefined;
     for (const output of [asked?.stdout, asked?.stderr]) output?.resume();
     if ((await asked?.wait(deadline(LOOK_MS, signal))) === 0)
-      say(`Warning: The app has made /data, which the next deploy loses. ${NEEDS_VOLUME}`);
+      say(`Warning: The app has created /data, which the next deploy will erase. ${NEEDS_VOLUME}`);
   }
 
-  /** If booting the machine early fails, as it can on a full host, it is tried again once the build has gone. */
+  /**
+   * Creates the bundle and loads it into a new machine. If the early boot fails, as it can on a full host, it is
+   * retried after the build's machine is released.
+   */
   async function prepare({ signal }: Job, launch: Launch, make: MakeBundle): Promise<[Instance, Bundle]> {
     let early: Promise<Instance | undefined> | undefined;
     let instance: Instance | undefined;

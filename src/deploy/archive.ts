@@ -15,9 +15,13 @@ const PEEK_MS = 250;
 const ENTRY_OVERHEAD_BYTES = 4096;
 const MAKE_ONE = 'Make one like this: tar -czf - -C FOLDER .';
 
-/** Other formats that people send, by their first bytes. */
+/** The magic bytes of unsupported formats that people often send. */
 const OTHER_FORMATS = { '7z': '377abcaf', rar: '52617221', xz: 'fd377a585a', zstd: '28b52ffd', bzip2: '425a68' };
 
+/**
+ * One change that an upload makes. A `copy` is a hard link to an earlier path, and `stored` is content that the
+ * repository already has.
+ */
 export type ArchiveItem = { path: string[] } & (
   | { kind: 'file'; executable: boolean | undefined; size: number; chunks: AsyncIterable<Buffer> }
   | { kind: 'link'; target: string }
@@ -30,7 +34,9 @@ export function badArchive(message: string, fix: string = MAKE_ONE): BerthError 
   return new BerthError({ code: 'bad_archive', message: `${message} Nothing was stored.`, fix });
 }
 
-/** No site's files shrink this much, and unpacking some that do would only keep the server busy. */
+/**
+ * Rejects decompression bombs. No real site compresses this well, and unpacking one would only keep the server busy.
+ */
 export function checkExpansion(unpacked: number, packed: number): void {
   if (unpacked <= EXPANSION.freeBytes || unpacked <= packed * EXPANSION.times) return;
   throw badArchive(
@@ -39,12 +45,15 @@ export function checkExpansion(unpacked: number, packed: number): void {
   );
 }
 
+/**
+ * Splits an uploaded path into segments. Throws if it leads outside the site, has a zero byte, or is too long or deep.
+ */
 export function safePath(text: string, limits: Limits): string[] {
   const path = pathSegments(text);
   if (/^(\/|[a-z]:[/\\])/i.test(text) || path.includes('..'))
     throw badArchive(
       `The path ${quoted(text)} leads outside the site.`,
-      "Give paths from the site's top, with no '..' and no slash in front.",
+      "Use paths relative to the site's root, with no '..' and no leading slash.",
     );
   if (text.includes('\0')) throw badArchive(`The path ${quoted(text)} has a zero byte.`, 'Rename it.');
   if (Buffer.byteLength(text) > MAX_PATH_BYTES)
@@ -53,14 +62,17 @@ export function safePath(text: string, limits: Limits): string[] {
   return path;
 }
 
-/** These go by a file's first bytes. A zip that is empty, or was made to be split, has a mark of its own. */
+/** Recognises a zip by its first bytes. Empty and split zips have signatures of their own. */
 export const isZip = (head: Buffer): boolean => /^504b(0304|0506|0708)/.test(head.toString('hex', 0, 4));
 
 export function isArchive(head: Buffer): boolean {
   return isZip(head) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
 }
 
-/** Whether a stream starts as an archive does. One that has said nothing after a moment does not. */
+/**
+ * Returns true if a stream's first chunk looks like an archive. A stream that sends nothing within `PEEK_MS` does not
+ * count.
+ */
 export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<boolean> {
   const first = input[Symbol.asyncIterator]()
     .next()
@@ -69,7 +81,7 @@ export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<b
   return head !== undefined && isArchive(head);
 }
 
-/** The tar inside `input`, whether or not it is gzipped. */
+/** Yields the bytes of the tar in `input`, decompressing it if it is gzipped. */
 async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const source = input[Symbol.asyncIterator]();
   let head = Buffer.alloc(0);
@@ -86,7 +98,7 @@ async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
     yield head;
     yield* { [Symbol.asyncIterator]: () => source };
   }
-  // A failure destroys the gunzip stream, and so reaches whoever reads it.
+  // A failure destroys the gunzip stream, so its reader sees the error.
   yield* start.startsWith('1f8b') ? pipeline(Readable.from(whole()), createGunzip(), () => {}) : whole();
 }
 
@@ -106,8 +118,8 @@ function notAFile(entry: ReadEntry): BerthError {
 }
 
 /**
- * The files and links of a tar or tar.gz. Nothing is unpacked to disk, so a path is only ever a name. Read a file's
- * chunks before asking for the next item. `size` is that of the input, where it is known.
+ * Yields the files and links of a tar or tar.gz. Nothing is unpacked to disk, so a path never reaches the file system.
+ * Read a file's chunks before asking for the next item. `size` is the input's size, if known.
  */
 export async function* readArchive(
   input: AsyncIterable<Buffer>,
@@ -131,7 +143,10 @@ export async function* readArchive(
     seen.end = true;
   });
 
-  /** Long names and padding belong to no entry's size. And the parser would unpack a second gzip itself, past every limit. */
+  /**
+   * Checks expansion on the raw bytes, since long names and padding count towards no entry's size. Also rejects a
+   * nested gzip, which the parser would unpack itself, bypassing every limit.
+   */
   function inspect(chunk: Buffer): void {
     seen.fed += chunk.length;
     checkExpansion(seen.fed, size);

@@ -11,20 +11,25 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
 import { deployLock } from './job.js';
 
-/** The pause after a run is this many times its length, within these bounds, so a small server tidies often and a large one seldom. */
+/**
+ * The pause after a collection is a multiple of its duration, within bounds. A small server collects often, and a large
+ * one rarely.
+ */
 const PAUSE = { times: 100, leastMs: 300_000, mostMs: 3_600_000 };
-/** Covers a difference between the database's clock and the disk's, and answers that are still being sent. */
+/** A grace period for clock skew between the database and the disk, and for responses that are still being sent. */
 const GRACE_MS = 600_000;
 const BATCH = 200;
 const UNUSED_CACHE_MS = 30 * 86_400_000;
 
-/** Removes what no app needs any more, beside running deploys. */
+/** Removes releases, blobs, volumes and caches that no app needs. It is safe to run during deploys. */
 export interface Collector {
-  /** Forgets an app's old releases. Call it with the app's deploy lock. */
+  /** Deletes an app's old releases and their deploy logs. The caller must hold the app's deploy lock. */
   pruneReleases(appId: string): Promise<void>;
-  /** Resolves to the size of the blobs that nothing refers to. Unless `dryRun`, it removes them, and unused caches. */
+  /**
+   * Resolves to the total size of unreferenced blobs. Unless `dryRun` is set, removes them along with unused caches.
+   */
   collect(dryRun: boolean): Promise<number>;
-  /** Collects from time to time, from now on. */
+  /** Starts collecting periodically. */
   start(): void;
   close(): Promise<void>;
 }
@@ -41,10 +46,10 @@ interface Options {
   log: Logger;
 }
 
-/*
- * A blob that a running deploy relies on is either part of the release that was live when it began, which its lock
- * keeps from being pruned, or has been written or touched since it began. So only blobs that are older than every
- * running deploy go, and their age is read while no deploy is writing.
+/**
+ * A blob that a running deploy relies on is either part of the release that was live when the deploy began, which the
+ * deploy lock protects from pruning, or has been written or touched since. So only blobs older than every running
+ * deploy are removed, and their age is read while no deploy is writing.
  */
 export function createCollector({
   db,
@@ -84,7 +89,7 @@ export function createCollector({
     }
     for await (const listed of blobs.list()) {
       const unneeded = listed.filter((hash) => !needed.has(hash));
-      // A batch that meets a deploy in the middle of writing is left for the next time.
+      // If a deploy is writing blobs, this batch is skipped until the next collection.
       while (unneeded.length > 0 && !stopping.signal.aborted) {
         const batch = unneeded.splice(0, BATCH);
         await locks.ifUnshared(BLOBS_LOCK, () => sweep(batch));
@@ -112,7 +117,8 @@ export function createCollector({
             .where('created_at', '>', new Date(Date.now() - UNUSED_CACHE_MS))
             .executeTakeFirst(),
         ]);
-        // The database alone is not proof that data is unwanted: it could be an old copy, or the wrong one.
+        // Data is removed only if it was also marked for removal, because the database could be an old copy or the
+        // wrong one.
         if (!app && !machine && data.includes(appId)) await machines.volumes.remove(appId);
         else if (!recent && machine?.purpose !== 'build') await machines.volumes.caches.remove(appId);
       });

@@ -16,20 +16,29 @@ import type { Switch } from '../runner/switch.js';
 import { type Deployed, type Deployer, liveLine } from './deployer.js';
 import type { UnderWay } from './under-way.js';
 
-/** What an owner can do to an app besides deploying it. Nothing here builds. */
+/** The operations on an app other than deploying: roll back, restart, start, stop, scale and remove. */
 export interface AppControls {
-  /** Switches to release `number`, or else to the last good one before the live one. */
+  /** Switches to release `number`, or by default to the last successful release before the live one. */
   rollBack(app: App, number: number | undefined, asker: Asker): Promise<Deployed>;
   /** Starts the live release in a new machine, and switches to that. */
   restart(app: App, asker: Asker): Promise<void>;
-  /** Does so only if it is not running. A stopped one gets a new release if its variables have changed. */
+  /**
+   * Starts the app unless it is already running. A stopped app gets a new release if its environment variables have
+   * changed.
+   */
   start(app: App, asker: Asker & { caller: Caller }): Promise<void>;
   stop(app: App): Promise<void>;
-  /** Resolves once a running app has that many healthy copies of `web`. If one does not start, the old number stays. */
+  /**
+   * Resolves once a running app has that many healthy web replicas. If one fails to start, the previous number is
+   * restored.
+   */
   scale(app: App, web: number, asker: Asker): Promise<void>;
-  /** The live release. It throws unless that has processes. */
+  /** Returns the live release. Throws if there is none, or if it has no processes. */
   runnable(app: App): Promise<Runnable>;
-  /** Removes it with its previews, machines and volume. Resolves to the time until which its name is held, if it is. */
+  /**
+   * Removes the app with its previews, machines and volume. Resolves to the time until which its name is reserved, if
+   * it is.
+   */
   remove(app: App): Promise<Date | undefined>;
 }
 
@@ -78,7 +87,7 @@ export function createAppControls(options: Options): AppControls {
     if (live) return live;
     const message =
       app.live_release === null ? `${app.name} has no live release.` : `${app.name} is a site, and has no processes.`;
-    throw new BerthError({ code: 'wrong_kind', message, fix: 'To see how it stands', command: `show ${app.name}` });
+    throw new BerthError({ code: 'wrong_kind', message, fix: 'To see its status', command: `show ${app.name}` });
   }
 
   async function restart(app: App, asker: Asker): Promise<void> {
@@ -90,7 +99,7 @@ export function createAppControls(options: Options): AppControls {
     await note(app.id, live.launch.release, 'berth', 'Started in a new machine');
   }
 
-  /** Processes and a volume can be dealt with only where they are. */
+  /** Throws if the app has processes or a volume, and this server is not the one that runs machines. */
   async function checkWithinReach(app: App): Promise<void> {
     if (app.volume_mib > 0 || (await releases.find(app.id, app.live_release))?.bundle) machines.checkHere();
   }
@@ -120,7 +129,9 @@ export function createAppControls(options: Options): AppControls {
       const switched = { name: app.name, url: addresses.url(app.name), release: target.number, commit: target.commit };
       await note(app.id, target.number, 'rollback', liveLine(switched));
       if ((target.built || target.bundle) && variables.differ(app, target))
-        asker.say(`Release ${target.number} has the variables that it was made with. The next deploy takes today's.`);
+        asker.say(
+          `Release ${target.number} keeps its original environment variables. The next deploy uses the current ones.`,
+        );
       return switched;
     },
     async start(app, asker) {

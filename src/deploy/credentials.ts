@@ -1,14 +1,17 @@
 import { BerthError } from '../lib/errors.js';
 import { decodeText, quoted } from '../lib/text.js';
 
-/** Longer than anything that is looked for, so that what a chunk cuts in two is whole in the next window. */
+/**
+ * How much consecutive windows overlap. It exceeds the longest match, so a credential split between chunks is whole in
+ * the next window.
+ */
 const OVERLAP = 20_000;
 const MOST_SHOWN = 10;
 
-/*
- * Only what cannot be anything else: a key with its whole body, or a token whose issuer gave it a prefix. Keys that are
- * meant for browsers, such as Google's and Stripe's publishable ones, are not here. A pattern must have only one way
- * to match a text, or a small file could keep it backtracking for hours.
+/**
+ * These patterns match only unmistakable credentials: a key with its whole body, or a token with its issuer's prefix.
+ * Keys meant for browsers, such as Google's and Stripe's publishable keys, are left out. Each pattern must be
+ * unambiguous, or a small file could keep it backtracking for hours.
  */
 const KINDS: [what: string, pattern: RegExp][] = [
   [
@@ -36,7 +39,7 @@ export interface Credential {
 }
 
 function isPlain(body: string, isKey: boolean): boolean {
-  // Words between a key's first and last lines are prose, and base64 comes in long runs.
+  // Real base64 comes in long runs, unlike prose between a key's first and last lines.
   if (isKey) return /(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{40}/.test(body) && new Set(body).size > 16;
   return new Set(body).size >= 8 && !PLACEHOLDER.test(body);
 }
@@ -55,14 +58,14 @@ function search(text: string): Credential | undefined {
   return undefined;
 }
 
-/** The first credential in a file, if it is text. */
+/** Returns the first credential in a file. Binary files are not scanned. */
 export function findCredential(content: Buffer): Credential | undefined {
   const isUtf16 = /^(fffe|feff|..00..00|00..00..)/.test(content.toString('hex', 0, 4));
   if (isUtf16) return search(decodeText(content));
   return content.includes(0) ? undefined : search(content.toString('latin1'));
 }
 
-/** The same for a large file. Pass its chunks through, and `onFound` hears of the first. */
+/** Scans a large file as it streams. Passes the chunks through, and calls `onFound` for the first credential. */
 export async function* searching(
   chunks: AsyncIterable<Buffer>,
   onFound: (found: Credential) => void,
@@ -82,7 +85,7 @@ export async function* searching(
   }
 }
 
-/** It says where each is, and never what. */
+/** Builds the error that refuses a deploy with credentials in it. It gives their locations, never their values. */
 export function credentialsFound(found: (Credential & { path: string })[], name: string): BerthError {
   const shown = found.slice(0, MOST_SHOWN);
   const lines = shown.map(({ path, line, what }) => `${quoted(path)}, line ${line}, has ${what}`);

@@ -29,15 +29,15 @@ import type { UnderWay } from './under-way.js';
 export interface DeployRequest {
   appId: string;
   caller: Caller;
-  /** Build with an empty cache. */
+  /** Builds with an empty cache. */
   fresh?: boolean;
-  /** Keep the live release's code, and change only its variables. */
+  /** Keeps the live release's code, and changes only its environment variables. */
   sameCode?: boolean;
-  /** Serve even what looks like a credential. */
+  /** Serves files even if they appear to contain credentials. */
   allowSecrets?: boolean;
-  /** The files were sent to be seen, so they are shown even if they have no index.html. */
+  /** True for an upload. Uploaded files are served even if there is no index.html. */
   uploaded?: boolean;
-  /** One that is open on the repository already. */
+  /** An object reader that is already open on the repository, to save starting another. */
   reader?: ObjectReader;
   say(line: string): void;
   signal: AbortSignal;
@@ -50,13 +50,15 @@ export interface Deployed {
   commit: string;
 }
 
+/** Runs deploys. Pushes, uploads and redeploys all go through it. */
 export interface Deployer {
   /**
-   * Makes the tip of the app's deploy branch live. Deploys of one app take turns, and each reads the tip when its turn
-   * comes, so the last to end leaves the last commit live. A failure or an abort leaves the live release alone.
+   * Makes the tip of the app's deploy branch live. Deploys of one app run one at a time, and each reads the tip when it
+   * starts, so the last to finish leaves the latest commit live. A failure or an abort leaves the live release
+   * unchanged.
    */
   deploy(request: DeployRequest): Promise<Deployed>;
-  /** Marks the deploys of a server that died as failed. */
+  /** Marks deploys that a server crash interrupted as failed. */
   recover(): Promise<void>;
 }
 
@@ -83,7 +85,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
   const releaseSite = siteReleaser(options);
   const releaseApp = createAppReleaser(options);
 
-  /** A deploy never waits for the CA, or fails because of it. */
+  /** Reports a certificate that is not valid yet. A deploy never waits for the CA, or fails because of it. */
   async function mentionCertificate(name: string, say: (line: string) => void): Promise<void> {
     const certificate = await options.certificates.stateOf(`${name}.${addresses.domain}`).catch(() => undefined);
     if (certificate && certificate.state !== 'valid') say(`HTTPS certificate: ${certificateText(certificate)}`);
@@ -102,7 +104,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
     if (app.takedown !== null) say(`Warning: An administrator has taken ${app.name} down, so it answers 410.`);
     else if (app.expires_at && app.expires_at.getTime() <= Date.now())
       say(
-        `Warning: It has expired, and answers 410. To serve it again: ${addresses.ssh()}set ${app.name} expires=never`,
+        `Warning: This site has expired, and answers 410. To serve it again: ${addresses.ssh()}set ${app.name} expires=never`,
       );
     job.building = plan.recipe !== undefined && !earlier;
     if (plan.summary) say(plan.summary);
@@ -237,7 +239,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
 
 function queueIsFull(limit: number): BerthError {
   const message = `It already has ${count(limit, 'deploy')} running or waiting, which is the limit.`;
-  return new BerthError({ code: 'busy', message, fix: 'Let them end, and then deploy again.' });
+  return new BerthError({ code: 'busy', message, fix: 'Wait for them to finish, then deploy again.' });
 }
 
 function commitIsGone({ name }: App): BerthError {

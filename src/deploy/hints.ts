@@ -3,9 +3,9 @@ import { BerthError } from '../lib/errors.js';
 import type { Job } from './job.js';
 import type { Plan } from './plan/plan.js';
 
-export const NEEDS_VOLUME = 'For a /data that exists and lasts, add "volume": "1G" to berth.json.';
+export const NEEDS_VOLUME = 'For a persistent /data, add "volume": "1G" to berth.json.';
 
-/** A failed build or start, with what else is known that may explain it. */
+/** Adds likely causes to the error of a failed build or start. Other errors are returned unchanged. */
 export function withHints(
   problem: BerthError,
   { app, attempt, hazards, transcript }: Job,
@@ -23,12 +23,12 @@ export function withHints(
     ...(variablesDiffer && !forVariables ? ["The app's variables have changed since the live release was made."] : []),
   ];
   const undo = {
-    fix: "The new variables stay stored, and the next deploy takes them too. Mend them with 'env set' or 'env unset'.",
+    fix: "The new variables stay stored, and the next deploy will use them too. Fix them with 'env set' or 'env unset'.",
   };
   return new BerthError({ ...problem, message: problem.message, details, ...(forVariables && undo) });
 }
 
-/** Catches a push that would take a working app off the web. */
+/** Refuses a deploy that would remove a running app's `web` process, and warns when an app becomes a site. */
 export function checkAgainstLive({ app, live, say }: Job, plan: Plan): void {
   if (plan.kind === 'site' && live?.bundle)
     say(`Warning: ${app.name} has been an app. It now becomes a site, and its processes stop.`);

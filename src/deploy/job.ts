@@ -10,22 +10,22 @@ import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import type { Variables } from '../machines/environment.js';
 
-/** One deploy under way. */
+/** The state of one deploy in progress. */
 export interface Job {
   app: App;
   attempt: Attempt;
   live: Release | undefined;
   reader: ObjectReader;
-  /** The app's own. */
+  /** The app's own environment variables, without those that Berth adds. */
   variables: Variables;
   fresh: boolean;
   allowSecrets: boolean;
-  /** It is a site with no account. */
+  /** True for a site published without an account. */
   anonymous: boolean;
   hazards: Hazards;
-  /** Set while a newer push may end it. */
+  /** True while the deploy is building, during which a newer push may cancel it. */
   building: boolean;
-  /** For what the tenant's programs print. */
+  /** Receives the output of the tenant's programs. */
   transcript: Transcript;
   say(line: string): void;
   signal: AbortSignal;
@@ -37,6 +37,7 @@ export interface BuildParts {
   limits: Limits;
 }
 
+/** Streams a git tree as a tar, and records its hazards in the job. */
 export function sourceOf({ reader, hazards }: Job, tree: string, limits: Limits): AsyncGenerator<Buffer> {
   return sourceTar({ reader, tree, hazards, maxBytes: limits.site });
 }
@@ -45,6 +46,7 @@ export function warnOfHazards({ hazards, say }: Job): void {
   for (const warning of hazardWarnings(hazards)) say(`Warning: ${warning}`);
 }
 
+/** Runs a recipe in a build machine, then calls `collect` to read the result from that machine. */
 export async function runBuild<T>(
   job: Job,
   { tree, recipe, image, onLoaded }: { tree: string; recipe: Recipe; image: string; onLoaded?(): void },
@@ -74,6 +76,7 @@ export async function runBuild<T>(
   });
 }
 
+/** Returns the name of the advisory lock that makes an app's deploys run one at a time. */
 export function deployLock(appId: string): string {
   return `deploy ${appId}`;
 }

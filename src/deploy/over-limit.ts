@@ -1,7 +1,7 @@
 import { BerthError } from '../lib/errors.js';
 import { count, formatBytes } from '../lib/units.js';
 
-/* The refusals that pushes, uploads and builds share. */
+/** Errors for exceeded limits, shared by pushes, uploads and builds. */
 
 export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
   return new BerthError({

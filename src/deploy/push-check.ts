@@ -28,7 +28,10 @@ export function wantsPreview({ options }: HookCall): boolean {
   return options.includes('preview');
 }
 
-/** The first branch becomes a path in the repository, and a ref that comes twice would be checked only once. */
+/**
+ * Refuses invalid and repeated ref names. The first branch pushed becomes a path in the repository, and a repeated ref
+ * would be checked only once.
+ */
 function checkNames(updates: RefUpdate[]): void {
   const seen = new Set<string>();
   for (const { ref } of updates) {
@@ -49,7 +52,10 @@ interface Options {
   call: HookCall;
 }
 
-/** Refuses a push that must not be stored. Otherwise resolves to the deploy branch, if there is now one. */
+/**
+ * Throws if a push must not be stored. Otherwise resolves to the deploy branch, if the app has one or this push chooses
+ * one.
+ */
 export async function checkPush({
   git,
   checkTree,

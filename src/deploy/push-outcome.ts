@@ -27,7 +27,10 @@ export function privateLine({ name }: App, addresses: Addresses): string {
   return `It is private, so a browser is asked to sign in. To open it to everyone: ${addresses.ssh()}share public ${name}`;
 }
 
-/** Does what a stored push calls for. Every branch gets its turn, and it throws if any could not be deployed. */
+/**
+ * Handles a stored push: deploys the deploy branch and any previews, and removes the previews of deleted branches.
+ * Every branch is attempted, and it throws at the end if any failed.
+ */
 export async function actOnPush(
   { previews, deployer, controls, underWay, addresses }: PushOutcomeOptions,
   app: App,
@@ -87,7 +90,7 @@ export async function actOnPush(
   const noted = (error: unknown): void => void failures.push(error);
   if (branches.includes(app.branch ?? '')) await deploy(app).catch(noted);
   for (const branch of previewed) {
-    // Past the limit, only the first refusal is worth reading.
+    // Once the preview limit is hit, skip further new previews, so that the error appears only once.
     const isNew = !existing.some((each) => each.branch === branch);
     if (signal.aborted || (isNew && failures.some((error) => errorCode(error) === 'limit'))) continue;
     await previews.ensure(app, branch).then(deploy).catch(noted);

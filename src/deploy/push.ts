@@ -21,18 +21,21 @@ import { actOnPush, type PushOutcomeOptions } from './push-outcome.js';
 import type { TreeCheck } from './tree-check.js';
 import type { Upkeep } from './upkeep.js';
 
-/** A client with nothing to push sends only git's four-byte end marker. */
+/** A client with nothing to push sends only git's four-byte flush packet. */
 const EMPTY_PUSH_BYTES = 4;
 
 export interface GitRequest {
   caller: Caller;
   name: string;
   client: GitClient;
-  /** For what has to be said outside git's own conversation. */
+  /** Prints a line to the user outside the git protocol. */
   say(line: string): void;
 }
 
-/** Each resolves to whether it succeeded. A push that resolves to false has already told the pusher why. */
+/**
+ * Serves git pushes and fetches. Each method resolves to whether it succeeded. A push that resolves to false has
+ * already told the user why.
+ */
 export interface GitService {
   push(request: GitRequest): Promise<boolean>;
   fetch(request: GitRequest): Promise<boolean>;
@@ -52,14 +55,14 @@ export interface GitServiceOptions extends PushOutcomeOptions {
   log: Logger;
 }
 
-/** Why a push never reached pre-receive. */
+/** Builds the error for a push that never reached the pre-receive hook. */
 function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits): BerthError {
   if (overflowed) return tooBig('push', limits.push);
   if (received === 0) {
     return new BerthError({
       code: 'nothing_sent',
       message: 'Your git sent nothing.',
-      fix: 'If it spoke of a hash algorithm: only SHA-1 repositories work here (git init --object-format=sha1).',
+      fix: 'If it mentioned a hash algorithm: only SHA-1 repositories work here (git init --object-format=sha1).',
     });
   }
   return new BerthError({
@@ -90,7 +93,10 @@ export function createGitService(options: GitServiceOptions): GitService {
     return branch !== undefined && app.branch === null ? apps.adoptBranch(app, branch) : app;
   }
 
-  /** An empty push must not look like success while its commit is not deployed. Nor may it deploy: it may be a dry run. */
+  /**
+   * Handles an empty push, which must not look successful while the branch's tip is undeployed. It must not deploy
+   * either, because it may be a dry run.
+   */
   async function checkUpToDate(
     { id, name, branch, live_release: live }: App,
     say: (line: string) => void,

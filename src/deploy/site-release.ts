@@ -45,7 +45,9 @@ export interface SiteReleaseOptions extends BuildParts {
   services: Pick<Services, 'proxy'>;
 }
 
-/** Makes a site's release, with a build if the plan has one, and switches to it. */
+/**
+ * Returns a function that creates a static site's release, building it if the plan has a recipe, and switches to it.
+ */
 export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: SitePlan) => Promise<void> {
   const { db, releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
 
@@ -57,7 +59,10 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     );
   }
 
-  /** A build's result is read as an upload is: nothing is unpacked on the host, and a link is only ever a name. */
+  /**
+   * Reads a build's output into a temporary repository, and resolves to its git tree. As with an upload, nothing is
+   * unpacked on the host and links are never followed there.
+   */
   async function fetchOutput(
     { say, signal }: Job,
     named: string | undefined,
@@ -139,7 +144,7 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
       throw new BerthError({
         code: 'nothing_to_serve',
         message,
-        fix: 'Add one, or mend what the warnings name, and deploy again.',
+        fix: 'Add one, or fix what the warnings list, and deploy again.',
       });
     }
 

@@ -10,20 +10,21 @@ import { type Credential, findCredential, searching } from './credentials.js';
 import { siteTooLarge } from './over-limit.js';
 import { withheldByContent, withheldByName } from './withhold.js';
 
-/** Files up to this size are read whole and written several at a time, so that their waits for the disk overlap. */
+/** Files up to this size are read whole and written in parallel, so that their disk waits overlap. */
 const BUFFERED_BYTES = 1e6;
 const PARALLEL_WRITES = 8;
-/** Git is asked for this many files at once, and finds them while the first are dealt with. */
+/** The number of files requested from git at once. Git looks them up while the first ones are processed. */
 const READ_AHEAD = 200;
 const MAX_LINK_BYTES = 4096;
 
+/** The result of copying a git tree into the blob store. */
 export interface Snapshot {
   root: FolderEntry;
-  /** How many files had to be read. */
+  /** The number of files that had to be read. */
   changed: number;
-  /** The hashes of those that are worth compressing. */
+  /** The hashes of the changed files that are worth compressing. */
   compressible: string[];
-  /** What is in the files that had to be read, and should not be published. */
+  /** The credentials found in the changed files. */
   credentials: (Credential & { path: string })[];
 }
 
@@ -33,7 +34,7 @@ interface SnapshotOptions {
   manifests: Manifests;
   limits: Limits;
   tree: string;
-  /** The manifest of an earlier release. Whatever has not changed since is taken from it unread. */
+  /** The manifest of an earlier release. Unchanged entries are reused from it without being read. */
   previous: string | undefined;
 }
 
@@ -77,10 +78,13 @@ async function copyTree(
   let changed = 0;
   let bytesRead = 0;
 
-  /** Objects are read strictly in turn, while their writes go on behind: hence a promise inside the result. */
+  /**
+   * Objects must be read one at a time, while their writes continue in the background. Wrapping the write's promise
+   * lets a caller await the read alone.
+   */
   type Pending<T> = { stored: Promise<T> };
   const pending = <T>(stored: Promise<T>): Pending<T> => {
-    // The folder that holds it awaits this later, and reports any failure then.
+    // The parent folder awaits this later, and reports any failure then.
     stored.catch(() => {});
     return { stored };
   };
@@ -150,7 +154,7 @@ async function copyTree(
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {
-        // A stand-in keeps the entry's place, so that equal folders come out as equal blobs.
+        // A placeholder fixes the entry's position in the map, so that equal folders encode to equal blobs.
         folder.set(item.name, { type: 'link', source: item.oid, target: '' });
         (item.kind === 'folder' ? folders : files).push(item);
       }
@@ -181,7 +185,10 @@ async function copyTree(
   return { root, changed, compressible, credentials };
 }
 
-/** Copies a git tree into the blob store. When it resolves, everything that the manifest names is on disk. */
+/**
+ * Copies a git tree into the blob store as a manifest. When it resolves, every blob that the manifest refers to is on
+ * disk.
+ */
 export function takeSnapshot(options: SnapshotOptions): Promise<Snapshot> {
   return options.blobs.inBatch((batch) => copyTree(options, batch));
 }

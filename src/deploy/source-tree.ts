@@ -9,14 +9,17 @@ import { startTurn } from '../lib/turn.js';
 import { type ArchiveItem, badArchive } from './archive.js';
 import { tooMany } from './over-limit.js';
 
-/** A repository's internals, which git refuses in a tree, and the litter of macOS and Windows. */
+/** Names dropped from uploads: `.git`, which git refuses in a tree, and the metadata files of macOS and Windows. */
 const LEFT_OUT = /^(\.git|__MACOSX|\._.*|\.DS_Store|Thumbs\.db)$/i;
-/** No file system could check out a longer one. */
+/** No file system could check out a longer name. */
 const MAX_NAME_BYTES = 255;
 const MODES = { file: '100644', folder: '040000', link: '120000', submodule: '160000' };
 const EXECUTABLE = '100755';
 
-/** With no blob, the name is to be removed. With no mode, a file that is there keeps its own. */
+/**
+ * A file or link in an upload. Without `blob`, the path is to be deleted. Without `mode`, an existing file keeps its
+ * mode.
+ */
 interface Leaf {
   mode?: string;
   blob?: Blob;
@@ -31,7 +34,7 @@ function lookUp(top: Folder, path: string[]): Folder | Leaf | undefined {
   );
 }
 
-/** Returns how many folders it had to make. */
+/** Adds a leaf at `path`, and returns the number of folders that it had to create. */
 function place(top: Folder, path: string[], leaf: Leaf): number {
   let folder = top;
   let made = 0;
@@ -54,7 +57,7 @@ function place(top: Folder, path: string[], leaf: Leaf): number {
   return made;
 }
 
-/** Hands the items' contents to `incoming`, and resolves to their names. */
+/** Writes the items' contents to `staging`, and resolves to a tree of their paths. */
 export async function takeItems(
   items: AsyncIterable<ArchiveItem>,
   incoming: Incoming,
@@ -87,11 +90,15 @@ export async function takeItems(
   return top;
 }
 
+/** Nests a folder under `path`. */
 export function under(path: string[], folder: Folder): Folder {
   return path.reduceRight((inner, name): Folder => new Map([[name, inner]]), folder);
 }
 
-/** Puts the site where the app looks for it, whether the archive holds the project, the site's folder, or its contents. */
+/**
+ * Moves an upload to `path`, where the app expects its site. The archive may hold the whole project, the site's folder,
+ * or that folder's contents.
+ */
 export function arranged(top: Folder, path: string[]): Folder {
   if (path.length > 0 && lookUp(top, path) instanceof Map) return top;
   const [[name, only] = []] = top;
@@ -108,7 +115,10 @@ function misfit(path: string[], why: string, fix: string): BerthError {
   return new BerthError({ code: 'conflict', message: `${quoted(path.join('/'))} ${why}. Nothing was changed.`, fix });
 }
 
-/** Resolves to the tree of `top`, laid over `base` if there is one. Only the folders that change are read. */
+/**
+ * Writes the git trees for `top`, overlaid on `base` if given, and resolves to the root tree's id. Only the folders
+ * that change are read.
+ */
 export async function writeTrees(
   top: Folder,
   incoming: Incoming,

@@ -2,7 +2,7 @@ import { readdir, readFile } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { packagePath } from '../lib/files.js';
 
-/** The folders of templates/starters. */
+/** The starter templates, each a folder in templates/starters. */
 export const STARTERS = ['static', 'vite', 'node', 'python'] as const;
 
 export async function starterFiles(starter: (typeof STARTERS)[number]): Promise<{ path: string; content: string }[]> {

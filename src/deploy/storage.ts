@@ -4,7 +4,7 @@ import { BerthError } from '../lib/errors.js';
 import { formatMib } from '../lib/units.js';
 
 const MIB = 2 ** 20;
-/** Even an empty file takes a block and a row. */
+/** The least that a chunk of a resumable upload counts for. Even an empty file takes a disk block and a row. */
 const LEAST_PIECE_BYTES = 4096;
 
 export interface Storage {
@@ -13,7 +13,10 @@ export interface Storage {
   usedBytes: number;
 }
 
-/** An account's git histories, the largest kept release of each of its apps, and what it has sent ahead. */
+/**
+ * Measures an account's storage: its git histories, the largest retained release of each app, and its resumable
+ * uploads. `release` counts a release that is not stored yet.
+ */
 export async function storageOf(
   db: Db,
   accountId: string,
@@ -31,7 +34,7 @@ export async function storageOf(
   return rows[0] ?? { tier: '', allowedMib: 0, usedBytes: 0 };
 }
 
-/** Throws unless the account's tier has room for `more` bytes, or for that release. */
+/** Throws unless the account's tier has room for `more`, which is a number of bytes or a new release. */
 export async function checkStorage(
   db: Db,
   accountId: string,

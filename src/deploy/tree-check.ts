@@ -5,7 +5,7 @@ import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
 import { tooDeep, tooMany } from './over-limit.js';
 
-/** No file system holds a longer one, so only a tree that was made by hand does. */
+/** No file system allows a longer name, so only a hand-crafted tree can have one. */
 const MAX_NAME_LENGTH = 255;
 
 interface Shape {
@@ -14,17 +14,19 @@ interface Shape {
   depth: number;
 }
 
-/** Throws if a git tree is past the limits on files, folders or depth. */
+/** Throws if a git tree exceeds the limits on files, folders or depth. */
 export type TreeCheck = (reader: ObjectReader, tree: string) => Promise<void>;
 
 /**
- * Shapes are remembered by tree id. So a push reads only the folders it changed, and a tiny tree that repeats one
- * folder a billion times is counted without being walked.
+ * Creates a tree check that caches its counts by tree id. A push then reads only the folders that it changed, and a
+ * tiny tree that repeats one folder a billion times is counted without being walked.
  */
 export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
   const known = new LRUCache<string, Shape>({ max: 50_000 });
 
-  /** Names are let go here, as each level of a deep tree could have megabytes of them. */
+  /**
+   * Lists one folder, and drops the names. Each level of a deep tree could otherwise hold megabytes of them in memory.
+   */
   async function list(reader: ObjectReader, oid: string): Promise<{ files: number; folders: string[] }> {
     const items = await reader.tree(oid);
     const long = items.find(({ name }) => name.length > MAX_NAME_LENGTH);
@@ -36,7 +38,7 @@ export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
     return { files: items.length - folders.length, folders };
   }
 
-  /** `above` counts the folders that are listed on the way down to this one. */
+  /** Counts a tree recursively. `ancestorFolders` is the number of folders listed on the way down to it. */
   async function measure(reader: ObjectReader, oid: string, level: number, above: number): Promise<Shape> {
     if (level > limits.depth) throw tooDeep(limits.depth);
     const { files, folders } = await list(reader, oid);

@@ -9,16 +9,19 @@ interface Entry {
   done?: Promise<unknown>;
 }
 
-/** The deploys that run or wait on this server, so that they can be ended from outside. */
+/** Tracks the deploys that are running or queued on this server, so that they can be cancelled. */
 export interface UnderWay {
   track<T>(
     appId: string,
     signal: AbortSignal,
     work: (signal: AbortSignal, onJob: (job: Job) => void) => Promise<T>,
   ): Promise<T>;
-  /** Aborts an app's deploys. It resolves, to how many there were, once they have ended. */
+  /** Cancels an app's deploys. Once they have stopped, resolves to how many there were. */
   end(appId: string, reason: BerthError): Promise<number>;
-  /** Aborts one that is still building something older than `commit`, which would only be replaced. */
+  /**
+   * Cancels any deploy that is still building a commit other than `commit`, since its release would be replaced
+   * immediately.
+   */
   supersede(appId: string, commit: string): void;
 }
 
@@ -49,7 +52,7 @@ export function createUnderWay(): UnderWay {
       return ending.length;
     },
     supersede(appId, commit) {
-      const message = `A newer push (${commit.slice(0, 7)}) came in, so this build was ended.`;
+      const message = `A newer push (${commit.slice(0, 7)}) came in, so this build was cancelled.`;
       for (const { job, ender } of of(appId)) {
         if (job?.building && job.attempt.release.commit !== commit)
           ender.abort(new BerthError({ code: 'superseded', message }));

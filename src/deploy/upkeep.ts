@@ -12,11 +12,14 @@ import { checkStorage } from './storage.js';
 
 const DELAY_MS = 60_000;
 
-/** Keeps repositories packed and their sizes known, away from any pusher's wait. */
+/** Tracks repository sizes, and repacks repositories in the background so that no push waits for it. */
 export interface Upkeep {
-  /** Throws if `bytes` more would take the app's history past its limit, or its owner past their tier, or if the disk is down to its reserve. With no app, it is to be the caller's. */
+  /**
+   * Throws if `bytes` more would exceed the app's history limit or its owner's storage quota, or if the disk is down to
+   * its reserve. Without an app, the caller's quota applies.
+   */
   checkRoom(caller: Caller, app: App | undefined, bytes: number): Promise<void>;
-  /** Counts what was just stored, and plans a tidy-up. */
+  /** Adds newly stored bytes to the repository's size, and schedules a repack. */
   stored(appId: string, bytes: number): Promise<void>;
   close(): Promise<void>;
 }

@@ -2,12 +2,12 @@ import type { Manifests, WithheldReason } from '../blobs/manifest.js';
 import { quoted } from '../lib/text.js';
 import { startTurn } from '../lib/turn.js';
 
-/** Following one can take thousands of steps. Those past this are served or not all the same, but get no warning. */
+/** Resolving one link can take thousands of steps. Links beyond this number are served as usual, but get no warning. */
 const LINKS_CHECKED = 1000;
 const NAMES_SHOWN = 10;
 const PROBLEMS_SHOWN = 20;
 
-/** Nobody expects these to be served, so naming them at each push would be noise. */
+/** Nobody expects these files to be served, so warning about them on each push would be noise. */
 const ROUTINE = /^\.(git[a-z-]*|DS_Store|editorconfig|vscode|idea|keep|nvmrc|prettier.*|eslint.*)$/;
 
 const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
@@ -18,7 +18,7 @@ const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
   'bad-name': 'Names with a backslash, a control character or bytes that are not UTF-8 are not served',
 };
 
-/** One line for each kind of thing in the source that visitors will not get. */
+/** Lists the files in a release that will not be served, in one warning for each reason. */
 export async function unservedWarnings(manifests: Manifests, manifest: string): Promise<string[]> {
   const paths = new Map<string, string[]>(Object.keys(EXPLANATIONS).map((kind) => [kind, []]));
   const turn = startTurn();
@@ -44,6 +44,7 @@ export async function unservedWarnings(manifests: Manifests, manifest: string): 
   });
 }
 
+/** Shortens a list of problems in rule files, and says how many were left out. */
 export function abridged(problems: string[]): string[] {
   const more = problems.length - PROBLEMS_SHOWN;
   return more > 0 ? [...problems.slice(0, PROBLEMS_SHOWN), `${more} more lines are ignored.`] : problems;

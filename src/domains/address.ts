@@ -3,20 +3,21 @@ import { UsageError } from '../lib/errors.js';
 import { tldts } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
 
-/** Leaves room for the name of the record that proves it. */
+/** Shorter than the DNS limit of 253, to leave room for the prefix of the verification record. */
 const MAX_HOST_LENGTH = 240;
 const MAX_PATH_LENGTH = 200;
 const HOST = /^([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)+[a-z]([a-z0-9-]{0,61}[a-z0-9])?$/;
 const SEGMENT = /^(?!\.\.?$|_berth$)[\w.~@-]+$/;
 
+/** A custom domain: a host name and an optional path prefix. */
 export interface Address {
-  /** In ASCII, as DNS has it. */
+  /** The host name in ASCII (Punycode) form. */
   host: string;
-  /** Empty, or with a slash at its start and none at its end. */
+  /** Either empty, or starts with a slash and does not end with one. */
   path: string;
 }
 
-/** The name that someone registered. Undefined for one such as co.uk, which nobody can. */
+/** Returns the registrable domain of a host, or undefined for a public suffix such as co.uk. */
 function registered(host: string): string | undefined {
   return tldts().getDomain(host, { allowPrivateDomains: true }) ?? undefined;
 }
@@ -25,29 +26,32 @@ export function isApex(host: string): boolean {
   return registered(host) === host;
 }
 
-/** `www.example.com` for `example.com`, and the other way round. */
+/** Returns the host's twin: `www.example.com` for `example.com`, and the reverse. Other hosts have no twin. */
 export function twinOf(host: string): string | undefined {
   if (isApex(host)) return host.length + 4 <= MAX_HOST_LENGTH ? `www.${host}` : undefined;
   return host.startsWith('www.') && isApex(host.slice(4)) ? host.slice(4) : undefined;
 }
 
-/** Twins are proved by one record, under the apex. */
+/**
+ * Returns the name under which a host's verification record goes. An apex and its `www` twin share one record, under
+ * the apex.
+ */
 export function provedAt(host: string): string {
   return isApex(host) ? host : (twinOf(host) ?? host);
 }
 
-/** With an international name's own letters beside it. */
+/** Formats an address for display. An internationalised name is followed by its Unicode form. */
 export function addressText({ host, path }: Address): string {
   const unicode = domainToUnicode(host);
   return `${host}${path}${unicode === host ? '' : ` (${unicode})`}`;
 }
 
-/** Reads `HOST[/PATH]`, also as pasted from a browser. */
+/** Parses `HOST[/PATH]`, with or without a leading `http://` or `https://`. */
 export function parseAddress(text: string, serverDomain: string): Address {
   const refuse = (why: string, fix: string): UsageError => new UsageError({ message: `${quoted(text)} ${why}.`, fix });
   const [typed = '', ...rest] = text.replace(/^https?:\/\//i, '').split('/');
   if (typed.includes('*')) throw refuse('is a wildcard', 'Add each host by itself.');
-  // The converter reads a URL's host, and would quietly stop at some of these.
+  // `domainToASCII` parses its input as a URL's host, and would silently truncate it at some of these characters.
   const host = /[\s?#\\:@%]/.test(typed) ? '' : domainToASCII(typed).replace(/\.$/, '');
   if (host.length > MAX_HOST_LENGTH || !HOST.test(host) || !registered(host)) {
     const fix = `Give one such as example.com or example.com/docs, with no port and at most ${MAX_HOST_LENGTH} characters.`;

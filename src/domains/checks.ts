@@ -13,11 +13,11 @@ const CHECKS_AT_ONCE = 20;
 
 export interface Checked {
   records: DnsRecord[];
-  /** Another account has the host, and would lose it. */
+  /** True if another account has verified the host and still holds it. */
   contested: boolean;
 }
 
-/** Brings what is stored about an account's claim to a host up to date with DNS: when asked, and from time to time. */
+/** Checks an account's claim to a host against DNS and stores the result, both on demand and periodically. */
 export interface DomainChecks extends Pick<Loop, 'start' | 'close'> {
   check(host: string, ownerId: string): Promise<Checked>;
 }
@@ -32,13 +32,16 @@ interface Options {
   log: Logger;
 }
 
-/** Makes transactions that decide who has a host, or its twin, take turns. */
+/** Locks a host and its `www` twin until the transaction ends, so that decisions on who owns them run one at a time. */
 export async function lockHost(trx: Db, host: string): Promise<void> {
   await sql`select pg_advisory_xact_lock(hashtextextended(${`host ${provedAt(host)}`}, 0))`.execute(trx);
 }
 
 export function createDomainChecks({ db, changes, locks, audit, survey, certificates, log }: Options): DomainChecks {
-  /** A proof lasts when its record is removed. It ends only when another account's record is there in its place. */
+  /**
+   * Stores the result of a DNS inspection. A host stays verified after its record is removed, until another account's
+   * record replaces it.
+   */
   async function apply(trx: Db, host: string, ownerId: string, { proves, points }: Survey) {
     await lockHost(trx, host);
     const rows = await trx.selectFrom('domains').selectAll().where('host', '=', host).execute();
@@ -51,7 +54,7 @@ export function createDomainChecks({ db, changes, locks, audit, survey, certific
       trx.updateTable('domains').where('host', '=', host).where('owner_id', '=', account);
     if (proved && rival) await claims(rival).set({ proved_at: null }).execute();
 
-    // A new claim is looked at often, as someone is probably editing its records.
+    // Check a new claim often, because someone is probably editing its DNS records.
     const settled = points === 'here' && (proved || own.every((row) => row.proved_at));
     const soon = sql`greatest(interval '30 seconds', (now() - created_at) / 10)`;
     const check_at = sql<Date>`now() + least(interval '6 hours', ${settled ? null : soon})`;

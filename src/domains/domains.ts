@@ -8,25 +8,29 @@ import { belongingTo, type Target } from '../sharing/targets.js';
 import { type Address, addressText, twinOf } from './address.js';
 import { lockHost } from './checks.js';
 
-/** Gives whoever adds a domain the first look at it. */
+/** Delays the first background check, so that the user who adds a domain checks it first. */
 const FIRST_CHECK_MS = 30_000;
 
-/** `name` is that of what it leads to. */
+/** A custom domain. `name` is the name of the app or machine that it serves. */
 export type Domain = Selectable<Tables['domains']> & { name: string };
 
 export interface DomainRequest extends Address {
   mode: Domain['mode'];
   keepPath: boolean;
-  /** Also add the host's twin as a redirect, if it has one that is not in use. */
+  /** Whether to also add the host's `www` twin as a redirect, if it has one that is not in use. */
   twin: boolean;
 }
 
-/** Custom domains as the database has them. Any number of accounts can claim a host, and one can prove it. */
+/** Stores custom domains. Any number of accounts can claim a host, but only one can have it verified. */
 export interface Domains {
-  /** Adding one that the target has changes its settings. Resolves to the hosts concerned. */
+  /**
+   * Adds a domain to the target, or updates its settings if the target already has it. Resolves to the affected hosts.
+   */
   add(target: Target, request: DomainRequest): Promise<string[]>;
   list(of: { targetId: string } | { ownerId: string }): Promise<Domain[]>;
-  /** The domain, and its twin if that only redirects. It throws if the target has no such domain. */
+  /**
+   * Returns the domain, followed by its `www` twin if the twin only redirects. Throws if the target has no such domain.
+   */
   withTwin(target: Target, address: Address): Promise<Domain[]>;
   remove(domains: Domain[]): Promise<void>;
 }
@@ -51,7 +55,7 @@ export function createDomains({ db, changes, limits }: { db: Db; changes: Change
     const sameHost = own.filter((each) => each.host === host);
     const existing = sameHost.find((each) => each.path === path);
     if (existing && existing.target_id !== target.id) {
-      const message = `${addressText(wanted)} already leads to ${existing.name}.`;
+      const message = `${addressText(wanted)} already points to ${existing.name}.`;
       const command = `domain rm ${existing.name} ${host}${path}`;
       throw new BerthError({ code: 'exists', message, fix: 'To move it, first', command });
     }

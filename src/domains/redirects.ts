@@ -4,14 +4,18 @@ import type { Domain } from './domains.js';
 
 type Proved = Pick<Domain, 'host' | 'path' | 'mode' | 'points'>;
 
-/** A CA that has issued for a host has seen it reach this server, perhaps through a CDN. Without a CA, DNS must show that. */
+/**
+ * Returns whether the host is known to reach this server. A certificate proves that, even through a CDN. Without a CA,
+ * DNS must point here.
+ */
 function works({ host, points }: Proved, { hasFor }: Pick<Certificates, 'hasFor'>): boolean {
   return points !== 'nowhere' && (hasFor(host) ?? points === 'here');
 }
 
 /**
- * Where a visitor to one of a target's proved domains is sent instead: to another, to its name under the server's
- * domain, or nowhere. With no `from`, they came to that name. Nobody is sent to a host that does not work yet.
+ * Decides where to redirect a visitor to one of a target's verified domains: to another of its domains, to its
+ * `'subdomain'` of the server's domain, or nowhere (undefined). `from` is undefined if the visitor came to the
+ * subdomain. A host that is not reachable yet is never chosen.
  */
 export function redirectOf<Each extends Proved>(
   from: Each | undefined,

@@ -2,21 +2,23 @@ import { createHmac } from 'node:crypto';
 import type { LookUp, RecordType } from '../lib/dns.js';
 import { isApex, provedAt } from './address.js';
 
+/** A DNS record that a custom domain needs, with its expected and actual values. */
 export interface DnsRecord {
   type: RecordType;
   name: string;
-  /** With none, there should be no such record. */
+  /** The expected values. Empty if the record should not exist. */
   wanted: string[];
-  /** Null if DNS gave no answer. */
+  /** The values in DNS, or null if the look-up failed. */
   found: string[] | null;
   ok: boolean;
 }
 
-/** What DNS says about a host, beside what it should say. */
+/** A host's actual DNS records, compared with those it should have. */
 export interface Survey {
   records: DnsRecord[];
+  /** Returns whether DNS has this account's verification record. */
   proves(accountId: string): boolean;
-  /** Undefined if DNS gave no answer. */
+  /** Where the host's addresses point, or undefined if the look-up failed. */
   points: 'here' | 'elsewhere' | 'nowhere' | undefined;
 }
 
@@ -25,7 +27,10 @@ export type Surveyor = (host: string, accountId: string) => Promise<Survey>;
 const PROOF = 'berth-proof=';
 const FAMILIES = ['A', 'AAAA'] as const;
 
-/** `key` makes each account's proofs its own, and this server's. */
+/**
+ * Creates a function that looks up a custom domain's records. Verification values are HMACs under `key`, so each is
+ * specific to one account, one host and this server.
+ */
 export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: string; domain: string }): Surveyor {
   const proofOf = (accountId: string, host: string): string =>
     PROOF +
@@ -36,7 +41,7 @@ export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: s
 
   async function addressRecord(type: 'A' | 'AAAA', name: string): Promise<DnsRecord> {
     const [wanted, found] = await Promise.all([lookUp(type, domain), lookUp(type, name)]);
-    // IPv6 can be left out, but one stale address is enough to fail a CA's check.
+    // AAAA records are optional, but a single stale address is enough to fail a CA's validation.
     const ok = !!found?.every((each) => wanted?.includes(each)) && (type === 'AAAA' || found?.length !== 0);
     return { type, name, wanted: wanted ?? [], found, ok };
   }
@@ -56,12 +61,13 @@ export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: s
       lookUp('CNAME', host),
       ...FAMILIES.map((type) => addressRecord(type, host)),
     ]);
-    // Some DNS hosts keep the quotes that people paste.
+    // Some DNS providers keep the quotes that users paste.
     const proofs = texts?.map((text) => text.replace(/^[\s"]+|[\s"]+$/g, '')).filter((text) => text.startsWith(PROOF));
     const proves = (account: string): boolean => !!proofs?.includes(proofOf(account, host));
     const points = whereItPoints(addresses);
     const seen = alias?.length ? alias : points && addresses.flatMap(({ found }) => found ?? []);
-    // An apex cannot have a CNAME. Where the server's own addresses are unknown, one is still the best advice there is.
+    // An apex cannot have a CNAME, so it is told to use addresses. If the server's own addresses are unknown, a CNAME
+    // is still the best advice available.
     const leading: DnsRecord[] =
       isApex(host) && addresses.some(({ wanted }) => wanted.length > 0)
         ? addresses.filter(({ wanted, found }) => wanted.length > 0 || found?.length)

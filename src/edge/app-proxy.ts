@@ -10,7 +10,10 @@ import { awaitingMachine } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { AppRoute } from './routes.js';
 
-/** Passes a request to the app's live release, and holds it while that wakes, restarts or hands over its volume. */
+/**
+ * Proxies a request to the app's live release. The request is queued while the app wakes, restarts or hands over its
+ * volume.
+ */
 export type AppProxy = (route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage) => void;
 
 export function createAppProxy({
@@ -34,7 +37,7 @@ export function createAppProxy({
   }
 
   function noAnswer({ name }: AppRoute): Notice {
-    const text = 'Its web process hung up. If it is yours, see why:';
+    const text = 'Its web process closed the connection. If it is yours, see why:';
     return { status: 502, title: `${name} gave no answer`, text, command: `${addresses.ssh()}logs ${name}` };
   }
 

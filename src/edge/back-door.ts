@@ -4,14 +4,19 @@ import type { Handler } from './handler.js';
 import { ARRIVAL } from './pass-on.js';
 import { upgradeHandler } from './upgrades.js';
 
-/** The number of the worker that a request came through. */
+/** Returns the number of the worker that forwarded a request, if one did. */
 export function workerOf(request: IncomingMessage): number | undefined {
   return (request.socket as { worker?: number }).worker;
 }
 
-/** Takes the requests that a worker or another server passes on. That one has the limits on clients, so this has none. */
+/**
+ * Creates the server for requests that a worker or another server forwards. It sets no timeouts or connection limits,
+ * because the forwarder enforces them.
+ */
 export function createBackDoor({ limits, handler }: { limits: Limits; handler: Handler }): Server {
-  /** A connection carries one request at a time, and for that time it stands for the visitor's. */
+  /**
+   * Gives the socket the visitor's address and scheme. This is safe because a connection carries one request at a time.
+   */
   const asArrived: Handler = (request, response) => {
     const [scheme, address, worker] = `${request.headers[ARRIVAL]}`.split(' ');
     delete request.headers[ARRIVAL];

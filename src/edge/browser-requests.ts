@@ -20,7 +20,10 @@ const SYSTEMS: [string, RegExp][] = [
   ['Linux', /Linux/],
 ];
 
-/** Made of our own words only, so that whoever asks to be let in cannot write the question that approves them. */
+/**
+ * Describes the client, such as "Firefox on Linux". It uses only fixed words, so that a client cannot inject text into
+ * the prompt that approves its sign-in.
+ */
 export function browserName({ headers }: IncomingMessage): string {
   const [browser, system] = [BROWSERS, SYSTEMS].map(
     (known) => known.find(([, sign]) => sign.test(headers['user-agent'] ?? ''))?.[0],
@@ -28,14 +31,17 @@ export function browserName({ headers }: IncomingMessage): string {
   return `${browser ?? 'an unknown program'}${system ? ` on ${system}` : ''}`;
 }
 
-/** A browser is loading this as a tab's page, and not as a frame, an image or a script's request. */
+/**
+ * Returns whether a browser is loading this as a top-level page, and not as a frame, an image or a script's request.
+ */
 export function isNavigation({ method, headers }: IncomingMessage): boolean {
   return method === 'GET' && headers['sec-fetch-mode'] === 'navigate' && headers['sec-fetch-dest'] === 'document';
 }
 
 /**
- * Whether a page elsewhere may have caused this request, and so the cookies on it do not speak for the visitor.
- * Following a link is all that another page may do. SameSite is no help here, as every tenant is the same site.
+ * Returns whether another origin's page may have caused this request, in which case its cookies must not be trusted
+ * (CSRF). Only following a link is allowed across origins. SameSite cookies do not help, because all tenants are on the
+ * same site.
  */
 export function isFromElsewhere(request: IncomingMessage, secure: boolean): boolean {
   const { origin, 'sec-fetch-site': site } = request.headers;
@@ -46,7 +52,7 @@ export function isFromElsewhere(request: IncomingMessage, secure: boolean): bool
   return site !== undefined && site !== 'same-origin' && site !== 'none' && !isNavigation(request);
 }
 
-/** The fields of a small form. One that is too long has none. */
+/** Reads a small URL-encoded form. Returns no fields if the body is too long or cannot be read. */
 export async function readForm(request: IncomingMessage): Promise<URLSearchParams> {
   let body = Buffer.alloc(0);
   try {
@@ -60,7 +66,7 @@ export async function readForm(request: IncomingMessage): Promise<URLSearchParam
   return new URLSearchParams(body.toString());
 }
 
-/** `path` if it can only be a path on this host, and otherwise the top. */
+/** Returns `path` if it is certainly a path on this host, and otherwise `/`. This prevents open redirects. */
 export function localPath(path: string | null | undefined): string {
   return path && /^\/(?![/\\])[!-~]{0,2000}$/.test(path) ? path : '/';
 }

@@ -2,7 +2,7 @@ import { extname } from 'node:path';
 import { charset, lookup } from 'mime-types';
 import type { FileEntry } from '../blobs/manifest.js';
 
-/** Where the registry's first choice is not what browsers need. */
+/** Overrides for extensions where the first choice of `mime-types` is not what browsers need. */
 const PINNED = new Map([
   ['.mp4', 'video/mp4'],
   ['.js', 'text/javascript'],
@@ -12,7 +12,10 @@ const PINNED = new Map([
   ['.flac', 'audio/flac'],
 ]);
 
-/** Things a page loads, as opposed to pages. An HTML fallback in their place only hides that they are missing. */
+/**
+ * Matches files that a page loads, as opposed to pages. Serving an HTML fallback for one would only hide that it is
+ * missing.
+ */
 const ASSET =
   /\.([cm]?js|css|map|json|wasm|webmanifest|xml|txt|png|jpe?g|gif|webp|avif|svg|ico|woff2?|[ot]tf|eot|mp[34]|webm|ogg|wav|pdf|zip|gz)$/i;
 
@@ -20,7 +23,10 @@ export function isAssetName(name: string): boolean {
   return ASSET.test(name);
 }
 
-/** A charset is claimed only for a file that is UTF-8, so that any other can still declare its own. */
+/**
+ * Returns a file's Content-Type. A charset is added only if the file is UTF-8, so that other files can still declare
+ * their own.
+ */
 export function contentType(name: string, { text }: Pick<FileEntry, 'text'>): string {
   const extension = extname(name).toLowerCase();
   // .ts is both a video segment and TypeScript.

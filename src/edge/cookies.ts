@@ -1,18 +1,19 @@
 import type { IncomingMessage } from 'node:http';
 import { parse, serialize } from 'cookie';
 
-/*
- * Tenants' pages are siblings of each other and of the bare domain, and a script can set an ordinary cookie for all of
- * them. A browser accepts one whose name starts with __Host- only for the very host that sets it.
+/**
+ * The prefix of Berth's own cookies. Tenants' sites are subdomains of the bare domain, so a script on one could set an
+ * ordinary cookie for all of them. Browsers accept a `__Host-` cookie only for the exact host that sets it.
  */
 const PREFIX = '__Host-berth-';
 const OURS = /^[\s=]*__host-berth-/i;
 
+/** Reads one of Berth's own cookies. `name` is given without the prefix. */
 export function readCookie({ headers }: IncomingMessage, name: string): string | undefined {
   return headers.cookie === undefined ? undefined : parse(headers.cookie, { decode: String })[PREFIX + name];
 }
 
-/** The value of a Set-Cookie header. A time in the past removes the cookie. */
+/** Builds the Set-Cookie value for one of Berth's own cookies. An expiry in the past removes the cookie. */
 export function cookieLine(name: string, value: string, until: number): string {
   const maxAge = Math.max(0, Math.ceil((until - Date.now()) / 1000));
   return serialize(PREFIX + name, value, { maxAge, path: '/', secure: true, httpOnly: true, sameSite: 'lax' });

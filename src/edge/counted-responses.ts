@@ -2,7 +2,10 @@ import { ServerResponse } from 'node:http';
 import { Http2ServerResponse } from 'node:http2';
 import type { Meters } from '../lib/meters.js';
 
-/** Node's two kinds of response, which also count themselves as they end. A listener on each would slow a small file. */
+/**
+ * Returns subclasses of Node's HTTP/1 and HTTP/2 responses that count their status class when they end. Adding a
+ * listener to every response would slow down small files.
+ */
 export function countedResponses({ responses }: Meters) {
   function count(status: number): void {
     (responses[(status / 100) | 0] as number)++;

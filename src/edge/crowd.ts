@@ -10,11 +10,14 @@ import { count } from '../lib/units.js';
 import type { Handler } from './handler.js';
 import { type Notice, sendNotice } from './notice.js';
 
-/** The open connections of the HTTP and HTTPS listeners together, and the limits on them. */
+/** Tracks and limits open connections, across the HTTP and HTTPS listeners together. */
 export interface Crowd {
-  /** The TCP sockets, under any TLS. */
+  /** The open TCP sockets. For HTTPS, these are the sockets underneath TLS. */
   sockets: ReadonlySet<Socket>;
-  /** Makes a server that takes only the connections that there is room for. Others like it answer the rest. */
+  /**
+   * Creates a server that serves only the connections within the limits. The rest go to extra servers from the same
+   * factory, which send an error page.
+   */
   guarded<Made extends Server>(make: (handler: Handler) => Made, handler: Handler): Made;
 }
 
@@ -27,7 +30,7 @@ export interface CrowdOptions {
 
 type Refusal = 'httpConnections' | 'httpAddressConnections';
 
-/** The same for a TCP socket and for the TLS socket over it. */
+/** Identifies a connection by its endpoints, which are the same for a TCP socket and the TLS socket on top of it. */
 const endsOf = (socket: Socket): string => `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}`;
 
 function refusing(notice: Notice): Handler {
@@ -88,7 +91,8 @@ export function createCrowd({ trustedProxies, balancers, limits, meters }: Crowd
     const server = make(handler);
     const secure = server instanceof TlsServer;
     const refusers: Partial<Record<Refusal, Server>> = {};
-    // Node's own listener starts on a connection at once, so it is called only for those that are let in.
+    // Node's own listener starts serving a connection immediately, so detach it and call it only for admitted
+    // connections.
     const serve = server.listeners('connection');
     function start(socket: Socket): void {
       for (const listener of serve) listener.call(server, socket);
@@ -102,7 +106,7 @@ export function createCrowd({ trustedProxies, balancers, limits, meters }: Crowd
       if (secure) awaitHandshake(socket, network);
       start(socket);
     });
-    // A request that offered h2c brings its socket here a second time.
+    // A request that offered an h2c upgrade emits its socket a second time. Do not count it twice.
     server
       .removeAllListeners('connection')
       .on('connection', (socket: Socket) => (sockets.has(socket) ? start : arrive)(socket));
@@ -110,7 +114,7 @@ export function createCrowd({ trustedProxies, balancers, limits, meters }: Crowd
 
     function refuse(socket: Socket, network: string, limit: Refusal | 'tlsHandshakes'): void {
       meters.refusals[limit]++;
-      // Saying why would take one more handshake.
+      // Close without an error page, since sending one would need yet another handshake.
       if (limit === 'tlsHandshakes') return void socket.destroy();
       refusers[limit] ??= make(refusing(notices[limit]));
       turnAway(socket, network, () => refusers[limit]?.emit('connection', socket));

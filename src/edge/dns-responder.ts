@@ -12,14 +12,17 @@ const TCP_MS = 5000;
 const [NAME_ERROR, NOT_IMPLEMENTED, REFUSED] = [3, 4, 5];
 const PORT_TRIES = 5;
 
-/** The name server of one zone, `_acme-challenge.DOMAIN`. It knows nothing else, and asks nobody. */
+/**
+ * Answers a DNS query as the authoritative server of the single zone `_acme-challenge.DOMAIN`. It refuses other names
+ * and never recurses. Returns undefined for a malformed query.
+ */
 export function answerQuery(query: Buffer, domain: string, texts: string[]): Buffer | undefined {
   const zone = `_acme-challenge.${domain}`;
   try {
     const { id, type, questions = [], flags = 0 } = dns.decode(query);
     const [question] = questions;
     if (type !== 'query' || !question || questions.length > 1) return undefined;
-    // Resolvers mix a name's case, and believe only an answer that has it the same.
+    // Echo the name exactly. Resolvers randomise its case, and accept only an answer that matches.
     const { name } = question;
     const reply = (status: number, sections?: Packet): Buffer =>
       dns.encode({ id, type: 'response', questions, flags: (flags & dns.RECURSION_DESIRED) | status, ...sections });
@@ -86,7 +89,7 @@ export async function startDnsResponder(
     await once(udp.bind(port, host), 'listening');
   } catch (error) {
     close();
-    // A port that was free for TCP need not be for UDP.
+    // A random port that was free for TCP may be taken for UDP, so try another.
     if (options.port === 0 && tries > 1) return startDnsResponder(options, tries - 1);
     throw cannotListen(error, { host, port, variables: VARIABLES });
   }

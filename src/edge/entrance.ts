@@ -20,32 +20,39 @@ import {
 import { NOT_FOUND, type Notice, seeOther, sendNotice } from './notice.js';
 import type { Route } from './routes.js';
 
-/** Berth keeps this path for itself on every site. */
+/** The path prefix that Berth reserves on every site. */
 export const OWN_PATH = '/_berth/';
 
-/** What the bare domain signs to send a signed-in browser back to a site. */
+/** A short-lived ticket that the bare domain signs to send a signed-in browser back to a site. */
 export interface Voucher {
   session: string;
   sessionEnd: number;
-  /** The hash of a cookie that the site gave this browser, so that the voucher is no use in another. */
+  /**
+   * The hash of the `state` cookie that the site gave this browser, which makes the ticket useless in any other
+   * browser.
+   */
   state: string;
   next: string;
 }
 
+/** Returns the signing purpose that binds a login ticket to one route and host. */
 export const voucherPurpose = (routeId: string, host: string): string => `voucher ${routeId} ${host}`;
 
-/** A request at a site's door. With no route, the name does not exist, and must be answered as if it were private. */
+/**
+ * A request for a site, app or machine. `route` is undefined if the name does not exist, and the response must then be
+ * the same as for a private one.
+ */
 export interface Arrival extends Wanted {
   route: Route | undefined;
   request: IncomingMessage;
   response: ServerResponse;
 }
 
-/** The ways that a browser gets a pass. */
+/** The ways in which a browser gets an access cookie: by signing in, with a password, or with a share link. */
 export interface Entrance {
-  /** Answers under `OWN_PATH`. */
+  /** Handles a request under `RESERVED_PATH`. */
   serve(arrival: Arrival): Promise<void>;
-  /** Answers a request that the gate has not let in. */
+  /** Responds to a request that the authorizer has denied, with a password form, a sign-in redirect or a 404. */
   turnAway(arrival: Arrival): void;
 }
 
@@ -64,7 +71,7 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
     return seeOther(prefix + next, [gate.issue(route, request, pass, until)]);
   }
 
-  /** The session's cookie is the bare domain's alone, so the browser goes there for a voucher. */
+  /** Redirects to the bare domain for a login ticket, because only the bare domain receives the session cookie. */
   function toSignIn({ request, host, prefix }: Arrival, next: string): Notice {
     const held = readCookie(request, 'state');
     const state = held && /^[\w-]{43}$/.test(held) ? held : newSecret();
@@ -76,7 +83,8 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
   function enter(arrival: Arrival, signed: string | null): Notice {
     const { route, host, request } = arrival;
     const voucher = route && signer.read<Voucher>(voucherPurpose(route.id, host), signed ?? '');
-    // A script of the site's own could read the address of a page that stayed here.
+    // Redirect even on failure. If the browser stayed on this URL, the site's own scripts could read the ticket from
+    // it.
     if (!route || voucher?.state !== hashOf(readCookie(request, 'state') ?? ''))
       return seeOther(`${arrival.prefix}${OWN_PATH}failed`);
     return letIn(arrival, route, { via: 'session', id: voucher.session }, voucher.sessionEnd, voucher.next);
@@ -97,11 +105,12 @@ export function createEntrance({ gate, links, passwords, signer, forwarding, add
     const link = route && (await links.find(route.id, secret));
     if (!route || !link) return DEAD_LINK;
     const held = gate.passOf(route, request);
-    // Someone who is signed in, or has been here before, needs no use of it.
+    // Do not spend a use of the link on a visitor who is signed in or has already used it.
     if (held && (held.via === 'session' || held.id === link.id) && (await gate.admit(route, request)))
       return seeOther(`${prefix}/`);
     const left = (link.maxUses ?? Number.POSITIVE_INFINITY) - link.uses;
-    // Chat programs and mail scanners fetch every link, but press no buttons.
+    // A link with limited uses needs a button press, because chat apps and mail scanners fetch every link that they
+    // see.
     if (request.method !== 'POST' && link.maxUses !== null) return left > 0 ? linkPage(host + prefix, left) : DEAD_LINK;
     if (!(await links.use(link.id))) return DEAD_LINK;
     return letIn(arrival, route, { via: 'link', id: link.id }, Date.parse(link.expiresAt));

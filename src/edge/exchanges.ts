@@ -1,18 +1,19 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2';
 
-/* What is true of a request and its response, whichever protocol they came by. */
+/** Helpers for a request and its response that work for HTTP/1, HTTP/2 and upgrades alike. */
 
-/** Whether it asks to change protocol. Node's types leave this field out. */
+/** Returns whether the request asks for a protocol upgrade. Node's types omit this field. */
 export const isUpgrade = (request: IncomingMessage): boolean => (request as { upgrade?: boolean }).upgrade === true;
 
-/** Undefined unless it came over HTTP/2. */
+/** Returns the request's HTTP/2 stream, or undefined for HTTP/1. */
 export const streamOf = (request: IncomingMessage): ServerHttp2Stream | undefined =>
   (request as unknown as Partial<Http2ServerRequest>).stream;
 
-/** Calls `end`, perhaps twice, when an exchange is over. */
+/** Calls `listener` when the response or its connection closes. It may be called twice. */
 export function onceOver(request: IncomingMessage, response: ServerResponse, end: () => void): void {
-  // An upgrade takes the socket from its response, and a pipelined response has none yet.
+  // An upgrade detaches the socket from its response, and a pipelined response has no socket yet. Both must also watch
+  // the socket.
   if (!isUpgrade(request) && response.socket) return void response.on('close', end);
   const { socket } = request;
   socket.once('close', end);
@@ -22,7 +23,7 @@ export function onceOver(request: IncomingMessage, response: ServerResponse, end
   });
 }
 
-/** Aborts when the client has gone, which it may have already. */
+/** Returns a signal that aborts when the client disconnects, or is already aborted if it has. */
 export function leaving(request: IncomingMessage, response: ServerResponse, reason?: Error): AbortSignal {
   const left = new AbortController();
   if (request.socket.destroyed) left.abort(reason);

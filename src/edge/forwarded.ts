@@ -6,7 +6,7 @@ import { type Network, peerOf, within } from '../lib/networks.js';
 import { isBerthsCookie, withoutBerthsCookies } from './cookies.js';
 import { authorityOf } from './hosts.js';
 
-/** These describe one connection, and end with it. */
+/** Headers that apply to a single connection, and that a proxy must not forward (RFC 9110, section 7.6.1). */
 const HOP_BY_HOP = new Set([
   'connection',
   'keep-alive',
@@ -21,38 +21,47 @@ const HOP_BY_HOP = new Set([
   'expect',
 ]);
 
-/** What an app would believe about who is calling. Some frameworks read an underscore as a hyphen. */
+/**
+ * Matches the headers that an app would trust to identify its caller. Some frameworks read an underscore as a hyphen.
+ */
 const CLAIMS = /^(x[-_]forwarded[-_]|forwarded$|x[-_]real[-_]ip$|x[-_]berth[-_])/;
 
-/** What the edge has decided about a request, on its way to a guest. */
+/** What the edge has decided about a request that it proxies to a guest. */
 export interface Passage {
-  /** To add, as names and values in turn. */
+  /** Request headers to add, as alternating names and values. */
   headers: string[];
   isPrivate: boolean;
 }
 
 export const OPEN_PASSAGE: Passage = { headers: [], isPrivate: false };
 
+/** Reads and writes `X-Forwarded-*` headers. Incoming ones are believed only from trusted proxies. */
 export interface Forwarding {
-  /** The visitor's own, which is the last on the way here that is not a trusted proxy's. */
+  /** Returns the visitor's address: the nearest hop that is not a trusted proxy. */
   addressOf(request: IncomingMessage): string;
   /** Whether the visitor's own connection is HTTPS, here or at a trusted proxy. */
   isSecure(request: IncomingMessage): boolean;
-  /** The request's headers for a machine, as names and values in turn. */
+  /** Returns the request headers to send to a guest, as alternating names and values. */
   headersFor(request: IncomingMessage, passage: Passage): string[];
 }
 
-/** Splitting at a pattern with the spaces in it would take the square of a long run of them. */
+/**
+ * Splits a comma-separated header. A pattern that also matched the spaces would take quadratic time on a long run of
+ * them.
+ */
 const listIn = (header: string): string[] => header.split(',').map((item) => item.trim());
 
-/** Gives a header's value as it is to be passed on, or nothing. */
+/** Returns the value to forward for a header, or undefined to drop it. */
 type HeaderFilter = (name: string, value: string) => string | undefined;
 
 function namedIn(connection: string | undefined): string[] {
   return connection && connection !== 'keep-alive' ? listIn(connection.toLowerCase()) : [];
 }
 
-/** A guest must never learn a token or a cookie of Berth's, even its owner's: it could be running anything. */
+/**
+ * Drops Berth's tokens and cookies, and identity headers that the client could forge. A guest could be running
+ * anything, so it must not see even its owner's credentials.
+ */
 function withoutSecrets(name: string, value: string): string | undefined {
   if (CLAIMS.test(name)) return undefined;
   if (name === 'cookie') return withoutBerthsCookies(value) || undefined;
@@ -60,7 +69,7 @@ function withoutSecrets(name: string, value: string): string | undefined {
   return name === 'x-api-key' && bearerToken(`Bearer ${value}`) ? undefined : value;
 }
 
-/** Adds to `passed` the host, and what `keep` leaves of the request's headers that are not about its connection. */
+/** Appends to `output` the Host header, then the request's end-to-end headers as `filter` leaves them. */
 export function endToEndHeaders(request: IncomingMessage, passed: string[], keep: HeaderFilter): string[] {
   const { headers } = request;
   const perHop = namedIn(headers.connection);
@@ -75,7 +84,10 @@ export function endToEndHeaders(request: IncomingMessage, passed: string[], keep
 
 export function createForwarding({ trustedProxies }: { trustedProxies: Network[] }): Forwarding {
   const isTrusted = within(trustedProxies);
-  /** A proxy adds its own value after any that the visitor sent. */
+  /**
+   * Reads a header from a trusted proxy. Only the last value counts, because the proxy appends its own after any that
+   * the visitor sent.
+   */
   const claimed = (request: IncomingMessage, name: string): string | undefined => {
     const value = request.headers[name] as string | undefined;
     return value && isTrusted(peerOf(request.socket)) ? value.split(',').at(-1)?.trim() : undefined;
@@ -103,7 +115,10 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
   };
 }
 
-/** Takes out what would reach past a tenant's own host: a cookie's Domain, and the clearing of the whole domain's cookies. */
+/**
+ * Removes what would affect hosts other than the tenant's own: a cookie's Domain attribute, and a Clear-Site-Data that
+ * clears the whole domain's cookies. It also stops a guest from setting Berth's cookies.
+ */
 function keptAtHome(name: string, value: string): string | undefined {
   if (name === 'set-cookie') return isBerthsCookie(value) ? undefined : value.replace(/;\s*domain\s*=[^;]*/gi, '');
   if (name !== 'clear-site-data') return value;
@@ -113,7 +128,10 @@ function keptAtHome(name: string, value: string): string | undefined {
     ?.join(', ');
 }
 
-/** Response headers for the visitor. Unless `keep` is given, they are a machine's. */
+/**
+ * Converts an upstream's raw response headers into those for the visitor. The default filter is for responses from a
+ * guest.
+ */
 export function responseHeaders(raw: Buffer[], keep: HeaderFilter = keptAtHome): Record<string, string | string[]> {
   const headers: Record<string, string | string[]> = {};
   for (let at = 0; at < raw.length; at += 2) {

@@ -7,7 +7,7 @@ import { count } from '../lib/units.js';
 import { subdomainOf } from './hosts.js';
 import type { Notice } from './notice.js';
 
-/** Where a visitor wanted to go. `path` is what follows the prefix. */
+/** The address that a visitor asked for. `path` is the part after the prefix. */
 export interface Wanted {
   host: string;
   prefix: string;
@@ -16,18 +16,20 @@ export interface Wanted {
 
 const signInUrl = ({ prefix, path }: Wanted): string => `${prefix}/_berth/sign-in?next=${encodeURIComponent(path)}`;
 
-/** Something private gets the same page as a name that does not exist. */
+/**
+ * Returns the 404 page. A private name gets the same page as one that does not exist, so the two cannot be told apart.
+ */
 export function nothingHere(wanted: Wanted | undefined, addresses: Addresses): Notice {
   const name = wanted && subdomainOf(wanted.host, addresses.domain);
   const more = wanted && html`<p><a href="${signInUrl(wanted)}">Sign in</a></p>`;
-  const ifPrivate = 'Something private needs you to sign in, or to send a token.';
+  const ifPrivate = 'If it is private, sign in or send a token.';
   if (name !== undefined && isPreviewName(name)) {
     const text = `${ifPrivate} To open one of yours to everyone:`;
     const command = `${addresses.ssh()}share public ${name}`;
     return { status: 404, title: `There is no preview named ${name}`, text, command, more };
   }
   if (name !== undefined && isName(name)) {
-    const text = `Check the spelling. ${ifPrivate} To put a site up:`;
+    const text = `Check the spelling. ${ifPrivate} To publish a site:`;
     const command = `git push ${addresses.remote(name)} HEAD`;
     return { status: 404, title: `There is no site named ${name}`, text, command, more };
   }
@@ -42,7 +44,10 @@ export function nothingDeployed(name: string, addresses: Addresses): Notice {
   return { status: 404, title: `${name} has nothing deployed yet`, ...next };
 }
 
-/** `refusal` is false for a wrong password, and otherwise the seconds to wait. */
+/**
+ * Returns the password form. `refusal` is undefined on the first visit, false after a wrong password, or the seconds to
+ * wait if rate limited.
+ */
 export function passwordPage(wanted: Wanted, refusal?: false | number): Notice {
   const action = `${wanted.prefix}/_berth/password`;
   const limited = typeof refusal === 'number';
@@ -55,7 +60,7 @@ export function passwordPage(wanted: Wanted, refusal?: false | number): Notice {
         : limited
           ? 'Too many tries'
           : 'That password is wrong',
-    text: wait || (refusal === false ? 'Check it, and try again.' : 'Whoever runs it can give you that.'),
+    text: wait || (refusal === false ? 'Check it, and try again.' : 'Ask the site owner for the password.'),
     headers: limited ? { 'retry-after': `${refusal}` } : { 'www-authenticate': 'Cookie' },
     forPrograms: `POST the field 'password' to ${action}, and keep the cookie.`,
     more: html`<form method="post" action="${action}">

@@ -12,31 +12,39 @@ import type { Forwarding } from './forwarded.js';
 import { hostOf } from './hosts.js';
 import type { Route } from './routes.js';
 
-/** Why a browser may see one route on one host. It is good only while what it refers to is. */
+/**
+ * The contents of an access cookie, which lets a browser see one route on one host. It is valid only as long as the
+ * session, link or password that it refers to.
+ */
 export interface Pass {
   via: 'session' | 'link' | 'password';
-  /** The session's or link's id, or the mark of the password. */
+  /** The id of the session or link, or the password's version tag. */
   id: string;
 }
 
+/** The result of a successful access check. */
 export interface Admission {
-  /** What an app is told about the visitor, as names and values in turn. */
+  /** Headers that tell an app who the visitor is, as alternating names and values. */
   identity: string[];
-  /** Set for someone with an account. */
+  /** The visitor's role. Set only for a visitor with an account. */
   role?: Role;
-  /** They came with a token that cannot change anything. */
+  /** True if the visitor used a token without the `deploy` scope. */
   onlyReads?: boolean;
   until: number;
 }
 
-/** Decides who reaches what is not public. */
+/** Decides who may reach a site, app or machine that is not public. */
 export interface Gate {
-  /** Throws while this server is out of touch, as `admit` does. A name that does not exist must fail as a private one does. */
+  /**
+   * Throws if this server's caches may be stale, as `authorize` does. Call it for a name that does not exist, so that
+   * it fails the same way as a private one.
+   */
   checkInTouch(): void;
+  /** Checks the request's token or access cookie. Resolves to undefined if access is denied. */
   admit(route: Route, request: IncomingMessage): Promise<Admission | undefined>;
-  /** The pass that the request has, which may no longer be good. */
+  /** Reads the request's access cookie. What it refers to may since have been revoked. */
   passOf(route: Route, request: IncomingMessage): (Pass & { until: number }) | undefined;
-  /** The Set-Cookie line that gives one. */
+  /** Returns the Set-Cookie value for a new access cookie. */
   issue(route: Route, request: IncomingMessage, pass: Pass, until: number): string;
 }
 
@@ -50,10 +58,12 @@ interface Options {
   forwarding: Forwarding;
 }
 
-/** Changes whenever the password is set, even to the same words. */
+/** Returns a tag for a stored password. The tag changes whenever the password is set, even to the same text. */
 export const markOf = (stored: string): string => hashOf(stored).slice(0, 22);
 
-/** Routes can share a host, and a host-only cookie cannot have a path. */
+/**
+ * Each route has its own cookie name, because routes can share a host and a `__Host-` cookie must have the path `/`.
+ */
 const cookieName = ({ id }: Route): string => `pass-${id.slice(0, 8)}`;
 const purpose = ({ id }: Route, request: IncomingMessage): string => `pass ${id} ${hostOf(request)}`;
 

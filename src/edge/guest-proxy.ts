@@ -7,9 +7,13 @@ import { makePrivate } from './private-headers.js';
 import { relay } from './relay.js';
 import { createUpstreams } from './upstreams.js';
 
-export const NOT_A_PATH: Notice = { status: 400, title: 'That address is malformed', text: 'Ask for a path.' };
+export const NOT_A_PATH: Notice = {
+  status: 400,
+  title: 'That address is malformed',
+  text: 'The request target must be a path that starts with a slash.',
+};
 
-/** Passes a request to a port of a running guest. `noAnswer` gives the page for when that fails. */
+/** Proxies a request to a port of a running guest. `noAnswer` returns the error page to send if that fails. */
 export type GuestProxy = (
   to: { guest: Guest; port: number },
   request: IncomingMessage,

@@ -11,7 +11,7 @@ import type { Pace } from './pace.js';
 import { passingTo } from './pass-on.js';
 import { upstreamBy } from './upstreams.js';
 
-/** What each server answers for itself on the bare domain. */
+/** Paths on the bare domain that every server handles itself. */
 const OWN_ROUTES = /^\/(llm\/|healthz|metrics)/;
 
 interface Options {
@@ -23,8 +23,9 @@ interface Options {
 }
 
 /**
- * Passes requests for apps and machines to the main server. Those that run a command or count against a rate limit go to
- * the leader, which makes the limits global. The rest, which is files and LLM calls, is left to `local`.
+ * Creates a handler that sends each request to the right server of a cluster. Requests for apps and machines go to the
+ * main server. Requests that run a command or count against a rate limit go to the leader, which makes the limits
+ * global. The rest (files and LLM calls) go to `local`.
  */
 export function handingOn(
   { cluster: { roster, door }, locator, pace, addresses, limits }: Options,
@@ -39,7 +40,8 @@ export function handingOn(
     const location = locator.locate(host, url);
     if (url.startsWith(OWN_PATH, location?.prefix.length)) return roster.leader();
     if (!location || location.route.kind === 'site') return undefined;
-    // A failure to pass it on would show a stranger that a private name exists.
+    // Forward a private name only to a healthy main server. A forwarding error would reveal to a stranger that the name
+    // exists.
     return roster.main(location.route.public ? undefined : 'sound');
   }
 

@@ -28,7 +28,7 @@ export const CHALLENGE_PATH = '/.well-known/acme-challenge/';
 
 const SERVICE = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
 
-/** Answers for one of a site's services. `path` is what follows its name. */
+/** Handles a request to one of a site's services (kv, proxy or stats). `path` is the part after the service's name. */
 export type SiteApi = (
   call: { site: SiteRoute; name: string; path: string; prefix: string; admission: Admission | undefined },
   context: Context,
@@ -48,18 +48,22 @@ export interface HandlerOptions {
   pace: Pace;
   forwarding: Forwarding;
   challenges: Challenges | undefined;
-  /** Answers on the bare domain. */
+  /** Handles requests to the bare domain. */
   api: Middleware;
-  /** Answers under /llm there. */
+  /** Handles requests under /llm on the bare domain. */
   toLlm: Handler;
   siteApi: SiteApi;
   sendAsset: SendAsset;
-  /** Hears of each public file that is sent as it was before. */
+  /** Called each time a public file is served from the response cache. */
   onRepeat: ((request: IncomingMessage, site: SiteRoute, answer: FileAnswer) => void) | undefined;
   addresses: Addresses;
   log: Logger;
 }
 
+/**
+ * Creates the edge's top-level handler. It routes each request to an ACME challenge, the API, the LLM proxy, a site, an
+ * app or a machine, and checks access to whatever is not public.
+ */
 export function createHandler(options: HandlerOptions): Handler {
   const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
   const { api, toLlm, siteApi, sendAsset, onRepeat, pace, addresses, log } = options;
@@ -73,12 +77,12 @@ export function createHandler(options: HandlerOptions): Handler {
       sendNotice(request, response, { status: faultStatus(problem), title: problem.message, text: problem.fix ?? '' });
   }
 
-  /** Browsers ask again each time, so that a domain can be taken back. */
+  /** Sends a redirect that browsers must not cache, so that a domain can be reassigned later. */
   function redirect(response: ServerResponse, location: string): void {
     response.writeHead(308, { location, 'cache-control': 'no-cache', 'content-length': 0 }).end();
   }
 
-  /** What is the same for every name, whether that is public, private or nobody's. */
+  /** Serves Berth's reserved paths, which behave the same whether the name is public, private or unused. */
   async function serveOwn(arrival: Arrival): Promise<void> {
     const { path, request, response } = arrival;
     if (path.startsWith(ASSETS_PATH) && (await sendAsset(path.slice(ASSETS_PATH.length), request, response))) return;
@@ -124,7 +128,7 @@ export function createHandler(options: HandlerOptions): Handler {
     context.respond = false;
     const location = locator.locate(host, url);
     const name = subdomainOf(host, domain) ?? '';
-    // From here on, a name that could exist is treated as a private one is.
+    // From here on, an unused but valid name must get the same responses as a private one.
     if (!bare && !location && !isName(name) && !isPreviewName(name))
       return sendNotice(request, response, nothingHere(undefined, addresses));
     const path = url.startsWith('/') ? url : '/';
@@ -148,11 +152,14 @@ export function createHandler(options: HandlerOptions): Handler {
       fail(context.req, context.res, error);
     }),
   );
-  // What is left for Koa to report is clients going away.
+  // `dispatch` handles its own errors, so Koa reports only client disconnects.
   koa.on('error', (error: Error) => log.debug({ reason: error.message }, 'an HTTP connection failed'));
   const handleWithKoa = koa.callback();
 
-  /** Something public at the top of its host has nothing to decide, and a site's request most often repeats an earlier one. */
+  /**
+   * The fast path for a public route with no prefix. It needs no access check, and a site's response is usually cached,
+   * so Koa is skipped where possible.
+   */
   function passAtOnce({ route }: Location, host: string, request: IncomingMessage, response: ServerResponse): unknown {
     if (route.kind === 'site') {
       const known = sites.recall(route, host, request);
@@ -171,7 +178,7 @@ export function createHandler(options: HandlerOptions): Handler {
 
   return (request, response) => {
     const [host, url = ''] = [hostOf(request), request.url];
-    // Before anything of a tenant's, which could otherwise swallow a challenge, or answer one.
+    // Handle ACME challenges before any tenant's route, which could otherwise swallow a challenge or answer one.
     if (challenges && url.startsWith(CHALLENGE_PATH)) {
       const answer = challenges.httpAnswer(host, url.slice(CHALLENGE_PATH.length));
       if (answer === undefined) return sendNotice(request, response, NOT_FOUND);

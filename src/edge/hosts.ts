@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
 
-/** The host and port, as the request has them. */
+/** Returns the request's host and port exactly as sent. */
 export function authorityOf({ headers }: IncomingMessage): string {
   return (headers[':authority'] as string | undefined) ?? headers.host ?? '';
 }
@@ -14,13 +14,16 @@ export function hostOf(request: IncomingMessage): string {
   return host.endsWith('.') ? host.slice(0, -1) : host;
 }
 
-/** `blog` for `blog.DOMAIN`. */
+/** Returns `blog` for `blog.DOMAIN`, or undefined if the host is not under the domain. */
 export function subdomainOf(host: string, domain: string): string | undefined {
   const dot = host.length - domain.length - 1;
   return dot > 0 && host[dot] === '.' && host.endsWith(domain) ? host.slice(0, dot) : undefined;
 }
 
-/** Health checks and load balancers ask by address, or name no host at all. */
+/**
+ * Returns whether a host means the server itself. An IP address or an empty host counts, because health checks and load
+ * balancers send those.
+ */
 export function isBareDomain(host: string, domain: string): boolean {
   return host === domain || host === '' || isIP(host.replace(/^\[|\]$/g, '')) !== 0;
 }

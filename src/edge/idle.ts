@@ -10,7 +10,10 @@ interface Connection {
 
 const waiting = new WeakMap<object, { answers: number; extended: boolean }>();
 
-/** Marks a request's connection as waiting on a machine, which may be quiet for long. Call the result when it no longer is. */
+/**
+ * Marks a request's connection as waiting for an upstream, which may stay silent for longer than the idle limit. Call
+ * the returned function when the wait ends.
+ */
 export function awaitingMachine(request: IncomingMessage): () => void {
   const connection = streamOf(request)?.session ?? request.socket;
   const state = waiting.get(connection) ?? { answers: 0, extended: false };
@@ -19,7 +22,10 @@ export function awaitingMachine(request: IncomingMessage): () => void {
   return () => void state.answers--;
 }
 
-/** Closes a connection that has been silent for the idle limit, unless it is waiting on a machine and has time left. */
+/**
+ * Closes a connection that has reached the idle limit. If it is waiting for an upstream, its timeout is first extended
+ * once, to `proxyIdle`.
+ */
 export function onIdle(connection: Connection, { httpIdle, proxyIdle }: Limits): void {
   const state = waiting.get(connection);
   if (!state?.answers || state.extended || proxyIdle <= httpIdle) return void connection.destroy();

@@ -20,10 +20,10 @@ import type { Pace } from './pace.js';
 import { upgradeHandler } from './upgrades.js';
 
 const STOP_GRACE_MS = 5000;
-/** How often Node looks for headers that are overdue. */
+/** How often Node checks for requests whose headers are overdue. */
 const HEADERS_CHECK_MS = 1000;
 
-/** The limits that Node enforces itself, by the error that it ends a connection with. */
+/** Maps the error with which Node closes a connection to the limit that it enforced. */
 const LIMIT_OF_ERROR: Record<string, CountedLimit> = {
   ERR_TLS_HANDSHAKE_TIMEOUT: 'tlsHandshakeTime',
   HPE_HEADER_OVERFLOW: 'httpHeaders',
@@ -37,7 +37,7 @@ const CIPHERS =
 export interface Listeners {
   http: Server;
   https: Http2SecureServer;
-  /** Lets answers that are under way finish, within a few seconds. */
+  /** Stops listening, and gives responses in progress a few seconds to finish. */
   close(): Promise<void>;
 }
 
@@ -45,7 +45,7 @@ interface Options extends CrowdOptions {
   pace: Pace;
   handler: Handler;
   contextFor(host: string): Promise<SecureContext>;
-  /** For clients that name no host. */
+  /** The certificate for clients that send no SNI host name. */
   fallback: Pem;
   log: Logger;
 }
@@ -72,6 +72,7 @@ function secureOptions({ contextFor, fallback, limits, log }: Options): SecureSe
   };
 }
 
+/** Creates the public HTTP and HTTPS servers, with connection limits and timeouts. The caller makes them listen. */
 export function createListeners(options: Options): Listeners {
   const { handler, pace, limits, meters } = options;
   const { sockets, guarded } = createCrowd(options);
@@ -103,7 +104,7 @@ export function createListeners(options: Options): Listeners {
       maxHeaderSize: limits.httpHeaders,
       headersTimeout: limits.httpHeadersTime * 1000,
       connectionsCheckingInterval: HEADERS_CHECK_MS,
-      // The idle limit also covers the wait between requests, which saves two new timers for each.
+      // The idle limit also covers the wait between requests. Turning these off saves two timers per request.
       keepAliveTimeout: 0,
       requestTimeout: 0,
     });

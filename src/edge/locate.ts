@@ -8,31 +8,33 @@ import type { Certificates } from '../tls/certificates.js';
 import { subdomainOf } from './hosts.js';
 import { atRelease, type Route, type Routes } from './routes.js';
 
-/** Where a request leads. */
+/** The route that a host and path resolve to, and how it is mounted there. */
 export interface Location {
   route: Route;
-  /** The path under which the route is mounted on this host, or nothing. */
+  /** The path under which the route is mounted on this host. Empty at the root. */
   prefix: string;
   /** Whether the route sees that prefix in its URLs. */
   keepPath: boolean;
-  /** Where visitors are sent instead. */
+  /** Where to redirect visitors instead of serving the route, if anywhere. */
   redirect: Pick<Mount, 'host' | 'path' | 'keep_path'> | undefined;
 }
 
-/** Finds a route by host and longest path prefix, in memory. An unproved domain leads nowhere. */
+/** Finds a route by host and longest path prefix, in memory. Unverified custom domains are ignored. */
 export interface Locator {
   locate(host: string, url: string): Location | undefined;
   knows(host: string): boolean;
-  /** The listener is called, and waited for, once a change of custom domains is in effect. */
+  /** Adds a listener that is called, and awaited, after each change to custom domains takes effect. */
   onChange(listener: () => Promise<void>): void;
 }
 
 type Mount = Pick<Domain, 'target_id' | 'owner_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
 
+/** Returns whether a URL is `path` itself or lies below it. */
 export function isUnder(url: string, path: string): boolean {
   return path === '' || (url.startsWith(path) && ['', '/', '?'].includes(url.charAt(path.length)));
 }
 
+/** Loads the verified custom domains, and keeps them current as they change. */
 export async function watchDomains(options: {
   db: Db;
   changes: Changes;
@@ -83,7 +85,8 @@ export async function watchDomains(options: {
     const mounts = byTarget.get(route.id);
     const to = mounts && redirectOf(mount, mounts, certificates);
     const subdomain = { host: `${route.name}.${domain}`, path: '', keep_path: false };
-    // A redirect from a private name would show that it exists, and one to it what it is.
+    // Never redirect from or to a private subdomain. The first would reveal that it exists, and the second would reveal
+    // its name.
     const secret = !route.public && (!mount || to === 'subdomain');
     const redirect = secret ? undefined : to === 'subdomain' ? subdomain : to;
     return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
@@ -116,7 +119,8 @@ export async function watchDomains(options: {
       const name = subdomainOf(host, domain);
       if (name !== undefined) return underDomain(name, url);
       const mount = mountAt(host, url);
-      // Visitors who have been sent to www, or away from it, still follow links to the paths under the other.
+      // A visitor who was redirected to or from `www` still follows links to paths that are mounted on the other host.
+      // Send those requests there.
       const twin = mount && mountAt(host.startsWith('www.') ? host.slice(4) : `www.${host}`, url);
       const deeper =
         twin?.path && mount?.path === '' && twin.owner_id === mount.owner_id && twin.points === 'here'

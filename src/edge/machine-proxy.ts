@@ -7,6 +7,7 @@ import { type Notice, sendNotice } from './notice.js';
 import type { MachineRoute } from './routes.js';
 import { NotListening } from './upstreams.js';
 
+/** Proxies a request to a machine's shared port, or sends a page that says why it cannot. */
 export type MachineProxy = (
   route: MachineRoute,
   request: IncomingMessage,
@@ -44,7 +45,7 @@ export function createMachineProxy({
       return {
         status: 502,
         title: `${name} gave no answer`,
-        text: `What listens on its port ${port} hung up, or does not speak HTTP.`,
+        text: `The server on its port ${port} closed the connection, or does not speak HTTP.`,
       };
     }
     return {

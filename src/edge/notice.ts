@@ -6,21 +6,21 @@ import { type Html, html } from '../lib/html.js';
 import { printable } from '../lib/text.js';
 
 const TEMPLATE = readFileSync(packagePath('templates/pages/notice.html'), 'utf8');
-/** The style is inside the page, which may be all that its host serves. */
+/** The CSP hash of the page's style. The style is inline because the host may serve nothing but this page. */
 const STYLE_HASH = createHash('sha256')
   .update(/<style>(.*)<\/style>/s.exec(TEMPLATE)?.[1] ?? '')
   .digest('base64');
 export const NOTICE_POLICY = `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; base-uri 'none'; frame-ancestors 'self'`;
 
-/** A page of Berth's own. */
+/** A short page from Berth itself, such as an error, a redirect or a password form. */
 export interface Notice {
   status: number;
   title: string;
   text: string;
   command?: string;
-  /** Links and forms. */
+  /** Extra HTML, such as links and forms. */
   more?: Html;
-  /** What plain text has in place of those. */
+  /** Text that replaces `more` in the plain-text version. */
   forPrograms?: string;
   headers?: Record<string, string | string[]>;
 }
@@ -35,7 +35,7 @@ export function seeOther(location: string, cookies: string[] = []): Notice {
   return { status: 303, title: 'See other', text: location, headers: { location, 'set-cookie': cookies } };
 }
 
-/** Browsers get HTML, and everything else plain text. */
+/** Sends a notice as HTML to browsers, and as plain text to other clients. */
 export function sendNotice(request: IncomingMessage, response: ServerResponse, notice: Notice): void {
   const { title, text, command, more, forPrograms } = notice;
   const asPage = request.headers.accept?.includes('text/html');
@@ -48,7 +48,7 @@ export function sendNotice(request: IncomingMessage, response: ServerResponse, n
     'content-length': Buffer.byteLength(body),
     'content-security-policy': NOTICE_POLICY,
     'cross-origin-resource-policy': 'same-origin',
-    // The address of some is a secret, which the page that comes next must not be told.
+    // Some notices have a secret in their URL, which must not reach the next page as its referrer.
     'referrer-policy': 'strict-origin',
     'x-content-type-options': 'nosniff',
     'cache-control': 'no-store',

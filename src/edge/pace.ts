@@ -6,26 +6,35 @@ import type { Meters } from '../lib/meters.js';
 import { formatBytes, formatDuration } from '../lib/units.js';
 import { isUpgrade, streamOf } from './exchanges.js';
 
-/** How often each client is looked at within the time that it is allowed. */
+/** How many times each client is checked within `httpSlowTime`. */
 const LOOKS = 4;
 
 /**
- * Ends the exchanges of clients that keep the server waiting, and send or take next to nothing. Time in which the server
- * or an app is the slow one does not count.
+ * Disconnects clients that keep the server waiting while they send or read almost nothing. Time spent waiting for the
+ * server or an app does not count against them.
  */
 export interface Pace {
-  /** For a request that may have a body, or a large answer. */
+  /** Watches a request that may have a body or a large response. */
   watch(request: IncomingMessage, response: ServerResponse): void;
-  /** Starts looking, at those and at whether these TCP sockets take what is written to them. Call the result to stop. */
+  /**
+   * Starts checking the watched requests, and whether these TCP sockets accept what is written to them. Call the
+   * returned function to stop.
+   */
   start(sockets: ReadonlySet<Socket>): () => void;
 }
 
-/** Node's public counts move only once a write is whole, and that can be a megabyte. */
+/**
+ * Private fields of Node's TCP handle. The public counters advance only when a whole write completes, and one write can
+ * be a megabyte.
+ */
 interface TcpInternals {
   _handle?: { bytesWritten: number; writeQueueSize: number } | null;
 }
 
-/** An answer that has begun while the body is still coming is a conversation, and may go as slowly as it likes. */
+/**
+ * Returns whether the server is waiting for more of the request body. If the response has already begun, the exchange
+ * is a two-way stream, which may be as slow as it likes.
+ */
 function awaitsBody(request: IncomingMessage, response: ServerResponse): boolean {
   if (request.readableLength > 0 || (response.headersSent && !response.writableEnded)) return false;
   const stream = streamOf(request);
@@ -35,10 +44,13 @@ function awaitsBody(request: IncomingMessage, response: ServerResponse): boolean
 export function createPace({ limits, meters }: { limits: Limits; meters: Meters }): Pace {
   const exchanges = new Map<IncomingMessage, ServerResponse>();
   const waits = new WeakMap<object, { from: number; looks: number }>();
-  const advice = `The body came at less than ${formatBytes(limits.httpSlowBytes)} in ${formatDuration(limits.httpSlowTime)}, which is the limit. Send it again.\n`;
+  const advice = `The request body arrived at less than ${formatBytes(limits.httpSlowBytes)} in ${formatDuration(limits.httpSlowTime)}, which is the limit. Send it again.\n`;
   const tooSlow = `HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: ${advice.length}\r\n\r\n${advice}`;
 
-  /** `moved` is the client's bytes so far, or undefined if nothing waits for it. */
+  /**
+   * Records one check, and returns true if the client has been too slow for a whole window. `transferred` is its byte
+   * count so far, or undefined if the server is not waiting for it.
+   */
   function hasStalled(client: object, moved: number | undefined): boolean {
     const wait = waits.get(client);
     if (moved === undefined) waits.delete(client);
@@ -58,14 +70,14 @@ export function createPace({ limits, meters }: { limits: Limits; meters: Meters 
 
   function lookAtBody(request: IncomingMessage, response: ServerResponse): void {
     const { socket } = request;
-    // Node takes the socket from a request that has been destroyed.
+    // Check `request.destroyed` first, because Node clears the socket of a destroyed request.
     if (request.complete || request.destroyed || socket.destroyed) return void exchanges.delete(request);
     if (!hasStalled(request, awaitsBody(request, response) ? socket.bytesRead : undefined)) return;
     if (response.socket && !response.headersSent) socket.write(tooSlow);
     socket.destroy();
   }
 
-  /** Node counts no bytes for one stream, so it goes by those of its connection. */
+  /** Checks an HTTP/2 stream. Node has no byte counts per stream, so this uses those of its connection. */
   function lookAtStream(stream: ServerHttp2Stream, request: IncomingMessage, response: ServerResponse): void {
     const socket = stream.session?.socket;
     if (!socket || stream.destroyed) return void exchanges.delete(request);
@@ -76,7 +88,7 @@ export function createPace({ limits, meters }: { limits: Limits; meters: Meters 
     )
       return;
     stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
-    // Closing alone waits for the answer to have been written.
+    // `close` alone would wait until the response had been written.
     stream.destroy();
   }
 

@@ -8,7 +8,10 @@ import { type Notice, sendNotice } from './notice.js';
 import { relay } from './relay.js';
 import type { Upstream } from './upstreams.js';
 
-/** Only at a back door does this header count. It has the scheme, the peer's address, and a worker's number. */
+/**
+ * The header that carries the visitor's scheme and address, and the worker's number. Only the internal listener trusts
+ * it.
+ */
 export const ARRIVAL = 'x-berth-arrival';
 
 const NO_ANSWER: Notice = {
@@ -18,7 +21,10 @@ const NO_ANSWER: Notice = {
   headers: { 'retry-after': '2' },
 };
 
-/** Carries a request to a back door, and the answer back, with the headers that each came with. */
+/**
+ * Creates a handler that proxies requests to an internal listener. End-to-end headers pass unchanged in both
+ * directions.
+ */
 export function passingTo(upstream: Upstream, { limits, number }: { limits: Limits; number?: number }): Handler {
   return (request, response) => {
     if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);

@@ -1,11 +1,11 @@
 import type { SiteRoute } from './routes.js';
 
-/** Besides Cache-Control itself, what tells one kind of cache or another to keep an answer. */
+/** Matches the headers, other than Cache-Control itself, that tell some cache to store a response. */
 const CACHING = /-cache-control$|^(surrogate-control|x-accel-expires|expires)$/;
 
 /**
- * Whatever a private site or app says, no cache on the way may keep its answer, a browser must ask again before using
- * its copy, and no other site's page may embed it. The names must be in lower case.
+ * Overrides a private site's or app's headers, so that shared caches do not store the response, browsers revalidate it,
+ * and other sites cannot embed it. Header names must be in lower case.
  */
 export function makePrivate(headers: Record<string, string | string[]>): void {
   for (const name of Object.keys(headers)) if (CACHING.test(name)) delete headers[name];
@@ -15,7 +15,7 @@ export function makePrivate(headers: Record<string, string | string[]>): void {
   headers['x-frame-options'] ??= 'SAMEORIGIN';
 }
 
-/** Adds what a site's own standing calls for. */
+/** Adds the headers that a site needs if it is private or unlisted. */
 export function restrict<Headers extends Record<string, string | string[]>>(
   site: SiteRoute,
   headers: Headers,

@@ -12,16 +12,17 @@ import type { Upstream } from './upstreams.js';
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 const LOST_CONNECTION = new Set(['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE']);
 
+/** A request to proxy, and how to proxy it. */
 export interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
   headers: string[];
-  /** Makes the answer's headers fit for the visitor. */
+  /** Converts the upstream's response headers into those for the visitor. */
   readHeaders(raw: Buffer[]): Record<string, string | string[]>;
   upstream: Upstream;
   /** How long an upgraded connection may be silent. */
   idleMs: number;
-  /** The page for when there was no answer that could be sent. */
+  /** Returns the error page to send if the upstream gives no usable response. */
   noAnswer(error: Error): Notice;
 }
 
@@ -48,13 +49,16 @@ function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs
   visitor.pipe(guest).pipe(visitor);
 }
 
-/** Carries one request to a machine or another process, and its answer back, both as they come. Either side leaving ends the other. */
+/**
+ * Proxies one request to a machine or another process, streaming in both directions. If either side disconnects, the
+ * other is closed.
+ */
 export function relay(exchange: Exchange): void {
   const { request, response, headers, upstream } = exchange;
-  // A visitor can leave while they are at the gate, and there would be no event to tell of that any more.
+  // The visitor may have disconnected during authorization, in which case the `close` event has already fired.
   if (request.socket.destroyed) return;
   const upgrade = isUpgrade(request) ? request.headers.upgrade : undefined;
-  // Undici destroys a body when it fails, which must not take the visitor's connection with it.
+  // Undici destroys the body stream on failure. Give it a copy, so that the visitor's connection survives.
   const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;
   const options = { method: request.method ?? 'GET', path: request.url ?? '/', headers, body, upgrade };
   const doneWaiting = awaitingMachine(request);
@@ -62,7 +66,7 @@ export function relay(exchange: Exchange): void {
   let abort: ((reason: Error) => void) | undefined;
   let resume: () => void;
   let over = false;
-  /** Bytes of the answer that are still to come, if it has a length. */
+  /** The bytes of the response still to come, or NaN if it has no Content-Length. */
   let due = Number.NaN;
   let ending = false;
   let left = false;
@@ -85,13 +89,13 @@ export function relay(exchange: Exchange): void {
       const answer = exchange.readHeaders(raw);
       response.writeHead(status, answer);
       due = Number(answer['content-length']);
-      // With no length it may be a stream, whose first event is a long way off.
+      // A response with no length may be an event stream whose first event is far off, so send its headers now.
       if (answer['content-length'] === undefined) response.flushHeaders();
       return true;
     },
     onData(chunk) {
       due -= chunk.length;
-      // Most answers are one piece, which then goes out with its end.
+      // Most responses are a single chunk. Passing the last chunk to `end` saves a write.
       ending = due === 0;
       if (ending) endWith(response, chunk);
       if (ending || response.write(chunk)) return true;
@@ -100,7 +104,7 @@ export function relay(exchange: Exchange): void {
     },
     onComplete() {
       over = true;
-      // A client that is still sending may not read the answer until it has done.
+      // Drain the request body, because a client may not read the response until it has finished sending.
       if (body) request.unpipe(body).resume();
       if (!ending) response.end();
     },
@@ -113,7 +117,7 @@ export function relay(exchange: Exchange): void {
     },
     onError(error) {
       if (left) return;
-      // The app may have closed an idle connection just as it was used again.
+      // Retry once on a new connection. The app may have closed an idle one just as it was reused.
       if (mayRetry && LOST_CONNECTION.has(errorCode(error) ?? '')) {
         mayRetry = false;
         const once = upstream.fresh();
@@ -123,7 +127,7 @@ export function relay(exchange: Exchange): void {
       over = true;
       if (body) request.unpipe(body).resume();
       if (response.headersSent) return void response.destroy(error);
-      // Headers that HTTP/2 refused are still set, and would be refused again.
+      // Clear the headers. Any that HTTP/2 rejected are still set, and would make the error page fail too.
       for (const name of response.getHeaderNames()) response.removeHeader(name);
       sendNotice(request, response, exchange.noAnswer(error));
     },

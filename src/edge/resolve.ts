@@ -8,23 +8,30 @@ import { startTurn } from '../lib/turn.js';
 import { contentType, isAssetName } from './content-type.js';
 import type { SiteFile } from './site-files.js';
 
-/** Browsers keep a copy but ask each time, so a deploy shows at once and an unchanged file costs only a 304. */
+/**
+ * The default Cache-Control. Browsers keep a copy but revalidate it each time, so a deploy shows immediately and an
+ * unchanged file costs only a 304.
+ */
 const REVALIDATE = 'public, max-age=0, must-revalidate';
-/** Rules that match one request and lead nowhere. Each costs a search for a file, through whatever links the site has. */
+/**
+ * The most rules that may match one request without producing a response. Each costs a file look-up, which may follow
+ * symlinks.
+ */
 const MAX_DEAD_ENDS = 20;
 
+/** The status, headers and file with which a site responds to a request. */
 export interface FileAnswer {
   status: number;
   headers: Record<string, string>;
   file: FileEntry;
-  /** The file's own, which may not be the one in the URL. */
+  /** The file's own name, which may differ from the one in the URL. */
   name: string;
   compressible: boolean;
-  /** For HTML that was found: the path that it counts as a view of. */
+  /** For an HTML page with status 200, the path under which its view is counted. */
   page: string | undefined;
 }
 
-/** Roughly the memory that it takes to remember one. */
+/** Estimates the memory that a cached response takes. */
 export function answerBytes({ headers }: FileAnswer, key: string): number {
   return 500 + key.length + Object.values(headers).join().length;
 }
@@ -40,7 +47,7 @@ export type Answer = FileAnswer | RedirectAnswer;
 export interface Site {
   rules: SiteRules;
   spa: boolean;
-  /** The request headers, besides the encoding, that its answers depend on. */
+  /** The request headers, besides Accept-Encoding, that the site's responses depend on. */
   varies: string[];
   find(segments: string[]): Promise<SiteFile | undefined>;
 }
@@ -49,7 +56,10 @@ function redirect(status: number, location: string): RedirectAnswer {
   return { status, headers: { location, 'cache-control': REVALIDATE, 'content-length': '0' } };
 }
 
-/** `standsIn` means that the file answers for a path that does not exist, whose caching rules are not meant for it. */
+/**
+ * Builds the response for a file. `isFallback` means that the file stands in for a missing path, so that path's content
+ * and caching headers must not apply.
+ */
 async function serve(
   site: Site,
   request: RuleRequest,
@@ -102,7 +112,7 @@ async function rewrite(
   return serve(site, request, file, rule.status, fallback || rule.status !== 200);
 }
 
-/** What a site says to a request. Undefined means not found, in a site with no 404.html. */
+/** Applies a site's rules and files to a request. Returns undefined if nothing matches and the site has no 404.html. */
 export async function resolve(site: Site, request: RuleRequest): Promise<Answer | undefined> {
   const file = await site.find(request.segments);
   let slashIsChosen = request.segments.length === 0;
@@ -118,7 +128,7 @@ export async function resolve(site: Site, request: RuleRequest): Promise<Answer 
       const answer = await rewrite(site, request, rule, target);
       if (answer) return answer;
     } else if (!leadsBack(target, request)) return redirect(rule.status, target);
-    // The site's own rule wants the URL just as it is. Correcting its slash would go round in circles.
+    // The site's own rule redirects to this exact URL, so correcting its trailing slash would cause a redirect loop.
     else slashIsChosen = true;
   }
 
@@ -127,7 +137,7 @@ export async function resolve(site: Site, request: RuleRequest): Promise<Answer 
     const proper = pathOf({ segments: request.segments, trailingSlash: file.trailingSlash });
     return redirect(301, request.query ? `${proper}?${request.query}` : proper);
   }
-  // A missing dotfile is most often a scanner's probe for secrets, and a 200 would read as a find.
+  // A request for a missing dotfile is usually a scanner probing for secrets, and a 200 would look like a hit.
   const isPage = !isAssetName(request.segments.at(-1) ?? '') && !request.segments.some((name) => name.startsWith('.'));
   const shell = site.spa && isPage ? await site.find(['index.html']) : undefined;
   if (shell) return serve(site, request, shell, 200, true);

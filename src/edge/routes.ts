@@ -10,11 +10,11 @@ interface Named {
   id: string;
   name: string;
   public: boolean;
-  /** Its hash. */
+  /** The hash of the password, if one is set. */
   password: string | null;
-  /** The app that it is a preview of. */
+  /** For a preview, the id of its parent app. */
   parentId: string | null;
-  /** From this time on it answers 410. For one that has been taken down, it is 0. */
+  /** The time from which the route answers 410 Gone. It is 0 after a takedown, and Infinity if there is no expiry. */
   goneAt: number;
 }
 
@@ -27,16 +27,16 @@ export interface SiteRoute extends Named {
   /** The live release's manifest, if there is one. */
   manifest: string | null;
   spa: boolean;
-  /** Search engines are asked to leave it out. */
+  /** Whether search engines are asked not to index the site. */
   unlisted: boolean;
-  /** It was published with no account. */
+  /** Whether the site was published without an account. */
   anonymous: boolean;
-  /** How many times each file can be fetched. */
+  /** How many times each file can be downloaded, or null for no limit. */
   downloads: number | null;
   services: Pick<App, 'kv' | 'kv_read' | 'kv_write' | 'proxy' | 'stats'>;
-  /** The manifests of the releases that are kept, by their labels. */
+  /** The manifests of the retained releases, by release label. */
   releases: Map<string, string>;
-  /** The same for as long as the route gives the same answers, and never used by another route. */
+  /** A cache key that changes whenever the route's responses may change. No two routes share one. */
   version: string;
 }
 
@@ -53,11 +53,17 @@ export type Route = SiteRoute | AppRoute | MachineRoute;
 export interface Routes {
   get(name: string): Route | undefined;
   withId(id: string): Route | undefined;
-  /** The listener is called, and waited for, once the table has a change. With no id, any route may have changed. */
+  /**
+   * Adds a listener that is called, and awaited, after each change to the table. If it gets no id, any route may have
+   * changed.
+   */
   onChange(listener: Listener): void;
 }
 
-/** Reads one id's route, or with none all of a kind. `before` gives the route that an id had. */
+/**
+ * Loads the route with one id, or all routes of a kind if `id` is undefined. `previous` returns the route that an id
+ * had until now.
+ */
 type Source = (id: string | undefined, before: (id: string) => Route | undefined) => Promise<Route[]>;
 
 function goneAt(takedown: string | null, expires: Date | null): number {
@@ -68,7 +74,7 @@ export function isGone({ goneAt }: Route): boolean {
   return goneAt !== Number.POSITIVE_INFINITY && goneAt <= Date.now();
 }
 
-/** A site as one of its kept releases has it. */
+/** Returns a site's route pinned to one of its retained releases, or undefined if there is no such release. */
 export function atRelease(route: Route | undefined, label: string): SiteRoute | undefined {
   const manifest = route?.kind === 'site' && route.releases.get(label);
   return manifest ? { ...route, manifest, unlisted: true, version: `${route.version}/${label}` } : undefined;
@@ -130,10 +136,11 @@ function machinesFrom(db: Db): Source {
     );
 }
 
+/** Loads the route table, and keeps it current as apps and machines change. */
 export async function watchRoutes({ db, changes }: { db: Db; changes: Changes }): Promise<Routes> {
   const byName = new Map<string, Route>();
   const listeners: Listener[] = [];
-  // Reads take turns, so that an older one never lands after a newer.
+  // Loads run one at a time, so that an older result never overwrites a newer one.
   const queue = createKeyedQueue();
 
   async function follow(topic: Topic, source: Source): Promise<Map<string, Route>> {
@@ -143,7 +150,7 @@ export async function watchRoutes({ db, changes }: { db: Db; changes: Changes })
       for (const staleId of id === undefined ? [...byId.keys()] : [id]) {
         const stale = byId.get(staleId);
         byId.delete(staleId);
-        // The name may have passed to something else, whose news came first.
+        // Another app or machine may have taken the name, and its change may have been applied first.
         if (stale && byName.get(stale.name) === stale) byName.delete(stale.name);
       }
       for (const route of fresh) {

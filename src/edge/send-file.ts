@@ -11,18 +11,27 @@ import { createWholeResponses } from './whole-responses.js';
 
 /** Bigger files are streamed from disk. */
 const MAX_CACHED_BYTES = 1e6;
-/** A larger buffer takes fewer trips through the thread pool. Only a few downloads get one, so that a crowd costs little. */
+/**
+ * Buffer sizes for streaming. A larger buffer needs fewer trips through the thread pool, but only a few downloads get
+ * one, to bound memory under load.
+ */
 const BUFFER = { usual: 2 ** 17, large: 2 ** 20 };
 const LARGE_BUFFERS = 8;
 const ENTRY_OVERHEAD_BYTES = 400;
 const SMALLEST_FIRST: Encoding[] = ['br', 'gzip'];
 
-/** A smaller file is with the kernel at once, so there is no download to watch or to cut. */
+/**
+ * Returns whether a download is large enough to track. A smaller file goes to the kernel in one write, so there is
+ * nothing to watch or cancel.
+ */
 export const isLong = ({ file }: FileAnswer): boolean => file.size > 100_000;
 
+/** Sends a site's file, handling compression, conditional requests and ranges. */
 export type SendFile = (request: IncomingMessage, response: ServerResponse, answer: FileAnswer) => Promise<void>;
 
-/** One buffer is filled again after each write, so memory does not wait on the garbage collector. */
+/**
+ * Streams part of a file. One buffer is reused for every write, so memory use does not depend on the garbage collector.
+ */
 async function stream(
   path: string,
   start: number,
@@ -60,14 +69,17 @@ async function stream(
   }
 }
 
-/** Undefined asks for the whole file: several ranges at once, and nonsense, may both be answered that way. */
+/**
+ * Returns the requested byte range, or `'outside'` if it cannot be satisfied. Returns undefined to send the whole file,
+ * which RFC 9110 allows for multiple or malformed ranges.
+ */
 function wantedRange(
   { headers }: IncomingMessage,
   size: number,
   etag: string,
 ): parseRange.Range | 'outside' | undefined {
   if (!headers.range?.startsWith('bytes=') || (headers['if-range'] ?? etag) !== etag) return undefined;
-  // Asking for more final bytes than there are means all of them, which the parser takes for a mistake.
+  // A suffix range longer than the file means the whole file, but `range-parser` rejects it. Clamp it first.
   const asked = headers.range.replace(/^bytes=-(\d+)$/, (_, length) => `bytes=-${Math.min(Number(length), size)}`);
   const ranges = parseRange(size, asked, { combine: true });
   if (ranges === -1) return 'outside';
@@ -94,7 +106,7 @@ export function createSendFile({
     ignoreFetchAbort: true,
     fetchMethod: (key) => readFile(pathOf(key)),
   });
-  // The world's clients send only a few different Accept-Encoding lines.
+  // Clients send only a few distinct Accept-Encoding values, so cache the parsed result.
   const preferences = new LRUCache<string, Encoding[]>({
     max: 100,
     memoMethod(accepted) {
@@ -124,7 +136,7 @@ export function createSendFile({
       if (required && required !== '*' && !required.includes(tag))
         return void response.writeHead(412, { 'content-length': 0 }).end();
       if (held && (held === '*' || held.includes(tag))) {
-        // The client's copy is good in whichever encoding it has, and must keep that copy's own tag.
+        // The client's copy is valid in whichever encoding it has, so return that copy's own ETag.
         headers.etag = held.match(/"[\w-]+"/g)?.find((each) => each.includes(tag)) ?? headers.etag;
         return void response.writeHead(304, headers).end();
       }
@@ -150,7 +162,7 @@ export function createSendFile({
     }
     const content = contents.get(key) ?? (await contents.forceFetch(key));
     response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
-    // Otherwise a smaller copy may still be coming.
+    // Cache the response only when no smaller compressed copy can still appear.
     const isFinal = !sizes || (sizes.br > 0 && sizes.gzip > 0);
     if (code === 200 && isFinal) wholeResponses.keep(answer, request, headers, content);
   };

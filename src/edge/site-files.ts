@@ -4,11 +4,15 @@ import type { FileEntry, Found, Manifests } from '../blobs/manifest.js';
 export interface SiteFile {
   entry: FileEntry;
   name: string;
-  /** Whether its proper URL ends in a slash. Relative links in a folder's index work only from there. */
+  /**
+   * Whether the file's canonical URL ends in a slash. Relative links in a folder's index page work only with the slash.
+   */
   trailingSlash: boolean;
 }
 
-/** The file for a URL's path: that very file, else the folder's index.html, else the same name with `.html`. */
+/**
+ * Finds the file for a URL path: the exact file, or else the folder's index.html, or else the same name with `.html`.
+ */
 export async function findSiteFile(
   manifests: Manifests,
   manifest: string,

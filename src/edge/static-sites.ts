@@ -33,10 +33,11 @@ const READ_ONLY: Notice = {
   headers: { allow: 'GET, HEAD' },
 };
 
+/** Serves static sites, and caches how each request was resolved. */
 export interface StaticSites {
-  /** The answer given before to the same request, if it is remembered. It is counted as sent. */
+  /** Returns the cached response for the same request, if there is one, and counts it as a page view. */
   recall(route: SiteRoute, host: string, request: IncomingMessage): FileAnswer | undefined;
-  /** `stripped` is the prefix that has been taken off the request's URL. */
+  /** Resolves a request and responds to it. `stripped` is the prefix that was removed from its URL. */
   serve(
     route: LiveSite,
     at: { host: string; stripped: string },
@@ -49,7 +50,8 @@ function readRequest({ url = '', headers }: IncomingMessage, host: string): Rule
   const [, path, query = ''] = /^(\/[^?]*)(?:\?(.*))?$/s.exec(url) ?? [];
   if (!path) return undefined;
   try {
-    // Node hands over unescaped bytes one to a character; some clients send UTF-8 that way.
+    // Node gives each unescaped byte as one character, and some clients send UTF-8 unescaped. Percent-encode those
+    // bytes so that they decode correctly.
     const escaped = (text: string): string =>
       text.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
     const segments = escaped(path).split('/').filter(Boolean).map(decodeURIComponent);
@@ -92,7 +94,7 @@ export function createStaticSites({ blobs, manifests, viewing, services: { tally
       tally.count(route.id, host, page, request.headers);
   }
 
-  /** With a key, a file is remembered for the next such request. */
+  /** Resolves a request. If `key` is given, a file response is cached under it. */
   async function answer(route: LiveSite, asked: RuleRequest, key: string | undefined): Promise<Answer | undefined> {
     const { manifest, spa } = route;
     const { rules, varies } = await ruleSets.forceFetch(manifest);
@@ -106,7 +108,10 @@ export function createStaticSites({ blobs, manifests, viewing, services: { tally
     return found;
   }
 
-  /** A folder's page comes before the site's own 404.html. Resolves to whether it has answered. */
+  /**
+   * Responds with a viewer page or folder listing, and resolves to whether it did. A folder listing takes priority over
+   * the site's 404.html.
+   */
   async function view(asking: Asking, found: FileAnswer | undefined): Promise<boolean> {
     const sent = found?.status === 200 ? await viewing.file(asking, found) : await viewing.folder(asking);
     if (sent === 'page') count(asking.route, asking.asked.host, pathOf(asking.asked), asking.request);

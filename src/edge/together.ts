@@ -1,7 +1,7 @@
 /**
- * Puts `write` off until every connection that is ready has been read, and then makes the calls one after another. A peer
- * that gets its data in a burst is woken once for all of it, and waking it is the dearest part of a small write.
- * `write` must not throw.
+ * Wraps `write` so that calls are deferred until every ready connection has been read, and then run back to back. A
+ * peer that gets its data in one burst is woken only once, and that wake-up is the most expensive part of a small
+ * write. `write` must not throw.
  */
 export function together<Args extends unknown[]>(write: (...args: Args) => void): (...args: Args) => void {
   let waiting: Args[] = [];

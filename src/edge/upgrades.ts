@@ -2,7 +2,10 @@ import { type IncomingMessage, type Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Handler } from './handler.js';
 
-/** Java's client and `curl --http2` offer h2c with ordinary requests, bodies included. Declining is serving them as usual. */
+/**
+ * Declines an h2c upgrade by replaying the request without its upgrade headers. Java's client and `curl --http2` offer
+ * h2c on ordinary requests, including those with a body.
+ */
 function declineH2c(server: Server, request: IncomingMessage, socket: Socket): void {
   const { method, url, httpVersion, rawHeaders } = request;
   const kept = rawHeaders.flatMap((name, at) =>
@@ -13,8 +16,9 @@ function declineH2c(server: Server, request: IncomingMessage, socket: Socket): v
 }
 
 /**
- * Node hands over a bare socket for a request that asks to change protocol. This gives it a response, so that it takes
- * the same path as any other. A machine that agrees takes the socket back; any other answer ends the connection.
+ * Creates a listener for a server's `upgrade` event. Node passes only a raw socket, so this attaches a response, which
+ * lets the request take the same path as any other. If the upstream accepts the upgrade, the proxy detaches the socket
+ * again. Any other response closes the connection.
  */
 export function upgradeHandler(
   handler: Handler,
@@ -24,7 +28,7 @@ export function upgradeHandler(
     socket.on('error', () => socket.destroy());
     if (head.length > 0) socket.unshift(head);
     if (plain && request.headers.upgrade === 'h2c') return declineH2c(plain, request, socket);
-    // An upgrade that is pipelined behind an unfinished answer has no socket to itself.
+    // Refuse an upgrade that is pipelined behind an unfinished response, since that response is still using the socket.
     if ((socket as { _httpMessage?: unknown })._httpMessage) return void socket.destroy();
 
     const response = new ServerResponse(request);

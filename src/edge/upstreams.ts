@@ -4,25 +4,29 @@ import { undici } from '../lib/on-demand.js';
 import type { Guest } from '../machines/guest/guest.js';
 
 const MAX_CONNECTIONS = 1024;
-/** Nothing is looked up by it, and each request has its own Host. */
+/** A placeholder origin. It is never resolved, and each request carries its own Host header. */
 const ORIGIN = 'http://localhost';
 
-/** The visitor's side has the time limits. */
+/** Upstream connections have no timeouts, because the visitor's connection enforces them. */
 const RELAYING = { headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: 65_536 };
 
+/** Signals that the guest's port could not be connected to. */
 export class NotListening extends Error {}
 
-/** HTTP connections to one port of a machine, or to a back door. */
+/** HTTP connections to one port of a machine, or to an internal listener. */
 export interface Upstream {
   pooled: Dispatcher;
-  /** A dispatcher with a new connection of its own. Close it after use. */
+  /** Creates a dispatcher with a new connection of its own. Close it after use. */
   fresh(): Dispatcher;
 }
 
-/** A connection that a guest's sshd carries is a plain stream, without these. */
+/**
+ * No-op socket methods that undici calls. A connection tunnelled through a guest's sshd is a plain stream that lacks
+ * them.
+ */
 const SOCKET_STAND_INS = { setNoDelay() {}, setKeepAlive() {}, ref() {}, unref() {} };
 
-/** `way` says how its connections are made. */
+/** Creates an upstream. `transport` says how to open its connections. */
 export function upstreamBy(way: Pick<Pool.Options, 'connect' | 'socketPath' | 'connections'>): Upstream {
   const { connections, ...options } = { ...RELAYING, ...way };
   return {
@@ -45,6 +49,10 @@ function openUpstream(guest: Guest, port: number): Upstream {
   return upstream;
 }
 
+/**
+ * Returns a function that gives the connection pool for a guest's port. Each guest has one pool, which is replaced if
+ * the port changes.
+ */
 export function createUpstreams(): (guest: Guest, port: number) => Upstream {
   const known = new WeakMap<Guest, { port: number; upstream: Upstream }>();
   return (guest, port) => {

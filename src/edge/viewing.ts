@@ -15,7 +15,9 @@ import type { FileAnswer } from './resolve.js';
 import type { LiveSite } from './routes.js';
 import type { SendFile } from './send-file.js';
 
-/** The programs that make link previews ask for any type, as curl does. */
+/**
+ * Matches link-preview bots. They accept any type, as curl does, so only their User-Agent shows that they want a page.
+ */
 const PREVIEWERS =
   /Slackbot-LinkExpanding|Twitterbot|facebookexternalhit|Discordbot|TelegramBot|WhatsApp|LinkedInBot|Mastodon|SkypeUriPreview|Cardyb|Synapse/;
 const CHOSEN_BY = 'Accept, Sec-Fetch-Dest';
@@ -23,20 +25,20 @@ const CHOSEN_BY = 'Accept, Sec-Fetch-Dest';
 export interface Asking {
   route: LiveSite;
   asked: RuleRequest;
-  /** What has been taken off the start of the URL. */
+  /** The prefix that was removed from the start of the URL. */
   stripped: string;
   request: IncomingMessage;
   response: ServerResponse;
 }
 
-/** Chooses between a file's bytes and a page about it, and holds bytes to a download limit. */
+/** Chooses between sending a file's raw bytes and a viewer page for it, and enforces download limits. */
 export interface Viewing {
   applies(route: LiveSite): Promise<boolean>;
-  /** For a site that is only files. Each resolves to 'page' or 'other' for what it has sent. */
+  /** Serves a file of a site that uses viewers. Resolves to `'page'` if the response counts as a page view. */
   file(asking: Asking, answer: FileAnswer): Promise<'page' | 'other'>;
-  /** Undefined, with nothing sent, if there is no folder there. */
+  /** Serves a folder listing. Resolves to undefined, with nothing sent, if there is no such folder. */
   folder(asking: Asking): Promise<'page' | 'other' | undefined>;
-  /** For any site. */
+  /** Sends a file's raw bytes, subject to the download limit. This works for any site. */
   bytes(asking: Asking, answer: FileAnswer): Promise<void>;
 }
 
@@ -105,7 +107,7 @@ export function createViewing({ viewers, downloads, sendFile, forwarding, addres
     const granted =
       request.method === 'HEAD' ? (await downloads.left(site, hash)) > 0 : await downloads.take(site, hash);
     if (!granted) return sendNotice(request, response, USED_UP);
-    // Each that is counted gets the whole file, and no cache on the way may hand out more.
+    // Every counted download gets the whole file, and no cache may serve further copies.
     for (const name of ['range', 'if-match', 'if-none-match']) delete request.headers[name];
     const headers = { ...answer.headers, 'cache-control': 'private, no-store', 'cdn-cache-control': 'no-store' };
     return sendFile(request, response, { ...answer, headers: { ...headers, 'accept-ranges': 'none' } });
@@ -116,7 +118,7 @@ export function createViewing({ viewers, downloads, sendFile, forwarding, addres
     applies: viewers.apply,
     async file(asking, answer) {
       const { route, asked } = asking;
-      // With a name of its own, an HTML file is being served for another path.
+      // If the names differ, an HTML file is being served for another path, and must be sent as it is.
       const itself = answer.status === 200 && answer.name === asked.segments.at(-1);
       const page = itself && wantsPage(asking) && (await viewers.file(route, placeOf(asking), answer.file));
       if (page) return show(asking, page);

@@ -6,9 +6,15 @@ import { isGone, type Route, type Routes } from './routes.js';
 
 const EXPIRY_CHECK_MS = 1000;
 
-/** Downloads, streams and WebSockets outlast the check that let them in. This cuts them when it would no longer pass. */
+/**
+ * Tracks requests in progress, and disconnects those that lose access. Downloads, streams and WebSockets can last long
+ * after the check that admitted them.
+ */
 export interface Visits {
-  /** Call it in the same turn as the route was found. With no admission, the route is public. */
+  /**
+   * Starts tracking a request. Call it in the same tick as the route look-up, so that no change is missed. Omit
+   * `authorization` for a public route.
+   */
   watch(
     route: Route,
     request: IncomingMessage,
@@ -27,11 +33,14 @@ const isOpen = (route: Route | undefined): boolean => route?.public === true && 
 
 export function createVisits({ routes, gate, changes }: { routes: Routes; gate: Gate; changes: Changes }): Visits {
   const open = new Map<string, Set<Visit>>();
-  // For HTTP/2 this ends the one stream.
+  // For HTTP/2, this closes only the request's own stream.
   const cut = ({ request }: Visit): void => void request.socket.destroy();
   const closedOnes = (): [string, Set<Visit>][] => [...open].filter(([id]) => !isOpen(routes.withId(id)));
 
-  /** One whose visitor is now someone else is cut too, since the app goes on believing what it was first told. */
+  /**
+   * Authorizes a request again, and disconnects it on failure. It is also disconnected if the visitor's identity or
+   * role has changed, because the app still trusts the headers that it first got.
+   */
   async function recheck(route: Route | undefined, visit: Visit): Promise<void> {
     const before = await visit.admission?.catch(() => undefined);
     if (visit.admission && !before) return;

@@ -2,30 +2,32 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:
 import type { Http2ServerResponse } from 'node:http2';
 import { together } from './together.js';
 
-/** Up to this size, one write of a copy is quicker than a write in two parts. */
+/** Up to this body size, copying the head and body into one write is faster than two writes. */
 const JOINED_BYTES = 16_000;
 const ENTRY_OVERHEAD_BYTES = 800;
 const LIFETIME_MS = 30_000;
-/** The date comes next, and always has the same length. */
+/** The start of every HTTP/1.1 response. The date follows and has a fixed length, so it can be updated in place. */
 const OPENING = 'HTTP/1.1 200 OK\r\ndate: ';
 
 /**
- * Recent responses, ready to send. For HTTP/1.1 that is the bytes that go on the wire, which saves Node checking, formatting
- * and joining the same headers again: a sixth of the cost of a small file.
+ * A cache of recent responses that are ready to send. For HTTP/1.1 it holds the exact bytes, which saves Node from
+ * validating, formatting and joining the same headers again. That work is a sixth of the cost of serving a small file.
  */
 export interface WholeResponses {
-  /** Sends the response kept for this answer and the request's encodings, and says whether there was one. */
+  /** Sends the response cached for this key and the request's Accept-Encoding. Returns false if none can be used. */
   resend(answer: object, request: IncomingMessage, response: ServerResponse): boolean;
-  /** Keeps a 200 response that Node has just accepted, and so has found to have valid headers. */
+  /**
+   * Caches a 200 response. Call it only after Node has accepted the response, which shows that its headers are valid.
+   */
   keep(answer: object, request: IncomingMessage, headers: OutgoingHttpHeaders, body: Buffer): void;
 }
 
 interface Whole {
   headers: OutgoingHttpHeaders;
   body: Buffer;
-  /** For HTTP/1.1: the head, and a small body after it. It is made when it is first sent. */
+  /** For HTTP/1.1, the serialised head, followed by the body if that is small. It is built on first use. */
   start?: Buffer;
-  /** The one that is in `start`. */
+  /** The date that is currently written in `wireBytes`. */
   date?: string;
 }
 
@@ -54,7 +56,8 @@ function startOf({ headers, body }: Whole): Buffer {
 }
 
 function sendOverHttp1(whole: Whole, response: ServerResponse): void {
-  // These two fields are how Node notes that the headers have gone, so it takes all that follows as the body.
+  // Node uses these two private fields to record that the headers were sent. Setting them makes it treat everything
+  // written as the body.
   const internals = response as unknown as { _header: string; _headerSent: boolean };
   internals._header = 'sent';
   internals._headerSent = true;
@@ -68,7 +71,10 @@ function sendOverHttp1(whole: Whole, response: ServerResponse): void {
   response.end(whole.body);
 }
 
-/** Left to itself, Node's response would wait a turn for trailers, and then send one more frame. */
+/**
+ * Responds on the stream directly. Node's compatibility response would wait a tick for trailers, and then send one more
+ * frame.
+ */
 function sendOverHttp2({ headers, body }: Whole, response: Http2ServerResponse): void {
   if (response.stream.destroyed || response.stream.closed) return;
   response.stream.respond(headers);

@@ -5,15 +5,15 @@ export interface GitObject {
   oid: string;
   type: string;
   size: number;
-  /** Use one of these, once, before the next `open`. Content that is left unread is skipped. */
+  /** Streams the content. Call either this or `content`, once, before the next `open`. Unread content is skipped. */
   chunks(): AsyncGenerator<Buffer>;
   content(): Promise<Buffer>;
 }
 
-/** One `git cat-file --batch`, whose memory does not depend on the size of a pack. */
+/** Reads objects through one `git cat-file --batch` process, whose memory use does not depend on the size of a pack. */
 export interface CatFile {
   open(name: string): Promise<GitObject | undefined>;
-  /** Asks ahead for objects that are to be opened next, in this order. One that is not is skipped. */
+  /** Requests objects that will be opened next, in this order. Any that are not opened are skipped. */
   expect(names: string[]): void;
   close(): void;
 }
@@ -23,7 +23,7 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
   const done = finished(child);
   const output: AsyncIterator<Buffer> = child.stdout[Symbol.asyncIterator]();
   let buffered: Buffer = Buffer.alloc(0);
-  /** What remains of the current object, counting the newline that git puts after it. */
+  /** The unread bytes of the current object, including the newline that git puts after it. */
   let unread = 0;
   const asked: string[] = [];
 

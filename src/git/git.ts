@@ -6,14 +6,22 @@ import { giveWay } from '../lib/priority.js';
 import { runTool, SYSTEM_PATH } from '../lib/process.js';
 import { spawn } from '../lib/spawn.js';
 
-/** 2.31 added configuration through the environment; 2.32 a way to switch off the user's own. */
+/**
+ * Git 2.31 added configuration through the environment, and 2.32 added a way to ignore the user's own configuration.
+ */
 const OLDEST_MINOR_VERSION = 32;
 const FSYNC_SETTING_SINCE = 36;
 
-/** No single allocation may pass this, so an object that inflates enormously fails instead of filling the memory. */
+/**
+ * The largest single allocation that git may make. An object that inflates enormously then fails, instead of exhausting
+ * memory.
+ */
 const ALLOCATION_LIMIT = '512m';
 
-/** Flaws in commits made by old tools, which are harmless and cannot be mended without rewriting history. */
+/**
+ * Fsck errors to ignore. Old tools wrote such commits, which are harmless and cannot be fixed without rewriting
+ * history.
+ */
 const HARMLESS_FLAWS = [
   'badDate',
   'badEmail',
@@ -29,7 +37,7 @@ const HARMLESS_FLAWS = [
 
 const CONFIG: Record<string, string> = {
   'core.hooksPath': packagePath('hooks'),
-  // Bigger files are streamed, never held whole; packs are mapped a window at a time.
+  // Stream larger files instead of loading them whole, and map packs one window at a time.
   'core.bigFileThreshold': '8m',
   'core.packedGitWindowSize': '16m',
   'core.packedGitLimit': '64m',
@@ -56,7 +64,7 @@ export interface GitOptions {
   signal?: AbortSignal;
 }
 
-/** System git on a bare repository, without a shell and without the operator's configuration. */
+/** Runs the system's git on a bare repository, without a shell and without the operator's configuration. */
 export interface Git {
   run(repository: string, args: string[], options?: GitOptions & { input?: string }): Promise<string>;
   spawn(repository: string, args: string[], options?: GitOptions): ChildProcessWithoutNullStreams;
@@ -79,7 +87,10 @@ async function minorVersion(): Promise<number> {
   });
 }
 
-/** Git skips a hook that it cannot execute, and would then store pushes unchecked. */
+/**
+ * Throws unless the hooks are executable. Git skips a hook that it cannot execute, and would then store pushes
+ * unchecked.
+ */
 async function checkHooks(): Promise<void> {
   for (const hook of ['pre-receive', 'post-receive']) {
     await access(packagePath('hooks', hook), constants.X_OK).catch(() => {

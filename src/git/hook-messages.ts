@@ -1,8 +1,10 @@
-/** Longer than any ref that git can store, which is a path. */
+/** The longest line accepted from a hook. A ref is stored as a path, so no valid ref is this long. */
 export const MAX_HOOK_LINE = 5000;
 
 export interface RefUpdate {
-  /** Git checks the name only after pre-receive, so until then it is whatever the client sent. It is '' if the line was malformed. */
+  /**
+   * The ref's name, or '' if the line was malformed. It is untrusted, because git validates it only after pre-receive.
+   */
   ref: string;
   /** Undefined when the ref is being deleted. */
   oid: string | undefined;
@@ -10,9 +12,9 @@ export interface RefUpdate {
 
 export interface HookMessage {
   hook: string;
-  /** Its length may stop one past `maxUpdates`. */
+  /** The pushed refs. The list is truncated to `maxUpdates` + 1, which is enough to detect an excess. */
   updates: RefUpdate[];
-  /** From `git push -o`. One that is more than a plain word is left out. */
+  /** The values of `git push -o`. Any that is not a plain word is left out. */
   options: string[];
   /** The folder under `objects` where git keeps a push until pre-receive accepts it. */
   quarantine: string;
@@ -23,7 +25,10 @@ function updateOf(line: string): RefUpdate {
   return { ref: line.length < MAX_HOOK_LINE ? ref : '', oid: /^0+$/.test(oid) ? undefined : oid };
 }
 
-/** Takes the lines that `hooks/relay` writes, split only at line feeds, and returns each message at its last. */
+/**
+ * Creates a parser for the lines that `hooks/relay` writes, which must be split only at line feeds. The parser returns
+ * a message on its last line, and undefined before that.
+ */
 export function hookReader(maxUpdates: number): (line: string) => HookMessage | undefined {
   let message: HookMessage = { hook: '', quarantine: '', updates: [], options: [] };
   return (line) => {

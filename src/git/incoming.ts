@@ -9,42 +9,45 @@ import type { Git } from './git.js';
 import type { ObjectReader } from './object-reader.js';
 import { initRepository } from './repositories.js';
 
-/** A few small files are quicker to write here than it is to start git. */
+/**
+ * How much is buffered in memory before `git fast-import` is used. A few small files are quicker to write than git is
+ * to start.
+ */
 const HELD = { files: 32, bytes: 1e6 };
 const WRITES_AT_ONCE = 16;
-/** With more objects than this, it is worth asking which the repository has already. */
+/** Above this many objects, it is worth checking which ones the repository already has. */
 const FEW_OBJECTS = 64;
 const IMPORT = ['-c', 'fastimport.unpackLimit=0', '-c', 'pack.compression=1', 'fast-import', '--quiet', '--depth=0'];
 
-/** Its id is known once `endBlobs` has resolved. */
+/** A staged blob. Its `oid` is known only once `endBlobs` has resolved. */
 export interface Blob {
   oid: string;
 }
 
-/** New git objects, which are kept out of the repository until they are admitted. Add them one at a time. */
+/** Stages new git objects outside the repository until the upload is accepted. Add objects one at a time. */
 export interface Incoming {
   blob(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Blob>;
   endBlobs(): Promise<void>;
   tree(entries: TreeEntry[]): Promise<string>;
   commit(commit: CommitObject): Promise<string>;
-  /** What they will take up. */
+  /** Returns the disk space that the staged objects will use. */
   bytes(): number;
-  /** Moves them into the repository. When it resolves they are on disk. */
+  /** Moves the staged objects into the repository, and resolves once they are synced to disk. */
   admit(reader?: ObjectReader): Promise<void>;
 }
 
 interface Options {
   git: Git;
   repository: string;
-  /** A path that is free, on the repository's file system. */
+  /** An unused path on the repository's file system. */
   scratch: string;
   signal: AbortSignal;
 }
 
-/** System git streams contents into a pack, however large they are. */
+/** Starts `git fast-import`, which streams blobs of any size into a pack. */
 async function startImport({ git, repository, scratch, signal }: Options) {
   await initRepository(scratch);
-  // It leaves out what the repository's packs have.
+  // With the repository as an alternate, fast-import skips objects that its packs already have.
   const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: JSON.stringify(join(repository, 'objects')) };
   const child = git.spawn(scratch, [...IMPORT, '--export-marks=marks'], { env, signal });
   const done = finished(child);
@@ -61,14 +64,14 @@ async function startImport({ git, repository, scratch, signal }: Options) {
       let sent = 0;
       for await (const chunk of chunks) {
         sent += chunk.length;
-        // Git would read anything more as commands.
+        // Git would read any extra bytes as commands.
         if (sent > size) break;
         await send(chunk);
       }
       if (sent !== size) throw new Error('a file did not have the size that was given for it');
       return blob;
     },
-    /** Resolves to the files of the pack, its index last. */
+    /** Finishes the import. Resolves to the pack's file names, with the index last. */
     async end(): Promise<string[]> {
       child.stdin.end();
       await done;
@@ -85,6 +88,7 @@ async function startImport({ git, repository, scratch, signal }: Options) {
   };
 }
 
+/** Runs `use` with a new staging area, and then discards whatever was not moved into the repository. */
 export async function withIncoming<T>(options: Options, use: (incoming: Incoming) => Promise<T>): Promise<T> {
   const { repository, scratch } = options;
   const loose = new Map<string, Uint8Array>();
@@ -93,7 +97,8 @@ export async function withIncoming<T>(options: Options, use: (incoming: Incoming
   let packs: string[] = [];
   let bytes = 0;
 
-  // isomorphic-git makes the objects. Its own writes are neither atomic nor synced, so they are caught here.
+  // isomorphic-git encodes the objects. Its own writes are neither atomic nor synced, so this fake file system captures
+  // them.
   const { writeBlob, writeCommit, writeTree } = isomorphicGit();
   const absent = (): Promise<never> => Promise.reject(Object.assign(new Error('absent'), { code: 'ENOENT' }));
   async function writeFile(path: string, data: Uint8Array): Promise<void> {

@@ -1,14 +1,17 @@
-/* What a git that was killed leaves in a repository. */
+/** Cleans up what a killed git process leaves in a repository. */
 import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ifPresent, removeTree } from '../lib/files.js';
 
-/** Git holds a lock for moments. */
+/** Git holds a lock only briefly, so an older one is stale. */
 const ABANDONED_LOCK_MS = 10_000;
 const POLL_MS = 100;
 
-/** Waits for each lock file to go, and removes one that does not. Git never would, and would refuse that ref for good. */
+/**
+ * Waits for each lock file to disappear, and removes any that is stale. Git never removes one itself, and would refuse
+ * that ref permanently.
+ */
 export async function clearLocks(repository: string): Promise<void> {
   const [top, refs] = await Promise.all([readdir(repository), readdir(join(repository, 'refs'), { recursive: true })]);
   const locks = [...top, ...refs.map((name) => join('refs', name))].filter((name) => name.endsWith('.lock'));
@@ -22,7 +25,7 @@ export async function clearLocks(repository: string): Promise<void> {
   }
 }
 
-/** Whether nothing in a folder has been written since `time`. */
+/** Returns true if nothing in a folder has been written since `time`. */
 export async function isIdleSince(folder: string, time: number): Promise<boolean> {
   for (const name of ['', ...((await ifPresent(readdir(folder, { recursive: true }))) ?? [])])
     if (((await ifPresent(stat(join(folder, name))))?.mtimeMs ?? 0) >= time) return false;

@@ -20,7 +20,7 @@ function tooLong(): BerthError {
   return new BerthError({ code: 'too_large', message, fix: 'Clone it with git instead.' });
 }
 
-/** Every file under a tree, with its size, and without reading any. */
+/** Lists every file under a tree with its size, without reading any contents. */
 export async function listFiles(git: Git, repository: string, tree: string): Promise<TreeFile[]> {
   const child = git.spawn(repository, ['ls-tree', '-r', '-l', '-z', tree]);
   const done = finished(child);

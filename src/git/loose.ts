@@ -7,9 +7,9 @@ import { quoted } from '../lib/text.js';
 import { clearLocks } from './leftovers.js';
 import { isRefName } from './ref-names.js';
 
-/*
- * Starting git takes longer than all else in a small publish. What was just written is in plain files of a format that
- * the repositories are pinned to, so these read and write those. Anything that they cannot find is left to git.
+/**
+ * Reads loose objects and updates refs without git, because starting git takes longer than the rest of a small publish.
+ * This is safe because repositories are pinned to one on-disk format. Anything not found here is left to git.
  */
 
 const MAX_BYTES = 256_000;
@@ -24,7 +24,10 @@ async function readSmall(path: string): Promise<Buffer | undefined> {
   }
 }
 
-/** `name` is an object id or a full ref name. Undefined means only that it is not small and loose. */
+/**
+ * Reads a small loose object by id or full ref name. Undefined does not mean that the object is missing: it may be
+ * large or packed.
+ */
 export async function readLoose(
   repository: string,
   name: string,
@@ -46,7 +49,10 @@ export async function readLoose(
   }
 }
 
-/** Points a ref at `oid`, under git's own lock file and only if `isUnchanged` holds there. Resolves to whether it did. */
+/**
+ * Points a ref at `oid` under git's own lock file, provided that `isUnchanged` is true once the lock is held. Resolves
+ * to whether the ref moved.
+ */
 export async function moveRef(
   repository: string,
   ref: string,

@@ -7,7 +7,7 @@ import { readLoose } from './loose.js';
 
 /** The largest commit or folder listing that is read into memory. */
 const MAX_LISTING_BYTES = 32e6;
-/** For more than this, git is quicker even though it has to start. */
+/** Beyond this many objects, git is quicker despite its start-up cost. */
 const MOST_LOOSE_READS = 40;
 
 export type { GitObject };
@@ -25,19 +25,19 @@ export interface Commit {
   subject: string;
 }
 
-/** Reads objects one at a time: a few small loose ones by itself, and the rest through git. */
+/** Reads git objects, one at a time. The first few small loose objects are read directly, and the rest through git. */
 export interface ObjectReader {
   open(name: string): Promise<GitObject | undefined>;
-  /** A hint that these are to be opened next, in this order. */
+  /** Hints that these objects will be opened next, in this order. */
   expect(oids: string[]): void;
   tree(oid: string): Promise<TreeItem[]>;
-  /** `name` is an object id or a full ref name. */
+  /** Reads a commit by object id or full ref name. */
   commit(name: string): Promise<Commit | undefined>;
 }
 
 const KINDS: Record<number, TreeItem['kind']> = { 4: 'folder', 10: 'link', 14: 'submodule' };
 
-/** Each item of a tree object is: an octal mode, a space, a name, a zero byte, and 20 bytes of id. */
+/** Parses a git tree object. Each item is an octal mode, a space, a name, a zero byte and a 20-byte id. */
 export async function parseTree(content: Buffer): Promise<TreeItem[]> {
   const turn = startTurn();
   const items: TreeItem[] = [];
@@ -65,6 +65,7 @@ interface Options extends GitOptions {
   quarantine?: string;
 }
 
+/** Runs `use` with a reader for the repository, and then stops any git process that the reader started. */
 export async function withObjectReader<T>(
   { git, repository, quarantine, ...options }: Options,
   use: (reader: ObjectReader) => Promise<T>,

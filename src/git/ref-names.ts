@@ -1,7 +1,7 @@
-/** What `git check-ref-format` refuses, and besides that the control characters beyond ASCII. */
+/** Matches what `git check-ref-format` refuses, and also non-ASCII control characters. */
 const UNFIT = /^$|^\/|[\p{Cc} ~^:?*[\\]|\.\.|@\{|\/\/|(^|\/)\.|\.lock(\/|$)|[./]$/u;
 
-/** Whether a push could make this ref. Only such a name is safe as a path inside a repository. */
+/** Returns true if a push could create this ref. Only such a name is safe to use as a path inside a repository. */
 export function isRefName(name: string): boolean {
   return /^refs\/[^/]+\//.test(name) && !UNFIT.test(name);
 }

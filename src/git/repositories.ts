@@ -6,27 +6,36 @@ import { clearQuarantines, isIdleSince } from './leftovers.js';
 
 const DOOMED = 'doomed';
 const ABANDONED_MS = 3_600_000;
-/** File times are coarser than the clock. */
+/** A margin for file timestamps, which are coarser than the clock. */
 const SLACK_MS = 2000;
 
 /** Format 0 pins SHA-1 objects and plain ref files, whatever a later git prefers. */
 const CONFIG = '[core]\n\trepositoryformatversion = 0\n\tbare = true\n';
 
-/** One bare repository for each app, named by the app's id so that a rename moves nothing. */
+/** Manages the bare repositories, one for each app. They are named by app id, so that a rename moves nothing. */
 export interface Repositories {
   path(id: string): string;
   create(id: string): Promise<void>;
-  /** Call it before its app's row goes, so that a crash leaves something to finish from. */
+  /**
+   * Marks a repository for removal. Call this before deleting the app's row, so that `sweep` can finish the job after a
+   * crash.
+   */
   doom(id: string): Promise<void>;
   remove(id: string): Promise<void>;
-  /** Makes a push survive a power cut. Git syncs its files, but not the folders that it has renamed them in since `time`. */
+  /**
+   * Makes a push survive a power cut, by syncing the folders changed since `time`. Git syncs its files, but not the
+   * folders that it renames them in.
+   */
   sync(id: string, time: number): Promise<void>;
-  /** Removes what crashes have left. One of no known app goes only if it is doomed or has no ref, as the database could be the wrong one. */
+  /**
+   * Cleans up after crashes. A repository whose id is not in `knownIds` is removed only if it is marked for removal or
+   * has no refs, because the database could be the wrong one.
+   */
   sweep(known: Set<string>): Promise<void>;
   /** Sets the branch that a clone checks out. */
   setHead(id: string, branch: string): Promise<void>;
   branches(id: string): Promise<string[]>;
-  /** Repacks if that is due, and resolves to the size on disk. Safe beside pushes and reads. */
+  /** Repacks if needed, and resolves to the size on disk. This is safe during pushes and reads. */
   tidy(id: string, signal: AbortSignal): Promise<number>;
 }
 

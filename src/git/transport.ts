@@ -5,7 +5,7 @@ import { printable } from '../lib/text.js';
 import type { Git } from './git.js';
 import { type HookMessage, hookReader, MAX_HOOK_LINE } from './hook-messages.js';
 
-/** How long git may go on after its client has gone. */
+/** How long git may keep running after its client has disconnected. */
 const ABANDON_GRACE_MS = 3000;
 const GREETING_BYTES = 4096;
 
@@ -15,19 +15,19 @@ export interface GitClient {
   output: Writable;
   /** The client's `GIT_PROTOCOL`. */
   protocol?: string;
-  /** Aborts when the client has gone. */
+  /** Aborts when the client disconnects. */
   signal: AbortSignal;
 }
 
 export interface HookCall extends HookMessage {
   /** Bytes received from the client so far. */
   received: number;
-  /** Shows the pusher a line. */
+  /** Prints a line to the user who is pushing. */
   say(line: string): void;
 }
 
 export interface TransferResult {
-  /** What git said, if it failed. */
+  /** Git's error output, if it failed. */
   failure: string | undefined;
   received: number;
   /** The client sent more than `maxBytes`, and git was cut off. */
@@ -45,13 +45,13 @@ interface TransferOptions {
   onHook?: (call: HookCall) => Promise<boolean>;
 }
 
-/** The server's half of `hooks/relay`. */
+/** Answers the hooks' requests. This is the server's side of `hooks/relay`. */
 async function answerHooks(socket: Duplex, options: TransferOptions, received: () => number): Promise<void> {
   socket.on('error', () => {});
   const say = (line: string): void => void socket.write(`say ${printable(line)}\n`);
   const read = hookReader(options.maxUpdates ?? 0);
   let answered: Promise<unknown> = Promise.resolve();
-  // Not readline, which also ends a line at a carriage return: a ref's name could then pass for a message.
+  // Readline is unsuitable, because it also splits at carriage returns, which would let a ref's name forge a message.
   eachLine(socket, MAX_HOOK_LINE, (line) => {
     const message = read(line);
     if (!message) return;
@@ -65,8 +65,8 @@ async function answerHooks(socket: Duplex, options: TransferOptions, received: (
 }
 
 /**
- * Git writes its greeting and the end marker after it separately. A client that gives up between the two, as one with
- * another hash algorithm does, closes the channel before it can be told why. So they are sent together.
+ * Joins git's ref advertisement and the flush packet after it into one write. Otherwise a client that gives up between
+ * the two, as one with another hash algorithm does, closes the channel before it can be told why.
  */
 function withWholeGreeting(): Transform {
   let held: Buffer | undefined = Buffer.alloc(0);

@@ -1,4 +1,4 @@
-/* An export is a plain tar with one top folder, whose last file is SHA256SUMS. */
+/** The format of an account export: a plain tar with one top folder, whose last file is SHA256SUMS. */
 import { createHash } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { TAR_BLOCK, tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
@@ -8,7 +8,9 @@ const CHUNK_BYTES = 2 ** 18;
 
 export interface Item {
   path: string;
-  /** The file that has its bytes, and that may be removed once the next item is asked for. A folder has none. */
+  /**
+   * The file to read the contents from, which may be removed once the next item is requested. Undefined for a folder.
+   */
   from?: string;
 }
 
@@ -20,7 +22,7 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
   let sums = '';
 
   for await (const { path, from } of items) {
-    // Not before now, so that an export that cannot begin has sent nothing.
+    // Write the top folder only once the first item is ready, so that an export that fails to start has sent nothing.
     if (sums === '') yield* folder(TOP);
     if (from === undefined) {
       yield* folder(`${TOP}/${path}`);
@@ -45,8 +47,10 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
 }
 
 /**
- * Tar says nothing of an archive that ends between two files, which is just where a failure or a crash would end this
- * one. So the output runs one block behind, and whatever is cut off ends inside a file.
+ * Streams `items` as a tar.
+ *
+ * tar reports no error for an archive that ends between two files, which is exactly where a failure or crash would cut
+ * this one. So the last block is always held back, and a truncated export ends inside a file.
  */
 export async function* archiveOf(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
   let held: Buffer = Buffer.alloc(0);

@@ -1,4 +1,4 @@
-/* The two transactions that a deletion begins and ends with. What has files is removed between them. */
+/** The transactions that begin and end an account's deletion. Resources that have files are removed between the two. */
 import { sql } from 'kysely';
 import { lockAccountRow } from '../accounts/account-lock.js';
 import type { AdminKeys } from '../accounts/admin-keys.js';
@@ -6,7 +6,10 @@ import { rememberKeys } from '../accounts/former-keys.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 
-/** What hangs on an app, a machine or a key goes with that. */
+/**
+ * Tables whose rows are deleted as soon as the account closes. Rows that belong to an app, a machine or a key are
+ * deleted with it.
+ */
 const DROPPED_AT_ONCE = [
   'tokens',
   'sessions',
@@ -19,11 +22,17 @@ const DROPPED_AT_ONCE = [
 
 export interface Closing {
   accountId: string;
-  /** The account's own key, if it is the one that asks. It stays to the end, so that its connection hears the outcome. */
+  /**
+   * The fingerprint of the requesting key, if the account is deleting itself. That key is deleted last, so that its
+   * connection receives the result.
+   */
   askingKey?: string;
 }
 
-/** A key in BERTH_ADMIN_KEYS can always sign up again, so with one there is no last administrator. */
+/**
+ * Throws if the account is the only administrator. It never is while BERTH_ADMIN_KEYS lists a key, since that key can
+ * always sign up again.
+ */
 export async function checkNotLastAdmin(
   db: Db,
   accountId: string,
@@ -40,13 +49,15 @@ export async function checkNotLastAdmin(
   });
 }
 
-/** Once this has committed, the account can do nothing and get nothing, and there is no way back. */
+/**
+ * Closes the account. Once this commits, the account can neither act nor receive anything, and that cannot be undone.
+ */
 export async function closeAccount(
   trx: Db,
   { accountId, askingKey }: Closing,
   adminKeys: Pick<AdminKeys, 'fingerprints'>,
 ): Promise<void> {
-  // Or two administrators who leave together would each count on the other.
+  // Without this lock, two administrators who delete themselves at the same time would each see the other remaining.
   await sql`select pg_advisory_xact_lock(hashtextextended('administrators', 0))`.execute(trx);
   await lockAccountRow(trx, accountId);
   await checkNotLastAdmin(trx, accountId, adminKeys);
@@ -55,7 +66,7 @@ export async function closeAccount(
     const fix = 'Ask an administrator of this server to unlock it, or to delete it.';
     throw new BerthError({ code: 'locked', message: 'The account is locked.', fix });
   }
-  // A call that is being settled has this row and then wants the account's, so they are taken in that order here too.
+  // Settling an LLM call locks the balance row and then the account row. Use the same order here to avoid a deadlock.
   await trx.selectFrom('balances').select('version').where('account_id', '=', accountId).forNoKeyUpdate().execute();
   await trx
     .updateTable('accounts')
@@ -73,7 +84,10 @@ export async function closeAccount(
     await trx.deleteFrom(table).where('fingerprint', '=', askingKey).execute();
 }
 
-/** Budgets last until now, as an app can make calls until it is removed. */
+/**
+ * Deletes the account's remaining rows. Budgets are kept until now, because an app can make LLM calls until it is
+ * removed.
+ */
 export async function finishAccount(trx: Db, accountId: string): Promise<void> {
   await trx.updateTable('accounts').set({ emptied_at: new Date() }).where('id', '=', accountId).execute();
   await trx.deleteFrom('operations').where('payer', '=', accountId).execute();

@@ -11,16 +11,23 @@ import type { Machines } from '../machines/machines.js';
 import type { Pieces } from '../publish/pieces.js';
 import { type Closing, checkNotLastAdmin, closeAccount, finishAccount } from './closing.js';
 
+/** How many resources of each kind an account owns, and its balance. */
 export type Belongings = Record<'sites' | 'machines' | 'snapshots' | 'images' | 'domains' | 'keys', number> & {
   balance: bigint;
 };
 
 export interface Deletion {
-  /** What would go. It throws now what `delete` would later, to save asking in vain. */
+  /**
+   * Returns what a deletion would remove. Throws if `delete` would fail anyway, so that the user is not asked to
+   * confirm first.
+   */
   foresee(accountId: string): Promise<Belongings>;
-  /** Resolves once everything has gone. It takes no signal: what has begun is finished, if need be by `sweep`. */
+  /**
+   * Deletes the account, and resolves once everything is removed. It cannot be cancelled: a deletion that has begun is
+   * always finished, by `sweep` if necessary.
+   */
   delete(closing: Closing): Promise<void>;
-  /** Finishes the deletions that a crash or a failure has left half done. */
+  /** Finishes deletions that a crash or a failure interrupted. */
   sweep(signal: AbortSignal): Promise<void>;
 }
 
@@ -37,8 +44,12 @@ interface Options {
 
 const lockOf = (accountId: string): string => `delete ${accountId}`;
 
+/** Creates the service that deletes an account and everything that it owns. */
 export function createDeletion({ db, changes, locks, adminKeys, controls, machines, pieces, log }: Options): Deletion {
-  /** One that cannot be removed does not keep the others up. One that has gone meanwhile is no failure. */
+  /**
+   * Removes every item, carrying on after a failure and then throwing the first one. An item that is already gone is
+   * not a failure.
+   */
   async function removeEach<T>(things: T[], remove: (thing: T) => Promise<unknown>, signal?: AbortSignal) {
     const failures: unknown[] = [];
     for (const thing of things) {
@@ -48,7 +59,7 @@ export function createDeletion({ db, changes, locks, adminKeys, controls, machin
     if (failures.length > 0) throw failures[0];
   }
 
-  /** A file goes only if nobody else has imported the same bytes. */
+  /** Deletes the account's images. An image file is removed only if no other account has imported the same contents. */
   async function removeImages(accountId: string, underDisks: string[]): Promise<void> {
     const imported = await db.deleteFrom('images').where('owner_id', '=', accountId).returning('hash').execute();
     const hashes = [...underDisks, ...imported.map(({ hash }) => hash)];
@@ -59,7 +70,10 @@ export function createDeletion({ db, changes, locks, adminKeys, controls, machin
     );
   }
 
-  /** Each step can be repeated, and leaves the rows that say what is still to do. */
+  /**
+   * Removes everything that the account owns. Each step is idempotent, and the remaining rows record what is left to
+   * do.
+   */
   async function empty(accountId: string, signal?: AbortSignal): Promise<void> {
     const disks = (table: 'machines' | 'snapshots') =>
       db.selectFrom(table).select(['id', 'image', 'kit']).where('owner_id', '=', accountId).execute();
@@ -111,7 +125,7 @@ export function createDeletion({ db, changes, locks, adminKeys, controls, machin
           complain(error, closing.accountId);
           throw new BerthError({
             code: 'unfinished',
-            message: 'The account is closed, but some of its things could not be removed yet.',
+            message: 'The account is closed, but some of its resources could not be removed yet.',
             fix: 'There is nothing to do: the server tries again every minute.',
           });
         });

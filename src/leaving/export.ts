@@ -1,6 +1,6 @@
-/*
- * A tar gives each file's size before its bytes, so each thing is first made in a scratch folder, one at a time. That
- * also means that a slow client keeps no machine paused and no transaction open.
+/**
+ * Exports an account's data as a tar. A tar header needs the file's size, so each item is first written to a scratch
+ * folder, one at a time. As a result, a slow client never keeps a machine paused or a transaction open.
  */
 import { createWriteStream } from 'node:fs';
 import { readdir, rename } from 'node:fs/promises';
@@ -26,14 +26,17 @@ import { archiveOf, type Item } from './archive.js';
 import { type Owned, ownedFiles, releasedCommits } from './owned-files.js';
 import { recordsOf, type Unsealers } from './records.js';
 
-/** Each keeps one of the pool's connections while it reads an account's records. */
+/** How many exports may read records at the same time. Each holds a connection from the pool while it does. */
 const READERS = 2;
 const PACK = 'objects/pack/pack-export.pack';
 
 export interface Exporter {
-  /** Gives `send` the tar, whose chunks throw rather than end if anything is missing. One at a time for each account. */
+  /**
+   * Passes the export to `send` as a tar stream, which throws instead of ending if anything is missing. Only one export
+   * of an account runs at a time.
+   */
   export(accountId: string, signal: AbortSignal, send: (tar: AsyncIterable<Buffer>) => Promise<unknown>): Promise<void>;
-  /** Removes the scratch folders that a crash has left. */
+  /** Removes scratch folders left by a crash. */
   sweep(): Promise<void>;
 }
 
@@ -48,7 +51,7 @@ interface Options extends Unsealers {
 }
 
 interface Work {
-  /** Empty but for `disk`. */
+  /** A scratch folder that contains only an empty `disk` folder. */
   folder: string;
   signal: AbortSignal;
 }
@@ -68,7 +71,7 @@ export function createExporter(options: Options): Exporter {
     return path;
   }
 
-  /** The records, and the files that they name, as of one moment. */
+  /** Reads the account's records, and the list of its files, from one database snapshot. */
   async function readRecords(accountId: string, work: Work): Promise<{ from: string; owned: Owned[] }> {
     const release = await readers.take();
     return db
@@ -81,7 +84,7 @@ export function createExporter(options: Options): Exporter {
       .finally(release);
   }
 
-  /** A bare repository and not a bundle, which could hold neither a shallow history nor an empty one. */
+  /** Exports a bare repository. A git bundle cannot hold a shallow or an empty history. */
   async function repository({ id, name }: Owned, work: Work): Promise<Item[]> {
     const [source, copy] = [repositories.path(id), join(work.folder, 'repository')];
     const refs = await readRefs(git, source);
@@ -93,7 +96,7 @@ export function createExporter(options: Options): Exporter {
       const path = join(entry.parentPath, entry.name);
       return { path: `repositories/${name}.git/${relative(copy, path)}`, from: entry.isFile() ? path : undefined };
     });
-    // The archive shows a cut only after a file that has bytes, as HEAD always does.
+    // Put HEAD last. Truncation is only detectable after a non-empty file, and HEAD is never empty.
     const isHead = ({ from }: Item): number => Number(from === join(copy, 'HEAD'));
     return items.sort((a, b) => isHead(a) - isHead(b));
   }
@@ -114,10 +117,13 @@ export function createExporter(options: Options): Exporter {
     return [{ path: `images/${name}.tar`, from: keptImage(options.diskPaths.storage, id) }];
   }
 
-  /** A half-removed folder can be read without an error, so this is asked whether the reading failed or not. */
+  /**
+   * Throws if the item has been deleted. A half-deleted folder can be read without an error, so this is checked even
+   * after a successful read.
+   */
   async function checkStillThere(accountId: string, { kind, id, name }: Owned): Promise<void> {
     if ((await ownedFiles(db, accountId)).some((each) => each.kind === kind && each.id === id)) return;
-    const message = `${name} was removed during the export, so the archive is not whole.`;
+    const message = `${name} was removed during the export, so the archive is incomplete.`;
     throw new BerthError({ code: 'interrupted', message, fix: 'Run it again', command: 'account export > FILE' });
   }
 
@@ -150,8 +156,8 @@ export function createExporter(options: Options): Exporter {
         }
       });
       if (ran) return;
-      const message = 'An export of this account is already under way.';
-      throw new BerthError({ code: 'busy', message, fix: 'Wait for it to end, or stop it.' });
+      const message = 'An export of this account is already in progress.';
+      throw new BerthError({ code: 'busy', message, fix: 'Wait for it to finish, or stop it.' });
     },
     async sweep() {
       for (const accountId of (await ifPresent(readdir(scratch.root))) ?? [])

@@ -3,13 +3,13 @@ import type { Db } from '../db/schema.js';
 import type { Runtime } from '../lib/config.js';
 import { lastingDisks } from '../machines/lasting.js';
 
-/** Something of an account's that is kept outside the database. `kind` is its folder in an export. */
+/** A repository, disk or image that an account owns, stored outside the database. `kind` is its folder in an export. */
 export interface Owned {
   kind: 'repositories' | 'machines' | 'snapshots' | 'volumes' | 'images';
   name: string;
-  /** For a volume it is its app's, and for an image its hash. */
+  /** For a volume this is its app's id, and for an image its hash. */
   id: string;
-  /** For a disk. */
+  /** Set only for disks. */
   runtime?: Runtime;
 }
 
@@ -20,7 +20,10 @@ export async function ownedFiles(db: Db, accountId: string): Promise<Owned[]> {
   return [...rows, ...(await lastingDisks(db, accountId))].sort((a, b) => a.kind.localeCompare(b.kind));
 }
 
-/** The commits of an app's releases and of its previews', which a forced push may have left with no branch. */
+/**
+ * Returns the commits of an app's releases and of its previews' releases. A force push may have left them without a
+ * branch.
+ */
 export async function releasedCommits(db: Db, appId: string): Promise<string[]> {
   const releases = db.selectFrom('releases').innerJoin('apps', 'apps.id', 'app_id').select('commit').distinct();
   const rows = await releases.where(sql<boolean>`${appId} in (apps.id, parent_id)`).execute();

@@ -5,18 +5,19 @@ import { formatUsd } from '../lib/money.js';
 import type { Machines } from '../machines/machines.js';
 import { ACCOUNT, SECTIONS, type Section } from './sections.js';
 
-/** Raised when a field or a file of an export goes, or changes its meaning. */
+/** The export format's version. Increase it when a field or file is removed or changes meaning. */
 const VERSION = 1;
 const ROWS_AT_ONCE = 200;
 
 type Row = Record<string, unknown>;
 
+/** What is needed to decrypt the environment variables of apps and machines. */
 export interface Unsealers {
   variables: Pick<AppVariables, 'open'>;
   machines: Pick<Machines, 'environments'>;
 }
 
-/** A ledger can have millions of rows, so they come through a cursor. */
+/** Reads a section's rows in batches through a cursor, since a ledger can have millions. */
 async function* batches(trx: Db, accountId: string, { table, columns, rest }: Section): AsyncGenerator<Row[]> {
   await sql`declare exported no scroll cursor for select ${sql.raw(columns)}
     from (select ${accountId}::uuid as id) me cross join ${sql.table(table)} t ${sql.raw(rest)}`.execute(trx);
@@ -40,7 +41,7 @@ function jsonOf(row: Row, { table }: Section, { variables, machines }: Unsealers
   return JSON.stringify(Object.fromEntries(fields));
 }
 
-/** The text of account.json, with a line for each record. Give it a transaction that reads one snapshot. */
+/** Streams account.json, with one line for each record. Pass a transaction that reads a single snapshot. */
 export async function* recordsOf(trx: Db, accountId: string, unsealers: Unsealers): AsyncGenerator<Buffer> {
   async function* section(which: Section, before: string, after: string): AsyncGenerator<Buffer> {
     yield Buffer.from(before);

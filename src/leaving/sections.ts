@@ -1,15 +1,20 @@
-/*
- * What account.json holds. Each column is named, so that one that is added later stays out until someone has decided
- * that it is no secret. The rule is that an export tells nothing that the account's other commands would keep back.
+/**
+ * Defines the contents of account.json. Columns are listed explicitly, so that a new column is not exported until
+ * someone has decided that it is not secret. An export must reveal nothing that the account's other commands would
+ * withhold.
  */
 import type { Tables } from '../db/schema.js';
 
+/** The query behind one top-level key of account.json. */
 export interface Section {
-  /** It is read as `t`. */
+  /** The table to read, aliased as `t`. */
   table: keyof Tables;
-  /** In snake case. `env` is unsealed into `variables`, and a name that ends in `_usd` is written in dollars. */
+  /**
+   * The select list, in snake case. `env` is decrypted into `variables`, and a column that ends in `_usd` is formatted
+   * in dollars.
+   */
   columns: string;
-  /** The joins, the condition and the order. `me.id` is the account's. */
+  /** The joins, WHERE clause and ordering. `me.id` is the account's id. */
   rest: string;
 }
 
@@ -20,7 +25,7 @@ const OWN = 'where t.account_id = me.id';
 const DISK = 'runtime, image_name as image, cpus, memory_mib, disk_mib, env, t.created_at';
 const nameOf = (column: string): string => `(select name from targets where id = t.${column})`;
 
-/** It has one row, which is written as an object. */
+/** The account itself. Its single row is written as an object, not an array. */
 export const ACCOUNT: Section = {
   table: 'accounts',
   columns: `handle, admin, tier, created_at,

@@ -4,25 +4,29 @@ export interface Ports {
   https: number;
 }
 
-/** How users reach this server, as text to show them. */
+/** Builds the URLs and commands that users reach this server with. */
 export interface Addresses {
   domain: string;
   /** The ports that users connect to. */
   readonly ports: Ports;
-  /** The HTTPS origin of a name, or with none of the bare domain. */
+  /** Returns the HTTPS origin of a site, app or machine, or of the bare domain if there is no name. */
   url(name?: string): string;
   /** The origin of any host that this server answers for. */
   origin(host: string, secure?: boolean): string;
+  /** Returns the git remote URL of a name. */
   remote(name: string): string;
-  /** What to type before a command, ending in a space. */
+  /** Returns the `ssh` prefix to type before a command, ending in a space. */
   ssh(user?: string): string;
 }
 
 interface Options {
   domain: string;
-  /** Read at each call, because a listener asked for port 0 learns its number only once it is bound. */
+  /**
+   * The listening ports. They are read on every call, because a listener on port 0 learns its number only once it is
+   * bound.
+   */
   ports: Ports;
-  /** Where something in front forwards other ports to those. */
+  /** The ports that users connect to, if a proxy or NAT forwards them to the listening ports. */
   publicPorts?: { ssh?: number; https?: number };
 }
 

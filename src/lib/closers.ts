@@ -1,6 +1,9 @@
 import type { Logger } from 'pino';
 
-/** Things to shut down, in the reverse of the order they were started. One that fails does not hold up the rest. */
+/**
+ * A stack of cleanup functions, which run in reverse order of registration. A failure is logged, and the rest still
+ * run.
+ */
 export interface Closers {
   add(close: () => unknown): void;
   closeAll(): Promise<void>;

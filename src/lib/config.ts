@@ -16,6 +16,7 @@ import { VARIABLES } from './variables.js';
 
 export type Runtime = 'qemu' | 'sandbox' | 'firecracker' | 'incus';
 
+/** The server's validated settings. */
 export interface Config {
   data: string;
   cache: string;
@@ -26,20 +27,23 @@ export interface Config {
   publicPorts: Partial<Ports>;
   tls: TlsConfig;
   dnsServers: string[];
-  /** Only this machine can reach the server, so the defaults may be permissive. */
+  /** Whether only this computer can reach the server, which allows permissive defaults. */
   local: boolean;
   signup: 'open' | 'invite';
   anonymous: boolean;
   adminKeys: string | undefined;
   trustedProxies: Network[];
   balancers: Network[];
-  /** Set for one of several servers. */
+  /** Set when this server is one of several. */
   place: Place | undefined;
   workers: number;
   machines: {
     runtime: Runtime;
     incus: IncusConfig | undefined;
-    /** Builds and apps would crawl under emulation, and nobody else can reach this server. */
+    /**
+     * Whether builds and apps use the sandbox when KVM is missing. Emulation would be too slow for them, and weaker
+     * isolation is acceptable on a local server.
+     */
     sandboxWithoutKvm: boolean;
     spares: number;
     keep: boolean;
@@ -100,8 +104,8 @@ const clusterUrls = text
   .transform((given) => given.split(/, */))
   .refine((urls) => urls.every((url) => url.startsWith('/') || URL.canParse(url)))
   .describe("a socket's path, or up to 20 URLs such as https://10.0.0.5:8443,https://10.0.0.6:8443");
-/** With three letters more, it names a network interface. */
-const project = text.regex(/^[a-z][a-z0-9]{1,11}$/).describe('2 to 12 small letters and digits');
+/** The project name plus three letters is used as a network interface name, which is limited to 15 characters. */
+const project = text.regex(/^[a-z][a-z0-9]{1,11}$/).describe('2 to 12 lowercase letters and digits');
 const pool = text.regex(/^\w[\w.-]{0,62}$/).describe("a storage pool's name");
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
 const few = text
@@ -115,6 +119,7 @@ const LIMIT_FORMS = {
   duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
 };
 
+/** Reads a secret from the environment variable `name`, or from the file that `name`_FILE points to. */
 export function secretFrom(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
   if (!file) return env[name];
@@ -131,11 +136,15 @@ export function secretFrom(env: Environment, name: string): string | undefined {
   throw new UsageError({ message: `${name}_FILE names ${file}, which is empty.`, fix: 'Put the value in it.' });
 }
 
+/**
+ * Returns Berth's folder under an XDG base directory, or under `fallback` in the home folder if that is unset or
+ * relative.
+ */
 export function xdgFolder(given: string | undefined, usual: string): string {
   return join(given && isAbsolute(given) ? given : join(homedir(), usual), 'berth');
 }
 
-/** Checks the server's settings. An empty variable counts as unset. */
+/** Reads and validates the server's settings. An empty environment variable counts as unset. */
 export function readConfig(env: Environment): Config {
   function read<T>(name: string, schema: z.ZodType<T, string>): T | undefined {
     const secret = VARIABLES[name]?.secret;

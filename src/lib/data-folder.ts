@@ -9,7 +9,7 @@ import { type FileLock, tryLock } from './file-lock.js';
 import { ifPresent, writeDurably } from './files.js';
 import { decodeText } from './text.js';
 
-/** What a server notes in its data folder when it is up, for commands run beside it. */
+/** What a running server writes to its data folder, so that local commands can find it. */
 export interface ServerNote {
   pid: number;
   domain: string;
@@ -17,7 +17,7 @@ export interface ServerNote {
   publicPorts?: Partial<Ports>;
 }
 
-/** Undefined means that a running server has the folder. */
+/** Creates and locks the data folder. Resolves to undefined if a running server holds the lock. */
 export async function lockDataFolder(data: string): Promise<FileLock | undefined> {
   try {
     await mkdir(data, { recursive: true, mode: 0o700 });
@@ -41,7 +41,10 @@ export function folderInUse(data: string): BerthError {
   });
 }
 
-/** A way to a socket in the data folder, until it is closed. A socket's path can have only about 100 bytes, and the folder's may be longer. */
+/**
+ * Returns a short path to a Unix socket in the data folder, valid until `close`. A socket's path is limited to about
+ * 100 bytes and the folder's may be longer, so this goes through /proc/self/fd.
+ */
 export async function socketIn(data: string, name: string): Promise<{ path: string; close(): Promise<void> }> {
   const folder = await promisify(open)(data, 'r');
   return { path: `/proc/self/fd/${folder}/${name}`, close: () => promisify(close)(folder) };
@@ -56,7 +59,10 @@ export async function readServerNote(data: string): Promise<ServerNote | undefin
   return text === undefined ? undefined : (JSON.parse(text) as ServerNote);
 }
 
-/** The key for stored secrets: the one given, or else the data folder's own, made on first use. */
+/**
+ * Returns the key that encrypts stored secrets: the given one, or else the data folder's own, which is generated on
+ * first use.
+ */
 export async function loadSecret(data: string, given: string | undefined): Promise<Buffer> {
   if (given) return Buffer.from(given, 'hex');
   const path = join(data, 'secret');

@@ -4,17 +4,20 @@ import { z } from 'zod';
 import { BerthError } from './errors.js';
 import { exists, ifPresent, packagePath, writeDurably } from './files.js';
 
-/** Of the files in a data folder and in a backup. The database has its migrations besides. */
+/**
+ * The version of the file layout in a data folder and in a backup. The database is versioned separately, by its
+ * migrations.
+ */
 const FORMAT = 1;
 export const STAMP = 'format.json';
 
-/** While this is in a data folder, a restore has not finished there. */
+/** A file that exists in a data folder until a restore into it has finished. */
 export const RESTORING = 'restoring';
 
 export const DATA_FORMAT = z.object({ format: z.int().min(1), migration: z.string() });
 export type DataFormat = z.output<typeof DATA_FORMAT>;
 
-/** In the order that they run. */
+/** Lists the database migrations, in the order that they run. */
 export async function migrationNames(): Promise<string[]> {
   const files = (await readdir(packagePath('migrations'))).filter((file) => file.endsWith('.sql'));
   return files.map((file) => file.slice(0, -'.sql'.length)).sort();
@@ -24,14 +27,17 @@ export async function currentFormat(): Promise<DataFormat> {
   return { format: FORMAT, migration: (await migrationNames()).at(-1) ?? '' };
 }
 
-/** `what` names the folder or backup that has this format. */
+/** Throws if the format is from a newer version of Berth. `what` names the folder or backup, for the message. */
 export async function checkNotNewer({ format, migration }: DataFormat, what: string): Promise<void> {
   if (format <= FORMAT && (await migrationNames()).includes(migration)) return;
   const message = `${what} is from a newer version of Berth, and was left as it is.`;
   throw new BerthError({ code: 'newer_data', message, fix: 'Run that version or a later one.' });
 }
 
-/** Call it before anything in the folder is written. It resolves to the folder's stamp, if it has one. */
+/**
+ * Throws if a data folder is half restored or from a newer version, and otherwise resolves to its recorded format, if
+ * any. Call this before writing anything to the folder.
+ */
 export async function checkDataFolder(data: string): Promise<DataFormat | undefined> {
   if (await exists(join(data, RESTORING)).catch(() => false)) {
     const message = `A restore into ${data} has not finished.`;
@@ -56,7 +62,10 @@ export async function checkDataFolder(data: string): Promise<DataFormat | undefi
   });
 }
 
-/** For commands that only read. Opening an older folder would migrate it, perhaps under its running server. */
+/**
+ * Throws unless a data folder has exactly the current format. Read-only commands use this, because opening an older
+ * folder would migrate it, possibly while its server is running.
+ */
 export async function checkCurrent(data: string): Promise<void> {
   const [stamp, current] = [await checkDataFolder(data), await currentFormat()];
   if (!stamp) {
@@ -71,7 +80,10 @@ export async function checkCurrent(data: string): Promise<void> {
   });
 }
 
-/** Call it once the migrations have run. It writes only if it must, so that a full disk does not stop a start. */
+/**
+ * Records the current format in a data folder. Call this after the migrations have run. It writes only if the format
+ * changed, so that a full disk does not prevent a start.
+ */
 export async function stampDataFolder(data: string): Promise<void> {
   const stamp = `${JSON.stringify(await currentFormat())}\n`;
   if ((await ifPresent(readFile(join(data, STAMP), 'utf8'))) !== stamp) await writeDurably(join(data, STAMP), stamp);

@@ -3,11 +3,17 @@ import type { Logger } from 'pino';
 import { ifPresent } from './files.js';
 import type { Limits } from './limits.js';
 
-/** An HTTP connection can need a second one, for a file or a machine. What is left is for Postgres, git and the like. */
+/**
+ * The share of file descriptors for HTTP connections, each of which may need a second one for a file or a machine. What
+ * HTTP and SSH leave is for Postgres, git and the like.
+ */
 const HTTP_SHARE = 0.4;
 const SSH_SHARE = 0.1;
 
-/** Lowers the limits on connections to what the process can open, so that a crowd is refused before everything else fails. */
+/**
+ * Lowers the connection limits to fit the process's limit on open files, so that excess connections are refused before
+ * descriptors run out.
+ */
 export async function fitToDescriptors(limits: Limits, log: Logger): Promise<Limits> {
   const table = (await ifPresent(readFile('/proc/self/limits', 'utf8'))) ?? '';
   const descriptors = Number(/^Max open files +(\d+)/m.exec(table)?.[1] ?? Number.POSITIVE_INFINITY);

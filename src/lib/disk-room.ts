@@ -17,13 +17,19 @@ export async function freeBytes(path: string): Promise<number> {
   return bavail * bsize;
 }
 
-/** Keeps tenants from the last of a disk, which Postgres needs in order to go on, and so to let anything be removed. */
+/**
+ * Stops tenants from using the last of a disk's free space. Postgres needs that space to keep running, and nothing can
+ * be deleted without it.
+ */
 export interface DiskRoom {
-  /** Resolves to how many bytes may be written. It throws unless that is more than `bytes`. */
+  /** Resolves to the number of bytes that may be written. Throws unless that is more than `bytes`. */
   check(bytes?: number): Promise<number>;
-  /** Passes on chunks that are being written, and checks every so often, since others are writing too. */
+  /**
+   * Passes through chunks that are being written, and rechecks the free space periodically, since others are writing
+   * too.
+   */
   guard(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer>;
-  /** For another program's writing: runs `task`, and aborts it when there is no more room. */
+  /** Runs `task`, and aborts its signal if space runs out. Use this when another program does the writing. */
   watch<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
 

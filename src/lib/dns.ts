@@ -6,14 +6,15 @@ const MAX_RECORDS = 50;
 
 export type RecordType = 'A' | 'AAAA' | 'CNAME' | 'TXT';
 
-/** A name's records, which may be none. Null means that DNS gave no answer either way. */
+/** Looks up a name's DNS records. Resolves to an empty list if there are none, and to null if the look-up failed. */
 export type LookUp = (type: RecordType, name: string) => Promise<string[] | null>;
 
-/** Asks `servers`, or with none the host's own resolvers. */
+/** Creates a look-up function that queries `servers`, or the host's resolvers if the list is empty. */
 export function createLookUp(servers: string[]): LookUp {
   return async (type, name) => {
     if (name === 'localhost') return type === 'A' ? ['127.0.0.1'] : [];
-    // A new one each time, as a resolver keeps answers that someone is waiting to see change.
+    // Use a new resolver each time, because a resolver caches answers and the user may be waiting for a record to
+    // change.
     const resolver = new Resolver({ timeout: TIMEOUT_MS, tries: 2 });
     if (servers.length > 0) resolver.setServers(servers);
     try {

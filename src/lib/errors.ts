@@ -1,3 +1,4 @@
+/** The fields of a `BerthError`. */
 export interface Problem {
   /** Stable and machine-readable: part of the public contract. */
   code: string;
@@ -5,11 +6,11 @@ export interface Problem {
   message: string;
   /** Evidence, such as the end of a log. */
   details?: string[];
-  /** The same for programs, as more fields of the error. */
+  /** Machine-readable details, which are added as fields of the JSON error. */
   data?: Record<string, unknown>;
-  /** What to do next. With `command`, it is the words that lead up to it. */
+  /** What to do next. If `command` is set, this is the text that introduces it. */
   fix?: string;
-  /** A Berth command line. Each door adds its own way of sending one. */
+  /** A Berth command to suggest. Each interface adds its own prefix for running it. */
   command?: string;
 }
 
@@ -30,7 +31,7 @@ export class BerthError extends Error {
     this.command = command;
   }
 
-  /** The next step as one line. `prefix` is what to type before a command, such as `ssh host `. */
+  /** Formats the suggested next step as one line. `prefix` is what to type before a command, such as `ssh host `. */
   nextStep(prefix: string): string | undefined {
     return this.command ? `${this.fix ?? 'Try'}: ${prefix}${this.command}` : this.fix;
   }
@@ -41,7 +42,7 @@ export class BerthError extends Error {
   }
 }
 
-/** The command line itself is wrong: exit status 2. */
+/** An error in the command line itself, which gives exit status 2. */
 export class UsageError extends BerthError {
   constructor(problem: Omit<Problem, 'code'>) {
     super({ code: 'usage', ...problem });

@@ -2,14 +2,14 @@ import { open } from 'node:fs/promises';
 import { succeeds } from './process.js';
 
 export interface FileLock {
-  /** A child that inherits this keeps the lock held for as long as it lives. */
+  /** The locked file's descriptor. A child process that inherits it holds the lock for as long as it runs. */
   descriptor: number;
   release(): Promise<void>;
 }
 
 /**
- * `flock` locks the open file that we lend it, so the lock stays after `flock` exits and the kernel drops it however
- * this process ends.
+ * Locks a file by passing its open descriptor to flock(1). The lock belongs to the open file, so it outlasts `flock`,
+ * and the kernel releases it however this process ends.
  */
 async function lock(path: string, options: string[], signal?: AbortSignal): Promise<FileLock | undefined> {
   const file = await open(path, 'a', 0o600);

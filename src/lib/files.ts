@@ -18,7 +18,7 @@ export function randomName(): string {
   return randomBytes(12).toString('hex');
 }
 
-/** Resolves to undefined where the operation's file is not there. */
+/** Resolves to the operation's result, or to undefined if it fails because the file does not exist. */
 export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined> {
   try {
     return await operation;
@@ -42,7 +42,7 @@ export async function removeTree(path: string): Promise<void> {
   await rm(path, { recursive: true, force: true, maxRetries: 3 });
 }
 
-/** Makes a file's contents, or a folder's list of names, survive a power cut. */
+/** Flushes a file's contents, or a folder's entries, to disk so that they survive a power cut. */
 export async function syncPath(path: string): Promise<void> {
   const handle = await open(path, 'r');
   try {
@@ -52,7 +52,7 @@ export async function syncPath(path: string): Promise<void> {
   }
 }
 
-/** After a crash, `path` holds either its old contents or all of the new. */
+/** Writes a file atomically and syncs it. After a crash, `path` holds either its old contents or all of the new. */
 export async function writeDurably(path: string, data: string | Uint8Array, mode = 0o600): Promise<void> {
   const draft = `${path}.${randomName()}`;
   const handle = await open(draft, 'wx', mode);
@@ -69,7 +69,9 @@ export async function writeDurably(path: string, data: string | Uint8Array, mode
   await syncPath(dirname(path));
 }
 
-/** Removes a folder's entries that have not changed for `seconds`. Younger ones may be another server's work in progress. */
+/**
+ * Removes a folder's entries that have not changed for `seconds`. Newer ones may be another server's work in progress.
+ */
 export async function sweepFolder(folder: string, seconds: number): Promise<void> {
   for (const name of await readdir(folder)) {
     const found = await ifPresent(stat(join(folder, name)));
@@ -77,7 +79,7 @@ export async function sweepFolder(folder: string, seconds: number): Promise<void
   }
 }
 
-/** Leaves an empty file in a folder, if that exists, where a power cut will not undo it. */
+/** Creates an empty marker file in a folder, and syncs the folder. Does nothing if the folder does not exist. */
 export async function markFolder(folder: string, name: string): Promise<void> {
   await ifPresent(writeFile(join(folder, name), '').then(() => syncPath(folder)));
 }

@@ -6,6 +6,7 @@ export class Html {
   constructor(readonly markup: string) {}
 }
 
+/** A value that can be interpolated in an `html` template. False, null and undefined render as nothing. */
 export type Part = Html | string | number | false | null | undefined | Part[];
 
 function markupOf(part: Part): string {
@@ -14,7 +15,10 @@ function markupOf(part: Part): string {
   return part === false || part === null || part === undefined ? '' : escapeHtml(visible(String(part)));
 }
 
-/** A template tag that keeps text as text, escape codes included. Put attribute values in quotes. */
+/**
+ * A template tag that escapes interpolated text and makes its control characters visible. Always quote attribute
+ * values.
+ */
 export function html(strings: TemplateStringsArray, ...parts: Part[]): Html {
   return new Html(strings.map((string, at) => string + markupOf(parts[at])).join(''));
 }

@@ -2,7 +2,7 @@ import { UsageError } from './errors.js';
 
 /** How to reach an Incus or LXD cluster, and what to use there. */
 export interface IncusConfig {
-  /** The path of a Unix socket, or members' URLs. With none, the usual sockets are tried. */
+  /** The path of a Unix socket, or the members' URLs. If empty, the default sockets are tried. */
   urls: string[];
   /** Paths of PEM files. They are set if and only if the URLs are for HTTPS. */
   tls: { cert: string; key: string; serverCert: string } | undefined;
@@ -13,7 +13,7 @@ export interface IncusConfig {
 
 type Given = Partial<Omit<IncusConfig, 'tls'> & NonNullable<IncusConfig['tls']>>;
 
-/** Undefined for a server that neither makes machines on a cluster, nor has been told of one. */
+/** Validates the Incus settings. Returns undefined if Incus is not the runtime and no cluster URL is set. */
 export function incusConfig(isRuntime: boolean, given: Given): IncusConfig | undefined {
   const { urls = [], cert, key, serverCert, project = 'berth', pool, kind = 'auto' } = given;
   if (!isRuntime && urls.length === 0) return undefined;

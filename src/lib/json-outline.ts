@@ -1,23 +1,34 @@
 import { setImmediate } from 'node:timers/promises';
 
-/** V8 hashes a string of 16,384 characters or more by its length alone, so each such key is compared with all the others. */
+/**
+ * The longest key to accept. V8 hashes a string of 16,384 characters or more by its length alone, so such keys collide
+ * and make parsing quadratic.
+ */
 export const MAX_KEY_BYTES = 16_000;
 const BYTES_A_TURN = 1e6;
 const [QUOTE, BACKSLASH, COLON, COMMA, OPEN_OBJECT, OPEN_LIST, CLOSE_OBJECT, CLOSE_LIST] = Buffer.from('"\\:,{[}]');
 
-/** What decides how long parsing takes, which cannot be paused once it has begun. */
+/**
+ * The measurements of a JSON text that determine how long `JSON.parse` takes. They are checked first, because parsing
+ * cannot be paused.
+ */
 export interface Outline {
-  /** Commas and opening brackets. */
+  /** An estimate of the number of values: the count of commas and opening brackets. */
   values: number;
   keys: number;
+  /** The largest number of keys in one object. */
   keysInOne: number;
+  /** The length of the longest key. */
   keyBytes: number;
   depth: number;
   /** The bytes of each top-level member, its key included. */
   members: Buffer[];
 }
 
-/** Measures JSON without parsing or checking it. It gives up soon after `most.values`, and keeps few more than `most.members`. */
+/**
+ * Measures JSON without parsing or validating it, yielding to the event loop as it goes. It stops soon after
+ * `limits.values` values, and collects at most one member more than `limits.members`.
+ */
 export async function outlineOf(bytes: Buffer, most: { values?: number; members: number }): Promise<Outline> {
   const found: Outline = { values: 0, keys: 0, keysInOne: 0, keyBytes: 0, depth: 0, members: [] };
   const { values: mostValues = Number.POSITIVE_INFINITY } = most;
@@ -67,7 +78,7 @@ export async function outlineOf(bytes: Buffer, most: { values?: number; members:
   return found;
 }
 
-/** The key of one of an outline's members, unless it has none or a long one. */
+/** Returns the key of an outline's member, or undefined if it has none or the key is too long. */
 export function keyOf(member: Buffer): string | undefined {
   const start = member.indexOf('"');
   const key = /^"(?:[^"\\]|\\.){0,200}"/.exec(member.toString('utf8', start, start + 1300))?.[0];

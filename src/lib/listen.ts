@@ -5,10 +5,13 @@ import { BerthError, errorCode } from './errors.js';
 interface Place {
   host: string;
   port: number;
-  /** The settings that chose them. */
+  /** The environment variables that set the host and port, for error messages. */
   variables: { host?: string; port: string };
 }
 
+/**
+ * Converts a common bind failure to an error that says which setting to change. Other errors are returned unchanged.
+ */
 export function cannotListen(error: unknown, { host, port, variables }: Place): unknown {
   const orHost = variables.host ? `, or ${variables.host} to one address` : '';
   const reasons: Record<string, [string, string]> = {

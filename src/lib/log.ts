@@ -1,11 +1,11 @@
 import { type Logger, pino } from 'pino';
 
-/** Only these fields of an error are logged: Postgres puts the values of a row in the others. */
+/** Serializes an error with only its code and stack, because Postgres puts row values in the other fields. */
 function err(error: Error & { code?: string }): object {
   return { code: error?.code, stack: error?.stack ?? String(error) };
 }
 
-/** JSON lines on stderr. */
+/** Creates the logger, which writes JSON lines to stderr. */
 export function createLog(level: string): Logger {
   const format = {
     base: undefined,

@@ -1,19 +1,22 @@
 import type { Logger } from 'pino';
 
-/** Timers do not follow the clock when it is set or the host sleeps, and cannot be longer than 25 days. */
+/** Sleeps are capped, because timers ignore clock changes and host suspension, and cannot exceed about 25 days. */
 const LONGEST_SLEEP_MS = 60_000;
 const AFTER_FAILURE_MS = 5000;
 
-/** Background work that looks at what is due, again and again. Passes never overlap. */
+/** A background task that runs repeatedly to process whatever is due. Passes never overlap. */
 export interface Loop {
   start(): void;
-  /** Has another pass made soon, once it has started. */
+  /** Requests another pass as soon as possible. No pass runs before `start`. */
   wake(): void;
-  /** Aborts the signal, and waits for the pass that is running. */
+  /** Aborts the current pass's signal, and waits for that pass to finish. */
   close(): Promise<void>;
 }
 
-/** `pass` resolves to the time at which it next has something to do, if it knows of one. */
+/**
+ * Creates a background loop. `pass` resolves to the time when it next has work, if known. `action` describes it in the
+ * log, after "could not".
+ */
 export function createLoop(what: string, log: Logger, pass: (signal: AbortSignal) => Promise<Date | undefined>): Loop {
   const closing = new AbortController();
   let running: Promise<void> | undefined;

@@ -1,9 +1,9 @@
 import type { Limits } from './limits.js';
 
-/** Enough for the time between two scrapes. With nobody scraping, the oldest make way. */
+/** Enough deploy durations for the time between two scrapes. If nothing scrapes, the oldest are dropped. */
 const DURATIONS_KEPT = 1000;
 
-/** The limits whose refusals are counted by name. The others show as the outcome of a command. */
+/** The limits whose refusals are counted by name. Refusals by other limits appear as a command's outcome. */
 const COUNTED_LIMITS = [
   'httpConnections',
   'httpAddressConnections',
@@ -27,6 +27,7 @@ const COUNTED_LIMITS = [
 ] as const satisfies (keyof Limits)[];
 
 export type CountedLimit = (typeof COUNTED_LIMITS)[number];
+/** The interface that a command arrived through. */
 export type Door = 'ssh' | 'api' | 'mcp' | 'dashboard' | 'machine';
 export type DeployOutcome = 'live' | 'failed' | 'cancelled';
 export type LlmOutcome = 'ok' | 'refused' | 'failed' | 'cancelled';
@@ -36,23 +37,26 @@ export interface QueueLength {
   waiting: number;
 }
 
-/** What this server has done since it started, and is doing. They are plain numbers, so that counting costs nothing. */
+/**
+ * Counters and gauges of this server's activity since it started. They are plain numbers, so that updating them is
+ * cheap.
+ */
 export interface Meters {
-  /** By the first digit of the status. */
+  /** HTTP responses, indexed by the first digit of the status. */
   responses: Float64Array;
   connections: { http: number; ssh: number };
   refusals: Record<CountedLimit, number>;
-  /** By door, and then by 'ok' or an error's code. */
+  /** Commands, by interface and then by 'ok' or an error code. */
   commands: Record<Door, Record<string, number>>;
   queues: { deploys: QueueLength; builds: QueueLength };
   deploys: Record<DeployOutcome, number>;
-  /** Those that the metrics have not taken yet. */
+  /** The deploy durations that no scrape has collected yet. */
   deployTimes: { outcome: DeployOutcome; seconds: number }[];
   llmCalls: Record<LlmOutcome, number>;
 }
 
 export function createMeters(): Meters {
-  // Prometheus sees no increase in a series that first appears at 1.
+  // Start these at zero, because Prometheus sees no increase in a series that first appears at 1.
   const usual = (): Record<string, number> => ({ ok: 0, internal: 0 });
   return {
     responses: new Float64Array(10),
@@ -71,7 +75,7 @@ export function countDeploy({ deploys, deployTimes }: Meters, outcome: DeployOut
   if (deployTimes.push({ outcome, seconds }) > DURATIONS_KEPT) deployTimes.shift();
 }
 
-/** Starts a clock. The result reads it, in whole milliseconds. */
+/** Starts a stopwatch. The returned function gives the elapsed time in whole milliseconds. */
 export function stopwatch(): () => number {
   const began = performance.now();
   return () => Math.round(performance.now() - began);

@@ -1,19 +1,22 @@
 /** Money is a bigint of billionths of a dollar. */
 const DIGITS = 9;
 
-/** Reads `5`, `0.25` or `$5.00`, up to just under a hundred million. It never rounds. */
+/**
+ * Parses `5`, `0.25` or `$5.00`, up to just under a hundred million. It never rounds: more than nine decimals is
+ * invalid.
+ */
 export function parseUsd(text: string): bigint | undefined {
   const [, whole, fraction = ''] = /^\$?(?=\.?\d)(\d{0,8})(?:\.(\d{1,9}))?$/.exec(text) ?? [];
   return whole === undefined ? undefined : BigInt(whole + fraction.padEnd(DIGITS, '0'));
 }
 
-/** Exact, with at least two decimals. */
+/** Formats an amount exactly, with at least two decimals and no currency sign. */
 export function formatUsd(amount: bigint): string {
   const digits = (amount < 0n ? -amount : amount).toString().padStart(DIGITS + 1, '0');
   return `${amount < 0n ? '-' : ''}${digits.slice(0, -DIGITS)}.${digits.slice(-DIGITS).replace(/0{1,7}$/, '')}`;
 }
 
-/** For a sentence. */
+/** Formats an amount with a dollar sign, for use in a message. */
 export function dollars(amount: bigint): string {
   return formatUsd(amount).replace(/^-?/, '$&$$');
 }

@@ -6,7 +6,7 @@ export interface Network {
   family: 'ipv4' | 'ipv6';
 }
 
-/** Reads `10.1.0.0/16`, or one address. */
+/** Parses a CIDR range such as `10.1.0.0/16`, or a single address. */
 export function parseNetwork(text: string): Network | undefined {
   const [, address = '', bits] = /^([0-9a-f:.]+)(?:\/(\d{1,3}))?$/i.exec(text.trim()) ?? [];
   if (!isIPv4(address) && !isIPv6(address)) return undefined;
@@ -15,7 +15,7 @@ export function parseNetwork(text: string): Network | undefined {
   return prefix <= most ? { address, prefix, family: isIPv4(address) ? 'ipv4' : 'ipv6' } : undefined;
 }
 
-/** A test for whether an address is in any of `networks`. */
+/** Returns a function that tests whether an address is in any of `networks`. */
 export function within(networks: Network[]): (address: string) => boolean {
   const list = new BlockList();
   for (const { address, prefix, family } of networks) list.addSubnet(address, prefix, family);
@@ -23,12 +23,18 @@ export function within(networks: Network[]): (address: string) => boolean {
     networks.length > 0 && (isIPv4(address) ? list.check(address) : isIPv6(address) && list.check(address, 'ipv6'));
 }
 
-/** Whom a socket is connected to. A listener on all of IPv6 has its own way of writing an IPv4 address. */
+/**
+ * Returns a socket's remote address. An IPv4-mapped address (`::ffff:1.2.3.4`), as a dual-stack listener reports it, is
+ * converted to plain IPv4.
+ */
 export function peerOf(socket: { remoteAddress?: string }): string {
   return (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, '');
 }
 
-/** One customer of an ISP has one IPv4 address, or a whole IPv6 /64. */
+/**
+ * Returns the key that identifies a client for rate limits: its IPv4 address, or its IPv6 /64, since an ISP gives one
+ * customer a whole /64.
+ */
 export function networkOf(address: string): string {
   const plain = peerOf({ remoteAddress: address }).replace(/%.*/, '');
   if (!isIPv6(plain)) return plain;

@@ -1,9 +1,9 @@
-/* Large packages that many servers never use. Each is loaded at its first use, which spares start-up time and idle memory. */
+/** Large packages that many servers never use. Each is loaded on first use, which saves start-up time and memory. */
 import { createRequire } from 'node:module';
 
 const require = createRequire(import.meta.url);
 
-/** Makes a thing when it is first asked for. */
+/** Returns a getter that creates its value on the first call. `peek` returns the value only if it already exists. */
 export function lazily<T>(make: () => T): (() => T) & { ifMade(): T | undefined } {
   let made: T | undefined;
   function get(): T {

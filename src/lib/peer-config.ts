@@ -1,14 +1,20 @@
 import { isIP } from 'node:net';
 import { BerthError, UsageError } from './errors.js';
 
-/** The main server has the machines, and the others pass on to it whatever needs one. A standby can take its place. */
+/**
+ * A server's role among several. The main server runs the machines, and the others forward to it whatever needs one. A
+ * standby can take over as the main server.
+ */
 export type Role = 'main' | 'standby' | 'front';
 
-/** Where a server stands among several. */
+/** The settings of a server that is one of several. */
 export interface Place {
   address: string;
   role: 'main' | 'front';
-  /** Its machines are on a cluster, where any server can reach them. */
+  /**
+   * Whether this server can be a standby. That requires its machines to be on a cluster, where any server can reach
+   * them.
+   */
   mayStandBy: boolean;
 }
 
@@ -17,15 +23,17 @@ export function splitAddress(address: string): { host: string; port: number } {
   return { host: bracketed ?? plain ?? '', port: Number(port) };
 }
 
-/** Whether it is ADDRESS:PORT, with an IP address. */
+/** Returns whether the text is ADDRESS:PORT, with an IP address. */
 export function isAddressAndPort(given: string): boolean {
   const { host, port } = splitAddress(given);
   return isIP(host) !== 0 && port > 0 && port <= 65_535;
 }
 
+/** Validates the multi-server settings. Returns undefined for a server that runs alone. */
 export function placeOf(given: Partial<Place> & { databaseUrl: string | undefined }): Place | undefined {
   const { address, role = 'main', mayStandBy = false, databaseUrl } = given;
-  // A server with no address is not seen by others, and two of them would fight over a cluster's machines.
+  // With a cluster and an external database, an address is required: servers without one cannot see each other, and two
+  // would fight over the cluster's machines.
   if (!address && role === 'main' && !(mayStandBy && databaseUrl)) return undefined;
   if (address && databaseUrl) return { address, role, mayStandBy };
   throw new UsageError({
@@ -37,7 +45,7 @@ export function placeOf(given: Partial<Place> & { databaseUrl: string | undefine
 export function needsMain(): BerthError {
   return new BerthError({
     code: 'unavailable',
-    message: 'That needs the server that has the machines, builds and apps, which cannot be reached.',
+    message: 'That needs the server that has the machines, builds and apps, and it cannot be reached.',
     fix: 'Try again shortly. Static sites can be deployed meanwhile.',
   });
 }

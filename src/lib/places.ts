@@ -1,7 +1,7 @@
-/** How many of something each holder has at the moment. A holder with none takes no memory. */
+/** Counts how many of something each key currently holds. A key that holds none takes no memory. */
 export interface Places {
   heldBy(holder: string): number;
-  /** Call the result to give the place back. Calling it again does nothing. */
+  /** Increments a key's count, and returns a function that decrements it. Calling that function again does nothing. */
   take(holder: string): () => void;
 }
 

@@ -1,13 +1,16 @@
 import { writeFileSync } from 'node:fs';
 import { getPriority, setPriority } from 'node:os';
 
-/** Six steps of niceness leave a process about a quarter of the server's share of a busy core. */
+/** Six steps of niceness give a process about a quarter of the CPU time that the server gets on a busy core. */
 const STEPS = 6;
 export const SHARE_OF_SERVER = 0.25;
 
 /**
- * Has a process, and what it starts from now on, give way to the server, which every visitor waits for. With 0 it is the
- * calling thread. Where the kernel shares cores out by session, one that `leadsSession` has to be lowered there too.
+ * Lowers the priority of a process and its future children below the server's, since every visitor waits on the server.
+ * A `pid` of 0 means the calling thread.
+ *
+ * Set `leadsSession` for a session leader. With autogroup scheduling the kernel shares CPU time by session, so its
+ * group must be lowered too (see sched(7)).
  */
 export function giveWay(pid: number | undefined, leadsSession = false): void {
   if (pid === undefined) return;
@@ -16,6 +19,6 @@ export function giveWay(pid: number | undefined, leadsSession = false): void {
     setPriority(pid, nice);
     if (leadsSession) writeFileSync(`/proc/${pid}/autogroup`, `${nice}`);
   } catch {
-    // It has ended already, or the kernel has no such groups.
+    // The process has already exited, or the kernel has no autogroups.
   }
 }

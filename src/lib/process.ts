@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { BerthError, errorCode } from './errors.js';
 import { spawn, wasNotFound } from './spawn.js';
 
-/** Enough of a tool's complaints to explain a failure. */
+/** How much of the end of a tool's stderr to keep, which is enough to explain a failure. */
 const STDERR_KEPT = 4000;
 
 export const STANDARD_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
@@ -35,13 +35,16 @@ export class ToolError extends Error {
   }
 }
 
-/** Resolves when the child has ended well and its output is read. Otherwise rejects with the end of its stderr. */
+/**
+ * Resolves once the child has exited with status 0 and its output is closed. Otherwise rejects with the end of its
+ * stderr.
+ */
 export function finished(child: ChildProcess, name: string = child.spawnfile): Promise<void> {
   let stderr = '';
   child.stderr?.on('data', (chunk: Buffer) => {
     stderr = (stderr + chunk.toString()).slice(-STDERR_KEPT);
   });
-  // A child that dies closes its input. Its status tells why; the broken pipe adds nothing.
+  // A child that dies closes its stdin. Its exit status explains why, so ignore the broken pipe.
   child.stdin?.on('error', () => {});
   const done = new Promise<void>((resolve, reject) => {
     child.once('error', (error) => reject(errorCode(error) === 'ENOENT' ? missingTool(child.spawnfile) : error));
@@ -50,12 +53,16 @@ export function finished(child: ChildProcess, name: string = child.spawnfile): P
       else reject(wasNotFound(child, stderr) ? missingTool(child.spawnfile) : new ToolError(name, status, stderr));
     });
   });
-  // Callers may await this only after feeding the child, by which time it can already have failed.
+  // Avoid an unhandled rejection: callers may await this only after writing to the child, which may have failed by
+  // then.
   done.catch(() => {});
   return done;
 }
 
-/** Runs a program without a shell and resolves to its stdout. It sees none of the server's variables unless given them. */
+/**
+ * Runs a program without a shell and resolves to its stdout. It gets none of the server's environment variables unless
+ * they are passed in.
+ */
 export async function runTool(
   tool: string,
   args: string[],
@@ -70,7 +77,7 @@ export async function runTool(
   return Buffer.concat(output).toString();
 }
 
-/** Whether a program ends with status 0. */
+/** Runs a program, and resolves to whether it exited with status 0. */
 export async function succeeds(tool: string, args: string[], options: SpawnOptions = {}): Promise<boolean> {
   try {
     await runTool(tool, args, options);
@@ -81,7 +88,7 @@ export async function succeeds(tool: string, args: string[], options: SpawnOptio
   }
 }
 
-/** Signals a process, or with a negative id its group. One that has already gone is no error. */
+/** Signals a process, or its group if the id is negative. A process that has already exited is not an error. */
 export function signalProcess(pid: number, signal: NodeJS.Signals): void {
   try {
     process.kill(pid, signal);
@@ -90,7 +97,7 @@ export function signalProcess(pid: number, signal: NodeJS.Signals): void {
   }
 }
 
-/** Lets a detached child run on without this process, which is then free to exit. */
+/** Lets a detached child keep running without this process, which is then free to exit. */
 export function disown(child: ChildProcess): void {
   for (const stream of child.stdio) stream?.destroy();
   child.unref();
@@ -109,7 +116,10 @@ function missingTool(tool: string): BerthError {
   });
 }
 
-/** Gives a child all of `chunks`, and resolves once it has ended well. One that ends early may have had all that it needs. */
+/**
+ * Writes all of `chunks` to a child's stdin, and resolves once it exits successfully. A child may exit before reading
+ * everything, which is not an error.
+ */
 export async function feed(
   child: ChildProcessWithoutNullStreams,
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
@@ -127,7 +137,10 @@ export async function feed(
   await done;
 }
 
-/** A child's stdout, which throws at its end unless the child ended well. A reader who stops early kills it. */
+/**
+ * Yields a child's stdout, and throws at the end unless the child exited successfully. If the reader stops early, the
+ * child is killed.
+ */
 export function outputOf(
   child: ChildProcessWithoutNullStreams,
   done: Promise<void> = finished(child),

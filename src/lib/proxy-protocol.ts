@@ -1,4 +1,7 @@
-/* The header in which a TCP balancer says whose connection it is passing on: versions 1 and 2 of HAProxy's protocol. */
+/**
+ * HAProxy's PROXY protocol, versions 1 and 2: the header in which a TCP load balancer gives the original client's
+ * address.
+ */
 import { isIP, type Socket, SocketAddress } from 'node:net';
 import { type Network, peerOf, within } from './networks.js';
 
@@ -7,10 +10,10 @@ const BINARY = Buffer.from('\r\n\r\n\0\r\nQUIT\n');
 const MAX_TEXT_BYTES = 107;
 const MAX_BINARY_BYTES = 4096;
 const TIMEOUT_MS = 10_000;
-/** By the byte that says TCP over IPv4, or over IPv6. */
+/** The size of an address, by the version 2 family byte: 0x11 is TCP over IPv4, and 0x21 is TCP over IPv6. */
 const ADDRESS_BYTES: Record<number, number> = { 17: 4, 33: 16 };
 
-/** With no source, the connection is the balancer's own. */
+/** A parsed header. If it has no source, the connection is the load balancer's own, such as a health check. */
 export interface ProxyHeader {
   length: number;
   source?: { address: string; port: number };
@@ -42,7 +45,7 @@ function parseBinary(bytes: Buffer): Parsed {
   return { length, source: { address, port: bytes.readUInt16BE(16 + 2 * size) } };
 }
 
-/** 'short' asks for more bytes. */
+/** Parses a header at the start of `bytes`. Returns 'short' if more bytes are needed, and 'bad' if it is invalid. */
 export function parseProxyHeader(bytes: Buffer): Parsed {
   const begins = (mark: Buffer): boolean => bytes.subarray(0, mark.length).equals(mark.subarray(0, bytes.length));
   if (begins(TEXT)) return parseText(bytes);
@@ -54,7 +57,10 @@ export function proxyHeaderFor(socket: Socket): string {
   return `PROXY TCP${isIP(address)} ${address} ${address} ${socket.remotePort} ${socket.localPort}\r\n`;
 }
 
-/** Node asks the handle who the peer is, and so does a TLS socket that is laid over this one. */
+/**
+ * Overrides a socket's remote address. This patches the handle, because both the socket and any TLS socket over it read
+ * the address from there.
+ */
 function setPeer(socket: Socket, source: NonNullable<ProxyHeader['source']>): void {
   const peer = { ...source, family: `IPv${isIP(source.address)}` };
   const internals = socket as unknown as { _handle: object; _peername: object };
@@ -62,7 +68,10 @@ function setPeer(socket: Socket, source: NonNullable<ProxyHeader['source']>): vo
   Object.assign(internals._handle, { getpeername: (into: object) => Object.assign(into, peer) && 0 });
 }
 
-/** Reads the header, and then calls `take` with the socket as if it were the client's own. Without a good one it hangs up. */
+/**
+ * Reads the header, and then calls `onConnection` with a socket that reports the client's address. Closes the
+ * connection if the header is invalid or late.
+ */
 export function afterProxyHeader(socket: Socket, take: (socket: Socket) => void): void {
   const hangUp = (): void => void socket.destroy();
   const timer = setTimeout(hangUp, TIMEOUT_MS).unref();
@@ -77,14 +86,14 @@ export function afterProxyHeader(socket: Socket, take: (socket: Socket) => void)
     socket.off('readable', read).off('end', hangUp);
     if (header.source) setPeer(socket, header.source);
     if (bytes.length > header.length) socket.unshift(bytes.subarray(header.length));
-    // A stream notices only in the next tick that its reader has gone.
+    // A stream notices only on the next tick that its 'readable' listener was removed.
     process.nextTick(() => socket.destroyed || take(socket));
   }
   socket.on('error', hangUp).on('end', hangUp).on('readable', read);
   socket.once('close', () => clearTimeout(timer));
 }
 
-/** A connection listener that expects the header from `balancers`, and from nobody else. */
+/** Wraps a connection listener so that it requires a PROXY header from `balancers`, and reads none from anyone else. */
 export function behind(balancers: Network[], take: (socket: Socket) => void): (socket: Socket) => void {
   if (balancers.length === 0) return take;
   const isBalancer = within(balancers);

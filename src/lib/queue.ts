@@ -1,5 +1,6 @@
+/** Runs tasks one at a time for each key. */
 export interface KeyedQueue {
-  /** Runs `task` after every earlier task with the same key has ended. Different keys run side by side. */
+  /** Runs `task` after every earlier task with the same key has settled. Tasks with different keys run concurrently. */
   run<T>(key: string, task: () => Promise<T>): Promise<T>;
   busy(key: string): boolean;
   /** Resolves once everything queued so far has ended. */
@@ -25,8 +26,9 @@ export function createKeyedQueue(): KeyedQueue {
   };
 }
 
+/** A counting semaphore. Waiters are served in order. */
 export interface Slots {
-  /** Waits for a free slot, and resolves to the function that gives it back. */
+  /** Waits for a free permit, and resolves to the function that releases it. */
   take(): Promise<() => void>;
 }
 

@@ -1,14 +1,17 @@
 import { RateLimiterMemory, RateLimiterRes } from 'rate-limiter-flexible';
 
-/** Counts attempts in this server's memory. */
+/** A fixed-window rate limiter, which counts attempts in this server's memory. */
 export interface Rate {
-  /** Counts one. Resolves to 0 if it is allowed, and otherwise to the seconds until one is. */
+  /** Counts an attempt. Resolves to 0 if it is allowed, and otherwise to the seconds until one will be. */
   take(key: string): Promise<number>;
-  /** The same, for a caller that reports how many are left, and in how many seconds the count starts again. */
+  /** Like `consume`, but also reports how many attempts remain, and the seconds until the window resets. */
   count(key: string): Promise<{ refused: boolean; left: number; seconds: number }>;
-  /** Counts nothing. Resolves to 0 if one more would be allowed, and otherwise to the seconds until it would. */
+  /**
+   * Checks without counting. Resolves to 0 if another attempt would be allowed, and otherwise to the seconds until it
+   * would be.
+   */
   wait(key: string): Promise<number>;
-  /** Uncounts one that turned out not to matter. */
+  /** Undoes the count of one attempt. */
   giveBack(key: string): Promise<void>;
 }
 

@@ -5,7 +5,10 @@ import { BerthError, errorCode } from './errors.js';
 
 const POSTGRES_DISK_FULL = '53100';
 
-/** Turns any failure into one a user may see. An unexpected one is logged under the request's id, and its text stays there. */
+/**
+ * Converts any error to one that is safe to show a user. An unexpected error is logged with the request id, and its
+ * text is not shown.
+ */
 export function reportable(error: unknown, log: Logger, requestId: string = randomUUID()): BerthError {
   if (error instanceof BerthError) return error;
   if (error instanceof Error && error.name === 'AbortError') {

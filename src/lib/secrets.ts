@@ -1,29 +1,32 @@
 import { createHash, createHmac, randomBytes, randomInt, timingSafeEqual } from 'node:crypto';
 
-/** No letters that look like digits. */
+/** The alphabet for codes. It leaves out letters and digits that are easily confused. */
 const READABLE = 'abcdefghjkmnpqrstuvwxyz23456789';
 
-/** 43 characters that are safe in a URL or a cookie. */
+/** Generates a 256-bit secret, as 43 characters that are safe in a URL or a cookie. */
 export const newSecret = (): string => randomBytes(32).toString('base64url');
 
-/** A public name for something whose secret is not shown again. */
+/** Generates a public id for something whose secret is shown only once. */
 export const newId = (): string => randomBytes(6).toString('hex');
 
 export const hashOf = (secret: string): string => createHash('sha256').update(secret).digest('hex');
 
-/** For reading aloud or typing. Each character holds almost five bits. */
+/** Generates a code that is easy to read aloud or type. Each character carries almost five bits. */
 export function readableCode(groups: number, length: number): string {
   const group = (): string => Array.from({ length }, () => READABLE[randomInt(READABLE.length)]).join('');
   return Array.from({ length: groups }, group).join('-');
 }
 
-/** Case, spaces and hyphens do not count in a code. */
+/** Normalizes a typed code, ignoring case, spaces and hyphens. */
 export const plainCode = (typed: string): string => typed.toLowerCase().replace(/[\s-]/g, '');
 
-/** Lets a browser carry a value that it cannot change. A value signed for one purpose is worthless for another. */
+/**
+ * Signs values so that a browser can carry them but not change them. A value signed for one purpose is invalid for any
+ * other.
+ */
 export interface Signer {
   sign(purpose: string, value: object, until: number): string;
-  /** Undefined if it is forged or expired. */
+  /** Verifies a signed value. Returns undefined if it is forged or expired. */
   read<Value>(purpose: string, signed: string | undefined): (Value & { until: number }) | undefined;
 }
 

@@ -6,14 +6,17 @@ export function aborted(signal: AbortSignal): Promise<void> {
   });
 }
 
-/** A signal that aborts after `ms`, or with `signal`. Inside `AbortSignal.any`, a plain timeout can be collected before it fires. */
+/**
+ * Returns a signal that aborts after `ms`, or when `signal` does. `AbortSignal.timeout` is avoided because, inside
+ * `AbortSignal.any`, it can be garbage-collected before it fires.
+ */
 export function deadline(ms: number, signal?: AbortSignal): AbortSignal {
   const timer = new AbortController();
   setTimeout(() => timer.abort(new Error(`there was no answer in ${ms / 1000} seconds`)), ms).unref();
   return signal ? AbortSignal.any([signal, timer.signal]) : timer.signal;
 }
 
-/** Settles as `work` does, unless `signal` aborts first. A result that comes after that goes to `discard`. */
+/** Settles like `work`, unless `signal` aborts first. A result that arrives after the abort is passed to `discard`. */
 export function unlessAborted<T>(
   work: Promise<T>,
   signal: AbortSignal,

@@ -2,8 +2,8 @@ import { Duplex } from 'node:stream';
 import type { Channel } from 'ssh2';
 
 /**
- * ssh2 1.17.0 drops what a peer sends beyond its window only if that is exactly 0. One that oversteps makes it negative,
- * and could then fill the memory. Call this as soon as a channel is open.
+ * Makes a channel enforce its receive window. ssh2 1.17.0 drops excess data only when the window is exactly 0, so a
+ * peer that drives it negative could fill the server's memory. Call this as soon as a channel is open.
  */
 export function holdToWindow(channel: Channel): void {
   const { incoming } = channel as unknown as { incoming: { window: number } };
@@ -16,7 +16,10 @@ export function holdToWindow(channel: Channel): void {
   });
 }
 
-/** An ssh2 channel as a stream that behaves like others: destroying it ends it, and it says when it has closed. */
+/**
+ * Wraps an ssh2 channel in a standard duplex stream: destroying the stream closes the channel, and the stream closes
+ * when the channel does.
+ */
 export function channelStream(channel: Channel): Duplex {
   holdToWindow(channel);
   const stream = new Duplex({

@@ -6,7 +6,10 @@ export interface KeyPair {
   public: string;
 }
 
-/** An Ed25519 pair in OpenSSH's formats. ssh2's generator drops leading zero bytes, which spoils about one in 256. */
+/**
+ * Generates an Ed25519 key pair in OpenSSH's formats. It retries, because ssh2's generator drops leading zero bytes,
+ * which corrupts about one key in 256.
+ */
 export function generateKeyPair(): KeyPair {
   for (;;) {
     const pair = ssh2.utils.generateKeyPairSync('ed25519');
@@ -14,7 +17,7 @@ export function generateKeyPair(): KeyPair {
   }
 }
 
-/** As `ssh-keygen -l` prints it. `blob` is the public key in SSH's wire format. */
+/** Returns a key's fingerprint as `ssh-keygen -l` prints it. `blob` is the public key in SSH's wire format. */
 export function fingerprintOf(blob: Buffer): string {
   return `SHA256:${createHash('sha256').update(blob).digest('base64').replace(/=+$/, '')}`;
 }

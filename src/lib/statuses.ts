@@ -27,14 +27,18 @@ const STATUSES: Record<number, string[]> = {
   504: ['timeout'],
   507: ['disk_full'],
 };
-/** It was understood and tried, and did not work: a build that failed, say. */
+/** The status for a request that was understood and attempted but did not succeed, such as a failed build. */
 const OTHERWISE = 422;
 
+/** Returns the HTTP status for an error's code. */
 export function problemStatus({ code }: BerthError): number {
   return Number(Object.entries(STATUSES).find(([, codes]) => codes.includes(code))?.[0] ?? OTHERWISE);
 }
 
-/** For the edge and the LLM proxy, which make their own refusals: all else is the server's fault, and may pass or not. */
+/**
+ * Returns 503 for a temporary failure, and otherwise 500. The edge and the LLM proxy use this: they build their own
+ * refusals, so any other error is the server's fault.
+ */
 export function faultStatus(problem: BerthError): number {
   return problemStatus(problem) === 503 ? 503 : 500;
 }

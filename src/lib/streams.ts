@@ -15,7 +15,7 @@ export async function* capped(
   }
 }
 
-/** Keeps a stream flowing, and returns a function that gives the first `limit` bytes of it so far, as text. */
+/** Consumes a stream, and returns a function that gives up to its first `limit` bytes so far, as text. */
 export function collect(stream: Readable, limit: number): () => string {
   const chunks: Buffer[] = [];
   let room = limit;
@@ -26,7 +26,7 @@ export function collect(stream: Readable, limit: number): () => string {
   return () => Buffer.concat(chunks).toString();
 }
 
-/** Passes bytes through with each `from` replaced by `to`, also where it lies across two chunks. Both are ASCII. */
+/** Passes bytes through with each `from` replaced by `to`, even where a match spans two chunks. Both must be ASCII. */
 export async function* replacing(chunks: AsyncIterable<Uint8Array>, from: string, to: string): AsyncGenerator<Buffer> {
   let held = '';
   for await (const chunk of chunks) {
@@ -39,7 +39,7 @@ export async function* replacing(chunks: AsyncIterable<Uint8Array>, from: string
   yield Buffer.from(held, 'latin1');
 }
 
-/** Calls `take` with each line of a stream's text. What a line has beyond `maxLength` is dropped. */
+/** Calls `onLine` with each line of a stream's text. Lines are truncated to `maxLength`. */
 export function eachLine(stream: Readable, maxLength: number, take: (line: string) => void): void {
   const decoder = new StringDecoder();
   let partial = '';
@@ -51,7 +51,7 @@ export function eachLine(stream: Readable, maxLength: number, take: (line: strin
   stream.on('end', () => partial && take(partial));
 }
 
-/** Slows a flowing stream to about `bytesASecond`, and so makes its writer wait. */
+/** Slows a flowing stream to about `bytesPerSecond`, which applies backpressure to its writer. */
 export function throttle(stream: Readable, bytesASecond: number): void {
   let unpaused = 0;
   stream.on('data', (chunk: Buffer) => {

@@ -16,12 +16,14 @@ export async function findUser(name: string): Promise<{ user: SystemUser; home: 
   return { user: { uid: Number(uid), gid: Number(gid) }, home };
 }
 
-/** An account with no login, made on first use, for a process that must not run as root. */
+/**
+ * Returns a system account with no login, for a process that must not run as root. Creates the account on first use.
+ */
 export async function systemUser(name: string): Promise<SystemUser> {
   const known = await findUser(name);
   if (known) return known.user;
   const options = ['--system', '--user-group', '--home-dir', '/nonexistent', '--shell', '/usr/sbin/nologin'];
-  // This fails when another server has just added the same user, which the second look-up finds.
+  // This fails if another server has just added the same user, in which case the second look-up finds it.
   await succeeds('useradd', [...options, name]);
   const added = await findUser(name);
   if (added) return added.user;
@@ -32,7 +34,7 @@ export async function systemUser(name: string): Promise<SystemUser> {
   });
 }
 
-/** The `setpriv` arguments that drop to `user`, if there is one. */
+/** Returns the `setpriv` arguments that switch to `user`, or none if there is no user. */
 export function becomeUser(user: SystemUser | undefined): string[] {
   return user ? [`--reuid=${user.uid}`, `--regid=${user.gid}`, '--clear-groups'] : [];
 }

@@ -1,4 +1,4 @@
-/* The pieces of a tar, for writing one from something other than files. */
+/** Building blocks for writing a tar archive from data that is not in files. */
 import { Header, type HeaderData, Pax } from 'tar';
 
 export const TAR_BLOCK = 512;
@@ -11,12 +11,12 @@ export function tarHeader(data: HeaderData): Buffer[] {
   return [...extended, block.block ?? Buffer.alloc(0)];
 }
 
-/** What follows a file of this size. */
+/** Returns the padding that follows a file of this size. */
 export const tarPadding = (size: number): Buffer => Buffer.alloc((TAR_BLOCK - (size % TAR_BLOCK)) % TAR_BLOCK);
 
 export const tarEnd = (): Buffer => Buffer.alloc(2 * TAR_BLOCK);
 
-/** A whole tar of a few files, which belong to root and which anyone can run. */
+/** Builds a complete tar archive of a few files, which are owned by root and executable by anyone. */
 export function tarOfFiles(files: (readonly [name: string, content: Buffer])[]): Buffer {
   const blocks = files.flatMap(([path, content]) => [
     ...tarHeader({ path, size: content.length, type: 'File', mode: 0o755, mtime: new Date(0) }),

@@ -2,20 +2,25 @@ import { isUtf8 } from 'node:buffer';
 import { distance } from 'fastest-levenshtein';
 import { BerthError } from './errors.js';
 
-/** Control characters move a terminal's cursor or start escape sequences; direction marks reorder what is read. */
+/**
+ * Control characters can move a terminal's cursor or start escape sequences, and bidirectional marks can reorder text.
+ */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 
-/** One line that a terminal will show and not obey. */
+/** Escapes control characters, so that the text is a single line that is safe to print on a terminal. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
-/** JSON leaves C1 controls and direction marks raw. Their escapes mean the same to a parser, and nothing to a terminal. */
+/**
+ * Serializes JSON that is safe to print on a terminal. `JSON.stringify` leaves C1 controls and bidirectional marks
+ * unescaped, and escaping them does not change the parsed value.
+ */
 export function printableJson(value: unknown): string {
   return printable(JSON.stringify(value ?? null));
 }
 
-/** A user's text inside a message: quoted, printable and short. */
+/** Formats user input for a message: quoted, escaped and truncated. */
 export function quoted(text: string): string {
   return `'${printable(text.length > 120 ? `${text.slice(0, 117)}...` : text)}'`;
 }
@@ -24,21 +29,27 @@ export function escapeHtml(text: string): string {
   return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
-/** How a file that starts like this was saved: UTF-8 or UTF-16, with or without a byte order mark, else Windows-1252. */
+/**
+ * Detects a file's encoding from its first bytes: UTF-8 or UTF-16, with or without a byte order mark, or else
+ * Windows-1252.
+ */
 export function encodingOf([first, second]: Uint8Array, validAsUtf8: boolean): string {
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   return validAsUtf8 ? 'utf-8' : 'windows-1252';
 }
 
-/** Decodes a file as people save it. */
+/** Decodes a text file in any of the encodings that `detectEncoding` recognizes. */
 export function decodeText(bytes: Buffer): string {
   const encoding = encodingOf(bytes, isUtf8(bytes));
   // Without `stream`, Node 20 takes a short cut that reads Windows-1252 as Latin-1.
   return new TextDecoder(encoding).decode(bytes, { stream: encoding === 'windows-1252' });
 }
 
-/** As `decodeText`, for commands and secrets, where a wrong guess at a code page would do harm. `what` names the file. */
+/**
+ * Like `decodeText`, but throws rather than assume Windows-1252. Use this for commands and secrets, where a wrong guess
+ * would do harm. `what` names the file in the error.
+ */
 export function decodeUnicode(bytes: Buffer, what: string): string {
   const isUtf16 = /^(fffe|feff|..00|00)/.test(bytes.toString('hex', 0, 2));
   if (isUtf16 || isUtf8(bytes)) return decodeText(bytes);
@@ -65,7 +76,7 @@ export function* contentLines(text: string): Generator<{ number: number; text: s
   }
 }
 
-/** The candidate that `word` is probably a slip for. */
+/** Returns the candidate that `word` is most likely a typo of, if any is close enough. */
 export function nearest(word: string, candidates: Iterable<string>): string | undefined {
   const typed = word.toLowerCase().slice(0, 100);
   let best: string | undefined;
@@ -80,7 +91,7 @@ export function nearest(word: string, candidates: Iterable<string>): string | un
   return best;
 }
 
-/** The names in a file's path, without those that lead nowhere. */
+/** Splits a path into its segments, dropping empty ones and `.`. */
 export function pathSegments(path: string): string[] {
   return path.split('/').filter((name) => name !== '' && name !== '.');
 }

@@ -3,8 +3,10 @@ import { executionAsyncResource } from 'node:async_hooks';
 const kept: object[] = [];
 
 /**
- * Node makes an object for each `process.nextTick`, and every stream write has several. If a full collection finds none
- * alive, V8 forgets their shape, and from then on makes each one the slow way, at seven times the cost. So one is kept.
+ * Keeps `process.nextTick` fast by retaining one of its tick objects.
+ *
+ * Node allocates an object for each tick, and every stream write uses several. If a full garbage collection finds none
+ * alive, V8 discards their hidden class and from then on allocates each on a slow path, at seven times the cost.
  */
 export function keepTicksQuick(): void {
   process.nextTick(() => kept.push(executionAsyncResource()));

@@ -24,14 +24,14 @@ interface Given extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHo
   trustsProxies: boolean;
 }
 
-/** Whether a public CA could issue for it. */
+/** Returns whether a public CA could issue a certificate for the domain. */
 function isPublicDomain(domain: string): boolean {
   if (NEVER_PUBLIC.test(domain)) return false;
   const { isIcann, domain: registered } = tldts().parse(domain);
   return !!isIcann && !!registered;
 }
 
-/** Checks the settings for certificates against each other. */
+/** Resolves the TLS settings, and throws if they conflict with each other. */
 export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...rest }: Given): TlsConfig {
   const source = mode !== 'auto' ? mode : url || isPublicDomain(domain) ? 'acme' : 'local';
   const byDns = rest.dnsHook !== undefined || rest.dnsPort !== undefined;
@@ -39,7 +39,7 @@ export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...res
     [!chain !== !key, 'BERTH_TLS_CERT and BERTH_TLS_KEY go together.', 'Set both. They can name the same file.'],
     [
       source === 'proxy' && !trustsProxies,
-      'BERTH_TLS=proxy needs to know which proxy to believe.',
+      'BERTH_TLS=proxy needs to know which proxy to trust.',
       'Set BERTH_TRUSTED_PROXIES to its address, such as 127.0.0.1.',
     ],
     [
@@ -54,7 +54,7 @@ export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...res
     ],
     [
       byDns && source !== 'acme',
-      'A wildcard certificate comes by ACME, which this server does not use.',
+      'A wildcard certificate requires ACME, which this server does not use.',
       'Use a public BERTH_DOMAIN or set BERTH_ACME_URL, with BERTH_TLS unset.',
     ],
   ];

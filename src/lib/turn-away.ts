@@ -5,10 +5,15 @@ const MOST = 64;
 const MOST_OF_ONE_ADDRESS = 4;
 const PARTING_MS = 3000;
 
-/** Ends a connection that is over a limit. `explain` tells it why, if there is room to. */
+/**
+ * Closes a connection that is over a limit. `explain` is called to tell the client why, if there is capacity for that.
+ */
 export type TurnAway = (socket: Socket, network: string, explain: () => void) => void;
 
-/** Saying why takes a descriptor and some work, so only a few are told at a time, and the rest are closed at once. */
+/**
+ * Creates a connection rejecter. An explanation costs a descriptor and some work, so only a few are sent at a time, and
+ * other connections are closed immediately.
+ */
 export function createTurnAway(): TurnAway {
   const byAddress = createPlaces();
   let all = 0;

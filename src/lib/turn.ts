@@ -2,10 +2,13 @@ import { setImmediate } from 'node:timers/promises';
 
 const TURN_MS = 3;
 
-/** For loops whose length a tenant chooses. Awaiting what has already resolved lets nobody else in, so they ask this. */
+/**
+ * Lets a long loop yield to the event loop every few milliseconds. Use this wherever a tenant controls a loop's length,
+ * because awaiting an already resolved promise does not let other requests run.
+ */
 export interface Turn {
   isOver(): boolean;
-  /** Resolves once the other requests have had theirs. */
+  /** Yields to the event loop, and then starts a new slice. */
   next(): Promise<void>;
 }
 

@@ -26,6 +26,7 @@ export function formatDuration(seconds: number): string {
   return `${seconds / size}${unit}`;
 }
 
+/** Formats an amount with its noun, such as `1 file` or `2,000 files`. */
 export function count(amount: number, noun: string): string {
   return `${amount.toLocaleString('en-US')} ${noun}${amount === 1 ? '' : 's'}`;
 }
@@ -36,23 +37,23 @@ export function ago(when: string, now: number = Date.now()): string {
   return seconds < 5 ? 'just now' : `${Math.floor(seconds / size)}${unit} ago`;
 }
 
-/** Machines' sizes are binary, as their own tools show them. */
+/** Formats a machine's memory or disk size. It uses binary units, as the tools inside a machine do. */
 export function formatMib(mib: number): string {
   return mib >= 1024 ? `${Number((mib / 1024).toFixed(1))} GiB` : `${mib} MiB`;
 }
 
-/** Reads `512M`, `2G` or `1.5GiB` as MiB. A number alone is in `usual`. */
+/** Parses `512M`, `2G` or `1.5GiB` as MiB. A bare number is in `defaultUnit`. */
 export function parseMib(text: string, usual: 'M' | 'G'): number | undefined {
   const [, number, unit = usual] = /^(\d{1,7}(?:\.\d{1,3})?)(?: ?([mgt])i?b?)?$/i.exec(text) ?? [];
   return number ? Math.round(Number(number) * 1024 ** 'mgt'.indexOf(unit.toLowerCase())) : undefined;
 }
 
-/** An ISO time, to the minute. */
+/** Formats an ISO time to the minute, in UTC. */
 export function minute(when: string): string {
   return `${when.slice(0, 16).replace('T', ' ')} UTC`;
 }
 
-/** The last `length` dates in UTC, oldest first. */
+/** Returns the last `length` dates in UTC, oldest first and ending today. */
 export function daysUpToToday(length: number): string[] {
   const now = Date.now();
   return Array.from({ length }, (_, at) => new Date(now - (length - 1 - at) * 86_400_000).toISOString().slice(0, 10));

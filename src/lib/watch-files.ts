@@ -4,8 +4,8 @@ import { chokidar } from './on-demand.js';
 const POLL_MS = 500;
 
 /**
- * Calls `onChange` when one of a few files may have changed, and resolves to the function that stops that. Polling costs
- * nothing at this scale, and survives editors, certbot and mounted secrets, which rename files and repoint links.
+ * Calls `onChange` when one of a few files may have changed, and resolves to a function that stops watching. It polls,
+ * which is cheap at this scale and keeps working when editors, certbot or secret mounts rename files and repoint links.
  */
 export async function watchFiles(
   paths: string[],
@@ -18,7 +18,7 @@ export async function watchFiles(
     interval: POLL_MS,
     binaryInterval: POLL_MS,
   });
-  // Only the raw event tells of a replacement that has the same size and is not newer.
+  // Only the raw event reports a replacement file that has the same size and is not newer.
   watcher.on('all', onChange).on('raw', onChange).on('error', onError);
   await once(watcher, 'ready');
   return () => watcher.close();

@@ -3,15 +3,16 @@ import { lookUp } from './catalog.js';
 import type { Offer } from './models.js';
 import type { Protocol } from './price.js';
 
-/** Capable at coding, and not the dearest. */
+/** Default models, in order of preference. They are good at coding without being the most expensive. */
 const PREFERRED = ['claude-sonnet-5-5', 'gpt-6-sol'];
 const BASE_URLS: Record<Protocol, string> = { anthropic: LLM_ORIGIN, openai: `${LLM_ORIGIN}/v1` };
 const PI_APIS: Record<Protocol, string> = { anthropic: 'anthropic-messages', openai: 'openai-completions' };
 
-/** The pi coding agent's files, by name, for a machine that can use `offers`. */
+/** Builds the pi coding agent's configuration files, keyed by file name, for a machine that can use `offers`. */
 export function piSettings(offers: Offer[]): Record<string, object> {
   const chat = offers.filter(({ embedsOnly, model }) => !embedsOnly && !model.includes('embed'));
-  // Pi has its own list of the vendors' models, which knows more about them than a name.
+  // Pi has its own list of the vendors' models, with more detail than Berth could give it, so those are not listed
+  // again.
   const isKnown = ({ provider, model }: Offer): boolean =>
     provider.name === provider.protocol && lookUp(provider, model, 0) !== undefined;
   const providerOf = (offer: Offer): string => `${isKnown(offer) ? '' : 'berth-'}${offer.provider.protocol}`;

@@ -5,17 +5,17 @@ import { outlineOf } from '../lib/json-outline.js';
 import { isObject, type Json } from './body.js';
 
 const MAX_EVENT_LENGTH = 32e6;
-/** An answer larger than this is mostly embeddings or probabilities, and only its small fields are parsed. */
+/** A response larger than this is mostly embeddings or log probabilities, so only its small fields are parsed. */
 const PARSED_BYTES = 4e6;
 const SMALL_FIELDS = { count: 200, bytes: 16_000 };
-/** Vendors quote a key's start and end when they refuse it. */
+/** Matches a partly masked API key. Vendors quote the start and end of a key when they reject it. */
 const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]{0,40}[*.]{3,200}[\w-]{0,40}/g;
 
 export interface AnswerOptions {
   source: AsyncIterable<Buffer>;
-  /** The key that the request went with. */
+  /** The API key that the request was sent with, which is redacted from the response. */
   key: string | undefined;
-  /** Gets each JSON object of the answer, and says whether to pass it on. */
+  /** Called with each JSON object in the response. For a stream, returning false drops the event. */
   onMessage(message: Json): boolean;
 }
 
@@ -29,12 +29,16 @@ function parsed(text: string): Json | undefined {
 }
 
 function withoutKey(text: string, key: string | undefined, isError: boolean): string {
-  // A local server's stand-in key, such as 'ollama', is a word that answers may well hold.
+  // A local server's placeholder key, such as 'ollama', is a word that may occur in normal output. So a short key is
+  // redacted only from errors.
   const plain = key && (isError || key.length >= 16) ? text.replaceAll(key, '[hidden]') : text;
   return isError ? plain.replace(PART_OF_A_KEY, '[hidden]') : plain;
 }
 
-/** Reads an answer that is not a stream, and resolves to it as it may be shown. `count` throws if it is too much. */
+/**
+ * Reads a non-streaming response and resolves to the body to send to the caller. `countBytes` is called for each chunk,
+ * and throws if the memory limit is exceeded.
+ */
 export async function readWhole(
   { source, key, onMessage }: AnswerOptions,
   failed: boolean,
@@ -47,7 +51,8 @@ export async function readWhole(
   }
   const bytes = Buffer.concat(chunks.splice(0));
   if (bytes.length > PARSED_BYTES && !failed) {
-    // Looking for the word would not do: an answer repeats the caller's metadata and schemas, which can have it too.
+    // A text search for "usage" would be unsafe: a response echoes the caller's metadata and schemas, which can contain
+    // that word too.
     const { members } = await outlineOf(bytes, { members: SMALL_FIELDS.count });
     onMessage(parsed(`{${members.filter(({ length }) => length <= SMALL_FIELDS.bytes).join()}}`) ?? {});
     return bytes;
@@ -70,7 +75,10 @@ function drained(response: ServerResponse, signals: AbortSignal[]): Promise<void
   });
 }
 
-/** Passes each event on as soon as it is whole, no faster than the caller reads. Once one of `over` aborts, it only reads. */
+/**
+ * Relays each server-sent event as soon as it is complete, no faster than the caller reads. Once any of `stopSignals`
+ * aborts, events are still read but are no longer written.
+ */
 export async function relayEvents(
   { source, key, onMessage }: AnswerOptions,
   response: ServerResponse,

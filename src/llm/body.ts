@@ -3,7 +3,7 @@ import { keyOf, MAX_KEY_BYTES, type Outline, outlineOf } from '../lib/json-outli
 import { badRequest } from './refusal.js';
 
 const MAX_DEPTH = 200;
-/** Parsing takes time by the number of values, and nothing else runs meanwhile. */
+/** Parsing blocks the event loop for a time proportional to the number of values, so that number is limited. */
 const MAX_VALUES = 500_000;
 const MAX_KEYS = 100_000;
 const MAX_KEYS_IN_ONE = 2000;
@@ -17,10 +17,13 @@ export function isObject(value: unknown): value is Json {
 export const objectAt = (value: unknown): Json => (isObject(value) ? value : {});
 export const listAt = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 
-/** A request's JSON. What is sent on keeps the caller's own bytes, since parsing rounds big numbers and reorders keys. */
+/**
+ * A parsed JSON request body. The caller's original bytes are what is forwarded, because parsing rounds big numbers and
+ * reorders keys.
+ */
 export interface Body {
   json: Json;
-  /** The request with these top-level fields replaced or added. */
+  /** Returns the request's bytes with these top-level fields replaced or added. */
   edited(fields: Json): Buffer;
 }
 
@@ -42,6 +45,10 @@ function countKeys(value: unknown): number {
   return inside.reduce((sum: number, each) => sum + countKeys(each), Array.isArray(value) ? 0 : inside.length);
 }
 
+/**
+ * Parses a request body, ignoring a byte order mark. Rejects one that is too complex, is not a JSON object or has
+ * duplicate keys.
+ */
 export async function parseBody(sent: Buffer): Promise<Body> {
   const bytes = sent.toString('latin1', 0, 3) === '\xef\xbb\xbf' ? sent.subarray(3) : sent;
   const outline = await outlineOf(bytes, { values: MAX_VALUES, members: MAX_KEYS_IN_ONE });
@@ -53,7 +60,7 @@ export async function parseBody(sent: Buffer): Promise<Body> {
   } catch {}
   if (!isObject(json))
     throw badRequest('The body is not a JSON object in UTF-8.', 'Send one, as the vendor documents it.');
-  // The provider might read the first of the two, when the second was the one priced.
+  // With a duplicate key, the provider might read the first value although the second was the one priced.
   if (countKeys(json) !== keys) throw badRequest('The body has the same key twice in one object.', 'Send each once.');
 
   return {

@@ -4,14 +4,14 @@ import { matches } from './models.js';
 import type { Need } from './quote.js';
 import { Refusal } from './refusal.js';
 
-/** Whom a call is billed to, and where it came from. */
+/** The account that a call is billed to, and where the call came from. */
 export interface Payer {
   accountId: string;
   fingerprint: string;
   /** 'machine ID' or 'token ID'. */
   source: string;
   sourceName: string;
-  /** The caller is a stranger, who is spending the account's money through one of its sites. */
+  /** Set when the caller is a site's visitor, who spends the account's money through a proxy route. */
   visitor?: boolean;
 }
 
@@ -29,17 +29,20 @@ export interface Held extends Pick<Payer, 'fingerprint' | 'source'> {
   amount: bigint;
 }
 
-/** All that decides an account's calls, as of one version of its balance. */
+/** Everything needed to decide whether an account can pay for a call, as of one version of its balance. */
 export interface Book {
   version: bigint;
-  /** The day that it was read on, counted from 1970 in UTC. What has been spent is true only of that. */
+  /** The UTC day on which the snapshot was read, in days since 1970. The spent amounts are valid only for that day. */
   day: number;
   balance: bigint;
   locked: boolean;
   keys: string[];
   holds: Map<string, Held>;
   budgets: Budget[];
-  /** For each budget with a limit on calls a minute, by its subject: how many began in each recent second. */
+  /**
+   * The number of calls that started in each recent second, keyed by the subject of each budget that has a per-minute
+   * limit.
+   */
   starts: Record<string, [second: number, calls: number][]>;
 }
 
@@ -49,16 +52,20 @@ export interface Claim {
   need: Need;
 }
 
-/** What had too little money for a call. */
+/** The balance or budget that was too low for a call. */
 export type Shortfall =
   | { kind: 'credit'; balance: bigint }
   | { kind: 'budget'; subject: string; period: 'daily' | 'monthly'; cap: bigint; spent: bigint };
 
-/** Hold this much; or refuse; or wait for other calls to end, and if that takes too long, refuse. */
+/**
+ * The outcome for one call: reserve the amount `hold`, refuse, or wait for other calls to finish. `waitOr` gives the
+ * error to use if the wait times out.
+ */
 export type Decision = { hold: bigint } | { refuse: Refusal; shortfall?: Shortfall } | { waitOr: () => Refusal };
 
 export const today = (): number => Math.floor(Date.now() / 86_400_000);
 
+/** Whether a budget applies to a payer's calls. */
 export function covers(
   { subject }: Pick<Budget, 'subject'>,
   { fingerprint, source }: Pick<Payer, 'fingerprint' | 'source'>,
@@ -66,6 +73,7 @@ export function covers(
   return subject === 'account' || subject === source || subject === `key ${fingerprint}`;
 }
 
+/** Names what a budget applies to, for use in a message. */
 export function whose({ subject }: Budget, { fingerprint, source, sourceName }: Payer): string {
   return subject === 'account' ? 'your account' : subject === source ? sourceName : `the key ${fingerprint}`;
 }
@@ -82,12 +90,12 @@ function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefine
   return new Refusal(403, {
     code: 'key_removed',
     message,
-    fix: 'To bill another of yours',
+    fix: 'To bill another of your keys',
     command: 'set NAME billing=FINGERPRINT',
   });
 }
 
-/** Something that a call must fit within. */
+/** A limit that a call's cost must fit within: the account's balance, or one period of a budget. */
 interface Pot {
   room: bigint;
   held: bigint;
@@ -106,7 +114,7 @@ function potsFor(book: Book, { payer, need }: Claim): Pot[] {
   const empty = (): Refusal =>
     new Refusal(402, {
       code: 'insufficient_quota',
-      message: `Your balance on this Berth server is ${dollars(book.balance)}, with ${dollars(held)} held by calls under way, and ${needs()}.`,
+      message: `Your balance on this Berth server is ${dollars(book.balance)}, with ${dollars(held)} held by calls in progress, and ${needs()}.`,
       fix: `Ask an administrator to run 'admin credit ${payer.fingerprint} 5.00', or bring a key of your own`,
       command: 'help llm key set',
     });
@@ -125,7 +133,7 @@ function potsFor(book: Book, { payer, need }: Claim): Pot[] {
         const heldHere = heldUnder(budget);
         const message = (): string =>
           `The ${period} budget of ${whose(budget, payer)} is ${dollars(cap)}, with ${dollars(spent)} spent and ${dollars(heldHere)} held, and ${needs()}.`;
-        const fix = `It starts again at 00:00 UTC${period === 'monthly' ? ' on the 1st' : ''}. To change it`;
+        const fix = `It resets at 00:00 UTC${period === 'monthly' ? ' on the 1st' : ''}. To change it`;
         return [
           {
             room: cap - spent,
@@ -140,6 +148,10 @@ function potsFor(book: Book, { payer, need }: Claim): Pot[] {
   return [{ room: book.balance, held, empty, shortfall: () => ({ kind: 'credit', balance: book.balance }) }, ...capped];
 }
 
+/**
+ * Decides how much to reserve for a call, or whether it must wait or be refused. This is a pure function of the
+ * snapshot.
+ */
 export function decide(book: Book, claim: Claim): Decision {
   const { payer, model, need } = claim;
   const refuse = standingRefusal(book, payer);
@@ -161,7 +173,7 @@ export function decide(book: Book, claim: Claim): Decision {
   const room = least(book.balance, ...pots.map((pot) => pot.room));
   const free = least(room, ...pots.map((pot) => pot.room - pot.held));
   if (free >= least(need.ample, room)) return { hold: least(need.most, free) };
-  const message = `You can spend ${dollars(room)}, but ${dollars(room - greatest(free, 0n))} of that is held by calls under way.`;
+  const message = `You can spend ${dollars(room)}, but ${dollars(room - greatest(free, 0n))} of that is held by calls in progress.`;
   return {
     waitOr: () =>
       new Refusal(
@@ -172,7 +184,7 @@ export function decide(book: Book, claim: Claim): Decision {
   };
 }
 
-/** Brings a book up to date with a call that has been settled. */
+/** Updates a snapshot for a settled call: drops its reservation and charges its cost. */
 export function release(book: Book, id: string, cost: bigint): void {
   const hold = book.holds.get(id);
   book.holds.delete(id);

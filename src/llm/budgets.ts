@@ -17,17 +17,17 @@ export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
   spentThisMonth: string;
 }
 
-/** Caps that an owner puts on their own spending. */
+/** Manages the limits that an owner sets on their own LLM spending. */
 export interface Budgets {
   list(accountId: string): Promise<BudgetSummary[]>;
-  /** Whether the machine or app that a call comes from has a cap in dollars of its own. */
+  /** Whether the machine or app that a call comes from has its own daily or monthly limit in dollars. */
   caps(payer: Payer): Promise<boolean>;
-  /** Changes the caps that are given, where null lifts one. A budget that is left with none is removed. */
+  /** Changes the given limits, where null removes one. A budget with no limits left is deleted. */
   set(accountId: string, subject: string, caps: Partial<Caps>): Promise<void>;
 }
 
 export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budgets {
-  /** What the account has that a budget can be for, by subject. */
+  /** Loads everything of an account's that can have a budget, as a map from subject to display name. */
   async function subjects(accountId: string): Promise<Map<string, string | null>> {
     const named = await db
       .selectFrom('machines')

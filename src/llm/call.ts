@@ -24,21 +24,28 @@ const ANSWERED_HEADERS = [
   'retry-after-ms',
   'x-should-retry',
 ];
-/** After the caller has left a stream, it is read for this much longer, in case its real usage is about to come. */
+/**
+ * How long a stream is still read after the caller disconnects, in case the provider is about to report the real usage.
+ */
 const LAST_CHANCE_MS = 2000;
-/** An answer is kept back until its charge is in the ledger, but not for a database that is away. */
+/**
+ * A response is not finished until its charge is in the ledger. This bounds that wait, in case the database is
+ * unavailable.
+ */
 const SETTLE_WAIT_MS = 2000;
-/** Reasoning is not shown, so an estimate goes by how long the first output took, beyond any ordinary wait. */
+/** Reasoning tokens are hidden, so they are estimated from how long the first output took beyond a normal delay. */
 const THINKING = { afterMs: 5000, tokensASecond: 40 };
 
 export interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
-  /** Aborts when the caller has gone. */
+  /** Aborts when the caller disconnects. */
   left: AbortSignal;
-  /** Aborting it ends the call at once, with its reason if that can still be sent. */
+  /**
+   * Aborting this stops the call immediately. The abort reason is sent to the caller if the response has not started.
+   */
   cut: AbortController;
-  /** What the account may have in memory. */
+  /** Counts the bytes that this call buffers against the account's limit. */
   memory: Pick<Admitted, 'count' | 'release'>;
 }
 
@@ -74,7 +81,10 @@ function afterLeaving({ left, cut }: Exchange): void {
   else left.addEventListener('abort', soon);
 }
 
-/** Holds, forwards, meters and settles one call. It throws if it could not begin an answer, or had to break one off. */
+/**
+ * Runs one call: reserves funds, forwards the request, meters the response and settles the charge. Throws if the
+ * response could not be started or had to be aborted.
+ */
 export async function makeCall(
   { teller, stored, dispatcher, log }: CallOptions,
   order: Order,
@@ -97,7 +107,7 @@ export async function makeCall(
   }
   const fallback = (): Hold['fallback'] => entry() ?? { fingerprint: payer.fingerprint, source: payer.source };
   const reservation = await teller.reserve({ payer, model, need, fallback, signal: left });
-  /** Until the provider has taken the call on, there is nothing to pay for. */
+  /** Nothing is charged until the provider has accepted the call. */
   let billable = false;
   let whole: Buffer | string | undefined;
   let noted: Promise<void> | undefined;
@@ -125,7 +135,7 @@ export async function makeCall(
       whole = await readWhole(options, !billable, exchange.memory.count);
     else {
       response.setHeader('cache-control', 'no-cache');
-      // The first event has usually come with the headers, and then one packet does for both.
+      // The first event usually arrives with the headers. Delaying the flush lets both go out in one packet.
       setImmediate(() => {
         afterLeaving(exchange);
         if (!response.headersSent && !left.aborted) response.flushHeaders();
@@ -137,7 +147,7 @@ export async function makeCall(
     if (cut.signal.aborted || left.aborted) throw cut.signal.reason ?? left.reason;
     const reason = errorCode(error) ?? 'no whole answer';
     log.warn({ provider: provider.name, reason }, 'a call to an LLM provider failed');
-    const message = `The provider ${provider.name} could not be reached, or broke off its answer (${reason}).`;
+    const message = `The provider ${provider.name} could not be reached, or its response was cut short (${reason}).`;
     throw new Refusal(/TIMEOUT/.test(reason) ? 504 : 502, { code: 'upstream_failed', message, fix: 'Try again.' }, 1);
   } finally {
     if (order.stores) noted ??= noteStored(stored, order, reading);
@@ -145,7 +155,7 @@ export async function makeCall(
     await Promise.race([settled, sleep(SETTLE_WAIT_MS, undefined, { ref: false })]);
   }
   response.end(whole ?? '');
-  // A large answer counts against the account until its caller has taken it.
+  // A large response counts against the account's memory limit until the caller has received it.
   if (whole instanceof Buffer && !left.aborted) await once(response, 'close', { signal: cut.signal });
 }
 

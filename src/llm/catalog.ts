@@ -2,7 +2,7 @@ import type { ModelPrice } from '@pydantic/genai-prices';
 import { genaiPrices } from '../lib/on-demand.js';
 import { completeRates, type Price, type Protocol, type Rates } from './price.js';
 
-/* The prices that Berth starts from. They come with the package, and nothing is fetched. */
+/** Berth's default model prices. They ship with the genai-prices package, and nothing is fetched at run time. */
 
 const RATE_KEYS: Record<keyof Rates, string> = {
   input: 'input_mtok',
@@ -11,16 +11,16 @@ const RATE_KEYS: Record<keyof Rates, string> = {
   cacheWrite: 'cache_write_mtok',
   cacheWriteLong: 'cache_write_1h_mtok',
 };
-/** Models that charge for something which their answers do not count as text tokens. */
+/** Matches models that charge for something which their responses do not report as text tokens. */
 const NOT_ONLY_TEXT = /search-(preview|api)|deep-research|image|audio|realtime|tts|transcribe|sonar|compound/;
 
 type Listed = number | { base: number; tiers: { start: number; price: number }[] } | undefined;
 
 export interface CatalogEntry {
-  /** By service tier, where '' is the standard one. */
+  /** Prices by service tier, where '' is the standard tier. */
   tiers: Map<string, Price>;
   contextWindow: number | undefined;
-  /** It has no price for output. */
+  /** Whether this is an embedding model, which has no output price. */
   embedsOnly: boolean;
 }
 
@@ -47,7 +47,7 @@ function priceFrom(listed: ModelPrice, protocol: Protocol, markup: number): Pric
   return { bands, search: at('web_searches_kcount', 0), markup };
 }
 
-/** The catalog's name for the provider at a URL, if it knows one. */
+/** Returns the catalog's id for the provider at a URL, if the catalog knows it. */
 export function catalogAt(url: string): string | undefined {
   return genaiPrices().findProvider({ providerApiUrl: url })?.id;
 }
@@ -58,6 +58,7 @@ export function catalogModels(catalog: string | undefined): string[] {
     .map(({ id }) => id);
 }
 
+/** Returns a model's catalog prices, or undefined if it is not listed or cannot be priced reliably. */
 export function lookUp(
   { catalog, protocol }: { catalog: string | undefined; protocol: Protocol },
   model: string,
@@ -66,7 +67,8 @@ export function lookUp(
   const priced = (tier: string) =>
     genaiPrices().calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
   const found = catalog && !NOT_ONLY_TEXT.test(model) ? priced('') : null;
-  // The catalog matches loosely, and a suffix such as ':online' adds a charge of its own.
+  // The catalog matches names loosely, but a suffix such as ':online' adds a charge that the matched model does not
+  // include.
   if (!found || found.model_price.input_mtok === undefined || (model.includes(':') && !found.model.id.includes(':')))
     return undefined;
   const others = (found.model.price_variants ?? []).flatMap(({ when }) =>

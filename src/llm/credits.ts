@@ -2,19 +2,19 @@ import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 
-/** Far inside what a bigint holds, so that no sum of balances can overflow. */
+/** The largest balance allowed. It is far below the limit of a Postgres bigint, which leaves room to sum balances. */
 const MOST = 10n ** 17n;
 
 export interface Credit {
   accountId: string;
-  /** One of the account's keys, for the record. */
+  /** One of the account's keys, which is recorded in the ledger entry. */
   fingerprint: string;
-  /** Negative to take some back. */
+  /** The amount to add. A negative amount removes credit. */
   amount: bigint;
   note: string;
 }
 
-/** Call it in a transaction. Resolves to the new balance. */
+/** Adds credit to an account and records it in the ledger. Call this in a transaction. Resolves to the new balance. */
 export async function addCredit(trx: Db, { accountId, fingerprint, amount, note }: Credit): Promise<bigint> {
   const { balance } = await trx
     .insertInto('balances')

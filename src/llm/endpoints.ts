@@ -6,27 +6,30 @@ import { badRequest } from './refusal.js';
 
 const LEAST_THINKING = 1024;
 
-/** One of the paths that are passed on. Any other is closed, since its cost could not be read. */
+/** An API path that the proxy forwards. All other paths are refused, because their cost could not be metered. */
 export interface Endpoint {
   protocol: Protocol;
-  /** After the provider's URL. */
+  /** The path to append to the provider's URL. */
   path: string;
-  /** The fields that cap its output. With none, it has no output. */
+  /** The request fields that cap output tokens. Empty for an endpoint that generates no output. */
   caps: string[];
-  /** Absent where calls are free. */
+  /** Creates the usage meter for one call. Absent if the endpoint is free. */
   meter?(): Meter;
-  /** The fields to change so that the cap is `tokens`, and the request is still valid. */
+  /** Returns the fields to change so that output is capped at `tokens` and the request stays valid. */
   lowered?(json: Json, tokens: number, provider: Provider): Json;
-  /** The fields to add so that the provider keeps to the request's own cap. */
+  /** Returns the fields to add so that the provider honours the request's own cap. */
   enforced?(json: Json, provider: Provider): Json;
-  /** Whether later calls can name the answer, or its parts. */
+  /** Whether the provider stores the response, so that later calls can refer to it or its items by id. */
   stores?(json: Json): boolean;
 }
 
 const isSet = (value: unknown): boolean => value !== undefined && value !== null;
 const CHAT_CAPS = ['max_completion_tokens', 'max_tokens'];
 
-/** OpenAI's newer models refuse the old field, and many other providers ignore the new one. */
+/**
+ * Whether a provider honours `max_completion_tokens`. OpenAI's newer models reject `max_tokens`, while many other
+ * providers ignore the newer field.
+ */
 const obeysNewCap = ({ catalog }: Provider): boolean => catalog === 'openai' || catalog === 'azure';
 
 export const CHAT: Endpoint = {
@@ -88,9 +91,11 @@ function wholeNumber(json: Json, field: string, least: number): number | undefin
   throw badRequest(`'${field}' must be a whole number, ${least} or more.`, 'Correct it, or leave it out.');
 }
 
-/** The output that a request asks for: tokens in each answer, if it says, and how many answers. */
+/**
+ * Returns the output that a request asks for: its token cap for each choice, if it has one, and the number of choices.
+ */
 export function outputAsked({ caps, protocol }: Endpoint, json: Json): { cap: number | undefined; choices: number } {
-  // Anthropic takes 0 to mean none. Elsewhere it can mean no limit.
+  // For Anthropic, a cap of 0 means no output. For other providers it can mean no limit, so it is rejected.
   const given = caps.flatMap((field) => wholeNumber(json, field, protocol === 'anthropic' ? 0 : 1) ?? []);
   return {
     cap: caps.length === 0 ? 0 : given.length > 0 ? Math.max(...given) : undefined,

@@ -2,52 +2,60 @@ import { quoted } from '../lib/text.js';
 import { isObject, type Json, listAt, objectAt } from './body.js';
 import { badRequest, type Refusal } from './refusal.js';
 
-/** Fields that add a charge which cannot be worked out from the answer, each with the values that do not. */
+/**
+ * Fields that add a charge which cannot be calculated from the response. Each maps to the values that add no charge.
+ */
 const UNPRICED_FIELDS: Record<string, unknown[]> = {
   ...{ background: [false], audio: [], web_search_options: [], moderation: [], best_of: [1] },
   ...{ fallbacks: [], fallback_credit_token: [], speed: ['standard'], inference_geo: ['global'], billing_policy: [] },
   ...{ models: [], route: [], provider: [], plugins: [], preset: [], extra_body: [], search_parameters: [] },
 };
-/** Fields that name something which the provider keeps, and that cannot be made through the proxy. */
+/** Fields that refer to objects stored at the provider which cannot be created through the proxy. */
 const FOREIGN_FIELDS = ['conversation', 'prompt', 'container', 'user_profile_id', 'workspace_id'];
 const FOREIGN_KEYS = /^(file_ids?|vector_store_ids|container_id|connector_id|tunnel_id|skill_id)$/;
 const OWNED_KEYS = /^previous_(response|message)_id$/;
-/** Some servers read a key whatever its case, and would then obey one that was never looked at here. */
+/**
+ * Matches the fields that determine a call's cost. Some servers ignore the case of keys, and would obey a differently
+ * cased key that was never checked here.
+ */
 const DECIDING = /^(model|n|stream(_options)?|max_\w*tokens|service_tier|tools|modalities)$/;
 
-/** Tools that run at the caller's, or that cost only tokens. */
+/** Matches tools that run on the caller's side, or that cost only tokens. */
 const PLAIN_TOOL =
   /^(function|custom|namespace|local_shell|apply_patch|(computer|tool_search|bash|text_editor|memory|browser_toolset|wait)(_\w+)?)$/;
 const FETCHING_TOOL = /^(mcp|mcp_toolset|web_fetch_\d+)$/;
 const CALLERS_ITEM = /^(function|custom_tool|(local_)?shell|apply_patch|computer|tool_search)_(call|(call_)?output)$/;
-/** What is under these keys is the caller's own data, where any name can appear and means nothing. */
+/** Matches keys whose values are the caller's own data. Key names inside those values mean nothing to the provider. */
 const OPAQUE = /^(input_schema|output_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
 
 const USUAL_SEARCHES = 10;
-/** Guesses at what a picture, a document and a tool's findings come to. */
+/** Estimated token counts for an image, a document and a tool's results. */
 const TOKENS = {
   image: { usual: 1000, likely: 2000, most: 50_000 },
   document: { usual: 5000, likely: 10_000, most: 200_000 },
   linkedDocument: { usual: 5000, likely: 200_000, most: 200_000 },
   findings: { usual: 0, likely: 50_000, most: 200_000 },
 };
-/** Of a document's base64, which is mostly not text. */
+/** Characters per token in a document's base64, which is mostly not text. */
 const CHARACTERS_A_TOKEN = 8;
 const FRAMING_TOKENS = 2000;
 
-/** What a request asks for, beyond its model and its output. */
+/** The properties of a request that affect its cost or whether it is allowed, apart from its model and output cap. */
 export interface Findings {
-  /** Input tokens: a fair guess, a cautious one, and the most that it could be. */
+  /** Three estimates of the input tokens: `usual` is realistic, `likely` is cautious and `most` is the upper bound. */
   usual: number;
   likely: number;
   most: number;
-  /** How many web searches it might make. */
+  /** The number of web searches that the call might make. */
   searches: number;
-  /** Whether it might write to a cache, and to one of the dearer kind. */
+  /** Whether the call might write to the prompt cache, and if so whether to the more expensive long-lived one. */
   caches: 'no' | 'short' | 'long';
-  /** Ids that it must have been given by an earlier call. */
+  /**
+   * Ids of stored responses or items that the request refers to. Each must come from an earlier call by the same
+   * account.
+   */
   references: string[];
-  /** Why it cannot be made with the operator's key. */
+  /** Set if the call cannot be made with the operator's key, and says why. */
   refusal: Refusal | undefined;
 }
 
@@ -56,7 +64,7 @@ const unpriced = (what: string): Refusal =>
   badRequest(`${what} changes the cost in a way that this server cannot price.`, OWN_KEY, 'not_priced');
 export const notYours = (what: string): Refusal =>
   badRequest(
-    `${what} names something stored at the provider, which was not made by this account.`,
+    `${what} refers to something stored at the provider that this account did not create.`,
     'Send the content itself.',
     'not_yours',
   );
@@ -73,7 +81,10 @@ function refusedField(json: Json): Refusal | undefined {
   return listAt(json.modalities).some((each) => each !== 'text') ? unpriced("'modalities'") : undefined;
 }
 
-/** The provider looks an item of the Responses API up by its id, unless it is of a kind that carries all of itself. */
+/**
+ * Whether an input item of the Responses API refers to a stored item. The provider looks an item up by its id, unless
+ * the item carries its full content.
+ */
 function isReference({ id, type = 'message', content, call_id: callId, encrypted_content: sealed }: Json): boolean {
   const isWhole =
     type === 'message'
@@ -84,6 +95,10 @@ function isReference({ id, type = 'message', content, call_id: callId, encrypted
   return typeof id === 'string' && !isWhole;
 }
 
+/**
+ * Walks a request body to estimate its input tokens, and to find features that cannot be priced or that refer to stored
+ * objects.
+ */
 export function inspect(json: Json): Findings {
   const found: Findings = {
     usual: 0,
@@ -115,7 +130,10 @@ export function inspect(json: Json): Findings {
       refuse(() => unpriced(`The tool ${quoted(type)}`));
   }
 
-  /** Whether it is a picture or a file, whose bytes say little of its tokens. */
+  /**
+   * Adds the token estimate for an image or file, and returns whether the object is one. The size of such content says
+   * little about its tokens.
+   */
   function isMedia({
     type,
     source,
@@ -151,7 +169,7 @@ export function inspect(json: Json): Findings {
         walk(item, key === 'tools' ? '' : key, { opaque, media });
       }
     } else if (isObject(value)) {
-      // Anthropic's messages can add tools of any kind as they go.
+      // Anthropic's API lets a message define further tools of any kind.
       if (!opaque && value.type === 'tool_definition') tool(objectAt(value.definition));
       const inMedia = !opaque && (isMedia(value) || media);
       for (const [name, inner] of Object.entries(value)) {

@@ -4,20 +4,21 @@ import { formatBytes } from '../lib/units.js';
 import type { Payer } from './book.js';
 import { badRequest, Refusal } from './refusal.js';
 
-/** One account's requests and answers that are in memory at once may come to this many of the largest. */
+/** The bytes that one account may have buffered at once, as a multiple of the maximum request size. */
 const BODIES_AT_ONCE = 8;
 
 export interface Admitted {
   read(request: IncomingMessage, signal: AbortSignal): Promise<Buffer>;
 
-  /** Counts bytes that are held for the call, and throws if the account has too many. */
+  /** Counts bytes that are buffered for this call. Throws if the account exceeds its limit. */
   count(bytes: number): void;
-  /** Says that those are held no longer. */
+  /** Stops counting the bytes that this call has buffered so far. */
   release(): void;
+  /** Ends the call, and frees its bytes and its place in the account's concurrency limit. */
   leave(): void;
 }
 
-/** Bounds what one account's calls take of the server. */
+/** Limits the number of concurrent LLM calls, and the memory that they use, for each account. */
 export function createIntake(limits: Limits): { admit(payer: Payer): Admitted } {
   const accounts = new Map<string, { calls: number; bytes: number }>();
   const busy = (message: string): Refusal =>
@@ -34,7 +35,7 @@ export function createIntake(limits: Limits): { admit(payer: Payer): Admitted } 
       const most = visitor ? Math.min(limits.routeRequest, limits.llmRequest) : limits.llmRequest;
       const used = accounts.get(accountId) ?? { calls: 0, bytes: 0 };
       if (used.calls >= limits.llmCalls)
-        throw busy(`The account has ${limits.llmCalls} calls under way, which is the limit.`);
+        throw busy(`The account has ${limits.llmCalls} calls in progress, which is the limit.`);
       accounts.set(accountId, used);
       used.calls++;
       let own = 0;
@@ -48,7 +49,7 @@ export function createIntake(limits: Limits): { admit(payer: Payer): Admitted } 
         own += bytes;
         used.bytes += bytes;
         if (used.bytes > BODIES_AT_ONCE * limits.llmRequest)
-          throw busy('The account has too many large requests and answers under way.');
+          throw busy('The account has too many large requests and responses in progress.');
       }
 
       const read: Admitted['read'] = (request, signal) =>
@@ -72,7 +73,7 @@ export function createIntake(limits: Limits): { admit(payer: Payer): Admitted } 
           const cutShort = (): void => finish(badRequest('The request was cut short.', 'Send it again.'));
           const aborted = (): void => finish(signal.reason);
           if ((request.headers['content-encoding'] ?? 'identity') !== 'identity')
-            return finish(badRequest('The request is compressed.', 'Send it as it is.'));
+            return finish(badRequest('The request is compressed.', 'Send it uncompressed.'));
           if (Number(request.headers['content-length']) > most) return finish(tooLarge(most));
           if (request.destroyed) return cutShort();
           request.on('data', take).on('end', finish).on('close', cutShort);

@@ -1,10 +1,10 @@
 import type { Database } from '../db/database.js';
 import { type Book, type Budget, today } from './book.js';
 
-/** A server that has not renewed a hold for this long is taken for dead. */
+/** How long a reservation lasts without renewal. After that, the server that made it is presumed dead. */
 export const HOLD_SECONDS = 60;
 
-/** A call's row of the ledger, with the column names, and `cost` as digits. */
+/** A call's row in the ledger. The keys are the column names, and `cost` is a string of digits. */
 export interface Entry {
   fingerprint: string;
   source: string;
@@ -20,31 +20,38 @@ export interface Entry {
   own_key: boolean;
 }
 
+/** A reservation, as it is stored in the `holds` table. */
 export interface Hold {
   id: string;
   amount: string;
-  /** For a call that is free, only whose it is. */
+  /** The entry to charge if this server dies during the call. For a free call, it only identifies the payer. */
   fallback: Entry | Pick<Entry, 'fingerprint' | 'source'>;
 }
 
-/** With no entry, the hold is only let go. */
+/** The end of a reservation. Without an entry, the reservation is released and nothing is charged. */
 export interface Settlement {
   id: string;
   entry: Entry | undefined;
 }
 
 /**
- * The statements that move money for calls. Each is one round trip and atomic, takes many calls at once, and can be
- * repeated after a failure whose outcome is unknown.
+ * The SQL statements that reserve and charge money for calls. Each is atomic, takes one round trip, handles a batch of
+ * calls, and is safe to retry after a failure whose outcome is unknown.
  */
 export interface Ledger {
   read(accountId: string): Promise<Book>;
-  /** Takes the holds and raises the version by one, unless it is no longer `version`. Resolves to whether it did. */
+  /**
+   * Stores the reservations and increments the balance's version, provided that it still equals `version`. Resolves to
+   * whether it did.
+   */
   hold(accountId: string, version: bigint, holds: Hold[], starts: Book['starts']): Promise<boolean>;
-  /** A hold that has gone already is skipped. Resolves to the new version, and to how many were not. */
+  /**
+   * Deletes reservations and charges their entries, skipping any that are already gone. Resolves to the new version and
+   * the number that were settled.
+   */
   settle(accountId: string, settlements: Settlement[]): Promise<{ version: bigint; settled: number }>;
   renew(holds: Pick<Hold, 'id' | 'fallback'>[]): Promise<void>;
-  /** Holds that have expired and, with `own`, all of this server's. */
+  /** Lists expired reservations. With `includeOwn`, also lists all of this server's. */
   abandoned(own: boolean): Promise<{ accountId: string; id: string; fallback: Hold['fallback'] }[]>;
 }
 
@@ -71,8 +78,8 @@ const HOLD = `with raised as (
 const COLUMNS =
   'fingerprint, source, source_name, provider, model, input, output, cache_read, cache_write, estimated, own_key';
 
-// The balance's row is locked first, so that two servers settling for one account cannot deadlock on the others. Both
-// writes wait for `locked`, which would find nothing if the update had come before it.
+// The balance's row is locked first, so that two servers settling for one account cannot deadlock on the other rows.
+// The delete and the update both depend on `locked`, which would find no row if the update ran before it.
 const SETTLE = `with locked as (select account_id from balances where account_id = $1 for no key update),
   given as (select * from jsonb_to_recordset($2) as given (id uuid, fingerprint text, source text, source_name text,
     provider text, model text, input bigint, output bigint, cache_read bigint, cache_write bigint, cost bigint,
@@ -122,7 +129,7 @@ function bookFrom(row: BookRow): Book {
   };
 }
 
-/** `server` names this server, and stays the same when it restarts. */
+/** Creates the ledger. `server` identifies this server, and must stay the same across restarts. */
 export function createLedger({ prepared, server }: Pick<Database, 'prepared'> & { server: string }): Ledger {
   async function read(accountId: string): Promise<Book> {
     const [row] = (await prepared<BookRow>(READ, [accountId])).rows;

@@ -9,13 +9,16 @@ interface Sources {
   ownKeys: OwnKeys;
 }
 
-/** The priced models of the providers that serve this account. */
+/** Lists the priced models of the providers that this account can use. */
 export async function usableModels({ models, ownKeys }: Sources, accountId: string): Promise<Offer[]> {
   const own = (await ownKeys.list(accountId)).map(({ provider }) => provider);
   return models.priced().filter(({ provider }) => provider.open || own.includes(provider.name));
 }
 
-/** The answer to GET /v1/models, or with `escapedName` to that for one. It has the fields of both vendors' lists. */
+/**
+ * Builds the response to GET /v1/models, or to GET /v1/models/NAME if `escapedName` is not empty. It includes the
+ * fields of both vendors' formats.
+ */
 export async function modelsAnswer(
   sources: Sources,
   accountId: string,

@@ -22,7 +22,7 @@ import { createReports, type Reports } from './reports.js';
 import { createStored } from './stored.js';
 import { createTeller, type Teller } from './teller.js';
 
-/** What commands and doors can do with the LLM proxy and its money. */
+/** The LLM proxy and its billing, as used by commands and interfaces. */
 export interface Llm extends Pick<Teller, 'onShortfall'> {
   proxy: LlmProxy;
   payers: Payers;
@@ -31,9 +31,9 @@ export interface Llm extends Pick<Teller, 'onShortfall'> {
   ownKeys: OwnKeys;
   budgets: Budgets;
   reports: Reports;
-  /** Whether the account has credit, a key of its own, or a model that is free. */
+  /** Whether the account has credit, its own provider key, or access to a free model. */
   canSpend(accountId: string): Promise<boolean>;
-  /** Resolves to the new balance. */
+  /** Adds credit to an account. Resolves to the new balance. */
   credit(credit: Credit): Promise<bigint>;
   close(): Promise<void>;
 }
@@ -49,7 +49,7 @@ interface Options extends Pick<Database, 'db' | 'prepared'> {
   log: Logger;
 }
 
-/** Resolves once the calls that this server left open when it died have been settled. */
+/** Starts the LLM service. Resolves once any calls that were in flight when this server last died have been settled. */
 export async function openLlm({ data, place, llm: settings }: Config, below: Options): Promise<Llm> {
   const ledger = createLedger({
     ...below,

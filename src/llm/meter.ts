@@ -3,28 +3,28 @@ import { inputOf, NO_USAGE, type Usage } from './price.js';
 
 const MOST_TOKENS = 1e9;
 const BYTES_A_TOKEN = 4;
-/** Keys of a stream's deltas that hold no output. */
+/** Matches the keys in a stream's deltas that carry no output. */
 const NOT_OUTPUT = /^(type|role|id|signature|stop_reason|obfuscation)$/;
 
-/** What an answer has said so far of its own cost. */
+/** What is known so far about a response's token usage. */
 export interface Reading {
-  /** As reported. It can be partial while `final` is false. */
+  /** The usage that the provider reported. It may be partial while `final` is false. */
   usage: Usage | undefined;
   final: boolean;
-  /** Output tokens, going by what has been sent. */
+  /** Output tokens, estimated from the content received so far. */
   seen: number;
-  /** Tokens that it may have spent on reasoning that is not shown. */
+  /** Tokens that the model may have spent on hidden reasoning. */
   unseen: number;
-  /** Web searches, going by what has been sent. */
+  /** Web searches, counted from the content received so far. */
   searches: number;
-  /** It has reported an error of its own. */
+  /** Whether the response itself reported an error. */
   failed: boolean;
   tier: string | undefined;
-  /** Ids by which later calls can name it, or its parts. */
+  /** Ids by which later calls can refer to the response or its items. */
   ids: string[];
 }
 
-/** Takes in a whole answer, or one event of a stream. */
+/** Updates a reading from a complete response, or from one event of a stream. */
 export type Meter = (reading: Reading, message: Json) => void;
 
 export function emptyReading(): Reading {
@@ -45,7 +45,10 @@ function see(reading: Reading, output: unknown): void {
   if (bytes > 0) reading.seen += Math.max(1, bytes / BYTES_A_TOKEN);
 }
 
-/** OpenAI's details are parts of their totals. Some others leave reasoning out of the output, which the grand total shows. */
+/**
+ * Reads usage in OpenAI's format, where the detail counts are included in their totals. Some other providers leave
+ * reasoning out of the output count, so that is also derived from `total_tokens`.
+ */
 function readOpenAi(reading: Reading, message: Json, [inputKey, outputKey]: [string, string]): void {
   const usage = objectAt(message.usage);
   if (typeof message.service_tier === 'string') reading.tier = message.service_tier;
@@ -67,18 +70,19 @@ function readOpenAi(reading: Reading, message: Json, [inputKey, outputKey]: [str
   reading.final = true;
 }
 
-/** For embeddings too. */
+/** Meters Chat Completions and embeddings. */
 export const meterChat: Meter = (reading, message) => {
   reading.failed ||= Boolean(message.error);
   const before = reading.seen;
   const choices = listAt(message.choices).map(objectAt);
   for (const choice of choices) see(reading, choice.delta ?? choice.message);
-  // Some providers give a running count in every chunk, which is not the last word while output still comes.
+  // Some providers send a running count in every chunk, which is not final while output is still arriving.
   if (reading.seen > before) reading.final = false;
   readOpenAi(reading, message, ['prompt_tokens', 'completion_tokens']);
   if (choices.some((choice) => choice.delta && !choice.finish_reason) && reading.seen > before) reading.final = false;
 };
 
+/** Meters OpenAI's Responses API. */
 export const meterResponses: Meter = (reading, message) => {
   const response = isObject(message.response) ? message.response : message;
   reading.failed ||= message.type === 'error' || Boolean(response.error);
@@ -103,7 +107,10 @@ export const meterResponses: Meter = (reading, message) => {
   reading.usage.searches = Math.max(searched.length, reading.searches, reported);
 };
 
-/** Anthropic's counts are running totals: each that is present replaces the one before. */
+/**
+ * Merges Anthropic's usage into an earlier value. Its counts are running totals, so each one that is present replaces
+ * the last.
+ */
 function overwritten(before: Usage, usage: Json): Usage {
   const latest = (value: unknown, earlier: number): number => (isCount(value) ? count(value) : earlier);
   const split = objectAt(usage.cache_creation);
@@ -120,6 +127,7 @@ function overwritten(before: Usage, usage: Json): Usage {
   };
 }
 
+/** Creates a meter for one call to Anthropic's Messages API. */
 export function meterMessages(): Meter {
   let main = NO_USAGE;
   let compactions: Usage[] = [];
@@ -132,7 +140,7 @@ export function meterMessages(): Meter {
     if (typeof message.id === 'string') reading.ids = [message.id];
     if (!isObject(message.usage)) return;
     main = overwritten(main, message.usage);
-    // These are left out of the totals above them.
+    // Compaction iterations are not included in the top-level usage, so they are added to it.
     if (Array.isArray(message.usage.iterations))
       compactions = message.usage.iterations
         .map(objectAt)
@@ -147,7 +155,10 @@ export function meterMessages(): Meter {
   };
 }
 
-/** What to charge for, or undefined for nothing. Where the answer did not say, it is an estimate. */
+/**
+ * Returns the usage to charge for, or undefined if there is none. It is an estimate if the response did not report
+ * final usage.
+ */
 export function usageFrom(reading: Reading, usualInput: number): { usage: Usage; estimated: boolean } | undefined {
   const { usage, final, seen, unseen, searches, failed } = reading;
   if (usage && final) return { usage, estimated: false };

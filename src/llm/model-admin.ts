@@ -6,12 +6,12 @@ import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import { type Models, type Provider, providerKeyName } from './models.js';
 
-/** An administrator's changes to providers and prices. Each applies to calls that start after it returns. */
+/** Lets an administrator change providers and prices. Each change applies to calls that start after it returns. */
 export interface ModelAdmin {
   provider(name: string): Provider;
-  /** Adds one, or replaces the one of that name. */
+  /** Adds a provider, or replaces the one with the same name. */
   addProvider(provider: Pick<Provider, 'name' | 'protocol' | 'url' | 'key' | 'models'>): Promise<void>;
-  /** Its prices go with it. */
+  /** Removes a provider, with its prices, accounts' keys for it and its stored response ids. */
   removeProvider(name: string): Promise<void>;
   setPrice(price: Insertable<Tables['prices']>): Promise<void>;
   removePrice(model: string, provider: string | undefined): Promise<void>;
@@ -76,7 +76,8 @@ export function createModelAdmin({
     setPrice: (price) =>
       change(async (trx) => {
         const { protocol } = provider(price.provider);
-        // A price also says where the model's calls go, so it has only one among providers that speak alike.
+        // A price also routes the model's calls, so a model can have only one price among providers with the same
+        // protocol.
         const alike = models
           .providers()
           .filter((each) => each.protocol === protocol)

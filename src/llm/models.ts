@@ -12,7 +12,7 @@ const VENDOR_URLS: Record<Protocol, string> = {
   openai: 'https://api.openai.com/v1',
   anthropic: 'https://api.anthropic.com',
 };
-/** The catalog's prices change on given dates. */
+/** How long an offer is cached. Offers must expire because the catalog's prices change on scheduled dates. */
 const REMEMBERED_MS = 3_600_000;
 
 export type PriceRow = Selectable<Tables['prices']>;
@@ -20,35 +20,40 @@ export type PriceRow = Selectable<Tables['prices']>;
 export interface Provider {
   name: string;
   protocol: Protocol;
-  /** With /v1 for OpenAI's protocol, and without for Anthropic's, as their SDKs take it. */
+  /** The base URL as the vendor's SDK takes it: with /v1 for OpenAI's protocol, and without it for Anthropic's. */
   url: string;
   key: string | undefined;
-  /** The operator has set it up, so it serves those with no key of their own. */
+  /** Whether the operator has configured the provider, so that accounts without their own key can use it. */
   open: boolean;
   models: string[];
   catalog: string | undefined;
 }
 
-/** Where a model's calls go, and what they cost. With no `tiers`, it has no price. */
+/** The provider that serves a model, and the model's price. Without `tiers`, the model has no price. */
 export type Offer = {
   provider: Provider;
   model: string;
+  /** Whether the price was set by the operator instead of taken from the catalog. */
   operators: boolean;
   maxOutput?: number;
 } & Partial<CatalogEntry>;
 
-/** Providers and prices, in memory. */
+/** An in-memory view of the providers and prices. */
 export interface Models {
   providers(): Provider[];
   markup(): number;
   offer(protocol: Protocol, model: string): Offer;
-  /** Every model with a price, whether or not its provider is open. */
+  /** Lists every model that has a price, whether or not the operator has configured its provider. */
   priced(): Offer[];
 }
 
+/** The label under which the vault encrypts a provider's key. */
 export const providerKeyName = (name: string): string => `key of the provider ${name}`;
 
-/** `*` stands for any text. It takes time in proportion to the lengths, whatever the pattern. */
+/**
+ * Matches a model name against a pattern in which `*` stands for any text. It never backtracks, so no pattern can make
+ * it slow.
+ */
 export function matches(pattern: string, model: string): boolean {
   const [first = '', ...rest] = pattern.split('*');
   const last = rest.pop();
@@ -71,7 +76,7 @@ function priceFrom(row: PriceRow, protocol: Protocol, markup: number): Price {
   };
   const rates = completeRates(protocol, { input, output, ...cache });
   const longInput = given(row.long_input) ?? input;
-  // The cache's rates rise as the input's does.
+  // For long inputs, the cache rates rise in the same proportion as the input rate.
   const raised = (rate: bigint): bigint => (input === 0n ? rate : (rate * longInput + input - 1n) / input);
   const long = {
     ...{ input: longInput, output: given(row.long_output) ?? output },
@@ -85,6 +90,7 @@ function priceFrom(row: PriceRow, protocol: Protocol, markup: number): Price {
   return { bands, search: given(row.web_search), markup };
 }
 
+/** Loads the providers and prices, and reloads them whenever they change. */
 export async function watchModels(
   settings: Config['llm'],
   { db, changes, vault }: { db: Db; changes: Changes; vault: Vault },

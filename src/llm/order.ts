@@ -16,7 +16,7 @@ export const MODEL_NAME = /^[!-~]{1,200}$/;
 const STANDARD_TIERS = ['auto', 'default', 'standard', 'standard_only', 'on_demand'];
 const FREE: Need = { least: 0n, ample: 0n, most: 0n };
 
-/** A request that has been checked and priced, and can go once it has a hold. */
+/** A request that has been validated and priced. It can be sent once funds are reserved. */
 export interface Order {
   payer: Payer;
   endpoint: Endpoint;
@@ -24,15 +24,18 @@ export interface Order {
   model: string;
   key: string | undefined;
   need: Need;
-  /** Its own cap on output. */
+  /** The request's own cap on output tokens. */
   cap: number | undefined;
-  /** The answer's ids are to be noted as this account's. */
+  /** Whether the response's ids must be recorded as belonging to this account. */
   stores: boolean;
-  /** The caller did not ask for the chunk that has only the usage, and may trip over it. */
+  /** Whether to drop the stream's usage-only chunk. The caller did not ask for it and may not handle it. */
   hidesUsage: boolean;
-  /** What to send, given what is held; and the cap on output, if that had to be lowered. Call it once. */
+  /**
+   * Builds the body to send, given the amount reserved. `cap` is set if the output cap had to be lowered. Call this
+   * only once.
+   */
   request(held: bigint): { body: Buffer; cap: number | undefined };
-  /** The ledger's entry, going by the answer so far. */
+  /** Builds the ledger entry for the response so far. */
   entry(reading: Reading): Entry | undefined;
 }
 
@@ -71,6 +74,10 @@ function notSetUp({ name }: Provider): Refusal {
   });
 }
 
+/**
+ * Validates a request, chooses its provider and key, and estimates its cost. Throws an `LlmError` if it cannot be
+ * served.
+ */
 export async function takeOrder(
   { models, ownKeys, stored }: OrderOptions,
   payer: Payer,
@@ -84,7 +91,7 @@ export async function takeOrder(
   if (typeof (stream ?? false) !== 'boolean') throw badRequest("'stream' must be true or false.", 'Correct it.');
   const offer = models.offer(endpoint.protocol, model);
   const { provider } = offer;
-  // A call with the account's own key is not priced, so no budget could hold a visitor back.
+  // A call with the account's own key is not priced, so no budget could limit a visitor who used that key.
   const ownKey = payer.visitor ? undefined : await ownKeys.for(payer.accountId, provider);
   if (ownKey === undefined && !provider.open) throw notSetUp(provider);
 
@@ -125,7 +132,10 @@ export async function takeOrder(
   };
 }
 
-/** It lets go of the body once used, since an answer can take far longer than its prompt should be kept. */
+/**
+ * Creates `buildRequest`, which drops its reference to the body after use. A response can take a long time, and the
+ * prompt should not stay in memory meanwhile.
+ */
 function requestMaker(
   { endpoint, provider, hidesUsage }: Pick<Order, 'endpoint' | 'provider' | 'hidesUsage'>,
   given: Body | undefined,
@@ -151,7 +161,8 @@ function entryMaker(
     const found = endpoint.meter && usageFrom(reading, usual);
     if (!found) return undefined;
     const { usage } = found;
-    // The provider can serve a call at another tier than was asked for, and charges for that one.
+    // The provider may serve a call at a different tier from the one requested, and it charges for the tier that it
+    // used.
     const served =
       reading.tier === undefined ? undefined : tiers?.get(STANDARD_TIERS.includes(reading.tier) ? '' : reading.tier);
     return {

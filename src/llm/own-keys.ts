@@ -14,8 +14,11 @@ interface Row {
   created_at: Date;
 }
 
-/** Keys that accounts have brought for providers. Their calls are metered, and not charged. */
+/** Stores the API keys that accounts supply for providers. Calls made with these keys are metered but not charged. */
 export interface OwnKeys {
+  /**
+   * Returns the account's key for a provider, if any. Throws if the provider's URL has changed since the key was set.
+   */
   for(accountId: string, provider: Provider): Promise<string | undefined>;
   list(accountId: string): Promise<{ provider: string; url: string; createdAt: string }[]>;
   set(accountId: string, provider: Provider, key: string): Promise<void>;
@@ -45,11 +48,11 @@ export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes
     async for(accountId, { name, url }) {
       const row = (await rowsOf(accountId)).find((each) => each.provider === name);
       if (!row || row.url === url) return row && vault.unseal(sealedAs(accountId, name), row.key);
-      const message = `The provider ${name} has moved to another address since you gave your key, which is not sent there unasked.`;
+      const message = `The provider ${name} has a new URL since you set your key, so the key was not sent.`;
       throw new Refusal(403, {
         code: 'provider_moved',
         message,
-        fix: 'To give it again',
+        fix: 'To use your key with the new URL',
         command: `llm key set ${name} < FILE`,
       });
     },

@@ -1,10 +1,13 @@
-/* Budgets' limits on calls a minute. The counts are part of the book, so they are stored with each hold, for every server. */
+/**
+ * Enforces budgets' limits on calls per minute. The counts are part of the balance snapshot and are stored with each
+ * reservation, so all servers share them.
+ */
 import { type Book, type Budget, covers, type Payer, whose } from './book.js';
 import { Refusal } from './refusal.js';
 
 const WINDOW_SECONDS = 60;
 
-/** Counts a call in the book, unless it is one too many. */
+/** Counts a call in the snapshot. If the call would exceed a limit, returns an error instead. */
 export function countCall(book: Book, payer: Payer, now = Math.floor(Date.now() / 1000)): Refusal | undefined {
   const limited = book.budgets.filter(({ perMinute }) => perMinute !== null);
   const recent = ({ subject }: Budget): [number, number][] =>

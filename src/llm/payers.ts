@@ -6,16 +6,20 @@ import type { Machine } from '../machines/records.js';
 import type { Payer } from './book.js';
 import { Refusal } from './refusal.js';
 
-/** Whose a call is. Each throws a `Refusal` if it is nobody's. A known one needs no query. */
+/**
+ * Identifies who pays for a call. Each method throws an `LlmError` if nobody can be billed. Results are cached, so a
+ * repeat needs no query.
+ */
 export interface Payers {
-  /** From outside, by the token in either of the headers that the vendors' SDKs use. */
+  /** Identifies an external caller by the token in either of the headers that the vendors' SDKs use. */
   ofToken(headers: { authorization?: string; 'x-api-key'?: string | string[] }): Promise<Payer>;
-  /** From inside, by the machine whose tunnel it came through. */
+  /** Identifies a caller by the machine whose tunnel the call came through. */
   ofMachine(machine: Machine): Promise<Payer>;
-  /** From a visitor, through a site's proxy route. */
+  /** Identifies the payer for a visitor's call through a site's proxy route. */
   ofSite(appId: string): Promise<Payer>;
 }
 
+/** The `source` under which the calls of a machine or app are recorded. */
 export const sourceOf = (id: string): string => `machine ${id}`;
 
 function closed(what: string, command: string): Refusal {
@@ -31,7 +35,7 @@ export function createPayers({ db, changes, tokens }: { db: Db; changes: Changes
     const row = await db.selectFrom('machines').selectAll().where('id', '=', id).executeTakeFirst();
     if (!row) return gone();
     if (!row.llm) return closed(row.name ?? 'This machine', `set ${row.name ?? 'NAME'} llm=on`);
-    // Throwaway machines are one source between them.
+    // All unnamed, temporary machines share one source.
     const [source, sourceName] = row.name === null ? ['machine', '(run)'] : [sourceOf(id), row.name];
     return { accountId: row.owner_id, fingerprint: row.billed_to ?? row.fingerprint, source, sourceName };
   }
@@ -73,7 +77,7 @@ export function createPayers({ db, changes, tokens }: { db: Db; changes: Changes
       if (bearer)
         throw new Refusal(403, { code: 'forbidden', message: "That token does not have the scope 'llm'.", ...howTo });
       const why = `${authorization}${apiKey}`.includes('SHA256:')
-        ? 'A fingerprint is public, so it proves nothing.'
+        ? 'A fingerprint is public, so it cannot be used as one.'
         : 'This is not one, or it has expired or been revoked.';
       throw new Refusal(401, {
         code: 'invalid_api_key',

@@ -2,18 +2,18 @@ import { greatest } from '../lib/money.js';
 
 const MILLION = 1_000_000n;
 const WHOLE = 10_000n;
-/** So that no answer's claim can overflow the ledger. */
+/** Caps the searches that are charged, so that no reported count can overflow the ledger. */
 const MOST_SEARCHES = 100_000;
 
 export type Protocol = 'openai' | 'anthropic';
 
-/** Tokens by the rate that they are charged at. No count is part of another. */
+/** Token counts, split by the rate that they are charged at. The counts do not overlap. */
 export interface Usage {
   input: number;
   output: number;
   cacheRead: number;
   cacheWrite: number;
-  /** Written to a cache that lasts an hour or more. */
+  /** Tokens written to a cache that lasts an hour or more. */
   cacheWriteLong: number;
   searches: number;
 }
@@ -27,19 +27,24 @@ export const NO_USAGE: Readonly<Usage> = {
   searches: 0,
 };
 
-/** For a million tokens. */
+/** Prices per million tokens. */
 export type Rates = Record<Exclude<keyof Usage, 'searches'>, bigint>;
 
 export interface Price {
-  /** In rising order, starting at 0. A call pays throughout the rates of the last whose `above` its input exceeds. */
+  /**
+   * Rates by input size, in ascending order from 0. All of a call's tokens are charged at the last band whose `above`
+   * its input exceeds.
+   */
   bands: { above: number; rates: Rates }[];
-  /** For a thousand. Without it, web search is refused. */
+  /** The price per thousand web searches. Without it, web search is refused. */
   search: bigint | undefined;
   /** In hundredths of a percent. */
   markup: number;
 }
 
-/** A rate that is not known is never zero: it is what the vendors usually charge, or more. */
+/**
+ * Fills in missing cache rates. A missing rate defaults to what the vendors usually charge, or more, instead of zero.
+ */
 export function completeRates(protocol: Protocol, given: Pick<Rates, 'input' | 'output'> & Partial<Rates>): Rates {
   const {
     input,
@@ -66,7 +71,7 @@ export function ratesAt({ bands }: Price, inputTokens: number): Rates {
   return band.rates;
 }
 
-/** Exact until the end, and then rounded up once. */
+/** Calculates the cost of a call. The arithmetic is exact, and the result is rounded up once at the end. */
 export function costOf(price: Price, usage: Usage): bigint {
   const rates = ratesAt(price, inputOf(usage));
   const tokens = (Object.keys(rates) as (keyof Rates)[]).reduce(

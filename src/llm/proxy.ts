@@ -22,16 +22,20 @@ import { forVisitor, Refusal, vendorError } from './refusal.js';
 import type { Stored } from './stored.js';
 import type { Teller } from './teller.js';
 
-/** The vendors' SDKs give up after ten minutes. */
+/** How long a provider may stay silent. The vendors' SDKs also time out after ten minutes. */
 const SILENCE_MS = 600_000;
 
-/** Says whose a request is, or throws. It is asked again whenever that may have changed. */
+/**
+ * Resolves to the payer for a request, or throws. It is called again during the call whenever the result may have
+ * changed.
+ */
 export type Identify = () => Promise<Payer>;
 
+/** The HTTP proxy that forwards LLM calls to providers and bills them to accounts. */
 export interface LlmProxy {
-  /** `path` starts at /v1. It never rejects. */
+  /** Handles one request, whose `path` starts at /v1. This never rejects. */
   serve(request: IncomingMessage, response: ServerResponse, path: string, identify: Identify): Promise<void>;
-  /** Breaks off the calls under way, and settles them. */
+  /** Aborts the calls in progress, and settles them. */
   close(): Promise<void>;
 }
 
@@ -57,12 +61,15 @@ function closedPath(): Refusal {
   const fix = `POST to one of: ${[...ENDPOINTS.keys()].join(', ')}; or GET /v1/models.`;
   return new Refusal(404, {
     code: 'not_found',
-    message: 'That path is closed here, because its cost cannot be metered.',
+    message: 'That path is not supported, because its cost cannot be metered.',
     fix,
   });
 }
 
-/** `broken` is set if the proxy gave up on the call, which it may do after a 200 has gone out. */
+/**
+ * Classifies a call for metrics. `broken` is set if the proxy aborted the call, which can happen after a 200 has been
+ * sent.
+ */
 function outcomeOf(status: number, left: boolean, broken: boolean): LlmOutcome {
   if (left) return 'cancelled';
   if (status >= 400) return status < 500 ? 'refused' : 'failed';
@@ -84,7 +91,7 @@ export function createLlmProxy(options: Options): LlmProxy {
   );
   let closed = false;
 
-  /** Ends the calls whose token, key, account or machine may no longer spend. */
+  /** Aborts the calls whose token, key, account or machine is no longer allowed to spend. */
   async function review(accountId: string | undefined, keysToo: boolean): Promise<void> {
     const valid = new Map<string, Promise<boolean>>();
     const revoked = new Refusal(403, {
@@ -102,7 +109,10 @@ export function createLlmProxy(options: Options): LlmProxy {
   changes.subscribe('account', (id) => review(id, true));
   for (const topic of ['machine', 'app'] as const) changes.subscribe(topic, () => review(undefined, false));
 
-  /** The prompt is a variable only here, so that it is not kept for as long as the answer takes. */
+  /**
+   * Reads and prices a request. This is a separate function so that no variable keeps the prompt in memory while the
+   * response is awaited.
+   */
   async function order(payer: Payer, endpoint: Endpoint, reading: Promise<Buffer>): Promise<Order> {
     return takeOrder(options, payer, endpoint, await parseBody(await reading));
   }
@@ -145,7 +155,7 @@ export function createLlmProxy(options: Options): LlmProxy {
       const protocol =
         endpoint?.protocol ??
         (request.headers['anthropic-version'] || path.startsWith('/v1/messages') ? 'anthropic' : 'openai');
-      // A pipelined request has no socket yet, and would never hear that its caller has gone.
+      // A pipelined request has no socket yet, so it would never be notified that its caller had disconnected.
       if (!response.socket) return void request.socket.destroy();
       const left = new AbortController();
       response.once('close', () => response.writableEnded || left.abort());

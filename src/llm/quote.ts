@@ -2,16 +2,19 @@ import { greatest } from '../lib/money.js';
 import type { Findings } from './inspect.js';
 import { costOf, NO_USAGE, type Price, type Usage } from './price.js';
 
-/** No model is known to write more in one answer. */
+/** No model is known to produce more tokens than this in one response. */
 const LONGEST_ANSWER = 128_000;
-/** The least that the Responses API takes, and too little to be worth lowering further. */
+/** The smallest output cap that the Responses API accepts. A lower one would not be useful anyway. */
 const SHORTEST_CAP = 16;
-/** A call would rather go now with this much than wait for more. */
+/** A call that can afford this output cap starts immediately instead of waiting for more funds. */
 const AMPLE_CAP = 32_000;
-/** Up to this cap, a balance that cannot cover the worst case is trusted with the likely one. */
+/** Up to this output cap, a balance that cannot cover the worst-case input only has to cover the likely input. */
 const TRUSTED_CAP = 4096;
 
-/** What a call needs held: to go at all, to go without waiting, and to go as it is. */
+/**
+ * The amounts to reserve for a call: `least` to run at all, `ample` to run without waiting for funds, and `most` to run
+ * without lowering its output cap.
+ */
 export interface Need {
   least: bigint;
   ample: bigint;
@@ -19,7 +22,7 @@ export interface Need {
 }
 
 export interface Quote extends Need {
-  /** The cap that a hold of this size pays for, or undefined if the request's own can stay. */
+  /** Returns the output cap that a reservation of this size pays for, or undefined if the request can stay as it is. */
   capFor(held: bigint): number | undefined;
 }
 
@@ -31,7 +34,10 @@ export interface Asked extends Pick<Findings, 'likely' | 'most' | 'searches' | '
   choices: number;
 }
 
-/** A cap above a model's own limit is an error, and the catalog does not have those limits. These are at or below them. */
+/**
+ * Returns an output cap that is at or below the model's own limit. A higher cap is an error, and the catalog does not
+ * list those limits.
+ */
 function capKnownToWork({ model: given, contextWindow = 0, maxOutput }: Asked): number {
   const model = given.split('/').at(-1) ?? '';
   if (maxOutput) return maxOutput;
@@ -40,7 +46,10 @@ function capKnownToWork({ model: given, contextWindow = 0, maxOutput }: Asked): 
   return /^gpt-(4o(?!-2024-05)|5)/.test(model) ? 16_384 : 4096;
 }
 
-/** The largest number from 0 to `most` that passes, or 0. `passes` holds up to some point, and not after. */
+/**
+ * Finds by binary search the largest number from 0 to `max` that passes, or 0. `passes` must be true up to some point
+ * and false after it.
+ */
 function largest(most: number, passes: (number: number) => boolean): number {
   let [low, high] = [0, most];
   while (low < high) {
@@ -51,6 +60,7 @@ function largest(most: number, passes: (number: number) => boolean): number {
   return low;
 }
 
+/** Estimates how much money a request needs reserved. */
 export function quote(price: Price, asked: Asked): Quote {
   const { likely, searches, choices, caches, contextWindow } = asked;
   const wanted = asked.cap ?? asked.maxOutput ?? Math.min(LONGEST_ANSWER, contextWindow ?? LONGEST_ANSWER);
@@ -58,7 +68,8 @@ export function quote(price: Price, asked: Asked): Quote {
     costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
   const usualKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
   const usual = (cap: number): bigint => cost(usualKind, likely, searches, cap);
-  // OpenAI writes to its cache unasked. An operator may have priced that below plain input.
+  // OpenAI writes to its cache without being asked, and an operator may have priced that above or below plain input. So
+  // take the most expensive kind.
   const worst = (cap: number): bigint =>
     greatest(
       0n,

@@ -11,12 +11,12 @@ const ANTHROPIC_TYPES: Record<number, string> = {
   504: 'timeout_error',
 };
 
-/** A call that the proxy answers itself. */
+/** An error that the LLM proxy returns to the caller itself, with an HTTP status. */
 export class Refusal extends BerthError {
   constructor(
     readonly status: number,
     problem: Problem,
-    /** Seconds after which trying again may work. Without it, SDKs are told not to. */
+    /** Seconds after which a retry may succeed. Without it, SDKs are told not to retry. */
     readonly retryAfter?: number,
   ) {
     super(problem);
@@ -27,7 +27,7 @@ export function badRequest(message: string, fix: string, code = 'invalid_request
   return new Refusal(400, { code, message, fix });
 }
 
-/** The error as that vendor's SDK expects it. `prefix` is what to type before a Berth command. */
+/** Formats an error as the vendor's SDK expects it. `prefix` is what a user types before a Berth command. */
 export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string, requestId: string): object {
   const { status, code } = refusal;
   const message = refusal.lines(prefix).join(' ');
@@ -37,7 +37,7 @@ export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string
   return { error: { message, type: kind, param: null, code } };
 }
 
-/** A site's visitor is not told its owner's balance, budgets or keys. */
+/** Hides the owner's balance, budgets and keys in an error that goes to a site's visitor. */
 export function forVisitor(refusal: Refusal): Refusal {
   const { status, code, retryAfter } = refusal;
   if (![402, 403, 429].includes(status) || code === 'model_not_allowed') return refusal;

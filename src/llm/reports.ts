@@ -3,7 +3,7 @@ import { ANONYMOUS_ID } from '../accounts/caller.js';
 import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
 
-/** Amounts are US dollars, as exact decimals. */
+/** Summed usage. Amounts are in US dollars, as exact decimal strings. */
 export interface Total {
   calls: number;
   tokens: number;
@@ -13,11 +13,11 @@ export interface Total {
 export interface CallSummary {
   at: string;
   fingerprint: string;
-  /** The machine, app or token that it came from. */
+  /** The machine, app or token that the call came from. */
   machine: string;
   provider: string;
   model: string;
-  /** Without the cached tokens. */
+  /** Input tokens, excluding cached ones. */
   input: number;
   output: number;
   cacheRead: number;
@@ -38,8 +38,12 @@ export interface AccountUsage extends Omit<Total, 'calls'> {
   calls: CallSummary[];
 }
 
+/** Reports LLM usage and spending. */
 export interface Reports {
-  /** Of one moment. `days` counts today, and without it all time counts. Lists are newest or dearest first. */
+  /**
+   * Reports one account's usage from a consistent snapshot. `days` includes today, and undefined means all time. Lists
+   * are sorted newest or most expensive first.
+   */
   account(accountId: string, query: { days: number | undefined; limit: number }): Promise<AccountUsage>;
   everyone(days: number | undefined): Promise<({ handle: string; balance: string; held: string } & Total)[]>;
 }

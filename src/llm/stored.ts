@@ -4,7 +4,7 @@ import { errorMessage } from '../lib/errors.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { notYours } from './inspect.js';
 
-/** The vendors keep a response for 30 days. */
+/** How long ids are kept. The vendors store a response for 30 days. */
 const KEPT_MS = 31 * 86_400_000;
 const PRUNE_EVERY_MS = 3_600_000;
 const MOST_IDS = 2000;
@@ -15,11 +15,19 @@ interface Place {
   provider: string;
 }
 
-/** Accounts share the operator's key, so the provider would show any of them what another had stored. This says whose is whose. */
+/**
+ * Records which account owns each response that a provider stores. Accounts share the operator's key, so the provider
+ * itself would show one account's responses to another.
+ */
 export interface Stored {
-  /** Throws unless the account made them all. Resolves to the input tokens that they bring in. */
+  /**
+   * Throws unless the account created all of these ids. Resolves to the number of input tokens that they add to a call.
+   */
   check(place: Place, ids: string[]): Promise<number>;
-  /** The first id is the whole answer's. A `check` that comes after this sees it. It never rejects. */
+  /**
+   * Records the ids of a response. The first is that of the response itself, and the rest are its items. Any later
+   * `check` sees them. This never rejects.
+   */
   record(place: Place, ids: string[], tokens: { whole: number; output: number }): Promise<void>;
 }
 

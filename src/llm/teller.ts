@@ -9,7 +9,7 @@ import { countCall } from './pace.js';
 import { Refusal } from './refusal.js';
 
 const RENEW_MS = (HOLD_SECONDS * 1000) / 6;
-/** Waiting calls look again this often, for what another server or an administrator has freed. */
+/** How often waiting calls are reconsidered, in case another server or an administrator has freed funds. */
 const LOOK_AGAIN_MS = 500;
 const RETRY_MS = 500;
 const IDLE_MS = 300_000;
@@ -17,26 +17,32 @@ const LAST_TRY_MS = 5000;
 
 export interface Reservation {
   amount: bigint;
-  /** Call it once. It resolves when the ledger has the entry, however long the database is away, and never rejects. */
+  /**
+   * Releases the reservation and charges `entry`. Call this once. It resolves when the ledger is written, however long
+   * the database is unavailable, and never rejects.
+   */
   settle(entry: Entry | undefined): Promise<void>;
 }
 
 export interface Request extends Claim {
-  /** What to charge, as things stand, should this server die. */
+  /** Returns what to charge for the call so far, in case this server dies. */
   fallback(): Hold['fallback'];
-  /** Ends the wait. */
+  /** Cancels the wait for funds. */
   signal: AbortSignal;
 }
 
 /**
- * Holds money for calls, and settles them. An account's calls share one line, so that a hundred at once cost a few
- * statements. Decisions are made on a remembered book, and count only if Postgres still has that version of it.
+ * Reserves money for calls, and settles them. An account's calls share one queue and are written in batches, so a
+ * hundred at once cost only a few statements. Decisions are made on a cached balance snapshot, and take effect only if
+ * Postgres still has the same version.
  */
 export interface Teller {
   reserve(request: Request): Promise<Reservation>;
-  /** Settles, by their estimates, the calls that this server had open when it last died. */
+  /** Settles the calls that were in flight when this server last died, using their estimates. */
   recover(): Promise<void>;
-  /** Tells `listener` of each call that is refused for want of money. It must neither throw nor take long. */
+  /**
+   * Registers a listener for calls that are refused for lack of funds. The listener must be quick and must not throw.
+   */
   onShortfall(listener: (payer: Payer, shortfall: Shortfall) => void): void;
   close(): Promise<void>;
 }
@@ -52,7 +58,7 @@ interface Line {
   book: Book | undefined;
   waiting: Waiting[];
   settling: (Settlement & { done(): void })[];
-  /** Something has come that the last round did not see. */
+  /** Whether there is work that the last pass did not see. */
   news: boolean;
   working: Promise<void> | undefined;
   timer: NodeJS.Timeout | undefined;
@@ -97,7 +103,7 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
     }
   }
 
-  /** Adds to the book the holds that it decides on. */
+  /** Decides each waiting call, and adds the granted reservations to the snapshot. */
   function decideAll(book: Book, waiting: Waiting[]): Map<Waiting, Decision> {
     const decisions = new Map<Waiting, Decision>();
     for (const each of waiting) {
@@ -122,7 +128,7 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
       'hold' in decision ? [{ ...each, amount: decision.hold }] : [],
     );
     const holds = granted.map(({ id, amount, fallback }) => ({ id, amount: `${amount}`, fallback: fallback() }));
-    // Only a book that was just read, or that Postgres has just agreed with, is good enough to say no on.
+    // Refuse a call only on a snapshot that was just read, or whose version Postgres has just confirmed.
     if (holds.length > 0 ? !(await ledger.hold(accountId, book.version++, holds, book.starts)) : !isFresh) {
       line.news = true;
       return;
@@ -143,7 +149,10 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
     });
   }
 
-  /** Nothing goes upstream without a hold. One of these may have been taken all the same, so each is also let go. */
+  /**
+   * Rejects all waiting calls, since none may reach a provider without a reservation. The write may have committed
+   * despite the error, so every reservation is also released.
+   */
   function failClosed(line: Line, error: unknown): void {
     log.warn({ reason: errorMessage(error) }, 'could not reach the ledger');
     const refusal = new Refusal(

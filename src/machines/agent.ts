@@ -6,11 +6,16 @@ import type { Guest } from './guest/guest.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords } from './records.js';
 
-/** The task goes by way of a file, so that no shell reads it. The space keeps pi from taking it for a flag or a file's name. */
+/**
+ * Starts pi in tmux. The task is passed through a file, so that no shell interprets it. The leading space stops pi from
+ * reading it as a flag or a file name.
+ */
 const START = `set -e; mkdir -p ~/.pi; cat >~/.pi/task
   tmux -u new-session -d -s main 'pi " $(cat ~/.pi/task)"; exec bash -l'`;
 
-/** Starts the coding agent in a new machine. `folder` is a checked name, and so safe in a shell. */
+/**
+ * Starts the coding agent in a new machine. `folder` must be a validated name, since it is put into a shell command.
+ */
 export async function startAgent(
   lifecycle: Lifecycle,
   machine: Machine,
@@ -33,7 +38,7 @@ export async function startAgent(
   });
 }
 
-/** Keeps each named machine's AGENTS.md true to its name, port and sharing. */
+/** Keeps each named machine's AGENTS.md up to date with its name, port and visibility. */
 export function informAgents({
   fleet,
   records,

@@ -10,7 +10,7 @@ import type { Provision } from './provision.js';
 import type { Machine, MachineRecords, WantedName } from './records.js';
 import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
 
-/** A machine or a snapshot, whose disk a new machine starts with. */
+/** A machine or snapshot whose disk is copied to a new machine. */
 export interface DiskSource
   extends Pick<Machine, 'runtime' | 'image' | 'image_name' | 'kit' | 'cpus' | 'memory_mib' | 'disk_mib' | 'env'> {
   copyTo(id: string, signal: AbortSignal): Promise<void>;
@@ -20,21 +20,21 @@ export interface CreateRequest {
   caller: Caller;
   name: WantedName;
   size?: Partial<Size>;
-  /** One of the caller's images. */
+  /** The name of one of the caller's images. */
   image?: string;
   from?: DiskSource;
   env?: Variables;
   tags?: string[];
   llm?: boolean;
-  /** The app that it may clone and push. */
+  /** The app whose repository the machine may clone and push to. */
   repositoryId?: string;
-  /** A last step, without which the machine is not made. */
+  /** A final set-up step. If it fails, the machine is removed. */
   finish?(machine: Machine): Promise<void>;
   say(line: string): void;
   signal: AbortSignal;
 }
 
-/** Makes a machine and resolves once commands can run in it. If it fails or is aborted, nothing of it is left. */
+/** Creates a machine and resolves once commands can run in it. If it fails or is aborted, nothing is left behind. */
 export type CreateMachine = (request: CreateRequest) => Promise<Machine>;
 
 interface Options {
@@ -100,11 +100,12 @@ export function machineMaker({
     try {
       await request.finish?.(machine);
       signal.throwIfAborted();
-      // A made-up name that was never shared has no links to protect.
+      // A generated name that was never shared has no links to protect, so it need not stay reserved after the machine
+      // is removed.
       const held = machine.hold_name || typeof name === 'string';
       return await records.update(machine.id, { wanted: 'running', hold_name: held });
     } catch (error) {
-      // Removing it needs the database, which may be what has failed.
+      // Kill the guest first, because removing the machine needs the database, which may be what failed.
       guest.kill();
       await undo(machine.id);
       throw error;

@@ -5,17 +5,17 @@ import { createFolders, type Folders } from './folders.js';
 import type { ClusterFolders } from './incus/folders.js';
 import type { Incus } from './incus/incus.js';
 
-/** One kind of disk, wherever it is: on this host, or on a cluster. */
+/** The disks of one kind, whether they are on this host or on a cluster. */
 export interface Disks extends Pick<Folders, 'usedMib' | 'remove'> {
   local: Folders;
   cluster: ClusterFolders;
-  /** Where a driver keeps them. */
+  /** Returns the folders in which a runtime stores these disks. */
   of(runtime: Runtime): Folders;
-  /** Each that has a folder, with the path of that. */
+  /** Lists every disk that has a folder, with the folder's path. */
   list(): Promise<{ id: string; path: string }[]>;
 }
 
-/** Machines' and snapshots' own disks, apps' volumes, and builds' caches. */
+/** The disks of machines and snapshots, the volumes of apps, and the caches of builds. */
 export type AllDisks = Record<'machines' | 'volumes' | 'caches', Disks>;
 
 function inEither(local: Folders, cluster: ClusterFolders): Disks {

@@ -6,19 +6,22 @@ import type { Machine } from './records.js';
 
 export type Variables = Record<string, string>;
 
-/** sshd takes 128 for a session, and some of those are Berth's and the client's. */
+/** sshd accepts 128 environment variables per session, and Berth and the client use some of them. */
 export const MAX_VARIABLES = 100;
 export const VARIABLE_NAME = /^[A-Za-z_]\w{0,127}$/;
 
-/** Set by the guest's sshd, or by Berth, whatever is asked for. */
+/** Variables that the guest's sshd or Berth always sets, so users cannot. */
 const FIXED = /^(PATH|HOME|USER|LOGNAME|SHELL|BERTH_NAME|BERTH_URL|BERTH_SESSION|__proto__)$/;
 const SEALED_AS = 'machine environment';
 
-/** Where a guest finds the LLM proxy. The coding agents' settings in templates/ have the same address. */
+/** The LLM proxy's port on a guest's loopback. The coding agents' settings in templates/ use the same address. */
 export const LLM_PORT = 22_027;
 export const LLM_ORIGIN = `http://127.0.0.1:${LLM_PORT}`;
 
-/** Someone who has given a vendor's key means it to go to the vendor. Otherwise the key is only there because SDKs want one. */
+/**
+ * Points the LLM SDKs at the proxy, except for a vendor whose API key the user has set. Berth identifies the caller by
+ * machine, so the key is only a placeholder that SDKs require.
+ */
 function llmVariables(given: Variables): Variables {
   const placeholder = 'berth-placeholder';
   return {
@@ -32,7 +35,7 @@ export function isSettable(name: string): boolean {
   return VARIABLE_NAME.test(name) && !FIXED.test(name);
 }
 
-/** Reads `KEY=VALUE` words. Its errors never repeat a value. */
+/** Parses `KEY=VALUE` arguments. Errors never include a value, since it may be a secret. */
 export function parseVariables(pairs: string[]): Variables {
   return Object.fromEntries(
     pairs.map((pair) => {
@@ -45,18 +48,19 @@ export function parseVariables(pairs: string[]): Variables {
         });
       throw new UsageError({
         message: '--env takes KEY=VALUE.',
-        fix: 'A key has letters, digits and underscores, and starts with no digit.',
+        fix: 'A key has letters, digits and underscores, and cannot start with a digit.',
       });
     }),
   );
 }
 
+/** Encrypts the environment variables of machines, and adds Berth's defaults to them. */
 export interface Environments {
   seal(variables: Variables): Buffer;
   open(sealed: Buffer): Variables;
-  /** These variables, over what everything in a guest starts with. */
+  /** Adds the defaults that every process in a guest starts with. The given variables take precedence. */
   completed(variables: Variables): Variables;
-  /** What each of a machine's sessions starts with. */
+  /** Returns the environment of a session in this machine. */
   of(machine: Machine): Variables;
 }
 
@@ -79,7 +83,7 @@ export function createEnvironments(options: {
     seal(variables) {
       if (Object.keys(variables).length <= MAX_VARIABLES) return vault.seal(SEALED_AS, JSON.stringify(variables));
       throw new UsageError({
-        message: `A machine can have ${MAX_VARIABLES} variables.`,
+        message: `A machine can have at most ${MAX_VARIABLES} environment variables.`,
         fix: 'Put the rest in a file inside it.',
       });
     },

@@ -14,7 +14,7 @@ import { type Sizes, sizeOf } from './sizes.js';
 import type { Volumes } from './volumes.js';
 
 const PARALLEL_BOOTS = 4;
-/** A machine that ends by itself is started again, unless it has done so this often within the window. */
+/** A machine that exits unexpectedly is restarted, at most this many times within the window. */
 const MAX_RESTARTS = 3;
 const RESTART_WINDOW_MS = 300_000;
 
@@ -22,46 +22,53 @@ export type MachineState = 'starting' | 'running' | 'stopping' | 'stopped' | 'fa
 
 export type FailureReason = 'could_not_start' | 'kept_ending';
 
-/** What this server knows of a machine since it started. */
+/** The in-memory status of a machine, as this server has seen it since starting. */
 export interface Presence {
   state: MachineState;
   guest?: Guest;
-  /** Its last console, which outlasts the guest. */
+  /** The most recent console, which stays readable after the guest has exited. */
   console?: GuestConsole;
   error?: string;
   memoryMib: number;
   restarts: number[];
 }
 
-/** What can be done to a machine by whoever has its turn. */
+/** The operations available to a task that holds a machine's lock. */
 export interface Controls {
   machine: Machine;
   guest: Guest | undefined;
-  /** Boots it, or takes on a guest that is already up. */
+  /** Boots the machine, or uses `booted`, a guest that is already running. */
   powerOn(signal: AbortSignal, booted?: Guest): Promise<Guest>;
-  /** `abruptly` is for a disk that is about to be removed. */
+  /** Powers the machine off. `force` kills it without a clean shutdown, for a disk that is about to be removed. */
   powerOff(abruptly?: boolean): Promise<void>;
 }
 
-/** The machines that this server runs. */
+/** Tracks the machines that this server runs, and powers them on and off. */
 export interface Fleet {
   presence(id: string): Readonly<Presence> | undefined;
-  /** Runs `task` once earlier work on the same machine has ended. */
+  /** Runs `task` once earlier tasks on the same machine have finished. */
   withTurn<T>(id: string, task: (controls: Controls) => Promise<T>): Promise<T>;
-  /** The guest, which is started if need be, and from then on is meant to stay running. */
+  /** Returns the guest, starting the machine if necessary, and records that it should stay running. */
   start(id: string, signal: AbortSignal): Promise<Guest>;
-  /** Takes on a machine that an earlier server left running. It resolves to that if it is fit for use, and else stops it. */
+  /**
+   * Adopts a machine that an earlier server left running. If it cannot be used as it is, it is stopped, and the result
+   * is undefined.
+   */
   takeOver(machine: Machine): Promise<Found | undefined>;
-  /** As the control of that name, but it works while the database is away, and changes no record. */
+  /** Powers a machine off without reading or changing its record, so it works while the database is unavailable. */
   powerOff(id: string, abruptly?: boolean): Promise<void>;
+  /** Drops the status of a machine that has been removed. */
   forget(id: string): void;
-  /** How many are up or starting, and the memory that they are given together. */
+  /** Returns how many machines are running or starting, and their total memory. */
   load(): { running: number; memoryMib: number };
   /** Adds a step to every start, after the guest is up and before any user gets in. */
   onStart(step: (machine: Machine, guest: Guest) => Promise<void>): void;
-  /** Tells `listener` when a machine comes into the state 'failed'. It must neither throw nor take long. */
+  /** Calls `listener` when a machine enters the state 'failed'. The listener must be quick and must not throw. */
   onFailure(listener: (machine: Machine, reason: FailureReason) => void): void;
-  /** Powers everything off, or with `keep` only what is not kept. What should be running stays on record for the next server. */
+  /**
+   * Powers all machines off, except detached ones if `leaveDetached` is set. Records are unchanged, so the next server
+   * starts what should be running.
+   */
   close(keep: boolean): Promise<void>;
 }
 
@@ -123,14 +130,17 @@ export function createFleet(options: Options): Fleet {
     );
   }
 
-  /** Follows up a machine that ended without being told to. */
+  /**
+   * Handles a machine that exited without being asked to. It is restarted, unless its user powered it off or it has
+   * exited too often.
+   */
   async function afterOwnEnd(presence: Presence, { machine, guest, powerOn }: Controls): Promise<void> {
     if (guest || machine.wanted !== 'running' || machine.name === null) return;
     const said = presence.console?.lines.findLast(({ line }) => line.startsWith('berth: '))?.line;
     if (said === 'berth: powering off') return void (await records.update(machine.id, { wanted: 'stopped' }));
     presence.restarts = [...presence.restarts.filter((at) => at > Date.now() - RESTART_WINDOW_MS), Date.now()];
     if (presence.restarts.length <= MAX_RESTARTS) return void (await powerOn(closing));
-    Object.assign(presence, { state: 'failed', error: 'It kept ending by itself.' });
+    Object.assign(presence, { state: 'failed', error: 'It kept exiting unexpectedly.' });
     for (const tell of failureListeners) tell(machine, 'kept_ending');
   }
 
@@ -187,7 +197,7 @@ export function createFleet(options: Options): Fleet {
     presences.set(id, presence);
     watch(id, presence, guest);
     if (!found.fits || wanted !== 'running') return void (await powerOff(id));
-    // A guest that is too busy to answer is not worth killing, and gets its tunnels at the next connection.
+    // A guest that is too busy to answer is not killed. It gets its tunnels at the next connection.
     for (const step of steps) step(machine, guest).catch(() => {});
     return found;
   }
@@ -221,7 +231,7 @@ export function createFleet(options: Options): Fleet {
         if (machine.wanted === 'creating' && !guest) {
           throw new BerthError({
             code: 'not_ready',
-            message: 'The machine is still being made.',
+            message: 'The machine is still being created.',
             fix: 'Try again in a moment.',
           });
         }
@@ -233,7 +243,7 @@ export function createFleet(options: Options): Fleet {
     async close(keep) {
       const leave = async (id: string): Promise<unknown> =>
         (keep && presences.get(id)?.guest?.release()) || powerOff(id);
-      // Some may still be being taken over.
+      // Some machines may still be in the middle of being adopted.
       await turns.idle();
       await Promise.all([...presences.keys()].map((id) => turns.run(id, () => leave(id))));
       await turns.idle();

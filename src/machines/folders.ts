@@ -5,22 +5,28 @@ import { runInCell } from './host/cell.js';
 import { removeCaps } from './host/cgroup.js';
 import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
 
-/** Where machines, snapshots and volumes keep their files: a private folder for each. On this host its disk is in `disk` there. */
+/**
+ * The private folders of machines, snapshots or volumes, one for each id. On this host, the disk is in the subfolder
+ * `disk`.
+ */
 export interface Folders {
   root: string;
   path(id: string): string;
-  /** One that is there already is left as it is. */
+  /** Creates the folder unless it exists, and resolves to its path. */
   create(id: string): Promise<string>;
   has(id: string): Promise<boolean>;
-  /** Copies a disk into a folder that has none. It shares blocks where the file system can, and keeps holes. */
+  /**
+   * Copies a disk into a folder that has none. It uses reflinks where the file system supports them, and keeps files
+   * sparse.
+   */
   copyDisk(from: string, to: string, signal: AbortSignal): Promise<void>;
-  /** What a disk really takes up on the host. */
+  /** Returns the space that a disk actually occupies on the host. */
   usedMib(id: string): Promise<number>;
-  /** Waits for whatever still runs from the folder to end, and removes it. */
+  /** Waits for any machine that still runs from the folder to exit, then removes the folder. */
   remove(id: string): Promise<void>;
 }
 
-/** As `Folders.copyDisk`, between any two such folders. */
+/** Copies a disk like `DiskFolders.copyDisk`, but takes the paths of the two folders. */
 export async function copyDisk(from: string, to: string, signal?: AbortSignal): Promise<void> {
   // A sandbox's `work` is scratch space, and files can vanish under the copy while it runs.
   const script = `cd /mnt/from
@@ -64,7 +70,7 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
         await withFileLock(join(path(id), 'lock'), undefined, () => removeOpenFolder(disk(id)));
         await Promise.all([removeTree(path(id)), removeCaps(id)]);
       }
-      // Its row goes next, and a power cut must not bring back the folder alone.
+      // The database row is deleted next. Sync first, so that a power cut cannot bring the folder back without its row.
       await ifPresent(syncPath(root));
     },
   };

@@ -7,7 +7,7 @@ const THINGS =
   `anchor bay beacon buoy canoe cove cutter dinghy dock dolphin ferry gull harbor heron island jetty kayak keel ketch lagoon
   mast otter pier puffin reef rudder seal skiff sloop tern tide yawl`.split(/\s+/);
 
-/** Such as `brisk-otter`. Later tries add a number, for when the short ones are used up. */
+/** Generates a name such as `brisk-otter`. Later attempts add a number, in case the short names are used up. */
 export function friendlyName(tries: number): string {
   const words = [QUALITIES, THINGS].map((list) => list[randomInt(list.length)]).join('-');
   return tries < 3 ? words : `${words}-${randomInt(10, 10_000)}`;

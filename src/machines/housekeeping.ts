@@ -10,7 +10,10 @@ import type { ImageStore } from './images/store.js';
 import type { Incus } from './incus/incus.js';
 import type { Volumes } from './volumes.js';
 
-/** An image this fresh may belong to an import or a machine whose row is about to be written. */
+/**
+ * An image newer than this is never collected, since it may belong to an import or a machine whose row is about to be
+ * written.
+ */
 const RECENT_MS = 10_000;
 
 export interface DiskReport {
@@ -24,14 +27,18 @@ export interface Garbage {
   bytes: number;
 }
 
+/** Reports disk usage, and removes unused images. */
 export interface Housekeeping {
   report(): Promise<DiskReport>;
-  /** Images that no machine, snapshot, release or account refers to, and what was made from them. */
+  /** Lists the images that no machine, snapshot, release or account refers to, and the files derived from them. */
   garbage(): Promise<Garbage[]>;
   remove(garbage: Garbage[]): Promise<void>;
 }
 
-/** What `du` can read. An ordinary user cannot see into a few of an unpacked image's disks, so it may be a little low. */
+/**
+ * Measures a path with `du`. The result may be slightly low, since an unprivileged user cannot read some folders of an
+ * unpacked image.
+ */
 async function bytesIn(path: string, except = ''): Promise<number> {
   const output = await runTool('sh', ['-c', 'du -sB1 --exclude="$2" -- "$1" 2>/dev/null || true', 'sh', path, except]);
   return Number.parseInt(output, 10) || 0;
@@ -109,7 +116,7 @@ export function createHousekeeping(options: {
       const inUse = await hashesInUse();
       const kept = (await ifPresent(readdir(images.folders.kept))) ?? [];
       const found: Garbage[] = [];
-      // The cache can be shared, so only what was made from one of this server's own images is its to judge.
+      // The cache can be shared between servers, so only files derived from this server's own images are considered.
       for (const hash of kept.flatMap((name) => /^([0-9a-f]{64})\.tar$/.exec(name)?.[1] ?? [])) {
         const tar = join(images.folders.kept, `${hash}.tar`);
         if (inUse.has(hash) || (await stat(tar)).ctimeMs > Date.now() - RECENT_MS) continue;
@@ -126,7 +133,7 @@ export function createHousekeeping(options: {
         if (!(await stat(path)).isDirectory())
           await incus.forgetImage(basename(path).slice(0, 64)).then(() => rm(path));
         else {
-          // Renamed first, so that a half-removed folder is never taken for a whole one.
+          // Rename first, so that a half-removed folder is never mistaken for a complete one.
           const doomed = path.endsWith('.old') ? path : `${path}.old`;
           await rename(path, doomed);
           await removeOpenFolder(doomed);

@@ -12,16 +12,19 @@ import { sizeOf } from './sizes.js';
 
 export interface Found {
   guest: Guest;
-  /** Whether it is as this server would have started it. If not, it is good only for stopping. */
+  /** Whether the machine has the configuration that this server would start it with. If not, it can only be stopped. */
   fits: boolean;
   label: string | undefined;
 }
 
-/** How a machine passes from one server to the next. */
+/** Lets machines survive a server restart: one server detaches them, and the next finds them again. */
 export interface Keeping {
-  /** It never rejects: a machine that cannot be kept only powers off with the server, and is started again. */
+  /**
+   * Detaches a machine. Never rejects: a machine that cannot be detached just powers off with the server, and is
+   * started again by the next.
+   */
   keep(machine: Machine, guest: Guest, label?: string): Promise<void>;
-  /** Undefined unless an earlier server kept it, and it still runs. */
+  /** Finds a machine that an earlier server detached, if it is still running. */
   find(machine: Machine): Promise<Found | undefined>;
 }
 

@@ -3,10 +3,10 @@ import type { Db } from '../db/schema.js';
 import type { AllDisks, Disks } from './disks.js';
 import type { Runtime } from './drivers/driver.js';
 
-/** A disk that is somebody's data, and so is backed up, exported and moved. */
+/** A disk that holds user data, and is therefore backed up, exported and moved. */
 export interface Lasting {
   kind: 'machines' | 'snapshots' | 'volumes';
-  /** For a volume, its app's. */
+  /** The id of the machine or snapshot. For a volume, the id of its app. */
   id: string;
   name: string;
   runtime: Runtime;
@@ -14,11 +14,11 @@ export interface Lasting {
   /** Null for a volume. */
   image: string | null;
   kit: string | null;
-  /** False for a volume that the live release does not mount, which may never have been made. */
+  /** False for a volume that the live release does not mount. Such a volume may never have been created. */
   used: boolean;
 }
 
-/** One account's, or with none everybody's. */
+/** Lists the persistent disks of one account, or of all accounts if `accountId` is omitted. */
 export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[]> {
   const { rows } = await sql<Lasting>`select kind, id, name, runtime, mib, image, kit, used from (
       select 'machines' as kind, id, name, runtime, disk_mib as mib, image, kit, true as used, owner_id from machines
@@ -31,9 +31,11 @@ export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[
   return rows;
 }
 
-/** Whether a disk is on this host while `runtime` is the cluster's, or the other way round. */
+/**
+ * Whether a disk must move to be used by `runtime`: it is on this host and the runtime is the cluster, or the reverse.
+ */
 export const isElsewhere = (disk: Lasting, runtime: Runtime): boolean =>
   (disk.runtime === 'incus') !== (runtime === 'incus');
 
-/** A snapshot's disk is kept as a machine's is. */
+/** Returns the store that holds a disk. Snapshots are stored with machines. */
 export const disksFor = ({ kind }: Lasting, all: AllDisks): Disks => (kind === 'volumes' ? all.volumes : all.machines);

@@ -10,9 +10,9 @@ import type { Fleet } from './fleet.js';
 import type { GuestProcess, ProcessRequest } from './guest/link.js';
 import type { Machine, MachineRecords } from './records.js';
 
-/** What can happen to a machine once it exists. Work on one machine takes turns. */
+/** The operations on an existing machine. Operations on the same machine run one at a time. */
 export interface Lifecycle {
-  /** Starts a process in it, and first the machine itself if that is stopped. */
+  /** Starts a process in the machine, first starting the machine if it is stopped. */
   enter(
     machine: Machine,
     request: ProcessRequest,
@@ -20,14 +20,19 @@ export interface Lifecycle {
   ): Promise<GuestProcess>;
   stop(id: string): Promise<void>;
   restart(id: string, signal: AbortSignal): Promise<void>;
-  /** A running machine is restarted. */
+  /** Changes the machine's size, and restarts it if it is running. */
   resize(id: string, size: Partial<Size>, signal: AbortSignal): Promise<void>;
   rename(caller: Caller, id: string, name: string): Promise<void>;
-  /** Resolves to the time until which its name is held, if it is. If it fails, it is tried again in the background. */
+  /**
+   * Removes the machine, and resolves to the time until which its name stays reserved, if it does. A failed removal is
+   * retried in the background.
+   */
   remove(id: string): Promise<Date | undefined>;
-  /** The machine as something to copy. A running one is held still meanwhile, where its driver can do that. */
+  /**
+   * Returns the machine as a source to copy. A running machine is paused during the copy, if its driver supports that.
+   */
   asSource(machine: Machine): DiskSource;
-  /** Finishes what an earlier server left half done, and starts what should be running. */
+  /** Cleans up what an earlier server left unfinished, and starts the machines that should be running. */
   reconcile(found: Machine[], signal: AbortSignal): Promise<void>;
 }
 
@@ -49,7 +54,7 @@ const isUnfinished = ({ name, wanted }: Machine): boolean =>
 export function createLifecycle({ records, fleet, disks, environments, log, signal: closing }: Options): Lifecycle {
   function removeNow(id: string): Promise<Date | undefined> {
     return fleet.withTurn(id, async ({ powerOff }) => {
-      // The row goes last, so that a crash leaves something for the next server to finish from.
+      // The row is deleted last, so that after a crash the next server can finish the removal.
       await records.update(id, { wanted: 'removing' });
       await powerOff(true);
       await disks.remove(id);
@@ -58,10 +63,14 @@ export function createLifecycle({ records, fleet, disks, environments, log, sign
     });
   }
 
-  /** A machine that is half made or half removed when the database goes would otherwise run on until the next start. */
+  /**
+   * Retries a failed removal, with exponential backoff. Otherwise a machine that was half created or half removed when
+   * the database went down would run until the server's next start.
+   */
   function finishLater(id: string, error: unknown, retryMs: number): void {
     async function again(): Promise<void> {
-      // One whose removal was never recorded is whole, and its owner has been told that it failed.
+      // If the removal was never recorded, the machine is intact and its owner was told that it failed, so it is left
+      // alone.
       if (!closing.aborted && isUnfinished(await records.reload(id))) await removeNow(id);
     }
     const retry = (): Promise<void> =>
@@ -78,7 +87,7 @@ export function createLifecycle({ records, fleet, disks, environments, log, sign
 
   async function bringInLine(machine: Machine, signal: AbortSignal): Promise<void> {
     const { id, wanted } = machine;
-    // Both take their turns now, ahead of any user.
+    // Both operations join the machine's queue now, ahead of any user's command.
     const found = fleet.takeOver(machine);
     if (isUnfinished(machine)) await Promise.all([found, remove(id)]);
     else await Promise.all([found, wanted === 'running' && fleet.start(id, signal)]);

@@ -26,26 +26,35 @@ export interface LoanRequest {
   /** The hash of a base image. */
   image: string;
   size: Size;
-  /** With 0, it has no volume. */
+  /** The size of the volume, or 0 for no volume. */
   volumeMib: number;
   signal: AbortSignal;
 }
 
-/** Nameless machines that build or run a release. The borrower removes them, or else the next server does. */
+/**
+ * Unnamed machines that build or run a release. Whoever acquires one must release it, or else the next server removes
+ * it.
+ */
 export interface Loans {
-  /** The driver for those that are free to use any. */
+  /** Returns the runtime for machines that are not tied to one by an existing volume. */
   runtime(): Promise<Runtime>;
-  /** The current base image, built if need be, and kept from now on. */
+  /** Returns the hash of the current base image, building it if necessary and storing it permanently. */
   image(asker: { say(line: string): void; signal: AbortSignal }): Promise<string>;
-  /** Resolves once commands can run in it. If it fails or is aborted, nothing of it is left. */
+  /** Creates a machine, and resolves once commands can run in it. If it fails or is aborted, nothing is left behind. */
   borrow(request: LoanRequest): Promise<{ machine: Machine; guest: Guest }>;
-  /** Ends a machine for certain, and removes it as soon as the database allows. It never rejects. */
+  /** Kills a machine, and removes it as soon as the database allows. Never rejects. */
   giveBack(id: string): Promise<void>;
-  /** Takes over the machines that an earlier server had borrowed and kept, and removes the rest. No volume is lent again until those have ended. */
+  /**
+   * Adopts the ephemeral machines that an earlier server detached, and removes the rest. `acquire` waits for this, so
+   * that a volume is not reused while an old machine has it.
+   */
   inherit(found: Machine[]): Promise<unknown>;
-  /** The ids of the apps for which `reclaim` is still to be called. */
+  /** Returns the ids of the apps for which `claim` has not been called yet. */
   unclaimed(): string[];
-  /** Of an app's inherited machines, for each label the newest one left that was kept with it. The others are stopped and removed. */
+  /**
+   * Returns, for each label, the app's newest remaining adopted machine that was detached with that label. Its other
+   * adopted machines are stopped and removed.
+   */
   reclaim(appId: string, labels: string[]): Promise<(Machine | undefined)[]>;
 }
 
@@ -78,7 +87,7 @@ export function createLoans(options: Options): Loans {
   async function keptOf(machine: Machine): Promise<(Found & { machine: Machine })[]> {
     const found = await fleet.takeOver(machine);
     if (found) return [{ ...found, machine }];
-    // Its disk can go only once the machine has ended, and that needs no database.
+    // Removing the disk waits for the machine to exit, and works without the database.
     await disks.remove(machine.id).finally(() => giveBack(machine.id));
     return [];
   }

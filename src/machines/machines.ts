@@ -30,7 +30,7 @@ import { createSpares, leftSpares } from './spares.js';
 import { createTiers, type Tiers } from './tiers.js';
 import { createVolumes, type Volumes } from './volumes.js';
 
-/** What commands and doors can do with machines. */
+/** Everything that commands and interfaces can do with machines. */
 export interface Machines {
   records: MachineRecords;
   fleet: Fleet;
@@ -47,15 +47,18 @@ export interface Machines {
   incus: Incus;
   environments: Environments;
   keeping: Keeping;
-  /** How a machine, or with no id a new one, is kept from other tenants. It never rejects. */
+  /** Describes how a machine, or a new one if `id` is omitted, is isolated from other tenants. Never rejects. */
   isolation(machine: { runtime: Runtime; id?: string }): Promise<string>;
-  /** Throws until `resume`, and so on a server that is not the main one. */
+  /** Throws unless `resume` has run, which happens only on the main server. */
   checkHere(): void;
-  /** Whether kept machines are left running when the server is stopped. */
+  /** Whether detached machines are left running when the server stops. */
   keepOnStop: boolean;
-  /** Notes what an earlier server left, and then deals with it in the background. Only the main server calls it. */
+  /**
+   * Reads what an earlier server left behind, then adopts or cleans it up in the background. Only the main server calls
+   * this.
+   */
   resume(): Promise<void>;
-  /** Call it first when the server stops, so that nothing waits for a cluster or a lease that is away. */
+  /** Aborts waits for an unreachable cluster or a lost lease. Call this first when the server stops. */
   hurry(): void;
   close(): Promise<void>;
 }
@@ -63,7 +66,7 @@ export interface Machines {
 interface Options {
   db: Db;
   changes: Changes;
-  /** Set among several servers. It is false from before another of them could take the machines. */
+  /** Set only when there are several servers. It returns false before another server could take over the machines. */
   leadsNow: (() => boolean) | undefined;
   vault: Vault;
   addresses: Addresses;
@@ -81,7 +84,10 @@ export function createMachines(config: Config, below: Options): Machines {
   function checkHere(): void {
     if (!isHere) throw needsMain();
   }
-  /** What runs on this host can be nobody else's. */
+  /**
+   * Throws unless this server may change machines. Only a cluster needs the lease, since no other server can control
+   * machines on this host.
+   */
   function checkInCharge(): void {
     checkHere();
     if (settings.incus && below.leadsNow?.() === false) throw needsMain();

@@ -11,27 +11,30 @@ import { atMost } from './guest/offers.js';
 
 type Kind = keyof Config['machines']['mirrors'];
 
-/** On a guest's loopback. templates/guest/apt.list has the last of them too. */
+/** The ports on a guest's loopback. The apt port also appears in templates/guest/apt.list. */
 const PORTS: Record<Kind, number> = { npm: 22_024, pip: 22_025, apt: 22_026 };
 const MAX_CONNECTIONS = 128;
 const ASKED_HEADERS = ['accept', 'if-none-match', 'if-modified-since'];
 const ANSWERED_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-control'];
 
 /**
- * The operator's package mirrors. A guest asks a port on its own loopback, and the server does the fetching. So a mirror
- * needs no hole in the network policy, and its password stays on the host.
+ * Proxies the operator's package mirrors. A guest connects to a port on its own loopback, and the server fetches for
+ * it. A mirror therefore needs no exception in the network policy, and its password stays on the host.
  */
 export interface Mirrors {
-  /** What makes a guest's tools use them. */
+  /** The environment variables that point a guest's package managers at the mirrors. */
   variables: Variables;
-  /** There is no need to wait: a guest's sshd deals with this before any command that is sent later. */
+  /**
+   * Opens the tunnels in a guest. There is no need to wait, because its sshd handles this request before any later
+   * command.
+   */
   offer(guest: Guest): void;
 }
 
 interface Mirror {
-  /** What a guest may fetch from under. It ends in a slash. */
+  /** The URL prefix that a guest may fetch from. It ends in a slash. */
   root: URL;
-  /** The address that a guest's tool is given. */
+  /** The URL that a guest's package manager is given. */
   local: string;
   authorization: Record<string, string>;
 }
@@ -50,7 +53,10 @@ function mirrorAt(kind: Kind, address: string): Mirror {
   };
 }
 
-/** Undefined for a path that leaves `root`, or that is one of npm's account pages. */
+/**
+ * Resolves a request path against the mirror. Returns undefined if it escapes `root`, or is one of npm's account
+ * endpoints.
+ */
 export function mirrorTarget(root: URL, path: string): URL | undefined {
   if (!path.startsWith('/') || /%2e|%5c|%25|\.\.(%2f|;)|%2f\.\./i.test(path)) return undefined;
   const target = new URL(`.${path}`, root);
@@ -80,10 +86,10 @@ async function relay(
   for (const name of ANSWERED_HEADERS)
     if (answer.headers.has(name)) response.setHeader(name, answer.headers.get(name) ?? '');
   response.statusCode = answer.status;
-  // A refusal can quote the credentials that it was given.
+  // An error body is dropped, because it can quote the mirror's credentials.
   if (!answer.ok || !answer.body) return void response.end();
   if (!/json|html/.test(answer.headers.get('content-type') ?? '')) return pipeline(answer.body, response);
-  // Listings name their files by the mirror's own address.
+  // Package listings link to files by the mirror's own address, so the links are rewritten.
   const [here, links] = [`${new URL(local).origin}/`, `href="${root.pathname}`];
   return pipeline(replacing(replacing(answer.body, root.href, here), links, 'href="/'), response);
 }

@@ -1,6 +1,6 @@
-/*
- * Moves disks between this host and a cluster. Each is booted at both ends, and rsync in the two guests does the copying.
- * So only what differs from the image is sent, and the host never parses a tenant's files.
+/**
+ * Moves disks between this host and a cluster. A disk is booted at both ends, and rsync in the two guests does the
+ * copying. Only what differs from the image is sent, and the host never parses a tenant's files.
  */
 import { randomUUID } from 'node:crypto';
 import { copyFile, rm } from 'node:fs/promises';
@@ -23,9 +23,15 @@ import { mountVolume, type Volumes } from './volumes.js';
 
 const PORT = SSH_PORT + 5;
 const SCRIPT = 'exec /.berth/bin/sh /.berth/scripts/mirror-disk';
-/** Root's own shell starts the commands, and its profile could wait for ever. */
+/**
+ * The timeout for a copy that makes no progress. Root's own shell starts the commands, and its profile could block
+ * forever.
+ */
 const STALLED_MS = 600_000;
-/** Files in a disk's folder: it is being copied to, or it has a whole copy at the other end. Only such a one is ever removed. */
+/**
+ * Marker files in a disk's folder: it is still being copied to, or it has a complete copy at the other end. A leftover
+ * disk is removed only if it has one of them.
+ */
 const [HALF, TWIN] = ['half', 'twin'];
 const SIZE = { cpus: 1, memoryMib: 512 };
 
@@ -35,7 +41,7 @@ interface Options {
   disks: AllDisks;
   volumes: Volumes;
   limits: Limits;
-  /** The base image, for the machines that carry a volume. */
+  /** The base image, for the temporary machines that mount a volume. */
   base: string;
   signal: AbortSignal;
 }
@@ -65,7 +71,10 @@ async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSigna
   throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${senderSaid()} ${said()}`.replace(/\s+/g, ' ') });
 }
 
-/** Removes the disks of the machines that only carry a volume, since a cluster keeps a volume that one of them lists. */
+/**
+ * Removes the disks of ephemeral machines and leftover spares, because a cluster will not delete a volume that an
+ * instance still lists.
+ */
 export async function removeCarriers(db: Db, { machines }: AllDisks): Promise<void> {
   const rows = await db.selectFrom('machines').select(['id', 'app_id']).execute();
   const borrowed = rows.filter(({ app_id }) => app_id).map(({ id }) => id);
@@ -73,8 +82,8 @@ export async function removeCarriers(db: Db, { machines }: AllDisks): Promise<vo
 }
 
 /**
- * The function resolves to whether the disk had to be moved. The old one goes only once the row names the new one, so this
- * can be cut off, and run again.
+ * Returns a function that moves one disk, and resolves to whether it needed moving. The old disk is removed only after
+ * the row points to the new one, so a move can be interrupted and run again.
  */
 export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Promise<boolean> {
   const { db, drivers, disks, volumes, limits, base, signal } = options;
@@ -124,12 +133,13 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
       if (!(await isMarked(other.path(id), HALF)) && !(await isMarked(other.path(id), TWIN)))
         throw new BerthError({
           code: 'exists',
-          message: `It has another disk, which no move has left: ${other.path(id)}`,
+          message: `It has a second disk, which is not left over from an earlier move: ${other.path(id)}`,
         });
       await other.remove(id);
     }
     if (!isElsewhere(disk, to)) return false;
-    // Every host sees whether a cluster's volume was ever made. One that is not on this host may be on another.
+    // Any host can tell whether a cluster's volume was ever created. A local volume that is missing here may be on
+    // another host.
     const wasNeverMade = source === cluster && !disk.used && !(await wasMade(source.path(id)));
     if (!isThere && !wasNeverMade) {
       const unused = disk.used ? '' : ` If it never had any data: mkdir -p -m 777 ${join(source.path(id), 'disk')}`;

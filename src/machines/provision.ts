@@ -6,18 +6,21 @@ import { hostnameOf, type Machine } from './records.js';
 import type { Spares } from './spares.js';
 
 interface Order {
-  /** What a spare would have to be. Undefined where none can do. */
+  /** What a spare from the warm pool must match. Undefined if a spare cannot be used. */
   spare: Parameters<Spares['take']>[0] | undefined;
-  /** Writes its row. */
+  /** Inserts the machine's row. */
   record(id: string): Promise<Machine>;
-  /** Gives it a disk to start with. */
+  /** Fills the machine's disk before its first boot. */
   fill?(id: string): Promise<void>;
-  /** Removes what there is of it, once it has a row. It must not reject. */
+  /** Removes the partly created machine. It is called only once the row exists, and must not reject. */
   undo(id: string): Promise<unknown>;
   signal: AbortSignal;
 }
 
-/** Makes a machine, from a spare if there is one, and resolves once it is up. If it fails or is aborted, nothing of it is left. */
+/**
+ * Creates a machine, from the warm pool if possible, and resolves once it is up. If it fails or is aborted, nothing is
+ * left behind.
+ */
 export type Provision = (order: Order) => Promise<{ machine: Machine; guest: Guest }>;
 
 export function provisioner({ fleet, spares, disks }: { fleet: Fleet; spares: Spares; disks: Disks }): Provision {

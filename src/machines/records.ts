@@ -18,26 +18,32 @@ export type NewMachine = Omit<
   'name' | 'hold_name' | 'owner_id' | 'fingerprint' | 'wanted'
 >;
 
-/** A name, or undefined for a friendly one, or null for a throwaway machine with none. */
+/** The name for a new machine: a string, undefined to generate one, or null for an unnamed throwaway machine. */
 export type WantedName = string | undefined | null;
 
-/** Machines as the database has them. */
+/** Reads and writes the database rows of machines. */
 export interface MachineRecords {
-  /** Someone else's machine is not found, unless the caller has a grant for it. A deploy key finds none. */
+  /**
+   * Finds a machine by name. Another account's machine is found only if the caller has a grant for it. A deploy key
+   * finds none.
+   */
   find(caller: Caller, name: string): Promise<Machine | undefined>;
   get(caller: Caller, name: string): Promise<Machine>;
   reload(id: string): Promise<Machine>;
-  /** The caller's named machines and those among `shared`, or with no caller every machine. */
+  /** Lists the caller's named machines and those whose ids are in `shared`. With no caller, lists every machine. */
   list(caller?: Caller, shared?: string[]): Promise<Machine[]>;
-  /** Throws now what `insert` would later, to save someone waiting in vain. */
+  /** Throws now if `insert` would fail on the name or the quota, so that the user does not wait for nothing. */
   foresee(caller: Caller, name: WantedName, size: Size): Promise<void>;
   insert(caller: Caller, name: WantedName, machine: NewMachine): Promise<Machine>;
-  /** For an app's own use. An app counts against a tier as its largest machine, and builds do not count. */
+  /**
+   * Inserts an ephemeral machine. An app counts against its tier as its largest machine for each replica, and builds do
+   * not count.
+   */
   insertBorrowed(owner: Pick<Caller, 'accountId' | 'fingerprint'>, machine: NewMachine): Promise<Machine>;
   update(id: string, changed: Updateable<Tables['machines']>): Promise<Machine>;
   rename(caller: Caller, id: string, name: string): Promise<Machine>;
   resize(id: string, wanted: Partial<Size>): Promise<Machine>;
-  /** Resolves to the time until which its name is held, if it is. */
+  /** Deletes the row, and resolves to the time until which the name stays reserved, if it does. */
   delete(id: string): Promise<Date | undefined>;
 }
 

@@ -3,10 +3,10 @@ import { collect } from '../lib/streams.js';
 import type { Lifecycle } from './lifecycle.js';
 import type { Machine } from './records.js';
 
-/** Where a machine made with --repo finds its own way to Berth's git service, on its loopback. */
+/** The loopback port on which a machine created with --repo reaches Berth's git service. */
 export const REPOSITORY_PORT = 22_023;
 
-/** The connection itself says which machine is calling, so there is no key to hold and no host to impersonate. */
+/** The tunnel itself identifies the calling machine, so no key is needed and the host cannot be impersonated. */
 const SSH_CONFIG = `Host berth
   HostName 127.0.0.1
   Port ${REPOSITORY_PORT}
@@ -14,7 +14,7 @@ const SSH_CONFIG = `Host berth
   UserKnownHostsFile /dev/null
   LogLevel ERROR`;
 
-/** Clones a site into /root in a new machine. `site` is a checked name, and so safe in a shell. */
+/** Clones a site into /root in a new machine. `site` must be a validated name, since it is put into a shell command. */
 export async function cloneRepository(
   lifecycle: Lifecycle,
   machine: Machine,

@@ -5,10 +5,13 @@ import { BerthError } from '../lib/errors.js';
 import { count } from '../lib/units.js';
 import { isElsewhere, lastingDisks } from './lasting.js';
 
-/** Held for as long as disks are being moved. */
+/** The advisory lock that is held while disks are being moved. */
 export const MOVE_LOCK = 'moving disks';
 
-/** Throws if a server must not start yet. Call it once the server is enrolled, so that a move sees it or is seen. */
+/**
+ * Throws if the server must not start, because disks are being moved or still have to be. Call this after the server
+ * has registered itself, so that either it sees a concurrent move or the move sees it.
+ */
 export async function checkDisksAreSettled({ place }: Config, db: Db): Promise<void> {
   const { rows } = await sql<{ free: boolean }>`
     select pg_try_advisory_xact_lock_shared(hashtextextended(${MOVE_LOCK}, 0)) as free`.execute(db);
@@ -16,7 +19,7 @@ export async function checkDisksAreSettled({ place }: Config, db: Db): Promise<v
     const fix = "Wait for 'berth move-machines' to end.";
     throw new BerthError({ code: 'in_use', message: 'Disks are being moved.', fix });
   }
-  // A standby would find such a disk missing, and an app would go on with an empty volume.
+  // A standby could not see a disk on this host, and an app would carry on with an empty volume.
   const local = place?.mayStandBy ? (await lastingDisks(db)).filter((disk) => isElsewhere(disk, 'incus')) : [];
   if (local.length === 0) return;
   throw new BerthError({

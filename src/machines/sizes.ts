@@ -5,23 +5,28 @@ import type { Size } from './drivers/driver.js';
 
 const LEAST = { memoryMib: 256, diskMib: 128 };
 const MOST_CPUS = 32;
-/** The rest is for the host itself, and on one host for the server. */
+/**
+ * The share of a host's memory that machines may use. The rest is for the host itself, and for the server if it runs
+ * there.
+ */
 const MEMORY_SHARE = 0.85;
 
-/** A host that machines can run on. */
+/** The capacity of a host that machines can run on. */
 export interface Host {
   cpus: number;
   memoryMib: number;
 }
 
-/** How large machines can be, on this host or on a cluster's. */
+/** The limits on machine sizes, on this host or on a cluster's hosts. */
 export interface Sizes {
-  /** The memory that running machines may have between them. */
+  /** Returns the total memory available to running machines. */
   allMemoryMib(): number;
-  /** What one machine can have, on whichever host it is put. */
+  /** Returns the largest size that fits on every host. */
   most(): Host;
   usual(): Size;
-  /** `from`, by default the usual size, with the parts of `wanted` that are given. It throws unless that could run. */
+  /**
+   * Applies the fields given in `requested` to `from`, or to the default size. Throws if the result is out of range.
+   */
   resized(wanted: Partial<Size>, from?: Size): Size;
 }
 
@@ -30,7 +35,7 @@ function thisHost(): Host {
   return { cpus: availableParallelism(), memoryMib: bytes / 2 ** 20 };
 }
 
-/** While `known` gives no hosts, it is this one. */
+/** Creates the size limits for the hosts that `clusterHosts` returns, or for this host while it returns none. */
 export function createSizes(known: () => Host[]): Sizes {
   function hosts(): Host[] {
     const all = known().length > 0 ? known() : [thisHost()];

@@ -13,19 +13,19 @@ import type { Lifecycle } from './lifecycle.js';
 import type { Machine } from './records.js';
 import { checkRoom } from './tiers.js';
 
-/** Each counts for at least this much, which bounds how many there can be. */
+/** Each snapshot counts against the quota as at least this much, which limits how many there can be. */
 const LEAST_MIB = 64;
 
 export type Snapshot = Selectable<Tables['snapshots']>;
 
-/** Copies of machines' disks. They belong to the account, and outlast the machines they came from. */
+/** Copies of machines' disks. They belong to the account, and outlive the machines they came from. */
 export interface Snapshots {
   create(caller: Caller, machine: Machine, name: string, signal: AbortSignal): Promise<Snapshot>;
   list(caller: Caller): Promise<Snapshot[]>;
   get(caller: Caller, name: string): Promise<Snapshot>;
   asSource(snapshot: Snapshot): DiskSource;
   remove(id: string): Promise<void>;
-  /** The ids of those that an earlier server left half made or half removed. */
+  /** Returns the ids of the snapshots that an earlier server left half created or half removed. */
   unfinished(): Promise<string[]>;
 }
 
@@ -52,7 +52,10 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
     });
   }
 
-  /** A cluster's pool tells only what a disk does not share, which is nothing at first, and later can be all of it. */
+  /**
+   * Returns the size to count against the quota. On a cluster that is the full disk, because its pool reports only
+   * unshared blocks, which start at zero and can grow to all of it.
+   */
   async function weigh({ runtime, disk_mib }: Machine, id: string): Promise<number> {
     return runtime === 'incus' ? disk_mib : Math.max(LEAST_MIB, await disks.usedMib(id));
   }

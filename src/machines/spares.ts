@@ -13,9 +13,11 @@ import { missingPackages } from './host/requirements.js';
 import type { ImageStore } from './images/store.js';
 import type { Sizes } from './sizes.js';
 
-/** A file that marks a folder as nobody's, and so safe to remove. */
+/** A marker file which says that a folder has no owner, and so is safe to remove. */
 export const SPARE_MARK = 'spare';
-/** A replacement waits, so as not to compete with the first commands in the machine that was just taken. */
+/**
+ * The delay before a replacement boots, so that it does not slow the first commands in the machine that was just taken.
+ */
 const REFILL_DELAY_MS = 1500;
 
 export interface Spare {
@@ -23,13 +25,14 @@ export interface Spare {
   guest: Guest;
 }
 
-/** Machines of the default kind that are booted ahead of need. Each goes to one owner, once. */
+/** A pool of spare machines with the default image and size, booted in advance. Each is given to one owner, once. */
 export interface Spares {
-  /** A spare that is just as wanted, if there is one. Either claim it or put it back. */
+  /** Takes a spare that matches exactly, if there is one. The caller must then claim it or put it back. */
   take(wanted: Omit<MachineSpec, 'id' | 'hostname' | 'folder'>): Promise<Spare | undefined>;
+  /** Marks a spare as owned, so that it is no longer removed as a leftover. */
   claim(spare: Spare): Promise<void>;
   putBack(spare: Spare): void;
-  /** Boots what is missing, in the background, if the host is ready for that. */
+  /** Refills the pool in the background, if the base image is built and the host is set up. */
   refill(): void;
   close(): Promise<void>;
 }
@@ -46,7 +49,7 @@ interface Options {
   signal: AbortSignal;
 }
 
-/** The ids of the spares that an earlier server or move left. `rows` are all the machines that there are. */
+/** Returns the ids of the spares that an earlier server or disk move left behind. `rows` must list every machine. */
 export async function leftSpares(disks: Disks, rows: { id: string }[]): Promise<string[]> {
   const inUse = new Set(rows.map(({ id }) => id));
   const unused = (await disks.list()).filter(({ id }) => !inUse.has(id));
@@ -77,7 +80,8 @@ export function createSpares({ drivers, runtime, images, disks, sizes, size, lim
     try {
       await markFolder(spec.folder, SPARE_MARK);
       const spare = { spec, guest: await bootGuest({ driver, spec, timeoutSeconds: limits.bootTime, signal }) };
-      // The first command is the slow one, while the shell is read from disk and, under emulation, translated.
+      // Run one command to warm up. The first is slow, while the shell is read from disk and, under emulation,
+      // translated.
       await spare.guest.start({ command: 'true' }).then((process) => process.close());
       ready.push(spare);
       void spare.guest.ended.then(() => {
@@ -117,7 +121,7 @@ export function createSpares({ drivers, runtime, images, disks, sizes, size, lim
     async take(wanted) {
       const fits = (spec: object): boolean =>
         Object.entries(spec).every(([key, value]) => (wanted[key as keyof typeof wanted] ?? value) === value);
-      // One that has begun to boot is ahead of one that has not.
+      // Waiting for a spare that is already booting is faster than booting a new machine.
       if (ready.length === 0 && fits(sizes.usual())) await booting?.catch(() => {});
       const index = ready.findIndex(({ spec }) => fits(spec));
       lastTaken = Date.now();

@@ -15,12 +15,13 @@ const WORDS: Record<keyof Amounts, (amount: number) => string> = {
   disk_mib: (amount) => `${formatMib(amount)} of disk`,
 };
 
+/** Manages tiers, which set the quotas of accounts. */
 export interface Tiers {
   list(): Promise<Tier[]>;
-  /** Changes a tier, or makes one that starts from the default's caps. */
+  /** Updates a tier, or creates one that starts from the default tier's limits. */
   define(name: string, caps: Partial<Omit<Tier, 'name'>>): Promise<Tier>;
   assign(accountId: string, name: string): Promise<void>;
-  /** An account's tier, and how much of it is in use. */
+  /** Returns an account's tier, and how much of it is in use. */
   standing(accountId: string): Promise<{ tier: Tier; used: Amounts }>;
 }
 
@@ -45,7 +46,10 @@ async function standing(db: Db, accountId: string): Promise<{ tier: Tier; used: 
   return { tier, used };
 }
 
-/** Throws unless the account's tier has room for `more`. In a transaction, it holds that room until the commit. */
+/**
+ * Throws unless the account's tier allows `additional` resources. In a transaction, the account stays locked until the
+ * commit, so the check remains valid.
+ */
 export async function checkRoom(trx: Db, accountId: string, more: Partial<Amounts>): Promise<void> {
   await lockAccountRow(trx, accountId);
   const { tier, used } = await standing(trx, accountId);
@@ -60,7 +64,10 @@ export async function checkRoom(trx: Db, accountId: string, more: Partial<Amount
   }
 }
 
-/** What one machine of an app counts as, which is the most that any of them has, and how many it is to have. */
+/**
+ * Returns what each replica of an app counts as, which is the maximum over its machines, and the configured number of
+ * replicas.
+ */
 async function shareOf(trx: Db, appId: string | null): Promise<{ each: Amounts; web: number }> {
   const { rows } = await sql<Amounts & { web: number }>`
     select least(count(*), 1)::int as machines, coalesce(max(cpus), 0) as cpus, coalesce(max(memory_mib), 0) as memory_mib,
@@ -73,7 +80,7 @@ async function shareOf(trx: Db, appId: string | null): Promise<{ each: Amounts; 
 const amounts = (of: (what: keyof Amounts) => number): Partial<Amounts> =>
   Object.fromEntries((Object.keys(WORDS) as (keyof Amounts)[]).map((what) => [what, of(what)]));
 
-/** As `checkRoom`, for a machine that is to take the place of any that its app has. */
+/** Like `checkTierQuota`, for a machine that will replace those that its app already has. */
 export async function checkRoomForApp(
   trx: Db,
   accountId: string,
@@ -88,7 +95,10 @@ export async function checkRoomForApp(
   );
 }
 
-/** The same for an app that is to have `wanted` machines. One that has none now is checked when it starts. */
+/**
+ * Like `checkTierQuota`, for scaling an app to `replicas` machines. An app that has no machine now is checked when it
+ * starts.
+ */
 export async function checkRoomForCopies(
   trx: Db,
   app: { id: string; owner_id: string },

@@ -7,29 +7,38 @@ import type { VolumeSpec } from './drivers/driver.js';
 import type { Guest } from './guest/guest.js';
 import type { Machine } from './records.js';
 
-/** A file that says a volume's app is being removed. Without it, a volume stays whatever the database says. */
+/**
+ * A marker file which says that a volume's app is being removed. Without it a volume is never deleted, whatever the
+ * database says.
+ */
 const DOOMED = 'doomed';
 
-/** The disks that outlast an app's machines, each in a folder named by the app's id: its /data, and its builds' cache. */
+/**
+ * The disks that outlive an app's machines: its /data and its build cache. Each is in a folder named after the app's
+ * id.
+ */
 export interface Volumes {
   data: Disks;
   caches: Disks;
-  /** The one that a machine is to have, with its folder made. */
+  /** Returns the volume that a machine should have, if any, and creates its folder. */
   of(machine: Pick<Machine, 'purpose' | 'app_id' | 'volume_mib' | 'runtime'>): Promise<VolumeSpec | undefined>;
-  /** Call it before an app's row goes, so that a crash leaves something to finish from. */
+  /**
+   * Marks an app's volume for removal. Call this before deleting the app's row, so that the removal can be finished
+   * after a crash.
+   */
   doom(appId: string): Promise<void>;
-  /** The ids of the apps that have a cache, or a doomed volume. */
+  /** Returns the ids of the apps that have a cache, and of those whose volume is marked for removal. */
   removable(): Promise<{ caches: string[]; data: string[] }>;
-  /** Call it once the app's machines have ended. */
+  /** Removes an app's volume and cache. Call this once its machines have stopped. */
   remove(appId: string): Promise<void>;
 }
 
-/** The top folders of a machine's volume, each of which appears in the guest as /NAME. */
+/** Returns the top-level folders of a machine's volume. Each appears in the guest as /NAME. */
 function volumeParts({ purpose }: Pick<Machine, 'purpose'>): string[] {
   return purpose === 'build' ? ['app', 'cache'] : ['data'];
 }
 
-/** Gives a guest its volume. Call it when no other machine has that mounted. */
+/** Mounts a machine's volume in its guest. No other machine may have it mounted. */
 export async function mountVolume(
   guest: Guest,
   machine: Pick<Machine, 'purpose' | 'runtime' | 'volume_mib'>,

@@ -30,7 +30,10 @@ export interface McpOptions {
   log: Logger;
 }
 
-/** MCP over streamable HTTP. It keeps no sessions: each request gets a server with the tools that its token may use. */
+/**
+ * Returns the route that serves MCP over streamable HTTP. It is stateless: each request gets a new MCP server with the
+ * tools that its token may use.
+ */
 export function mcpRoutes({
   commands,
   callers,
@@ -54,7 +57,8 @@ export function mcpRoutes({
       const lent = {
         sent: files === undefined ? undefined : { files: parseFileList(files, limits.files) },
         stdin: typeof stdin === 'string' ? Readable.from([Buffer.from(stdin)]) : undefined,
-        // There is no coming back for an answer here, but a publish is not left half done for that.
+        // An MCP client cannot fetch a result later. Even so, a disconnect cancels only long-running commands, so that
+        // a publish is never left half done.
         signal: command.endless ? left : undefined,
       };
       return await commandRunner.run({ client, invocation, requestId, door: 'mcp', lent });
@@ -64,7 +68,7 @@ export function mcpRoutes({
   }
 
   async function serve(exchange: Exchange, client: Client, body: unknown): Promise<void> {
-    // They are slow to load, and many servers are never asked.
+    // Import these lazily, because they are slow to load and many servers never get an MCP request.
     const [{ createMcpHandler, McpServer }, { toNodeHandler }] = await Promise.all([
       import('@modelcontextprotocol/server'),
       import('@modelcontextprotocol/node'),
@@ -91,7 +95,7 @@ export function mcpRoutes({
     });
     const fetch: typeof handler.fetch = async (...request) => {
       const response = await handler.fetch(...request);
-      // HTTP/2 has no such header, and Node would say so in the middle of the log.
+      // HTTP/2 forbids the Connection header (RFC 9113, section 8.2.2), and Node would print a warning into the log.
       response.headers.delete('connection');
       return response;
     };

@@ -12,7 +12,7 @@ import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import { ifPresent, packageVersion } from '../lib/files.js';
 import { annotationsOf, INSTRUCTIONS, PUBLISH_OPTIONS, resultOf } from './tools.js';
 
-/** The server has its own limit, which is shorter. */
+/** The client-side timeout of a tool call. The server enforces its own, shorter limit. */
 const CALL_MS = 86_400_000;
 
 const FOLDER_INPUT = z.strictObject({
@@ -24,13 +24,16 @@ function folderTool(root: string): Tool {
   return {
     name: 'publish_folder',
     title: 'Publish a local folder',
-    description: `Puts a folder or file under ${root} on a public HTTPS URL, in place of all that the site has. Only what has changed is sent, and what .gitignore or .berthignore names is left out. With no name, it goes where that path went last time. Prefer this to publish for files that are on disk.`,
+    description: `Publishes a folder or file under ${root} to a public HTTPS URL, replacing all of the site's files. Only changed files are uploaded, and files that match .gitignore or .berthignore are skipped. With no name, it publishes to the same site as last time for that path. Prefer this to publish for files that are on disk.`,
     inputSchema: z.toJSONSchema(FOLDER_INPUT) as Tool['inputSchema'],
     annotations: annotationsOf({ effect: 'destroys' }),
   };
 }
 
-/** MCP on standard input and output: the server's own tools, passed through, and one that reads this computer's files. */
+/**
+ * Serves MCP on standard input and output. It forwards the Berth server's tools, and adds one that publishes local
+ * files.
+ */
 export async function serveMcp(flags: { server?: string; root: string }): Promise<void> {
   const { env } = process;
   const server = await chooseServer(env, flags.server);
@@ -44,7 +47,7 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
   const identity = { name: 'berth', version: packageVersion() };
   const say = (line: string): void => console.error(line);
   const { dispatcher, send } = createApiClient(server, say);
-  // This says plainly what is wrong with an address or a token.
+  // Make a plain API request first, because it gives a clear error for a wrong address or token.
   await send({ method: 'GET', path: '/whoami' });
 
   const remote = new Client(identity);

@@ -1,16 +1,19 @@
 import { z } from 'zod';
 import { FILE } from '../publish/file-list.js';
 
-/** One MCP tool, which is a command with fewer and plainer arguments. Its `files` are what the command would read. */
+/**
+ * An MCP tool, which wraps a command with fewer and simpler arguments. A `files` argument takes the place of the
+ * command's standard input.
+ */
 export interface Tool {
   name: string;
   command: string;
   title: string;
   description: string;
   input: z.ZodObject;
-  /** What the name must stand for. */
+  /** The kind of target that the `name` argument must refer to. */
   kind?: 'app' | 'machine';
-  /** 'destroys' is for whatever can lose or replace something. */
+  /** Use 'destroys' for any tool that can delete or overwrite something. */
   effect: 'reads' | 'adds' | 'destroys';
 }
 
@@ -22,13 +25,13 @@ const message = about(z.string().optional(), 'The commit message');
 const file = FILE.pick({ path: true, content: true, encoding: true });
 
 export const PUBLISH_OPTIONS = {
-  name: about(z.string().optional(), 'Its subdomain: lower-case letters, digits and hyphens. Left out, one is made up'),
+  name: about(z.string().optional(), 'The subdomain: lower-case letters, digits and hyphens. Generated if omitted'),
   private: about(z.boolean().optional(), 'Only its owner, and those it is shared with, can open it'),
-  expires: about(z.string().optional(), 'Such as 12h or 7d, after which it answers 410'),
+  expires: about(z.string().optional(), 'How long until the site expires and answers 410 Gone, such as 12h or 7d'),
   message,
 };
 
-/** None makes a key or a token, or runs an arbitrary Berth command. */
+/** The MCP tools. None of them creates a key or a token, or runs an arbitrary Berth command. */
 export const TOOLS: Tool[] = [
   {
     name: 'publish',
@@ -68,7 +71,7 @@ export const TOOLS: Tool[] = [
     name: 'list_files',
     command: 'files',
     title: "List a site's files",
-    description: 'Lists the paths and sizes of the files that a release was made from, and its commit.',
+    description: 'Lists the paths and sizes of the source files of a release, and its commit.',
     input: z.strictObject({ name: site, release }),
     effect: 'reads',
   },
@@ -95,7 +98,7 @@ export const TOOLS: Tool[] = [
     description: "Returns the last lines that an app's deploys and processes printed, or a machine's console.",
     input: z.strictObject({
       name: z.string(),
-      lines: about(z.number().int().min(1).max(2000).optional(), 'How many; the default is 100'),
+      lines: about(z.number().int().min(1).max(2000).optional(), 'How many lines; the default is 100'),
       build: about(z.number().int().positive().optional(), 'Only the build of this release'),
     }),
     effect: 'reads',
@@ -107,7 +110,7 @@ export const TOOLS: Tool[] = [
     description: 'Makes an earlier release live again, without a build.',
     input: z.strictObject({
       name: site,
-      release: about(release, 'The default is the last that worked before the live one'),
+      release: about(release, 'The default is the last successful release before the live one'),
     }),
     effect: 'destroys',
   },
@@ -115,7 +118,7 @@ export const TOOLS: Tool[] = [
     name: 'delete_site',
     command: 'rm',
     title: 'Delete a site',
-    description: 'Removes a site or app for good, with its history, releases and data.',
+    description: 'Permanently removes a site or app, with its history, releases and data.',
     input: z.strictObject({ name: site }),
     kind: 'app',
     effect: 'destroys',
@@ -123,11 +126,11 @@ export const TOOLS: Tool[] = [
   {
     name: 'create_machine',
     command: 'new',
-    title: 'Make a machine',
+    title: 'Create a machine',
     description:
-      'Makes and starts a Debian machine with Node, Python and git, and a disk that lasts. Its private URL leads to its port 8080.',
+      'Creates and starts a Debian machine with Node, Python, git and a persistent disk. Its private URL forwards to port 8080.',
     input: z.strictObject({
-      name: about(z.string().optional(), 'Left out, one is made up'),
+      name: about(z.string().optional(), 'Generated if omitted'),
       cpus: z.number().int().positive().optional(),
       memory: about(z.string().optional(), 'Such as 512M or 2G'),
     }),
@@ -138,7 +141,7 @@ export const TOOLS: Tool[] = [
     command: 'ssh',
     title: 'Run a command in a machine',
     description:
-      'Runs a shell command as root in a machine, starting that if need be, and returns its status, stdout and stderr when it ends. Start a server with setsid and redirect its output, or this waits for it.',
+      'Runs a shell command as root in a machine, starting the machine if needed, and returns its status, stdout and stderr when it ends. Start a server with setsid and redirect its output, or this waits for it.',
     input: z.strictObject({
       name: machine,
       command: z.string().min(1),
@@ -160,7 +163,7 @@ export const TOOLS: Tool[] = [
     name: 'delete_machine',
     command: 'rm',
     title: 'Delete a machine',
-    description: 'Removes a machine and its disk for good.',
+    description: 'Permanently removes a machine and its disk.',
     input: z.strictObject({ name: machine }),
     kind: 'machine',
     effect: 'destroys',
@@ -174,7 +177,7 @@ export function annotationsOf({ effect }: Pick<Tool, 'effect'>): { readOnlyHint:
   return { readOnlyHint: effect === 'reads', destructiveHint: effect === 'destroys' };
 }
 
-/** An answer of the API as a tool's result. */
+/** Converts an API response body to an MCP tool result. */
 export function resultOf(
   failed: boolean,
   body: unknown,

@@ -5,16 +5,19 @@ import type { BerthError } from '../lib/errors.js';
 import { type Door, type Meters, stopwatch } from '../lib/meters.js';
 import { reportable } from '../lib/report.js';
 
-/** One command or push, on its way to its line in the log. It has no place for arguments, which may be secret. */
+/**
+ * The log entry of a command or push that is in progress. It has no field for arguments, because they may be secret.
+ */
 export interface Entry {
-  /** Its name in the table, once that is known. Never what was typed. */
+  /** The command's name in the command table, once it is known. Never the text that the user typed. */
   command: string | undefined;
-  /** 'ok', 'failed' where the reason has been given elsewhere, or an error's code. */
+  /** 'ok', an error code, or 'failed' if the reason has been reported elsewhere. */
   outcome: string;
-  /** Notes who it is for, and returns them with the request id, which they carry to whatever logs on their behalf. */
+  /** Records the caller, and returns a copy with the request ID, so that later log lines can include it. */
   by(caller: Caller): Caller;
-  /** Notes the outcome, and returns what the user may see of it. */
+  /** Records the error as the outcome, and returns the error that is safe to show to the user. */
   fail(error: unknown): BerthError;
+  /** Writes the log line, and counts the command in the metrics. */
   end(): void;
 }
 
@@ -25,11 +28,12 @@ export interface JournalOptions {
 
 export type Who = Partial<Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'token'>>;
 
-/** The fields by which the log says who did something. */
+/** Returns the log fields that identify who did something. */
 export function whoFields({ handle, fingerprint, token, address }: Who = {}): object {
   return { account: handle, key: fingerprint || undefined, tokenId: token?.id, address };
 }
 
+/** Starts timing a command or push. Nothing is logged until `end` is called. */
 export function openEntry(
   { meters, log }: JournalOptions,
   { door, who, requestId = randomUUID() }: { door: Door; who?: Who; requestId?: string },

@@ -3,12 +3,18 @@ import { SERIES, type Series } from './series.js';
 import { readStatus, type StatusOptions } from './status.js';
 
 const DEPLOY_SECONDS = [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900];
-/** Gauges that are named as counters are. Each repeats another, and Prometheus's own checks reject them. */
+/**
+ * Default gauges whose names end in `_total`, like counters. Each duplicates another metric, and Prometheus's own
+ * checks reject them.
+ */
 const MISNAMED = ['nodejs_active_handles_total', 'nodejs_active_requests_total', 'nodejs_active_resources_total'];
 
 export type Scrape = () => Promise<{ type: string; text: string }>;
 
-/** Starts watching the event loop and the garbage collector, for as long as the process lives. */
+/**
+ * Creates the function that answers a Prometheus scrape. This also starts monitoring the event loop and the garbage
+ * collector, for the life of the process.
+ */
 export function createScrape(options: StatusOptions): Scrape {
   const { meters } = options;
   const lasting = new Registry();
@@ -16,7 +22,7 @@ export function createScrape(options: StatusOptions): Scrape {
   for (const name of MISNAMED) lasting.removeSingleMetric(name);
   const deployTimes = new Histogram({
     name: 'berth_deploy_duration_seconds',
-    help: 'Time of a deploy, from when its turn came',
+    help: 'Duration of a deploy, excluding time in the queue',
     labelNames: ['outcome'],
     buckets: DEPLOY_SECONDS,
     registers: [lasting],
@@ -32,7 +38,10 @@ export function createScrape(options: StatusOptions): Scrape {
   };
 }
 
-/** A metric is made afresh for each scrape, since the library would report one that is not known as zero. */
+/**
+ * Adds one metric to the registry. Metrics are recreated for each scrape, because the library would report an unknown
+ * value as zero.
+ */
 function register(registry: Registry, { name, help, labels = [] }: Series, samples: ReturnType<Series['read']>): void {
   const known = samples.filter((sample) => typeof sample.at(-1) === 'number');
   if (known.length === 0) return;

@@ -1,14 +1,15 @@
 import type { Meters } from '../lib/meters.js';
 import type { HostStatus } from './status.js';
 
-/** The values of a metric's labels, and then its own. One that is not known is left out of the scrape. */
+/** The label values of a sample, followed by its value. A sample with an unknown value is omitted from the scrape. */
 type Sample = [...labels: string[], value: number | null | undefined];
 
+/** A Prometheus metric, and how to read its samples. */
 export interface Series {
-  /** A counter's ends in `_total`, and all others are gauges. */
+  /** A name that ends in `_total` is a counter. All others are gauges. */
   name: string;
   help: string;
-  /** Their values come from Berth's own source, never from a tenant. */
+  /** The label names. Label values always come from Berth's own source code, never from a tenant. */
   labels?: string[];
   read(status: HostStatus, meters: Meters): Sample[];
 }
@@ -19,7 +20,7 @@ const MIB = 2 ** 20;
 export const SERIES: Series[] = [
   {
     name: 'berth_http_responses_total',
-    help: 'HTTP answers that were sent to their end',
+    help: 'HTTP responses that were sent completely',
     labels: ['class'],
     read: (_, { responses }) => [2, 3, 4, 5].map((digit) => [`${digit}xx`, responses[digit]]),
   },
@@ -31,13 +32,13 @@ export const SERIES: Series[] = [
   },
   {
     name: 'berth_connections_limit',
-    help: 'Connections that can be open',
+    help: 'Maximum open connections',
     labels: ['protocol'],
     read: ({ connections }) => Object.entries(connections).map(([protocol, { limit }]) => [protocol, limit]),
   },
   {
     name: 'berth_refusals_total',
-    help: 'Times that a limit turned a client away',
+    help: 'Times that a limit rejected a client',
     labels: ['limit'],
     read: ({ refusals }) => Object.entries(refusals),
   },
@@ -58,7 +59,7 @@ export const SERIES: Series[] = [
   },
   {
     name: 'berth_queue_jobs',
-    help: 'Deploys, builds and webhook deliveries that run or wait',
+    help: 'Deploys, builds and webhook deliveries that are running or waiting',
     labels: ['queue', 'state'],
     read: ({ queues }) =>
       (['deploys', 'builds', 'webhooks'] as const).flatMap((queue): Sample[] => [
@@ -68,7 +69,7 @@ export const SERIES: Series[] = [
   },
   {
     name: 'berth_machines_running',
-    help: 'Running machines, with those of apps and builds',
+    help: 'Running machines, including those of apps and builds',
     read: ({ machines }) => [[machines.running]],
   },
   {

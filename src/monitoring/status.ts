@@ -8,30 +8,33 @@ import { deadline, unlessAborted } from '../lib/signals.js';
 import type { Machines } from '../machines/machines.js';
 import type { CertificateState, CertificateStates } from '../tls/states.js';
 
-/** A scrape can wait for this three times, and Prometheus gives it ten seconds. */
+/**
+ * The timeout of each database query. A scrape can wait for it three times, and Prometheus allows ten seconds by
+ * default.
+ */
 const DATABASE_MS = 3000;
 
 export interface HostStatus {
   cpus: number;
-  /** Over the last 1, 5 and 15 minutes. */
+  /** The load averages over the last 1, 5 and 15 minutes. */
   load: number[];
   memoryMib: number;
   freeMemoryMib: number;
-  /** Those of apps and builds too. Each counts with its whole size, used or not. */
+  /** Running machines, including those of apps and builds. Each counts with its full memory size, used or not. */
   machines: { running: number; memoryMib: number; allowedMemoryMib: number };
   connections: Record<'http' | 'ssh', { open: number; limit: number }>;
-  /** Since the start, by the name of the limit. */
+  /** The number of refusals since the server started, by the name of the limit. */
   refusals: Meters['refusals'];
-  /** Without it, what is read from it is null. */
+  /** Whether Postgres answered. If it did not, the fields that are read from it are null. */
   databaseUp: boolean;
   queues: {
     deploys: QueueLength;
     builds: QueueLength;
-    /** A delivery that waits for its next try counts as waiting. */
+    /** A delivery that is waiting for a retry counts as waiting. */
     webhooks: QueueLength | null;
     llmHolds: number | null;
   };
-  /** The two are the same disk unless BERTH_STORAGE is on another. */
+  /** Data and storage are on the same disk unless BERTH_STORAGE is on another. */
   disk: { dataFreeBytes: number; storageFreeBytes: number; reserveBytes: number };
   certificates: (Record<CertificateState['state'], number> & { soonestExpiry: string | null }) | null;
 }
@@ -67,7 +70,9 @@ function summarise(all: CertificateState[]): HostStatus['certificates'] {
   return { ...states, soonestExpiry: all.flatMap(({ expiresAt }) => expiresAt ?? []).sort()[0] ?? null };
 }
 
-/** How the server stands now, for both `admin status` and the metrics. It does not need the database to be up. */
+/**
+ * Reads the server's current status, for both `admin status` and the metrics. This works even if the database is down.
+ */
 export async function readStatus(options: StatusOptions): Promise<HostStatus> {
   const { db, machines, certificates, diskPaths, meters, limits } = options;
   const [stored, certificateStates, dataFreeBytes, storageFreeBytes] = await Promise.all([

@@ -24,7 +24,7 @@ interface Asset {
   etag: string;
 }
 
-/** Resolves to false if there is no such asset. */
+/** Sends one of Berth's own styles, scripts or icons. Resolves to false if there is no such asset. */
 export type SendAsset = (name: string, request: IncomingMessage, response: ServerResponse) => Promise<boolean>;
 
 function pathOf(name: string): string {

@@ -7,16 +7,16 @@ export interface Page {
   status?: number;
   title: string;
   body: Html;
-  /** Large markup that many answers share. It is sent as it is, where the body has `SHARED`. */
+  /** Large markup that many responses share. It is sent unchanged, in place of `SHARED_PLACEHOLDER` in the body. */
   shared?: Buffer;
   head?: Html;
-  /** Names of styles and of modules. */
+  /** The file names of the page's stylesheets and module scripts. */
   assets: string[];
-  /** Names of scripts that are not modules. They run first. */
+  /** The file names of classic (non-module) scripts, which run first. */
   libraries?: string[];
-  /** The path under which this host reaches Berth's own, if it is not the top. */
+  /** The path prefix under which this host serves Berth's assets, if not at the root. */
   prefix?: string;
-  /** Directives in place of the usual ones. */
+  /** Content-Security-Policy directives that override the defaults. */
   policy?: Record<string, string>;
   headers?: Record<string, string | string[]>;
 }
@@ -34,7 +34,10 @@ const POLICY = {
   'frame-ancestors': "'none'",
 };
 
-/** For the libraries that write style elements. Scripts stay as strict, and a style can fetch from nowhere else. */
+/**
+ * A CSP override for libraries that create style elements. The rules for scripts do not change, and styles still cannot
+ * load from other origins.
+ */
 export const INLINE_STYLES = { 'style-src': "'self' 'unsafe-inline'" };
 
 function documentOf({ title, body, head, assets, libraries = [], prefix = '' }: Page): Html {
@@ -61,6 +64,7 @@ ${body}
 `;
 }
 
+/** Sends a page as a complete HTML document, with its security headers. */
 export function sendPage(request: IncomingMessage, response: ServerResponse, page: Page): void {
   const [before = '', after = ''] = documentOf(page).markup.split(SHARED.markup);
   const policy = Object.entries({ ...POLICY, ...page.policy }).map((directive) => directive.join(' '));

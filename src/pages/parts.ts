@@ -3,16 +3,19 @@ import { type Html, html, type Part } from '../lib/html.js';
 export interface Column<Row> {
   title: string;
   cell(row: Row): Part;
-  /** 'number' lines up on the right. 'actions' does too, and has a title only for screen readers. */
+  /** Both kinds are right-aligned. The title of an 'actions' column is shown only to screen readers. */
   kind?: 'number' | 'actions';
 }
 
-/** A box that scrolls sideways, which a keyboard must be able to reach. */
+/** Wraps content in a box that scrolls sideways and can take keyboard focus. */
 export function scrolling(label: string, content: Html): Html {
   return html`<div class="scrolling" tabindex="0" role="group" aria-label="${label}">${content}</div>`;
 }
 
-/** On a phone each row becomes a block, with the titles beside the cells. */
+/**
+ * Renders a table, or `empty` if there are no rows. On a phone, each row becomes a block with the column titles beside
+ * the cells.
+ */
 export function table<Row>(rows: Row[], columns: Column<Row>[], empty: Part): Html {
   if (rows.length === 0) return html`<div class="empty">${empty}</div>`;
   const heading = ({ title, kind }: Column<Row>): Html =>

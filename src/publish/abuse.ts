@@ -23,15 +23,15 @@ export interface Report {
   createdAt: string;
 }
 
-/** What visitors complain of, and what administrators do about it. */
+/** Records visitors' abuse reports, and administrators' takedowns. */
 export interface Abuse {
-  /** With no target it is dropped, so that a reporter cannot tell what exists. */
+  /** Records a report. Without a target it is silently dropped, so that a reporter cannot learn which names exist. */
   report(targetId: string | undefined, report: { url: string; reason: string; address: string }): Promise<void>;
-  /** Newest first. */
+  /** Lists reports, newest first. */
   list(limit: number): Promise<Report[]>;
   /** Drops a name's reports, and resolves to how many there were. */
   dismiss(name: string): Promise<number>;
-  /** Takes something off the web with its previews, or with no reason puts it back. */
+  /** Takes a site, app or machine offline, with any previews. A null reason restores it. */
   takeDown(caller: Caller, name: string, reason: string | null): Promise<void>;
 }
 

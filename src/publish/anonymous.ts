@@ -19,14 +19,14 @@ import type { Uploader, UploadRequest } from './upload.js';
 
 const DAY_SECONDS = 86_400;
 
-/** Sites that are published with no account. Each has one token, which changes, removes or claims it. */
+/** Manages sites published without an account. Each has one claim token, which can update, remove or claim it. */
 export interface AnonymousSites {
   publish(request: Omit<UploadRequest, 'name' | 'mode'>): Promise<Deployed & { created: boolean; claimToken: string }>;
-  /** Whom a claim token's holder acts as, unless it is unknown or its site has expired. */
+  /** Returns the caller that a claim token acts as, or undefined if the token is unknown or its site has expired. */
   callerOf(token: string, address: string): Promise<Caller | undefined>;
-  /** Makes the site the caller's, for good. */
+  /** Transfers the site to the caller's account, and removes its expiry date. */
   claim(caller: Caller, token: string): Promise<App>;
-  /** Removes those that have answered 410 for long enough. */
+  /** Removes sites that have been expired, and answering 410, for as long as they were live. */
   sweep(): Promise<void>;
 }
 
@@ -56,7 +56,7 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
           data: { retryAfter: wait },
         });
       }
-      // Nobody gets to choose a name that looks like someone else's.
+      // The name is random, so that nobody can choose one that imitates someone else's.
       const name = `${friendlyName(0)}-${randomBytes(4).toString('hex')}`;
       const claimToken = newToken();
       const life = { claim_hash: hashOf(claimToken), expires_at: new Date(Date.now() + limits.anonymousTime * 1000) };
@@ -64,7 +64,7 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
         const settings = { ...request.settings, ...life };
         return { ...(await uploader.upload({ ...request, name, mode: 'create', settings })), claimToken };
       } catch (error) {
-        // Its sender has no token, and so no way to mend it.
+        // Remove the site, because its sender never got the token and could not fix it.
         const made = await withToken(db, claimToken).executeTakeFirst();
         if (made) await controls.remove(made);
         await daily.giveBack(network);
@@ -84,11 +84,11 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
           throw new BerthError({
             code: 'not_found',
             message,
-            fix: 'Check it for a slip. If you have used it before, the site is yours',
+            fix: 'Check it for typos. If you have used it before, the site is yours',
             command: 'ls',
           });
         }
-        // The name goes through the checks that any new one does.
+        // Expire the name first, so that claiming it runs the same checks as for any new name.
         await trx
           .updateTable('names')
           .set({ held_until: new Date(0) })

@@ -6,15 +6,15 @@ import { entityTags } from '../lib/text.js';
 import type { Base } from './holdings.js';
 
 export interface Start extends Base {
-  /** The commit whose files a patch changes, and that If-Match must name. */
+  /** The commit that a patch applies to, and that If-Match must name. */
   commit: string;
-  /** The deploy branch's newest commit, which is always the parent. */
+  /** The deploy branch's newest commit, which is always the new commit's parent. */
   tip: string;
 }
 
 /**
- * That is the newest commit, even if its deploy failed, so that a patch can mend it. But after a rollback it is the
- * live one, or the next patch would bring back what was taken away.
+ * Finds the commit that a publish builds on. This is the newest commit, even if its deploy failed, so that a patch can
+ * fix it. After a rollback it is the live commit, or the next patch would bring back what was rolled back.
  */
 export async function findBase(app: App, reader: ObjectReader, releases: Releases): Promise<Start | undefined> {
   const tip = app.branch === null ? undefined : await reader.commit(`refs/heads/${app.branch}`);
@@ -24,7 +24,10 @@ export async function findBase(app: App, reader: ObjectReader, releases: Release
   return { app, reader, commit, tree, tip: tip.oid };
 }
 
-/** `ifMatch` has commits or release numbers as an If-Match header does, or `*` for any. */
+/**
+ * Throws unless `ifMatch` is absent or names the base commit. It lists commits or release numbers in If-Match syntax,
+ * or is `*` for any.
+ */
 export async function checkMatch(
   { name, ifMatch }: { name: string; ifMatch?: string },
   start: Start | undefined,

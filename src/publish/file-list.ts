@@ -28,7 +28,10 @@ export type ListedFile = z.output<typeof FILE>;
 
 const EXAMPLE = 'Send: {"files": [{"path": "index.html", "content": "<h1>Hello</h1>"}]}';
 
-/** Either alphabet, padded or not, on any number of lines. Spaces are counted, as taking millions out would take seconds. */
+/**
+ * Accepts either base64 alphabet, padded or not, on any number of lines. Whitespace is counted instead of removed,
+ * since removing millions of spaces would take seconds.
+ */
 function isBase64(text: string): boolean {
   const trimmed = text.trimEnd();
   const digits = trimmed.slice(0, -8) + trimmed.slice(-8).replace(/=\s*=?$/, '');
@@ -44,7 +47,7 @@ function flawOf({ content, encoding, hash, link, delete: gone }: ListedFile): st
   return encoding === 'base64' && !isBase64(content ?? '') ? 'has content that is not base64' : undefined;
 }
 
-/** Checks `files`, which can also be an object of paths and their texts. */
+/** Validates the `files` field, which is a list of files or an object that maps paths to text. */
 export function parseFileList(given: unknown, most: number): ListedFile[] {
   const isMap = typeof given === 'object' && given !== null && !Array.isArray(given);
   const files = isMap ? Object.entries(given).map(([path, content]) => ({ path, content })) : given;

@@ -8,7 +8,9 @@ import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Asker } from '../runner/run.js';
 
-/** Makes an app of the caller's from another's live release, with the history up to it, and deploys that. */
+/**
+ * Creates an app for the caller from another app's live release, with the history up to that commit, and deploys it.
+ */
 export type Fork = (original: App, name: string, asker: Asker & { caller: Caller }) => Promise<Deployed>;
 
 interface Options {
@@ -28,7 +30,7 @@ export function createFork({ apps, releases, deployer, upkeep, git, repositories
       throw new BerthError({
         code: 'conflict',
         message,
-        fix: 'To see how it stands',
+        fix: 'To see its status',
         command: `show ${original.name}`,
       });
     }
@@ -47,7 +49,7 @@ export function createFork({ apps, releases, deployer, upkeep, git, repositories
     } finally {
       await draft.discard();
     }
-    // The original serves the same files to the same people.
+    // Secrets are allowed, because the original already serves the same files to the same people.
     return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, uploaded: true, say, signal });
   };
 }

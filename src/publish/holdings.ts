@@ -12,19 +12,19 @@ import type { Repositories } from '../git/repositories.js';
 import type { ListedFile } from './file-list.js';
 import type { Pieces } from './pieces.js';
 
-/** Past this, sending a file again is quicker than looking for it. */
+/** Beyond this many entries, sending a file again is quicker than searching for it. */
 const MOST_ENTRIES_SEARCHED = 300_000;
 
-/** Where the contents with each hash are: in the site's own repository, or in a file. */
+/** Maps each hash to where its content is: an object in the site's own repository, or a file on disk. */
 export type Held = Map<string, { size: number } & ({ oid: string } | { source: string })>;
 
 export interface Missing {
   hash: string;
-  /** How much of it has been sent. */
+  /** The number of bytes uploaded so far. */
   received: number;
 }
 
-/** The commit that a publish builds on. */
+/** The tree that a publish builds on. */
 export interface Base {
   app: App;
   tree: string;
@@ -32,8 +32,8 @@ export interface Base {
 }
 
 /**
- * Finds contents by their SHA-256: in the site that is being published, in what the caller has sent ahead, and in the
- * caller's own live sites. What other accounts have is never looked at, so it cannot be guessed at either.
+ * Finds file contents by SHA-256 in the site being published, the caller's resumable uploads and the caller's own live
+ * sites. Other accounts' files are never searched, so their contents cannot be probed for.
  */
 export type Holdings = (
   caller: Caller,
@@ -74,7 +74,10 @@ export function createHoldings({ apps, releases, manifests, blobs, pieces, git, 
     return hash;
   }
 
-  /** A live release has the hashes of what it serves. Any other file is read, if one of its name is wanted. */
+  /**
+   * Finds contents in the site's repository. The live release has the hashes of the files that it serves. Any other
+   * file is hashed only if its name matches a requested file's.
+   */
   async function inRepository({ app, tree, reader }: Base, files: ListedFile[]): Promise<Held> {
     const known = new Map<string, string>();
     for await (const { source, hash } of served([app.id])) known.set(source, hash);
@@ -97,7 +100,7 @@ export function createHoldings({ apps, releases, manifests, blobs, pieces, git, 
     const found = (hash: string, size: number, source: string): void => {
       if (lacking.delete(hash)) held.set(hash, { size, source });
     };
-    // Every anonymous site has the same owner.
+    // Anonymous sites all share one owner, so an anonymous caller must not search that account.
     const searches = lacking.size > 0 && !caller.anonymous;
     const begun = searches ? await pieces.find(caller, [...lacking]) : undefined;
     for (const [hash, { size, source }] of begun ?? []) if (source) found(hash, size, source);

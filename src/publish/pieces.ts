@@ -15,30 +15,36 @@ import type { Limits } from '../lib/limits.js';
 
 export interface PieceState {
   hash: string;
-  /** How many bytes the server has, and so where to go on from. */
+  /** The number of bytes that the server has, which is the offset to resume from. */
   received: number;
   complete: boolean;
 }
 
 export interface PieceUpload {
   hash: string;
-  /** Of the whole file. */
+  /** The size of the whole file. */
   size: number;
   offset: number;
   input: Readable;
   signal: AbortSignal;
 }
 
-/** File contents that are sent ahead of a publish. Each sender sees only their own. */
+/** Stores file contents that are uploaded by hash before a publish. Each caller sees only their own uploads. */
 export interface Pieces {
   state(caller: Caller, hash: string): Promise<PieceState>;
-  /** Adds to one. What arrives before a connection breaks is kept. It is whole only once it matches its hash. */
+  /**
+   * Appends a chunk to an upload. Bytes that arrive before a connection breaks are kept. The upload is complete only
+   * once it matches its hash.
+   */
   put(caller: Caller, upload: PieceUpload): Promise<PieceState>;
-  /** Those of `hashes` that have been begun. `source` is set for the whole ones. */
+  /**
+   * Returns the uploads among `hashes` that have been started. `source` is the file's path, and is set only for
+   * complete uploads.
+   */
   find(caller: Caller, hashes: string[]): Promise<Map<string, { size: number; source?: string }>>;
-  /** Drops those that have been published. */
+  /** Removes uploads that have been published. */
   release(caller: Caller, hashes: string[]): Promise<void>;
-  /** Drops those that nobody came back for. */
+  /** Removes uploads that have not been touched within the time limit. */
   sweep(): Promise<void>;
 }
 
@@ -63,7 +69,7 @@ export async function openPieces(options: {
     return { hash, received: whole ?? (await sizeOf(`${path}.part`)) ?? 0, complete: whole !== undefined };
   }
 
-  /** Its whole size counts against the quota from the first byte. */
+  /** Records an upload. Its whole size counts against the storage quota from the first byte. */
   function reserve(caller: Caller, { hash, size }: PieceUpload): Promise<void> {
     if (size > limits.site) throw siteTooLarge(limits.site);
     return db.transaction().execute(async (trx) => {
@@ -89,7 +95,7 @@ export async function openPieces(options: {
     const file = await open(part, 'a', 0o600);
     let length = offset;
     try {
-      // More of a broken upload may have arrived since its sender asked.
+      // More of an interrupted upload may have arrived since the client asked for the offset.
       await file.truncate(offset);
       for await (const chunk of blobs.room.guard(addAbortSignal(signal, input))) {
         length += chunk.length;
@@ -128,7 +134,8 @@ export async function openPieces(options: {
           fix: 'Give its whole size.',
         });
       const path = pathOf(holderOf(caller), hash);
-      // A sender who resumes may have left a dead connection behind, which would hold the lock until it timed out.
+      // Abort any earlier writer. A client that resumes may have left a dead connection, which would hold the lock
+      // until it timed out.
       const mine = new AbortController();
       writers.get(path)?.abort();
       writers.set(path, mine);
@@ -139,7 +146,12 @@ export async function openPieces(options: {
           if (before.complete) return before;
           if (offset > before.received) {
             const message = `The server has ${before.received} bytes of it, not ${offset}.`;
-            throw new BerthError({ code: 'wrong_offset', message, fix: 'Go on from there.', data: { ...before } });
+            throw new BerthError({
+              code: 'wrong_offset',
+              message,
+              fix: 'Resume from that offset.',
+              data: { ...before },
+            });
           }
           await blobs.room.check(size - offset);
           await reserve(caller, upload);

@@ -13,7 +13,7 @@ import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { pathSegments, quoted } from '../lib/text.js';
 
-/** The files that a release was made from. Their paths are those that a patch takes. */
+/** The source files of a release. Their paths are the same ones that a patch takes. */
 export interface Source {
   release: Release;
   list(): Promise<TreeFile[]>;
@@ -21,7 +21,7 @@ export interface Source {
   tarball(): AsyncIterable<Buffer>;
 }
 
-/** With no number it is the live release, or else the newest. */
+/** Runs `use` with the source of release `number`. The default is the live release, or the newest if none is live. */
 export type ReadBack = <T>(app: App, number: number | undefined, use: (source: Source) => Promise<T>) => Promise<T>;
 
 export function createReadBack(options: {

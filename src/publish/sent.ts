@@ -12,20 +12,23 @@ import type { Held } from './holdings.js';
 import { type Body, read } from './spool.js';
 import { readZip } from './zip.js';
 
-/** The files of one call, in whichever form they came. */
+/** The files of one publish request, as an archive, a list or both. */
 export interface Sent {
   archive?: Body;
   files: (ListedFile & { body?: Body })[];
 }
 
-/** What clients say when they have not been told a type. */
+/** Content types that clients send by default, and that say nothing about the body. */
 const VAGUE = ['', 'application/octet-stream', 'application/x-www-form-urlencoded', 'text/plain'];
 const ARCHIVE_TYPES = /^application\/(x-)?(zip|zip-compressed|tar|gtar|gzip|compressed-tar|xz|zstd|bzip2)$/;
 
 const MAX_JSON_PARTS = 1e6;
 const MAX_KEYS_IN_ONE = 100_000;
 
-/** Parsing cannot be paused, and takes as long as there are values: seconds, for some millions of empty ones. */
+/**
+ * Refuses JSON with too many values or keys. Parsing blocks the event loop, and a few million empty values take
+ * seconds.
+ */
 async function checkParts(text: string): Promise<void> {
   const { values, keysInOne, keyBytes } = await outlineOf(Buffer.from(text), { values: MAX_JSON_PARTS, members: 0 });
   if (values <= MAX_JSON_PARTS && keysInOne <= MAX_KEYS_IN_ONE && keyBytes <= MAX_KEY_BYTES) return;
@@ -48,13 +51,16 @@ export async function readJson(
     if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>;
     throw new Error('it must be an object');
   } catch (error) {
-    // The parser's own words quote the text, which may be a secret.
+    // The parser's message quotes the text, which may be a secret, so strip the quotation.
     const why = errorMessage(error).replace(/, (\.\.\.)?".*/s, '');
-    throw new UsageError({ message: `That is not valid JSON (${why}).`, fix: 'Mend it, and send it again.' });
+    throw new UsageError({ message: `That is not valid JSON (${why}).`, fix: 'Fix it, and send it again.' });
   }
 }
 
-/** Works out what a body is. `as` makes it one file of that name. `fields` are the rest of a JSON body. */
+/**
+ * Detects whether a body is an archive, JSON or a single file. `as` forces a single file of that name. `fields` holds a
+ * JSON body's other keys.
+ */
 export async function recognise(
   body: Body,
   { as, type = '' }: { as?: string; type?: string },
@@ -64,7 +70,7 @@ export async function recognise(
   if (as !== undefined) return one(as);
   if (body.size === 0) throw badArchive('Nothing arrived.', 'Send JSON, an archive or one file.');
   const vague = VAGUE.includes(type);
-  // Many documents are zips inside, so a stated type is believed.
+  // Trust a specific content type, because many document formats are zips inside.
   if (ARCHIVE_TYPES.test(type) || (vague && isArchive(body.head))) return { sent: { archive: body, files: [] } };
   const start = decodeText(body.head).trimStart();
   if (type === 'application/json' || (vague && start.startsWith('{'))) {
@@ -97,16 +103,16 @@ async function* listed(files: Sent['files'], held: Held, limits: Limits): AsyncG
   }
 }
 
-/** A file that is left out is then never opened. */
+/** Opens a body on first read, so that a skipped file is never opened. */
 async function* lazily(body: Pick<Body, 'source'>): AsyncGenerator<Buffer> {
   yield* read(body);
 }
 
-/** `held` must have every hash that is named. */
+/** Yields a payload's files, links and deletions. `locations` must have every hash that the payload names. */
 export async function* itemsOf({ archive, files }: Sent, held: Held, limits: Limits): AsyncGenerator<ArchiveItem> {
   const unpacked =
     archive && (isZip(archive.head) ? readZip(archive, limits) : readArchive(lazily(archive), limits, archive.size));
-  // macOS stores an accent apart from its letter, while links and keyboards have the two as one.
+  // Normalise to NFC. macOS stores accents decomposed, while links and keyboards use the composed form.
   const composed = (path: string[]): string[] => path.map((name) => name.normalize('NFC'));
   for (const items of [unpacked ?? [], listed(files, held, limits)]) {
     for await (const item of items) {

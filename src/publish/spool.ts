@@ -6,15 +6,15 @@ import type { BlobStore } from '../blobs/store.js';
 import { tooBig } from '../deploy/over-limit.js';
 
 const HEAD_BYTES = 1024;
-/** For all the bodies of one spool together. */
+/** The memory that all the bodies of one spool may use together. */
 const MEMORY_BYTES = 1e6;
 
-/** Something that was sent, and can be read more than once. */
+/** A received body, which can be read more than once. */
 export interface Body {
   size: number;
   hash: string;
   head: Buffer;
-  /** Its bytes if they are few, and otherwise the file that has them. */
+  /** The bytes of a small body, or the path of the file that holds a large one. */
   source: Buffer | string;
 }
 
@@ -22,9 +22,12 @@ export function read({ source }: Pick<Body, 'source'>): Readable {
   return typeof source === 'string' ? createReadStream(source) : Readable.from([source]);
 }
 
-/** Takes in what one call sends, so that a slow sender holds no lock and a zip can be read from its end. */
+/**
+ * Buffers a request's bodies in memory or on disk, so that a slow client holds no lock and a zip can be read from its
+ * end.
+ */
 export interface Spool {
-  /** It throws once all that it has been given passes its limit. */
+  /** Stores one body. Throws once the spool's total size exceeds its limit. */
   take(chunks: AsyncIterable<Buffer>): Promise<Body>;
   discard(): Promise<void>;
 }

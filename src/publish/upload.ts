@@ -30,21 +30,22 @@ export interface UploadRequest {
   sent: Sent;
   /** 'create' refuses a name that is in use, and 'patch' keeps the files that are not sent. */
   mode: 'create' | 'replace' | 'patch';
-  /** For the commit. */
+  /** The commit message. */
   message: string;
-  /** The commits or releases that the sender takes the site to be at. */
+  /** The commits or release numbers that the client expects the site to be at, in If-Match syntax. */
   ifMatch?: string;
-  /** Applied before anything goes live. */
+  /** Settings to apply before anything goes live. */
   settings?: Partial<Settings>;
   allowSecrets?: boolean;
   say(line: string): void;
   signal: AbortSignal;
 }
 
+/** Publishes uploaded files, by turning them into a commit and deploying it. */
 export interface Uploader {
-  /** Commits files on the deploy branch, making the app if need be, and then deploys as a push would. */
+  /** Commits files on the deploy branch, creating the app if needed, and then deploys as a push would. */
   upload(request: UploadRequest): Promise<Deployed & { created: boolean }>;
-  /** Which of the hashes in `files` have to be sent first. */
+  /** Lists the hashes in `files` whose contents the client must upload first. */
   missing(caller: Caller, name: string, files: ListedFile[]): Promise<Missing[]>;
 }
 
@@ -75,7 +76,10 @@ function notYetSent(missing: Missing[]): BerthError {
 export function createUploader(options: UploadOptions): Uploader {
   const { apps, releases, deployer, upkeep, holdings, pieces, locks, git, repositories, blobs, checkTree } = options;
 
-  /** Resolves to the commit of what was sent, which is still outside the repository. */
+  /**
+   * Stages the payload as a commit, which is not yet in the repository. Resolves to the ids of its tree and of the
+   * commit.
+   */
   async function compose(request: UploadRequest, app: App | undefined, start: Start | undefined, incoming: Incoming) {
     const { caller, sent, mode, message } = request;
     const limits = limitsFor(caller, options.limits);
@@ -127,7 +131,8 @@ export function createUploader(options: UploadOptions): Uploader {
     const made = existing ?? (await (target as Draft).commit({ ...settings, repository_bytes: `${incoming.bytes()}` }));
     if (!existing) say(`Created ${made.name}.`);
     const app = made.branch === null ? await apps.adoptBranch(made, FIRST_BRANCH) : made;
-    // First, so that no other deploy can make the commit live before it is private.
+    // Apply the settings before moving the branch, so that another deploy cannot make the commit live before the site
+    // is private.
     if (existing && Object.values(settings).some((value) => value !== undefined)) await apps.configure(app, settings);
     await moveBranch(app, oid, start?.tip, reader);
     if (start) say(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
@@ -136,7 +141,7 @@ export function createUploader(options: UploadOptions): Uploader {
     return oid;
   }
 
-  /** The lock is kept through the deploy, so that what one publish reports is not the next one's doing. */
+  /** The lock is held through the deploy, so that the result of one publish is never that of the next. */
   function publish(target: App | Draft, request: UploadRequest): Promise<Deployed> {
     const { caller, allowSecrets, say, signal } = request;
     const where = { git, repository: repositories.path(target.id), scratch: blobs.scratchPath(), signal };

@@ -24,7 +24,10 @@ const broken = (error: unknown): BerthError =>
         `With curl, use --data-binary and not -d. Otherwise: ${ZIP_AGAIN}`,
       );
 
-/** macOS and Linux write UTF-8 without saying so. Windows writes its old code page, and PowerShell backslashes. */
+/**
+ * Decodes an entry's name. macOS and Linux write UTF-8 without setting its flag, Windows writes its legacy code page,
+ * and PowerShell writes backslashes.
+ */
 function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }: Entry): string {
   return yauzl().getFileNameLowLevel(flags | (isUtf8(raw) ? 0x800 : 0), raw, extraFields, false);
 }
@@ -46,7 +49,10 @@ async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, str
   }
 }
 
-/** The sizes that a zip declares are held to as it is read, so a bomb is refused here with nothing unpacked. */
+/**
+ * Checks the central directory against the limits. Declared sizes are enforced during reading, so a zip bomb is refused
+ * here before anything is unpacked.
+ */
 async function checkListing(body: Body, limits: Limits): Promise<void> {
   const seen = { file: 0, folder: 0, bytes: 0, packed: 0 };
   for await (const [, entry, name] of entriesOf(body)) {
@@ -77,7 +83,7 @@ async function* chunksOf(zip: ZipFile, entry: Entry, name: string): AsyncGenerat
   }
 }
 
-/** The files and links of a zip. Read a file's chunks before asking for the next item. */
+/** Yields the files and links of a zip. Read a file's chunks before asking for the next item. */
 export async function* readZip(body: Body, limits: Limits): AsyncGenerator<ArchiveItem> {
   try {
     await checkListing(body, limits);

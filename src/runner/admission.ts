@@ -6,23 +6,29 @@ import { chooseRun } from './balance.js';
 import type { Run } from './run.js';
 import type { Slot } from './slot.js';
 
-/** A request is not made to wait for a process whose next start is further off than this. */
+/** A request does not wait for a process whose next restart is further off than this. */
 const LONGEST_PAUSE_SECONDS = 2;
 
-/** What a caller needs of an app: its web process, or only its machine. */
+/** What a caller needs from an app: its web process, or only its machine. */
 export type Need = 'web' | 'machine';
 
-/** How visitors and owners get to an app's live release. Count a use in the run's `traffic` before the next await. */
+/**
+ * Gives visitors and owners access to an app's live release, and queues them while it is not up. Callers must count
+ * their use in the process group's `traffic` before the next await.
+ */
 export interface Admission {
-  /** The run that takes requests now, if one does. */
+  /** Returns a process group that can take a request now, if there is one. */
   open(appId: string): Run | undefined;
-  /** Waits while the app wakes, restarts or hands over its volume, and then calls `use`. Its errors are fit for visitors. */
+  /**
+   * Waits while the app wakes, restarts or hands over its volume, and then calls `use`. Its errors are safe to show to
+   * visitors.
+   */
   whenOpen<T>(appId: string, need: Need, signal: AbortSignal, use: (run: Run) => T): Promise<T>;
 }
 
 interface Options {
   slots: ReadonlyMap<string, Slot>;
-  /** Makes one if need be. It throws on a server that runs no apps. */
+  /** Returns the app's runtime, creating it if necessary. Throws on a server that runs no apps. */
   slotOf(appId: string): Slot;
   settle(appId: string, wake: boolean): Promise<void>;
   limits: Limits;
@@ -35,7 +41,7 @@ function runFor(slot: Slot, need: Need): Run | undefined {
   return need === 'machine' ? slot.live?.run : chooseRun(slot);
 }
 
-/** Why there is no use in waiting, if there is none. */
+/** Returns the error to fail with if waiting would not help, and otherwise undefined. */
 function hopeless(slot: Slot, need: Need): BerthError | undefined {
   const because = (code: string, message: string, command: string): BerthError =>
     new BerthError({ code, message, fix: 'If it is yours', command });

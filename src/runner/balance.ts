@@ -4,7 +4,10 @@ import type { Slot } from './slot.js';
 const readyRuns = ({ live, copies }: Slot): Run[] =>
   [live, ...copies].flatMap((each) => (each?.run?.ready ? each.run : []));
 
-/** The run with the fewest requests open, taking equals in turn. One that fails its health check is used only if all do. */
+/**
+ * Picks the process group with the fewest open requests, round-robin among ties. One that fails its health check is
+ * used only if all do.
+ */
 export function chooseRun(slot: Slot): Run | undefined {
   if (slot.copies.length === 0) return slot.live?.run?.ready ? slot.live.run : undefined;
   const ready = readyRuns(slot);
@@ -15,7 +18,10 @@ export function chooseRun(slot: Slot): Run | undefined {
   return idlest[slot.chosen++ % idlest.length];
 }
 
-/** With one machine there is no other to send requests to, so it is not asked. */
+/**
+ * Starts a health check of each ready replica. An app with one machine is not checked, since its requests have nowhere
+ * else to go.
+ */
 export function checkHealth(slot: Slot): void {
   if (slot.copies.length > 0) for (const run of readyRuns(slot)) run.checkHealth();
 }

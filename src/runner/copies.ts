@@ -1,4 +1,7 @@
-/* The further machines of an app that is scaled. They run only `web`; the live instance has the workers too. */
+/**
+ * Manages the replicas of a scaled app, which are its additional machines. They run only `web`; the live instance also
+ * runs the workers.
+ */
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Instance, Launch } from './instance.js';
@@ -8,9 +11,9 @@ import type { Slot } from './slot.js';
 import { drain } from './switch.js';
 
 export interface Roll extends Asker {
-  /** With none, no copy is to be left. */
+  /** The release that the replicas should run. If undefined, all replicas are removed. */
   wanted: Runnable | undefined;
-  /** Even copies of the right release are to make way for new ones. */
+  /** Whether to replace even the replicas that already run the desired release. */
   replace: boolean;
   stage(launch: Launch, signal: AbortSignal): Promise<Instance>;
   limits: Limits;
@@ -29,6 +32,7 @@ async function startCopy({ launch, bundle }: Runnable, { stage, signal }: Roll):
   }
 }
 
+/** Throws if an app is scaled to several machines and its release has a volume. */
 export function checkScalable({ app, spec }: Pick<Launch, 'app' | 'spec'>): void {
   if (app.web === 1 || spec.volumeMib === 0) return;
   const message = 'An app with a volume can run in only one machine.';
@@ -40,15 +44,18 @@ export function checkScalable({ app, spec }: Pick<Launch, 'app' | 'spec'>): void
   });
 }
 
-/** A release with a volume has none, such as an old one that is rolled back to. */
+/**
+ * Returns how many replicas to run besides the live instance. A release with a volume has none, which can happen after
+ * a rollback.
+ */
 export function copiesWanted(wanted: Runnable | undefined): number {
   const { spec, app } = wanted?.launch ?? {};
   return app && spec?.processes.web !== undefined && spec.volumeMib === 0 ? app.web - 1 : 0;
 }
 
 /**
- * Brings the copies in line, one at a time: an old one takes requests until its successor is healthy. Call it with the
- * slot's turn. Even if it throws, no copy of another release is left in use.
+ * Reconciles the replicas one at a time: an old one takes requests until its replacement is healthy. The caller must
+ * hold the app's lock. Even if this throws, no replica of another release is left in use.
  */
 export async function rollCopies(slot: Slot, roll: Roll): Promise<void> {
   const { wanted, replace, say, limits } = roll;

@@ -11,18 +11,21 @@ const LISTING_TIMEOUT_MS = 5000;
 export interface HealthCheck {
   port: number;
   host: string;
-  /** With none, the top page is asked for, and any answer short of a server error will do. */
+  /** The path to request. If null, / is requested, and any status below 500 passes. */
   path: string | null;
 }
 
-/** An HTTP status, or why there was none. */
+/**
+ * The result of a probe: an HTTP status, 'closed' if the port refused the connection, or 'silent' if no HTTP response
+ * came.
+ */
 export type Finding = number | 'closed' | 'silent';
 
 export function isHealthy(finding: Finding, { path }: HealthCheck): boolean {
   return typeof finding === 'number' && finding < (path === null ? 500 : 400);
 }
 
-/** Asks once, as a visitor's request would arrive. It never rejects. */
+/** Sends one health check request, in the way that a visitor's request would arrive. Never rejects. */
 export async function probe(guest: Guest, { port, host, path }: HealthCheck, signal: AbortSignal): Promise<Finding> {
   const socket = await guest.dial(port).catch(() => undefined);
   if (!socket) return 'closed';
@@ -34,7 +37,7 @@ export async function probe(guest: Guest, { port, host, path }: HealthCheck, sig
   );
   try {
     const answer = await unlessAborted(answered, deadline(ANSWER_TIMEOUT_MS, signal));
-    // Hanging up on a server in mid-answer fills its log with broken pipes.
+    // Drain the response first. Hanging up in the middle of it would fill the app's log with broken pipe errors.
     answer.on('error', () => {}).resume();
     setTimeout(() => socket.destroy(), 1000).unref();
     return answer.statusCode ?? 'silent';
@@ -53,7 +56,10 @@ async function listeningPorts(guest: Guest): Promise<number[]> {
   return [...new Set(ports)].filter((port) => !isBerthsPort(port));
 }
 
-/** What is wrong with a web process, as the end of a sentence that starts with its name, and what to do about it. */
+/**
+ * Diagnoses a failed health check. `state` completes a sentence that starts with the process's name, and `fix` says
+ * what to do about it.
+ */
 export async function explain(
   guest: Guest,
   check: HealthCheck,
@@ -63,12 +69,12 @@ export async function explain(
   if (typeof finding === 'number')
     return {
       state: `answers GET ${path} with ${finding}`,
-      fix: 'Mend that, or name another path as "health" in berth.json.',
+      fix: 'Fix the error, or name another path as "health" in berth.json.',
     };
   if (finding === 'silent')
     return { state: `gives no HTTP answer to GET ${path}`, fix: 'Serve plain HTTP: Berth adds the TLS.' };
   const [other] = (await listeningPorts(guest).catch(() => [])).filter((port) => port !== check.port);
-  const fix = `Listen on the port in the variable PORT, at localhost or 0.0.0.0.`;
+  const fix = `Listen on the port in the environment variable PORT, at localhost or 0.0.0.0.`;
   if (other === undefined) return { state: `does not listen on port ${check.port}`, fix };
   return {
     certain: true,

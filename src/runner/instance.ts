@@ -19,10 +19,10 @@ import type { Machine } from '../machines/records.js';
 import { mountVolume } from '../machines/volumes.js';
 import { type Run, startRun } from './run.js';
 
-/** With -f, zstd passes on a plain tar as it is. */
+/** With -f, zstd passes an uncompressed tar through unchanged. */
 const UNPACK = 'set -o pipefail; mkdir -p /app && zstd -dcfq | tar -x --no-same-owner -C /app';
 
-/** All that is needed to run a release, apart from its files. */
+/** Everything that is needed to run a release, apart from its files. */
 export interface Launch {
   app: App;
   release: number;
@@ -30,28 +30,33 @@ export interface Launch {
   image: string;
   spec: ProcessSpec;
   variables: Variables;
-  /** It is for a further machine of a scaled app, which runs only `web`. */
+  /** Set for an additional machine of a scaled app, which runs only `web`. */
   isCopy?: boolean;
 }
 
-/** A machine for one release. It keeps its files while it is switched off, so that waking is quick. */
+/** A machine that runs one release. It keeps its files while powered off, so that waking is quick. */
 export interface Instance {
   launch: Launch;
   machine: Machine;
   logs: LogWriter;
-  /** Set while it is open. */
+  /** The release's processes. Set from `open` until the instance closes or its machine exits. */
   run: Run | undefined;
-  /** Puts the release's files in /app. Call it once, before anything else. */
+  /** Unpacks the release's files into /app. Call this once, before anything else. */
   load(bundle: string, signal: AbortSignal): Promise<void>;
-  /** Switches it on if need be, and mounts the volume, which no other instance may have open. No process runs yet. */
+  /**
+   * Powers the machine on if necessary, and mounts the volume, which no other instance may have open. It starts no
+   * process.
+   */
   open(signal: AbortSignal): Promise<Run>;
-  /** Has its run outlast the server. Call it once that is live. It never rejects. */
+  /**
+   * Detaches the machine, so that it survives a server restart. Call this after the release goes live. Never rejects.
+   */
   keep(): Promise<void>;
-  /** Leaves its run to the next server, if it is kept, and says whether it was. */
+  /** Leaves the processes running for the next server if the machine is detached. Resolves to whether it was. */
   release(): Promise<boolean>;
-  /** Stops its processes, and then the machine. */
+  /** Stops the processes, and then the machine. */
   close(): Promise<void>;
-  /** Closes it, and removes the machine. It never rejects. */
+  /** Closes the instance and removes its machine. Never rejects. */
   remove(): Promise<void>;
 }
 
@@ -63,16 +68,18 @@ export interface InstanceOptions {
   limits: Limits;
 }
 
+/** Returns the machine runtime for a release. An existing volume ties the app to the runtime that created it. */
 export function runtimeOf(app: App, spec: ProcessSpec, machines: Machines): Promise<Runtime> {
   return spec.volumeMib > 0 && app.volume_runtime ? Promise.resolve(app.volume_runtime) : machines.loans.runtime();
 }
 
-/** What an app's processes, and its owner's commands beside them, start with. */
+/** Returns the environment variables of an app's processes, and of the commands that its owner runs beside them. */
 export function appVariables({ app, release, spec, variables }: Launch, addresses: Addresses): Variables {
   const fixed = { BERTH_NAME: app.name, BERTH_URL: addresses.url(app.name), BERTH_RELEASE: `${release}` };
   return { PORT: '8080', ...spec.variables, ...variables, ...fixed };
 }
 
+/** Unpacks the release bundle at `path` into the guest's /app. */
 export async function unpackBundle(guest: Guest, path: string, signal: AbortSignal): Promise<void> {
   const process = await guest.start({ command: UNPACK });
   const said = collect(process.stderr, 1000);
@@ -99,12 +106,15 @@ function environmentOf({ machines, addresses }: InstanceOptions, launch: Launch)
   return machines.environments.completed(appVariables(launch, addresses));
 }
 
-/** A kept machine is taken over only if its processes were started just as they would be now. */
+/**
+ * Returns the label that an instance is detached with. A machine is adopted only if its label matches, meaning that its
+ * processes were started exactly as they would be now.
+ */
 export function labelOf(options: InstanceOptions, launch: Launch): string {
   return hashOf(JSON.stringify([launch.release, environmentOf(options, launch), launch.isCopy]));
 }
 
-/** Resolves once a machine for the release is up. */
+/** Acquires an ephemeral machine for the release, and resolves once it is up. */
 export async function borrowFor({ machines }: InstanceOptions, launch: Launch, signal: AbortSignal): Promise<Machine> {
   const { app, spec, image, fingerprint } = launch;
   const { machine } = await machines.loans.borrow({
@@ -120,7 +130,10 @@ export async function borrowFor({ machines }: InstanceOptions, launch: Launch, s
   return machine;
 }
 
-/** `onChange` hears when its run has changed, or has ended by itself. An `inherited` machine is loaded, and its processes run. */
+/**
+ * Creates an instance on `machine`. `onChange` is called when its processes change state or the machine exits. An
+ * `adopted` machine already has its files and running processes.
+ */
 export function createInstance(
   options: InstanceOptions,
   launch: Launch,
@@ -135,7 +148,7 @@ export function createInstance(
   function follow(run: Run): Run {
     void run.guest.ended.then(() => {
       if (instance.run !== run) return;
-      logs.write('berth', `The machine ended by itself. It has ${formatMib(machine.memory_mib)} of memory.`);
+      logs.write('berth', `The machine exited unexpectedly. It has ${formatMib(machine.memory_mib)} of memory.`);
       instance.run = undefined;
       onChange();
     });

@@ -10,10 +10,11 @@ export interface Runnable {
   bundle: string;
 }
 
+/** Turns stored releases into what the runner needs to start them. */
 export interface Launches {
-  /** Undefined for a site's release. */
+  /** Returns the runnable form of a release, or undefined for a static site's release. */
   of(app: App, release: Release | undefined): Runnable | undefined;
-  /** Undefined also where the app has been removed. */
+  /** Returns an app's live release. Undefined if it is a static site, or if the app has been removed. */
   live(appId: string): Promise<Runnable | undefined>;
   liveAppIds(): Promise<string[]>;
 }

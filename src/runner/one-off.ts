@@ -9,7 +9,10 @@ import { appVariables, unpackBundle } from './instance.js';
 import type { Runnable } from './launches.js';
 import { inApp, type Place } from './places.js';
 
-/** How to make an owner's throwaway machine into a copy of a release's, with no processes. */
+/**
+ * Describes how to set up an owner's throwaway machine with a release's files and environment, without starting its
+ * processes.
+ */
 export interface OneOff {
   source: DiskSource;
   furnish(machine: Machine, signal: AbortSignal): Promise<Pick<Place, 'enter'>>;

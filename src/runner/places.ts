@@ -9,15 +9,18 @@ import type { Machine } from '../machines/records.js';
 import type { Asker, Run } from './run.js';
 import type { Runner } from './runner.js';
 
-/** Somewhere that an owner can run commands: a machine, or the one that an app is running in. Using it starts it. */
+/**
+ * Somewhere that an owner can run commands: a machine, or the machine that an app runs in. Using it starts it if
+ * necessary.
+ */
 export interface Place {
   name: string;
   enter(request: ProcessRequest, asker: Asker): Promise<GuestProcess>;
-  /** Connects to one of its own ports. */
+  /** Connects to a port on the target's loopback. */
   dial(port: number, signal: AbortSignal): Promise<Duplex>;
 }
 
-/** The same request, in /app and with the app's variables and tools. */
+/** Wraps a process request so that it runs in /app, with the app's environment variables and tools. */
 export function inApp(request: ProcessRequest, env: Variables): ProcessRequest {
   const command = request.subsystem ? undefined : `. /.berth/scripts/in-app; ${request.command ?? 'exec bash'}`;
   return { ...request, command, env: { ...request.env, ...env } };
@@ -32,7 +35,7 @@ export function machinePlace({ lifecycle, fleet }: Machines, machine: Machine): 
 }
 
 export function appPlace(runner: Runner, { id, name }: App): Place {
-  /** The app stays awake until `use` fails, or calls `end`. */
+  /** Calls `use` once the app's machine is up. The app stays awake until `use` fails or calls `end`. */
   async function visit<T>(signal: AbortSignal, use: (run: Run, end: () => void) => Promise<T>): Promise<T> {
     const [run, end] = await runner
       .whenOpen(id, 'machine', signal, (opened) => [opened, opened.traffic.begin('stream')] as const)
@@ -58,7 +61,7 @@ export function appPlace(runner: Runner, { id, name }: App): Place {
         async function wait(hangUp: AbortSignal): Promise<number> {
           const status = await process.wait(hangUp).finally(end);
           if (runner.slot(id)?.live?.run?.guest !== guest)
-            say(`${name} has left the machine that this session was in.`);
+            say(`${name} is no longer running in this session's machine.`);
           return status;
         }
         return { ...process, wait };

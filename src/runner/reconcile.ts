@@ -5,7 +5,10 @@ import type { Launches, Runnable } from './launches.js';
 import type { Slot } from './slot.js';
 import { retire } from './switch.js';
 
-/** Makes what runs of an app match what is stored. One that may sleep is left asleep, unless `wake` is set. Call it with the slot's turn. */
+/**
+ * Makes an app's running machines match what is stored. An app that may sleep is left asleep, unless `wake` is set. The
+ * caller must hold the app's lock.
+ */
 export type Reconcile = (appId: string, slot: Slot, wake: boolean) => Promise<void>;
 
 interface Options extends InstanceOptions, Pick<Roll, 'stage' | 'signal'> {
@@ -29,7 +32,7 @@ export function reconciler(options: Options): Reconcile {
       labelOf(options, each),
     );
     const [kept, ...keptCopies] = await machines.loans.reclaim(appId, labels);
-    // All are in the slot before any is opened, so that a failure leaves none without an owner.
+    // Register every instance before opening any, so that a failure leaves no machine without an owner.
     const inherited = keptCopies.flatMap((machine) => (machine ? instanceOf(asCopy, machine, true) : []));
     slot.copies.push(...inherited);
     if (kept) slot.live = instanceOf(wanted.launch, kept, true);

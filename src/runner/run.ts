@@ -13,34 +13,39 @@ import { createTraffic, type Traffic } from './traffic.js';
 
 const LINES_SHOWN = 20;
 const FIRST_NOTE_MS = 5000;
-/** How long workers must last for their start to count as good. */
+/** How long workers must stay up for their start to count as successful. */
 const STEADY_MS = 1500;
 const RECHECK_TIMEOUT_MS = 5000;
-/** A release that has been live is let back in after this much answering, whatever it answers. */
+/**
+ * A release that has already been live counts as ready once it has answered for this long, whatever status it returns.
+ */
 const LENIENT_AFTER_MS = 10_000;
 
+/** Lets a long operation report progress to the user, and be cancelled. */
 export interface Asker {
   say(line: string): void;
   signal: AbortSignal;
 }
 
-/** A release's processes, from when their machine is switched on until it is switched off. */
+/** A release's processes in one machine, from when the machine is powered on until it is powered off. */
 export interface Run {
   guest: Guest;
   port: number;
-  /** What its processes start with. */
+  /** The environment variables that the processes start with. */
   env: Variables;
   traffic: Traffic;
   /** Whether `web` takes requests. */
   ready: boolean;
-  /** It is ready, but failed its last `checkHealth`. */
+  /** Whether `web` is ready but failed its last `checkHealth`. */
   sick: boolean;
-  /** Asks `web` again, in the background, unless it is still being asked. */
+  /** Probes `web` again in the background, unless a probe is still in flight. */
   checkHealth(): void;
   statuses(): ProcessStatus[];
-  /** Runs the `release` process, if there is one, and throws unless it ends well. */
+  /** Runs the `release` process, if there is one, and throws unless it succeeds. */
   runRelease(asker: Asker & { output(line: string): void }): Promise<void>;
-  /** Starts `web`, if there is one. With an asker, it waits, and throws unless the first start becomes healthy. */
+  /**
+   * Starts `web`, if there is one. With a context, it also waits, and throws unless the first start becomes healthy.
+   */
   startWeb(asker?: Asker): Promise<void>;
   startWorkers(): void;
   /** Throws if a worker ends soon after it started. */
@@ -51,13 +56,13 @@ export interface Run {
 
 export interface RunOptions {
   guest: Guest;
-  /** Set where an earlier server has left the processes running. */
+  /** Whether an earlier server left the processes running. */
   inherited: boolean;
   spec: ProcessSpec;
   env: Variables;
   host: string;
   logs: LogWriter;
-  /** Makes a line that a process printed fit to show. */
+  /** Makes a line of process output safe to show. */
   clean(line: string): string;
   /** Called when `ready` or a status has changed. */
   onChange(): void;
@@ -90,14 +95,17 @@ export async function startRun(options: RunOptions): Promise<Run> {
     supervisor.start(name, spec.processes[name] ?? '', how);
   }
 
-  function failure(name: string, state: string, fix = 'Mend that, and push again.'): BerthError {
+  function failure(name: string, state: string, fix = 'Fix the error, and push again.'): BerthError {
     const lines = lastLines.get(name) ?? [];
     const details =
       lines.length > 0 ? ['Its last lines:', ...lines.map((line) => `  ${line}`)] : ['It printed nothing.'];
     return new BerthError({ code: 'unhealthy', message: `The process '${name}' ${state}.`, details, fix });
   }
 
-  /** The pause grows with the wait, so that a quick start is seen at once and a slow one is not slowed. */
+  /**
+   * Probes `web` until it is ready. The interval grows with the wait, so that a quick start is noticed immediately and
+   * a slow one is not slowed further.
+   */
   async function probeUntilReady(signal: AbortSignal): Promise<void> {
     const began = performance.now();
     for (let answeringSince = Number.POSITIVE_INFINITY; ; ) {
@@ -169,7 +177,7 @@ export async function startRun(options: RunOptions): Promise<Run> {
       void probe(guest, check, deadline(RECHECK_TIMEOUT_MS, gone)).then((found) => {
         const sick = !isHealthy(found, check);
         if (sick !== run.sick && run.ready)
-          logs.write('berth', `A copy of web ${sick ? 'fails' : 'passes'} its health check`);
+          logs.write('berth', `A replica of web ${sick ? 'fails' : 'passes'} its health check`);
         [run.sick, rechecking] = [sick, false];
       });
     },
@@ -190,7 +198,7 @@ export async function startRun(options: RunOptions): Promise<Run> {
       throw new BerthError({
         code: 'unhealthy',
         message: `The process 'release' ${how}.`,
-        fix: 'Mend that, and push again.',
+        fix: 'Fix the error, and push again.',
       });
     },
     async startWeb(asker) {

@@ -17,21 +17,21 @@ import { retire, type Switch, switchOver } from './switch.js';
 const IDLE_CHECK_MS = 500;
 const HEALTH_CHECK_MS = 2000;
 const LONGEST_RETRY_MS = 60_000;
-/** An instance that lasted this long was not failing all along. */
+/** The failure count resets once this long has passed since the last failure. */
 const STEADY_MS = 120_000;
 
-/** Keeps each app's live release running on this server. Work on one app takes turns. */
+/** Keeps each app's live release running on this server. Operations on the same app run one at a time. */
 export interface Runner extends Admission {
   slot(appId: string): Readonly<Slot> | undefined;
   /** Boots a machine for a release. The caller loads it, and then passes it to `switchTo` or removes it. */
   stage(launch: Launch, signal: AbortSignal): Promise<Instance>;
-  /** If it throws, the release that was live still is. */
+  /** Makes a release live. If this throws, the previous release is still live. */
   switchTo(appId: string, request: Switch): Promise<void>;
-  /** Makes what runs match what is stored. An app that may sleep is left asleep, unless `wake` is set. */
+  /** Makes the running machines match what is stored. An app that may sleep is left asleep, unless `wake` is set. */
   settle(appId: string, wake?: boolean): Promise<void>;
-  /** Starts or drains copies of a running app until it has as many as are stored. It throws if one does not start. */
+  /** Starts or drains replicas of a running app until it has the stored number. Throws if one does not start. */
   rescale(appId: string, asker: Asker): Promise<void>;
-  /** Ends whatever runs of an app that has been removed. */
+  /** Stops whatever still runs of an app that has been removed, and drops its runtime. */
   forget(appId: string): Promise<void>;
   /** Starts the apps that should be running, in the background. */
   resume(): Promise<void>;
@@ -84,19 +84,25 @@ export function createRunner(options: InstanceOptions & { launches: Launches; lo
   const roll = (slot: Slot, asked: Pick<Roll, 'wanted' | 'replace' | 'say'>): Promise<void> =>
     rollCopies(slot, { ...asked, stage, limits, signal: closing.signal });
 
-  /** The release is live by now, so a copy that does not start is only a warning, and is tried again. */
+  /**
+   * Replaces the replicas after a release switch. The release is already live, so a replica that does not start only
+   * causes a warning and a retry.
+   */
   async function followSwitch(appId: string, slot: Slot, say: Asker['say']): Promise<void> {
     const wanted = slot.live && (await launches.live(appId).catch(() => undefined));
     slot.sleepAfter = wanted?.launch.app.sleep_after ?? null;
     await roll(slot, { wanted, replace: true, say }).catch((error: unknown) => {
       const { message } = reportable(error, log);
-      say(`Warning: A copy of web did not start, and will be tried again. ${message}`);
+      say(`Warning: A replica of web did not start, and will be tried again. ${message}`);
       retryLater(appId, slot, message);
     });
     if (slot.live && !wanted) retryLater(appId, slot, 'Its settings could not be read.');
   }
 
-  /** It never rejects. A machine that failed to start is not tried again: the next attempt gets a new one. */
+  /**
+   * Reconciles an app, and schedules a retry if that fails. Never rejects. A machine that failed to start is removed,
+   * so the next attempt gets a new one.
+   */
   async function recover(appId: string, slot: Slot, wake: boolean): Promise<void> {
     try {
       await bringInLine(appId, slot, wake);
@@ -137,13 +143,14 @@ export function createRunner(options: InstanceOptions & { launches: Launches; lo
     stage,
     settle,
     async switchTo(appId, request) {
-      // A site that follows a site has nothing to wait for.
+      // Replacing one static site with another involves no machines.
       if (!request.next && !slots.has(appId)) return void (await request.commit());
       const slot = slotOf(appId);
       await slot.inTurn(async () => {
-        // If the database was away when this server started, the last one's machine may still have the volume.
+        // If the database was down when this server started, the previous server's machine may still have the volume.
         await machines.loans.reclaim(appId, []);
-        // Nothing can wake it during the switch, and a release process may take longer than a request can wait.
+        // Wake the old release first. Nothing can wake it during the switch, and a release process may take longer than
+        // a request can wait.
         const { next, output } = request;
         if (output && next?.launch.spec.processes.release && next.machine.volume_mib === 0 && !slot.live?.run)
           await recover(appId, slot, true);

@@ -3,28 +3,31 @@ import { createKeyedQueue } from '../lib/queue.js';
 import type { Instance } from './instance.js';
 import type { Run } from './run.js';
 
-/** What this server has of one app. Only the task whose turn it is may change `live` and `copies`. */
+/**
+ * The in-memory state of one app on this server. Only the task that holds the lock may change `live` and `replicas`.
+ */
 export interface Slot {
   live: Instance | undefined;
-  /** The further machines that run its `web`. */
+  /** The additional machines that run the app's `web` process. */
   copies: Instance[];
-  /** How many requests have been shared out among those. */
+  /** The number of requests balanced so far, which drives the round-robin. */
   chosen: number;
-  /** Replaced instances that are finishing their requests, oldest first, each with the way to cut that short. */
+  /** Replaced instances that are finishing their requests, oldest first. Aborting `cutShort` ends the wait. */
   draining: Map<Instance, { run: Run | undefined; hurry: AbortController; done: Promise<void> }>;
-  /** New requests wait, although `live` may still be up. */
+  /** Whether new requests are queued, even though `live` may still be up. */
   holding: boolean;
-  /** How many do. */
+  /** The number of queued requests. */
   waiting: number;
   /** The app's settings, as last read. */
   stopped: boolean;
   sleepAfter: number | null;
-  /** Why the live release is not up, and how often in a row it has failed. */
+  /** Why the live release is not up, and how many times in a row it has failed. */
   trouble: { reason: string; failures: number; at: number; retry?: NodeJS.Timeout } | undefined;
-  /** Tasks that have the turn, or wait for it. */
+  /** The number of tasks that hold the lock or are waiting for it. */
   tasks: number;
-  /** Tells waiting requests to look again. */
+  /** Emits 'change' when queued requests should check the state again. */
   events: EventEmitter<{ change: [] }>;
+  /** Runs `task` once earlier tasks on this app have finished. */
   inTurn<T>(task: () => Promise<T>): Promise<T>;
 }
 

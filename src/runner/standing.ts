@@ -12,12 +12,12 @@ export interface ProcessSummary {
   state: AppState | 'restarting' | 'draining' | 'exited';
   since: string | null;
   restarts: number;
-  /** The exit status with which it last ended. */
+  /** The process's last exit status. */
   status: number | null;
   command: string;
 }
 
-/** How an app whose live release has processes is doing on this server. */
+/** Returns the state, on this server, of an app whose live release has processes. */
 export function appState(app: App, slot: Readonly<Slot> | undefined): AppState {
   const run = slot?.live?.run;
   if (app.stopped) return 'stopped';
@@ -37,6 +37,7 @@ function rowsOf({ run, launch }: Instance): ProcessSummary[] {
   }));
 }
 
+/** Lists an app's processes: those of the live release, with `web` first, and then those that are draining. */
 export function processSummaries(
   app: App,
   live: { release: number; spec: ProcessSpec },

@@ -8,7 +8,7 @@ import type { Guest } from '../machines/guest/guest.js';
 import type { GuestProcess } from '../machines/guest/link.js';
 
 const MAX_EVENT_LENGTH = 2200;
-/** A supervisor keeps well below these rates, unless it has been tampered with. */
+/** A supervisor stays well below these rates unless it has been tampered with. */
 const BYTES_A_SECOND = 500_000;
 const CHANGES_A_SECOND = 200;
 const STOP_SLACK_MS = 10_000;
@@ -20,31 +20,40 @@ export interface ProcessStatus {
   state: 'starting' | 'running' | 'restarting' | 'exited';
   since: Date;
   restarts: number;
-  /** How it last ended. */
+  /** The last exit status. */
   status: number | null;
-  /** Seconds between that and its next start. */
+  /** The seconds between the last exit and the next start. */
   delay: number;
 }
 
-/** The server's side of templates/guest/processes. The tenant is root there, so nothing that it says is relied on. */
+/**
+ * The server's side of the process supervisor in templates/guest/processes. The tenant is root in the guest, so its
+ * reports are untrusted.
+ */
 export interface Supervisor {
   statuses: Map<string, ProcessStatus>;
   events: EventEmitter<{ change: [ProcessStatus]; line: [name: string, line: string] }>;
   start(name: string, command: string, how: 'keep' | 'once'): void;
-  /** Resolves when they have ended: by SIGTERM, by SIGKILL after `seconds`, or else with their machine. */
+  /**
+   * Stops processes, and resolves once they have exited: by SIGTERM, by SIGKILL after `seconds`, or as a last resort by
+   * killing the machine.
+   */
   stop(names: string[], seconds: number): Promise<void>;
-  /** Waits until `test` holds of the statuses. It rejects if the machine ends first. */
+  /** Waits until `test` returns true, checking at each status change. Rejects if the machine exits first. */
   until(test: () => boolean, signal: AbortSignal): Promise<void>;
   /** Aborts when the machine has ended. */
   gone: AbortSignal;
 }
 
-/** With 'again', the guest has a supervisor already, and starting a process that runs only gets its status. */
+/**
+ * Attaches to the guest's supervisor. 'new' starts one. With 'again' one is already running, and starting a process
+ * that is running only reports its status.
+ */
 export async function superviseIn(guest: Guest, env: Variables, first: 'new' | 'again'): Promise<Supervisor> {
   const statuses = new Map<string, ProcessStatus>();
   const events: Supervisor['events'] = new EventEmitter();
   const gone = new AbortController();
-  /** Orders given while there is no session. */
+  /** Commands that were issued while there was no session. */
   let unsent = '';
   let session: GuestProcess | undefined;
   let changes = { since: 0, count: 0 };
@@ -77,7 +86,10 @@ export async function superviseIn(guest: Guest, env: Variables, first: 'new' | '
     [session, unsent] = [attached, ''];
   }
 
-  /** A lost connection is made again. A lost supervisor leaves processes that nobody owns, so its machine is ended. */
+  /**
+   * Reattaches after a lost connection. Returns if the supervisor itself is lost, and the machine is then killed, since
+   * nothing would own its processes.
+   */
   async function stayAttached(): Promise<void> {
     for (let failures = 0; failures < 3 && !gone.signal.aborted; ) {
       const status = await session?.wait(gone.signal);

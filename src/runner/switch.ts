@@ -5,23 +5,31 @@ import type { Instance } from './instance.js';
 import { type Asker, workersOf } from './run.js';
 import { clearTrouble, type Slot } from './slot.js';
 
-/** Old machines are not counted against a tier, so there cannot be many for each that an app is meant to have. */
+/**
+ * The most draining machines for each machine that an app should have. They need a limit, because they do not count
+ * against the tier.
+ */
 const MAX_DRAINING = 3;
-/** Every visitor waits while a volume changes hands, so the requests before them get less time than usual. */
+/** Every visitor waits while a volume is handed over, so requests in flight get less time than usual to finish. */
 const HAND_OVER_DRAIN_SECONDS = 15;
 
 export interface Switch extends Asker {
-  /** Loaded, and not yet open. With none, what goes live is a site. */
+  /** The instance to switch to, loaded but not yet open. Undefined if a static site is going live. */
   next: Instance | undefined;
-  /** Set for a new release, whose `release` process is to run. It takes what that prints. */
+  /**
+   * Receives the output of the `release` process. It is set only for a new release, and that process runs only then.
+   */
   output?(line: string): void;
-  /** Throws if the switch has been overtaken while it waited for its turn. */
+  /** Throws if another switch superseded this one while it waited for the lock. */
   check?(): Promise<unknown>;
-  /** Records the switch. Nothing has changed for visitors if it throws. */
+  /** Records the switch. If it throws, nothing has changed for visitors. */
   commit(): Promise<unknown>;
 }
 
-/** Lets an instance that gets no more requests finish those it has, and then removes it. */
+/**
+ * Lets an instance finish its open requests, for up to `seconds`, and then removes it. It must no longer receive new
+ * ones.
+ */
 export function drain(slot: Slot, instance: Instance, seconds: number): Promise<void> {
   const { run } = instance;
   const hurry = new AbortController();
@@ -40,7 +48,7 @@ export function drain(slot: Slot, instance: Instance, seconds: number): Promise<
   return done;
 }
 
-/** Ends all that runs of an app, with no time for its requests. */
+/** Stops all of an app's instances, without waiting for open requests. */
 export async function retire(slot: Slot): Promise<void> {
   const old = [slot.live, ...slot.copies.splice(0)];
   slot.live = undefined;
@@ -59,7 +67,10 @@ async function takeVolumeFrom(slot: Slot, old: Instance, { say, signal }: Asker,
   await old.close();
 }
 
-/** Two releases' workers never run at once: a bot would answer twice. */
+/**
+ * Stops the old workers, and then starts the new ones. Two releases' workers never run at the same time, or a bot would
+ * answer twice.
+ */
 async function swapWorkers(slot: Slot, next: Instance | undefined, say: Asker['say']): Promise<void> {
   const names = next ? workersOf(next.launch.spec) : [];
   const earlier = [slot.live === next ? undefined : slot.live, ...slot.draining.values()].flatMap(
@@ -82,8 +93,11 @@ async function proveItself(slot: Slot, next: Instance, { output, ...asker }: Swi
 }
 
 /**
- * Starts the next release, checks it, and switches to it once. Call it with the slot's turn. If it throws, `next` has
- * been removed, and the old instance is as it was, except that one with a volume may be closed.
+ * Starts the next release, checks its health, and switches traffic to it in one step. The caller must hold the app's
+ * lock.
+ *
+ * If this throws, `next` has been removed and the old instance is unchanged, except that one with a volume may have
+ * been closed.
  */
 export async function switchOver(slot: Slot, request: Switch, limits: Limits): Promise<void> {
   const { next, say } = request;

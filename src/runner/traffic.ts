@@ -2,18 +2,21 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 const POLL_MS = 20;
 
-/** A request ends by itself before long. A stream, such as a WebSocket or a shell, may never. */
+/**
+ * A kind of activity. A request ends soon by itself, while a stream, such as a WebSocket or a shell, may stay open
+ * indefinitely.
+ */
 export type Use = 'request' | 'stream';
 
-/** What is going on in one running release. */
+/** Counts the open requests and streams of one process group. */
 export interface Traffic {
-  /** Counts a use until the returned function is first called. */
+  /** Counts a request or stream as open, until the returned function is first called. */
   begin(use: Use): () => void;
-  /** How many uses are open. */
+  /** Returns how many requests and streams are open. */
   load(): number;
-  /** Zero while anything is open. */
+  /** Returns the time since the last activity ended, or zero while anything is open. */
   idleMs(): number;
-  /** Resolves once none of these is open, or `signal` has aborted. */
+  /** Resolves once nothing of these kinds is open, or `signal` has aborted. */
   quiet(uses: Use[], signal: AbortSignal): Promise<void>;
 }
 

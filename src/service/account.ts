@@ -6,16 +6,16 @@ import { findUser, type SystemUser } from '../lib/system-user.js';
 import { RANGE_SIZE } from '../machines/host/id-range.js';
 import { HOME, NAME } from './layout.js';
 
-/** Where useradd starts, too. It keeps clear of ranges that are taken. */
+/** The first subordinate id to consider, as for useradd. Ranges that are already taken are skipped. */
 const FIRST_SUBORDINATE_ID = 100_000;
 
-/** The service's user, if it has been added. */
+/** Returns the service's user, if it exists. Throws if an unrelated user has that name. */
 export async function findAccount(): Promise<SystemUser | undefined> {
   const found = await findUser(NAME);
   if (!found) return undefined;
   const { user, home } = found;
   if (home === HOME && user.uid !== 0) return user;
-  // Someone's own login may have sudo, and files that the server has no business with.
+  // Do not reuse a person's login, which may have sudo rights and files that the server should not read.
   throw new BerthError({
     code: 'user_taken',
     message: `This host has a user '${NAME}' that is not the service's: its home is ${home}.`,
@@ -23,7 +23,7 @@ export async function findAccount(): Promise<SystemUser | undefined> {
   });
 }
 
-/** Gives the user a range of ids for machines to run as, unless it has one. */
+/** Gives the user a range of subordinate ids for machines to run as, unless it has one. */
 async function ensureRange(kind: 'uid' | 'gid', { uid }: SystemUser): Promise<void> {
   const file = `/etc/sub${kind}`;
   const ranges = ((await ifPresent(readFile(file, 'utf8'))) ?? '')
@@ -36,12 +36,12 @@ async function ensureRange(kind: 'uid' | 'gid', { uid }: SystemUser): Promise<vo
 
   let free = FIRST_SUBORDINATE_ID;
   for (const { start, size } of ranges) if (start < free + RANGE_SIZE) free = Math.max(free, start + size);
-  // usermod does not make the file.
+  // usermod does not create the file.
   await appendFile(file, '', { mode: 0o644 });
   await runTool('usermod', [`--add-sub${kind}s`, `${free}-${free + RANGE_SIZE - 1}`, NAME]);
 }
 
-/** Adds the user, or whatever it still lacks. */
+/** Creates the service's user if necessary, and gives it subordinate ids and the kvm group. */
 export async function ensureAccount(): Promise<SystemUser> {
   const user = await findAccount();
   if (!user) {

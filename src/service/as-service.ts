@@ -8,7 +8,7 @@ import { findAccount } from './account.js';
 import { HOME, NAME, PROGRAM, SERVICE_PATH, SETTINGS_FILE } from './layout.js';
 import { readSettings, type Settings } from './settings-file.js';
 
-/** What building the base image needs of the caller's variables, to reach the same mirrors. */
+/** The caller's environment variables that are passed on, so that the base image build reaches the same mirrors. */
 const PASSED_ON = /^((https?|no)_proxy|npm_config_registry|NODE_EXTRA_CA_CERTS)$/i;
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
@@ -17,12 +17,14 @@ export interface Service {
   settings: Settings;
 }
 
-/** The `setpriv` arguments that become the service's user, with its groups. */
+/** Returns the `setpriv` arguments that switch to a user and its groups. */
 export function asAccount({ uid, gid }: SystemUser): string[] {
   return [`--reuid=${uid}`, `--regid=${gid}`, '--init-groups'];
 }
 
-/** The service, if this host has one and root is asking, unless `data` is some other data folder. */
+/**
+ * Returns the installed service, if there is one, the caller is root, and `data` does not name a different data folder.
+ */
 export async function serviceFor(data: string | undefined): Promise<Service | undefined> {
   if (!isRoot() || !(await exists(SETTINGS_FILE))) return undefined;
   const settings = await readSettings();
@@ -40,12 +42,13 @@ export async function runAsService(
   { stdin, stdout }: { stdin?: number; stdout?: number } = {},
 ): Promise<number> {
   const passed = Object.entries(process.env).filter(([name]) => PASSED_ON.test(name));
-  // As in the unit. What goes in the cache must be readable by machines' ids.
+  // Use the same umask as the unit. Files in the cache must be readable by machines' subordinate ids.
   process.umask(0o022);
   const child = spawn('setpriv', [...asAccount(user), '--pdeathsig=TERM', ...PROGRAM, ...args], {
     cwd: '/',
     env: { PATH: SERVICE_PATH, HOME, USER: NAME, LOGNAME: NAME, ...Object.fromEntries(passed), ...settings },
-    // In a session of its own it cannot type into root's terminal. That also means that Ctrl-C must be passed on.
+    // A separate session stops the child from injecting input into root's terminal. It also means that Ctrl-C has to be
+    // forwarded.
     detached: true,
     stdio: [stdin ?? 'ignore', stdout ?? 'inherit', 'inherit'],
   });

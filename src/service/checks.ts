@@ -10,23 +10,24 @@ import { writableFolders } from './folders.js';
 import { isInside, NAME, PROGRAM, SETTINGS_FILE } from './layout.js';
 import type { SettingsPlan } from './settings-file.js';
 
-/** Stands in for the service's user until that is added. */
+/** The id to test access with until the service's user exists. */
 const NOBODY = 65_534;
 const USERNS_SETTING = 'kernel.apparmor_restrict_unprivileged_userns';
 
 const refusal = (message: string, fix: string): BerthError => new BerthError({ code: 'not_set_up', message, fix });
 
-/** The unit has a /tmp of its own. */
+/** Whether a path is in a temporary folder. The unit has private ones, so the service would not see it. */
 const isTemporary = (path: string): boolean => isInside('/tmp', path) || isInside('/var/tmp', path);
 
 async function canRun(user: SystemUser | undefined, command: string[]): Promise<boolean> {
-  // The operator may have added the group ahead of the user, to give it a file.
+  // The operator may have created the group before the user, to give it access to a file.
   const group = !user && (await succeeds('getent', ['group', NAME])) ? NAME : NOBODY;
   const become = user ? asAccount(user) : [`--reuid=${NOBODY}`, `--regid=${group}`, '--clear-groups'];
-  // Through env, because setpriv still has root's capabilities when it looks for the program.
+  // Run through env, because setpriv still has root's capabilities when it looks up the program.
   return succeeds('setpriv', [...become, 'env', ...command], { cwd: '/' });
 }
 
+/** Throws unless the caller is root and the host runs systemd. */
 export async function checkSystem(): Promise<void> {
   if (!isRoot()) throw refusal('Installing the service needs root.', 'Run this again with sudo.');
   if (await exists('/run/systemd/system')) return;
@@ -36,6 +37,7 @@ export async function checkSystem(): Promise<void> {
   );
 }
 
+/** Throws unless the service's user could run this Node and this copy of Berth. */
 export async function checkProgram(user: SystemUser | undefined): Promise<void> {
   if (isTemporary(process.execPath) || !(await canRun(user, [process.execPath, '--version']))) {
     throw refusal(
@@ -55,7 +57,10 @@ async function nearestThatExists(path: string): Promise<string> {
   return (await exists(path)) ? path : nearestThatExists(dirname(path));
 }
 
-/** Root can reach every folder and file that the settings name. The service must be able to as well. */
+/**
+ * Throws unless the service's user can reach every folder and file that the settings name. Root always can, so the
+ * check runs as that user.
+ */
 export async function checkPaths({ settings, config }: SettingsPlan, user: SystemUser | undefined): Promise<void> {
   for (const folder of writableFolders(config)) {
     if (!isTemporary(folder) && (await canRun(user, ['test', '-x', await nearestThatExists(dirname(folder))])))
@@ -63,7 +68,7 @@ export async function checkPaths({ settings, config }: SettingsPlan, user: Syste
     throw refusal(`The service's user could not reach ${folder}.`, 'Choose a folder elsewhere, such as under /srv.');
   }
   for (const [name, path] of Object.entries(settings)) {
-    // A secret can start with a slash too, and must not be shown.
+    // Skip secrets, which can also start with a slash and must not be printed.
     const named = VARIABLES[name] ? !VARIABLES[name].secret : VARIABLES[name.replace(/_FILE$/, '')];
     if (!named || !isAbsolute(path) || [config.data, config.cache, config.storage].includes(resolve(path))) continue;
     if (!(await exists(path))) throw refusal(`${name} names ${path}, which does not exist.`, 'Check the path.');
@@ -75,7 +80,10 @@ export async function checkPaths({ settings, config }: SettingsPlan, user: Syste
   }
 }
 
-/** Ubuntu 24.04 and later give an ordinary user's namespaces no capabilities. Lifting that is the operator's decision. */
+/**
+ * Throws if AppArmor denies capabilities to unprivileged user namespaces, as on Ubuntu 24.04 and later. Lifting that
+ * restriction is the operator's decision.
+ */
 export async function checkNamespaces(): Promise<void> {
   const setting = await ifPresent(readFile(`/proc/sys/${USERNS_SETTING.replace('.', '/')}`, 'utf8'));
   if (setting?.trim() !== '1') return;

@@ -13,7 +13,9 @@ function listeningAddresses(host: string): string[] {
   return all.filter((address) => host === '::' || isIP(address) === 4);
 }
 
-/** The records that lead a domain here, as lines to show. Only the interfaces are asked, so nothing leaves the host. */
+/**
+ * Formats the DNS records that point a domain at this host. It reads only the local interfaces, and sends no request.
+ */
 export function dnsRecords({ domain, host }: { domain: string; host: string }): string[] {
   const own = listeningAddresses(host).filter((address) => !isLocal(address));
   const [four, six] = [4, 6].map((family) => own.find((address) => isIP(address) === family && !isPrivate(address)));

@@ -1,8 +1,8 @@
 import { BerthError } from '../lib/errors.js';
 
-/*
- * The syntax of systemd's EnvironmentFile, which is neither a shell's nor that of .env: a # after a value is part of it,
- * nothing is expanded, and quotes count only at the start of a value or straight after other quotes.
+/**
+ * Reads and edits systemd's EnvironmentFile syntax, which differs from both a shell's and .env's: a # after a value is
+ * part of the value, nothing is expanded, and quotes count only at the start of a value or directly after other quotes.
  */
 const IGNORED = /[ \t\r]*(?:[#;][^\n]*)?(?:\n|$)/y;
 const QUOTED = String.raw`[ \t]*(?:'[^']*'|"(?:[^"\\]|\\[^])*")`;
@@ -12,7 +12,7 @@ const ASSIGNMENT = new RegExp(
 );
 
 interface Entry {
-  /** As it is in the file, with its line end. */
+  /** The entry's original text, including its line ending. */
   text: string;
   name?: string;
   value?: string;
@@ -33,12 +33,13 @@ function entries(text: string, file: string): Entry[] {
     IGNORED.lastIndex = at;
     ASSIGNMENT.lastIndex = at;
     const [whole, name, quoted = '', bare = ''] = IGNORED.exec(text) ?? ASSIGNMENT.exec(text) ?? [];
-    // systemd would skip such a line and copy it to the journal, though it may hold a secret. So only its number is given.
+    // Reject the line, because systemd would skip it and copy it to the journal. It may contain a secret, so report
+    // only its number.
     if (whole === undefined || /^["']/.test(bare)) {
       throw new BerthError({
         code: 'bad_setting',
         message: `Line ${text.slice(0, at).split('\n').length} of ${file} is not NAME=VALUE.`,
-        fix: "Mend it: close its quotes, leave out 'export', and start a comment with #.",
+        fix: "Fix it: close its quotes, leave out 'export', and start a comment with #.",
       });
     }
     found.push({ text: whole, name, value: unquote(quoted, bare) });
@@ -46,7 +47,7 @@ function entries(text: string, file: string): Entry[] {
   return found;
 }
 
-/** The variables that systemd would read from `text`. `file` is for messages. */
+/** Returns the variables that systemd would read from `text`. `file` is used only in error messages. */
 export function parseEnvFile(text: string, file: string): Record<string, string> {
   return Object.fromEntries(entries(text, file).flatMap(({ name, value = '' }) => (name ? [[name, value]] : [])));
 }
@@ -55,11 +56,11 @@ function assignment(name: string, value: string): string {
   return `${name}=${/^[\w.,:/@+=-]*$/.test(value) ? value : `"${value.replace(/["\\`$]/g, '\\$&')}"`}\n`;
 }
 
-/** Sets variables where they stand, or else at the end, and leaves every other byte alone. */
+/** Updates variables in place, or appends them, and leaves the rest of the file unchanged. */
 export function editEnvFile(text: string, file: string, changes: Record<string, string>): string {
   const all = entries(text === '' || text.endsWith('\n') ? text : `${text}\n`, file);
   for (const [name, value] of Object.entries(changes)) {
-    // Of two lines with one name, the last counts.
+    // If a name appears twice, the last one wins.
     const entry = all.filter((each) => each.name === name).at(-1);
     if (!entry) all.push({ text: assignment(name, value) });
     else if (entry.value !== value) entry.text = assignment(name, value);

@@ -8,15 +8,19 @@ import { HOME, isInside, NAME } from './layout.js';
 type Folders = Pick<Config, 'data' | 'cache' | 'storage'>;
 
 /**
- * The outermost folders that the service writes in. It makes those inside them itself, so root never works where the
- * service could have left a link. The unit also makes a mount of each, and hard links do not cross mounts.
+ * Returns the outermost folders that the service writes in. The service creates any nested ones itself, so root never
+ * works where the service could have planted a symlink. The unit also makes each folder a mount, and hard links cannot
+ * cross mounts.
  */
 export function writableFolders({ data, cache, storage }: Folders): string[] {
   const all = [...new Set([HOME, data, cache, storage])];
   return all.filter((folder) => !all.some((other) => other !== folder && isInside(other, folder)));
 }
 
-/** Only an empty folder is taken over: changing owners would spoil machines' disks, whose files have many. */
+/**
+ * Throws if a folder belongs to another user and cannot be taken over. Only an empty one can, because changing owners
+ * would corrupt machines' disks, whose files have many owners.
+ */
 export async function checkOwners({ data, cache, storage }: Folders, user: SystemUser | undefined): Promise<void> {
   for (const folder of [data, cache, storage]) {
     const found = await ifPresent(stat(folder));

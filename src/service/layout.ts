@@ -8,10 +8,10 @@ export const HOME = '/var/lib/berth';
 export const SETTINGS_FILE = '/etc/berth/berth.env';
 export const UNIT_FILE = `/etc/systemd/system/${NAME}.service`;
 
-/** This Node and this copy of Berth, which are what the service runs. */
+/** The command that the service runs: this Node and this copy of Berth. */
 export const PROGRAM = [process.execPath, packagePath('dist/cli/main.js')];
 
-/** npm, which building the base image needs, lies beside Node. */
+/** The service's PATH. It includes Node's folder, because building the base image needs the npm there. */
 export const SERVICE_PATH = [...new Set([...STANDARD_PATH.split(':'), dirname(process.execPath)])].join(':');
 
 export function isInside(folder: string, path: string): boolean {

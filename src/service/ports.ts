@@ -9,7 +9,7 @@ import type { SystemUser } from '../lib/system-user.js';
 const LISTENING = '0A';
 const DNS = 'acme-dns';
 
-/** Resolves to why a port cannot be bound, if it cannot. */
+/** Tries to bind a port, and resolves to the error code if that fails. */
 function tryPort(host: string, port: number): Promise<string | undefined> {
   return new Promise((resolve) => {
     const server = createServer((socket) => socket.destroy());
@@ -35,12 +35,12 @@ async function programOn(port: number): Promise<string> {
 function wayOut(kind: string, port: number): string {
   if (port === 22)
     return "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222.";
-  // systemd-resolved has port 53 on a loopback address, and the host needs it.
+  // systemd-resolved listens on port 53 of a loopback address, and the host needs it.
   if (kind === DNS) return `Give --${DNS}-host this host's public address, so that Berth listens on that one alone.`;
   return `Stop and disable that, or choose another port with --${kind}-port.`;
 }
 
-/** Throws unless each port is free, or is the service's already. */
+/** Throws unless each port is free or already belongs to the service. */
 export async function checkPorts(config: Config, user: SystemUser | undefined): Promise<void> {
   const chosen = Object.entries({ ...config.ports, [DNS]: config.tls.dnsPort ?? 0 }).filter(([, port]) => port !== 0);
   for (const [kind, port] of chosen) {

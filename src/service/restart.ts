@@ -32,15 +32,16 @@ async function failure(message: string, since: number): Promise<BerthError> {
     code: 'service_failed',
     message,
     details: log.split('\n').flatMap((line) => (line ? [`  ${printable(line)}`] : [])),
-    fix: `Mend that, with a flag or in ${SETTINGS_FILE}, and run this again. The whole log: journalctl -u ${NAME}`,
+    fix: `Fix that, with a flag or in ${SETTINGS_FILE}, and run this again. The whole log: journalctl -u ${NAME}`,
   });
 }
 
-/** Starts the service afresh, now and at each boot, and waits until it answers. */
+/** Enables and restarts the service, and waits until it passes its health check. */
 export async function restartService({ data, host }: Config): Promise<void> {
   await systemctl('daemon-reload');
   await systemctl('enable', NAME);
-  // Starts that failed lately would count against this one. A unit that never ran has nothing to forget, and says so.
+  // Clear recent failures, which would count towards the start limit. This fails harmlessly for a unit that has never
+  // run.
   await systemctl('reset-failed', NAME).catch(() => {});
   const since = Date.now();
   await systemctl('restart', NAME).catch(async (error: unknown) => {

@@ -16,7 +16,7 @@ const HEADING = `# Berth's settings, secrets included. After a change: sudo bert
 
 export type Settings = Record<string, string>;
 
-/** What the settings file is to become. */
+/** The planned contents of the settings file. */
 export interface SettingsPlan {
   text: string;
   settings: Settings;
@@ -26,7 +26,7 @@ export interface SettingsPlan {
 function defaults(): Settings {
   const hasIpv6 = Object.values(networkInterfaces()).some((all) => all?.some(({ family }) => family === 'IPv6'));
   return {
-    // A listener on :: takes IPv4 too.
+    // A listener on :: accepts IPv4 too.
     BERTH_HOST: hasIpv6 ? '::' : '0.0.0.0',
     BERTH_HTTP_PORT: '80',
     BERTH_HTTPS_PORT: '443',
@@ -39,14 +39,17 @@ function defaults(): Settings {
 async function readText(): Promise<string | undefined> {
   const bytes = await ifPresent(readFile(SETTINGS_FILE));
   if (!bytes || isUtf8(bytes)) return bytes?.toString();
-  throw new BerthError({ code: 'bad_setting', message: `${SETTINGS_FILE} is not UTF-8.`, fix: 'Save it as that.' });
+  throw new BerthError({ code: 'bad_setting', message: `${SETTINGS_FILE} is not UTF-8.`, fix: 'Save it as UTF-8.' });
 }
 
 export async function readSettings(): Promise<Settings> {
   return parseEnvFile((await readText()) ?? '', SETTINGS_FILE);
 }
 
-/** The full path that a setting means, if it is a relative one: that is, if spelling it out changes nothing. */
+/**
+ * Returns the absolute form of a setting if its value is a relative path. A value counts as a path if making it
+ * absolute leaves the configuration unchanged.
+ */
 function spelledOut(settings: Settings, name: string): string | undefined {
   const value = settings[name];
   if (!value || isAbsolute(value) || !name.startsWith('BERTH_')) return undefined;
@@ -58,11 +61,11 @@ function spelledOut(settings: Settings, name: string): string | undefined {
       return false;
     }
   };
-  // A variable that Berth does not read means the same whatever it holds.
+  // The second test rules out a variable that Berth ignores, for which any value gives the same configuration.
   return means(path) && !means(join(path, 'other')) ? path : undefined;
 }
 
-/** Lays flags over the file, fills in what neither sets, and checks the result. It writes nothing. */
+/** Applies flags on top of the settings file, fills in defaults, and validates the result. It writes nothing. */
 export async function planSettings(flags: Settings): Promise<SettingsPlan> {
   const before = (await readText()) ?? HEADING;
   const given = { ...parseEnvFile(before, SETTINGS_FILE), ...flags };
@@ -79,7 +82,7 @@ export async function planSettings(flags: Settings): Promise<SettingsPlan> {
   for (const [name, value] of Object.entries(merged)) {
     if (name in flags && /\p{Cc}/u.test(value))
       throw new UsageError({ message: `${name} cannot hold a control character.`, fix: 'Leave it out.' });
-    // The service has another home and working folder than whoever runs this.
+    // Make relative paths absolute, because the service has a different home and working folder from the caller.
     const path = spelledOut(merged, name);
     if (!path) continue;
     if (!(name in flags))

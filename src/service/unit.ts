@@ -6,15 +6,15 @@ import { ifPresent, packagePath, writeDurably } from '../lib/files.js';
 import { writableFolders } from './folders.js';
 import { HOME, NAME, PROGRAM, SERVICE_PATH, SETTINGS_FILE, UNIT_FILE } from './layout.js';
 
-/** How the template begins. */
+/** The start of the unit template, which identifies a unit that Berth wrote. */
 const MARK = "# Written by 'berth setup'";
 
-/** One word of a unit file, in which % starts a specifier. */
+/** Quotes one word for a unit file, where % starts a specifier. */
 function word(text: string): string {
   return /^[\w./:=@+-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%')}"`;
 }
 
-/** Throws if the unit's place is taken by one that the operator wrote, which may well name other folders. */
+/** Throws if the operator has written their own unit file, which may use different folders. */
 export async function checkUnit(): Promise<void> {
   const present = await ifPresent(readFile(UNIT_FILE, 'utf8'));
   if (present === undefined || present.startsWith(MARK)) return;
@@ -27,7 +27,7 @@ export async function checkUnit(): Promise<void> {
 
 export async function writeUnit(config: Config): Promise<void> {
   const delegate = ['/bin/sh', packagePath('templates/host/delegate')];
-  // Only in a command does $ start a variable.
+  // $ starts a variable only in command lines, so it is escaped only here.
   const line = (command: string[]): string => command.map((each) => word(each).replaceAll('$', '$$$$')).join(' ');
   const values: Record<string, string> = {
     NAME,

@@ -13,10 +13,10 @@ import { belongingTo, type Target } from './targets.js';
 export interface Link {
   id: string;
   label: string;
-  /** How many browsers it has let in. */
+  /** How many browsers have used the link. */
   uses: number;
   maxUses: number | null;
-  /** The key that made it. */
+  /** The fingerprint of the key that created the link. */
   fingerprint: string;
   expiresAt: string;
   createdAt: string;
@@ -30,13 +30,13 @@ export interface Links {
     wanted: { label: string; seconds: number; maxUses: number | null },
   ): Promise<Link & { secret: string }>;
   list(target: Target): Promise<Link[]>;
-  /** By id or label, or with 'all' every one. Resolves to their ids. */
+  /** Revokes links by id or label, or every link for 'all'. Resolves to the revoked ids. */
   revoke(target: Target, id: string): Promise<string[]>;
-  /** Looks without using. */
+  /** Finds a valid link by its secret, without counting a use. */
   find(targetId: string, secret: string): Promise<Link | undefined>;
-  /** Counts a use, and resolves to whether there was one left. It is exact however many ask at once. */
+  /** Counts one use, and resolves to false if none was left. The count is exact under concurrent calls. */
   use(id: string): Promise<boolean>;
-  /** Whether those whom it let in may stay. A known one needs no query. */
+  /** Resolves to whether browsers that used the link still have access. The result is cached. */
   stands(id: string): Promise<boolean>;
 }
 

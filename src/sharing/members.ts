@@ -24,21 +24,27 @@ export interface DeployKey {
   label: string;
 }
 
-/** The accounts that a site, app or machine is shared with. Each is named by its handle, or a key's fingerprint. */
+/**
+ * The accounts that a site, app or machine is shared with. `who` is an account's handle, or the fingerprint of one of
+ * its keys.
+ */
 export interface Members {
   list(target: Target): Promise<Member[]>;
-  /** Also changes the role of one who is there. With no role, they keep theirs or get 'view'. */
+  /**
+   * Adds a member, or changes an existing member's role. If `role` is omitted, an existing member keeps theirs and a
+   * new one gets 'view'.
+   */
   add(
     caller: Caller,
     target: Target,
     who: string,
     role?: MemberRole,
   ): Promise<{ handle: string; role: MemberRole; before: MemberRole | null }>;
-  /** Resolves to their handle. */
+  /** Removes a member, and resolves to their handle. */
   remove(caller: Caller, target: Target, who: string): Promise<string>;
-  /** Everyone's deploy keys for it. */
+  /** Lists every account's deploy keys for the target. */
   keys(target: Target): Promise<DeployKey[]>;
-  /** The names of its previews that are public, or have a password, members or links of their own. */
+  /** Lists the names of the target's previews that are public, or have their own password, members or links. */
   sharedPreviews(target: Target): Promise<string[]>;
 }
 
@@ -64,7 +70,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
     });
   }
 
-  /** Or someone who is put out would keep the ways in that they made for themselves. */
+  /** Deletes the share links that an account created. Otherwise a removed member could still get in through them. */
   async function dropLinks(trx: Db, target: Target, accountId: string): Promise<void> {
     const previews = trx.selectFrom('apps').select('id').where('parent_id', '=', target.id);
     await trx
@@ -79,7 +85,10 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       await trx.deleteFrom(table).where('app_id', '=', id).where('account_id', '=', accountId).execute();
   }
 
-  /** Whoever is root in a machine that was made with --repo can push to that site. */
+  /**
+   * Refuses a role on a machine created with --repo unless the member may also push to that site, because root in the
+   * machine can.
+   */
   async function checkRepository(trx: Db, { id, name }: Target, member: { id: string; handle: string }): Promise<void> {
     const pushers = trx
       .selectFrom('members')
@@ -98,7 +107,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
     throw new BerthError({
       code: 'conflict',
       message,
-      fix: 'If they may, first',
+      fix: 'To allow that, first',
       command: `share add ${site.name} ${member.handle} --role deploy`,
     });
   }
@@ -181,7 +190,7 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
         throw new BerthError({
           code: 'not_found',
           message: `${handle} has no role of their own on ${target.name}.`,
-          fix: parent ? `A role on ${parent} covers its previews. To see those` : 'To see who has',
+          fix: parent ? `A role on ${parent} covers its previews. To see those` : 'To see who has a role',
           command: `share show ${parent ?? target.name}`,
         });
       });

@@ -4,24 +4,26 @@ import { networkOf } from '../lib/networks.js';
 import { createSlots, type Slots } from '../lib/queue.js';
 import { createRate, type Rate } from '../lib/rate.js';
 
-/** 32 MiB, and three passes. The figures are stored with each hash, so they can be raised. */
+/** The scrypt cost: 32 MiB and three passes. The parameters are stored with each hash, so they can be raised later. */
 const COST = { N: 2 ** 15, r: 8, p: 3 };
 const KEY_BYTES = 32;
 const WINDOW_SECONDS = 600;
-/** All addresses together get this many times the guesses of one. */
+/** The guess limit for one site across all addresses, as a multiple of the limit for one address. */
 const ADDRESSES_AT_FULL_RATE = 20;
-/** One address gets this many times the guesses at one site, over all sites. */
+/** The guess limit for one address across all sites, as a multiple of the limit for one site. */
 const SITES_AT_FULL_RATE = 4;
 const MAX_WAITING = 50;
 
+/** Hashes and checks the passwords that protect sites, and rate limits guesses. */
 export interface Passwords {
   hash(password: string): Promise<string>;
-  /** Resolves to whether it is right, or to the seconds until another guess will be looked at. */
+  /** Resolves to whether the password is correct or, if rate limited, to the seconds to wait before the next guess. */
   check(guess: { targetId: string; stored: string; password: string; address: string }): Promise<boolean | number>;
 }
 
 export function createPasswords({ limits }: { limits: Limits }): Passwords {
-  // Hashing shares Node's few worker threads with reading files. Those who set passwords queue apart from visitors.
+  // Limit concurrent hashing, because it shares Node's small thread pool with file reads. Setting a password has its
+  // own queue, so that visitors' guesses cannot delay it.
   const slots = { setting: createSlots(1), checking: createSlots(1) };
   const byVisitor = createRate(limits.guesses, WINDOW_SECONDS);
   const byAddress = createRate(limits.guesses * SITES_AT_FULL_RATE, WINDOW_SECONDS);
@@ -30,7 +32,7 @@ export function createPasswords({ limits }: { limits: Limits }): Passwords {
 
   async function derive(queue: Slots, password: string, salt: Buffer, cost: typeof COST): Promise<Buffer> {
     const release = await queue.take();
-    // Keyboards differ in how they compose an accented letter, and pasting brings spaces along.
+    // Normalise the password, because keyboards compose accented letters differently and pasting often adds spaces.
     const plain = password.normalize('NFKC').trim();
     return new Promise<Buffer>((resolve, reject) => {
       scrypt(plain, salt, KEY_BYTES, { ...cost, maxmem: 256 * cost.N * cost.r }, (error, key) =>
@@ -47,7 +49,7 @@ export function createPasswords({ limits }: { limits: Limits }): Passwords {
     },
     async check({ targetId, stored, password, address }) {
       if (waiting >= MAX_WAITING) return 5;
-      // Counted first, so that guesses sent together cannot all slip under the limit.
+      // Count the guess before checking it, so that concurrent guesses cannot all slip under the limit.
       const network = networkOf(address);
       const counts: [Rate, string][] = [
         [byVisitor, `${network} ${targetId}`],

@@ -15,31 +15,38 @@ export interface Watch {
 }
 
 /**
- * Who may do what to a site, app or machine. Every look-up by name finds only the caller's own, and the one thing that
- * `grant` has added, so a door that forgets to ask gives nothing away.
+ * Decides who may do what to a site, app or machine. A look-up by name finds only what the caller owns, plus the one
+ * target that `grant` has added, so an interface that forgets to check exposes nothing.
  */
 export interface Permissions {
-  /** Throws if the caller knows of the name but may not do this. One who has nothing to do with it gets no grant. */
+  /**
+   * Returns the caller with a grant for the named target. Throws if their role on it is too low. A caller with no role
+   * on it is returned unchanged, so the target stays hidden from them.
+   */
   grant(caller: Caller, name: string, needs: Level): Promise<Caller>;
+  /** Returns a signal that also aborts if the caller's grant is revoked. Call `release` when done. */
   watch(caller: Caller, signal: AbortSignal): Watch;
   /** Runs `task` with a grant, and with a signal that aborts if that is taken away. */
   granted<T>(
     asked: { caller: Caller; name: string; needs: Level; signal: AbortSignal },
     task: (caller: Caller, signal: AbortSignal) => Promise<T>,
   ): Promise<T>;
-  /** The caller's own, or the one granted. */
+  /** Finds a target that the caller owns or has a grant for. Throws if there is none. */
   target(caller: Caller, name: string): Promise<Target>;
-  /** A role on an app covers its previews. Roles lapse while the owner is locked. A known one needs no query. */
+  /**
+   * Returns an account's role on a target. A role on an app covers its previews, and members' roles are suspended while
+   * the owner is locked. The result is cached.
+   */
   roleOf(accountId: string, targetId: string): Promise<Role | undefined>;
-  /** What others have shared with an account, by id. */
+  /** Returns the targets that others have shared with an account, keyed by target id. */
   sharedWith(accountId: string): Promise<Map<string, { role: MemberRole; owner: string }>>;
 }
 
 function tooLow({ name }: Target, role: Role, needs: Level): BerthError {
   return new BerthError({
     code: 'forbidden',
-    message: `Your role on ${name} is ${role}, and ${needs === 'owner' ? 'only its owner can do that' : `that takes ${roleFor(needs)}`}.`,
-    fix: needs === 'owner' ? 'Ask them to.' : 'Ask its owner for that role.',
+    message: `Your role on ${name} is ${role}, and ${needs === 'owner' ? 'only its owner can do that' : `that needs ${roleFor(needs)}`}.`,
+    fix: needs === 'owner' ? 'Ask its owner to do it.' : 'Ask its owner for that role.',
   });
 }
 
@@ -70,7 +77,10 @@ function ended(name: string): BerthError {
   });
 }
 
-/** Begins a change to who can reach a target. Such changes take turns, so one who is put out cannot let themselves back in. */
+/**
+ * Locks a target's sharing settings for the transaction, and checks the caller's role again. Changes run one at a time,
+ * so a member who is being removed cannot add themselves back.
+ */
 export async function lockSharing(trx: Db, { accountId, grant }: Caller, target: Target): Promise<void> {
   await lockAccountRow(trx, target.owner_id);
   if (grant && !reaches(await memberRole(trx, accountId, target.id), grant.needs)) throw ended(target.name);

@@ -1,10 +1,10 @@
 import type { Selectable } from 'kysely';
 import type { Tables } from '../db/schema.js';
 
-/** A site, app or machine, as far as sharing it and naming it go. */
+/** A site, app or machine, with only the fields that sharing and custom domains need. */
 export type Target = Selectable<Tables['targets']>;
 
-/** For a row that belongs to a target, and goes when that does. */
+/** Returns the foreign key for a row that belongs to a target and is deleted with it. */
 export function belongingTo({ id, kind }: Target): { app_id: string } | { machine_id: string } {
   return kind === 'app' ? { app_id: id } : { machine_id: id };
 }

@@ -1,14 +1,17 @@
 import { startTurn } from '../lib/turn.js';
 
-/** `\u002b` is the longest way to write a character. */
+/** The length of the longest escape for one character, such as `\u002b`. */
 const LONGEST_ESCAPE = 6;
-/** How JSON, a URL and a page may write a character. */
+/** Patterns for an escaped character in JSON, in a URL and in HTML. */
 const KINDS = [
   String.raw`\\(?:u00[2-7][0-9a-f]|[ -/:-@[-\x60{-~])`,
   '%[2-7][0-9a-f]',
   String.raw`&(?:#x[2-7][0-9a-f]|#\d{2,3}|amp|quot|lt|gt);`,
 ];
-/** Each by itself, since a secret can hold what looks like another; and all at once, for a URL inside JSON. */
+/**
+ * Each syntax is tried alone, because a secret can contain what looks like another syntax. They are also tried
+ * together, for a URL inside JSON.
+ */
 const ESCAPES = [...KINDS, KINDS.join('|')].map((source) => new RegExp(source, 'gi'));
 const NAMED: Record<string, string> = { '&amp;': '&', '&quot;': '"', '&lt;': '<', '&gt;': '>' };
 const [SPACE, PLUS, UPPER_A, UPPER_Z] = [32, 43, 65, 90];
@@ -19,7 +22,10 @@ function characterOf(written: string): string {
   return NAMED[written.toLowerCase()] ?? written.slice(1);
 }
 
-/** The text with those escapes undone, and where each of its characters starts in the original. Empty if it has none. */
+/**
+ * Decodes the matching escapes, and records each decoded character's offset in the original text. Returns an empty list
+ * if the text has no such escapes.
+ */
 function unescaped(text: string, escapes: RegExp): { plain: string; starts?: Int32Array }[] {
   if (text.search(escapes) < 0) return [];
   const starts = new Int32Array(text.length + 1);
@@ -33,15 +39,16 @@ function unescaped(text: string, escapes: RegExp): { plain: string; starts?: Int
   return [{ plain, starts }];
 }
 
-/** Case does not count, and a URL's query has a plus for a space. */
+/** Returns a normalised character code. Case is ignored, and a space equals a plus sign, as in a URL's query. */
 function folded(text: string, at: number): number {
   const code = text.charCodeAt(at);
   return code === SPACE ? PLUS : code >= UPPER_A && code <= UPPER_Z ? code + 32 : code;
 }
 
 /**
- * Gives the place of each match, by Knuth, Morris and Pratt's search. The tenant chooses both the secret and the text,
- * and a regular expression or `indexOf` can then take as long as the product of their lengths.
+ * Creates a function that finds each occurrence of a secret, using the Knuth-Morris-Pratt algorithm. The tenant
+ * controls both the secret and the text, so a regular expression or `indexOf` could take time proportional to the
+ * product of their lengths.
  */
 function finder(secret: string): (text: string) => [start: number, end: number][] {
   const codes = new Int32Array(secret.length).map((_, at) => folded(secret, at));
@@ -65,7 +72,7 @@ function finder(secret: string): (text: string) => [start: number, end: number][
   };
 }
 
-/** Gives a function that puts asterisks over secrets. */
+/** Creates a function that replaces secrets with asterisks, including where they are escaped. */
 export function blotter(secrets: string[]): (text: string) => string {
   if (secrets.length === 0) return (text) => text;
   const finders = secrets.map(finder);
@@ -84,8 +91,9 @@ export function blotter(secrets: string[]): (text: string) => string {
 }
 
 /**
- * The same for an answer. No secret has a line break, so whole lines go on at once. What is held back must not depend
- * on a secret's characters, or a caller whose words are repeated could guess them one by one.
+ * Redacts secrets from a stream. No secret contains a line break, so complete lines are passed on immediately. How much
+ * is buffered must not depend on a secret's characters, or a caller whose input is echoed could guess them one at a
+ * time.
  */
 export async function* blotting(chunks: AsyncIterable<Buffer>, secrets: string[]): AsyncGenerator<Buffer> {
   const blots = secrets.toSorted((a, b) => b.length - a.length).map((secret) => blotter([secret]));

@@ -8,9 +8,9 @@ import { printable, quoted } from '../lib/text.js';
 import { count, formatBytes } from '../lib/units.js';
 
 const MAX_KEY_BYTES = 256;
-/** Much deeper, and a reader's own JSON library would run out of stack. */
+/** The nesting limit for a value. Much deeper nesting would overflow the stack of a client's JSON parser. */
 const MAX_DEPTH = 64;
-/** A page of a list ends early once its values come to this. */
+/** A page of a list ends early once its values total this many bytes. */
 const PAGE_BYTES = 1e6;
 
 export interface KvEntry {
@@ -23,23 +23,26 @@ export interface KvEntry {
 
 export interface KvQuery {
   prefix: string;
-  /** The last key of the page before. */
+  /** The last key of the previous page. */
   after: string | undefined;
   reverse: boolean;
   limit: number;
 }
 
-/** Says whether a write may go ahead, given the version that is there now. */
+/** Decides whether a write may proceed, given the key's current version. */
 export type Condition = (version: string | undefined) => boolean;
 
-/** Each site's small JSON values. Writes to one site take turns, so a condition and the quota are exact. */
+/**
+ * A key-value store of small JSON values for each site. Writes to one site run one at a time, so preconditions and the
+ * quota are exact.
+ */
 export interface Kv {
   get(appId: string, key: string): Promise<KvEntry>;
-  /** In the order of the keys' bytes. */
+  /** Lists entries in the byte order of their keys. */
   list(appId: string, query: KvQuery): Promise<{ entries: KvEntry[]; more: boolean }>;
   put(appId: string, key: string, json: string, condition?: Condition): Promise<KvEntry & { created: boolean }>;
   remove(appId: string, key: string, condition?: Condition): Promise<void>;
-  /** Resolves to how many keys there were. */
+  /** Deletes the keys with a prefix. Resolves to the number deleted. */
   clear(appId: string, prefix: string): Promise<number>;
   totals(appId: string): Promise<{ keys: number; bytes: number }>;
 }
@@ -74,11 +77,11 @@ function checkJson(json: string): void {
     });
   }
   if (isDeeper(value, MAX_DEPTH))
-    throw new UsageError({ message: `A value can nest ${MAX_DEPTH} deep.`, fix: 'Flatten it.' });
+    throw new UsageError({ message: `A value can nest at most ${MAX_DEPTH} deep.`, fix: 'Flatten it.' });
 }
 
 export function valueTooLarge({ kvValue }: Limits): BerthError {
-  const message = `A value can have ${formatBytes(kvValue)}.`;
+  const message = `A value can have at most ${formatBytes(kvValue)}.`;
   return new BerthError({ code: 'too_large', message, fix: 'Split it across several keys.' });
 }
 
@@ -94,7 +97,7 @@ function entryOf({ key, value: json, version, updated_at }: Row): KvEntry {
 }
 
 export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
-  // Waiting here, and not on the row's lock, keeps one busy site from taking every connection to the database.
+  // Writes queue here instead of on the row lock, so that one busy site cannot use up all database connections.
   const turns = createKeyedQueue();
   const rowOf = (from: Db, appId: string, key: string) =>
     from.selectFrom('kv').selectAll().where('app_id', '=', appId).where('key', '=', checkKey(key));
@@ -116,7 +119,10 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
     );
   }
 
-  /** Resolves to whether the key was there. With no `json`, it is to be removed. */
+  /**
+   * Checks a write's precondition and quota, and updates the site's totals. A write without `json` is a removal.
+   * Resolves to whether the key existed.
+   */
   async function makeWay(
     trx: Db,
     appId: string,
@@ -125,7 +131,7 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
   ): Promise<boolean> {
     const before = await rowOf(trx, appId, key).executeTakeFirst();
     if (condition && !condition(before?.version)) {
-      const message = `${quoted(key)} ${before ? 'is there, and not as you expected' : 'is not there'}, so nothing was changed.`;
+      const message = `${quoted(key)} ${before ? 'exists, but not with the version you expected' : 'does not exist'}, so nothing was changed.`;
       const data = { version: before?.version ?? null };
       throw new BerthError({ code: 'changed', message, fix: 'Read it again, and redo your change.', data });
     }
@@ -144,7 +150,7 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
     async list(appId, { prefix, after, reverse, limit }) {
       const order = reverse ? sql`key desc` : sql`key`;
       const past = after === undefined ? sql`true` : sql`key ${reverse ? sql`<` : sql`>`} ${checkKey(after)}`;
-      // A little more than fits is read, which shows whether there is another page.
+      // Read slightly more than fits, to find out whether there is another page.
       const { rows } = await sql<Row & { fits: boolean }>`
         select key, value, version, updated_at, earlier < ${PAGE_BYTES} as fits from (
           select *, sum(octet_length(value)) over (order by ${order}) - octet_length(value) as earlier from kv

@@ -12,7 +12,10 @@ import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';
 import { blotter, blotting } from './blot.js';
 import { targetOf, withSecrets } from './proxy-routes.js';
 
-/** All else stays behind: cookies, credentials, addresses, and whatever would override a method or fetch part of an answer. */
+/**
+ * The only request headers that are forwarded. This excludes cookies, credentials, addresses, method overrides and
+ * range requests.
+ */
 const PASSED_ON = ['accept', 'accept-language', 'content-type', 'last-event-id'];
 const PASSED_BACK = ['content-type', 'content-language', 'retry-after'];
 
@@ -20,7 +23,7 @@ export interface OutsideRequest {
   route: Exclude<ProxyRoute, { llm: true }>;
   secrets: Map<string, string>;
   method: string;
-  /** What the caller put after the route's name, and their query. */
+  /** The part of the caller's path after the route's name. */
   path: string;
   query: string;
   headers: IncomingHttpHeaders;
@@ -34,13 +37,19 @@ export interface OutsideAnswer {
   chunks: AsyncIterable<Buffer>;
 }
 
-/** Calls other servers for sites, under the address policy. */
+/**
+ * Sends the requests of sites' proxy routes to other servers, subject to the network policy. Secrets are redacted from
+ * the responses.
+ */
 export interface OutsideCalls {
   call(request: OutsideRequest): Promise<OutsideAnswer>;
   close(): Promise<void>;
 }
 
-function badGateway(message: string, fix = "If it lasts, the site's owner should check the route's URL."): BerthError {
+function badGateway(
+  message: string,
+  fix = "If this continues, the site's owner should check the route's URL.",
+): BerthError {
   return new BerthError({ code: 'bad_gateway', message, fix });
 }
 
@@ -79,7 +88,7 @@ export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: Loo
     } catch (error) {
       signal.throwIfAborted();
       if (error instanceof BerthError) throw badGateway(error.message, error.fix);
-      // An error's own text is never used, because it can quote the URL and so a secret.
+      // The error's own message is never shown, because it can quote the URL, which may contain a secret.
       throw badGateway(`The other server could not be reached (${errorCode(error) ?? 'no answer'}).`);
     }
   }

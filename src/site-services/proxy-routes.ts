@@ -5,7 +5,7 @@ const MAX_ROUTES = 50;
 const MAX_PAIRS = 20;
 const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
 const REFERENCE = /\$\{(\w+)\}/g;
-/** These say where a request goes and how it is framed, which is for Berth alone. */
+/** Headers that control where a request goes and how it is framed. Only Berth may set them. */
 const FIXED_HEADERS =
   /^(host|connection|keep-alive|upgrade|te|trailer|expect|range|transfer-encoding|content-length|accept-encoding|proxy-.*)$/i;
 
@@ -66,7 +66,7 @@ const ROUTE = FIELDS.refine((route) => (route.llm ? Object.keys(route).length ==
     url === undefined ? { llm: true } : { url: new URL(url).href, methods: [...new Set(methods)], headers, query },
 );
 
-/** The value of "proxy" in berth.json. */
+/** The schema for the value of "proxy" in berth.json. */
 export const PROXY_ROUTES = z
   .record(z.string().regex(/^[a-z0-9][a-z0-9-]{0,62}$/), ROUTE, { error: ROUTES_ERROR })
   .refine((all) => Object.keys(all).length <= MAX_ROUTES, { error: ROUTES_ERROR });
@@ -76,12 +76,16 @@ export function secretsNamedIn(route: ProxyRoute): string[] {
   return [...new Set(values.flatMap((value) => [...value.matchAll(REFERENCE)].map(([, key = '']) => key)))];
 }
 
+/** Replaces each `${NAME}` in the values with that secret, and returns the name and value pairs. */
 export function withSecrets(values: Record<string, string>, secrets: Map<string, string>): [string, string][] {
   const fill = (value: string): string => value.replace(REFERENCE, (_, key: string) => secrets.get(key) ?? '');
   return Object.entries(values).map(([name, value]) => [name, fill(value)]);
 }
 
-/** Some servers decode a path again, or take a backslash or a semicolon as the end of a name. */
+/**
+ * Whether a path could escape its base through '..'. Some servers decode a path more than once, or treat a backslash or
+ * a semicolon as the end of a segment.
+ */
 function mayClimb(path: string): boolean {
   let decoded = path;
   for (let round = 0; round < 3; round++)
@@ -89,7 +93,7 @@ function mayClimb(path: string): boolean {
   return /(^|[/\\])\.\.([/\\;?#\s\0]|$)|%(25|2e|2f|5c)/i.test(decoded);
 }
 
-/** The URL for what a caller has put after a route's name, or undefined if that is not under the route's own. */
+/** Appends the caller's path to a route's URL. Returns undefined if the result would be outside that URL. */
 export function targetOf(base: string, path: string): URL | undefined {
   if (path === '') return new URL(base);
   if (!base.endsWith('/') || mayClimb(path) || /[^!-~]|[\\?#]/.test(path)) return undefined;

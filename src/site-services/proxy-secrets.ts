@@ -11,7 +11,7 @@ import { secretsNamedIn } from './proxy-routes.js';
 
 const MAX_SECRETS = 50;
 const MAX_ORIGINS = 10;
-/** A shorter one would be blotted out of answers that have it by chance. */
+/** A secret has at least 8 characters. A shorter one would be redacted from responses that contain it by chance. */
 const VALUE = /^[!-~][ -~]{6,3998}[!-~]$/;
 
 export interface SecretSummary {
@@ -21,18 +21,19 @@ export interface SecretSummary {
 }
 
 /**
- * The secrets of a site's proxy routes. Unlike an app's variables they reach no build and no process, and nobody can
- * read one back. So someone who can change berth.json can send one only to the hosts that were named with its value.
+ * Stores the secrets of a site's proxy routes. Unlike an app's environment variables, they reach no build or process
+ * and cannot be read back. So someone who can edit berth.json can send a secret only to the hosts that were named when
+ * it was set.
  */
 export interface ProxySecrets {
   list(appId: string): Promise<SecretSummary[]>;
   set(appId: string, key: string, value: string, hosts: string[]): Promise<SecretSummary>;
   remove(appId: string, key: string): Promise<void>;
-  /** Those that a route names. It throws if one is missing, or is not for the route's host. */
+  /** Returns the secrets that a route refers to. Throws if one is missing or is not allowed for the route's host. */
   forRoute(app: { id: string; name: string }, route: ProxyRoute): Promise<Map<string, string>>;
 }
 
-/** A host by itself means HTTPS on its usual port. */
+/** Converts a host to an origin. A host without a scheme means HTTPS. */
 function originOf(host: string): string {
   const whole = host.includes('://') ? host : `https://${host}`;
   const url = URL.canParse(whole) && !/[*,]/.test(host) && host.length < 300 ? new URL(whole) : undefined;
@@ -58,7 +59,7 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
       if (!VARIABLE_NAME.test(key))
         throw new UsageError({
           message: 'That is not a key.',
-          fix: 'A key has only letters, digits and underscores. The value is sent apart from it.',
+          fix: 'A key has only letters, digits and underscores. The value is sent separately.',
         });
       if (!VALUE.test(value))
         throw new UsageError({

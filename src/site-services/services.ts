@@ -13,7 +13,7 @@ import { createSiteProxy, type SiteProxy } from './site-proxy.js';
 import { createStats, type Stats } from './stats.js';
 import { createTally, type Tally } from './tally.js';
 
-/** What a static site can have besides its files. */
+/** The services that a static site can use besides its files: a key-value store, proxy routes and visit statistics. */
 export interface Services {
   kv: Kv;
   proxy: SiteProxy;

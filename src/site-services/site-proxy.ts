@@ -11,13 +11,13 @@ import type { ProxySecrets } from './proxy-secrets.js';
 
 type Site = { id: string; name: string };
 
-/** What a site's proxy routes are, and whether each can be used. */
+/** Looks up a site's proxy routes, and checks whether each can be used. */
 export interface SiteProxy {
-  /** Those of the live release. */
+  /** Returns the routes of the live release. */
   routes(appId: string): Promise<Map<string, ProxyRoute>>;
-  /** Whose a visitor's LLM call is. It throws a `Refusal` unless the site has a budget in dollars. */
+  /** Returns the payer for a visitor's LLM call. Throws an `LlmError` unless the site has a budget in dollars. */
   payer(site: Site): Promise<Payer>;
-  /** What stops a route from working, if anything does. */
+  /** Returns the error that stops a route from working, if any. */
   problem(site: Site, route: ProxyRoute): Promise<BerthError | undefined>;
 }
 
@@ -44,7 +44,7 @@ export function createSiteProxy(options: {
     throw new Refusal(403, {
       code: 'no_budget',
       message: `${name} has no LLM budget, which a route to the LLM proxy needs.`,
-      fix: 'For one',
+      fix: 'To set one',
       command: `budget set --machine ${parentNameOf(name) ?? name} --daily 1`,
     });
   }

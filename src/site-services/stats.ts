@@ -13,16 +13,18 @@ interface Counts {
 }
 
 export interface VisitReport extends Counts {
-  /** Oldest first, in UTC, with the empty ones. */
+  /** One entry for each UTC day, oldest first, including days with no views. */
   days: ({ day: string } & Counts)[];
   /** The most viewed first. */
   pages: ({ path: string } & Counts)[];
   referrers: { host: string; visits: number }[];
 }
 
+/** Reports a site's page views and visits from the stored counts. */
 export interface Stats {
-  /** As of the last flush, or with `fresh` as of now. */
+  /** Reports the counts as of the last flush. With `fresh`, flushes first. */
   report(appId: string, days: number, fresh?: boolean): Promise<VisitReport>;
+  /** Deletes counts that are older than the retention period. */
   sweep(): Promise<void>;
 }
 

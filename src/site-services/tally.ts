@@ -6,9 +6,15 @@ import { createLoop, type Loop } from '../lib/loop.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
 const FLUSH_MS = 10_000;
-/** Paths, and likewise referrers, of one site. Beyond these, a view counts only in the total. */
+/**
+ * The most distinct paths, and separately referrers, that are tracked for one site. Further views count only in the
+ * total.
+ */
 const MOST_NAMES = { betweenFlushes: 200, inADay: 2000 };
-/** Between two requests the code that sorts a view leaves the processor's cache, so it costs much less in a batch. */
+/**
+ * Views are aggregated in batches of this size. That is much cheaper than one at a time, because the code drops out of
+ * the CPU cache between requests.
+ */
 const SORTED_AT_ONCE = 128;
 const MAX_PATH_LENGTH = 200;
 const ROBOT = /bot\b|crawl|spider|slurp|facebookexternalhit|preview|monitor/i;
@@ -33,11 +39,11 @@ interface SiteCounts {
   referrer: Map<string, Count>;
 }
 
-/** Counts page views in memory, and stores them every few seconds. It never looks at an address or a cookie. */
+/** Counts page views in memory, and stores them every few seconds. It never uses IP addresses or cookies. */
 export interface Tally extends Omit<Loop, 'wake'> {
-  /** A view is also a visit unless it came from a page on `host`. */
+  /** Counts a page view. It also counts as a visit, unless its referrer is a page on `host`. */
   count(siteId: string, host: string, path: string, headers: IncomingHttpHeaders): void;
-  /** Stores what has been counted. If it rejects, that is kept for the next. */
+  /** Stores the counts. If this rejects, they are kept for the next flush. */
   flush(): Promise<void>;
 }
 
@@ -96,7 +102,8 @@ export function createTally({ db, log }: { db: Db; log: Logger }): Tally {
     unstored = [];
   }
 
-  // While the database is away, one batch waits and later counts go on adding up in place, so memory does not grow.
+  // While the database is unavailable, one batch waits and later views are added to the in-memory counts, so memory
+  // stays bounded.
   const flush = (): Promise<void> =>
     turns.run('', async () => {
       await store();

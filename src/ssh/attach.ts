@@ -4,10 +4,13 @@ import { errorCode } from '../lib/errors.js';
 import type { Keyboard } from './keyboard.js';
 import type { Session } from './session.js';
 
-/** What a client's environment may say about its terminal. Its LANG would name a locale that the guest does not have. */
+/**
+ * The client's environment variables that are passed to the process. LANG is left out, because it would name a locale
+ * that the guest does not have.
+ */
 const PASSED_ON = ['COLORTERM', 'GIT_PROTOCOL', 'TZ'];
 
-/** Lends a session's streams to a process in a machine. With `silent`, the session's input is not the process's to read. */
+/** Connects a session's streams to a process in a machine. With `noInput`, the process gets no standard input. */
 export function streamsOf(session: Session, { keyboard, silent }: { keyboard?: Keyboard; silent?: boolean }): Streams {
   const { pty, input } = session;
   return {

@@ -28,9 +28,9 @@ interface Options {
   limits: Limits;
   meters: Meters;
   log: Logger;
-  /** Called at most once, after a signature has been checked and before the client is told so. */
+  /** Called at most once, after a signature has been verified and before the client is told of its success. */
   onVisitor(visitor: Visitor): void;
-  /** Called if the sign-in ends through no fault of the client's. */
+  /** Called if authentication fails because of an error on the server. */
   onFault(): void;
 }
 
@@ -40,7 +40,10 @@ function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
   return parsed;
 }
 
-/** Admits a connection that proves it holds a key. Any other key is refused alone, so the client can try its next. */
+/**
+ * Accepts a connection once it proves that it holds a key. A rejected key does not end the connection, so the client
+ * can try its next one.
+ */
 export function authenticate(options: Options): void {
   const { connection, address, accounts, addresses, limits, meters, log, onVisitor } = options;
   const explained = new Set<string>();
@@ -69,7 +72,8 @@ export function authenticate(options: Options): void {
     }
     const { signature, blob, hashAlgo } = context;
     if (!signature || !blob) {
-      // Only a question: would this key do? The answer must name the algorithm as it was asked.
+      // Without a signature, the client is only asking whether this key would be accepted (RFC 4252, section 7). The
+      // reply must name the algorithm that the client asked about.
       if (key.type === 'ssh-rsa') context.key.algo = hashAlgo === 'sha512' ? 'rsa-sha2-512' : 'rsa-sha2-256';
       return true;
     }

@@ -9,9 +9,9 @@ const SOCKET_BACKLOG_BYTES = 4e6;
 
 export type Stream = 'stdout' | 'stderr';
 
-/** Both output streams of a channel, in the order written. Once `closed` aborts, writes are dropped. */
+/** Writes to a channel's stdout and stderr in order, with backpressure. Once `closed` aborts, writes are dropped. */
 export interface ChannelOutput {
-  /** Resolves when the data is on its way and the client has room for more. It never rejects. */
+  /** Resolves when the data has been sent and the client has room for more. This never rejects. */
   write(stream: Stream, data: Buffer | string): Promise<void>;
   drained(): Promise<void>;
 }
@@ -26,11 +26,12 @@ interface Options {
 export function channelOutput({ channel, connection, socket, closed }: Options): ChannelOutput {
   let tail = Promise.resolve();
   let giveUp = (): void => {};
-  // ssh2 never calls back a write to a channel that has closed.
+  // ssh2 never invokes the callback of a write to a channel that has closed.
   closed.addEventListener('abort', () => giveUp(), { once: true });
 
   async function send(stream: Stream, data: Buffer | string): Promise<void> {
-    // A client can promise an enormous window and then not read, so the window alone does not bound our memory.
+    // A client can advertise a huge window and then not read, so the window alone does not bound the server's memory
+    // use.
     for (
       let waits = 0;
       !closed.aborted && (socket.writableLength > SOCKET_BACKLOG_BYTES || isExchangingKeys(connection));

@@ -15,7 +15,9 @@ import type { FrontDesk } from './front-desk.js';
 import type { MachineDoor } from './machine-door.js';
 import { serveSession } from './session.js';
 
-/** Time for last words to arrive before a socket is destroyed. No new command can start in it. */
+/**
+ * The delay before a socket is destroyed, so that final messages reach the client. No new command can start during it.
+ */
 const PARTING_MS = 500;
 
 export interface ConnectionOptions {
@@ -31,13 +33,13 @@ export interface ConnectionOptions {
 
 export interface ConnectionEvents {
   signedIn(): void;
-  /** The server could not tell whether a key may sign in. */
+  /** Called if the server could not tell whether a key may sign in. This does not count as a failed sign-in. */
   excused(): void;
-  /** A session has begun, and `done` resolves when its work has ended. */
+  /** Called when a session starts. `done` resolves when its work has finished. */
   working(done: Promise<unknown>): void;
 }
 
-/** Serves one client. The function that it returns tells the client's sessions that the server wants to stop. */
+/** Serves one client connection. Returns a function that tells its sessions that the server is stopping. */
 export function serveConnection(
   connection: Connection,
   socket: Socket,
@@ -54,7 +56,7 @@ export function serveConnection(
   let forwards = 0;
   setMaxListeners(0, disconnected.signal, stopping.signal);
 
-  // ssh2 only half-closes, which a peer that has died never answers.
+  // ssh2 only half-closes the socket, which stays open if the peer has died.
   const hangUp = (): void => void setTimeout(() => socket.destroy(), PARTING_MS).unref();
   connection.on('error', (error) => {
     log.debug({ address, reason: error.message }, 'an SSH connection failed');

@@ -18,18 +18,22 @@ const FAILURE_WINDOW_SECONDS = 600;
 const STOP_GRACE_MS = 10_000;
 const LAST_WORDS_MS = 200;
 
-/** Nothing with SHA-1 or CBC. ChaCha20 is left out because clients prefer it, and AES-GCM is several times faster here. */
+/**
+ * The algorithms offered, none of which use SHA-1 or CBC. ChaCha20 is left out because clients would prefer it, and
+ * AES-GCM is several times faster here.
+ */
 export const ALGORITHMS: ServerConfig['algorithms'] = {
   cipher: ['aes128-gcm@openssh.com', 'aes256-gcm@openssh.com', 'aes128-ctr', 'aes256-ctr'],
   hmac: ['hmac-sha2-256-etm@openssh.com', 'hmac-sha2-512-etm@openssh.com', 'hmac-sha2-256', 'hmac-sha2-512'],
   compress: ['none'],
 };
 
+/** Accepts SSH connections, and limits their number and their failed sign-ins. */
 export interface SshDoor {
   listener: Server;
-  /** Serves a connection that another server has passed on. */
+  /** Serves a connection that another server has forwarded. */
   fromPeer(socket: Socket): void;
-  /** Lets running pushes and commands finish, within a few seconds, and then drops every client. */
+  /** Gives running pushes and commands a few seconds to finish, and then disconnects every client. */
   close(): Promise<void>;
 }
 
@@ -67,7 +71,10 @@ export function createSshDoor(options: Options): SshDoor {
     void done.finally(() => work.delete(done));
   }
 
-  /** Counts the refusal, and returns its text. `wait` is the seconds for which the address is shut out. */
+  /**
+   * Returns the reason to refuse a connection, if any, and counts it in the metrics. `blockedSeconds` is how much
+   * longer the address is blocked.
+   */
   function whyNot(network: string, trusted: boolean, wait: number): string | undefined {
     if (!trusted && wait > 0) {
       meters.refusals.sshFailures++;
@@ -89,7 +96,8 @@ export function createSshDoor(options: Options): SshDoor {
       meters.refusals.sshLoginTime++;
       socket.destroy();
     }, limits.sshLoginTime * 1000);
-    // A connection fails once or not at all, however many keys it offers. One that offers none may be a health check.
+    // A connection counts as at most one failure, however many keys it offers. One that never tries to authenticate
+    // does not count, because it may be a health check.
     let failing = false;
     function excused(): void {
       failing = false;
@@ -107,7 +115,8 @@ export function createSshDoor(options: Options): SshDoor {
       clients.delete(client);
       meters.connections.ssh = clients.size;
     });
-    // An ssh2 server of its own ties the connection to this socket, which ssh2 otherwise keeps to itself.
+    // Each socket gets its own ssh2 server, because ssh2 does not otherwise expose which socket a connection belongs
+    // to.
     new ssh2.Server(config, (connection) => {
       connection.once('authentication', () => {
         failing = true;

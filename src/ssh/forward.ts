@@ -3,7 +3,9 @@ import type { Connection, ServerChannel } from 'ssh2';
 import { holdToWindow } from '../lib/ssh-channel.js';
 import { channelOutput } from './channel-output.js';
 
-/** Joins a client's forwarded connection to one in a machine. Resolves when both have closed. */
+/**
+ * Relays between a client's port-forwarding channel and a connection into a machine. Resolves when both have closed.
+ */
 export async function relay(
   channel: ServerChannel,
   guest: Duplex,
@@ -16,14 +18,14 @@ export async function relay(
     closed.abort();
     guest.destroy();
   };
-  // What the client sent before it closed is still delivered.
+  // Data that the client sent before it closed is still delivered.
   const closeAfterSending = (): void => (guest.writableFinished ? close() : void guest.once('finish', close).end());
   via.socket.once('close', close);
   channel.on('error', close).on('close', closeAfterSending).pipe(guest);
   try {
     for await (const chunk of guest.iterator({ destroyOnReturn: false })) await output.write('stdout', chunk);
   } catch {
-    // Either side going away is how a forwarded connection ends.
+    // An error here means that one side disconnected, which is the normal end of a forwarded connection.
   }
   via.socket.off('close', close);
   channel.unpipe(guest).resume().end();

@@ -18,7 +18,10 @@ import type { Session } from './session.js';
 
 const FILE_COPIER = /^(scp -\S*[tf]|scp( -\w+)+ -[tf]|rsync --server) /;
 
-/** Decides what a session is for, and resolves to its exit status. `onCaller` hears whose account it acts on. */
+/**
+ * Routes an SSH session to a machine, git, the join flow, the prompt or a command, and resolves to its exit status.
+ * `onCaller` receives the identity that the session acts as.
+ */
 export type FrontDesk = (session: Session, visitor: Visitor, onCaller: (caller: Caller) => void) => Promise<number>;
 
 export interface FrontDeskOptions extends ReplOptions, JoinOptions {
@@ -43,7 +46,7 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
   const { accounts, gitService, machineDoor, runLine, addresses, limits, meters } = options;
   const repl = createRepl(options);
   const join = createJoin(options);
-  /** Open sessions, by key. */
+  /** The number of open sessions for each key. */
   const open = createPlaces();
 
   async function route(seat: Seat, visitor: Visitor, entry: Entry): Promise<number> {
@@ -100,7 +103,7 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
       return 1;
     } finally {
       leave();
-      // Command lines have entries of their own.
+      // Command lines are logged separately, each with its own journal entry.
       if (entry.command !== undefined || entry.outcome !== 'ok') entry.end();
     }
   };

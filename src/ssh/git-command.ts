@@ -12,12 +12,12 @@ export function isGitCommand(line: string): boolean {
   return GIT_COMMAND.test(line);
 }
 
-/** `/blog`, `blog.git` and `~/blog/` all name blog. */
+/** Extracts the app's name from a remote's path. `/blog`, `blog.git` and `~/blog/` all name blog. */
 function appName(argument: string): string {
   const [path = ''] = splitLine(argument, MAX_PATH_BYTES);
   const name = path.replace(/^\/?(~\/)?/, '').replace(/(\.git)?\/?$/, '');
   if (name) return name;
-  throw new UsageError({ message: 'The remote names no site.', fix: 'End it with a name, as in /blog.' });
+  throw new UsageError({ message: "The remote's URL has no site name.", fix: 'End it with a name, as in /blog.' });
 }
 
 /** Serves what a git client runs over SSH, and resolves to the exit status. */

@@ -3,8 +3,8 @@ import type { Cluster } from '../cluster/cluster.js';
 import { proxyHeaderFor } from '../lib/proxy-protocol.js';
 
 /**
- * Passes a client's whole connection to the leader, still encrypted. Resolves to that server's end of it, or to nothing if
- * this server is to serve it.
+ * Forwards a client's whole connection, still encrypted, to the leader. Resolves to the socket to the leader, or to
+ * undefined if this server should serve the client itself.
  */
 export async function handOn({ roster, door }: Cluster, client: Socket): Promise<Socket | undefined> {
   const address = roster.leader();

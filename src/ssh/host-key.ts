@@ -7,6 +7,7 @@ export interface HostKey {
   fingerprint: string;
 }
 
+/** Loads the SSH host key from the vault, and generates it on first use. */
 export async function loadHostKey(vault: Vault): Promise<HostKey> {
   const privateKey = await vault.keep('ssh-host-key ed25519', async () => generateKeyPair().private);
   const parsed = ssh2.utils.parseKey(privateKey);

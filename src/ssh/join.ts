@@ -18,7 +18,10 @@ export interface JoinOptions {
   log: Logger;
 }
 
-/** `ssh join@host CODE [HANDLE]`. With no command it asks, which keeps the code off the client's command line. */
+/**
+ * Handles `ssh join@host CODE [HANDLE]`. With no command it prompts for the code, which keeps the code off the client's
+ * command line.
+ */
 export function createJoin({
   enrolment,
   addresses,

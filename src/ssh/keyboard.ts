@@ -4,24 +4,26 @@ import type { Session } from './session.js';
 const CTRL_C = '\x03';
 const TYPE_AHEAD_BYTES = 65_536;
 
-/** An escape sequence, one control character, or a run of text. A line break is one key, however it is sent. */
+/** Matches one key: an escape sequence, a control character or a run of text. CRLF counts as one key. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: keys are control characters
 const KEY = /^(?:\x1b(?:\[[\x20-\x3f]{0,16}.|O.|[^[O])|\r\n|[\0-\x1a\x1c-\x1f\x7f]|[^\0-\x1f\x7f]+)/s;
 // biome-ignore lint/suspicious/noControlCharactersInRegex: keys are control characters
 const UNFINISHED_ESCAPE = /^\x1b(?:\[[\x20-\x3f]{0,16}|O)?$/;
 
-/** What is typed at a terminal. Keys pressed while a command runs wait for whoever reads next, as in a shell. */
+/**
+ * Reads keystrokes from a terminal. Keys pressed while a command runs are buffered for the next reader, as in a shell.
+ */
 export interface Keyboard {
-  /** The bytes of the next key, or undefined when input has ended or the server is stopping. */
+  /** Resolves to the bytes of the next key, or to undefined when input has ended or the server is stopping. */
   next(): Promise<Buffer | undefined>;
-  /** Sends every key, Ctrl-C included, to another program's input until the result is called. */
+  /** Sends every key, including Ctrl-C, to another program's input until the returned function is called. */
   lend(to: Writable): () => void;
   /** Runs `task` with a signal that Ctrl-C aborts. */
   interruptible<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
 
 export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
-  /** One character for each byte. */
+  /** Unread input, decoded as Latin-1 so that each byte is one character. */
   let typed = '';
   let ended = false;
   let wake: (() => void) | undefined;

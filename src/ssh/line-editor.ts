@@ -5,13 +5,13 @@ import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Keyboard } from './keyboard.js';
 import type { Session } from './session.js';
 
-/** Redrawing costs time in proportion to the line, at every key. */
+/** Lines are limited because every keystroke can redraw the whole line. */
 const MAX_LINE_LENGTH = 4096;
 const HISTORY_LINES = 200;
 
 export interface LineOptions {
   prompt: string;
-  /** Newest first. The line that is entered is added to it. */
+  /** Earlier lines, newest first. The entered line is added to this array. */
   history?: string[];
   completer?: Completer;
 }
@@ -22,7 +22,7 @@ export async function editLine(
   keyboard: Keyboard,
   options: LineOptions,
 ): Promise<string | undefined> {
-  // readline would take the server's own TERM for the client's, and switch editing off.
+  // readline would mistake the server's own TERM for the client's, and disable editing.
   if (process.env.TERM === 'dumb') delete process.env.TERM;
   const pty = session.pty ?? { columns: 80 };
   const input = new PassThrough();
@@ -62,7 +62,7 @@ export async function editLine(
     const key = await keyboard.next();
     if (!key) break;
     const isText = (key[0] ?? 0) >= 0x20 && key[0] !== 0x7f;
-    // Ctrl-Y pastes, so it too could grow the line without end.
+    // Ctrl-Y pastes, so it could also grow the line without limit.
     if ((isText || key[0] === 0x19) && editor.line.length + key.length > MAX_LINE_LENGTH) overflowed = true;
     else if (isText) editor.write(decoder.write(key).replace(/\p{Cc}/gu, ''));
     else input.emit('data', key.toString() === '\r\n' ? '\r' : key);

@@ -18,9 +18,12 @@ export interface Destination {
   place: Place;
 }
 
-/** The way straight into a machine or a running app, for a client whose SSH user name names one. */
+/** Connects a client directly to the machine or running app that its SSH user name names. */
 export interface MachineDoor {
-  /** Undefined means the front door. A bare name counts only if it is the visitor's own machine. */
+  /**
+   * Resolves the SSH user name to a machine or app, or to undefined if the session is for Berth's own commands. A name
+   * without the `vm+` prefix matches only the visitor's own machines.
+   */
   destination(visitor: Visitor): Promise<Destination | undefined>;
   enter(destination: Destination, session: Session): Promise<number>;
   /** Serves `ssh -L`, to the machine's own ports only. */
@@ -34,7 +37,8 @@ export function createMachineDoor(options: NamedOptions & { accounts: Accounts; 
       if (FRONT_DOOR_USERS.has(user)) return undefined;
       const holder = accounts.holding(key.fingerprint, address);
       if (!user.startsWith(PREFIX)) {
-        // The front door tells a locked account so, in whichever form it asked for.
+        // A locked account falls through to the command handler, which reports the lock in the output format that was
+        // requested.
         const caller = await holder.catch((error: unknown) =>
           errorCode(error) === 'locked' ? undefined : Promise.reject(error),
         );

@@ -2,7 +2,10 @@ import type { Readable } from 'node:stream';
 import { UsageError } from '../lib/errors.js';
 import { formatBytes } from '../lib/units.js';
 
-/** The lines that a script sends on standard input, without their line endings or a byte order mark. */
+/**
+ * Yields the lines that a script sends on standard input, without line endings or a byte order mark. The input may be
+ * UTF-8 or UTF-16.
+ */
 export async function* plainLines(input: Readable, maxBytes: number): AsyncGenerator<string> {
   let decoder: InstanceType<typeof TextDecoder> | undefined;
   let pending = '';

@@ -4,8 +4,9 @@ const BLOCK_BYTES = 8;
 const LEAST_PADDING = 4;
 
 /**
- * All that a client which is not let in gets: a line for people, the greeting, and a disconnect packet (RFC 4253, 6 and 11.1).
- * OpenSSH shows only the packet's text. ssh2 can send none of its own, and would first begin a key exchange.
+ * Builds the whole reply to a refused connection: a human-readable line, the version string and a disconnect packet
+ * (RFC 4253, sections 6 and 11.1). OpenSSH shows only the packet's text. ssh2 cannot send custom text, and would start
+ * a key exchange first.
  */
 export function refusal(text: string): Buffer {
   const words = Buffer.from(text);

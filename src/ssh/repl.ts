@@ -42,7 +42,9 @@ function firstScreen(caller: Caller, names: string[], addresses: Addresses, colu
   ];
 }
 
-/** `ssh host` with no command. At a terminal it is a prompt; otherwise it runs each line that it is sent. */
+/**
+ * Handles `ssh host` with no command. At a terminal it shows a prompt. Otherwise it runs each line of standard input.
+ */
 export function createRepl({
   commands,
   runLine,
@@ -50,7 +52,7 @@ export function createRepl({
   addresses,
   limits,
 }: ReplOptions): (seat: Seat) => Promise<number> {
-  // Lines can hold secrets, so history is never written down.
+  // Lines can contain secrets, so history is kept only in memory.
   const histories = new LRUCache<string, string[]>({ max: 500 });
 
   async function interact(seat: Seat, keyboard: Keyboard): Promise<number> {

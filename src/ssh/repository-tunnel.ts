@@ -35,8 +35,8 @@ interface Options {
 }
 
 /**
- * Gives a machine made with --repo an SSH server on its own loopback, which asks for no key and serves that one site's
- * repository. It acts as the key that made the machine, and stops working when that key does.
+ * Gives a machine created with --repo an SSH server on its own loopback, which needs no key and serves only that site's
+ * repository. It acts as the key that created the machine, and stops working when that key does.
  */
 export function repositoryTunnel({
   accounts,

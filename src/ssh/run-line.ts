@@ -12,20 +12,27 @@ import type { Keyboard } from './keyboard.js';
 import { editLine } from './line-editor.js';
 import type { Session } from './session.js';
 
-/** A session, and what is known about the person at its other end. */
+/** A session, together with what is known about its user. */
 export interface Seat {
   session: Session;
-  /** Their key and address, which are known even if they have no account. */
+  /** The user's key and address, which are known even if they have no account. */
   who: Who;
-  /** Present at a terminal. */
+  /** Present only if the session has a terminal. */
   keyboard: Keyboard | undefined;
-  /** The account as it is now. It throws if the key has none, or it is locked. */
+  /**
+   * Loads the current account, creating it if sign-up allows. Throws if the key has no account or the account is
+   * locked.
+   */
   signIn(): Promise<Caller>;
 }
 
 /** Runs one command line, prints its result or its error, and resolves to the exit status. */
 export type RunLine = (line: string, seat: Seat, prefix: string) => Promise<number>;
 
+/**
+ * Prints an error, also as JSON if requested. Resolves to the exit status, which is 2 for a usage error and otherwise
+ * 1.
+ */
 export async function printProblem(
   session: Session,
   problem: BerthError,
@@ -42,7 +49,7 @@ export async function printProblem(
 }
 
 function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, signal: AbortSignal): Call {
-  // A script's input is its own next lines.
+  // A script's standard input holds its next commands, so the current command must not read it.
   const scripted = !keyboard && session.command === undefined;
   const call: Call = {
     caller,

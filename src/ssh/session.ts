@@ -14,23 +14,23 @@ export interface Pty {
   modes: TerminalModes;
 }
 
-/** One command or shell on a connection. */
+/** One command, shell or subsystem on an SSH connection. */
 export interface Session extends ChannelOutput {
-  /** With neither of these, it is a shell. */
+  /** The command to run. If both this and `subsystem` are undefined, the client asked for a shell. */
   command: string | undefined;
   subsystem: string | undefined;
-  /** Set by whatever is in the foreground. */
+  /** Handlers that are set by whatever is running in the foreground. */
   events: { onResize?: () => void; onSignal?: (name: string) => void };
   env: Map<string, string>;
   pty: Pty | undefined;
   input: Readable;
-  /** Aborts when the client has gone. */
+  /** Aborts when the client disconnects. */
   signal: AbortSignal;
-  /** Aborts when the server wants to stop. Work that will soon end by itself may carry on. */
+  /** Aborts when the server is stopping. Work that will finish soon may continue. */
   stopping: AbortSignal;
-  /** Writes lines, which are made safe for a terminal. */
+  /** Writes lines, with control characters escaped. */
   print(stream: Stream, lines: string[]): Promise<void>;
-  /** For piping into. End it and wait for it to finish before the session ends. */
+  /** Returns a stream to pipe into. End it and wait for it to finish before the session ends. */
   writable(stream: Stream): Writable;
 }
 
@@ -49,7 +49,10 @@ function size({ cols, rows }: { cols: number; rows: number }): Pick<Pty, 'column
   return { columns: Math.min(cols || 80, 1000), rows: Math.min(rows || 24, 1000) };
 }
 
-/** Gathers a session's requests, and runs its command or shell. It ends in the order: output, status, EOF, close. */
+/**
+ * Collects a session's requests, and runs its command or shell. The session ends in this order: output, exit status,
+ * EOF, close.
+ */
 export function serveSession({ request, connection, socket, disconnected, stopping, run }: Options): void {
   const closed = new AbortController();
   const env = new Map<string, string>();
@@ -65,7 +68,7 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     holdToWindow(channel);
     const { signal } = closed;
     const output = channelOutput({ channel, connection, socket, closed: signal });
-    // Destroying an ssh2 channel closes it at once, so readers get a stream that they are free to destroy.
+    // Destroying an ssh2 channel closes it immediately, so readers get a separate stream that they can safely destroy.
     const input = channel.pipe(new PassThrough()).on('error', () => {});
     channel.on('error', close).stderr.on('error', close);
     signal.addEventListener('abort', () => input.destroy());

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Connection, ServerChannel } from 'ssh2';
 
-/* Everything that reaches into ssh2 1.17.0's private parts is here. Check it against any new version. */
+/** Workarounds that use private parts of ssh2 1.17.0. Check them against any new version. */
 
 const EXT_INFO = 7;
 const USERAUTH_BANNER = 53;
@@ -38,7 +38,10 @@ function send(connection: Connection, type: number, ...parts: Buffer[]): void {
   sendPacket(protocol, writer.finalize(packet));
 }
 
-/** Replaces ssh2's list, which runs two names together and so hides P-521 and rsa-sha2-512 from clients. */
+/**
+ * Sends the `server-sig-algs` extension (RFC 8308) in place of ssh2's own. That list joins two names together, which
+ * hides P-521 and rsa-sha2-512 from clients.
+ */
 export function advertiseSignatures(connection: Connection, algorithms: string[]): void {
   const protocol = protocolOf(connection);
   const original = protocol._onHandshakeComplete;
@@ -51,17 +54,20 @@ export function advertiseSignatures(connection: Connection, algorithms: string[]
   };
 }
 
-/** Shows text to someone who is signing in. ssh2 can only send one fixed banner, to everybody. */
+/** Shows text to a client that is signing in. ssh2 itself can only send one fixed banner to everybody. */
 export function sendBanner(connection: Connection, text: string): void {
   send(connection, USERAUTH_BANNER, sshString(text), sshString(''));
 }
 
-/** While keys are being exchanged, ssh2 queues whatever is written, without limit. */
+/** Whether a key exchange is in progress. During one, ssh2 queues all writes without limit. */
 export function isExchangingKeys(connection: Connection): boolean {
   return protocolOf(connection)._kexinit !== undefined;
 }
 
-/** ssh2 keeps a write that once waited for the window, and sends it again when the other stream has to wait. */
+/**
+ * Clears a completed write from a channel. ssh2 keeps a write that had to wait for the window, and sends it again when
+ * the other stream has to wait.
+ */
 export function forgetWaitingWrite(channel: ServerChannel): void {
   Object.assign(channel, { _chunk: undefined, _chunkcb: undefined, _chunkErr: undefined, _chunkcbErr: undefined });
 }

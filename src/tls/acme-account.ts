@@ -7,17 +7,20 @@ import { type Period, retryAfterMs } from './schedule.js';
 
 const REQUEST_MS = 30_000;
 const MAX_ANSWER_BYTES = 1e6;
-/** The library fetches a nonce for every request, and Let's Encrypt gives one address 20 a second. */
+/**
+ * The minimum gap between nonce requests. `acme-client` fetches a nonce for every request, and Let's Encrypt allows one
+ * address 20 per second.
+ */
 const BETWEEN_NONCES_MS = 65;
-/** A CA that is busy for a moment is asked again, within the same order. */
+/** How to retry a 503 from the CA without abandoning the order. */
 const BUSY = { tries: 4, usualMs: 1000, mostMs: 10_000 };
 
-/** The CA said no, or with the status 0 said nothing. */
+/** An error response from the CA. `status` is 0 if the CA did not respond. */
 export class CaError extends Error {
   constructor(
     message: string,
     readonly status: number,
-    /** The end of the problem's type, such as `rateLimited`. */
+    /** The last part of the ACME problem type, such as `rateLimited`. */
     readonly type = '',
     readonly retryAfterMs?: number,
   ) {
@@ -30,16 +33,19 @@ export class CaError extends Error {
   }
 }
 
-/** This server's account at one CA. Every request rejects with a `CaError`, and ends when `signal` aborts. */
+/**
+ * This server's account at one CA. A failed request rejects with a `CaError`, and every request is cancelled when
+ * `signal` aborts.
+ */
 export interface AcmeAccount {
-  /** Registers on first use. */
+  /** Returns the ACME client, and registers the account on first use. */
   client(): Promise<Client>;
-  /** A new private key, in PEM. */
+  /** Generates a private key, in PEM. */
   newKey(): Promise<string>;
   signingRequest(names: string[], key: string): Promise<Buffer>;
-  /** Whether the CA has ARI. */
+  /** Resolves to whether the CA supports ACME Renewal Information (ARI, RFC 9773). */
   advises(): Promise<boolean>;
-  /** When the CA would like the certificate with this ARI id renewed, and when to ask it again. */
+  /** Fetches the CA's suggested renewal window for the certificate with this ARI id, and when to ask again. */
   advice(id: string): Promise<{ window: Period; retryAfterMs: number | undefined } | undefined>;
 }
 
@@ -51,14 +57,15 @@ export async function openAcmeAccount(
   { vault, directory, email }: { vault: Vault; directory: string; email: string | undefined },
   signal: AbortSignal,
 ): Promise<AcmeAccount> {
-  // It is slow to load, and most servers on a laptop never need it.
+  // Import lazily. The library is slow to load, and most servers on a laptop never need it.
   const { default: acme } = await import('acme-client');
   const { axios } = acme;
   const newKey = async (): Promise<string> => (await acme.crypto.createPrivateEcdsaKey()).toString();
   const accountKey = await vault.keep(`acme-account ${directory}`, newKey);
   let registered: Promise<Client> | undefined;
 
-  // The library's own would sleep through any Retry-After, however long, and keep only the text of a refusal.
+  // Replace the library's interceptors, which sleep through any Retry-After, however long, and keep only the text of an
+  // error.
   axios.interceptors.request.clear();
   axios.interceptors.response.clear();
   Object.assign(axios.defaults, {
@@ -77,7 +84,7 @@ export async function openAcmeAccount(
     async (response) => {
       const { status, headers, data } = response;
       const type = String(data?.type ?? '').replace(/.*:/, '');
-      // The library passes on only an answer's body.
+      // The library returns only a response's body, so copy Retry-After into the order.
       if (status < 400 && data?.finalize) data.retryAfterMs = retryAfterMs(headers['retry-after']);
       if (status < 400 || type === 'badNonce') return response;
       const { tried = 1 } = response.config as { tried?: number };
@@ -92,11 +99,12 @@ export async function openAcmeAccount(
       Promise.reject(new CaError(`The CA could not be reached (${errorCode(error) ?? errorMessage(error)}).`, 0)),
   );
 
-  /** The CA finds an account by its key, so this makes one only the first time. */
+  /** Registers the account. The CA identifies an account by its key, so only the first call creates one. */
   async function register(): Promise<Client> {
     const client = new acme.Client({ directoryUrl: directory, accountKey });
     const contact = email ? { contact: [`mailto:${email}`] } : {};
-    // For a known key the library sends the same again as an update, which a CA may refuse if that changes nothing.
+    // For a known key, the library resends the registration as an update, which a CA may reject if it changes nothing.
+    // Send only the contact.
     const update = client.updateAccount.bind(client);
     client.updateAccount = () => update(contact);
     await client.createAccount({ termsOfServiceAgreed: true, ...contact });

@@ -8,12 +8,12 @@ const PATIENCE_MS = 600_000;
 const FIRST_POLL_MS = 300;
 const SLOWEST_POLL_MS = 5000;
 
-/** The order can never succeed. After any other error, carrying on with it may. */
+/** Signals that an order can never succeed. After any other error, the order may still be resumed. */
 export class OrderFailed extends Error {}
 
 export interface PlacedOrder {
   url: string;
-  /** The private key that its certificate will be for. */
+  /** The private key for the certificate being ordered. */
   key: string;
 }
 
@@ -24,9 +24,9 @@ export interface OrderRequest {
   publisher: Publisher;
   /** The ARI id of the certificate that this renews. */
   replaces: string | undefined;
-  /** An order to carry on with, if the CA still has it. */
+  /** An earlier order to resume, if the CA still has it. */
   earlier: PlacedOrder | undefined;
-  /** Must store a new order before it resolves. */
+  /** Called when a new order is placed. It must store the order before it resolves. */
   onPlaced(order: PlacedOrder): Promise<void>;
   onWarning(message: string): void;
   signal: AbortSignal;
@@ -40,7 +40,7 @@ async function place(client: Client, { account, names, replaces, onWarning }: Or
     try {
       return await client.createOrder({ identifiers, replaces } as { identifiers: typeof identifiers });
     } catch (error) {
-      // It is refused if that certificate was another account's, or has been replaced once.
+      // The CA rejects `replaces` if that certificate belongs to another account or has already been replaced.
       if (!isRefusal(error)) throw error;
       onWarning(`Ordering without 'replaces'. ${errorMessage(error)}`);
     }
@@ -96,13 +96,16 @@ async function authorize(client: Client, order: Order, request: OrderRequest): P
     goesOn = signal.aborted || (error instanceof CaError && error.passing);
     throw error;
   } finally {
-    // The CA may be checking still, if the order is to be carried on with.
+    // Leave the challenges published if the order will be resumed, because the CA may still be validating them.
     for (const challenge of goesOn ? [] : published)
       await publisher.withdraw(challenge, signal).catch((error: unknown) => onWarning(errorMessage(error)));
   }
 }
 
-/** Gives up what is still open of a dead order, since CAs count that too, and resolves to why it died. */
+/**
+ * Deactivates a failed order's pending authorizations, which count against the CA's rate limits. Resolves to the reason
+ * for the failure.
+ */
 async function abandon(client: Client, order: Order): Promise<string | undefined> {
   const authorizations = await client.getAuthorizations(order).catch(() => []);
   for (const open of authorizations.filter(({ status }) => status === 'pending'))
@@ -111,7 +114,7 @@ async function abandon(client: Client, order: Order): Promise<string | undefined
   return (problems.find(Boolean) as { detail?: string } | undefined)?.detail;
 }
 
-/** Takes one order from start to end, however slow the CA is. */
+/** Takes one order through validation and finalisation, and resolves to the certificate chain and its key. */
 export async function obtain(request: OrderRequest): Promise<{ chain: string; key: string }> {
   const { account, names, signal } = request;
   const client = await account.client();

@@ -5,13 +5,15 @@ import type { Limits } from '../lib/limits.js';
 import { createRate } from '../lib/rate.js';
 import type { Plan, Stored } from './plan.js';
 
-/** Let's Encrypt counts an account's orders, and a registered domain's new certificates, over the same times. */
+/**
+ * These match the windows in which Let's Encrypt counts an account's orders and a registered domain's new certificates.
+ */
 const ORDER_WINDOW_SECONDS = 3 * 3600;
 const WEEK_MS = 7 * 86_400_000;
 
 /**
- * Every tenant shares the server's limits at the CA, so each has a part of them. This counts an order that is about to be
- * placed, or resolves to why it must wait, and until when.
+ * Gives each account a share of the CA's rate limits, which all tenants have in common. Counts an order that is about
+ * to be placed, or resolves to why it must wait and until when.
  */
 export type Allowance = (
   name: string,

@@ -21,23 +21,31 @@ import { createPlan, type Plan } from './plan.js';
 import { createRenewer } from './renewer.js';
 import { type CertificateStates, createCertificateStates } from './states.js';
 
-/** A visitor who comes just after a first push is better kept waiting than shown a warning. */
+/**
+ * How long a handshake waits for an order in progress. For a visitor just after a first push, a short wait is better
+ * than a certificate warning.
+ */
 const WAIT_FOR_ORDER_MS = 8000;
 
-/** Every certificate that the server offers, wherever it comes from. */
+/** Provides every certificate that the server offers: from ACME, from the operator's files, or from the local CA. */
 export interface Certificates extends CertificateStates {
   ca: LocalCa;
-  /** Set where certificates come by ACME. */
+  /** Set only if certificates come from ACME. */
   challenges: Challenges | undefined;
-  /** Ask only for known hosts. It never causes an order. Until there is a better one, the local CA's stands in. */
+  /**
+   * Returns the TLS context for a host, falling back to the local CA until a better certificate exists. It never causes
+   * an order. Call it only for known hosts.
+   */
   contextFor(host: string): Promise<SecureContext>;
-  /** Whether the CA has issued for a host. Undefined where it is not asked to. */
+  /** Returns whether the host has an ACME certificate, or undefined if the host does not use ACME. */
   hasFor(host: string): boolean | undefined;
-  /** Whether any subdomain has HTTPS, without an order of its own. */
+  /** Returns whether every subdomain has HTTPS without needing its own order. */
   coversEveryName(): boolean;
-  /** Ends the back-off of one host, or of all, unless the CA asked for it. Resolves to the names concerned. */
+  /**
+   * Clears the retry back-off of one host, or of all hosts, unless the CA imposed it. Resolves to the affected names.
+   */
   retry(host?: string): Promise<string[]>;
-  /** Begins ordering. Call it once the CA can reach the listeners. */
+  /** Starts ordering certificates. Call it once the CA can reach the listeners. */
   start(): void;
   close(): Promise<void>;
 }
@@ -73,7 +81,7 @@ async function openAcme({ domain, tls, place }: Config, options: Options & { pla
     start: keeper.start,
     async contextFor(host: string): Promise<SecureContext | undefined> {
       const name = options.plan.nameFor(host);
-      // One from before the wildcard was set up serves until that has come.
+      // A host's own certificate from before the wildcard was set up is used until the wildcard is issued.
       const found = issued(name) ?? issued(host);
       if (!found) await keeper.whileUnderWay(name, WAIT_FOR_ORDER_MS);
       return found ?? issued(name);

@@ -7,18 +7,24 @@ const LIFETIME_MS = 3_600_000;
 export interface Challenge {
   token: string;
   kind: 'http-01' | 'dns-01';
-  /** For DNS, the name without `_acme-challenge.` */
+  /** The host being validated. For DNS, this excludes the `_acme-challenge.` prefix. */
   host: string;
   answer: string;
 }
 
-/** Puts the answer to a CA's challenge where the CA will look. Either can be called twice for the same one. */
+/**
+ * Publishes a challenge's answer where the CA will look for it. Both methods may be called twice for the same
+ * challenge.
+ */
 export interface Publisher {
   publish(challenge: Challenge, signal: AbortSignal): Promise<void>;
   withdraw(challenge: Challenge, signal: AbortSignal): Promise<void>;
 }
 
-/** The answers that Berth gives itself. Every server has them all in memory, so a stranger's question costs no query. */
+/**
+ * The challenge answers that Berth serves itself. Every server holds them all in memory, so an unauthenticated request
+ * costs no query.
+ */
 export interface Challenges extends Publisher {
   httpAnswer(host: string, token: string): string | undefined;
   dnsAnswers(host: string): string[];

@@ -1,6 +1,6 @@
 import { createSecureContext, type SecureContext } from 'node:tls';
 
-/** A chain and its key. */
+/** A certificate chain and its private key, in PEM. */
 export interface Pem {
   cert: string;
   key: string;
@@ -8,7 +8,7 @@ export interface Pem {
 
 const sources = new WeakMap<SecureContext, Pem>();
 
-/** As Node's, but it remembers what it was made from, which is what another process needs. */
+/** Creates a `SecureContext` and remembers its PEM, so that `pemOf` can pass it to a worker process. */
 export function contextOf(pem: Pem): SecureContext {
   const context = createSecureContext(pem);
   sources.set(context, pem);

@@ -12,11 +12,11 @@ const POLL_MS = 2000;
 
 /** Runs the operator's program as `HOOK present|cleanup NAME. VALUE`. */
 export function createDnsHook({ program, lookUp }: { program: string; lookUp: LookUp }): Publisher {
-  // It needs the operator's variables for its provider, and has no use for Berth's secrets.
+  // The hook needs the operator's environment variables to reach its DNS provider, but must not get Berth's secrets.
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('BERTH_')));
 
   async function run(action: string, { host, answer }: Challenge, signal: AbortSignal): Promise<void> {
-    // What it prints may hold its provider's credentials, and errors here are shown to tenants.
+    // Discard the hook's output. It may contain the provider's credentials, and errors from here are shown to tenants.
     const child = spawn(program, [action, `_acme-challenge.${host}.`, answer], {
       env,
       stdio: 'ignore',
@@ -39,7 +39,8 @@ export function createDnsHook({ program, lookUp }: { program: string; lookUp: Lo
   return {
     async publish(challenge, signal) {
       await run('present', challenge, signal);
-      // Our own resolver may be the only one that is behind, so in the end the CA is asked anyway.
+      // Wait for the record to propagate. On timeout, carry on anyway, since our resolver may be the only one that is
+      // behind.
       for (const until = Date.now() + SPREAD_MS; Date.now() < until; await sleep(POLL_MS, undefined, { signal })) {
         if ((await lookUp('TXT', `_acme-challenge.${challenge.host}`))?.includes(challenge.answer)) return;
       }

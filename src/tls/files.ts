@@ -20,7 +20,10 @@ export interface Supplied {
   context: SecureContext;
 }
 
-/** The operator's own certificate, if there is one. A change that does not make a working pair leaves the last in use. */
+/**
+ * The operator's own certificate, if one is configured. It is reloaded when its files change. If the new files are not
+ * a valid pair, the previous certificate stays in use.
+ */
 export interface SuppliedFiles {
   current(): Supplied | undefined;
   close(): Promise<void>;
@@ -49,7 +52,7 @@ export async function readSupplied(paths: FilePaths): Promise<Supplied> {
   } catch (error) {
     throw unusable(
       `BERTH_TLS_CERT and BERTH_TLS_KEY do not make a working pair: ${errorMessage(error)}.`,
-      "Give the whole chain with the server's own certificate first, and that one's key with no passphrase.",
+      "Give the whole chain with the server's own certificate first, and that certificate's key with no passphrase.",
     );
   }
 }

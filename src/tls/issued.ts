@@ -9,7 +9,10 @@ import { keyName } from './renewer.js';
 
 const CONTEXTS_KEPT = 2000;
 
-/** The stored ACME certificate of that name, unless it has expired. All are in memory, so a handshake needs no query. */
+/**
+ * Returns the stored ACME certificate with that name, unless it has expired. All certificates are held in memory, so a
+ * handshake needs no query.
+ */
 export type Issued = (name: string) => SecureContext | undefined;
 
 interface Options {

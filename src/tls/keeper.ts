@@ -10,16 +10,16 @@ import type { Plan } from './plan.js';
 import type { Renewer, Wanted } from './renewer.js';
 
 const AT_ONCE = 12;
-/** Leaves room for others beside an account whose hosts are slow to answer. */
+/** Stops one account whose hosts are slow to validate from blocking everyone else. */
 const AT_ONCE_FOR_AN_ACCOUNT = 6;
 const LOOK_AHEAD = sql`interval '2 minutes'`;
 const PAUSE_MS = 2000;
 const LOOK_MS = 100;
 const TIDY_MS = 3_600_000;
 
-/** Sees that every name in use has a certificate, and that no other name is ever ordered one. */
+/** Schedules orders and renewals, so that every name in use has a certificate. No other name is ever ordered. */
 export interface Keeper extends Pick<Loop, 'start' | 'close'> {
-  /** Resolves once no server is at work on a certificate, and this one has the result, or else after `ms`. */
+  /** Resolves once no server is working on the certificate and this server has the result, or after `ms`. */
   whileUnderWay(name: string, ms: number): Promise<unknown>;
 }
 
@@ -29,7 +29,7 @@ interface Options {
   locks: Locks;
   plan: Plan;
   renew: Renewer;
-  /** Set among several servers. */
+  /** Set only if this server is part of a cluster. */
   place: object | undefined;
   log: Logger;
 }
@@ -51,7 +51,10 @@ export function createKeeper({ db, changes, locks, plan, renew, place, log }: Op
     return rows.filter(({ name }) => plan.sourceOf(name) === 'acme');
   }
 
-  /** A name that has gone keeps its certificate and its back-off for as long as they last, in case it comes back. */
+  /**
+   * Deletes old, unused certificates. A removed name keeps its certificate and back-off until a week after they expire,
+   * in case it comes back.
+   */
   async function tidy(): Promise<void> {
     tidied = Date.now();
     await sql`
@@ -65,17 +68,19 @@ export function createKeeper({ db, changes, locks, plan, renew, place, log }: Op
       await locks.ifFree(lockOf(wanted.name), async (lost) => {
         await renew(wanted, AbortSignal.any([signal, lost]));
         worked = true;
-        // Before the lock goes, since the others take that to mean that they have the result.
+        // Announce the change before releasing the lock, because other servers take a free lock to mean that they have
+        // the result.
         await changes.settle('certificate', wanted.name);
       });
     } catch (error) {
-      if (!signal.aborted) log.warn({ err: error, name: wanted.name }, 'could not see to a certificate');
+      if (!signal.aborted) log.warn({ err: error, name: wanted.name }, 'could not order or renew a certificate');
     }
-    // Another server has it, or the database is away. Either way it is still due.
+    // Another server holds the lock, or the database is down. The certificate is still due, so pause to avoid a busy
+    // loop.
     if (!worked) await sleep(PAUSE_MS, undefined, { signal }).catch(() => {});
   }
 
-  /** However many visitors wait for a name, it is one question at a time. */
+  /** Polls until a certificate's lock is free. All visitors who wait for the same name share one poll. */
   function whileLocked(name: string, ms: number): Promise<void> {
     async function watch(): Promise<void> {
       const until = performance.now() + ms;

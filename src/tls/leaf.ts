@@ -12,14 +12,14 @@ export function readLeaf(chain: string): Leaf {
   const leaf = new X509Certificate(chain);
   return {
     life: { start: new Date(leaf.validFrom), end: new Date(leaf.validTo) },
-    // To ask about a wildcard is to ask about any name under it.
+    // A wildcard is checked by testing an arbitrary name under it.
     covers: (host) =>
       !!leaf.checkHost(host.replace(/^\*/, 'any--name--0'), { subject: 'never', partialWildcards: false }),
     isFor: (privateKey) => leaf.checkPrivateKey(createPrivateKey(privateKey)),
   };
 }
 
-/** What RFC 9773 knows a certificate by: its issuer's key id, and its serial number as DER has it. */
+/** Returns a certificate's ARI id (RFC 9773): its issuer's key identifier and its DER-encoded serial number. */
 export async function ariId(chain: string): Promise<string | undefined> {
   const x509 = await import('@peculiar/x509');
   const leaf = new x509.X509Certificate(x509.PemConverter.decodeFirst(chain));

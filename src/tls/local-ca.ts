@@ -15,10 +15,11 @@ export interface Certificate {
   notAfter: Date;
 }
 
+/** Berth's own certificate authority, which signs for the server's domain when no other certificate is available. */
 export interface LocalCa {
-  /** PEM, for clients to trust. */
+  /** The root certificate in PEM, for clients to trust. */
   root: string;
-  /** Calls may overlap. The caller keeps the results, and renews them. */
+  /** Issues a certificate for a host. Calls may run concurrently. The caller caches and renews the results. */
   issue(host: string): Promise<Certificate>;
 }
 
@@ -26,7 +27,10 @@ const newKeys = (): Promise<webcrypto.CryptoKeyPair> => webcrypto.subtle.generat
 const pemOf = (key: webcrypto.CryptoKey): string =>
   KeyObject.from(key).export({ type: 'pkcs8', format: 'pem' }).toString();
 
-/** A day's slack at the start allows for a client whose clock is behind. */
+/**
+ * Returns a serial number and validity period. The period starts a day early, to allow for clients whose clocks are
+ * behind.
+ */
 function validity(days: number): { serialNumber: string; notBefore: Date; notAfter: Date } {
   const now = Date.now();
   return {
@@ -79,7 +83,7 @@ export async function openLocalCa({ vault, domain }: { vault: Vault; domain: str
     async issue(host) {
       const keys = await newKeys();
       const leaf = await x509.X509CertificateGenerator.create({
-        // A common name holds only 64 characters, and clients read the alternative name.
+        // Use no common name. It is limited to 64 characters, and clients read the subject alternative name instead.
         subject: 'O=Berth',
         issuer: root.subject,
         publicKey: keys.publicKey,

@@ -5,7 +5,10 @@ import type { LocalCa } from './local-ca.js';
 
 const HOSTS_KEPT = 2000;
 
-/** Has the local CA vouch for a host when it is first asked for. Handshakes that arrive together share one issue. */
+/**
+ * Returns a function that issues a host's certificate from the local CA on first use, and caches it. Concurrent
+ * handshakes share one issuance.
+ */
 export function localContexts(ca: LocalCa): (host: string) => Promise<SecureContext> {
   const cache = new LRUCache<string, { context: SecureContext; renewAt: number }>({
     max: HOSTS_KEPT,

@@ -5,7 +5,7 @@ import type { SuppliedFiles } from './files.js';
 
 export type Stored = Selectable<Tables['certificates']>;
 
-/** Which certificate each host should have. */
+/** Decides which certificate each host should have, and where it comes from. */
 export interface Plan {
   sourceOf(host: string): 'file' | 'acme' | 'local' | 'proxy';
   /** The name that a host's ACME certificate is stored under. */
@@ -13,7 +13,7 @@ export interface Plan {
   /** A query for the `name` and `owner_id` of every ACME certificate that is needed, unless a file covers it. */
   wanted(): RawBuilder<unknown>;
   stored(name: string): Promise<Stored | undefined>;
-  /** It tells apart certificates from different CAs, such as a trial one and the real one. */
+  /** The CA's ACME directory URL. It keeps certificates from different CAs apart, such as staging and production. */
   directory: string;
 }
 
@@ -31,7 +31,7 @@ export function createPlan({
   const byDns = tls.dnsHook !== undefined || tls.dnsPort !== undefined;
   const isOwn = (host: string): boolean => host === domain || host.slice(host.indexOf('.') + 1) === domain;
   const sourceOf: Plan['sourceOf'] = (host) => (files.current()?.leaf.covers(host) ? 'file' : tls.source);
-  // Where a file covers the subdomains but not the domain, a wildcard would be the wrong thing to order.
+  // If a file covers the subdomains but not the bare domain, order only the bare domain, and no wildcard.
   const usesWildcard = (): boolean => byDns && sourceOf(wildcard) !== 'file';
   return {
     sourceOf,

@@ -15,11 +15,14 @@ const MAX_ERROR_LENGTH = 500;
 
 export interface Wanted {
   name: string;
-  /** Null for the server's own. */
+  /** Null for the server's own certificate. */
   owner_id: string | null;
 }
 
-/** Does what is due for one certificate, and stores the outcome, good or bad. The caller has its lock. */
+/**
+ * Does whatever is due for one certificate (an order, a renewal or an ARI check), and stores the result or the failure.
+ * The caller must hold the certificate's lock.
+ */
 export type Renewer = (wanted: Wanted, signal: AbortSignal) => Promise<void>;
 
 interface Options extends AllowanceOptions {
@@ -30,6 +33,7 @@ interface Options extends AllowanceOptions {
   log: Logger;
 }
 
+/** Returns the label under which the vault seals a certificate's private key. */
 export const keyName = (name: string): string => `certificate ${name}`;
 
 const inMs = (ms: number): Date => new Date(Date.now() + ms);
@@ -51,7 +55,7 @@ export function createRenewer(options: Options): Renewer {
   async function askForWindow({ name, chain, issued_at: issuedAt, renew_at: chosen }: Stored): Promise<void> {
     if (!chain || !issuedAt) return;
     const { life } = readLeaf(chain);
-    // RFC 9773 forbids asking about one that has expired.
+    // RFC 9773 forbids asking about an expired certificate.
     const id = isDue(life.end) ? undefined : await ariId(chain);
     const advice = await (id ? account.advice(id) : undefined)?.catch((error: unknown) => {
       log.warn({ name, reason: errorMessage(error) }, 'could not ask the CA when to renew');
@@ -71,7 +75,7 @@ export function createRenewer(options: Options): Renewer {
       ...(isWildcard ? { kind: 'dns-01', publisher: byDns } : { kind: 'http-01', publisher: byHttp }),
       replaces: old ? await ariId(old) : undefined,
       earlier: url && sealed ? { url, key: vault.unseal(keyName(name), sealed) } : undefined,
-      // Carrying on with an order costs nothing, so a restart need not wait.
+      // Clear the back-off. Resuming an order costs nothing at the CA, so a restarted server need not wait.
       onPlaced: (placed) =>
         save(name, { order_url: placed.url, order_key: vault.seal(keyName(name), placed.key), retry_at: null }),
       onWarning: (reason) => log.warn({ name, reason }, 'a step of a certificate order failed'),
@@ -107,7 +111,7 @@ export function createRenewer(options: Options): Renewer {
     const held = owner && (await allowance(name, owner, before));
     if (held) return save(name, { ...held, limited: false });
 
-    // Written first, so that a server that dies here each time still backs off.
+    // Store the back-off before ordering, so that a server that crashes here every time still backs off.
     const failures = (before?.failures ?? 0) + 1;
     if (!before?.order_url) await save(name, { retry_at: inMs(backOffMs(failures)), limited: false });
     await order(name, before, signal).catch(async (error: unknown) => {

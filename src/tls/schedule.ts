@@ -2,9 +2,12 @@ const MINUTE_MS = 60_000;
 const HOUR_MS = 60 * MINUTE_MS;
 const SHORT_LIFE_MS = 10 * 24 * HOUR_MS;
 
-/** Let's Encrypt allows five failed validations of a name in an hour, and these stay inside that. */
+/** Let's Encrypt allows five failed validations of a name per hour. These delays stay within that limit. */
 const BACK_OFF_MINUTES = [1, 5, 15, 30, 60, 120, 240, 480, 720];
-/** A CA that cannot be reached counts no failures, and may be back at any time. */
+/**
+ * How many back-off steps apply while the CA is unreachable. Such attempts do not count against its limits, and it may
+ * return at any time.
+ */
 const UNREACHED_STEPS = 3;
 const LONGEST_RETRY_AFTER_MS = 8 * 24 * HOUR_MS;
 
@@ -14,8 +17,9 @@ export interface Period {
 }
 
 /**
- * When to renew: at a random moment of the CA's window if it gives one, and otherwise with a third of the lifetime left,
- * or half of a short one. `chosen` is kept for as long as it is inside the window.
+ * Returns when to renew a certificate: at a random time in the CA's suggested window if there is one, and otherwise
+ * when a third of its lifetime is left (half, for a short-lived one). A previously `chosen` time is kept while it is
+ * inside the window.
  */
 export function renewalTime(
   { life, issuedAt, window, chosen }: { life: Period; issuedAt: Date; window?: Period; chosen?: Date | null },
@@ -28,7 +32,7 @@ export function renewalTime(
     const [from, to] = [window.start.getTime(), window.end.getTime()];
     time = chosen && chosen >= window.start && chosen <= window.end ? chosen.getTime() : from + random() * (to - from);
   }
-  // Whatever the CA or a wrong clock says, a new certificate is not replaced at once, or that would never end.
+  // Never renew a new certificate immediately, whatever the CA or a wrong clock says, or renewals would loop forever.
   return new Date(Math.max(time, issuedAt.getTime() + Math.min(HOUR_MS, lifetime / 100)));
 }
 
@@ -38,14 +42,14 @@ export function backOffMs(failures: number, reachedCa = true): number {
   return (steps[Math.min(failures, steps.length) - 1] ?? 0) * MINUTE_MS;
 }
 
-/** Reads a Retry-After header, which has seconds or a date. */
+/** Parses a Retry-After header, which holds either seconds or a date. */
 export function retryAfterMs(header: unknown, now: number = Date.now()): number | undefined {
   const text = String(header ?? '').trim();
   const ms = /^\d+$/.test(text) ? Number(text) * 1000 : Date.parse(text) - now;
   return ms > 0 ? Math.min(ms, LONGEST_RETRY_AFTER_MS) : undefined;
 }
 
-/** How long until the CA is asked for a renewal window again. */
+/** Returns how long to wait before asking the CA for a renewal window again. */
 export function windowCheckMs(retryAfter: number | undefined): number {
   return Math.min(Math.max(retryAfter ?? 6 * HOUR_MS, MINUTE_MS), 12 * HOUR_MS);
 }

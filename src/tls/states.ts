@@ -13,14 +13,15 @@ export interface CertificateState {
   expiresAt: string | null;
   renewAt: string | null;
   retryAt: string | null;
-  /** The CA has asked for that wait. */
+  /** True if the CA imposed the wait until `retryAt` through a rate limit. */
   limited: boolean;
   error: string | null;
 }
 
+/** Reports the state of certificates, for commands and the dashboard. */
 export interface CertificateStates {
   stateOf(host: string): Promise<CertificateState>;
-  /** The server's own, and every ACME certificate that is needed. */
+  /** Lists the server's own certificates, and every ACME certificate that is needed. */
   list(): Promise<CertificateState[]>;
 }
 
@@ -38,11 +39,12 @@ function fromStored(name: string, stored: Partial<Stored> = {}): CertificateStat
   };
 }
 
+/** Describes a certificate's state, as the end of a sentence. */
 export function certificateText({ source, state, expiresAt, renewAt, retryAt, error }: CertificateState): string {
   const trouble = error
     ? ` ${error.replace(/\.?$/, '.')}${retryAt ? ` The next try is at ${minute(retryAt)}.` : ''}`
     : '';
-  if (source === 'proxy') return "the business of the operator's proxy.";
+  if (source === 'proxy') return "managed by the operator's proxy.";
   if (state === 'pending') return 'being ordered.';
   if (state === 'failed') return `not issued.${trouble}`;
   if (!expiresAt) return "from this server's own CA.";
@@ -67,7 +69,7 @@ export function createCertificateStates(options: {
     const end = source === 'file' && files.current()?.leaf.life.end;
     if (end) return { ...plain, state: hasPassed(end) ? 'expired' : 'valid', expiresAt: end.toISOString() };
     if (source === 'proxy' || `.${host}`.endsWith(`.${domain}`)) return plain;
-    const error = `This server's own CA can vouch only for ${domain}: for other domains, its operator must set up ACME.`;
+    const error = `This server's own CA can issue certificates only for ${domain}: for other domains, its operator must set up ACME.`;
     return { ...plain, state: 'failed', error };
   }
 

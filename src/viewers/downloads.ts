@@ -6,9 +6,15 @@ interface Limited {
   downloads: number;
 }
 
-/** Counts by contents, so that a file has one count whatever path, domain or release it is fetched by. */
+/**
+ * Counts downloads against a site's limit. Counts are kept by content hash, so a file has one count across all its
+ * paths, domains and releases.
+ */
 export interface Downloads {
-  /** Takes one, unless all are gone. One statement decides, so parallel requests and servers cannot share the last. */
+  /**
+   * Uses one download, and resolves to false if none is left. A single statement decides, so concurrent requests and
+   * servers cannot both get the last one.
+   */
   take(site: Limited, hash: string): Promise<boolean>;
   left(site: Limited, hash: string): Promise<number>;
 }

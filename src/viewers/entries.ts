@@ -2,7 +2,7 @@ import { CONTROL_FILES } from '../apps/rules/site-rules.js';
 import type { FileEntry, Folder, FolderEntry } from '../blobs/manifest.js';
 import { type Kind, kindOf } from './kinds.js';
 
-/** Larger folders keep git's order, since sorting by a language's rules would hold up other requests. */
+/** Larger folders keep git's order, because a locale-aware sort would block other requests. */
 const MOST_SORTED = 5000;
 const collator = new Intl.Collator('en', { numeric: true });
 
@@ -10,7 +10,10 @@ export type Listed = { name: string } & ({ kind: 'folder'; entry: FolderEntry } 
 
 const listings = new WeakMap<Folder, Listed[]>();
 
-/** What a folder shows: its folders, then its files, with 2 before 10. */
+/**
+ * Lists a folder for display: subfolders first, then files, in natural order (2 before 10). Control files are hidden at
+ * the root.
+ */
 export function entriesOf(folder: Folder, isTop: boolean): Listed[] {
   let all = listings.get(folder);
   if (!all) {

@@ -11,7 +11,7 @@ export interface ShownFile {
   name: string;
   kind: Kind;
   entry: FileEntry;
-  /** What is in the same folder. */
+  /** The entries of the folder that contains the file. */
   siblings: Listed[];
   rendered: Kept | undefined;
 }
@@ -54,13 +54,16 @@ function viewOf(place: Place, file: ShownFile): Omit<Content, 'about'> {
   return { main: offer(name, 'This kind of file cannot be shown here.', downloadLink(place, 'primary')) };
 }
 
+/** Builds the content of a file's viewer page. */
 export function fileContent(place: Place, file: ShownFile): Content {
   const raw = html`<a class="button" href="${pathTo(place, place.segments)}?raw=1">${file.kind === 'pdf' ? 'Open' : 'Raw'}</a>`;
   const actions = [(file.rendered || file.kind !== 'unknown') && raw, downloadLink(place)];
   return { ...viewOf(place, file), about: formatBytes(file.entry.size), actions };
 }
 
-/** Showing a file with a download limit would be a download, so its page only offers one. */
+/**
+ * Builds the page for a file with a download limit. It only offers a download, because showing the file would be one.
+ */
 export function limitedContent(place: Place, name: string, { size }: FileEntry, left: number): Content {
   const about = formatBytes(size);
   if (left <= 0)

@@ -9,10 +9,10 @@ const ON_A_PAGE = 300;
 
 export interface ShownFolder {
   entries: Listed[];
-  /** From 1. */
+  /** The page number, starting at 1. */
   page: number;
   readme: Kept | undefined;
-  /** Whether images are shown, and not only named. */
+  /** Whether images are shown as thumbnails instead of listed by name. */
   gallery: boolean;
 }
 
@@ -26,6 +26,7 @@ function pager(place: Place, page: number, pages: number): Html | false {
   return pages > 1 && html`<nav class="steps" aria-label="Pages">${before}${position}${after}</nav>`;
 }
 
+/** Builds the content of a folder's listing page. */
 export function folderContent(place: Place, { entries, readme, gallery, ...asked }: ShownFolder): Content {
   const pages = Math.max(1, Math.ceil(entries.length / ON_A_PAGE));
   const page = Math.min(Math.max(1, asked.page), pages);

@@ -2,23 +2,23 @@ import { type Html, html, type Part } from '../lib/html.js';
 import { INLINE_STYLES, type Page } from '../pages/page.js';
 import type { Kept } from './render-job.js';
 
-/** Where a viewer's page is. */
+/** The site, origin and path of a viewer page. */
 export interface Place {
   site: string;
   origin: string;
-  /** The path that the site is under, if it is not at the top. */
+  /** The path prefix under which the site is mounted. Empty at the root. */
   prefix: string;
   segments: string[];
-  /** Only the content is wanted, for a frame in another page. */
+  /** Whether to show only the content, for embedding in another page's frame. */
   embed: boolean;
-  /** It has no owner who could be asked to take it down. */
+  /** Whether the site has no owner. Its pages then link to the abuse report form. */
   anonymous: boolean;
 }
 
 export interface Content extends Partial<Kept> {
   status?: number;
   main: Part;
-  /** Beside the name. */
+  /** A short summary shown beside the name, such as the file's size. */
   about: string;
   actions?: Part;
   /** The path of a picture for link previews. */
@@ -29,7 +29,7 @@ export function pathTo({ prefix }: Place, segments: string[], isFolder = false):
   return `${prefix}/${segments.map(encodeURIComponent).join('/')}${isFolder && segments.length > 0 ? '/' : ''}`;
 }
 
-/** A link to another page, which inside a frame stays bare. */
+/** Returns a link to another viewer page. In an embedded page, the link keeps `?embed=1`. */
 export function linkTo(place: Place, segments: string[], isFolder = false): string {
   return pathTo(place, segments, isFolder) + (place.embed ? '?embed=1' : '');
 }
@@ -43,6 +43,7 @@ function trail(place: Place, about: string): Html {
   return html`<nav aria-label="Path">${steps}<h1>${segments.at(-1) ?? site}</h1> <span class="about">${about}</span></nav>`;
 }
 
+/** Wraps content in the viewers' common layout: breadcrumbs, actions, link-preview tags and scripts. */
 export function framed(place: Place, content: Content): Page {
   const { site, origin, prefix, segments, embed } = place;
   const { about, actions, image, script, diagrams } = content;

@@ -2,12 +2,15 @@ import { type Node, type ParseError, parseTree, printParseErrorCode } from 'json
 import { type Html, html } from '../lib/html.js';
 import { count } from '../lib/units.js';
 
-/** Browsers flatten a page that nests much deeper. */
+/** Browsers flatten a page whose elements nest much deeper than this. */
 const MAX_DEPTH = 100;
 const MAX_VALUES = 40_000;
 const OPEN = { depth: 3, children: 30 };
 
-/** Numbers are shown as they were written, and keys in their order, which `JSON.parse` would not keep. */
+/**
+ * Renders JSON as a collapsible tree, or returns the reason why it cannot. Numbers keep their spelling and keys their
+ * order, which `JSON.parse` would not preserve.
+ */
 export function jsonTree(text: string): Html | { problem: string } {
   const errors: ParseError[] = [];
   const root = parseTree(text, errors, { allowTrailingComma: true });

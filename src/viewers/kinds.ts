@@ -1,10 +1,13 @@
 import { extname } from 'node:path';
 import type { FileEntry } from '../blobs/manifest.js';
 
-/** Those that are read as text. */
+/** The kinds of file that are rendered from their text. */
 export type TextKind = 'markdown' | 'table' | 'json' | 'text';
 
-/** A 'page' shows itself. An 'unknown' file is text if its bytes turn out to be, and otherwise only a download. */
+/**
+ * How a file is shown. A 'page' is HTML, and is served as it is. An 'unknown' file is shown as text if its bytes look
+ * like text, and is otherwise offered as a download.
+ */
 export type Kind = TextKind | 'image' | 'audio' | 'video' | 'pdf' | 'page' | 'unknown';
 
 const ENDINGS: [Kind, string][] = [

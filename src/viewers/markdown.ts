@@ -8,7 +8,7 @@ import type { Rendered } from './render-job.js';
 const FRONT_MATTER = /^---\n([\w-]+:.*\n(?:.*\n){0,100}?)---(?:\n|$)/;
 const ELSEWHERE = /^([a-z][a-z0-9+.-]*:|\/\/)/i;
 
-// HTML in the text stays text.
+// Raw HTML in the source is escaped, not rendered.
 const markdown = MarkdownIt({ html: false, linkify: true }).use(createRequire(import.meta.url)('markdown-it-footnote'));
 const { rules } = markdown.renderer;
 
@@ -26,7 +26,7 @@ rules.code_block = rules.fence;
 rules.table_open = () => '<div class="scrolling" tabindex="0" role="group" aria-label="Table"><table>';
 rules.table_close = () => '</table></div>';
 
-/** An image from another host would tell that host who reads the page, so it becomes a link. */
+/** Turns an image from another host into a link, because loading it would tell that host who reads the page. */
 rules.image = (tokens, at) => {
   const [source, words] = [`${tokens[at]?.attrGet('src')}`, textOf(tokens[at])];
   if (!ELSEWHERE.test(source) || source.startsWith('data:'))
@@ -35,7 +35,7 @@ rules.image = (tokens, at) => {
   return (inLink ? html`${words || source}` : html`<a href="${source}" rel="nofollow">${words || source}</a>`).markup;
 };
 
-// A table's cell has no other way to break a line.
+// Allow `<br>`, which is the only way to break a line inside a table cell.
 markdown.inline.ruler.push('break', (state, silent) => {
   const [tag] = /^<br ?\/?>/i.exec(state.src.slice(state.pos, state.pos + 6)) ?? [];
   if (tag && !silent) state.push('hardbreak', 'br', 0);
@@ -48,7 +48,10 @@ rules.task = (tokens, at) =>
     ? '<input type="checkbox" disabled aria-label="To do"> '
     : '<input type="checkbox" disabled checked aria-label="Done"> ';
 
-/** Gives headings the ids that GitHub does, marks tasks, and turns alignment into classes, as the policy allows no styles. */
+/**
+ * Gives headings the same ids as GitHub does, marks task list items, and turns alignment styles into classes, because
+ * the CSP allows no inline styles.
+ */
 markdown.core.ruler.push('berth', ({ tokens, Token }) => {
   const used = new Map<string, number>();
   for (const [at, token] of tokens.entries()) {

@@ -3,12 +3,13 @@ import { formatBytes } from '../lib/units.js';
 import { endingOf } from './kinds.js';
 import type { Rendered, RenderJob } from './render-job.js';
 
+/** Returns a note that only the start of the file is shown, or false if all of it is. */
 export function cutShort({ bytes, size, partial }: RenderJob): Html | false {
   const text = `This is the first ${formatBytes(bytes.length)} of ${formatBytes(size)}. Download the file for the rest.`;
   return partial && html`<p class="note">${text}</p>`;
 }
 
-/** Text as it was written. `shown` is the same with colours. */
+/** Renders text as it was written. `shown` is the same text with syntax highlighting, if available. */
 export function renderPlain(text: string, job: RenderJob, { note, shown }: { note?: string; shown?: Html }): Rendered {
   const wraps = /^(txt|log|)$/.test(endingOf(job.name)) && 'wrapped';
   const content = text

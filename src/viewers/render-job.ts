@@ -1,14 +1,14 @@
 import type { TextKind } from './kinds.js';
 
-/** The start of a file, for the rendering thread. */
+/** A request to the rendering thread, with the start of a file. */
 export interface RenderJob {
   kind: TextKind;
   name: string;
   bytes: Uint8Array;
   encoding: string;
-  /** Of the whole file. */
+  /** The size of the whole file. */
   size: number;
-  /** There is more than `bytes`. */
+  /** Whether the file is longer than `bytes`. */
   partial: boolean;
 }
 
@@ -16,15 +16,15 @@ export interface Rendered {
   markup: string;
   title?: string;
   description?: string;
-  /** The module that brings it to life. */
+  /** The browser script that makes the markup interactive. */
   script?: string;
   diagrams?: boolean;
 }
 
-/** As it is kept, ready to be sent. */
+/** A rendered file in its cached form, with the markup encoded and ready to send. */
 export type Kept = Omit<Rendered, 'markup'> & { shared: Buffer };
 
-/** A character that the end of a partial file cuts in two is left out. */
+/** Decodes a job's bytes. A character that is cut in two at the end of a partial file is dropped. */
 export function textOf({ bytes, encoding }: RenderJob): string {
   return new TextDecoder(encoding).decode(bytes, { stream: true });
 }

@@ -1,4 +1,7 @@
-/* The thread that turns text into markup. Some texts take these libraries very long, and a thread can be stopped. */
+/**
+ * The thread that turns text into markup. Some inputs make these libraries run for a very long time, and a thread can
+ * be terminated.
+ */
 import { parentPort } from 'node:worker_threads';
 import { html } from '../lib/html.js';
 import { coloured } from './code.js';

@@ -16,9 +16,9 @@ import { type Kept, type Rendered, type RenderJob, textOf } from './render-job.j
 const KEPT = { bytes: 24e6, ms: 600_000 };
 const IDLE_WORKER_MS = 60_000;
 const WORKER_HEAP_MB = 256;
-/** Markup can be many times its text. */
+/** The largest markup accepted, as a multiple of the limit on the text that is read. */
 const MOST_GROWTH = 6;
-/** With room for a title and a description. */
+/** The fixed cost of a cache entry, including its title and description. */
 const ENTRY_OVERHEAD_BYTES = 1200;
 const SNIFFED_BYTES = 4096;
 const FALLBACK_BYTES = 100_000;
@@ -30,13 +30,20 @@ interface Wanted {
   entry: FileEntry;
 }
 
+/** Renders text files in a worker thread, and caches the results. */
 export interface Renderer {
-  /** Undefined if the file is not text after all. One that takes too long comes out as plain text. */
+  /**
+   * Resolves to undefined if the file turns out not to be text. A file that takes too long to render is shown as plain
+   * text.
+   */
   render(wanted: Wanted): Promise<Kept | undefined>;
   close(): Promise<void>;
 }
 
-/** One broken character is no reason to misread all the others. */
+/**
+ * Returns whether most non-ASCII characters are valid UTF-8, so that one broken character does not change the encoding
+ * of the whole file.
+ */
 function isMostlyUtf8(bytes: Buffer): boolean {
   const beyondAscii = bytes.toString('utf8', 0, FALLBACK_BYTES).match(/\P{ASCII}/gu) ?? [];
   return beyondAscii.length > 0 && beyondAscii.filter((each) => each === '\ufffd').length < beyondAscii.length / 2;
@@ -45,12 +52,12 @@ function isMostlyUtf8(bytes: Buffer): boolean {
 function looksLikeText(job: RenderJob): boolean {
   const start = textOf({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
   const odd = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
-  // A file that is named as text may have a stray byte, however short it is.
+  // Allow one stray byte, however short the file, if its extension says that it is Markdown, CSV or JSON.
   return odd.length <= start.length / 50 + (job.kind === 'text' ? 0 : 1);
 }
 
 export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Limits }): Renderer {
-  // Each site has one place in the line for the thread, so that none waits behind all of another's files.
+  // Each site has at most one job in the thread's queue, so that no site waits behind all of another's files.
   const [sites, line] = [createKeyedQueue(), createKeyedQueue()];
   let worker: Worker | undefined;
   let idle: NodeJS.Timeout | undefined;
@@ -94,7 +101,7 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
     if (rendered) return rendered;
     const start = { ...job, bytes: bytes.subarray(0, FALLBACK_BYTES), partial: size > FALLBACK_BYTES };
     return renderPlain(textOf(start), start, {
-      note: 'This file is too intricate to lay out, so it is shown as text.',
+      note: 'This file is too complex to render, so it is shown as text.',
     });
   }
 
@@ -110,7 +117,7 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
   });
 
   return {
-    // With the site in the key, nobody can tell by its speed that another has the same file.
+    // The key includes the site, so that response times cannot reveal that another site has the same file.
     render: async (wanted) =>
       (await kept.forceFetch([wanted.siteId, wanted.entry.hash, wanted.name].join(' '), { context: wanted })).rendered,
     close: stop,

@@ -8,7 +8,10 @@ import type { Rendered, RenderJob } from './render-job.js';
 
 const Papa = createRequire(import.meta.url)('papaparse') as { parse: Parse };
 
-/** The first rows. The page's script fetches the rest when it is asked to sort, filter or show more. */
+/**
+ * Renders the first rows of a CSV or TSV file. The page's script fetches the rest when the reader sorts, filters or
+ * asks for more.
+ */
 export function renderTable(text: string, { name, size, encoding, partial }: RenderJob): Rendered {
   const tabs = endingOf(name) !== 'csv';
   const sheet = readSheet(Papa.parse, text, { tabs, partial });

@@ -13,17 +13,17 @@ import type { Renderer } from './renderer.js';
 export interface Viewed {
   id: string;
   manifest: string;
-  /** How often each file can be fetched, if that is limited. */
+  /** How many times each file can be downloaded, or null for no limit. */
   downloads: number | null;
 }
 
-/** The pages of a site that is only files. */
+/** Builds the viewer pages and folder listings of a site that is only a collection of files. */
 export interface Viewers {
-  /** Whether it is one: it has no index.html and no rules at its top. */
+  /** Resolves to whether a site uses viewers, which it does if it has no index.html and no rules at its root. */
   apply(site: Viewed): Promise<boolean>;
-  /** Undefined unless there is a folder at that path. */
+  /** Lists a folder, or resolves to undefined if there is no folder at that path. */
   list(site: Viewed, segments: string[]): Promise<Listed[] | undefined>;
-  /** Undefined for a file that is a page itself. */
+  /** Builds a file's viewer page, or resolves to undefined for an HTML file, which is served as it is. */
   file(site: Viewed, place: Place, entry: FileEntry): Promise<Page | undefined>;
   folder(site: Viewed, place: Place, entries: Listed[], page: number): Promise<Page>;
 }

@@ -9,7 +9,7 @@ import { TEST_EVENT } from './events.js';
 import type { Delivery } from './queue.js';
 
 const POLL_MS = 100;
-/** Beyond an attempt's own time limit, for it to be picked up and recorded. */
+/** Time allowed, beyond an attempt's own limit, for it to be picked up and recorded. */
 const SLACK_MS = 2000;
 
 export interface DeliverySummary
@@ -20,7 +20,10 @@ export interface DeliverySummary
   nextAttemptAt: string | null;
 }
 
-/** The delivery log, and what an owner can send by hand. Sending resolves after one attempt, or the time for one. */
+/**
+ * Lists deliveries, and lets an owner send a test or a retry. Sending resolves after one attempt, or once the time for
+ * one has passed.
+ */
 export interface Deliveries {
   /** Newest first. */
   list(caller: Caller, wanted: { webhookId: string | undefined; limit: number }): Promise<DeliverySummary[]>;
@@ -51,7 +54,7 @@ export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): De
   const get = (caller: Caller, id: string): Promise<Delivery> =>
     own(caller).where('id', '=', id).executeTakeFirstOrThrow(noSuchDelivery);
 
-  /** It polls, because any server may be the one that makes the attempt. */
+  /** Waits for a delivery's next attempt to finish. This polls, because any server may make the attempt. */
   async function afterAttempt(
     caller: Caller,
     before: Pick<Delivery, 'id' | 'attempts'>,
@@ -92,7 +95,7 @@ export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): De
         .returningAll()
         .executeTakeFirst();
       if (queued) return afterAttempt(caller, queued, signal);
-      // One that is being sent at this moment is waited for, rather than sent twice at once.
+      // The delivery is being sent right now, so wait for that attempt instead of starting a second.
       const { attempts } = await get(caller, id);
       return afterAttempt(caller, { id, attempts: attempts - 1 }, signal);
     },

@@ -17,13 +17,13 @@ import { newSigningSecret } from './signature.js';
 
 export interface WebhookSummary {
   id: string;
-  /** The rest of the URL may be a secret, and is never shown again. */
+  /** The URL's origin. The rest of the URL may be a secret, so it is never shown again. */
   origin: string;
-  /** Null for all of them. */
+  /** The subscribed events, or null for all events. */
   events: string[] | null;
-  /** The one app or machine that it is about. The name is null once that has been removed. */
+  /** The app or machine that the webhook is limited to. The name is null once that has been removed. */
   only: { id: string; name: string | null } | null;
-  /** Deliveries that have not ended. */
+  /** The number of unfinished deliveries. */
   waiting: number;
   createdAt: string;
 }
@@ -36,12 +36,12 @@ export interface WantedWebhook {
   only: Target | undefined;
 }
 
-/** An account's webhooks. */
+/** Manages an account's webhooks. */
 export interface Endpoints {
   add(caller: Caller, wanted: WantedWebhook): Promise<Added>;
   list(caller: Caller): Promise<WebhookSummary[]>;
   get(caller: Caller, id: string): Promise<WebhookSummary>;
-  /** Its queue and its log go with it. */
+  /** Removes a webhook, along with its queue and its delivery log. */
   remove(caller: Caller, id: string): Promise<void>;
 }
 
@@ -57,17 +57,18 @@ type Sealed = 'url' | 'secret';
 
 const sealName = (id: string, part: Sealed): string => `webhook ${id} ${part}`;
 
+/** Decrypts a webhook's URL and signing secret. */
 export function unsealEndpoint(vault: Vault, id: string, row: Record<Sealed, Buffer>): Record<Sealed, string> {
   return { url: vault.unseal(sealName(id, 'url'), row.url), secret: vault.unseal(sealName(id, 'secret'), row.secret) };
 }
 
-/** What was typed is not repeated, as it may be the URL or the secret. */
+/** The error for an unknown webhook id. It does not repeat the input, which may be the URL or the secret. */
 export function noSuchWebhook(): BerthError {
   const message = 'You have no webhook with that id.';
   return new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'webhook ls' });
 }
 
-/** Turns away a webhook that plainly would never get anything. A host's name is judged at each delivery instead. */
+/** Rejects a webhook that could never receive anything. A host name is checked at each delivery instead. */
 function checkUseful({ url, events, only }: WantedWebhook, policy: NetworkPolicy): void {
   const host = url.hostname.replace(/^\[|\]$/g, '');
   if (isIP(host) && !mayConnectNow(host, policy)) throw addressRefused();

@@ -1,6 +1,6 @@
 import type { Target } from '../sharing/targets.js';
 
-/** What a webhook can ask for. The names are part of the public contract, and the migrations have them too. */
+/** The events that a webhook can subscribe to. The names are public contract, and also appear in the migrations. */
 export const EVENT_TYPES = [
   'deploy.live',
   'deploy.failed',
@@ -14,15 +14,15 @@ export const EVENT_TYPES = [
   'credit.refused',
 ] as const;
 
-/** It goes to one webhook, whatever that has asked for. */
+/** The test event, which is sent to one webhook regardless of its subscriptions. */
 export const TEST_EVENT = 'webhook.test';
 
 const groupOf = (type: string): string => type.replace(/\..*/, '');
 
-/** A group, such as 'deploy', stands for all of its types. */
+/** The values that --events accepts. A group, such as 'deploy', stands for all of its types. */
 export const EVENT_CHOICES: string[] = [...new Set(EVENT_TYPES.map(groupOf)), ...EVENT_TYPES];
 
-/** Whether a type or group can be about one app or machine. */
+/** Whether an event type or group can occur for an app or for a machine. */
 export function canConcern(choice: string, kind: Target['kind']): boolean {
   return ['budget', kind === 'app' ? 'deploy' : 'machine'].includes(groupOf(choice));
 }

@@ -9,20 +9,23 @@ import type { Payer, Shortfall } from '../llm/book.js';
 import type { FailureReason } from '../machines/fleet.js';
 import type { Machine } from '../machines/records.js';
 
-/** Queues the events that change no row, and so have no trigger. Nobody waits for it, and it never throws. */
+/**
+ * Queues the events that change no database row, and so have no trigger. The methods return without waiting and never
+ * throw.
+ */
 export interface Notices {
   shortfall(payer: Payer, shortfall: Shortfall): void;
   machineFailed(machine: Machine, reason: FailureReason): void;
-  /** Waits for what is being written. */
+  /** Waits for pending writes. */
   close(): Promise<void>;
 }
 
-/** An event that a webhook gets once for as long as the `mark` of what it is `about` stays the same. */
+/** A deduplicated event. A webhook receives it once for each `dedupeKey`, and again only when `dedupeValue` changes. */
 interface Notice {
   type: string;
   about: string;
   mark: string;
-  /** The app or machine whose budget it is. */
+  /** The app or machine that the budget belongs to. */
   targetId?: string;
   data: object;
 }
@@ -44,7 +47,7 @@ function noticeOf({ fingerprint, sourceName }: Payer, shortfall: Shortfall): Not
   return {
     type: 'budget.refused',
     about: `${period} ${subject}`,
-    // Someone who has raised a cap wants to know when the new one is reached too.
+    // The cap is included, so that an owner who raises it is notified again when the new one is reached.
     mark: `${since} ${cap}`,
     targetId: (kind === 'machine' && id) || undefined,
     data: { kind, id, period, since, cap: formatUsd(cap), spent: formatUsd(spent), call },
@@ -53,7 +56,7 @@ function noticeOf({ fingerprint, sourceName }: Payer, shortfall: Shortfall): Not
 
 export function createNotices({ db, changes, log }: { db: Db; changes: Changes; log: Logger }): Notices {
   const writing = new Set<Promise<unknown>>();
-  // Postgres decides what has been told. This only saves asking it at every refused call.
+  // Postgres does the deduplication. This cache only saves a query for every refused call.
   const marks = new LRUCache<string, string>({ max: 10_000 });
   changes.subscribe('webhook', () => marks.clear());
 
@@ -81,7 +84,7 @@ export function createNotices({ db, changes, log }: { db: Db; changes: Changes; 
       );
     },
     machineFailed({ id, name, wanted }, reason) {
-      // One that fails while it is being made never comes to exist, and whoever asked for it gets the error.
+      // A machine that fails during creation never exists, and whoever requested it gets the error directly.
       if (name === null || wanted === 'creating') return;
       const more = JSON.stringify({ reason });
       write(sql`select queue_machine_event(machines, 'machine.failed', ${more}) from machines where id = ${id}`);

@@ -25,10 +25,13 @@ export interface Message {
   secret: string;
 }
 
-/** Makes one attempt. It rejects only if `closing` aborts first. */
+/** Makes one delivery attempt. Rejects only if `closing` aborts first. */
 export type Post = (message: Message, closing: AbortSignal) => Promise<Outcome>;
 
-/** An error's own text is never used, because it can quote the URL or what the receiver sent. */
+/**
+ * Describes a failed attempt. A network error's own message is never used, because it can quote the URL or what the
+ * receiver sent.
+ */
 function reasonFor(error: unknown): string {
   if (error instanceof BerthError) return error.lines('').join(' ');
   const code = errorCode(error) ?? '';
@@ -59,7 +62,8 @@ export function createPost({
   return async (message, closing) => {
     const url = new URL(message.url);
     const signal = deadline(limits.webhookTime * 1000, closing);
-    // One for each attempt, so that every attempt is checked afresh and no socket outlives it.
+    // Each attempt has its own dispatcher, so that the address is checked every time and no socket outlives the
+    // attempt.
     const dispatcher = createTenantDispatcher({ policy, lookUp, signal });
     try {
       const answering = dispatcher.request({

@@ -5,27 +5,27 @@ import { nextWait, type Outcome } from './schedule.js';
 
 /** How long after an attempt's time limit its server has to record the outcome. */
 const GRACE_SECONDS = 10;
-/** Longer than a budget's longest period. */
+/** How long deduplication records are kept, which is longer than a budget's longest period. */
 const NOTICE_SECONDS = 32 * 86_400;
 
 export type Delivery = Selectable<Tables['webhook_deliveries']>;
 export type Claimed = Delivery & Pick<Selectable<Tables['webhooks']>, 'account_id' | 'url' | 'secret'>;
 
-/** Those whose deliveries are to be left waiting. */
+/** The webhooks and accounts that are at their concurrency limit, whose deliveries are skipped for now. */
 export interface Busy {
   webhooks: string[];
   accounts: string[];
 }
 
-/** The deliveries that wait in Postgres. All times are the database's, so servers' clocks need not agree. */
+/** The queue of webhook deliveries in Postgres. All times come from the database, so servers' clocks need not agree. */
 export interface Queue {
-  /** Takes the one that has been due longest. If nothing more is heard of it, it becomes due again by itself. */
+  /** Claims the delivery that has been due longest. If no outcome is recorded in time, it becomes due again. */
   claim(busy: Busy): Promise<Claimed | undefined>;
   nextDue(busy: Busy): Promise<Date | undefined>;
   record(claimed: Claimed, outcome: Outcome): Promise<void>;
-  /** Gives it back as if it had not been tried. */
+  /** Returns a claimed delivery to the queue without counting the attempt. */
   release(claimed: Claimed): Promise<void>;
-  /** Brings a webhook's queue and log within their limits. */
+  /** Trims a webhook's queue and log to their limits. */
   trim(webhookId: string): Promise<void>;
 }
 
@@ -42,7 +42,7 @@ export function createQueue({ db, limits }: { db: Db; limits: Limits }): Queue {
       .where(sql<boolean>`w.id <> all(${webhooks}) and a.id <> all(${accounts})`)
       .orderBy('d.due_at')
       .limit(1);
-  // The count of attempts shows whether another server has taken it over meanwhile.
+  // The attempt count shows whether another server has claimed the delivery since.
   const stillOurs = ({ id, attempts }: Claimed) =>
     db
       .updateTable('webhook_deliveries')
@@ -83,7 +83,7 @@ export function createQueue({ db, limits }: { db: Db; limits: Limits }): Queue {
     },
     trim: (webhookId) =>
       db.transaction().execute(async (trx) => {
-        // Takes turns with other trims and with a removal, which would lock the same rows in another order.
+        // Lock the webhook first. Other trims and a removal would otherwise lock the same rows in a different order.
         await trx.selectFrom('webhooks').select('id').where('id', '=', webhookId).forNoKeyUpdate().execute();
         const own = trx.selectFrom('webhook_deliveries').select('id').where('webhook_id', '=', webhookId);
         const overflow = own.where('state', '=', 'pending').orderBy('position', 'desc').offset(limits.webhookQueue);
@@ -93,7 +93,8 @@ export function createQueue({ db, limits }: { db: Db; limits: Limits }): Queue {
           .where('id', 'in', overflow)
           .where('state', '=', 'pending')
           .execute();
-        // By when they ended, or one that succeeded after a day of attempts would vanish at once.
+        // Order by finish time. Otherwise a delivery that succeeded after a day of retries would be deleted
+        // immediately.
         const ended = own.where('due_at', 'is', null).orderBy(sql`coalesce(attempted_at, created_at)`, 'desc');
         await trx
           .deleteFrom('webhook_deliveries')

@@ -1,23 +1,23 @@
 const [MINUTE, HOUR] = [60, 3600];
 
-/** Seconds between attempts, which come to over 31 hours. */
+/** Seconds between attempts. They add up to more than 31 hours. */
 const WAITS = [5, MINUTE, 5 * MINUTE, 30 * MINUTE, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR];
-/** What failed together should not all come back together. */
+/** Random extra delay, so that deliveries which failed together are not all retried together. */
 const JITTER = 0.1;
 const LONGEST_RETRY_AFTER = HOUR;
 const GONE = 410;
 
 /** How an attempt ended. */
 export interface Outcome {
-  /** Null if there was no answer. */
+  /** The HTTP status, or null if there was no response. */
   status: number | null;
-  /** Null if it was delivered. */
+  /** Why the attempt failed, or null if it succeeded. */
   error: string | null;
-  /** Seconds for which the receiver asked to be left alone. */
+  /** The receiver's Retry-After, in seconds. */
   retryAfter?: number;
 }
 
-/** Seconds until the next attempt, or undefined if there is to be none. */
+/** Returns the seconds until the next attempt, or undefined if there will be none. */
 export function nextWait(attempts: number, { status, error, retryAfter = 0 }: Outcome): number | undefined {
   const wait = WAITS[attempts - 1];
   if (error === null || status === GONE || wait === undefined) return undefined;

@@ -7,11 +7,13 @@ import { unsealEndpoint } from './endpoints.js';
 import type { Post } from './post.js';
 import type { Busy, Claimed, Queue } from './queue.js';
 
-/** A webhook gets one request at a time and an account a few, so slow receivers use up only their owner's share. */
+/**
+ * A webhook gets one request at a time and an account gets a few, so slow receivers use up only their owner's share.
+ */
 const AT_ONCE_FOR_ACCOUNT = 4;
 const AT_ONCE = 256;
 
-/** Works through the queue. Closing it cuts off the attempts under way and gives them back. */
+/** Sends the deliveries in the queue. Closing it aborts the attempts in flight and returns them to the queue. */
 export type Sender = Pick<Loop, 'start' | 'close'>;
 
 interface Options {
@@ -23,7 +25,7 @@ interface Options {
 }
 
 export function createSender({ queue, post, vault, changes, log }: Options): Sender {
-  /** By webhook. */
+  /** The attempts in flight, by webhook id. */
   const underWay = new Map<string, { accountId: string; done: Promise<void> }>();
   /** Webhooks whose queue or log has grown since it was last trimmed. */
   const grown = new Set<string>();
@@ -62,7 +64,7 @@ export function createSender({ queue, post, vault, changes, log }: Options): Sen
       grown.delete(webhookId);
       await queue.trim(webhookId);
     }
-    // A pass has an end, so that trimming gets its turn however busy the queue is.
+    // Each pass is bounded, so that trimming still runs however busy the queue is.
     for (let room = AT_ONCE - underWay.size; room > 0 && !closing.aborted; room--) {
       const claimed = await queue.claim(busy());
       if (!claimed) return queue.nextDue(busy());
@@ -74,7 +76,7 @@ export function createSender({ queue, post, vault, changes, log }: Options): Sen
     if (webhookId) grown.add(webhookId);
     loop.wake();
   });
-  // An account that is unlocked may have deliveries waiting.
+  // An account that has just been unlocked may have deliveries waiting.
   changes.subscribe('account', loop.wake);
 
   return {

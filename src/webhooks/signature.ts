@@ -4,7 +4,10 @@ const PREFIX = 'whsec_';
 
 export const newSigningSecret = (): string => PREFIX + randomBytes(32).toString('base64');
 
-/** The headers of the Standard Webhooks specification. The time is the attempt's, as receivers refuse an old one. */
+/**
+ * Builds the signature headers of the Standard Webhooks specification. The timestamp is that of this attempt, because
+ * receivers reject an old one.
+ */
 export function signedHeaders({
   id,
   body,

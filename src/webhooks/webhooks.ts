@@ -12,7 +12,10 @@ import { createPost } from './post.js';
 import { createQueue } from './queue.js';
 import { createSender, type Sender } from './sender.js';
 
-/** Most events are queued by triggers, in the transaction of the change itself: see the migration for webhooks. */
+/**
+ * The webhook service: endpoints, the delivery log and the sender. Most events are queued by database triggers, in the
+ * same transaction as the change. See the webhooks migration.
+ */
 export interface Webhooks extends Sender {
   endpoints: Endpoints;
   deliveries: Deliveries;

@@ -55,7 +55,7 @@ t.test('with no account: publish, patch, claim, clone, commit and push, and the 
   const made = await apiOf(server)('POST /sites', { name: 'paypal', ...page('one') });
   t.match(made, {
     status: 201,
-    body: { name: /^\w+-\w+-\w{8}$/, release: 1, warnings: [/name is made up/], claimCommand: /claim berth_/ },
+    body: { name: /^\w+-\w+-\w{8}$/, release: 1, warnings: [/name is generated/], claimCommand: /claim berth_/ },
   });
   const { name, claimToken, expiresAt } = made.body;
   t.ok(Math.abs(Date.parse(expiresAt) - Date.now() - 864e5) < 6e5);

@@ -133,7 +133,7 @@ t.test('exec runs a command line, and every error has one shape', async (t) => {
     [['POST /exec', 'logs blog -f'], 400, /cannot be followed/],
     [['POST /exec', 'x'.repeat(1.1e6)], 413, /larger than/],
     [['GET /sites/blog/files?relaese=1'], 400, /no parameter 'relaese'/],
-    [['GET /sites/a%00b'], 400, /cannot be what was sent/],
+    [['GET /sites/a%00b'], 400, /has an invalid value/],
     [['PUT /sites/blog', { name: 'other', ...page('x') }], 400, /does not agree/],
     [['POST /machines', { cpus: 'many' }], 400, /'cpus' must be a whole number/],
     [['DELETE /machines/blog'], 404, /not a machine/],

@@ -140,7 +140,7 @@ t.test('bad input is explained, and a webhook is only for its owner', async (t) 
   const url = `http://127.0.0.1:${port}/input`;
   for (const [line, stderr] of [
     ['add', /needs URL/],
-    ['add ftp://localhost/', /URL must be such as https:/],
+    ['add ftp://localhost/', /URL must be a URL such as https:/],
     [`add ${url}${'x'.repeat(2000)}`, /at most 2000 characters/],
     [`add ${url} --events deploy,nope`, /--events takes any of these.*deploy\.live/],
     [`add ${url} --events machine --only mine`, /no 'machine' events about mine.\nTake it out/],

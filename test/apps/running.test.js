@@ -51,7 +51,7 @@ t.test('processes outlive the connection to their machine, and a dead machine co
     "seq 5000 | sed 's/^/up web /' >/run/berth/events; sleep 60",
   ].entries()) {
     await user.ssh(`ssh frail ${command}`);
-    await untilLogged(user, 'frail', new RegExp(`(The machine ended by itself.*){${times + 1}}`, 's'));
+    await untilLogged(user, 'frail', new RegExp(`(The machine exited unexpectedly.*){${times + 1}}`, 's'));
     t.ok(await until(async () => (await server.text('frail')) === 'v1'), command);
   }
 });
@@ -140,7 +140,7 @@ t.test('a volume outlasts releases with one writer at a time, and no request fai
 
   t.match(
     said(await repository.deploy({ Procfile: 'web: mkdir /data; node server.cjs', 'berth.json': null })),
-    /has made \/data.*Live at/s,
+    /has created \/data.*Live at/s,
   );
   await repository.commit({ Procfile: 'web: node server.cjs' });
   t.equal(await server.text('notes', '/read?file=/data/count'), 'missing');
@@ -197,7 +197,7 @@ t.test('an app counts against the tier once, so a full tier can still deploy', a
 });
 
 t.test('removing an app removes its volume', async (t) => {
-  t.match(await user.ssh('rm notes'), { status: 2, stderr: 'Its /data goes too' });
+  t.match(await user.ssh('rm notes'), { status: 2, stderr: 'Its /data volume is also removed' });
   await must(user.ssh('rm notes --yes'));
   t.same(readdirSync(join(server.data, 'volumes')), []);
   t.same(server.errors(), []);

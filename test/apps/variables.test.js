@@ -28,7 +28,7 @@ t.test('variables are applied by a new release of the live code', async (t) => {
   t.equal((await seen()).A, '1');
   t.match(await user.ssh('env unset shop ODD EMTPY'), { status: 0, stderr: 'Did you mean EMPTY?' });
   t.has(await seen(), { A: '2', ODD: undefined });
-  t.match(await user.ssh('rollback shop'), { stderr: 'has the variables that it was made with' });
+  t.match(await user.ssh('rollback shop'), { stderr: 'keeps its original environment variables' });
   t.equal((await seen()).A, '1');
 });
 
@@ -87,7 +87,7 @@ t.test('each limit holds at its edge', async (t) => {
     ['PATH=/x', 'set by Berth'],
     ['PORT=22022', 'PORT must be'],
     ['#'.repeat(1e6 + 1), 'more than 1 MB'],
-    ['', 'No variables'],
+    ['', 'no environment variables'],
   ])
     t.match((await user.ssh('env import full', { input })).stderr, why);
 });
@@ -95,7 +95,7 @@ t.test('each limit holds at its edge', async (t) => {
 t.test(
   'a value that breaks the app gets no traffic, and one set while it is stopped comes with the start',
   async (t) => {
-    t.match(await user.ssh('env set shop NODE_OPTIONS=--bad'), { status: 1, stderr: "Mend them with 'env set'" });
+    t.match(await user.ssh('env set shop NODE_OPTIONS=--bad'), { status: 1, stderr: "Fix them with 'env set'" });
     t.equal(await server.text('shop'), 'v1');
     t.match(await user.json('env unset shop NOTHING'), { deployed: null });
     await must(user.ssh('', { input: 'stop shop\nenv unset shop NODE_OPTIONS\nenv set shop A=later\nstart shop\n' }));
@@ -114,6 +114,6 @@ t.test('a site with a build is built again with them', async (t) => {
   await must(user.ssh('env set page TITLE=Home'));
   t.equal(await server.text('page'), 'Home of page\n');
   await user.site('plain', { 'index.html': 'plain' });
-  t.match(await user.ssh('env set plain A=1'), { status: 0, stderr: 'nothing reads its variables yet' });
+  t.match(await user.ssh('env set plain A=1'), { status: 0, stderr: 'nothing reads its environment variables yet' });
   t.same(server.errors(), []);
 });

@@ -93,7 +93,11 @@ t.test('a cut or corrupted backup is refused and leaves nothing, so the next res
   };
   for (const [name, input] of Object.entries(cases)) {
     const refused = await restoring(input, place);
-    t.match(refused, { status: 1, stderr: /^That is not a whole backup: .*\nUse another copy of it.\n$/ }, name);
+    t.match(
+      refused,
+      { status: 1, stderr: /^The backup is incomplete or damaged: .*\nUse another copy of it.\n$/ },
+      name,
+    );
     t.same(leftIn(place), []);
   }
   t.equal((await restoring(bytes, place)).status, 0);
@@ -119,7 +123,7 @@ t.test('a restore replaces nothing, and takes no newer format and no other secre
   const theirs = { BERTH_DATABASE_URL: databaseUrl(server, 'berth', 'postgres') };
   const stamped = (format) => buffer(pack([{ name: 'berth.json', chunks: [Buffer.from(JSON.stringify(format))] }]));
   const cases = [
-    [bytes, { BERTH_DATA: used }, /is not empty, and a restore replaces nothing/],
+    [bytes, { BERTH_DATA: used }, /is not empty, and a restore never overwrites data/],
     [bytes, { BERTH_STORAGE: storage }, /is not empty/],
     [bytes, theirs, /That database is not empty.*\nMake a new one/],
     [bytes, { ...(await external()), BERTH_SECRET: 'ab'.repeat(32) }, /different BERTH_SECRET/],

@@ -51,8 +51,8 @@ t.test('fsck names damaged and missing contents, and the releases that they spoi
   for (const line of [
     `${bad} is damaged.`,
     `${lost} is missing.`,
-    'Release 1 of packed, which is live, is not whole.',
-    'Release 1 of lost, which is live, is not whole.',
+    'Release 1 of packed, which is live, is incomplete.',
+    'Release 1 of lost, which is live, is incomplete.',
     'Restore a backup',
   ])
     t.match(stdout, line);
@@ -92,7 +92,7 @@ t.test('a backup does not pass over a ref that git cannot read', async (t) => {
 });
 
 t.test('fsck finds a lost or wrong secret, and makes no new one', async (t) => {
-  t.match((await fsck({ ...server.env, BERTH_SECRET: 'ab'.repeat(32) })).found.problems, [/does not open/]);
+  t.match((await fsck({ ...server.env, BERTH_SECRET: 'ab'.repeat(32) })).found.problems, [/cannot be decrypted/]);
   spoil(t, at('secret'), () => null);
   t.match((await fsck(server.env)).found, { status: 1, problems: [`${at('secret')} is missing`] });
   t.notOk(readdirSync(server.data).includes('secret'));

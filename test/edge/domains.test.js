@@ -50,7 +50,7 @@ t.test('show has what DNS says beside what it should', async (t) => {
   const shown = await must(alice.ssh('show home'));
   t.match(
     shown,
-    /^shop.test: misdirected\n {2}Certificate: not issued. This server's own CA can vouch only for localhost/m,
+    /^shop.test: misdirected\n {2}Certificate: not issued. This server's own CA can issue certificates only for localhost/m,
   );
   t.match(shown, /A +shop.test +127.0.0.1 +127.0.0.1 \(right\)\nAAAA +shop.test +\(nothing\) +2001:db8::1\n/);
   t.match(shown, /www.shop.test: live.*CNAME +www.shop.test +localhost +\(DNS did not answer\)/s);
@@ -79,7 +79,7 @@ t.test('the longest path that matches whole segments wins', async (t) => {
   t.equal(await text('shop.test', '/docs/v2/'), 'kept');
   t.match(await alice.ssh('domain add home shop.test/docs'), {
     status: 1,
-    stderr: /already leads to docs.*domain rm docs shop.test\/docs/s,
+    stderr: /already points to docs.*domain rm docs shop.test\/docs/s,
   });
   t.match(await bob.ssh('domain add rival shop.test/login'), { stdout: /unproved\n.*would take ALL of its paths/ });
   t.equal((await get('shop.test', '/login/')).status, 404);
@@ -115,7 +115,7 @@ t.test('an international name is stored as DNS has it, and can be the main name'
   for (const host of ['home.localhost', 'shop.test', 'www.shop.test'])
     t.equal(await location(host, '/x'), 'http://xn--bcher-kva.test/x', host);
   t.equal(await text('shop.test', '/docs/'), 'docs');
-  t.match(await must(alice.ssh('domain ls')), /xn--bcher-kva.test \(bücher.test\) +home +live, the main name/);
+  t.match(await must(alice.ssh('domain ls')), /xn--bcher-kva.test \(bücher.test\) +home +live, the main domain/);
 
   await must(alice.ssh('share private home'));
   t.equal((await get('home.localhost')).status, 404, 'a private name gives away nothing by a redirect');

@@ -80,7 +80,7 @@ export async function twoServers(t, { lxd, world }) {
       t.match(refused, { status: 1, stderr: /3 disks .* must be moved.*\n.*berth move-machines/ });
       t.match(
         elsewhere,
-        { status: 1, stderr: /shop is not finished[\s\S]*3 disks could not/ },
+        { status: 1, stderr: /shop was not fully moved[\s\S]*3 disks could not/ },
         'on a host without them',
       );
       t.match(unseen, { status: 2, stderr: 'needs BERTH_PEER_ADDRESS' });

@@ -165,7 +165,7 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
     ['chat', { models: ['dear'] }, 'cannot price'],
     ['chat', { modalities: ['text', 'audio'] }, 'cannot price'],
     ['chat', content({ type: 'input_audio' }), 'cannot price'],
-    ['chat', content({ type: 'file', file: { file_id: 'file-1' } }), 'not made by this account'],
+    ['chat', content({ type: 'file', file: { file_id: 'file-1' } }), 'this account did not create'],
     ['chat', { max_tokens: '5' }, 'whole number'],
     ['chat', { max_tokens: -1 }, 'whole number'],
     ['chat', { stream: 'yes' }, 'true or false'],
@@ -178,10 +178,10 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
     ['responses', { tools: [{ type: 'image_generation' }] }, 'cannot price'],
     ['responses', { tools: [{ type: 'web_search' }] }, 'Web search has no price'],
     ['responses', { tools: [{ type: 'shell', environment: { type: 'container_auto' } }] }, 'cannot price'],
-    ['responses', { conversation: 'conv_1' }, 'not made by this account'],
-    ['responses', { input: [{ id: 'msg_other', content: null }] }, 'not made by this account'],
-    ['responses', { input: [{ id: 'ws_other', type: 'web_search_call', action: {} }] }, 'not made by this account'],
-    ['responses', { type: 'tool_use', input: [{ type: 'input_file', file_id: 'f' }] }, 'not made by this account'],
+    ['responses', { conversation: 'conv_1' }, 'this account did not create'],
+    ['responses', { input: [{ id: 'msg_other', content: null }] }, 'this account did not create'],
+    ['responses', { input: [{ id: 'ws_other', type: 'web_search_call', action: {} }] }, 'this account did not create'],
+    ['responses', { type: 'tool_use', input: [{ type: 'input_file', file_id: 'f' }] }, 'this account did not create'],
     ['chat', Object.fromEntries(Array.from({ length: 2000 }, (_, at) => [at, 0])), '2000 in one object'],
     ['messages', { fallbacks: [{ model: 'dear' }] }, 'cannot price'],
     ['messages', { speed: 'fast' }, 'cannot price'],
@@ -191,8 +191,8 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
       content({ type: 'tool_addition', tool: { type: 'tool_definition', definition: { type: 'advisor_20260301' } } }),
       'cannot price',
     ],
-    ['messages', { container: 'container_1' }, 'not made by this account'],
-    ['messages', { thread: { type: 'continue', previous_message_id: 'msg_1' } }, 'not made by this account'],
+    ['messages', { container: 'container_1' }, 'this account did not create'],
+    ['messages', { thread: { type: 'continue', previous_message_id: 'msg_1' } }, 'this account did not create'],
     ...['/files', '/messages/batches', '/responses/resp_1', '/responses/compact', '/chat/completions/../../files'].map(
       (path) => [path, '{}', 'closed', 404],
     ),
@@ -205,7 +205,7 @@ t.test("a large answer is charged by its usage, and counts against the account's
   const embed = (pad) => user.call('/embeddings', { model: 'gpt-test', input: 'Hi', standIn: { pad } });
   t.equal(JSON.parse((await embed(5e6)).text).pad.length, 5e6);
   t.has(await user.lastCall(), { input: 100, estimated: false });
-  t.match(await embed(8e6), { status: 429, text: 'too many large requests and answers' });
+  t.match(await embed(8e6), { status: 429, text: 'too many large requests and responses' });
 });
 
 t.test('a stored response can be named only by the account that made it', async (t) => {

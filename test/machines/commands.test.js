@@ -51,7 +51,7 @@ t.test('bad sizes and options are refused with what would work', async (t) => {
     '--memory 100T': 'from 256 MiB',
     '--cpus 999': 'at most',
     '--disk 1M': 'at least 128 MiB',
-    '--env 1X=a': 'starts with no digit',
+    '--env 1X=a': 'cannot start with a digit',
     '--env PATH=/x': '.profile',
     "--tag 'a b'": 'letters, digits',
     '--image none': 'image ls',

@@ -143,7 +143,7 @@ t.test('logs arrive as they are printed, as text', async (t) => {
 
 t.test('a machine is made, typed in, resized with its window, and outlasts a flood', async (t) => {
   await visit('/');
-  await fill({ Name: 'dev' }, 'Make machine');
+  await fill({ Name: 'dev' }, 'Create machine');
   const shows = (text) =>
     page
       .locator('.xterm-rows', { hasText: text })
@@ -195,7 +195,7 @@ t.test('variables, domains, sharing, services and settings change through their 
   await visit('/names/blog/sharing');
   await fill({ Handle: 'bob' }, 'Add member');
   await press('Make it private');
-  await fill({ Label: '<u>Sam</u>', Browsers: '2' }, 'Make a link');
+  await fill({ Label: '<u>Sam</u>', Browsers: '2' }, 'Create a link');
   t.match(await alice.json('share show blog'), {
     visibility: 'private',
     members: [{ role: 'view' }],
@@ -239,7 +239,7 @@ t.test('a token is made and shown once, and its spending is charted', async (t) 
   t.match(await alice.json('usage'), { balance: '5.00' }, 'reloading repeats nothing');
   await visit('/account');
   await page.getByRole('checkbox', { name: 'llm' }).check();
-  await fill({ Label: 'agent' }, 'Make a token');
+  await fill({ Label: 'agent' }, 'Create a token');
   const [token] = /berth_\S+/.exec(await outcome());
   await isSound(t, 'account');
   t.same((await apiOf(server, token).must('GET /whoami')).scopes, ['read', 'deploy', 'llm']);
@@ -278,7 +278,7 @@ t.test("an administrator's pages work, and show a stranger's report as text", as
   await press('Take down shop');
   t.equal((await server.get('shop')).status, 410);
   await visit('/admin');
-  await press('Make an invitation');
+  await press('Create an invitation');
   await must((await createUser(server, 'carol')).join(/join@\S+ (\S+)/.exec(await outcome())[1]));
 });
 

@@ -305,7 +305,7 @@ t.test('a download limit is exact under parallel requests, and looking uses none
 
 t.test('a text that cannot be laid out is shown plainly, and the next is laid out again', async (t) => {
   await api.must('PUT /sites/deep', { files: { 'deep.json': '['.repeat(30_000), 'a.md': '# After' } });
-  t.match((await server.get('deep', '/deep.json', AS_PAGE)).text, /too intricate.*\[\[\[/s);
+  t.match((await server.get('deep', '/deep.json', AS_PAGE)).text, /too complex.*\[\[\[/s);
   t.match((await server.get('deep', '/a.md', AS_PAGE)).text, '<h1 id="after">');
   t.same(server.errors(), []);
 });

@@ -242,7 +242,7 @@ t.test('taking a role away ends shells, followed logs and forwarded ports at onc
   t.match(await Promise.all(sessions.map(({ done }) => done)), { length: 4, 0: { stderr: /access to box has ended/ } });
   t.match(await inside(guest, 'box').run('true'), {
     status: 1,
-    stderr: /Your role on box is view, and that takes deploy/,
+    stderr: /Your role on box is view, and that needs deploy/,
   });
 });
 

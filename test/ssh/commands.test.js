@@ -32,7 +32,7 @@ t.test('bad usage exits 2 and says what would work', async (t) => {
     key: 'needs one of: add, ls, rm',
     'key list': "Did you mean 'key ls'?",
     show: 'Usage: show NAME',
-    'show a b': "'b' is more than",
+    'show a b': "Unexpected argument 'b'",
     'logs blog --folow': 'Did you mean --follow?',
     'logs blog --lines': 'needs a value',
     'logs blog -n 0': 'from 1 to 10000',

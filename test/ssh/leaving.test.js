@@ -185,7 +185,7 @@ t.test('exports take turns, and one that fails is whole neither to ssh nor to ta
   const slow = alice.start('account export');
   slow.child.stdout.pause();
   await until(() => stored('exports').some((path) => path.endsWith('spool')));
-  t.match(await alice.ssh('account export'), { status: 1, stdout: /^$/, stderr: /already under way/ });
+  t.match(await alice.ssh('account export'), { status: 1, stdout: /^$/, stderr: /already in progress/ });
   await must(alice.ssh('rm uploaded --yes'));
   slow.child.stdout.resume();
   const { status, stderr, bytes } = await slow.done;

@@ -82,7 +82,7 @@ t.test('settings that cannot work together are refused', async (t) => {
     [{ BERTH_TLS: 'proxy' }, /BERTH_TRUSTED_PROXIES/],
     [{ BERTH_TLS: 'acme' }, /Let's Encrypt issues no certificates for localhost/],
     [{ BERTH_TLS_CERT: 'cert.pem' }, /go together/],
-    [{ BERTH_ACME_DNS_PORT: '0' }, /comes by ACME/],
+    [{ BERTH_ACME_DNS_PORT: '0' }, /requires ACME/],
     [{ BERTH_ACME_URL: 'http://127.0.0.1/dir' }, /must be a URL such as https/],
     [{ BERTH_DNS_SERVERS: '127.0.0.1:0' }, /up to 5 addresses/],
   ];

@@ -93,7 +93,7 @@ t.test('.env files', async (t) => {
     A2: 'b=c',
   });
   t.match(read('A=1\nB="open\nC=3'), 'Line 2 opens a quote');
-  t.match(read('A="a"b'), 'Line 1 goes on after');
+  t.match(read('A="a"b'), 'Line 1 has text after');
   t.match(read('A=1\n\nB: 2'), 'Line 3 is not KEY=VALUE');
 });
 

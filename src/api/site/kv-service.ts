@@ -13,9 +13,9 @@ const LISTING = z.object({
   reverse: z.stringbool().default(false),
   limit: z.coerce.number().int().min(1).max(PAGE.most).default(PAGE.usual),
 });
-const LISTING_FIX = `It takes prefix, reverse=true, a limit up to ${PAGE.most}, and as cursor the nextCursor of the page before.`;
+const LISTING_FIX = `It takes prefix, reverse=true, a limit up to ${PAGE.most}, and cursor (the nextCursor of the previous page).`;
 
-/** Whether an If-Match or If-None-Match header names this version. */
+/** Returns whether an If-Match or If-None-Match header matches this version. */
 function names(header: string, version: string | undefined): boolean {
   const tags = entityTags(header);
   return version !== undefined && (tags.includes('*') || tags.includes(version));
@@ -34,11 +34,12 @@ function keyOf({ path }: ServiceCall): string {
   }
 }
 
-/** Values go out as they came in, since parsing would round large numbers. */
+/** Sends JSON text as it is. Values are never parsed, because that would round large numbers. */
 function sendJson({ context }: ServiceCall, json: string, status = 200): undefined {
   context.res.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(json);
 }
 
+/** Creates the site service that reads and writes a site's key-value store. */
 export function kvService({ kv, limits }: { kv: Kv; limits: Limits }): Service {
   const itemOf = ({ json, ...about }: KvEntry): string => `${JSON.stringify(about).slice(0, -1)},"value":${json}}`;
 

@@ -8,6 +8,9 @@ import type { Services } from '../../site-services/services.js';
 import { wrongMethod } from '../exchange.js';
 import { readBody, type Service, type ServiceCall } from './service-call.js';
 
+/**
+ * Creates the site service that forwards requests along a site's proxy routes, to an external server or the LLM proxy.
+ */
 export function proxyService({ services, llm, limits }: { services: Services; llm: Llm; limits: Limits }): Service {
   const tooLarge = (): BerthError =>
     new BerthError({
@@ -32,7 +35,7 @@ export function proxyService({ services, llm, limits }: { services: Services; ll
       const asked = { route, secrets, path, body, signal, method: context.method, query: context.querystring };
       const { status, headers, chunks } = await services.outside.call({ ...asked, headers: context.headers });
       context.res.writeHead(status, headers).flushHeaders();
-      // An answer that ends early says so.
+      // On failure, destroy the response so that the client sees that the body is incomplete.
       await pipeline(chunks, context.res, { signal }).catch(() => context.res.destroy());
     } catch (error) {
       if (!left.aborted) throw error;

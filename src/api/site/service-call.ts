@@ -9,20 +9,20 @@ import { bodyOf } from '../bodies.js';
 import type { Exchange } from '../exchange.js';
 import type { Answer } from '../problems.js';
 
-/** A call holds one of its site's places while its body arrives. */
+/** The time limit for receiving a body, during which the call counts against the site's concurrency limit. */
 const BODY_SECONDS = 30;
 
-/** One request to a site's service, from a visitor whom the site's access rules have let in. */
+/** A request to a site service, from a visitor who has passed the site's access rules. */
 export interface ServiceCall extends Exchange {
   site: SiteRoute;
-  /** What follows the service's name and its slash, as it was sent. */
+  /** The rest of the path after the service's name and its slash, not decoded. */
   path: string;
   isAmong(audience: Audience): boolean;
-  /** Throws unless the visitor is one of these. */
+  /** Throws unless the visitor belongs to the audience. */
   demand(audience: Audience, to: 'read' | 'write'): void;
 }
 
-/** Resolves to nothing if it has answered by itself. */
+/** Handles a request to a site service. Resolves to undefined if it has sent the response itself. */
 export type Service = (call: ServiceCall) => Promise<Answer | undefined>;
 
 export function readBody({ context }: Exchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {

@@ -20,7 +20,7 @@ import type { Service, ServiceCall } from './service-call.js';
 import { statsService } from './stats-service.js';
 
 const WINDOW_SECONDS = 60;
-/** Another server's answer must not run as a page of this site, or be read by another. */
+/** These headers stop a proxied response from running as a page of this site, or being read by another site. */
 const HEADERS = { 'content-security-policy': 'sandbox', 'cross-origin-resource-policy': 'same-origin' };
 
 interface Options {
@@ -56,7 +56,7 @@ function rightsOf(admission: Admission | undefined, prefix: string): Pick<Servic
   };
 }
 
-/** Answers for the services under /_berth/ on a site's own origin. */
+/** Creates the handler for the site services under /_berth/ on a site's own origin. */
 export function createSiteApi(options: Options): SiteApi {
   const { services, endpoint, forwarding, limits } = options;
   const all: Record<string, { serve: Service; isOn(site: SiteRoute): boolean }> = {
@@ -70,7 +70,10 @@ export function createSiteApi(options: Options): SiteApi {
   ];
   const underWay = createPlaces();
 
-  /** Resolves to the function that says the call is over. A visitor who is refused does not count against the site. */
+  /**
+   * Applies the rate and concurrency limits, and resolves to a function to call when the request is done. A visitor who
+   * is over their own rate limit does not count against the site's.
+   */
   async function admit({ id }: SiteRoute, address: string): Promise<() => void> {
     const visitor = `${id} ${networkOf(address)}`;
     const wait = (await byVisitor.take(visitor)) || (await bySite.take(id));
@@ -100,11 +103,12 @@ export function createSiteApi(options: Options): SiteApi {
           throw new BerthError({
             code: 'not_found',
             message,
-            fix: 'Its owner can',
+            fix: 'Its owner can turn it on',
             command: `set ${site.name} ${name}=on`,
           });
         }
-        // Unlike a page, a service is not for links either: a GET through a route can do things.
+        // Unlike pages, services also refuse links from other sites, because a GET through a proxy route can have side
+        // effects.
         if (
           isFromElsewhere(context.req, forwarding.isSecure(context.req)) ||
           context.get('sec-fetch-site').endsWith('-site')

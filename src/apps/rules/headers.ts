@@ -4,14 +4,20 @@ import { compileGlob, type Glob, matchGlob } from './pattern.js';
 
 const MAX_PATTERN_LENGTH = 500;
 const MAX_BLOCK_BYTES = 16_000;
-/** Patterns that need a search along the path cost more for each request than prefixes, suffixes and exact paths. */
+/**
+ * Limits the patterns that must search along the path. They cost more per request than prefixes, suffixes and exact
+ * paths.
+ */
 const MAX_SEARCHING_PATTERNS = 100;
-/** Each is tried at every place in the path where the `*` before it could end. */
+/** Limits the placeholders after a `*`. Each is tried at every position where the `*` could end. */
 const MAX_SEARCHED_PLACEHOLDERS = 4;
-/** All of them can end up in one response. */
+/** Limits the distinct header names in a file, since all of them can end up in one response. */
 const MAX_NAMES = 200;
 
-/** The edge's own business, and those that would reach past this site: cookies can be set or cleared for the whole domain. */
+/**
+ * Headers that a site may not set. Either the edge manages them, or they affect other sites: cookies can be set or
+ * cleared for the whole domain.
+ */
 const NOT_SETTABLE = new Set(
   `accept-ranges age allow alt-svc clear-site-data connection content-encoding content-length content-range date etag
    http2-settings keep-alive location proxy-connection server set-cookie te trailer transfer-encoding upgrade`.split(
@@ -19,7 +25,7 @@ const NOT_SETTABLE = new Set(
   ),
 );
 
-/** A repeat of one of these replaces the earlier value, because a list of them means nothing. */
+/** Headers that cannot hold a list. Repeating one replaces the earlier value. */
 const SINGLE_VALUED = new Set(['content-type', 'content-disposition', 'expires', 'last-modified', 'x-frame-options']);
 
 export interface HeaderRule {
@@ -33,7 +39,7 @@ export interface ParsedHeaders {
   /** Least specific first. */
   rules: HeaderRule[];
   problems: string[];
-  /** The file asks for a password, which the edge would not enforce. */
+  /** True if the file has a `Basic-Auth` line, which the edge does not enforce. */
   wantsPassword: boolean;
 }
 
@@ -52,7 +58,7 @@ function searches(glob: Glob): boolean {
   return glob.length > 2 || (glob.length === 2 && glob[1]?.length !== 1);
 }
 
-/** `names` has every header of the file so far. */
+/** Parses one header line into `block`. `names` holds every header name seen in the file so far. */
 function addHeader(block: Block, line: string, names: Set<string>): void {
   const [, given, value = ''] = /^([\w!#$%&'*+.^`|~-]+)\s*:\s*(.*)$/s.exec(line) ?? [];
   if (!given) throw new Error("it is neither a path nor 'Name: value'. A header's whole value must be on one line");
@@ -68,7 +74,10 @@ function addHeader(block: Block, line: string, names: Set<string>): void {
   headers.set(name, earlier ? `${earlier}, ${value}` : value);
 }
 
-/** Reads Netlify's `_headers` format. A bad line is reported, and the rest are kept. It stops one past `most` paths and bad lines. */
+/**
+ * Parses Netlify's `_headers` format. Bad lines are reported and skipped. Parsing stops once the paths and bad lines
+ * together exceed `maxEntries`.
+ */
 export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY): Promise<ParsedHeaders> {
   const parsed: ParsedHeaders = { rules: [], problems: [], wantsPassword: false };
   const [names, turn] = [new Set<string>(), startTurn()];
@@ -79,7 +88,7 @@ export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY
     if (turn.isOver()) await turn.next();
     try {
       if (/^(\/|https?:\/\/)/i.test(line)) {
-        // If this path is refused, its headers must not land on the one before.
+        // Start the block before validating, so that the headers of a refused path are not added to the previous path.
         block = { headers: new Map(), bytes: 0 };
         if (!line.startsWith('/')) throw new Error('give a path, not a full URL; its headers are ignored too');
         if (line.length > MAX_PATTERN_LENGTH) throw new Error(`a path may have ${MAX_PATTERN_LENGTH} characters`);
@@ -101,7 +110,9 @@ export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY
   return parsed;
 }
 
-/** Each header gets one value: that of the most specific rule that sets it, and among equals the last. */
+/**
+ * Returns the custom headers for a path. For each header the most specific rule wins, and the last rule breaks a tie.
+ */
 export async function headersFor(rules: HeaderRule[], segments: string[]): Promise<Record<string, string>> {
   const path = `/${segments.join('/')}`.toLowerCase();
   const chosen: Record<string, string> = {};

@@ -1,9 +1,11 @@
-/** A path's segments, decoded. Empty ones are dropped, so a trailing or doubled slash makes no difference. */
+/**
+ * Splits a path into decoded segments. Empty segments are dropped, so a trailing or doubled slash makes no difference.
+ */
 export function segmentsOf(path: string): string[] {
   return path.split('/').filter(Boolean).map(decodeLeniently);
 }
 
-/** Rule files hold paths both as `/a%20b` and as `/100%`. */
+/** Percent-decodes text, or returns it unchanged if it is malformed. Rule files contain both `/a%20b` and `/100%`. */
 export function decodeLeniently(text: string): string {
   try {
     return decodeURIComponent(text);
@@ -17,8 +19,8 @@ export function placeholderName(segment: string): string | undefined {
 }
 
 /**
- * Matches a `_redirects` pattern: `:name` takes one segment, and a final `*` the rest as `splat`. Tenants write the
- * patterns, so none of them becomes a regular expression.
+ * Matches a `_redirects` pattern and returns its captures. `:name` captures one segment, and a final `*` captures the
+ * rest as `splat`. Tenants write the patterns, so they are never compiled to regular expressions.
  */
 export function matchSegments(pattern: string[], path: string[]): Map<string, string> | undefined {
   let captured: Map<string, string> | undefined;
@@ -26,7 +28,7 @@ export function matchSegments(pattern: string[], path: string[]): Map<string, st
     const segment = path[index];
     if (wanted.endsWith('*')) {
       const stem = wanted.slice(0, -1);
-      // Only so much of a long path is joined as could match, until it is known to.
+      // Join only as many segments as could match, so that a long path is cheap to reject.
       if (
         !path
           .slice(index, index + wanted.length)
@@ -43,7 +45,10 @@ export function matchSegments(pattern: string[], path: string[]): Map<string, st
   return path.length === pattern.length ? (captured ?? new Map()) : undefined;
 }
 
-/** Where `piece` ends if it matches `path` at `start`, or -1. In a piece, a segment of just `:` takes any segment. */
+/**
+ * Returns the index where `piece` ends if it matches `path` at `start`, or -1. A piece is a list of literals, with a
+ * one-segment placeholder between each pair.
+ */
 function matchPieceAt(piece: string[], path: string, start: number): number {
   let at = start;
   for (const [index, literal] of piece.entries()) {
@@ -66,7 +71,10 @@ export function compileGlob(pattern: string): Glob {
   return `/${marked.join('/')}`.split('*').map((piece) => piece.split('\0'));
 }
 
-/** `*` matches anything, slashes included. Taking each piece at its first fit needs no backtracking. */
+/**
+ * Tests a path against a `_headers` pattern, where `*` matches anything, slashes included. Each piece is taken at its
+ * first match, so there is no backtracking.
+ */
 export function matchGlob(glob: Glob, path: string): boolean {
   let at = 0;
   for (const [index, piece] of glob.entries()) {

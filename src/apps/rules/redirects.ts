@@ -5,7 +5,7 @@ import { decodeLeniently, matchSegments, placeholderName, segmentsOf } from './p
 const REDIRECTS = [301, 302, 303, 307, 308];
 const REWRITES = [200, 401, 403, 404, 410, 451];
 const MAX_LINE_LENGTH = 2000;
-/** Each can bring a whole URL into the destination. */
+/** Limits the placeholders in a destination, since each can expand to a whole URL. */
 const MAX_PLACEHOLDERS = 20;
 const FULL_URL = /^https?:\/\//i;
 
@@ -89,11 +89,14 @@ function asksForRole(line: string): boolean {
 export interface ParsedRedirects {
   rules: RedirectRule[];
   problems: string[];
-  /** A rule keeps pages for signed-in visitors, which the edge would not enforce. */
+  /** True if a rule has a `Role` condition, which the edge does not enforce. */
   wantsRole: boolean;
 }
 
-/** Reads Netlify's `_redirects` format. A bad line is reported, and the rest are kept. It stops one past `most` of both. */
+/**
+ * Parses Netlify's `_redirects` format. Bad lines are reported and skipped. Parsing stops once the rules and bad lines
+ * together exceed `maxEntries`.
+ */
 export async function parseRedirects(text: string, most = Number.POSITIVE_INFINITY): Promise<ParsedRedirects> {
   const parsed: ParsedRedirects = { rules: [], problems: [], wantsRole: false };
   const turn = startTurn();
@@ -110,7 +113,10 @@ export async function parseRedirects(text: string, most = Number.POSITIVE_INFINI
   return parsed;
 }
 
-/** What rules ask of a request. It is worked out once, since there can be thousands of them. */
+/**
+ * The parts of a request that rule conditions test. They are parsed once per request, since a site can have thousands
+ * of rules.
+ */
 interface Traits {
   language: string;
   cookies: Set<string>;
@@ -121,12 +127,15 @@ function traitsOf({ acceptLanguage, cookie, query }: RuleRequest): Traits {
   return {
     language: acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '',
     cookies: new Set(cookie.split(';').map((pair) => pair.split('=', 1)[0]?.trim() ?? '')),
-    // Of a repeated parameter, the first counts.
+    // Reversed, so that the first value of a repeated parameter wins.
     parameters: new Map([...new URLSearchParams(query)].reverse()),
   };
 }
 
-/** A rule that lists parameters matches only a query with exactly those. */
+/**
+ * Tests a rule's language, cookie and query conditions. A rule that lists query parameters matches only a query with
+ * exactly those.
+ */
 function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Traits): boolean {
   const { language, parameters } = traits;
   const isGiven = ([key, wanted]: [string, string]): boolean =>
@@ -138,7 +147,10 @@ function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Tra
   );
 }
 
-/** Gives a function that says where a rule sends this request, percent-encoded; or undefined if it does not apply. */
+/**
+ * Returns a function that applies a rule to this request. It returns the percent-encoded destination, or undefined if
+ * the rule does not match.
+ */
 export function ruleApplier(request: RuleRequest): (rule: RedirectRule) => string | undefined {
   let traits: Traits | undefined;
   return (rule) => {

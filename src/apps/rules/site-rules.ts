@@ -7,7 +7,7 @@ import { count, formatBytes } from '../../lib/units.js';
 import { type HeaderRule, parseHeaders } from './headers.js';
 import { parseRedirects, type RedirectRule } from './redirects.js';
 
-/** Names at the top of a site that are instructions to Berth, or kept for its own pages. They are never served. */
+/** Top-level names that configure Berth or are reserved for its own pages. They are never served. */
 export const CONTROL_FILES = new Set(['_redirects', '_headers', '_berth', 'berth.json', 'netlify.toml', 'Procfile']);
 
 export interface SiteRules {
@@ -20,11 +20,13 @@ interface Options {
   blobs: BlobStore;
   manifests: Manifests;
   manifest: string;
-  /** Given at deploy. A stored release was checked then, and must load whatever the limits are now. */
+  /**
+   * Set only during a deploy. A stored release was checked then, and must still load if the limits have changed since.
+   */
   limits?: Limits;
 }
 
-/** Whether a release has no pages and no rules at its top, and so is shown as its files. */
+/** Returns true if a release has no top-level `index.html` or `_redirects`, and so is shown as a set of files. */
 export async function isOnlyFiles(manifests: Manifests, manifest: string): Promise<boolean> {
   const top = await manifests.folder(manifest);
   return !top.has('index.html') && !top.has('_redirects');
@@ -52,7 +54,7 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
     throw new BerthError({
       code: 'unsupported',
       message: `${asks}, which Berth does not enforce: those pages would be public.`,
-      fix: "Remove that line. To close the whole site, first run 'share password NAME'; otherwise remove what must stay private.",
+      fix: "Remove that line. To protect the whole site, first run 'share password NAME'; otherwise remove what must stay private.",
     });
   }
   return { redirects: redirects.rules, headers: headers.rules, problems: [...redirects.problems, ...headers.problems] };

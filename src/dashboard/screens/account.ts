@@ -63,10 +63,10 @@ async function tokens(desk: Desk): Promise<Part> {
   );
   const fields: Field[] = [
     { name: 'label', label: 'Label' },
-    { name: 'expires', label: 'Lasts', value: '30d' },
+    { name: 'expires', label: 'Expires in', value: '30d' },
     { name: 'scope', label: 'Scopes', type: 'choices', options: SCOPES, value: 'read,deploy' },
   ];
-  return card('Tokens', [rows, form(desk, { command: 'token create', fields, button: 'Make a token' })]);
+  return card('Tokens', [rows, form(desk, { command: 'token create', fields, button: 'Create a token' })]);
 }
 
 async function sessions(desk: Desk): Promise<Part> {
@@ -108,7 +108,7 @@ export async function accountScreen(desk: Desk): Promise<Screen> {
   };
 }
 
-/** `command` lists the entries. */
+/** Renders the audit log that `command` lists. */
 export async function auditCard(desk: Desk, command: string): Promise<Part> {
   const entries = await desk.ask<AuditEntry[]>(command, { limit: ENTRIES_SHOWN });
   const rows = table(

@@ -51,14 +51,14 @@ export async function hostCards(desk: Desk): Promise<Part> {
     'There are none.',
   );
   const prune = buttons(
-    form(desk, { command: 'admin prune', button: 'List what nothing uses' }),
-    form(desk, { command: 'admin prune', fixed: { yes: true }, button: 'Remove what nothing uses', tone: 'danger' }),
+    form(desk, { command: 'admin prune', button: 'List unused data' }),
+    form(desk, { command: 'admin prune', fixed: { yes: true }, button: 'Remove unused data', tone: 'danger' }),
   );
   const byAccount = sizes(disk.accounts.map(({ handle, bytes }) => ({ name: handle, bytes })));
   return [
     capacity(await desk.ask<HostStatus>('admin status'), disk),
     columns(
-      card('What takes up the disk', [barChart(sizes(disk.parts), ''), prune]),
+      card('Disk usage', [barChart(sizes(disk.parts), ''), prune]),
       card("Machines' disks, by account", barChart(byAccount, 'Nobody has a machine.')),
     ),
     card('Certificates', certificates),

@@ -23,7 +23,7 @@ export async function creditCards(desk: Desk): Promise<Part> {
     { name: 'account', label: 'Handle' },
     { name: 'amount', label: 'Dollars', placeholder: '5.00' },
     { name: 'note', label: 'Note' },
-    { name: 'remove', label: 'Take it away instead' },
+    { name: 'remove', label: 'Subtract instead' },
   ];
   return [
     card('Add credit', form(desk, { command: 'admin credit', fields, button: 'Change the balance', tone: 'primary' })),
@@ -57,7 +57,7 @@ export async function priceCards(desk: Desk): Promise<Part> {
           }),
       },
     ],
-    "No price has been set here, so the catalog's apply. Set one below for a model that it lacks.",
+    "No custom prices are set, so the catalog's prices apply. Set one below for a model that is not in the catalog.",
   );
   const price = [
     { name: 'model', label: 'Model' },
@@ -69,7 +69,7 @@ export async function priceCards(desk: Desk): Promise<Part> {
   ];
   const { percent } = await desk.ask<{ percent: number }>('admin price markup');
   const markup = [{ name: 'percent', label: 'Percent', value: percent, required: true }];
-  const toggle = html`<a href="${desk.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} the catalog's</a>`;
+  const toggle = html`<a href="${desk.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} catalog prices</a>`;
   return [
     card('Prices', rows, html`US dollars for a million tokens, with any mark-up. ${toggle}`),
     card(

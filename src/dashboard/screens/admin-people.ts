@@ -33,7 +33,7 @@ export async function accountCards(desk: Desk): Promise<Part> {
     'There are no accounts. Invite someone below.',
   );
   const invitation = [
-    { name: 'expires', label: 'Lasts', value: '7d' },
+    { name: 'expires', label: 'Expires in', value: '7d' },
     { name: 'admin', label: 'As an administrator' },
   ];
   const recover = form(desk, {
@@ -42,14 +42,18 @@ export async function accountCards(desk: Desk): Promise<Part> {
     button: 'Get a code',
   });
   return [
-    card('Accounts', rows, 'Locking one stops its commands and pushes. Its sites stay up.'),
+    card('Accounts', rows, 'Locking an account stops its commands and pushes. Its sites stay up.'),
     columns(
       card(
         'Invite someone',
-        form(desk, { command: 'admin invite', fields: invitation, button: 'Make an invitation', tone: 'primary' }),
-        'You get a line to send them, which works once.',
+        form(desk, { command: 'admin invite', fields: invitation, button: 'Create an invitation', tone: 'primary' }),
+        'You get a command to send them, which works once.',
       ),
-      card('Recover an account', recover, 'For someone who has lost their keys. Whoever has the code has the account.'),
+      card(
+        'Recover an account',
+        recover,
+        'For someone who has lost their keys. Anyone with the code can take over the account.',
+      ),
     ),
   ];
 }
@@ -83,11 +87,11 @@ export async function tierCards(desk: Desk): Promise<Part> {
     { name: 'tier', label: 'Tier', options: tiers.map(({ name }) => name) },
   ];
   return [
-    card('Tiers', rows, "Each cap is for all that an account has together. New accounts get the tier 'default'."),
+    card('Tiers', rows, "Each cap applies to an account's total. New accounts get the tier 'default'."),
     card(
-      'Make or change a tier',
+      'Create or change a tier',
       form(desk, { command: 'admin tier set', fields: caps, done: 'Saved.', button: 'Save the tier' }),
-      'What you leave empty stays as it is.',
+      'Empty fields are left unchanged.',
     ),
     card(
       'Move an account',
@@ -102,7 +106,7 @@ export async function reportCards(desk: Desk): Promise<Part> {
     [
       { title: 'When', cell: ({ createdAt }) => when(createdAt) },
       { title: 'Name', cell: ({ name, owner }) => html`<b>${name}</b>, of ${owner}` },
-      // Not a link, since a stranger chose it.
+      // The URL is not a link, because an untrusted visitor supplied it.
       { title: 'Reason', cell: ({ reason, url }) => html`<p>${reason}</p>${code(url)}` },
       {
         title: 'Actions',
@@ -134,9 +138,9 @@ export async function reportCards(desk: Desk): Promise<Part> {
     columns(
       card('Take a name down', takeDown, 'It answers 410, and its owner sees your reason. Nothing is removed.'),
       card(
-        'Put one back',
+        'Restore a name',
         form(desk, { command: 'admin restore', fields: [name], button: 'Restore' }),
-        'It is served again at once.',
+        'It is served again immediately.',
       ),
     ),
   ];

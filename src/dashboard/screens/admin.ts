@@ -16,7 +16,7 @@ const TABS: { href: string; text: string; cards(desk: Desk): Promise<Part> }[] =
   { href: '/admin/audit', text: 'Audit log', cards: (desk) => auditCard(desk, 'admin audit') },
 ];
 
-/** Nothing here checks for an administrator: the commands do. */
+/** The administration pages, by path. They do not check for an administrator, because the commands that they run do. */
 export const ADMIN_SCREENS: Record<string, ScreenMaker> = Object.fromEntries(
   TABS.map(({ href, text, cards }) => [
     href,

@@ -8,7 +8,8 @@ import { form } from '../form.js';
 import { badge, buttons, card, code, facts, outLink } from '../parts.js';
 import type { Tab } from './project.js';
 
-const CONTESTED = 'Another account has this host. Your proof in place of theirs would take all of its paths from them.';
+const CONTESTED =
+  'Another account has this host. Replacing their proof record with yours would take all of its paths from them.';
 
 function domainCard(desk: Desk, domain: DomainDetails): Part {
   const { name, url, state, certificate, contested } = domain;
@@ -41,7 +42,7 @@ function domainCard(desk: Desk, domain: DomainDetails): Part {
         form(desk, {
           command: 'domain verify',
           fixed: { name, address },
-          done: 'DNS has been asked again. A change can take a while to show there.',
+          done: 'DNS was checked again. Changes can take a while to appear.',
           button: 'Check DNS now',
           subject: address,
         }),
@@ -64,7 +65,7 @@ export const domainsTab: Tab = async (desk, { name, url, domains }) => {
       { name: 'address', label: 'Domain', placeholder: 'example.com' },
       { name: 'main', label: 'Redirect its other names here' },
     ],
-    done: "Make the records below at your DNS host. Many hosts add your domain to a name by themselves: give those only '_berth', 'www' or '@'.",
+    done: "Create the records below at your DNS host. If it appends your domain to each name, enter only '_berth', 'www' or '@'.",
     button: 'Add',
     tone: 'primary',
   });
@@ -75,7 +76,7 @@ export const domainsTab: Tab = async (desk, { name, url, domains }) => {
       card(
         'Add a domain',
         add,
-        'You then get the records to make at your DNS host. A path after the domain puts it under that path.',
+        'You then get the records to create at your DNS host. Add a path after the domain to serve it under that path.',
       ),
     ],
   };

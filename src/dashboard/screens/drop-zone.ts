@@ -2,11 +2,14 @@ import { type Html, html } from '../../lib/html.js';
 import { type Desk, offers } from '../desk.js';
 import { hidden } from '../form.js';
 
-/** Publishes files to `name`, or with none as a new site. Without scripts it is a plain form with a file field. */
+/**
+ * Renders an upload area that publishes files to `name`, or to a new site if there is no name. Without JavaScript it
+ * works as a plain file form.
+ */
 export function dropZone(desk: Desk, name?: string): Html | false {
   const where = name
     ? hidden('name', name)
-    : html`${hidden('new', 'true')}<div class="fields"><label>Name<input name="name" placeholder="Made up if empty" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
+    : html`${hidden('new', 'true')}<div class="fields"><label>Name<input name="name" placeholder="Generated if empty" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
 <label class="tick"><input type="checkbox" name="private" value="true"> Private</label></div>`;
   return (
     offers(desk, 'publish') &&

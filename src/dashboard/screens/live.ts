@@ -1,4 +1,4 @@
-/* The tabs that keep a connection open. */
+/** The logs and terminal tabs, which keep a connection open. */
 import type { LogLine } from '../../apps/logs.js';
 import { logText } from '../../commands/logs-command.js';
 import { type Html, html } from '../../lib/html.js';
@@ -9,7 +9,7 @@ import type { Tab } from './project.js';
 
 const PAST_LINES = 500;
 
-/** The lines so far. With `follow`, the page's script goes on from there. */
+/** Renders the log lines so far. With `follow`, the page's script streams new ones. */
 export async function logView(desk: Desk, { name, ...which }: Record<string, string>, follow: boolean): Promise<Html> {
   const lines = await desk.ask<LogLine[]>('logs', { name, ...which });
   const stream = follow && `${pathOf(name ?? '', 'logs/stream')}?${new URLSearchParams(which)}`;
@@ -24,7 +24,7 @@ export const logsTab: Tab = async (desk, { name, kind }) => ({
     await logView(desk, { name, lines: `${PAST_LINES}` }, true),
     kind === 'machine'
       ? 'Since it last started.'
-      : "What deploys and processes print. A build's output is with its release.",
+      : "The output of deploys and processes. Build logs are on each release's page.",
   ),
 });
 

@@ -14,7 +14,7 @@ import { badge, buttons, card, code, columns, copyable, facts, figures, period, 
 import { dropZone } from './drop-zone.js';
 import type { Tab } from './project.js';
 
-/** The heading and the other tabs have these. */
+/** The fields that the heading or other tabs already show. */
 const SAID_ELSEWHERE = ['Name', 'Kind', 'URL', 'Settings', 'Remote', 'SSH'];
 
 function about(desk: Desk, project: Shown): Part {
@@ -27,7 +27,7 @@ function about(desk: Desk, project: Shown): Part {
       ...fields.filter(([label]) => !SAID_ELSEWHERE.includes(label)),
       ['Owner', role !== 'owner' && `${owner}, and your role is ${role}`],
       ['Certificate', certificateText(certificate)],
-      ['Made', when(project.createdAt)],
+      ['Created', when(project.createdAt)],
     ]),
     buttons(
       runs &&
@@ -45,15 +45,15 @@ function waysIn(desk: Desk, project: Shown): Part {
     return (
       offers(desk, 'ssh') &&
       card(
-        'Get in',
+        'Connect',
         copyable(project.ssh),
-        `It also carries scp, rsync and editors. Its address leads to port ${project.port}.`,
+        `This also works with scp, rsync and editors. Web requests go to port ${project.port}.`,
       )
     );
   const line = project.state === 'empty' ? `git push ${project.remote} HEAD` : `git clone ${project.remote}`;
   const drop = project.kind === 'site' && !project.previewOf && dropZone(desk, project.name);
   const replaces =
-    drop && html`<p class="quiet">Or publish files, in place of all that it has. You can roll that back.</p>`;
+    drop && html`<p class="quiet">Or publish files, which replace all of its current ones. You can roll that back.</p>`;
   return offers(desk, 'deploy') && card('Deploy', [copyable(line), replaces, drop]);
 }
 

@@ -13,14 +13,14 @@ import { settingsTab } from './settings.js';
 import { sharingTab } from './sharing.js';
 import { variablesTab } from './variables.js';
 
-/** What one tab of a site, app or machine has of its own. */
+/** Renders the content of one tab of a site, app or machine. */
 export type Tab = (
   desk: Desk,
   project: Shown,
   parameters: Record<string, string | undefined>,
 ) => Promise<Omit<Screen, 'title'>>;
 
-/** A tab is shown to those who may run its command. */
+/** A tab is shown only to users who may run its command. */
 const TABS: { path: string; text: string; command: string; kinds?: string[]; tab: Tab }[] = [
   { path: '', text: 'Overview', command: 'show', tab: overviewTab },
   { path: 'releases', text: 'Releases', command: 'releases', kinds: ['site', 'app'], tab: releasesTab },

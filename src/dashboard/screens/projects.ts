@@ -8,7 +8,10 @@ import type { Screen } from '../layout.js';
 import { badge, card, columns, copyable, outLink, pathOf } from '../parts.js';
 import { dropZone } from './drop-zone.js';
 
-/** What visitors get counts for more than what is running. */
+/**
+ * Renders a project's state. A takedown or expiry takes priority over the running state, because that is what visitors
+ * see.
+ */
 export function stateBadge(project: Listed): Html {
   if (project.takedown !== null) return badge('taken down', 'bad');
   const expired = project.kind !== 'machine' && Date.parse(project.expiresAt ?? '') < Date.now();
@@ -43,10 +46,10 @@ ${copyable(`git push ${desk.addresses.remote('NAME')} HEAD`)}`,
   const machine = form(desk, {
     command: 'new',
     fields: [
-      { name: 'name', label: 'Name', placeholder: 'Made up if empty' },
+      { name: 'name', label: 'Name', placeholder: 'Generated if empty' },
       { name: 'memory', label: 'Memory', placeholder: 'Such as 2G' },
     ],
-    button: 'Make',
+    button: 'Create',
     subject: 'machine',
     next: '/names/:name/terminal',
   });
@@ -57,7 +60,7 @@ ${copyable(`git push ${desk.addresses.remote('NAME')} HEAD`)}`,
       html`<section class="card" aria-label="Sites, apps and machines">${listing}</section>`,
       columns(
         card('Publish files', dropZone(desk)),
-        html`<div>${card('Start from a template', fromTemplate)}${card('Make a machine', machine)}</div>`,
+        html`<div>${card('Start from a template', fromTemplate)}${card('Create a machine', machine)}</div>`,
       ),
     ],
   };

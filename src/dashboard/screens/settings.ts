@@ -9,38 +9,43 @@ import type { Tab } from './project.js';
 
 const llmSetting = ({ llm }: { llm: boolean }): [Field, string] => [
   onOff('llm', 'LLM proxy', llm),
-  'Off closes the LLM proxy to it at once.',
+  'Turning this off blocks its LLM calls immediately.',
 ];
 
 function appSettings(desk: Desk, app: AppSummary): Part {
   const { name, kind, branch, dir, labels, expiresAt, sleep } = app;
   const ofSite: [Field, string][] = [
     [onOff('spa', 'Single-page app', app.spa), 'Answers unknown pages with index.html.'],
-    [onOff('viewer', 'Viewers', app.viewer), 'Lets a push with no index.html go live, shown as its files.'],
+    [
+      onOff('viewer', 'Viewers', app.viewer),
+      'Lets a push with no index.html go live, and shows its files in a viewer.',
+    ],
     [
       { name: 'downloads', label: 'Download limit', value: app.downloads, placeholder: 'None' },
-      'For each file. Saving starts the counts again.',
+      'Applies to each file. Saving resets the counts.',
     ],
   ];
   const ofApp: [Field, string][] = [
     [
       { name: 'sleep', label: 'Sleep after', value: sleep && formatDuration(sleep), placeholder: 'Never' },
-      'Such as 15m with no request.',
+      'The idle time before it sleeps, such as 15m.',
     ],
   ];
   const all: [Field, string][] = [
     [{ name: 'branch', label: 'Deploy branch', value: branch }, 'Saving it also deploys.'],
     [
-      { name: 'dir', label: 'Folder', value: dir, placeholder: 'The top' },
+      { name: 'dir', label: 'Folder', value: dir, placeholder: 'Repository root' },
       'The part of the repository that is deployed. Saving it also deploys.',
     ],
     [onOff('previews', 'Previews', app.previews), 'Gives every other branch an address of its own.'],
     ...(kind === 'site' ? ofSite : ofApp),
     [
       { name: 'expires', label: 'Expires in', placeholder: 'Such as 7d, or never', required: true },
-      expiresAt ? `It answers 410 from ${minute(expiresAt)}.` : 'It does not expire. One that has answers 410.',
+      expiresAt
+        ? `It answers 410 from ${minute(expiresAt)}.`
+        : 'It has no expiry date. Once expired, it answers 410 Gone.',
     ],
-    [{ name: 'labels', label: 'Labels', value: labels.join() }, 'Words to find it by, with commas between.'],
+    [{ name: 'labels', label: 'Labels', value: labels.join() }, 'Comma-separated words to find it by.'],
     llmSetting(app),
   ];
   return card(
@@ -74,7 +79,7 @@ function machineSettings(desk: Desk, machine: MachineSummary): Part {
           button: 'Save',
           subject: 'the port',
         }),
-        'Where its address leads.',
+        'The port that web requests go to.',
       ),
       card('AI tools', setting(desk, name, ...llmSetting(machine))),
     ),
@@ -91,7 +96,7 @@ export const settingsTab: Tab = async (desk, project) => {
         card(
           'Rename',
           form(desk, { command: 'rename', fixed: { name }, fields, button: 'Rename', next: '/names/:name' }),
-          'The old address stops working at once.',
+          'The old address stops working immediately.',
         ),
         card(
           'Remove',

@@ -18,7 +18,7 @@ function access(desk: Desk, { name, visibility, sharedPreviews }: Sharing): Part
   const password = form(desk, {
     command: 'share password',
     fixed: { name },
-    fields: [{ name: 'password', label: 'Password', type: 'secret', placeholder: 'Made up if empty' }],
+    fields: [{ name: 'password', label: 'Password', type: 'secret', placeholder: 'Generated if empty' }],
     button: visibility === 'password' ? 'Change the password' : 'Require a password',
   });
   const switches = (['public', 'private'] as const).map(
@@ -27,7 +27,7 @@ function access(desk: Desk, { name, visibility, sharedPreviews }: Sharing): Part
       form(desk, { command: `share ${to}`, fixed: { name }, done: `${name} is ${to}.`, button: `Make it ${to}` }),
   );
   const previews =
-    sharedPreviews.length > 0 ? ` These previews are shared by themselves: ${sharedPreviews.join(', ')}.` : '';
+    sharedPreviews.length > 0 ? ` These previews are shared separately: ${sharedPreviews.join(', ')}.` : '';
   return card('Access', [buttons(...switches), password], WHO_OPENS[visibility] + previews);
 }
 
@@ -60,7 +60,7 @@ function members(desk: Desk, { name, members: all }: Sharing): Part {
   return card(
     'Members',
     [rows, form(desk, { command: 'share add', fixed: { name }, fields, button: 'Add', subject: 'member' })],
-    'view opens it. deploy can also push, read variables and get a shell. admin can also change settings and sharing.',
+    'The view role can open it. deploy can also push, read environment variables and get a shell. admin can also change settings and sharing.',
   );
 }
 
@@ -78,14 +78,14 @@ function links(desk: Desk, { name, links: all }: Sharing): Part {
           form(desk, { command: 'share revoke', fixed: { name, id }, button: 'Revoke', subject: id, tone: 'danger' }),
       },
     ],
-    'It has no links. Make one for someone with no account.',
+    'It has no links. Create one for someone with no account.',
   );
   const fields = [
     { name: 'label', label: 'Label' },
-    { name: 'expires', label: 'Lasts', value: '7d' },
+    { name: 'expires', label: 'Expires in', value: '7d' },
     { name: 'uses', label: 'Browsers', placeholder: 'Any number' },
   ];
-  return card('Links', [rows, form(desk, { command: 'share link', fixed: { name }, fields, button: 'Make a link' })]);
+  return card('Links', [rows, form(desk, { command: 'share link', fixed: { name }, fields, button: 'Create a link' })]);
 }
 
 function deployKeys(desk: Desk, { name, kind, deployKeys: all }: Sharing): Part {

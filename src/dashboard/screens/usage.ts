@@ -10,7 +10,7 @@ import type { Screen } from '../layout.js';
 import { card, columns, figures, period, usd, when, whole } from '../parts.js';
 
 const CALLS_SHOWN = 20;
-const NO_CALLS = 'No calls in these days.';
+const NO_CALLS = 'No calls in this period.';
 
 const point = (label: string, { spent }: Pick<Total, 'spent'>): Point => ({
   label,
@@ -33,7 +33,7 @@ function calls(report: AccountUsage): Part {
         cell: (call) => (call.ownKey ? 'own key' : `${call.estimated ? 'about ' : ''}${usd(call.cost)}`),
       },
     ],
-    html`AI tools in your machines already use the proxy. <a href="/">Make a machine</a>, and run <code>pi</code> in it.`,
+    html`AI tools in your machines already use the proxy. <a href="/">Create a machine</a>, and run <code>pi</code> in it.`,
   );
   return card('Latest calls', rows);
 }

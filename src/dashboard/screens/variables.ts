@@ -25,7 +25,7 @@ export const variablesTab: Tab = async (desk, { name }) => {
           }),
       },
     ],
-    'It has no variables. Set one below.',
+    'It has no environment variables. Set one below.',
   );
   const toggle =
     all.length > 0 && html` <a href="${desk.url.pathname}${!show && '?show'}">${show ? 'Hide' : 'Show'} the values</a>`;
@@ -47,7 +47,11 @@ export const variablesTab: Tab = async (desk, { name }) => {
   });
   return {
     main: [
-      card('Variables', rows, html`Builds and processes get them, and a change makes a new release.${toggle}`),
+      card(
+        'Variables',
+        rows,
+        html`Builds and processes get these environment variables. A change creates a new release.${toggle}`,
+      ),
       columns(card('Set one', one), card('Import a .env file', many)),
     ],
   };

@@ -5,7 +5,7 @@ import type { Screen } from '../layout.js';
 import { card, columns, copyable, overSsh } from '../parts.js';
 
 const ABOUT =
-  'Push a site or an app to give it an HTTPS address of its own, or make a Linux machine. Your SSH key is your account.';
+  'Push a site or an app to give it an HTTPS address of its own, or create a Linux machine. Your SSH key is your account.';
 
 interface Server {
   addresses: Addresses;
@@ -28,24 +28,24 @@ export function welcomeScreen(server: Server): Screen {
         ),
       columns(
         card(
-          'Put up a site or an app',
+          'Deploy a site or an app',
           copyable(push),
           `From any git repository. It is then live at ${addresses.url('NAME')}`,
         ),
-        card('Make a machine', overSsh(server, 'new'), 'You are root in it, and its disk lasts.'),
+        card('Create a machine', overSsh(server, 'new'), 'You get root access and a persistent disk.'),
         card('Look around', overSsh(server, 'help'), 'With no command, you get a prompt with Tab completion.'),
-        card('Sign this browser in', overSsh(server, 'login'), 'For the dashboard, and to open what is private.'),
+        card('Sign this browser in', overSsh(server, 'login'), 'For the dashboard, and to open private sites.'),
       ),
       card(
         "This server's host key",
         copyable(hostKey.fingerprint),
-        'The first time you connect, ssh shows a fingerprint. Go on only if it is this one.',
+        'The first time you connect, ssh shows a fingerprint. Continue only if it is this one.',
       ),
     ],
   };
 }
 
-/** The same for a program. */
+/** The welcome page as plain text, for clients that do not accept HTML. */
 export function welcomeNotice({ addresses, hostKey }: Server): Notice {
   return {
     status: 200,

@@ -7,26 +7,31 @@ import { runTool, signalProcess } from '../../lib/process.js';
 import { becomeUser, type SystemUser } from '../../lib/system-user.js';
 
 /**
- * Postgres gets its folder as an open descriptor, and knows it only by this name. So the database user needs no way
- * through the folders above, and the socket's path is short however long the real one is.
+ * The path by which Postgres refers to its data directory, which it inherits as an open descriptor. This way the
+ * database user needs no access to the parent directories, and the socket path stays short however long the real path
+ * is.
  */
 export const HERE = '/proc/self/fd/3';
 export const ROLE = 'berth';
 
 const LEFTOVER_WAIT_MS = 30_000;
 
+/** A Postgres data directory, with the folder of the programs and the system user that run it. */
 export interface Cluster {
   folder: string;
   programs: string;
   user: SystemUser | undefined;
 }
 
-/** The major version of Postgres that made the cluster, if there is one yet. */
+/** Returns the major version of Postgres that created the data directory, or undefined if there is none yet. */
 export async function clusterVersion(folder: string): Promise<number | undefined> {
   return Number(await readFile(join(folder, 'PG_VERSION'), 'utf8').catch(() => '')) || undefined;
 }
 
-/** Makes the cluster unless it exists. An interrupted attempt leaves only a draft, which the next one discards. */
+/**
+ * Runs initdb unless the data directory exists. It works in a temporary directory, so an interrupted attempt leaves
+ * only that, and the next attempt discards it.
+ */
 export async function ensureCluster({ folder, programs, user }: Cluster): Promise<void> {
   const own = async (path: string): Promise<void> => {
     if (user && (await stat(path)).uid !== user.uid) await runTool('chown', ['-R', `${user.uid}:${user.gid}`, path]);
@@ -38,7 +43,7 @@ export async function ensureCluster({ folder, programs, user }: Cluster): Promis
   await removeTree(draft);
   await mkdir(draft, { mode: 0o700 });
   await own(draft);
-  // Trust is safe here: there is no TCP port, and the socket is inside this 0700 folder.
+  // Trust authentication is safe here: there is no TCP port, and the socket is inside this 0700 folder.
   const options = ['-D', HERE, '-U', ROLE, '--auth=trust', '--encoding=UTF8', '--locale=C', '--data-checksums'];
   const command = [...becomeUser(user), join(programs, 'initdb'), ...options];
   const opened = await open(draft, 'r');
@@ -60,8 +65,9 @@ async function postgresProcessesIn(folder: string): Promise<number[]> {
 }
 
 /**
- * Waits out whatever a killed server left running in `folder`, then removes the lock files: after a reboot their
- * process ids may belong to something else, and Postgres would refuse to start. Call it with the data folder locked.
+ * Stops any Postgres processes that a killed server left running in `folder`, then removes the lock files. After a
+ * reboot, the process IDs in those files may belong to other programs, and Postgres would refuse to start. The caller
+ * must hold the data folder's lock.
  */
 export async function clearLeftovers(folder: string): Promise<void> {
   const deadline = Date.now() + LEFTOVER_WAIT_MS;

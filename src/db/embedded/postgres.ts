@@ -24,12 +24,13 @@ const SETTINGS = {
   synchronous_commit: 'on',
   shared_buffers: '32MB',
   max_connections: '40',
-  // Segments in the data folder need no /dev/shm, which containers keep small, and are tidied after a crash.
+  // Shared memory segments in the data folder need no /dev/shm, which is small in containers, and are cleaned up after
+  // a crash.
   dynamic_shared_memory_type: 'mmap',
   jit: 'off',
   log_checkpoints: 'off',
   log_line_prefix: '',
-  // A failed statement and its details can hold users' data.
+  // Do not log failed statements or their details, which can contain users' data.
   log_min_error_statement: 'panic',
   log_error_verbosity: 'terse',
 };
@@ -39,11 +40,14 @@ export interface EmbeddedPostgres {
   stop(): Promise<void>;
 }
 
-/** A way into the Postgres that is running in a data folder. `stop` closes only that way in. */
+/**
+ * Returns connection settings for the Postgres that is already running in a data folder. `stop` releases only this
+ * handle, and leaves Postgres running.
+ */
 export async function attachPostgres(data: string): Promise<EmbeddedPostgres> {
   const folder = await open(join(data, 'postgres'), 'r');
   return {
-    // All of these are spelt out so that the operator's PG* variables do not apply.
+    // Set all of these explicitly, so that the operator's PG* environment variables do not apply.
     connection: { host: `/proc/self/fd/${folder.fd}`, port: 5432, user: ROLE, database: 'postgres', ssl: false },
     stop: () => folder.close(),
   };
@@ -52,7 +56,8 @@ export async function attachPostgres(data: string): Promise<EmbeddedPostgres> {
 async function launch({ folder, programs, user }: Cluster, log: Logger): Promise<ChildProcess> {
   await clearLeftovers(folder);
   const settings = Object.entries(SETTINGS).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
-  // In its own group, Ctrl-C reaches only Berth, which stops Postgres last. If Berth is killed, the kernel stops it.
+  // Postgres runs in its own process group, so Ctrl-C reaches only Berth, which stops Postgres last. If Berth is
+  // killed, the parent-death signal stops Postgres.
   const command = [...becomeUser(user), '--pdeathsig=INT', join(programs, 'postgres'), '-D', HERE, ...settings];
   const opened = openSync(folder, 'r');
   const child = spawn('setpriv', command, {
@@ -78,7 +83,7 @@ async function launch({ folder, programs, user }: Cluster, log: Logger): Promise
   });
 }
 
-/** Starts the Postgres in a data folder that the caller has locked, and starts it again if it dies. */
+/** Starts the embedded Postgres, and restarts it if it exits. The caller must hold the data folder's lock. */
 export async function startPostgres({ data, log }: { data: string; log: Logger }): Promise<EmbeddedPostgres> {
   const folder = join(data, 'postgres');
   const programs = await postgresPrograms(await clusterVersion(folder));

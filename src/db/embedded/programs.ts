@@ -4,7 +4,7 @@ import { BerthError } from '../../lib/errors.js';
 import { exists } from '../../lib/files.js';
 import { findProgram, runTool } from '../../lib/process.js';
 
-/** Debian and Ubuntu keep each major version in a folder here, and none of them on the PATH. */
+/** Debian and Ubuntu install each major version in a folder here, and put none of them on the PATH. */
 const DEBIAN_FOLDER = '/usr/lib/postgresql';
 const OLDEST_VERSION = 14;
 
@@ -24,7 +24,7 @@ async function fromDebian(): Promise<Installed[]> {
   const found: Installed[] = [];
   for (const name of await readdir(DEBIAN_FOLDER).catch(() => [])) {
     const programs = join(DEBIAN_FOLDER, name, 'bin');
-    // The client's package makes the folder too.
+    // The client package also creates this folder, so check for the server program.
     if (await exists(join(programs, 'postgres'))) found.push({ version: Number(name), programs });
   }
   return found.sort((a, b) => b.version - a.version);
@@ -38,7 +38,10 @@ export async function hasPostgres(): Promise<boolean> {
   return (await installed()).length > 0;
 }
 
-/** The folder of the host's Postgres programs: of the major version that a cluster `needs`, or for a new one the first found. */
+/**
+ * Returns the folder that holds the host's Postgres programs. An existing data directory needs its own major version.
+ * With no `requiredVersion`, the first installation found is used.
+ */
 export async function postgresPrograms(needs?: number): Promise<string> {
   const found = (await installed()).find(({ version }) => version === (needs ?? version));
   if (found) return found.programs;

@@ -9,7 +9,7 @@ import { badProject } from './project.js';
 const DEFAULT_VOLUME_MIB = 1024;
 const LEAST_VOLUME_MIB = 128;
 
-/** What other hosts call these. */
+/** Maps setting names from other hosting platforms to Berth's, for suggestions. */
 const HABITS: Record<string, string> = {
   publish: 'output',
   outputDirectory: 'output',
@@ -102,7 +102,7 @@ export function parseBerthJson(text: string): BerthJson {
   if (issue?.code !== 'unrecognized_keys')
     throw badProject(
       printable(`berth.json: "${issue?.path.join('.').slice(0, 200)}" ${issue?.message}.`),
-      'Mend it, and push again.',
+      'Fix it, and push again.',
     );
 
   const [key = ''] = issue.keys;

@@ -3,13 +3,16 @@ import type { Toolchain } from './toolchain.js';
 
 const FORMATS = ['toml', 'yaml', 'yml', 'json'];
 
-/** `url` is where the site will be. It replaces a baseURL that is missing or a placeholder, and in a preview any. */
+/**
+ * Detects a Hugo site. `url` is the site's address. It replaces a missing or placeholder baseURL, and any baseURL in a
+ * preview.
+ */
 export async function hugoToolchain(
   project: Project,
   { url, isPreview }: { url: string; isPreview: boolean },
 ): Promise<Toolchain | undefined> {
   const named = (stem: string): string | undefined => FORMATS.map((format) => `${stem}.${format}`).find(project.has);
-  // Other tools have a 'config' too, but not these folders beside it.
+  // Other tools also have a 'config' file, so it counts only beside Hugo's usual folders.
   const looksLikeHugo =
     project.hasFolder('archetypes') ||
     (project.hasFolder('content') && project.hasFolder('layouts') && !project.has('package.json'));

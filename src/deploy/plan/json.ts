@@ -9,8 +9,8 @@ export function parseObject(file: string, text: string, lenient: boolean): Recor
     const node = parseTree(text, errors, { allowTrailingComma: lenient, disallowComments: !lenient });
     value = node?.type === 'object' ? getNodeValue(node) : undefined;
   } catch {
-    // The parser recurses, and so overflows its stack.
-    throw badProject(`${file} is nested too deeply.`, 'Mend it, and push again.');
+    // The parser is recursive, so deep nesting overflows the stack.
+    throw badProject(`${file} is nested too deeply.`, 'Fix it, and push again.');
   }
   const [first] = errors;
   if (first) {
@@ -18,7 +18,7 @@ export function parseObject(file: string, text: string, lenient: boolean): Recor
     const what = printParseErrorCode(first.error)
       .replace(/(?<=.)[A-Z]/g, ' $&')
       .toLowerCase();
-    throw badProject(`${file}, line ${line}, is not JSON: ${what}.`, 'Mend it, and push again.');
+    throw badProject(`${file}, line ${line}, is not JSON: ${what}.`, 'Fix it, and push again.');
   }
   if (!value) throw badProject(`${file} does not hold a JSON object.`, 'Put its settings between { and }.');
   return value as Record<string, unknown>;

@@ -2,18 +2,19 @@ import { parseObject } from './json.js';
 import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 
-/** A `start` script that runs one of these is for working on a site, not for serving it. */
+/** Development servers. A `start` script that runs one of these does not make the project an app. */
 const DEV_SERVERS =
   `react-scripts start,craco start,ng serve,vue-cli-service serve,gatsby develop,gatsby serve,docusaurus start,
   docusaurus serve,astro dev,astro preview,vitepress,vite,parcel,webpack-dev-server,webpack serve,eleventy,@11ty/eleventy,hugo,
   hexo server,ember serve,ember server,expo start,live-server,http-server,lite-server,browser-sync,serve,sirv`.split(
     /,\s*/,
   );
-/** Words that can stand before a program's name. */
+/** Words that can precede the program's name in a command. */
 const LEAD_IN = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
 const SERVER_PACKAGES = ['express', 'fastify', 'koa', '@hono/node-server', '@hapi/hapi', '@nestjs/core', 'socket.io'];
-/** These can write what depends on the source, so an install that has one is never skipped. */
+/** Lifecycle scripts whose output can depend on the source. An install that has one is never skipped. */
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
+/** The files that make up the cache key of `node_modules`. */
 const DECIDING_FILES = [
   'package.json',
   'package-lock.json',
@@ -27,17 +28,20 @@ const DECIDING_FILES = [
 
 interface Manager {
   name: string;
-  /** What runs a script. */
+  /** The program that runs package scripts. */
   tool: string;
   install: string;
-  /** As it is run, where that is more than users need to see. */
+  /** The full install command, if it has more flags than users need to see. */
   script?: string;
 }
 
 const stringsOf = (value: unknown): Map<string, string> =>
   new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
 
-/** What counts is the program that a script ends in. It follows one that ends by running another, once. */
+/**
+ * Returns true if a script's last command runs a development server. If that command runs another script, it is
+ * followed one level deep.
+ */
 function isDevServer(script: string, scripts?: Map<string, string>): boolean {
   const all = (
     script
@@ -94,12 +98,14 @@ async function managerOf(project: Project, manifest: Record<string, unknown>): P
       script: `${redirect}; ${install} --production=false --non-interactive --cache-folder /cache/yarn`,
     };
   }
-  // npm 12 refuses what older ones installed, to protect a developer's own computer. This one is thrown away.
+  // npm 12 refuses some installs that older versions allowed, to protect a developer's computer. A build machine is
+  // disposable, so allow them.
   const asBefore = `--allow-git=all --allow-remote=all${manifest.allowScripts ? '' : ' --dangerously-allow-all-scripts'}`;
   const [install, offline] = found.length > 0 ? ['npm ci', '--prefer-offline'] : ['npm install', ''];
   return { name: tool, tool, install, script: `${install} --include=dev ${offline} ${asBefore}` };
 }
 
+/** Detects a Node project from its package.json, and works out how to install, build and start it. */
 export async function nodeToolchain(project: Project): Promise<Toolchain | undefined> {
   const text = await project.text('package.json');
   if (text === undefined) return undefined;

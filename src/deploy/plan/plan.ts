@@ -17,7 +17,7 @@ import type { Toolchain } from './toolchain.js';
 interface Common {
   /** The git tree to serve, or to build and run. */
   tree: string;
-  /** What the project was taken for, in words. Plain files have none. */
+  /** A description of the detected project, for the user. Plain files have none. */
   summary?: string;
   warnings: string[];
 }
@@ -27,7 +27,7 @@ export interface SitePlan extends Common {
   recipe?: Recipe;
   /** Where the build leaves the site, if that is known. */
   output?: string;
-  /** It has no index.html, and is shown as its files. */
+  /** True if the site has no index.html, and is shown as a set of files. */
   onlyFiles?: boolean;
   proxy?: BerthJson['proxy'];
 }
@@ -105,17 +105,20 @@ async function siteWarnings(top: Project, served: Project, settings: BerthJson):
 }
 
 interface Circumstances {
-  /** Where it will be. */
+  /** The address that the site or app will have. */
   url: string;
-  /** It is an upload, or follows a release that was only files. Plain files then need no `viewer=true`. */
+  /** True for an upload, or if the live release is only files. Plain files are then accepted without `viewer=true`. */
   mayBeFiles?: boolean;
-  /** Nothing in it may be built or run. */
+  /** Serves the files as they are, and never builds or runs anything. */
   asItIs?: boolean;
 }
 
 const hasPages = ({ has }: Project): boolean => has('index.html') || has('_redirects');
 
-/** Works out what a commit's tree is, or says why it cannot be deployed. */
+/**
+ * Detects what kind of project a commit holds, and plans its deploy without running anything. Throws if it cannot be
+ * deployed.
+ */
 export async function makePlan(
   reader: ObjectReader,
   app: App,

@@ -5,11 +5,15 @@ export const MAX_COMMAND_LENGTH = 4000;
 const MAX_PROCESSES = 16;
 const EXAMPLE = 'A line is a name, a colon and a command, like this: web: node server.js';
 
+/** Finds a name that looks like a typo of `wanted`, unless `wanted` itself is present. */
 function slipFor(wanted: string, names: string[]): string | undefined {
   return names.includes(wanted) ? undefined : names.find((name) => nearest(name, [wanted]));
 }
 
-/** Commands by name, in the file's order. `start` is the project's own way to start, for a file that has none. */
+/**
+ * Parses a Procfile into commands by process name, in the file's order. `start` is the detected start command, which
+ * becomes `web` if the file has no long-running process.
+ */
 export function parseProcfile(text: string, start?: string): Record<string, string> {
   const processes = new Map<string, string>();
   for (const { number, text: line } of contentLines(text)) {
@@ -27,7 +31,8 @@ export function parseProcfile(text: string, start?: string): Record<string, stri
     if (processes.has(name)) refuse(`names ${quoted(name)} a second time`, 'Give each process its own name.');
     if (/^(web|release)$/i.test(name) && name !== name.toLowerCase())
       refuse(`has ${quoted(name)}`, `Write it as '${name.toLowerCase()}'.`);
-    if (name === 'berth') refuse("has the name 'berth', which the logs keep for the server", 'Choose another.');
+    if (name === 'berth')
+      refuse("has the name 'berth', which is reserved for the server's log lines", 'Choose another.');
     if (processes.set(name, command).size > MAX_PROCESSES)
       refuse(`is past the limit of ${MAX_PROCESSES} processes`, 'Split the app in two.');
   }
@@ -36,7 +41,7 @@ export function parseProcfile(text: string, start?: string): Record<string, stri
   if (slip)
     throw badProject(
       `The Procfile has ${quoted(slip)}, and no 'web'.`,
-      "Only 'web' gets requests: name it that, or something less like it.",
+      "Only 'web' gets requests. Rename it to 'web', or to something clearly different.",
     );
   if (names.some((name) => name !== 'release')) return Object.fromEntries(processes);
   if (start) return { ...Object.fromEntries(processes), web: start };

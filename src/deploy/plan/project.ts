@@ -4,26 +4,29 @@ import { decodeText, decodeUnicode, nearest, pathSegments, quoted } from '../../
 import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
-/** Parsing cannot be paused. */
+/** JSON files have a lower limit, because parsing one blocks the event loop. */
 const MAX_JSON_BYTES = 100_000;
 const START_BYTES = 4096;
 const NAMES_COMPARED = 500;
 
-/** One folder of a commit. */
+/** A read-only view of one folder of a commit. */
 export interface Project {
   reader: ObjectReader;
   tree: string;
-  /** From the top of the repository, which itself is ''. */
+  /** The folder's path from the repository's root, which is ''. */
   path: string;
   items: TreeItem[];
-  /** Whether it has a file, or a link, with this name. */
+  /** Returns true if the folder has a file or a link with this name. */
   has(name: string): boolean;
   hasFolder(name: string): boolean;
-  /** A settings file's text, or undefined if there is none. */
+  /** Reads a settings file. Resolves to undefined if there is none. */
   text(name: string): Promise<string | undefined>;
-  /** The first few kilobytes of a file of any size. */
+  /** Reads the first few kilobytes of a file of any size. */
   start(name: string): Promise<string>;
-  /** `missing` gets the words that end a sentence about a folder that is not there. */
+  /**
+   * Opens a subfolder, or throws the error from `missing`. Its `hint` argument ends the message's sentence, with a
+   * suggestion if there is one.
+   */
   descend(path: string, missing: (hint: string) => BerthError): Promise<Project>;
 }
 

@@ -4,7 +4,9 @@ import type { Toolchain } from './toolchain.js';
 
 const USUAL_ENTRIES = ['main.py', 'app.py', 'server.py', 'wsgi.py'];
 
-/** A copy of pip in each environment would take seconds to make, so the image's own stands in for it. */
+/**
+ * Installing pip into each virtual environment would take seconds, so a wrapper script calls the image's pip instead.
+ */
 const INSTALL = `python3 -m venv --without-pip .venv
 printf '#!/bin/sh\\nexec /usr/bin/python3 -m pip --python /app/.venv/bin/python "$@"\\n' >.venv/bin/pip
 chmod +x .venv/bin/pip
@@ -24,6 +26,7 @@ async function startCommand(project: Project, needs: (name: string) => boolean):
   return entries[0] && `python ${entries[0]}`;
 }
 
+/** Detects a Python project from its requirements.txt, and works out how to install, build and start it. */
 export async function pythonToolchain(project: Project): Promise<Toolchain | undefined> {
   const text = await project.text('requirements.txt');
   if (text === undefined) return undefined;

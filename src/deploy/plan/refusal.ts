@@ -9,7 +9,7 @@ import type { Project } from './project.js';
 const MAX_FOLDERS_SEARCHED = 200;
 const SIGNS = ['index.html', 'Procfile', 'package.json', 'requirements.txt', 'hugo.toml'];
 
-/** Files that show what a project is made for, where that is something else. */
+/** Files that mark an unsupported kind of project, each with the reason to give. */
 const FOREIGN: Record<string, string> = {
   Dockerfile: 'Docker images are not built here',
   Containerfile: 'container images are not built here',
@@ -34,7 +34,7 @@ const WHAT_WORKS = [
   '  Procfile            such as "web: node server.js", for Node, Python or a Linux program that you commit',
 ];
 
-/** The shallowest folder that holds something to deploy, and the file that shows it. */
+/** Finds the shallowest subfolder that holds something to deploy, and its marker file. */
 async function findElsewhere({ reader, items }: Project): Promise<{ path: string; sign: string } | undefined> {
   const rank = ({ name }: TreeItem): number => USUAL_FOLDERS.indexOf(name) + 1 || USUAL_FOLDERS.length + 1;
   const inside = (all: TreeItem[], prefix: string): { path: string; oid: string }[] =>
@@ -52,7 +52,10 @@ async function findElsewhere({ reader, items }: Project): Promise<{ path: string
   return undefined;
 }
 
-/** Says why `project` cannot be deployed, and what would work. `top` is the whole commit. It is `plain` if nothing in it looks like a project. */
+/**
+ * Builds the error that says why `project` cannot be deployed, and what would work. `top` is the commit's root. `plain`
+ * is true if nothing in the commit looks like a project.
+ */
 export async function refusal(
   app: App,
   top: Project,
@@ -80,7 +83,7 @@ export async function refusal(
     return refuse({
       message: `${problem}, but ${found.path === '.' ? '' : `${found.path}/`}${found.sign} exists.`,
       fix: `To ${found.sign === 'index.html' ? 'serve' : 'deploy'} that folder`,
-      // Quoted twice: the user's shell takes off one layer before ssh sends the line.
+      // Quoted twice, because the user's shell removes one layer before ssh sends the line.
       command: `set ${app.name} ${quote(quote(`dir=${found.path}`))}`,
     });
   }

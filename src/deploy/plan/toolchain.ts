@@ -1,21 +1,22 @@
 import type { Step } from '../../builds/builder.js';
 import type { Variables } from '../../machines/environment.js';
 
-/** What one language or generator finds in a project, and would do with it. */
+/** What was detected in a project for one language or site generator, and how to install, build and start it. */
 export interface Toolchain {
-  /** For the push's output, such as 'Node with pnpm'. */
+  /** The name shown in the deploy's output, such as 'Node with pnpm'. */
   name: string;
   install?: Step;
-  /** Its build command. */
+  /** The build command, if the project needs one. */
   build?: string;
-  /** The command that serves it, if it is an app. */
+  /** The command that starts the server, if the project is an app. */
   start?: string;
-  /** A start script that was taken for a development server. */
+  /** A start script that is not run, because it looks like a development server. */
   skippedStart?: string;
   /** A dependency that only a server would have. */
   serverPackage?: string;
-  /** For the build, and for the app's processes. */
+  /** Environment variables for the build. */
   buildVariables?: Variables;
+  /** Environment variables for the app's processes. */
   runVariables?: Variables;
   warnings?: string[];
 }

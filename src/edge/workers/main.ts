@@ -1,4 +1,7 @@
-/* A worker: a process that takes connections from the server, ends their TLS, and answers what it has been told that it can. */
+/**
+ * The entry point of an edge worker process. A worker takes connections from the server, terminates TLS, serves the
+ * responses that the server has let it cache, and forwards the rest.
+ */
 import type { Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import { LRUCache } from 'lru-cache';
@@ -19,10 +22,13 @@ import { openPassOn } from './socket.js';
 const COUNTS_MS = 1000;
 const CONTEXTS_KEPT = 1000;
 
-/** If the server has gone, so has this process in a moment. */
+/** Sends a message to the server. Errors are ignored, because this process exits as soon as the server is gone. */
 const tell = (message: FromWorker): void => void process.send?.(message, () => {});
 
-/** The server is asked at each handshake, so that a worker never has a certificate that the server would not give. */
+/**
+ * Gets certificates from the server. The worker asks at every handshake, so it never uses a certificate that the server
+ * would not.
+ */
 function askedCertificates() {
   const waiting = new Map<number, (pem: Pem | undefined) => void>();
   const contexts = new LRUCache<string, SecureContext, Pem>({
@@ -51,7 +57,7 @@ async function start(settings: WorkerSettings): Promise<void> {
   const repeats = createRepeats({ ...parts, sendFile: createSendFile(parts), passOn: await openPassOn(parts) });
   const listeners = createListeners({ ...parts, handler: repeats.handler, contextFor: certificates.contextFor });
   listeners.https.setTicketKeys(Buffer.from(settings.ticketKeys, 'hex'));
-  // Node starts looking for overdue headers at this event.
+  // Node starts its check for overdue headers on this event, which a worker's servers would never emit.
   for (const server of [listeners.http, listeners.https]) server.emit('listening');
 
   setInterval(() => {
@@ -77,7 +83,7 @@ async function start(settings: WorkerSettings): Promise<void> {
   tell({ type: 'done' });
 }
 
-// A service manager may signal every process, and it is for the server to end its workers.
+// Ignore signals. A service manager may signal every process, but the server decides when its workers stop.
 for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
 process.stderr.on('error', () => {});
 process.on('disconnect', () => process.exit());

@@ -1,4 +1,4 @@
-/* What the server and its workers tell each other. One channel carries all of it, so it arrives in order. */
+/** Messages between the server and its workers. They all use one IPC channel, so they arrive in order. */
 import type { IncomingMessage } from 'node:http';
 import type { Limits } from '../../lib/limits.js';
 import type { Meters } from '../../lib/meters.js';
@@ -19,18 +19,21 @@ export interface WorkerSettings {
   balancers: Network[];
   limits: Limits;
   fallback: Pem;
-  /** In hex. With the same ones, any worker can resume a TLS session. */
+  /** TLS session ticket keys, in hex. All workers share them, so any worker can resume a session. */
   ticketKeys: string;
 }
 
-/** An answer that a worker may give by itself, until it is told to forget the site. */
+/** A response that a worker may serve by itself until the site is invalidated. */
 export interface Repeat {
   key: string;
   siteId: string;
   answer: FileAnswer;
 }
 
-/** With no sites, all answers go. The downloads of `closed` ones are cut too. */
+/**
+ * Drops the cached responses of `sites`, or all of them if it is undefined. Downloads from `closed` sites are also
+ * cancelled.
+ */
 export interface Forgetting {
   sites: string[] | undefined;
   closed: string[];
@@ -45,10 +48,10 @@ export type ToWorker =
   | { type: 'stop' };
 
 export type FromWorker =
-  /** The answer to 'start', and to each 'forget'. */
+  /** Acknowledges 'start', and each 'forget'. */
   | { type: 'done' }
   | { type: 'certificate'; id: number; host: string }
-  /** What has been counted since the last time, and how many connections are open. */
+  /** The counts since the last report, and the number of open connections. */
   | { type: 'counts'; responses: number[]; refusals: Meters['refusals']; connections: number };
 
 export function repeatKey(request: IncomingMessage, forwarding: Forwarding): string {

@@ -13,11 +13,11 @@ import { startWorker, type Worker, type WorkerOptions } from './worker.js';
 
 const RESTART_MS = 500;
 
-/** Worker processes, which take the connections in turn. */
+/** A pool of worker processes, which are given connections round-robin. */
 export interface Pool extends Record<Scheme, Server> {
-  /** Lets the worker that passed this request on give the same answer by itself from now on, if that is safe. */
+  /** Lets the worker that forwarded this request cache the response, if that is safe. */
   onRepeat(request: IncomingMessage, site: SiteRoute, answer: FileAnswer): void;
-  /** Lets answers that are under way finish, within a few seconds. */
+  /** Stops the workers, and gives responses in progress a few seconds to finish. */
   close(): Promise<void>;
 }
 
@@ -31,7 +31,10 @@ interface Options extends WorkerOptions, Omit<WorkerSettings, 'number' | 'ticket
 const staysOpen = (route: Route | undefined): boolean =>
   route?.public === true && route.goneAt === Number.POSITIVE_INFINITY;
 
-/** Each gets about as many of any one address's connections as the others. */
+/**
+ * Divides the connection limits among the workers. Round-robin gives each worker about the same share of any address's
+ * connections.
+ */
 function shareOf(limits: Limits, count: number): Limits {
   const shared = (['httpConnections', 'httpAddressConnections', 'tlsHandshakes'] as const).map((name) => [
     name,
@@ -54,7 +57,7 @@ export async function startPool(options: Options): Promise<Pool> {
     ticketKeys: randomBytes(48).toString('hex'),
   };
   const workers: Worker[] = [];
-  /** The sites of which a worker may have an answer, or a download under way. */
+  /** The sites for which a worker may have a cached response or a download in progress. */
   const handedOut = new Set<string>();
   let [turn, closed] = [0, false];
 
@@ -78,7 +81,7 @@ export async function startPool(options: Options): Promise<Pool> {
     });
   }
 
-  /** One that is not up has been handed nothing. */
+  /** Invalidates the workers' caches, and waits for each to confirm. A worker that is not up has nothing cached. */
   async function forget(what: Forgetting): Promise<void> {
     await Promise.all(
       workers.filter((worker) => worker.isUp()).map((worker) => worker.ask({ type: 'forget', ...what })),
@@ -89,7 +92,8 @@ export async function startPool(options: Options): Promise<Pool> {
     const sites = id === undefined ? [...handedOut] : handedOut.has(id) ? [id] : [];
     const shut = sites.filter((each) => !staysOpen(routes.withId(each)));
     if (sites.length > 0) await forget({ sites, closed: shut });
-    // Not before, or a second word of the same change would not wait. It may also have been opened again meanwhile.
+    // Remove sites only after the workers confirm, or a second notification of the same change would not wait for them.
+    // Check again, since a site may have become public meanwhile.
     for (const each of shut) if (!staysOpen(routes.withId(each))) handedOut.delete(each);
   });
   locator.onChange(() => forget({ sites: undefined, closed: [] }));
@@ -116,7 +120,7 @@ export async function startPool(options: Options): Promise<Pool> {
     close,
     onRepeat(request, site, answer) {
       const worker = workers[workerOf(request) ?? -1];
-      // Visits are counted in the server's own process.
+      // A site with statistics is not cached, because page views are counted in the server's own process.
       if (!worker?.isUp() || !staysOpen(site) || site.services.stats !== 'off') return;
       handedOut.add(site.id);
       worker.tell({ type: 'repeat', key: repeatKey(request, forwarding), siteId: site.id, answer });

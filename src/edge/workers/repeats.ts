@@ -10,10 +10,16 @@ import { isLong, type SendFile } from '../send-file.js';
 import { type Forgetting, type Repeat, repeatKey } from './messages.js';
 
 const REMEMBERED_BYTES = 32e6;
-/** After this the server is asked again, and a file's compressed copies are looked for again. */
+/**
+ * How long a response is cached. After that, the worker asks the server again, and looks again for the file's
+ * compressed copies.
+ */
 const LIFETIME_MS = 60_000;
 
-/** A worker knows no rules. It sends the files that the server has named for the same request, and passes on the rest. */
+/**
+ * A worker's response cache. A worker knows no site rules: it sends the file that the server chose for an identical
+ * request, and forwards everything else.
+ */
 export interface Repeats {
   handler: Handler;
   keep(repeat: Repeat): void;
@@ -47,7 +53,7 @@ export function createRepeats({ forwarding, compressed, pace, sendFile, passOn }
         downloads.set(request, repeat.siteId);
         onceOver(request, response, () => downloads.delete(request));
       }
-      // The server says what is wrong, and logs it.
+      // If sending fails, forward the request so that the server reports and logs the error.
       sendFile(request, response, repeat.answer).catch(() =>
         response.headersSent ? response.destroy() : passOn(request, response),
       );

@@ -11,6 +11,7 @@ import type { WorkerSettings } from './messages.js';
 
 const NAME = 'edge.sock';
 
+/** Listens on the socket, in the server's process. */
 export async function openWorkersDoor(options: {
   data: string;
   limits: Limits;
@@ -28,6 +29,7 @@ export async function openWorkersDoor(options: {
   };
 }
 
+/** Creates the handler with which a worker forwards requests to the server. */
 export async function openPassOn(settings: WorkerSettings): Promise<Handler> {
   return passingTo(upstreamBy({ socketPath: (await socketIn(settings.data, NAME)).path }), settings);
 }

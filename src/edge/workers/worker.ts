@@ -13,12 +13,15 @@ const ANSWER_MS = 10_000;
 
 /** The server's side of one worker process. */
 export interface Worker {
-  /** Resolves when it takes connections, or has ended. */
+  /** Resolves when the worker is ready for connections, or has exited. */
   started: Promise<void>;
   ended: Promise<void>;
   isUp(): boolean;
   tell(message: ToWorker, socket?: Socket): void;
-  /** Resolves once it has acted on the message. One that does not is killed, so that it cannot go on as it was. */
+  /**
+   * Sends a message, and resolves once the worker acknowledges it or exits. A worker that does not respond in time is
+   * killed, so that it cannot keep serving stale responses.
+   */
   ask(message: ToWorker): Promise<void>;
 }
 
@@ -29,7 +32,7 @@ export interface WorkerOptions {
 }
 
 export function startWorker(settings: WorkerSettings, { contextFor, meters, log }: WorkerOptions): Worker {
-  // It gets none of the server's variables, which can hold secrets.
+  // The worker gets none of the server's environment variables except PATH, since they can hold secrets.
   const child = spawn(process.execPath, [PROGRAM], {
     env: { PATH: process.env.PATH },
     stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
@@ -45,7 +48,8 @@ export function startWorker(settings: WorkerSettings, { contextFor, meters, log 
   }
 
   function ask(message: ToWorker, ms = ANSWER_MS): Promise<void> {
-    // A server that was itself held up may have the answer waiting, unread.
+    // Wait in two halves. If the server itself was stalled, the acknowledgement may be waiting unread when the first
+    // timer fires.
     let timer = setTimeout(() => {
       timer = setTimeout(() => child.kill('SIGKILL'), ms / 2);
     }, ms / 2);

@@ -8,10 +8,10 @@ import type { Note } from './notes.js';
 
 export type { Runtime };
 
-/** Where the guest's sshd listens, as in templates/guest/sshd_config. */
+/** The port of the guest's sshd. It must match templates/guest/sshd_config. */
 export const SSH_PORT = 22_022;
 
-/** That port, and after it those of the server's tunnels. */
+/** Whether Berth reserves this guest port, for sshd or for the server's tunnels. */
 export function isBerthsPort(port: number): boolean {
   return port >= SSH_PORT && port < SSH_PORT + 10;
 }
@@ -22,50 +22,63 @@ export interface Size {
   diskMib: number;
 }
 
-/** A second disk, which outlasts the machine. Two machines can have the same one, as long as only one uses it. */
+/**
+ * A second disk that outlives the machine. It can be attached to two machines, as long as only one uses it at a time.
+ */
 export interface VolumeSpec {
-  /** An app's data, or its builds' cache. */
+  /** Whether the volume holds an app's data or its build cache. */
   kind: 'data' | 'cache';
   appId: string;
-  /** Laid out as a machine's folder is. */
+  /** The volume's folder, which has the same layout as a machine's. */
   folder: string;
   sizeMib: number;
-  /** Its top folders, each of which appears in the guest as /NAME. */
+  /** The volume's top-level folders. Each appears in the guest as /NAME. */
   parts: string[];
 }
 
+/** Everything that a driver needs to start a machine. */
 export interface MachineSpec extends Size {
   id: string;
   hostname: string;
-  /** The machine's private folder. On this host, its disk is the open folder `disk` inside, whose contents are the driver's. */
+  /**
+   * The machine's private folder. On this host, the subfolder `disk` holds its disk, in a format that the driver
+   * chooses.
+   */
   folder: string;
-  /** The image under its disk, and the base image whose kernel and tools it uses. */
+  /** The hash of the image underneath the machine's disk. */
   image: string;
+  /** The hash of the boot image, which supplies the kernel and the guest tools. */
   kit: string;
   volume?: VolumeSpec;
 }
 
-/** A machine that has been switched on. Whatever comes out of it is a tenant's, and untrusted. */
+/** A machine that a driver has powered on. All of its output is controlled by a tenant, so it is untrusted. */
 export interface Instance {
-  /** The guest's first process asks for its settings here, and later takes orders. */
+  /** The guest's first process asks for its settings on the console, and later reads commands from it. */
   console: { input: Writable; output: Readable };
-  /** It began from a snapshot, so it is already waiting, and will not say so until spoken to. */
+  /**
+   * Whether it was restored from a snapshot. If so, it is already waiting for its settings, and prompts again only
+   * after some input.
+   */
   restored: boolean;
   dialSsh(): Promise<Duplex>;
-  /** A shorter way to a port on the guest's loopback than through its sshd, where there is one. */
+  /** Connects to a port on the guest's loopback without going through its sshd. Not every driver can. */
   dialDirect?(port: number): Promise<Socket>;
-  /** Holds the disk still. Absent where that cannot be done. */
+  /** Pauses or resumes the machine, so that its disk can be copied consistently. Not every driver can. */
   setPaused?(paused: boolean): Promise<void>;
   kill(): void;
-  /** From now on the next server can take it over. Until then it would power off, or that server would stop it. */
+  /**
+   * Detaches the machine, so that the next server can adopt it. Otherwise it powers off with this server, or the next
+   * server stops it.
+   */
   keep(note: Note): Promise<void>;
-  /** Call it before it is told to power off, so that no server takes it over. */
+  /** Records that the machine is stopping, so that no server adopts it. Call this before telling it to power off. */
   noteEnding(): Promise<void>;
-  /** Leaves a kept machine to the next server. For this one it has then ended. */
+  /** Disconnects from a detached machine and leaves it running for the next server. `ended` then resolves. */
   release(): void;
   /**
-   * Resolves when nothing of the machine is left running, or one on a cluster that was killed has been given up, to what the
-   * host side said if it failed. It never rejects.
+   * Resolves when nothing of the machine is left running, or when the server stops waiting for a killed machine on a
+   * cluster. The value is the host-side error message, if the machine failed. Never rejects.
    */
   ended: Promise<string | undefined>;
 }
@@ -78,24 +91,30 @@ export interface DriverOptions {
   signal: AbortSignal;
 }
 
-/** Everything else that a machine does goes through its console and its sshd, the same way for every driver. */
+/**
+ * Starts machines of one runtime. Everything after power-on goes through the guest's console and sshd, in the same way
+ * for every driver.
+ */
 export interface Driver {
-  /** How this machine, or else a new one, is kept from other tenants, in words for users. */
+  /** Describes for users how this machine, or a new one if `id` is omitted, is isolated from other tenants. */
   isolation(id?: string): Promise<string>;
-  /** Does the slow, shared work that makes later starts of such a machine quick. */
+  /** Does the slow, shared work that makes later starts of such a machine fast. */
   prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
-  /** Resolves once nothing else is working on the machine, which can take long. */
+  /** Resolves once no other operation is in progress on the machine. This can take a long time. */
   waitFor?(spec: MachineSpec, signal: AbortSignal): Promise<void>;
-  /** Makes or grows the disk, and switches on. If this rejects, nothing is left running. */
+  /** Creates or grows the disk, and powers the machine on. If this rejects, nothing is left running. */
   start(spec: MachineSpec, signal: AbortSignal): Promise<Instance>;
-  /** Reaches a machine that an earlier server kept, unless it has ended. */
+  /** Reconnects to a machine that an earlier server detached. Resolves to undefined if it is no longer running. */
   find(
     spec: Pick<MachineSpec, 'id' | 'folder' | 'cpus' | 'memoryMib'>,
   ): Promise<(Instance & { note: Note }) | undefined>;
 }
 
-/** One whose machines run on this host. */
+/** A driver whose machines run on this host. */
 export interface LocalDriver extends Omit<Driver, 'start'> {
-  /** The caller has the folder's lock, and the machine keeps `lock` open until it has ended. */
+  /**
+   * Starts the machine. The caller holds the folder's lock, and the machine keeps the descriptor `lock` open until it
+   * exits.
+   */
   start(spec: MachineSpec, lock: number): Promise<Instance>;
 }

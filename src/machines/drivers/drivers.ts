@@ -5,10 +5,15 @@ import { createFirecrackerDriver } from './firecracker.js';
 import { createQemuDriver } from './qemu.js';
 import { createSandboxDriver } from './sandbox.js';
 
-/** A machine keeps the driver that it was made with, so all of them are always at hand. */
+/**
+ * The driver for each runtime. All are always available, because a machine keeps the runtime that it was created with.
+ */
 export type Drivers = Record<Runtime, Driver>;
 
-/** The lock is the machine's for as long as it runs, so a start waits for one that a killed server left shutting down. */
+/**
+ * Makes a driver lock the machine's folder. The machine holds the lock while it runs, so a start waits for an instance
+ * that a killed server left shutting down.
+ */
 function locking(driver: LocalDriver): Driver {
   return {
     ...driver,

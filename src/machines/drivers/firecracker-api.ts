@@ -7,7 +7,10 @@ const CALL_TIMEOUT_MS = 30_000;
 
 export type FirecrackerApi = (method: 'PUT' | 'PATCH', path: string, body: object) => Promise<void>;
 
-/** JSON over HTTP on a Unix socket. Calls wait for the socket to appear, for as long as `alive` says it still may. */
+/**
+ * Creates a client for Firecracker's API, which is JSON over HTTP on a Unix socket. Calls wait for the socket to appear
+ * while `isAlive` returns true.
+ */
 export function firecrackerApi(socketPath: string, alive: () => boolean): FirecrackerApi {
   const send: FirecrackerApi = (method, path, body) =>
     new Promise((resolve, reject) => {

@@ -16,9 +16,13 @@ import { findTethered, KEEPER, startTethered, type Tether } from './tether.js';
 
 const TAP = 'tap1';
 
-/** Puts each pair of NAME PATH, up to --, into the jail's root. The mounts are private, and go when the machine does. */
+/**
+ * Bind-mounts each NAME PATH pair before `--` into the jail's root, then runs the remaining arguments. The mounts are
+ * private, and disappear with the machine.
+ */
 const FILL_JAIL = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 4>&-`;
 
+/** Finds the firecracker and jailer programs. Throws if either is missing, or if the server is not root. */
 export async function firecrackerPrograms(): Promise<{ firecracker: string; jailer: string }> {
   const [firecracker, jailer] = await Promise.all([findProgram('firecracker'), findProgram('jailer')]);
   if (firecracker && jailer && isRoot()) return { firecracker: await realpath(firecracker), jailer };
@@ -27,11 +31,11 @@ export async function firecrackerPrograms(): Promise<{ firecracker: string; jail
     message: isRoot()
       ? "The programs 'firecracker' and 'jailer' are not on the server's PATH."
       : "Firecracker's jailer needs the server to run as root.",
-    fix: "The server's operator can mend that, or set BERTH_RUNTIME=qemu.",
+    fix: "The server's operator can fix that, or set BERTH_RUNTIME=qemu.",
   });
 }
 
-/** Everything must be set before the start, and nothing can be after it. */
+/** Configures the microVM and starts it. Firecracker accepts these settings only before the start. */
 async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib, volume }: MachineSpec): Promise<void> {
   const bootArguments = await kernelArguments({ emulated: false, reboot: 'k' });
   await api('PUT', '/machine-config', { vcpu_count: cpus, mem_size_mib: memoryMib });
@@ -62,7 +66,10 @@ function addTap(pid: number, uid: number): Promise<void> {
   return configureNetwork(pid, script, nat);
 }
 
-/** The jailer must start as the host's root, so a cell only lends it a network, for as long as the machine runs. */
+/**
+ * Starts a namespaced process that only holds a network namespace while the machine runs, and returns its pid. The
+ * jailer cannot run inside that process, because it must start as the host's root.
+ */
 async function lendNetwork(uid: number, policy: NetworkPolicy, lifeline: number): Promise<number> {
   const { child, pid } = await startCell({
     command: ['sh', '-c', `exec cat <&${FIRST_DESCRIPTOR}`],
@@ -75,7 +82,7 @@ async function lendNetwork(uid: number, policy: NetworkPolicy, lifeline: number)
 }
 
 async function reach(folder: string, root: string, tether: Tether): Promise<[Instance, FirecrackerApi]> {
-  // The socket's real path can be longer than a socket's path may be.
+  // The socket's real path can exceed the length limit for Unix sockets, so it is reached through a descriptor.
   const opened = await open(root);
   const api = firecrackerApi(`/proc/self/fd/${opened.fd}/run/firecracker.socket`, () => isAlive(folder));
   const instance: Instance = {
@@ -88,6 +95,7 @@ async function reach(folder: string, root: string, tether: Tether): Promise<[Ins
   return [instance, api];
 }
 
+/** Creates the driver that runs each machine as a Firecracker microVM, under the jailer. */
 export function createFirecrackerDriver({ images, network }: DriverOptions): LocalDriver {
   return {
     isolation: async () => 'a Firecracker microVM',

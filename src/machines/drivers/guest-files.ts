@@ -9,14 +9,21 @@ import { jail } from '../host/jail.js';
 import type { ImageStore } from '../images/store.js';
 import type { MachineSpec } from './driver.js';
 
+/** The name and content of each script that runs inside a guest. */
 export const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
   (name) => [name, readFileSync(packagePath('templates/guest', name))] as const,
 );
 
-/** The scripts come from the running version of Berth, not from a machine's image, so an upgrade reaches every machine. */
+/**
+ * Identifies this version of the guest scripts. They come from the running Berth, not from a machine's image, so an
+ * upgrade reaches every machine.
+ */
 export const SCRIPTS_ID = createHash('sha256').update(SCRIPTS.flat().join()).digest('hex').slice(0, 12);
 
-/** A folder with the guest's `scripts`, and an `initrd` that is the kit's with those added. */
+/**
+ * Returns a cached folder that holds the guest's `scripts`, and an `initrd` that is the boot image's with those scripts
+ * added.
+ */
 export function guestFiles(images: ImageStore, kit: string): Promise<string> {
   return images.derived(kit, `guest-${SCRIPTS_ID}`, async (folder) => {
     const added = join(folder, 'added');
@@ -25,7 +32,7 @@ export function guestFiles(images: ImageStore, kit: string): Promise<string> {
       for (const [name, content] of SCRIPTS) await writeFile(join(scripts, name), content);
     }
     await runTool('chmod', ['-R', 'a+rx', '.'], { cwd: folder });
-    // The kernel unpacks archives that are laid end to end.
+    // The kernel unpacks concatenated cpio archives, so the scripts can simply be appended.
     const script = 'cat "$1" >../initrd; find . -mindepth 1 | cpio -o -H newc -R 0:0 --quiet >>../initrd; sync -f .';
     await runTool('sh', ['-ec', script, 'sh', await images.kit(kit, 'initrd')], { cwd: added });
     await chmod(join(folder, 'initrd'), 0o644);
@@ -33,13 +40,16 @@ export function guestFiles(images: ImageStore, kit: string): Promise<string> {
   });
 }
 
-/** A virtual machine's own disk: a sparse ext4 file that the guest lays over its image. The host never reads inside it. */
+/**
+ * The file name of a microVM's disk: a sparse ext4 image that the guest overlays on its image. The host never reads
+ * inside it.
+ */
 export const VM_DISK = 'disk.ext4';
 
 async function prepareVmDisk(folder: string, diskMib: number): Promise<void> {
   const disk = join(folder, 'disk');
   if (((await ifPresent(stat(join(disk, VM_DISK))))?.size ?? 0) >= diskMib * 2 ** 20) return;
-  // With meta_bg it can grow while mounted, by any amount and with a small journal.
+  // With meta_bg the file system can grow while mounted, by any amount and with a small journal.
   const script = `cd /mnt/disk
     if [ ! -e ${VM_DISK} ]; then
       mke2fs -q -F -t ext4 -b 4096 -m 0 -O meta_bg,^resize_inode -J size=16 -E lazy_itable_init,lazy_journal_init new $1M
@@ -53,16 +63,19 @@ async function prepareVmDisk(folder: string, diskMib: number): Promise<void> {
   });
 }
 
-/** Makes or grows a machine's disk and its volume. */
+/** Creates or grows a machine's disk and its volume. */
 export async function prepareVmDisks({ folder, diskMib, volume }: MachineSpec): Promise<void> {
   await Promise.all([prepareVmDisk(folder, diskMib), volume && prepareVmDisk(volume.folder, volume.sizeMib)]);
 }
 
-/** `reboot` is how the guest resets, which each hypervisor takes as its cue to exit. */
+/**
+ * Returns the kernel command line. `reboot` selects how the guest resets, which each hypervisor treats as the signal to
+ * exit.
+ */
 export async function kernelArguments({ emulated, reboot }: { emulated: boolean; reboot: 'k' | 't' }): Promise<string> {
   const common = `console=ttyS0 quiet panic=-1 reboot=${reboot} rdinit=/.berth/scripts/vm-init init_on_alloc=0`;
   if (!emulated) return common;
-  // Under emulation the kernel's own timing of the clock fails now and then, and the boot hangs.
+  // Under emulation the kernel's TSC calibration sometimes fails and hangs the boot, so it is given the frequency.
   const mhz = Number(/^cpu MHz\s*: ([\d.]+)/m.exec(await readFile('/proc/cpuinfo', 'utf8'))?.[1] ?? 2000);
   return `${common} tsc=reliable no_timer_check tsc_early_khz=${Math.round(mhz * 1000)} mitigations=off cryptomgr.notests`;
 }

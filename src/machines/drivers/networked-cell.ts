@@ -2,7 +2,10 @@ import { type Cell, type CellOptions, startCell } from '../host/cell.js';
 import { connectNetwork, type NetworkPolicy } from '../host/network.js';
 import { KEEPER, startTethered, type Tether } from './tether.js';
 
-/** A cell for a machine: its command's stdin and stdout are the console, and its network follows `policy`. */
+/**
+ * Starts a machine's namespaced process. The command's stdin and stdout become the console, and its network follows
+ * `policy`.
+ */
 export function startNetworkedCell(
   folder: string,
   options: CellOptions & { onStart?(cell: Cell): void },

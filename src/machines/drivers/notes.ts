@@ -1,14 +1,16 @@
-/* A note about a running machine, from which the next server takes it over. */
+/** The state file of a running machine, which the next server reads in order to adopt it. */
 import { readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { ifPresent } from '../../lib/files.js';
 
-/** Every later version must be able to read this much, and what the driver adds, in order to stop the machine. */
+/**
+ * Every later version must be able to read these fields, and those that the driver adds, in order to stop the machine.
+ */
 const NOTE = z.object({
-  /** A hash of all that it was started with and cannot change while it runs. */
+  /** The config hash. It covers everything that the machine was started with and that cannot change while it runs. */
   terms: z.string(),
-  /** What its borrower says that it is running. */
+  /** Identifies what an ephemeral machine is running. The code that acquired the machine chooses it. */
   label: z.string().optional(),
   clientKey: z.object({ private: z.string(), public: z.string() }),
 });
@@ -16,15 +18,23 @@ const NOTE = z.object({
 export type Note = z.infer<typeof NOTE>;
 
 export interface Notes<More> {
-  /** It is not synced: a machine whose note is lost is only started again. */
+  /** Writes the state. The file is not synced, because a machine whose state is lost is simply restarted. */
   write(note: Note & More): Promise<void>;
-  /** Call it before a machine is told to power off. This works on a full disk too. */
+  /**
+   * Marks the machine as stopping. Call this before telling it to power off. It only renames the file, so it works on a
+   * full disk.
+   */
   noteEnding(): Promise<void>;
-  /** Undefined unless the machine was kept. One that was being stopped meets nobody's terms. */
+  /**
+   * Reads the state, or undefined if the machine was never detached. A machine that was stopping gets an empty config
+   * hash, which never matches.
+   */
   read(): Promise<(Note & More) | undefined>;
 }
 
-/** `more` is how the driver finds the machine again. */
+/**
+ * Opens the state file in `folder`. `extraSchema` describes the fields with which the driver finds the machine again.
+ */
 export function notesIn<More>(folder: string, more: z.ZodType<More>): Notes<More> {
   const [kept, ending] = [join(folder, 'kept.json'), join(folder, 'ending.json')];
   return {
@@ -36,7 +46,7 @@ export function notesIn<More>(folder: string, more: z.ZodType<More>): Notes<More
     async read() {
       const whole = await ifPresent(readFile(kept, 'utf8'));
       const text = whole ?? (await ifPresent(readFile(ending, 'utf8')));
-      // A machine is kept only once its note is written, so one with half a note was not.
+      // A machine is detached only after its state is fully written, so a truncated file means that it was not.
       const note = text?.endsWith('}') ? NOTE.and(more).safeParse(JSON.parse(text)).data : undefined;
       return note && (whole ? note : { ...note, terms: '' });
     },

@@ -5,18 +5,24 @@ import { kernelArguments, VM_DISK } from './guest-files.js';
 import { DRIVER_DESCRIPTOR } from './tether.js';
 
 export const QEMU = 'qemu-system-x86_64';
-/** The snapshot to start from. */
+/** The descriptor from which QEMU reads the snapshot to restore. */
 export const STATE_DESCRIPTOR = DRIVER_DESCRIPTOR;
 
 /** The cache of translated code under emulation. QEMU's default would let it grow to 1 GiB. */
 const TRANSLATION_CACHE_MIB = 64;
 
-/** Boot; boot in order to save a snapshot; or restore one, whose memory is the cell's mount `memory`. */
+/**
+ * How QEMU starts: a normal boot, a boot in order to save a snapshot, or a restore of one, whose RAM is the mount
+ * `memory`.
+ */
 export type Start = 'boot' | 'save' | 'restore';
 
 /**
- * QEMU in a jail, for a cell with the mounts kernel, initrd, image, disk, volume and pipes. A snapshot fits only the devices
- * that made it, so a machine with no volume has a read-only file in its place.
+ * Returns the command that runs QEMU in a jail, for a namespaced process with the mounts kernel, initrd, image, disk,
+ * volume and pipes.
+ *
+ * A snapshot can be restored only with the devices that it was saved with, so a machine with no volume gets a read-only
+ * placeholder.
  */
 export async function qemuCommand(
   { cpus, memoryMib }: Pick<Size, 'cpus' | 'memoryMib'>,
@@ -52,12 +58,12 @@ export async function qemuCommand(
       write: ['disk', ...(hasVolume ? ['volume'] : [])],
       more: access,
     }),
-    // QEMU opens a memory file for writing whatever it is told, so it gets a copy, and can never reach the shared one.
+    // QEMU always opens a memory file for writing, so it gets a private copy and cannot modify the shared one.
     ...(restoring ? ['sh', '-c', `cp /mnt/memory ${memoryFile} && exec "$@"`, 'sh'] : []),
     ...[QEMU, '-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
     ...['-sandbox', 'on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny'],
     ...['-machine', 'microvm,rtc=on', '-smp', `${cpus}`, '-m', `${memoryMib}`],
-    // Emulated AVX is slower than the code that programs use without it.
+    // Nehalem has no AVX. Emulated AVX is slower than the fallback code that programs use without it.
     ...(kvm
       ? ['-accel', 'kvm', '-cpu', 'host']
       : ['-accel', `tcg,tb-size=${TRANSLATION_CACHE_MIB}`, '-cpu', 'Nehalem']),

@@ -8,15 +8,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { STATE_DESCRIPTOR } from './qemu-command.js';
 import type { Qmp } from './qmp.js';
 
-/*
- * A snapshot is two files: `memory`, which is sparse, and `state` for everything else. Memory inside the state would be
- * read back a page at a time, empty pages included, and the host would have to supply them all.
+/**
+ * A snapshot is two files: `memory`, which is sparse, and `state` for everything else. If RAM were inside the state,
+ * QEMU would read it back page by page, including empty pages, and the host would have to allocate them all.
  */
 const LEAVE_MEMORY_OUT = { capabilities: [{ capability: 'x-ignore-shared', state: true }] };
 
-/** Writes `state` into the folder that QEMU knows as /mnt/disk, and leaves the machine paused. */
+/** Writes the file `state` into `folder`, which QEMU sees as /mnt/disk, and leaves the machine paused. */
 export async function saveState(qmp: Qmp, folder: string, signal: AbortSignal): Promise<void> {
-  // QEMU 7 cannot write it to a file, only send it. The descriptor keeps the socket's path short.
+  // QEMU 7 can send its state to a socket but cannot write it to a file. Going through the descriptor keeps the
+  // socket's path short.
   const opened = await open(folder);
   const receiver = createServer().listen({ path: `/proc/self/fd/${opened.fd}/socket`, writableAll: true });
   try {
@@ -35,7 +36,7 @@ export async function saveState(qmp: Qmp, folder: string, signal: AbortSignal): 
   }
 }
 
-/** Resolves once the machine is running on from its saved state. */
+/** Loads the saved state, and resolves once the machine is running. */
 export async function loadState(qmp: Qmp, signal: AbortSignal): Promise<void> {
   await qmp('migrate-set-capabilities', LEAVE_MEMORY_OUT);
   await qmp('migrate-incoming', { uri: `fd:${STATE_DESCRIPTOR}` });

@@ -20,7 +20,10 @@ import { openQmp, type Qmp } from './qmp.js';
 import { findTethered, type Tether } from './tether.js';
 
 const SNAPSHOT_TIMEOUT_MS = 120_000;
-/** The guest gives back the memory that it needed only to boot, two seconds after freeing it. */
+/**
+ * How long to wait for free page reporting. The guest returns the memory that it needed only for booting two seconds
+ * after freeing it.
+ */
 const FREE_PAGE_REPORT_MS = 2500;
 
 type Shape = Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>;
@@ -33,7 +36,7 @@ interface Launch {
   state?: number;
 }
 
-/** Whether KVM works for a machine's own user, which the mere presence of /dev/kvm does not tell. */
+/** Whether a machine's unprivileged user can use KVM. The existence of /dev/kvm does not prove that. */
 export async function kvmWorks(): Promise<boolean> {
   if (!(await exists('/dev/kvm'))) return false;
   const script = `echo quit | ${QEMU} -nodefaults -display none -machine microvm -accel kvm -cpu host -S -monitor stdio`;
@@ -52,6 +55,7 @@ function asInstance(tether: Tether, qmp: Qmp, restored: boolean): Instance {
   };
 }
 
+/** Creates the driver that runs each machine as a QEMU microVM, restored from a boot snapshot when there is one. */
 export function createQemuDriver({ images, network, signal, log }: DriverOptions): LocalDriver {
   let probed: Promise<{ kvm: boolean; version: string }> | undefined;
   const host = (): Promise<{ kvm: boolean; version: string }> => {
@@ -64,7 +68,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
 
   async function snapshotName(shape: Shape): Promise<string> {
     const { kvm, version } = await host();
-    // The measured clock rate wanders, and a snapshot does not depend on it being the same.
+    // The measured clock rate fluctuates and a snapshot does not depend on it, so its low digits are left out of the
+    // hash.
     const command = (await qemuCommand(shape, kvm, 'restore', false))
       .join(' ')
       .replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
@@ -91,7 +96,10 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     return [cell, openQmp(folder, cell.ended)];
   }
 
-  /** Undefined if there is no snapshot of this shape, or QEMU will not take it. Booting is slower, but always possible. */
+  /**
+   * Restores the boot snapshot for this shape. Resolves to undefined if there is none or QEMU rejects it, and the
+   * caller then boots normally.
+   */
   async function restore(shape: Shape, how: Launch): Promise<[Tether, Qmp] | undefined> {
     const snapshot = join(images.folders.cached, `${shape.kit}.${await snapshotName(shape)}`);
     const state = await ifPresent(open(join(snapshot, 'state')));
@@ -113,7 +121,10 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
     }
   }
 
-  /** Boots to where the guest waits for its settings, with stand-in disks that it has not looked at, and saves that. */
+  /**
+   * Boots until the guest waits for its settings, and saves a snapshot. The disks are placeholders, which the guest has
+   * not read yet.
+   */
   async function saveBooted(shape: Shape, folder: string): Promise<void> {
     const [blank, memory] = [join(folder, VM_DISK), join(folder, 'memory')];
     await Promise.all([writeFile(blank, Buffer.alloc(4096)), writeFile(memory, '')]);

@@ -4,6 +4,7 @@ import { readPipe, writePipe } from '../host/pipes.js';
 
 const MAX_MESSAGE_LENGTH = 100_000;
 
+/** Runs one QMP command, and resolves to its result. */
 export type Qmp = <T = unknown>(execute: string, args?: object) => Promise<T>;
 
 interface Message {
@@ -20,7 +21,10 @@ function parse(line: string): Message {
   }
 }
 
-/** QEMU's control protocol: one JSON object a line. What an earlier server left unread is told apart by its ids. */
+/**
+ * Opens a client for QMP, QEMU's control protocol, which has one JSON object per line. Random ids distinguish its
+ * replies from any that an earlier server left unread.
+ */
 export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
   const [input, output] = [writePipe(folder, 'qmp.in'), readPipe(folder, 'qmp.out')];
   const waiting = new Map<string, (answer: Message) => void>();
@@ -50,7 +54,7 @@ export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
 
   let greeted: Promise<unknown> | undefined;
   return async (execute, args) => {
-    // It is refused where an earlier server has been through it.
+    // QEMU refuses this command if an earlier server has already negotiated capabilities.
     greeted ??= send('qmp_capabilities').catch(() => {});
     await greeted;
     return send(execute, args);

@@ -22,7 +22,10 @@ const ROOT_CAPABILITIES = [
   'NET_BIND_SERVICE',
 ];
 
-/** Lays the disk over the image. Bubblewrap would follow a link at a mount point, so the tenant may leave none there. */
+/**
+ * Returns the script that overlays the disk on the image. Bubblewrap would follow a symlink at a mount point, so any
+ * that the tenant left there is replaced.
+ */
 const mountRoot = (
   parts: string[],
 ): string => `mkdir -p root disk/upper disk/work ${parts.map((part) => `volume/${part}`).join(' ')}
@@ -46,6 +49,7 @@ function sendFilter({ child }: Cell): void {
   ((child.stdio as unknown[])[DRIVER_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
 }
 
+/** Creates the driver that runs each machine in a bubblewrap sandbox, which shares the host's kernel. */
 export function createSandboxDriver({ images, network, log }: DriverOptions): LocalDriver {
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
@@ -101,7 +105,7 @@ export function createSandboxDriver({ images, network, log }: DriverOptions): Lo
     },
     async find({ id, folder, cpus, memoryMib }) {
       const tether = await findTethered(folder);
-      // Under systemd the caps come off while the service restarts.
+      // Under systemd the cgroup limits are lifted while the service restarts, so they are applied again.
       if (tether)
         await enforceCaps(id, tether.pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch((error: unknown) =>
           log.error({ err: error, id }, 'could not put a sandbox back under its caps'),

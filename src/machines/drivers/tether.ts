@@ -11,29 +11,32 @@ import { isAlive, makePipes, pipesIn, readPipe, writePipe } from '../host/pipes.
 import type { Instance } from './driver.js';
 import { type Note, notesIn } from './notes.js';
 
-/** The command prefix that gives a machine its console, and ties its life to the server's until it is kept. */
+/**
+ * The command prefix that connects a machine's console, and powers the machine off if the server dies before detaching
+ * it.
+ */
 export const KEEPER = ['bash', '--norc', '-c', readFileSync(packagePath('templates/host/keeper'), 'utf8'), 'keeper'];
 
 const KEEPERS_PIPES = ['in', 'out', 'life'];
-/** The first descriptor after those. */
+/** The first descriptor after the watchdog's pipes, which a driver is free to use. */
 export const DRIVER_DESCRIPTOR = FIRST_DESCRIPTOR + KEEPERS_PIPES.length;
 
-/** A machine's processes on the host: the one whose death ends it, and one in its network namespace. */
+/** A machine's processes on the host. Killing `main` stops the machine, and `network` is in its network namespace. */
 const PIDS = z.object({ main: z.int().min(2), network: z.int().min(2) });
 
 type Pids = z.infer<typeof PIDS>;
 
-/** The note is beside the pipes, and goes when they do. */
+/** The state file is stored beside the pipes, and is removed with them. */
 const notesOf = (folder: string) => notesIn(pipesIn(folder), z.object({ pids: PIDS }));
 
-/** The server's hold on a machine's processes, which it can give up, and another server can take. */
+/** The server's handle on a machine's host processes. One server can give it up, and another can reopen it. */
 export interface Tether extends Pick<Instance, 'console' | 'kill' | 'keep' | 'noteEnding' | 'release' | 'ended'> {
   pids: Pids;
   dialer: Dialer;
 }
 
 interface Started {
-  /** Killing it ends the machine. */
+  /** The main process. Killing it stops the machine. */
   child: ChildProcess;
   done: Promise<void>;
   /** A process in the machine's network namespace. */
@@ -55,7 +58,7 @@ function hold(folder: string, pids: Pids, started?: Started): Tether {
     pids,
     dialer,
     console: { input, output },
-    // Once it has ended, its process id may be someone else's.
+    // Once the machine has exited, its pid may belong to another process.
     kill: () => (!released && !life.destroyed && isAlive(folder) ? signalProcess(pids.main, 'SIGKILL') : undefined),
     async keep(note) {
       await notesOf(folder).write({ ...note, pids });
@@ -72,15 +75,17 @@ function hold(folder: string, pids: Pids, started?: Started): Tether {
 }
 
 /**
- * `start` runs `KEEPER` with `descriptors` from FIRST_DESCRIPTOR on. A helper that is given `lifeline` can read from it,
- * and finds its end when the machine has ended or has failed to start.
+ * Starts a machine's processes and returns a handle on them. `start` must run `WATCHDOG_COMMAND` with `descriptors`
+ * from FIRST_DESCRIPTOR on.
+ *
+ * A helper process that reads `lifeline` gets end-of-file when the machine has exited or has failed to start.
  */
 export async function startTethered(
   folder: string,
   start: (descriptors: number[], lifeline: number) => Promise<Started>,
 ): Promise<Tether> {
   await makePipes(folder);
-  // With both ends its own, the machine notices nothing when a server comes or goes.
+  // The pipes are opened read-write, so the machine holds both ends and is unaffected when a server connects or exits.
   const descriptors = KEEPERS_PIPES.map((name) => openSync(join(pipesIn(folder), name), 'r+'));
   const lifeline = openSync(join(pipesIn(folder), 'life'), 'r');
   try {
@@ -91,11 +96,11 @@ export async function startTethered(
   }
 }
 
-/** Undefined unless the machine runs, and was kept. */
+/** Reopens the handle of a detached machine. Resolves to undefined if it is not running or was never detached. */
 export async function findTethered(folder: string): Promise<(Tether & { note: Note }) | undefined> {
   const note = isAlive(folder) ? await notesOf(folder).read() : undefined;
   if (!note) return undefined;
-  // A pipe that has no writer when it is opened never reports an end, so this is asked again.
+  // A pipe that has no writer when it is opened never reports end-of-file, so check again that the machine is alive.
   const tether = hold(folder, note.pids);
   if (isAlive(folder)) return { ...tether, note };
   tether.release();

@@ -5,10 +5,13 @@ import type { Instance } from '../drivers/driver.js';
 
 const LINES_KEPT = 1000;
 const MAX_LINE_LENGTH = 1000;
-/** A guest that floods its console is read slowly, and so made to wait, rather than costing the server its time. */
+/** The console is read no faster than this, so a guest that floods it blocks instead of using the server's CPU. */
 const BYTES_A_SECOND = 256_000;
 
-/** What the guest scripts and sshd say to the server, and the kernel's alarm that a microVM has no PCI bus. */
+/**
+ * Lines that users are not shown: messages from the guest scripts and sshd to the server, and the kernel's warning that
+ * a microVM has no PCI bus.
+ */
 const PROTOCOL =
   /^(berth: (waiting|renamed|synced)|debug\d: .*|.*Server listening on .*|Received signal 15.*|.*PCI: Fatal: No config space.*|)$/;
 
@@ -17,8 +20,9 @@ export interface ConsoleLine {
   line: string;
 }
 
+/** A guest's console, which carries Berth's commands to the guest and buffers its recent output. */
 export interface GuestConsole {
-  /** The most recent, oldest first. */
+  /** The most recent lines, oldest first. */
   lines: ConsoleLine[];
   events: EventEmitter<{ line: [] }>;
   ended: Promise<unknown>;
@@ -66,7 +70,10 @@ export function openConsole({ console: { input, output }, ended }: Pick<Instance
   };
 }
 
-/** The last `count` lines. With a signal, also each new one until that aborts or the machine ends. A slow reader misses some. */
+/**
+ * Yields the last `count` lines. With a signal, it also yields new lines until the signal aborts or the machine exits.
+ * A slow reader misses some.
+ */
 export async function* followConsole(
   { lines, events, ended }: GuestConsole,
   count: number,

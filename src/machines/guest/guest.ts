@@ -18,25 +18,28 @@ const CLOCK_CHECK_MS = 300_000;
 const REDIAL_MS = 3000;
 const LINES_SHOWN = 10;
 
-/** A file in a machine's folder. */
+/** The file in a machine's folder that holds its SSH host key. */
 export const HOST_KEY = 'host-key.json';
 
 /** A running machine, whatever its driver. */
 export interface Guest extends Pick<Link, 'start' | 'dial' | 'offer'>, Pick<Instance, 'kill' | 'ended'> {
   console: GuestConsole;
-  /** Changes the hostname. A sandbox's follows at its next start. */
+  /** Changes the hostname. In a sandbox the change takes effect at the next start. */
   rename(name: string): Promise<void>;
-  /** Runs `task` with the disk flushed and, where the driver can, held still. */
+  /** Runs `task` with the disk flushed and the machine paused, if the driver can pause it. */
   whileStill<T>(task: () => Promise<T>): Promise<T>;
-  /** Asks it to power off, and kills it if it does not. */
+  /** Asks the guest to power off, and kills it if it does not. */
   stop(): Promise<void>;
-  /** Has it outlast the server, and leaves the next one what that needs to take it over. Call it once. */
+  /**
+   * Detaches the machine, so that it survives a server restart, and saves the state that the next server needs to adopt
+   * it. Call this once.
+   */
   keep(note: Pick<Note, 'terms' | 'label'>): Promise<void>;
-  /** Leaves it running for the next server, if it is kept, and says whether it was. */
+  /** Leaves the machine running for the next server if it is detached. Returns whether it was. */
   release(): boolean;
 }
 
-/** What the server's connections to a guest's sshd need. */
+/** The keys for the server's SSH connections to a guest. */
 interface Keys {
   hostKey: KeyPair;
   clientKey: KeyPair;
@@ -45,13 +48,16 @@ interface Keys {
 interface BootOptions {
   driver: Driver;
   spec: MachineSpec;
-  /** It starts nothing of its owner's. */
+  /** If set, the guest starts none of its owner's services. */
   idle?: boolean;
   timeoutSeconds: number;
   signal: AbortSignal;
 }
 
-/** Made on the host and given to the guest, so that the first connection has a key to check. It is not on the disk, and so not copied. */
+/**
+ * Loads or generates a machine's host key. The host generates it, so that even the first connection can be verified. It
+ * is stored outside the disk, so a copy of the machine gets a new one.
+ */
 async function hostKeyOf(folder: string): Promise<KeyPair> {
   const path = join(folder, HOST_KEY);
   const stored = await ifPresent(readFile(path, 'utf8'));
@@ -61,6 +67,7 @@ async function hostKeyOf(folder: string): Promise<KeyPair> {
   return pair;
 }
 
+/** Sends a booting guest its settings over the console, and waits for its sshd to listen. */
 async function introduce(
   instance: Instance,
   console: GuestConsole,
@@ -76,7 +83,7 @@ async function introduce(
 
 /** Asks a machine to power off, and kills it if it does not. */
 export async function powerOff(machine: Pick<Instance, 'console' | 'kill' | 'noteEnding' | 'ended'>): Promise<void> {
-  // If that fails, the worst that follows is that another server takes it over just as it ends.
+  // If this fails, at worst another server adopts the machine just as it exits.
   await machine.noteEnding().catch(() => {});
   machine.console.input.write('\npoweroff\n');
   const timer = setTimeout(machine.kill, STOP_TIMEOUT_MS);
@@ -100,14 +107,20 @@ function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { lin
     return openLink({ socket, ...keys });
   }
 
-  /** Nothing may use the link for a long while, and until then the guest would have no tunnels. */
+  /**
+   * Drops the closed connection. If the guest has tunnels, this schedules a reconnect, since they would otherwise stay
+   * down until the next use.
+   */
   function forget(): void {
     current = undefined;
     clearTimeout(redial);
     if (!over && offers.size > 0) redial = setTimeout(() => link().catch(() => {}), REDIAL_MS).unref();
   }
 
-  /** The user is root, and may well kill sshd. The supervisor starts another. */
+  /**
+   * Returns the SSH connection, reconnecting if necessary. The user is root and may kill sshd, which the guest's
+   * supervisor then restarts.
+   */
   function link(): Promise<Link> {
     current ??= connect().then(
       async (fresh) => {
@@ -123,7 +136,7 @@ function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { lin
     return current;
   }
 
-  /** A guest may be frozen, or hostile. Nothing on the host waits for it without end. */
+  /** Runs an operation on the SSH connection with a timeout, because a guest may be frozen or hostile. */
   async function ask<T>(question: (link: Link) => Promise<T>, discard?: (late: T) => void): Promise<T> {
     try {
       return await unlessAborted(link().then(question), deadline(ANSWER_TIMEOUT_MS), discard);
@@ -137,7 +150,7 @@ function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { lin
   const clock = setInterval(setClock, CLOCK_CHECK_MS);
   void instance.ended.then(() => {
     over = true;
-    // A guest behind a tap device cannot say goodbye when it is killed.
+    // A killed guest behind a tap device cannot close its connection, so close it here.
     latest?.destroy();
     for (const timer of [clock, redial]) clearTimeout(timer);
   });
@@ -163,7 +176,7 @@ function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { lin
     },
     async rename(name) {
       console.send(`name ${name}`);
-      // A guest that has broken its own supervisor keeps its old hostname, and that harms nobody else.
+      // A guest that has broken its own supervisor keeps its old hostname, which affects nobody else.
       await console.expect('berth: renamed', AbortSignal.timeout(ORDER_TIMEOUT_MS)).catch(() => {});
     },
     async whileStill(task) {
@@ -190,7 +203,7 @@ function asGuest(instance: Instance, keys: Keys, isKept: boolean): Guest & { lin
   };
 }
 
-/** Takes over a machine that an earlier server kept. It waits for no answer from it. */
+/** Reconnects to a machine that an earlier server detached. It does not wait for the guest to respond. */
 export async function findGuest(
   driver: Driver,
   spec: Parameters<Driver['find']>[0],
@@ -198,7 +211,7 @@ export async function findGuest(
   const instance = await driver.find(spec);
   if (!instance) return undefined;
   const { note } = instance;
-  // That server may have died while it was copying the disk.
+  // The earlier server may have died while it had the machine paused to copy its disk.
   instance.setPaused?.(false).catch(() => {});
   return { note, guest: asGuest(instance, { hostKey: await hostKeyOf(spec.folder), clientKey: note.clientKey }, true) };
 }

@@ -8,17 +8,18 @@ import type { KeyPair } from '../../lib/ssh-keys.js';
 
 const HANDSHAKE_TIMEOUT_MS = 120_000;
 const SIGNAL_TIMEOUT_MS = 10_000;
-/** What ssh itself exits with when the connection is lost. */
+/** The status that ssh itself exits with when the connection is lost. */
 const LOST = 255;
 
 export interface ProcessRequest {
-  /** For the user's shell. With neither this nor `subsystem`, a login shell. */
+  /** A command for the user's shell. With neither this nor `subsystem`, a login shell is started. */
   command?: string;
   subsystem?: string;
   env?: Record<string, string>;
   pty?: PseudoTtyOptions;
 }
 
+/** A process in a guest, which runs over one SSH channel. */
 export interface GuestProcess {
   stdin: Writable;
   stdout: Readable;
@@ -27,7 +28,10 @@ export interface GuestProcess {
   signal(name: string): void;
   /** Hangs up, as closing a terminal does. */
   close(): void;
-  /** Resolves once both outputs have been read to their end. A death by signal gives 128 and its number. Aborting hangs up. */
+  /**
+   * Resolves to the exit status once stdout and stderr have been read to the end. Death by a signal gives 128 plus its
+   * number. Aborting hangs up.
+   */
   wait(signal: AbortSignal): Promise<number>;
 }
 
@@ -36,7 +40,7 @@ export interface Link {
   start(request: ProcessRequest): Promise<GuestProcess>;
   /** Connects to a port on the guest's loopback. */
   dial(port: number): Promise<Duplex>;
-  /** Listens on the guest's loopback, and hands over each connection made there. */
+  /** Listens on a port of the guest's loopback, and passes each connection to `serve` (SSH remote forwarding). */
   offer(port: number, serve: (accept: () => Duplex, reject: () => void) => void): Promise<void>;
   closed: Promise<void>;
 }
@@ -68,7 +72,7 @@ function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): Gues
   };
 }
 
-/** Sends signals to the command with this id, one at a time. */
+/** Returns a function that sends signals, one at a time, to the command with this session id. */
 function signaller(client: Client, id: string): GuestProcess['signal'] {
   const pending = new Set<string>();
   let last = Promise.resolve();
@@ -81,7 +85,7 @@ function signaller(client: Client, id: string): GuestProcess['signal'] {
   return (name) => {
     if (signalNumber(`SIG${name}`) === 0 || pending.has(name)) return;
     pending.add(name);
-    // If the connection has gone, so has the command.
+    // Errors are ignored: if the connection is lost, so is the command.
     last = last.then(() => send(name)).catch(() => {});
   };
 }
@@ -90,7 +94,7 @@ function start(client: Client, { command, subsystem, pty, ...request }: ProcessR
   const id = randomName();
   const env = { ...request.env, BERTH_SESSION: id };
   return new Promise((resolve, reject) => {
-    // The channel is wrapped at once, because its exit can be in the same packet as its opening.
+    // The channel is wrapped immediately, because its exit status can arrive in the same packet as its opening.
     const opened = (error: Error | undefined, channel: ClientChannel): void =>
       error ? reject(error) : resolve(asProcess(channel, signaller(client, id)));
     if (subsystem) client.subsys(subsystem, opened);
@@ -99,6 +103,7 @@ function start(client: Client, { command, subsystem, pty, ...request }: ProcessR
   });
 }
 
+/** Connects to a guest's sshd as root over `socket`, and verifies its host key. */
 export function openLink({
   socket,
   hostKey,
@@ -143,7 +148,7 @@ export function openLink({
       authHandler: ['publickey'],
       hostVerifier: (key: Buffer) => key.toString('base64') === hostKey.public.split(' ')[1],
       readyTimeout: HANDSHAKE_TIMEOUT_MS,
-      // A guest chooses what it sends, so nothing that it sends may be inflated.
+      // Compression is off, because a guest could send a decompression bomb.
       algorithms: { compress: ['none'] },
     });
   });

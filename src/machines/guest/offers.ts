@@ -1,7 +1,10 @@
 import type { Duplex } from 'node:stream';
 import type { Link } from './link.js';
 
-/** For `offer`: hands a guest's connections to `serve`, and turns them away while `most` are open. */
+/**
+ * Returns a handler for `openTunnel` that passes a guest's connections to `serve`, and rejects them while `max` are
+ * open.
+ */
 export function atMost(most: number, serve: (connection: Duplex) => void): Parameters<Link['offer']>[1] {
   let open = 0;
   return (accept, reject) => {

@@ -1,7 +1,10 @@
 import { networkInterfaces } from 'node:os';
 import { type Network, parseNetwork } from '../../lib/networks.js';
 
-/** Not the internet: private, loopback, link-local (and so cloud metadata), carrier, benchmarking and multicast ranges. */
+/**
+ * Ranges that are not on the public internet: private (RFC 1918), loopback, link-local (which includes cloud metadata),
+ * carrier-grade NAT (RFC 6598), benchmarking and multicast.
+ */
 const NOT_PUBLIC = [
   ...['0.0.0.0/8', '10.0.0.0/8', '100.64.0.0/10', '127.0.0.0/8', '169.254.0.0/16', '172.16.0.0/12'],
   ...['192.0.0.0/24', '192.168.0.0/16', '198.18.0.0/15', '224.0.0.0/3'],
@@ -15,8 +18,9 @@ export interface Rule {
 }
 
 /**
- * Where a machine may connect. The first rule that matches decides, and any other IPv4 address is allowed. A range
- * that the operator allows does not open the host's own addresses in it: only naming one by itself does.
+ * Returns the rules for where a machine may connect. The first matching rule decides, and any other IPv4 address is
+ * allowed. Allowing a range does not allow the host's own addresses within it: the operator must list those
+ * individually.
  */
 export function addressRules({ allowed, own }: { allowed: Network[]; own: string[] }): Rule[] {
   const refused = (texts: string[]): Rule[] =>
@@ -31,7 +35,7 @@ export function ownAddresses(): string[] {
   return Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
 }
 
-/** All that `rules` allow, as ranges such as 1.0.0.0-9.255.255.255. */
+/** Returns every address that `rules` allow, as ranges such as 1.0.0.0-9.255.255.255. */
 export function allowedRanges(rules: Rule[]): string[] {
   const spans = rules.map(({ network: { address, prefix }, allow }) => {
     const [number, size] = [Buffer.from(address.split('.').map(Number)).readUInt32BE(), 2 ** (32 - prefix)];

@@ -9,7 +9,7 @@ import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
 import { idRange, mapIds } from './id-range.js';
 
-/** The first descriptor that `CellOptions.descriptors` fills. */
+/** The descriptor number that the first entry of `NamespacedProcessOptions.descriptors` gets. */
 export const FIRST_DESCRIPTOR = 5;
 
 export interface CellOptions {
@@ -17,27 +17,28 @@ export interface CellOptions {
   mounts?: Record<string, string>;
   command: string[];
   env?: Record<string, string>;
-  /** Stay in the host's network namespace. Never for a tenant's code or data. */
+  /** Stays in the host's network namespace. Never use this for a tenant's code or data. */
   hostNetwork?: boolean;
-  /** Keep the group that may open /dev/kvm. */
+  /** Keeps the supplementary group that may open /dev/kvm. */
   kvm?: boolean;
-  /** A file lock that stays held until the cell has ended, even if the server has not lasted that long. */
+  /** The descriptor of a file lock. The lock is held until the process exits, even if the server exits first. */
   lock?: number;
   descriptors?: (number | 'pipe')[];
-  /** The cell sees to its own end when the server goes. Otherwise it is killed then. */
+  /** If true, the process is responsible for exiting on its own. Otherwise it is killed when the server exits. */
   outlivesServer?: boolean;
-  /** Runs once the namespaces exist and before the command does. */
+  /** Runs after the namespaces are created and before the command starts. */
   prepare?(pid: number): Promise<void>;
 }
 
-/** A command in its own user, mount, process and network namespaces. Killing `child` ends everything inside. */
+/** A command running in its own user, mount, PID and network namespaces. Killing `child` kills everything inside. */
 export interface Cell {
   child: ChildProcessWithoutNullStreams;
   pid: number;
-  /** Settles once every process inside has gone. It rejects with the end of stderr unless the status was 0. */
+  /** Settles once every process inside has exited. Rejects with the tail of stderr if the exit status is not 0. */
   done: Promise<void>;
 }
 
+/** Starts a command in new namespaces, with its user and group ids mapped to the subordinate range. */
 export async function startCell(options: CellOptions): Promise<Cell> {
   const { mounts = {}, command, env, hostNetwork, kvm, lock, descriptors = [] } = options;
   const range = await idRange();
@@ -79,7 +80,7 @@ export async function startCell(options: CellOptions): Promise<Cell> {
   }
 }
 
-/** Runs a job in a cell, and resolves to its stdout. Aborting kills it. */
+/** Runs a command to completion in new namespaces, and resolves to its stdout. Aborting the signal kills it. */
 export async function runInCell(options: CellOptions & { signal?: AbortSignal }): Promise<string> {
   const { child, done } = await startCell(options);
   const kill = (): void => void child.kill('SIGKILL');
@@ -102,8 +103,8 @@ export async function runInCell(options: CellOptions & { signal?: AbortSignal })
 }
 
 /**
- * The command prefix that joins a cell's network namespace. For an ordinary user, only the cell's root may configure
- * that network, and only the server's own user can read the server's files.
+ * Returns the command prefix that joins a namespaced process's network. When the server is not root, choose `as` by the
+ * job: only the namespace's root may configure the network, and only the server's user can read the server's files.
  */
 export function enterNetwork(pid: number, as: 'server' | 'root' = 'server'): string[] {
   const user = as === 'server' ? ['--user', '--preserve-credentials'] : ['--user'];

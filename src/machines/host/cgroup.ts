@@ -13,7 +13,10 @@ export interface Caps {
   processes: number;
 }
 
-/** A folder in which groups can be made, and the files there that set the caps. Later files may not exist. */
+/**
+ * A cgroup folder in which the server can create groups, and the control files that set the limits. Some of those files
+ * may not exist on a given host.
+ */
 interface Hierarchy {
   parent: string;
   settings(caps: Caps): [file: string, value: string | number][];
@@ -54,7 +57,8 @@ async function hierarchies(server: number | 'self' = 'self'): Promise<Hierarchy[
     const [settings] = controllers.split(',').flatMap((name) => VERSION_1[name] ?? []);
     if (settings && (await writable(own))) found.push({ parent: own, settings });
     if (controllers !== '') continue;
-    // In version 2 a group that has processes cannot limit its children, so machines usually go beside the server.
+    // In cgroup v2, a group that has processes cannot limit its children, so machines' groups are usually siblings of
+    // the server's.
     for (const parent of [own, dirname(own)]) {
       const enabled = await ifPresent(readFile(join(parent, 'cgroup.subtree_control'), 'utf8'));
       if (enabled?.includes('memory') && (await writable(parent))) return [{ parent, settings: version2 }];
@@ -63,12 +67,18 @@ async function hierarchies(server: number | 'self' = 'self'): Promise<Hierarchy[
   return found;
 }
 
-/** Whether this process could, or else the running server with the process id `server`, which may have other groups. */
+/**
+ * Whether resource limits can be enforced by this process, or by the running server with the pid `server`, which may be
+ * in other cgroups.
+ */
 export async function canEnforceCaps(server?: number): Promise<boolean> {
   return (await hierarchies(server)).length > 0 || (await hierarchies()).length > 0;
 }
 
-/** Puts a process and its children, and so all they start, under caps. Where the host gives the server no control groups it does nothing. */
+/**
+ * Applies resource limits to a process, its children and everything that they start. Does nothing if the server has no
+ * writable cgroup.
+ */
 export async function enforceCaps(id: string, pid: number, caps: Caps): Promise<void> {
   const members = [pid, ...(await childrenOf(pid))];
   for (const { parent, settings } of await hierarchies()) {
@@ -80,7 +90,7 @@ export async function enforceCaps(id: string, pid: number, caps: Caps): Promise<
   }
 }
 
-/** Removes a machine's groups once its processes have gone. */
+/** Removes a machine's cgroups. Call this after its processes have exited. */
 export async function removeCaps(id: string): Promise<void> {
   for (const { parent } of await hierarchies()) await rmdir(join(parent, `berth-${id}`)).catch(() => {});
 }

@@ -1,7 +1,10 @@
 import { connect } from 'node:net';
 import { errorCode } from '../../lib/errors.js';
 
-/* Runs inside a machine's network namespace, and hands the server sockets that are connected there. */
+/**
+ * A helper process that runs in a machine's network namespace. It opens connections there and passes the sockets to the
+ * server.
+ */
 
 export interface DialRequest {
   id: number;
@@ -18,7 +21,7 @@ export interface DialReply {
 const CONNECT_TIMEOUT_MS = 10_000;
 
 function dial({ id, hosts: [host, ...others], port }: DialRequest): void {
-  // Paused, so that what the other side says first is left for the server to read.
+  // Pause the socket, so that any data that the peer sends first is left for the server to read.
   const socket = connect({ host, port, timeout: CONNECT_TIMEOUT_MS }).pause();
   socket.once('timeout', () => socket.destroy(new Error('timed out')));
   socket.once('connect', () => process.send?.({ id } satisfies DialReply, socket.setTimeout(0)));

@@ -10,11 +10,11 @@ const CHILD = fileURLToPath(new URL('./dialer-child.js', import.meta.url));
 const IDLE_MS = 10_000;
 
 /**
- * Connects to ports inside a cell. A helper makes each connection there and passes it over, so no port is open on the
- * host and nothing relays the bytes. The helper runs only while it is in use.
+ * Connects to ports inside a namespaced process. A helper opens each connection there and passes the socket back, so no
+ * port is open on the host and nothing relays the bytes. The helper exits when idle.
  */
 export interface Dialer {
-  /** Starts the helper ahead of need. */
+  /** Starts the helper early, so that the next `dial` is fast. */
   warm(): void;
   dial(hosts: string[], port: number): Promise<Socket>;
   close(): void;
@@ -35,7 +35,7 @@ export function createDialer(pid: number): Dialer {
   }
 
   function running(): ChildProcess {
-    // After the cell has ended, its process id may be someone else's.
+    // Once the namespaced process has exited, its pid may be reused by another process.
     if (closed) throw new Error('the machine has stopped');
     clearTimeout(idle);
     idle = setTimeout(() => (waiting.size > 0 ? idle?.refresh() : stop()), IDLE_MS);

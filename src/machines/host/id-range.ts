@@ -6,10 +6,16 @@ import { runTool } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
 
 export const RANGE_SIZE = 65_536;
-/** Root needs no entry in /etc/subuid. This is far above the ranges that useradd hands out. */
+/**
+ * Where the range starts when the server is root, which needs no entry in /etc/subuid. This is far above the ranges
+ * that useradd assigns.
+ */
 const ROOT_START = 1_900_000_000;
 
-/** The host ids that a machine's root, and the 65,535 users after it, really are. The server's own is not among them. */
+/**
+ * The first host ids to which a machine's root, and the 65,535 users after it, are mapped. The server's own id is never
+ * in the range.
+ */
 export interface IdRange {
   uid: number;
   gid: number;

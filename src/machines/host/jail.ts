@@ -2,25 +2,30 @@ import { chmod, mkdir, readdir } from 'node:fs/promises';
 import { exists, removeTree } from '../../lib/files.js';
 import { runInCell } from './cell.js';
 
-/** What root needs to make and move files for other users. */
+/** The capabilities that root needs to create and move files on behalf of other users. */
 export const FILE_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'SETFCAP'];
 
+/** Returns the bubblewrap arguments that drop every capability except `names`. */
 export function capabilities(names: string[]): string[] {
   return ['--cap-drop', 'ALL', ...names.flatMap((name) => ['--cap-add', `CAP_${name}`])];
 }
 
 interface JailOptions {
-  /** The names of the cell's mounts that the command may read, and write. */
+  /** The names of the namespaced process's mounts that the command may read (`read`) or write (`write`). */
   read?: string[];
   write?: string[];
+  /** The capabilities to keep. */
   allow?: string[];
   /** More arguments for bubblewrap. */
   more?: string[];
-  /** The folder whose programs it runs, if not the host's. */
+  /** The root folder to take programs from. The default is the host's. */
   system?: string;
 }
 
-/** A command prefix for use in a cell. Of the host's files it leaves only the programs, and the named mounts. */
+/**
+ * Returns a bubblewrap command prefix for use in a namespaced process. The command sees only the host's programs and
+ * the named mounts.
+ */
 export function jail({ read = [], write = [], allow = [], more = [], system = '' }: JailOptions): string[] {
   const programs = [
     '/usr',
@@ -52,18 +57,21 @@ export function jail({ read = [], write = [], allow = [], more = [], system = ''
   ];
 }
 
-/** A folder that a cell can write in. Its parent must be private to the server. */
+/** Creates a world-writable folder that a namespaced process can write in. Its parent must be private to the server. */
 export async function makeOpenFolder(path: string): Promise<string> {
   await mkdir(path, { recursive: true, mode: 0o700 });
   await chmod(path, 0o777);
   return path;
 }
 
-/** Removes a folder made by `makeOpenFolder`. What a cell wrote there belongs to ids that only a cell can act as. */
+/**
+ * Removes a folder made by `createSharedFolder`. Its contents belong to subordinate ids, so a namespaced process has to
+ * delete them.
+ */
 export async function removeOpenFolder(path: string): Promise<void> {
   if (!(await exists(path))) return;
   if ((await readdir(path, { withFileTypes: true })).some((entry) => entry.isDirectory())) {
-    // Whatever it may not remove is the server's own, and goes next.
+    // Anything that this cannot delete belongs to the server, and is removed below.
     const script = 'find /mnt/folder -mindepth 1 -delete 2>/dev/null || true';
     const command = [...jail({ write: ['folder'], allow: FILE_CAPABILITIES }), 'sh', '-c', script];
     await runInCell({ mounts: { folder: path }, command });

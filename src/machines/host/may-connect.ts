@@ -3,7 +3,7 @@ import { type Network, parseNetwork, within } from '../../lib/networks.js';
 import { addressRules } from './address-policy.js';
 
 export interface ConnectPolicy {
-  /** False for BERTH_OUTBOUND=none, which leaves only what is in `allowed`. */
+  /** False for BERTH_OUTBOUND=none, in which case only `allowed` can be reached. */
   outbound: boolean;
   allowed: Network[];
   /** The addresses of the host's interfaces. */
@@ -13,10 +13,10 @@ export interface ConnectPolicy {
 const anyOf = (...texts: string[]): ((address: string) => boolean) =>
   within(texts.flatMap((text) => parseNetwork(text) ?? []));
 
-/** These reach the host from the server's own process, whatever its interfaces say. */
+/** Addresses that always reach the host itself, whatever its interfaces are. */
 const isThisHost = anyOf('127.0.0.0/8', '0.0.0.0/8', '::/127');
 const isGlobalUnicast = anyOf('2000::/3');
-/** Protocol assignments, among them Teredo, and the two ranges for documentation. */
+/** IETF protocol assignments, including Teredo, and the two documentation ranges. */
 const isReserved = anyOf('2001::/23', '2001:db8::/32', '3fff::/20');
 const isMapped = anyOf('::ffff:0:0/96');
 const isNat64 = anyOf('64:ff9b::/96');
@@ -24,7 +24,7 @@ const is6to4 = anyOf('2002::/16');
 
 /** The eight 16-bit groups of an IPv6 address. */
 function groupsOf(address: string): number[] {
-  // The URL parser turns a dotted tail into groups.
+  // The URL parser converts a trailing dotted IPv4 part into groups.
   const halves = new URL(`http://[${address}]`).hostname.slice(1, -1).split('::');
   const [head = [], tail = []] = halves.map((half) => half.split(':').filter(Boolean));
   const zeros = Array<string>(8 - head.length - tail.length).fill('0');
@@ -38,7 +38,10 @@ function ipv4At(groups: number[], start: number): string {
     .join('.');
 }
 
-/** The IPv4 addresses to which a gateway or a tunnel would carry what is sent to this one. */
+/**
+ * Returns the IPv4 addresses embedded in a 6to4, NAT64 or ISATAP address, to which a gateway or tunnel would forward
+ * traffic.
+ */
 function embeddedIn(address: string): string[] {
   const groups = groupsOf(address);
   const isIsatap = groups[5] === 0x5efe && ((groups[4] ?? 0) & ~0x0300) === 0;
@@ -55,17 +58,18 @@ function isPublic(address: string, own: string[]): boolean {
 }
 
 /**
- * Whether Berth itself may connect to an address for a tenant. As for machines, a range that the operator allows does
- * not open the host's own addresses in it: only naming one by itself does. What is not an address is refused.
+ * Whether Berth itself may connect to an address on behalf of a tenant. As for machines, allowing a range does not
+ * allow the host's own addresses within it: the operator must list those individually. Anything that is not an IP
+ * address is refused.
  */
 export function mayConnect(address: string, policy: ConnectPolicy): boolean {
   if (!isIPv4(address)) {
-    // A zone picks one of the host's links.
+    // Refuse a zone id, which selects one of the host's own links.
     if (!isIPv6(address) || address.includes('%')) return false;
     if (isMapped(address)) return mayConnect(ipv4At(groupsOf(address), 6), policy);
   }
   const [family, bits] = isIPv4(address) ? ['ipv4', 32] : ['ipv6', 128];
-  // Node would count every IPv4 address as being within a range such as ::/0.
+  // Compare within one family, because Node treats every IPv4 address as being inside a range such as ::/0.
   const allowed = policy.allowed.filter((network) => network.family === family);
   if (within(allowed.filter(({ prefix }) => prefix === bits))(address)) return true;
   if (isThisHost(address) || anyOf(...policy.own)(address)) return false;

@@ -9,10 +9,10 @@ import { isRoot } from '../../lib/system-user.js';
 import { addressRules, ownAddresses, type Rule } from './address-policy.js';
 import { enterNetwork } from './cell.js';
 
-/** slirp4netns relays questions sent here to the host's resolver. */
+/** slirp4netns forwards DNS queries sent to this address to the host's resolver. */
 const RESOLVER = '10.0.2.3';
 
-/** A virtual machine's own little network, inside its cell's. The guest scripts have the same numbers. */
+/** A virtual machine's private network, inside its network namespace. The guest scripts use the same addresses. */
 export const VM_NETWORK = { range: '10.0.3.0/24', gateway: '10.0.3.2', guest: '10.0.3.15', mac: '06:00:0a:00:03:0f' };
 
 export interface NetworkPolicy {
@@ -27,7 +27,10 @@ export function canOpenTun(): Promise<boolean> {
   );
 }
 
-/** Only what leaves by tap0, slirp4netns's device, is judged. Nothing in a machine has the right to change this. */
+/**
+ * Returns the nftables ruleset for a machine. It filters only traffic that leaves through tap0, slirp4netns's device.
+ * Nothing in the machine has permission to change it.
+ */
 export function firewall(rules: Rule[]): string {
   const verdicts = rules.map(
     ({ network, allow }) => `ip daddr ${network.address}/${network.prefix} ${allow ? 'accept' : 'goto refuse'}`,
@@ -46,7 +49,7 @@ export function firewall(rules: Rule[]): string {
   }`;
 }
 
-/** Runs a shell script with the right to configure a cell's network. */
+/** Runs a shell script with permission to configure a namespaced process's network. */
 export async function configureNetwork(pid: number, script: string, input?: string): Promise<void> {
   const [tool = '', ...enter] = enterNetwork(pid, 'root');
   await runTool(tool, [...enter, 'sh', '-ec', script], { input });
@@ -71,7 +74,10 @@ async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeli
   disown(slirp);
 }
 
-/** Gives a cell loopback and, if the policy allows, a filtered way out, which lasts while the pipe `lifeline` has a writer. */
+/**
+ * Gives a namespaced process loopback and, if the policy allows, filtered outbound access. That access lasts as long as
+ * the pipe `exitFd` has a writer.
+ */
 export function connectNetwork(pid: number, policy: NetworkPolicy, lifeline: number): Promise<void> {
   return connect(pid, policy, lifeline).catch((error: unknown) => {
     const message = `The host could not give the machine a network (${errorMessage(error)}).`;

@@ -1,4 +1,4 @@
-/* The server reaches a machine through named pipes in its folder, because the next server can open those again. */
+/** The server talks to a machine through named pipes in its folder, because a restarted server can reopen them. */
 import { closeSync, constants, openSync, readSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { Socket } from 'node:net';
@@ -8,14 +8,15 @@ import { ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 
 /**
- * `in` and `out` are the console. Nothing is written to `life`: it has a writer for as long as the machine runs. QEMU opens
- * the other two itself, as the machine's user, and they are safe because the machine's folder is private.
+ * Creates the pipes. `in` and `out` are the console. Nothing is written to `life`: it has a writer for as long as the
+ * machine runs. QEMU opens the two QMP pipes itself, as the machine's user, so they are world-writable. That is safe
+ * because the machine's folder is private.
  */
 const MAKE = 'rm -rf pipes; mkdir -m 755 pipes; cd pipes; mkfifo -m 600 in out life; mkfifo -m 666 qmp.in qmp.out';
 
 export const pipesIn = (folder: string): string => join(folder, 'pipes');
 
-/** New ones each time, so that nothing which is left of the last run can be on them. */
+/** Replaces a machine's pipes with new ones, so that no leftover process from its last run still has them open. */
 export async function makePipes(folder: string): Promise<void> {
   await runTool('sh', ['-ec', MAKE], { cwd: folder });
 }
@@ -24,7 +25,7 @@ function openPipe(folder: string, name: string, access: number): number {
   return openSync(join(pipesIn(folder), name), access | constants.O_NONBLOCK);
 }
 
-/** It ends when the last writer has gone. */
+/** Opens a pipe for reading. The stream ends when the last writer closes it. */
 export function readPipe(folder: string, name: string): Socket {
   return new Socket({ fd: openPipe(folder, name, constants.O_RDONLY), writable: false }).on('error', () => {});
 }
@@ -33,7 +34,7 @@ export function writePipe(folder: string, name: string): Socket {
   return new Socket({ fd: openPipe(folder, name, constants.O_RDWR), readable: false }).on('error', () => {});
 }
 
-/** Whether a machine runs from this folder, whichever server started it. */
+/** Whether a machine is running from this folder, whichever server started it. */
 export function isAlive(folder: string): boolean {
   let life: number | undefined;
   try {
@@ -48,7 +49,7 @@ export function isAlive(folder: string): boolean {
   }
 }
 
-/** The folders in the data folder from which a machine runs. */
+/** Returns the folders of all the machines that are running on this host. */
 export async function liveFolders(data: string): Promise<string[]> {
   const root = join(data, 'machines');
   return ((await ifPresent(readdir(root))) ?? []).map((id) => join(root, id)).filter(isAlive);

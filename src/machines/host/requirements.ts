@@ -3,7 +3,7 @@ import { BerthError } from '../../lib/errors.js';
 import { exists } from '../../lib/files.js';
 import { findProgram } from '../../lib/process.js';
 
-/** The Debian packages that machines need, each with a program or file that shows it is there. */
+/** The Debian packages that machines need, each with a program or file that shows that it is installed. */
 const PACKAGES = {
   bubblewrap: 'bwrap',
   cpio: 'cpio',
@@ -17,7 +17,7 @@ const PACKAGES = {
   uidmap: 'newuidmap',
 };
 
-/** For making the disk that a cluster's virtual machines boot from. */
+/** The packages needed to build the boot disk of a cluster's virtual machines. */
 const FOR_CLUSTERS = { fdisk: 'sfdisk', mtools: 'mcopy', 'qemu-utils': 'qemu-img' };
 
 export async function missingPackages(runtime?: Runtime): Promise<string[]> {
@@ -34,7 +34,7 @@ export async function checkHost(runtime?: Runtime): Promise<void> {
     throw new BerthError({
       code: 'unsupported',
       message: 'Machines need an x86-64 host.',
-      fix: 'Sites work here all the same.',
+      fix: 'Static sites still work on this host.',
     });
   }
   const missing = await missingPackages(runtime);

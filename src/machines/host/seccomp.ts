@@ -1,6 +1,6 @@
-/*
- * A sandbox shares the host's kernel. This x86-64 filter takes away the parts of it that ordinary programs do not need
- * and that have the longest record of flaws.
+/**
+ * The x86-64 seccomp filter for sandboxes, which share the host's kernel. It blocks the system calls that ordinary
+ * programs do not need and that have the longest history of vulnerabilities.
  */
 
 const REFUSED = {
@@ -27,7 +27,10 @@ const REFUSED = {
   mount_setattr: 442,
 };
 
-/** Programs fall back to older calls when told that these do not exist. A filter cannot see clone3's flags. */
+/**
+ * These calls fail with ENOSYS, so that programs fall back to older ones. clone3 is here because a filter cannot
+ * inspect its flags.
+ */
 const ABSENT = { io_uring_setup: 425, io_uring_enter: 426, io_uring_register: 427, clone3: 435 };
 
 const CLONE = 56;
@@ -41,7 +44,7 @@ const [EPERM, ENOSYS, EAFNOSUPPORT] = [1, 38, 97];
 const FIELD = { number: 0, architecture: 4, firstArgument: 16 };
 const JUMP = { equal: 0x15, atLeast: 0x35, anyBit: 0x45 };
 
-/** Classic BPF: an operation, how many instructions to skip if true and if false, and a value. */
+/** A classic BPF instruction: the opcode, how many instructions to skip if true and if false, and the operand. */
 type Instruction = [number, number, number, number];
 
 const load = (offset: number): Instruction => [0x20, 0, 0, offset];

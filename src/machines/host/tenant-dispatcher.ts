@@ -10,13 +10,19 @@ import type { NetworkPolicy } from './network.js';
 
 interface Options {
   policy: NetworkPolicy;
-  /** Not the system's look-up, which has a few threads that one tenant's slow name server could keep from the rest. */
+  /**
+   * The DNS resolver. The system's getaddrinfo is not used, because one tenant's slow name server could occupy its few
+   * threads.
+   */
   lookUp: LookUp;
-  /** Ends its sockets, even those still connecting, which aborting a request does not. */
+  /** Aborting closes the dispatcher's sockets, including those still connecting, which aborting a request does not. */
   signal?: AbortSignal;
 }
 
-/** It does not say what a name resolved to, which would let a tenant read the operator's private DNS. */
+/**
+ * The error for a blocked address. It omits what the name resolved to, which would let a tenant read the operator's
+ * private DNS.
+ */
 export function addressRefused(): BerthError {
   return new BerthError({
     code: 'address_refused',
@@ -25,19 +31,20 @@ export function addressRefused(): BerthError {
   });
 }
 
-/** The interfaces are read each time, as a host can gain an address while it runs. */
+/** Checks an address against the policy and the host's current addresses, which can change while the server runs. */
 export function mayConnectNow(address: string, policy: NetworkPolicy): boolean {
   const own = ownAddresses();
   return mayConnect(address, { ...policy, own });
 }
 
 /**
- * For requests to a URL that a tenant chose. The socket is handed only addresses that have been checked, so a name
- * cannot give one answer to the check and another to the connection. Certificates are still checked against the name.
+ * Creates an undici dispatcher for requests to a URL that a tenant chose. The socket gets only addresses that passed
+ * the check, which prevents DNS rebinding between the check and the connection. Certificates are still verified against
+ * the name.
  */
 export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dispatcher {
   async function permittedAddresses(name: string): Promise<LookupAddress[]> {
-    // With nowhere to go, even the question would be a way out.
+    // When all outbound access is off, even the DNS query could leak data.
     if (!policy.outbound && policy.allowed.length === 0) throw addressRefused();
     const answers = await Promise.all([lookUp('A', name), lookUp('AAAA', name)]);
     const found = answers.flatMap((records) => records ?? []);
@@ -57,12 +64,12 @@ export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dis
     );
   };
   const { Agent, buildConnector } = undici();
-  // With autoSelectFamily, Node takes a list from the look-up and tries each in turn.
+  // With autoSelectFamily, Node accepts a list of addresses from the lookup and tries each in turn.
   const connect = buildConnector({ lookup, autoSelectFamily: true, signal });
 
   return new Agent({
     connect(target, done) {
-      // Node looks nothing up for a literal address.
+      // Node does not call the lookup for a literal IP address, so check it here.
       if (isIP(target.hostname) && !mayConnectNow(target.hostname, policy)) done(addressRefused(), null);
       else connect(target, done);
     },

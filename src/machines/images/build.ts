@@ -20,7 +20,10 @@ const PACKAGES =
   ripgrep rsync sudo tmux unzip wget xz-utils zstd`.split(/\s+/);
 const FINISH = packagePath('templates/image/finish');
 
-/** Changes when the image that would be built does, apart from newer versions of the same packages. */
+/**
+ * Returns a hash of the base image's recipe. It changes whenever the image would, except for newer versions of the same
+ * packages.
+ */
 export async function recipeId(): Promise<string> {
   const settings = (await readdir(AGENT_SETTINGS, { recursive: true }))
     .filter((name) => /\.(json|toml)$/.test(name))
@@ -32,7 +35,7 @@ export async function recipeId(): Promise<string> {
   return createHash('sha256').update(recipe).digest('hex').slice(0, 12);
 }
 
-/** A mirror's address can hold a password. */
+/** Redacts URLs, since a mirror's URL can contain a password. */
 const withoutAddresses = (text: string): string => text.replace(/\b(https?):\/\/\S+/g, '$1://...');
 
 interface BuildOptions {
@@ -74,7 +77,10 @@ async function bootstrap({ work, output, say, signal }: BuildOptions): Promise<v
   );
 }
 
-/** Its packages are fetched out here, where npm is set up, and none of their scripts is run. */
+/**
+ * Packs the coding agent for the image. Its packages are fetched on the host, where npm is configured, and none of
+ * their scripts run.
+ */
 async function packAgent({ work, signal }: BuildOptions): Promise<void> {
   const flags = [
     '--global',
@@ -87,7 +93,7 @@ async function packAgent({ work, signal }: BuildOptions): Promise<void> {
     '--loglevel=error',
   ];
   await runTool('npm', ['install', ...flags, AGENT], { cwd: work, env: process.env, signal });
-  // The program is one bundle, so the sources, maps and types that come with it are never read.
+  // The agent is a single bundle, so the source maps and type declarations that ship with it are never read.
   const script = `tar -c --mode=u+rw,go=rX --exclude='*.map' --exclude='*.d.ts' --exclude='*.d.mts' -C agent lib | gzip -1 >agent.tgz; rm -r agent
     tar -cz --mode=u+rw,go=rX -f agent-settings.tgz -C "$1" .`;
   await runTool('bash', ['-o', 'pipefail', '-ec', script, 'bash', AGENT_SETTINGS], { cwd: work, signal });

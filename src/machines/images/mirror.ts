@@ -3,8 +3,8 @@ import { runTool } from '../../lib/process.js';
 export const SUITE = 'bookworm';
 
 /**
- * Source lines for the base image, from the Debian mirrors that the host's apt uses. A host with none, such as
- * Ubuntu, gets an empty list, and mmdebstrap then uses Debian's own.
+ * Returns apt source lines for the base image, using the Debian mirrors that the host's apt uses. A host with none,
+ * such as Ubuntu, gets an empty list, and mmdebstrap then uses Debian's default mirror.
  */
 export async function debianSources(): Promise<string[]> {
   const listed = await runTool('apt-get', ['indextargets', '--format', '$(LABEL)|$(REPO_URI)', 'Origin: Debian']).catch(

@@ -29,7 +29,7 @@ const UNPACK_MEMORY_BYTES = 2e9;
 const LEAST_MIB = 64;
 const MAKE_ONE = "Send what 'docker save', 'docker export' or 'skopeo copy ... oci-archive:FILE' writes.";
 
-/** What the unpacker prints. It has read a tenant's data, so it is checked like any outside input. */
+/** The unpacker's output. The unpacker has processed a tenant's data, so its output is validated as untrusted input. */
 const REPORT = z.object({ problem: z.string().max(500).optional(), env: z.record(z.string(), z.string()).default({}) });
 
 export type OwnImage = Selectable<Tables['images']>;
@@ -42,7 +42,7 @@ export interface ImportRequest {
   signal: AbortSignal;
 }
 
-/** Images that accounts have imported. Machines made from one keep working after it is removed. */
+/** Images that accounts have imported. Machines created from an image keep working after it is removed. */
 export interface OwnImages {
   list(caller: Caller): Promise<OwnImage[]>;
   get(caller: Caller, name: string): Promise<OwnImage>;
@@ -66,7 +66,7 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
       fix: 'Choose another name.',
     });
 
-  /** Leaves a plain root tar in `work`, and resolves to the image's variables. */
+  /** Flattens the archive into `root.tar` in `work`, and resolves to the image's environment variables. */
   async function flatten(work: string, { archive, say, signal }: ImportRequest): Promise<Record<string, string>> {
     const system = await images.tree(await images.base({ say, signal }));
     const received = capped(archive, limits.image, () => tooLarge(formatBytes(limits.image)));

@@ -13,39 +13,49 @@ import { buildBase, recipeId } from './build.js';
 const PROGRESS_POLL_MS = 250;
 
 /**
- * An image is a tar of a root file system, named by its SHA-256, and never changes. The forms that drivers use are
- * made from it on demand and live in the cache, which several servers may share.
+ * Stores machine images. An image is an immutable tar of a root file system, named by its SHA-256. The formats that
+ * drivers use are derived from it on demand and cached, and several servers may share that cache.
  */
 export interface ImageStore {
-  /** The current base image, if it has been built. */
+  /** Returns the current base image's hash, if it has been built. */
   builtBase(): Promise<string | undefined>;
-  /** The current base image. One process builds it, and all who wait hear its progress. Aborting only stops the wait. */
+  /**
+   * Returns the current base image's hash, building the image if necessary. One process builds it, and every waiting
+   * caller receives its progress. Aborting stops only the wait.
+   */
   base(options: { say(line: string): void; signal: AbortSignal; rebuild?: boolean }): Promise<string>;
-  /** Makes sure that an image is in the storage, as one that a disk depends on must be. */
+  /**
+   * Copies an image from the cache to durable storage, if it is not there yet. This is required for any image that a
+   * disk depends on.
+   */
   keep(hash: string): Promise<void>;
-  /** Keeps a tar, and resolves to its hash. */
+  /** Adds a tar to durable storage, and resolves to its hash. */
   add(path: string): Promise<string>;
+  /** Returns the path of the image's tar. */
   tar(hash: string): Promise<string>;
-  /** A folder with the image unpacked in its `root`. */
+  /** Returns a folder that has the image unpacked in its `root` subfolder. */
   tree(hash: string): Promise<string>;
-  /** The image as an ext4 file. */
+  /** Returns the path of the image as an ext4 file. */
   ext4(hash: string): Promise<string>;
-  /** A file or folder of a base image's kit. */
+  /** Returns the path of one of a boot image's files: its kernel, initrd or tools. */
   kit(hash: string, name: 'vmlinux' | 'initrd' | 'tools' | '.'): Promise<string>;
-  /** A folder in the cache, which `make` fills the first time. Each belongs to an image, and goes when that does. */
+  /**
+   * Returns a cache folder for something derived from an image, calling `populate` to fill it the first time. The
+   * folder is removed with the image.
+   */
   derived(hash: string, name: string, make: (folder: string) => Promise<unknown>): Promise<string>;
-  /** Lends `work` an open folder on this host. */
+  /** Runs `work` with a temporary local folder that namespaced processes can write in. */
   inScratch<T>(work: (folder: string) => Promise<T>): Promise<T>;
-  /** Removes what interrupted work left. Call it before any can start. */
+  /** Removes scratch folders left by interrupted work. Call this before any new work can start. */
   sweep(): Promise<void>;
   folders: { kept: string; cached: string };
-  /** Ends whatever is being built. */
+  /** Aborts any builds in progress, and waits for them to stop. */
   close(): Promise<void>;
 }
 
 const tarIn = (folder: string, hash: string): string => join(folder, `${hash}.tar`);
 
-/** Where an image that something depends on is. That is in the storage, so that any server can make a machine from it. */
+/** Returns an image's path in durable storage, where any server can create a machine from it. */
 export const keptImage = (storage: string, hash: string): string => tarIn(join(storage, 'images'), hash);
 
 export function createImageStore({ data, storage, cache }: Pick<Config, 'data' | 'storage' | 'cache'>): ImageStore {
@@ -55,7 +65,7 @@ export function createImageStore({ data, storage, cache }: Pick<Config, 'data' |
   const { signal } = closing;
   const jobs = new Map<string, Promise<unknown>>();
 
-  /** Runs `job` once for all who ask at the same time, here or in another process. */
+  /** Runs `job` under a file lock that excludes other processes. Concurrent callers in this process share one run. */
   function shared<T>(name: string, job: () => Promise<T>): Promise<T> {
     const start = async (): Promise<T> => {
       await mkdir(folders.cached, { recursive: true, mode: 0o700 });
@@ -69,7 +79,7 @@ export function createImageStore({ data, storage, cache }: Pick<Config, 'data' |
     return jobs.get(name) as Promise<T>;
   }
 
-  /** It is linked where it can be, and else copied. */
+  /** Atomically puts a tar into `folder`, as a hard link if possible and otherwise as a copy. */
   async function place(from: string, folder: string, hash: string): Promise<string> {
     await mkdir(folder, { recursive: true, mode: 0o700 });
     const draft = join(folder, `${randomName()}.new`);
@@ -118,7 +128,8 @@ export function createImageStore({ data, storage, cache }: Pick<Config, 'data' |
 
   async function ext4(hash: string): Promise<string> {
     const folder = await derived(hash, 'ext4', async (out) => {
-      // Room for the contents, and for a block and an inode for each of the entries, which take 512 bytes or more of a tar.
+      // Allow space for the contents, plus a block and an inode for each entry. Each entry takes at least 512 bytes of
+      // the tar.
       const script = `files=$(find /mnt/tree/root | wc -l)
         mke2fs -q -t ext4 -b 4096 -O ^has_journal -m 0 -N $((files + 1000)) -d /mnt/tree/root /mnt/out/root.ext4 $(($1 / 1000 + files * 5 + 65536))k
         sync /mnt/out/root.ext4`;

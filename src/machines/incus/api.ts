@@ -1,4 +1,4 @@
-/* The REST API that Incus and LXD share. */
+/** A client for the REST API that Incus and LXD share. */
 import { once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import { json } from 'node:stream/consumers';
@@ -12,7 +12,7 @@ import { createSlots } from '../../lib/queue.js';
 import { connector, unreachable } from './connection.js';
 
 const ANSWER_MS = 60_000;
-/** An upload is answered only once the cluster has read it through. */
+/** The timeout for uploads and downloads. The cluster responds to an upload only after it has processed all of it. */
 const TRANSFER_MS = 900_000;
 const WAIT_SECONDS = 30;
 const LOOKS_AT_ONCE = 32;
@@ -33,7 +33,7 @@ export type Operation = z.infer<typeof OPERATION>;
 type Method = 'POST' | 'PUT' | 'PATCH' | 'DELETE';
 type Query = Record<string, string | undefined>;
 
-/** The cluster has answered, and said no. */
+/** An error response from the cluster, as opposed to a failure to reach it. */
 export class Refusal extends BerthError {
   constructor(
     readonly status: number,
@@ -47,18 +47,21 @@ export class Refusal extends BerthError {
   }
 }
 
-/** For `catch`: gives undefined where the cluster has no such thing. */
+/** A `catch` handler that turns the cluster's 404 into undefined, and rethrows any other error. */
 export function unlessMissing(error: unknown): undefined {
   if (error instanceof Refusal && error.status === 404) return undefined;
   throw error;
 }
 
-/** Paths are under /1.0, and in Berth's project unless the query names another. */
+/** The Incus API. Paths are relative to /1.0, and are in Berth's project unless the query names another. */
 export interface Api {
   get<T>(path: string, schema: z.ZodType<T>, query?: Query): Promise<T>;
-  /** Resolves once the change has been made. It cannot be called off, so that its caller knows what there is to undo. */
+  /**
+   * Sends a change, and resolves once its operation has finished. It cannot be cancelled, so the caller always knows
+   * what there is to undo.
+   */
   change(method: Method, path: string, body?: unknown, query?: Query): Promise<void>;
-  /** Starts an operation that waits for its WebSockets. */
+  /** Starts an operation that waits for its WebSockets to connect. */
   begin(path: string, body: unknown): Promise<Operation>;
   upload(
     path: string,
@@ -66,7 +69,7 @@ export interface Api {
     chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
   ): Promise<void>;
   download(path: string, query?: Query): AsyncGenerator<Buffer>;
-  /** Resolves once it is open. It is paused, so that no message is missed. */
+  /** Opens one of an operation's WebSockets. The socket starts paused, so that no message is missed. */
   webSocket(operation: Operation, secret: string): Promise<WebSocket>;
 }
 
@@ -76,7 +79,10 @@ interface Sent {
   query?: Query;
 }
 
-/** `checkInCharge` throws while another server could have the machines. It is asked before all that is not a mere look. */
+/**
+ * Creates the API client. `checkIsMainServer` is called before every request other than a GET, and throws if another
+ * server may be managing the machines.
+ */
 export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
   const connect = connector(config);
   const looks = createSlots(LOOKS_AT_ONCE);
@@ -98,7 +104,8 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
         'response',
       ).catch((error: unknown) => Promise.reject(error instanceof BerthError ? error : unreachable(error)));
       if (!upload) asked.end(body === undefined ? undefined : JSON.stringify(body));
-      // A refusal can come before the end of an upload, and says more than the broken pipe after it.
+      // An error response can arrive before the upload ends, and is more informative than the broken pipe that follows
+      // it.
       const sending = upload && pipeline(upload.chunks, asked).then(() => answered);
       return (await Promise.race([answered, sending ?? answered]))[0];
     } catch (error) {
@@ -123,7 +130,8 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
     let operation = OPERATION.parse(metadata);
     while (operation.status_code < SUCCESS) {
       const where = `/operations/${operation.id}`;
-      // Some versions answer a wait that has timed out, or an operation that has failed, with an error of their own.
+      // Some versions return an error from /wait when it times out or the operation fails, so read the operation itself
+      // instead.
       operation = await get(`${where}/wait`, OPERATION, { timeout: `${WAIT_SECONDS}` }).catch((error: unknown) =>
         error instanceof Refusal ? get(where, OPERATION).catch(() => Promise.reject(error)) : Promise.reject(error),
       );
@@ -141,7 +149,8 @@ export function createApi(config: IncusConfig, checkInCharge: () => void): Api {
         try {
           return await carryOut(method, path, { body, query });
         } catch (error) {
-          // A machine shows as stopped a little before the cluster has tidied up after it.
+          // An instance shows as stopped shortly before the cluster has finished cleaning up after it, so retry while
+          // it is busy.
           if (!(error instanceof Refusal && /is busy running/.test(error.reason)) || tries === BUSY_TRIES) throw error;
           await sleep(BUSY_MS);
         }

@@ -21,7 +21,7 @@ export function unreachable(reason: unknown): BerthError {
   return new BerthError({
     code: 'unavailable',
     message: `The cluster that runs machines cannot be reached (${errorCode(reason) ?? 'it does not answer'}).`,
-    fix: "Try again shortly. If it goes on, the server's operator can run: berth doctor",
+    fix: "Try again shortly. If it continues, the server's operator can run: berth doctor",
   });
 }
 
@@ -34,7 +34,10 @@ async function readPem(path: string, variable: string): Promise<string> {
   throw new BerthError({ code: 'not_set_up', message, fix: "The server's operator can check its path and its owner." });
 }
 
-/** The files are read each time, so that a renewed certificate needs no restart. */
+/**
+ * Opens a socket to one cluster member. The TLS files are read each time, so that a renewed certificate needs no
+ * restart.
+ */
 async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   if (!tls) return connect(url);
   const [cert, key, ca] = await Promise.all([
@@ -44,7 +47,8 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   ]);
   const { hostname, port } = new URL(url);
   const pinned = new X509Certificate(ca).fingerprint256;
-  // Every member has the cluster's one certificate, which names none of them.
+  // All members share one certificate, which does not name any of them. So pin its fingerprint instead of checking the
+  // host name.
   return connectSecurely({
     ...{ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || USUAL_PORT, cert, key, ca },
     checkServerIdentity: (_, { fingerprint256 }) =>
@@ -52,7 +56,10 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   });
 }
 
-/** Connects to the member that last answered, or else to the next that does. Nothing has been sent yet. */
+/**
+ * Returns a function that connects to the cluster. It tries the member that last answered, then the others. Failing
+ * over is safe because nothing has been sent yet.
+ */
 export function connector({ urls, tls }: IncusConfig): () => Promise<Socket> {
   let order = urls.length > 0 ? urls : USUAL_SOCKETS;
   return async () => {

@@ -16,7 +16,7 @@ import type { ClusterVolumes } from './volumes.js';
 
 const POLL_MS = 500;
 
-/** Gives its stdin to templates/incus/init, unless that has had its scripts. */
+/** Passes its stdin to templates/incus/init, unless that has already received its scripts. */
 const DELIVER = `cd /.berth/scripts; until [ -p parcel ] || [ -e supervise ]; do /.berth/bin/usleep 10000; cd /.berth/scripts; done
   [ -p parcel ] && /.berth/bin/cat >parcel && echo delivered || echo late`;
 
@@ -26,11 +26,12 @@ interface Options extends HoldOptions {
   surveyor: Surveyor;
   images: ClusterImages;
   volumes: ClusterVolumes;
-  /** Where a machine's folder is. */
+  /** Returns the path of a machine's folder. */
   folderOf(id: string): string;
   bootSeconds: number;
 }
 
+/** Creates the driver that runs machines as instances on an Incus or LXD cluster. */
 export function createIncusDriver(options: Options): Driver {
   const { exec, instances, images, surveyor, ready, held } = options;
 
@@ -41,7 +42,10 @@ export function createIncusDriver(options: Options): Driver {
     return (await instances.get(name)) ?? Promise.reject(lost("the machine's disk"));
   }
 
-  /** The cluster stops a machine, moves it and starts it again, and gives up on the whole member if that is disturbed. */
+  /**
+   * Whether the cluster is migrating the instance. It stops, moves and restarts the instance itself, and abandons the
+   * evacuation of the whole member if that is disturbed.
+   */
   async function isOnItsWay(name: string): Promise<boolean> {
     if (!(await instances.areMoving())) return false;
     const found = await instances.get(name).catch(() => undefined);
@@ -53,7 +57,10 @@ export function createIncusDriver(options: Options): Driver {
     return isLeaving || 'volatile.evacuate.origin' in found.config;
   }
 
-  /** Resolves to whether the machine was waiting for its scripts. A virtual machine refuses until its agent is up. */
+  /**
+   * Sends the guest scripts, and resolves to whether the machine was waiting for them. It retries, because a virtual
+   * machine rejects exec until its agent is up.
+   */
   async function deliver(name: string, signal: AbortSignal): Promise<boolean> {
     const inTime = deadline(options.bootSeconds * 1000, signal);
     for (;;) {
@@ -81,7 +88,7 @@ export function createIncusDriver(options: Options): Driver {
     await instances.fit(stopped, survey, { size: spec, volume: await attachment?.ready(stopped) });
     signal.throwIfAborted();
     await instances.set(name, 'start').catch(async (error: unknown) => {
-      // The cluster itself starts a guest that has reset itself.
+      // The start may fail because the cluster has already restarted a guest that reset itself.
       if ((await instances.get(name))?.status !== 'Running') throw error;
     });
     const [started] = await Promise.all([instances.get(name), deliver(name, signal)]);
@@ -115,7 +122,7 @@ export function createIncusDriver(options: Options): Driver {
     find: ({ id, folder }) =>
       held.take(instanceName(id), async () => {
         const [name, note] = [instanceName(id), await clusterNotes(folder).read()];
-        // While the cluster does not say otherwise, it runs.
+        // Assume that the machine is running unless the cluster says otherwise.
         const runs = (found: ClusterInstance | undefined): boolean => isRun(found, note?.run ?? '');
         if (!note || !(await instances.get(name).then(runs, () => true))) return undefined;
         const isVm = (await kindIn(folder)) === 'virtual-machine';

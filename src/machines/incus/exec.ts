@@ -4,17 +4,23 @@ import { z } from 'zod';
 import { createSlots } from '../../lib/queue.js';
 import type { Api } from './api.js';
 
-/** A server that takes over joins every machine, and the cluster waits only seconds for a command's sockets. */
+/**
+ * How many commands may be starting at once. A server that takes over reconnects to every machine, and the cluster
+ * waits only seconds for a command's sockets.
+ */
 const AT_ONCE = 16;
 
 const SECRETS = z.object({ fds: z.object({ 0: z.string(), 1: z.string(), 2: z.string() }) });
 
-/** An end of data is a text message, where the data itself is binary. */
+/**
+ * Combines a command's stdin and stdout WebSockets into one stream. Data is sent as binary messages, and a text message
+ * means end of data.
+ */
 function asStream(input: WebSocket, output: WebSocket): Duplex {
   const stream = new Duplex({
     allowHalfOpen: false,
     read: () => output.resume(),
-    // A command that has ended takes no more, and its output tells of that.
+    // Ignore write errors. They mean that the command has exited, which the end of its output reports.
     write: (chunk, _, done) => input.send(chunk, { binary: true }, () => done()),
     final: (done) => input.send('', () => done()),
     destroy(error, done) {
@@ -31,7 +37,7 @@ function asStream(input: WebSocket, output: WebSocket): Duplex {
     if (!isBinary) end();
     else if (!ended && !stream.push(data)) output.pause();
   });
-  // For the cluster's pings.
+  // Keep reading, so that the cluster's pings are answered.
   input.resume();
   return stream;
 }
@@ -47,7 +53,7 @@ async function start(api: Api, instance: string, command: string[]): Promise<Dup
   ] as const;
   try {
     const [input, output, errors] = await Promise.all(opening);
-    // The command waits for all three, but this one would only take a descriptor.
+    // The command waits for all three sockets to connect. Stderr is not used, so close it to save a descriptor.
     errors.terminate();
     return asStream(input, output);
   } catch (error) {
@@ -56,7 +62,10 @@ async function start(api: Api, instance: string, command: string[]): Promise<Dup
   }
 }
 
-/** Runs a command as a machine's root. The stream is its stdin and stdout, and destroying that kills it. */
+/**
+ * Runs a command as root in an instance. The stream is its stdin and stdout, and destroying the stream kills the
+ * command.
+ */
 export type Exec = (instance: string, command: string[]) => Promise<Duplex>;
 
 export function executor(api: Api): Exec {

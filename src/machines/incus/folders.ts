@@ -1,4 +1,7 @@
-/* Disks that a cluster has. Each also has a folder in the shared storage, which is made before it and removed after it. */
+/**
+ * Disks that are stored on a cluster. Each also has a folder in the shared storage, which is created before the disk
+ * and removed after it.
+ */
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BerthError } from '../../lib/errors.js';
@@ -9,16 +12,16 @@ import { lost, markMade } from './marks.js';
 import type { Shelf } from './shelves.js';
 import type { Survey } from './survey.js';
 
-/** Only one of each is taken of a disk at a time. */
+/** The reasons to archive a disk. A disk has at most one archive in progress for each. */
 const PURPOSES = ['backup', 'export'] as const;
 
 export interface ClusterFolders extends Folders {
   /**
-   * The disk as of one moment, in the tar that the cluster's own `export` writes. A backup is in the pool's own format where
-   * that has one, since a plain tar spells out every hole in a file.
+   * Streams a point-in-time copy of the disk, in the cluster's own export format. A backup uses the pool's optimized
+   * format if it has one, since a plain tar stores the holes of sparse files in full.
    */
   archive(id: string, purpose: (typeof PURPOSES)[number]): AsyncGenerator<Buffer>;
-  /** Makes a disk and its folder from such a tar. It refuses if the cluster has that disk already. */
+  /** Creates a disk and its folder from an archive. Throws if the cluster already has that disk. */
   unarchive(id: string, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void>;
 }
 
@@ -28,7 +31,10 @@ interface Reach {
   ready(): Promise<Survey>;
 }
 
-/** `reach` throws on a server that has no cluster. It is called only for a disk that has a folder here. */
+/**
+ * Creates the store of cluster disks. `getCluster` throws on a server with no cluster, so it is called only for a disk
+ * that has a folder here.
+ */
 export function createClusterFolders(root: string, reach: () => Reach): ClusterFolders {
   const path = (id: string): string => join(root, id);
   const nameOf = (id: string): string => reach().shelf.nameOf(id);
@@ -60,7 +66,7 @@ export function createClusterFolders(root: string, reach: () => Reach): ClusterF
     },
     async *archive(id, purpose) {
       const { api, shelf } = reach();
-      // Most pools would read a disk as it changes.
+      // Export a copy, because most pools would read the live disk while it changes.
       const copy = `${nameOf(id)}-${purpose}`;
       await shelf.remove(copy);
       try {

@@ -1,4 +1,7 @@
-/* What Berth sets up on a cluster for all its machines: a project, and a bridge that holds them to the address policy. */
+/**
+ * Sets up what all of Berth's machines on a cluster need: a project, and a bridge whose ACL enforces the address
+ * policy.
+ */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { createKeyedQueue } from '../../lib/queue.js';
@@ -16,12 +19,18 @@ const IN_DEFAULT = { project: 'default' };
 
 export const bridgeOf = (project: string): string => `${project}br0`;
 
-/** Left to itself, the cluster would ping ranges at random, and take one for only 253 machines. */
+/**
+ * Derives the bridge's address range from the project's name. Otherwise the cluster would probe random ranges, and pick
+ * one with room for only 253 machines.
+ */
 function usualRange(project: string): string {
   return `10.${100 + (createHash('sha256').update(project).digest().readUInt8() % 100)}.0.1/20`;
 }
 
-/** The function resolves once machines can be started, and sees to that again when the cluster's members have changed. */
+/**
+ * Returns a function that resolves once the cluster is ready to start machines. That function repeats the setup
+ * whenever the addresses of this host or the cluster's members have changed.
+ */
 export function groundwork(options: {
   api: Api;
   surveyor: Surveyor;
@@ -40,7 +49,10 @@ export function groundwork(options: {
     await api.change('POST', '/projects', { name: project, description: "Berth's machines", config }, IN_DEFAULT);
   }
 
-  /** An ACL puts its refusals first whatever their order, so the policy is given as all that it allows. */
+  /**
+   * Writes the ACL. An ACL applies its reject rules first whatever their order, so the policy is expressed as the list
+   * of allowed ranges.
+   */
   async function setRules(own: string[]): Promise<void> {
     const destination = allowedRanges(addressRules({ allowed: network.allowed, own })).join();
     const rules = { ingress: [], egress: [{ action: 'allow', state: 'enabled', destination }] };
@@ -48,7 +60,10 @@ export function groundwork(options: {
     else await api.change('POST', '/network-acls', { name: bridge, ...rules }, IN_DEFAULT);
   }
 
-  /** The operator may change the bridge's range and its way out. The rest is what keeps tenants in. */
+  /**
+   * Creates or updates the bridge. The operator may change its address range and NAT. The other settings isolate
+   * tenants, so they are always restored.
+   */
   async function makeNetwork({ clustered, members }: Survey, own: string[]): Promise<void> {
     const path = `/networks/${bridge}`;
     const found = await api.get(path, NETWORK, IN_DEFAULT).catch(unlessMissing);

@@ -1,6 +1,7 @@
-/*
- * Which instances this server runs. Any other that is found running is stopped: the cluster starts a guest again that has
- * reset itself, a server can die while starting one, and one can be given up while its member is out of reach.
+/**
+ * Tracks which instances this server runs, and stops any other that it finds running. Such strays appear when the
+ * cluster restarts a guest that reset itself, when a server dies while starting one, or when one is abandoned while its
+ * member is unreachable.
  */
 import { readdir } from 'node:fs/promises';
 import type { Logger } from 'pino';
@@ -11,18 +12,21 @@ import { createKeyedQueue } from '../../lib/queue.js';
 import type { Instance } from '../drivers/driver.js';
 import { type Instances, instanceName } from './instances.js';
 
-/** By then the cluster has started a guest that has reset itself. */
+/** How long after an instance ends to check it again. By then the cluster has restarted a guest that reset itself. */
 const AFTER_END_MS = 5000;
 
 export interface Held {
   has(name: string): boolean;
-  /** It counts as held while `reach` runs, and then until the instance that it gives has ended. */
+  /** Tracks an instance while `connect` runs, and then until the instance that it returns has ended. */
   take<T extends Instance | undefined>(name: string, reach: () => Promise<T>): Promise<T>;
-  /** Call it once an earlier server's machines have been taken over. It goes on until `signal` aborts. */
+  /**
+   * Starts stopping untracked instances, until `signal` aborts. Call this after the previous server's machines have
+   * been adopted.
+   */
   stopOthers(log: Logger, signal: AbortSignal): void;
 }
 
-/** Only an instance with a folder in `root` is ever stopped. */
+/** Creates the tracker. It only ever stops instances that have a folder in `root`. */
 export function createHeld({ instances, root }: { instances: Instances; root: string }): Held {
   const held = new Map<string, object>();
   const turns = createKeyedQueue();

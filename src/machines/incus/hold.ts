@@ -1,4 +1,7 @@
-/* A server's hold on a machine that the cluster runs. Its connections come and go, and the machine does not notice. */
+/**
+ * The server's handle on a machine that the cluster runs. The handle's connections can drop and reconnect without
+ * affecting the machine.
+ */
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -12,24 +15,29 @@ import type { ClusterInstance, Instances } from './instances.js';
 
 const FIRST_RETRY_MS = 25;
 const LONGEST_RETRY_MS = 2000;
-/** How long the cluster can be away, as when it is upgraded, before a connection fails or a machine that was killed is given up. */
+/**
+ * How long the cluster may be unreachable, as during an upgrade, before a connection fails or an attempt to kill a
+ * machine is abandoned.
+ */
 const PATIENCE_MS = 20_000;
 
-/** `run` says which run of the machine the note is about. */
+/** The runtime state file of a cluster machine. `run` identifies the boot that the state belongs to. */
 export const clusterNotes = (folder: string) => notesIn(folder, z.object({ run: z.string() }));
 
+/** Whether the instance is still running the boot that `run` identifies. */
 export const isRun = (instance: ClusterInstance | undefined, run: string): boolean =>
   instance?.last_used_at === run && instance.status !== 'Stopped';
 
 export interface HoldOptions {
   exec: Exec;
   instances: Instances;
-  /** Throws while another server could have the machines. */
+  /** Throws if another server may be managing the machines. */
   checkInCharge(): void;
-  /** Aborts as soon as the server begins to stop. */
+  /** Aborts as soon as the server starts to shut down. */
   signal: AbortSignal;
 }
 
+/** Connects to a running instance, and returns the driver's handle for it. */
 export function hold(
   { exec, instances, checkInCharge, signal: closing }: HoldOptions,
   { name, folder, run, isVm }: { name: string; folder: string; run: string; isVm: boolean },
@@ -51,7 +59,10 @@ export function hold(
     await once(stream, 'close').finally(() => over.signal.removeEventListener('abort', hangUp));
   }
 
-  /** Only the cluster's word ends it: a machine on a member that is out of reach may well be running. */
+  /**
+   * Keeps the console connected until the machine ends. Only the cluster can confirm that it has, since a machine on an
+   * unreachable member may still be running.
+   */
   async function watch(): Promise<void> {
     for (let wait = FIRST_RETRY_MS; !over.signal.aborted; wait = Math.min(2 * wait, LONGEST_RETRY_MS)) {
       const began = performance.now();
@@ -63,7 +74,10 @@ export function hold(
     }
   }
 
-  /** Repeats `step` while the cluster is away. While this server's own standing is in doubt, it waits for however long. */
+  /**
+   * Retries `step` while the cluster is unreachable, up to a timeout. The timeout does not run while it is uncertain
+   * whether this is the main server.
+   */
   async function patiently<T>(step: () => Promise<T>): Promise<T> {
     for (
       let until = performance.now() + PATIENCE_MS, wait = FIRST_RETRY_MS;
@@ -86,7 +100,7 @@ export function hold(
 
   async function kill(): Promise<void> {
     await patiently(async () => {
-      // If it cannot be stopped now, no server may take it for sound later.
+      // Record the stop first, so that no server later adopts the machine as healthy if stopping it fails.
       await notes.noteEnding();
       await instances.stop(name);
     }).catch((error: unknown) => {
@@ -100,7 +114,8 @@ export function hold(
     console: { input, output },
     restored: false,
     dialSsh: () => patiently(() => reach('ssh')),
-    // The cluster holds a container's files still by itself. A virtual machine has some of them in its own memory.
+    // The cluster snapshots a container's files consistently by itself. A virtual machine caches some of its files in
+    // its own memory, so it has to be paused.
     ...(isVm && { setPaused: (paused) => instances.set(name, paused ? 'freeze' : 'unfreeze') }),
     kill() {
       if (!over.signal.aborted) killing ??= kill();

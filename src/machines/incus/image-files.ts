@@ -1,4 +1,7 @@
-/* An image of Berth's, in the forms that a cluster imports: with the kit's tools and a first process added. */
+/**
+ * Converts one of Berth's images to the formats that a cluster imports, adding the boot image's tools and an init
+ * process.
+ */
 import { createReadStream, readFileSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -13,14 +16,16 @@ import type { Kind } from './survey.js';
 const template = (name: string): string => readFileSync(packagePath('templates/incus', name), 'utf8');
 const [INIT, VM_INIT, MAKE] = [template('init'), template('vm-init'), template('make-image')];
 
-/** What decides the files, apart from the image and the kit. */
+/**
+ * The scripts that determine a converted image, besides the image and the boot image. They are part of its cache key.
+ */
 export const INITS = [INIT, VM_INIT, MAKE].join();
 
-/** A file takes more room in blocks than in a tar. */
+/** Files take more space in file system blocks than in a tar. */
 const SLACK = 1.15;
 
 export async function* metadataOf(properties: Record<string, string>): AsyncGenerator<Buffer> {
-  // JSON is YAML.
+  // JSON is valid YAML.
   const about = { architecture: 'x86_64', creation_date: 1, properties: { description: 'Berth', ...properties } };
   yield tarOfFiles([['metadata.yaml', Buffer.from(JSON.stringify(about))]]);
 }
@@ -29,7 +34,10 @@ async function* contentsOf(...paths: string[]): AsyncGenerator<Buffer> {
   for (const path of paths) yield* createReadStream(path, { highWaterMark: 2 ** 20 });
 }
 
-/** Gives `use` a container's root as a tar, or a virtual machine's disk, and how many MiB that takes once it is unpacked. */
+/**
+ * Converts an image, and calls `use` with the result and its unpacked size in MiB. The result is a root tar for a
+ * container, or a disk for a virtual machine.
+ */
 export async function withRootOf(
   images: ImageStore,
   { image, kit, kind }: { image: string; kit: string; kind: Kind },

@@ -12,15 +12,18 @@ const IMAGES = z.array(z.object({ fingerprint: z.string(), properties: z.record(
 
 export interface ClusterImage {
   fingerprint: string;
-  /** The room that it takes on a machine's disk. */
+  /** The space that the image takes on a machine's disk. */
   mib: number;
 }
 
-/** The cluster's copies of Berth's images. It passes them on to its members, and a machine needs one only to be made. */
+/**
+ * The cluster's copies of Berth's images. The cluster distributes them to its members, and a machine needs one only
+ * when it is created.
+ */
 export interface ClusterImages {
-  /** Imports it the first time. */
+  /** Returns the cluster's copy of an image, importing it the first time. */
   of(spec: Pick<MachineSpec, 'image' | 'kit'>, kind: Kind): Promise<ClusterImage>;
-  /** Removes those that were made from the image with this hash. */
+  /** Removes the cluster images that were made from the image with this hash. */
   forget(hash: string): Promise<void>;
 }
 

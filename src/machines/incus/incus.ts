@@ -17,37 +17,38 @@ import { instanceShelf, type Shelf, volumeShelf } from './shelves.js';
 import { createSurveyor, type Survey, type Surveyor } from './survey.js';
 import { createClusterVolumes } from './volumes.js';
 
-/** An Incus or LXD cluster. Nothing is asked of it until it is needed. */
+/** An Incus or LXD cluster. No request is sent to it until one is needed. */
 export interface Incus {
   driver: Driver;
   folders: Record<'machines' | 'data' | 'caches', ClusterFolders>;
-  /** Undefined on a server that has no cluster, as is what `ready` gives there. */
+  /** Undefined on a server that has no cluster. `ready` then resolves to undefined too. */
   surveyor: Surveyor | undefined;
-  /** Sets up Berth's project and its network, or brings them up to date. */
+  /** Creates or updates Berth's project and network. */
   ready(): Promise<Survey | undefined>;
-  /** Shuts a machine down without a word to its guest, and resolves to whether it was running. */
+  /** Stops a machine through the cluster, without contacting its guest. Resolves to whether it was running. */
   stop(id: string): Promise<boolean>;
-  /** From now on, stops whatever runs there that this server has not started or taken over. */
+  /** From now on, stops any of Berth's instances that this server has not started or adopted. */
   stopStrays(log: Logger): void;
   forgetImage(hash: string): Promise<void>;
 }
 
 interface Options {
   images: ImageStore;
-  /** Throws while another server could have the machines. */
+  /** Throws if another server may be managing the machines. */
   checkInCharge?(): void;
-  /** Aborts as soon as the server begins to stop. */
+  /** Aborts as soon as the server starts to shut down. */
   signal?: AbortSignal;
 }
 
 function noCluster(): never {
   throw new BerthError({
     code: 'not_set_up',
-    message: 'That is on an Incus cluster, and this server has not been told of one.',
+    message: 'That is on an Incus cluster, but this server has no cluster configured.',
     fix: "The server's operator can set BERTH_INCUS_URL, or BERTH_RUNTIME=incus.",
   });
 }
 
+/** Wires up the cluster's driver and disk stores. On a server with no cluster, using them throws. */
 export function openIncus({ storage, machines: { incus: config, network }, limits }: Config, options: Options): Incus {
   const { checkInCharge = () => {}, signal = new AbortController().signal } = options;
   const reach = lazily(() => {

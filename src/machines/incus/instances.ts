@@ -7,7 +7,7 @@ import { type Fitting, type Settings, settingsOf } from './settings.js';
 import { withSnapshot } from './snapshot.js';
 import type { Survey } from './survey.js';
 
-/** How long a guest gets to shut down when its host asks. */
+/** How long a guest gets to shut down cleanly. */
 export const STOP_SECONDS = 20;
 const MIB = 2 ** 20;
 
@@ -19,7 +19,7 @@ const INSTANCE = z.object({
   /** Such as Running, Frozen or Stopped. */
   status: z.string(),
   location: z.string(),
-  /** When it was last started, and so a name for this run of it. */
+  /** When the instance was last started, which identifies its current boot. */
   last_used_at: z.string(),
   config: strings,
   devices: z.record(z.string(), strings),
@@ -32,28 +32,32 @@ export type ClusterInstance = z.infer<typeof INSTANCE>;
 
 export const instanceName = (id: string): string => `m-${id}`;
 
-/** The member that has it, for a request's `target`. */
+/** Returns the cluster member that has an instance or volume, for use as a request's `target`. */
 export const memberOf = ({ location }: { location: string }): string | undefined =>
   location === 'none' ? undefined : location || undefined;
 
-/** Machines and snapshots as the cluster has them. A snapshot is an instance that is never started. */
+/** The cluster's instances, which hold machines and snapshots. A snapshot is an instance that is never started. */
 export interface Instances {
   get(name: string): Promise<ClusterInstance | undefined>;
-  /** With no `target`, the cluster chooses the member. */
+  /** Creates an instance. With no `target`, the cluster chooses the member. */
   create(name: string, how: { survey: Survey; image: ClusterImage; size: Size; target?: string }): Promise<void>;
+  /** Whether the instance's configuration already matches `resources`. */
   fits(instance: ClusterInstance, survey: Survey, fitting: Fitting): boolean;
-  /** Call it for one that is stopped. */
+  /** Updates the instance's configuration to match `resources`. The instance must be stopped. */
   fit(instance: ClusterInstance, survey: Survey, fitting: Fitting): Promise<void>;
   set(name: string, action: 'start' | 'freeze' | 'unfreeze'): Promise<void>;
-  /** Resolves once it is stopped or gone. It first gets `seconds` to shut down by itself. */
+  /**
+   * Stops an instance, and resolves once it is stopped or gone. It gets `seconds` to shut down cleanly before it is
+   * forced.
+   */
   stop(name: string, seconds?: number): Promise<void>;
-  /** The copy is made beside the original, where the two can share blocks. */
+  /** Copies an instance on the same member, where the two can share blocks. */
   copy(from: ClusterInstance, to: string): Promise<void>;
   remove(name: string): Promise<void>;
   running(): Promise<string[]>;
-  /** 0 where the pool does not say. */
+  /** Returns the disk usage, or 0 if the pool does not report it. */
   usedMib(name: string): Promise<number>;
-  /** Whether the cluster is moving a member's machines away, or back. */
+  /** Whether the cluster is evacuating or restoring a member. */
   areMoving(): Promise<boolean>;
 }
 
@@ -62,7 +66,7 @@ export function createInstances(options: { api: Api; project: string; outbound: 
   const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
   const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
 
-  /** Undefined if it needs no change. */
+  /** Returns the settings that the instance should have, or undefined if it already has them. */
   function refitted(
     { type, config, devices }: ClusterInstance,
     survey: Survey,
@@ -108,7 +112,8 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     },
     set: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
     copy(from, name) {
-      // It gets a network when it is started, and so an archive of it can go to a cluster with other bridges.
+      // Give the copy no network device until it is started, so that its archive can be restored on a cluster with
+      // different bridges.
       const asked = { name, type: from.type, profiles: [], devices: { eth0: { type: 'none' } } };
       const copyOf = (source: string): Promise<void> =>
         api.change(

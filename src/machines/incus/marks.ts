@@ -1,4 +1,7 @@
-/* A file in a disk's folder that says what the cluster has made for it. So a disk that goes missing is never made anew, and empty. */
+/**
+ * A marker file in a disk's folder that records what the cluster has created for it. A disk that goes missing is then
+ * reported as lost, and never silently recreated empty.
+ */
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BerthError } from '../../lib/errors.js';

@@ -1,4 +1,4 @@
-/* What an instance is given: its limits, what keeps it in, and its devices. */
+/** Builds an instance's configuration: its resource limits, isolation settings and devices. */
 import type { Size } from '../drivers/driver.js';
 import { bridgeOf } from './groundwork.js';
 import type { Kind, Survey } from './survey.js';
@@ -10,14 +10,14 @@ export interface Settings {
   devices: Record<string, Record<string, string>>;
 }
 
-/** What a machine is given at each start. */
+/** The resources that are applied at each start. */
 export interface Fitting {
   size: Size;
-  /** The name of a volume, in the same pool as its disk. */
+  /** The name of a volume in the same pool as the machine's disk. */
   volume?: string;
 }
 
-/** What it has had since it was made. */
+/** The properties that were fixed when the instance was created. */
 interface Build {
   kind: Kind;
   pool: string;
@@ -28,7 +28,7 @@ function configOf(kind: Kind, product: string, { size: { cpus, memoryMib }, volu
   const common = {
     'limits.cpu': `${cpus}`,
     'limits.memory': `${memoryMib}MiB`,
-    // Berth starts what should be running, since a guest cannot go on without its keys.
+    // Berth starts the machines itself, since a guest cannot finish booting without its keys.
     'boot.autostart': 'false',
     'cluster.evacuate': volume ? 'auto' : 'migrate',
     [product === 'lxd' ? 'security.devlxd' : 'security.guestapi']: 'false',
@@ -36,13 +36,13 @@ function configOf(kind: Kind, product: string, { size: { cpus, memoryMib }, volu
   if (kind === 'virtual-machine') return { ...common, 'security.secureboot': 'false' };
   return {
     ...common,
-    // The number alone only pins it to that many cores, and not at once.
+    // `limits.cpu` alone only pins the container to that many cores, and not immediately.
     'limits.cpu.allowance': `${cpus * 100}ms/100ms`,
     'limits.memory.swap': 'false',
     'limits.processes': `${MAX_PROCESSES}`,
     'security.privileged': 'false',
     'security.nesting': 'false',
-    // The tenant may well install another /sbin/init.
+    // Name the init explicitly, because the tenant may install another /sbin/init.
     'raw.lxc': 'lxc.init.cmd = /.berth/bin/sh /.berth/init container',
   };
 }

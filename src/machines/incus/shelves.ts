@@ -2,15 +2,15 @@ import { type Instances, instanceName, memberOf } from './instances.js';
 import { lost, type Made } from './marks.js';
 import { type ClusterVolumes, volumeName } from './volumes.js';
 
-/** How a cluster keeps one kind of disk: as instances, or as volumes. */
+/** How a cluster stores one kind of disk: as instances, or as custom volumes. */
 export interface Shelf {
   nameOf(id: string): string;
-  /** Where it is in the API, if it exists. */
+  /** Returns the disk's location in the API, if it exists. */
   locate(name: string): Promise<{ path: string; target: string | undefined; kind: Made } | undefined>;
-  /** Where an archive is sent. */
+  /** Returns the API path to upload an archive to. */
   inlet(): Promise<string>;
   usedMib(name: string): Promise<number>;
-  /** The copy is of one moment. */
+  /** Makes a point-in-time copy. */
   copy(from: string, to: string): Promise<void>;
   remove(name: string): Promise<void>;
 }

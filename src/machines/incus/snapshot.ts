@@ -1,10 +1,10 @@
 import { randomName } from '../../lib/files.js';
 import type { Api } from './api.js';
 
-/** If Berth dies meanwhile, the cluster removes it by itself after this long. */
+/** If Berth dies before deleting the snapshot, the cluster deletes it after this long. */
 const LIFE_MS = 86_400_000;
 
-/** Lends `use` the name of a snapshot of the instance or volume at `path`. */
+/** Takes a snapshot of the instance or volume at `path`, passes its name to `use`, and then deletes it. */
 export async function withSnapshot(
   api: Api,
   { path, target }: { path: string; target?: string },

@@ -29,26 +29,29 @@ export type Kind = 'virtual-machine' | 'container';
 export interface Member {
   name: string;
   address: string | null;
-  /** The cluster's own word, in lower case, such as online, offline or evacuated. */
+  /** The cluster's status for the member, in lower case, such as online, offline or evacuated. */
   state: string;
-  /** Undefined for one that has never been heard from. */
+  /** The member's hardware and configuration. Undefined if it has never responded. */
   has?: { kvm: boolean; cpus: number; memoryMib: number; version: string; capsArchives: boolean; addresses: string[] };
 }
 
-/** What a cluster has. A server that is not in one counts as a cluster of one. */
+/** A description of a cluster. A standalone Incus or LXD server counts as a cluster of one. */
 export interface Survey {
   product: string;
   clustered: boolean;
   members: Member[];
-  /** What new machines are. */
+  /** The instance type for new machines. */
   kind: Kind;
   pool: z.infer<typeof POOL>;
 }
 
+/** Queries the cluster for its members, instance type and storage pool, and caches the result. */
 export interface Surveyor {
-  /** It is at most a few seconds old. */
+  /** Returns a result that is at most a few seconds old. */
   recent(): Promise<Survey>;
+  /** Queries the cluster now. */
   now(): Promise<Survey>;
+  /** Returns the last successful result, without making a request. */
   last(): Survey | undefined;
 }
 

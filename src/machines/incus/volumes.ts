@@ -17,9 +17,9 @@ const STATE = z.object({ usage: z.object({ used: z.number() }).nullish() });
 
 export interface ClusterVolume {
   name: string;
-  /** Its path in the API. */
+  /** The volume's path in the API. */
   path: string;
-  /** The member that has it, in a pool that is each member's own. */
+  /** The member that has the volume, or undefined if its pool is shared. */
   member: string | undefined;
   sizeMib: number;
   /** The names of the instances that it is attached to. */
@@ -28,11 +28,11 @@ export interface ClusterVolume {
 
 export const volumeName = (kind: 'data' | 'cache', appId: string): string => `${kind}-${appId}`;
 
-/** Apps' volumes and builds' caches, as the cluster has them. */
+/** The cluster's custom volumes, which hold app data and build caches. */
 export interface ClusterVolumes {
-  /** Several members can each have one of the same name. */
+  /** Finds the volumes with this name. Several members can each have one. */
   named(name: string): Promise<ClusterVolume[]>;
-  /** The path under which they all are. */
+  /** Returns the API path of the volume collection. */
   root(): Promise<string>;
   create(name: string, sizeMib: number, member: string | undefined): Promise<void>;
   grow(volume: ClusterVolume, sizeMib: number): Promise<void>;
