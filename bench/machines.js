@@ -2,10 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createDrivers } from '../dist/machines/drivers/drivers.js';
-import { createFolders } from '../dist/machines/folders.js';
+import { createDiskFolders } from '../dist/machines/folders.js';
 import { bootGuest } from '../dist/machines/guest/guest.js';
 import { createImageStore } from '../dist/machines/images/store.js';
-import { createSizes } from '../dist/machines/sizes.js';
+import { createMachineSizes } from '../dist/machines/sizes.js';
 import { CACHE, descendants, inside, machineProcesses, startMachineServer } from '../test/support/machines.js';
 import { must, scratch, until } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
@@ -19,7 +19,7 @@ const SETTLE_MS = 12_000;
 async function coldBoot() {
   const { signal } = new AbortController();
   const store = createImageStore({ data: scratch(), storage: scratch(), cache: CACHE });
-  const folders = createFolders({ data: scratch() });
+  const folders = createDiskFolders({ data: scratch() });
   const [id, base] = [randomUUID(), await store.builtBase()];
   // The driver looks for its snapshot in `folders.cached`, and here finds none.
   const images = { ...store, folders: { ...store.folders, cached: scratch() } };
@@ -30,7 +30,7 @@ async function coldBoot() {
     folder: await folders.create(id),
     image: base,
     kit: base,
-    ...createSizes(() => []).usual(),
+    ...createMachineSizes(() => []).defaultSize(),
   };
   await driver.isolation();
   let guest;

@@ -1,10 +1,10 @@
 // Writes the reference pages that come from tables in the source. With --check it only says whether they are current.
 import { readFileSync, writeFileSync } from 'node:fs';
-import { flagOf } from '../dist/cli/settings.js';
-import { helpFor } from '../dist/commands/help.js';
-import { commandTable } from '../dist/commands/table.js';
+import { flagForVariable } from '../dist/cli/settings.js';
+import { describeCommand } from '../dist/commands/help.js';
+import { createCommandTable } from '../dist/commands/table.js';
 import { formatLimit, LIMITS, limitVariable } from '../dist/lib/limits.js';
-import { VARIABLES } from '../dist/lib/variables.js';
+import { SETTING_DEFINITIONS } from '../dist/lib/variables.js';
 import { chartOf } from './chart.js';
 
 const code = (text) => `\`${text}\``;
@@ -26,12 +26,12 @@ function commandSection({ name, usage, summary, details, needs, arguments: param
 }
 
 const GENERATED = {
-  'commands.md': commandTable({}).map(helpFor).map(commandSection).join('\n\n'),
+  'commands.md': createCommandTable({}).map(describeCommand).map(commandSection).join('\n\n'),
   'configuration.md': table(
     ['Variable', 'Flag', 'Default', 'Meaning'],
-    Object.entries(VARIABLES).map(([name, { about, usual, secret }]) => [
+    Object.entries(SETTING_DEFINITIONS).map(([name, { about, usual, secret }]) => [
       code(name),
-      secret ? 'none: a secret' : code(flagOf(name)),
+      secret ? 'none: a secret' : code(flagForVariable(name)),
       usual,
       about,
     ]),

@@ -1,14 +1,14 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { issueHostCode } from './accounts/join-codes.js';
-import { offerStills } from './backup/stills.js';
+import { startQuiesceServer } from './backup/stills.js';
 import { type Addresses, createAddresses } from './lib/addresses.js';
-import { type Closers, createClosers } from './lib/closers.js';
+import { type CleanupStack, createCleanupStack } from './lib/closers.js';
 import type { Config } from './lib/config.js';
-import { type ServerNote, writeServerNote } from './lib/data-folder.js';
+import { type RunningServerInfo, writeRunningServerInfo } from './lib/data-folder.js';
 import { writeDurably } from './lib/files.js';
 import { listen } from './lib/listen.js';
-import { checkDisksAreSettled } from './machines/settled.js';
+import { checkNoPendingDiskMove } from './machines/settled.js';
 import { openDomains, withCommands } from './wiring/domains.js';
 import { openEdge, openSsh } from './wiring/doors.js';
 import { mainDuties } from './wiring/main-duties.js';
@@ -31,14 +31,14 @@ export interface RunningServer {
  * compiler checks that they are there.
  */
 
-async function start(config: Config, log: Logger, closers: Closers): Promise<Omit<RunningServer, 'stop'>> {
+async function start(config: Config, log: Logger, closers: CleanupStack): Promise<Omit<RunningServer, 'stop'>> {
   const { data, domain, host, publicPorts, tls } = config;
-  const ports: ServerNote['ports'] = { ...config.ports };
+  const ports: RunningServerInfo['ports'] = { ...config.ports };
   const addresses = createAddresses({ domain, ports, publicPorts });
   let ready = false;
 
   const storage = { ...(await openStorage(config, log, closers)), addresses };
-  await checkDisksAreSettled(config, storage.db);
+  await checkNoPendingDiskMove(config, storage.db);
   const parts = withCommands(config, await openDomains(config, storage, closers));
   const ssh = await openSsh(parts);
   const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
@@ -46,17 +46,17 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   closers.add(edge.close);
   const { cluster } = storage;
   const duties = mainDuties(parts);
-  const role = cluster?.roster.role() ?? 'main';
-  const outdated = duties.follow(cluster?.roster);
+  const role = cluster?.membership.role() ?? 'main';
+  const outdated = duties.follow(cluster?.membership);
   if (role === 'main') await duties.inherit();
 
-  closers.add((await offerStills({ ...parts, data, fleet: parts.machines.fleet })).close);
+  closers.add((await startQuiesceServer({ ...parts, data, fleet: parts.machines.fleet })).close);
 
   const closeHttp = (): Promise<unknown> =>
     Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
-  closers.add(() => cluster?.door.close());
+  closers.add(() => cluster?.peerListener.close());
   closers.add(() => Promise.all([ssh.close(), closeHttp(), duties.close()]));
-  cluster?.door.serve({ ssh: ssh.fromPeer, http: edge.fromPeer });
+  cluster?.peerListener.serve({ ssh: ssh.serveFromPeer, http: edge.fromPeer });
   ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
   ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
   ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variables: { port: 'BERTH_SSH_PORT' } });
@@ -77,19 +77,19 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
   const caFile = join(data, 'ca.pem');
   await Promise.all([
     writeDurably(caFile, ca.root, 0o644),
-    writeServerNote(data, { pid: process.pid, domain, ports, publicPorts }),
+    writeRunningServerInfo(data, { pid: process.pid, domain, ports, publicPorts }),
   ]);
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.tally])
+  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.viewCounter])
     background.start();
-  await cluster?.roster.setOpen(true);
+  await cluster?.membership.setAcceptingWork(true);
   ready = true;
   closers.add(() => {
     ready = false;
     parts.machines.hurry();
-    return cluster?.roster.setOpen(false);
+    return cluster?.membership.setAcceptingWork(false);
   });
   log.info({ domain, host, ports }, 'ready');
   const isLocal = (await parts.certificates.stateOf(`*.${domain}`)).source === 'local';
@@ -104,7 +104,7 @@ async function start(config: Config, log: Logger, closers: Closers): Promise<Omi
 
 /** Resolves once every listener is ready. If it rejects, whatever had started has been stopped again. */
 export async function startServer(config: Config, log: Logger): Promise<RunningServer> {
-  const closers = createClosers(log);
+  const closers = createCleanupStack(log);
   try {
     return { ...(await start(config, log, closers)), stop: closers.closeAll };
   } catch (error) {

@@ -1,5 +1,5 @@
 import type { Db } from '../db/schema.js';
-import { accountDeleted } from './caller.js';
+import { accountDeletedError } from './caller.js';
 
 /**
  * Locks an account's row, so that transactions which check its usage against a limit run one at a time. Throws if the
@@ -7,5 +7,5 @@ import { accountDeleted } from './caller.js';
  */
 export async function lockAccountRow(trx: Db, accountId: string): Promise<void> {
   const row = trx.selectFrom('accounts').select('deleted_at').where('id', '=', accountId).forNoKeyUpdate();
-  if ((await row.executeTakeFirst())?.deleted_at) throw accountDeleted();
+  if ((await row.executeTakeFirst())?.deleted_at) throw accountDeletedError();
 }

@@ -36,8 +36,8 @@ export async function watchAdminKeys({ path, log }: { path: string | undefined; 
   let fingerprints = new Set<string>();
   if (!path) return { fingerprints: () => fingerprints, close: async () => {} };
 
-  const found = await ifPresent(stat(path));
-  if (!found?.isFile() || found.size > MAX_FILE_BYTES) {
+  const stats = await ifPresent(stat(path));
+  if (!stats?.isFile() || stats.size > MAX_FILE_BYTES) {
     throw new BerthError({
       code: 'bad_setting',
       message: `BERTH_ADMIN_KEYS names ${path}, which is not a file of at most 1 MB.`,
@@ -53,9 +53,9 @@ export async function watchAdminKeys({ path, log }: { path: string | undefined; 
       for (const problem of parsed.problems.slice(0, 20)) log.warn(`${path}: ${problem}`);
       log.info({ keys: fingerprints.size }, 'read the administrator keys');
     });
-  const complain = (error: unknown): void => log.error({ err: error }, 'could not read the administrator keys');
+  const logError = (error: unknown): void => log.error({ err: error }, 'could not read the administrator keys');
 
-  const close = await watchFiles([path], () => load().catch(complain), complain);
+  const close = await watchFiles([path], () => load().catch(logError), logError);
   await load();
   return { fingerprints: () => fingerprints, close };
 }

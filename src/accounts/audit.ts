@@ -6,7 +6,9 @@ import type { Caller } from './caller.js';
 const MAX_TARGET_LENGTH = 300;
 
 /** Who performed an action. `accountId` may be null for a command that is run on the host itself. */
-type Actor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant' | 'requestId'> & { accountId: string | null };
+type AuditActor = Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'grant' | 'requestId'> & {
+  accountId: string | null;
+};
 
 export interface AuditEvent {
   action: string;
@@ -31,13 +33,13 @@ export interface Audit {
    * Stores an entry. This never rejects: the action has already happened, so a failure is written to the server's log
    * instead.
    */
-  record(actor: Actor, event: AuditEvent): Promise<void>;
+  record(actor: AuditActor, event: AuditEvent): Promise<void>;
   /** Lists entries, newest first. Without `accountId`, lists those of every account. */
   list(filter: { accountId?: string; limit: number }): Promise<AuditEntry[]>;
 }
 
 /** The actor for someone who runs `berth` on the host, where no key is needed. */
-export function byHost(accountId: string | null): Actor {
+export function hostActor(accountId: string | null): AuditActor {
   return { accountId, handle: '(host)', fingerprint: '', address: '' };
 }
 

@@ -1,5 +1,5 @@
 import { BerthError } from '../lib/errors.js';
-import type { Level, Role } from '../sharing/roles.js';
+import type { AccessLevel, Role } from '../sharing/roles.js';
 import type { PublicKey } from './public-key.js';
 
 /** Someone who has proved that they hold a key. They may have no account yet. */
@@ -31,43 +31,50 @@ export interface Caller {
   /** The only app that the caller may act on. Set for a deploy key, an app-scoped token and a claim token. */
   onlyApp?: { id: string; name: string };
   /** Permission to act on one resource that another account owns, for this command only. */
-  grant?: { id: string; name: string; owner: string; ownerId: string; role: Role; needs: Level };
+  grant?: { id: string; name: string; owner: string; ownerId: string; role: Role; needs: AccessLevel };
 }
 
 /** The id of the account that owns anonymously published sites. */
-export const ANONYMOUS_ID = '00000000-0000-0000-0000-000000000000';
+export const ANONYMOUS_ACCOUNT_ID = '00000000-0000-0000-0000-000000000000';
 
 export function anonymousCaller(address: string): Caller {
-  return { accountId: ANONYMOUS_ID, handle: '(anonymous)', admin: false, fingerprint: '', address, anonymous: true };
+  return {
+    accountId: ANONYMOUS_ACCOUNT_ID,
+    handle: '(anonymous)',
+    admin: false,
+    fingerprint: '',
+    address,
+    anonymous: true,
+  };
 }
 
 /**
  * Returns a line that names the owner when the caller acts on a shared resource. Roles are granted without the
  * recipient's consent, so they may not know who the owner is.
  */
-export function whoseItIs({ grant }: Caller): string[] {
+export function sharedOwnerNotice({ grant }: Caller): string[] {
   return grant ? [`${grant.name} belongs to ${grant.owner}, who has shared it with you.`] : [];
 }
 
-export function accountDeleted(): BerthError {
+export function accountDeletedError(): BerthError {
   const fix = 'It cannot be restored. Its keys can sign up again once all of its data has been removed.';
   return new BerthError({ code: 'account_deleted', message: 'The account has just been deleted.', fix });
 }
 
 /** The error for an anonymous or app-scoped caller who attempts something outside that scope. */
-export function keyIsLimited(caller: Caller): BerthError {
+export function restrictedCallerError(caller: Caller): BerthError {
   const { anonymous, token, onlyApp } = caller;
   const message = anonymous
     ? `Without an account you can only ${onlyApp ? `change, read and remove ${onlyApp.name}` : 'publish a new site'}.`
     : `This ${token ? 'token' : 'key'} can only deploy ${onlyApp?.name}.`;
-  return new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
+  return new BerthError({ code: 'forbidden', message, fix: identityHint(caller) });
 }
 
 /**
  * Tells the caller which identity they are using. Errors include this because an SSH agent may have offered the wrong
  * key first.
  */
-export function whoYouAre({ handle, fingerprint, token, anonymous, session }: Caller): string {
+export function identityHint({ handle, fingerprint, token, anonymous, session }: Caller): string {
   if (session) return `You are signed in as ${handle}.`;
   if (anonymous) return 'For more, send the token of an account.';
   if (token) return `You are ${handle}, with the token ${token.id}.`;

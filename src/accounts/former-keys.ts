@@ -7,7 +7,7 @@ import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import { addCredit } from '../llm/credits.js';
 
-const formerAccount = (db: Db, fingerprint: string) =>
+const selectFormerAccount = (db: Db, fingerprint: string) =>
   db
     .selectFrom('accounts')
     .select(['id', 'tier', 'locked_at'])
@@ -17,15 +17,15 @@ const formerAccount = (db: Db, fingerprint: string) =>
  * Records the keys of an account that is being deleted. Deploy keys are left out, because they often belong to someone
  * who was never responsible for the account.
  */
-export async function rememberKeys(trx: Db, accountId: string): Promise<void> {
+export async function recordFormerKeys(trx: Db, accountId: string): Promise<void> {
   await sql`insert into former_keys (fingerprint, account_id)
     select fingerprint, account_id from keys where account_id = ${accountId} and app_id is null
     on conflict (fingerprint) do update set account_id = excluded.account_id`.execute(trx);
 }
 
 /** Throws if the key belonged to an account that was locked and then deleted. */
-export async function checkNotBarred(db: Db, fingerprint: string): Promise<void> {
-  if (!(await formerAccount(db, fingerprint).executeTakeFirst())?.locked_at) return;
+export async function checkKeyNotBanned(db: Db, fingerprint: string): Promise<void> {
+  if (!(await selectFormerAccount(db, fingerprint).executeTakeFirst())?.locked_at) return;
   throw new BerthError({
     code: 'locked',
     message: `The account of the key ${fingerprint} was locked, and then deleted.`,
@@ -34,8 +34,8 @@ export async function checkNotBarred(db: Db, fingerprint: string): Promise<void>
 }
 
 async function moveDebt(trx: Db, from: string, to: string, fingerprint: string): Promise<void> {
-  const standing = trx.selectFrom('balances').select('balance').where('account_id', '=', from).forNoKeyUpdate();
-  const balance = (await standing.executeTakeFirst())?.balance ?? '0';
+  const balanceQuery = trx.selectFrom('balances').select('balance').where('account_id', '=', from).forNoKeyUpdate();
+  const balance = (await balanceQuery.executeTakeFirst())?.balance ?? '0';
   if (BigInt(balance) >= 0n) return;
   await addCredit(trx, { accountId: from, fingerprint, amount: -BigInt(balance), note: 'Debt moved to a new account' });
   await trx.insertInto('balances').values({ account_id: to, balance }).execute();
@@ -51,8 +51,8 @@ async function moveDebt(trx: Db, from: string, to: string, fingerprint: string):
  *
  * These are moved and not copied. Otherwise an account with ten keys could return as ten accounts, each with its tier.
  */
-export async function carryOver(trx: Db, fingerprint: string, accountId: string): Promise<boolean> {
-  const former = await formerAccount(trx, fingerprint).forNoKeyUpdate().executeTakeFirst();
+export async function inheritFromFormerAccount(trx: Db, fingerprint: string, accountId: string): Promise<boolean> {
+  const former = await selectFormerAccount(trx, fingerprint).forNoKeyUpdate().executeTakeFirst();
   if (!former) return false;
   await trx.updateTable('accounts').set({ tier: former.tier }).where('id', '=', accountId).execute();
   await trx.updateTable('accounts').set({ tier: 'default' }).where('id', '=', former.id).execute();

@@ -3,23 +3,23 @@ import type { Db } from '../db/schema.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 
-const HANDLE = /^[a-z][a-z0-9_-]{0,31}$/;
+const HANDLE_PATTERN = /^[a-z][a-z0-9_-]{0,31}$/;
 
 /** SSH user names that address Berth itself, so no account, site or machine can be called by them. */
-export const FRONT_DOOR_USERS = new Set(['git', 'berth', 'join']);
+export const RESERVED_SSH_USERS = new Set(['git', 'berth', 'join']);
 
 /** SSH user names that never become a handle automatically, because they are generic or would look official. */
-const IMPERSONAL = new Set([...FRONT_DOOR_USERS, 'root', 'admin']);
+const GENERIC_USER_NAMES = new Set([...RESERVED_SSH_USERS, 'root', 'admin']);
 
 export function checkHandle(handle: string): void {
-  if (HANDLE.test(handle) && !FRONT_DOOR_USERS.has(handle)) return;
+  if (HANDLE_PATTERN.test(handle) && !RESERVED_SSH_USERS.has(handle)) return;
   throw new UsageError({
     message: `${quoted(handle)} cannot be a handle.`,
     fix: 'Use up to 32 lower-case letters, digits, hyphens and underscores, starting with a letter; not git, berth or join.',
   });
 }
 
-export function handleTaken(handle: string): BerthError {
+export function handleTakenError(handle: string): BerthError {
   return new BerthError({
     code: 'handle_taken',
     message: `The handle ${quoted(handle)} is taken.`,
@@ -33,9 +33,12 @@ export async function insertAccount(
   { chosen, hint, admin }: { chosen?: string; hint: string; admin: boolean },
 ): Promise<{ id: string; handle: string }> {
   if (chosen !== undefined) checkHandle(chosen);
-  const stem = HANDLE.test(hint.toLowerCase()) && !IMPERSONAL.has(hint.toLowerCase()) ? hint.toLowerCase() : undefined;
-  const generated = (): string => `${stem?.slice(0, 24) ?? 'user'}-${randomBytes(3).toString('hex')}`;
-  for (let handle = chosen ?? stem ?? generated(); ; handle = generated()) {
+  const stem =
+    HANDLE_PATTERN.test(hint.toLowerCase()) && !GENERIC_USER_NAMES.has(hint.toLowerCase())
+      ? hint.toLowerCase()
+      : undefined;
+  const generateHandle = (): string => `${stem?.slice(0, 24) ?? 'user'}-${randomBytes(3).toString('hex')}`;
+  for (let handle = chosen ?? stem ?? generateHandle(); ; handle = generateHandle()) {
     const account = await db
       .insertInto('accounts')
       .values({ handle, admin })
@@ -43,6 +46,6 @@ export async function insertAccount(
       .returning(['id', 'handle'])
       .executeTakeFirst();
     if (account) return account;
-    if (chosen) throw handleTaken(chosen);
+    if (chosen) throw handleTakenError(chosen);
   }
 }

@@ -2,11 +2,11 @@ import type { Selectable } from 'kysely';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf, plainCode, readableCode } from '../lib/secrets.js';
+import { normalizeCode, readableCode, sha256Hex } from '../lib/secrets.js';
 
 export type JoinCode = Selectable<Tables['join_codes']>;
 
-export interface CodeRequest {
+export interface JoinCodeRequest {
   kind: JoinCode['kind'];
   seconds: number;
   /** The account that a code of the kind 'key' adds a key to. */
@@ -20,13 +20,17 @@ export interface CodeRequest {
   madeBy?: string;
 }
 
-export interface IssuedCode {
+export interface IssuedJoinCode {
   code: string;
   expiresAt: string;
 }
 
 /** Creates a one-time code with which a key can join an account or create one. Only the code's hash is stored. */
-export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limits, 'keys'>): Promise<IssuedCode> {
+export async function issueJoinCode(
+  db: Db,
+  request: JoinCodeRequest,
+  limits: Pick<Limits, 'keys'>,
+): Promise<IssuedJoinCode> {
   await db.deleteFrom('join_codes').where('expires_at', '<', new Date()).execute();
   if (request.accountId) {
     // At the limit, delete the oldest codes instead of refusing, so that a user can always get a new one.
@@ -40,7 +44,7 @@ export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limit
   await db
     .insertInto('join_codes')
     .values({
-      hash: hashOf(plainCode(code)),
+      hash: sha256Hex(normalizeCode(code)),
       kind: request.kind,
       account_id: request.accountId,
       fingerprint: request.fingerprint,
@@ -54,29 +58,29 @@ export async function issueCode(db: Db, request: CodeRequest, limits: Pick<Limit
 }
 
 /** Issues an administrator code from the host. It revokes any earlier one, which may still be visible on a screen. */
-export async function issueHostCode(db: Db, limits: Pick<Limits, 'keys'>): Promise<IssuedCode> {
+export async function issueHostCode(db: Db, limits: Pick<Limits, 'keys'>): Promise<IssuedJoinCode> {
   await db.deleteFrom('join_codes').where('kind', '=', 'admin').where('made_by', 'is', null).execute();
-  return issueCode(db, { kind: 'admin', seconds: 86_400 }, limits);
+  return issueJoinCode(db, { kind: 'admin', seconds: 86_400 }, limits);
 }
 
 /** Consumes a join code. Call this in a transaction, so that a failed join leaves the code usable. */
-export async function takeCode(trx: Db, code: string, fingerprint: string): Promise<JoinCode> {
-  const taken = await trx
+export async function consumeJoinCode(trx: Db, code: string, fingerprint: string): Promise<JoinCode> {
+  const consumed = await trx
     .deleteFrom('join_codes')
-    .where('hash', '=', hashOf(plainCode(code)))
+    .where('hash', '=', sha256Hex(normalizeCode(code)))
     .where('expires_at', '>', new Date())
     .returningAll()
     .executeTakeFirst();
-  if (!taken) {
+  if (!consumed) {
     const message = 'That code is wrong, used or expired.';
     throw new BerthError({ code: 'bad_code', message, fix: 'Check it for typos, or ask for a new one.' });
   }
-  if (taken.fingerprint && taken.fingerprint !== fingerprint) {
+  if (consumed.fingerprint && consumed.fingerprint !== fingerprint) {
     throw new BerthError({
       code: 'wrong_key',
-      message: `That code is for the key ${taken.fingerprint}, but you connected with ${fingerprint}.`,
+      message: `That code is for the key ${consumed.fingerprint}, but you connected with ${fingerprint}.`,
       fix: 'Give ssh: -o IdentitiesOnly=yes -i KEY_FILE',
     });
   }
-  return taken;
+  return consumed;
 }

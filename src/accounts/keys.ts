@@ -1,4 +1,4 @@
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
@@ -22,7 +22,7 @@ export interface KeySummary {
 export interface Keys {
   list(caller: Caller): Promise<KeySummary[]>;
   /** Finds a key by its label or by an unambiguous prefix of its fingerprint. */
-  get(caller: Caller, which: string): Promise<KeySummary>;
+  get(caller: Caller, labelOrPrefix: string): Promise<KeySummary>;
   remove(caller: Caller, fingerprint: string): Promise<void>;
 }
 
@@ -37,7 +37,7 @@ export async function insertKey(
     .execute();
 }
 
-export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys {
+export function createKeys({ db, changes }: { db: Db; changes: ChangeFeed }): Keys {
   async function list(caller: Caller, from: Db = db): Promise<KeySummary[]> {
     const rows = await from
       .selectFrom('keys')
@@ -60,15 +60,15 @@ export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys 
 
   return {
     list: (caller) => list(caller),
-    async get(caller, which) {
-      const start = which.startsWith('SHA256:') ? which : `SHA256:${which}`;
+    async get(caller, labelOrPrefix) {
+      const prefix = labelOrPrefix.startsWith('SHA256:') ? labelOrPrefix : `SHA256:${labelOrPrefix}`;
       const [key, another] = (await list(caller)).filter(
-        (each) => each.label === which || each.fingerprint.startsWith(start),
+        (each) => each.label === labelOrPrefix || each.fingerprint.startsWith(prefix),
       );
       if (key && !another) return key;
       throw new BerthError({
         code: key ? 'ambiguous' : 'not_found',
-        message: `${key ? 'More than one' : 'None'} of your keys matches ${quoted(which)}.`,
+        message: `${key ? 'More than one' : 'None'} of your keys matches ${quoted(labelOrPrefix)}.`,
         fix: 'To see their fingerprints',
         command: 'key ls',
       });
@@ -85,7 +85,7 @@ export function createKeys({ db, changes }: { db: Db; changes: Changes }): Keys 
         const message = 'That is your only key, deploy keys aside: without it you could not sign in.';
         throw new BerthError({ code: 'last_key', message, fix: 'Add another first', command: 'key add' });
       });
-      await changes.settle('account', caller.accountId);
+      await changes.propagate('account', caller.accountId);
     },
   };
 }

@@ -2,12 +2,12 @@ import type { Selectable } from 'kysely';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf, newSecret, plainCode, readableCode } from '../lib/secrets.js';
-import type { Browser } from './sessions.js';
+import { newSecret, normalizeCode, readableCode, sha256Hex } from '../lib/secrets.js';
+import type { BrowserInfo } from './sessions.js';
 
-const LINKS_KEPT = 10;
+const MAX_LINKS_PER_KEY = 10;
 
-export interface LoginRequest extends Browser {
+export interface LoginRequest extends BrowserInfo {
   /** The host that the browser is trying to open, if that is the reason for the login. */
   site: string | null;
   /** Set when a program is requesting a token with these scopes. */
@@ -15,7 +15,7 @@ export interface LoginRequest extends Browser {
 }
 
 /** What a login secret can be exchanged for. A secret works only for the purpose that it was created for. */
-type Purpose = 'session' | 'token';
+type LoginPurpose = 'session' | 'token';
 
 export interface PendingLogin {
   /** The code to approve, if the browser started the login. */
@@ -31,25 +31,25 @@ export interface PendingLogin {
  */
 export interface Logins {
   /** Starts a login from the key's side. The secret is already approved, and reaches the browser in a link. */
-  offer(fingerprint: string): Promise<{ secret: string; expiresAt: string }>;
+  createLink(fingerprint: string): Promise<{ secret: string; expiresAt: string }>;
   /**
    * Starts a login from the browser's side. The browser keeps the secret while its user approves the code with a key.
    */
-  request(asking: LoginRequest): Promise<{ secret: string; code: string }>;
+  request(loginRequest: LoginRequest): Promise<{ secret: string; code: string }>;
   /** Returns the unapproved request that has this code. Throws if there is none. */
-  waiting(code: string): Promise<LoginRequest>;
+  getPending(code: string): Promise<LoginRequest>;
   approve(code: string, fingerprint: string): Promise<LoginRequest>;
   /** Returns the state of a login without consuming its secret. */
-  peek(secret: string, purpose: Purpose): Promise<PendingLogin | undefined>;
+  peek(secret: string, purpose: LoginPurpose): Promise<PendingLogin | undefined>;
   /** Consumes an approved secret, and resolves to the key that approved it. */
-  redeem(secret: string, purpose: Purpose): Promise<{ fingerprint: string; scopes: string[] } | undefined>;
+  redeem(secret: string, purpose: LoginPurpose): Promise<{ fingerprint: string; scopes: string[] } | undefined>;
   /** Revokes an account's links and approvals that no browser has redeemed yet. */
   cancel(accountId: string): Promise<void>;
 }
 
-const shown = (code: string): string => `${code.slice(0, 4)}-${code.slice(4)}`.toUpperCase();
+const formatCode = (code: string): string => `${code.slice(0, 4)}-${code.slice(4)}`.toUpperCase();
 
-function asked(row: Selectable<Tables['logins']> | undefined): LoginRequest {
+function requireLoginRequest(row: Selectable<Tables['logins']> | undefined): LoginRequest {
   if (row) return { browser: row.browser ?? '', address: row.address ?? '', site: row.site, scopes: row.scopes };
   const message = 'That code is wrong, used or expired.';
   throw new BerthError({
@@ -60,52 +60,53 @@ function asked(row: Selectable<Tables['logins']> | undefined): LoginRequest {
 }
 
 export function createLogins({ db, limits }: { db: Db; limits: Limits }): Logins {
-  const current = () => db.selectFrom('logins').where('expires_at', '>', new Date());
-  const unapproved = (code: string) => current().where('code', '=', plainCode(code)).where('fingerprint', 'is', null);
+  const selectUnexpired = () => db.selectFrom('logins').where('expires_at', '>', new Date());
+  const selectUnapproved = (code: string) =>
+    selectUnexpired().where('code', '=', normalizeCode(code)).where('fingerprint', 'is', null);
 
   async function insert(row: { fingerprint: string } | (LoginRequest & { code: string })) {
     await db.deleteFrom('logins').where('expires_at', '<=', new Date()).execute();
     const [secret, expires_at] = [newSecret(), new Date(Date.now() + limits.loginTime * 1000)];
     await db
       .insertInto('logins')
-      .values({ ...row, hash: hashOf(secret), expires_at })
+      .values({ ...row, hash: sha256Hex(secret), expires_at })
       .execute();
     return { secret, expiresAt: expires_at.toISOString() };
   }
 
   return {
-    async offer(fingerprint) {
-      const own = current().select('hash').where('fingerprint', '=', fingerprint).orderBy('expires_at', 'desc');
+    async createLink(fingerprint) {
+      const own = selectUnexpired().select('hash').where('fingerprint', '=', fingerprint).orderBy('expires_at', 'desc');
       await db
         .deleteFrom('logins')
-        .where('hash', 'in', own.offset(LINKS_KEPT - 1))
+        .where('hash', 'in', own.offset(MAX_LINKS_PER_KEY - 1))
         .execute();
       return insert({ fingerprint });
     },
-    async request(asking) {
+    async request(loginRequest) {
       const code = readableCode(1, 8);
-      return { secret: (await insert({ ...asking, code })).secret, code: shown(code) };
+      return { secret: (await insert({ ...loginRequest, code })).secret, code: formatCode(code) };
     },
-    waiting: async (code) => asked(await unapproved(code).selectAll().executeTakeFirst()),
+    getPending: async (code) => requireLoginRequest(await selectUnapproved(code).selectAll().executeTakeFirst()),
     approve: async (code, fingerprint) =>
-      asked(
+      requireLoginRequest(
         await db
           .updateTable('logins')
           .set({ fingerprint })
-          .where('hash', 'in', unapproved(code).select('hash'))
+          .where('hash', 'in', selectUnapproved(code).select('hash'))
           .where('fingerprint', 'is', null)
           .returningAll()
           .executeTakeFirst(),
       ),
     async peek(secret, purpose) {
-      const row = await current()
+      const row = await selectUnexpired()
         .leftJoin('keys', 'keys.fingerprint', 'logins.fingerprint')
         .leftJoin('accounts', 'accounts.id', 'keys.account_id')
         .select(['code', 'site', 'handle'])
-        .where('hash', '=', hashOf(secret))
+        .where('hash', '=', sha256Hex(secret))
         .where('scopes', purpose === 'token' ? 'is not' : 'is', null)
         .executeTakeFirst();
-      return row && { ...row, code: row.code && shown(row.code) };
+      return row && { ...row, code: row.code && formatCode(row.code) };
     },
     async cancel(accountId) {
       const keys = db.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
@@ -114,7 +115,7 @@ export function createLogins({ db, limits }: { db: Db; limits: Limits }): Logins
     async redeem(secret, purpose) {
       const row = await db
         .deleteFrom('logins')
-        .where('hash', '=', hashOf(secret))
+        .where('hash', '=', sha256Hex(secret))
         .where('scopes', purpose === 'token' ? 'is not' : 'is', null)
         .where('fingerprint', 'is not', null)
         .where('expires_at', '>', new Date())

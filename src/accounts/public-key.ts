@@ -3,10 +3,16 @@ import ssh2 from 'ssh2';
 import { BerthError } from '../lib/errors.js';
 import { fingerprintOf } from '../lib/ssh-keys.js';
 
-const TYPES = ['ssh-ed25519', 'ecdsa-sha2-nistp256', 'ecdsa-sha2-nistp384', 'ecdsa-sha2-nistp521', 'ssh-rsa'];
+const ACCEPTED_KEY_TYPES = [
+  'ssh-ed25519',
+  'ecdsa-sha2-nistp256',
+  'ecdsa-sha2-nistp384',
+  'ecdsa-sha2-nistp521',
+  'ssh-rsa',
+];
 const MIN_RSA_BITS = 2048;
-const SEND_ONE = "A key is one line, such as 'ssh-ed25519 AAAA...'. To send a file: key add - < FILE.pub";
-const MAKE_ONE = 'Make a key that works: ssh-keygen -t ed25519';
+const SEND_KEY_HINT = "A key is one line, such as 'ssh-ed25519 AAAA...'. To send a file: key add - < FILE.pub";
+const GENERATE_KEY_HINT = 'Make a key that works: ssh-keygen -t ed25519';
 
 export interface PublicKey {
   /** The fingerprint, as `ssh-keygen -l` prints it. */
@@ -18,7 +24,7 @@ export interface PublicKey {
   verify(data: Buffer, signature: Buffer, hash: string | undefined): boolean;
 }
 
-function refusal(message: string, fix: string = MAKE_ONE): BerthError {
+function badKeyError(message: string, fix: string = GENERATE_KEY_HINT): BerthError {
   return new BerthError({ code: 'bad_key', message, fix });
 }
 
@@ -26,7 +32,7 @@ function refusal(message: string, fix: string = MAKE_ONE): BerthError {
  * Converts the block format of RFC 4716 to OpenSSH's one-line format. ssh2 parses the block format only for RSA and DSA
  * keys.
  */
-function oneLine(block: string): string {
+function blockToOpenSshLine(block: string): string {
   const lines = block.replace(/\\\r?\n/g, '').split('\n');
   const base64 = lines
     .map((line) => line.trim())
@@ -39,29 +45,30 @@ function oneLine(block: string): string {
 
 /** Reads a public key in OpenSSH's one-line form, or in the block form that PuTTYgen saves. */
 export function parsePublicKey(input: string): PublicKey {
-  const text = input.trimStart().startsWith('---- BEGIN SSH2 PUBLIC KEY') ? oneLine(input) : input.trim();
-  const [word = ''] = text.split(/\s/, 1);
+  const text = input.trimStart().startsWith('---- BEGIN SSH2 PUBLIC KEY') ? blockToOpenSshLine(input) : input.trim();
+  const [keyType = ''] = text.split(/\s/, 1);
   if (/PRIVATE KEY|^PuTTY-User-Key-File/.test(text)) {
-    throw refusal('That is a private key. It was not stored.', 'Send the public half: the file that ends in .pub');
+    throw badKeyError('That is a private key. It was not stored.', 'Send the public half: the file that ends in .pub');
   }
-  if (text === '') throw refusal('No key arrived.', SEND_ONE);
-  if (text.includes('\n')) throw refusal('That is more than one line: add one key at a time.', SEND_ONE);
-  if (word.includes('-cert-v')) {
-    throw refusal(
+  if (text === '') throw badKeyError('No key arrived.', SEND_KEY_HINT);
+  if (text.includes('\n')) throw badKeyError('That is more than one line: add one key at a time.', SEND_KEY_HINT);
+  if (keyType.includes('-cert-v')) {
+    throw badKeyError(
       'SSH certificates are not accepted: a key is an identity here, and a certificate changes at each reissue.',
       'Use the plain key that the certificate was issued for.',
     );
   }
-  if (word.startsWith('sk-'))
-    throw refusal('Hardware-backed (sk-) keys are not supported: Berth cannot check their signatures.');
+  if (keyType.startsWith('sk-'))
+    throw badKeyError('Hardware-backed (sk-) keys are not supported: Berth cannot check their signatures.');
 
   const parsed = ssh2.utils.parseKey(text);
   if (parsed instanceof Error || !parsed) {
-    throw refusal('That is not an SSH public key.', SEND_ONE);
+    throw badKeyError('That is not an SSH public key.', SEND_KEY_HINT);
   }
-  if (!TYPES.includes(parsed.type)) throw refusal(`Keys of the type ${parsed.type} are too weak to accept.`);
+  if (!ACCEPTED_KEY_TYPES.includes(parsed.type))
+    throw badKeyError(`Keys of the type ${parsed.type} are too weak to accept.`);
   if (parsed.type === 'ssh-rsa' && rsaBits(parsed.getPublicPEM()) < MIN_RSA_BITS) {
-    throw refusal(`An RSA key needs at least ${MIN_RSA_BITS} bits.`);
+    throw badKeyError(`An RSA key needs at least ${MIN_RSA_BITS} bits.`);
   }
 
   const blob = parsed.getPublicSSH();

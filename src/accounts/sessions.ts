@@ -1,5 +1,5 @@
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
@@ -7,13 +7,13 @@ import { newId } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
 import type { Audit } from './audit.js';
 
-export interface Browser {
+export interface BrowserInfo {
   /** Such as 'Firefox on Linux'. */
   browser: string;
   address: string;
 }
 
-export interface SessionSummary extends Browser {
+export interface SessionSummary extends BrowserInfo {
   id: string;
   /** The key that signed this browser in. */
   fingerprint: string;
@@ -21,7 +21,7 @@ export interface SessionSummary extends Browser {
   createdAt: string;
 }
 
-export interface SignedIn {
+export interface BrowserSession {
   id: string;
   accountId: string;
   handle: string;
@@ -35,17 +35,17 @@ export interface SignedIn {
  */
 export interface Sessions {
   /** Starts a session. Resolves to undefined if the key has been removed or its account is locked. */
-  start(fingerprint: string, from: Browser): Promise<SignedIn | undefined>;
+  start(fingerprint: string, from: BrowserInfo): Promise<BrowserSession | undefined>;
   list(accountId: string): Promise<SessionSummary[]>;
   /** Revokes one session, or all of them if `id` is 'all'. Resolves to the revoked ids. */
-  end(accountId: string, id: string): Promise<string[]>;
+  revoke(accountId: string, id: string): Promise<string[]>;
   /** Returns the session if it is still valid. Results are cached, so a repeat needs no query. */
-  check(id: string): Promise<SignedIn | undefined>;
+  check(id: string): Promise<BrowserSession | undefined>;
 }
 
-export function createSessions(options: { db: Db; changes: Changes; audit: Audit; limits: Limits }): Sessions {
+export function createSessions(options: { db: Db; changes: ChangeFeed; audit: Audit; limits: Limits }): Sessions {
   const { db, changes, audit, limits } = options;
-  const known = remembered(changes, ['account'], (id) =>
+  const loadCached = cachedQuery(changes, ['account'], (id) =>
     db
       .selectFrom('sessions')
       .innerJoin('accounts', 'accounts.id', 'account_id')
@@ -55,8 +55,8 @@ export function createSessions(options: { db: Db; changes: Changes; audit: Audit
       .executeTakeFirst(),
   );
 
-  async function check(id: string): Promise<SignedIn | undefined> {
-    const session = await known(id);
+  async function check(id: string): Promise<BrowserSession | undefined> {
+    const session = await loadCached(id);
     return session && session.expires.getTime() > Date.now() ? session : undefined;
   }
 
@@ -86,11 +86,11 @@ export function createSessions(options: { db: Db; changes: Changes; audit: Audit
         createdAt: created_at.toISOString(),
       }));
     },
-    async end(accountId, id) {
+    async revoke(accountId, id) {
       const all = db.deleteFrom('sessions').where('account_id', '=', accountId).returning('id');
-      const gone = await (id === 'all' ? all : all.where('id', '=', id)).execute();
-      await changes.settle('account', accountId);
-      if (gone.length > 0 || id === 'all') return gone.map((each) => each.id);
+      const deleted = await (id === 'all' ? all : all.where('id', '=', id)).execute();
+      await changes.propagate('account', accountId);
+      if (deleted.length > 0 || id === 'all') return deleted.map((each) => each.id);
       const message = `You have no session with the id ${quoted(id)}.`;
       throw new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'session ls' });
     },

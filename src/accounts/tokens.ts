@@ -1,18 +1,18 @@
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf, newId, newSecret } from '../lib/secrets.js';
+import { newId, newSecret, sha256Hex } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
 import { lockAccountRow } from './account-lock.js';
-import { type Caller, whoYouAre } from './caller.js';
+import { type Caller, identityHint } from './caller.js';
 
-export const SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
+export const TOKEN_SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
 /** The scope for reading metrics. Only an administrator can grant it, and only with a key or in the dashboard. */
 export const METRICS_SCOPE = 'metrics';
 
-const FORM = /^berth_[\w-]{43}$/;
+const TOKEN_PATTERN = /^berth_[\w-]{43}$/;
 
 /** Generates a token. Claim tokens use the same format, so that they can be sent like any other. */
 export const newToken = (): string => `berth_${newSecret()}`;
@@ -30,7 +30,7 @@ export interface TokenSummary {
 }
 
 /** The identity and permissions that a valid token carries. */
-export interface Bearer {
+export interface TokenIdentity {
   id: string;
   accountId: string;
   handle: string;
@@ -48,7 +48,7 @@ export interface Tokens {
    */
   create(
     caller: Caller,
-    wanted: { scopes: string[]; label: string; seconds: number; appId?: string },
+    request: { scopes: string[]; label: string; seconds: number; appId?: string },
   ): Promise<TokenSummary & { token: string }>;
   list(caller: Caller): Promise<TokenSummary[]>;
   get(caller: Caller, id: string): Promise<TokenSummary>;
@@ -58,38 +58,38 @@ export interface Tokens {
    * Returns a token's identity, or undefined if it is unknown or expired or its account is locked. Results are cached,
    * so a repeat needs no query.
    */
-  check(token: string): Promise<Bearer | undefined>;
+  check(token: string): Promise<TokenIdentity | undefined>;
 }
 
 /** The token in an Authorization header, if it is one of Berth's rather than an app's own. */
 export function bearerToken(authorization: string | undefined): string | undefined {
   const token = authorization && /^bearer +(\S+)$/i.exec(authorization)?.[1];
-  return token && FORM.test(token) ? token : undefined;
+  return token && TOKEN_PATTERN.test(token) ? token : undefined;
 }
 
-function tooBroad(message: string): BerthError {
+function scopeTooBroadError(message: string): BerthError {
   return new BerthError({ code: 'forbidden', message, fix: 'Ask for less, or make it with an ordinary key over SSH.' });
 }
 
-function checkNarrower(caller: Caller, scopes: string[], appId: string | undefined): void {
+function checkScopesAllowed(caller: Caller, scopes: string[], appId: string | undefined): void {
   const { token, admin } = caller;
   if (scopes.includes(METRICS_SCOPE) && !admin) {
     const message = `Only an administrator's key can give the scope '${METRICS_SCOPE}'.`;
-    throw new BerthError({ code: 'forbidden', message, fix: whoYouAre(caller) });
+    throw new BerthError({ code: 'forbidden', message, fix: identityHint(caller) });
   }
   const extra = scopes.find((scope) => token && !token.scopes.includes(scope));
-  if (extra) throw tooBroad(`This token does not have the scope '${extra}', so it cannot give it.`);
+  if (extra) throw scopeTooBroadError(`This token does not have the scope '${extra}', so it cannot give it.`);
   if (token && scopes.includes('llm'))
-    throw tooBroad("A token cannot give the scope 'llm', because that would bypass its budget.");
+    throw scopeTooBroadError("A token cannot give the scope 'llm', because that would bypass its budget.");
   if (appId && scopes.some((scope) => scope !== 'read' && scope !== 'deploy'))
-    throw tooBroad("A token for one app can have only the scopes 'read' and 'deploy'.");
+    throw scopeTooBroadError("A token for one app can have only the scopes 'read' and 'deploy'.");
 }
 
-export function createTokens({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Tokens {
-  const all = (from: Db) =>
+export function createTokens({ db, changes, limits }: { db: Db; changes: ChangeFeed; limits: Limits }): Tokens {
+  const selectTokens = (from: Db) =>
     from.selectFrom('tokens').leftJoin('apps', 'apps.id', 'app_id').selectAll('tokens').select('apps.name as app');
-  const known = remembered(changes, ['account'], async (hash): Promise<Bearer | undefined> => {
-    const row = await all(db)
+  const loadCached = cachedQuery(changes, ['account'], async (hash): Promise<TokenIdentity | undefined> => {
+    const row = await selectTokens(db)
       .innerJoin('accounts', 'accounts.id', 'account_id')
       .select('handle')
       .where('hash', '=', hash)
@@ -102,7 +102,9 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
   });
 
   async function list(caller: Caller, from: Db = db): Promise<TokenSummary[]> {
-    const own = all(from).where('account_id', '=', caller.accountId).where('tokens.expires_at', '>', new Date());
+    const own = selectTokens(from)
+      .where('account_id', '=', caller.accountId)
+      .where('tokens.expires_at', '>', new Date());
     return (await own.orderBy('tokens.created_at').execute()).map(
       ({ id, scopes, label, app, fingerprint, ...row }) => ({
         ...{ id, scopes, label, app, fingerprint },
@@ -115,7 +117,9 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
   async function get(caller: Caller, id: string): Promise<TokenSummary> {
     const token = (await list(caller)).find((each) => each.id === id);
     if (token) return token;
-    const message = FORM.test(id) ? 'That is a token, not its id.' : `You have no token with the id ${quoted(id)}.`;
+    const message = TOKEN_PATTERN.test(id)
+      ? 'That is a token, not its id.'
+      : `You have no token with the id ${quoted(id)}.`;
     throw new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'token ls' });
   }
 
@@ -123,7 +127,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
     get,
     list: (caller) => list(caller),
     async create(caller, { scopes, label, seconds, appId = caller.onlyApp?.id }) {
-      checkNarrower(caller, scopes, appId);
+      checkScopesAllowed(caller, scopes, appId);
       const [id, token] = [newId(), newToken()];
       await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
@@ -142,7 +146,7 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
         );
         await trx
           .insertInto('tokens')
-          .values({ id, hash: hashOf(token), scopes, label, expires_at: expires, app_id: appId, ...owner })
+          .values({ id, hash: sha256Hex(token), scopes, label, expires_at: expires, app_id: appId, ...owner })
           .execute();
       });
       return { ...(await get(caller, id)), token };
@@ -158,10 +162,10 @@ export function createTokens({ db, changes, limits }: { db: Db; changes: Changes
           fix: 'With an ordinary key',
           command: `token rm ${id}`,
         });
-      await changes.settle('account', accountId);
+      await changes.propagate('account', accountId);
     },
     async check(token) {
-      const bearer = await known(hashOf(token));
+      const bearer = await loadCached(sha256Hex(token));
       return bearer && bearer.expires.getTime() > Date.now() ? bearer : undefined;
     },
   };

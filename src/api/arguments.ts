@@ -1,12 +1,12 @@
 import type { Command } from '../commands/command.js';
-import { type Parameter, syntaxOf } from '../commands/syntax.js';
+import { type CommandParameter, syntaxOf } from '../commands/syntax.js';
 import { UsageError } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
+import { closestMatch, quoted } from '../lib/text.js';
 
 const MAX_TEXT_LENGTH = 32_000;
-const TRUTH: Record<string, boolean> = { '': true, true: true, 1: true, false: false, 0: false };
+const BOOLEAN_VALUES: Record<string, boolean> = { '': true, true: true, 1: true, false: false, 0: false };
 /** Alternative names that clients commonly use for some arguments in JSON. */
-const OTHER_NAMES: Record<string, string> = {
+const PARAMETER_ALIASES: Record<string, string> = {
   scopes: 'scope',
   tags: 'tag',
   label: 'labels',
@@ -16,14 +16,14 @@ const OTHER_NAMES: Record<string, string> = {
 };
 
 /** Lists the positional parameters and flags that a command's schema accepts. */
-export function parametersOf(command: Command): Parameter[] {
+export function commandParameters(command: Command): CommandParameter[] {
   const { positional, flags } = syntaxOf(command);
   return [...positional, ...flags.values()].filter(({ key }) => key in command.args.shape);
 }
 
 function asText(key: string, value: unknown): string {
-  const plain = ['string', 'number', 'boolean'].includes(typeof value);
-  if (plain && `${value}`.length <= MAX_TEXT_LENGTH && !`${value}`.includes('\0')) return `${value}`;
+  const isScalar = ['string', 'number', 'boolean'].includes(typeof value);
+  if (isScalar && `${value}`.length <= MAX_TEXT_LENGTH && !`${value}`.includes('\0')) return `${value}`;
   throw new UsageError({
     message: `${quoted(key)} has an invalid value.`,
     fix: `Send a number, or up to ${MAX_TEXT_LENGTH} characters with no zero byte.`,
@@ -31,10 +31,10 @@ function asText(key: string, value: unknown): string {
 }
 
 /** Converts a value from a query string or JSON to the form that the command-line parser would produce. */
-function coerce({ key, kind }: Parameter, value: unknown): unknown {
+function coerce({ key, kind }: CommandParameter, value: unknown): unknown {
   if (kind === 'switch') {
-    const truth = Object.hasOwn(TRUTH, asText(key, value)) ? TRUTH[`${value}`] : undefined;
-    if (truth !== undefined) return truth;
+    const parsed = Object.hasOwn(BOOLEAN_VALUES, asText(key, value)) ? BOOLEAN_VALUES[`${value}`] : undefined;
+    if (parsed !== undefined) return parsed;
     throw new UsageError({ message: `${quoted(key)} cannot be ${quoted(`${value}`)}.`, fix: 'Send true or false.' });
   }
   const joined = (each: unknown): string =>
@@ -53,21 +53,22 @@ function coerce({ key, kind }: Parameter, value: unknown): unknown {
  * Validates named arguments against the command's schema. `fixed` holds the arguments that the route sets, which
  * `given` may repeat but not change.
  */
-export function argumentsFor(
+export function parseNamedArguments(
   command: Command,
   given: Record<string, unknown>,
-  decided: Record<string, unknown>,
+  fixed: Record<string, unknown>,
 ): Record<string, unknown> {
-  const parameters = new Map(parametersOf(command).map((parameter) => [parameter.key, parameter]));
+  const parameters = new Map(commandParameters(command).map((parameter) => [parameter.key, parameter]));
   const values: Record<string, unknown> = {};
-  for (const [name, value] of [...Object.entries(decided), ...Object.entries(given)]) {
+  for (const [name, value] of [...Object.entries(fixed), ...Object.entries(given)]) {
     const camel = name.replace(/[-_]([a-z])/g, (_, letter: string) => letter.toUpperCase());
     const parameter =
-      parameters.get(camel) ?? parameters.get(Object.hasOwn(OTHER_NAMES, camel) ? (OTHER_NAMES[camel] ?? '') : '');
+      parameters.get(camel) ??
+      parameters.get(Object.hasOwn(PARAMETER_ALIASES, camel) ? (PARAMETER_ALIASES[camel] ?? '') : '');
     if (!parameter) {
-      const open = [...parameters.keys()].filter((key) => !Object.hasOwn(decided, key));
-      const close = nearest(name, open);
-      const fix = close ? `Did you mean '${close}'?` : `It takes: ${open.join(', ') || 'none'}.`;
+      const settable = [...parameters.keys()].filter((key) => !Object.hasOwn(fixed, key));
+      const suggestion = closestMatch(name, settable);
+      const fix = suggestion ? `Did you mean '${suggestion}'?` : `It takes: ${settable.join(', ') || 'none'}.`;
       throw new UsageError({ message: `This route has no parameter ${quoted(name)}.`, fix });
     }
     const coerced = value === undefined || value === null ? undefined : coerce(parameter, value);

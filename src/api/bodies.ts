@@ -2,39 +2,39 @@ import type { IncomingMessage } from 'node:http';
 import { PassThrough, Readable } from 'node:stream';
 import busboy from 'busboy';
 import { isArchive } from '../deploy/archive.js';
-import { tooBig, tooMany } from '../deploy/over-limit.js';
+import { tooManyEntriesError, transferTooLargeError } from '../deploy/over-limit.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf } from '../lib/secrets.js';
-import { capped } from '../lib/streams.js';
-import { recognise, type Sent } from '../publish/sent.js';
-import type { Body, Spool } from '../publish/spool.js';
+import { sha256Hex } from '../lib/secrets.js';
+import { limitBytes } from '../lib/streams.js';
+import { detectPayload, type PublishPayload } from '../publish/sent.js';
+import type { Spool, SpooledBody } from '../publish/spool.js';
 
 const MAX_FIELDS = 200;
 const MAX_FIELD_BYTES = 32_000;
 
 /** The parsed body of a request. */
-export interface Received {
-  sent?: Sent;
+export interface ReceivedBody {
+  sent?: PublishPayload;
   /** The command arguments that came in the body. */
   fields: Record<string, unknown>;
   /** A digest of the contents. It does not depend on the boundary of a multipart form. */
   digest: string;
 }
 
-export const typeOf = ({ headers }: IncomingMessage): string =>
+export const contentTypeOf = ({ headers }: IncomingMessage): string =>
   (headers['content-type'] ?? '').split(';', 1)[0]?.trim().toLowerCase() ?? '';
 
 /**
  * Returns the request body as a stream that can be destroyed without closing the connection, so that a response can
  * still be sent.
  */
-export function bodyOf(request: IncomingMessage): Readable {
+export function requestBodyStream(request: IncomingMessage): Readable {
   const body = request.pipe(new PassThrough()).on('error', () => {});
-  const cutOff = (): void =>
+  const interrupt = (): void =>
     void body.destroy(new BerthError({ code: 'interrupted', message: 'The request was cut off.' }));
-  request.once('aborted', cutOff);
-  if (request.socket.destroyed) cutOff();
+  request.once('aborted', interrupt);
+  if (request.socket.destroyed) interrupt();
   return body.once('close', () => request.unpipe(body));
 }
 
@@ -43,21 +43,21 @@ export function bodyOf(request: IncomingMessage): Readable {
  * is used if it looks like a path, and the file name if not.
  */
 function pathOfPart(field: string, filename: string | undefined): string {
-  const named = filename?.replaceAll('\\', '/');
-  return named && (named.includes('/') || !/[./]/.test(field)) ? named : field;
+  const fileName = filename?.replaceAll('\\', '/');
+  return fileName && (fileName.includes('/') || !/[./]/.test(field)) ? fileName : field;
 }
 
-function readParts(
+function readMultipart(
   request: IncomingMessage,
   spool: Spool,
   limits: Limits,
-): Promise<Pick<Received, 'fields'> & { files: { path: string; body: Body }[] }> {
+): Promise<Pick<ReceivedBody, 'fields'> & { files: { path: string; body: SpooledBody }[] }> {
   return new Promise((resolve, reject) => {
-    const source = bodyOf(request);
+    const source = requestBodyStream(request);
     const fields: Record<string, string[]> = Object.create(null);
-    const files: { path: string; body: Body }[] = [];
-    let taking: Promise<unknown> = Promise.resolve();
-    let takingEarlier = taking;
+    const files: { path: string; body: SpooledBody }[] = [];
+    let spooling: Promise<unknown> = Promise.resolve();
+    let previousSpooling = spooling;
     const malformed = (error: unknown): Error =>
       error instanceof BerthError
         ? error
@@ -65,10 +65,10 @@ function readParts(
             message: `That form is malformed (${errorMessage(error)}).`,
             fix: 'Send it as curl -F does.',
           });
-    const bounds = { files: limits.files, fields: MAX_FIELDS, fieldSize: MAX_FIELD_BYTES };
+    const parserLimits = { files: limits.files, fields: MAX_FIELDS, fieldSize: MAX_FIELD_BYTES };
     let parser: busboy.Busboy;
     try {
-      parser = busboy({ headers: request.headers, preservePath: true, defParamCharset: 'utf8', limits: bounds });
+      parser = busboy({ headers: request.headers, preservePath: true, defParamCharset: 'utf8', limits: parserLimits });
     } catch (error) {
       return reject(malformed(error));
     }
@@ -76,13 +76,13 @@ function readParts(
       source.destroy();
       parser.destroy();
       // Wait for pending writes to finish, because the caller discards the spool on rejection.
-      void taking.then(() => reject(error));
+      void spooling.then(() => reject(error));
     }
     parser.on('file', (field, stream, { filename }) => {
       stream.on('error', () => {});
-      takingEarlier = taking;
-      taking = taking.then(() =>
-        spool.take(stream).then(
+      previousSpooling = spooling;
+      spooling = spooling.then(() =>
+        spool.add(stream).then(
           // Browsers send a part even for a file field that was left empty, so skip those.
           (body) =>
             (filename || body.size > 0 || /[./]/.test(field)) &&
@@ -96,11 +96,11 @@ function readParts(
       if (valueTruncated) fail(malformed('a field is too long: send it as a file'));
     });
     parser
-      .on('filesLimit', () => fail(tooMany('file', limits.files)))
+      .on('filesLimit', () => fail(tooManyEntriesError('file', limits.files)))
       .on('fieldsLimit', () => fail(malformed('too many fields')));
     parser.on('error', (error) => fail(malformed(error)));
     parser.on('finish', () =>
-      taking.then(() =>
+      spooling.then(() =>
         resolve({
           files,
           fields: Object.fromEntries(
@@ -110,13 +110,13 @@ function readParts(
       ),
     );
     // The parser applies backpressure only within a large part. Without this, many small parts would pile up in memory.
-    async function* paced(): AsyncGenerator<Buffer> {
-      for await (const chunk of capped(source, limits.push, () => tooBig('upload', limits.push))) {
-        await takingEarlier;
+    async function* withBackpressure(): AsyncGenerator<Buffer> {
+      for await (const chunk of limitBytes(source, limits.push, () => transferTooLargeError('upload', limits.push))) {
+        await previousSpooling;
         yield chunk;
       }
     }
-    Readable.from(paced(), { highWaterMark: 1 }).on('error', fail).pipe(parser);
+    Readable.from(withBackpressure(), { highWaterMark: 1 }).on('error', fail).pipe(parser);
   });
 }
 
@@ -129,31 +129,34 @@ export async function receiveFiles(
   as: string | undefined,
   spool: Spool,
   limits: Limits,
-): Promise<Received> {
-  if (Number(request.headers['content-length']) > limits.push) throw tooBig('upload', limits.push);
+): Promise<ReceivedBody> {
+  if (Number(request.headers['content-length']) > limits.push) throw transferTooLargeError('upload', limits.push);
   if (!['identity', undefined].includes(request.headers['content-encoding']))
     throw new UsageError({
       message: 'Content-Encoding is not supported.',
       fix: 'Leave it out. A tar.gz or a zip needs none.',
     });
-  const type = typeOf(request);
+  const type = contentTypeOf(request);
   if (type !== 'multipart/form-data') {
-    const body = await spool.take(bodyOf(request));
-    const named = as ?? /filename="?([^";]+)/i.exec(request.headers['content-disposition'] ?? '')?.[1];
-    const { sent, fields = {} } = await recognise(
+    const body = await spool.add(requestBodyStream(request));
+    const fileName = as ?? /filename="?([^";]+)/i.exec(request.headers['content-disposition'] ?? '')?.[1];
+    const { payload, fields = {} } = await detectPayload(
       body,
-      { as: as ?? (isArchive(body.head) && /\.(zip|tar|tgz|tar\.gz)$/i.test(named ?? '') ? undefined : named), type },
+      {
+        as: as ?? (isArchive(body.head) && /\.(zip|tar|tgz|tar\.gz)$/i.test(fileName ?? '') ? undefined : fileName),
+        type,
+      },
       limits,
     );
-    return { sent, fields, digest: `${type} ${named} ${body.hash}` };
+    return { sent: payload, fields, digest: `${type} ${fileName} ${body.hash}` };
   }
-  const { files, fields } = await readParts(request, spool, limits);
+  const { files, fields } = await readMultipart(request, spool, limits);
   const [first] = files;
   if (!first) throw new UsageError({ message: 'That form has no files.', fix: 'With curl: -F file=@index.html' });
-  const digest = hashOf(JSON.stringify([fields, files.map(({ path, body }) => [path, body.hash])]));
-  const named = as ?? fields.as ?? fields.path;
+  const digest = sha256Hex(JSON.stringify([fields, files.map(({ path, body }) => [path, body.hash])]));
+  const targetPath = as ?? fields.as ?? fields.path;
   if (files.length > 1) return { sent: { files }, fields, digest };
-  if (typeof named === 'string') return { sent: { files: [{ ...first, path: named }] }, fields, digest };
-  const packed = isArchive(first.body.head) && /\.(zip|tar|tgz|tar\.gz)$|^[^.]*$/i.test(first.path);
-  return { sent: packed ? { archive: first.body, files: [] } : { files }, fields, digest };
+  if (typeof targetPath === 'string') return { sent: { files: [{ ...first, path: targetPath }] }, fields, digest };
+  const shouldUnpack = isArchive(first.body.head) && /\.(zip|tar|tgz|tar\.gz)$|^[^.]*$/i.test(first.path);
+  return { sent: shouldUnpack ? { archive: first.body, files: [] } : { files }, fields, digest };
 }

@@ -3,31 +3,31 @@ import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Logins } from '../accounts/logins.js';
-import { SCOPES, type Tokens } from '../accounts/tokens.js';
+import { TOKEN_SCOPES, type Tokens } from '../accounts/tokens.js';
 import type { Forwarding } from '../edge/forwarded.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { networkOf } from '../lib/networks.js';
-import { createRate } from '../lib/rate.js';
-import type { Endpoint } from './exchange.js';
-import { API } from './routes.js';
-import { readSmall } from './small-body.js';
+import { clientNetworkOf } from '../lib/networks.js';
+import { createRateLimiter } from '../lib/rate.js';
+import type { ApiEndpoint } from './exchange.js';
+import { API_PREFIX } from './routes.js';
+import { readSmallBody } from './small-body.js';
 
 const POLL_SECONDS = 1;
 const TOKEN_SECONDS = 90 * 86_400;
 const CODE_WINDOW_SECONDS = 600;
 
-export const DEVICE_REQUEST = z.object({ scopes: z.array(z.enum(SCOPES)).min(1).default(['read', 'deploy']) });
+export const DEVICE_REQUEST = z.object({ scopes: z.array(z.enum(TOKEN_SCOPES)).min(1).default(['read', 'deploy']) });
 export const DEVICE_POLL = z.object({ deviceCode: z.string().max(100) });
 
-export interface DeviceOptions {
+export interface DeviceLoginOptions {
   logins: Logins;
   accounts: Accounts;
   tokens: Tokens;
   audit: Audit;
   forwarding: Forwarding;
-  endpoint: Endpoint;
+  endpoint: ApiEndpoint;
   addresses: Addresses;
   limits: Limits;
 }
@@ -35,7 +35,7 @@ export interface DeviceOptions {
 /**
  * Creates the device-code login routes. A program with no SSH key gets a token once a user approves its code over SSH.
  */
-export function deviceRoutes({
+export function deviceLoginRoutes({
   logins,
   accounts,
   tokens,
@@ -44,18 +44,21 @@ export function deviceRoutes({
   endpoint,
   addresses,
   limits,
-}: DeviceOptions): Router {
-  const codes = createRate(limits.loginCodes, CODE_WINDOW_SECONDS);
-  const router = new Router({ prefix: API });
+}: DeviceLoginOptions): Router {
+  const codeLimiter = createRateLimiter(limits.loginCodes, CODE_WINDOW_SECONDS);
+  const router = new Router({ prefix: API_PREFIX });
 
   router.post(
     '/device',
     endpoint(async ({ context: { req: request } }) => {
-      const scopes = DEVICE_REQUEST.safeParse(await readSmall(request)).data?.scopes;
+      const scopes = DEVICE_REQUEST.safeParse(await readSmallBody(request)).data?.scopes;
       if (!scopes)
-        throw new UsageError({ message: 'Those are not scopes.', fix: `Send a list of any of: ${SCOPES.join(', ')}.` });
+        throw new UsageError({
+          message: 'Those are not scopes.',
+          fix: `Send a list of any of: ${TOKEN_SCOPES.join(', ')}.`,
+        });
       const address = forwarding.addressOf(request);
-      const retryAfter = await codes.take(networkOf(address));
+      const retryAfter = await codeLimiter.consume(clientNetworkOf(address));
       if (retryAfter > 0)
         throw new BerthError({
           code: 'rate_limited',
@@ -80,17 +83,17 @@ export function deviceRoutes({
   router.post(
     '/device/token',
     endpoint(async ({ context: { req: request } }) => {
-      const secret = DEVICE_POLL.safeParse(await readSmall(request)).data?.deviceCode ?? '';
+      const secret = DEVICE_POLL.safeParse(await readSmallBody(request)).data?.deviceCode ?? '';
       const approved = await logins.redeem(secret, 'token');
-      const caller = approved && (await accounts.holding(approved.fingerprint, forwarding.addressOf(request)));
+      const caller = approved && (await accounts.findByKey(approved.fingerprint, forwarding.addressOf(request)));
       if (approved && caller) {
-        const made = await tokens.create(caller, {
+        const created = await tokens.create(caller, {
           scopes: approved.scopes,
           label: 'Device code',
           seconds: TOKEN_SECONDS,
         });
-        await audit.record(caller, { action: 'token create', target: made.id });
-        return { status: 201, body: made };
+        await audit.record(caller, { action: 'token create', target: created.id });
+        return { status: 201, body: created };
       }
       if (await logins.peek(secret, 'token')) return { status: 202, body: { state: 'waiting' } };
       throw new BerthError({

@@ -2,16 +2,16 @@ import { randomUUID } from 'node:crypto';
 import { pipeline } from 'node:stream/promises';
 import type { RouterContext, RouterMiddleware } from '@koa/router';
 import type { Logger } from 'pino';
-import type { Call } from '../commands/command.js';
-import { leaving } from '../edge/exchanges.js';
+import type { CommandContext } from '../commands/command.js';
+import { disconnectSignal } from '../edge/exchanges.js';
 import type { Forwarding } from '../edge/forwarded.js';
-import { awaitingMachine } from '../edge/idle.js';
+import { markAwaitingUpstream } from '../edge/idle.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import { stopwatch } from '../lib/meters.js';
-import { reportable } from '../lib/report.js';
-import { type Who, whoFields } from '../monitoring/journal.js';
-import { type Answer, problemAnswer } from './problems.js';
+import { toUserError } from '../lib/report.js';
+import { identityLogFields, type LogIdentity } from '../monitoring/journal.js';
+import { type ApiResponse, errorResponse } from './problems.js';
 
 /**
  * How long to keep draining the request body after an early response. Many clients read the response only once they
@@ -20,16 +20,16 @@ import { type Answer, problemAnswer } from './problems.js';
 const DRAIN_MS = 10_000;
 
 /** One request to the API. */
-export interface Exchange {
+export interface ApiExchange {
   context: RouterContext;
   requestId: string;
   /** Aborts if the client disconnects before the response is sent. */
-  left: AbortSignal;
+  disconnected: AbortSignal;
   /** The caller, for the log. The code that authenticates the request sets it. */
-  who?: Who;
+  who?: LogIdentity;
 }
 
-interface Logging {
+interface EndpointLogOptions {
   /** Returns whether to log the request at debug level rather than info. */
   quiet?(call: { path: string; outcome: string }): boolean;
   /** Marks requests from a site's visitors, whose addresses are not logged. */
@@ -40,35 +40,45 @@ interface Logging {
  * Wraps a route handler to add a request id, a log line and the standard error format. `serve` resolves to undefined if
  * it has sent the response itself.
  */
-export type Endpoint = (
-  serve: (exchange: Exchange) => Promise<Answer | undefined>,
-  logging?: Logging,
+export type ApiEndpoint = (
+  serve: (exchange: ApiExchange) => Promise<ApiResponse | undefined>,
+  logging?: EndpointLogOptions,
 ) => RouterMiddleware;
 
-function outcomeOf(status: number, answer: Answer | undefined): string {
+function outcomeOf(status: number, answer: ApiResponse | undefined): string {
   return status < 400 ? 'ok' : ((answer?.body as { error?: { code?: string } } | undefined)?.error?.code ?? 'failed');
 }
 
-export function createEndpoint(options: { addresses: Addresses; forwarding: Forwarding; log: Logger }): Endpoint {
+export function createApiEndpoint(options: { addresses: Addresses; forwarding: Forwarding; log: Logger }): ApiEndpoint {
   const { addresses, forwarding, log } = options;
   return (serve, { quiet, visitor } = {}) =>
     async (context) => {
       const { req: request, res: response, method, path } = context;
-      const [requestId, left, doneWaiting] = [randomUUID(), leaving(request, response), awaitingMachine(request)];
+      const [requestId, disconnected, doneWaiting] = [
+        randomUUID(),
+        disconnectSignal(request, response),
+        markAwaitingUpstream(request),
+      ];
       const [elapsed, address] = [stopwatch(), visitor ? undefined : forwarding.addressOf(request)];
-      const exchange: Exchange = { context, requestId, left };
+      const exchange: ApiExchange = { context, requestId, disconnected };
       context.set({ 'x-request-id': requestId, 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
       const answer = await serve(exchange)
         .catch((error: unknown) =>
-          problemAnswer(reportable(error, log, requestId), { requestId, prefix: addresses.ssh() }),
+          errorResponse(toUserError(error, log, requestId), { requestId, prefix: addresses.ssh() }),
         )
         .finally(doneWaiting);
 
       const status = answer?.status ?? response.statusCode;
       const outcome = outcomeOf(status, answer);
       // Log the route's pattern, because the actual path contains arguments.
-      const what = { requestId, method, route: context._matchedRoute };
-      const line = { ...what, ...whoFields({ ...exchange.who, address }), status, outcome, ms: elapsed() };
+      const requestFields = { requestId, method, route: context._matchedRoute };
+      const line = {
+        ...requestFields,
+        ...identityLogFields({ ...exchange.who, address }),
+        status,
+        outcome,
+        ms: elapsed(),
+      };
       log[visitor || quiet?.({ path, outcome }) ? 'debug' : 'info'](line, 'api call');
 
       if (!request.complete) setTimeout(() => request.complete || request.socket?.destroy(), DRAIN_MS).unref();
@@ -88,7 +98,7 @@ export function createEndpoint(options: { addresses: Addresses; forwarding: Forw
  * Returns a function that streams a file to the client. The file is always a sandboxed attachment, because a tenant's
  * file must never run as a page on the bare domain.
  */
-export function downloadTo({ context, left }: Exchange): NonNullable<Call['download']> {
+export function downloadTo({ context, disconnected }: ApiExchange): NonNullable<CommandContext['download']> {
   return async ({ path, size, commit }, chunks) => {
     context.attachment(path.slice(path.lastIndexOf('/') + 1));
     context.set({
@@ -100,13 +110,13 @@ export function downloadTo({ context, left }: Exchange): NonNullable<Call['downl
     context.res.writeHead(200);
     // A failure means that the client disconnected or git failed. Destroying the response tells the client that the
     // body is incomplete.
-    await pipeline(chunks, context.res, { signal: left }).catch(() => context.res.destroy());
+    await pipeline(chunks, context.res, { signal: disconnected }).catch(() => context.res.destroy());
     return undefined;
   };
 }
 
 /** Sets the Allow header, and returns the error for a method that the route does not support. */
-export function wrongMethod({ context }: Exchange, allowed: string[]): BerthError {
+export function methodNotAllowed({ context }: ApiExchange, allowed: string[]): BerthError {
   context.set('allow', allowed.join(', '));
   const message = `This route does not take ${context.method}.`;
   return new BerthError({ code: 'wrong_method', message, fix: `It takes ${allowed.join(', ')}.` });

@@ -7,7 +7,7 @@ import { packagePath } from '../lib/files.js';
 import { type Html, html } from '../lib/html.js';
 import type { Limits } from '../lib/limits.js';
 import { formatBytes, formatDuration } from '../lib/units.js';
-import { type OpenApi, type OperationObject, openApi } from './openapi.js';
+import { buildOpenApiDocument, type OpenApiDocument, type OperationObject } from './openapi.js';
 
 export interface GuideOptions {
   commands: Command[];
@@ -16,11 +16,11 @@ export interface GuideOptions {
   limits: Limits;
 }
 
-type Listed = OperationObject & { line: string };
+type ListedOperation = OperationObject & { line: string };
 
-const template = (name: string): string => readFileSync(packagePath('templates/guides', name), 'utf8');
+const readTemplate = (name: string): string => readFileSync(packagePath('templates/guides', name), 'utf8');
 
-function operationsOf({ paths }: OpenApi): Listed[] {
+function operationsOf({ paths }: OpenApiDocument): ListedOperation[] {
   return Object.entries(paths).flatMap(([path, item]) =>
     Object.entries(item).map(([method, operation]) => ({ ...operation, line: `${method.toUpperCase()} ${path}` })),
   );
@@ -42,7 +42,7 @@ function inputsOf({ parameters, requestBody }: OperationObject): [name: string, 
 const scopeOf = ({ security: [first] }: OperationObject): string =>
   first ? (first.token?.[0] ?? 'any token') : 'no token';
 
-function guide(document: OpenApi, { addresses, anonymous, limits }: GuideOptions): string {
+function renderGuide(document: OpenApiDocument, { addresses, anonymous, limits }: GuideOptions): string {
   const routes = operationsOf(document).map((each) => {
     const inputs = inputsOf(each).map(([name]) => name);
     return `- \`${each.line}\` [${scopeOf(each)}] ${each.summary}.${inputs.length > 0 ? ` Takes: ${inputs.join(', ')}.` : ''}`;
@@ -56,17 +56,17 @@ function guide(document: OpenApi, { addresses, anonymous, limits }: GuideOptions
         ? `\nThis server has a CA of its own. Give curl \`--cacert\` with the \`ca.pem\` in its data folder, or use ${addresses.origin('localhost', false)} and plain HTTP for sites too.\n`
         : '',
   };
-  return template('llms.md')
+  return readTemplate('llms.md')
     .replace(
       '{{anonymous}}',
-      anonymous ? template('anonymous.md') : 'This server does not take sites without an account.\n',
+      anonymous ? readTemplate('anonymous.md') : 'This server does not take sites without an account.\n',
     )
     .replace(/\{\{(\w+)\}\}/g, (_, name: string) => values[name] ?? '');
 }
 
-function reference(document: OpenApi): Html {
+function renderReference(document: OpenApiDocument): Html {
   const all = operationsOf(document);
-  const entry = (each: Listed): Html => html`<h3 id="${each.operationId}"><code>${each.line}</code></h3>
+  const entry = (each: ListedOperation): Html => html`<h3 id="${each.operationId}"><code>${each.line}</code></h3>
   <p>${each.summary}. Scope: ${scopeOf(each)}.${each.requestBody && ` Body: ${Object.keys(each.requestBody.content).join(', ')}.`}</p>
   <dl>${[
     ...inputsOf(each),
@@ -85,9 +85,9 @@ function reference(document: OpenApi): Html {
  * table.
  */
 export function guideRoutes(options: GuideOptions): Router {
-  let made: OpenApi | undefined;
+  let cached: OpenApiDocument | undefined;
   // Built on the first request, because the ports are not known before the server listens.
-  const document = (): OpenApi => (made ??= openApi(options));
+  const document = (): OpenApiDocument => (cached ??= buildOpenApiDocument(options));
   const router = new Router();
   router.get('/openapi.json', (context) => {
     context.set('access-control-allow-origin', '*');
@@ -95,11 +95,12 @@ export function guideRoutes(options: GuideOptions): Router {
   });
   router.get('/llms.txt', (context) => {
     context.type = 'text/plain';
-    context.body = guide(document(), options);
+    context.body = renderGuide(document(), options);
   });
   router.get('/skill/SKILL.md', (context) => {
     context.type = 'text/markdown';
-    context.body = template('skill.md').replaceAll('{{domain}}', options.addresses.domain) + guide(document(), options);
+    context.body =
+      readTemplate('skill.md').replaceAll('{{domain}}', options.addresses.domain) + renderGuide(document(), options);
   });
   router.get(['/api', '/api/v1'], (context) => {
     context.respond = false;
@@ -110,8 +111,8 @@ export function guideRoutes(options: GuideOptions): Router {
       title: 'The Berth API',
       text,
       command,
-      more: reference(document()),
-      forPrograms: 'See /llms.txt and /openapi.json.',
+      more: renderReference(document()),
+      extraText: 'See /llms.txt and /openapi.json.',
     });
   });
   return router;

@@ -1,11 +1,11 @@
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import { awaitingMachine } from '../edge/idle.js';
-import { piSettings } from '../llm/agent-settings.js';
+import { markAwaitingUpstream } from '../edge/idle.js';
+import { buildPiSettings } from '../llm/agent-settings.js';
 import { usableModels } from '../llm/listing.js';
 import type { Llm } from '../llm/llm.js';
 import { LLM_PORT } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';
-import { atMost } from '../machines/guest/offers.js';
+import { limitTunnelConnections } from '../machines/guest/offers.js';
 import type { Machine } from '../machines/records.js';
 
 const MAX_CONNECTIONS = 256;
@@ -14,25 +14,25 @@ const PI_FILES = '/agents/pi/';
 const pathOf = ({ url = '' }: IncomingMessage): string => (url.split('?', 1)[0] ?? '').replace(/^\/llm(?=\/)/, '');
 
 /** Serves the LLM proxy at /llm on the bare domain, to callers with a token. */
-export function llmDoor({ proxy, payers }: Llm): (request: IncomingMessage, response: ServerResponse) => void {
+export function createLlmHandler({ proxy, payers }: Llm): (request: IncomingMessage, response: ServerResponse) => void {
   return (request, response) =>
     void proxy
-      .serve(request, response, pathOf(request), () => payers.ofToken(request.headers))
-      .finally(awaitingMachine(request));
+      .serve(request, response, pathOf(request), () => payers.forToken(request.headers))
+      .finally(markAwaitingUpstream(request));
 }
 
 /**
  * Serves the LLM proxy on a guest's loopback interface. The tunnel identifies the machine that is calling, so the guest
  * needs no secret.
  */
-export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise<void> {
+export function createLlmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise<void> {
   return async (machine, guest) => {
     async function serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
       const path = pathOf(request);
       if (!path.startsWith(PI_FILES))
-        return llm.proxy.serve(request, response, path, () => llm.payers.ofMachine(machine));
+        return llm.proxy.serve(request, response, path, () => llm.payers.forMachine(machine));
       if (!response.socket) return void request.socket.destroy();
-      const files = piSettings(await usableModels(llm, machine.owner_id));
+      const files = buildPiSettings(await usableModels(llm, machine.owner_id));
       const name = path.slice(PI_FILES.length);
       if (Object.hasOwn(files, name)) response.end(`${JSON.stringify(files[name], undefined, 2)}\n`);
       else response.writeHead(404).end();
@@ -40,9 +40,9 @@ export function llmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise
     const server = createServer((request, response) => serve(request, response).catch(() => response.destroy()));
     // This is not awaited: the guest's sshd handles the forwarding request before any command that is sent later.
     guest
-      .offer(
+      .openTunnel(
         LLM_PORT,
-        atMost(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
+        limitTunnelConnections(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
       )
       .catch(() => {});
   };

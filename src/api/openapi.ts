@@ -1,15 +1,15 @@
 import { z } from 'zod';
 import type { Command } from '../commands/command.js';
-import type { Parameter } from '../commands/syntax.js';
+import type { CommandParameter } from '../commands/syntax.js';
 import type { Addresses } from '../lib/addresses.js';
 import { packageVersion } from '../lib/files.js';
-import { FILE } from '../publish/file-list.js';
-import { parametersOf } from './arguments.js';
+import { LISTED_FILE_SCHEMA } from '../publish/file-list.js';
+import { commandParameters } from './arguments.js';
 import { DEVICE_POLL, DEVICE_REQUEST } from './device-login.js';
-import { PAGE } from './paging.js';
-import { REPORT } from './report.js';
-import { API, pathParameters, ROUTES, type Route } from './routes.js';
-import { SHAPES, type Shape } from './shapes.js';
+import { PAGE_SIZE } from './paging.js';
+import { ABUSE_REPORT_SCHEMA } from './report.js';
+import { API_PREFIX, pathParameters, REST_ROUTES, type RestRoute } from './routes.js';
+import { RESPONSE_SCHEMAS, type ResponseSchemaName } from './shapes.js';
 
 type Schema = Record<string, unknown>;
 
@@ -24,7 +24,7 @@ export interface OperationObject {
   responses: Record<string, { description: string; content?: Record<string, { schema: Schema }> }>;
 }
 
-export interface OpenApi {
+export interface OpenApiDocument {
   openapi: string;
   info: object;
   servers: { url: string }[];
@@ -34,7 +34,7 @@ export interface OpenApi {
 
 const TEXT = { type: 'string' };
 const BYTES = { schema: { type: 'string', contentMediaType: 'application/octet-stream' } };
-const ref = (shape: Shape): Schema => ({ $ref: `#/components/schemas/${shape}` });
+const ref = (shape: ResponseSchemaName): Schema => ({ $ref: `#/components/schemas/${shape}` });
 const json = (schema: Schema): Record<string, { schema: Schema }> => ({ 'application/json': { schema } });
 const header = (name: string, description: string) => ({ name, in: 'header', description, schema: TEXT });
 const FAILURE = { default: { description: 'What went wrong, and what to do', content: json(ref('Error')) } };
@@ -51,68 +51,73 @@ function schemaOf(schema: z.ZodType): Schema {
   return rest;
 }
 
-function parameterSchema({ kind, label, description }: Parameter): Schema {
+function parameterSchema({ kind, label, description }: CommandParameter): Schema {
   const type = kind === 'switch' ? 'boolean' : kind === 'list' ? 'array' : label === 'N' ? 'integer' : 'string';
   return { type, ...(kind === 'list' && { items: TEXT }), description };
 }
 
-function objectOf(parameters: Parameter[], more: Schema = {}): Schema {
+function objectOf(parameters: CommandParameter[], more: Schema = {}): Schema {
   const properties = { ...more, ...Object.fromEntries(parameters.map((each) => [each.key, parameterSchema(each)])) };
   return { type: 'object', properties, required: parameters.filter((each) => each.required).map(({ key }) => key) };
 }
 
-function bodyOf(route: Route, open: Parameter[]): OperationObject['requestBody'] {
+function requestBodyOf(route: RestRoute, settable: CommandParameter[]): OperationObject['requestBody'] {
   if (route.body === 'input' || pathParameters(route).includes('as'))
     return { content: { 'application/octet-stream': BYTES } };
   if (typeof route.body === 'object')
     return { content: json({ type: 'object', additionalProperties: { type: ['string', 'number', 'boolean'] } }) };
   if (route.body !== 'files')
-    return ['get', 'delete'].includes(route.method) || open.length === 0
+    return ['get', 'delete'].includes(route.method) || settable.length === 0
       ? undefined
-      : { content: json(objectOf(open)) };
-  const listed = json(
+      : { content: json(objectOf(settable)) };
+  const fileListContent = json(
     objectOf(
-      open.filter(({ key }) => key !== 'as'),
-      { files: { type: 'array', items: schemaOf(FILE) } },
+      settable.filter(({ key }) => key !== 'as'),
+      { files: { type: 'array', items: schemaOf(LISTED_FILE_SCHEMA) } },
     ),
   );
-  if (route.answer === 'Missing') return { content: listed };
+  if (route.answer === 'Missing') return { content: fileListContent };
   const raw = Object.fromEntries(
     ['application/zip', 'application/gzip', 'application/x-tar', 'text/html', '*/*'].map((type) => [type, BYTES]),
   );
   return {
     content: {
-      ...listed,
+      ...fileListContent,
       'multipart/form-data': { schema: { type: 'object', additionalProperties: BYTES.schema } },
       ...raw,
     },
   };
 }
 
-function responsesOf({ answer, page, creates, id }: Route): OperationObject['responses'] {
+function responsesOf({ answer, pageKey, creates, id }: RestRoute): OperationObject['responses'] {
   if (answer === 'bytes')
     return { 200: { description: 'The file contents', content: { 'application/octet-stream': BYTES } } };
   const items = { items: { type: 'array', items: ref(answer) }, nextCursor: { type: ['string', 'null'] } };
-  const content = json(page ? { type: 'object', properties: items, required: ['items', 'nextCursor'] } : ref(answer));
-  const [done, made] = [{ 200: { description: 'Done', content } }, { 201: { description: 'Created', content } }];
-  return id === 'publishSite' ? { ...done, ...made } : creates ? made : done;
+  const content = json(
+    pageKey ? { type: 'object', properties: items, required: ['items', 'nextCursor'] } : ref(answer),
+  );
+  const [done, created] = [{ 200: { description: 'Done', content } }, { 201: { description: 'Created', content } }];
+  return id === 'publishSite' ? { ...done, ...created } : creates ? created : done;
 }
 
-function operationOf(route: Route, command: Command, anonymous: boolean): OperationObject {
-  const all = parametersOf(command);
+function operationOf(route: RestRoute, command: Command, anonymous: boolean): OperationObject {
+  const all = commandParameters(command);
   const inPath = pathParameters(route);
-  const otherwise = [
+  const setElsewhere = [
     ...Object.keys(route.fixed ?? {}),
     ...(route.body === 'input' ? ['size', 'offset'] : []),
     'ifMatch',
   ];
-  const open = all.filter(
-    ({ key }) => ![...inPath, ...otherwise, typeof route.body === 'object' && route.body.pairs].includes(key),
+  const settable = all.filter(
+    ({ key }) => ![...inPath, ...setElsewhere, typeof route.body === 'object' && route.body.pairs].includes(key),
   );
-  const inQuery = route.body || ['get', 'delete'].includes(route.method) ? open : [];
+  const inQuery = route.body || ['get', 'delete'].includes(route.method) ? settable : [];
   const writes = route.method !== 'get' && route.body !== 'input';
   const scope = command.scope === 'of the name' ? (route.kind === 'machine' ? 'machines' : 'deploy') : command.scope;
-  const about = ({ description, ...schema }: Schema) => ({ description: description as string | undefined, schema });
+  const splitDescription = ({ description, ...schema }: Schema) => ({
+    description: description as string | undefined,
+    schema,
+  });
   return {
     operationId: route.id,
     summary: route.summary ?? command.summary,
@@ -121,13 +126,13 @@ function operationOf(route: Route, command: Command, anonymous: boolean): Operat
     security: [{ token: scope === 'any' ? [] : [scope] }, ...(anonymous && route.id === 'createSite' ? [{}] : [])],
     parameters: [
       ...inPath.map((name) => ({ name, in: 'path', required: true, schema: TEXT })),
-      ...inQuery.map((each) => ({ name: each.key, in: 'query', ...about(parameterSchema(each)) })),
-      ...(route.page
+      ...inQuery.map((each) => ({ name: each.key, in: 'query', ...splitDescription(parameterSchema(each)) })),
+      ...(route.pageKey
         ? [
             {
               name: 'limit',
               in: 'query',
-              description: `Up to ${PAGE.most}; the default is ${PAGE.usual}`,
+              description: `Up to ${PAGE_SIZE.max}; the default is ${PAGE_SIZE.default}`,
               schema: { type: 'integer' },
             },
             { name: 'cursor', in: 'query', description: 'The nextCursor of the previous page', schema: TEXT },
@@ -139,28 +144,28 @@ function operationOf(route: Route, command: Command, anonymous: boolean): Operat
       ...(route.body === 'input' ? [header('Content-Range', 'bytes FIRST-LAST/SIZE, to send part of the file')] : []),
       ...(writes ? WRITE_HEADERS : []),
     ],
-    requestBody: bodyOf(route, open),
+    requestBody: requestBodyOf(route, settable),
     responses: { ...responsesOf(route), ...(writes && STILL_RUNNING), ...FAILURE },
   };
 }
 
 /** Describes the routes that do not map to a single command. */
-function otherPaths(): OpenApi['paths'] {
+function otherPaths(): OpenApiDocument['paths'] {
   const operation = (operationId: string, summary: string, rest: Partial<OperationObject>): OperationObject => ({
     ...{ operationId, summary, tags: ['other'], security: [], parameters: [], ...rest },
     responses: { ...rest.responses, ...FAILURE },
   });
-  const answers = (status: number, description: string, schema: Schema) => ({
+  const responseOf = (status: number, description: string, schema: Schema) => ({
     [status]: { description, content: json(schema) },
   });
-  const takes = (schema: z.ZodType) => ({ requestBody: { content: json(schemaOf(schema)) } });
+  const requestOf = (schema: z.ZodType) => ({ requestBody: { content: json(schemaOf(schema)) } });
   const line = z.object({ command: z.string(), stdin: z.string().optional() });
   return {
     '/exec': {
       post: operation('exec', "Run any command line that the token's scopes allow, and get its JSON", {
         ...{ security: [{ token: [] }], parameters: WRITE_HEADERS },
         requestBody: { content: { 'text/plain': { schema: TEXT }, ...json(schemaOf(line)) } },
-        responses: { ...answers(200, "The command's result", {}), ...STILL_RUNNING },
+        responses: { ...responseOf(200, "The command's result", {}), ...STILL_RUNNING },
       }),
     },
     '/operations/{id}': {
@@ -170,32 +175,35 @@ function otherPaths(): OpenApi['paths'] {
           { name: 'id', in: 'path', required: true, schema: TEXT },
           header('Prefer', 'wait=SECONDS, to wait for it to finish'),
         ],
-        responses: answers(200, 'The state of the operation', ref('Operation')),
+        responses: responseOf(200, 'The state of the operation', ref('Operation')),
       }),
     },
     '/device': {
       post: operation('startLogin', 'Ask for a token, which a user approves over SSH', {
-        ...takes(DEVICE_REQUEST),
-        responses: answers(200, 'A device code, and the command for the user to run', ref('DeviceCode')),
+        ...requestOf(DEVICE_REQUEST),
+        responses: responseOf(200, 'A device code, and the command for the user to run', ref('DeviceCode')),
       }),
     },
     '/device/token': {
       post: operation('finishLogin', 'Poll for the token of a device code', {
-        ...takes(DEVICE_POLL),
-        responses: { ...answers(201, 'Approved', ref('Token')), ...answers(202, 'Not approved yet', ref('Object')) },
+        ...requestOf(DEVICE_POLL),
+        responses: {
+          ...responseOf(201, 'Approved', ref('Token')),
+          ...responseOf(202, 'Not approved yet', ref('Object')),
+        },
       }),
     },
     '/reports': {
       post: operation('reportAbuse', 'Report abuse to the operator', {
-        ...takes(REPORT),
-        responses: answers(202, 'Received', ref('Object')),
+        ...requestOf(ABUSE_REPORT_SCHEMA),
+        responses: responseOf(202, 'Received', ref('Object')),
       }),
     },
   };
 }
 
 /** Builds the OpenAPI document from the route table and the command table. */
-export function openApi({
+export function buildOpenApiDocument({
   commands,
   addresses,
   anonymous,
@@ -203,9 +211,9 @@ export function openApi({
   commands: Command[];
   addresses: Addresses;
   anonymous: boolean;
-}): OpenApi {
-  const paths: OpenApi['paths'] = {};
-  for (const route of ROUTES) {
+}): OpenApiDocument {
+  const paths: OpenApiDocument['paths'] = {};
+  for (const route of REST_ROUTES) {
     const [command, path] = [commands.find(({ name }) => name === route.command), route.path.replace('{+', '{')];
     // OpenAPI treats paths that differ only in a parameter's name as the same path, so merge them.
     const shared = path.replace(/files\/\{\w+\}/, 'files/{path}');
@@ -222,9 +230,11 @@ export function openApi({
       description: `See ${addresses.url()}/llms.txt for how the routes fit together.`,
     },
     servers: [{ url: addresses.url() }],
-    paths: Object.fromEntries(Object.entries({ ...paths, ...otherPaths() }).map(([path, item]) => [API + path, item])),
+    paths: Object.fromEntries(
+      Object.entries({ ...paths, ...otherPaths() }).map(([path, item]) => [API_PREFIX + path, item]),
+    ),
     components: {
-      schemas: Object.fromEntries(Object.entries(SHAPES).map(([name, shape]) => [name, schemaOf(shape)])),
+      schemas: Object.fromEntries(Object.entries(RESPONSE_SCHEMAS).map(([name, shape]) => [name, schemaOf(shape)])),
       securitySchemes: {
         token: { type: 'http', scheme: 'bearer', description: `From: ${addresses.ssh()}token create` },
       },

@@ -6,17 +6,17 @@ import type { Vault } from '../db/vault.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { newSecret } from '../lib/secrets.js';
-import { deadline, unlessAborted } from '../lib/signals.js';
-import type { Answer } from './problems.js';
+import { timeoutSignal, unlessAborted } from '../lib/signals.js';
+import type { ApiResponse } from './problems.js';
 
-const KEPT_MS = 86_400_000;
+const RETENTION_MS = 86_400_000;
 const POLL_MS = 200;
 /**
  * A stored response larger than this triggers the storage limit check immediately. Smaller ones wait for the next
  * sweep.
  */
 const LARGE_BYTES = 16_000;
-const CUT_OFF: Answer = {
+const INTERRUPTED_RESPONSE: ApiResponse = {
   status: 503,
   body: {
     error: {
@@ -28,15 +28,15 @@ const CUT_OFF: Answer = {
   },
 };
 
-export interface Operation {
+export interface ApiOperation {
   id: string;
   /** The response. It is undefined while the operation runs. */
-  answer: Answer | undefined;
+  answer: ApiResponse | undefined;
   /** The latest progress lines, if the operation is running on this server. */
   log: string[];
 }
 
-export interface Start {
+export interface ApiOperationRequest {
   holder: string;
   payer: string;
   /** The request's Idempotency-Key, if it has one. */
@@ -46,7 +46,7 @@ export interface Start {
   waitMs: number;
   log: string[];
   /** Runs the operation. It must not reject. */
-  work(): Promise<Answer>;
+  work(): Promise<ApiResponse>;
 }
 
 /**
@@ -54,10 +54,10 @@ export interface Start {
  * key or outlasts its wait. Only a successful operation keeps its key, so a failed call can be fixed and sent again
  * with the same one.
  */
-export interface Operations {
-  start(start: Start): Promise<Operation & { repeated: boolean }>;
+export interface ApiOperations {
+  start(start: ApiOperationRequest): Promise<ApiOperation & { repeated: boolean }>;
   /** Looks up an operation, waiting up to `waitMs` for it to finish. */
-  find(holder: string, id: string, waitMs: number): Promise<Operation | undefined>;
+  find(holder: string, id: string, waitMs: number): Promise<ApiOperation | undefined>;
   /** Deletes expired operations, and enforces the limit on stored responses. */
   sweep(): Promise<void>;
   /** Resolves once the operations that this server is storing have finished and their responses are saved. */
@@ -72,10 +72,10 @@ interface Options {
   log: Logger;
 }
 
-export function createOperations({ db, locks, vault, limits, log }: Options): Operations {
-  const here = new Map<string, { log: string[]; stored: Promise<unknown> }>();
-  const within = <T>(ms: number, work: Promise<T>): Promise<T | undefined> =>
-    unlessAborted(work, deadline(ms)).catch(() => undefined);
+export function createApiOperations({ db, locks, vault, limits, log }: Options): ApiOperations {
+  const localOperations = new Map<string, { log: string[]; stored: Promise<unknown> }>();
+  const withTimeout = <T>(ms: number, work: Promise<T>): Promise<T | undefined> =>
+    unlessAborted(work, timeoutSignal(ms)).catch(() => undefined);
   const rowOf = (id: string) => db.selectFrom('operations').selectAll().where('id', '=', id).executeTakeFirst();
 
   /** Deletes the oldest responses of each payer who is over the storage limit. */
@@ -86,7 +86,7 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
     ) sized where total > ${limits.apiAnswers})`.execute(db);
   }
 
-  async function finish(id: string, answer: Answer): Promise<void> {
+  async function finish(id: string, answer: ApiResponse): Promise<void> {
     const sealed = vault.seal(`operation ${id}`, JSON.stringify(answer));
     const stored = await db
       .updateTable('operations')
@@ -102,13 +102,13 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
    * Inserts the operation's row, and saves its response when `work` finishes. Resolves to false if the idempotency key
    * is already taken. An advisory lock tells other servers that the operation is still running.
    */
-  function keep(
+  function persist(
     id: string,
-    { holder, payer, key, request, log: lines }: Start,
-    work: () => Promise<Answer>,
+    { holder, payer, key, request, log: lines }: ApiOperationRequest,
+    work: () => Promise<ApiResponse>,
   ): Promise<boolean> {
     return new Promise((resolve, reject) => {
-      const stored = locks.hold(`operation ${id}`, {}, async () => {
+      const stored = locks.withLock(`operation ${id}`, {}, async () => {
         const insert = db.insertInto('operations').values({ id, holder, payer, key, request });
         const inserted = await insert
           .onConflict((conflict) => conflict.doNothing())
@@ -121,45 +121,48 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
         reject(error);
         log.warn({ err: error }, 'could not store an operation');
       });
-      here.set(id, { log: lines, stored: settled.finally(() => here.delete(id)) });
+      localOperations.set(id, { log: lines, stored: settled.finally(() => localOperations.delete(id)) });
     });
   }
 
-  async function find(holder: string, id: string, waitMs: number): Promise<Operation | undefined> {
+  async function find(holder: string, id: string, waitMs: number): Promise<ApiOperation | undefined> {
     for (const until = Date.now() + waitMs; ; ) {
-      if (!here.has(id)) await locks.ifFree(`operation ${id}`, () => finish(id, CUT_OFF));
+      if (!localOperations.has(id)) await locks.tryWithLock(`operation ${id}`, () => finish(id, INTERRUPTED_RESPONSE));
       const row = await rowOf(id);
       if (row?.holder !== holder) return undefined;
-      const answer = row.answer ? (JSON.parse(vault.unseal(`operation ${id}`, row.answer)) as Answer) : undefined;
-      if (answer || Date.now() >= until) return { id, answer, log: here.get(id)?.log ?? [] };
-      await within(until - Date.now(), here.get(id)?.stored ?? within(POLL_MS, new Promise(() => {})));
+      const answer = row.answer ? (JSON.parse(vault.unseal(`operation ${id}`, row.answer)) as ApiResponse) : undefined;
+      if (answer || Date.now() >= until) return { id, answer, log: localOperations.get(id)?.log ?? [] };
+      await withTimeout(
+        until - Date.now(),
+        localOperations.get(id)?.stored ?? withTimeout(POLL_MS, new Promise(() => {})),
+      );
     }
   }
 
-  async function start(asked: Start): Promise<Operation & { repeated: boolean }> {
-    const { holder, key, request, waitMs, work } = asked;
+  async function start(operationRequest: ApiOperationRequest): Promise<ApiOperation & { repeated: boolean }> {
+    const { holder, key, request, waitMs, work } = operationRequest;
     const id = newSecret();
     if (key === undefined) {
       const running = work();
-      const answer = await within(waitMs, running);
-      if (!answer) await keep(id, asked, () => running);
-      return { id, answer, log: asked.log, repeated: false };
+      const answer = await withTimeout(waitMs, running);
+      if (!answer) await persist(id, operationRequest, () => running);
+      return { id, answer, log: operationRequest.log, repeated: false };
     }
-    if (await keep(id, asked, work))
+    if (await persist(id, operationRequest, work))
       return { id, answer: undefined, log: [], ...(await find(holder, id, waitMs)), repeated: false };
 
-    const first = await db
+    const existing = await db
       .selectFrom('operations')
       .selectAll()
       .where('holder', '=', holder)
       .where('key', '=', key)
       .executeTakeFirst();
-    if (first && first.request !== request) {
+    if (existing && existing.request !== request) {
       const message = 'That Idempotency-Key was used for a different call.';
       throw new BerthError({ code: 'key_reused', message, fix: 'Give each call a key of its own.' });
     }
-    const earlier = first && (await find(holder, first.id, waitMs));
-    return earlier && (earlier.answer?.status ?? 0) < 400 ? { ...earlier, repeated: true } : start(asked);
+    const earlier = existing && (await find(holder, existing.id, waitMs));
+    return earlier && (earlier.answer?.status ?? 0) < 400 ? { ...earlier, repeated: true } : start(operationRequest);
   }
 
   return {
@@ -168,10 +171,10 @@ export function createOperations({ db, locks, vault, limits, log }: Options): Op
     async sweep() {
       await db
         .deleteFrom('operations')
-        .where('created_at', '<', new Date(Date.now() - KEPT_MS))
+        .where('created_at', '<', new Date(Date.now() - RETENTION_MS))
         .execute();
       await trim();
     },
-    idle: async () => void (await Promise.all([...here.values()].map(({ stored }) => stored))),
+    idle: async () => void (await Promise.all([...localOperations.values()].map(({ stored }) => stored))),
   };
 }

@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 
-export const PAGE = { usual: 100, most: 1000 };
+export const PAGE_SIZE = { default: 100, max: 1000 };
 
 const PAGING = z.object({
-  limit: z.coerce.number().int().min(1).max(PAGE.most).default(PAGE.usual),
+  limit: z.coerce.number().int().min(1).max(PAGE_SIZE.max).default(PAGE_SIZE.default),
   cursor: z.base64url().default(''),
 });
 
@@ -12,13 +12,13 @@ const PAGING = z.object({
  * Returns a function that selects one page of a list. The cursor is the key of the last item sent, so nothing is
  * repeated or skipped if the list changes between pages.
  */
-export function pager<Item>(
+export function createPaginator<Item>(
   query: Record<string, unknown>,
   keyOf: (item: Item) => string,
 ): (all: Item[]) => { items: Item[]; nextCursor: string | null } {
   const { data } = PAGING.safeParse(query);
   if (!data) {
-    const fix = `Give a limit from 1 to ${PAGE.most}, and set cursor to the nextCursor of the previous page.`;
+    const fix = `Give a limit from 1 to ${PAGE_SIZE.max}, and set cursor to the nextCursor of the previous page.`;
     throw new UsageError({ message: 'The limit or the cursor is wrong.', fix });
   }
   const after = Buffer.from(data.cursor, 'base64url').toString();

@@ -1,20 +1,20 @@
 import type { BerthError } from '../lib/errors.js';
-import { problemStatus } from '../lib/statuses.js';
+import { httpStatusOf } from '../lib/statuses.js';
 
 /** The response to an API call, in the form that is both sent and stored for retries. */
-export interface Answer {
+export interface ApiResponse {
   status: number;
   body: unknown;
   headers?: Record<string, string>;
 }
 
 /** Converts an error to an API response. `log` holds the progress lines that the command printed before it failed. */
-export function problemAnswer(
+export function errorResponse(
   problem: BerthError,
   { requestId, prefix, log = [] }: { requestId: string; prefix: string; log?: string[] },
-): Answer {
+): ApiResponse {
   const { code, message, details, data } = problem;
-  const status = problemStatus(problem);
+  const status = httpStatusOf(problem);
   const extras = { ...(details.length > 0 && { details }), ...(log.length > 0 && { log }), ...data };
   const headers = {
     ...(status === 401 && { 'www-authenticate': 'Bearer realm="berth"' }),

@@ -3,35 +3,35 @@ import type { Command } from '../commands/command.js';
 import type { Invocation } from '../commands/parse.js';
 import { UsageError } from '../lib/errors.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
-import { readJson } from '../publish/sent.js';
+import { readJsonBody } from '../publish/sent.js';
 import { createSpool, type Spool } from '../publish/spool.js';
-import { argumentsFor } from './arguments.js';
-import { bodyOf, type Received, receiveFiles } from './bodies.js';
-import type { Client } from './callers.js';
-import { downloadTo, type Exchange } from './exchange.js';
-import { pager } from './paging.js';
-import type { Answer } from './problems.js';
-import type { Route } from './routes.js';
-import type { Job } from './run-command.js';
+import { parseNamedArguments } from './arguments.js';
+import { type ReceivedBody, receiveFiles, requestBodyStream } from './bodies.js';
+import type { ApiRequester } from './callers.js';
+import { type ApiExchange, downloadTo } from './exchange.js';
+import { createPaginator } from './paging.js';
+import type { ApiResponse } from './problems.js';
+import type { RestRoute } from './routes.js';
+import type { CommandJob } from './run-command.js';
 
 /** The size limit for a body that does not contain files. A body of this size is never written to disk. */
 export const MAX_JSON_BYTES = 1e6;
 
 /** A request that has been parsed and is ready to run. */
-export interface Prepared {
+export interface PreparedRequest {
   invocation: Invocation;
-  lent: Job['lent'];
+  callOptions: CommandJob['callOptions'];
   /** A digest of the body. It is set only for writes, which can be retried and polled. */
   digest?: string;
   /** Converts the command's result to the route's response. */
-  shape?(answer: Answer): Answer;
+  formatResponse?(answer: ApiResponse): ApiResponse;
 }
 
 interface Options {
-  route: Route;
+  route: RestRoute;
   command: Command;
-  exchange: Exchange;
-  client: Client;
+  exchange: ApiExchange;
+  client: ApiRequester;
   spool: Spool;
   blobs: BlobStore;
   limits: Limits;
@@ -40,7 +40,7 @@ interface Options {
 /**
  * Returns the size of an uploaded file and the offset of this chunk, from Content-Range or else from Content-Length.
  */
-function placeOf({ context }: Exchange): { size: string; offset: string } {
+function uploadRangeOf({ context }: ApiExchange): { size: string; offset: string } {
   const [range, length] = [context.get('content-range'), context.get('content-length')];
   const [, offset = '0', size = range ? '' : length] = /^bytes (\d+)-\d+\/(\d+)$/.exec(range) ?? [];
   if (size) return { size, offset };
@@ -48,20 +48,26 @@ function placeOf({ context }: Exchange): { size: string; offset: string } {
   throw new UsageError({ message: 'The size of the file is not known.', fix });
 }
 
-async function receive({ route, exchange, client, spool, blobs, limits }: Options, as: unknown): Promise<Received> {
+async function receiveBody(
+  { route, exchange, client, spool, blobs, limits }: Options,
+  as: unknown,
+): Promise<ReceivedBody> {
   const { req: request } = exchange.context;
   if (route.body === 'files')
     return receiveFiles(request, typeof as === 'string' ? as : undefined, spool, limitsFor(client.caller, limits));
   if (route.method === 'get' || route.body === 'input') return { fields: {}, digest: '' };
-  const body = await createSpool(blobs, MAX_JSON_BYTES).take(bodyOf(request));
-  const fields = body.size > 0 ? await readJson(body, MAX_JSON_BYTES) : {};
+  const body = await createSpool(blobs, MAX_JSON_BYTES).add(requestBodyStream(request));
+  const fields = body.size > 0 ? await readJsonBody(body, MAX_JSON_BYTES) : {};
   return { fields: route.body ? { [route.body.pairs]: fields } : fields, digest: body.hash };
 }
 
-function shaper({ route, exchange }: Options, ignoredName: boolean): (answer: Answer) => Answer {
-  const page = route.page && pager(exchange.context.query, route.page as (item: unknown) => string);
+function createResponseFormatter(
+  { route, exchange }: Options,
+  ignoredName: boolean,
+): (answer: ApiResponse) => ApiResponse {
+  const page = route.pageKey && createPaginator(exchange.context.query, route.pageKey as (item: unknown) => string);
   return ({ body }) => {
-    if (page) return { status: 200, body: page((body as never[]).filter(route.only ?? Boolean)) };
+    if (page) return { status: 200, body: page((body as never[]).filter(route.filter ?? Boolean)) };
     const result = (body ?? {}) as {
       commit?: string;
       liveRelease?: { commit: string };
@@ -80,33 +86,33 @@ function shaper({ route, exchange }: Options, ignoredName: boolean): (answer: An
 }
 
 /** Parses a REST request into an invocation of its command. */
-export async function prepareRoute(options: Options): Promise<Prepared> {
+export async function prepareRestRequest(options: Options): Promise<PreparedRequest> {
   const { route, command, exchange, client } = options;
-  const { params, query: whole, req: request } = exchange.context;
-  const { limit: _, cursor: __, ...unpaged } = whole;
-  const query = route.page ? unpaged : whole;
-  const { sent, fields, digest } = await receive(options, params.as ?? query.as ?? query.path ?? query.filename);
+  const { params, query: fullQuery, req: request } = exchange.context;
+  const { limit: _, cursor: __, ...unpaged } = fullQuery;
+  const query = route.pageKey ? unpaged : fullQuery;
+  const { sent, fields, digest } = await receiveBody(options, params.as ?? query.as ?? query.path ?? query.filename);
   const given: Record<string, unknown> = { ...query, ...fields };
   const ignoredName = client.caller.anonymous === true && !client.caller.onlyApp && given.name !== undefined;
   if (ignoredName) delete given.name;
 
   const ifMatch = 'ifMatch' in command.args.shape && request.headers['if-match'];
-  const decided = {
+  const fixedArguments = {
     ...route.fixed,
     ...params,
     ...(ifMatch && { ifMatch }),
-    ...(route.body === 'input' && placeOf(exchange)),
+    ...(route.body === 'input' && uploadRangeOf(exchange)),
   };
-  const args = argumentsFor(command, given, decided);
-  const lent = {
+  const args = parseNamedArguments(command, given, fixedArguments);
+  const callOptions = {
     sent,
-    stdin: route.body === 'input' ? bodyOf(request) : undefined,
+    stdin: route.body === 'input' ? requestBodyStream(request) : undefined,
     download: route.answer === 'bytes' ? downloadTo(exchange) : undefined,
   };
   return {
     invocation: { command, args, yes: true, json: true, kind: route.kind },
-    lent,
+    callOptions,
     digest: route.method === 'get' || route.body === 'input' ? undefined : digest,
-    shape: shaper(options, ignoredName),
+    formatResponse: createResponseFormatter(options, ignoredName),
   };
 }

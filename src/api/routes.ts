@@ -1,9 +1,9 @@
-import type { Shape } from './shapes.js';
+import type { ResponseSchemaName } from './shapes.js';
 
-export const API = '/api/v1';
+export const API_PREFIX = '/api/v1';
 
 /** A REST route, which maps to one command and takes its parameters, scope and description from it. */
-export interface Route {
+export interface RestRoute {
   id: string;
   method: 'get' | 'post' | 'put' | 'patch' | 'delete';
   /** `{name}` matches one path segment, and `{+path}` the rest of the path. Each fills the argument of that name. */
@@ -20,12 +20,12 @@ export interface Route {
    */
   body?: 'files' | 'input' | { pairs: string };
   /** The schema of the response, or `bytes` for a download. */
-  answer: Shape | 'bytes';
+  answer: ResponseSchemaName | 'bytes';
   creates?: boolean;
   /** Makes a list paginated. Returns the key that items are sorted by. */
-  page?(item: never): string;
+  pageKey?(item: never): string;
   /** Selects the items of a paginated list to include. */
-  only?(item: never): boolean;
+  filter?(item: never): boolean;
 }
 
 const descending = (number: number): string => `${2e9 - number}`;
@@ -33,13 +33,13 @@ const byName = ({ name }: { name: string }): string => name;
 const byAge = (item: { createdAt: string; id?: string; fingerprint?: string }): string =>
   `${item.createdAt} ${item.id ?? item.fingerprint}`;
 
-function named(kind: 'app' | 'machine', routes: Route[]): Route[] {
+function withKind(kind: 'app' | 'machine', routes: RestRoute[]): RestRoute[] {
   return routes.map((route) => ({ ...route, kind }));
 }
 
-function domains(kind: 'app' | 'machine'): Route[] {
+function domainRoutes(kind: 'app' | 'machine'): RestRoute[] {
   const [noun, path] = kind === 'app' ? ['Site', '/sites/{name}/domains'] : ['Machine', '/machines/{name}/domains'];
-  return named(kind, [
+  return withKind(kind, [
     { id: `add${noun}Domain`, method: 'post', path, command: 'domain add', answer: 'Domains' },
     { id: `verify${noun}Domains`, method: 'post', path: `${path}/verify`, command: 'domain verify', answer: 'Domains' },
     {
@@ -56,7 +56,7 @@ const SITE = '/sites/{name}';
 const MACHINE = '/machines/{name}';
 const PUBLISHING = { body: 'files', answer: 'Published' } as const;
 
-export const ROUTES: Route[] = [
+export const REST_ROUTES: RestRoute[] = [
   {
     id: 'createSite',
     method: 'post',
@@ -82,10 +82,10 @@ export const ROUTES: Route[] = [
     command: 'ls',
     summary: 'List your sites and apps',
     answer: 'Site',
-    page: byName,
-    only: ({ kind }: { kind: string }) => kind !== 'machine',
+    pageKey: byName,
+    filter: ({ kind }: { kind: string }) => kind !== 'machine',
   },
-  ...named('app', [
+  ...withKind('app', [
     { id: 'patchSite', method: 'patch', path: SITE, command: 'patch', ...PUBLISHING },
     { id: 'getSite', method: 'get', path: SITE, command: 'show', summary: 'Show a site or app', answer: 'Site' },
     {
@@ -137,7 +137,7 @@ export const ROUTES: Route[] = [
       command: 'releases',
       fixed: { limit: 10_000 },
       answer: 'Release',
-      page: ({ number }: { number: number }) => descending(number),
+      pageKey: ({ number }: { number: number }) => descending(number),
     },
     {
       id: 'deploySite',
@@ -198,9 +198,9 @@ export const ROUTES: Route[] = [
     summary: 'List your machines',
     fixed: { kind: 'machine' },
     answer: 'Machine',
-    page: byName,
+    pageKey: byName,
   },
-  ...named('machine', [
+  ...withKind('machine', [
     { id: 'getMachine', method: 'get', path: MACHINE, command: 'show', summary: 'Show a machine', answer: 'Machine' },
     { id: 'resizeMachine', method: 'patch', path: MACHINE, command: 'resize', answer: 'Machine' },
     {
@@ -251,12 +251,12 @@ export const ROUTES: Route[] = [
     path: '/domains',
     command: 'domain ls',
     answer: 'Domain',
-    page: ({ host, path }: { host: string; path: string }) => host + path,
+    pageKey: ({ host, path }: { host: string; path: string }) => host + path,
   },
-  ...domains('app'),
-  ...domains('machine'),
-  { id: 'listKeys', method: 'get', path: '/keys', command: 'key ls', answer: 'Key', page: byAge },
-  { id: 'listTokens', method: 'get', path: '/tokens', command: 'token ls', answer: 'Token', page: byAge },
+  ...domainRoutes('app'),
+  ...domainRoutes('machine'),
+  { id: 'listKeys', method: 'get', path: '/keys', command: 'key ls', answer: 'Key', pageKey: byAge },
+  { id: 'listTokens', method: 'get', path: '/tokens', command: 'token ls', answer: 'Token', pageKey: byAge },
   {
     id: 'createToken',
     method: 'post',
@@ -285,6 +285,6 @@ export const ROUTES: Route[] = [
   },
 ];
 
-export function pathParameters({ path }: Pick<Route, 'path'>): string[] {
+export function pathParameters({ path }: Pick<RestRoute, 'path'>): string[] {
   return [...path.matchAll(/\{\+?(\w+)\}/g)].map(([, name = '']) => name);
 }

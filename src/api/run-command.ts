@@ -1,34 +1,34 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Call } from '../commands/command.js';
-import type { Execute } from '../commands/execute.js';
+import type { CommandContext } from '../commands/command.js';
+import type { CommandExecutor } from '../commands/execute.js';
 import type { Invocation } from '../commands/parse.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import type { Door } from '../lib/meters.js';
-import { createPlaces } from '../lib/places.js';
+import type { InterfaceName } from '../lib/meters.js';
+import { createKeyedCounter } from '../lib/places.js';
 import { formatDuration } from '../lib/units.js';
-import { type JournalOptions, openEntry } from '../monitoring/journal.js';
-import type { Client } from './callers.js';
-import { type Answer, problemAnswer } from './problems.js';
+import { type CommandLogOptions, startCommandLogEntry } from '../monitoring/journal.js';
+import type { ApiRequester } from './callers.js';
+import { type ApiResponse, errorResponse } from './problems.js';
 
-const LINES_KEPT = 200;
+const MAX_LOG_LINES = 200;
 const STOP_GRACE_MS = 10_000;
 
-export interface Job {
-  client: Client;
+export interface CommandJob {
+  client: ApiRequester;
   invocation: Invocation;
   /**
    * The interface that the command came through. Defaults to the dashboard for a browser session, and to the API
    * otherwise.
    */
-  door?: Door;
+  via?: InterfaceName;
   /** Defaults to a new id. */
   requestId?: string;
   /** Receives the command's latest progress lines. */
   log?: string[];
   /** Extra fields for the command's call, such as its input, a download target or an abort signal. */
-  lent?: Partial<Omit<Call, 'caller' | 'say'>>;
+  callOptions?: Partial<Omit<CommandContext, 'caller' | 'progress'>>;
   /** Disables the time limit, for a command that streams to a client for as long as it stays connected. */
   untimed?: boolean;
 }
@@ -39,20 +39,20 @@ export interface Job {
  */
 export interface CommandRunner {
   /** Resolves to the command's result. It rejects only with a `BerthError`. */
-  attempt(job: Job): Promise<unknown>;
+  attempt(job: CommandJob): Promise<unknown>;
   /** Like `attempt`, but resolves to an API response and never rejects. */
-  run(job: Job & { requestId: string }): Promise<Answer>;
+  run(job: CommandJob & { requestId: string }): Promise<ApiResponse>;
   /**
    * Counts a call against the client's concurrency limit while it is received and run. Returns a function that releases
    * it, or throws at the limit.
    */
-  enter(client: Client): () => void;
+  acquire(client: ApiRequester): () => void;
   /** Gives running commands a few seconds to finish, and then aborts them. */
   close(): Promise<void>;
 }
 
-interface Options extends JournalOptions {
-  execute: Execute;
+interface Options extends CommandLogOptions {
+  execute: CommandExecutor;
   addresses: Addresses;
   limits: Limits;
 }
@@ -60,7 +60,7 @@ interface Options extends JournalOptions {
 export function createCommandRunner(options: Options): CommandRunner {
   const { execute, addresses, limits, meters } = options;
   const running = new Map<AbortController, { done: Promise<unknown>; endless: boolean }>();
-  const places = createPlaces();
+  const activeCalls = createKeyedCounter();
   const stopping = new BerthError({
     code: 'stopping',
     message: 'The server is stopping.',
@@ -69,29 +69,36 @@ export function createCommandRunner(options: Options): CommandRunner {
   let closed = false;
 
   async function perform(
-    { client, invocation, door, requestId, log: lines = [], lent, untimed }: Job,
-    ender: AbortController,
+    { client, invocation, via, requestId, log: lines = [], callOptions, untimed }: CommandJob,
+    controller: AbortController,
   ): Promise<unknown> {
-    const entry = openEntry(options, { door: door ?? (client.caller.session ? 'dashboard' : 'api'), requestId });
+    const entry = startCommandLogEntry(options, {
+      via: via ?? (client.caller.session ? 'dashboard' : 'api'),
+      requestId,
+    });
     entry.command = invocation.command.name;
-    const caller = entry.by(client.caller);
+    const caller = entry.setCaller(client.caller);
     const message = `It ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
     const tooLong = new BerthError({
       code: 'timeout',
       message,
       fix: 'Start long work in the background, with setsid or tmux.',
     });
-    const timer = untimed ? undefined : setTimeout(() => ender.abort(tooLong), limits.apiTime * 1000);
+    const timer = untimed ? undefined : setTimeout(() => controller.abort(tooLong), limits.apiTime * 1000);
     const watch = await client.watch();
-    const signal = AbortSignal.any([ender.signal, watch.signal, ...(lent?.signal ? [lent.signal] : [])]);
-    const say = (line: string): void => void (lines.push(line) > LINES_KEPT && lines.shift());
+    const signal = AbortSignal.any([
+      controller.signal,
+      watch.signal,
+      ...(callOptions?.signal ? [callOptions.signal] : []),
+    ]);
+    const progress = (line: string): void => void (lines.push(line) > MAX_LOG_LINES && lines.shift());
     try {
       if (closed) throw stopping;
       watch.signal.throwIfAborted();
-      const result = await execute(invocation, { ...lent, caller, say, signal });
+      const result = await execute(invocation, { ...callOptions, caller, progress, signal });
       // A program in a machine still returns an exit status when it is aborted. Report the abort, so that the status is
       // not mistaken for the program's own.
-      if (invocation.command.endless) signal.throwIfAborted();
+      if (invocation.command.longRunning) signal.throwIfAborted();
       return result;
     } catch (error) {
       throw entry.fail(error);
@@ -102,10 +109,10 @@ export function createCommandRunner(options: Options): CommandRunner {
     }
   }
 
-  function attempt(job: Job): Promise<unknown> {
-    const ender = new AbortController();
-    const result = perform(job, ender).finally(() => running.delete(ender));
-    running.set(ender, { done: result.catch(() => {}), endless: job.invocation.command.endless === true });
+  function attempt(job: CommandJob): Promise<unknown> {
+    const controller = new AbortController();
+    const result = perform(job, controller).finally(() => running.delete(controller));
+    running.set(controller, { done: result.catch(() => {}), endless: job.invocation.command.longRunning === true });
     return result;
   }
 
@@ -114,10 +121,10 @@ export function createCommandRunner(options: Options): CommandRunner {
     run: ({ requestId, log: lines = [], ...job }) =>
       attempt({ ...job, requestId, log: lines }).then(
         (result) => ({ status: 200, body: result ?? null }),
-        (problem: BerthError) => problemAnswer(problem, { requestId, prefix: addresses.ssh(), log: lines }),
+        (problem: BerthError) => errorResponse(problem, { requestId, prefix: addresses.ssh(), log: lines }),
       ),
-    enter({ payer }) {
-      if (places.heldBy(payer) >= limits.apiAtOnce) {
+    acquire({ payer }) {
+      if (activeCalls.count(payer) >= limits.apiAtOnce) {
         meters.refusals.apiAtOnce++;
         const message = `There are already ${limits.apiAtOnce} calls in progress, which is the limit.`;
         throw new BerthError({
@@ -127,15 +134,15 @@ export function createCommandRunner(options: Options): CommandRunner {
           data: { retryAfter: 1 },
         });
       }
-      return places.take(payer);
+      return activeCalls.acquire(payer);
     },
     async close() {
       closed = true;
-      const all = (): Promise<unknown> => Promise.all([...running.values()].map(({ done }) => done));
-      for (const [ender, { endless }] of running) if (endless) ender.abort(stopping);
-      await Promise.race([all(), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
-      for (const ender of running.keys()) ender.abort(stopping);
-      await all();
+      const allDone = (): Promise<unknown> => Promise.all([...running.values()].map(({ done }) => done));
+      for (const [controller, { endless }] of running) if (endless) controller.abort(stopping);
+      await Promise.race([allDone(), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+      for (const controller of running.keys()) controller.abort(stopping);
+      await allDone();
     },
   };
 }

@@ -1,12 +1,12 @@
 import { subdomainOf } from '../edge/hosts.js';
-import { NOTICE_POLICY, type Notice } from '../edge/notice.js';
+import { NOTICE_CSP, type Notice } from '../edge/notice.js';
 import type { Addresses } from '../lib/addresses.js';
 import { type Html, html } from '../lib/html.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 
 const SIGN_OUT: Html = html`<form method="post" action="/logout"><button>Sign out</button></form>`;
 
-export function codePage(code: string, site: string | null, addresses: Addresses): Notice {
+export function loginCodePage(code: string, site: string | null, addresses: Addresses): Notice {
   return {
     status: 200,
     title: site ? `Sign in to open ${site}` : 'Sign in',
@@ -15,30 +15,30 @@ export function codePage(code: string, site: string | null, addresses: Addresses
     more: html`<p>This page then continues automatically. <noscript><a href="">Continue</a></noscript></p>
   <p>On a phone, <code>${addresses.ssh()}login</code> on your computer gives a link to open here. With no account, ask the site's owner for a link.</p>
   <script type="module" src="/_berth/assets/wait.js"></script>`,
-    headers: { 'content-security-policy': `${NOTICE_POLICY}; script-src 'self'; connect-src 'self'` },
+    headers: { 'content-security-policy': `${NOTICE_CSP}; script-src 'self'; connect-src 'self'` },
   };
 }
 
-export function confirmPage(handle: string): Notice {
+export function confirmLoginPage(handle: string): Notice {
   return {
     status: 200,
     title: `Sign in as ${handle}`,
     text: 'This link works once. If that is not your account, close this page.',
-    forPrograms: 'POST to this address, and keep the cookie.',
+    extraText: 'POST to this address, and keep the cookie.',
     more: html`<form method="post"><button autofocus>Sign in</button></form>`,
   };
 }
 
-export function deadLinkPage(addresses: Addresses): Notice {
+export function expiredLoginLinkPage(addresses: Addresses): Notice {
   const text = 'It has been used, or has expired. For a new one:';
   return { status: 404, title: 'This link does not work', text, command: `${addresses.ssh()}login` };
 }
 
-export function tooManyPage(seconds: number, addresses: Addresses): Notice {
+export function tooManyCodesPage(seconds: number, addresses: Addresses): Notice {
   return {
     status: 429,
     title: 'Your network has asked for too many codes',
-    text: `Wait ${count(Math.ceil(seconds / 60), 'minute')}, or get a link instead:`,
+    text: `Wait ${formatCount(Math.ceil(seconds / 60), 'minute')}, or get a link instead:`,
     command: `${addresses.ssh()}login`,
     headers: { 'retry-after': `${seconds}` },
   };

@@ -1,10 +1,10 @@
 import type { IncomingMessage } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { BerthError } from '../lib/errors.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import { formatBytes } from '../lib/units.js';
-import { readJson } from '../publish/sent.js';
-import { bodyOf } from './bodies.js';
+import { readJsonBody } from '../publish/sent.js';
+import { requestBodyStream } from './bodies.js';
 
 const MAX_BYTES = 16_000;
 const MAX_FIELDS = 100;
@@ -12,19 +12,19 @@ const MAX_FIELDS = 100;
 function readUpTo(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
   const tooLong = (): Error =>
     new BerthError({ code: 'too_large', message: `This takes up to ${formatBytes(maxBytes)}.`, fix: 'Shorten it.' });
-  return buffer(capped(bodyOf(request), maxBytes, tooLong));
+  return buffer(limitBytes(requestBodyStream(request), maxBytes, tooLong));
 }
 
 /** Reads a URL-encoded form, up to a limit on its size and on the number of fields. */
-export async function readFields(request: IncomingMessage, maxBytes: number): Promise<URLSearchParams> {
+export async function readFormFields(request: IncomingMessage, maxBytes: number): Promise<URLSearchParams> {
   // A field takes only two bytes, and a form with a huge number of them would be slow to process.
   return new URLSearchParams(`${await readUpTo(request, maxBytes)}`.split('&', MAX_FIELDS).join('&'));
 }
 
 /** Reads the fields of an unauthenticated request, whose body is small JSON or a form. */
-export async function readSmall(request: IncomingMessage): Promise<Record<string, unknown>> {
+export async function readSmallBody(request: IncomingMessage): Promise<Record<string, unknown>> {
   const source = await readUpTo(request, MAX_BYTES);
   return /^\s*\{/.test(`${source}`)
-    ? readJson({ source, size: source.length }, MAX_BYTES)
+    ? readJsonBody({ source, size: source.length }, MAX_BYTES)
     : Object.fromEntries(new URLSearchParams(`${source}`));
 }

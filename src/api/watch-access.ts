@@ -1,6 +1,6 @@
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { BerthError } from '../lib/errors.js';
-import type { Watch } from '../sharing/permissions.js';
+import type { GrantWatch } from '../sharing/permissions.js';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
@@ -9,21 +9,21 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
  * checks immediately, because a slow body can delay the command long after authentication.
  */
 export async function watchAccess(
-  changes: Pick<Changes, 'subscribe'>,
+  changes: Pick<ChangeFeed, 'subscribe'>,
   check: () => Promise<{ expires: Date } | undefined>,
   problem: BerthError,
-): Promise<Watch> {
-  const lost = new AbortController();
+): Promise<GrantWatch> {
+  const controller = new AbortController();
   async function recheck(): Promise<Date | undefined> {
     const found = await check().catch(() => undefined);
-    if (!found) lost.abort(problem);
+    if (!found) controller.abort(problem);
     return found?.expires;
   }
   const unsubscribe = changes.subscribe('account', async () => void (await recheck()));
   const ms = ((await recheck())?.getTime() ?? 0) - Date.now();
-  const timer = setTimeout(() => lost.abort(problem), Math.min(Math.max(ms, 0), LONGEST_TIMER_MS));
+  const timer = setTimeout(() => controller.abort(problem), Math.min(Math.max(ms, 0), LONGEST_TIMER_MS));
   return {
-    signal: lost.signal,
+    signal: controller.signal,
     release() {
       unsubscribe();
       clearTimeout(timer);

@@ -1,18 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import { type Selectable, sql } from 'kysely';
-import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
-import type { Changes } from '../db/changes.js';
+import { ANONYMOUS_ACCOUNT_ID, type Caller } from '../accounts/caller.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import type { ServiceColumns } from '../db/services-schema.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { checkRoom, checkRoomForCopies } from '../machines/tiers.js';
-import { checkAvailable, claimName, holdName, isName, notYours } from './names.js';
+import { checkTierQuota, checkTierQuotaForReplicas } from '../machines/tiers.js';
+import { checkNameAvailable, claimName, holdName, isValidName, nameLookupError } from './names.js';
 import { isPreviewName, parentNameOf, previewName } from './preview-name.js';
 
 export type App = Selectable<Tables['apps']>;
-export type Settings = Pick<
+export type AppSettings = Pick<
   App,
   | 'branch'
   | 'dir'
@@ -34,10 +34,10 @@ export type Settings = Pick<
 >;
 
 /** A repository that has no app row yet. If a first push or upload is refused, the name is never claimed. */
-export interface Draft {
+export interface AppDraft {
   id: string;
   /** Claims the name and creates the app. */
-  commit(settings?: Partial<Settings & Pick<App, 'repository_bytes'>>): Promise<App>;
+  commit(settings?: Partial<AppSettings & Pick<App, 'repository_bytes'>>): Promise<App>;
   /** Removes the repository, unless the app was created. */
   discard(): Promise<void>;
 }
@@ -51,8 +51,8 @@ export interface Apps {
   /** Reads the app's current row. Throws if the app has been removed. */
   reload(id: string): Promise<App>;
   /** Lists the caller's own apps, and those whose ids are in `sharedIds`. */
-  list(caller: Caller, shared: string[]): Promise<App[]>;
-  draft(caller: Caller, name: string): Promise<Draft>;
+  list(caller: Caller, sharedIds: string[]): Promise<App[]>;
+  draft(caller: Caller, name: string): Promise<AppDraft>;
   create(caller: Caller, name: string): Promise<App>;
   rename(caller: Caller, app: App, name: string): Promise<App>;
   /**
@@ -64,13 +64,13 @@ export interface Apps {
   growVolume(app: App, mib: number, runtime: NonNullable<App['volume_runtime']>): Promise<App>;
   /** Records the number of web replicas. Throws if the owner's tier has no room. */
   scale(app: App, web: number): Promise<void>;
-  configure(app: App, settings: Partial<Settings>): Promise<App>;
+  configure(app: App, settings: Partial<AppSettings>): Promise<App>;
   /** Sets the deploy branch, unless the app already has one. */
-  adoptBranch(app: App, branch: string): Promise<App>;
+  setBranchIfUnset(app: App, branch: string): Promise<App>;
   recordRepositorySize(id: string, size: { add: number } | { total: number }): Promise<void>;
 }
 
-export function appRemoved(): BerthError {
+export function appRemovedError(): BerthError {
   return new BerthError({
     code: 'not_found',
     message: 'The app has just been removed.',
@@ -80,7 +80,7 @@ export function appRemoved(): BerthError {
 }
 
 /** Returns the id of the repository that the app deploys from. A preview uses its parent's. */
-export function repositoryOf(app: App): string {
+export function repositoryIdOf(app: App): string {
   return app.parent_id ?? app.id;
 }
 
@@ -94,27 +94,27 @@ export function checkNotPreview(app: App): App {
   });
 }
 
-export function createApps(options: { db: Db; changes: Changes; repositories: Repositories; limits: Limits }): Apps {
+export function createApps(options: { db: Db; changes: ChangeFeed; repositories: Repositories; limits: Limits }): Apps {
   const { db, changes, repositories, limits } = options;
   const byId = (from: Db, id: string) => from.selectFrom('apps').selectAll().where('id', '=', id);
   const update = (from: Db, id: string) => from.updateTable('apps').where('id', '=', id).returningAll();
-  const reachable = ({ accountId, grant, onlyApp }: Caller, shared = grant ? [grant.id] : []) =>
+  const visibleApps = ({ accountId, grant, onlyApp }: Caller, sharedIds = grant ? [grant.id] : []) =>
     db
       .selectFrom('apps')
       .selectAll()
-      .where(sql<boolean>`(owner_id = ${accountId} or id = any(${shared}))`)
+      .where(sql<boolean>`(owner_id = ${accountId} or id = any(${sharedIds}))`)
       .where(onlyApp ? sql<boolean>`coalesce(parent_id, id) = ${onlyApp.id}` : sql<boolean>`true`);
-  const reload = (id: string): Promise<App> => byId(db, id).executeTakeFirstOrThrow(appRemoved);
+  const reload = (id: string): Promise<App> => byId(db, id).executeTakeFirstOrThrow(appRemovedError);
 
   async function find(caller: Caller, name: string): Promise<App | undefined> {
-    return isName(name) || isPreviewName(name)
-      ? reachable(caller).where('name', '=', name).executeTakeFirst()
+    return isValidName(name) || isPreviewName(name)
+      ? visibleApps(caller).where('name', '=', name).executeTakeFirst()
       : undefined;
   }
 
-  async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
+  async function commitChange<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
     const result = await db.transaction().execute(work);
-    await changes.settle('app', id);
+    await changes.propagate('app', id);
     return result;
   }
 
@@ -122,17 +122,17 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
    * Commits a change that also affects the app's previews. The app's row is locked, so that no preview is created
    * meanwhile.
    */
-  async function changeWithPreviews<T>(
+  async function commitChangeWithPreviews<T>(
     id: string,
     work: (trx: Db, app: App, previews: App[]) => Promise<T>,
   ): Promise<T> {
     let previews: App[] = [];
-    const result = await change(id, async (trx) => {
-      const app = await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemoved);
+    const result = await commitChange(id, async (trx) => {
+      const app = await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemovedError);
       previews = await trx.selectFrom('apps').selectAll().where('parent_id', '=', id).execute();
       return work(trx, app, previews);
     });
-    for (const preview of previews) await changes.settle('app', preview.id);
+    for (const preview of previews) await changes.propagate('app', preview.id);
     return result;
   }
 
@@ -147,14 +147,14 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     }
   }
 
-  async function draft(caller: Caller, name: string): Promise<Draft> {
-    await checkAvailable(db, name, caller, limits);
+  async function draft(caller: Caller, name: string): Promise<AppDraft> {
+    await checkNameAvailable(db, name, caller, limits);
     const id = randomUUID();
     await repositories.create(id);
     return {
       id,
       commit: (settings) =>
-        change(id, async (trx) => {
+        commitChange(id, async (trx) => {
           await claimName(trx, name, caller, limits);
           return trx
             .insertInto('apps')
@@ -175,15 +175,15 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
     async get(caller, name) {
       const app = await find(caller, name);
       if (app) return app;
-      throw await notYours(db, name, caller, 'site or app');
+      throw await nameLookupError(db, name, caller, 'site or app');
     },
-    list: (caller, shared) => reachable(caller, shared).orderBy('name').execute(),
+    list: (caller, sharedIds) => visibleApps(caller, sharedIds).orderBy('name').execute(),
     async create(caller, name) {
       const { commit, discard } = await draft(caller, name);
       return commit().finally(discard);
     },
     rename: (caller, app, name) =>
-      changeWithPreviews(checkNotPreview(app).id, async (trx, before, previews) => {
+      commitChangeWithPreviews(checkNotPreview(app).id, async (trx, before, previews) => {
         await claimName(trx, name, caller, limits);
         await holdName(trx, before.name, limits);
         await renamePreviews(trx, previews, name);
@@ -191,19 +191,19 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
       }),
     async remove({ id }) {
       // This only writes a marker file. Ignore a failure, because a full disk must not prevent a removal.
-      await repositories.doom(id).catch(() => {});
-      const heldUntil = await changeWithPreviews(id, async (trx, app, previews) => {
+      await repositories.markForRemoval(id).catch(() => {});
+      const heldUntil = await commitChangeWithPreviews(id, async (trx, app, previews) => {
         await trx.deleteFrom('apps').where('id', '=', id).execute();
-        const holds = app.parent_id === null && app.owner_id !== ANONYMOUS_ID;
-        for (const { name } of holds ? previews : [app])
+        const reservesName = app.parent_id === null && app.owner_id !== ANONYMOUS_ACCOUNT_ID;
+        for (const { name } of reservesName ? previews : [app])
           await trx.deleteFrom('names').where('name', '=', name).execute();
-        return holds ? holdName(trx, app.name, limits) : undefined;
+        return reservesName ? holdName(trx, app.name, limits) : undefined;
       });
       await repositories.remove(id);
       return heldUntil;
     },
     async configure({ id }, settings) {
-      const app = await changeWithPreviews(id, async (trx, before) => {
+      const app = await commitChangeWithPreviews(id, async (trx, before) => {
         const {
           dir,
           spa,
@@ -226,18 +226,22 @@ export function createApps(options: { db: Db; changes: Changes; repositories: Re
       db.transaction().execute(async (trx) => {
         const { owner_id: owner, volume_mib: before } = await byId(trx, id)
           .forNoKeyUpdate()
-          .executeTakeFirstOrThrow(appRemoved);
-        await checkRoom(trx, owner, { disk_mib: mib - before });
+          .executeTakeFirstOrThrow(appRemovedError);
+        await checkTierQuota(trx, owner, { disk_mib: mib - before });
         return update(trx, id)
           .set({ volume_mib: Math.max(mib, before), volume_runtime: runtime })
           .executeTakeFirstOrThrow();
       }),
     scale: ({ id }, web) =>
       db.transaction().execute(async (trx) => {
-        await checkRoomForCopies(trx, await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemoved), web);
+        await checkTierQuotaForReplicas(
+          trx,
+          await byId(trx, id).forNoKeyUpdate().executeTakeFirstOrThrow(appRemovedError),
+          web,
+        );
         await update(trx, id).set({ web }).execute();
       }),
-    async adoptBranch({ id }, branch) {
+    async setBranchIfUnset({ id }, branch) {
       const app = await update(db, id).set({ branch }).where('branch', 'is', null).executeTakeFirst();
       if (app) await repositories.setHead(id, branch);
       return app ?? reload(id);

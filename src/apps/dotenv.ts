@@ -16,36 +16,38 @@ export function parseDotenv(bytes: Buffer): Map<string, string> {
     .replace(/\r\n?/g, '\n')
     .replace(/(?<=^|\n)\ufeff/g, '');
   const variables = new Map<string, string>();
-  let at = 0;
+  let position = 0;
 
-  function take(pattern: RegExp): RegExpExecArray | undefined {
-    pattern.lastIndex = at;
+  function consume(pattern: RegExp): RegExpExecArray | undefined {
+    pattern.lastIndex = position;
     const match = pattern.exec(text) ?? undefined;
-    if (match) at = pattern.lastIndex;
+    if (match) position = pattern.lastIndex;
     return match;
   }
 
   function refuse(problem: string, fix: string): never {
-    const message = `Line ${text.slice(0, at).split('\n').length} ${problem}. Nothing was changed.`;
+    const message = `Line ${text.slice(0, position).split('\n').length} ${problem}. Nothing was changed.`;
     throw new BerthError({ code: 'bad_env', message, fix });
   }
 
-  function value(): string {
-    const [, inQuotes] = take(QUOTED) ?? [];
-    if (inQuotes === undefined) {
-      const bare = (take(BARE)?.[0] ?? '').split(/[ \t]#/, 1)[0]?.trim() ?? '';
+  function readValue(): string {
+    const [, quotedValue] = consume(QUOTED) ?? [];
+    if (quotedValue === undefined) {
+      const bare = (consume(BARE)?.[0] ?? '').split(/[ \t]#/, 1)[0]?.trim() ?? '';
       return /^["'`]/.test(bare) ? refuse('opens a quote that is never closed', 'Close it.') : bare;
     }
-    if (!take(BLANK)) refuse('has text after its closing quote', 'Put the whole value in one pair of quotes.');
-    const inside = inQuotes.slice(1, -1);
-    return inQuotes[0] === '"' ? inside.replace(/\\(.)/g, (whole, letter: string) => ESCAPES[letter] ?? whole) : inside;
+    if (!consume(BLANK)) refuse('has text after its closing quote', 'Put the whole value in one pair of quotes.');
+    const inside = quotedValue.slice(1, -1);
+    return quotedValue[0] === '"'
+      ? inside.replace(/\\(.)/g, (whole, letter: string) => ESCAPES[letter] ?? whole)
+      : inside;
   }
 
-  while (at < text.length) {
-    if (take(BLANK)) continue;
+  while (position < text.length) {
+    if (consume(BLANK)) continue;
     const name =
-      take(KEY)?.[1] ?? refuse('is not KEY=VALUE', 'Put a multi-line value in quotes, and start a comment with #.');
-    variables.set(name, value());
+      consume(KEY)?.[1] ?? refuse('is not KEY=VALUE', 'Put a multi-line value in quotes, and start a comment with #.');
+    variables.set(name, readValue());
   }
   return variables;
 }

@@ -2,7 +2,7 @@
 export const MAX_LABEL_LENGTH = 63;
 
 /** Converts text to a slug: lower-case words without accents, joined by single hyphens. */
-export function slugOf(text: string): string {
+export function slugify(text: string): string {
   const plain = text.normalize('NFKD').replace(/\p{M}/gu, '').toLowerCase();
   return (plain.match(/[a-z0-9]+/g) ?? []).join('-');
 }

@@ -1,6 +1,6 @@
 import type { Insertable } from 'kysely';
 import type { Logger } from 'pino';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import { errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
@@ -9,13 +9,13 @@ import { printable } from '../lib/text.js';
 
 const MAX_LINE_LENGTH = 2000;
 const FLUSH_MS = 100;
-const ROWS_A_STATEMENT = 1000;
+const ROWS_PER_INSERT = 1000;
 /** The most lines that one writer buffers. Further lines are dropped while the database is slow or down. */
-const MAX_UNWRITTEN = 30_000;
+const MAX_BUFFERED_LINES = 30_000;
 /** The Postgres error that an insert gets when the app has been removed. */
-const APP_IS_GONE = '23503';
+const FOREIGN_KEY_VIOLATION = '23503';
 
-type Stream = Tables['logs']['stream'];
+type LogStream = Tables['logs']['stream'];
 
 export interface LogLine {
   at: string;
@@ -26,7 +26,7 @@ export interface LogLine {
 
 /** Buffers log lines and stores them shortly afterwards. Neither method ever fails. */
 export interface LogWriter {
-  write(source: string, line: string, stream?: Stream): void;
+  write(source: string, line: string, stream?: LogStream): void;
   flush(): Promise<void>;
 }
 
@@ -42,72 +42,76 @@ export interface LogQuery {
 }
 
 /** Stores and reads the output of an app's deploys and processes. */
-export interface Logs {
-  writer(appId: string, release: number, stream: Stream): LogWriter;
+export interface AppLogs {
+  writer(appId: string, release: number, stream: LogStream): LogWriter;
   /** Returns the most recent lines, oldest first. */
   tail(query: LogQuery): Promise<LogLine[]>;
   /** Yields the tail, then each new line until `signal` aborts, the app is removed or the build has ended. */
   follow(query: LogQuery, signal: AbortSignal): AsyncGenerator<LogLine>;
 }
 
-export function createLogs({
+export function createAppLogs({
   db,
   changes,
   limits,
   log,
 }: {
   db: Db;
-  changes: Changes;
+  changes: ChangeFeed;
   limits: Limits;
   log: Logger;
-}): Logs {
+}): AppLogs {
   // An app's writes run one at a time, so that rows commit in id order. Otherwise a follower would skip some.
-  const turns = createKeyedQueue();
+  const writeQueue = createKeyedQueue();
   const newestFirst = (appId: string) => db.selectFrom('logs').where('app_id', '=', appId).orderBy('id', 'desc');
 
   async function read({ appId, count, build }: LogQuery, after = '0'): Promise<{ id: string; entry: LogLine }[]> {
     const all = newestFirst(appId).selectAll().where('id', '>', after).limit(count);
-    const wanted = build
+    const filtered = build
       ? all.where('release', '=', build).where('stream', '<>', 'run')
       : all.where('stream', '<>', 'build');
-    return (await wanted.execute())
+    return (await filtered.execute())
       .reverse()
       .map(({ id, at, source, release, line }) => ({ id, entry: { at: at.toISOString(), source, release, line } }));
   }
 
   async function store(appId: string, rows: Insertable<Tables['logs']>[]): Promise<void> {
-    for (let from = 0; from < rows.length; from += ROWS_A_STATEMENT)
+    for (let from = 0; from < rows.length; from += ROWS_PER_INSERT)
       await db
         .insertInto('logs')
-        .values(rows.slice(from, from + ROWS_A_STATEMENT))
+        .values(rows.slice(from, from + ROWS_PER_INSERT))
         .execute();
     if (!rows.some(({ stream }) => stream === 'run')) return;
-    const firstSurplus = newestFirst(appId).where('stream', '=', 'run').select('id').offset(limits.logLines).limit(1);
+    const newestExcessRow = newestFirst(appId)
+      .where('stream', '=', 'run')
+      .select('id')
+      .offset(limits.logLines)
+      .limit(1);
     await db
       .deleteFrom('logs')
       .where('app_id', '=', appId)
       .where('stream', '=', 'run')
-      .where('id', '<=', firstSurplus)
+      .where('id', '<=', newestExcessRow)
       .execute();
   }
 
-  function writer(appId: string, release: number, usual: Stream): LogWriter {
+  function writer(appId: string, release: number, defaultStream: LogStream): LogWriter {
     const rows: Insertable<Tables['logs']>[] = [];
     let timer: NodeJS.Timeout | undefined;
     function flush(): Promise<void> {
       clearTimeout(timer);
-      return turns.run(appId, async () => {
+      return writeQueue.run(appId, async () => {
         timer = undefined;
         await store(appId, rows.splice(0)).catch((error: unknown) => {
-          if (errorCode(error) !== APP_IS_GONE)
+          if (errorCode(error) !== FOREIGN_KEY_VIOLATION)
             log.warn({ appId, reason: errorCode(error) }, "could not keep an app's log");
         });
       });
     }
     return {
       flush,
-      write(source, line, stream = usual) {
-        if (rows.length >= MAX_UNWRITTEN) return;
+      write(source, line, stream = defaultStream) {
+        if (rows.length >= MAX_BUFFERED_LINES) return;
         rows.push({
           app_id: appId,
           release,
@@ -121,7 +125,7 @@ export function createLogs({
     };
   }
 
-  async function goesOn({ appId, build }: LogQuery): Promise<boolean> {
+  async function expectsMoreLines({ appId, build }: LogQuery): Promise<boolean> {
     const found = build
       ? db
           .selectFrom('releases')
@@ -146,11 +150,11 @@ export function createLogs({
       signal.addEventListener('abort', () => wake(), { once: true });
       try {
         let last: string | undefined;
-        for (let { count } = query; !signal.aborted; count = MAX_UNWRITTEN) {
+        for (let { count } = query; !signal.aborted; count = MAX_BUFFERED_LINES) {
           const changed = new Promise<void>((resolve) => {
             wake = resolve;
           });
-          const more = await goesOn(query);
+          const more = await expectsMoreLines(query);
           // A deploy writes its last lines just after it records its outcome, so wait for them.
           if (!more && query.build) await new Promise((resolve) => setTimeout(resolve, 3 * FLUSH_MS));
           for (const { id, entry } of await read({ ...query, count }, last)) {

@@ -1,12 +1,12 @@
 import { lockAccountRow } from '../accounts/account-lock.js';
-import { type Caller, keyIsLimited, whoYouAre } from '../accounts/caller.js';
-import { FRONT_DOOR_USERS } from '../accounts/handles.js';
+import { type Caller, identityHint, restrictedCallerError } from '../accounts/caller.js';
+import { RESERVED_SSH_USERS } from '../accounts/handles.js';
 import type { Db } from '../db/schema.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { nearest, quoted } from '../lib/text.js';
+import { closestMatch, quoted } from '../lib/text.js';
 import { formatDuration } from '../lib/units.js';
-import { MAX_LABEL_LENGTH, slugOf } from './label.js';
+import { MAX_LABEL_LENGTH, slugify } from './label.js';
 
 const LABEL = /^[a-z0-9]+(-[a-z0-9]+)*$/;
 
@@ -14,36 +14,45 @@ const LABEL = /^[a-z0-9]+(-[a-z0-9]+)*$/;
  * Subdomains that visitors, mail clients and browsers assume belong to the operator. Only an administrator may claim
  * them.
  */
-const OPERATORS_OWN = new Set(['www', 'admin', 'mail', 'autoconfig', 'autodiscover', 'mta-sts', 'openpgpkey', 'wpad']);
+const ADMIN_ONLY_NAMES = new Set([
+  'www',
+  'admin',
+  'mail',
+  'autoconfig',
+  'autodiscover',
+  'mta-sts',
+  'openpgpkey',
+  'wpad',
+]);
 
-export function isName(name: string): boolean {
-  return name.length <= MAX_LABEL_LENGTH && LABEL.test(name) && !FRONT_DOOR_USERS.has(name);
+export function isValidName(name: string): boolean {
+  return name.length <= MAX_LABEL_LENGTH && LABEL.test(name) && !RESERVED_SSH_USERS.has(name);
 }
 
 export function checkName(name: string): void {
-  if (isName(name)) return;
-  if (FRONT_DOOR_USERS.has(name))
+  if (isValidName(name)) return;
+  if (RESERVED_SSH_USERS.has(name))
     throw new UsageError({ message: `The name '${name}' is reserved.`, fix: `Try '${name}-site'.` });
-  const suggestion = slugOf(name).slice(0, MAX_LABEL_LENGTH).replace(/-$/, '');
+  const suggestion = slugify(name).slice(0, MAX_LABEL_LENGTH).replace(/-$/, '');
   throw new UsageError({
     message: `${quoted(name)} cannot be a name: use up to ${MAX_LABEL_LENGTH} lower-case letters and digits, with single hyphens between them.`,
-    fix: `Try '${isName(suggestion) ? suggestion : 'my-site'}'.`,
+    fix: `Try '${isValidName(suggestion) ? suggestion : 'my-site'}'.`,
   });
 }
 
-function taken(name: string, caller: Caller): BerthError {
+function nameTakenError(name: string, caller: Caller): BerthError {
   return new BerthError({
     code: 'name_taken',
     message: `The name '${name}' is taken: choose another.`,
-    fix: whoYouAre(caller),
+    fix: identityHint(caller),
   });
 }
 
 /** Throws unless `caller` could claim `name` now. Resolves to true if the name is currently reserved for them. */
-export async function checkAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
-  if (caller.onlyApp) throw keyIsLimited(caller);
+export async function checkNameAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
+  if (caller.onlyApp) throw restrictedCallerError(caller);
   checkName(name);
-  if (OPERATORS_OWN.has(name) && !caller.admin) {
+  if (ADMIN_ONLY_NAMES.has(name) && !caller.admin) {
     const message = `Only an administrator can use the name '${name}'.`;
     throw new BerthError({ code: 'name_reserved', message, fix: `Try '${name}-site'.` });
   }
@@ -54,7 +63,7 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
     .where((row) => row.or([row('held_until', 'is', null), row('held_until', '>', new Date())]))
     .execute();
   const existing = rows.find((row) => row.name === name);
-  if (existing && existing.owner_id !== caller.accountId) throw taken(name, caller);
+  if (existing && existing.owner_id !== caller.accountId) throw nameTakenError(name, caller);
   if (existing && !existing.held_until) {
     throw new BerthError({
       code: 'exists',
@@ -84,7 +93,7 @@ export async function checkAvailable(db: Db, name: string, caller: Caller, limit
  */
 export async function claimName(trx: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   await lockAccountRow(trx, caller.accountId);
-  const wasHeld = await checkAvailable(trx, name, caller, limits);
+  const wasHeld = await checkNameAvailable(trx, name, caller, limits);
   const claimed = await trx
     .insertInto('names')
     .values({ name, owner_id: caller.accountId })
@@ -98,7 +107,7 @@ export async function claimName(trx: Db, name: string, caller: Caller, limits: L
     )
     .returning('name')
     .executeTakeFirst();
-  if (!claimed) throw taken(name, caller);
+  if (!claimed) throw nameTakenError(name, caller);
   return wasHeld;
 }
 
@@ -124,21 +133,21 @@ export async function namesInUse(db: Db, { accountId, onlyApp }: Caller): Promis
  * Builds the error for a failed look-up by name. A free name and a stranger's name get the same error, so that nothing
  * leaks. `kind` is what the caller was looking for.
  */
-export async function notYours(
+export async function nameLookupError(
   db: Db,
   name: string,
   caller: Caller,
   kind: 'site or app' | 'machine',
 ): Promise<BerthError> {
-  const close = nearest(name, await namesInUse(db, caller));
-  if (close === name && name !== caller.grant?.name) {
+  const closest = closestMatch(name, await namesInUse(db, caller));
+  if (closest === name && name !== caller.grant?.name) {
     const row = await db.selectFrom('names').select('owner_id').where('name', '=', name).executeTakeFirst();
     if (row?.owner_id !== caller.accountId) {
       const message = `${name} is someone else's, and only they can do that now.`;
       return new BerthError({ code: 'forbidden', message, fix: 'Ask them to.' });
     }
   }
-  if (close === name) {
+  if (closest === name) {
     return new BerthError({
       code: 'wrong_kind',
       message: `${name} is not a ${kind}.`,
@@ -146,7 +155,7 @@ export async function notYours(
       command: `show ${name}`,
     });
   }
-  const otherwise = name.includes('.') ? "Give its name as 'ls' lists it, and not a domain." : whoYouAre(caller);
-  const fix = close ? `Did you mean '${close}'?` : otherwise;
+  const fallbackFix = name.includes('.') ? "Give its name as 'ls' lists it, and not a domain." : identityHint(caller);
+  const fix = closest ? `Did you mean '${closest}'?` : fallbackFix;
   return new BerthError({ code: 'not_found', message: `You have nothing named ${quoted(name)}.`, fix });
 }

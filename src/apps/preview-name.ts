@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { BerthError } from '../lib/errors.js';
-import { MAX_LABEL_LENGTH, slugOf } from './label.js';
+import { MAX_LABEL_LENGTH, slugify } from './label.js';
 
 const HASH_LENGTH = 6;
 
@@ -8,7 +8,7 @@ const HASH_LENGTH = 6;
  * Slugs that cannot start a preview name: very short ones, since certificate authorities refuse labels such as 'xn--',
  * and those reserved for release numbers.
  */
-const UNFIT = /^(.{0,2}|[rv]?\d+)$/;
+const RESERVED_SLUG = /^(.{0,2}|[rv]?\d+)$/;
 
 export function isPreviewName(name: string): boolean {
   return name.length <= MAX_LABEL_LENGTH && /^[a-z0-9]+(-[a-z0-9]+)*--[a-z0-9]+(-[a-z0-9]+)*$/.test(name);
@@ -24,15 +24,16 @@ export function parentNameOf(name: string): string | undefined {
  * taken.
  */
 export function previewName(branch: string, app: string, taken: string[]): string {
-  const room = MAX_LABEL_LENGTH - app.length - 2;
-  const slug = slugOf(branch);
-  if (slug.length <= room && !UNFIT.test(slug) && !taken.includes(`${slug}--${app}`)) return `${slug}--${app}`;
+  const maxSlugLength = MAX_LABEL_LENGTH - app.length - 2;
+  const slug = slugify(branch);
+  if (slug.length <= maxSlugLength && !RESERVED_SLUG.test(slug) && !taken.includes(`${slug}--${app}`))
+    return `${slug}--${app}`;
 
   const hash = `b${createHash('sha256')
     .update(branch)
     .digest('hex')
     .slice(0, HASH_LENGTH - 1)}`;
-  const start = slug.slice(0, Math.max(0, room - HASH_LENGTH - 1)).replace(/-$/, '');
+  const start = slug.slice(0, Math.max(0, maxSlugLength - HASH_LENGTH - 1)).replace(/-$/, '');
   const name = `${start ? `${start}-` : ''}${hash}--${app}`;
   if (name.length <= MAX_LABEL_LENGTH && !taken.includes(name)) return name;
   throw new BerthError({

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { count } from '../lib/units.js';
-import { type App, appRemoved } from './apps.js';
+import { formatCount } from '../lib/units.js';
+import { type App, appRemovedError } from './apps.js';
 import { previewName } from './preview-name.js';
 
 const SLEEP_AFTER_SECONDS = 900;
@@ -19,8 +19,8 @@ export interface Previews {
   ensure(parent: App, branch: string): Promise<App>;
 }
 
-export function createPreviews({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Previews {
-  const of = (from: Db, id: string): Promise<App[]> =>
+export function createPreviews({ db, changes, limits }: { db: Db; changes: ChangeFeed; limits: Limits }): Previews {
+  const previewsOf = (from: Db, id: string): Promise<App[]> =>
     from.selectFrom('apps').selectAll().where('parent_id', '=', id).orderBy('name').execute();
 
   async function ensure(trx: Db, parentId: string, branch: string): Promise<App> {
@@ -29,24 +29,24 @@ export function createPreviews({ db, changes, limits }: { db: Db; changes: Chang
       .selectAll()
       .where('id', '=', parentId)
       .forNoKeyUpdate()
-      .executeTakeFirstOrThrow(appRemoved);
-    const others = await of(trx, parent.id);
+      .executeTakeFirstOrThrow(appRemovedError);
+    const siblings = await previewsOf(trx, parent.id);
     const { dir, spa, viewer, expires_at, takedown, owner_id, billed_to } = parent;
-    const existing = others.find((each) => each.branch === branch);
+    const existing = siblings.find((each) => each.branch === branch);
     if (existing) return existing;
-    if (others.length >= limits.previews) {
-      const message = `${parent.name} has ${count(limits.previews, 'preview')}, which is the limit.`;
+    if (siblings.length >= limits.previews) {
+      const message = `${parent.name} has ${formatCount(limits.previews, 'preview')}, which is the limit.`;
       throw new BerthError({
         code: 'limit',
         message,
         fix: 'Delete a branch, or remove its preview',
-        command: `rm ${others[0]?.name}`,
+        command: `rm ${siblings[0]?.name}`,
       });
     }
     const name = previewName(
       branch,
       parent.name,
-      others.map((each) => each.name),
+      siblings.map((each) => each.name),
     );
     await trx.insertInto('names').values({ name, owner_id }).execute();
     const row = {
@@ -67,10 +67,10 @@ export function createPreviews({ db, changes, limits }: { db: Db; changes: Chang
   }
 
   return {
-    list: (parent) => of(db, parent.id),
+    list: (parent) => previewsOf(db, parent.id),
     async ensure(parent, branch) {
       const preview = await db.transaction().execute((trx) => ensure(trx, parent.id, branch));
-      await changes.settle('app', preview.id);
+      await changes.propagate('app', preview.id);
       return preview;
     },
   };

@@ -1,21 +1,21 @@
 import { type Selectable, sql } from 'kysely';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { type App, appRemoved } from './apps.js';
+import { type App, appRemovedError } from './apps.js';
 
-const CUT_OFF = 'The deploy was cut off.';
+const INTERRUPTED_MESSAGE = 'The deploy was cut off.';
 
 export type Release = Selectable<Tables['releases']>;
 
 /** A release that is being deployed, with its app's generation number when the deploy began. */
-export interface Attempt {
+export interface ReleaseAttempt {
   release: Release;
   generation: number;
 }
 
 /** The columns that a deploy fills in when its release goes live. */
-export type Contents = Partial<
+export type ReleaseContents = Partial<
   Pick<Release, 'manifest' | 'files' | 'bytes' | 'built' | 'bundle' | 'image' | 'spec' | 'proxy'>
 >;
 
@@ -34,10 +34,10 @@ export interface Releases {
    */
   begin(
     source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env' | 'cause'>,
-  ): Promise<Attempt>;
+  ): Promise<ReleaseAttempt>;
   /** Makes the release live. Throws if a rollback or another deploy has happened since it began. */
-  goLive(attempt: Attempt, contents: Contents): Promise<Release>;
-  fail(attempt: Attempt, reason: string): Promise<void>;
+  goLive(attempt: ReleaseAttempt, contents: ReleaseContents): Promise<Release>;
+  fail(attempt: ReleaseAttempt, reason: string): Promise<void>;
   /**
    * Finds the release to roll back to: release `number`, or by default the last successful one before the live release.
    * Throws if there is no such successful release.
@@ -46,13 +46,13 @@ export interface Releases {
   rollBack(app: App, number: number): Promise<void>;
   /** Clears the app's stopped flag. Throws unless release `number` is still the live one. */
   confirmLive(appId: string, number: number): Promise<void>;
-  appsMidDeploy(): Promise<string[]>;
+  deployingAppIds(): Promise<string[]>;
   /** Marks an app's unfinished releases as failed. The caller must hold the app's deploy lock. */
-  abandon(appId: string): Promise<void>;
+  failUnfinished(appId: string): Promise<void>;
 }
 
-export function createReleases({ db, changes }: { db: Db; changes: Changes }): Releases {
-  const of = (from: Db, appId: string) => from.selectFrom('releases').selectAll().where('app_id', '=', appId);
+export function createReleases({ db, changes }: { db: Db; changes: ChangeFeed }): Releases {
+  const releasesOf = (from: Db, appId: string) => from.selectFrom('releases').selectAll().where('app_id', '=', appId);
   const unfinished = (from: Db, appId: string) =>
     from.updateTable('releases').where('app_id', '=', appId).where('state', '=', 'deploying');
   const nextGeneration = (trx: Db, appId: string, rolledBack: boolean | undefined) =>
@@ -61,24 +61,24 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
       .set({ generation: sql`generation + 1`, rolled_back: rolledBack })
       .where('id', '=', appId)
       .returning('generation')
-      .executeTakeFirstOrThrow(appRemoved);
+      .executeTakeFirstOrThrow(appRemovedError);
 
-  async function abandon(appId: string, from: Db = db): Promise<void> {
-    await unfinished(from, appId).set({ state: 'failed', error: CUT_OFF }).execute();
+  async function failUnfinished(appId: string, from: Db = db): Promise<void> {
+    await unfinished(from, appId).set({ state: 'failed', error: INTERRUPTED_MESSAGE }).execute();
   }
 
   function rollBackTarget(app: App, number: number | undefined, from: Db = db): Promise<Release> {
-    const ready = of(from, app.id).where('state', '=', 'ready').orderBy('number', 'desc').limit(1);
-    const wanted =
+    const ready = releasesOf(from, app.id).where('state', '=', 'ready').orderBy('number', 'desc').limit(1);
+    const target =
       number === undefined ? ready.where('number', '<', app.live_release ?? 0) : ready.where('number', '=', number);
-    return wanted.executeTakeFirstOrThrow(() => nothingToRollBackTo(app, number));
+    return target.executeTakeFirstOrThrow(() => noRollbackTargetError(app, number));
   }
 
   return {
-    abandon,
-    list: (appId, limit) => of(db, appId).orderBy('number', 'desc').limit(limit).execute(),
+    failUnfinished,
+    list: (appId, limit) => releasesOf(db, appId).orderBy('number', 'desc').limit(limit).execute(),
     find: async (appId, number) =>
-      number === null ? undefined : of(db, appId).where('number', '=', number).executeTakeFirst(),
+      number === null ? undefined : releasesOf(db, appId).where('number', '=', number).executeTakeFirst(),
     async newest(appIds) {
       if (appIds.length === 0) return new Map();
       const all = db.selectFrom('releases').selectAll().where('app_id', 'in', appIds);
@@ -98,7 +98,7 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
     begin: (source) =>
       db.transaction().execute(async (trx) => {
         const { generation } = await nextGeneration(trx, source.app_id, source.cause === 'code' ? false : undefined);
-        await abandon(source.app_id, trx);
+        await failUnfinished(source.app_id, trx);
         const number = sql<number>`(select coalesce(max(number), 0) + 1 from releases where app_id = ${source.app_id})`;
         const insert = trx.insertInto('releases').values({ ...source, number, state: 'deploying' });
         return { release: await insert.returningAll().executeTakeFirstOrThrow(), generation };
@@ -106,14 +106,17 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
     async goLive({ release: { app_id: appId, number }, generation }, contents) {
       const release = await db.transaction().execute(async (trx) => {
         const current = trx.updateTable('apps').where('id', '=', appId).where('generation', '=', generation);
-        await current.set({ live_release: number, stopped: false }).returning('id').executeTakeFirstOrThrow(overtaken);
+        await current
+          .set({ live_release: number, stopped: false })
+          .returning('id')
+          .executeTakeFirstOrThrow(overtakenError);
         return unfinished(trx, appId)
           .where('number', '=', number)
           .set({ ...contents, state: 'ready' })
           .returningAll()
-          .executeTakeFirstOrThrow(overtaken);
+          .executeTakeFirstOrThrow(overtakenError);
       });
-      await changes.settle('app', appId);
+      await changes.propagate('app', appId);
       return release;
     },
     async fail({ release }, reason) {
@@ -129,13 +132,13 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
         await rollBackTarget(app, number, trx);
         await trx.updateTable('apps').set({ live_release: number, stopped: false }).where('id', '=', app.id).execute();
       });
-      await changes.settle('app', app.id);
+      await changes.propagate('app', app.id);
     },
     async confirmLive(appId, number) {
       const current = db.updateTable('apps').where('id', '=', appId).where('live_release', '=', number);
-      await current.set({ stopped: false }).returning('id').executeTakeFirstOrThrow(overtaken);
+      await current.set({ stopped: false }).returning('id').executeTakeFirstOrThrow(overtakenError);
     },
-    async appsMidDeploy() {
+    async deployingAppIds() {
       const rows = await db.selectFrom('releases').select('app_id').where('state', '=', 'deploying').execute();
       return rows.map((row) => row.app_id);
     },
@@ -143,7 +146,7 @@ export function createReleases({ db, changes }: { db: Db; changes: Changes }): R
 }
 
 /** The error for a deploy that lost a race with a rollback, a removal or another deploy. */
-export function overtaken(): BerthError {
+export function overtakenError(): BerthError {
   return new BerthError({
     code: 'overtaken',
     message: 'The app was rolled back, removed or deployed again while this deploy ran, so it did not go live.',
@@ -152,7 +155,7 @@ export function overtaken(): BerthError {
   });
 }
 
-function nothingToRollBackTo({ name }: App, number: number | undefined): BerthError {
+function noRollbackTargetError({ name }: App, number: number | undefined): BerthError {
   return new BerthError({
     code: 'no_release',
     message:

@@ -3,9 +3,9 @@ import type { Vault } from '../db/vault.js';
 import { UsageError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
-import { isBerthsPort } from '../machines/drivers/driver.js';
-import { isSettable, MAX_VARIABLES, VARIABLE_NAME, type Variables } from '../machines/environment.js';
-import { type App, appRemoved } from './apps.js';
+import { isReservedGuestPort } from '../machines/drivers/driver.js';
+import { type EnvVariables, isSettableVariable, MAX_VARIABLES, VARIABLE_NAME } from '../machines/environment.js';
+import { type App, appRemovedError } from './apps.js';
 
 /** Each value must fit in the single SSH packet that carries it to the guest. */
 const MAX_VALUE_BYTES = 30_000;
@@ -14,9 +14,9 @@ export const MAX_TOTAL_BYTES = 200_000;
 /** Stores an app's environment variables, encrypted. Errors never include a value. */
 export interface AppVariables {
   /** Decrypts the `env` column of an app or of one of its releases. */
-  open(appId: string, sealed: Buffer | null): Variables;
+  decrypt(appId: string, sealed: Buffer | null): EnvVariables;
   /** Returns true if the app's environment variables have changed since the release was created. */
-  differ(app: App, release: { env: Buffer | null }): boolean;
+  changedSince(app: App, release: { env: Buffer | null }): boolean;
   /** Sets variables, and removes those whose value is undefined. Resolves to the names whose values changed. */
   change(app: App, changes: Map<string, string | undefined>): Promise<string[]>;
 }
@@ -30,27 +30,29 @@ function checkVariable(name: string, value: string): void {
       'That is not KEY=VALUE.',
       'A key has up to 128 letters, digits and underscores, and cannot start with a digit.',
     );
-  if (!isSettable(name) || name === 'BERTH_RELEASE') refuse(`${quoted(name)} is set by Berth.`, 'Leave it out.');
+  if (!isSettableVariable(name) || name === 'BERTH_RELEASE')
+    refuse(`${quoted(name)} is set by Berth.`, 'Leave it out.');
   if (value.includes('\0')) refuse(`${name} has a zero byte.`, 'Encode it, for example with base64.');
   if (Buffer.byteLength(value) > MAX_VALUE_BYTES)
     refuse(`${name} is longer than ${formatBytes(MAX_VALUE_BYTES)}, which is the limit.`, 'Split it in parts.');
-  if (name === 'PORT' && !(/^[1-9]\d*$/.test(value) && Number(value) < 65_536 && !isBerthsPort(Number(value))))
+  if (name === 'PORT' && !(/^[1-9]\d*$/.test(value) && Number(value) < 65_536 && !isReservedGuestPort(Number(value))))
     refuse('PORT must be a number from 1 to 65535, outside 22022 to 22031.', 'If it is not set, it is 8080.');
 }
 
 export function createAppVariables({ db, vault }: { db: Db; vault: Vault }): AppVariables {
-  const sealedAs = (appId: string): string => `variables of ${appId}`;
-  const open = (appId: string, sealed: Buffer | null): Variables =>
-    sealed ? (JSON.parse(vault.unseal(sealedAs(appId), sealed)) as Variables) : {};
+  const sealLabel = (appId: string): string => `variables of ${appId}`;
+  const decrypt = (appId: string, sealed: Buffer | null): EnvVariables =>
+    sealed ? (JSON.parse(vault.unseal(sealLabel(appId), sealed)) as EnvVariables) : {};
 
   return {
-    open,
-    differ: (app, release) => JSON.stringify(open(app.id, app.env)) !== JSON.stringify(open(app.id, release.env)),
+    decrypt,
+    changedSince: (app, release) =>
+      JSON.stringify(decrypt(app.id, app.env)) !== JSON.stringify(decrypt(app.id, release.env)),
     change({ id }, changes) {
       for (const [name, value] of changes) if (value !== undefined) checkVariable(name, value);
       return db.transaction().execute(async (trx) => {
         const row = trx.selectFrom('apps').select('env').where('id', '=', id).forNoKeyUpdate();
-        const before = new Map(Object.entries(open(id, (await row.executeTakeFirstOrThrow(appRemoved)).env)));
+        const before = new Map(Object.entries(decrypt(id, (await row.executeTakeFirstOrThrow(appRemovedError)).env)));
         const after = [...new Map([...before, ...changes])].filter(([, value]) => value !== undefined).sort();
         const json = JSON.stringify(Object.fromEntries(after));
         if (after.length > MAX_VARIABLES || Buffer.byteLength(json) > MAX_TOTAL_BYTES) {
@@ -59,7 +61,7 @@ export function createAppVariables({ db, vault }: { db: Db; vault: Vault }): App
         }
         await trx
           .updateTable('apps')
-          .set({ env: vault.seal(sealedAs(id), json) })
+          .set({ env: vault.seal(sealLabel(id), json) })
           .where('id', '=', id)
           .execute();
         return [...changes].filter(([name, value]) => before.get(name) !== value).map(([name]) => name);

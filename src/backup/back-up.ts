@@ -3,37 +3,40 @@ import { type FileHandle, open, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import type pg from 'pg';
-import { blobsOf } from '../blobs/references.js';
+import { referencedBlobs } from '../blobs/references.js';
 import { BLOBS_LOCK } from '../blobs/store.js';
 import { currentFormat } from '../lib/data-format.js';
-import { createDiskRoom } from '../lib/disk-room.js';
+import { createDiskSpaceGuard } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
 import { ifPresent, packageVersion } from '../lib/files.js';
 import { copyDisk } from '../machines/folders.js';
-import { HOST_KEY } from '../machines/guest/guest.js';
-import { keptImage } from '../machines/images/store.js';
-import type { Member } from './container.js';
-import { tarOfDisk } from './disks.js';
-import { type Inventory, inventoryOf } from './inventory.js';
-import { packOf, readRefs } from './repositories.js';
-import { whileStill } from './stills.js';
-import { checkSecretOpens, type Store } from './store.js';
+import { HOST_KEY_FILE } from '../machines/guest/guest.js';
+import { storedImagePath } from '../machines/images/store.js';
+import type { BackupMember } from './container.js';
+import { archiveDisk } from './disks.js';
+import { type Inventory, readInventory } from './inventory.js';
+import { readRefs, streamPack } from './repositories.js';
+import { withQuiescedDisk } from './stills.js';
+import { assertSecretDecrypts, type ServerData } from './store.js';
 import { dumpTables } from './tables.js';
 
 /**
  * The machine folder that a disk is copied to first, so that the disk is quiesced only for the duration of the copy.
  */
-const COPY = 'backup';
+const STAGING_FOLDER = 'backup';
 
 /**
  * Open image files, by hash. An image can be pruned at any time, so each is opened as soon as the inventory lists it.
  */
-type Images = Map<string, { path: string; file: FileHandle }>;
+type OpenImages = Map<string, { path: string; file: FileHandle }>;
 
-const json = (name: string, value: unknown): Member => ({ name, chunks: [Buffer.from(JSON.stringify(value))] });
+const jsonMember = (name: string, value: unknown): BackupMember => ({
+  name,
+  chunks: [Buffer.from(JSON.stringify(value))],
+});
 
 /** Streams a file and throws if it does not match `hash`, so that a backup never silently includes corrupt data. */
-async function* checked(path: string, hash: string, opened?: FileHandle): AsyncGenerator<Buffer> {
+async function* readVerified(path: string, hash: string, opened?: FileHandle): AsyncGenerator<Buffer> {
   const digest = createHash('sha256');
   for await (const chunk of (opened ?? (await open(path))).createReadStream({ highWaterMark: 2 ** 20 })) {
     digest.update(chunk);
@@ -48,7 +51,7 @@ async function* checked(path: string, hash: string, opened?: FileHandle): AsyncG
 }
 
 /** Begins the session's transaction, and returns the inventory as of that same database snapshot. */
-async function takeSnapshot({ database }: Store, session: pg.Client): Promise<Inventory> {
+async function takeSnapshot({ database }: ServerData, session: pg.Client): Promise<Inventory> {
   await session.query('begin isolation level repeatable read, read only');
   const { rows } = await session.query<{ id: string }>('select pg_export_snapshot() as id');
   return database.db
@@ -56,7 +59,7 @@ async function takeSnapshot({ database }: Store, session: pg.Client): Promise<In
     .setIsolationLevel('repeatable read')
     .execute(async (trx) => {
       await sql`set transaction snapshot ${sql.lit(rows[0]?.id)}`.execute(trx);
-      return inventoryOf(trx);
+      return readInventory(trx);
     });
 }
 
@@ -66,9 +69,14 @@ async function takeSnapshot({ database }: Store, session: pg.Client): Promise<In
  * Files are read after the rows, so some may have been deleted in between. Their ids are added to `removedIds`, which
  * goes at the end of the backup so that a restore deletes them too.
  */
-async function* files(store: Store, inventory: Inventory, images: Images, gone: string[]): AsyncGenerator<Member> {
+async function* fileMembers(
+  store: ServerData,
+  inventory: Inventory,
+  images: OpenImages,
+  removedIds: string[],
+): AsyncGenerator<BackupMember> {
   const { config, database, git, repositories, blobs, manifests, disks } = store;
-  const room = createDiskRoom(config.data, config.limits.diskReserve);
+  const diskSpace = createDiskSpaceGuard(config.data, config.limits.diskReserve);
 
   async function unlessRemoved<T>(id: string, read: () => Promise<T>): Promise<T | undefined> {
     const outcome = await read().then(
@@ -79,12 +87,12 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
     const { rows } =
       await sql`select 1 from apps where id = ${id} union select 1 from snapshots where id = ${id} and ready
       union select 1 from machines where id = ${id} and wanted <> 'removing'`.execute(database.db);
-    if (rows.length === 0) return void gone.push(id);
+    if (rows.length === 0) return void removedIds.push(id);
     if ('error' in outcome) throw outcome.error;
     return outcome.value;
   }
 
-  async function* unlessCut(id: string, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  async function* streamUnlessRemoved(id: string, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
     try {
       yield* chunks;
     } catch (error) {
@@ -92,52 +100,59 @@ async function* files(store: Store, inventory: Inventory, images: Images, gone: 
     }
   }
 
-  async function* localDisk(name: string, id: string, from: string): AsyncGenerator<Member> {
-    await disks.machines.local.remove(COPY);
-    const to = await disks.machines.local.create(COPY);
+  async function* localDisk(name: string, id: string, from: string): AsyncGenerator<BackupMember> {
+    await disks.machines.local.remove(STAGING_FOLDER);
+    const to = await disks.machines.local.create(STAGING_FOLDER);
     const copy = (): Promise<void> =>
-      whileStill(config.data, id, () => room.watch((signal) => copyDisk(from, to, signal)));
-    if (await unlessRemoved(id, () => copy().then(() => true))) yield { name, chunks: tarOfDisk(to) };
+      withQuiescedDisk(config.data, id, () => diskSpace.watch((signal) => copyDisk(from, to, signal)));
+    if (await unlessRemoved(id, () => copy().then(() => true))) yield { name, chunks: archiveDisk(to) };
   }
 
   const commits = new Map(inventory.repositories.map((id) => [id, [] as string[]]));
   for (const { repository, commit } of inventory.releases) commits.get(repository)?.push(commit);
-  for (const [id, own] of commits) {
+  for (const [id, releaseCommits] of commits) {
     const refs = await unlessRemoved(id, () => readRefs(git, repositories.path(id)));
     if (!refs) continue;
-    yield json(`refs/${id}`, refs);
-    yield { name: `packs/${id}`, chunks: unlessCut(id, packOf(git, repositories.path(id), refs, own)) };
+    yield jsonMember(`refs/${id}`, refs);
+    yield {
+      name: `packs/${id}`,
+      chunks: streamUnlessRemoved(id, streamPack(git, repositories.path(id), refs, releaseCommits)),
+    };
   }
 
-  for (const hash of await blobsOf(manifests, inventory.releases))
-    yield { name: `blobs/${hash}`, chunks: checked(blobs.path(hash), hash) };
+  for (const hash of await referencedBlobs(manifests, inventory.releases))
+    yield { name: `blobs/${hash}`, chunks: readVerified(blobs.path(hash), hash) };
 
-  for (const { kind: whose, id, runtime, used } of inventory.disks) {
-    const kind = whose === 'volumes' ? whose : 'machines';
-    const folders = disks[kind].of(runtime);
+  for (const { kind: diskKind, id, runtime, used } of inventory.disks) {
+    const kind = diskKind === 'volumes' ? diskKind : 'machines';
+    const folders = disks[kind].forRuntime(runtime);
     if (!used && !(await folders.has(id))) continue;
     if (runtime !== 'incus') yield* localDisk(`${kind}/${id}`, id, folders.path(id));
-    else yield { name: `cluster-${kind}/${id}`, chunks: unlessCut(id, disks[kind].cluster.archive(id, 'backup')) };
-    const key = await ifPresent(readFile(join(folders.path(id), HOST_KEY)));
-    if (key && !gone.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
+    else
+      yield {
+        name: `cluster-${kind}/${id}`,
+        chunks: streamUnlessRemoved(id, disks[kind].cluster.archive(id, 'backup')),
+      };
+    const key = await ifPresent(readFile(join(folders.path(id), HOST_KEY_FILE)));
+    if (key && !removedIds.includes(id)) yield { name: `host-keys/${id}`, chunks: [key] };
   }
 
-  for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: checked(path, hash, file) };
+  for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: readVerified(path, hash, file) };
 
   // Chunks of resumable uploads. Their names are too long for a member name, so each name is a member of its own. A
   // chunk that disappears meanwhile has been published, and is no longer needed.
   for (const name of (await ifPresent(readdir(join(config.storage, 'pieces')))) ?? []) {
     const file = await ifPresent(open(join(config.storage, 'pieces', name)));
     if (!file) continue;
-    yield json('piece-name', name);
+    yield jsonMember('piece-name', name);
     yield { name: 'piece', chunks: file.createReadStream() };
   }
 }
 
 /** Yields the members of a backup: a consistent snapshot of the database, then every file that it refers to. */
-export async function* backUp(store: Store): AsyncGenerator<Member> {
+export async function* createBackup(store: ServerData): AsyncGenerator<BackupMember> {
   const { config, database, disks } = store;
-  const images: Images = new Map();
+  const images: OpenImages = new Map();
   const session = await database.connect();
   try {
     const { rows } = await session.query("select pg_try_advisory_lock(hashtextextended('backup', 0)) as ok");
@@ -148,22 +163,22 @@ export async function* backUp(store: Store): AsyncGenerator<Member> {
       await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
       const secret = config.secret ? undefined : await readFile(join(config.data, 'secret'));
       // With the wrong secret, a backup could never be restored.
-      await checkSecretOpens(store, await database.db.selectFrom('secrets').selectAll().execute());
+      await assertSecretDecrypts(store, await database.db.selectFrom('secrets').selectAll().execute());
       const inventory = await takeSnapshot(store, session);
       for (const hash of inventory.images) {
-        const path = keptImage(config.storage, hash);
+        const path = storedImagePath(config.storage, hash);
         images.set(hash, { path, file: await open(path) });
       }
-      yield json('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
+      yield jsonMember('berth.json', { ...(await currentFormat()), version: packageVersion(), takenAt: new Date() });
       if (secret) yield { name: 'secret', chunks: [secret] };
       yield* dumpTables(session);
       await session.query('commit');
-      const gone: string[] = [];
-      yield* files(store, inventory, images, gone);
-      yield json('gone', gone);
+      const removedIds: string[] = [];
+      yield* fileMembers(store, inventory, images, removedIds);
+      yield jsonMember('gone', removedIds);
     } finally {
       for (const { file } of images.values()) await file.close();
-      await disks.machines.local.remove(COPY);
+      await disks.machines.local.remove(STAGING_FOLDER);
     }
   } finally {
     await session.end();

@@ -5,7 +5,7 @@
  */
 import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
-import { type ArchiveItem, readArchive } from '../deploy/archive.js';
+import { type ArchiveItem, readTar } from '../deploy/archive.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
@@ -14,43 +14,43 @@ const PART_BYTES = 8 * 2 ** 20;
 const CHECKSUM = 'sha256';
 
 /** One named stream of bytes in a backup, such as a table, a blob or a disk. */
-export interface Member {
+export interface BackupMember {
   /** Up to 90 characters. */
   name: string;
   chunks: AsyncIterable<Buffer> | Buffer[];
 }
 
-export function damaged(why: string): BerthError {
+export function damagedBackupError(reason: string): BerthError {
   return new BerthError({
     code: 'bad_backup',
-    message: `The backup is incomplete or damaged: ${why}.`,
+    message: `The backup is incomplete or damaged: ${reason}.`,
     fix: 'Use another copy of it.',
   });
 }
 
-function entry(path: string, parts: Buffer[], size: number): Buffer {
+function tarEntry(path: string, parts: Buffer[], size: number): Buffer {
   const header = tarHeader({ path, size, mode: 0o600, mtime: new Date(), type: 'File' });
   return Buffer.concat([...header, ...parts, tarPadding(size)]);
 }
 
 /** Encodes members as a backup archive. */
-export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buffer> {
+export async function* packBackup(members: AsyncIterable<BackupMember>): AsyncGenerator<Buffer> {
   const digest = createHash('sha256');
   for await (const { name, chunks } of members) {
-    let [held, size, part] = [[] as Buffer[], 0, 0];
+    let [buffered, size, part] = [[] as Buffer[], 0, 0];
     digest.update(`${name}\0`);
     for await (const chunk of chunks) {
       if (size >= PART_BYTES) {
-        yield entry(part > 0 ? `${name}~${part}` : name, held, size);
-        [held, size, part] = [[], 0, part + 1];
+        yield tarEntry(part > 0 ? `${name}~${part}` : name, buffered, size);
+        [buffered, size, part] = [[], 0, part + 1];
       }
       digest.update(chunk);
-      held.push(chunk);
+      buffered.push(chunk);
       size += chunk.length;
     }
-    yield entry(part > 0 ? `${name}~${part}` : name, held, size);
+    yield tarEntry(part > 0 ? `${name}~${part}` : name, buffered, size);
   }
-  yield entry(CHECKSUM, [Buffer.from(digest.digest('hex'))], 64);
+  yield tarEntry(CHECKSUM, [Buffer.from(digest.digest('hex'))], 64);
   yield tarEnd();
 }
 
@@ -58,20 +58,21 @@ export async function* pack(members: AsyncIterable<Member>): AsyncGenerator<Buff
  * Decodes a backup archive. Requesting the next member skips the rest of the current one. The iteration ends without an
  * error only if the checksum matches.
  */
-export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<Member> {
-  const any = Number.POSITIVE_INFINITY;
-  const items = readArchive(input, { ...limits, push: any, site: any, files: any });
+export async function* unpackBackup(input: AsyncIterable<Buffer>, limits: Limits): AsyncGenerator<BackupMember> {
+  const unlimited = Number.POSITIVE_INFINITY;
+  const items = readTar(input, { ...limits, push: unlimited, site: unlimited, files: unlimited });
   const digest = createHash('sha256');
   let next: (Extract<ArchiveItem, { kind: 'file' }> & { name: string }) | undefined;
 
-  let broken: unknown;
+  let streamError: unknown;
 
   /**
    * Throws the error and records it, since a member's reader may catch it and assume that only that member is affected.
    */
   function fail(error: unknown): never {
-    broken ??= errorCode(error) === 'bad_archive' ? damaged('it is cut short or damaged, or is not a tar') : error;
-    throw broken;
+    streamError ??=
+      errorCode(error) === 'bad_archive' ? damagedBackupError('it is cut short or damaged, or is not a tar') : error;
+    throw streamError;
   }
 
   async function advance(): Promise<void> {
@@ -100,11 +101,11 @@ export async function* unpack(input: AsyncIterable<Buffer>, limits: Limits): Asy
     // This iterator has no `return` method, so a reader that stops early does not close the underlying generator.
     yield { name: next.name, chunks: { [Symbol.asyncIterator]: () => ({ next: () => chunks.next() }) } };
     while (!(await chunks.next()).done);
-    if (broken) throw broken;
+    if (streamError) throw streamError;
   }
   if (!next || `${await buffer(next.chunks).catch(fail)}` !== digest.digest('hex'))
-    throw damaged('its checksum is wrong or missing');
+    throw damagedBackupError('its checksum is wrong or missing');
   // Read to the end, which verifies a gzip's own checksum and avoids EPIPE in a process that is piping the backup in.
   await advance();
-  if (next) throw damaged('it has data after its checksum');
+  if (next) throw damagedBackupError('it has data after its checksum');
 }

@@ -1,11 +1,11 @@
 import { BerthError, errorCode, errorMessage } from '../lib/errors.js';
 
-const FULL = 'Free some space, or use another disk.';
+const DISK_FULL_FIX = 'Free some space, or use another disk.';
 const FIXES: Record<string, string> = {
-  ENOSPC: FULL,
-  EDQUOT: FULL,
+  ENOSPC: DISK_FULL_FIX,
+  EDQUOT: DISK_FULL_FIX,
   /** Postgres's disk_full error. */
-  53100: FULL,
+  53100: DISK_FULL_FIX,
   EPIPE: 'See why the program that was reading it stopped.',
 };
 
@@ -13,8 +13,8 @@ const FIXES: Record<string, string> = {
  * Converts any error to a BerthError for the operator. Only the message is kept, because Postgres puts row values in
  * the other fields.
  */
-export function failure(what: string, error: unknown, fix: string): BerthError {
+export function toOperatorError(operation: string, error: unknown, fix: string): BerthError {
   if (error instanceof BerthError) return error;
-  const message = `${what} failed: ${errorMessage(error)}`;
+  const message = `${operation} failed: ${errorMessage(error)}`;
   return new BerthError({ code: 'failed', message, fix: FIXES[errorCode(error) ?? ''] ?? fix });
 }

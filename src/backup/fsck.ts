@@ -1,20 +1,20 @@
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { sql } from 'kysely';
-import { blobsOf } from '../blobs/references.js';
+import { referencedBlobs } from '../blobs/references.js';
 import { BLOBS_LOCK } from '../blobs/store.js';
 import { createLocks } from '../db/locks.js';
 import { createVault } from '../db/vault.js';
 import { loadSecret } from '../lib/data-folder.js';
 import { errorMessage } from '../lib/errors.js';
 import { exists, hashOfFile, ifPresent } from '../lib/files.js';
-import { keptImage } from '../machines/images/store.js';
+import { storedImagePath } from '../machines/images/store.js';
 import { disksFor } from '../machines/lasting.js';
-import { type Inventory, inventoryOf } from './inventory.js';
+import { type Inventory, readInventory } from './inventory.js';
 import { verifyRepository } from './repositories.js';
-import type { Store } from './store.js';
+import type { ServerData } from './store.js';
 
-export interface Report {
+export interface FsckReport {
   /** Data that is lost or inconsistent. */
   problems: string[];
   /** Files that take up space but that nothing refers to. */
@@ -51,28 +51,32 @@ const INVARIANTS = [
 
 const firstLine = (error: unknown): string => errorMessage(error).split('\n', 1)[0] ?? '';
 
-async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, report: Report): Promise<void> {
-  const whole = new Set<string>();
+async function checkBlobs(
+  { blobs, manifests }: ServerData,
+  { releases }: Inventory,
+  report: FsckReport,
+): Promise<void> {
+  const intact = new Set<string>();
   for await (const hashes of blobs.list()) {
     for (const hash of hashes) {
       // Even an unreferenced blob matters, because a later deploy would find it and trust its contents.
-      if ((await hashOfFile(blobs.path(hash)).catch(firstLine)) === hash) whole.add(hash);
+      if ((await hashOfFile(blobs.path(hash)).catch(firstLine)) === hash) intact.add(hash);
       else report.problems.push(`${blobs.path(hash)} is damaged.`);
     }
   }
-  report.checked.blobs = whole.size;
-  const lacking = (some: Inventory['releases']): Promise<string[]> =>
-    blobsOf(manifests, some).then(
-      (needed) => [...needed].filter((hash) => !whole.has(hash)).map(blobs.path),
+  report.checked.blobs = intact.size;
+  const missingBlobPaths = (subset: Inventory['releases']): Promise<string[]> =>
+    referencedBlobs(manifests, subset).then(
+      (needed) => [...needed].filter((hash) => !intact.has(hash)).map(blobs.path),
       // A manifest could not be read.
       (error: NodeJS.ErrnoException) => [error.path ?? ''],
     );
-  if ((await lacking(releases)).length === 0) return;
+  if ((await missingBlobPaths(releases)).length === 0) return;
   const paths = new Set<string>();
   for (const release of releases) {
-    const own = await lacking([release]);
-    for (const path of own) paths.add(path);
-    if (own.length > 0)
+    const missingPaths = await missingBlobPaths([release]);
+    for (const path of missingPaths) paths.add(path);
+    if (missingPaths.length > 0)
       report.problems.push(
         `Release ${release.number} of ${release.app}${release.live ? ', which is live,' : ''} is incomplete.`,
       );
@@ -80,7 +84,7 @@ async function checkBlobs({ blobs, manifests }: Store, { releases }: Inventory, 
   for (const path of paths) if (path && !(await exists(path))) report.problems.push(`${path} is missing.`);
 }
 
-async function checkSecrets({ config, database: { db } }: Store): Promise<string[]> {
+async function checkSecrets({ config, database: { db } }: ServerData): Promise<string[]> {
   const path = join(config.data, 'secret');
   // Check first, because loading a missing secret would generate a new one.
   if (!config.secret && !(await exists(path))) return [`${path} is missing, and BERTH_SECRET is not set.`];
@@ -97,7 +101,7 @@ async function checkSecrets({ config, database: { db } }: Store): Promise<string
   });
 }
 
-async function missingFiles(store: Store, inventory: Inventory): Promise<Map<string, string>> {
+async function findMissingFiles(store: ServerData, inventory: Inventory): Promise<Map<string, string>> {
   const { config, git, repositories, disks } = store;
   const problems = new Map<string, string>();
   for (const id of inventory.repositories) {
@@ -108,22 +112,22 @@ async function missingFiles(store: Store, inventory: Inventory): Promise<Map<str
   }
   for (const disk of inventory.disks) {
     const { kind, id, runtime, used } = disk;
-    const folders = disksFor(disk, disks).of(runtime);
+    const folders = disksFor(disk, disks).forRuntime(runtime);
     const what = `${kind === 'volumes' ? 'volume' : 'disk'} ${runtime === 'incus' ? 'on the cluster for' : 'in'}`;
     if (used && !(await folders.has(id))) problems.set(`${kind} ${id}`, `The ${what} ${folders.path(id)} is missing.`);
   }
   for (const hash of inventory.images) {
-    const path = keptImage(config.storage, hash);
+    const path = storedImagePath(config.storage, hash);
     if ((await hashOfFile(path).catch(firstLine)) !== hash) problems.set(hash, `${path} is damaged or missing.`);
   }
   return problems;
 }
 
-async function strays({ config, database, disks }: Store): Promise<string[]> {
+async function findOrphanedFiles({ config, database, disks }: ServerData): Promise<string[]> {
   const roots = [disks.machines, disks.volumes].flatMap(({ local, cluster }) => [local.root, cluster.root]);
-  const places = [join(config.storage, 'repositories'), ...roots];
+  const folders = [join(config.storage, 'repositories'), ...roots];
   const found = await Promise.all(
-    places.map(async (place) => ((await ifPresent(readdir(place))) ?? []).map((name) => join(place, name))),
+    folders.map(async (folder) => ((await ifPresent(readdir(folder))) ?? []).map((name) => join(folder, name))),
   );
   const { rows } = await sql<{
     id: string;
@@ -136,14 +140,14 @@ async function strays({ config, database, disks }: Store): Promise<string[]> {
 }
 
 /** Verifies every hash and reference. It is read-only, and can run while the server does. */
-export async function fsck(store: Store): Promise<Report> {
+export async function fsck(store: ServerData): Promise<FsckReport> {
   const { database } = store;
   const { db } = database;
   const inventory = (): Promise<Inventory> =>
-    db.transaction().setIsolationLevel('repeatable read').execute(inventoryOf);
-  const report: Report = {
+    db.transaction().setIsolationLevel('repeatable read').execute(readInventory);
+  const report: FsckReport = {
     problems: [],
-    notes: await strays(store),
+    notes: await findOrphanedFiles(store),
     checked: { releases: 0, blobs: 0, repositories: 0, disks: 0, images: 0 },
   };
 
@@ -153,13 +157,13 @@ export async function fsck(store: Store): Promise<Report> {
 
   const locks = createLocks({ database });
   const before = await locks
-    .share(BLOBS_LOCK, async () => {
-      const now = await inventory();
-      await checkBlobs(store, now, report);
-      return now;
+    .withSharedLock(BLOBS_LOCK, async () => {
+      const current = await inventory();
+      await checkBlobs(store, current, report);
+      return current;
     })
     .finally(locks.close);
-  const missing = await missingFiles(store, before);
+  const missing = await findMissingFiles(store, before);
   // Take the inventory again, so that anything deleted during the check is not reported as missing.
   const { repositories, disks, images } = await inventory();
   for (const id of [...repositories, ...disks.map(({ kind, id }) => `${kind} ${id}`), ...images])

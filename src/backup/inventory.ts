@@ -1,5 +1,5 @@
 import type { Db } from '../db/schema.js';
-import { type Lasting, lastingDisks } from '../machines/lasting.js';
+import { listPersistentDisks, type PersistentDisk } from '../machines/lasting.js';
 
 /** Everything outside the database that its rows refer to. */
 export interface Inventory {
@@ -13,19 +13,19 @@ export interface Inventory {
     bundle: string | null;
   }[];
   repositories: string[];
-  disks: Lasting[];
+  disks: PersistentDisk[];
   images: string[];
 }
 
 /** Reads the inventory. Pass a transaction to get a consistent snapshot. */
-export async function inventoryOf(db: Db): Promise<Inventory> {
+export async function readInventory(db: Db): Promise<Inventory> {
   const apps = await db.selectFrom('apps').select(['id', 'parent_id']).execute();
   const releases = await db
     .selectFrom('releases')
     .innerJoin('apps', 'apps.id', 'app_id')
     .select(['apps.id', 'name', 'parent_id', 'live_release', 'number', 'commit', 'manifest', 'bundle', 'image'])
     .execute();
-  const disks = await lastingDisks(db);
+  const disks = await listPersistentDisks(db);
   const imported = await db.selectFrom('images').select('hash').execute();
   const images = [
     ...disks.flatMap(({ image, kit }) => [image, kit]),

@@ -6,10 +6,10 @@ import { readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Git } from '../git/git.js';
 import { exists, ifPresent } from '../lib/files.js';
-import { feed, outputOf } from '../lib/process.js';
-import type { Member } from './container.js';
+import { readChildOutput, writeToChild } from '../lib/process.js';
+import type { BackupMember } from './container.js';
 
-export interface Refs {
+export interface RepositoryRefs {
   head: string;
   /** One line for each ref: the object id, then the ref name. */
   refs: string;
@@ -17,11 +17,11 @@ export interface Refs {
 }
 
 /** Walks all refs, and rejects if one is unreadable or dangling. `for-each-ref` would silently skip such a ref. */
-const walk = (git: Git, repository: string, how: string): Promise<string> =>
-  git.run(repository, ['rev-list', how, '--all', '--quiet'], { env: { GIT_REF_PARANOIA: '1' } });
+const walkRefs = (git: Git, repository: string, mode: string): Promise<string> =>
+  git.run(repository, ['rev-list', mode, '--all', '--quiet'], { env: { GIT_REF_PARANOIA: '1' } });
 
-export async function readRefs(git: Git, repository: string): Promise<Refs> {
-  await walk(git, repository, '--no-walk');
+export async function readRefs(git: Git, repository: string): Promise<RepositoryRefs> {
+  await walkRefs(git, repository, '--no-walk');
   return {
     refs: await git.run(repository, ['for-each-ref', '--format=%(objectname) %(refname)']),
     head: await readFile(join(repository, 'HEAD'), 'utf8'),
@@ -50,7 +50,7 @@ export async function verifyRepository(git: Git, repository: string): Promise<vo
     // missing objects.
     const tip = (await git.run(repository, ['for-each-ref', '--count=1', '--format=%(objectname)'])).trim();
     await git.run(repository, ['fsck', '--no-dangling', '--no-progress', ...(tip ? [tip] : [])]);
-    await walk(git, repository, '--objects');
+    await walkRefs(git, repository, '--objects');
   }
   // Retry once, because a concurrent repack can move objects during the check.
   await verify().catch(verify);
@@ -60,24 +60,29 @@ export async function verifyRepository(git: Git, repository: string): Promise<vo
  * Streams a pack of everything reachable from the refs. A force push can leave a release's commit without a ref, so any
  * of `commits` that still exist are included too.
  */
-export async function* packOf(git: Git, repository: string, { refs }: Refs, commits: string[]): AsyncGenerator<Buffer> {
+export async function* streamPack(
+  git: Git,
+  repository: string,
+  { refs }: RepositoryRefs,
+  commits: string[],
+): AsyncGenerator<Buffer> {
   await verifyPacks(git, repository);
-  const looked = await git.run(repository, ['cat-file', '--batch-check'], {
+  const objectInfo = await git.run(repository, ['cat-file', '--batch-check'], {
     input: commits.map((each) => `${each}\n`).join(''),
   });
-  const tips = [...(refs.match(/^\w+/gm) ?? []), ...(looked.match(/^\w+(?= commit )/gm) ?? [])];
+  const tips = [...(refs.match(/^\w+/gm) ?? []), ...(objectInfo.match(/^\w+(?= commit )/gm) ?? [])];
   const child = git.spawn(repository, ['pack-objects', '--revs', '--stdout', '--quiet', '--delta-base-offset']);
-  const output = outputOf(child);
+  const output = readChildOutput(child);
   child.stdin.end(tips.map((each) => `${each}\n`).join(''));
   yield* output;
 }
 
-export async function writeRefs(repository: string, { head, refs, shallow }: Refs): Promise<void> {
+export async function writeRefs(repository: string, { head, refs, shallow }: RepositoryRefs): Promise<void> {
   await writeFile(join(repository, 'HEAD'), head);
   await writeFile(join(repository, 'packed-refs'), refs);
   if (shallow) await writeFile(join(repository, 'shallow'), shallow);
 }
 
-export async function indexPack(git: Git, repository: string, chunks: Member['chunks']): Promise<void> {
-  await feed(git.spawn(repository, ['index-pack', '--stdin']), chunks);
+export async function indexPack(git: Git, repository: string, chunks: BackupMember['chunks']): Promise<void> {
+  await writeToChild(git.spawn(repository, ['index-pack', '--stdin']), chunks);
 }

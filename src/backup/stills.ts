@@ -9,15 +9,15 @@ import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Db } from '../db/schema.js';
-import { socketIn } from '../lib/data-folder.js';
+import { openSocketPath } from '../lib/data-folder.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Fleet } from '../machines/fleet.js';
-import { liveFolders } from '../machines/host/pipes.js';
+import { runningMachineFolders } from '../machines/host/pipes.js';
 
 const SOCKET = 'stills.sock';
 
 /** Listens on the socket through which a backup asks for a disk to be quiesced. */
-export async function offerStills(options: {
+export async function startQuiesceServer(options: {
   data: string;
   db: Db;
   fleet: Fleet;
@@ -27,33 +27,34 @@ export async function offerStills(options: {
   const clients = new Set<Socket>();
 
   /** Runs `task` with every machine that uses the disk paused. `id` is a machine's id or, for a volume, its app's. */
-  async function hold(id: string, task: () => Promise<unknown>): Promise<unknown> {
+  async function quiesce(id: string, task: () => Promise<unknown>): Promise<unknown> {
     const users = await db
       .selectFrom('machines')
       .select('id')
       .where((each) => each.or([each('id', '=', id), each.and([each('app_id', '=', id), each('purpose', '=', 'app')])]))
       .execute();
-    const held = users.reduce(
-      (inner, machine) => () => fleet.withTurn(machine.id, ({ guest }) => (guest ? guest.whileStill(inner) : inner())),
+    const wrappedTask = users.reduce(
+      (inner, machine) => () =>
+        fleet.withLock(machine.id, ({ guest }) => (guest ? guest.whileQuiesced(inner) : inner())),
       task,
     );
-    return held();
+    return wrappedTask();
   }
 
   const server = createServer((client) => {
-    const left = new Promise((resolve) => client.on('error', () => {}).once('close', resolve));
+    const disconnected = new Promise((resolve) => client.on('error', () => {}).once('close', resolve));
     clients.add(client);
-    void left.then(() => clients.delete(client));
+    void disconnected.then(() => clients.delete(client));
     client.once('data', (id: Buffer) =>
-      hold(`${id}`, () => {
+      quiesce(`${id}`, () => {
         client.write('still');
-        return left;
+        return disconnected;
       })
         .catch((error: unknown) => log.warn({ err: error }, 'could not hold a disk still for a backup'))
         .finally(() => client.destroy()),
     );
   });
-  const socket = await socketIn(data, SOCKET);
+  const socket = await openSocketPath(data, SOCKET);
   await rm(join(data, SOCKET), { force: true });
   await once(server.listen(socket.path), 'listening');
   return {
@@ -66,13 +67,13 @@ export async function offerStills(options: {
 }
 
 /** Runs `copy` while the server, if one is running, keeps the disk quiesced. */
-export async function whileStill(data: string, id: string, copy: () => Promise<void>): Promise<void> {
-  const socket = await socketIn(data, SOCKET);
+export async function withQuiescedDisk(data: string, id: string, copy: () => Promise<void>): Promise<void> {
+  const socket = await openSocketPath(data, SOCKET);
   const client = connect(socket.path).on('error', () => {});
   try {
     const failure = await once(client, 'connect').then(() => undefined, errorCode);
     if (failure === 'ENOENT' || failure === 'ECONNREFUSED') {
-      if ((await liveFolders(data)).length === 0) return await copy();
+      if ((await runningMachineFolders(data)).length === 0) return await copy();
       const message = 'Machines are running, and there is no server to pause them for the backup.';
       throw new BerthError({ code: 'in_use', message, fix: "Start the server, or run 'berth stop-machines'." });
     }

@@ -11,7 +11,7 @@ import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
 
 /** Access to all of a server's stored data from a separate process, such as a backup or fsck. */
-export interface Store {
+export interface ServerData {
   config: Config;
   database: Database;
   git: Git;
@@ -22,25 +22,25 @@ export interface Store {
 }
 
 /** Throws unless the server's secret decrypts every one of `rows`. */
-export async function checkSecretOpens(
-  { config, database }: Store,
+export async function assertSecretDecrypts(
+  { config, database }: ServerData,
   rows: { name: string; sealed: Buffer }[],
 ): Promise<void> {
   const vault = createVault({ db: database.db, secret: await loadSecret(config.data, config.secret) });
   for (const { name, sealed } of rows) vault.unseal(name, sealed);
 }
 
-export function disksOf(config: Config): AllDisks {
+export function openDisksForConfig(config: Config): AllDisks {
   return openDisks(config.data, openIncus(config, { images: createImageStore(config) }));
 }
 
-export async function openStore(config: Config, database: Database): Promise<Store> {
+export async function openServerData(config: Config, database: Database): Promise<ServerData> {
   const { storage } = config;
   const [git, blobs] = [await createGit(), await openBlobStore(config)];
   return {
     ...{ config, database, git, blobs },
     manifests: createManifests({ blobs }),
     repositories: await openRepositories({ storage, git }),
-    disks: disksOf(config),
+    disks: openDisksForConfig(config),
   };
 }

@@ -7,21 +7,23 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import type { Db } from '../db/schema.js';
-import { damaged, type Member } from './container.js';
+import { type BackupMember, damagedBackupError } from './container.js';
 
 /**
  * An SQL condition that selects Berth's own tables. A hosted Postgres may come with extensions that have tables too.
  */
-const OWN = `relnamespace = current_schema()::regnamespace and relkind = 'r' and relname not like 'kysely%'
+const IS_BERTH_TABLE = `relnamespace = current_schema()::regnamespace and relkind = 'r' and relname not like 'kysely%'
   and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = pg_class.oid and deptype = 'e')`;
 
 async function tableNames(client: pg.Client): Promise<string[]> {
-  const { rows } = await client.query<{ name: string }>(`select relname as name from pg_class where ${OWN} order by 1`);
+  const { rows } = await client.query<{ name: string }>(
+    `select relname as name from pg_class where ${IS_BERTH_TABLE} order by 1`,
+  );
   return rows.map(({ name }) => name);
 }
 
 /** Yields each table as a backup member. Call this inside a transaction that reads a single snapshot. */
-export async function* dumpTables(client: pg.Client): AsyncGenerator<Member> {
+export async function* dumpTables(client: pg.Client): AsyncGenerator<BackupMember> {
   await client.query("set local datestyle = 'ISO'; set local intervalstyle = 'postgres'");
   for (const name of await tableNames(client))
     yield { name: `tables/${name}`, chunks: client.query(copyTo(`copy ${client.escapeIdentifier(name)} to stdout`)) };
@@ -31,16 +33,16 @@ export async function* dumpTables(client: pg.Client): AsyncGenerator<Member> {
  * Whether a backup can be restored into the database: it has no tables, or only the empty ones left by a failed restore
  * at this `migration`.
  */
-export async function canTakeRows(db: Db, migration: string): Promise<boolean> {
+export async function canRestoreInto(db: Db, migration: string): Promise<boolean> {
   const { rows: tables } = await sql<{
     name: string;
-  }>`select relname as name from pg_class where ${sql.raw(OWN)}`.execute(db);
+  }>`select relname as name from pg_class where ${sql.raw(IS_BERTH_TABLE)}`.execute(db);
   if (tables.length === 0) return true;
-  const { rows: ours } =
+  const { rows: berthSchema } =
     await sql`select where to_regclass('kysely_migration') is not null and to_regclass('secrets') is not null`.execute(
       db,
     );
-  if (ours.length === 0) return false;
+  if (berthSchema.length === 0) return false;
   // Every server stores its host key at its first start.
   const { rows: unused } = await sql`select from kysely_migration
     having max(name) = ${migration} and not exists (select from secrets)`.execute(db);
@@ -49,7 +51,7 @@ export async function canTakeRows(db: Db, migration: string): Promise<boolean> {
 
 export interface TableLoader {
   /** Loads one table. Resolves to false, without reading anything, if the migrations do not create that table. */
-  load(name: string, chunks: Member['chunks']): Promise<boolean>;
+  load(name: string, chunks: BackupMember['chunks']): Promise<boolean>;
   /** Restores the foreign keys, which checks every reference. The transaction stays open. */
   finish(): Promise<void>;
 }
@@ -58,16 +60,18 @@ export interface TableLoader {
  * Begins a transaction and empties the tables. Foreign keys and triggers are disabled table by table, so this needs
  * ownership of the tables but not a superuser.
  */
-export async function startLoading(client: pg.Client): Promise<TableLoader> {
+export async function beginTableLoad(client: pg.Client): Promise<TableLoader> {
   await client.query('begin');
   const missing = new Set(await tableNames(client));
   const tables = [...missing].map(client.escapeIdentifier);
-  const { rows: keys } = await client.query<{ off: string; on: string }>(`select
+  const { rows: foreignKeys } = await client.query<{ off: string; on: string }>(`select
     format('alter table %s drop constraint %I', conrelid::regclass, conname) as off,
     format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(pg_constraint.oid)) as on
-    from pg_constraint join pg_class on pg_class.oid = conrelid where contype = 'f' and ${OWN}`);
-  const triggers = (how: string): string[] => tables.map((table) => `alter table ${table} ${how} trigger user`);
-  await client.query([...keys.map(({ off }) => off), ...triggers('disable'), `truncate ${tables.join()}`].join(';'));
+    from pg_constraint join pg_class on pg_class.oid = conrelid where contype = 'f' and ${IS_BERTH_TABLE}`);
+  const triggers = (action: string): string[] => tables.map((table) => `alter table ${table} ${action} trigger user`);
+  await client.query(
+    [...foreignKeys.map(({ off }) => off), ...triggers('disable'), `truncate ${tables.join()}`].join(';'),
+  );
 
   return {
     async load(name, chunks) {
@@ -76,12 +80,12 @@ export async function startLoading(client: pg.Client): Promise<TableLoader> {
       return true;
     },
     async finish() {
-      if (missing.size > 0) throw damaged(`it lacks the table ${[...missing][0]}`);
+      if (missing.size > 0) throw damagedBackupError(`it lacks the table ${[...missing][0]}`);
       const { rows: counters } = await client.query<{ set: string }>(`select
         format('select setval(%L, coalesce(max(%I), 0) + 1, false) from %I', pg_get_serial_sequence(quote_ident(relname), attname), attname, relname) as set
-        from pg_attribute join pg_class on pg_class.oid = attrelid where attidentity <> '' and ${OWN}`);
+        from pg_attribute join pg_class on pg_class.oid = attrelid where attidentity <> '' and ${IS_BERTH_TABLE}`);
       await client.query(
-        [...keys.map(({ on }) => on), ...triggers('enable'), ...counters.map(({ set }) => set)].join(';'),
+        [...foreignKeys.map(({ on }) => on), ...triggers('enable'), ...counters.map(({ set }) => set)].join(';'),
       );
     },
   };

@@ -4,10 +4,10 @@ import { removeTree } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
 import type { BulkJob } from './bulk-worker.js';
 
-const JOB = { blobs: 250, bytes: 1e6 };
+const JOB_LIMITS = { blobs: 250, bytes: 1e6 };
 
 /** Writes many small blobs in a worker thread, with one disk sync for all of them instead of one each. */
-export interface Bulk {
+export interface BulkWriter {
   /** Queues a blob. Resolves when the writer can accept more. */
   add(path: string, content: Buffer): Promise<void>;
   /** Syncs the blobs to disk, then renames each to its final path. */
@@ -17,11 +17,11 @@ export interface Bulk {
 }
 
 /** Starts a bulk writer. `folder` is an unused path on the same file system as the blobs. */
-export function startBulk(folder: string): Bulk {
+export function startBulkWriter(folder: string): BulkWriter {
   const worker = new Worker(new URL('./bulk-worker.js', import.meta.url), { workerData: folder });
   const failed = once(worker, 'exit').then(() => Promise.reject(new Error('the thread that writes blobs has ended')));
-  let [held, size] = [new Map<string, Buffer>(), 0];
-  let last: Promise<unknown> = Promise.resolve();
+  let [pending, size] = [new Map<string, Buffer>(), 0];
+  let lastJob: Promise<unknown> = Promise.resolve();
   failed.catch(() => {});
 
   /**
@@ -29,18 +29,18 @@ export function startBulk(folder: string): Bulk {
    * gathered.
    */
   function send(job: BulkJob): Promise<unknown> {
-    const before = last;
-    last = before.then(() => {
+    const previousJob = lastJob;
+    lastJob = previousJob.then(() => {
       worker.postMessage(job);
       return Promise.race([once(worker, 'message'), failed]);
     });
-    last.catch(() => {});
-    return before;
+    lastJob.catch(() => {});
+    return previousJob;
   }
 
-  function sendHeld(): Promise<unknown> {
-    const all = [...held];
-    [held, size] = [new Map(), 0];
+  function sendPending(): Promise<unknown> {
+    const all = [...pending];
+    [pending, size] = [new Map(), 0];
     return send({
       bytes: Buffer.concat(all.map(([, content]) => content)),
       blobs: all.map(([path, { length }]) => [path, length]),
@@ -50,12 +50,12 @@ export function startBulk(folder: string): Bulk {
   return {
     async add(path, content) {
       size += content.length;
-      if (held.set(path, content).size >= JOB.blobs || size >= JOB.bytes) await sendHeld();
+      if (pending.set(path, content).size >= JOB_LIMITS.blobs || size >= JOB_LIMITS.bytes) await sendPending();
     },
     async finish() {
-      await sendHeld().then(() => last);
+      await sendPending().then(() => lastJob);
       await runTool('sync', ['--file-system', folder]);
-      await send(undefined).then(() => last);
+      await send(undefined).then(() => lastJob);
     },
     close: () => worker.terminate().then(() => removeTree(folder)),
   };

@@ -12,13 +12,13 @@ export interface CompressJob {
 }
 
 /** Brotli's best level manages about 1 MB a second, which is too slow for big files. */
-const BEST_BROTLI_UP_TO = 512_000;
+const BEST_BROTLI_MAX_BYTES = 512_000;
 const WORTHWHILE_RATIO = 0.95;
 
 function brotli(content: Buffer): Buffer {
   return brotliCompressSync(content, {
     params: {
-      [constants.BROTLI_PARAM_QUALITY]: content.length <= BEST_BROTLI_UP_TO ? 11 : 7,
+      [constants.BROTLI_PARAM_QUALITY]: content.length <= BEST_BROTLI_MAX_BYTES ? 11 : 7,
       [constants.BROTLI_PARAM_SIZE_HINT]: content.length,
     },
   });
@@ -29,10 +29,10 @@ function brotli(content: Buffer): Buffer {
  * tried again.
  */
 function save(path: string, original: Buffer, compressed: Buffer): void {
-  const draft = `${path}.${randomBytes(6).toString('hex')}`;
+  const tempPath = `${path}.${randomBytes(6).toString('hex')}`;
   mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-  writeFileSync(draft, compressed.length < original.length * WORTHWHILE_RATIO ? compressed : '', { flush: true });
-  renameSync(draft, path);
+  writeFileSync(tempPath, compressed.length < original.length * WORTHWHILE_RATIO ? compressed : '', { flush: true });
+  renameSync(tempPath, path);
 }
 
 // On Linux a priority belongs to a thread, so this slows only the compression.

@@ -28,45 +28,47 @@ export function isCompressible(name: string, file: FileEntry): boolean {
 /**
  * Keeps Brotli and gzip copies of blobs. One low-priority thread creates each copy once, and no request waits for it.
  */
-export interface Compressed {
+export interface CompressedBlobs {
   path(hash: string, encoding: Encoding): string;
   /** Returns the cached result of `lookUp`, if any. */
-  known(hash: string): CompressedSizes | undefined;
-  forget(hash: string): void;
+  cachedSizes(hash: string): CompressedSizes | undefined;
+  invalidate(hash: string): void;
   /** Reads the sizes of a blob's compressed copies. If they do not exist yet, queues the blob with high priority. */
-  look(hash: string): Promise<CompressedSizes>;
+  lookUp(hash: string): Promise<CompressedSizes>;
   /** Queues blobs that are likely to be requested, with low priority. */
-  prepare(hashes: Iterable<string>): void;
+  precompress(hashes: Iterable<string>): void;
   /** Removes a blob's copies. */
   remove(hash: string): Promise<void>;
   close(): Promise<void>;
 }
 
-export function createCompressed(options: { storage: string; blobs: BlobStore; log: Logger }): Compressed {
+export function createCompressedBlobs(options: { storage: string; blobs: BlobStore; log: Logger }): CompressedBlobs {
   const { storage, blobs, log } = options;
   const sizes = new LRUCache<string, CompressedSizes>({ max: 20_000 });
-  const wanted = new Set<string>();
-  const expected = new Set<string>();
+  const highPriority = new Set<string>();
+  const lowPriority = new Set<string>();
   let worker: Worker | undefined;
   let current: string | undefined;
-  let idle: NodeJS.Timeout | undefined;
+  let idleTimer: NodeJS.Timeout | undefined;
   let closed = false;
 
   const path = (hash: string, encoding: Encoding): string =>
     join(storage, 'compressed', hash.slice(0, 2), `${hash}.${encoding}`);
 
-  function finish(failure: unknown): void {
+  function finishJob(failure: unknown): void {
     if (failure) log.warn({ hash: current, reason: String(failure) }, 'could not compress a file');
     if (current && !failure) sizes.delete(current);
     current = undefined;
-    next();
+    startNextJob();
   }
 
   function startWorker(): Worker {
-    return new Worker(new URL('./compress-worker.js', import.meta.url)).on('message', finish).on('error', (error) => {
-      worker = undefined;
-      finish(error);
-    });
+    return new Worker(new URL('./compress-worker.js', import.meta.url))
+      .on('message', finishJob)
+      .on('error', (error) => {
+        worker = undefined;
+        finishJob(error);
+      });
   }
 
   async function stopWorker(): Promise<void> {
@@ -75,16 +77,16 @@ export function createCompressed(options: { storage: string; blobs: BlobStore; l
     await stopping?.terminate();
   }
 
-  function next(): void {
+  function startNextJob(): void {
     if (current || closed) return;
-    clearTimeout(idle);
-    [current] = wanted.size > 0 ? wanted : expected;
+    clearTimeout(idleTimer);
+    [current] = highPriority.size > 0 ? highPriority : lowPriority;
     if (!current) {
-      idle = setTimeout(stopWorker, IDLE_WORKER_MS).unref();
+      idleTimer = setTimeout(stopWorker, IDLE_WORKER_MS).unref();
       return;
     }
-    wanted.delete(current);
-    expected.delete(current);
+    highPriority.delete(current);
+    lowPriority.delete(current);
     worker ??= startWorker();
     const job: CompressJob = { source: blobs.path(current), br: path(current, 'br'), gzip: path(current, 'gzip') };
     worker.postMessage(job);
@@ -92,29 +94,29 @@ export function createCompressed(options: { storage: string; blobs: BlobStore; l
 
   return {
     path,
-    known: (hash) => sizes.get(hash),
-    forget: (hash) => void sizes.delete(hash),
-    async look(hash) {
+    cachedSizes: (hash) => sizes.get(hash),
+    invalidate: (hash) => void sizes.delete(hash),
+    async lookUp(hash) {
       const [br, gzip] = await Promise.all([ifPresent(stat(path(hash, 'br'))), ifPresent(stat(path(hash, 'gzip')))]);
       const found = { br: br?.size ?? 0, gzip: gzip?.size ?? 0 };
       sizes.set(hash, found);
       if (!br || !gzip) {
-        if (wanted.size < MAX_QUEUED) wanted.add(hash);
-        next();
+        if (highPriority.size < MAX_QUEUED) highPriority.add(hash);
+        startNextJob();
       }
       return found;
     },
-    prepare(hashes) {
-      for (const hash of hashes) if (expected.size < MAX_QUEUED) expected.add(hash);
-      next();
+    precompress(hashes) {
+      for (const hash of hashes) if (lowPriority.size < MAX_QUEUED) lowPriority.add(hash);
+      startNextJob();
     },
     async remove(hash) {
-      for (const memory of [sizes, wanted, expected]) memory.delete(hash);
+      for (const collection of [sizes, highPriority, lowPriority]) collection.delete(hash);
       await Promise.all([rm(path(hash, 'br'), { force: true }), rm(path(hash, 'gzip'), { force: true })]);
     },
     async close() {
       closed = true;
-      clearTimeout(idle);
+      clearTimeout(idleTimer);
       await stopWorker();
     },
   };

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { startTurn } from '../lib/turn.js';
+import { startTimeSlice } from '../lib/turn.js';
 import type { BlobBatch, BlobStore } from './store.js';
 
 /*
@@ -8,7 +8,7 @@ import type { BlobBatch, BlobStore } from './store.js';
  */
 const [HEAD, TAIL] = ['{"version":1,"entries":[', ']}'];
 /** A large folder's JSON is broken into lines, so that it can be written and read a line at a time. */
-const ENTRIES_A_LINE = 1000;
+const ENTRIES_PER_LINE = 1000;
 const LINE_BREAK = ',\n';
 const CACHED_JSON_BYTES = 16e6;
 const MAX_LINK_HOPS = 16;
@@ -50,10 +50,10 @@ export interface WithheldEntry {
   reason: WithheldReason;
 }
 
-export type Entry = FileEntry | FolderEntry | LinkEntry | WithheldEntry;
-export type Folder = Map<string, Entry>;
+export type ManifestEntry = FileEntry | FolderEntry | LinkEntry | WithheldEntry;
+export type ManifestFolder = Map<string, ManifestEntry>;
 
-export interface Found {
+export interface ResolvedEntry {
   entry: FileEntry | Pick<FolderEntry, 'type' | 'hash'>;
   /** The entry's real path, after following links. */
   path: string[];
@@ -61,45 +61,45 @@ export interface Found {
 
 /** Reads and writes release manifests, and caches their parsed folders. */
 export interface Manifests {
-  folder(hash: string): Promise<Folder>;
-  save(folder: Folder, batch: BlobBatch): Promise<string>;
+  folder(hash: string): Promise<ManifestFolder>;
+  save(folder: ManifestFolder, batch: BlobBatch): Promise<string>;
   /**
    * Resolves a path, following links that stay inside `root`. Returns undefined for other links and for withheld
    * entries.
    */
-  find(root: string, path: string[]): Promise<Found | undefined>;
+  find(root: string, path: string[]): Promise<ResolvedEntry | undefined>;
 }
 
-async function encode(folder: Folder): Promise<Buffer> {
-  const turn = startTurn();
+async function encode(folder: ManifestFolder): Promise<Buffer> {
+  const timeSlice = startTimeSlice();
   const entries = [...folder];
   const parts = [Buffer.from(HEAD)];
-  for (let at = 0; at < entries.length; at += ENTRIES_A_LINE) {
-    if (turn.isOver()) await turn.next();
-    const line = JSON.stringify(entries.slice(at, at + ENTRIES_A_LINE)).slice(1, -1);
-    parts.push(Buffer.from(at > 0 ? LINE_BREAK + line : line));
+  for (let offset = 0; offset < entries.length; offset += ENTRIES_PER_LINE) {
+    if (timeSlice.isOver()) await timeSlice.next();
+    const line = JSON.stringify(entries.slice(offset, offset + ENTRIES_PER_LINE)).slice(1, -1);
+    parts.push(Buffer.from(offset > 0 ? LINE_BREAK + line : line));
   }
   return Buffer.concat([...parts, Buffer.from(TAIL)]);
 }
 
-async function decode(json: Buffer, hash: string): Promise<Folder> {
+async function decode(json: Buffer, hash: string): Promise<ManifestFolder> {
   const end = json.length - TAIL.length;
   if (json.toString('utf8', 0, HEAD.length) !== HEAD || json.toString('utf8', end) !== TAIL)
     throw new Error(`manifest ${hash} has an unknown format`);
-  const turn = startTurn();
-  const folder: Folder = new Map();
-  for (let at = HEAD.length; at < end; ) {
-    if (turn.isOver()) await turn.next();
-    const found = json.indexOf(LINE_BREAK, at);
+  const timeSlice = startTimeSlice();
+  const folder: ManifestFolder = new Map();
+  for (let offset = HEAD.length; offset < end; ) {
+    if (timeSlice.isOver()) await timeSlice.next();
+    const found = json.indexOf(LINE_BREAK, offset);
     const stop = found < 0 ? end : found;
-    for (const [name, entry] of JSON.parse(`[${json.toString('utf8', at, stop)}]`)) folder.set(name, entry);
-    at = stop + LINE_BREAK.length;
+    for (const [name, entry] of JSON.parse(`[${json.toString('utf8', offset, stop)}]`)) folder.set(name, entry);
+    offset = stop + LINE_BREAK.length;
   }
   return folder;
 }
 
 export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
-  const cache = new LRUCache<string, { folder: Folder; bytes: number }>({
+  const cache = new LRUCache<string, { folder: ManifestFolder; bytes: number }>({
     maxSize: CACHED_JSON_BYTES,
     // Cap the size so that even a huge folder is cached. Otherwise every request would parse it again.
     sizeCalculation: ({ bytes }) => Math.min(bytes + 200, CACHED_JSON_BYTES / 2),
@@ -109,7 +109,7 @@ export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
       return { folder: await decode(json, hash), bytes: json.length };
     },
   });
-  const folder = async (hash: string): Promise<Folder> => (await cache.forceFetch(hash)).folder;
+  const folder = async (hash: string): Promise<ManifestFolder> => (await cache.forceFetch(hash)).folder;
 
   return {
     folder,
@@ -120,24 +120,24 @@ export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
       return hash;
     },
     async find(root, path) {
-      const trail: Found[] = [{ entry: { type: 'folder', hash: root }, path: [] }];
-      const ahead = path.toReversed();
+      const ancestors: ResolvedEntry[] = [{ entry: { type: 'folder', hash: root }, path: [] }];
+      const remaining = path.toReversed();
       let hops = 0;
-      for (let name = ahead.pop(); name !== undefined; name = ahead.pop()) {
-        const here = trail.at(-1);
-        if (here?.entry.type !== 'folder') return undefined;
+      for (let name = remaining.pop(); name !== undefined; name = remaining.pop()) {
+        const current = ancestors.at(-1);
+        if (current?.entry.type !== 'folder') return undefined;
         if (name === '' || name === '.') continue;
         if (name === '..') {
-          trail.pop();
+          ancestors.pop();
           continue;
         }
-        const entry = (await folder(here.entry.hash)).get(name);
+        const entry = (await folder(current.entry.hash)).get(name);
         if (!entry || entry.type === 'withheld') return undefined;
-        if (entry.type !== 'link') trail.push({ entry, path: [...here.path, name] });
+        if (entry.type !== 'link') ancestors.push({ entry, path: [...current.path, name] });
         else if (++hops > MAX_LINK_HOPS || !/^[^/]/.test(entry.target)) return undefined;
-        else ahead.push(...entry.target.split('/').reverse());
+        else remaining.push(...entry.target.split('/').reverse());
       }
-      return trail.at(-1);
+      return ancestors.at(-1);
     },
   };
 }

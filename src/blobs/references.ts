@@ -1,7 +1,7 @@
 import type { Manifests } from './manifest.js';
 
 /** Returns the hash of every blob that these releases refer to. */
-export async function blobsOf(
+export async function referencedBlobs(
   manifests: Manifests,
   releases: { manifest: string | null; bundle: string | null }[],
   signal?: AbortSignal,

@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
 import { type FileHandle, mkdir, open, readdir, readFile, rename, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { createDiskRoom, type DiskRoom } from '../lib/disk-room.js';
+import { createDiskSpaceGuard, type DiskSpaceGuard } from '../lib/disk-room.js';
 import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
-import { type Bulk, startBulk } from './bulk.js';
+import { type BulkWriter, startBulkWriter } from './bulk.js';
 
 /**
  * Writers hold this lock shared, so that the garbage collector cannot remove a blob that a deploy has just found and is
@@ -16,7 +16,7 @@ const ABANDONED_AFTER_SECONDS = 86_400;
  * The number of blobs in a batch that are written individually. Beyond it, a worker thread and one sync of the whole
  * file system are cheaper.
  */
-const ONE_BY_ONE = 200;
+const BULK_THRESHOLD = 200;
 
 /**
  * Writes blobs and returns their hashes. The blobs may not exist until the batch has ended, so nothing may refer to
@@ -30,7 +30,7 @@ export interface BlobBatch {
 /** Stores file contents, each once under its SHA-256. A blob that exists is always complete. */
 export interface BlobStore {
   /** Guards the free space on the disk that holds the blobs and the repositories. */
-  room: DiskRoom;
+  room: DiskSpaceGuard;
   path(hash: string): string;
   read(hash: string): Promise<Buffer>;
   size(hash: string): Promise<number>;
@@ -64,7 +64,7 @@ export async function openBlobStore({
     await Promise.all([syncPath(root), syncPath(storage)]);
   }
 
-  const room = createDiskRoom(storage, limits.diskReserve);
+  const room = createDiskSpaceGuard(storage, limits.diskReserve);
   const path = (hash: string): string => join(root, hash.slice(0, 2), hash);
   const scratchPath = (): string => join(scratch, randomName());
 
@@ -73,15 +73,15 @@ export async function openBlobStore({
    * it is synced.
    */
   async function store(fill: (file: FileHandle) => Promise<string>): Promise<string> {
-    const draft = scratchPath();
-    const file = await open(draft, 'wx', 0o400);
+    const tempPath = scratchPath();
+    const file = await open(tempPath, 'wx', 0o400);
     try {
       const hash = await fill(file);
       await file.datasync();
-      await rename(draft, path(hash));
+      await rename(tempPath, path(hash));
       return hash;
     } catch (error) {
-      await rm(draft, { force: true });
+      await rm(tempPath, { force: true });
       throw error;
     } finally {
       await file.close();
@@ -92,25 +92,25 @@ export async function openBlobStore({
     // The folders to sync. Those of existing blobs are included, because another deploy may have renamed one into place
     // without syncing yet.
     const folders = new Set<string>();
-    const noted = (hash: string): string => {
+    const markForSync = (hash: string): string => {
       folders.add(dirname(path(hash)));
       return hash;
     };
-    let [count, over] = [0, false];
-    let bulk: Bulk | undefined;
+    let [count, ended] = [0, false];
+    let bulk: BulkWriter | undefined;
     const batch: BlobBatch = {
       async put(content) {
-        if (over) throw new Error('the batch has ended');
+        if (ended) throw new Error('the batch has ended');
         const hash = createHash('sha256').update(content).digest('hex');
-        if (++count > ONE_BY_ONE) {
-          bulk ??= startBulk(scratchPath());
+        if (++count > BULK_THRESHOLD) {
+          bulk ??= startBulkWriter(scratchPath());
           await bulk.add(path(hash), content);
-          return noted(hash);
+          return markForSync(hash);
         }
         const now = new Date();
         const touched = await ifPresent(utimes(path(hash), now, now).then(() => true));
         if (!touched) await store((file) => file.writeFile(content).then(() => hash));
-        return noted(hash);
+        return markForSync(hash);
       },
       async putStream(chunks) {
         const hash = await store(async (file) => {
@@ -121,7 +121,7 @@ export async function openBlobStore({
           }
           return digest.digest('hex');
         });
-        return noted(hash);
+        return markForSync(hash);
       },
     };
     try {
@@ -130,7 +130,7 @@ export async function openBlobStore({
       await Promise.all([...folders].map(syncPath));
       return result;
     } finally {
-      over = true;
+      ended = true;
       await bulk?.close();
     }
   }

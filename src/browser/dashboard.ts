@@ -1,10 +1,10 @@
 /** Adds copy buttons and double-submit protection to every dashboard page. The pages also work without this script. */
-import { all, element, find } from './dom.js';
+import { createElement, find, findAll } from './dom.js';
 
 const COPIED_MS = 1500;
 
 function addCopyButton(box: HTMLElement, text: string): void {
-  const button = box.appendChild(element('button', 'Copy'));
+  const button = box.appendChild(createElement('button', 'Copy'));
   button.addEventListener('click', async () => {
     await navigator.clipboard.writeText(text);
     button.textContent = 'Copied';
@@ -13,8 +13,8 @@ function addCopyButton(box: HTMLElement, text: string): void {
 }
 
 if (navigator.clipboard) {
-  for (const box of all('.copyable')) addCopyButton(box, find('pre', box).textContent ?? '');
-  for (const box of all('.outcome.good')) {
+  for (const box of findAll('.copyable')) addCopyButton(box, find('pre', box).textContent ?? '');
+  for (const box of findAll('.outcome.good')) {
     const [secret] = /\bberth_[\w-]{43}$|\S+\/_berth\/link\/\S+$|\bssh .*join@.*$/m.exec(box.textContent ?? '') ?? [];
     if (secret) addCopyButton(box, secret);
   }
@@ -27,5 +27,5 @@ addEventListener('submit', (event) => {
   form.ariaBusy = 'true';
 });
 addEventListener('pageshow', () => {
-  for (const form of all('form')) form.ariaBusy = null;
+  for (const form of findAll('form')) form.ariaBusy = null;
 });

@@ -12,14 +12,14 @@ const SAMPLE_ROWS = 100;
 const MAX_NOTES = 10;
 const NUMBER = /^([-+−]?) ?[$€£¥]? ?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+]?\d+)? ?[%$€£]?$/i;
 
-export const ROWS_AT_ONCE = 200;
+export const ROWS_PER_PAGE = 200;
 export const MAX_COLUMNS = 200;
 
 /**
  * The type of Papa Parse's `parse`. It is declared here because the published types would bring browser globals into
  * the server's code.
  */
-export type Parse = (
+export type CsvParser = (
   text: string,
   config: { delimiter: string; preview: number; newline: string; skipEmptyLines: 'greedy' },
 ) => { data: string[][]; errors: { code: string }[] };
@@ -31,16 +31,16 @@ export interface Sheet {
   header: string[];
   rows: string[][];
   /** True if a quote is never closed, in which case one cell may contain all the rows after it. */
-  openQuote: boolean;
+  hasUnclosedQuote: boolean;
 }
 
-const filled = (row: string[]): string[] => row.filter((cell) => cell.trim() !== '');
+const nonEmptyCells = (row: string[]): string[] => row.filter((cell) => cell.trim() !== '');
 
 /** Picks the delimiter that gives the most rows with the same number of columns. */
-function guessDelimiter(rowsWith: (delimiter: string) => string[][], usual: string): string {
-  let best = { delimiter: usual, score: 0 };
+function guessDelimiter(parseWith: (delimiter: string) => string[][], fallback: string): string {
+  let best = { delimiter: fallback, score: 0 };
   for (const delimiter of DELIMITERS) {
-    const widths = rowsWith(delimiter).map((row) => row.length);
+    const widths = parseWith(delimiter).map((row) => row.length);
     const score = Math.max(0, ...widths.map((width) => (width > 1 ? widths.filter((w) => w === width).length : 0)));
     // Require a third of the rows to agree, because a few lines of a single-column list contain a comma by chance.
     if (score > best.score && score * 3 >= widths.length) best = { delimiter, score };
@@ -48,11 +48,11 @@ function guessDelimiter(rowsWith: (delimiter: string) => string[][], usual: stri
   return best.delimiter;
 }
 
-function headerIndex(rows: string[][]): number {
-  const widths = rows.slice(0, SAMPLE_ROWS).map((row) => filled(row).length);
-  const usual = widths.sort((a, b) => a - b)[Math.floor(widths.length / 2)] ?? 0;
+function findHeaderRow(rows: string[][]): number {
+  const widths = rows.slice(0, SAMPLE_ROWS).map((row) => nonEmptyCells(row).length);
+  const medianWidth = widths.sort((a, b) => a - b)[Math.floor(widths.length / 2)] ?? 0;
   const isNote = (row: string[]): boolean =>
-    row[0]?.trim() !== '' && filled(row).length < Math.max(usual / 2, Math.min(usual, 2));
+    row[0]?.trim() !== '' && nonEmptyCells(row).length < Math.max(medianWidth / 2, Math.min(medianWidth, 2));
   const first = rows.slice(0, MAX_NOTES + 1).findIndex((row) => !isNote(row));
   return Math.max(0, first);
 }
@@ -61,24 +61,32 @@ function headerIndex(rows: string[][]): number {
  * Parses CSV or TSV text. Set `partial` if the text is only the start of the file: its last row may be cut off, so it
  * is dropped.
  */
-export function readSheet(parse: Parse, whole: string, { tabs, partial }: { tabs: boolean; partial: boolean }): Sheet {
-  const [hint = '', named] = /^"?sep=(.)"?(?:\r\n?|\n)/i.exec(whole) ?? [];
+export function parseSheet(
+  parse: CsvParser,
+  whole: string,
+  { tabs, partial }: { tabs: boolean; partial: boolean },
+): Sheet {
+  const [hint = '', declaredDelimiter] = /^"?sep=(.)"?(?:\r\n?|\n)/i.exec(whole) ?? [];
   const text = whole.slice(hint.length).replace(/\r\n?/g, '\n');
-  const read = (from: string, delimiter: string, preview = 0): ReturnType<Parse> =>
+  const read = (from: string, delimiter: string, preview = 0): ReturnType<CsvParser> =>
     parse(from, { delimiter, preview, newline: '\n', skipEmptyLines: 'greedy' });
   const start = text.slice(0, 100_000);
-  const delimiter = named ?? guessDelimiter((each) => read(start, each, SAMPLE_ROWS).data, tabs ? '\t' : ',');
+  const delimiter =
+    declaredDelimiter ?? guessDelimiter((each) => read(start, each, SAMPLE_ROWS).data, tabs ? '\t' : ',');
   const { data, errors } = read(text, delimiter);
-  const all = partial && data.length > 1 ? data.slice(0, -1) : data;
+  const allRows = partial && data.length > 1 ? data.slice(0, -1) : data;
 
-  const at = headerIndex(all);
-  const width = all.reduce((most, row) => Math.max(most, row.findLastIndex((cell) => cell !== '') + 1), 0);
+  const headerRow = findHeaderRow(allRows);
+  const width = allRows.reduce((most, row) => Math.max(most, row.findLastIndex((cell) => cell !== '') + 1), 0);
   return {
     delimiter,
-    notes: all.slice(0, at).map((row) => filled(row).join(' ')),
-    header: Array.from({ length: width }, (_, column) => all[at]?.[column]?.trim() || `Column ${column + 1}`),
-    rows: all.slice(at + 1),
-    openQuote: !partial && errors.some(({ code }) => code === 'MissingQuotes'),
+    notes: allRows.slice(0, headerRow).map((row) => nonEmptyCells(row).join(' ')),
+    header: Array.from(
+      { length: width },
+      (_, column) => allRows[headerRow]?.[column]?.trim() || `Column ${column + 1}`,
+    ),
+    rows: allRows.slice(headerRow + 1),
+    hasUnclosedQuote: !partial && errors.some(({ code }) => code === 'MissingQuotes'),
   };
 }
 
@@ -86,24 +94,26 @@ export function readSheet(parse: Parse, whole: string, { tabs, partial }: { tabs
  * Parses a cell as a number, or returns NaN. Both 1,234.5 and 1.234,5 are accepted. The ambiguous `1,234` is read as a
  * decimal only if the file's delimiter is a semicolon.
  */
-export function numberIn(cell: string, delimiter: string): number {
+export function parseCellNumber(cell: string, delimiter: string): number {
   const [, sign, digits, exponent = ''] = NUMBER.exec(cell.trim()) ?? [];
   if (!digits) return Number.NaN;
   const plain = digits.replace(/[^\d.,]/g, '');
-  const mark = /[.,](?=\d*$)/.exec(plain)?.[0];
-  const onlyGroups = mark === ',' ? /^[1-9]\d{0,2}(,\d{3})+$/ : /^[1-9]\d{0,2}(\.\d{3})+$/;
-  const grouping = onlyGroups.test(plain) && ((mark === ',') !== (delimiter === ';') || plain.length > 7);
-  const [whole = '', fraction = '', more] = mark && !grouping ? plain.split(mark) : [plain];
+  const lastSeparator = /[.,](?=\d*$)/.exec(plain)?.[0];
+  const onlyGroups = lastSeparator === ',' ? /^[1-9]\d{0,2}(,\d{3})+$/ : /^[1-9]\d{0,2}(\.\d{3})+$/;
+  const isThousandsSeparator =
+    onlyGroups.test(plain) && ((lastSeparator === ',') !== (delimiter === ';') || plain.length > 7);
+  const [whole = '', fraction = '', more] =
+    lastSeparator && !isThousandsSeparator ? plain.split(lastSeparator) : [plain];
   if (more !== undefined) return Number.NaN;
   return Number(`${sign && sign !== '+' ? '-' : ''}${whole.replace(/\D/g, '') || 0}.${fraction}${exponent}`);
 }
 
 /** Returns, for each column, whether at least 80% of its non-empty cells on the first page are numbers. */
 export function numericColumns({ header, rows, delimiter }: Sheet): boolean[] {
-  const sample = rows.slice(0, ROWS_AT_ONCE);
+  const sample = rows.slice(0, ROWS_PER_PAGE);
   return header.slice(0, MAX_COLUMNS).map((_, column) => {
-    const cells = filled(sample.map((row) => row[column] ?? ''));
-    const numbers = cells.filter((cell) => !Number.isNaN(numberIn(cell, delimiter)));
+    const cells = nonEmptyCells(sample.map((row) => row[column] ?? ''));
+    const numbers = cells.filter((cell) => !Number.isNaN(parseCellNumber(cell, delimiter)));
     return numbers.length > 0 && numbers.length >= cells.length * 0.8;
   });
 }

@@ -2,7 +2,7 @@
  * The browser side of a terminal into a machine. The dashboard's terminal handler is the other end, and documents the
  * protocol.
  */
-import { element, find } from './dom.js';
+import { createElement, find } from './dom.js';
 
 declare const Terminal: typeof import('@xterm/xterm').Terminal;
 declare const FitAddon: typeof import('@xterm/addon-fit');
@@ -10,7 +10,7 @@ declare const FitAddon: typeof import('@xterm/addon-fit');
 /** Keys that a phone's keyboard lacks. Each gets a button. */
 const KEYS = { Esc: '\x1b', Tab: '\t', 'Ctrl-C': '\x03', 'Ctrl-D': '\x04', Up: '\x1b[A', Down: '\x1b[B' };
 
-const [screen, state, again] = [find('.screen'), find('.card [role=status]'), find('.again')];
+const [screen, statusLine, reconnectButton] = [find('.screen'), find('.card [role=status]'), find('.again')];
 const { fontFamily, backgroundColor: background, color: foreground } = getComputedStyle(screen);
 const terminal = new Terminal({
   fontFamily,
@@ -31,19 +31,19 @@ const sendSize = (): void => send(JSON.stringify({ cols: terminal.cols, rows: te
 
 function connect(): void {
   const path = `${screen.dataset.socket}&cols=${terminal.cols}&rows=${terminal.rows}`;
-  let ending = 'The connection was lost.';
-  state.textContent = 'Connecting. A stopped machine is started first.';
-  again.hidden = true;
+  let closeMessage = 'The connection was lost.';
+  statusLine.textContent = 'Connecting. A stopped machine is started first.';
+  reconnectButton.hidden = true;
   socket = Object.assign(new WebSocket(location.origin.replace('http', 'ws') + path), { binaryType: 'arraybuffer' });
   socket.addEventListener('open', sendSize);
   socket.addEventListener('message', ({ data }) => {
-    if (typeof data === 'string') ending = JSON.parse(data).ended;
+    if (typeof data === 'string') closeMessage = JSON.parse(data).ended;
     else terminal.write(new Uint8Array(data), () => send(JSON.stringify({ drawn: data.byteLength })));
-    if (state.textContent) state.textContent = '';
+    if (statusLine.textContent) statusLine.textContent = '';
   });
   socket.addEventListener('close', () => {
-    state.textContent = ending;
-    again.hidden = false;
+    statusLine.textContent = closeMessage;
+    reconnectButton.hidden = false;
   });
   terminal.focus();
 }
@@ -63,13 +63,13 @@ terminal.attachCustomKeyEventHandler(({ key, shiftKey }) => {
 });
 for (const [name, bytes] of Object.entries(KEYS)) {
   find('.keys')
-    .appendChild(element('button', name))
+    .appendChild(createElement('button', name))
     .addEventListener('click', () => {
       terminal.input(bytes);
       terminal.focus();
     });
 }
-again.addEventListener('click', () => {
+reconnectButton.addEventListener('click', () => {
   terminal.reset();
   connect();
 });

@@ -1,10 +1,10 @@
 /** Handles the buttons that expand or collapse a whole JSON tree. */
-import { all, find } from './dom.js';
+import { find, findAll } from './dom.js';
 
-for (const button of all('[data-open]')) {
+for (const button of findAll('[data-open]')) {
   button.addEventListener('click', () => {
-    for (const [at, branch] of all<HTMLDetailsElement>('.tree details').entries())
-      branch.open = at === 0 || button.dataset.open === 'all';
+    for (const [index, branch] of findAll<HTMLDetailsElement>('.tree details').entries())
+      branch.open = index === 0 || button.dataset.open === 'all';
   });
 }
 find('.tools').hidden = false;

@@ -1,12 +1,12 @@
 /** Publishes the files that are dropped on the page or chosen in its file picker, and shows the upload's progress. */
-import { all, count, find } from './dom.js';
-import { LEFT_OUT } from './left-out.js';
-import { visible } from './visible.js';
+import { find, findAll, formatCount } from './dom.js';
+import { IGNORED_UPLOAD_PATHS } from './left-out.js';
+import { escapeInvisible } from './visible.js';
 
-type Picked = [path: string, file: File];
+type PickedFile = [path: string, file: File];
 
-async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
-  if (LEFT_OUT.test(entry.fullPath)) return;
+async function* filesIn(entry: FileSystemEntry): AsyncGenerator<PickedFile> {
+  if (IGNORED_UPLOAD_PATHS.test(entry.fullPath)) return;
   if (entry.isFile) {
     const file = await new Promise<File>((resolve, reject) => (entry as FileSystemFileEntry).file(resolve, reject));
     return yield [entry.fullPath.slice(1), file];
@@ -14,9 +14,9 @@ async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
   const reader = (entry as FileSystemDirectoryEntry).createReader();
   // `readEntries` returns entries in batches (100 in Chrome), so call it until it returns none.
   for (;;) {
-    const some = await new Promise<FileSystemEntry[]>((resolve, reject) => reader.readEntries(resolve, reject));
-    if (some.length === 0) return;
-    for (const each of some) yield* filesIn(each);
+    const batch = await new Promise<FileSystemEntry[]>((resolve, reject) => reader.readEntries(resolve, reject));
+    if (batch.length === 0) return;
+    for (const each of batch) yield* filesIn(each);
   }
 }
 
@@ -24,34 +24,34 @@ async function* filesIn(entry: FileSystemEntry): AsyncGenerator<Picked> {
  * Lists the dropped files. The entries are read before the first `await`, because they become unavailable once the drop
  * event ends.
  */
-async function dropped({ items, files }: DataTransfer): Promise<Picked[]> {
+async function readDroppedFiles({ items, files }: DataTransfer): Promise<PickedFile[]> {
   const entries = [...items].flatMap((item) => item.webkitGetAsEntry() ?? []);
-  const picked: Picked[] = entries.length > 0 ? [] : [...files].map((file) => [file.name, file]);
+  const picked: PickedFile[] = entries.length > 0 ? [] : [...files].map((file) => [file.name, file]);
   for (const entry of entries) for await (const each of filesIn(entry)) picked.push(each);
   return picked;
 }
 
-function enliven(form: HTMLFormElement): void {
-  const [zone, state, problem] = [find('.drop', form), find('[role=status]', form), find('[role=alert]', form)];
+function setUpUploadForm(form: HTMLFormElement): void {
+  const [zone, statusLine, problem] = [find('.drop', form), find('[role=status]', form), find('[role=alert]', form)];
   const progress = find<HTMLProgressElement>('progress', form);
 
   function fail(lines: string[]): void {
-    find('pre', problem).textContent = visible(lines.join('\n'));
-    [problem.hidden, progress.hidden, state.textContent, form.ariaBusy] = [false, true, '', null];
+    find('pre', problem).textContent = escapeInvisible(lines.join('\n'));
+    [problem.hidden, progress.hidden, statusLine.textContent, form.ariaBusy] = [false, true, '', null];
   }
 
-  function send(picked: Picked[]): void {
+  function send(picked: PickedFile[]): void {
     const body = new FormData(form);
     body.delete('file');
     for (const [path, file] of picked) body.append('file', file, path);
     const request = Object.assign(new XMLHttpRequest(), { responseType: 'json' });
     request.upload.addEventListener('progress', ({ loaded, total }) => {
       Object.assign(progress, { max: total, value: loaded });
-      state.textContent = `Sending ${count(picked.length, 'file')}: ${Math.floor((100 * loaded) / total)}%`;
+      statusLine.textContent = `Sending ${formatCount(picked.length, 'file')}: ${Math.floor((100 * loaded) / total)}%`;
     });
     request.upload.addEventListener('load', () => {
       progress.removeAttribute('value');
-      state.textContent = 'Deploying…';
+      statusLine.textContent = 'Deploying…';
     });
     request.addEventListener('loadend', () => {
       const { location: next, lines = ['The upload did not finish. Reload the page, and try again.'] } =
@@ -64,9 +64,9 @@ function enliven(form: HTMLFormElement): void {
     request.send(body);
   }
 
-  async function publish(picking: Promise<Picked[]>): Promise<void> {
+  async function publish(picking: Promise<PickedFile[]>): Promise<void> {
     if (form.ariaBusy === 'true') return;
-    [problem.hidden, progress.hidden, state.textContent, form.ariaBusy] = [true, false, 'Reading…', 'true'];
+    [problem.hidden, progress.hidden, statusLine.textContent, form.ariaBusy] = [true, false, 'Reading…', 'true'];
     const picked = await picking.catch(() => undefined);
     if (picked?.length) send(picked);
     else
@@ -77,11 +77,11 @@ function enliven(form: HTMLFormElement): void {
       ]);
   }
 
-  for (const input of all<HTMLInputElement>('[type=file]', form)) {
+  for (const input of findAll<HTMLInputElement>('[type=file]', form)) {
     input.addEventListener('change', () => {
-      const picked = [...(input.files ?? [])].map((file): Picked => [file.webkitRelativePath || file.name, file]);
+      const picked = [...(input.files ?? [])].map((file): PickedFile => [file.webkitRelativePath || file.name, file]);
       input.value = '';
-      void publish(Promise.resolve(picked.filter(([path]) => !LEFT_OUT.test(path))));
+      void publish(Promise.resolve(picked.filter(([path]) => !IGNORED_UPLOAD_PATHS.test(path))));
     });
   }
   form.addEventListener('submit', (event) => {
@@ -90,10 +90,10 @@ function enliven(form: HTMLFormElement): void {
   });
   for (const type of ['dragover', 'dragleave', 'drop'])
     zone.addEventListener(type, () => zone.classList.toggle('over', type === 'dragover'));
-  zone.addEventListener('drop', ({ dataTransfer }) => dataTransfer && publish(dropped(dataTransfer)));
+  zone.addEventListener('drop', ({ dataTransfer }) => dataTransfer && publish(readDroppedFiles(dataTransfer)));
   // A drop that misses the zone would otherwise open the file in place of this page.
   for (const type of ['dragover', 'drop'] as const)
     addEventListener(type, (event) => event.dataTransfer?.types.includes('Files') && event.preventDefault());
 }
 
-all<HTMLFormElement>('form.upload').forEach(enliven);
+findAll<HTMLFormElement>('form.upload').forEach(setUpUploadForm);

@@ -1,10 +1,10 @@
 /** Reloads the sign-in page once its code has been approved or has expired. */
-const EVERY_MS = 1000;
+const POLL_INTERVAL_MS = 1000;
 
-async function look(): Promise<void> {
-  const answer = await fetch('/login/status').catch(() => undefined);
-  if (answer?.ok && !(await answer.json()).waiting) location.reload();
-  else setTimeout(look, EVERY_MS);
+async function poll(): Promise<void> {
+  const response = await fetch('/login/status').catch(() => undefined);
+  if (response?.ok && !(await response.json()).waiting) location.reload();
+  else setTimeout(poll, POLL_INTERVAL_MS);
 }
 
-setTimeout(look, EVERY_MS);
+setTimeout(poll, POLL_INTERVAL_MS);

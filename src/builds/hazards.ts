@@ -1,9 +1,9 @@
 import { quoted } from '../lib/text.js';
 
-const NAMES_KEPT = 5;
+const MAX_PATHS_PER_HAZARD = 5;
 
 /** The paths of things in a source tree that often make a build or an app fail. */
-export interface Hazards {
+export interface SourceHazards {
   submodules: string[];
   lfsPointers: string[];
   /** Scripts with Windows line endings or a byte order mark. */
@@ -11,22 +11,22 @@ export interface Hazards {
   notExecutable: string[];
 }
 
-export function noHazards(): Hazards {
+export function emptyHazards(): SourceHazards {
   return { submodules: [], lfsPointers: [], windowsScripts: [], notExecutable: [] };
 }
 
 /** Returns warnings about hazards that are worth showing even if the deploy succeeds. */
-export function hazardWarnings({ submodules, lfsPointers }: Hazards): string[] {
-  const about = (text: string, paths: string[]): string[] =>
+export function hazardWarnings({ submodules, lfsPointers }: SourceHazards): string[] {
+  const warning = (text: string, paths: string[]): string[] =>
     paths.length > 0 ? [`${text}: ${paths.map(quoted).join(', ')}.`] : [];
   return [
-    ...about('Submodules are not fetched; commit their files instead', submodules),
-    ...about('Git LFS files are only pointers here; commit the files themselves', lfsPointers),
+    ...warning('Submodules are not fetched; commit their files instead', submodules),
+    ...warning('Git LFS files are only pointers here; commit the files themselves', lfsPointers),
   ];
 }
 
 /** Returns hints that may explain a failure. `evidence` is the error message and the last lines of output. */
-export function hazardHints({ windowsScripts, notExecutable }: Hazards, evidence: string): string[] {
+export function hazardHints({ windowsScripts, notExecutable }: SourceHazards, evidence: string): string[] {
   const denied = notExecutable.find((path) => evidence.includes(`${path.split('/').at(-1)}: Permission denied`));
   const windows = windowsScripts.filter(
     (path) => evidence.includes(path.split('/').at(-1) ?? '') || /\\r|\^M|not found/.test(evidence),
@@ -40,21 +40,21 @@ export function hazardHints({ windowsScripts, notExecutable }: Hazards, evidence
   ];
 }
 
-export function noteSubmodule(path: string, { submodules }: Hazards): void {
-  if (submodules.length < NAMES_KEPT) submodules.push(path);
+export function recordSubmodule(path: string, { submodules }: SourceHazards): void {
+  if (submodules.length < MAX_PATHS_PER_HAZARD) submodules.push(path);
 }
 
 /** Records any hazards of one file in `hazards`. `firstChunk` is the start of the file's content. */
-export function inspectFile(path: string, executable: boolean, first: Buffer, hazards: Hazards): void {
-  const start = first.toString('latin1', 0, 500);
-  const note = (list: string[]): void =>
-    void (list.length < NAMES_KEPT && !path.includes('node_modules/') && list.push(path));
-  if (start.startsWith('version https://git-lfs.github.com/spec/v1')) note(hazards.lfsPointers);
+export function recordFileHazards(path: string, executable: boolean, firstChunk: Buffer, hazards: SourceHazards): void {
+  const start = firstChunk.toString('latin1', 0, 500);
+  const record = (list: string[]): void =>
+    void (list.length < MAX_PATHS_PER_HAZARD && !path.includes('node_modules/') && list.push(path));
+  if (start.startsWith('version https://git-lfs.github.com/spec/v1')) record(hazards.lfsPointers);
   if (
     /^(\xef\xbb\xbf#!|#![^\n]*\r\n)/.test(start) ||
     (path.endsWith('.sh') && /\r\n|^\xef\xbb\xbf|^\xff\xfe/.test(start))
   )
-    note(hazards.windowsScripts);
+    record(hazards.windowsScripts);
   if (!executable && (start.startsWith('#!') || start.startsWith('\x7fELF') || path.endsWith('.sh')))
-    note(hazards.notExecutable);
+    record(hazards.notExecutable);
 }

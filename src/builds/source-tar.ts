@@ -1,7 +1,7 @@
-import { siteTooLarge } from '../deploy/over-limit.js';
+import { siteTooLargeError } from '../deploy/over-limit.js';
 import type { ObjectReader } from '../git/object-reader.js';
 import { tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
-import { type Hazards, inspectFile, noteSubmodule } from './hazards.js';
+import { recordFileHazards, recordSubmodule, type SourceHazards } from './hazards.js';
 
 const CHUNK_BYTES = 2 ** 16;
 const MAX_LINK_BYTES = 4096;
@@ -11,7 +11,7 @@ interface Options {
   tree: string;
   maxBytes: number;
   /** Filled in as the tar is read. */
-  hazards: Hazards;
+  hazards: SourceHazards;
 }
 
 /**
@@ -22,19 +22,19 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
   const mtime = new Date(Math.floor(Date.now() / 1000 - 60) * 1000);
   let total = 0;
 
-  async function* folder(oid: string, prefix: string): AsyncGenerator<Buffer> {
+  async function* tarFolder(oid: string, prefix: string): AsyncGenerator<Buffer> {
     for (const item of await reader.tree(oid)) {
       const path = prefix + item.name;
-      if (item.kind === 'submodule') noteSubmodule(path, hazards);
+      if (item.kind === 'submodule') recordSubmodule(path, hazards);
       if (item.kind === 'submodule' || item.kind === 'folder') {
         yield* tarHeader({ path: `${path}/`, type: 'Directory', mode: 0o755, mtime });
-        if (item.kind === 'folder') yield* folder(item.oid, `${path}/`);
+        if (item.kind === 'folder') yield* tarFolder(item.oid, `${path}/`);
         continue;
       }
       const object = await reader.open(item.oid);
       if (object?.type !== 'blob') throw new Error(`git blob ${item.oid} is missing`);
       total += object.size;
-      if (total > maxBytes) throw siteTooLarge(maxBytes);
+      if (total > maxBytes) throw siteTooLargeError(maxBytes);
       if (item.kind === 'link') {
         if (object.size > 0 && object.size < MAX_LINK_BYTES)
           yield* tarHeader({
@@ -47,10 +47,10 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
         continue;
       }
       yield* tarHeader({ path, type: 'File', size: object.size, mode: item.executable ? 0o755 : 0o644, mtime });
-      let first = true;
+      let isFirstChunk = true;
       for await (const chunk of object.size < CHUNK_BYTES ? [await object.content()] : object.chunks()) {
-        if (first) inspectFile(path, item.executable, chunk, hazards);
-        first = false;
+        if (isFirstChunk) recordFileHazards(path, item.executable, chunk, hazards);
+        isFirstChunk = false;
         yield chunk;
       }
       yield tarPadding(object.size);
@@ -58,14 +58,14 @@ export async function* sourceTar({ reader, tree, maxBytes, hazards }: Options): 
   }
 
   // Small pieces are batched, because each chunk costs a write or an SSH packet.
-  const gathered: Buffer[] = [];
+  const batch: Buffer[] = [];
   let size = 0;
-  for await (const piece of folder(tree, '')) {
-    gathered.push(piece);
+  for await (const piece of tarFolder(tree, '')) {
+    batch.push(piece);
     size += piece.length;
     if (size < CHUNK_BYTES) continue;
-    yield Buffer.concat(gathered.splice(0));
+    yield Buffer.concat(batch.splice(0));
     size = 0;
   }
-  yield Buffer.concat([...gathered, tarEnd()]);
+  yield Buffer.concat([...batch, tarEnd()]);
 }

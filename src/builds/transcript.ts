@@ -1,6 +1,6 @@
 import { formatBytes } from '../lib/units.js';
 
-const LAST_LINES = 40;
+const TAIL_LINES = 40;
 /** A fixed cost added to each line, so that a flood of empty lines also reaches the limit. */
 const LINE_OVERHEAD_BYTES = 40;
 
@@ -21,28 +21,28 @@ export interface Transcript {
  */
 export function createTranscript({
   show,
-  clean,
+  sanitize,
   maxBytes,
 }: {
   show(line: string): void;
-  clean(line: string): string;
+  sanitize(line: string): string;
   maxBytes: number;
 }): Transcript {
   const tail: string[] = [];
-  let room = maxBytes;
+  let remainingBytes = maxBytes;
   let unshown = 0;
   return {
-    tail: () => tail.map(clean),
+    tail: () => tail.map(sanitize),
     add(line) {
-      if (tail.push(line) > LAST_LINES) tail.shift();
-      const hadRoom = room >= 0;
-      room -= Buffer.byteLength(line) + LINE_OVERHEAD_BYTES;
-      if (room >= 0) return show(clean(line));
+      if (tail.push(line) > TAIL_LINES) tail.shift();
+      const wasWithinLimit = remainingBytes >= 0;
+      remainingBytes -= Buffer.byteLength(line) + LINE_OVERHEAD_BYTES;
+      if (remainingBytes >= 0) return show(sanitize(line));
       unshown++;
-      if (hadRoom) show(`(The output is past ${formatBytes(maxBytes)}. Only its last lines will follow.)`);
+      if (wasWithinLimit) show(`(The output is past ${formatBytes(maxBytes)}. Only its last lines will follow.)`);
     },
     flush() {
-      if (unshown > 0) tail.slice(-unshown).map(clean).forEach(show);
+      if (unshown > 0) tail.slice(-unshown).map(sanitize).forEach(show);
       unshown = 0;
     },
   };

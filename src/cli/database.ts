@@ -2,14 +2,14 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { type Database, openDatabase } from '../db/database.js';
 import { attachPostgres, startPostgres } from '../db/embedded/postgres.js';
-import type { Closers } from '../lib/closers.js';
+import type { CleanupStack } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { lockDataFolder } from '../lib/data-folder.js';
 import { checkDataFolder } from '../lib/data-format.js';
 import { BerthError } from '../lib/errors.js';
 import { exists } from '../lib/files.js';
 
-export function serverIsRunning(data: string): BerthError {
+export function serverRunningError(data: string): BerthError {
   const message = `A server is running on ${data}, and its machines are in use.`;
   return new BerthError({ code: 'in_use', message, fix: 'Stop the server first.' });
 }
@@ -18,27 +18,27 @@ export function serverIsRunning(data: string): BerthError {
  * Connects to the database whether or not the server is running. With 'alone', it throws if a server is using this data
  * folder.
  */
-export async function reachDatabase(
+export async function connectToServerDatabase(
   { data, databaseUrl }: Config,
   log: Logger,
-  closers: Closers,
-  how?: 'alone',
+  cleanup: CleanupStack,
+  mode?: 'alone',
 ): Promise<Database> {
   await checkDataFolder(data);
   if (!databaseUrl && !(await exists(join(data, 'postgres')))) {
     const fix = 'Run this as the user who runs the server, with its BERTH_DATA or BERTH_DATABASE_URL.';
     throw new BerthError({ code: 'no_database', message: `There is no Berth database in ${data}.`, fix });
   }
-  const lock = (how || !databaseUrl) && (await lockDataFolder(data));
-  if (lock) closers.add(lock.release);
-  else if (how) throw serverIsRunning(data);
+  const lock = (mode || !databaseUrl) && (await lockDataFolder(data));
+  if (lock) cleanup.add(lock.release);
+  else if (mode) throw serverRunningError(data);
   let connection: Parameters<typeof openDatabase>[0]['connection'] = { connectionString: databaseUrl };
   if (!databaseUrl) {
     const postgres = lock ? await startPostgres({ data, log }) : await attachPostgres(data);
-    closers.add(postgres.stop);
+    cleanup.add(postgres.stop);
     connection = postgres.connection;
   }
   const database = await openDatabase({ connection, log });
-  closers.add(database.close);
+  cleanup.add(database.close);
   return database;
 }

@@ -1,39 +1,39 @@
 import type { Logger } from 'pino';
-import { createClosers } from '../lib/closers.js';
+import { createCleanupStack } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
-import { createLookUp } from '../lib/dns.js';
+import { createDnsLookup } from '../lib/dns.js';
 import { errorCode } from '../lib/errors.js';
 import { newId } from '../lib/secrets.js';
-import { readSupplied } from '../tls/files.js';
-import { createPlan } from '../tls/plan.js';
+import { readCertificateFiles } from '../tls/files.js';
+import { createCertificatePlan } from '../tls/plan.js';
 import { type CertificateState, certificateText, createCertificateStates } from '../tls/states.js';
-import { reachDatabase } from './database.js';
-import { type Finding, ok, problem, warning } from './findings.js';
+import { connectToServerDatabase } from './database.js';
+import { type DoctorFinding, ok, problem, warning } from './findings.js';
 
-const SOON_MS = 14 * 86_400_000;
+const EXPIRY_WARNING_MS = 14 * 86_400_000;
 
 /** Checks that DNS leads a CA, and users, to the server. */
-export async function dnsFindings({ domain, dnsServers, tls }: Config): Promise<Finding[]> {
+export async function checkDns({ domain, dnsServers, tls }: Config): Promise<DoctorFinding[]> {
   if (tls.source !== 'acme') return [];
-  const lookUp = createLookUp(dnsServers);
-  async function finding(shown: string, asked: string): Promise<Finding> {
-    const answers = await Promise.all([lookUp('A', asked), lookUp('AAAA', asked)]);
+  const lookUp = createDnsLookup(dnsServers);
+  async function checkName(label: string, hostname: string): Promise<DoctorFinding> {
+    const answers = await Promise.all([lookUp('A', hostname), lookUp('AAAA', hostname)]);
     const found = answers.flatMap((each) => each ?? []);
-    if (found.length > 0) return ok(`${shown} points to ${found.join(' and ')}.`);
+    if (found.length > 0) return ok(`${label} points to ${found.join(' and ')}.`);
     if (answers.includes(null))
-      return warning(`DNS did not answer about ${shown}.`, "Check this host's resolver, or set BERTH_DNS_SERVERS.");
+      return warning(`DNS did not answer about ${label}.`, "Check this host's resolver, or set BERTH_DNS_SERVERS.");
     return problem(
-      `${shown} has no address in DNS.`,
-      `At your DNS host, give ${shown} an A record with this host's address.`,
+      `${label} has no address in DNS.`,
+      `At your DNS host, give ${label} an A record with this host's address.`,
     );
   }
-  return Promise.all([finding(domain, domain), finding(`*.${domain}`, `check-${newId()}.${domain}`)]);
+  return Promise.all([checkName(domain, domain), checkName(`*.${domain}`, `check-${newId()}.${domain}`)]);
 }
 
-function judge(certificate: CertificateState, { domain }: Config): Finding {
+function checkCertificate(certificate: CertificateState, { domain }: Config): DoctorFinding {
   const { name, source, state, error, expiresAt } = certificate;
   const message = `The certificate of ${name}: ${certificateText(certificate)}`;
-  if (source === 'file' && Date.parse(expiresAt ?? '') < Date.now() + SOON_MS)
+  if (source === 'file' && Date.parse(expiresAt ?? '') < Date.now() + EXPIRY_WARNING_MS)
     return (state === 'expired' ? problem : warning)(
       message,
       'Replace the files. The server reads them again by itself.',
@@ -41,8 +41,8 @@ function judge(certificate: CertificateState, { domain }: Config): Finding {
   if (state === 'valid' && !error) return ok(message);
   if (!error) return warning(message, 'With the server running, check again in a minute.');
   const cause = name.startsWith('*.') ? 'the hook or the NS record' : 'a DNS record, or a firewall on port 80';
-  const isServers = name === domain || name === `*.${domain}`;
-  return (isServers && state !== 'valid' ? problem : warning)(
+  const isServerDomain = name === domain || name === `*.${domain}`;
+  return (isServerDomain && state !== 'valid' ? problem : warning)(
     message,
     certificate.limited
       ? "Wait for the CA's rate limit to reset. With a wildcard certificate, new names do not count against it."
@@ -51,21 +51,21 @@ function judge(certificate: CertificateState, { domain }: Config): Finding {
 }
 
 /** Checks the state of every certificate that the server needs. */
-export async function certificateFindings(config: Config, log: Logger): Promise<Finding[]> {
+export async function checkCertificates(config: Config, log: Logger): Promise<DoctorFinding[]> {
   const { domain, tls } = config;
-  const supplied = tls.files && (await readSupplied(tls.files));
+  const supplied = tls.files && (await readCertificateFiles(tls.files));
   const files = { current: () => supplied };
   if (tls.source === 'local' && !supplied) return [ok("Certificates come from the server's own CA.")];
   if (tls.source === 'proxy' && !supplied) return [ok('Certificates are left to the proxy in front.')];
-  const closers = createClosers(log);
+  const cleanup = createCleanupStack(log);
   try {
-    const { db } = await reachDatabase(config, log, closers);
-    const states = createCertificateStates({ db, plan: createPlan({ db, config, files }), files, domain });
-    return (await states.list()).map((certificate) => judge(certificate, config));
+    const { db } = await connectToServerDatabase(config, log, cleanup);
+    const states = createCertificateStates({ db, plan: createCertificatePlan({ db, config, files }), files, domain });
+    return (await states.list()).map((certificate) => checkCertificate(certificate, config));
   } catch (error) {
     if (errorCode(error) !== 'no_database') throw error;
     return [warning('The server has never run here, so there are no certificates to look at.', 'Start it.')];
   } finally {
-    await closers.closeAll();
+    await cleanup.closeAll();
   }
 }

@@ -2,33 +2,33 @@ import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
-import { clusterVersion } from '../db/embedded/cluster.js';
-import { postgresPrograms } from '../db/embedded/programs.js';
+import { postgresClusterVersion } from '../db/embedded/cluster.js';
+import { findPostgresPrograms } from '../db/embedded/programs.js';
 import { createGit } from '../git/git.js';
 import type { Config } from '../lib/config.js';
-import { readServerNote } from '../lib/data-folder.js';
+import { readRunningServerInfo } from '../lib/data-folder.js';
 import { freeBytes } from '../lib/disk-room.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { exists, removeTree } from '../lib/files.js';
 import { printable, printableJson } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
-import { firecrackerPrograms } from '../machines/drivers/firecracker.js';
-import { startNetworkedCell } from '../machines/drivers/networked-cell.js';
-import { kvmWorks } from '../machines/drivers/qemu.js';
-import { canEnforceCaps } from '../machines/host/cgroup.js';
-import { jail } from '../machines/host/jail.js';
+import { findFirecrackerPrograms } from '../machines/drivers/firecracker.js';
+import { startNetworkedProcess } from '../machines/drivers/networked-cell.js';
+import { isKvmUsable } from '../machines/drivers/qemu.js';
+import { canApplyCgroupLimits } from '../machines/host/cgroup.js';
+import { jailCommand } from '../machines/host/jail.js';
 import { canOpenTun } from '../machines/host/network.js';
-import { checkHost, missingPackages } from '../machines/host/requirements.js';
+import { checkHostRequirements, missingPackages } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
-import { clusterFindings } from './doctor-cluster.js';
-import { certificateFindings, dnsFindings } from './doctor-names.js';
-import { type Finding, ok, problem, warning } from './findings.js';
+import { checkIncusCluster } from './doctor-cluster.js';
+import { checkCertificates, checkDns } from './doctor-names.js';
+import { type DoctorFinding, ok, problem, warning } from './findings.js';
 import { installCommand } from './setup.js';
 
 const LOW_SPACE_BYTES = 5e9;
 
-async function space(folder: string): Promise<Finding> {
-  if (!(await exists(folder))) return space(dirname(folder));
+async function checkFreeSpace(folder: string): Promise<DoctorFinding> {
+  if (!(await exists(folder))) return checkFreeSpace(dirname(folder));
   const free = await freeBytes(folder);
   const message = `${formatBytes(free)} is free for the data folder.`;
   return free >= LOW_SPACE_BYTES
@@ -36,24 +36,29 @@ async function space(folder: string): Promise<Finding> {
     : warning(message, "Free some space; 'admin df' and 'admin prune' help.");
 }
 
-async function postgres({ data, databaseUrl }: Config): Promise<Finding[]> {
+async function checkPostgres({ data, databaseUrl }: Config): Promise<DoctorFinding[]> {
   if (databaseUrl) return [];
-  return [ok(`Postgres is installed, in ${await postgresPrograms(await clusterVersion(join(data, 'postgres')))}.`)];
+  return [
+    ok(
+      `Postgres is installed, in ${await findPostgresPrograms(await postgresClusterVersion(join(data, 'postgres')))}.`,
+    ),
+  ];
 }
 
-async function packages({ machines: { runtime } }: Config): Promise<Finding> {
+async function checkPackages({ machines: { runtime } }: Config): Promise<DoctorFinding> {
   const missing = await missingPackages(runtime);
   if (missing.length > 0)
     return problem(`Machines need: ${missing.join(' ')}.`, `Run 'berth setup', or as root: ${installCommand(missing)}`);
-  await checkHost();
+  await checkHostRequirements();
   return ok('The packages for machines are installed.');
 }
 
 /** Performs the host side of starting a machine, without booting a guest. */
-async function namespaces({ machines: { network } }: Config): Promise<Finding> {
+async function checkNamespaces({ machines: { network } }: Config): Promise<DoctorFinding> {
   const folder = await mkdtemp(join(tmpdir(), 'berth-doctor-'));
   try {
-    const failure = await (await startNetworkedCell(folder, { command: [...jail({}), 'true'] }, network)).ended;
+    const failure = await (await startNetworkedProcess(folder, { command: [...jailCommand({}), 'true'] }, network))
+      .ended;
     if (failure) throw new Error(failure);
     return ok('Machines can run unprivileged, in namespaces of their own.');
   } catch (error) {
@@ -67,8 +72,8 @@ async function namespaces({ machines: { network } }: Config): Promise<Finding> {
   }
 }
 
-async function kvm({ machines: { runtime } }: Config): Promise<Finding> {
-  if (await kvmWorks()) return ok('KVM works.');
+async function checkKvm({ machines: { runtime } }: Config): Promise<DoctorFinding> {
+  if (await isKvmUsable()) return ok('KVM works.');
   const fix = (await exists('/dev/kvm'))
     ? "Add the server's user to the group kvm."
     : 'Use a host with hardware virtualisation, or nested virtualisation.';
@@ -76,15 +81,15 @@ async function kvm({ machines: { runtime } }: Config): Promise<Finding> {
   return warning('There is no KVM, so microVMs are emulated, and many times slower.', fix);
 }
 
-async function firecracker(): Promise<Finding> {
-  await firecrackerPrograms();
+async function checkFirecracker(): Promise<DoctorFinding> {
+  await findFirecrackerPrograms();
   return warning(
     'The Firecracker driver has never run on real hardware, only against a mock.',
     'Try it before relying on it, or use BERTH_RUNTIME=qemu.',
   );
 }
 
-async function outbound({ machines: { network } }: Config): Promise<Finding> {
+async function checkOutboundNetwork({ machines: { network } }: Config): Promise<DoctorFinding> {
   if (!network.outbound) return ok('Machines have no outbound network, as BERTH_OUTBOUND asks.');
   if (await canOpenTun()) return ok('Machines can have an outbound network.');
   return warning(
@@ -93,8 +98,8 @@ async function outbound({ machines: { network } }: Config): Promise<Finding> {
   );
 }
 
-async function caps({ data }: Config): Promise<Finding> {
-  if (await canEnforceCaps((await readServerNote(data))?.pid))
+async function checkResourceLimits({ data }: Config): Promise<DoctorFinding> {
+  if (await canApplyCgroupLimits((await readRunningServerInfo(data))?.pid))
     return ok("Sandboxes' memory, CPUs and processes are capped. Their disks are not.");
   return warning(
     "Sandboxes' memory, CPUs and disks cannot be capped.",
@@ -102,7 +107,7 @@ async function caps({ data }: Config): Promise<Finding> {
   );
 }
 
-async function image(config: Config): Promise<Finding> {
+async function checkBaseImage(config: Config): Promise<DoctorFinding> {
   return (await createImageStore(config).builtBase())
     ? ok('The base image is built.')
     : warning(
@@ -112,28 +117,28 @@ async function image(config: Config): Promise<Finding> {
 }
 
 /** Runs `berth doctor`. Prints the findings, and resolves to true if none of them is a problem. */
-export async function doctor(
+export async function runDoctor(
   { config, log }: { config: Config; log: Logger },
   { json }: { json?: boolean },
 ): Promise<boolean> {
   const { runtime } = config.machines;
-  const checks: ((config: Config, log: Logger) => Promise<Finding | Finding[]>)[] = [
+  const checks: ((config: Config, log: Logger) => Promise<DoctorFinding | DoctorFinding[]>)[] = [
     () => createGit().then(() => ok('Git and its hooks work.')),
-    postgres,
-    () => space(config.data),
-    packages,
-    namespaces,
+    checkPostgres,
+    () => checkFreeSpace(config.data),
+    checkPackages,
+    checkNamespaces,
     ...{
-      qemu: [kvm, outbound],
-      sandbox: [caps, outbound],
-      firecracker: [kvm, firecracker, outbound],
-      incus: [clusterFindings],
+      qemu: [checkKvm, checkOutboundNetwork],
+      sandbox: [checkResourceLimits, checkOutboundNetwork],
+      firecracker: [checkKvm, checkFirecracker, checkOutboundNetwork],
+      incus: [checkIncusCluster],
     }[runtime],
-    image,
-    dnsFindings,
-    certificateFindings,
+    checkBaseImage,
+    checkDns,
+    checkCertificates,
   ];
-  const findings: Finding[] = [];
+  const findings: DoctorFinding[] = [];
   for (const check of checks) {
     const found = await check(config, log).catch((error: unknown) =>
       problem(

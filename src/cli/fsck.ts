@@ -1,14 +1,14 @@
 import type { Command } from 'commander';
-import { failure } from '../backup/failure.js';
+import { toOperatorError } from '../backup/failure.js';
 import { fsck } from '../backup/fsck.js';
 import { printable, printableJson } from '../lib/text.js';
-import { onService } from './on-service.js';
-import { withStore } from './store.js';
+import { delegateToService } from './on-service.js';
+import { withServerData } from './store.js';
 
 export async function runFsck({ json }: { json?: boolean }, command: Command): Promise<void> {
-  if (await onService(command)) return;
-  const report = await withStore(command, fsck).catch((error: unknown) => {
-    throw failure(
+  if (await delegateToService(command)) return;
+  const report = await withServerData(command, fsck).catch((error: unknown) => {
+    throw toOperatorError(
       'The check',
       error,
       'Run it again. If it fails the same way, restore a backup into an empty data folder.',

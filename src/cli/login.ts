@@ -5,12 +5,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { join as joinWords } from 'shlex';
 import { z } from 'zod';
 import { createApiClient } from '../client/api-client.js';
-import { chooseServer, originOf, profilePath, saveServer } from '../client/profile.js';
+import { chooseServer, parseServerOrigin, profilePath, saveServer } from '../client/profile.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
-import { finished, runTool } from '../lib/process.js';
+import { runTool, waitForSuccess } from '../lib/process.js';
 import { printable, quoted } from '../lib/text.js';
 
-const USUAL_PORT = '2222';
+const DEFAULT_SSH_PORT = '2222';
 const GRANT = z.object({ token: z.string(), server: z.string(), ca: z.string().nullable() });
 
 export interface LoginFlags {
@@ -19,14 +19,17 @@ export interface LoginFlags {
   sshConfig?: string;
 }
 
-const say = (line: string): void => console.error(printable(line));
+const progress = (line: string): void => console.error(printable(line));
 
 /**
  * Gets a token over SSH. The server also sends its HTTPS address and CA, which can be trusted because its host key
  * authenticates the connection.
  */
-async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags): Promise<z.output<typeof GRANT>> {
-  const [, host, given] = /^(?:ssh:\/\/)?((?:\w[\w.+-]*@)?\w[\w.-]*)(?::(\d{1,5}))?\/?$/.exec(target) ?? [];
+async function loginOverSsh(
+  target: string,
+  { scope, identity, sshConfig }: LoginFlags,
+): Promise<z.output<typeof GRANT>> {
+  const [, host, explicitPort] = /^(?:ssh:\/\/)?((?:\w[\w.+-]*@)?\w[\w.-]*)(?::(\d{1,5}))?\/?$/.exec(target) ?? [];
   if (!host)
     throw new UsageError({
       message: `${quoted(target)} is not a host.`,
@@ -37,10 +40,10 @@ async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags)
     ...(identity ? ['-o', 'IdentitiesOnly=yes', '-i', identity] : []),
   ];
   // Port 22 is usually the host's own sshd, so it is used only when given explicitly.
-  const configured = async (): Promise<string | undefined> =>
+  const configuredPort = async (): Promise<string | undefined> =>
     /^port (?!22$)(\d+)$/m.exec(await runTool('ssh', [...options, '-G', host], { env: process.env }))?.[1];
-  const port = given ?? (await configured()) ?? USUAL_PORT;
-  const line = joinWords([
+  const port = explicitPort ?? (await configuredPort()) ?? DEFAULT_SSH_PORT;
+  const remoteCommand = joinWords([
     'token',
     'create',
     '--json',
@@ -51,8 +54,10 @@ async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags)
     '--label',
     `berth on ${hostname()}`.slice(0, 100),
   ]);
-  const ssh = spawn('ssh', [...options, '-T', '-p', port, host, line], { stdio: ['ignore', 'pipe', 'inherit'] });
-  const [output] = await Promise.all([text(ssh.stdout), finished(ssh).catch(() => {})]);
+  const ssh = spawn('ssh', [...options, '-T', '-p', port, host, remoteCommand], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const [output] = await Promise.all([text(ssh.stdout), waitForSuccess(ssh).catch(() => {})]);
   const grant = output.startsWith('{') ? GRANT.safeParse(JSON.parse(output)).data : undefined;
   if (grant) return grant;
   const fix =
@@ -64,18 +69,18 @@ async function bySsh(target: string, { scope, identity, sshConfig }: LoginFlags)
  * Gets a token through the device flow: prints a command for the user to run elsewhere, then polls until it is
  * approved.
  */
-async function byCode(target: string, { scope }: LoginFlags): Promise<z.output<typeof GRANT>> {
+async function loginWithDeviceCode(target: string, { scope }: LoginFlags): Promise<z.output<typeof GRANT>> {
   const { url, ca } = await chooseServer(process.env, target);
-  const api = createApiClient({ url, ca }, say);
-  const asked = { method: 'POST', path: '/device', json: { scopes: scope.split(',') } } as const;
+  const api = createApiClient({ url, ca }, progress);
+  const request = { method: 'POST', path: '/device', json: { scopes: scope.split(',') } } as const;
   const { deviceCode, command, interval } = (
-    await api.send<{ deviceCode: string; command: string; interval: number }>(asked)
+    await api.send<{ deviceCode: string; command: string; interval: number }>(request)
   ).body;
-  say('Where you have your SSH key, run:');
-  say(`  ${command}`);
+  progress('Where you have your SSH key, run:');
+  progress(`  ${command}`);
   for (;;) {
     await sleep(interval * 1000);
-    const { body } = await api.persist(() =>
+    const { body } = await api.withRetries(() =>
       api.send<{ token?: string }>({ method: 'POST', path: '/device/token', json: { deviceCode } }),
     );
     if (body.token) return { token: body.token, server: url, ca: ca ?? null };
@@ -83,26 +88,26 @@ async function byCode(target: string, { scope }: LoginFlags): Promise<z.output<t
 }
 
 export async function login(target: string, flags: LoginFlags): Promise<void> {
-  const { token, server, ca } = await (/^https?:\/\//.test(target) ? byCode : bySsh)(target, flags);
+  const { token, server, ca } = await (/^https?:\/\//.test(target) ? loginWithDeviceCode : loginOverSsh)(target, flags);
   await saveServer(
     process.env,
-    originOf(server),
+    parseServerOrigin(server),
     (saved) => Object.assign(saved, { token, ca: ca ?? undefined }),
     true,
   );
-  say(`Logged in to ${server}, for 90 days. The token is in ${profilePath(process.env)}.`);
+  progress(`Logged in to ${server}, for 90 days. The token is in ${profilePath(process.env)}.`);
 }
 
-export async function logout(named: string | undefined): Promise<void> {
-  const server = await chooseServer({ ...process.env, BERTH_TOKEN: undefined, BERTH_TOKEN_FILE: undefined }, named);
-  const api = createApiClient(server, say);
+export async function logout(serverUrl: string | undefined): Promise<void> {
+  const server = await chooseServer({ ...process.env, BERTH_TOKEN: undefined, BERTH_TOKEN_FILE: undefined }, serverUrl);
+  const api = createApiClient(server, progress);
   try {
     const { body } = await api.send<{ token: string }>({ method: 'GET', path: '/whoami' });
     await api.send({ method: 'DELETE', path: `/tokens/${body.token}` });
   } catch (error) {
     if (errorCode(error) !== 'unauthorized')
-      say("The token could not be revoked. Do that with 'token ls' and 'token rm' over SSH.");
+      progress("The token could not be revoked. Do that with 'token ls' and 'token rm' over SSH.");
   }
   await saveServer(process.env, server.url, (saved) => Object.assign(saved, { token: undefined }));
-  say(`Logged out of ${server.url}.`);
+  progress(`Logged out of ${server.url}.`);
 }

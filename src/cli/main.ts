@@ -3,9 +3,9 @@ import { Command, CommanderError } from 'commander';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
 import type { LoginFlags } from './login.js';
-import { onService, refuseServiceData, serviceOf } from './on-service.js';
+import { delegateToService, findTargetService, refuseServiceData } from './on-service.js';
 import type { PublishFlags } from './publish.js';
-import { flagsOf, settingsOf, withSettings } from './settings.js';
+import { loadSettings, readSettingFlags, withSettingFlags } from './settings.js';
 import type { SetupOptions } from './setup.js';
 
 const program = new Command('berth')
@@ -16,14 +16,14 @@ const program = new Command('berth')
   .exitOverride();
 
 // Each command's code is loaded only when it runs, which keeps --help fast.
-withSettings(program.command('serve'))
+withSettingFlags(program.command('serve'))
   .description('Run the server until SIGTERM or Ctrl-C')
   .action(async (_, command: Command) => {
     await refuseServiceData(command);
-    await (await import('./serve.js')).serve(settingsOf(command));
+    await (await import('./serve.js')).serve(loadSettings(command));
   });
 
-withSettings(
+withSettingFlags(
   program
     .command('setup')
     .option('-y, --yes', 'install packages without asking')
@@ -36,61 +36,61 @@ withSettings(
     'Install Postgres and what machines need, and build their base image. With --domain, install Berth as a service too',
   )
   .action(async (options: SetupOptions, command: Command) => {
-    const flags = flagsOf(command);
+    const flags = readSettingFlags(command);
     if (options.service && 'BERTH_DOMAIN' in flags) {
       process.exitCode = await (await import('./setup-service.js')).installService(flags, options);
       return;
     }
-    const service = options.service && (await serviceOf(command));
+    const service = options.service && (await findTargetService(command));
     if (service) process.exitCode = await (await import('./setup-service.js')).setupForService(service, flags, options);
-    else await (await import('./setup.js')).setup(settingsOf(command).config, options);
+    else await (await import('./setup.js')).runSetup(loadSettings(command).config, options);
   });
 
 // The last step of 'setup --domain', which runs this command as the service's user.
 program
   .command('welcome', { hidden: true })
-  .action(async (_, command: Command) => (await import('./welcome.js')).welcome(settingsOf(command)));
+  .action(async (_, command: Command) => (await import('./welcome.js')).printWelcome(loadSettings(command)));
 
-withSettings(program.command('doctor').option('--json', 'print the findings as JSON'))
+withSettingFlags(program.command('doctor').option('--json', 'print the findings as JSON'))
   .description('Check the host, and say how to fix any problems')
   .action(async (options: { json?: boolean }, command: Command) => {
-    if (await onService(command)) return;
-    if (!(await (await import('./doctor.js')).doctor(settingsOf(command), options))) process.exitCode = 1;
+    if (await delegateToService(command)) return;
+    if (!(await (await import('./doctor.js')).runDoctor(loadSettings(command), options))) process.exitCode = 1;
   });
 
-withSettings(program.command('recover'))
+withSettingFlags(program.command('recover'))
   .description('Print a one-time code that makes a key an administrator')
   .argument('[handle]', 'instead, add the key to this account')
   .action(async (handle: string | undefined, _, command: Command) => {
-    if (await onService(command)) return;
-    await (await import('./recover.js')).recover(settingsOf(command), handle);
+    if (await delegateToService(command)) return;
+    await (await import('./recover.js')).recover(loadSettings(command), handle);
   });
 
-withSettings(program.command('stop-machines'))
+withSettingFlags(program.command('stop-machines'))
   .description('Power off the machines that a server has left running')
   .action(async (_, command: Command) => {
-    if (await onService(command)) return;
-    await (await import('./stop-machines.js')).stopMachines(settingsOf(command).config);
+    if (await delegateToService(command)) return;
+    await (await import('./stop-machines.js')).stopMachines(loadSettings(command).config);
   });
 
-withSettings(program.command('move-machines'))
+withSettingFlags(program.command('move-machines'))
   .description('Move the disks of machines, snapshots and apps to a cluster, or back')
   .action(async (_, command: Command) => {
-    if (await onService(command)) return;
-    await (await import('./move-machines.js')).moveMachines(settingsOf(command));
+    if (await delegateToService(command)) return;
+    await (await import('./move-machines.js')).moveMachines(loadSettings(command));
   });
 
-withSettings(program.command('backup'))
+withSettingFlags(program.command('backup'))
   .description('Back up all server data to one file, even while the server runs')
   .argument('<file>', "where to write it, or '-' for standard output")
-  .action(async (file: string, _, command: Command) => (await import('./backup.js')).backup(file, command));
+  .action(async (file: string, _, command: Command) => (await import('./backup.js')).runBackup(file, command));
 
-withSettings(program.command('restore'))
+withSettingFlags(program.command('restore'))
   .description('Restore a backup into an empty data folder')
   .argument('<file>', "the backup, or '-' for standard input")
-  .action(async (file: string, _, command: Command) => (await import('./restore.js')).restoreBackup(file, command));
+  .action(async (file: string, _, command: Command) => (await import('./restore.js')).runRestore(file, command));
 
-withSettings(program.command('fsck').option('--json', 'print the findings as JSON'))
+withSettingFlags(program.command('fsck').option('--json', 'print the findings as JSON'))
   .description('Verify every hash and reference, even while the server runs')
   .action(async (flags: { json?: boolean }, command: Command) => (await import('./fsck.js')).runFsck(flags, command));
 
@@ -103,11 +103,11 @@ program
   .option('-F, --ssh-config <file>', 'another configuration for ssh')
   .action(async (server: string, flags: LoginFlags) => (await import('./login.js')).login(server, flags));
 
-withServer(program.command('logout'))
+withServerOption(program.command('logout'))
   .description('Revoke and delete the saved token')
   .action(async ({ server }: { server?: string }) => (await import('./login.js')).logout(server));
 
-withServer(program.command('publish'))
+withServerOption(program.command('publish'))
   .description('Publish a folder, a file or an archive, and print its URL')
   .argument('[path]', 'what to publish', '.')
   .option('-n, --name <name>', 'the site (default: the one this path was last published to, or a generated name)')
@@ -123,14 +123,14 @@ withServer(program.command('publish'))
   ])
   .option('--allow-secrets', 'publish even what looks like a private key or a credential')
   .option('--json', "print the server's full response as JSON")
-  .action(async (path: string, flags: PublishFlags) => (await import('./publish.js')).publish(path, flags));
+  .action(async (path: string, flags: PublishFlags) => (await import('./publish.js')).runPublish(path, flags));
 
-withServer(program.command('mcp'))
+withServerOption(program.command('mcp'))
   .description("Serve MCP on standard input and output, with the server's tools and one for local folders")
   .option('--root <folder>', 'publish only from inside this folder', '.')
   .action(async (flags: { server?: string; root: string }) => (await import('../mcp/stdio.js')).serveMcp(flags));
 
-function withServer(command: Command): Command {
+function withServerOption(command: Command): Command {
   return command.option('--server <url>', 'the server (default: BERTH_SERVER, or the one last logged in to)');
 }
 

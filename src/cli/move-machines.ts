@@ -1,25 +1,25 @@
 import type { Logger } from 'pino';
-import { enrol } from '../cluster/members.js';
-import { createClosers } from '../lib/closers.js';
+import { registerServer } from '../cluster/members.js';
+import { createCleanupStack } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { printable } from '../lib/text.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 import { openDisks } from '../machines/disks.js';
 import { createDrivers } from '../machines/drivers/drivers.js';
-import { checkHost } from '../machines/host/requirements.js';
+import { checkHostRequirements } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
 import { openIncus } from '../machines/incus/incus.js';
-import { isElsewhere, lastingDisks } from '../machines/lasting.js';
-import { diskMover, removeCarriers } from '../machines/moving.js';
+import { listPersistentDisks, needsMove } from '../machines/lasting.js';
+import { createDiskMover, removeTemporaryDisks } from '../machines/moving.js';
 import { MOVE_LOCK } from '../machines/settled.js';
 import { createVolumes } from '../machines/volumes.js';
-import { reachDatabase } from './database.js';
-import { stopHere, stopOnCluster } from './stop-machines.js';
+import { connectToServerDatabase } from './database.js';
+import { stopClusterMachines, stopLocalMachines } from './stop-machines.js';
 
-const WHAT = { machines: 'the machine', snapshots: 'the snapshot', volumes: 'the volume of' };
+const DISK_LABELS = { machines: 'the machine', snapshots: 'the snapshot', volumes: 'the volume of' };
 
-const say = (line: string): void => console.error(printable(line));
+const progress = (line: string): void => console.error(printable(line));
 
 /**
  * Runs `berth move-machines`. Moves each disk to where BERTH_RUNTIME puts new ones: from this host to a cluster, or
@@ -27,42 +27,50 @@ const say = (line: string): void => console.error(printable(line));
  */
 export async function moveMachines({ config, log }: { config: Config; log: Logger }): Promise<void> {
   const { runtime, network } = config.machines;
-  const [closers, { signal }] = [createClosers(log), new AbortController()];
+  const [cleanup, { signal }] = [createCleanupStack(log), new AbortController()];
   try {
-    const database = await reachDatabase(config, log, closers, 'alone');
+    const database = await connectToServerDatabase(config, log, cleanup, 'alone');
     const [{ db }, session] = [database, await database.connect()];
-    closers.add(() => session.end());
+    cleanup.add(() => session.end());
     await session.query('select pg_advisory_lock(hashtextextended($1, 0))', [MOVE_LOCK]);
-    await enrol(db, undefined).catch((error: unknown) => {
+    await registerServer(db, undefined).catch((error: unknown) => {
       throw error instanceof BerthError
         ? new BerthError({ ...error, message: error.message, fix: 'Stop every server first.' })
         : error;
     });
-    await checkHost(runtime);
+    await checkHostRequirements(runtime);
     const images = createImageStore(config);
     const incus = openIncus(config, { images });
     const disks = openDisks(config.data, incus);
-    await Promise.all([stopHere(config.data), stopOnCluster(incus)]);
-    await removeCarriers(db, disks);
+    await Promise.all([stopLocalMachines(config.data), stopClusterMachines(incus)]);
+    await removeTemporaryDisks(db, disks);
     const drivers = createDrivers({ images, network, signal, log, incus: incus.driver });
-    const base = await images.base({ say, signal });
-    const move = diskMover({ db, drivers, disks, volumes: createVolumes(disks), limits: config.limits, base, signal });
+    const base = await images.base({ progress, signal });
+    const move = createDiskMover({
+      db,
+      drivers,
+      disks,
+      volumes: createVolumes(disks),
+      limits: config.limits,
+      base,
+      signal,
+    });
 
     let [moved, failed] = [0, 0];
-    for (const disk of await lastingDisks(db)) {
-      if (isElsewhere(disk, runtime)) say(`Moving ${WHAT[disk.kind]} ${disk.name}...`);
+    for (const disk of await listPersistentDisks(db)) {
+      if (needsMove(disk, runtime)) progress(`Moving ${DISK_LABELS[disk.kind]} ${disk.name}...`);
       try {
         if (await move(disk, runtime)) moved++;
       } catch (error) {
         failed++;
-        say(`  ${disk.name} was not fully moved. ${errorMessage(error)}`);
+        progress(`  ${disk.name} was not fully moved. ${errorMessage(error)}`);
       }
     }
-    say(`Moved ${count(moved, 'disk')}.`);
+    progress(`Moved ${formatCount(moved, 'disk')}.`);
     if (failed === 0) return;
     const fix = 'Fix the errors above, or remove what you no longer need, and run this again.';
-    throw new BerthError({ code: 'not_copied', message: `${count(failed, 'disk')} could not be moved.`, fix });
+    throw new BerthError({ code: 'not_copied', message: `${formatCount(failed, 'disk')} could not be moved.`, fix });
   } finally {
-    await closers.closeAll();
+    await cleanup.closeAll();
   }
 }

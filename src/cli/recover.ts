@@ -1,14 +1,14 @@
 import type { Logger } from 'pino';
-import { byHost, createAudit } from '../accounts/audit.js';
-import { issueCode, issueHostCode } from '../accounts/join-codes.js';
-import { invitation, invitationLines } from '../commands/key-commands.js';
+import { createAudit, hostActor } from '../accounts/audit.js';
+import { issueHostCode, issueJoinCode } from '../accounts/join-codes.js';
+import { createInvitation, renderInvitation } from '../commands/key-commands.js';
 import { createAddresses } from '../lib/addresses.js';
-import { createClosers } from '../lib/closers.js';
+import { createCleanupStack } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
-import { readServerNote } from '../lib/data-folder.js';
+import { readRunningServerInfo } from '../lib/data-folder.js';
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import { reachDatabase } from './database.js';
+import { connectToServerDatabase } from './database.js';
 
 const CODE_SECONDS = 86_400;
 
@@ -20,9 +20,9 @@ export async function recover(
   { config, log }: { config: Config; log: Logger },
   handle: string | undefined,
 ): Promise<void> {
-  const closers = createClosers(log);
+  const cleanup = createCleanupStack(log);
   try {
-    const { db } = await reachDatabase(config, log, closers);
+    const { db } = await connectToServerDatabase(config, log, cleanup);
     const account = handle
       ? await db.selectFrom('accounts').select('id').where('handle', '=', handle).executeTakeFirst()
       : undefined;
@@ -31,15 +31,15 @@ export async function recover(
       throw new BerthError({ code: 'not_found', message: `No account has the handle ${quoted(handle)}.`, fix });
     }
     const issued = account
-      ? await issueCode(db, { kind: 'key', accountId: account.id, seconds: CODE_SECONDS }, config.limits)
+      ? await issueJoinCode(db, { kind: 'key', accountId: account.id, seconds: CODE_SECONDS }, config.limits)
       : await issueHostCode(db, config.limits);
-    const host = byHost(account?.id ?? null);
+    const host = hostActor(account?.id ?? null);
     await createAudit({ db, log }).record(host, { action: 'recover', target: handle ?? 'administrator' });
 
-    const addresses = createAddresses((await readServerNote(config.data)) ?? config);
-    const lead = `With the server running, connect with the key that should ${handle ? `join ${handle}` : 'be an administrator'}:`;
-    process.stdout.write(`${invitationLines(lead, invitation(issued, addresses)).join('\n')}\n`);
+    const addresses = createAddresses((await readRunningServerInfo(config.data)) ?? config);
+    const intro = `With the server running, connect with the key that should ${handle ? `join ${handle}` : 'be an administrator'}:`;
+    process.stdout.write(`${renderInvitation(intro, createInvitation(issued, addresses)).join('\n')}\n`);
   } finally {
-    await closers.closeAll();
+    await cleanup.closeAll();
   }
 }

@@ -1,10 +1,13 @@
 import type { Logger } from 'pino';
 import { quote } from 'shlex';
 import type { Config } from '../lib/config.js';
-import { keepTicksQuick } from '../lib/ticks.js';
+import { keepNextTickFast } from '../lib/ticks.js';
 import { type RunningServer, startServer } from '../server.js';
 
-function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningServer, { data, signup }: Config): string {
+function formatBanner(
+  { addresses, caFile, adminCode, hostKeyFingerprint }: RunningServer,
+  { data, signup }: Config,
+): string {
   const becomeAdmin = [
     `There is no administrator yet. To become one${signup === 'invite' ? ', which you must do first' : ''} (the code works once, for a day):`,
     `  ${addresses.ssh('join')}${adminCode}`,
@@ -33,19 +36,19 @@ function banner({ addresses, caFile, adminCode, hostKeyFingerprint }: RunningSer
 /** Runs the server until SIGTERM or SIGINT. */
 export async function serve({ config, log }: { config: Config; log: Logger }): Promise<void> {
   // Keep the listeners installed. Under npm, one Ctrl-C arrives twice, and the second must not interrupt the shutdown.
-  const asked = new Promise<string>((resolve) => {
+  const stopSignal = new Promise<string>((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve(signal));
   });
   // Keep serving even if the process that reads our output goes away.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   process.on('unhandledRejection', (error) => log.error({ err: error }, 'a background task failed'));
 
-  keepTicksQuick();
+  keepNextTickFast();
   for (let signal: string | undefined; !signal; ) {
     const server = await startServer(config, log);
     // The banner can contain a secret, so it goes to stdout, apart from the log on stderr.
-    process.stdout.write(`${banner(server, config)}\n`);
-    signal = await Promise.race([asked, server.outdated.then(() => undefined)]);
+    process.stdout.write(`${formatBanner(server, config)}\n`);
+    signal = await Promise.race([stopSignal, server.outdated.then(() => undefined)]);
     log.info({ signal }, signal ? 'stopping' : 'starting afresh');
     await server.stop();
   }

@@ -3,25 +3,28 @@ import type { Logger } from 'pino';
 import { type Config, type Environment, readConfig } from '../lib/config.js';
 import { LIMITS, limitVariable } from '../lib/limits.js';
 import { createLog } from '../lib/log.js';
-import { nearest } from '../lib/text.js';
-import { VARIABLES } from '../lib/variables.js';
+import { closestMatch } from '../lib/text.js';
+import { SETTING_DEFINITIONS } from '../lib/variables.js';
 
 const LIMIT_VARIABLES = Object.keys(LIMITS).map(limitVariable);
-const NAMES = [...Object.keys(VARIABLES), ...LIMIT_VARIABLES];
+const SETTING_NAMES = [...Object.keys(SETTING_DEFINITIONS), ...LIMIT_VARIABLES];
 
 /** `BERTH_SSH_PORT` → `--ssh-port` */
-export function flagOf(variable: string): string {
+export function flagForVariable(variable: string): string {
   return `--${variable.slice('BERTH_'.length).toLowerCase().replaceAll('_', '-')}`;
 }
 
 /** Gives a command a flag for every setting that is not a secret. */
-export function withSettings(command: Command): Command {
-  for (const [name, { about, usual, secret, preset }] of Object.entries(VARIABLES)) {
-    const option = new Option(`${flagOf(name)} ${preset ? '[value]' : '<value>'}`, `${about} (default: ${usual})`);
+export function withSettingFlags(command: Command): Command {
+  for (const [name, { about, usual, secret, preset }] of Object.entries(SETTING_DEFINITIONS)) {
+    const option = new Option(
+      `${flagForVariable(name)} ${preset ? '[value]' : '<value>'}`,
+      `${about} (default: ${usual})`,
+    );
     if (!secret) command.addOption(option.preset(preset));
   }
-  for (const name of LIMIT_VARIABLES) command.addOption(new Option(`${flagOf(name)} <value>`).hideHelp());
-  const secrets = Object.keys(VARIABLES).filter((name) => VARIABLES[name]?.secret);
+  for (const name of LIMIT_VARIABLES) command.addOption(new Option(`${flagForVariable(name)} <value>`).hideHelp());
+  const secrets = Object.keys(SETTING_DEFINITIONS).filter((name) => SETTING_DEFINITIONS[name]?.secret);
   return command.addHelpText(
     'after',
     `
@@ -31,10 +34,10 @@ or add _FILE to its name to read it from a file: ${secrets.join(', ')}. docs/lim
 }
 
 /** Returns the settings given as flags, keyed by environment variable name. */
-export function flagsOf(command: Command): Record<string, string> {
+export function readSettingFlags(command: Command): Record<string, string> {
   const flags: Record<string, string> = {};
-  for (const name of NAMES) {
-    const option = command.options.find(({ long }) => long === flagOf(name));
+  for (const name of SETTING_NAMES) {
+    const option = command.options.find(({ long }) => long === flagForVariable(name));
     const value = option && (command.getOptionValue(option.attributeName()) as string | undefined);
     if (value !== undefined) flags[name] = value;
   }
@@ -45,17 +48,19 @@ export function flagsOf(command: Command): Record<string, string> {
  * Reads the configuration from a command's flags and the environment, and creates a logger at the configured level.
  * Flags take precedence.
  */
-export function settingsOf(command: Command): { config: Config; log: Logger } {
-  const env: Environment = { ...process.env, ...flagsOf(command) };
+export function loadSettings(command: Command): { config: Config; log: Logger } {
+  const env: Environment = { ...process.env, ...readSettingFlags(command) };
   const config = readConfig(env);
   const log = createLog(config.logLevel);
 
-  const bare = (name: string): string => name.slice('BERTH_'.length);
+  const withoutPrefix = (name: string): string => name.slice('BERTH_'.length);
   for (const name of Object.keys(env).filter(
-    (each) => each.startsWith('BERTH_') && !NAMES.includes(each.replace(/_FILE$/, '')),
+    (each) => each.startsWith('BERTH_') && !SETTING_NAMES.includes(each.replace(/_FILE$/, '')),
   )) {
-    const close = NAMES.includes(name) ? undefined : nearest(bare(name), NAMES.map(bare));
-    if (close) log.warn(`${name} is not a setting. Did you mean BERTH_${close}?`);
+    const suggestion = SETTING_NAMES.includes(name)
+      ? undefined
+      : closestMatch(withoutPrefix(name), SETTING_NAMES.map(withoutPrefix));
+    if (suggestion) log.warn(`${name} is not a setting. Did you mean BERTH_${suggestion}?`);
   }
   return { config, log };
 }

@@ -1,19 +1,24 @@
 import { BerthError } from '../lib/errors.js';
 import { missingPackages } from '../machines/host/requirements.js';
-import { ensureAccount, findAccount } from '../service/account.js';
-import { runAsService, type Service } from '../service/as-service.js';
-import { checkNamespaces, checkPaths, checkProgram, checkSystem } from '../service/checks.js';
-import { checkOwners, ensureFolders } from '../service/folders.js';
-import { NAME, SETTINGS_FILE } from '../service/layout.js';
+import { ensureServiceUser, findServiceUser } from '../service/account.js';
+import { type InstalledService, runAsService } from '../service/as-service.js';
+import {
+  checkPathAccess,
+  checkProgramAccess,
+  checkRootAndSystemd,
+  checkUserNamespacesAllowed,
+} from '../service/checks.js';
+import { checkFolderOwners, ensureServiceFolders } from '../service/folders.js';
+import { SERVICE_NAME, SETTINGS_FILE } from '../service/layout.js';
 import { checkPorts } from '../service/ports.js';
 import { restartService } from '../service/restart.js';
-import { planSettings, type Settings, writeSettings } from '../service/settings-file.js';
+import { planSettings, type ServiceSettings, writeSettings } from '../service/settings-file.js';
 import { checkUnit, writeUnit } from '../service/unit.js';
-import { installCommand, installPackages, missingForServer, type SetupOptions } from './setup.js';
+import { installCommand, installPackages, missingServerPackages, type SetupOptions } from './setup.js';
 
-const say = (line: string): void => console.error(line);
+const progress = (line: string): void => console.error(line);
 
-function buildImage(service: Service, { rebuild }: SetupOptions): Promise<number> {
+function buildImage(service: InstalledService, { rebuild }: SetupOptions): Promise<number> {
   return runAsService(service, ['setup', '--no-packages', ...(rebuild ? ['--rebuild'] : [])]);
 }
 
@@ -21,30 +26,34 @@ function buildImage(service: Service, { rebuild }: SetupOptions): Promise<number
  * Runs `berth setup` without --domain on a host that has the service. Root installs the packages, and the service's
  * user builds the image.
  */
-export async function setupForService(service: Service, flags: Settings, options: SetupOptions): Promise<number> {
-  const others = Object.entries(flags).filter(([name]) => name !== 'BERTH_DATA');
-  if (others.length > 0) say(`Without --domain, no setting is saved in ${SETTINGS_FILE}.`);
+export async function setupForService(
+  service: InstalledService,
+  flags: ServiceSettings,
+  options: SetupOptions,
+): Promise<number> {
+  const overrides = Object.entries(flags).filter(([name]) => name !== 'BERTH_DATA');
+  if (overrides.length > 0) progress(`Without --domain, no setting is saved in ${SETTINGS_FILE}.`);
   if (options.packages) await installPackages(await missingPackages(), options);
-  const settings = { ...service.settings, ...Object.fromEntries(others) };
+  const settings = { ...service.settings, ...Object.fromEntries(overrides) };
   return options.image ? buildImage({ ...service, settings }, options) : 0;
 }
 
 /** Installs the service, or brings it up to date, and restarts it. Resolves to the exit status. */
-export async function installService(flags: Settings, options: SetupOptions): Promise<number> {
-  const machines = process.arch === 'x64';
-  const image = options.image && machines;
+export async function installService(flags: ServiceSettings, options: SetupOptions): Promise<number> {
+  const supportsMachines = process.arch === 'x64';
+  const shouldBuildImage = options.image && supportsMachines;
 
-  await checkSystem();
+  await checkRootAndSystemd();
   const plan = await planSettings(flags);
   const { config, settings } = plan;
-  const known = await findAccount();
+  const existingUser = await findServiceUser();
   await checkUnit();
-  await checkProgram(known);
-  await checkPaths(plan, known);
-  await checkOwners(config, known);
-  await checkPorts(config, known);
-  if (image) await checkNamespaces();
-  const needed = await missingForServer(config);
+  await checkProgramAccess(existingUser);
+  await checkPathAccess(plan, existingUser);
+  await checkFolderOwners(config, existingUser);
+  await checkPorts(config, existingUser);
+  if (shouldBuildImage) await checkUserNamespacesAllowed();
+  const needed = await missingServerPackages(config);
   if (needed.length > 0 && !options.packages) {
     const message = `Berth needs ${needed.join(' and ')}.`;
     throw new BerthError({ code: 'not_set_up', message, fix: `Run: ${installCommand(needed)}` });
@@ -53,23 +62,28 @@ export async function installService(flags: Settings, options: SetupOptions): Pr
   const unsaved = Object.keys(process.env).filter(
     (name) => name.startsWith('BERTH_') && process.env[name] && process.env[name] !== settings[name],
   );
-  if (unsaved.length > 0) say(`The service takes flags and ${SETTINGS_FILE}, so it ignores: ${unsaved.join(' ')}`);
-  if (!machines) say('Machines, builds and apps need an x86-64 host, so this one will serve only static sites.');
+  if (unsaved.length > 0) progress(`The service takes flags and ${SETTINGS_FILE}, so it ignores: ${unsaved.join(' ')}`);
+  if (!supportsMachines)
+    progress('Machines, builds and apps need an x86-64 host, so this one will serve only static sites.');
 
   // Override root's umask, because the service must be able to traverse the folders created here.
   process.umask(0o022);
   if (options.packages)
-    await installPackages([...needed, ...(machines ? await missingPackages(config.machines.runtime) : [])], options);
-  const user = await ensureAccount();
-  await ensureFolders(config, user);
+    await installPackages(
+      [...needed, ...(supportsMachines ? await missingPackages(config.machines.runtime) : [])],
+      options,
+    );
+  const user = await ensureServiceUser();
+  await ensureServiceFolders(config, user);
   await writeSettings(plan.text, user);
   await writeUnit(config);
-  say(`Starting the service '${NAME}'...`);
+  progress(`Starting the service '${SERVICE_NAME}'...`);
   await restartService(config);
 
   // Static sites work during the image build and even if it fails, so show the next steps either way.
-  const built = image ? await buildImage({ user, settings }, options) : 0;
-  const shown = await runAsService({ user, settings }, ['welcome']);
-  if (built !== 0) say('\nMachines, builds and apps still lack the base image. To try again: sudo berth setup');
-  return built || shown;
+  const buildStatus = shouldBuildImage ? await buildImage({ user, settings }, options) : 0;
+  const welcomeStatus = await runAsService({ user, settings }, ['welcome']);
+  if (buildStatus !== 0)
+    progress('\nMachines, builds and apps still lack the base image. To try again: sudo berth setup');
+  return buildStatus || welcomeStatus;
 }

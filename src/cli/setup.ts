@@ -3,9 +3,9 @@ import { createInterface } from 'node:readline/promises';
 import { hasPostgres } from '../db/embedded/programs.js';
 import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
-import { findProgram, finished, SYSTEM_PATH, succeeds } from '../lib/process.js';
+import { findProgram, SYSTEM_PATH, toolSucceeds, waitForSuccess } from '../lib/process.js';
 import { isRoot } from '../lib/system-user.js';
-import { checkHost, missingPackages } from '../machines/host/requirements.js';
+import { checkHostRequirements, missingPackages } from '../machines/host/requirements.js';
 import { createImageStore } from '../machines/images/store.js';
 
 export interface SetupOptions {
@@ -16,7 +16,7 @@ export interface SetupOptions {
   service: boolean;
 }
 
-const say = (line: string): void => console.error(line);
+const progress = (line: string): void => console.error(line);
 
 /** Stops Debian's package from starting a database of its own on port 5432. */
 const NO_MAIN_CLUSTER =
@@ -29,14 +29,14 @@ export function installCommand(packages: string[]): string {
 }
 
 /** Returns the missing Debian packages that the server needs in order to start. */
-export async function missingForServer({ databaseUrl }: Pick<Config, 'databaseUrl'>): Promise<string[]> {
+export async function missingServerPackages({ databaseUrl }: Pick<Config, 'databaseUrl'>): Promise<string[]> {
   return [
     ...((await findProgram('git')) ? [] : ['git']),
     ...(databaseUrl || (await hasPostgres()) ? [] : ['postgresql']),
   ];
 }
 
-async function agreed(): Promise<boolean> {
+async function confirmInstall(): Promise<boolean> {
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   const answer = await terminal.question('Install them? [Y/n] ').catch(() => 'no');
   terminal.close();
@@ -45,18 +45,18 @@ async function agreed(): Promise<boolean> {
 
 export async function installPackages(missing: string[], { yes }: Pick<SetupOptions, 'yes'>): Promise<void> {
   if (missing.length === 0) return;
-  const byHand = (message: string): BerthError =>
+  const manualInstallError = (message: string): BerthError =>
     new BerthError({
       code: 'not_set_up',
       message,
       fix: `As root, run this and then 'berth setup' again: ${installCommand(missing)}`,
     });
 
-  say(`Berth needs these Debian packages: ${missing.join(' ')}`);
+  progress(`Berth needs these Debian packages: ${missing.join(' ')}`);
   const canSudo = async (): Promise<boolean> =>
-    !!(await findProgram('sudo')) && (process.stdin.isTTY || succeeds('sudo', ['-n', 'true']));
-  if (!isRoot() && !(await canSudo())) throw byHand('Installing them needs root.');
-  if (process.stdin.isTTY && !yes && !(await agreed())) throw byHand('Nothing was installed.');
+    !!(await findProgram('sudo')) && (process.stdin.isTTY || toolSucceeds('sudo', ['-n', 'true']));
+  if (!isRoot() && !(await canSudo())) throw manualInstallError('Installing them needs root.');
+  if (process.stdin.isTTY && !yes && !(await confirmInstall())) throw manualInstallError('Nothing was installed.');
 
   const script = installCommand(missing).replaceAll(
     'apt-get',
@@ -67,26 +67,31 @@ export async function installPackages(missing: string[], { yes }: Pick<SetupOpti
     env: { ...process.env, PATH: SYSTEM_PATH },
     stdio: ['inherit', 'ignore', 'inherit'],
   });
-  await finished(apt).catch(() => Promise.reject(byHand('They could not be installed.')));
+  await waitForSuccess(apt).catch(() => Promise.reject(manualInstallError('They could not be installed.')));
 }
 
 /**
  * Runs `berth setup`, which prepares the host. It skips steps that are already done, and is safe to interrupt or run
  * concurrently.
  */
-export async function setup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
+export async function runSetup(config: Config, { yes, packages, image, rebuild }: SetupOptions): Promise<void> {
   if (packages)
-    await installPackages([...(await missingForServer(config)), ...(await missingPackages(config.machines.runtime))], {
-      yes,
-    });
+    await installPackages(
+      [...(await missingServerPackages(config)), ...(await missingPackages(config.machines.runtime))],
+      {
+        yes,
+      },
+    );
   if (!image) return;
-  await checkHost();
+  await checkHostRequirements();
 
   const images = createImageStore(config);
   const interrupted = new AbortController();
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => interrupted.abort());
   try {
-    say(`The base image ${(await images.base({ say, rebuild, signal: interrupted.signal })).slice(0, 12)} is ready.`);
+    progress(
+      `The base image ${(await images.base({ progress, rebuild, signal: interrupted.signal })).slice(0, 12)} is ready.`,
+    );
   } catch (error) {
     if (!interrupted.signal.aborted) throw error;
     throw new BerthError({

@@ -4,28 +4,28 @@ import type { Config } from '../lib/config.js';
 import { lockDataFolder } from '../lib/data-folder.js';
 import { withFileLock } from '../lib/file-lock.js';
 import { ifPresent } from '../lib/files.js';
-import { count } from '../lib/units.js';
-import { findTethered } from '../machines/drivers/tether.js';
-import { powerOff } from '../machines/guest/guest.js';
-import { liveFolders } from '../machines/host/pipes.js';
+import { formatCount } from '../lib/units.js';
+import { reopenHandle } from '../machines/drivers/tether.js';
+import { powerOffInstance } from '../machines/guest/guest.js';
+import { runningMachineFolders } from '../machines/host/pipes.js';
 import { createImageStore } from '../machines/images/store.js';
 import { type Incus, openIncus } from '../machines/incus/incus.js';
-import { serverIsRunning } from './database.js';
+import { serverRunningError } from './database.js';
 
-async function stop(folder: string): Promise<void> {
-  const tether = await findTethered(folder);
-  tether?.console.output.resume();
-  if (tether) await powerOff(tether);
+async function stopMachine(folder: string): Promise<void> {
+  const handle = await reopenHandle(folder);
+  handle?.console.output.resume();
+  if (handle) await powerOffInstance(handle);
   // A machine that was not detached is already powering off, so just wait for its lock.
   await withFileLock(join(folder, 'lock'), undefined, async () => {});
 }
 
 /** Powers off the machines on this host, and resolves to how many were running. */
-export async function stopHere(data: string): Promise<number> {
-  return (await Promise.all((await liveFolders(data)).map(stop))).length;
+export async function stopLocalMachines(data: string): Promise<number> {
+  return (await Promise.all((await runningMachineFolders(data)).map(stopMachine))).length;
 }
 
-export async function stopOnCluster(incus: Incus): Promise<number> {
+export async function stopClusterMachines(incus: Incus): Promise<number> {
   const ids = (await ifPresent(readdir(incus.folders.machines.root))) ?? [];
   return (await Promise.all(ids.map(incus.stop))).filter(Boolean).length;
 }
@@ -36,10 +36,11 @@ export async function stopOnCluster(incus: Incus): Promise<number> {
  */
 export async function stopMachines(config: Config): Promise<void> {
   const lock = await lockDataFolder(config.data);
-  if (!lock) throw serverIsRunning(config.data);
+  if (!lock) throw serverRunningError(config.data);
   const incus = openIncus(config, { images: createImageStore(config) });
-  const [here, there] = await Promise.all([stopHere(config.data), config.place ? 0 : stopOnCluster(incus)]).finally(
-    lock.release,
-  );
-  console.error(`Stopped ${count(here + there, 'machine')}.`);
+  const [local, onCluster] = await Promise.all([
+    stopLocalMachines(config.data),
+    config.peer ? 0 : stopClusterMachines(incus),
+  ]).finally(lock.release);
+  console.error(`Stopped ${formatCount(local + onCluster, 'machine')}.`);
 }

@@ -1,12 +1,12 @@
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { openStore, type Store } from '../backup/store.js';
-import { createClosers } from '../lib/closers.js';
-import { checkCurrent } from '../lib/data-format.js';
+import { openServerData, type ServerData } from '../backup/store.js';
+import { createCleanupStack } from '../lib/closers.js';
+import { checkFormatIsCurrent } from '../lib/data-format.js';
 import { BerthError } from '../lib/errors.js';
-import { reachDatabase } from './database.js';
-import { settingsOf } from './settings.js';
+import { connectToServerDatabase } from './database.js';
+import { loadSettings } from './settings.js';
 
 /**
  * Throws if another user runs the server. Root would take ownership of that user's Postgres files, and would see the
@@ -23,14 +23,14 @@ async function checkSameUser(data: string): Promise<void> {
 }
 
 /** Opens the server's data for the duration of `use`, whether or not the server is running. */
-export async function withStore<T>(command: Command, use: (store: Store) => Promise<T>): Promise<T> {
-  const { config, log } = settingsOf(command);
+export async function withServerData<T>(command: Command, use: (store: ServerData) => Promise<T>): Promise<T> {
+  const { config, log } = loadSettings(command);
   await checkSameUser(config.data);
-  await checkCurrent(config.data);
-  const closers = createClosers(log);
+  await checkFormatIsCurrent(config.data);
+  const cleanup = createCleanupStack(log);
   try {
-    return await use(await openStore(config, await reachDatabase(config, log, closers)));
+    return await use(await openServerData(config, await connectToServerDatabase(config, log, cleanup)));
   } finally {
-    await closers.closeAll();
+    await cleanup.closeAll();
   }
 }

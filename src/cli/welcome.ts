@@ -2,35 +2,38 @@ import type { Logger } from 'pino';
 import { watchAdminKeys } from '../accounts/admin-keys.js';
 import { createVault } from '../db/vault.js';
 import { createAddresses } from '../lib/addresses.js';
-import { createClosers } from '../lib/closers.js';
+import { createCleanupStack } from '../lib/closers.js';
 import type { Config } from '../lib/config.js';
-import { loadSecret, readServerNote } from '../lib/data-folder.js';
-import { dnsRecords } from '../service/dns-records.js';
-import { NAME, SETTINGS_FILE } from '../service/layout.js';
+import { loadSecret, readRunningServerInfo } from '../lib/data-folder.js';
+import { formatDnsRecords } from '../service/dns-records.js';
+import { SERVICE_NAME, SETTINGS_FILE } from '../service/layout.js';
 import { loadHostKey } from '../ssh/host-key.js';
-import { reachDatabase } from './database.js';
+import { connectToServerDatabase } from './database.js';
 import { recover } from './recover.js';
 
-interface Standing {
+interface ServerInfo {
   fingerprint: string;
   hasAdministrator: boolean;
 }
 
 const print = (...lines: string[]): void => void process.stdout.write(`${lines.join('\n')}\n`);
 
-async function standing(config: Config, log: Logger): Promise<Standing> {
+async function readServerInfo(config: Config, log: Logger): Promise<ServerInfo> {
   const { data, secret, adminKeys } = config;
-  const closers = createClosers(log);
+  const cleanup = createCleanupStack(log);
   try {
-    const { db } = await reachDatabase(config, log, closers);
-    const listed = await watchAdminKeys({ path: adminKeys, log: log.child({}, { level: 'warn' }) });
-    closers.add(listed.close);
+    const { db } = await connectToServerDatabase(config, log, cleanup);
+    const adminKeyFile = await watchAdminKeys({ path: adminKeys, log: log.child({}, { level: 'warn' }) });
+    cleanup.add(adminKeyFile.close);
 
     const admins = db.selectFrom('accounts').select('id').where('admin', '=', true).where('locked_at', 'is', null);
     const { fingerprint } = await loadHostKey(createVault({ db, secret: await loadSecret(data, secret) }));
-    return { fingerprint, hasAdministrator: listed.fingerprints().size > 0 || !!(await admins.executeTakeFirst()) };
+    return {
+      fingerprint,
+      hasAdministrator: adminKeyFile.fingerprints().size > 0 || !!(await admins.executeTakeFirst()),
+    };
   } finally {
-    await closers.closeAll();
+    await cleanup.closeAll();
   }
 }
 
@@ -38,9 +41,9 @@ async function standing(config: Config, log: Logger): Promise<Standing> {
  * Prints the next steps after the service has started. This replaces the server's banner, which the systemd unit
  * discards.
  */
-export async function welcome({ config, log }: { config: Config; log: Logger }): Promise<void> {
-  const { fingerprint, hasAdministrator } = await standing(config, log);
-  const addresses = createAddresses((await readServerNote(config.data)) ?? config);
+export async function printWelcome({ config, log }: { config: Config; log: Logger }): Promise<void> {
+  const { fingerprint, hasAdministrator } = await readServerInfo(config, log);
+  const addresses = createAddresses((await readRunningServerInfo(config.data)) ?? config);
   const { https, ssh } = addresses.ports;
   // Behind a proxy, Berth's own HTTP port is for that proxy alone.
   const http = config.tls.source === 'proxy' ? 80 : addresses.ports.http;
@@ -50,11 +53,11 @@ export async function welcome({ config, log }: { config: Config; log: Logger }):
     `Berth is running at ${addresses.url()}`,
     `  Settings  ${SETTINGS_FILE}`,
     `  Data      ${config.data}`,
-    `  Log       journalctl -u ${NAME}`,
+    `  Log       journalctl -u ${SERVICE_NAME}`,
     `  Host key  ${fingerprint}`,
     '',
     'It needs these DNS records:',
-    ...dnsRecords(config),
+    ...formatDnsRecords(config),
     '',
     `In any firewall, the provider's too, open TCP ports ${http}, ${https} and ${ssh}${dns}.`,
     '',

@@ -1,52 +1,53 @@
 import { realpath } from 'node:fs/promises';
-import type { Published } from '../commands/publish-commands.js';
+import type { PublishResult } from '../commands/publish-commands.js';
 import type { Environment } from '../lib/config.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import { ifPresent } from '../lib/files.js';
 import { type ApiClient, createApiClient } from './api-client.js';
-import { type Server, saveServer } from './profile.js';
-import { createScan } from './scan.js';
-import { loneArchive, type Options, type Sending, sendArchive, sendFiles } from './send-files.js';
+import { type ServerProfile, saveServer } from './profile.js';
+import { createFileScanner } from './scan.js';
+import { asSingleArchive, type ClientPublishOptions, type ClientUpload, sendArchive, sendFiles } from './send-files.js';
 
 /** The error codes that mean a file changed between being hashed and being sent. */
-const RACED = ['wrong_hash', 'wrong_offset', 'missing_content', 'ENOENT'];
-const TRIES = 3;
+const FILE_CHANGED_CODES = ['wrong_hash', 'wrong_offset', 'missing_content', 'ENOENT'];
+const MAX_ATTEMPTS = 3;
 
 /** Publishes one local path. It can be used repeatedly, as in watch mode. */
 export interface Publisher {
   root: string;
   /** Publishes the path. Resolves to undefined if no file has changed since the last call. */
-  publish(): Promise<Published | undefined>;
+  publish(): Promise<PublishResult | undefined>;
 }
 
-interface Wanted extends Pick<Sending, 'onProgress'> {
+interface PublisherOptions extends Pick<ClientUpload, 'onProgress'> {
   env: Environment;
-  server: Server;
+  server: ServerProfile;
   path: string;
   name: string | undefined;
-  options: Options;
-  say(line: string): void;
+  options: ClientPublishOptions;
+  progress(line: string): void;
 }
 
 export async function openPublisher({
   env,
   server,
   path,
-  name: named,
+  name: requestedName,
   options,
-  say,
+  progress,
   onProgress,
-}: Wanted): Promise<Publisher> {
+}: PublisherOptions): Promise<Publisher> {
   const root = await ifPresent(realpath(path));
   if (!root) throw new UsageError({ message: `There is nothing at ${path}.`, fix: 'Name a folder or a file.' });
-  const scan = createScan(root);
+  const scan = createFileScanner(root);
   const anonymous = !server.token;
   let site = server.sites[root];
-  let last: string | undefined;
-  const owned = site?.claimToken && (named ?? site.name) === site.name ? undefined : (named ?? site?.name);
-  if (anonymous && owned !== undefined)
+  let lastPublishedFiles: string | undefined;
+  const nameNeedingToken =
+    site?.claimToken && (requestedName ?? site.name) === site.name ? undefined : (requestedName ?? site?.name);
+  if (anonymous && nameNeedingToken !== undefined)
     throw new UsageError({
-      message: `There is no token for ${server.url}, so nothing can be published as ${owned}.`,
+      message: `There is no token for ${server.url}, so nothing can be published as ${nameNeedingToken}.`,
       fix: "Run 'berth login', or set BERTH_TOKEN.",
     });
 
@@ -56,34 +57,37 @@ export async function openPublisher({
    */
   async function claim(api: ApiClient, { name, claimToken }: NonNullable<typeof site>): Promise<void> {
     await api.send({ method: 'POST', path: '/exec', json: { command: `claim ${claimToken}` } }).then(
-      () => say(`${name} was published without an account, and is now yours.`),
+      () => progress(`${name} was published without an account, and is now yours.`),
       () => {},
     );
   }
 
-  async function attempt(root: string): Promise<Published | undefined> {
+  async function attempt(root: string): Promise<PublishResult | undefined> {
     const files = await scan();
-    if (JSON.stringify(files) === last) return undefined;
+    if (JSON.stringify(files) === lastPublishedFiles) return undefined;
     if (files.length === 0)
       throw new BerthError({
         code: 'no_files',
         message: `${path} has no files to publish.`,
         fix: 'Check its .berthignore or .gitignore.',
       });
-    const api = createApiClient({ ...server, token: server.token ?? site?.claimToken }, say);
+    const api = createApiClient({ ...server, token: server.token ?? site?.claimToken }, progress);
     try {
-      if (!anonymous && site?.claimToken && (named ?? site.name) === site.name) await claim(api, site);
-      const onlyApp = async (): Promise<string | undefined> =>
+      if (!anonymous && site?.claimToken && (requestedName ?? site.name) === site.name) await claim(api, site);
+      const appOfToken = async (): Promise<string | undefined> =>
         (await api.send<{ app: string | null }>({ method: 'GET', path: '/whoami' })).body.app ?? undefined;
-      const name = anonymous ? site?.claimToken && site.name : (named ?? site?.name ?? (await onlyApp()));
-      const sending = { api, name, files, options, anonymous, onProgress };
-      const archive = loneArchive(files, root);
-      const done = await (archive ? sendArchive(sending, archive) : sendFiles(sending));
-      const now = { name: done.name, claimToken: anonymous ? (done.claimToken ?? site?.claimToken) : undefined };
-      if (site?.name !== now.name || site.claimToken !== now.claimToken)
-        await saveServer(env, server.url, ({ sites }) => Object.assign(sites, { [root]: now }));
-      [site, last] = [now, JSON.stringify(files)];
-      return done;
+      const name = anonymous ? site?.claimToken && site.name : (requestedName ?? site?.name ?? (await appOfToken()));
+      const upload = { api, name, files, options, anonymous, onProgress };
+      const archive = asSingleArchive(files, root);
+      const published = await (archive ? sendArchive(upload, archive) : sendFiles(upload));
+      const savedSite = {
+        name: published.name,
+        claimToken: anonymous ? (published.claimToken ?? site?.claimToken) : undefined,
+      };
+      if (site?.name !== savedSite.name || site.claimToken !== savedSite.claimToken)
+        await saveServer(env, server.url, ({ sites }) => Object.assign(sites, { [root]: savedSite }));
+      [site, lastPublishedFiles] = [savedSite, JSON.stringify(files)];
+      return published;
     } finally {
       await api.dispatcher.destroy();
     }
@@ -92,16 +96,16 @@ export async function openPublisher({
   return {
     root,
     async publish() {
-      for (let tries = 1; ; tries++) {
+      for (let attempts = 1; ; attempts++) {
         try {
           return await attempt(root);
         } catch (error) {
           if (errorCode(error) === 'unauthorized' && anonymous && site) {
-            say(
+            progress(
               `${site.name} has expired or been claimed, so this makes another site. If it is yours, run 'berth login'.`,
             );
             site = undefined;
-          } else if (tries === TRIES || !RACED.includes(errorCode(error) ?? '')) throw error;
+          } else if (attempts === MAX_ATTEMPTS || !FILE_CHANGED_CODES.includes(errorCode(error) ?? '')) throw error;
         }
       }
     },

@@ -7,9 +7,9 @@ import { ifPresent } from '../lib/files.js';
 import { decodeText } from '../lib/text.js';
 
 /** Names that are never published, whatever the ignore rules say. */
-export const NEVER = /^(\.git|node_modules)$/;
+export const ALWAYS_IGNORED = /^(\.git|node_modules)$/;
 /** Patterns ignored by default: secrets, and files left by editors and file managers. A '!' rule includes one again. */
-const USUALLY =
+const DEFAULT_IGNORE_PATTERNS =
   `.env .env.* .berthignore .DS_Store ._* Thumbs.db .venv __pycache__ *~ .*.sw? .#* \\#*# 4913 *___jb_*___ *.crswap
   .goutputstream-*`.split(/\s+/);
 
@@ -22,19 +22,19 @@ export type LocalFile = { path: string } & (
  * Lists the files to publish from a folder, or the single file. Files that look unchanged since the last scan are not
  * hashed again.
  */
-export type Scan = () => Promise<LocalFile[]>;
+export type FileScanner = () => Promise<LocalFile[]>;
 
 /**
  * The patterns of each folder's .berthignore, or else its .gitignore, with the path prefix that they are relative to.
  */
-type Rules = [prefix: string, patterns: Ignore][];
+type IgnoreRules = [prefix: string, patterns: Ignore][];
 
-function isIgnored(rules: Rules, path: string): boolean {
+function isIgnored(rules: IgnoreRules, path: string): boolean {
   const verdicts = rules.map(([prefix, patterns]) => patterns.test(path.slice(prefix.length)));
   return verdicts.findLast(({ ignored, unignored }) => ignored || unignored)?.ignored ?? false;
 }
 
-export function createScan(root: string): Scan {
+export function createFileScanner(root: string): FileScanner {
   const hashes = new Map<string, { stamp: string; hash: string; size: number }>();
 
   async function describe(
@@ -43,45 +43,47 @@ export function createScan(root: string): Scan {
     { ino, size, mtimeMs, ctimeMs, mode }: Stats,
   ): Promise<LocalFile> {
     const stamp = [ino, size, mtimeMs, ctimeMs].join();
-    let known = hashes.get(source);
-    if (known?.stamp !== stamp) {
+    let cached = hashes.get(source);
+    if (cached?.stamp !== stamp) {
       const digest = createHash('sha256');
       const stream = createReadStream(source);
       for await (const chunk of stream) digest.update(chunk);
-      known = { stamp, hash: digest.digest('hex'), size: stream.bytesRead };
-      hashes.set(source, known);
+      cached = { stamp, hash: digest.digest('hex'), size: stream.bytesRead };
+      hashes.set(source, cached);
     }
-    return { path, source, hash: known.hash, size: known.size, executable: (mode & 0o100) !== 0 };
+    return { path, source, hash: cached.hash, size: cached.size, executable: (mode & 0o100) !== 0 };
   }
 
-  async function* walk(prefix: string, outer: Rules): AsyncGenerator<LocalFile> {
+  async function* walk(prefix: string, parentRules: IgnoreRules): AsyncGenerator<LocalFile> {
     const folder = join(root, prefix);
     const text =
       (await ifPresent(readFile(join(folder, '.berthignore')))) ??
       (await ifPresent(readFile(join(folder, '.gitignore'))));
     const patterns =
       text && ignore({ ignorecase: false, allowRelativePaths: true }).add(decodeText(text).split(/\r\n|\r|\n/));
-    const rules: Rules = patterns ? [...outer, [prefix, patterns]] : outer;
+    const rules: IgnoreRules = patterns ? [...parentRules, [prefix, patterns]] : parentRules;
     // Any entry can be deleted between being listed and being read.
     for (const name of ((await ifPresent(readdir(folder))) ?? []).sort()) {
       const [path, source] = [prefix + name, join(folder, name)];
-      const found = NEVER.test(name) ? undefined : await ifPresent(lstat(source));
-      if (!found || isIgnored(rules, found.isDirectory() ? `${path}/` : path)) continue;
-      if (found.isDirectory()) yield* walk(`${path}/`, rules);
+      const stats = ALWAYS_IGNORED.test(name) ? undefined : await ifPresent(lstat(source));
+      if (!stats || isIgnored(rules, stats.isDirectory() ? `${path}/` : path)) continue;
+      if (stats.isDirectory()) yield* walk(`${path}/`, rules);
       // Symlinks are never followed, since one could point outside the folder.
-      const linked = found.isSymbolicLink() && readlink(source).then((link): LocalFile => ({ path, link }));
+      const linked = stats.isSymbolicLink() && readlink(source).then((link): LocalFile => ({ path, link }));
       const file = await ifPresent(
-        linked || (found.isFile() ? describe(path, source, found) : Promise.resolve(undefined)),
+        linked || (stats.isFile() ? describe(path, source, stats) : Promise.resolve(undefined)),
       );
       if (file) yield file;
     }
   }
 
   return async () => {
-    const top = await stat(root);
-    if (!top.isDirectory()) return [await describe(/\.html?$/i.test(root) ? 'index.html' : basename(root), root, top)];
+    const rootStats = await stat(root);
+    if (!rootStats.isDirectory())
+      return [await describe(/\.html?$/i.test(root) ? 'index.html' : basename(root), root, rootStats)];
     const files: LocalFile[] = [];
-    for await (const file of walk('', [['', ignore({ allowRelativePaths: true }).add(USUALLY)]])) files.push(file);
+    for await (const file of walk('', [['', ignore({ allowRelativePaths: true }).add(DEFAULT_IGNORE_PATTERNS)]]))
+      files.push(file);
     return files;
   };
 }

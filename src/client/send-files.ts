@@ -2,19 +2,19 @@ import { randomUUID } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { Readable } from 'node:stream';
-import type { Published } from '../commands/publish-commands.js';
-import { createSlots } from '../lib/queue.js';
-import type { Missing } from '../publish/holdings.js';
-import type { PieceState } from '../publish/pieces.js';
-import type { ApiClient, Request } from './api-client.js';
+import type { PublishResult } from '../commands/publish-commands.js';
+import { createSemaphore } from '../lib/queue.js';
+import type { MissingContent } from '../publish/holdings.js';
+import type { ResumableUploadState } from '../publish/pieces.js';
+import type { ApiClient, ApiClientRequest } from './api-client.js';
 import type { LocalFile } from './scan.js';
 
 /** Small files are sent inline in the manifest, which saves a request for each. */
-const INLINE = { eachBytes: 256_000, allBytes: 8e6 };
-const AT_ONCE = 4;
+const INLINE_LIMITS = { fileBytes: 256_000, totalBytes: 8e6 };
+const MAX_CONCURRENT_UPLOADS = 4;
 const ARCHIVE = /\.(zip|tar|tgz|tar\.gz)$/i;
 
-export type Options = Partial<{
+export type ClientPublishOptions = Partial<{
   message: string;
   private: boolean;
   spa: boolean;
@@ -24,29 +24,29 @@ export type Options = Partial<{
   allowSecrets: boolean;
 }>;
 
-export interface Sending {
+export interface ClientUpload {
   api: ApiClient;
   /** The site's name. If undefined, the server generates one. */
   name: string | undefined;
   files: LocalFile[];
-  options: Options;
+  options: ClientPublishOptions;
   /** Without an account, files cannot be uploaded separately, so all of them are sent inline. */
   anonymous: boolean;
   onProgress(sent: number, total: number): void;
 }
 
-type Whole = Extract<LocalFile, { hash: string }>;
+type RegularFile = Extract<LocalFile, { hash: string }>;
 
-async function* counted(
+async function* withProgress(
   chunks: AsyncIterable<Buffer>,
   from: number,
-  onByte: (reached: number) => void,
+  onOffset: (offset: number) => void,
 ): AsyncGenerator<Buffer> {
-  let reached = from;
+  let offset = from;
   for await (const chunk of chunks) {
     yield chunk;
-    reached += chunk.length;
-    onByte(reached);
+    offset += chunk.length;
+    onOffset(offset);
   }
 }
 
@@ -54,91 +54,96 @@ async function* counted(
  * Uploads one file ahead of the manifest. After a broken connection or a restart of either side, it resumes from what
  * the server has.
  */
-async function sendAhead(
+async function uploadResumable(
   api: ApiClient,
-  { hash, size, source }: Whole,
-  had: number,
-  onByte: (reached: number) => void,
+  { hash, size, source }: RegularFile,
+  receivedBytes: number,
+  onOffset: (offset: number) => void,
 ): Promise<void> {
   const path = `/uploads/${hash}`;
-  let known: number | undefined = had;
+  let knownOffset: number | undefined = receivedBytes;
   const attempt = async (): Promise<void> => {
     const state =
-      known === undefined
-        ? (await api.send<PieceState>({ method: 'GET', path })).body
-        : { received: known, complete: false };
-    known = undefined;
+      knownOffset === undefined
+        ? (await api.send<ResumableUploadState>({ method: 'GET', path })).body
+        : { received: knownOffset, complete: false };
+    knownOffset = undefined;
     if (state.complete) return;
     const start = state.received < size ? state.received : 0;
     const body = (): Readable =>
-      Readable.from(size === 0 ? [] : counted(createReadStream(source, { start, end: size - 1 }), start, onByte));
-    const headers: Request['headers'] =
+      Readable.from(
+        size === 0 ? [] : withProgress(createReadStream(source, { start, end: size - 1 }), start, onOffset),
+      );
+    const headers: ApiClientRequest['headers'] =
       size === 0 ? { 'content-length': '0' } : { 'content-range': `bytes ${start}-${size - 1}/${size}` };
     await api.send({ method: 'PUT', path, body, headers });
   };
-  await api.persist(attempt);
+  await api.withRetries(attempt);
 }
 
-function target({ name }: Sending): Pick<Request, 'method' | 'path'> {
+function publishEndpoint({ name }: ClientUpload): Pick<ApiClientRequest, 'method' | 'path'> {
   return name === undefined
     ? { method: 'POST', path: '/sites' }
     : { method: 'PUT', path: `/sites/${encodeURIComponent(name)}` };
 }
 
 /** Returns the file at `root` if it is an archive, and undefined if `root` is a folder or another kind of file. */
-export function loneArchive(files: LocalFile[], root: string): Whole | undefined {
+export function asSingleArchive(files: LocalFile[], root: string): RegularFile | undefined {
   const [only] = files;
   return only?.hash !== undefined && only.source === root && ARCHIVE.test(root) ? only : undefined;
 }
 
 /** Publishes the contents of an archive, which the server unpacks. */
-export function sendArchive(sending: Sending, { source, size }: Whole): Promise<Published> {
-  const pairs = Object.entries(sending.options).flatMap(([key, value]) =>
+export function sendArchive(upload: ClientUpload, { source, size }: RegularFile): Promise<PublishResult> {
+  const pairs = Object.entries(upload.options).flatMap(([key, value]) =>
     [value ?? []].flat().map((each): [string, string] => [key, `${each}`]),
   );
-  const { method, path } = target(sending);
+  const { method, path } = publishEndpoint(upload);
   const body = (): Readable =>
-    Readable.from(counted(createReadStream(source), 0, (reached) => sending.onProgress(reached, size)));
+    Readable.from(withProgress(createReadStream(source), 0, (offset) => upload.onProgress(offset, size)));
   const headers = { 'content-type': 'application/zip', 'content-length': `${size}` };
-  return sending.api.write({ method, path: `${path}?${new URLSearchParams(pairs)}`, body, headers });
+  return upload.api.write({ method, path: `${path}?${new URLSearchParams(pairs)}`, body, headers });
 }
 
 /** Uploads the files that the server lacks, then sends the manifest that makes the site live. */
-export async function sendFiles(sending: Sending): Promise<Published> {
-  const { api, name, files, options, anonymous, onProgress } = sending;
-  const wholes = new Map(files.flatMap((file) => (file.hash === undefined ? [] : [[file.hash, file] as const])));
+export async function sendFiles(upload: ClientUpload): Promise<PublishResult> {
+  const { api, name, files, options, anonymous, onProgress } = upload;
+  const filesByHash = new Map(files.flatMap((file) => (file.hash === undefined ? [] : [[file.hash, file] as const])));
   const manifest = files.map((file) =>
     file.hash === undefined ? file : { path: file.path, hash: file.hash, size: file.size, executable: file.executable },
   );
   const path = `/sites/${encodeURIComponent(name ?? randomUUID())}/missing`;
-  const missing: Missing[] = anonymous
-    ? [...wholes.keys()].map((hash) => ({ hash, received: 0 }))
-    : (await api.persist(() => api.send<{ missing: Missing[] }>({ method: 'POST', path, json: { files: manifest } })))
-        .body.missing;
+  const missing: MissingContent[] = anonymous
+    ? [...filesByHash.keys()].map((hash) => ({ hash, received: 0 }))
+    : (
+        await api.withRetries(() =>
+          api.send<{ missing: MissingContent[] }>({ method: 'POST', path, json: { files: manifest } }),
+        )
+      ).body.missing;
 
-  const reached = new Map(missing.map(({ hash, received }) => [hash, received]));
-  const total = missing.reduce((sum, { hash }) => sum + (wholes.get(hash)?.size ?? 0), 0);
+  const offsets = new Map(missing.map(({ hash, received }) => [hash, received]));
+  const total = missing.reduce((sum, { hash }) => sum + (filesByHash.get(hash)?.size ?? 0), 0);
   let sent = missing.reduce((sum, { received }) => sum + received, 0);
   const advance = (hash: string, bytes: number): void => {
-    sent += bytes - (reached.get(hash) ?? 0);
-    reached.set(hash, bytes);
+    sent += bytes - (offsets.get(hash) ?? 0);
+    offsets.set(hash, bytes);
     onProgress(sent, total);
   };
-  const copies = new Map<string | undefined, number>();
-  for (const { hash } of files) copies.set(hash, (copies.get(hash) ?? 0) + 1);
+  const countByHash = new Map<string | undefined, number>();
+  for (const { hash } of files) countByHash.set(hash, (countByHash.get(hash) ?? 0) + 1);
 
-  const [inline, slots] = [new Map<string, string>(), createSlots(AT_ONCE)];
-  let room = INLINE.allBytes;
+  const [inline, slots] = [new Map<string, string>(), createSemaphore(MAX_CONCURRENT_UPLOADS)];
+  let inlineBytesLeft = INLINE_LIMITS.totalBytes;
   let failed = false;
-  async function send(file: Whole, received: number): Promise<void> {
-    const weight = file.size * (copies.get(file.hash) ?? 1);
-    const rides = anonymous || (file.size <= INLINE.eachBytes && weight <= room);
-    if (rides) room -= weight;
-    const release = await slots.take();
+  async function send(file: RegularFile, received: number): Promise<void> {
+    const inlineBytes = file.size * (countByHash.get(file.hash) ?? 1);
+    const sendInline = anonymous || (file.size <= INLINE_LIMITS.fileBytes && inlineBytes <= inlineBytesLeft);
+    if (sendInline) inlineBytesLeft -= inlineBytes;
+    const release = await slots.acquire();
     try {
       if (failed) return;
-      if (rides) inline.set(file.hash, await readFile(file.source, 'base64'));
-      else await sendAhead(api, file, received, (bytes) => advance(file.hash, bytes));
+      if (sendInline) inline.set(file.hash, await readFile(file.source, 'base64'));
+      else await uploadResumable(api, file, received, (bytes) => advance(file.hash, bytes));
       advance(file.hash, file.size);
     } catch (error) {
       failed = true;
@@ -148,7 +153,7 @@ export async function sendFiles(sending: Sending): Promise<Published> {
     }
   }
   await Promise.all(
-    missing.flatMap(({ hash, received }) => [wholes.get(hash) ?? []].flat().map((file) => send(file, received))),
+    missing.flatMap(({ hash, received }) => [filesByHash.get(hash) ?? []].flat().map((file) => send(file, received))),
   );
 
   const listed = manifest.map((file) =>
@@ -156,5 +161,5 @@ export async function sendFiles(sending: Sending): Promise<Published> {
       ? { path: file.path, executable: file.executable, encoding: 'base64', content: inline.get(file.hash) }
       : file,
   );
-  return api.write({ ...target(sending), json: { ...options, files: listed } });
+  return api.write({ ...publishEndpoint(upload), json: { ...options, files: listed } });
 }

@@ -5,7 +5,7 @@ import { connect, createServer, type TLSSocket } from 'node:tls';
 import type { Logger } from 'pino';
 import { listen } from '../lib/listen.js';
 import { splitAddress } from '../lib/peer-config.js';
-import { deadline } from '../lib/signals.js';
+import { timeoutSignal } from '../lib/signals.js';
 
 const CONNECT_MS = 2000;
 const KEEPALIVE_MS = 10_000;
@@ -16,24 +16,24 @@ const MAX_CONNECTIONS = 10_000;
  */
 const TLS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' } as const;
 
-export type Protocol = 'ssh' | 'http';
+export type PeerProtocol = 'ssh' | 'http';
 
-type Takers = Record<Protocol, (socket: Socket) => void>;
+type ConnectionHandlers = Record<PeerProtocol, (socket: Socket) => void>;
 
 /** Accepts connections from the other servers, and opens connections to them. */
-export interface PeerDoor {
+export interface PeerListener {
   /** Sets the handler for each protocol. Until this is called, every incoming connection is closed. */
-  serve(takers: Takers): void;
-  dial(address: string, protocol: Protocol): Promise<Socket>;
+  serve(handlers: ConnectionHandlers): void;
+  dial(address: string, protocol: PeerProtocol): Promise<Socket>;
   close(): void;
 }
 
-export async function openPeerDoor(options: {
+export async function openPeerListener(options: {
   address: string;
   key: Buffer;
   onUnreachable(address: string): void;
   log: Logger;
-}): Promise<PeerDoor> {
+}): Promise<PeerListener> {
   const { key, log } = options;
   const sockets = new Set<TLSSocket>();
   const server = createServer({
@@ -54,9 +54,9 @@ export async function openPeerDoor(options: {
       .on('error', (error) => log.debug({ reason: error.message }, 'a connection with another server failed'));
   }
 
-  let takers: Takers | undefined;
+  let handlers: ConnectionHandlers | undefined;
   server.on('secureConnection', (socket) => {
-    if (takers) takers[socket.alpnProtocol === 'ssh' ? 'ssh' : 'http'](track(socket));
+    if (handlers) handlers[socket.alpnProtocol === 'ssh' ? 'ssh' : 'http'](track(socket));
     else socket.destroy();
   });
   const variables = { host: 'BERTH_PEER_ADDRESS', port: 'BERTH_PEER_ADDRESS' };
@@ -64,8 +64,8 @@ export async function openPeerDoor(options: {
   server.on('error', (error) => log.error({ err: error }, 'could not accept a connection'));
 
   return {
-    serve(given) {
-      takers = given;
+    serve(newHandlers) {
+      handlers = newHandlers;
     },
     async dial(address, protocol) {
       const socket = track(
@@ -80,7 +80,7 @@ export async function openPeerDoor(options: {
         }),
       );
       try {
-        await once(socket, 'secureConnect', { signal: deadline(CONNECT_MS) });
+        await once(socket, 'secureConnect', { signal: timeoutSignal(CONNECT_MS) });
         return socket;
       } catch (error) {
         socket.destroy();

@@ -1,49 +1,49 @@
 import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
-import type { Changes, LocalChanges, Topic } from '../db/changes.js';
+import type { ChangeFeed, ChangeTopic, LocalChangeFeed } from '../db/changes.js';
 import type { Database } from '../db/database.js';
-import { SILENCE_MS } from '../db/locks.js';
-import type { Role } from '../lib/peer-config.js';
-import { LEASE_MS, listMembers, succeed } from './members.js';
-import { createWire, type Message } from './wire.js';
+import { LOCK_SESSION_TIMEOUT_MS } from '../db/locks.js';
+import type { ServerRole } from '../lib/peer-config.js';
+import { LEASE_MS, listClusterMembers, promoteStandby } from './members.js';
+import { type ClusterMessage, createClusterBus } from './wire.js';
 
-const BEAT_MS = 1000;
+const HEARTBEAT_MS = 1000;
 
 /** This server's view of the cluster: which servers are up, their roles, and which one is the leader. */
-export interface Roster extends Pick<Changes, 'settle' | 'isCurrent'> {
+export interface ClusterMembership extends Pick<ChangeFeed, 'propagate' | 'isCurrent'> {
   /** Returns this server's role as of its last heartbeat. The role changes only just before a lease is renewed. */
-  role(): Role;
-  onRole(listener: (role: Role) => void): void;
+  role(): ServerRole;
+  onRoleChange(listener: (role: ServerRole) => void): void;
   /**
    * Returns the main server's address, or undefined if this server is the main one. With `'sound'`, it also returns
    * undefined unless the main server accepts work and both servers hold a lease.
    */
-  main(how?: 'sound'): string | undefined;
+  mainAddress(requirement?: 'sound'): string | undefined;
   /**
    * Returns the address of the leader, which runs commands and pushes for the cluster, or undefined if this server is
    * the leader.
    */
-  leader(): string | undefined;
+  leaderAddress(): string | undefined;
   /** Tells the other servers whether they may forward work to this one. */
-  setOpen(open: boolean): Promise<void>;
+  setAcceptingWork(open: boolean): Promise<void>;
   /** Excludes a server from leader selection until its next heartbeat. */
-  noteUnreachable(address: string): void;
+  markUnreachable(address: string): void;
   close(): Promise<void>;
 }
 
 interface Peer {
-  role: Role;
+  role: ServerRole;
   open: boolean;
-  heardAt: number;
+  lastHeartbeatAt: number;
 }
 
 /** A change that is waiting for the other servers to confirm it. */
-interface Round {
+interface Confirmation {
   /**
    * The servers that have yet to confirm, each with a timer for the end of its lease. Set when this server receives its
    * own change message.
    */
-  awaited?: Map<string, NodeJS.Timeout>;
+  pendingPeers?: Map<string, NodeJS.Timeout>;
   finish(): void;
 }
 
@@ -54,48 +54,48 @@ interface Round {
  * back and applied every earlier change. So a server that does not confirm a change loses its lease at most `LEASE_MS`
  * after its last heartbeat was received. Only durations are compared, so the hosts' clocks need not agree.
  */
-export async function openRoster(options: {
+export async function openClusterMembership(options: {
   address: string;
-  role: Role;
+  role: ServerRole;
   database: Database;
-  changes: LocalChanges;
+  changes: LocalChangeFeed;
   log: Logger;
-}): Promise<Roster> {
+}): Promise<ClusterMembership> {
   const { address: self, database, changes, log } = options;
   let { role } = options;
-  const roleListeners: Parameters<Roster['onRole']>[0][] = [];
+  const roleListeners: Parameters<ClusterMembership['onRoleChange']>[0][] = [];
   const peers = new Map<string, Peer>();
-  const rounds = new Map<string, Round>();
+  const confirmations = new Map<string, Confirmation>();
   /**
    * Resolves when every change received so far has been processed. The result is false if any of them could not be
    * applied.
    */
   let caughtUp = Promise.resolve(true);
-  let [leaseEnds, echoAt, connectedAt, open] = [0, performance.now(), 0, false];
+  let [leaseEndsAt, ownHeartbeatAt, connectedAt, open] = [0, performance.now(), 0, false];
   let onLease = (): void => {};
 
-  const isCurrent = (): boolean => performance.now() < leaseEnds;
-  const leaseLeft = ({ heardAt }: Peer): number => heardAt + LEASE_MS - performance.now();
+  const isCurrent = (): boolean => performance.now() < leaseEndsAt;
+  const leaseLeft = ({ lastHeartbeatAt }: Peer): number => lastHeartbeatAt + LEASE_MS - performance.now();
 
-  function excuse(round: Round | undefined, address: string): void {
-    clearTimeout(round?.awaited?.get(address));
-    round?.awaited?.delete(address);
-    if (round?.awaited?.size === 0) round.finish();
+  function stopWaitingFor(confirmation: Confirmation | undefined, address: string): void {
+    clearTimeout(confirmation?.pendingPeers?.get(address));
+    confirmation?.pendingPeers?.delete(address);
+    if (confirmation?.pendingPeers?.size === 0) confirmation.finish();
   }
 
-  function awaitOthers(round: Round): void {
+  function awaitConfirmations(confirmation: Confirmation): void {
     const leased = [...peers].filter(([, peer]) => leaseLeft(peer) > 0);
-    round.awaited = new Map(
-      leased.map(([address, peer]) => [address, setTimeout(excuse, leaseLeft(peer), round, address)]),
+    confirmation.pendingPeers = new Map(
+      leased.map(([address, peer]) => [address, setTimeout(stopWaitingFor, leaseLeft(peer), confirmation, address)]),
     );
-    if (leased.length === 0) round.finish();
+    if (leased.length === 0) confirmation.finish();
   }
 
-  function follow({ number, topic, id }: Extract<Message, { type: 'change' }>): void {
-    const done = changes.catchUp(topic as Topic, id).then(
-      () => wire.send({ type: 'done', from: self, number }).then(() => true),
+  function applyPeerChange({ number, topic, id }: Extract<ClusterMessage, { type: 'change' }>): void {
+    const done = changes.catchUp(topic as ChangeTopic, id).then(
+      () => bus.send({ type: 'done', from: self, number }).then(() => true),
       (error: unknown) => {
-        wire.drop(error);
+        bus.drop(error);
         return false;
       },
     );
@@ -103,79 +103,84 @@ export async function openRoster(options: {
   }
 
   async function renewLease(sentAt: number): Promise<void> {
-    echoAt = performance.now();
+    ownHeartbeatAt = performance.now();
     if (!(await caughtUp)) return;
-    leaseEnds = Math.max(leaseEnds, sentAt + LEASE_MS);
+    leaseEndsAt = Math.max(leaseEndsAt, sentAt + LEASE_MS);
     onLease();
   }
 
-  function hearBeat({ from, role: now, open: isOpen, at }: Extract<Message, { type: 'beat' }>): void {
-    if (now === 'main') for (const peer of peers.values()) if (peer.role === 'main') peer.role = 'standby';
-    if (from !== self) return void peers.set(from, { role: now, open: isOpen, heardAt: performance.now() });
-    if (now !== role) {
-      role = now;
-      for (const tell of roleListeners) tell(now);
+  function onHeartbeat({ from, role: senderRole, open: isOpen, at }: Extract<ClusterMessage, { type: 'beat' }>): void {
+    if (senderRole === 'main') for (const peer of peers.values()) if (peer.role === 'main') peer.role = 'standby';
+    if (from !== self)
+      return void peers.set(from, { role: senderRole, open: isOpen, lastHeartbeatAt: performance.now() });
+    if (senderRole !== role) {
+      role = senderRole;
+      for (const listener of roleListeners) listener(senderRole);
     }
     void renewLease(at);
   }
 
-  function onMessage(message: Message): void {
+  function onMessage(message: ClusterMessage): void {
     const { from } = message;
-    if (message.type === 'beat') hearBeat(message);
-    else if (message.type === 'done') excuse(rounds.get(message.number), from);
+    if (message.type === 'beat') onHeartbeat(message);
+    else if (message.type === 'done') stopWaitingFor(confirmations.get(message.number), from);
     else if (message.type === 'bye') {
       peers.delete(from);
-      for (const round of rounds.values()) excuse(round, from);
-      void stepIn();
-    } else if (from !== self) follow(message);
+      for (const confirmation of confirmations.values()) stopWaitingFor(confirmation, from);
+      void takeOverIfNeeded();
+    } else if (from !== self) applyPeerChange(message);
     else {
-      const round = rounds.get(message.number);
-      if (round) awaitOthers(round);
+      const confirmation = confirmations.get(message.number);
+      if (confirmation) awaitConfirmations(confirmation);
     }
   }
 
   async function onConnect(): Promise<void> {
     caughtUp = Promise.resolve(true);
-    const members = await listMembers(database.db);
+    const members = await listClusterMembers(database.db);
     peers.clear();
     for (const member of members) {
-      const heardAt = member.up ? performance.now() : Number.NEGATIVE_INFINITY;
-      if (member.address !== self) peers.set(member.address, { role: member.role, open: member.up, heardAt });
+      const lastHeartbeatAt = member.up ? performance.now() : Number.NEGATIVE_INFINITY;
+      if (member.address !== self) peers.set(member.address, { role: member.role, open: member.up, lastHeartbeatAt });
     }
     await changes.catchUp(undefined, undefined);
-    echoAt = performance.now();
-    connectedAt = echoAt;
+    ownHeartbeatAt = performance.now();
+    connectedAt = ownHeartbeatAt;
   }
 
   /**
    * Returns whether the main server has been silent long enough to replace. Silence counts from this server's last
    * reconnect, because a database outage silences every server.
    */
-  function isMainGone(): boolean {
+  function isMainDown(): boolean {
     const mains = [...peers.values()].filter((peer) => peer.role === 'main');
-    return mains.every(({ heardAt }) => performance.now() - Math.max(heardAt, connectedAt) > SILENCE_MS);
+    return mains.every(
+      ({ lastHeartbeatAt }) => performance.now() - Math.max(lastHeartbeatAt, connectedAt) > LOCK_SESSION_TIMEOUT_MS,
+    );
   }
 
-  async function stepIn(): Promise<void> {
-    if (role !== 'standby' || !open || !isCurrent() || !isMainGone()) return;
-    await succeed(database.db, self).then(beat, (error: unknown) => log.warn({ err: error }, 'could not take over'));
+  async function takeOverIfNeeded(): Promise<void> {
+    if (role !== 'standby' || !open || !isCurrent() || !isMainDown()) return;
+    await promoteStandby(database.db, self).then(sendHeartbeat, (error: unknown) =>
+      log.warn({ err: error }, 'could not take over'),
+    );
   }
 
-  const wire = createWire({ database, log, onConnect, onMessage });
-  await wire.open();
-  const beat = (): Promise<void> => wire.send({ type: 'beat', from: self, role, open, at: performance.now() });
-  const beating = setInterval(() => {
-    if (performance.now() - echoAt > LEASE_MS) wire.drop('the database does not answer');
-    void beat().then(stepIn);
-  }, BEAT_MS);
+  const bus = createClusterBus({ database, log, onConnect, onMessage });
+  await bus.open();
+  const sendHeartbeat = (): Promise<void> => bus.send({ type: 'beat', from: self, role, open, at: performance.now() });
+  const heartbeatTimer = setInterval(() => {
+    if (performance.now() - ownHeartbeatAt > LEASE_MS) bus.drop('the database does not answer');
+    void sendHeartbeat().then(takeOverIfNeeded);
+  }, HEARTBEAT_MS);
   await new Promise<void>((resolve) => {
     onLease = resolve;
-    void beat();
+    void sendHeartbeat();
   });
 
   return {
     isCurrent,
-    settle: (topic, id) =>
+    propagate: (topic, id) =>
       new Promise((resolve) => {
         const number = randomUUID();
         // Give up after two leases. If this server loses the database now, the others still get the change from the
@@ -183,42 +188,42 @@ export async function openRoster(options: {
         const timer = setTimeout(finish, 2 * LEASE_MS);
         function finish(): void {
           clearTimeout(timer);
-          rounds.delete(number);
+          confirmations.delete(number);
           resolve();
         }
-        rounds.set(number, { finish });
-        void wire.send({ type: 'change', from: self, number, topic, id });
+        confirmations.set(number, { finish });
+        void bus.send({ type: 'change', from: self, number, topic, id });
       }),
     role: () => role,
-    onRole: (listener) => void roleListeners.push(listener),
-    main(how) {
+    onRoleChange: (listener) => void roleListeners.push(listener),
+    mainAddress(requirement) {
       const [address, peer] = [...peers].find(([, each]) => each.role === 'main' && role !== 'main') ?? [];
-      return !how || (peer?.open && leaseLeft(peer) > 0 && isCurrent()) ? address : undefined;
+      return !requirement || (peer?.open && leaseLeft(peer) > 0 && isCurrent()) ? address : undefined;
     },
-    leader() {
+    leaderAddress() {
       // Without a lease, this server has lost the database: it can do no work and receives no heartbeats, so any other
       // server is a better choice.
-      const current = isCurrent();
-      const able = [...peers].filter(([, peer]) => peer.open && (!current || leaseLeft(peer) > 0));
-      const ranks = [...able, ...(current ? [[self, { role }] as const] : [])].map(
+      const hasLease = isCurrent();
+      const candidates = [...peers].filter(([, peer]) => peer.open && (!hasLease || leaseLeft(peer) > 0));
+      const ranks = [...candidates, ...(hasLease ? [[self, { role }] as const] : [])].map(
         ([address, each]) => `${each.role === 'main' ? 0 : 1}${address}`,
       );
       const first = ranks.sort()[0]?.slice(1);
       return first === self ? undefined : first;
     },
-    async setOpen(now) {
-      open = now;
-      if (isCurrent()) await beat();
+    async setAcceptingWork(isAccepting) {
+      open = isAccepting;
+      if (isCurrent()) await sendHeartbeat();
     },
-    noteUnreachable: (address) => void Object.assign(peers.get(address) ?? {}, { open: false }),
+    markUnreachable: (address) => void Object.assign(peers.get(address) ?? {}, { open: false }),
     async close() {
-      clearInterval(beating);
+      clearInterval(heartbeatTimer);
       if (isCurrent()) {
-        leaseEnds = 0;
+        leaseEndsAt = 0;
         await database.db.deleteFrom('servers').where('address', '=', self).execute();
-        await wire.send({ type: 'bye', from: self });
+        await bus.send({ type: 'bye', from: self });
       }
-      wire.close();
+      bus.close();
     },
   };
 }

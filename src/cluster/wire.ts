@@ -5,7 +5,7 @@
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { Database } from '../db/database.js';
-import { createListening, type Listening } from '../db/listening.js';
+import { createListenConnection, type ListenConnection } from '../db/listening.js';
 import { errorMessage } from '../lib/errors.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
@@ -29,12 +29,12 @@ const MESSAGE = z.discriminatedUnion('type', [
   z.object({ type: z.literal('bye'), from }),
 ]);
 
-export type Message = z.infer<typeof MESSAGE>;
+export type ClusterMessage = z.infer<typeof MESSAGE>;
 
 /** Broadcasts messages to every server in the cluster. */
-export interface Wire extends Omit<Listening, 'session'> {
+export interface ClusterBus extends Omit<ListenConnection, 'session'> {
   /** Broadcasts a message. Never rejects: if the database connection is down, the message is lost. */
-  send(message: Message): Promise<void>;
+  send(message: ClusterMessage): Promise<void>;
 }
 
 interface Options {
@@ -42,17 +42,17 @@ interface Options {
   log: Logger;
   /** Called on each connect, since messages may have been missed. No message is sent or delivered until it resolves. */
   onConnect(): Promise<void>;
-  onMessage(message: Message): void;
+  onMessage(message: ClusterMessage): void;
 }
 
 /**
  * Sends a message. A heartbeat also refreshes the sender's row and takes its role from that row, because another server
  * may have replaced it as main.
  */
-const SEND = `with seen as (update servers set seen_at = now() where address = $2 returning role)
+const SEND_SQL = `with seen as (update servers set seen_at = now() where address = $2 returning role)
   select pg_notify('${CHANNEL}', ($1::jsonb || jsonb_build_object('role', coalesce((select role from seen), 'front')))::text)`;
 
-function parse(payload: string): Message | undefined {
+function parse(payload: string): ClusterMessage | undefined {
   try {
     return MESSAGE.parse(JSON.parse(payload));
   } catch {
@@ -61,9 +61,9 @@ function parse(payload: string): Message | undefined {
   }
 }
 
-export function createWire({ database, log, onConnect, onMessage }: Options): Wire {
+export function createClusterBus({ database, log, onConnect, onMessage }: Options): ClusterBus {
   const statements = createKeyedQueue();
-  const listening = createListening({
+  const listening = createListenConnection({
     database,
     channel: CHANNEL,
     onConnect: (session) => session.query('set synchronous_commit = off').then(onConnect),
@@ -78,11 +78,11 @@ export function createWire({ database, log, onConnect, onMessage }: Options): Wi
     ...listening,
     send: (message) =>
       statements.run('', async () => {
-        const used = listening.session();
+        const session = listening.session();
         const values = [JSON.stringify(message), message.type === 'beat' ? message.from : null];
-        await used
-          ?.query(SEND, values)
-          .catch((error: unknown) => used === listening.session() && listening.drop(error));
+        await session
+          ?.query(SEND_SQL, values)
+          .catch((error: unknown) => session === listening.session() && listening.drop(error));
       }),
   };
 }

@@ -1,27 +1,27 @@
 import { z } from 'zod';
-import { ago, count } from '../lib/units.js';
-import type { Abuse } from '../publish/abuse.js';
-import { howMany } from './arguments.js';
-import { ADMIN, type Command, command } from './command.js';
-import { table } from './layout.js';
+import { formatCount, formatTimeAgo } from '../lib/units.js';
+import type { AbuseReports } from '../publish/abuse.js';
+import { limitArg } from './arguments.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
-const name = z.string().meta({ label: 'NAME', description: 'A site, app or machine of any account' });
+const nameArg = z.string().meta({ label: 'NAME', description: 'A site, app or machine of any account' });
 
 /** Returns the admin commands that review abuse reports and take URLs down. */
-export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
-  const reports = command({
-    ...ADMIN,
+export function abuseCommands({ abuse }: { abuse: AbuseReports }): Command[] {
+  const reports = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin reports',
     summary: 'List abuse reports from visitors, newest first',
-    args: z.object({ limit: howMany('reports', 50, 10_000) }),
+    args: z.object({ limit: limitArg('reports', 50, 10_000) }),
     run: ({ limit }) => abuse.list(limit),
     render: (rows, view) =>
       rows.length === 0
         ? ['There are no reports.']
-        : table(
+        : formatTable(
             rows,
             [
-              { title: 'WHEN', value: (row) => ago(row.createdAt) },
+              { title: 'WHEN', value: (row) => formatTimeAgo(row.createdAt) },
               { title: 'NAME', value: (row) => row.name },
               { title: 'OWNER', value: (row) => row.owner },
               { title: 'REASON', value: (row) => row.reason, optional: true },
@@ -31,26 +31,26 @@ export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
           ),
   });
 
-  const dismiss = command({
-    ...ADMIN,
+  const dismiss = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin dismiss',
     summary: 'Dismiss the abuse reports about a site, app or machine',
-    args: z.object({ name }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: (args) => args.name,
     run: async (args) => ({ name: args.name, dismissed: await abuse.dismiss(args.name) }),
-    render: ({ dismissed }) => [`Dismissed ${count(dismissed, 'report')}.`],
+    render: ({ dismissed }) => [`Dismissed ${formatCount(dismissed, 'report')}.`],
   });
 
-  const takedown = command({
-    ...ADMIN,
+  const takedown = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin takedown',
     summary: 'Take a site, app or machine off the web',
     details: [
       "Its URL, previews, releases and domains all answer 410 Gone, even after a new deploy, and its reports are dismissed. Nothing is removed or stopped. To keep the owner from publishing under another name, use 'admin lock'.",
     ],
     args: z.object({
-      name,
+      name: nameArg,
       reason: z
         .string()
         .max(500, { error: 'can have at most 500 characters' })
@@ -63,21 +63,21 @@ export function abuseCommands({ abuse }: { abuse: Abuse }): Command[] {
       await abuse.takeDown(caller, args.name, args.reason);
       return args;
     },
-    render: (done, { prefix }) => [`Took ${done.name} down. To undo that: ${prefix}admin restore ${done.name}`],
+    render: (result, { prefix }) => [`Took ${result.name} down. To undo that: ${prefix}admin restore ${result.name}`],
   });
 
-  const restore = command({
-    ...ADMIN,
+  const restore = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin restore',
     summary: 'Undo a takedown',
-    args: z.object({ name }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: (args) => args.name,
     async run(args, { caller }) {
       await abuse.takeDown(caller, args.name, null);
       return args;
     },
-    render: (done) => [`${done.name} is served again.`],
+    render: (result) => [`${result.name} is served again.`],
   });
 
   return [reports, dismiss, takedown, restore];

@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit, AuditEntry } from '../accounts/audit.js';
-import { ago } from '../lib/units.js';
-import { howMany } from './arguments.js';
-import { type Command, command, type View } from './command.js';
-import { fields, table, wrap } from './layout.js';
+import { formatTimeAgo } from '../lib/units.js';
+import { limitArg } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatFields, formatTable, wrapText } from './layout.js';
 
-export function auditTable(entries: AuditEntry[], view: View): string[] {
-  return table(
+export function renderAuditTable(entries: AuditEntry[], view: RenderContext): string[] {
+  return formatTable(
     entries,
     [
-      { title: 'WHEN', value: (row) => ago(row.at) },
+      { title: 'WHEN', value: (row) => formatTimeAgo(row.at) },
       { title: 'WHO', value: (row) => row.handle },
       { title: 'ACTION', value: (row) => row.action },
       { title: 'RESULT', value: (row) => row.outcome },
@@ -24,7 +24,7 @@ export function auditTable(entries: AuditEntry[], view: View): string[] {
 
 /** Returns the commands that show and change the caller's own account. */
 export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }): Command[] {
-  const whoami = command({
+  const whoami = defineCommand({
     name: 'whoami',
     summary: 'Show your account, and the key you connected with',
     role: 'user',
@@ -35,16 +35,16 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
       ...(token && { token: token.id, scopes: token.scopes }),
     }),
     render: ({ handle, fingerprint, admin, app }, view) => [
-      ...fields([
+      ...formatFields([
         ['Handle', admin ? `${handle} (administrator)` : handle],
         ['Key', fingerprint],
         ['Deploys only', app],
       ]),
-      ...wrap('Not the key you meant? Run ssh with: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
+      ...wrapText('Not the key you meant? Run ssh with: -o IdentitiesOnly=yes -i KEY_FILE', view.columns),
     ],
   });
 
-  const handle = command({
+  const handle = defineCommand({
     name: 'handle',
     summary: 'Change your handle',
     role: 'user',
@@ -61,15 +61,15 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
     render: (result) => [`You are now ${result.handle}.`],
   });
 
-  const trail = command({
+  const auditLog = defineCommand({
     name: 'audit',
     summary: 'List the changes made to your account and its sites, newest first',
     role: 'user',
     scope: 'read',
-    args: z.object({ limit: howMany('entries', 50, 10_000) }),
+    args: z.object({ limit: limitArg('entries', 50, 10_000) }),
     run: ({ limit }, { caller }) => audit.list({ accountId: caller.accountId, limit }),
-    render: auditTable,
+    render: renderAuditTable,
   });
 
-  return [whoami, handle, trail];
+  return [whoami, handle, auditLog];
 }

@@ -5,14 +5,14 @@ import type { Caller } from '../accounts/caller.js';
 import type { Enrolment } from '../accounts/enrolment.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
-import { ago } from '../lib/units.js';
-import { auditTable } from './account-commands.js';
-import { account, flag, howMany, lifetime } from './arguments.js';
-import { ADMIN, type Command, command } from './command.js';
-import { invitation, invitationLines } from './key-commands.js';
-import { table } from './layout.js';
+import { formatTimeAgo } from '../lib/units.js';
+import { renderAuditTable } from './account-commands.js';
+import { accountArg, flag, lifetimeArg, limitArg } from './arguments.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
+import { createInvitation, renderInvitation } from './key-commands.js';
+import { formatTable } from './layout.js';
 
-const DAY = 86_400;
+const DAY_SECONDS = 86_400;
 
 export interface AdminCommandOptions {
   accounts: Accounts;
@@ -24,13 +24,17 @@ export interface AdminCommandOptions {
 /** Returns the admin commands that invite, list, lock, recover and audit accounts. */
 export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCommandOptions): Command[] {
   /** Records an administrator's action in the audit trail of the affected account, in addition to their own. */
-  async function tellOwner(caller: Caller, target: { id: string; handle: string }, action: string): Promise<void> {
+  async function auditForOwner(caller: Caller, target: { id: string; handle: string }, action: string): Promise<void> {
     if (target.id !== caller.accountId)
       await audit.record({ ...caller, accountId: target.id }, { action, target: target.handle });
   }
 
-  async function setLocked(caller: Caller, who: string, locked: boolean): Promise<{ handle: string; locked: boolean }> {
-    const target = await accounts.get(who);
+  async function setLocked(
+    caller: Caller,
+    handleOrKey: string,
+    locked: boolean,
+  ): Promise<{ handle: string; locked: boolean }> {
+    const target = await accounts.get(handleOrKey);
     if (locked && target.id === caller.accountId) {
       throw new BerthError({
         code: 'own_account',
@@ -39,37 +43,37 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
       });
     }
     await accounts.setLocked(target.id, locked);
-    await tellOwner(caller, target, locked ? 'admin lock' : 'admin unlock');
+    await auditForOwner(caller, target, locked ? 'admin lock' : 'admin unlock');
     return { handle: target.handle, locked };
   }
 
-  const invite = command({
-    ...ADMIN,
+  const invite = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin invite',
     summary: 'Get a one-time code that creates an account',
     args: z.object({
       admin: flag('Grant administrator rights; an existing account can also use this code'),
-      expires: lifetime('7d', 90 * DAY),
+      expires: lifetimeArg('7d', 90 * DAY_SECONDS),
     }),
     audit: ({ admin }) => (admin ? 'administrator' : 'user'),
     async run({ admin, expires }, { caller }) {
-      return invitation(
+      return createInvitation(
         await enrolment.issue({ kind: admin ? 'admin' : 'invite', seconds: expires, madeBy: caller.fingerprint }),
         addresses,
       );
     },
     render: (result) =>
-      invitationLines('Send them this line. They can add a handle of their choice at the end.', result),
+      renderInvitation('Send them this line. They can add a handle of their choice at the end.', result),
   });
 
-  const list = command({
-    ...ADMIN,
+  const list = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin accounts',
     summary: 'List the accounts',
     args: z.object({}),
     run: async () => (await accounts.list()).map(({ id: _, ...shown }) => shown),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'HANDLE', value: (row) => row.handle },
@@ -77,45 +81,45 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
           { title: 'TIER', value: (row) => row.tier },
           { title: 'NAMES', value: (row) => row.names },
           { title: 'KEYS', value: (row) => row.keys.length },
-          { title: 'JOINED', value: (row) => ago(row.createdAt), optional: true },
+          { title: 'JOINED', value: (row) => formatTimeAgo(row.createdAt), optional: true },
         ],
         view,
       ),
   });
 
-  const lock = command({
-    ...ADMIN,
+  const lock = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin lock',
     summary: 'Lock an account, blocking its commands and pushes',
     details: [
       "The account's connections are closed, and the one-time codes it created stop working. Its sites stay up, and nothing is removed.",
     ],
-    args: z.object({ account }),
+    args: z.object({ account: accountArg }),
     positional: ['account'],
     audit: (args) => args.account,
     run: (args, { caller }) => setLocked(caller, args.account, true),
     render: ({ handle }) => [`Locked ${handle}.`],
   });
 
-  const unlock = command({
-    ...ADMIN,
+  const unlock = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin unlock',
     summary: 'Unlock an account',
-    args: z.object({ account }),
+    args: z.object({ account: accountArg }),
     positional: ['account'],
     audit: (args) => args.account,
     run: (args, { caller }) => setLocked(caller, args.account, false),
     render: ({ handle }) => [`Unlocked ${handle}.`],
   });
 
-  const recover = command({
-    ...ADMIN,
+  const recover = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin recover',
     summary: 'Get a one-time code to recover an account with lost keys',
     details: [
       "The code adds a new key to the account, so anyone who has it gets full access. The old keys keep working until the owner removes them with 'key rm'.",
     ],
-    args: z.object({ account, expires: lifetime('1d', 7 * DAY) }),
+    args: z.object({ account: accountArg, expires: lifetimeArg('1d', 7 * DAY_SECONDS) }),
     positional: ['account'],
     audit: (args) => args.account,
     async run(args, { caller }) {
@@ -126,22 +130,22 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
         seconds: args.expires,
         madeBy: caller.fingerprint,
       });
-      await tellOwner(caller, target, 'admin recover');
-      return { ...invitation(issued, addresses), handle: target.handle };
+      await auditForOwner(caller, target, 'admin recover');
+      return { ...createInvitation(issued, addresses), handle: target.handle };
     },
-    render: (result) => invitationLines(`Send ${result.handle} this line, to run with their new key.`, result),
+    render: (result) => renderInvitation(`Send ${result.handle} this line, to run with their new key.`, result),
   });
 
-  const trail = command({
-    ...ADMIN,
+  const auditLog = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin audit',
     summary: 'Show the audit trail of all accounts, or of one',
-    args: z.object({ account: account.optional(), limit: howMany('entries', 50, 10_000) }),
+    args: z.object({ account: accountArg.optional(), limit: limitArg('entries', 50, 10_000) }),
     positional: ['account'],
     run: async (args) =>
       audit.list({ accountId: args.account && (await accounts.get(args.account)).id, limit: args.limit }),
-    render: auditTable,
+    render: renderAuditTable,
   });
 
-  return [invite, list, lock, unlock, recover, trail];
+  return [invite, list, lock, unlock, recover, auditLog];
 }

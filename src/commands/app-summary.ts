@@ -2,21 +2,21 @@ import type { App } from '../apps/apps.js';
 import { RELEASE_PATH, releaseLabel, releaseName } from '../apps/release-name.js';
 import type { Release, Releases } from '../apps/releases.js';
 import type { Addresses } from '../lib/addresses.js';
-import { ago, count, formatBytes, formatDuration, formatMib, minute } from '../lib/units.js';
+import { formatBytes, formatCount, formatDuration, formatMib, formatTimeAgo, formatUtcMinute } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
 import type { Machines } from '../machines/machines.js';
-import { runtimeOf } from '../runner/instance.js';
+import { machineRuntimeFor } from '../runner/instance.js';
 import type { Runner } from '../runner/runner.js';
 import { type AppState, appState } from '../runner/standing.js';
 import { type Visibility, visibilityOf } from '../sharing/targets.js';
 import type { Certificates } from '../tls/certificates.js';
-import { llmText, sizeText, takedownText } from './machine-summary.js';
+import { formatLlmAccess, formatMachineSize, formatTakedown } from './machine-summary.js';
 
-export interface AppOptions {
+export interface AppSummaryOptions {
   releases: Releases;
   runner: Runner;
   machines: Machines;
-  certificates: Pick<Certificates, 'coversEveryName' | 'hasFor'>;
+  certificates: Pick<Certificates, 'coversAllSubdomains' | 'hasAcmeCertificate'>;
   addresses: Addresses;
 }
 
@@ -85,16 +85,16 @@ export interface ReleaseSummary {
 export function summariseApp(
   app: App,
   { live, newest }: { live: Release | undefined; newest: Release | undefined },
-  { runner, addresses }: AppOptions,
+  { runner, addresses }: AppSummaryOptions,
 ): AppSummary {
   const { name, branch, dir, spa, previews, live_release: release } = app;
   const pending = newest?.state === 'deploying' ? 'deploying' : 'failed';
-  const asSite = release !== null ? 'live' : newest ? pending : 'empty';
+  const siteState = release !== null ? 'live' : newest ? pending : 'empty';
   const previewOf = name.split('--')[1] ?? null;
   return {
     name,
     kind: live?.bundle ? 'app' : 'site',
-    state: live?.bundle ? appState(app, runner.slot(app.id)) : asSite,
+    state: live?.bundle ? appState(app, runner.appRuntime(app.id)) : siteState,
     url: addresses.url(name),
     remote: addresses.remote(previewOf ?? name),
     ...{ release, branch, dir, spa, previews, previewOf, public: app.public, sleep: app.sleep_after },
@@ -125,15 +125,15 @@ export function summariseApp(
 export function releaseUrl(
   { number, manifest }: Release,
   { name }: App,
-  { certificates, addresses }: AppOptions,
+  { certificates, addresses }: AppSummaryOptions,
 ): string | null {
   if (!manifest) return null;
   const label = releaseLabel(number, manifest);
-  const subdomain = certificates.coversEveryName() && releaseName(label, name);
+  const subdomain = certificates.coversAllSubdomains() && releaseName(label, name);
   return subdomain ? addresses.url(subdomain) : `${addresses.url(name)}${RELEASE_PATH}${label}/`;
 }
 
-export function summariseRelease(release: Release, app: App, options: AppOptions): ReleaseSummary {
+export function summariseRelease(release: Release, app: App, options: AppSummaryOptions): ReleaseSummary {
   const { number, commit, state, branch, dir, subject, files, bytes, error, fingerprint } = release;
   return {
     number,
@@ -155,7 +155,7 @@ export function summariseRelease(release: Release, app: App, options: AppOptions
 }
 
 /** The details that only an app with processes has. */
-interface Running {
+interface ProcessDetails {
   /** The number of replicas of the web process. */
   web: number;
   runtime: Runtime;
@@ -167,40 +167,41 @@ interface Running {
   error: string | null;
 }
 
-export interface AppDetails extends AppSummary, Partial<Running> {
+export interface AppDetails extends AppSummary, Partial<ProcessDetails> {
   volumeMib: number;
   volumeMounted: boolean;
   liveRelease: ReleaseSummary | null;
   newestRelease: ReleaseSummary | null;
 }
 
-async function describeRunning(
+async function describeProcesses(
   app: App,
   live: Release | undefined,
-  { runner, machines }: AppOptions,
-): Promise<Running | undefined> {
+  { runner, machines }: AppSummaryOptions,
+): Promise<ProcessDetails | undefined> {
   if (!live?.spec) return undefined;
-  const slot = runner.slot(app.id);
+  const appRuntime = runner.appRuntime(app.id);
   const runtime =
-    slot?.live?.machine.runtime ?? (await runtimeOf(app, live.spec, machines).catch(() => 'qemu' as const));
-  const isolation = await machines.isolation({ runtime, id: slot?.live?.machine.id });
+    appRuntime?.live?.machine.runtime ??
+    (await machineRuntimeFor(app, live.spec, machines).catch(() => 'qemu' as const));
+  const isolation = await machines.isolation({ runtime, id: appRuntime?.live?.machine.id });
   return {
     runtime,
     isolation,
-    ...machines.sizes.usual(),
+    ...machines.sizes.defaultSize(),
     ...live.spec.size,
     web: app.web,
-    error: slot?.trouble?.retry ? slot.trouble.reason : null,
+    error: appRuntime?.failure?.retry ? appRuntime.failure.reason : null,
   };
 }
 
 /** Returns an app's summary together with its releases, volume and process details. */
-export async function describeApp(app: App, options: AppOptions): Promise<AppDetails> {
+export async function describeApp(app: App, options: AppSummaryOptions): Promise<AppDetails> {
   const { releases } = options;
   const [[newest], live] = await Promise.all([releases.list(app.id, 1), releases.find(app.id, app.live_release)]);
   return {
     ...summariseApp(app, { live, newest }, options),
-    ...(await describeRunning(app, live, options)),
+    ...(await describeProcesses(app, live, options)),
     volumeMib: app.volume_mib,
     volumeMounted: Boolean(live?.spec?.volumeMib),
     liveRelease: live ? summariseRelease(live, app, options) : null,
@@ -209,7 +210,7 @@ export async function describeApp(app: App, options: AppOptions): Promise<AppDet
 }
 
 /** Formats an app's settings as KEY=VALUE pairs. Settings that are off by default appear only while they are on. */
-export function settingsText(app: AppSummary): string {
+export function formatAppSettings(app: AppSummary): string {
   const { branch, dir, spa, previews, sleep, downloads, stats } = app;
   const settings = [
     `branch=${branch ?? ''} dir=${dir} spa=${spa} previews=${previews} sleep=${sleep === null ? 'off' : formatDuration(sleep)}`,
@@ -225,18 +226,24 @@ export function settingsText(app: AppSummary): string {
 /** Returns the label and value pairs that `show` prints for a site or app. */
 export function appFields(app: AppDetails): [string, string | null][] {
   const { liveRelease: live, newestRelease: newest, cpus = 0, memoryMib = 0, diskMib = 0 } = app;
-  const files = live && `${count(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`;
+  const files = live && `${formatCount(live.files ?? 0, 'file')}, ${formatBytes(live.bytes ?? 0)}`;
   return [
     ['Name', app.name],
     ['Kind', app.previewOf ? `${app.kind}, a preview of ${app.previewOf}` : app.kind],
     ['State', app.error ? `${app.state}. ${app.error}` : app.state],
     ['URL', app.public ? app.url : `${app.url} (${app.visibility})`],
-    ['Taken down', takedownText(app)],
-    [Date.parse(app.expiresAt ?? '') < Date.now() ? 'Expired' : 'Expires', app.expiresAt && minute(app.expiresAt)],
+    ['Taken down', formatTakedown(app)],
+    [
+      Date.parse(app.expiresAt ?? '') < Date.now() ? 'Expired' : 'Expires',
+      app.expiresAt && formatUtcMinute(app.expiresAt),
+    ],
     ['Remote', app.remote],
-    ['Release', live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${ago(live.createdAt)})`],
+    [
+      'Release',
+      live && `${live.number}: ${live.commit.slice(0, 7)} ${live.subject} (${formatTimeAgo(live.createdAt)})`,
+    ],
     ['Runs in', app.isolation ?? null],
-    ['Size', app.kind === 'app' ? sizeText({ cpus, memoryMib, diskMib }) : files],
+    ['Size', app.kind === 'app' ? formatMachineSize({ cpus, memoryMib, diskMib }) : files],
     [
       'Volume',
       app.volumeMib > 0
@@ -244,8 +251,8 @@ export function appFields(app: AppDetails): [string, string | null][] {
         : null,
     ],
     ['Newest', newest && !newest.live ? `${newest.number}: ${newest.error ?? newest.state}` : null],
-    ['LLM', app.kind === 'app' || app.llmBuilds ? llmText(app) : null],
+    ['LLM', app.kind === 'app' || app.llmBuilds ? formatLlmAccess(app) : null],
     ['Labels', app.labels.join(' ')],
-    ['Settings', settingsText(app)],
+    ['Settings', formatAppSettings(app)],
   ];
 }

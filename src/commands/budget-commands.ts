@@ -6,13 +6,13 @@ import { checkNotPreview } from '../apps/apps.js';
 import { UsageError } from '../lib/errors.js';
 import type { BudgetSummary } from '../llm/budgets.js';
 import type { Llm } from '../llm/llm.js';
-import { sourceOf } from '../llm/payers.js';
-import { modelPatterns, orNone, usd, wholeNumber } from './arguments.js';
-import { type Command, command, type View } from './command.js';
-import { table } from './layout.js';
-import { lookUp, type NamedOptions } from './named.js';
+import { machineSource } from '../llm/payers.js';
+import { modelPatternsArg, orNone, usdArg, wholeNumber } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatTable } from './layout.js';
+import { lookUpTarget, type TargetOptions } from './named.js';
 
-const whom = {
+const subjectFlags = {
   key: z.string().optional().meta({ label: 'KEY', description: 'One of your keys, by label or fingerprint prefix' }),
   machine: z
     .string()
@@ -21,15 +21,15 @@ const whom = {
   token: z.string().optional().meta({ label: 'ID', description: "A token ID, as shown by 'token ls'" }),
 };
 
-function render(rows: BudgetSummary[], view: View): string[] {
+function renderBudgets(rows: BudgetSummary[], view: RenderContext): string[] {
   if (rows.length === 0) return [`You have no budgets. To set one: ${view.prefix}budget set --monthly 20`];
-  const against = (spent: string, cap: string | null): string => `$${spent}${cap === null ? '' : ` of $${cap}`}`;
-  return table(
+  const formatSpending = (spent: string, cap: string | null): string => `$${spent}${cap === null ? '' : ` of $${cap}`}`;
+  return formatTable(
     rows,
     [
       { title: 'FOR', value: (row) => `${row.kind} ${row.name ?? ''}` },
-      { title: 'TODAY', value: (row) => against(row.spentToday, row.daily) },
-      { title: 'THIS MONTH', value: (row) => against(row.spentThisMonth, row.monthly) },
+      { title: 'TODAY', value: (row) => formatSpending(row.spentToday, row.daily) },
+      { title: 'THIS MONTH', value: (row) => formatSpending(row.spentThisMonth, row.monthly) },
       { title: 'A MINUTE', value: (row) => row.perMinute ?? 'any' },
       { title: 'MODELS', value: (row) => row.models?.join() ?? 'any', optional: true },
     ],
@@ -38,18 +38,18 @@ function render(rows: BudgetSummary[], view: View): string[] {
 }
 
 /** Returns the commands that list, set and remove LLM budgets. */
-export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; tokens: Tokens }): Command[] {
+export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; tokens: Tokens }): Command[] {
   const { llm, keys, tokens } = options;
-  const changing = {
+  const writeDefaults = {
     role: 'user',
     scope: 'key',
-    render,
+    render: renderBudgets,
     audit: (args: { machine?: string }) => args.machine ?? '',
   } as const;
 
-  async function subjectOf(
+  async function resolveSubject(
     caller: Caller,
-    { key, machine, token }: z.output<z.ZodObject<typeof whom>>,
+    { key, machine, token }: z.output<z.ZodObject<typeof subjectFlags>>,
   ): Promise<string> {
     if ([key, machine, token].filter((each) => each !== undefined).length > 1)
       throw new UsageError({
@@ -59,22 +59,22 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
     if (key !== undefined) return `key ${(await keys.get(caller, key)).fingerprint}`;
     if (token !== undefined) return `token ${(await tokens.get(caller, token)).id}`;
     if (machine === undefined) return 'account';
-    const named = await lookUp(options, caller, machine);
-    return sourceOf((named.machine ?? checkNotPreview(named.app)).id);
+    const named = await lookUpTarget(options, caller, machine);
+    return machineSource((named.machine ?? checkNotPreview(named.app)).id);
   }
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'budget',
     summary: 'List your LLM budgets',
     role: 'user',
     scope: 'read',
     args: z.object({}),
     run: (_, { caller }) => llm.budgets.list(caller.accountId),
-    render,
+    render: renderBudgets,
   });
 
-  const set = command({
-    ...changing,
+  const set = defineCommand({
+    ...writeDefaults,
     name: 'budget set',
     summary: 'Cap LLM spending for your account, or a key, machine or token',
     details: [
@@ -85,31 +85,31 @@ export function budgetCommands(options: NamedOptions & { llm: Llm; keys: Keys; t
       "budget set --token 1a2b3c4d5e6f --models 'claude-haiku-*' --per-minute 20",
     ],
     args: z.object({
-      ...whom,
-      daily: orNone(usd, 'USD', 'Maximum dollars per day'),
-      monthly: orNone(usd, 'USD', 'Maximum dollars per calendar month'),
-      models: orNone(modelPatterns, 'MODELS', 'Allowed models, separated by commas; * is a wildcard'),
+      ...subjectFlags,
+      daily: orNone(usdArg, 'USD', 'Maximum dollars per day'),
+      monthly: orNone(usdArg, 'USD', 'Maximum dollars per calendar month'),
+      models: orNone(modelPatternsArg, 'MODELS', 'Allowed models, separated by commas; * is a wildcard'),
       perMinute: orNone(wholeNumber(100_000), 'N', 'Maximum calls per minute'),
     }),
-    async run({ daily, monthly, models, perMinute, ...whose }, { caller }) {
+    async run({ daily, monthly, models, perMinute, ...subject }, { caller }) {
       const caps = { daily, monthly, models, perMinute };
       if (Object.values(caps).every((cap) => cap === undefined))
         throw new UsageError({
           message: "'budget set' needs a cap.",
           fix: 'Add --daily, --monthly, --models or --per-minute.',
         });
-      await llm.budgets.set(caller.accountId, await subjectOf(caller, whose), caps);
+      await llm.budgets.set(caller.accountId, await resolveSubject(caller, subject), caps);
       return llm.budgets.list(caller.accountId);
     },
   });
 
-  const rm = command({
-    ...changing,
+  const rm = defineCommand({
+    ...writeDefaults,
     name: 'budget rm',
     summary: 'Remove a budget',
-    args: z.object(whom),
-    async run(whose, { caller }) {
-      await llm.budgets.set(caller.accountId, await subjectOf(caller, whose), {
+    args: z.object(subjectFlags),
+    async run(subject, { caller }) {
+      await llm.budgets.set(caller.accountId, await resolveSubject(caller, subject), {
         daily: null,
         monthly: null,
         models: null,

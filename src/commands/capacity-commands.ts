@@ -3,15 +3,15 @@ import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
 import { checkName } from '../apps/names.js';
 import type { Db } from '../db/schema.js';
-import type { Collector } from '../deploy/collector.js';
-import { storageOf } from '../deploy/storage.js';
+import type { GarbageCollector } from '../deploy/collector.js';
+import { getStorageUsage } from '../deploy/storage.js';
 import { formatUsd } from '../lib/money.js';
 import { formatBytes, formatMib } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
-import type { Amounts } from '../machines/tiers.js';
-import { account, flag, mebibytes, sizeFlags, usd } from './arguments.js';
-import { type Command, command, type View } from './command.js';
-import { fields, table } from './layout.js';
+import type { TierResources } from '../machines/tiers.js';
+import { accountArg, flag, mebibytesArg, sizeFlags, usdArg } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatFields, formatTable } from './layout.js';
 
 const ADMIN = { role: 'admin', scope: 'key' } as const;
 
@@ -27,9 +27,16 @@ export interface TierSummary {
   credit: string | null;
 }
 
-function row(
+function summariseTier(
   name: string,
-  { machines, cpus, memory_mib, disk_mib, storage_mib, credit }: Amounts & { storage_mib: number; credit?: string },
+  {
+    machines,
+    cpus,
+    memory_mib,
+    disk_mib,
+    storage_mib,
+    credit,
+  }: TierResources & { storage_mib: number; credit?: string },
 ): TierSummary {
   return {
     name,
@@ -42,8 +49,8 @@ function row(
   };
 }
 
-function tierTable(rows: TierSummary[], view: View): string[] {
-  return table(
+function renderTiers(rows: TierSummary[], view: RenderContext): string[] {
+  return formatTable(
     rows,
     [
       { title: 'TIER', value: (each) => each.name },
@@ -68,42 +75,45 @@ export function capacityCommands({
   db: Db;
   machines: Machines;
   accounts: Accounts;
-  collector: Collector;
+  collector: GarbageCollector;
 }): Command[] {
   const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
-  const cap = (description: string) =>
+  const capArg = (description: string) =>
     z.coerce.number({ error: 'must be a number' }).int().min(0).max(1e6).optional().meta({ label: 'N', description });
 
-  const assign = command({
+  const assign = defineCommand({
     ...ADMIN,
     name: 'admin tier',
     summary: "Show an account's tier and usage, or change its tier",
-    args: z.object({ account, tier: tierName.optional() }),
+    args: z.object({ account: accountArg, tier: tierName.optional() }),
     positional: ['account', 'tier'],
     audit: (args) => `${args.account} ${args.tier ?? ''}`.trim(),
     async run(args) {
       const { id, handle } = await accounts.get(args.account);
       if (args.tier) await machines.tiers.assign(id, args.tier);
-      const { tier, used } = await machines.tiers.standing(id);
+      const { tier, used } = await machines.tiers.usage(id);
       return {
         handle,
-        tier: row(tier.name, tier),
-        used: row('(in use)', { ...used, storage_mib: Math.ceil((await storageOf(db, id)).usedBytes / 2 ** 20) }),
+        tier: summariseTier(tier.name, tier),
+        used: summariseTier('(in use)', {
+          ...used,
+          storage_mib: Math.ceil((await getStorageUsage(db, id)).usedBytes / 2 ** 20),
+        }),
       };
     },
-    render: ({ tier, used }, view) => tierTable([tier, used], view),
+    render: ({ tier, used }, view) => renderTiers([tier, used], view),
   });
 
-  const ls = command({
+  const ls = defineCommand({
     ...ADMIN,
     name: 'admin tier ls',
     summary: 'List the tiers',
     args: z.object({}),
-    run: async () => (await machines.tiers.list()).map((tier) => row(tier.name, tier)),
-    render: tierTable,
+    run: async () => (await machines.tiers.list()).map((tier) => summariseTier(tier.name, tier)),
+    render: renderTiers,
   });
 
-  const define = command({
+  const define = defineCommand({
     ...ADMIN,
     name: 'admin tier set',
     summary: 'Create a tier, or change its caps',
@@ -113,11 +123,11 @@ export function capacityCommands({
     examples: ['admin tier set large --machines 50 --memory 64G'],
     args: z.object({
       tier: tierName,
-      machines: cap('Maximum number of machines'),
+      machines: capArg('Maximum number of machines'),
       ...sizeFlags,
-      cpus: cap('Maximum number of CPUs'),
-      storage: mebibytes('G', 'Storage for git history and releases, such as 50G'),
-      credit: usd.optional().meta({
+      cpus: capArg('Maximum number of CPUs'),
+      storage: mebibytesArg('G', 'Storage for git history and releases, such as 50G'),
+      credit: usdArg.optional().meta({
         label: 'USD',
         description:
           "Starting LLM credit for invited accounts; applies only to the 'default' tier, when sign-up is not open",
@@ -125,12 +135,12 @@ export function capacityCommands({
     }),
     positional: ['tier'],
     audit: ({ tier }) => tier,
-    async run({ tier, machines: most, cpus, memory, disk, storage, credit }) {
+    async run({ tier, machines: maxMachines, cpus, memory, disk, storage, credit }) {
       checkName(tier);
-      return row(
+      return summariseTier(
         tier,
         await machines.tiers.define(tier, {
-          machines: most,
+          machines: maxMachines,
           cpus,
           memory_mib: memory,
           disk_mib: disk,
@@ -139,20 +149,22 @@ export function capacityCommands({
         }),
       );
     },
-    render: (tier, view) => tierTable([tier], view),
+    render: (tier, view) => renderTiers([tier], view),
   });
 
-  const df = command({
+  const df = defineCommand({
     ...ADMIN,
     name: 'admin df',
-    onMain: true,
+    mainServerOnly: true,
     summary: "Show the host's disk usage",
     args: z.object({}),
-    run: () => machines.housekeeping.report(),
+    run: () => machines.maintenance.report(),
     render: ({ parts, freeBytes, accounts: users }, view) => [
-      ...fields([...parts, { name: 'free', bytes: freeBytes }].map(({ name, bytes }) => [name, formatBytes(bytes)])),
+      ...formatFields(
+        [...parts, { name: 'free', bytes: freeBytes }].map(({ name, bytes }) => [name, formatBytes(bytes)]),
+      ),
       '',
-      ...table(
+      ...formatTable(
         users,
         [
           { title: 'HANDLE', value: (each) => each.handle },
@@ -164,16 +176,16 @@ export function capacityCommands({
     ],
   });
 
-  const prune = command({
+  const prune = defineCommand({
     ...ADMIN,
     name: 'admin prune',
-    onMain: true,
+    mainServerOnly: true,
     summary: 'List unused images and file contents; --yes removes them',
     args: z.object({ yes: flag('Remove them; without this flag, nothing changes', 'y') }),
     audit: ({ yes }) => (yes ? 'remove' : 'dry run'),
     async run({ yes }) {
-      const garbage = await machines.housekeeping.garbage();
-      if (yes) await machines.housekeeping.remove(garbage);
+      const garbage = await machines.maintenance.findGarbage();
+      if (yes) await machines.maintenance.remove(garbage);
       const items = garbage.map(({ path, bytes }) => ({ name: basename(path).replace(/(?<=^\w{12})\w+/, ''), bytes }));
       const contents = await collector.collect(!yes);
       if (contents > 0) items.push({ name: 'file contents', bytes: contents });
@@ -181,10 +193,10 @@ export function capacityCommands({
     },
     render({ dryRun, bytes, items }, { prefix }) {
       if (items.length === 0) return ['There is nothing to remove.'];
-      const verdict = dryRun
+      const conclusion = dryRun
         ? `That would free ${formatBytes(bytes)}. To go ahead: ${prefix}admin prune --yes`
         : `Freed ${formatBytes(bytes)}.`;
-      return [...fields(items.map((item) => [item.name, formatBytes(item.bytes)])), verdict];
+      return [...formatFields(items.map((item) => [item.name, formatBytes(item.bytes)])), conclusion];
     },
   });
 

@@ -2,11 +2,11 @@ import type { Readable } from 'node:stream';
 import type { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
 import type { GuestProcess, ProcessRequest } from '../machines/guest/link.js';
-import type { Sent } from '../publish/sent.js';
-import type { Level } from '../sharing/roles.js';
+import type { PublishPayload } from '../publish/sent.js';
+import type { AccessLevel } from '../sharing/roles.js';
 
 /** The caller's input and output streams, which can be attached to a process in a machine. */
-export interface Streams {
+export interface CallerStreams {
   /** The terminal settings and environment variables to start the process with. */
   request: Pick<ProcessRequest, 'pty' | 'env'>;
   /**
@@ -16,20 +16,20 @@ export interface Streams {
 }
 
 /** What an interface (SSH, API, MCP or dashboard) provides to one run of a command. */
-export interface Call {
+export interface CommandContext {
   caller: Caller;
   /** Prints a line of progress or advice that is not part of the result. */
-  say(line: string): void;
+  progress(line: string): void;
   /** Sends one item of a streamed result, and resolves when the client is ready for more. Absent over HTTP. */
   emit?(item: unknown, line: string): Promise<void>;
   /** The caller's standard input. Absent at a terminal. */
   stdin?: Readable;
   /** Uploaded files that the interface has already received. */
-  sent?: Sent;
+  sent?: PublishPayload;
   /** Sends a file's bytes as the result. Absent at a terminal, and when the caller asked for JSON. */
   download?(file: { path: string; size?: number; commit: string }, chunks: AsyncIterable<Buffer>): Promise<undefined>;
   /** The caller's streams. Absent when the caller asked for JSON. */
-  streams?: Streams;
+  streams?: CallerStreams;
   /** Asks the caller a yes/no question. Absent when the interface cannot prompt. */
   confirm?(question: string): Promise<boolean>;
   /** Aborts on Ctrl-C, when the client disconnects, or when the caller loses access to the command's target. */
@@ -37,7 +37,7 @@ export interface Call {
 }
 
 /** What a command needs to know to render its result as text. */
-export interface View {
+export interface RenderContext {
   /** The width of the output. Infinite unless the output goes to a terminal. */
   columns: number;
   /** What this user types before a command, for use in suggested commands. */
@@ -49,7 +49,7 @@ export interface View {
  * app, and 'machines' for a machine. No token can run a command with the scope 'key'. Every key and token can run a
  * command with the scope 'any'.
  */
-export type Scope = 'any' | 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
+export type CommandScope = 'any' | 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
 
 /** Metadata about an argument, attached with zod's `.meta()`. */
 export interface ArgumentMeta {
@@ -69,12 +69,12 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   details?: string[];
   examples?: string[];
   role: 'user' | 'admin';
-  scope: Scope;
+  scope: CommandScope;
   /**
    * The access level that the caller needs on the target named by the `name` argument. If unset, the command reaches
    * only what the caller owns. A deploy key can run commands that need 'view' or 'push', unless their scope is 'key'.
    */
-  needs?: Level;
+  needs?: AccessLevel;
   /** Whether a caller with no account can run the command, on the one site whose claim token they hold. */
   anonymous?: boolean;
   args: Args;
@@ -96,25 +96,25 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
    * Whether only the main server can run the command, because it reads or changes machines' files. The scope 'machines'
    * implies this.
    */
-  onMain?: boolean;
+  mainServerOnly?: boolean;
   /**
    * Whether the command may run until it is stopped. A server that is shutting down does not wait for such a command.
    */
-  endless?: boolean;
+  longRunning?: boolean;
   /** Runs the command. Resolves to what `--json` prints, or to undefined if the result was streamed. */
-  run(args: z.output<Args>, call: Call): Promise<Result>;
+  run(args: z.output<Args>, context: CommandContext): Promise<Result>;
   /** Formats the result as lines of text. */
-  render(result: Result, view: View, args: z.output<Args>): string[];
+  render(result: Result, view: RenderContext, args: z.output<Args>): string[];
   /** Returns the exit status, for a command that passes on another program's status. */
   exitStatus?(result: Result): number;
 }
 
 /** The role and scope of every admin command. No token can run one. */
-export const ADMIN = { role: 'admin', scope: 'key' } as const;
+export const ADMIN_ONLY = { role: 'admin', scope: 'key' } as const;
 
 /**
  * Type-checks a command's parts against each other, then erases their types so that one table can hold every command.
  */
-export function command<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
+export function defineCommand<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
   return definition as unknown as Command;
 }

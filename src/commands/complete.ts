@@ -3,10 +3,10 @@ import { findCommand } from './parse.js';
 import { syntaxOf } from './syntax.js';
 
 function nextCommandWords(commands: Command[], before: string[]): string[] {
-  const lead = before.map((word) => `${word} `).join('');
+  const prefix = before.map((word) => `${word} `).join('');
   return commands
-    .filter(({ name }) => name.startsWith(lead))
-    .map(({ name }) => name.slice(lead.length).split(' ')[0] ?? '');
+    .filter(({ name }) => name.startsWith(prefix))
+    .map(({ name }) => name.slice(prefix.length).split(' ')[0] ?? '');
 }
 
 function candidates(commands: Command[], names: string[], before: string[], partial: string): string[] {
@@ -18,16 +18,16 @@ function candidates(commands: Command[], names: string[], before: string[], part
   const rest = before.slice(command.name.split(' ').length);
   const takesValue = (word = ''): boolean =>
     word.startsWith('--') && (flags.get(word.slice(2))?.kind ?? 'switch') !== 'switch';
-  const given = rest.filter((word, index) => !word.startsWith('-') && !takesValue(rest[index - 1]));
+  const positionalWords = rest.filter((word, index) => !word.startsWith('-') && !takesValue(rest[index - 1]));
   const last = positional.at(-1);
-  const next = positional[given.length] ?? (last?.kind === 'list' ? last : undefined);
+  const next = positional[positionalWords.length] ?? (last?.kind === 'list' ? last : undefined);
   const source = (takesValue(rest.at(-1)) ? flags.get(rest.at(-1)?.slice(2) ?? '') : next)?.complete;
-  if (source === 'command') return nextCommandWords(commands, given);
+  if (source === 'command') return nextCommandWords(commands, positionalWords);
   return [...(source === 'name' ? names : (source ?? [])), ...nextCommandWords(commands, before)];
 }
 
 /** Returns the tab completions for the end of `line`, and the partial word that they would replace. */
-export function complete(commands: Command[], names: string[], line: string): [string[], string] {
+export function completeLine(commands: Command[], names: string[], line: string): [string[], string] {
   const before = line.trimStart().split(/\s+/);
   const partial = before.pop() ?? '';
   const matching = [...new Set(candidates(commands, names, before, partial))].filter((word) =>

@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import { liveLine } from '../deploy/deployer.js';
-import { STARTERS, starterFiles } from '../deploy/starters.js';
+import { formatLiveMessage } from '../deploy/deployer.js';
+import { readStarterFiles, STARTERS } from '../deploy/starters.js';
 import type { Uploader } from '../publish/upload.js';
-import { type AppOptions, describeApp } from './app-summary.js';
-import { newName } from './arguments.js';
-import { type Command, command } from './command.js';
+import { type AppSummaryOptions, describeApp } from './app-summary.js';
+import { newNameArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
 
 /** Returns the `create` command, which reserves a name and optionally deploys a template. */
-export function createCommand(options: AppOptions & { apps: Apps; uploader: Uploader }): Command {
+export function createCommand(options: AppSummaryOptions & { apps: Apps; uploader: Uploader }): Command {
   const { apps, uploader } = options;
-  return command({
+  return defineCommand({
     name: 'create',
     summary: 'Create an empty site or app, or start from a template',
     details: [
@@ -20,7 +20,7 @@ export function createCommand(options: AppOptions & { apps: Apps; uploader: Uplo
     role: 'user',
     scope: 'deploy',
     args: z.object({
-      name: newName,
+      name: newNameArg,
       template: z
         .enum(STARTERS, { error: `must be one of: ${STARTERS.join(', ')}` })
         .optional()
@@ -28,16 +28,16 @@ export function createCommand(options: AppOptions & { apps: Apps; uploader: Uplo
     }),
     positional: ['name'],
     audit: ({ name }) => name,
-    async run({ name, template }, { caller, say, signal }) {
+    async run({ name, template }, { caller, progress, signal }) {
       const { id } = await apps.create(caller, name);
       if (template)
         await uploader.upload({
           mode: 'replace',
           caller,
           name,
-          say,
+          progress,
           signal,
-          sent: { files: await starterFiles(template) },
+          payload: { files: await readStarterFiles(template) },
           message: `Start from the ${template} template`,
         });
       return describeApp(await apps.reload(id), options);
@@ -45,6 +45,6 @@ export function createCommand(options: AppOptions & { apps: Apps; uploader: Uplo
     render: ({ name, url, remote, release }) =>
       release === null
         ? [`Created ${name}, which will be at ${url}`, `To deploy it: git push ${remote} HEAD`]
-        : [liveLine({ url, release }), `To work on it: git clone ${remote}`],
+        : [formatLiveMessage({ url, release }), `To work on it: git clone ${remote}`],
   });
 }

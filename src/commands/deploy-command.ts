@@ -2,38 +2,38 @@ import { z } from 'zod';
 import { type App, type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Previews } from '../apps/previews.js';
 import { startsLikeArchive } from '../deploy/archive.js';
-import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
-import { privateLine } from '../deploy/push-outcome.js';
-import type { UnderWay } from '../deploy/under-way.js';
+import { type Deployer, type DeployResult, formatLiveMessage } from '../deploy/deployer.js';
+import { formatPrivateNotice } from '../deploy/push-outcome.js';
+import type { ActiveDeploys } from '../deploy/under-way.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 import type { Uploader } from '../publish/upload.js';
 import { visibilityOf } from '../sharing/targets.js';
-import { allowSecrets, asOneFile, flag, standardInput, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { type SentOptions, withSent } from './input.js';
-import { noSuchBranch } from './set-command.js';
+import { allowSecretsFlag, flag, nameArg, singleFileArg, stdinArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { type UploadInputOptions, withUploadedFiles } from './input.js';
+import { noSuchBranchError } from './set-command.js';
 
-interface Options extends SentOptions {
+interface DeployCommandOptions extends UploadInputOptions {
   apps: Apps;
   previews: Previews;
   repositories: Repositories;
   deployer: Deployer;
-  underWay: UnderWay;
+  activeDeploys: ActiveDeploys;
   uploader: Uploader;
   addresses: Addresses;
 }
 
 /** Returns the `deploy` command, which deploys a branch or an archive, or cancels active deploys. */
-export function deployCommand(options: Options): Command {
-  const { apps, previews, repositories, deployer, underWay, uploader, addresses } = options;
+export function deployCommand(options: DeployCommandOptions): Command {
+  const { apps, previews, repositories, deployer, activeDeploys, uploader, addresses } = options;
 
-  async function previewOf(app: App, branch: string): Promise<App> {
+  async function ensurePreview(app: App, branch: string): Promise<App> {
     const branches = await repositories.branches(checkNotPreview(app).id);
-    if (!branches.includes(branch)) throw noSuchBranch(app, branch, branches, addresses);
+    if (!branches.includes(branch)) throw noSuchBranchError(app, branch, branches, addresses);
     if (branch !== app.branch) return previews.ensure(app, branch);
     throw new UsageError({
       message: `${quoted(branch)} is the deploy branch.`,
@@ -41,27 +41,32 @@ export function deployCommand(options: Options): Command {
     });
   }
 
-  function fromInput(
+  function deployFromStdin(
     { name, as, allowSecrets }: { name: string; as?: string; allowSecrets: boolean },
-    call: Call,
-  ): Promise<Deployed> {
-    const { caller, say, signal } = call;
-    return withSent(call, { as, type: 'application/x-tar', line: `deploy ${name} -` }, options, async (sent) => {
-      const { created: _, ...deployed } = await uploader.upload({
-        caller,
-        name,
-        sent,
-        mode: 'replace',
-        message: 'Upload',
-        allowSecrets,
-        say,
-        signal,
-      });
-      return deployed;
-    });
+    context: CommandContext,
+  ): Promise<DeployResult> {
+    const { caller, progress, signal } = context;
+    return withUploadedFiles(
+      context,
+      { as, type: 'application/x-tar', line: `deploy ${name} -` },
+      options,
+      async (payload) => {
+        const { created: _, ...deployed } = await uploader.upload({
+          caller,
+          name,
+          payload,
+          mode: 'replace',
+          message: 'Upload',
+          allowSecrets,
+          progress,
+          signal,
+        });
+        return deployed;
+      },
+    );
   }
 
-  return command({
+  return defineCommand({
     name: 'deploy',
     summary: 'Redeploy, or deploy an archive or a branch preview',
     details: [
@@ -72,10 +77,10 @@ export function deployCommand(options: Options): Command {
     scope: 'deploy',
     needs: 'push',
     args: z.object({
-      name: yourName,
-      from: standardInput,
-      as: asOneFile,
-      allowSecrets,
+      name: nameArg,
+      from: stdinArg,
+      as: singleFileArg,
+      allowSecrets: allowSecretsFlag,
       preview: z
         .string()
         .optional()
@@ -88,16 +93,16 @@ export function deployCommand(options: Options): Command {
       `${name}${from ? ' (upload)' : cancel ? ' (cancel)' : preview ? ' (preview)' : ''}`,
     async run(
       { from, preview, fresh, cancel, ...args },
-      call,
-    ): Promise<Deployed | { name: string; cancelled: number }> {
+      context,
+    ): Promise<DeployResult | { name: string; cancelled: number }> {
       const { name, as, allowSecrets } = args;
-      const { caller, say, signal, stdin } = call;
+      const { caller, progress, signal, stdin } = context;
       if ([from, cancel, preview !== undefined || fresh].filter(Boolean).length > 1)
         throw new UsageError({
           message: "'-', --cancel and --preview or --fresh cannot be combined.",
           fix: 'Leave one out.',
         });
-      if (from || as !== undefined) return fromInput(args, call);
+      if (from || as !== undefined) return deployFromStdin(args, context);
       if (!cancel && stdin && (await startsLikeArchive(stdin))) {
         const message = "Standard input contains an archive, but the '-' argument is missing. Nothing was deployed.";
         throw new UsageError({ message, fix: 'To deploy it', command: `deploy ${name} -` });
@@ -106,21 +111,21 @@ export function deployCommand(options: Options): Command {
       if (cancel)
         return {
           name,
-          cancelled: await underWay.end(
+          cancelled: await activeDeploys.cancel(
             app.id,
             new BerthError({ code: 'cancelled', message: 'The deploy was cancelled.' }),
           ),
         };
-      const target = preview === undefined ? app : await previewOf(app, preview);
-      const deployed = await deployer.deploy({ appId: target.id, caller, fresh, allowSecrets, say, signal });
-      if (visibilityOf(target) === 'private') say(privateLine(target, addresses));
+      const target = preview === undefined ? app : await ensurePreview(app, preview);
+      const deployed = await deployer.deploy({ appId: target.id, caller, fresh, allowSecrets, progress, signal });
+      if (visibilityOf(target) === 'private') progress(formatPrivateNotice(target, addresses));
       return deployed;
     },
     render(result) {
-      if (!('cancelled' in result)) return [liveLine(result)];
+      if (!('cancelled' in result)) return [formatLiveMessage(result)];
       return [
         result.cancelled > 0
-          ? `Cancelled ${count(result.cancelled, 'deploy')}.`
+          ? `Cancelled ${formatCount(result.cancelled, 'deploy')}.`
           : `${result.name} has no deploy in progress.`,
       ];
     },

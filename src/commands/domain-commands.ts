@@ -1,55 +1,58 @@
 import { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
-import { addressText, parseAddress } from '../domains/address.js';
+import { formatDomainAddress, parseDomainAddress } from '../domains/address.js';
 import type { Domain } from '../domains/domains.js';
 import { UsageError } from '../lib/errors.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { flag, yourName } from './arguments.js';
-import { type Command, command, type View } from './command.js';
+import { flag, nameArg } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
 import {
   type DomainDetails,
-  type DomainOptions,
-  domainLines,
+  type DomainSummaryOptions,
+  formatDomainState,
   inspectDomains,
-  stateText,
+  renderDomainDetails,
   summariseDomain,
 } from './domain-summary.js';
-import { table } from './layout.js';
+import { formatTable } from './layout.js';
 
-const address = z
+const addressArg = z
   .string()
   .meta({
     label: 'HOST[/PATH]',
     description: 'A domain with an optional path, such as example.com or example.com/docs',
   });
 
-function report(domains: DomainDetails[], { prefix }: View, { name }: { name: string }): string[] {
+function renderDomainReport(domains: DomainDetails[], { prefix }: RenderContext, { name }: { name: string }): string[] {
   if (domains.length === 0) return [`${name} has no domains. To add one: ${prefix}domain add ${name} HOST`];
-  const next = [
+  const nextSteps = [
     '',
     'Set these records at your DNS provider. Changes can take a while to propagate.',
     "Many providers append your domain to a record's name. If yours does, enter only '_berth', 'www' or '@'.",
     `Berth keeps checking. To check now: ${prefix}domain verify ${name}`,
   ];
-  return [...domainLines(domains), ...(domains.every(({ state }) => state === 'live') ? [] : next)];
+  return [...renderDomainDetails(domains), ...(domains.every(({ state }) => state === 'live') ? [] : nextSteps)];
 }
 
 /** Returns the commands that add, verify, list and remove custom domains. */
-export function domainCommands(options: DomainOptions & { permissions: Permissions }): Command[] {
+export function domainCommands(options: DomainSummaryOptions & { permissions: Permissions }): Command[] {
   const { domains, permissions, addresses } = options;
-  const changing = {
+  const writeDefaults = {
     role: 'user',
     scope: 'of the name',
     needs: 'owner',
     positional: ['name', 'address'] as string[],
   } as const;
 
-  async function named(caller: Caller, name: string, typed: string): Promise<Domain[]> {
-    return domains.withTwin(await permissions.target(caller, name), parseAddress(typed, addresses.domain));
+  async function findWithTwin(caller: Caller, name: string, rawAddress: string): Promise<Domain[]> {
+    return domains.findWithTwin(
+      await permissions.findTarget(caller, name),
+      parseDomainAddress(rawAddress, addresses.domain),
+    );
   }
 
-  const add = command({
-    ...changing,
+  const add = defineCommand({
+    ...writeDefaults,
     name: 'domain add',
     summary: 'Serve a site, app or machine at your own domain or path',
     details: [
@@ -58,32 +61,32 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
     ],
     examples: ['domain add blog example.com --main', 'domain add api example.com/api --keep-path'],
     args: z.object({
-      name: yourName,
-      address,
+      name: nameArg,
+      address: addressArg,
       main: flag('Make this the main domain, which all the others redirect to'),
       redirect: flag('Redirect to the main domain instead of serving content'),
       keepPath: flag('Do not strip PATH from request URLs'),
       noWww: flag('Do not add the matching www or non-www domain'),
     }),
     audit: (args) => `${args.name} ${args.address}`,
-    async run({ name, address: typed, main, redirect, keepPath, noWww }, { caller }) {
+    async run({ name, address: rawAddress, main, redirect, keepPath, noWww }, { caller }) {
       if (main && redirect)
         throw new UsageError({ message: 'The main domain cannot be a redirect.', fix: 'Leave one flag out.' });
-      const target = await permissions.target(caller, name);
+      const target = await permissions.findTarget(caller, name);
       const mode = main ? 'main' : redirect ? 'redirect' : 'serve';
       const hosts = await domains.add(target, {
-        ...parseAddress(typed, addresses.domain),
+        ...parseDomainAddress(rawAddress, addresses.domain),
         mode,
         keepPath,
         twin: !noWww,
       });
       return inspectDomains(options, target, hosts);
     },
-    render: report,
+    render: renderDomainReport,
   });
 
-  const verify = command({
-    ...changing,
+  const verify = defineCommand({
+    ...writeDefaults,
     needs: 'admin',
     name: 'domain verify',
     summary: "Check a domain's DNS records now, and serve it once proved",
@@ -91,63 +94,66 @@ export function domainCommands(options: DomainOptions & { permissions: Permissio
       'The exit status is 1 if any domain is still unproved. The matching www or non-www domain is also checked, if it only redirects.',
     ],
     args: z.object({
-      name: yourName,
-      address: address.optional().meta({ label: 'HOST[/PATH]', description: 'The domain to check (default: all)' }),
+      name: nameArg,
+      address: addressArg.optional().meta({ label: 'HOST[/PATH]', description: 'The domain to check (default: all)' }),
     }),
     audit: (args) => `${args.name} ${args.address ?? ''}`.trim(),
-    async run({ name, address: typed }, { caller }) {
-      const hosts = typed === undefined ? undefined : (await named(caller, name, typed)).map(({ host }) => host);
-      return inspectDomains(options, await permissions.target(caller, name), hosts);
+    async run({ name, address: rawAddress }, { caller }) {
+      const hosts =
+        rawAddress === undefined ? undefined : (await findWithTwin(caller, name, rawAddress)).map(({ host }) => host);
+      return inspectDomains(options, await permissions.findTarget(caller, name), hosts);
     },
-    render: report,
+    render: renderDomainReport,
     exitStatus: (all) => (all.some(({ state }) => state === 'unproved') ? 1 : 0),
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'domain ls',
     summary: 'List your domains, or those of one site, app or machine',
     role: 'user',
     scope: 'read',
     needs: 'deploy',
-    args: z.object({ name: yourName.optional().meta({ ...yourName.meta() }) }),
+    args: z.object({ name: nameArg.optional().meta({ ...nameArg.meta() }) }),
     positional: ['name'],
     async run({ name }, { caller }) {
-      const whose =
-        name === undefined ? { ownerId: caller.accountId } : { targetId: (await permissions.target(caller, name)).id };
-      const all = await domains.list(whose);
+      const filter =
+        name === undefined
+          ? { ownerId: caller.accountId }
+          : { targetId: (await permissions.findTarget(caller, name)).id };
+      const all = await domains.list(filter);
       return all.map((domain) => summariseDomain(domain, all, options));
     },
     render: (rows, view, { name }) =>
       rows.length === 0
         ? [`There are no domains. To add one: ${view.prefix}domain add ${name ?? 'NAME'} HOST`]
-        : table(
+        : formatTable(
             rows,
             [
-              { title: 'DOMAIN', value: (row) => addressText(row) },
+              { title: 'DOMAIN', value: (row) => formatDomainAddress(row) },
               { title: 'LEADS TO', value: (row) => row.name },
-              { title: 'STATE', value: stateText },
+              { title: 'STATE', value: formatDomainState },
             ],
             view,
           ),
   });
 
-  const rm = command({
-    ...changing,
+  const rm = defineCommand({
+    ...writeDefaults,
     name: 'domain rm',
     summary: 'Remove a domain, along with its www or non-www redirect',
-    args: z.object({ name: yourName, address }),
-    async confirm({ name, address: typed }, caller) {
-      const going = await named(caller, name, typed);
-      const serving = going.some((each) => each.proved_at);
-      return serving ? `This stops serving ${name} at ${going.map(addressText).join(' and ')}.` : undefined;
+    args: z.object({ name: nameArg, address: addressArg }),
+    async confirm({ name, address: rawAddress }, caller) {
+      const toRemove = await findWithTwin(caller, name, rawAddress);
+      const serving = toRemove.some((each) => each.proved_at);
+      return serving ? `This stops serving ${name} at ${toRemove.map(formatDomainAddress).join(' and ')}.` : undefined;
     },
     audit: (args) => `${args.name} ${args.address}`,
-    async run({ name, address: typed }, { caller }) {
-      const going = await named(caller, name, typed);
-      await domains.remove(going);
-      return going.map(({ host, path }) => ({ name, host, path }));
+    async run({ name, address: rawAddress }, { caller }) {
+      const toRemove = await findWithTwin(caller, name, rawAddress);
+      await domains.remove(toRemove);
+      return toRemove.map(({ host, path }) => ({ name, host, path }));
     },
-    render: (gone) => [`Removed ${gone.map(addressText).join(' and ')}.`],
+    render: (removed) => [`Removed ${removed.map(formatDomainAddress).join(' and ')}.`],
   });
 
   return [add, verify, ls, rm];

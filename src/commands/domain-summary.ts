@@ -1,16 +1,16 @@
 import { domainToUnicode } from 'node:url';
-import { addressText } from '../domains/address.js';
-import type { Checked, DomainChecks } from '../domains/checks.js';
+import { formatDomainAddress } from '../domains/address.js';
+import type { DomainCheckResult, DomainChecks } from '../domains/checks.js';
 import type { Domain, Domains } from '../domains/domains.js';
-import { redirectOf } from '../domains/redirects.js';
+import { redirectTargetOf } from '../domains/redirects.js';
 import type { DnsRecord } from '../domains/survey.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Target } from '../sharing/targets.js';
 import type { Certificates } from '../tls/certificates.js';
 import { type CertificateState, certificateText } from '../tls/states.js';
-import { table } from './layout.js';
+import { formatTable } from './layout.js';
 
-export interface DomainOptions {
+export interface DomainSummaryOptions {
   domains: Domains;
   domainChecks: DomainChecks;
   certificates: Certificates;
@@ -36,7 +36,7 @@ export interface DomainSummary {
   redirectsTo: string | null;
 }
 
-export interface DomainDetails extends DomainSummary, Checked {
+export interface DomainDetails extends DomainSummary, DomainCheckResult {
   certificate: CertificateState | null;
 }
 
@@ -44,30 +44,34 @@ export interface DomainDetails extends DomainSummary, Checked {
 export function summariseDomain(
   domain: Domain,
   all: Domain[],
-  { addresses, certificates }: DomainOptions,
+  { addresses, certificates }: DomainSummaryOptions,
 ): DomainSummary {
   const { name, host, path, mode, proved_at: proved, points } = domain;
   const siblings = all.filter((each) => each.target_id === domain.target_id && each.proved_at);
-  const to = proved ? redirectOf(domain, siblings, certificates) : undefined;
+  const redirect = proved ? redirectTargetOf(domain, siblings, certificates) : undefined;
   return {
     ...{ name, host, unicodeHost: domainToUnicode(host), path, url: addresses.origin(host) + path },
     state: !proved ? 'unproved' : points === 'here' ? 'live' : 'misdirected',
     ...{ mode, keepPath: domain.keep_path },
-    redirectsTo: !to ? null : to === 'subdomain' ? addresses.url(name) : addresses.origin(to.host) + to.path,
+    redirectsTo: !redirect
+      ? null
+      : redirect === 'subdomain'
+        ? addresses.url(name)
+        : addresses.origin(redirect.host) + redirect.path,
   };
 }
 
 /** Checks the DNS records of a target's domains now, or only of those on `hosts`, and updates their state to match. */
 export async function inspectDomains(
-  options: DomainOptions,
+  options: DomainSummaryOptions,
   target: Target,
   hosts?: string[],
 ): Promise<DomainDetails[]> {
   const { domains, domainChecks, certificates } = options;
-  const asked = new Set(hosts ?? (await domains.list({ targetId: target.id })).map(({ host }) => host));
-  if (asked.size === 0) return [];
+  const hostsToCheck = new Set(hosts ?? (await domains.list({ targetId: target.id })).map(({ host }) => host));
+  if (hostsToCheck.size === 0) return [];
   const check = async (host: string) => [host, await domainChecks.check(host, target.owner_id)] as const;
-  const checked = new Map(await Promise.all([...asked].map(check)));
+  const checked = new Map(await Promise.all([...hostsToCheck].map(check)));
   const all = await domains.list({ targetId: target.id });
   const details = all.flatMap((domain) => {
     const found = checked.get(domain.host);
@@ -82,7 +86,7 @@ export async function inspectDomains(
   );
 }
 
-export function stateText({ state, mode, redirectsTo }: DomainSummary): string {
+export function formatDomainState({ state, mode, redirectsTo }: DomainSummary): string {
   if (redirectsTo) return `${state}, redirects to ${redirectsTo}`;
   return mode === 'serve' ? state : `${state}, ${mode === 'main' ? 'the main domain' : 'will redirect'}`;
 }
@@ -92,9 +96,9 @@ export function recordsToShow({ records, state }: DomainDetails): DnsRecord[] {
   return records.filter(({ type }) => type !== 'TXT' || state === 'unproved');
 }
 
-export function domainLines(domains: DomainDetails[]): string[] {
-  const standing = domains.flatMap((domain) => [
-    `${addressText(domain)}: ${stateText(domain)}`,
+export function renderDomainDetails(domains: DomainDetails[]): string[] {
+  const statusLines = domains.flatMap((domain) => [
+    `${formatDomainAddress(domain)}: ${formatDomainState(domain)}`,
     ...(domain.contested
       ? [
           '  Another account has this host. Replacing their TXT record with yours would take ALL of its paths from them.',
@@ -105,18 +109,18 @@ export function domainLines(domains: DomainDetails[]): string[] {
   ]);
   const shown = domains.flatMap(recordsToShow);
   const records = [...new Map(shown.map((record) => [`${record.type} ${record.name}`, record])).values()];
-  const found = ({ found: values, ok }: DnsRecord): string =>
+  const formatFound = ({ found: values, ok }: DnsRecord): string =>
     values === null ? '(DNS did not answer)' : `${values.join(' ') || '(nothing)'}${ok ? ' (right)' : ''}`;
   // Never truncate a column, because users copy these values.
-  const grid = table(
+  const grid = formatTable(
     records,
     [
       { title: 'TYPE', value: (row) => row.type },
       { title: 'NAME', value: (row) => row.name },
       { title: 'SHOULD HAVE', value: (row) => row.wanted.join(' ') || '(nothing)' },
-      { title: 'HAS NOW', value: found },
+      { title: 'HAS NOW', value: formatFound },
     ],
     { columns: Number.POSITIVE_INFINITY },
   );
-  return domains.length === 0 ? [] : [...standing, '', ...grid];
+  return domains.length === 0 ? [] : [...statusLines, '', ...grid];
 }

@@ -3,16 +3,16 @@ import type { App, Apps } from '../apps/apps.js';
 import { parseDotenv } from '../apps/dotenv.js';
 import type { Releases } from '../apps/releases.js';
 import type { AppVariables } from '../apps/variables.js';
-import { type Deployed, type Deployer, liveLine } from '../deploy/deployer.js';
+import { type Deployer, type DeployResult, formatLiveMessage } from '../deploy/deployer.js';
 import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
-import { flag, standardInput, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { readInput, readText } from './input.js';
-import { fields } from './layout.js';
+import { closestMatch, quoted } from '../lib/text.js';
+import { flag, nameArg, stdinArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { readStdin, readStdinText } from './input.js';
+import { formatFields } from './layout.js';
 
-interface Options {
+interface EnvCommandOptions {
   apps: Apps;
   releases: Releases;
   variables: AppVariables;
@@ -20,53 +20,54 @@ interface Options {
   addresses: Addresses;
 }
 
-interface Changed {
+interface EnvChangeResult {
   name: string;
   /** The keys whose values changed. */
   changed: string[];
   /** The release that was created to apply the changes, if any. */
-  deployed: Deployed | null;
+  deployed: DeployResult | null;
 }
 
 const noDeploy = flag('Only store the change; the next release applies it');
-const CHANGING = {
+const WRITE_DEFAULTS = {
   role: 'user',
   scope: 'deploy',
   needs: 'deploy',
-  render: ({ changed, deployed }: Changed): string[] => [
+  render: ({ changed, deployed }: EnvChangeResult): string[] => [
     changed.length > 0
       ? `Changed ${changed.join(', ')}.`
       : deployed
         ? 'Applied the changes that were stored earlier.'
         : 'Nothing changed.',
-    ...(deployed ? [liveLine(deployed)] : []),
+    ...(deployed ? [formatLiveMessage(deployed)] : []),
   ],
 } as const;
 
-const auditKeys = ({ name }: { name: string }, result?: Changed): string =>
+const auditKeys = ({ name }: { name: string }, result?: EnvChangeResult): string =>
   [name, ...(result?.changed ?? [])].join(' ');
 
 /** Returns the commands that manage an app's environment variables. */
-export function envCommands({ apps, releases, variables, deployer, addresses }: Options): Command[] {
-  async function apply(
+export function envCommands({ apps, releases, variables, deployer, addresses }: EnvCommandOptions): Command[] {
+  async function applyChanges(
     app: App,
     changes: Map<string, string | undefined>,
     storeOnly: boolean,
-    { caller, say, signal }: Call,
-  ): Promise<Changed> {
+    { caller, progress, signal }: CommandContext,
+  ): Promise<EnvChangeResult> {
     const result = { name: app.name, changed: await variables.change(app, changes), deployed: null };
-    const now = await apps.reload(app.id);
-    const live = await releases.find(app.id, now.live_release);
+    const reloaded = await apps.reload(app.id);
+    const live = await releases.find(app.id, reloaded.live_release);
     if (live && !live.built && !live.bundle)
-      say(`${app.name} has no build and no processes, so nothing reads its environment variables yet.`);
-    if (!live && now.branch !== null) say(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
-    if (now.stopped) say(`${app.name} is stopped. The changes apply when it starts.`);
-    if (storeOnly || now.stopped || !(live?.built || live?.bundle) || !variables.differ(now, live)) return result;
-    return { ...result, deployed: await deployer.deploy({ appId: app.id, sameCode: true, caller, say, signal }) };
+      progress(`${app.name} has no build and no processes, so nothing reads its environment variables yet.`);
+    if (!live && reloaded.branch !== null) progress(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
+    if (reloaded.stopped) progress(`${app.name} is stopped. The changes apply when it starts.`);
+    if (storeOnly || reloaded.stopped || !(live?.built || live?.bundle) || !variables.changedSince(reloaded, live))
+      return result;
+    return { ...result, deployed: await deployer.deploy({ appId: app.id, sameCode: true, caller, progress, signal }) };
   }
 
-  const set = command({
-    ...CHANGING,
+  const set = defineCommand({
+    ...WRITE_DEFAULTS,
     name: 'env set',
     summary: "Set environment variables for an app's builds and processes",
     details: [
@@ -75,100 +76,103 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     ],
     examples: ['env set shop CURRENCY=EUR', 'env set shop API_KEY --stdin < key.txt'],
     args: z.object({
-      name: yourName,
+      name: nameArg,
       pairs: z.array(z.string()).meta({ label: 'KEY=VALUE', description: 'The environment variables to set' }),
       stdin: flag('Read the value of one KEY from standard input'),
       noDeploy,
     }),
     positional: ['name', 'pairs'],
     audit: auditKeys,
-    async run({ name, pairs, stdin, noDeploy: storeOnly }, call) {
-      const app = await apps.get(call.caller, name);
+    async run({ name, pairs, stdin, noDeploy: storeOnly }, context) {
+      const app = await apps.get(context.caller, name);
       if (stdin && (pairs.length > 1 || pairs[0]?.includes('=')))
         throw new UsageError({
           message: '--stdin takes one KEY, with no value.',
           fix: "For several, use 'env import'.",
         });
-      const sent = stdin ? `=${await readText(call, 'The value', `env set ${name} KEY --stdin`)}` : '';
+      const stdinSuffix = stdin ? `=${await readStdinText(context, 'The value', `env set ${name} KEY --stdin`)}` : '';
       if (!stdin && pairs.some((pair) => !pair.includes('='))) {
         const fix = `A value with spaces needs two layers of quotes, as in "'KEY=a b'", or --stdin.`;
         throw new UsageError({ message: 'Every argument must be KEY=VALUE. Nothing was changed.', fix });
       }
       const changes = pairs.map((pair): [string, string] => {
-        const [, key = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair + sent) ?? [];
+        const [, key = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair + stdinSuffix) ?? [];
         return [key, value];
       });
-      return apply(app, new Map(changes), storeOnly, call);
+      return applyChanges(app, new Map(changes), storeOnly, context);
     },
   });
 
-  const unset = command({
-    ...CHANGING,
+  const unset = defineCommand({
+    ...WRITE_DEFAULTS,
     name: 'env unset',
     summary: 'Remove environment variables from an app',
     args: z.object({
-      name: yourName,
+      name: nameArg,
       keys: z.array(z.string()).meta({ label: 'KEY', description: 'The environment variables to remove' }),
       noDeploy,
     }),
     positional: ['name', 'keys'],
     audit: auditKeys,
-    async run({ name, keys, noDeploy: storeOnly }, call) {
-      const app = await apps.get(call.caller, name);
-      const known = Object.keys(variables.open(app.id, app.env));
+    async run({ name, keys, noDeploy: storeOnly }, context) {
+      const app = await apps.get(context.caller, name);
+      const known = Object.keys(variables.decrypt(app.id, app.env));
       for (const [key = ''] of keys.filter((each) => !known.includes(each)).map((each) => each.split('='))) {
-        const close = nearest(key, known);
-        call.say(`${name} has no environment variable ${quoted(key)}.${close ? ` Did you mean ${close}?` : ''}`);
+        const suggestion = closestMatch(key, known);
+        context.progress(
+          `${name} has no environment variable ${quoted(key)}.${suggestion ? ` Did you mean ${suggestion}?` : ''}`,
+        );
       }
-      return apply(
+      return applyChanges(
         app,
         new Map(keys.map((key) => [key, undefined])),
         storeOnly || !keys.some((key) => known.includes(key)),
-        call,
+        context,
       );
     },
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'env ls',
     summary: "List an app's environment variables, with values hidden",
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
-    args: z.object({ name: yourName, show: flag('Print the values too') }),
+    args: z.object({ name: nameArg, show: flag('Print the values too') }),
     positional: ['name'],
-    async run({ name, show }, { caller, say }) {
+    async run({ name, show }, { caller, progress }) {
       const app = await apps.get(caller, name);
-      const all = Object.entries(variables.open(app.id, app.env));
-      if (all.length === 0) say(`${name} has no environment variables.`);
+      const all = Object.entries(variables.decrypt(app.id, app.env));
+      if (all.length === 0) progress(`${name} has no environment variables.`);
       return all.map(([key, value]) => ({ key, value: show ? value : null }));
     },
-    render: (all) => fields(all.map(({ key, value }) => [key, value === null ? '(hidden)' : JSON.stringify(value)])),
+    render: (all) =>
+      formatFields(all.map(({ key, value }) => [key, value === null ? '(hidden)' : JSON.stringify(value)])),
   });
 
-  const fromFile = command({
-    ...CHANGING,
+  const fromFile = defineCommand({
+    ...WRITE_DEFAULTS,
     name: 'env import',
     summary: 'Set environment variables from a .env file on standard input',
     details: ['Variables that are not in the file are unchanged.'],
     examples: ['env import shop < .env'],
     args: z.object({
-      name: yourName,
-      from: standardInput.meta({ label: '-', description: 'Standard input, which is also the default' }),
+      name: nameArg,
+      from: stdinArg.meta({ label: '-', description: 'Standard input, which is also the default' }),
       noDeploy,
     }),
     positional: ['name', 'from'],
     audit: auditKeys,
-    async run({ name, noDeploy: storeOnly }, call) {
-      const app = await apps.get(call.caller, name);
-      const found = parseDotenv(await readInput(call, `env import ${name}`));
+    async run({ name, noDeploy: storeOnly }, context) {
+      const app = await apps.get(context.caller, name);
+      const found = parseDotenv(await readStdin(context, `env import ${name}`));
       if (found.size === 0)
         throw new UsageError({
           message: 'Standard input contained no environment variables.',
           fix: 'Send a file',
           command: `env import ${name} < .env`,
         });
-      return apply(app, found, storeOnly, call);
+      return applyChanges(app, found, storeOnly, context);
     },
   });
 

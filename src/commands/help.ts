@@ -1,15 +1,15 @@
 import { z } from 'zod';
-import { type Role, roleFor } from '../sharing/roles.js';
-import { type Command, command, type View } from './command.js';
-import { mayRun } from './execute.js';
-import { fields, wrap } from './layout.js';
-import { unknownCommand } from './parse.js';
-import { flagUsage, shortUsage, syntaxOf, usage } from './syntax.js';
+import { lowestRoleFor, type Role } from '../sharing/roles.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { canRunCommand } from './execute.js';
+import { formatFields, wrapText } from './layout.js';
+import { unknownCommandError } from './parse.js';
+import { commandUsage, flagUsage, shortUsage, syntaxOf } from './syntax.js';
 
 const READABLE_COLUMNS = 100;
 
 /** A command's documentation, as `help --json` prints it. */
-export interface Help {
+export interface CommandHelp {
   name: string;
   synopsis: string;
   usage: string;
@@ -23,7 +23,7 @@ export interface Help {
   needs: Role | null;
 }
 
-export function helpFor(entry: Command): Help {
+export function describeCommand(entry: Command): CommandHelp {
   const { positional, flags } = syntaxOf(entry);
   const { name, summary, details = [], examples = [], role, scope } = entry;
   const parameters = [
@@ -36,39 +36,39 @@ export function helpFor(entry: Command): Help {
   return {
     name,
     synopsis: shortUsage(entry),
-    usage: usage(entry),
+    usage: commandUsage(entry),
     summary,
     details,
     arguments: parameters,
     examples,
     role,
     scope,
-    needs: entry.needs && 'name' in entry.args.shape ? roleFor(entry.needs) : null,
+    needs: entry.needs && 'name' in entry.args.shape ? lowestRoleFor(entry.needs) : null,
   };
 }
 
-function render(found: Help[], view: View): string[] {
+function renderHelp(found: CommandHelp[], view: RenderContext): string[] {
   // A command that is also the name of a group, such as 'budget', is explained in full before the rest are listed.
   const [head, ...rest] = found;
   if (head && rest.length > 1 && rest.every(({ name }) => name.startsWith(`${head.name} `)))
-    return [...render([head], view), '', ...render(rest, view)];
+    return [...renderHelp([head], view), '', ...renderHelp(rest, view)];
   const columns = Math.min(view.columns, READABLE_COLUMNS);
   const [only] = found;
   if (!only || found.length > 1) {
     const footer = `For more: ${view.prefix}help COMMAND. Every command takes --json.`;
     return [
-      ...fields(
+      ...formatFields(
         found.map((each) => [each.synopsis, each.summary]),
         columns,
       ),
       '',
-      ...wrap(footer, columns),
+      ...wrapText(footer, columns),
     ];
   }
   const blocks = [
-    wrap(`Usage: ${only.usage}`, columns),
-    ...[`${only.summary}.`, ...only.details].map((paragraph) => wrap(paragraph, columns)),
-    fields(
+    wrapText(`Usage: ${only.usage}`, columns),
+    ...[`${only.summary}.`, ...only.details].map((paragraph) => wrapText(paragraph, columns)),
+    formatFields(
       only.arguments.map((each) => [`  ${each.name}`, each.description]),
       columns,
     ),
@@ -79,7 +79,7 @@ function render(found: Help[], view: View): string[] {
 
 /** Returns the `help` command. `all` is a function because the command table includes this command. */
 export function helpCommand(all: () => Command[]): Command {
-  return command({
+  return defineCommand({
     name: 'help',
     summary: 'List the commands, or explain one',
     role: 'user',
@@ -93,10 +93,12 @@ export function helpCommand(all: () => Command[]): Command {
     positional: ['topic'],
     async run({ topic }, { caller }) {
       const wanted = topic.join(' ');
-      const found = all().filter((each) => (wanted ? `${each.name} `.startsWith(`${wanted} `) : mayRun(each, caller)));
-      if (found.length === 0) throw unknownCommand(all(), topic);
-      return found.map(helpFor);
+      const found = all().filter((each) =>
+        wanted ? `${each.name} `.startsWith(`${wanted} `) : canRunCommand(each, caller),
+      );
+      if (found.length === 0) throw unknownCommandError(all(), topic);
+      return found.map(describeCommand);
     },
-    render,
+    render: renderHelp,
   });
 }

@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
-import { ago, formatMib } from '../lib/units.js';
-import { BASE_IMAGE_NAME, type OwnImage } from '../machines/images/own-images.js';
-import { newName, standardInput } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
-import type { MachineOptions } from './machine-summary.js';
+import { formatMib, formatTimeAgo } from '../lib/units.js';
+import { BASE_IMAGE_NAME, type ImportedImage } from '../machines/images/own-images.js';
+import { newNameArg, stdinArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
+import type { MachineSummaryOptions } from './machine-summary.js';
 
 interface ImageSummary {
   name: string;
@@ -14,13 +14,13 @@ interface ImageSummary {
   createdAt: string | null;
 }
 
-function summarise({ name, used_mib, created_at }: OwnImage): ImageSummary {
+function summarise({ name, used_mib, created_at }: ImportedImage): ImageSummary {
   return { name, usedMib: used_mib, createdAt: created_at.toISOString() };
 }
 
 /** Returns the commands that list, import and remove machine images. */
-export function imageCommands({ machines, addresses }: MachineOptions): Command[] {
-  const ls = command({
+export function imageCommands({ machines, addresses }: MachineSummaryOptions): Command[] {
+  const ls = defineCommand({
     name: 'image ls',
     summary: 'List the images that you can create machines from',
     role: 'user',
@@ -31,18 +31,22 @@ export function imageCommands({ machines, addresses }: MachineOptions): Command[
       ...(await machines.ownImages.list(caller)).map(summarise),
     ],
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'IMAGE', value: (row) => row.name },
           { title: 'SIZE', value: (row) => (row.usedMib === null ? '' : formatMib(row.usedMib)) },
-          { title: 'IMPORTED', value: (row) => (row.createdAt ? ago(row.createdAt) : 'built in'), optional: true },
+          {
+            title: 'IMPORTED',
+            value: (row) => (row.createdAt ? formatTimeAgo(row.createdAt) : 'built in'),
+            optional: true,
+          },
         ],
         view,
       ),
   });
 
-  const add = command({
+  const add = defineCommand({
     name: 'image import',
     summary: 'Import an OCI archive or rootfs tarball from standard input',
     details: [
@@ -51,11 +55,11 @@ export function imageCommands({ machines, addresses }: MachineOptions): Command[
     examples: ['image import alpine < alpine.tar'],
     role: 'user',
     scope: 'machines',
-    args: z.object({ name: newName.meta({ ...newName.meta(), label: 'IMAGE' }), from: standardInput }),
+    args: z.object({ name: newNameArg.meta({ ...newNameArg.meta(), label: 'IMAGE' }), from: stdinArg }),
     positional: ['name', 'from'],
     audit: ({ name }) => name,
-    async run({ name }, { caller, stdin, say, signal }) {
-      if (stdin) return summarise(await machines.ownImages.import({ caller, name, archive: stdin, say, signal }));
+    async run({ name }, { caller, stdin, progress, signal }) {
+      if (stdin) return summarise(await machines.ownImages.import({ caller, name, archive: stdin, progress, signal }));
       throw new UsageError({
         message: 'An image cannot be sent from here.',
         fix: `From your own shell: ${addresses.ssh()}image import ${name} < FILE`,
@@ -64,7 +68,7 @@ export function imageCommands({ machines, addresses }: MachineOptions): Command[
     render: ({ name }, { prefix }) => [`Imported ${name}. To create a machine from it: ${prefix}new --image ${name}`],
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'image rm',
     summary: 'Remove an image that you imported',
     details: ['Machines and snapshots created from the image keep working.'],

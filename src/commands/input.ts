@@ -5,22 +5,22 @@ import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { unlessAborted } from '../lib/signals.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import { decodeUnicode, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
-import { recognise, type Sent } from '../publish/sent.js';
+import { detectPayload, type PublishPayload } from '../publish/sent.js';
 import { createSpool } from '../publish/spool.js';
-import type { Call } from './command.js';
+import type { CommandContext } from './command.js';
 
 /** Enough for all of an app's environment variables, with room for UTF-16 and comments. */
 const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
 
-function cannotSend(line: string): UsageError {
+function noStdinError(line: string): UsageError {
   const fix = `Run this over ssh from your own shell: ${line.trim()} < FILE`;
   return new UsageError({ message: 'A file cannot be sent from here.', fix });
 }
 
-export interface SentOptions {
+export interface UploadInputOptions {
   blobs: BlobStore;
   limits: Limits;
 }
@@ -29,25 +29,25 @@ export interface SentOptions {
  * Calls `use` with the files uploaded to a command, reading them from standard input unless the interface has already
  * received them. With `optional`, standard input is read only if `as` names a file.
  */
-export async function withSent<T>(
-  { sent, stdin, signal }: Call,
+export async function withUploadedFiles<T>(
+  { sent, stdin, signal }: CommandContext,
   { as, type, line, optional }: { as?: string; type?: string; line: string; optional?: boolean },
-  { blobs, limits }: SentOptions,
-  use: (sent: Sent) => Promise<T>,
+  { blobs, limits }: UploadInputOptions,
+  use: (sent: PublishPayload) => Promise<T>,
 ): Promise<T> {
   if (sent || (optional && as === undefined)) return use(sent ?? { files: [] });
-  if (!stdin) throw cannotSend(line);
+  if (!stdin) throw noStdinError(line);
   const spool = createSpool(blobs, limits.push);
   try {
-    const { sent: files, fields = {} } = await recognise(
-      await spool.take(addAbortSignal(signal, stdin)),
+    const { payload: files, fields = {} } = await detectPayload(
+      await spool.add(addAbortSignal(signal, stdin)),
       { as, type },
       limits,
     );
-    const [other] = Object.keys(fields);
-    if (other)
+    const [unexpectedKey] = Object.keys(fields);
+    if (unexpectedKey)
       throw new UsageError({
-        message: `Here the JSON can have only 'files', and not ${quoted(other)}.`,
+        message: `Here the JSON can have only 'files', and not ${quoted(unexpectedKey)}.`,
         fix: 'Pass that option on the command line.',
       });
     return await use(files);
@@ -57,18 +57,18 @@ export async function withSent<T>(
 }
 
 /** Reads a small file from standard input. `line` is the command to suggest if there is no standard input. */
-export function readInput({ stdin, signal }: Call, line: string): Promise<Buffer> {
-  if (!stdin) throw cannotSend(line);
+export function readStdin({ stdin, signal }: CommandContext, line: string): Promise<Buffer> {
+  if (!stdin) throw noStdinError(line);
   const tooLong = (): Error =>
     new BerthError({
       code: 'limit',
       message: `The input is more than ${formatBytes(MAX_INPUT_BYTES)}, which is the limit.`,
       fix: 'Check that it is the right file.',
     });
-  return unlessAborted(buffer(capped(stdin, MAX_INPUT_BYTES, tooLong)), signal);
+  return unlessAborted(buffer(limitBytes(stdin, MAX_INPUT_BYTES, tooLong)), signal);
 }
 
 /** Reads standard input as text, without its trailing line break. `what` names the value in error messages. */
-export async function readText(call: Call, what: string, line: string): Promise<string> {
-  return decodeUnicode(await readInput(call, line), what).replace(/\r?\n$/, '');
+export async function readStdinText(context: CommandContext, what: string, line: string): Promise<string> {
+  return decodeUnicode(await readStdin(context, line), what).replace(/\r?\n$/, '');
 }

@@ -2,33 +2,33 @@ import { buffer } from 'node:stream/consumers';
 import { z } from 'zod';
 import type { Audit } from '../accounts/audit.js';
 import type { Enrolment } from '../accounts/enrolment.js';
-import type { IssuedCode } from '../accounts/join-codes.js';
+import type { IssuedJoinCode } from '../accounts/join-codes.js';
 import type { KeySummary, Keys } from '../accounts/keys.js';
 import { parsePublicKey } from '../accounts/public-key.js';
 import { type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import { decodeText } from '../lib/text.js';
-import { ago, minute } from '../lib/units.js';
+import { formatTimeAgo, formatUtcMinute } from '../lib/units.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { label, lifetime } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { labelArg, lifetimeArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
 const MAX_KEY_BYTES = 16_000;
 
-export interface Invitation extends IssuedCode {
+export interface Invitation extends IssuedJoinCode {
   /** The command that the holder of the new key must run. */
   command: string;
 }
 
-export function invitation(issued: IssuedCode, addresses: Addresses): Invitation {
+export function createInvitation(issued: IssuedJoinCode, addresses: Addresses): Invitation {
   return { ...issued, command: `${addresses.ssh('join')}${issued.code}` };
 }
 
-export function invitationLines(lead: string, { command: line, expiresAt }: Invitation): string[] {
-  return [lead, `  ${line}`, `The code works once, until ${minute(expiresAt)}.`];
+export function renderInvitation(intro: string, { command: line, expiresAt }: Invitation): string[] {
+  return [intro, `  ${line}`, `The code works once, until ${formatUtcMinute(expiresAt)}.`];
 }
 
 async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<string> {
@@ -39,7 +39,7 @@ async function readKeyFile(stdin: AsyncIterable<Buffer> | undefined): Promise<st
     });
   const tooLong = (): Error =>
     new UsageError({ message: 'A public key is at most 16 KB.', fix: 'Send one .pub file.' });
-  return decodeText(await buffer(capped(stdin, MAX_KEY_BYTES, tooLong))).replace(/\r\n?/g, '\n');
+  return decodeText(await buffer(limitBytes(stdin, MAX_KEY_BYTES, tooLong))).replace(/\r\n?/g, '\n');
 }
 
 /** Returns the commands that add, list and remove an account's SSH keys. */
@@ -58,7 +58,7 @@ export function keyCommands({
   audit: Audit;
   addresses: Addresses;
 }): Command[] {
-  const add = command({
+  const add = defineCommand({
     name: 'key add',
     summary: 'Get a one-time code that adds another key to your account',
     details: [
@@ -73,12 +73,12 @@ export function keyCommands({
         .array(z.string())
         .default([])
         .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
-      label,
+      label: labelArg,
       app: z
         .string()
         .optional()
         .meta({ label: 'NAME', complete: 'name', description: 'Restrict the key to deploying this site or app' }),
-      expires: lifetime('15m', 7 * 86_400),
+      expires: lifetimeArg('15m', 7 * 86_400),
     }),
     positional: ['key'],
     audit: ({ label = '', app }) => (app ? `${label} (deploys ${app})`.trim() : label),
@@ -92,24 +92,24 @@ export function keyCommands({
         );
       const text = words.join(' ');
       const key = text ? parsePublicKey(text === '-' ? await readKeyFile(stdin) : text) : undefined;
-      const own = { accountId: caller.accountId, madeBy: caller.fingerprint };
+      const issuer = { accountId: caller.accountId, madeBy: caller.fingerprint };
       const issued = await enrolment.issue({
         kind: 'key',
         seconds: expires,
         fingerprint: key?.fingerprint,
         label: label ?? key?.comment,
         appId: app && checkNotPreview(app).id,
-        ...own,
+        ...issuer,
       });
-      return { ...invitation(issued, addresses), fingerprint: key?.fingerprint ?? null, app: name ?? null };
+      return { ...createInvitation(issued, addresses), fingerprint: key?.fingerprint ?? null, app: name ?? null };
     },
     render: (result) => [
-      ...invitationLines('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
+      ...renderInvitation('Now connect with the new key (add -o IdentitiesOnly=yes -i KEY_FILE to choose it):', result),
       `${result.fingerprint ? `Only ${result.fingerprint}` : 'Any key'} can use it${result.app ? `, and can then only deploy ${result.app}` : ''}.`,
     ],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'key ls',
     summary: 'List your keys',
     role: 'user',
@@ -117,11 +117,14 @@ export function keyCommands({
     args: z.object({}),
     run: (_, { caller }) => keys.list(caller),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'FINGERPRINT', value: (row) => row.fingerprint },
-          { title: 'USED', value: (row) => (row.current ? 'this key' : row.usedAt ? ago(row.usedAt) : 'never') },
+          {
+            title: 'USED',
+            value: (row) => (row.current ? 'this key' : row.usedAt ? formatTimeAgo(row.usedAt) : 'never'),
+          },
           ...(rows.some(({ app }) => app)
             ? [{ title: 'DEPLOYS ONLY', value: (row: KeySummary) => row.app ?? '' }]
             : []),
@@ -132,7 +135,7 @@ export function keyCommands({
       ),
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'key rm',
     summary: 'Remove a key, and close its connections',
     role: 'user',

@@ -1,18 +1,18 @@
 import stringWidth from 'string-width';
 import { printable } from '../lib/text.js';
-import type { View } from './command.js';
+import type { RenderContext } from './command.js';
 
 const GAP = '  ';
-const NARROWEST = 10;
+const MIN_COLUMN_WIDTH = 10;
 const BAR_WIDTH = 20;
 /**
  * Measuring the display width of non-ASCII text is slow, so a table with more such characters than this is laid out by
  * string length.
  */
-const MOST_MEASURED = 2000;
+const MAX_MEASURED_CHARACTERS = 2000;
 const graphemes = new Intl.Segmenter();
 
-export interface Column<Row> {
+export interface TextColumn<Row> {
   title: string;
   value(row: Row): string | number;
   /**
@@ -22,7 +22,7 @@ export interface Column<Row> {
   optional?: boolean;
 }
 
-function cut(text: string, width: number): string {
+function truncate(text: string, width: number): string {
   if (stringWidth(text) <= width) return text;
   let kept = '';
   for (const { segment } of graphemes.segment(text)) {
@@ -34,7 +34,7 @@ function cut(text: string, width: number): string {
 
 const pad = (text: string, width: number): string => text + ' '.repeat(Math.max(0, width - stringWidth(text)));
 
-const EXACT = { widthOf: stringWidth, fit: (text: string, width: number) => pad(cut(text, width), width) };
+const EXACT = { widthOf: stringWidth, fit: (text: string, width: number) => pad(truncate(text, width), width) };
 const ROUGH = {
   widthOf: (text: string) => text.length,
   fit: (text: string, width: number) => (text.length > width ? `${text.slice(0, width - 1)}…` : text.padEnd(width)),
@@ -47,19 +47,23 @@ const charactersToMeasure = (cells: string[]): number =>
  * Formats rows as a table with headings. If it is too wide, optional columns are truncated or dropped, starting from
  * the right. If it still does not fit, each row is printed as a block of lines.
  */
-export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View, 'columns'>): string[] {
+export function formatTable<Row>(
+  rows: Row[],
+  columns: TextColumn<Row>[],
+  view: Pick<RenderContext, 'columns'>,
+): string[] {
   const texts = columns.map(({ title, value }) => [title, ...rows.map((row) => printable(String(value(row))))]);
-  const { widthOf, fit } = charactersToMeasure(texts.flat()) > MOST_MEASURED ? ROUGH : EXACT;
-  const shown = texts.map((cells, at) => ({
+  const { widthOf, fit } = charactersToMeasure(texts.flat()) > MAX_MEASURED_CHARACTERS ? ROUGH : EXACT;
+  const shown = texts.map((cells, index) => ({
     cells,
-    optional: columns[at]?.optional,
-    width: cells.reduce((most, cell) => Math.max(most, widthOf(cell)), 0),
+    optional: columns[index]?.optional,
+    width: cells.reduce((max, cell) => Math.max(max, widthOf(cell)), 0),
   }));
   const excess = (): number => shown.reduce((sum, { width }) => sum + width + GAP.length, -GAP.length) - view.columns;
 
   for (const column of shown.filter(({ optional }) => optional).reverse()) {
     if (excess() <= 0) break;
-    if (column.width - excess() >= NARROWEST) column.width -= excess();
+    if (column.width - excess() >= MIN_COLUMN_WIDTH) column.width -= excess();
     else shown.splice(shown.indexOf(column), 1);
   }
   if (excess() > 0)
@@ -73,7 +77,7 @@ export function table<Row>(rows: Row[], columns: Column<Row>[], view: Pick<View,
 }
 
 /** Wraps a paragraph at word boundaries. */
-export function wrap(text: string, width: number): string[] {
+export function wrapText(text: string, width: number): string[] {
   const lines: string[] = [];
   for (const word of text.split(' ')) {
     const last = lines.at(-1);
@@ -84,13 +88,17 @@ export function wrap(text: string, width: number): string[] {
 }
 
 /** Formats label and value pairs with the values aligned. Pairs with no value are omitted. */
-export function fields(pairs: [string, string | number | null | undefined][], columns: number = Infinity): string[] {
+export function formatFields(
+  pairs: [string, string | number | null | undefined][],
+  columns: number = Infinity,
+): string[] {
   const present = pairs.filter(([, value]) => value !== null && value !== undefined && value !== '');
   const width = Math.max(...present.map(([label]) => label.length));
-  const room = columns - width - GAP.length;
+  const valueWidth = columns - width - GAP.length;
   return present.flatMap(([label, value]) => {
-    if (room < 2 * NARROWEST) return [label, ...wrap(String(value), columns - 4).map((line) => `    ${line}`)];
-    return wrap(String(value), room).map((line, index) => pad(index === 0 ? label : '', width) + GAP + line);
+    if (valueWidth < 2 * MIN_COLUMN_WIDTH)
+      return [label, ...wrapText(String(value), columns - 4).map((line) => `    ${line}`)];
+    return wrapText(String(value), valueWidth).map((line, index) => pad(index === 0 ? label : '', width) + GAP + line);
   });
 }
 
@@ -98,7 +106,7 @@ export function fields(pairs: [string, string | number | null | undefined][], co
  * Formats rows as CSV. Text that starts like a formula gets a leading apostrophe, so that a spreadsheet does not run
  * it.
  */
-export function csv(titles: string[], rows: (string | number | boolean)[][]): string[] {
+export function formatCsv(titles: string[], rows: (string | number | boolean)[][]): string[] {
   function cell(value: string | number | boolean): string {
     const text = printable(`${value}`).replace(/^(?!-?\d+(\.\d+)?$)\s*[=+\-@]/, "'$&");
     return /[",;]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
@@ -107,6 +115,6 @@ export function csv(titles: string[], rows: (string | number | boolean)[][]): st
 }
 
 /** Draws one bar of a bar chart, scaled so that `max` fills the full width. */
-export function bar(amount: number, most: number): string {
-  return '█'.repeat(Math.ceil((amount / Math.max(most, 1)) * BAR_WIDTH));
+export function formatBar(amount: number, max: number): string {
+  return '█'.repeat(Math.ceil((amount / Math.max(max, 1)) * BAR_WIDTH));
 }

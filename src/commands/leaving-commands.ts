@@ -1,39 +1,42 @@
 import { z } from 'zod';
 import type { Accounts } from '../accounts/accounts.js';
-import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
-import type { Belongings, Deletion } from '../leaving/deletion.js';
-import type { Exporter } from '../leaving/export.js';
+import { ANONYMOUS_ACCOUNT_ID, type Caller } from '../accounts/caller.js';
+import type { AccountDeletion, AccountResources } from '../leaving/deletion.js';
+import type { AccountExporter } from '../leaving/export.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { dollars } from '../lib/money.js';
-import { count } from '../lib/units.js';
-import { account } from './arguments.js';
-import { ADMIN, type Command, command } from './command.js';
+import { formatDollars } from '../lib/money.js';
+import { formatCount } from '../lib/units.js';
+import { accountArg } from './arguments.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
 
-export interface LeavingOptions {
+export interface AccountDataCommandOptions {
   accounts: Accounts;
-  exporter: Exporter;
-  deletion: Deletion;
+  exporter: AccountExporter;
+  deletion: AccountDeletion;
   addresses: Addresses;
 }
 
-function whatGoes(handle: string, { sites, machines, snapshots, images, domains, keys, balance }: Belongings): string {
+function deletionWarning(
+  handle: string,
+  { sites, machines, snapshots, images, domains, keys, balance }: AccountResources,
+): string {
   const counted = Object.entries({ machine: machines, snapshot: snapshots, image: images, domain: domains, key: keys });
-  const things = [
+  const items = [
     ...(sites > 0 ? [sites === 1 ? '1 site or app' : `${sites} sites and apps`] : []),
-    ...counted.filter(([, number]) => number > 0).map(([noun, number]) => count(number, noun)),
-    ...(balance > 0n ? [`${dollars(balance)} of credit`] : []),
+    ...counted.filter(([, number]) => number > 0).map(([noun, number]) => formatCount(number, noun)),
+    ...(balance > 0n ? [`${formatDollars(balance)} of credit`] : []),
   ];
-  return `This deletes the account ${handle} permanently, with everything it owns: ${things.join(', ')}.`;
+  return `This deletes the account ${handle} permanently, with everything it owns: ${items.join(', ')}.`;
 }
 
 /** Returns the commands that export and delete the caller's own account. */
-export function leavingCommands({ exporter, deletion, addresses }: LeavingOptions): Command[] {
+export function accountDataCommands({ exporter, deletion, addresses }: AccountDataCommandOptions): Command[] {
   const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
 
-  const exportAll = command({
+  const exportAll = defineCommand({
     name: 'account export',
-    onMain: true,
+    mainServerOnly: true,
     summary: 'Download everything that you own, as a tar archive',
     details: [
       'The archive contains your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Environment variables are included unencrypted, so keep it private. The archive is complete only if the exit status is 0.',
@@ -42,7 +45,7 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
     role: 'user',
     scope: 'key',
     args: z.object({}),
-    endless: true,
+    longRunning: true,
     audit: () => '',
     async run(_, { caller, download, signal }) {
       if (!download) {
@@ -54,9 +57,9 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
     render: () => [],
   });
 
-  const remove = command({
+  const remove = defineCommand({
     name: 'account delete',
-    onMain: true,
+    mainServerOnly: true,
     summary: 'Delete your account, and everything that it owns',
     details: [
       "This cannot be undone. To keep a copy, run 'account export' first. Your connections are closed, and any remaining credit is lost.",
@@ -66,10 +69,10 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
     scope: 'key',
     args: z.object({}),
     confirm: async (_, { accountId, handle }) =>
-      `${whatGoes(handle, await deletion.foresee(accountId))} For a copy, first run: ${exportLine()}`,
+      `${deletionWarning(handle, await deletion.preview(accountId))} For a copy, first run: ${exportLine()}`,
     audit: () => '',
     async run(_, { caller: { accountId, handle, fingerprint } }) {
-      await deletion.delete({ accountId, askingKey: fingerprint });
+      await deletion.delete({ accountId, requestingKey: fingerprint });
       return { handle };
     },
     render: ({ handle }) => [`Deleted the account ${handle}.`],
@@ -79,10 +82,10 @@ export function leavingCommands({ exporter, deletion, addresses }: LeavingOption
 }
 
 /** Returns the admin command that deletes another account. */
-export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Command[] {
-  async function another(caller: Caller, who: string): Promise<{ id: string; handle: string }> {
-    const target = await accounts.get(who);
-    if (target.id === ANONYMOUS_ID) {
+export function adminDeleteCommand({ accounts, deletion }: AccountDataCommandOptions): Command[] {
+  async function findOtherAccount(caller: Caller, handleOrKey: string): Promise<{ id: string; handle: string }> {
+    const target = await accounts.get(handleOrKey);
+    if (target.id === ANONYMOUS_ACCOUNT_ID) {
       const message = 'That account holds the sites that were published anonymously.';
       throw new BerthError({
         code: 'forbidden',
@@ -97,21 +100,21 @@ export function adminDeleteCommand({ accounts, deletion }: LeavingOptions): Comm
   }
 
   return [
-    command({
+    defineCommand({
       name: 'admin delete',
-      onMain: true,
+      mainServerOnly: true,
       summary: 'Delete an account, and everything that it owns',
       details: ['This cannot be undone. If the account is locked, its keys need an invitation to sign up again.'],
-      ...ADMIN,
-      args: z.object({ account }),
+      ...ADMIN_ONLY,
+      args: z.object({ account: accountArg }),
       positional: ['account'],
       async confirm(args, caller) {
-        const { id, handle } = await another(caller, args.account);
-        return whatGoes(handle, await deletion.foresee(id));
+        const { id, handle } = await findOtherAccount(caller, args.account);
+        return deletionWarning(handle, await deletion.preview(id));
       },
       audit: (args) => args.account,
       async run(args, { caller }) {
-        const { id, handle } = await another(caller, args.account);
+        const { id, handle } = await findOtherAccount(caller, args.account);
         await deletion.delete({ accountId: id });
         return { handle };
       },

@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { formatLimit, LIMITS, type Limits, limitVariable } from '../lib/limits.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
 /** Returns the `limits` command, which lists the server's configured limits. */
 export function limitsCommand({ limits }: { limits: Limits }): Command {
-  return command({
+  return defineCommand({
     name: 'limits',
     summary: "List this server's limits",
     details: [
@@ -29,7 +29,7 @@ export function limitsCommand({ limits }: { limits: Limits }): Command {
         }))
         .filter(({ variable, about }) => `${variable} ${about}`.toLowerCase().includes(text.toLowerCase())),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'VARIABLE', value: (row) => row.variable },

@@ -4,23 +4,23 @@ import { z } from 'zod';
 import type { Addresses } from '../lib/addresses.js';
 import { UsageError } from '../lib/errors.js';
 import { formatUsd } from '../lib/money.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import { decodeText } from '../lib/text.js';
 import { usableModels } from '../llm/listing.js';
 import type { Llm } from '../llm/llm.js';
-import type { Offer } from '../llm/models.js';
+import type { ModelOffer } from '../llm/models.js';
 import { costOf, NO_USAGE, type Rates, ratesAt } from '../llm/price.js';
-import { type Command, command, type View } from './command.js';
-import { table } from './layout.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatTable } from './layout.js';
 
 const MAX_KEY_BYTES = 4000;
 
-export const providerName = z.string().meta({
+export const providerArg = z.string().meta({
   label: 'PROVIDER',
   complete: ['openai', 'anthropic'],
   description: 'openai, anthropic, or a provider that an administrator added',
 });
-export const nameFilter = z
+export const nameFilterArg = z
   .string()
   .default('')
   .meta({ label: 'TEXT', description: 'Show only names that contain this text' });
@@ -31,14 +31,14 @@ export type ModelSummary = { model: string; provider: string; protocol: string; 
   string
 >;
 
-export function summariseModels(offers: Offer[], text: string): ModelSummary[] {
-  return offers.flatMap(({ model, provider, operators, tiers }) => {
+export function summariseModels(offers: ModelOffer[], text: string): ModelSummary[] {
+  return offers.flatMap(({ model, provider, hasOperatorPrice, tiers }) => {
     const price = tiers?.get('');
     if (!price || !model.includes(text)) return [];
     const flat = { ...price, bands: [{ above: 0, rates: ratesAt(price, 0) }] };
     const rate = (kind: keyof Rates): string => formatUsd(costOf(flat, { ...NO_USAGE, [kind]: 1e6 }));
     return {
-      ...{ model, provider: provider.name, protocol: provider.protocol, fromCatalog: !operators },
+      ...{ model, provider: provider.name, protocol: provider.protocol, fromCatalog: !hasOperatorPrice },
       ...{
         input: rate('input'),
         output: rate('output'),
@@ -50,9 +50,9 @@ export function summariseModels(offers: Offer[], text: string): ModelSummary[] {
   });
 }
 
-export function modelTable(rows: ModelSummary[], view: View): string[] {
+export function renderModelTable(rows: ModelSummary[], view: RenderContext): string[] {
   if (rows.length === 0) return ['There are no models.'];
-  const lines = table(
+  const lines = formatTable(
     rows,
     [
       { title: 'MODEL', value: (row) => row.model },
@@ -69,30 +69,30 @@ export function modelTable(rows: ModelSummary[], view: View): string[] {
 
 /** Reads an API key from standard input. `line` is the command to suggest in errors. Errors never include the input. */
 export async function readApiKey(stdin: Readable | undefined, line: string, addresses: Addresses): Promise<string> {
-  const refusal = (message: string): Error =>
+  const usageError = (message: string): Error =>
     new UsageError({ message, fix: `From your own shell: ${addresses.ssh()}${line} < FILE` });
-  if (!stdin) throw refusal('The key must be sent on standard input, to keep it off the command line.');
+  if (!stdin) throw usageError('The key must be sent on standard input, to keep it off the command line.');
   const key = decodeText(
-    await buffer(capped(stdin, MAX_KEY_BYTES, () => refusal('That is too long for a key.'))),
+    await buffer(limitBytes(stdin, MAX_KEY_BYTES, () => usageError('That is too long for a key.'))),
   ).trim();
   if (/^[!-~]+$/.test(key) && !/^[A-Z_]+=./.test(key)) return key;
-  throw refusal('Standard input must hold the key, and nothing else.');
+  throw usageError('Standard input must hold the key, and nothing else.');
 }
 
 /** Returns the commands that list models and manage an account's own provider API keys. */
 export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
-  const models = command({
+  const models = defineCommand({
     name: 'llm models',
     summary: 'List the models that you can call, with their prices',
     role: 'user',
     scope: 'read',
-    args: z.object({ text: nameFilter }),
+    args: z.object({ text: nameFilterArg }),
     positional: ['text'],
     run: async ({ text }, { caller }) => summariseModels(await usableModels(llm, caller.accountId), text),
-    render: modelTable,
+    render: renderModelTable,
   });
 
-  const set = command({
+  const set = defineCommand({
     name: 'llm key set',
     summary: 'Set your own API key for a provider, from standard input',
     details: [
@@ -101,9 +101,9 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
     examples: ['llm key set anthropic < key.txt'],
     role: 'user',
     scope: 'key',
-    args: z.object({ provider: providerName }),
+    args: z.object({ provider: providerArg }),
     positional: ['provider'],
-    audit: (_, done?: { provider: string; url: string }) => done?.provider ?? '',
+    audit: (_, result?: { provider: string; url: string }) => result?.provider ?? '',
     async run({ provider: name }, { caller, stdin }): Promise<{ provider: string; url: string }> {
       const provider = llm.modelAdmin.provider(name);
       await llm.ownKeys.set(caller.accountId, provider, await readApiKey(stdin, `llm key set ${name}`, addresses));
@@ -112,7 +112,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
     render: ({ provider, url }) => [`Your calls to ${provider}, at ${url}, now use that key.`],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'llm key ls',
     summary: 'List the providers that you have set your own API key for',
     role: 'user',
@@ -123,14 +123,14 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
       rows.length > 0 ? rows.map(({ provider, url }) => `${provider}  ${url}`) : ['You have no API keys of your own.'],
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'llm key rm',
     summary: "Remove your own API key for a provider, and use the server's",
     role: 'user',
     scope: 'key',
-    args: z.object({ provider: providerName }),
+    args: z.object({ provider: providerArg }),
     positional: ['provider'],
-    audit: (_, done?: { provider: string }) => done?.provider ?? '',
+    audit: (_, result?: { provider: string }) => result?.provider ?? '',
     async run({ provider }, { caller }): Promise<{ provider: string }> {
       await llm.ownKeys.remove(caller.accountId, provider);
       return { provider };

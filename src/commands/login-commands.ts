@@ -4,35 +4,37 @@ import type { LoginRequest, Logins } from '../accounts/logins.js';
 import type { Sessions } from '../accounts/sessions.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
-import { type Network, networkOf, within } from '../lib/networks.js';
-import { ago, count, minute } from '../lib/units.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { clientNetworkOf, createNetworkMatcher, type Network } from '../lib/networks.js';
+import { formatCount, formatTimeAgo, formatUtcMinute } from '../lib/units.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
-interface Options {
+interface LoginCommandOptions {
   logins: Logins;
   sessions: Sessions;
   addresses: Addresses;
   trustedProxies: Network[];
 }
 
-const whoAsks = ({ browser, address, site }: LoginRequest): string =>
+const describeRequester = ({ browser, address, site }: LoginRequest): string =>
   `${browser} at ${address}${site ? `, which is asking for ${site},` : ''}`;
 
-const whatItGets = ({ scopes }: LoginRequest): string =>
+const describeAccess = ({ scopes }: LoginRequest): string =>
   scopes ? `with a token for ${scopes.join(', ')}` : 'to your dashboard and all that you can open';
 
 /** Returns the commands that sign browsers in, list their sessions and sign them out. */
-export function loginCommands({ logins, sessions, addresses, trustedProxies }: Options): Command[] {
+export function loginCommands({ logins, sessions, addresses, trustedProxies }: LoginCommandOptions): Command[] {
   /**
    * Whether the login request comes from the caller's own network. A trusted proxy's address does not count, because
    * every client behind the proxy shares it.
    */
-  function isBeside({ address }: LoginRequest, caller: Caller): boolean {
-    return networkOf(address) === networkOf(caller.address) && !within(trustedProxies)(address);
+  function isFromSameNetwork({ address }: LoginRequest, caller: Caller): boolean {
+    return (
+      clientNetworkOf(address) === clientNetworkOf(caller.address) && !createNetworkMatcher(trustedProxies)(address)
+    );
   }
 
-  const login = command({
+  const login = defineCommand({
     name: 'login',
     summary: 'Sign a browser in to the dashboard and private sites',
     details: [
@@ -47,12 +49,12 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     }),
     positional: ['code'],
     async confirm({ code }, caller) {
-      const asking = code === undefined ? undefined : await logins.waiting(code);
-      if (!asking || isBeside(asking, caller)) return undefined;
-      return `This signs in ${whoAsks(asking)} as ${caller.handle}, ${whatItGets(asking)}. You are at ${caller.address}. Continue only if you started this sign-in.`;
+      const request = code === undefined ? undefined : await logins.getPending(code);
+      if (!request || isFromSameNetwork(request, caller)) return undefined;
+      return `This signs in ${describeRequester(request)} as ${caller.handle}, ${describeAccess(request)}. You are at ${caller.address}. Continue only if you started this sign-in.`;
     },
     audit: ({ code }) => (code === undefined ? 'link' : 'code'),
-    async run({ code }, { caller: { fingerprint, handle, session }, say }) {
+    async run({ code }, { caller: { fingerprint, handle, session }, progress }) {
       // A session must not create another session, or it could extend itself past its own expiry.
       if (session)
         throw new BerthError({
@@ -62,20 +64,20 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
           command: 'login',
         });
       if (code !== undefined) return { handle, ...(await logins.approve(code, fingerprint)) };
-      const { secret, expiresAt } = await logins.offer(fingerprint);
-      say(`Open this to sign in as ${handle}. It works once, until ${minute(expiresAt)}.`);
+      const { secret, expiresAt } = await logins.createLink(fingerprint);
+      progress(`Open this to sign in as ${handle}. It works once, until ${formatUtcMinute(expiresAt)}.`);
       return { handle, url: `${addresses.url()}/login/link/${secret}`, expiresAt };
     },
     render: (result, { prefix }) =>
       result.url !== undefined
         ? [result.url]
         : [
-            `Signed in ${whoAsks(result)} as ${result.handle}, ${whatItGets(result)}.`,
+            `Signed in ${describeRequester(result)} as ${result.handle}, ${describeAccess(result)}.`,
             `If that was not you: ${prefix}${result.scopes ? 'token ls, and token rm ID' : 'session rm all'}`,
           ],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'session ls',
     summary: 'List the browsers that are signed in as you',
     role: 'user',
@@ -85,20 +87,20 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     render: (rows, view) =>
       rows.length === 0
         ? [`No browser is signed in. To get a sign-in link: ${view.prefix}login`]
-        : table(
+        : formatTable(
             rows,
             [
               { title: 'ID', value: (row) => row.id },
               { title: 'BROWSER', value: (row) => row.browser },
               { title: 'FROM', value: (row) => row.address },
-              { title: 'SINCE', value: (row) => ago(row.createdAt), optional: true },
+              { title: 'SINCE', value: (row) => formatTimeAgo(row.createdAt), optional: true },
               { title: 'KEY', value: (row) => row.fingerprint, optional: true },
             ],
             view,
           ),
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'session rm',
     summary: 'Sign a browser out of the dashboard and every site',
     role: 'user',
@@ -108,9 +110,9 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: O
     audit: ({ id }) => id,
     async run({ id }, { caller }) {
       if (id === 'all') await logins.cancel(caller.accountId);
-      return { ended: await sessions.end(caller.accountId, id) };
+      return { ended: await sessions.revoke(caller.accountId, id) };
     },
-    render: ({ ended }) => [`Signed out ${count(ended.length, 'browser')}.`],
+    render: ({ ended }) => [`Signed out ${formatCount(ended.length, 'browser')}.`],
   });
 
   return [login, ls, rm];

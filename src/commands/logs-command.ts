@@ -1,33 +1,33 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import type { LogLine, Logs } from '../apps/logs.js';
+import type { AppLogs, LogLine } from '../apps/logs.js';
 import type { Releases } from '../apps/releases.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { followConsole } from '../machines/guest/console.js';
 import type { Machines } from '../machines/machines.js';
-import { flag, wholeNumber, yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import { lookUp } from './named.js';
+import { flag, nameArg, wholeNumber } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { lookUpTarget } from './named.js';
 
-const USUAL_LINES = 100;
-const MOST_LINES = 100_000;
+const DEFAULT_LINES = 100;
+const MAX_LINES = 100_000;
 
-export function logText({ at, source, release, line }: LogLine): string {
+export function formatLogLine({ at, source, release, line }: LogLine): string {
   return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
 }
 
 /** Returns the `logs` command, which prints or follows an app's logs or a machine's console. */
-export function logsCommand(options: { apps: Apps; releases: Releases; logs: Logs; machines: Machines }): Command {
+export function logsCommand(options: { apps: Apps; releases: Releases; logs: AppLogs; machines: Machines }): Command {
   const { logs, releases, machines } = options;
 
   async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {
-    const console = machines.fleet.presence(id)?.console;
+    const console = machines.fleet.status(id)?.console;
     if (!console) return;
     for await (const { at, line } of followConsole(console, count, signal))
       yield { at, source: 'console', release: null, line };
   }
 
-  return command({
+  return defineCommand({
     name: 'logs',
     summary: "Show an app's deploy and process logs, or a machine's console",
     details: [
@@ -38,25 +38,25 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
     scope: 'read',
     needs: 'push',
     args: z.object({
-      name: yourName,
+      name: nameArg,
       follow: flag('Keep printing new lines', 'f'),
-      lines: wholeNumber(MOST_LINES)
+      lines: wholeNumber(MAX_LINES)
         .optional()
         .meta({
           label: 'N',
           short: 'n',
-          description: `How many past lines to show (default ${USUAL_LINES}, or all of a build; at most ${MOST_LINES})`,
+          description: `How many past lines to show (default ${DEFAULT_LINES}, or all of a build; at most ${MAX_LINES})`,
         }),
       build: wholeNumber(1e9)
         .optional()
         .meta({ label: 'N', description: 'Show only the deploy of release N, including its build output' }),
     }),
     positional: ['name'],
-    endless: true,
-    async run({ name, follow, build, lines = build ? MOST_LINES : USUAL_LINES }, { caller, emit, signal }) {
+    longRunning: true,
+    async run({ name, follow, build, lines = build ? MAX_LINES : DEFAULT_LINES }, { caller, emit, signal }) {
       if (follow && !emit)
         throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Poll instead, or use ssh.' });
-      const { app, machine } = await lookUp(options, caller, name);
+      const { app, machine } = await lookUpTarget(options, caller, name);
       if (build && !(app && (await releases.find(app.id, build)))) {
         throw new BerthError({
           code: 'no_release',
@@ -71,11 +71,11 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: Log
       for await (const line of machine
         ? consoleLines(machine.id, lines, follow ? signal : undefined)
         : logs.follow(query, signal)) {
-        if (follow) await emit?.(line, logText(line));
+        if (follow) await emit?.(line, formatLogLine(line));
         else past.push(line);
       }
       return follow ? undefined : past;
     },
-    render: (lines) => lines?.map(logText) ?? [],
+    render: (lines) => lines?.map(formatLogLine) ?? [],
   });
 }

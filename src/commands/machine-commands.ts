@@ -1,21 +1,26 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { reaches } from '../sharing/roles.js';
-import { MAX_TAGS, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { type MachineOptions, type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
+import { hasLevel } from '../sharing/roles.js';
+import { MAX_TAGS, nameArg, sizeFlags, sizeFromFlags, tagsArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import {
+  formatMachineSize,
+  type MachineSummary,
+  type MachineSummaryOptions,
+  summariseMachine,
+} from './machine-summary.js';
 
-const MACHINE = { role: 'user', scope: 'machines' } as const;
+const MACHINE_DEFAULTS = { role: 'user', scope: 'machines' } as const;
 
 /** Returns the commands that resize and tag machines, and print their SSH configuration. */
-export function machineCommands(options: MachineOptions & { permissions: Permissions }): Command[] {
+export function machineCommands(options: MachineSummaryOptions & { permissions: Permissions }): Command[] {
   const { machines, permissions, addresses } = options;
 
   /** Runs `work` on the named machine, and returns the machine's summary afterwards. */
-  async function change(
+  async function updateMachine(
     name: string,
-    { caller }: Call,
+    { caller }: CommandContext,
     work: (id: string) => Promise<unknown>,
   ): Promise<MachineSummary> {
     const { id } = await machines.records.get(caller, name);
@@ -23,36 +28,36 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
     return summariseMachine(await machines.records.reload(id), options);
   }
 
-  const resize = command({
-    ...MACHINE,
+  const resize = defineCommand({
+    ...MACHINE_DEFAULTS,
     name: 'resize',
     summary: "Change a machine's CPUs, memory or disk",
     details: ['A running machine is restarted. A disk can only grow.'],
     needs: 'admin',
-    args: z.object({ name: yourName, ...sizeFlags }),
+    args: z.object({ name: nameArg, ...sizeFlags }),
     positional: ['name'],
     audit: ({ name }) => name,
-    async run({ name, ...args }, call) {
-      const size = sizeFrom(args);
+    async run({ name, ...args }, context) {
+      const size = sizeFromFlags(args);
       if (Object.values(size).every((value) => value === undefined)) {
         throw new UsageError({ message: "'resize' needs a new size.", fix: 'Add --cpus, --memory or --disk.' });
       }
-      return change(name, call, (id) => machines.lifecycle.resize(id, size, call.signal));
+      return updateMachine(name, context, (id) => machines.lifecycle.resize(id, size, context.signal));
     },
-    render: (machine) => [`${machine.name} has ${sizeText(machine)}.`],
+    render: (machine) => [`${machine.name} has ${formatMachineSize(machine)}.`],
   });
 
-  const tag = command({
-    ...MACHINE,
+  const tag = defineCommand({
+    ...MACHINE_DEFAULTS,
     name: 'tag',
     summary: "Add or remove a machine's tags",
     needs: 'admin',
-    args: z.object({ name: yourName, add: tags('Tags to add'), remove: tags('A tag to remove; can be repeated') }),
+    args: z.object({ name: nameArg, add: tagsArg('Tags to add'), remove: tagsArg('A tag to remove; can be repeated') }),
     positional: ['name', 'add'],
     audit: ({ name }) => name,
-    run: ({ name, add, remove }, call) =>
-      change(name, call, (id) =>
-        machines.fleet.withTurn(id, async ({ machine }) => {
+    run: ({ name, add, remove }, context) =>
+      updateMachine(name, context, (id) =>
+        machines.fleet.withLock(id, async ({ machine }) => {
           const all = [...new Set([...machine.tags, ...add])].filter((each) => !remove.includes(each));
           if (all.length > MAX_TAGS)
             throw new UsageError({
@@ -65,7 +70,7 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
     render: (machine) => [`${machine.name}: ${machine.tags.join(' ') || 'no tags'}`],
   });
 
-  const sshConfig = command({
+  const sshConfig = defineCommand({
     name: 'ssh-config',
     summary: 'Print ~/.ssh/config entries for the machines you can access',
     details: [
@@ -78,8 +83,8 @@ export function machineCommands(options: MachineOptions & { permissions: Permiss
     async run(_, { caller }) {
       const { domain, ports } = addresses;
       const shared = [...(await permissions.sharedWith(caller.accountId))];
-      const open = shared.flatMap(([id, { role }]) => (reaches(role, 'deploy') ? id : []));
-      return (await machines.records.list(caller, open)).map(({ name }) => ({
+      const accessibleIds = shared.flatMap(([id, { role }]) => (hasLevel(role, 'deploy') ? id : []));
+      return (await machines.records.list(caller, accessibleIds)).map(({ name }) => ({
         host: `${name}.${domain}`,
         hostName: domain,
         port: ports.ssh,

@@ -1,5 +1,5 @@
 import type { Addresses } from '../lib/addresses.js';
-import { count, formatMib } from '../lib/units.js';
+import { formatCount, formatMib } from '../lib/units.js';
 import type { Runtime } from '../machines/drivers/driver.js';
 import type { MachineState } from '../machines/fleet.js';
 import type { Machines } from '../machines/machines.js';
@@ -32,23 +32,23 @@ export interface MachineSummary {
   createdAt: string;
 }
 
-export interface MachineOptions {
+export interface MachineSummaryOptions {
   machines: Machines;
   addresses: Addresses;
 }
 
 export async function summariseMachine(
   machine: Machine,
-  { machines, addresses }: MachineOptions,
+  { machines, addresses }: MachineSummaryOptions,
 ): Promise<MachineSummary> {
   const { runtime, cpus, port, tags, wanted } = machine;
   const name = machine.name ?? '';
-  const presence = machines.fleet.presence(machine.id);
+  const status = machines.fleet.status(machine.id);
   const expected = { creating: 'starting', running: 'starting', stopped: 'stopped', removing: 'stopping' } as const;
   return {
     name,
     kind: 'machine',
-    state: presence?.state ?? expected[wanted],
+    state: status?.state ?? expected[wanted],
     url: addresses.url(name),
     ssh: addresses.ssh(`vm+${name}`).trim(),
     runtime,
@@ -64,16 +64,20 @@ export async function summariseMachine(
     tags,
     llm: machine.llm,
     billing: machine.billed_to ?? machine.fingerprint,
-    error: presence?.error ?? null,
+    error: status?.error ?? null,
     createdAt: machine.created_at.toISOString(),
   };
 }
 
-export function sizeText({ cpus, memoryMib, diskMib }: Pick<MachineSummary, 'cpus' | 'memoryMib' | 'diskMib'>): string {
-  return `${count(cpus, 'CPU')}, ${formatMib(memoryMib)} of memory, ${formatMib(diskMib)} of disk`;
+export function formatMachineSize({
+  cpus,
+  memoryMib,
+  diskMib,
+}: Pick<MachineSummary, 'cpus' | 'memoryMib' | 'diskMib'>): string {
+  return `${formatCount(cpus, 'CPU')}, ${formatMib(memoryMib)} of memory, ${formatMib(diskMib)} of disk`;
 }
 
-export function llmText({
+export function formatLlmAccess({
   llm,
   billing,
   llmBuilds,
@@ -88,7 +92,7 @@ export function llmText({
   return llm ? `on${also ? `, also for ${also}` : ''}, billed to ${billing}` : 'off';
 }
 
-export function takedownText({ takedown }: { takedown: string | null }): string | null {
+export function formatTakedown({ takedown }: { takedown: string | null }): string | null {
   return takedown === null ? null : `by an administrator${takedown && `: ${takedown}`}`;
 }
 
@@ -99,12 +103,12 @@ export function machineFields(machine: MachineSummary): [string, string | null][
     ['Kind', machine.kind],
     ['State', machine.error ? `${machine.state}. ${machine.error}` : machine.state],
     ['URL', `${machine.url} (${machine.visibility}, to port ${machine.port})`],
-    ['Taken down', takedownText(machine)],
+    ['Taken down', formatTakedown(machine)],
     ['SSH', machine.ssh],
     ['Runs in', machine.isolation],
-    ['Size', sizeText(machine)],
+    ['Size', formatMachineSize(machine)],
     ['Image', machine.image],
-    ['LLM', llmText(machine)],
+    ['LLM', formatLlmAccess(machine)],
     ['Tags', machine.tags.join(' ')],
   ];
 }

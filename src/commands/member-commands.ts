@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import type { Domains } from '../domains/domains.js';
-import { count, minute } from '../lib/units.js';
-import type { Link } from '../sharing/links.js';
+import { formatCount, formatUtcMinute } from '../lib/units.js';
+import type { ShareLink } from '../sharing/links.js';
 import { MEMBER_ROLES, type MemberRole } from '../sharing/roles.js';
 import type { Target } from '../sharing/targets.js';
-import { account, label, lifetime, wholeNumber, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import type { SharingOptions } from './sharing-summary.js';
+import { accountArg, labelArg, lifetimeArg, nameArg, wholeNumber } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import type { SharingSummaryOptions } from './sharing-summary.js';
 
-const DAY = 86_400;
+const DAY_SECONDS = 86_400;
 
-const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
+const ROLE_ABILITIES: Record<Target['kind'], Record<MemberRole, string>> = {
   app: {
     view: 'open it',
     deploy: 'open it, push to it and read its environment variables',
@@ -24,18 +24,18 @@ const ABLE_TO: Record<Target['kind'], Record<MemberRole, string>> = {
 };
 
 /** Returns the commands that grant and revoke other people's access, through roles and share links. */
-export function memberCommands(options: SharingOptions & { domains: Domains }): Command[] {
+export function memberCommands(options: SharingSummaryOptions & { domains: Domains }): Command[] {
   const { permissions, members, links, machines, domains, certificates, addresses } = options;
-  const managing = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
+  const manageDefaults = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 
   /**
    * Marks a target as shared, and warns if it is already public. Once other people have a machine's URL, its name stays
    * reserved after removal so that a stranger cannot take it over.
    */
-  async function handOut({ id, name, kind, public: isPublic }: Target, { say }: Call): Promise<void> {
+  async function markShared({ id, name, kind, public: isPublic }: Target, { progress }: CommandContext): Promise<void> {
     if (kind === 'machine') await machines.records.update(id, { hold_name: true });
     if (isPublic)
-      say(`${name} is public, so anyone can open it. To make it private: ${addresses.ssh()}share private ${name}`);
+      progress(`${name} is public, so anyone can open it. To make it private: ${addresses.ssh()}share private ${name}`);
   }
 
   async function mainUrl({ id, name }: Target): Promise<string> {
@@ -43,13 +43,16 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     // Otherwise the link could be sent to someone else's host.
     const main = (await domains.list({ targetId: id })).find(
       (each) =>
-        each.mode === 'main' && each.proved_at && each.points === 'here' && certificates.hasFor(each.host) !== false,
+        each.mode === 'main' &&
+        each.proved_at &&
+        each.points === 'here' &&
+        certificates.hasAcmeCertificate(each.host) !== false,
     );
     return main ? addresses.origin(main.host) + main.path : addresses.url(name);
   }
 
-  const add = command({
-    ...managing,
+  const add = defineCommand({
+    ...manageDefaults,
     // Tokens cannot run this, because the role would outlast the token that granted it.
     scope: 'key',
     name: 'share add',
@@ -60,8 +63,8 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     ],
     examples: ['share add blog bob --role deploy'],
     args: z.object({
-      name: yourName,
-      account,
+      name: nameArg,
+      account: accountArg,
       role: z
         .enum(MEMBER_ROLES, { error: 'must be view, deploy or admin' })
         .optional()
@@ -73,13 +76,13 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     }),
     positional: ['name', 'account'],
     audit: (args) => `${args.name} ${args.account} ${args.role ?? ''}`.trim(),
-    async run({ name, account: who, role: wanted }, call) {
-      const target = await permissions.target(call.caller, name);
-      const { handle, role, before } = await members.add(call.caller, target, who, wanted);
+    async run({ name, account: handleOrKey, role: requestedRole }, context) {
+      const target = await permissions.findTarget(context.caller, name);
+      const { handle, role, before } = await members.add(context.caller, target, handleOrKey, requestedRole);
       if (before === 'admin' && role !== 'admin')
-        call.say(`${handle} was an admin, so any share links that they created no longer work.`);
-      if (role === 'view' || !target.public) await handOut(target, call);
-      return { name, handle, role, able: ABLE_TO[target.kind][role], url: await mainUrl(target) };
+        context.progress(`${handle} was an admin, so any share links that they created no longer work.`);
+      if (role === 'view' || !target.public) await markShared(target, context);
+      return { name, handle, role, able: ROLE_ABILITIES[target.kind][role], url: await mainUrl(target) };
     },
     render: ({ name, handle, role, able, url }) => [
       `${handle} has the role ${role} on ${name}, and can ${able}.`,
@@ -87,19 +90,19 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     ],
   });
 
-  const rm = command({
-    ...managing,
+  const rm = defineCommand({
+    ...manageDefaults,
     name: 'share rm',
     summary: "Remove an account's role on a site, app or machine",
     details: [
       'Their connections to it are closed, and the share links and deploy keys that they created for it stop working.',
     ],
-    args: z.object({ name: yourName, account }),
+    args: z.object({ name: nameArg, account: accountArg }),
     positional: ['name', 'account'],
     audit: (args) => `${args.name} ${args.account}`,
-    async run({ name, account: who }, { caller, say }) {
-      const handle = await members.remove(caller, await permissions.target(caller, name), who);
-      say(
+    async run({ name, account: handleOrKey }, { caller, progress }) {
+      const handle = await members.remove(caller, await permissions.findTarget(caller, name), handleOrKey);
+      progress(
         `Any password that they know, and roles that they gave, still work. To check: ${addresses.ssh()}share show ${name}`,
       );
       return { name, handle };
@@ -107,24 +110,24 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     render: ({ name, handle }) => [`${handle} no longer has a role on ${name}.`],
   });
 
-  const leave = command({
+  const leave = defineCommand({
     role: 'user',
     scope: 'key',
     needs: 'view',
     name: 'share leave',
     summary: "Give up your role on someone else's site, app or machine",
-    args: z.object({ name: yourName }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: ({ name }) => name,
     run: async ({ name }, { caller }) => ({
       name,
-      handle: await members.remove(caller, await permissions.target(caller, name), caller.fingerprint),
+      handle: await members.remove(caller, await permissions.findTarget(caller, name), caller.fingerprint),
     }),
     render: ({ name }) => [`You no longer have a role on ${name}.`],
   });
 
-  const link = command({
-    ...managing,
+  const link = defineCommand({
+    ...manageDefaults,
     name: 'share link',
     summary: 'Create a secret share link for someone with no account',
     details: [
@@ -132,43 +135,47 @@ export function memberCommands(options: SharingOptions & { domains: Domains }): 
     ],
     examples: ['share link blog --expires 2d --uses 1 --label Sam'],
     args: z.object({
-      name: yourName,
-      expires: lifetime('7d', 366 * DAY),
+      name: nameArg,
+      expires: lifetimeArg('7d', 366 * DAY_SECONDS),
       uses: wholeNumber(1e6)
         .optional()
         .meta({ label: 'N', description: 'How many browsers can use the link (default: unlimited)' }),
-      label,
+      label: labelArg,
     }),
     positional: ['name'],
-    audit: ({ name }: { name: string }, made?: Link & { url: string }) => `${name} ${made?.id ?? ''}`.trim(),
-    async run({ name, expires, uses = null, label = '' }, call): Promise<Link & { url: string }> {
-      const target = await permissions.target(call.caller, name);
-      const { secret, ...made } = await links.create(call.caller, target, { label, seconds: expires, maxUses: uses });
-      await handOut(target, call);
-      const until = `${uses === null ? '' : `for ${count(uses, 'browser')} `}until ${minute(made.expiresAt)}`;
-      call.say(`This link works ${until}. To revoke it: ${addresses.ssh()}share revoke ${name} ${made.id}`);
-      return { ...made, url: `${await mainUrl(target)}/_berth/link/${secret}` };
+    audit: ({ name }: { name: string }, created?: ShareLink & { url: string }) => `${name} ${created?.id ?? ''}`.trim(),
+    async run({ name, expires, uses = null, label = '' }, context): Promise<ShareLink & { url: string }> {
+      const target = await permissions.findTarget(context.caller, name);
+      const { secret, ...created } = await links.create(context.caller, target, {
+        label,
+        seconds: expires,
+        maxUses: uses,
+      });
+      await markShared(target, context);
+      const until = `${uses === null ? '' : `for ${formatCount(uses, 'browser')} `}until ${formatUtcMinute(created.expiresAt)}`;
+      context.progress(`This link works ${until}. To revoke it: ${addresses.ssh()}share revoke ${name} ${created.id}`);
+      return { ...created, url: `${await mainUrl(target)}/_berth/link/${secret}` };
     },
     render: ({ url }) => [url],
   });
 
-  const revoke = command({
-    ...managing,
+  const revoke = defineCommand({
+    ...manageDefaults,
     name: 'share revoke',
     summary: 'Revoke a share link, and the access of everyone who used it',
     args: z.object({
-      name: yourName,
+      name: nameArg,
       id: z.string().meta({ label: 'ID', description: "The link's ID or label, or 'all'" }),
     }),
     positional: ['name', 'id'],
     // Record the revoked IDs rather than the argument, which may be the secret link itself.
-    audit: ({ name }: { name: string }, done?: { name: string; revoked: string[] }) =>
-      [name, ...(done?.revoked ?? [])].join(' '),
+    audit: ({ name }: { name: string }, result?: { name: string; revoked: string[] }) =>
+      [name, ...(result?.revoked ?? [])].join(' '),
     run: async ({ name, id }, { caller }): Promise<{ name: string; revoked: string[] }> => ({
       name,
-      revoked: await links.revoke(await permissions.target(caller, name), id),
+      revoked: await links.revoke(await permissions.findTarget(caller, name), id),
     }),
-    render: ({ name, revoked }) => [`Revoked ${count(revoked.length, 'link')} of ${name}.`],
+    render: ({ name, revoked }) => [`Revoked ${formatCount(revoked.length, 'link')} of ${name}.`],
   });
 
   return [add, rm, leave, link, revoke];

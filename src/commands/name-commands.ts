@@ -1,30 +1,30 @@
 import { z } from 'zod';
 import type { Role } from '../sharing/roles.js';
 import { type AppSummary, summariseApp } from './app-summary.js';
-import { newName, tags, yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { nameArg, newNameArg, tagsArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 import { type MachineSummary, summariseMachine } from './machine-summary.js';
-import { describe, lookUp, type NamedOptions } from './named.js';
+import { describeTarget, lookUpTarget, type TargetOptions } from './named.js';
 
 const KINDS = ['site', 'app', 'machine'] as const;
 
 /** The owner of a site, app or machine, and the caller's role on it. */
-export interface Standing {
+export interface Ownership {
   role: Role;
   owner: string;
 }
 
 /** One row of `ls`. */
-export type Listed = (AppSummary | MachineSummary) & Standing;
+export type ListedTarget = (AppSummary | MachineSummary) & Ownership;
 
-const wordsOf = (row: Listed): string[] => (row.kind === 'machine' ? row.tags : row.labels);
+const tagsOrLabels = (row: ListedTarget): string[] => (row.kind === 'machine' ? row.tags : row.labels);
 
 /** Returns the commands that work on sites, apps and machines alike: `ls`, `rename` and `rm`. */
-export function nameCommands(options: NamedOptions): Command[] {
+export function targetCommands(options: TargetOptions): Command[] {
   const { apps, releases, controls, machines, permissions, addresses } = options;
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'ls',
     summary: 'List your sites, apps and machines, and those shared with you',
     examples: ['ls --kind machine --tag test'],
@@ -37,41 +37,44 @@ export function nameCommands(options: NamedOptions): Command[] {
         .enum(KINDS, { error: 'must be site, app or machine' })
         .optional()
         .meta({ label: 'KIND', complete: [...KINDS], description: 'Show only this kind: site, app or machine' }),
-      tag: tags('Show only those with this tag or label; can be repeated'),
+      tag: tagsArg('Show only those with this tag or label; can be repeated'),
     }),
     positional: ['text'],
-    async run({ text, kind, tag }, { caller, say }) {
+    async run({ text, kind, tag }, { caller, progress }) {
       const shared = await permissions.sharedWith(caller.accountId);
-      const standing = (id: string): Standing => shared.get(id) ?? { role: 'owner', owner: caller.handle };
-      const others = [...shared.keys()];
-      const [sites, own] = await Promise.all([apps.list(caller, others), machines.records.list(caller, others)]);
+      const ownershipOf = (id: string): Ownership => shared.get(id) ?? { role: 'owner', owner: caller.handle };
+      const sharedIds = [...shared.keys()];
+      const [sites, machineRecords] = await Promise.all([
+        apps.list(caller, sharedIds),
+        machines.records.list(caller, sharedIds),
+      ]);
       const ids = sites.map((app) => app.id);
       const [live, newest] = await Promise.all([releases.live(ids), releases.newest(ids)]);
-      const all: Listed[] = [
+      const all: ListedTarget[] = [
         ...sites.map((app) => ({
           ...summariseApp(app, { live: live.get(app.id), newest: newest.get(app.id) }, options),
-          ...standing(app.id),
+          ...ownershipOf(app.id),
         })),
         ...(await Promise.all(
-          own.map(async (machine) => ({
+          machineRecords.map(async (machine) => ({
             ...(await summariseMachine(machine, options)),
-            ...standing(machine.id),
-            ...(standing(machine.id).role === 'view' && { error: null }),
+            ...ownershipOf(machine.id),
+            ...(ownershipOf(machine.id).role === 'view' && { error: null }),
           })),
         )),
       ];
       if (all.length === 0)
-        say(`You have nothing yet. For a machine: new. For a site: git push ${addresses.remote('NAME')} HEAD`);
+        progress(`You have nothing yet. For a machine: new. For a site: git push ${addresses.remote('NAME')} HEAD`);
       return all
         .filter((each) => each.name.includes(text) && (kind ?? each.kind) === each.kind)
-        .filter((each) => tag.every((wanted) => wordsOf(each).includes(wanted)))
+        .filter((each) => tag.every((wanted) => tagsOrLabels(each).includes(wanted)))
         .sort((a, b) => (a.name < b.name ? -1 : 1));
     },
     render(rows, view) {
-      const tagsOf = (row: Listed): string => wordsOf(row).join(' ');
-      const ownerOf = ({ role, owner }: Listed): string => (role === 'owner' ? '' : `${owner} (${role})`);
+      const tagsOf = (row: ListedTarget): string => tagsOrLabels(row).join(' ');
+      const ownerOf = ({ role, owner }: ListedTarget): string => (role === 'owner' ? '' : `${owner} (${role})`);
       if (rows.length === 0) return [];
-      return table(
+      return formatTable(
         rows,
         [
           { title: 'NAME', value: (row) => row.name },
@@ -87,7 +90,7 @@ export function nameCommands(options: NamedOptions): Command[] {
     },
   });
 
-  const rename = command({
+  const rename = defineCommand({
     name: 'rename',
     summary: 'Rename a site, app or machine',
     details: [
@@ -96,21 +99,23 @@ export function nameCommands(options: NamedOptions): Command[] {
     role: 'user',
     scope: 'of the name',
     needs: 'owner',
-    args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
+    args: z.object({ name: nameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
     async run({ name, to }, { caller }) {
-      const { app, machine } = await lookUp(options, caller, name);
+      const { app, machine } = await lookUpTarget(options, caller, name);
       await (machine ? machines.lifecycle.rename(caller, machine.id, to) : apps.rename(caller, app, to));
-      return describe(options, caller, to);
+      return describeTarget(options, caller, to);
     },
-    render: (now) => [
-      `Now at ${now.url}`,
-      now.kind === 'machine' ? `To connect: ${now.ssh}` : `In your clones: git remote set-url REMOTE ${now.remote}`,
+    render: (renamed) => [
+      `Now at ${renamed.url}`,
+      renamed.kind === 'machine'
+        ? `To connect: ${renamed.ssh}`
+        : `In your clones: git remote set-url REMOTE ${renamed.remote}`,
     ],
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'rm',
     summary: 'Remove a site, app or machine, with all its data',
     details: [
@@ -121,10 +126,10 @@ export function nameCommands(options: NamedOptions): Command[] {
     scope: 'of the name',
     needs: 'owner',
     anonymous: true,
-    args: z.object({ name: yourName }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     async confirm({ name }, caller) {
-      const { app } = await lookUp(options, caller, name);
+      const { app } = await lookUpTarget(options, caller, name);
       if (!app) return `This removes the machine ${name} and its disk.`;
       const volume = app.volume_mib > 0 ? ' Its /data volume is also removed.' : '';
       if (app.parent_id) return `This removes the preview ${name}, and keeps its branch.${volume}`;
@@ -132,7 +137,7 @@ export function nameCommands(options: NamedOptions): Command[] {
     },
     audit: ({ name }) => name,
     async run({ name }, { caller }) {
-      const { app, machine } = await lookUp(options, caller, name);
+      const { app, machine } = await lookUpTarget(options, caller, name);
       const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : controls.remove(app));
       return { name, heldUntil: heldUntil?.toISOString() ?? null };
     },

@@ -5,19 +5,19 @@ import type { BlobStore } from '../blobs/store.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Llm } from '../llm/llm.js';
 import { startAgent } from '../machines/agent.js';
-import type { CreateRequest } from '../machines/create.js';
+import type { CreateMachineRequest } from '../machines/create.js';
 import { parseVariables } from '../machines/environment.js';
 import type { Machine } from '../machines/records.js';
 import { cloneRepository } from '../machines/repository.js';
-import { oneOffFrom } from '../runner/one-off.js';
-import { machinePlace } from '../runner/places.js';
-import { newName, sizeFlags, sizeFrom, tags, yourName } from './arguments.js';
-import { type Call, type Command, command, type View } from './command.js';
-import { type MachineSummary, sizeText, summariseMachine } from './machine-summary.js';
-import type { NamedOptions } from './named.js';
-import { commandText, type Outcome, runIn } from './run-in.js';
+import { prepareOneOff } from '../runner/one-off.js';
+import { machineExecTarget } from '../runner/places.js';
+import { nameArg, newNameArg, sizeFlags, sizeFromFlags, tagsArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand, type RenderContext } from './command.js';
+import { formatMachineSize, type MachineSummary, summariseMachine } from './machine-summary.js';
+import type { TargetOptions } from './named.js';
+import { type ProcessResult, runProcessIn, shellCommandArg } from './run-in.js';
 
-const recipe = {
+const machineFlags = {
   ...sizeFlags,
   image: z.string().optional().meta({ label: 'IMAGE', description: 'An image that you imported (default: debian)' }),
   snapshot: z
@@ -43,7 +43,7 @@ const recipe = {
  * Throws unless the caller's token has the 'deploy' scope. `flag` needs it, because the machine could push to an app or
  * read its environment variables.
  */
-function checkMayDeploy({ token }: Caller, flag: string): void {
+function checkDeployScope({ token }: Caller, flag: string): void {
   if (!token || token.scopes.includes('deploy')) return;
   const message = `${flag} also needs the scope 'deploy'.`;
   throw new BerthError({
@@ -54,10 +54,10 @@ function checkMayDeploy({ token }: Caller, flag: string): void {
   });
 }
 
-function welcome(machine: MachineSummary, { prefix }: View): string[] {
+function renderNewMachine(machine: MachineSummary, { prefix }: RenderContext): string[] {
   return [
     `${machine.name} is running in ${machine.isolation}.`,
-    `It has ${sizeText(machine)}.`,
+    `It has ${formatMachineSize(machine)}.`,
     `  Get in  ${prefix ? machine.ssh : `ssh ${machine.name}`}`,
     `  Web     ${machine.url} leads to its port ${machine.port}, and is private`,
     `  Share   ${prefix}share public ${machine.name}`,
@@ -65,29 +65,29 @@ function welcome(machine: MachineSummary, { prefix }: View): string[] {
 }
 
 /** Returns the commands that create a machine: `new`, `cp` and `run`. */
-export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm }): Command[] {
+export function newMachineCommands(options: TargetOptions & { blobs: BlobStore; llm: Llm }): Command[] {
   const { machines, apps, controls } = options;
 
-  async function requestFrom(
-    args: z.output<z.ZodObject<typeof recipe>>,
-    { caller, say, signal }: Call,
-  ): Promise<Omit<CreateRequest, 'name'>> {
+  async function buildCreateRequest(
+    args: z.output<z.ZodObject<typeof machineFlags>>,
+    { caller, progress, signal }: CommandContext,
+  ): Promise<Omit<CreateMachineRequest, 'name'>> {
     if (args.image && args.snapshot)
       throw new UsageError({ message: 'A snapshot has its own image.', fix: 'Leave out --image or --snapshot.' });
-    if (args.repo !== undefined) checkMayDeploy(caller, '--repo');
+    if (args.repo !== undefined) checkDeployScope(caller, '--repo');
     const env = parseVariables(args.env);
     const app = args.repo === undefined ? undefined : checkNotPreview(await apps.get(caller, args.repo));
     return {
-      ...{ caller, say, signal, env, image: args.image, size: sizeFrom(args), repositoryId: app?.id },
+      ...{ caller, progress, signal, env, image: args.image, size: sizeFromFlags(args), repositoryId: app?.id },
       from:
         args.snapshot === undefined
           ? undefined
           : machines.snapshots.asSource(await machines.snapshots.get(caller, args.snapshot)),
-      finish: app && ((machine) => cloneRepository(machines.lifecycle, machine, app.name, { say, signal })),
+      finish: app && ((machine) => cloneRepository(machines.lifecycle, machine, app.name, { progress, signal })),
     };
   }
 
-  const create = command({
+  const create = defineCommand({
     name: 'new',
     summary: 'Create and start a machine',
     details: ['You have root access. The disk persists until you remove the machine.'],
@@ -95,11 +95,11 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     role: 'user',
     scope: 'machines',
     args: z.object({
-      name: newName
+      name: newNameArg
         .optional()
         .meta({ label: 'NAME', description: 'A name for the machine (default: a generated name)' }),
-      ...recipe,
-      tag: tags('A tag to find it by; can be repeated'),
+      ...machineFlags,
+      tag: tagsArg('A tag to find it by; can be repeated'),
       prompt: z
         .string()
         .regex(/\S/, { error: 'must not be empty' })
@@ -108,10 +108,10 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
         .meta({ label: 'TEXT', description: 'Start the pi coding agent on this task, in the persistent tmux session' }),
     }),
     positional: ['name'],
-    audit: ({ name }, made?: MachineSummary) => name ?? made?.name ?? '',
-    async run({ name, tag, prompt, ...args }, call): Promise<MachineSummary> {
-      if (prompt && !(await options.llm.canSpend(call.caller.accountId))) {
-        const fix = `Ask an administrator to run 'admin credit ${call.caller.handle} 5.00', or use your own API key`;
+    audit: ({ name }, created?: MachineSummary) => name ?? created?.name ?? '',
+    async run({ name, tag, prompt, ...args }, context): Promise<MachineSummary> {
+      if (prompt && !(await options.llm.canSpend(context.caller.accountId))) {
+        const fix = `Ask an administrator to run 'admin credit ${context.caller.handle} 5.00', or use your own API key`;
         throw new BerthError({
           code: 'insufficient_quota',
           message: 'You have no LLM credit, so the agent cannot run. No machine was created.',
@@ -119,22 +119,22 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
           command: 'help llm key set',
         });
       }
-      const request = await requestFrom(args, call);
+      const request = await buildCreateRequest(args, context);
       async function finish(machine: Machine): Promise<void> {
         await request.finish?.(machine);
-        if (prompt) await startAgent(machines.lifecycle, machine, { prompt, folder: args.repo }, call);
+        if (prompt) await startAgent(machines.lifecycle, machine, { prompt, folder: args.repo }, context);
       }
       return summariseMachine(await machines.create({ ...request, name, tags: tag, finish }), options);
     },
     render: (machine, view, { prompt }) => [
-      ...welcome(machine, view),
+      ...renderNewMachine(machine, view),
       ...(prompt
         ? [`  Agent   It is running. To watch: ${view.prefix.replace('ssh', 'ssh -t')}ssh ${machine.name} --session`]
         : []),
     ],
   });
 
-  const cp = command({
+  const cp = defineCommand({
     name: 'cp',
     summary: "Create a machine from a copy of another machine's disk",
     details: [
@@ -143,10 +143,10 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     role: 'user',
     scope: 'machines',
     needs: 'owner',
-    args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
+    args: z.object({ name: nameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
-    async run({ name, to }, { caller, say, signal }) {
+    async run({ name, to }, { caller, progress, signal }) {
       const original = await machines.records.get(caller, name);
       const inherited = {
         from: machines.lifecycle.asSource(original),
@@ -154,12 +154,12 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
         llm: original.llm,
         repositoryId: original.repository_id ?? undefined,
       };
-      return summariseMachine(await machines.create({ caller, name: to, say, signal, ...inherited }), options);
+      return summariseMachine(await machines.create({ caller, name: to, progress, signal, ...inherited }), options);
     },
-    render: welcome,
+    render: renderNewMachine,
   });
 
-  const run = command({
+  const run = defineCommand({
     name: 'run',
     summary: 'Run a command in a temporary machine',
     details: [
@@ -169,33 +169,33 @@ export function newCommands(options: NamedOptions & { blobs: BlobStore; llm: Llm
     role: 'user',
     scope: 'machines',
     args: z.object({
-      command: commandText,
+      command: shellCommandArg,
       app: z.string().optional().meta({
         label: 'NAME',
         complete: 'name',
         description: "Use the files and environment variables of this app's live release, but not its /data",
       }),
-      ...recipe,
+      ...machineFlags,
     }),
     positional: ['command'],
     verbatim: 'command',
-    endless: true,
+    longRunning: true,
     audit: ({ app }) => app ?? '',
-    async run({ command: text, app, ...args }, call): Promise<Outcome> {
+    async run({ command: text, app, ...args }, context): Promise<ProcessResult> {
       if (app !== undefined && (args.image ?? args.snapshot) !== undefined)
         throw new UsageError({ message: 'An app has its own image.', fix: 'Leave out --image and --snapshot.' });
-      if (app !== undefined) checkMayDeploy(call.caller, '--app');
-      const request = await requestFrom(args, call);
+      if (app !== undefined) checkDeployScope(context.caller, '--app');
+      const request = await buildCreateRequest(args, context);
       const release =
         app === undefined
           ? undefined
-          : await oneOffFrom(await controls.runnable(await apps.get(call.caller, app)), options);
+          : await prepareOneOff(await controls.requireRunnable(await apps.get(context.caller, app)), options);
       const machine = await machines.create({ ...request, from: release?.source ?? request.from, name: null });
       try {
-        return await runIn(
-          release ? await release.furnish(machine, call.signal) : machinePlace(machines, machine),
+        return await runProcessIn(
+          release ? await release.loadRelease(machine, context.signal) : machineExecTarget(machines, machine),
           text,
-          call,
+          context,
         );
       } finally {
         await machines.lifecycle.remove(machine.id);

@@ -1,15 +1,15 @@
 import { hostname } from 'node:os';
 import { z } from 'zod';
-import { listMembers } from '../cluster/members.js';
+import { listClusterMembers } from '../cluster/members.js';
 import type { Db } from '../db/schema.js';
 import { errorMessage } from '../lib/errors.js';
 import { packageVersion } from '../lib/files.js';
-import type { Role } from '../lib/peer-config.js';
-import { count, formatMib, minute } from '../lib/units.js';
-import type { Survey } from '../machines/incus/survey.js';
+import type { ServerRole } from '../lib/peer-config.js';
+import { formatCount, formatMib, formatUtcMinute } from '../lib/units.js';
+import type { IncusClusterInfo } from '../machines/incus/survey.js';
 import type { Machines } from '../machines/machines.js';
-import { ADMIN, type Command, command } from './command.js';
-import { table } from './layout.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
 /** A Berth server or a cluster member, as `admin nodes` returns it. */
 export interface NodeSummary {
@@ -17,7 +17,7 @@ export interface NodeSummary {
   /** Null for a standalone server. */
   address: string | null;
   /** 'member' is a node of the Incus or LXD cluster that runs machines. */
-  role: Role | 'member';
+  role: ServerRole | 'member';
   /**
    * 'up' or 'silent' for a server. For a member, the cluster's own status, such as 'online', 'offline' or 'evacuated'.
    */
@@ -29,7 +29,7 @@ export interface NodeSummary {
   has?: { cpus: number; memoryMib: number; kvm: boolean };
 }
 
-function alone(): NodeSummary {
+function summariseStandaloneServer(): NodeSummary {
   const [startedAt, seenAt] = [new Date(performance.timeOrigin).toISOString(), new Date().toISOString()];
   return {
     hostname: hostname(),
@@ -42,41 +42,46 @@ function alone(): NodeSummary {
   };
 }
 
-async function servers(db: Db): Promise<NodeSummary[]> {
-  return (await listMembers(db)).map(({ up, started_at, seen_at, ...named }) => ({
-    ...named,
+async function summariseServers(db: Db): Promise<NodeSummary[]> {
+  return (await listClusterMembers(db)).map(({ up, started_at, seen_at, ...identity }) => ({
+    ...identity,
     state: up ? 'up' : 'silent',
     startedAt: started_at.toISOString(),
     seenAt: seen_at.toISOString(),
   }));
 }
 
-function members({ product, members }: Survey): NodeSummary[] {
-  return members.map(({ name, address, state, has }) => ({
+function summariseClusterMembers({ product, members: summariseClusterMembers }: IncusClusterInfo): NodeSummary[] {
+  return summariseClusterMembers.map(({ name, address, state, has }) => ({
     ...{ hostname: name, address, role: 'member', state, startedAt: null, seenAt: null },
     version: has ? `${product} ${has.version}` : null,
     has: has && { cpus: has.cpus, memoryMib: has.memoryMib, kvm: has.kvm },
   }));
 }
 
-function hardware({ has }: NodeSummary): string {
-  return has ? `${count(has.cpus, 'CPU')}, ${formatMib(has.memoryMib)}, ${has.kvm ? 'KVM' : 'no KVM'}` : '';
+function formatHardware({ has }: NodeSummary): string {
+  return has ? `${formatCount(has.cpus, 'CPU')}, ${formatMib(has.memoryMib)}, ${has.kvm ? 'KVM' : 'no KVM'}` : '';
 }
 
 /** Returns the `admin nodes` command. */
 export function nodesCommand(options: { db: Db; cluster: object | undefined; machines: Machines }): Command {
-  return command({
+  return defineCommand({
     name: 'admin nodes',
     summary: 'List the servers and cluster members',
     details: ['This lists the servers that share this database, and the members of the cluster that runs machines.'],
-    ...ADMIN,
+    ...ADMIN_ONLY,
     args: z.object({}),
-    async run(_, { say }): Promise<NodeSummary[]> {
-      const survey = await options.machines.incus.surveyor?.now().catch((error: unknown) => say(errorMessage(error)));
-      return [...(options.cluster ? await servers(options.db) : [alone()]), ...(survey ? members(survey) : [])];
+    async run(_, { progress }): Promise<NodeSummary[]> {
+      const survey = await options.machines.incus.inspector
+        ?.now()
+        .catch((error: unknown) => progress(errorMessage(error)));
+      return [
+        ...(options.cluster ? await summariseServers(options.db) : [summariseStandaloneServer()]),
+        ...(survey ? summariseClusterMembers(survey) : []),
+      ];
     },
     render: (nodes, view) =>
-      table(
+      formatTable(
         nodes,
         [
           { title: 'HOST', value: (each) => each.hostname },
@@ -84,11 +89,12 @@ export function nodesCommand(options: { db: Db; cluster: object | undefined; mac
           { title: 'ROLE', value: (each) => each.role },
           {
             title: 'STATE',
-            value: ({ state, seenAt }) => (state === 'silent' && seenAt ? `silent since ${minute(seenAt)}` : state),
+            value: ({ state, seenAt }) =>
+              state === 'silent' && seenAt ? `silent since ${formatUtcMinute(seenAt)}` : state,
           },
           { title: 'VERSION', value: (each) => each.version ?? '' },
-          { title: 'STARTED', value: ({ startedAt }) => (startedAt ? minute(startedAt) : '') },
-          { title: 'HAS', value: hardware, optional: true },
+          { title: 'STARTED', value: ({ startedAt }) => (startedAt ? formatUtcMinute(startedAt) : '') },
+          { title: 'HAS', value: formatHardware, optional: true },
         ],
         view,
       ),

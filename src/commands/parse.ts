@@ -1,13 +1,13 @@
 import { parseArgs } from 'node:util';
 import { split } from 'shlex';
 import { UsageError } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
+import { closestMatch, quoted } from '../lib/text.js';
 import { formatBytes } from '../lib/units.js';
 import type { Command } from './command.js';
-import { COMMON_FLAGS, type Parameter, syntaxOf, usage } from './syntax.js';
+import { COMMON_FLAGS, type CommandParameter, commandUsage, syntaxOf } from './syntax.js';
 
 /** Command names from other tools, mapped to the Berth command to suggest instead. */
-const HABITS: Record<string, string> = {
+const SUGGESTIONS: Record<string, string> = {
   list: 'ls',
   apps: 'ls',
   delete: 'rm',
@@ -71,7 +71,7 @@ export function wantsJson(words: string[]): boolean {
 }
 
 /** Returns the error for an unknown command, with a suggestion if there is a close match. */
-export function unknownCommand(commands: Command[], [first = '', second]: string[]): UsageError {
+export function unknownCommandError(commands: Command[], [first = '', second]: string[]): UsageError {
   if (first === 'join' || /^\w{5}(-\w{5}){3}$/.test(first)) {
     return new UsageError({
       message: 'To use a one-time code, connect as the SSH user join.',
@@ -88,29 +88,31 @@ export function unknownCommand(commands: Command[], [first = '', second]: string
       command: `help ${first}`,
     });
   }
-  const lead = group.length > 0 ? `${first} ` : '';
-  const habit = Object.hasOwn(HABITS, typed) ? choices.find((choice) => choice === HABITS[typed]) : undefined;
-  const close = habit ?? nearest(typed, choices);
-  const message = `There is no command ${quoted(lead + typed)}.`;
-  if (close) return new UsageError({ message, fix: `Did you mean '${lead}${close}'?` });
-  return new UsageError({ message, fix: 'To list them', command: `help ${lead}`.trim() });
+  const groupPrefix = group.length > 0 ? `${first} ` : '';
+  const familiar = Object.hasOwn(SUGGESTIONS, typed)
+    ? choices.find((choice) => choice === SUGGESTIONS[typed])
+    : undefined;
+  const suggestion = familiar ?? closestMatch(typed, choices);
+  const message = `There is no command ${quoted(groupPrefix + typed)}.`;
+  if (suggestion) return new UsageError({ message, fix: `Did you mean '${groupPrefix}${suggestion}'?` });
+  return new UsageError({ message, fix: 'To list them', command: `help ${groupPrefix}`.trim() });
 }
 
-function misuse(command: Command, message: string): UsageError {
-  return new UsageError({ message, fix: `Usage: ${usage(command)}` });
+function commandUsageError(command: Command, message: string): UsageError {
+  return new UsageError({ message, fix: `Usage: ${commandUsage(command)}` });
 }
 
 /**
  * Splits words into flag values and positional arguments. `used` is the number of words consumed, which is all of them
  * unless the command takes the rest of the line verbatim.
  */
-function readWords(
+function parseFlags(
   command: Command,
   words: string[],
 ): { values: Record<string, unknown>; positionals: string[]; used: number } {
   const flags = new Map([
     ...syntaxOf(command).flags,
-    ...COMMON_FLAGS.map((each): [string, Parameter] => [each.key, each]),
+    ...COMMON_FLAGS.map((each): [string, CommandParameter] => [each.key, each]),
   ]);
   const options = Object.fromEntries(
     [...flags].map(([name, { kind, short }]) => [
@@ -130,16 +132,16 @@ function readWords(
     if (token.kind !== 'option') continue;
     const parameter = flags.get(token.name);
     if (!parameter) {
-      const close = token.name.length > 1 ? nearest(token.name, flags.keys()) : undefined;
-      throw misuse(
+      const suggestion = token.name.length > 1 ? closestMatch(token.name, flags.keys()) : undefined;
+      throw commandUsageError(
         command,
-        `'${command.name}' has no flag ${quoted(token.rawName)}.${close ? ` Did you mean --${close}?` : ''}`,
+        `'${command.name}' has no flag ${quoted(token.rawName)}.${suggestion ? ` Did you mean --${suggestion}?` : ''}`,
       );
     }
     const { key, kind } = parameter;
     const value = !token.inlineValue && token.value?.startsWith('--') ? undefined : token.value;
     if ((kind === 'switch') !== (value === undefined)) {
-      throw misuse(command, `--${token.name} ${kind === 'switch' ? 'takes no' : 'needs a'} value.`);
+      throw commandUsageError(command, `--${token.name} ${kind === 'switch' ? 'takes no' : 'needs a'} value.`);
     }
     values[key] = kind === 'list' ? [...((values[key] as string[] | undefined) ?? []), value] : (value ?? true);
   }
@@ -155,7 +157,7 @@ function checkArguments(command: Command, values: Record<string, unknown>): Reco
   const { positional, flags } = syntaxOf(command);
   const label =
     positional.find((each) => each.key === key)?.label ?? `--${[...flags].find(([, each]) => each.key === key)?.[0]}`;
-  throw misuse(
+  throw commandUsageError(
     command,
     values[key] === undefined ? `'${command.name}' needs ${label}.` : `${label} ${issue?.message}.`,
   );
@@ -163,8 +165,8 @@ function checkArguments(command: Command, values: Record<string, unknown>): Reco
 
 /** Finds the command whose name matches the most leading words. */
 export function findCommand(commands: Command[], words: string[]): Command | undefined {
-  const named = commands.filter(({ name }) => name.split(' ').every((word, index) => word === words[index]));
-  return named.sort((a, b) => b.name.length - a.name.length)[0];
+  const matches = commands.filter(({ name }) => name.split(' ').every((word, index) => word === words[index]));
+  return matches.sort((a, b) => b.name.length - a.name.length)[0];
 }
 
 /**
@@ -192,17 +194,17 @@ export function parseCommand(commands: Command[], line: string, maxBytes: number
   if (words.length === first || asksForHelp(words[first])) return help([]);
   const command = findCommand(commands, words.slice(first));
   if (!command && asksForHelp(words[first + 1])) return help(words.slice(first, first + 1));
-  if (!command) throw unknownCommand(commands, words.slice(first));
+  if (!command) throw unknownCommandError(commands, words.slice(first));
 
   const start = first + command.name.split(' ').length;
-  const { values, positionals, used } = readWords(command, words.slice(start));
+  const { values, positionals, used } = parseFlags(command, words.slice(start));
   if (values.help) return help(command.name.split(' '));
   if (start + used < words.length) positionals.push(restOfLine(line, words, start + used));
   for (const { key, kind } of syntaxOf(command).positional) {
     if (positionals.length > 0) values[key] = kind === 'list' ? positionals.splice(0) : positionals.shift();
   }
   if (positionals[0] !== undefined)
-    throw misuse(command, `Unexpected argument ${quoted(positionals[0])} for '${command.name}'.`);
+    throw commandUsageError(command, `Unexpected argument ${quoted(positionals[0])} for '${command.name}'.`);
   return {
     command,
     args: checkArguments(command, values),

@@ -1,46 +1,46 @@
 import { z } from 'zod';
 import type { App } from '../apps/apps.js';
 import { UsageError } from '../lib/errors.js';
-import { ago } from '../lib/units.js';
+import { formatTimeAgo } from '../lib/units.js';
 import { processSummaries } from '../runner/standing.js';
-import { flag, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { table } from './layout.js';
-import { describe, lookUp, type NamedOptions, placeNamed } from './named.js';
-import { commandText, runIn, TMUX_SESSION } from './run-in.js';
+import { flag, nameArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
+import { describeTarget, lookUpExecTarget, lookUpTarget, type TargetOptions } from './named.js';
+import { runProcessIn, shellCommandArg, TMUX_ATTACH_COMMAND } from './run-in.js';
 
 /** A start, stop or restart command, with its implementation for a machine and for an app. */
-interface Power {
+interface LifecycleAction {
   name: string;
   summary: string;
   details?: string[];
-  machine(id: string, call: Call): Promise<unknown>;
-  app(app: App, call: Call): Promise<unknown>;
+  machine(id: string, context: CommandContext): Promise<unknown>;
+  app(app: App, context: CommandContext): Promise<unknown>;
 }
 
 /** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
-export function processCommands(options: NamedOptions): Command[] {
+export function processCommands(options: TargetOptions): Command[] {
   const { apps, machines, controls, runner } = options;
 
-  function power({ machine: forMachine, app: forApp, ...about }: Power): Command {
-    return command({
-      ...about,
+  function lifecycleCommand({ machine: forMachine, app: forApp, ...help }: LifecycleAction): Command {
+    return defineCommand({
+      ...help,
       role: 'user',
       scope: 'of the name',
       needs: 'deploy',
-      args: z.object({ name: yourName }),
+      args: z.object({ name: nameArg }),
       positional: ['name'],
       audit: ({ name }) => name,
-      async run({ name }, call) {
-        const { app, machine } = await lookUp(options, call.caller, name);
-        await (machine ? forMachine(machine.id, call) : forApp(app, call));
-        return describe(options, call.caller, name);
+      async run({ name }, context) {
+        const { app, machine } = await lookUpTarget(options, context.caller, name);
+        await (machine ? forMachine(machine.id, context) : forApp(app, context));
+        return describeTarget(options, context.caller, name);
       },
       render: ({ name, state }) => [`${name} is ${state}.`],
     });
   }
 
-  const ssh = command({
+  const ssh = defineCommand({
     name: 'ssh',
     summary: 'Open a shell or run a command in a machine or app',
     details: [
@@ -52,40 +52,44 @@ export function processCommands(options: NamedOptions): Command[] {
     scope: 'of the name',
     needs: 'deploy',
     args: z.object({
-      name: yourName,
-      command: commandText.optional(),
+      name: nameArg,
+      command: shellCommandArg.optional(),
       session: flag('Join a tmux session that outlives the connection'),
     }),
     positional: ['name', 'command'],
     verbatim: 'command',
-    endless: true,
+    longRunning: true,
     audit: ({ name }) => name,
-    async run({ name, command: text, session }, call) {
-      if (session && (text !== undefined || !call.streams?.request.pty))
+    async run({ name, command: text, session }, context) {
+      if (session && (text !== undefined || !context.streams?.request.pty))
         throw new UsageError({
           message: '--session needs a terminal, and takes no command.',
           fix: 'Run ssh with the flag -t.',
         });
-      return runIn(await placeNamed(options, call.caller, name), session ? TMUX_SESSION : text, call);
+      return runProcessIn(
+        await lookUpExecTarget(options, context.caller, name),
+        session ? TMUX_ATTACH_COMMAND : text,
+        context,
+      );
     },
     render: () => [],
     exitStatus: ({ status }) => status,
   });
 
-  const ps = command({
+  const ps = defineCommand({
     name: 'ps',
     summary: "List an app's processes",
     role: 'user',
     scope: 'read',
     needs: 'push',
-    args: z.object({ name: yourName }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     async run({ name }, { caller }) {
       const app = await apps.get(caller, name);
-      return processSummaries(app, (await controls.runnable(app)).launch, runner.slot(app.id));
+      return processSummaries(app, (await controls.requireRunnable(app)).releaseSpec, runner.appRuntime(app.id));
     },
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'PROCESS', value: (row) => row.name },
@@ -94,7 +98,7 @@ export function processCommands(options: NamedOptions): Command[] {
             value: (row) => (row.state === 'restarting' ? `${row.state} (status ${row.status})` : row.state),
           },
           { title: 'RELEASE', value: (row) => row.release },
-          { title: 'SINCE', value: (row) => (row.since ? ago(row.since) : ''), optional: true },
+          { title: 'SINCE', value: (row) => (row.since ? formatTimeAgo(row.since) : ''), optional: true },
           { title: 'RESTARTS', value: (row) => row.restarts },
           { title: 'COMMAND', value: (row) => row.command, optional: true },
         ],
@@ -105,13 +109,13 @@ export function processCommands(options: NamedOptions): Command[] {
   return [
     ps,
     ssh,
-    power({
+    lifecycleCommand({
       name: 'start',
       summary: 'Start a machine or an app',
       machine: (id, { signal }) => machines.fleet.start(id, signal),
-      app: (app, call) => controls.start(app, call),
+      app: (app, context) => controls.start(app, context),
     }),
-    power({
+    lifecycleCommand({
       name: 'stop',
       summary: 'Stop a machine or an app',
       details: [
@@ -120,14 +124,14 @@ export function processCommands(options: NamedOptions): Command[] {
       machine: (id) => machines.lifecycle.stop(id),
       app: (app) => controls.stop(app),
     }),
-    power({
+    lifecycleCommand({
       name: 'restart',
       summary: 'Restart a machine or an app',
       details: [
         'A machine is shut down and started again. An app is moved to a new machine and switched over as in a deploy, so no request is lost.',
       ],
       machine: (id, { signal }) => machines.lifecycle.restart(id, signal),
-      app: (app, call) => controls.restart(app, call),
+      app: (app, context) => controls.restart(app, context),
     }),
   ];
 }

@@ -1,13 +1,13 @@
 import { z } from 'zod';
 import { checkName } from '../apps/names.js';
 import type { Addresses } from '../lib/addresses.js';
-import { providerUrl } from '../lib/config.js';
+import { providerUrlSchema } from '../lib/config.js';
 import type { Llm } from '../llm/llm.js';
 import type { Provider } from '../llm/models.js';
-import { flag, modelPatterns } from './arguments.js';
-import { ADMIN, type Command, command } from './command.js';
-import { table } from './layout.js';
-import { providerName, readApiKey } from './llm-commands.js';
+import { flag, modelPatternsArg } from './arguments.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
+import { providerArg, readApiKey } from './llm-commands.js';
 
 function summarise({ name, protocol, url, key, open, models, catalog }: Provider) {
   return { name, protocol, url, models, open, hasKey: key !== undefined, catalog: catalog ?? null };
@@ -15,8 +15,8 @@ function summarise({ name, protocol, url, key, open, models, catalog }: Provider
 
 /** Returns the admin commands that manage upstream LLM providers. */
 export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
-  const add = command({
-    ...ADMIN,
+  const add = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin provider add',
     summary: 'Add or replace an OpenAI- or Anthropic-compatible provider',
     details: [
@@ -30,13 +30,15 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
       name: z.string().meta({ label: 'NAME', description: 'A name for the provider' }),
       url: z
         .string()
-        .refine((text) => providerUrl.safeParse(text).success, { error: `must be ${providerUrl.description}` })
+        .refine((text) => providerUrlSchema.safeParse(text).success, {
+          error: `must be ${providerUrlSchema.description}`,
+        })
         .meta({ label: 'URL', description: "The base URL, as you would pass it to the vendor's SDK" }),
       protocol: z
         .enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' })
         .default('openai')
         .meta({ label: 'PROTOCOL', description: 'openai (the default) or anthropic' }),
-      models: modelPatterns
+      models: modelPatternsArg
         .optional()
         .meta({ label: 'MODELS', description: 'Model names, separated by commas; * is a wildcard' }),
       noKey: flag('The provider needs no API key'),
@@ -46,7 +48,7 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
     async run({ name, url, protocol, models = [], noKey }, { stdin }) {
       checkName(name);
       const key = noKey ? undefined : await readApiKey(stdin, `admin provider add ${name} --url URL`, addresses);
-      await llm.modelAdmin.addProvider({ name, protocol, models, key, url: providerUrl.parse(url) });
+      await llm.modelAdmin.addProvider({ name, protocol, models, key, url: providerUrlSchema.parse(url) });
       return summarise(llm.modelAdmin.provider(name));
     },
     render: ({ name, catalog }, { prefix }) => [
@@ -56,14 +58,14 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
     ],
   });
 
-  const ls = command({
-    ...ADMIN,
+  const ls = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin provider ls',
     summary: 'List the LLM providers, in the order they are tried',
     args: z.object({}),
     run: async () => llm.models.providers().map(summarise),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'NAME', value: (row) => row.name },
@@ -80,11 +82,11 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
       ),
   });
 
-  const rm = command({
-    ...ADMIN,
+  const rm = defineCommand({
+    ...ADMIN_ONLY,
     name: 'admin provider rm',
     summary: 'Remove an LLM provider',
-    args: z.object({ name: providerName }),
+    args: z.object({ name: providerArg }),
     positional: ['name'],
     confirm: async ({ name }) =>
       `This removes ${llm.modelAdmin.provider(name).name}, its prices, and the keys that accounts have for it.`,

@@ -2,11 +2,11 @@ import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { SecretSummary } from '../site-services/proxy-secrets.js';
-import type { Services } from '../site-services/services.js';
-import { yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import { readText } from './input.js';
-import { table } from './layout.js';
+import type { SiteServices } from '../site-services/services.js';
+import { nameArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { readStdinText } from './input.js';
+import { formatTable } from './layout.js';
 
 export interface ProxySummary {
   on: boolean;
@@ -14,7 +14,7 @@ export interface ProxySummary {
   secrets: SecretSummary[];
 }
 
-const key = z.string().meta({ label: 'KEY', description: "The secret's name in berth.json" });
+const keyArg = z.string().meta({ label: 'KEY', description: "The secret's name in berth.json" });
 
 /** Returns the commands that show a site's proxy routes and manage their secrets. */
 export function proxyCommands({
@@ -23,18 +23,23 @@ export function proxyCommands({
   addresses,
 }: {
   apps: Apps;
-  services: Services;
+  services: SiteServices;
   addresses: Addresses;
 }): Command[] {
-  const changing = { role: 'user', scope: 'deploy', needs: 'deploy', positional: ['name', 'key'] as string[] } as const;
+  const writeDefaults = {
+    role: 'user',
+    scope: 'deploy',
+    needs: 'deploy',
+    positional: ['name', 'key'] as string[],
+  } as const;
 
-  const show = command({
+  const show = defineCommand({
     name: 'proxy show',
     summary: "Show a site's proxy routes, their secrets and any problems",
     role: 'user',
     scope: 'read',
     needs: 'deploy',
-    args: z.object({ name: yourName }),
+    args: z.object({ name: nameArg }),
     positional: ['name'],
     async run(args, { caller }): Promise<ProxySummary> {
       const app = await apps.get(caller, args.name);
@@ -51,7 +56,7 @@ export function proxyCommands({
     render: ({ on, routes, secrets }, view, { name }) => [
       ...(routes.length === 0
         ? [`The live release of ${name} has no routes. Define them under "proxy" in berth.json.`]
-        : table(
+        : formatTable(
             routes,
             [
               { title: 'PATH', value: (row) => row.path },
@@ -66,8 +71,8 @@ export function proxyCommands({
     ],
   });
 
-  const set = command({
-    ...changing,
+  const set = defineCommand({
+    ...writeDefaults,
     name: 'proxy secret set',
     summary: "Set a secret for a site's proxy routes, from standard input",
     details: [
@@ -75,34 +80,34 @@ export function proxyCommands({
     ],
     examples: ['proxy secret set blog WEATHER_KEY --host api.example.com < key.txt'],
     args: z.object({
-      name: yourName,
-      key,
+      name: nameArg,
+      key: keyArg,
       host: z
         .array(z.string())
         .meta({ label: 'HOST', description: 'A host that the secret may be sent to; can be repeated' }),
     }),
     // Record the key from the result rather than the argument, in case the user typed the secret there by mistake.
-    audit: ({ name }: { name: string }, done?: SecretSummary) =>
-      [name, done?.key, ...(done?.hosts ?? [])].join(' ').trim(),
-    async run({ name, key, host }, call): Promise<SecretSummary> {
-      const app = await apps.get(call.caller, name);
-      const value = await readText(call, 'The secret', `proxy secret set ${name} KEY --host HOST`);
+    audit: ({ name }: { name: string }, result?: SecretSummary) =>
+      [name, result?.key, ...(result?.hosts ?? [])].join(' ').trim(),
+    async run({ name, key, host }, context): Promise<SecretSummary> {
+      const app = await apps.get(context.caller, name);
+      const value = await readStdinText(context, 'The secret', `proxy secret set ${name} KEY --host HOST`);
       return services.proxySecrets.set(app.id, key, value.trim(), host);
     },
     render: (secret) => [`Stored ${secret.key}, which goes only to ${secret.hosts.join(', ')}.`],
   });
 
-  const rm = command({
-    ...changing,
+  const rm = defineCommand({
+    ...writeDefaults,
     name: 'proxy secret rm',
     summary: "Remove a secret from a site's proxy routes",
-    args: z.object({ name: yourName, key }),
-    audit: ({ name }: { name: string }, done?: { key: string }) => `${name} ${done?.key ?? ''}`.trim(),
+    args: z.object({ name: nameArg, key: keyArg }),
+    audit: ({ name }: { name: string }, result?: { key: string }) => `${name} ${result?.key ?? ''}`.trim(),
     async run(args, { caller }): Promise<{ key: string }> {
       await services.proxySecrets.remove((await apps.get(caller, args.name)).id, args.key);
       return { key: args.key };
     },
-    render: (gone) => [`Removed ${gone.key}.`],
+    render: (removed) => [`Removed ${removed.key}.`],
   });
 
   return [show, set, rm];

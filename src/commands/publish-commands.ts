@@ -1,23 +1,32 @@
 import { z } from 'zod';
 import type { Caller } from '../accounts/caller.js';
-import type { Apps, Settings } from '../apps/apps.js';
+import type { AppSettings, Apps } from '../apps/apps.js';
 import type { AppControls } from '../deploy/controls.js';
-import { type Deployed, liveLine } from '../deploy/deployer.js';
+import { type DeployResult, formatLiveMessage } from '../deploy/deployer.js';
 import { BerthError, errorCode } from '../lib/errors.js';
-import { friendlyName } from '../machines/friendly-name.js';
+import { generateFriendlyName } from '../machines/friendly-name.js';
 import type { AnonymousSites } from '../publish/anonymous.js';
 import type { Fork } from '../publish/fork.js';
 import type { Uploader, UploadRequest } from '../publish/upload.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { type AppOptions, describeApp, releaseUrl } from './app-summary.js';
-import { allowSecrets, asOneFile, downloadLimit, expiry, flag, newName, tags, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { type SentOptions, withSent } from './input.js';
+import { type AppSummaryOptions, describeApp, releaseUrl } from './app-summary.js';
+import {
+  allowSecretsFlag,
+  downloadLimitArg,
+  expiryArg,
+  flag,
+  nameArg,
+  newNameArg,
+  singleFileArg,
+  tagsArg,
+} from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { type UploadInputOptions, withUploadedFiles } from './input.js';
 
-const NAME_TRIES = 5;
+const MAX_NAME_RETRIES = 5;
 
 /** The result of `publish`, `patch` and `fork`. */
-export interface Published extends Deployed {
+export interface PublishResult extends DeployResult {
   created: boolean;
   /** The URL of this release, which works for as long as the release is kept. Null for an app. */
   releaseUrl: string | null;
@@ -29,7 +38,7 @@ export interface Published extends Deployed {
   claimCommand?: string;
 }
 
-interface Options extends AppOptions, SentOptions {
+interface PublishCommandOptions extends AppSummaryOptions, UploadInputOptions {
   apps: Apps;
   controls: AppControls;
   uploader: Uploader;
@@ -38,8 +47,8 @@ interface Options extends AppOptions, SentOptions {
   permissions: Permissions;
 }
 
-const CHANGE = {
-  as: asOneFile,
+const uploadFlags = {
+  as: singleFileArg,
   message: z
     .string()
     .max(2000, { error: 'can have at most 2,000 characters' })
@@ -49,29 +58,29 @@ const CHANGE = {
     .string()
     .optional()
     .meta({ label: 'COMMIT', description: 'Proceed only if the site is still at this commit or release' }),
-  allowSecrets,
+  allowSecrets: allowSecretsFlag,
 };
 
 /** Returns the commands that publish without git: `publish`, `patch`, `fork` and `claim`. */
-export function publishCommands(options: Options): Command[] {
+export function publishCommands(options: PublishCommandOptions): Command[] {
   const { apps, releases, controls, uploader, anonymousSites, fork, permissions, addresses } = options;
-  const publishing = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
+  const publishDefaults = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
 
-  async function report(
-    call: Call,
-    work: (say: Call['say']) => Promise<Deployed & { created: boolean; claimToken?: string }>,
-  ): Promise<Published> {
+  async function runAndSummarise(
+    context: CommandContext,
+    work: (say: CommandContext['progress']) => Promise<DeployResult & { created: boolean; claimToken?: string }>,
+  ): Promise<PublishResult> {
     const warnings: string[] = [];
-    const done = await work((line) => {
+    const result = await work((line) => {
       if (line.startsWith('Warning: ')) warnings.push(line.slice('Warning: '.length));
-      call.say(line);
+      context.progress(line);
     });
-    const app = await apps.get(call.caller, done.name);
-    const release = await releases.find(app.id, done.release);
+    const app = await apps.get(context.caller, result.name);
+    const release = await releases.find(app.id, result.release);
     return {
-      ...{ ...done, warnings, remote: addresses.remote(app.name), expiresAt: app.expires_at?.toISOString() ?? null },
+      ...{ ...result, warnings, remote: addresses.remote(app.name), expiresAt: app.expires_at?.toISOString() ?? null },
       releaseUrl: release ? releaseUrl(release, app, options) : null,
-      ...(done.claimToken && { claimCommand: `${addresses.ssh()}claim ${done.claimToken}` }),
+      ...(result.claimToken && { claimCommand: `${addresses.ssh()}claim ${result.claimToken}` }),
     };
   }
 
@@ -79,21 +88,25 @@ export function publishCommands(options: Options): Command[] {
    * Publishes to a new site with a generated name. If the upload fails, the site is removed, because the caller never
    * learns its name.
    */
-  async function underNewName(
+  async function publishWithGeneratedName(
     request: Omit<UploadRequest, 'name' | 'mode'>,
     tries = 0,
   ): ReturnType<Uploader['upload']> {
-    const name = friendlyName(tries);
+    const name = generateFriendlyName(tries);
     return uploader.upload({ ...request, name, mode: 'create' }).catch(async (error: unknown) => {
-      const clash = ['name_taken', 'exists'].includes(errorCode(error) ?? '');
-      if (clash && tries < NAME_TRIES) return underNewName(request, tries + 1);
-      const made = clash ? undefined : await apps.find(request.caller, name);
-      if (made) await controls.remove(made);
+      const nameTaken = ['name_taken', 'exists'].includes(errorCode(error) ?? '');
+      if (nameTaken && tries < MAX_NAME_RETRIES) return publishWithGeneratedName(request, tries + 1);
+      const created = nameTaken ? undefined : await apps.find(request.caller, name);
+      if (created) await controls.remove(created);
       throw error;
     });
   }
 
-  async function checkMaySet(caller: Caller, name: string | undefined, settings: Partial<Settings>): Promise<void> {
+  async function checkCanChangeSettings(
+    caller: Caller,
+    name: string | undefined,
+    settings: Partial<AppSettings>,
+  ): Promise<void> {
     if (caller.anonymous && (settings.public !== undefined || settings.expires_at !== undefined)) {
       const message = 'A site with no account is public, and its expiry is fixed.';
       throw new BerthError({ code: 'forbidden', message, fix: 'Claim it, or publish with a token.' });
@@ -102,8 +115,8 @@ export function publishCommands(options: Options): Command[] {
       await permissions.grant(caller, name, 'admin');
   }
 
-  const publish = command({
-    ...publishing,
+  const publish = defineCommand({
+    ...publishDefaults,
     name: 'publish',
     summary: "Publish files without git, replacing all of a site's files",
     details: [
@@ -111,24 +124,24 @@ export function publishCommands(options: Options): Command[] {
     ],
     examples: ['publish < site.zip', 'publish notes --as report.pdf --expires 7d < report.pdf'],
     args: z.object({
-      name: yourName
+      name: nameArg
         .optional()
         .meta({
-          ...yourName.meta(),
+          ...nameArg.meta(),
           description: 'The site, which is created if it does not exist (default: a generated name)',
         }),
-      ...CHANGE,
+      ...uploadFlags,
       new: flag('Fail if the name is in use'),
       private: flag('Make the site private before anything goes live'),
       spa: flag('Serve index.html for unknown pages'),
-      expires: expiry.optional().meta({ ...expiry.meta() }),
-      downloads: downloadLimit.optional().meta({ ...downloadLimit.meta() }),
-      labels: tags('A label to find it by, replacing any existing labels; can be repeated'),
+      expires: expiryArg.optional().meta({ ...expiryArg.meta() }),
+      downloads: downloadLimitArg.optional().meta({ ...downloadLimitArg.meta() }),
+      labels: tagsArg('A label to find it by, replacing any existing labels; can be repeated'),
     }),
     positional: ['name'],
-    audit: ({ name }, done?: Published) => name ?? done?.name ?? '',
-    async run({ name, as, message = 'Upload', ifMatch, allowSecrets, ...args }, call): Promise<Published> {
-      const { caller, signal } = call;
+    audit: ({ name }, result?: PublishResult) => name ?? result?.name ?? '',
+    async run({ name, as, message = 'Upload', ifMatch, allowSecrets, ...args }, context): Promise<PublishResult> {
+      const { caller, signal } = context;
       const settings = {
         ...(args.private && { public: false, password: null }),
         ...{
@@ -138,20 +151,22 @@ export function publishCommands(options: Options): Command[] {
           labels: args.labels.length > 0 ? args.labels : undefined,
         },
       };
-      await checkMaySet(caller, name, settings);
-      return withSent(call, { as, line: `publish ${name ?? ''}` }, options, (sent) =>
-        report(call, (say) => {
-          const request = { caller, sent, message, ifMatch, settings, allowSecrets, say, signal };
+      await checkCanChangeSettings(caller, name, settings);
+      return withUploadedFiles(context, { as, line: `publish ${name ?? ''}` }, options, (payload) =>
+        runAndSummarise(context, (progress) => {
+          const request = { caller, payload, message, ifMatch, settings, allowSecrets, progress, signal };
           if (name !== undefined) return uploader.upload({ ...request, name, mode: args.new ? 'create' : 'replace' });
-          return caller.anonymous && !caller.onlyApp ? anonymousSites.publish(request) : underNewName(request);
+          return caller.anonymous && !caller.onlyApp
+            ? anonymousSites.publish(request)
+            : publishWithGeneratedName(request);
         }),
       );
     },
-    render: (done) => [liveLine(done)],
+    render: (result) => [formatLiveMessage(result)],
   });
 
-  const patch = command({
-    ...publishing,
+  const patch = defineCommand({
+    ...publishDefaults,
     name: 'patch',
     summary: "Change or delete some of a site's files, and keep the rest",
     details: [
@@ -159,27 +174,32 @@ export function publishCommands(options: Options): Command[] {
     ],
     examples: ['patch blog --as css/main.css < main.css', 'patch blog --delete old.html'],
     args: z.object({
-      name: yourName,
+      name: nameArg,
       delete: z
         .array(z.string())
         .default([])
         .meta({ label: 'PATH', description: 'A file or folder to remove; can be repeated' }),
-      ...CHANGE,
+      ...uploadFlags,
     }),
     positional: ['name'],
     audit: ({ name }) => name,
-    run: ({ name, delete: gone, as, message = 'Patch', ...rest }, call): Promise<Published> =>
-      withSent(call, { as, line: `patch ${name}`, optional: gone.length > 0 }, options, ({ archive, files }) => {
-        const sent = { archive, files: [...files, ...gone.map((path) => ({ path, delete: true }))] };
-        const { caller, signal } = call;
-        return report(call, (say) =>
-          uploader.upload({ ...rest, caller, name, sent, mode: 'patch', message, say, signal }),
-        );
-      }),
-    render: (done) => [liveLine(done)],
+    run: ({ name, delete: deletedPaths, as, message = 'Patch', ...rest }, context): Promise<PublishResult> =>
+      withUploadedFiles(
+        context,
+        { as, line: `patch ${name}`, optional: deletedPaths.length > 0 },
+        options,
+        ({ archive, files }) => {
+          const payload = { archive, files: [...files, ...deletedPaths.map((path) => ({ path, delete: true }))] };
+          const { caller, signal } = context;
+          return runAndSummarise(context, (progress) =>
+            uploader.upload({ ...rest, caller, name, payload, mode: 'patch', message, progress, signal }),
+          );
+        },
+      ),
+    render: (result) => [formatLiveMessage(result)],
   });
 
-  const forking = command({
+  const forkCommand = defineCommand({
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
@@ -188,18 +208,18 @@ export function publishCommands(options: Options): Command[] {
     details: [
       'The fork gets the git history up to that release, and is private unless the original is public. Environment variables, data, domains and sharing are not copied.',
     ],
-    args: z.object({ name: yourName, to: newName.meta({ ...newName.meta(), label: 'NEW' }) }),
+    args: z.object({ name: nameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
-    run: ({ name, to }, call) =>
-      report(call, async (say) => ({
-        ...(await fork(await apps.get(call.caller, name), to, { ...call, say })),
+    run: ({ name, to }, context) =>
+      runAndSummarise(context, async (progress) => ({
+        ...(await fork(await apps.get(context.caller, name), to, { ...context, progress })),
         created: true,
       })),
-    render: (done) => [liveLine(done), `To work on it: git clone ${done.remote}`],
+    render: (result) => [formatLiveMessage(result), `To work on it: git clone ${result.remote}`],
   });
 
-  const claim = command({
+  const claim = defineCommand({
     role: 'user',
     scope: 'deploy',
     name: 'claim',
@@ -220,5 +240,5 @@ export function publishCommands(options: Options): Command[] {
     ],
   });
 
-  return [publish, patch, forking, claim];
+  return [publish, patch, forkCommand, claim];
 }

@@ -1,14 +1,14 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
 import type { AppControls } from '../deploy/controls.js';
-import { liveLine } from '../deploy/deployer.js';
-import { ago } from '../lib/units.js';
-import { type AppOptions, type ReleaseSummary, summariseRelease } from './app-summary.js';
-import { flag, howMany, wholeNumber, yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { formatLiveMessage } from '../deploy/deployer.js';
+import { formatTimeAgo } from '../lib/units.js';
+import { type AppSummaryOptions, type ReleaseSummary, summariseRelease } from './app-summary.js';
+import { flag, limitArg, nameArg, wholeNumber } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
-export interface ReleaseCommandOptions extends AppOptions {
+export interface ReleaseCommandOptions extends AppSummaryOptions {
   apps: Apps;
   controls: AppControls;
 }
@@ -16,7 +16,7 @@ export interface ReleaseCommandOptions extends AppOptions {
 /** Returns the `releases` and `rollback` commands. */
 export function releaseCommands(options: ReleaseCommandOptions): Command[] {
   const { apps, releases, controls } = options;
-  const list = command({
+  const list = defineCommand({
     name: 'releases',
     summary: 'List the releases of a site or app, newest first',
     role: 'user',
@@ -24,8 +24,8 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
     needs: 'push',
     anonymous: true,
     args: z.object({
-      name: yourName,
-      limit: howMany('releases', 100, 10_000),
+      name: nameArg,
+      limit: limitArg('releases', 100, 10_000),
       urls: flag("Show each release's own URL"),
     }),
     positional: ['name'],
@@ -34,13 +34,13 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
       return (await releases.list(app.id, limit)).map((release) => summariseRelease(release, app, options));
     },
     render: (rows, view, { urls: withUrls }) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'RELEASE', value: (row) => row.number },
           { title: 'STATE', value: (row) => (row.live ? 'live' : row.state) },
           { title: 'COMMIT', value: (row) => row.commit.slice(0, 7) },
-          { title: 'WHEN', value: (row) => ago(row.createdAt), optional: true },
+          { title: 'WHEN', value: (row) => formatTimeAgo(row.createdAt), optional: true },
           {
             title: 'ABOUT',
             value: (row) => row.error ?? `${row.cause === 'variables' ? '(new variables) ' : ''}${row.subject}`,
@@ -52,7 +52,7 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
       ),
   });
 
-  const rollback = command({
+  const rollback = defineCommand({
     name: 'rollback',
     summary: 'Roll back to an earlier release, without rebuilding',
     details: [
@@ -64,15 +64,16 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
     needs: 'push',
     anonymous: true,
     args: z.object({
-      name: yourName,
+      name: nameArg,
       release: wholeNumber(1e9)
         .optional()
         .meta({ label: 'N', description: 'A release (default: the last successful release before the live one)' }),
     }),
     positional: ['name', 'release'],
     audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),
-    run: async ({ name, release }, call) => controls.rollBack(await apps.get(call.caller, name), release, call),
-    render: (switched) => [liveLine(switched)],
+    run: async ({ name, release }, context) =>
+      controls.rollBack(await apps.get(context.caller, name), release, context),
+    render: (switched) => [formatLiveMessage(switched)],
   });
 
   return [list, rollback];

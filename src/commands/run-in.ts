@@ -1,18 +1,18 @@
 import { z } from 'zod';
-import { collect } from '../lib/streams.js';
-import type { Place } from '../runner/places.js';
-import type { Call } from './command.js';
+import { collectText } from '../lib/streams.js';
+import type { ExecTarget } from '../runner/places.js';
+import type { CommandContext } from './command.js';
 
 const CAPTURED_BYTES = 1e6;
 
 /** The shell command that attaches to the persistent tmux session, creating it if needed. */
-export const TMUX_SESSION = 'exec tmux -u new-session -A -s main';
+export const TMUX_ATTACH_COMMAND = 'exec tmux -u new-session -A -s main';
 
-export const commandText = z
+export const shellCommandArg = z
   .string()
   .meta({ label: 'COMMAND...', description: "The rest of the line, which the machine's shell runs" });
 
-export interface Outcome {
+export interface ProcessResult {
   status: number;
   /** With --json, the first megabyte of standard output. `stderr` is captured in the same way. */
   stdout?: string;
@@ -23,12 +23,16 @@ export interface Outcome {
  * Runs a command in a machine or app, or a shell if there is no command. The process is attached to the caller's
  * streams if the interface provides them. Otherwise its output is captured.
  */
-export async function runIn(place: Pick<Place, 'enter'>, command: string | undefined, call: Call): Promise<Outcome> {
-  const process = await place.enter({ ...call.streams?.request, command }, call);
-  if (call.streams) return { status: await call.streams.attach(process, call.signal) };
+export async function runProcessIn(
+  target: Pick<ExecTarget, 'startProcess'>,
+  command: string | undefined,
+  context: CommandContext,
+): Promise<ProcessResult> {
+  const process = await target.startProcess({ ...context.streams?.request, command }, context);
+  if (context.streams) return { status: await context.streams.attach(process, context.signal) };
 
-  const [stdout, stderr] = [collect(process.stdout, CAPTURED_BYTES), collect(process.stderr, CAPTURED_BYTES)];
-  if (call.stdin) call.stdin.pipe(process.stdin);
+  const [stdout, stderr] = [collectText(process.stdout, CAPTURED_BYTES), collectText(process.stderr, CAPTURED_BYTES)];
+  if (context.stdin) context.stdin.pipe(process.stdin);
   else process.stdin.end();
-  return { status: await process.wait(call.signal), stdout: stdout(), stderr: stderr() };
+  return { status: await process.wait(context.signal), stdout: stdout(), stderr: stderr() };
 }

@@ -1,13 +1,13 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { count } from '../lib/units.js';
-import { yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import type { NamedOptions } from './named.js';
+import { formatCount } from '../lib/units.js';
+import { nameArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import type { TargetOptions } from './named.js';
 
 /** Returns the `scale` command, which sets the number of replicas of an app's web process. */
-export function scaleCommand(options: NamedOptions & { limits: Limits }): Command {
+export function scaleCommand(options: TargetOptions & { limits: Limits }): Command {
   function parseCount(text: string): number {
     const web = Number(/^web=(\d{1,6})$/.exec(text)?.[1]);
     if (web >= 1 && web <= options.limits.webCopies) return web;
@@ -17,7 +17,7 @@ export function scaleCommand(options: NamedOptions & { limits: Limits }): Comman
     });
   }
 
-  return command({
+  return defineCommand({
     name: 'scale',
     summary: "Set the number of replicas of an app's web process",
     details: [
@@ -27,14 +27,14 @@ export function scaleCommand(options: NamedOptions & { limits: Limits }): Comman
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
-    args: z.object({ name: yourName, count: z.string().meta({ label: 'web=N', complete: ['web='] }) }),
+    args: z.object({ name: nameArg, count: z.string().meta({ label: 'web=N', complete: ['web='] }) }),
     positional: ['name', 'count'],
     audit: ({ name, count: text }) => `${name} ${text}`,
-    async run({ name, count: text }, call): Promise<{ name: string; web: number }> {
+    async run({ name, count: text }, context): Promise<{ name: string; web: number }> {
       const web = parseCount(text);
-      await options.controls.scale(await options.apps.get(call.caller, name), web, call);
+      await options.controls.scale(await options.apps.get(context.caller, name), web, context);
       return { name, web };
     },
-    render: ({ name, web }) => [`${name} runs web in ${count(web, 'machine')}.`],
+    render: ({ name, web }) => [`${name} runs web in ${formatCount(web, 'machine')}.`],
   });
 }

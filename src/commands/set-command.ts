@@ -1,33 +1,33 @@
 import { z } from 'zod';
 import type { Keys } from '../accounts/keys.js';
-import { type App, checkNotPreview, repositoryOf } from '../apps/apps.js';
-import { type Deployer, liveLine } from '../deploy/deployer.js';
+import { type App, checkNotPreview, repositoryIdOf } from '../apps/apps.js';
+import { type Deployer, formatLiveMessage } from '../deploy/deployer.js';
 import type { Repositories } from '../git/repositories.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
+import { closestMatch, quoted } from '../lib/text.js';
 import type { Machine } from '../machines/records.js';
-import { settingsText } from './app-summary.js';
-import { yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { llmText } from './machine-summary.js';
-import { describe, lookUp, type NamedOptions } from './named.js';
-import { KEYS, parseSettings, type Typed } from './settings.js';
+import { formatAppSettings } from './app-summary.js';
+import { nameArg } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { formatLlmAccess } from './machine-summary.js';
+import { describeTarget, lookUpTarget, type TargetOptions } from './named.js';
+import { type ParsedSettings, parseSettings, SETTING_KEYS } from './settings.js';
 
-const SITE_ONLY = ['downloads', 'kv', 'proxy', 'stats'];
+const SITE_ONLY_KEYS = ['downloads', 'kv', 'proxy', 'stats'];
 
-export interface SetCommandOptions extends NamedOptions {
+export interface SetCommandOptions extends TargetOptions {
   keys: Keys;
   repositories: Repositories;
   deployer: Deployer;
 }
 
-export function noSuchBranch(app: App, branch: string, branches: string[], addresses: Addresses): BerthError {
-  const close = nearest(branch, branches);
+export function noSuchBranchError(app: App, branch: string, branches: string[], addresses: Addresses): BerthError {
+  const suggestion = closestMatch(branch, branches);
   return new BerthError({
     code: 'not_found',
     message: `${app.name} has no branch ${quoted(branch)}.`,
-    fix: close ? `Did you mean ${quoted(close)}?` : `Push it first, to ${addresses.remote(app.name)}`,
+    fix: suggestion ? `Did you mean ${quoted(suggestion)}?` : `Push it first, to ${addresses.remote(app.name)}`,
   });
 }
 
@@ -35,27 +35,31 @@ export function noSuchBranch(app: App, branch: string, branches: string[], addre
 export function setCommand(options: SetCommandOptions): Command {
   const { apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
 
-  async function forMachine({ id, name }: Machine, { llm, billing, ...others }: Typed): Promise<void> {
-    const [other] = Object.keys(others);
-    if (other)
+  async function applyToMachine({ id, name }: Machine, { llm, billing, ...others }: ParsedSettings): Promise<void> {
+    const [unsupportedKey] = Object.keys(others);
+    if (unsupportedKey)
       throw new UsageError({
-        message: `${name} is a machine, and has no setting '${other}'.`,
+        message: `${name} is a machine, and has no setting '${unsupportedKey}'.`,
         fix: 'A machine has only llm and billing.',
       });
     await machines.records.update(id, { llm, billed_to: billing });
   }
 
-  async function forApp(app: App, typed: Typed, { caller, say, signal }: Call): Promise<void> {
-    const { sleep, expires, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...rest } = typed;
-    const { 'kv-read': kvRead, 'kv-write': kvWrite, ...same } = rest;
-    if (SITE_ONLY.some((key) => key in typed) && (await releases.find(app.id, app.live_release))?.bundle)
-      say(`${app.name} has processes, and ${SITE_ONLY.join(', ')} apply only while it is a static site.`);
-    if (same.branch || (same.previews ?? llmPreviews) !== undefined) checkNotPreview(app);
-    const branches = same.branch || same.dir !== undefined ? await repositories.branches(repositoryOf(app)) : [];
-    if (same.branch && branches.length > 0 && !branches.includes(same.branch))
-      throw noSuchBranch(app, same.branch, branches, addresses);
+  async function applyToApp(
+    app: App,
+    requested: ParsedSettings,
+    { caller, progress, signal }: CommandContext,
+  ): Promise<void> {
+    const { sleep, expires, billing, 'llm-builds': llmBuilds, 'llm-previews': llmPreviews, ...rest } = requested;
+    const { 'kv-read': kvRead, 'kv-write': kvWrite, ...direct } = rest;
+    if (SITE_ONLY_KEYS.some((key) => key in requested) && (await releases.find(app.id, app.live_release))?.bundle)
+      progress(`${app.name} has processes, and ${SITE_ONLY_KEYS.join(', ')} apply only while it is a static site.`);
+    if (direct.branch || (direct.previews ?? llmPreviews) !== undefined) checkNotPreview(app);
+    const branches = direct.branch || direct.dir !== undefined ? await repositories.branches(repositoryIdOf(app)) : [];
+    if (direct.branch && branches.length > 0 && !branches.includes(direct.branch))
+      throw noSuchBranchError(app, direct.branch, branches, addresses);
     const { branch } = await apps.configure(app, {
-      ...same,
+      ...direct,
       sleep_after: sleep,
       expires_at: expires,
       billed_to: billing,
@@ -64,11 +68,12 @@ export function setCommand(options: SetCommandOptions): Command {
       llm_builds: llmBuilds,
       llm_previews: llmPreviews,
     });
-    if (sleep !== undefined) await runner.settle(app.id);
-    if (branches.includes(branch ?? '')) say(liveLine(await deployer.deploy({ appId: app.id, caller, say, signal })));
+    if (sleep !== undefined) await runner.reconcile(app.id);
+    if (branches.includes(branch ?? ''))
+      progress(formatLiveMessage(await deployer.deploy({ appId: app.id, caller, progress, signal })));
   }
 
-  return command({
+  return defineCommand({
     name: 'set',
     summary: 'Change the settings of a site, app or machine',
     details: [
@@ -90,34 +95,38 @@ export function setCommand(options: SetCommandOptions): Command {
     scope: 'of the name',
     needs: 'admin',
     args: z.object({
-      name: yourName,
+      name: nameArg,
       settings: z
         .array(z.string())
-        .meta({ label: 'KEY=VALUE', complete: KEYS.map((key) => `${key}=`), description: KEYS.join(', ') }),
+        .meta({
+          label: 'KEY=VALUE',
+          complete: SETTING_KEYS.map((key) => `${key}=`),
+          description: SETTING_KEYS.join(', '),
+        }),
     }),
     positional: ['name', 'settings'],
     audit: ({ name, settings }) =>
-      [name, ...settings.filter((pair) => KEYS.some((key) => pair.startsWith(`${key}=`)))].join(' '),
-    async run({ name, settings: pairs }, call) {
-      const typed = parseSettings(pairs);
-      const { app, machine } = await lookUp(options, call.caller, name);
-      if (typed.billing && call.caller.grant)
+      [name, ...settings.filter((pair) => SETTING_KEYS.some((key) => pair.startsWith(`${key}=`)))].join(' '),
+    async run({ name, settings: pairs }, context) {
+      const requested = parseSettings(pairs);
+      const { app, machine } = await lookUpTarget(options, context.caller, name);
+      if (requested.billing && context.caller.grant)
         throw new BerthError({
           code: 'forbidden',
           message: `Only the owner of ${name} can set billing.`,
           fix: 'Ask the owner to set it.',
         });
-      const settings = typed.billing
-        ? { ...typed, billing: (await keys.get(call.caller, typed.billing)).fingerprint }
-        : typed;
-      await (machine ? forMachine(machine, settings) : forApp(app, settings, call));
-      return describe(options, call.caller, name);
+      const settings = requested.billing
+        ? { ...requested, billing: (await keys.get(context.caller, requested.billing)).fingerprint }
+        : requested;
+      await (machine ? applyToMachine(machine, settings) : applyToApp(app, settings, context));
+      return describeTarget(options, context.caller, name);
     },
-    render: (now, _, { settings }) => [
-      ...(now.kind === 'machine' ? [] : [`${now.name}: ${settingsText(now)}`]),
-      ...(now.kind === 'site' && !settings.some((pair) => /^(llm|billing)/.test(pair))
+    render: (updated, _, { settings }) => [
+      ...(updated.kind === 'machine' ? [] : [`${updated.name}: ${formatAppSettings(updated)}`]),
+      ...(updated.kind === 'site' && !settings.some((pair) => /^(llm|billing)/.test(pair))
         ? []
-        : [`LLM calls from ${now.name}: ${llmText(now)}`]),
+        : [`LLM calls from ${updated.name}: ${formatLlmAccess(updated)}`]),
     ],
   });
 }

@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import { isBranchName } from '../git/ref-names.js';
 import { UsageError } from '../lib/errors.js';
-import { nearest, pathSegments, quoted } from '../lib/text.js';
+import { closestMatch, pathSegments, quoted } from '../lib/text.js';
 import { parseDuration } from '../lib/units.js';
-import { downloadLimit, expiry, tags } from './arguments.js';
+import { downloadLimitArg, expiryArg, tagsArg } from './arguments.js';
 
 /** The settings that the `set` command accepts, keyed by the names that users type. */
 
 const MAX_VALUE_LENGTH = 255;
 
-export const AUDIENCES = ['visitors', 'members', 'deployers'] as const;
-const audience = z.enum(AUDIENCES, { error: 'visitors, members or deployers' });
+export const KV_AUDIENCES = ['visitors', 'members', 'deployers'] as const;
+const audience = z.enum(KV_AUDIENCES, { error: 'visitors, members or deployers' });
 
 const SETTINGS = {
   branch: z.string().refine(isBranchName, { error: 'the name of a git branch' }),
@@ -22,7 +22,7 @@ const SETTINGS = {
     .transform((path) => path && (pathSegments(path).join('/') || '.')),
   spa: z.stringbool({ error: 'true or false' }),
   viewer: z.stringbool({ error: 'true or false' }),
-  downloads: downloadLimit,
+  downloads: downloadLimitArg,
   kv: z.stringbool({ error: 'on or off' }),
   'kv-read': audience,
   'kv-write': audience,
@@ -31,7 +31,7 @@ const SETTINGS = {
     .string()
     .transform((text) => ({ true: 'on', false: 'off' })[text] ?? text)
     .pipe(z.enum(['off', 'on', 'public'], { error: 'off, on or public' })),
-  expires: expiry,
+  expires: expiryArg,
   labels: z
     .string()
     .transform((text) =>
@@ -40,7 +40,7 @@ const SETTINGS = {
         .map((label) => label.trim())
         .filter(Boolean),
     )
-    .pipe(tags('').unwrap()),
+    .pipe(tagsArg('').unwrap()),
   previews: z.stringbool({ error: 'true or false' }),
   llm: z.stringbool({ error: 'on or off' }),
   'llm-builds': z.stringbool({ error: 'on or off' }),
@@ -53,30 +53,30 @@ const SETTINGS = {
       error: 'off, or a time up to 30d such as 15m',
     }),
 };
-export const KEYS = Object.keys(SETTINGS);
+export const SETTING_KEYS = Object.keys(SETTINGS);
 
-export type Typed = { [Key in keyof typeof SETTINGS]?: z.output<(typeof SETTINGS)[Key]> };
+export type ParsedSettings = { [Key in keyof typeof SETTINGS]?: z.output<(typeof SETTINGS)[Key]> };
 
 /** Parses KEY=VALUE arguments, and throws a UsageError for an unknown key or an invalid value. */
-export function parseSettings(pairs: string[]): Typed {
+export function parseSettings(pairs: string[]): ParsedSettings {
   const settings: Record<string, unknown> = {};
   for (const pair of pairs) {
     const [, key, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
     if (!key) throw new UsageError({ message: `${quoted(pair)} is not KEY=VALUE.`, fix: 'For example: spa=true' });
-    if (!KEYS.includes(key)) {
-      const close = nearest(key, KEYS);
+    if (!SETTING_KEYS.includes(key)) {
+      const suggestion = closestMatch(key, SETTING_KEYS);
       throw new UsageError({
         message: `There is no setting ${quoted(key)}.`,
-        fix: close ? `Did you mean '${close}'?` : `The settings are: ${KEYS.join(', ')}.`,
+        fix: suggestion ? `Did you mean '${suggestion}'?` : `The settings are: ${SETTING_KEYS.join(', ')}.`,
       });
     }
     const parsed = SETTINGS[key as keyof typeof SETTINGS].safeParse(value);
-    const wanted =
+    const requirement =
       value.length > MAX_VALUE_LENGTH ? `at most ${MAX_VALUE_LENGTH} characters` : parsed.error?.issues[0]?.message;
-    if (wanted)
+    if (requirement)
       throw new UsageError({
         message: `${key} cannot be ${quoted(value)}.`,
-        fix: `It ${/^(must|can) /.test(wanted) ? wanted : `must be ${wanted}`}.`,
+        fix: `It ${/^(must|can) /.test(requirement) ? requirement : `must be ${requirement}`}.`,
       });
     settings[key] = parsed.data;
   }

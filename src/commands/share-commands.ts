@@ -3,20 +3,20 @@ import type { Caller } from '../accounts/caller.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { readableCode } from '../lib/secrets.js';
 import { unlessAborted } from '../lib/signals.js';
-import { isBerthsPort } from '../machines/drivers/driver.js';
-import type { Passwords } from '../sharing/passwords.js';
-import { wholeNumber, yourName } from './arguments.js';
-import { type Call, type Command, command } from './command.js';
-import { readText } from './input.js';
-import { lookUp } from './named.js';
-import { describeSharing, type Sharing, type SharingOptions, sharingLines } from './sharing-summary.js';
+import { isReservedGuestPort } from '../machines/drivers/driver.js';
+import type { SitePasswords } from '../sharing/passwords.js';
+import { nameArg, wholeNumber } from './arguments.js';
+import { type Command, type CommandContext, defineCommand } from './command.js';
+import { readStdinText } from './input.js';
+import { lookUpTarget } from './named.js';
+import { describeSharing, renderSharing, type SharingDetails, type SharingSummaryOptions } from './sharing-summary.js';
 
 const PASSWORD_LENGTH = { least: 8, most: 200 };
 
-async function choosePassword(name: string, given: string | undefined, call: Call): Promise<string> {
+async function choosePassword(name: string, given: string | undefined, context: CommandContext): Promise<string> {
   if (given === undefined) return readableCode(3, 4);
   const { least, most } = PASSWORD_LENGTH;
-  const password = given === '-' ? await readText(call, 'The password', `share password ${name} -`) : given;
+  const password = given === '-' ? await readStdinText(context, 'The password', `share password ${name} -`) : given;
   if (password.trim().length >= least && password.length <= most && !/\p{Cc}/u.test(password)) return password;
   throw new UsageError({
     message: `A password is one line of ${least} to ${most} characters. Nothing was changed.`,
@@ -26,54 +26,54 @@ async function choosePassword(name: string, given: string | undefined, call: Cal
 }
 
 /** Returns the commands that control whether a URL is public, private or protected by a password. */
-export function shareCommands(options: SharingOptions & { passwords: Passwords }): Command[] {
+export function shareCommands(options: SharingSummaryOptions & { passwords: SitePasswords }): Command[] {
   const { apps, machines, passwords } = options;
-  const named = {
+  const shareDefaults = {
     role: 'user',
     scope: 'of the name',
     needs: 'admin',
-    args: z.object({ name: yourName }),
+    args: z.object({ name: nameArg }),
     positional: ['name'] as string[],
-    render: sharingLines,
+    render: renderSharing,
   } as const;
 
-  async function open(
+  async function setVisibility(
     caller: Caller,
     name: string,
-    to: { public: boolean; password: string | null },
-  ): Promise<Sharing> {
-    const { app, machine } = await lookUp(options, caller, name);
-    const wasHandedOut = to.public || to.password !== null;
-    if (machine) await machines.records.update(machine.id, { ...to, hold_name: machine.hold_name || wasHandedOut });
-    else await apps.configure(app, to);
+    access: { public: boolean; password: string | null },
+  ): Promise<SharingDetails> {
+    const { app, machine } = await lookUpTarget(options, caller, name);
+    const isExposed = access.public || access.password !== null;
+    if (machine) await machines.records.update(machine.id, { ...access, hold_name: machine.hold_name || isExposed });
+    else await apps.configure(app, access);
     return describeSharing(options, caller, name);
   }
 
-  const everyone = command({
-    ...named,
+  const makePublic = defineCommand({
+    ...shareDefaults,
     name: 'share public',
     summary: 'Make a URL public',
     audit: ({ name }) => name,
-    run: ({ name }, { caller }) => open(caller, name, { public: true, password: null }),
+    run: ({ name }, { caller }) => setVisibility(caller, name, { public: true, password: null }),
   });
 
-  const nobody = command({
-    ...named,
+  const makePrivate = defineCommand({
+    ...shareDefaults,
     name: 'share private',
     summary: 'Restrict a URL to you and the people it is shared with',
     details: ['Any password stops working, and visitors who lose access are disconnected. Share links keep working.'],
     audit: ({ name }) => name,
-    run: ({ name }, { caller }) => open(caller, name, { public: false, password: null }),
+    run: ({ name }, { caller }) => setVisibility(caller, name, { public: false, password: null }),
   });
 
-  const password = command({
-    ...named,
+  const password = defineCommand({
+    ...shareDefaults,
     name: 'share password',
     summary: 'Protect a URL with a password',
     details: ['Setting a new password signs out everyone who used an earlier one.'],
     examples: ['share password blog', 'share password blog - < password.txt'],
     args: z.object({
-      name: yourName,
+      name: nameArg,
       password: z.string().optional().meta({
         label: 'PASSWORD',
         description: "The password, or '-' to read it from standard input (default: generate one and show it once)",
@@ -81,50 +81,50 @@ export function shareCommands(options: SharingOptions & { passwords: Passwords }
     }),
     positional: ['name', 'password'],
     audit: ({ name }) => name,
-    async run({ name, password: given }, call) {
-      await lookUp(options, call.caller, name);
-      const chosen = await choosePassword(name, given, call);
-      const hash = await unlessAborted(passwords.hash(chosen), call.signal);
-      const now = await open(call.caller, name, { public: false, password: hash });
-      return { ...now, password: given === undefined ? chosen : null };
+    async run({ name, password: given }, context) {
+      await lookUpTarget(options, context.caller, name);
+      const chosen = await choosePassword(name, given, context);
+      const hash = await unlessAborted(passwords.hash(chosen), context.signal);
+      const sharing = await setVisibility(context.caller, name, { public: false, password: hash });
+      return { ...sharing, password: given === undefined ? chosen : null };
     },
-    render: (now, view) => [
-      ...sharingLines(now, view),
-      ...(now.password ? [`The password, not shown again: ${now.password}`] : []),
+    render: (sharing, view) => [
+      ...renderSharing(sharing, view),
+      ...(sharing.password ? [`The password, not shown again: ${sharing.password}`] : []),
     ],
   });
 
-  const port = command({
-    ...named,
+  const port = defineCommand({
+    ...shareDefaults,
     scope: 'machines',
     name: 'share port',
     summary: "Set the port that a machine's URL forwards to",
     details: ['Shells that are opened afterwards have the new number in the PORT environment variable.'],
     args: z.object({
-      name: yourName,
+      name: nameArg,
       port: wholeNumber(65_535).meta({ label: 'PORT', description: 'A port in the machine (initially 8080)' }),
     }),
     positional: ['name', 'port'],
     audit: (args) => `${args.name} ${args.port}`,
-    async run(args, call) {
-      if (isBerthsPort(args.port))
+    async run(args, context) {
+      if (isReservedGuestPort(args.port))
         throw new BerthError({
           code: 'reserved',
           message: `Port ${args.port} is reserved for Berth.`,
           fix: 'Choose another.',
         });
-      await machines.records.update((await machines.records.get(call.caller, args.name)).id, { port: args.port });
-      return describeSharing(options, call.caller, args.name);
+      await machines.records.update((await machines.records.get(context.caller, args.name)).id, { port: args.port });
+      return describeSharing(options, context.caller, args.name);
     },
   });
 
-  const show = command({
-    ...named,
+  const show = defineCommand({
+    ...shareDefaults,
     scope: 'read',
     name: 'share show',
     summary: 'Show who can reach a URL',
     run: ({ name }, { caller }) => describeSharing(options, caller, name),
   });
 
-  return [everyone, nobody, password, port, show];
+  return [makePublic, makePrivate, password, port, show];
 }

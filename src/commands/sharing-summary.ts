@@ -1,31 +1,35 @@
 import type { Caller } from '../accounts/caller.js';
-import { count, minute } from '../lib/units.js';
-import type { Link, Links } from '../sharing/links.js';
+import { formatCount, formatUtcMinute } from '../lib/units.js';
+import type { ShareLink, ShareLinks } from '../sharing/links.js';
 import type { DeployKey, Member, Members } from '../sharing/members.js';
 import type { AppDetails } from './app-summary.js';
-import type { View } from './command.js';
-import { table } from './layout.js';
+import type { RenderContext } from './command.js';
+import { formatTable } from './layout.js';
 import type { MachineSummary } from './machine-summary.js';
-import { describe, type NamedOptions } from './named.js';
+import { describeTarget, type TargetOptions } from './named.js';
 
-export interface SharingOptions extends NamedOptions {
+export interface SharingSummaryOptions extends TargetOptions {
   members: Members;
-  links: Links;
+  links: ShareLinks;
 }
 
 /** A site, app or machine, with everyone who has access to it. */
-export type Sharing = (AppDetails | MachineSummary) & {
+export type SharingDetails = (AppDetails | MachineSummary) & {
   members: Member[];
-  links: Link[];
+  links: ShareLink[];
   deployKeys: DeployKey[];
   /** The previews that have their own sharing, which may admit people who are not listed here. */
   sharedPreviews: string[];
 };
 
-export async function describeSharing(options: SharingOptions, caller: Caller, name: string): Promise<Sharing> {
-  const target = await options.permissions.target(caller, name);
+export async function describeSharing(
+  options: SharingSummaryOptions,
+  caller: Caller,
+  name: string,
+): Promise<SharingDetails> {
+  const target = await options.permissions.findTarget(caller, name);
   const [summary, members, links, deployKeys, sharedPreviews] = await Promise.all([
-    describe(options, caller, name),
+    describeTarget(options, caller, name),
     options.members.list(target),
     options.links.list(target),
     options.members.keys(target),
@@ -34,16 +38,16 @@ export async function describeSharing(options: SharingOptions, caller: Caller, n
   return { ...summary, members, links, deployKeys, sharedPreviews };
 }
 
-export function usesText({ uses, maxUses }: Link): string {
-  return maxUses === null ? count(uses, 'use') : `${uses} of ${count(maxUses, 'use')}`;
+export function formatLinkUses({ uses, maxUses }: ShareLink): string {
+  return maxUses === null ? formatCount(uses, 'use') : `${uses} of ${formatCount(maxUses, 'use')}`;
 }
 
-export function sharingLines(shared: Sharing, view: View): string[] {
+export function renderSharing(shared: SharingDetails, view: RenderContext): string[] {
   const { url, kind, visibility, members, links } = shared;
   const state = visibility === 'password' ? 'needs a password' : `is ${visibility}`;
   const token = `token create --scope ${kind === 'machine' ? 'machines' : 'read'}`;
   const howToReach = `A browser is asked to sign in. A program sends 'Authorization: Bearer TOKEN', from: ${view.prefix}${token}`;
-  const people = table(
+  const memberTable = formatTable(
     members,
     [
       { title: 'SHARED WITH', value: (row) => row.handle },
@@ -51,12 +55,12 @@ export function sharingLines(shared: Sharing, view: View): string[] {
     ],
     view,
   );
-  const ways = table(
+  const linkTable = formatTable(
     links,
     [
       { title: 'LINK', value: (row) => row.id },
-      { title: 'USED', value: usesText },
-      { title: 'EXPIRES', value: (row) => minute(row.expiresAt) },
+      { title: 'USED', value: formatLinkUses },
+      { title: 'EXPIRES', value: (row) => formatUtcMinute(row.expiresAt) },
       { title: 'LABEL', value: (row) => row.label, optional: true },
     ],
     view,
@@ -70,7 +74,7 @@ export function sharingLines(shared: Sharing, view: View): string[] {
     ...shared.deployKeys.map(({ handle, fingerprint, label }) =>
       `A deploy key of ${handle}: ${fingerprint} ${label}`.trim(),
     ),
-    ...(members.length > 0 ? ['', ...people] : []),
-    ...(links.length > 0 ? ['', ...ways] : []),
+    ...(members.length > 0 ? ['', ...memberTable] : []),
+    ...(links.length > 0 ? ['', ...linkTable] : []),
   ];
 }

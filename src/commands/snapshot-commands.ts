@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { ago, formatMib } from '../lib/units.js';
+import { formatMib, formatTimeAgo } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Snapshot } from '../machines/snapshots.js';
-import { yourName } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { nameArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
 interface SnapshotSummary {
   name: string;
@@ -30,7 +30,7 @@ function summarise({ name, machine_name, runtime, image_name, used_mib, created_
 export function snapshotCommands({ machines }: { machines: Machines }): Command[] {
   const snapshotName = z.string().meta({ label: 'SNAPSHOT', description: "The snapshot's name" });
 
-  const create = command({
+  const create = defineCommand({
     name: 'snapshot create',
     summary: "Save a snapshot of a machine's disk",
     details: [
@@ -40,13 +40,13 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
     scope: 'machines',
     needs: 'owner',
     args: z.object({
-      name: yourName,
+      name: nameArg,
       snapshot: snapshotName
         .optional()
         .meta({ label: 'SNAPSHOT', description: "A name for the snapshot (default: the machine's name and the time)" }),
     }),
     positional: ['name', 'snapshot'],
-    audit: ({ name }: { name: string }, made?: SnapshotSummary) => `${name} ${made?.name ?? ''}`.trim(),
+    audit: ({ name }: { name: string }, created?: SnapshotSummary) => `${name} ${created?.name ?? ''}`.trim(),
     async run({ name, snapshot }, { caller, signal }): Promise<SnapshotSummary> {
       const time = new Date().toISOString().slice(0, 19).replace(/[-:]/g, '').replace('T', '-');
       const chosen = snapshot ?? `${name.slice(0, 47).replace(/-$/, '')}-${time}`;
@@ -57,15 +57,15 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
     render: ({ name }, { prefix }) => [`Saved ${name}. To create a machine from it: ${prefix}new --snapshot ${name}`],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'snapshot ls',
     summary: 'List your snapshots, newest first',
     role: 'user',
     scope: 'read',
     args: z.object({
-      machine: yourName
+      machine: nameArg
         .optional()
-        .meta({ ...yourName.meta(), description: 'Show only snapshots of the machine with this name' }),
+        .meta({ ...nameArg.meta(), description: 'Show only snapshots of the machine with this name' }),
     }),
     positional: ['machine'],
     run: async ({ machine }, { caller }) =>
@@ -73,19 +73,19 @@ export function snapshotCommands({ machines }: { machines: Machines }): Command[
         .map(summarise)
         .filter((each) => (machine ?? each.machine) === each.machine),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'SNAPSHOT', value: (row) => row.name },
           { title: 'SIZE', value: (row) => formatMib(row.usedMib) },
-          { title: 'WHEN', value: (row) => ago(row.createdAt), optional: true },
+          { title: 'WHEN', value: (row) => formatTimeAgo(row.createdAt), optional: true },
           { title: 'OF', value: (row) => row.machine, optional: true },
         ],
         view,
       ),
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'snapshot rm',
     summary: 'Remove a snapshot',
     role: 'user',

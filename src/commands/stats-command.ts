@@ -1,26 +1,30 @@
 import { z } from 'zod';
 import type { Apps } from '../apps/apps.js';
-import { count } from '../lib/units.js';
-import type { Services } from '../site-services/services.js';
-import { KEPT_DAYS, type VisitReport } from '../site-services/stats.js';
-import { wholeNumber, yourName } from './arguments.js';
-import { type Command, command, type View } from './command.js';
-import { bar, table } from './layout.js';
+import { formatCount } from '../lib/units.js';
+import type { SiteServices } from '../site-services/services.js';
+import { STATS_RETENTION_DAYS, type VisitReport } from '../site-services/stats.js';
+import { nameArg, wholeNumber } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatBar, formatTable } from './layout.js';
 
-const LISTED = 10;
+const MAX_ROWS = 10;
 
-export type Counted = VisitReport & { counting: boolean };
+export type StatsResult = VisitReport & { counting: boolean };
 
-function counts(title: string, rows: { name: string; views?: number; visits: number }[], view: View): string[] {
-  const most = Math.max(...rows.map((row) => row.views ?? row.visits));
+function renderCounts(
+  title: string,
+  rows: { name: string; views?: number; visits: number }[],
+  view: RenderContext,
+): string[] {
+  const max = Math.max(...rows.map((row) => row.views ?? row.visits));
   if (rows.length === 0) return [];
-  const lines = table(
+  const lines = formatTable(
     rows,
     [
       { title, value: (row) => row.name },
       { title: 'VISITS', value: (row) => row.visits },
       ...(rows[0]?.views === undefined ? [] : [{ title: 'VIEWS', value: (row: (typeof rows)[0]) => row.views ?? 0 }]),
-      { title: '', value: (row) => bar(row.views ?? row.visits, most), optional: true },
+      { title: '', value: (row) => formatBar(row.views ?? row.visits, max), optional: true },
     ],
     view,
   );
@@ -28,8 +32,8 @@ function counts(title: string, rows: { name: string; views?: number; visits: num
 }
 
 /** Returns the `stats` command, which shows a site's visit counts. */
-export function statsCommand({ apps, services }: { apps: Apps; services: Services }): Command {
-  return command({
+export function statsCommand({ apps, services }: { apps: Apps; services: SiteServices }): Command {
+  return defineCommand({
     name: 'stats',
     summary: "Show a site's visits by day, page and referrer",
     details: [
@@ -39,32 +43,32 @@ export function statsCommand({ apps, services }: { apps: Apps; services: Service
     scope: 'read',
     needs: 'deploy',
     args: z.object({
-      name: yourName,
-      days: wholeNumber(KEPT_DAYS)
+      name: nameArg,
+      days: wholeNumber(STATS_RETENTION_DAYS)
         .default(30)
-        .meta({ label: 'N', description: `The last N days, in UTC (default 30, at most ${KEPT_DAYS})` }),
+        .meta({ label: 'N', description: `The last N days, in UTC (default 30, at most ${STATS_RETENTION_DAYS})` }),
     }),
     positional: ['name'],
-    async run({ name, days }, { caller }): Promise<Counted> {
+    async run({ name, days }, { caller }): Promise<StatsResult> {
       const app = await apps.get(caller, name);
       return { counting: app.stats !== 'off', ...(await services.stats.report(app.id, days, true)) };
     },
     render: ({ counting, views, visits, days, pages, referrers }, view, { name }) => [
-      `${count(visits, 'visit')} and ${count(views, 'view')} in ${count(days.length, 'day')}.`,
+      `${formatCount(visits, 'visit')} and ${formatCount(views, 'view')} in ${formatCount(days.length, 'day')}.`,
       ...(counting ? [] : [`${name} is not counting. To start: ${view.prefix}set ${name} stats=on`]),
-      ...counts(
+      ...renderCounts(
         'DAY',
         days.filter((day) => day.views > 0).map((day) => ({ ...day, name: day.day })),
         view,
       ),
-      ...counts(
+      ...renderCounts(
         'PAGE',
-        pages.slice(0, LISTED).map((page) => ({ ...page, name: page.path })),
+        pages.slice(0, MAX_ROWS).map((page) => ({ ...page, name: page.path })),
         view,
       ),
-      ...counts(
+      ...renderCounts(
         'REFERRER',
-        referrers.slice(0, LISTED).map((from) => ({ ...from, name: from.host })),
+        referrers.slice(0, MAX_ROWS).map((from) => ({ ...from, name: from.host })),
         view,
       ),
     ],

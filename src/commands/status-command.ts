@@ -1,67 +1,67 @@
 import { z } from 'zod';
 import { limitVariable } from '../lib/limits.js';
 import type { QueueLength } from '../lib/meters.js';
-import { count, formatBytes, formatMib, minute } from '../lib/units.js';
-import { type HostStatus, readStatus, type StatusOptions } from '../monitoring/status.js';
-import { ADMIN, type Command, command } from './command.js';
-import { fields } from './layout.js';
+import { formatBytes, formatCount, formatMib, formatUtcMinute } from '../lib/units.js';
+import { type HostStatus, type HostStatusOptions, readHostStatus } from '../monitoring/status.js';
+import { ADMIN_ONLY, type Command, defineCommand } from './command.js';
+import { formatFields } from './layout.js';
 
 const UNKNOWN = 'not known, as the database is not answering';
 
-const number = (amount: number): string => amount.toLocaleString('en-US');
+const formatNumber = (amount: number): string => amount.toLocaleString('en-US');
 
-function queueText(queue: QueueLength | null): string {
-  return queue ? `${number(queue.running)} running, ${number(queue.waiting)} waiting` : UNKNOWN;
+function formatQueue(queue: QueueLength | null): string {
+  return queue ? `${formatNumber(queue.running)} running, ${formatNumber(queue.waiting)} waiting` : UNKNOWN;
 }
 
-function connectionsText({ http, ssh }: HostStatus['connections']): string {
-  return `HTTP ${number(http.open)} of ${number(http.limit)}, SSH ${number(ssh.open)} of ${number(ssh.limit)}`;
+function formatConnections({ http, ssh }: HostStatus['connections']): string {
+  return `HTTP ${formatNumber(http.open)} of ${formatNumber(http.limit)}, SSH ${formatNumber(ssh.open)} of ${formatNumber(ssh.limit)}`;
 }
 
-function refusalsText(refusals: HostStatus['refusals']): string {
+function formatRefusals(refusals: HostStatus['refusals']): string {
   const reached = Object.entries(refusals).filter(([, times]) => times > 0);
-  return reached.map(([name, times]) => `${number(times)} by ${limitVariable(name)}`).join(', ');
+  return reached.map(([name, times]) => `${formatNumber(times)} by ${limitVariable(name)}`).join(', ');
 }
 
-function diskText({ dataFreeBytes, storageFreeBytes, reserveBytes }: HostStatus['disk']): string {
+function formatDisk({ dataFreeBytes, storageFreeBytes, reserveBytes }: HostStatus['disk']): string {
   const [data, storage] = [formatBytes(dataFreeBytes), formatBytes(storageFreeBytes)];
   const free = data === storage ? `${data} free` : `${data} free for data and ${storage} for storage`;
   return `${free}, with a reserve of ${formatBytes(reserveBytes)}`;
 }
 
-function certificatesText(certificates: HostStatus['certificates']): string {
+function formatCertificates(certificates: HostStatus['certificates']): string {
   if (!certificates) return UNKNOWN;
   const { soonestExpiry, ...states } = certificates;
   const present = Object.entries(states).filter(([, amount]) => amount > 0);
-  const first = soonestExpiry ? `; the soonest expiry is ${minute(soonestExpiry)}` : '';
-  return present.map(([state, amount]) => `${number(amount)} ${state}`).join(', ') + first;
+  const expiryNote = soonestExpiry ? `; the soonest expiry is ${formatUtcMinute(soonestExpiry)}` : '';
+  return present.map(([state, amount]) => `${formatNumber(amount)} ${state}`).join(', ') + expiryNote;
 }
 
 /** Returns the `admin status` command. */
-export function statusCommand(options: StatusOptions): Command {
-  return command({
+export function statusCommand(options: HostStatusOptions): Command {
+  return defineCommand({
     name: 'admin status',
     summary: 'Show load, queues, connections, disk and certificates',
-    ...ADMIN,
+    ...ADMIN_ONLY,
     args: z.object({}),
-    run: () => readStatus(options),
+    run: () => readHostStatus(options),
     render: ({ cpus, load, memoryMib, freeMemoryMib, machines, queues, ...status }, view) =>
-      fields(
+      formatFields(
         [
-          ['Load', `${load.map((each) => each.toFixed(2)).join(' ')}, on ${count(cpus, 'CPU')}`],
+          ['Load', `${load.map((each) => each.toFixed(2)).join(' ')}, on ${formatCount(cpus, 'CPU')}`],
           ['Memory', `${formatMib(freeMemoryMib)} free of ${formatMib(memoryMib)}`],
-          ['Disk', diskText(status.disk)],
+          ['Disk', formatDisk(status.disk)],
           [
             'Machines',
             `${machines.running} running, with ${formatMib(machines.memoryMib)} of ${formatMib(machines.allowedMemoryMib)}`,
           ],
-          ['Connections', connectionsText(status.connections)],
-          ['Refused', refusalsText(status.refusals)],
-          ['Deploys', queueText(queues.deploys)],
-          ['Builds', queueText(queues.builds)],
-          ['Webhooks', queueText(queues.webhooks)],
-          ['LLM holds', queues.llmHolds === null ? UNKNOWN : number(queues.llmHolds)],
-          ['Certificates', certificatesText(status.certificates)],
+          ['Connections', formatConnections(status.connections)],
+          ['Refused', formatRefusals(status.refusals)],
+          ['Deploys', formatQueue(queues.deploys)],
+          ['Builds', formatQueue(queues.builds)],
+          ['Webhooks', formatQueue(queues.webhooks)],
+          ['LLM holds', queues.llmHolds === null ? UNKNOWN : formatNumber(queues.llmHolds)],
+          ['Certificates', formatCertificates(status.certificates)],
         ],
         view.columns,
       ),

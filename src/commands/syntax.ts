@@ -2,20 +2,20 @@ import { z } from 'zod';
 import type { ArgumentMeta, Command } from './command.js';
 
 /** A positional argument or flag of a command. */
-export interface Parameter extends ArgumentMeta {
+export interface CommandParameter extends ArgumentMeta {
   key: string;
   label: string;
   required: boolean;
   kind: 'switch' | 'value' | 'list';
 }
 
-export interface Syntax {
-  positional: Parameter[];
+export interface CommandSyntax {
+  positional: CommandParameter[];
   /** The flags, keyed by their command-line name without the leading dashes. */
-  flags: Map<string, Parameter>;
+  flags: Map<string, CommandParameter>;
 }
 
-const switchFlag = (key: string, description: string, short?: string): Parameter => ({
+const switchFlag = (key: string, description: string, short?: string): CommandParameter => ({
   key,
   label: '',
   required: false,
@@ -29,14 +29,14 @@ export const COMMON_FLAGS = [
   switchFlag('help', 'Show help for the command', 'h'),
 ];
 
-const syntaxes = new WeakMap<Command, Syntax>();
+const syntaxCache = new WeakMap<Command, CommandSyntax>();
 
 /** Returns a command's parameters, derived from its schema. Parsing, help and completion all use this. */
-export function syntaxOf(command: Command): Syntax {
-  const known = syntaxes.get(command);
-  if (known) return known;
+export function syntaxOf(command: Command): CommandSyntax {
+  const cached = syntaxCache.get(command);
+  if (cached) return cached;
   const { properties = {}, required = [] } = z.toJSONSchema(command.args, { io: 'input' });
-  const parameters = Object.entries(properties).map(([key, property]): Parameter => {
+  const parameters = Object.entries(properties).map(([key, property]): CommandParameter => {
     const { type, label, short, description, complete } = property as ArgumentMeta & { type?: string };
     const kind = type === 'boolean' ? 'switch' : type === 'array' ? 'list' : 'value';
     return {
@@ -56,11 +56,11 @@ export function syntaxOf(command: Command): Syntax {
     positional: order.flatMap((key) => parameters.filter((parameter) => parameter.key === key)),
     flags: new Map(flags.map((parameter) => [parameter.key.replace(/[A-Z]/g, '-$&').toLowerCase(), parameter])),
   };
-  syntaxes.set(command, syntax);
+  syntaxCache.set(command, syntax);
   return syntax;
 }
 
-export function flagUsage(name: string, { kind, label }: Parameter): string {
+export function flagUsage(name: string, { kind, label }: CommandParameter): string {
   return kind === 'switch' ? `--${name}` : `--${name} ${label}`;
 }
 
@@ -74,7 +74,7 @@ export function shortUsage(command: Command): string {
 }
 
 /** Returns the full usage line, such as `logs NAME [--follow] [--lines N]`. */
-export function usage(command: Command): string {
+export function commandUsage(command: Command): string {
   const flags = [...syntaxOf(command).flags].map(([name, each]) =>
     each.required ? flagUsage(name, each) : `[${flagUsage(name, each)}]`,
   );

@@ -15,15 +15,15 @@ import { helpCommand } from './help.js';
 import { imageCommands } from './image-commands.js';
 import { keyCommands } from './key-commands.js';
 import { kvCommands } from './kv-commands.js';
-import { adminDeleteCommand, leavingCommands } from './leaving-commands.js';
+import { accountDataCommands, adminDeleteCommand } from './leaving-commands.js';
 import { limitsCommand } from './limits-command.js';
 import { llmCommands } from './llm-commands.js';
 import { loginCommands } from './login-commands.js';
 import { logsCommand } from './logs-command.js';
 import { machineCommands } from './machine-commands.js';
 import { memberCommands } from './member-commands.js';
-import { nameCommands } from './name-commands.js';
-import { newCommands } from './new-commands.js';
+import { targetCommands } from './name-commands.js';
+import { newMachineCommands } from './new-commands.js';
 import { nodesCommand } from './nodes-command.js';
 import { priceCommands } from './price-commands.js';
 import { processCommands } from './process-commands.js';
@@ -45,7 +45,7 @@ import { webhookCommands } from './webhook-commands.js';
 
 /** The factory of each command group, in the order that `help` lists them. */
 const GROUPS = [
-  nameCommands,
+  targetCommands,
   showCommand,
   logsCommand,
   createCommand,
@@ -61,7 +61,7 @@ const GROUPS = [
   envCommands,
   processCommands,
   scaleCommand,
-  newCommands,
+  newMachineCommands,
   machineCommands,
   shareCommands,
   memberCommands,
@@ -73,7 +73,7 @@ const GROUPS = [
   llmCommands,
   webhookCommands,
   accountCommands,
-  leavingCommands,
+  accountDataCommands,
   limitsCommand,
   keyCommands,
   tokenCommands,
@@ -91,15 +91,15 @@ const GROUPS = [
 ] as const;
 
 /** The intersection of the options that the factories take. */
-type AllOf<Groups> = Groups extends readonly [(options: infer Options) => unknown, ...infer Rest]
-  ? Options & AllOf<Rest>
+type CombinedOptions<Groups> = Groups extends readonly [(options: infer Options) => unknown, ...infer Rest]
+  ? Options & CombinedOptions<Rest>
   : unknown;
 
 /**
  * Creates every command. A factory uses its dependencies only when a command runs, so the docs generator can list the
  * commands without any.
  */
-export function commandTable(parts: AllOf<typeof GROUPS>): Command[] {
-  const commands: Command[] = [helpCommand(() => commands), ...GROUPS.flatMap((group) => group(parts))];
+export function createCommandTable(dependencies: CombinedOptions<typeof GROUPS>): Command[] {
+  const commands: Command[] = [helpCommand(() => commands), ...GROUPS.flatMap((group) => group(dependencies))];
   return commands;
 }

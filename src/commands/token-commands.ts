@@ -1,16 +1,16 @@
 import { z } from 'zod';
-import { METRICS_SCOPE, SCOPES, type TokenSummary, type Tokens } from '../accounts/tokens.js';
+import { METRICS_SCOPE, TOKEN_SCOPES, type TokenSummary, type Tokens } from '../accounts/tokens.js';
 import { type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Permissions } from '../sharing/permissions.js';
 import type { Certificates } from '../tls/certificates.js';
-import { label, lifetime } from './arguments.js';
-import { type Command, command } from './command.js';
-import { table } from './layout.js';
+import { labelArg, lifetimeArg } from './arguments.js';
+import { type Command, defineCommand } from './command.js';
+import { formatTable } from './layout.js';
 
-const ALL_SCOPES = [...SCOPES, METRICS_SCOPE] as const;
+const ALL_SCOPES = [...TOKEN_SCOPES, METRICS_SCOPE] as const;
 
-type Made = TokenSummary & { token: string; server: string; ca: string | null };
+type CreatedToken = TokenSummary & { token: string; server: string; ca: string | null };
 
 /** Returns the commands that create, list and revoke API tokens. */
 export function tokenCommands(options: {
@@ -21,7 +21,7 @@ export function tokenCommands(options: {
   addresses: Addresses;
 }): Command[] {
   const { tokens, apps, permissions, certificates, addresses } = options;
-  const create = command({
+  const create = defineCommand({
     name: 'token create',
     summary: 'Create an API token for HTTP access',
     details: [
@@ -50,29 +50,31 @@ export function tokenCommands(options: {
           complete: 'name',
           description: 'Restrict the token to what a deploy key for this site or app can do',
         }),
-      label,
-      expires: lifetime('30d', 366 * 86_400),
+      label: labelArg,
+      expires: lifetimeArg('30d', 366 * 86_400),
     }),
-    audit: (_, made?: Made) => made?.id ?? '',
-    async run({ scope, app: name, label = '', expires }, { caller, say }): Promise<Made> {
+    audit: (_, created?: CreatedToken) => created?.id ?? '',
+    async run({ scope, app: name, label = '', expires }, { caller, progress }): Promise<CreatedToken> {
       const app = name === undefined ? undefined : await apps.get(await permissions.grant(caller, name, 'push'), name);
-      const usual = app || caller.onlyApp ? ['read', 'deploy'] : ['read', 'machines'];
-      const scopes = scope ?? usual.filter((each) => caller.token?.scopes.includes(each) ?? true);
-      const made = await tokens.create(caller, {
+      const defaultScopes = app || caller.onlyApp ? ['read', 'deploy'] : ['read', 'machines'];
+      const scopes = scope ?? defaultScopes.filter((each) => caller.token?.scopes.includes(each) ?? true);
+      const created = await tokens.create(caller, {
         scopes,
         label,
         seconds: expires,
         appId: app && checkNotPreview(app).id,
       });
-      say(`Created the token ${made.id}, valid until ${made.expiresAt.slice(0, 10)}. It is not shown again.`);
+      progress(
+        `Created the token ${created.id}, valid until ${created.expiresAt.slice(0, 10)}. It is not shown again.`,
+      );
       // The server URL and CA certificate let a client switch to HTTPS using only what it learned over SSH.
       const ownCa = (await certificates.stateOf(addresses.domain)).source === 'local';
-      return { ...made, server: addresses.url(), ca: ownCa ? certificates.ca.root : null };
+      return { ...created, server: addresses.url(), ca: ownCa ? certificates.ca.root : null };
     },
     render: ({ token }) => [token],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'token ls',
     summary: 'List your tokens',
     role: 'user',
@@ -80,7 +82,7 @@ export function tokenCommands(options: {
     args: z.object({}),
     run: (_, { caller }) => tokens.list(caller),
     render: (rows, view) =>
-      table(
+      formatTable(
         rows,
         [
           { title: 'ID', value: (row) => row.id },
@@ -92,7 +94,7 @@ export function tokenCommands(options: {
       ),
   });
 
-  const rm = command({
+  const rm = defineCommand({
     name: 'token rm',
     summary: 'Revoke a token',
     role: 'user',

@@ -1,32 +1,32 @@
 import { z } from 'zod';
-import { count, minute } from '../lib/units.js';
+import { formatCount, formatUtcMinute } from '../lib/units.js';
 import type { Permissions } from '../sharing/permissions.js';
 import type { DeliverySummary } from '../webhooks/deliveries.js';
-import type { Added } from '../webhooks/endpoints.js';
+import type { CreatedWebhook } from '../webhooks/endpoints.js';
 import { EVENT_CHOICES, EVENT_TYPES } from '../webhooks/events.js';
 import type { Webhooks } from '../webhooks/webhooks.js';
-import { howMany, yourName } from './arguments.js';
-import { type Command, command, type View } from './command.js';
-import { table } from './layout.js';
+import { limitArg, nameArg } from './arguments.js';
+import { type Command, defineCommand, type RenderContext } from './command.js';
+import { formatTable } from './layout.js';
 
-const MAX_URL = 2000;
-const MAX_EVENTS = 500;
-const MAX_WORD = 100;
+const MAX_URL_LENGTH = 2000;
+const MAX_EVENTS_LENGTH = 500;
+const MAX_WORD_LENGTH = 100;
 
-const word = z.string().max(MAX_WORD, { error: `can have at most ${MAX_WORD} characters` });
+const word = z.string().max(MAX_WORD_LENGTH, { error: `can have at most ${MAX_WORD_LENGTH} characters` });
 const webhookId = word.meta({ label: 'ID', description: "A webhook ID, as shown by 'webhook ls'" });
 
-const url = z
+const urlArg = z
   .string()
-  .max(MAX_URL, { error: `can have at most ${MAX_URL} characters` })
+  .max(MAX_URL_LENGTH, { error: `can have at most ${MAX_URL_LENGTH} characters` })
   .refine((text) => /^https?:\/\/[^\s\p{Cc}]+$/iu.test(text) && URL.canParse(text), {
     error: 'must be a URL such as https://example.com/hook, with no spaces',
   })
-  .meta({ label: 'URL', description: `Where to POST events, in at most ${MAX_URL} characters` });
+  .meta({ label: 'URL', description: `Where to POST events, in at most ${MAX_URL_LENGTH} characters` });
 
-const events = z
+const eventsArg = z
   .string()
-  .max(MAX_EVENTS, { error: `can have at most ${MAX_EVENTS} characters` })
+  .max(MAX_EVENTS_LENGTH, { error: `can have at most ${MAX_EVENTS_LENGTH} characters` })
   .transform((text) => [...new Set(text.split(','))])
   .refine((choices) => choices.every((choice) => EVENT_CHOICES.includes(choice)), {
     error: `takes any of these, separated by commas: ${EVENT_CHOICES.join(', ')}`,
@@ -38,12 +38,15 @@ const events = z
     description: 'Event types, or groups such as deploy, separated by commas (default: all)',
   });
 
-function attemptLines({ id, webhook, state, status, error, nextAttemptAt }: DeliverySummary, view: View): string[] {
+function renderAttempt(
+  { id, webhook, state, status, error, nextAttemptAt }: DeliverySummary,
+  view: RenderContext,
+): string[] {
   if (state === 'delivered') return [`Delivered ${id}. The answer was ${status}.`];
   if (state === 'sending' || error === null)
     return [`${id} is still being sent. To see the result: ${view.prefix}webhook log ${webhook}`];
   const next = nextAttemptAt
-    ? `It will be retried at ${minute(nextAttemptAt)}.`
+    ? `It will be retried at ${formatUtcMinute(nextAttemptAt)}.`
     : 'It will not be retried automatically.';
   return [`${id} was not delivered. ${error}`, `${next} To try now: ${view.prefix}webhook retry ${id}`];
 }
@@ -54,21 +57,21 @@ function attemptLines({ id, webhook, state, status, error, nextAttemptAt }: Deli
  */
 export function webhookCommands(options: { webhooks: Webhooks; permissions: Permissions }): Command[] {
   const { webhooks, permissions } = options;
-  const changing = {
+  const writeDefaults = {
     role: 'user',
     scope: 'key',
     audit: (_: unknown, result?: { id: string }) => result?.id ?? '',
   } as const;
-  const sending = {
-    ...changing,
+  const sendDefaults = {
+    ...writeDefaults,
     // The delivery is already queued, so a server that is shutting down need not wait for a slow receiver.
-    endless: true,
-    render: attemptLines,
+    longRunning: true,
+    render: renderAttempt,
     exitStatus: ({ state }: DeliverySummary) => (state === 'delivered' ? 0 : 1),
   };
 
-  const add = command({
-    ...changing,
+  const add = defineCommand({
+    ...writeDefaults,
     name: 'webhook add',
     summary: 'Send deploy, machine and budget events to a URL',
     details: [
@@ -77,25 +80,25 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     ],
     examples: ['webhook add https://example.com/hook --events deploy.failed,budget --only blog'],
     args: z.object({
-      url,
-      events,
+      url: urlArg,
+      events: eventsArg,
       only: word.optional().meta({
-        ...yourName.meta(),
+        ...nameArg.meta(),
         description: 'Send only events about this site, app or machine, which you must own',
       }),
     }),
     positional: ['url'],
-    audit: (_, made?: Added) => made?.id ?? '',
-    async run(args, { caller, say }): Promise<Added> {
-      const only = args.only === undefined ? undefined : await permissions.target(caller, args.only);
-      const made = await webhooks.endpoints.add(caller, { url: new URL(args.url), events: args.events, only });
-      say(`Added the webhook ${made.id} for ${made.origin}. Its secret is not shown again.`);
-      return made;
+    audit: (_, created?: CreatedWebhook) => created?.id ?? '',
+    async run(args, { caller, progress }): Promise<CreatedWebhook> {
+      const only = args.only === undefined ? undefined : await permissions.findTarget(caller, args.only);
+      const created = await webhooks.endpoints.add(caller, { url: new URL(args.url), events: args.events, only });
+      progress(`Added the webhook ${created.id} for ${created.origin}. Its secret is not shown again.`);
+      return created;
     },
     render: ({ secret }) => [secret],
   });
 
-  const ls = command({
+  const ls = defineCommand({
     name: 'webhook ls',
     summary: 'List your webhooks',
     role: 'user',
@@ -105,7 +108,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     render: (rows, view) =>
       rows.length === 0
         ? [`There are no webhooks. To add one: ${view.prefix}webhook add URL`]
-        : table(
+        : formatTable(
             rows,
             [
               { title: 'ID', value: (row) => row.id },
@@ -118,8 +121,8 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
           ),
   });
 
-  const test = command({
-    ...sending,
+  const test = defineCommand({
+    ...sendDefaults,
     name: 'webhook test',
     summary: 'Send a test event, and show the result of the first attempt',
     details: ['The exit status is 1 unless it was delivered.'],
@@ -128,7 +131,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     run: ({ id }, { caller, signal }) => webhooks.deliveries.test(caller, id, signal),
   });
 
-  const log = command({
+  const log = defineCommand({
     name: 'webhook log',
     summary: 'List the latest deliveries, of all your webhooks or of one',
     details: ["With --json, each delivery also includes its event's data."],
@@ -136,7 +139,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     scope: 'read',
     args: z.object({
       id: webhookId.optional().meta({ ...webhookId.meta() }),
-      lines: howMany('deliveries', 20, 1000),
+      lines: limitArg('deliveries', 20, 1000),
     }),
     positional: ['id'],
     async run({ id, lines }, { caller }) {
@@ -146,7 +149,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     render: (rows, view, { id }) =>
       rows.length === 0
         ? [`There are no deliveries. To send one: ${view.prefix}webhook test ${id ?? 'ID'}`]
-        : table(
+        : formatTable(
             rows,
             [
               { title: 'DELIVERY', value: (row) => row.id },
@@ -154,15 +157,15 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
               { title: 'STATE', value: (row) => row.state },
               { title: 'TRIES', value: (row) => row.attempts },
               { title: 'RESULT', value: (row) => row.error ?? row.status ?? '', optional: true },
-              { title: 'WHEN', value: (row) => minute(row.createdAt), optional: true },
+              { title: 'WHEN', value: (row) => formatUtcMinute(row.createdAt), optional: true },
               { title: 'WEBHOOK', value: (row) => row.webhook, optional: true },
             ],
             view,
           ),
   });
 
-  const retry = command({
-    ...sending,
+  const retry = defineCommand({
+    ...sendDefaults,
     name: 'webhook retry',
     summary: 'Send a delivery again now, with the same id and body',
     details: ['The exit status is 1 unless it was delivered.'],
@@ -173,15 +176,15 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     run: ({ delivery }, { caller, signal }) => webhooks.deliveries.retry(caller, delivery, signal),
   });
 
-  const rm = command({
-    ...changing,
+  const rm = defineCommand({
+    ...writeDefaults,
     name: 'webhook rm',
     summary: 'Remove a webhook, with its log and pending deliveries',
     args: z.object({ id: webhookId }),
     positional: ['id'],
     async confirm({ id }, caller) {
       const { origin, waiting } = await webhooks.endpoints.get(caller, id);
-      return `This removes the webhook ${id} for ${origin}${waiting > 0 ? `, with ${count(waiting, 'event')} not yet delivered` : ''}.`;
+      return `This removes the webhook ${id} for ${origin}${waiting > 0 ? `, with ${formatCount(waiting, 'event')} not yet delivered` : ''}.`;
     },
     async run({ id }, { caller }): Promise<{ id: string }> {
       await webhooks.endpoints.remove(caller, (await webhooks.endpoints.get(caller, id)).id);

@@ -1,31 +1,31 @@
 import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import type { Logger } from 'pino';
-import { typeOf } from '../api/bodies.js';
-import type { Callers, Client } from '../api/callers.js';
-import { readFields } from '../api/small-body.js';
+import { contentTypeOf } from '../api/bodies.js';
+import type { ApiAuthenticator, ApiRequester } from '../api/callers.js';
+import { readFormFields } from '../api/small-body.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Vault } from '../db/vault.js';
-import { isFromElsewhere } from '../edge/browser-requests.js';
+import { isCrossOriginRequest } from '../edge/browser-requests.js';
 import { isUpgrade } from '../edge/exchanges.js';
-import { FROM_ELSEWHERE } from '../edge/gate-pages.js';
-import { awaitingMachine } from '../edge/idle.js';
+import { CROSS_ORIGIN_REFUSED } from '../edge/gate-pages.js';
+import { markAwaitingUpstream } from '../edge/idle.js';
 import { NOT_FOUND, seeOther, sendNotice } from '../edge/notice.js';
 import type { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
-import { problemStatus } from '../lib/statuses.js';
+import { toUserError } from '../lib/report.js';
+import { httpStatusOf } from '../lib/statuses.js';
 import { sendPage } from '../pages/page.js';
-import { type Desk, type DeskOptions, type Outcome, openDesk } from './desk.js';
+import { createPageContext, type FormOutcome, type PageContext, type PageContextOptions } from './desk.js';
 import { followLogs } from './follow-logs.js';
-import { problemScreen, questionScreen } from './interruptions.js';
-import { layOut, type Screen, type ScreenMaker } from './layout.js';
-import { createOutcomes, NO_OUTCOME } from './outcomes.js';
+import { confirmationScreen, errorScreen } from './interruptions.js';
+import { renderDashboardLayout, type Screen, type ScreenRenderer } from './layout.js';
+import { CLEAR_FLASH_COOKIE, createFlashMessages } from './outcomes.js';
 import { SCREENS } from './screens/screens.js';
 import { welcomeNotice, welcomeScreen } from './screens/welcome.js';
-import { clientOf, type SignedInOptions } from './signed-in.js';
-import { submit } from './submit.js';
+import { authenticateBrowser, type SessionAuthOptions } from './signed-in.js';
+import { submitForm } from './submit.js';
 import { serveTerminal } from './terminal.js';
-import { submitFiles } from './upload.js';
+import { submitUploadForm } from './upload.js';
 
 /** Large enough for all of an app's environment variables after form encoding. */
 const MAX_FORM_BYTES = 1e6;
@@ -33,10 +33,13 @@ const MAX_FORM_BYTES = 1e6;
  * These headers stop a tenant's page from getting a reference to a dashboard window, whichever of the two opens the
  * other.
  */
-const ISOLATED = { 'cross-origin-opener-policy': 'same-origin', 'cross-origin-resource-policy': 'same-origin' };
+const ISOLATION_HEADERS = {
+  'cross-origin-opener-policy': 'same-origin',
+  'cross-origin-resource-policy': 'same-origin',
+};
 
-export interface DashboardOptions extends DeskOptions, SignedInOptions {
-  callers: Callers;
+export interface DashboardOptions extends PageContextOptions, SessionAuthOptions {
+  callers: ApiAuthenticator;
   vault: Vault;
   blobs: BlobStore;
   hostKey: { fingerprint: string };
@@ -51,15 +54,15 @@ export interface DashboardOptions extends DeskOptions, SignedInOptions {
  */
 export function dashboardRoutes(options: DashboardOptions): Router {
   const { callers, commandRunner, forwarding, addresses, log } = options;
-  const outcomes = createOutcomes(options);
+  const flash = createFlashMessages(options);
   const linesOf = (problem: BerthError): string[] => problem.lines(addresses.ssh());
 
-  function send({ req, res, path }: RouterContext, screen: Screen, desk?: Desk, outcome?: Outcome): void {
-    const headers = { ...ISOLATED, ...(outcome?.ok && { 'set-cookie': NO_OUTCOME }) };
-    sendPage(req, res, { ...layOut(screen, { caller: desk?.caller, path, outcome }), headers });
+  function send({ req, res, path }: RouterContext, screen: Screen, page?: PageContext, outcome?: FormOutcome): void {
+    const headers = { ...ISOLATION_HEADERS, ...(outcome?.ok && { 'set-cookie': CLEAR_FLASH_COOKIE }) };
+    sendPage(req, res, { ...renderDashboardLayout(screen, { caller: page?.caller, path, outcome }), headers });
   }
 
-  function turnAway(context: RouterContext): void {
+  function sendSignedOut(context: RouterContext): void {
     const { req: request, res: response, path, url } = context;
     if (path !== '/' || context.method === 'POST')
       sendNotice(request, response, seeOther(`/login?${new URLSearchParams({ next: url })}`));
@@ -71,30 +74,30 @@ export function dashboardRoutes(options: DashboardOptions): Router {
    * Returns whether a request may come from another site. Browsers always send Origin with a POST or a WebSocket, so
    * such a request without it is not trusted either.
    */
-  function isForeign({ req: request, method, headers }: RouterContext): boolean {
-    const acts = method === 'POST' || headers.upgrade !== undefined;
-    return isFromElsewhere(request, forwarding.isSecure(request)) || (acts && headers.origin === undefined);
+  function isCrossSite({ req: request, method, headers }: RouterContext): boolean {
+    const needsOrigin = method === 'POST' || headers.upgrade !== undefined;
+    return isCrossOriginRequest(request, forwarding.isSecure(request)) || (needsOrigin && headers.origin === undefined);
   }
 
-  async function admit(client: Client): Promise<() => void> {
+  async function admit(client: ApiRequester): Promise<() => void> {
     const { refusal } = await callers.count(client);
     if (refusal) throw refusal;
-    return commandRunner.enter(client);
+    return commandRunner.acquire(client);
   }
 
-  function signedIn(serve: (context: RouterContext, desk: Desk) => Promise<void>): RouterMiddleware {
+  function signedIn(serve: (context: RouterContext, page: PageContext) => Promise<void>): RouterMiddleware {
     return async (context) => {
       context.respond = false;
-      if (isForeign(context)) return sendNotice(context.req, context.res, FROM_ELSEWHERE);
-      const client = await clientOf(options, context.req);
-      if (!client) return turnAway(context);
-      const desk = openDesk(options, client, new URL(context.url, addresses.url()));
-      const doneWaiting = awaitingMachine(context.req);
+      if (isCrossSite(context)) return sendNotice(context.req, context.res, CROSS_ORIGIN_REFUSED);
+      const client = await authenticateBrowser(options, context.req);
+      if (!client) return sendSignedOut(context);
+      const page = createPageContext(options, client, new URL(context.url, addresses.url()));
+      const doneWaiting = markAwaitingUpstream(context.req);
       try {
-        const leave = await admit(client);
-        await serve(context, desk).finally(leave);
+        const release = await admit(client);
+        await serve(context, page).finally(release);
       } catch (error) {
-        send(context, problemScreen(reportable(error, log), addresses.ssh()), desk);
+        send(context, errorScreen(toUserError(error, log), addresses.ssh()), page);
       } finally {
         doneWaiting();
         context.req.unpipe().resume();
@@ -106,55 +109,53 @@ export function dashboardRoutes(options: DashboardOptions): Router {
    * Handles a form submission. Success redirects to a page. Failure shows the same page again, with the values that
    * were typed.
    */
-  async function post(context: RouterContext, desk: Desk, screen: ScreenMaker): Promise<void> {
+  async function handleForm(context: RouterContext, page: PageContext, screen: ScreenRenderer): Promise<void> {
     const { req: request, res: response, params } = context;
     const forScript = context.get('accept') === 'application/json';
     const reply = (status: number, body: object, headers = {}): void =>
       void response.writeHead(status, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(body));
-    const said: string[] = [];
-    let typed = new URLSearchParams();
+    const progressLines: string[] = [];
+    let submitted = new URLSearchParams();
     try {
-      const hasFiles = typeOf(request) === 'multipart/form-data';
-      if (!hasFiles) typed = await readFields(request, MAX_FORM_BYTES);
-      const done = await (hasFiles ? submitFiles(desk, request, said, options) : submit(desk, typed, said));
-      if (done.question !== undefined) return send(context, questionScreen(desk, done.question, typed), desk);
-      const cookie = outcomes.pack(desk.caller.session ?? '', done.lines);
-      if (forScript) reply(200, { location: done.location }, { 'set-cookie': cookie });
-      else sendNotice(request, response, seeOther(done.location, [cookie]));
+      const hasFiles = contentTypeOf(request) === 'multipart/form-data';
+      if (!hasFiles) submitted = await readFormFields(request, MAX_FORM_BYTES);
+      const result = await (hasFiles
+        ? submitUploadForm(page, request, progressLines, options)
+        : submitForm(page, submitted, progressLines));
+      if (result.question !== undefined)
+        return send(context, confirmationScreen(page, result.question, submitted), page);
+      const cookie = flash.pack(page.caller.session ?? '', result.lines);
+      if (forScript) reply(200, { location: result.location }, { 'set-cookie': cookie });
+      else sendNotice(request, response, seeOther(result.location, [cookie]));
     } catch (error) {
-      const problem = reportable(error, log);
-      const [status, lines] = [problemStatus(problem), [...said, ...linesOf(problem)]];
+      const problem = toUserError(error, log);
+      const [status, lines] = [httpStatusOf(problem), [...progressLines, ...linesOf(problem)]];
       if (forScript) reply(status, { lines });
-      else send(context, { ...(await screen({ ...desk, typed }, params)), status }, desk, { ok: false, lines });
+      else send(context, { ...(await screen({ ...page, submitted }, params)), status }, page, { ok: false, lines });
     }
   }
 
   const router = new Router();
   router.get(
     '/names/:name/logs/stream',
-    signedIn(({ req, res, params, query }, desk) => followLogs(desk, { ...query, ...params }, req, res)),
+    signedIn(({ req, res, params, query }, page) => followLogs(page, { ...query, ...params }, req, res)),
   );
   router.get(
     '/names/:name/terminal/socket',
-    signedIn(async ({ req, res, params }, desk) =>
-      isUpgrade(req) ? serveTerminal(desk, params.name ?? '', req, res) : sendNotice(req, res, NOT_FOUND),
+    signedIn(async ({ req, res, params }, page) =>
+      isUpgrade(req) ? serveTerminal(page, params.name ?? '', req, res) : sendNotice(req, res, NOT_FOUND),
     ),
   );
   for (const [path, screen] of Object.entries(SCREENS)) {
     router.get(
       path,
-      signedIn(async (context, desk) =>
-        send(
-          context,
-          await screen(desk, context.params),
-          desk,
-          outcomes.unpack(desk.caller.session ?? '', context.req),
-        ),
+      signedIn(async (context, page) =>
+        send(context, await screen(page, context.params), page, flash.unpack(page.caller.session ?? '', context.req)),
       ),
     );
     router.post(
       path,
-      signedIn((context, desk) => post(context, desk, screen)),
+      signedIn((context, page) => handleForm(context, page, screen)),
     );
   }
   return router;

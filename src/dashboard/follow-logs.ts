@@ -1,22 +1,26 @@
 import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { leaving } from '../edge/exchanges.js';
-import { awaitingMachine } from '../edge/idle.js';
+import { disconnectSignal } from '../edge/exchanges.js';
+import { markAwaitingUpstream } from '../edge/idle.js';
 import { BerthError } from '../lib/errors.js';
-import type { Desk } from './desk.js';
+import type { PageContext } from './desk.js';
 
 const HEARTBEAT_MS = 25_000;
 
 /** Streams the output of `logs --follow` as server-sent events. A final `end` event says why the stream ended. */
 export async function followLogs(
-  desk: Desk,
+  page: PageContext,
   given: object,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  const left = leaving(request, response, new BerthError({ code: 'cancelled', message: 'The page was closed.' }));
-  if (left.aborted) return;
-  const doneWaiting = awaitingMachine(request);
+  const disconnected = disconnectSignal(
+    request,
+    response,
+    new BerthError({ code: 'cancelled', message: 'The page was closed.' }),
+  );
+  if (disconnected.aborted) return;
+  const doneWaiting = markAwaitingUpstream(request);
   response.writeHead(200, {
     'content-type': 'text/event-stream',
     'cache-control': 'no-store',
@@ -25,16 +29,16 @@ export async function followLogs(
   response.flushHeaders();
   const heartbeat = setInterval(() => response.write(':\n\n'), HEARTBEAT_MS);
   async function emit(_: unknown, line: string): Promise<void> {
-    if (left.aborted || response.write(`data: ${JSON.stringify(line)}\n\n`)) return;
-    await once(response, 'drain', { signal: left }).catch(() => {});
+    if (disconnected.aborted || response.write(`data: ${JSON.stringify(line)}\n\n`)) return;
+    await once(response, 'drain', { signal: disconnected }).catch(() => {});
   }
-  const ending = await desk
-    .ask('logs', { ...given, follow: true }, { lent: { emit, signal: left }, untimed: true })
+  const endReason = await page
+    .run('logs', { ...given, follow: true }, { callOptions: { emit, signal: disconnected }, untimed: true })
     .then(
       () => 'The log has ended.',
       (error: BerthError) => error.message,
     );
   clearInterval(heartbeat);
   doneWaiting();
-  response.end(`event: end\ndata: ${JSON.stringify(ending)}\n\n`);
+  response.end(`event: end\ndata: ${JSON.stringify(endReason)}\n\n`);
 }

@@ -1,13 +1,13 @@
-import { parametersOf } from '../api/arguments.js';
-import { type Html, html, type Part } from '../lib/html.js';
-import { hashOf } from '../lib/secrets.js';
-import { type Desk, offers } from './desk.js';
+import { commandParameters } from '../api/arguments.js';
+import { type Html, type HtmlPart, html } from '../lib/html.js';
+import { sha256Hex } from '../lib/secrets.js';
+import { canOfferCommand, type PageContext } from './desk.js';
 
 /**
  * One form control. Its name is an argument of the command, `ARGUMENT.KEY` for one KEY=VALUE pair of an argument, or
  * '-' for standard input.
  */
-export interface Field {
+export interface FormField {
   name: string;
   label: string;
   /**
@@ -21,11 +21,11 @@ export interface Field {
   required?: boolean;
 }
 
-export interface Form {
+export interface CommandForm {
   command: string;
   /** Arguments that the page sets, which are sent as hidden fields. */
   fixed?: Record<string, string | number | boolean>;
-  fields?: Field[];
+  fields?: FormField[];
   button: string;
   /** What the button acts on. Screen readers announce it, since their users cannot see the button's row. */
   subject?: string;
@@ -36,19 +36,20 @@ export interface Form {
   done?: string;
 }
 
-export const hidden = (name: string, value: Part): Html => html`<input type="hidden" name="${name}" value="${value}">`;
+export const hiddenInput = (name: string, value: HtmlPart): Html =>
+  html`<input type="hidden" name="${name}" value="${value}">`;
 
-function control(desk: Desk, command: string, field: Field, typed: URLSearchParams | undefined): Html {
+function control(page: PageContext, command: string, field: FormField, typed: URLSearchParams | undefined): Html {
   const { name, label, type, placeholder } = field;
-  const parameter = parametersOf(desk.command(command)).find(({ key }) => key === name);
+  const parameter = commandParameters(page.command(command)).find(({ key }) => key === name);
   const values =
     typed && type !== 'secret' ? typed.getAll(name) : `${field.value ?? ''}`.split(type === 'choices' ? ',' : /$^/);
   const options = field.options?.map((each) => (typeof each === 'string' ? [each, each] : each));
-  const tick = (value: string, text: string): Html =>
+  const checkbox = (value: string, text: string): Html =>
     html`<label class="tick"><input type="checkbox" name="${name}" value="${value}"${values.includes(value) && html` checked`}> ${text}</label>`;
-  if (parameter?.kind === 'switch') return tick('true', label);
+  if (parameter?.kind === 'switch') return checkbox('true', label);
   if (type === 'choices')
-    return html`<fieldset><legend>${label}</legend>${options?.map(([value = '', text = '']) => tick(value, text))}</fieldset>`;
+    return html`<fieldset><legend>${label}</legend>${options?.map(([value = '', text = '']) => checkbox(value, text))}</fieldset>`;
 
   const required = (field.required ?? parameter?.required) && html` required`;
   const common = html`name="${name}" placeholder="${placeholder}" autocomplete="off" autocapitalize="off" spellcheck="false"${required}`;
@@ -62,14 +63,14 @@ function control(desk: Desk, command: string, field: Field, typed: URLSearchPara
 }
 
 /** Renders a form that runs one command. Returns false if the user may not run the command. */
-export function form(
-  desk: Desk,
-  { command, fixed = {}, fields = [], button, subject, tone, next, done }: Form,
+export function commandForm(
+  page: PageContext,
+  { command, fixed = {}, fields = [], button, subject, tone, next, done }: CommandForm,
 ): Html | false {
-  if (!offers(desk, command)) return false;
-  const id = hashOf(JSON.stringify([command, fixed, fields.map(({ name }) => name)])).slice(0, 8);
-  const typed = desk.typed?.get('_form') === id ? desk.typed : undefined;
-  const decided = Object.entries({
+  if (!canOfferCommand(page, command)) return false;
+  const id = sha256Hex(JSON.stringify([command, fixed, fields.map(({ name }) => name)])).slice(0, 8);
+  const typed = page.submitted?.get('_form') === id ? page.submitted : undefined;
+  const hiddenFields = Object.entries({
     _command: command,
     _form: id,
     _fixed: Object.keys(fixed).join(),
@@ -77,15 +78,15 @@ export function form(
     ...(done && { _done: done }),
     ...fixed,
   });
-  return html`<form method="post" action="${desk.url.pathname}${desk.url.search}" class="${fields.length > 0 ? 'fields' : 'alone'}">
-${decided.map(([name, value]) => hidden(name, `${value}`))}${fields.map((field) => control(desk, command, field, typed))}
+  return html`<form method="post" action="${page.url.pathname}${page.url.search}" class="${fields.length > 0 ? 'fields' : 'alone'}">
+${hiddenFields.map(([name, value]) => hiddenInput(name, `${value}`))}${fields.map((field) => control(page, command, field, typed))}
 <button class="${tone}">${button}${subject && html`<span class="unseen"> ${subject}</span>`}</button></form>`;
 }
 
 /** Renders a form for one setting of the `set` command, with its description beside it. */
-export function setting(desk: Desk, name: string, field: Field, about: string): Html | false {
+export function settingForm(page: PageContext, name: string, field: FormField, description: string): Html | false {
   const fields = [{ ...field, name: `settings.${field.name}` }];
-  const made = form(desk, {
+  const rendered = commandForm(page, {
     command: 'set',
     fixed: { name },
     fields,
@@ -93,10 +94,10 @@ export function setting(desk: Desk, name: string, field: Field, about: string): 
     subject: field.label,
     done: 'Saved.',
   });
-  return made && html`<div class="setting">${made}<p class="quiet">${about}</p></div>`;
+  return rendered && html`<div class="setting">${rendered}<p class="quiet">${description}</p></div>`;
 }
 
-export function onOff(name: string, label: string, on: boolean): Field {
+export function onOffField(name: string, label: string, on: boolean): FormField {
   return {
     name,
     label,

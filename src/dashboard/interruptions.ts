@@ -1,13 +1,13 @@
 /** The error and confirmation pages, which are shown instead of the requested page. */
 import type { BerthError } from '../lib/errors.js';
 import { html } from '../lib/html.js';
-import { problemStatus } from '../lib/statuses.js';
-import type { Desk } from './desk.js';
-import { hidden } from './form.js';
+import { httpStatusOf } from '../lib/statuses.js';
+import type { PageContext } from './desk.js';
+import { hiddenInput } from './form.js';
 import type { Screen } from './layout.js';
 
-export function problemScreen(problem: BerthError, prefix: string): Screen {
-  const status = problemStatus(problem);
+export function errorScreen(problem: BerthError, prefix: string): Screen {
+  const status = httpStatusOf(problem);
   // The standard advice for a 404 is about SSH keys, which does not apply in a browser.
   const [message, ...advice] = status === 404 ? [problem.message, 'Check the address.'] : problem.lines(prefix);
   return {
@@ -19,12 +19,12 @@ export function problemScreen(problem: BerthError, prefix: string): Screen {
 }
 
 /** Renders a confirmation page, whose button submits the same form again with `_yes` set. */
-export function questionScreen({ url }: Desk, question: string, fields: URLSearchParams): Screen {
+export function confirmationScreen({ url }: PageContext, question: string, fields: URLSearchParams): Screen {
   const here = url.pathname + url.search;
   return {
     title: 'Are you sure?',
     main: html`<section class="card"><p>${question}</p>
-<form class="buttons" method="post" action="${here}">${[...fields].map(([name, value]) => hidden(name, value))}${hidden('_yes', 'true')}
+<form class="buttons" method="post" action="${here}">${[...fields].map(([name, value]) => hiddenInput(name, value))}${hiddenInput('_yes', 'true')}
 <button class="danger solid">Go ahead</button><a class="button" href="${here}">Cancel</a></form></section>`,
   };
 }

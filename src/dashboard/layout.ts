@@ -1,9 +1,9 @@
 import type { Caller } from '../accounts/caller.js';
-import { type Html, html, type Part } from '../lib/html.js';
+import { type Html, type HtmlPart, html } from '../lib/html.js';
 import type { Page } from '../pages/page.js';
-import type { Desk, Outcome } from './desk.js';
+import type { FormOutcome, PageContext } from './desk.js';
 
-export interface Link {
+export interface NavLink {
   href: string;
   text: string;
 }
@@ -13,13 +13,13 @@ export interface Screen extends Partial<Pick<Page, 'status' | 'assets' | 'librar
   title: string;
   /** The heading at the top of the page. Defaults to the title. */
   heading?: Html;
-  tabs?: Link[];
-  main: Part;
+  tabs?: NavLink[];
+  main: HtmlPart;
 }
 
-export type ScreenMaker = (desk: Desk, parameters: Record<string, string | undefined>) => Promise<Screen>;
+export type ScreenRenderer = (page: PageContext, parameters: Record<string, string | undefined>) => Promise<Screen>;
 
-const SECTIONS: Link[] = [
+const SECTIONS: NavLink[] = [
   { href: '/', text: 'Projects' },
   { href: '/usage', text: 'Usage' },
   { href: '/account', text: 'Account' },
@@ -27,10 +27,10 @@ const SECTIONS: Link[] = [
 ];
 
 /** Renders navigation links. The link that matches the longest prefix of the path is marked as current. */
-function navigation(label: string, className: string, links: Link[], path: string): Html {
-  const leading = links.filter(({ href }) => href === '/' || `${path}/`.startsWith(`${href}/`));
-  const [current] = leading.sort((a, b) => b.href.length - a.href.length);
-  const link = (each: Link): Html =>
+function navigation(label: string, className: string, links: NavLink[], path: string): Html {
+  const matching = links.filter(({ href }) => href === '/' || `${path}/`.startsWith(`${href}/`));
+  const [current] = matching.sort((a, b) => b.href.length - a.href.length);
+  const link = (each: NavLink): Html =>
     html`<a href="${each.href}"${each === current && html` aria-current="page"`}>${each.text}</a>`;
   return html`<nav class="${className}" aria-label="${label}">${links.map(link)}</nav>`;
 }
@@ -44,14 +44,14 @@ function header(caller: Caller | undefined, path: string): Html {
 <form class="who" method="post" action="/logout"><span><span class="unseen">You are signed in as </span>${caller.handle}</span><button>Sign out</button></form></header>`;
 }
 
-function banner({ ok, lines }: Outcome): Html {
+function banner({ ok, lines }: FormOutcome): Html {
   return html`<div class="outcome ${ok ? 'good' : 'bad'}" role="${ok ? 'status' : 'alert'}"><pre tabindex="0">${lines.join('\n')}</pre></div>`;
 }
 
 /** Wraps a screen in the dashboard's header, tabs, result banner and footer. */
-export function layOut(
+export function renderDashboardLayout(
   screen: Screen,
-  { caller, path, outcome }: { caller?: Caller; path: string; outcome?: Outcome },
+  { caller, path, outcome }: { caller?: Caller; path: string; outcome?: FormOutcome },
 ): Page {
   const { title, heading, tabs, main, assets = [], ...rest } = screen;
   return {

@@ -1,30 +1,33 @@
 import type { IncomingMessage } from 'node:http';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Sessions } from '../accounts/sessions.js';
-import type { Client } from '../api/callers.js';
-import { sessionOf } from '../api/sign-in.js';
+import type { ApiRequester } from '../api/callers.js';
+import { readSession } from '../api/sign-in.js';
 import { watchAccess } from '../api/watch-access.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Forwarding } from '../edge/forwarded.js';
 import { BerthError } from '../lib/errors.js';
 import type { Signer } from '../lib/secrets.js';
 
-export interface SignedInOptions {
+export interface SessionAuthOptions {
   sessions: Sessions;
   accounts: Accounts;
   signer: Signer;
   forwarding: Forwarding;
-  changes: Changes;
+  changes: ChangeFeed;
 }
 
 /**
  * Authenticates a browser by its session cookie. The browser acts as the key that signed it in, for as long as the
  * session lasts.
  */
-export async function clientOf(options: SignedInOptions, request: IncomingMessage): Promise<Client | undefined> {
+export async function authenticateBrowser(
+  options: SessionAuthOptions,
+  request: IncomingMessage,
+): Promise<ApiRequester | undefined> {
   const { sessions, accounts, forwarding, changes } = options;
-  const session = await sessionOf(options, request);
-  const caller = session && (await accounts.holding(session.fingerprint, forwarding.addressOf(request)));
+  const session = await readSession(options, request);
+  const caller = session && (await accounts.findByKey(session.fingerprint, forwarding.addressOf(request)));
   if (!session || !caller) return undefined;
   const signedOut = new BerthError({
     code: 'revoked',

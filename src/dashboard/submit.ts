@@ -1,11 +1,11 @@
 import { Readable } from 'node:stream';
-import { argumentsFor } from '../api/arguments.js';
-import type { Job } from '../api/run-command.js';
-import { localPath } from '../edge/browser-requests.js';
+import { parseNamedArguments } from '../api/arguments.js';
+import type { CommandJob } from '../api/run-command.js';
+import { safeLocalPath } from '../edge/browser-requests.js';
 import { UsageError } from '../lib/errors.js';
-import type { Desk } from './desk.js';
+import type { PageContext } from './desk.js';
 
-export type Submitted =
+export type FormSubmissionResult =
   | { lines: string[]; location: string; question?: undefined }
   /** The command needs confirmation, and has not changed anything. */
   | { question: string };
@@ -14,7 +14,7 @@ export type Submitted =
  * Converts form fields to command arguments. An empty field is omitted. Typed values are trimmed, and fixed ones are
  * not.
  */
-function argumentsIn(fields: URLSearchParams): Record<string, unknown> {
+function argumentsFromFields(fields: URLSearchParams): Record<string, unknown> {
   const given = new Map<string, unknown>();
   const fixed = fields.get('_fixed')?.split(',') ?? [];
   for (const name of new Set(fields.keys())) {
@@ -27,37 +27,41 @@ function argumentsIn(fields: URLSearchParams): Record<string, unknown> {
 }
 
 /** Runs a form's command. Progress lines are added to `log`, even if the command then fails. */
-export async function submit(
-  desk: Desk,
+export async function submitForm(
+  page: PageContext,
   fields: URLSearchParams,
   log: string[],
-  more: Job['lent'] = {},
-): Promise<Submitted> {
-  const command = desk.command(fields.get('_command') ?? '');
-  if (command.endless || !command.audit)
+  extraOptions: CommandJob['callOptions'] = {},
+): Promise<FormSubmissionResult> {
+  const command = page.command(fields.get('_command') ?? '');
+  if (command.longRunning || !command.audit)
     throw new UsageError({ message: `No form runs '${command.name}'.`, fix: 'Run it over SSH', command: command.name });
-  const given = argumentsIn(fields);
+  const given = argumentsFromFields(fields);
   let question: string | undefined;
-  const lent: Job['lent'] = {
-    ...more,
+  const callOptions: CommandJob['callOptions'] = {
+    ...extraOptions,
     stdin: Readable.from([Buffer.from((fields.get('-') ?? '').replaceAll('\r\n', '\n'))]),
-    async confirm(asked) {
-      question = asked;
+    async confirm(prompt) {
+      question = prompt;
       return false;
     },
   };
   try {
-    const result = await desk.ask<{ name?: string }>(command.name, given, { lent, log, yes: fields.has('_yes') });
-    const view = { columns: Number.POSITIVE_INFINITY, prefix: desk.addresses.ssh() };
+    const result = await page.run<{ name?: string }>(command.name, given, {
+      callOptions,
+      log,
+      yes: fields.has('_yes'),
+    });
+    const view = { columns: Number.POSITIVE_INFINITY, prefix: page.addresses.ssh() };
     const next = fields.get('_next')?.replace(':name', result.name ?? '');
     return {
       lines: [
         ...log,
         ...(fields.has('_done')
           ? fields.getAll('_done')
-          : command.render(result, view, argumentsFor(command, given, {}))),
+          : command.render(result, view, parseNamedArguments(command, given, {}))),
       ],
-      location: localPath(next ?? desk.url.pathname + desk.url.search),
+      location: safeLocalPath(next ?? page.url.pathname + page.url.search),
     };
   } catch (error) {
     if (question === undefined) throw error;

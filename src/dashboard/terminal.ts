@@ -7,20 +7,20 @@ import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
 import type { WebSocket } from 'ws';
 import { z } from 'zod';
-import type { Streams } from '../commands/command.js';
+import type { CallerStreams } from '../commands/command.js';
 import { BerthError } from '../lib/errors.js';
 import { printable } from '../lib/text.js';
 import type { GuestProcess } from '../machines/guest/link.js';
-import type { Desk } from './desk.js';
+import type { PageContext } from './desk.js';
 
 /** Output pauses once the browser is this many bytes behind, so that Ctrl-C takes effect immediately. */
-const UNDRAWN_BYTES = 256_000;
+const MAX_UNDRAWN_BYTES = 256_000;
 /** The limit on one paste, and on input that is buffered for a program that is not reading it. */
 const MAX_INPUT_BYTES = 1e6;
 const PING_MS = 30_000;
 
-const side = z.coerce.number().int().min(1).max(1000);
-const SIZE = z.object({ cols: side, rows: side });
+const dimension = z.coerce.number().int().min(1).max(1000);
+const SIZE = z.object({ cols: dimension, rows: dimension });
 const MESSAGE = z.union([SIZE, z.object({ drawn: z.number().int().min(0) })]);
 
 function readMessage(data: Buffer): z.output<typeof MESSAGE> | undefined {
@@ -31,26 +31,26 @@ function readMessage(data: Buffer): z.output<typeof MESSAGE> | undefined {
   }
 }
 
-function streamsOf(socket: WebSocket, size: z.output<typeof SIZE>): Streams {
+function streamsOf(socket: WebSocket, size: z.output<typeof SIZE>): CallerStreams {
   return {
     request: { pty: { term: 'xterm-256color', ...size }, env: { COLORTERM: 'truecolor' } },
     async attach(process: GuestProcess, signal) {
       const outputs = [process.stdout, process.stderr];
       let undrawn = 0;
-      function pace(change: number): void {
+      function updateBackpressure(change: number): void {
         undrawn = Math.max(0, undrawn + change);
-        const behind = Math.max(undrawn, socket.bufferedAmount) > UNDRAWN_BYTES && !signal.aborted;
+        const behind = Math.max(undrawn, socket.bufferedAmount) > MAX_UNDRAWN_BYTES && !signal.aborted;
         for (const output of outputs) output[behind ? 'pause' : 'resume']();
       }
       for (const output of outputs) {
         output.on('data', (chunk: Buffer) => {
-          socket.send(chunk, () => pace(0));
-          pace(chunk.length);
+          socket.send(chunk, () => updateBackpressure(0));
+          updateBackpressure(chunk.length);
         });
       }
       socket.on('message', (data: Buffer, isBinary) => {
         const message = isBinary ? undefined : readMessage(data);
-        if (message && 'drawn' in message) pace(-message.drawn);
+        if (message && 'drawn' in message) updateBackpressure(-message.drawn);
         else if (message) process.resize(message.cols, message.rows);
         else if (isBinary && process.stdin.writable && process.stdin.writableLength < MAX_INPUT_BYTES)
           process.stdin.write(data);
@@ -61,7 +61,7 @@ function streamsOf(socket: WebSocket, size: z.output<typeof SIZE>): Streams {
   };
 }
 
-async function accept(request: IncomingMessage, response: ServerResponse): Promise<WebSocket | undefined> {
+async function acceptWebSocket(request: IncomingMessage, response: ServerResponse): Promise<WebSocket | undefined> {
   const { WebSocketServer } = await import('ws');
   const server = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_INPUT_BYTES });
   const connection = request.socket as Socket;
@@ -80,37 +80,37 @@ async function accept(request: IncomingMessage, response: ServerResponse): Promi
 
 /** Upgrades a request to a WebSocket, and runs `ssh NAME` over it. */
 export async function serveTerminal(
-  desk: Desk,
+  page: PageContext,
   name: string,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  const socket = await accept(request, response);
+  const socket = await acceptWebSocket(request, response);
   if (!socket) return;
-  const left = new AbortController();
-  let answering = true;
+  const disconnected = new AbortController();
+  let isResponsive = true;
   const ping = setInterval(() => {
-    if (answering || socket.isPaused) socket.ping();
+    if (isResponsive || socket.isPaused) socket.ping();
     else socket.terminate();
-    answering = false;
+    isResponsive = false;
   }, PING_MS);
   socket
     .on('error', () => {})
     .on('pong', () => {
-      answering = true;
+      isResponsive = true;
     });
-  socket.on('close', () => left.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
+  socket.on('close', () => disconnected.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
   // Hold input that is typed while a stopped machine starts, until its shell is ready.
   socket.pause();
 
-  const { searchParams } = desk.url;
+  const { searchParams } = page.url;
   const streams = streamsOf(socket, SIZE.safeParse(Object.fromEntries(searchParams)).data ?? { cols: 80, rows: 24 });
-  const lent = { streams, signal: left.signal };
-  const ended = await desk
-    .ask<{ status: number }>('ssh', { name, session: searchParams.has('session') }, { lent, untimed: true })
+  const callOptions = { streams, signal: disconnected.signal };
+  const ended = await page
+    .run<{ status: number }>('ssh', { name, session: searchParams.has('session') }, { callOptions, untimed: true })
     .then(
       ({ status }) => (status === 0 ? 'The shell has ended.' : `The shell ended with status ${status}.`),
-      (error: BerthError) => printable(error.lines(desk.addresses.ssh()).join(' ')),
+      (error: BerthError) => printable(error.lines(page.addresses.ssh()).join(' ')),
     );
   clearInterval(ping);
   socket.resume();

@@ -4,7 +4,7 @@ import type { Generated, GeneratedAlways } from 'kysely';
  * The columns of a row that belongs to an app or a machine. Exactly one of `app_id` and `machine_id` is set, and
  * `target_id` is generated from it.
  */
-export interface OfTarget {
+export interface TargetColumns {
   app_id: string | null;
   machine_id: string | null;
   target_id: GeneratedAlways<string>;
@@ -22,11 +22,11 @@ export interface AccessTables {
     public: boolean;
     password: string | null;
   };
-  members: OfTarget & {
+  members: TargetColumns & {
     account_id: string;
     role: 'view' | 'deploy' | 'admin';
   };
-  links: OfTarget & {
+  links: TargetColumns & {
     id: string;
     hash: string;
     fingerprint: string;
@@ -54,7 +54,7 @@ export interface AccessTables {
     scopes: string[] | null;
     expires_at: Date;
   };
-  domains: OfTarget & {
+  domains: TargetColumns & {
     id: Generated<string>;
     host: string;
     path: string;

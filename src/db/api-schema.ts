@@ -1,5 +1,5 @@
 import type { Generated } from 'kysely';
-import type { OfTarget } from './access-schema.js';
+import type { TargetColumns } from './access-schema.js';
 
 /** The tables behind publishing and the HTTP API. */
 export interface ApiTables {
@@ -19,7 +19,7 @@ export interface ApiTables {
     answer: Buffer | null;
     created_at: Generated<Date>;
   };
-  reports: OfTarget & {
+  reports: TargetColumns & {
     id: string;
     url: string;
     reason: string;

@@ -46,14 +46,14 @@ export async function openDatabase({
   const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
 
   try {
-    await pool.query('select 1').catch((error: unknown) => Promise.reject(unreachable(error)));
+    await pool.query('select 1').catch((error: unknown) => Promise.reject(unreachableError(error)));
     if (upTo !== null) await migrate(db, upTo);
   } catch (error) {
     await pool.end();
     throw error;
   }
 
-  const names = new Map<string, string>();
+  const statementNames = new Map<string, string>();
   return {
     db,
     async connect() {
@@ -62,8 +62,8 @@ export async function openDatabase({
       return client;
     },
     prepared(text, values) {
-      const name = names.get(text) ?? `berth-${names.size}`;
-      names.set(text, name);
+      const name = statementNames.get(text) ?? `berth-${statementNames.size}`;
+      statementNames.set(text, name);
       return pool.query({ name, text, values });
     },
     close: () => db.destroy(),
@@ -74,7 +74,7 @@ export function isUniqueViolation(error: unknown): boolean {
   return errorCode(error) === '23505';
 }
 
-function unreachable(error: unknown): BerthError {
+function unreachableError(error: unknown): BerthError {
   return new BerthError({
     code: 'database_unreachable',
     message: `Cannot connect to Postgres: ${errorMessage(error) || errorCode(error)}`,

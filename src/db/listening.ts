@@ -4,7 +4,7 @@ import type { Database } from './database.js';
 const RECONNECT_MS = 500;
 
 /** A Postgres session that LISTENs on a channel, and reconnects whenever it is lost. */
-export interface Listening {
+export interface ListenConnection {
   /** Opens the first connection. */
   open(): Promise<void>;
   /** Returns the current session, or undefined while reconnecting. */
@@ -14,7 +14,7 @@ export interface Listening {
   close(): void;
 }
 
-interface Options {
+interface ListenConnectionOptions {
   database: Database;
   channel: string;
   /**
@@ -27,12 +27,18 @@ interface Options {
 }
 
 /** Closes a client without waiting for a graceful shutdown, which could hang for as long as the network is down. */
-function hangUp(old: pg.Client | undefined): void {
+function destroyClient(old: pg.Client | undefined): void {
   old?.end().catch(() => {});
   old?.connection.stream.destroy();
 }
 
-export function createListening({ database, channel, onConnect, onPayload, onDrop }: Options): Listening {
+export function createListenConnection({
+  database,
+  channel,
+  onConnect,
+  onPayload,
+  onDrop,
+}: ListenConnectionOptions): ListenConnection {
   let client: pg.Client | undefined;
   let retry: NodeJS.Timeout | undefined;
   let closed = false;
@@ -40,40 +46,40 @@ export function createListening({ database, channel, onConnect, onPayload, onDro
   async function connect(): Promise<void> {
     const fresh = await database.connect();
     try {
-      const early: string[] = [];
+      const buffered: string[] = [];
       let ended = false;
-      fresh.on('notification', ({ payload = '' }) => (client === fresh ? onPayload(payload) : early.push(payload)));
+      fresh.on('notification', ({ payload = '' }) => (client === fresh ? onPayload(payload) : buffered.push(payload)));
       fresh.once('end', () => {
         ended = true;
         if (client === fresh) drop('the connection ended');
       });
       await fresh.query(`listen ${channel}`);
       await onConnect(fresh);
-      if (closed) return hangUp(fresh);
+      if (closed) return destroyClient(fresh);
       if (ended) throw new Error('The connection to the database ended.');
       client = fresh;
-      early.splice(0).forEach(onPayload);
+      buffered.splice(0).forEach(onPayload);
     } catch (error) {
-      hangUp(fresh);
+      destroyClient(fresh);
       throw error;
     }
   }
 
-  function connectSoon(): void {
-    if (!closed) retry = setTimeout(() => connect().catch(connectSoon), RECONNECT_MS);
+  function scheduleReconnect(): void {
+    if (!closed) retry = setTimeout(() => connect().catch(scheduleReconnect), RECONNECT_MS);
   }
 
-  function letGo(): void {
+  function disconnect(): void {
     const old = client;
     client = undefined;
-    hangUp(old);
+    destroyClient(old);
   }
 
   function drop(reason: unknown): void {
     if (!client) return;
     onDrop(reason);
-    letGo();
-    connectSoon();
+    disconnect();
+    scheduleReconnect();
   }
 
   return {
@@ -83,7 +89,7 @@ export function createListening({ database, channel, onConnect, onPayload, onDro
     close() {
       closed = true;
       clearTimeout(retry);
-      letGo();
+      disconnect();
     },
   };
 }

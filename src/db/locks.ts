@@ -10,7 +10,7 @@ const POLL_MS = 100;
  * When several servers share the database, Postgres ends a lock session that has been idle for this long, which
  * releases its locks.
  */
-export const SILENCE_MS = 10_000;
+export const LOCK_SESSION_TIMEOUT_MS = 10_000;
 
 export interface LockOptions {
   /** Aborts the wait for the lock. Once the task is running, the task must handle cancellation itself. */
@@ -26,18 +26,18 @@ export interface LockOptions {
  */
 export interface Locks {
   /** Waits for the lock, and runs `task` while holding it. */
-  hold<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
+  withLock<T>(name: string, options: LockOptions, task: () => Promise<T>): Promise<T>;
   /** Runs `task` only if the lock is free. The task's signal aborts if the lock is lost. */
-  ifFree(name: string, task: (lost: AbortSignal) => Promise<void>): Promise<void>;
+  tryWithLock(name: string, task: (lost: AbortSignal) => Promise<void>): Promise<void>;
   /** Whether anyone holds the lock. This does not take the lock, so it never blocks anyone. */
   isHeld(name: string): Promise<boolean>;
   /** Runs `task` while holding the lock in shared mode, alongside any other shared holders. */
-  share<T>(name: string, task: () => Promise<T>): Promise<T>;
+  withSharedLock<T>(name: string, task: () => Promise<T>): Promise<T>;
   /**
    * Runs `task` with the lock held exclusively, but only if it has no shared holders right now. Resolves to whether the
    * task ran.
    */
-  ifUnshared(name: string, task: () => Promise<void>): Promise<boolean>;
+  tryWithExclusiveLock(name: string, task: () => Promise<void>): Promise<boolean>;
   /** Waits for running tasks, then closes the session. */
   close(): Promise<void>;
 }
@@ -53,21 +53,24 @@ export function createLocks({ database, shared }: { database: Database; shared?:
 
   async function connect(): Promise<pg.Client> {
     const client = await database.connect();
-    const ending = new AbortController();
-    setMaxListeners(0, ending.signal);
-    const speak = (): Promise<unknown> => statements.run('', () => client.query('select')).catch(() => {});
-    const speaking = shared ? setInterval(speak, SILENCE_MS / 10) : undefined;
+    const sessionEnded = new AbortController();
+    setMaxListeners(0, sessionEnded.signal);
+    const keepAlive = (): Promise<unknown> => statements.run('', () => client.query('select')).catch(() => {});
+    const keepAliveTimer = shared ? setInterval(keepAlive, LOCK_SESSION_TIMEOUT_MS / 10) : undefined;
     client.once('end', () => {
-      clearInterval(speaking);
+      clearInterval(keepAliveTimer);
       session = undefined;
-      ending.abort(new Error('the lock was lost'));
+      sessionEnded.abort(new Error('the lock was lost'));
     });
-    if (shared) await client.query(`set idle_session_timeout = ${SILENCE_MS}`);
-    lost = ending;
+    if (shared) await client.query(`set idle_session_timeout = ${LOCK_SESSION_TIMEOUT_MS}`);
+    lost = sessionEnded;
     return client;
   }
 
-  function call(fn: `pg_${'try_advisory_lock' | 'advisory_unlock'}${'' | '_shared'}`, name: string): Promise<boolean> {
+  function callLockFunction(
+    fn: `pg_${'try_advisory_lock' | 'advisory_unlock'}${'' | '_shared'}`,
+    name: string,
+  ): Promise<boolean> {
     return statements.run('', async () => {
       session ??= await connect();
       const { rows } = await session.query<{ ok: boolean }>(`select ${fn}(hashtextextended($1, 0)) as ok`, [name]);
@@ -75,33 +78,33 @@ export function createLocks({ database, shared }: { database: Database; shared?:
     });
   }
 
-  async function thenUnlock<T>(name: string, task: (lost: AbortSignal) => Promise<T>): Promise<T> {
+  async function runThenUnlock<T>(name: string, task: (lost: AbortSignal) => Promise<T>): Promise<T> {
     try {
       return await task(lost.signal);
     } finally {
       // Unlocking fails only if the session has ended, which has already released the lock.
-      await call('pg_advisory_unlock', name).catch(() => {});
+      await callLockFunction('pg_advisory_unlock', name).catch(() => {});
     }
   }
 
   return {
-    hold(name, { signal, onWait }, task) {
-      let told = queue.busy(name);
-      if (told) onWait?.();
+    withLock(name, { signal, onWait }, task) {
+      let notified = queue.busy(name);
+      if (notified) onWait?.();
       return queue.run(name, async () => {
         signal?.throwIfAborted();
-        while (!(await call('pg_try_advisory_lock', name))) {
-          if (!told) onWait?.();
-          told = true;
+        while (!(await callLockFunction('pg_try_advisory_lock', name))) {
+          if (!notified) onWait?.();
+          notified = true;
           await sleep(POLL_MS, undefined, { signal });
         }
-        return thenUnlock(name, task);
+        return runThenUnlock(name, task);
       });
     },
-    async ifFree(name, task) {
+    async tryWithLock(name, task) {
       if (queue.busy(name)) return;
       await queue.run(name, async () => {
-        if (await call('pg_try_advisory_lock', name)) await thenUnlock(name, task);
+        if (await callLockFunction('pg_try_advisory_lock', name)) await runThenUnlock(name, task);
       });
     },
     async isHeld(name) {
@@ -110,12 +113,12 @@ export function createLocks({ database, shared }: { database: Database; shared?:
         and (classid::bigint << 32 | objid::bigint) = hashtextextended(${name}, 0)`.execute(database.db);
       return rows.length > 0;
     },
-    async share(name, task) {
-      while (!(await call('pg_try_advisory_lock_shared', name))) await sleep(POLL_MS / 10);
-      return task().finally(() => call('pg_advisory_unlock_shared', name).catch(() => {}));
+    async withSharedLock(name, task) {
+      while (!(await callLockFunction('pg_try_advisory_lock_shared', name))) await sleep(POLL_MS / 10);
+      return task().finally(() => callLockFunction('pg_advisory_unlock_shared', name).catch(() => {}));
     },
     // This uses a separate session, because shared locks held by the same session would not conflict with it.
-    ifUnshared: (name, task) =>
+    tryWithExclusiveLock: (name, task) =>
       database.db.transaction().execute(async (trx) => {
         const { rows } = await sql<{
           ok: boolean;

@@ -1,27 +1,27 @@
 import { LRUCache } from 'lru-cache';
-import { type Changes, outOfTouch, type Topic } from './changes.js';
+import { type ChangeFeed, type ChangeTopic, databaseOutOfSyncError } from './changes.js';
 
-const KEPT = 10_000;
+const MAX_ENTRIES = 10_000;
 
 /**
  * Caches the results of `load` until anything under `topics` changes. A change also evicts loads that are still in
  * flight, so no later caller gets a stale result.
  */
-export function remembered<Value>(
-  changes: Pick<Changes, 'subscribe' | 'isCurrent'>,
-  topics: Topic[],
+export function cachedQuery<Value>(
+  changes: Pick<ChangeFeed, 'subscribe' | 'isCurrent'>,
+  topics: ChangeTopic[],
   load: (key: string) => Promise<Value>,
 ): (key: string) => Promise<Value> {
-  const known = new LRUCache<string, Promise<Value>>({ max: KEPT });
-  for (const topic of topics) changes.subscribe(topic, () => known.clear());
+  const cache = new LRUCache<string, Promise<Value>>({ max: MAX_ENTRIES });
+  for (const topic of topics) changes.subscribe(topic, () => cache.clear());
   return (key) => {
-    if (!changes.isCurrent()) return Promise.reject(outOfTouch());
-    let answer = known.get(key);
-    if (!answer) {
-      answer = load(key);
-      known.set(key, answer);
-      answer.catch(() => known.delete(key));
+    if (!changes.isCurrent()) return Promise.reject(databaseOutOfSyncError());
+    let result = cache.get(key);
+    if (!result) {
+      result = load(key);
+      cache.set(key, result);
+      result.catch(() => cache.delete(key));
     }
-    return answer;
+    return result;
   };
 }

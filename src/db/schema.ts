@@ -1,6 +1,6 @@
 import type { Generated, Kysely } from 'kysely';
 import type { Runtime } from '../lib/config.js';
-import type { Role } from '../lib/peer-config.js';
+import type { ServerRole } from '../lib/peer-config.js';
 import type { AccessTables } from './access-schema.js';
 import type { ApiTables } from './api-schema.js';
 import type { LlmTables } from './llm-schema.js';
@@ -21,7 +21,7 @@ export interface ProcessSpec {
 }
 
 /** The columns that machines and snapshots share. */
-interface Disk {
+interface DiskColumns {
   id: string;
   owner_id: string;
   runtime: Runtime;
@@ -39,7 +39,7 @@ interface Disk {
 export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTables, ServiceTables {
   servers: {
     address: string;
-    role: Role;
+    role: ServerRole;
     hostname: string;
     version: string;
     started_at: Generated<Date>;
@@ -167,7 +167,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     storage_mib: number;
     credit: string;
   };
-  machines: Disk & {
+  machines: DiskColumns & {
     name: string | null;
     hold_name: boolean;
     takedown: string | null;
@@ -184,7 +184,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     app_id: string | null;
     volume_mib: Generated<number>;
   };
-  snapshots: Disk & {
+  snapshots: DiskColumns & {
     name: string;
     ready: Generated<boolean>;
     machine_name: string;

@@ -1,6 +1,6 @@
 import type { Generated } from 'kysely';
 
-export type Audience = 'visitors' | 'members' | 'deployers';
+export type KvAudience = 'visitors' | 'members' | 'deployers';
 
 /** A proxy route from berth.json. Within a value, `${KEY}` is replaced with a secret. */
 export type ProxyRoute =
@@ -11,8 +11,8 @@ export type ProxyRoute =
 export interface ServiceColumns {
   downloads: number | null;
   kv: Generated<boolean>;
-  kv_read: Generated<Audience>;
-  kv_write: Generated<Audience>;
+  kv_read: Generated<KvAudience>;
+  kv_write: Generated<KvAudience>;
   proxy: Generated<boolean>;
   stats: Generated<'off' | 'on' | 'public'>;
 }

@@ -12,7 +12,7 @@ export interface Vault {
   /**
    * Returns the named secret, creating it on first use. If several servers race to create it, all get the same value.
    */
-  keep(name: string, make: () => Promise<string>): Promise<string>;
+  getOrCreate(name: string, create: () => Promise<string>): Promise<string>;
   /** Encrypts a value that is stored elsewhere. It can be decrypted only with the same name. */
   seal(name: string, value: string): Buffer;
   unseal(name: string, sealed: Buffer): string;
@@ -44,13 +44,13 @@ export function createVault({ db, secret }: { db: Db; secret: Buffer }): Vault {
   return {
     seal,
     unseal,
-    async keep(name, make) {
+    async getOrCreate(name, create) {
       const stored = db.selectFrom('secrets').select('sealed').where('name', '=', name);
       const found = await stored.executeTakeFirst();
       if (found) return unseal(name, found.sealed);
       await db
         .insertInto('secrets')
-        .values({ name, sealed: seal(name, await make()) })
+        .values({ name, sealed: seal(name, await create()) })
         .onConflict((conflict) => conflict.doNothing())
         .execute();
       return unseal(name, (await stored.executeTakeFirstOrThrow()).sealed);

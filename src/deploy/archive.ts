@@ -4,16 +4,16 @@ import { createGunzip } from 'node:zlib';
 import { Parser, type ReadEntry } from 'tar';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import { pathSegments, quoted } from '../lib/text.js';
-import { siteTooLarge, tooBig, tooDeep, tooMany } from './over-limit.js';
+import { nestedTooDeepError, siteTooLargeError, tooManyEntriesError, transferTooLargeError } from './over-limit.js';
 
 const MAX_PATH_BYTES = 4096;
-const EXPANSION = { times: 200, freeBytes: 100e6 };
+const EXPANSION_LIMIT = { times: 200, freeBytes: 100e6 };
 const PEEK_MS = 250;
 /** Headers and padding for one entry, with room for a long name. */
 const ENTRY_OVERHEAD_BYTES = 4096;
-const MAKE_ONE = 'Make one like this: tar -czf - -C FOLDER .';
+const TAR_HINT = 'Make one like this: tar -czf - -C FOLDER .';
 
 /** The magic bytes of unsupported formats that people often send. */
 const OTHER_FORMATS = { '7z': '377abcaf', rar: '52617221', xz: 'fd377a585a', zstd: '28b52ffd', bzip2: '425a68' };
@@ -30,7 +30,7 @@ export type ArchiveItem = { path: string[] } & (
   | { kind: 'delete' }
 );
 
-export function badArchive(message: string, fix: string = MAKE_ONE): BerthError {
+export function badArchiveError(message: string, fix: string = TAR_HINT): BerthError {
   return new BerthError({ code: 'bad_archive', message: `${message} Nothing was stored.`, fix });
 }
 
@@ -38,9 +38,9 @@ export function badArchive(message: string, fix: string = MAKE_ONE): BerthError 
  * Rejects decompression bombs. No real site compresses this well, and unpacking one would only keep the server busy.
  */
 export function checkExpansion(unpacked: number, packed: number): void {
-  if (unpacked <= EXPANSION.freeBytes || unpacked <= packed * EXPANSION.times) return;
-  throw badArchive(
-    `It unpacks to more than ${EXPANSION.times} times its size.`,
+  if (unpacked <= EXPANSION_LIMIT.freeBytes || unpacked <= packed * EXPANSION_LIMIT.times) return;
+  throw badArchiveError(
+    `It unpacks to more than ${EXPANSION_LIMIT.times} times its size.`,
     'Leave out files that are mostly padding.',
   );
 }
@@ -48,17 +48,17 @@ export function checkExpansion(unpacked: number, packed: number): void {
 /**
  * Splits an uploaded path into segments. Throws if it leads outside the site, has a zero byte, or is too long or deep.
  */
-export function safePath(text: string, limits: Limits): string[] {
+export function parseUploadPath(text: string, limits: Limits): string[] {
   const path = pathSegments(text);
   if (/^(\/|[a-z]:[/\\])/i.test(text) || path.includes('..'))
-    throw badArchive(
+    throw badArchiveError(
       `The path ${quoted(text)} leads outside the site.`,
       "Use paths relative to the site's root, with no '..' and no leading slash.",
     );
-  if (text.includes('\0')) throw badArchive(`The path ${quoted(text)} has a zero byte.`, 'Rename it.');
+  if (text.includes('\0')) throw badArchiveError(`The path ${quoted(text)} has a zero byte.`, 'Rename it.');
   if (Buffer.byteLength(text) > MAX_PATH_BYTES)
-    throw badArchive(`The path ${quoted(text)} is longer than ${MAX_PATH_BYTES} bytes.`);
-  if (path.length > limits.depth + 1) throw tooDeep(limits.depth);
+    throw badArchiveError(`The path ${quoted(text)} is longer than ${MAX_PATH_BYTES} bytes.`);
+  if (path.length > limits.depth + 1) throw nestedTooDeepError(limits.depth);
   return path;
 }
 
@@ -92,26 +92,26 @@ async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   }
   const start = head.toString('hex', 0, 8);
   const other = Object.entries(OTHER_FORMATS).find(([, magic]) => start.startsWith(magic));
-  if (other) throw badArchive(`That is a ${other[0]} file; send a zip, a tar or a tar.gz.`);
+  if (other) throw badArchiveError(`That is a ${other[0]} file; send a zip, a tar or a tar.gz.`);
 
-  async function* whole(): AsyncGenerator<Buffer> {
+  async function* replayInput(): AsyncGenerator<Buffer> {
     yield head;
     yield* { [Symbol.asyncIterator]: () => source };
   }
   // A failure destroys the gunzip stream, so its reader sees the error.
-  yield* start.startsWith('1f8b') ? pipeline(Readable.from(whole()), createGunzip(), () => {}) : whole();
+  yield* start.startsWith('1f8b') ? pipeline(Readable.from(replayInput()), createGunzip(), () => {}) : replayInput();
 }
 
-function itemOf(entry: ReadEntry, path: string[], chunks: AsyncIterable<Buffer>, limits: Limits): ArchiveItem {
-  if (path.length === 0) throw badArchive('The archive has a file with no name.');
+function toArchiveItem(entry: ReadEntry, path: string[], chunks: AsyncIterable<Buffer>, limits: Limits): ArchiveItem {
+  if (path.length === 0) throw badArchiveError('The archive has a file with no name.');
   if (entry.type === 'SymbolicLink') return { path, kind: 'link', target: entry.linkpath ?? '' };
-  if (entry.type === 'Link') return { path, kind: 'copy', of: safePath(entry.linkpath ?? '', limits) };
-  if (!['File', 'OldFile', 'ContiguousFile'].includes(entry.type)) throw notAFile(entry);
+  if (entry.type === 'Link') return { path, kind: 'copy', of: parseUploadPath(entry.linkpath ?? '', limits) };
+  if (!['File', 'OldFile', 'ContiguousFile'].includes(entry.type)) throw unsupportedEntryError(entry);
   return { path, kind: 'file', executable: ((entry.mode ?? 0) & 0o100) !== 0, size: entry.size, chunks };
 }
 
-function notAFile(entry: ReadEntry): BerthError {
-  return badArchive(
+function unsupportedEntryError(entry: ReadEntry): BerthError {
+  return badArchiveError(
     `${quoted(entry.path)} is not a plain file, a folder or a link (it is: ${entry.type}).`,
     'Leave it out.',
   );
@@ -121,21 +121,21 @@ function notAFile(entry: ReadEntry): BerthError {
  * Yields the files and links of a tar or tar.gz. Nothing is unpacked to disk, so a path never reaches the file system.
  * Read a file's chunks before asking for the next item. `size` is the input's size, if known.
  */
-export async function* readArchive(
+export async function* readTar(
   input: AsyncIterable<Buffer>,
   limits: Limits,
   size = Number.POSITIVE_INFINITY,
 ): AsyncGenerator<ArchiveItem> {
   const unpackedLimit = limits.site + 2 * limits.files * ENTRY_OVERHEAD_BYTES;
-  const received = capped(input, limits.push, () => tooBig('upload', limits.push));
-  const source = capped(tarBytes(received), unpackedLimit, () => siteTooLarge(limits.site));
+  const received = limitBytes(input, limits.push, () => transferTooLargeError('upload', limits.push));
+  const source = limitBytes(tarBytes(received), unpackedLimit, () => siteTooLargeError(limits.site));
   const parser = new Parser({ strict: true, brotli: false, zstd: false });
   const entries: ReadEntry[] = [];
   const seen = { file: 0, folder: 0, bytes: 0, fed: 0, head: '', end: false };
   let failure: Error | undefined;
 
   parser.on('entry', (entry: ReadEntry) => entries.push(entry));
-  parser.on('ignoredEntry', (entry: ReadEntry) => parser.emit('error', notAFile(entry)));
+  parser.on('ignoredEntry', (entry: ReadEntry) => parser.emit('error', unsupportedEntryError(entry)));
   parser.on('error', (error: Error) => {
     failure ??= error;
   });
@@ -147,11 +147,11 @@ export async function* readArchive(
    * Checks expansion on the raw bytes, since long names and padding count towards no entry's size. Also rejects a
    * nested gzip, which the parser would unpack itself, bypassing every limit.
    */
-  function inspect(chunk: Buffer): void {
+  function checkChunk(chunk: Buffer): void {
     seen.fed += chunk.length;
     checkExpansion(seen.fed, size);
     if (seen.head.length < 4) seen.head += chunk.toString('hex', 0, 2);
-    if (seen.head.startsWith('1f8b')) throw badArchive('That has been gzipped twice.');
+    if (seen.head.startsWith('1f8b')) throw badArchiveError('That has been gzipped twice.');
   }
 
   /** The parser is fed on demand rather than piped to, because on some bad input it throws from inside a write. */
@@ -159,14 +159,14 @@ export async function* readArchive(
     try {
       const next = await source.next();
       if (next.done && !seen.end) throw new Error('it ends early');
-      if (!next.done) inspect(next.value);
+      if (!next.done) checkChunk(next.value);
       if (!next.done && !seen.end) parser.write(next.value);
       if (failure) throw failure;
       return !next.done;
     } catch (error) {
       throw error instanceof BerthError
         ? error
-        : badArchive(`That is not a whole tar or tar.gz (${errorMessage(error)}).`);
+        : badArchiveError(`That is not a whole tar or tar.gz (${errorMessage(error)}).`);
     }
   }
 
@@ -180,13 +180,13 @@ export async function* readArchive(
     // Reading on past the tar's end marker is what checks gzip's checksum.
     do {
       for (let entry = entries.shift(); entry; entry = entries.shift()) {
-        const path = safePath(entry.path, limits);
+        const path = parseUploadPath(entry.path, limits);
         const noun = entry.type === 'Directory' ? 'folder' : 'file';
-        if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
+        if (++seen[noun] > limits.files) throw tooManyEntriesError(noun, limits.files);
         seen.bytes += entry.size;
-        if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+        if (seen.bytes > limits.site) throw siteTooLargeError(limits.site);
         checkExpansion(seen.bytes, size);
-        if (noun === 'file') yield itemOf(entry, path, chunksOf(entry), limits);
+        if (noun === 'file') yield toArchiveItem(entry, path, chunksOf(entry), limits);
         entry.resume();
       }
     } while (await feed());

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
-import type { Compressed } from '../blobs/compressed.js';
+import type { CompressedBlobs } from '../blobs/compressed.js';
 import type { Manifests } from '../blobs/manifest.js';
-import { blobsOf } from '../blobs/references.js';
+import { referencedBlobs } from '../blobs/references.js';
 import { BLOBS_LOCK, type BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
@@ -9,20 +9,20 @@ import type { Repositories } from '../git/repositories.js';
 import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Machines } from '../machines/machines.js';
-import { deployLock } from './job.js';
+import { deployLockName } from './job.js';
 
 /**
  * The pause after a collection is a multiple of its duration, within bounds. A small server collects often, and a large
  * one rarely.
  */
-const PAUSE = { times: 100, leastMs: 300_000, mostMs: 3_600_000 };
+const PAUSE = { factor: 100, minMs: 300_000, maxMs: 3_600_000 };
 /** A grace period for clock skew between the database and the disk, and for responses that are still being sent. */
 const GRACE_MS = 600_000;
-const BATCH = 200;
+const BATCH_SIZE = 200;
 const UNUSED_CACHE_MS = 30 * 86_400_000;
 
 /** Removes releases, blobs, volumes and caches that no app needs. It is safe to run during deploys. */
-export interface Collector {
+export interface GarbageCollector {
   /** Deletes an app's old releases and their deploy logs. The caller must hold the app's deploy lock. */
   pruneReleases(appId: string): Promise<void>;
   /**
@@ -39,7 +39,7 @@ interface Options {
   locks: Locks;
   blobs: BlobStore;
   manifests: Manifests;
-  compressed: Compressed;
+  compressed: CompressedBlobs;
   machines: Machines;
   repositories: Repositories;
   limits: Limits;
@@ -51,7 +51,7 @@ interface Options {
  * deploy lock protects from pruning, or has been written or touched since. So only blobs older than every running
  * deploy are removed, and their age is read while no deploy is writing.
  */
-export function createCollector({
+export function createGarbageCollector({
   db,
   locks,
   blobs,
@@ -61,26 +61,26 @@ export function createCollector({
   repositories,
   limits,
   log,
-}: Options): Collector {
+}: Options): GarbageCollector {
   const oneAtATime = createKeyedQueue();
   const stopping = new AbortController();
-  let later: NodeJS.Timeout | undefined;
+  let timer: NodeJS.Timeout | undefined;
 
   async function collectBlobs(dryRun: boolean): Promise<number> {
     const now = Date.now();
-    const running = await db
+    const oldestDeploy = await db
       .selectFrom('releases')
       .select('created_at')
       .where('state', '=', 'deploying')
       .orderBy('created_at')
       .executeTakeFirst();
-    const before = Math.min(now, running?.created_at.getTime() ?? now) - GRACE_MS;
+    const cutoff = Math.min(now, oldestDeploy?.created_at.getTime() ?? now) - GRACE_MS;
     const releases = await db.selectFrom('releases').select(['manifest', 'bundle']).distinct().execute();
-    const needed = await blobsOf(manifests, releases, stopping.signal);
+    const needed = await referencedBlobs(manifests, releases, stopping.signal);
     let bytes = 0;
     async function sweep(hashes: string[]): Promise<void> {
       for (const hash of hashes) {
-        const size = await blobs.sizeIfUntouched(hash, before);
+        const size = await blobs.sizeIfUntouched(hash, cutoff);
         bytes += size ?? 0;
         if (size === undefined || dryRun) continue;
         await compressed.remove(hash);
@@ -91,8 +91,8 @@ export function createCollector({
       const unneeded = listed.filter((hash) => !needed.has(hash));
       // If a deploy is writing blobs, this batch is skipped until the next collection.
       while (unneeded.length > 0 && !stopping.signal.aborted) {
-        const batch = unneeded.splice(0, BATCH);
-        await locks.ifUnshared(BLOBS_LOCK, () => sweep(batch));
+        const batch = unneeded.splice(0, BATCH_SIZE);
+        await locks.tryWithExclusiveLock(BLOBS_LOCK, () => sweep(batch));
       }
     }
     return bytes;
@@ -101,7 +101,7 @@ export function createCollector({
   async function collectVolumes(): Promise<void> {
     const { caches, data } = await machines.volumes.removable();
     for (const appId of new Set([...caches, ...data])) {
-      await locks.ifFree(deployLock(appId), async () => {
+      await locks.tryWithLock(deployLockName(appId), async () => {
         const [app, machine, recent] = await Promise.all([
           db.selectFrom('apps').select('id').where('id', '=', appId).executeTakeFirst(),
           db
@@ -133,19 +133,19 @@ export function createCollector({
     });
   }
 
-  async function collectNow(): Promise<void> {
+  async function collectAndReschedule(): Promise<void> {
     const began = Date.now();
     await collect(false).catch(
       (error: unknown) => stopping.signal.aborted || log.warn({ err: error }, 'could not collect unused files'),
     );
-    const pause = Math.min(PAUSE.mostMs, Math.max(PAUSE.leastMs, PAUSE.times * (Date.now() - began)));
-    if (!stopping.signal.aborted) later = setTimeout(collectNow, pause).unref();
+    const pause = Math.min(PAUSE.maxMs, Math.max(PAUSE.minMs, PAUSE.factor * (Date.now() - began)));
+    if (!stopping.signal.aborted) timer = setTimeout(collectAndReschedule, pause).unref();
   }
 
   return {
     collect,
     start() {
-      later = setTimeout(collectNow, PAUSE.leastMs).unref();
+      timer = setTimeout(collectAndReschedule, PAUSE.minMs).unref();
     },
     async pruneReleases(appId) {
       const newest = db
@@ -176,7 +176,7 @@ export function createCollector({
         .execute();
     },
     async close() {
-      clearTimeout(later);
+      clearTimeout(timer);
       stopping.abort();
       await oneAtATime.idle();
     },

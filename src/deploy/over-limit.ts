@@ -1,9 +1,9 @@
 import { BerthError } from '../lib/errors.js';
-import { count, formatBytes } from '../lib/units.js';
+import { formatBytes, formatCount } from '../lib/units.js';
 
 /** Errors for exceeded limits, shared by pushes, uploads and builds. */
 
-export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
+export function transferTooLargeError(what: 'push' | 'upload', limit: number): BerthError {
   return new BerthError({
     code: 'limit',
     message: `This ${what} is larger than ${formatBytes(limit)}, which is the limit. Nothing was stored.`,
@@ -11,7 +11,7 @@ export function tooBig(what: 'push' | 'upload', limit: number): BerthError {
   });
 }
 
-export function siteTooLarge(limit: number): BerthError {
+export function siteTooLargeError(limit: number): BerthError {
   return new BerthError({
     code: 'limit',
     message: `The files come to more than ${formatBytes(limit)}, which is the limit.`,
@@ -19,15 +19,15 @@ export function siteTooLarge(limit: number): BerthError {
   });
 }
 
-export function tooMany(noun: 'file' | 'folder', limit: number): BerthError {
+export function tooManyEntriesError(noun: 'file' | 'folder', limit: number): BerthError {
   return new BerthError({
     code: 'limit',
-    message: `There are more than ${count(limit, noun)}, which is the limit.`,
+    message: `There are more than ${formatCount(limit, noun)}, which is the limit.`,
     fix: 'Leave out what the site does not need, such as node_modules, or ask the operator to raise BERTH_LIMIT_FILES.',
   });
 }
 
-export function tooDeep(limit: number): BerthError {
+export function nestedTooDeepError(limit: number): BerthError {
   const message = `Folders are nested more than ${limit} deep, which is the limit.`;
   return new BerthError({ code: 'limit', message, fix: 'Flatten them, and try again.' });
 }

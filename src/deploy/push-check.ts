@@ -7,21 +7,25 @@ import type { HookCall } from '../git/transport.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 import type { TreeCheck } from './tree-check.js';
 
-const HEADS = 'refs/heads/';
+const BRANCH_PREFIX = 'refs/heads/';
 
 export function pushedBranches(updates: RefUpdate[]): string[] {
-  return updates.filter(({ ref, oid }) => oid && ref.startsWith(HEADS)).map(({ ref }) => ref.slice(HEADS.length));
+  return updates
+    .filter(({ ref, oid }) => oid && ref.startsWith(BRANCH_PREFIX))
+    .map(({ ref }) => ref.slice(BRANCH_PREFIX.length));
 }
 
 export function deletedBranches(updates: RefUpdate[]): string[] {
-  return updates.filter(({ ref, oid }) => !oid && ref.startsWith(HEADS)).map(({ ref }) => ref.slice(HEADS.length));
+  return updates
+    .filter(({ ref, oid }) => !oid && ref.startsWith(BRANCH_PREFIX))
+    .map(({ ref }) => ref.slice(BRANCH_PREFIX.length));
 }
 
-export function tipOf(updates: RefUpdate[], branch: string | null): string | undefined {
-  return updates.find(({ ref }) => ref === HEADS + branch)?.oid;
+export function pushedTip(updates: RefUpdate[], branch: string | null): string | undefined {
+  return updates.find(({ ref }) => ref === BRANCH_PREFIX + branch)?.oid;
 }
 
 export function wantsPreview({ options }: HookCall): boolean {
@@ -32,7 +36,7 @@ export function wantsPreview({ options }: HookCall): boolean {
  * Refuses invalid and repeated ref names. The first branch pushed becomes a path in the repository, and a repeated ref
  * would be checked only once.
  */
-function checkNames(updates: RefUpdate[]): void {
+function checkRefNames(updates: RefUpdate[]): void {
   const seen = new Set<string>();
   for (const { ref } of updates) {
     if (!isRefName(ref) || seen.has(ref)) {
@@ -65,14 +69,14 @@ export async function checkPush({
   call,
 }: Options): Promise<string | undefined> {
   if (call.updates.length > limits.refs) {
-    const message = `This push changes more than ${count(limits.refs, 'ref')}, which is the limit.`;
+    const message = `This push changes more than ${formatCount(limits.refs, 'ref')}, which is the limit.`;
     throw new BerthError({ code: 'limit', message, fix: 'Push only the branch to deploy.' });
   }
-  checkNames(call.updates);
+  checkRefNames(call.updates);
   const branches = pushedBranches(call.updates);
-  const usual = ['main', 'master'].find((name) => branches.includes(name));
-  const branch = app?.branch ?? (wantsPreview(call) ? undefined : (usual ?? branches[0]));
-  const update = call.updates.find(({ ref }) => ref === HEADS + branch);
+  const defaultBranch = ['main', 'master'].find((name) => branches.includes(name));
+  const branch = app?.branch ?? (wantsPreview(call) ? undefined : (defaultBranch ?? branches[0]));
+  const update = call.updates.find(({ ref }) => ref === BRANCH_PREFIX + branch);
   if (branch === undefined || !update) return branch;
 
   const { oid } = update;

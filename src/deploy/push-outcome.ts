@@ -5,25 +5,25 @@ import type { Previews } from '../apps/previews.js';
 import type { HookCall } from '../git/transport.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError, errorCode } from '../lib/errors.js';
-import { nearest, quoted } from '../lib/text.js';
+import { closestMatch, quoted } from '../lib/text.js';
 import { visibilityOf } from '../sharing/targets.js';
 import type { AppControls } from './controls.js';
-import { type Deployer, liveLine } from './deployer.js';
-import { deletedBranches, pushedBranches, tipOf, wantsPreview } from './push-check.js';
-import type { UnderWay } from './under-way.js';
+import { type Deployer, formatLiveMessage } from './deployer.js';
+import { deletedBranches, pushedBranches, pushedTip, wantsPreview } from './push-check.js';
+import type { ActiveDeploys } from './under-way.js';
 
-const BRANCHES_NAMED = 5;
+const MAX_BRANCHES_LISTED = 5;
 const PUSH_OPTIONS = ['preview', 'allow-secrets'];
 
-export interface PushOutcomeOptions {
+export interface PostReceiveOptions {
   previews: Previews;
   deployer: Deployer;
   controls: AppControls;
-  underWay: UnderWay;
+  activeDeploys: ActiveDeploys;
   addresses: Addresses;
 }
 
-export function privateLine({ name }: App, addresses: Addresses): string {
+export function formatPrivateNotice({ name }: App, addresses: Addresses): string {
   return `It is private, so a browser is asked to sign in. To open it to everyone: ${addresses.ssh()}share public ${name}`;
 }
 
@@ -31,13 +31,13 @@ export function privateLine({ name }: App, addresses: Addresses): string {
  * Handles a stored push: deploys the deploy branch and any previews, and removes the previews of deleted branches.
  * Every branch is attempted, and it throws at the end if any failed.
  */
-export async function actOnPush(
-  { previews, deployer, controls, underWay, addresses }: PushOutcomeOptions,
+export async function handlePostReceive(
+  { previews, deployer, controls, activeDeploys, addresses }: PostReceiveOptions,
   app: App,
   call: HookCall,
   { caller, signal }: { caller: Caller; signal: AbortSignal },
 ): Promise<void> {
-  const { updates, options, say } = call;
+  const { updates, options, progress } = call;
   const branches = pushedBranches(updates);
   const others = branches.filter((branch) => branch !== app.branch);
   const existing = others.length > 0 || branches.length < updates.length ? await previews.list(app) : [];
@@ -46,15 +46,15 @@ export async function actOnPush(
   );
 
   async function deploy(target: App): Promise<void> {
-    underWay.supersede(target.id, tipOf(updates, target.branch) ?? '');
+    activeDeploys.supersede(target.id, pushedTip(updates, target.branch) ?? '');
     try {
-      say(
-        liveLine(
+      progress(
+        formatLiveMessage(
           await deployer.deploy({
             appId: target.id,
             caller,
             allowSecrets: options.includes('allow-secrets'),
-            say,
+            progress,
             signal,
           }),
         ),
@@ -67,35 +67,37 @@ export async function actOnPush(
         details: [...error.details, `Release ${target.live_release} of ${target.name} is still live.`],
       });
     }
-    if (visibilityOf(target) === 'private') say(privateLine(target, addresses));
+    if (visibilityOf(target) === 'private') progress(formatPrivateNotice(target, addresses));
   }
 
   for (const option of options) {
-    const close = nearest(option, PUSH_OPTIONS);
-    if (close && close !== option) say(`Warning: There is no push option ${quoted(option)}. Did you mean '${close}'?`);
+    const suggestion = closestMatch(option, PUSH_OPTIONS);
+    if (suggestion && suggestion !== option)
+      progress(`Warning: There is no push option ${quoted(option)}. Did you mean '${suggestion}'?`);
   }
-  for (const other of others.filter((branch) => !previewed.includes(branch)).slice(0, BRANCHES_NAMED)) {
-    say(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
-    say(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);
-    say(`To give it a URL of its own: ${addresses.ssh()}deploy ${app.name} --preview ${quote(quote(other))}`);
+  for (const other of others.filter((branch) => !previewed.includes(branch)).slice(0, MAX_BRANCHES_LISTED)) {
+    progress(`Stored ${quoted(other)}, but did not deploy it: ${app.name} deploys ${quoted(app.branch ?? '')}.`);
+    progress(`To deploy it instead: ${addresses.ssh()}set ${app.name} ${quote(quote(`branch=${other}`))}`);
+    progress(`To give it a URL of its own: ${addresses.ssh()}deploy ${app.name} --preview ${quote(quote(other))}`);
   }
-  const gone = existing.filter(({ branch }) => deletedBranches(updates).includes(branch ?? ''));
-  for (const preview of gone) {
+  const obsoletePreviews = existing.filter(({ branch }) => deletedBranches(updates).includes(branch ?? ''));
+  for (const preview of obsoletePreviews) {
     await controls.remove(preview);
-    say(`Removed the preview ${preview.name}.`);
+    progress(`Removed the preview ${preview.name}.`);
   }
-  if (branches.length === 0 && gone.length === 0) say('No branch was pushed, so nothing was deployed.');
+  if (branches.length === 0 && obsoletePreviews.length === 0)
+    progress('No branch was pushed, so nothing was deployed.');
 
   const failures: unknown[] = [];
-  const noted = (error: unknown): void => void failures.push(error);
-  if (branches.includes(app.branch ?? '')) await deploy(app).catch(noted);
+  const recordFailure = (error: unknown): void => void failures.push(error);
+  if (branches.includes(app.branch ?? '')) await deploy(app).catch(recordFailure);
   for (const branch of previewed) {
     // Once the preview limit is hit, skip further new previews, so that the error appears only once.
     const isNew = !existing.some((each) => each.branch === branch);
     if (signal.aborted || (isNew && failures.some((error) => errorCode(error) === 'limit'))) continue;
-    await previews.ensure(app, branch).then(deploy).catch(noted);
+    await previews.ensure(app, branch).then(deploy).catch(recordFailure);
   }
   for (const earlier of failures.slice(0, -1))
-    if (earlier instanceof BerthError) earlier.lines(addresses.ssh()).forEach(say);
+    if (earlier instanceof BerthError) earlier.lines(addresses.ssh()).forEach(progress);
   if (failures.length > 0) throw failures.at(-1);
 }

@@ -1,25 +1,25 @@
 import type { Logger } from 'pino';
 import type { Audit } from '../accounts/audit.js';
-import { type Caller, whoseItIs } from '../accounts/caller.js';
-import { type App, type Apps, checkNotPreview, type Draft } from '../apps/apps.js';
+import { type Caller, sharedOwnerNotice } from '../accounts/caller.js';
+import { type App, type AppDraft, type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Git } from '../git/git.js';
-import { clearLocks } from '../git/leftovers.js';
+import { clearStaleLocks } from '../git/leftovers.js';
 import { withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
-import { type GitClient, type HookCall, type TransferResult, transfer } from '../git/transport.js';
-import { diskFull } from '../lib/disk-room.js';
+import { type GitClient, type HookCall, runGitTransfer, type TransferResult } from '../git/transport.js';
+import { diskFullError } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
+import { toUserError } from '../lib/report.js';
 import { quoted } from '../lib/text.js';
 import type { Permissions } from '../sharing/permissions.js';
-import { tooBig } from './over-limit.js';
+import { transferTooLargeError } from './over-limit.js';
 import { checkPush } from './push-check.js';
-import { actOnPush, type PushOutcomeOptions } from './push-outcome.js';
+import { handlePostReceive, type PostReceiveOptions } from './push-outcome.js';
 import type { TreeCheck } from './tree-check.js';
-import type { Upkeep } from './upkeep.js';
+import type { RepositoryMaintenance } from './upkeep.js';
 
 /** A client with nothing to push sends only git's four-byte flush packet. */
 const EMPTY_PUSH_BYTES = 4;
@@ -29,7 +29,7 @@ export interface GitRequest {
   name: string;
   client: GitClient;
   /** Prints a line to the user outside the git protocol. */
-  say(line: string): void;
+  progress(line: string): void;
 }
 
 /**
@@ -41,10 +41,10 @@ export interface GitService {
   fetch(request: GitRequest): Promise<boolean>;
 }
 
-export interface GitServiceOptions extends PushOutcomeOptions {
+export interface GitServiceOptions extends PostReceiveOptions {
   apps: Apps;
   releases: Releases;
-  upkeep: Upkeep;
+  repositoryMaintenance: RepositoryMaintenance;
   audit: Audit;
   git: Git;
   blobs: Pick<BlobStore, 'room'>;
@@ -56,8 +56,8 @@ export interface GitServiceOptions extends PushOutcomeOptions {
 }
 
 /** Builds the error for a push that never reached the pre-receive hook. */
-function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits): BerthError {
-  if (overflowed) return tooBig('push', limits.push);
+function pushNotReceivedError({ overflowed, received }: TransferResult, limits: Limits): BerthError {
+  if (overflowed) return transferTooLargeError('push', limits.push);
   if (received === 0) {
     return new BerthError({
       code: 'nothing_sent',
@@ -73,12 +73,24 @@ function whyNotReceived({ overflowed, received }: TransferResult, limits: Limits
 }
 
 export function createGitService(options: GitServiceOptions): GitService {
-  const { apps, releases, upkeep, audit, blobs, git, repositories, checkTree, permissions, addresses, limits, log } =
-    options;
+  const {
+    apps,
+    releases,
+    repositoryMaintenance,
+    audit,
+    blobs,
+    git,
+    repositories,
+    checkTree,
+    permissions,
+    addresses,
+    limits,
+    log,
+  } = options;
 
-  async function preReceive(target: App | Draft, call: HookCall, caller: Caller): Promise<App> {
+  async function preReceive(target: App | AppDraft, call: HookCall, caller: Caller): Promise<App> {
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
-    await upkeep.checkRoom(caller, existing, call.received);
+    await repositoryMaintenance.checkRoom(caller, existing, call.received);
     const branch = await checkPush({
       git,
       checkTree,
@@ -87,10 +99,10 @@ export function createGitService(options: GitServiceOptions): GitService {
       app: existing,
       call,
     });
-    const app = existing ?? (await (target as Draft).commit());
-    if (!existing) call.say(`Created ${app.name}.`);
-    await upkeep.stored(app.id, call.received);
-    return branch !== undefined && app.branch === null ? apps.adoptBranch(app, branch) : app;
+    const app = existing ?? (await (target as AppDraft).commit());
+    if (!existing) call.progress(`Created ${app.name}.`);
+    await repositoryMaintenance.recordWrite(app.id, call.received);
+    return branch !== undefined && app.branch === null ? apps.setBranchIfUnset(app, branch) : app;
   }
 
   /**
@@ -122,7 +134,7 @@ export function createGitService(options: GitServiceOptions): GitService {
     });
   }
 
-  async function receive(target: App | Draft, request: GitRequest): Promise<boolean> {
+  async function receive(target: App | AppDraft, request: GitRequest): Promise<boolean> {
     let accepted: App | undefined;
     let outcome: string | undefined;
     let deployed = false;
@@ -133,28 +145,28 @@ export function createGitService(options: GitServiceOptions): GitService {
         if (call.hook === 'pre-receive') accepted = await preReceive(target, call, request.caller);
         else if (accepted) {
           await repositories.sync(accepted.id, began);
-          await actOnPush(options, accepted, call, { caller: request.caller, signal: request.client.signal });
+          await handlePostReceive(options, accepted, call, { caller: request.caller, signal: request.client.signal });
         }
         deployed = call.hook === 'post-receive';
         outcome = 'ok';
       } catch (error) {
-        const problem = reportable(error, log, request.caller.requestId);
+        const problem = toUserError(error, log, request.caller.requestId);
         outcome = problem.code;
-        for (const line of problem.lines(addresses.ssh())) call.say(line);
+        for (const line of problem.lines(addresses.ssh())) call.progress(line);
       }
       return outcome === 'ok';
     }
 
     const repository = repositories.path(target.id);
     const { client, caller, name } = request;
-    const [room] = await Promise.all([blobs.room.check(), clearLocks(repository)]);
-    const result = await transfer({
+    const [freeBytes] = await Promise.all([blobs.room.check(), clearStaleLocks(repository)]);
+    const result = await runGitTransfer({
       git,
       repository,
       service: 'receive-pack',
       client,
       onHook,
-      maxBytes: Math.min(limits.push, room),
+      maxBytes: Math.min(limits.push, freeBytes),
       maxUpdates: limits.refs,
     });
     if (outcome) {
@@ -165,31 +177,38 @@ export function createGitService(options: GitServiceOptions): GitService {
       });
       return deployed && result.failure === undefined;
     }
-    if ((result.overflowed && room < limits.push) || /No space left on device/.test(result.failure ?? ''))
-      throw diskFull();
-    if (result.received !== EMPTY_PUSH_BYTES || result.failure !== undefined) throw whyNotReceived(result, limits);
-    if (!('commit' in target)) await checkUpToDate(await apps.reload(target.id), request.say);
+    if ((result.overflowed && freeBytes < limits.push) || /No space left on device/.test(result.failure ?? ''))
+      throw diskFullError();
+    if (result.received !== EMPTY_PUSH_BYTES || result.failure !== undefined)
+      throw pushNotReceivedError(result, limits);
+    if (!('commit' in target)) await checkUpToDate(await apps.reload(target.id), request.progress);
     return true;
   }
 
-  const permitted =
+  const withPushPermission =
     (serve: GitService['push']): GitService['push'] =>
     ({ client, ...request }) =>
-      permissions.granted({ ...request, needs: 'push', signal: client.signal }, (caller, signal) =>
+      permissions.withGrant({ ...request, needs: 'push', signal: client.signal }, (caller, signal) =>
         serve({ ...request, caller, client: { ...client, signal } }),
       );
 
   return {
-    push: permitted(async (request) => {
+    push: withPushPermission(async (request) => {
       const app = await apps.find(request.caller, request.name);
-      whoseItIs(request.caller).forEach(request.say);
+      sharedOwnerNotice(request.caller).forEach(request.progress);
       if (app) return receive(checkNotPreview(app), request);
       const draft = await apps.draft(request.caller, request.name);
       return receive(draft, request).finally(draft.discard);
     }),
-    fetch: permitted(async ({ caller, name, client }) => {
+    fetch: withPushPermission(async ({ caller, name, client }) => {
       const repository = repositories.path(checkNotPreview(await apps.get(caller, name)).id);
-      const { failure } = await transfer({ git, repository, service: 'upload-pack', client, maxBytes: limits.push });
+      const { failure } = await runGitTransfer({
+        git,
+        repository,
+        service: 'upload-pack',
+        client,
+        maxBytes: limits.push,
+      });
       return failure === undefined;
     }),
   };

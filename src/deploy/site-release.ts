@@ -1,61 +1,61 @@
 import { quote } from 'shlex';
 import type { Releases } from '../apps/releases.js';
 import { readSiteRules } from '../apps/rules/site-rules.js';
-import type { Compressed } from '../blobs/compressed.js';
+import type { CompressedBlobs } from '../blobs/compressed.js';
 import type { Manifests } from '../blobs/manifest.js';
 import { BLOBS_LOCK, type BlobStore } from '../blobs/store.js';
-import { findOutput, noSuchOutput } from '../builds/find-output.js';
-import type { Shell } from '../builds/shell.js';
+import { findOutput, missingOutputError } from '../builds/find-output.js';
+import type { BuildShell } from '../builds/shell.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import type { Git } from '../git/git.js';
-import { withIncoming } from '../git/incoming.js';
+import { withObjectStaging } from '../git/incoming.js';
 import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import { initRepository } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
 import { removeTree } from '../lib/files.js';
 import { limitsFor } from '../lib/limits.js';
 import { pathSegments, quoted } from '../lib/text.js';
-import { count, formatBytes } from '../lib/units.js';
+import { formatBytes, formatCount } from '../lib/units.js';
 import type { Machines } from '../machines/machines.js';
 import type { Runner } from '../runner/runner.js';
-import type { Services } from '../site-services/services.js';
-import { readArchive } from './archive.js';
-import { credentialsFound } from './credentials.js';
-import { type BuildParts, type Job, runBuild } from './job.js';
-import { tooMany } from './over-limit.js';
+import type { SiteServices } from '../site-services/services.js';
+import { readTar } from './archive.js';
+import { credentialsFoundError } from './credentials.js';
+import { type BuildDependencies, type DeployJob, runBuild } from './job.js';
+import { tooManyEntriesError } from './over-limit.js';
 import type { SitePlan } from './plan/plan.js';
-import { type Snapshot, takeSnapshot } from './snapshot.js';
-import { takeItems, writeTrees } from './source-tree.js';
-import { checkStorage } from './storage.js';
+import { type ImportedTree, importTree } from './snapshot.js';
+import { ingestArchiveItems, writeTrees } from './source-tree.js';
+import { checkStorageQuota } from './storage.js';
 import type { TreeCheck } from './tree-check.js';
-import { abridged, unservedWarnings } from './warnings.js';
+import { truncateProblems, unservedWarnings } from './warnings.js';
 
-export interface SiteReleaseOptions extends BuildParts {
+export interface SiteReleaseOptions extends BuildDependencies {
   db: Db;
   releases: Releases;
   runner: Runner;
   machines: Machines;
   blobs: BlobStore;
   manifests: Manifests;
-  compressed: Compressed;
+  compressed: CompressedBlobs;
   checkTree: TreeCheck;
   locks: Locks;
   git: Git;
-  services: Pick<Services, 'proxy'>;
+  services: Pick<SiteServices, 'proxy'>;
 }
 
 /**
  * Returns a function that creates a static site's release, building it if the plan has a recipe, and switches to it.
  */
-export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: SitePlan) => Promise<void> {
+export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob, plan: SitePlan) => Promise<void> {
   const { db, releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
 
-  async function snapshot(job: Job, reader: ObjectReader, tree: string): Promise<Snapshot> {
+  async function storeTree(job: DeployJob, reader: ObjectReader, tree: string): Promise<ImportedTree> {
     await blobs.room.check();
     const previous = job.live?.manifest ?? undefined;
-    return locks.share(BLOBS_LOCK, () =>
-      takeSnapshot({ reader, blobs, manifests, limits: limitsFor(job, limits), tree, previous }),
+    return locks.withSharedLock(BLOBS_LOCK, () =>
+      importTree({ reader, blobs, manifests, limits: limitsFor(job, limits), tree, previous }),
     );
   }
 
@@ -64,23 +64,23 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
    * unpacked on the host and links are never followed there.
    */
   async function fetchOutput(
-    { say, signal }: Job,
-    named: string | undefined,
-    shell: Shell,
+    { progress, signal }: DeployJob,
+    configuredOutput: string | undefined,
+    shell: BuildShell,
     gitdir: string,
   ): Promise<string> {
-    const folder = pathSegments(named ?? (await findOutput(shell))).join('/') || '.';
+    const folder = pathSegments(configuredOutput ?? (await findOutput(shell))).join('/') || '.';
     const enter = `cd -P ${quote(`/app/${folder}`)} 2>/dev/null && [[ $PWD/ = /app/* ]]`;
-    if ((await shell.run(enter, () => {})) !== 0) throw noSuchOutput(folder);
-    say(folder === '.' ? 'Serving the top of the project' : `Serving the folder ${quoted(folder)}`);
+    if ((await shell.run(enter, () => {})) !== 0) throw missingOutputError(folder);
+    progress(folder === '.' ? 'Serving the top of the project' : `Serving the folder ${quoted(folder)}`);
     const tar = shell.read(
       `${enter} && tar -c --anchored --exclude=./.venv ${folder === '.' ? '--exclude=./node_modules' : ''} .`,
     );
-    const items = readArchive(tar, { ...limits, push: Number.POSITIVE_INFINITY });
+    const items = readTar(tar, { ...limits, push: Number.POSITIVE_INFINITY });
     await initRepository(gitdir);
-    return withIncoming({ git, repository: gitdir, scratch: blobs.scratchPath(), signal }, async (incoming) => {
-      const tree = await writeTrees(await takeItems(items, incoming, limits), incoming);
-      await incoming.admit();
+    return withObjectStaging({ git, repository: gitdir, scratch: blobs.scratchPath(), signal }, async (staging) => {
+      const tree = await writeTrees(await ingestArchiveItems(items, staging, limits), staging);
+      await staging.moveIntoRepository();
       return tree;
     }).catch((error: unknown) => {
       if (!(error instanceof BerthError) || error.code !== 'bad_archive') throw error;
@@ -93,24 +93,24 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     });
   }
 
-  async function contents(job: Job, { tree, recipe, output }: SitePlan): Promise<Snapshot> {
-    if (!recipe) return snapshot(job, job.reader, tree);
+  async function storeSiteFiles(job: DeployJob, { tree, recipe, output }: SitePlan): Promise<ImportedTree> {
+    if (!recipe) return storeTree(job, job.reader, tree);
     const gitdir = blobs.scratchPath();
     try {
-      const image = await machines.loans.image(job);
+      const image = await machines.ephemeral.image(job);
       const built = await runBuild(job, { tree, recipe, image }, options, (shell) =>
         fetchOutput(job, output, shell, gitdir),
       );
       return await withObjectReader({ git, repository: gitdir, signal: job.signal }, async (reader) => {
         await checkTree(reader, built);
-        return snapshot(job, reader, built);
+        return storeTree(job, reader, built);
       });
     } finally {
       await removeTree(gitdir);
     }
   }
 
-  async function proxyWarnings({ app }: Job, { proxy = {} }: SitePlan): Promise<string[]> {
+  async function proxyWarnings({ app }: DeployJob, { proxy = {} }: SitePlan): Promise<string[]> {
     const routes = Object.entries(proxy);
     const prefix = options.addresses.ssh();
     const off = `Its proxy routes are off. To turn them on: ${prefix}set ${app.name} proxy=on`;
@@ -123,21 +123,22 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
   }
 
   return async (job, plan) => {
-    const { app, attempt, live, say, signal } = job;
-    const { root, changed, compressible, credentials } = await contents(job, plan);
-    if (credentials.length > 0 && !job.allowSecrets) throw credentialsFound(credentials, app.name);
-    if (root.files > limitsFor(job, limits).files) throw tooMany('file', limitsFor(job, limits).files);
-    if (root.size > Number(live?.bytes ?? 0)) await checkStorage(db, app.owner_id, { appId: app.id, bytes: root.size });
+    const { app, attempt, live, progress, signal } = job;
+    const { root, changed, compressible, credentials } = await storeSiteFiles(job, plan);
+    if (credentials.length > 0 && !job.allowSecrets) throw credentialsFoundError(credentials, app.name);
+    if (root.files > limitsFor(job, limits).files) throw tooManyEntriesError('file', limitsFor(job, limits).files);
+    if (root.size > Number(live?.bytes ?? 0))
+      await checkStorageQuota(db, app.owner_id, { appId: app.id, bytes: root.size });
     const rules = await readSiteRules({ blobs, manifests, manifest: root.hash, limits });
-    say(
-      `Static site: ${count(root.files, 'file')}, ${formatBytes(root.size)}${live?.manifest ? `, ${changed} changed` : ''}`,
+    progress(
+      `Static site: ${formatCount(root.files, 'file')}, ${formatBytes(root.size)}${live?.manifest ? `, ${changed} changed` : ''}`,
     );
-    for (const warning of [...(await unservedWarnings(manifests, root.hash)), ...abridged(rules.problems)])
-      say(`Warning: ${warning}`);
-    for (const warning of await proxyWarnings(job, plan)) say(`Warning: ${warning}`);
-    const hasFront =
+    for (const warning of [...(await unservedWarnings(manifests, root.hash)), ...truncateProblems(rules.problems)])
+      progress(`Warning: ${warning}`);
+    for (const warning of await proxyWarnings(job, plan)) progress(`Warning: ${warning}`);
+    const hasHomePage =
       rules.redirects.length > 0 || (await manifests.find(root.hash, ['index.html']))?.entry.type === 'file';
-    if (plan.onlyFiles ? root.files === 0 : !hasFront) {
+    if (plan.onlyFiles ? root.files === 0 : !hasHomePage) {
       const message = plan.onlyFiles
         ? 'There is no file that can be served.'
         : 'There is no index.html that can be served, and no working redirect.';
@@ -149,14 +150,19 @@ export function siteReleaser(options: SiteReleaseOptions): (job: Job, plan: Site
     }
 
     signal.throwIfAborted();
-    const made = {
+    const releaseContents = {
       manifest: root.hash,
       files: root.files,
       bytes: String(root.size),
       built: plan.recipe !== undefined,
       proxy: plan.proxy,
     };
-    await runner.switchTo(app.id, { next: undefined, say, signal, commit: () => releases.goLive(attempt, made) });
-    compressed.prepare(compressible);
+    await runner.switchTo(app.id, {
+      next: undefined,
+      progress,
+      signal,
+      commit: () => releases.goLive(attempt, releaseContents),
+    });
+    compressed.precompress(compressible);
   };
 }

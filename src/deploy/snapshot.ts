@@ -1,13 +1,20 @@
 import { isUtf8 } from 'node:buffer';
 import { isCompressible } from '../blobs/compressed.js';
-import type { Entry, FileEntry, Folder, FolderEntry, Manifests, WithheldReason } from '../blobs/manifest.js';
+import type {
+  FileEntry,
+  FolderEntry,
+  ManifestEntry,
+  ManifestFolder,
+  Manifests,
+  WithheldReason,
+} from '../blobs/manifest.js';
 import type { BlobBatch, BlobStore } from '../blobs/store.js';
 import type { GitObject, ObjectReader, TreeItem } from '../git/object-reader.js';
 import type { Limits } from '../lib/limits.js';
-import { createSlots } from '../lib/queue.js';
-import { startTurn } from '../lib/turn.js';
-import { type Credential, findCredential, searching } from './credentials.js';
-import { siteTooLarge } from './over-limit.js';
+import { createSemaphore } from '../lib/queue.js';
+import { startTimeSlice } from '../lib/turn.js';
+import { type CredentialMatch, findCredential, scanForCredentials } from './credentials.js';
+import { siteTooLargeError } from './over-limit.js';
 import { withheldByContent, withheldByName } from './withhold.js';
 
 /** Files up to this size are read whole and written in parallel, so that their disk waits overlap. */
@@ -18,17 +25,17 @@ const READ_AHEAD = 200;
 const MAX_LINK_BYTES = 4096;
 
 /** The result of copying a git tree into the blob store. */
-export interface Snapshot {
+export interface ImportedTree {
   root: FolderEntry;
   /** The number of files that had to be read. */
   changed: number;
   /** The hashes of the changed files that are worth compressing. */
   compressible: string[];
   /** The credentials found in the changed files. */
-  credentials: (Credential & { path: string })[];
+  credentials: (CredentialMatch & { path: string })[];
 }
 
-interface SnapshotOptions {
+interface ImportTreeOptions {
   reader: ObjectReader;
   blobs: BlobStore;
   manifests: Manifests;
@@ -38,10 +45,10 @@ interface SnapshotOptions {
   previous: string | undefined;
 }
 
-const whyWithheld = (item: TreeItem): WithheldReason | undefined =>
+const withheldReason = (item: TreeItem): WithheldReason | undefined =>
   item.kind === 'submodule' ? 'submodule' : withheldByName(item.name);
 
-function totals(folder: Folder): Pick<FolderEntry, 'files' | 'size' | 'flagged'> {
+function totals(folder: ManifestFolder): Pick<FolderEntry, 'files' | 'size' | 'flagged'> {
   const sum = { files: 0, size: 0, flagged: 0 };
   for (const entry of folder.values()) {
     if (entry.type === 'link' || entry.type === 'withheld') sum.flagged++;
@@ -68,13 +75,13 @@ async function* sniffText(chunks: AsyncIterable<Buffer>, verdict: { text: boolea
 }
 
 async function copyTree(
-  { reader, manifests, limits, tree, previous }: SnapshotOptions,
+  { reader, manifests, limits, tree, previous }: ImportTreeOptions,
   batch: BlobBatch,
-): Promise<Snapshot> {
-  const slots = createSlots(PARALLEL_WRITES);
+): Promise<ImportedTree> {
+  const writeSemaphore = createSemaphore(PARALLEL_WRITES);
   const compressible: string[] = [];
-  const credentials: Snapshot['credentials'] = [];
-  const turn = startTurn();
+  const credentials: ImportedTree['credentials'] = [];
+  const timeSlice = startTimeSlice();
   let changed = 0;
   let bytesRead = 0;
 
@@ -90,10 +97,14 @@ async function copyTree(
   };
   const ready = <T>(entry: T): Pending<T> => ({ stored: Promise.resolve(entry) });
 
-  async function readFile({ name, oid: source }: TreeItem, object: GitObject, path: string): Promise<Pending<Entry>> {
+  async function readFile(
+    { name, oid: source }: TreeItem,
+    object: GitObject,
+    path: string,
+  ): Promise<Pending<ManifestEntry>> {
     changed++;
     bytesRead += object.size;
-    if (bytesRead > limits.site) throw siteTooLarge(limits.site);
+    if (bytesRead > limits.site) throw siteTooLargeError(limits.site);
     const entry = (hash: string, text: boolean): FileEntry => {
       const file: FileEntry = { type: 'file', source, hash, size: object.size, text };
       if (isCompressible(name, file)) compressible.push(hash);
@@ -103,7 +114,7 @@ async function copyTree(
       const verdict = { text: true };
       const hash = await batch.putStream(
         sniffText(
-          searching(object.chunks(), (found) => credentials.push({ ...found, path })),
+          scanForCredentials(object.chunks(), (found) => credentials.push({ ...found, path })),
           verdict,
         ),
       );
@@ -115,7 +126,7 @@ async function copyTree(
     const found = findCredential(content);
     if (found) credentials.push({ ...found, path });
     const text = isUtf8(content) && !content.includes(0);
-    const release = await slots.take();
+    const release = await writeSemaphore.acquire();
     return pending(
       batch
         .put(content)
@@ -124,9 +135,13 @@ async function copyTree(
     );
   }
 
-  async function readItem(item: TreeItem, before: Entry | undefined, path: string): Promise<Pending<Entry>> {
+  async function readItem(
+    item: TreeItem,
+    before: ManifestEntry | undefined,
+    path: string,
+  ): Promise<Pending<ManifestEntry>> {
     const source = item.oid;
-    const reason = whyWithheld(item);
+    const reason = withheldReason(item);
     if (reason) return ready({ type: 'withheld', source, reason });
     if (item.kind === 'folder')
       return readFolder(source, before?.type === 'folder' ? before.hash : undefined, `${path}/`);
@@ -146,11 +161,11 @@ async function copyTree(
     prefix: string,
   ): Promise<Pending<FolderEntry>> {
     const earlier = previousHash ? await manifests.folder(previousHash) : undefined;
-    const folder: Folder = new Map();
+    const folder: ManifestFolder = new Map();
     const writes: Promise<unknown>[] = [];
     const [files, folders]: [TreeItem[], TreeItem[]] = [[], []];
     for (const item of await reader.tree(source)) {
-      if (turn.isOver()) await turn.next();
+      if (timeSlice.isOver()) await timeSlice.next();
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {
@@ -161,26 +176,26 @@ async function copyTree(
     }
     for (const [at, item] of [...files, ...folders].entries()) {
       if (at % READ_AHEAD === 0)
-        reader.expect(
+        reader.prefetch(
           files
             .slice(at, at + READ_AHEAD)
-            .filter((file) => !whyWithheld(file))
+            .filter((file) => !withheldReason(file))
             .map(({ oid }) => oid),
         );
-      if (turn.isOver()) await turn.next();
+      if (timeSlice.isOver()) await timeSlice.next();
       const { stored } = await readItem(item, earlier?.get(item.name), prefix + item.name);
       writes.push(pending(stored.then((entry) => folder.set(item.name, entry))).stored);
     }
     const save = async (): Promise<FolderEntry> => {
       await Promise.all(writes);
-      const release = await slots.take();
+      const release = await writeSemaphore.acquire();
       return { type: 'folder', source, hash: await manifests.save(folder, batch).finally(release), ...totals(folder) };
     };
     return pending(save());
   }
 
   const root = await (await readFolder(tree, previous, '')).stored;
-  if (root.size > limits.site) throw siteTooLarge(limits.site);
+  if (root.size > limits.site) throw siteTooLargeError(limits.site);
   credentials.sort((a, b) => (a.path < b.path ? -1 : 1));
   return { root, changed, compressible, credentials };
 }
@@ -189,6 +204,6 @@ async function copyTree(
  * Copies a git tree into the blob store as a manifest. When it resolves, every blob that the manifest refers to is on
  * disk.
  */
-export function takeSnapshot(options: SnapshotOptions): Promise<Snapshot> {
+export function importTree(options: ImportTreeOptions): Promise<ImportedTree> {
   return options.blobs.inBatch((batch) => copyTree(options, batch));
 }

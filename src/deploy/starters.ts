@@ -5,7 +5,9 @@ import { packagePath } from '../lib/files.js';
 /** The starter templates, each a folder in templates/starters. */
 export const STARTERS = ['static', 'vite', 'node', 'python'] as const;
 
-export async function starterFiles(starter: (typeof STARTERS)[number]): Promise<{ path: string; content: string }[]> {
+export async function readStarterFiles(
+  starter: (typeof STARTERS)[number],
+): Promise<{ path: string; content: string }[]> {
   const root = packagePath('templates/starters', starter);
   const entries = await readdir(root, { recursive: true, withFileTypes: true });
   const files = entries.filter((entry) => entry.isFile()).map((entry) => join(entry.parentPath, entry.name));

@@ -3,12 +3,12 @@ import type { ObjectReader } from '../git/object-reader.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
-import { tooDeep, tooMany } from './over-limit.js';
+import { nestedTooDeepError, tooManyEntriesError } from './over-limit.js';
 
 /** No file system allows a longer name, so only a hand-crafted tree can have one. */
 const MAX_NAME_LENGTH = 255;
 
-interface Shape {
+interface TreeStats {
   files: number;
   folders: number;
   depth: number;
@@ -22,7 +22,7 @@ export type TreeCheck = (reader: ObjectReader, tree: string) => Promise<void>;
  * tiny tree that repeats one folder a billion times is counted without being walked.
  */
 export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
-  const known = new LRUCache<string, Shape>({ max: 50_000 });
+  const statsByTree = new LRUCache<string, TreeStats>({ max: 50_000 });
 
   /**
    * Lists one folder, and drops the names. Each level of a deep tree could otherwise hold megabytes of them in memory.
@@ -39,28 +39,34 @@ export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
   }
 
   /** Counts a tree recursively. `ancestorFolders` is the number of folders listed on the way down to it. */
-  async function measure(reader: ObjectReader, oid: string, level: number, above: number): Promise<Shape> {
-    if (level > limits.depth) throw tooDeep(limits.depth);
+  async function measure(
+    reader: ObjectReader,
+    oid: string,
+    level: number,
+    ancestorFolders: number,
+  ): Promise<TreeStats> {
+    if (level > limits.depth) throw nestedTooDeepError(limits.depth);
     const { files, folders } = await list(reader, oid);
-    const shape = { files, folders: folders.length, depth: 0 };
+    const stats = { files, folders: folders.length, depth: 0 };
     const check = (): void => {
-      if (shape.files > limits.files) throw tooMany('file', limits.files);
-      if (above + shape.folders > limits.files) throw tooMany('folder', limits.files);
+      if (stats.files > limits.files) throw tooManyEntriesError('file', limits.files);
+      if (ancestorFolders + stats.folders > limits.files) throw tooManyEntriesError('folder', limits.files);
     };
     check();
     for (const folder of folders) {
-      const inner = known.get(folder) ?? (await measure(reader, folder, level + 1, above + folders.length));
-      shape.files += inner.files;
-      shape.folders += inner.folders;
-      shape.depth = Math.max(shape.depth, inner.depth + 1);
+      const inner =
+        statsByTree.get(folder) ?? (await measure(reader, folder, level + 1, ancestorFolders + folders.length));
+      stats.files += inner.files;
+      stats.folders += inner.folders;
+      stats.depth = Math.max(stats.depth, inner.depth + 1);
       check();
     }
-    if (shape.depth > limits.depth) throw tooDeep(limits.depth);
-    known.set(oid, shape);
-    return shape;
+    if (stats.depth > limits.depth) throw nestedTooDeepError(limits.depth);
+    statsByTree.set(oid, stats);
+    return stats;
   }
 
   return async (reader, tree) => {
-    if (!known.has(tree)) await measure(reader, tree, 0, 0);
+    if (!statsByTree.has(tree)) await measure(reader, tree, 0, 0);
   };
 }

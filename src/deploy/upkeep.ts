@@ -8,40 +8,40 @@ import { BerthError } from '../lib/errors.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { formatBytes } from '../lib/units.js';
-import { checkStorage } from './storage.js';
+import { checkStorageQuota } from './storage.js';
 
 const DELAY_MS = 60_000;
 
 /** Tracks repository sizes, and repacks repositories in the background so that no push waits for it. */
-export interface Upkeep {
+export interface RepositoryMaintenance {
   /**
    * Throws if `bytes` more would exceed the app's history limit or its owner's storage quota, or if the disk is down to
    * its reserve. Without an app, the caller's quota applies.
    */
   checkRoom(caller: Caller, app: App | undefined, bytes: number): Promise<void>;
   /** Adds newly stored bytes to the repository's size, and schedules a repack. */
-  stored(appId: string, bytes: number): Promise<void>;
+  recordWrite(appId: string, bytes: number): Promise<void>;
   close(): Promise<void>;
 }
 
-export function createUpkeep(options: {
+export function createRepositoryMaintenance(options: {
   db: Db;
   apps: Apps;
   blobs: Pick<BlobStore, 'room'>;
   repositories: Repositories;
   limits: Limits;
   log: Logger;
-}): Upkeep {
+}): RepositoryMaintenance {
   const { db, apps, repositories, limits, log } = options;
-  const planned = new Map<string, NodeJS.Timeout>();
+  const scheduled = new Map<string, NodeJS.Timeout>();
   const oneAtATime = createKeyedQueue();
   const stopping = new AbortController();
 
-  async function tidy(appId: string): Promise<void> {
-    planned.delete(appId);
+  async function repack(appId: string): Promise<void> {
+    scheduled.delete(appId);
     try {
       await apps.reload(appId);
-      await apps.recordRepositorySize(appId, { total: await repositories.tidy(appId, stopping.signal) });
+      await apps.recordRepositorySize(appId, { total: await repositories.repack(appId, stopping.signal) });
     } catch (error) {
       if (!stopping.signal.aborted && !(error instanceof BerthError))
         log.warn({ err: error, appId }, 'could not tidy a repository');
@@ -51,22 +51,22 @@ export function createUpkeep(options: {
   return {
     async checkRoom(caller, app, bytes) {
       await options.blobs.room.check();
-      const most = limitsFor(caller, limits).repository;
-      if (Number(app?.repository_bytes ?? 0) + bytes <= most)
-        return checkStorage(db, app?.owner_id ?? caller.accountId, bytes);
+      const maxBytes = limitsFor(caller, limits).repository;
+      if (Number(app?.repository_bytes ?? 0) + bytes <= maxBytes)
+        return checkStorageQuota(db, app?.owner_id ?? caller.accountId, bytes);
       throw new BerthError({
         code: 'limit',
-        message: `This would take the app's git history past ${formatBytes(most)}, which is the limit.`,
+        message: `This would take the app's git history past ${formatBytes(maxBytes)}, which is the limit.`,
         fix: 'Remove the app and push a shorter history, or ask the operator to raise BERTH_LIMIT_REPOSITORY.',
       });
     },
-    async stored(appId, bytes) {
+    async recordWrite(appId, bytes) {
       await apps.recordRepositorySize(appId, { add: bytes });
-      if (!planned.has(appId))
-        planned.set(appId, setTimeout(() => oneAtATime.run('', () => tidy(appId)), DELAY_MS).unref());
+      if (!scheduled.has(appId))
+        scheduled.set(appId, setTimeout(() => oneAtATime.run('', () => repack(appId)), DELAY_MS).unref());
     },
     async close() {
-      for (const timer of planned.values()) clearTimeout(timer);
+      for (const timer of scheduled.values()) clearTimeout(timer);
       stopping.abort();
       await oneAtATime.idle();
     },

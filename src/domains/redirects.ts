@@ -1,15 +1,18 @@
 import type { Certificates } from '../tls/certificates.js';
-import { twinOf } from './address.js';
+import { wwwTwinOf } from './address.js';
 import type { Domain } from './domains.js';
 
-type Proved = Pick<Domain, 'host' | 'path' | 'mode' | 'points'>;
+type VerifiedDomain = Pick<Domain, 'host' | 'path' | 'mode' | 'points'>;
 
 /**
  * Returns whether the host is known to reach this server. A certificate proves that, even through a CDN. Without a CA,
  * DNS must point here.
  */
-function works({ host, points }: Proved, { hasFor }: Pick<Certificates, 'hasFor'>): boolean {
-  return points !== 'nowhere' && (hasFor(host) ?? points === 'here');
+function isReachable(
+  { host, points }: VerifiedDomain,
+  { hasAcmeCertificate }: Pick<Certificates, 'hasAcmeCertificate'>,
+): boolean {
+  return points !== 'nowhere' && (hasAcmeCertificate(host) ?? points === 'here');
 }
 
 /**
@@ -17,15 +20,15 @@ function works({ host, points }: Proved, { hasFor }: Pick<Certificates, 'hasFor'
  * `'subdomain'` of the server's domain, or nowhere (undefined). `from` is undefined if the visitor came to the
  * subdomain. A host that is not reachable yet is never chosen.
  */
-export function redirectOf<Each extends Proved>(
-  from: Each | undefined,
-  proved: Each[],
-  certificates: Pick<Certificates, 'hasFor'>,
-): Each | 'subdomain' | undefined {
-  const serving = proved.filter((each) => each.mode !== 'redirect' && works(each, certificates));
+export function redirectTargetOf<Candidate extends VerifiedDomain>(
+  from: Candidate | undefined,
+  verified: Candidate[],
+  certificates: Pick<Certificates, 'hasAcmeCertificate'>,
+): Candidate | 'subdomain' | undefined {
+  const serving = verified.filter((each) => each.mode !== 'redirect' && isReachable(each, certificates));
   const main = serving.find(({ mode }) => mode === 'main');
   if (main) return from?.mode === 'main' ? undefined : main;
   if (from?.mode !== 'redirect') return undefined;
-  const twin = twinOf(from.host);
+  const twin = wwwTwinOf(from.host);
   return serving.find(({ host }) => host === twin) ?? serving[0] ?? 'subdomain';
 }

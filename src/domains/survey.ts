@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto';
-import type { LookUp, RecordType } from '../lib/dns.js';
-import { isApex, provedAt } from './address.js';
+import type { DnsLookup, RecordType } from '../lib/dns.js';
+import { isApex, verificationHost } from './address.js';
 
 /** A DNS record that a custom domain needs, with its expected and actual values. */
 export interface DnsRecord {
@@ -14,28 +14,36 @@ export interface DnsRecord {
 }
 
 /** A host's actual DNS records, compared with those it should have. */
-export interface Survey {
+export interface DnsInspection {
   records: DnsRecord[];
   /** Returns whether DNS has this account's verification record. */
-  proves(accountId: string): boolean;
+  isVerifiedBy(accountId: string): boolean;
   /** Where the host's addresses point, or undefined if the look-up failed. */
   points: 'here' | 'elsewhere' | 'nowhere' | undefined;
 }
 
-export type Surveyor = (host: string, accountId: string) => Promise<Survey>;
+export type DnsInspector = (host: string, accountId: string) => Promise<DnsInspection>;
 
-const PROOF = 'berth-proof=';
+const PROOF_PREFIX = 'berth-proof=';
 const FAMILIES = ['A', 'AAAA'] as const;
 
 /**
  * Creates a function that looks up a custom domain's records. Verification values are HMACs under `key`, so each is
  * specific to one account, one host and this server.
  */
-export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: string; domain: string }): Surveyor {
+export function createDnsInspector({
+  lookUp,
+  key,
+  domain,
+}: {
+  lookUp: DnsLookup;
+  key: string;
+  domain: string;
+}): DnsInspector {
   const proofOf = (accountId: string, host: string): string =>
-    PROOF +
+    PROOF_PREFIX +
     createHmac('sha256', key)
-      .update(`${accountId} ${provedAt(host)}`)
+      .update(`${accountId} ${verificationHost(host)}`)
       .digest('hex')
       .slice(0, 32);
 
@@ -46,7 +54,7 @@ export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: s
     return { type, name, wanted: wanted ?? [], found, ok };
   }
 
-  function whereItPoints(records: DnsRecord[]): Survey['points'] {
+  function whereItPoints(records: DnsRecord[]): DnsInspection['points'] {
     if (records.every(({ found }) => found?.length === 0)) return 'nowhere';
     if (records.every(({ found }) => !found?.length)) return undefined;
     return records.every(({ found, wanted }) => (found ?? []).every((each) => wanted.includes(each)))
@@ -55,27 +63,29 @@ export function createSurveyor({ lookUp, key, domain }: { lookUp: LookUp; key: s
   }
 
   return async (host, accountId) => {
-    const name = `_berth.${provedAt(host)}`;
-    const [texts, alias, ...addresses] = await Promise.all([
+    const name = `_berth.${verificationHost(host)}`;
+    const [txtValues, alias, ...addresses] = await Promise.all([
       lookUp('TXT', name),
       lookUp('CNAME', host),
       ...FAMILIES.map((type) => addressRecord(type, host)),
     ]);
     // Some DNS providers keep the quotes that users paste.
-    const proofs = texts?.map((text) => text.replace(/^[\s"]+|[\s"]+$/g, '')).filter((text) => text.startsWith(PROOF));
-    const proves = (account: string): boolean => !!proofs?.includes(proofOf(account, host));
+    const proofs = txtValues
+      ?.map((text) => text.replace(/^[\s"]+|[\s"]+$/g, ''))
+      .filter((text) => text.startsWith(PROOF_PREFIX));
+    const isVerifiedBy = (account: string): boolean => !!proofs?.includes(proofOf(account, host));
     const points = whereItPoints(addresses);
     const seen = alias?.length ? alias : points && addresses.flatMap(({ found }) => found ?? []);
     // An apex cannot have a CNAME, so it is told to use addresses. If the server's own addresses are unknown, a CNAME
     // is still the best advice available.
-    const leading: DnsRecord[] =
+    const routingRecords: DnsRecord[] =
       isApex(host) && addresses.some(({ wanted }) => wanted.length > 0)
         ? addresses.filter(({ wanted, found }) => wanted.length > 0 || found?.length)
         : [{ type: 'CNAME', name: host, wanted: [domain], found: seen ?? null, ok: points === 'here' }];
     const proof: DnsRecord = {
       ...{ type: 'TXT', name, wanted: [proofOf(accountId, host)] },
-      ...{ found: proofs ?? null, ok: proves(accountId) },
+      ...{ found: proofs ?? null, ok: isVerifiedBy(accountId) },
     };
-    return { records: [proof, ...leading], proves, points };
+    return { records: [proof, ...routingRecords], isVerifiedBy, points };
   };
 }

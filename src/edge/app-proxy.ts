@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
-import type { Run } from '../runner/run.js';
+import type { ProcessGroup } from '../runner/run.js';
 import type { Runner } from '../runner/runner.js';
-import { isUpgrade, onceOver } from './exchanges.js';
-import type { Passage } from './forwarded.js';
+import { isUpgrade, onExchangeEnd } from './exchanges.js';
+import type { ProxyOptions } from './forwarded.js';
 import type { GuestProxy } from './guest-proxy.js';
-import { awaitingMachine } from './idle.js';
+import { markAwaitingUpstream } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { AppRoute } from './routes.js';
 
@@ -14,18 +14,23 @@ import type { AppRoute } from './routes.js';
  * Proxies a request to the app's live release. The request is queued while the app wakes, restarts or hands over its
  * volume.
  */
-export type AppProxy = (route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage) => void;
+export type AppProxy = (
+  route: AppRoute,
+  request: IncomingMessage,
+  response: ServerResponse,
+  proxyOptions: ProxyOptions,
+) => void;
 
 export function createAppProxy({
   runner,
-  toGuest,
+  proxyToGuest,
   addresses,
 }: {
   runner: Runner;
-  toGuest: GuestProxy;
+  proxyToGuest: GuestProxy;
   addresses: Addresses;
 }): AppProxy {
-  function unavailable({ name }: AppRoute, error: unknown): Notice {
+  function unavailableNotice({ name }: AppRoute, error: unknown): Notice {
     const problem = error instanceof BerthError ? error : undefined;
     return {
       status: 503,
@@ -36,29 +41,40 @@ export function createAppProxy({
     };
   }
 
-  function noAnswer({ name }: AppRoute): Notice {
+  function noResponseNotice({ name }: AppRoute): Notice {
     const text = 'Its web process closed the connection. If it is yours, see why:';
     return { status: 502, title: `${name} gave no answer`, text, command: `${addresses.ssh()}logs ${name}` };
   }
 
-  function pass(run: Run, route: AppRoute, request: IncomingMessage, response: ServerResponse, passage: Passage): void {
+  function forward(
+    processGroup: ProcessGroup,
+    route: AppRoute,
+    request: IncomingMessage,
+    response: ServerResponse,
+    proxyOptions: ProxyOptions,
+  ): void {
     if (request.socket.destroyed) return;
-    const end = run.traffic.begin(
+    const end = processGroup.traffic.begin(
       isUpgrade(request) || request.headers.accept === 'text/event-stream' ? 'stream' : 'request',
     );
-    onceOver(request, response, end);
-    toGuest(run, request, response, passage, () => noAnswer(route));
+    onExchangeEnd(request, response, end);
+    proxyToGuest(processGroup, request, response, proxyOptions, () => noResponseNotice(route));
   }
 
-  return (route, request, response, passage) => {
-    const run = runner.open(route.id);
-    if (run) return pass(run, route, request, response, passage);
+  return (route, request, response, proxyOptions) => {
+    const processGroup = runner.pickReady(route.id);
+    if (processGroup) return forward(processGroup, route, request, response, proxyOptions);
     if (request.socket.destroyed) return;
-    const left = new AbortController();
-    (response.socket ? response : request.socket).once('close', () => left.abort());
+    const disconnected = new AbortController();
+    (response.socket ? response : request.socket).once('close', () => disconnected.abort());
     runner
-      .whenOpen(route.id, 'web', left.signal, (opened) => pass(opened, route, request, response, passage))
-      .catch((error: unknown) => left.signal.aborted || sendNotice(request, response, unavailable(route, error)))
-      .finally(awaitingMachine(request));
+      .whenReady(route.id, 'web', disconnected.signal, (opened) =>
+        forward(opened, route, request, response, proxyOptions),
+      )
+      .catch(
+        (error: unknown) =>
+          disconnected.signal.aborted || sendNotice(request, response, unavailableNotice(route, error)),
+      )
+      .finally(markAwaitingUpstream(request));
   };
 }

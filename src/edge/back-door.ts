@@ -1,7 +1,7 @@
 import { createServer, type IncomingMessage, type Server } from 'node:http';
 import type { Limits } from '../lib/limits.js';
-import type { Handler } from './handler.js';
-import { ARRIVAL } from './pass-on.js';
+import type { HttpHandler } from './handler.js';
+import { ARRIVAL_HEADER } from './pass-on.js';
 import { upgradeHandler } from './upgrades.js';
 
 /** Returns the number of the worker that forwarded a request, if one did. */
@@ -13,21 +13,21 @@ export function workerOf(request: IncomingMessage): number | undefined {
  * Creates the server for requests that a worker or another server forwards. It sets no timeouts or connection limits,
  * because the forwarder enforces them.
  */
-export function createBackDoor({ limits, handler }: { limits: Limits; handler: Handler }): Server {
+export function createInternalListener({ limits, handler }: { limits: Limits; handler: HttpHandler }): Server {
   /**
    * Gives the socket the visitor's address and scheme. This is safe because a connection carries one request at a time.
    */
-  const asArrived: Handler = (request, response) => {
-    const [scheme, address, worker] = `${request.headers[ARRIVAL]}`.split(' ');
-    delete request.headers[ARRIVAL];
+  const handleForwarded: HttpHandler = (request, response) => {
+    const [scheme, address, worker] = `${request.headers[ARRIVAL_HEADER]}`.split(' ');
+    delete request.headers[ARRIVAL_HEADER];
     Object.defineProperty(request.socket, 'remoteAddress', { value: address, configurable: true });
     Object.assign(request.socket, { encrypted: scheme === 'https', worker: worker ? Number(worker) : undefined });
     handler(request, response);
   };
 
-  const untimed = { requestTimeout: 0, headersTimeout: 0, keepAliveTimeout: 0 };
-  return createServer({ ...untimed, maxHeaderSize: 2 * limits.httpHeaders, requireHostHeader: false }, asArrived).on(
-    'upgrade',
-    upgradeHandler(asArrived),
-  );
+  const noTimeouts = { requestTimeout: 0, headersTimeout: 0, keepAliveTimeout: 0 };
+  return createServer(
+    { ...noTimeouts, maxHeaderSize: 2 * limits.httpHeaders, requireHostHeader: false },
+    handleForwarded,
+  ).on('upgrade', upgradeHandler(handleForwarded));
 }

@@ -26,7 +26,7 @@ const SYSTEMS: [string, RegExp][] = [
  */
 export function browserName({ headers }: IncomingMessage): string {
   const [browser, system] = [BROWSERS, SYSTEMS].map(
-    (known) => known.find(([, sign]) => sign.test(headers['user-agent'] ?? ''))?.[0],
+    (known) => known.find(([, pattern]) => pattern.test(headers['user-agent'] ?? ''))?.[0],
   );
   return `${browser ?? 'an unknown program'}${system ? ` on ${system}` : ''}`;
 }
@@ -43,12 +43,12 @@ export function isNavigation({ method, headers }: IncomingMessage): boolean {
  * (CSRF). Only following a link is allowed across origins. SameSite cookies do not help, because all tenants are on the
  * same site.
  */
-export function isFromElsewhere(request: IncomingMessage, secure: boolean): boolean {
+export function isCrossOriginRequest(request: IncomingMessage, secure: boolean): boolean {
   const { origin, 'sec-fetch-site': site } = request.headers;
-  const own = `${secure ? 'https' : 'http'}://${hostOf(request)}`;
+  const ownOrigin = `${secure ? 'https' : 'http'}://${hostOf(request)}`;
   // A page that hides its referrer sends the origin 'null' with its own forms.
-  const vouched = origin === 'null' && site === 'same-origin';
-  if (origin !== undefined && !vouched && origin.replace(/\.?(:\d+)?$/, '') !== own) return true;
+  const isOwnForm = origin === 'null' && site === 'same-origin';
+  if (origin !== undefined && !isOwnForm && origin.replace(/\.?(:\d+)?$/, '') !== ownOrigin) return true;
   return site !== undefined && site !== 'same-origin' && site !== 'none' && !isNavigation(request);
 }
 
@@ -67,6 +67,6 @@ export async function readForm(request: IncomingMessage): Promise<URLSearchParam
 }
 
 /** Returns `path` if it is certainly a path on this host, and otherwise `/`. This prevents open redirects. */
-export function localPath(path: string | null | undefined): string {
+export function safeLocalPath(path: string | null | undefined): string {
   return path && /^\/(?![/\\])[!-~]{0,2000}$/.test(path) ? path : '/';
 }

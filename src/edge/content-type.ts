@@ -3,7 +3,7 @@ import { charset, lookup } from 'mime-types';
 import type { FileEntry } from '../blobs/manifest.js';
 
 /** Overrides for extensions where the first choice of `mime-types` is not what browsers need. */
-const PINNED = new Map([
+const TYPE_OVERRIDES = new Map([
   ['.mp4', 'video/mp4'],
   ['.js', 'text/javascript'],
   ['.mjs', 'text/javascript'],
@@ -30,7 +30,7 @@ export function isAssetName(name: string): boolean {
 export function contentType(name: string, { text }: Pick<FileEntry, 'text'>): string {
   const extension = extname(name).toLowerCase();
   // .ts is both a video segment and TypeScript.
-  const known = text && extension === '.ts' ? false : (PINNED.get(extension) ?? lookup(extension));
+  const known = text && extension === '.ts' ? false : (TYPE_OVERRIDES.get(extension) ?? lookup(extension));
   const type = known || (text ? 'text/plain' : 'application/octet-stream');
   return text && charset(type) ? `${type}; charset=utf-8` : type;
 }

@@ -6,7 +6,7 @@ import { parse, serialize } from 'cookie';
  * ordinary cookie for all of them. Browsers accept a `__Host-` cookie only for the exact host that sets it.
  */
 const PREFIX = '__Host-berth-';
-const OURS = /^[\s=]*__host-berth-/i;
+const BERTH_COOKIE = /^[\s=]*__host-berth-/i;
 
 /** Reads one of Berth's own cookies. `name` is given without the prefix. */
 export function readCookie({ headers }: IncomingMessage, name: string): string | undefined {
@@ -14,18 +14,18 @@ export function readCookie({ headers }: IncomingMessage, name: string): string |
 }
 
 /** Builds the Set-Cookie value for one of Berth's own cookies. An expiry in the past removes the cookie. */
-export function cookieLine(name: string, value: string, until: number): string {
-  const maxAge = Math.max(0, Math.ceil((until - Date.now()) / 1000));
+export function setCookieHeader(name: string, value: string, expiresAt: number): string {
+  const maxAge = Math.max(0, Math.ceil((expiresAt - Date.now()) / 1000));
   return serialize(PREFIX + name, value, { maxAge, path: '/', secure: true, httpOnly: true, sameSite: 'lax' });
 }
 
 /** Whether a pair from a Cookie header, or a Set-Cookie line, is Berth's own. */
-export function isBerthsCookie(pair: string): boolean {
-  return OURS.test(pair);
+export function isBerthCookie(pair: string): boolean {
+  return BERTH_COOKIE.test(pair);
 }
 
-export function withoutBerthsCookies(header: string): string {
+export function withoutBerthCookies(header: string): string {
   if (!header.includes(PREFIX)) return header;
-  const kept = header.split(';').filter((pair) => !isBerthsCookie(pair));
+  const kept = header.split(';').filter((pair) => !isBerthCookie(pair));
   return kept.join(';').trim();
 }

@@ -6,7 +6,7 @@ import type { Meters } from '../lib/meters.js';
  * Returns subclasses of Node's HTTP/1 and HTTP/2 responses that count their status class when they end. Adding a
  * listener to every response would slow down small files.
  */
-export function countedResponses({ responses }: Meters) {
+export function createCountingResponseClasses({ responses }: Meters) {
   function count(status: number): void {
     (responses[(status / 100) | 0] as number)++;
   }

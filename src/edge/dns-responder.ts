@@ -2,13 +2,13 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer, isIPv6, type Socket } from 'node:net';
 import dns, { type Answer, type Packet } from 'dns-packet';
-import { cannotListen, listen } from '../lib/listen.js';
-import type { Challenges } from '../tls/challenges.js';
+import { explainListenError, listen } from '../lib/listen.js';
+import type { ChallengeStore } from '../tls/challenges.js';
 
 const VARIABLES = { port: 'BERTH_ACME_DNS_PORT', host: 'BERTH_ACME_DNS_HOST' };
 const MAX_QUERY_BYTES = 1024;
 const MAX_CONNECTIONS = 64;
-const TCP_MS = 5000;
+const TCP_TIMEOUT_MS = 5000;
 const [NAME_ERROR, NOT_IMPLEMENTED, REFUSED] = [3, 4, 5];
 const PORT_TRIES = 5;
 
@@ -50,24 +50,24 @@ export function answerQuery(query: Buffer, domain: string, texts: string[]): Buf
 }
 
 function serveTcp(socket: Socket, answer: (query: Buffer) => Buffer | undefined): void {
-  const limit = setTimeout(() => socket.destroy(), TCP_MS);
-  let held = Buffer.alloc(0);
-  socket.on('error', () => {}).once('close', () => clearTimeout(limit));
+  const timeout = setTimeout(() => socket.destroy(), TCP_TIMEOUT_MS);
+  let buffered = Buffer.alloc(0);
+  socket.on('error', () => {}).once('close', () => clearTimeout(timeout));
   socket.on('data', (chunk: Buffer) => {
-    held = Buffer.concat([held, chunk]);
-    while (held.length >= 2 && held.length >= 2 + held.readUInt16BE()) {
-      const end = 2 + held.readUInt16BE();
-      const reply = end <= MAX_QUERY_BYTES ? answer(held.subarray(2, end)) : undefined;
+    buffered = Buffer.concat([buffered, chunk]);
+    while (buffered.length >= 2 && buffered.length >= 2 + buffered.readUInt16BE()) {
+      const end = 2 + buffered.readUInt16BE();
+      const reply = end <= MAX_QUERY_BYTES ? answer(buffered.subarray(2, end)) : undefined;
       if (!reply || !socket.write(Buffer.concat([Buffer.of(reply.length >> 8, reply.length & 255), reply])))
         return void socket.destroy();
-      held = held.subarray(end);
+      buffered = buffered.subarray(end);
     }
   });
 }
 
 /** Answers the CA's DNS challenges, over UDP and TCP. */
 export async function startDnsResponder(
-  options: { host: string; port: number; domain: string; challenges: Challenges },
+  options: { host: string; port: number; domain: string; challenges: ChallengeStore },
   tries = PORT_TRIES,
 ): Promise<{ port: number; close(): void }> {
   const { host, domain, challenges } = options;
@@ -91,7 +91,7 @@ export async function startDnsResponder(
     close();
     // A random port that was free for TCP may be taken for UDP, so try another.
     if (options.port === 0 && tries > 1) return startDnsResponder(options, tries - 1);
-    throw cannotListen(error, { host, port, variables: VARIABLES });
+    throw explainListenError(error, { host, port, variables: VARIABLES });
   }
   for (const server of [tcp, udp]) server.on('error', () => {});
   return { port, close };

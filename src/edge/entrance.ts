@@ -1,30 +1,30 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf, newSecret, type Signer } from '../lib/secrets.js';
-import type { Links } from '../sharing/links.js';
-import type { Passwords } from '../sharing/passwords.js';
-import { isFromElsewhere, isNavigation, localPath, readForm } from './browser-requests.js';
-import { cookieLine, readCookie } from './cookies.js';
+import { newSecret, type Signer, sha256Hex } from '../lib/secrets.js';
+import type { ShareLinks } from '../sharing/links.js';
+import type { SitePasswords } from '../sharing/passwords.js';
+import { isCrossOriginRequest, isNavigation, readForm, safeLocalPath } from './browser-requests.js';
+import { readCookie, setCookieHeader } from './cookies.js';
 import type { Forwarding } from './forwarded.js';
-import { type Gate, markOf, type Pass } from './gate.js';
+import { type AccessCookie, type Authorizer, passwordVersionTag } from './gate.js';
 import {
-  DEAD_LINK,
-  FROM_ELSEWHERE,
-  linkPage,
-  nothingHere,
+  CROSS_ORIGIN_REFUSED,
+  INVALID_SHARE_LINK,
+  noSuchSitePage,
   passwordPage,
-  signInFailed,
-  type Wanted,
+  type RequestedLocation,
+  shareLinkPage,
+  signInFailedPage,
 } from './gate-pages.js';
 import { NOT_FOUND, type Notice, seeOther, sendNotice } from './notice.js';
 import type { Route } from './routes.js';
 
 /** The path prefix that Berth reserves on every site. */
-export const OWN_PATH = '/_berth/';
+export const RESERVED_PATH = '/_berth/';
 
 /** A short-lived ticket that the bare domain signs to send a signed-in browser back to a site. */
-export interface Voucher {
+export interface LoginTicket {
   session: string;
   sessionEnd: number;
   /**
@@ -36,113 +36,138 @@ export interface Voucher {
 }
 
 /** Returns the signing purpose that binds a login ticket to one route and host. */
-export const voucherPurpose = (routeId: string, host: string): string => `voucher ${routeId} ${host}`;
+export const loginTicketPurpose = (routeId: string, host: string): string => `voucher ${routeId} ${host}`;
 
 /**
  * A request for a site, app or machine. `route` is undefined if the name does not exist, and the response must then be
  * the same as for a private one.
  */
-export interface Arrival extends Wanted {
+export interface LoginRequest extends RequestedLocation {
   route: Route | undefined;
   request: IncomingMessage;
   response: ServerResponse;
 }
 
 /** The ways in which a browser gets an access cookie: by signing in, with a password, or with a share link. */
-export interface Entrance {
+export interface LoginFlow {
   /** Handles a request under `RESERVED_PATH`. */
-  serve(arrival: Arrival): Promise<void>;
+  serve(visit: LoginRequest): Promise<void>;
   /** Responds to a request that the authorizer has denied, with a password form, a sign-in redirect or a 404. */
-  turnAway(arrival: Arrival): void;
+  deny(visit: LoginRequest): void;
 }
 
 interface Options {
-  gate: Gate;
-  links: Links;
-  passwords: Passwords;
+  authorizer: Authorizer;
+  links: ShareLinks;
+  passwords: SitePasswords;
   signer: Signer;
   forwarding: Forwarding;
   addresses: Addresses;
   limits: Limits;
 }
 
-export function createEntrance({ gate, links, passwords, signer, forwarding, addresses, limits }: Options): Entrance {
-  function letIn({ request, prefix }: Arrival, route: Route, pass: Pass, until: number, next = '/'): Notice {
-    return seeOther(prefix + next, [gate.issue(route, request, pass, until)]);
+export function createLoginFlow({
+  authorizer,
+  links,
+  passwords,
+  signer,
+  forwarding,
+  addresses,
+  limits,
+}: Options): LoginFlow {
+  function grantAccess(
+    { request, prefix }: LoginRequest,
+    route: Route,
+    access: AccessCookie,
+    until: number,
+    next = '/',
+  ): Notice {
+    return seeOther(prefix + next, [authorizer.issueAccessCookie(route, request, access, until)]);
   }
 
   /** Redirects to the bare domain for a login ticket, because only the bare domain receives the session cookie. */
-  function toSignIn({ request, host, prefix }: Arrival, next: string): Notice {
-    const held = readCookie(request, 'state');
-    const state = held && /^[\w-]{43}$/.test(held) ? held : newSecret();
-    const query = new URLSearchParams({ host, path: prefix + next, state: hashOf(state) });
-    const bare = addresses.origin(addresses.domain, forwarding.isSecure(request));
-    return seeOther(`${bare}/login?${query}`, [cookieLine('state', state, Date.now() + 86_400_000)]);
+  function redirectToSignIn({ request, host, prefix }: LoginRequest, next: string): Notice {
+    const existingState = readCookie(request, 'state');
+    const state = existingState && /^[\w-]{43}$/.test(existingState) ? existingState : newSecret();
+    const query = new URLSearchParams({ host, path: prefix + next, state: sha256Hex(state) });
+    const bareOrigin = addresses.origin(addresses.domain, forwarding.isSecure(request));
+    return seeOther(`${bareOrigin}/login?${query}`, [setCookieHeader('state', state, Date.now() + 86_400_000)]);
   }
 
-  function enter(arrival: Arrival, signed: string | null): Notice {
-    const { route, host, request } = arrival;
-    const voucher = route && signer.read<Voucher>(voucherPurpose(route.id, host), signed ?? '');
+  function redeemTicket(visit: LoginRequest, signed: string | null): Notice {
+    const { route, host, request } = visit;
+    const ticket = route && signer.read<LoginTicket>(loginTicketPurpose(route.id, host), signed ?? '');
     // Redirect even on failure. If the browser stayed on this URL, the site's own scripts could read the ticket from
     // it.
-    if (!route || voucher?.state !== hashOf(readCookie(request, 'state') ?? ''))
-      return seeOther(`${arrival.prefix}${OWN_PATH}failed`);
-    return letIn(arrival, route, { via: 'session', id: voucher.session }, voucher.sessionEnd, voucher.next);
+    if (!route || ticket?.state !== sha256Hex(readCookie(request, 'state') ?? ''))
+      return seeOther(`${visit.prefix}${RESERVED_PATH}failed`);
+    return grantAccess(visit, route, { via: 'session', id: ticket.session }, ticket.sessionEnd, ticket.next);
   }
 
-  async function tryPassword(arrival: Arrival, route: Route, stored: string): Promise<Notice> {
-    const form = await readForm(arrival.request);
-    const next = localPath(form.get('next'));
-    const guess = { password: form.get('password') ?? '', address: forwarding.addressOf(arrival.request) };
+  async function tryPassword(visit: LoginRequest, route: Route, stored: string): Promise<Notice> {
+    const form = await readForm(visit.request);
+    const next = safeLocalPath(form.get('next'));
+    const guess = { password: form.get('password') ?? '', address: forwarding.addressOf(visit.request) };
     const verdict = await passwords.check({ ...guess, targetId: route.id, stored });
-    if (verdict !== true) return passwordPage({ ...arrival, path: next }, verdict);
-    return letIn(arrival, route, { via: 'password', id: markOf(stored) }, Date.now() + limits.sessionTime * 1000, next);
+    if (verdict !== true) return passwordPage({ ...visit, path: next }, verdict);
+    return grantAccess(
+      visit,
+      route,
+      { via: 'password', id: passwordVersionTag(stored) },
+      Date.now() + limits.sessionTime * 1000,
+      next,
+    );
   }
 
-  async function followLink(arrival: Arrival, secret: string): Promise<Notice> {
-    const { route, request, host, prefix } = arrival;
-    gate.checkInTouch();
+  async function followLink(visit: LoginRequest, secret: string): Promise<Notice> {
+    const { route, request, host, prefix } = visit;
+    authorizer.assertCurrent();
     const link = route && (await links.find(route.id, secret));
-    if (!route || !link) return DEAD_LINK;
-    const held = gate.passOf(route, request);
+    if (!route || !link) return INVALID_SHARE_LINK;
+    const existingAccess = authorizer.readAccessCookie(route, request);
     // Do not spend a use of the link on a visitor who is signed in or has already used it.
-    if (held && (held.via === 'session' || held.id === link.id) && (await gate.admit(route, request)))
+    if (
+      existingAccess &&
+      (existingAccess.via === 'session' || existingAccess.id === link.id) &&
+      (await authorizer.authorize(route, request))
+    )
       return seeOther(`${prefix}/`);
-    const left = (link.maxUses ?? Number.POSITIVE_INFINITY) - link.uses;
+    const usesLeft = (link.maxUses ?? Number.POSITIVE_INFINITY) - link.uses;
     // A link with limited uses needs a button press, because chat apps and mail scanners fetch every link that they
     // see.
-    if (request.method !== 'POST' && link.maxUses !== null) return left > 0 ? linkPage(host + prefix, left) : DEAD_LINK;
-    if (!(await links.use(link.id))) return DEAD_LINK;
-    return letIn(arrival, route, { via: 'link', id: link.id }, Date.parse(link.expiresAt));
+    if (request.method !== 'POST' && link.maxUses !== null)
+      return usesLeft > 0 ? shareLinkPage(host + prefix, usesLeft) : INVALID_SHARE_LINK;
+    if (!(await links.use(link.id))) return INVALID_SHARE_LINK;
+    return grantAccess(visit, route, { via: 'link', id: link.id }, Date.parse(link.expiresAt));
   }
 
-  async function answer(arrival: Arrival): Promise<Notice> {
-    const { route, request, path } = arrival;
-    if (isFromElsewhere(request, forwarding.isSecure(request))) return FROM_ELSEWHERE;
-    const [, action = '', search] = /^([^?]*)(.*)$/s.exec(path.slice(OWN_PATH.length)) ?? [];
+  async function answer(visit: LoginRequest): Promise<Notice> {
+    const { route, request, path } = visit;
+    if (isCrossOriginRequest(request, forwarding.isSecure(request))) return CROSS_ORIGIN_REFUSED;
+    const [, action = '', search] = /^([^?]*)(.*)$/s.exec(path.slice(RESERVED_PATH.length)) ?? [];
     const query = new URLSearchParams(search);
-    if (action === 'sign-in') return toSignIn(arrival, localPath(query.get('next')));
+    if (action === 'sign-in') return redirectToSignIn(visit, safeLocalPath(query.get('next')));
     if (action === 'report')
-      return seeOther(`${addresses.url()}/report?${new URLSearchParams({ url: arrival.host + arrival.prefix })}`);
-    if (action === 'failed') return signInFailed({ ...arrival, path: '/' });
-    if (action === 'enter') return enter(arrival, query.get('voucher'));
-    if (action.startsWith('link/')) return followLink(arrival, action.slice('link/'.length));
+      return seeOther(`${addresses.url()}/report?${new URLSearchParams({ url: visit.host + visit.prefix })}`);
+    if (action === 'failed') return signInFailedPage({ ...visit, path: '/' });
+    if (action === 'enter') return redeemTicket(visit, query.get('voucher'));
+    if (action.startsWith('link/')) return followLink(visit, action.slice('link/'.length));
     if (action !== 'password') return NOT_FOUND;
     return route?.password && request.method === 'POST'
-      ? tryPassword(arrival, route, route.password)
-      : seeOther(`${arrival.prefix}/`);
+      ? tryPassword(visit, route, route.password)
+      : seeOther(`${visit.prefix}/`);
   }
 
   return {
-    serve: async (arrival) => sendNotice(arrival.request, arrival.response, await answer(arrival)),
-    turnAway(arrival) {
-      const { route, request, response } = arrival;
-      const wanted = { ...arrival, path: localPath(arrival.path) };
-      if (route?.password) return sendNotice(request, response, passwordPage(wanted));
+    serve: async (visit) => sendNotice(visit.request, visit.response, await answer(visit)),
+    deny(visit) {
+      const { route, request, response } = visit;
+      const destination = { ...visit, path: safeLocalPath(visit.path) };
+      if (route?.password) return sendNotice(request, response, passwordPage(destination));
       sendNotice(
         request,
         response,
-        isNavigation(request) ? toSignIn(arrival, wanted.path) : nothingHere(wanted, addresses),
+        isNavigation(request) ? redirectToSignIn(visit, destination.path) : noSuchSitePage(destination, addresses),
       );
     },
   };

@@ -7,26 +7,26 @@ import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2';
 export const isUpgrade = (request: IncomingMessage): boolean => (request as { upgrade?: boolean }).upgrade === true;
 
 /** Returns the request's HTTP/2 stream, or undefined for HTTP/1. */
-export const streamOf = (request: IncomingMessage): ServerHttp2Stream | undefined =>
+export const http2StreamOf = (request: IncomingMessage): ServerHttp2Stream | undefined =>
   (request as unknown as Partial<Http2ServerRequest>).stream;
 
 /** Calls `listener` when the response or its connection closes. It may be called twice. */
-export function onceOver(request: IncomingMessage, response: ServerResponse, end: () => void): void {
+export function onExchangeEnd(request: IncomingMessage, response: ServerResponse, listener: () => void): void {
   // An upgrade detaches the socket from its response, and a pipelined response has no socket yet. Both must also watch
   // the socket.
-  if (!isUpgrade(request) && response.socket) return void response.on('close', end);
+  if (!isUpgrade(request) && response.socket) return void response.on('close', listener);
   const { socket } = request;
-  socket.once('close', end);
+  socket.once('close', listener);
   response.on('close', () => {
-    socket.off('close', end);
-    end();
+    socket.off('close', listener);
+    listener();
   });
 }
 
 /** Returns a signal that aborts when the client disconnects, or is already aborted if it has. */
-export function leaving(request: IncomingMessage, response: ServerResponse, reason?: Error): AbortSignal {
-  const left = new AbortController();
-  if (request.socket.destroyed) left.abort(reason);
-  else response.once('close', () => left.abort(reason));
-  return left.signal;
+export function disconnectSignal(request: IncomingMessage, response: ServerResponse, reason?: Error): AbortSignal {
+  const controller = new AbortController();
+  if (request.socket.destroyed) controller.abort(reason);
+  else response.once('close', () => controller.abort(reason));
+  return controller.signal;
 }

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Limits } from '../lib/limits.js';
 import type { Guest } from '../machines/guest/guest.js';
-import { type Forwarding, type Passage, responseHeaders } from './forwarded.js';
+import { type Forwarding, filterResponseHeaders, type ProxyOptions } from './forwarded.js';
 import { type Notice, sendNotice } from './notice.js';
-import { makePrivate } from './private-headers.js';
-import { relay } from './relay.js';
-import { createUpstreams } from './upstreams.js';
+import { applyPrivateHeaders } from './private-headers.js';
+import { proxyRequest } from './relay.js';
+import { createGuestUpstreams } from './upstreams.js';
 
 export const NOT_A_PATH: Notice = {
   status: 400,
@@ -15,28 +15,28 @@ export const NOT_A_PATH: Notice = {
 
 /** Proxies a request to a port of a running guest. `noAnswer` returns the error page to send if that fails. */
 export type GuestProxy = (
-  to: { guest: Guest; port: number },
+  destination: { guest: Guest; port: number },
   request: IncomingMessage,
   response: ServerResponse,
-  passage: Passage,
+  proxyOptions: ProxyOptions,
   noAnswer: (error: Error) => Notice,
 ) => void;
 
 function privateHeaders(raw: Buffer[]): Record<string, string | string[]> {
-  const headers = responseHeaders(raw);
-  makePrivate(headers);
+  const headers = filterResponseHeaders(raw);
+  applyPrivateHeaders(headers);
   return headers;
 }
 
 export function createGuestProxy({ forwarding, limits }: { forwarding: Forwarding; limits: Limits }): GuestProxy {
-  const upstreamOf = createUpstreams();
-  return ({ guest, port }, request, response, passage, noAnswer) => {
+  const upstreamOf = createGuestUpstreams();
+  return ({ guest, port }, request, response, proxyOptions, noAnswer) => {
     if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);
-    relay({
+    proxyRequest({
       request,
       response,
-      headers: forwarding.headersFor(request, passage),
-      readHeaders: passage.isPrivate ? privateHeaders : responseHeaders,
+      headers: forwarding.headersFor(request, proxyOptions),
+      readHeaders: proxyOptions.isPrivate ? privateHeaders : filterResponseHeaders,
       upstream: upstreamOf(guest, port),
       idleMs: limits.proxyIdle * 1000,
       noAnswer,

@@ -3,21 +3,21 @@ import type { Cluster } from '../cluster/cluster.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import { ASSETS_PATH } from '../pages/assets.js';
-import { OWN_PATH } from './entrance.js';
-import { CHALLENGE_PATH, type Handler } from './handler.js';
+import { RESERVED_PATH } from './entrance.js';
+import { ACME_CHALLENGE_PATH, type HttpHandler } from './handler.js';
 import { hostOf, isBareDomain } from './hosts.js';
-import type { Locator } from './locate.js';
-import type { Pace } from './pace.js';
-import { passingTo } from './pass-on.js';
-import { upstreamBy } from './upstreams.js';
+import type { RouteLocator } from './locate.js';
+import type { SlowClientGuard } from './pace.js';
+import { createInternalProxy } from './pass-on.js';
+import { createUpstream } from './upstreams.js';
 
 /** Paths on the bare domain that every server handles itself. */
-const OWN_ROUTES = /^\/(llm\/|healthz|metrics)/;
+const LOCAL_PATHS = /^\/(llm\/|healthz|metrics)/;
 
 interface Options {
   cluster: Cluster;
-  locator: Locator;
-  pace: Pace;
+  locator: RouteLocator;
+  slowClients: SlowClientGuard;
   addresses: Addresses;
   limits: Limits;
 }
@@ -27,41 +27,41 @@ interface Options {
  * main server. Requests that run a command or count against a rate limit go to the leader, which makes the limits
  * global. The rest (files and LLM calls) go to `local`.
  */
-export function handingOn(
-  { cluster: { roster, door }, locator, pace, addresses, limits }: Options,
-  local: Handler,
-): Handler {
-  const passers = new Map<string, Handler>();
+export function createPeerRouter(
+  { cluster: { membership, peerListener }, locator, slowClients, addresses, limits }: Options,
+  local: HttpHandler,
+): HttpHandler {
+  const proxies = new Map<string, HttpHandler>();
 
-  function takerOf(request: IncomingMessage): string | undefined {
+  function peerFor(request: IncomingMessage): string | undefined {
     const [host, url = ''] = [hostOf(request), request.url];
-    if (url.startsWith(ASSETS_PATH) || url.startsWith(CHALLENGE_PATH)) return undefined;
-    if (isBareDomain(host, addresses.domain)) return OWN_ROUTES.test(url) ? undefined : roster.leader();
+    if (url.startsWith(ASSETS_PATH) || url.startsWith(ACME_CHALLENGE_PATH)) return undefined;
+    if (isBareDomain(host, addresses.domain)) return LOCAL_PATHS.test(url) ? undefined : membership.leaderAddress();
     const location = locator.locate(host, url);
-    if (url.startsWith(OWN_PATH, location?.prefix.length)) return roster.leader();
+    if (url.startsWith(RESERVED_PATH, location?.prefix.length)) return membership.leaderAddress();
     if (!location || location.route.kind === 'site') return undefined;
     // Forward a private name only to a healthy main server. A forwarding error would reveal to a stranger that the name
     // exists.
-    return roster.main(location.route.public ? undefined : 'sound');
+    return membership.mainAddress(location.route.public ? undefined : 'sound');
   }
 
-  function passerTo(address: string): Handler {
-    const upstream = upstreamBy({
+  function createProxyTo(address: string): HttpHandler {
+    const upstream = createUpstream({
       connect: (_, done) =>
-        door.dial(address, 'http').then(
+        peerListener.dial(address, 'http').then(
           (socket) => done(null, socket),
           (error: Error) => done(error, null),
         ),
     });
-    const passer = passingTo(upstream, { limits });
-    passers.set(address, passer);
-    return passer;
+    const proxy = createInternalProxy(upstream, { limits });
+    proxies.set(address, proxy);
+    return proxy;
   }
 
   return (request, response) => {
-    const address = takerOf(request);
+    const address = peerFor(request);
     if (address === undefined) return local(request, response);
-    pace.watch(request, response);
-    (passers.get(address) ?? passerTo(address))(request, response);
+    slowClients.watch(request, response);
+    (proxies.get(address) ?? createProxyTo(address))(request, response);
   };
 }

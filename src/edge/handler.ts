@@ -1,61 +1,61 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import Koa, { type Context, type Middleware } from 'koa';
 import type { Logger } from 'pino';
-import { isName } from '../apps/names.js';
+import { isValidName } from '../apps/names.js';
 import { isPreviewName } from '../apps/preview-name.js';
 import type { Addresses } from '../lib/addresses.js';
-import { reportable } from '../lib/report.js';
-import { faultStatus } from '../lib/statuses.js';
+import { toUserError } from '../lib/report.js';
+import { serverErrorStatusOf } from '../lib/statuses.js';
 import { ASSETS_PATH, type SendAsset } from '../pages/assets.js';
-import type { Challenges } from '../tls/challenges.js';
+import type { ChallengeStore } from '../tls/challenges.js';
 import type { AppProxy } from './app-proxy.js';
-import { type Arrival, type Entrance, OWN_PATH } from './entrance.js';
-import { type Forwarding, OPEN_PASSAGE, type Passage } from './forwarded.js';
-import type { Admission, Gate } from './gate.js';
-import { EXPIRED, nothingDeployed, nothingHere, TAKEN_DOWN } from './gate-pages.js';
+import { type LoginFlow, type LoginRequest, RESERVED_PATH } from './entrance.js';
+import { type Forwarding, type ProxyOptions, PUBLIC_PROXY_OPTIONS } from './forwarded.js';
+import type { Authorization, Authorizer } from './gate.js';
+import { noSuchSitePage, nothingDeployedPage, SITE_EXPIRED, SITE_TAKEN_DOWN } from './gate-pages.js';
 import { hostOf, isBareDomain, subdomainOf } from './hosts.js';
-import { isUnder, type Location, type Locator } from './locate.js';
+import { isUnderPath, type RouteLocation, type RouteLocator } from './locate.js';
 import type { MachineProxy } from './machine-proxy.js';
 import { NOT_FOUND, sendNotice } from './notice.js';
-import type { Pace } from './pace.js';
-import type { FileAnswer } from './resolve.js';
+import type { SlowClientGuard } from './pace.js';
+import type { FileResponse } from './resolve.js';
 import { isGone, type SiteRoute } from './routes.js';
-import { isLong, type SendFile } from './send-file.js';
+import { isLargeDownload, type SendFile } from './send-file.js';
 import type { StaticSites } from './static-sites.js';
-import type { Visits } from './visits.js';
+import type { ActiveRequests } from './visits.js';
 
-export const CHALLENGE_PATH = '/.well-known/acme-challenge/';
+export const ACME_CHALLENGE_PATH = '/.well-known/acme-challenge/';
 
-const SERVICE = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
+const SITE_SERVICE_PATH = /^\/_berth\/(kv|proxy|stats)(?:\/([^?]*))?(?:\?|$)/;
 
 /** Handles a request to one of a site's services (kv, proxy or stats). `path` is the part after the service's name. */
 export type SiteApi = (
-  call: { site: SiteRoute; name: string; path: string; prefix: string; admission: Admission | undefined },
+  call: { site: SiteRoute; name: string; path: string; prefix: string; authorization: Authorization | undefined },
   context: Context,
 ) => Promise<void>;
 
-export type Handler = (request: IncomingMessage, response: ServerResponse) => void;
+export type HttpHandler = (request: IncomingMessage, response: ServerResponse) => void;
 
-export interface HandlerOptions {
-  locator: Locator;
+export interface RequestRouterOptions {
+  locator: RouteLocator;
   sites: StaticSites;
   sendFile: SendFile;
-  toMachine: MachineProxy;
-  toApp: AppProxy;
-  gate: Gate;
-  entrance: Entrance;
-  visits: Visits;
-  pace: Pace;
+  proxyToMachine: MachineProxy;
+  proxyToApp: AppProxy;
+  authorizer: Authorizer;
+  loginFlow: LoginFlow;
+  activeRequests: ActiveRequests;
+  slowClients: SlowClientGuard;
   forwarding: Forwarding;
-  challenges: Challenges | undefined;
+  challenges: ChallengeStore | undefined;
   /** Handles requests to the bare domain. */
   api: Middleware;
   /** Handles requests under /llm on the bare domain. */
-  toLlm: Handler;
+  proxyToLlm: HttpHandler;
   siteApi: SiteApi;
   sendAsset: SendAsset;
   /** Called each time a public file is served from the response cache. */
-  onRepeat: ((request: IncomingMessage, site: SiteRoute, answer: FileAnswer) => void) | undefined;
+  onCacheHit: ((request: IncomingMessage, site: SiteRoute, answer: FileResponse) => void) | undefined;
   addresses: Addresses;
   log: Logger;
 }
@@ -64,17 +64,33 @@ export interface HandlerOptions {
  * Creates the edge's top-level handler. It routes each request to an ACME challenge, the API, the LLM proxy, a site, an
  * app or a machine, and checks access to whatever is not public.
  */
-export function createHandler(options: HandlerOptions): Handler {
-  const { locator, sites, sendFile, toMachine, toApp, gate, entrance, visits, forwarding, challenges } = options;
-  const { api, toLlm, siteApi, sendAsset, onRepeat, pace, addresses, log } = options;
+export function createRequestRouter(options: RequestRouterOptions): HttpHandler {
+  const {
+    locator,
+    sites,
+    sendFile,
+    proxyToMachine,
+    proxyToApp,
+    authorizer,
+    loginFlow,
+    activeRequests,
+    forwarding,
+    challenges,
+  } = options;
+  const { api, proxyToLlm, siteApi, sendAsset, onCacheHit, slowClients, addresses, log } = options;
   const { domain } = addresses;
-  const mustUpgrade = (request: IncomingMessage): boolean => domain !== 'localhost' && !forwarding.isSecure(request);
+  const needsHttpsRedirect = (request: IncomingMessage): boolean =>
+    domain !== 'localhost' && !forwarding.isSecure(request);
 
   function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
-    const problem = reportable(error, log);
+    const problem = toUserError(error, log);
     if (response.headersSent) response.destroy();
     else
-      sendNotice(request, response, { status: faultStatus(problem), title: problem.message, text: problem.fix ?? '' });
+      sendNotice(request, response, {
+        status: serverErrorStatusOf(problem),
+        title: problem.message,
+        text: problem.fix ?? '',
+      });
   }
 
   /** Sends a redirect that browsers must not cache, so that a domain can be reassigned later. */
@@ -83,67 +99,70 @@ export function createHandler(options: HandlerOptions): Handler {
   }
 
   /** Serves Berth's reserved paths, which behave the same whether the name is public, private or unused. */
-  async function serveOwn(arrival: Arrival): Promise<void> {
-    const { path, request, response } = arrival;
+  async function serveReservedPath(visit: LoginRequest): Promise<void> {
+    const { path, request, response } = visit;
     if (path.startsWith(ASSETS_PATH) && (await sendAsset(path.slice(ASSETS_PATH.length), request, response))) return;
-    return entrance.serve(arrival);
+    return loginFlow.serve(visit);
   }
 
-  async function pass({ route, prefix, keepPath }: Location, host: string, context: Context): Promise<void> {
+  async function serveRoute({ route, prefix, keepPath }: RouteLocation, host: string, context: Context): Promise<void> {
     const { req: request, res: response } = context;
     const path = context.url.slice(prefix.length);
-    const arrival = { route, host, prefix, path, request, response };
+    const visit = { route, host, prefix, path, request, response };
     if (prefix && !path.startsWith('/') && !keepPath) return redirect(response, `${prefix}/${path}`);
-    const [, service, within = ''] = SERVICE.exec(path) ?? [];
-    if (path.startsWith(OWN_PATH) && !service) return serveOwn(arrival);
-    const admitting = route.public ? undefined : gate.admit(route, request);
-    if (!isGone(route)) visits.watch(route, request, response, admitting);
-    const admission = await admitting;
-    if (admitting && !admission) return entrance.turnAway(arrival);
+    const [, service, servicePath = ''] = SITE_SERVICE_PATH.exec(path) ?? [];
+    if (path.startsWith(RESERVED_PATH) && !service) return serveReservedPath(visit);
+    const authorizing = route.public ? undefined : authorizer.authorize(route, request);
+    if (!isGone(route)) activeRequests.watch(route, request, response, authorizing);
+    const authorization = await authorizing;
+    if (authorizing && !authorization) return loginFlow.deny(visit);
 
-    if (isGone(route)) return sendNotice(request, response, route.goneAt === 0 ? TAKEN_DOWN : EXPIRED);
+    if (isGone(route)) return sendNotice(request, response, route.goneAt === 0 ? SITE_TAKEN_DOWN : SITE_EXPIRED);
 
     if (service) {
       if (route.kind !== 'site') return sendNotice(request, response, NOT_FOUND);
-      const visitor = admission ?? (await gate.admit(route, request));
+      const visitor = authorization ?? (await authorizer.authorize(route, request));
       context.respond = true;
-      return siteApi({ site: route, name: service, path: within, prefix, admission: visitor }, context);
+      return siteApi({ site: route, name: service, path: servicePath, prefix, authorization: visitor }, context);
     }
 
     const stripped = keepPath ? '' : prefix;
     request.url = context.url.slice(stripped.length);
-    const headers = [...(admission?.identity ?? []), ...(stripped ? ['x-forwarded-prefix', stripped] : [])];
-    const passage: Passage = { headers, isPrivate: !route.public };
-    if (route.kind === 'machine') return toMachine(route, request, response, passage);
-    if (route.kind === 'app') return toApp(route, request, response, passage);
-    if (!route.manifest) return sendNotice(request, response, nothingDeployed(route.name, addresses));
+    const headers = [...(authorization?.identityHeaders ?? []), ...(stripped ? ['x-forwarded-prefix', stripped] : [])];
+    const proxyOptions: ProxyOptions = { headers, isPrivate: !route.public };
+    if (route.kind === 'machine') return proxyToMachine(route, request, response, proxyOptions);
+    if (route.kind === 'app') return proxyToApp(route, request, response, proxyOptions);
+    if (!route.manifest) return sendNotice(request, response, nothingDeployedPage(route.name, addresses));
     return sites.serve({ ...route, manifest: route.manifest }, { host, stripped }, request, response);
   }
 
   async function dispatch(context: Context): Promise<void> {
     const { req: request, res: response, url } = context;
     const host = hostOf(request);
-    const bare = isBareDomain(host, domain);
-    if (bare && (!mustUpgrade(request) || context.path === '/healthz')) return api(context, async () => {});
+    const isBare = isBareDomain(host, domain);
+    if (isBare && (!needsHttpsRedirect(request) || context.path === '/healthz')) return api(context, async () => {});
     context.respond = false;
     const location = locator.locate(host, url);
     const name = subdomainOf(host, domain) ?? '';
     // From here on, an unused but valid name must get the same responses as a private one.
-    if (!bare && !location && !isName(name) && !isPreviewName(name))
-      return sendNotice(request, response, nothingHere(undefined, addresses));
+    if (!isBare && !location && !isValidName(name) && !isPreviewName(name))
+      return sendNotice(request, response, noSuchSitePage(undefined, addresses));
     const path = url.startsWith('/') ? url : '/';
     if (location?.redirect) {
       const { redirect: to, prefix, keepPath } = location;
-      const seen = keepPath ? path : path.slice(prefix.length);
+      const visiblePath = keepPath ? path : path.slice(prefix.length);
       const origin = addresses.origin(to.host, domain !== 'localhost' || forwarding.isSecure(request));
-      return redirect(response, origin + (to.keep_path && isUnder(seen, to.path) ? seen : to.path + seen));
+      return redirect(
+        response,
+        origin + (to.keep_path && isUnderPath(visiblePath, to.path) ? visiblePath : to.path + visiblePath),
+      );
     }
-    if (mustUpgrade(request)) return redirect(response, addresses.origin(bare ? domain : host) + path);
-    if (location) return pass(location, host, context);
-    const arrival = { route: undefined, host, prefix: '', path, request, response };
-    if (path.startsWith(OWN_PATH) && !SERVICE.test(path)) return serveOwn(arrival);
-    gate.checkInTouch();
-    entrance.turnAway(arrival);
+    if (needsHttpsRedirect(request)) return redirect(response, addresses.origin(isBare ? domain : host) + path);
+    if (location) return serveRoute(location, host, context);
+    const visit = { route: undefined, host, prefix: '', path, request, response };
+    if (path.startsWith(RESERVED_PATH) && !SITE_SERVICE_PATH.test(path)) return serveReservedPath(visit);
+    authorizer.assertCurrent();
+    loginFlow.deny(visit);
   }
 
   const koa = new Koa().use((context) =>
@@ -160,41 +179,47 @@ export function createHandler(options: HandlerOptions): Handler {
    * The fast path for a public route with no prefix. It needs no access check, and a site's response is usually cached,
    * so Koa is skipped where possible.
    */
-  function passAtOnce({ route }: Location, host: string, request: IncomingMessage, response: ServerResponse): unknown {
+  function serveFastPath(
+    { route }: RouteLocation,
+    host: string,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): unknown {
     if (route.kind === 'site') {
-      const known = sites.recall(route, host, request);
-      if (!known || isLong(known)) pace.watch(request, response);
-      if (!known) return handleWithKoa(request, response);
-      if (isLong(known)) visits.watch(route, request, response);
-      onRepeat?.(request, route, known);
-      return sendFile(request, response, known).catch((error: unknown) => fail(request, response, error));
+      const cached = sites.getCached(route, host, request);
+      if (!cached || isLargeDownload(cached)) slowClients.watch(request, response);
+      if (!cached) return handleWithKoa(request, response);
+      if (isLargeDownload(cached)) activeRequests.watch(route, request, response);
+      onCacheHit?.(request, route, cached);
+      return sendFile(request, response, cached).catch((error: unknown) => fail(request, response, error));
     }
-    pace.watch(request, response);
-    visits.watch(route, request, response);
+    slowClients.watch(request, response);
+    activeRequests.watch(route, request, response);
     return route.kind === 'app'
-      ? toApp(route, request, response, OPEN_PASSAGE)
-      : toMachine(route, request, response, OPEN_PASSAGE);
+      ? proxyToApp(route, request, response, PUBLIC_PROXY_OPTIONS)
+      : proxyToMachine(route, request, response, PUBLIC_PROXY_OPTIONS);
   }
 
   return (request, response) => {
     const [host, url = ''] = [hostOf(request), request.url];
     // Handle ACME challenges before any tenant's route, which could otherwise swallow a challenge or answer one.
-    if (challenges && url.startsWith(CHALLENGE_PATH)) {
-      const answer = challenges.httpAnswer(host, url.slice(CHALLENGE_PATH.length));
+    if (challenges && url.startsWith(ACME_CHALLENGE_PATH)) {
+      const answer = challenges.httpAnswer(host, url.slice(ACME_CHALLENGE_PATH.length));
       if (answer === undefined) return sendNotice(request, response, NOT_FOUND);
       return void response.writeHead(200, { 'content-type': 'text/plain', 'cache-control': 'no-store' }).end(answer);
     }
-    const location = mustUpgrade(request) ? undefined : locator.locate(host, url);
+    const location = needsHttpsRedirect(request) ? undefined : locator.locate(host, url);
     if (
       location?.route.public &&
       !location.prefix &&
       !location.redirect &&
       !isGone(location.route) &&
-      !url.startsWith(OWN_PATH)
+      !url.startsWith(RESERVED_PATH)
     )
-      return void passAtOnce(location, host, request, response);
-    pace.watch(request, response);
-    if (url.startsWith('/llm/') && isBareDomain(host, domain) && !mustUpgrade(request)) return toLlm(request, response);
+      return void serveFastPath(location, host, request, response);
+    slowClients.watch(request, response);
+    if (url.startsWith('/llm/') && isBareDomain(host, domain) && !needsHttpsRedirect(request))
+      return proxyToLlm(request, response);
     void handleWithKoa(request, response);
   };
 }

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Limits } from '../lib/limits.js';
-import { streamOf } from './exchanges.js';
+import { http2StreamOf } from './exchanges.js';
 
 /** A socket, or for HTTP/2 a session. */
 interface Connection {
@@ -8,27 +8,27 @@ interface Connection {
   destroy(): unknown;
 }
 
-const waiting = new WeakMap<object, { answers: number; extended: boolean }>();
+const waiting = new WeakMap<object, { pendingResponses: number; extended: boolean }>();
 
 /**
  * Marks a request's connection as waiting for an upstream, which may stay silent for longer than the idle limit. Call
  * the returned function when the wait ends.
  */
-export function awaitingMachine(request: IncomingMessage): () => void {
-  const connection = streamOf(request)?.session ?? request.socket;
-  const state = waiting.get(connection) ?? { answers: 0, extended: false };
+export function markAwaitingUpstream(request: IncomingMessage): () => void {
+  const connection = http2StreamOf(request)?.session ?? request.socket;
+  const state = waiting.get(connection) ?? { pendingResponses: 0, extended: false };
   waiting.set(connection, state);
-  state.answers++;
-  return () => void state.answers--;
+  state.pendingResponses++;
+  return () => void state.pendingResponses--;
 }
 
 /**
  * Closes a connection that has reached the idle limit. If it is waiting for an upstream, its timeout is first extended
  * once, to `proxyIdle`.
  */
-export function onIdle(connection: Connection, { httpIdle, proxyIdle }: Limits): void {
+export function handleIdleTimeout(connection: Connection, { httpIdle, proxyIdle }: Limits): void {
   const state = waiting.get(connection);
-  if (!state?.answers || state.extended || proxyIdle <= httpIdle) return void connection.destroy();
+  if (!state?.pendingResponses || state.extended || proxyIdle <= httpIdle) return void connection.destroy();
   state.extended = true;
   connection.setTimeout(proxyIdle * 1000);
 }

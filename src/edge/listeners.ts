@@ -12,11 +12,11 @@ import type { Logger } from 'pino';
 import { errorCode } from '../lib/errors.js';
 import type { CountedLimit } from '../lib/meters.js';
 import type { Pem } from '../tls/contexts.js';
-import { countedResponses } from './counted-responses.js';
-import { type CrowdOptions, createCrowd } from './crowd.js';
-import type { Handler } from './handler.js';
-import { onIdle } from './idle.js';
-import type { Pace } from './pace.js';
+import { createCountingResponseClasses } from './counted-responses.js';
+import { type ConnectionLimiterOptions, createConnectionLimiter } from './crowd.js';
+import type { HttpHandler } from './handler.js';
+import { handleIdleTimeout } from './idle.js';
+import type { SlowClientGuard } from './pace.js';
 import { upgradeHandler } from './upgrades.js';
 
 const STOP_GRACE_MS = 5000;
@@ -34,16 +34,16 @@ const LIMIT_OF_ERROR: Record<string, CountedLimit> = {
 const CIPHERS =
   'TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256:ECDHE+AESGCM:ECDHE+CHACHA20';
 
-export interface Listeners {
+export interface HttpListeners {
   http: Server;
   https: Http2SecureServer;
   /** Stops listening, and gives responses in progress a few seconds to finish. */
   close(): Promise<void>;
 }
 
-interface Options extends CrowdOptions {
-  pace: Pace;
-  handler: Handler;
+interface Options extends ConnectionLimiterOptions {
+  slowClients: SlowClientGuard;
+  handler: HttpHandler;
   contextFor(host: string): Promise<SecureContext>;
   /** The certificate for clients that send no SNI host name. */
   fallback: Pem;
@@ -73,15 +73,15 @@ function secureOptions({ contextFor, fallback, limits, log }: Options): SecureSe
 }
 
 /** Creates the public HTTP and HTTPS servers, with connection limits and timeouts. The caller makes them listen. */
-export function createListeners(options: Options): Listeners {
-  const { handler, pace, limits, meters } = options;
-  const { sockets, guarded } = createCrowd(options);
+export function createHttpListeners(options: Options): HttpListeners {
+  const { handler, slowClients, limits, meters } = options;
+  const { sockets, createLimitedServer } = createConnectionLimiter(options);
   const sessions = new Set<ServerHttp2Session>();
-  const { Http1, Http2 } = countedResponses(meters);
-  const stopPacing = pace.start(sockets);
+  const { Http1, Http2 } = createCountingResponseClasses(meters);
+  const stopSlowClientChecks = slowClients.start(sockets);
 
-  const http = guarded((serve) => createServer({ noDelay: true, ServerResponse: Http1 }, serve), handler);
-  const https = guarded(
+  const http = createLimitedServer((serve) => createServer({ noDelay: true, ServerResponse: Http1 }, serve), handler);
+  const https = createLimitedServer(
     (serve) =>
       createSecureServer(
         { ...secureOptions(options), Http1ServerResponse: Http1, Http2ServerResponse: Http2 },
@@ -109,7 +109,7 @@ export function createListeners(options: Options): Listeners {
       requestTimeout: 0,
     });
     server.setTimeout(limits.httpIdle * 1000);
-    server.on('timeout', (connection: Socket) => onIdle(connection, limits));
+    server.on('timeout', (connection: Socket) => handleIdleTimeout(connection, limits));
     server.on('upgrade', upgradeHandler(handler, server === http ? http : undefined));
   }
 
@@ -117,7 +117,7 @@ export function createListeners(options: Options): Listeners {
     http,
     https,
     async close() {
-      stopPacing();
+      stopSlowClientChecks();
       for (const server of [http, https]) server.close();
       for (const session of sessions) session.close();
       for (const deadline = Date.now() + STOP_GRACE_MS; sockets.size > 0 && Date.now() < deadline; await sleep(25)) {

@@ -1,15 +1,15 @@
 import { parseReleaseName, RELEASE_PATH } from '../apps/release-name.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Domain } from '../domains/domains.js';
-import { redirectOf } from '../domains/redirects.js';
+import { redirectTargetOf } from '../domains/redirects.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import type { Certificates } from '../tls/certificates.js';
 import { subdomainOf } from './hosts.js';
-import { atRelease, type Route, type Routes } from './routes.js';
+import { type Route, type RouteTable, routeAtRelease } from './routes.js';
 
 /** The route that a host and path resolve to, and how it is mounted there. */
-export interface Location {
+export interface RouteLocation {
   route: Route;
   /** The path under which the route is mounted on this host. Empty at the root. */
   prefix: string;
@@ -20,9 +20,9 @@ export interface Location {
 }
 
 /** Finds a route by host and longest path prefix, in memory. Unverified custom domains are ignored. */
-export interface Locator {
-  locate(host: string, url: string): Location | undefined;
-  knows(host: string): boolean;
+export interface RouteLocator {
+  locate(host: string, url: string): RouteLocation | undefined;
+  hasHost(host: string): boolean;
   /** Adds a listener that is called, and awaited, after each change to custom domains takes effect. */
   onChange(listener: () => Promise<void>): void;
 }
@@ -30,23 +30,23 @@ export interface Locator {
 type Mount = Pick<Domain, 'target_id' | 'owner_id' | 'host' | 'path' | 'mode' | 'keep_path' | 'points'>;
 
 /** Returns whether a URL is `path` itself or lies below it. */
-export function isUnder(url: string, path: string): boolean {
+export function isUnderPath(url: string, path: string): boolean {
   return path === '' || (url.startsWith(path) && ['', '/', '?'].includes(url.charAt(path.length)));
 }
 
 /** Loads the verified custom domains, and keeps them current as they change. */
-export async function watchDomains(options: {
+export async function openRouteLocator(options: {
   db: Db;
-  changes: Changes;
-  routes: Routes;
+  changes: ChangeFeed;
+  routes: RouteTable;
   certificates: Certificates;
   domain: string;
-}): Promise<Locator> {
+}): Promise<RouteLocator> {
   const { db, changes, routes, certificates, domain } = options;
   const byTarget = new Map<string, Mount[]>();
   const byHost = new Map<string, Mount[]>();
   const queue = createKeyedQueue();
-  const proved = db
+  const verifiedDomains = db
     .selectFrom('domains')
     .select(['target_id', 'owner_id', 'host', 'path', 'mode', 'keep_path', 'points'])
     .where('proved_at', 'is not', null)
@@ -67,43 +67,48 @@ export async function watchDomains(options: {
     else byTarget.set(targetId, mounts);
   }
 
-  const catchUp = (only: string | undefined): Promise<void> =>
+  const reload = (onlyTargetId: string | undefined): Promise<void> =>
     queue.run('', async () => {
-      const rows = await (only === undefined ? proved : proved.where('target_id', '=', only)).execute();
-      const fresh = new Map((only === undefined ? [...byTarget.keys()] : [only]).map((id) => [id, [] as Mount[]]));
+      const rows = await (onlyTargetId === undefined
+        ? verifiedDomains
+        : verifiedDomains.where('target_id', '=', onlyTargetId)
+      ).execute();
+      const fresh = new Map(
+        (onlyTargetId === undefined ? [...byTarget.keys()] : [onlyTargetId]).map((id) => [id, [] as Mount[]]),
+      );
       for (const row of rows) fresh.set(row.target_id, [...(fresh.get(row.target_id) ?? []), row]);
       for (const [id, mounts] of fresh) replace(id, mounts);
     });
   const listeners: (() => Promise<void>)[] = [];
   changes.subscribe('domain', async (id) => {
-    await catchUp(id);
+    await reload(id);
     await Promise.all(listeners.map((listener) => listener()));
   });
-  await catchUp(undefined);
+  await reload(undefined);
 
-  function locationOf(route: Route, mount: Mount | undefined): Location {
+  function locationOf(route: Route, mount: Mount | undefined): RouteLocation {
     const mounts = byTarget.get(route.id);
-    const to = mounts && redirectOf(mount, mounts, certificates);
+    const to = mounts && redirectTargetOf(mount, mounts, certificates);
     const subdomain = { host: `${route.name}.${domain}`, path: '', keep_path: false };
     // Never redirect from or to a private subdomain. The first would reveal that it exists, and the second would reveal
     // its name.
-    const secret = !route.public && (!mount || to === 'subdomain');
-    const redirect = secret ? undefined : to === 'subdomain' ? subdomain : to;
+    const wouldLeakName = !route.public && (!mount || to === 'subdomain');
+    const redirect = wouldLeakName ? undefined : to === 'subdomain' ? subdomain : to;
     return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
   }
 
   const mountAt = (host: string, url: string): Mount | undefined =>
-    byHost.get(host)?.find(({ path }) => isUnder(url, path));
+    byHost.get(host)?.find(({ path }) => isUnderPath(url, path));
 
-  function underReleaseName(name: string): Route | undefined {
+  function findReleaseRoute(name: string): Route | undefined {
     const parsed = parseReleaseName(name);
-    return parsed && atRelease(routes.get(parsed.site), parsed.label);
+    return parsed && routeAtRelease(routes.get(parsed.site), parsed.label);
   }
 
-  function underDomain(name: string, url: string): Location | undefined {
+  function locateSubdomain(name: string, url: string): RouteLocation | undefined {
     const route = routes.get(name);
     const label = url.startsWith(RELEASE_PATH) ? url.slice(RELEASE_PATH.length).split(/[/?]/, 1)[0] : undefined;
-    const release = route ? label && atRelease(route, label) : underReleaseName(name);
+    const release = route ? label && routeAtRelease(route, label) : findReleaseRoute(name);
     if (release)
       return { route: release, prefix: route ? RELEASE_PATH + label : '', keepPath: false, redirect: undefined };
     return route && locationOf(route, undefined);
@@ -111,23 +116,23 @@ export async function watchDomains(options: {
 
   return {
     onChange: (listener) => void listeners.push(listener),
-    knows(host) {
+    hasHost(host) {
       const name = subdomainOf(host, domain);
-      return name === undefined ? byHost.has(host) : underDomain(name, '/') !== undefined;
+      return name === undefined ? byHost.has(host) : locateSubdomain(name, '/') !== undefined;
     },
     locate(host, url) {
       const name = subdomainOf(host, domain);
-      if (name !== undefined) return underDomain(name, url);
+      if (name !== undefined) return locateSubdomain(name, url);
       const mount = mountAt(host, url);
       // A visitor who was redirected to or from `www` still follows links to paths that are mounted on the other host.
       // Send those requests there.
       const twin = mount && mountAt(host.startsWith('www.') ? host.slice(4) : `www.${host}`, url);
-      const deeper =
+      const twinMount =
         twin?.path && mount?.path === '' && twin.owner_id === mount.owner_id && twin.points === 'here'
           ? twin
           : undefined;
-      const route = routes.withId((deeper ?? mount)?.target_id ?? '');
-      if (route && deeper) return { route, prefix: '', keepPath: false, redirect: { ...deeper, path: '' } };
+      const route = routes.getById((twinMount ?? mount)?.target_id ?? '');
+      if (route && twinMount) return { route, prefix: '', keepPath: false, redirect: { ...twinMount, path: '' } };
       return route && locationOf(route, mount);
     },
   };

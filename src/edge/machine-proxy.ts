@@ -1,30 +1,30 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Addresses } from '../lib/addresses.js';
 import type { Machines } from '../machines/machines.js';
-import type { Passage } from './forwarded.js';
+import type { ProxyOptions } from './forwarded.js';
 import type { GuestProxy } from './guest-proxy.js';
 import { type Notice, sendNotice } from './notice.js';
 import type { MachineRoute } from './routes.js';
-import { NotListening } from './upstreams.js';
+import { NotListeningError } from './upstreams.js';
 
 /** Proxies a request to a machine's shared port, or sends a page that says why it cannot. */
 export type MachineProxy = (
   route: MachineRoute,
   request: IncomingMessage,
   response: ServerResponse,
-  passage: Passage,
+  proxyOptions: ProxyOptions,
 ) => void;
 
 export function createMachineProxy({
   machines,
-  toGuest,
+  proxyToGuest,
   addresses,
 }: {
   machines: Machines;
-  toGuest: GuestProxy;
+  proxyToGuest: GuestProxy;
   addresses: Addresses;
 }): MachineProxy {
-  function notRunning({ name }: MachineRoute, starting: boolean): Notice {
+  function notRunningNotice({ name }: MachineRoute, starting: boolean): Notice {
     if (starting)
       return {
         status: 503,
@@ -40,8 +40,8 @@ export function createMachineProxy({
     };
   }
 
-  function noAnswer({ name, port }: MachineRoute, error: Error): Notice {
-    if (!(error instanceof NotListening)) {
+  function noResponseNotice({ name, port }: MachineRoute, error: Error): Notice {
+    if (!(error instanceof NotListeningError)) {
       return {
         status: 502,
         title: `${name} gave no answer`,
@@ -56,9 +56,11 @@ export function createMachineProxy({
     };
   }
 
-  return (route, request, response, passage) => {
-    const presence = machines.fleet.presence(route.id);
-    if (!presence?.guest) return sendNotice(request, response, notRunning(route, presence?.state === 'starting'));
-    toGuest({ guest: presence.guest, port: route.port }, request, response, passage, (error) => noAnswer(route, error));
+  return (route, request, response, proxyOptions) => {
+    const status = machines.fleet.status(route.id);
+    if (!status?.guest) return sendNotice(request, response, notRunningNotice(route, status?.state === 'starting'));
+    proxyToGuest({ guest: status.guest, port: route.port }, request, response, proxyOptions, (error) =>
+      noResponseNotice(route, error),
+    );
   };
 }

@@ -10,7 +10,7 @@ const TEMPLATE = readFileSync(packagePath('templates/pages/notice.html'), 'utf8'
 const STYLE_HASH = createHash('sha256')
   .update(/<style>(.*)<\/style>/s.exec(TEMPLATE)?.[1] ?? '')
   .digest('base64');
-export const NOTICE_POLICY = `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; base-uri 'none'; frame-ancestors 'self'`;
+export const NOTICE_CSP = `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; base-uri 'none'; frame-ancestors 'self'`;
 
 /** A short page from Berth itself, such as an error, a redirect or a password form. */
 export interface Notice {
@@ -21,7 +21,7 @@ export interface Notice {
   /** Extra HTML, such as links and forms. */
   more?: Html;
   /** Text that replaces `more` in the plain-text version. */
-  forPrograms?: string;
+  extraText?: string;
   headers?: Record<string, string | string[]>;
 }
 
@@ -37,16 +37,16 @@ export function seeOther(location: string, cookies: string[] = []): Notice {
 
 /** Sends a notice as HTML to browsers, and as plain text to other clients. */
 export function sendNotice(request: IncomingMessage, response: ServerResponse, notice: Notice): void {
-  const { title, text, command, more, forPrograms } = notice;
-  const asPage = request.headers.accept?.includes('text/html');
+  const { title, text, command, more, extraText } = notice;
+  const wantsHtml = request.headers.accept?.includes('text/html');
   const parts = { title, text, command, more };
-  const body = asPage
+  const body = wantsHtml
     ? TEMPLATE.replace(/\{\{(\w+)\}\}/g, (_, part: keyof typeof parts) => html`${parts[part]}`.markup)
-    : `${[title, text, command, forPrograms].flatMap((line) => (line ? printable(line) : [])).join('\n')}\n`;
+    : `${[title, text, command, extraText].flatMap((line) => (line ? printable(line) : [])).join('\n')}\n`;
   response.writeHead(notice.status, {
-    'content-type': `text/${asPage ? 'html' : 'plain'}; charset=utf-8`,
+    'content-type': `text/${wantsHtml ? 'html' : 'plain'}; charset=utf-8`,
     'content-length': Buffer.byteLength(body),
-    'content-security-policy': NOTICE_POLICY,
+    'content-security-policy': NOTICE_CSP,
     'cross-origin-resource-policy': 'same-origin',
     // Some notices have a secret in their URL, which must not reach the next page as its referrer.
     'referrer-policy': 'strict-origin',

@@ -4,16 +4,16 @@ import type { Socket } from 'node:net';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
 import { formatBytes, formatDuration } from '../lib/units.js';
-import { isUpgrade, streamOf } from './exchanges.js';
+import { http2StreamOf, isUpgrade } from './exchanges.js';
 
 /** How many times each client is checked within `httpSlowTime`. */
-const LOOKS = 4;
+const CHECKS_PER_WINDOW = 4;
 
 /**
  * Disconnects clients that keep the server waiting while they send or read almost nothing. Time spent waiting for the
  * server or an app does not count against them.
  */
-export interface Pace {
+export interface SlowClientGuard {
   /** Watches a request that may have a body or a large response. */
   watch(request: IncomingMessage, response: ServerResponse): void;
   /**
@@ -35,56 +35,57 @@ interface TcpInternals {
  * Returns whether the server is waiting for more of the request body. If the response has already begun, the exchange
  * is a two-way stream, which may be as slow as it likes.
  */
-function awaitsBody(request: IncomingMessage, response: ServerResponse): boolean {
+function isAwaitingBody(request: IncomingMessage, response: ServerResponse): boolean {
   if (request.readableLength > 0 || (response.headersSent && !response.writableEnded)) return false;
-  const stream = streamOf(request);
+  const stream = http2StreamOf(request);
   return stream ? !stream.state.remoteClose && stream.readableLength === 0 : !request.complete;
 }
 
-export function createPace({ limits, meters }: { limits: Limits; meters: Meters }): Pace {
+export function createSlowClientGuard({ limits, meters }: { limits: Limits; meters: Meters }): SlowClientGuard {
   const exchanges = new Map<IncomingMessage, ServerResponse>();
-  const waits = new WeakMap<object, { from: number; looks: number }>();
+  const waits = new WeakMap<object, { startBytes: number; checks: number }>();
   const advice = `The request body arrived at less than ${formatBytes(limits.httpSlowBytes)} in ${formatDuration(limits.httpSlowTime)}, which is the limit. Send it again.\n`;
-  const tooSlow = `HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: ${advice.length}\r\n\r\n${advice}`;
+  const timeoutResponse = `HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: ${advice.length}\r\n\r\n${advice}`;
 
   /**
    * Records one check, and returns true if the client has been too slow for a whole window. `transferred` is its byte
    * count so far, or undefined if the server is not waiting for it.
    */
-  function hasStalled(client: object, moved: number | undefined): boolean {
+  function hasStalled(client: object, transferred: number | undefined): boolean {
     const wait = waits.get(client);
-    if (moved === undefined) waits.delete(client);
-    else if (!wait || moved - wait.from >= limits.httpSlowBytes) waits.set(client, { from: moved, looks: 0 });
-    else if (++wait.looks === LOOKS) {
+    if (transferred === undefined) waits.delete(client);
+    else if (!wait || transferred - wait.startBytes >= limits.httpSlowBytes)
+      waits.set(client, { startBytes: transferred, checks: 0 });
+    else if (++wait.checks === CHECKS_PER_WINDOW) {
       meters.refusals.httpSlowBytes++;
       return true;
     }
     return false;
   }
 
-  function lookAtSocket(socket: Socket): void {
+  function checkSocket(socket: Socket): void {
     const tcp = (socket as TcpInternals)._handle;
-    const taken = tcp?.writeQueueSize ? tcp.bytesWritten - tcp.writeQueueSize : undefined;
-    if (hasStalled(socket, taken)) socket.destroy();
+    const sentBytes = tcp?.writeQueueSize ? tcp.bytesWritten - tcp.writeQueueSize : undefined;
+    if (hasStalled(socket, sentBytes)) socket.destroy();
   }
 
-  function lookAtBody(request: IncomingMessage, response: ServerResponse): void {
+  function checkRequestBody(request: IncomingMessage, response: ServerResponse): void {
     const { socket } = request;
     // Check `request.destroyed` first, because Node clears the socket of a destroyed request.
     if (request.complete || request.destroyed || socket.destroyed) return void exchanges.delete(request);
-    if (!hasStalled(request, awaitsBody(request, response) ? socket.bytesRead : undefined)) return;
-    if (response.socket && !response.headersSent) socket.write(tooSlow);
+    if (!hasStalled(request, isAwaitingBody(request, response) ? socket.bytesRead : undefined)) return;
+    if (response.socket && !response.headersSent) socket.write(timeoutResponse);
     socket.destroy();
   }
 
   /** Checks an HTTP/2 stream. Node has no byte counts per stream, so this uses those of its connection. */
-  function lookAtStream(stream: ServerHttp2Stream, request: IncomingMessage, response: ServerResponse): void {
+  function checkHttp2Stream(stream: ServerHttp2Stream, request: IncomingMessage, response: ServerResponse): void {
     const socket = stream.session?.socket;
     if (!socket || stream.destroyed) return void exchanges.delete(request);
-    const taken = stream.writableLength > 0 ? socket.bytesWritten : undefined;
+    const sentBytes = stream.writableLength > 0 ? socket.bytesWritten : undefined;
     if (
-      !hasStalled(request, awaitsBody(request, response) ? socket.bytesRead : undefined) &&
-      !hasStalled(stream, taken)
+      !hasStalled(request, isAwaitingBody(request, response) ? socket.bytesRead : undefined) &&
+      !hasStalled(stream, sentBytes)
     )
       return;
     stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
@@ -95,22 +96,22 @@ export function createPace({ limits, meters }: { limits: Limits; meters: Meters 
   return {
     watch(request, response) {
       const { headers } = request;
-      if (!streamOf(request) && !headers['content-length'] && !headers['transfer-encoding']) return;
+      if (!http2StreamOf(request) && !headers['content-length'] && !headers['transfer-encoding']) return;
       if (isUpgrade(request)) return;
       exchanges.set(request, response);
-      (streamOf(request) ?? request).once('close', () => exchanges.delete(request));
+      (http2StreamOf(request) ?? request).once('close', () => exchanges.delete(request));
     },
     start(sockets) {
       const timer = setInterval(
         () => {
-          for (const socket of sockets) lookAtSocket(socket);
+          for (const socket of sockets) checkSocket(socket);
           for (const [request, response] of exchanges) {
-            const stream = streamOf(request);
-            if (stream) lookAtStream(stream, request, response);
-            else lookAtBody(request, response);
+            const stream = http2StreamOf(request);
+            if (stream) checkHttp2Stream(stream, request, response);
+            else checkRequestBody(request, response);
           }
         },
-        Math.min((limits.httpSlowTime * 1000) / LOOKS, 2 ** 31 - 1),
+        Math.min((limits.httpSlowTime * 1000) / CHECKS_PER_WINDOW, 2 ** 31 - 1),
       ).unref();
       return () => clearInterval(timer);
     },

@@ -1,18 +1,18 @@
 import type { TLSSocket } from 'node:tls';
 import type { Limits } from '../lib/limits.js';
-import { peerOf } from '../lib/networks.js';
-import { endToEndHeaders, responseHeaders } from './forwarded.js';
+import { remoteAddressOf } from '../lib/networks.js';
+import { endToEndHeaders, filterResponseHeaders } from './forwarded.js';
 import { NOT_A_PATH } from './guest-proxy.js';
-import type { Handler } from './handler.js';
+import type { HttpHandler } from './handler.js';
 import { type Notice, sendNotice } from './notice.js';
-import { relay } from './relay.js';
+import { proxyRequest } from './relay.js';
 import type { Upstream } from './upstreams.js';
 
 /**
  * The header that carries the visitor's scheme and address, and the worker's number. Only the internal listener trusts
  * it.
  */
-export const ARRIVAL = 'x-berth-arrival';
+export const ARRIVAL_HEADER = 'x-berth-arrival';
 
 const NO_ANSWER: Notice = {
   status: 503,
@@ -25,17 +25,22 @@ const NO_ANSWER: Notice = {
  * Creates a handler that proxies requests to an internal listener. End-to-end headers pass unchanged in both
  * directions.
  */
-export function passingTo(upstream: Upstream, { limits, number }: { limits: Limits; number?: number }): Handler {
+export function createInternalProxy(
+  upstream: Upstream,
+  { limits, number }: { limits: Limits; number?: number },
+): HttpHandler {
   return (request, response) => {
     if (!request.url?.startsWith('/')) return sendNotice(request, response, NOT_A_PATH);
     const scheme = (request.socket as TLSSocket).encrypted ? 'https' : 'http';
-    const arrival = `${scheme} ${peerOf(request.socket)} ${number ?? ''}`;
-    relay({
+    const arrival = `${scheme} ${remoteAddressOf(request.socket)} ${number ?? ''}`;
+    proxyRequest({
       request,
       response,
       upstream,
-      headers: endToEndHeaders(request, [ARRIVAL, arrival], (name, value) => (name === ARRIVAL ? undefined : value)),
-      readHeaders: (raw) => responseHeaders(raw, (_, value) => value),
+      headers: endToEndHeaders(request, [ARRIVAL_HEADER, arrival], (name, value) =>
+        name === ARRIVAL_HEADER ? undefined : value,
+      ),
+      readHeaders: (raw) => filterResponseHeaders(raw, (_, value) => value),
       idleMs: limits.proxyIdle * 1000,
       noAnswer: () => NO_ANSWER,
     });

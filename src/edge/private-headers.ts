@@ -1,14 +1,14 @@
 import type { SiteRoute } from './routes.js';
 
 /** Matches the headers, other than Cache-Control itself, that tell some cache to store a response. */
-const CACHING = /-cache-control$|^(surrogate-control|x-accel-expires|expires)$/;
+const CACHING_HEADERS = /-cache-control$|^(surrogate-control|x-accel-expires|expires)$/;
 
 /**
  * Overrides a private site's or app's headers, so that shared caches do not store the response, browsers revalidate it,
  * and other sites cannot embed it. Header names must be in lower case.
  */
-export function makePrivate(headers: Record<string, string | string[]>): void {
-  for (const name of Object.keys(headers)) if (CACHING.test(name)) delete headers[name];
+export function applyPrivateHeaders(headers: Record<string, string | string[]>): void {
+  for (const name of Object.keys(headers)) if (CACHING_HEADERS.test(name)) delete headers[name];
   headers['cache-control'] = `private, ${/no-store/i.test(`${headers['cache-control']}`) ? 'no-store' : 'no-cache'}`;
   headers['cdn-cache-control'] = 'no-store';
   headers['cross-origin-resource-policy'] = 'same-origin';
@@ -16,10 +16,10 @@ export function makePrivate(headers: Record<string, string | string[]>): void {
 }
 
 /** Adds the headers that a site needs if it is private or unlisted. */
-export function restrict<Headers extends Record<string, string | string[]>>(
+export function applyVisibilityHeaders<Headers extends Record<string, string | string[]>>(
   site: SiteRoute,
   headers: Headers,
 ): Headers {
-  if (!site.public) makePrivate(headers);
+  if (!site.public) applyPrivateHeaders(headers);
   return site.unlisted ? Object.assign(headers, { 'x-robots-tag': 'noindex, nofollow' }) : headers;
 }

@@ -3,17 +3,17 @@ import type { Socket } from 'node:net';
 import { type Duplex, PassThrough } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
-import { isUpgrade, streamOf } from './exchanges.js';
-import { awaitingMachine } from './idle.js';
+import { http2StreamOf, isUpgrade } from './exchanges.js';
+import { markAwaitingUpstream } from './idle.js';
 import { type Notice, sendNotice } from './notice.js';
-import { together } from './together.js';
+import { batchWrites } from './together.js';
 import type { Upstream } from './upstreams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 const LOST_CONNECTION = new Set(['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE']);
 
 /** A request to proxy, and how to proxy it. */
-export interface Exchange {
+export interface ProxyExchange {
   request: IncomingMessage;
   response: ServerResponse;
   headers: string[];
@@ -26,19 +26,25 @@ export interface Exchange {
   noAnswer(error: Error): Notice;
 }
 
-const dispatch = together((to: Dispatcher, options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler) =>
-  to.dispatch(options, handler),
+const dispatch = batchWrites(
+  (to: Dispatcher, options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler) =>
+    to.dispatch(options, handler),
 );
-const endWith = together((response: ServerResponse, last: Buffer) => response.end(last));
+const endWith = batchWrites((response: ServerResponse, last: Buffer) => response.end(last));
 
 function hasBody(request: IncomingMessage): boolean {
   const length = request.headers['content-length'];
   if (length !== undefined) return length !== '0';
-  const stream = streamOf(request);
+  const stream = http2StreamOf(request);
   return stream ? !stream.endAfterHeaders : 'transfer-encoding' in request.headers;
 }
 
-function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs, readHeaders }: Exchange): void {
+function pipeUpgrade(
+  visitor: Socket,
+  guest: Duplex,
+  raw: Buffer[],
+  { request, idleMs, readHeaders }: ProxyExchange,
+): void {
   const headers = { ...readHeaders(raw), connection: 'Upgrade', upgrade: request.headers.upgrade ?? '' };
   const lines = Object.entries(headers).flatMap(([name, value]) =>
     [value].flat().map((each) => `${name}: ${each}\r\n`),
@@ -53,7 +59,7 @@ function splice(visitor: Socket, guest: Duplex, raw: Buffer[], { request, idleMs
  * Proxies one request to a machine or another process, streaming in both directions. If either side disconnects, the
  * other is closed.
  */
-export function relay(exchange: Exchange): void {
+export function proxyRequest(exchange: ProxyExchange): void {
   const { request, response, headers, upstream } = exchange;
   // The visitor may have disconnected during authorization, in which case the `close` event has already fired.
   if (request.socket.destroyed) return;
@@ -61,70 +67,70 @@ export function relay(exchange: Exchange): void {
   // Undici destroys the body stream on failure. Give it a copy, so that the visitor's connection survives.
   const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;
   const options = { method: request.method ?? 'GET', path: request.url ?? '/', headers, body, upgrade };
-  const doneWaiting = awaitingMachine(request);
+  const doneWaiting = markAwaitingUpstream(request);
   let mayRetry = !body && IDEMPOTENT.has(options.method);
   let abort: ((reason: Error) => void) | undefined;
   let resume: () => void;
-  let over = false;
+  let isUpstreamDone = false;
   /** The bytes of the response still to come, or NaN if it has no Content-Length. */
-  let due = Number.NaN;
-  let ending = false;
-  let left = false;
+  let remainingBytes = Number.NaN;
+  let isEnding = false;
+  let hasVisitorLeft = false;
 
   response.on('close', () => {
     doneWaiting();
-    left = true;
-    if (!over) abort?.(new Error('the visitor left'));
+    hasVisitorLeft = true;
+    if (!isUpstreamDone) abort?.(new Error('the visitor left'));
   });
 
   const handler: Dispatcher.DispatchHandler = {
     onConnect(stop) {
       abort = stop;
-      if (left) stop(new Error('the visitor left'));
+      if (hasVisitorLeft) stop(new Error('the visitor left'));
     },
-    onHeaders(status, raw, more) {
+    onHeaders(status, raw, resumeUpstream) {
       if (status < 200) return true;
       mayRetry = false;
-      resume = more;
-      const answer = exchange.readHeaders(raw);
-      response.writeHead(status, answer);
-      due = Number(answer['content-length']);
+      resume = resumeUpstream;
+      const responseHeaders = exchange.readHeaders(raw);
+      response.writeHead(status, responseHeaders);
+      remainingBytes = Number(responseHeaders['content-length']);
       // A response with no length may be an event stream whose first event is far off, so send its headers now.
-      if (answer['content-length'] === undefined) response.flushHeaders();
+      if (responseHeaders['content-length'] === undefined) response.flushHeaders();
       return true;
     },
     onData(chunk) {
-      due -= chunk.length;
+      remainingBytes -= chunk.length;
       // Most responses are a single chunk. Passing the last chunk to `end` saves a write.
-      ending = due === 0;
-      if (ending) endWith(response, chunk);
-      if (ending || response.write(chunk)) return true;
+      isEnding = remainingBytes === 0;
+      if (isEnding) endWith(response, chunk);
+      if (isEnding || response.write(chunk)) return true;
       response.once('drain', resume);
       return false;
     },
     onComplete() {
-      over = true;
+      isUpstreamDone = true;
       // Drain the request body, because a client may not read the response until it has finished sending.
       if (body) request.unpipe(body).resume();
-      if (!ending) response.end();
+      if (!isEnding) response.end();
     },
     onUpgrade(_, raw, guest) {
-      over = true;
+      isUpstreamDone = true;
       const visitor = response.socket;
-      if (!visitor || left) return void guest.destroy();
+      if (!visitor || hasVisitorLeft) return void guest.destroy();
       response.detachSocket(visitor);
-      splice(visitor, guest, raw as Buffer[], exchange);
+      pipeUpgrade(visitor, guest, raw as Buffer[], exchange);
     },
     onError(error) {
-      if (left) return;
+      if (hasVisitorLeft) return;
       // Retry once on a new connection. The app may have closed an idle one just as it was reused.
       if (mayRetry && LOST_CONNECTION.has(errorCode(error) ?? '')) {
         mayRetry = false;
-        const once = upstream.fresh();
-        once.dispatch(options, handler);
-        return void once.close().catch(() => {});
+        const retryClient = upstream.fresh();
+        retryClient.dispatch(options, handler);
+        return void retryClient.close().catch(() => {});
       }
-      over = true;
+      isUpstreamDone = true;
       if (body) request.unpipe(body).resume();
       if (response.headersSent) return void response.destroy(error);
       // Clear the headers. Any that HTTP/2 rejected are still set, and would make the error page fail too.

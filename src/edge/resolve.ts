@@ -1,10 +1,10 @@
 import { headersFor } from '../apps/rules/headers.js';
-import { decodeLeniently, segmentsOf } from '../apps/rules/pattern.js';
-import { isRedirect, type RedirectRule, type RuleRequest, ruleApplier } from '../apps/rules/redirects.js';
+import { decodeLeniently, decodePathSegments } from '../apps/rules/pattern.js';
+import { createRuleMatcher, isRedirect, type RedirectRule, type RuleRequest } from '../apps/rules/redirects.js';
 import type { SiteRules } from '../apps/rules/site-rules.js';
 import { isCompressible } from '../blobs/compressed.js';
 import type { FileEntry } from '../blobs/manifest.js';
-import { startTurn } from '../lib/turn.js';
+import { startTimeSlice } from '../lib/turn.js';
 import { contentType, isAssetName } from './content-type.js';
 import type { SiteFile } from './site-files.js';
 
@@ -20,7 +20,7 @@ const REVALIDATE = 'public, max-age=0, must-revalidate';
 const MAX_DEAD_ENDS = 20;
 
 /** The status, headers and file with which a site responds to a request. */
-export interface FileAnswer {
+export interface FileResponse {
   status: number;
   headers: Record<string, string>;
   file: FileEntry;
@@ -32,19 +32,19 @@ export interface FileAnswer {
 }
 
 /** Estimates the memory that a cached response takes. */
-export function answerBytes({ headers }: FileAnswer, key: string): number {
+export function fileResponseBytes({ headers }: FileResponse, key: string): number {
   return 500 + key.length + Object.values(headers).join().length;
 }
 
-export interface RedirectAnswer {
+export interface RedirectResponse {
   status: number;
   headers: Record<string, string>;
   file?: undefined;
 }
 
-export type Answer = FileAnswer | RedirectAnswer;
+export type SiteResponse = FileResponse | RedirectResponse;
 
-export interface Site {
+export interface ResolvableSite {
   rules: SiteRules;
   spa: boolean;
   /** The request headers, besides Accept-Encoding, that the site's responses depend on. */
@@ -52,7 +52,7 @@ export interface Site {
   find(segments: string[]): Promise<SiteFile | undefined>;
 }
 
-function redirect(status: number, location: string): RedirectAnswer {
+function redirect(status: number, location: string): RedirectResponse {
   return { status, headers: { location, 'cache-control': REVALIDATE, 'content-length': '0' } };
 }
 
@@ -60,15 +60,15 @@ function redirect(status: number, location: string): RedirectAnswer {
  * Builds the response for a file. `isFallback` means that the file stands in for a missing path, so that path's content
  * and caching headers must not apply.
  */
-async function serve(
-  site: Site,
+async function fileResponse(
+  site: ResolvableSite,
   request: RuleRequest,
   { entry, name }: SiteFile,
   status: number,
-  standsIn: boolean,
-): Promise<FileAnswer> {
+  isFallback: boolean,
+): Promise<FileResponse> {
   const custom = await headersFor(site.rules.headers, request.segments);
-  if (standsIn) {
+  if (isFallback) {
     for (const header of ['content-type', 'content-disposition', 'expires', 'cdn-cache-control']) delete custom[header];
     if (!/no-store|private/.test(custom['cache-control'] ?? '')) delete custom['cache-control'];
   }
@@ -82,65 +82,70 @@ async function serve(
     ...custom,
     ...(vary && { vary }),
   };
-  const page = status === 200 && headers['content-type'].startsWith('text/html') ? pathOf(request) : undefined;
+  const page = status === 200 && headers['content-type'].startsWith('text/html') ? canonicalPath(request) : undefined;
   return { status, headers, file: entry, name, compressible, page };
 }
 
-export function pathOf({ segments, trailingSlash }: Pick<RuleRequest, 'segments' | 'trailingSlash'>): string {
+export function canonicalPath({ segments, trailingSlash }: Pick<RuleRequest, 'segments' | 'trailingSlash'>): string {
   return `/${segments.map(encodeURIComponent).join('/')}${trailingSlash && segments.length > 0 ? '/' : ''}`;
 }
 
-function leadsBack(target: string, request: RuleRequest): boolean {
+function redirectsToItself(target: string, request: RuleRequest): boolean {
   const [, host = request.host, path = '', query = ''] =
     /^(?:(?:https?:)?\/\/([^/:?#]*)[^/?#]*)?([^?#]*)(?:\?([^#]*))?/i.exec(target) ?? [];
-  const samePath = pathOf({ segments: segmentsOf(path), trailingSlash: path.endsWith('/') }) === pathOf(request);
+  const samePath =
+    canonicalPath({ segments: decodePathSegments(path), trailingSlash: path.endsWith('/') }) === canonicalPath(request);
   return host.toLowerCase() === request.host && samePath && decodeLeniently(query) === decodeLeniently(request.query);
 }
 
 async function rewrite(
-  site: Site,
+  site: ResolvableSite,
   request: RuleRequest,
   rule: RedirectRule,
   target: string,
-): Promise<FileAnswer | undefined> {
-  const file = await site.find(segmentsOf(target.split(/[?#]/, 1)[0] ?? ''));
+): Promise<FileResponse | undefined> {
+  const file = await site.find(decodePathSegments(target.split(/[?#]/, 1)[0] ?? ''));
   if (!file) return undefined;
   const catchesAll =
     rule.from.some((segment) => segment.endsWith('*') || segment.startsWith(':')) && !rule.to.includes(':');
   const fallback = catchesAll && /\.html?$/i.test(file.name);
   if (fallback && rule.status === 200 && !rule.force && isAssetName(request.segments.at(-1) ?? '')) return undefined;
-  return serve(site, request, file, rule.status, fallback || rule.status !== 200);
+  return fileResponse(site, request, file, rule.status, fallback || rule.status !== 200);
 }
 
 /** Applies a site's rules and files to a request. Returns undefined if nothing matches and the site has no 404.html. */
-export async function resolve(site: Site, request: RuleRequest): Promise<Answer | undefined> {
+export async function resolveSiteRequest(
+  site: ResolvableSite,
+  request: RuleRequest,
+): Promise<SiteResponse | undefined> {
   const file = await site.find(request.segments);
-  let slashIsChosen = request.segments.length === 0;
-  const [apply, turn] = [ruleApplier(request), startTurn()];
+  let keepSlashAsIs = request.segments.length === 0;
+  const [apply, timeSlice] = [createRuleMatcher(request), startTimeSlice()];
   let matched = 0;
 
   for (const rule of site.rules.redirects) {
-    if (turn.isOver()) await turn.next();
+    if (timeSlice.isOver()) await timeSlice.next();
     const target = file && !rule.force ? undefined : apply(rule);
     if (target === undefined) continue;
     if (matched++ >= MAX_DEAD_ENDS) break;
     if (!isRedirect(rule.status)) {
-      const answer = await rewrite(site, request, rule, target);
-      if (answer) return answer;
-    } else if (!leadsBack(target, request)) return redirect(rule.status, target);
+      const rewritten = await rewrite(site, request, rule, target);
+      if (rewritten) return rewritten;
+    } else if (!redirectsToItself(target, request)) return redirect(rule.status, target);
     // The site's own rule redirects to this exact URL, so correcting its trailing slash would cause a redirect loop.
-    else slashIsChosen = true;
+    else keepSlashAsIs = true;
   }
 
   if (file) {
-    if (slashIsChosen || file.trailingSlash === request.trailingSlash) return serve(site, request, file, 200, false);
-    const proper = pathOf({ segments: request.segments, trailingSlash: file.trailingSlash });
-    return redirect(301, request.query ? `${proper}?${request.query}` : proper);
+    if (keepSlashAsIs || file.trailingSlash === request.trailingSlash)
+      return fileResponse(site, request, file, 200, false);
+    const canonical = canonicalPath({ segments: request.segments, trailingSlash: file.trailingSlash });
+    return redirect(301, request.query ? `${canonical}?${request.query}` : canonical);
   }
   // A request for a missing dotfile is usually a scanner probing for secrets, and a 200 would look like a hit.
   const isPage = !isAssetName(request.segments.at(-1) ?? '') && !request.segments.some((name) => name.startsWith('.'));
   const shell = site.spa && isPage ? await site.find(['index.html']) : undefined;
-  if (shell) return serve(site, request, shell, 200, true);
+  if (shell) return fileResponse(site, request, shell, 200, true);
   const notFound = await site.find(['404.html']);
-  return notFound && serve(site, request, notFound, 404, true);
+  return notFound && fileResponse(site, request, notFound, 404, true);
 }

@@ -1,12 +1,12 @@
 import { sql } from 'kysely';
-import { ANONYMOUS_ID } from '../accounts/caller.js';
+import { ANONYMOUS_ACCOUNT_ID } from '../accounts/caller.js';
 import type { App } from '../apps/apps.js';
 import { releaseLabel } from '../apps/release-name.js';
-import type { Changes, Listener, Topic } from '../db/changes.js';
+import type { ChangeFeed, ChangeListener, ChangeTopic } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
-interface Named {
+interface RouteBase {
   id: string;
   name: string;
   public: boolean;
@@ -18,11 +18,11 @@ interface Named {
   goneAt: number;
 }
 
-export interface AppRoute extends Named {
+export interface AppRoute extends RouteBase {
   kind: 'app';
 }
 
-export interface SiteRoute extends Named {
+export interface SiteRoute extends RouteBase {
   kind: 'site';
   /** The live release's manifest, if there is one. */
   manifest: string | null;
@@ -42,7 +42,7 @@ export interface SiteRoute extends Named {
 
 export type LiveSite = SiteRoute & { manifest: string };
 
-export interface MachineRoute extends Named {
+export interface MachineRoute extends RouteBase {
   kind: 'machine';
   port: number;
 }
@@ -50,21 +50,21 @@ export interface MachineRoute extends Named {
 export type Route = SiteRoute | AppRoute | MachineRoute;
 
 /** Every name that the edge serves, in memory, so that a request needs no query. */
-export interface Routes {
+export interface RouteTable {
   get(name: string): Route | undefined;
-  withId(id: string): Route | undefined;
+  getById(id: string): Route | undefined;
   /**
    * Adds a listener that is called, and awaited, after each change to the table. If it gets no id, any route may have
    * changed.
    */
-  onChange(listener: Listener): void;
+  onChange(listener: ChangeListener): void;
 }
 
 /**
  * Loads the route with one id, or all routes of a kind if `id` is undefined. `previous` returns the route that an id
  * had until now.
  */
-type Source = (id: string | undefined, before: (id: string) => Route | undefined) => Promise<Route[]>;
+type RouteLoader = (id: string | undefined, previous: (id: string) => Route | undefined) => Promise<Route[]>;
 
 function goneAt(takedown: string | null, expires: Date | null): number {
   return takedown === null ? (expires?.getTime() ?? Number.POSITIVE_INFINITY) : 0;
@@ -75,12 +75,12 @@ export function isGone({ goneAt }: Route): boolean {
 }
 
 /** Returns a site's route pinned to one of its retained releases, or undefined if there is no such release. */
-export function atRelease(route: Route | undefined, label: string): SiteRoute | undefined {
+export function routeAtRelease(route: Route | undefined, label: string): SiteRoute | undefined {
   const manifest = route?.kind === 'site' && route.releases.get(label);
   return manifest ? { ...route, manifest, unlisted: true, version: `${route.version}/${label}` } : undefined;
 }
 
-function appsFrom(db: Db): Source {
+function appRouteLoader(db: Db): RouteLoader {
   const all = db
     .selectFrom('apps')
     .leftJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
@@ -103,50 +103,50 @@ function appsFrom(db: Db): Source {
       where app_id = apps.id and manifest is not null)`.as('kept'),
     );
   let versions = 0;
-  return async (only, before) =>
-    (await (only === undefined ? all : all.where('id', '=', only)).execute()).map((row): Route => {
+  return async (onlyId, previous) =>
+    (await (onlyId === undefined ? all : all.where('id', '=', onlyId)).execute()).map((row): Route => {
       const { id, name, password, parentId, spa, manifest, bundle, kept, downloads } = row;
-      const named = { id, name, public: row.public, password, parentId, goneAt: goneAt(row.takedown, row.expires_at) };
-      if (bundle) return { kind: 'app', ...named };
-      const anonymous = row.owner_id === ANONYMOUS_ID;
-      const answers = { spa, manifest, downloads, anonymous, public: named.public, unlisted: anonymous };
+      const base = { id, name, public: row.public, password, parentId, goneAt: goneAt(row.takedown, row.expires_at) };
+      if (bundle) return { kind: 'app', ...base };
+      const anonymous = row.owner_id === ANONYMOUS_ACCOUNT_ID;
+      const responseInputs = { spa, manifest, downloads, anonymous, public: base.public, unlisted: anonymous };
       const services = { kv: row.kv, kv_read: row.kv_read, kv_write: row.kv_write, proxy: row.proxy, stats: row.stats };
-      const old = before(named.id);
-      const same =
+      const old = previous(base.id);
+      const isUnchanged =
         old?.kind === 'site' &&
-        Object.entries(answers).every(([key, value]) => old[key as keyof typeof answers] === value);
+        Object.entries(responseInputs).every(([key, value]) => old[key as keyof typeof responseInputs] === value);
       const releases = new Map(kept?.map(([number, hash]) => [releaseLabel(number, hash), hash]));
       return {
         kind: 'site',
-        ...named,
-        ...answers,
+        ...base,
+        ...responseInputs,
         services,
         releases,
-        version: same ? old.version : (++versions).toString(36),
+        version: isUnchanged ? old.version : (++versions).toString(36),
       };
     });
 }
 
-function machinesFrom(db: Db): Source {
+function machineRouteLoader(db: Db): RouteLoader {
   const all = db.selectFrom('machines').select(['id', 'name', 'public', 'password', 'port', 'takedown']);
-  return async (only) =>
-    (await (only === undefined ? all : all.where('id', '=', only)).execute()).flatMap(
+  return async (onlyId) =>
+    (await (onlyId === undefined ? all : all.where('id', '=', onlyId)).execute()).flatMap(
       ({ name, takedown, ...route }): Route[] =>
         name === null ? [] : [{ kind: 'machine', name, parentId: null, goneAt: goneAt(takedown, null), ...route }],
     );
 }
 
 /** Loads the route table, and keeps it current as apps and machines change. */
-export async function watchRoutes({ db, changes }: { db: Db; changes: Changes }): Promise<Routes> {
+export async function openRouteTable({ db, changes }: { db: Db; changes: ChangeFeed }): Promise<RouteTable> {
   const byName = new Map<string, Route>();
-  const listeners: Listener[] = [];
+  const listeners: ChangeListener[] = [];
   // Loads run one at a time, so that an older result never overwrites a newer one.
   const queue = createKeyedQueue();
 
-  async function follow(topic: Topic, source: Source): Promise<Map<string, Route>> {
+  async function follow(topic: ChangeTopic, load: RouteLoader): Promise<Map<string, Route>> {
     const byId = new Map<string, Route>();
     const refresh = async (id: string | undefined): Promise<void> => {
-      const fresh = await source(id, (each) => byId.get(each));
+      const fresh = await load(id, (each) => byId.get(each));
       for (const staleId of id === undefined ? [...byId.keys()] : [id]) {
         const stale = byId.get(staleId);
         byId.delete(staleId);
@@ -167,10 +167,13 @@ export async function watchRoutes({ db, changes }: { db: Db; changes: Changes })
     return byId;
   }
 
-  const [apps, machines] = await Promise.all([follow('app', appsFrom(db)), follow('machine', machinesFrom(db))]);
+  const [apps, machines] = await Promise.all([
+    follow('app', appRouteLoader(db)),
+    follow('machine', machineRouteLoader(db)),
+  ]);
   return {
     get: (name) => byName.get(name),
-    withId: (id) => apps.get(id) ?? machines.get(id),
+    getById: (id) => apps.get(id) ?? machines.get(id),
     onChange: (listener) => void listeners.push(listener),
   };
 }

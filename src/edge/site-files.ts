@@ -1,5 +1,5 @@
 import { CONTROL_FILES } from '../apps/rules/site-rules.js';
-import type { FileEntry, Found, Manifests } from '../blobs/manifest.js';
+import type { FileEntry, Manifests, ResolvedEntry } from '../blobs/manifest.js';
 
 export interface SiteFile {
   entry: FileEntry;
@@ -18,7 +18,7 @@ export async function findSiteFile(
   manifest: string,
   segments: string[],
 ): Promise<SiteFile | undefined> {
-  async function find(path: string[]): Promise<Found['entry'] | undefined> {
+  async function find(path: string[]): Promise<ResolvedEntry['entry'] | undefined> {
     const found = await manifests.find(manifest, path);
     return CONTROL_FILES.has(found?.path[0] ?? '') ? undefined : found?.entry;
   }

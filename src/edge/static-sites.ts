@@ -4,17 +4,23 @@ import type { RuleRequest } from '../apps/rules/redirects.js';
 import { readSiteRules, type SiteRules } from '../apps/rules/site-rules.js';
 import type { Manifests } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
-import type { Tally } from '../site-services/tally.js';
+import type { ViewCounter } from '../site-services/tally.js';
 import { NOT_FOUND, type Notice, sendNotice } from './notice.js';
-import { restrict } from './private-headers.js';
-import { type Answer, answerBytes, type FileAnswer, pathOf, resolve } from './resolve.js';
+import { applyVisibilityHeaders } from './private-headers.js';
+import {
+  canonicalPath,
+  type FileResponse,
+  fileResponseBytes,
+  resolveSiteRequest,
+  type SiteResponse,
+} from './resolve.js';
 import type { LiveSite, SiteRoute } from './routes.js';
 import { findSiteFile } from './site-files.js';
-import type { Asking, Viewing } from './viewing.js';
+import type { ViewerHandler, ViewRequest } from './viewing.js';
 
 const MAX_URL_LENGTH = 4096;
-const REMEMBERED_BYTES = 32e6;
-const RULES_KEPT = 100_000;
+const RESPONSE_CACHE_BYTES = 32e6;
+const MAX_CACHED_RULES = 100_000;
 
 const BAD_URL: Notice = {
   status: 400,
@@ -36,7 +42,7 @@ const READ_ONLY: Notice = {
 /** Serves static sites, and caches how each request was resolved. */
 export interface StaticSites {
   /** Returns the cached response for the same request, if there is one, and counts it as a page view. */
-  recall(route: SiteRoute, host: string, request: IncomingMessage): FileAnswer | undefined;
+  getCached(route: SiteRoute, host: string, request: IncomingMessage): FileResponse | undefined;
   /** Resolves a request and responds to it. `stripped` is the prefix that was removed from its URL. */
   serve(
     route: LiveSite,
@@ -46,7 +52,7 @@ export interface StaticSites {
   ): Promise<void>;
 }
 
-function readRequest({ url = '', headers }: IncomingMessage, host: string): RuleRequest | undefined {
+function parseRequest({ url = '', headers }: IncomingMessage, host: string): RuleRequest | undefined {
   const [, path, query = ''] = /^(\/[^?]*)(?:\?(.*))?$/s.exec(url) ?? [];
   if (!path) return undefined;
   try {
@@ -67,14 +73,14 @@ function readRequest({ url = '', headers }: IncomingMessage, host: string): Rule
 interface Options {
   blobs: BlobStore;
   manifests: Manifests;
-  viewing: Viewing;
-  services: { tally: Tally };
+  viewing: ViewerHandler;
+  services: { viewCounter: ViewCounter };
 }
 
-export function createStaticSites({ blobs, manifests, viewing, services: { tally } }: Options): StaticSites {
+export function createStaticSites({ blobs, manifests, viewing, services: { viewCounter } }: Options): StaticSites {
   const ruleSets = new LRUCache<string, { rules: SiteRules; varies: string[] }>({
-    maxSize: RULES_KEPT,
-    sizeCalculation: ({ rules }) => Math.min(RULES_KEPT, 10 + rules.redirects.length + rules.headers.length),
+    maxSize: MAX_CACHED_RULES,
+    sizeCalculation: ({ rules }) => Math.min(MAX_CACHED_RULES, 10 + rules.redirects.length + rules.headers.length),
     ignoreFetchAbort: true,
     async fetchMethod(manifest) {
       const rules = { ...(await readSiteRules({ blobs, manifests, manifest })), problems: [] };
@@ -82,28 +88,32 @@ export function createStaticSites({ blobs, manifests, viewing, services: { tally
       return { rules, varies: rules.redirects.some((rule) => rule.cookies) ? [...language, 'Cookie'] : language };
     },
   });
-  const answers = new LRUCache<string, FileAnswer>({
-    maxSize: REMEMBERED_BYTES,
-    sizeCalculation: answerBytes,
+  const responseCache = new LRUCache<string, FileResponse>({
+    maxSize: RESPONSE_CACHE_BYTES,
+    sizeCalculation: fileResponseBytes,
   });
-  const reads = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
+  const isRead = ({ method }: IncomingMessage): boolean => method === 'GET' || method === 'HEAD';
   const keyOf = (route: SiteRoute, host: string, { url }: IncomingMessage): string => `${route.version} ${host} ${url}`;
 
-  function count(route: SiteRoute, host: string, page: string | undefined, request: IncomingMessage): void {
+  function countPageView(route: SiteRoute, host: string, page: string | undefined, request: IncomingMessage): void {
     if (page && route.services.stats !== 'off' && request.method === 'GET')
-      tally.count(route.id, host, page, request.headers);
+      viewCounter.count(route.id, host, page, request.headers);
   }
 
   /** Resolves a request. If `key` is given, a file response is cached under it. */
-  async function answer(route: LiveSite, asked: RuleRequest, key: string | undefined): Promise<Answer | undefined> {
+  async function resolveAndCache(
+    route: LiveSite,
+    parsed: RuleRequest,
+    key: string | undefined,
+  ): Promise<SiteResponse | undefined> {
     const { manifest, spa } = route;
     const { rules, varies } = await ruleSets.forceFetch(manifest);
-    const found = await resolve(
+    const found = await resolveSiteRequest(
       { rules, varies, spa, find: (segments) => findSiteFile(manifests, manifest, segments) },
-      asked,
+      parsed,
     );
-    if (found) restrict(route, found.headers);
-    if (key && found?.file && varies.length === 0) answers.set(key, found);
+    if (found) applyVisibilityHeaders(route, found.headers);
+    if (key && found?.file && varies.length === 0) responseCache.set(key, found);
     if (found && !found.file && varies.length > 0) found.headers.vary = varies.join(', ');
     return found;
   }
@@ -112,35 +122,37 @@ export function createStaticSites({ blobs, manifests, viewing, services: { tally
    * Responds with a viewer page or folder listing, and resolves to whether it did. A folder listing takes priority over
    * the site's 404.html.
    */
-  async function view(asking: Asking, found: FileAnswer | undefined): Promise<boolean> {
-    const sent = found?.status === 200 ? await viewing.file(asking, found) : await viewing.folder(asking);
-    if (sent === 'page') count(asking.route, asking.asked.host, pathOf(asking.asked), asking.request);
+  async function tryViewer(viewRequest: ViewRequest, found: FileResponse | undefined): Promise<boolean> {
+    const sent =
+      found?.status === 200 ? await viewing.serveFile(viewRequest, found) : await viewing.serveFolder(viewRequest);
+    if (sent === 'page')
+      countPageView(viewRequest.route, viewRequest.parsed.host, canonicalPath(viewRequest.parsed), viewRequest.request);
     return sent !== undefined;
   }
 
   return {
-    recall(route, host, request) {
-      const known = reads(request) ? answers.get(keyOf(route, host, request)) : undefined;
-      count(route, host, known?.page, request);
-      return known;
+    getCached(route, host, request) {
+      const cached = isRead(request) ? responseCache.get(keyOf(route, host, request)) : undefined;
+      countPageView(route, host, cached?.page, request);
+      return cached;
     },
     async serve(route, { host, stripped }, request, response) {
       if ((request.url ?? '').length > MAX_URL_LENGTH) return sendNotice(request, response, LONG_URL);
-      const asked = readRequest(request, host);
-      if (!asked) return sendNotice(request, response, BAD_URL);
-      const onlyFiles = await viewing.applies(route);
-      const alwaysSame = !onlyFiles && route.downloads === null;
-      const found = await answer(route, asked, alwaysSame ? keyOf(route, host, request) : undefined);
+      const parsed = parseRequest(request, host);
+      if (!parsed) return sendNotice(request, response, BAD_URL);
+      const usesViewers = await viewing.usesViewers(route);
+      const isCacheable = !usesViewers && route.downloads === null;
+      const found = await resolveAndCache(route, parsed, isCacheable ? keyOf(route, host, request) : undefined);
       if (found && !found.file) {
         const location = found.headers.location?.replace(/^(?=\/(?!\/))/, stripped);
         return void response.writeHead(found.status, { ...found.headers, location }).end();
       }
-      if (!reads(request)) return sendNotice(request, response, READ_ONLY);
-      const asking = { route, asked, stripped, request, response };
-      if (onlyFiles && (await view(asking, found))) return;
+      if (!isRead(request)) return sendNotice(request, response, READ_ONLY);
+      const viewRequest = { route, parsed, stripped, request, response };
+      if (usesViewers && (await tryViewer(viewRequest, found))) return;
       if (!found) return sendNotice(request, response, NOT_FOUND);
-      count(route, host, found.page, request);
-      return viewing.bytes(asking, found);
+      countPageView(route, host, found.page, request);
+      return viewing.serveRaw(viewRequest, found);
     },
   };
 }

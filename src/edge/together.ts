@@ -3,16 +3,16 @@
  * peer that gets its data in one burst is woken only once, and that wake-up is the most expensive part of a small
  * write. `write` must not throw.
  */
-export function together<Args extends unknown[]>(write: (...args: Args) => void): (...args: Args) => void {
-  let waiting: Args[] = [];
+export function batchWrites<Args extends unknown[]>(write: (...args: Args) => void): (...args: Args) => void {
+  let pending: Args[] = [];
 
   function flush(): void {
-    const all = waiting;
-    waiting = [];
-    for (const args of all) write(...args);
+    const batch = pending;
+    pending = [];
+    for (const args of batch) write(...args);
   }
 
   return (...args) => {
-    if (waiting.push(args) === 1) setImmediate(flush);
+    if (pending.push(args) === 1) setImmediate(flush);
   };
 }

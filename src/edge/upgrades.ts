@@ -1,6 +1,6 @@
 import { type IncomingMessage, type Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Handler } from './handler.js';
+import type { HttpHandler } from './handler.js';
 
 /**
  * Declines an h2c upgrade by replaying the request without its upgrade headers. Java's client and `curl --http2` offer
@@ -8,10 +8,12 @@ import type { Handler } from './handler.js';
  */
 function declineH2c(server: Server, request: IncomingMessage, socket: Socket): void {
   const { method, url, httpVersion, rawHeaders } = request;
-  const kept = rawHeaders.flatMap((name, at) =>
-    at % 2 === 0 && !/^(upgrade|connection|http2-settings)$/i.test(name) ? [`${name}: ${rawHeaders[at + 1]}\r\n`] : [],
+  const headerLines = rawHeaders.flatMap((name, index) =>
+    index % 2 === 0 && !/^(upgrade|connection|http2-settings)$/i.test(name)
+      ? [`${name}: ${rawHeaders[index + 1]}\r\n`]
+      : [],
   );
-  socket.unshift(Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${kept.join('')}\r\n`, 'latin1'));
+  socket.unshift(Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${headerLines.join('')}\r\n`, 'latin1'));
   server.emit('connection', socket);
 }
 
@@ -21,13 +23,13 @@ function declineH2c(server: Server, request: IncomingMessage, socket: Socket): v
  * again. Any other response closes the connection.
  */
 export function upgradeHandler(
-  handler: Handler,
-  plain?: Server,
+  handler: HttpHandler,
+  cleartextServer?: Server,
 ): (request: IncomingMessage, socket: Socket, head: Buffer) => void {
   return (request, socket, head) => {
     socket.on('error', () => socket.destroy());
     if (head.length > 0) socket.unshift(head);
-    if (plain && request.headers.upgrade === 'h2c') return declineH2c(plain, request, socket);
+    if (cleartextServer && request.headers.upgrade === 'h2c') return declineH2c(cleartextServer, request, socket);
     // Refuse an upgrade that is pipelined behind an unfinished response, since that response is still using the socket.
     if ((socket as { _httpMessage?: unknown })._httpMessage) return void socket.destroy();
 

@@ -8,10 +8,10 @@ const MAX_CONNECTIONS = 1024;
 const ORIGIN = 'http://localhost';
 
 /** Upstream connections have no timeouts, because the visitor's connection enforces them. */
-const RELAYING = { headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: 65_536 };
+const CLIENT_OPTIONS = { headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: 65_536 };
 
 /** Signals that the guest's port could not be connected to. */
-export class NotListening extends Error {}
+export class NotListeningError extends Error {}
 
 /** HTTP connections to one port of a machine, or to an internal listener. */
 export interface Upstream {
@@ -24,11 +24,11 @@ export interface Upstream {
  * No-op socket methods that undici calls. A connection tunnelled through a guest's sshd is a plain stream that lacks
  * them.
  */
-const SOCKET_STAND_INS = { setNoDelay() {}, setKeepAlive() {}, ref() {}, unref() {} };
+const SOCKET_METHOD_STUBS = { setNoDelay() {}, setKeepAlive() {}, ref() {}, unref() {} };
 
 /** Creates an upstream. `transport` says how to open its connections. */
-export function upstreamBy(way: Pick<Pool.Options, 'connect' | 'socketPath' | 'connections'>): Upstream {
-  const { connections, ...options } = { ...RELAYING, ...way };
+export function createUpstream(transport: Pick<Pool.Options, 'connect' | 'socketPath' | 'connections'>): Upstream {
+  const { connections, ...options } = { ...CLIENT_OPTIONS, ...transport };
   return {
     pooled: new (undici().Pool)(ORIGIN, { ...options, connections }),
     fresh: () => new (undici().Client)(ORIGIN, options),
@@ -36,12 +36,12 @@ export function upstreamBy(way: Pick<Pool.Options, 'connect' | 'socketPath' | 'c
 }
 
 function openUpstream(guest: Guest, port: number): Upstream {
-  const upstream = upstreamBy({
+  const upstream = createUpstream({
     connections: MAX_CONNECTIONS,
     connect(_, done) {
       guest.dial(port).then(
-        (stream) => done(null, ('ref' in stream ? stream : Object.assign(stream, SOCKET_STAND_INS)) as Socket),
-        () => done(new NotListening(), null),
+        (stream) => done(null, ('ref' in stream ? stream : Object.assign(stream, SOCKET_METHOD_STUBS)) as Socket),
+        () => done(new NotListeningError(), null),
       );
     },
   });
@@ -53,14 +53,14 @@ function openUpstream(guest: Guest, port: number): Upstream {
  * Returns a function that gives the connection pool for a guest's port. Each guest has one pool, which is replaced if
  * the port changes.
  */
-export function createUpstreams(): (guest: Guest, port: number) => Upstream {
-  const known = new WeakMap<Guest, { port: number; upstream: Upstream }>();
+export function createGuestUpstreams(): (guest: Guest, port: number) => Upstream {
+  const byGuest = new WeakMap<Guest, { port: number; upstream: Upstream }>();
   return (guest, port) => {
-    const last = known.get(guest);
+    const last = byGuest.get(guest);
     if (last?.port === port) return last.upstream;
     last?.upstream.pooled.close().catch(() => {});
     const upstream = openUpstream(guest, port);
-    known.set(guest, { port, upstream });
+    byGuest.set(guest, { port, upstream });
     return upstream;
   };
 }

@@ -3,28 +3,28 @@ import { parse as parseQuery } from 'node:querystring';
 import type { RuleRequest } from '../apps/rules/redirects.js';
 import type { Addresses } from '../lib/addresses.js';
 import { type Page, sendPage } from '../pages/page.js';
-import type { Downloads } from '../viewers/downloads.js';
-import type { Listed } from '../viewers/entries.js';
-import { type Place, pathTo } from '../viewers/frame.js';
+import type { DownloadLimits } from '../viewers/downloads.js';
+import type { ListingEntry } from '../viewers/entries.js';
+import { type ViewerLocation, viewerPath } from '../viewers/frame.js';
 import type { Viewers } from '../viewers/viewers.js';
 import type { Forwarding } from './forwarded.js';
-import { NO_PREVIEW, USED_UP } from './gate-pages.js';
+import { DOWNLOADS_USED_UP, NO_PREVIEW } from './gate-pages.js';
 import { sendNotice } from './notice.js';
-import { restrict } from './private-headers.js';
-import type { FileAnswer } from './resolve.js';
+import { applyVisibilityHeaders } from './private-headers.js';
+import type { FileResponse } from './resolve.js';
 import type { LiveSite } from './routes.js';
 import type { SendFile } from './send-file.js';
 
 /**
  * Matches link-preview bots. They accept any type, as curl does, so only their User-Agent shows that they want a page.
  */
-const PREVIEWERS =
+const LINK_PREVIEW_BOTS =
   /Slackbot-LinkExpanding|Twitterbot|facebookexternalhit|Discordbot|TelegramBot|WhatsApp|LinkedInBot|Mastodon|SkypeUriPreview|Cardyb|Synapse/;
-const CHOSEN_BY = 'Accept, Sec-Fetch-Dest';
+const VARY_HEADERS = 'Accept, Sec-Fetch-Dest';
 
-export interface Asking {
+export interface ViewRequest {
   route: LiveSite;
-  asked: RuleRequest;
+  parsed: RuleRequest;
   /** The prefix that was removed from the start of the URL. */
   stripped: string;
   request: IncomingMessage;
@@ -32,119 +32,141 @@ export interface Asking {
 }
 
 /** Chooses between sending a file's raw bytes and a viewer page for it, and enforces download limits. */
-export interface Viewing {
-  applies(route: LiveSite): Promise<boolean>;
+export interface ViewerHandler {
+  usesViewers(route: LiveSite): Promise<boolean>;
   /** Serves a file of a site that uses viewers. Resolves to `'page'` if the response counts as a page view. */
-  file(asking: Asking, answer: FileAnswer): Promise<'page' | 'other'>;
+  serveFile(viewRequest: ViewRequest, fileResponse: FileResponse): Promise<'page' | 'other'>;
   /** Serves a folder listing. Resolves to undefined, with nothing sent, if there is no such folder. */
-  folder(asking: Asking): Promise<'page' | 'other' | undefined>;
+  serveFolder(viewRequest: ViewRequest): Promise<'page' | 'other' | undefined>;
   /** Sends a file's raw bytes, subject to the download limit. This works for any site. */
-  bytes(asking: Asking, answer: FileAnswer): Promise<void>;
+  serveRaw(viewRequest: ViewRequest, fileResponse: FileResponse): Promise<void>;
 }
 
 interface Options {
   viewers: Viewers;
-  downloads: Downloads;
+  downloads: DownloadLimits;
   sendFile: SendFile;
   forwarding: Forwarding;
   addresses: Addresses;
 }
 
-function flagged({ asked }: Asking, name: string): boolean {
-  const value = parseQuery(asked.query)[name];
+function hasQueryFlag({ parsed }: ViewRequest, name: string): boolean {
+  const value = parseQuery(parsed.query)[name];
   return value !== undefined && value !== '0';
 }
 
-function wantsPage(asking: Asking): boolean {
-  const { 'sec-fetch-dest': destination, accept = '', 'user-agent': agent = '' } = asking.request.headers;
-  if (flagged(asking, 'raw') || flagged(asking, 'download')) return false;
-  if (flagged(asking, 'embed')) return true;
-  return destination ? destination === 'document' : accept.includes('text/html') || PREVIEWERS.test(agent);
+function wantsPage(viewRequest: ViewRequest): boolean {
+  const { 'sec-fetch-dest': destination, accept = '', 'user-agent': agent = '' } = viewRequest.request.headers;
+  if (hasQueryFlag(viewRequest, 'raw') || hasQueryFlag(viewRequest, 'download')) return false;
+  if (hasQueryFlag(viewRequest, 'embed')) return true;
+  return destination ? destination === 'document' : accept.includes('text/html') || LINK_PREVIEW_BOTS.test(agent);
 }
 
-function attachment(name: string): string {
+function attachmentHeader(name: string): string {
   const escaped = encodeURIComponent(name).replace(/['()*]/g, (each) => `%${each.charCodeAt(0).toString(16)}`);
   return `attachment; filename="${name.replace(/[^\w .+()-]/g, '_')}"; filename*=UTF-8''${escaped}`;
 }
 
-export function createViewing({ viewers, downloads, sendFile, forwarding, addresses }: Options): Viewing {
-  function placeOf(asking: Asking): Place {
-    const { route, asked, stripped, request } = asking;
-    const origin = addresses.origin(asked.host, forwarding.isSecure(request));
-    const { segments } = asked;
+export function createViewerHandler({ viewers, downloads, sendFile, forwarding, addresses }: Options): ViewerHandler {
+  function locationOf(viewRequest: ViewRequest): ViewerLocation {
+    const { route, parsed, stripped, request } = viewRequest;
+    const origin = addresses.origin(parsed.host, forwarding.isSecure(request));
+    const { segments } = parsed;
     return {
       site: route.name,
       origin,
       prefix: stripped,
       segments,
-      embed: flagged(asking, 'embed'),
+      embed: hasQueryFlag(viewRequest, 'embed'),
       anonymous: route.anonymous,
     };
   }
 
-  function show({ route, request, response }: Asking, page: Page): 'page' {
-    const headers = restrict(route, { 'cache-control': route.downloads ? 'no-store' : 'no-cache', vary: CHOSEN_BY });
+  function sendViewerPage({ route, request, response }: ViewRequest, page: Page): 'page' {
+    const headers = applyVisibilityHeaders(route, {
+      'cache-control': route.downloads ? 'no-store' : 'no-cache',
+      vary: VARY_HEADERS,
+    });
     const policy = route.public ? page.policy : { ...page.policy, 'frame-ancestors': "'self'" };
     sendPage(request, response, { ...page, headers, policy });
     return 'page';
   }
 
-  function plainly({ route, request, response }: Asking, status: number, text: string, more = {}): 'other' {
-    const fixed = { 'content-type': 'text/plain; charset=utf-8', 'x-content-type-options': 'nosniff', vary: CHOSEN_BY };
-    response.writeHead(status, restrict(route, { ...fixed, 'cache-control': 'no-cache', ...more }));
+  function sendText(
+    { route, request, response }: ViewRequest,
+    status: number,
+    text: string,
+    extraHeaders = {},
+  ): 'other' {
+    const fixed = {
+      'content-type': 'text/plain; charset=utf-8',
+      'x-content-type-options': 'nosniff',
+      vary: VARY_HEADERS,
+    };
+    response.writeHead(
+      status,
+      applyVisibilityHeaders(route, { ...fixed, 'cache-control': 'no-cache', ...extraHeaders }),
+    );
     response.end(request.method === 'HEAD' ? undefined : text);
     return 'other';
   }
 
-  async function bytes(
-    { route: { id, downloads: limit }, request, response }: Asking,
-    answer: FileAnswer,
+  async function serveRaw(
+    { route: { id, downloads: limit }, request, response }: ViewRequest,
+    fileResponse: FileResponse,
   ): Promise<void> {
-    if (limit === null || answer.status !== 200) return sendFile(request, response, answer);
-    if (PREVIEWERS.test(request.headers['user-agent'] ?? '')) return sendNotice(request, response, NO_PREVIEW);
+    if (limit === null || fileResponse.status !== 200) return sendFile(request, response, fileResponse);
+    if (LINK_PREVIEW_BOTS.test(request.headers['user-agent'] ?? '')) return sendNotice(request, response, NO_PREVIEW);
     const site = { id, downloads: limit };
-    const { hash } = answer.file;
+    const { hash } = fileResponse.file;
     const granted =
-      request.method === 'HEAD' ? (await downloads.left(site, hash)) > 0 : await downloads.take(site, hash);
-    if (!granted) return sendNotice(request, response, USED_UP);
+      request.method === 'HEAD' ? (await downloads.remaining(site, hash)) > 0 : await downloads.take(site, hash);
+    if (!granted) return sendNotice(request, response, DOWNLOADS_USED_UP);
     // Every counted download gets the whole file, and no cache may serve further copies.
     for (const name of ['range', 'if-match', 'if-none-match']) delete request.headers[name];
-    const headers = { ...answer.headers, 'cache-control': 'private, no-store', 'cdn-cache-control': 'no-store' };
-    return sendFile(request, response, { ...answer, headers: { ...headers, 'accept-ranges': 'none' } });
+    const headers = { ...fileResponse.headers, 'cache-control': 'private, no-store', 'cdn-cache-control': 'no-store' };
+    return sendFile(request, response, { ...fileResponse, headers: { ...headers, 'accept-ranges': 'none' } });
   }
 
   return {
-    bytes,
-    applies: viewers.apply,
-    async file(asking, answer) {
-      const { route, asked } = asking;
+    serveRaw,
+    usesViewers: viewers.usesViewers,
+    async serveFile(viewRequest, fileResponse) {
+      const { route, parsed } = viewRequest;
       // If the names differ, an HTML file is being served for another path, and must be sent as it is.
-      const itself = answer.status === 200 && answer.name === asked.segments.at(-1);
-      const page = itself && wantsPage(asking) && (await viewers.file(route, placeOf(asking), answer.file));
-      if (page) return show(asking, page);
+      const isRequestedFile = fileResponse.status === 200 && fileResponse.name === parsed.segments.at(-1);
+      const page =
+        isRequestedFile &&
+        wantsPage(viewRequest) &&
+        (await viewers.filePage(route, locationOf(viewRequest), fileResponse.file));
+      if (page) return sendViewerPage(viewRequest, page);
       const headers = {
-        ...answer.headers,
-        vary: [answer.headers.vary, CHOSEN_BY].filter(Boolean).join(', '),
-        ...(flagged(asking, 'download') && { 'content-disposition': attachment(answer.name) }),
+        ...fileResponse.headers,
+        vary: [fileResponse.headers.vary, VARY_HEADERS].filter(Boolean).join(', '),
+        ...(hasQueryFlag(viewRequest, 'download') && { 'content-disposition': attachmentHeader(fileResponse.name) }),
       };
-      await bytes(asking, { ...answer, headers });
-      return answer.page ? 'page' : 'other';
+      await serveRaw(viewRequest, { ...fileResponse, headers });
+      return fileResponse.page ? 'page' : 'other';
     },
-    async folder(asking) {
-      const { segments, trailingSlash, query } = asking.asked;
-      const entries = await viewers.list(asking.route, segments);
+    async serveFolder(viewRequest) {
+      const { segments, trailingSlash, query } = viewRequest.parsed;
+      const entries = await viewers.list(viewRequest.route, segments);
       if (!entries) return undefined;
-      const place = placeOf(asking);
-      const pathOf = ({ name, kind }: Listed): string => pathTo(place, [...segments, name], kind === 'folder');
-      const [only] = segments.length === 0 && entries.length === 1 ? entries : [];
-      const proper = only ? pathOf(only) : !trailingSlash && pathTo(place, segments, true);
-      if (proper) return plainly(asking, 302, `${proper}\n`, { location: query ? `${proper}?${query}` : proper });
-      if (!wantsPage(asking)) {
+      const location = locationOf(viewRequest);
+      const pathOf = ({ name, kind }: ListingEntry): string =>
+        viewerPath(location, [...segments, name], kind === 'folder');
+      const [onlyEntry] = segments.length === 0 && entries.length === 1 ? entries : [];
+      const redirectPath = onlyEntry ? pathOf(onlyEntry) : !trailingSlash && viewerPath(location, segments, true);
+      if (redirectPath)
+        return sendText(viewRequest, 302, `${redirectPath}\n`, {
+          location: query ? `${redirectPath}?${query}` : redirectPath,
+        });
+      if (!wantsPage(viewRequest)) {
         const lines = entries.map(({ name, kind }) => `${encodeURIComponent(name)}${kind === 'folder' ? '/' : ''}\n`);
-        return plainly(asking, 200, lines.join(''));
+        return sendText(viewRequest, 200, lines.join(''));
       }
       const page = Number.parseInt(`${parseQuery(query).page}`, 10) || 1;
-      return show(asking, await viewers.folder(asking.route, place, entries, page));
+      return sendViewerPage(viewRequest, await viewers.folderPage(viewRequest.route, location, entries, page));
     },
   };
 }

@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Changes } from '../db/changes.js';
-import { onceOver } from './exchanges.js';
-import type { Admission, Gate } from './gate.js';
-import { isGone, type Route, type Routes } from './routes.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { onExchangeEnd } from './exchanges.js';
+import type { Authorization, Authorizer } from './gate.js';
+import { isGone, type Route, type RouteTable } from './routes.js';
 
 const EXPIRY_CHECK_MS = 1000;
 
@@ -10,7 +10,7 @@ const EXPIRY_CHECK_MS = 1000;
  * Tracks requests in progress, and disconnects those that lose access. Downloads, streams and WebSockets can last long
  * after the check that admitted them.
  */
-export interface Visits {
+export interface ActiveRequests {
   /**
    * Starts tracking a request. Call it in the same tick as the route look-up, so that no change is missed. Omit
    * `authorization` for a public route.
@@ -19,63 +19,73 @@ export interface Visits {
     route: Route,
     request: IncomingMessage,
     response: ServerResponse,
-    admission?: Promise<Admission | undefined>,
+    authorization?: Promise<Authorization | undefined>,
   ): void;
 }
 
-interface Visit {
+interface ActiveRequest {
   request: IncomingMessage;
-  admission: Promise<Admission | undefined> | undefined;
+  authorization: Promise<Authorization | undefined> | undefined;
   until: number;
 }
 
-const isOpen = (route: Route | undefined): boolean => route?.public === true && !isGone(route);
+const isPubliclyServed = (route: Route | undefined): boolean => route?.public === true && !isGone(route);
 
-export function createVisits({ routes, gate, changes }: { routes: Routes; gate: Gate; changes: Changes }): Visits {
-  const open = new Map<string, Set<Visit>>();
+export function createActiveRequests({
+  routes,
+  authorizer,
+  changes,
+}: {
+  routes: RouteTable;
+  authorizer: Authorizer;
+  changes: ChangeFeed;
+}): ActiveRequests {
+  const byRoute = new Map<string, Set<ActiveRequest>>();
   // For HTTP/2, this closes only the request's own stream.
-  const cut = ({ request }: Visit): void => void request.socket.destroy();
-  const closedOnes = (): [string, Set<Visit>][] => [...open].filter(([id]) => !isOpen(routes.withId(id)));
+  const disconnect = ({ request }: ActiveRequest): void => void request.socket.destroy();
+  const restrictedRoutes = (): [string, Set<ActiveRequest>][] =>
+    [...byRoute].filter(([id]) => !isPubliclyServed(routes.getById(id)));
 
   /**
    * Authorizes a request again, and disconnects it on failure. It is also disconnected if the visitor's identity or
    * role has changed, because the app still trusts the headers that it first got.
    */
-  async function recheck(route: Route | undefined, visit: Visit): Promise<void> {
-    const before = await visit.admission?.catch(() => undefined);
-    if (visit.admission && !before) return;
-    const now = route && !isGone(route) && (await gate.admit(route, visit.request).catch(() => undefined));
-    if (!now || `${now.identity}` !== `${before?.identity}`) cut(visit);
+  async function recheck(route: Route | undefined, active: ActiveRequest): Promise<void> {
+    const before = await active.authorization?.catch(() => undefined);
+    if (active.authorization && !before) return;
+    const current =
+      route && !isGone(route) && (await authorizer.authorize(route, active.request).catch(() => undefined));
+    if (!current || `${current.identityHeaders}` !== `${before?.identityHeaders}`) disconnect(active);
   }
 
-  async function recheckAll(only?: string): Promise<void> {
-    const concerned = closedOnes().filter(([id]) => (only ?? id) === id);
+  async function recheckAll(onlyRouteId?: string): Promise<void> {
+    const affected = restrictedRoutes().filter(([id]) => (onlyRouteId ?? id) === id);
     await Promise.all(
-      concerned.flatMap(([id, visits]) => [...visits].map((visit) => recheck(routes.withId(id), visit))),
+      affected.flatMap(([id, requests]) => [...requests].map((active) => recheck(routes.getById(id), active))),
     );
   }
 
   routes.onChange(recheckAll);
   for (const topic of ['access', 'account'] as const) changes.subscribe(topic, () => recheckAll());
   setInterval(() => {
-    for (const [id, visits] of closedOnes()) {
-      const goneAt = changes.isCurrent() ? (routes.withId(id)?.goneAt ?? 0) : 0;
-      for (const visit of visits) if (Math.min(visit.until, goneAt) <= Date.now()) cut(visit);
+    for (const [id, requests] of restrictedRoutes()) {
+      const goneAt = changes.isCurrent() ? (routes.getById(id)?.goneAt ?? 0) : 0;
+      for (const active of requests) if (Math.min(active.until, goneAt) <= Date.now()) disconnect(active);
     }
   }, EXPIRY_CHECK_MS).unref();
 
   return {
-    watch({ id }, request, response, admission) {
+    watch({ id }, request, response, authorization) {
       if (request.socket.destroyed) return;
-      const visit: Visit = { request, admission, until: Number.POSITIVE_INFINITY };
-      const visits = open.get(id) ?? new Set();
-      open.set(id, visits.add(visit));
-      admission?.then(
-        (admitted) => Object.assign(visit, { until: admitted?.until ?? visit.until }),
+      const active: ActiveRequest = { request, authorization, until: Number.POSITIVE_INFINITY };
+      const requests = byRoute.get(id) ?? new Set();
+      byRoute.set(id, requests.add(active));
+      authorization?.then(
+        (admitted) => Object.assign(active, { until: admitted?.until ?? active.until }),
         () => {},
       );
-      onceOver(request, response, () => {
-        if (visits.delete(visit) && visits.size === 0) open.delete(id);
+      onExchangeEnd(request, response, () => {
+        if (requests.delete(active) && requests.size === 0) byRoute.delete(id);
       });
     },
   };

@@ -1,4 +1,4 @@
-import { finished } from '../lib/process.js';
+import { waitForSuccess } from '../lib/process.js';
 import type { Git, GitOptions } from './git.js';
 
 export interface GitObject {
@@ -14,18 +14,18 @@ export interface GitObject {
 export interface CatFile {
   open(name: string): Promise<GitObject | undefined>;
   /** Requests objects that will be opened next, in this order. Any that are not opened are skipped. */
-  expect(names: string[]): void;
+  prefetch(names: string[]): void;
   close(): void;
 }
 
 export function startCatFile(git: Git, repository: string, options: GitOptions): CatFile {
   const child = git.spawn(repository, ['cat-file', '--batch'], options);
-  const done = finished(child);
+  const done = waitForSuccess(child);
   const output: AsyncIterator<Buffer> = child.stdout[Symbol.asyncIterator]();
   let buffered: Buffer = Buffer.alloc(0);
   /** The unread bytes of the current object, including the newline that git puts after it. */
   let unread = 0;
-  const asked: string[] = [];
+  const requested: string[] = [];
 
   async function fill(): Promise<void> {
     const read = await output.next();
@@ -33,9 +33,9 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
     buffered = buffered.length > 0 ? Buffer.concat([buffered, read.value]) : read.value;
   }
 
-  async function take(most: number): Promise<Buffer> {
+  async function take(maxBytes: number): Promise<Buffer> {
     if (buffered.length === 0) await fill();
-    const chunk = buffered.subarray(0, most);
+    const chunk = buffered.subarray(0, maxBytes);
     buffered = buffered.subarray(chunk.length);
     unread -= chunk.length;
     return chunk;
@@ -51,18 +51,18 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
     return Buffer.concat(parts);
   }
 
-  function expect(names: string[]): void {
-    asked.push(...names);
+  function prefetch(names: string[]): void {
+    requested.push(...names);
     child.stdin.write(names.map((name) => `${name}\n`).join(''));
   }
 
   async function open(name: string): Promise<GitObject | undefined> {
-    if (!asked.includes(name)) expect([name]);
-    while (asked.shift() !== name) await next();
-    return next();
+    if (!requested.includes(name)) prefetch([name]);
+    while (requested.shift() !== name) await readNextObject();
+    return readNextObject();
   }
 
-  async function next(): Promise<GitObject | undefined> {
+  async function readNextObject(): Promise<GitObject | undefined> {
     while (unread > 0) await take(unread);
     while (!buffered.includes(0x0a)) await fill();
     const header = buffered.toString('latin1', 0, buffered.indexOf(0x0a));
@@ -75,7 +75,7 @@ export function startCatFile(git: Git, repository: string, options: GitOptions):
 
   return {
     open,
-    expect,
+    prefetch,
     close() {
       child.kill();
       child.stdout.destroy();

@@ -2,14 +2,14 @@ import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { access, constants } from 'node:fs/promises';
 import { BerthError } from '../lib/errors.js';
 import { packagePath } from '../lib/files.js';
-import { giveWay } from '../lib/priority.js';
+import { lowerPriority } from '../lib/priority.js';
 import { runTool, SYSTEM_PATH } from '../lib/process.js';
 import { spawn } from '../lib/spawn.js';
 
 /**
  * Git 2.31 added configuration through the environment, and 2.32 added a way to ignore the user's own configuration.
  */
-const OLDEST_MINOR_VERSION = 32;
+const MIN_MINOR_VERSION = 32;
 const FSYNC_SETTING_SINCE = 36;
 
 /**
@@ -22,7 +22,7 @@ const ALLOCATION_LIMIT = '512m';
  * Fsck errors to ignore. Old tools wrote such commits, which are harmless and cannot be fixed without rewriting
  * history.
  */
-const HARMLESS_FLAWS = [
+const IGNORED_FSCK_ERRORS = [
   'badDate',
   'badEmail',
   'badName',
@@ -55,7 +55,7 @@ const CONFIG: Record<string, string> = {
   'gc.autoDetach': 'false',
   'uploadpack.allowFilter': 'true',
   ...Object.fromEntries(
-    HARMLESS_FLAWS.flatMap((flaw) => [`receive.fsck.${flaw}`, `fsck.${flaw}`].map((key) => [key, 'ignore'])),
+    IGNORED_FSCK_ERRORS.flatMap((flaw) => [`receive.fsck.${flaw}`, `fsck.${flaw}`].map((key) => [key, 'ignore'])),
   ),
 };
 
@@ -79,10 +79,10 @@ export interface Git {
 async function minorVersion(): Promise<number> {
   const [, major, minor] = /(\d+)\.(\d+)/.exec(await runTool('git', ['version'], { cwd: '/' })) ?? [];
   if (Number(major) > 2) return Number.POSITIVE_INFINITY;
-  if (Number(minor) >= OLDEST_MINOR_VERSION) return Number(minor);
+  if (Number(minor) >= MIN_MINOR_VERSION) return Number(minor);
   throw new BerthError({
     code: 'old_git',
-    message: `Berth needs git 2.${OLDEST_MINOR_VERSION} or later, and this host has ${major}.${minor}.`,
+    message: `Berth needs git 2.${MIN_MINOR_VERSION} or later, and this host has ${major}.${minor}.`,
     fix: 'Install a newer git.',
   });
 }
@@ -105,10 +105,10 @@ async function checkHooks(): Promise<void> {
 
 export async function createGit(): Promise<Git> {
   const [version] = await Promise.all([minorVersion(), checkHooks()]);
-  const durable =
+  const fsyncConfig =
     version >= FSYNC_SETTING_SINCE ? { 'core.fsync': 'committed,reference' } : { 'core.fsyncObjectFiles': 'true' };
-  const settings = Object.entries({ ...CONFIG, ...durable });
-  const base: Record<string, string> = {
+  const settings = Object.entries({ ...CONFIG, ...fsyncConfig });
+  const baseEnv: Record<string, string> = {
     PATH: SYSTEM_PATH,
     LC_ALL: 'C',
     GIT_DIR: '.',
@@ -119,25 +119,25 @@ export async function createGit(): Promise<Git> {
     GIT_CONFIG_COUNT: String(settings.length),
   };
   settings.forEach(([key, value], index) => {
-    base[`GIT_CONFIG_KEY_${index}`] = key;
-    base[`GIT_CONFIG_VALUE_${index}`] = value;
+    baseEnv[`GIT_CONFIG_KEY_${index}`] = key;
+    baseEnv[`GIT_CONFIG_VALUE_${index}`] = value;
   });
 
   return {
-    run: (cwd, args, options) => runTool('git', args, { ...options, cwd, env: { ...base, ...options?.env } }),
+    run: (cwd, args, options) => runTool('git', args, { ...options, cwd, env: { ...baseEnv, ...options?.env } }),
     spawn(cwd, args, options) {
-      const child = spawn('git', args, { ...options, cwd, env: { ...base, ...options?.env } });
-      giveWay(child.pid);
+      const child = spawn('git', args, { ...options, cwd, env: { ...baseEnv, ...options?.env } });
+      lowerPriority(child.pid);
       return child;
     },
     serve(cwd, service, { env }) {
       const child = spawn('git', [service, '.'], {
         cwd,
-        env: { ...base, ...env },
+        env: { ...baseEnv, ...env },
         detached: true,
         stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
       });
-      giveWay(child.pid, true);
+      lowerPriority(child.pid, true);
       return child as ChildProcessWithoutNullStreams;
     },
   };

@@ -20,7 +20,7 @@ export interface HookMessage {
   quarantine: string;
 }
 
-function updateOf(line: string): RefUpdate {
+function parseRefUpdate(line: string): RefUpdate {
   const [, oid = '0', ref = ''] = /^update [0-9a-f]{40} ([0-9a-f]{40}) (.*)$/s.exec(line) ?? [];
   return { ref: line.length < MAX_HOOK_LINE ? ref : '', oid: /^0+$/.test(oid) ? undefined : oid };
 }
@@ -29,14 +29,14 @@ function updateOf(line: string): RefUpdate {
  * Creates a parser for the lines that `hooks/relay` writes, which must be split only at line feeds. The parser returns
  * a message on its last line, and undefined before that.
  */
-export function hookReader(maxUpdates: number): (line: string) => HookMessage | undefined {
+export function createHookParser(maxUpdates: number): (line: string) => HookMessage | undefined {
   let message: HookMessage = { hook: '', quarantine: '', updates: [], options: [] };
   return (line) => {
     const [word, first = ''] = line.split(' ', 2);
     if (word === 'hook') message = { hook: first, quarantine: '', updates: [], options: [] };
     if (word === 'option') message.options.push(first);
     if (word === 'quarantine') message.quarantine = first;
-    if (word === 'update' && message.updates.length <= maxUpdates) message.updates.push(updateOf(line));
+    if (word === 'update' && message.updates.length <= maxUpdates) message.updates.push(parseRefUpdate(line));
     return word === 'end' ? message : undefined;
   };
 }

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import type { CommitObject, TreeEntry } from 'isomorphic-git';
 import { removeTree, syncPath, writeDurably } from '../lib/files.js';
 import { isomorphicGit } from '../lib/on-demand.js';
-import { finished } from '../lib/process.js';
+import { waitForSuccess } from '../lib/process.js';
 import type { Git } from './git.js';
 import type { ObjectReader } from './object-reader.js';
 import { initRepository } from './repositories.js';
@@ -13,27 +13,35 @@ import { initRepository } from './repositories.js';
  * How much is buffered in memory before `git fast-import` is used. A few small files are quicker to write than git is
  * to start.
  */
-const HELD = { files: 32, bytes: 1e6 };
-const WRITES_AT_ONCE = 16;
+const IN_MEMORY_LIMITS = { files: 32, bytes: 1e6 };
+const PARALLEL_WRITES = 16;
 /** Above this many objects, it is worth checking which ones the repository already has. */
-const FEW_OBJECTS = 64;
-const IMPORT = ['-c', 'fastimport.unpackLimit=0', '-c', 'pack.compression=1', 'fast-import', '--quiet', '--depth=0'];
+const DEDUPLICATE_THRESHOLD = 64;
+const FAST_IMPORT_ARGS = [
+  '-c',
+  'fastimport.unpackLimit=0',
+  '-c',
+  'pack.compression=1',
+  'fast-import',
+  '--quiet',
+  '--depth=0',
+];
 
 /** A staged blob. Its `oid` is known only once `endBlobs` has resolved. */
-export interface Blob {
+export interface StagedBlob {
   oid: string;
 }
 
 /** Stages new git objects outside the repository until the upload is accepted. Add objects one at a time. */
-export interface Incoming {
-  blob(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Blob>;
+export interface ObjectStaging {
+  blob(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<StagedBlob>;
   endBlobs(): Promise<void>;
   tree(entries: TreeEntry[]): Promise<string>;
   commit(commit: CommitObject): Promise<string>;
   /** Returns the disk space that the staged objects will use. */
   bytes(): number;
   /** Moves the staged objects into the repository, and resolves once they are synced to disk. */
-  admit(reader?: ObjectReader): Promise<void>;
+  moveIntoRepository(reader?: ObjectReader): Promise<void>;
 }
 
 interface Options {
@@ -45,20 +53,20 @@ interface Options {
 }
 
 /** Starts `git fast-import`, which streams blobs of any size into a pack. */
-async function startImport({ git, repository, scratch, signal }: Options) {
+async function startFastImport({ git, repository, scratch, signal }: Options) {
   await initRepository(scratch);
   // With the repository as an alternate, fast-import skips objects that its packs already have.
   const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: JSON.stringify(join(repository, 'objects')) };
-  const child = git.spawn(scratch, [...IMPORT, '--export-marks=marks'], { env, signal });
-  const done = finished(child);
-  const blobs: Blob[] = [];
+  const child = git.spawn(scratch, [...FAST_IMPORT_ARGS, '--export-marks=marks'], { env, signal });
+  const done = waitForSuccess(child);
+  const blobs: StagedBlob[] = [];
   child.stdout.resume();
   const send = (data: Buffer | string): Promise<void> =>
     new Promise((resolve, reject) => {
       child.stdin.write(data, (error) => (error ? done.then(() => reject(error), reject) : resolve()));
     });
   return {
-    async add(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Blob> {
+    async add(size: number, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<StagedBlob> {
       const blob = { oid: '' };
       await send(`blob\nmark :${blobs.push(blob)}\ndata ${size}\n`);
       let sent = 0;
@@ -89,11 +97,11 @@ async function startImport({ git, repository, scratch, signal }: Options) {
 }
 
 /** Runs `use` with a new staging area, and then discards whatever was not moved into the repository. */
-export async function withIncoming<T>(options: Options, use: (incoming: Incoming) => Promise<T>): Promise<T> {
+export async function withObjectStaging<T>(options: Options, use: (staging: ObjectStaging) => Promise<T>): Promise<T> {
   const { repository, scratch } = options;
   const loose = new Map<string, Uint8Array>();
-  const room = { ...HELD };
-  let importing: ReturnType<typeof startImport> | undefined;
+  const memoryLeft = { ...IN_MEMORY_LIMITS };
+  let importing: ReturnType<typeof startFastImport> | undefined;
   let packs: string[] = [];
   let bytes = 0;
 
@@ -107,30 +115,30 @@ export async function withIncoming<T>(options: Options, use: (incoming: Incoming
   }
   const sink = { fs: { promises: { ...fs.promises, readFile: absent, stat: absent, writeFile } }, gitdir: repository };
 
-  async function admitLoose(reader: ObjectReader | undefined): Promise<string[]> {
+  async function writeLooseObjects(reader: ObjectReader | undefined): Promise<string[]> {
     const fresh: [string, Uint8Array][] = [];
     for (const [path, data] of loose) {
       const oid = path.slice(-41).replace('/', '');
-      if (loose.size <= FEW_OBJECTS || !(await reader?.open(oid))) fresh.push([path, data]);
+      if (loose.size <= DEDUPLICATE_THRESHOLD || !(await reader?.open(oid))) fresh.push([path, data]);
     }
     loose.clear();
     const folders = [...new Set(fresh.map(([path]) => dirname(path)))];
-    const made = await Promise.all(folders.map((folder) => mkdir(folder, { recursive: true })));
+    const created = await Promise.all(folders.map((folder) => mkdir(folder, { recursive: true })));
     while (fresh.length > 0)
-      await Promise.all(fresh.splice(0, WRITES_AT_ONCE).map(([path, data]) => writeDurably(path, data, 0o444)));
-    return made.some(Boolean) ? [join(repository, 'objects')] : [];
+      await Promise.all(fresh.splice(0, PARALLEL_WRITES).map(([path, data]) => writeDurably(path, data, 0o444)));
+    return created.some(Boolean) ? [join(repository, 'objects')] : [];
   }
 
   try {
     return await use({
       async blob(size, chunks) {
-        if (room.files > 0 && size <= room.bytes) {
-          Object.assign(room, { files: room.files - 1, bytes: room.bytes - size });
+        if (memoryLeft.files > 0 && size <= memoryLeft.bytes) {
+          Object.assign(memoryLeft, { files: memoryLeft.files - 1, bytes: memoryLeft.bytes - size });
           const parts: Buffer[] = [];
           for await (const chunk of chunks) parts.push(chunk);
           return { oid: await writeBlob({ ...sink, blob: Buffer.concat(parts) }) };
         }
-        importing ??= startImport(options);
+        importing ??= startFastImport(options);
         return (await importing).add(size, chunks);
       },
       async endBlobs() {
@@ -140,11 +148,11 @@ export async function withIncoming<T>(options: Options, use: (incoming: Incoming
       tree: (tree) => writeTree({ ...sink, tree }),
       commit: (commit) => writeCommit({ ...sink, commit }),
       bytes: () => bytes,
-      async admit(reader) {
+      async moveIntoRepository(reader) {
         const changed = packs.length > 0 ? [join(repository, 'objects/pack')] : [];
         for (const name of packs.splice(0))
           await rename(join(scratch, 'objects/pack', name), join(repository, 'objects/pack', name));
-        await Promise.all([...changed, ...(await admitLoose(reader))].map(syncPath));
+        await Promise.all([...changed, ...(await writeLooseObjects(reader))].map(syncPath));
       },
     });
   } finally {

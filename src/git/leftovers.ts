@@ -12,7 +12,7 @@ const POLL_MS = 100;
  * Waits for each lock file to disappear, and removes any that is stale. Git never removes one itself, and would refuse
  * that ref permanently.
  */
-export async function clearLocks(repository: string): Promise<void> {
+export async function clearStaleLocks(repository: string): Promise<void> {
   const [top, refs] = await Promise.all([readdir(repository), readdir(join(repository, 'refs'), { recursive: true })]);
   const locks = [...top, ...refs.map((name) => join('refs', name))].filter((name) => name.endsWith('.lock'));
   const until = Date.now() + ABANDONED_LOCK_MS;

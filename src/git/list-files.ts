@@ -1,7 +1,7 @@
 import { buffer } from 'node:stream/consumers';
 import { BerthError } from '../lib/errors.js';
-import { finished } from '../lib/process.js';
-import { capped } from '../lib/streams.js';
+import { waitForSuccess } from '../lib/process.js';
+import { limitBytes } from '../lib/streams.js';
 import { formatBytes } from '../lib/units.js';
 import type { Git } from './git.js';
 
@@ -15,7 +15,7 @@ export interface TreeFile {
   executable: boolean;
 }
 
-function tooLong(): BerthError {
+function listingTooLongError(): BerthError {
   const message = `The list of its files is longer than ${formatBytes(MAX_LISTING_BYTES)}.`;
   return new BerthError({ code: 'too_large', message, fix: 'Clone it with git instead.' });
 }
@@ -23,9 +23,9 @@ function tooLong(): BerthError {
 /** Lists every file under a tree with its size, without reading any contents. */
 export async function listFiles(git: Git, repository: string, tree: string): Promise<TreeFile[]> {
   const child = git.spawn(repository, ['ls-tree', '-r', '-l', '-z', tree]);
-  const done = finished(child);
+  const done = waitForSuccess(child);
   try {
-    const listing = await buffer(capped(child.stdout, MAX_LISTING_BYTES, tooLong));
+    const listing = await buffer(limitBytes(child.stdout, MAX_LISTING_BYTES, listingTooLongError));
     await done;
     return `${listing}`.split('\0').flatMap((line) => {
       const [, mode, oid = '', size, path = ''] = /^(\d+) blob (\w+) +(\d+)\t(.*)$/s.exec(line) ?? [];

@@ -4,7 +4,7 @@ import { inflateSync } from 'node:zlib';
 import { errorCode } from '../lib/errors.js';
 import { syncPath } from '../lib/files.js';
 import { quoted } from '../lib/text.js';
-import { clearLocks } from './leftovers.js';
+import { clearStaleLocks } from './leftovers.js';
 import { isRefName } from './ref-names.js';
 
 /**
@@ -28,7 +28,7 @@ async function readSmall(path: string): Promise<Buffer | undefined> {
  * Reads a small loose object by id or full ref name. Undefined does not mean that the object is missing: it may be
  * large or packed.
  */
-export async function readLoose(
+export async function readLooseObject(
   repository: string,
   name: string,
   quarantine = '',
@@ -36,13 +36,13 @@ export async function readLoose(
   try {
     const isRef = isRefName(name);
     const oid = isRef ? (await readFile(join(repository, name), 'latin1')).trim() : name;
-    const packed =
+    const deflated =
       OID.test(oid) && (await readSmall(join(repository, 'objects', quarantine, oid.slice(0, 2), oid.slice(2))));
-    if (!packed) return undefined;
-    const whole = inflateSync(packed, { maxOutputLength: MAX_BYTES });
-    const [header = '', type, size] = /^(\w+) (\d+)\0/.exec(whole.toString('latin1', 0, 32)) ?? [];
-    return type && header.length + Number(size) === whole.length
-      ? { oid, type, content: whole.subarray(header.length) }
+    if (!deflated) return undefined;
+    const inflated = inflateSync(deflated, { maxOutputLength: MAX_BYTES });
+    const [header = '', type, size] = /^(\w+) (\d+)\0/.exec(inflated.toString('latin1', 0, 32)) ?? [];
+    return type && header.length + Number(size) === inflated.length
+      ? { oid, type, content: inflated.subarray(header.length) }
       : undefined;
   } catch {
     return undefined;
@@ -62,7 +62,7 @@ export async function moveRef(
   if (!isRefName(ref)) throw new Error(`${quoted(ref)} is not the name of a ref`);
   const path = join(repository, ref);
   await mkdir(dirname(path), { recursive: true });
-  await clearLocks(repository);
+  await clearStaleLocks(repository);
   const lock = await open(`${path}.lock`, 'wx').catch((error: unknown) =>
     errorCode(error) === 'EEXIST' ? undefined : Promise.reject(error),
   );

@@ -1,14 +1,14 @@
 import { BerthError } from '../lib/errors.js';
-import { startTurn } from '../lib/turn.js';
+import { startTimeSlice } from '../lib/turn.js';
 import { formatBytes } from '../lib/units.js';
 import { type CatFile, type GitObject, startCatFile } from './cat-file.js';
 import type { Git, GitOptions } from './git.js';
-import { readLoose } from './loose.js';
+import { readLooseObject } from './loose.js';
 
 /** The largest commit or folder listing that is read into memory. */
 const MAX_LISTING_BYTES = 32e6;
 /** Beyond this many objects, git is quicker despite its start-up cost. */
-const MOST_LOOSE_READS = 40;
+const MAX_LOOSE_READS = 40;
 
 export type { GitObject };
 
@@ -29,26 +29,26 @@ export interface Commit {
 export interface ObjectReader {
   open(name: string): Promise<GitObject | undefined>;
   /** Hints that these objects will be opened next, in this order. */
-  expect(oids: string[]): void;
+  prefetch(oids: string[]): void;
   tree(oid: string): Promise<TreeItem[]>;
   /** Reads a commit by object id or full ref name. */
   commit(name: string): Promise<Commit | undefined>;
 }
 
-const KINDS: Record<number, TreeItem['kind']> = { 4: 'folder', 10: 'link', 14: 'submodule' };
+const KINDS_BY_MODE: Record<number, TreeItem['kind']> = { 4: 'folder', 10: 'link', 14: 'submodule' };
 
 /** Parses a git tree object. Each item is an octal mode, a space, a name, a zero byte and a 20-byte id. */
 export async function parseTree(content: Buffer): Promise<TreeItem[]> {
-  const turn = startTurn();
+  const timeSlice = startTimeSlice();
   const items: TreeItem[] = [];
   for (let at = 0; at < content.length; ) {
-    if (turn.isOver()) await turn.next();
+    if (timeSlice.isOver()) await timeSlice.next();
     const space = content.indexOf(0x20, at);
     const end = content.indexOf(0, space);
     if (space < 0 || end < 0 || end + 21 > content.length) throw new Error('malformed git tree');
     const mode = Number.parseInt(content.toString('latin1', at, space), 8);
     items.push({
-      kind: KINDS[mode >> 12] ?? 'file',
+      kind: KINDS_BY_MODE[mode >> 12] ?? 'file',
       executable: (mode & 0o100) !== 0,
       name: content.toString('utf8', space + 1, end),
       oid: content.toString('hex', end + 1, end + 21),
@@ -71,10 +71,10 @@ export async function withObjectReader<T>(
   use: (reader: ObjectReader) => Promise<T>,
 ): Promise<T> {
   const env = { ...options.env, ...(quarantine && { GIT_ALTERNATE_OBJECT_DIRECTORIES: `objects/${quarantine}` }) };
-  const findLoose = async (name: string): ReturnType<typeof readLoose> =>
-    (quarantine && (await readLoose(repository, name, quarantine))) || readLoose(repository, name);
+  const findLoose = async (name: string): ReturnType<typeof readLooseObject> =>
+    (quarantine && (await readLooseObject(repository, name, quarantine))) || readLooseObject(repository, name);
   let catFile: CatFile | undefined;
-  let looseLeft = MOST_LOOSE_READS;
+  let looseLeft = MAX_LOOSE_READS;
 
   async function open(name: string): Promise<GitObject | undefined> {
     options.signal?.throwIfAborted();
@@ -90,7 +90,7 @@ export async function withObjectReader<T>(
     return { oid, type, size: content.length, chunks, content: async () => content };
   }
 
-  function listing(object: GitObject): Promise<Buffer> {
+  function readBounded(object: GitObject): Promise<Buffer> {
     if (object.size <= MAX_LISTING_BYTES) return object.content();
     throw new BerthError({
       code: 'too_large',
@@ -102,18 +102,18 @@ export async function withObjectReader<T>(
   try {
     return await use({
       open,
-      expect(oids) {
-        if (oids.length > 1) catFile?.expect(oids);
+      prefetch(oids) {
+        if (oids.length > 1) catFile?.prefetch(oids);
       },
       async tree(oid) {
         const object = await open(oid);
         if (object?.type !== 'tree') throw new Error(`git tree ${oid} is missing`);
-        return parseTree(await listing(object));
+        return parseTree(await readBounded(object));
       },
       async commit(name) {
         const object = await open(name);
         if (object?.type !== 'commit') return undefined;
-        const text = (await listing(object)).toString();
+        const text = (await readBounded(object)).toString();
         return { oid: object.oid, tree: text.slice(5, 45), subject: /\n\n(.{0,200})/u.exec(text)?.[1] ?? '' };
       },
     });

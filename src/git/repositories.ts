@@ -1,10 +1,10 @@
 import { mkdir, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists, ifPresent, markFolder, removeTree, syncPath, writeDurably } from '../lib/files.js';
+import { exists, ifPresent, removeTree, syncPath, writeDurably, writeMarkerFile } from '../lib/files.js';
 import type { Git } from './git.js';
 import { clearQuarantines, isIdleSince } from './leftovers.js';
 
-const DOOMED = 'doomed';
+const REMOVAL_MARKER = 'doomed';
 const ABANDONED_MS = 3_600_000;
 /** A margin for file timestamps, which are coarser than the clock. */
 const SLACK_MS = 2000;
@@ -20,7 +20,7 @@ export interface Repositories {
    * Marks a repository for removal. Call this before deleting the app's row, so that `sweep` can finish the job after a
    * crash.
    */
-  doom(id: string): Promise<void>;
+  markForRemoval(id: string): Promise<void>;
   remove(id: string): Promise<void>;
   /**
    * Makes a push survive a power cut, by syncing the folders changed since `time`. Git syncs its files, but not the
@@ -31,12 +31,12 @@ export interface Repositories {
    * Cleans up after crashes. A repository whose id is not in `knownIds` is removed only if it is marked for removal or
    * has no refs, because the database could be the wrong one.
    */
-  sweep(known: Set<string>): Promise<void>;
+  sweep(knownIds: Set<string>): Promise<void>;
   /** Sets the branch that a clone checks out. */
   setHead(id: string, branch: string): Promise<void>;
   branches(id: string): Promise<string[]>;
   /** Repacks if needed, and resolves to the size on disk. This is safe during pushes and reads. */
-  tidy(id: string, signal: AbortSignal): Promise<number>;
+  repack(id: string, signal: AbortSignal): Promise<number>;
 }
 
 export async function initRepository(path: string): Promise<void> {
@@ -54,34 +54,34 @@ export async function openRepositories({ storage, git }: { storage: string; git:
   const path = (id: string): string => join(root, `${id}.git`);
 
   async function isUnwanted(id: string): Promise<boolean> {
-    if (await exists(join(path(id), DOOMED))) return true;
+    if (await exists(join(path(id), REMOVAL_MARKER))) return true;
     const refs = (await ifPresent(readdir(join(path(id), 'refs'), { recursive: true, withFileTypes: true }))) ?? [];
     return !refs.some((each) => each.isFile()) && !(await exists(join(path(id), 'packed-refs')));
   }
 
   return {
     path,
-    doom: (id) => markFolder(path(id), DOOMED),
+    markForRemoval: (id) => writeMarkerFile(path(id), REMOVAL_MARKER),
     async sync(id, time) {
-      const within = async (folder: string, recursive: boolean): Promise<string[]> => {
+      const foldersIn = async (folder: string, recursive: boolean): Promise<string[]> => {
         const entries = await readdir(join(path(id), folder), { recursive, withFileTypes: true });
         return [
           join(path(id), folder),
           ...entries.filter((each) => each.isDirectory()).map((each) => join(each.parentPath, each.name)),
         ];
       };
-      const folders = [path(id), ...(await Promise.all([within('objects', false), within('refs', true)])).flat()];
+      const folders = [path(id), ...(await Promise.all([foldersIn('objects', false), foldersIn('refs', true)])).flat()];
       await Promise.all(
         folders.map((folder) =>
           ifPresent(stat(folder).then(({ mtimeMs }) => (mtimeMs > time - SLACK_MS ? syncPath(folder) : undefined))),
         ),
       );
     },
-    async sweep(known) {
-      const before = Date.now() - ABANDONED_MS;
+    async sweep(knownIds) {
+      const cutoff = Date.now() - ABANDONED_MS;
       for (const id of (await readdir(root)).flatMap((name) => /^([\w-]{36})\.git$/.exec(name)?.[1] ?? [])) {
-        if (known.has(id)) await clearQuarantines(path(id), before);
-        else if ((await isUnwanted(id)) && (await isIdleSince(path(id), before))) await removeTree(path(id));
+        if (knownIds.has(id)) await clearQuarantines(path(id), cutoff);
+        else if ((await isUnwanted(id)) && (await isIdleSince(path(id), cutoff))) await removeTree(path(id));
       }
     },
     async create(id) {
@@ -94,7 +94,7 @@ export async function openRepositories({ storage, git }: { storage: string; git:
       const listed = await git.run(path(id), ['for-each-ref', '--format=%(refname:lstrip=2)', 'refs/heads']);
       return listed.split('\n').filter(Boolean);
     },
-    async tidy(id, signal) {
+    async repack(id, signal) {
       await git.run(path(id), ['gc', '--auto', '--quiet'], { signal });
       const counts = await git.run(path(id), ['count-objects', '-v'], { signal });
       return [...counts.matchAll(/^size(?:-pack)?: (\d+)$/gm)].reduce((sum, [, kib]) => sum + Number(kib) * 1024, 0);

@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { TAR_BLOCK, tarEnd, tarHeader, tarPadding } from '../lib/tar.js';
 
-const TOP = 'berth-export';
+const TOP_FOLDER = 'berth-export';
 const CHUNK_BYTES = 2 ** 18;
 
-export interface Item {
+export interface ExportItem {
   path: string;
   /**
    * The file to read the contents from, which may be removed once the next item is requested. Undefined for a folder.
@@ -14,24 +14,25 @@ export interface Item {
   from?: string;
 }
 
-async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
+async function* tarChunks(items: AsyncIterable<ExportItem>): AsyncGenerator<Buffer> {
   const mtime = new Date();
-  const folder = (path: string): Buffer[] => tarHeader({ path: `${path}/`, type: 'Directory', mode: 0o700, mtime });
-  const file = (path: string, size: number): Buffer[] =>
-    tarHeader({ path: `${TOP}/${path}`, type: 'File', mode: 0o600, size, mtime });
+  const folderHeader = (path: string): Buffer[] =>
+    tarHeader({ path: `${path}/`, type: 'Directory', mode: 0o700, mtime });
+  const fileHeader = (path: string, size: number): Buffer[] =>
+    tarHeader({ path: `${TOP_FOLDER}/${path}`, type: 'File', mode: 0o600, size, mtime });
   let sums = '';
 
   for await (const { path, from } of items) {
     // Write the top folder only once the first item is ready, so that an export that fails to start has sent nothing.
-    if (sums === '') yield* folder(TOP);
+    if (sums === '') yield* folderHeader(TOP_FOLDER);
     if (from === undefined) {
-      yield* folder(`${TOP}/${path}`);
+      yield* folderHeader(`${TOP_FOLDER}/${path}`);
       continue;
     }
     const source = await open(from);
     try {
       const [{ size }, digest] = [await source.stat(), createHash('sha256')];
-      yield* file(path, size);
+      yield* fileHeader(path, size);
       for await (const chunk of source.createReadStream({ highWaterMark: CHUNK_BYTES, autoClose: false })) {
         digest.update(chunk);
         yield chunk;
@@ -42,8 +43,13 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
       await source.close();
     }
   }
-  const last = Buffer.from(sums);
-  yield Buffer.concat([...file('SHA256SUMS', last.length), last, tarPadding(last.length), tarEnd()]);
+  const checksumFile = Buffer.from(sums);
+  yield Buffer.concat([
+    ...fileHeader('SHA256SUMS', checksumFile.length),
+    checksumFile,
+    tarPadding(checksumFile.length),
+    tarEnd(),
+  ]);
 }
 
 /**
@@ -52,12 +58,12 @@ async function* entries(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
  * tar reports no error for an archive that ends between two files, which is exactly where a failure or crash would cut
  * this one. So the last block is always held back, and a truncated export ends inside a file.
  */
-export async function* archiveOf(items: AsyncIterable<Item>): AsyncGenerator<Buffer> {
-  let held: Buffer = Buffer.alloc(0);
-  for await (const chunk of entries(items)) {
-    const all = Buffer.concat([held, chunk]);
-    held = all.subarray(-TAR_BLOCK);
+export async function* createExportArchive(items: AsyncIterable<ExportItem>): AsyncGenerator<Buffer> {
+  let heldBack: Buffer = Buffer.alloc(0);
+  for await (const chunk of tarChunks(items)) {
+    const all = Buffer.concat([heldBack, chunk]);
+    heldBack = all.subarray(-TAR_BLOCK);
     if (all.length > TAR_BLOCK) yield all.subarray(0, -TAR_BLOCK);
   }
-  yield held;
+  yield heldBack;
 }

@@ -2,7 +2,7 @@
 import { sql } from 'kysely';
 import { lockAccountRow } from '../accounts/account-lock.js';
 import type { AdminKeys } from '../accounts/admin-keys.js';
-import { rememberKeys } from '../accounts/former-keys.js';
+import { recordFormerKeys } from '../accounts/former-keys.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 
@@ -10,7 +10,7 @@ import { BerthError } from '../lib/errors.js';
  * Tables whose rows are deleted as soon as the account closes. Rows that belong to an app, a machine or a key are
  * deleted with it.
  */
-const DROPPED_AT_ONCE = [
+const TABLES_CLEARED_ON_CLOSE = [
   'tokens',
   'sessions',
   'join_codes',
@@ -20,13 +20,13 @@ const DROPPED_AT_ONCE = [
   'stored_upstream',
 ] as const;
 
-export interface Closing {
+export interface DeletionRequest {
   accountId: string;
   /**
    * The fingerprint of the requesting key, if the account is deleting itself. That key is deleted last, so that its
    * connection receives the result.
    */
-  askingKey?: string;
+  requestingKey?: string;
 }
 
 /**
@@ -54,7 +54,7 @@ export async function checkNotLastAdmin(
  */
 export async function closeAccount(
   trx: Db,
-  { accountId, askingKey }: Closing,
+  { accountId, requestingKey }: DeletionRequest,
   adminKeys: Pick<AdminKeys, 'fingerprints'>,
 ): Promise<void> {
   // Without this lock, two administrators who delete themselves at the same time would each see the other remaining.
@@ -62,7 +62,7 @@ export async function closeAccount(
   await lockAccountRow(trx, accountId);
   await checkNotLastAdmin(trx, accountId, adminKeys);
   const account = trx.selectFrom('accounts').select('locked_at').where('id', '=', accountId);
-  if (askingKey && (await account.executeTakeFirstOrThrow()).locked_at) {
+  if (requestingKey && (await account.executeTakeFirstOrThrow()).locked_at) {
     const fix = 'Ask an administrator of this server to unlock it, or to delete it.';
     throw new BerthError({ code: 'locked', message: 'The account is locked.', fix });
   }
@@ -74,21 +74,22 @@ export async function closeAccount(
     .where('id', '=', accountId)
     .execute();
 
-  await rememberKeys(trx, accountId);
+  await recordFormerKeys(trx, accountId);
   const keys = trx.deleteFrom('keys').where('account_id', '=', accountId);
-  await keys.where('fingerprint', '<>', askingKey ?? '').execute();
-  for (const table of DROPPED_AT_ONCE) await trx.deleteFrom(table).where('account_id', '=', accountId).execute();
-  if (!askingKey) return;
-  await trx.deleteFrom('join_codes').where('made_by', '=', askingKey).execute();
+  await keys.where('fingerprint', '<>', requestingKey ?? '').execute();
+  for (const table of TABLES_CLEARED_ON_CLOSE)
+    await trx.deleteFrom(table).where('account_id', '=', accountId).execute();
+  if (!requestingKey) return;
+  await trx.deleteFrom('join_codes').where('made_by', '=', requestingKey).execute();
   for (const table of ['logins', 'links'] as const)
-    await trx.deleteFrom(table).where('fingerprint', '=', askingKey).execute();
+    await trx.deleteFrom(table).where('fingerprint', '=', requestingKey).execute();
 }
 
 /**
  * Deletes the account's remaining rows. Budgets are kept until now, because an app can make LLM calls until it is
  * removed.
  */
-export async function finishAccount(trx: Db, accountId: string): Promise<void> {
+export async function finishAccountDeletion(trx: Db, accountId: string): Promise<void> {
   await trx.updateTable('accounts').set({ emptied_at: new Date() }).where('id', '=', accountId).execute();
   await trx.deleteFrom('operations').where('payer', '=', accountId).execute();
   for (const table of ['budgets', 'keys'] as const)

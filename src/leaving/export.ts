@@ -6,31 +6,31 @@ import { createWriteStream } from 'node:fs';
 import { readdir, rename } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { tarOfDisk } from '../backup/disks.js';
-import { packOf, readRefs, writeRefs } from '../backup/repositories.js';
-import { whileStill } from '../backup/stills.js';
+import { archiveDisk } from '../backup/disks.js';
+import { readRefs, streamPack, writeRefs } from '../backup/repositories.js';
+import { withQuiescedDisk } from '../backup/stills.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import type { Git } from '../git/git.js';
 import { initRepository, type Repositories } from '../git/repositories.js';
-import { createDiskRoom } from '../lib/disk-room.js';
+import { createDiskSpaceGuard } from '../lib/disk-room.js';
 import { BerthError } from '../lib/errors.js';
 import { ifPresent } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
-import { createSlots } from '../lib/queue.js';
-import { copyDisk, createFolders } from '../machines/folders.js';
-import { removeOpenFolder } from '../machines/host/jail.js';
-import { keptImage } from '../machines/images/store.js';
+import { createSemaphore } from '../lib/queue.js';
+import { copyDisk, createDiskFolders } from '../machines/folders.js';
+import { removeSharedFolder } from '../machines/host/jail.js';
+import { storedImagePath } from '../machines/images/store.js';
 import type { Machines } from '../machines/machines.js';
-import { archiveOf, type Item } from './archive.js';
-import { type Owned, ownedFiles, releasedCommits } from './owned-files.js';
-import { recordsOf, type Unsealers } from './records.js';
+import { createExportArchive, type ExportItem } from './archive.js';
+import { listOwnedFiles, type OwnedFile, releasedCommits } from './owned-files.js';
+import { type EnvDecryptors, streamAccountJson } from './records.js';
 
 /** How many exports may read records at the same time. Each holds a connection from the pool while it does. */
-const READERS = 2;
+const MAX_RECORD_READERS = 2;
 const PACK = 'objects/pack/pack-export.pack';
 
-export interface Exporter {
+export interface AccountExporter {
   /**
    * Passes the export to `send` as a tar stream, which throws instead of ending if anything is missing. Only one export
    * of an account runs at a time.
@@ -40,7 +40,7 @@ export interface Exporter {
   sweep(): Promise<void>;
 }
 
-interface Options extends Unsealers {
+interface Options extends EnvDecryptors {
   db: Db;
   locks: Locks;
   git: Git;
@@ -50,103 +50,107 @@ interface Options extends Unsealers {
   diskPaths: Record<'data' | 'storage', string>;
 }
 
-interface Work {
+interface Workspace {
   /** A scratch folder that contains only an empty `disk` folder. */
   folder: string;
   signal: AbortSignal;
 }
 
-const lockOf = (accountId: string): string => `export ${accountId}`;
+const lockName = (accountId: string): string => `export ${accountId}`;
 
-export function createExporter(options: Options): Exporter {
+export function createAccountExporter(options: Options): AccountExporter {
   const { db, locks, git, repositories, machines, limits } = options;
   const { data } = options.diskPaths;
-  const scratch = createFolders({ data, kind: 'exports' });
-  const room = createDiskRoom(data, limits.diskReserve);
-  const readers = createSlots(READERS);
+  const scratch = createDiskFolders({ data, kind: 'exports' });
+  const diskSpace = createDiskSpaceGuard(data, limits.diskReserve);
+  const readers = createSemaphore(MAX_RECORD_READERS);
 
-  async function spool(chunks: AsyncIterable<Buffer>, { folder, signal }: Work): Promise<string> {
+  async function spool(chunks: AsyncIterable<Buffer>, { folder, signal }: Workspace): Promise<string> {
     const path = join(folder, 'spool');
-    await pipeline(room.guard(chunks), createWriteStream(path, { mode: 0o600 }), { signal });
+    await pipeline(diskSpace.guard(chunks), createWriteStream(path, { mode: 0o600 }), { signal });
     return path;
   }
 
   /** Reads the account's records, and the list of its files, from one database snapshot. */
-  async function readRecords(accountId: string, work: Work): Promise<{ from: string; owned: Owned[] }> {
-    const release = await readers.take();
+  async function readRecords(accountId: string, workspace: Workspace): Promise<{ from: string; owned: OwnedFile[] }> {
+    const release = await readers.acquire();
     return db
       .transaction()
       .setIsolationLevel('repeatable read')
       .execute(async (trx) => ({
-        owned: await ownedFiles(trx, accountId),
-        from: await spool(recordsOf(trx, accountId, options), work),
+        owned: await listOwnedFiles(trx, accountId),
+        from: await spool(streamAccountJson(trx, accountId, options), workspace),
       }))
       .finally(release);
   }
 
   /** Exports a bare repository. A git bundle cannot hold a shallow or an empty history. */
-  async function repository({ id, name }: Owned, work: Work): Promise<Item[]> {
-    const [source, copy] = [repositories.path(id), join(work.folder, 'repository')];
+  async function exportRepository({ id, name }: OwnedFile, workspace: Workspace): Promise<ExportItem[]> {
+    const [source, copy] = [repositories.path(id), join(workspace.folder, 'repository')];
     const refs = await readRefs(git, source);
     await initRepository(copy);
-    await rename(await spool(packOf(git, source, refs, await releasedCommits(db, id)), work), join(copy, PACK));
-    await git.run(copy, ['index-pack', PACK], { signal: work.signal });
+    await rename(
+      await spool(streamPack(git, source, refs, await releasedCommits(db, id)), workspace),
+      join(copy, PACK),
+    );
+    await git.run(copy, ['index-pack', PACK], { signal: workspace.signal });
     await writeRefs(copy, refs);
-    const items = (await readdir(copy, { recursive: true, withFileTypes: true })).map((entry): Item => {
+    const items = (await readdir(copy, { recursive: true, withFileTypes: true })).map((entry): ExportItem => {
       const path = join(entry.parentPath, entry.name);
       return { path: `repositories/${name}.git/${relative(copy, path)}`, from: entry.isFile() ? path : undefined };
     });
     // Put HEAD last. Truncation is only detectable after a non-empty file, and HEAD is never empty.
-    const isHead = ({ from }: Item): number => Number(from === join(copy, 'HEAD'));
+    const isHead = ({ from }: ExportItem): number => Number(from === join(copy, 'HEAD'));
     return items.sort((a, b) => isHead(a) - isHead(b));
   }
 
-  async function disk({ kind, id, name, runtime }: Owned, work: Work): Promise<Item[]> {
+  async function exportDisk({ kind, id, name, runtime }: OwnedFile, workspace: Workspace): Promise<ExportItem[]> {
     const { local: folders, cluster } = kind === 'volumes' ? machines.volumes.data : machines.disks;
     if (kind === 'volumes' && !(await (runtime === 'incus' ? cluster : folders).has(id))) return [];
     if (runtime === 'incus')
-      return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id, 'export'), work) }];
-    await room.check((await folders.usedMib(id)) * 2 ** 20);
-    await whileStill(data, id, () => copyDisk(folders.path(id), work.folder, work.signal));
-    const from = await spool(tarOfDisk(work.folder), work);
-    await removeOpenFolder(join(work.folder, 'disk'));
+      return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id, 'export'), workspace) }];
+    await diskSpace.check((await folders.usedMib(id)) * 2 ** 20);
+    await withQuiescedDisk(data, id, () => copyDisk(folders.path(id), workspace.folder, workspace.signal));
+    const from = await spool(archiveDisk(workspace.folder), workspace);
+    await removeSharedFolder(join(workspace.folder, 'disk'));
     return [{ path: `${kind}/${name}.tar`, from }];
   }
 
-  async function image({ id, name }: Owned): Promise<Item[]> {
-    return [{ path: `images/${name}.tar`, from: keptImage(options.diskPaths.storage, id) }];
+  async function exportImage({ id, name }: OwnedFile): Promise<ExportItem[]> {
+    return [{ path: `images/${name}.tar`, from: storedImagePath(options.diskPaths.storage, id) }];
   }
 
   /**
    * Throws if the item has been deleted. A half-deleted folder can be read without an error, so this is checked even
    * after a successful read.
    */
-  async function checkStillThere(accountId: string, { kind, id, name }: Owned): Promise<void> {
-    if ((await ownedFiles(db, accountId)).some((each) => each.kind === kind && each.id === id)) return;
+  async function assertNotDeleted(accountId: string, { kind, id, name }: OwnedFile): Promise<void> {
+    if ((await listOwnedFiles(db, accountId)).some((each) => each.kind === kind && each.id === id)) return;
     const message = `${name} was removed during the export, so the archive is incomplete.`;
     throw new BerthError({ code: 'interrupted', message, fix: 'Run it again', command: 'account export > FILE' });
   }
 
-  async function* items(accountId: string, signal: AbortSignal): AsyncGenerator<Item> {
-    async function afresh(): Promise<Work> {
+  async function* exportItems(accountId: string, signal: AbortSignal): AsyncGenerator<ExportItem> {
+    async function resetWorkspace(): Promise<Workspace> {
       signal.throwIfAborted();
       await scratch.remove(accountId);
       return { folder: await scratch.create(accountId), signal };
     }
-    const { from, owned } = await readRecords(accountId, await afresh());
+    const { from, owned } = await readRecords(accountId, await resetWorkspace());
     yield { path: 'account.json', from };
     for (const each of owned) {
-      const prepare = each.kind === 'repositories' ? repository : each.kind === 'images' ? image : disk;
-      yield* await prepare(each, await afresh()).finally(() => checkStillThere(accountId, each));
+      const prepare =
+        each.kind === 'repositories' ? exportRepository : each.kind === 'images' ? exportImage : exportDisk;
+      yield* await prepare(each, await resetWorkspace()).finally(() => assertNotDeleted(accountId, each));
     }
   }
 
   return {
     async export(accountId, signal, send) {
       let ran = false;
-      await locks.ifFree(lockOf(accountId), async () => {
+      await locks.tryWithLock(lockName(accountId), async () => {
         ran = true;
-        const tar = archiveOf(items(accountId, signal));
+        const tar = createExportArchive(exportItems(accountId, signal));
         try {
           await send(tar);
         } finally {
@@ -161,7 +165,7 @@ export function createExporter(options: Options): Exporter {
     },
     async sweep() {
       for (const accountId of (await ifPresent(readdir(scratch.root))) ?? [])
-        await locks.ifFree(lockOf(accountId), () => scratch.remove(accountId));
+        await locks.tryWithLock(lockName(accountId), () => scratch.remove(accountId));
     },
   };
 }

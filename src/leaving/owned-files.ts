@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import type { Runtime } from '../lib/config.js';
-import { lastingDisks } from '../machines/lasting.js';
+import { listPersistentDisks } from '../machines/lasting.js';
 
 /** A repository, disk or image that an account owns, stored outside the database. `kind` is its folder in an export. */
-export interface Owned {
+export interface OwnedFile {
   kind: 'repositories' | 'machines' | 'snapshots' | 'volumes' | 'images';
   name: string;
   /** For a volume this is its app's id, and for an image its hash. */
@@ -13,11 +13,11 @@ export interface Owned {
   runtime?: Runtime;
 }
 
-export async function ownedFiles(db: Db, accountId: string): Promise<Owned[]> {
-  const { rows } = await sql<Owned>`
+export async function listOwnedFiles(db: Db, accountId: string): Promise<OwnedFile[]> {
+  const { rows } = await sql<OwnedFile>`
     select 'repositories' as kind, name, id::text from apps where parent_id is null and owner_id = ${accountId}
     union all select 'images', name, hash from images where owner_id = ${accountId} order by name`.execute(db);
-  return [...rows, ...(await lastingDisks(db, accountId))].sort((a, b) => a.kind.localeCompare(b.kind));
+  return [...rows, ...(await listPersistentDisks(db, accountId))].sort((a, b) => a.kind.localeCompare(b.kind));
 }
 
 /**

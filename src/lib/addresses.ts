@@ -31,22 +31,23 @@ interface Options {
 }
 
 export function createAddresses({ domain, ports, publicPorts }: Options): Addresses {
-  const suffix = (port: number, usual: number): string => (port === usual ? '' : `:${port}`);
-  const seen = (): Ports => ({
+  const suffix = (port: number, defaultPort: number): string => (port === defaultPort ? '' : `:${port}`);
+  const visiblePorts = (): Ports => ({
     http: ports.http,
     https: publicPorts?.https ?? ports.https,
     ssh: publicPorts?.ssh ?? ports.ssh,
   });
   const origin: Addresses['origin'] = (host, secure = true) =>
-    secure ? `https://${host}${suffix(seen().https, 443)}` : `http://${host}${suffix(seen().http, 80)}`;
+    secure ? `https://${host}${suffix(visiblePorts().https, 443)}` : `http://${host}${suffix(visiblePorts().http, 80)}`;
   return {
     domain,
     get ports() {
-      return seen();
+      return visiblePorts();
     },
     origin,
     url: (name) => origin(name ? `${name}.${domain}` : domain),
-    remote: (name) => `ssh://${domain}${suffix(seen().ssh, 22)}/${name}`,
-    ssh: (user) => `ssh ${seen().ssh === 22 ? '' : `-p ${seen().ssh} `}${user ? `${user}@` : ''}${domain} `,
+    remote: (name) => `ssh://${domain}${suffix(visiblePorts().ssh, 22)}/${name}`,
+    ssh: (user) =>
+      `ssh ${visiblePorts().ssh === 22 ? '' : `-p ${visiblePorts().ssh} `}${user ? `${user}@` : ''}${domain} `,
   };
 }

@@ -4,12 +4,12 @@ import type { Logger } from 'pino';
  * A stack of cleanup functions, which run in reverse order of registration. A failure is logged, and the rest still
  * run.
  */
-export interface Closers {
+export interface CleanupStack {
   add(close: () => unknown): void;
   closeAll(): Promise<void>;
 }
 
-export function createClosers(log: Logger): Closers {
+export function createCleanupStack(log: Logger): CleanupStack {
   const stack: (() => unknown)[] = [];
   return {
     add: (close) => void stack.push(close),

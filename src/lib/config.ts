@@ -5,14 +5,14 @@ import { isAbsolute, join, resolve } from 'node:path';
 import { z } from 'zod';
 import type { Ports } from './addresses.js';
 import { errorCode, UsageError } from './errors.js';
-import { type IncusConfig, incusConfig } from './incus-config.js';
+import { type IncusConfig, resolveIncusConfig } from './incus-config.js';
 import { LIMITS, type Limits, limitVariable } from './limits.js';
 import { type Network, parseNetwork } from './networks.js';
-import { isAddressAndPort, type Place, placeOf } from './peer-config.js';
+import { isAddressAndPort, type PeerConfig, resolvePeerConfig } from './peer-config.js';
 import { decodeText, quoted } from './text.js';
-import { type TlsConfig, tlsConfig } from './tls-config.js';
+import { resolveTlsConfig, type TlsConfig } from './tls-config.js';
 import { parseBytes, parseDuration } from './units.js';
-import { VARIABLES } from './variables.js';
+import { SETTING_DEFINITIONS } from './variables.js';
 
 export type Runtime = 'qemu' | 'sandbox' | 'firecracker' | 'incus';
 
@@ -35,7 +35,7 @@ export interface Config {
   trustedProxies: Network[];
   balancers: Network[];
   /** Set when this server is one of several. */
-  place: Place | undefined;
+  peer: PeerConfig | undefined;
   workers: number;
   machines: {
     runtime: Runtime;
@@ -45,8 +45,8 @@ export interface Config {
      * isolation is acceptable on a local server.
      */
     sandboxWithoutKvm: boolean;
-    spares: number;
-    keep: boolean;
+    warmPoolSize: number;
+    detach: boolean;
     mirrors: Record<'npm' | 'pip' | 'apt', string | undefined>;
     network: { outbound: boolean; allowed: Network[] };
   };
@@ -82,7 +82,7 @@ const mirror = text
   .regex(/^https?:\/\/([^%\s?#]|%[0-7][0-9a-f])+$/i)
   .refine((given) => URL.canParse(given))
   .describe('a URL such as https://user:password@host/path');
-export const providerUrl = text
+export const providerUrlSchema = text
   .regex(/^https?:\/\/[^\s@?#]{1,500}$/)
   .refine((given) => URL.canParse(given))
   .transform((given) => given.replace(/\/+$/, ''))
@@ -108,19 +108,19 @@ const clusterUrls = text
 const project = text.regex(/^[a-z][a-z0-9]{1,11}$/).describe('2 to 12 lowercase letters and digits');
 const pool = text.regex(/^\w[\w.-]{0,62}$/).describe("a storage pool's name");
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
-const few = text
+const smallCount = text
   .regex(/^\d\d?$/)
   .transform(Number)
   .describe('a number from 0 to 99');
 const positive = z.number().int().positive();
-const LIMIT_FORMS = {
+const LIMIT_SCHEMAS = {
   bytes: text.transform(parseBytes).pipe(positive).describe('a size such as 500MB'),
   count: text.transform(Number).pipe(positive).describe('a whole number'),
   duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
 };
 
 /** Reads a secret from the environment variable `name`, or from the file that `name`_FILE points to. */
-export function secretFrom(env: Environment, name: string): string | undefined {
+export function readSecretSetting(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
   if (!file) return env[name];
   if (env[name]) throw new UsageError({ message: `Both ${name} and ${name}_FILE are set.`, fix: 'Unset one of them.' });
@@ -140,15 +140,15 @@ export function secretFrom(env: Environment, name: string): string | undefined {
  * Returns Berth's folder under an XDG base directory, or under `fallback` in the home folder if that is unset or
  * relative.
  */
-export function xdgFolder(given: string | undefined, usual: string): string {
-  return join(given && isAbsolute(given) ? given : join(homedir(), usual), 'berth');
+export function xdgFolder(given: string | undefined, fallback: string): string {
+  return join(given && isAbsolute(given) ? given : join(homedir(), fallback), 'berth');
 }
 
 /** Reads and validates the server's settings. An empty environment variable counts as unset. */
 export function readConfig(env: Environment): Config {
   function read<T>(name: string, schema: z.ZodType<T, string>): T | undefined {
-    const secret = VARIABLES[name]?.secret;
-    const given = secret ? secretFrom(env, name) : env[name];
+    const secret = SETTING_DEFINITIONS[name]?.secret;
+    const given = secret ? readSecretSetting(env, name) : env[name];
     if (!given) return undefined;
     const parsed = schema.safeParse(given);
     if (parsed.success) return parsed.data;
@@ -161,7 +161,10 @@ export function readConfig(env: Environment): Config {
     text.pipe(z.enum(words)).describe(`one of: ${words.join(', ')}`);
 
   const data = read('BERTH_DATA', path) ?? xdgFolder(env.XDG_DATA_HOME, '.local/share');
-  const where = { domain: read('BERTH_DOMAIN', domain) ?? 'localhost', host: read('BERTH_HOST', host) ?? '127.0.0.1' };
+  const identity = {
+    domain: read('BERTH_DOMAIN', domain) ?? 'localhost',
+    host: read('BERTH_HOST', host) ?? '127.0.0.1',
+  };
   const trustedProxies = read('BERTH_TRUSTED_PROXIES', networks) ?? [];
   const runtime = read('BERTH_RUNTIME', oneOf('auto', 'qemu', 'sandbox', 'firecracker', 'incus')) ?? 'auto';
   const balancers = read('BERTH_PROXY_PROTOCOL', networks) ?? [];
@@ -169,19 +172,19 @@ export function readConfig(env: Environment): Config {
     'BERTH_DATABASE_URL',
     text.regex(/^postgres(ql)?:\/\//).describe('a URL such as postgres://user:password@host/name'),
   );
-  const place = placeOf({
+  const peer = resolvePeerConfig({
     address: read('BERTH_PEER_ADDRESS', peerAddress),
     role: read('BERTH_ROLE', oneOf('main', 'front')),
     databaseUrl,
     mayStandBy: runtime === 'incus',
   });
   const local =
-    where.domain === 'localhost' &&
+    identity.domain === 'localhost' &&
     trustedProxies.length + balancers.length === 0 &&
-    !place &&
-    /^(127\.|::1$|localhost$)/.test(where.host);
-  const tls = tlsConfig({
-    domain: where.domain,
+    !peer &&
+    /^(127\.|::1$|localhost$)/.test(identity.host);
+  const tls = resolveTlsConfig({
+    domain: identity.domain,
     mode: read('BERTH_TLS', oneOf('auto', 'acme', 'local', 'proxy')) ?? 'auto',
     chain: read('BERTH_TLS_CERT', path),
     key: read('BERTH_TLS_KEY', path),
@@ -189,18 +192,18 @@ export function readConfig(env: Environment): Config {
     email: read('BERTH_ACME_EMAIL', email),
     dnsHook: read('BERTH_ACME_DNS_HOOK', path),
     dnsPort: read('BERTH_ACME_DNS_PORT', port),
-    dnsHost: read('BERTH_ACME_DNS_HOST', host) ?? where.host,
+    dnsHost: read('BERTH_ACME_DNS_HOST', host) ?? identity.host,
     trustsProxies: trustedProxies.length > 0,
   });
   const limits = Object.entries(LIMITS).map(([name, { unit, value }]) => [
     name,
-    read(limitVariable(name), LIMIT_FORMS[unit]) ?? value,
+    read(limitVariable(name), LIMIT_SCHEMAS[unit]) ?? value,
   ]);
   return {
     data,
     cache: read('BERTH_CACHE', path) ?? xdgFolder(env.XDG_CACHE_HOME, '.cache'),
     storage: read('BERTH_STORAGE', path) ?? join(data, 'storage'),
-    ...where,
+    ...identity,
     ports: {
       ssh: read('BERTH_SSH_PORT', port) ?? 2222,
       http: read('BERTH_HTTP_PORT', port) ?? read('PORT', port) ?? 8080,
@@ -218,11 +221,11 @@ export function readConfig(env: Environment): Config {
     adminKeys: read('BERTH_ADMIN_KEYS', path),
     trustedProxies,
     balancers,
-    place,
-    workers: read('BERTH_WORKERS', few) ?? 0,
+    peer,
+    workers: read('BERTH_WORKERS', smallCount) ?? 0,
     machines: {
       runtime: runtime === 'auto' ? 'qemu' : runtime,
-      incus: incusConfig(runtime === 'incus', {
+      incus: resolveIncusConfig(runtime === 'incus', {
         urls: read('BERTH_INCUS_URL', clusterUrls),
         cert: read('BERTH_INCUS_CERT', path),
         key: read('BERTH_INCUS_KEY', path),
@@ -237,16 +240,16 @@ export function readConfig(env: Environment): Config {
         pip: read('BERTH_MIRROR_PIP', mirror),
         apt: read('BERTH_MIRROR_APT', mirror),
       },
-      keep: read('BERTH_KEEP_MACHINES', oneOf('on', 'off')) === 'on' || !!place?.mayStandBy,
-      spares: read('BERTH_SPARE_MACHINES', few) ?? 1,
+      detach: read('BERTH_KEEP_MACHINES', oneOf('on', 'off')) === 'on' || !!peer?.mayStandBy,
+      warmPoolSize: read('BERTH_SPARE_MACHINES', smallCount) ?? 1,
       network: {
         outbound: read('BERTH_OUTBOUND', oneOf('internet', 'none')) !== 'none',
         allowed: read('BERTH_OUTBOUND_ALLOW', networks) ?? [],
       },
     },
     llm: {
-      openai: { url: read('BERTH_OPENAI_URL', providerUrl), key: read('BERTH_OPENAI_KEY', apiKey) },
-      anthropic: { url: read('BERTH_ANTHROPIC_URL', providerUrl), key: read('BERTH_ANTHROPIC_KEY', apiKey) },
+      openai: { url: read('BERTH_OPENAI_URL', providerUrlSchema), key: read('BERTH_OPENAI_KEY', apiKey) },
+      anthropic: { url: read('BERTH_ANTHROPIC_URL', providerUrlSchema), key: read('BERTH_ANTHROPIC_KEY', apiKey) },
     },
     logLevel: read('BERTH_LOG_LEVEL', oneOf('debug', 'info', 'warn', 'error')) ?? 'info',
     databaseUrl,

@@ -10,7 +10,7 @@ import { ifPresent, writeDurably } from './files.js';
 import { decodeText } from './text.js';
 
 /** What a running server writes to its data folder, so that local commands can find it. */
-export interface ServerNote {
+export interface RunningServerInfo {
   pid: number;
   domain: string;
   ports: Ports & { dns?: number };
@@ -33,7 +33,7 @@ export async function lockDataFolder(data: string): Promise<FileLock | undefined
   }
 }
 
-export function folderInUse(data: string): BerthError {
+export function dataFolderInUseError(data: string): BerthError {
   return new BerthError({
     code: 'in_use',
     message: `Another Berth server is already running on the data folder ${data}.`,
@@ -45,18 +45,18 @@ export function folderInUse(data: string): BerthError {
  * Returns a short path to a Unix socket in the data folder, valid until `close`. A socket's path is limited to about
  * 100 bytes and the folder's may be longer, so this goes through /proc/self/fd.
  */
-export async function socketIn(data: string, name: string): Promise<{ path: string; close(): Promise<void> }> {
+export async function openSocketPath(data: string, name: string): Promise<{ path: string; close(): Promise<void> }> {
   const folder = await promisify(open)(data, 'r');
   return { path: `/proc/self/fd/${folder}/${name}`, close: () => promisify(close)(folder) };
 }
 
-export async function writeServerNote(data: string, note: ServerNote): Promise<void> {
-  await writeDurably(join(data, 'server.json'), `${JSON.stringify(note)}\n`);
+export async function writeRunningServerInfo(data: string, info: RunningServerInfo): Promise<void> {
+  await writeDurably(join(data, 'server.json'), `${JSON.stringify(info)}\n`);
 }
 
-export async function readServerNote(data: string): Promise<ServerNote | undefined> {
+export async function readRunningServerInfo(data: string): Promise<RunningServerInfo | undefined> {
   const text = await ifPresent(readFile(join(data, 'server.json'), 'utf8'));
-  return text === undefined ? undefined : (JSON.parse(text) as ServerNote);
+  return text === undefined ? undefined : (JSON.parse(text) as RunningServerInfo);
 }
 
 /**

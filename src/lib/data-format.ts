@@ -8,14 +8,14 @@ import { exists, ifPresent, packagePath, writeDurably } from './files.js';
  * The version of the file layout in a data folder and in a backup. The database is versioned separately, by its
  * migrations.
  */
-const FORMAT = 1;
-export const STAMP = 'format.json';
+const FORMAT_VERSION = 1;
+export const FORMAT_FILE = 'format.json';
 
 /** A file that exists in a data folder until a restore into it has finished. */
-export const RESTORING = 'restoring';
+export const RESTORE_MARKER_FILE = 'restoring';
 
-export const DATA_FORMAT = z.object({ format: z.int().min(1), migration: z.string() });
-export type DataFormat = z.output<typeof DATA_FORMAT>;
+export const DATA_FORMAT_SCHEMA = z.object({ format: z.int().min(1), migration: z.string() });
+export type DataFormat = z.output<typeof DATA_FORMAT_SCHEMA>;
 
 /** Lists the database migrations, in the order that they run. */
 export async function migrationNames(): Promise<string[]> {
@@ -24,12 +24,12 @@ export async function migrationNames(): Promise<string[]> {
 }
 
 export async function currentFormat(): Promise<DataFormat> {
-  return { format: FORMAT, migration: (await migrationNames()).at(-1) ?? '' };
+  return { format: FORMAT_VERSION, migration: (await migrationNames()).at(-1) ?? '' };
 }
 
 /** Throws if the format is from a newer version of Berth. `what` names the folder or backup, for the message. */
-export async function checkNotNewer({ format, migration }: DataFormat, what: string): Promise<void> {
-  if (format <= FORMAT && (await migrationNames()).includes(migration)) return;
+export async function checkFormatNotNewer({ format, migration }: DataFormat, what: string): Promise<void> {
+  if (format <= FORMAT_VERSION && (await migrationNames()).includes(migration)) return;
   const message = `${what} is from a newer version of Berth, and was left as it is.`;
   throw new BerthError({ code: 'newer_data', message, fix: 'Run that version or a later one.' });
 }
@@ -39,7 +39,7 @@ export async function checkNotNewer({ format, migration }: DataFormat, what: str
  * any. Call this before writing anything to the folder.
  */
 export async function checkDataFolder(data: string): Promise<DataFormat | undefined> {
-  if (await exists(join(data, RESTORING)).catch(() => false)) {
+  if (await exists(join(data, RESTORE_MARKER_FILE)).catch(() => false)) {
     const message = `A restore into ${data} has not finished.`;
     throw new BerthError({
       code: 'unfinished',
@@ -47,14 +47,14 @@ export async function checkDataFolder(data: string): Promise<DataFormat | undefi
       fix: "If it is no longer running, run 'berth restore' again.",
     });
   }
-  const text = await ifPresent(readFile(join(data, STAMP), 'utf8')).catch(() => undefined);
+  const text = await ifPresent(readFile(join(data, FORMAT_FILE), 'utf8')).catch(() => undefined);
   if (text === undefined) return undefined;
   const stamp = await Promise.resolve(text)
     .then(JSON.parse)
-    .then(DATA_FORMAT.parse)
+    .then(DATA_FORMAT_SCHEMA.parse)
     .catch(() => undefined);
-  if (stamp) return checkNotNewer(stamp, `The data folder ${data}`).then(() => stamp);
-  const message = `${join(data, STAMP)} is damaged, or from a newer version of Berth.`;
+  if (stamp) return checkFormatNotNewer(stamp, `The data folder ${data}`).then(() => stamp);
+  const message = `${join(data, FORMAT_FILE)} is damaged, or from a newer version of Berth.`;
   throw new BerthError({
     code: 'newer_data',
     message,
@@ -66,7 +66,7 @@ export async function checkDataFolder(data: string): Promise<DataFormat | undefi
  * Throws unless a data folder has exactly the current format. Read-only commands use this, because opening an older
  * folder would migrate it, possibly while its server is running.
  */
-export async function checkCurrent(data: string): Promise<void> {
+export async function checkFormatIsCurrent(data: string): Promise<void> {
   const [stamp, current] = [await checkDataFolder(data), await currentFormat()];
   if (!stamp) {
     const fix = 'Run this as the user who runs the server, with its BERTH_DATA.';
@@ -86,5 +86,6 @@ export async function checkCurrent(data: string): Promise<void> {
  */
 export async function stampDataFolder(data: string): Promise<void> {
   const stamp = `${JSON.stringify(await currentFormat())}\n`;
-  if ((await ifPresent(readFile(join(data, STAMP), 'utf8'))) !== stamp) await writeDurably(join(data, STAMP), stamp);
+  if ((await ifPresent(readFile(join(data, FORMAT_FILE), 'utf8'))) !== stamp)
+    await writeDurably(join(data, FORMAT_FILE), stamp);
 }

@@ -14,7 +14,7 @@ const SSH_SHARE = 0.1;
  * Lowers the connection limits to fit the process's limit on open files, so that excess connections are refused before
  * descriptors run out.
  */
-export async function fitToDescriptors(limits: Limits, log: Logger): Promise<Limits> {
+export async function fitToOpenFileLimit(limits: Limits, log: Logger): Promise<Limits> {
   const table = (await ifPresent(readFile('/proc/self/limits', 'utf8'))) ?? '';
   const descriptors = Number(/^Max open files +(\d+)/m.exec(table)?.[1] ?? Number.POSITIVE_INFINITY);
   const httpConnections = Math.min(limits.httpConnections, Math.floor(descriptors * HTTP_SHARE));

@@ -4,7 +4,7 @@ import { BerthError } from './errors.js';
 const CHECK_EVERY_BYTES = 4e6;
 const CHECK_EVERY_MS = 50;
 
-export function diskFull(): BerthError {
+export function diskFullError(): BerthError {
   return new BerthError({
     code: 'disk_full',
     message: "The server's disk is full.",
@@ -21,7 +21,7 @@ export async function freeBytes(path: string): Promise<number> {
  * Stops tenants from using the last of a disk's free space. Postgres needs that space to keep running, and nothing can
  * be deleted without it.
  */
-export interface DiskRoom {
+export interface DiskSpaceGuard {
   /** Resolves to the number of bytes that may be written. Throws unless that is more than `bytes`. */
   check(bytes?: number): Promise<number>;
   /**
@@ -33,11 +33,11 @@ export interface DiskRoom {
   watch<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
 
-export function createDiskRoom(path: string, reserve: number): DiskRoom {
+export function createDiskSpaceGuard(path: string, reserve: number): DiskSpaceGuard {
   async function check(bytes = 0): Promise<number> {
-    const room = (await freeBytes(path)) - reserve;
-    if (room <= bytes) throw diskFull();
-    return room;
+    const available = (await freeBytes(path)) - reserve;
+    if (available <= bytes) throw diskFullError();
+    return available;
   }
 
   return {

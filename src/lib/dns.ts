@@ -7,10 +7,10 @@ const MAX_RECORDS = 50;
 export type RecordType = 'A' | 'AAAA' | 'CNAME' | 'TXT';
 
 /** Looks up a name's DNS records. Resolves to an empty list if there are none, and to null if the look-up failed. */
-export type LookUp = (type: RecordType, name: string) => Promise<string[] | null>;
+export type DnsLookup = (type: RecordType, name: string) => Promise<string[] | null>;
 
 /** Creates a look-up function that queries `servers`, or the host's resolvers if the list is empty. */
-export function createLookUp(servers: string[]): LookUp {
+export function createDnsLookup(servers: string[]): DnsLookup {
   return async (type, name) => {
     if (name === 'localhost') return type === 'A' ? ['127.0.0.1'] : [];
     // Use a new resolver each time, because a resolver caches answers and the user may be waiting for a record to

@@ -1,5 +1,5 @@
 import { open } from 'node:fs/promises';
-import { succeeds } from './process.js';
+import { toolSucceeds } from './process.js';
 
 export interface FileLock {
   /** The locked file's descriptor. A child process that inherits it holds the lock for as long as it runs. */
@@ -15,7 +15,7 @@ async function lock(path: string, options: string[], signal?: AbortSignal): Prom
   const file = await open(path, 'a', 0o600);
   let held = false;
   try {
-    held = await succeeds('flock', [...options, '3'], { stdio: ['ignore', 'ignore', 'pipe', file.fd], signal });
+    held = await toolSucceeds('flock', [...options, '3'], { stdio: ['ignore', 'ignore', 'pipe', file.fd], signal });
     return held ? { descriptor: file.fd, release: () => file.close() } : undefined;
   } finally {
     if (!held) await file.close();

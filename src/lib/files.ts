@@ -54,14 +54,14 @@ export async function syncPath(path: string): Promise<void> {
 
 /** Writes a file atomically and syncs it. After a crash, `path` holds either its old contents or all of the new. */
 export async function writeDurably(path: string, data: string | Uint8Array, mode = 0o600): Promise<void> {
-  const draft = `${path}.${randomName()}`;
-  const handle = await open(draft, 'wx', mode);
+  const tempPath = `${path}.${randomName()}`;
+  const handle = await open(tempPath, 'wx', mode);
   try {
     await handle.writeFile(data);
     await handle.sync();
-    await rename(draft, path);
+    await rename(tempPath, path);
   } catch (error) {
-    await rm(draft, { force: true });
+    await rm(tempPath, { force: true });
     throw error;
   } finally {
     await handle.close();
@@ -80,6 +80,6 @@ export async function sweepFolder(folder: string, seconds: number): Promise<void
 }
 
 /** Creates an empty marker file in a folder, and syncs the folder. Does nothing if the folder does not exist. */
-export async function markFolder(folder: string, name: string): Promise<void> {
+export async function writeMarkerFile(folder: string, name: string): Promise<void> {
   await ifPresent(writeFile(join(folder, name), '').then(() => syncPath(folder)));
 }

@@ -1,4 +1,4 @@
-import { visible } from '../browser/visible.js';
+import { escapeInvisible } from '../browser/visible.js';
 import { escapeHtml } from './text.js';
 
 /** Markup that is safe to put in a page. */
@@ -7,18 +7,18 @@ export class Html {
 }
 
 /** A value that can be interpolated in an `html` template. False, null and undefined render as nothing. */
-export type Part = Html | string | number | false | null | undefined | Part[];
+export type HtmlPart = Html | string | number | false | null | undefined | HtmlPart[];
 
-function markupOf(part: Part): string {
+function markupOf(part: HtmlPart): string {
   if (Array.isArray(part)) return part.map(markupOf).join('');
   if (part instanceof Html) return part.markup;
-  return part === false || part === null || part === undefined ? '' : escapeHtml(visible(String(part)));
+  return part === false || part === null || part === undefined ? '' : escapeHtml(escapeInvisible(String(part)));
 }
 
 /**
  * A template tag that escapes interpolated text and makes its control characters visible. Always quote attribute
  * values.
  */
-export function html(strings: TemplateStringsArray, ...parts: Part[]): Html {
-  return new Html(strings.map((string, at) => string + markupOf(parts[at])).join(''));
+export function html(strings: TemplateStringsArray, ...parts: HtmlPart[]): Html {
+  return new Html(strings.map((string, index) => string + markupOf(parts[index])).join(''));
 }

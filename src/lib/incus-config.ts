@@ -11,10 +11,10 @@ export interface IncusConfig {
   kind: 'auto' | 'vm' | 'container';
 }
 
-type Given = Partial<Omit<IncusConfig, 'tls'> & NonNullable<IncusConfig['tls']>>;
+type IncusSettingsInput = Partial<Omit<IncusConfig, 'tls'> & NonNullable<IncusConfig['tls']>>;
 
 /** Validates the Incus settings. Returns undefined if Incus is not the runtime and no cluster URL is set. */
-export function incusConfig(isRuntime: boolean, given: Given): IncusConfig | undefined {
+export function resolveIncusConfig(isRuntime: boolean, given: IncusSettingsInput): IncusConfig | undefined {
   const { urls = [], cert, key, serverCert, project = 'berth', pool, kind = 'auto' } = given;
   if (!isRuntime && urls.length === 0) return undefined;
   if (!urls[0]?.startsWith('https:')) return { urls, tls: undefined, project, pool, kind };

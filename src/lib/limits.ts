@@ -224,16 +224,19 @@ export const LIMITS = {
 
 export type Limits = Record<keyof typeof LIMITS, number>;
 
-const ANONYMOUS_HISTORY = 5;
+const ANONYMOUS_HISTORY_FACTOR = 5;
 
 /** Returns the limits that apply to a caller. Anonymous callers get much lower ones. */
 export function limitsFor({ anonymous }: { anonymous?: boolean }, limits: Limits): Limits {
   if (!anonymous) return limits;
   const site = Math.min(limits.site, limits.anonymousSite);
   // Base64 and archive headers make an upload larger than the site that it contains.
-  const sent = { push: Math.min(limits.push, 2 * site), json: Math.min(limits.json, 2 * site) };
-  const kept = { files: Math.min(limits.files, limits.anonymousFiles), repository: ANONYMOUS_HISTORY * site };
-  return { ...limits, ...sent, ...kept, site };
+  const transferLimits = { push: Math.min(limits.push, 2 * site), json: Math.min(limits.json, 2 * site) };
+  const storageLimits = {
+    files: Math.min(limits.files, limits.anonymousFiles),
+    repository: ANONYMOUS_HISTORY_FACTOR * site,
+  };
+  return { ...limits, ...transferLimits, ...storageLimits, site };
 }
 
 /** Returns the name of a limit's environment variable: `rulesFile` → `BERTH_LIMIT_RULES_FILE`. */

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import type { AddressInfo, Server } from 'node:net';
 import { BerthError, errorCode } from './errors.js';
 
-interface Place {
+interface ListenAddress {
   host: string;
   port: number;
   /** The environment variables that set the host and port, for error messages. */
@@ -12,7 +12,7 @@ interface Place {
 /**
  * Converts a common bind failure to an error that says which setting to change. Other errors are returned unchanged.
  */
-export function cannotListen(error: unknown, { host, port, variables }: Place): unknown {
+export function explainListenError(error: unknown, { host, port, variables }: ListenAddress): unknown {
   const orHost = variables.host ? `, or ${variables.host} to one address` : '';
   const reasons: Record<string, [string, string]> = {
     EADDRINUSE: ['something else is using it', `Stop that, or set ${variables.port} to another port${orHost}.`],
@@ -29,11 +29,11 @@ export function cannotListen(error: unknown, { host, port, variables }: Place): 
 }
 
 /** Binds a server and resolves to its port. */
-export async function listen(server: Server, place: Place): Promise<number> {
+export async function listen(server: Server, address: ListenAddress): Promise<number> {
   try {
-    await once(server.listen({ host: place.host, port: place.port, backlog: 4096 }), 'listening');
+    await once(server.listen({ host: address.host, port: address.port, backlog: 4096 }), 'listening');
     return (server.address() as AddressInfo).port;
   } catch (error) {
-    throw cannotListen(error, place);
+    throw explainListenError(error, address);
   }
 }

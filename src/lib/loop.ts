@@ -1,11 +1,11 @@
 import type { Logger } from 'pino';
 
 /** Sleeps are capped, because timers ignore clock changes and host suspension, and cannot exceed about 25 days. */
-const LONGEST_SLEEP_MS = 60_000;
-const AFTER_FAILURE_MS = 5000;
+const MAX_SLEEP_MS = 60_000;
+const RETRY_DELAY_MS = 5000;
 
 /** A background task that runs repeatedly to process whatever is due. Passes never overlap. */
-export interface Loop {
+export interface BackgroundLoop {
   start(): void;
   /** Requests another pass as soon as possible. No pass runs before `start`. */
   wake(): void;
@@ -17,24 +17,28 @@ export interface Loop {
  * Creates a background loop. `pass` resolves to the time when it next has work, if known. `action` describes it in the
  * log, after "could not".
  */
-export function createLoop(what: string, log: Logger, pass: (signal: AbortSignal) => Promise<Date | undefined>): Loop {
+export function createBackgroundLoop(
+  action: string,
+  log: Logger,
+  pass: (signal: AbortSignal) => Promise<Date | undefined>,
+): BackgroundLoop {
   const closing = new AbortController();
   let running: Promise<void> | undefined;
   let woken = false;
-  let rise = (): void => {};
+  let endSleep = (): void => {};
 
   async function run(): Promise<void> {
     while (!closing.signal.aborted) {
       woken = false;
       const next = await pass(closing.signal).catch((error: unknown) => {
-        if (!closing.signal.aborted) log.warn({ err: error }, `could not ${what}; trying again`);
-        return new Date(Date.now() + AFTER_FAILURE_MS);
+        if (!closing.signal.aborted) log.warn({ err: error }, `could not ${action}; trying again`);
+        return new Date(Date.now() + RETRY_DELAY_MS);
       });
       if (woken) continue;
-      const ms = Math.min((next?.getTime() ?? Number.POSITIVE_INFINITY) - Date.now(), LONGEST_SLEEP_MS);
+      const ms = Math.min((next?.getTime() ?? Number.POSITIVE_INFINITY) - Date.now(), MAX_SLEEP_MS);
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
-        rise = resolve;
+        endSleep = resolve;
         timer = setTimeout(resolve, Math.max(ms, 10));
       });
       clearTimeout(timer);
@@ -43,7 +47,7 @@ export function createLoop(what: string, log: Logger, pass: (signal: AbortSignal
 
   function wake(): void {
     woken = true;
-    rise();
+    endSleep();
   }
 
   return {

@@ -1,7 +1,7 @@
 import type { Limits } from './limits.js';
 
 /** Enough deploy durations for the time between two scrapes. If nothing scrapes, the oldest are dropped. */
-const DURATIONS_KEPT = 1000;
+const MAX_DEPLOY_TIMES = 1000;
 
 /** The limits whose refusals are counted by name. Refusals by other limits appear as a command's outcome. */
 const COUNTED_LIMITS = [
@@ -28,7 +28,7 @@ const COUNTED_LIMITS = [
 
 export type CountedLimit = (typeof COUNTED_LIMITS)[number];
 /** The interface that a command arrived through. */
-export type Door = 'ssh' | 'api' | 'mcp' | 'dashboard' | 'machine';
+export type InterfaceName = 'ssh' | 'api' | 'mcp' | 'dashboard' | 'machine';
 export type DeployOutcome = 'live' | 'failed' | 'cancelled';
 export type LlmOutcome = 'ok' | 'refused' | 'failed' | 'cancelled';
 
@@ -47,7 +47,7 @@ export interface Meters {
   connections: { http: number; ssh: number };
   refusals: Record<CountedLimit, number>;
   /** Commands, by interface and then by 'ok' or an error code. */
-  commands: Record<Door, Record<string, number>>;
+  commands: Record<InterfaceName, Record<string, number>>;
   queues: { deploys: QueueLength; builds: QueueLength };
   deploys: Record<DeployOutcome, number>;
   /** The deploy durations that no scrape has collected yet. */
@@ -57,12 +57,18 @@ export interface Meters {
 
 export function createMeters(): Meters {
   // Start these at zero, because Prometheus sees no increase in a series that first appears at 1.
-  const usual = (): Record<string, number> => ({ ok: 0, internal: 0 });
+  const initialOutcomes = (): Record<string, number> => ({ ok: 0, internal: 0 });
   return {
     responses: new Float64Array(10),
     connections: { http: 0, ssh: 0 },
     refusals: Object.fromEntries(COUNTED_LIMITS.map((name) => [name, 0])) as Meters['refusals'],
-    commands: { ssh: usual(), api: usual(), mcp: usual(), dashboard: usual(), machine: usual() },
+    commands: {
+      ssh: initialOutcomes(),
+      api: initialOutcomes(),
+      mcp: initialOutcomes(),
+      dashboard: initialOutcomes(),
+      machine: initialOutcomes(),
+    },
     queues: { deploys: { running: 0, waiting: 0 }, builds: { running: 0, waiting: 0 } },
     deploys: { live: 0, failed: 0, cancelled: 0 },
     deployTimes: [],
@@ -72,7 +78,7 @@ export function createMeters(): Meters {
 
 export function countDeploy({ deploys, deployTimes }: Meters, outcome: DeployOutcome, seconds: number): void {
   deploys[outcome]++;
-  if (deployTimes.push({ outcome, seconds }) > DURATIONS_KEPT) deployTimes.shift();
+  if (deployTimes.push({ outcome, seconds }) > MAX_DEPLOY_TIMES) deployTimes.shift();
 }
 
 /** Starts a stopwatch. The returned function gives the elapsed time in whole milliseconds. */

@@ -17,15 +17,15 @@ export function formatUsd(amount: bigint): string {
 }
 
 /** Formats an amount with a dollar sign, for use in a message. */
-export function dollars(amount: bigint): string {
+export function formatDollars(amount: bigint): string {
   return formatUsd(amount).replace(/^-?/, '$&$$');
 }
 
-export function least(first: bigint, ...others: bigint[]): bigint {
+export function minBigInt(first: bigint, ...others: bigint[]): bigint {
   for (const other of others) if (other < first) first = other;
   return first;
 }
 
-export function greatest(first: bigint, ...others: bigint[]): bigint {
-  return -least(-first, ...others.map((other) => -other));
+export function maxBigInt(first: bigint, ...others: bigint[]): bigint {
+  return -minBigInt(-first, ...others.map((other) => -other));
 }

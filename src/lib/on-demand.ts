@@ -4,13 +4,13 @@ import { createRequire } from 'node:module';
 const require = createRequire(import.meta.url);
 
 /** Returns a getter that creates its value on the first call. `peek` returns the value only if it already exists. */
-export function lazily<T>(make: () => T): (() => T) & { ifMade(): T | undefined } {
-  let made: T | undefined;
+export function lazily<T>(create: () => T): (() => T) & { peek(): T | undefined } {
+  let value: T | undefined;
   function get(): T {
-    made ??= make();
-    return made;
+    value ??= create();
+    return value;
   }
-  return Object.assign(get, { ifMade: () => made });
+  return Object.assign(get, { peek: () => value });
 }
 
 export const chokidar = lazily((): typeof import('chokidar') => require('chokidar'));

@@ -5,10 +5,10 @@ import { BerthError, UsageError } from './errors.js';
  * A server's role among several. The main server runs the machines, and the others forward to it whatever needs one. A
  * standby can take over as the main server.
  */
-export type Role = 'main' | 'standby' | 'front';
+export type ServerRole = 'main' | 'standby' | 'front';
 
 /** The settings of a server that is one of several. */
-export interface Place {
+export interface PeerConfig {
   address: string;
   role: 'main' | 'front';
   /**
@@ -30,7 +30,9 @@ export function isAddressAndPort(given: string): boolean {
 }
 
 /** Validates the multi-server settings. Returns undefined for a server that runs alone. */
-export function placeOf(given: Partial<Place> & { databaseUrl: string | undefined }): Place | undefined {
+export function resolvePeerConfig(
+  given: Partial<PeerConfig> & { databaseUrl: string | undefined },
+): PeerConfig | undefined {
   const { address, role = 'main', mayStandBy = false, databaseUrl } = given;
   // With a cluster and an external database, an address is required: servers without one cannot see each other, and two
   // would fight over the cluster's machines.
@@ -42,7 +44,7 @@ export function placeOf(given: Partial<Place> & { databaseUrl: string | undefine
   });
 }
 
-export function needsMain(): BerthError {
+export function mainServerUnavailableError(): BerthError {
   return new BerthError({
     code: 'unavailable',
     message: 'That needs the server that has the machines, builds and apps, and it cannot be reached.',

@@ -2,8 +2,8 @@ import { writeFileSync } from 'node:fs';
 import { getPriority, setPriority } from 'node:os';
 
 /** Six steps of niceness give a process about a quarter of the CPU time that the server gets on a busy core. */
-const STEPS = 6;
-export const SHARE_OF_SERVER = 0.25;
+const NICE_INCREMENT = 6;
+export const LOW_PRIORITY_CPU_SHARE = 0.25;
 
 /**
  * Lowers the priority of a process and its future children below the server's, since every visitor waits on the server.
@@ -12,10 +12,10 @@ export const SHARE_OF_SERVER = 0.25;
  * Set `leadsSession` for a session leader. With autogroup scheduling the kernel shares CPU time by session, so its
  * group must be lowered too (see sched(7)).
  */
-export function giveWay(pid: number | undefined, leadsSession = false): void {
+export function lowerPriority(pid: number | undefined, leadsSession = false): void {
   if (pid === undefined) return;
   try {
-    const nice = Math.min(19, getPriority() + STEPS);
+    const nice = Math.min(19, getPriority() + NICE_INCREMENT);
     setPriority(pid, nice);
     if (leadsSession) writeFileSync(`/proc/${pid}/autogroup`, `${nice}`);
   } catch {

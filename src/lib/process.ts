@@ -6,7 +6,7 @@ import { BerthError, errorCode } from './errors.js';
 import { spawn, wasNotFound } from './spawn.js';
 
 /** How much of the end of a tool's stderr to keep, which is enough to explain a failure. */
-const STDERR_KEPT = 4000;
+const STDERR_TAIL_LENGTH = 4000;
 
 export const STANDARD_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 export const SYSTEM_PATH = `${process.env.PATH ?? ''}:${STANDARD_PATH}`.replace(/^:/, '');
@@ -39,10 +39,10 @@ export class ToolError extends Error {
  * Resolves once the child has exited with status 0 and its output is closed. Otherwise rejects with the end of its
  * stderr.
  */
-export function finished(child: ChildProcess, name: string = child.spawnfile): Promise<void> {
+export function waitForSuccess(child: ChildProcess, name: string = child.spawnfile): Promise<void> {
   let stderr = '';
   child.stderr?.on('data', (chunk: Buffer) => {
-    stderr = (stderr + chunk.toString()).slice(-STDERR_KEPT);
+    stderr = (stderr + chunk.toString()).slice(-STDERR_TAIL_LENGTH);
   });
   // A child that dies closes its stdin. Its exit status explains why, so ignore the broken pipe.
   child.stdin?.on('error', () => {});
@@ -69,7 +69,7 @@ export async function runTool(
   { input, ...options }: SpawnOptions & { input?: string | Buffer } = {},
 ): Promise<string> {
   const child = spawn(tool, args, { env: { PATH: SYSTEM_PATH, LC_ALL: 'C' }, ...options });
-  const done = finished(child);
+  const done = waitForSuccess(child);
   const output: Buffer[] = [];
   child.stdout?.on('data', (chunk: Buffer) => output.push(chunk));
   child.stdin?.end(input);
@@ -78,7 +78,7 @@ export async function runTool(
 }
 
 /** Runs a program, and resolves to whether it exited with status 0. */
-export async function succeeds(tool: string, args: string[], options: SpawnOptions = {}): Promise<boolean> {
+export async function toolSucceeds(tool: string, args: string[], options: SpawnOptions = {}): Promise<boolean> {
   try {
     await runTool(tool, args, options);
     return true;
@@ -120,10 +120,10 @@ function missingTool(tool: string): BerthError {
  * Writes all of `chunks` to a child's stdin, and resolves once it exits successfully. A child may exit before reading
  * everything, which is not an error.
  */
-export async function feed(
+export async function writeToChild(
   child: ChildProcessWithoutNullStreams,
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
-  done: Promise<void> = finished(child),
+  done: Promise<void> = waitForSuccess(child),
 ): Promise<void> {
   child.stdout.resume();
   try {
@@ -141,9 +141,9 @@ export async function feed(
  * Yields a child's stdout, and throws at the end unless the child exited successfully. If the reader stops early, the
  * child is killed.
  */
-export function outputOf(
+export function readChildOutput(
   child: ChildProcessWithoutNullStreams,
-  done: Promise<void> = finished(child),
+  done: Promise<void> = waitForSuccess(child),
 ): AsyncGenerator<Buffer> {
   return (async function* () {
     try {

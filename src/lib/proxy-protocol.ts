@@ -3,10 +3,10 @@
  * address.
  */
 import { isIP, type Socket, SocketAddress } from 'node:net';
-import { type Network, peerOf, within } from './networks.js';
+import { createNetworkMatcher, type Network, remoteAddressOf } from './networks.js';
 
-const TEXT = Buffer.from('PROXY ');
-const BINARY = Buffer.from('\r\n\r\n\0\r\nQUIT\n');
+const V1_SIGNATURE = Buffer.from('PROXY ');
+const V2_SIGNATURE = Buffer.from('\r\n\r\n\0\r\nQUIT\n');
 const MAX_TEXT_BYTES = 107;
 const MAX_BINARY_BYTES = 4096;
 const TIMEOUT_MS = 10_000;
@@ -26,8 +26,8 @@ function parseText(bytes: Buffer): Parsed {
   if (end < 0) return bytes.length < MAX_TEXT_BYTES ? 'short' : 'bad';
   const [, kind, address = '', , port = ''] = bytes.toString('latin1', 0, end).split(' ');
   if (kind === 'UNKNOWN') return { length: end + 2 };
-  const good = kind === `TCP${isIP(address) || '?'}` && /^\d{1,5}$/.test(port);
-  return good ? { length: end + 2, source: { address, port: Number(port) } } : 'bad';
+  const isValid = kind === `TCP${isIP(address) || '?'}` && /^\d{1,5}$/.test(port);
+  return isValid ? { length: end + 2, source: { address, port: Number(port) } } : 'bad';
 }
 
 function parseBinary(bytes: Buffer): Parsed {
@@ -47,13 +47,14 @@ function parseBinary(bytes: Buffer): Parsed {
 
 /** Parses a header at the start of `bytes`. Returns 'short' if more bytes are needed, and 'bad' if it is invalid. */
 export function parseProxyHeader(bytes: Buffer): Parsed {
-  const begins = (mark: Buffer): boolean => bytes.subarray(0, mark.length).equals(mark.subarray(0, bytes.length));
-  if (begins(TEXT)) return parseText(bytes);
-  return begins(BINARY) ? parseBinary(bytes) : 'bad';
+  const startsWith = (signature: Buffer): boolean =>
+    bytes.subarray(0, signature.length).equals(signature.subarray(0, bytes.length));
+  if (startsWith(V1_SIGNATURE)) return parseText(bytes);
+  return startsWith(V2_SIGNATURE) ? parseBinary(bytes) : 'bad';
 }
 
 export function proxyHeaderFor(socket: Socket): string {
-  const address = peerOf(socket);
+  const address = remoteAddressOf(socket);
   return `PROXY TCP${isIP(address)} ${address} ${address} ${socket.remotePort} ${socket.localPort}\r\n`;
 }
 
@@ -72,7 +73,7 @@ function setPeer(socket: Socket, source: NonNullable<ProxyHeader['source']>): vo
  * Reads the header, and then calls `onConnection` with a socket that reports the client's address. Closes the
  * connection if the header is invalid or late.
  */
-export function afterProxyHeader(socket: Socket, take: (socket: Socket) => void): void {
+export function afterProxyHeader(socket: Socket, onConnection: (socket: Socket) => void): void {
   const hangUp = (): void => void socket.destroy();
   const timer = setTimeout(hangUp, TIMEOUT_MS).unref();
   let bytes = Buffer.alloc(0);
@@ -87,15 +88,19 @@ export function afterProxyHeader(socket: Socket, take: (socket: Socket) => void)
     if (header.source) setPeer(socket, header.source);
     if (bytes.length > header.length) socket.unshift(bytes.subarray(header.length));
     // A stream notices only on the next tick that its 'readable' listener was removed.
-    process.nextTick(() => socket.destroyed || take(socket));
+    process.nextTick(() => socket.destroyed || onConnection(socket));
   }
   socket.on('error', hangUp).on('end', hangUp).on('readable', read);
   socket.once('close', () => clearTimeout(timer));
 }
 
 /** Wraps a connection listener so that it requires a PROXY header from `balancers`, and reads none from anyone else. */
-export function behind(balancers: Network[], take: (socket: Socket) => void): (socket: Socket) => void {
-  if (balancers.length === 0) return take;
-  const isBalancer = within(balancers);
-  return (socket) => (isBalancer(peerOf(socket)) ? afterProxyHeader(socket, take) : take(socket));
+export function withProxyProtocol(
+  balancers: Network[],
+  onConnection: (socket: Socket) => void,
+): (socket: Socket) => void {
+  if (balancers.length === 0) return onConnection;
+  const isBalancer = createNetworkMatcher(balancers);
+  return (socket) =>
+    isBalancer(remoteAddressOf(socket)) ? afterProxyHeader(socket, onConnection) : onConnection(socket);
 }

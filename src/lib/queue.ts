@@ -12,10 +12,10 @@ export function createKeyedQueue(): KeyedQueue {
   return {
     run(key, task) {
       const result = (tails.get(key) ?? Promise.resolve()).then(task);
-      const forget = (): void => {
+      const removeTail = (): void => {
         if (tails.get(key) === tail) tails.delete(key);
       };
-      const tail = result.then(forget, forget);
+      const tail = result.then(removeTail, removeTail);
       tails.set(key, tail);
       return result;
     },
@@ -27,12 +27,12 @@ export function createKeyedQueue(): KeyedQueue {
 }
 
 /** A counting semaphore. Waiters are served in order. */
-export interface Slots {
+export interface Semaphore {
   /** Waits for a free permit, and resolves to the function that releases it. */
-  take(): Promise<() => void>;
+  acquire(): Promise<() => void>;
 }
 
-export function createSlots(size: number): Slots {
+export function createSemaphore(size: number): Semaphore {
   const waiting: (() => void)[] = [];
   let free = size;
   const release = (): void => {
@@ -41,7 +41,7 @@ export function createSlots(size: number): Slots {
     else free++;
   };
   return {
-    async take() {
+    async acquire() {
       if (free > 0) free--;
       else await new Promise<void>((resolve) => waiting.push(resolve));
       return release;

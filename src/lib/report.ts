@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
-import { diskFull } from './disk-room.js';
+import { diskFullError } from './disk-room.js';
 import { BerthError, errorCode } from './errors.js';
 
 const POSTGRES_DISK_FULL = '53100';
@@ -9,14 +9,14 @@ const POSTGRES_DISK_FULL = '53100';
  * Converts any error to one that is safe to show a user. An unexpected error is logged with the request id, and its
  * text is not shown.
  */
-export function reportable(error: unknown, log: Logger, requestId: string = randomUUID()): BerthError {
+export function toUserError(error: unknown, log: Logger, requestId: string = randomUUID()): BerthError {
   if (error instanceof BerthError) return error;
   if (error instanceof Error && error.name === 'AbortError') {
     return new BerthError({ code: 'interrupted', message: 'Interrupted.' });
   }
   log.error({ err: error, requestId }, 'unexpected failure');
   if (['ENOSPC', 'EDQUOT', POSTGRES_DISK_FULL].includes(errorCode(error) ?? '')) {
-    return diskFull();
+    return diskFullError();
   }
   return new BerthError({
     code: 'internal',

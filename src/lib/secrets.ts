@@ -1,7 +1,7 @@
 import { createHash, createHmac, randomBytes, randomInt, timingSafeEqual } from 'node:crypto';
 
 /** The alphabet for codes. It leaves out letters and digits that are easily confused. */
-const READABLE = 'abcdefghjkmnpqrstuvwxyz23456789';
+const CODE_ALPHABET = 'abcdefghjkmnpqrstuvwxyz23456789';
 
 /** Generates a 256-bit secret, as 43 characters that are safe in a URL or a cookie. */
 export const newSecret = (): string => randomBytes(32).toString('base64url');
@@ -9,16 +9,16 @@ export const newSecret = (): string => randomBytes(32).toString('base64url');
 /** Generates a public id for something whose secret is shown only once. */
 export const newId = (): string => randomBytes(6).toString('hex');
 
-export const hashOf = (secret: string): string => createHash('sha256').update(secret).digest('hex');
+export const sha256Hex = (secret: string): string => createHash('sha256').update(secret).digest('hex');
 
 /** Generates a code that is easy to read aloud or type. Each character carries almost five bits. */
 export function readableCode(groups: number, length: number): string {
-  const group = (): string => Array.from({ length }, () => READABLE[randomInt(READABLE.length)]).join('');
+  const group = (): string => Array.from({ length }, () => CODE_ALPHABET[randomInt(CODE_ALPHABET.length)]).join('');
   return Array.from({ length: groups }, group).join('-');
 }
 
 /** Normalizes a typed code, ignoring case, spaces and hyphens. */
-export const plainCode = (typed: string): string => typed.toLowerCase().replace(/[\s-]/g, '');
+export const normalizeCode = (typed: string): string => typed.toLowerCase().replace(/[\s-]/g, '');
 
 /**
  * Signs values so that a browser can carry them but not change them. A value signed for one purpose is invalid for any

@@ -1,5 +1,5 @@
 /** Resolves when `signal` aborts. */
-export function aborted(signal: AbortSignal): Promise<void> {
+export function whenAborted(signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     if (signal.aborted) resolve();
     else signal.addEventListener('abort', () => resolve(), { once: true });
@@ -10,7 +10,7 @@ export function aborted(signal: AbortSignal): Promise<void> {
  * Returns a signal that aborts after `ms`, or when `signal` does. `AbortSignal.timeout` is avoided because, inside
  * `AbortSignal.any`, it can be garbage-collected before it fires.
  */
-export function deadline(ms: number, signal?: AbortSignal): AbortSignal {
+export function timeoutSignal(ms: number, signal?: AbortSignal): AbortSignal {
   const timer = new AbortController();
   setTimeout(() => timer.abort(new Error(`there was no answer in ${ms / 1000} seconds`)), ms).unref();
   return signal ? AbortSignal.any([signal, timer.signal]) : timer.signal;

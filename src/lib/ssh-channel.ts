@@ -5,13 +5,13 @@ import type { Channel } from 'ssh2';
  * Makes a channel enforce its receive window. ssh2 1.17.0 drops excess data only when the window is exactly 0, so a
  * peer that drives it negative could fill the server's memory. Call this as soon as a channel is open.
  */
-export function holdToWindow(channel: Channel): void {
+export function enforceChannelWindow(channel: Channel): void {
   const { incoming } = channel as unknown as { incoming: { window: number } };
   let { window } = incoming;
   Object.defineProperty(incoming, 'window', {
     get: () => window,
-    set(left: number) {
-      window = Math.max(0, left);
+    set(remaining: number) {
+      window = Math.max(0, remaining);
     },
   });
 }
@@ -21,7 +21,7 @@ export function holdToWindow(channel: Channel): void {
  * when the channel does.
  */
 export function channelStream(channel: Channel): Duplex {
-  holdToWindow(channel);
+  enforceChannelWindow(channel);
   const stream = new Duplex({
     read: () => void channel.resume(),
     write: (chunk: Buffer, _, done) => void channel.write(chunk, () => done()),

@@ -1,6 +1,6 @@
 import type { BerthError } from './errors.js';
 
-const STATUSES: Record<number, string[]> = {
+const ERROR_CODES_BY_STATUS: Record<number, string[]> = {
   400: ['usage', 'bad_archive', 'bad_encoding', 'bad_env', 'bad_size', 'bad_code', 'wrong_hash'],
   401: ['unauthorized'],
   402: ['insufficient_quota'],
@@ -28,17 +28,17 @@ const STATUSES: Record<number, string[]> = {
   507: ['disk_full'],
 };
 /** The status for a request that was understood and attempted but did not succeed, such as a failed build. */
-const OTHERWISE = 422;
+const DEFAULT_STATUS = 422;
 
 /** Returns the HTTP status for an error's code. */
-export function problemStatus({ code }: BerthError): number {
-  return Number(Object.entries(STATUSES).find(([, codes]) => codes.includes(code))?.[0] ?? OTHERWISE);
+export function httpStatusOf({ code }: BerthError): number {
+  return Number(Object.entries(ERROR_CODES_BY_STATUS).find(([, codes]) => codes.includes(code))?.[0] ?? DEFAULT_STATUS);
 }
 
 /**
  * Returns 503 for a temporary failure, and otherwise 500. The edge and the LLM proxy use this: they build their own
  * refusals, so any other error is the server's fault.
  */
-export function faultStatus(problem: BerthError): number {
-  return problemStatus(problem) === 503 ? 503 : 500;
+export function serverErrorStatusOf(problem: BerthError): number {
+  return httpStatusOf(problem) === 503 ? 503 : 500;
 }

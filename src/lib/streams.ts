@@ -2,62 +2,66 @@ import type { Readable } from 'node:stream';
 import { StringDecoder } from 'node:string_decoder';
 
 /** Passes chunks through, and throws once there have been more than `limit` bytes. */
-export async function* capped(
+export async function* limitBytes(
   chunks: AsyncIterable<Buffer>,
   limit: number,
-  refusal: () => Error,
+  createError: () => Error,
 ): AsyncGenerator<Buffer> {
   let total = 0;
   for await (const chunk of chunks) {
     total += chunk.length;
-    if (total > limit) throw refusal();
+    if (total > limit) throw createError();
     yield chunk;
   }
 }
 
 /** Consumes a stream, and returns a function that gives up to its first `limit` bytes so far, as text. */
-export function collect(stream: Readable, limit: number): () => string {
+export function collectText(stream: Readable, limit: number): () => string {
   const chunks: Buffer[] = [];
-  let room = limit;
+  let remaining = limit;
   stream.on('data', (chunk: Buffer) => {
-    if (room > 0) chunks.push(chunk.subarray(0, room));
-    room -= chunk.length;
+    if (remaining > 0) chunks.push(chunk.subarray(0, remaining));
+    remaining -= chunk.length;
   });
   return () => Buffer.concat(chunks).toString();
 }
 
 /** Passes bytes through with each `from` replaced by `to`, even where a match spans two chunks. Both must be ASCII. */
-export async function* replacing(chunks: AsyncIterable<Uint8Array>, from: string, to: string): AsyncGenerator<Buffer> {
-  let held = '';
+export async function* replaceInStream(
+  chunks: AsyncIterable<Uint8Array>,
+  from: string,
+  to: string,
+): AsyncGenerator<Buffer> {
+  let pending = '';
   for await (const chunk of chunks) {
-    const pieces = (held + Buffer.from(chunk).toString('latin1')).split(from);
+    const pieces = (pending + Buffer.from(chunk).toString('latin1')).split(from);
     const last = pieces.pop() ?? '';
     const safe = Math.max(0, last.length - from.length + 1);
-    held = last.slice(safe);
+    pending = last.slice(safe);
     yield Buffer.from([...pieces, last.slice(0, safe)].join(to), 'latin1');
   }
-  yield Buffer.from(held, 'latin1');
+  yield Buffer.from(pending, 'latin1');
 }
 
 /** Calls `onLine` with each line of a stream's text. Lines are truncated to `maxLength`. */
-export function eachLine(stream: Readable, maxLength: number, take: (line: string) => void): void {
+export function eachLine(stream: Readable, maxLength: number, onLine: (line: string) => void): void {
   const decoder = new StringDecoder();
   let partial = '';
   stream.on('data', (chunk: Buffer) => {
     const pieces = (partial + decoder.write(chunk)).split('\n');
     partial = (pieces.pop() ?? '').slice(0, maxLength);
-    for (const piece of pieces) take(piece.slice(0, maxLength));
+    for (const piece of pieces) onLine(piece.slice(0, maxLength));
   });
-  stream.on('end', () => partial && take(partial));
+  stream.on('end', () => partial && onLine(partial));
 }
 
 /** Slows a flowing stream to about `bytesPerSecond`, which applies backpressure to its writer. */
-export function throttle(stream: Readable, bytesASecond: number): void {
-  let unpaused = 0;
+export function throttle(stream: Readable, bytesPerSecond: number): void {
+  let bytesSincePause = 0;
   stream.on('data', (chunk: Buffer) => {
-    unpaused += chunk.length;
-    if (unpaused < bytesASecond / 4) return;
-    unpaused = 0;
+    bytesSincePause += chunk.length;
+    if (bytesSincePause < bytesPerSecond / 4) return;
+    bytesSincePause = 0;
     stream.pause();
     setTimeout(() => stream.resume(), 250);
   });

@@ -1,5 +1,5 @@
 import { BerthError } from './errors.js';
-import { runTool, succeeds } from './process.js';
+import { runTool, toolSucceeds } from './process.js';
 
 export interface SystemUser {
   uid: number;
@@ -11,7 +11,7 @@ export function isRoot(): boolean {
 }
 
 export async function findUser(name: string): Promise<{ user: SystemUser; home: string } | undefined> {
-  if (!(await succeeds('getent', ['passwd', name]))) return undefined;
+  if (!(await toolSucceeds('getent', ['passwd', name]))) return undefined;
   const [, , uid, gid, , home = ''] = (await runTool('getent', ['passwd', name])).split(':');
   return { user: { uid: Number(uid), gid: Number(gid) }, home };
 }
@@ -19,12 +19,12 @@ export async function findUser(name: string): Promise<{ user: SystemUser; home: 
 /**
  * Returns a system account with no login, for a process that must not run as root. Creates the account on first use.
  */
-export async function systemUser(name: string): Promise<SystemUser> {
+export async function ensureSystemUser(name: string): Promise<SystemUser> {
   const known = await findUser(name);
   if (known) return known.user;
   const options = ['--system', '--user-group', '--home-dir', '/nonexistent', '--shell', '/usr/sbin/nologin'];
   // This fails if another server has just added the same user, in which case the second look-up finds it.
-  await succeeds('useradd', [...options, name]);
+  await toolSucceeds('useradd', [...options, name]);
   const added = await findUser(name);
   if (added) return added.user;
   throw new BerthError({
@@ -35,6 +35,6 @@ export async function systemUser(name: string): Promise<SystemUser> {
 }
 
 /** Returns the `setpriv` arguments that switch to `user`, or none if there is no user. */
-export function becomeUser(user: SystemUser | undefined): string[] {
+export function setprivUserArgs(user: SystemUser | undefined): string[] {
   return user ? [`--reuid=${user.uid}`, `--regid=${user.gid}`, '--clear-groups'] : [];
 }

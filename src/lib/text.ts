@@ -33,7 +33,7 @@ export function escapeHtml(text: string): string {
  * Detects a file's encoding from its first bytes: UTF-8 or UTF-16, with or without a byte order mark, or else
  * Windows-1252.
  */
-export function encodingOf([first, second]: Uint8Array, validAsUtf8: boolean): string {
+export function detectEncoding([first, second]: Uint8Array, validAsUtf8: boolean): string {
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   return validAsUtf8 ? 'utf-8' : 'windows-1252';
@@ -41,7 +41,7 @@ export function encodingOf([first, second]: Uint8Array, validAsUtf8: boolean): s
 
 /** Decodes a text file in any of the encodings that `detectEncoding` recognizes. */
 export function decodeText(bytes: Buffer): string {
-  const encoding = encodingOf(bytes, isUtf8(bytes));
+  const encoding = detectEncoding(bytes, isUtf8(bytes));
   // Without `stream`, Node 20 takes a short cut that reads Windows-1252 as Latin-1.
   return new TextDecoder(encoding).decode(bytes, { stream: encoding === 'windows-1252' });
 }
@@ -77,7 +77,7 @@ export function* contentLines(text: string): Generator<{ number: number; text: s
 }
 
 /** Returns the candidate that `word` is most likely a typo of, if any is close enough. */
-export function nearest(word: string, candidates: Iterable<string>): string | undefined {
+export function closestMatch(word: string, candidates: Iterable<string>): string | undefined {
   const typed = word.toLowerCase().slice(0, 100);
   let best: string | undefined;
   let bestScore = Math.max(1, Math.floor(typed.length / 3)) + 1;
@@ -97,6 +97,6 @@ export function pathSegments(path: string): string[] {
 }
 
 /** The tags of an If-Match or If-None-Match header, without their quotes. */
-export function entityTags(header: string, most?: number): string[] {
-  return header.split(',', most).map((tag) => tag.trim().replace(/^(W\/)?"(.*)"$/, '$2'));
+export function entityTags(header: string, limit?: number): string[] {
+  return header.split(',', limit).map((tag) => tag.trim().replace(/^(W\/)?"(.*)"$/, '$2'));
 }

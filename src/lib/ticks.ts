@@ -1,6 +1,6 @@
 import { executionAsyncResource } from 'node:async_hooks';
 
-const kept: object[] = [];
+const retained: object[] = [];
 
 /**
  * Keeps `process.nextTick` fast by retaining one of its tick objects.
@@ -8,6 +8,6 @@ const kept: object[] = [];
  * Node allocates an object for each tick, and every stream write uses several. If a full garbage collection finds none
  * alive, V8 discards their hidden class and from then on allocates each on a slow path, at seven times the cost.
  */
-export function keepTicksQuick(): void {
-  process.nextTick(() => kept.push(executionAsyncResource()));
+export function keepNextTickFast(): void {
+  process.nextTick(() => retained.push(executionAsyncResource()));
 }

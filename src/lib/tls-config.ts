@@ -15,7 +15,7 @@ export interface TlsConfig {
   dnsHost: string;
 }
 
-interface Given extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHost'> {
+interface TlsSettingsInput extends Pick<TlsConfig, 'email' | 'dnsHook' | 'dnsPort' | 'dnsHost'> {
   domain: string;
   mode: TlsConfig['source'] | 'auto';
   url: string | undefined;
@@ -32,10 +32,18 @@ function isPublicDomain(domain: string): boolean {
 }
 
 /** Resolves the TLS settings, and throws if they conflict with each other. */
-export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...rest }: Given): TlsConfig {
+export function resolveTlsConfig({
+  domain,
+  mode,
+  url,
+  chain,
+  key,
+  trustsProxies,
+  ...rest
+}: TlsSettingsInput): TlsConfig {
   const source = mode !== 'auto' ? mode : url || isPublicDomain(domain) ? 'acme' : 'local';
-  const byDns = rest.dnsHook !== undefined || rest.dnsPort !== undefined;
-  const clashes: [boolean, string, string][] = [
+  const usesDnsChallenge = rest.dnsHook !== undefined || rest.dnsPort !== undefined;
+  const conflicts: [boolean, string, string][] = [
     [!chain !== !key, 'BERTH_TLS_CERT and BERTH_TLS_KEY go together.', 'Set both. They can name the same file.'],
     [
       source === 'proxy' && !trustsProxies,
@@ -53,12 +61,12 @@ export function tlsConfig({ domain, mode, url, chain, key, trustsProxies, ...res
       'Unset one of them.',
     ],
     [
-      byDns && source !== 'acme',
+      usesDnsChallenge && source !== 'acme',
       'A wildcard certificate requires ACME, which this server does not use.',
       'Use a public BERTH_DOMAIN or set BERTH_ACME_URL, with BERTH_TLS unset.',
     ],
   ];
-  const [, message, fix] = clashes.find(([found]) => found) ?? [];
+  const [, message, fix] = conflicts.find(([found]) => found) ?? [];
   if (message) throw new UsageError({ message, fix });
   return { ...rest, source, directory: url ?? LETS_ENCRYPT, files: chain && key ? { chain, key } : undefined };
 }

@@ -1,5 +1,5 @@
 /** The description of one setting, for help text and the reference manual. */
-export interface Variable {
+export interface SettingDefinition {
   about: string;
   /** The default value, in words. */
   usual: string;
@@ -13,7 +13,7 @@ export interface Variable {
 }
 
 /** The server's settings, by environment variable. Limits are listed separately, in `LIMITS`. */
-export const VARIABLES: Record<string, Variable> = {
+export const SETTING_DEFINITIONS: Record<string, SettingDefinition> = {
   BERTH_DATA: { about: 'Folder for all state', usual: '~/.local/share/berth' },
   BERTH_CACHE: { about: 'Folder for cached data, which can be rebuilt', usual: '~/.cache/berth' },
   BERTH_STORAGE: { about: 'Folder for repositories, file contents and images', usual: 'storage in the data folder' },

@@ -1,25 +1,25 @@
 import type { ServerResponse } from 'node:http';
 import { StringDecoder } from 'node:string_decoder';
 import { createParser, type EventSourceMessage } from 'eventsource-parser';
-import { outlineOf } from '../lib/json-outline.js';
-import { isObject, type Json } from './body.js';
+import { outlineJson } from '../lib/json-outline.js';
+import { isObject, type JsonObject } from './body.js';
 
 const MAX_EVENT_LENGTH = 32e6;
 /** A response larger than this is mostly embeddings or log probabilities, so only its small fields are parsed. */
-const PARSED_BYTES = 4e6;
+const MAX_PARSED_BYTES = 4e6;
 const SMALL_FIELDS = { count: 200, bytes: 16_000 };
 /** Matches a partly masked API key. Vendors quote the start and end of a key when they reject it. */
-const PART_OF_A_KEY = /\b(sk|gsk|xai)[-_][\w-]{0,40}[*.]{3,200}[\w-]{0,40}/g;
+const MASKED_KEY_PATTERN = /\b(sk|gsk|xai)[-_][\w-]{0,40}[*.]{3,200}[\w-]{0,40}/g;
 
-export interface AnswerOptions {
+export interface ProviderResponseOptions {
   source: AsyncIterable<Buffer>;
   /** The API key that the request was sent with, which is redacted from the response. */
   key: string | undefined;
   /** Called with each JSON object in the response. For a stream, returning false drops the event. */
-  onMessage(message: Json): boolean;
+  onMessage(message: JsonObject): boolean;
 }
 
-function parsed(text: string): Json | undefined {
+function tryParseObject(text: string): JsonObject | undefined {
   try {
     const value: unknown = JSON.parse(text);
     return isObject(value) ? value : undefined;
@@ -28,42 +28,42 @@ function parsed(text: string): Json | undefined {
   }
 }
 
-function withoutKey(text: string, key: string | undefined, isError: boolean): string {
+function redactKey(text: string, key: string | undefined, isError: boolean): string {
   // A local server's placeholder key, such as 'ollama', is a word that may occur in normal output. So a short key is
   // redacted only from errors.
-  const plain = key && (isError || key.length >= 16) ? text.replaceAll(key, '[hidden]') : text;
-  return isError ? plain.replace(PART_OF_A_KEY, '[hidden]') : plain;
+  const redacted = key && (isError || key.length >= 16) ? text.replaceAll(key, '[hidden]') : text;
+  return isError ? redacted.replace(MASKED_KEY_PATTERN, '[hidden]') : redacted;
 }
 
 /**
  * Reads a non-streaming response and resolves to the body to send to the caller. `countBytes` is called for each chunk,
  * and throws if the memory limit is exceeded.
  */
-export async function readWhole(
-  { source, key, onMessage }: AnswerOptions,
+export async function readBufferedResponse(
+  { source, key, onMessage }: ProviderResponseOptions,
   failed: boolean,
-  count: (bytes: number) => void,
+  countBytes: (bytes: number) => void,
 ): Promise<Buffer | string> {
   const chunks: Buffer[] = [];
   for await (const chunk of source) {
-    count(chunk.length);
+    countBytes(chunk.length);
     chunks.push(chunk);
   }
   const bytes = Buffer.concat(chunks.splice(0));
-  if (bytes.length > PARSED_BYTES && !failed) {
+  if (bytes.length > MAX_PARSED_BYTES && !failed) {
     // A text search for "usage" would be unsafe: a response echoes the caller's metadata and schemas, which can contain
     // that word too.
-    const { members } = await outlineOf(bytes, { members: SMALL_FIELDS.count });
-    onMessage(parsed(`{${members.filter(({ length }) => length <= SMALL_FIELDS.bytes).join()}}`) ?? {});
+    const { members } = await outlineJson(bytes, { members: SMALL_FIELDS.count });
+    onMessage(tryParseObject(`{${members.filter(({ length }) => length <= SMALL_FIELDS.bytes).join()}}`) ?? {});
     return bytes;
   }
-  const text = bytes.toString('utf8', 0, PARSED_BYTES);
-  const message = parsed(text);
+  const text = bytes.toString('utf8', 0, MAX_PARSED_BYTES);
+  const message = tryParseObject(text);
   if (message && !failed) onMessage(message);
-  return withoutKey(text, key, failed || Boolean(message?.error));
+  return redactKey(text, key, failed || Boolean(message?.error));
 }
 
-function drained(response: ServerResponse, signals: AbortSignal[]): Promise<void> {
+function waitForDrain(response: ServerResponse, signals: AbortSignal[]): Promise<void> {
   return new Promise((resolve) => {
     const done = (): void => {
       response.off('drain', done);
@@ -80,44 +80,45 @@ function drained(response: ServerResponse, signals: AbortSignal[]): Promise<void
  * aborts, events are still read but are no longer written.
  */
 export async function relayEvents(
-  { source, key, onMessage }: AnswerOptions,
+  { source, key, onMessage }: ProviderResponseOptions,
   response: ServerResponse,
-  over: AbortSignal[],
+  stopSignals: AbortSignal[],
 ): Promise<void> {
   const decoder = new StringDecoder();
-  let ready = '';
+  let pendingOutput = '';
   let overflow: Error | undefined;
 
   function onEvent({ event, id, data }: EventSourceMessage): void {
-    const message = data[0] === '[' ? undefined : parsed(data);
+    const message = data[0] === '[' ? undefined : tryParseObject(data);
     if (message && !onMessage(message)) return;
-    const shown = withoutKey(
+    const redactedData = redactKey(
       data,
       key,
       Boolean(message?.error) || message?.type === 'error' || event === 'response.failed',
     );
-    ready += `${event ? `event: ${event}\n` : ''}${id ? `id: ${id}\n` : ''}data: ${shown.replaceAll('\n', '\ndata: ')}\n\n`;
+    pendingOutput += `${event ? `event: ${event}\n` : ''}${id ? `id: ${id}\n` : ''}data: ${redactedData.replaceAll('\n', '\ndata: ')}\n\n`;
   }
   const parser = createParser({
     onEvent,
     maxBufferSize: MAX_EVENT_LENGTH,
     onComment(comment) {
-      ready += `: ${withoutKey(comment, key, true)}\n\n`;
+      pendingOutput += `: ${redactKey(comment, key, true)}\n\n`;
     },
     onError(error) {
       if (error.type === 'max-buffer-size-exceeded') overflow = error;
     },
   });
 
-  async function pass(text: string): Promise<void> {
+  async function feed(text: string): Promise<void> {
     parser.feed(text);
     if (overflow) throw overflow;
-    const full = ready !== '' && !over.some(({ aborted }) => aborted) && !response.write(ready);
-    ready = '';
-    if (full) await drained(response, over);
+    const needsDrain =
+      pendingOutput !== '' && !stopSignals.some(({ aborted }) => aborted) && !response.write(pendingOutput);
+    pendingOutput = '';
+    if (needsDrain) await waitForDrain(response, stopSignals);
   }
 
-  for await (const chunk of source) await pass(decoder.write(chunk));
+  for await (const chunk of source) await feed(decoder.write(chunk));
   // Some servers leave out the blank line after their last event.
-  await pass('\n\n');
+  await feed('\n\n');
 }

@@ -1,36 +1,39 @@
 import { isUtf8 } from 'node:buffer';
-import { keyOf, MAX_KEY_BYTES, type Outline, outlineOf } from '../lib/json-outline.js';
+import { type JsonOutline, jsonMemberKey, MAX_KEY_BYTES, outlineJson } from '../lib/json-outline.js';
 import { badRequest } from './refusal.js';
 
 const MAX_DEPTH = 200;
 /** Parsing blocks the event loop for a time proportional to the number of values, so that number is limited. */
 const MAX_VALUES = 500_000;
 const MAX_KEYS = 100_000;
-const MAX_KEYS_IN_ONE = 2000;
+const MAX_KEYS_PER_OBJECT = 2000;
 
-export type Json = Record<string, unknown>;
+export type JsonObject = Record<string, unknown>;
 
-export function isObject(value: unknown): value is Json {
+export function isObject(value: unknown): value is JsonObject {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-export const objectAt = (value: unknown): Json => (isObject(value) ? value : {});
-export const listAt = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
+export const asObject = (value: unknown): JsonObject => (isObject(value) ? value : {});
+export const asArray = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 
 /**
  * A parsed JSON request body. The caller's original bytes are what is forwarded, because parsing rounds big numbers and
  * reorders keys.
  */
-export interface Body {
-  json: Json;
+export interface LlmRequestBody {
+  json: JsonObject;
   /** Returns the request's bytes with these top-level fields replaced or added. */
-  edited(fields: Json): Buffer;
+  edited(fields: JsonObject): Buffer;
 }
 
-function checkSize({ keys, keysInOne, keyBytes, depth, values }: Outline): void {
-  if (keys > MAX_KEYS || keysInOne > MAX_KEYS_IN_ONE)
-    throw badRequest(`The request has more than ${MAX_KEYS} keys, or ${MAX_KEYS_IN_ONE} in one object.`, 'Send less.');
-  if (keyBytes > MAX_KEY_BYTES)
+function checkSize({ keys, maxKeysPerObject, maxKeyBytes, depth, values }: JsonOutline): void {
+  if (keys > MAX_KEYS || maxKeysPerObject > MAX_KEYS_PER_OBJECT)
+    throw badRequest(
+      `The request has more than ${MAX_KEYS} keys, or ${MAX_KEYS_PER_OBJECT} in one object.`,
+      'Send less.',
+    );
+  if (maxKeyBytes > MAX_KEY_BYTES)
     throw badRequest(`The request has a key of more than ${MAX_KEY_BYTES} bytes.`, 'Shorten it.');
   if (depth > MAX_DEPTH || values > MAX_VALUES)
     throw badRequest(
@@ -41,17 +44,17 @@ function checkSize({ keys, keysInOne, keyBytes, depth, values }: Outline): void 
 
 function countKeys(value: unknown): number {
   if (typeof value !== 'object' || value === null) return 0;
-  const inside = Object.values(value);
-  return inside.reduce((sum: number, each) => sum + countKeys(each), Array.isArray(value) ? 0 : inside.length);
+  const children = Object.values(value);
+  return children.reduce((sum: number, each) => sum + countKeys(each), Array.isArray(value) ? 0 : children.length);
 }
 
 /**
  * Parses a request body, ignoring a byte order mark. Rejects one that is too complex, is not a JSON object or has
  * duplicate keys.
  */
-export async function parseBody(sent: Buffer): Promise<Body> {
-  const bytes = sent.toString('latin1', 0, 3) === '\xef\xbb\xbf' ? sent.subarray(3) : sent;
-  const outline = await outlineOf(bytes, { values: MAX_VALUES, members: MAX_KEYS_IN_ONE });
+export async function parseBody(received: Buffer): Promise<LlmRequestBody> {
+  const bytes = received.toString('latin1', 0, 3) === '\xef\xbb\xbf' ? received.subarray(3) : received;
+  const outline = await outlineJson(bytes, { values: MAX_VALUES, members: MAX_KEYS_PER_OBJECT });
   checkSize(outline);
   const { members, keys } = outline;
   let json: unknown;
@@ -68,7 +71,7 @@ export async function parseBody(sent: Buffer): Promise<Body> {
     edited(fields) {
       if (Object.keys(fields).length === 0) return bytes;
       const kept = members.filter(
-        (member) => member.includes('"') && !Object.keys(fields).some((key) => key === keyOf(member)),
+        (member) => member.includes('"') && !Object.keys(fields).some((key) => key === jsonMemberKey(member)),
       );
       const parts = kept.flatMap((member) => [member, Buffer.from(',')]);
       return Buffer.concat([Buffer.from('{'), ...parts, Buffer.from(JSON.stringify(fields).slice(1))]);

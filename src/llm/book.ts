@@ -1,8 +1,8 @@
-import { dollars, greatest, least } from '../lib/money.js';
+import { formatDollars, maxBigInt, minBigInt } from '../lib/money.js';
 import { quoted } from '../lib/text.js';
-import { matches } from './models.js';
-import type { Need } from './quote.js';
-import { Refusal } from './refusal.js';
+import { matchesModelPattern } from './models.js';
+import type { RequiredFunds } from './quote.js';
+import { LlmError } from './refusal.js';
 
 /** The account that a call is billed to, and where the call came from. */
 export interface Payer {
@@ -25,19 +25,19 @@ export interface Budget {
   spentThisMonth: bigint;
 }
 
-export interface Held extends Pick<Payer, 'fingerprint' | 'source'> {
+export interface ReservedAmount extends Pick<Payer, 'fingerprint' | 'source'> {
   amount: bigint;
 }
 
 /** Everything needed to decide whether an account can pay for a call, as of one version of its balance. */
-export interface Book {
+export interface BalanceSnapshot {
   version: bigint;
   /** The UTC day on which the snapshot was read, in days since 1970. The spent amounts are valid only for that day. */
   day: number;
   balance: bigint;
   locked: boolean;
   keys: string[];
-  holds: Map<string, Held>;
+  holds: Map<string, ReservedAmount>;
   budgets: Budget[];
   /**
    * The number of calls that started in each recent second, keyed by the subject of each budget that has a per-minute
@@ -46,10 +46,10 @@ export interface Book {
   starts: Record<string, [second: number, calls: number][]>;
 }
 
-export interface Claim {
+export interface FundsRequest {
   payer: Payer;
   model: string;
-  need: Need;
+  need: RequiredFunds;
 }
 
 /** The balance or budget that was too low for a call. */
@@ -61,12 +61,13 @@ export type Shortfall =
  * The outcome for one call: reserve the amount `hold`, refuse, or wait for other calls to finish. `waitOr` gives the
  * error to use if the wait times out.
  */
-export type Decision = { hold: bigint } | { refuse: Refusal; shortfall?: Shortfall } | { waitOr: () => Refusal };
+export type ReservationDecision =
+  { hold: bigint } | { refuse: LlmError; shortfall?: Shortfall } | { waitOr: () => LlmError };
 
-export const today = (): number => Math.floor(Date.now() / 86_400_000);
+export const currentUtcDay = (): number => Math.floor(Date.now() / 86_400_000);
 
 /** Whether a budget applies to a payer's calls. */
-export function covers(
+export function budgetCovers(
   { subject }: Pick<Budget, 'subject'>,
   { fingerprint, source }: Pick<Payer, 'fingerprint' | 'source'>,
 ): boolean {
@@ -74,20 +75,20 @@ export function covers(
 }
 
 /** Names what a budget applies to, for use in a message. */
-export function whose({ subject }: Budget, { fingerprint, source, sourceName }: Payer): string {
+export function describeBudgetSubject({ subject }: Budget, { fingerprint, source, sourceName }: Payer): string {
   return subject === 'account' ? 'your account' : subject === source ? sourceName : `the key ${fingerprint}`;
 }
 
-function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefined {
-  if (book.locked)
-    return new Refusal(403, {
+function checkAccountStatus(snapshot: BalanceSnapshot, { fingerprint }: Payer): LlmError | undefined {
+  if (snapshot.locked)
+    return new LlmError(403, {
       code: 'locked',
       message: 'The account is locked.',
       fix: 'Ask an administrator of this server to unlock it.',
     });
-  if (book.keys.includes(fingerprint)) return undefined;
+  if (snapshot.keys.includes(fingerprint)) return undefined;
   const message = `These calls are billed to the key ${fingerprint}, which has been removed.`;
-  return new Refusal(403, {
+  return new LlmError(403, {
     code: 'key_removed',
     message,
     fix: 'To bill another of your keys',
@@ -96,87 +97,97 @@ function standingRefusal(book: Book, { fingerprint }: Payer): Refusal | undefine
 }
 
 /** A limit that a call's cost must fit within: the account's balance, or one period of a budget. */
-interface Pot {
-  room: bigint;
+interface SpendingLimit {
+  remaining: bigint;
   held: bigint;
-  empty(): Refusal;
+  refusal(): LlmError;
   shortfall(): Shortfall;
 }
 
-function potsFor(book: Book, { payer, need }: Claim): Pot[] {
-  function heldUnder(budget: Pick<Budget, 'subject'>): bigint {
+function spendingLimitsFor(snapshot: BalanceSnapshot, { payer, need }: FundsRequest): SpendingLimit[] {
+  function reservedUnder(budget: Pick<Budget, 'subject'>): bigint {
     let sum = 0n;
-    for (const hold of book.holds.values()) if (covers(budget, hold)) sum += hold.amount;
+    for (const hold of snapshot.holds.values()) if (budgetCovers(budget, hold)) sum += hold.amount;
     return sum;
   }
-  const needs = (): string => `this call needs about ${dollars(need.least)}`;
-  const held = heldUnder({ subject: 'account' });
-  const empty = (): Refusal =>
-    new Refusal(402, {
+  const describeNeed = (): string => `this call needs about ${formatDollars(need.least)}`;
+  const held = reservedUnder({ subject: 'account' });
+  const refusal = (): LlmError =>
+    new LlmError(402, {
       code: 'insufficient_quota',
-      message: `Your balance on this Berth server is ${dollars(book.balance)}, with ${dollars(held)} held by calls in progress, and ${needs()}.`,
+      message: `Your balance on this Berth server is ${formatDollars(snapshot.balance)}, with ${formatDollars(held)} held by calls in progress, and ${describeNeed()}.`,
       fix: `Ask an administrator to run 'admin credit ${payer.fingerprint} 5.00', or bring a key of your own`,
       command: 'help llm key set',
     });
 
-  const capped = book.budgets
-    .filter((budget) => covers(budget, payer))
+  const budgetLimits = snapshot.budgets
+    .filter((budget) => budgetCovers(budget, payer))
     .flatMap((budget) =>
       (
         [
           ['daily', budget.spentToday],
           ['monthly', budget.spentThisMonth],
         ] as const
-      ).flatMap(([period, spent]): Pot[] => {
+      ).flatMap(([period, spent]): SpendingLimit[] => {
         const cap = budget[period];
         if (cap === null) return [];
-        const heldHere = heldUnder(budget);
+        const reservedInBudget = reservedUnder(budget);
         const message = (): string =>
-          `The ${period} budget of ${whose(budget, payer)} is ${dollars(cap)}, with ${dollars(spent)} spent and ${dollars(heldHere)} held, and ${needs()}.`;
+          `The ${period} budget of ${describeBudgetSubject(budget, payer)} is ${formatDollars(cap)}, with ${formatDollars(spent)} spent and ${formatDollars(reservedInBudget)} held, and ${describeNeed()}.`;
         const fix = `It resets at 00:00 UTC${period === 'monthly' ? ' on the 1st' : ''}. To change it`;
         return [
           {
-            room: cap - spent,
-            held: heldHere,
-            empty: () =>
-              new Refusal(402, { code: 'budget_spent', message: message(), fix, command: 'help budget set' }),
+            remaining: cap - spent,
+            held: reservedInBudget,
+            refusal: () =>
+              new LlmError(402, { code: 'budget_spent', message: message(), fix, command: 'help budget set' }),
             shortfall: () => ({ kind: 'budget', subject: budget.subject, period, cap, spent }),
           },
         ];
       }),
     );
-  return [{ room: book.balance, held, empty, shortfall: () => ({ kind: 'credit', balance: book.balance }) }, ...capped];
+  return [
+    { remaining: snapshot.balance, held, refusal, shortfall: () => ({ kind: 'credit', balance: snapshot.balance }) },
+    ...budgetLimits,
+  ];
 }
 
 /**
  * Decides how much to reserve for a call, or whether it must wait or be refused. This is a pure function of the
  * snapshot.
  */
-export function decide(book: Book, claim: Claim): Decision {
-  const { payer, model, need } = claim;
-  const refuse = standingRefusal(book, payer);
+export function decideReservation(snapshot: BalanceSnapshot, request: FundsRequest): ReservationDecision {
+  const { payer, model, need } = request;
+  const refuse = checkAccountStatus(snapshot, payer);
   if (refuse) return { refuse };
-  const narrow = book.budgets.find(
-    (budget) => covers(budget, payer) && budget.models && !budget.models.some((pattern) => matches(pattern, model)),
+  const excludingBudget = snapshot.budgets.find(
+    (budget) =>
+      budgetCovers(budget, payer) &&
+      budget.models &&
+      !budget.models.some((pattern) => matchesModelPattern(pattern, model)),
   );
-  if (narrow) {
-    const message = `The budget of ${whose(narrow, payer)} does not allow ${quoted(model)}.`;
+  if (excludingBudget) {
+    const message = `The budget of ${describeBudgetSubject(excludingBudget, payer)} does not allow ${quoted(model)}.`;
     return {
-      refuse: new Refusal(403, { code: 'model_not_allowed', message, fix: `It allows: ${narrow.models?.join(', ')}.` }),
+      refuse: new LlmError(403, {
+        code: 'model_not_allowed',
+        message,
+        fix: `It allows: ${excludingBudget.models?.join(', ')}.`,
+      }),
     };
   }
   if (need.most === 0n) return { hold: 0n };
 
-  const pots = potsFor(book, claim);
-  const dry = pots.find(({ room }) => room < need.least || room <= 0n);
-  if (dry) return { refuse: dry.empty(), shortfall: dry.shortfall() };
-  const room = least(book.balance, ...pots.map((pot) => pot.room));
-  const free = least(room, ...pots.map((pot) => pot.room - pot.held));
-  if (free >= least(need.ample, room)) return { hold: least(need.most, free) };
-  const message = `You can spend ${dollars(room)}, but ${dollars(room - greatest(free, 0n))} of that is held by calls in progress.`;
+  const spendingLimits = spendingLimitsFor(snapshot, request);
+  const exhausted = spendingLimits.find(({ remaining }) => remaining < need.least || remaining <= 0n);
+  if (exhausted) return { refuse: exhausted.refusal(), shortfall: exhausted.shortfall() };
+  const remaining = minBigInt(snapshot.balance, ...spendingLimits.map((limit) => limit.remaining));
+  const unreserved = minBigInt(remaining, ...spendingLimits.map((limit) => limit.remaining - limit.held));
+  if (unreserved >= minBigInt(need.ample, remaining)) return { hold: minBigInt(need.most, unreserved) };
+  const message = `You can spend ${formatDollars(remaining)}, but ${formatDollars(remaining - maxBigInt(unreserved, 0n))} of that is held by calls in progress.`;
   return {
     waitOr: () =>
-      new Refusal(
+      new LlmError(
         429,
         { code: 'balance_held', message, fix: 'Try again when they have ended, or ask for fewer tokens in each.' },
         5,
@@ -185,11 +196,11 @@ export function decide(book: Book, claim: Claim): Decision {
 }
 
 /** Updates a snapshot for a settled call: drops its reservation and charges its cost. */
-export function release(book: Book, id: string, cost: bigint): void {
-  const hold = book.holds.get(id);
-  book.holds.delete(id);
-  book.balance -= cost;
-  for (const budget of book.budgets.filter((each) => hold && covers(each, hold))) {
+export function applySettlement(snapshot: BalanceSnapshot, id: string, cost: bigint): void {
+  const hold = snapshot.holds.get(id);
+  snapshot.holds.delete(id);
+  snapshot.balance -= cost;
+  for (const budget of snapshot.budgets.filter((each) => hold && budgetCovers(each, hold))) {
     budget.spentToday += cost;
     budget.spentThisMonth += cost;
   }

@@ -2,9 +2,9 @@ import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
 import type { Budget, Payer } from './book.js';
 import type { Ledger } from './ledger.js';
-import { sourceOf } from './payers.js';
+import { machineSource } from './payers.js';
 
-export type Caps = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
+export type BudgetLimits = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
 
 export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
   /** An app counts as a machine. */
@@ -21,14 +21,14 @@ export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
 export interface Budgets {
   list(accountId: string): Promise<BudgetSummary[]>;
   /** Whether the machine or app that a call comes from has its own daily or monthly limit in dollars. */
-  caps(payer: Payer): Promise<boolean>;
+  hasSpendingLimit(payer: Payer): Promise<boolean>;
   /** Changes the given limits, where null removes one. A budget with no limits left is deleted. */
-  set(accountId: string, subject: string, caps: Partial<Caps>): Promise<void>;
+  set(accountId: string, subject: string, caps: Partial<BudgetLimits>): Promise<void>;
 }
 
 export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budgets {
   /** Loads everything of an account's that can have a budget, as a map from subject to display name. */
-  async function subjects(accountId: string): Promise<Map<string, string | null>> {
+  async function loadSubjects(accountId: string): Promise<Map<string, string | null>> {
     const named = await db
       .selectFrom('machines')
       .select(['id', 'name'])
@@ -40,14 +40,14 @@ export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budge
     return new Map<string, string | null>([
       ['account', null],
       ...keys.map(({ fingerprint }) => [`key ${fingerprint}`, fingerprint] as const),
-      ...named.map(({ id, name }) => [sourceOf(id), name] as const),
+      ...named.map(({ id, name }) => [machineSource(id), name] as const),
       ...tokens.map(({ id }) => [`token ${id}`, id] as const),
     ]);
   }
 
   return {
     async list(accountId) {
-      const [{ budgets }, names] = await Promise.all([ledger.read(accountId), subjects(accountId)]);
+      const [{ budgets }, names] = await Promise.all([ledger.read(accountId), loadSubjects(accountId)]);
       const usd = (amount: bigint | null): string | null => (amount === null ? null : formatUsd(amount));
       return [...names].flatMap(([subject, name]) =>
         budgets
@@ -65,39 +65,39 @@ export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budge
           })),
       );
     },
-    async caps({ accountId, source }) {
-      const own = db
+    async hasSpendingLimit({ accountId, source }) {
+      const query = db
         .selectFrom('budgets')
         .selectAll()
         .where('account_id', '=', accountId)
         .where('subject', '=', source);
-      const budget = await own.executeTakeFirst();
+      const budget = await query.executeTakeFirst();
       return (budget?.daily ?? budget?.monthly ?? null) !== null;
     },
     async set(accountId, subject, { daily, monthly, models, perMinute }) {
-      const digits = (amount: bigint | null | undefined): string | null | undefined =>
+      const toColumnValue = (amount: bigint | null | undefined): string | null | undefined =>
         typeof amount === 'bigint' ? `${amount}` : amount;
       const row = {
         account_id: accountId,
         subject,
-        daily: digits(daily),
-        monthly: digits(monthly),
+        daily: toColumnValue(daily),
+        monthly: toColumnValue(monthly),
         models,
         per_minute: perMinute,
       };
-      const existing = [...(await subjects(accountId)).keys()];
+      const existing = [...(await loadSubjects(accountId)).keys()];
       await db.transaction().execute(async (trx) => {
         await trx
           .insertInto('budgets')
           .values(row)
           .onConflict((conflict) => conflict.columns(['account_id', 'subject']).doUpdateSet(row))
           .execute();
-        const caps = ['daily', 'monthly', 'models', 'per_minute'] as const;
+        const limitColumns = ['daily', 'monthly', 'models', 'per_minute'] as const;
         await trx
           .deleteFrom('budgets')
           .where('account_id', '=', accountId)
           .where((each) =>
-            each.or([each('subject', 'not in', existing), each.and(caps.map((cap) => each(cap, 'is', null)))]),
+            each.or([each('subject', 'not in', existing), each.and(limitColumns.map((cap) => each(cap, 'is', null)))]),
           )
           .execute();
       });

@@ -4,19 +4,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { Dispatcher } from 'undici';
 import { errorCode } from '../lib/errors.js';
-import { type AnswerOptions, readWhole, relayEvents } from './answer.js';
-import { listAt } from './body.js';
-import type { Admitted } from './intake.js';
-import type { Entry, Hold } from './ledger.js';
-import { emptyReading, type Reading } from './meter.js';
-import type { Order } from './order.js';
-import { inputOf } from './price.js';
-import { Refusal } from './refusal.js';
-import type { Stored } from './stored.js';
-import type { Teller } from './teller.js';
+import { type ProviderResponseOptions, readBufferedResponse, relayEvents } from './answer.js';
+import { asArray } from './body.js';
+import type { AdmittedCall } from './intake.js';
+import type { LedgerEntry, StoredReservation } from './ledger.js';
+import { emptyReading, type MeterReading } from './meter.js';
+import type { PricedRequest } from './order.js';
+import { totalInputTokens } from './price.js';
+import { LlmError } from './refusal.js';
+import type { StoredResponses } from './stored.js';
+import type { Reservations } from './teller.js';
 
-const SENT_HEADERS = ['accept', 'anthropic-version', 'anthropic-beta', 'openai-beta', 'user-agent'];
-const ANSWERED_HEADERS = [
+const FORWARDED_REQUEST_HEADERS = ['accept', 'anthropic-version', 'anthropic-beta', 'openai-beta', 'user-agent'];
+const FORWARDED_RESPONSE_HEADERS = [
   'content-type',
   'request-id',
   'x-request-id',
@@ -27,142 +27,155 @@ const ANSWERED_HEADERS = [
 /**
  * How long a stream is still read after the caller disconnects, in case the provider is about to report the real usage.
  */
-const LAST_CHANCE_MS = 2000;
+const DISCONNECT_GRACE_MS = 2000;
 /**
  * A response is not finished until its charge is in the ledger. This bounds that wait, in case the database is
  * unavailable.
  */
 const SETTLE_WAIT_MS = 2000;
 /** Reasoning tokens are hidden, so they are estimated from how long the first output took beyond a normal delay. */
-const THINKING = { afterMs: 5000, tokensASecond: 40 };
+const REASONING_ESTIMATE = { afterMs: 5000, tokensPerSecond: 40 };
 
-export interface Exchange {
+export interface LlmExchange {
   request: IncomingMessage;
   response: ServerResponse;
   /** Aborts when the caller disconnects. */
-  left: AbortSignal;
+  disconnected: AbortSignal;
   /**
    * Aborting this stops the call immediately. The abort reason is sent to the caller if the response has not started.
    */
-  cut: AbortController;
+  controller: AbortController;
   /** Counts the bytes that this call buffers against the account's limit. */
-  memory: Pick<Admitted, 'count' | 'release'>;
+  memory: Pick<AdmittedCall, 'count' | 'release'>;
 }
 
-export interface CallOptions {
-  teller: Teller;
-  stored: Stored;
+export interface ForwardCallOptions {
+  reservations: Reservations;
+  storedResponses: StoredResponses;
   dispatcher(): Dispatcher;
   log: Logger;
 }
 
 function send(
   dispatcher: Dispatcher,
-  order: Order,
+  priced: PricedRequest,
   body: Buffer,
-  { request, cut }: Exchange,
+  { request, controller }: LlmExchange,
 ): Promise<Dispatcher.ResponseData> {
-  const { provider, endpoint, key } = order;
+  const { provider, endpoint, key } = priced;
   const isAnthropic = endpoint.protocol === 'anthropic';
   const headers: Record<string, string> = {
     'content-type': 'application/json',
     ...(isAnthropic && { 'anthropic-version': '2023-06-01' }),
   };
-  for (const name of SENT_HEADERS) if (request.headers[name]) headers[name] = `${request.headers[name]}`;
+  for (const name of FORWARDED_REQUEST_HEADERS) if (request.headers[name]) headers[name] = `${request.headers[name]}`;
   if (key) Object.assign(headers, isAnthropic ? { 'x-api-key': key } : { authorization: `Bearer ${key}` });
   const { origin, pathname } = new URL(provider.url + endpoint.path);
   const path = isAnthropic && /[?&]beta=true(&|$)/.test(request.url ?? '') ? `${pathname}?beta=true` : pathname;
-  return dispatcher.request({ origin, path, method: 'POST', headers, body, signal: cut.signal });
+  return dispatcher.request({ origin, path, method: 'POST', headers, body, signal: controller.signal });
 }
 
-function afterLeaving({ left, cut }: Exchange): void {
-  const soon = (): void => void setTimeout(() => cut.abort(), LAST_CHANCE_MS).unref();
-  if (left.aborted) soon();
-  else left.addEventListener('abort', soon);
+function abortAfterDisconnect({ disconnected, controller }: LlmExchange): void {
+  const scheduleAbort = (): void => void setTimeout(() => controller.abort(), DISCONNECT_GRACE_MS).unref();
+  if (disconnected.aborted) scheduleAbort();
+  else disconnected.addEventListener('abort', scheduleAbort);
 }
 
 /**
  * Runs one call: reserves funds, forwards the request, meters the response and settles the charge. Throws if the
  * response could not be started or had to be aborted.
  */
-export async function makeCall(
-  { teller, stored, dispatcher, log }: CallOptions,
-  order: Order,
-  exchange: Exchange,
+export async function forwardCall(
+  { reservations, storedResponses, dispatcher, log }: ForwardCallOptions,
+  priced: PricedRequest,
+  exchange: LlmExchange,
 ): Promise<void> {
-  const { payer, provider, model, need, key } = order;
-  const { response, left, cut } = exchange;
-  const [reading, meter] = [emptyReading(), order.endpoint.meter?.()];
-  const clock: { sent?: number; firstOutput?: number; cap?: number } = { cap: order.cap };
-  function entry(): Entry | undefined {
-    const { sent = Date.now(), firstOutput = Date.now(), cap = Number.POSITIVE_INFINITY } = clock;
-    const thought = ((firstOutput - sent - THINKING.afterMs) / 1000) * THINKING.tokensASecond;
-    return order.entry({ ...reading, unseen: Math.max(0, Math.min(thought, cap - reading.seen)) });
+  const { payer, provider, model, need, key } = priced;
+  const { response, disconnected, controller } = exchange;
+  const [reading, meter] = [emptyReading(), priced.endpoint.meter?.()];
+  const progress: { sent?: number; firstOutput?: number; cap?: number } = { cap: priced.cap };
+  function currentEntry(): LedgerEntry | undefined {
+    const { sent = Date.now(), firstOutput = Date.now(), cap = Number.POSITIVE_INFINITY } = progress;
+    const reasoningTokens =
+      ((firstOutput - sent - REASONING_ESTIMATE.afterMs) / 1000) * REASONING_ESTIMATE.tokensPerSecond;
+    return priced.buildEntry({
+      ...reading,
+      hiddenTokens: Math.max(0, Math.min(reasoningTokens, cap - reading.visibleTokens)),
+    });
   }
-  function outgoing(held: bigint): Buffer {
-    const { body, cap } = order.request(held);
+  function buildOutgoingBody(held: bigint): Buffer {
+    const { body, cap } = priced.buildRequest(held);
     if (cap !== undefined) response.setHeader('x-berth-max-tokens', cap);
-    Object.assign(clock, { sent: Date.now(), cap: cap ?? order.cap });
+    Object.assign(progress, { sent: Date.now(), cap: cap ?? priced.cap });
     return body;
   }
-  const fallback = (): Hold['fallback'] => entry() ?? { fingerprint: payer.fingerprint, source: payer.source };
-  const reservation = await teller.reserve({ payer, model, need, fallback, signal: left });
+  const fallback = (): StoredReservation['fallback'] =>
+    currentEntry() ?? { fingerprint: payer.fingerprint, source: payer.source };
+  const reservation = await reservations.reserve({ payer, model, need, fallback, signal: disconnected });
   /** Nothing is charged until the provider has accepted the call. */
   let billable = false;
-  let whole: Buffer | string | undefined;
-  let noted: Promise<void> | undefined;
+  let bufferedBody: Buffer | string | undefined;
+  let idsRecorded: Promise<void> | undefined;
 
-  const onMessage: AnswerOptions['onMessage'] = (message) => {
+  const onMessage: ProviderResponseOptions['onMessage'] = (message) => {
     meter?.(reading, message);
-    if (reading.seen > 0) clock.firstOutput ??= Date.now();
-    if (order.stores && reading.final) noted ??= noteStored(stored, order, reading);
-    return !(order.hidesUsage && message.usage && listAt(message.choices).length === 0 && !message.error);
+    if (reading.visibleTokens > 0) progress.firstOutput ??= Date.now();
+    if (priced.recordsIds && reading.final) idsRecorded ??= recordStoredIds(storedResponses, priced, reading);
+    return !(priced.hidesUsage && message.usage && asArray(message.choices).length === 0 && !message.error);
   };
 
   try {
-    left.throwIfAborted();
-    cut.signal.throwIfAborted();
-    const answer = await send(dispatcher(), order, outgoing(reservation.amount), exchange).catch((error: unknown) => {
-      billable = cut.signal.aborted || errorCode(error) === 'UND_ERR_HEADERS_TIMEOUT';
-      throw error;
-    });
+    disconnected.throwIfAborted();
+    controller.signal.throwIfAborted();
+    const upstream = await send(dispatcher(), priced, buildOutgoingBody(reservation.amount), exchange).catch(
+      (error: unknown) => {
+        billable = controller.signal.aborted || errorCode(error) === 'UND_ERR_HEADERS_TIMEOUT';
+        throw error;
+      },
+    );
     exchange.memory.release();
-    billable = answer.statusCode < 300;
-    response.statusCode = answer.statusCode >= 300 && answer.statusCode < 400 ? 502 : answer.statusCode;
-    for (const name of ANSWERED_HEADERS) if (answer.headers[name]) response.setHeader(name, answer.headers[name]);
-    const options = { source: answer.body, key, onMessage };
-    if (!billable || !`${answer.headers['content-type']}`.startsWith('text/event-stream'))
-      whole = await readWhole(options, !billable, exchange.memory.count);
+    billable = upstream.statusCode < 300;
+    response.statusCode = upstream.statusCode >= 300 && upstream.statusCode < 400 ? 502 : upstream.statusCode;
+    for (const name of FORWARDED_RESPONSE_HEADERS)
+      if (upstream.headers[name]) response.setHeader(name, upstream.headers[name]);
+    const options = { source: upstream.body, key, onMessage };
+    if (!billable || !`${upstream.headers['content-type']}`.startsWith('text/event-stream'))
+      bufferedBody = await readBufferedResponse(options, !billable, exchange.memory.count);
     else {
       response.setHeader('cache-control', 'no-cache');
       // The first event usually arrives with the headers. Delaying the flush lets both go out in one packet.
       setImmediate(() => {
-        afterLeaving(exchange);
-        if (!response.headersSent && !left.aborted) response.flushHeaders();
+        abortAfterDisconnect(exchange);
+        if (!response.headersSent && !disconnected.aborted) response.flushHeaders();
       });
-      await relayEvents(options, response, [left, cut.signal]);
+      await relayEvents(options, response, [disconnected, controller.signal]);
     }
   } catch (error) {
-    if (error instanceof Refusal) throw error;
-    if (cut.signal.aborted || left.aborted) throw cut.signal.reason ?? left.reason;
+    if (error instanceof LlmError) throw error;
+    if (controller.signal.aborted || disconnected.aborted) throw controller.signal.reason ?? disconnected.reason;
     const reason = errorCode(error) ?? 'no whole answer';
     log.warn({ provider: provider.name, reason }, 'a call to an LLM provider failed');
     const message = `The provider ${provider.name} could not be reached, or its response was cut short (${reason}).`;
-    throw new Refusal(/TIMEOUT/.test(reason) ? 504 : 502, { code: 'upstream_failed', message, fix: 'Try again.' }, 1);
+    throw new LlmError(/TIMEOUT/.test(reason) ? 504 : 502, { code: 'upstream_failed', message, fix: 'Try again.' }, 1);
   } finally {
-    if (order.stores) noted ??= noteStored(stored, order, reading);
-    const settled = Promise.all([reservation.settle(billable ? entry() : undefined), noted]);
+    if (priced.recordsIds) idsRecorded ??= recordStoredIds(storedResponses, priced, reading);
+    const settled = Promise.all([reservation.settle(billable ? currentEntry() : undefined), idsRecorded]);
     await Promise.race([settled, sleep(SETTLE_WAIT_MS, undefined, { ref: false })]);
   }
-  response.end(whole ?? '');
+  response.end(bufferedBody ?? '');
   // A large response counts against the account's memory limit until the caller has received it.
-  if (whole instanceof Buffer && !left.aborted) await once(response, 'close', { signal: cut.signal });
+  if (bufferedBody instanceof Buffer && !disconnected.aborted)
+    await once(response, 'close', { signal: controller.signal });
 }
 
-function noteStored(stored: Stored, { payer, provider }: Order, { ids, usage }: Reading): Promise<void> {
+function recordStoredIds(
+  storedResponses: StoredResponses,
+  { payer, provider }: PricedRequest,
+  { ids, usage }: MeterReading,
+): Promise<void> {
   const output = usage?.output ?? 0;
-  return stored.record({ accountId: payer.accountId, provider: provider.name }, ids, {
+  return storedResponses.record({ accountId: payer.accountId, provider: provider.name }, ids, {
     output,
-    whole: (usage ? inputOf(usage) : 0) + output,
+    whole: (usage ? totalInputTokens(usage) : 0) + output,
   });
 }

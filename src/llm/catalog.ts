@@ -1,6 +1,6 @@
 import type { ModelPrice } from '@pydantic/genai-prices';
 import { genaiPrices } from '../lib/on-demand.js';
-import { completeRates, type Price, type Protocol, type Rates } from './price.js';
+import { completeRates, type LlmProtocol, type Price, type Rates } from './price.js';
 
 /** Berth's default model prices. They ship with the genai-prices package, and nothing is fetched at run time. */
 
@@ -12,9 +12,9 @@ const RATE_KEYS: Record<keyof Rates, string> = {
   cacheWriteLong: 'cache_write_1h_mtok',
 };
 /** Matches models that charge for something which their responses do not report as text tokens. */
-const NOT_ONLY_TEXT = /search-(preview|api)|deep-research|image|audio|realtime|tts|transcribe|sonar|compound/;
+const NON_TEXT_MODEL_PATTERN = /search-(preview|api)|deep-research|image|audio|realtime|tts|transcribe|sonar|compound/;
 
-type Listed = number | { base: number; tiers: { start: number; price: number }[] } | undefined;
+type CatalogRate = number | { base: number; tiers: { start: number; price: number }[] } | undefined;
 
 export interface CatalogEntry {
   /** Prices by service tier, where '' is the standard tier. */
@@ -24,14 +24,14 @@ export interface CatalogEntry {
   embedsOnly: boolean;
 }
 
-const exact = (usd: number): bigint => BigInt(Math.round(usd * 1e9));
+const toNanodollars = (usd: number): bigint => BigInt(Math.round(usd * 1e9));
 
-function priceFrom(listed: ModelPrice, protocol: Protocol, markup: number): Price {
-  const all = listed as Record<string, Listed>;
-  const at = (key: string, above: number): bigint | undefined => {
+function priceFrom(listed: ModelPrice, protocol: LlmProtocol, markup: number): Price {
+  const all = listed as Record<string, CatalogRate>;
+  const rateAt = (key: string, above: number): bigint | undefined => {
     const given = all[key];
-    if (typeof given !== 'object') return given === undefined ? undefined : exact(given);
-    return exact(given.tiers.findLast(({ start }) => start <= above)?.price ?? given.base);
+    if (typeof given !== 'object') return given === undefined ? undefined : toNanodollars(given);
+    return toNanodollars(given.tiers.findLast(({ start }) => start <= above)?.price ?? given.base);
   };
   const starts = Object.values(all).flatMap((given) =>
     typeof given === 'object' ? given.tiers.map(({ start }) => start) : [],
@@ -40,15 +40,15 @@ function priceFrom(listed: ModelPrice, protocol: Protocol, markup: number): Pric
     .sort((a, b) => a - b)
     .map((above) => {
       const known = Object.entries(RATE_KEYS).flatMap(([kind, key]) =>
-        all[key] === undefined ? [] : [[kind, at(key, above)]],
+        all[key] === undefined ? [] : [[kind, rateAt(key, above)]],
       );
       return { above, rates: completeRates(protocol, { input: 0n, output: 0n, ...Object.fromEntries(known) }) };
     });
-  return { bands, search: at('web_searches_kcount', 0), markup };
+  return { bands, search: rateAt('web_searches_kcount', 0), markup };
 }
 
 /** Returns the catalog's id for the provider at a URL, if the catalog knows it. */
-export function catalogAt(url: string): string | undefined {
+export function findCatalogProvider(url: string): string | undefined {
   return genaiPrices().findProvider({ providerApiUrl: url })?.id;
 }
 
@@ -59,24 +59,24 @@ export function catalogModels(catalog: string | undefined): string[] {
 }
 
 /** Returns a model's catalog prices, or undefined if it is not listed or cannot be priced reliably. */
-export function lookUp(
-  { catalog, protocol }: { catalog: string | undefined; protocol: Protocol },
+export function lookUpCatalogEntry(
+  { catalog, protocol }: { catalog: string | undefined; protocol: LlmProtocol },
   model: string,
   markup: number,
 ): CatalogEntry | undefined {
-  const priced = (tier: string) =>
+  const priceForTier = (tier: string) =>
     genaiPrices().calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
-  const found = catalog && !NOT_ONLY_TEXT.test(model) ? priced('') : null;
+  const found = catalog && !NON_TEXT_MODEL_PATTERN.test(model) ? priceForTier('') : null;
   // The catalog matches names loosely, but a suffix such as ':online' adds a charge that the matched model does not
   // include.
   if (!found || found.model_price.input_mtok === undefined || (model.includes(':') && !found.model.id.includes(':')))
     return undefined;
-  const others = (found.model.price_variants ?? []).flatMap(({ when }) =>
+  const otherTiers = (found.model.price_variants ?? []).flatMap(({ when }) =>
     typeof when.service_tier === 'string' ? [when.service_tier] : [],
   );
   return {
     tiers: new Map(
-      ['', ...others].map((tier) => [tier, priceFrom((priced(tier) ?? found).model_price, protocol, markup)]),
+      ['', ...otherTiers].map((tier) => [tier, priceFrom((priceForTier(tier) ?? found).model_price, protocol, markup)]),
     ),
     contextWindow: found.model.context_window,
     embedsOnly: found.model_price.output_mtok === undefined,

@@ -3,7 +3,7 @@ import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 
 /** The largest balance allowed. It is far below the limit of a Postgres bigint, which leaves room to sum balances. */
-const MOST = 10n ** 17n;
+const MAX_BALANCE = 10n ** 17n;
 
 export interface Credit {
   accountId: string;
@@ -26,7 +26,7 @@ export async function addCredit(trx: Db, { accountId, fingerprint, amount, note 
     )
     .returning('balance')
     .executeTakeFirstOrThrow();
-  if (BigInt(balance) > MOST || (amount < 0n && BigInt(balance) < 0n)) {
+  if (BigInt(balance) > MAX_BALANCE || (amount < 0n && BigInt(balance) < 0n)) {
     const message = `That would take the balance ${amount < 0n ? 'below zero' : 'past a hundred million dollars'}. Nothing was changed.`;
     throw new BerthError({ code: 'limit', message, fix: 'Give a smaller amount.' });
   }

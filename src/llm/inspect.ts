@@ -1,6 +1,6 @@
 import { quoted } from '../lib/text.js';
-import { isObject, type Json, listAt, objectAt } from './body.js';
-import { badRequest, type Refusal } from './refusal.js';
+import { asArray, asObject, isObject, type JsonObject } from './body.js';
+import { badRequest, type LlmError } from './refusal.js';
 
 /**
  * Fields that add a charge which cannot be calculated from the response. Each maps to the values that add no charge.
@@ -18,30 +18,31 @@ const OWNED_KEYS = /^previous_(response|message)_id$/;
  * Matches the fields that determine a call's cost. Some servers ignore the case of keys, and would obey a differently
  * cased key that was never checked here.
  */
-const DECIDING = /^(model|n|stream(_options)?|max_\w*tokens|service_tier|tools|modalities)$/;
+const COST_FIELD_PATTERN = /^(model|n|stream(_options)?|max_\w*tokens|service_tier|tools|modalities)$/;
 
 /** Matches tools that run on the caller's side, or that cost only tokens. */
-const PLAIN_TOOL =
+const TOKEN_ONLY_TOOL =
   /^(function|custom|namespace|local_shell|apply_patch|(computer|tool_search|bash|text_editor|memory|browser_toolset|wait)(_\w+)?)$/;
 const FETCHING_TOOL = /^(mcp|mcp_toolset|web_fetch_\d+)$/;
-const CALLERS_ITEM = /^(function|custom_tool|(local_)?shell|apply_patch|computer|tool_search)_(call|(call_)?output)$/;
+const CLIENT_TOOL_ITEM =
+  /^(function|custom_tool|(local_)?shell|apply_patch|computer|tool_search)_(call|(call_)?output)$/;
 /** Matches keys whose values are the caller's own data. Key names inside those values mean nothing to the provider. */
-const OPAQUE = /^(input_schema|output_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
+const OPAQUE_KEYS = /^(input_schema|output_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
 
-const USUAL_SEARCHES = 10;
+const DEFAULT_SEARCHES = 10;
 /** Estimated token counts for an image, a document and a tool's results. */
-const TOKENS = {
+const TOKEN_ESTIMATES = {
   image: { usual: 1000, likely: 2000, most: 50_000 },
   document: { usual: 5000, likely: 10_000, most: 200_000 },
   linkedDocument: { usual: 5000, likely: 200_000, most: 200_000 },
-  findings: { usual: 0, likely: 50_000, most: 200_000 },
+  toolResults: { usual: 0, likely: 50_000, most: 200_000 },
 };
 /** Characters per token in a document's base64, which is mostly not text. */
-const CHARACTERS_A_TOKEN = 8;
+const BASE64_CHARS_PER_TOKEN = 8;
 const FRAMING_TOKENS = 2000;
 
 /** The properties of a request that affect its cost or whether it is allowed, apart from its model and output cap. */
-export interface Findings {
+export interface RequestAnalysis {
   /** Three estimates of the input tokens: `usual` is realistic, `likely` is cautious and `most` is the upper bound. */
   usual: number;
   likely: number;
@@ -56,105 +57,123 @@ export interface Findings {
    */
   references: string[];
   /** Set if the call cannot be made with the operator's key, and says why. */
-  refusal: Refusal | undefined;
+  refusal: LlmError | undefined;
 }
 
-const OWN_KEY = "Leave it out, or use a key of your own: see 'help llm key set'.";
-const unpriced = (what: string): Refusal =>
-  badRequest(`${what} changes the cost in a way that this server cannot price.`, OWN_KEY, 'not_priced');
-export const notYours = (what: string): Refusal =>
+const OWN_KEY_HINT = "Leave it out, or use a key of your own: see 'help llm key set'.";
+const unpricedError = (what: string): LlmError =>
+  badRequest(`${what} changes the cost in a way that this server cannot price.`, OWN_KEY_HINT, 'not_priced');
+export const notOwnedError = (what: string): LlmError =>
   badRequest(
     `${what} refers to something stored at the provider that this account did not create.`,
     'Send the content itself.',
     'not_yours',
   );
 
-function refusedField(json: Json): Refusal | undefined {
+function checkTopLevelFields(json: JsonObject): LlmError | undefined {
   for (const [key, value] of Object.entries(json)) {
     const name = key.slice(0, 64).normalize('NFKC').toLowerCase();
     if (value === null) continue;
-    if (name !== key && DECIDING.test(name))
+    if (name !== key && COST_FIELD_PATTERN.test(name))
       return badRequest(`${quoted(key)} is not a field.`, `Write it as '${name}'.`);
-    if (Object.hasOwn(UNPRICED_FIELDS, name) && !UNPRICED_FIELDS[name]?.includes(value)) return unpriced(quoted(key));
-    if (FOREIGN_FIELDS.includes(name)) return notYours(quoted(key));
+    if (Object.hasOwn(UNPRICED_FIELDS, name) && !UNPRICED_FIELDS[name]?.includes(value))
+      return unpricedError(quoted(key));
+    if (FOREIGN_FIELDS.includes(name)) return notOwnedError(quoted(key));
   }
-  return listAt(json.modalities).some((each) => each !== 'text') ? unpriced("'modalities'") : undefined;
+  return asArray(json.modalities).some((each) => each !== 'text') ? unpricedError("'modalities'") : undefined;
 }
 
 /**
  * Whether an input item of the Responses API refers to a stored item. The provider looks an item up by its id, unless
  * the item carries its full content.
  */
-function isReference({ id, type = 'message', content, call_id: callId, encrypted_content: sealed }: Json): boolean {
-  const isWhole =
+function isReference({
+  id,
+  type = 'message',
+  content,
+  call_id: callId,
+  encrypted_content: encryptedContent,
+}: JsonObject): boolean {
+  const isSelfContained =
     type === 'message'
       ? (typeof content === 'string' || Array.isArray(content)) && content.length > 0
       : type === 'reasoning' || type === 'compaction'
-        ? sealed
-        : type === 'additional_tools' || (callId && typeof type === 'string' && CALLERS_ITEM.test(type));
-  return typeof id === 'string' && !isWhole;
+        ? encryptedContent
+        : type === 'additional_tools' || (callId && typeof type === 'string' && CLIENT_TOOL_ITEM.test(type));
+  return typeof id === 'string' && !isSelfContained;
 }
 
 /**
  * Walks a request body to estimate its input tokens, and to find features that cannot be priced or that refer to stored
  * objects.
  */
-export function inspect(json: Json): Findings {
-  const found: Findings = {
+export function analyseRequest(json: JsonObject): RequestAnalysis {
+  const analysis: RequestAnalysis = {
     usual: 0,
     likely: 0,
     most: FRAMING_TOKENS,
     searches: 0,
     caches: 'no',
     references: [],
-    refusal: refusedField(json),
+    refusal: checkTopLevelFields(json),
   };
 
-  function add({ likely, most, usual = (likely * 3) / 4 }: { usual?: number; likely: number; most: number }): void {
-    found.usual += usual;
-    found.likely += likely;
-    found.most += most;
+  function addTokens({
+    likely,
+    most,
+    usual = (likely * 3) / 4,
+  }: {
+    usual?: number;
+    likely: number;
+    most: number;
+  }): void {
+    analysis.usual += usual;
+    analysis.likely += likely;
+    analysis.most += most;
   }
 
-  function refuse(refusal: () => Refusal): void {
-    found.refusal ??= refusal();
+  function refuse(refusal: () => LlmError): void {
+    analysis.refusal ??= refusal();
   }
 
-  function tool({ type: given, max_uses: uses, environment }: Json): void {
+  function visitTool({ type: given, max_uses: uses, environment }: JsonObject): void {
     const type = typeof (given ?? '') === 'string' ? ((given as string | undefined) ?? 'custom') : '?';
     const searches = /^web_search(_\w+)?$/.test(type);
     if (searches)
-      found.searches += typeof uses === 'number' && uses >= 1 ? Math.min(Math.ceil(uses), 1000) : USUAL_SEARCHES;
-    if (searches || FETCHING_TOOL.test(type)) add(TOKENS.findings);
-    else if (!PLAIN_TOOL.test(type) && !(type === 'shell' && (objectAt(environment).type ?? 'local') === 'local'))
-      refuse(() => unpriced(`The tool ${quoted(type)}`));
+      analysis.searches += typeof uses === 'number' && uses >= 1 ? Math.min(Math.ceil(uses), 1000) : DEFAULT_SEARCHES;
+    if (searches || FETCHING_TOOL.test(type)) addTokens(TOKEN_ESTIMATES.toolResults);
+    else if (!TOKEN_ONLY_TOOL.test(type) && !(type === 'shell' && (asObject(environment).type ?? 'local') === 'local'))
+      refuse(() => unpricedError(`The tool ${quoted(type)}`));
   }
 
   /**
    * Adds the token estimate for an image or file, and returns whether the object is one. The size of such content says
    * little about its tokens.
    */
-  function isMedia({
+  function visitMedia({
     type,
     source,
     role,
     audio,
     file,
-    file_data: inline = objectAt(file).file_data ?? objectAt(source).data,
-  }: Json): boolean {
+    file_data: inline = asObject(file).file_data ?? asObject(source).data,
+  }: JsonObject): boolean {
     if (typeof type === 'string' && /^(input_audio|audio_url|video_url|input_video)$/.test(type))
-      refuse(() => unpriced('Audio or video'));
-    if (role === 'assistant' && audio) refuse(() => notYours("'audio'"));
-    const isText = ['text', 'content'].includes(objectAt(source).type as string);
+      refuse(() => unpricedError('Audio or video'));
+    if (role === 'assistant' && audio) refuse(() => notOwnedError("'audio'"));
+    const isText = ['text', 'content'].includes(asObject(source).type as string);
     const kind = ['image', 'image_url', 'input_image', 'computer_screenshot'].includes(type as string)
       ? 'image'
       : ['document', 'file', 'input_file'].includes(type as string) && !isText
         ? 'document'
         : undefined;
     if (kind === 'document' && typeof inline === 'string') {
-      const { likely, most } = TOKENS.document;
-      add({ ...TOKENS.document, likely: Math.min(most, Math.max(likely, inline.length / CHARACTERS_A_TOKEN)) });
-    } else if (kind) add(TOKENS[kind === 'document' ? 'linkedDocument' : kind]);
+      const { likely, most } = TOKEN_ESTIMATES.document;
+      addTokens({
+        ...TOKEN_ESTIMATES.document,
+        likely: Math.min(most, Math.max(likely, inline.length / BASE64_CHARS_PER_TOKEN)),
+      });
+    } else if (kind) addTokens(TOKEN_ESTIMATES[kind === 'document' ? 'linkedDocument' : kind]);
     return kind !== undefined;
   }
 
@@ -162,39 +181,40 @@ export function inspect(json: Json): Findings {
     if (typeof value === 'string') {
       const isPayload = media && (key === 'data' || key === 'file_data' || value.startsWith('data:'));
       const bytes = isPayload ? 0 : Buffer.byteLength(value);
-      add({ likely: bytes / 3, most: bytes });
+      addTokens({ likely: bytes / 3, most: bytes });
     } else if (Array.isArray(value)) {
       for (const item of value) {
-        if (key === 'tools' && !opaque) tool(objectAt(item));
+        if (key === 'tools' && !opaque) visitTool(asObject(item));
         walk(item, key === 'tools' ? '' : key, { opaque, media });
       }
     } else if (isObject(value)) {
       // Anthropic's API lets a message define further tools of any kind.
-      if (!opaque && value.type === 'tool_definition') tool(objectAt(value.definition));
-      const inMedia = !opaque && (isMedia(value) || media);
+      if (!opaque && value.type === 'tool_definition') visitTool(asObject(value.definition));
+      const inMedia = !opaque && (visitMedia(value) || media);
       for (const [name, inner] of Object.entries(value)) {
-        add({ likely: 1, most: name.length + 4 });
-        if (!opaque && inner !== null) member(name, inner);
+        addTokens({ likely: 1, most: name.length + 4 });
+        if (!opaque && inner !== null) visitMember(name, inner);
         const isData =
-          OPAQUE.test(name) || (name === 'input' && typeof value.type === 'string' && value.type.endsWith('tool_use'));
+          OPAQUE_KEYS.test(name) ||
+          (name === 'input' && typeof value.type === 'string' && value.type.endsWith('tool_use'));
         walk(inner, name, {
           opaque: opaque || (isData && !(value === json && (name === 'parameters' || name === 'input'))),
           media: inMedia,
         });
       }
-    } else add({ likely: 1, most: 8 });
+    } else addTokens({ likely: 1, most: 8 });
   }
 
-  function member(name: string, value: unknown): void {
-    if (FOREIGN_KEYS.test(name)) refuse(() => notYours(quoted(name)));
-    if (OWNED_KEYS.test(name)) found.references.push(typeof value === 'string' ? value : '');
+  function visitMember(name: string, value: unknown): void {
+    if (FOREIGN_KEYS.test(name)) refuse(() => notOwnedError(quoted(name)));
+    if (OWNED_KEYS.test(name)) analysis.references.push(typeof value === 'string' ? value : '');
     if (name !== 'cache_control' && name !== 'prompt_cache_options') return;
-    const isLong = /h$/.test(`${typeof objectAt(value).ttl === 'string' ? objectAt(value).ttl : ''}`);
-    found.caches = isLong || found.caches === 'long' ? 'long' : 'short';
+    const isLong = /h$/.test(`${typeof asObject(value).ttl === 'string' ? asObject(value).ttl : ''}`);
+    analysis.caches = isLong || analysis.caches === 'long' ? 'long' : 'short';
   }
 
   walk(json, '', { opaque: false, media: false });
-  for (const item of listAt(json.input))
-    if (isObject(item) && isReference(item)) found.references.push(item.id as string);
-  return { ...found, usual: Math.ceil(found.usual), likely: Math.ceil(found.likely) };
+  for (const item of asArray(json.input))
+    if (isObject(item) && isReference(item)) analysis.references.push(item.id as string);
+  return { ...analysis, usual: Math.ceil(analysis.usual), likely: Math.ceil(analysis.likely) };
 }

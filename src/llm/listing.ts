@@ -1,28 +1,28 @@
 import { quoted } from '../lib/text.js';
-import type { Models, Offer } from './models.js';
-import type { OwnKeys } from './own-keys.js';
-import type { Protocol } from './price.js';
-import { Refusal } from './refusal.js';
+import type { ModelOffer, Models } from './models.js';
+import type { AccountProviderKeys } from './own-keys.js';
+import type { LlmProtocol } from './price.js';
+import { LlmError } from './refusal.js';
 
-interface Sources {
+interface ModelSources {
   models: Models;
-  ownKeys: OwnKeys;
+  ownKeys: AccountProviderKeys;
 }
 
 /** Lists the priced models of the providers that this account can use. */
-export async function usableModels({ models, ownKeys }: Sources, accountId: string): Promise<Offer[]> {
-  const own = (await ownKeys.list(accountId)).map(({ provider }) => provider);
-  return models.priced().filter(({ provider }) => provider.open || own.includes(provider.name));
+export async function usableModels({ models, ownKeys }: ModelSources, accountId: string): Promise<ModelOffer[]> {
+  const ownKeyProviders = (await ownKeys.list(accountId)).map(({ provider }) => provider);
+  return models.priced().filter(({ provider }) => provider.open || ownKeyProviders.includes(provider.name));
 }
 
 /**
  * Builds the response to GET /v1/models, or to GET /v1/models/NAME if `escapedName` is not empty. It includes the
  * fields of both vendors' formats.
  */
-export async function modelsAnswer(
-  sources: Sources,
+export async function buildModelsResponse(
+  sources: ModelSources,
   accountId: string,
-  protocol: Protocol,
+  protocol: LlmProtocol,
   escapedName: string,
 ): Promise<object> {
   const data = (await usableModels(sources, accountId))
@@ -33,9 +33,9 @@ export async function modelsAnswer(
     }));
   if (escapedName === '')
     return { object: 'list', data, has_more: false, first_id: data[0]?.id ?? null, last_id: data.at(-1)?.id ?? null };
-  const one = data.find(({ id }) => id === escapedName || encodeURIComponent(id) === escapedName);
-  if (one) return one;
-  throw new Refusal(404, {
+  const match = data.find(({ id }) => id === escapedName || encodeURIComponent(id) === escapedName);
+  if (match) return match;
+  throw new LlmError(404, {
     code: 'model_not_found',
     message: `There is no model ${quoted(escapedName)} here.`,
     fix: 'GET /v1/models lists them.',

@@ -1,20 +1,20 @@
-import { isObject, type Json, listAt, objectAt } from './body.js';
-import { inputOf, NO_USAGE, type Usage } from './price.js';
+import { asArray, asObject, isObject, type JsonObject } from './body.js';
+import { NO_USAGE, totalInputTokens, type Usage } from './price.js';
 
-const MOST_TOKENS = 1e9;
-const BYTES_A_TOKEN = 4;
+const MAX_TOKENS = 1e9;
+const BYTES_PER_TOKEN = 4;
 /** Matches the keys in a stream's deltas that carry no output. */
-const NOT_OUTPUT = /^(type|role|id|signature|stop_reason|obfuscation)$/;
+const NON_OUTPUT_KEYS = /^(type|role|id|signature|stop_reason|obfuscation)$/;
 
 /** What is known so far about a response's token usage. */
-export interface Reading {
+export interface MeterReading {
   /** The usage that the provider reported. It may be partial while `final` is false. */
   usage: Usage | undefined;
   final: boolean;
   /** Output tokens, estimated from the content received so far. */
-  seen: number;
+  visibleTokens: number;
   /** Tokens that the model may have spent on hidden reasoning. */
-  unseen: number;
+  hiddenTokens: number;
   /** Web searches, counted from the content received so far. */
   searches: number;
   /** Whether the response itself reported an error. */
@@ -25,42 +25,54 @@ export interface Reading {
 }
 
 /** Updates a reading from a complete response, or from one event of a stream. */
-export type Meter = (reading: Reading, message: Json) => void;
+export type UsageMeter = (reading: MeterReading, message: JsonObject) => void;
 
-export function emptyReading(): Reading {
-  return { usage: undefined, final: false, seen: 0, unseen: 0, searches: 0, failed: false, tier: undefined, ids: [] };
+export function emptyReading(): MeterReading {
+  return {
+    usage: undefined,
+    final: false,
+    visibleTokens: 0,
+    hiddenTokens: 0,
+    searches: 0,
+    failed: false,
+    tier: undefined,
+    ids: [],
+  };
 }
 
 const isCount = (value: unknown): value is number => typeof value === 'number' && value >= 0;
-const count = (value: unknown): number => (isCount(value) ? Math.min(Math.ceil(value), MOST_TOKENS) : 0);
+const toCount = (value: unknown): number => (isCount(value) ? Math.min(Math.ceil(value), MAX_TOKENS) : 0);
 
-function bytesIn(value: unknown): number {
+function outputBytes(value: unknown): number {
   if (typeof value === 'string') return Buffer.byteLength(value);
   if (typeof value !== 'object' || value === null) return 0;
-  return Object.entries(value).reduce((sum, [key, inner]) => sum + (NOT_OUTPUT.test(key) ? 0 : bytesIn(inner)), 0);
+  return Object.entries(value).reduce(
+    (sum, [key, inner]) => sum + (NON_OUTPUT_KEYS.test(key) ? 0 : outputBytes(inner)),
+    0,
+  );
 }
 
-function see(reading: Reading, output: unknown): void {
-  const bytes = bytesIn(output);
-  if (bytes > 0) reading.seen += Math.max(1, bytes / BYTES_A_TOKEN);
+function countOutput(reading: MeterReading, output: unknown): void {
+  const bytes = outputBytes(output);
+  if (bytes > 0) reading.visibleTokens += Math.max(1, bytes / BYTES_PER_TOKEN);
 }
 
 /**
  * Reads usage in OpenAI's format, where the detail counts are included in their totals. Some other providers leave
  * reasoning out of the output count, so that is also derived from `total_tokens`.
  */
-function readOpenAi(reading: Reading, message: Json, [inputKey, outputKey]: [string, string]): void {
-  const usage = objectAt(message.usage);
+function readOpenAiUsage(reading: MeterReading, message: JsonObject, [inputKey, outputKey]: [string, string]): void {
+  const usage = asObject(message.usage);
   if (typeof message.service_tier === 'string') reading.tier = message.service_tier;
   if (!isCount(usage[inputKey])) return;
-  const details = objectAt(usage[`${inputKey}_details`]);
-  const all = count(usage[inputKey]);
-  const cacheRead = Math.min(all, count(details.cached_tokens));
-  const written = Math.min(all - cacheRead, count(details.cache_write_tokens));
-  const cacheWriteLong = Math.min(written, count(objectAt(details.cache_write_tokens_details).ttl_12h_tokens));
-  const output = Math.max(count(usage[outputKey]), count(usage.total_tokens) - all);
+  const details = asObject(usage[`${inputKey}_details`]);
+  const inputTokens = toCount(usage[inputKey]);
+  const cacheRead = Math.min(inputTokens, toCount(details.cached_tokens));
+  const written = Math.min(inputTokens - cacheRead, toCount(details.cache_write_tokens));
+  const cacheWriteLong = Math.min(written, toCount(asObject(details.cache_write_tokens_details).ttl_12h_tokens));
+  const output = Math.max(toCount(usage[outputKey]), toCount(usage.total_tokens) - inputTokens);
   reading.usage = {
-    input: all - cacheRead - written,
+    input: inputTokens - cacheRead - written,
     output,
     cacheRead,
     cacheWrite: written - cacheWriteLong,
@@ -71,39 +83,40 @@ function readOpenAi(reading: Reading, message: Json, [inputKey, outputKey]: [str
 }
 
 /** Meters Chat Completions and embeddings. */
-export const meterChat: Meter = (reading, message) => {
+export const meterChat: UsageMeter = (reading, message) => {
   reading.failed ||= Boolean(message.error);
-  const before = reading.seen;
-  const choices = listAt(message.choices).map(objectAt);
-  for (const choice of choices) see(reading, choice.delta ?? choice.message);
+  const before = reading.visibleTokens;
+  const choices = asArray(message.choices).map(asObject);
+  for (const choice of choices) countOutput(reading, choice.delta ?? choice.message);
   // Some providers send a running count in every chunk, which is not final while output is still arriving.
-  if (reading.seen > before) reading.final = false;
-  readOpenAi(reading, message, ['prompt_tokens', 'completion_tokens']);
-  if (choices.some((choice) => choice.delta && !choice.finish_reason) && reading.seen > before) reading.final = false;
+  if (reading.visibleTokens > before) reading.final = false;
+  readOpenAiUsage(reading, message, ['prompt_tokens', 'completion_tokens']);
+  if (choices.some((choice) => choice.delta && !choice.finish_reason) && reading.visibleTokens > before)
+    reading.final = false;
 };
 
 /** Meters OpenAI's Responses API. */
-export const meterResponses: Meter = (reading, message) => {
+export const meterResponses: UsageMeter = (reading, message) => {
   const response = isObject(message.response) ? message.response : message;
   reading.failed ||= message.type === 'error' || Boolean(response.error);
   const items = [
-    ...listAt(response.output),
+    ...asArray(response.output),
     ...(message.type === 'response.output_item.done' ? [message.item] : []),
-  ].map(objectAt);
-  see(reading, message.object === 'response' ? response.output : message.delta);
+  ].map(asObject);
+  countOutput(reading, message.object === 'response' ? response.output : message.delta);
   for (const { id } of [response, ...items])
     if (typeof id === 'string' && !reading.ids.includes(id)) reading.ids.push(id);
   const searched = items.filter(
-    ({ type, action }) => type === 'web_search_call' && (objectAt(action).type ?? 'search') === 'search',
+    ({ type, action }) => type === 'web_search_call' && (asObject(action).type ?? 'search') === 'search',
   );
   if (message.item) reading.searches += searched.length;
-  readOpenAi(reading, response, ['input_tokens', 'output_tokens']);
+  readOpenAiUsage(reading, response, ['input_tokens', 'output_tokens']);
   if (!reading.usage || !isObject(response.usage)) return;
   // Some providers put zeros in the first event, where OpenAI has null.
   reading.final =
     response === message ||
     /^response\.(completed|incomplete|failed|done)$/.test(typeof message.type === 'string' ? message.type : '');
-  const reported = count(objectAt(objectAt(response.tool_usage).web_search).num_requests);
+  const reported = toCount(asObject(asObject(response.tool_usage).web_search).num_requests);
   reading.usage.searches = Math.max(searched.length, reading.searches, reported);
 };
 
@@ -111,9 +124,9 @@ export const meterResponses: Meter = (reading, message) => {
  * Merges Anthropic's usage into an earlier value. Its counts are running totals, so each one that is present replaces
  * the last.
  */
-function overwritten(before: Usage, usage: Json): Usage {
-  const latest = (value: unknown, earlier: number): number => (isCount(value) ? count(value) : earlier);
-  const split = objectAt(usage.cache_creation);
+function mergeAnthropicUsage(before: Usage, usage: JsonObject): Usage {
+  const latest = (value: unknown, earlier: number): number => (isCount(value) ? toCount(value) : earlier);
+  const split = asObject(usage.cache_creation);
   const long = latest(split.ephemeral_1h_input_tokens, before.cacheWriteLong);
   const short = latest(split.ephemeral_5m_input_tokens, before.cacheWrite);
   const written = latest(usage.cache_creation_input_tokens, short + long);
@@ -123,29 +136,29 @@ function overwritten(before: Usage, usage: Json): Usage {
     cacheRead: latest(usage.cache_read_input_tokens, before.cacheRead),
     cacheWrite: Math.max(0, written - long),
     cacheWriteLong: long,
-    searches: latest(objectAt(usage.server_tool_use).web_search_requests, before.searches),
+    searches: latest(asObject(usage.server_tool_use).web_search_requests, before.searches),
   };
 }
 
 /** Creates a meter for one call to Anthropic's Messages API. */
-export function meterMessages(): Meter {
+export function createMessagesMeter(): UsageMeter {
   let main = NO_USAGE;
   let compactions: Usage[] = [];
   return (reading, event) => {
     const message = isObject(event.message) ? event.message : event;
     reading.failed ||= event.type === 'error';
-    see(reading, event.type === 'content_block_delta' ? event.delta : event.content);
-    const block = objectAt(event.content_block);
+    countOutput(reading, event.type === 'content_block_delta' ? event.delta : event.content);
+    const block = asObject(event.content_block);
     if (block.type === 'server_tool_use' && block.name === 'web_search') reading.searches++;
     if (typeof message.id === 'string') reading.ids = [message.id];
     if (!isObject(message.usage)) return;
-    main = overwritten(main, message.usage);
+    main = mergeAnthropicUsage(main, message.usage);
     // Compaction iterations are not included in the top-level usage, so they are added to it.
     if (Array.isArray(message.usage.iterations))
       compactions = message.usage.iterations
-        .map(objectAt)
+        .map(asObject)
         .filter(({ type }) => type === 'compaction')
-        .map((each) => overwritten(NO_USAGE, each));
+        .map((each) => mergeAnthropicUsage(NO_USAGE, each));
     const total = (kind: keyof Usage): [string, number] => [
       kind,
       compactions.reduce((sum, each) => sum + each[kind], main[kind]),
@@ -159,14 +172,17 @@ export function meterMessages(): Meter {
  * Returns the usage to charge for, or undefined if there is none. It is an estimate if the response did not report
  * final usage.
  */
-export function usageFrom(reading: Reading, usualInput: number): { usage: Usage; estimated: boolean } | undefined {
-  const { usage, final, seen, unseen, searches, failed } = reading;
+export function billableUsage(
+  reading: MeterReading,
+  usualInput: number,
+): { usage: Usage; estimated: boolean } | undefined {
+  const { usage, final, visibleTokens, hiddenTokens, searches, failed } = reading;
   if (usage && final) return { usage, estimated: false };
-  if (failed && seen === 0) return usage && { usage, estimated: false };
-  const known = usage && inputOf(usage) > 0 ? usage : { ...(usage ?? NO_USAGE), input: usualInput };
-  const guesses = {
-    output: Math.max(known.output, Math.ceil(seen + unseen)),
+  if (failed && visibleTokens === 0) return usage && { usage, estimated: false };
+  const known = usage && totalInputTokens(usage) > 0 ? usage : { ...(usage ?? NO_USAGE), input: usualInput };
+  const estimates = {
+    output: Math.max(known.output, Math.ceil(visibleTokens + hiddenTokens)),
     searches: Math.max(known.searches, searches),
   };
-  return { usage: { ...known, ...guesses }, estimated: true };
+  return { usage: { ...known, ...estimates }, estimated: true };
 }

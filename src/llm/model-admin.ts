@@ -1,5 +1,5 @@
 import type { Insertable } from 'kysely';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { BerthError } from '../lib/errors.js';
@@ -25,13 +25,13 @@ export function createModelAdmin({
   models,
 }: {
   db: Db;
-  changes: Changes;
+  changes: ChangeFeed;
   vault: Vault;
   models: Models;
 }): ModelAdmin {
-  async function change(work: (trx: Db) => Promise<unknown>): Promise<void> {
+  async function applyChange(work: (trx: Db) => Promise<unknown>): Promise<void> {
     await db.transaction().execute(work);
-    await changes.settle('models', '');
+    await changes.propagate('models', '');
   }
 
   function provider(name: string): Provider {
@@ -57,7 +57,7 @@ export function createModelAdmin({
   return {
     provider,
     addProvider: ({ key, ...rest }) =>
-      change((trx) => {
+      applyChange((trx) => {
         checkNotBuiltIn(rest.name);
         const row = { ...rest, key: key === undefined ? null : vault.seal(providerKeyName(rest.name), key) };
         return trx
@@ -67,26 +67,26 @@ export function createModelAdmin({
           .execute();
       }),
     removeProvider: (name) =>
-      change(async (trx) => {
+      applyChange(async (trx) => {
         checkNotBuiltIn(provider(name).name);
         await trx.deleteFrom('providers').where('name', '=', name).execute();
         for (const table of ['prices', 'provider_keys', 'stored_upstream'] as const)
           await trx.deleteFrom(table).where('provider', '=', name).execute();
       }),
     setPrice: (price) =>
-      change(async (trx) => {
+      applyChange(async (trx) => {
         const { protocol } = provider(price.provider);
         // A price also routes the model's calls, so a model can have only one price among providers with the same
         // protocol.
-        const alike = models
+        const sameProtocol = models
           .providers()
           .filter((each) => each.protocol === protocol)
           .map(({ name }) => name);
-        await trx.deleteFrom('prices').where('model', '=', price.model).where('provider', 'in', alike).execute();
+        await trx.deleteFrom('prices').where('model', '=', price.model).where('provider', 'in', sameProtocol).execute();
         await trx.insertInto('prices').values(price).execute();
       }),
     removePrice: (model, name) =>
-      change((trx) => {
+      applyChange((trx) => {
         const all = trx.deleteFrom('prices').where('model', '=', model).returning('model');
         const missing = (): Error =>
           new BerthError({
@@ -97,6 +97,6 @@ export function createModelAdmin({
           });
         return (name === undefined ? all : all.where('provider', '=', name)).executeTakeFirstOrThrow(missing);
       }),
-    setMarkup: (markup) => change((trx) => trx.updateTable('llm_settings').set({ markup }).execute()),
+    setMarkup: (markup) => applyChange((trx) => trx.updateTable('llm_settings').set({ markup }).execute()),
   };
 }

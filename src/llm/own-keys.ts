@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { BerthError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import type { Provider } from './models.js';
-import { Refusal } from './refusal.js';
+import { LlmError } from './refusal.js';
 
 interface Row {
   provider: string;
@@ -15,41 +15,49 @@ interface Row {
 }
 
 /** Stores the API keys that accounts supply for providers. Calls made with these keys are metered but not charged. */
-export interface OwnKeys {
+export interface AccountProviderKeys {
   /**
    * Returns the account's key for a provider, if any. Throws if the provider's URL has changed since the key was set.
    */
-  for(accountId: string, provider: Provider): Promise<string | undefined>;
+  get(accountId: string, provider: Provider): Promise<string | undefined>;
   list(accountId: string): Promise<{ provider: string; url: string; createdAt: string }[]>;
   set(accountId: string, provider: Provider, key: string): Promise<void>;
   remove(accountId: string, provider: string): Promise<void>;
 }
 
-export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes; vault: Vault }): OwnKeys {
-  const known = new LRUCache<string, Promise<Row[]>>({ max: 10_000 });
-  const sealedAs = (accountId: string, provider: string): string => `key of ${accountId} for ${provider}`;
-  changes.subscribe('account', (id) => void (id === undefined ? known.clear() : known.delete(id)));
+export function createAccountProviderKeys({
+  db,
+  changes,
+  vault,
+}: {
+  db: Db;
+  changes: ChangeFeed;
+  vault: Vault;
+}): AccountProviderKeys {
+  const cache = new LRUCache<string, Promise<Row[]>>({ max: 10_000 });
+  const vaultLabel = (accountId: string, provider: string): string => `key of ${accountId} for ${provider}`;
+  changes.subscribe('account', (id) => void (id === undefined ? cache.clear() : cache.delete(id)));
 
-  function rowsOf(accountId: string): Promise<Row[]> {
-    const cached = known.get(accountId);
+  function loadRows(accountId: string): Promise<Row[]> {
+    const cached = cache.get(accountId);
     if (cached) return cached;
-    const reading = db
+    const loading = db
       .selectFrom('provider_keys')
       .selectAll()
       .where('account_id', '=', accountId)
       .orderBy('provider')
       .execute();
-    known.set(accountId, reading);
-    reading.catch(() => known.delete(accountId));
-    return reading;
+    cache.set(accountId, loading);
+    loading.catch(() => cache.delete(accountId));
+    return loading;
   }
 
   return {
-    async for(accountId, { name, url }) {
-      const row = (await rowsOf(accountId)).find((each) => each.provider === name);
-      if (!row || row.url === url) return row && vault.unseal(sealedAs(accountId, name), row.key);
+    async get(accountId, { name, url }) {
+      const row = (await loadRows(accountId)).find((each) => each.provider === name);
+      if (!row || row.url === url) return row && vault.unseal(vaultLabel(accountId, name), row.key);
       const message = `The provider ${name} has a new URL since you set your key, so the key was not sent.`;
-      throw new Refusal(403, {
+      throw new LlmError(403, {
         code: 'provider_moved',
         message,
         fix: 'To use your key with the new URL',
@@ -57,7 +65,7 @@ export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes
       });
     },
     list: async (accountId) =>
-      (await rowsOf(accountId)).map(({ provider, url, created_at }) => ({
+      (await loadRows(accountId)).map(({ provider, url, created_at }) => ({
         provider,
         url,
         createdAt: created_at.toISOString(),
@@ -67,7 +75,7 @@ export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes
         account_id: accountId,
         provider: name,
         url,
-        key: vault.seal(sealedAs(accountId, name), key),
+        key: vault.seal(vaultLabel(accountId, name), key),
         created_at: new Date(),
       };
       await db
@@ -75,7 +83,7 @@ export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes
         .values(row)
         .onConflict((conflict) => conflict.columns(['account_id', 'provider']).doUpdateSet(row))
         .execute();
-      await changes.settle('account', accountId);
+      await changes.propagate('account', accountId);
     },
     async remove(accountId, provider) {
       const missing = (): Error =>
@@ -91,7 +99,7 @@ export function createOwnKeys({ db, changes, vault }: { db: Db; changes: Changes
         .where('provider', '=', provider)
         .returning('provider')
         .executeTakeFirstOrThrow(missing);
-      await changes.settle('account', accountId);
+      await changes.propagate('account', accountId);
     },
   };
 }

@@ -1,11 +1,11 @@
-import { greatest } from '../lib/money.js';
+import { maxBigInt } from '../lib/money.js';
 
 const MILLION = 1_000_000n;
-const WHOLE = 10_000n;
+const BASIS_POINTS = 10_000n;
 /** Caps the searches that are charged, so that no reported count can overflow the ledger. */
-const MOST_SEARCHES = 100_000;
+const MAX_SEARCHES = 100_000;
 
-export type Protocol = 'openai' | 'anthropic';
+export type LlmProtocol = 'openai' | 'anthropic';
 
 /** Token counts, split by the rate that they are charged at. The counts do not overlap. */
 export interface Usage {
@@ -45,7 +45,7 @@ export interface Price {
 /**
  * Fills in missing cache rates. A missing rate defaults to what the vendors usually charge, or more, instead of zero.
  */
-export function completeRates(protocol: Protocol, given: Pick<Rates, 'input' | 'output'> & Partial<Rates>): Rates {
+export function completeRates(protocol: LlmProtocol, given: Pick<Rates, 'input' | 'output'> & Partial<Rates>): Rates {
   const {
     input,
     output,
@@ -57,11 +57,11 @@ export function completeRates(protocol: Protocol, given: Pick<Rates, 'input' | '
     output,
     cacheRead,
     cacheWrite,
-    cacheWriteLong: given.cacheWriteLong ?? greatest(2n * input, cacheWrite),
+    cacheWriteLong: given.cacheWriteLong ?? maxBigInt(2n * input, cacheWrite),
   };
 }
 
-export function inputOf(usage: Usage): number {
+export function totalInputTokens(usage: Usage): number {
   return usage.input + usage.cacheRead + usage.cacheWrite + usage.cacheWriteLong;
 }
 
@@ -73,13 +73,13 @@ export function ratesAt({ bands }: Price, inputTokens: number): Rates {
 
 /** Calculates the cost of a call. The arithmetic is exact, and the result is rounded up once at the end. */
 export function costOf(price: Price, usage: Usage): bigint {
-  const rates = ratesAt(price, inputOf(usage));
+  const rates = ratesAt(price, totalInputTokens(usage));
   const tokens = (Object.keys(rates) as (keyof Rates)[]).reduce(
     (sum, kind) => sum + BigInt(usage[kind]) * rates[kind],
     0n,
   );
   const scaled =
-    (tokens + BigInt(Math.min(usage.searches, MOST_SEARCHES)) * (price.search ?? 0n) * 1000n) *
-    (WHOLE + BigInt(price.markup));
-  return (scaled + MILLION * WHOLE - 1n) / (MILLION * WHOLE);
+    (tokens + BigInt(Math.min(usage.searches, MAX_SEARCHES)) * (price.search ?? 0n) * 1000n) *
+    (BASIS_POINTS + BigInt(price.markup));
+  return (scaled + MILLION * BASIS_POINTS - 1n) / (MILLION * BASIS_POINTS);
 }

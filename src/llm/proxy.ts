@@ -2,64 +2,64 @@ import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import type { Accounts } from '../accounts/accounts.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import { type LlmOutcome, type Meters, stopwatch } from '../lib/meters.js';
 import { lazily, undici } from '../lib/on-demand.js';
-import { reportable } from '../lib/report.js';
-import { faultStatus } from '../lib/statuses.js';
+import { toUserError } from '../lib/report.js';
+import { serverErrorStatusOf } from '../lib/statuses.js';
 import { formatDuration } from '../lib/units.js';
 import { parseBody } from './body.js';
 import type { Payer } from './book.js';
-import { type Exchange, makeCall } from './call.js';
-import { ENDPOINTS, type Endpoint } from './endpoints.js';
-import { createIntake } from './intake.js';
-import { modelsAnswer } from './listing.js';
-import { type Order, type OrderOptions, takeOrder } from './order.js';
-import type { Protocol } from './price.js';
-import { forVisitor, Refusal, vendorError } from './refusal.js';
-import type { Stored } from './stored.js';
-import type { Teller } from './teller.js';
+import { forwardCall, type LlmExchange } from './call.js';
+import { LLM_ENDPOINTS, type LlmEndpoint } from './endpoints.js';
+import { createLlmAdmissionControl } from './intake.js';
+import { buildModelsResponse } from './listing.js';
+import { type PricedRequest, type PricingOptions, priceRequest } from './order.js';
+import type { LlmProtocol } from './price.js';
+import { LlmError, redactForVisitor, toVendorError } from './refusal.js';
+import type { StoredResponses } from './stored.js';
+import type { Reservations } from './teller.js';
 
 /** How long a provider may stay silent. The vendors' SDKs also time out after ten minutes. */
-const SILENCE_MS = 600_000;
+const PROVIDER_TIMEOUT_MS = 600_000;
 
 /**
  * Resolves to the payer for a request, or throws. It is called again during the call whenever the result may have
  * changed.
  */
-export type Identify = () => Promise<Payer>;
+export type IdentifyPayer = () => Promise<Payer>;
 
 /** The HTTP proxy that forwards LLM calls to providers and bills them to accounts. */
 export interface LlmProxy {
   /** Handles one request, whose `path` starts at /v1. This never rejects. */
-  serve(request: IncomingMessage, response: ServerResponse, path: string, identify: Identify): Promise<void>;
+  serve(request: IncomingMessage, response: ServerResponse, path: string, identify: IdentifyPayer): Promise<void>;
   /** Aborts the calls in progress, and settles them. */
   close(): Promise<void>;
 }
 
-interface Options extends OrderOptions {
-  teller: Teller;
-  stored: Stored;
+interface Options extends PricingOptions {
+  reservations: Reservations;
+  storedResponses: StoredResponses;
   accounts: Accounts;
-  changes: Changes;
+  changes: ChangeFeed;
   addresses: Addresses;
   limits: Limits;
   meters: Meters;
   log: Logger;
 }
 
-interface OpenCall {
+interface ActiveCall {
   payer: Payer;
-  identify: Identify;
-  cut: AbortController;
+  identify: IdentifyPayer;
+  controller: AbortController;
   done: Promise<unknown>;
 }
 
-function closedPath(): Refusal {
-  const fix = `POST to one of: ${[...ENDPOINTS.keys()].join(', ')}; or GET /v1/models.`;
-  return new Refusal(404, {
+function unsupportedPathError(): LlmError {
+  const fix = `POST to one of: ${[...LLM_ENDPOINTS.keys()].join(', ')}; or GET /v1/models.`;
+  return new LlmError(404, {
     code: 'not_found',
     message: 'That path is not supported, because its cost cannot be metered.',
     fix,
@@ -70,8 +70,8 @@ function closedPath(): Refusal {
  * Classifies a call for metrics. `broken` is set if the proxy aborted the call, which can happen after a 200 has been
  * sent.
  */
-function outcomeOf(status: number, left: boolean, broken: boolean): LlmOutcome {
-  if (left) return 'cancelled';
+function outcomeOf(status: number, disconnected: boolean, broken: boolean): LlmOutcome {
+  if (disconnected) return 'cancelled';
   if (status >= 400) return status < 500 ? 'refused' : 'failed';
   return broken ? 'failed' : 'ok';
 }
@@ -79,12 +79,17 @@ function outcomeOf(status: number, left: boolean, broken: boolean): LlmOutcome {
 export function createLlmProxy(options: Options): LlmProxy {
   const { accounts, changes, addresses, limits, meters, log } = options;
   const dispatcher = lazily(
-    () => new (undici().Agent)({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, keepAliveTimeout: 30_000 }),
+    () =>
+      new (undici().Agent)({
+        headersTimeout: PROVIDER_TIMEOUT_MS,
+        bodyTimeout: PROVIDER_TIMEOUT_MS,
+        keepAliveTimeout: 30_000,
+      }),
   );
   const parts = { ...options, dispatcher };
-  const intake = createIntake(limits);
-  const open = new Set<OpenCall>();
-  const stopping = new Refusal(
+  const admission = createLlmAdmissionControl(limits);
+  const activeCalls = new Set<ActiveCall>();
+  const stoppingError = new LlmError(
     503,
     { code: 'stopping', message: 'The server is stopping.', fix: 'Try again shortly.' },
     5,
@@ -92,52 +97,54 @@ export function createLlmProxy(options: Options): LlmProxy {
   let closed = false;
 
   /** Aborts the calls whose token, key, account or machine is no longer allowed to spend. */
-  async function review(accountId: string | undefined, keysToo: boolean): Promise<void> {
+  async function abortRevokedCalls(accountId: string | undefined, checkKeys: boolean): Promise<void> {
     const valid = new Map<string, Promise<boolean>>();
-    const revoked = new Refusal(403, {
+    const revoked = new LlmError(403, {
       code: 'revoked',
       message: 'The key was removed, or the account locked, during the call.',
     });
-    async function check({ payer, identify, cut }: OpenCall): Promise<void> {
-      await identify().catch((error: unknown) => error instanceof Refusal && cut.abort(error));
+    async function check({ payer, identify, controller }: ActiveCall): Promise<void> {
+      await identify().catch((error: unknown) => error instanceof LlmError && controller.abort(error));
       const id = payer.accountId + payer.fingerprint;
-      if (keysToo && !valid.has(id)) valid.set(id, accounts.stillValid(payer));
-      if ((await valid.get(id)) === false) cut.abort(revoked);
+      if (checkKeys && !valid.has(id)) valid.set(id, accounts.isKeyValid(payer));
+      if ((await valid.get(id)) === false) controller.abort(revoked);
     }
-    await Promise.all([...open].filter(({ payer }) => (accountId ?? payer.accountId) === payer.accountId).map(check));
+    await Promise.all(
+      [...activeCalls].filter(({ payer }) => (accountId ?? payer.accountId) === payer.accountId).map(check),
+    );
   }
-  changes.subscribe('account', (id) => review(id, true));
-  for (const topic of ['machine', 'app'] as const) changes.subscribe(topic, () => review(undefined, false));
+  changes.subscribe('account', (id) => abortRevokedCalls(id, true));
+  for (const topic of ['machine', 'app'] as const) changes.subscribe(topic, () => abortRevokedCalls(undefined, false));
 
   /**
    * Reads and prices a request. This is a separate function so that no variable keeps the prompt in memory while the
    * response is awaited.
    */
-  async function order(payer: Payer, endpoint: Endpoint, reading: Promise<Buffer>): Promise<Order> {
-    return takeOrder(options, payer, endpoint, await parseBody(await reading));
+  async function readAndPrice(payer: Payer, endpoint: LlmEndpoint, body: Promise<Buffer>): Promise<PricedRequest> {
+    return priceRequest(options, payer, endpoint, await parseBody(await body));
   }
 
-  async function call(payer: Payer, endpoint: Endpoint, exchange: Omit<Exchange, 'memory'>): Promise<void> {
-    const admitted = intake.admit(payer);
-    const overdue = (): Refusal =>
-      new Refusal(504, {
+  async function runCall(payer: Payer, endpoint: LlmEndpoint, exchange: Omit<LlmExchange, 'memory'>): Promise<void> {
+    const admitted = admission.admit(payer);
+    const timeoutError = (): LlmError =>
+      new LlmError(504, {
         code: 'timeout',
         message: `The call took more than ${formatDuration(limits.llmTime)}, which is the limit.`,
       });
-    const timer = setTimeout(() => exchange.cut.abort(overdue()), limits.llmTime * 1000);
+    const timer = setTimeout(() => exchange.controller.abort(timeoutError()), limits.llmTime * 1000);
     try {
-      const taken = await order(payer, endpoint, admitted.read(exchange.request, exchange.cut.signal));
-      await makeCall(parts, taken, { ...exchange, memory: admitted });
+      const priced = await readAndPrice(payer, endpoint, admitted.read(exchange.request, exchange.controller.signal));
+      await forwardCall(parts, priced, { ...exchange, memory: admitted });
     } finally {
       clearTimeout(timer);
-      admitted.leave();
+      admitted.finish();
     }
   }
 
-  function refuse(response: ServerResponse, protocol: Protocol, error: unknown, id: string): void {
+  function sendError(response: ServerResponse, protocol: LlmProtocol, error: unknown, id: string): void {
     if (response.headersSent) return void response.destroy();
-    const problem = reportable(error, log, id);
-    const refusal = problem instanceof Refusal ? problem : new Refusal(faultStatus(problem), problem, 1);
+    const problem = toUserError(error, log, id);
+    const refusal = problem instanceof LlmError ? problem : new LlmError(serverErrorStatusOf(problem), problem, 1);
     const retry =
       refusal.retryAfter === undefined ? { 'x-should-retry': 'false' } : { 'retry-after': `${refusal.retryAfter}` };
     response.writeHead(refusal.status, {
@@ -146,60 +153,70 @@ export function createLlmProxy(options: Options): LlmProxy {
       'x-request-id': id,
       ...retry,
     });
-    response.end(JSON.stringify(vendorError(protocol, refusal, addresses.ssh(), id)));
+    response.end(JSON.stringify(toVendorError(protocol, refusal, addresses.ssh(), id)));
   }
 
   return {
     async serve(request, response, path, identify) {
-      const endpoint = ENDPOINTS.get(path);
+      const endpoint = LLM_ENDPOINTS.get(path);
       const protocol =
         endpoint?.protocol ??
         (request.headers['anthropic-version'] || path.startsWith('/v1/messages') ? 'anthropic' : 'openai');
       // A pipelined request has no socket yet, so it would never be notified that its caller had disconnected.
       if (!response.socket) return void request.socket.destroy();
-      const left = new AbortController();
-      response.once('close', () => response.writableEnded || left.abort());
+      const disconnected = new AbortController();
+      response.once('close', () => response.writableEnded || disconnected.abort());
       const [requestId, elapsed] = [randomUUID(), stopwatch()];
       let payer: Payer | undefined;
       let code: string | undefined;
       try {
         payer = await identify();
-        if (closed) throw stopping;
+        if (closed) throw stoppingError;
         if (request.method === 'GET' && /^\/v1\/models(\/|$)/.test(path)) {
-          const answer = await modelsAnswer(options, payer.accountId, protocol, path.slice('/v1/models/'.length));
+          const answer = await buildModelsResponse(
+            options,
+            payer.accountId,
+            protocol,
+            path.slice('/v1/models/'.length),
+          );
           return void response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(answer));
         }
-        if (!endpoint || request.method !== 'POST') throw closedPath();
-        const cut = new AbortController();
+        if (!endpoint || request.method !== 'POST') throw unsupportedPathError();
+        const controller = new AbortController();
         const entry = {
           payer,
           identify,
-          cut,
-          done: call(payer, endpoint, { request, response, cut, left: left.signal }),
+          controller,
+          done: runCall(payer, endpoint, { request, response, controller, disconnected: disconnected.signal }),
         };
-        open.add(entry);
-        await entry.done.finally(() => open.delete(entry));
+        activeCalls.add(entry);
+        await entry.done.finally(() => activeCalls.delete(entry));
       } catch (error) {
-        code = error instanceof Refusal ? error.code : 'internal';
-        if (!left.signal.aborted)
-          refuse(response, protocol, payer?.visitor && error instanceof Refusal ? forVisitor(error) : error, requestId);
+        code = error instanceof LlmError ? error.code : 'internal';
+        if (!disconnected.signal.aborted)
+          sendError(
+            response,
+            protocol,
+            payer?.visitor && error instanceof LlmError ? redactForVisitor(error) : error,
+            requestId,
+          );
         request.resume();
       } finally {
         const status = response.statusCode;
-        const outcome = outcomeOf(status, left.signal.aborted, code !== undefined);
+        const outcome = outcomeOf(status, disconnected.signal.aborted, code !== undefined);
         meters.llmCalls[outcome]++;
-        const what = { requestId, route: endpoint && path, key: payer?.fingerprint };
+        const logFields = { requestId, route: endpoint && path, key: payer?.fingerprint };
         log.info(
-          { ...what, status, outcome, code: outcome === 'cancelled' ? undefined : code, ms: elapsed() },
+          { ...logFields, status, outcome, code: outcome === 'cancelled' ? undefined : code, ms: elapsed() },
           'llm call',
         );
       }
     },
     async close() {
       closed = true;
-      for (const { cut } of open) cut.abort(stopping);
-      await Promise.allSettled([...open].map(({ done }) => done));
-      await dispatcher.ifMade()?.destroy();
+      for (const { controller } of activeCalls) controller.abort(stoppingError);
+      await Promise.allSettled([...activeCalls].map(({ done }) => done));
+      await dispatcher.peek()?.destroy();
     },
   };
 }

@@ -1,11 +1,11 @@
-import { greatest } from '../lib/money.js';
-import type { Findings } from './inspect.js';
+import { maxBigInt } from '../lib/money.js';
+import type { RequestAnalysis } from './inspect.js';
 import { costOf, NO_USAGE, type Price, type Usage } from './price.js';
 
 /** No model is known to produce more tokens than this in one response. */
-const LONGEST_ANSWER = 128_000;
+const MAX_OUTPUT_TOKENS = 128_000;
 /** The smallest output cap that the Responses API accepts. A lower one would not be useful anyway. */
-const SHORTEST_CAP = 16;
+const MIN_OUTPUT_CAP = 16;
 /** A call that can afford this output cap starts immediately instead of waiting for more funds. */
 const AMPLE_CAP = 32_000;
 /** Up to this output cap, a balance that cannot cover the worst-case input only has to cover the likely input. */
@@ -15,18 +15,18 @@ const TRUSTED_CAP = 4096;
  * The amounts to reserve for a call: `least` to run at all, `ample` to run without waiting for funds, and `most` to run
  * without lowering its output cap.
  */
-export interface Need {
+export interface RequiredFunds {
   least: bigint;
   ample: bigint;
   most: bigint;
 }
 
-export interface Quote extends Need {
+export interface CostEstimate extends RequiredFunds {
   /** Returns the output cap that a reservation of this size pays for, or undefined if the request can stay as it is. */
   capFor(held: bigint): number | undefined;
 }
 
-export interface Asked extends Pick<Findings, 'likely' | 'most' | 'searches' | 'caches'> {
+export interface CostEstimateInput extends Pick<RequestAnalysis, 'likely' | 'most' | 'searches' | 'caches'> {
   model: string;
   contextWindow: number | undefined;
   maxOutput?: number;
@@ -38,7 +38,7 @@ export interface Asked extends Pick<Findings, 'likely' | 'most' | 'searches' | '
  * Returns an output cap that is at or below the model's own limit. A higher cap is an error, and the catalog does not
  * list those limits.
  */
-function capKnownToWork({ model: given, contextWindow = 0, maxOutput }: Asked): number {
+function safeOutputCap({ model: given, contextWindow = 0, maxOutput }: CostEstimateInput): number {
   const model = given.split('/').at(-1) ?? '';
   if (maxOutput) return maxOutput;
   if (/^(claude-[a-z]+-[4-9]|gemini-(2\.5|[3-9]))/.test(model)) return 32_000;
@@ -50,8 +50,8 @@ function capKnownToWork({ model: given, contextWindow = 0, maxOutput }: Asked): 
  * Finds by binary search the largest number from 0 to `max` that passes, or 0. `passes` must be true up to some point
  * and false after it.
  */
-function largest(most: number, passes: (number: number) => boolean): number {
-  let [low, high] = [0, most];
+function findLargest(max: number, passes: (number: number) => boolean): number {
+  let [low, high] = [0, max];
   while (low < high) {
     const middle = Math.ceil((low + high) / 2);
     if (passes(middle)) low = middle;
@@ -61,36 +61,37 @@ function largest(most: number, passes: (number: number) => boolean): number {
 }
 
 /** Estimates how much money a request needs reserved. */
-export function quote(price: Price, asked: Asked): Quote {
-  const { likely, searches, choices, caches, contextWindow } = asked;
-  const wanted = asked.cap ?? asked.maxOutput ?? Math.min(LONGEST_ANSWER, contextWindow ?? LONGEST_ANSWER);
+export function estimateCost(price: Price, request: CostEstimateInput): CostEstimate {
+  const { likely, searches, choices, caches, contextWindow } = request;
+  const requestedCap =
+    request.cap ?? request.maxOutput ?? Math.min(MAX_OUTPUT_TOKENS, contextWindow ?? MAX_OUTPUT_TOKENS);
   const cost = (kind: keyof Usage, input: number, searched: number, cap: number): bigint =>
     costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
-  const usualKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
-  const usual = (cap: number): bigint => cost(usualKind, likely, searches, cap);
+  const likelyInputKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
+  const likelyCost = (cap: number): bigint => cost(likelyInputKind, likely, searches, cap);
   // OpenAI writes to its cache without being asked, and an operator may have priced that above or below plain input. So
   // take the most expensive kind.
-  const worst = (cap: number): bigint =>
-    greatest(
+  const worstCost = (cap: number): bigint =>
+    maxBigInt(
       0n,
-      ...(['input', 'cacheWrite', usualKind] as const).map((kind) =>
-        cost(kind, Math.max(asked.most, likely), searches, cap),
+      ...(['input', 'cacheWrite', likelyInputKind] as const).map((kind) =>
+        cost(kind, Math.max(request.most, likely), searches, cap),
       ),
     );
 
-  const most = worst(wanted);
+  const most = worstCost(requestedCap);
   return {
     most,
-    least: usual(Math.min(wanted, SHORTEST_CAP)),
-    ample: worst(Math.min(wanted, AMPLE_CAP)),
+    least: likelyCost(Math.min(requestedCap, MIN_OUTPUT_CAP)),
+    ample: worstCost(Math.min(requestedCap, AMPLE_CAP)),
     capFor(held) {
       if (held >= most) return undefined;
       const cap = Math.max(
-        largest(wanted, (each) => worst(each) <= held),
-        largest(Math.min(wanted, TRUSTED_CAP), (each) => usual(each) <= held),
+        findLargest(requestedCap, (each) => worstCost(each) <= held),
+        findLargest(Math.min(requestedCap, TRUSTED_CAP), (each) => likelyCost(each) <= held),
       );
-      if (asked.cap === undefined) return Math.min(cap, capKnownToWork(asked));
-      return cap < asked.cap ? cap : undefined;
+      if (request.cap === undefined) return Math.min(cap, safeOutputCap(request));
+      return cap < request.cap ? cap : undefined;
     },
   };
 }

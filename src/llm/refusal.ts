@@ -1,5 +1,5 @@
 import { BerthError, type Problem } from '../lib/errors.js';
-import type { Protocol } from './price.js';
+import type { LlmProtocol } from './price.js';
 
 const ANTHROPIC_TYPES: Record<number, string> = {
   401: 'authentication_error',
@@ -12,7 +12,7 @@ const ANTHROPIC_TYPES: Record<number, string> = {
 };
 
 /** An error that the LLM proxy returns to the caller itself, with an HTTP status. */
-export class Refusal extends BerthError {
+export class LlmError extends BerthError {
   constructor(
     readonly status: number,
     problem: Problem,
@@ -23,12 +23,12 @@ export class Refusal extends BerthError {
   }
 }
 
-export function badRequest(message: string, fix: string, code = 'invalid_request'): Refusal {
-  return new Refusal(400, { code, message, fix });
+export function badRequest(message: string, fix: string, code = 'invalid_request'): LlmError {
+  return new LlmError(400, { code, message, fix });
 }
 
 /** Formats an error as the vendor's SDK expects it. `prefix` is what a user types before a Berth command. */
-export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string, requestId: string): object {
+export function toVendorError(protocol: LlmProtocol, refusal: LlmError, prefix: string, requestId: string): object {
   const { status, code } = refusal;
   const message = refusal.lines(prefix).join(' ');
   const type = ANTHROPIC_TYPES[status] ?? (status < 500 ? 'invalid_request_error' : 'api_error');
@@ -38,9 +38,9 @@ export function vendorError(protocol: Protocol, refusal: Refusal, prefix: string
 }
 
 /** Hides the owner's balance, budgets and keys in an error that goes to a site's visitor. */
-export function forVisitor(refusal: Refusal): Refusal {
+export function redactForVisitor(refusal: LlmError): LlmError {
   const { status, code, retryAfter } = refusal;
   if (![402, 403, 429].includes(status) || code === 'model_not_allowed') return refusal;
   const fix = "Try again later, or tell the site's owner.";
-  return new Refusal(status, { code, message: 'This site cannot make LLM calls now.', fix }, retryAfter);
+  return new LlmError(status, { code, message: 'This site cannot make LLM calls now.', fix }, retryAfter);
 }

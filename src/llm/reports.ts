@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
-import { ANONYMOUS_ID } from '../accounts/caller.js';
+import { ANONYMOUS_ACCOUNT_ID } from '../accounts/caller.js';
 import type { Db } from '../db/schema.js';
 import { formatUsd } from '../lib/money.js';
 
 /** Summed usage. Amounts are in US dollars, as exact decimal strings. */
-export interface Total {
+export interface UsageTotal {
   calls: number;
   tokens: number;
   spent: string;
@@ -27,30 +27,30 @@ export interface CallSummary {
   ownKey: boolean;
 }
 
-export interface AccountUsage extends Omit<Total, 'calls'> {
+export interface AccountUsage extends Omit<UsageTotal, 'calls'> {
   balance: string;
   held: string;
-  keys: ({ fingerprint: string } & Total)[];
-  machines: ({ machine: string } & Total)[];
-  models: ({ model: string } & Total)[];
-  days: ({ day: string } & Total)[];
+  keys: ({ fingerprint: string } & UsageTotal)[];
+  machines: ({ machine: string } & UsageTotal)[];
+  models: ({ model: string } & UsageTotal)[];
+  days: ({ day: string } & UsageTotal)[];
   credits: { at: string; amount: string; note: string }[];
   calls: CallSummary[];
 }
 
 /** Reports LLM usage and spending. */
-export interface Reports {
+export interface UsageReports {
   /**
    * Reports one account's usage from a consistent snapshot. `days` includes today, and undefined means all time. Lists
    * are sorted newest or most expensive first.
    */
-  account(accountId: string, query: { days: number | undefined; limit: number }): Promise<AccountUsage>;
-  everyone(days: number | undefined): Promise<({ handle: string; balance: string; held: string } & Total)[]>;
+  forAccount(accountId: string, query: { days: number | undefined; limit: number }): Promise<AccountUsage>;
+  forAllAccounts(days: number | undefined): Promise<({ handle: string; balance: string; held: string } & UsageTotal)[]>;
 }
 
-const SUMS = ['calls', 'tokens', 'spent'] as const;
+const SUM_COLUMNS = ['calls', 'tokens', 'spent'] as const;
 const usd = (amount: string | null): string => formatUsd(BigInt(amount ?? 0));
-const totalOf = (row: Record<(typeof SUMS)[number], string | null>): Total => ({
+const totalOf = (row: Record<(typeof SUM_COLUMNS)[number], string | null>): UsageTotal => ({
   calls: Number(row.calls),
   tokens: Number(row.tokens),
   spent: usd(row.spent),
@@ -64,8 +64,8 @@ const sums = () =>
     sql<string | null>`sum(spent)`.as('spent'),
   ] as const;
 
-export function createReports({ db }: { db: Db }): Reports {
-  const standing = (from: Db) =>
+export function createUsageReports({ db }: { db: Db }): UsageReports {
+  const selectBalances = (from: Db) =>
     from
       .selectFrom('accounts')
       .select([
@@ -74,22 +74,22 @@ export function createReports({ db }: { db: Db }): Reports {
         sql<string | null>`(select sum(amount) from holds where account_id = accounts.id)`.as('held'),
       ]);
 
-  async function account(trx: Db, accountId: string, since: string, limit: number): Promise<AccountUsage> {
+  async function loadAccountUsage(trx: Db, accountId: string, since: string, limit: number): Promise<AccountUsage> {
     const daily = trx
       .selectFrom('daily_usage')
       .where('account_id', '=', accountId)
       .where('day', '>=', since)
       .select(sums());
-    async function by<Name extends string>(
+    async function totalsBy<Name extends string>(
       name: Name,
       column: 'fingerprint' | 'source_name' | 'model' | 'day',
-    ): Promise<(Record<Name, string> & Total)[]> {
+    ): Promise<(Record<Name, string> & UsageTotal)[]> {
       const grouped = daily.select(sql<string>`${sql.ref(column)}::text`.as('group')).groupBy(column);
       const rows = await grouped
         .orderBy(column === 'day' ? 'day' : 'spent', 'desc')
         .orderBy(column)
         .execute();
-      return rows.map((row) => ({ [name]: row.group, ...totalOf(row) }) as Record<Name, string> & Total);
+      return rows.map((row) => ({ [name]: row.group, ...totalOf(row) }) as Record<Name, string> & UsageTotal);
     }
     const entries = trx
       .selectFrom('ledger')
@@ -98,18 +98,18 @@ export function createReports({ db }: { db: Db }): Reports {
       .where('at', '>=', new Date(since))
       .orderBy('id', 'desc')
       .limit(limit);
-    const { balance, held } = await standing(trx).where('id', '=', accountId).executeTakeFirstOrThrow();
-    const [used, own] = [
-      await by('fingerprint', 'fingerprint'),
+    const { balance, held } = await selectBalances(trx).where('id', '=', accountId).executeTakeFirstOrThrow();
+    const [used, accountKeys] = [
+      await totalsBy('fingerprint', 'fingerprint'),
       await trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId).execute(),
     ];
-    const unused = own.filter((key) => !used.some(({ fingerprint }) => fingerprint === key.fingerprint));
+    const unused = accountKeys.filter((key) => !used.some(({ fingerprint }) => fingerprint === key.fingerprint));
     return {
       ...{ balance: usd(balance), held: usd(held), ...totalOf(await daily.executeTakeFirstOrThrow()) },
       keys: [...used, ...unused.map((key) => ({ ...key, calls: 0, tokens: 0, spent: usd(null) }))],
-      machines: await by('machine', 'source_name'),
-      models: await by('model', 'model'),
-      days: await by('day', 'day'),
+      machines: await totalsBy('machine', 'source_name'),
+      models: await totalsBy('model', 'model'),
+      days: await totalsBy('day', 'day'),
       credits: (await entries.where('call_id', 'is', null).execute()).map(({ at, amount, note }) => ({
         at: at.toISOString(),
         amount: usd(amount),
@@ -135,21 +135,21 @@ export function createReports({ db }: { db: Db }): Reports {
   }
 
   return {
-    account: (accountId, { days, limit }) =>
+    forAccount: (accountId, { days, limit }) =>
       db
         .transaction()
         .setIsolationLevel('repeatable read')
-        .execute((trx) => account(trx, accountId, firstDay(days), limit)),
-    async everyone(days) {
+        .execute((trx) => loadAccountUsage(trx, accountId, firstDay(days), limit)),
+    async forAllAccounts(days) {
       const used = db
         .selectFrom('daily_usage')
         .select(['account_id', ...sums()])
         .where('day', '>=', firstDay(days))
         .groupBy('account_id');
-      const rows = await standing(db)
+      const rows = await selectBalances(db)
         .leftJoin(used.as('used'), 'account_id', 'accounts.id')
-        .select(SUMS)
-        .where('accounts.id', '<>', ANONYMOUS_ID)
+        .select(SUM_COLUMNS)
+        .where('accounts.id', '<>', ANONYMOUS_ACCOUNT_ID)
         .where('deleted_at', 'is', null)
         .orderBy(sql`spent desc nulls last`)
         .orderBy('handle')

@@ -3,17 +3,32 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { type Book, type Claim, type Decision, decide, type Payer, release, type Shortfall, today } from './book.js';
-import { type Entry, HOLD_SECONDS, type Hold, type Ledger, type Settlement } from './ledger.js';
-import { countCall } from './pace.js';
-import { Refusal } from './refusal.js';
+import {
+  applySettlement,
+  type BalanceSnapshot,
+  currentUtcDay,
+  decideReservation,
+  type FundsRequest,
+  type Payer,
+  type ReservationDecision,
+  type Shortfall,
+} from './book.js';
+import {
+  type Ledger,
+  type LedgerEntry,
+  RESERVATION_TTL_SECONDS,
+  type Settlement,
+  type StoredReservation,
+} from './ledger.js';
+import { applyRateLimit } from './pace.js';
+import { LlmError } from './refusal.js';
 
-const RENEW_MS = (HOLD_SECONDS * 1000) / 6;
+const RENEW_MS = (RESERVATION_TTL_SECONDS * 1000) / 6;
 /** How often waiting calls are reconsidered, in case another server or an administrator has freed funds. */
-const LOOK_AGAIN_MS = 500;
+const RECHECK_MS = 500;
 const RETRY_MS = 500;
 const IDLE_MS = 300_000;
-const LAST_TRY_MS = 5000;
+const CLOSE_TIMEOUT_MS = 5000;
 
 export interface Reservation {
   amount: bigint;
@@ -21,12 +36,12 @@ export interface Reservation {
    * Releases the reservation and charges `entry`. Call this once. It resolves when the ledger is written, however long
    * the database is unavailable, and never rejects.
    */
-  settle(entry: Entry | undefined): Promise<void>;
+  settle(entry: LedgerEntry | undefined): Promise<void>;
 }
 
-export interface Request extends Claim {
+export interface ReservationRequest extends FundsRequest {
   /** Returns what to charge for the call so far, in case this server dies. */
-  fallback(): Hold['fallback'];
+  fallback(): StoredReservation['fallback'];
   /** Cancels the wait for funds. */
   signal: AbortSignal;
 }
@@ -36,8 +51,8 @@ export interface Request extends Claim {
  * hundred at once cost only a few statements. Decisions are made on a cached balance snapshot, and take effect only if
  * Postgres still has the same version.
  */
-export interface Teller {
-  reserve(request: Request): Promise<Reservation>;
+export interface Reservations {
+  reserve(request: ReservationRequest): Promise<Reservation>;
   /** Settles the calls that were in flight when this server last died, using their estimates. */
   recover(): Promise<void>;
   /**
@@ -47,104 +62,115 @@ export interface Teller {
   close(): Promise<void>;
 }
 
-interface Waiting extends Request {
+interface PendingReservation extends ReservationRequest {
   id: string;
-  until: number;
+  deadline: number;
   resolve(reservation: Reservation): void;
   reject(error: unknown): void;
 }
 
-interface Line {
-  book: Book | undefined;
-  waiting: Waiting[];
+interface AccountQueue {
+  snapshot: BalanceSnapshot | undefined;
+  waiting: PendingReservation[];
   settling: (Settlement & { done(): void })[];
   /** Whether there is work that the last pass did not see. */
-  news: boolean;
+  dirty: boolean;
   working: Promise<void> | undefined;
   timer: NodeJS.Timeout | undefined;
 }
 
-export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: Limits; log: Logger }): Teller {
-  const lines = new Map<string, Line>();
-  const open = new Map<string, Request['fallback']>();
-  const listeners: Parameters<Teller['onShortfall']>[0][] = [];
+export function createReservations({
+  ledger,
+  limits,
+  log,
+}: {
+  ledger: Ledger;
+  limits: Limits;
+  log: Logger;
+}): Reservations {
+  const queues = new Map<string, AccountQueue>();
+  const activeReservations = new Map<string, ReservationRequest['fallback']>();
+  const listeners: Parameters<Reservations['onShortfall']>[0][] = [];
   let closed = false;
 
-  function join(accountId: string, add: (line: Line) => void): void {
-    const line = lines.get(accountId) ?? {
-      book: undefined,
+  function enqueue(accountId: string, add: (queue: AccountQueue) => void): void {
+    const queue = queues.get(accountId) ?? {
+      snapshot: undefined,
       waiting: [],
       settling: [],
-      news: false,
+      dirty: false,
       working: undefined,
       timer: undefined,
     };
-    lines.set(accountId, line);
-    add(line);
-    line.news = true;
-    line.working ??= work(accountId, line);
+    queues.set(accountId, queue);
+    add(queue);
+    queue.dirty = true;
+    queue.working ??= processQueue(accountId, queue);
   }
 
-  function settle(accountId: string, id: string, entry: Entry | undefined): Promise<void> {
-    return new Promise((done) => join(accountId, (line) => line.settling.push({ id, entry, done })));
+  function settle(accountId: string, id: string, entry: LedgerEntry | undefined): Promise<void> {
+    return new Promise((done) => enqueue(accountId, (queue) => queue.settling.push({ id, entry, done })));
   }
 
-  async function writeSettlements(accountId: string, line: Line): Promise<void> {
-    const batch = [...line.settling];
+  async function writeSettlements(accountId: string, queue: AccountQueue): Promise<void> {
+    const batch = [...queue.settling];
     const { version, settled } = await ledger.settle(accountId, batch);
-    const { book } = line;
-    line.settling.splice(0, batch.length);
-    if (book && version === ++book.version && settled === batch.length)
-      for (const { id, entry } of batch) release(book, id, BigInt(entry?.cost ?? 0));
-    else line.book = undefined;
+    const { snapshot } = queue;
+    queue.settling.splice(0, batch.length);
+    if (snapshot && version === ++snapshot.version && settled === batch.length)
+      for (const { id, entry } of batch) applySettlement(snapshot, id, BigInt(entry?.cost ?? 0));
+    else queue.snapshot = undefined;
     for (const { id, done } of batch) {
-      open.delete(id);
+      activeReservations.delete(id);
       done();
     }
   }
 
   /** Decides each waiting call, and adds the granted reservations to the snapshot. */
-  function decideAll(book: Book, waiting: Waiting[]): Map<Waiting, Decision> {
-    const decisions = new Map<Waiting, Decision>();
-    for (const each of waiting) {
-      const decided = decide(book, each);
-      const tooFast = 'hold' in decided && countCall(book, each.payer);
-      decisions.set(each, tooFast ? { refuse: tooFast } : decided);
-      if (tooFast || !('hold' in decided)) continue;
-      book.holds.set(each.id, { ...each.payer, amount: decided.hold });
+  function decideAll(
+    snapshot: BalanceSnapshot,
+    waiting: PendingReservation[],
+  ): Map<PendingReservation, ReservationDecision> {
+    const decisions = new Map<PendingReservation, ReservationDecision>();
+    for (const pending of waiting) {
+      const decided = decideReservation(snapshot, pending);
+      const rateLimitError = 'hold' in decided && applyRateLimit(snapshot, pending.payer);
+      decisions.set(pending, rateLimitError ? { refuse: rateLimitError } : decided);
+      if (rateLimitError || !('hold' in decided)) continue;
+      snapshot.holds.set(pending.id, { ...pending.payer, amount: decided.hold });
     }
     return decisions;
   }
 
-  async function answerWaiting(accountId: string, line: Line): Promise<void> {
-    if (line.book?.day !== today()) line.book = undefined;
-    const isFresh = !line.book;
-    const book = line.book ?? (await ledger.read(accountId));
-    line.book = undefined;
-    for (const { signal, reject } of line.waiting) if (signal.aborted) reject(signal.reason);
-    line.waiting = line.waiting.filter(({ signal }) => !signal.aborted);
-    const decisions = decideAll(book, line.waiting);
-    const granted = [...decisions].flatMap(([each, decision]) =>
-      'hold' in decision ? [{ ...each, amount: decision.hold }] : [],
+  async function processWaiting(accountId: string, queue: AccountQueue): Promise<void> {
+    if (queue.snapshot?.day !== currentUtcDay()) queue.snapshot = undefined;
+    const isFresh = !queue.snapshot;
+    const snapshot = queue.snapshot ?? (await ledger.read(accountId));
+    queue.snapshot = undefined;
+    for (const { signal, reject } of queue.waiting) if (signal.aborted) reject(signal.reason);
+    queue.waiting = queue.waiting.filter(({ signal }) => !signal.aborted);
+    const decisions = decideAll(snapshot, queue.waiting);
+    const granted = [...decisions].flatMap(([pending, decision]) =>
+      'hold' in decision ? [{ ...pending, amount: decision.hold }] : [],
     );
     const holds = granted.map(({ id, amount, fallback }) => ({ id, amount: `${amount}`, fallback: fallback() }));
     // Refuse a call only on a snapshot that was just read, or whose version Postgres has just confirmed.
-    if (holds.length > 0 ? !(await ledger.hold(accountId, book.version++, holds, book.starts)) : !isFresh) {
-      line.news = true;
+    if (holds.length > 0 ? !(await ledger.reserve(accountId, snapshot.version++, holds, snapshot.starts)) : !isFresh) {
+      queue.dirty = true;
       return;
     }
 
-    line.book = book;
+    queue.snapshot = snapshot;
     for (const { id, amount, fallback, resolve } of granted) {
-      open.set(id, fallback);
+      activeReservations.set(id, fallback);
       resolve({ amount, settle: (entry) => settle(accountId, id, entry) });
     }
-    line.waiting = line.waiting.filter((each) => {
-      const decision = decisions.get(each);
-      if (!decision || ('waitOr' in decision && Date.now() < each.until)) return true;
-      if (!('hold' in decision)) each.reject('refuse' in decision ? decision.refuse : decision.waitOr());
+    queue.waiting = queue.waiting.filter((pending) => {
+      const decision = decisions.get(pending);
+      if (!decision || ('waitOr' in decision && Date.now() < pending.deadline)) return true;
+      if (!('hold' in decision)) pending.reject('refuse' in decision ? decision.refuse : decision.waitOr());
       if ('refuse' in decision && decision.shortfall)
-        for (const tell of listeners) tell(each.payer, decision.shortfall);
+        for (const listener of listeners) listener(pending.payer, decision.shortfall);
       return false;
     });
   }
@@ -153,50 +179,51 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
    * Rejects all waiting calls, since none may reach a provider without a reservation. The write may have committed
    * despite the error, so every reservation is also released.
    */
-  function failClosed(line: Line, error: unknown): void {
+  function failClosed(queue: AccountQueue, error: unknown): void {
     log.warn({ reason: errorMessage(error) }, 'could not reach the ledger');
-    const refusal = new Refusal(
+    const refusal = new LlmError(
       503,
       { code: 'ledger_unavailable', message: 'The server cannot reach its ledger.', fix: 'Try again shortly.' },
       2,
     );
-    line.book = undefined;
-    for (const { id, reject } of line.waiting.splice(0)) {
-      line.settling.push({ id, entry: undefined, done() {} });
+    queue.snapshot = undefined;
+    for (const { id, reject } of queue.waiting.splice(0)) {
+      queue.settling.push({ id, entry: undefined, done() {} });
       reject(refusal);
     }
   }
 
-  async function work(accountId: string, line: Line): Promise<void> {
+  async function processQueue(accountId: string, queue: AccountQueue): Promise<void> {
     await undefined;
-    while (line.news && !closed) {
-      line.news = false;
+    while (queue.dirty && !closed) {
+      queue.dirty = false;
       try {
-        if (line.settling.length > 0) await writeSettlements(accountId, line);
-        if (line.waiting.length > 0) await answerWaiting(accountId, line);
+        if (queue.settling.length > 0) await writeSettlements(accountId, queue);
+        if (queue.waiting.length > 0) await processWaiting(accountId, queue);
       } catch (error) {
-        failClosed(line, error);
-        line.news = line.settling.length > 0;
+        failClosed(queue, error);
+        queue.dirty = queue.settling.length > 0;
         await sleep(RETRY_MS);
       }
     }
-    line.working = undefined;
-    clearTimeout(line.timer);
-    const later =
-      line.waiting.length > 0 ? () => join(accountId, () => {}) : () => line.working ?? lines.delete(accountId);
-    line.timer = setTimeout(later, line.waiting.length > 0 ? LOOK_AGAIN_MS : IDLE_MS).unref();
+    queue.working = undefined;
+    clearTimeout(queue.timer);
+    const onTimer =
+      queue.waiting.length > 0 ? () => enqueue(accountId, () => {}) : () => queue.working ?? queues.delete(accountId);
+    queue.timer = setTimeout(onTimer, queue.waiting.length > 0 ? RECHECK_MS : IDLE_MS).unref();
   }
 
-  async function settleAbandoned(own: boolean): Promise<void> {
-    const found = (await ledger.abandoned(own)).filter(({ id }) => !open.has(id));
+  async function settleAbandoned(includeOwn: boolean): Promise<void> {
+    const found = (await ledger.listAbandoned(includeOwn)).filter(({ id }) => !activeReservations.has(id));
     await Promise.all(
       found.map(({ accountId, id, fallback }) => settle(accountId, id, 'cost' in fallback ? fallback : undefined)),
     );
   }
 
-  const upkeep = setInterval(async () => {
+  const renewalTimer = setInterval(async () => {
     try {
-      if (open.size > 0) await ledger.renew([...open].map(([id, fallback]) => ({ id, fallback: fallback() })));
+      if (activeReservations.size > 0)
+        await ledger.renew([...activeReservations].map(([id, fallback]) => ({ id, fallback: fallback() })));
       await settleAbandoned(false);
     } catch (error) {
       log.warn({ reason: errorMessage(error) }, 'could not renew holds');
@@ -208,16 +235,16 @@ export function createTeller({ ledger, limits, log }: { ledger: Ledger; limits: 
     onShortfall: (listener) => void listeners.push(listener),
     reserve: (request) =>
       new Promise((resolve, reject) => {
-        const until = Date.now() + limits.llmWait * 1000;
-        join(request.payer.accountId, (line) =>
-          line.waiting.push({ ...request, id: randomUUID(), until, resolve, reject }),
+        const deadline = Date.now() + limits.llmWait * 1000;
+        enqueue(request.payer.accountId, (queue) =>
+          queue.waiting.push({ ...request, id: randomUUID(), deadline, resolve, reject }),
         );
       }),
     async close() {
-      clearInterval(upkeep);
+      clearInterval(renewalTimer);
       await Promise.race([
-        Promise.all([...lines.values()].map(({ working }) => working)),
-        sleep(LAST_TRY_MS, undefined, { ref: false }),
+        Promise.all([...queues.values()].map(({ working }) => working)),
+        sleep(CLOSE_TIMEOUT_MS, undefined, { ref: false }),
       ]);
       closed = true;
     },

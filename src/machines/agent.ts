@@ -1,35 +1,35 @@
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Fleet } from './fleet.js';
 import type { Guest } from './guest/guest.js';
-import type { Lifecycle } from './lifecycle.js';
+import type { MachineLifecycle } from './lifecycle.js';
 import type { Machine, MachineRecords } from './records.js';
 
 /**
  * Starts pi in tmux. The task is passed through a file, so that no shell interprets it. The leading space stops pi from
  * reading it as a flag or a file name.
  */
-const START = `set -e; mkdir -p ~/.pi; cat >~/.pi/task
+const START_AGENT_SCRIPT = `set -e; mkdir -p ~/.pi; cat >~/.pi/task
   tmux -u new-session -d -s main 'pi " $(cat ~/.pi/task)"; exec bash -l'`;
 
 /**
  * Starts the coding agent in a new machine. `folder` must be a validated name, since it is put into a shell command.
  */
 export async function startAgent(
-  lifecycle: Lifecycle,
+  lifecycle: MachineLifecycle,
   machine: Machine,
   { prompt, folder = '' }: { prompt: string; folder?: string },
-  asker: Parameters<Lifecycle['enter']>[2],
+  context: Parameters<MachineLifecycle['startProcess']>[2],
 ): Promise<void> {
-  const process = await lifecycle.enter(
+  const process = await lifecycle.startProcess(
     machine,
-    { command: `cd ~/${folder} && which pi >/dev/null || exit; ${START}` },
-    asker,
+    { command: `cd ~/${folder} && which pi >/dev/null || exit; ${START_AGENT_SCRIPT}` },
+    context,
   );
   process.stdin.end(prompt);
   for (const output of [process.stdout, process.stderr]) output.resume();
-  if ((await process.wait(asker.signal)) === 0) return;
+  if ((await process.wait(context.signal)) === 0) return;
   const message = 'The agent could not be started, so the machine was not made.';
   throw new BerthError({
     code: 'no_agent',
@@ -39,7 +39,7 @@ export async function startAgent(
 }
 
 /** Keeps each named machine's AGENTS.md up to date with its name, port and visibility. */
-export function informAgents({
+export function syncAgentInstructions({
   fleet,
   records,
   changes,
@@ -47,18 +47,18 @@ export function informAgents({
 }: {
   fleet: Fleet;
   records: MachineRecords;
-  changes: Changes;
+  changes: ChangeFeed;
   addresses: Addresses;
 }): void {
-  function tell({ name, port, public: isPublic }: Machine, guest: Guest | undefined): void {
+  function sendDetails({ name, port, public: isPublic }: Machine, guest: Guest | undefined): void {
     if (name)
       guest?.console.send(
         `about ${name} ${addresses.url(name)} ${port} ${isPublic ? 'public' : 'private'} ${addresses.ssh().trim()}`,
       );
   }
-  fleet.onStart(async (machine, guest) => tell(machine, guest));
+  fleet.onStart(async (machine, guest) => sendDetails(machine, guest));
   changes.subscribe('machine', async (id) => {
-    const machine = id && fleet.presence(id)?.guest ? await records.reload(id).catch(() => undefined) : undefined;
-    if (machine) tell(machine, fleet.presence(machine.id)?.guest);
+    const machine = id && fleet.status(id)?.guest ? await records.reload(id).catch(() => undefined) : undefined;
+    if (machine) sendDetails(machine, fleet.status(machine.id)?.guest);
   });
 }

@@ -1,14 +1,14 @@
 import type { Caller } from '../accounts/caller.js';
-import type { DiskRoom } from '../lib/disk-room.js';
-import type { Runtime, Size } from './drivers/driver.js';
-import type { Environments, Variables } from './environment.js';
-import { checkHost } from './host/requirements.js';
-import { BASE_IMAGE_NAME, type OwnImages } from './images/own-images.js';
+import type { DiskSpaceGuard } from '../lib/disk-room.js';
+import type { MachineSize, Runtime } from './drivers/driver.js';
+import type { Environments, EnvVariables } from './environment.js';
+import { checkHostRequirements } from './host/requirements.js';
+import { BASE_IMAGE_NAME, type ImportedImages } from './images/own-images.js';
 import type { ImageStore } from './images/store.js';
-import type { Lifecycle } from './lifecycle.js';
+import type { MachineLifecycle } from './lifecycle.js';
 import type { Provision } from './provision.js';
-import type { Machine, MachineRecords, WantedName } from './records.js';
-import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
+import type { Machine, MachineRecords, RequestedMachineName } from './records.js';
+import { cannotShrinkError, type MachineSizes, sizeColumns, sizeOf } from './sizes.js';
 
 /** A machine or snapshot whose disk is copied to a new machine. */
 export interface DiskSource
@@ -16,40 +16,40 @@ export interface DiskSource
   copyTo(id: string, signal: AbortSignal): Promise<void>;
 }
 
-export interface CreateRequest {
+export interface CreateMachineRequest {
   caller: Caller;
-  name: WantedName;
-  size?: Partial<Size>;
+  name: RequestedMachineName;
+  size?: Partial<MachineSize>;
   /** The name of one of the caller's images. */
   image?: string;
   from?: DiskSource;
-  env?: Variables;
+  env?: EnvVariables;
   tags?: string[];
   llm?: boolean;
   /** The app whose repository the machine may clone and push to. */
   repositoryId?: string;
   /** A final set-up step. If it fails, the machine is removed. */
   finish?(machine: Machine): Promise<void>;
-  say(line: string): void;
+  progress(line: string): void;
   signal: AbortSignal;
 }
 
 /** Creates a machine and resolves once commands can run in it. If it fails or is aborted, nothing is left behind. */
-export type CreateMachine = (request: CreateRequest) => Promise<Machine>;
+export type CreateMachine = (request: CreateMachineRequest) => Promise<Machine>;
 
 interface Options {
   records: MachineRecords;
-  lifecycle: Lifecycle;
+  lifecycle: MachineLifecycle;
   provision: Provision;
   images: ImageStore;
-  ownImages: OwnImages;
+  ownImages: ImportedImages;
   environments: Environments;
-  sizes: Sizes;
-  room: DiskRoom;
+  sizes: MachineSizes;
+  room: DiskSpaceGuard;
   runtime: Runtime;
 }
 
-export function machineMaker({
+export function createMachineCreator({
   records,
   lifecycle,
   provision,
@@ -60,9 +60,9 @@ export function machineMaker({
   room,
   runtime,
 }: Options): CreateMachine {
-  async function foundation(
-    request: CreateRequest,
-  ): Promise<Pick<Machine, 'runtime' | 'image' | 'image_name' | 'kit'> & { env: Variables }> {
+  async function resolveBase(
+    request: CreateMachineRequest,
+  ): Promise<Pick<Machine, 'runtime' | 'image' | 'image_name' | 'kit'> & { env: EnvVariables }> {
     const { caller, from, image: name = BASE_IMAGE_NAME } = request;
     if (from)
       return {
@@ -72,28 +72,34 @@ export function machineMaker({
         kit: from.kit,
         env: environments.open(from.env),
       };
-    const own = name === BASE_IMAGE_NAME ? undefined : await ownImages.get(caller, name);
-    const kit = await images.base(request);
-    await images.keep(kit);
-    return { runtime, image: own?.hash ?? kit, image_name: name, kit, env: own?.env ?? {} };
+    const customImage = name === BASE_IMAGE_NAME ? undefined : await ownImages.get(caller, name);
+    const bootImage = await images.base(request);
+    await images.persist(bootImage);
+    return {
+      runtime,
+      image: customImage?.hash ?? bootImage,
+      image_name: name,
+      kit: bootImage,
+      env: customImage?.env ?? {},
+    };
   }
 
   return async (request) => {
     const { caller, name, from, signal } = request;
-    await Promise.all([checkHost(), room.check()]);
-    const size = sizes.resized(request.size ?? {}, from && sizeOf(from));
-    if (from && size.diskMib < from.disk_mib) throw cannotShrink(from.disk_mib);
-    await records.foresee(caller, name, size);
+    await Promise.all([checkHostRequirements(), room.check()]);
+    const size = sizes.resolve(request.size ?? {}, from && sizeOf(from));
+    if (from && size.diskMib < from.disk_mib) throw cannotShrinkError(from.disk_mib);
+    await records.checkCanInsert(caller, name, size);
 
-    const base = await foundation(request);
+    const base = await resolveBase(request);
     const env = environments.seal({ ...base.env, ...request.env });
     const extras = { tags: request.tags, llm: request.llm, repository_id: request.repositoryId };
-    const undo = (id: string): Promise<unknown> => lifecycle.remove(id).catch(() => {});
+    const rollBack = (id: string): Promise<unknown> => lifecycle.remove(id).catch(() => {});
     const { machine, guest } = await provision({
       spare: from ? undefined : { image: base.image, kit: base.kit, ...size },
-      record: (id) => records.insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras }),
-      fill: from && ((id) => from.copyTo(id, signal)),
-      undo,
+      insertRecord: (id) => records.insert(caller, name, { id, ...base, env, ...sizeColumns(size), ...extras }),
+      fillDisk: from && ((id) => from.copyTo(id, signal)),
+      rollBack,
       signal,
     });
 
@@ -102,12 +108,12 @@ export function machineMaker({
       signal.throwIfAborted();
       // A generated name that was never shared has no links to protect, so it need not stay reserved after the machine
       // is removed.
-      const held = machine.hold_name || typeof name === 'string';
-      return await records.update(machine.id, { wanted: 'running', hold_name: held });
+      const holdName = machine.hold_name || typeof name === 'string';
+      return await records.update(machine.id, { wanted: 'running', hold_name: holdName });
     } catch (error) {
       // Kill the guest first, because removing the machine needs the database, which may be what failed.
       guest.kill();
-      await undo(machine.id);
+      await rollBack(machine.id);
       throw error;
     }
   };

@@ -4,15 +4,15 @@ import { UsageError } from '../lib/errors.js';
 import { quoted } from '../lib/text.js';
 import type { Machine } from './records.js';
 
-export type Variables = Record<string, string>;
+export type EnvVariables = Record<string, string>;
 
 /** sshd accepts 128 environment variables per session, and Berth and the client use some of them. */
 export const MAX_VARIABLES = 100;
 export const VARIABLE_NAME = /^[A-Za-z_]\w{0,127}$/;
 
 /** Variables that the guest's sshd or Berth always sets, so users cannot. */
-const FIXED = /^(PATH|HOME|USER|LOGNAME|SHELL|BERTH_NAME|BERTH_URL|BERTH_SESSION|__proto__)$/;
-const SEALED_AS = 'machine environment';
+const RESERVED_NAME = /^(PATH|HOME|USER|LOGNAME|SHELL|BERTH_NAME|BERTH_URL|BERTH_SESSION|__proto__)$/;
+const VAULT_PURPOSE = 'machine environment';
 
 /** The LLM proxy's port on a guest's loopback. The coding agents' settings in templates/ use the same address. */
 export const LLM_PORT = 22_027;
@@ -22,26 +22,26 @@ export const LLM_ORIGIN = `http://127.0.0.1:${LLM_PORT}`;
  * Points the LLM SDKs at the proxy, except for a vendor whose API key the user has set. Berth identifies the caller by
  * machine, so the key is only a placeholder that SDKs require.
  */
-function llmVariables(given: Variables): Variables {
+function llmVariables(userVariables: EnvVariables): EnvVariables {
   const placeholder = 'berth-placeholder';
   return {
-    ...(!given.OPENAI_API_KEY && { OPENAI_BASE_URL: `${LLM_ORIGIN}/v1`, OPENAI_API_KEY: placeholder }),
-    ...(!given.ANTHROPIC_API_KEY &&
-      !given.ANTHROPIC_AUTH_TOKEN && { ANTHROPIC_BASE_URL: LLM_ORIGIN, ANTHROPIC_API_KEY: placeholder }),
+    ...(!userVariables.OPENAI_API_KEY && { OPENAI_BASE_URL: `${LLM_ORIGIN}/v1`, OPENAI_API_KEY: placeholder }),
+    ...(!userVariables.ANTHROPIC_API_KEY &&
+      !userVariables.ANTHROPIC_AUTH_TOKEN && { ANTHROPIC_BASE_URL: LLM_ORIGIN, ANTHROPIC_API_KEY: placeholder }),
   };
 }
 
-export function isSettable(name: string): boolean {
-  return VARIABLE_NAME.test(name) && !FIXED.test(name);
+export function isSettableVariable(name: string): boolean {
+  return VARIABLE_NAME.test(name) && !RESERVED_NAME.test(name);
 }
 
 /** Parses `KEY=VALUE` arguments. Errors never include a value, since it may be a secret. */
-export function parseVariables(pairs: string[]): Variables {
+export function parseVariables(pairs: string[]): EnvVariables {
   return Object.fromEntries(
     pairs.map((pair) => {
       const [, name = '', value = ''] = /^([^=]*)=(.*)$/s.exec(pair) ?? [];
-      if (isSettable(name)) return [name, value];
-      if (FIXED.test(name))
+      if (isSettableVariable(name)) return [name, value];
+      if (RESERVED_NAME.test(name))
         throw new UsageError({
           message: `${quoted(name)} cannot be set with --env.`,
           fix: "Set it in the machine's ~/.profile.",
@@ -56,39 +56,39 @@ export function parseVariables(pairs: string[]): Variables {
 
 /** Encrypts the environment variables of machines, and adds Berth's defaults to them. */
 export interface Environments {
-  seal(variables: Variables): Buffer;
-  open(sealed: Buffer): Variables;
+  seal(variables: EnvVariables): Buffer;
+  open(sealed: Buffer): EnvVariables;
   /** Adds the defaults that every process in a guest starts with. The given variables take precedence. */
-  completed(variables: Variables): Variables;
+  withDefaults(variables: EnvVariables): EnvVariables;
   /** Returns the environment of a session in this machine. */
-  of(machine: Machine): Variables;
+  forMachine(machine: Machine): EnvVariables;
 }
 
 export function createEnvironments(options: {
   vault: Vault;
   addresses: Addresses;
-  mirrors: { variables: Variables };
+  mirrors: { variables: EnvVariables };
 }): Environments {
   const { vault, addresses, mirrors } = options;
-  const open = (sealed: Buffer): Variables => JSON.parse(vault.unseal(SEALED_AS, sealed)) as Variables;
-  const completed = (given: Variables): Variables => ({
+  const open = (sealed: Buffer): EnvVariables => JSON.parse(vault.unseal(VAULT_PURPOSE, sealed)) as EnvVariables;
+  const withDefaults = (userVariables: EnvVariables): EnvVariables => ({
     LANG: 'C.UTF-8',
     ...mirrors.variables,
-    ...llmVariables(given),
-    ...given,
+    ...llmVariables(userVariables),
+    ...userVariables,
   });
   return {
     open,
-    completed,
+    withDefaults,
     seal(variables) {
-      if (Object.keys(variables).length <= MAX_VARIABLES) return vault.seal(SEALED_AS, JSON.stringify(variables));
+      if (Object.keys(variables).length <= MAX_VARIABLES) return vault.seal(VAULT_PURPOSE, JSON.stringify(variables));
       throw new UsageError({
         message: `A machine can have at most ${MAX_VARIABLES} environment variables.`,
         fix: 'Put the rest in a file inside it.',
       });
     },
-    of: ({ name, port, env }) => ({
-      ...completed({ PORT: `${port}`, ...open(env) }),
+    forMachine: ({ name, port, env }) => ({
+      ...withDefaults({ PORT: `${port}`, ...open(env) }),
       ...(name && { BERTH_NAME: name, BERTH_URL: addresses.url(name) }),
     }),
   };

@@ -1,15 +1,15 @@
 import { join } from 'node:path';
 import { withFileLock } from '../lib/file-lock.js';
 import { exists, ifPresent, removeTree, syncPath } from '../lib/files.js';
-import { runInCell } from './host/cell.js';
-import { removeCaps } from './host/cgroup.js';
-import { FILE_CAPABILITIES, jail, makeOpenFolder, removeOpenFolder } from './host/jail.js';
+import { runInNamespaces } from './host/cell.js';
+import { removeCgroups } from './host/cgroup.js';
+import { createSharedFolder, FILE_CAPABILITIES, jailCommand, removeSharedFolder } from './host/jail.js';
 
 /**
  * The private folders of machines, snapshots or volumes, one for each id. On this host, the disk is in the subfolder
  * `disk`.
  */
-export interface Folders {
+export interface DiskFolders {
   root: string;
   path(id: string): string;
   /** Creates the folder unless it exists, and resolves to its path. */
@@ -35,11 +35,11 @@ export async function copyDisk(from: string, to: string, signal?: AbortSignal): 
             ! grep -v 'No such file' /tmp/errors >&2 || exit 1
         done
         sync -f /mnt/to`;
-  const command = [...jail({ read: ['from'], write: ['to'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
-  await runInCell({ mounts: { from: join(from, 'disk'), to: join(to, 'disk') }, command, signal });
+  const command = [...jailCommand({ read: ['from'], write: ['to'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script];
+  await runInNamespaces({ mounts: { from: join(from, 'disk'), to: join(to, 'disk') }, command, signal });
 }
 
-export function createFolders({ data, kind = 'machines' }: { data: string; kind?: string }): Folders {
+export function createDiskFolders({ data, kind = 'machines' }: { data: string; kind?: string }): DiskFolders {
   const root = join(data, kind);
   const path = (id: string): string => join(root, id);
   const disk = (id: string): string => join(path(id), 'disk');
@@ -50,7 +50,7 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
     has: (id) => exists(disk(id)),
     async create(id) {
       if (await exists(disk(id))) return path(id);
-      await makeOpenFolder(disk(id));
+      await createSharedFolder(disk(id));
       await Promise.all([path(id), root].map(syncPath));
       return path(id);
     },
@@ -58,17 +58,17 @@ export function createFolders({ data, kind = 'machines' }: { data: string; kind?
     async usedMib(id) {
       if (!(await exists(disk(id)))) return 0;
       const command = [
-        ...jail({ read: ['disk'], allow: FILE_CAPABILITIES }),
+        ...jailCommand({ read: ['disk'], allow: FILE_CAPABILITIES }),
         'sh',
         '-c',
         'du -sm /mnt/disk 2>/dev/null || true',
       ];
-      return Number.parseInt(await runInCell({ mounts: { disk: disk(id) }, command }), 10) || 0;
+      return Number.parseInt(await runInNamespaces({ mounts: { disk: disk(id) }, command }), 10) || 0;
     },
     async remove(id) {
       if (await exists(path(id))) {
-        await withFileLock(join(path(id), 'lock'), undefined, () => removeOpenFolder(disk(id)));
-        await Promise.all([removeTree(path(id)), removeCaps(id)]);
+        await withFileLock(join(path(id), 'lock'), undefined, () => removeSharedFolder(disk(id)));
+        await Promise.all([removeTree(path(id)), removeCgroups(id)]);
       }
       // The database row is deleted next. Sync first, so that a power cut cannot bring the folder back without its row.
       await ifPresent(syncPath(root));

@@ -5,7 +5,7 @@ import { freeBytes } from '../lib/disk-room.js';
 import { ifPresent } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
 import type { Disks } from './disks.js';
-import { removeOpenFolder } from './host/jail.js';
+import { removeSharedFolder } from './host/jail.js';
 import type { ImageStore } from './images/store.js';
 import type { Incus } from './incus/incus.js';
 import type { Volumes } from './volumes.js';
@@ -14,7 +14,7 @@ import type { Volumes } from './volumes.js';
  * An image newer than this is never collected, since it may belong to an import or a machine whose row is about to be
  * written.
  */
-const RECENT_MS = 10_000;
+const GRACE_PERIOD_MS = 10_000;
 
 export interface DiskReport {
   freeBytes: number;
@@ -28,10 +28,10 @@ export interface Garbage {
 }
 
 /** Reports disk usage, and removes unused images. */
-export interface Housekeeping {
+export interface MachineMaintenance {
   report(): Promise<DiskReport>;
   /** Lists the images that no machine, snapshot, release or account refers to, and the files derived from them. */
-  garbage(): Promise<Garbage[]>;
+  findGarbage(): Promise<Garbage[]>;
   remove(garbage: Garbage[]): Promise<void>;
 }
 
@@ -44,7 +44,7 @@ async function bytesIn(path: string, except = ''): Promise<number> {
   return Number.parseInt(output, 10) || 0;
 }
 
-export function createHousekeeping(options: {
+export function createMachineMaintenance(options: {
   db: Db;
   images: ImageStore;
   disks: Disks;
@@ -52,7 +52,7 @@ export function createHousekeeping(options: {
   incus: Incus;
   data: string;
   storage: string;
-}): Housekeeping {
+}): MachineMaintenance {
   const { db, images, disks, volumes, incus, data, storage } = options;
 
   async function hashesInUse(): Promise<Set<string | undefined>> {
@@ -112,14 +112,14 @@ export function createHousekeeping(options: {
         accounts: [...accounts.values()].sort((a, b) => b.bytes - a.bytes),
       };
     },
-    async garbage() {
+    async findGarbage() {
       const inUse = await hashesInUse();
-      const kept = (await ifPresent(readdir(images.folders.kept))) ?? [];
+      const storedFiles = (await ifPresent(readdir(images.folders.kept))) ?? [];
       const found: Garbage[] = [];
       // The cache can be shared between servers, so only files derived from this server's own images are considered.
-      for (const hash of kept.flatMap((name) => /^([0-9a-f]{64})\.tar$/.exec(name)?.[1] ?? [])) {
+      for (const hash of storedFiles.flatMap((name) => /^([0-9a-f]{64})\.tar$/.exec(name)?.[1] ?? [])) {
         const tar = join(images.folders.kept, `${hash}.tar`);
-        if (inUse.has(hash) || (await stat(tar)).ctimeMs > Date.now() - RECENT_MS) continue;
+        if (inUse.has(hash) || (await stat(tar)).ctimeMs > Date.now() - GRACE_PERIOD_MS) continue;
         const derived = ((await ifPresent(readdir(images.folders.cached))) ?? []).filter((name) =>
           name.startsWith(hash),
         );
@@ -131,12 +131,12 @@ export function createHousekeeping(options: {
     async remove(garbage) {
       for (const { path } of garbage) {
         if (!(await stat(path)).isDirectory())
-          await incus.forgetImage(basename(path).slice(0, 64)).then(() => rm(path));
+          await incus.removeImage(basename(path).slice(0, 64)).then(() => rm(path));
         else {
           // Rename first, so that a half-removed folder is never mistaken for a complete one.
-          const doomed = path.endsWith('.old') ? path : `${path}.old`;
-          await rename(path, doomed);
-          await removeOpenFolder(doomed);
+          const trashPath = path.endsWith('.old') ? path : `${path}.old`;
+          await rename(path, trashPath);
+          await removeSharedFolder(trashPath);
         }
       }
     },

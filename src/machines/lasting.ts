@@ -4,7 +4,7 @@ import type { AllDisks, Disks } from './disks.js';
 import type { Runtime } from './drivers/driver.js';
 
 /** A disk that holds user data, and is therefore backed up, exported and moved. */
-export interface Lasting {
+export interface PersistentDisk {
   kind: 'machines' | 'snapshots' | 'volumes';
   /** The id of the machine or snapshot. For a volume, the id of its app. */
   id: string;
@@ -19,8 +19,8 @@ export interface Lasting {
 }
 
 /** Lists the persistent disks of one account, or of all accounts if `accountId` is omitted. */
-export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[]> {
-  const { rows } = await sql<Lasting>`select kind, id, name, runtime, mib, image, kit, used from (
+export async function listPersistentDisks(db: Db, accountId?: string): Promise<PersistentDisk[]> {
+  const { rows } = await sql<PersistentDisk>`select kind, id, name, runtime, mib, image, kit, used from (
       select 'machines' as kind, id, name, runtime, disk_mib as mib, image, kit, true as used, owner_id from machines
         where name is not null and wanted in ('running', 'stopped')
       union all select 'snapshots', id, name, runtime, disk_mib, image, kit, true, owner_id from snapshots where ready
@@ -34,8 +34,9 @@ export async function lastingDisks(db: Db, accountId?: string): Promise<Lasting[
 /**
  * Whether a disk must move to be used by `runtime`: it is on this host and the runtime is the cluster, or the reverse.
  */
-export const isElsewhere = (disk: Lasting, runtime: Runtime): boolean =>
+export const needsMove = (disk: PersistentDisk, runtime: Runtime): boolean =>
   (disk.runtime === 'incus') !== (runtime === 'incus');
 
 /** Returns the store that holds a disk. Snapshots are stored with machines. */
-export const disksFor = ({ kind }: Lasting, all: AllDisks): Disks => (kind === 'volumes' ? all.volumes : all.machines);
+export const disksFor = ({ kind }: PersistentDisk, all: AllDisks): Disks =>
+  kind === 'volumes' ? all.volumes : all.machines;

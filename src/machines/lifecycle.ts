@@ -4,24 +4,24 @@ import { errorCode, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/signals.js';
 import type { DiskSource } from './create.js';
 import type { Disks } from './disks.js';
-import type { Size } from './drivers/driver.js';
+import type { MachineSize } from './drivers/driver.js';
 import type { Environments } from './environment.js';
 import type { Fleet } from './fleet.js';
 import type { GuestProcess, ProcessRequest } from './guest/link.js';
 import type { Machine, MachineRecords } from './records.js';
 
 /** The operations on an existing machine. Operations on the same machine run one at a time. */
-export interface Lifecycle {
+export interface MachineLifecycle {
   /** Starts a process in the machine, first starting the machine if it is stopped. */
-  enter(
+  startProcess(
     machine: Machine,
     request: ProcessRequest,
-    asker: { say(line: string): void; signal: AbortSignal },
+    context: { progress(line: string): void; signal: AbortSignal },
   ): Promise<GuestProcess>;
   stop(id: string): Promise<void>;
   restart(id: string, signal: AbortSignal): Promise<void>;
   /** Changes the machine's size, and restarts it if it is running. */
-  resize(id: string, size: Partial<Size>, signal: AbortSignal): Promise<void>;
+  resize(id: string, size: Partial<MachineSize>, signal: AbortSignal): Promise<void>;
   rename(caller: Caller, id: string, name: string): Promise<void>;
   /**
    * Removes the machine, and resolves to the time until which its name stays reserved, if it does. A failed removal is
@@ -33,7 +33,7 @@ export interface Lifecycle {
    */
   asSource(machine: Machine): DiskSource;
   /** Cleans up what an earlier server left unfinished, and starts the machines that should be running. */
-  reconcile(found: Machine[], signal: AbortSignal): Promise<void>;
+  reconcile(machines: Machine[], signal: AbortSignal): Promise<void>;
 }
 
 interface Options {
@@ -51,14 +51,21 @@ const RETRY_MS = 2000;
 const isUnfinished = ({ name, wanted }: Machine): boolean =>
   name === null || wanted === 'creating' || wanted === 'removing';
 
-export function createLifecycle({ records, fleet, disks, environments, log, signal: closing }: Options): Lifecycle {
+export function createMachineLifecycle({
+  records,
+  fleet,
+  disks,
+  environments,
+  log,
+  signal: closing,
+}: Options): MachineLifecycle {
   function removeNow(id: string): Promise<Date | undefined> {
-    return fleet.withTurn(id, async ({ powerOff }) => {
+    return fleet.withLock(id, async ({ powerOff }) => {
       // The row is deleted last, so that after a crash the next server can finish the removal.
       await records.update(id, { wanted: 'removing' });
       await powerOff(true);
       await disks.remove(id);
-      fleet.forget(id);
+      fleet.evict(id);
       return records.delete(id);
     });
   }
@@ -67,74 +74,76 @@ export function createLifecycle({ records, fleet, disks, environments, log, sign
    * Retries a failed removal, with exponential backoff. Otherwise a machine that was half created or half removed when
    * the database went down would run until the server's next start.
    */
-  function finishLater(id: string, error: unknown, retryMs: number): void {
-    async function again(): Promise<void> {
+  function retryRemovalLater(id: string, error: unknown, retryMs: number): void {
+    async function removeIfUnfinished(): Promise<void> {
       // If the removal was never recorded, the machine is intact and its owner was told that it failed, so it is left
       // alone.
       if (!closing.aborted && isUnfinished(await records.reload(id))) await removeNow(id);
     }
     const retry = (): Promise<void> =>
-      again().catch((next: unknown) => finishLater(id, next, Math.min(2 * retryMs, 3_600_000)));
+      removeIfUnfinished().catch((nextError: unknown) =>
+        retryRemovalLater(id, nextError, Math.min(2 * retryMs, 3_600_000)),
+      );
     if (errorCode(error) !== 'not_found') setTimeout(retry, retryMs).unref();
   }
 
   function remove(id: string): Promise<Date | undefined> {
     return removeNow(id).catch((error: unknown) => {
-      finishLater(id, error, RETRY_MS);
+      retryRemovalLater(id, error, RETRY_MS);
       throw error;
     });
   }
 
-  async function bringInLine(machine: Machine, signal: AbortSignal): Promise<void> {
+  async function reconcileMachine(machine: Machine, signal: AbortSignal): Promise<void> {
     const { id, wanted } = machine;
     // Both operations join the machine's queue now, ahead of any user's command.
-    const found = fleet.takeOver(machine);
-    if (isUnfinished(machine)) await Promise.all([found, remove(id)]);
-    else await Promise.all([found, wanted === 'running' && fleet.start(id, signal)]);
+    const adoption = fleet.adopt(machine);
+    if (isUnfinished(machine)) await Promise.all([adoption, remove(id)]);
+    else await Promise.all([adoption, wanted === 'running' && fleet.start(id, signal)]);
   }
 
   return {
     remove,
-    async enter(machine, request, { say, signal }) {
-      if (fleet.presence(machine.id)?.state !== 'running') say(`Starting ${machine.name}...`);
+    async startProcess(machine, request, { progress, signal }) {
+      if (fleet.status(machine.id)?.state !== 'running') progress(`Starting ${machine.name}...`);
       const guest = await fleet.start(machine.id, signal);
-      const starting = guest.start({ ...request, env: { ...request.env, ...environments.of(machine) } });
+      const starting = guest.start({ ...request, env: { ...request.env, ...environments.forMachine(machine) } });
       return unlessAborted(starting, signal, (late) => late.close());
     },
     stop: (id) =>
-      fleet.withTurn(id, async ({ powerOff }) => {
+      fleet.withLock(id, async ({ powerOff }) => {
         await records.update(id, { wanted: 'stopped' });
         await powerOff();
       }),
     restart: (id, signal) =>
-      fleet.withTurn(id, async ({ powerOff, powerOn }) => {
+      fleet.withLock(id, async ({ powerOff, powerOn }) => {
         await records.update(id, { wanted: 'running' });
         await powerOff();
         await powerOn(signal);
       }),
     resize: (id, size, signal) =>
-      fleet.withTurn(id, async ({ guest, powerOff, powerOn }) => {
+      fleet.withLock(id, async ({ guest, powerOff, powerOn }) => {
         await records.resize(id, size);
         if (!guest) return;
         await powerOff();
         await powerOn(signal);
       }),
     rename: (caller, id, name) =>
-      fleet.withTurn(id, async ({ guest }) => {
+      fleet.withLock(id, async ({ guest }) => {
         await records.rename(caller, id, name);
         await guest?.rename(name);
       }),
     asSource: (machine) => ({
       ...machine,
       copyTo: (to, signal) =>
-        fleet.withTurn(machine.id, ({ guest }) => {
-          const copy = (): Promise<void> => disks.of(machine.runtime).copyDisk(machine.id, to, signal);
-          return guest ? guest.whileStill(copy) : copy();
+        fleet.withLock(machine.id, ({ guest }) => {
+          const copy = (): Promise<void> => disks.forRuntime(machine.runtime).copyDisk(machine.id, to, signal);
+          return guest ? guest.whileQuiesced(copy) : copy();
         }),
     }),
-    async reconcile(found, signal) {
-      const attempts = found.map((machine) =>
-        bringInLine(machine, signal).catch((error: unknown) => {
+    async reconcile(machines, signal) {
+      const attempts = machines.map((machine) =>
+        reconcileMachine(machine, signal).catch((error: unknown) => {
           if (!signal.aborted)
             log.error({ id: machine.id, reason: errorMessage(error) }, 'could not bring a machine back');
         }),

@@ -4,28 +4,28 @@ import type { Config } from '../lib/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { unlessAborted } from '../lib/signals.js';
 import type { Disks } from './disks.js';
-import type { Runtime, Size } from './drivers/driver.js';
-import { kvmWorks } from './drivers/qemu.js';
+import type { MachineSize, Runtime } from './drivers/driver.js';
+import { isKvmUsable } from './drivers/qemu.js';
 import type { Environments } from './environment.js';
 import type { Fleet } from './fleet.js';
 import type { Guest } from './guest/guest.js';
-import { checkHost } from './host/requirements.js';
+import { checkHostRequirements } from './host/requirements.js';
 import { BASE_IMAGE_NAME } from './images/own-images.js';
 import type { ImageStore } from './images/store.js';
-import type { Found } from './keeping.js';
-import type { Lifecycle } from './lifecycle.js';
+import type { DetachedGuest } from './keeping.js';
+import type { MachineLifecycle } from './lifecycle.js';
 import type { Provision } from './provision.js';
 import type { Machine, MachineRecords } from './records.js';
 import { sizeColumns } from './sizes.js';
 
-export interface LoanRequest {
+export interface EphemeralMachineRequest {
   purpose: 'build' | 'app';
   appId: string;
   owner: Pick<Caller, 'accountId' | 'fingerprint'>;
   runtime: Runtime;
   /** The hash of a base image. */
   image: string;
-  size: Size;
+  size: MachineSize;
   /** The size of the volume, or 0 for no volume. */
   volumeMib: number;
   signal: AbortSignal;
@@ -35,48 +35,48 @@ export interface LoanRequest {
  * Unnamed machines that build or run a release. Whoever acquires one must release it, or else the next server removes
  * it.
  */
-export interface Loans {
+export interface EphemeralMachines {
   /** Returns the runtime for machines that are not tied to one by an existing volume. */
   runtime(): Promise<Runtime>;
   /** Returns the hash of the current base image, building it if necessary and storing it permanently. */
-  image(asker: { say(line: string): void; signal: AbortSignal }): Promise<string>;
+  image(context: { progress(line: string): void; signal: AbortSignal }): Promise<string>;
   /** Creates a machine, and resolves once commands can run in it. If it fails or is aborted, nothing is left behind. */
-  borrow(request: LoanRequest): Promise<{ machine: Machine; guest: Guest }>;
+  acquire(request: EphemeralMachineRequest): Promise<{ machine: Machine; guest: Guest }>;
   /** Kills a machine, and removes it as soon as the database allows. Never rejects. */
-  giveBack(id: string): Promise<void>;
+  release(id: string): Promise<void>;
   /**
    * Adopts the ephemeral machines that an earlier server detached, and removes the rest. `acquire` waits for this, so
    * that a volume is not reused while an old machine has it.
    */
-  inherit(found: Machine[]): Promise<unknown>;
+  adoptAll(found: Machine[]): Promise<unknown>;
   /** Returns the ids of the apps for which `claim` has not been called yet. */
   unclaimed(): string[];
   /**
    * Returns, for each label, the app's newest remaining adopted machine that was detached with that label. Its other
    * adopted machines are stopped and removed.
    */
-  reclaim(appId: string, labels: string[]): Promise<(Machine | undefined)[]>;
+  claim(appId: string, labels: string[]): Promise<(Machine | undefined)[]>;
 }
 
 interface Options {
   records: MachineRecords;
   fleet: Fleet;
-  lifecycle: Lifecycle;
+  lifecycle: MachineLifecycle;
   provision: Provision;
   disks: Disks;
   images: ImageStore;
   environments: Environments;
   settings: Config['machines'];
-  checkInCharge(): void;
+  checkIsMainServer(): void;
   log: Logger;
 }
 
-export function createLoans(options: Options): Loans {
+export function createEphemeralMachines(options: Options): EphemeralMachines {
   const { records, fleet, lifecycle, provision, disks, images, environments, settings, log } = options;
-  const inherited = new Map<string, Promise<(Found & { machine: Machine })[]>>();
+  const adoptedByApp = new Map<string, Promise<(DetachedGuest & { machine: Machine })[]>>();
   let hasKvm: Promise<boolean> | undefined;
 
-  async function giveBack(id: string): Promise<void> {
+  async function release(id: string): Promise<void> {
     await fleet.powerOff(id, true);
     await lifecycle.remove(id).catch((error: unknown) => {
       if (error instanceof BerthError && error.code === 'not_found') return;
@@ -84,66 +84,66 @@ export function createLoans(options: Options): Loans {
     });
   }
 
-  async function keptOf(machine: Machine): Promise<(Found & { machine: Machine })[]> {
-    const found = await fleet.takeOver(machine);
+  async function adoptOrRemove(machine: Machine): Promise<(DetachedGuest & { machine: Machine })[]> {
+    const found = await fleet.adopt(machine);
     if (found) return [{ ...found, machine }];
     // Removing the disk waits for the machine to exit, and works without the database.
-    await disks.remove(machine.id).finally(() => giveBack(machine.id));
+    await disks.remove(machine.id).finally(() => release(machine.id));
     return [];
   }
 
   return {
-    giveBack,
+    release,
     async runtime() {
       if (!settings.sandboxWithoutKvm) return settings.runtime;
-      await checkHost();
-      hasKvm ??= kvmWorks();
+      await checkHostRequirements();
+      hasKvm ??= isKvmUsable();
       return (await hasKvm) ? settings.runtime : 'sandbox';
     },
-    async image(asker) {
-      options.checkInCharge();
-      await checkHost();
-      const hash = await images.base(asker);
-      await images.keep(hash);
+    async image(context) {
+      options.checkIsMainServer();
+      await checkHostRequirements();
+      const hash = await images.base(context);
+      await images.persist(hash);
       return hash;
     },
-    async borrow({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
-      options.checkInCharge();
-      await unlessAborted(Promise.resolve(inherited.get(appId)), signal);
+    async acquire({ purpose, appId, owner, runtime, image, size, volumeMib, signal }) {
+      options.checkIsMainServer();
+      await unlessAborted(Promise.resolve(adoptedByApp.get(appId)), signal);
       const disk = { runtime, image, image_name: BASE_IMAGE_NAME, kit: image, ...sizeColumns(size) };
       const row = { ...disk, env: environments.seal({}), purpose, app_id: appId, volume_mib: volumeMib };
       return provision({
         spare: runtime === settings.runtime && volumeMib === 0 ? { image, kit: image, ...size } : undefined,
-        record: (id) => records.insertBorrowed(owner, { id, ...row }),
-        undo: giveBack,
+        insertRecord: (id) => records.insertEphemeral(owner, { id, ...row }),
+        rollBack: release,
         signal,
       });
     },
-    inherit(found) {
+    adoptAll(found) {
       for (const machine of found) {
         const appId = machine.app_id ?? '';
-        const own = keptOf(machine).catch((error: unknown) => {
+        const adoption = adoptOrRemove(machine).catch((error: unknown) => {
           log.error({ err: error }, 'could not remove an old machine');
           return [];
         });
-        inherited.set(
+        adoptedByApp.set(
           appId,
-          Promise.all([inherited.get(appId) ?? [], own]).then((both) => both.flat()),
+          Promise.all([adoptedByApp.get(appId) ?? [], adoption]).then((both) => both.flat()),
         );
       }
-      return Promise.all(inherited.values());
+      return Promise.all(adoptedByApp.values());
     },
-    unclaimed: () => [...inherited.keys()],
-    async reclaim(appId, labels) {
-      const left = [...((await inherited.get(appId)) ?? [])];
-      inherited.delete(appId);
-      left.sort((a, b) => b.machine.created_at.getTime() - a.machine.created_at.getTime());
-      const wanted = labels.map((label) => {
-        const at = left.findIndex((each) => each.label === label && fleet.presence(each.machine.id)?.guest);
-        return at < 0 ? undefined : left.splice(at, 1)[0]?.machine;
+    unclaimed: () => [...adoptedByApp.keys()],
+    async claim(appId, labels) {
+      const remaining = [...((await adoptedByApp.get(appId)) ?? [])];
+      adoptedByApp.delete(appId);
+      remaining.sort((a, b) => b.machine.created_at.getTime() - a.machine.created_at.getTime());
+      const claimed = labels.map((label) => {
+        const index = remaining.findIndex((each) => each.label === label && fleet.status(each.machine.id)?.guest);
+        return index < 0 ? undefined : remaining.splice(index, 1)[0]?.machine;
       });
-      await Promise.all(left.map(({ machine: { id } }) => fleet.powerOff(id).then(() => giveBack(id))));
-      return wanted;
+      await Promise.all(remaining.map(({ machine: { id } }) => fleet.powerOff(id).then(() => release(id))));
+      return claimed;
     },
   };
 }

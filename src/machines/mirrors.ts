@@ -4,18 +4,18 @@ import type { Logger } from 'pino';
 import type { Config } from '../lib/config.js';
 import { errorCode } from '../lib/errors.js';
 import { undici } from '../lib/on-demand.js';
-import { replacing } from '../lib/streams.js';
-import type { Variables } from './environment.js';
+import { replaceInStream } from '../lib/streams.js';
+import type { EnvVariables } from './environment.js';
 import type { Guest } from './guest/guest.js';
-import { atMost } from './guest/offers.js';
+import { limitTunnelConnections } from './guest/offers.js';
 
-type Kind = keyof Config['machines']['mirrors'];
+type MirrorKind = keyof Config['machines']['mirrors'];
 
 /** The ports on a guest's loopback. The apt port also appears in templates/guest/apt.list. */
-const PORTS: Record<Kind, number> = { npm: 22_024, pip: 22_025, apt: 22_026 };
+const PORTS: Record<MirrorKind, number> = { npm: 22_024, pip: 22_025, apt: 22_026 };
 const MAX_CONNECTIONS = 128;
-const ASKED_HEADERS = ['accept', 'if-none-match', 'if-modified-since'];
-const ANSWERED_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-control'];
+const FORWARDED_REQUEST_HEADERS = ['accept', 'if-none-match', 'if-modified-since'];
+const FORWARDED_RESPONSE_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-control'];
 
 /**
  * Proxies the operator's package mirrors. A guest connects to a port on its own loopback, and the server fetches for
@@ -23,12 +23,12 @@ const ANSWERED_HEADERS = ['content-type', 'etag', 'last-modified', 'cache-contro
  */
 export interface Mirrors {
   /** The environment variables that point a guest's package managers at the mirrors. */
-  variables: Variables;
+  variables: EnvVariables;
   /**
    * Opens the tunnels in a guest. There is no need to wait, because its sshd handles this request before any later
    * command.
    */
-  offer(guest: Guest): void;
+  openTunnels(guest: Guest): void;
 }
 
 interface Mirror {
@@ -39,7 +39,7 @@ interface Mirror {
   authorization: Record<string, string>;
 }
 
-function mirrorAt(kind: Kind, address: string): Mirror {
+function parseMirror(kind: MirrorKind, address: string): Mirror {
   const url = new URL(address);
   const [user, password] = [url.username, url.password].map(decodeURIComponent);
   const basic = `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
@@ -74,27 +74,29 @@ async function relay(
   if (!response.socket) return void request.socket.destroy();
   const target = mirrorTarget(root, request.url ?? '');
   if (!target || (method !== 'GET' && method !== 'HEAD')) return void response.writeHead(403).end();
-  const left = new AbortController();
-  response.on('close', () => left.abort());
-  const asked = ASKED_HEADERS.flatMap((name) => (request.headers[name] ? [[name, request.headers[name]]] : []));
-  const answer = await undici().fetch(target, {
+  const clientGone = new AbortController();
+  response.on('close', () => clientGone.abort());
+  const forwardedHeaders = FORWARDED_REQUEST_HEADERS.flatMap((name) =>
+    request.headers[name] ? [[name, request.headers[name]]] : [],
+  );
+  const upstream = await undici().fetch(target, {
     method,
-    headers: { ...Object.fromEntries(asked), ...authorization },
-    signal: left.signal,
+    headers: { ...Object.fromEntries(forwardedHeaders), ...authorization },
+    signal: clientGone.signal,
   });
 
-  for (const name of ANSWERED_HEADERS)
-    if (answer.headers.has(name)) response.setHeader(name, answer.headers.get(name) ?? '');
-  response.statusCode = answer.status;
+  for (const name of FORWARDED_RESPONSE_HEADERS)
+    if (upstream.headers.has(name)) response.setHeader(name, upstream.headers.get(name) ?? '');
+  response.statusCode = upstream.status;
   // An error body is dropped, because it can quote the mirror's credentials.
-  if (!answer.ok || !answer.body) return void response.end();
-  if (!/json|html/.test(answer.headers.get('content-type') ?? '')) return pipeline(answer.body, response);
+  if (!upstream.ok || !upstream.body) return void response.end();
+  if (!/json|html/.test(upstream.headers.get('content-type') ?? '')) return pipeline(upstream.body, response);
   // Package listings link to files by the mirror's own address, so the links are rewritten.
-  const [here, links] = [`${new URL(local).origin}/`, `href="${root.pathname}`];
-  return pipeline(replacing(replacing(answer.body, root.href, here), links, 'href="/'), response);
+  const [localOrigin, links] = [`${new URL(local).origin}/`, `href="${root.pathname}`];
+  return pipeline(replaceInStream(replaceInStream(upstream.body, root.href, localOrigin), links, 'href="/'), response);
 }
 
-function variablesFor(kind: Kind, local: string): Variables {
+function variablesFor(kind: MirrorKind, local: string): EnvVariables {
   if (kind === 'apt') return { APT_CONFIG: '/.berth/scripts/apt.conf' };
   if (kind === 'pip') return { PIP_INDEX_URL: local };
   return {
@@ -105,11 +107,11 @@ function variablesFor(kind: Kind, local: string): Variables {
 }
 
 export function createMirrors({ settings, log }: { settings: Config['machines']; log: Logger }): Mirrors {
-  const mirrors = (Object.entries(settings.mirrors) as [Kind, string | undefined][]).flatMap(([kind, address]) =>
-    address ? [{ kind, ...mirrorAt(kind, address) }] : [],
+  const mirrors = (Object.entries(settings.mirrors) as [MirrorKind, string | undefined][]).flatMap(([kind, address]) =>
+    address ? [{ kind, ...parseMirror(kind, address) }] : [],
   );
 
-  function serverFor(mirror: Mirror & { kind: Kind }): Server {
+  function serverFor(mirror: Mirror & { kind: MirrorKind }): Server {
     return createServer((request, response) =>
       relay(mirror, request, response).catch((error: Error) => {
         if (response.headersSent || response.destroyed) return void response.destroy();
@@ -122,12 +124,12 @@ export function createMirrors({ settings, log }: { settings: Config['machines'];
 
   return {
     variables: Object.assign({}, ...mirrors.map(({ kind, local }) => variablesFor(kind, local))),
-    offer(guest) {
+    openTunnels(guest) {
       for (const { port, server } of servers)
         guest
-          .offer(
+          .openTunnel(
             port,
-            atMost(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
+            limitTunnelConnections(MAX_CONNECTIONS, (connection) => server.emit('connection', connection)),
           )
           .catch(() => {});
     },

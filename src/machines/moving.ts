@@ -7,32 +7,32 @@ import { copyFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { exists, markFolder } from '../lib/files.js';
+import { exists, writeMarkerFile } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 import { runTool } from '../lib/process.js';
-import { collect } from '../lib/streams.js';
+import { collectText } from '../lib/streams.js';
 import type { AllDisks } from './disks.js';
-import { type MachineSpec, type Runtime, SSH_PORT } from './drivers/driver.js';
+import { GUEST_SSH_PORT, type MachineSpec, type Runtime } from './drivers/driver.js';
 import type { Drivers } from './drivers/drivers.js';
-import { bootGuest, type Guest, HOST_KEY } from './guest/guest.js';
-import { atMost } from './guest/offers.js';
-import { wasMade } from './incus/marks.js';
-import { disksFor, isElsewhere, type Lasting } from './lasting.js';
-import { leftSpares, SPARE_MARK } from './spares.js';
+import { bootGuest, type Guest, HOST_KEY_FILE } from './guest/guest.js';
+import { limitTunnelConnections } from './guest/offers.js';
+import { wasDiskCreated } from './incus/marks.js';
+import { disksFor, needsMove, type PersistentDisk } from './lasting.js';
+import { findLeftoverSpares, SPARE_MARKER } from './spares.js';
 import { mountVolume, type Volumes } from './volumes.js';
 
-const PORT = SSH_PORT + 5;
+const RSYNC_PORT = GUEST_SSH_PORT + 5;
 const SCRIPT = 'exec /.berth/bin/sh /.berth/scripts/mirror-disk';
 /**
  * The timeout for a copy that makes no progress. Root's own shell starts the commands, and its profile could block
  * forever.
  */
-const STALLED_MS = 600_000;
+const STALL_TIMEOUT_MS = 600_000;
 /**
  * Marker files in a disk's folder: it is still being copied to, or it has a complete copy at the other end. A leftover
  * disk is removed only if it has one of them.
  */
-const [HALF, TWIN] = ['half', 'twin'];
+const [PARTIAL_MARKER, COPIED_MARKER] = ['half', 'twin'];
 const SIZE = { cpus: 1, memoryMib: 512 };
 
 interface Options {
@@ -46,57 +46,64 @@ interface Options {
   signal: AbortSignal;
 }
 
-async function mirror(from: Guest, to: Guest, folder: string, signal: AbortSignal): Promise<void> {
+async function rsyncBetween(from: Guest, to: Guest, folder: string, signal: AbortSignal): Promise<void> {
   const sender = await from.start({ command: `${SCRIPT} send ${folder}` });
-  const senderSaid = collect(sender.stderr, 1000);
+  const senderStderr = collectText(sender.stderr, 1000);
   const stalled = new AbortController();
-  const timer = setTimeout(() => stalled.abort(), STALLED_MS).unref();
-  await to.offer(
-    PORT,
-    atMost(1, (connection) =>
+  const timer = setTimeout(() => stalled.abort(), STALL_TIMEOUT_MS).unref();
+  await to.openTunnel(
+    RSYNC_PORT,
+    limitTunnelConnections(1, (connection) =>
       sender.stdout
         .on('data', () => timer.refresh())
         .pipe(connection)
         .pipe(sender.stdin),
     ),
   );
-  const fetcher = await to.start({ command: `${SCRIPT} fetch ${folder} ${PORT}` });
-  const said = collect(fetcher.stderr, 1000);
+  const fetcher = await to.start({ command: `${SCRIPT} fetch ${folder} ${RSYNC_PORT}` });
+  const fetcherStderr = collectText(fetcher.stderr, 1000);
   fetcher.stdout.resume();
   const status = await fetcher.wait(AbortSignal.any([signal, stalled.signal]));
   clearTimeout(timer);
   signal.throwIfAborted();
   if (status === 0) return;
-  const how = stalled.signal.aborted ? 'made no progress' : `ended with status ${status}`;
-  throw new BerthError({ code: 'not_copied', message: `rsync ${how}. ${senderSaid()} ${said()}`.replace(/\s+/g, ' ') });
+  const outcome = stalled.signal.aborted ? 'made no progress' : `ended with status ${status}`;
+  throw new BerthError({
+    code: 'not_copied',
+    message: `rsync ${outcome}. ${senderStderr()} ${fetcherStderr()}`.replace(/\s+/g, ' '),
+  });
 }
 
 /**
  * Removes the disks of ephemeral machines and leftover spares, because a cluster will not delete a volume that an
  * instance still lists.
  */
-export async function removeCarriers(db: Db, { machines }: AllDisks): Promise<void> {
+export async function removeTemporaryDisks(db: Db, { machines }: AllDisks): Promise<void> {
   const rows = await db.selectFrom('machines').select(['id', 'app_id']).execute();
-  const borrowed = rows.filter(({ app_id }) => app_id).map(({ id }) => id);
-  for (const id of [...borrowed, ...(await leftSpares(machines, rows))]) await machines.remove(id);
+  const ephemeralIds = rows.filter(({ app_id }) => app_id).map(({ id }) => id);
+  for (const id of [...ephemeralIds, ...(await findLeftoverSpares(machines, rows))]) await machines.remove(id);
 }
 
 /**
  * Returns a function that moves one disk, and resolves to whether it needed moving. The old disk is removed only after
  * the row points to the new one, so a move can be interrupted and run again.
  */
-export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Promise<boolean> {
+export function createDiskMover(options: Options): (disk: PersistentDisk, to: Runtime) => Promise<boolean> {
   const { db, drivers, disks, volumes, limits, base, signal } = options;
 
-  async function withGuest(disk: Lasting, runtime: Runtime, use: (guest: Guest) => Promise<void>): Promise<void> {
+  async function withGuest(
+    disk: PersistentDisk,
+    runtime: Runtime,
+    use: (guest: Guest) => Promise<void>,
+  ): Promise<void> {
     const isVolume = disk.kind === 'volumes';
-    const carrier = { purpose: 'app', app_id: disk.id, volume_mib: isVolume ? disk.mib : 0, runtime } as const;
-    const [id, folders] = [isVolume ? randomUUID() : disk.id, disks.machines.of(runtime)];
+    const volumeHolder = { purpose: 'app', app_id: disk.id, volume_mib: isVolume ? disk.mib : 0, runtime } as const;
+    const [id, folders] = [isVolume ? randomUUID() : disk.id, disks.machines.forRuntime(runtime)];
     const spec: MachineSpec = {
       ...{ id, hostname: disk.name, folder: await folders.create(id), ...SIZE, diskMib: disk.mib },
-      ...{ image: disk.image ?? base, kit: disk.kit ?? base, volume: await volumes.of(carrier) },
+      ...{ image: disk.image ?? base, kit: disk.kit ?? base, volume: await volumes.prepareFor(volumeHolder) },
     };
-    if (isVolume) await markFolder(spec.folder, SPARE_MARK);
+    if (isVolume) await writeMarkerFile(spec.folder, SPARE_MARKER);
     try {
       const guest = await bootGuest({
         driver: drivers[runtime],
@@ -105,7 +112,7 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
         timeoutSeconds: limits.bootTime,
         signal,
       });
-      await mountVolume(guest, carrier, signal)
+      await mountVolume(guest, volumeHolder, signal)
         .then(() => use(guest))
         .finally(guest.stop);
     } finally {
@@ -113,14 +120,16 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
     }
   }
 
-  async function copy(disk: Lasting, to: Runtime, [source, target]: [string, string]): Promise<void> {
+  async function copy(disk: PersistentDisk, to: Runtime, [source, target]: [string, string]): Promise<void> {
     const folder = disk.kind === 'volumes' ? '/data/' : '/';
-    await markFolder(target, HALF);
-    await withGuest(disk, disk.runtime, (old) => withGuest(disk, to, (fresh) => mirror(old, fresh, folder, signal)));
-    if (disk.kind === 'machines') await copyFile(join(source, HOST_KEY), join(target, HOST_KEY));
+    await writeMarkerFile(target, PARTIAL_MARKER);
+    await withGuest(disk, disk.runtime, (old) =>
+      withGuest(disk, to, (fresh) => rsyncBetween(old, fresh, folder, signal)),
+    );
+    if (disk.kind === 'machines') await copyFile(join(source, HOST_KEY_FILE), join(target, HOST_KEY_FILE));
     await runTool('sync', ['--file-system', target]);
-    for (const each of [source, target]) await markFolder(each, TWIN);
-    await rm(join(target, HALF));
+    for (const each of [source, target]) await writeMarkerFile(each, COPIED_MARKER);
+    await rm(join(target, PARTIAL_MARKER));
   }
 
   return async (disk, to) => {
@@ -128,27 +137,27 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
     const { local, cluster } = disksFor(disk, disks);
     const [source, other] = disk.runtime === 'incus' ? [cluster, local] : [local, cluster];
     const isMarked = (folder: string, mark: string): Promise<boolean> => exists(join(folder, mark));
-    const isThere = (await source.has(id)) && !(await isMarked(source.path(id), HALF));
-    if (isThere && (await exists(other.path(id)))) {
-      if (!(await isMarked(other.path(id), HALF)) && !(await isMarked(other.path(id), TWIN)))
+    const sourceExists = (await source.has(id)) && !(await isMarked(source.path(id), PARTIAL_MARKER));
+    if (sourceExists && (await exists(other.path(id)))) {
+      if (!(await isMarked(other.path(id), PARTIAL_MARKER)) && !(await isMarked(other.path(id), COPIED_MARKER)))
         throw new BerthError({
           code: 'exists',
           message: `It has a second disk, which is not left over from an earlier move: ${other.path(id)}`,
         });
       await other.remove(id);
     }
-    if (!isElsewhere(disk, to)) return false;
+    if (!needsMove(disk, to)) return false;
     // Any host can tell whether a cluster's volume was ever created. A local volume that is missing here may be on
     // another host.
-    const wasNeverMade = source === cluster && !disk.used && !(await wasMade(source.path(id)));
-    if (!isThere && !wasNeverMade) {
-      const unused = disk.used ? '' : ` If it never had any data: mkdir -p -m 777 ${join(source.path(id), 'disk')}`;
+    const wasNeverCreated = source === cluster && !disk.used && !(await wasDiskCreated(source.path(id)));
+    if (!sourceExists && !wasNeverCreated) {
+      const unusedHint = disk.used ? '' : ` If it never had any data: mkdir -p -m 777 ${join(source.path(id), 'disk')}`;
       throw new BerthError({
         code: 'disk_lost',
-        message: `Its disk cannot be found from here.${source === local ? unused : ''}`,
+        message: `Its disk cannot be found from here.${source === local ? unusedHint : ''}`,
       });
     }
-    if (isThere) {
+    if (sourceExists) {
       await copy(disk, to, [source.path(id), await other.create(id)]).catch(async (error: unknown) => {
         await other.remove(id).catch(() => {});
         throw error;
@@ -157,7 +166,7 @@ export function diskMover(options: Options): (disk: Lasting, to: Runtime) => Pro
     if (kind === 'volumes') await db.updateTable('apps').set({ volume_runtime: to }).where('id', '=', id).execute();
     else await db.updateTable(kind).set({ runtime: to }).where('id', '=', id).execute();
     await source.remove(id);
-    await rm(join(other.path(id), TWIN), { force: true });
+    await rm(join(other.path(id), COPIED_MARKER), { force: true });
     return true;
   };
 }

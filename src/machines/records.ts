@@ -1,16 +1,16 @@
 import { type Insertable, type Selectable, sql, type Updateable } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
-import { checkAvailable, claimName, holdName, isName, notYours } from '../apps/names.js';
-import type { Changes } from '../db/changes.js';
+import { checkNameAvailable, claimName, holdName, isValidName, nameLookupError } from '../apps/names.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import type { Size } from './drivers/driver.js';
-import { friendlyName } from './friendly-name.js';
-import { cannotShrink, type Sizes, sizeColumns, sizeOf } from './sizes.js';
-import { checkRoom, checkRoomForApp } from './tiers.js';
+import type { MachineSize } from './drivers/driver.js';
+import { generateFriendlyName } from './friendly-name.js';
+import { cannotShrinkError, type MachineSizes, sizeColumns, sizeOf } from './sizes.js';
+import { checkTierQuota, checkTierQuotaForApp } from './tiers.js';
 
-const NAME_TRIES = 10;
+const MAX_NAME_RETRIES = 10;
 
 export type Machine = Selectable<Tables['machines']>;
 export type NewMachine = Omit<
@@ -19,7 +19,7 @@ export type NewMachine = Omit<
 >;
 
 /** The name for a new machine: a string, undefined to generate one, or null for an unnamed throwaway machine. */
-export type WantedName = string | undefined | null;
+export type RequestedMachineName = string | undefined | null;
 
 /** Reads and writes the database rows of machines. */
 export interface MachineRecords {
@@ -33,23 +33,23 @@ export interface MachineRecords {
   /** Lists the caller's named machines and those whose ids are in `shared`. With no caller, lists every machine. */
   list(caller?: Caller, shared?: string[]): Promise<Machine[]>;
   /** Throws now if `insert` would fail on the name or the quota, so that the user does not wait for nothing. */
-  foresee(caller: Caller, name: WantedName, size: Size): Promise<void>;
-  insert(caller: Caller, name: WantedName, machine: NewMachine): Promise<Machine>;
+  checkCanInsert(caller: Caller, name: RequestedMachineName, size: MachineSize): Promise<void>;
+  insert(caller: Caller, name: RequestedMachineName, machine: NewMachine): Promise<Machine>;
   /**
    * Inserts an ephemeral machine. An app counts against its tier as its largest machine for each replica, and builds do
    * not count.
    */
-  insertBorrowed(owner: Pick<Caller, 'accountId' | 'fingerprint'>, machine: NewMachine): Promise<Machine>;
+  insertEphemeral(owner: Pick<Caller, 'accountId' | 'fingerprint'>, machine: NewMachine): Promise<Machine>;
   update(id: string, changed: Updateable<Tables['machines']>): Promise<Machine>;
   rename(caller: Caller, id: string, name: string): Promise<Machine>;
-  resize(id: string, wanted: Partial<Size>): Promise<Machine>;
+  resize(id: string, wanted: Partial<MachineSize>): Promise<Machine>;
   /** Deletes the row, and resolves to the time until which the name stays reserved, if it does. */
   delete(id: string): Promise<Date | undefined>;
 }
 
 export const hostnameOf = ({ name, purpose }: Machine): string => name ?? (purpose === 'own' ? 'run' : purpose);
 
-export function machineRemoved(): BerthError {
+export function machineRemovedError(): BerthError {
   return new BerthError({
     code: 'not_found',
     message: 'The machine has just been removed.',
@@ -65,41 +65,46 @@ export function createMachineRecords({
   limits,
 }: {
   db: Db;
-  changes: Changes;
-  sizes: Sizes;
+  changes: ChangeFeed;
+  sizes: MachineSizes;
   limits: Limits;
 }): MachineRecords {
   const all = db.selectFrom('machines').selectAll();
-  const reachable = ({ accountId, grant, onlyApp }: Caller, shared = grant ? [grant.id] : []) =>
+  const visibleTo = ({ accountId, grant, onlyApp }: Caller, shared = grant ? [grant.id] : []) =>
     all.where(sql<boolean>`(owner_id = ${accountId} or id = any(${shared})) and name is not null and ${!onlyApp}`);
-  const locked = (trx: Db, id: string) =>
-    trx.selectFrom('machines').selectAll().where('id', '=', id).forUpdate().executeTakeFirstOrThrow(machineRemoved);
-  const set = (trx: Db, id: string, changed: Updateable<Tables['machines']>) =>
+  const selectForUpdate = (trx: Db, id: string) =>
+    trx
+      .selectFrom('machines')
+      .selectAll()
+      .where('id', '=', id)
+      .forUpdate()
+      .executeTakeFirstOrThrow(machineRemovedError);
+  const updateRow = (trx: Db, id: string, changed: Updateable<Tables['machines']>) =>
     trx
       .updateTable('machines')
       .set(changed)
       .where('id', '=', id)
       .returningAll()
-      .executeTakeFirstOrThrow(machineRemoved);
+      .executeTakeFirstOrThrow(machineRemovedError);
   const find = async (caller: Caller, name: string): Promise<Machine | undefined> =>
-    isName(name) ? reachable(caller).where('name', '=', name).executeTakeFirst() : undefined;
+    isValidName(name) ? visibleTo(caller).where('name', '=', name).executeTakeFirst() : undefined;
 
-  async function change<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
+  async function transactAndNotify<T>(id: string, work: (trx: Db) => Promise<T>): Promise<T> {
     const result = await db.transaction().execute(work);
-    await changes.settle('machine', id);
+    await changes.propagate('machine', id);
     return result;
   }
 
-  async function letGo(trx: Db, { name, hold_name }: Machine): Promise<Date | undefined> {
+  async function releaseName(trx: Db, { name, hold_name }: Machine): Promise<Date | undefined> {
     if (name && hold_name) return holdName(trx, name, limits);
     if (name) await trx.deleteFrom('names').where('name', '=', name).execute();
     return undefined;
   }
 
   function insertAs(caller: Caller, name: string | null, machine: NewMachine): Promise<Machine> {
-    return change(machine.id, async (trx) => {
+    return transactAndNotify(machine.id, async (trx) => {
       const { cpus, memory_mib, disk_mib } = machine;
-      await checkRoom(trx, caller.accountId, { machines: 1, cpus, memory_mib, disk_mib });
+      await checkTierQuota(trx, caller.accountId, { machines: 1, cpus, memory_mib, disk_mib });
       const wasHeld = name !== null && (await claimName(trx, name, caller, limits));
       const owner = { owner_id: caller.accountId, fingerprint: caller.fingerprint };
       const row = { ...machine, ...owner, name, hold_name: wasHeld, wanted: 'creating' } as const;
@@ -112,60 +117,60 @@ export function createMachineRecords({
     async get(caller, name) {
       const machine = await find(caller, name);
       if (machine) return machine;
-      throw await notYours(db, name, caller, 'machine');
+      throw await nameLookupError(db, name, caller, 'machine');
     },
-    reload: (id) => all.where('id', '=', id).executeTakeFirstOrThrow(machineRemoved),
-    list: (caller, shared) => (caller ? reachable(caller, shared) : all).orderBy('name').execute(),
-    async foresee(caller, name, size) {
-      if (typeof name === 'string') await checkAvailable(db, name, caller, limits);
-      await checkRoom(db, caller.accountId, { machines: 1, ...sizeColumns(size) });
+    reload: (id) => all.where('id', '=', id).executeTakeFirstOrThrow(machineRemovedError),
+    list: (caller, shared) => (caller ? visibleTo(caller, shared) : all).orderBy('name').execute(),
+    async checkCanInsert(caller, name, size) {
+      if (typeof name === 'string') await checkNameAvailable(db, name, caller, limits);
+      await checkTierQuota(db, caller.accountId, { machines: 1, ...sizeColumns(size) });
     },
     async insert(caller, name, machine) {
-      for (let tries = 0; ; tries++) {
+      for (let attempt = 0; ; attempt++) {
         try {
-          return await insertAs(caller, name === undefined ? friendlyName(tries) : name, machine);
+          return await insertAs(caller, name === undefined ? generateFriendlyName(attempt) : name, machine);
         } catch (error) {
           const clash = error instanceof BerthError && ['name_taken', 'exists'].includes(error.code);
-          if (!clash || name !== undefined || tries === NAME_TRIES) throw error;
+          if (!clash || name !== undefined || attempt === MAX_NAME_RETRIES) throw error;
         }
       }
     },
-    insertBorrowed: ({ accountId, fingerprint }, machine) =>
+    insertEphemeral: ({ accountId, fingerprint }, machine) =>
       db.transaction().execute(async (trx) => {
-        if (machine.purpose === 'app') await checkRoomForApp(trx, accountId, machine);
+        if (machine.purpose === 'app') await checkTierQuotaForApp(trx, accountId, machine);
         const row = { ...machine, owner_id: accountId, fingerprint, hold_name: false, wanted: 'running' } as const;
         return trx.insertInto('machines').values(row).returningAll().executeTakeFirstOrThrow();
       }),
-    update: (id, changed) => change(id, (trx) => set(trx, id, changed)),
+    update: (id, changed) => transactAndNotify(id, (trx) => updateRow(trx, id, changed)),
     rename: (caller, id, name) =>
-      change(id, async (trx) => {
+      transactAndNotify(id, async (trx) => {
         await claimName(trx, name, caller, limits);
-        const before = await locked(trx, id);
-        const after = await set(trx, id, { name, hold_name: true });
-        await letGo(trx, before);
+        const before = await selectForUpdate(trx, id);
+        const after = await updateRow(trx, id, { name, hold_name: true });
+        await releaseName(trx, before);
         return after;
       }),
     resize: (id, wanted) =>
-      change(id, async (trx) => {
+      transactAndNotify(id, async (trx) => {
         const before = await trx
           .selectFrom('machines')
           .selectAll()
           .where('id', '=', id)
-          .executeTakeFirstOrThrow(machineRemoved);
-        const after = sizeColumns(sizes.resized(wanted, sizeOf(before)));
-        if (after.disk_mib < before.disk_mib) throw cannotShrink(before.disk_mib);
-        const more = (what: keyof typeof after): number => after[what] - before[what];
-        await checkRoom(trx, before.owner_id, {
-          cpus: more('cpus'),
-          memory_mib: more('memory_mib'),
-          disk_mib: more('disk_mib'),
+          .executeTakeFirstOrThrow(machineRemovedError);
+        const after = sizeColumns(sizes.resolve(wanted, sizeOf(before)));
+        if (after.disk_mib < before.disk_mib) throw cannotShrinkError(before.disk_mib);
+        const increase = (column: keyof typeof after): number => after[column] - before[column];
+        await checkTierQuota(trx, before.owner_id, {
+          cpus: increase('cpus'),
+          memory_mib: increase('memory_mib'),
+          disk_mib: increase('disk_mib'),
         });
-        return set(trx, id, after);
+        return updateRow(trx, id, after);
       }),
     delete: (id) =>
-      change(id, async (trx) => {
-        const gone = await trx.deleteFrom('machines').where('id', '=', id).returningAll().executeTakeFirst();
-        return gone && letGo(trx, gone);
+      transactAndNotify(id, async (trx) => {
+        const deleted = await trx.deleteFrom('machines').where('id', '=', id).returningAll().executeTakeFirst();
+        return deleted && releaseName(trx, deleted);
       }),
   };
 }

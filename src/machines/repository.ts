@@ -1,6 +1,6 @@
 import { BerthError } from '../lib/errors.js';
-import { collect } from '../lib/streams.js';
-import type { Lifecycle } from './lifecycle.js';
+import { collectText } from '../lib/streams.js';
+import type { MachineLifecycle } from './lifecycle.js';
 import type { Machine } from './records.js';
 
 /** The loopback port on which a machine created with --repo reaches Berth's git service. */
@@ -16,10 +16,10 @@ const SSH_CONFIG = `Host berth
 
 /** Clones a site into /root in a new machine. `site` must be a validated name, since it is put into a shell command. */
 export async function cloneRepository(
-  lifecycle: Lifecycle,
+  lifecycle: MachineLifecycle,
   machine: Machine,
   site: string,
-  asker: Parameters<Lifecycle['enter']>[2],
+  context: Parameters<MachineLifecycle['startProcess']>[2],
 ): Promise<void> {
   const command = `set -e
     mkdir -p ~/.ssh
@@ -27,16 +27,16 @@ export async function cloneRepository(
     [ -e ~/${site} ] || git clone -q ssh://berth/${site} ~/${site}
     git config user.email >/dev/null || git config --global user.email "root@$BERTH_NAME"
     git config user.name >/dev/null || git config --global user.name "$BERTH_NAME"`;
-  asker.say(`Cloning ${site} to /root/${site}...`);
-  const process = await lifecycle.enter(machine, { command }, asker);
-  const said = collect(process.stderr, 2000);
+  context.progress(`Cloning ${site} to /root/${site}...`);
+  const process = await lifecycle.startProcess(machine, { command }, context);
+  const stderrText = collectText(process.stderr, 2000);
   process.stdin.end();
   process.stdout.resume();
-  if ((await process.wait(asker.signal)) === 0) return;
+  if ((await process.wait(context.signal)) === 0) return;
   throw new BerthError({
     code: 'clone_failed',
     message: `${site} could not be cloned, so the machine was not made.`,
-    details: said().trim().split('\n').slice(-5),
+    details: stderrText().trim().split('\n').slice(-5),
     fix: 'Use an image that has git and ssh, and a disk with room for the clone.',
   });
 }

@@ -2,8 +2,8 @@ import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 import type { Config } from '../lib/config.js';
 import { BerthError } from '../lib/errors.js';
-import { count } from '../lib/units.js';
-import { isElsewhere, lastingDisks } from './lasting.js';
+import { formatCount } from '../lib/units.js';
+import { listPersistentDisks, needsMove } from './lasting.js';
 
 /** The advisory lock that is held while disks are being moved. */
 export const MOVE_LOCK = 'moving disks';
@@ -12,7 +12,7 @@ export const MOVE_LOCK = 'moving disks';
  * Throws if the server must not start, because disks are being moved or still have to be. Call this after the server
  * has registered itself, so that either it sees a concurrent move or the move sees it.
  */
-export async function checkDisksAreSettled({ place }: Config, db: Db): Promise<void> {
+export async function checkNoPendingDiskMove({ peer }: Config, db: Db): Promise<void> {
   const { rows } = await sql<{ free: boolean }>`
     select pg_try_advisory_xact_lock_shared(hashtextextended(${MOVE_LOCK}, 0)) as free`.execute(db);
   if (!rows[0]?.free) {
@@ -20,11 +20,11 @@ export async function checkDisksAreSettled({ place }: Config, db: Db): Promise<v
     throw new BerthError({ code: 'in_use', message: 'Disks are being moved.', fix });
   }
   // A standby could not see a disk on this host, and an app would carry on with an empty volume.
-  const local = place?.mayStandBy ? (await lastingDisks(db)).filter((disk) => isElsewhere(disk, 'incus')) : [];
+  const local = peer?.mayStandBy ? (await listPersistentDisks(db)).filter((disk) => needsMove(disk, 'incus')) : [];
   if (local.length === 0) return;
   throw new BerthError({
     code: 'not_moved',
-    message: `${count(local.length, 'disk')} of machines, snapshots or apps must be moved to the cluster first.`,
+    message: `${formatCount(local.length, 'disk')} of machines, snapshots or apps must be moved to the cluster first.`,
     fix: 'On the server that has them, run: berth move-machines',
   });
 }

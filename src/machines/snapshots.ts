@@ -9,12 +9,12 @@ import { createKeyedQueue } from '../lib/queue.js';
 import { quoted } from '../lib/text.js';
 import type { DiskSource } from './create.js';
 import type { Disks } from './disks.js';
-import type { Lifecycle } from './lifecycle.js';
+import type { MachineLifecycle } from './lifecycle.js';
 import type { Machine } from './records.js';
-import { checkRoom } from './tiers.js';
+import { checkTierQuota } from './tiers.js';
 
 /** Each snapshot counts against the quota as at least this much, which limits how many there can be. */
-const LEAST_MIB = 64;
+const MIN_COUNTED_MIB = 64;
 
 export type Snapshot = Selectable<Tables['snapshots']>;
 
@@ -38,15 +38,23 @@ function notFound(name: string): BerthError {
   });
 }
 
-export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks; lifecycle: Lifecycle }): Snapshots {
-  const turns = createKeyedQueue();
+export function createSnapshots({
+  db,
+  disks,
+  lifecycle,
+}: {
+  db: Db;
+  disks: Disks;
+  lifecycle: MachineLifecycle;
+}): Snapshots {
+  const locks = createKeyedQueue();
   const ready = db.selectFrom('snapshots').selectAll().where('ready', '=', true);
-  const mark = (id: string, isReady: boolean) =>
+  const setReady = (id: string, isReady: boolean) =>
     db.updateTable('snapshots').set({ ready: isReady }).where('id', '=', id).returningAll();
 
   function remove(id: string): Promise<void> {
-    return turns.run(id, async () => {
-      await mark(id, false).execute();
+    return locks.run(id, async () => {
+      await setReady(id, false).execute();
       await disks.remove(id);
       await db.deleteFrom('snapshots').where('id', '=', id).execute();
     });
@@ -56,17 +64,17 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
    * Returns the size to count against the quota. On a cluster that is the full disk, because its pool reports only
    * unshared blocks, which start at zero and can grow to all of it.
    */
-  async function weigh({ runtime, disk_mib }: Machine, id: string): Promise<number> {
-    return runtime === 'incus' ? disk_mib : Math.max(LEAST_MIB, await disks.usedMib(id));
+  async function countedMib({ runtime, disk_mib }: Machine, id: string): Promise<number> {
+    return runtime === 'incus' ? disk_mib : Math.max(MIN_COUNTED_MIB, await disks.usedMib(id));
   }
 
   async function reserve(caller: Caller, machine: Machine, name: string): Promise<string> {
     const { runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env } = machine;
     const row = { id: randomUUID(), owner_id: caller.accountId, name, machine_name: machine.name ?? '' };
-    const usedMib = await weigh(machine, machine.id);
+    const usedMib = await countedMib(machine, machine.id);
     try {
       await db.transaction().execute(async (trx) => {
-        await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
+        await checkTierQuota(trx, caller.accountId, { disk_mib: usedMib });
         await trx
           .insertInto('snapshots')
           .values({ ...row, runtime, image, image_name, kit, cpus, memory_mib, disk_mib, env, used_mib: usedMib })
@@ -95,9 +103,9 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
       checkName(name);
       const id = await reserve(caller, machine, name);
       try {
-        await disks.of(machine.runtime).create(id);
+        await disks.forRuntime(machine.runtime).create(id);
         await lifecycle.asSource(machine).copyTo(id, signal);
-        const copied = mark(id, true).set({ used_mib: await weigh(machine, id) });
+        const copied = setReady(id, true).set({ used_mib: await countedMib(machine, id) });
         return await copied.executeTakeFirstOrThrow();
       } catch (error) {
         await remove(id);
@@ -107,9 +115,9 @@ export function createSnapshots({ db, disks, lifecycle }: { db: Db; disks: Disks
     asSource: (snapshot) => ({
       ...snapshot,
       copyTo: (to, signal) =>
-        turns.run(snapshot.id, async () => {
+        locks.run(snapshot.id, async () => {
           await ready.where('id', '=', snapshot.id).executeTakeFirstOrThrow(() => notFound(snapshot.name));
-          await disks.of(snapshot.runtime).copyDisk(snapshot.id, to, signal);
+          await disks.forRuntime(snapshot.runtime).copyDisk(snapshot.id, to, signal);
         }),
     }),
     unfinished: async () =>

@@ -6,9 +6,9 @@ import { quoted } from '../lib/text.js';
 import { formatMib } from '../lib/units.js';
 
 export type Tier = Selectable<Tables['tiers']>;
-export type Amounts = Omit<Tier, 'name' | 'credit' | 'storage_mib'>;
+export type TierResources = Omit<Tier, 'name' | 'credit' | 'storage_mib'>;
 
-const WORDS: Record<keyof Amounts, (amount: number) => string> = {
+const RESOURCE_FORMATTERS: Record<keyof TierResources, (amount: number) => string> = {
   machines: (amount) => `${amount} machines`,
   cpus: (amount) => `${amount} CPUs`,
   memory_mib: (amount) => `${formatMib(amount)} of memory`,
@@ -22,25 +22,25 @@ export interface Tiers {
   define(name: string, caps: Partial<Omit<Tier, 'name'>>): Promise<Tier>;
   assign(accountId: string, name: string): Promise<void>;
   /** Returns an account's tier, and how much of it is in use. */
-  standing(accountId: string): Promise<{ tier: Tier; used: Amounts }>;
+  usage(accountId: string): Promise<{ tier: Tier; used: TierResources }>;
 }
 
-async function standing(db: Db, accountId: string): Promise<{ tier: Tier; used: Amounts }> {
-  const own = db.selectFrom('accounts').select('tier').where('id', '=', accountId);
-  const tier = await db.selectFrom('tiers').selectAll().where('name', 'in', own).executeTakeFirstOrThrow();
+async function readUsage(db: Db, accountId: string): Promise<{ tier: Tier; used: TierResources }> {
+  const accountTier = db.selectFrom('accounts').select('tier').where('id', '=', accountId);
+  const tier = await db.selectFrom('tiers').selectAll().where('name', 'in', accountTier).executeTakeFirstOrThrow();
   const total = (column: string, table: string) =>
     sql<number>`(select coalesce(sum(${sql.raw(column)}), 0)::int from ${sql.table(table)} where owner_id = ${accountId})`;
-  const ofMachines = (column: string) =>
+  const machineTotal = (column: string) =>
     sql<number>`(select coalesce(sum(most), 0)::int from (
       select max(${sql.raw(column)} * coalesce((select web from apps where apps.id = app_id), 1)) as most from machines
       where owner_id = ${accountId} and purpose <> 'build' group by coalesce(app_id, id)) as counted)`;
   const stored = [total('used_mib', 'snapshots'), total('used_mib', 'images'), total('volume_mib', 'apps')];
   const used = await db
     .selectNoFrom([
-      ofMachines('1').as('machines'),
-      ofMachines('cpus').as('cpus'),
-      ofMachines('memory_mib').as('memory_mib'),
-      sql<number>`${sql.join([ofMachines('disk_mib'), ...stored], sql` + `)}`.as('disk_mib'),
+      machineTotal('1').as('machines'),
+      machineTotal('cpus').as('cpus'),
+      machineTotal('memory_mib').as('memory_mib'),
+      sql<number>`${sql.join([machineTotal('disk_mib'), ...stored], sql` + `)}`.as('disk_mib'),
     ])
     .executeTakeFirstOrThrow();
   return { tier, used };
@@ -50,15 +50,18 @@ async function standing(db: Db, accountId: string): Promise<{ tier: Tier; used: 
  * Throws unless the account's tier allows `additional` resources. In a transaction, the account stays locked until the
  * commit, so the check remains valid.
  */
-export async function checkRoom(trx: Db, accountId: string, more: Partial<Amounts>): Promise<void> {
+export async function checkTierQuota(trx: Db, accountId: string, additional: Partial<TierResources>): Promise<void> {
   await lockAccountRow(trx, accountId);
-  const { tier, used } = await standing(trx, accountId);
-  for (const [what, describe] of Object.entries(WORDS) as [keyof Amounts, (amount: number) => string][]) {
-    const extra = more[what] ?? 0;
-    if (extra <= 0 || used[what] + extra <= tier[what]) continue;
+  const { tier, used } = await readUsage(trx, accountId);
+  for (const [resource, describe] of Object.entries(RESOURCE_FORMATTERS) as [
+    keyof TierResources,
+    (amount: number) => string,
+  ][]) {
+    const extra = additional[resource] ?? 0;
+    if (extra <= 0 || used[resource] + extra <= tier[resource]) continue;
     throw new BerthError({
       code: 'quota',
-      message: `That would take you to ${describe(used[what] + extra)}, and your tier (${tier.name}) allows ${describe(tier[what])}. Apps and stopped machines count.`,
+      message: `That would take you to ${describe(used[resource] + extra)}, and your tier (${tier.name}) allows ${describe(tier[resource])}. Apps and stopped machines count.`,
       fix: 'Remove or shrink something, or ask an administrator for another tier.',
     });
   }
@@ -68,30 +71,32 @@ export async function checkRoom(trx: Db, accountId: string, more: Partial<Amount
  * Returns what each replica of an app counts as, which is the maximum over its machines, and the configured number of
  * replicas.
  */
-async function shareOf(trx: Db, appId: string | null): Promise<{ each: Amounts; web: number }> {
-  const { rows } = await sql<Amounts & { web: number }>`
+async function appUsage(trx: Db, appId: string | null): Promise<{ each: TierResources; web: number }> {
+  const { rows } = await sql<TierResources & { web: number }>`
     select least(count(*), 1)::int as machines, coalesce(max(cpus), 0) as cpus, coalesce(max(memory_mib), 0) as memory_mib,
       coalesce(max(disk_mib), 0) as disk_mib, coalesce((select web from apps where id = ${appId}), 1) as web
     from machines where app_id = ${appId} and purpose = 'app'`.execute(trx);
-  const { web, ...each } = rows[0] as Amounts & { web: number };
-  return { each, web };
+  const { web, ...perReplica } = rows[0] as TierResources & { web: number };
+  return { each: perReplica, web };
 }
 
-const amounts = (of: (what: keyof Amounts) => number): Partial<Amounts> =>
-  Object.fromEntries((Object.keys(WORDS) as (keyof Amounts)[]).map((what) => [what, of(what)]));
+const mapResources = (amountOf: (resource: keyof TierResources) => number): Partial<TierResources> =>
+  Object.fromEntries(
+    (Object.keys(RESOURCE_FORMATTERS) as (keyof TierResources)[]).map((resource) => [resource, amountOf(resource)]),
+  );
 
 /** Like `checkTierQuota`, for a machine that will replace those that its app already has. */
-export async function checkRoomForApp(
+export async function checkTierQuotaForApp(
   trx: Db,
   accountId: string,
-  machine: Omit<Amounts, 'machines'> & { app_id?: string | null },
+  machine: Omit<TierResources, 'machines'> & { app_id?: string | null },
 ): Promise<void> {
   await lockAccountRow(trx, accountId);
-  const { each, web } = await shareOf(trx, machine.app_id ?? null);
-  await checkRoom(
+  const { each: perReplica, web } = await appUsage(trx, machine.app_id ?? null);
+  await checkTierQuota(
     trx,
     accountId,
-    amounts((what) => (({ ...machine, machines: 1 })[what] - each[what]) * web),
+    mapResources((resource) => (({ ...machine, machines: 1 })[resource] - perReplica[resource]) * web),
   );
 }
 
@@ -99,27 +104,28 @@ export async function checkRoomForApp(
  * Like `checkTierQuota`, for scaling an app to `replicas` machines. An app that has no machine now is checked when it
  * starts.
  */
-export async function checkRoomForCopies(
+export async function checkTierQuotaForReplicas(
   trx: Db,
   app: { id: string; owner_id: string },
-  wanted: number,
+  replicas: number,
 ): Promise<void> {
   await lockAccountRow(trx, app.owner_id);
-  const { each, web } = await shareOf(trx, app.id);
-  await checkRoom(
+  const { each: perReplica, web } = await appUsage(trx, app.id);
+  await checkTierQuota(
     trx,
     app.owner_id,
-    amounts((what) => each[what] * (wanted - web)),
+    mapResources((resource) => perReplica[resource] * (replicas - web)),
   );
 }
 
 export function createTiers({ db }: { db: Db }): Tiers {
-  const named = (name: string) => db.selectFrom('tiers').selectAll().where('name', '=', name);
+  const selectByName = (name: string) => db.selectFrom('tiers').selectAll().where('name', '=', name);
   return {
     list: () => db.selectFrom('tiers').selectAll().orderBy('name').execute(),
-    standing: (accountId) => standing(db, accountId),
+    usage: (accountId) => readUsage(db, accountId),
     async define(name, caps) {
-      const before = (await named(name).executeTakeFirst()) ?? (await named('default').executeTakeFirstOrThrow());
+      const before =
+        (await selectByName(name).executeTakeFirst()) ?? (await selectByName('default').executeTakeFirstOrThrow());
       const tier = {
         ...before,
         ...Object.fromEntries(Object.entries(caps).filter(([, value]) => value !== undefined)),
@@ -133,7 +139,7 @@ export function createTiers({ db }: { db: Db }): Tiers {
       return tier;
     },
     async assign(accountId, name) {
-      if (!(await named(name).executeTakeFirst())) {
+      if (!(await selectByName(name).executeTakeFirst())) {
         throw new BerthError({
           code: 'not_found',
           message: `There is no tier ${quoted(name)}.`,

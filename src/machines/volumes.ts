@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { BerthError } from '../lib/errors.js';
-import { exists, markFolder } from '../lib/files.js';
-import { collect } from '../lib/streams.js';
+import { exists, writeMarkerFile } from '../lib/files.js';
+import { collectText } from '../lib/streams.js';
 import type { AllDisks, Disks } from './disks.js';
 import type { VolumeSpec } from './drivers/driver.js';
 import type { Guest } from './guest/guest.js';
@@ -11,7 +11,7 @@ import type { Machine } from './records.js';
  * A marker file which says that a volume's app is being removed. Without it a volume is never deleted, whatever the
  * database says.
  */
-const DOOMED = 'doomed';
+const REMOVAL_MARKER = 'doomed';
 
 /**
  * The disks that outlive an app's machines: its /data and its build cache. Each is in a folder named after the app's
@@ -21,12 +21,12 @@ export interface Volumes {
   data: Disks;
   caches: Disks;
   /** Returns the volume that a machine should have, if any, and creates its folder. */
-  of(machine: Pick<Machine, 'purpose' | 'app_id' | 'volume_mib' | 'runtime'>): Promise<VolumeSpec | undefined>;
+  prepareFor(machine: Pick<Machine, 'purpose' | 'app_id' | 'volume_mib' | 'runtime'>): Promise<VolumeSpec | undefined>;
   /**
    * Marks an app's volume for removal. Call this before deleting the app's row, so that the removal can be finished
    * after a crash.
    */
-  doom(appId: string): Promise<void>;
+  markForRemoval(appId: string): Promise<void>;
   /** Returns the ids of the apps that have a cache, and of those whose volume is marked for removal. */
   removable(): Promise<{ caches: string[]; data: string[] }>;
   /** Removes an app's volume and cache. Call this once its machines have stopped. */
@@ -34,7 +34,7 @@ export interface Volumes {
 }
 
 /** Returns the top-level folders of a machine's volume. Each appears in the guest as /NAME. */
-function volumeParts({ purpose }: Pick<Machine, 'purpose'>): string[] {
+function volumeMountPoints({ purpose }: Pick<Machine, 'purpose'>): string[] {
   return purpose === 'build' ? ['app', 'cache'] : ['data'];
 }
 
@@ -45,15 +45,15 @@ export async function mountVolume(
   signal: AbortSignal,
 ): Promise<void> {
   if (machine.volume_mib === 0 || machine.runtime === 'sandbox') return;
-  const parts = volumeParts(machine).join(' ');
-  const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${parts}` });
-  const said = collect(process.stderr, 1000);
+  const mountPoints = volumeMountPoints(machine).join(' ');
+  const process = await guest.start({ command: `exec /.berth/bin/sh /.berth/scripts/volume ${mountPoints}` });
+  const stderrText = collectText(process.stderr, 1000);
   process.stdout.resume();
   if ((await process.wait(signal)) === 0) return;
   signal.throwIfAborted();
   throw new BerthError({
     code: 'bad_volume',
-    message: `The ${machine.purpose === 'build' ? "build's cache" : 'volume'} could not be mounted: ${said().trim()}`,
+    message: `The ${machine.purpose === 'build' ? "build's cache" : 'volume'} could not be mounted: ${stderrText().trim()}`,
     fix: machine.purpose === 'build' ? 'Deploy again with --fresh.' : "Ask the server's operator to check its disk.",
   });
 }
@@ -62,18 +62,18 @@ export function createVolumes({ volumes: data, caches }: AllDisks): Volumes {
   return {
     data,
     caches,
-    async of({ purpose, app_id: appId, volume_mib: sizeMib, runtime }) {
+    async prepareFor({ purpose, app_id: appId, volume_mib: sizeMib, runtime }) {
       if (!appId || sizeMib === 0) return undefined;
       const kind = purpose === 'build' ? 'cache' : 'data';
-      const folder = await (kind === 'cache' ? caches : data).of(runtime).create(appId);
-      return { kind, appId, folder, sizeMib, parts: volumeParts({ purpose }) };
+      const folder = await (kind === 'cache' ? caches : data).forRuntime(runtime).create(appId);
+      return { kind, appId, folder, sizeMib, mountPoints: volumeMountPoints({ purpose }) };
     },
-    async doom(appId) {
-      for (const { path } of [data.local, data.cluster]) await markFolder(path(appId), DOOMED);
+    async markForRemoval(appId) {
+      for (const { path } of [data.local, data.cluster]) await writeMarkerFile(path(appId), REMOVAL_MARKER);
     },
     async removable() {
       const volumes = await data.list();
-      const marked = await Promise.all(volumes.map(({ path }) => exists(join(path, DOOMED))));
+      const marked = await Promise.all(volumes.map(({ path }) => exists(join(path, REMOVAL_MARKER))));
       const ids = (disks: { id: string }[]): string[] => disks.map(({ id }) => id);
       return { caches: ids(await caches.list()), data: ids(volumes.filter((_, index) => marked[index])) };
     },

@@ -1,29 +1,29 @@
 import { Readable } from 'node:stream';
 import Router from '@koa/router';
 import type { Logger } from 'pino';
-import { argumentsFor } from '../api/arguments.js';
-import { bodyOf } from '../api/bodies.js';
-import { admit, type Callers, type Client } from '../api/callers.js';
-import type { Endpoint, Exchange } from '../api/exchange.js';
-import { type Answer, problemAnswer } from '../api/problems.js';
+import { parseNamedArguments } from '../api/arguments.js';
+import { requestBodyStream } from '../api/bodies.js';
+import { type ApiAuthenticator, type ApiRequester, authenticateRequest } from '../api/callers.js';
+import type { ApiEndpoint, ApiExchange } from '../api/exchange.js';
+import { type ApiResponse, errorResponse } from '../api/problems.js';
 import type { CommandRunner } from '../api/run-command.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Command } from '../commands/command.js';
-import { mayRun } from '../commands/execute.js';
+import { canRunCommand } from '../commands/execute.js';
 import type { Addresses } from '../lib/addresses.js';
 import { packageVersion } from '../lib/files.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
-import { reportable } from '../lib/report.js';
+import { toUserError } from '../lib/report.js';
 import { parseFileList } from '../publish/file-list.js';
-import { readJson } from '../publish/sent.js';
+import { readJsonBody } from '../publish/sent.js';
 import { createSpool } from '../publish/spool.js';
-import { annotationsOf, INSTRUCTIONS, resultOf, TOOLS, type Tool } from './tools.js';
+import { MCP_INSTRUCTIONS, MCP_TOOLS, type McpTool, toolAnnotations, toToolResult } from './tools.js';
 
 export interface McpOptions {
   commands: Command[];
-  callers: Callers;
+  callers: ApiAuthenticator;
   commandRunner: CommandRunner;
-  endpoint: Endpoint;
+  endpoint: ApiEndpoint;
   blobs: BlobStore;
   addresses: Addresses;
   limits: Limits;
@@ -44,30 +44,36 @@ export function mcpRoutes({
   limits,
   log,
 }: McpOptions): Router {
-  async function call(
-    tool: Tool,
+  async function callTool(
+    tool: McpTool,
     command: Command,
     input: Record<string, unknown>,
-    client: Client,
-    { requestId, left }: Exchange,
-  ): Promise<Answer> {
+    client: ApiRequester,
+    { requestId, disconnected }: ApiExchange,
+  ): Promise<ApiResponse> {
     try {
-      const { files, stdin, ...given } = input;
-      const invocation = { command, args: argumentsFor(command, given, {}), yes: true, json: true, kind: tool.kind };
-      const lent = {
+      const { files, stdin, ...toolArgs } = input;
+      const invocation = {
+        command,
+        args: parseNamedArguments(command, toolArgs, {}),
+        yes: true,
+        json: true,
+        kind: tool.kind,
+      };
+      const callOptions = {
         sent: files === undefined ? undefined : { files: parseFileList(files, limits.files) },
         stdin: typeof stdin === 'string' ? Readable.from([Buffer.from(stdin)]) : undefined,
         // An MCP client cannot fetch a result later. Even so, a disconnect cancels only long-running commands, so that
         // a publish is never left half done.
-        signal: command.endless ? left : undefined,
+        signal: command.longRunning ? disconnected : undefined,
       };
-      return await commandRunner.run({ client, invocation, requestId, door: 'mcp', lent });
+      return await commandRunner.run({ client, invocation, requestId, via: 'mcp', callOptions });
     } catch (error) {
-      return problemAnswer(reportable(error, log, requestId), { requestId, prefix: addresses.ssh() });
+      return errorResponse(toUserError(error, log, requestId), { requestId, prefix: addresses.ssh() });
     }
   }
 
-  async function serve(exchange: Exchange, client: Client, body: unknown): Promise<void> {
+  async function serve(exchange: ApiExchange, client: ApiRequester, body: unknown): Promise<void> {
     // Import these lazily, because they are slow to load and many servers never get an MCP request.
     const [{ createMcpHandler, McpServer }, { toNodeHandler }] = await Promise.all([
       import('@modelcontextprotocol/server'),
@@ -76,18 +82,18 @@ export function mcpRoutes({
     const handler = createMcpHandler(() => {
       const server = new McpServer(
         { name: 'berth', version: packageVersion() },
-        { instructions: INSTRUCTIONS, capabilities: { tools: { listChanged: false } } },
+        { instructions: MCP_INSTRUCTIONS, capabilities: { tools: { listChanged: false } } },
       );
-      for (const tool of TOOLS) {
+      for (const tool of MCP_TOOLS) {
         const command = commands.find(({ name }) => name === tool.command);
-        if (!command || !mayRun(command, client.caller, tool.kind)) continue;
+        if (!command || !canRunCommand(command, client.caller, tool.kind)) continue;
         const { title, description, input: inputSchema } = tool;
         server.registerTool(
           tool.name,
-          { title, description, inputSchema, annotations: annotationsOf(tool) },
+          { title, description, inputSchema, annotations: toolAnnotations(tool) },
           async (input) => {
-            const answer = await call(tool, command, input, client, exchange);
-            return resultOf(answer.status >= 400, answer.body);
+            const answer = await callTool(tool, command, input, client, exchange);
+            return toToolResult(answer.status >= 400, answer.body);
           },
         );
       }
@@ -107,12 +113,12 @@ export function mcpRoutes({
     '/mcp',
     endpoint(async (exchange) => {
       const { context } = exchange;
-      const client = await admit(callers, exchange);
-      const leave = commandRunner.enter(client);
-      const most = limitsFor(client.caller, limits).json;
-      const spool = createSpool(blobs, most);
+      const client = await authenticateRequest(callers, exchange);
+      const leave = commandRunner.acquire(client);
+      const maxBytes = limitsFor(client.caller, limits).json;
+      const spool = createSpool(blobs, maxBytes);
       try {
-        await serve(exchange, client, await readJson(await spool.take(bodyOf(context.req)), most));
+        await serve(exchange, client, await readJsonBody(await spool.add(requestBodyStream(context.req)), maxBytes));
         return undefined;
       } finally {
         await spool.discard().finally(leave);

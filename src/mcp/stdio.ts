@@ -10,14 +10,14 @@ import { chooseServer } from '../client/profile.js';
 import { openPublisher } from '../client/publisher.js';
 import { BerthError, errorMessage, UsageError } from '../lib/errors.js';
 import { ifPresent, packageVersion } from '../lib/files.js';
-import { annotationsOf, INSTRUCTIONS, PUBLISH_OPTIONS, resultOf } from './tools.js';
+import { MCP_INSTRUCTIONS, PUBLISH_TOOL_OPTIONS, toolAnnotations, toToolResult } from './tools.js';
 
 /** The client-side timeout of a tool call. The server enforces its own, shorter limit. */
-const CALL_MS = 86_400_000;
+const CALL_TIMEOUT_MS = 86_400_000;
 
 const FOLDER_INPUT = z.strictObject({
   path: z.string().meta({ description: 'A folder or file on this computer' }),
-  ...PUBLISH_OPTIONS,
+  ...PUBLISH_TOOL_OPTIONS,
 });
 
 function folderTool(root: string): Tool {
@@ -26,7 +26,7 @@ function folderTool(root: string): Tool {
     title: 'Publish a local folder',
     description: `Publishes a folder or file under ${root} to a public HTTPS URL, replacing all of the site's files. Only changed files are uploaded, and files that match .gitignore or .berthignore are skipped. With no name, it publishes to the same site as last time for that path. Prefer this to publish for files that are on disk.`,
     inputSchema: z.toJSONSchema(FOLDER_INPUT) as Tool['inputSchema'],
-    annotations: annotationsOf({ effect: 'destroys' }),
+    annotations: toolAnnotations({ effect: 'destroys' }),
   };
 }
 
@@ -45,8 +45,8 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
     });
   if (!root) throw new UsageError({ message: `There is no folder ${flags.root}.`, fix: 'Check --root.' });
   const identity = { name: 'berth', version: packageVersion() };
-  const say = (line: string): void => console.error(line);
-  const { dispatcher, send } = createApiClient(server, say);
+  const progress = (line: string): void => console.error(line);
+  const { dispatcher, send } = createApiClient(server, progress);
   // Make a plain API request first, because it gives a clear error for a wrong address or token.
   await send({ method: 'GET', path: '/whoami' });
 
@@ -58,7 +58,7 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
     }),
   );
 
-  async function publishFolder(top: string, input: unknown): Promise<CallToolResult> {
+  async function publishFolder(allowedRoot: string, input: unknown): Promise<CallToolResult> {
     try {
       const { data, error } = FOLDER_INPUT.safeParse(input);
       if (!data)
@@ -67,23 +67,29 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
           fix: `It takes: ${Object.keys(FOLDER_INPUT.shape).join(', ')}.`,
         });
       const { path, name, ...options } = data;
-      const wanted = { env, server: await chooseServer(env, server.url), path: resolve(top, path), name, options };
-      const publisher = await openPublisher({ ...wanted, say, onProgress() {} });
-      if (!`${publisher.root}/`.startsWith(top.replace(/\/?$/, '/')))
+      const request = {
+        env,
+        server: await chooseServer(env, server.url),
+        path: resolve(allowedRoot, path),
+        name,
+        options,
+      };
+      const publisher = await openPublisher({ ...request, progress, onProgress() {} });
+      if (!`${publisher.root}/`.startsWith(allowedRoot.replace(/\/?$/, '/')))
         throw new BerthError({
           code: 'forbidden',
-          message: `${path} is outside ${top}.`,
+          message: `${path} is outside ${allowedRoot}.`,
           fix: "The user can allow more with 'berth mcp --root FOLDER'.",
         });
-      return resultOf(false, await publisher.publish());
+      return toToolResult(false, await publisher.publish());
     } catch (error) {
       const { code = 'failed', fix, details, data } = error instanceof BerthError ? error : ({} as Partial<BerthError>);
-      return resultOf(true, { error: { code, message: errorMessage(error), fix, details, ...data } });
+      return toToolResult(true, { error: { code, message: errorMessage(error), fix, details, ...data } });
     }
   }
 
   serveStdio(() => {
-    const local = new Server(identity, { instructions: INSTRUCTIONS, capabilities: { tools: {} } });
+    const local = new Server(identity, { instructions: MCP_INSTRUCTIONS, capabilities: { tools: {} } });
     local.setRequestHandler('tools/list', async () => {
       const { tools } = await remote.listTools();
       return { tools: [...tools, ...(tools.some(({ name }) => name === 'publish') ? [folderTool(root)] : [])] };
@@ -91,7 +97,7 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
     local.setRequestHandler('tools/call', ({ params: { name, arguments: input } }, { mcpReq: { signal } }) =>
       name === 'publish_folder'
         ? publishFolder(root, input)
-        : remote.callTool({ name, arguments: input }, { signal, timeout: CALL_MS }),
+        : remote.callTool({ name, arguments: input }, { signal, timeout: CALL_TIMEOUT_MS }),
     );
     return local;
   });

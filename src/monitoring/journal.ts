@@ -2,60 +2,60 @@ import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { Caller } from '../accounts/caller.js';
 import type { BerthError } from '../lib/errors.js';
-import { type Door, type Meters, stopwatch } from '../lib/meters.js';
-import { reportable } from '../lib/report.js';
+import { type InterfaceName, type Meters, stopwatch } from '../lib/meters.js';
+import { toUserError } from '../lib/report.js';
 
 /**
  * The log entry of a command or push that is in progress. It has no field for arguments, because they may be secret.
  */
-export interface Entry {
+export interface CommandLogEntry {
   /** The command's name in the command table, once it is known. Never the text that the user typed. */
   command: string | undefined;
   /** 'ok', an error code, or 'failed' if the reason has been reported elsewhere. */
   outcome: string;
   /** Records the caller, and returns a copy with the request ID, so that later log lines can include it. */
-  by(caller: Caller): Caller;
+  setCaller(caller: Caller): Caller;
   /** Records the error as the outcome, and returns the error that is safe to show to the user. */
   fail(error: unknown): BerthError;
   /** Writes the log line, and counts the command in the metrics. */
   end(): void;
 }
 
-export interface JournalOptions {
+export interface CommandLogOptions {
   meters: Meters;
   log: Logger;
 }
 
-export type Who = Partial<Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'token'>>;
+export type LogIdentity = Partial<Pick<Caller, 'handle' | 'fingerprint' | 'address' | 'token'>>;
 
 /** Returns the log fields that identify who did something. */
-export function whoFields({ handle, fingerprint, token, address }: Who = {}): object {
+export function identityLogFields({ handle, fingerprint, token, address }: LogIdentity = {}): object {
   return { account: handle, key: fingerprint || undefined, tokenId: token?.id, address };
 }
 
 /** Starts timing a command or push. Nothing is logged until `end` is called. */
-export function openEntry(
-  { meters, log }: JournalOptions,
-  { door, who, requestId = randomUUID() }: { door: Door; who?: Who; requestId?: string },
-): Entry {
+export function startCommandLogEntry(
+  { meters, log }: CommandLogOptions,
+  { via, who, requestId = randomUUID() }: { via: InterfaceName; who?: LogIdentity; requestId?: string },
+): CommandLogEntry {
   const elapsed = stopwatch();
-  let known = who;
-  const entry: Entry = {
+  let identity = who;
+  const entry: CommandLogEntry = {
     command: undefined,
     outcome: 'ok',
-    by(caller) {
-      known = caller;
+    setCaller(caller) {
+      identity = caller;
       return { ...caller, requestId };
     },
     fail(error) {
-      const problem = reportable(error, log, requestId);
+      const problem = toUserError(error, log, requestId);
       entry.outcome = problem.code;
       return problem;
     },
     end() {
       const { command, outcome } = entry;
-      meters.commands[door][outcome] = (meters.commands[door][outcome] ?? 0) + 1;
-      log.info({ requestId, door, command, ...whoFields(known), outcome, ms: elapsed() }, 'command');
+      meters.commands[via][outcome] = (meters.commands[via][outcome] ?? 0) + 1;
+      log.info({ requestId, door: via, command, ...identityLogFields(identity), outcome, ms: elapsed() }, 'command');
     },
   };
   return entry;

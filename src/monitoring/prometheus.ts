@@ -1,39 +1,43 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
-import { SERIES, type Series } from './series.js';
-import { readStatus, type StatusOptions } from './status.js';
+import { METRIC_DEFINITIONS, type MetricDefinition } from './series.js';
+import { type HostStatusOptions, readHostStatus } from './status.js';
 
-const DEPLOY_SECONDS = [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900];
+const DEPLOY_BUCKETS_SECONDS = [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900];
 /**
  * Default gauges whose names end in `_total`, like counters. Each duplicates another metric, and Prometheus's own
  * checks reject them.
  */
-const MISNAMED = ['nodejs_active_handles_total', 'nodejs_active_requests_total', 'nodejs_active_resources_total'];
+const MISNAMED_GAUGES = [
+  'nodejs_active_handles_total',
+  'nodejs_active_requests_total',
+  'nodejs_active_resources_total',
+];
 
-export type Scrape = () => Promise<{ type: string; text: string }>;
+export type MetricsScraper = () => Promise<{ type: string; text: string }>;
 
 /**
  * Creates the function that answers a Prometheus scrape. This also starts monitoring the event loop and the garbage
  * collector, for the life of the process.
  */
-export function createScrape(options: StatusOptions): Scrape {
+export function createMetricsScraper(options: HostStatusOptions): MetricsScraper {
   const { meters } = options;
-  const lasting = new Registry();
-  collectDefaultMetrics({ register: lasting });
-  for (const name of MISNAMED) lasting.removeSingleMetric(name);
+  const persistent = new Registry();
+  collectDefaultMetrics({ register: persistent });
+  for (const name of MISNAMED_GAUGES) persistent.removeSingleMetric(name);
   const deployTimes = new Histogram({
     name: 'berth_deploy_duration_seconds',
     help: 'Duration of a deploy, excluding time in the queue',
     labelNames: ['outcome'],
-    buckets: DEPLOY_SECONDS,
-    registers: [lasting],
+    buckets: DEPLOY_BUCKETS_SECONDS,
+    registers: [persistent],
   });
   for (const outcome of Object.keys(meters.deploys)) deployTimes.zero({ outcome });
 
   return async () => {
-    const status = await readStatus(options);
+    const status = await readHostStatus(options);
     for (const { outcome, seconds } of meters.deployTimes.splice(0)) deployTimes.observe({ outcome }, seconds);
-    const registry = Registry.merge([lasting]);
-    for (const series of SERIES) register(registry, series, series.read(status, meters));
+    const registry = Registry.merge([persistent]);
+    for (const series of METRIC_DEFINITIONS) registerSeries(registry, series, series.read(status, meters));
     return { type: registry.contentType, text: await registry.metrics() };
   };
 }
@@ -42,7 +46,11 @@ export function createScrape(options: StatusOptions): Scrape {
  * Adds one metric to the registry. Metrics are recreated for each scrape, because the library would report an unknown
  * value as zero.
  */
-function register(registry: Registry, { name, help, labels = [] }: Series, samples: ReturnType<Series['read']>): void {
+function registerSeries(
+  registry: Registry,
+  { name, help, labels = [] }: MetricDefinition,
+  samples: ReturnType<MetricDefinition['read']>,
+): void {
   const known = samples.filter((sample) => typeof sample.at(-1) === 'number');
   if (known.length === 0) return;
   const definition = { name, help, labelNames: labels, registers: [registry] };

@@ -5,7 +5,7 @@ import type { HostStatus } from './status.js';
 type Sample = [...labels: string[], value: number | null | undefined];
 
 /** A Prometheus metric, and how to read its samples. */
-export interface Series {
+export interface MetricDefinition {
   /** A name that ends in `_total` is a counter. All others are gauges. */
   name: string;
   help: string;
@@ -17,7 +17,7 @@ export interface Series {
 const MIB = 2 ** 20;
 
 /** Berth's own metrics, apart from the histogram of deploys. Their names are part of the public contract. */
-export const SERIES: Series[] = [
+export const METRIC_DEFINITIONS: MetricDefinition[] = [
   {
     name: 'berth_http_responses_total',
     help: 'HTTP responses that were sent completely',

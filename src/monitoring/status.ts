@@ -4,7 +4,7 @@ import type { Db } from '../db/schema.js';
 import { freeBytes } from '../lib/disk-room.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters, QueueLength } from '../lib/meters.js';
-import { deadline, unlessAborted } from '../lib/signals.js';
+import { timeoutSignal, unlessAborted } from '../lib/signals.js';
 import type { Machines } from '../machines/machines.js';
 import type { CertificateState, CertificateStates } from '../tls/states.js';
 
@@ -12,7 +12,7 @@ import type { CertificateState, CertificateStates } from '../tls/states.js';
  * The timeout of each database query. A scrape can wait for it three times, and Prometheus allows ten seconds by
  * default.
  */
-const DATABASE_MS = 3000;
+const DATABASE_TIMEOUT_MS = 3000;
 
 export interface HostStatus {
   cpus: number;
@@ -39,7 +39,7 @@ export interface HostStatus {
   certificates: (Record<CertificateState['state'], number> & { soonestExpiry: string | null }) | null;
 }
 
-export interface StatusOptions {
+export interface HostStatusOptions {
   db: Db;
   machines: Machines;
   certificates: CertificateStates;
@@ -51,11 +51,11 @@ export interface StatusOptions {
 const mib = (bytes: number): number => Math.round(bytes / 2 ** 20);
 
 /** Resolves to undefined if the database fails, or is too slow to be of use. */
-export function ifAnswered<T>(query: Promise<T>): Promise<T | undefined> {
-  return unlessAborted(query, deadline(DATABASE_MS)).catch(() => undefined);
+export function withDatabaseTimeout<T>(query: Promise<T>): Promise<T | undefined> {
+  return unlessAborted(query, timeoutSignal(DATABASE_TIMEOUT_MS)).catch(() => undefined);
 }
 
-async function storedQueues(db: Db): Promise<(QueueLength & { holds: number }) | undefined> {
+async function readStoredQueues(db: Db): Promise<(QueueLength & { holds: number }) | undefined> {
   const { rows } = await sql<QueueLength & { holds: number }>`
     select count(*) filter (where state = 'sending')::int as running,
       count(*) filter (where state <> 'sending')::int as waiting,
@@ -64,7 +64,7 @@ async function storedQueues(db: Db): Promise<(QueueLength & { holds: number }) |
   return rows[0];
 }
 
-function summarise(all: CertificateState[]): HostStatus['certificates'] {
+function summariseCertificates(all: CertificateState[]): HostStatus['certificates'] {
   const states = { valid: 0, pending: 0, failed: 0, expired: 0 };
   for (const { state } of all) states[state]++;
   return { ...states, soonestExpiry: all.flatMap(({ expiresAt }) => expiresAt ?? []).sort()[0] ?? null };
@@ -73,17 +73,17 @@ function summarise(all: CertificateState[]): HostStatus['certificates'] {
 /**
  * Reads the server's current status, for both `admin status` and the metrics. This works even if the database is down.
  */
-export async function readStatus(options: StatusOptions): Promise<HostStatus> {
+export async function readHostStatus(options: HostStatusOptions): Promise<HostStatus> {
   const { db, machines, certificates, diskPaths, meters, limits } = options;
   const [stored, certificateStates, dataFreeBytes, storageFreeBytes] = await Promise.all([
-    ifAnswered(storedQueues(db)),
-    ifAnswered(certificates.list()),
+    withDatabaseTimeout(readStoredQueues(db)),
+    withDatabaseTimeout(certificates.list()),
     freeBytes(diskPaths.data),
     freeBytes(diskPaths.storage),
   ]);
   return {
     ...{ cpus: availableParallelism(), load: loadavg(), memoryMib: mib(totalmem()), freeMemoryMib: mib(freemem()) },
-    machines: { ...machines.fleet.load(), allowedMemoryMib: machines.sizes.allMemoryMib() },
+    machines: { ...machines.fleet.load(), allowedMemoryMib: machines.sizes.totalMemoryMib() },
     connections: {
       http: { open: meters.connections.http, limit: limits.httpConnections },
       ssh: { open: meters.connections.ssh, limit: limits.sshConnections },
@@ -96,6 +96,6 @@ export async function readStatus(options: StatusOptions): Promise<HostStatus> {
       llmHolds: stored?.holds ?? null,
     },
     disk: { dataFreeBytes, storageFreeBytes, reserveBytes: limits.diskReserve },
-    certificates: certificateStates ? summarise(certificateStates) : null,
+    certificates: certificateStates ? summariseCertificates(certificateStates) : null,
   };
 }

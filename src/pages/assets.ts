@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { contentType } from 'mime-types';
 import { ifPresent, packagePath } from '../lib/files.js';
-import { hashOf } from '../lib/secrets.js';
+import { sha256Hex } from '../lib/secrets.js';
 
 /** Under this path, every host serves the styles and scripts of Berth's own pages. */
 export const ASSETS_PATH = '/_berth/assets/';
@@ -35,10 +35,10 @@ function pathOf(name: string): string {
 
 async function load(name: string): Promise<Asset | undefined> {
   const plain = await ifPresent(readFile(pathOf(name)));
-  return plain && { plain, gzipped: await promisify(gzip)(plain), etag: `W/"${hashOf(`${plain}`).slice(0, 32)}"` };
+  return plain && { plain, gzipped: await promisify(gzip)(plain), etag: `W/"${sha256Hex(`${plain}`).slice(0, 32)}"` };
 }
 
-export function createAssets(): SendAsset {
+export function createAssetSender(): SendAsset {
   const loaded = new Map<string, Promise<Asset | undefined>>();
 
   return async (name, request, response) => {
@@ -54,13 +54,13 @@ export function createAssets(): SendAsset {
     if (!asset) return false;
 
     const headers = { etag: asset.etag, 'cache-control': 'no-cache', vary: 'Accept-Encoding' };
-    const packed = /\bgzip\b(?!;\s*q=0(\.0*)?(,|$))/.test(`${request.headers['accept-encoding']}`);
-    const body = packed ? asset.gzipped : asset.plain;
+    const acceptsGzip = /\bgzip\b(?!;\s*q=0(\.0*)?(,|$))/.test(`${request.headers['accept-encoding']}`);
+    const body = acceptsGzip ? asset.gzipped : asset.plain;
     if (request.headers['if-none-match'] === asset.etag) response.writeHead(304, headers).end();
     else {
       response.writeHead(200, {
         ...headers,
-        ...(packed && { 'content-encoding': 'gzip' }),
+        ...(acceptsGzip && { 'content-encoding': 'gzip' }),
         'content-type': `${contentType(name)}`,
         'content-length': body.length,
         'x-content-type-options': 'nosniff',

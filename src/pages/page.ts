@@ -21,9 +21,9 @@ export interface Page {
   headers?: Record<string, string | string[]>;
 }
 
-export const SHARED = html`<!--shared-->`;
+export const SHARED_PLACEHOLDER = html`<!--shared-->`;
 
-const POLICY = {
+const DEFAULT_CSP = {
   'default-src': "'none'",
   'script-src': "'self'",
   'style-src': "'self'",
@@ -40,7 +40,7 @@ const POLICY = {
  */
 export const INLINE_STYLES = { 'style-src': "'self' 'unsafe-inline'" };
 
-function documentOf({ title, body, head, assets, libraries = [], prefix = '' }: Page): Html {
+function renderDocument({ title, body, head, assets, libraries = [], prefix = '' }: Page): Html {
   const url = (name: string): string => prefix + ASSETS_PATH + name;
   const link = (name: string): Html =>
     name.endsWith('.css')
@@ -66,8 +66,8 @@ ${body}
 
 /** Sends a page as a complete HTML document, with its security headers. */
 export function sendPage(request: IncomingMessage, response: ServerResponse, page: Page): void {
-  const [before = '', after = ''] = documentOf(page).markup.split(SHARED.markup);
-  const policy = Object.entries({ ...POLICY, ...page.policy }).map((directive) => directive.join(' '));
+  const [before = '', after = ''] = renderDocument(page).markup.split(SHARED_PLACEHOLDER.markup);
+  const policy = Object.entries({ ...DEFAULT_CSP, ...page.policy }).map((directive) => directive.join(' '));
   response.writeHead(page.status ?? 200, {
     'content-type': 'text/html; charset=utf-8',
     'content-length': Buffer.byteLength(before) + (page.shared?.length ?? 0) + Buffer.byteLength(after),

@@ -1,14 +1,14 @@
-import { type Html, html, type Part } from '../lib/html.js';
+import { type Html, type HtmlPart, html } from '../lib/html.js';
 
-export interface Column<Row> {
+export interface HtmlTableColumn<Row> {
   title: string;
-  cell(row: Row): Part;
+  cell(row: Row): HtmlPart;
   /** Both kinds are right-aligned. The title of an 'actions' column is shown only to screen readers. */
   kind?: 'number' | 'actions';
 }
 
 /** Wraps content in a box that scrolls sideways and can take keyboard focus. */
-export function scrolling(label: string, content: Html): Html {
+export function scrollBox(label: string, content: Html): Html {
   return html`<div class="scrolling" tabindex="0" role="group" aria-label="${label}">${content}</div>`;
 }
 
@@ -16,9 +16,9 @@ export function scrolling(label: string, content: Html): Html {
  * Renders a table, or `empty` if there are no rows. On a phone, each row becomes a block with the column titles beside
  * the cells.
  */
-export function table<Row>(rows: Row[], columns: Column<Row>[], empty: Part): Html {
+export function htmlTable<Row>(rows: Row[], columns: HtmlTableColumn<Row>[], empty: HtmlPart): Html {
   if (rows.length === 0) return html`<div class="empty">${empty}</div>`;
-  const heading = ({ title, kind }: Column<Row>): Html =>
+  const heading = ({ title, kind }: HtmlTableColumn<Row>): Html =>
     html`<th scope="col" class="${kind}">${kind === 'actions' ? html`<span class="unseen">${title}</span>` : title}</th>`;
   const cells = (row: Row): Html[] =>
     columns.map(

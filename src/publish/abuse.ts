@@ -1,19 +1,19 @@
 import { sql } from 'kysely';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller } from '../accounts/caller.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { networkOf } from '../lib/networks.js';
-import { createRate } from '../lib/rate.js';
+import { clientNetworkOf } from '../lib/networks.js';
+import { createRateLimiter } from '../lib/rate.js';
 import { newId } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
-import { belongingTo, type Target } from '../sharing/targets.js';
+import { type Target, targetForeignKey } from '../sharing/targets.js';
 
-const REPORTS_AN_HOUR = 10;
-const KEPT_FOR_A_TARGET = 50;
+const MAX_REPORTS_PER_HOUR = 10;
+const MAX_REPORTS_PER_TARGET = 50;
 
-export interface Report {
+export interface AbuseReport {
   id: string;
   name: string;
   owner: string;
@@ -24,26 +24,34 @@ export interface Report {
 }
 
 /** Records visitors' abuse reports, and administrators' takedowns. */
-export interface Abuse {
+export interface AbuseReports {
   /** Records a report. Without a target it is silently dropped, so that a reporter cannot learn which names exist. */
   report(targetId: string | undefined, report: { url: string; reason: string; address: string }): Promise<void>;
   /** Lists reports, newest first. */
-  list(limit: number): Promise<Report[]>;
+  list(limit: number): Promise<AbuseReport[]>;
   /** Drops a name's reports, and resolves to how many there were. */
   dismiss(name: string): Promise<number>;
   /** Takes a site, app or machine offline, with any previews. A null reason restores it. */
   takeDown(caller: Caller, name: string, reason: string | null): Promise<void>;
 }
 
-export function createAbuse({ db, changes, audit }: { db: Db; changes: Changes; audit: Audit }): Abuse {
-  const hourly = createRate(REPORTS_AN_HOUR, 3600);
+export function createAbuseReports({
+  db,
+  changes,
+  audit,
+}: {
+  db: Db;
+  changes: ChangeFeed;
+  audit: Audit;
+}): AbuseReports {
+  const rateLimiter = createRateLimiter(MAX_REPORTS_PER_HOUR, 3600);
   const targets = db.selectFrom('targets').selectAll();
 
-  function named(name: string): Promise<Target> {
+  function getTarget(name: string): Promise<Target> {
     const message = `Nobody has anything named ${quoted(name)}.`;
-    const absent = (): Error =>
+    const notFoundError = (): Error =>
       new BerthError({ code: 'not_found', message, fix: 'Give the name, not the whole host.' });
-    return targets.where('name', '=', name).executeTakeFirstOrThrow(absent);
+    return targets.where('name', '=', name).executeTakeFirstOrThrow(notFoundError);
   }
 
   async function dismiss({ id }: Target): Promise<number> {
@@ -52,21 +60,21 @@ export function createAbuse({ db, changes, audit }: { db: Db; changes: Changes; 
 
   return {
     async report(targetId, { url, reason, address }) {
-      const network = networkOf(address);
-      const retryAfter = await hourly.take(network);
+      const network = clientNetworkOf(address);
+      const retryAfter = await rateLimiter.consume(network);
       if (retryAfter > 0) {
-        const message = `One address can send ${REPORTS_AN_HOUR} reports an hour.`;
+        const message = `One address can send ${MAX_REPORTS_PER_HOUR} reports an hour.`;
         throw new BerthError({ code: 'rate_limited', message, fix: 'Try again later.', data: { retryAfter } });
       }
       const target = targetId && (await targets.where('id', '=', targetId).executeTakeFirst());
       if (!target) return;
       await db
         .insertInto('reports')
-        .values({ ...belongingTo(target), id: newId(), url, reason, address: network })
+        .values({ ...targetForeignKey(target), id: newId(), url, reason, address: network })
         .onConflict((conflict) => conflict.columns(['target_id', 'address']).doUpdateSet({ url, reason }))
         .execute();
       const all = db.selectFrom('reports').select('id').where('target_id', '=', target.id).orderBy('created_at');
-      await db.deleteFrom('reports').where('id', 'in', all.offset(KEPT_FOR_A_TARGET)).execute();
+      await db.deleteFrom('reports').where('id', 'in', all.offset(MAX_REPORTS_PER_TARGET)).execute();
     },
     async list(limit) {
       const rows = await db
@@ -79,9 +87,9 @@ export function createAbuse({ db, changes, audit }: { db: Db; changes: Changes; 
         .execute();
       return rows.map(({ created_at, ...row }) => ({ ...row, createdAt: created_at.toISOString() }));
     },
-    dismiss: async (name) => dismiss(await named(name)),
+    dismiss: async (name) => dismiss(await getTarget(name)),
     async takeDown(caller, name, takedown) {
-      const target = await named(name);
+      const target = await getTarget(name);
       const changed = await (target.kind === 'app'
         ? db
             .updateTable('apps')
@@ -90,7 +98,7 @@ export function createAbuse({ db, changes, audit }: { db: Db; changes: Changes; 
             .returning('id')
             .execute()
         : db.updateTable('machines').set({ takedown }).where('id', '=', target.id).returning('id').execute());
-      for (const { id } of changed) await changes.settle(target.kind, id);
+      for (const { id } of changed) await changes.propagate(target.kind, id);
       if (takedown !== null) await dismiss(target);
       const action = takedown === null ? 'admin restore' : 'admin takedown';
       if (target.owner_id !== caller.accountId)

@@ -1,29 +1,31 @@
 import { randomBytes } from 'node:crypto';
 import { lockAccountRow } from '../accounts/account-lock.js';
-import { ANONYMOUS_ID, anonymousCaller, type Caller } from '../accounts/caller.js';
+import { ANONYMOUS_ACCOUNT_ID, anonymousCaller, type Caller } from '../accounts/caller.js';
 import { newToken } from '../accounts/tokens.js';
 import type { App, Apps } from '../apps/apps.js';
 import { claimName } from '../apps/names.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { AppControls } from '../deploy/controls.js';
-import type { Deployed } from '../deploy/deployer.js';
-import { checkStorage } from '../deploy/storage.js';
+import type { DeployResult } from '../deploy/deployer.js';
+import { checkStorageQuota } from '../deploy/storage.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { networkOf } from '../lib/networks.js';
-import { createRate } from '../lib/rate.js';
-import { hashOf } from '../lib/secrets.js';
-import { friendlyName } from '../machines/friendly-name.js';
+import { clientNetworkOf } from '../lib/networks.js';
+import { createRateLimiter } from '../lib/rate.js';
+import { sha256Hex } from '../lib/secrets.js';
+import { generateFriendlyName } from '../machines/friendly-name.js';
 import type { Uploader, UploadRequest } from './upload.js';
 
 const DAY_SECONDS = 86_400;
 
 /** Manages sites published without an account. Each has one claim token, which can update, remove or claim it. */
 export interface AnonymousSites {
-  publish(request: Omit<UploadRequest, 'name' | 'mode'>): Promise<Deployed & { created: boolean; claimToken: string }>;
+  publish(
+    request: Omit<UploadRequest, 'name' | 'mode'>,
+  ): Promise<DeployResult & { created: boolean; claimToken: string }>;
   /** Returns the caller that a claim token acts as, or undefined if the token is unknown or its site has expired. */
-  callerOf(token: string, address: string): Promise<Caller | undefined>;
+  authenticate(token: string, address: string): Promise<Caller | undefined>;
   /** Transfers the site to the caller's account, and removes its expiry date. */
   claim(caller: Caller, token: string): Promise<App>;
   /** Removes sites that have been expired, and answering 410, for as long as they were live. */
@@ -32,7 +34,7 @@ export interface AnonymousSites {
 
 interface Options {
   db: Db;
-  changes: Changes;
+  changes: ChangeFeed;
   apps: Apps;
   controls: AppControls;
   uploader: Uploader;
@@ -40,45 +42,48 @@ interface Options {
 }
 
 export function createAnonymousSites({ db, changes, apps, controls, uploader, limits }: Options): AnonymousSites {
-  const daily = createRate(limits.anonymousDaily, DAY_SECONDS);
-  const withToken = (from: Db, token: string) =>
-    from.selectFrom('apps').selectAll().where('claim_hash', '=', hashOf(token)).where('expires_at', '>', new Date());
+  const rateLimiter = createRateLimiter(limits.anonymousDaily, DAY_SECONDS);
+  const byClaimToken = (from: Db, token: string) =>
+    from.selectFrom('apps').selectAll().where('claim_hash', '=', sha256Hex(token)).where('expires_at', '>', new Date());
 
   return {
     async publish(request) {
-      const network = networkOf(request.caller.address);
-      const wait = await daily.take(network);
-      if (wait > 0) {
+      const network = clientNetworkOf(request.caller.address);
+      const retryAfter = await rateLimiter.consume(network);
+      if (retryAfter > 0) {
         throw new BerthError({
           code: 'rate_limited',
           message: `One address can publish ${limits.anonymousDaily} sites a day without an account.`,
           fix: 'Change one of those with its claim token, or send a token of your own.',
-          data: { retryAfter: wait },
+          data: { retryAfter },
         });
       }
       // The name is random, so that nobody can choose one that imitates someone else's.
-      const name = `${friendlyName(0)}-${randomBytes(4).toString('hex')}`;
+      const name = `${generateFriendlyName(0)}-${randomBytes(4).toString('hex')}`;
       const claimToken = newToken();
-      const life = { claim_hash: hashOf(claimToken), expires_at: new Date(Date.now() + limits.anonymousTime * 1000) };
+      const anonymousSettings = {
+        claim_hash: sha256Hex(claimToken),
+        expires_at: new Date(Date.now() + limits.anonymousTime * 1000),
+      };
       try {
-        const settings = { ...request.settings, ...life };
+        const settings = { ...request.settings, ...anonymousSettings };
         return { ...(await uploader.upload({ ...request, name, mode: 'create', settings })), claimToken };
       } catch (error) {
         // Remove the site, because its sender never got the token and could not fix it.
-        const made = await withToken(db, claimToken).executeTakeFirst();
-        if (made) await controls.remove(made);
-        await daily.giveBack(network);
+        const created = await byClaimToken(db, claimToken).executeTakeFirst();
+        if (created) await controls.remove(created);
+        await rateLimiter.refund(network);
         throw error;
       }
     },
-    async callerOf(token, address) {
-      const app = await withToken(db, token).executeTakeFirst();
+    async authenticate(token, address) {
+      const app = await byClaimToken(db, token).executeTakeFirst();
       return app && { ...anonymousCaller(address), onlyApp: { id: app.id, name: app.name } };
     },
     async claim(caller, token) {
       const id = await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
-        const app = await withToken(trx, token).forUpdate().executeTakeFirst();
+        const app = await byClaimToken(trx, token).forUpdate().executeTakeFirst();
         if (!app) {
           const message = 'That claim token is wrong or used, or its site has expired.';
           throw new BerthError({
@@ -97,19 +102,19 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
         await claimName(trx, app.name, caller, limits);
         const owned = { owner_id: caller.accountId, billed_to: caller.fingerprint, claim_hash: null, expires_at: null };
         await trx.updateTable('apps').set(owned).where('id', '=', app.id).execute();
-        await checkStorage(trx, caller.accountId, 0);
+        await checkStorageQuota(trx, caller.accountId, 0);
         return app.id;
       });
-      await Promise.all([changes.settle('app', id), changes.settle('access', id)]);
+      await Promise.all([changes.propagate('app', id), changes.propagate('access', id)]);
       return apps.reload(id);
     },
     async sweep() {
-      const before = new Date(Date.now() - limits.anonymousTime * 1000);
+      const cutoff = new Date(Date.now() - limits.anonymousTime * 1000);
       const old = db
         .selectFrom('apps')
         .selectAll()
-        .where('owner_id', '=', ANONYMOUS_ID)
-        .where('expires_at', '<', before);
+        .where('owner_id', '=', ANONYMOUS_ACCOUNT_ID)
+        .where('expires_at', '<', cutoff);
       for (const app of await old.execute()) await controls.remove(app);
     },
   };

@@ -1,15 +1,15 @@
 import { z } from 'zod';
 import { UsageError } from '../lib/errors.js';
 
-export const HASH = /^[0-9a-f]{64}$/;
+export const SHA256_HEX = /^[0-9a-f]{64}$/;
 
 export const hashArgument = z
   .string()
   .transform((text) => text.toLowerCase().replace(/^sha256[:-]/, ''))
-  .pipe(z.string().regex(HASH, { error: 'must be a SHA-256, as 64 hex digits' }));
+  .pipe(z.string().regex(SHA256_HEX, { error: 'must be a SHA-256, as 64 hex digits' }));
 
 /** One file of a publish or a patch that is sent as JSON. */
-export const FILE = z.strictObject({
+export const LISTED_FILE_SCHEMA = z.strictObject({
   path: z.string().meta({ description: 'From the top of the site, such as css/main.css' }),
   content: z.string().nullable().optional().meta({ description: 'Its text, or its bytes in base64' }),
   encoding: z.enum(['utf8', 'utf-8', 'base64']).optional().meta({ description: 'Of content; the default is utf8' }),
@@ -24,7 +24,7 @@ export const FILE = z.strictObject({
   executable: z.boolean().optional(),
   delete: z.boolean().optional().meta({ description: 'In a patch: remove this file or folder' }),
 });
-export type ListedFile = z.output<typeof FILE>;
+export type ListedFile = z.output<typeof LISTED_FILE_SCHEMA>;
 
 const EXAMPLE = 'Send: {"files": [{"path": "index.html", "content": "<h1>Hello</h1>"}]}';
 
@@ -41,28 +41,33 @@ function isBase64(text: string): boolean {
   return !/[^\w+/ \t\r\n-]/.test(digits) && (digits.length - spaces) % 4 !== 1;
 }
 
-function flawOf({ content, encoding, hash, link, delete: gone }: ListedFile): string | undefined {
-  const ways = [typeof content === 'string', hash !== undefined, link !== undefined, gone === true || content === null];
-  if (ways.filter(Boolean).length !== 1) return 'needs exactly one of content, hash, link and delete';
+function findProblem({ content, encoding, hash, link, delete: isDeleted }: ListedFile): string | undefined {
+  const contentForms = [
+    typeof content === 'string',
+    hash !== undefined,
+    link !== undefined,
+    isDeleted === true || content === null,
+  ];
+  if (contentForms.filter(Boolean).length !== 1) return 'needs exactly one of content, hash, link and delete';
   return encoding === 'base64' && !isBase64(content ?? '') ? 'has content that is not base64' : undefined;
 }
 
 /** Validates the `files` field, which is a list of files or an object that maps paths to text. */
-export function parseFileList(given: unknown, most: number): ListedFile[] {
-  const isMap = typeof given === 'object' && given !== null && !Array.isArray(given);
-  const files = isMap ? Object.entries(given).map(([path, content]) => ({ path, content })) : given;
-  if (!Array.isArray(files) || files.length === 0 || files.length > most)
+export function parseFileList(input: unknown, maxFiles: number): ListedFile[] {
+  const isMap = typeof input === 'object' && input !== null && !Array.isArray(input);
+  const files = isMap ? Object.entries(input).map(([path, content]) => ({ path, content })) : input;
+  if (!Array.isArray(files) || files.length === 0 || files.length > maxFiles)
     throw new UsageError({
-      message: `'files' must be a list of 1 to ${most} files.`,
-      fix: given === undefined ? `${EXAMPLE} Settings alone have a route of their own, /settings.` : EXAMPLE,
+      message: `'files' must be a list of 1 to ${maxFiles} files.`,
+      fix: input === undefined ? `${EXAMPLE} Settings alone have a route of their own, /settings.` : EXAMPLE,
     });
   return files.map((each, index) => {
-    const { data, error } = FILE.safeParse(each);
+    const { data, error } = LISTED_FILE_SCHEMA.safeParse(each);
     const [issue] = error?.issues ?? [];
-    const flaw = data
-      ? flawOf(data)
+    const problem = data
+      ? findProblem(data)
       : `is wrong${issue?.path.length ? ` in '${issue.path.join('.')}'` : ''}: ${issue?.message.slice(0, 200)}`;
-    if (data && !flaw) return data;
-    throw new UsageError({ message: `files[${index}] ${flaw}.`, fix: EXAMPLE });
+    if (data && !problem) return data;
+    throw new UsageError({ message: `files[${index}] ${problem}.`, fix: EXAMPLE });
   });
 }

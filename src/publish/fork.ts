@@ -1,29 +1,33 @@
 import type { Caller } from '../accounts/caller.js';
-import { type App, type Apps, repositoryOf } from '../apps/apps.js';
+import { type App, type Apps, repositoryIdOf } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
-import type { Deployed, Deployer } from '../deploy/deployer.js';
-import type { Upkeep } from '../deploy/upkeep.js';
+import type { Deployer, DeployResult } from '../deploy/deployer.js';
+import type { RepositoryMaintenance } from '../deploy/upkeep.js';
 import type { Git } from '../git/git.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError } from '../lib/errors.js';
-import type { Asker } from '../runner/run.js';
+import type { OperationContext } from '../runner/run.js';
 
 /**
  * Creates an app for the caller from another app's live release, with the history up to that commit, and deploys it.
  */
-export type Fork = (original: App, name: string, asker: Asker & { caller: Caller }) => Promise<Deployed>;
+export type Fork = (
+  original: App,
+  name: string,
+  context: OperationContext & { caller: Caller },
+) => Promise<DeployResult>;
 
 interface Options {
   apps: Apps;
   releases: Releases;
   deployer: Deployer;
-  upkeep: Upkeep;
+  repositoryMaintenance: RepositoryMaintenance;
   git: Git;
   repositories: Repositories;
 }
 
-export function createFork({ apps, releases, deployer, upkeep, git, repositories }: Options): Fork {
-  return async (original, name, { caller: asking, say, signal }) => {
+export function createFork({ apps, releases, deployer, repositoryMaintenance, git, repositories }: Options): Fork {
+  return async (original, name, { caller: requester, progress, signal }) => {
     const live = await releases.find(original.id, original.live_release);
     if (!live || original.takedown !== null) {
       const message = `${original.name} ${live ? 'has been taken down' : 'has no live release'}, so it cannot be forked.`;
@@ -34,22 +38,24 @@ export function createFork({ apps, releases, deployer, upkeep, git, repositories
         command: `show ${original.name}`,
       });
     }
-    const caller = { ...asking, grant: undefined };
-    const source = await apps.reload(repositoryOf(original));
-    await upkeep.checkRoom(caller, undefined, Number(source.repository_bytes));
+    const caller = { ...requester, grant: undefined };
+    const source = await apps.reload(repositoryIdOf(original));
+    await repositoryMaintenance.checkRoom(caller, undefined, Number(source.repository_bytes));
     const draft = await apps.draft(caller, name);
     try {
       const flags = ['--quiet', '--no-tags', '--no-auto-gc', '--no-write-fetch-head', '--update-shallow'];
-      const what = [repositories.path(source.id), `${live.commit}:refs/heads/${live.branch}`];
-      await git.run(repositories.path(draft.id), ['-c', 'protocol.version=2', 'fetch', ...flags, ...what], { signal });
+      const sourceAndRefspec = [repositories.path(source.id), `${live.commit}:refs/heads/${live.branch}`];
+      await git.run(repositories.path(draft.id), ['-c', 'protocol.version=2', 'fetch', ...flags, ...sourceAndRefspec], {
+        signal,
+      });
       const { spa, viewer, downloads, public: isPublic } = original;
       const app = await draft.commit({ dir: live.dir, spa, viewer, downloads, public: isPublic });
-      await apps.adoptBranch(app, live.branch);
-      await upkeep.stored(app.id, Number(source.repository_bytes));
+      await apps.setBranchIfUnset(app, live.branch);
+      await repositoryMaintenance.recordWrite(app.id, Number(source.repository_bytes));
     } finally {
       await draft.discard();
     }
     // Secrets are allowed, because the original already serves the same files to the same people.
-    return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, uploaded: true, say, signal });
+    return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, uploaded: true, progress, signal });
   };
 }

@@ -7,20 +7,20 @@ import type { Caller } from '../accounts/caller.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
-import { siteTooLarge } from '../deploy/over-limit.js';
-import { checkStorage } from '../deploy/storage.js';
+import { siteTooLargeError } from '../deploy/over-limit.js';
+import { checkStorageQuota } from '../deploy/storage.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { hashOfFile, ifPresent, syncPath } from '../lib/files.js';
 import type { Limits } from '../lib/limits.js';
 
-export interface PieceState {
+export interface ResumableUploadState {
   hash: string;
   /** The number of bytes that the server has, which is the offset to resume from. */
   received: number;
   complete: boolean;
 }
 
-export interface PieceUpload {
+export interface UploadChunk {
   hash: string;
   /** The size of the whole file. */
   size: number;
@@ -30,13 +30,13 @@ export interface PieceUpload {
 }
 
 /** Stores file contents that are uploaded by hash before a publish. Each caller sees only their own uploads. */
-export interface Pieces {
-  state(caller: Caller, hash: string): Promise<PieceState>;
+export interface ResumableUploads {
+  state(caller: Caller, hash: string): Promise<ResumableUploadState>;
   /**
    * Appends a chunk to an upload. Bytes that arrive before a connection breaks are kept. The upload is complete only
    * once it matches its hash.
    */
-  put(caller: Caller, upload: PieceUpload): Promise<PieceState>;
+  put(caller: Caller, upload: UploadChunk): Promise<ResumableUploadState>;
   /**
    * Returns the uploads among `hashes` that have been started. `source` is the file's path, and is set only for
    * complete uploads.
@@ -51,27 +51,31 @@ export interface Pieces {
 const holderOf = ({ accountId, onlyApp }: Caller): string => [accountId, onlyApp?.id].filter(Boolean).join('_');
 const sizeOf = async (path: string): Promise<number | undefined> => (await ifPresent(stat(path)))?.size;
 
-export async function openPieces(options: {
+export async function openResumableUploads(options: {
   db: Db;
   locks: Locks;
   blobs: Pick<BlobStore, 'room'>;
   storage: string;
   limits: Limits;
-}): Promise<Pieces> {
+}): Promise<ResumableUploads> {
   const { db, locks, blobs, storage, limits } = options;
   const root = join(storage, 'pieces');
   await mkdir(root, { recursive: true, mode: 0o700 });
   const pathOf = (holder: string, hash: string): string => join(root, `${holder}_${hash}`);
   const writers = new Map<string, AbortController>();
 
-  async function stateAt(path: string, hash: string): Promise<PieceState> {
-    const whole = await sizeOf(path);
-    return { hash, received: whole ?? (await sizeOf(`${path}.part`)) ?? 0, complete: whole !== undefined };
+  async function stateAt(path: string, hash: string): Promise<ResumableUploadState> {
+    const completeSize = await sizeOf(path);
+    return {
+      hash,
+      received: completeSize ?? (await sizeOf(`${path}.part`)) ?? 0,
+      complete: completeSize !== undefined,
+    };
   }
 
   /** Records an upload. Its whole size counts against the storage quota from the first byte. */
-  function reserve(caller: Caller, { hash, size }: PieceUpload): Promise<void> {
-    if (size > limits.site) throw siteTooLarge(limits.site);
+  function reserve(caller: Caller, { hash, size }: UploadChunk): Promise<void> {
+    if (size > limits.site) throw siteTooLargeError(limits.site);
     return db.transaction().execute(async (trx) => {
       const row = {
         holder: holderOf(caller),
@@ -86,11 +90,11 @@ export async function openPieces(options: {
         .values(row)
         .onConflict((conflict) => conflict.columns(['holder', 'hash']).doUpdateSet(row))
         .execute();
-      await checkStorage(trx, caller.accountId, 0);
+      await checkStorageQuota(trx, caller.accountId, 0);
     });
   }
 
-  async function append(path: string, { hash, size, offset, input }: PieceUpload, signal: AbortSignal): Promise<void> {
+  async function append(path: string, { hash, size, offset, input }: UploadChunk, signal: AbortSignal): Promise<void> {
     const part = `${path}.part`;
     const file = await open(part, 'a', 0o600);
     let length = offset;
@@ -122,7 +126,7 @@ export async function openPieces(options: {
       await Promise.all(['', '.part'].map((ending) => rm(pathOf(holder, hash) + ending, { force: true })));
   }
 
-  const among = (hashes: string[]) => sql<boolean>`hash = any(${hashes})`;
+  const hashIn = (hashes: string[]) => sql<boolean>`hash = any(${hashes})`;
 
   return {
     state: (caller, hash) => stateAt(pathOf(holderOf(caller), hash), hash),
@@ -136,12 +140,12 @@ export async function openPieces(options: {
       const path = pathOf(holderOf(caller), hash);
       // Abort any earlier writer. A client that resumes may have left a dead connection, which would hold the lock
       // until it timed out.
-      const mine = new AbortController();
+      const controller = new AbortController();
       writers.get(path)?.abort();
-      writers.set(path, mine);
-      const signal = AbortSignal.any([upload.signal, mine.signal]);
+      writers.set(path, controller);
+      const signal = AbortSignal.any([upload.signal, controller.signal]);
       try {
-        return await locks.hold(`piece ${holderOf(caller)} ${hash}`, { signal }, async () => {
+        return await locks.withLock(`piece ${holderOf(caller)} ${hash}`, { signal }, async () => {
           const before = await stateAt(path, hash);
           if (before.complete) return before;
           if (offset > before.received) {
@@ -160,7 +164,7 @@ export async function openPieces(options: {
           return stateAt(path, hash);
         });
       } finally {
-        if (writers.get(path) === mine) writers.delete(path);
+        if (writers.get(path) === controller) writers.delete(path);
       }
     },
     async find(caller, hashes) {
@@ -170,7 +174,7 @@ export async function openPieces(options: {
         .selectFrom('pieces')
         .select('hash')
         .where('holder', '=', holder)
-        .where(among(hashes))
+        .where(hashIn(hashes))
         .execute();
       for (const { hash } of rows) {
         const { received: size, complete } = await stateAt(pathOf(holder, hash), hash);
@@ -179,7 +183,7 @@ export async function openPieces(options: {
       return found;
     },
     async release(caller, hashes) {
-      const own = db.deleteFrom('pieces').where('holder', '=', holderOf(caller)).where(among(hashes));
+      const own = db.deleteFrom('pieces').where('holder', '=', holderOf(caller)).where(hashIn(hashes));
       await remove(await own.returning(['holder', 'hash']).execute());
     },
     async sweep() {

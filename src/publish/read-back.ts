@@ -1,8 +1,8 @@
 import { pipeline, Readable } from 'node:stream';
 import { createGzip } from 'node:zlib';
-import { type App, repositoryOf } from '../apps/apps.js';
+import { type App, repositoryIdOf } from '../apps/apps.js';
 import type { Release, Releases } from '../apps/releases.js';
-import { noHazards } from '../builds/hazards.js';
+import { emptyHazards } from '../builds/hazards.js';
 import { sourceTar } from '../builds/source-tar.js';
 import { openProject, type Project } from '../deploy/plan/project.js';
 import type { Git } from '../git/git.js';
@@ -14,7 +14,7 @@ import type { Limits } from '../lib/limits.js';
 import { pathSegments, quoted } from '../lib/text.js';
 
 /** The source files of a release. Their paths are the same ones that a patch takes. */
-export interface Source {
+export interface ReleaseSource {
   release: Release;
   list(): Promise<TreeFile[]>;
   file(path: string): Promise<GitObject>;
@@ -22,40 +22,45 @@ export interface Source {
 }
 
 /** Runs `use` with the source of release `number`. The default is the live release, or the newest if none is live. */
-export type ReadBack = <T>(app: App, number: number | undefined, use: (source: Source) => Promise<T>) => Promise<T>;
+export type ReleaseSourceReader = <T>(
+  app: App,
+  number: number | undefined,
+  use: (source: ReleaseSource) => Promise<T>,
+) => Promise<T>;
 
-export function createReadBack(options: {
+export function createReleaseSourceReader(options: {
   releases: Releases;
   git: Git;
   repositories: Repositories;
   limits: Limits;
-}): ReadBack {
+}): ReleaseSourceReader {
   const { releases, git, repositories, limits } = options;
 
-  async function file(top: Project, path: string, absent: () => BerthError): Promise<GitObject> {
+  async function openFile(top: Project, path: string, notFoundError: () => BerthError): Promise<GitObject> {
     const segments = pathSegments(path);
     const name = segments.pop();
-    const item = (await top.descend(segments.join('/'), absent)).items.find((each) => each.name === name);
+    const item = (await top.descend(segments.join('/'), notFoundError)).items.find((each) => each.name === name);
     const object = item && (await top.reader.open(item.oid));
-    if (object?.type !== 'blob') throw absent();
+    if (object?.type !== 'blob') throw notFoundError();
     return object;
   }
 
   return async (app, number, use) => {
-    const wanted = number ?? app.live_release;
-    const release = await (wanted === null
+    const releaseNumber = number ?? app.live_release;
+    const release = await (releaseNumber === null
       ? releases.list(app.id, 1).then(([newest]) => newest)
-      : releases.find(app.id, wanted));
-    const noRelease = (message: string): BerthError =>
+      : releases.find(app.id, releaseNumber));
+    const noReleaseError = (message: string): BerthError =>
       new BerthError({ code: 'no_release', message, fix: 'To list them', command: `releases ${app.name}` });
-    if (!release) throw noRelease(`${app.name} has no release${number ? ` ${number}` : ''}.`);
-    const repository = repositories.path(repositoryOf(app));
+    if (!release) throw noReleaseError(`${app.name} has no release${number ? ` ${number}` : ''}.`);
+    const repository = repositories.path(repositoryIdOf(app));
     return withObjectReader({ git, repository }, async (reader) => {
-      const gone = (): BerthError => noRelease(`The files of release ${release.number} are not in the repository.`);
+      const filesMissingError = (): BerthError =>
+        noReleaseError(`The files of release ${release.number} are not in the repository.`);
       const commit = await reader.commit(release.commit);
-      if (!commit) throw gone();
-      const top = await (await openProject(reader, commit.tree)).descend(release.dir, gone);
-      const absent = (path: string) => (): BerthError =>
+      if (!commit) throw filesMissingError();
+      const top = await (await openProject(reader, commit.tree)).descend(release.dir, filesMissingError);
+      const notFoundError = (path: string) => (): BerthError =>
         new BerthError({
           code: 'not_found',
           message: `Release ${release.number} of ${app.name} has no file ${quoted(path)}.`,
@@ -65,9 +70,9 @@ export function createReadBack(options: {
       return use({
         release,
         list: () => listFiles(git, repository, top.tree),
-        file: (path) => file(top, path, absent(path)),
+        file: (path) => openFile(top, path, notFoundError(path)),
         tarball() {
-          const tar = sourceTar({ reader, tree: top.tree, maxBytes: limits.site, hazards: noHazards() });
+          const tar = sourceTar({ reader, tree: top.tree, maxBytes: limits.site, hazards: emptyHazards() });
           return pipeline(Readable.from(tar), createGzip({ level: 3 }), () => {});
         },
       });

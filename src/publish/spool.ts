@@ -3,14 +3,14 @@ import { createReadStream } from 'node:fs';
 import { type FileHandle, open, rm } from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import type { BlobStore } from '../blobs/store.js';
-import { tooBig } from '../deploy/over-limit.js';
+import { transferTooLargeError } from '../deploy/over-limit.js';
 
 const HEAD_BYTES = 1024;
 /** The memory that all the bodies of one spool may use together. */
 const MEMORY_BYTES = 1e6;
 
 /** A received body, which can be read more than once. */
-export interface Body {
+export interface SpooledBody {
   size: number;
   hash: string;
   head: Buffer;
@@ -18,7 +18,7 @@ export interface Body {
   source: Buffer | string;
 }
 
-export function read({ source }: Pick<Body, 'source'>): Readable {
+export function readSpooledBody({ source }: Pick<SpooledBody, 'source'>): Readable {
   return typeof source === 'string' ? createReadStream(source) : Readable.from([source]);
 }
 
@@ -28,7 +28,7 @@ export function read({ source }: Pick<Body, 'source'>): Readable {
  */
 export interface Spool {
   /** Stores one body. Throws once the spool's total size exceeds its limit. */
-  take(chunks: AsyncIterable<Buffer>): Promise<Body>;
+  add(chunks: AsyncIterable<Buffer>): Promise<SpooledBody>;
   discard(): Promise<void>;
 }
 
@@ -36,8 +36,8 @@ export function createSpool(blobs: Pick<BlobStore, 'scratchPath' | 'room'>, maxB
   const paths: string[] = [];
   let [total, inMemory] = [0, 0];
   return {
-    async take(chunks) {
-      const [digest, held, path] = [createHash('sha256'), [] as Buffer[], blobs.scratchPath()];
+    async add(chunks) {
+      const [digest, buffered, path] = [createHash('sha256'), [] as Buffer[], blobs.scratchPath()];
       let file: FileHandle | undefined;
       let head = Buffer.alloc(0);
       let size = 0;
@@ -45,20 +45,20 @@ export function createSpool(blobs: Pick<BlobStore, 'scratchPath' | 'room'>, maxB
         for await (const chunk of blobs.room.guard(chunks)) {
           size += chunk.length;
           total += chunk.length;
-          if (total > maxBytes) throw tooBig('upload', maxBytes);
+          if (total > maxBytes) throw transferTooLargeError('upload', maxBytes);
           digest.update(chunk);
           if (head.length < HEAD_BYTES) head = Buffer.concat([head, chunk], Math.min(size, HEAD_BYTES));
-          held.push(chunk);
+          buffered.push(chunk);
           if (!file && inMemory + size <= MEMORY_BYTES) continue;
           if (!file) paths.push(path);
           file ??= await open(path, 'wx', 0o600);
-          for (const part of held.splice(0)) await file.writeFile(part);
+          for (const part of buffered.splice(0)) await file.writeFile(part);
         }
       } finally {
         await file?.close();
       }
       if (!file) inMemory += size;
-      return { size, head, hash: digest.digest('hex'), source: file ? path : Buffer.concat(held) };
+      return { size, head, hash: digest.digest('hex'), source: file ? path : Buffer.concat(buffered) };
     },
     async discard() {
       for (const path of paths.splice(0)) await rm(path, { force: true });

@@ -1,33 +1,33 @@
 import type { Caller } from '../accounts/caller.js';
-import { type App, type Apps, checkNotPreview, type Draft, type Settings } from '../apps/apps.js';
+import { type App, type AppDraft, type AppSettings, type Apps, checkNotPreview } from '../apps/apps.js';
 import type { Releases } from '../apps/releases.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Locks } from '../db/locks.js';
-import type { Deployed, Deployer } from '../deploy/deployer.js';
-import { arranged, takeItems, under, writeTrees } from '../deploy/source-tree.js';
+import type { Deployer, DeployResult } from '../deploy/deployer.js';
+import { arrangeUpload, ingestArchiveItems, nestUnder, writeTrees } from '../deploy/source-tree.js';
 import type { TreeCheck } from '../deploy/tree-check.js';
-import type { Upkeep } from '../deploy/upkeep.js';
+import type { RepositoryMaintenance } from '../deploy/upkeep.js';
 import type { Git } from '../git/git.js';
-import { type Incoming, withIncoming } from '../git/incoming.js';
+import { type ObjectStaging, withObjectStaging } from '../git/incoming.js';
 import { moveRef } from '../git/loose.js';
 import { type ObjectReader, withObjectReader } from '../git/object-reader.js';
 import type { Repositories } from '../git/repositories.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import { type Limits, limitsFor } from '../lib/limits.js';
 import { pathSegments } from '../lib/text.js';
-import { count } from '../lib/units.js';
-import { checkMatch, findBase, type Start } from './base.js';
+import { formatCount } from '../lib/units.js';
+import { type BaseCommit, checkIfMatch, findBaseCommit } from './base.js';
 import type { ListedFile } from './file-list.js';
-import type { Holdings, Missing } from './holdings.js';
-import type { Pieces } from './pieces.js';
-import { itemsOf, type Sent } from './sent.js';
+import type { ContentLookup, MissingContent } from './holdings.js';
+import type { ResumableUploads } from './pieces.js';
+import { type PublishPayload, readPayloadItems } from './sent.js';
 
 const FIRST_BRANCH = 'main';
 
 export interface UploadRequest {
   caller: Caller;
   name: string;
-  sent: Sent;
+  payload: PublishPayload;
   /** 'create' refuses a name that is in use, and 'patch' keeps the files that are not sent. */
   mode: 'create' | 'replace' | 'patch';
   /** The commit message. */
@@ -35,27 +35,27 @@ export interface UploadRequest {
   /** The commits or release numbers that the client expects the site to be at, in If-Match syntax. */
   ifMatch?: string;
   /** Settings to apply before anything goes live. */
-  settings?: Partial<Settings>;
+  settings?: Partial<AppSettings>;
   allowSecrets?: boolean;
-  say(line: string): void;
+  progress(line: string): void;
   signal: AbortSignal;
 }
 
 /** Publishes uploaded files, by turning them into a commit and deploying it. */
 export interface Uploader {
   /** Commits files on the deploy branch, creating the app if needed, and then deploys as a push would. */
-  upload(request: UploadRequest): Promise<Deployed & { created: boolean }>;
+  upload(request: UploadRequest): Promise<DeployResult & { created: boolean }>;
   /** Lists the hashes in `files` whose contents the client must upload first. */
-  missing(caller: Caller, name: string, files: ListedFile[]): Promise<Missing[]>;
+  findMissing(caller: Caller, name: string, files: ListedFile[]): Promise<MissingContent[]>;
 }
 
 export interface UploadOptions {
   apps: Apps;
   releases: Releases;
   deployer: Deployer;
-  upkeep: Upkeep;
-  holdings: Holdings;
-  pieces: Pieces;
+  repositoryMaintenance: RepositoryMaintenance;
+  lookUpContent: ContentLookup;
+  resumableUploads: ResumableUploads;
   locks: Locks;
   git: Git;
   repositories: Repositories;
@@ -64,37 +64,54 @@ export interface UploadOptions {
   limits: Limits;
 }
 
-function notYetSent(missing: Missing[]): BerthError {
+function missingContentError(missing: MissingContent[]): BerthError {
   return new BerthError({
     code: 'missing_content',
-    message: `The server does not have the contents of ${count(missing.length, 'file')}.`,
+    message: `The server does not have the contents of ${formatCount(missing.length, 'file')}.`,
     fix: 'Send each to PUT /api/v1/uploads/HASH, or give its content, and publish again.',
     data: { missing },
   });
 }
 
 export function createUploader(options: UploadOptions): Uploader {
-  const { apps, releases, deployer, upkeep, holdings, pieces, locks, git, repositories, blobs, checkTree } = options;
+  const {
+    apps,
+    releases,
+    deployer,
+    repositoryMaintenance,
+    lookUpContent,
+    resumableUploads,
+    locks,
+    git,
+    repositories,
+    blobs,
+    checkTree,
+  } = options;
 
   /**
    * Stages the payload as a commit, which is not yet in the repository. Resolves to the ids of its tree and of the
    * commit.
    */
-  async function compose(request: UploadRequest, app: App | undefined, start: Start | undefined, incoming: Incoming) {
-    const { caller, sent, mode, message } = request;
+  async function stageCommit(
+    request: UploadRequest,
+    app: App | undefined,
+    base: BaseCommit | undefined,
+    staging: ObjectStaging,
+  ) {
+    const { caller, payload, mode, message } = request;
     const limits = limitsFor(caller, options.limits);
-    const { held, missing } = await holdings(caller, sent.files, start);
-    if (missing.length > 0) throw notYetSent(missing);
-    if (mode !== 'patch' && sent.files.some((file) => file.delete || file.content === null))
+    const { locations, missing } = await lookUpContent(caller, payload.files, base);
+    if (missing.length > 0) throw missingContentError(missing);
+    if (mode !== 'patch' && payload.files.some((file) => file.delete || file.content === null))
       throw new UsageError({
         message: 'Only a patch can delete.',
         fix: 'A publish replaces all files, so leave it out.',
       });
-    const top = await takeItems(itemsOf(sent, held, limits), incoming, limits);
+    const top = await ingestArchiveItems(readPayloadItems(payload, locations, limits), staging, limits);
     const dir = pathSegments(app?.dir ?? '');
     const tree = await (mode === 'patch'
-      ? writeTrees(under(dir, top), incoming, start)
-      : writeTrees(arranged(top, dir), incoming));
+      ? writeTrees(nestUnder(dir, top), staging, base)
+      : writeTrees(arrangeUpload(top, dir), staging));
     const name = caller.anonymous ? 'anonymous' : caller.handle;
     const author = {
       name,
@@ -102,8 +119,8 @@ export function createUploader(options: UploadOptions): Uploader {
       timestamp: Math.floor(Date.now() / 1000),
       timezoneOffset: 0,
     };
-    const parent = start ? [start.tip] : [];
-    return { tree, oid: await incoming.commit({ tree, parent, author, committer: author, message: `${message}\n` }) };
+    const parent = base ? [base.tip] : [];
+    return { tree, oid: await staging.commit({ tree, parent, author, committer: author, message: `${message}\n` }) };
   }
 
   async function moveBranch(
@@ -118,43 +135,52 @@ export function createUploader(options: UploadOptions): Uploader {
     throw new BerthError({ code: 'changed', message, fix: 'Look at what it changed, and try again.' });
   }
 
-  async function store(target: App | Draft, request: UploadRequest, reader: ObjectReader, incoming: Incoming) {
-    const { caller, settings = {}, say } = request;
+  async function commitUpload(
+    target: App | AppDraft,
+    request: UploadRequest,
+    reader: ObjectReader,
+    staging: ObjectStaging,
+  ) {
+    const { caller, settings = {}, progress } = request;
     const existing = 'commit' in target ? undefined : await apps.reload(target.id);
-    const start = existing && (await findBase(existing, reader, releases));
-    await checkMatch(request, start, releases);
-    const { tree, oid } = await compose(request, existing, start, incoming);
-    await upkeep.checkRoom(caller, existing, incoming.bytes());
-    await incoming.admit(reader);
-    await Promise.all([upkeep.stored(target.id, existing ? incoming.bytes() : 0), checkTree(reader, tree)]);
+    const base = existing && (await findBaseCommit(existing, reader, releases));
+    await checkIfMatch(request, base, releases);
+    const { tree, oid } = await stageCommit(request, existing, base, staging);
+    await repositoryMaintenance.checkRoom(caller, existing, staging.bytes());
+    await staging.moveIntoRepository(reader);
+    await Promise.all([
+      repositoryMaintenance.recordWrite(target.id, existing ? staging.bytes() : 0),
+      checkTree(reader, tree),
+    ]);
 
-    const made = existing ?? (await (target as Draft).commit({ ...settings, repository_bytes: `${incoming.bytes()}` }));
-    if (!existing) say(`Created ${made.name}.`);
-    const app = made.branch === null ? await apps.adoptBranch(made, FIRST_BRANCH) : made;
+    const saved =
+      existing ?? (await (target as AppDraft).commit({ ...settings, repository_bytes: `${staging.bytes()}` }));
+    if (!existing) progress(`Created ${saved.name}.`);
+    const app = saved.branch === null ? await apps.setBranchIfUnset(saved, FIRST_BRANCH) : saved;
     // Apply the settings before moving the branch, so that another deploy cannot make the commit live before the site
     // is private.
     if (existing && Object.values(settings).some((value) => value !== undefined)) await apps.configure(app, settings);
-    await moveBranch(app, oid, start?.tip, reader);
-    if (start) say(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
-    const hashes = request.sent.files.flatMap(({ hash }) => hash ?? []);
-    if (hashes.length > 0) await pieces.release(caller, hashes);
+    await moveBranch(app, oid, base?.tip, reader);
+    if (base) progress(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
+    const hashes = request.payload.files.flatMap(({ hash }) => hash ?? []);
+    if (hashes.length > 0) await resumableUploads.release(caller, hashes);
     return oid;
   }
 
   /** The lock is held through the deploy, so that the result of one publish is never that of the next. */
-  function publish(target: App | Draft, request: UploadRequest): Promise<Deployed> {
-    const { caller, allowSecrets, say, signal } = request;
-    const where = { git, repository: repositories.path(target.id), scratch: blobs.scratchPath(), signal };
-    return locks.hold(`upload ${target.id}`, { signal }, () =>
-      withObjectReader(where, async (reader) => {
-        const commit = await withIncoming(where, (incoming) => store(target, request, reader, incoming));
+  function publish(target: App | AppDraft, request: UploadRequest): Promise<DeployResult> {
+    const { caller, allowSecrets, progress, signal } = request;
+    const gitOptions = { git, repository: repositories.path(target.id), scratch: blobs.scratchPath(), signal };
+    return locks.withLock(`upload ${target.id}`, { signal }, () =>
+      withObjectReader(gitOptions, async (reader) => {
+        const commit = await withObjectStaging(gitOptions, (staging) => commitUpload(target, request, reader, staging));
         const deployed = await deployer.deploy({
           appId: target.id,
           caller,
           uploaded: true,
           allowSecrets,
           reader,
-          say,
+          progress,
           signal,
         });
         return { ...deployed, commit };
@@ -170,11 +196,11 @@ export function createUploader(options: UploadOptions): Uploader {
       const draft = await apps.draft(caller, name);
       return { ...(await publish(draft, request).finally(draft.discard)), created: true };
     },
-    async missing(caller, name, files) {
+    async findMissing(caller, name, files) {
       const app = await apps.find(caller, name);
-      if (!app) return (await holdings(caller, files, undefined)).missing;
+      if (!app) return (await lookUpContent(caller, files, undefined)).missing;
       return withObjectReader({ git, repository: repositories.path(checkNotPreview(app).id) }, async (reader) => {
-        return (await holdings(caller, files, await findBase(app, reader, releases))).missing;
+        return (await lookUpContent(caller, files, await findBaseCommit(app, reader, releases))).missing;
       });
     },
   };

@@ -2,26 +2,26 @@ import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import { crc32 } from 'node:zlib';
 import type { Entry, ZipFile } from 'yauzl';
-import { type ArchiveItem, badArchive, checkExpansion, safePath } from '../deploy/archive.js';
-import { siteTooLarge, tooMany } from '../deploy/over-limit.js';
+import { type ArchiveItem, badArchiveError, checkExpansion, parseUploadPath } from '../deploy/archive.js';
+import { siteTooLargeError, tooManyEntriesError } from '../deploy/over-limit.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { yauzl } from '../lib/on-demand.js';
 import { quoted } from '../lib/text.js';
-import type { Body } from './spool.js';
+import type { SpooledBody } from './spool.js';
 
 const MAX_LINK_BYTES = 4096;
 const [STORED, DEFLATED] = [0, 8];
 const [KIND_BITS, FOLDER, LINK] = [0o170000, 0o040000, 0o120000];
-const UNIX = [3, 19];
-const ZIP_AGAIN = 'Zip it again, with ordinary compression and no password.';
+const UNIX_HOST_SYSTEMS = [3, 19];
+const REZIP_HINT = 'Zip it again, with ordinary compression and no password.';
 
-const broken = (error: unknown): BerthError =>
+const toZipError = (error: unknown): BerthError =>
   error instanceof BerthError
     ? error
-    : badArchive(
+    : badArchiveError(
         `That is not a whole zip (${errorMessage(error)}).`,
-        `With curl, use --data-binary and not -d. Otherwise: ${ZIP_AGAIN}`,
+        `With curl, use --data-binary and not -d. Otherwise: ${REZIP_HINT}`,
       );
 
 /**
@@ -33,11 +33,11 @@ function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }:
 }
 
 const modeOf = (entry: Entry): number | undefined =>
-  UNIX.includes(entry.versionMadeBy >> 8) ? entry.externalFileAttributes >>> 16 : undefined;
+  UNIX_HOST_SYSTEMS.includes(entry.versionMadeBy >> 8) ? entry.externalFileAttributes >>> 16 : undefined;
 const isFolder = (entry: Entry, name: string): boolean =>
   name.endsWith('/') || ((modeOf(entry) ?? 0) & KIND_BITS) === FOLDER;
 
-async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, string]> {
+async function* entriesOf({ source }: SpooledBody): AsyncGenerator<[ZipFile, Entry, string]> {
   const options = { decodeStrings: false, autoClose: false };
   const zip = await (typeof source === 'string'
     ? yauzl().openPromise(source, options)
@@ -53,20 +53,23 @@ async function* entriesOf({ source }: Body): AsyncGenerator<[ZipFile, Entry, str
  * Checks the central directory against the limits. Declared sizes are enforced during reading, so a zip bomb is refused
  * here before anything is unpacked.
  */
-async function checkListing(body: Body, limits: Limits): Promise<void> {
+async function checkListing(body: SpooledBody, limits: Limits): Promise<void> {
   const seen = { file: 0, folder: 0, bytes: 0, packed: 0 };
   for await (const [, entry, name] of entriesOf(body)) {
-    safePath(name, limits);
+    parseUploadPath(name, limits);
     const noun = isFolder(entry, name) ? 'folder' : 'file';
-    if (++seen[noun] > limits.files) throw tooMany(noun, limits.files);
+    if (++seen[noun] > limits.files) throw tooManyEntriesError(noun, limits.files);
     seen.bytes += entry.uncompressedSize;
-    if (seen.bytes > limits.site) throw siteTooLarge(limits.site);
+    if (seen.bytes > limits.site) throw siteTooLargeError(limits.site);
     checkExpansion(seen.bytes, body.size);
     seen.packed += entry.compressedSize;
-    if (seen.packed > body.size) throw badArchive('Its entries overlap.', ZIP_AGAIN);
-    if (entry.isEncrypted()) throw badArchive(`${quoted(name)} has a password.`, ZIP_AGAIN);
+    if (seen.packed > body.size) throw badArchiveError('Its entries overlap.', REZIP_HINT);
+    if (entry.isEncrypted()) throw badArchiveError(`${quoted(name)} has a password.`, REZIP_HINT);
     if (![STORED, DEFLATED].includes(entry.compressionMethod))
-      throw badArchive(`${quoted(name)} is compressed by the unusual method ${entry.compressionMethod}.`, ZIP_AGAIN);
+      throw badArchiveError(
+        `${quoted(name)} is compressed by the unusual method ${entry.compressionMethod}.`,
+        REZIP_HINT,
+      );
   }
 }
 
@@ -79,18 +82,18 @@ async function* chunksOf(zip: ZipFile, entry: Entry, name: string): AsyncGenerat
     }
     if (sum !== entry.crc32) throw new Error(`${quoted(name)} has the wrong checksum`);
   } catch (error) {
-    throw broken(error);
+    throw toZipError(error);
   }
 }
 
 /** Yields the files and links of a zip. Read a file's chunks before asking for the next item. */
-export async function* readZip(body: Body, limits: Limits): AsyncGenerator<ArchiveItem> {
+export async function* readZip(body: SpooledBody, limits: Limits): AsyncGenerator<ArchiveItem> {
   try {
     await checkListing(body, limits);
     for await (const [zip, entry, name] of entriesOf(body)) {
       if (isFolder(entry, name)) continue;
-      const [path, mode, size] = [safePath(name, limits), modeOf(entry), entry.uncompressedSize];
-      if (path.length === 0) throw badArchive('The archive has a file with no name.', ZIP_AGAIN);
+      const [path, mode, size] = [parseUploadPath(name, limits), modeOf(entry), entry.uncompressedSize];
+      if (path.length === 0) throw badArchiveError('The archive has a file with no name.', REZIP_HINT);
       const chunks = chunksOf(zip, entry, name);
       if (((mode ?? 0) & KIND_BITS) === LINK && size <= MAX_LINK_BYTES)
         yield { kind: 'link', path, target: `${await buffer(chunks)}` };
@@ -98,6 +101,6 @@ export async function* readZip(body: Body, limits: Limits): AsyncGenerator<Archi
         yield { kind: 'file', path, size, chunks, executable: mode === undefined ? undefined : (mode & 0o100) !== 0 };
     }
   } catch (error) {
-    throw broken(error);
+    throw toZipError(error);
   }
 }

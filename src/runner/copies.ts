@@ -4,36 +4,39 @@
  */
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import type { Instance, Launch } from './instance.js';
-import type { Runnable } from './launches.js';
-import type { Asker } from './run.js';
-import type { Slot } from './slot.js';
-import { drain } from './switch.js';
+import type { AppInstance, ReleaseSpec } from './instance.js';
+import type { RunnableRelease } from './launches.js';
+import type { OperationContext } from './run.js';
+import type { AppRuntime } from './slot.js';
+import { drainInstance } from './switch.js';
 
-export interface Roll extends Asker {
+export interface RollingUpdate extends OperationContext {
   /** The release that the replicas should run. If undefined, all replicas are removed. */
-  wanted: Runnable | undefined;
+  desired: RunnableRelease | undefined;
   /** Whether to replace even the replicas that already run the desired release. */
   replace: boolean;
-  stage(launch: Launch, signal: AbortSignal): Promise<Instance>;
+  stage(launch: ReleaseSpec, signal: AbortSignal): Promise<AppInstance>;
   limits: Limits;
 }
 
-async function startCopy({ launch, bundle }: Runnable, { stage, signal }: Roll): Promise<Instance> {
-  const copy = await stage({ ...launch, isCopy: true }, signal);
+async function startReplica(
+  { releaseSpec, bundle }: RunnableRelease,
+  { stage, signal }: RollingUpdate,
+): Promise<AppInstance> {
+  const replica = await stage({ ...releaseSpec, isReplica: true }, signal);
   try {
-    await copy.load(bundle, signal);
-    await (await copy.open(signal)).startWeb({ say() {}, signal });
-    await copy.keep();
-    return copy;
+    await replica.load(bundle, signal);
+    await (await replica.open(signal)).startWeb({ progress() {}, signal });
+    await replica.detach();
+    return replica;
   } catch (error) {
-    await copy.remove();
+    await replica.remove();
     throw error;
   }
 }
 
 /** Throws if an app is scaled to several machines and its release has a volume. */
-export function checkScalable({ app, spec }: Pick<Launch, 'app' | 'spec'>): void {
+export function checkScalable({ app, spec }: Pick<ReleaseSpec, 'app' | 'spec'>): void {
   if (app.web === 1 || spec.volumeMib === 0) return;
   const message = 'An app with a volume can run in only one machine.';
   throw new BerthError({
@@ -48,8 +51,8 @@ export function checkScalable({ app, spec }: Pick<Launch, 'app' | 'spec'>): void
  * Returns how many replicas to run besides the live instance. A release with a volume has none, which can happen after
  * a rollback.
  */
-export function copiesWanted(wanted: Runnable | undefined): number {
-  const { spec, app } = wanted?.launch ?? {};
+export function desiredReplicaCount(desired: RunnableRelease | undefined): number {
+  const { spec, app } = desired?.releaseSpec ?? {};
   return app && spec?.processes.web !== undefined && spec.volumeMib === 0 ? app.web - 1 : 0;
 }
 
@@ -57,27 +60,28 @@ export function copiesWanted(wanted: Runnable | undefined): number {
  * Reconciles the replicas one at a time: an old one takes requests until its replacement is healthy. The caller must
  * hold the app's lock. Even if this throws, no replica of another release is left in use.
  */
-export async function rollCopies(slot: Slot, roll: Roll): Promise<void> {
-  const { wanted, replace, say, limits } = roll;
-  const count = copiesWanted(wanted);
-  const isGood = ({ run, launch }: Instance): boolean => !!run && launch.release === wanted?.launch.release;
-  const kept = replace ? [] : slot.copies.filter(isGood).slice(0, count);
-  const leaving = slot.copies.filter((copy) => !kept.includes(copy));
+export async function rollReplicas(appRuntime: AppRuntime, update: RollingUpdate): Promise<void> {
+  const { desired, replace, progress, limits } = update;
+  const count = desiredReplicaCount(desired);
+  const isCurrent = ({ processGroup, releaseSpec }: AppInstance): boolean =>
+    !!processGroup && releaseSpec.release === desired?.releaseSpec.release;
+  const retained = replace ? [] : appRuntime.replicas.filter(isCurrent).slice(0, count);
+  const outdated = appRuntime.replicas.filter((replica) => !retained.includes(replica));
 
-  function dismiss(copies: Instance[]): void {
-    slot.copies = slot.copies.filter((copy) => !copies.includes(copy));
-    for (const copy of copies) void drain(slot, copy, limits.drainTime);
+  function drainReplicas(replicas: AppInstance[]): void {
+    appRuntime.replicas = appRuntime.replicas.filter((replica) => !replicas.includes(replica));
+    for (const replica of replicas) void drainInstance(appRuntime, replica, limits.drainTime);
   }
 
   try {
-    for (let have = kept.length; wanted && have < count; have++) {
-      say(`Starting web ${have + 2} of ${count + 1}`);
-      const copy = await startCopy(wanted, roll);
-      slot.copies.push(copy);
-      dismiss(leaving.splice(0, 1));
-      slot.events.emit('change');
+    for (let started = retained.length; desired && started < count; started++) {
+      progress(`Starting web ${started + 2} of ${count + 1}`);
+      const replica = await startReplica(desired, update);
+      appRuntime.replicas.push(replica);
+      drainReplicas(outdated.splice(0, 1));
+      appRuntime.events.emit('change');
     }
   } finally {
-    dismiss(leaving);
+    drainReplicas(outdated);
   }
 }

@@ -2,47 +2,47 @@ import type { App } from '../apps/apps.js';
 import type { Release } from '../apps/releases.js';
 import type { AppVariables } from '../apps/variables.js';
 import type { Db } from '../db/schema.js';
-import type { Launch } from './instance.js';
+import type { ReleaseSpec } from './instance.js';
 
 /** A stored release that has processes. */
-export interface Runnable {
-  launch: Launch;
+export interface RunnableRelease {
+  releaseSpec: ReleaseSpec;
   bundle: string;
 }
 
 /** Turns stored releases into what the runner needs to start them. */
-export interface Launches {
+export interface RunnableReleases {
   /** Returns the runnable form of a release, or undefined for a static site's release. */
-  of(app: App, release: Release | undefined): Runnable | undefined;
+  fromRelease(app: App, release: Release | undefined): RunnableRelease | undefined;
   /** Returns an app's live release. Undefined if it is a static site, or if the app has been removed. */
-  live(appId: string): Promise<Runnable | undefined>;
+  live(appId: string): Promise<RunnableRelease | undefined>;
   liveAppIds(): Promise<string[]>;
 }
 
-export function createLaunches({ db, variables }: { db: Db; variables: AppVariables }): Launches {
+export function createRunnableReleases({ db, variables }: { db: Db; variables: AppVariables }): RunnableReleases {
   const live = db
     .selectFrom('apps')
     .innerJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
     .where('bundle', 'is not', null);
 
-  function of(app: App, release: Release | undefined): Runnable | undefined {
+  function fromRelease(app: App, release: Release | undefined): RunnableRelease | undefined {
     if (!release?.bundle || !release.image || !release.spec) return undefined;
     const { number, fingerprint, image, spec, bundle, env } = release;
     return {
       bundle,
-      launch: { app, release: number, fingerprint, image, spec, variables: variables.open(app.id, env) },
+      releaseSpec: { app, release: number, fingerprint, image, spec, variables: variables.decrypt(app.id, env) },
     };
   }
 
   return {
-    of,
+    fromRelease,
     async live(appId) {
-      const own = live.where('apps.id', '=', appId);
+      const appQuery = live.where('apps.id', '=', appId);
       const [app, release] = await Promise.all([
-        own.selectAll('apps').executeTakeFirst(),
-        own.selectAll('releases').executeTakeFirst(),
+        appQuery.selectAll('apps').executeTakeFirst(),
+        appQuery.selectAll('releases').executeTakeFirst(),
       ]);
-      return app && of(app, release);
+      return app && fromRelease(app, release);
     },
     liveAppIds: async () => (await live.select('apps.id').execute()).map(({ id }) => id),
   };

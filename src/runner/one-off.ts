@@ -6,37 +6,42 @@ import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { sizeColumns } from '../machines/sizes.js';
 import { appVariables, unpackBundle } from './instance.js';
-import type { Runnable } from './launches.js';
-import { inApp, type Place } from './places.js';
+import type { RunnableRelease } from './launches.js';
+import { type ExecTarget, withAppEnvironment } from './places.js';
 
 /**
  * Describes how to set up an owner's throwaway machine with a release's files and environment, without starting its
  * processes.
  */
-export interface OneOff {
+export interface OneOffSetup {
   source: DiskSource;
-  furnish(machine: Machine, signal: AbortSignal): Promise<Pick<Place, 'enter'>>;
+  loadRelease(machine: Machine, signal: AbortSignal): Promise<Pick<ExecTarget, 'startProcess'>>;
 }
 
-export async function oneOffFrom(
-  { launch, bundle }: Runnable,
+export async function prepareOneOff(
+  { releaseSpec, bundle }: RunnableRelease,
   { machines, blobs, addresses }: { machines: Machines; blobs: BlobStore; addresses: Addresses },
-): Promise<OneOff> {
-  const { image, spec } = launch;
+): Promise<OneOffSetup> {
+  const { image, spec } = releaseSpec;
   return {
     source: {
-      ...{ image, image_name: BASE_IMAGE_NAME, kit: image, runtime: await machines.loans.runtime() },
-      ...sizeColumns(machines.sizes.resized(spec.size)),
+      ...{ image, image_name: BASE_IMAGE_NAME, kit: image, runtime: await machines.ephemeral.runtime() },
+      ...sizeColumns(machines.sizes.resolve(spec.size)),
       env: machines.environments.seal({}),
       copyTo: async () => {},
     },
-    async furnish(machine, signal) {
+    async loadRelease(machine, signal) {
       const guest = await machines.fleet.start(machine.id, signal);
       await unpackBundle(guest, blobs.path(bundle), signal);
-      const { completed, open } = machines.environments;
+      const { withDefaults, open } = machines.environments;
       return {
-        enter: (request) =>
-          guest.start(inApp(request, completed({ ...appVariables(launch, addresses), ...open(machine.env) }))),
+        startProcess: (request) =>
+          guest.start(
+            withAppEnvironment(
+              request,
+              withDefaults({ ...appVariables(releaseSpec, addresses), ...open(machine.env) }),
+            ),
+          ),
       };
     },
   };

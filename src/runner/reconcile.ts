@@ -1,60 +1,70 @@
 import type { Machine } from '../machines/records.js';
-import { copiesWanted, type Roll, rollCopies } from './copies.js';
-import { type Instance, type InstanceOptions, type Launch, labelOf } from './instance.js';
-import type { Launches, Runnable } from './launches.js';
-import type { Slot } from './slot.js';
-import { retire } from './switch.js';
+import { desiredReplicaCount, type RollingUpdate, rollReplicas } from './copies.js';
+import { type AppInstance, type AppInstanceOptions, adoptionLabel, type ReleaseSpec } from './instance.js';
+import type { RunnableRelease, RunnableReleases } from './launches.js';
+import type { AppRuntime } from './slot.js';
+import { stopAllInstances } from './switch.js';
 
 /**
  * Makes an app's running machines match what is stored. An app that may sleep is left asleep, unless `wake` is set. The
  * caller must hold the app's lock.
  */
-export type Reconcile = (appId: string, slot: Slot, wake: boolean) => Promise<void>;
+export type ReconcileApp = (appId: string, appRuntime: AppRuntime, wake: boolean) => Promise<void>;
 
-interface Options extends InstanceOptions, Pick<Roll, 'stage' | 'signal'> {
-  launches: Launches;
-  instanceOf(launch: Launch, machine: Machine, inherited: boolean): Instance;
+interface Options extends AppInstanceOptions, Pick<RollingUpdate, 'stage' | 'signal'> {
+  runnableReleases: RunnableReleases;
+  instanceOf(releaseSpec: ReleaseSpec, machine: Machine, adopted: boolean): AppInstance;
 }
 
-export function reconciler(options: Options): Reconcile {
-  const { launches, machines, stage, instanceOf, signal } = options;
+export function createAppReconciler(options: Options): ReconcileApp {
+  const { runnableReleases, machines, stage, instanceOf, signal } = options;
 
-  async function bringInLine(appId: string, slot: Slot, wake: boolean): Promise<void> {
+  async function reconcile(appId: string, appRuntime: AppRuntime, wake: boolean): Promise<void> {
     signal.throwIfAborted();
-    const wanted = await launches.live(appId);
-    const app = wanted?.launch.app;
-    Object.assign(slot, { stopped: app?.stopped ?? true, sleepAfter: app?.sleep_after ?? null });
-    if (!wanted || slot.stopped || (slot.live && slot.live.launch.release !== wanted.launch.release))
-      await retire(slot);
-    if (!wanted || slot.stopped) return void (await machines.loans.reclaim(appId, []));
-    const asCopy = { ...wanted.launch, isCopy: true };
-    const labels = [wanted.launch, ...Array<Launch>(copiesWanted(wanted)).fill(asCopy)].map((each) =>
-      labelOf(options, each),
+    const desired = await runnableReleases.live(appId);
+    const app = desired?.releaseSpec.app;
+    Object.assign(appRuntime, { stopped: app?.stopped ?? true, sleepAfter: app?.sleep_after ?? null });
+    if (
+      !desired ||
+      appRuntime.stopped ||
+      (appRuntime.live && appRuntime.live.releaseSpec.release !== desired.releaseSpec.release)
+    )
+      await stopAllInstances(appRuntime);
+    if (!desired || appRuntime.stopped) return void (await machines.ephemeral.claim(appId, []));
+    const replicaSpec = { ...desired.releaseSpec, isReplica: true };
+    const labels = [desired.releaseSpec, ...Array<ReleaseSpec>(desiredReplicaCount(desired)).fill(replicaSpec)].map(
+      (each) => adoptionLabel(options, each),
     );
-    const [kept, ...keptCopies] = await machines.loans.reclaim(appId, labels);
+    const [adoptedMachine, ...adoptedReplicaMachines] = await machines.ephemeral.claim(appId, labels);
     // Register every instance before opening any, so that a failure leaves no machine without an owner.
-    const inherited = keptCopies.flatMap((machine) => (machine ? instanceOf(asCopy, machine, true) : []));
-    slot.copies.push(...inherited);
-    if (kept) slot.live = instanceOf(wanted.launch, kept, true);
-    const maySleep = slot.sleepAfter !== null && wanted.launch.spec.processes.web !== undefined;
-    if (!slot.live?.run) {
-      if (!kept && !wake && maySleep && slot.copies.length === 0) return;
-      await openLive(slot, wanted, !kept);
+    const adoptedReplicas = adoptedReplicaMachines.flatMap((machine) =>
+      machine ? instanceOf(replicaSpec, machine, true) : [],
+    );
+    appRuntime.replicas.push(...adoptedReplicas);
+    if (adoptedMachine) appRuntime.live = instanceOf(desired.releaseSpec, adoptedMachine, true);
+    const maySleep = appRuntime.sleepAfter !== null && desired.releaseSpec.spec.processes.web !== undefined;
+    if (!appRuntime.live?.processGroup) {
+      if (!adoptedMachine && !wake && maySleep && appRuntime.replicas.length === 0) return;
+      await openLive(appRuntime, desired, !adoptedMachine);
     }
-    for (const copy of inherited) await (await copy.open(signal)).startWeb();
-    await rollCopies(slot, { ...options, wanted, replace: false, say() {} });
+    for (const replica of adoptedReplicas) await (await replica.open(signal)).startWeb();
+    await rollReplicas(appRuntime, { ...options, desired, replace: false, progress() {} });
   }
 
-  async function openLive(slot: Slot, { launch, bundle }: Runnable, isNew: boolean): Promise<void> {
-    if (!slot.live) {
-      slot.live = await stage(launch, signal);
-      await slot.live.load(bundle, signal);
+  async function openLive(
+    appRuntime: AppRuntime,
+    { releaseSpec, bundle }: RunnableRelease,
+    isNew: boolean,
+  ): Promise<void> {
+    if (!appRuntime.live) {
+      appRuntime.live = await stage(releaseSpec, signal);
+      await appRuntime.live.load(bundle, signal);
     }
-    const run = await slot.live.open(signal);
-    await run.startWeb();
-    run.startWorkers();
-    if (isNew) await slot.live.keep();
+    const processGroup = await appRuntime.live.open(signal);
+    await processGroup.startWeb();
+    processGroup.startWorkers();
+    if (isNew) await appRuntime.live.detach();
   }
 
-  return bringInLine;
+  return reconcile;
 }

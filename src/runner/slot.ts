@@ -1,65 +1,68 @@
 import { EventEmitter } from 'node:events';
 import { createKeyedQueue } from '../lib/queue.js';
-import type { Instance } from './instance.js';
-import type { Run } from './run.js';
+import type { AppInstance } from './instance.js';
+import type { ProcessGroup } from './run.js';
 
 /**
  * The in-memory state of one app on this server. Only the task that holds the lock may change `live` and `replicas`.
  */
-export interface Slot {
-  live: Instance | undefined;
+export interface AppRuntime {
+  live: AppInstance | undefined;
   /** The additional machines that run the app's `web` process. */
-  copies: Instance[];
+  replicas: AppInstance[];
   /** The number of requests balanced so far, which drives the round-robin. */
-  chosen: number;
+  roundRobinCounter: number;
   /** Replaced instances that are finishing their requests, oldest first. Aborting `cutShort` ends the wait. */
-  draining: Map<Instance, { run: Run | undefined; hurry: AbortController; done: Promise<void> }>;
+  draining: Map<
+    AppInstance,
+    { processGroup: ProcessGroup | undefined; cutShort: AbortController; done: Promise<void> }
+  >;
   /** Whether new requests are queued, even though `live` may still be up. */
   holding: boolean;
   /** The number of queued requests. */
-  waiting: number;
+  queuedRequests: number;
   /** The app's settings, as last read. */
   stopped: boolean;
   sleepAfter: number | null;
   /** Why the live release is not up, and how many times in a row it has failed. */
-  trouble: { reason: string; failures: number; at: number; retry?: NodeJS.Timeout } | undefined;
+  failure: { reason: string; failures: number; at: number; retry?: NodeJS.Timeout } | undefined;
   /** The number of tasks that hold the lock or are waiting for it. */
-  tasks: number;
+  pendingTasks: number;
   /** Emits 'change' when queued requests should check the state again. */
   events: EventEmitter<{ change: [] }>;
   /** Runs `task` once earlier tasks on this app have finished. */
-  inTurn<T>(task: () => Promise<T>): Promise<T>;
+  withLock<T>(task: () => Promise<T>): Promise<T>;
 }
 
-export function createSlot(): Slot {
-  const turns = createKeyedQueue();
-  const slot: Slot = {
+export function createAppRuntime(): AppRuntime {
+  const queue = createKeyedQueue();
+  const appRuntime: AppRuntime = {
     live: undefined,
-    copies: [],
-    chosen: 0,
+    replicas: [],
+    roundRobinCounter: 0,
     draining: new Map(),
     holding: false,
-    waiting: 0,
+    queuedRequests: 0,
     stopped: false,
     sleepAfter: null,
-    trouble: undefined,
-    tasks: 0,
+    failure: undefined,
+    pendingTasks: 0,
     events: new EventEmitter<{ change: [] }>().setMaxListeners(0),
-    inTurn(task) {
-      slot.tasks++;
-      return turns.run('', () =>
+    withLock(task) {
+      appRuntime.pendingTasks++;
+      return queue.run('', () =>
         task().finally(() => {
-          slot.tasks--;
-          slot.holding = false;
-          slot.events.emit('change');
+          appRuntime.pendingTasks--;
+          appRuntime.holding = false;
+          appRuntime.events.emit('change');
         }),
       );
     },
   };
-  return slot;
+  return appRuntime;
 }
 
-export function clearTrouble(slot: Slot): void {
-  clearTimeout(slot.trouble?.retry);
-  slot.trouble = undefined;
+export function clearFailure(appRuntime: AppRuntime): void {
+  clearTimeout(appRuntime.failure?.retry);
+  appRuntime.failure = undefined;
 }

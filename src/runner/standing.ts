@@ -1,7 +1,7 @@
 import type { App } from '../apps/apps.js';
 import type { ProcessSpec } from '../db/schema.js';
-import type { Instance } from './instance.js';
-import type { Slot } from './slot.js';
+import type { AppInstance } from './instance.js';
+import type { AppRuntime } from './slot.js';
 
 export type AppState = 'running' | 'starting' | 'crashed' | 'sleeping' | 'stopped';
 
@@ -18,22 +18,26 @@ export interface ProcessSummary {
 }
 
 /** Returns the state, on this server, of an app whose live release has processes. */
-export function appState(app: App, slot: Readonly<Slot> | undefined): AppState {
-  const run = slot?.live?.run;
+export function appState(app: App, appRuntime: Readonly<AppRuntime> | undefined): AppState {
+  const processGroup = appRuntime?.live?.processGroup;
   if (app.stopped) return 'stopped';
-  if (!run)
-    return slot?.trouble?.retry ? 'crashed' : slot?.tasks === 0 && app.sleep_after !== null ? 'sleeping' : 'starting';
-  const statuses = run.statuses();
+  if (!processGroup)
+    return appRuntime?.failure?.retry
+      ? 'crashed'
+      : appRuntime?.pendingTasks === 0 && app.sleep_after !== null
+        ? 'sleeping'
+        : 'starting';
+  const statuses = processGroup.statuses();
   const web = statuses.find(({ name }) => name === 'web');
-  if (run.ready) return 'running';
+  if (processGroup.ready) return 'running';
   if (web) return web.state === 'restarting' || web.restarts > 0 ? 'crashed' : 'starting';
   return statuses.some(({ state }) => state === 'restarting') ? 'crashed' : 'running';
 }
 
-function rowsOf({ run, launch }: Instance): ProcessSummary[] {
-  return (run?.statuses() ?? []).map(({ name, state, since, restarts, status, command }) => ({
-    ...{ name, restarts, status, command, release: launch.release, since: since.toISOString() },
-    state: name === 'web' && state === 'running' && !run?.ready ? 'starting' : state,
+function summariesOf({ processGroup, releaseSpec }: AppInstance): ProcessSummary[] {
+  return (processGroup?.statuses() ?? []).map(({ name, state, since, restarts, status, command }) => ({
+    ...{ name, restarts, status, command, release: releaseSpec.release, since: since.toISOString() },
+    state: name === 'web' && state === 'running' && !processGroup?.ready ? 'starting' : state,
   }));
 }
 
@@ -41,22 +45,25 @@ function rowsOf({ run, launch }: Instance): ProcessSummary[] {
 export function processSummaries(
   app: App,
   live: { release: number; spec: ProcessSpec },
-  slot: Readonly<Slot> | undefined,
+  appRuntime: Readonly<AppRuntime> | undefined,
 ): ProcessSummary[] {
-  const known = slot?.live ? rowsOf(slot.live) : [];
-  const copies = slot?.copies.flatMap(rowsOf) ?? [];
-  const idle = {
+  const liveRows = appRuntime?.live ? summariesOf(appRuntime.live) : [];
+  const replicaRows = appRuntime?.replicas.flatMap(summariesOf) ?? [];
+  const notStarted = {
     release: live.release,
     since: null,
     restarts: 0,
     status: null,
-    state: slot?.live?.run ? 'starting' : appState(app, slot),
+    state: appRuntime?.live?.processGroup ? 'starting' : appState(app, appRuntime),
   } as const;
   const current = Object.entries(live.spec.processes)
     .filter(([name]) => name !== 'release')
-    .map(([name, command]): ProcessSummary => known.find((row) => row.name === name) ?? { name, command, ...idle })
-    .concat(copies)
+    .map(
+      ([name, command]): ProcessSummary =>
+        liveRows.find((row) => row.name === name) ?? { name, command, ...notStarted },
+    )
+    .concat(replicaRows)
     .sort((a, b) => Number(b.name === 'web') - Number(a.name === 'web'));
-  const old = [...(slot?.draining.keys() ?? [])].flatMap(rowsOf).filter(({ state }) => state !== 'exited');
+  const old = [...(appRuntime?.draining.keys() ?? [])].flatMap(summariesOf).filter(({ state }) => state !== 'exited');
   return [...current, ...old.map((row): ProcessSummary => ({ ...row, state: 'draining' }))];
 }

@@ -1,16 +1,16 @@
 import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BerthError } from '../lib/errors.js';
-import { deadline, unlessAborted } from '../lib/signals.js';
+import { timeoutSignal, unlessAborted } from '../lib/signals.js';
 import { eachLine, throttle } from '../lib/streams.js';
-import type { Variables } from '../machines/environment.js';
+import type { EnvVariables } from '../machines/environment.js';
 import type { Guest } from '../machines/guest/guest.js';
 import type { GuestProcess } from '../machines/guest/link.js';
 
 const MAX_EVENT_LENGTH = 2200;
 /** A supervisor stays well below these rates unless it has been tampered with. */
-const BYTES_A_SECOND = 500_000;
-const CHANGES_A_SECOND = 200;
+const MAX_BYTES_PER_SECOND = 500_000;
+const MAX_CHANGES_PER_SECOND = 200;
 const STOP_SLACK_MS = 10_000;
 const REATTACH_MS = 1500;
 
@@ -33,54 +33,62 @@ export interface ProcessStatus {
 export interface Supervisor {
   statuses: Map<string, ProcessStatus>;
   events: EventEmitter<{ change: [ProcessStatus]; line: [name: string, line: string] }>;
-  start(name: string, command: string, how: 'keep' | 'once'): void;
+  start(name: string, command: string, restartPolicy: 'keep' | 'once'): void;
   /**
    * Stops processes, and resolves once they have exited: by SIGTERM, by SIGKILL after `seconds`, or as a last resort by
    * killing the machine.
    */
   stop(names: string[], seconds: number): Promise<void>;
   /** Waits until `test` returns true, checking at each status change. Rejects if the machine exits first. */
-  until(test: () => boolean, signal: AbortSignal): Promise<void>;
+  waitUntil(test: () => boolean, signal: AbortSignal): Promise<void>;
   /** Aborts when the machine has ended. */
-  gone: AbortSignal;
+  machineEnded: AbortSignal;
 }
 
 /**
  * Attaches to the guest's supervisor. 'new' starts one. With 'again' one is already running, and starting a process
  * that is running only reports its status.
  */
-export async function superviseIn(guest: Guest, env: Variables, first: 'new' | 'again'): Promise<Supervisor> {
+export async function attachSupervisor(
+  guest: Guest,
+  env: EnvVariables,
+  initialMode: 'new' | 'again',
+): Promise<Supervisor> {
   const statuses = new Map<string, ProcessStatus>();
   const events: Supervisor['events'] = new EventEmitter();
-  const gone = new AbortController();
+  const machineEnded = new AbortController();
   /** Commands that were issued while there was no session. */
   let unsent = '';
   let session: GuestProcess | undefined;
   let changes = { since: 0, count: 0 };
 
-  function hear(event: string): void {
+  function handleEvent(event: string): void {
     const [, kind, name = '', rest = ''] = /^(\w+) (\S+) (.*)$/s.exec(event) ?? [];
-    const known = statuses.get(name);
-    if (!known) return;
+    const current = statuses.get(name);
+    if (!current) return;
     if (kind === 'line') return void events.emit('line', name, rest);
     if (Date.now() - changes.since > 1000) changes = { since: Date.now(), count: 0 };
-    if (++changes.count > CHANGES_A_SECOND) return void guest.kill();
-    const [first = 0, delay] = rest.split(' ').map((number) => Math.min(Math.abs(Number(number)) || 0, 1e9));
-    const down = { state: delay === undefined ? 'exited' : 'restarting', status: first, delay: delay ?? 0 } as const;
-    const news = kind === 'up' ? ({ state: 'running', restarts: first } as const) : down;
-    if (news.state === known.state && (kind !== 'up' || first === known.restarts)) return;
-    events.emit('change', Object.assign(known, news, { since: new Date() }));
+    if (++changes.count > MAX_CHANGES_PER_SECOND) return void guest.kill();
+    const [firstValue = 0, delay] = rest.split(' ').map((number) => Math.min(Math.abs(Number(number)) || 0, 1e9));
+    const down = {
+      state: delay === undefined ? 'exited' : 'restarting',
+      status: firstValue,
+      delay: delay ?? 0,
+    } as const;
+    const update = kind === 'up' ? ({ state: 'running', restarts: firstValue } as const) : down;
+    if (update.state === current.state && (kind !== 'up' || firstValue === current.restarts)) return;
+    events.emit('change', Object.assign(current, update, { since: new Date() }));
   }
 
-  function order(line: string): void {
+  function sendCommand(line: string): void {
     if (session) session.stdin.write(`${line}\n`);
     else unsent += `${line}\n`;
   }
 
-  async function attach(how: 'new' | 'again'): Promise<void> {
-    const attached = await guest.start({ command: `. /.berth/scripts/attach ${how}`, env });
-    eachLine(attached.stdout, MAX_EVENT_LENGTH, hear);
-    throttle(attached.stdout, BYTES_A_SECOND);
+  async function attach(mode: 'new' | 'again'): Promise<void> {
+    const attached = await guest.start({ command: `. /.berth/scripts/attach ${mode}`, env });
+    eachLine(attached.stdout, MAX_EVENT_LENGTH, handleEvent);
+    throttle(attached.stdout, MAX_BYTES_PER_SECOND);
     attached.stderr.resume();
     attached.stdin.write(`\nreport\n${unsent}`);
     [session, unsent] = [attached, ''];
@@ -91,11 +99,11 @@ export async function superviseIn(guest: Guest, env: Variables, first: 'new' | '
    * nothing would own its processes.
    */
   async function stayAttached(): Promise<void> {
-    for (let failures = 0; failures < 3 && !gone.signal.aborted; ) {
-      const status = await session?.wait(gone.signal);
+    for (let failures = 0; failures < 3 && !machineEnded.signal.aborted; ) {
+      const status = await session?.wait(machineEnded.signal);
       session = undefined;
       if (status !== undefined && status < 128) break;
-      await sleep(REATTACH_MS, undefined, { signal: gone.signal });
+      await sleep(REATTACH_MS, undefined, { signal: machineEnded.signal });
       failures = await attach('again').then(
         () => 0,
         () => failures + 1,
@@ -103,35 +111,35 @@ export async function superviseIn(guest: Guest, env: Variables, first: 'new' | '
     }
   }
 
-  async function until(test: () => boolean, signal: AbortSignal): Promise<void> {
+  async function waitUntil(test: () => boolean, signal: AbortSignal): Promise<void> {
     while (!test()) {
-      const either = AbortSignal.any([signal, gone.signal]);
-      await unlessAborted(once(events, 'change', { signal: either }), either);
+      const combinedSignal = AbortSignal.any([signal, machineEnded.signal]);
+      await unlessAborted(once(events, 'change', { signal: combinedSignal }), combinedSignal);
     }
   }
 
   void guest.ended.then(() => {
     const message = "The app's machine ended, perhaps for lack of memory.";
-    gone.abort(
+    machineEnded.abort(
       new BerthError({ code: 'machine_ended', message, fix: 'Raise size.memory in berth.json, and push again.' }),
     );
   });
-  await attach(first);
+  await attach(initialMode);
   stayAttached().then(guest.kill, guest.kill);
 
   return {
     statuses,
     events,
-    until,
-    gone: gone.signal,
-    start(name, command, how) {
+    waitUntil,
+    machineEnded: machineEnded.signal,
+    start(name, command, restartPolicy) {
       statuses.set(name, { name, command, state: 'starting', since: new Date(), restarts: 0, status: null, delay: 0 });
-      order(`start ${name} ${how} ${Buffer.from(command).toString('hex')}`);
+      sendCommand(`start ${name} ${restartPolicy} ${Buffer.from(command).toString('hex')}`);
     },
     async stop(names, seconds) {
-      const left = (): string[] => names.filter((name) => (statuses.get(name)?.state ?? 'exited') !== 'exited');
-      for (const name of left()) order(`stop ${name} ${seconds}`);
-      await until(() => left().length === 0, deadline(seconds * 1000 + STOP_SLACK_MS)).catch(() => {
+      const stillRunning = (): string[] => names.filter((name) => (statuses.get(name)?.state ?? 'exited') !== 'exited');
+      for (const name of stillRunning()) sendCommand(`stop ${name} ${seconds}`);
+      await waitUntil(() => stillRunning().length === 0, timeoutSignal(seconds * 1000 + STOP_SLACK_MS)).catch(() => {
         guest.kill();
         return guest.ended;
       });

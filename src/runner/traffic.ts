@@ -6,37 +6,37 @@ const POLL_MS = 20;
  * A kind of activity. A request ends soon by itself, while a stream, such as a WebSocket or a shell, may stay open
  * indefinitely.
  */
-export type Use = 'request' | 'stream';
+export type TrafficKind = 'request' | 'stream';
 
 /** Counts the open requests and streams of one process group. */
 export interface Traffic {
   /** Counts a request or stream as open, until the returned function is first called. */
-  begin(use: Use): () => void;
+  begin(kind: TrafficKind): () => void;
   /** Returns how many requests and streams are open. */
-  load(): number;
+  openCount(): number;
   /** Returns the time since the last activity ended, or zero while anything is open. */
   idleMs(): number;
   /** Resolves once nothing of these kinds is open, or `signal` has aborted. */
-  quiet(uses: Use[], signal: AbortSignal): Promise<void>;
+  waitUntilIdle(kinds: TrafficKind[], signal: AbortSignal): Promise<void>;
 }
 
 export function createTraffic(): Traffic {
   const open = { request: 0, stream: 0 };
   let lastEnded = performance.now();
   return {
-    begin(use) {
+    begin(kind) {
       let ended = false;
-      open[use]++;
+      open[kind]++;
       return () => {
-        if (!ended) open[use]--;
+        if (!ended) open[kind]--;
         ended = true;
         lastEnded = performance.now();
       };
     },
-    load: () => open.request + open.stream,
+    openCount: () => open.request + open.stream,
     idleMs: () => (open.request + open.stream > 0 ? 0 : performance.now() - lastEnded),
-    async quiet(uses, signal) {
-      while (uses.some((use) => open[use] > 0) && !signal.aborted) await sleep(POLL_MS);
+    async waitUntilIdle(kinds, signal) {
+      while (kinds.some((kind) => open[kind] > 0) && !signal.aborted) await sleep(POLL_MS);
     },
   };
 }

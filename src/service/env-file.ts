@@ -27,7 +27,7 @@ function unquote(quoted: string, bare: string): string {
   return pieces.join('') + bare.replace(/(?<!\\)[ \t\r]+$/, '').replace(/\\(.)/gs, escaped);
 }
 
-function entries(text: string, file: string): Entry[] {
+function parseEntries(text: string, file: string): Entry[] {
   const found: Entry[] = [];
   for (let at = 0; at < text.length; at += found.at(-1)?.text.length ?? 0) {
     IGNORED.lastIndex = at;
@@ -49,21 +49,21 @@ function entries(text: string, file: string): Entry[] {
 
 /** Returns the variables that systemd would read from `text`. `file` is used only in error messages. */
 export function parseEnvFile(text: string, file: string): Record<string, string> {
-  return Object.fromEntries(entries(text, file).flatMap(({ name, value = '' }) => (name ? [[name, value]] : [])));
+  return Object.fromEntries(parseEntries(text, file).flatMap(({ name, value = '' }) => (name ? [[name, value]] : [])));
 }
 
-function assignment(name: string, value: string): string {
+function formatAssignment(name: string, value: string): string {
   return `${name}=${/^[\w.,:/@+=-]*$/.test(value) ? value : `"${value.replace(/["\\`$]/g, '\\$&')}"`}\n`;
 }
 
 /** Updates variables in place, or appends them, and leaves the rest of the file unchanged. */
 export function editEnvFile(text: string, file: string, changes: Record<string, string>): string {
-  const all = entries(text === '' || text.endsWith('\n') ? text : `${text}\n`, file);
+  const all = parseEntries(text === '' || text.endsWith('\n') ? text : `${text}\n`, file);
   for (const [name, value] of Object.entries(changes)) {
     // If a name appears twice, the last one wins.
     const entry = all.filter((each) => each.name === name).at(-1);
-    if (!entry) all.push({ text: assignment(name, value) });
-    else if (entry.value !== value) entry.text = assignment(name, value);
+    if (!entry) all.push({ text: formatAssignment(name, value) });
+    else if (entry.value !== value) entry.text = formatAssignment(name, value);
   }
   return all.map((entry) => entry.text).join('');
 }

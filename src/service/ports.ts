@@ -6,11 +6,11 @@ import { ifPresent } from '../lib/files.js';
 import { runTool } from '../lib/process.js';
 import type { SystemUser } from '../lib/system-user.js';
 
-const LISTENING = '0A';
+const TCP_LISTEN_STATE = '0A';
 const DNS = 'acme-dns';
 
 /** Tries to bind a port, and resolves to the error code if that fails. */
-function tryPort(host: string, port: number): Promise<string | undefined> {
+function tryBind(host: string, port: number): Promise<string | undefined> {
   return new Promise((resolve) => {
     const server = createServer((socket) => socket.destroy());
     server.on('error', (error) => resolve(errorCode(error)));
@@ -23,16 +23,16 @@ async function listeningUsers(port: number): Promise<number[]> {
   return tables
     .flatMap((table) => table?.split('\n') ?? [])
     .map((line) => line.trim().split(/\s+/))
-    .filter(([, local = '', , state]) => state === LISTENING && Number.parseInt(local.slice(-4), 16) === port)
+    .filter(([, local = '', , state]) => state === TCP_LISTEN_STATE && Number.parseInt(local.slice(-4), 16) === port)
     .map((fields) => Number(fields[7]));
 }
 
-async function programOn(port: number): Promise<string> {
+async function programListeningOn(port: number): Promise<string> {
   const listed = await runTool('ss', ['-Hltnp', `sport = :${port}`]).catch(() => '');
   return /users:\(\("([^"]+)"/.exec(listed)?.[1] ?? 'another program';
 }
 
-function wayOut(kind: string, port: number): string {
+function portConflictFix(kind: string, port: number): string {
   if (port === 22)
     return "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222.";
   // systemd-resolved listens on port 53 of a loopback address, and the host needs it.
@@ -45,13 +45,13 @@ export async function checkPorts(config: Config, user: SystemUser | undefined): 
   const chosen = Object.entries({ ...config.ports, [DNS]: config.tls.dnsPort ?? 0 }).filter(([, port]) => port !== 0);
   for (const [kind, port] of chosen) {
     const [host, hostFlag] = kind === DNS ? [config.tls.dnsHost, `--${DNS}-host`] : [config.host, '--host'];
-    const [twin] = chosen.find(([other, same]) => other !== kind && same === port) ?? [];
-    if (twin) {
-      const message = `--${kind}-port and --${twin}-port would both be ${port}.`;
+    const [conflicting] = chosen.find(([other, same]) => other !== kind && same === port) ?? [];
+    if (conflicting) {
+      const message = `--${kind}-port and --${conflicting}-port would both be ${port}.`;
       throw new UsageError({ message, fix: 'Give each its own.' });
     }
 
-    const failure = await tryPort(host, port);
+    const failure = await tryBind(host, port);
     if (!failure) continue;
     if (failure !== 'EADDRINUSE') {
       const message = `Cannot listen on ${host} port ${port} (${failure}).`;
@@ -61,8 +61,8 @@ export async function checkPorts(config: Config, user: SystemUser | undefined): 
     if (user && (await listeningUsers(port)).every((uid) => uid === user.uid)) continue;
     throw new BerthError({
       code: 'cannot_listen',
-      message: `Port ${port} is in use by ${await programOn(port)}.`,
-      fix: wayOut(kind, port),
+      message: `Port ${port} is in use by ${await programListeningOn(port)}.`,
+      fix: portConflictFix(kind, port),
     });
   }
 }

@@ -1,11 +1,11 @@
 import { get } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../lib/config.js';
-import { readServerNote } from '../lib/data-folder.js';
+import { readRunningServerInfo } from '../lib/data-folder.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
 import { runTool } from '../lib/process.js';
 import { printable } from '../lib/text.js';
-import { NAME, SETTINGS_FILE } from './layout.js';
+import { SERVICE_NAME, SETTINGS_FILE } from './layout.js';
 
 /** Long enough for migrations, and for Postgres to recover. */
 const WAIT_MS = 300_000;
@@ -13,9 +13,9 @@ const POLL_MS = 200;
 const LOOPBACK: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '127.0.0.1' };
 
 const systemctl = (...args: string[]): Promise<string> => runTool('systemctl', args);
-const mainProcess = async (): Promise<number> => Number(await systemctl('show', '--value', '-p', 'MainPID', NAME));
+const mainPid = async (): Promise<number> => Number(await systemctl('show', '--value', '-p', 'MainPID', SERVICE_NAME));
 
-function healthy(host: string, port: number): Promise<boolean> {
+function isHealthy(host: string, port: number): Promise<boolean> {
   return new Promise((resolve) => {
     const target = { host: LOOPBACK[host] ?? host, port, path: '/healthz', agent: false };
     get({ ...target, signal: AbortSignal.timeout(5000) }, (response) => {
@@ -24,36 +24,43 @@ function healthy(host: string, port: number): Promise<boolean> {
   });
 }
 
-async function failure(message: string, since: number): Promise<BerthError> {
+async function startError(message: string, since: number): Promise<BerthError> {
   await runTool('journalctl', ['--sync']).catch(() => {});
-  const options = ['--unit', NAME, `--since=@${(since / 1000).toFixed(3)}`, '--lines=15', '--output=cat', '--quiet'];
+  const options = [
+    '--unit',
+    SERVICE_NAME,
+    `--since=@${(since / 1000).toFixed(3)}`,
+    '--lines=15',
+    '--output=cat',
+    '--quiet',
+  ];
   const log = await runTool('journalctl', options).catch(() => '');
   return new BerthError({
     code: 'service_failed',
     message,
     details: log.split('\n').flatMap((line) => (line ? [`  ${printable(line)}`] : [])),
-    fix: `Fix that, with a flag or in ${SETTINGS_FILE}, and run this again. The whole log: journalctl -u ${NAME}`,
+    fix: `Fix that, with a flag or in ${SETTINGS_FILE}, and run this again. The whole log: journalctl -u ${SERVICE_NAME}`,
   });
 }
 
 /** Enables and restarts the service, and waits until it passes its health check. */
 export async function restartService({ data, host }: Config): Promise<void> {
   await systemctl('daemon-reload');
-  await systemctl('enable', NAME);
+  await systemctl('enable', SERVICE_NAME);
   // Clear recent failures, which would count towards the start limit. This fails harmlessly for a unit that has never
   // run.
-  await systemctl('reset-failed', NAME).catch(() => {});
+  await systemctl('reset-failed', SERVICE_NAME).catch(() => {});
   const since = Date.now();
-  await systemctl('restart', NAME).catch(async (error: unknown) => {
-    throw await failure(`The service did not start: ${errorMessage(error)}`, since);
+  await systemctl('restart', SERVICE_NAME).catch(async (error: unknown) => {
+    throw await startError(`The service did not start: ${errorMessage(error)}`, since);
   });
 
-  const pid = await mainProcess();
+  const pid = await mainPid();
   while (Date.now() < since + WAIT_MS) {
-    if (pid === 0 || (await mainProcess()) !== pid) throw await failure('The service stopped as it started:', since);
-    const note = await readServerNote(data);
-    if (note?.pid === pid && (await healthy(host, note.ports.http))) return;
+    if (pid === 0 || (await mainPid()) !== pid) throw await startError('The service stopped as it started:', since);
+    const serverState = await readRunningServerInfo(data);
+    if (serverState?.pid === pid && (await isHealthy(host, serverState.ports.http))) return;
     await sleep(POLL_MS);
   }
-  throw await failure(`The service has not answered in ${WAIT_MS / 60_000} minutes:`, since);
+  throw await startError(`The service has not answered in ${WAIT_MS / 60_000} minutes:`, since);
 }

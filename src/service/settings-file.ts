@@ -8,22 +8,22 @@ import { BerthError, UsageError } from '../lib/errors.js';
 import { ifPresent, writeDurably } from '../lib/files.js';
 import type { SystemUser } from '../lib/system-user.js';
 import { editEnvFile, parseEnvFile } from './env-file.js';
-import { HOME, SETTINGS_FILE } from './layout.js';
+import { SERVICE_HOME, SETTINGS_FILE } from './layout.js';
 
 const HEADING = `# Berth's settings, secrets included. After a change: sudo berth setup --domain DOMAIN
 # A line is NAME=VALUE. Put a value that has spaces, quotes or backslashes in single quotes.
 `;
 
-export type Settings = Record<string, string>;
+export type ServiceSettings = Record<string, string>;
 
 /** The planned contents of the settings file. */
 export interface SettingsPlan {
   text: string;
-  settings: Settings;
+  settings: ServiceSettings;
   config: Config;
 }
 
-function defaults(): Settings {
+function defaults(): ServiceSettings {
   const hasIpv6 = Object.values(networkInterfaces()).some((all) => all?.some(({ family }) => family === 'IPv6'));
   return {
     // A listener on :: accepts IPv4 too.
@@ -31,8 +31,8 @@ function defaults(): Settings {
     BERTH_HTTP_PORT: '80',
     BERTH_HTTPS_PORT: '443',
     BERTH_SSH_PORT: '2222',
-    BERTH_DATA: join(HOME, 'data'),
-    BERTH_CACHE: join(HOME, 'cache'),
+    BERTH_DATA: join(SERVICE_HOME, 'data'),
+    BERTH_CACHE: join(SERVICE_HOME, 'cache'),
   };
 }
 
@@ -42,7 +42,7 @@ async function readText(): Promise<string | undefined> {
   throw new BerthError({ code: 'bad_setting', message: `${SETTINGS_FILE} is not UTF-8.`, fix: 'Save it as UTF-8.' });
 }
 
-export async function readSettings(): Promise<Settings> {
+export async function readSettings(): Promise<ServiceSettings> {
   return parseEnvFile((await readText()) ?? '', SETTINGS_FILE);
 }
 
@@ -50,11 +50,11 @@ export async function readSettings(): Promise<Settings> {
  * Returns the absolute form of a setting if its value is a relative path. A value counts as a path if making it
  * absolute leaves the configuration unchanged.
  */
-function spelledOut(settings: Settings, name: string): string | undefined {
+function toAbsolutePath(settings: ServiceSettings, name: string): string | undefined {
   const value = settings[name];
   if (!value || isAbsolute(value) || !name.startsWith('BERTH_')) return undefined;
   const path = resolve(value.replace(/^~(?=\/|$)/, homedir()));
-  const means = (other: string): boolean => {
+  const isEquivalent = (other: string): boolean => {
     try {
       return isDeepStrictEqual(readConfig({ ...settings, [name]: other }), readConfig(settings));
     } catch {
@@ -62,11 +62,11 @@ function spelledOut(settings: Settings, name: string): string | undefined {
     }
   };
   // The second test rules out a variable that Berth ignores, for which any value gives the same configuration.
-  return means(path) && !means(join(path, 'other')) ? path : undefined;
+  return isEquivalent(path) && !isEquivalent(join(path, 'other')) ? path : undefined;
 }
 
 /** Applies flags on top of the settings file, fills in defaults, and validates the result. It writes nothing. */
-export async function planSettings(flags: Settings): Promise<SettingsPlan> {
+export async function planSettings(flags: ServiceSettings): Promise<SettingsPlan> {
   const before = (await readText()) ?? HEADING;
   const given = { ...parseEnvFile(before, SETTINGS_FILE), ...flags };
   const changes = { ...flags, ...Object.fromEntries(Object.entries(defaults()).filter(([name]) => !given[name])) };
@@ -83,7 +83,7 @@ export async function planSettings(flags: Settings): Promise<SettingsPlan> {
     if (name in flags && /\p{Cc}/u.test(value))
       throw new UsageError({ message: `${name} cannot hold a control character.`, fix: 'Leave it out.' });
     // Make relative paths absolute, because the service has a different home and working folder from the caller.
-    const path = spelledOut(merged, name);
+    const path = toAbsolutePath(merged, name);
     if (!path) continue;
     if (!(name in flags))
       throw new UsageError({ message: `${name} in ${SETTINGS_FILE} is a relative path.`, fix: 'Start it with /.' });

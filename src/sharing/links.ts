@@ -1,16 +1,16 @@
 import { type Selectable, sql } from 'kysely';
 import type { Caller } from '../accounts/caller.js';
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db, Tables } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { hashOf, newId, newSecret } from '../lib/secrets.js';
+import { newId, newSecret, sha256Hex } from '../lib/secrets.js';
 import { quoted } from '../lib/text.js';
 import { lockSharing } from './permissions.js';
-import { belongingTo, type Target } from './targets.js';
+import { type Target, targetForeignKey } from './targets.js';
 
-export interface Link {
+export interface ShareLink {
   id: string;
   label: string;
   /** How many browsers have used the link. */
@@ -23,24 +23,24 @@ export interface Link {
 }
 
 /** Secret URLs that open one site, app or machine. Only their hashes are stored. */
-export interface Links {
+export interface ShareLinks {
   create(
     caller: Caller,
     target: Target,
-    wanted: { label: string; seconds: number; maxUses: number | null },
-  ): Promise<Link & { secret: string }>;
-  list(target: Target): Promise<Link[]>;
+    settings: { label: string; seconds: number; maxUses: number | null },
+  ): Promise<ShareLink & { secret: string }>;
+  list(target: Target): Promise<ShareLink[]>;
   /** Revokes links by id or label, or every link for 'all'. Resolves to the revoked ids. */
   revoke(target: Target, id: string): Promise<string[]>;
   /** Finds a valid link by its secret, without counting a use. */
-  find(targetId: string, secret: string): Promise<Link | undefined>;
+  find(targetId: string, secret: string): Promise<ShareLink | undefined>;
   /** Counts one use, and resolves to false if none was left. The count is exact under concurrent calls. */
   use(id: string): Promise<boolean>;
   /** Resolves to whether browsers that used the link still have access. The result is cached. */
-  stands(id: string): Promise<boolean>;
+  isValid(id: string): Promise<boolean>;
 }
 
-function summarise({ id, label, uses, fingerprint, ...row }: Selectable<Tables['links']>): Link {
+function toShareLink({ id, label, uses, fingerprint, ...row }: Selectable<Tables['links']>): ShareLink {
   return {
     ...{ id, label, uses, maxUses: row.max_uses, fingerprint },
     expiresAt: row.expires_at.toISOString(),
@@ -48,11 +48,11 @@ function summarise({ id, label, uses, fingerprint, ...row }: Selectable<Tables['
   };
 }
 
-export function createLinks({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Links {
-  const makerIsLocked = sql<boolean>`exists (select 1 from keys join accounts on accounts.id = keys.account_id
+export function createShareLinks({ db, changes, limits }: { db: Db; changes: ChangeFeed; limits: Limits }): ShareLinks {
+  const creatorIsLocked = sql<boolean>`exists (select 1 from keys join accounts on accounts.id = keys.account_id
     where keys.fingerprint = links.fingerprint and locked_at is not null)`;
-  const current = (from: Db) => from.selectFrom('links').selectAll().where('expires_at', '>', new Date());
-  const working = () => current(db).where(makerIsLocked, '=', false);
+  const unexpiredLinks = (from: Db) => from.selectFrom('links').selectAll().where('expires_at', '>', new Date());
+  const validLinks = () => unexpiredLinks(db).where(creatorIsLocked, '=', false);
 
   return {
     async create(caller, target, { label, seconds, maxUses }) {
@@ -65,7 +65,7 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
           .where('target_id', '=', target.id)
           .where('expires_at', '<=', new Date())
           .execute();
-        if ((await current(trx).where('target_id', '=', target.id).execute()).length >= limits.links) {
+        if ((await unexpiredLinks(trx).where('target_id', '=', target.id).execute()).length >= limits.links) {
           const message = `${target.name} has ${limits.links} links, which is the limit.`;
           throw new BerthError({
             code: 'limit',
@@ -77,22 +77,22 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
         const bounds = { max_uses: maxUses, expires_at: new Date(Date.now() + seconds * 1000) };
         return trx
           .insertInto('links')
-          .values({ ...belongingTo(target), id: newId(), hash: hashOf(secret), fingerprint, label, ...bounds })
+          .values({ ...targetForeignKey(target), id: newId(), hash: sha256Hex(secret), fingerprint, label, ...bounds })
           .returningAll()
           .executeTakeFirstOrThrow();
       });
-      return { ...summarise(row), secret };
+      return { ...toShareLink(row), secret };
     },
     list: async ({ id }) =>
-      (await current(db).where('target_id', '=', id).orderBy('created_at').execute()).map(summarise),
+      (await unexpiredLinks(db).where('target_id', '=', id).orderBy('created_at').execute()).map(toShareLink),
     async revoke(target, id) {
       const all = db.deleteFrom('links').where('target_id', '=', target.id).returning('id');
-      const gone = await (id === 'all'
+      const revoked = await (id === 'all'
         ? all
         : all.where((row) => row.or([row('id', '=', id), row('label', '=', id).and('label', '!=', '')]))
       ).execute();
-      await changes.settle('access', target.id);
-      if (gone.length > 0 || id === 'all') return gone.map((each) => each.id);
+      await changes.propagate('access', target.id);
+      if (revoked.length > 0 || id === 'all') return revoked.map((each) => each.id);
       throw new BerthError({
         code: 'not_found',
         message:
@@ -104,11 +104,11 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
       });
     },
     async find(targetId, secret) {
-      const row = await working()
+      const row = await validLinks()
         .where('target_id', '=', targetId)
-        .where('hash', '=', hashOf(secret))
+        .where('hash', '=', sha256Hex(secret))
         .executeTakeFirst();
-      return row && summarise(row);
+      return row && toShareLink(row);
     },
     async use(id) {
       const used = await db
@@ -120,10 +120,10 @@ export function createLinks({ db, changes, limits }: { db: Db; changes: Changes;
         .executeTakeFirst();
       return used !== undefined;
     },
-    stands: remembered(
+    isValid: cachedQuery(
       changes,
       ['access', 'account'],
-      async (id) => (await working().where('id', '=', id).executeTakeFirst()) !== undefined,
+      async (id) => (await validLinks().where('id', '=', id).executeTakeFirst()) !== undefined,
     ),
   };
 }

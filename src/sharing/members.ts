@@ -1,14 +1,14 @@
 import { sql } from 'kysely';
-import { ANONYMOUS_ID, type Caller } from '../accounts/caller.js';
+import { ANONYMOUS_ACCOUNT_ID, type Caller } from '../accounts/caller.js';
 import { parentNameOf } from '../apps/preview-name.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { quoted } from '../lib/text.js';
 import { lockSharing } from './permissions.js';
 import type { MemberRole } from './roles.js';
-import { belongingTo, type Target } from './targets.js';
+import { type Target, targetForeignKey } from './targets.js';
 
 export interface Member {
   handle: string;
@@ -48,14 +48,14 @@ export interface Members {
   sharedPreviews(target: Target): Promise<string[]>;
 }
 
-export function createMembers({ db, changes, limits }: { db: Db; changes: Changes; limits: Limits }): Members {
-  async function account(target: Target, who: string): Promise<{ id: string; handle: string }> {
+export function createMembers({ db, changes, limits }: { db: Db; changes: ChangeFeed; limits: Limits }): Members {
+  async function findAccount(target: Target, who: string): Promise<{ id: string; handle: string }> {
     const holder = db.selectFrom('keys').select('account_id').where('fingerprint', '=', who);
     const found = await db
       .selectFrom('accounts')
       .select(['id', 'handle'])
       .where((row) => row.or([row('handle', '=', who.toLowerCase()), row('id', 'in', holder)]))
-      .where('id', '!=', ANONYMOUS_ID)
+      .where('id', '!=', ANONYMOUS_ACCOUNT_ID)
       .executeTakeFirst();
     if (found?.id === target.owner_id) {
       const message = `${found.handle} owns ${target.name}, and so can always do everything.`;
@@ -89,7 +89,11 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
    * Refuses a role on a machine created with --repo unless the member may also push to that site, because root in the
    * machine can.
    */
-  async function checkRepository(trx: Db, { id, name }: Target, member: { id: string; handle: string }): Promise<void> {
+  async function assertMayPushToRepository(
+    trx: Db,
+    { id, name }: Target,
+    member: { id: string; handle: string },
+  ): Promise<void> {
     const pushers = trx
       .selectFrom('members')
       .select('target_id')
@@ -112,14 +116,14 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
     });
   }
 
-  async function change<T>(
+  async function changeMembership<T>(
     caller: Caller,
     target: Target,
     accountId: string,
     work: (trx: Db) => Promise<T>,
   ): Promise<T> {
     const result = await db.transaction().execute((trx) => lockSharing(trx, caller, target).then(() => work(trx)));
-    await Promise.all([changes.settle('access', target.id), changes.settle('account', accountId)]);
+    await Promise.all([changes.propagate('access', target.id), changes.propagate('account', accountId)]);
     return result;
   }
 
@@ -151,16 +155,16 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       return (await previews.orderBy('name').execute()).map(({ name }) => name);
     },
 
-    async add(caller, target, who, wanted) {
-      const { id, handle } = await account(target, who);
-      return change(caller, target, id, async (trx) => {
+    async add(caller, target, who, requestedRole) {
+      const { id, handle } = await findAccount(target, who);
+      return changeMembership(caller, target, id, async (trx) => {
         const all = await trx
           .selectFrom('members')
           .select(['account_id', 'role'])
           .where('target_id', '=', target.id)
           .execute();
         const before = all.find((each) => each.account_id === id)?.role ?? null;
-        const role = wanted ?? before ?? 'view';
+        const role = requestedRole ?? before ?? 'view';
         if (!before && all.length >= limits.members) {
           const message = `${target.name} is shared with ${limits.members} accounts, which is the limit.`;
           throw new BerthError({
@@ -170,10 +174,10 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
             command: `share rm ${target.name} HANDLE`,
           });
         }
-        await (role === 'view' ? dropKeys(trx, target, id) : checkRepository(trx, target, { id, handle }));
+        await (role === 'view' ? dropKeys(trx, target, id) : assertMayPushToRepository(trx, target, { id, handle }));
         await trx
           .insertInto('members')
-          .values({ ...belongingTo(target), account_id: id, role })
+          .values({ ...targetForeignKey(target), account_id: id, role })
           .onConflict((conflict) => conflict.columns(['target_id', 'account_id']).doUpdateSet({ role }))
           .execute();
         if (role !== 'admin') await dropLinks(trx, target, id);
@@ -181,11 +185,11 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       });
     },
     async remove(caller, target, who) {
-      const { id, handle } = await account(target, who);
-      await change(caller, target, id, async (trx) => {
+      const { id, handle } = await findAccount(target, who);
+      await changeMembership(caller, target, id, async (trx) => {
         await dropKeys(trx, target, id);
-        const theirs = trx.deleteFrom('members').where('target_id', '=', target.id).where('account_id', '=', id);
-        if (await theirs.returning('role').executeTakeFirst()) return dropLinks(trx, target, id);
+        const deletion = trx.deleteFrom('members').where('target_id', '=', target.id).where('account_id', '=', id);
+        if (await deletion.returning('role').executeTakeFirst()) return dropLinks(trx, target, id);
         const parent = parentNameOf(target.name);
         throw new BerthError({
           code: 'not_found',

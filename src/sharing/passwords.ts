@@ -1,8 +1,8 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import type { Limits } from '../lib/limits.js';
-import { networkOf } from '../lib/networks.js';
-import { createSlots, type Slots } from '../lib/queue.js';
-import { createRate, type Rate } from '../lib/rate.js';
+import { clientNetworkOf } from '../lib/networks.js';
+import { createSemaphore, type Semaphore } from '../lib/queue.js';
+import { createRateLimiter, type RateLimiter } from '../lib/rate.js';
 
 /** The scrypt cost: 32 MiB and three passes. The parameters are stored with each hash, so they can be raised later. */
 const COST = { N: 2 ** 15, r: 8, p: 3 };
@@ -15,27 +15,27 @@ const SITES_AT_FULL_RATE = 4;
 const MAX_WAITING = 50;
 
 /** Hashes and checks the passwords that protect sites, and rate limits guesses. */
-export interface Passwords {
+export interface SitePasswords {
   hash(password: string): Promise<string>;
   /** Resolves to whether the password is correct or, if rate limited, to the seconds to wait before the next guess. */
   check(guess: { targetId: string; stored: string; password: string; address: string }): Promise<boolean | number>;
 }
 
-export function createPasswords({ limits }: { limits: Limits }): Passwords {
+export function createSitePasswords({ limits }: { limits: Limits }): SitePasswords {
   // Limit concurrent hashing, because it shares Node's small thread pool with file reads. Setting a password has its
   // own queue, so that visitors' guesses cannot delay it.
-  const slots = { setting: createSlots(1), checking: createSlots(1) };
-  const byVisitor = createRate(limits.guesses, WINDOW_SECONDS);
-  const byAddress = createRate(limits.guesses * SITES_AT_FULL_RATE, WINDOW_SECONDS);
-  const byTarget = createRate(limits.guesses * ADDRESSES_AT_FULL_RATE, WINDOW_SECONDS);
+  const semaphores = { setting: createSemaphore(1), checking: createSemaphore(1) };
+  const byVisitor = createRateLimiter(limits.guesses, WINDOW_SECONDS);
+  const byAddress = createRateLimiter(limits.guesses * SITES_AT_FULL_RATE, WINDOW_SECONDS);
+  const byTarget = createRateLimiter(limits.guesses * ADDRESSES_AT_FULL_RATE, WINDOW_SECONDS);
   let waiting = 0;
 
-  async function derive(queue: Slots, password: string, salt: Buffer, cost: typeof COST): Promise<Buffer> {
-    const release = await queue.take();
+  async function derive(semaphore: Semaphore, password: string, salt: Buffer, cost: typeof COST): Promise<Buffer> {
+    const release = await semaphore.acquire();
     // Normalise the password, because keyboards compose accented letters differently and pasting often adds spaces.
-    const plain = password.normalize('NFKC').trim();
+    const normalized = password.normalize('NFKC').trim();
     return new Promise<Buffer>((resolve, reject) => {
-      scrypt(plain, salt, KEY_BYTES, { ...cost, maxmem: 256 * cost.N * cost.r }, (error, key) =>
+      scrypt(normalized, salt, KEY_BYTES, { ...cost, maxmem: 256 * cost.N * cost.r }, (error, key) =>
         error ? reject(error) : resolve(key),
       );
     }).finally(release);
@@ -44,31 +44,31 @@ export function createPasswords({ limits }: { limits: Limits }): Passwords {
   return {
     async hash(password) {
       const salt = randomBytes(16);
-      const key = await derive(slots.setting, password, salt, COST);
+      const key = await derive(semaphores.setting, password, salt, COST);
       return ['scrypt', COST.N, COST.r, COST.p, salt.toString('base64'), key.toString('base64')].join('$');
     },
     async check({ targetId, stored, password, address }) {
       if (waiting >= MAX_WAITING) return 5;
       // Count the guess before checking it, so that concurrent guesses cannot all slip under the limit.
-      const network = networkOf(address);
-      const counts: [Rate, string][] = [
+      const network = clientNetworkOf(address);
+      const counts: [RateLimiter, string][] = [
         [byVisitor, `${network} ${targetId}`],
         [byAddress, network],
         [byTarget, targetId],
       ];
       for (const [rate, key] of counts) {
-        const wait = await rate.take(key);
+        const wait = await rate.consume(key);
         if (wait > 0) return wait;
       }
       const [, N, r, p, salt = '', key = ''] = stored.split('$');
       const cost = { N: Number(N), r: Number(r), p: Number(p) };
       waiting++;
-      const derived = await derive(slots.checking, password, Buffer.from(salt, 'base64'), cost).finally(
+      const derived = await derive(semaphores.checking, password, Buffer.from(salt, 'base64'), cost).finally(
         () => waiting--,
       );
-      const right = timingSafeEqual(derived, Buffer.from(key, 'base64'));
-      if (right) await Promise.all(counts.map(([rate, counted]) => rate.giveBack(counted)));
-      return right;
+      const isCorrect = timingSafeEqual(derived, Buffer.from(key, 'base64'));
+      if (isCorrect) await Promise.all(counts.map(([rate, counted]) => rate.refund(counted)));
+      return isCorrect;
     },
   };
 }

@@ -1,14 +1,14 @@
 import { lockAccountRow } from '../accounts/account-lock.js';
-import { type Caller, keyIsLimited } from '../accounts/caller.js';
-import { notYours } from '../apps/names.js';
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import { type Caller, restrictedCallerError } from '../accounts/caller.js';
+import { nameLookupError } from '../apps/names.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
-import { highest, type Level, type MemberRole, type Role, reaches, roleFor } from './roles.js';
+import { type AccessLevel, hasLevel, highestRole, lowestRoleFor, type MemberRole, type Role } from './roles.js';
 import type { Target } from './targets.js';
 
-export interface Watch {
+export interface GrantWatch {
   /** Aborts when the caller loses their grant. */
   signal: AbortSignal;
   release(): void;
@@ -23,16 +23,16 @@ export interface Permissions {
    * Returns the caller with a grant for the named target. Throws if their role on it is too low. A caller with no role
    * on it is returned unchanged, so the target stays hidden from them.
    */
-  grant(caller: Caller, name: string, needs: Level): Promise<Caller>;
+  grant(caller: Caller, name: string, needs: AccessLevel): Promise<Caller>;
   /** Returns a signal that also aborts if the caller's grant is revoked. Call `release` when done. */
-  watch(caller: Caller, signal: AbortSignal): Watch;
+  watch(caller: Caller, signal: AbortSignal): GrantWatch;
   /** Runs `task` with a grant, and with a signal that aborts if that is taken away. */
-  granted<T>(
-    asked: { caller: Caller; name: string; needs: Level; signal: AbortSignal },
+  withGrant<T>(
+    request: { caller: Caller; name: string; needs: AccessLevel; signal: AbortSignal },
     task: (caller: Caller, signal: AbortSignal) => Promise<T>,
   ): Promise<T>;
   /** Finds a target that the caller owns or has a grant for. Throws if there is none. */
-  target(caller: Caller, name: string): Promise<Target>;
+  findTarget(caller: Caller, name: string): Promise<Target>;
   /**
    * Returns an account's role on a target. A role on an app covers its previews, and members' roles are suspended while
    * the owner is locked. The result is cached.
@@ -42,10 +42,10 @@ export interface Permissions {
   sharedWith(accountId: string): Promise<Map<string, { role: MemberRole; owner: string }>>;
 }
 
-function tooLow({ name }: Target, role: Role, needs: Level): BerthError {
+function roleTooLowError({ name }: Target, role: Role, needs: AccessLevel): BerthError {
   return new BerthError({
     code: 'forbidden',
-    message: `Your role on ${name} is ${role}, and ${needs === 'owner' ? 'only its owner can do that' : `that needs ${roleFor(needs)}`}.`,
+    message: `Your role on ${name} is ${role}, and ${needs === 'owner' ? 'only its owner can do that' : `that needs ${lowestRoleFor(needs)}`}.`,
     fix: needs === 'owner' ? 'Ask its owner to do it.' : 'Ask its owner for that role.',
   });
 }
@@ -64,12 +64,12 @@ const membershipsIn = (db: Db, accountId: string) =>
     .where('owner.locked_at', 'is', null);
 
 async function memberRole(db: Db, accountId: string, targetId: string): Promise<MemberRole | undefined> {
-  return highest(
+  return highestRole(
     (await membershipsIn(db, accountId).where('targets.id', '=', targetId).execute()).map(({ role }) => role),
   );
 }
 
-function ended(name: string): BerthError {
+function accessRevokedError(name: string): BerthError {
   return new BerthError({
     code: 'revoked',
     message: `Your access to ${name} has ended.`,
@@ -83,12 +83,13 @@ function ended(name: string): BerthError {
  */
 export async function lockSharing(trx: Db, { accountId, grant }: Caller, target: Target): Promise<void> {
   await lockAccountRow(trx, target.owner_id);
-  if (grant && !reaches(await memberRole(trx, accountId, target.id), grant.needs)) throw ended(target.name);
+  if (grant && !hasLevel(await memberRole(trx, accountId, target.id), grant.needs))
+    throw accessRevokedError(target.name);
 }
 
-export function createPermissions({ db, changes }: { db: Db; changes: Changes }): Permissions {
-  const named = (name: string) => db.selectFrom('targets').selectAll().where('name', '=', name).executeTakeFirst();
-  const rolesByKey = remembered(changes, ['access', 'account'], async (key): Promise<Role | undefined> => {
+export function createPermissions({ db, changes }: { db: Db; changes: ChangeFeed }): Permissions {
+  const findByName = (name: string) => db.selectFrom('targets').selectAll().where('name', '=', name).executeTakeFirst();
+  const rolesByKey = cachedQuery(changes, ['access', 'account'], async (key): Promise<Role | undefined> => {
     const [accountId = '', targetId = ''] = key.split(' ');
     const target = await db.selectFrom('targets').select('owner_id').where('id', '=', targetId).executeTakeFirst();
     if (target?.owner_id === accountId) return 'owner';
@@ -96,15 +97,16 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
   });
   const roleOf: Permissions['roleOf'] = (accountId, targetId) => rolesByKey(`${accountId} ${targetId}`);
 
-  async function grant(caller: Caller, name: string, needs: Level): Promise<Caller> {
-    const target = await named(name);
-    const only = caller.onlyApp?.id;
-    const isTheOne = only !== undefined && (target?.id === only || target?.parent_id === only);
-    if (caller.anonymous ? !isTheOne : only && !(isTheOne && reaches('push', needs))) throw keyIsLimited(caller);
+  async function grant(caller: Caller, name: string, needs: AccessLevel): Promise<Caller> {
+    const target = await findByName(name);
+    const onlyAppId = caller.onlyApp?.id;
+    const isKeysApp = onlyAppId !== undefined && (target?.id === onlyAppId || target?.parent_id === onlyAppId);
+    if (caller.anonymous ? !isKeysApp : onlyAppId && !(isKeysApp && hasLevel('push', needs)))
+      throw restrictedCallerError(caller);
     if (!target || target.owner_id === caller.accountId) return caller;
     const role = await roleOf(caller.accountId, target.id);
     if (!role) return caller;
-    if (!reaches(role, needs)) throw tooLow(target, role, needs);
+    if (!hasLevel(role, needs)) throw roleTooLowError(target, role, needs);
     const { handle: owner } = await db
       .selectFrom('accounts')
       .select('handle')
@@ -113,12 +115,12 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
     return { ...caller, grant: { id: target.id, name, owner, ownerId: target.owner_id, role, needs } };
   }
 
-  function watch({ accountId, grant: given }: Caller, signal: AbortSignal): Watch {
-    if (!given) return { signal, release() {} };
+  function watch({ accountId, grant: callerGrant }: Caller, signal: AbortSignal): GrantWatch {
+    if (!callerGrant) return { signal, release() {} };
     const lost = new AbortController();
     const check = async (): Promise<void> => {
-      if (!reaches(await roleOf(accountId, given.id).catch(() => undefined), given.needs))
-        lost.abort(ended(given.name));
+      if (!hasLevel(await roleOf(accountId, callerGrant.id).catch(() => undefined), callerGrant.needs))
+        lost.abort(accessRevokedError(callerGrant.name));
     };
     const subscriptions = [changes.subscribe('access', check), changes.subscribe('account', check)];
     void check();
@@ -134,8 +136,8 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
     grant,
     watch,
     roleOf,
-    async granted({ caller: asking, name, needs, signal: outer }, task) {
-      const caller = await grant(asking, name, needs);
+    async withGrant({ caller: originalCaller, name, needs, signal: outer }, task) {
+      const caller = await grant(originalCaller, name, needs);
       const { signal, release } = watch(caller, outer);
       try {
         return await task(caller, signal);
@@ -145,15 +147,15 @@ export function createPermissions({ db, changes }: { db: Db; changes: Changes })
         release();
       }
     },
-    async target(caller, name) {
-      const target = await named(name);
+    async findTarget(caller, name) {
+      const target = await findByName(name);
       if (target && (target.owner_id === caller.accountId || target.id === caller.grant?.id)) return target;
-      throw await notYours(db, name, caller, 'site or app');
+      throw await nameLookupError(db, name, caller, 'site or app');
     },
     async sharedWith(accountId) {
       const shared = new Map<string, { role: MemberRole; owner: string }>();
       for (const { id, role, owner } of await membershipsIn(db, accountId).execute())
-        if (!reaches(shared.get(id)?.role, role)) shared.set(id, { role, owner });
+        if (!hasLevel(shared.get(id)?.role, role)) shared.set(id, { role, owner });
       return shared;
     },
   };

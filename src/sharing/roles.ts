@@ -8,18 +8,18 @@ export type Role = MemberRole | 'owner';
  * key has.
  */
 const LEVELS = ['view', 'push', 'deploy', 'admin', 'owner'] as const;
-export type Level = (typeof LEVELS)[number];
+export type AccessLevel = (typeof LEVELS)[number];
 
 /** Returns whether the level held is at least the level needed. */
-export function reaches(held: Level | undefined, needed: Level): boolean {
+export function hasLevel(held: AccessLevel | undefined, needed: AccessLevel): boolean {
   return held !== undefined && LEVELS.indexOf(held) >= LEVELS.indexOf(needed);
 }
 
-export function highest<Held extends Level>(roles: Held[]): Held | undefined {
-  return roles.reduce<Held | undefined>((best, role) => (reaches(best, role) ? best : role), undefined);
+export function highestRole<Held extends AccessLevel>(roles: Held[]): Held | undefined {
+  return roles.reduce<Held | undefined>((best, role) => (hasLevel(best, role) ? best : role), undefined);
 }
 
 /** Returns the lowest role that has an access level. */
-export function roleFor(level: Level): Role {
+export function lowestRoleFor(level: AccessLevel): Role {
   return level === 'push' ? 'deploy' : level;
 }

@@ -5,7 +5,7 @@ import type { Tables } from '../db/schema.js';
 export type Target = Selectable<Tables['targets']>;
 
 /** Returns the foreign key for a row that belongs to a target and is deleted with it. */
-export function belongingTo({ id, kind }: Target): { app_id: string } | { machine_id: string } {
+export function targetForeignKey({ id, kind }: Target): { app_id: string } | { machine_id: string } {
   return kind === 'app' ? { app_id: id } : { machine_id: id };
 }
 

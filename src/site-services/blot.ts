@@ -1,9 +1,9 @@
-import { startTurn } from '../lib/turn.js';
+import { startTimeSlice } from '../lib/turn.js';
 
 /** The length of the longest escape for one character, such as `\u002b`. */
 const LONGEST_ESCAPE = 6;
 /** Patterns for an escaped character in JSON, in a URL and in HTML. */
-const KINDS = [
+const ESCAPE_SYNTAXES = [
   String.raw`\\(?:u00[2-7][0-9a-f]|[ -/:-@[-\x60{-~])`,
   '%[2-7][0-9a-f]',
   String.raw`&(?:#x[2-7][0-9a-f]|#\d{2,3}|amp|quot|lt|gt);`,
@@ -12,35 +12,35 @@ const KINDS = [
  * Each syntax is tried alone, because a secret can contain what looks like another syntax. They are also tried
  * together, for a URL inside JSON.
  */
-const ESCAPES = [...KINDS, KINDS.join('|')].map((source) => new RegExp(source, 'gi'));
-const NAMED: Record<string, string> = { '&amp;': '&', '&quot;': '"', '&lt;': '<', '&gt;': '>' };
+const ESCAPES = [...ESCAPE_SYNTAXES, ESCAPE_SYNTAXES.join('|')].map((source) => new RegExp(source, 'gi'));
+const HTML_ENTITIES: Record<string, string> = { '&amp;': '&', '&quot;': '"', '&lt;': '<', '&gt;': '>' };
 const [SPACE, PLUS, UPPER_A, UPPER_Z] = [32, 43, 65, 90];
 
-function characterOf(written: string): string {
-  const [, hex, decimal] = /^(?:\\u00|%|&#x)(..)|^&#(\d+)/i.exec(written) ?? [];
+function decodeEscape(sequence: string): string {
+  const [, hex, decimal] = /^(?:\\u00|%|&#x)(..)|^&#(\d+)/i.exec(sequence) ?? [];
   if (hex || decimal) return String.fromCharCode(hex ? Number.parseInt(hex, 16) : Number(decimal));
-  return NAMED[written.toLowerCase()] ?? written.slice(1);
+  return HTML_ENTITIES[sequence.toLowerCase()] ?? sequence.slice(1);
 }
 
 /**
  * Decodes the matching escapes, and records each decoded character's offset in the original text. Returns an empty list
  * if the text has no such escapes.
  */
-function unescaped(text: string, escapes: RegExp): { plain: string; starts?: Int32Array }[] {
+function decodeEscapes(text: string, escapes: RegExp): { plain: string; starts?: Int32Array }[] {
   if (text.search(escapes) < 0) return [];
   const starts = new Int32Array(text.length + 1);
   let [count, from] = [0, 0];
-  const plain = text.replace(escapes, (written, at: number) => {
+  const plain = text.replace(escapes, (sequence, at: number) => {
     while (from <= at) starts[count++] = from++;
-    from = at + written.length;
-    return characterOf(written);
+    from = at + sequence.length;
+    return decodeEscape(sequence);
   });
   while (from <= text.length) starts[count++] = from++;
   return [{ plain, starts }];
 }
 
 /** Returns a normalised character code. Case is ignored, and a space equals a plus sign, as in a URL's query. */
-function folded(text: string, at: number): number {
+function foldedCodeAt(text: string, at: number): number {
   const code = text.charCodeAt(at);
   return code === SPACE ? PLUS : code >= UPPER_A && code <= UPPER_Z ? code + 32 : code;
 }
@@ -50,8 +50,8 @@ function folded(text: string, at: number): number {
  * controls both the secret and the text, so a regular expression or `indexOf` could take time proportional to the
  * product of their lengths.
  */
-function finder(secret: string): (text: string) => [start: number, end: number][] {
-  const codes = new Int32Array(secret.length).map((_, at) => folded(secret, at));
+function createFinder(secret: string): (text: string) => [start: number, end: number][] {
+  const codes = new Int32Array(secret.length).map((_, at) => foldedCodeAt(secret, at));
   const fallback = new Int32Array(codes.length + 1);
   function step(matched: number, code: number | undefined): number {
     let length = matched;
@@ -63,7 +63,7 @@ function finder(secret: string): (text: string) => [start: number, end: number][
   return (text) => {
     const found: [number, number][] = [];
     for (let at = 0, matched = 0; at < text.length; at++) {
-      matched = step(matched, folded(text, at));
+      matched = step(matched, foldedCodeAt(text, at));
       if (matched < codes.length) continue;
       found.push([at + 1 - matched, at + 1]);
       matched = 0;
@@ -73,20 +73,23 @@ function finder(secret: string): (text: string) => [start: number, end: number][
 }
 
 /** Creates a function that replaces secrets with asterisks, including where they are escaped. */
-export function blotter(secrets: string[]): (text: string) => string {
+export function createRedactor(secrets: string[]): (text: string) => string {
   if (secrets.length === 0) return (text) => text;
-  const finders = secrets.map(finder);
+  const finders = secrets.map(createFinder);
   return (text) => {
-    const readings = [{ plain: text, starts: undefined }, ...ESCAPES.flatMap((escapes) => unescaped(text, escapes))];
-    const spans = readings.flatMap(({ plain, starts }) =>
+    const decodings = [
+      { plain: text, starts: undefined },
+      ...ESCAPES.flatMap((escapes) => decodeEscapes(text, escapes)),
+    ];
+    const spans = decodings.flatMap(({ plain, starts }) =>
       finders
         .flatMap((find) => find(plain))
         .map(([start, end]): [number, number] => [starts?.[start] ?? start, starts?.[end] ?? end]),
     );
-    let shown = '';
+    let redacted = '';
     for (const [start, end] of spans.sort(([a], [b]) => a - b))
-      if (end > shown.length) shown = (shown + text.slice(shown.length, start)).padEnd(end, '*');
-    return shown + text.slice(shown.length);
+      if (end > redacted.length) redacted = (redacted + text.slice(redacted.length, start)).padEnd(end, '*');
+    return redacted + text.slice(redacted.length);
   };
 }
 
@@ -95,20 +98,20 @@ export function blotter(secrets: string[]): (text: string) => string {
  * is buffered must not depend on a secret's characters, or a caller whose input is echoed could guess them one at a
  * time.
  */
-export async function* blotting(chunks: AsyncIterable<Buffer>, secrets: string[]): AsyncGenerator<Buffer> {
-  const blots = secrets.toSorted((a, b) => b.length - a.length).map((secret) => blotter([secret]));
-  const reach = LONGEST_ESCAPE * Math.max(0, ...secrets.map(({ length }) => length));
-  let held = '';
+export async function* redactStream(chunks: AsyncIterable<Buffer>, secrets: string[]): AsyncGenerator<Buffer> {
+  const redactors = secrets.toSorted((a, b) => b.length - a.length).map((secret) => createRedactor([secret]));
+  const maxMatchLength = LONGEST_ESCAPE * Math.max(0, ...secrets.map(({ length }) => length));
+  let buffered = '';
   for await (const chunk of chunks) {
-    const turn = startTurn();
-    let text = held + chunk.toString('latin1');
-    for (const blot of blots) {
-      if (turn.isOver()) await turn.next();
-      text = blot(text);
+    const timeSlice = startTimeSlice();
+    let text = buffered + chunk.toString('latin1');
+    for (const redact of redactors) {
+      if (timeSlice.isOver()) await timeSlice.next();
+      text = redact(text);
     }
-    const safe = Math.max(text.length - reach, text.lastIndexOf('\n') + 1);
-    held = text.slice(safe);
-    if (safe > 0) yield Buffer.from(text.slice(0, safe), 'latin1');
+    const safeLength = Math.max(text.length - maxMatchLength, text.lastIndexOf('\n') + 1);
+    buffered = text.slice(safeLength);
+    if (safeLength > 0) yield Buffer.from(text.slice(0, safeLength), 'latin1');
   }
-  if (held) yield Buffer.from(held, 'latin1');
+  if (buffered) yield Buffer.from(buffered, 'latin1');
 }

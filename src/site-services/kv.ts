@@ -5,7 +5,7 @@ import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
 import { newId } from '../lib/secrets.js';
 import { printable, quoted } from '../lib/text.js';
-import { count, formatBytes } from '../lib/units.js';
+import { formatBytes, formatCount } from '../lib/units.js';
 
 const MAX_KEY_BYTES = 256;
 /** The nesting limit for a value. Much deeper nesting would overflow the stack of a client's JSON parser. */
@@ -30,18 +30,18 @@ export interface KvQuery {
 }
 
 /** Decides whether a write may proceed, given the key's current version. */
-export type Condition = (version: string | undefined) => boolean;
+export type KvPrecondition = (version: string | undefined) => boolean;
 
 /**
  * A key-value store of small JSON values for each site. Writes to one site run one at a time, so preconditions and the
  * quota are exact.
  */
-export interface Kv {
+export interface KvStore {
   get(appId: string, key: string): Promise<KvEntry>;
   /** Lists entries in the byte order of their keys. */
   list(appId: string, query: KvQuery): Promise<{ entries: KvEntry[]; more: boolean }>;
-  put(appId: string, key: string, json: string, condition?: Condition): Promise<KvEntry & { created: boolean }>;
-  remove(appId: string, key: string, condition?: Condition): Promise<void>;
+  put(appId: string, key: string, json: string, condition?: KvPrecondition): Promise<KvEntry & { created: boolean }>;
+  remove(appId: string, key: string, condition?: KvPrecondition): Promise<void>;
   /** Deletes the keys with a prefix. Resolves to the number deleted. */
   clear(appId: string, prefix: string): Promise<number>;
   totals(appId: string): Promise<{ keys: number; bytes: number }>;
@@ -54,16 +54,16 @@ interface Row {
   updated_at: Date;
 }
 
-function checkKey(key: string, least = 1): string {
+function checkKey(key: string, minBytes = 1): string {
   const bytes = Buffer.byteLength(key);
-  if (bytes >= least && bytes <= MAX_KEY_BYTES && printable(key) === key) return key;
+  if (bytes >= minBytes && bytes <= MAX_KEY_BYTES && printable(key) === key) return key;
   const fix = `Use 1 to ${MAX_KEY_BYTES} bytes, with no control characters.`;
   throw new UsageError({ message: `${quoted(key)} cannot be a key.`, fix });
 }
 
-function isDeeper(value: unknown, room: number): boolean {
+function exceedsDepth(value: unknown, maxDepth: number): boolean {
   if (typeof value !== 'object' || value === null) return false;
-  return room === 0 || Object.values(value).some((each) => isDeeper(each, room - 1));
+  return maxDepth === 0 || Object.values(value).some((each) => exceedsDepth(each, maxDepth - 1));
 }
 
 function checkJson(json: string): void {
@@ -76,16 +76,16 @@ function checkJson(json: string): void {
       fix: 'Send what JSON.stringify writes. Text needs its quotes, as in "hello".',
     });
   }
-  if (isDeeper(value, MAX_DEPTH))
+  if (exceedsDepth(value, MAX_DEPTH))
     throw new UsageError({ message: `A value can nest at most ${MAX_DEPTH} deep.`, fix: 'Flatten it.' });
 }
 
-export function valueTooLarge({ kvValue }: Limits): BerthError {
+export function valueTooLargeError({ kvValue }: Limits): BerthError {
   const message = `A value can have at most ${formatBytes(kvValue)}.`;
   return new BerthError({ code: 'too_large', message, fix: 'Split it across several keys.' });
 }
 
-function noSuchKey(key: string): BerthError {
+function noSuchKeyError(key: string): BerthError {
   return new BerthError({ code: 'not_found', message: `There is no key ${quoted(key)}.`, fix: 'Check its spelling.' });
 }
 
@@ -96,10 +96,10 @@ function entryOf({ key, value: json, version, updated_at }: Row): KvEntry {
   return { key, json, version, updatedAt: updated_at.toISOString() };
 }
 
-export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
+export function createKvStore({ db, limits }: { db: Db; limits: Limits }): KvStore {
   // Writes queue here instead of on the row lock, so that one busy site cannot use up all database connections.
-  const turns = createKeyedQueue();
-  const rowOf = (from: Db, appId: string, key: string) =>
+  const writeQueue = createKeyedQueue();
+  const selectRow = (from: Db, appId: string, key: string) =>
     from.selectFrom('kv').selectAll().where('app_id', '=', appId).where('key', '=', checkKey(key));
 
   /** Adds to a site's totals, and locks them until the transaction ends. */
@@ -113,8 +113,8 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
       .executeTakeFirstOrThrow();
   }
 
-  function writing<T>(appId: string, work: (trx: Db) => Promise<T>): Promise<T> {
-    return turns.run(appId, () =>
+  function runWrite<T>(appId: string, work: (trx: Db) => Promise<T>): Promise<T> {
+    return writeQueue.run(appId, () =>
       db.transaction().execute((trx) => addToTotals(trx, appId, 0, 0).then(() => work(trx))),
     );
   }
@@ -123,13 +123,13 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
    * Checks a write's precondition and quota, and updates the site's totals. A write without `json` is a removal.
    * Resolves to whether the key existed.
    */
-  async function makeWay(
+  async function prepareWrite(
     trx: Db,
     appId: string,
     { key, json }: { key: string; json?: string },
-    condition?: Condition,
+    condition?: KvPrecondition,
   ): Promise<boolean> {
-    const before = await rowOf(trx, appId, key).executeTakeFirst();
+    const before = await selectRow(trx, appId, key).executeTakeFirst();
     if (condition && !condition(before?.version)) {
       const message = `${quoted(key)} ${before ? 'exists, but not with the version you expected' : 'does not exist'}, so nothing was changed.`;
       const data = { version: before?.version ?? null };
@@ -139,32 +139,33 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
     const newKeys = Number(json !== undefined) - Number(before !== undefined);
     const { keys, bytes } = await addToTotals(trx, appId, newKeys, growth);
     if ((newKeys > 0 && keys > limits.kvKeys) || (growth > 0 && Number(bytes) > limits.kvBytes)) {
-      const message = `A site's store can have ${count(limits.kvKeys, 'key')}, of ${formatBytes(limits.kvBytes)} together.`;
+      const message = `A site's store can have ${formatCount(limits.kvKeys, 'key')}, of ${formatBytes(limits.kvBytes)} together.`;
       throw new BerthError({ code: 'quota', message, fix: 'Remove some keys first.' });
     }
     return before !== undefined;
   }
 
   return {
-    get: async (appId, key) => entryOf(await rowOf(db, appId, key).executeTakeFirstOrThrow(() => noSuchKey(key))),
+    get: async (appId, key) =>
+      entryOf(await selectRow(db, appId, key).executeTakeFirstOrThrow(() => noSuchKeyError(key))),
     async list(appId, { prefix, after, reverse, limit }) {
       const order = reverse ? sql`key desc` : sql`key`;
-      const past = after === undefined ? sql`true` : sql`key ${reverse ? sql`<` : sql`>`} ${checkKey(after)}`;
+      const afterCursor = after === undefined ? sql`true` : sql`key ${reverse ? sql`<` : sql`>`} ${checkKey(after)}`;
       // Read slightly more than fits, to find out whether there is another page.
       const { rows } = await sql<Row & { fits: boolean }>`
         select key, value, version, updated_at, earlier < ${PAGE_BYTES} as fits from (
           select *, sum(octet_length(value)) over (order by ${order}) - octet_length(value) as earlier from kv
-          where app_id = ${appId} and starts_with(key, ${checkKey(prefix, 0)}) and ${past}
+          where app_id = ${appId} and starts_with(key, ${checkKey(prefix, 0)}) and ${afterCursor}
           order by ${order} limit ${limit + 1}
         ) page where earlier < ${2 * PAGE_BYTES + limits.kvValue} order by ${order}`.execute(db);
       const entries = rows.filter(({ fits }, at) => fits && at < limit).map(entryOf);
       return { entries, more: rows.length > entries.length };
     },
     async put(appId, key, json, condition) {
-      if (Buffer.byteLength(json) > limits.kvValue) throw valueTooLarge(limits);
+      if (Buffer.byteLength(json) > limits.kvValue) throw valueTooLargeError(limits);
       checkJson(json);
-      return writing(appId, async (trx) => {
-        const created = !(await makeWay(trx, appId, { key, json }, condition));
+      return runWrite(appId, async (trx) => {
+        const created = !(await prepareWrite(trx, appId, { key, json }, condition));
         const row = { app_id: appId, key, value: json, version: newId(), updated_at: new Date() };
         await trx
           .insertInto('kv')
@@ -175,20 +176,20 @@ export function createKv({ db, limits }: { db: Db; limits: Limits }): Kv {
       });
     },
     remove: (appId, key, condition) =>
-      writing(appId, async (trx) => {
-        if (!(await makeWay(trx, appId, { key }, condition))) throw noSuchKey(key);
+      runWrite(appId, async (trx) => {
+        if (!(await prepareWrite(trx, appId, { key }, condition))) throw noSuchKeyError(key);
         await trx.deleteFrom('kv').where('app_id', '=', appId).where('key', '=', key).execute();
       }),
     clear: (appId, prefix) =>
-      writing(appId, async (trx) => {
-        const gone = await trx
+      runWrite(appId, async (trx) => {
+        const deleted = await trx
           .deleteFrom('kv')
           .where('app_id', '=', appId)
           .where(sql<boolean>`starts_with(key, ${checkKey(prefix, 0)})`)
           .returning(sql<number>`octet_length(key) + octet_length(value)`.as('bytes'))
           .execute();
-        await addToTotals(trx, appId, -gone.length, -gone.reduce((sum, { bytes }) => sum + bytes, 0));
-        return gone.length;
+        await addToTotals(trx, appId, -deleted.length, -deleted.reduce((sum, { bytes }) => sum + bytes, 0));
+        return deleted.length;
       }),
     async totals(appId) {
       const row = await db.selectFrom('kv_totals').selectAll().where('app_id', '=', appId).executeTakeFirst();

@@ -1,25 +1,25 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Dispatcher } from 'undici';
 import type { ProxyRoute } from '../db/services-schema.js';
-import type { LookUp } from '../lib/dns.js';
+import type { DnsLookup } from '../lib/dns.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { lazily } from '../lib/on-demand.js';
 import { unlessAborted } from '../lib/signals.js';
-import { capped } from '../lib/streams.js';
+import { limitBytes } from '../lib/streams.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
 import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';
-import { blotter, blotting } from './blot.js';
-import { targetOf, withSecrets } from './proxy-routes.js';
+import { createRedactor, redactStream } from './blot.js';
+import { interpolateSecrets, resolveRouteUrl } from './proxy-routes.js';
 
 /**
  * The only request headers that are forwarded. This excludes cookies, credentials, addresses, method overrides and
  * range requests.
  */
-const PASSED_ON = ['accept', 'accept-language', 'content-type', 'last-event-id'];
-const PASSED_BACK = ['content-type', 'content-language', 'retry-after'];
+const FORWARDED_REQUEST_HEADERS = ['accept', 'accept-language', 'content-type', 'last-event-id'];
+const FORWARDED_RESPONSE_HEADERS = ['content-type', 'content-language', 'retry-after'];
 
-export interface OutsideRequest {
+export interface OutboundRequest {
   route: Exclude<ProxyRoute, { llm: true }>;
   secrets: Map<string, string>;
   method: string;
@@ -31,7 +31,7 @@ export interface OutsideRequest {
   signal: AbortSignal;
 }
 
-export interface OutsideAnswer {
+export interface OutboundResponse {
   status: number;
   headers: Record<string, string>;
   chunks: AsyncIterable<Buffer>;
@@ -41,8 +41,8 @@ export interface OutsideAnswer {
  * Sends the requests of sites' proxy routes to other servers, subject to the network policy. Secrets are redacted from
  * the responses.
  */
-export interface OutsideCalls {
-  call(request: OutsideRequest): Promise<OutsideAnswer>;
+export interface OutboundClient {
+  call(request: OutboundRequest): Promise<OutboundResponse>;
   close(): Promise<void>;
 }
 
@@ -53,36 +53,49 @@ function badGateway(
   return new BerthError({ code: 'bad_gateway', message, fix });
 }
 
-function urlFor({ route, secrets, path, query }: OutsideRequest): URL {
-  const url = targetOf(route.url, path);
+function urlFor({ route, secrets, path, query }: OutboundRequest): URL {
+  const url = resolveRouteUrl(route.url, path);
   if (!url)
     throw new UsageError({
       message: 'That path is outside the route.',
       fix: "Leave out '..'. Only a route whose URL ends in a slash takes a path.",
     });
   const parameters = new URLSearchParams(query);
-  for (const [name, value] of withSecrets(route.query, secrets)) parameters.set(name, value);
+  for (const [name, value] of interpolateSecrets(route.query, secrets)) parameters.set(name, value);
   url.search = `${parameters}`;
   return url;
 }
 
-function picked(headers: IncomingHttpHeaders, names: string[]): [string, string][] {
+function pickHeaders(headers: IncomingHttpHeaders, names: string[]): [string, string][] {
   return names.flatMap((name): [string, string][] => (headers[name] === undefined ? [] : [[name, `${headers[name]}`]]));
 }
 
-export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: LookUp; limits: Limits }): OutsideCalls {
+export function createOutboundClient(options: {
+  policy: NetworkPolicy;
+  lookUp: DnsLookup;
+  limits: Limits;
+}): OutboundClient {
   const dispatcher = lazily(() => createTenantDispatcher(options));
 
-  async function send(request: OutsideRequest): Promise<Dispatcher.ResponseData> {
+  async function send(request: OutboundRequest): Promise<Dispatcher.ResponseData> {
     const { route, secrets, method, body, signal } = request;
     const { origin, pathname, search } = urlFor(request);
-    const own = withSecrets(route.headers, secrets).map(([name, value]) => [name.toLowerCase(), value]);
-    const usual = { 'user-agent': 'Berth-Proxy', 'accept-encoding': 'identity' };
-    const headers = { ...usual, ...Object.fromEntries([...picked(request.headers, PASSED_ON), ...own]) };
-    const sending = { origin, path: pathname + search, method, headers, body: body.length > 0 ? body : undefined };
+    const routeHeaders = interpolateSecrets(route.headers, secrets).map(([name, value]) => [name.toLowerCase(), value]);
+    const defaultHeaders = { 'user-agent': 'Berth-Proxy', 'accept-encoding': 'identity' };
+    const headers = {
+      ...defaultHeaders,
+      ...Object.fromEntries([...pickHeaders(request.headers, FORWARDED_REQUEST_HEADERS), ...routeHeaders]),
+    };
+    const requestOptions = {
+      origin,
+      path: pathname + search,
+      method,
+      headers,
+      body: body.length > 0 ? body : undefined,
+    };
     try {
       return await unlessAborted(
-        dispatcher().request({ ...sending, signal, headersTimeout: 0, bodyTimeout: 0 }),
+        dispatcher().request({ ...requestOptions, signal, headersTimeout: 0, bodyTimeout: 0 }),
         signal,
       );
     } catch (error) {
@@ -107,14 +120,17 @@ export function createOutsideCalls(options: { policy: NetworkPolicy; lookUp: Loo
       return {
         status,
         headers: Object.fromEntries(
-          picked(headers, PASSED_BACK).map(([name, value]) => [name, blotter(secrets)(value)]),
+          pickHeaders(headers, FORWARDED_RESPONSE_HEADERS).map(([name, value]) => [
+            name,
+            createRedactor(secrets)(value),
+          ]),
         ),
-        chunks: blotting(
-          capped(body, options.limits.routeAnswer, () => badGateway('The answer is too long.')),
+        chunks: redactStream(
+          limitBytes(body, options.limits.routeAnswer, () => badGateway('The answer is too long.')),
           secrets,
         ),
       };
     },
-    close: async () => dispatcher.ifMade()?.destroy(),
+    close: async () => dispatcher.peek()?.destroy(),
   };
 }

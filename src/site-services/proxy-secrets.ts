@@ -1,6 +1,6 @@
 import { quote } from 'shlex';
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import type { ProxyRoute } from '../db/services-schema.js';
 import type { Vault } from '../db/vault.js';
@@ -12,7 +12,7 @@ import { secretsNamedIn } from './proxy-routes.js';
 const MAX_SECRETS = 50;
 const MAX_ORIGINS = 10;
 /** A secret has at least 8 characters. A shorter one would be redacted from responses that contain it by chance. */
-const VALUE = /^[!-~][ -~]{6,3998}[!-~]$/;
+const SECRET_VALUE_PATTERN = /^[!-~][ -~]{6,3998}[!-~]$/;
 
 export interface SecretSummary {
   key: string;
@@ -35,8 +35,8 @@ export interface ProxySecrets {
 
 /** Converts a host to an origin. A host without a scheme means HTTPS. */
 function originOf(host: string): string {
-  const whole = host.includes('://') ? host : `https://${host}`;
-  const url = URL.canParse(whole) && !/[*,]/.test(host) && host.length < 300 ? new URL(whole) : undefined;
+  const withScheme = host.includes('://') ? host : `https://${host}`;
+  const url = URL.canParse(withScheme) && !/[*,]/.test(host) && host.length < 300 ? new URL(withScheme) : undefined;
   if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
   throw new UsageError({ message: `${quoted(host)} is not a host.`, fix: 'Name one exactly, such as api.example.com' });
 }
@@ -47,26 +47,34 @@ function summarise({ key, origins, updated_at }: { key: string; origins: string[
   return { key, hosts: origins.map(hostOf), updatedAt: updated_at.toISOString() };
 }
 
-export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vault; changes: Changes }): ProxySecrets {
-  const rowsOf = (appId: string) =>
+export function createProxySecrets({
+  db,
+  vault,
+  changes,
+}: {
+  db: Db;
+  vault: Vault;
+  changes: ChangeFeed;
+}): ProxySecrets {
+  const loadRows = (appId: string) =>
     db.selectFrom('proxy_secrets').selectAll().where('app_id', '=', appId).orderBy('key').execute();
-  const known = remembered(changes, ['app'], rowsOf);
-  const sealedAs = (appId: string, key: string): string => `secret ${key} of ${appId}`;
+  const loadCached = cachedQuery(changes, ['app'], loadRows);
+  const vaultLabel = (appId: string, key: string): string => `secret ${key} of ${appId}`;
 
   return {
-    list: async (appId) => (await rowsOf(appId)).map(summarise),
+    list: async (appId) => (await loadRows(appId)).map(summarise),
     async set(appId, key, value, hosts) {
       if (!VARIABLE_NAME.test(key))
         throw new UsageError({
           message: 'That is not a key.',
           fix: 'A key has only letters, digits and underscores. The value is sent separately.',
         });
-      if (!VALUE.test(value))
+      if (!SECRET_VALUE_PATTERN.test(value))
         throw new UsageError({
           message: 'A secret is one line of 8 to 4,000 ASCII characters.',
           fix: 'Send it alone, on standard input.',
         });
-      const others = (await rowsOf(appId)).filter((row) => row.key !== key);
+      const others = (await loadRows(appId)).filter((row) => row.key !== key);
       if (others.length >= MAX_SECRETS || hosts.length > MAX_ORIGINS) {
         const message = `A site can have ${MAX_SECRETS} secrets, each for up to ${MAX_ORIGINS} hosts.`;
         throw new BerthError({ code: 'limit', message, fix: 'Remove one first.' });
@@ -76,7 +84,7 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
         app_id: appId,
         key,
         origins,
-        sealed: vault.seal(sealedAs(appId, key), value),
+        sealed: vault.seal(vaultLabel(appId, key), value),
         updated_at: new Date(),
       };
       await db
@@ -84,7 +92,7 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
         .values(row)
         .onConflict((conflict) => conflict.columns(['app_id', 'key']).doUpdateSet(row))
         .execute();
-      await changes.settle('app', appId);
+      await changes.propagate('app', appId);
       return summarise(row);
     },
     async remove(appId, key) {
@@ -94,16 +102,16 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
           message: 'There is no such secret.',
           fix: "'proxy show NAME' lists them.",
         });
-      const own = db.deleteFrom('proxy_secrets').where('app_id', '=', appId).where('key', '=', key);
-      await own.returning('key').executeTakeFirstOrThrow(missing);
-      await changes.settle('app', appId);
+      const deletion = db.deleteFrom('proxy_secrets').where('app_id', '=', appId).where('key', '=', key);
+      await deletion.returning('key').executeTakeFirstOrThrow(missing);
+      await changes.propagate('app', appId);
     },
     async forRoute({ id, name }, route) {
       const [keys, origin] = [secretsNamedIn(route), route.llm ? '' : new URL(route.url).origin];
-      const rows = keys.length > 0 ? await known(id) : [];
-      function open(key: string): string {
+      const rows = keys.length > 0 ? await loadCached(id) : [];
+      function decrypt(key: string): string {
         const row = rows.find((each) => each.key === key);
-        if (row?.origins.includes(origin)) return vault.unseal(sealedAs(id, key), row.sealed);
+        if (row?.origins.includes(origin)) return vault.unseal(vaultLabel(id, key), row.sealed);
         throw new BerthError({
           code: 'not_set_up',
           message: row ? `The secret ${key} is not for ${hostOf(origin)}.` : `There is no secret ${key}.`,
@@ -111,7 +119,7 @@ export function createProxySecrets({ db, vault, changes }: { db: Db; vault: Vaul
           command: `proxy secret set ${name} ${key} --host ${quote(hostOf(origin))} < FILE`,
         });
       }
-      return new Map(keys.map((key) => [key, open(key)]));
+      return new Map(keys.map((key) => [key, decrypt(key)]));
     },
   };
 }

@@ -1,46 +1,50 @@
 import type { Logger } from 'pino';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import type { Config } from '../lib/config.js';
-import { createLookUp } from '../lib/dns.js';
+import { createDnsLookup } from '../lib/dns.js';
 import type { Limits } from '../lib/limits.js';
 import type { Llm } from '../llm/llm.js';
-import { createKv, type Kv } from './kv.js';
-import { createOutsideCalls, type OutsideCalls } from './outside-call.js';
+import { createKvStore, type KvStore } from './kv.js';
+import { createOutboundClient, type OutboundClient } from './outside-call.js';
 import { createProxySecrets, type ProxySecrets } from './proxy-secrets.js';
 import { createSiteProxy, type SiteProxy } from './site-proxy.js';
-import { createStats, type Stats } from './stats.js';
-import { createTally, type Tally } from './tally.js';
+import { createVisitStats, type VisitStats } from './stats.js';
+import { createViewCounter, type ViewCounter } from './tally.js';
 
 /** The services that a static site can use besides its files: a key-value store, proxy routes and visit statistics. */
-export interface Services {
-  kv: Kv;
+export interface SiteServices {
+  kv: KvStore;
   proxy: SiteProxy;
   proxySecrets: ProxySecrets;
-  outside: OutsideCalls;
-  tally: Tally;
-  stats: Stats;
+  outbound: OutboundClient;
+  viewCounter: ViewCounter;
+  stats: VisitStats;
   close(): Promise<void>;
 }
 
 interface Options {
   db: Db;
   vault: Vault;
-  changes: Changes;
+  changes: ChangeFeed;
   llm: Llm;
   limits: Limits;
   log: Logger;
 }
 
-export function openServices({ machines, dnsServers }: Config, below: Options): Services {
-  const [proxySecrets, tally] = [createProxySecrets(below), createTally(below)];
-  const outside = createOutsideCalls({ ...below, policy: machines.network, lookUp: createLookUp(dnsServers) });
+export function openSiteServices({ machines, dnsServers }: Config, dependencies: Options): SiteServices {
+  const [proxySecrets, viewCounter] = [createProxySecrets(dependencies), createViewCounter(dependencies)];
+  const outbound = createOutboundClient({
+    ...dependencies,
+    policy: machines.network,
+    lookUp: createDnsLookup(dnsServers),
+  });
   return {
-    ...{ proxySecrets, tally, outside },
-    kv: createKv(below),
-    proxy: createSiteProxy({ ...below, proxySecrets }),
-    stats: createStats({ ...below, tally }),
-    close: async () => void (await Promise.all([outside.close(), tally.close()])),
+    ...{ proxySecrets, viewCounter, outbound },
+    kv: createKvStore(dependencies),
+    proxy: createSiteProxy({ ...dependencies, proxySecrets }),
+    stats: createVisitStats({ ...dependencies, viewCounter }),
+    close: async () => void (await Promise.all([outbound.close(), viewCounter.close()])),
   };
 }

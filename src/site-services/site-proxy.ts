@@ -1,12 +1,12 @@
 import { parentNameOf } from '../apps/preview-name.js';
-import type { Changes } from '../db/changes.js';
-import { remembered } from '../db/remembered.js';
+import type { ChangeFeed } from '../db/changes.js';
+import { cachedQuery } from '../db/remembered.js';
 import type { Db } from '../db/schema.js';
 import type { ProxyRoute } from '../db/services-schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Payer } from '../llm/book.js';
 import type { Llm } from '../llm/llm.js';
-import { Refusal } from '../llm/refusal.js';
+import { LlmError } from '../llm/refusal.js';
 import type { ProxySecrets } from './proxy-secrets.js';
 
 type Site = { id: string; name: string };
@@ -23,12 +23,12 @@ export interface SiteProxy {
 
 export function createSiteProxy(options: {
   db: Db;
-  changes: Changes;
+  changes: ChangeFeed;
   llm: Llm;
   proxySecrets: ProxySecrets;
 }): SiteProxy {
   const { db, changes, llm, proxySecrets } = options;
-  const routes = remembered(changes, ['app'], async (id) => {
+  const routes = cachedQuery(changes, ['app'], async (id) => {
     const live = await db
       .selectFrom('apps')
       .innerJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
@@ -39,9 +39,9 @@ export function createSiteProxy(options: {
   });
 
   async function payer({ id, name }: Site): Promise<Payer> {
-    const found = await llm.payers.ofSite(id);
-    if (await llm.budgets.caps(found)) return found;
-    throw new Refusal(403, {
+    const found = await llm.payers.forSite(id);
+    if (await llm.budgets.hasSpendingLimit(found)) return found;
+    throw new LlmError(403, {
       code: 'no_budget',
       message: `${name} has no LLM budget, which a route to the LLM proxy needs.`,
       fix: 'To set one',

@@ -11,7 +11,7 @@ import { advertiseSignatures, sendBanner } from './ssh2-internals.js';
 
 const MAX_USER_LENGTH = 100;
 
-const SIGNATURES = [
+const SIGNATURE_ALGORITHMS = [
   'ssh-ed25519',
   'ecdsa-sha2-nistp256',
   'ecdsa-sha2-nistp384',
@@ -31,10 +31,10 @@ interface Options {
   /** Called at most once, after a signature has been verified and before the client is told of its success. */
   onVisitor(visitor: Visitor): void;
   /** Called if authentication fails because of an error on the server. */
-  onFault(): void;
+  onServerError(): void;
 }
 
-function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
+function parseOfferedKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
   const parsed = parsePublicKey(`${key.algo} ${key.data.toString('base64')}`);
   if (parsed.type === 'ssh-rsa' && !hashAlgo) throw new Error('RSA signatures with SHA-1 are too weak to accept.');
   return parsed;
@@ -46,25 +46,25 @@ function offeredKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
  */
 export function authenticate(options: Options): void {
   const { connection, address, accounts, addresses, limits, meters, log, onVisitor } = options;
-  const explained = new Set<string>();
+  const bannersSent = new Set<string>();
   let attempts = 0;
 
-  function explain(topic: string, ...lines: string[]): false {
-    if (!explained.has(topic)) sendBanner(connection, `${lines.join('\r\n')}\r\n`);
-    explained.add(topic);
+  function rejectWithBanner(topic: string, ...lines: string[]): false {
+    if (!bannersSent.has(topic)) sendBanner(connection, `${lines.join('\r\n')}\r\n`);
+    bannersSent.add(topic);
     return false;
   }
 
-  async function decide(context: AuthContext): Promise<boolean> {
+  async function isAcceptable(context: AuthContext): Promise<boolean> {
     if (context.method !== 'publickey' || context.username.length > MAX_USER_LENGTH) return false;
     let key: PublicKey;
     try {
-      key = offeredKey(context);
+      key = parseOfferedKey(context);
     } catch (error) {
-      return explain('unusable', `Skipping a key. ${errorMessage(error)}`);
+      return rejectWithBanner('unusable', `Skipping a key. ${errorMessage(error)}`);
     }
-    if (context.username !== 'join' && !(await accounts.admits(key.fingerprint))) {
-      return explain(
+    if (context.username !== 'join' && !(await accounts.canSignIn(key.fingerprint))) {
+      return rejectWithBanner(
         'unknown',
         `Skipping the key ${key.fingerprint}: it has no account here. To choose a key: -o IdentitiesOnly=yes -i KEY_FILE`,
         `If you were invited: ${addresses.ssh('join')}CODE`,
@@ -82,23 +82,23 @@ export function authenticate(options: Options): void {
     return true;
   }
 
-  function giveUp(): void {
-    if (!explained.has('attempts')) meters.refusals.sshAttempts++;
-    explain('attempts', 'Too many keys were offered. To choose one: -o IdentitiesOnly=yes -i KEY_FILE');
+  function disconnectAfterTooManyAttempts(): void {
+    if (!bannersSent.has('attempts')) meters.refusals.sshAttempts++;
+    rejectWithBanner('attempts', 'Too many keys were offered. To choose one: -o IdentitiesOnly=yes -i KEY_FILE');
     connection.end();
   }
 
-  async function answer(context: AuthContext): Promise<void> {
-    if (++attempts > limits.sshAttempts) giveUp();
-    else if (await decide(context)) context.accept();
+  async function handleAttempt(context: AuthContext): Promise<void> {
+    if (++attempts > limits.sshAttempts) disconnectAfterTooManyAttempts();
+    else if (await isAcceptable(context)) context.accept();
     else context.reject(['publickey']);
   }
 
-  advertiseSignatures(connection, SIGNATURES);
+  advertiseSignatures(connection, SIGNATURE_ALGORITHMS);
   connection.on('authentication', (context) => {
-    answer(context).catch((error: unknown) => {
+    handleAttempt(context).catch((error: unknown) => {
       log.warn({ address, reason: errorMessage(error) }, 'could not finish an SSH sign-in');
-      options.onFault();
+      options.onServerError();
       connection.end();
     });
   });

@@ -1,18 +1,18 @@
 import type { Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Connection, ServerChannel } from 'ssh2';
-import { forgetWaitingWrite, isExchangingKeys } from './ssh2-internals.js';
+import { clearStalledWrite, isExchangingKeys } from './ssh2-internals.js';
 
 const CONGESTION_POLL_MS = 2;
 const STALLED_POLL_MS = 100;
 const SOCKET_BACKLOG_BYTES = 4e6;
 
-export type Stream = 'stdout' | 'stderr';
+export type OutputStreamName = 'stdout' | 'stderr';
 
 /** Writes to a channel's stdout and stderr in order, with backpressure. Once `closed` aborts, writes are dropped. */
 export interface ChannelOutput {
   /** Resolves when the data has been sent and the client has room for more. This never rejects. */
-  write(stream: Stream, data: Buffer | string): Promise<void>;
+  write(stream: OutputStreamName, data: Buffer | string): Promise<void>;
   drained(): Promise<void>;
 }
 
@@ -23,13 +23,13 @@ interface Options {
   closed: AbortSignal;
 }
 
-export function channelOutput({ channel, connection, socket, closed }: Options): ChannelOutput {
+export function createChannelOutput({ channel, connection, socket, closed }: Options): ChannelOutput {
   let tail = Promise.resolve();
-  let giveUp = (): void => {};
+  let abandonWrite = (): void => {};
   // ssh2 never invokes the callback of a write to a channel that has closed.
-  closed.addEventListener('abort', () => giveUp(), { once: true });
+  closed.addEventListener('abort', () => abandonWrite(), { once: true });
 
-  async function send(stream: Stream, data: Buffer | string): Promise<void> {
+  async function send(stream: OutputStreamName, data: Buffer | string): Promise<void> {
     // A client can advertise a huge window and then not read, so the window alone does not bound the server's memory
     // use.
     for (
@@ -41,10 +41,10 @@ export function channelOutput({ channel, connection, socket, closed }: Options):
     }
     if (closed.aborted || data.length === 0) return;
     await new Promise<void>((resolve) => {
-      giveUp = resolve;
+      abandonWrite = resolve;
       (stream === 'stdout' ? channel : channel.stderr).write(data, () => resolve());
     });
-    forgetWaitingWrite(channel);
+    clearStalledWrite(channel);
   }
 
   return {

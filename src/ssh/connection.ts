@@ -4,27 +4,27 @@ import type { Logger } from 'pino';
 import type { Connection } from 'ssh2';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
-import { peerOf } from '../lib/networks.js';
+import { remoteAddressOf } from '../lib/networks.js';
 import { authenticate } from './authenticate.js';
-import { relay } from './forward.js';
-import type { FrontDesk } from './front-desk.js';
-import type { MachineDoor } from './machine-door.js';
+import { relayPortForward } from './forward.js';
+import type { SessionRouter } from './front-desk.js';
+import type { MachineAccess } from './machine-door.js';
 import { serveSession } from './session.js';
 
 /**
  * The delay before a socket is destroyed, so that final messages reach the client. No new command can start during it.
  */
-const PARTING_MS = 500;
+const DISCONNECT_DELAY_MS = 500;
 
 export interface ConnectionOptions {
   accounts: Accounts;
-  changes: Changes;
-  frontDesk: FrontDesk;
-  machineDoor: MachineDoor;
+  changes: ChangeFeed;
+  sessionRouter: SessionRouter;
+  machineAccess: MachineAccess;
   addresses: Addresses;
   limits: Limits;
   meters: Meters;
@@ -32,11 +32,11 @@ export interface ConnectionOptions {
 }
 
 export interface ConnectionEvents {
-  signedIn(): void;
+  onSignedIn(): void;
   /** Called if the server could not tell whether a key may sign in. This does not count as a failed sign-in. */
-  excused(): void;
+  onServerError(): void;
   /** Called when a session starts. `done` resolves when its work has finished. */
-  working(done: Promise<unknown>): void;
+  trackWork(done: Promise<unknown>): void;
 }
 
 /** Serves one client connection. Returns a function that tells its sessions that the server is stopping. */
@@ -46,8 +46,8 @@ export function serveConnection(
   options: ConnectionOptions,
   events: ConnectionEvents,
 ): () => void {
-  const { accounts, changes, frontDesk, machineDoor, addresses, limits, meters, log } = options;
-  const address = peerOf(socket);
+  const { accounts, changes, sessionRouter, machineAccess, addresses, limits, meters, log } = options;
+  const address = remoteAddressOf(socket);
   const disconnected = new AbortController();
   const stopping = new AbortController();
   let visitor: Visitor | undefined;
@@ -57,38 +57,48 @@ export function serveConnection(
   setMaxListeners(0, disconnected.signal, stopping.signal);
 
   // ssh2 only half-closes the socket, which stays open if the peer has died.
-  const hangUp = (): void => void setTimeout(() => socket.destroy(), PARTING_MS).unref();
+  const disconnect = (): void => void setTimeout(() => socket.destroy(), DISCONNECT_DELAY_MS).unref();
   connection.on('error', (error) => {
     log.debug({ address, reason: error.message }, 'an SSH connection failed');
-    hangUp();
+    disconnect();
   });
-  socket.once('finish', hangUp);
+  socket.once('finish', disconnect);
 
   const unsubscribe = changes.subscribe('account', async (id) => {
-    if (caller && (id === undefined || id === caller.accountId) && !(await accounts.stillValid(caller))) hangUp();
+    if (caller && (id === undefined || id === caller.accountId) && !(await accounts.isKeyValid(caller))) disconnect();
   });
   socket.once('close', () => {
     unsubscribe();
     disconnected.abort();
   });
 
-  function onVisitor(proved: Visitor): void {
-    visitor = proved;
-    events.signedIn();
+  function onVisitor(verified: Visitor): void {
+    visitor = verified;
+    events.onSignedIn();
   }
   function onCaller(current: Caller): void {
     caller = current;
   }
 
-  function isOver(limit: 'sshChannels' | 'sshForwards', wanted: number): boolean {
+  function exceedsLimit(limit: 'sshChannels' | 'sshForwards', wanted: number): boolean {
     if (wanted > limits[limit]) meters.refusals[limit]++;
     return wanted > limits[limit];
   }
 
-  authenticate({ connection, address, accounts, addresses, limits, meters, log, onVisitor, onFault: events.excused });
+  authenticate({
+    connection,
+    address,
+    accounts,
+    addresses,
+    limits,
+    meters,
+    log,
+    onVisitor,
+    onServerError: events.onServerError,
+  });
   connection.on('session', (accept, reject) => {
-    const who = visitor;
-    if (!who || stopping.signal.aborted || isOver('sshChannels', channels + 1)) return reject();
+    const authenticated = visitor;
+    if (!authenticated || stopping.signal.aborted || exceedsLimit('sshChannels', channels + 1)) return reject();
     channels++;
     const request = accept().on('close', () => channels--);
     serveSession({
@@ -98,20 +108,21 @@ export function serveConnection(
       disconnected: disconnected.signal,
       stopping: stopping.signal,
       run(session) {
-        const status = frontDesk(session, who, onCaller);
-        events.working(status.then(session.drained));
+        const status = sessionRouter(session, authenticated, onCaller);
+        events.trackWork(status.then(session.drained));
         return status;
       },
     });
   });
   connection.on('tcpip', async (accept, reject, { destIP: host, destPort: port }) => {
     try {
-      const destination = !isOver('sshForwards', ++forwards) && visitor && (await machineDoor.destination(visitor));
+      const destination =
+        !exceedsLimit('sshForwards', ++forwards) && visitor && (await machineAccess.resolveDestination(visitor));
       if (!destination) return reject();
       onCaller(destination.caller);
-      const guest = await machineDoor.forward(destination, { host, port }, disconnected.signal);
+      const guest = await machineAccess.forward(destination, { host, port }, disconnected.signal);
       if (socket.destroyed) guest.destroy();
-      else await relay(accept(), guest, { connection, socket });
+      else await relayPortForward(accept(), guest, { connection, socket });
     } catch {
       if (!socket.destroyed) reject();
     } finally {

@@ -2,37 +2,37 @@ import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ssh2, { type ServerConfig } from 'ssh2';
 import type { Cluster } from '../cluster/cluster.js';
-import { type Network, networkOf, peerOf, within } from '../lib/networks.js';
-import { createPlaces } from '../lib/places.js';
-import { afterProxyHeader, behind } from '../lib/proxy-protocol.js';
-import { createRate } from '../lib/rate.js';
-import { createTurnAway } from '../lib/turn-away.js';
-import { count } from '../lib/units.js';
+import { clientNetworkOf, createNetworkMatcher, type Network, remoteAddressOf } from '../lib/networks.js';
+import { createKeyedCounter } from '../lib/places.js';
+import { afterProxyHeader, withProxyProtocol } from '../lib/proxy-protocol.js';
+import { createRateLimiter } from '../lib/rate.js';
+import { createConnectionRejecter } from '../lib/turn-away.js';
+import { formatCount } from '../lib/units.js';
 import { type ConnectionOptions, serveConnection } from './connection.js';
-import { handOn } from './hand-on.js';
+import { forwardSshToLeader } from './hand-on.js';
 import type { HostKey } from './host-key.js';
-import { refusal } from './refusal.js';
+import { buildDisconnectReply } from './refusal.js';
 
 const MISSED_KEEPALIVES = 8;
 const FAILURE_WINDOW_SECONDS = 600;
 const STOP_GRACE_MS = 10_000;
-const LAST_WORDS_MS = 200;
+const FINAL_FLUSH_MS = 200;
 
 /**
  * The algorithms offered, none of which use SHA-1 or CBC. ChaCha20 is left out because clients would prefer it, and
  * AES-GCM is several times faster here.
  */
-export const ALGORITHMS: ServerConfig['algorithms'] = {
+export const SSH_ALGORITHMS: ServerConfig['algorithms'] = {
   cipher: ['aes128-gcm@openssh.com', 'aes256-gcm@openssh.com', 'aes128-ctr', 'aes256-ctr'],
   hmac: ['hmac-sha2-256-etm@openssh.com', 'hmac-sha2-512-etm@openssh.com', 'hmac-sha2-256', 'hmac-sha2-512'],
   compress: ['none'],
 };
 
 /** Accepts SSH connections, and limits their number and their failed sign-ins. */
-export interface SshDoor {
+export interface SshServer {
   listener: Server;
   /** Serves a connection that another server has forwarded. */
-  fromPeer(socket: Socket): void;
+  serveFromPeer(socket: Socket): void;
   /** Gives running pushes and commands a few seconds to finish, and then disconnects every client. */
   close(): Promise<void>;
 }
@@ -49,38 +49,38 @@ interface Options extends ConnectionOptions {
   cluster: Cluster | undefined;
 }
 
-export function createSshDoor(options: Options): SshDoor {
+export function createSshServer(options: Options): SshServer {
   const { hostKey, cluster, limits, meters, log } = options;
-  const isTrusted = within(options.trustedProxies);
+  const isTrusted = createNetworkMatcher(options.trustedProxies);
   const clients = new Set<Client>();
-  const passing = new Set<Socket>();
-  const signingIn = createPlaces();
-  const failures = createRate(limits.sshFailures, FAILURE_WINDOW_SECONDS);
-  const turnAway = createTurnAway();
-  const work = new Set<Promise<unknown>>();
+  const forwardedSockets = new Set<Socket>();
+  const pendingSignIns = createKeyedCounter();
+  const failures = createRateLimiter(limits.sshFailures, FAILURE_WINDOW_SECONDS);
+  const rejectConnection = createConnectionRejecter();
+  const activeWork = new Set<Promise<unknown>>();
   const config: ServerConfig = {
     hostKeys: [hostKey.privateKey],
     ident: 'Berth',
-    algorithms: ALGORITHMS,
+    algorithms: SSH_ALGORITHMS,
     keepaliveInterval: limits.sshKeepalive * 1000,
     keepaliveCountMax: MISSED_KEEPALIVES,
   };
 
-  function working(done: Promise<unknown>): void {
-    work.add(done);
-    void done.finally(() => work.delete(done));
+  function trackWork(done: Promise<unknown>): void {
+    activeWork.add(done);
+    void done.finally(() => activeWork.delete(done));
   }
 
   /**
    * Returns the reason to refuse a connection, if any, and counts it in the metrics. `blockedSeconds` is how much
    * longer the address is blocked.
    */
-  function whyNot(network: string, trusted: boolean, wait: number): string | undefined {
-    if (!trusted && wait > 0) {
+  function refusalReason(network: string, trusted: boolean, blockedSeconds: number): string | undefined {
+    if (!trusted && blockedSeconds > 0) {
       meters.refusals.sshFailures++;
-      return `Too many failed sign-ins from your address. Try again in ${count(Math.ceil(wait / 60), 'minute')}.`;
+      return `Too many failed sign-ins from your address. Try again in ${formatCount(Math.ceil(blockedSeconds / 60), 'minute')}.`;
     }
-    if (!trusted && signingIn.heldBy(network) >= limits.sshLogins) {
+    if (!trusted && pendingSignIns.count(network) >= limits.sshLogins) {
       meters.refusals.sshLogins++;
       return 'Too many connections from your address are signing in. Try again shortly.';
     }
@@ -91,27 +91,27 @@ export function createSshDoor(options: Options): SshDoor {
 
   function admit(socket: Socket, network: string): void {
     const client: Client = { socket };
-    const leave = signingIn.take(network);
+    const releasePending = pendingSignIns.acquire(network);
     const deadline = setTimeout(() => {
       meters.refusals.sshLoginTime++;
       socket.destroy();
     }, limits.sshLoginTime * 1000);
     // A connection counts as at most one failure, however many keys it offers. One that never tries to authenticate
     // does not count, because it may be a health check.
-    let failing = false;
-    function excused(): void {
-      failing = false;
+    let countsAsFailure = false;
+    function onServerError(): void {
+      countsAsFailure = false;
     }
-    function signedIn(): void {
-      excused();
+    function onSignedIn(): void {
+      onServerError();
       clearTimeout(deadline);
-      leave();
+      releasePending();
     }
     meters.connections.ssh = clients.add(client).size;
     socket.once('close', () => {
-      if (failing) void failures.take(network);
+      if (countsAsFailure) void failures.consume(network);
       clearTimeout(deadline);
-      leave();
+      releasePending();
       clients.delete(client);
       meters.connections.ssh = clients.size;
     });
@@ -119,41 +119,43 @@ export function createSshDoor(options: Options): SshDoor {
     // to.
     new ssh2.Server(config, (connection) => {
       connection.once('authentication', () => {
-        failing = true;
+        countsAsFailure = true;
       });
-      client.stop = serveConnection(connection, socket, options, { signedIn, excused, working });
+      client.stop = serveConnection(connection, socket, options, { onSignedIn, onServerError, trackWork });
     }).injectSocket(socket);
   }
 
   async function serve(socket: Socket): Promise<void> {
     if (socket.destroyed) return;
-    const address = peerOf(socket);
-    const network = networkOf(address);
-    const text = whyNot(network, isTrusted(address), await failures.wait(network));
-    if (text) turnAway(socket, network, () => socket.end(refusal(text)).resume());
+    const address = remoteAddressOf(socket);
+    const network = clientNetworkOf(address);
+    const reason = refusalReason(network, isTrusted(address), await failures.retryAfter(network));
+    if (reason) rejectConnection(socket, network, () => socket.end(buildDisconnectReply(reason)).resume());
     else admit(socket, network);
   }
 
-  async function arrive(socket: Socket): Promise<void> {
+  async function onConnection(socket: Socket): Promise<void> {
     socket.on('error', (error) => log.debug({ reason: error.message }, 'an SSH socket failed'));
-    const passed = cluster && (await handOn(cluster, socket));
-    if (!passed) return serve(socket);
-    passing.add(passed);
-    working(new Promise((resolve) => passed.once('close', resolve)).then(() => passing.delete(passed)));
+    const leaderSocket = cluster && (await forwardSshToLeader(cluster, socket));
+    if (!leaderSocket) return serve(socket);
+    forwardedSockets.add(leaderSocket);
+    trackWork(
+      new Promise((resolve) => leaderSocket.once('close', resolve)).then(() => forwardedSockets.delete(leaderSocket)),
+    );
   }
 
-  const listener = createServer({ noDelay: true }, behind(options.balancers, arrive));
+  const listener = createServer({ noDelay: true }, withProxyProtocol(options.balancers, onConnection));
 
   return {
     listener,
-    fromPeer: (socket) => afterProxyHeader(socket, serve),
+    serveFromPeer: (socket) => afterProxyHeader(socket, serve),
     async close() {
       listener.close();
       for (const client of clients) client.stop?.();
-      await Promise.race([Promise.all(work), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
-      if (clients.size > 0) await sleep(LAST_WORDS_MS);
-      for (const socket of [...passing, ...[...clients].map((client) => client.socket)]) socket.destroy();
-      await Promise.all(work);
+      await Promise.race([Promise.all(activeWork), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+      if (clients.size > 0) await sleep(FINAL_FLUSH_MS);
+      for (const socket of [...forwardedSockets, ...[...clients].map((client) => client.socket)]) socket.destroy();
+      await Promise.all(activeWork);
     },
   };
 }

@@ -1,19 +1,19 @@
 import type { Duplex } from 'node:stream';
 import type { Connection, ServerChannel } from 'ssh2';
-import { holdToWindow } from '../lib/ssh-channel.js';
-import { channelOutput } from './channel-output.js';
+import { enforceChannelWindow } from '../lib/ssh-channel.js';
+import { createChannelOutput } from './channel-output.js';
 
 /**
  * Relays between a client's port-forwarding channel and a connection into a machine. Resolves when both have closed.
  */
-export async function relay(
+export async function relayPortForward(
   channel: ServerChannel,
   guest: Duplex,
   via: { connection: Connection; socket: Duplex },
 ): Promise<void> {
-  holdToWindow(channel);
+  enforceChannelWindow(channel);
   const closed = new AbortController();
-  const output = channelOutput({ ...via, channel, closed: closed.signal });
+  const output = createChannelOutput({ ...via, channel, closed: closed.signal });
   const close = (): void => {
     closed.abort();
     guest.destroy();

@@ -6,35 +6,39 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import type { Meters } from '../lib/meters.js';
-import { createPlaces } from '../lib/places.js';
-import { type Entry, openEntry } from '../monitoring/journal.js';
+import { createKeyedCounter } from '../lib/places.js';
+import { type CommandLogEntry, startCommandLogEntry } from '../monitoring/journal.js';
 import { isGitCommand, runGitCommand } from './git-command.js';
-import { createJoin, type JoinOptions } from './join.js';
+import { createJoinHandler, type JoinOptions } from './join.js';
 import { createKeyboard } from './keyboard.js';
-import type { MachineDoor } from './machine-door.js';
+import type { MachineAccess } from './machine-door.js';
 import { createRepl, type ReplOptions } from './repl.js';
-import { printProblem, type Seat } from './run-line.js';
-import type { Session } from './session.js';
+import { type ClientSession, printProblem } from './run-line.js';
+import type { SshSession } from './session.js';
 
-const FILE_COPIER = /^(scp -\S*[tf]|scp( -\w+)+ -[tf]|rsync --server) /;
+const FILE_COPY_COMMAND = /^(scp -\S*[tf]|scp( -\w+)+ -[tf]|rsync --server) /;
 
 /**
  * Routes an SSH session to a machine, git, the join flow, the prompt or a command, and resolves to its exit status.
  * `onCaller` receives the identity that the session acts as.
  */
-export type FrontDesk = (session: Session, visitor: Visitor, onCaller: (caller: Caller) => void) => Promise<number>;
+export type SessionRouter = (
+  session: SshSession,
+  visitor: Visitor,
+  onCaller: (caller: Caller) => void,
+) => Promise<number>;
 
-export interface FrontDeskOptions extends ReplOptions, JoinOptions {
+export interface SessionRouterOptions extends ReplOptions, JoinOptions {
   accounts: Accounts;
   gitService: GitService;
-  machineDoor: MachineDoor;
+  machineAccess: MachineAccess;
   addresses: Addresses;
   limits: Limits;
   meters: Meters;
   log: Logger;
 }
 
-function notAFileServer(addresses: Addresses): BerthError {
+function fileCopyUnsupportedError(addresses: Addresses): BerthError {
   return new BerthError({
     code: 'unsupported',
     message: `To copy files to a machine, connect as vm+NAME@${addresses.domain}.`,
@@ -42,25 +46,25 @@ function notAFileServer(addresses: Addresses): BerthError {
   });
 }
 
-export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
-  const { accounts, gitService, machineDoor, runLine, addresses, limits, meters } = options;
+export function createSessionRouter(options: SessionRouterOptions): SessionRouter {
+  const { accounts, gitService, machineAccess, runLine, addresses, limits, meters } = options;
   const repl = createRepl(options);
-  const join = createJoin(options);
+  const join = createJoinHandler(options);
   /** The number of open sessions for each key. */
-  const open = createPlaces();
+  const openSessions = createKeyedCounter();
 
-  async function route(seat: Seat, visitor: Visitor, entry: Entry): Promise<number> {
-    const { command, subsystem } = seat.session;
-    if (subsystem !== undefined || FILE_COPIER.test(command ?? '')) throw notAFileServer(addresses);
+  async function route(client: ClientSession, visitor: Visitor, entry: CommandLogEntry): Promise<number> {
+    const { command, subsystem } = client.session;
+    if (subsystem !== undefined || FILE_COPY_COMMAND.test(command ?? '')) throw fileCopyUnsupportedError(addresses);
     if (visitor.user === 'join') {
       entry.command = 'join';
-      const status = await join({ ...seat, signIn: () => seat.signIn().then(entry.by) }, visitor);
+      const status = await join({ ...client, signIn: () => client.signIn().then(entry.setCaller) }, visitor);
       if (status !== 0) entry.outcome = 'failed';
       return status;
     }
-    if (command === undefined) return repl(seat);
-    if (isGitCommand(command)) return runGitCommand(command, seat, gitService, entry);
-    return runLine(command, seat, addresses.ssh());
+    if (command === undefined) return repl(client);
+    if (isGitCommand(command)) return runGitCommand(command, client, gitService, entry);
+    return runLine(command, client, addresses.ssh());
   }
 
   return async (session, visitor, onCaller) => {
@@ -77,23 +81,23 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
     };
 
     const who = { fingerprint, address: visitor.address };
-    const entry = openEntry(options, { door: 'ssh', who });
-    const leave = open.take(fingerprint);
+    const entry = startCommandLogEntry(options, { via: 'ssh', who });
+    const release = openSessions.acquire(fingerprint);
     try {
-      if (open.heldBy(fingerprint) > limits.sshSessions) {
+      if (openSessions.count(fingerprint) > limits.sshSessions) {
         meters.refusals.sshSessions++;
         const message = `This key already has ${limits.sshSessions} sessions open, which is the limit.`;
         throw new BerthError({ code: 'limit', message, fix: 'Close one, and try again.' });
       }
-      const destination = await machineDoor.destination(visitor);
+      const destination = await machineAccess.resolveDestination(visitor);
       if (destination) {
         onCaller(destination.caller);
         entry.command = 'ssh';
-        return await machineDoor.enter({ ...destination, caller: entry.by(destination.caller) }, session);
+        return await machineAccess.enter({ ...destination, caller: entry.setCaller(destination.caller) }, session);
       }
-      const typing = session.pty && !isGitCommand(session.command ?? '');
+      const isInteractive = session.pty && !isGitCommand(session.command ?? '');
       return await route(
-        { session, who, signIn, keyboard: typing ? createKeyboard(session) : undefined },
+        { session, who, signIn, keyboard: isInteractive ? createKeyboard(session) : undefined },
         visitor,
         entry,
       );
@@ -102,7 +106,7 @@ export function createFrontDesk(options: FrontDeskOptions): FrontDesk {
       entry.outcome = 'interrupted';
       return 1;
     } finally {
-      leave();
+      release();
       // Command lines are logged separately, each with its own journal entry.
       if (entry.command !== undefined || entry.outcome !== 'ok') entry.end();
     }

@@ -2,8 +2,8 @@ import { finished } from 'node:stream/promises';
 import { splitLine } from '../commands/parse.js';
 import type { GitService } from '../deploy/push.js';
 import { BerthError, UsageError } from '../lib/errors.js';
-import type { Entry } from '../monitoring/journal.js';
-import type { Seat } from './run-line.js';
+import type { CommandLogEntry } from '../monitoring/journal.js';
+import type { ClientSession } from './run-line.js';
 
 const GIT_COMMAND = /^git[- ](receive-pack|upload-pack|upload-archive|lfs-authenticate|lfs-transfer) (.*)$/s;
 const MAX_PATH_BYTES = 4096;
@@ -13,7 +13,7 @@ export function isGitCommand(line: string): boolean {
 }
 
 /** Extracts the app's name from a remote's path. `/blog`, `blog.git` and `~/blog/` all name blog. */
-function appName(argument: string): string {
+function parseAppName(argument: string): string {
   const [path = ''] = splitLine(argument, MAX_PATH_BYTES);
   const name = path.replace(/^\/?(~\/)?/, '').replace(/(\.git)?\/?$/, '');
   if (name) return name;
@@ -23,9 +23,9 @@ function appName(argument: string): string {
 /** Serves what a git client runs over SSH, and resolves to the exit status. */
 export async function runGitCommand(
   line: string,
-  { session, signIn }: Pick<Seat, 'session' | 'signIn'>,
+  { session, signIn }: Pick<ClientSession, 'session' | 'signIn'>,
   git: GitService,
-  entry: Entry,
+  entry: CommandLogEntry,
 ): Promise<number> {
   const [, service = '', argument = ''] = GIT_COMMAND.exec(line) ?? [];
   entry.command = service === 'receive-pack' ? 'git push' : 'git fetch';
@@ -46,10 +46,10 @@ export async function runGitCommand(
 
   const output = session.writable('stdout');
   const request = {
-    name: appName(argument),
-    caller: entry.by(await signIn()),
+    name: parseAppName(argument),
+    caller: entry.setCaller(await signIn()),
     client: { input: session.input, output, protocol: session.env.get('GIT_PROTOCOL'), signal: session.signal },
-    say: (text: string): void => void session.print('stderr', [text]),
+    progress: (text: string): void => void session.print('stderr', [text]),
   };
   try {
     if (await (service === 'receive-pack' ? git.push(request) : git.fetch(request))) return 0;

@@ -6,9 +6,12 @@ import { proxyHeaderFor } from '../lib/proxy-protocol.js';
  * Forwards a client's whole connection, still encrypted, to the leader. Resolves to the socket to the leader, or to
  * undefined if this server should serve the client itself.
  */
-export async function handOn({ roster, door }: Cluster, client: Socket): Promise<Socket | undefined> {
-  const address = roster.leader();
-  const leader = address === undefined ? undefined : await door.dial(address, 'ssh').catch(() => undefined);
+export async function forwardSshToLeader(
+  { membership, peerListener }: Cluster,
+  client: Socket,
+): Promise<Socket | undefined> {
+  const address = membership.leaderAddress();
+  const leader = address === undefined ? undefined : await peerListener.dial(address, 'ssh').catch(() => undefined);
   if (!leader) return undefined;
   if (client.destroyed) return leader.destroy();
   leader.write(proxyHeaderFor(client));

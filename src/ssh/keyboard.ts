@@ -1,5 +1,5 @@
 import type { Writable } from 'node:stream';
-import type { Session } from './session.js';
+import type { SshSession } from './session.js';
 
 const CTRL_C = '\x03';
 const TYPE_AHEAD_BYTES = 65_536;
@@ -17,19 +17,19 @@ export interface Keyboard {
   /** Resolves to the bytes of the next key, or to undefined when input has ended or the server is stopping. */
   next(): Promise<Buffer | undefined>;
   /** Sends every key, including Ctrl-C, to another program's input until the returned function is called. */
-  lend(to: Writable): () => void;
+  redirect(to: Writable): () => void;
   /** Runs `task` with a signal that Ctrl-C aborts. */
   interruptible<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T>;
 }
 
-export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
+export function createKeyboard({ input, signal, stopping }: SshSession): Keyboard {
   /** Unread input, decoded as Latin-1 so that each byte is one character. */
   let typed = '';
   let ended = false;
   let wake: (() => void) | undefined;
   let running: AbortController | undefined;
 
-  let borrower: Writable | undefined;
+  let redirectTarget: Writable | undefined;
 
   const end = (): void => {
     ended = true;
@@ -38,7 +38,7 @@ export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
   stopping.addEventListener('abort', end, { signal });
   signal.addEventListener('abort', () => running?.abort());
   input.on('close', end).on('data', (chunk: Buffer) => {
-    if (borrower) return;
+    if (redirectTarget) return;
     typed += chunk.toString('latin1');
     if (running && !wake && chunk.includes(CTRL_C)) {
       typed = typed.slice(typed.lastIndexOf(CTRL_C) + 1);
@@ -65,13 +65,13 @@ export function createKeyboard({ input, signal, stopping }: Session): Keyboard {
       }
       return undefined;
     },
-    lend(to) {
-      borrower = to;
+    redirect(to) {
+      redirectTarget = to;
       if (typed) to.write(Buffer.from(typed, 'latin1'));
       typed = '';
       input.pipe(to);
       return () => {
-        borrower = undefined;
+        redirectTarget = undefined;
         input.unpipe(to).resume();
       };
     },

@@ -3,13 +3,13 @@ import { PassThrough, Writable } from 'node:stream';
 import { StringDecoder } from 'node:string_decoder';
 import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Keyboard } from './keyboard.js';
-import type { Session } from './session.js';
+import type { SshSession } from './session.js';
 
 /** Lines are limited because every keystroke can redraw the whole line. */
 const MAX_LINE_LENGTH = 4096;
 const HISTORY_LINES = 200;
 
-export interface LineOptions {
+export interface LineEditorOptions {
   prompt: string;
   /** Earlier lines, newest first. The entered line is added to this array. */
   history?: string[];
@@ -18,9 +18,9 @@ export interface LineOptions {
 
 /** Reads one line with editing. Resolves to '' after Ctrl-C, and to undefined after Ctrl-D or when input ends. */
 export async function editLine(
-  session: Session,
+  session: SshSession,
   keyboard: Keyboard,
-  options: LineOptions,
+  options: LineEditorOptions,
 ): Promise<string | undefined> {
   // readline would mistake the server's own TERM for the client's, and disable editing.
   if (process.env.TERM === 'dumb') delete process.env.TERM;

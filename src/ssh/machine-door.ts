@@ -2,73 +2,73 @@ import { addAbortSignal, type Duplex } from 'node:stream';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Audit } from '../accounts/audit.js';
 import type { Caller, Visitor } from '../accounts/caller.js';
-import { FRONT_DOOR_USERS } from '../accounts/handles.js';
-import { type NamedOptions, placeNamed } from '../commands/named.js';
-import { TMUX_SESSION } from '../commands/run-in.js';
+import { RESERVED_SSH_USERS } from '../accounts/handles.js';
+import { lookUpExecTarget, type TargetOptions } from '../commands/named.js';
+import { TMUX_ATTACH_COMMAND } from '../commands/run-in.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
-import { machinePlace, type Place } from '../runner/places.js';
-import { streamsOf } from './attach.js';
-import type { Session } from './session.js';
+import { type ExecTarget, machineExecTarget } from '../runner/places.js';
+import { createProcessStreams } from './attach.js';
+import type { SshSession } from './session.js';
 
-const PREFIX = 'vm+';
+const MACHINE_USER_PREFIX = 'vm+';
 const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
 
-export interface Destination {
+export interface SshDestination {
   caller: Caller;
-  place: Place;
+  place: ExecTarget;
 }
 
 /** Connects a client directly to the machine or running app that its SSH user name names. */
-export interface MachineDoor {
+export interface MachineAccess {
   /**
    * Resolves the SSH user name to a machine or app, or to undefined if the session is for Berth's own commands. A name
    * without the `vm+` prefix matches only the visitor's own machines.
    */
-  destination(visitor: Visitor): Promise<Destination | undefined>;
-  enter(destination: Destination, session: Session): Promise<number>;
+  resolveDestination(visitor: Visitor): Promise<SshDestination | undefined>;
+  enter(destination: SshDestination, session: SshSession): Promise<number>;
   /** Serves `ssh -L`, to the machine's own ports only. */
-  forward(destination: Destination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
+  forward(destination: SshDestination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
 }
 
-export function createMachineDoor(options: NamedOptions & { accounts: Accounts; audit: Audit }): MachineDoor {
+export function createMachineAccess(options: TargetOptions & { accounts: Accounts; audit: Audit }): MachineAccess {
   const { accounts, machines, permissions, audit } = options;
   return {
-    async destination({ user, key, address }) {
-      if (FRONT_DOOR_USERS.has(user)) return undefined;
-      const holder = accounts.holding(key.fingerprint, address);
-      if (!user.startsWith(PREFIX)) {
+    async resolveDestination({ user, key, address }) {
+      if (RESERVED_SSH_USERS.has(user)) return undefined;
+      const callerLookup = accounts.findByKey(key.fingerprint, address);
+      if (!user.startsWith(MACHINE_USER_PREFIX)) {
         // A locked account falls through to the command handler, which reports the lock in the output format that was
         // requested.
-        const caller = await holder.catch((error: unknown) =>
+        const caller = await callerLookup.catch((error: unknown) =>
           errorCode(error) === 'locked' ? undefined : Promise.reject(error),
         );
         const machine = caller && (await machines.records.find(caller, user));
-        return caller && machine && { caller, place: machinePlace(machines, machine) };
+        return caller && machine && { caller, place: machineExecTarget(machines, machine) };
       }
-      const caller = await holder;
+      const caller = await callerLookup;
       if (caller) {
-        const name = user.slice(PREFIX.length);
+        const name = user.slice(MACHINE_USER_PREFIX.length);
         const granted = await permissions.grant(caller, name, 'deploy');
-        return { caller: granted, place: await placeNamed(options, granted, name) };
+        return { caller: granted, place: await lookUpExecTarget(options, granted, name) };
       }
       const fix = 'For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE';
       throw new BerthError({ code: 'not_found', message: `The key ${key.fingerprint} has no machines here.`, fix });
     },
     async enter({ caller, place }, session) {
-      const lasting = session.command === '--session';
-      if (lasting && !session.pty)
+      const wantsTmux = session.command === '--session';
+      if (wantsTmux && !session.pty)
         throw new UsageError({ message: '--session needs a terminal.', fix: 'Give ssh the flag -t.' });
-      const streams = streamsOf(session, {});
+      const streams = createProcessStreams(session, {});
       const request = {
         ...streams.request,
-        command: lasting ? TMUX_SESSION : session.command,
+        command: wantsTmux ? TMUX_ATTACH_COMMAND : session.command,
         subsystem: session.subsystem,
       };
-      const say = (line: string): void => void session.print('stderr', [line]);
+      const progress = (line: string): void => void session.print('stderr', [line]);
       const { signal, release } = permissions.watch(caller, AbortSignal.any([session.signal, session.stopping]));
       try {
         const [process] = await Promise.all([
-          place.enter(request, { say, signal }),
+          place.startProcess(request, { progress, signal }),
           audit.record(caller, { action: 'ssh', target: place.name }),
         ]);
         return await streams.attach(process, signal);

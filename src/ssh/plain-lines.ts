@@ -6,7 +6,7 @@ import { formatBytes } from '../lib/units.js';
  * Yields the lines that a script sends on standard input, without line endings or a byte order mark. The input may be
  * UTF-8 or UTF-16.
  */
-export async function* plainLines(input: Readable, maxBytes: number): AsyncGenerator<string> {
+export async function* readScriptLines(input: Readable, maxBytes: number): AsyncGenerator<string> {
   let decoder: InstanceType<typeof TextDecoder> | undefined;
   let pending = '';
   for await (const chunk of input as AsyncIterable<Buffer>) {

@@ -1,18 +1,18 @@
 import { LRUCache } from 'lru-cache';
 import type { Caller } from '../accounts/caller.js';
 import type { Command } from '../commands/command.js';
-import { complete } from '../commands/complete.js';
-import { mayRun } from '../commands/execute.js';
-import { fields } from '../commands/layout.js';
+import { completeLine } from '../commands/complete.js';
+import { canRunCommand } from '../commands/execute.js';
+import { formatFields } from '../commands/layout.js';
 import type { Addresses } from '../lib/addresses.js';
 import type { Limits } from '../lib/limits.js';
 import type { Keyboard } from './keyboard.js';
 import { editLine } from './line-editor.js';
-import { plainLines } from './plain-lines.js';
-import type { RunLine, Seat } from './run-line.js';
+import { readScriptLines } from './plain-lines.js';
+import type { ClientSession, RunLine } from './run-line.js';
 
 const PROMPT = 'berth> ';
-const LEAVE = /^(exit|quit|logout)$/;
+const EXIT_COMMAND = /^(exit|quit|logout)$/;
 const CLEAR_SCREEN = '\x1b[H\x1b[2J';
 
 export interface ReplOptions {
@@ -23,7 +23,7 @@ export interface ReplOptions {
   limits: Limits;
 }
 
-function firstScreen(caller: Caller, names: string[], addresses: Addresses, columns: number): string[] {
+function welcomeScreen(caller: Caller, names: string[], addresses: Addresses, columns: number): string[] {
   const tips: [string, string][] = [
     ...(names.length > 0 ? [['  ls', 'list what you have'] as [string, string]] : []),
     ['  new', 'make a Linux machine with its own HTTPS name'],
@@ -37,7 +37,7 @@ function firstScreen(caller: Caller, names: string[], addresses: Addresses, colu
     `  git push ${addresses.remote('NAME')} HEAD`,
     '',
     'Here, try:',
-    ...fields(tips, columns),
+    ...formatFields(tips, columns),
     '',
   ];
 }
@@ -51,26 +51,26 @@ export function createRepl({
   namesOf,
   addresses,
   limits,
-}: ReplOptions): (seat: Seat) => Promise<number> {
+}: ReplOptions): (client: ClientSession) => Promise<number> {
   // Lines can contain secrets, so history is kept only in memory.
   const histories = new LRUCache<string, string[]>({ max: 500 });
 
-  async function interact(seat: Seat, keyboard: Keyboard): Promise<number> {
-    const { session } = seat;
-    const caller = await seat.signIn();
-    const allowed = commands.filter((command) => mayRun(command, caller));
+  async function runPrompt(client: ClientSession, keyboard: Keyboard): Promise<number> {
+    const { session } = client;
+    const caller = await client.signIn();
+    const allowed = commands.filter((command) => canRunCommand(command, caller));
     const history = [...(histories.get(caller.accountId) ?? [])];
     let names = await namesOf(caller);
-    await session.print('stdout', firstScreen(caller, names, addresses, session.pty?.columns ?? 80));
+    await session.print('stdout', welcomeScreen(caller, names, addresses, session.pty?.columns ?? 80));
 
     for (;;) {
-      const completer = (text: string): [string[], string] => complete(allowed, names, text);
+      const completer = (text: string): [string[], string] => completeLine(allowed, names, text);
       const line = (await editLine(session, keyboard, { prompt: PROMPT, history, completer }))?.trim();
-      if (line === undefined || LEAVE.test(line)) break;
+      if (line === undefined || EXIT_COMMAND.test(line)) break;
       histories.set(caller.accountId, [...history]);
       if (line === 'clear') await session.write('stdout', CLEAR_SCREEN);
       else if (line !== '' && !line.startsWith('#')) {
-        await runLine(line, seat, '');
+        await runLine(line, client, '');
         names = await namesOf(caller).catch(() => names);
       }
     }
@@ -78,15 +78,15 @@ export function createRepl({
     return 0;
   }
 
-  async function runScript(seat: Seat): Promise<number> {
+  async function runScript(client: ClientSession): Promise<number> {
     let status = 0;
-    for await (const text of plainLines(seat.session.input, limits.command)) {
+    for await (const text of readScriptLines(client.session.input, limits.command)) {
       const line = text.trim();
-      if (LEAVE.test(line)) break;
-      if (line !== '' && !line.startsWith('#')) status = (await runLine(line, seat, addresses.ssh())) || status;
+      if (EXIT_COMMAND.test(line)) break;
+      if (line !== '' && !line.startsWith('#')) status = (await runLine(line, client, addresses.ssh())) || status;
     }
     return status;
   }
 
-  return (seat) => (seat.keyboard ? interact(seat, seat.keyboard) : runScript(seat));
+  return (client) => (client.keyboard ? runPrompt(client, client.keyboard) : runScript(client));
 }

@@ -10,16 +10,16 @@ import type { Addresses } from '../lib/addresses.js';
 import { BerthError } from '../lib/errors.js';
 import type { Meters } from '../lib/meters.js';
 import type { Guest } from '../machines/guest/guest.js';
-import { atMost } from '../machines/guest/offers.js';
+import { limitTunnelConnections } from '../machines/guest/offers.js';
 import type { Machines } from '../machines/machines.js';
 import type { Machine } from '../machines/records.js';
 import { REPOSITORY_PORT } from '../machines/repository.js';
-import { type Entry, openEntry } from '../monitoring/journal.js';
-import { ALGORITHMS } from './door.js';
+import { type CommandLogEntry, startCommandLogEntry } from '../monitoring/journal.js';
+import { SSH_ALGORITHMS } from './door.js';
 import { isGitCommand, runGitCommand } from './git-command.js';
 import type { HostKey } from './host-key.js';
 import { printProblem } from './run-line.js';
-import { type Session, serveSession } from './session.js';
+import { type SshSession, serveSession } from './session.js';
 
 const MAX_CONNECTIONS = 4;
 
@@ -38,7 +38,7 @@ interface Options {
  * Gives a machine created with --repo an SSH server on its own loopback, which needs no key and serves only that site's
  * repository. It acts as the key that created the machine, and stops working when that key does.
  */
-export function repositoryTunnel({
+export function createRepositoryTunnel({
   accounts,
   apps,
   machines,
@@ -48,9 +48,9 @@ export function repositoryTunnel({
   meters,
   log,
 }: Options): (machine: Machine, guest: Guest) => Promise<void> {
-  async function serve(id: string, session: Session, entry: Entry): Promise<number> {
+  async function serve(id: string, session: SshSession, entry: CommandLogEntry): Promise<number> {
     const { fingerprint, owner_id: owner, repository_id: appId, name } = await machines.records.reload(id);
-    const caller = await accounts.holding(fingerprint, `machine ${name ?? id}`);
+    const caller = await accounts.findByKey(fingerprint, `machine ${name ?? id}`);
     if (!appId || caller?.accountId !== owner) {
       const message = "This machine's site, or the key that made the machine, has been removed.";
       throw new BerthError({
@@ -65,24 +65,29 @@ export function repositoryTunnel({
       message: `This machine can only clone and push ${app.name}.`,
       fix: `Its remote is ssh://berth/${app.name}`,
     });
-    const only = (act: GitService['push']) => (request: GitRequest) =>
-      request.name === app.name ? act(request) : Promise.reject(refusal);
+    const restrictToApp = (operation: GitService['push']) => (request: GitRequest) =>
+      request.name === app.name ? operation(request) : Promise.reject(refusal);
     if (!session.command || !isGitCommand(session.command)) throw refusal;
-    const seat = { session, signIn: async (): Promise<Caller> => caller };
-    return runGitCommand(session.command, seat, { push: only(gitService.push), fetch: only(gitService.fetch) }, entry);
+    const client = { session, signIn: async (): Promise<Caller> => caller };
+    return runGitCommand(
+      session.command,
+      client,
+      { push: restrictToApp(gitService.push), fetch: restrictToApp(gitService.fetch) },
+      entry,
+    );
   }
 
   function serveConnection(id: string, socket: Duplex): void {
     const disconnected = new AbortController();
     const { signal } = disconnected;
-    function run(session: Session): Promise<number> {
-      const entry = openEntry({ meters, log }, { door: 'machine' });
+    function run(session: SshSession): Promise<number> {
+      const entry = startCommandLogEntry({ meters, log }, { via: 'machine' });
       return serve(id, session, entry)
         .catch((error: unknown) => printProblem(session, entry.fail(error), addresses.ssh(), false))
         .finally(entry.end);
     }
     socket.once('close', () => disconnected.abort());
-    new ssh2.Server({ hostKeys: [hostKey.privateKey], ident: 'Berth', algorithms: ALGORITHMS }, (connection) => {
+    new ssh2.Server({ hostKeys: [hostKey.privateKey], ident: 'Berth', algorithms: SSH_ALGORITHMS }, (connection) => {
       connection.on('error', () => socket.destroy()).on('authentication', (context) => context.accept());
       connection.once('session', (accept) =>
         serveSession({ request: accept(), connection, socket, disconnected: signal, stopping: signal, run }),
@@ -92,9 +97,9 @@ export function repositoryTunnel({
 
   return async ({ id, repository_id: appId }, guest) => {
     if (!appId) return;
-    await guest.offer(
+    await guest.openTunnel(
       REPOSITORY_PORT,
-      atMost(MAX_CONNECTIONS, (connection) => serveConnection(id, connection)),
+      limitTunnelConnections(MAX_CONNECTIONS, (connection) => serveConnection(id, connection)),
     );
   };
 }

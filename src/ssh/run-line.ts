@@ -1,22 +1,22 @@
 import { pipeline } from 'node:stream/promises';
 import type { Caller } from '../accounts/caller.js';
-import type { Call, Command } from '../commands/command.js';
-import type { Execute } from '../commands/execute.js';
+import type { Command, CommandContext } from '../commands/command.js';
+import type { CommandExecutor } from '../commands/execute.js';
 import { parseCommand, splitLine, wantsJson } from '../commands/parse.js';
 import { type BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { printableJson } from '../lib/text.js';
-import { type JournalOptions, openEntry, type Who } from '../monitoring/journal.js';
-import { streamsOf } from './attach.js';
+import { type CommandLogOptions, type LogIdentity, startCommandLogEntry } from '../monitoring/journal.js';
+import { createProcessStreams } from './attach.js';
 import type { Keyboard } from './keyboard.js';
 import { editLine } from './line-editor.js';
-import type { Session } from './session.js';
+import type { SshSession } from './session.js';
 
 /** A session, together with what is known about its user. */
-export interface Seat {
-  session: Session;
+export interface ClientSession {
+  session: SshSession;
   /** The user's key and address, which are known even if they have no account. */
-  who: Who;
+  who: LogIdentity;
   /** Present only if the session has a terminal. */
   keyboard: Keyboard | undefined;
   /**
@@ -27,14 +27,14 @@ export interface Seat {
 }
 
 /** Runs one command line, prints its result or its error, and resolves to the exit status. */
-export type RunLine = (line: string, seat: Seat, prefix: string) => Promise<number>;
+export type RunLine = (line: string, client: ClientSession, prefix: string) => Promise<number>;
 
 /**
  * Prints an error, also as JSON if requested. Resolves to the exit status, which is 2 for a usage error and otherwise
  * 1.
  */
 export async function printProblem(
-  session: Session,
+  session: SshSession,
   problem: BerthError,
   prefix: string,
   json: boolean,
@@ -48,17 +48,22 @@ export async function printProblem(
   return problem instanceof UsageError ? 2 : 1;
 }
 
-function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, signal: AbortSignal): Call {
+function createCall(
+  { session, keyboard }: ClientSession,
+  caller: Caller,
+  json: boolean,
+  signal: AbortSignal,
+): CommandContext {
   // A script's standard input holds its next commands, so the current command must not read it.
   const scripted = !keyboard && session.command === undefined;
-  const call: Call = {
+  const call: CommandContext = {
     caller,
     signal,
-    streams: json ? undefined : streamsOf(session, { keyboard, silent: scripted }),
-    say: (line) => void session.print('stderr', [line]),
+    streams: json ? undefined : createProcessStreams(session, { keyboard, noInput: scripted }),
+    progress: (line) => void session.print('stderr', [line]),
     emit: (item, line) => session.print('stdout', [json ? printableJson(item) : line]),
   };
-  const download: Call['download'] = async (_, chunks) =>
+  const download: CommandContext['download'] = async (_, chunks) =>
     void (await pipeline(chunks, session.writable('stdout'), { signal }));
   if (!keyboard) return scripted ? call : { ...call, stdin: session.input, download: json ? undefined : download };
   return {
@@ -71,16 +76,16 @@ function callFor({ session, keyboard }: Seat, caller: Caller, json: boolean, sig
 }
 
 export function createRunLine(
-  options: JournalOptions & {
+  options: CommandLogOptions & {
     commands: Command[];
-    execute: Execute;
+    execute: CommandExecutor;
     limits: Limits;
   },
 ): RunLine {
   const { commands, execute, limits } = options;
-  return async (line, seat, prefix) => {
-    const { session, keyboard } = seat;
-    const entry = openEntry(options, { door: 'ssh', who: seat.who });
+  return async (line, client, prefix) => {
+    const { session, keyboard } = client;
+    const entry = startCommandLogEntry(options, { via: 'ssh', who: client.who });
     let json = false;
     try {
       json = wantsJson(splitLine(line, limits.command));
@@ -90,8 +95,8 @@ export function createRunLine(
       entry.command = command.name;
 
       const run = async (interrupted: AbortSignal): Promise<unknown> => {
-        const signal = command.endless ? AbortSignal.any([interrupted, session.stopping]) : interrupted;
-        return execute(invocation, callFor(seat, entry.by(await seat.signIn()), json, signal));
+        const signal = command.longRunning ? AbortSignal.any([interrupted, session.stopping]) : interrupted;
+        return execute(invocation, createCall(client, entry.setCaller(await client.signIn()), json, signal));
       };
       const result = await (keyboard ? keyboard.interruptible(run) : run(session.signal));
       if (result === undefined) return 0;

@@ -1,8 +1,8 @@
 import { type Duplex, PassThrough, type Readable, Writable } from 'node:stream';
 import type { Connection, ServerChannel, Session as Ssh2Session, TerminalModes } from 'ssh2';
-import { holdToWindow } from '../lib/ssh-channel.js';
+import { enforceChannelWindow } from '../lib/ssh-channel.js';
 import { printable } from '../lib/text.js';
-import { type ChannelOutput, channelOutput, type Stream } from './channel-output.js';
+import { type ChannelOutput, createChannelOutput, type OutputStreamName } from './channel-output.js';
 
 const MAX_VARIABLES = 32;
 const MAX_VARIABLE_LENGTH = 1000;
@@ -15,7 +15,7 @@ export interface Pty {
 }
 
 /** One command, shell or subsystem on an SSH connection. */
-export interface Session extends ChannelOutput {
+export interface SshSession extends ChannelOutput {
   /** The command to run. If both this and `subsystem` are undefined, the client asked for a shell. */
   command: string | undefined;
   subsystem: string | undefined;
@@ -29,9 +29,9 @@ export interface Session extends ChannelOutput {
   /** Aborts when the server is stopping. Work that will finish soon may continue. */
   stopping: AbortSignal;
   /** Writes lines, with control characters escaped. */
-  print(stream: Stream, lines: string[]): Promise<void>;
+  print(stream: OutputStreamName, lines: string[]): Promise<void>;
   /** Returns a stream to pipe into. End it and wait for it to finish before the session ends. */
-  writable(stream: Stream): Writable;
+  writable(stream: OutputStreamName): Writable;
 }
 
 interface Options {
@@ -41,10 +41,10 @@ interface Options {
   disconnected: AbortSignal;
   stopping: AbortSignal;
   /** Resolves to the exit status. It must not reject. */
-  run(session: Session): Promise<number>;
+  run(session: SshSession): Promise<number>;
 }
 
-function size({ cols, rows }: { cols: number; rows: number }): Pick<Pty, 'columns' | 'rows'> {
+function terminalSize({ cols, rows }: { cols: number; rows: number }): Pick<Pty, 'columns' | 'rows'> {
   // A client with no real terminal reports zero.
   return { columns: Math.min(cols || 80, 1000), rows: Math.min(rows || 24, 1000) };
 }
@@ -60,22 +60,22 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     disconnected.removeEventListener('abort', close);
     closed.abort();
   };
-  const events: Session['events'] = {};
+  const events: SshSession['events'] = {};
   let pty: Pty | undefined;
 
   async function start(channel: ServerChannel | undefined, command?: string, subsystem?: string): Promise<void> {
     if (!channel) return;
-    holdToWindow(channel);
+    enforceChannelWindow(channel);
     const { signal } = closed;
-    const output = channelOutput({ channel, connection, socket, closed: signal });
+    const output = createChannelOutput({ channel, connection, socket, closed: signal });
     // Destroying an ssh2 channel closes it immediately, so readers get a separate stream that they can safely destroy.
     const input = channel.pipe(new PassThrough()).on('error', () => {});
     channel.on('error', close).stderr.on('error', close);
     signal.addEventListener('abort', () => input.destroy());
 
-    const print = (stream: Stream, lines: string[]): Promise<void> =>
+    const print = (stream: OutputStreamName, lines: string[]): Promise<void> =>
       output.write(pty ? 'stdout' : stream, lines.map((line) => printable(line) + (pty ? '\r\n' : '\n')).join(''));
-    const writable = (stream: Stream): Writable =>
+    const writable = (stream: OutputStreamName): Writable =>
       new Writable({ write: (chunk: Buffer, _, done) => void output.write(stream, chunk).then(() => done()) });
 
     const status = await run({
@@ -108,11 +108,11 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
     accept?.();
   });
   request.on('pty', (accept, _, info) => {
-    pty = { term: (info as { term?: string }).term ?? '', modes: info.modes, ...size(info) };
+    pty = { term: (info as { term?: string }).term ?? '', modes: info.modes, ...terminalSize(info) };
     accept?.();
   });
   request.on('window-change', (accept, _, info) => {
-    if (pty) Object.assign(pty, size(info));
+    if (pty) Object.assign(pty, terminalSize(info));
     events.onResize?.();
     accept?.();
   });

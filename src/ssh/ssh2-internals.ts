@@ -6,7 +6,7 @@ import type { Connection, ServerChannel } from 'ssh2';
 const EXT_INFO = 7;
 const USERAUTH_BANNER = 53;
 
-interface Protocol {
+interface Ssh2Protocol {
   _kex: { remoteExtInfoEnabled: boolean };
   _kexinit: unknown;
   _onHandshakeComplete(...details: unknown[]): void;
@@ -14,10 +14,11 @@ interface Protocol {
 }
 
 const { sendPacket } = createRequire(import.meta.url)('ssh2/lib/protocol/utils.js') as {
-  sendPacket(protocol: Protocol, packet: Buffer): void;
+  sendPacket(protocol: Ssh2Protocol, packet: Buffer): void;
 };
 
-const protocolOf = (connection: Connection): Protocol => (connection as unknown as { _protocol: Protocol })._protocol;
+const protocolOf = (connection: Connection): Ssh2Protocol =>
+  (connection as unknown as { _protocol: Ssh2Protocol })._protocol;
 
 function uint32(value: number): Buffer {
   const bytes = Buffer.alloc(4);
@@ -68,6 +69,6 @@ export function isExchangingKeys(connection: Connection): boolean {
  * Clears a completed write from a channel. ssh2 keeps a write that had to wait for the window, and sends it again when
  * the other stream has to wait.
  */
-export function forgetWaitingWrite(channel: ServerChannel): void {
+export function clearStalledWrite(channel: ServerChannel): void {
   Object.assign(channel, { _chunk: undefined, _chunkcb: undefined, _chunkErr: undefined, _chunkcbErr: undefined });
 }

@@ -5,15 +5,15 @@ import type { Vault } from '../db/vault.js';
 import { errorCode, errorMessage } from '../lib/errors.js';
 import { type Period, retryAfterMs } from './schedule.js';
 
-const REQUEST_MS = 30_000;
-const MAX_ANSWER_BYTES = 1e6;
+const REQUEST_TIMEOUT_MS = 30_000;
+const MAX_RESPONSE_BYTES = 1e6;
 /**
  * The minimum gap between nonce requests. `acme-client` fetches a nonce for every request, and Let's Encrypt allows one
  * address 20 per second.
  */
 const BETWEEN_NONCES_MS = 65;
 /** How to retry a 503 from the CA without abandoning the order. */
-const BUSY = { tries: 4, usualMs: 1000, mostMs: 10_000 };
+const BUSY_RETRY = { tries: 4, defaultWaitMs: 1000, maxWaitMs: 10_000 };
 
 /** An error response from the CA. `status` is 0 if the CA did not respond. */
 export class CaError extends Error {
@@ -28,7 +28,7 @@ export class CaError extends Error {
   }
 
   /** Whether the same request may work later. */
-  get passing(): boolean {
+  get isTransient(): boolean {
     return this.status === 0 || this.status === 429 || this.status >= 500 || this.type === 'badNonce';
   }
 }
@@ -42,15 +42,15 @@ export interface AcmeAccount {
   client(): Promise<Client>;
   /** Generates a private key, in PEM. */
   newKey(): Promise<string>;
-  signingRequest(names: string[], key: string): Promise<Buffer>;
+  createCsr(names: string[], key: string): Promise<Buffer>;
   /** Resolves to whether the CA supports ACME Renewal Information (ARI, RFC 9773). */
-  advises(): Promise<boolean>;
+  supportsRenewalInfo(): Promise<boolean>;
   /** Fetches the CA's suggested renewal window for the certificate with this ARI id, and when to ask again. */
-  advice(id: string): Promise<{ window: Period; retryAfterMs: number | undefined } | undefined>;
+  fetchRenewalInfo(id: string): Promise<{ window: Period; retryAfterMs: number | undefined } | undefined>;
 }
 
 const date = z.iso.datetime({ offset: true }).transform((text) => new Date(text));
-const ADVICE = z.object({ suggestedWindow: z.object({ start: date, end: date }) });
+const RENEWAL_INFO = z.object({ suggestedWindow: z.object({ start: date, end: date }) });
 const DIRECTORY = z.object({ renewalInfo: z.url().optional() });
 
 export async function openAcmeAccount(
@@ -61,7 +61,7 @@ export async function openAcmeAccount(
   const { default: acme } = await import('acme-client');
   const { axios } = acme;
   const newKey = async (): Promise<string> => (await acme.crypto.createPrivateEcdsaKey()).toString();
-  const accountKey = await vault.keep(`acme-account ${directory}`, newKey);
+  const accountKey = await vault.getOrCreate(`acme-account ${directory}`, newKey);
   let registered: Promise<Client> | undefined;
 
   // Replace the library's interceptors, which sleep through any Retry-After, however long, and keep only the text of an
@@ -70,8 +70,8 @@ export async function openAcmeAccount(
   axios.interceptors.response.clear();
   Object.assign(axios.defaults, {
     signal,
-    timeout: REQUEST_MS,
-    maxContentLength: MAX_ANSWER_BYTES,
+    timeout: REQUEST_TIMEOUT_MS,
+    maxContentLength: MAX_RESPONSE_BYTES,
     validateStatus: null,
   });
   let nextNonce = 0;
@@ -88,8 +88,8 @@ export async function openAcmeAccount(
       if (status < 400 && data?.finalize) data.retryAfterMs = retryAfterMs(headers['retry-after']);
       if (status < 400 || type === 'badNonce') return response;
       const { tried = 1 } = response.config as { tried?: number };
-      const wait = retryAfterMs(headers['retry-after']) ?? BUSY.usualMs;
-      if (status === 503 && tried < BUSY.tries && wait <= BUSY.mostMs)
+      const wait = retryAfterMs(headers['retry-after']) ?? BUSY_RETRY.defaultWaitMs;
+      if (status === 503 && tried < BUSY_RETRY.tries && wait <= BUSY_RETRY.maxWaitMs)
         return axios.request(await sleep(wait, { ...response.config, ...{ tried: tried + 1 } }, { signal }));
       if (type === 'accountDoesNotExist') registered = undefined;
       const message = `The CA answered ${status}${data?.detail ? `: ${data.detail}` : '.'}`;
@@ -111,7 +111,7 @@ export async function openAcmeAccount(
     return client;
   }
 
-  const adviceUrl = async (): Promise<string | undefined> =>
+  const renewalInfoUrl = async (): Promise<string | undefined> =>
     DIRECTORY.safeParse((await axios.get(directory)).data).data?.renewalInfo;
 
   return {
@@ -123,13 +123,13 @@ export async function openAcmeAccount(
       });
       return registered;
     },
-    signingRequest: async (names, key) => (await acme.crypto.createCsr({ altNames: names }, key))[1],
-    advises: async () => (await adviceUrl()) !== undefined,
-    async advice(id) {
-      const url = await adviceUrl();
+    createCsr: async (names, key) => (await acme.crypto.createCsr({ altNames: names }, key))[1],
+    supportsRenewalInfo: async () => (await renewalInfoUrl()) !== undefined,
+    async fetchRenewalInfo(id) {
+      const url = await renewalInfoUrl();
       if (!url) return undefined;
       const { data, headers } = await axios.get(`${url.replace(/\/$/, '')}/${id}`);
-      return { window: ADVICE.parse(data).suggestedWindow, retryAfterMs: retryAfterMs(headers['retry-after']) };
+      return { window: RENEWAL_INFO.parse(data).suggestedWindow, retryAfterMs: retryAfterMs(headers['retry-after']) };
     },
   };
 }

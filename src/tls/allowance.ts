@@ -2,8 +2,8 @@ import { lockAccountRow } from '../accounts/account-lock.js';
 import type { Accounts } from '../accounts/accounts.js';
 import type { Db } from '../db/schema.js';
 import type { Limits } from '../lib/limits.js';
-import { createRate } from '../lib/rate.js';
-import type { Plan, Stored } from './plan.js';
+import { createRateLimiter } from '../lib/rate.js';
+import type { CertificatePlan, CertificateRow } from './plan.js';
 
 /**
  * These match the windows in which Let's Encrypt counts an account's orders and a registered domain's new certificates.
@@ -15,24 +15,24 @@ const WEEK_MS = 7 * 86_400_000;
  * Gives each account a share of the CA's rate limits, which all tenants have in common. Counts an order that is about
  * to be placed, or resolves to why it must wait and until when.
  */
-export type Allowance = (
+export type OrderQuota = (
   name: string,
   owner: string,
-  before: Stored | undefined,
+  existing: CertificateRow | undefined,
 ) => Promise<{ error: string; retry_at: Date } | undefined>;
 
-export interface AllowanceOptions {
+export interface OrderQuotaOptions {
   db: Db;
-  plan: Plan;
+  plan: CertificatePlan;
   accounts: Pick<Accounts, 'isAdmin'>;
   domain: string;
   limits: Limits;
 }
 
-export function createAllowance({ db, plan: { directory }, accounts, domain, limits }: AllowanceOptions): Allowance {
-  const orders = createRate(limits.orders, ORDER_WINDOW_SECONDS);
+export function createOrderQuota({ db, plan: { directory }, accounts, domain, limits }: OrderQuotaOptions): OrderQuota {
+  const orders = createRateLimiter(limits.orders, ORDER_WINDOW_SECONDS);
 
-  function takeWeekly(name: string, owner: string): ReturnType<Allowance> {
+  function takeWeeklyQuota(name: string, owner: string): ReturnType<OrderQuota> {
     return db.transaction().execute(async (trx) => {
       await lockAccountRow(trx, owner);
       const recent = trx
@@ -59,12 +59,13 @@ export function createAllowance({ db, plan: { directory }, accounts, domain, lim
     });
   }
 
-  return async (name, owner, before) => {
-    if (before?.order_url || (before?.chain && before.failures === 0)) return undefined;
-    const isNewSubdomain = name.endsWith(`.${domain}`) && !before?.ordered_at && !before?.chain;
-    const weekly = isNewSubdomain && !(await accounts.isAdmin(owner)) ? await takeWeekly(name, owner) : undefined;
-    const wait = weekly ? 0 : await orders.take(owner);
+  return async (name, owner, existing) => {
+    if (existing?.order_url || (existing?.chain && existing.failures === 0)) return undefined;
+    const isNewSubdomain = name.endsWith(`.${domain}`) && !existing?.ordered_at && !existing?.chain;
+    const weeklyRefusal =
+      isNewSubdomain && !(await accounts.isAdmin(owner)) ? await takeWeeklyQuota(name, owner) : undefined;
+    const wait = weeklyRefusal ? 0 : await orders.consume(owner);
     const error = `This account has had ${limits.orders} certificates ordered in 3 hours, which is the limit.`;
-    return wait > 0 ? { error, retry_at: new Date(Date.now() + wait * 1000) } : weekly;
+    return wait > 0 ? { error, retry_at: new Date(Date.now() + wait * 1000) } : weeklyRefusal;
   };
 }

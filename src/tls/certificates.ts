@@ -2,22 +2,22 @@ import { setMaxListeners } from 'node:events';
 import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
 import type { Accounts } from '../accounts/accounts.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Locks } from '../db/locks.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import type { Config } from '../lib/config.js';
-import type { LookUp } from '../lib/dns.js';
+import type { DnsLookup } from '../lib/dns.js';
 import type { Limits } from '../lib/limits.js';
 import { openAcmeAccount } from './acme-account.js';
-import { type Challenges, watchChallenges } from './challenges.js';
+import { type ChallengeStore, openChallengeStore } from './challenges.js';
 import { createDnsHook } from './dns-hook.js';
-import { watchSupplied } from './files.js';
-import { watchIssued } from './issued.js';
-import { createKeeper } from './keeper.js';
+import { watchCertificateFiles } from './files.js';
+import { watchIssuedCertificates } from './issued.js';
+import { createRenewalScheduler } from './keeper.js';
 import { type LocalCa, openLocalCa } from './local-ca.js';
-import { localContexts } from './local-contexts.js';
-import { createPlan, type Plan } from './plan.js';
+import { createLocalContextCache } from './local-contexts.js';
+import { type CertificatePlan, createCertificatePlan } from './plan.js';
 import { createRenewer } from './renewer.js';
 import { type CertificateStates, createCertificateStates } from './states.js';
 
@@ -31,16 +31,16 @@ const WAIT_FOR_ORDER_MS = 8000;
 export interface Certificates extends CertificateStates {
   ca: LocalCa;
   /** Set only if certificates come from ACME. */
-  challenges: Challenges | undefined;
+  challenges: ChallengeStore | undefined;
   /**
    * Returns the TLS context for a host, falling back to the local CA until a better certificate exists. It never causes
    * an order. Call it only for known hosts.
    */
   contextFor(host: string): Promise<SecureContext>;
   /** Returns whether the host has an ACME certificate, or undefined if the host does not use ACME. */
-  hasFor(host: string): boolean | undefined;
+  hasAcmeCertificate(host: string): boolean | undefined;
   /** Returns whether every subdomain has HTTPS without needing its own order. */
-  coversEveryName(): boolean;
+  coversAllSubdomains(): boolean;
   /**
    * Clears the retry back-off of one host, or of all hosts, unless the CA imposed it. Resolves to the affected names.
    */
@@ -52,42 +52,42 @@ export interface Certificates extends CertificateStates {
 
 interface Options {
   db: Db;
-  changes: Changes;
+  changes: ChangeFeed;
   locks: Locks;
   vault: Vault;
   accounts: Pick<Accounts, 'isAdmin'>;
-  lookUp: LookUp;
+  lookUp: DnsLookup;
   limits: Limits;
   log: Logger;
 }
 
-async function openAcme({ domain, tls, place }: Config, options: Options & { plan: Plan }) {
+async function openAcme({ domain, tls, peer: peerConfig }: Config, options: Options & { plan: CertificatePlan }) {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const [account, challenges, issued] = await Promise.all([
     openAcmeAccount({ ...options, ...tls }, closing.signal),
-    watchChallenges(options),
-    watchIssued({ ...options, ...tls }),
+    openChallengeStore(options),
+    watchIssuedCertificates({ ...options, ...tls }),
   ]);
-  const byDns = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
-  const keeper = createKeeper({
+  const dnsPublisher = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
+  const scheduler = createRenewalScheduler({
     ...options,
-    place,
-    renew: createRenewer({ ...options, domain, account, byHttp: challenges, byDns }),
+    place: peerConfig,
+    renew: createRenewer({ ...options, domain, account, httpPublisher: challenges, dnsPublisher }),
   });
   return {
     challenges,
     issued,
-    start: keeper.start,
+    start: scheduler.start,
     async contextFor(host: string): Promise<SecureContext | undefined> {
       const name = options.plan.nameFor(host);
       // A host's own certificate from before the wildcard was set up is used until the wildcard is issued.
       const found = issued(name) ?? issued(host);
-      if (!found) await keeper.whileUnderWay(name, WAIT_FOR_ORDER_MS);
+      if (!found) await scheduler.waitForOrder(name, WAIT_FOR_ORDER_MS);
       return found ?? issued(name);
     },
     async close(): Promise<void> {
-      const closed = keeper.close();
+      const closed = scheduler.close();
       closing.abort();
       await closed;
     },
@@ -98,9 +98,9 @@ export async function openCertificates(config: Config, options: Options): Promis
   const { db, changes, log } = options;
   const { domain, tls } = config;
   const ca = await openLocalCa({ ...options, domain });
-  const local = localContexts(ca);
-  const files = await watchSupplied(tls.files, log);
-  const plan = createPlan({ db, config, files });
+  const local = createLocalContextCache(ca);
+  const files = await watchCertificateFiles(tls.files, log);
+  const plan = createCertificatePlan({ db, config, files });
   const acme = tls.source === 'acme' ? await openAcme(config, { ...options, plan }) : undefined;
 
   return {
@@ -111,8 +111,10 @@ export async function openCertificates(config: Config, options: Options): Promis
       const best = plan.sourceOf(host) === 'file' ? files.current()?.context : await acme?.contextFor(host);
       return best ?? local(host.endsWith(`.${domain}`) ? host : domain);
     },
-    hasFor: (host) => (plan.sourceOf(host) === 'acme' ? acme?.issued(plan.nameFor(host)) !== undefined : undefined),
-    coversEveryName: () => plan.sourceOf(`any.${domain}`) !== 'acme' || plan.nameFor(`any.${domain}`).startsWith('*'),
+    hasAcmeCertificate: (host) =>
+      plan.sourceOf(host) === 'acme' ? acme?.issued(plan.nameFor(host)) !== undefined : undefined,
+    coversAllSubdomains: () =>
+      plan.sourceOf(`any.${domain}`) !== 'acme' || plan.nameFor(`any.${domain}`).startsWith('*'),
     async retry(host) {
       const waiting = db
         .updateTable('certificates')
@@ -122,7 +124,7 @@ export async function openCertificates(config: Config, options: Options): Promis
         .where('limited', '=', false)
         .returning('name');
       const rows = await (host ? waiting.where('name', '=', plan.nameFor(host)) : waiting).execute();
-      for (const { name } of rows) await changes.settle('certificate', name);
+      for (const { name } of rows) await changes.propagate('certificate', name);
       return rows.map(({ name }) => name);
     },
     start: () => acme?.start(),

@@ -1,10 +1,10 @@
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { createKeyedQueue } from '../lib/queue.js';
 
 const LIFETIME_MS = 3_600_000;
 
-export interface Challenge {
+export interface AcmeChallenge {
   token: string;
   kind: 'http-01' | 'dns-01';
   /** The host being validated. For DNS, this excludes the `_acme-challenge.` prefix. */
@@ -16,29 +16,29 @@ export interface Challenge {
  * Publishes a challenge's answer where the CA will look for it. Both methods may be called twice for the same
  * challenge.
  */
-export interface Publisher {
-  publish(challenge: Challenge, signal: AbortSignal): Promise<void>;
-  withdraw(challenge: Challenge, signal: AbortSignal): Promise<void>;
+export interface ChallengePublisher {
+  publish(challenge: AcmeChallenge, signal: AbortSignal): Promise<void>;
+  withdraw(challenge: AcmeChallenge, signal: AbortSignal): Promise<void>;
 }
 
 /**
  * The challenge answers that Berth serves itself. Every server holds them all in memory, so an unauthenticated request
  * costs no query.
  */
-export interface Challenges extends Publisher {
+export interface ChallengeStore extends ChallengePublisher {
   httpAnswer(host: string, token: string): string | undefined;
   dnsAnswers(host: string): string[];
 }
 
-export async function watchChallenges({ db, changes }: { db: Db; changes: Changes }): Promise<Challenges> {
+export async function openChallengeStore({ db, changes }: { db: Db; changes: ChangeFeed }): Promise<ChallengeStore> {
   const queue = createKeyedQueue();
-  let current: Challenge[] = [];
-  const catchUp = (): Promise<void> =>
+  let current: AcmeChallenge[] = [];
+  const reload = (): Promise<void> =>
     queue.run('', async () => {
       current = await db.selectFrom('challenges').selectAll().where('expires_at', '>', new Date()).execute();
     });
-  changes.subscribe('challenge', catchUp);
-  await catchUp();
+  changes.subscribe('challenge', reload);
+  await reload();
 
   return {
     async publish(challenge) {
@@ -49,7 +49,7 @@ export async function watchChallenges({ db, changes }: { db: Db; changes: Change
         .values({ ...challenge, expires_at })
         .onConflict((conflict) => conflict.column('token').doUpdateSet({ expires_at }))
         .execute();
-      await changes.settle('challenge', challenge.token);
+      await changes.propagate('challenge', challenge.token);
     },
     async withdraw({ token }) {
       await db.deleteFrom('challenges').where('token', '=', token).execute();

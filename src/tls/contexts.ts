@@ -9,7 +9,7 @@ export interface Pem {
 const sources = new WeakMap<SecureContext, Pem>();
 
 /** Creates a `SecureContext` and remembers its PEM, so that `pemOf` can pass it to a worker process. */
-export function contextOf(pem: Pem): SecureContext {
+export function secureContextFrom(pem: Pem): SecureContext {
   const context = createSecureContext(pem);
   sources.set(context, pem);
   return context;

@@ -1,21 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { LookUp } from '../lib/dns.js';
+import type { DnsLookup } from '../lib/dns.js';
 import { errorCode } from '../lib/errors.js';
-import { finished, signalProcess } from '../lib/process.js';
-import { deadline, unlessAborted } from '../lib/signals.js';
+import { signalProcess, waitForSuccess } from '../lib/process.js';
+import { timeoutSignal, unlessAborted } from '../lib/signals.js';
 import { spawn } from '../lib/spawn.js';
-import type { Challenge, Publisher } from './challenges.js';
+import type { AcmeChallenge, ChallengePublisher } from './challenges.js';
 
-const HOOK_MS = 600_000;
-const SPREAD_MS = 120_000;
+const HOOK_TIMEOUT_MS = 600_000;
+const PROPAGATION_TIMEOUT_MS = 120_000;
 const POLL_MS = 2000;
 
 /** Runs the operator's program as `HOOK present|cleanup NAME. VALUE`. */
-export function createDnsHook({ program, lookUp }: { program: string; lookUp: LookUp }): Publisher {
+export function createDnsHook({ program, lookUp }: { program: string; lookUp: DnsLookup }): ChallengePublisher {
   // The hook needs the operator's environment variables to reach its DNS provider, but must not get Berth's secrets.
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('BERTH_')));
 
-  async function run(action: string, { host, answer }: Challenge, signal: AbortSignal): Promise<void> {
+  async function run(action: string, { host, answer }: AcmeChallenge, signal: AbortSignal): Promise<void> {
     // Discard the hook's output. It may contain the provider's credentials, and errors from here are shown to tenants.
     const child = spawn(program, [action, `_acme-challenge.${host}.`, answer], {
       env,
@@ -23,16 +23,16 @@ export function createDnsHook({ program, lookUp }: { program: string; lookUp: Lo
       detached: true,
     });
     try {
-      await unlessAborted(finished(child), deadline(HOOK_MS, signal));
+      await unlessAborted(waitForSuccess(child), timeoutSignal(HOOK_TIMEOUT_MS, signal));
     } catch (error) {
-      const ended = child.exitCode ?? child.signalCode;
-      if (child.pid && ended === null) signalProcess(-child.pid, 'SIGKILL');
-      const why = !child.pid
+      const exitStatus = child.exitCode ?? child.signalCode;
+      if (child.pid && exitStatus === null) signalProcess(-child.pid, 'SIGKILL');
+      const reason = !child.pid
         ? `could not be run (${errorCode(error)})`
-        : ended === null
+        : exitStatus === null
           ? 'took too long'
-          : `ended with status ${ended}`;
-      throw new Error(`The operator's DNS hook ${why}.`);
+          : `ended with status ${exitStatus}`;
+      throw new Error(`The operator's DNS hook ${reason}.`);
     }
   }
 
@@ -41,7 +41,11 @@ export function createDnsHook({ program, lookUp }: { program: string; lookUp: Lo
       await run('present', challenge, signal);
       // Wait for the record to propagate. On timeout, carry on anyway, since our resolver may be the only one that is
       // behind.
-      for (const until = Date.now() + SPREAD_MS; Date.now() < until; await sleep(POLL_MS, undefined, { signal })) {
+      for (
+        const until = Date.now() + PROPAGATION_TIMEOUT_MS;
+        Date.now() < until;
+        await sleep(POLL_MS, undefined, { signal })
+      ) {
         if ((await lookUp('TXT', `_acme-challenge.${challenge.host}`))?.includes(challenge.answer)) return;
       }
     },

@@ -2,20 +2,20 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import type { Period } from './schedule.js';
 
 /** The first certificate of a PEM chain. */
-export interface Leaf {
-  life: Period;
+export interface LeafCertificate {
+  validity: Period;
   covers(host: string): boolean;
-  isFor(privateKey: string): boolean;
+  matchesKey(privateKey: string): boolean;
 }
 
-export function readLeaf(chain: string): Leaf {
+export function readLeafCertificate(chain: string): LeafCertificate {
   const leaf = new X509Certificate(chain);
   return {
-    life: { start: new Date(leaf.validFrom), end: new Date(leaf.validTo) },
+    validity: { start: new Date(leaf.validFrom), end: new Date(leaf.validTo) },
     // A wildcard is checked by testing an arbitrary name under it.
     covers: (host) =>
       !!leaf.checkHost(host.replace(/^\*/, 'any--name--0'), { subject: 'never', partialWildcards: false }),
-    isFor: (privateKey) => leaf.checkPrivateKey(createPrivateKey(privateKey)),
+    matchesKey: (privateKey) => leaf.checkPrivateKey(createPrivateKey(privateKey)),
   };
 }
 

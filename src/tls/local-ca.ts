@@ -2,7 +2,7 @@ import { KeyObject, randomBytes, webcrypto } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
 import type { Vault } from '../db/vault.js';
 
-const KEY = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
+const KEY_ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 const DAY_MS = 86_400_000;
 const ROOT_DAYS = 20 * 365;
 const LEAF_DAYS = 90;
@@ -23,7 +23,8 @@ export interface LocalCa {
   issue(host: string): Promise<Certificate>;
 }
 
-const newKeys = (): Promise<webcrypto.CryptoKeyPair> => webcrypto.subtle.generateKey(KEY, true, ['sign', 'verify']);
+const newKeys = (): Promise<webcrypto.CryptoKeyPair> =>
+  webcrypto.subtle.generateKey(KEY_ALGORITHM, true, ['sign', 'verify']);
 const pemOf = (key: webcrypto.CryptoKey): string =>
   KeyObject.from(key).export({ type: 'pkcs8', format: 'pem' }).toString();
 
@@ -51,12 +52,12 @@ function nameConstraints(domain: string): x509.Extension {
   return new x509.Extension(NAME_CONSTRAINTS, true, der(0x30, permitted, excluded));
 }
 
-async function makeRoot(domain: string): Promise<string> {
+async function createRoot(domain: string): Promise<string> {
   const keys = await newKeys();
   const certificate = await x509.X509CertificateGenerator.createSelfSigned({
     name: `CN=Berth local CA ${randomBytes(4).toString('hex')}`,
     keys,
-    signingAlgorithm: KEY,
+    signingAlgorithm: KEY_ALGORITHM,
     ...validity(ROOT_DAYS),
     extensions: [
       new x509.BasicConstraintsExtension(true, 0, true),
@@ -69,14 +70,18 @@ async function makeRoot(domain: string): Promise<string> {
 }
 
 export async function openLocalCa({ vault, domain }: { vault: Vault; domain: string }): Promise<LocalCa> {
-  const stored = JSON.parse(await vault.keep(`local-ca ${domain}`, () => makeRoot(domain))) as {
+  const stored = JSON.parse(await vault.getOrCreate(`local-ca ${domain}`, () => createRoot(domain))) as {
     certificate: string;
     key: string;
   };
   const root = new x509.X509Certificate(stored.certificate);
-  const signingKey = await webcrypto.subtle.importKey('pkcs8', x509.PemConverter.decodeFirst(stored.key), KEY, false, [
-    'sign',
-  ]);
+  const signingKey = await webcrypto.subtle.importKey(
+    'pkcs8',
+    x509.PemConverter.decodeFirst(stored.key),
+    KEY_ALGORITHM,
+    false,
+    ['sign'],
+  );
 
   return {
     root: stored.certificate,
@@ -88,7 +93,7 @@ export async function openLocalCa({ vault, domain }: { vault: Vault; domain: str
         issuer: root.subject,
         publicKey: keys.publicKey,
         signingKey,
-        signingAlgorithm: KEY,
+        signingAlgorithm: KEY_ALGORITHM,
         ...validity(LEAF_DAYS),
         extensions: [
           new x509.BasicConstraintsExtension(false, undefined, true),

@@ -1,22 +1,22 @@
 import type { SecureContext } from 'node:tls';
 import { LRUCache } from 'lru-cache';
-import { contextOf } from './contexts.js';
+import { secureContextFrom } from './contexts.js';
 import type { LocalCa } from './local-ca.js';
 
-const HOSTS_KEPT = 2000;
+const MAX_CACHED_HOSTS = 2000;
 
 /**
  * Returns a function that issues a host's certificate from the local CA on first use, and caches it. Concurrent
  * handshakes share one issuance.
  */
-export function localContexts(ca: LocalCa): (host: string) => Promise<SecureContext> {
+export function createLocalContextCache(ca: LocalCa): (host: string) => Promise<SecureContext> {
   const cache = new LRUCache<string, { context: SecureContext; renewAt: number }>({
-    max: HOSTS_KEPT,
+    max: MAX_CACHED_HOSTS,
     ignoreFetchAbort: true,
     async fetchMethod(host) {
       const { chain, key, notAfter } = await ca.issue(host);
       const renewAt = Date.now() + ((notAfter.getTime() - Date.now()) * 2) / 3;
-      return { context: contextOf({ cert: chain, key }), renewAt };
+      return { context: secureContextFrom({ cert: chain, key }), renewAt };
     },
   });
   return async (host) => {

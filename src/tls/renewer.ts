@@ -4,16 +4,16 @@ import type { Tables } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { errorMessage } from '../lib/errors.js';
 import { type AcmeAccount, CaError } from './acme-account.js';
-import { OrderFailed, obtain } from './acme-order.js';
-import { type AllowanceOptions, createAllowance } from './allowance.js';
-import type { Publisher } from './challenges.js';
-import { ariId, readLeaf } from './leaf.js';
-import type { Stored } from './plan.js';
+import { OrderFailedError, obtainCertificate } from './acme-order.js';
+import { createOrderQuota, type OrderQuotaOptions } from './allowance.js';
+import type { ChallengePublisher } from './challenges.js';
+import { ariId, readLeafCertificate } from './leaf.js';
+import type { CertificateRow } from './plan.js';
 import { backOffMs, renewalTime, windowCheckMs } from './schedule.js';
 
 const MAX_ERROR_LENGTH = 500;
 
-export interface Wanted {
+export interface NeededCertificate {
   name: string;
   /** Null for the server's own certificate. */
   owner_id: string | null;
@@ -23,26 +23,26 @@ export interface Wanted {
  * Does whatever is due for one certificate (an order, a renewal or an ARI check), and stores the result or the failure.
  * The caller must hold the certificate's lock.
  */
-export type Renewer = (wanted: Wanted, signal: AbortSignal) => Promise<void>;
+export type Renewer = (needed: NeededCertificate, signal: AbortSignal) => Promise<void>;
 
-interface Options extends AllowanceOptions {
+interface Options extends OrderQuotaOptions {
   vault: Vault;
   account: AcmeAccount;
-  byHttp: Publisher;
-  byDns: Publisher;
+  httpPublisher: ChallengePublisher;
+  dnsPublisher: ChallengePublisher;
   log: Logger;
 }
 
 /** Returns the label under which the vault seals a certificate's private key. */
-export const keyName = (name: string): string => `certificate ${name}`;
+export const certificateKeyLabel = (name: string): string => `certificate ${name}`;
 
 const inMs = (ms: number): Date => new Date(Date.now() + ms);
 const isDue = (time: Date | null): boolean => time === null || time.getTime() <= Date.now();
 
 export function createRenewer(options: Options): Renewer {
-  const { db, vault, plan, account, byHttp, byDns, log } = options;
+  const { db, vault, plan, account, httpPublisher, dnsPublisher, log } = options;
   const { directory } = plan;
-  const allowance = createAllowance(options);
+  const takeQuota = createOrderQuota(options);
 
   async function save(name: string, changed: Updateable<Tables['certificates']>): Promise<void> {
     await db
@@ -52,46 +52,56 @@ export function createRenewer(options: Options): Renewer {
       .execute();
   }
 
-  async function askForWindow({ name, chain, issued_at: issuedAt, renew_at: chosen }: Stored): Promise<void> {
+  async function refreshRenewalWindow({
+    name,
+    chain,
+    issued_at: issuedAt,
+    renew_at: chosen,
+  }: CertificateRow): Promise<void> {
     if (!chain || !issuedAt) return;
-    const { life } = readLeaf(chain);
+    const { validity } = readLeafCertificate(chain);
     // RFC 9773 forbids asking about an expired certificate.
-    const id = isDue(life.end) ? undefined : await ariId(chain);
-    const advice = await (id ? account.advice(id) : undefined)?.catch((error: unknown) => {
+    const id = isDue(validity.end) ? undefined : await ariId(chain);
+    const renewalInfo = await (id ? account.fetchRenewalInfo(id) : undefined)?.catch((error: unknown) => {
       log.warn({ name, reason: errorMessage(error) }, 'could not ask the CA when to renew');
     });
     await save(name, {
-      check_at: inMs(windowCheckMs(advice?.retryAfterMs)),
-      renew_at: advice ? renewalTime({ life, issuedAt, window: advice.window, chosen }) : chosen,
+      check_at: inMs(windowCheckMs(renewalInfo?.retryAfterMs)),
+      renew_at: renewalInfo ? renewalTime({ life: validity, issuedAt, window: renewalInfo.window, chosen }) : chosen,
     });
   }
 
-  async function order(name: string, before: Stored | undefined, signal: AbortSignal): Promise<void> {
+  async function order(name: string, existing: CertificateRow | undefined, signal: AbortSignal): Promise<void> {
     const isWildcard = name.startsWith('*.');
     const names = isWildcard ? [name, name.slice(2)] : [name];
-    const { order_url: url, order_key: sealed, chain: old } = before ?? {};
-    const { chain, key } = await obtain({
+    const { order_url: url, order_key: sealed, chain: old } = existing ?? {};
+    const { chain, key } = await obtainCertificate({
       ...{ account, names, signal },
-      ...(isWildcard ? { kind: 'dns-01', publisher: byDns } : { kind: 'http-01', publisher: byHttp }),
+      ...(isWildcard ? { kind: 'dns-01', publisher: dnsPublisher } : { kind: 'http-01', publisher: httpPublisher }),
       replaces: old ? await ariId(old) : undefined,
-      earlier: url && sealed ? { url, key: vault.unseal(keyName(name), sealed) } : undefined,
+      resumeFrom: url && sealed ? { url, key: vault.unseal(certificateKeyLabel(name), sealed) } : undefined,
       // Clear the back-off. Resuming an order costs nothing at the CA, so a restarted server need not wait.
       onPlaced: (placed) =>
-        save(name, { order_url: placed.url, order_key: vault.seal(keyName(name), placed.key), retry_at: null }),
+        save(name, {
+          order_url: placed.url,
+          order_key: vault.seal(certificateKeyLabel(name), placed.key),
+          retry_at: null,
+        }),
       onWarning: (reason) => log.warn({ name, reason }, 'a step of a certificate order failed'),
     });
-    const leaf = readLeaf(chain);
-    if (!leaf.isFor(key) || !names.every(leaf.covers)) throw new OrderFailed('The CA sent some other certificate.');
+    const leaf = readLeafCertificate(chain);
+    if (!leaf.matchesKey(key) || !names.every(leaf.covers))
+      throw new OrderFailedError('The CA sent some other certificate.');
     const issuedAt = new Date();
     await save(name, {
-      ...{ chain, key: vault.seal(keyName(name), key), issued_at: issuedAt, expires_at: leaf.life.end },
-      ...{ renew_at: renewalTime({ life: leaf.life, issuedAt }), check_at: issuedAt },
+      ...{ chain, key: vault.seal(certificateKeyLabel(name), key), issued_at: issuedAt, expires_at: leaf.validity.end },
+      ...{ renew_at: renewalTime({ life: leaf.validity, issuedAt }), check_at: issuedAt },
       ...{ order_url: null, order_key: null, failures: 0, error: null, retry_at: null, limited: false },
     });
-    log.info({ name, until: leaf.life.end }, 'got a certificate');
+    log.info({ name, until: leaf.validity.end }, 'got a certificate');
   }
 
-  async function noteFailure(name: string, failures: number, error: unknown): Promise<void> {
+  async function recordFailure(name: string, failures: number, error: unknown): Promise<void> {
     const refusal = error instanceof CaError ? error : undefined;
     const reachedCa = !refusal || (refusal.status > 0 && refusal.status < 500);
     const retry_at = inMs(Math.max(backOffMs(failures, reachedCa), refusal?.retryAfterMs ?? 0));
@@ -99,23 +109,23 @@ export function createRenewer(options: Options): Renewer {
     log.warn({ name, reason, retryAt: retry_at }, 'could not get a certificate');
     await save(name, {
       ...{ failures, error: reason, retry_at, limited: refusal?.status === 429 },
-      ...(error instanceof OrderFailed && { order_url: null, order_key: null }),
+      ...(error instanceof OrderFailedError && { order_url: null, order_key: null }),
     });
   }
 
   return async ({ name, owner_id: owner }, signal) => {
-    const before = await plan.stored(name);
-    if (before?.chain && isDue(before.check_at)) return askForWindow(before);
-    if (before && !(isDue(before.renew_at) && isDue(before.retry_at))) return;
+    const existing = await plan.findStored(name);
+    if (existing?.chain && isDue(existing.check_at)) return refreshRenewalWindow(existing);
+    if (existing && !(isDue(existing.renew_at) && isDue(existing.retry_at))) return;
 
-    const held = owner && (await allowance(name, owner, before));
-    if (held) return save(name, { ...held, limited: false });
+    const quotaRefusal = owner && (await takeQuota(name, owner, existing));
+    if (quotaRefusal) return save(name, { ...quotaRefusal, limited: false });
 
     // Store the back-off before ordering, so that a server that crashes here every time still backs off.
-    const failures = (before?.failures ?? 0) + 1;
-    if (!before?.order_url) await save(name, { retry_at: inMs(backOffMs(failures)), limited: false });
-    await order(name, before, signal).catch(async (error: unknown) => {
-      await (signal.aborted ? save(name, { retry_at: null }) : noteFailure(name, failures, error));
+    const failures = (existing?.failures ?? 0) + 1;
+    if (!existing?.order_url) await save(name, { retry_at: inMs(backOffMs(failures)), limited: false });
+    await order(name, existing, signal).catch(async (error: unknown) => {
+      await (signal.aborted ? save(name, { retry_at: null }) : recordFailure(name, failures, error));
     });
   };
 }

@@ -8,7 +8,7 @@ const BACK_OFF_MINUTES = [1, 5, 15, 30, 60, 120, 240, 480, 720];
  * How many back-off steps apply while the CA is unreachable. Such attempts do not count against its limits, and it may
  * return at any time.
  */
-const UNREACHED_STEPS = 3;
+const UNREACHABLE_STEPS = 3;
 const LONGEST_RETRY_AFTER_MS = 8 * 24 * HOUR_MS;
 
 export interface Period {
@@ -38,7 +38,7 @@ export function renewalTime(
 
 /** How long to wait after this many failures in a row. */
 export function backOffMs(failures: number, reachedCa = true): number {
-  const steps = reachedCa ? BACK_OFF_MINUTES : BACK_OFF_MINUTES.slice(0, UNREACHED_STEPS);
+  const steps = reachedCa ? BACK_OFF_MINUTES : BACK_OFF_MINUTES.slice(0, UNREACHABLE_STEPS);
   return (steps[Math.min(failures, steps.length) - 1] ?? 0) * MINUTE_MS;
 }
 

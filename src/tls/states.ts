@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
-import { minute } from '../lib/units.js';
-import type { SuppliedFiles } from './files.js';
-import type { Plan, Stored } from './plan.js';
+import { formatUtcMinute } from '../lib/units.js';
+import type { CertificateFiles } from './files.js';
+import type { CertificatePlan, CertificateRow } from './plan.js';
 
 export interface CertificateState {
   /** The host, or the wildcard that covers it. */
@@ -28,7 +28,7 @@ export interface CertificateStates {
 const NO_TIMES = { expiresAt: null, renewAt: null, retryAt: null, limited: false, error: null };
 const hasPassed = (time: Date): boolean => time.getTime() <= Date.now();
 
-function fromStored(name: string, stored: Partial<Stored> = {}): CertificateState {
+function fromStored(name: string, stored: Partial<CertificateRow> = {}): CertificateState {
   const { expires_at: expires, renew_at: renew, retry_at: retry, limited = false, error = null } = stored;
   return {
     ...{ name, source: 'acme', limited, error },
@@ -41,32 +41,32 @@ function fromStored(name: string, stored: Partial<Stored> = {}): CertificateStat
 
 /** Describes a certificate's state, as the end of a sentence. */
 export function certificateText({ source, state, expiresAt, renewAt, retryAt, error }: CertificateState): string {
-  const trouble = error
-    ? ` ${error.replace(/\.?$/, '.')}${retryAt ? ` The next try is at ${minute(retryAt)}.` : ''}`
+  const errorText = error
+    ? ` ${error.replace(/\.?$/, '.')}${retryAt ? ` The next try is at ${formatUtcMinute(retryAt)}.` : ''}`
     : '';
   if (source === 'proxy') return "managed by the operator's proxy.";
   if (state === 'pending') return 'being ordered.';
-  if (state === 'failed') return `not issued.${trouble}`;
+  if (state === 'failed') return `not issued.${errorText}`;
   if (!expiresAt) return "from this server's own CA.";
-  if (state === 'expired') return `expired at ${minute(expiresAt)}.${trouble}`;
+  if (state === 'expired') return `expired at ${formatUtcMinute(expiresAt)}.${errorText}`;
   const next =
     source === 'file' ? ", from the operator's file" : renewAt ? `, to be renewed on ${renewAt.slice(0, 10)}` : '';
-  return `valid until ${expiresAt.slice(0, 10)}${error ? `, but its renewal failed.${trouble}` : `${next}.`}`;
+  return `valid until ${expiresAt.slice(0, 10)}${error ? `, but its renewal failed.${errorText}` : `${next}.`}`;
 }
 
 export function createCertificateStates(options: {
   db: Db;
-  plan: Plan;
-  files: Pick<SuppliedFiles, 'current'>;
+  plan: CertificatePlan;
+  files: Pick<CertificateFiles, 'current'>;
   domain: string;
 }): CertificateStates {
   const { db, plan, files, domain } = options;
 
   async function stateOf(host: string): Promise<CertificateState> {
     const source = plan.sourceOf(host);
-    if (source === 'acme') return fromStored(plan.nameFor(host), await plan.stored(plan.nameFor(host)));
+    if (source === 'acme') return fromStored(plan.nameFor(host), await plan.findStored(plan.nameFor(host)));
     const plain = { name: host, source, state: 'valid', ...NO_TIMES } as const;
-    const end = source === 'file' && files.current()?.leaf.life.end;
+    const end = source === 'file' && files.current()?.leaf.validity.end;
     if (end) return { ...plain, state: hasPassed(end) ? 'expired' : 'valid', expiresAt: end.toISOString() };
     if (source === 'proxy' || `.${host}`.endsWith(`.${domain}`)) return plain;
     const error = `This server's own CA can issue certificates only for ${domain}: for other domains, its operator must set up ACME.`;
@@ -76,8 +76,8 @@ export function createCertificateStates(options: {
   return {
     stateOf,
     async list() {
-      const { rows } = await sql<Stored>`
-        select wanted.name, expires_at, renew_at, retry_at, limited, error from ${plan.wanted()} as wanted
+      const { rows } = await sql<CertificateRow>`
+        select wanted.name, expires_at, renew_at, retry_at, limited, error from ${plan.neededQuery()} as wanted
         left join certificates on certificates.name = wanted.name and directory = ${plan.directory}
         order by wanted.owner_id is not null, wanted.name`.execute(db);
       const others = [domain, `*.${domain}`].filter((host) => plan.sourceOf(host) !== 'acme');

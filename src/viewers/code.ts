@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { visible } from '../browser/visible.js';
+import { escapeInvisible } from '../browser/visible.js';
 import { Html, html } from '../lib/html.js';
 
 /**
@@ -12,13 +12,13 @@ const hljs = createRequire(import.meta.url)('highlight.js/lib/common') as {
 };
 
 /** Highlighting this much text takes about a second. */
-const MAX_COLOURED_LENGTH = 300_000;
+const MAX_HIGHLIGHT_LENGTH = 300_000;
 
 /**
  * Highlights source code. `language` is a language name or a file extension. It is never auto-detected, as that is slow
  * and often wrong.
  */
-export function coloured(text: string, language: string): Html {
-  if (text.length > MAX_COLOURED_LENGTH || !hljs.getLanguage(language)) return html`${text}`;
-  return new Html(hljs.highlight(visible(text), { language, ignoreIllegals: true }).value);
+export function highlightCode(text: string, language: string): Html {
+  if (text.length > MAX_HIGHLIGHT_LENGTH || !hljs.getLanguage(language)) return html`${text}`;
+  return new Html(hljs.highlight(escapeInvisible(text), { language, ignoreIllegals: true }).value);
 }

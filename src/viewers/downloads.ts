@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Db } from '../db/schema.js';
 
-interface Limited {
+interface LimitedSite {
   id: string;
   downloads: number;
 }
@@ -10,16 +10,16 @@ interface Limited {
  * Counts downloads against a site's limit. Counts are kept by content hash, so a file has one count across all its
  * paths, domains and releases.
  */
-export interface Downloads {
+export interface DownloadLimits {
   /**
    * Uses one download, and resolves to false if none is left. A single statement decides, so concurrent requests and
    * servers cannot both get the last one.
    */
-  take(site: Limited, hash: string): Promise<boolean>;
-  left(site: Limited, hash: string): Promise<number>;
+  take(site: LimitedSite, hash: string): Promise<boolean>;
+  remaining(site: LimitedSite, hash: string): Promise<number>;
 }
 
-export function createDownloads({ db }: { db: Db }): Downloads {
+export function createDownloadLimits({ db }: { db: Db }): DownloadLimits {
   return {
     async take({ id, downloads }, hash) {
       const taken = await db
@@ -35,7 +35,7 @@ export function createDownloads({ db }: { db: Db }): Downloads {
         .executeTakeFirst();
       return taken !== undefined;
     },
-    async left({ id, downloads }, hash) {
+    async remaining({ id, downloads }, hash) {
       const own = db.selectFrom('downloads').select('taken').where('app_id', '=', id).where('hash', '=', hash);
       return downloads - ((await own.executeTakeFirst())?.taken ?? 0);
     },

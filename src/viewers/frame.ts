@@ -1,9 +1,9 @@
-import { type Html, html, type Part } from '../lib/html.js';
+import { type Html, type HtmlPart, html } from '../lib/html.js';
 import { INLINE_STYLES, type Page } from '../pages/page.js';
-import type { Kept } from './render-job.js';
+import type { CachedRender } from './render-job.js';
 
 /** The site, origin and path of a viewer page. */
-export interface Place {
+export interface ViewerLocation {
   site: string;
   origin: string;
   /** The path prefix under which the site is mounted. Empty at the root. */
@@ -15,42 +15,42 @@ export interface Place {
   anonymous: boolean;
 }
 
-export interface Content extends Partial<Kept> {
+export interface ViewerContent extends Partial<CachedRender> {
   status?: number;
-  main: Part;
+  main: HtmlPart;
   /** A short summary shown beside the name, such as the file's size. */
   about: string;
-  actions?: Part;
+  actions?: HtmlPart;
   /** The path of a picture for link previews. */
   image?: string;
 }
 
-export function pathTo({ prefix }: Place, segments: string[], isFolder = false): string {
+export function viewerPath({ prefix }: ViewerLocation, segments: string[], isFolder = false): string {
   return `${prefix}/${segments.map(encodeURIComponent).join('/')}${isFolder && segments.length > 0 ? '/' : ''}`;
 }
 
 /** Returns a link to another viewer page. In an embedded page, the link keeps `?embed=1`. */
-export function linkTo(place: Place, segments: string[], isFolder = false): string {
-  return pathTo(place, segments, isFolder) + (place.embed ? '?embed=1' : '');
+export function viewerLink(location: ViewerLocation, segments: string[], isFolder = false): string {
+  return viewerPath(location, segments, isFolder) + (location.embed ? '?embed=1' : '');
 }
 
-function trail(place: Place, about: string): Html {
-  const { site, segments } = place;
+function breadcrumbs(location: ViewerLocation, about: string): Html {
+  const { site, segments } = location;
   const above = [site, ...segments].slice(0, -1);
   const steps = above.map(
-    (name, depth) => html`<a href="${linkTo(place, segments.slice(0, depth), true)}">${name}</a> / `,
+    (name, depth) => html`<a href="${viewerLink(location, segments.slice(0, depth), true)}">${name}</a> / `,
   );
   return html`<nav aria-label="Path">${steps}<h1>${segments.at(-1) ?? site}</h1> <span class="about">${about}</span></nav>`;
 }
 
 /** Wraps content in the viewers' common layout: breadcrumbs, actions, link-preview tags and scripts. */
-export function framed(place: Place, content: Content): Page {
-  const { site, origin, prefix, segments, embed } = place;
+export function viewerPage(location: ViewerLocation, content: ViewerContent): Page {
+  const { site, origin, prefix, segments, embed } = location;
   const { about, actions, image, script, diagrams } = content;
   const title = content.title || segments.at(-1) || site;
   const description = content.description || about;
-  const tags = { title, description, type: 'website', site_name: site, url: origin + pathTo(place, segments) };
-  const report = place.anonymous && html`<footer><a href="${prefix}/_berth/report">Report abuse</a></footer>`;
+  const tags = { title, description, type: 'website', site_name: site, url: origin + viewerPath(location, segments) };
+  const report = location.anonymous && html`<footer><a href="${prefix}/_berth/report">Report abuse</a></footer>`;
   return {
     status: content.status,
     shared: content.shared,
@@ -70,7 +70,7 @@ ${image && html`<meta property="og:image" content="${origin}${image}?raw=1">`}
 <meta name="twitter:card" content="${image ? 'summary_large_image' : 'summary'}">`,
     body: embed
       ? html`<main class="embedded">${content.main}</main>`
-      : html`<header class="bar">${trail(place, about)}<div class="actions">${actions}</div></header>
+      : html`<header class="bar">${breadcrumbs(location, about)}<div class="actions">${actions}</div></header>
 <main>${content.main}</main>${report}`,
   };
 }

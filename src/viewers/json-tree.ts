@@ -1,24 +1,24 @@
 import { type Node, type ParseError, parseTree, printParseErrorCode } from 'jsonc-parser';
 import { type Html, html } from '../lib/html.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 
 /** Browsers flatten a page whose elements nest much deeper than this. */
 const MAX_DEPTH = 100;
 const MAX_VALUES = 40_000;
-const OPEN = { depth: 3, children: 30 };
+const EXPANDED_BY_DEFAULT = { depth: 3, children: 30 };
 
 /**
  * Renders JSON as a collapsible tree, or returns the reason why it cannot. Numbers keep their spelling and keys their
  * order, which `JSON.parse` would not preserve.
  */
-export function jsonTree(text: string): Html | { problem: string } {
+export function renderJsonTree(text: string): Html | { problem: string } {
   const errors: ParseError[] = [];
   const root = parseTree(text, errors, { allowTrailingComma: true });
   const [error] = errors;
   if (error || !root) {
     const line = text.slice(0, error?.offset).split('\n').length;
-    const why = error ? printParseErrorCode(error.error).replace(/\B[A-Z]/g, ' $&') : 'no value';
-    return { problem: `This is not valid JSON (line ${line}: ${why.toLowerCase()}), so it is shown as text.` };
+    const reason = error ? printParseErrorCode(error.error).replace(/\B[A-Z]/g, ' $&') : 'no value';
+    return { problem: `This is not valid JSON (line ${line}: ${reason.toLowerCase()}), so it is shown as text.` };
   }
 
   if ((text.match(/[,[{]/g)?.length ?? 0) > MAX_VALUES)
@@ -34,8 +34,9 @@ export function jsonTree(text: string): Html | { problem: string } {
       const [key, value = child] = child.type === 'property' ? (child.children ?? []) : [];
       return branch(value, html`<span class="${key ? 'key' : 'index'}">${key?.value ?? index}:</span> `, depth + 1);
     });
-    const size = type === 'array' ? `[${count(inside.length, 'item')}]` : `{${count(inside.length, 'key')}}`;
-    const open = depth === 0 || (depth < OPEN.depth && inside.length <= OPEN.children);
+    const size =
+      type === 'array' ? `[${formatCount(inside.length, 'item')}]` : `{${formatCount(inside.length, 'key')}}`;
+    const open = depth === 0 || (depth < EXPANDED_BY_DEFAULT.depth && inside.length <= EXPANDED_BY_DEFAULT.children);
     return html`<details${open && html` open`}><summary>${label}<span class="index">${size}</span></summary>${inside}</details>`;
   }
 

@@ -8,9 +8,9 @@ export type TextKind = 'markdown' | 'table' | 'json' | 'text';
  * How a file is shown. A 'page' is HTML, and is served as it is. An 'unknown' file is shown as text if its bytes look
  * like text, and is otherwise offered as a download.
  */
-export type Kind = TextKind | 'image' | 'audio' | 'video' | 'pdf' | 'page' | 'unknown';
+export type FileKind = TextKind | 'image' | 'audio' | 'video' | 'pdf' | 'page' | 'unknown';
 
-const ENDINGS: [Kind, string][] = [
+const EXTENSIONS: [FileKind, string][] = [
   ['page', 'html htm xhtml'],
   ['markdown', 'md markdown mdown mkd'],
   ['table', 'csv tsv tab'],
@@ -20,10 +20,12 @@ const ENDINGS: [Kind, string][] = [
   ['video', 'mp4 m4v webm ogv mov'],
   ['pdf', 'pdf'],
 ];
-const KINDS = new Map(ENDINGS.flatMap(([kind, endings]) => endings.split(' ').map((ending) => [ending, kind])));
+const KINDS = new Map(
+  EXTENSIONS.flatMap(([kind, extensions]) => extensions.split(' ').map((extension) => [extension, kind])),
+);
 
-export const endingOf = (name: string): string => extname(name).slice(1).toLowerCase();
+export const extensionOf = (name: string): string => extname(name).slice(1).toLowerCase();
 
-export function kindOf(name: string, { text }: Pick<FileEntry, 'text'>): Kind {
-  return KINDS.get(endingOf(name)) ?? (text ? 'text' : 'unknown');
+export function fileKindOf(name: string, { text }: Pick<FileEntry, 'text'>): FileKind {
+  return KINDS.get(extensionOf(name)) ?? (text ? 'text' : 'unknown');
 }

@@ -1,12 +1,12 @@
 import { createRequire } from 'node:module';
 import MarkdownIt, { type Token } from 'markdown-it';
-import { visible } from '../browser/visible.js';
+import { escapeInvisible } from '../browser/visible.js';
 import { Html, html } from '../lib/html.js';
-import { coloured } from './code.js';
-import type { Rendered } from './render-job.js';
+import { highlightCode } from './code.js';
+import type { RenderedFile } from './render-job.js';
 
 const FRONT_MATTER = /^---\n([\w-]+:.*\n(?:.*\n){0,100}?)---(?:\n|$)/;
-const ELSEWHERE = /^([a-z][a-z0-9+.-]*:|\/\/)/i;
+const ABSOLUTE_URL = /^([a-z][a-z0-9+.-]*:|\/\/)/i;
 
 // Raw HTML in the source is escaped, not rendered.
 const markdown = MarkdownIt({ html: false, linkify: true }).use(createRequire(import.meta.url)('markdown-it-footnote'));
@@ -15,24 +15,25 @@ const { rules } = markdown.renderer;
 const textOf = (token: Token | undefined): string =>
   (token?.children ?? []).map(({ type, content }) => (type.endsWith('break') ? ' ' : content)).join('');
 
-function block({ info, content }: Token): string {
+function renderCodeBlock({ info, content }: Token): string {
   const [language = ''] = info.trim().toLowerCase().split(/\s/, 1);
   if (language === 'mermaid') return html`<pre class="diagram" tabindex="0">${content}</pre>`.markup;
-  return html`<pre tabindex="0"><code>${coloured(content, language)}</code></pre>`.markup;
+  return html`<pre tabindex="0"><code>${highlightCode(content, language)}</code></pre>`.markup;
 }
 
-rules.fence = (tokens, at) => block(tokens[at] as Token);
+rules.fence = (tokens, at) => renderCodeBlock(tokens[at] as Token);
 rules.code_block = rules.fence;
 rules.table_open = () => '<div class="scrolling" tabindex="0" role="group" aria-label="Table"><table>';
 rules.table_close = () => '</table></div>';
 
 /** Turns an image from another host into a link, because loading it would tell that host who reads the page. */
 rules.image = (tokens, at) => {
-  const [source, words] = [`${tokens[at]?.attrGet('src')}`, textOf(tokens[at])];
-  if (!ELSEWHERE.test(source) || source.startsWith('data:'))
-    return html`<img src="${source}" alt="${words}" loading="lazy">`.markup;
+  const [source, altText] = [`${tokens[at]?.attrGet('src')}`, textOf(tokens[at])];
+  if (!ABSOLUTE_URL.test(source) || source.startsWith('data:'))
+    return html`<img src="${source}" alt="${altText}" loading="lazy">`.markup;
   const inLink = tokens.findLast(({ type }, index) => index < at && type.startsWith('link_'))?.type === 'link_open';
-  return (inLink ? html`${words || source}` : html`<a href="${source}" rel="nofollow">${words || source}</a>`).markup;
+  return (inLink ? html`${altText || source}` : html`<a href="${source}" rel="nofollow">${altText || source}</a>`)
+    .markup;
 };
 
 // Allow `<br>`, which is the only way to break a line inside a table cell.
@@ -75,12 +76,12 @@ markdown.core.ruler.push('berth', ({ tokens, Token }) => {
   }
 });
 
-export function renderMarkdown(text: string): Rendered {
+export function renderMarkdown(text: string): RenderedFile {
   const [front = '', fields = ''] = FRONT_MATTER.exec(text) ?? [];
-  const found = {};
-  const tokens = markdown.parse(visible(text.slice(front.length)), found);
+  const env = {};
+  const tokens = markdown.parse(escapeInvisible(text.slice(front.length)), env);
   const first = (type: string): string => textOf(tokens.find((_, at) => tokens[at - 1]?.type === type));
-  const body = new Html(markdown.renderer.render(tokens, markdown.options, found));
+  const body = new Html(markdown.renderer.render(tokens, markdown.options, env));
   return {
     markup: html`<article class="prose">${body}</article>`.markup,
     title: /^title: *["']?(.*?)["']?$/m.exec(fields)?.[1] ?? first('heading_open'),

@@ -12,7 +12,7 @@ export interface RenderJob {
   partial: boolean;
 }
 
-export interface Rendered {
+export interface RenderedFile {
   markup: string;
   title?: string;
   description?: string;
@@ -22,9 +22,9 @@ export interface Rendered {
 }
 
 /** A rendered file in its cached form, with the markup encoded and ready to send. */
-export type Kept = Omit<Rendered, 'markup'> & { shared: Buffer };
+export type CachedRender = Omit<RenderedFile, 'markup'> & { shared: Buffer };
 
 /** Decodes a job's bytes. A character that is cut in two at the end of a partial file is dropped. */
-export function textOf({ bytes, encoding }: RenderJob): string {
+export function decodeJobText({ bytes, encoding }: RenderJob): string {
   return new TextDecoder(encoding).decode(bytes, { stream: true });
 }

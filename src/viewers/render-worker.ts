@@ -4,39 +4,42 @@
  */
 import { parentPort } from 'node:worker_threads';
 import { html } from '../lib/html.js';
-import { coloured } from './code.js';
-import { jsonTree } from './json-tree.js';
-import { endingOf } from './kinds.js';
+import { highlightCode } from './code.js';
+import { renderJsonTree } from './json-tree.js';
+import { extensionOf } from './kinds.js';
 import { renderMarkdown } from './markdown.js';
-import { cutShort, renderPlain } from './plain.js';
-import { type Rendered, type RenderJob, textOf } from './render-job.js';
+import { renderPlain, truncationNote } from './plain.js';
+import { decodeJobText, type RenderedFile, type RenderJob } from './render-job.js';
 import { renderTable } from './table.js';
 
-const MAX_TAG_LENGTH = 200;
+const MAX_META_LENGTH = 200;
 
-function render(job: RenderJob): Rendered {
+function render(job: RenderJob): RenderedFile {
   const { kind, name, partial } = job;
-  if (kind === 'table' && job.size > 0) return renderTable(textOf(job), job);
-  const text = textOf(job).replace(/\r\n?/g, '\n');
+  if (kind === 'table' && job.size > 0) return renderTable(decodeJobText(job), job);
+  const text = decodeJobText(job).replace(/\r\n?/g, '\n');
   if (kind === 'markdown' && text) {
     const rendered = renderMarkdown(text);
-    return { ...rendered, markup: html`${cutShort(job)}`.markup + rendered.markup };
+    return { ...rendered, markup: html`${truncationNote(job)}`.markup + rendered.markup };
   }
-  const tree = kind === 'json' && text && !partial ? jsonTree(text) : undefined;
+  const tree = kind === 'json' && text && !partial ? renderJsonTree(text) : undefined;
   if (tree && 'markup' in tree) return { markup: tree.markup, script: 'tree.js' };
-  return renderPlain(text, job, { note: tree?.problem, shown: coloured(text, endingOf(name) || name.toLowerCase()) });
+  return renderPlain(text, job, {
+    note: tree?.problem,
+    shown: highlightCode(text, extensionOf(name) || name.toLowerCase()),
+  });
 }
 
-function answer(job: RenderJob): Rendered {
+function handleJob(job: RenderJob): RenderedFile {
   const { markup, title, description, ...rest } = render(job);
   const guessed = job.encoding === 'windows-1252' && job.bytes.some((byte) => byte > 0x7f);
   const note = guessed && html`<p class="note guess">This file is not Unicode, so it is read as Windows-1252.</p>`;
   return {
     ...rest,
     markup: markup + html`${note}`.markup,
-    title: title?.slice(0, MAX_TAG_LENGTH),
-    description: description?.slice(0, MAX_TAG_LENGTH),
+    title: title?.slice(0, MAX_META_LENGTH),
+    description: description?.slice(0, MAX_META_LENGTH),
   };
 }
 
-parentPort?.on('message', (job: RenderJob) => parentPort?.postMessage(answer(job))).postMessage('ready');
+parentPort?.on('message', (job: RenderJob) => parentPort?.postMessage(handleJob(job))).postMessage('ready');

@@ -7,23 +7,23 @@ import type { FileEntry } from '../blobs/manifest.js';
 import type { BlobStore } from '../blobs/store.js';
 import type { Limits } from '../lib/limits.js';
 import { createKeyedQueue } from '../lib/queue.js';
-import { deadline } from '../lib/signals.js';
-import { encodingOf } from '../lib/text.js';
+import { timeoutSignal } from '../lib/signals.js';
+import { detectEncoding } from '../lib/text.js';
 import type { TextKind } from './kinds.js';
 import { renderPlain } from './plain.js';
-import { type Kept, type Rendered, type RenderJob, textOf } from './render-job.js';
+import { type CachedRender, decodeJobText, type RenderedFile, type RenderJob } from './render-job.js';
 
-const KEPT = { bytes: 24e6, ms: 600_000 };
+const CACHE = { bytes: 24e6, ms: 600_000 };
 const IDLE_WORKER_MS = 60_000;
 const WORKER_HEAP_MB = 256;
 /** The largest markup accepted, as a multiple of the limit on the text that is read. */
-const MOST_GROWTH = 6;
+const MAX_MARKUP_GROWTH = 6;
 /** The fixed cost of a cache entry, including its title and description. */
 const ENTRY_OVERHEAD_BYTES = 1200;
 const SNIFFED_BYTES = 4096;
 const FALLBACK_BYTES = 100_000;
 
-interface Wanted {
+interface RenderRequest {
   siteId: string;
   kind: TextKind;
   name: string;
@@ -36,7 +36,7 @@ export interface Renderer {
    * Resolves to undefined if the file turns out not to be text. A file that takes too long to render is shown as plain
    * text.
    */
-  render(wanted: Wanted): Promise<Kept | undefined>;
+  render(request: RenderRequest): Promise<CachedRender | undefined>;
   close(): Promise<void>;
 }
 
@@ -50,7 +50,7 @@ function isMostlyUtf8(bytes: Buffer): boolean {
 }
 
 function looksLikeText(job: RenderJob): boolean {
-  const start = textOf({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
+  const start = decodeJobText({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
   const odd = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
   // Allow one stray byte, however short the file, if its extension says that it is Markdown, CSV or JSON.
   return odd.length <= start.length / 50 + (job.kind === 'text' ? 0 : 1);
@@ -58,19 +58,19 @@ function looksLikeText(job: RenderJob): boolean {
 
 export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Limits }): Renderer {
   // Each site has at most one job in the thread's queue, so that no site waits behind all of another's files.
-  const [sites, line] = [createKeyedQueue(), createKeyedQueue()];
+  const [siteQueues, threadQueue] = [createKeyedQueue(), createKeyedQueue()];
   let worker: Worker | undefined;
-  let idle: NodeJS.Timeout | undefined;
+  let idleTimer: NodeJS.Timeout | undefined;
 
   async function stop(): Promise<void> {
     const stopping = worker;
     worker = undefined;
-    clearTimeout(idle);
+    clearTimeout(idleTimer);
     await stopping?.terminate();
   }
 
-  async function inThread(job: RenderJob): Promise<Rendered | undefined> {
-    clearTimeout(idle);
+  async function renderInThread(job: RenderJob): Promise<RenderedFile | undefined> {
+    clearTimeout(idleTimer);
     try {
       if (!worker) {
         const resourceLimits = { maxOldGenerationSizeMb: WORKER_HEAP_MB };
@@ -78,15 +78,17 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
         await once(worker, 'message');
       }
       worker.postMessage(job);
-      const [rendered] = (await once(worker, 'message', { signal: deadline(limits.viewTime * 1000) })) as [Rendered];
-      idle = setTimeout(stop, IDLE_WORKER_MS).unref();
-      return rendered.markup.length > MOST_GROWTH * limits.viewed ? undefined : rendered;
+      const [rendered] = (await once(worker, 'message', { signal: timeoutSignal(limits.viewTime * 1000) })) as [
+        RenderedFile,
+      ];
+      idleTimer = setTimeout(stop, IDLE_WORKER_MS).unref();
+      return rendered.markup.length > MAX_MARKUP_GROWTH * limits.viewed ? undefined : rendered;
     } catch {
       return void (await stop());
     }
   }
 
-  async function render({ kind, name, entry: { hash, size, text } }: Wanted): Promise<Rendered | undefined> {
+  async function render({ kind, name, entry: { hash, size, text } }: RenderRequest): Promise<RenderedFile | undefined> {
     const bytes = await buffer(createReadStream(blobs.path(hash), { end: limits.viewed - 1 }));
     const job = {
       kind,
@@ -94,32 +96,33 @@ export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Li
       bytes,
       size,
       partial: size > bytes.length,
-      encoding: encodingOf(bytes, text || isMostlyUtf8(bytes)),
+      encoding: detectEncoding(bytes, text || isMostlyUtf8(bytes)),
     };
     if (!text && !looksLikeText(job)) return undefined;
-    const rendered = await line.run('', () => inThread(job));
+    const rendered = await threadQueue.run('', () => renderInThread(job));
     if (rendered) return rendered;
     const start = { ...job, bytes: bytes.subarray(0, FALLBACK_BYTES), partial: size > FALLBACK_BYTES };
-    return renderPlain(textOf(start), start, {
+    return renderPlain(decodeJobText(start), start, {
       note: 'This file is too complex to render, so it is shown as text.',
     });
   }
 
-  const kept = new LRUCache<string, { rendered?: Kept }, Wanted>({
-    maxSize: KEPT.bytes,
-    ttl: KEPT.ms,
+  const cache = new LRUCache<string, { rendered?: CachedRender }, RenderRequest>({
+    maxSize: CACHE.bytes,
+    ttl: CACHE.ms,
     sizeCalculation: ({ rendered }, key) => key.length + (rendered?.shared.length ?? 0) + ENTRY_OVERHEAD_BYTES,
     ignoreFetchAbort: true,
     async fetchMethod(_, __, { context }) {
-      const { markup, ...about } = (await sites.run(context.siteId, () => render(context))) ?? {};
+      const { markup, ...about } = (await siteQueues.run(context.siteId, () => render(context))) ?? {};
       return { rendered: markup === undefined ? undefined : { ...about, shared: Buffer.from(markup) } };
     },
   });
 
   return {
     // The key includes the site, so that response times cannot reveal that another site has the same file.
-    render: async (wanted) =>
-      (await kept.forceFetch([wanted.siteId, wanted.entry.hash, wanted.name].join(' '), { context: wanted })).rendered,
+    render: async (request) =>
+      (await cache.forceFetch([request.siteId, request.entry.hash, request.name].join(' '), { context: request }))
+        .rendered,
     close: stop,
   };
 }

@@ -1,32 +1,34 @@
 import { createRequire } from 'node:module';
-import { MAX_COLUMNS, numericColumns, type Parse, ROWS_AT_ONCE, readSheet } from '../browser/sheet.js';
+import { type CsvParser, MAX_COLUMNS, numericColumns, parseSheet, ROWS_PER_PAGE } from '../browser/sheet.js';
 import { html } from '../lib/html.js';
-import { count } from '../lib/units.js';
-import { scrolling } from '../pages/parts.js';
-import { endingOf } from './kinds.js';
-import type { Rendered, RenderJob } from './render-job.js';
+import { formatCount } from '../lib/units.js';
+import { scrollBox } from '../pages/parts.js';
+import { extensionOf } from './kinds.js';
+import type { RenderedFile, RenderJob } from './render-job.js';
 
-const Papa = createRequire(import.meta.url)('papaparse') as { parse: Parse };
+const Papa = createRequire(import.meta.url)('papaparse') as { parse: CsvParser };
 
 /**
  * Renders the first rows of a CSV or TSV file. The page's script fetches the rest when the reader sorts, filters or
  * asks for more.
  */
-export function renderTable(text: string, { name, size, encoding, partial }: RenderJob): Rendered {
-  const tabs = endingOf(name) !== 'csv';
-  const sheet = readSheet(Papa.parse, text, { tabs, partial });
+export function renderTable(text: string, { name, size, encoding, partial }: RenderJob): RenderedFile {
+  const tabs = extensionOf(name) !== 'csv';
+  const sheet = parseSheet(Papa.parse, text, { tabs, partial });
   const header = sheet.header.slice(0, MAX_COLUMNS);
-  const shown = sheet.rows.slice(0, ROWS_AT_ONCE);
+  const shown = sheet.rows.slice(0, ROWS_PER_PAGE);
   const classes = numericColumns(sheet).map((isNumber) => (isNumber ? 'number' : undefined));
   const notes = [
     ...sheet.notes,
-    ...(sheet.openQuote ? ['A quote in this file is never closed, so the last cell holds all that follows it.'] : []),
+    ...(sheet.hasUnclosedQuote
+      ? ['A quote in this file is never closed, so the last cell holds all that follows it.']
+      : []),
     ...(sheet.header.length > MAX_COLUMNS ? [`Only the first ${MAX_COLUMNS} columns are shown.`] : []),
   ];
-  const more = partial || shown.length < sheet.rows.length;
+  const hasMore = partial || shown.length < sheet.rows.length;
   const status = partial
-    ? `The first ${count(shown.length, 'row')}`
-    : `${more ? `${shown.length} of ` : ''}${count(sheet.rows.length, 'row')}`;
+    ? `The first ${formatCount(shown.length, 'row')}`
+    : `${hasMore ? `${shown.length} of ` : ''}${formatCount(sheet.rows.length, 'row')}`;
   const grid = html`<table class="sheet" data-encoding="${encoding}" data-size="${size}" data-tabs="${`${tabs}`}">
 <thead><tr>${header.map((title, at) => html`<th scope="col" class="${classes[at]}"><button>${title}</button></th>`)}</tr></thead>
 <tbody>${shown.map((row) => html`<tr>${header.map((_, at) => html`<td class="${classes[at]}">${row[at]}</td>`)}</tr>`)}</tbody>
@@ -37,7 +39,7 @@ export function renderTable(text: string, { name, size, encoding, partial }: Ren
     markup: html`${notes.map((note) => html`<p class="note">${note}</p>`)}
 <div class="tools"><input type="search" aria-label="Filter rows" placeholder="Filter rows" hidden>
 <span role="status">${status}</span></div>
-${scrolling('Rows', grid)}
-<p><button class="more" data-more="${`${more}`}" hidden>Show more</button></p>`.markup,
+${scrollBox('Rows', grid)}
+<p><button class="more" data-more="${`${hasMore}`}" hidden>Show more</button></p>`.markup,
   };
 }

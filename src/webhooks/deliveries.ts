@@ -4,7 +4,7 @@ import type { Caller } from '../accounts/caller.js';
 import type { Db } from '../db/schema.js';
 import { BerthError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { noSuchWebhook } from './endpoints.js';
+import { noSuchWebhookError } from './endpoints.js';
 import { TEST_EVENT } from './events.js';
 import type { Delivery } from './queue.js';
 
@@ -24,9 +24,9 @@ export interface DeliverySummary
  * Lists deliveries, and lets an owner send a test or a retry. Sending resolves after one attempt, or once the time for
  * one has passed.
  */
-export interface Deliveries {
+export interface WebhookDeliveries {
   /** Newest first. */
-  list(caller: Caller, wanted: { webhookId: string | undefined; limit: number }): Promise<DeliverySummary[]>;
+  list(caller: Caller, filter: { webhookId: string | undefined; limit: number }): Promise<DeliverySummary[]>;
   test(caller: Caller, webhookId: string, signal: AbortSignal): Promise<DeliverySummary>;
   retry(caller: Caller, id: string, signal: AbortSignal): Promise<DeliverySummary>;
 }
@@ -41,37 +41,40 @@ function summarise(row: Delivery): DeliverySummary {
   };
 }
 
-function noSuchDelivery(): BerthError {
+function noSuchDeliveryError(): BerthError {
   const message = 'You have no delivery with that id.';
   return new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'webhook log' });
 }
 
-export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): Deliveries {
+export function createWebhookDeliveries({ db, limits }: { db: Db; limits: Limits }): WebhookDeliveries {
   const webhooksOf = ({ accountId }: Caller) =>
     db.selectFrom('webhooks').select('webhooks.id').where('account_id', '=', accountId);
-  const own = (caller: Caller) =>
+  const selectDeliveries = (caller: Caller) =>
     db.selectFrom('webhook_deliveries').selectAll().where('webhook_id', 'in', webhooksOf(caller));
   const get = (caller: Caller, id: string): Promise<Delivery> =>
-    own(caller).where('id', '=', id).executeTakeFirstOrThrow(noSuchDelivery);
+    selectDeliveries(caller).where('id', '=', id).executeTakeFirstOrThrow(noSuchDeliveryError);
 
   /** Waits for a delivery's next attempt to finish. This polls, because any server may make the attempt. */
-  async function afterAttempt(
+  async function waitForAttempt(
     caller: Caller,
     before: Pick<Delivery, 'id' | 'attempts'>,
     signal: AbortSignal,
   ): Promise<DeliverySummary> {
-    const until = Date.now() + limits.webhookTime * 1000 + SLACK_MS;
+    const deadline = Date.now() + limits.webhookTime * 1000 + SLACK_MS;
     for (;;) {
       await sleep(POLL_MS, undefined, { signal });
-      const now = await get(caller, before.id);
-      const ended = now.due_at === null || (now.state === 'pending' && now.attempts > before.attempts);
-      if (ended || Date.now() > until) return summarise(now);
+      const current = await get(caller, before.id);
+      const ended = current.due_at === null || (current.state === 'pending' && current.attempts > before.attempts);
+      if (ended || Date.now() > deadline) return summarise(current);
     }
   }
 
   return {
     async list(caller, { webhookId, limit }) {
-      const all = webhookId === undefined ? own(caller) : own(caller).where('webhook_id', '=', webhookId);
+      const all =
+        webhookId === undefined
+          ? selectDeliveries(caller)
+          : selectDeliveries(caller).where('webhook_id', '=', webhookId);
       return (await all.orderBy('position', 'desc').limit(limit).execute()).map(summarise);
     },
     async test(caller, webhookId, signal) {
@@ -82,8 +85,8 @@ export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): De
         .expression(webhooksOf(caller).select(event).where('id', '=', webhookId).forKeyShare())
         .returningAll()
         .executeTakeFirst();
-      if (!queued) throw noSuchWebhook();
-      return afterAttempt(caller, queued, signal);
+      if (!queued) throw noSuchWebhookError();
+      return waitForAttempt(caller, queued, signal);
     },
     async retry(caller, id, signal) {
       const queued = await db
@@ -94,10 +97,10 @@ export function createDeliveries({ db, limits }: { db: Db; limits: Limits }): De
         .where('state', '<>', 'sending')
         .returningAll()
         .executeTakeFirst();
-      if (queued) return afterAttempt(caller, queued, signal);
+      if (queued) return waitForAttempt(caller, queued, signal);
       // The delivery is being sent right now, so wait for that attempt instead of starting a second.
       const { attempts } = await get(caller, id);
-      return afterAttempt(caller, { id, attempts: attempts - 1 }, signal);
+      return waitForAttempt(caller, { id, attempts: attempts - 1 }, signal);
     },
   };
 }

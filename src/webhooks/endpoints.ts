@@ -2,17 +2,17 @@ import { isIP } from 'node:net';
 import { sql } from 'kysely';
 import { lockAccountRow } from '../accounts/account-lock.js';
 import type { Caller } from '../accounts/caller.js';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import { BerthError, UsageError } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
 import { newId } from '../lib/secrets.js';
-import { count } from '../lib/units.js';
+import { formatCount } from '../lib/units.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
-import { addressRefused, mayConnectNow } from '../machines/host/tenant-dispatcher.js';
+import { addressRefusedError, mayConnectNow } from '../machines/host/tenant-dispatcher.js';
 import type { Target } from '../sharing/targets.js';
-import { canConcern } from './events.js';
+import { eventAppliesTo } from './events.js';
 import { newSigningSecret } from './signature.js';
 
 export interface WebhookSummary {
@@ -28,17 +28,17 @@ export interface WebhookSummary {
   createdAt: string;
 }
 
-export type Added = WebhookSummary & { secret: string };
+export type CreatedWebhook = WebhookSummary & { secret: string };
 
-export interface WantedWebhook {
+export interface WebhookSpec {
   url: URL;
   events: string[] | undefined;
   only: Target | undefined;
 }
 
 /** Manages an account's webhooks. */
-export interface Endpoints {
-  add(caller: Caller, wanted: WantedWebhook): Promise<Added>;
+export interface WebhookEndpoints {
+  add(caller: Caller, spec: WebhookSpec): Promise<CreatedWebhook>;
   list(caller: Caller): Promise<WebhookSummary[]>;
   get(caller: Caller, id: string): Promise<WebhookSummary>;
   /** Removes a webhook, along with its queue and its delivery log. */
@@ -48,38 +48,45 @@ export interface Endpoints {
 interface Options {
   db: Db;
   vault: Vault;
-  changes: Changes;
+  changes: ChangeFeed;
   limits: Limits;
   policy: NetworkPolicy;
 }
 
-type Sealed = 'url' | 'secret';
+type EncryptedField = 'url' | 'secret';
 
-const sealName = (id: string, part: Sealed): string => `webhook ${id} ${part}`;
+const vaultLabel = (id: string, part: EncryptedField): string => `webhook ${id} ${part}`;
 
 /** Decrypts a webhook's URL and signing secret. */
-export function unsealEndpoint(vault: Vault, id: string, row: Record<Sealed, Buffer>): Record<Sealed, string> {
-  return { url: vault.unseal(sealName(id, 'url'), row.url), secret: vault.unseal(sealName(id, 'secret'), row.secret) };
+export function unsealEndpoint(
+  vault: Vault,
+  id: string,
+  row: Record<EncryptedField, Buffer>,
+): Record<EncryptedField, string> {
+  return {
+    url: vault.unseal(vaultLabel(id, 'url'), row.url),
+    secret: vault.unseal(vaultLabel(id, 'secret'), row.secret),
+  };
 }
 
 /** The error for an unknown webhook id. It does not repeat the input, which may be the URL or the secret. */
-export function noSuchWebhook(): BerthError {
+export function noSuchWebhookError(): BerthError {
   const message = 'You have no webhook with that id.';
   return new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'webhook ls' });
 }
 
 /** Rejects a webhook that could never receive anything. A host name is checked at each delivery instead. */
-function checkUseful({ url, events, only }: WantedWebhook, policy: NetworkPolicy): void {
+function checkDeliverable({ url, events, only }: WebhookSpec, policy: NetworkPolicy): void {
   const host = url.hostname.replace(/^\[|\]$/g, '');
-  if (isIP(host) && !mayConnectNow(host, policy)) throw addressRefused();
-  const stray = only && events?.find((choice) => !canConcern(choice, only.kind));
-  if (stray) {
-    const message = `There are no '${stray}' events about ${only.name}.`;
+  if (isIP(host) && !mayConnectNow(host, policy)) throw addressRefusedError();
+  const inapplicable = only && events?.find((choice) => !eventAppliesTo(choice, only.kind));
+  if (inapplicable) {
+    const message = `There are no '${inapplicable}' events about ${only.name}.`;
     throw new UsageError({ message, fix: 'Take it out of --events, or leave out --only.' });
   }
 }
 
-export function createEndpoints({ db, vault, changes, limits, policy }: Options): Endpoints {
+export function createWebhookEndpoints({ db, vault, changes, limits, policy }: Options): WebhookEndpoints {
   async function list({ accountId }: Caller, from: Db = db): Promise<WebhookSummary[]> {
     const waiting = sql<number>`(select count(*)::int from webhook_deliveries where webhook_id = w.id and due_at is not null)`;
     const name = sql<string | null>`(select name from targets where id = w.only_id)`;
@@ -99,24 +106,24 @@ export function createEndpoints({ db, vault, changes, limits, policy }: Options)
   async function get(caller: Caller, id: string): Promise<WebhookSummary> {
     const found = (await list(caller)).find((each) => each.id === id);
     if (found) return found;
-    throw noSuchWebhook();
+    throw noSuchWebhookError();
   }
 
   return {
     get,
     list: (caller) => list(caller),
-    async add(caller, wanted) {
-      checkUseful(wanted, policy);
-      const { url, events, only } = wanted;
+    async add(caller, spec) {
+      checkDeliverable(spec, policy);
+      const { url, events, only } = spec;
       const [id, secret] = [newId(), newSigningSecret()];
       const sealed = {
-        url: vault.seal(sealName(id, 'url'), url.href),
-        secret: vault.seal(sealName(id, 'secret'), secret),
+        url: vault.seal(vaultLabel(id, 'url'), url.href),
+        secret: vault.seal(vaultLabel(id, 'secret'), secret),
       };
       await db.transaction().execute(async (trx) => {
         await lockAccountRow(trx, caller.accountId);
         if ((await list(caller, trx)).length >= limits.webhooks) {
-          const message = `You have ${count(limits.webhooks, 'webhook')}, which is the limit.`;
+          const message = `You have ${formatCount(limits.webhooks, 'webhook')}, which is the limit.`;
           throw new BerthError({ code: 'limit', message, fix: 'Remove one first', command: 'webhook rm ID' });
         }
         await trx
@@ -124,7 +131,7 @@ export function createEndpoints({ db, vault, changes, limits, policy }: Options)
           .values({ id, account_id: caller.accountId, origin: url.origin, events, only_id: only?.id, ...sealed })
           .execute();
       });
-      await changes.settle('webhook', id);
+      await changes.propagate('webhook', id);
       return { ...(await get(caller, id)), secret };
     },
     async remove({ accountId }, id) {

@@ -23,6 +23,6 @@ const groupOf = (type: string): string => type.replace(/\..*/, '');
 export const EVENT_CHOICES: string[] = [...new Set(EVENT_TYPES.map(groupOf)), ...EVENT_TYPES];
 
 /** Whether an event type or group can occur for an app or for a machine. */
-export function canConcern(choice: string, kind: Target['kind']): boolean {
+export function eventAppliesTo(choice: string, kind: Target['kind']): boolean {
   return ['budget', kind === 'app' ? 'deploy' : 'machine'].includes(groupOf(choice));
 }

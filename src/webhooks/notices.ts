@@ -1,43 +1,43 @@
 import { type RawBuilder, sql } from 'kysely';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import { errorMessage } from '../lib/errors.js';
 import { formatUsd } from '../lib/money.js';
 import type { Payer, Shortfall } from '../llm/book.js';
-import type { FailureReason } from '../machines/fleet.js';
+import type { MachineFailureReason } from '../machines/fleet.js';
 import type { Machine } from '../machines/records.js';
 
 /**
  * Queues the events that change no database row, and so have no trigger. The methods return without waiting and never
  * throw.
  */
-export interface Notices {
+export interface WebhookEventPublisher {
   shortfall(payer: Payer, shortfall: Shortfall): void;
-  machineFailed(machine: Machine, reason: FailureReason): void;
+  machineFailed(machine: Machine, reason: MachineFailureReason): void;
   /** Waits for pending writes. */
   close(): Promise<void>;
 }
 
 /** A deduplicated event. A webhook receives it once for each `dedupeKey`, and again only when `dedupeValue` changes. */
-interface Notice {
+interface DedupedEvent {
   type: string;
-  about: string;
-  mark: string;
+  dedupeKey: string;
+  dedupeValue: string;
   /** The app or machine that the budget belongs to. */
   targetId?: string;
   data: object;
 }
 
-function noticeOf({ fingerprint, sourceName }: Payer, shortfall: Shortfall): Notice {
+function shortfallEvent({ fingerprint, sourceName }: Payer, shortfall: Shortfall): DedupedEvent {
   const day = new Date().toISOString().slice(0, 10);
   const call = { source: sourceName, key: fingerprint };
   if (shortfall.kind === 'credit')
     return {
       type: 'credit.refused',
-      about: 'credit',
-      mark: day,
+      dedupeKey: 'credit',
+      dedupeValue: day,
       data: { balance: formatUsd(shortfall.balance), call },
     };
 
@@ -46,19 +46,27 @@ function noticeOf({ fingerprint, sourceName }: Payer, shortfall: Shortfall): Not
   const since = period === 'daily' ? day : `${day.slice(0, 8)}01`;
   return {
     type: 'budget.refused',
-    about: `${period} ${subject}`,
+    dedupeKey: `${period} ${subject}`,
     // The cap is included, so that an owner who raises it is notified again when the new one is reached.
-    mark: `${since} ${cap}`,
+    dedupeValue: `${since} ${cap}`,
     targetId: (kind === 'machine' && id) || undefined,
     data: { kind, id, period, since, cap: formatUsd(cap), spent: formatUsd(spent), call },
   };
 }
 
-export function createNotices({ db, changes, log }: { db: Db; changes: Changes; log: Logger }): Notices {
-  const writing = new Set<Promise<unknown>>();
+export function createWebhookEventPublisher({
+  db,
+  changes,
+  log,
+}: {
+  db: Db;
+  changes: ChangeFeed;
+  log: Logger;
+}): WebhookEventPublisher {
+  const pendingWrites = new Set<Promise<unknown>>();
   // Postgres does the deduplication. This cache only saves a query for every refused call.
-  const marks = new LRUCache<string, string>({ max: 10_000 });
-  changes.subscribe('webhook', () => marks.clear());
+  const lastQueued = new LRUCache<string, string>({ max: 10_000 });
+  changes.subscribe('webhook', () => lastQueued.clear());
 
   function write(statement: RawBuilder<unknown>, onFailure?: () => void): void {
     const done: Promise<unknown> = statement
@@ -67,28 +75,28 @@ export function createNotices({ db, changes, log }: { db: Db; changes: Changes; 
         log.warn({ reason: errorMessage(error) }, 'could not queue a webhook event');
         onFailure?.();
       })
-      .finally(() => writing.delete(done));
-    writing.add(done);
+      .finally(() => pendingWrites.delete(done));
+    pendingWrites.add(done);
   }
 
   return {
     shortfall(payer, shortfall) {
-      const { type, about, mark, targetId, data } = noticeOf(payer, shortfall);
-      const key = `${payer.accountId} ${about}`;
-      if (marks.get(key) === mark) return;
-      marks.set(key, mark);
+      const { type, dedupeKey, dedupeValue, targetId, data } = shortfallEvent(payer, shortfall);
+      const key = `${payer.accountId} ${dedupeKey}`;
+      if (lastQueued.get(key) === dedupeValue) return;
+      lastQueued.set(key, dedupeValue);
       const targets = targetId ? [targetId] : [];
       write(
-        sql`select queue_event(${payer.accountId}, ${targets}, ${type}, ${JSON.stringify(data)}, ${about}, ${mark})`,
-        () => marks.delete(key),
+        sql`select queue_event(${payer.accountId}, ${targets}, ${type}, ${JSON.stringify(data)}, ${dedupeKey}, ${dedupeValue})`,
+        () => lastQueued.delete(key),
       );
     },
     machineFailed({ id, name, wanted }, reason) {
       // A machine that fails during creation never exists, and whoever requested it gets the error directly.
       if (name === null || wanted === 'creating') return;
-      const more = JSON.stringify({ reason });
-      write(sql`select queue_machine_event(machines, 'machine.failed', ${more}) from machines where id = ${id}`);
+      const extraData = JSON.stringify({ reason });
+      write(sql`select queue_machine_event(machines, 'machine.failed', ${extraData}) from machines where id = ${id}`);
     },
-    close: async () => void (await Promise.all(writing)),
+    close: async () => void (await Promise.all(pendingWrites)),
   };
 }

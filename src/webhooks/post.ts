@@ -1,16 +1,16 @@
 import { unescape as percentDecode } from 'node:querystring';
 import type { Dispatcher } from 'undici';
-import type { LookUp } from '../lib/dns.js';
+import type { DnsLookup } from '../lib/dns.js';
 import { BerthError, errorCode } from '../lib/errors.js';
 import type { Limits } from '../lib/limits.js';
-import { deadline, unlessAborted } from '../lib/signals.js';
+import { timeoutSignal, unlessAborted } from '../lib/signals.js';
 import { formatDuration } from '../lib/units.js';
 import type { NetworkPolicy } from '../machines/host/network.js';
 import { createTenantDispatcher } from '../machines/host/tenant-dispatcher.js';
-import type { Outcome } from './schedule.js';
+import type { DeliveryOutcome } from './schedule.js';
 import { signedHeaders } from './signature.js';
 
-const REASONS: Record<string, string> = {
+const FAILURE_REASONS: Record<string, string> = {
   ECONNREFUSED: 'The connection was refused.',
   ECONNRESET: 'The connection was closed without an answer.',
   UND_ERR_SOCKET: 'The connection was closed without an answer.',
@@ -18,7 +18,7 @@ const REASONS: Record<string, string> = {
   UND_ERR_HEADERS_OVERFLOW: "The answer's headers were too large.",
 };
 
-export interface Message {
+export interface WebhookMessage {
   id: string;
   body: string;
   url: string;
@@ -26,7 +26,7 @@ export interface Message {
 }
 
 /** Makes one delivery attempt. Rejects only if `closing` aborts first. */
-export type Post = (message: Message, closing: AbortSignal) => Promise<Outcome>;
+export type PostWebhook = (message: WebhookMessage, closing: AbortSignal) => Promise<DeliveryOutcome>;
 
 /**
  * Describes a failed attempt. A network error's own message is never used, because it can quote the URL or what the
@@ -36,10 +36,10 @@ function reasonFor(error: unknown): string {
   if (error instanceof BerthError) return error.lines('').join(' ');
   const code = errorCode(error) ?? '';
   if (/CERT|SSL|TLS|SIGNATURE/.test(code)) return `There was no trusted TLS connection (${code}).`;
-  return REASONS[code] ?? `The request failed${code ? ` (${code})` : ''}.`;
+  return FAILURE_REASONS[code] ?? `The request failed${code ? ` (${code})` : ''}.`;
 }
 
-function outcomeOf({ statusCode: status, headers }: Dispatcher.ResponseData): Outcome {
+function outcomeOf({ statusCode: status, headers }: Dispatcher.ResponseData): DeliveryOutcome {
   if (status >= 200 && status < 300) return { status, error: null };
   const advice = status >= 300 && status < 400 ? ' Redirects are not followed.' : '';
   return { status, error: `The answer was ${status}.${advice}`, retryAfter: Number(headers['retry-after']) || 0 };
@@ -50,23 +50,23 @@ function basicAuthorization({ username, password }: URL): Record<string, string>
   return { authorization: `Basic ${Buffer.from(percentDecode(`${username}:${password}`)).toString('base64')}` };
 }
 
-export function createPost({
+export function createPostWebhook({
   policy,
   lookUp,
   limits,
 }: {
   policy: NetworkPolicy;
-  lookUp: LookUp;
+  lookUp: DnsLookup;
   limits: Limits;
-}): Post {
+}): PostWebhook {
   return async (message, closing) => {
     const url = new URL(message.url);
-    const signal = deadline(limits.webhookTime * 1000, closing);
+    const signal = timeoutSignal(limits.webhookTime * 1000, closing);
     // Each attempt has its own dispatcher, so that the address is checked every time and no socket outlives the
     // attempt.
     const dispatcher = createTenantDispatcher({ policy, lookUp, signal });
     try {
-      const answering = dispatcher.request({
+      const pending = dispatcher.request({
         origin: url.origin,
         path: url.pathname + url.search,
         method: 'POST',
@@ -78,14 +78,14 @@ export function createPost({
         },
         body: message.body,
       });
-      const answer = await unlessAborted(answering, signal);
+      const response = await unlessAborted(pending, signal);
       // The body is not read: it could be endless, and an error page often repeats the URL.
-      answer.body.on('error', () => {}).destroy();
-      return outcomeOf(answer);
+      response.body.on('error', () => {}).destroy();
+      return outcomeOf(response);
     } catch (error) {
       closing.throwIfAborted();
-      const late = `There was no answer in ${formatDuration(limits.webhookTime)}.`;
-      return { status: null, error: signal.aborted ? late : reasonFor(error) };
+      const timeoutMessage = `There was no answer in ${formatDuration(limits.webhookTime)}.`;
+      return { status: null, error: signal.aborted ? timeoutMessage : reasonFor(error) };
     } finally {
       await dispatcher.destroy();
     }

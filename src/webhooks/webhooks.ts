@@ -1,44 +1,44 @@
 import type { Logger } from 'pino';
-import type { Changes } from '../db/changes.js';
+import type { ChangeFeed } from '../db/changes.js';
 import type { Db } from '../db/schema.js';
 import type { Vault } from '../db/vault.js';
 import type { Config } from '../lib/config.js';
-import { createLookUp } from '../lib/dns.js';
+import { createDnsLookup } from '../lib/dns.js';
 import type { Limits } from '../lib/limits.js';
-import { createDeliveries, type Deliveries } from './deliveries.js';
-import { createEndpoints, type Endpoints } from './endpoints.js';
-import { createNotices, type Notices } from './notices.js';
-import { createPost } from './post.js';
-import { createQueue } from './queue.js';
-import { createSender, type Sender } from './sender.js';
+import { createWebhookDeliveries, type WebhookDeliveries } from './deliveries.js';
+import { createWebhookEndpoints, type WebhookEndpoints } from './endpoints.js';
+import { createWebhookEventPublisher, type WebhookEventPublisher } from './notices.js';
+import { createPostWebhook } from './post.js';
+import { createDeliveryQueue } from './queue.js';
+import { createWebhookSender, type WebhookSender } from './sender.js';
 
 /**
  * The webhook service: endpoints, the delivery log and the sender. Most events are queued by database triggers, in the
  * same transaction as the change. See the webhooks migration.
  */
-export interface Webhooks extends Sender {
-  endpoints: Endpoints;
-  deliveries: Deliveries;
-  notices: Notices;
+export interface Webhooks extends WebhookSender {
+  endpoints: WebhookEndpoints;
+  deliveries: WebhookDeliveries;
+  events: WebhookEventPublisher;
 }
 
 interface Options {
   db: Db;
   vault: Vault;
-  changes: Changes;
+  changes: ChangeFeed;
   limits: Limits;
   log: Logger;
 }
 
-export function openWebhooks({ machines, dnsServers }: Config, below: Options): Webhooks {
-  const parts = { ...below, policy: machines.network, lookUp: createLookUp(dnsServers) };
-  const sender = createSender({ ...parts, queue: createQueue(parts), post: createPost(parts) });
-  const notices = createNotices(parts);
+export function openWebhooks({ machines, dnsServers }: Config, dependencies: Options): Webhooks {
+  const parts = { ...dependencies, policy: machines.network, lookUp: createDnsLookup(dnsServers) };
+  const sender = createWebhookSender({ ...parts, queue: createDeliveryQueue(parts), post: createPostWebhook(parts) });
+  const events = createWebhookEventPublisher(parts);
   return {
-    endpoints: createEndpoints(parts),
-    deliveries: createDeliveries(parts),
-    notices,
+    endpoints: createWebhookEndpoints(parts),
+    deliveries: createWebhookDeliveries(parts),
+    events,
     start: sender.start,
-    close: async () => void (await Promise.all([sender.close(), notices.close()])),
+    close: async () => void (await Promise.all([sender.close(), events.close()])),
   };
 }

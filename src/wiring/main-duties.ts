@@ -1,5 +1,5 @@
-import type { Roster } from '../cluster/roster.js';
-import { createLoop } from '../lib/loop.js';
+import type { ClusterMembership } from '../cluster/roster.js';
+import { createBackgroundLoop } from '../lib/loop.js';
 import type { Parts } from './domains.js';
 
 /** What only the main server does: machines, apps, and removing what has expired or is unused. */
@@ -9,14 +9,15 @@ export interface MainDuties {
   /** Call it once the ports are known, since an app is told its URL. */
   begin(): Promise<void>;
   /** Takes them up if a standby is made the main server. It resolves if that fails, or if its role changes in any other way. */
-  follow(roster: Roster | undefined): Promise<void>;
+  follow(roster: ClusterMembership | undefined): Promise<void>;
   close(): Promise<void>;
 }
 
 export function mainDuties(parts: Parts): MainDuties {
-  const sweeper = createLoop('remove what has expired', parts.log, async () => {
+  const sweeper = createBackgroundLoop('remove what has expired', parts.log, async () => {
     await parts.deployer.recover();
-    for (const each of [parts.anonymousSites, parts.pieces, parts.operations, parts.services.stats]) await each.sweep();
+    for (const each of [parts.anonymousSites, parts.resumableUploads, parts.operations, parts.services.stats])
+      await each.sweep();
     return undefined;
   });
   // After the database has been away, a deploy that it cut off is still on record as running.
@@ -37,7 +38,7 @@ export function mainDuties(parts: Parts): MainDuties {
     begin,
     follow: (roster) =>
       new Promise((resolve) =>
-        roster?.onRole((role) => {
+        roster?.onRoleChange((role) => {
           parts.log.warn({ role }, role === 'main' ? 'taking over the machines' : 'another server has taken over');
           if (role !== 'main' || takingOver) return resolve();
           takingOver = inherit()

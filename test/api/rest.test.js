@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import Ajv from 'ajv/dist/2020.js';
 import t from 'tap';
-import { commandTable } from '../../dist/commands/table.js';
+import { createCommandTable } from '../../dist/commands/table.js';
 import { apiAs, apiOf, page, sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
@@ -183,7 +183,7 @@ t.test('a token does only what its scopes allow, and never what takes a key', as
   for (const line of ['key add', 'login', 'admin invite', 'handle other', 'share add blog someone', 'budget rm'])
     t.match(await api('POST /exec', line), { status: 403, message: /No token can run/ }, line);
   t.same(
-    commandTable({}).filter(({ role, scope }) => role === 'admin' && scope !== 'key'),
+    createCommandTable({}).filter(({ role, scope }) => role === 'admin' && scope !== 'key'),
     [],
   );
 });

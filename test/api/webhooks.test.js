@@ -8,7 +8,7 @@ import t from 'tap';
 import { parseNetwork } from '../../dist/lib/networks.js';
 import { mayConnect } from '../../dist/machines/host/may-connect.js';
 import { createTenantDispatcher } from '../../dist/machines/host/tenant-dispatcher.js';
-import { nextWait } from '../../dist/webhooks/schedule.js';
+import { nextRetryDelay } from '../../dist/webhooks/schedule.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
 import { startLlmServer } from '../support/llm.js';
@@ -127,11 +127,11 @@ t.test('the dispatcher checks literal and resolved addresses, and connects to th
 
 t.test('attempts back off for more than a day, and then end', async (t) => {
   const failure = { status: 500, error: 'no' };
-  const waits = [1, 2, 3, 4, 5, 6, 7, 8].map((attempts) => nextWait(attempts, failure));
+  const waits = [1, 2, 3, 4, 5, 6, 7, 8].map((attempts) => nextRetryDelay(attempts, failure));
   t.ok(waits.every((wait, index) => wait > (waits[index - 1] ?? 0)));
   t.ok(waits.reduce((sum, wait) => sum + wait) > 31 * 3600);
-  t.equal(nextWait(9, failure), undefined);
-  t.equal(nextWait(1, { ...failure, retryAfter: 1e9 }), 3600);
+  t.equal(nextRetryDelay(9, failure), undefined);
+  t.equal(nextRetryDelay(1, { ...failure, retryAfter: 1e9 }), 3600);
 });
 
 t.test('bad input is explained, and a webhook is only for its owner', async (t) => {

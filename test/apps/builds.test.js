@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { canEnforceCaps } from '../../dist/machines/host/cgroup.js';
+import { canApplyCgroupLimits } from '../../dist/machines/host/cgroup.js';
 import { builtBy, json, logsOf, said, startAppServer, untilBorrowed, untilLogged, webApp } from '../support/apps.js';
 import { machineFolders } from '../support/machines.js';
 import { must, scratch, until } from '../support/run.js';
@@ -182,5 +182,8 @@ t.test('a build ends at its limits of time, disk and memory', async (t) => {
   const greedy = await repository.deploy({
     'berth.json': json({ build: `python3 -c "b'x' * 600_000_000"; ${page('x')}` }),
   });
-  t.match(greedy, (await canEnforceCaps()) ? { status: 1, stderr: 'more than its 256 MiB of memory' } : { status: 0 });
+  t.match(
+    greedy,
+    (await canApplyCgroupLimits()) ? { status: 1, stderr: 'more than its 256 MiB of memory' } : { status: 0 },
+  );
 });

@@ -1,7 +1,7 @@
 import { release } from 'node:os';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { kvmWorks } from '../../dist/machines/drivers/qemu.js';
+import { isKvmUsable } from '../../dist/machines/drivers/qemu.js';
 import { json, said, startAppServer, steadyLoad } from '../support/apps.js';
 import { startRegistry } from '../support/registry.js';
 import { BASE_ENV, must, ROOT, until } from '../support/run.js';
@@ -57,7 +57,7 @@ t.test('in local mode the same push runs in a sandbox, unless there is KVM', asy
   const server = await startAppServer(t, { ...PATIENT, BERTH_RUNTIME: 'auto' });
   const user = await createUser(server, 'git');
   const { output } = await user.site('local', { ...COUNTER, 'berth.json': json({ volume: true }) });
-  const [runtime, words] = (await kvmWorks()) ? ['qemu', 'a QEMU microVM'] : ['sandbox', 'a sandbox'];
+  const [runtime, words] = (await isKvmUsable()) ? ['qemu', 'a QEMU microVM'] : ['sandbox', 'a sandbox'];
   t.match(output, `Running in ${words}`);
   t.match(await user.json('show local'), { runtime });
   t.match(await server.text('local', '/cgi-bin/count'), /^1 /);

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { makePlan } from '../../dist/deploy/plan/plan.js';
+import { planDeploy } from '../../dist/deploy/plan/plan.js';
 import { createGit } from '../../dist/git/git.js';
 import { withObjectReader } from '../../dist/git/object-reader.js';
 import { json } from '../support/apps.js';
@@ -13,7 +13,7 @@ async function planOf(files, dir = '') {
   const tree = (await must(run('sh', ['-ec', 'git init -q; git add -A; git write-tree'], { cwd }))).trim();
   const app = { name: 'x', branch: 'main', dir, parent_id: null };
   return withObjectReader({ git, repository: `${cwd}/.git` }, (reader) =>
-    makePlan(reader, app, tree, 'https://x.test'),
+    planDeploy(reader, app, tree, 'https://x.test'),
   ).then(
     ({ kind, recipe, spec, warnings }) =>
       [

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import pg from 'pg';
 import t from 'tap';
-import { pack } from '../../dist/backup/container.js';
+import { packBackup } from '../../dist/backup/container.js';
 import { startLlmServer } from '../support/llm.js';
 import { must, run, scratch, start, until, writeFiles } from '../support/run.js';
 import { ANY_PORTS, berth, PROGRAM, startServer } from '../support/server.js';
@@ -121,7 +121,8 @@ t.test('a restore replaces nothing, and takes no newer format and no other secre
   const [used, storage] = [1, 2].map(() => writeFiles(scratch(), { 'blobs/mine': 'mine' }));
   const before = [used, storage].map(contents);
   const theirs = { BERTH_DATABASE_URL: databaseUrl(server, 'berth', 'postgres') };
-  const stamped = (format) => buffer(pack([{ name: 'berth.json', chunks: [Buffer.from(JSON.stringify(format))] }]));
+  const stamped = (format) =>
+    buffer(packBackup([{ name: 'berth.json', chunks: [Buffer.from(JSON.stringify(format))] }]));
   const cases = [
     [bytes, { BERTH_DATA: used }, /is not empty, and a restore never overwrites data/],
     [bytes, { BERTH_STORAGE: storage }, /is not empty/],

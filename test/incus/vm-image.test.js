@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { generateKeyPair } from '../../dist/lib/ssh-keys.js';
 import { tarOfFiles } from '../../dist/lib/tar.js';
-import { SCRIPTS } from '../../dist/machines/drivers/guest-files.js';
+import { GUEST_SCRIPTS } from '../../dist/machines/drivers/guest-files.js';
 import { bareImage, startLxd } from '../support/lxd.js';
 import { startMachineServer } from '../support/machines.js';
 import { must, run, scratch, start, until } from '../support/run.js';
@@ -44,7 +44,7 @@ t.test("a virtual machine's image boots by UEFI, and shuts down when its host as
   copyFileSync(join(lxd.folder, 'images', `${fingerprint}.rootfs`), join(cwd, 'disk'));
   await must(run('qemu-img', ['resize', 'disk', '2G'], { cwd }));
   writeFileSync(join(share, 'lxd-agent'), AGENT, { mode: 0o500 });
-  writeFileSync(join(share, 'scripts.tar'), tarOfFiles(SCRIPTS));
+  writeFileSync(join(share, 'scripts.tar'), tarOfFiles(GUEST_SCRIPTS));
   const sharing = start('/usr/lib/qemu/virtiofsd', ['--socket-path=share', '-o', `source=${share}`], { cwd });
   t.teardown(() => sharing.child.kill());
   await until(() => readdirSync(cwd).includes('share'), sharing.stderr);

@@ -12,7 +12,7 @@ import { createAdmin, createUser } from '../support/user.js';
 const server = await startMachineServer(t, { BERTH_RUNTIME: 'sandbox', BERTH_LIMIT_IMAGE: '10MB' });
 const [admin, user] = [await createAdmin(server), await createUser(server, 'alice')];
 const store = createImageStore({ data: server.data, storage: join(server.data, 'storage'), cache: CACHE });
-const busybox = readFileSync(join(await store.kit(await store.builtBase(), 'tools'), 'bin/busybox'));
+const busybox = readFileSync(join(await store.bootFile(await store.builtBase(), 'tools'), 'bin/busybox'));
 const send = (name, input) => user.ssh(`image import ${name}`, { input });
 
 /** `files` maps paths to contents, or to the fields of a header. */

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import t from 'tap';
-import { idRange } from '../../dist/machines/host/id-range.js';
+import { findIdRange } from '../../dist/machines/host/id-range.js';
 import { CACHE } from '../support/machines.js';
 import { must, ROOT, run, start } from '../support/run.js';
 import { startServer } from '../support/server.js';
@@ -29,7 +29,7 @@ t.test('the network policy, inside namespaces of its own', async (t) => {
   await once(inner.child.stdout, 'data');
   for (const [kind, own] of asRoot ? [] : Object.entries({ uid: process.getuid(), gid: process.getgid() })) {
     await must(
-      run(`new${kind}map`, [inner.child.pid, 0, own, 1, ROOT_RANGE, (await idRange())[kind], 65_536].map(String)),
+      run(`new${kind}map`, [inner.child.pid, 0, own, 1, ROOT_RANGE, (await findIdRange())[kind], 65_536].map(String)),
     );
   }
   inner.child.stdin.end('\n');

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { canEnforceCaps } from '../../dist/machines/host/cgroup.js';
+import { canApplyCgroupLimits } from '../../dist/machines/host/cgroup.js';
 import { inside } from '../support/machines.js';
 import { must } from '../support/run.js';
 import { berth } from '../support/server.js';
@@ -35,7 +35,7 @@ await driverContract(t, 'sandbox', {
       const { stdout } = await berth(['doctor', '--runtime', 'sandbox']);
       await must(user.ssh('resize two --memory 256M'));
       const { status } = await inside(user, 'two').run(`python3 -c 'b"x" * 400_000_000'`);
-      t.same([status, /are capped/.test(stdout)], (await canEnforceCaps()) ? [137, true] : [0, false]);
+      t.same([status, /are capped/.test(stdout)], (await canApplyCgroupLimits()) ? [137, true] : [0, false]);
     });
   },
 });

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { idRange } from '../../dist/machines/host/id-range.js';
+import { findIdRange } from '../../dist/machines/host/id-range.js';
 import { createImageStore } from '../../dist/machines/images/store.js';
 import { editEnvFile, parseEnvFile } from '../../dist/service/env-file.js';
 import { bootContainer } from '../support/container.js';
@@ -55,7 +55,7 @@ t.test('the service, under systemd', async (t) => {
   const fetchSite = () => host.sh('curl -sS --cacert /var/lib/berth/data/ca.pem https://hello.berth.test');
 
   // The first free range is then the one that the shared image is unpacked for, which saves unpacking it again.
-  const range = (await idRange()).uid;
+  const range = (await findIdRange()).uid;
   await host.sh(`
     ln -sf /opt/berth/dist/cli/main.js /usr/local/bin/berth
     userdel berth || true

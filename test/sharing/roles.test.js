@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import t from 'tap';
-import { commandTable } from '../../dist/commands/table.js';
+import { createCommandTable } from '../../dist/commands/table.js';
 import { sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
@@ -280,7 +280,7 @@ t.test('roles lapse while their owner is locked', async (t) => {
 });
 
 t.test('every command has a row', async (t) => {
-  const names = commandTable({})
+  const names = createCommandTable({})
     .map(({ name }) => name)
     .sort((a, b) => b.length - a.length);
   const covered = TABLE.map(([line]) => names.find((name) => `${line} `.startsWith(`${name} `)));

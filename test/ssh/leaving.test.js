@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { ACCOUNT, SECTIONS } from '../../dist/leaving/sections.js';
+import { ACCOUNT_SECTION, EXPORT_SECTIONS } from '../../dist/leaving/sections.js';
 import { apiAs, page, sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
@@ -171,7 +171,7 @@ t.test('an export can be used with plain tar, git and JSON', async (t) => {
 });
 
 t.test('every table is either exported or left out for a reason', async (t) => {
-  const exported = [ACCOUNT, ...Object.values(SECTIONS)].map(({ table }) => table);
+  const exported = [ACCOUNT_SECTION, ...Object.values(EXPORT_SECTIONS)].map(({ table }) => table);
   t.same([...new Set([...exported, ...THE_SERVERS, ...Object.keys(NOT_EXPORTED)])].sort(), tables.toSorted());
 });
 

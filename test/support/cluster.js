@@ -8,7 +8,7 @@ const TEMPLATES = join(ROOT, '.tap/clusters');
 
 /** Changes with whatever decides what a new cluster holds. */
 async function version() {
-  const { postgresPrograms } = await import('../../dist/db/embedded/programs.js');
+  const { findPostgresPrograms } = await import('../../dist/db/embedded/programs.js');
   const within = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
   const files = [
     'package-lock.json',
@@ -17,7 +17,7 @@ async function version() {
     ...within('dist/db/embedded'),
     ...within('migrations'),
   ];
-  const hash = createHash('sha256').update(`${process.getuid()} ${await postgresPrograms()}`);
+  const hash = createHash('sha256').update(`${process.getuid()} ${await findPostgresPrograms()}`);
   for (const file of files) hash.update(file).update(readFileSync(join(ROOT, file)));
   return hash.digest('hex').slice(0, 16);
 }

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readConfig } from '../../dist/lib/config.js';
-import { removeOpenFolder } from '../../dist/machines/host/jail.js';
+import { removeSharedFolder } from '../../dist/machines/host/jail.js';
 import { must, scratch, until } from './run.js';
 import { berth, startServer } from './server.js';
 
@@ -65,7 +65,7 @@ export async function startMachineServer(t, settings, options) {
     await server.stop();
     if (machineProcesses(server).length > 0) await must(berth(['stop-machines'], server.env));
     for (const kind of ['machines', 'volumes', 'build-caches'])
-      for (const id of machineFolders(server, kind)) await removeOpenFolder(join(server.data, kind, id, 'disk'));
+      for (const id of machineFolders(server, kind)) await removeSharedFolder(join(server.data, kind, id, 'disk'));
   });
   return server;
 }
@@ -91,6 +91,6 @@ export function inside(user, name) {
 /** What is unpacked in a cache belongs to ids that an ordinary user cannot remove files as. */
 export async function emptyCache(cache) {
   for (const entry of readdirSync(join(cache, 'images'), { withFileTypes: true })) {
-    if (entry.isDirectory()) await removeOpenFolder(join(cache, 'images', entry.name));
+    if (entry.isDirectory()) await removeSharedFolder(join(cache, 'images', entry.name));
   }
 }

@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import t from 'tap';
-import { parseNetwork, within } from '../../dist/lib/networks.js';
+import { createNetworkMatcher, parseNetwork } from '../../dist/lib/networks.js';
 import { addressRules, allowedRanges } from '../../dist/machines/host/address-policy.js';
 import { property } from '../support/property.js';
 
 /** The verdict that the firewall is given. Nothing here sends anything. */
 function allows(address, { allowed = [], own = [] } = {}) {
   const rules = addressRules({ allowed: allowed.map(parseNetwork), own });
-  return rules.find(({ network }) => within([network])(address))?.allow ?? true;
+  return rules.find(({ network }) => createNetworkMatcher([network])(address))?.allow ?? true;
 }
 
 t.test('each closed range is closed to its edges, and no further', async (t) => {
@@ -55,7 +55,7 @@ property(
   (allowed, own, other) => {
     const rules = addressRules({ allowed: allowed.map(parseNetwork), own });
     const ranges = allowedRanges(rules).map((text) => text.split('-').map(numberOf));
-    const tests = rules.map(({ network, allow }) => ({ has: within([network]), allow }));
+    const tests = rules.map(({ network, allow }) => ({ has: createNetworkMatcher([network]), allow }));
     const named = [other, ...rules.map(({ network }) => network.address)].map(numberOf);
     return [...named, ...ranges.flatMap(([from, to]) => [from - 1, from, to, to + 1])]
       .filter((at) => at >= 0 && at < 2 ** 32)
@@ -74,6 +74,8 @@ property(
   fc.nat(140),
   (address, prefix) => {
     const network = parseNetwork(`${address}/${prefix}`);
-    return !network || (within([network])(address.trim()) && prefix <= (network.family === 'ipv4' ? 32 : 128));
+    return (
+      !network || (createNetworkMatcher([network])(address.trim()) && prefix <= (network.family === 'ipv4' ? 32 : 128))
+    );
   },
 );

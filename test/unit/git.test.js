@@ -7,7 +7,7 @@ import { PassThrough, Readable } from 'node:stream';
 import fc from 'fast-check';
 import t from 'tap';
 import { startCatFile } from '../../dist/git/cat-file.js';
-import { hookReader } from '../../dist/git/hook-messages.js';
+import { createHookParser } from '../../dist/git/hook-messages.js';
 import { moveRef } from '../../dist/git/loose.js';
 import { isRefName } from '../../dist/git/ref-names.js';
 import { initRepository } from '../../dist/git/repositories.js';
@@ -60,7 +60,7 @@ property(
       ...updates.map(({ ref, oid = NONE }) => `update ${NONE} ${oid} ${ref}`),
       'end',
     ];
-    assert.deepEqual(lines.map(hookReader(most)).filter(Boolean), [
+    assert.deepEqual(lines.map(createHookParser(most)).filter(Boolean), [
       { hook: 'pre-receive', quarantine: 'incoming-1', options, updates: updates.slice(0, most + 1) },
     ]);
   },

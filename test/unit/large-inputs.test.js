@@ -5,19 +5,22 @@ import { parseRedirects } from '../../dist/apps/rules/redirects.js';
 import { createManifests } from '../../dist/blobs/manifest.js';
 import { browserName } from '../../dist/edge/browser-requests.js';
 import { createForwarding } from '../../dist/edge/forwarded.js';
-import { resolve } from '../../dist/edge/resolve.js';
+import { resolveSiteRequest } from '../../dist/edge/resolve.js';
 import { parseTree } from '../../dist/git/object-reader.js';
-import { readWhole } from '../../dist/llm/answer.js';
+import { readBufferedResponse } from '../../dist/llm/answer.js';
 import { parseBody } from '../../dist/llm/body.js';
 import { emptyReading, meterResponses } from '../../dist/llm/meter.js';
-import { readJson } from '../../dist/publish/sent.js';
-import { blotter } from '../../dist/site-services/blot.js';
+import { readJsonBody } from '../../dist/publish/sent.js';
+import { createRedactor } from '../../dist/site-services/blot.js';
 
 const numbered = (length, each) => Array.from({ length }, (_, at) => each(at));
 const REQUEST = { host: 'h', segments: ['a'], query: '', trailingSlash: false, acceptLanguage: '', cookie: '' };
 
 function answer(redirects, request, find = async () => undefined) {
-  return resolve({ rules: { redirects, headers: [] }, varies: [], spa: false, find }, { ...REQUEST, ...request });
+  return resolveSiteRequest(
+    { rules: { redirects, headers: [] }, varies: [], spa: false, find },
+    { ...REQUEST, ...request },
+  );
 }
 
 t.test('other work goes on while a long file of rules or a large tree is read', async (t) => {
@@ -73,7 +76,7 @@ t.test('a long run of one character in a header is read in one pass', async (t) 
 t.test('a secret that repeats itself is found in one pass', async (t) => {
   for (const character of ['\\', '-']) {
     const [before, secret] = [character.repeat(4e5), `${character.repeat(3999)}x`];
-    const blotted = blotter([secret])(before + secret);
+    const blotted = createRedactor([secret])(before + secret);
     t.same(
       [blotted.length, blotted.endsWith('*'.repeat(4000)), blotted.startsWith(before.slice(4000))],
       [404_000, true, true],
@@ -93,7 +96,7 @@ t.test('a folder that is larger than the whole cache is still read only once', a
 
 t.test('JSON whose keys would be slow to parse is refused first', async (t) => {
   const withKey = (length) => Buffer.from(`{"${'k'.repeat(length)}": 1}`);
-  const read = (source) => readJson({ source, size: source.length }, 32e6);
+  const read = (source) => readJsonBody({ source, size: source.length }, 32e6);
   await t.resolves(Promise.all([read(withKey(16_000)), parseBody(withKey(16_000))]));
   await t.rejects(read(withKey(16_001)), /16 KB in one key/);
   await t.rejects(parseBody(withKey(16_001)), /key of more than 16000 bytes/);
@@ -106,7 +109,7 @@ t.test("a large answer is metered by its own usage, whatever it repeats of the c
   for (const repeated of [{ metadata: { usage: 'x' } }, { tools: [{ parameters: { usage: { input_tokens: 0 } } }] }]) {
     const reading = emptyReading();
     const source = [Buffer.from(JSON.stringify({ ...own, ...repeated }))];
-    await readWhole({ source, onMessage: (message) => meterResponses(reading, message) }, false, () => {});
+    await readBufferedResponse({ source, onMessage: (message) => meterResponses(reading, message) }, false, () => {});
     t.match(reading, { final: true, tier: 'priority', ids: ['resp_1'], usage: { input: 70, output: 9000 } });
   }
 });

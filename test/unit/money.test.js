@@ -3,13 +3,13 @@ import fc from 'fast-check';
 import t from 'tap';
 import { formatUsd, parseUsd } from '../../dist/lib/money.js';
 import { parseBody } from '../../dist/llm/body.js';
-import { decide } from '../../dist/llm/book.js';
-import { catalogModels, lookUp } from '../../dist/llm/catalog.js';
-import { inspect } from '../../dist/llm/inspect.js';
-import { emptyReading, meterChat, meterMessages, meterResponses, usageFrom } from '../../dist/llm/meter.js';
-import { matches } from '../../dist/llm/models.js';
+import { decideReservation } from '../../dist/llm/book.js';
+import { catalogModels, lookUpCatalogEntry } from '../../dist/llm/catalog.js';
+import { analyseRequest } from '../../dist/llm/inspect.js';
+import { billableUsage, createMessagesMeter, emptyReading, meterChat, meterResponses } from '../../dist/llm/meter.js';
+import { matchesModelPattern } from '../../dist/llm/models.js';
 import { completeRates, costOf, NO_USAGE } from '../../dist/llm/price.js';
-import { quote } from '../../dist/llm/quote.js';
+import { estimateCost } from '../../dist/llm/quote.js';
 import { madeOf, property } from '../support/property.js';
 
 const amount = (max) => fc.bigInt({ min: 0n, max });
@@ -46,7 +46,7 @@ property(
   asked,
   amount(10n ** 9n),
   (given, { likely, cap, choices }, spare) => {
-    const { least, capFor } = quote(given, {
+    const { least, capFor } = estimateCost(given, {
       likely,
       cap,
       choices,
@@ -78,7 +78,7 @@ property(
     const book = { balance, keys: ['k'], holds: new Map(), budgets: [budget] };
     for (const [at, [wanted, source]] of claims.entries()) {
       const payer = { fingerprint: 'k', source };
-      const { hold } = decide(book, { payer, model: 'm', need: wanted });
+      const { hold } = decideReservation(book, { payer, model: 'm', need: wanted });
       if (hold === undefined) continue;
       assert.ok(hold >= wanted.least && hold <= wanted.most);
       book.holds.set(at, { ...payer, amount: hold });
@@ -127,12 +127,12 @@ property(
 );
 
 property(t, 'no request or answer gives a count that is negative or not whole', fc.array(object), (messages) => {
-  const counts = [meterChat, meterResponses, meterMessages()].flatMap((meter) => {
+  const counts = [meterChat, meterResponses, createMessagesMeter()].flatMap((meter) => {
     const reading = emptyReading();
     for (const message of messages) meter(reading, message);
-    return Object.values(usageFrom(reading, 10)?.usage ?? {});
+    return Object.values(billableUsage(reading, 10)?.usage ?? {});
   });
-  return [...counts, ...messages.map(inspect).flatMap(({ likely, most }) => [likely, most])].every(
+  return [...counts, ...messages.map(analyseRequest).flatMap(({ likely, most }) => [likely, most])].every(
     (count) => Number.isSafeInteger(count) && count >= 0,
   );
 });
@@ -145,12 +145,12 @@ property(
   (pattern, model) =>
     pattern.split('*').length > 7
       ? true
-      : matches(pattern, model) === new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(model),
+      : matchesModelPattern(pattern, model) === new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(model),
 );
 
 t.test("no token is free in the vendors' catalogs", async (t) => {
   const entries = ['openai', 'anthropic'].flatMap((name) =>
-    catalogModels(name).flatMap((model) => lookUp({ catalog: name, protocol: name }, model, 0) ?? []),
+    catalogModels(name).flatMap((model) => lookUpCatalogEntry({ catalog: name, protocol: name }, model, 0) ?? []),
   );
   const rates = entries
     .filter(({ embedsOnly }) => !embedsOnly)

@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import t from 'tap';
-import { parseAddress, provedAt, twinOf } from '../../dist/domains/address.js';
-import { localPath } from '../../dist/edge/browser-requests.js';
-import { withoutBerthsCookies } from '../../dist/edge/cookies.js';
+import { parseDomainAddress, verificationHost, wwwTwinOf } from '../../dist/domains/address.js';
+import { safeLocalPath } from '../../dist/edge/browser-requests.js';
+import { withoutBerthCookies } from '../../dist/edge/cookies.js';
 import { answerQuery } from '../../dist/edge/dns-responder.js';
 import { readConfig } from '../../dist/lib/config.js';
 import { UsageError } from '../../dist/lib/errors.js';
-import { networkOf } from '../../dist/lib/networks.js';
+import { clientNetworkOf } from '../../dist/lib/networks.js';
 import { createSigner } from '../../dist/lib/secrets.js';
 import { backOffMs, renewalTime, retryAfterMs } from '../../dist/tls/schedule.js';
 import { madeOf, property } from '../support/property.js';
@@ -64,8 +64,8 @@ t.test('a domain is read the same way again, or refused with advice', async (t) 
   );
   property(t, 'parsing', typed, (text) => {
     try {
-      const { host, path } = parseAddress(text, 'berth.test');
-      const again = parseAddress(host + path, 'berth.test');
+      const { host, path } = parseDomainAddress(text, 'berth.test');
+      const again = parseDomainAddress(host + path, 'berth.test');
       const { hostname, pathname } = new URL(`https://${host}${path}/`);
       return (
         again.host === host &&
@@ -78,13 +78,13 @@ t.test('a domain is read the same way again, or refused with advice', async (t) 
       return error instanceof UsageError && !!error.fix;
     }
   });
-  t.same(['a.co.uk', 'www.a.co.uk', 'b.a.com', 'www.b.a.com'].map(twinOf), [
+  t.same(['a.co.uk', 'www.a.co.uk', 'b.a.com', 'www.b.a.com'].map(wwwTwinOf), [
     'www.a.co.uk',
     'a.co.uk',
     undefined,
     undefined,
   ]);
-  t.equal(provedAt('www.github.io'), 'www.github.io', 'a shared suffix proves nothing under it');
+  t.equal(verificationHost('www.github.io'), 'www.github.io', 'a shared suffix proves nothing under it');
 });
 
 t.test('what visitors send cannot lead off the site, carry our cookies on, or break the DNS responder', async (t) => {
@@ -92,7 +92,7 @@ t.test('what visitors send cannot lead off the site, carry our cookies on, or br
     t,
     'next',
     madeOf('/', '\\', '\t', '\n', 'a', '.', ':', '@', '%2f', '?', '#'),
-    (path) => new URL(localPath(path), 'https://own.test').host === 'own.test',
+    (path) => new URL(safeLocalPath(path), 'https://own.test').host === 'own.test',
   );
   const pairs = fc.array(
     fc.tuple(
@@ -101,7 +101,7 @@ t.test('what visitors send cannot lead off the site, carry our cookies on, or br
     ),
   );
   property(t, 'cookies', pairs, (each) => {
-    const kept = withoutBerthsCookies(each.flat().join(''));
+    const kept = withoutBerthCookies(each.flat().join(''));
     return !kept.includes('berth') && each.every(([pair]) => pair.includes('berth') || kept.includes(pair));
   });
   property(
@@ -131,7 +131,7 @@ t.test('a signed value opens only whole, in time, and for its own purpose', asyn
 });
 
 t.test('an IPv6 network counts as one address', async (t) => {
-  t.same(['2001:db8::1', '2001:0db8:0:0:a::', '2001:db8:0:1::1', '::ffff:192.0.2.1'].map(networkOf), [
+  t.same(['2001:db8::1', '2001:0db8:0:0:a::', '2001:db8:0:1::1', '::ffff:192.0.2.1'].map(clientNetworkOf), [
     '2001:db8:0:0::/64',
     '2001:db8:0:0::/64',
     '2001:db8:0:1::/64',

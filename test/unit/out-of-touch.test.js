@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { createServer, get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
-import { createEntrance } from '../../dist/edge/entrance.js';
+import { createLoginFlow } from '../../dist/edge/entrance.js';
 import { createForwarding } from '../../dist/edge/forwarded.js';
-import { createGate } from '../../dist/edge/gate.js';
-import { createHandler } from '../../dist/edge/handler.js';
+import { createAuthorizer } from '../../dist/edge/gate.js';
+import { createRequestRouter } from '../../dist/edge/handler.js';
 import { createAddresses } from '../../dist/lib/addresses.js';
 import { createSigner } from '../../dist/lib/secrets.js';
 
@@ -21,12 +21,14 @@ t.test('a server that is out of touch answers alike for a private name and an un
     addresses: createAddresses({ domain: 'localhost', ports: { ssh: 22, http: 80, https: 443 } }),
     forwarding: createForwarding({ trustedProxies: [] }),
     signer: createSigner('key'),
-    pace: { watch() {} },
-    visits: { watch() {} },
+    slowClients: { watch() {} },
+    activeRequests: { watch() {} },
     log: { error() {}, debug() {} },
   };
-  const gate = createGate(parts);
-  const server = createServer(createHandler({ ...parts, gate, entrance: createEntrance({ ...parts, gate }) }));
+  const authorizer = createAuthorizer(parts);
+  const server = createServer(
+    createRequestRouter({ ...parts, authorizer, loginFlow: createLoginFlow({ ...parts, authorizer }) }),
+  );
   await once(server.listen(0, '127.0.0.1'), 'listening');
   t.teardown(() => server.close());
 

@@ -2,15 +2,15 @@ import { buffer } from 'node:stream/consumers';
 import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
-import { numberIn, readSheet } from '../../dist/browser/sheet.js';
+import { parseCellNumber, parseSheet } from '../../dist/browser/sheet.js';
 import { escapeHtml } from '../../dist/lib/text.js';
-import { blotter, blotting } from '../../dist/site-services/blot.js';
-import { targetOf } from '../../dist/site-services/proxy-routes.js';
-import { jsonTree } from '../../dist/viewers/json-tree.js';
+import { createRedactor, redactStream } from '../../dist/site-services/blot.js';
+import { resolveRouteUrl } from '../../dist/site-services/proxy-routes.js';
+import { renderJsonTree } from '../../dist/viewers/json-tree.js';
 import { renderMarkdown } from '../../dist/viewers/markdown.js';
 import { madeOf, property } from '../support/property.js';
 
-const read = (text, partial = false) => readSheet(Papa.parse, text, { tabs: false, partial });
+const read = (text, partial = false) => parseSheet(Papa.parse, text, { tabs: false, partial });
 const cell = madeOf('a', '1', ',', ';', '"', '\n', ' ', 'é').map((text) => `x${text}`);
 
 property(
@@ -37,7 +37,7 @@ t.test('odd tables lose no cell', async (t) => {
   t.same(read('Name\nAnn\nBo\nCy').rows, [['Ann'], ['Bo'], ['Cy']]);
   t.match(read('name,age\nann,3\nbob,4\ncy,5,x,y'), { header: ['name'], rows: { length: 3 } });
   t.match(read('id,name,,\n1,2,3,4\n5,6,7,8'), { header: ['id', 'name', 'Column 3'] });
-  t.match(read('a,b\n1,"open\n2,3'), { openQuote: true });
+  t.match(read('a,b\n1,"open\n2,3'), { hasUnclosedQuote: true });
   t.same(read('a,b\n1,2\n3,"cut\nof', true).rows, [['1', '2']]);
 });
 
@@ -55,14 +55,19 @@ t.test('numbers are read as people write them', async (t) => {
   };
   for (const delimiter of [',', ';'])
     t.same(
-      Object.keys(written).map((text) => numberIn(text, delimiter)),
+      Object.keys(written).map((text) => parseCellNumber(text, delimiter)),
       Object.values(written),
     );
   t.same(
-    [numberIn('1,234', ','), numberIn('1,234', ';'), numberIn('1.234', ','), numberIn('1.234', ';')],
+    [
+      parseCellNumber('1,234', ','),
+      parseCellNumber('1,234', ';'),
+      parseCellNumber('1.234', ','),
+      parseCellNumber('1.234', ';'),
+    ],
     [1234, 1.234, 1.234, 1234],
   );
-  t.notOk(['', 'n/a', '2026-01-02', '1.2.3'].some((text) => !Number.isNaN(numberIn(text, ','))));
+  t.notOk(['', 'n/a', '2026-01-02', '1.2.3'].some((text) => !Number.isNaN(parseCellNumber(text, ','))));
 });
 
 property(
@@ -90,7 +95,7 @@ property(
 );
 
 property(t, 'any JSON is a tree with no markup of its own', fc.jsonValue(), (value) => {
-  const { markup } = jsonTree(JSON.stringify({ '<i>': value }));
+  const { markup } = renderJsonTree(JSON.stringify({ '<i>': value }));
   return !/<(?!\/?(div|span|details|summary|button)\b)/.test(markup);
 });
 
@@ -99,7 +104,7 @@ property(
   "a route's path stays under its URL, also when decoded again",
   madeOf('a', '/', '.', '..', '%2e', '%2F', '%25', '%5c', '\\', '?', '#', '@', ';', '\t', '2e'),
   (path) => {
-    const url = targetOf('https://api.test/v1/', path);
+    const url = resolveRouteUrl('https://api.test/v1/', path);
     const again = url && unescape(unescape(url.pathname));
     return (
       !url ||
@@ -117,7 +122,7 @@ property(
   fc.integer({ min: 1, max: 9 }),
   async (text, size) => {
     const chunks = (text.match(new RegExp(`.{1,${size}}`, 'g')) ?? []).map((part) => Buffer.from(part, 'latin1'));
-    const passed = (await buffer(blotting(chunks, ['secret/key']))).toString('latin1');
+    const passed = (await buffer(redactStream(chunks, ['secret/key']))).toString('latin1');
     return passed === text.replace(/secret(\/|%2F)key/g, (found) => '*'.repeat(found.length));
   },
 );
@@ -127,10 +132,10 @@ t.test(
   async (t) => {
     const secret = 'sk-Test+Key/42=';
     for (const spelt of ['sk-Test\\u002BKey\\/42\\u003d', 'sk-Test%2bKey/42%3D', 'sk-Test&#43;Key&#x2F;42='])
-      t.match(blotter([secret])(spelt), /^\*+$/);
+      t.match(createRedactor([secret])(spelt), /^\*+$/);
     async function lengths(guess) {
       const passed = [];
-      for await (const chunk of blotting([Buffer.from(`${'a'.repeat(200)}${guess}`), Buffer.from('.')], [secret]))
+      for await (const chunk of redactStream([Buffer.from(`${'a'.repeat(200)}${guess}`), Buffer.from('.')], [secret]))
         passed.push(chunk.length);
       return passed;
     }
@@ -143,7 +148,7 @@ property(
   'any secret is blotted out as it is, and as JSON, a URL or a page has it',
   madeOf('a', 'B', '\\', '%', '%2b', '&', '&amp;', '"', '/', ' ', '+').map((middle) => `key${middle}end`),
   fc.constantFrom(String, (text) => JSON.stringify(text).slice(1, -1), encodeURIComponent, escapeHtml),
-  (secret, spell) => blotter([secret])(`(%41 ${spell(secret)})`) === `(%41 ${'*'.repeat(spell(secret).length)})`,
+  (secret, spell) => createRedactor([secret])(`(%41 ${spell(secret)})`) === `(%41 ${'*'.repeat(spell(secret).length)})`,
 );
 
 t.test('Markdown has footnotes, and line breaks in cells', async (t) => {

@@ -6,11 +6,11 @@ import stringWidth from 'string-width';
 import t from 'tap';
 import { Header } from 'tar';
 import { parsePublicKey } from '../../dist/accounts/public-key.js';
-import { checkName, isName } from '../../dist/apps/names.js';
-import { table } from '../../dist/commands/layout.js';
+import { checkName, isValidName } from '../../dist/apps/names.js';
+import { formatTable } from '../../dist/commands/layout.js';
 import { parseCommand, splitLine } from '../../dist/commands/parse.js';
-import { commandTable } from '../../dist/commands/table.js';
-import { readArchive } from '../../dist/deploy/archive.js';
+import { createCommandTable } from '../../dist/commands/table.js';
+import { readTar } from '../../dist/deploy/archive.js';
 import { parseTree } from '../../dist/git/object-reader.js';
 import { readConfig } from '../../dist/lib/config.js';
 import { BerthError, UsageError } from '../../dist/lib/errors.js';
@@ -18,7 +18,7 @@ import { printableJson } from '../../dist/lib/text.js';
 import { formatDuration, parseBytes, parseDuration } from '../../dist/lib/units.js';
 import { madeOf, property } from '../support/property.js';
 
-const commands = commandTable({});
+const commands = createCommandTable({});
 const anyText = fc.string({ unit: 'binary' });
 const bytes = (length) => fc.uint8Array({ minLength: length, maxLength: length }).map((array) => Buffer.from(array));
 
@@ -65,11 +65,11 @@ property(
 property(
   t,
   'the name suggested for a bad one is good',
-  anyText.filter((name) => !isName(name)),
+  anyText.filter((name) => !isValidName(name)),
   (name) => {
     assert.throws(
       () => checkName(name),
-      (error) => isName(/^Try '(.*)'\.$/.exec(error.fix)[1]),
+      (error) => isValidName(/^Try '(.*)'\.$/.exec(error.fix)[1]),
     );
   },
 );
@@ -89,7 +89,7 @@ property(
       { title: 'N', value: (row) => row.length },
       ...[1, 2].map(() => ({ title: 'TEXT', value: (row) => `x${row}x`, optional: true })),
     ];
-    return table(rows, shape, { columns }).every((line) => stringWidth(line) <= columns);
+    return formatTable(rows, shape, { columns }).every((line) => stringWidth(line) <= columns);
   },
 );
 
@@ -158,7 +158,7 @@ property(
     }
     async function read() {
       const lengths = [];
-      for await (const item of readArchive(chunks(), readConfig({}).limits)) {
+      for await (const item of readTar(chunks(), readConfig({}).limits)) {
         lengths.push(0);
         for await (const chunk of item.chunks) lengths[lengths.length - 1] += chunk.length;
       }

@@ -3,13 +3,13 @@ import Ajv from 'ajv';
 import fc from 'fast-check';
 import t from 'tap';
 import { parseDotenv } from '../../dist/apps/dotenv.js';
-import { lineCleaner } from '../../dist/apps/output.js';
+import { createLineSanitizer } from '../../dist/apps/output.js';
 import { isPreviewName, previewName } from '../../dist/apps/preview-name.js';
 import { chooseOutput } from '../../dist/builds/find-output.js';
 import { berthJsonSchema, parseBerthJson } from '../../dist/deploy/plan/berth-json.js';
 import { parseProcfile } from '../../dist/deploy/plan/procfile.js';
 import { BerthError } from '../../dist/lib/errors.js';
-import { replacing } from '../../dist/lib/streams.js';
+import { replaceInStream } from '../../dist/lib/streams.js';
 import { decodeText } from '../../dist/lib/text.js';
 import { mirrorTarget } from '../../dist/machines/mirrors.js';
 import { madeOf, property } from '../support/property.js';
@@ -176,7 +176,7 @@ property(
   fc.array(madeOf('a', 'b', 'ab', 'aba', 'é')),
   async (chunks) => {
     const output = [];
-    for await (const chunk of replacing(
+    for await (const chunk of replaceInStream(
       chunks.map((each) => Buffer.from(each)),
       'aba',
       'ab',
@@ -219,7 +219,7 @@ t.test('an old code page is read rightly where it is guessed, and refused in sec
 
 t.test('secrets are hidden in one pass, also where a line is cut', async (t) => {
   const long = 'k'.repeat(40);
-  const clean = lineCleaner({
+  const clean = createLineSanitizer({
     A_KEY: 'hidden\n'.repeat(4000),
     B_KEY: `${long}${'b'.repeat(3000)}`,
     C_KEY: `${long}c`,

@@ -39,8 +39,8 @@ async function askedAbout(notAfter) {
     check_at: null,
     renew_at: null,
   };
-  const plan = { directory: 'ca', stored: async () => stored };
-  const account = { advice: async (id) => void asked.push(id) };
+  const plan = { directory: 'ca', findStored: async () => stored };
+  const account = { fetchRenewalInfo: async (id) => void asked.push(id) };
   await createRenewer({ db, plan, account, limits: readConfig({}).limits })({ name: 'a.test', owner_id: null });
   return asked;
 }

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import t from 'tap';
 import { headersFor, parseHeaders } from '../../dist/apps/rules/headers.js';
 import { compileGlob, matchGlob } from '../../dist/apps/rules/pattern.js';
-import { parseRedirects, ruleApplier } from '../../dist/apps/rules/redirects.js';
+import { createRuleMatcher, parseRedirects } from '../../dist/apps/rules/redirects.js';
 import { contentLines, decodeText } from '../../dist/lib/text.js';
 import { madeOf, property } from '../support/property.js';
 
@@ -49,7 +49,7 @@ property(
   fc.array(fc.oneof(anyText, madeOf('/', '\\', 'evil.test', '\t', '\r\n').filter(Boolean)), { minLength: 1 }),
   madeOf('/', '\\', 'evil.test', '\t'),
   async (line, segments, value) => {
-    const target = ruleApplier(request(segments, `q=${encodeURIComponent(value)}`))(
+    const target = createRuleMatcher(request(segments, `q=${encodeURIComponent(value)}`))(
       (await parseRedirects(line)).rules[0],
     );
     validateHeaderValue('location', target);
@@ -92,7 +92,7 @@ property(
     const groups = new RegExp(`^${source}$`).exec(path.replace(/\/$/, ''))?.slice(1);
     // Of two placeholders with one name, the last counts.
     const expected = groups && `/to/${groups.slice(groups.length - names.length).join('/')}`;
-    assert.equal(ruleApplier(request(path.split('/').filter(Boolean)))(rules[0]), expected);
+    assert.equal(createRuleMatcher(request(path.split('/').filter(Boolean)))(rules[0]), expected);
   },
 );
 

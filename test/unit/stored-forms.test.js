@@ -8,11 +8,11 @@ import { buffer } from 'node:stream/consumers';
 import { deflateSync } from 'node:zlib';
 import fc from 'fast-check';
 import t from 'tap';
-import { pack, unpack } from '../../dist/backup/container.js';
+import { packBackup, unpackBackup } from '../../dist/backup/container.js';
 import { createManifests } from '../../dist/blobs/manifest.js';
 import { createGit } from '../../dist/git/git.js';
 import { listFiles } from '../../dist/git/list-files.js';
-import { readLoose } from '../../dist/git/loose.js';
+import { readLooseObject } from '../../dist/git/loose.js';
 import { readConfig } from '../../dist/lib/config.js';
 import { madeOf, property } from '../support/property.js';
 import { scratch } from '../support/run.js';
@@ -53,10 +53,11 @@ t.test("a large folder's manifest has a line for each thousand entries", async (
 });
 
 const members = fc.array(bytes, { maxLength: 4 }).map((all) => all.map((content, at) => [`m/${at}`, content]));
-const packed = (given) => buffer(pack(given.map(([name, content]) => ({ name, chunks: [content] }))));
+const packed = (given) => buffer(packBackup(given.map(([name, content]) => ({ name, chunks: [content] }))));
 async function unpacked(tar) {
   const found = [];
-  for await (const { name, chunks } of unpack(Readable.from([tar]), limits)) found.push([name, await buffer(chunks)]);
+  for await (const { name, chunks } of unpackBackup(Readable.from([tar]), limits))
+    found.push([name, await buffer(chunks)]);
   return found;
 }
 
@@ -80,7 +81,7 @@ property(
   async (content, off) => {
     const whole = Buffer.concat([Buffer.from(`blob ${content.length + off}\0`), content]);
     writeFileSync(join(repository, 'objects/aa', OID.slice(2)), deflateSync(whole));
-    assert.deepEqual(await readLoose(repository, OID), off ? undefined : { oid: OID, type: 'blob', content });
+    assert.deepEqual(await readLooseObject(repository, OID), off ? undefined : { oid: OID, type: 'blob', content });
   },
 );
 

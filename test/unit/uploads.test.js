@@ -1,11 +1,11 @@
 import { generateKeyPairSync } from 'node:crypto';
 import fc from 'fast-check';
 import t from 'tap';
-import { argumentsFor } from '../../dist/api/arguments.js';
-import { pager } from '../../dist/api/paging.js';
-import { commandTable } from '../../dist/commands/table.js';
-import { safePath } from '../../dist/deploy/archive.js';
-import { findCredential, searching } from '../../dist/deploy/credentials.js';
+import { parseNamedArguments } from '../../dist/api/arguments.js';
+import { createPaginator } from '../../dist/api/paging.js';
+import { createCommandTable } from '../../dist/commands/table.js';
+import { parseUploadPath } from '../../dist/deploy/archive.js';
+import { findCredential, scanForCredentials } from '../../dist/deploy/credentials.js';
 import { readConfig } from '../../dist/lib/config.js';
 import { BerthError } from '../../dist/lib/errors.js';
 import { parseFileList } from '../../dist/publish/file-list.js';
@@ -84,13 +84,15 @@ property(
       bytes.subarray(n * size, (n + 1) * size),
     );
     const [found, passed] = [[], []];
-    for await (const chunk of searching(chunks, (each) => found.push(each.line))) passed.push(chunk);
+    for await (const chunk of scanForCredentials(chunks, (each) => found.push(each.line))) passed.push(chunk);
     return `${found}` === `${lines + 1}` && Buffer.concat(passed).equals(bytes);
   },
 );
 
 property(t, 'a path stays inside the site, or is refused', madeOf('a', '.', '..', '/', 'C:', '\\', '\0', ' '), (text) =>
-  refusedClearly(() => safePath(text, limits).every((name) => !['', '.', '..'].includes(name) && !/[/\0]/.test(name))),
+  refusedClearly(() =>
+    parseUploadPath(text, limits).every((name) => !['', '.', '..'].includes(name) && !/[/\0]/.test(name)),
+  ),
 );
 
 const field = fc.oneof(fc.jsonValue({ maxDepth: 2 }), fc.constantFrom('base64', 'aGk=', 'a'.repeat(64), '7d'));
@@ -118,12 +120,12 @@ const NAMES = [
 property(
   t,
   'any parameters are read, or refused with advice',
-  fc.constantFrom(...commandTable({})),
+  fc.constantFrom(...createCommandTable({})),
   objectOf(...NAMES),
   (command, given) =>
     refusedClearly(
       () =>
-        !JSON.stringify(argumentsFor(command, given, {}), (_, value) =>
+        !JSON.stringify(parseNamedArguments(command, given, {}), (_, value) =>
           typeof value === 'bigint' ? 0 : value,
         ).includes('\\u0000'),
     ),
@@ -137,7 +139,7 @@ property(
   (keys, limit) => {
     const seen = [];
     for (let cursor = ''; cursor !== null; ) {
-      const { items, nextCursor } = pager({ limit, cursor }, String)(keys);
+      const { items, nextCursor } = createPaginator({ limit, cursor }, String)(keys);
       seen.push(...items);
       cursor = nextCursor;
     }

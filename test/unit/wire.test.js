@@ -5,13 +5,13 @@ import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
 import { parseReleaseName, releaseLabel, releaseName } from '../../dist/apps/release-name.js';
-import { csv } from '../../dist/commands/layout.js';
-import { cookieLine, readCookie } from '../../dist/edge/cookies.js';
-import { createForwarding, responseHeaders } from '../../dist/edge/forwarded.js';
+import { formatCsv } from '../../dist/commands/layout.js';
+import { readCookie, setCookieHeader } from '../../dist/edge/cookies.js';
+import { createForwarding, filterResponseHeaders } from '../../dist/edge/forwarded.js';
 import { hostOf, subdomainOf } from '../../dist/edge/hosts.js';
 import { createSendFile } from '../../dist/edge/send-file.js';
-import { outlineOf } from '../../dist/lib/json-outline.js';
-import { parseNetwork, within } from '../../dist/lib/networks.js';
+import { outlineJson } from '../../dist/lib/json-outline.js';
+import { createNetworkMatcher, parseNetwork } from '../../dist/lib/networks.js';
 import { eachLine } from '../../dist/lib/streams.js';
 import { contentLines } from '../../dist/lib/text.js';
 import { formatMib, parseMib } from '../../dist/lib/units.js';
@@ -19,7 +19,7 @@ import { relayEvents } from '../../dist/llm/answer.js';
 import { parseFileList } from '../../dist/publish/file-list.js';
 import { editEnvFile, parseEnvFile } from '../../dist/service/env-file.js';
 import { createKeyboard } from '../../dist/ssh/keyboard.js';
-import { plainLines } from '../../dist/ssh/plain-lines.js';
+import { readScriptLines } from '../../dist/ssh/plain-lines.js';
 import { retryAfterMs } from '../../dist/tls/schedule.js';
 import { madeOf, property } from '../support/property.js';
 
@@ -78,7 +78,7 @@ property(
   fc.nat(32),
   fc.nat(31),
   (base, prefix, bit) => {
-    const holds = within([parseNetwork(`${dotted(base)}/${prefix}`)]);
+    const holds = createNetworkMatcher([parseNetwork(`${dotted(base)}/${prefix}`)]);
     assert.deepEqual([holds(dotted(base)), holds(dotted(base ^ (1 << bit)))], [true, bit < 32 - prefix]);
   },
 );
@@ -104,7 +104,7 @@ property(
   fc.stringMatching(/^[\w.-]+$/),
   madeOf('a', '=', ';', '"', ' ', 'berth-pass'),
   (value, others) => {
-    const [pair] = cookieLine('pass', value, Date.now() + 1e4).split(';');
+    const [pair] = setCookieHeader('pass', value, Date.now() + 1e4).split(';');
     assert.equal(readCookie({ headers: { cookie: `${others}; ${pair}; ${others}` } }, 'pass'), value);
   },
 );
@@ -114,7 +114,9 @@ property(
   "a guest's cookie keeps no Domain",
   madeOf(';', '; ', '\t', 'Domain', 'dom', 'ain', '=', ';domain=x', 'x'),
   (attributes) => {
-    const kept = responseHeaders(['Set-Cookie', `a=1${attributes}`].map((text) => Buffer.from(text)))['set-cookie'];
+    const kept = filterResponseHeaders(['Set-Cookie', `a=1${attributes}`].map((text) => Buffer.from(text)))[
+      'set-cookie'
+    ];
     // As RFC 6265 splits it. With no value, the attribute means nothing.
     const pairs = kept
       .split(';')
@@ -165,7 +167,7 @@ property(
   fc.constantFrom('utf8', 'utf16le'),
   async (text, size, encoding) => {
     const taken = [];
-    for await (const line of plainLines(streamOf(`\ufeff${text}`, size, encoding), 100)) taken.push(line);
+    for await (const line of readScriptLines(streamOf(`\ufeff${text}`, size, encoding), 100)) taken.push(line);
     assert.deepEqual(taken.filter(Boolean), text.split(/[\r\n]/).filter(Boolean));
   },
 );
@@ -216,7 +218,10 @@ property(
   fc.nat(2),
   async (given, indent) => {
     const text = JSON.stringify(given, undefined, indent);
-    const [{ members, keys, depth }, value] = [await outlineOf(Buffer.from(text), { members: 100 }), JSON.parse(text)];
+    const [{ members, keys, depth }, value] = [
+      await outlineJson(Buffer.from(text), { members: 100 }),
+      JSON.parse(text),
+    ];
     assert.deepEqual([JSON.parse(`{${members}}`), keys, depth], [value, keysOf(value), depthOf(value)]);
   },
 );
@@ -257,7 +262,7 @@ property(
   'CSV is read back by another parser, with no cell that would run',
   fc.array(madeOf('a', ',', '"', ';', '=', '@', ' '), { minLength: 2 }),
   (cells) => {
-    const [read] = Papa.parse(csv(cells, [])[0], { delimiter: ',' }).data;
+    const [read] = Papa.parse(formatCsv(cells, [])[0], { delimiter: ',' }).data;
     assert.deepEqual(
       read,
       cells.map((cell) => (/^ *[=@]/.test(cell) ? `'${cell}` : cell)),

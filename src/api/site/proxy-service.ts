@@ -3,15 +3,23 @@ import { BerthError } from '../../lib/errors.js';
 import type { Limits } from '../../lib/limits.js';
 import { formatBytes, formatDuration } from '../../lib/units.js';
 import type { Llm } from '../../llm/llm.js';
-import type { OutsideRequest } from '../../site-services/outside-call.js';
-import type { Services } from '../../site-services/services.js';
-import { wrongMethod } from '../exchange.js';
-import { readBody, type Service, type ServiceCall } from './service-call.js';
+import type { OutboundRequest } from '../../site-services/outside-call.js';
+import type { SiteServices } from '../../site-services/services.js';
+import { methodNotAllowed } from '../exchange.js';
+import { readServiceBody, type ServiceCall, type SiteServiceHandler } from './service-call.js';
 
 /**
  * Creates the site service that forwards requests along a site's proxy routes, to an external server or the LLM proxy.
  */
-export function proxyService({ services, llm, limits }: { services: Services; llm: Llm; limits: Limits }): Service {
+export function proxyService({
+  services,
+  llm,
+  limits,
+}: {
+  services: SiteServices;
+  llm: Llm;
+  limits: Limits;
+}): SiteServiceHandler {
   const tooLarge = (): BerthError =>
     new BerthError({
       code: 'too_large',
@@ -19,26 +27,41 @@ export function proxyService({ services, llm, limits }: { services: Services; ll
       fix: 'Send less.',
     });
 
-  async function toOutside(call: ServiceCall, route: OutsideRequest['route'], path: string): Promise<undefined> {
-    const { site, context, left } = call;
-    if (!route.methods.includes(context.method)) throw wrongMethod(call, route.methods);
+  async function forwardToUpstream(
+    call: ServiceCall,
+    route: OutboundRequest['route'],
+    path: string,
+  ): Promise<undefined> {
+    const { site, context, disconnected } = call;
+    if (!route.methods.includes(context.method)) throw methodNotAllowed(call, route.methods);
     const secrets = await services.proxySecrets.forRoute(site, route);
-    const body = await readBody(call, limits.routeRequest, tooLarge);
-    const late = new AbortController();
+    const body = await readServiceBody(call, limits.routeRequest, tooLarge);
+    const timeout = new AbortController();
     const message = `The other server took more than ${formatDuration(limits.routeTime)}, which is the limit.`;
     const timer = setTimeout(
-      () => late.abort(new BerthError({ code: 'timeout', message, fix: 'Try again.' })),
+      () => timeout.abort(new BerthError({ code: 'timeout', message, fix: 'Try again.' })),
       limits.routeTime * 1000,
     );
-    const signal = AbortSignal.any([left, late.signal]);
+    const signal = AbortSignal.any([disconnected, timeout.signal]);
     try {
-      const asked = { route, secrets, path, body, signal, method: context.method, query: context.querystring };
-      const { status, headers, chunks } = await services.outside.call({ ...asked, headers: context.headers });
+      const upstreamRequest = {
+        route,
+        secrets,
+        path,
+        body,
+        signal,
+        method: context.method,
+        query: context.querystring,
+      };
+      const { status, headers, chunks } = await services.outbound.call({
+        ...upstreamRequest,
+        headers: context.headers,
+      });
       context.res.writeHead(status, headers).flushHeaders();
       // On failure, destroy the response so that the client sees that the body is incomplete.
       await pipeline(chunks, context.res, { signal }).catch(() => context.res.destroy());
     } catch (error) {
-      if (!left.aborted) throw error;
+      if (!disconnected.aborted) throw error;
     } finally {
       clearTimeout(timer);
     }
@@ -52,7 +75,7 @@ export function proxyService({ services, llm, limits }: { services: Services; ll
       const fix = 'Routes are named under "proxy" in berth.json.';
       throw new BerthError({ code: 'not_found', message: 'This site has no such route.', fix });
     }
-    if (!route.llm) return toOutside(call, route, rest.join('/'));
+    if (!route.llm) return forwardToUpstream(call, route, rest.join('/'));
     await llm.proxy.serve(context.req, context.res, `/${rest.join('/')}`, () => services.proxy.payer(site));
   };
 }

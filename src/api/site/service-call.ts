@@ -1,38 +1,38 @@
 import type { ParsedUrlQuery } from 'node:querystring';
 import { buffer } from 'node:stream/consumers';
 import type { z } from 'zod';
-import type { Audience } from '../../db/services-schema.js';
+import type { KvAudience } from '../../db/services-schema.js';
 import type { SiteRoute } from '../../edge/routes.js';
 import { UsageError } from '../../lib/errors.js';
-import { capped } from '../../lib/streams.js';
-import { bodyOf } from '../bodies.js';
-import type { Exchange } from '../exchange.js';
-import type { Answer } from '../problems.js';
+import { limitBytes } from '../../lib/streams.js';
+import { requestBodyStream } from '../bodies.js';
+import type { ApiExchange } from '../exchange.js';
+import type { ApiResponse } from '../problems.js';
 
 /** The time limit for receiving a body, during which the call counts against the site's concurrency limit. */
 const BODY_SECONDS = 30;
 
 /** A request to a site service, from a visitor who has passed the site's access rules. */
-export interface ServiceCall extends Exchange {
+export interface ServiceCall extends ApiExchange {
   site: SiteRoute;
   /** The rest of the path after the service's name and its slash, not decoded. */
   path: string;
-  isAmong(audience: Audience): boolean;
+  isInAudience(audience: KvAudience): boolean;
   /** Throws unless the visitor belongs to the audience. */
-  demand(audience: Audience, to: 'read' | 'write'): void;
+  requireAudience(audience: KvAudience, to: 'read' | 'write'): void;
 }
 
 /** Handles a request to a site service. Resolves to undefined if it has sent the response itself. */
-export type Service = (call: ServiceCall) => Promise<Answer | undefined>;
+export type SiteServiceHandler = (call: ServiceCall) => Promise<ApiResponse | undefined>;
 
-export function readBody({ context }: Exchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {
-  const body = bodyOf(context.req);
+export function readServiceBody({ context }: ApiExchange, maxBytes: number, tooLarge: () => Error): Promise<Buffer> {
+  const body = requestBodyStream(context.req);
   const message = `The request did not arrive within ${BODY_SECONDS} seconds.`;
   const timer = setTimeout(() => body.destroy(new UsageError({ message, fix: 'Send it again.' })), BODY_SECONDS * 1000);
-  return buffer(capped(body, maxBytes, tooLarge)).finally(() => clearTimeout(timer));
+  return buffer(limitBytes(body, maxBytes, tooLarge)).finally(() => clearTimeout(timer));
 }
 
-export function readQuery<Schema extends z.ZodObject>(
+export function parseServiceQuery<Schema extends z.ZodObject>(
   schema: Schema,
   query: ParsedUrlQuery,
   fix: string,

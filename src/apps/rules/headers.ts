@@ -1,5 +1,5 @@
 import { contentLines, quoted } from '../../lib/text.js';
-import { startTurn } from '../../lib/turn.js';
+import { startTimeSlice } from '../../lib/turn.js';
 import { compileGlob, type Glob, matchGlob } from './pattern.js';
 
 const MAX_PATTERN_LENGTH = 500;
@@ -12,7 +12,7 @@ const MAX_SEARCHING_PATTERNS = 100;
 /** Limits the placeholders after a `*`. Each is tried at every position where the `*` could end. */
 const MAX_SEARCHED_PLACEHOLDERS = 4;
 /** Limits the distinct header names in a file, since all of them can end up in one response. */
-const MAX_NAMES = 200;
+const MAX_HEADER_NAMES = 200;
 
 /**
  * Headers that a site may not set. Either the edge manages them, or they affect other sites: cookies can be set or
@@ -44,7 +44,7 @@ export interface ParsedHeaders {
 }
 
 /** The headers under one path. */
-interface Block {
+interface HeaderBlock {
   headers: Map<string, string>;
   bytes: number;
 }
@@ -54,19 +54,20 @@ function specificityOf(glob: Glob): number {
   return literals.length === 1 ? Number.MAX_SAFE_INTEGER : literals.join('').length;
 }
 
-function searches(glob: Glob): boolean {
+function needsSearch(glob: Glob): boolean {
   return glob.length > 2 || (glob.length === 2 && glob[1]?.length !== 1);
 }
 
 /** Parses one header line into `block`. `names` holds every header name seen in the file so far. */
-function addHeader(block: Block, line: string, names: Set<string>): void {
-  const [, given, value = ''] = /^([\w!#$%&'*+.^`|~-]+)\s*:\s*(.*)$/s.exec(line) ?? [];
-  if (!given) throw new Error("it is neither a path nor 'Name: value'. A header's whole value must be on one line");
-  const name = given.toLowerCase();
-  if (NOT_SETTABLE.has(name) || name === '__proto__') throw new Error(`${quoted(given)} cannot be set`);
+function addHeader(block: HeaderBlock, line: string, names: Set<string>): void {
+  const [, rawName, value = ''] = /^([\w!#$%&'*+.^`|~-]+)\s*:\s*(.*)$/s.exec(line) ?? [];
+  if (!rawName) throw new Error("it is neither a path nor 'Name: value'. A header's whole value must be on one line");
+  const name = rawName.toLowerCase();
+  if (NOT_SETTABLE.has(name) || name === '__proto__') throw new Error(`${quoted(rawName)} cannot be set`);
   if (!/^[\t\x20-\x7e]+$/.test(value)) throw new Error('a value must be printable ASCII, on the same line as its name');
   if (block.bytes + line.length > MAX_BLOCK_BYTES) throw new Error('one path may have 16 KB of headers');
-  if (!names.has(name) && names.size >= MAX_NAMES) throw new Error(`a site may set ${MAX_NAMES} different headers`);
+  if (!names.has(name) && names.size >= MAX_HEADER_NAMES)
+    throw new Error(`a site may set ${MAX_HEADER_NAMES} different headers`);
   names.add(name);
   block.bytes += line.length;
   const { headers } = block;
@@ -78,14 +79,14 @@ function addHeader(block: Block, line: string, names: Set<string>): void {
  * Parses Netlify's `_headers` format. Bad lines are reported and skipped. Parsing stops once the paths and bad lines
  * together exceed `maxEntries`.
  */
-export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY): Promise<ParsedHeaders> {
+export async function parseHeaders(text: string, maxEntries = Number.POSITIVE_INFINITY): Promise<ParsedHeaders> {
   const parsed: ParsedHeaders = { rules: [], problems: [], wantsPassword: false };
-  const [names, turn] = [new Set<string>(), startTurn()];
-  let block: Block | undefined;
-  let searching = 0;
+  const [names, timeSlice] = [new Set<string>(), startTimeSlice()];
+  let block: HeaderBlock | undefined;
+  let searchingPatterns = 0;
   for (const { number, text: line } of contentLines(text)) {
-    if (parsed.rules.length + parsed.problems.length > most) break;
-    if (turn.isOver()) await turn.next();
+    if (parsed.rules.length + parsed.problems.length > maxEntries) break;
+    if (timeSlice.isOver()) await timeSlice.next();
     try {
       if (/^(\/|https?:\/\/)/i.test(line)) {
         // Start the block before validating, so that the headers of a refused path are not added to the previous path.
@@ -95,7 +96,7 @@ export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY
         const glob = compileGlob(line.replace(/\s#.*/s, '').trim());
         if (glob.slice(1).some((piece) => piece.length - 1 > MAX_SEARCHED_PLACEHOLDERS))
           throw new Error(`a '*' may have ${MAX_SEARCHED_PLACEHOLDERS} placeholders after it`);
-        if (searches(glob) && ++searching > MAX_SEARCHING_PATTERNS) {
+        if (needsSearch(glob) && ++searchingPatterns > MAX_SEARCHING_PATTERNS) {
           throw new Error(`only ${MAX_SEARCHING_PATTERNS} paths may have another wildcard after a '*'`);
         }
         parsed.rules.push({ glob, specificity: specificityOf(glob), headers: block.headers });
@@ -116,9 +117,9 @@ export async function parseHeaders(text: string, most = Number.POSITIVE_INFINITY
 export async function headersFor(rules: HeaderRule[], segments: string[]): Promise<Record<string, string>> {
   const path = `/${segments.join('/')}`.toLowerCase();
   const chosen: Record<string, string> = {};
-  const [asFolder, turn] = [`${path}/`, startTurn()];
+  const [asFolder, timeSlice] = [`${path}/`, startTimeSlice()];
   for (const { glob, headers } of rules) {
-    if (turn.isOver()) await turn.next();
+    if (timeSlice.isOver()) await timeSlice.next();
     if (!matchGlob(glob, path) && !matchGlob(glob, asFolder)) continue;
     for (const [name, value] of headers) chosen[name] = value;
   }

@@ -1,7 +1,7 @@
 /**
  * Splits a path into decoded segments. Empty segments are dropped, so a trailing or doubled slash makes no difference.
  */
-export function segmentsOf(path: string): string[] {
+export function decodePathSegments(path: string): string[] {
   return path.split('/').filter(Boolean).map(decodeLeniently);
 }
 
@@ -24,22 +24,22 @@ export function placeholderName(segment: string): string | undefined {
  */
 export function matchSegments(pattern: string[], path: string[]): Map<string, string> | undefined {
   let captured: Map<string, string> | undefined;
-  for (const [index, wanted] of pattern.entries()) {
+  for (const [index, patternSegment] of pattern.entries()) {
     const segment = path[index];
-    if (wanted.endsWith('*')) {
-      const stem = wanted.slice(0, -1);
+    if (patternSegment.endsWith('*')) {
+      const stem = patternSegment.slice(0, -1);
       // Join only as many segments as could match, so that a long path is cheap to reject.
       if (
         !path
-          .slice(index, index + wanted.length)
+          .slice(index, index + patternSegment.length)
           .join('/')
           .startsWith(stem)
       )
         return undefined;
       return (captured ?? new Map()).set('splat', path.slice(index).join('/').slice(stem.length));
     }
-    const name = wanted.startsWith(':') ? placeholderName(wanted) : undefined;
-    if (segment === undefined || (!name && segment !== wanted)) return undefined;
+    const name = patternSegment.startsWith(':') ? placeholderName(patternSegment) : undefined;
+    if (segment === undefined || (!name && segment !== patternSegment)) return undefined;
     if (name) captured = (captured ?? new Map()).set(name, segment);
   }
   return path.length === pattern.length ? (captured ?? new Map()) : undefined;
@@ -67,7 +67,9 @@ function matchPieceAt(piece: string[], path: string, start: number): number {
 export type Glob = string[][];
 
 export function compileGlob(pattern: string): Glob {
-  const marked = segmentsOf(pattern.toLowerCase()).map((segment) => (placeholderName(segment) ? '\0' : segment));
+  const marked = decodePathSegments(pattern.toLowerCase()).map((segment) =>
+    placeholderName(segment) ? '\0' : segment,
+  );
   return `/${marked.join('/')}`.split('*').map((piece) => piece.split('\0'));
 }
 

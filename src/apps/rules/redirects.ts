@@ -1,9 +1,9 @@
 import { contentLines, quoted } from '../../lib/text.js';
-import { startTurn } from '../../lib/turn.js';
-import { decodeLeniently, matchSegments, placeholderName, segmentsOf } from './pattern.js';
+import { startTimeSlice } from '../../lib/turn.js';
+import { decodeLeniently, decodePathSegments, matchSegments, placeholderName } from './pattern.js';
 
-const REDIRECTS = [301, 302, 303, 307, 308];
-const REWRITES = [200, 401, 403, 404, 410, 451];
+const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
+const REWRITE_STATUSES = [200, 401, 403, 404, 410, 451];
 const MAX_LINE_LENGTH = 2000;
 /** Limits the placeholders in a destination, since each can expand to a whole URL. */
 const MAX_PLACEHOLDERS = 20;
@@ -13,7 +13,7 @@ export interface RedirectRule {
   /** Set when `from` was a full URL. */
   host?: string;
   from: string[];
-  query: [name: string, wanted: string][];
+  query: [name: string, expected: string][];
   to: string;
   status: number;
   /** The rule applies even where a file exists. */
@@ -32,7 +32,7 @@ export interface RuleRequest {
 }
 
 export function isRedirect(status: number): boolean {
-  return REDIRECTS.includes(status);
+  return REDIRECT_STATUSES.includes(status);
 }
 
 function parseCondition(rule: RedirectRule, word: string): void {
@@ -52,7 +52,7 @@ function parseRule(line: string): RedirectRule {
   if (path.slice(0, -1).includes('*')) throw new Error("'*' works only at the end of a path");
   if (path.includes('?')) throw new Error("match a query after a space, as in '/store id=:id /item/:id'");
 
-  const from = segmentsOf(path);
+  const from = decodePathSegments(path);
   if (from.some((segment) => segment.startsWith(':') && !placeholderName(segment))) {
     throw new Error("a placeholder must be a whole segment, as in '/posts/:name'");
   }
@@ -61,19 +61,20 @@ function parseRule(line: string): RedirectRule {
   const to = words[at];
   if (!to) throw new Error("it needs a destination that starts with '/' or 'https://'");
   const query = words.slice(0, at).map((word): [string, string] => {
-    const [, name, wanted] = /^([^=]+)=(.*)$/.exec(word) ?? [];
+    const [, name, expected] = /^([^=]+)=(.*)$/.exec(word) ?? [];
     if (!name) throw new Error(`${quoted(word)} is not a query parameter; write a space in a path as %20`);
-    return [decodeLeniently(name), decodeLeniently(wanted ?? '')];
+    return [decodeLeniently(name), decodeLeniently(expected ?? '')];
   });
 
   const [, digits, force] = /^(\d+)(!)?$/.exec(words[at + 1] ?? '') ?? [];
   const status = Number(digits ?? 301);
-  if (!isRedirect(status) && !REWRITES.includes(status)) throw new Error(`the status ${digits} is not supported`);
+  if (!isRedirect(status) && !REWRITE_STATUSES.includes(status))
+    throw new Error(`the status ${digits} is not supported`);
   if (!isRedirect(status) && (FULL_URL.test(to) || to.startsWith('//'))) {
     throw new Error('proxying to another server is not supported; redirect with 302 instead');
   }
   const rule: RedirectRule = { host: host?.toLowerCase(), from, query, to, status, force: !!force };
-  const captured = [...rule.from, ...query.map(([, wanted]) => wanted), ...(path.endsWith('*') ? [':splat'] : [])];
+  const captured = [...rule.from, ...query.map(([, expected]) => expected), ...(path.endsWith('*') ? [':splat'] : [])];
   if ((to.match(/:[a-z_]/gi)?.length ?? 0) > MAX_PLACEHOLDERS)
     throw new Error(`a destination may have ${MAX_PLACEHOLDERS} placeholders`);
   const unknown = to.match(/(?<=[/=]):[a-z_]\w*/gi)?.find((placeholder) => !captured.includes(placeholder));
@@ -82,7 +83,7 @@ function parseRule(line: string): RedirectRule {
   return rule;
 }
 
-function asksForRole(line: string): boolean {
+function hasRoleCondition(line: string): boolean {
   return /\srole=/i.test(line.split(/\s#/, 1)[0]?.split(/\s\d{3}!?(?=\s)/, 2)[1] ?? '');
 }
 
@@ -97,13 +98,13 @@ export interface ParsedRedirects {
  * Parses Netlify's `_redirects` format. Bad lines are reported and skipped. Parsing stops once the rules and bad lines
  * together exceed `maxEntries`.
  */
-export async function parseRedirects(text: string, most = Number.POSITIVE_INFINITY): Promise<ParsedRedirects> {
+export async function parseRedirects(text: string, maxEntries = Number.POSITIVE_INFINITY): Promise<ParsedRedirects> {
   const parsed: ParsedRedirects = { rules: [], problems: [], wantsRole: false };
-  const turn = startTurn();
+  const timeSlice = startTimeSlice();
   for (const line of contentLines(text)) {
-    if (parsed.rules.length + parsed.problems.length > most) break;
-    if (turn.isOver()) await turn.next();
-    parsed.wantsRole ||= asksForRole(line.text);
+    if (parsed.rules.length + parsed.problems.length > maxEntries) break;
+    if (timeSlice.isOver()) await timeSlice.next();
+    parsed.wantsRole ||= hasRoleCondition(line.text);
     try {
       parsed.rules.push(parseRule(line.text));
     } catch (error) {
@@ -117,13 +118,13 @@ export async function parseRedirects(text: string, most = Number.POSITIVE_INFINI
  * The parts of a request that rule conditions test. They are parsed once per request, since a site can have thousands
  * of rules.
  */
-interface Traits {
+interface RequestTraits {
   language: string;
   cookies: Set<string>;
   parameters: Map<string, string>;
 }
 
-function traitsOf({ acceptLanguage, cookie, query }: RuleRequest): Traits {
+function parseTraits({ acceptLanguage, cookie, query }: RuleRequest): RequestTraits {
   return {
     language: acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '',
     cookies: new Set(cookie.split(';').map((pair) => pair.split('=', 1)[0]?.trim() ?? '')),
@@ -136,14 +137,14 @@ function traitsOf({ acceptLanguage, cookie, query }: RuleRequest): Traits {
  * Tests a rule's language, cookie and query conditions. A rule that lists query parameters matches only a query with
  * exactly those.
  */
-function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Traits): boolean {
+function conditionsHold({ languages, cookies, query }: RedirectRule, traits: RequestTraits): boolean {
   const { language, parameters } = traits;
-  const isGiven = ([key, wanted]: [string, string]): boolean =>
-    placeholderName(wanted) ? parameters.has(key) : parameters.get(key) === wanted;
+  const parameterMatches = ([key, expected]: [string, string]): boolean =>
+    placeholderName(expected) ? parameters.has(key) : parameters.get(key) === expected;
   return (
     (!languages || languages.some((each) => language === each || language.startsWith(`${each}-`))) &&
     (!cookies || cookies.some((name) => traits.cookies.has(name))) &&
-    (query.length === 0 || (query.length === parameters.size && query.every(isGiven)))
+    (query.length === 0 || (query.length === parameters.size && query.every(parameterMatches)))
   );
 }
 
@@ -151,25 +152,25 @@ function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Tra
  * Returns a function that applies a rule to this request. It returns the percent-encoded destination, or undefined if
  * the rule does not match.
  */
-export function ruleApplier(request: RuleRequest): (rule: RedirectRule) => string | undefined {
-  let traits: Traits | undefined;
+export function createRuleMatcher(request: RuleRequest): (rule: RedirectRule) => string | undefined {
+  let traits: RequestTraits | undefined;
   return (rule) => {
     if (rule.host !== undefined && rule.host !== request.host) return undefined;
     if (rule.languages || rule.cookies || rule.query.length > 0) {
-      traits ??= traitsOf(request);
+      traits ??= parseTraits(request);
       if (!conditionsHold(rule, traits)) return undefined;
     }
     const captured = matchSegments(rule.from, request.segments);
     if (!captured) return undefined;
-    for (const [key, wanted] of rule.query) {
-      const name = placeholderName(wanted);
+    for (const [key, expected] of rule.query) {
+      const name = placeholderName(expected);
       if (name) captured.set(name, traits?.parameters.get(key) ?? '');
     }
-    return destination(rule, request, captured);
+    return expandDestination(rule, request, captured);
   };
 }
 
-function destination(rule: RedirectRule, request: RuleRequest, captured: Map<string, string>): string {
+function expandDestination(rule: RedirectRule, request: RuleRequest, captured: Map<string, string>): string {
   const filled = rule.to.replace(/:([a-z_]\w*)/gi, (whole, name: string, at: number) => {
     const value = captured.get(name);
     if (value === undefined) return whole;

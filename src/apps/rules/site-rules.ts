@@ -3,7 +3,7 @@ import type { BlobStore } from '../../blobs/store.js';
 import { BerthError } from '../../lib/errors.js';
 import type { Limits } from '../../lib/limits.js';
 import { decodeText } from '../../lib/text.js';
-import { count, formatBytes } from '../../lib/units.js';
+import { formatBytes, formatCount } from '../../lib/units.js';
 import { type HeaderRule, parseHeaders } from './headers.js';
 import { parseRedirects, type RedirectRule } from './redirects.js';
 
@@ -38,7 +38,9 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
     const entry = (await manifests.find(manifest, [name]))?.entry;
     if (entry?.type !== 'file') return '';
     if (limits && entry.size > limits.rulesFile)
-      throw tooMuch(`${name} has ${formatBytes(entry.size)}, and the limit is ${formatBytes(limits.rulesFile)}.`);
+      throw rulesLimitError(
+        `${name} has ${formatBytes(entry.size)}, and the limit is ${formatBytes(limits.rulesFile)}.`,
+      );
     return decodeText(await blobs.read(entry.hash));
   }
 
@@ -46,21 +48,21 @@ export async function readSiteRules({ blobs, manifests, manifest, limits }: Opti
   const headers = await parseHeaders(await read('_headers'), limits?.rules);
   for (const [name, { rules, problems }] of [['_redirects', redirects] as const, ['_headers', headers] as const]) {
     if (!limits || rules.length + problems.length <= limits.rules) continue;
-    const ignored = problems.length > 0 ? `, counting ${count(problems.length, 'bad line')}` : '';
-    throw tooMuch(`${name} has more than ${count(limits.rules, 'rule')}${ignored}, which is the limit.`);
+    const ignored = problems.length > 0 ? `, counting ${formatCount(problems.length, 'bad line')}` : '';
+    throw rulesLimitError(`${name} has more than ${formatCount(limits.rules, 'rule')}${ignored}, which is the limit.`);
   }
   if (limits && (headers.wantsPassword || redirects.wantsRole)) {
-    const asks = headers.wantsPassword ? '_headers asks for Basic-Auth' : '_redirects asks for a Role';
+    const request = headers.wantsPassword ? '_headers asks for Basic-Auth' : '_redirects asks for a Role';
     throw new BerthError({
       code: 'unsupported',
-      message: `${asks}, which Berth does not enforce: those pages would be public.`,
+      message: `${request}, which Berth does not enforce: those pages would be public.`,
       fix: "Remove that line. To protect the whole site, first run 'share password NAME'; otherwise remove what must stay private.",
     });
   }
   return { redirects: redirects.rules, headers: headers.rules, problems: [...redirects.problems, ...headers.problems] };
 }
 
-function tooMuch(message: string): BerthError {
+function rulesLimitError(message: string): BerthError {
   return new BerthError({
     code: 'limit',
     message,

@@ -1,33 +1,33 @@
-import { html, type Part } from '../../lib/html.js';
-import { count, formatBytes, formatMib } from '../../lib/units.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { formatBytes, formatCount, formatMib } from '../../lib/units.js';
 import type { DiskReport } from '../../machines/housekeeping.js';
 import type { HostStatus } from '../../monitoring/status.js';
-import { table } from '../../pages/parts.js';
+import { htmlTable } from '../../pages/parts.js';
 import { type CertificateState, certificateText } from '../../tls/states.js';
-import { barChart, meter, type Point } from '../charts.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { badge, buttons, card, columns } from '../parts.js';
+import { barChart, type ChartPoint, meterBar } from '../charts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import { badge, buttonRow, card, cardColumns } from '../parts.js';
 
-const sizes = (all: { name: string; bytes: number }[]): Point[] =>
+const sizePoints = (all: { name: string; bytes: number }[]): ChartPoint[] =>
   all
     .map(({ name, bytes }) => ({ label: name, amount: bytes, text: formatBytes(bytes) }))
     .sort((a, b) => b.amount - a.amount);
 
-function capacity(
+function capacityCard(
   { cpus, load: [load = 0], memoryMib, freeMemoryMib, machines }: HostStatus,
   { parts, freeBytes }: DiskReport,
-): Part {
+): HtmlPart {
   const used = parts.reduce((sum, { bytes }) => sum + bytes, 0);
   const gauges: [string, string, number][] = [
-    ['Load', `${load.toFixed(2)} on ${count(cpus, 'CPU')}`, load / cpus],
+    ['Load', `${load.toFixed(2)} on ${formatCount(cpus, 'CPU')}`, load / cpus],
     [
       'Memory in use',
       `${formatMib(memoryMib - freeMemoryMib)} of ${formatMib(memoryMib)}`,
       1 - freeMemoryMib / memoryMib,
     ],
     [
-      `Memory given to ${count(machines.running, 'machine')}`,
+      `Memory given to ${formatCount(machines.running, 'machine')}`,
       `${formatMib(machines.memoryMib)} of ${formatMib(machines.allowedMemoryMib)}`,
       machines.memoryMib / machines.allowedMemoryMib,
     ],
@@ -35,14 +35,14 @@ function capacity(
   ];
   return card(
     'Capacity',
-    html`<ul class="bars">${gauges.map(([label, text, share]) => html`<li><span>${label}</span><b>${text}</b>${meter(share)}</li>`)}</ul>`,
+    html`<ul class="bars">${gauges.map(([label, text, share]) => html`<li><span>${label}</span><b>${text}</b>${meterBar(share)}</li>`)}</ul>`,
   );
 }
 
-export async function hostCards(desk: Desk): Promise<Part> {
-  const disk = await desk.ask<DiskReport>('admin df');
-  const certificates = table(
-    await desk.ask<CertificateState[]>('admin certificates'),
+export async function hostCards(page: PageContext): Promise<HtmlPart> {
+  const disk = await page.run<DiskReport>('admin df');
+  const certificates = htmlTable(
+    await page.run<CertificateState[]>('admin certificates'),
     [
       { title: 'Name', cell: ({ name }) => name },
       { title: 'State', cell: ({ state }) => badge(state) },
@@ -50,15 +50,15 @@ export async function hostCards(desk: Desk): Promise<Part> {
     ],
     'There are none.',
   );
-  const prune = buttons(
-    form(desk, { command: 'admin prune', button: 'List unused data' }),
-    form(desk, { command: 'admin prune', fixed: { yes: true }, button: 'Remove unused data', tone: 'danger' }),
+  const prune = buttonRow(
+    commandForm(page, { command: 'admin prune', button: 'List unused data' }),
+    commandForm(page, { command: 'admin prune', fixed: { yes: true }, button: 'Remove unused data', tone: 'danger' }),
   );
-  const byAccount = sizes(disk.accounts.map(({ handle, bytes }) => ({ name: handle, bytes })));
+  const byAccount = sizePoints(disk.accounts.map(({ handle, bytes }) => ({ name: handle, bytes })));
   return [
-    capacity(await desk.ask<HostStatus>('admin status'), disk),
-    columns(
-      card('Disk usage', [barChart(sizes(disk.parts), ''), prune]),
+    capacityCard(await page.run<HostStatus>('admin status'), disk),
+    cardColumns(
+      card('Disk usage', [barChart(sizePoints(disk.parts), ''), prune]),
       card("Machines' disks, by account", barChart(byAccount, 'Nobody has a machine.')),
     ),
     card('Certificates', certificates),

@@ -1,21 +1,21 @@
 import type { ModelSummary } from '../../commands/llm-commands.js';
-import { html, type Part } from '../../lib/html.js';
-import type { Reports } from '../../llm/reports.js';
-import { table } from '../../pages/parts.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { card, period, usd, whole } from '../parts.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import type { UsageReports } from '../../llm/reports.js';
+import { htmlTable } from '../../pages/parts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import { card, displayUsd, formatInteger, periodSelector } from '../parts.js';
 
-export async function creditCards(desk: Desk): Promise<Part> {
-  const { days, links } = period(desk);
-  const rows = table(
-    await desk.ask<Awaited<ReturnType<Reports['everyone']>>>('admin usage', { days }),
+export async function creditCards(page: PageContext): Promise<HtmlPart> {
+  const { days, links } = periodSelector(page);
+  const rows = htmlTable(
+    await page.run<Awaited<ReturnType<UsageReports['forAllAccounts']>>>('admin usage', { days }),
     [
       { title: 'Handle', cell: ({ handle }) => handle },
-      { title: 'Balance', kind: 'number', cell: ({ balance }) => usd(balance) },
-      { title: 'Spent', kind: 'number', cell: ({ spent }) => usd(spent) },
-      { title: 'Calls', kind: 'number', cell: ({ calls }) => whole(calls) },
-      { title: 'Tokens', kind: 'number', cell: ({ tokens }) => whole(tokens) },
+      { title: 'Balance', kind: 'number', cell: ({ balance }) => displayUsd(balance) },
+      { title: 'Spent', kind: 'number', cell: ({ spent }) => displayUsd(spent) },
+      { title: 'Calls', kind: 'number', cell: ({ calls }) => formatInteger(calls) },
+      { title: 'Tokens', kind: 'number', cell: ({ tokens }) => formatInteger(tokens) },
     ],
     'There are no accounts.',
   );
@@ -26,16 +26,19 @@ export async function creditCards(desk: Desk): Promise<Part> {
     { name: 'remove', label: 'Subtract instead' },
   ];
   return [
-    card('Add credit', form(desk, { command: 'admin credit', fields, button: 'Change the balance', tone: 'primary' })),
+    card(
+      'Add credit',
+      commandForm(page, { command: 'admin credit', fields, button: 'Change the balance', tone: 'primary' }),
+    ),
     card('Balances and spending', [links, rows]),
   ];
 }
 
-export async function priceCards(desk: Desk): Promise<Part> {
-  const all = desk.url.searchParams.has('all');
-  const providers = await desk.ask<{ name: string }[]>('admin provider ls');
-  const rows = table(
-    await desk.ask<ModelSummary[]>('admin price ls', { all }),
+export async function priceCards(page: PageContext): Promise<HtmlPart> {
+  const all = page.url.searchParams.has('all');
+  const providers = await page.run<{ name: string }[]>('admin provider ls');
+  const rows = htmlTable(
+    await page.run<ModelSummary[]>('admin price ls', { all }),
     [
       { title: 'Model', cell: ({ model }) => model },
       { title: 'Provider', cell: ({ provider }) => provider },
@@ -48,7 +51,7 @@ export async function priceCards(desk: Desk): Promise<Part> {
         kind: 'actions',
         cell: ({ model, provider, fromCatalog }) =>
           !fromCatalog &&
-          form(desk, {
+          commandForm(page, {
             command: 'admin price rm',
             fixed: { model, provider },
             button: 'Remove',
@@ -67,18 +70,23 @@ export async function priceCards(desk: Desk): Promise<Part> {
     { name: 'cacheRead', label: 'Cache read' },
     { name: 'cacheWrite', label: 'Cache write' },
   ];
-  const { percent } = await desk.ask<{ percent: number }>('admin price markup');
+  const { percent } = await page.run<{ percent: number }>('admin price markup');
   const markup = [{ name: 'percent', label: 'Percent', value: percent, required: true }];
-  const toggle = html`<a href="${desk.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} catalog prices</a>`;
+  const toggle = html`<a href="${page.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} catalog prices</a>`;
   return [
     card('Prices', rows, html`US dollars for a million tokens, with any mark-up. ${toggle}`),
     card(
       'Set a price',
-      form(desk, { command: 'admin price set', fields: price, done: 'The price is set.', button: 'Set the price' }),
+      commandForm(page, {
+        command: 'admin price set',
+        fields: price,
+        done: 'The price is set.',
+        button: 'Set the price',
+      }),
     ),
     card(
       'Mark-up',
-      form(desk, { command: 'admin price markup', fields: markup, button: 'Save the mark-up' }),
+      commandForm(page, { command: 'admin price markup', fields: markup, button: 'Save the mark-up' }),
       'It is added to every price.',
     ),
   ];

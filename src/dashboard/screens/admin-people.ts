@@ -1,24 +1,24 @@
 import type { AccountSummary } from '../../accounts/accounts.js';
 import type { TierSummary } from '../../commands/capacity-commands.js';
-import { html, type Part } from '../../lib/html.js';
+import { type HtmlPart, html } from '../../lib/html.js';
 import { formatMib } from '../../lib/units.js';
-import { table } from '../../pages/parts.js';
-import type { Report } from '../../publish/abuse.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { badge, buttons, card, code, columns, usd, when } from '../parts.js';
+import { htmlTable } from '../../pages/parts.js';
+import type { AbuseReport } from '../../publish/abuse.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import { badge, buttonRow, card, cardColumns, displayUsd, inlineCode, relativeTime } from '../parts.js';
 
-export async function accountCards(desk: Desk): Promise<Part> {
-  const lock = ({ handle, locked }: AccountSummary): Part =>
-    handle !== desk.caller.handle &&
-    form(desk, {
+export async function accountCards(page: PageContext): Promise<HtmlPart> {
+  const lock = ({ handle, locked }: AccountSummary): HtmlPart =>
+    handle !== page.caller.handle &&
+    commandForm(page, {
       command: `admin ${locked ? 'unlock' : 'lock'}`,
       fixed: { account: handle },
       button: locked ? 'Unlock' : 'Lock',
       subject: handle,
     });
-  const rows = table(
-    await desk.ask<AccountSummary[]>('admin accounts'),
+  const rows = htmlTable(
+    await page.run<AccountSummary[]>('admin accounts'),
     [
       {
         title: 'Handle',
@@ -27,7 +27,7 @@ export async function accountCards(desk: Desk): Promise<Part> {
       { title: 'Tier', cell: ({ tier }) => tier },
       { title: 'Names', cell: ({ names }) => names },
       { title: 'Keys', cell: ({ keys }) => keys.length },
-      { title: 'Joined', cell: ({ createdAt }) => when(createdAt) },
+      { title: 'Joined', cell: ({ createdAt }) => relativeTime(createdAt) },
       { title: 'Actions', kind: 'actions', cell: lock },
     ],
     'There are no accounts. Invite someone below.',
@@ -36,17 +36,22 @@ export async function accountCards(desk: Desk): Promise<Part> {
     { name: 'expires', label: 'Expires in', value: '7d' },
     { name: 'admin', label: 'As an administrator' },
   ];
-  const recover = form(desk, {
+  const recover = commandForm(page, {
     command: 'admin recover',
     fields: [{ name: 'account', label: 'Handle' }],
     button: 'Get a code',
   });
   return [
     card('Accounts', rows, 'Locking an account stops its commands and pushes. Its sites stay up.'),
-    columns(
+    cardColumns(
       card(
         'Invite someone',
-        form(desk, { command: 'admin invite', fields: invitation, button: 'Create an invitation', tone: 'primary' }),
+        commandForm(page, {
+          command: 'admin invite',
+          fields: invitation,
+          button: 'Create an invitation',
+          tone: 'primary',
+        }),
         'You get a command to send them, which works once.',
       ),
       card(
@@ -58,9 +63,9 @@ export async function accountCards(desk: Desk): Promise<Part> {
   ];
 }
 
-export async function tierCards(desk: Desk): Promise<Part> {
-  const tiers = await desk.ask<TierSummary[]>('admin tier ls');
-  const rows = table(
+export async function tierCards(page: PageContext): Promise<HtmlPart> {
+  const tiers = await page.run<TierSummary[]>('admin tier ls');
+  const rows = htmlTable(
     tiers,
     [
       { title: 'Tier', cell: ({ name }) => name },
@@ -69,7 +74,7 @@ export async function tierCards(desk: Desk): Promise<Part> {
       { title: 'Memory', cell: ({ memoryMib }) => formatMib(memoryMib) },
       { title: 'Disk', cell: ({ diskMib }) => formatMib(diskMib) },
       { title: 'Storage', cell: ({ storageMib }) => formatMib(storageMib) },
-      { title: 'Starting credit', cell: ({ credit }) => usd(credit ?? '0') },
+      { title: 'Starting credit', cell: ({ credit }) => displayUsd(credit ?? '0') },
     ],
     'There are no tiers.',
   );
@@ -90,31 +95,31 @@ export async function tierCards(desk: Desk): Promise<Part> {
     card('Tiers', rows, "Each cap applies to an account's total. New accounts get the tier 'default'."),
     card(
       'Create or change a tier',
-      form(desk, { command: 'admin tier set', fields: caps, done: 'Saved.', button: 'Save the tier' }),
+      commandForm(page, { command: 'admin tier set', fields: caps, done: 'Saved.', button: 'Save the tier' }),
       'Empty fields are left unchanged.',
     ),
     card(
       'Move an account',
-      form(desk, { command: 'admin tier', fields: move, done: 'The account is moved.', button: 'Move' }),
+      commandForm(page, { command: 'admin tier', fields: move, done: 'The account is moved.', button: 'Move' }),
     ),
   ];
 }
 
-export async function reportCards(desk: Desk): Promise<Part> {
-  const rows = table(
-    await desk.ask<Report[]>('admin reports', { limit: 200 }),
+export async function reportCards(page: PageContext): Promise<HtmlPart> {
+  const rows = htmlTable(
+    await page.run<AbuseReport[]>('admin reports', { limit: 200 }),
     [
-      { title: 'When', cell: ({ createdAt }) => when(createdAt) },
+      { title: 'When', cell: ({ createdAt }) => relativeTime(createdAt) },
       { title: 'Name', cell: ({ name, owner }) => html`<b>${name}</b>, of ${owner}` },
       // The URL is not a link, because an untrusted visitor supplied it.
-      { title: 'Reason', cell: ({ reason, url }) => html`<p>${reason}</p>${code(url)}` },
+      { title: 'Reason', cell: ({ reason, url }) => html`<p>${reason}</p>${inlineCode(url)}` },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ name }) =>
-          buttons(
-            form(desk, { command: 'admin dismiss', fixed: { name }, button: 'Dismiss', subject: name }),
-            form(desk, {
+          buttonRow(
+            commandForm(page, { command: 'admin dismiss', fixed: { name }, button: 'Dismiss', subject: name }),
+            commandForm(page, {
               command: 'admin takedown',
               fixed: { name },
               button: 'Take down',
@@ -127,7 +132,7 @@ export async function reportCards(desk: Desk): Promise<Part> {
     html`There are no reports. Visitors make them at <a href="/report">/report</a>.`,
   );
   const name = { name: 'name', label: 'Name' };
-  const takeDown = form(desk, {
+  const takeDown = commandForm(page, {
     command: 'admin takedown',
     fields: [name, { name: 'reason', label: 'Reason' }],
     button: 'Take down',
@@ -135,11 +140,11 @@ export async function reportCards(desk: Desk): Promise<Part> {
   });
   return [
     card('Reports of abuse', rows),
-    columns(
+    cardColumns(
       card('Take a name down', takeDown, 'It answers 410, and its owner sees your reason. Nothing is removed.'),
       card(
         'Restore a name',
-        form(desk, { command: 'admin restore', fields: [name], button: 'Restore' }),
+        commandForm(page, { command: 'admin restore', fields: [name], button: 'Restore' }),
         'It is served again immediately.',
       ),
     ),

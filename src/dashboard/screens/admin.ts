@@ -1,30 +1,30 @@
-import { html, type Part } from '../../lib/html.js';
-import type { Desk } from '../desk.js';
-import type { ScreenMaker } from '../layout.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import type { PageContext } from '../desk.js';
+import type { ScreenRenderer } from '../layout.js';
 import { auditCard } from './account.js';
 import { hostCards } from './admin-host.js';
 import { creditCards, priceCards } from './admin-money.js';
 import { accountCards, reportCards, tierCards } from './admin-people.js';
 
-const TABS: { href: string; text: string; cards(desk: Desk): Promise<Part> }[] = [
+const TABS: { href: string; text: string; cards(page: PageContext): Promise<HtmlPart> }[] = [
   { href: '/admin', text: 'Accounts', cards: accountCards },
   { href: '/admin/tiers', text: 'Tiers', cards: tierCards },
   { href: '/admin/credit', text: 'Credit', cards: creditCards },
   { href: '/admin/prices', text: 'Prices', cards: priceCards },
   { href: '/admin/reports', text: 'Reports', cards: reportCards },
   { href: '/admin/host', text: 'Host', cards: hostCards },
-  { href: '/admin/audit', text: 'Audit log', cards: (desk) => auditCard(desk, 'admin audit') },
+  { href: '/admin/audit', text: 'Audit log', cards: (page) => auditCard(page, 'admin audit') },
 ];
 
 /** The administration pages, by path. They do not check for an administrator, because the commands that they run do. */
-export const ADMIN_SCREENS: Record<string, ScreenMaker> = Object.fromEntries(
+export const ADMIN_SCREENS: Record<string, ScreenRenderer> = Object.fromEntries(
   TABS.map(({ href, text, cards }) => [
     href,
-    async (desk: Desk) => ({
+    async (page: PageContext) => ({
       title: `${text} · Administration`,
       heading: html`<h1>Administration</h1>`,
       tabs: TABS,
-      main: await cards(desk),
+      main: await cards(page),
     }),
   ]),
 );

@@ -1,52 +1,52 @@
-import { type DomainDetails, recordsToShow, stateText } from '../../commands/domain-summary.js';
-import { addressText } from '../../domains/address.js';
-import { html, type Part } from '../../lib/html.js';
-import { table } from '../../pages/parts.js';
+import { type DomainDetails, formatDomainState, recordsToShow } from '../../commands/domain-summary.js';
+import { formatDomainAddress } from '../../domains/address.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { htmlTable } from '../../pages/parts.js';
 import { certificateText } from '../../tls/states.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { badge, buttons, card, code, facts, outLink } from '../parts.js';
-import type { Tab } from './project.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import { badge, buttonRow, card, externalLink, factList, inlineCode } from '../parts.js';
+import type { ProjectTab } from './project.js';
 
-const CONTESTED =
+const CONTESTED_NOTE =
   'Another account has this host. Replacing their proof record with yours would take all of its paths from them.';
 
-function domainCard(desk: Desk, domain: DomainDetails): Part {
+function domainCard(page: PageContext, domain: DomainDetails): HtmlPart {
   const { name, url, state, certificate, contested } = domain;
-  const address = addressText(domain);
-  const records = table(
+  const address = formatDomainAddress(domain);
+  const records = htmlTable(
     recordsToShow(domain),
     [
       { title: 'Type', cell: ({ type }) => type },
-      { title: 'Name', cell: (record) => code(record.name) },
-      { title: 'Should have', cell: ({ wanted }) => (wanted.length > 0 ? code(wanted.join(' ')) : 'nothing') },
+      { title: 'Name', cell: (record) => inlineCode(record.name) },
+      { title: 'Should have', cell: ({ wanted }) => (wanted.length > 0 ? inlineCode(wanted.join(' ')) : 'nothing') },
       {
         title: 'Has now',
         cell: ({ found }) =>
-          found === null ? 'DNS did not answer' : found.length > 0 ? code(found.join(' ')) : 'nothing',
+          found === null ? 'DNS did not answer' : found.length > 0 ? inlineCode(found.join(' ')) : 'nothing',
       },
       { title: 'State', cell: ({ ok }) => badge(ok ? 'right' : 'to do', ok ? 'good' : 'busy') },
     ],
     'It needs no records.',
   );
   return card(address, [
-    facts([
-      ['State', html`${badge(state)}${stateText(domain).slice(state.length + 1)}`],
-      ['Address', state !== 'unproved' && outLink(url)],
+    factList([
+      ['State', html`${badge(state)}${formatDomainState(domain).slice(state.length + 1)}`],
+      ['Address', state !== 'unproved' && externalLink(url)],
       ['Certificate', certificate && certificateText(certificate)],
-      ['Note', contested && CONTESTED],
+      ['Note', contested && CONTESTED_NOTE],
     ]),
     records,
-    buttons(
+    buttonRow(
       state !== 'live' &&
-        form(desk, {
+        commandForm(page, {
           command: 'domain verify',
           fixed: { name, address },
           done: 'DNS was checked again. Changes can take a while to appear.',
           button: 'Check DNS now',
           subject: address,
         }),
-      form(desk, {
+      commandForm(page, {
         command: 'domain rm',
         fixed: { name, address },
         button: 'Remove',
@@ -57,8 +57,8 @@ function domainCard(desk: Desk, domain: DomainDetails): Part {
   ]);
 }
 
-export const domainsTab: Tab = async (desk, { name, url, domains }) => {
-  const add = form(desk, {
+export const domainsTab: ProjectTab = async (page, { name, url, domains }) => {
+  const add = commandForm(page, {
     command: 'domain add',
     fixed: { name },
     fields: [
@@ -69,10 +69,10 @@ export const domainsTab: Tab = async (desk, { name, url, domains }) => {
     button: 'Add',
     tone: 'primary',
   });
-  const none = html`<div class="empty">It is only at ${outLink(url)}. ${add ? 'Add a domain of your own below.' : 'Its owner can add a domain.'}</div>`;
+  const none = html`<div class="empty">It is only at ${externalLink(url)}. ${add ? 'Add a domain of your own below.' : 'Its owner can add a domain.'}</div>`;
   return {
     main: [
-      domains.length > 0 ? domains.map((domain) => domainCard(desk, domain)) : card('Domains', none),
+      domains.length > 0 ? domains.map((domain) => domainCard(page, domain)) : card('Domains', none),
       card(
         'Add a domain',
         add,

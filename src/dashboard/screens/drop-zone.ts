@@ -1,20 +1,20 @@
 import { type Html, html } from '../../lib/html.js';
-import { type Desk, offers } from '../desk.js';
-import { hidden } from '../form.js';
+import { canOfferCommand, type PageContext } from '../desk.js';
+import { hiddenInput } from '../form.js';
 
 /**
  * Renders an upload area that publishes files to `name`, or to a new site if there is no name. Without JavaScript it
  * works as a plain file form.
  */
-export function dropZone(desk: Desk, name?: string): Html | false {
-  const where = name
-    ? hidden('name', name)
-    : html`${hidden('new', 'true')}<div class="fields"><label>Name<input name="name" placeholder="Generated if empty" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
+export function dropZone(page: PageContext, name?: string): Html | false {
+  const targetFields = name
+    ? hiddenInput('name', name)
+    : html`${hiddenInput('new', 'true')}<div class="fields"><label>Name<input name="name" placeholder="Generated if empty" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
 <label class="tick"><input type="checkbox" name="private" value="true"> Private</label></div>`;
   return (
-    offers(desk, 'publish') &&
-    html`<form class="upload" method="post" action="${desk.url.pathname}" enctype="multipart/form-data">
-${hidden('_command', 'publish')}${hidden('_next', '/names/:name')}${where}
+    canOfferCommand(page, 'publish') &&
+    html`<form class="upload" method="post" action="${page.url.pathname}" enctype="multipart/form-data">
+${hiddenInput('_command', 'publish')}${hiddenInput('_next', '/names/:name')}${targetFields}
 <div class="drop"><p><b>Drop a folder, a zip or any files here</b></p>
 <div class="buttons"><label class="button">Choose files<input type="file" name="file" multiple></label>
 <label class="button">Choose a folder<input type="file" name="file" webkitdirectory></label>

@@ -1,49 +1,62 @@
 import { appFields } from '../../commands/app-summary.js';
 import { machineFields } from '../../commands/machine-summary.js';
-import type { Shown } from '../../commands/show-command.js';
-import type { Counted } from '../../commands/stats-command.js';
-import { html, type Part } from '../../lib/html.js';
-import { count } from '../../lib/units.js';
-import { table } from '../../pages/parts.js';
+import type { ShowResult } from '../../commands/show-command.js';
+import type { StatsResult } from '../../commands/stats-command.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { formatCount } from '../../lib/units.js';
+import { htmlTable } from '../../pages/parts.js';
 import type { ProcessSummary } from '../../runner/standing.js';
 import { certificateText } from '../../tls/states.js';
 import { barChart, dayChart } from '../charts.js';
-import { type Desk, offers } from '../desk.js';
-import { form } from '../form.js';
-import { badge, buttons, card, code, columns, copyable, facts, figures, period, when, whole } from '../parts.js';
+import { canOfferCommand, type PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import {
+  badge,
+  buttonRow,
+  card,
+  cardColumns,
+  copyable,
+  factList,
+  figureList,
+  formatInteger,
+  inlineCode,
+  periodSelector,
+  relativeTime,
+} from '../parts.js';
 import { dropZone } from './drop-zone.js';
-import type { Tab } from './project.js';
+import type { ProjectTab } from './project.js';
 
 /** The fields that the heading or other tabs already show. */
-const SAID_ELSEWHERE = ['Name', 'Kind', 'URL', 'Settings', 'Remote', 'SSH'];
+const SHOWN_ELSEWHERE = ['Name', 'Kind', 'URL', 'Settings', 'Remote', 'SSH'];
 
-function about(desk: Desk, project: Shown): Part {
+function aboutCard(page: PageContext, project: ShowResult): HtmlPart {
   const { name, kind, state, role, owner, certificate } = project;
   const fields = project.kind === 'machine' ? machineFields(project) : appFields(project);
-  const action = (command: string, button: string): Part => form(desk, { command, fixed: { name }, button });
-  const runs = kind !== 'site';
+  const action = (command: string, button: string): HtmlPart => commandForm(page, { command, fixed: { name }, button });
+  const hasMachine = kind !== 'site';
   return card('About', [
-    facts([
-      ...fields.filter(([label]) => !SAID_ELSEWHERE.includes(label)),
+    factList([
+      ...fields.filter(([label]) => !SHOWN_ELSEWHERE.includes(label)),
       ['Owner', role !== 'owner' && `${owner}, and your role is ${role}`],
       ['Certificate', certificateText(certificate)],
-      ['Created', when(project.createdAt)],
+      ['Created', relativeTime(project.createdAt)],
     ]),
-    buttons(
-      runs &&
+    buttonRow(
+      hasMachine &&
         (state === 'stopped' || state === 'failed'
           ? action('start', 'Start')
           : [action('restart', 'Restart'), action('stop', 'Stop')]),
       kind !== 'machine' && state !== 'empty' && action('deploy', 'Deploy again'),
-      role !== 'owner' && form(desk, { command: 'share leave', fixed: { name }, button: 'Give up my role', next: '/' }),
+      role !== 'owner' &&
+        commandForm(page, { command: 'share leave', fixed: { name }, button: 'Give up my role', next: '/' }),
     ),
   ]);
 }
 
-function waysIn(desk: Desk, project: Shown): Part {
+function connectCard(page: PageContext, project: ShowResult): HtmlPart {
   if (project.kind === 'machine')
     return (
-      offers(desk, 'ssh') &&
+      canOfferCommand(page, 'ssh') &&
       card(
         'Connect',
         copyable(project.ssh),
@@ -51,62 +64,66 @@ function waysIn(desk: Desk, project: Shown): Part {
       )
     );
   const line = project.state === 'empty' ? `git push ${project.remote} HEAD` : `git clone ${project.remote}`;
-  const drop = project.kind === 'site' && !project.previewOf && dropZone(desk, project.name);
+  const drop = project.kind === 'site' && !project.previewOf && dropZone(page, project.name);
   const replaces =
     drop && html`<p class="quiet">Or publish files, which replace all of its current ones. You can roll that back.</p>`;
-  return offers(desk, 'deploy') && card('Deploy', [copyable(line), replaces, drop]);
+  return canOfferCommand(page, 'deploy') && card('Deploy', [copyable(line), replaces, drop]);
 }
 
-async function processes(desk: Desk, { name, kind }: Shown): Promise<Part> {
-  if (kind !== 'app' || !offers(desk, 'ps')) return false;
-  const rows = table(
-    await desk.ask<ProcessSummary[]>('ps', { name }),
+async function processesCard(page: PageContext, { name, kind }: ShowResult): Promise<HtmlPart> {
+  if (kind !== 'app' || !canOfferCommand(page, 'ps')) return false;
+  const rows = htmlTable(
+    await page.run<ProcessSummary[]>('ps', { name }),
     [
       { title: 'Process', cell: (row) => row.name },
       { title: 'State', cell: (row) => badge(row.state) },
-      { title: 'Since', cell: (row) => row.since && when(row.since) },
+      { title: 'Since', cell: (row) => row.since && relativeTime(row.since) },
       { title: 'Restarts', cell: (row) => row.restarts },
-      { title: 'Command', cell: (row) => code(row.command) },
+      { title: 'Command', cell: (row) => inlineCode(row.command) },
     ],
     'It has none.',
   );
   return card('Processes', rows);
 }
 
-async function visits(desk: Desk, { name, kind }: Shown): Promise<Part> {
-  if (kind !== 'site' || !offers(desk, 'stats')) return false;
-  const { days, links } = period(desk);
-  const report = await desk.ask<Counted>('stats', { name, days });
-  const start =
+async function visitsCards(page: PageContext, { name, kind }: ShowResult): Promise<HtmlPart> {
+  if (kind !== 'site' || !canOfferCommand(page, 'stats')) return false;
+  const { days, links } = periodSelector(page);
+  const report = await page.run<StatsResult>('stats', { name, days });
+  const enablePrompt =
     !report.counting &&
     html`<div class="empty"><p>Visits are not being counted. Counting sets no cookie, and stores no address.</p>
-${form(desk, { command: 'set', fixed: { name, 'settings.stats': 'on' }, done: 'Visits are counted from now.', button: 'Count visits' })}</div>`;
-  if (start && report.views === 0) return card('Visits', start);
-  const perDay = report.days.map(({ day, views }) => ({ label: day, amount: views, text: count(views, 'view') }));
-  const pages = report.pages.map(({ path, views }) => ({ label: path, amount: views, text: whole(views) }));
-  const sources = report.referrers.map((from) => ({ label: from.host, amount: from.visits, text: whole(from.visits) }));
+${commandForm(page, { command: 'set', fixed: { name, 'settings.stats': 'on' }, done: 'Visits are counted from now.', button: 'Count visits' })}</div>`;
+  if (enablePrompt && report.views === 0) return card('Visits', enablePrompt);
+  const perDay = report.days.map(({ day, views }) => ({ label: day, amount: views, text: formatCount(views, 'view') }));
+  const pages = report.pages.map(({ path, views }) => ({ label: path, amount: views, text: formatInteger(views) }));
+  const sources = report.referrers.map((from) => ({
+    label: from.host,
+    amount: from.visits,
+    text: formatInteger(from.visits),
+  }));
   return [
     card('Visits', [
       links,
-      figures([
-        ['Visits', whole(report.visits)],
-        ['Page views', whole(report.views)],
+      figureList([
+        ['Visits', formatInteger(report.visits)],
+        ['Page views', formatInteger(report.views)],
       ]),
       dayChart('Views', perDay),
-      start,
+      enablePrompt,
     ]),
-    columns(
+    cardColumns(
       card('Pages', barChart(pages, 'No page has been viewed yet. Open the site, and look again.')),
       card('Referrers', barChart(sources, 'No visit has come by a link from another site yet.')),
     ),
   ];
 }
 
-export const overviewTab: Tab = async (desk, project) => ({
+export const overviewTab: ProjectTab = async (page, project) => ({
   assets: project.kind === 'site' ? ['upload.js'] : [],
   main: [
-    columns(about(desk, project), waysIn(desk, project)),
-    await processes(desk, project),
-    await visits(desk, project),
+    cardColumns(aboutCard(page, project), connectCard(page, project)),
+    await processesCard(page, project),
+    await visitsCards(page, project),
   ],
 });

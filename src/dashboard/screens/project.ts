@@ -1,8 +1,8 @@
-import type { Shown } from '../../commands/show-command.js';
-import { html, type Part } from '../../lib/html.js';
-import { type Desk, offers } from '../desk.js';
-import type { Screen, ScreenMaker } from '../layout.js';
-import { badge, outLink, pathOf } from '../parts.js';
+import type { ShowResult } from '../../commands/show-command.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { canOfferCommand, type PageContext } from '../desk.js';
+import type { Screen, ScreenRenderer } from '../layout.js';
+import { badge, externalLink, projectPath } from '../parts.js';
 import { domainsTab } from './domains.js';
 import { logsTab, terminalTab } from './live.js';
 import { overviewTab } from './overview.js';
@@ -14,14 +14,14 @@ import { sharingTab } from './sharing.js';
 import { variablesTab } from './variables.js';
 
 /** Renders the content of one tab of a site, app or machine. */
-export type Tab = (
-  desk: Desk,
-  project: Shown,
+export type ProjectTab = (
+  page: PageContext,
+  project: ShowResult,
   parameters: Record<string, string | undefined>,
 ) => Promise<Omit<Screen, 'title'>>;
 
 /** A tab is shown only to users who may run its command. */
-const TABS: { path: string; text: string; command: string; kinds?: string[]; tab: Tab }[] = [
+const TABS: { path: string; text: string; command: string; kinds?: string[]; tab: ProjectTab }[] = [
   { path: '', text: 'Overview', command: 'show', tab: overviewTab },
   { path: 'releases', text: 'Releases', command: 'releases', kinds: ['site', 'app'], tab: releasesTab },
   { path: 'logs', text: 'Logs', command: 'logs', tab: logsTab },
@@ -33,26 +33,28 @@ const TABS: { path: string; text: string; command: string; kinds?: string[]; tab
   { path: 'settings', text: 'Settings', command: 'set', tab: settingsTab },
 ];
 
-function headingOf(project: Shown): Part {
+function headingOf(project: ShowResult): HtmlPart {
   const { name, kind, url, visibility } = project;
-  return html`<h1>${name}</h1>${stateBadge(project)}${badge(kind)}${badge(visibility)}<span class="address">${outLink(url)}</span>`;
+  return html`<h1>${name}</h1>${stateBadge(project)}${badge(kind)}${badge(visibility)}<span class="address">${externalLink(url)}</span>`;
 }
 
-function screenOf(text: string, tab: Tab): ScreenMaker {
-  return async (general, parameters) => {
-    const project = await general.ask<Shown>('show', { name: parameters.name });
-    const desk = { ...general, role: project.role };
-    const shown = TABS.filter(({ command, kinds }) => offers(desk, command) && (kinds?.includes(project.kind) ?? true));
+function screenOf(text: string, tab: ProjectTab): ScreenRenderer {
+  return async (basePage, parameters) => {
+    const project = await basePage.run<ShowResult>('show', { name: parameters.name });
+    const page = { ...basePage, role: project.role };
+    const visibleTabs = TABS.filter(
+      ({ command, kinds }) => canOfferCommand(page, command) && (kinds?.includes(project.kind) ?? true),
+    );
     return {
       title: `${text} of ${project.name}`,
       heading: html`${headingOf(project)}`,
-      tabs: shown.map((each) => ({ href: pathOf(project.name, each.path), text: each.text })),
-      ...(await tab(desk, project, parameters)),
+      tabs: visibleTabs.map((each) => ({ href: projectPath(project.name, each.path), text: each.text })),
+      ...(await tab(page, project, parameters)),
     };
   };
 }
 
-export const PROJECT_SCREENS: Record<string, ScreenMaker> = {
+export const PROJECT_SCREENS: Record<string, ScreenRenderer> = {
   ...Object.fromEntries(TABS.map(({ path, text, tab }) => [`/names/:name${path && `/${path}`}`, screenOf(text, tab)])),
   '/names/:name/releases/:number': screenOf('A release', releaseTab),
 };

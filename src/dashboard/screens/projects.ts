@@ -1,40 +1,40 @@
-import type { Listed } from '../../commands/name-commands.js';
+import type { ListedTarget } from '../../commands/name-commands.js';
 import { STARTERS } from '../../deploy/starters.js';
 import { type Html, html } from '../../lib/html.js';
-import { table } from '../../pages/parts.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
+import { htmlTable } from '../../pages/parts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
 import type { Screen } from '../layout.js';
-import { badge, card, columns, copyable, outLink, pathOf } from '../parts.js';
+import { badge, card, cardColumns, copyable, externalLink, projectPath } from '../parts.js';
 import { dropZone } from './drop-zone.js';
 
 /**
  * Renders a project's state. A takedown or expiry takes priority over the running state, because that is what visitors
  * see.
  */
-export function stateBadge(project: Listed): Html {
+export function stateBadge(project: ListedTarget): Html {
   if (project.takedown !== null) return badge('taken down', 'bad');
   const expired = project.kind !== 'machine' && Date.parse(project.expiresAt ?? '') < Date.now();
   return badge(expired ? 'expired' : project.state);
 }
 
-export async function projectsScreen(desk: Desk): Promise<Screen> {
-  const listing = table(
-    await desk.ask<Listed[]>('ls'),
+export async function projectsScreen(page: PageContext): Promise<Screen> {
+  const listing = htmlTable(
+    await page.run<ListedTarget[]>('ls'),
     [
-      { title: 'Name', cell: ({ name }) => html`<a class="name" href="${pathOf(name)}">${name}</a>` },
+      { title: 'Name', cell: ({ name }) => html`<a class="name" href="${projectPath(name)}">${name}</a>` },
       { title: 'Kind', cell: ({ kind }) => kind },
       { title: 'State', cell: stateBadge },
-      { title: 'Address', cell: ({ url }) => outLink(url) },
+      { title: 'Address', cell: ({ url }) => externalLink(url) },
       {
         title: 'Access',
         cell: ({ visibility, role, owner }) => (role === 'owner' ? visibility : `${visibility}, shared by ${owner}`),
       },
     ],
     html`<p>You have no sites, apps or machines yet. Drop some files below, or push a repository:</p>
-${copyable(`git push ${desk.addresses.remote('NAME')} HEAD`)}`,
+${copyable(`git push ${page.addresses.remote('NAME')} HEAD`)}`,
   );
-  const fromTemplate = form(desk, {
+  const fromTemplate = commandForm(page, {
     command: 'create',
     fields: [
       { name: 'name', label: 'Name' },
@@ -43,7 +43,7 @@ ${copyable(`git push ${desk.addresses.remote('NAME')} HEAD`)}`,
     button: 'Create',
     next: '/names/:name',
   });
-  const machine = form(desk, {
+  const machine = commandForm(page, {
     command: 'new',
     fields: [
       { name: 'name', label: 'Name', placeholder: 'Generated if empty' },
@@ -58,8 +58,8 @@ ${copyable(`git push ${desk.addresses.remote('NAME')} HEAD`)}`,
     assets: ['upload.js'],
     main: [
       html`<section class="card" aria-label="Sites, apps and machines">${listing}</section>`,
-      columns(
-        card('Publish files', dropZone(desk)),
+      cardColumns(
+        card('Publish files', dropZone(page)),
         html`<div>${card('Start from a template', fromTemplate)}${card('Create a machine', machine)}</div>`,
       ),
     ],

@@ -1,43 +1,54 @@
 import type { ReleaseSummary } from '../../commands/app-summary.js';
 import { BerthError } from '../../lib/errors.js';
-import { html, type Part } from '../../lib/html.js';
-import { count, formatBytes } from '../../lib/units.js';
-import { table } from '../../pages/parts.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { badge, buttons, card, code, copyable, facts, outLink, pathOf, when } from '../parts.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { formatBytes, formatCount } from '../../lib/units.js';
+import { htmlTable } from '../../pages/parts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import {
+  badge,
+  buttonRow,
+  card,
+  copyable,
+  externalLink,
+  factList,
+  inlineCode,
+  projectPath,
+  relativeTime,
+} from '../parts.js';
 import { logView } from './live.js';
-import type { Tab } from './project.js';
+import type { ProjectTab } from './project.js';
 
-const stateOf = ({ live, state }: ReleaseSummary): Part => badge(live ? 'live' : state);
+const stateOf = ({ live, state }: ReleaseSummary): HtmlPart => badge(live ? 'live' : state);
 
-function rollBack(desk: Desk, name: string, { number, state, live }: ReleaseSummary): Part {
+function rollbackButton(page: PageContext, name: string, { number, state, live }: ReleaseSummary): HtmlPart {
   const fixed = { name, release: number };
   return (
     state === 'ready' &&
     !live &&
-    form(desk, { command: 'rollback', fixed, button: 'Roll back', subject: `to release ${number}` })
+    commandForm(page, { command: 'rollback', fixed, button: 'Roll back', subject: `to release ${number}` })
   );
 }
 
-export const releasesTab: Tab = async (desk, { name }) => {
-  const rows = table(
-    await desk.ask<ReleaseSummary[]>('releases', { name }),
+export const releasesTab: ProjectTab = async (page, { name }) => {
+  const rows = htmlTable(
+    await page.run<ReleaseSummary[]>('releases', { name }),
     [
       {
         title: 'Release',
-        cell: ({ number }) => html`<a class="name" href="${pathOf(name, `releases/${number}`)}">Release ${number}</a>`,
+        cell: ({ number }) =>
+          html`<a class="name" href="${projectPath(name, `releases/${number}`)}">Release ${number}</a>`,
       },
       { title: 'State', cell: stateOf },
       {
         title: 'Commit',
         cell: ({ commit, subject, cause, error }) =>
-          html`${code(commit.slice(0, 7))} ${subject}${cause === 'variables' && ' (new variables)'}${error && html`<p class="problem">${error}</p>`}`,
+          html`${inlineCode(commit.slice(0, 7))} ${subject}${cause === 'variables' && ' (new variables)'}${error && html`<p class="problem">${error}</p>`}`,
       },
-      { title: 'When', cell: ({ createdAt }) => when(createdAt) },
-      { title: 'Actions', kind: 'actions', cell: (release) => rollBack(desk, name, release) },
+      { title: 'When', cell: ({ createdAt }) => relativeTime(createdAt) },
+      { title: 'Actions', kind: 'actions', cell: (release) => rollbackButton(page, name, release) },
     ],
-    html`<p>Nothing has been deployed yet. From a repository:</p>${copyable(`git push ${desk.addresses.remote(name)} HEAD`)}`,
+    html`<p>Nothing has been deployed yet. From a repository:</p>${copyable(`git push ${page.addresses.remote(name)} HEAD`)}`,
   );
   return {
     main: card(
@@ -48,29 +59,29 @@ export const releasesTab: Tab = async (desk, { name }) => {
   };
 };
 
-export const releaseTab: Tab = async (desk, { name }, { number }) => {
-  const all = await desk.ask<ReleaseSummary[]>('releases', { name, limit: 10_000 });
+export const releaseTab: ProjectTab = async (page, { name }, { number }) => {
+  const all = await page.run<ReleaseSummary[]>('releases', { name, limit: 10_000 });
   const release = all.find((each) => `${each.number}` === number);
   if (!release) throw new BerthError({ code: 'not_found', message: `${name} has no such release.` });
   const { commit, subject, branch, files, bytes, url, error, fingerprint, createdAt, state } = release;
-  const about = facts([
+  const details = factList([
     ['State', stateOf(release)],
     ['Problem', error],
-    ['Commit', html`${code(commit.slice(0, 12))} ${subject}`],
+    ['Commit', html`${inlineCode(commit.slice(0, 12))} ${subject}`],
     ['Branch', branch],
-    ['Size', files !== null && `${count(files, 'file')}, ${formatBytes(bytes ?? 0)}`],
-    ['Address', url && outLink(url)],
-    ['By', fingerprint && code(fingerprint)],
-    ['When', when(createdAt)],
+    ['Size', files !== null && `${formatCount(files, 'file')}, ${formatBytes(bytes ?? 0)}`],
+    ['Address', url && externalLink(url)],
+    ['By', fingerprint && inlineCode(fingerprint)],
+    ['When', relativeTime(createdAt)],
   ]);
   const cancel =
     state === 'deploying' &&
-    form(desk, { command: 'deploy', fixed: { name, cancel: true }, button: 'Cancel the deploy' });
+    commandForm(page, { command: 'deploy', fixed: { name, cancel: true }, button: 'Cancel the deploy' });
   return {
     assets: ['logs.js'],
     main: [
-      card(`Release ${release.number}`, [about, buttons(rollBack(desk, name, release), cancel)]),
-      card('Build log', await logView(desk, { name, build: `${release.number}` }, state === 'deploying')),
+      card(`Release ${release.number}`, [details, buttonRow(rollbackButton(page, name, release), cancel)]),
+      card('Build log', await logView(page, { name, build: `${release.number}` }, state === 'deploying')),
     ],
   };
 };

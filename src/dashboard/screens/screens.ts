@@ -1,4 +1,4 @@
-import type { ScreenMaker } from '../layout.js';
+import type { ScreenRenderer } from '../layout.js';
 import { accountScreen, auditScreen } from './account.js';
 import { ADMIN_SCREENS } from './admin.js';
 import { PROJECT_SCREENS } from './project.js';
@@ -6,7 +6,7 @@ import { projectsScreen } from './projects.js';
 import { usageScreen } from './usage.js';
 
 /** Every page of the dashboard, by its path. */
-export const SCREENS: Record<string, ScreenMaker> = {
+export const SCREENS: Record<string, ScreenRenderer> = {
   '/': projectsScreen,
   '/usage': usageScreen,
   '/account': accountScreen,

@@ -1,50 +1,51 @@
 import type { AppSummary } from '../../commands/app-summary.js';
 import type { KvListing } from '../../commands/kv-commands.js';
 import type { ProxySummary } from '../../commands/proxy-commands.js';
-import { AUDIENCES } from '../../commands/settings.js';
-import { html, type Part } from '../../lib/html.js';
-import { count, formatBytes } from '../../lib/units.js';
-import { table } from '../../pages/parts.js';
-import type { Desk } from '../desk.js';
-import { form, onOff, setting } from '../form.js';
-import { card, code, when } from '../parts.js';
-import type { Tab } from './project.js';
+import { KV_AUDIENCES } from '../../commands/settings.js';
+import { type HtmlPart, html } from '../../lib/html.js';
+import { formatBytes, formatCount } from '../../lib/units.js';
+import { htmlTable } from '../../pages/parts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm, onOffField, settingForm } from '../form.js';
+import { card, inlineCode, relativeTime } from '../parts.js';
+import type { ProjectTab } from './project.js';
 
 const KEYS_SHOWN = 50;
-const VALUE_SHOWN = 300;
+const VALUE_PREVIEW_LENGTH = 300;
 
-async function store(desk: Desk, { name, kv, kvRead, kvWrite }: AppSummary): Promise<Part> {
-  const after = desk.url.searchParams.get('after') ?? undefined;
-  const { items, keys, bytes, more } = await desk.ask<KvListing>('kv ls', { name, after, limit: KEYS_SHOWN });
-  const switches = form(desk, {
+async function kvCard(page: PageContext, { name, kv, kvRead, kvWrite }: AppSummary): Promise<HtmlPart> {
+  const after = page.url.searchParams.get('after') ?? undefined;
+  const { items, keys, bytes, more } = await page.run<KvListing>('kv ls', { name, after, limit: KEYS_SHOWN });
+  const switches = commandForm(page, {
     command: 'set',
     fixed: { name },
     fields: [
-      onOff('settings.kv', 'Store', kv),
-      { name: 'settings.kv-read', label: 'Who reads', options: AUDIENCES, value: kvRead },
-      { name: 'settings.kv-write', label: 'Who writes', options: AUDIENCES, value: kvWrite },
+      onOffField('settings.kv', 'Store', kv),
+      { name: 'settings.kv-read', label: 'Who reads', options: KV_AUDIENCES, value: kvRead },
+      { name: 'settings.kv-write', label: 'Who writes', options: KV_AUDIENCES, value: kvWrite },
     ],
     done: 'Saved.',
     button: 'Save',
     subject: "the store's settings",
   });
-  const rows = table(
+  const rows = htmlTable(
     items,
     [
-      { title: 'Key', cell: ({ key }) => code(key) },
+      { title: 'Key', cell: ({ key }) => inlineCode(key) },
       {
         title: 'Value',
-        cell: ({ json }) => code(json.length > VALUE_SHOWN ? `${json.slice(0, VALUE_SHOWN)}…` : json),
+        cell: ({ json }) =>
+          inlineCode(json.length > VALUE_PREVIEW_LENGTH ? `${json.slice(0, VALUE_PREVIEW_LENGTH)}…` : json),
       },
-      { title: 'Changed', cell: ({ updatedAt }) => when(updatedAt) },
+      { title: 'Changed', cell: ({ updatedAt }) => relativeTime(updatedAt) },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ key }) =>
-          form(desk, { command: 'kv rm', fixed: { name, key }, button: 'Remove', subject: key, tone: 'danger' }),
+          commandForm(page, { command: 'kv rm', fixed: { name, key }, button: 'Remove', subject: key, tone: 'danger' }),
       },
     ],
-    html`Nothing is stored. A page can ${code('PUT')} JSON to ${code('/_berth/kv/KEY')}, or you can here.`,
+    html`Nothing is stored. A page can ${inlineCode('PUT')} JSON to ${inlineCode('/_berth/kv/KEY')}, or you can here.`,
   );
   const next =
     more && html`<p><a href="?${`${new URLSearchParams({ after: items.at(-1)?.key ?? '' })}`}">More keys</a></p>`;
@@ -54,17 +55,17 @@ async function store(desk: Desk, { name, kv, kvRead, kvWrite }: AppSummary): Pro
   ];
   return card(
     'Key-value store',
-    [switches, rows, next, form(desk, { command: 'kv set', fixed: { name }, fields, button: 'Store' })],
-    html`Small JSON values at ${code('/_berth/kv')}. It has ${count(keys, 'key')}, of ${formatBytes(bytes)}.`,
+    [switches, rows, next, commandForm(page, { command: 'kv set', fixed: { name }, fields, button: 'Store' })],
+    html`Small JSON values at ${inlineCode('/_berth/kv')}. It has ${formatCount(keys, 'key')}, of ${formatBytes(bytes)}.`,
   );
 }
 
-async function proxy(desk: Desk, { name }: AppSummary): Promise<Part> {
-  const { on, routes, secrets } = await desk.ask<ProxySummary>('proxy show', { name });
-  const routeRows = table(
+async function proxyCard(page: PageContext, { name }: AppSummary): Promise<HtmlPart> {
+  const { on, routes, secrets } = await page.run<ProxySummary>('proxy show', { name });
+  const routeRows = htmlTable(
     routes,
     [
-      { title: 'Path', cell: ({ path }) => code(path) },
+      { title: 'Path', cell: ({ path }) => inlineCode(path) },
       { title: 'Methods', cell: ({ methods }) => methods.join(', ') },
       {
         title: 'Goes to',
@@ -72,18 +73,18 @@ async function proxy(desk: Desk, { name }: AppSummary): Promise<Part> {
           html`${url ?? 'the LLM proxy'}${problem && html`<p class="problem">${problem}</p>`}`,
       },
     ],
-    html`It has no routes. Name them in berth.json: ${code('{"proxy": {"api": {"url": "https://api.example.com/"}}}')}`,
+    html`It has no routes. Name them in berth.json: ${inlineCode('{"proxy": {"api": {"url": "https://api.example.com/"}}}')}`,
   );
-  const secretRows = table(
+  const secretRows = htmlTable(
     secrets,
     [
-      { title: 'Secret', cell: ({ key }) => code(key) },
+      { title: 'Secret', cell: ({ key }) => inlineCode(key) },
       { title: 'Goes only to', cell: ({ hosts }) => hosts.join(', ') },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ key }) =>
-          form(desk, {
+          commandForm(page, {
             command: 'proxy secret rm',
             fixed: { name, key },
             button: 'Remove',
@@ -94,7 +95,7 @@ async function proxy(desk: Desk, { name }: AppSummary): Promise<Part> {
     ],
     'It has no secrets. One that you store here cannot be read back.',
   );
-  const add = form(desk, {
+  const add = commandForm(page, {
     command: 'proxy secret set',
     fixed: { name },
     fields: [
@@ -104,10 +105,10 @@ async function proxy(desk: Desk, { name }: AppSummary): Promise<Part> {
     ],
     button: 'Store the secret',
   });
-  const toggle = setting(
-    desk,
+  const toggle = settingForm(
+    page,
     name,
-    onOff('proxy', 'Routes', on),
+    onOffField('proxy', 'Routes', on),
     'Every visitor who can open the site can call them.',
   );
   return card(
@@ -117,7 +118,7 @@ async function proxy(desk: Desk, { name }: AppSummary): Promise<Part> {
   );
 }
 
-export const servicesTab: Tab = async (desk, project) => {
+export const servicesTab: ProjectTab = async (page, project) => {
   const site = project as AppSummary;
   const options = [
     ['off', 'Off'],
@@ -127,11 +128,11 @@ export const servicesTab: Tab = async (desk, project) => {
   const counting = { name: 'stats', label: 'Counting', options, value: site.stats };
   return {
     main: [
-      await store(desk, site),
-      await proxy(desk, site),
+      await kvCard(page, site),
+      await proxyCard(page, site),
       card(
         'Visit counts',
-        setting(desk, site.name, counting, 'The chart is on the overview, and the JSON at /_berth/stats.'),
+        settingForm(page, site.name, counting, 'The chart is on the overview, and the JSON at /_berth/stats.'),
       ),
     ],
   };

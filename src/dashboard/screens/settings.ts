@@ -1,23 +1,23 @@
 import type { AppSummary } from '../../commands/app-summary.js';
 import type { MachineSummary } from '../../commands/machine-summary.js';
-import type { Part } from '../../lib/html.js';
-import { formatDuration, minute } from '../../lib/units.js';
-import type { Desk } from '../desk.js';
-import { type Field, form, onOff, setting } from '../form.js';
-import { card, columns } from '../parts.js';
-import type { Tab } from './project.js';
+import type { HtmlPart } from '../../lib/html.js';
+import { formatDuration, formatUtcMinute } from '../../lib/units.js';
+import type { PageContext } from '../desk.js';
+import { commandForm, type FormField, onOffField, settingForm } from '../form.js';
+import { card, cardColumns } from '../parts.js';
+import type { ProjectTab } from './project.js';
 
-const llmSetting = ({ llm }: { llm: boolean }): [Field, string] => [
-  onOff('llm', 'LLM proxy', llm),
+const llmSetting = ({ llm }: { llm: boolean }): [FormField, string] => [
+  onOffField('llm', 'LLM proxy', llm),
   'Turning this off blocks its LLM calls immediately.',
 ];
 
-function appSettings(desk: Desk, app: AppSummary): Part {
+function appSettings(page: PageContext, app: AppSummary): HtmlPart {
   const { name, kind, branch, dir, labels, expiresAt, sleep } = app;
-  const ofSite: [Field, string][] = [
-    [onOff('spa', 'Single-page app', app.spa), 'Answers unknown pages with index.html.'],
+  const siteFields: [FormField, string][] = [
+    [onOffField('spa', 'Single-page app', app.spa), 'Answers unknown pages with index.html.'],
     [
-      onOff('viewer', 'Viewers', app.viewer),
+      onOffField('viewer', 'Viewers', app.viewer),
       'Lets a push with no index.html go live, and shows its files in a viewer.',
     ],
     [
@@ -25,24 +25,24 @@ function appSettings(desk: Desk, app: AppSummary): Part {
       'Applies to each file. Saving resets the counts.',
     ],
   ];
-  const ofApp: [Field, string][] = [
+  const appFields: [FormField, string][] = [
     [
       { name: 'sleep', label: 'Sleep after', value: sleep && formatDuration(sleep), placeholder: 'Never' },
       'The idle time before it sleeps, such as 15m.',
     ],
   ];
-  const all: [Field, string][] = [
+  const all: [FormField, string][] = [
     [{ name: 'branch', label: 'Deploy branch', value: branch }, 'Saving it also deploys.'],
     [
       { name: 'dir', label: 'Folder', value: dir, placeholder: 'Repository root' },
       'The part of the repository that is deployed. Saving it also deploys.',
     ],
-    [onOff('previews', 'Previews', app.previews), 'Gives every other branch an address of its own.'],
-    ...(kind === 'site' ? ofSite : ofApp),
+    [onOffField('previews', 'Previews', app.previews), 'Gives every other branch an address of its own.'],
+    ...(kind === 'site' ? siteFields : appFields),
     [
       { name: 'expires', label: 'Expires in', placeholder: 'Such as 7d, or never', required: true },
       expiresAt
-        ? `It answers 410 from ${minute(expiresAt)}.`
+        ? `It answers 410 from ${formatUtcMinute(expiresAt)}.`
         : 'It has no expiry date. Once expired, it answers 410 Gone.',
     ],
     [{ name: 'labels', label: 'Labels', value: labels.join() }, 'Comma-separated words to find it by.'],
@@ -50,11 +50,11 @@ function appSettings(desk: Desk, app: AppSummary): Part {
   ];
   return card(
     'Settings',
-    all.map(([field, about]) => setting(desk, name, field, about)),
+    all.map(([field, description]) => settingForm(page, name, field, description)),
   );
 }
 
-function machineSettings(desk: Desk, machine: MachineSummary): Part {
+function machineSettings(page: PageContext, machine: MachineSummary): HtmlPart {
   const { name, cpus, memoryMib, diskMib, port } = machine;
   const size = [
     { name: 'cpus', label: 'CPUs', value: cpus },
@@ -65,13 +65,13 @@ function machineSettings(desk: Desk, machine: MachineSummary): Part {
   return [
     card(
       'Size',
-      form(desk, { command: 'resize', fixed: { name }, fields: size, button: 'Resize' }),
+      commandForm(page, { command: 'resize', fixed: { name }, fields: size, button: 'Resize' }),
       'A running machine restarts. A disk can only grow.',
     ),
-    columns(
+    cardColumns(
       card(
         'Web port',
-        form(desk, {
+        commandForm(page, {
           command: 'share port',
           fixed: { name },
           fields: [portField],
@@ -81,26 +81,26 @@ function machineSettings(desk: Desk, machine: MachineSummary): Part {
         }),
         'The port that web requests go to.',
       ),
-      card('AI tools', setting(desk, name, ...llmSetting(machine))),
+      card('AI tools', settingForm(page, name, ...llmSetting(machine))),
     ),
   ];
 }
 
-export const settingsTab: Tab = async (desk, project) => {
+export const settingsTab: ProjectTab = async (page, project) => {
   const { name } = project;
   const fields = [{ name: 'to', label: 'New name' }];
   return {
     main: [
-      project.kind === 'machine' ? machineSettings(desk, project) : appSettings(desk, project),
-      columns(
+      project.kind === 'machine' ? machineSettings(page, project) : appSettings(page, project),
+      cardColumns(
         card(
           'Rename',
-          form(desk, { command: 'rename', fixed: { name }, fields, button: 'Rename', next: '/names/:name' }),
+          commandForm(page, { command: 'rename', fixed: { name }, fields, button: 'Rename', next: '/names/:name' }),
           'The old address stops working immediately.',
         ),
         card(
           'Remove',
-          form(desk, { command: 'rm', fixed: { name }, button: `Remove ${name}`, tone: 'danger', next: '/' }),
+          commandForm(page, { command: 'rm', fixed: { name }, button: `Remove ${name}`, tone: 'danger', next: '/' }),
           'This cannot be undone. You are asked first.',
         ),
       ),

@@ -1,21 +1,21 @@
-import { type Sharing, usesText } from '../../commands/sharing-summary.js';
-import type { Part } from '../../lib/html.js';
-import { minute } from '../../lib/units.js';
-import { table } from '../../pages/parts.js';
+import { formatLinkUses, type SharingDetails } from '../../commands/sharing-summary.js';
+import type { HtmlPart } from '../../lib/html.js';
+import { formatUtcMinute } from '../../lib/units.js';
+import { htmlTable } from '../../pages/parts.js';
 import { MEMBER_ROLES } from '../../sharing/roles.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
-import { buttons, card, code } from '../parts.js';
-import type { Tab } from './project.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
+import { buttonRow, card, inlineCode } from '../parts.js';
+import type { ProjectTab } from './project.js';
 
-const WHO_OPENS = {
+const VISIBILITY_DESCRIPTIONS = {
   public: 'It is public: anyone can open it.',
   private: 'It is private: only you, its members and those with a link can open it.',
   password: 'It needs a password, unless the visitor is a member or has a link.',
 };
 
-function access(desk: Desk, { name, visibility, sharedPreviews }: Sharing): Part {
-  const password = form(desk, {
+function accessCard(page: PageContext, { name, visibility, sharedPreviews }: SharingDetails): HtmlPart {
+  const password = commandForm(page, {
     command: 'share password',
     fixed: { name },
     fields: [{ name: 'password', label: 'Password', type: 'secret', placeholder: 'Generated if empty' }],
@@ -24,15 +24,20 @@ function access(desk: Desk, { name, visibility, sharedPreviews }: Sharing): Part
   const switches = (['public', 'private'] as const).map(
     (to) =>
       to !== visibility &&
-      form(desk, { command: `share ${to}`, fixed: { name }, done: `${name} is ${to}.`, button: `Make it ${to}` }),
+      commandForm(page, {
+        command: `share ${to}`,
+        fixed: { name },
+        done: `${name} is ${to}.`,
+        button: `Make it ${to}`,
+      }),
   );
   const previews =
     sharedPreviews.length > 0 ? ` These previews are shared separately: ${sharedPreviews.join(', ')}.` : '';
-  return card('Access', [buttons(...switches), password], WHO_OPENS[visibility] + previews);
+  return card('Access', [buttonRow(...switches), password], VISIBILITY_DESCRIPTIONS[visibility] + previews);
 }
 
-function members(desk: Desk, { name, members: all }: Sharing): Part {
-  const rows = table(
+function membersCard(page: PageContext, { name, members: all }: SharingDetails): HtmlPart {
+  const rows = htmlTable(
     all,
     [
       { title: 'Account', cell: ({ handle }) => handle },
@@ -42,7 +47,7 @@ function members(desk: Desk, { name, members: all }: Sharing): Part {
         kind: 'actions',
         cell: ({ handle, inherited }) =>
           !inherited &&
-          form(desk, {
+          commandForm(page, {
             command: 'share rm',
             fixed: { name, account: handle },
             button: 'Remove',
@@ -59,23 +64,29 @@ function members(desk: Desk, { name, members: all }: Sharing): Part {
   ];
   return card(
     'Members',
-    [rows, form(desk, { command: 'share add', fixed: { name }, fields, button: 'Add', subject: 'member' })],
+    [rows, commandForm(page, { command: 'share add', fixed: { name }, fields, button: 'Add', subject: 'member' })],
     'The view role can open it. deploy can also push, read environment variables and get a shell. admin can also change settings and sharing.',
   );
 }
 
-function links(desk: Desk, { name, links: all }: Sharing): Part {
-  const rows = table(
+function linksCard(page: PageContext, { name, links: all }: SharingDetails): HtmlPart {
+  const rows = htmlTable(
     all,
     [
-      { title: 'Link', cell: ({ id, label }) => label || code(id) },
-      { title: 'Used', cell: usesText },
-      { title: 'Expires', cell: ({ expiresAt }) => minute(expiresAt) },
+      { title: 'Link', cell: ({ id, label }) => label || inlineCode(id) },
+      { title: 'Used', cell: formatLinkUses },
+      { title: 'Expires', cell: ({ expiresAt }) => formatUtcMinute(expiresAt) },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ id }) =>
-          form(desk, { command: 'share revoke', fixed: { name, id }, button: 'Revoke', subject: id, tone: 'danger' }),
+          commandForm(page, {
+            command: 'share revoke',
+            fixed: { name, id },
+            button: 'Revoke',
+            subject: id,
+            tone: 'danger',
+          }),
       },
     ],
     'It has no links. Create one for someone with no account.',
@@ -85,20 +96,23 @@ function links(desk: Desk, { name, links: all }: Sharing): Part {
     { name: 'expires', label: 'Expires in', value: '7d' },
     { name: 'uses', label: 'Browsers', placeholder: 'Any number' },
   ];
-  return card('Links', [rows, form(desk, { command: 'share link', fixed: { name }, fields, button: 'Create a link' })]);
+  return card('Links', [
+    rows,
+    commandForm(page, { command: 'share link', fixed: { name }, fields, button: 'Create a link' }),
+  ]);
 }
 
-function deployKeys(desk: Desk, { name, kind, deployKeys: all }: Sharing): Part {
-  const rows = table(
+function deployKeysCard(page: PageContext, { name, kind, deployKeys: all }: SharingDetails): HtmlPart {
+  const rows = htmlTable(
     all,
     [
-      { title: 'Key', cell: ({ fingerprint }) => code(fingerprint) },
+      { title: 'Key', cell: ({ fingerprint }) => inlineCode(fingerprint) },
       { title: 'Label', cell: ({ label }) => label },
       { title: 'Account', cell: ({ handle }) => handle },
     ],
     'It has none. A deploy key lets CI push to this, and to nothing else.',
   );
-  const add = form(desk, {
+  const add = commandForm(page, {
     command: 'key add',
     fixed: { app: name },
     fields: [{ name: 'label', label: 'Label' }],
@@ -107,7 +121,7 @@ function deployKeys(desk: Desk, { name, kind, deployKeys: all }: Sharing): Part 
   return kind !== 'machine' && card('Deploy keys', [rows, add]);
 }
 
-export const sharingTab: Tab = async (desk, { name }) => {
-  const sharing = await desk.ask<Sharing>('share show', { name });
-  return { main: [access, members, links, deployKeys].map((part) => part(desk, sharing)) };
+export const sharingTab: ProjectTab = async (page, { name }) => {
+  const sharing = await page.run<SharingDetails>('share show', { name });
+  return { main: [accessCard, membersCard, linksCard, deployKeysCard].map((part) => part(page, sharing)) };
 };

@@ -1,36 +1,40 @@
-import { html, type Part } from '../../lib/html.js';
+import { type HtmlPart, html } from '../../lib/html.js';
 import { daysUpToToday } from '../../lib/units.js';
 import type { BudgetSummary } from '../../llm/budgets.js';
-import type { AccountUsage, Total } from '../../llm/reports.js';
-import { table } from '../../pages/parts.js';
-import { barChart, dayChart, type Point } from '../charts.js';
-import type { Desk } from '../desk.js';
-import { form } from '../form.js';
+import type { AccountUsage, UsageTotal } from '../../llm/reports.js';
+import { htmlTable } from '../../pages/parts.js';
+import { barChart, type ChartPoint, dayChart } from '../charts.js';
+import type { PageContext } from '../desk.js';
+import { commandForm } from '../form.js';
 import type { Screen } from '../layout.js';
-import { card, columns, figures, period, usd, when, whole } from '../parts.js';
+import { card, cardColumns, displayUsd, figureList, formatInteger, periodSelector, relativeTime } from '../parts.js';
 
 const CALLS_SHOWN = 20;
 const NO_CALLS = 'No calls in this period.';
 
-const point = (label: string, { spent }: Pick<Total, 'spent'>): Point => ({
+const point = (label: string, { spent }: Pick<UsageTotal, 'spent'>): ChartPoint => ({
   label,
   amount: Number(spent),
-  text: usd(spent),
+  text: displayUsd(spent),
 });
 
-function calls(report: AccountUsage): Part {
-  const rows = table(
+function callsCard(report: AccountUsage): HtmlPart {
+  const rows = htmlTable(
     report.calls,
     [
-      { title: 'When', cell: ({ at }) => when(at) },
+      { title: 'When', cell: ({ at }) => relativeTime(at) },
       { title: 'From', cell: ({ machine }) => machine },
       { title: 'Model', cell: ({ model }) => model },
-      { title: 'Tokens in', kind: 'number', cell: (call) => whole(call.input + call.cacheRead + call.cacheWrite) },
-      { title: 'Tokens out', kind: 'number', cell: ({ output }) => whole(output) },
+      {
+        title: 'Tokens in',
+        kind: 'number',
+        cell: (call) => formatInteger(call.input + call.cacheRead + call.cacheWrite),
+      },
+      { title: 'Tokens out', kind: 'number', cell: ({ output }) => formatInteger(output) },
       {
         title: 'Cost',
         kind: 'number',
-        cell: (call) => (call.ownKey ? 'own key' : `${call.estimated ? 'about ' : ''}${usd(call.cost)}`),
+        cell: (call) => (call.ownKey ? 'own key' : `${call.estimated ? 'about ' : ''}${displayUsd(call.cost)}`),
       },
     ],
     html`AI tools in your machines already use the proxy. <a href="/">Create a machine</a>, and run <code>pi</code> in it.`,
@@ -38,21 +42,21 @@ function calls(report: AccountUsage): Part {
   return card('Latest calls', rows);
 }
 
-async function budgets(desk: Desk): Promise<Part> {
-  const against = (spent: string, cap: string | null): string =>
-    cap === null ? usd(spent) : `${usd(spent)} of ${usd(cap)}`;
-  const rows = table(
-    await desk.ask<BudgetSummary[]>('budget'),
+async function budgetsCard(page: PageContext): Promise<HtmlPart> {
+  const formatSpending = (spent: string, cap: string | null): string =>
+    cap === null ? displayUsd(spent) : `${displayUsd(spent)} of ${displayUsd(cap)}`;
+  const rows = htmlTable(
+    await page.run<BudgetSummary[]>('budget'),
     [
       { title: 'For', cell: ({ kind, name }) => (kind === 'machine' ? name : `${kind} ${name ?? ''}`) },
-      { title: 'Today', cell: ({ spentToday, daily }) => against(spentToday, daily) },
-      { title: 'This month', cell: ({ spentThisMonth, monthly }) => against(spentThisMonth, monthly) },
+      { title: 'Today', cell: ({ spentToday, daily }) => formatSpending(spentToday, daily) },
+      { title: 'This month', cell: ({ spentThisMonth, monthly }) => formatSpending(spentThisMonth, monthly) },
       { title: 'Models', cell: ({ models }) => models?.join(', ') ?? 'any' },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ kind, name }) =>
-          form(desk, {
+          commandForm(page, {
             command: 'budget rm',
             fixed: name ? { [kind]: name } : {},
             done: 'The budget is lifted.',
@@ -71,22 +75,22 @@ async function budgets(desk: Desk): Promise<Part> {
   ];
   return card('Budgets', [
     rows,
-    form(desk, { command: 'budget set', fields, done: 'The budget is set.', button: 'Set a budget' }),
+    commandForm(page, { command: 'budget set', fields, done: 'The budget is set.', button: 'Set a budget' }),
   ]);
 }
 
-export async function usageScreen(desk: Desk): Promise<Screen> {
-  const { days, links } = period(desk);
-  const report = await desk.ask<AccountUsage>('usage', { days, limit: CALLS_SHOWN });
+export async function usageScreen(page: PageContext): Promise<Screen> {
+  const { days, links } = periodSelector(page);
+  const report = await page.run<AccountUsage>('usage', { days, limit: CALLS_SHOWN });
   const byDay = new Map(report.days.map((total) => [total.day, total]));
-  const totals = figures([
-    ['Balance', usd(report.balance)],
-    ['Spent', usd(report.spent)],
-    ['Calls', whole(report.days.reduce((sum, day) => sum + day.calls, 0))],
-    ['Tokens', whole(report.tokens)],
+  const totals = figureList([
+    ['Balance', displayUsd(report.balance)],
+    ['Spent', displayUsd(report.spent)],
+    ['Calls', formatInteger(report.days.reduce((sum, day) => sum + day.calls, 0))],
+    ['Tokens', formatInteger(report.tokens)],
   ]);
-  const broke =
-    Number(report.balance) <= 0 && `You have no credit. Ask an administrator to add some to ${desk.caller.handle}.`;
+  const noCreditNotice =
+    Number(report.balance) <= 0 && `You have no credit. Ask an administrator to add some to ${page.caller.handle}.`;
   const keys = report.keys.filter((key) => key.calls > 0);
   return {
     title: 'LLM usage',
@@ -101,9 +105,9 @@ export async function usageScreen(desk: Desk): Promise<Screen> {
             daysUpToToday(days).map((day) => point(day, byDay.get(day) ?? { spent: '0' })),
           ),
         ],
-        broke,
+        noCreditNotice,
       ),
-      columns(
+      cardColumns(
         card(
           'By model',
           barChart(
@@ -126,8 +130,8 @@ export async function usageScreen(desk: Desk): Promise<Screen> {
           NO_CALLS,
         ),
       ),
-      calls(report),
-      await budgets(desk),
+      callsCard(report),
+      await budgetsCard(page),
     ],
   };
 }

@@ -1,22 +1,25 @@
 import { html } from '../../lib/html.js';
-import { table } from '../../pages/parts.js';
-import { form } from '../form.js';
-import { card, code, columns } from '../parts.js';
-import type { Tab } from './project.js';
+import { htmlTable } from '../../pages/parts.js';
+import { commandForm } from '../form.js';
+import { card, cardColumns, inlineCode } from '../parts.js';
+import type { ProjectTab } from './project.js';
 
-export const variablesTab: Tab = async (desk, { name }) => {
-  const show = desk.url.searchParams.has('show');
-  const all = await desk.ask<{ key: string; value: string | null }[]>('env ls', { name, show });
-  const rows = table(
+export const variablesTab: ProjectTab = async (page, { name }) => {
+  const show = page.url.searchParams.has('show');
+  const all = await page.run<{ key: string; value: string | null }[]>('env ls', { name, show });
+  const rows = htmlTable(
     all,
     [
-      { title: 'Key', cell: ({ key }) => code(key) },
-      { title: 'Value', cell: ({ value }) => (value === null ? html`<span class="quiet">hidden</span>` : code(value)) },
+      { title: 'Key', cell: ({ key }) => inlineCode(key) },
+      {
+        title: 'Value',
+        cell: ({ value }) => (value === null ? html`<span class="quiet">hidden</span>` : inlineCode(value)),
+      },
       {
         title: 'Actions',
         kind: 'actions',
         cell: ({ key }) =>
-          form(desk, {
+          commandForm(page, {
             command: 'env unset',
             fixed: { name, keys: key },
             button: 'Remove',
@@ -28,8 +31,8 @@ export const variablesTab: Tab = async (desk, { name }) => {
     'It has no environment variables. Set one below.',
   );
   const toggle =
-    all.length > 0 && html` <a href="${desk.url.pathname}${!show && '?show'}">${show ? 'Hide' : 'Show'} the values</a>`;
-  const one = form(desk, {
+    all.length > 0 && html` <a href="${page.url.pathname}${!show && '?show'}">${show ? 'Hide' : 'Show'} the values</a>`;
+  const setForm = commandForm(page, {
     command: 'env set',
     fixed: { name, stdin: true },
     fields: [
@@ -39,7 +42,7 @@ export const variablesTab: Tab = async (desk, { name }) => {
     button: 'Set',
     tone: 'primary',
   });
-  const many = form(desk, {
+  const importForm = commandForm(page, {
     command: 'env import',
     fixed: { name },
     fields: [{ name: '-', label: 'Its text', type: 'lines', placeholder: 'KEY=value', required: true }],
@@ -52,7 +55,7 @@ export const variablesTab: Tab = async (desk, { name }) => {
         rows,
         html`Builds and processes get these environment variables. A change creates a new release.${toggle}`,
       ),
-      columns(card('Set one', one), card('Import a .env file', many)),
+      cardColumns(card('Set one', setForm), card('Import a .env file', importForm)),
     ],
   };
 };

@@ -2,18 +2,18 @@ import type { Notice } from '../../edge/notice.js';
 import type { Addresses } from '../../lib/addresses.js';
 import { html } from '../../lib/html.js';
 import type { Screen } from '../layout.js';
-import { card, columns, copyable, overSsh } from '../parts.js';
+import { card, cardColumns, copyable, copyableSshCommand } from '../parts.js';
 
 const ABOUT =
   'Push a site or an app to give it an HTTPS address of its own, or create a Linux machine. Your SSH key is your account.';
 
-interface Server {
+interface ServerInfo {
   addresses: Addresses;
   hostKey: { fingerprint: string };
   signup: 'open' | 'invite';
 }
 
-export function welcomeScreen(server: Server): Screen {
+export function welcomeScreen(server: ServerInfo): Screen {
   const { addresses, hostKey, signup } = server;
   const push = `git push ${addresses.remote('NAME')} HEAD`;
   return {
@@ -26,15 +26,23 @@ export function welcomeScreen(server: Server): Screen {
           copyable(`${addresses.ssh('join')}CODE`),
           'This server takes new accounts by invitation. Ask its operator for a code.',
         ),
-      columns(
+      cardColumns(
         card(
           'Deploy a site or an app',
           copyable(push),
           `From any git repository. It is then live at ${addresses.url('NAME')}`,
         ),
-        card('Create a machine', overSsh(server, 'new'), 'You get root access and a persistent disk.'),
-        card('Look around', overSsh(server, 'help'), 'With no command, you get a prompt with Tab completion.'),
-        card('Sign this browser in', overSsh(server, 'login'), 'For the dashboard, and to open private sites.'),
+        card('Create a machine', copyableSshCommand(server, 'new'), 'You get root access and a persistent disk.'),
+        card(
+          'Look around',
+          copyableSshCommand(server, 'help'),
+          'With no command, you get a prompt with Tab completion.',
+        ),
+        card(
+          'Sign this browser in',
+          copyableSshCommand(server, 'login'),
+          'For the dashboard, and to open private sites.',
+        ),
       ),
       card(
         "This server's host key",
@@ -46,12 +54,12 @@ export function welcomeScreen(server: Server): Screen {
 }
 
 /** The welcome page as plain text, for clients that do not accept HTML. */
-export function welcomeNotice({ addresses, hostKey }: Server): Notice {
+export function welcomeNotice({ addresses, hostKey }: ServerInfo): Notice {
   return {
     status: 200,
     title: 'Berth',
     text: `${ABOUT} The host key is ${hostKey.fingerprint}`,
     command: `git push ${addresses.remote('NAME')} HEAD`,
-    forPrograms: `For the API, see ${addresses.url()}/llms.txt`,
+    extraText: `For the API, see ${addresses.url()}/llms.txt`,
   };
 }

@@ -4,27 +4,27 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { BerthError } from '../../lib/errors.js';
 import { exists, removeTree, syncPath } from '../../lib/files.js';
 import { runTool, signalProcess } from '../../lib/process.js';
-import { becomeUser, type SystemUser } from '../../lib/system-user.js';
+import { type SystemUser, setprivUserArgs } from '../../lib/system-user.js';
 
 /**
  * The path by which Postgres refers to its data directory, which it inherits as an open descriptor. This way the
  * database user needs no access to the parent directories, and the socket path stays short however long the real path
  * is.
  */
-export const HERE = '/proc/self/fd/3';
-export const ROLE = 'berth';
+export const PG_DATA_FD_PATH = '/proc/self/fd/3';
+export const PG_ROLE = 'berth';
 
-const LEFTOVER_WAIT_MS = 30_000;
+const STALE_PROCESS_WAIT_MS = 30_000;
 
 /** A Postgres data directory, with the folder of the programs and the system user that run it. */
-export interface Cluster {
+export interface PostgresCluster {
   folder: string;
   programs: string;
   user: SystemUser | undefined;
 }
 
 /** Returns the major version of Postgres that created the data directory, or undefined if there is none yet. */
-export async function clusterVersion(folder: string): Promise<number | undefined> {
+export async function postgresClusterVersion(folder: string): Promise<number | undefined> {
   return Number(await readFile(join(folder, 'PG_VERSION'), 'utf8').catch(() => '')) || undefined;
 }
 
@@ -32,20 +32,29 @@ export async function clusterVersion(folder: string): Promise<number | undefined
  * Runs initdb unless the data directory exists. It works in a temporary directory, so an interrupted attempt leaves
  * only that, and the next attempt discards it.
  */
-export async function ensureCluster({ folder, programs, user }: Cluster): Promise<void> {
-  const own = async (path: string): Promise<void> => {
+export async function ensurePostgresCluster({ folder, programs, user }: PostgresCluster): Promise<void> {
+  const chownToUser = async (path: string): Promise<void> => {
     if (user && (await stat(path)).uid !== user.uid) await runTool('chown', ['-R', `${user.uid}:${user.gid}`, path]);
   };
-  if (await exists(folder)) return own(folder);
+  if (await exists(folder)) return chownToUser(folder);
 
   const draft = `${folder}.new`;
-  if (await exists(draft)) await clearLeftovers(draft);
+  if (await exists(draft)) await clearStalePostgres(draft);
   await removeTree(draft);
   await mkdir(draft, { mode: 0o700 });
-  await own(draft);
+  await chownToUser(draft);
   // Trust authentication is safe here: there is no TCP port, and the socket is inside this 0700 folder.
-  const options = ['-D', HERE, '-U', ROLE, '--auth=trust', '--encoding=UTF8', '--locale=C', '--data-checksums'];
-  const command = [...becomeUser(user), join(programs, 'initdb'), ...options];
+  const options = [
+    '-D',
+    PG_DATA_FD_PATH,
+    '-U',
+    PG_ROLE,
+    '--auth=trust',
+    '--encoding=UTF8',
+    '--locale=C',
+    '--data-checksums',
+  ];
+  const command = [...setprivUserArgs(user), join(programs, 'initdb'), ...options];
   const opened = await open(draft, 'r');
   await runTool('setpriv', command, { cwd: '/', stdio: ['ignore', 'pipe', 'pipe', opened.fd] }).finally(() =>
     opened.close(),
@@ -69,17 +78,21 @@ async function postgresProcessesIn(folder: string): Promise<number[]> {
  * reboot, the process IDs in those files may belong to other programs, and Postgres would refuse to start. The caller
  * must hold the data folder's lock.
  */
-export async function clearLeftovers(folder: string): Promise<void> {
-  const deadline = Date.now() + LEFTOVER_WAIT_MS;
-  for (let left = await postgresProcessesIn(folder); left.length > 0; left = await postgresProcessesIn(folder)) {
+export async function clearStalePostgres(folder: string): Promise<void> {
+  const deadline = Date.now() + STALE_PROCESS_WAIT_MS;
+  for (
+    let remaining = await postgresProcessesIn(folder);
+    remaining.length > 0;
+    remaining = await postgresProcessesIn(folder)
+  ) {
     if (Date.now() > deadline) {
       throw new BerthError({
         code: 'postgres_busy',
-        message: `An earlier Postgres is still running in ${folder} (process ${left.join(', ')}).`,
+        message: `An earlier Postgres is still running in ${folder} (process ${remaining.join(', ')}).`,
         fix: 'Stop it, then start Berth again.',
       });
     }
-    for (const pid of left) signalProcess(pid, 'SIGINT');
+    for (const pid of remaining) signalProcess(pid, 'SIGINT');
     await sleep(100);
   }
   for (const name of ['postmaster.pid', '.s.PGSQL.5432.lock']) await rm(join(folder, name), { force: true });

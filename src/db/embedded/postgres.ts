@@ -10,16 +10,23 @@ import type { Logger } from 'pino';
 import { BerthError } from '../../lib/errors.js';
 import { SYSTEM_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
-import { becomeUser, isRoot, systemUser } from '../../lib/system-user.js';
-import { type Cluster, clearLeftovers, clusterVersion, ensureCluster, HERE, ROLE } from './cluster.js';
-import { postgresPrograms } from './programs.js';
+import { ensureSystemUser, isRoot, setprivUserArgs } from '../../lib/system-user.js';
+import {
+  clearStalePostgres,
+  ensurePostgresCluster,
+  PG_DATA_FD_PATH,
+  PG_ROLE,
+  type PostgresCluster,
+  postgresClusterVersion,
+} from './cluster.js';
+import { findPostgresPrograms } from './programs.js';
 
 const SYSTEM_USER = 'berth-db';
 const RESTART_DELAY_MS = 500;
 
 const SETTINGS = {
   listen_addresses: '',
-  unix_socket_directories: HERE,
+  unix_socket_directories: PG_DATA_FD_PATH,
   fsync: 'on',
   synchronous_commit: 'on',
   shared_buffers: '32MB',
@@ -48,17 +55,24 @@ export async function attachPostgres(data: string): Promise<EmbeddedPostgres> {
   const folder = await open(join(data, 'postgres'), 'r');
   return {
     // Set all of these explicitly, so that the operator's PG* environment variables do not apply.
-    connection: { host: `/proc/self/fd/${folder.fd}`, port: 5432, user: ROLE, database: 'postgres', ssl: false },
+    connection: { host: `/proc/self/fd/${folder.fd}`, port: 5432, user: PG_ROLE, database: 'postgres', ssl: false },
     stop: () => folder.close(),
   };
 }
 
-async function launch({ folder, programs, user }: Cluster, log: Logger): Promise<ChildProcess> {
-  await clearLeftovers(folder);
+async function launch({ folder, programs, user }: PostgresCluster, log: Logger): Promise<ChildProcess> {
+  await clearStalePostgres(folder);
   const settings = Object.entries(SETTINGS).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   // Postgres runs in its own process group, so Ctrl-C reaches only Berth, which stops Postgres last. If Berth is
   // killed, the parent-death signal stops Postgres.
-  const command = [...becomeUser(user), '--pdeathsig=INT', join(programs, 'postgres'), '-D', HERE, ...settings];
+  const command = [
+    ...setprivUserArgs(user),
+    '--pdeathsig=INT',
+    join(programs, 'postgres'),
+    '-D',
+    PG_DATA_FD_PATH,
+    ...settings,
+  ];
   const opened = openSync(folder, 'r');
   const child = spawn('setpriv', command, {
     cwd: '/',
@@ -86,10 +100,10 @@ async function launch({ folder, programs, user }: Cluster, log: Logger): Promise
 /** Starts the embedded Postgres, and restarts it if it exits. The caller must hold the data folder's lock. */
 export async function startPostgres({ data, log }: { data: string; log: Logger }): Promise<EmbeddedPostgres> {
   const folder = join(data, 'postgres');
-  const programs = await postgresPrograms(await clusterVersion(folder));
-  const user = isRoot() ? await systemUser(SYSTEM_USER) : undefined;
+  const programs = await findPostgresPrograms(await postgresClusterVersion(folder));
+  const user = isRoot() ? await ensureSystemUser(SYSTEM_USER) : undefined;
   const cluster = { folder, programs, user };
-  await ensureCluster(cluster);
+  await ensurePostgresCluster(cluster);
 
   let child = await launch(cluster, log);
   let stopping = false;

@@ -8,20 +8,20 @@ import { findProgram, runTool } from '../../lib/process.js';
 const DEBIAN_FOLDER = '/usr/lib/postgresql';
 const OLDEST_VERSION = 14;
 
-interface Installed {
+interface PostgresInstallation {
   version: number;
   programs: string;
 }
 
-async function onPath(): Promise<Installed[]> {
+async function findOnPath(): Promise<PostgresInstallation[]> {
   const found = await findProgram('postgres');
   if (!found) return [];
   const [version] = /\d+/.exec(await runTool(found, ['--version'])) ?? [];
   return [{ version: Number(version), programs: dirname(await realpath(found)) }];
 }
 
-async function fromDebian(): Promise<Installed[]> {
-  const found: Installed[] = [];
+async function findDebianInstallations(): Promise<PostgresInstallation[]> {
+  const found: PostgresInstallation[] = [];
   for (const name of await readdir(DEBIAN_FOLDER).catch(() => [])) {
     const programs = join(DEBIAN_FOLDER, name, 'bin');
     // The client package also creates this folder, so check for the server program.
@@ -30,23 +30,25 @@ async function fromDebian(): Promise<Installed[]> {
   return found.sort((a, b) => b.version - a.version);
 }
 
-async function installed(): Promise<Installed[]> {
-  return [...(await onPath()), ...(await fromDebian())].filter(({ version }) => version >= OLDEST_VERSION);
+async function findInstallations(): Promise<PostgresInstallation[]> {
+  return [...(await findOnPath()), ...(await findDebianInstallations())].filter(
+    ({ version }) => version >= OLDEST_VERSION,
+  );
 }
 
 export async function hasPostgres(): Promise<boolean> {
-  return (await installed()).length > 0;
+  return (await findInstallations()).length > 0;
 }
 
 /**
  * Returns the folder that holds the host's Postgres programs. An existing data directory needs its own major version.
  * With no `requiredVersion`, the first installation found is used.
  */
-export async function postgresPrograms(needs?: number): Promise<string> {
-  const found = (await installed()).find(({ version }) => version === (needs ?? version));
+export async function findPostgresPrograms(requiredVersion?: number): Promise<string> {
+  const found = (await findInstallations()).find(({ version }) => version === (requiredVersion ?? version));
   if (found) return found.programs;
   throw new BerthError(
-    needs === undefined
+    requiredVersion === undefined
       ? {
           code: 'no_postgres',
           message: `Berth needs the programs of Postgres ${OLDEST_VERSION} or later, and this host has none.`,
@@ -54,8 +56,8 @@ export async function postgresPrograms(needs?: number): Promise<string> {
         }
       : {
           code: 'other_postgres',
-          message: `The data folder is from Postgres ${needs}, which is not installed. It was left as it is.`,
-          fix: `Install postgresql-${needs} again, or put its programs on the PATH. 'berth backup' and 'berth restore' then move to a newer one.`,
+          message: `The data folder is from Postgres ${requiredVersion}, which is not installed. It was left as it is.`,
+          fix: `Install postgresql-${requiredVersion} again, or put its programs on the PATH. 'berth backup' and 'berth restore' then move to a newer one.`,
         },
   );
 }

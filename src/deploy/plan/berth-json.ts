@@ -1,16 +1,16 @@
 import { z } from 'zod';
-import { nearest, printable, quoted } from '../../lib/text.js';
+import { closestMatch, printable, quoted } from '../../lib/text.js';
 import { parseMib } from '../../lib/units.js';
 import { PROXY_ROUTES, ROUTE_FIELDS } from '../../site-services/proxy-routes.js';
-import { parseObject } from './json.js';
+import { parseJsonObject } from './json.js';
 import { MAX_COMMAND_LENGTH } from './procfile.js';
-import { badProject } from './project.js';
+import { badProjectError } from './project.js';
 
 const DEFAULT_VOLUME_MIB = 1024;
-const LEAST_VOLUME_MIB = 128;
+const MIN_VOLUME_MIB = 128;
 
 /** Maps setting names from other hosting platforms to Berth's, for suggestions. */
-const HABITS: Record<string, string> = {
+const FOREIGN_SETTING_NAMES: Record<string, string> = {
   publish: 'output',
   outputDirectory: 'output',
   outDir: 'output',
@@ -26,7 +26,7 @@ const HABITS: Record<string, string> = {
   disk: 'size.disk',
 };
 
-function folder(description: string): z.ZodOptional<z.ZodString> {
+function folderSchema(description: string): z.ZodOptional<z.ZodString> {
   const error = 'must be a folder inside the repository, such as "site"';
   return z
     .string({ error })
@@ -54,11 +54,11 @@ const SIZE = z.strictObject(
 
 const BUILD_ERROR = `must be a command of up to ${MAX_COMMAND_LENGTH} characters, or false`;
 const HEALTH_ERROR = 'must be a path such as "/healthz"';
-const VOLUME_ERROR = `must be true, or a size from "${LEAST_VOLUME_MIB}M" up, such as "5G"`;
+const VOLUME_ERROR = `must be true, or a size from "${MIN_VOLUME_MIB}M" up, such as "5G"`;
 const SETTINGS = z
   .strictObject({
     $schema: z.string({ error: 'must be a URL' }).optional(),
-    dir: folder('The folder that holds the project'),
+    dir: folderSchema('The folder that holds the project'),
     build: z
       .union(
         [
@@ -72,7 +72,9 @@ const SETTINGS = z
       )
       .meta({ description: 'The build command, or false for none' })
       .optional(),
-    output: folder('The folder of the project that is served, once any build has run. It makes the project a site'),
+    output: folderSchema(
+      'The folder of the project that is served, once any build has run. It makes the project a site',
+    ),
     health: z
       .string({ error: HEALTH_ERROR })
       .regex(/^\/[!-~]{0,500}$/, { error: HEALTH_ERROR })
@@ -83,7 +85,7 @@ const SETTINGS = z
     volume: z
       .union([z.boolean(), mebibytes], { error: VOLUME_ERROR })
       .transform((given) => (typeof given === 'number' ? given || -1 : given ? DEFAULT_VOLUME_MIB : 0))
-      .refine((mib) => mib === 0 || mib >= LEAST_VOLUME_MIB, { error: VOLUME_ERROR })
+      .refine((mib) => mib === 0 || mib >= MIN_VOLUME_MIB, { error: VOLUME_ERROR })
       .meta({ description: 'A disk at /data that outlasts releases: its size, or true for 1G' })
       .optional(),
   })
@@ -96,25 +98,26 @@ export function berthJsonSchema(): object {
 }
 
 export function parseBerthJson(text: string): BerthJson {
-  const parsed = SETTINGS.safeParse(parseObject('berth.json', text, true));
+  const parsed = SETTINGS.safeParse(parseJsonObject('berth.json', text, true));
   if (parsed.success) return parsed.data;
   const [issue] = parsed.error.issues;
   if (issue?.code !== 'unrecognized_keys')
-    throw badProject(
+    throw badProjectError(
       printable(`berth.json: "${issue?.path.join('.').slice(0, 200)}" ${issue?.message}.`),
       'Fix it, and push again.',
     );
 
   const [key = ''] = issue.keys;
-  const [inside] = issue.path;
-  const own = Object.keys(inside ? SIZE.shape : SETTINGS.shape).filter((name) => name !== '$schema');
-  const known = inside === 'proxy' ? ROUTE_FIELDS : own;
-  const close = !inside && Object.hasOwn(HABITS, key) ? HABITS[key] : nearest(key, known);
-  const elsewhere = /^(start|web|processes)$/.test(key)
+  const [parentKey] = issue.path;
+  const own = Object.keys(parentKey ? SIZE.shape : SETTINGS.shape).filter((name) => name !== '$schema');
+  const known = parentKey === 'proxy' ? ROUTE_FIELDS : own;
+  const suggestion =
+    !parentKey && Object.hasOwn(FOREIGN_SETTING_NAMES, key) ? FOREIGN_SETTING_NAMES[key] : closestMatch(key, known);
+  const fallbackFix = /^(start|web|processes)$/.test(key)
     ? 'Name the processes in a Procfile.'
     : `There are: ${known.join(', ')}.`;
-  throw badProject(
+  throw badProjectError(
     `berth.json has no setting ${quoted([...issue.path, key].join('.'))}.`,
-    close ? `Did you mean '${close}'?` : elsewhere,
+    suggestion ? `Did you mean '${suggestion}'?` : fallbackFix,
   );
 }

@@ -1,8 +1,8 @@
 import { getNodeValue, type ParseError, parseTree, printParseErrorCode } from 'jsonc-parser';
-import { badProject } from './project.js';
+import { badProjectError } from './project.js';
 
 /** Reads a file that must hold one JSON object. With `lenient`, it may have comments and trailing commas. */
-export function parseObject(file: string, text: string, lenient: boolean): Record<string, unknown> {
+export function parseJsonObject(file: string, text: string, lenient: boolean): Record<string, unknown> {
   const errors: ParseError[] = [];
   let value: unknown;
   try {
@@ -10,7 +10,7 @@ export function parseObject(file: string, text: string, lenient: boolean): Recor
     value = node?.type === 'object' ? getNodeValue(node) : undefined;
   } catch {
     // The parser is recursive, so deep nesting overflows the stack.
-    throw badProject(`${file} is nested too deeply.`, 'Fix it, and push again.');
+    throw badProjectError(`${file} is nested too deeply.`, 'Fix it, and push again.');
   }
   const [first] = errors;
   if (first) {
@@ -18,8 +18,8 @@ export function parseObject(file: string, text: string, lenient: boolean): Recor
     const what = printParseErrorCode(first.error)
       .replace(/(?<=.)[A-Z]/g, ' $&')
       .toLowerCase();
-    throw badProject(`${file}, line ${line}, is not JSON: ${what}.`, 'Fix it, and push again.');
+    throw badProjectError(`${file}, line ${line}, is not JSON: ${what}.`, 'Fix it, and push again.');
   }
-  if (!value) throw badProject(`${file} does not hold a JSON object.`, 'Put its settings between { and }.');
+  if (!value) throw badProjectError(`${file} does not hold a JSON object.`, 'Put its settings between { and }.');
   return value as Record<string, unknown>;
 }

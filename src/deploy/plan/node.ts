@@ -1,4 +1,4 @@
-import { parseObject } from './json.js';
+import { parseJsonObject } from './json.js';
 import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 
@@ -10,12 +10,12 @@ const DEV_SERVERS =
     /,\s*/,
   );
 /** Words that can precede the program's name in a command. */
-const LEAD_IN = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
+const COMMAND_PREFIX = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
 const SERVER_PACKAGES = ['express', 'fastify', 'koa', '@hono/node-server', '@hapi/hapi', '@nestjs/core', 'socket.io'];
 /** Lifecycle scripts whose output can depend on the source. An install that has one is never skipped. */
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
 /** The files that make up the cache key of `node_modules`. */
-const DECIDING_FILES = [
+const INSTALL_INPUTS = [
   'package.json',
   'package-lock.json',
   'npm-shrinkwrap.json',
@@ -26,7 +26,7 @@ const DECIDING_FILES = [
   'patches',
 ];
 
-interface Manager {
+interface PackageManager {
   name: string;
   /** The program that runs package scripts. */
   tool: string;
@@ -35,7 +35,7 @@ interface Manager {
   script?: string;
 }
 
-const stringsOf = (value: unknown): Map<string, string> =>
+const stringEntries = (value: unknown): Map<string, string> =>
   new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
 
 /**
@@ -54,16 +54,18 @@ function isDevServer(script: string, scripts?: Map<string, string>): boolean {
   const words = all.slice(
     Math.max(
       0,
-      all.findIndex((word) => !LEAD_IN.test(word)),
+      all.findIndex((word) => !COMMAND_PREFIX.test(word)),
     ),
   );
-  const other = all.some((word) => /^(run|yarn|pnpm)$/.test(word)) ? scripts?.get(words[0] ?? '') : undefined;
-  return other === undefined
+  const referencedScript = all.some((word) => /^(run|yarn|pnpm)$/.test(word))
+    ? scripts?.get(words[0] ?? '')
+    : undefined;
+  return referencedScript === undefined
     ? DEV_SERVERS.some((server) => `${words.join(' ')} `.startsWith(`${server} `))
-    : isDevServer(other);
+    : isDevServer(referencedScript);
 }
 
-async function managerOf(project: Project, manifest: Record<string, unknown>): Promise<Manager> {
+async function detectPackageManager(project: Project, manifest: Record<string, unknown>): Promise<PackageManager> {
   const lockfiles = {
     pnpm: 'pnpm-lock.yaml',
     yarn: 'yarn.lock',
@@ -84,7 +86,7 @@ async function managerOf(project: Project, manifest: Record<string, unknown>): P
       script: `${install} --prod=false --store-dir=/cache/pnpm --reporter=append-only`,
     };
   }
-  if (tool === 'yarn' && /^__metadata:/m.test(await project.start('yarn.lock')))
+  if (tool === 'yarn' && /^__metadata:/m.test(await project.readHead('yarn.lock')))
     return { name: 'Yarn 4', tool, install: 'yarn install --immutable' };
   if (tool === 'yarn') {
     const install = 'yarn install --frozen-lockfile';
@@ -100,30 +102,30 @@ async function managerOf(project: Project, manifest: Record<string, unknown>): P
   }
   // npm 12 refuses some installs that older versions allowed, to protect a developer's computer. A build machine is
   // disposable, so allow them.
-  const asBefore = `--allow-git=all --allow-remote=all${manifest.allowScripts ? '' : ' --dangerously-allow-all-scripts'}`;
+  const permissiveFlags = `--allow-git=all --allow-remote=all${manifest.allowScripts ? '' : ' --dangerously-allow-all-scripts'}`;
   const [install, offline] = found.length > 0 ? ['npm ci', '--prefer-offline'] : ['npm install', ''];
-  return { name: tool, tool, install, script: `${install} --include=dev ${offline} ${asBefore}` };
+  return { name: tool, tool, install, script: `${install} --include=dev ${offline} ${permissiveFlags}` };
 }
 
 /** Detects a Node project from its package.json, and works out how to install, build and start it. */
-export async function nodeToolchain(project: Project): Promise<Toolchain | undefined> {
-  const text = await project.text('package.json');
+export async function detectNode(project: Project): Promise<Toolchain | undefined> {
+  const text = await project.readText('package.json');
   if (text === undefined) return undefined;
-  const manifest = parseObject('package.json', text, false);
-  const scripts = stringsOf(manifest.scripts);
+  const manifest = parseJsonObject('package.json', text, false);
+  const scripts = stringEntries(manifest.scripts);
   const dependencies = new Map(
-    ['dependencies', 'devDependencies', 'optionalDependencies'].flatMap((key) => [...stringsOf(manifest[key])]),
+    ['dependencies', 'devDependencies', 'optionalDependencies'].flatMap((key) => [...stringEntries(manifest[key])]),
   );
-  const { name, tool, install, script = install } = await managerOf(project, manifest);
+  const { name, tool, install, script = install } = await detectPackageManager(project, manifest);
 
   const hasWorkspaces = manifest.workspaces !== undefined || project.has('pnpm-workspace.yaml');
-  const followsSource =
+  const installDependsOnSource =
     hasWorkspaces ||
     INSTALL_SCRIPTS.some((each) => scripts.has(each)) ||
     [...dependencies].some(([dependency, range]) => dependency.includes('prisma') || /^(file:|link:|\.)/.test(range));
-  const reusable = !followsSource && name !== 'Yarn 4' && !project.hasFolder('node_modules');
+  const reusable = !installDependsOnSource && name !== 'Yarn 4' && !project.hasFolder('node_modules');
   const key = project.items
-    .filter((item) => DECIDING_FILES.includes(item.name))
+    .filter((item) => INSTALL_INPUTS.includes(item.name))
     .map(({ oid }) => oid)
     .join();
 
@@ -132,7 +134,7 @@ export async function nodeToolchain(project: Project): Promise<Toolchain | undef
   const build = buildScript ? `${tool} run ${buildScript}` : eleventy;
   // With no script of that name, `npm start` runs server.js.
   const start = scripts.get('start') ?? (!build && project.has('server.js') ? 'node server.js' : undefined);
-  const serves = start !== undefined && start !== '' && !isDevServer(start, scripts);
+  const startsServer = start !== undefined && start !== '' && !isDevServer(start, scripts);
   const shared = {
     npm_config_update_notifier: 'false',
     ...(name === 'Yarn 4' && { YARN_ENABLE_GLOBAL_CACHE: 'false' }),
@@ -140,13 +142,13 @@ export async function nodeToolchain(project: Project): Promise<Toolchain | undef
   return {
     name: `Node with ${name}`,
     install:
-      dependencies.size > 0 || followsSource
-        ? { title: install, script, keeps: reusable ? { folder: 'node_modules', key } : undefined }
+      dependencies.size > 0 || installDependsOnSource
+        ? { title: install, script, cache: reusable ? { folder: 'node_modules', key } : undefined }
         : undefined,
     build,
-    start: serves ? `${name === 'Yarn 4' && scripts.has('start') ? 'yarn' : 'npm'} start` : undefined,
-    skippedStart: serves ? undefined : start,
-    serverPackage: SERVER_PACKAGES.find((each) => stringsOf(manifest.dependencies).has(each)),
+    start: startsServer ? `${name === 'Yarn 4' && scripts.has('start') ? 'yarn' : 'npm'} start` : undefined,
+    skippedStart: startsServer ? undefined : start,
+    serverPackage: SERVER_PACKAGES.find((each) => stringEntries(manifest.dependencies).has(each)),
     buildVariables: {
       ...shared,
       npm_config_cache: '/cache/npm',

@@ -1,20 +1,20 @@
 import type { App } from '../../apps/apps.js';
 import type { Recipe } from '../../builds/builder.js';
-import { MARK_START } from '../../builds/find-output.js';
+import { MARK_BUILD_START_SCRIPT } from '../../builds/find-output.js';
 import type { ProcessSpec } from '../../db/schema.js';
 import type { ObjectReader } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
 import { quoted } from '../../lib/text.js';
 import { type BerthJson, parseBerthJson } from './berth-json.js';
-import { hugoToolchain } from './hugo.js';
-import { nodeToolchain } from './node.js';
+import { detectHugo } from './hugo.js';
+import { detectNode } from './node.js';
 import { parseProcfile, procfileWarnings } from './procfile.js';
-import { badProject, openProject, type Project } from './project.js';
-import { pythonToolchain } from './python.js';
-import { refusal } from './refusal.js';
+import { badProjectError, openProject, type Project } from './project.js';
+import { detectPython } from './python.js';
+import { explainUndeployable } from './refusal.js';
 import type { Toolchain } from './toolchain.js';
 
-interface Common {
+interface PlanBase {
   /** The git tree to serve, or to build and run. */
   tree: string;
   /** A description of the detected project, for the user. Plain files have none. */
@@ -22,7 +22,7 @@ interface Common {
   warnings: string[];
 }
 
-export interface SitePlan extends Common {
+export interface SitePlan extends PlanBase {
   kind: 'site';
   recipe?: Recipe;
   /** Where the build leaves the site, if that is known. */
@@ -32,17 +32,17 @@ export interface SitePlan extends Common {
   proxy?: BerthJson['proxy'];
 }
 
-export interface AppPlan extends Common {
+export interface AppPlan extends PlanBase {
   kind: 'app';
   recipe?: Recipe;
   spec: ProcessSpec;
 }
 
-export type Plan = SitePlan | AppPlan;
+export type DeployPlan = SitePlan | AppPlan;
 
-const ALWAYS = { PYTHONUNBUFFERED: '1' };
+const BASE_VARIABLES = { PYTHONUNBUFFERED: '1' };
 
-function missingFolder(
+function missingFolderError(
   app: App,
   subject: string,
   path: string,
@@ -56,16 +56,16 @@ function missingFolder(
     });
 }
 
-function recipeOf(toolchains: Toolchain[], build: string | undefined, before = ''): Recipe | undefined {
+function createRecipe(toolchains: Toolchain[], build: string | undefined, preamble = ''): Recipe | undefined {
   const steps = [
     ...toolchains.flatMap(({ install }) => install ?? []),
-    ...(build ? [{ title: build, script: `${before}\n${build}` }] : []),
+    ...(build ? [{ title: build, script: `${preamble}\n${build}` }] : []),
   ];
   if (steps.length === 0) return undefined;
-  return { steps, variables: Object.assign({ ...ALWAYS }, ...toolchains.map((each) => each.buildVariables)) };
+  return { steps, variables: Object.assign({ ...BASE_VARIABLES }, ...toolchains.map((each) => each.buildVariables)) };
 }
 
-function specOf(
+function createProcessSpec(
   processes: Record<string, string>,
   toolchains: Toolchain[],
   { health, size, volume }: BerthJson,
@@ -75,23 +75,25 @@ function specOf(
     health: health ?? null,
     size: { cpus: size?.cpus, memoryMib: size?.memory, diskMib: size?.disk },
     volumeMib: volume ?? 0,
-    variables: Object.assign({ ...ALWAYS }, ...toolchains.map((each) => each.runVariables)),
+    variables: Object.assign({ ...BASE_VARIABLES }, ...toolchains.map((each) => each.runVariables)),
   };
 }
 
-function misnamed(folders: Project[]): string[] {
+function misnamedFileWarnings(folders: Project[]): string[] {
   const names = new Set(folders.flatMap(({ items }) => items.map(({ name }) => name)));
-  return ['Procfile', 'berth.json'].flatMap((right) =>
+  return ['Procfile', 'berth.json'].flatMap((correctName) =>
     [...names]
-      .filter((name) => !names.has(right) && name.toLowerCase().replace(/\.txt$/, '') === right.toLowerCase())
-      .map((name) => `${name} is not read. To use it, rename it to ${right}.`),
+      .filter(
+        (name) => !names.has(correctName) && name.toLowerCase().replace(/\.txt$/, '') === correctName.toLowerCase(),
+      )
+      .map((name) => `${name} is not read. To use it, rename it to ${correctName}.`),
   );
 }
 
 async function siteWarnings(top: Project, served: Project, settings: BerthJson): Promise<string[]> {
   const unused = (['health', 'size', 'volume'] as const).filter((key) => settings[key]);
   return [
-    ...(/^[^#\n]*\sexport-ignore\b/m.test(await top.start('.gitattributes'))
+    ...(/^[^#\n]*\sexport-ignore\b/m.test(await top.readHead('.gitattributes'))
       ? ['export-ignore in .gitattributes has no effect here: committed files are served.']
       : []),
     ...(top.has('netlify.toml')
@@ -104,13 +106,13 @@ async function siteWarnings(top: Project, served: Project, settings: BerthJson):
   ];
 }
 
-interface Circumstances {
+interface PlanOptions {
   /** The address that the site or app will have. */
   url: string;
   /** True for an upload, or if the live release is only files. Plain files are then accepted without `viewer=true`. */
-  mayBeFiles?: boolean;
+  allowPlainFiles?: boolean;
   /** Serves the files as they are, and never builds or runs anything. */
-  asItIs?: boolean;
+  serveAsIs?: boolean;
 }
 
 const hasPages = ({ has }: Project): boolean => has('index.html') || has('_redirects');
@@ -119,45 +121,48 @@ const hasPages = ({ has }: Project): boolean => has('index.html') || has('_redir
  * Detects what kind of project a commit holds, and plans its deploy without running anything. Throws if it cannot be
  * deployed.
  */
-export async function makePlan(
+export async function planDeploy(
   reader: ObjectReader,
   app: App,
   commitTree: string,
-  { url, mayBeFiles, ...given }: Circumstances,
-): Promise<Plan> {
+  { url, allowPlainFiles, ...given }: PlanOptions,
+): Promise<DeployPlan> {
   const top = await openProject(reader, commitTree);
-  if (given.asItIs) {
+  if (given.serveAsIs) {
     const warnings = ['package.json', 'Procfile'].some(top.has)
       ? ['Without an account nothing is built or run: the files are served as they are.']
       : [];
     return { kind: 'site', tree: top.tree, onlyFiles: !hasPages(top), warnings };
   }
-  const commitIt = 'Commit that folder (is it in .gitignore?), or name another';
+  const commitHint = 'Commit that folder (is it in .gitignore?), or name another';
   const base = await top.descend(
     app.dir,
-    missingFolder(app, `${app.name} is set to deploy`, app.dir, {
-      fix: commitIt,
+    missingFolderError(app, `${app.name} is set to deploy`, app.dir, {
+      fix: commitHint,
       command: `set ${app.name} dir=FOLDER`,
     }),
   );
-  const settings = parseBerthJson((await base.text('berth.json')) ?? '{}');
-  const within = (from: Project, path = ''): Promise<Project> =>
-    from.descend(path, missingFolder(app, 'berth.json names', path, { fix: `${commitIt}.`, command: undefined }));
-  const project = await within(base, settings.dir);
+  const settings = parseBerthJson((await base.readText('berth.json')) ?? '{}');
+  const openSubfolder = (from: Project, path = ''): Promise<Project> =>
+    from.descend(
+      path,
+      missingFolderError(app, 'berth.json names', path, { fix: `${commitHint}.`, command: undefined }),
+    );
+  const project = await openSubfolder(base, settings.dir);
 
-  const procfile = await project.text('Procfile');
+  const procfile = await project.readText('Procfile');
   if (procfile !== undefined && settings.output !== undefined)
-    throw badProject(
+    throw badProjectError(
       '"output" in berth.json makes this a site, but its Procfile makes it an app.',
       'Remove one of them.',
     );
-  const asItIs = settings.build === false && settings.output !== undefined;
-  const found = asItIs
+  const skipDetection = settings.build === false && settings.output !== undefined;
+  const found = skipDetection
     ? []
     : [
-        await nodeToolchain(project),
-        await pythonToolchain(project),
-        await hugoToolchain(project, { url, isPreview: app.parent_id !== null }),
+        await detectNode(project),
+        await detectPython(project),
+        await detectHugo(project, { url, isPreview: app.parent_id !== null }),
       ];
   const toolchains = found.filter((each) => each !== undefined);
   const build = settings.build === false ? undefined : (settings.build ?? toolchains.find((each) => each.build)?.build);
@@ -165,7 +170,7 @@ export async function makePlan(
   const tools = toolchains.length > 0 ? ` (${toolchains.map(({ name }) => name).join('; ')})` : '';
   const common = {
     tree: project.tree,
-    warnings: [...misnamed([base, project]), ...toolchains.flatMap((each) => each.warnings ?? [])],
+    warnings: [...misnamedFileWarnings([base, project]), ...toolchains.flatMap((each) => each.warnings ?? [])],
   };
 
   const processes = procfile === undefined ? start && { web: start } : parseProcfile(procfile, start);
@@ -179,10 +184,10 @@ export async function makePlan(
     return {
       ...common,
       kind: 'app',
-      recipe: recipeOf(toolchains, build),
+      recipe: createRecipe(toolchains, build),
       summary,
       warnings,
-      spec: specOf(processes, toolchains, settings),
+      spec: createProcessSpec(processes, toolchains, settings),
     };
   }
   const { skippedStart, serverPackage } = toolchains.find((each) => each.skippedStart ?? each.serverPackage) ?? {};
@@ -195,7 +200,7 @@ export async function makePlan(
     return {
       ...common,
       kind: 'site',
-      recipe: recipeOf(toolchains, build, MARK_START),
+      recipe: createRecipe(toolchains, build, MARK_BUILD_START_SCRIPT),
       summary: `Site with a build${tools}${note}`,
       warnings,
       output: settings.output,
@@ -204,21 +209,21 @@ export async function makePlan(
   }
   if (serverPackage && settings.build !== false) {
     const fix = `Add a 'start' script or a Procfile. To publish the files as they are, put {"build": false} in berth.json.`;
-    throw badProject(
+    throw badProjectError(
       `It depends on ${serverPackage}, so it looks like a server, but nothing says how to start it.`,
       fix,
     );
   }
-  const served = await within(project, settings.output);
+  const served = await openSubfolder(project, settings.output);
   const onlyFiles = !hasPages(served);
-  const refused = onlyFiles && !app.viewer && (await refusal(app, top, served));
-  if (refused && !(mayBeFiles && refused.plain)) throw refused.error;
+  const refused = onlyFiles && !app.viewer && (await explainUndeployable(app, top, served));
+  if (refused && !(allowPlainFiles && refused.plain)) throw refused.error;
   return {
     onlyFiles,
     kind: 'site',
     tree: served.tree,
     proxy: settings.proxy,
     summary: note ? `Plain files${note}` : undefined,
-    warnings: [...misnamed([base, project]), ...(await siteWarnings(top, served, settings))],
+    warnings: [...misnamedFileWarnings([base, project]), ...(await siteWarnings(top, served, settings))],
   };
 }

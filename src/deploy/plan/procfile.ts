@@ -1,13 +1,13 @@
-import { contentLines, nearest, quoted } from '../../lib/text.js';
-import { badProject } from './project.js';
+import { closestMatch, contentLines, quoted } from '../../lib/text.js';
+import { badProjectError } from './project.js';
 
 export const MAX_COMMAND_LENGTH = 4000;
 const MAX_PROCESSES = 16;
 const EXAMPLE = 'A line is a name, a colon and a command, like this: web: node server.js';
 
 /** Finds a name that looks like a typo of `wanted`, unless `wanted` itself is present. */
-function slipFor(wanted: string, names: string[]): string | undefined {
-  return names.includes(wanted) ? undefined : names.find((name) => nearest(name, [wanted]));
+function findTypo(wanted: string, names: string[]): string | undefined {
+  return names.includes(wanted) ? undefined : names.find((name) => closestMatch(name, [wanted]));
 }
 
 /**
@@ -18,7 +18,7 @@ export function parseProcfile(text: string, start?: string): Record<string, stri
   const processes = new Map<string, string>();
   for (const { number, text: line } of contentLines(text)) {
     const refuse = (problem: string, fix = EXAMPLE): never => {
-      throw badProject(`Procfile, line ${number}, ${problem}.`, fix);
+      throw badProjectError(`Procfile, line ${number}, ${problem}.`, fix);
     };
     const [, name = '', command = ''] =
       /^([A-Za-z][\w-]{0,29})\s*:\s*(.*)$/s.exec(line) ?? refuse(`is not a process: ${quoted(line)}`);
@@ -37,19 +37,19 @@ export function parseProcfile(text: string, start?: string): Record<string, stri
       refuse(`is past the limit of ${MAX_PROCESSES} processes`, 'Split the app in two.');
   }
   const names = [...processes.keys()];
-  const slip = slipFor('web', names);
-  if (slip)
-    throw badProject(
-      `The Procfile has ${quoted(slip)}, and no 'web'.`,
+  const typo = findTypo('web', names);
+  if (typo)
+    throw badProjectError(
+      `The Procfile has ${quoted(typo)}, and no 'web'.`,
       "Only 'web' gets requests. Rename it to 'web', or to something clearly different.",
     );
   if (names.some((name) => name !== 'release')) return Object.fromEntries(processes);
   if (start) return { ...Object.fromEntries(processes), web: start };
-  throw badProject('The Procfile has no process that keeps running.', EXAMPLE);
+  throw badProjectError('The Procfile has no process that keeps running.', EXAMPLE);
 }
 
 export function procfileWarnings(processes: Record<string, string>, start: string | undefined): string[] {
-  const release = slipFor('release', Object.keys(processes));
+  const release = findTypo('release', Object.keys(processes));
   return [
     ...('web' in processes
       ? []

@@ -1,13 +1,13 @@
 import type { ObjectReader, TreeItem } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
-import { decodeText, decodeUnicode, nearest, pathSegments, quoted } from '../../lib/text.js';
+import { closestMatch, decodeText, decodeUnicode, pathSegments, quoted } from '../../lib/text.js';
 import { formatBytes } from '../../lib/units.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
 /** JSON files have a lower limit, because parsing one blocks the event loop. */
 const MAX_JSON_BYTES = 100_000;
-const START_BYTES = 4096;
-const NAMES_COMPARED = 500;
+const HEAD_BYTES = 4096;
+const MAX_SUGGESTION_CANDIDATES = 500;
 
 /** A read-only view of one folder of a commit. */
 export interface Project {
@@ -20,9 +20,9 @@ export interface Project {
   has(name: string): boolean;
   hasFolder(name: string): boolean;
   /** Reads a settings file. Resolves to undefined if there is none. */
-  text(name: string): Promise<string | undefined>;
+  readText(name: string): Promise<string | undefined>;
   /** Reads the first few kilobytes of a file of any size. */
-  start(name: string): Promise<string>;
+  readHead(name: string): Promise<string>;
   /**
    * Opens a subfolder, or throws the error from `missing`. Its `hint` argument ends the message's sentence, with a
    * suggestion if there is one.
@@ -30,7 +30,7 @@ export interface Project {
   descend(path: string, missing: (hint: string) => BerthError): Promise<Project>;
 }
 
-export function badProject(message: string, fix: string): BerthError {
+export function badProjectError(message: string, fix: string): BerthError {
   return new BerthError({ code: 'bad_project', message, fix });
 }
 
@@ -44,40 +44,40 @@ export async function openProject(reader: ObjectReader, tree: string, path = '')
     items,
     has: (name) => items.some((item) => item.name === name && (item.kind === 'file' || item.kind === 'link')),
     hasFolder: (name) => items.some((item) => item.name === name && item.kind === 'folder'),
-    async text(name) {
+    async readText(name) {
       const item = file(name);
-      if (!item && project.has(name)) throw badProject(`${name} is a link.`, 'Commit the file itself there.');
+      if (!item && project.has(name)) throw badProjectError(`${name} is a link.`, 'Commit the file itself there.');
       const object = item && (await reader.open(item.oid));
       if (!object) return undefined;
       const decode = /^Procfile$|\.json$/.test(name) ? decodeUnicode : decodeText;
-      const most = name.endsWith('.json') ? MAX_JSON_BYTES : MAX_SETTINGS_BYTES;
-      if (object.size <= most) return decode(await object.content(), name);
-      throw badProject(`${name} is larger than ${formatBytes(most)}, which is the limit.`, 'Shorten it.');
+      const maxBytes = name.endsWith('.json') ? MAX_JSON_BYTES : MAX_SETTINGS_BYTES;
+      if (object.size <= maxBytes) return decode(await object.content(), name);
+      throw badProjectError(`${name} is larger than ${formatBytes(maxBytes)}, which is the limit.`, 'Shorten it.');
     },
-    async start(name) {
+    async readHead(name) {
       const item = file(name);
       let text = '';
       for await (const chunk of (item && (await reader.open(item.oid)))?.chunks() ?? []) {
-        text += chunk.toString('latin1', 0, START_BYTES);
-        if (text.length >= START_BYTES) break;
+        text += chunk.toString('latin1', 0, HEAD_BYTES);
+        if (text.length >= HEAD_BYTES) break;
       }
       return text;
     },
     async descend(inner, missing) {
-      let here = project;
+      let current = project;
       for (const name of pathSegments(inner)) {
-        const folders = here.items.filter((item) => item.kind === 'folder');
+        const folders = current.items.filter((item) => item.kind === 'folder');
         const found = folders.find((item) => item.name === name);
-        const close = found
+        const suggestion = found
           ? undefined
-          : nearest(
+          : closestMatch(
               name,
-              folders.slice(0, NAMES_COMPARED).map((item) => item.name),
+              folders.slice(0, MAX_SUGGESTION_CANDIDATES).map((item) => item.name),
             );
-        if (!found) throw missing(close ? `. Did you mean ${quoted(close)}?` : '.');
-        here = await openProject(reader, found.oid, here.path ? `${here.path}/${name}` : name);
+        if (!found) throw missing(suggestion ? `. Did you mean ${quoted(suggestion)}?` : '.');
+        current = await openProject(reader, found.oid, current.path ? `${current.path}/${name}` : name);
       }
-      return here;
+      return current;
     },
   };
   return project;

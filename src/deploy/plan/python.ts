@@ -2,7 +2,7 @@ import { contentLines } from '../../lib/text.js';
 import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 
-const USUAL_ENTRIES = ['main.py', 'app.py', 'server.py', 'wsgi.py'];
+const COMMON_ENTRY_POINTS = ['main.py', 'app.py', 'server.py', 'wsgi.py'];
 
 /**
  * Installing pip into each virtual environment would take seconds, so a wrapper script calls the image's pip instead.
@@ -12,37 +12,38 @@ printf '#!/bin/sh\\nexec /usr/bin/python3 -m pip --python /app/.venv/bin/python 
 chmod +x .venv/bin/pip
 .venv/bin/pip install --disable-pip-version-check --progress-bar off -r requirements.txt`;
 
-async function startCommand(project: Project, needs: (name: string) => boolean): Promise<string | undefined> {
-  const entries = USUAL_ENTRIES.filter((name) => project.has(name));
+async function detectStartCommand(project: Project, requires: (name: string) => boolean): Promise<string | undefined> {
+  const entries = COMMON_ENTRY_POINTS.filter((name) => project.has(name));
   for (const entry of entries) {
     const [, variable, framework] =
-      /^(\w+)\s*(?::\s*\w+\s*)?=\s*(?:\w+\.)?(Flask|FastAPI)\(/m.exec((await project.text(entry)) ?? '') ?? [];
+      /^(\w+)\s*(?::\s*\w+\s*)?=\s*(?:\w+\.)?(Flask|FastAPI)\(/m.exec((await project.readText(entry)) ?? '') ?? [];
     const target = `${entry.replace('.py', '')}:${variable}`;
     if (framework === 'FastAPI') return `uvicorn ${target} --port $PORT`;
-    if (framework) return needs('gunicorn') ? `gunicorn ${target}` : `flask --app ${target} run --port $PORT`;
+    if (framework) return requires('gunicorn') ? `gunicorn ${target}` : `flask --app ${target} run --port $PORT`;
   }
-  const [, django] = /DJANGO_SETTINGS_MODULE["'],\s*["'](\w+)\./.exec((await project.text('manage.py')) ?? '') ?? [];
-  if (django && needs('gunicorn')) return `gunicorn ${django}.wsgi`;
+  const [, django] =
+    /DJANGO_SETTINGS_MODULE["'],\s*["'](\w+)\./.exec((await project.readText('manage.py')) ?? '') ?? [];
+  if (django && requires('gunicorn')) return `gunicorn ${django}.wsgi`;
   return entries[0] && `python ${entries[0]}`;
 }
 
 /** Detects a Python project from its requirements.txt, and works out how to install, build and start it. */
-export async function pythonToolchain(project: Project): Promise<Toolchain | undefined> {
-  const text = await project.text('requirements.txt');
+export async function detectPython(project: Project): Promise<Toolchain | undefined> {
+  const text = await project.readText('requirements.txt');
   if (text === undefined) return undefined;
   const lines = Array.from(contentLines(text), (line) => line.text);
-  const needs = (name: string): boolean => lines.some((line) => line.toLowerCase().startsWith(name));
-  const namesOtherFiles = lines.some((line) => /^(-[rce]|--(req|con|edi)|[./])|file:/.test(line));
-  const keeps = namesOtherFiles || project.hasFolder('.venv') ? undefined : { folder: '.venv', key: text };
-  const isSite = project.has('mkdocs.yml') && needs('mkdocs');
+  const requires = (name: string): boolean => lines.some((line) => line.toLowerCase().startsWith(name));
+  const referencesOtherFiles = lines.some((line) => /^(-[rce]|--(req|con|edi)|[./])|file:/.test(line));
+  const cache = referencesOtherFiles || project.hasFolder('.venv') ? undefined : { folder: '.venv', key: text };
+  const isSite = project.has('mkdocs.yml') && requires('mkdocs');
   return {
     name: 'Python with pip',
     install:
       lines.length > 0
-        ? { title: 'pip install -r requirements.txt', script: `rm -rf .venv\n${INSTALL}`, keeps }
+        ? { title: 'pip install -r requirements.txt', script: `rm -rf .venv\n${INSTALL}`, cache }
         : undefined,
     build: isSite ? 'mkdocs build' : undefined,
-    start: isSite ? undefined : await startCommand(project, needs),
+    start: isSite ? undefined : await detectStartCommand(project, requires),
     buildVariables: { PIP_CACHE_DIR: '/cache/pip' },
   };
 }

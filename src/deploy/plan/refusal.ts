@@ -1,16 +1,16 @@
 import { quote } from 'shlex';
 import type { App } from '../../apps/apps.js';
-import { USUAL_FOLDERS } from '../../builds/find-output.js';
+import { COMMON_OUTPUT_FOLDERS } from '../../builds/find-output.js';
 import type { TreeItem } from '../../git/object-reader.js';
 import { BerthError, type Problem } from '../../lib/errors.js';
 import { quoted } from '../../lib/text.js';
 import type { Project } from './project.js';
 
 const MAX_FOLDERS_SEARCHED = 200;
-const SIGNS = ['index.html', 'Procfile', 'package.json', 'requirements.txt', 'hugo.toml'];
+const PROJECT_MARKERS = ['index.html', 'Procfile', 'package.json', 'requirements.txt', 'hugo.toml'];
 
 /** Files that mark an unsupported kind of project, each with the reason to give. */
-const FOREIGN: Record<string, string> = {
+const UNSUPPORTED_MARKERS: Record<string, string> = {
   Dockerfile: 'Docker images are not built here',
   Containerfile: 'container images are not built here',
   'compose.yaml': 'Docker is not used here',
@@ -25,7 +25,7 @@ const FOREIGN: Record<string, string> = {
   Pipfile: 'Python packages are read only from requirements.txt',
 };
 
-const WHAT_WORKS = [
+const SUPPORTED_PROJECTS_HELP = [
   'Any of these would work:',
   '  index.html          the files are served as they are',
   "  package.json        with a 'build' script for a site, or a 'start' script for a server",
@@ -35,19 +35,22 @@ const WHAT_WORKS = [
 ];
 
 /** Finds the shallowest subfolder that holds something to deploy, and its marker file. */
-async function findElsewhere({ reader, items }: Project): Promise<{ path: string; sign: string } | undefined> {
-  const rank = ({ name }: TreeItem): number => USUAL_FOLDERS.indexOf(name) + 1 || USUAL_FOLDERS.length + 1;
-  const inside = (all: TreeItem[], prefix: string): { path: string; oid: string }[] =>
+async function findDeployableFolder({ reader, items }: Project): Promise<{ path: string; marker: string } | undefined> {
+  const rank = ({ name }: TreeItem): number =>
+    COMMON_OUTPUT_FOLDERS.indexOf(name) + 1 || COMMON_OUTPUT_FOLDERS.length + 1;
+  const subfolders = (all: TreeItem[], prefix: string): { path: string; oid: string }[] =>
     all
       .filter((item) => item.kind === 'folder' && !item.name.startsWith('.') && item.name !== 'node_modules')
       .sort((a, b) => rank(a) - rank(b))
       .map((item) => ({ path: prefix + item.name, oid: item.oid }));
-  const queue = inside(items, '').slice(0, MAX_FOLDERS_SEARCHED);
+  const queue = subfolders(items, '').slice(0, MAX_FOLDERS_SEARCHED);
   for (const { path, oid } of queue) {
-    const there = await reader.tree(oid);
-    const sign = SIGNS.find((name) => there.some((item) => item.name === name && item.kind !== 'folder'));
-    if (sign) return { path, sign };
-    queue.push(...inside(there, `${path}/`).slice(0, MAX_FOLDERS_SEARCHED - queue.length));
+    const children = await reader.tree(oid);
+    const marker = PROJECT_MARKERS.find((name) =>
+      children.some((item) => item.name === name && item.kind !== 'folder'),
+    );
+    if (marker) return { path, marker };
+    queue.push(...subfolders(children, `${path}/`).slice(0, MAX_FOLDERS_SEARCHED - queue.length));
   }
   return undefined;
 }
@@ -56,7 +59,7 @@ async function findElsewhere({ reader, items }: Project): Promise<{ path: string
  * Builds the error that says why `project` cannot be deployed, and what would work. `top` is the commit's root. `plain`
  * is true if nothing in the commit looks like a project.
  */
-export async function refusal(
+export async function explainUndeployable(
   app: App,
   top: Project,
   project: Project,
@@ -69,24 +72,30 @@ export async function refusal(
     plain,
   });
 
-  for (const [pattern, right] of [
+  for (const [pattern, correctName] of [
     [/^index\.html?$/i, 'index.html'],
     [/^procfile(\.txt)?$/i, 'Procfile'],
   ] as const) {
-    const almost = project.items.find((item) => pattern.test(item.name) && item.kind === 'file');
-    if (almost) return refuse({ message: `${problem}.`, fix: `Rename ${almost.name} to ${right}, and deploy again.` });
+    const misnamed = project.items.find((item) => pattern.test(item.name) && item.kind === 'file');
+    if (misnamed)
+      return refuse({ message: `${problem}.`, fix: `Rename ${misnamed.name} to ${correctName}, and deploy again.` });
   }
-  const foreign = Object.keys(FOREIGN).find(project.has);
-  const rootSign = project.path ? SIGNS.find(top.has) : undefined;
-  const found = foreign ? undefined : ((await findElsewhere(top)) ?? (rootSign && { path: '.', sign: rootSign }));
+  const unsupported = Object.keys(UNSUPPORTED_MARKERS).find(project.has);
+  const rootMarker = project.path ? PROJECT_MARKERS.find(top.has) : undefined;
+  const found = unsupported
+    ? undefined
+    : ((await findDeployableFolder(top)) ?? (rootMarker && { path: '.', marker: rootMarker }));
   if (found && found.path !== project.path) {
     return refuse({
-      message: `${problem}, but ${found.path === '.' ? '' : `${found.path}/`}${found.sign} exists.`,
-      fix: `To ${found.sign === 'index.html' ? 'serve' : 'deploy'} that folder`,
+      message: `${problem}, but ${found.path === '.' ? '' : `${found.path}/`}${found.marker} exists.`,
+      fix: `To ${found.marker === 'index.html' ? 'serve' : 'deploy'} that folder`,
       // Quoted twice, because the user's shell removes one layer before ssh sends the line.
       command: `set ${app.name} ${quote(quote(`dir=${found.path}`))}`,
     });
   }
-  const why = foreign ? ` It has ${foreign}, but ${FOREIGN[foreign]}.` : '';
-  return refuse({ message: `${problem}.${why}`, details: WHAT_WORKS, fix: 'Add one, and deploy again.' }, !foreign);
+  const why = unsupported ? ` It has ${unsupported}, but ${UNSUPPORTED_MARKERS[unsupported]}.` : '';
+  return refuse(
+    { message: `${problem}.${why}`, details: SUPPORTED_PROJECTS_HELP, fix: 'Add one, and deploy again.' },
+    !unsupported,
+  );
 }

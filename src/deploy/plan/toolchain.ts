@@ -1,11 +1,11 @@
-import type { Step } from '../../builds/builder.js';
-import type { Variables } from '../../machines/environment.js';
+import type { BuildStep } from '../../builds/builder.js';
+import type { EnvVariables } from '../../machines/environment.js';
 
 /** What was detected in a project for one language or site generator, and how to install, build and start it. */
 export interface Toolchain {
   /** The name shown in the deploy's output, such as 'Node with pnpm'. */
   name: string;
-  install?: Step;
+  install?: BuildStep;
   /** The build command, if the project needs one. */
   build?: string;
   /** The command that starts the server, if the project is an app. */
@@ -15,8 +15,8 @@ export interface Toolchain {
   /** A dependency that only a server would have. */
   serverPackage?: string;
   /** Environment variables for the build. */
-  buildVariables?: Variables;
+  buildVariables?: EnvVariables;
   /** Environment variables for the app's processes. */
-  runVariables?: Variables;
+  runVariables?: EnvVariables;
   warnings?: string[];
 }

@@ -6,7 +6,7 @@ import type { Network } from '../../lib/networks.js';
 import type { Pem } from '../../tls/contexts.js';
 import type { Forwarding } from '../forwarded.js';
 import { hostOf } from '../hosts.js';
-import type { FileAnswer } from '../resolve.js';
+import type { FileResponse } from '../resolve.js';
 
 export type Scheme = 'http' | 'https';
 
@@ -24,17 +24,17 @@ export interface WorkerSettings {
 }
 
 /** A response that a worker may serve by itself until the site is invalidated. */
-export interface Repeat {
+export interface CachedResponse {
   key: string;
   siteId: string;
-  answer: FileAnswer;
+  answer: FileResponse;
 }
 
 /**
  * Drops the cached responses of `sites`, or all of them if it is undefined. Downloads from `closed` sites are also
  * cancelled.
  */
-export interface Forgetting {
+export interface CacheInvalidation {
   sites: string[] | undefined;
   closed: string[];
 }
@@ -42,8 +42,8 @@ export interface Forgetting {
 export type ToWorker =
   | { type: 'start'; settings: WorkerSettings }
   | { type: 'connection'; scheme: Scheme }
-  | ({ type: 'repeat' } & Repeat)
-  | ({ type: 'forget' } & Forgetting)
+  | ({ type: 'repeat' } & CachedResponse)
+  | ({ type: 'forget' } & CacheInvalidation)
   | { type: 'certificate'; id: number; pem: Pem | undefined }
   | { type: 'stop' };
 
@@ -54,6 +54,6 @@ export type FromWorker =
   /** The counts since the last report, and the number of open connections. */
   | { type: 'counts'; responses: number[]; refusals: Meters['refusals']; connections: number };
 
-export function repeatKey(request: IncomingMessage, forwarding: Forwarding): string {
+export function responseCacheKey(request: IncomingMessage, forwarding: Forwarding): string {
   return `${forwarding.isSecure(request) ? 'https' : 'http'} ${hostOf(request)} ${request.url}`;
 }

@@ -5,37 +5,37 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Limits } from '../../lib/limits.js';
 import { workerOf } from '../back-door.js';
 import type { Forwarding } from '../forwarded.js';
-import type { Locator } from '../locate.js';
-import type { FileAnswer } from '../resolve.js';
-import type { Route, Routes, SiteRoute } from '../routes.js';
-import { type Forgetting, repeatKey, type Scheme, type WorkerSettings } from './messages.js';
-import { startWorker, type Worker, type WorkerOptions } from './worker.js';
+import type { RouteLocator } from '../locate.js';
+import type { FileResponse } from '../resolve.js';
+import type { Route, RouteTable, SiteRoute } from '../routes.js';
+import { type CacheInvalidation, responseCacheKey, type Scheme, type WorkerSettings } from './messages.js';
+import { type EdgeWorker, type EdgeWorkerOptions, startEdgeWorker } from './worker.js';
 
 const RESTART_MS = 500;
 
 /** A pool of worker processes, which are given connections round-robin. */
-export interface Pool extends Record<Scheme, Server> {
+export interface WorkerPool extends Record<Scheme, Server> {
   /** Lets the worker that forwarded this request cache the response, if that is safe. */
-  onRepeat(request: IncomingMessage, site: SiteRoute, answer: FileAnswer): void;
+  onCacheHit(request: IncomingMessage, site: SiteRoute, answer: FileResponse): void;
   /** Stops the workers, and gives responses in progress a few seconds to finish. */
   close(): Promise<void>;
 }
 
-interface Options extends WorkerOptions, Omit<WorkerSettings, 'number' | 'ticketKeys'> {
+interface Options extends EdgeWorkerOptions, Omit<WorkerSettings, 'number' | 'ticketKeys'> {
   count: number;
-  routes: Routes;
-  locator: Locator;
+  routes: RouteTable;
+  locator: RouteLocator;
   forwarding: Forwarding;
 }
 
-const staysOpen = (route: Route | undefined): boolean =>
+const isPublicWithoutExpiry = (route: Route | undefined): boolean =>
   route?.public === true && route.goneAt === Number.POSITIVE_INFINITY;
 
 /**
  * Divides the connection limits among the workers. Round-robin gives each worker about the same share of any address's
  * connections.
  */
-function shareOf(limits: Limits, count: number): Limits {
+function limitsPerWorker(limits: Limits, count: number): Limits {
   const shared = (['httpConnections', 'httpAddressConnections', 'tlsHandshakes'] as const).map((name) => [
     name,
     Math.ceil(limits[name] / count),
@@ -43,7 +43,7 @@ function shareOf(limits: Limits, count: number): Limits {
   return { ...limits, ...Object.fromEntries(shared) };
 }
 
-export async function startPool(options: Options): Promise<Pool> {
+export async function startWorkerPool(options: Options): Promise<WorkerPool> {
   const { count, data, storage, logLevel, trustedProxies, balancers, fallback, routes, locator, forwarding, log } =
     options;
   const common = {
@@ -53,17 +53,17 @@ export async function startPool(options: Options): Promise<Pool> {
     trustedProxies,
     balancers,
     fallback,
-    limits: shareOf(options.limits, count),
+    limits: limitsPerWorker(options.limits, count),
     ticketKeys: randomBytes(48).toString('hex'),
   };
-  const workers: Worker[] = [];
+  const workers: EdgeWorker[] = [];
   /** The sites for which a worker may have a cached response or a download in progress. */
-  const handedOut = new Set<string>();
-  let [turn, closed] = [0, false];
+  const cachedSites = new Set<string>();
+  let [nextWorker, closed] = [0, false];
 
   async function keepRunning(number: number): Promise<void> {
     while (!closed) {
-      const worker = startWorker({ ...common, number }, options);
+      const worker = startEdgeWorker({ ...common, number }, options);
       workers[number] = worker;
       await worker.ended;
       if (closed) return;
@@ -72,39 +72,41 @@ export async function startPool(options: Options): Promise<Pool> {
     }
   }
 
-  function front(scheme: Scheme): Server {
+  function createAcceptor(scheme: Scheme): Server {
     return createServer({ pauseOnConnect: true, noDelay: true }, (socket) => {
       const up = workers.filter((worker) => worker.isUp());
       socket.on('error', () => {});
       if (up.length === 0) socket.destroy();
-      else up[turn++ % up.length]?.tell({ type: 'connection', scheme }, socket);
+      else up[nextWorker++ % up.length]?.send({ type: 'connection', scheme }, socket);
     });
   }
 
   /** Invalidates the workers' caches, and waits for each to confirm. A worker that is not up has nothing cached. */
-  async function forget(what: Forgetting): Promise<void> {
+  async function invalidate(invalidation: CacheInvalidation): Promise<void> {
     await Promise.all(
-      workers.filter((worker) => worker.isUp()).map((worker) => worker.ask({ type: 'forget', ...what })),
+      workers
+        .filter((worker) => worker.isUp())
+        .map((worker) => worker.sendAndWait({ type: 'forget', ...invalidation })),
     );
   }
 
   routes.onChange(async (id) => {
-    const sites = id === undefined ? [...handedOut] : handedOut.has(id) ? [id] : [];
-    const shut = sites.filter((each) => !staysOpen(routes.withId(each)));
-    if (sites.length > 0) await forget({ sites, closed: shut });
+    const sites = id === undefined ? [...cachedSites] : cachedSites.has(id) ? [id] : [];
+    const closedSites = sites.filter((each) => !isPublicWithoutExpiry(routes.getById(each)));
+    if (sites.length > 0) await invalidate({ sites, closed: closedSites });
     // Remove sites only after the workers confirm, or a second notification of the same change would not wait for them.
     // Check again, since a site may have become public meanwhile.
-    for (const each of shut) if (!staysOpen(routes.withId(each))) handedOut.delete(each);
+    for (const each of closedSites) if (!isPublicWithoutExpiry(routes.getById(each))) cachedSites.delete(each);
   });
-  locator.onChange(() => forget({ sites: undefined, closed: [] }));
+  locator.onChange(() => invalidate({ sites: undefined, closed: [] }));
 
   const running = Array.from({ length: count }, (_, number) => keepRunning(number));
-  const [http, https] = [front('http'), front('https')];
+  const [http, https] = [createAcceptor('http'), createAcceptor('https')];
   async function close(): Promise<void> {
     closed = true;
     for (const server of [http, https]) server.close();
     await Promise.all([
-      ...workers.map((worker) => worker.started.then(() => worker.ask({ type: 'stop' }))),
+      ...workers.map((worker) => worker.started.then(() => worker.sendAndWait({ type: 'stop' }))),
       ...running,
     ]);
   }
@@ -118,12 +120,12 @@ export async function startPool(options: Options): Promise<Pool> {
     http,
     https,
     close,
-    onRepeat(request, site, answer) {
+    onCacheHit(request, site, answer) {
       const worker = workers[workerOf(request) ?? -1];
       // A site with statistics is not cached, because page views are counted in the server's own process.
-      if (!worker?.isUp() || !staysOpen(site) || site.services.stats !== 'off') return;
-      handedOut.add(site.id);
-      worker.tell({ type: 'repeat', key: repeatKey(request, forwarding), siteId: site.id, answer });
+      if (!worker?.isUp() || !isPublicWithoutExpiry(site) || site.services.stats !== 'off') return;
+      cachedSites.add(site.id);
+      worker.send({ type: 'repeat', key: responseCacheKey(request, forwarding), siteId: site.id, answer });
     },
   };
 }

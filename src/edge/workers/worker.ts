@@ -8,30 +8,30 @@ import { pemOf } from '../../tls/contexts.js';
 import type { FromWorker, ToWorker, WorkerSettings } from './messages.js';
 
 const PROGRAM = fileURLToPath(new URL('./main.js', import.meta.url));
-const START_MS = 60_000;
-const ANSWER_MS = 10_000;
+const START_TIMEOUT_MS = 60_000;
+const ACK_TIMEOUT_MS = 10_000;
 
 /** The server's side of one worker process. */
-export interface Worker {
+export interface EdgeWorker {
   /** Resolves when the worker is ready for connections, or has exited. */
   started: Promise<void>;
   ended: Promise<void>;
   isUp(): boolean;
-  tell(message: ToWorker, socket?: Socket): void;
+  send(message: ToWorker, socket?: Socket): void;
   /**
    * Sends a message, and resolves once the worker acknowledges it or exits. A worker that does not respond in time is
    * killed, so that it cannot keep serving stale responses.
    */
-  ask(message: ToWorker): Promise<void>;
+  sendAndWait(message: ToWorker): Promise<void>;
 }
 
-export interface WorkerOptions {
+export interface EdgeWorkerOptions {
   contextFor(host: string): Promise<SecureContext>;
   meters: Meters;
   log: Logger;
 }
 
-export function startWorker(settings: WorkerSettings, { contextFor, meters, log }: WorkerOptions): Worker {
+export function startEdgeWorker(settings: WorkerSettings, { contextFor, meters, log }: EdgeWorkerOptions): EdgeWorker {
   // The worker gets none of the server's environment variables except PATH, since they can hold secrets.
   const child = spawn(process.execPath, [PROGRAM], {
     env: { PATH: process.env.PATH },
@@ -40,41 +40,41 @@ export function startWorker(settings: WorkerSettings, { contextFor, meters, log 
   const ended = new Promise<void>((resolve) =>
     child.on('error', () => child.pid ?? resolve()).once('exit', () => resolve()),
   );
-  const waiting: (() => void)[] = [];
-  let [up, over, connections] = [false, false, 0];
+  const pendingAcks: (() => void)[] = [];
+  let [up, hasExited, connections] = [false, false, 0];
 
-  function tell(message: ToWorker, socket?: Socket): void {
+  function send(message: ToWorker, socket?: Socket): void {
     child.send(message, socket, (error) => error && socket?.destroy());
   }
 
-  function ask(message: ToWorker, ms = ANSWER_MS): Promise<void> {
+  function ask(message: ToWorker, ms = ACK_TIMEOUT_MS): Promise<void> {
     // Wait in two halves. If the server itself was stalled, the acknowledgement may be waiting unread when the first
     // timer fires.
     let timer = setTimeout(() => {
       timer = setTimeout(() => child.kill('SIGKILL'), ms / 2);
     }, ms / 2);
-    tell(message);
-    return new Promise<void>((resolve) => (over ? resolve() : waiting.push(resolve))).finally(() =>
+    send(message);
+    return new Promise<void>((resolve) => (hasExited ? resolve() : pendingAcks.push(resolve))).finally(() =>
       clearTimeout(timer),
     );
   }
 
-  function countConnections(now: number): void {
-    meters.connections.http += now - connections;
-    connections = now;
+  function countConnections(current: number): void {
+    meters.connections.http += current - connections;
+    connections = current;
   }
 
-  async function giveCertificate(id: number, host: string): Promise<void> {
+  async function sendCertificate(id: number, host: string): Promise<void> {
     const context = await contextFor(host).catch((error: unknown) =>
       log.error({ err: error, host }, 'could not get a certificate'),
     );
-    tell({ type: 'certificate', id, pem: context ? pemOf(context) : undefined });
+    send({ type: 'certificate', id, pem: context ? pemOf(context) : undefined });
   }
 
   child.on('message', (message: FromWorker) => {
-    if (message.type === 'done') waiting.shift()?.();
-    else if (message.type === 'certificate') void giveCertificate(message.id, message.host);
-    else if (!over) {
+    if (message.type === 'done') pendingAcks.shift()?.();
+    else if (message.type === 'certificate') void sendCertificate(message.id, message.host);
+    else if (!hasExited) {
       for (const [digit, count] of message.responses.entries()) (meters.responses[digit] as number) += count;
       for (const [limit, count] of Object.entries(message.refusals)) meters.refusals[limit as CountedLimit] += count;
       countConnections(message.connections);
@@ -82,12 +82,12 @@ export function startWorker(settings: WorkerSettings, { contextFor, meters, log 
   });
 
   void ended.then(() => {
-    over = true;
+    hasExited = true;
     countConnections(0);
-    for (const resolve of waiting.splice(0)) resolve();
+    for (const resolve of pendingAcks.splice(0)) resolve();
   });
-  const started = ask({ type: 'start', settings }, START_MS).then(() => {
+  const started = ask({ type: 'start', settings }, START_TIMEOUT_MS).then(() => {
     up = true;
   });
-  return { started, ended, tell, ask: (message) => ask(message), isUp: () => up && !over };
+  return { started, ended, send, sendAndWait: (message) => ask(message), isUp: () => up && !hasExited };
 }

@@ -4,19 +4,19 @@ import type { Logger } from 'pino';
 import type { Runtime } from '../../lib/config.js';
 import type { NetworkPolicy } from '../host/network.js';
 import type { ImageStore } from '../images/store.js';
-import type { Note } from './notes.js';
+import type { RuntimeState } from './notes.js';
 
 export type { Runtime };
 
 /** The port of the guest's sshd. It must match templates/guest/sshd_config. */
-export const SSH_PORT = 22_022;
+export const GUEST_SSH_PORT = 22_022;
 
 /** Whether Berth reserves this guest port, for sshd or for the server's tunnels. */
-export function isBerthsPort(port: number): boolean {
-  return port >= SSH_PORT && port < SSH_PORT + 10;
+export function isReservedGuestPort(port: number): boolean {
+  return port >= GUEST_SSH_PORT && port < GUEST_SSH_PORT + 10;
 }
 
-export interface Size {
+export interface MachineSize {
   cpus: number;
   memoryMib: number;
   diskMib: number;
@@ -33,11 +33,11 @@ export interface VolumeSpec {
   folder: string;
   sizeMib: number;
   /** The volume's top-level folders. Each appears in the guest as /NAME. */
-  parts: string[];
+  mountPoints: string[];
 }
 
 /** Everything that a driver needs to start a machine. */
-export interface MachineSpec extends Size {
+export interface MachineSpec extends MachineSize {
   id: string;
   hostname: string;
   /**
@@ -53,7 +53,7 @@ export interface MachineSpec extends Size {
 }
 
 /** A machine that a driver has powered on. All of its output is controlled by a tenant, so it is untrusted. */
-export interface Instance {
+export interface DriverInstance {
   /** The guest's first process asks for its settings on the console, and later reads commands from it. */
   console: { input: Writable; output: Readable };
   /**
@@ -71,11 +71,11 @@ export interface Instance {
    * Detaches the machine, so that the next server can adopt it. Otherwise it powers off with this server, or the next
    * server stops it.
    */
-  keep(note: Note): Promise<void>;
+  detach(state: RuntimeState): Promise<void>;
   /** Records that the machine is stopping, so that no server adopts it. Call this before telling it to power off. */
-  noteEnding(): Promise<void>;
+  markStopping(): Promise<void>;
   /** Disconnects from a detached machine and leaves it running for the next server. `ended` then resolves. */
-  release(): void;
+  handOver(): void;
   /**
    * Resolves when nothing of the machine is left running, or when the server stops waiting for a killed machine on a
    * cluster. The value is the host-side error message, if the machine failed. Never rejects.
@@ -101,13 +101,13 @@ export interface Driver {
   /** Does the slow, shared work that makes later starts of such a machine fast. */
   prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
   /** Resolves once no other operation is in progress on the machine. This can take a long time. */
-  waitFor?(spec: MachineSpec, signal: AbortSignal): Promise<void>;
+  waitUntilIdle?(spec: MachineSpec, signal: AbortSignal): Promise<void>;
   /** Creates or grows the disk, and powers the machine on. If this rejects, nothing is left running. */
-  start(spec: MachineSpec, signal: AbortSignal): Promise<Instance>;
+  start(spec: MachineSpec, signal: AbortSignal): Promise<DriverInstance>;
   /** Reconnects to a machine that an earlier server detached. Resolves to undefined if it is no longer running. */
   find(
     spec: Pick<MachineSpec, 'id' | 'folder' | 'cpus' | 'memoryMib'>,
-  ): Promise<(Instance & { note: Note }) | undefined>;
+  ): Promise<(DriverInstance & { state: RuntimeState }) | undefined>;
 }
 
 /** A driver whose machines run on this host. */
@@ -116,5 +116,5 @@ export interface LocalDriver extends Omit<Driver, 'start'> {
    * Starts the machine. The caller holds the folder's lock, and the machine keeps the descriptor `lock` open until it
    * exits.
    */
-  start(spec: MachineSpec, lock: number): Promise<Instance>;
+  start(spec: MachineSpec, lock: number): Promise<DriverInstance>;
 }

@@ -14,7 +14,7 @@ export type Drivers = Record<Runtime, Driver>;
  * Makes a driver lock the machine's folder. The machine holds the lock while it runs, so a start waits for an instance
  * that a killed server left shutting down.
  */
-function locking(driver: LocalDriver): Driver {
+function withFolderLock(driver: LocalDriver): Driver {
   return {
     ...driver,
     start: (spec, signal) =>
@@ -24,9 +24,9 @@ function locking(driver: LocalDriver): Driver {
 
 export function createDrivers(options: DriverOptions & { incus: Driver }): Drivers {
   return {
-    qemu: locking(createQemuDriver(options)),
-    sandbox: locking(createSandboxDriver(options)),
-    firecracker: locking(createFirecrackerDriver(options)),
+    qemu: withFolderLock(createQemuDriver(options)),
+    sandbox: withFolderLock(createSandboxDriver(options)),
+    firecracker: withFolderLock(createFirecrackerDriver(options)),
     incus: options.incus,
   };
 }

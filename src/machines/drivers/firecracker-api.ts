@@ -11,7 +11,7 @@ export type FirecrackerApi = (method: 'PUT' | 'PATCH', path: string, body: objec
  * Creates a client for Firecracker's API, which is JSON over HTTP on a Unix socket. Calls wait for the socket to appear
  * while `isAlive` returns true.
  */
-export function firecrackerApi(socketPath: string, alive: () => boolean): FirecrackerApi {
+export function createFirecrackerApi(socketPath: string, isAlive: () => boolean): FirecrackerApi {
   const send: FirecrackerApi = (method, path, body) =>
     new Promise((resolve, reject) => {
       const headers = { 'content-type': 'application/json' };
@@ -34,7 +34,7 @@ export function firecrackerApi(socketPath: string, alive: () => boolean): Firecr
       try {
         return await send(method, path, body);
       } catch (error) {
-        if (!['ENOENT', 'ECONNREFUSED'].includes(errorCode(error) ?? '') || !alive() || Date.now() > deadline)
+        if (!['ENOENT', 'ECONNREFUSED'].includes(errorCode(error) ?? '') || !isAlive() || Date.now() > deadline)
           throw error;
       }
     }

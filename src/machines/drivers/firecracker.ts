@@ -3,16 +3,22 @@ import { mkdir, open, readdir, realpath } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import { exists, ifPresent, removeTree } from '../../lib/files.js';
-import { disown, findProgram, finished, SYSTEM_PATH } from '../../lib/process.js';
+import { disown, findProgram, SYSTEM_PATH, waitForSuccess } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
-import { FIRST_DESCRIPTOR, startCell } from '../host/cell.js';
-import { idRange } from '../host/id-range.js';
+import { FIRST_DESCRIPTOR, startNamespacedProcess } from '../host/cell.js';
+import { findIdRange } from '../host/id-range.js';
 import { configureNetwork, connectNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
-import { isAlive } from '../host/pipes.js';
-import { type DriverOptions, type Instance, type LocalDriver, type MachineSpec, SSH_PORT } from './driver.js';
-import { type FirecrackerApi, firecrackerApi } from './firecracker-api.js';
-import { guestFiles, kernelArguments, prepareVmDisks, VM_DISK } from './guest-files.js';
-import { findTethered, KEEPER, startTethered, type Tether } from './tether.js';
+import { isMachineRunning } from '../host/pipes.js';
+import {
+  type DriverInstance,
+  type DriverOptions,
+  GUEST_SSH_PORT,
+  type LocalDriver,
+  type MachineSpec,
+} from './driver.js';
+import { createFirecrackerApi, type FirecrackerApi } from './firecracker-api.js';
+import { kernelArguments, prepareGuestFiles, prepareVmDisks, VM_DISK } from './guest-files.js';
+import { type ProcessHandle, reopenHandle, startWithHandle, WATCHDOG_COMMAND } from './tether.js';
 
 const TAP = 'tap1';
 
@@ -20,10 +26,10 @@ const TAP = 'tap1';
  * Bind-mounts each NAME PATH pair before `--` into the jail's root, then runs the remaining arguments. The mounts are
  * private, and disappear with the machine.
  */
-const FILL_JAIL = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 4>&-`;
+const POPULATE_JAIL_SCRIPT = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 4>&-`;
 
 /** Finds the firecracker and jailer programs. Throws if either is missing, or if the server is not root. */
-export async function firecrackerPrograms(): Promise<{ firecracker: string; jailer: string }> {
+export async function findFirecrackerPrograms(): Promise<{ firecracker: string; jailer: string }> {
   const [firecracker, jailer] = await Promise.all([findProgram('firecracker'), findProgram('jailer')]);
   if (firecracker && jailer && isRoot()) return { firecracker: await realpath(firecracker), jailer };
   throw new BerthError({
@@ -70,27 +76,33 @@ function addTap(pid: number, uid: number): Promise<void> {
  * Starts a namespaced process that only holds a network namespace while the machine runs, and returns its pid. The
  * jailer cannot run inside that process, because it must start as the host's root.
  */
-async function lendNetwork(uid: number, policy: NetworkPolicy, lifeline: number): Promise<number> {
-  const { child, pid } = await startCell({
+async function startNetworkHolder(uid: number, policy: NetworkPolicy, lifeline: number): Promise<number> {
+  const { child, pid } = await startNamespacedProcess({
     command: ['sh', '-c', `exec cat <&${FIRST_DESCRIPTOR}`],
     descriptors: [lifeline],
     outlivesServer: true,
-    prepare: (inside) => addTap(inside, uid).then(() => connectNetwork(inside, policy, lifeline)),
+    prepare: (namespacePid) => addTap(namespacePid, uid).then(() => connectNetwork(namespacePid, policy, lifeline)),
   });
   disown(child);
   return pid;
 }
 
-async function reach(folder: string, root: string, tether: Tether): Promise<[Instance, FirecrackerApi]> {
+async function connectInstance(
+  folder: string,
+  root: string,
+  handle: ProcessHandle,
+): Promise<[DriverInstance, FirecrackerApi]> {
   // The socket's real path can exceed the length limit for Unix sockets, so it is reached through a descriptor.
-  const opened = await open(root);
-  const api = firecrackerApi(`/proc/self/fd/${opened.fd}/run/firecracker.socket`, () => isAlive(folder));
-  const instance: Instance = {
-    ...tether,
+  const rootDirectory = await open(root);
+  const api = createFirecrackerApi(`/proc/self/fd/${rootDirectory.fd}/run/firecracker.socket`, () =>
+    isMachineRunning(folder),
+  );
+  const instance: DriverInstance = {
+    ...handle,
     restored: false,
-    dialSsh: () => tether.dialer.dial([VM_NETWORK.guest], SSH_PORT),
+    dialSsh: () => handle.dialer.dial([VM_NETWORK.guest], GUEST_SSH_PORT),
     setPaused: (paused) => api('PATCH', '/vm', { state: paused ? 'Paused' : 'Resumed' }),
-    ended: tether.ended.finally(() => opened.close()),
+    ended: handle.ended.finally(() => rootDirectory.close()),
   };
   return [instance, api];
 }
@@ -100,13 +112,13 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Loc
   return {
     isolation: async () => 'a Firecracker microVM',
     async start(spec, lock) {
-      const { firecracker, jailer } = await firecrackerPrograms();
-      const { uid, gid } = await idRange();
+      const { firecracker, jailer } = await findFirecrackerPrograms();
+      const { uid, gid } = await findIdRange();
       const [image] = await Promise.all([images.ext4(spec.image), prepareVmDisks(spec)]);
-      const kernel = await images.kit(spec.kit, 'vmlinux');
+      const kernel = await images.bootFile(spec.kit, 'vmlinux');
       const files = {
         kernel,
-        initrd: join(await guestFiles(images, spec.kit), 'initrd'),
+        initrd: join(await prepareGuestFiles(images, spec.kit), 'initrd'),
         image,
         disk: join(spec.folder, 'disk', VM_DISK),
         ...(spec.volume && { volume: join(spec.volume.folder, 'disk', VM_DISK) }),
@@ -116,15 +128,34 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Loc
       await removeTree(base);
       await mkdir(root, { recursive: true });
 
-      const tether = await startTethered(spec.folder, async (descriptors, lifeline) => {
-        const networkPid = await lendNetwork(uid, network, lifeline);
-        const jailing = [jailer, '--id', spec.id, '--exec-file', firecracker, '--uid', `${uid}`, '--gid', `${gid}`];
-        const placing = ['--chroot-base-dir', base, '--netns', `/proc/${networkPid}/ns/net`];
+      const handle = await startWithHandle(spec.folder, async (descriptors, lifeline) => {
+        const networkPid = await startNetworkHolder(uid, network, lifeline);
+        const jailerCommand = [
+          jailer,
+          '--id',
+          spec.id,
+          '--exec-file',
+          firecracker,
+          '--uid',
+          `${uid}`,
+          '--gid',
+          `${gid}`,
+        ];
+        const jailLocationArgs = ['--chroot-base-dir', base, '--netns', `/proc/${networkPid}/ns/net`];
         const cgroups = ['--cgroup-version', (await exists('/sys/fs/cgroup/cgroup.controllers')) ? '2' : '1'];
-        const filling = ['sh', '-ec', FILL_JAIL, 'sh', ...Object.entries(files).flat(), '--'];
+        const populateCommand = ['sh', '-ec', POPULATE_JAIL_SCRIPT, 'sh', ...Object.entries(files).flat(), '--'];
         const child = spawn(
           'unshare',
-          ['--mount', '--pid', '--kill-child', ...filling, ...KEEPER, ...jailing, ...placing, ...cgroups],
+          [
+            '--mount',
+            '--pid',
+            '--kill-child',
+            ...populateCommand,
+            ...WATCHDOG_COMMAND,
+            ...jailerCommand,
+            ...jailLocationArgs,
+            ...cgroups,
+          ],
           {
             cwd: root,
             detached: true,
@@ -132,26 +163,31 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Loc
             stdio: ['pipe', 'ignore', 'pipe', 'ignore', lock, ...descriptors],
           },
         );
-        return { child, done: finished(child, 'Firecracker'), network: networkPid };
+        return { child, done: waitForSuccess(child, 'Firecracker'), network: networkPid };
       });
 
       try {
-        const [instance, api] = await reach(spec.folder, root, tether);
+        const [instance, api] = await connectInstance(spec.folder, root, handle);
         await configureAndStart(api, spec);
         return instance;
       } catch (error) {
-        const exited = !isAlive(spec.folder);
-        tether.kill();
-        const said = await tether.ended;
-        const message = `The machine did not start: ${exited && said ? said : errorMessage(error)}`;
+        const exited = !isMachineRunning(spec.folder);
+        handle.kill();
+        const failure = await handle.ended;
+        const message = `The machine did not start: ${exited && failure ? failure : errorMessage(error)}`;
         throw new BerthError({ code: 'boot_failed', message, fix: "The server's operator can run: berth doctor" });
       }
     },
     async find({ id, folder }) {
       // The jail is named after the program, which may have been replaced since.
       const [program = ''] = (await ifPresent(readdir(join(folder, 'jail')))) ?? [];
-      const tether = await findTethered(folder);
-      return tether && { ...tether, ...(await reach(folder, join(folder, 'jail', program, id, 'root'), tether))[0] };
+      const handle = await reopenHandle(folder);
+      return (
+        handle && {
+          ...handle,
+          ...(await connectInstance(folder, join(folder, 'jail', program, id, 'root'), handle))[0],
+        }
+      );
     },
   };
 }

@@ -4,13 +4,13 @@ import { chmod, mkdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifPresent, packagePath, removeTree } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
-import { runInCell } from '../host/cell.js';
-import { jail } from '../host/jail.js';
+import { runInNamespaces } from '../host/cell.js';
+import { jailCommand } from '../host/jail.js';
 import type { ImageStore } from '../images/store.js';
 import type { MachineSpec } from './driver.js';
 
 /** The name and content of each script that runs inside a guest. */
-export const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
+export const GUEST_SCRIPTS = readdirSync(packagePath('templates/guest')).map(
   (name) => [name, readFileSync(packagePath('templates/guest', name))] as const,
 );
 
@@ -18,23 +18,23 @@ export const SCRIPTS = readdirSync(packagePath('templates/guest')).map(
  * Identifies this version of the guest scripts. They come from the running Berth, not from a machine's image, so an
  * upgrade reaches every machine.
  */
-export const SCRIPTS_ID = createHash('sha256').update(SCRIPTS.flat().join()).digest('hex').slice(0, 12);
+export const GUEST_SCRIPTS_HASH = createHash('sha256').update(GUEST_SCRIPTS.flat().join()).digest('hex').slice(0, 12);
 
 /**
  * Returns a cached folder that holds the guest's `scripts`, and an `initrd` that is the boot image's with those scripts
  * added.
  */
-export function guestFiles(images: ImageStore, kit: string): Promise<string> {
-  return images.derived(kit, `guest-${SCRIPTS_ID}`, async (folder) => {
+export function prepareGuestFiles(images: ImageStore, bootImage: string): Promise<string> {
+  return images.derived(bootImage, `guest-${GUEST_SCRIPTS_HASH}`, async (folder) => {
     const added = join(folder, 'added');
     for (const scripts of [join(folder, 'scripts'), join(added, '.berth/scripts')]) {
       await mkdir(scripts, { recursive: true });
-      for (const [name, content] of SCRIPTS) await writeFile(join(scripts, name), content);
+      for (const [name, content] of GUEST_SCRIPTS) await writeFile(join(scripts, name), content);
     }
     await runTool('chmod', ['-R', 'a+rx', '.'], { cwd: folder });
     // The kernel unpacks concatenated cpio archives, so the scripts can simply be appended.
     const script = 'cat "$1" >../initrd; find . -mindepth 1 | cpio -o -H newc -R 0:0 --quiet >>../initrd; sync -f .';
-    await runTool('sh', ['-ec', script, 'sh', await images.kit(kit, 'initrd')], { cwd: added });
+    await runTool('sh', ['-ec', script, 'sh', await images.bootFile(bootImage, 'initrd')], { cwd: added });
     await chmod(join(folder, 'initrd'), 0o644);
     await removeTree(added);
   });
@@ -57,9 +57,9 @@ async function prepareVmDisk(folder: string, diskMib: number): Promise<void> {
     fi
     truncate -s ">$1M" ${VM_DISK}
     sync ${VM_DISK} .`;
-  await runInCell({
+  await runInNamespaces({
     mounts: { disk },
-    command: [...jail({ write: ['disk'] }), 'sh', '-ec', script, 'sh', `${diskMib}`],
+    command: [...jailCommand({ write: ['disk'] }), 'sh', '-ec', script, 'sh', `${diskMib}`],
   });
 }
 

@@ -1,20 +1,20 @@
-import { type Cell, type CellOptions, startCell } from '../host/cell.js';
+import { type NamespacedProcess, type NamespacedProcessOptions, startNamespacedProcess } from '../host/cell.js';
 import { connectNetwork, type NetworkPolicy } from '../host/network.js';
-import { KEEPER, startTethered, type Tether } from './tether.js';
+import { type ProcessHandle, startWithHandle, WATCHDOG_COMMAND } from './tether.js';
 
 /**
  * Starts a machine's namespaced process. The command's stdin and stdout become the console, and its network follows
  * `policy`.
  */
-export function startNetworkedCell(
+export function startNetworkedProcess(
   folder: string,
-  options: CellOptions & { onStart?(cell: Cell): void },
+  options: NamespacedProcessOptions & { onStart?(namespaced: NamespacedProcess): void },
   policy: NetworkPolicy,
-): Promise<Tether> {
-  return startTethered(folder, async (descriptors, lifeline) => {
-    const cell = await startCell({
+): Promise<ProcessHandle> {
+  return startWithHandle(folder, async (descriptors, lifeline) => {
+    const namespaced = await startNamespacedProcess({
       ...options,
-      command: [...KEEPER, ...options.command],
+      command: [...WATCHDOG_COMMAND, ...options.command],
       descriptors: [...descriptors, ...(options.descriptors ?? [])],
       outlivesServer: true,
       async prepare(pid) {
@@ -22,7 +22,7 @@ export function startNetworkedCell(
         await connectNetwork(pid, policy, lifeline);
       },
     });
-    options.onStart?.(cell);
-    return { ...cell, network: cell.pid };
+    options.onStart?.(namespaced);
+    return { ...namespaced, network: namespaced.pid };
   });
 }

@@ -7,7 +7,7 @@ import { ifPresent } from '../../lib/files.js';
 /**
  * Every later version must be able to read these fields, and those that the driver adds, in order to stop the machine.
  */
-const NOTE = z.object({
+const RUNTIME_STATE_SCHEMA = z.object({
   /** The config hash. It covers everything that the machine was started with and that cannot change while it runs. */
   terms: z.string(),
   /** Identifies what an ephemeral machine is running. The code that acquired the machine chooses it. */
@@ -15,40 +15,42 @@ const NOTE = z.object({
   clientKey: z.object({ private: z.string(), public: z.string() }),
 });
 
-export type Note = z.infer<typeof NOTE>;
+export type RuntimeState = z.infer<typeof RUNTIME_STATE_SCHEMA>;
 
-export interface Notes<More> {
+export interface RuntimeStateFile<Extra> {
   /** Writes the state. The file is not synced, because a machine whose state is lost is simply restarted. */
-  write(note: Note & More): Promise<void>;
+  write(state: RuntimeState & Extra): Promise<void>;
   /**
    * Marks the machine as stopping. Call this before telling it to power off. It only renames the file, so it works on a
    * full disk.
    */
-  noteEnding(): Promise<void>;
+  markStopping(): Promise<void>;
   /**
    * Reads the state, or undefined if the machine was never detached. A machine that was stopping gets an empty config
    * hash, which never matches.
    */
-  read(): Promise<(Note & More) | undefined>;
+  read(): Promise<(RuntimeState & Extra) | undefined>;
 }
 
 /**
  * Opens the state file in `folder`. `extraSchema` describes the fields with which the driver finds the machine again.
  */
-export function notesIn<More>(folder: string, more: z.ZodType<More>): Notes<More> {
-  const [kept, ending] = [join(folder, 'kept.json'), join(folder, 'ending.json')];
+export function openRuntimeStateFile<Extra>(folder: string, extraSchema: z.ZodType<Extra>): RuntimeStateFile<Extra> {
+  const [detachedPath, stoppingPath] = [join(folder, 'kept.json'), join(folder, 'ending.json')];
   return {
-    async write(note) {
-      await writeFile(kept, JSON.stringify(note), { mode: 0o600 });
-      await rm(ending, { force: true });
+    async write(state) {
+      await writeFile(detachedPath, JSON.stringify(state), { mode: 0o600 });
+      await rm(stoppingPath, { force: true });
     },
-    noteEnding: async () => ifPresent(rename(kept, ending)),
+    markStopping: async () => ifPresent(rename(detachedPath, stoppingPath)),
     async read() {
-      const whole = await ifPresent(readFile(kept, 'utf8'));
-      const text = whole ?? (await ifPresent(readFile(ending, 'utf8')));
+      const detachedText = await ifPresent(readFile(detachedPath, 'utf8'));
+      const text = detachedText ?? (await ifPresent(readFile(stoppingPath, 'utf8')));
       // A machine is detached only after its state is fully written, so a truncated file means that it was not.
-      const note = text?.endsWith('}') ? NOTE.and(more).safeParse(JSON.parse(text)).data : undefined;
-      return note && (whole ? note : { ...note, terms: '' });
+      const state = text?.endsWith('}')
+        ? RUNTIME_STATE_SCHEMA.and(extraSchema).safeParse(JSON.parse(text)).data
+        : undefined;
+      return state && (detachedText ? state : { ...state, terms: '' });
     },
   };
 }

@@ -1,6 +1,6 @@
-import { jail } from '../host/jail.js';
+import { jailCommand } from '../host/jail.js';
 import { VM_NETWORK } from '../host/network.js';
-import { type Size, SSH_PORT } from './driver.js';
+import { GUEST_SSH_PORT, type MachineSize } from './driver.js';
 import { kernelArguments, VM_DISK } from './guest-files.js';
 import { DRIVER_DESCRIPTOR } from './tether.js';
 
@@ -15,7 +15,7 @@ const TRANSLATION_CACHE_MIB = 64;
  * How QEMU starts: a normal boot, a boot in order to save a snapshot, or a restore of one, whose RAM is the mount
  * `memory`.
  */
-export type Start = 'boot' | 'save' | 'restore';
+export type QemuStartMode = 'boot' | 'save' | 'restore';
 
 /**
  * Returns the command that runs QEMU in a jail, for a namespaced process with the mounts kernel, initrd, image, disk,
@@ -25,12 +25,12 @@ export type Start = 'boot' | 'save' | 'restore';
  * placeholder.
  */
 export async function qemuCommand(
-  { cpus, memoryMib }: Pick<Size, 'cpus' | 'memoryMib'>,
+  { cpus, memoryMib }: Pick<MachineSize, 'cpus' | 'memoryMib'>,
   kvm: boolean,
-  start: Start,
+  mode: QemuStartMode,
   hasVolume: boolean,
 ): Promise<string[]> {
-  const restoring = start === 'restore';
+  const restoring = mode === 'restore';
   const memoryFile = restoring ? '/tmp/memory' : '/mnt/disk/memory';
   const memory = [
     '-object',
@@ -53,10 +53,10 @@ export async function qemuCommand(
     `virtio-blk-device,drive=${id}`,
   ];
   return [
-    ...jail({
+    ...jailCommand({
       read: ['kernel', 'initrd', 'image', 'pipes', ...(restoring ? ['memory'] : []), ...(hasVolume ? [] : ['volume'])],
       write: ['disk', ...(hasVolume ? ['volume'] : [])],
-      more: access,
+      extraArgs: access,
     }),
     // QEMU always opens a memory file for writing, so it gets a private copy and cannot modify the shared one.
     ...(restoring ? ['sh', '-c', `cp /mnt/memory ${memoryFile} && exec "$@"`, 'sh'] : []),
@@ -84,11 +84,11 @@ export async function qemuCommand(
     ),
     ...[
       '-netdev',
-      `user,id=net,ipv6=off,net=${range},host=${gateway},hostfwd=tcp:127.0.0.1:${SSH_PORT}-${guest}:${SSH_PORT}`,
+      `user,id=net,ipv6=off,net=${range},host=${gateway},hostfwd=tcp:127.0.0.1:${GUEST_SSH_PORT}-${guest}:${GUEST_SSH_PORT}`,
     ],
     ...['-device', `virtio-net-device,netdev=net,mac=${mac}`],
     ...['-chardev', 'pipe,id=qmp,path=/mnt/pipes/qmp', '-mon', 'chardev=qmp,mode=control'],
-    ...(start === 'boot' ? [] : memory),
+    ...(mode === 'boot' ? [] : memory),
     ...(restoring ? ['-incoming', 'defer'] : []),
   ];
 }

@@ -12,17 +12,17 @@ import type { Qmp } from './qmp.js';
  * A snapshot is two files: `memory`, which is sparse, and `state` for everything else. If RAM were inside the state,
  * QEMU would read it back page by page, including empty pages, and the host would have to allocate them all.
  */
-const LEAVE_MEMORY_OUT = { capabilities: [{ capability: 'x-ignore-shared', state: true }] };
+const EXCLUDE_MEMORY = { capabilities: [{ capability: 'x-ignore-shared', state: true }] };
 
 /** Writes the file `state` into `folder`, which QEMU sees as /mnt/disk, and leaves the machine paused. */
-export async function saveState(qmp: Qmp, folder: string, signal: AbortSignal): Promise<void> {
+export async function saveQemuState(qmp: Qmp, folder: string, signal: AbortSignal): Promise<void> {
   // QEMU 7 can send its state to a socket but cannot write it to a file. Going through the descriptor keeps the
   // socket's path short.
-  const opened = await open(folder);
-  const receiver = createServer().listen({ path: `/proc/self/fd/${opened.fd}/socket`, writableAll: true });
+  const directory = await open(folder);
+  const receiver = createServer().listen({ path: `/proc/self/fd/${directory.fd}/socket`, writableAll: true });
   try {
     await once(receiver, 'listening');
-    await qmp('migrate-set-capabilities', LEAVE_MEMORY_OUT);
+    await qmp('migrate-set-capabilities', EXCLUDE_MEMORY);
     const [[stream]] = await Promise.all([
       once(receiver, 'connection', { signal }),
       qmp('migrate', { uri: 'unix:/mnt/disk/socket' }),
@@ -32,13 +32,13 @@ export async function saveState(qmp: Qmp, folder: string, signal: AbortSignal): 
     if (status !== 'completed') throw new Error(`QEMU's snapshot ended as ${status}`);
   } finally {
     receiver.close();
-    await opened.close();
+    await directory.close();
   }
 }
 
 /** Loads the saved state, and resolves once the machine is running. */
-export async function loadState(qmp: Qmp, signal: AbortSignal): Promise<void> {
-  await qmp('migrate-set-capabilities', LEAVE_MEMORY_OUT);
+export async function loadQemuState(qmp: Qmp, signal: AbortSignal): Promise<void> {
+  await qmp('migrate-set-capabilities', EXCLUDE_MEMORY);
   await qmp('migrate-incoming', { uri: `fd:${STATE_DESCRIPTOR}` });
   while (!(await qmp<{ running: boolean }>('query-status')).running) await sleep(5, undefined, { signal });
 }

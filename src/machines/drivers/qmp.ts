@@ -7,13 +7,13 @@ const MAX_MESSAGE_LENGTH = 100_000;
 /** Runs one QMP command, and resolves to its result. */
 export type Qmp = <T = unknown>(execute: string, args?: object) => Promise<T>;
 
-interface Message {
+interface QmpMessage {
   id?: string;
   return?: never;
   error?: { desc: string };
 }
 
-function parse(line: string): Message {
+function parse(line: string): QmpMessage {
   try {
     return JSON.parse(line) ?? {};
   } catch {
@@ -27,36 +27,36 @@ function parse(line: string): Message {
  */
 export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
   const [input, output] = [writePipe(folder, 'qmp.in'), readPipe(folder, 'qmp.out')];
-  const waiting = new Map<string, (answer: Message) => void>();
+  const pending = new Map<string, (reply: QmpMessage) => void>();
   const stopped = { error: { desc: 'it has stopped' } };
 
   eachLine(output, MAX_MESSAGE_LENGTH, (line) => {
     const message = parse(line);
-    waiting.get(message.id ?? '')?.(message);
+    pending.get(message.id ?? '')?.(message);
   });
   void ended.then(() => {
     for (const pipe of [input, output]) pipe.destroy();
-    for (const settle of waiting.values()) settle(stopped);
+    for (const settle of pending.values()) settle(stopped);
   });
 
   const send: Qmp = (execute, args = {}) =>
     new Promise((resolve, reject) => {
       const id = randomName();
-      function settle(answer: Message): void {
-        waiting.delete(id);
-        if (answer.error) reject(new Error(`QEMU: ${answer.error.desc}`));
-        else resolve(answer.return as never);
+      function settle(reply: QmpMessage): void {
+        pending.delete(id);
+        if (reply.error) reject(new Error(`QEMU: ${reply.error.desc}`));
+        else resolve(reply.return as never);
       }
       if (input.destroyed) return settle(stopped);
-      waiting.set(id, settle);
+      pending.set(id, settle);
       input.write(`${JSON.stringify({ execute, id, arguments: args })}\n`);
     });
 
-  let greeted: Promise<unknown> | undefined;
+  let negotiated: Promise<unknown> | undefined;
   return async (execute, args) => {
     // QEMU refuses this command if an earlier server has already negotiated capabilities.
-    greeted ??= send('qmp_capabilities').catch(() => {});
-    await greeted;
+    negotiated ??= send('qmp_capabilities').catch(() => {});
+    await negotiated;
     return send(execute, args);
   };
 }

@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import type { Writable } from 'node:stream';
-import type { Cell } from '../host/cell.js';
-import { enforceCaps, removeCaps } from '../host/cgroup.js';
-import { capabilities, FILE_CAPABILITIES } from '../host/jail.js';
+import type { NamespacedProcess } from '../host/cell.js';
+import { applyCgroupLimits, removeCgroups } from '../host/cgroup.js';
+import { capabilityArgs, FILE_CAPABILITIES } from '../host/jail.js';
 import { seccompFilter } from '../host/seccomp.js';
-import { type DriverOptions, type Instance, type LocalDriver, SSH_PORT } from './driver.js';
-import { guestFiles } from './guest-files.js';
-import { startNetworkedCell } from './networked-cell.js';
-import { DRIVER_DESCRIPTOR, findTethered, type Tether } from './tether.js';
+import { type DriverInstance, type DriverOptions, GUEST_SSH_PORT, type LocalDriver } from './driver.js';
+import { prepareGuestFiles } from './guest-files.js';
+import { startNetworkedProcess } from './networked-cell.js';
+import { DRIVER_DESCRIPTOR, type ProcessHandle, reopenHandle } from './tether.js';
 
 const MAX_PROCESSES = 1024;
 
@@ -26,26 +26,26 @@ const ROOT_CAPABILITIES = [
  * Returns the script that overlays the disk on the image. Bubblewrap would follow a symlink at a mount point, so any
  * that the tenant left there is replaced.
  */
-const mountRoot = (
-  parts: string[],
-): string => `mkdir -p root disk/upper disk/work ${parts.map((part) => `volume/${part}`).join(' ')}
+const mountRootScript = (
+  mountPoints: string[],
+): string => `mkdir -p root disk/upper disk/work ${mountPoints.map((mountPoint) => `volume/${mountPoint}`).join(' ')}
   mount -n -t overlay -o userxattr,lowerdir=image/root,upperdir=disk/upper,workdir=disk/work root root
-  for folder in root/dev root/proc root/run root/.berth ${parts.map((part) => `root/${part}`).join(' ')}; do
+  for folder in root/dev root/proc root/run root/.berth ${mountPoints.map((mountPoint) => `root/${mountPoint}`).join(' ')}; do
     [ -d $folder ] && [ ! -L $folder ] || { rm -f $folder && mkdir $folder; }
   done
   exec "$@" 2>&1`;
 
-function asInstance(id: string, tether: Tether): Instance {
+function toInstance(id: string, handle: ProcessHandle): DriverInstance {
   return {
-    ...tether,
+    ...handle,
     restored: false,
-    dialSsh: () => tether.dialer.dial(['127.0.0.1'], SSH_PORT),
-    dialDirect: (port) => tether.dialer.dial(['::1', '127.0.0.1'], port),
-    ended: tether.ended.finally(() => removeCaps(id)),
+    dialSsh: () => handle.dialer.dial(['127.0.0.1'], GUEST_SSH_PORT),
+    dialDirect: (port) => handle.dialer.dial(['::1', '127.0.0.1'], port),
+    ended: handle.ended.finally(() => removeCgroups(id)),
   };
 }
 
-function sendFilter({ child }: Cell): void {
+function sendSeccompFilter({ child }: NamespacedProcess): void {
   ((child.stdio as unknown[])[DRIVER_DESCRIPTOR] as Writable).on('error', () => {}).end(seccompFilter());
 }
 
@@ -54,16 +54,16 @@ export function createSandboxDriver({ images, network, log }: DriverOptions): Lo
   return {
     isolation: async () => "a sandbox, which shares the host's kernel",
     async start({ id, hostname, folder, image, kit, cpus, memoryMib, volume }, lock) {
-      const parts = volume?.parts ?? [];
+      const mountPoints = volume?.mountPoints ?? [];
       const mounts = {
         image: await images.tree(image),
-        tools: await images.kit(kit, 'tools'),
-        scripts: join(await guestFiles(images, kit), 'scripts'),
+        tools: await images.bootFile(kit, 'tools'),
+        scripts: join(await prepareGuestFiles(images, kit), 'scripts'),
         disk: join(folder, 'disk'),
         ...(volume && { volume: join(volume.folder, 'disk') }),
       };
       const command = [
-        ...['sh', '-ec', mountRoot(parts), 'sh', 'prlimit', `--nproc=${MAX_PROCESSES}`, '--core=0'],
+        ...['sh', '-ec', mountRootScript(mountPoints), 'sh', 'prlimit', `--nproc=${MAX_PROCESSES}`, '--core=0'],
         ...[
           'bwrap',
           '--unshare-pid',
@@ -89,28 +89,28 @@ export function createSandboxDriver({ images, network, log }: DriverOptions): Lo
         ],
         ...['--size', '4096', '--tmpfs', '/.berth', '--ro-bind', '/mnt/scripts', '/.berth/scripts'],
         ...['--ro-bind', '/mnt/tools/bin', '/.berth/bin', '--ro-bind', '/mnt/tools/lib', '/.berth/lib'],
-        ...parts.flatMap((part) => ['--bind', `/mnt/volume/${part}`, `/${part}`]),
-        ...[...capabilities(ROOT_CAPABILITIES), '--seccomp', `${DRIVER_DESCRIPTOR}`],
+        ...mountPoints.flatMap((mountPoint) => ['--bind', `/mnt/volume/${mountPoint}`, `/${mountPoint}`]),
+        ...[...capabilityArgs(ROOT_CAPABILITIES), '--seccomp', `${DRIVER_DESCRIPTOR}`],
         ...['/.berth/bin/sh', '/.berth/scripts/supervise', 'sandbox'],
       ];
       const prepare = (pid: number): Promise<void> =>
-        enforceCaps(id, pid, { cpus, memoryMib, processes: MAX_PROCESSES });
-      const tether = await startNetworkedCell(
+        applyCgroupLimits(id, pid, { cpus, memoryMib, processes: MAX_PROCESSES });
+      const handle = await startNetworkedProcess(
         folder,
-        { mounts, command, lock, descriptors: ['pipe'], prepare, onStart: sendFilter },
+        { mounts, command, lock, descriptors: ['pipe'], prepare, onStart: sendSeccompFilter },
         network,
       );
-      tether.dialer.warm();
-      return asInstance(id, tether);
+      handle.dialer.warm();
+      return toInstance(id, handle);
     },
     async find({ id, folder, cpus, memoryMib }) {
-      const tether = await findTethered(folder);
+      const handle = await reopenHandle(folder);
       // Under systemd the cgroup limits are lifted while the service restarts, so they are applied again.
-      if (tether)
-        await enforceCaps(id, tether.pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch((error: unknown) =>
-          log.error({ err: error, id }, 'could not put a sandbox back under its caps'),
+      if (handle)
+        await applyCgroupLimits(id, handle.pids.main, { cpus, memoryMib, processes: MAX_PROCESSES }).catch(
+          (error: unknown) => log.error({ err: error, id }, 'could not put a sandbox back under its caps'),
         );
-      return tether && { ...tether, ...asInstance(id, tether) };
+      return handle && { ...handle, ...toInstance(id, handle) };
     },
   };
 }

@@ -1,18 +1,18 @@
 import { EventEmitter } from 'node:events';
-import { aborted } from '../../lib/signals.js';
+import { whenAborted } from '../../lib/signals.js';
 import { eachLine, throttle } from '../../lib/streams.js';
-import type { Instance } from '../drivers/driver.js';
+import type { DriverInstance } from '../drivers/driver.js';
 
-const LINES_KEPT = 1000;
+const MAX_BUFFERED_LINES = 1000;
 const MAX_LINE_LENGTH = 1000;
 /** The console is read no faster than this, so a guest that floods it blocks instead of using the server's CPU. */
-const BYTES_A_SECOND = 256_000;
+const MAX_BYTES_PER_SECOND = 256_000;
 
 /**
  * Lines that users are not shown: messages from the guest scripts and sshd to the server, and the kernel's warning that
  * a microVM has no PCI bus.
  */
-const PROTOCOL =
+const HIDDEN_LINE =
   /^(berth: (waiting|renamed|synced)|debug\d: .*|.*Server listening on .*|Received signal 15.*|.*PCI: Fatal: No config space.*|)$/;
 
 export interface ConsoleLine {
@@ -31,27 +31,30 @@ export interface GuestConsole {
   expect(text: string, signal: AbortSignal): Promise<void>;
 }
 
-export function openConsole({ console: { input, output }, ended }: Pick<Instance, 'console' | 'ended'>): GuestConsole {
+export function openConsole({
+  console: { input, output },
+  ended,
+}: Pick<DriverInstance, 'console' | 'ended'>): GuestConsole {
   const lines: ConsoleLine[] = [];
   const events = new EventEmitter<{ line: [] }>().setMaxListeners(0);
   const watchers = new Set<(line: string) => void>();
 
-  function take(line: string): void {
+  function handleLine(line: string): void {
     for (const watch of watchers) watch(line);
-    if (PROTOCOL.test(line)) return;
+    if (HIDDEN_LINE.test(line)) return;
     const entry = { at: new Date().toISOString(), line };
-    if (lines.push(entry) > LINES_KEPT) lines.shift();
+    if (lines.push(entry) > MAX_BUFFERED_LINES) lines.shift();
     events.emit('line');
   }
 
-  eachLine(output, MAX_LINE_LENGTH, (line) => take(line.trimEnd()));
-  throttle(output, BYTES_A_SECOND);
+  eachLine(output, MAX_LINE_LENGTH, (line) => handleLine(line.trimEnd()));
+  throttle(output, MAX_BYTES_PER_SECOND);
 
   return {
     lines,
     events,
     ended,
-    send: (...sent) => void input.write(`${sent.join('\n')}\n`),
+    send: (...commands) => void input.write(`${commands.join('\n')}\n`),
     expect: (text, signal) =>
       new Promise((resolve, reject) => {
         const settle = (error?: unknown): void => {
@@ -80,21 +83,21 @@ export async function* followConsole(
   signal?: AbortSignal,
 ): AsyncGenerator<ConsoleLine> {
   let wake = (): void => {};
-  let over = !signal;
+  let finished = !signal;
   let last = lines.at(-count - 1);
-  const nudge = (): void => wake();
-  void Promise.race([ended, signal && aborted(signal)]).then(() => {
-    over = true;
+  const onLine = (): void => wake();
+  void Promise.race([ended, signal && whenAborted(signal)]).then(() => {
+    finished = true;
     wake();
   });
-  events.on('line', nudge);
+  events.on('line', onLine);
   try {
     for (;;) {
       const next = lines[last ? lines.lastIndexOf(last) + 1 : 0];
       if (next && !signal?.aborted) {
         last = next;
         yield next;
-      } else if (over) return;
+      } else if (finished) return;
       else {
         await new Promise<void>((resolve) => {
           wake = resolve;
@@ -102,6 +105,6 @@ export async function* followConsole(
       }
     }
   } finally {
-    events.off('line', nudge);
+    events.off('line', onLine);
   }
 }

@@ -2,14 +2,14 @@ import type { Duplex, Readable, Writable } from 'node:stream';
 import ssh2, { type Client, type ClientChannel, type PseudoTtyOptions } from 'ssh2';
 import { randomName } from '../../lib/files.js';
 import { signalNumber } from '../../lib/process.js';
-import { aborted } from '../../lib/signals.js';
-import { channelStream, holdToWindow } from '../../lib/ssh-channel.js';
+import { whenAborted } from '../../lib/signals.js';
+import { channelStream, enforceChannelWindow } from '../../lib/ssh-channel.js';
 import type { KeyPair } from '../../lib/ssh-keys.js';
 
 const HANDSHAKE_TIMEOUT_MS = 120_000;
 const SIGNAL_TIMEOUT_MS = 10_000;
 /** The status that ssh itself exits with when the connection is lost. */
-const LOST = 255;
+const CONNECTION_LOST_STATUS = 255;
 
 export interface ProcessRequest {
   /** A command for the user's shell. With neither this nor `subsystem`, a login shell is started. */
@@ -36,18 +36,18 @@ export interface GuestProcess {
 }
 
 /** One SSH connection to a guest's sshd. */
-export interface Link {
+export interface GuestConnection {
   start(request: ProcessRequest): Promise<GuestProcess>;
   /** Connects to a port on the guest's loopback. */
   dial(port: number): Promise<Duplex>;
   /** Listens on a port of the guest's loopback, and passes each connection to `serve` (SSH remote forwarding). */
-  offer(port: number, serve: (accept: () => Duplex, reject: () => void) => void): Promise<void>;
+  openTunnel(port: number, serve: (accept: () => Duplex, reject: () => void) => void): Promise<void>;
   closed: Promise<void>;
 }
 
-function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): GuestProcess {
-  let status = LOST;
-  holdToWindow(channel);
+function toGuestProcess(channel: ClientChannel, signal: GuestProcess['signal']): GuestProcess {
+  let status = CONNECTION_LOST_STATUS;
+  enforceChannelWindow(channel);
   channel.on('exit', (code: number | null, cause?: string) => {
     status = code === null ? 128 + signalNumber(cause ?? '') : code & 0xff;
   });
@@ -65,7 +65,7 @@ function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): Gues
     resize: (columns, rows) => void channel.setWindow(rows, columns, 0, 0),
     signal,
     async wait(hangUp) {
-      await Promise.race([Promise.all(ends), aborted(hangUp)]);
+      await Promise.race([Promise.all(ends), whenAborted(hangUp)]);
       close();
       return status;
     },
@@ -73,7 +73,7 @@ function asProcess(channel: ClientChannel, signal: GuestProcess['signal']): Gues
 }
 
 /** Returns a function that sends signals, one at a time, to the command with this session id. */
-function signaller(client: Client, id: string): GuestProcess['signal'] {
+function createSignalSender(client: Client, id: string): GuestProcess['signal'] {
   const pending = new Set<string>();
   let last = Promise.resolve();
   async function send(name: string): Promise<void> {
@@ -95,16 +95,16 @@ function start(client: Client, { command, subsystem, pty, ...request }: ProcessR
   const env = { ...request.env, BERTH_SESSION: id };
   return new Promise((resolve, reject) => {
     // The channel is wrapped immediately, because its exit status can arrive in the same packet as its opening.
-    const opened = (error: Error | undefined, channel: ClientChannel): void =>
-      error ? reject(error) : resolve(asProcess(channel, signaller(client, id)));
-    if (subsystem) client.subsys(subsystem, opened);
-    else if (command === undefined) client.shell(pty ?? false, { env }, opened);
-    else client.exec(command, { env, pty }, opened);
+    const onOpen = (error: Error | undefined, channel: ClientChannel): void =>
+      error ? reject(error) : resolve(toGuestProcess(channel, createSignalSender(client, id)));
+    if (subsystem) client.subsys(subsystem, onOpen);
+    else if (command === undefined) client.shell(pty ?? false, { env }, onOpen);
+    else client.exec(command, { env, pty }, onOpen);
   });
 }
 
 /** Connects to a guest's sshd as root over `socket`, and verifies its host key. */
-export function openLink({
+export function openGuestConnection({
   socket,
   hostKey,
   clientKey,
@@ -112,10 +112,10 @@ export function openLink({
   socket: Duplex;
   hostKey: KeyPair;
   clientKey: KeyPair;
-}): Promise<Link> {
+}): Promise<GuestConnection> {
   const client = new ssh2.Client();
-  const offered = new Map<number, Parameters<Link['offer']>[1]>();
-  const link: Link = {
+  const tunnels = new Map<number, Parameters<GuestConnection['openTunnel']>[1]>();
+  const connection: GuestConnection = {
     start: (request) => start(client, request),
     dial: (port) =>
       new Promise((resolve, reject) => {
@@ -123,9 +123,9 @@ export function openLink({
           error ? reject(error) : resolve(channelStream(channel)),
         );
       }),
-    offer: (port, serve) =>
+    openTunnel: (port, serve) =>
       new Promise((resolve, reject) => {
-        offered.set(port, serve);
+        tunnels.set(port, serve);
         client.forwardIn('127.0.0.1', port, (error) => (error ? reject(error) : resolve()));
       }),
     closed: new Promise((resolve) => socket.once('close', () => resolve())),
@@ -133,9 +133,9 @@ export function openLink({
 
   return new Promise((resolve, reject) => {
     client.on('tcp connection', ({ destPort }, accept, refuse) =>
-      (offered.get(destPort) ?? refuse)(() => channelStream(accept()), refuse),
+      (tunnels.get(destPort) ?? refuse)(() => channelStream(accept()), refuse),
     );
-    client.on('ready', () => resolve(link));
+    client.on('ready', () => resolve(connection));
     client.on('error', (error) => {
       reject(error);
       socket.destroy();

@@ -12,7 +12,7 @@ const NOT_PUBLIC = [
   '168.63.129.16',
 ];
 
-export interface Rule {
+export interface AddressRule {
   network: Network;
   allow: boolean;
 }
@@ -22,21 +22,21 @@ export interface Rule {
  * allowed. Allowing a range does not allow the host's own addresses within it: the operator must list those
  * individually.
  */
-export function addressRules({ allowed, own }: { allowed: Network[]; own: string[] }): Rule[] {
-  const refused = (texts: string[]): Rule[] =>
+export function addressRules({ allowed, own }: { allowed: Network[]; own: string[] }): AddressRule[] {
+  const refused = (texts: string[]): AddressRule[] =>
     texts.flatMap((text) => parseNetwork(text) ?? []).map((network) => ({ network, allow: false }));
-  const permitted = (single: boolean): Rule[] =>
+  const permitted = (single: boolean): AddressRule[] =>
     allowed.filter(({ prefix }) => (prefix === 32) === single).map((network) => ({ network, allow: true }));
   const rules = [...permitted(true), ...refused(own), ...permitted(false), ...refused(NOT_PUBLIC)];
   return rules.filter(({ network }) => network.family === 'ipv4');
 }
 
-export function ownAddresses(): string[] {
+export function hostAddresses(): string[] {
   return Object.values(networkInterfaces()).flatMap((addresses) => addresses?.map(({ address }) => address) ?? []);
 }
 
 /** Returns every address that `rules` allow, as ranges such as 1.0.0.0-9.255.255.255. */
-export function allowedRanges(rules: Rule[]): string[] {
+export function allowedRanges(rules: AddressRule[]): string[] {
   const spans = rules.map(({ network: { address, prefix }, allow }) => {
     const [number, size] = [Buffer.from(address.split('.').map(Number)).readUInt32BE(), 2 ** (32 - prefix)];
     const from = number - (number % size);
@@ -44,9 +44,11 @@ export function allowedRanges(rules: Rule[]): string[] {
   });
   const allows = (at: number): boolean =>
     at >= 0 && at < 2 ** 32 && (spans.find(({ from, to }) => from <= at && at < to)?.allow ?? true);
-  const edges = [...new Set([0, 2 ** 32, ...spans.flatMap(({ from, to }) => [from, to])])]
+  const boundaries = [...new Set([0, 2 ** 32, ...spans.flatMap(({ from, to }) => [from, to])])]
     .filter((at) => allows(at) !== allows(at - 1))
     .sort((a, b) => a - b);
   const dotted = (at: number): string => [24, 16, 8, 0].map((shift) => (at >>> shift) & 255).join('.');
-  return edges.flatMap((from, index) => (index % 2 ? [] : `${dotted(from)}-${dotted((edges[index + 1] ?? 0) - 1)}`));
+  return boundaries.flatMap((from, index) =>
+    index % 2 ? [] : `${dotted(from)}-${dotted((boundaries[index + 1] ?? 0) - 1)}`,
+  );
 }

@@ -3,16 +3,16 @@ import { once } from 'node:events';
 import { stat } from 'node:fs/promises';
 import type { Duplex } from 'node:stream';
 import { packagePath } from '../../lib/files.js';
-import { giveWay } from '../../lib/priority.js';
-import { childrenOf, finished, STANDARD_PATH } from '../../lib/process.js';
+import { lowerPriority } from '../../lib/priority.js';
+import { childrenOf, STANDARD_PATH, waitForSuccess } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
-import { idRange, mapIds } from './id-range.js';
+import { findIdRange, mapIds } from './id-range.js';
 
 /** The descriptor number that the first entry of `NamespacedProcessOptions.descriptors` gets. */
 export const FIRST_DESCRIPTOR = 5;
 
-export interface CellOptions {
+export interface NamespacedProcessOptions {
   /** Host paths, each of which appears at /mnt/NAME. The command starts in /mnt. */
   mounts?: Record<string, string>;
   command: string[];
@@ -31,7 +31,7 @@ export interface CellOptions {
 }
 
 /** A command running in its own user, mount, PID and network namespaces. Killing `child` kills everything inside. */
-export interface Cell {
+export interface NamespacedProcess {
   child: ChildProcessWithoutNullStreams;
   pid: number;
   /** Settles once every process inside has exited. Rejects with the tail of stderr if the exit status is not 0. */
@@ -39,15 +39,15 @@ export interface Cell {
 }
 
 /** Starts a command in new namespaces, with its user and group ids mapped to the subordinate range. */
-export async function startCell(options: CellOptions): Promise<Cell> {
+export async function startNamespacedProcess(options: NamespacedProcessOptions): Promise<NamespacedProcess> {
   const { mounts = {}, command, env, hostNetwork, kvm, lock, descriptors = [] } = options;
-  const range = await idRange();
-  const before = [
+  const range = await findIdRange();
+  const setprivArgs = [
     ...(options.outlivesServer ? [] : ['--pdeathsig=KILL']),
     ...(kvm && isRoot() ? [`--groups=${(await stat('/dev/kvm')).gid}`] : []),
   ];
   const namespaces = ['--user', '--keep-caps', '--mount', '--pid', '--mount-proc', '--kill-child', '--ipc', '--uts'];
-  const inside = [
+  const innerCommand = [
     'bash',
     '--norc',
     packagePath('templates/host/cell'),
@@ -55,21 +55,25 @@ export async function startCell(options: CellOptions): Promise<Cell> {
     '--',
     ...command,
   ];
-  const child = spawn('setpriv', [...before, 'unshare', ...namespaces, ...(hostNetwork ? [] : ['--net']), ...inside], {
-    cwd: '/',
-    detached: true,
-    env: { PATH: STANDARD_PATH, LC_ALL: 'C', ...env },
-    stdio: ['pipe', 'pipe', 'pipe', 'pipe', lock ?? 'ignore', ...descriptors],
-  }) as ChildProcessWithoutNullStreams;
-  const done = finished(child, 'its process');
+  const child = spawn(
+    'setpriv',
+    [...setprivArgs, 'unshare', ...namespaces, ...(hostNetwork ? [] : ['--net']), ...innerCommand],
+    {
+      cwd: '/',
+      detached: true,
+      env: { PATH: STANDARD_PATH, LC_ALL: 'C', ...env },
+      stdio: ['pipe', 'pipe', 'pipe', 'pipe', lock ?? 'ignore', ...descriptors],
+    },
+  ) as ChildProcessWithoutNullStreams;
+  const done = waitForSuccess(child, 'its process');
   const handshake = (child.stdio[3] as Duplex).on('error', () => {});
 
   try {
     await Promise.race([once(handshake, 'data'), done]);
     const pid = child.pid ?? 0;
     await mapIds(pid, range);
-    giveWay(pid, true);
-    for (const inner of await childrenOf(pid)) giveWay(inner);
+    lowerPriority(pid, true);
+    for (const inner of await childrenOf(pid)) lowerPriority(inner);
     await options.prepare?.(pid);
     handshake.end(kvm ? '--keep-groups\n' : '--clear-groups\n');
     return { child, pid, done };
@@ -81,8 +85,8 @@ export async function startCell(options: CellOptions): Promise<Cell> {
 }
 
 /** Runs a command to completion in new namespaces, and resolves to its stdout. Aborting the signal kills it. */
-export async function runInCell(options: CellOptions & { signal?: AbortSignal }): Promise<string> {
-  const { child, done } = await startCell(options);
+export async function runInNamespaces(options: NamespacedProcessOptions & { signal?: AbortSignal }): Promise<string> {
+  const { child, done } = await startNamespacedProcess(options);
   const kill = (): void => void child.kill('SIGKILL');
   let output = '';
   child.stdin.end();
@@ -106,7 +110,7 @@ export async function runInCell(options: CellOptions & { signal?: AbortSignal })
  * Returns the command prefix that joins a namespaced process's network. When the server is not root, choose `as` by the
  * job: only the namespace's root may configure the network, and only the server's user can read the server's files.
  */
-export function enterNetwork(pid: number, as: 'server' | 'root' = 'server'): string[] {
+export function enterNetworkCommand(pid: number, as: 'server' | 'root' = 'server'): string[] {
   const user = as === 'server' ? ['--user', '--preserve-credentials'] : ['--user'];
   return ['nsenter', `--target=${pid}`, '--net', ...(isRoot() ? [] : user)];
 }

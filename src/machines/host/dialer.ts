@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { SYSTEM_PATH } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
-import { enterNetwork } from './cell.js';
+import { enterNetworkCommand } from './cell.js';
 import type { DialReply, DialRequest } from './dialer-child.js';
 
 const CHILD = fileURLToPath(new URL('./dialer-child.js', import.meta.url));
@@ -21,48 +21,48 @@ export interface Dialer {
 }
 
 export function createDialer(pid: number): Dialer {
-  const waiting = new Map<number, (reply: DialReply, socket?: Socket) => void>();
+  const pending = new Map<number, (reply: DialReply, socket?: Socket) => void>();
   let helper: ChildProcess | undefined;
-  let idle: NodeJS.Timeout | undefined;
+  let idleTimer: NodeJS.Timeout | undefined;
   let lastId = 0;
   let closed = false;
 
   function stop(): void {
-    clearTimeout(idle);
+    clearTimeout(idleTimer);
     helper?.kill('SIGKILL');
     helper = undefined;
-    for (const [id, settle] of waiting) settle({ id, error: 'the machine has stopped' });
+    for (const [id, settle] of pending) settle({ id, error: 'the machine has stopped' });
   }
 
-  function running(): ChildProcess {
+  function ensureHelper(): ChildProcess {
     // Once the namespaced process has exited, its pid may be reused by another process.
     if (closed) throw new Error('the machine has stopped');
-    clearTimeout(idle);
-    idle = setTimeout(() => (waiting.size > 0 ? idle?.refresh() : stop()), IDLE_MS);
+    clearTimeout(idleTimer);
+    idleTimer = setTimeout(() => (pending.size > 0 ? idleTimer?.refresh() : stop()), IDLE_MS);
     if (helper) return helper;
-    const [tool = '', ...enter] = enterNetwork(pid);
+    const [tool = '', ...enter] = enterNetworkCommand(pid);
     const child = spawn(tool, [...enter, process.execPath, '--jitless', CHILD], {
       detached: true,
       env: { PATH: SYSTEM_PATH },
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     });
-    const lost = (): void => {
+    const onHelperExit = (): void => {
       if (helper === child) stop();
     };
-    child.on('error', lost).on('exit', lost);
-    child.on('message', (reply: DialReply, socket) => waiting.get(reply.id)?.(reply, socket as Socket | undefined));
+    child.on('error', onHelperExit).on('exit', onHelperExit);
+    child.on('message', (reply: DialReply, socket) => pending.get(reply.id)?.(reply, socket as Socket | undefined));
     helper = child;
     return child;
   }
 
   return {
-    warm: () => void running(),
+    warm: () => void ensureHelper(),
     dial: (hosts, port) =>
       new Promise((resolve, reject) => {
         const request: DialRequest = { id: ++lastId, hosts, port };
-        running().send(request);
-        waiting.set(request.id, ({ error }, socket) => {
-          waiting.delete(request.id);
+        ensureHelper().send(request);
+        pending.set(request.id, ({ error }, socket) => {
+          pending.delete(request.id);
           if (socket) resolve(socket.setNoDelay().on('error', () => {}));
           else reject(new Error(`cannot connect to port ${port}: ${error}`));
         });

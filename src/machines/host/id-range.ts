@@ -5,7 +5,7 @@ import { ifPresent } from '../../lib/files.js';
 import { runTool } from '../../lib/process.js';
 import { isRoot } from '../../lib/system-user.js';
 
-export const RANGE_SIZE = 65_536;
+export const ID_RANGE_SIZE = 65_536;
 /**
  * Where the range starts when the server is root, which needs no entry in /etc/subuid. This is far above the ranges
  * that useradd assigns.
@@ -23,18 +23,18 @@ export interface IdRange {
 
 async function firstRange(file: string, owners: string[]): Promise<number | undefined> {
   const entries = ((await ifPresent(readFile(file, 'utf8'))) ?? '').split('\n').map((line) => line.split(':'));
-  const entry = entries.find(([owner = '', , size]) => owners.includes(owner) && Number(size) >= RANGE_SIZE);
+  const entry = entries.find(([owner = '', , size]) => owners.includes(owner) && Number(size) >= ID_RANGE_SIZE);
   return entry && Number(entry[1]);
 }
 
-export async function idRange(): Promise<IdRange> {
+export async function findIdRange(): Promise<IdRange> {
   if (isRoot()) return { uid: ROOT_START, gid: ROOT_START };
-  const { username, uid: own } = userInfo();
+  const { username, uid: serverUid } = userInfo();
   const [uid, gid] = await Promise.all(
-    ['/etc/subuid', '/etc/subgid'].map((file) => firstRange(file, [username, `${own}`])),
+    ['/etc/subuid', '/etc/subgid'].map((file) => firstRange(file, [username, `${serverUid}`])),
   );
   if (uid && gid) return { uid, gid };
-  const range = `${ROOT_START + RANGE_SIZE}-${ROOT_START + 2 * RANGE_SIZE - 1}`;
+  const range = `${ROOT_START + ID_RANGE_SIZE}-${ROOT_START + 2 * ID_RANGE_SIZE - 1}`;
   throw new BerthError({
     code: 'not_set_up',
     message: `The server's user, ${username}, has no subordinate ids for machines to run as.`,
@@ -45,7 +45,7 @@ export async function idRange(): Promise<IdRange> {
 /** Maps a new user namespace's ids onto the range. */
 export async function mapIds(pid: number, range: IdRange): Promise<void> {
   for (const kind of ['uid', 'gid'] as const) {
-    if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${RANGE_SIZE}\n`);
-    else await runTool(`new${kind}map`, [`${pid}`, '0', `${range[kind]}`, `${RANGE_SIZE}`]);
+    if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${ID_RANGE_SIZE}\n`);
+    else await runTool(`new${kind}map`, [`${pid}`, '0', `${range[kind]}`, `${ID_RANGE_SIZE}`]);
   }
 }

@@ -1,12 +1,12 @@
 import { chmod, mkdir, readdir } from 'node:fs/promises';
 import { exists, removeTree } from '../../lib/files.js';
-import { runInCell } from './cell.js';
+import { runInNamespaces } from './cell.js';
 
 /** The capabilities that root needs to create and move files on behalf of other users. */
 export const FILE_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'SETFCAP'];
 
 /** Returns the bubblewrap arguments that drop every capability except `names`. */
-export function capabilities(names: string[]): string[] {
+export function capabilityArgs(names: string[]): string[] {
   return ['--cap-drop', 'ALL', ...names.flatMap((name) => ['--cap-add', `CAP_${name}`])];
 }
 
@@ -17,7 +17,7 @@ interface JailOptions {
   /** The capabilities to keep. */
   allow?: string[];
   /** More arguments for bubblewrap. */
-  more?: string[];
+  extraArgs?: string[];
   /** The root folder to take programs from. The default is the host's. */
   system?: string;
 }
@@ -26,7 +26,7 @@ interface JailOptions {
  * Returns a bubblewrap command prefix for use in a namespaced process. The command sees only the host's programs and
  * the named mounts.
  */
-export function jail({ read = [], write = [], allow = [], more = [], system = '' }: JailOptions): string[] {
+export function jailCommand({ read = [], write = [], allow = [], extraArgs = [], system = '' }: JailOptions): string[] {
   const programs = [
     '/usr',
     '/bin',
@@ -53,12 +53,12 @@ export function jail({ read = [], write = [], allow = [], more = [], system = ''
     ...programs.flatMap((path) => ['--ro-bind-try', system + path, path]),
     ...read.flatMap((name) => ['--ro-bind', `/mnt/${name}`, `/mnt/${name}`]),
     ...write.flatMap((name) => ['--bind', `/mnt/${name}`, `/mnt/${name}`]),
-    ...[...capabilities(allow), '--chdir', '/', ...more, '--'],
+    ...[...capabilityArgs(allow), '--chdir', '/', ...extraArgs, '--'],
   ];
 }
 
 /** Creates a world-writable folder that a namespaced process can write in. Its parent must be private to the server. */
-export async function makeOpenFolder(path: string): Promise<string> {
+export async function createSharedFolder(path: string): Promise<string> {
   await mkdir(path, { recursive: true, mode: 0o700 });
   await chmod(path, 0o777);
   return path;
@@ -68,13 +68,13 @@ export async function makeOpenFolder(path: string): Promise<string> {
  * Removes a folder made by `createSharedFolder`. Its contents belong to subordinate ids, so a namespaced process has to
  * delete them.
  */
-export async function removeOpenFolder(path: string): Promise<void> {
+export async function removeSharedFolder(path: string): Promise<void> {
   if (!(await exists(path))) return;
   if ((await readdir(path, { withFileTypes: true })).some((entry) => entry.isDirectory())) {
     // Anything that this cannot delete belongs to the server, and is removed below.
     const script = 'find /mnt/folder -mindepth 1 -delete 2>/dev/null || true';
-    const command = [...jail({ write: ['folder'], allow: FILE_CAPABILITIES }), 'sh', '-c', script];
-    await runInCell({ mounts: { folder: path }, command });
+    const command = [...jailCommand({ write: ['folder'], allow: FILE_CAPABILITIES }), 'sh', '-c', script];
+    await runInNamespaces({ mounts: { folder: path }, command });
   }
   await removeTree(path);
 }

@@ -1,5 +1,5 @@
 import { isIPv4, isIPv6 } from 'node:net';
-import { type Network, parseNetwork, within } from '../../lib/networks.js';
+import { createNetworkMatcher, type Network, parseNetwork } from '../../lib/networks.js';
 import { addressRules } from './address-policy.js';
 
 export interface ConnectPolicy {
@@ -10,20 +10,20 @@ export interface ConnectPolicy {
   own: string[];
 }
 
-const anyOf = (...texts: string[]): ((address: string) => boolean) =>
-  within(texts.flatMap((text) => parseNetwork(text) ?? []));
+const inRanges = (...texts: string[]): ((address: string) => boolean) =>
+  createNetworkMatcher(texts.flatMap((text) => parseNetwork(text) ?? []));
 
 /** Addresses that always reach the host itself, whatever its interfaces are. */
-const isThisHost = anyOf('127.0.0.0/8', '0.0.0.0/8', '::/127');
-const isGlobalUnicast = anyOf('2000::/3');
+const isThisHost = inRanges('127.0.0.0/8', '0.0.0.0/8', '::/127');
+const isGlobalUnicast = inRanges('2000::/3');
 /** IETF protocol assignments, including Teredo, and the two documentation ranges. */
-const isReserved = anyOf('2001::/23', '2001:db8::/32', '3fff::/20');
-const isMapped = anyOf('::ffff:0:0/96');
-const isNat64 = anyOf('64:ff9b::/96');
-const is6to4 = anyOf('2002::/16');
+const isReserved = inRanges('2001::/23', '2001:db8::/32', '3fff::/20');
+const isMapped = inRanges('::ffff:0:0/96');
+const isNat64 = inRanges('64:ff9b::/96');
+const is6to4 = inRanges('2002::/16');
 
 /** The eight 16-bit groups of an IPv6 address. */
-function groupsOf(address: string): number[] {
+function ipv6Groups(address: string): number[] {
   // The URL parser converts a trailing dotted IPv4 part into groups.
   const halves = new URL(`http://[${address}]`).hostname.slice(1, -1).split('::');
   const [head = [], tail = []] = halves.map((half) => half.split(':').filter(Boolean));
@@ -42,8 +42,8 @@ function ipv4At(groups: number[], start: number): string {
  * Returns the IPv4 addresses embedded in a 6to4, NAT64 or ISATAP address, to which a gateway or tunnel would forward
  * traffic.
  */
-function embeddedIn(address: string): string[] {
-  const groups = groupsOf(address);
+function embeddedIpv4Addresses(address: string): string[] {
+  const groups = ipv6Groups(address);
   const isIsatap = groups[5] === 0x5efe && ((groups[4] ?? 0) & ~0x0300) === 0;
   return [
     ...(is6to4(address) ? [ipv4At(groups, 1)] : []),
@@ -52,9 +52,10 @@ function embeddedIn(address: string): string[] {
 }
 
 function isPublic(address: string, own: string[]): boolean {
-  if (isIPv4(address)) return !addressRules({ allowed: [], own }).some(({ network }) => within([network])(address));
+  if (isIPv4(address))
+    return !addressRules({ allowed: [], own }).some(({ network }) => createNetworkMatcher([network])(address));
   const isRouted = isNat64(address) || (isGlobalUnicast(address) && !isReserved(address));
-  return isRouted && embeddedIn(address).every((inner) => isPublic(inner, own));
+  return isRouted && embeddedIpv4Addresses(address).every((inner) => isPublic(inner, own));
 }
 
 /**
@@ -66,12 +67,12 @@ export function mayConnect(address: string, policy: ConnectPolicy): boolean {
   if (!isIPv4(address)) {
     // Refuse a zone id, which selects one of the host's own links.
     if (!isIPv6(address) || address.includes('%')) return false;
-    if (isMapped(address)) return mayConnect(ipv4At(groupsOf(address), 6), policy);
+    if (isMapped(address)) return mayConnect(ipv4At(ipv6Groups(address), 6), policy);
   }
   const [family, bits] = isIPv4(address) ? ['ipv4', 32] : ['ipv6', 128];
   // Compare within one family, because Node treats every IPv4 address as being inside a range such as ::/0.
   const allowed = policy.allowed.filter((network) => network.family === family);
-  if (within(allowed.filter(({ prefix }) => prefix === bits))(address)) return true;
-  if (isThisHost(address) || anyOf(...policy.own)(address)) return false;
-  return within(allowed)(address) || (policy.outbound && isPublic(address, policy.own));
+  if (createNetworkMatcher(allowed.filter(({ prefix }) => prefix === bits))(address)) return true;
+  if (isThisHost(address) || inRanges(...policy.own)(address)) return false;
+  return createNetworkMatcher(allowed)(address) || (policy.outbound && isPublic(address, policy.own));
 }

@@ -3,11 +3,11 @@ import { access, constants } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
 import type { Network } from '../../lib/networks.js';
-import { disown, finished, runTool, SYSTEM_PATH } from '../../lib/process.js';
+import { disown, runTool, SYSTEM_PATH, waitForSuccess } from '../../lib/process.js';
 import { spawn } from '../../lib/spawn.js';
 import { isRoot } from '../../lib/system-user.js';
-import { addressRules, ownAddresses, type Rule } from './address-policy.js';
-import { enterNetwork } from './cell.js';
+import { type AddressRule, addressRules, hostAddresses } from './address-policy.js';
+import { enterNetworkCommand } from './cell.js';
 
 /** slirp4netns forwards DNS queries sent to this address to the host's resolver. */
 const RESOLVER = '10.0.2.3';
@@ -31,7 +31,7 @@ export function canOpenTun(): Promise<boolean> {
  * Returns the nftables ruleset for a machine. It filters only traffic that leaves through tap0, slirp4netns's device.
  * Nothing in the machine has permission to change it.
  */
-export function firewall(rules: Rule[]): string {
+export function firewallRuleset(rules: AddressRule[]): string {
   const verdicts = rules.map(
     ({ network, allow }) => `ip daddr ${network.address}/${network.prefix} ${allow ? 'accept' : 'goto refuse'}`,
   );
@@ -51,13 +51,13 @@ export function firewall(rules: Rule[]): string {
 
 /** Runs a shell script with permission to configure a namespaced process's network. */
 export async function configureNetwork(pid: number, script: string, input?: string): Promise<void> {
-  const [tool = '', ...enter] = enterNetwork(pid, 'root');
+  const [tool = '', ...enter] = enterNetworkCommand(pid, 'root');
   await runTool(tool, [...enter, 'sh', '-ec', script], { input });
 }
 
-async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeline: number): Promise<void> {
+async function setUpNetwork(pid: number, { outbound, allowed }: NetworkPolicy, exitFd: number): Promise<void> {
   if (!outbound || !(await canOpenTun())) return configureNetwork(pid, 'ip link set lo up');
-  await configureNetwork(pid, 'nft -f -', firewall(addressRules({ allowed, own: ownAddresses() })));
+  await configureNetwork(pid, 'nft -f -', firewallRuleset(addressRules({ allowed, own: hostAddresses() })));
 
   const options = ['--configure', '--mtu=65520', '--disable-host-loopback', '--enable-sandbox', '--enable-seccomp'];
   const namespaces = [
@@ -68,9 +68,9 @@ async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeli
   const slirp = spawn('slirp4netns', [...options, '--ready-fd=3', '--exit-fd=4', ...namespaces, 'tap0'], {
     detached: true,
     env: { PATH: SYSTEM_PATH },
-    stdio: ['ignore', 'ignore', 'pipe', 'pipe', lifeline],
+    stdio: ['ignore', 'ignore', 'pipe', 'pipe', exitFd],
   });
-  await Promise.race([once(slirp.stdio[3] as Readable, 'data'), finished(slirp)]);
+  await Promise.race([once(slirp.stdio[3] as Readable, 'data'), waitForSuccess(slirp)]);
   disown(slirp);
 }
 
@@ -78,8 +78,8 @@ async function connect(pid: number, { outbound, allowed }: NetworkPolicy, lifeli
  * Gives a namespaced process loopback and, if the policy allows, filtered outbound access. That access lasts as long as
  * the pipe `exitFd` has a writer.
  */
-export function connectNetwork(pid: number, policy: NetworkPolicy, lifeline: number): Promise<void> {
-  return connect(pid, policy, lifeline).catch((error: unknown) => {
+export function connectNetwork(pid: number, policy: NetworkPolicy, exitFd: number): Promise<void> {
+  return setUpNetwork(pid, policy, exitFd).catch((error: unknown) => {
     const message = `The host could not give the machine a network (${errorMessage(error)}).`;
     throw new BerthError({ code: 'not_set_up', message, fix: "The server's operator can run: berth doctor" });
   });

@@ -12,17 +12,18 @@ import { runTool } from '../../lib/process.js';
  * machine runs. QEMU opens the two QMP pipes itself, as the machine's user, so they are world-writable. That is safe
  * because the machine's folder is private.
  */
-const MAKE = 'rm -rf pipes; mkdir -m 755 pipes; cd pipes; mkfifo -m 600 in out life; mkfifo -m 666 qmp.in qmp.out';
+const CREATE_PIPES_SCRIPT =
+  'rm -rf pipes; mkdir -m 755 pipes; cd pipes; mkfifo -m 600 in out life; mkfifo -m 666 qmp.in qmp.out';
 
-export const pipesIn = (folder: string): string => join(folder, 'pipes');
+export const pipesFolder = (folder: string): string => join(folder, 'pipes');
 
 /** Replaces a machine's pipes with new ones, so that no leftover process from its last run still has them open. */
-export async function makePipes(folder: string): Promise<void> {
-  await runTool('sh', ['-ec', MAKE], { cwd: folder });
+export async function createPipes(folder: string): Promise<void> {
+  await runTool('sh', ['-ec', CREATE_PIPES_SCRIPT], { cwd: folder });
 }
 
 function openPipe(folder: string, name: string, access: number): number {
-  return openSync(join(pipesIn(folder), name), access | constants.O_NONBLOCK);
+  return openSync(join(pipesFolder(folder), name), access | constants.O_NONBLOCK);
 }
 
 /** Opens a pipe for reading. The stream ends when the last writer closes it. */
@@ -35,7 +36,7 @@ export function writePipe(folder: string, name: string): Socket {
 }
 
 /** Whether a machine is running from this folder, whichever server started it. */
-export function isAlive(folder: string): boolean {
+export function isMachineRunning(folder: string): boolean {
   let life: number | undefined;
   try {
     life = openPipe(folder, 'life', constants.O_RDONLY);
@@ -50,7 +51,7 @@ export function isAlive(folder: string): boolean {
 }
 
 /** Returns the folders of all the machines that are running on this host. */
-export async function liveFolders(data: string): Promise<string[]> {
+export async function runningMachineFolders(data: string): Promise<string[]> {
   const root = join(data, 'machines');
-  return ((await ifPresent(readdir(root))) ?? []).map((id) => join(root, id)).filter(isAlive);
+  return ((await ifPresent(readdir(root))) ?? []).map((id) => join(root, id)).filter(isMachineRunning);
 }

@@ -18,18 +18,18 @@ const PACKAGES = {
 };
 
 /** The packages needed to build the boot disk of a cluster's virtual machines. */
-const FOR_CLUSTERS = { fdisk: 'sfdisk', mtools: 'mcopy', 'qemu-utils': 'qemu-img' };
+const CLUSTER_PACKAGES = { fdisk: 'sfdisk', mtools: 'mcopy', 'qemu-utils': 'qemu-img' };
 
 export async function missingPackages(runtime?: Runtime): Promise<string[]> {
   const missing: string[] = [];
-  for (const [name, sign] of Object.entries({ ...PACKAGES, ...(runtime === 'incus' && FOR_CLUSTERS) })) {
-    if (!(await (sign.startsWith('/') ? exists(sign) : findProgram(sign)))) missing.push(name);
+  for (const [name, probe] of Object.entries({ ...PACKAGES, ...(runtime === 'incus' && CLUSTER_PACKAGES) })) {
+    if (!(await (probe.startsWith('/') ? exists(probe) : findProgram(probe)))) missing.push(name);
   }
   return missing;
 }
 
 /** Throws unless this host has what machines need. */
-export async function checkHost(runtime?: Runtime): Promise<void> {
+export async function checkHostRequirements(runtime?: Runtime): Promise<void> {
   if (process.arch !== 'x64') {
     throw new BerthError({
       code: 'unsupported',

@@ -3,7 +3,7 @@
  * programs do not need and that have the longest history of vulnerabilities.
  */
 
-const REFUSED = {
+const DENIED_SYSCALLS = {
   syslog: 103,
   modify_ldt: 154,
   pivot_root: 155,
@@ -31,7 +31,7 @@ const REFUSED = {
  * These calls fail with ENOSYS, so that programs fall back to older ones. clone3 is here because a filter cannot
  * inspect its flags.
  */
-const ABSENT = { io_uring_setup: 425, io_uring_enter: 426, io_uring_register: 427, clone3: 435 };
+const HIDDEN_SYSCALLS = { io_uring_setup: 425, io_uring_enter: 426, io_uring_register: 427, clone3: 435 };
 
 const CLONE = 56;
 const NEW_NAMESPACE_FLAGS = 0x7e020000;
@@ -62,8 +62,8 @@ export function seccompFilter(): Buffer {
     fail(ENOSYS),
     load(FIELD.number),
     ...when(JUMP.atLeast, X32_CALLS, fail(ENOSYS)),
-    ...Object.values(REFUSED).flatMap((call) => when(JUMP.equal, call, fail(EPERM))),
-    ...Object.values(ABSENT).flatMap((call) => when(JUMP.equal, call, fail(ENOSYS))),
+    ...Object.values(DENIED_SYSCALLS).flatMap((call) => when(JUMP.equal, call, fail(EPERM))),
+    ...Object.values(HIDDEN_SYSCALLS).flatMap((call) => when(JUMP.equal, call, fail(ENOSYS))),
     ...when(
       JUMP.equal,
       CLONE,

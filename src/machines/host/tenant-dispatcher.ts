@@ -1,10 +1,10 @@
 import type { LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction } from 'node:net';
 import type { Dispatcher } from 'undici';
-import type { LookUp } from '../../lib/dns.js';
+import type { DnsLookup } from '../../lib/dns.js';
 import { BerthError } from '../../lib/errors.js';
 import { undici } from '../../lib/on-demand.js';
-import { ownAddresses } from './address-policy.js';
+import { hostAddresses } from './address-policy.js';
 import { mayConnect } from './may-connect.js';
 import type { NetworkPolicy } from './network.js';
 
@@ -14,7 +14,7 @@ interface Options {
    * The DNS resolver. The system's getaddrinfo is not used, because one tenant's slow name server could occupy its few
    * threads.
    */
-  lookUp: LookUp;
+  lookUp: DnsLookup;
   /** Aborting closes the dispatcher's sockets, including those still connecting, which aborting a request does not. */
   signal?: AbortSignal;
 }
@@ -23,7 +23,7 @@ interface Options {
  * The error for a blocked address. It omits what the name resolved to, which would let a tenant read the operator's
  * private DNS.
  */
-export function addressRefused(): BerthError {
+export function addressRefusedError(): BerthError {
   return new BerthError({
     code: 'address_refused',
     message: 'This server may not connect to that address.',
@@ -33,7 +33,7 @@ export function addressRefused(): BerthError {
 
 /** Checks an address against the policy and the host's current addresses, which can change while the server runs. */
 export function mayConnectNow(address: string, policy: NetworkPolicy): boolean {
-  const own = ownAddresses();
+  const own = hostAddresses();
   return mayConnect(address, { ...policy, own });
 }
 
@@ -45,7 +45,7 @@ export function mayConnectNow(address: string, policy: NetworkPolicy): boolean {
 export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dispatcher {
   async function permittedAddresses(name: string): Promise<LookupAddress[]> {
     // When all outbound access is off, even the DNS query could leak data.
-    if (!policy.outbound && policy.allowed.length === 0) throw addressRefused();
+    if (!policy.outbound && policy.allowed.length === 0) throw addressRefusedError();
     const answers = await Promise.all([lookUp('A', name), lookUp('AAAA', name)]);
     const found = answers.flatMap((records) => records ?? []);
     if (found.length === 0) {
@@ -53,7 +53,7 @@ export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dis
       throw new BerthError({ code: 'no_address', message, fix: 'Check its spelling and its DNS records.' });
     }
     const permitted = found.filter((address) => mayConnectNow(address, policy));
-    if (permitted.length === 0) throw addressRefused();
+    if (permitted.length === 0) throw addressRefusedError();
     return permitted.map((address) => ({ address, family: isIP(address) }));
   }
 
@@ -70,7 +70,7 @@ export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dis
   return new Agent({
     connect(target, done) {
       // Node does not call the lookup for a literal IP address, so check it here.
-      if (isIP(target.hostname) && !mayConnectNow(target.hostname, policy)) done(addressRefused(), null);
+      if (isIP(target.hostname) && !mayConnectNow(target.hostname, policy)) done(addressRefusedError(), null);
       else connect(target, done);
     },
   });

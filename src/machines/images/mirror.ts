@@ -1,6 +1,6 @@
 import { runTool } from '../../lib/process.js';
 
-export const SUITE = 'bookworm';
+export const DEBIAN_SUITE = 'bookworm';
 
 /**
  * Returns apt source lines for the base image, using the Debian mirrors that the host's apt uses. A host with none,
@@ -16,8 +16,8 @@ export async function debianSources(): Promise<string[]> {
   const [main, security] = [mirror('Debian'), mirror('Debian-Security')];
   if (!main) return [];
   return [
-    `deb ${main} ${SUITE} main`,
-    `deb ${main} ${SUITE}-updates main`,
-    ...(security ? [`deb ${security} ${SUITE}-security main`] : []),
+    `deb ${main} ${DEBIAN_SUITE} main`,
+    `deb ${main} ${DEBIAN_SUITE}-updates main`,
+    ...(security ? [`deb ${security} ${DEBIAN_SUITE}-security main`] : []),
   ];
 }

@@ -11,14 +11,14 @@ import { BerthError } from '../../lib/errors.js';
 import { packagePath } from '../../lib/files.js';
 import type { Limits } from '../../lib/limits.js';
 import { createKeyedQueue } from '../../lib/queue.js';
-import { capped } from '../../lib/streams.js';
+import { limitBytes } from '../../lib/streams.js';
 import { quoted } from '../../lib/text.js';
-import { count, formatBytes } from '../../lib/units.js';
-import { isSettable, MAX_VARIABLES } from '../environment.js';
-import { runInCell } from '../host/cell.js';
-import { FILE_CAPABILITIES, jail } from '../host/jail.js';
-import { checkHost } from '../host/requirements.js';
-import { checkRoom } from '../tiers.js';
+import { formatBytes, formatCount } from '../../lib/units.js';
+import { isSettableVariable, MAX_VARIABLES } from '../environment.js';
+import { runInNamespaces } from '../host/cell.js';
+import { FILE_CAPABILITIES, jailCommand } from '../host/jail.js';
+import { checkHostRequirements } from '../host/requirements.js';
+import { checkTierQuota } from '../tiers.js';
 import type { ImageStore } from './store.js';
 
 export const BASE_IMAGE_NAME = 'debian';
@@ -26,32 +26,43 @@ export const BASE_IMAGE_NAME = 'debian';
 const MAX_ENTRIES = 500_000;
 const UNPACK_SECONDS = 900;
 const UNPACK_MEMORY_BYTES = 2e9;
-const LEAST_MIB = 64;
-const MAKE_ONE = "Send what 'docker save', 'docker export' or 'skopeo copy ... oci-archive:FILE' writes.";
+const MIN_IMAGE_MIB = 64;
+const BAD_IMAGE_FIX = "Send what 'docker save', 'docker export' or 'skopeo copy ... oci-archive:FILE' writes.";
 
 /** The unpacker's output. The unpacker has processed a tenant's data, so its output is validated as untrusted input. */
-const REPORT = z.object({ problem: z.string().max(500).optional(), env: z.record(z.string(), z.string()).default({}) });
+const UNPACKER_REPORT = z.object({
+  problem: z.string().max(500).optional(),
+  env: z.record(z.string(), z.string()).default({}),
+});
 
-export type OwnImage = Selectable<Tables['images']>;
+export type ImportedImage = Selectable<Tables['images']>;
 
-export interface ImportRequest {
+export interface ImageImportRequest {
   caller: Caller;
   name: string;
   archive: AsyncIterable<Buffer>;
-  say(line: string): void;
+  progress(line: string): void;
   signal: AbortSignal;
 }
 
 /** Images that accounts have imported. Machines created from an image keep working after it is removed. */
-export interface OwnImages {
-  list(caller: Caller): Promise<OwnImage[]>;
-  get(caller: Caller, name: string): Promise<OwnImage>;
-  import(request: ImportRequest): Promise<OwnImage>;
+export interface ImportedImages {
+  list(caller: Caller): Promise<ImportedImage[]>;
+  get(caller: Caller, name: string): Promise<ImportedImage>;
+  import(request: ImageImportRequest): Promise<ImportedImage>;
   remove(caller: Caller, name: string): Promise<void>;
 }
 
-export function createOwnImages({ db, images, limits }: { db: Db; images: ImageStore; limits: Limits }): OwnImages {
-  const oneForEachAccount = createKeyedQueue();
+export function createImportedImages({
+  db,
+  images,
+  limits,
+}: {
+  db: Db;
+  images: ImageStore;
+  limits: Limits;
+}): ImportedImages {
+  const importQueue = createKeyedQueue();
   const owned = (caller: Caller) => db.selectFrom('images').selectAll().where('owner_id', '=', caller.accountId);
   const tooLarge = (amount: string): BerthError =>
     new BerthError({
@@ -59,7 +70,7 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
       message: `The image has more than ${amount}, which is the limit.`,
       fix: 'Send a smaller one.',
     });
-  const taken = (name: string): BerthError =>
+  const nameTaken = (name: string): BerthError =>
     new BerthError({
       code: 'exists',
       message: `There is already an image named '${name}'.`,
@@ -67,9 +78,12 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
     });
 
   /** Flattens the archive into `root.tar` in `work`, and resolves to the image's environment variables. */
-  async function flatten(work: string, { archive, say, signal }: ImportRequest): Promise<Record<string, string>> {
-    const system = await images.tree(await images.base({ say, signal }));
-    const received = capped(archive, limits.image, () => tooLarge(formatBytes(limits.image)));
+  async function flatten(
+    work: string,
+    { archive, progress, signal }: ImageImportRequest,
+  ): Promise<Record<string, string>> {
+    const system = await images.tree(await images.base({ progress, signal }));
+    const received = limitBytes(archive, limits.image, () => tooLarge(formatBytes(limits.image)));
     await pipeline(received, createWriteStream(join(work, 'archive')), { signal });
     await Promise.all([
       copyFile(packagePath('templates/image/flatten.py'), join(work, 'flatten.py')),
@@ -77,14 +91,14 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
     ]);
     await Promise.all(['archive', 'flatten.py', 'root.tar'].map((name) => chmod(join(work, name), 0o666)));
 
-    say('Unpacking...');
+    progress('Unpacking...');
     const command = [
       ...['timeout', '-s', 'KILL', `${UNPACK_SECONDS}`, 'prlimit', `--as=${UNPACK_MEMORY_BYTES}`],
-      ...jail({
+      ...jailCommand({
         system: '/mnt/system/root',
         write: ['import'],
         allow: [...FILE_CAPABILITIES, 'SYS_CHROOT'],
-        more: ['--chdir', '/mnt/import'],
+        extraArgs: ['--chdir', '/mnt/import'],
       }),
       ...[
         'sh',
@@ -95,32 +109,32 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
         `${MAX_ENTRIES}`,
       ],
     ];
-    const { problem, env } = REPORT.parse(
-      JSON.parse(await runInCell({ mounts: { system, import: work }, command, signal })),
+    const { problem, env } = UNPACKER_REPORT.parse(
+      JSON.parse(await runInNamespaces({ mounts: { system, import: work }, command, signal })),
     );
     if (problem === 'too-many-bytes') throw tooLarge(formatBytes(limits.image));
-    if (problem === 'too-many-entries') throw tooLarge(count(MAX_ENTRIES, 'file'));
+    if (problem === 'too-many-entries') throw tooLarge(formatCount(MAX_ENTRIES, 'file'));
     if (problem)
-      throw new BerthError({ code: 'bad_image', message: `That is not an image. ${problem}`, fix: MAKE_ONE });
+      throw new BerthError({ code: 'bad_image', message: `That is not an image. ${problem}`, fix: BAD_IMAGE_FIX });
     const usable = Object.entries(env).filter(
-      ([name, value]) => isSettable(name) && value.length < 4096 && !/[\0\p{Cs}]/u.test(value),
+      ([name, value]) => isSettableVariable(name) && value.length < 4096 && !/[\0\p{Cs}]/u.test(value),
     );
     return Object.fromEntries(usable.slice(0, MAX_VARIABLES / 2));
   }
 
-  async function importOne(request: ImportRequest): Promise<OwnImage> {
+  async function importImage(request: ImageImportRequest): Promise<ImportedImage> {
     const { caller, name } = request;
     if (name === BASE_IMAGE_NAME || (await owned(caller).where('name', '=', name).executeTakeFirst()))
-      throw taken(name);
-    await checkRoom(db, caller.accountId, { disk_mib: LEAST_MIB });
-    return images.inScratch(async (work) => {
+      throw nameTaken(name);
+    await checkTierQuota(db, caller.accountId, { disk_mib: MIN_IMAGE_MIB });
+    return images.withScratchFolder(async (work) => {
       const env = await flatten(work, request);
-      const usedMib = Math.max(LEAST_MIB, Math.ceil((await stat(join(work, 'root.tar'))).size / 2 ** 20));
-      await checkRoom(db, caller.accountId, { disk_mib: usedMib });
+      const usedMib = Math.max(MIN_IMAGE_MIB, Math.ceil((await stat(join(work, 'root.tar'))).size / 2 ** 20));
+      await checkTierQuota(db, caller.accountId, { disk_mib: usedMib });
       await chmod(join(work, 'root.tar'), 0o644);
       const hash = await images.add(join(work, 'root.tar'));
       return db.transaction().execute(async (trx) => {
-        await checkRoom(trx, caller.accountId, { disk_mib: usedMib });
+        await checkTierQuota(trx, caller.accountId, { disk_mib: usedMib });
         const row = { owner_id: caller.accountId, name, hash, env, used_mib: usedMib };
         return trx.insertInto('images').values(row).returningAll().executeTakeFirstOrThrow();
       });
@@ -141,8 +155,8 @@ export function createOwnImages({ db, images, limits }: { db: Db; images: ImageS
     },
     async import(request) {
       checkName(request.name);
-      await checkHost();
-      return oneForEachAccount.run(request.caller.accountId, () => importOne(request));
+      await checkHostRequirements();
+      return importQueue.run(request.caller.accountId, () => importImage(request));
     },
     async remove(caller, name) {
       await db.deleteFrom('images').where('owner_id', '=', caller.accountId).where('name', '=', name).execute();

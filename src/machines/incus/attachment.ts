@@ -1,44 +1,48 @@
 import type { VolumeSpec } from '../drivers/driver.js';
-import { type ClusterInstance, type Instances, memberOf } from './instances.js';
-import { lost, markMade, wasMade } from './marks.js';
-import type { Survey } from './survey.js';
+import { type ClusterInstance, type ClusterInstances, memberOf } from './instances.js';
+import { diskLostError, markDiskCreated, wasDiskCreated } from './marks.js';
+import type { IncusClusterInfo } from './survey.js';
 import { type ClusterVolume, type ClusterVolumes, volumeName } from './volumes.js';
 
 /** A plan for attaching a volume to a machine that is about to start. */
-export interface Attachment {
+export interface VolumeAttachment {
   /** The cluster member that a new machine must be created on, or undefined to let the cluster choose. */
   member: string | undefined;
   /** Creates or grows the volume on the instance's member, and resolves to its name. */
-  ready(instance: ClusterInstance): Promise<string>;
+  prepare(instance: ClusterInstance): Promise<string>;
 }
 
 interface Options {
-  instances: Instances;
+  instances: ClusterInstances;
   volumes: ClusterVolumes;
   /** Whether this server is running or starting that instance. */
-  isHeld(name: string): boolean;
+  isActive(name: string): boolean;
 }
 
-export async function attachmentFor(options: Options, wanted: VolumeSpec, survey: Survey): Promise<Attachment> {
-  const { instances, volumes, isHeld } = options;
-  const name = volumeName(wanted.kind, wanted.appId);
+export async function planVolumeAttachment(
+  options: Options,
+  spec: VolumeSpec,
+  survey: IncusClusterInfo,
+): Promise<VolumeAttachment> {
+  const { instances, volumes, isActive } = options;
+  const name = volumeName(spec.kind, spec.appId);
   const isOnline = ({ member }: ClusterVolume): boolean =>
     !member || survey.members.some((each) => each.name === member && each.state === 'online');
   // Skip a build cache on an offline member. A data volume cannot be replaced, so it is used wherever it is.
-  const found = (await volumes.named(name)).find((copy) => wanted.kind === 'data' || isOnline(copy));
-  if (!found && wanted.kind === 'data' && (await wasMade(wanted.folder))) throw lost("the app's volume");
+  const found = (await volumes.findByName(name)).find((copy) => spec.kind === 'data' || isOnline(copy));
+  if (!found && spec.kind === 'data' && (await wasDiskCreated(spec.folder))) throw diskLostError("the app's volume");
 
   // A volume in a shared pool can be attached on only one member at a time.
   const [user] = found && !found.member ? found.users : [];
-  const beside = user ? await instances.get(user) : undefined;
+  const currentUser = user ? await instances.get(user) : undefined;
   return {
-    member: beside ? memberOf(beside) : found?.member,
-    async ready(instance) {
-      if (found) await volumes.grow(found, wanted.sizeMib);
-      else await volumes.create(name, wanted.sizeMib, memberOf(instance));
-      await markMade(wanted.folder, 'volume');
+    member: currentUser ? memberOf(currentUser) : found?.member,
+    async prepare(instance) {
+      if (found) await volumes.grow(found, spec.sizeMib);
+      else await volumes.create(name, spec.sizeMib, memberOf(instance));
+      await markDiskCreated(spec.folder, 'volume');
       // An instance that was abandoned while its member was unreachable may still be writing to the volume.
-      for (const other of found?.users ?? []) if (!isHeld(other)) await instances.stop(other);
+      for (const other of found?.users ?? []) if (!isActive(other)) await instances.stop(other);
       return name;
     },
   };

@@ -5,19 +5,19 @@ import { connect, type Socket } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
 import { BerthError, errorCode } from '../../lib/errors.js';
 import type { IncusConfig } from '../../lib/incus-config.js';
-import { deadline } from '../../lib/signals.js';
+import { timeoutSignal } from '../../lib/signals.js';
 import { decodeText } from '../../lib/text.js';
 
-const USUAL_SOCKETS = [
+const DEFAULT_SOCKETS = [
   '/var/lib/incus/unix.socket',
   '/var/snap/lxd/common/lxd/unix.socket',
   '/var/lib/lxd/unix.socket',
 ];
-const USUAL_PORT = 8443;
+const DEFAULT_PORT = 8443;
 const CONNECT_MS = 5000;
 const KEEPALIVE_MS = 10_000;
 
-export function unreachable(reason: unknown): BerthError {
+export function clusterUnreachableError(reason: unknown): BerthError {
   return new BerthError({
     code: 'unavailable',
     message: `The cluster that runs machines cannot be reached (${errorCode(reason) ?? 'it does not answer'}).`,
@@ -50,7 +50,7 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   // All members share one certificate, which does not name any of them. So pin its fingerprint instead of checking the
   // host name.
   return connectSecurely({
-    ...{ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || USUAL_PORT, cert, key, ca },
+    ...{ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || DEFAULT_PORT, cert, key, ca },
     checkServerIdentity: (_, { fingerprint256 }) =>
       fingerprint256 === pinned ? undefined : Object.assign(new Error(), { code: 'another certificate' }),
   });
@@ -60,16 +60,16 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
  * Returns a function that connects to the cluster. It tries the member that last answered, then the others. Failing
  * over is safe because nothing has been sent yet.
  */
-export function connector({ urls, tls }: IncusConfig): () => Promise<Socket> {
-  let order = urls.length > 0 ? urls : USUAL_SOCKETS;
+export function createIncusConnector({ urls, tls }: IncusConfig): () => Promise<Socket> {
+  let candidates = urls.length > 0 ? urls : DEFAULT_SOCKETS;
   return async () => {
     let failure: unknown;
-    for (const url of order) {
+    for (const url of candidates) {
       let socket: Socket | undefined;
       try {
         socket = (await open(url, tls)).on('error', () => {});
-        await once(socket, tls ? 'secureConnect' : 'connect', { signal: deadline(CONNECT_MS) });
-        order = [url, ...order.filter((other) => other !== url)];
+        await once(socket, tls ? 'secureConnect' : 'connect', { signal: timeoutSignal(CONNECT_MS) });
+        candidates = [url, ...candidates.filter((other) => other !== url)];
         return socket.setNoDelay().setKeepAlive(true, KEEPALIVE_MS);
       } catch (error) {
         socket?.destroy();
@@ -78,6 +78,6 @@ export function connector({ urls, tls }: IncusConfig): () => Promise<Socket> {
         else if (!failure || errorCode(error) !== 'ENOENT') failure = error;
       }
     }
-    throw unreachable(failure);
+    throw clusterUnreachableError(failure);
   };
 }

@@ -1,14 +1,14 @@
 import { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { z } from 'zod';
-import { createSlots } from '../../lib/queue.js';
-import type { Api } from './api.js';
+import { createSemaphore } from '../../lib/queue.js';
+import type { IncusApi } from './api.js';
 
 /**
  * How many commands may be starting at once. A server that takes over reconnects to every machine, and the cluster
  * waits only seconds for a command's sockets.
  */
-const AT_ONCE = 16;
+const MAX_CONCURRENT_STARTS = 16;
 
 const SECRETS = z.object({ fds: z.object({ 0: z.string(), 1: z.string(), 2: z.string() }) });
 
@@ -42,9 +42,9 @@ function asStream(input: WebSocket, output: WebSocket): Duplex {
   return stream;
 }
 
-async function start(api: Api, instance: string, command: string[]): Promise<Duplex> {
-  const asked = { command, cwd: '/', interactive: false, 'wait-for-websocket': true };
-  const operation = await api.begin(`/instances/${instance}/exec`, asked);
+async function start(api: IncusApi, instance: string, command: string[]): Promise<Duplex> {
+  const body = { command, cwd: '/', interactive: false, 'wait-for-websocket': true };
+  const operation = await api.startOperation(`/instances/${instance}/exec`, body);
   const { fds } = SECRETS.parse(operation.metadata);
   const opening = [
     api.webSocket(operation, fds[0]),
@@ -66,12 +66,12 @@ async function start(api: Api, instance: string, command: string[]): Promise<Dup
  * Runs a command as root in an instance. The stream is its stdin and stdout, and destroying the stream kills the
  * command.
  */
-export type Exec = (instance: string, command: string[]) => Promise<Duplex>;
+export type IncusExec = (instance: string, command: string[]) => Promise<Duplex>;
 
-export function executor(api: Api): Exec {
-  const slots = createSlots(AT_ONCE);
+export function createIncusExec(api: IncusApi): IncusExec {
+  const slots = createSemaphore(MAX_CONCURRENT_STARTS);
   return async (instance, command) => {
-    const release = await slots.take();
+    const release = await slots.acquire();
     return start(api, instance, command).finally(release);
   };
 }

@@ -6,16 +6,16 @@ import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BerthError } from '../../lib/errors.js';
 import { exists, ifPresent, removeTree, syncPath } from '../../lib/files.js';
-import type { Folders } from '../folders.js';
-import type { Api } from './api.js';
-import { lost, markMade } from './marks.js';
-import type { Shelf } from './shelves.js';
-import type { Survey } from './survey.js';
+import type { DiskFolders } from '../folders.js';
+import type { IncusApi } from './api.js';
+import { diskLostError, markDiskCreated } from './marks.js';
+import type { DiskBackend } from './shelves.js';
+import type { IncusClusterInfo } from './survey.js';
 
 /** The reasons to archive a disk. A disk has at most one archive in progress for each. */
 const PURPOSES = ['backup', 'export'] as const;
 
-export interface ClusterFolders extends Folders {
+export interface ClusterFolders extends DiskFolders {
   /**
    * Streams a point-in-time copy of the disk, in the cluster's own export format. A backup uses the pool's optimized
    * format if it has one, since a plain tar stores the holes of sparse files in full.
@@ -25,21 +25,22 @@ export interface ClusterFolders extends Folders {
   unarchive(id: string, chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void>;
 }
 
-interface Reach {
-  api: Api;
-  shelf: Shelf;
-  ready(): Promise<Survey>;
+interface ClusterAccess {
+  api: IncusApi;
+  backend: DiskBackend;
+  ready(): Promise<IncusClusterInfo>;
 }
 
 /**
  * Creates the store of cluster disks. `getCluster` throws on a server with no cluster, so it is called only for a disk
  * that has a folder here.
  */
-export function createClusterFolders(root: string, reach: () => Reach): ClusterFolders {
+export function createClusterFolders(root: string, getCluster: () => ClusterAccess): ClusterFolders {
   const path = (id: string): string => join(root, id);
-  const nameOf = (id: string): string => reach().shelf.nameOf(id);
-  const locate = (name: string) => reach().shelf.locate(name);
-  const locateOrFail = (name: string) => locate(name).then((found) => found ?? Promise.reject(lost('that disk')));
+  const nameOf = (id: string): string => getCluster().backend.nameOf(id);
+  const locate = (name: string) => getCluster().backend.locate(name);
+  const locateOrFail = (name: string) =>
+    locate(name).then((found) => found ?? Promise.reject(diskLostError('that disk')));
 
   async function create(id: string): Promise<string> {
     await mkdir(path(id), { recursive: true, mode: 0o700 });
@@ -52,35 +53,35 @@ export function createClusterFolders(root: string, reach: () => Reach): ClusterF
     path,
     create,
     has: async (id) => (await exists(path(id))) && !!(await locate(nameOf(id))),
-    usedMib: async (id) => ((await exists(path(id))) ? reach().shelf.usedMib(nameOf(id)) : 0),
+    usedMib: async (id) => ((await exists(path(id))) ? getCluster().backend.usedMib(nameOf(id)) : 0),
     async copyDisk(from, to) {
-      await reach().shelf.copy(nameOf(from), nameOf(to));
-      await markMade(path(to), (await locateOrFail(nameOf(to))).kind);
+      await getCluster().backend.copy(nameOf(from), nameOf(to));
+      await markDiskCreated(path(to), (await locateOrFail(nameOf(to))).kind);
     },
     async remove(id) {
       if (!(await exists(path(id)))) return;
       const names = [nameOf(id), ...PURPOSES.map((purpose) => `${nameOf(id)}-${purpose}`)];
-      await Promise.all(names.map(reach().shelf.remove));
+      await Promise.all(names.map(getCluster().backend.remove));
       await removeTree(path(id));
       await ifPresent(syncPath(root));
     },
     async *archive(id, purpose) {
-      const { api, shelf } = reach();
+      const { api, backend } = getCluster();
       // Export a copy, because most pools would read the live disk while it changes.
       const copy = `${nameOf(id)}-${purpose}`;
-      await shelf.remove(copy);
+      await backend.remove(copy);
       try {
-        await shelf.copy(nameOf(id), copy);
+        await backend.copy(nameOf(id), copy);
         const { path: disk, target } = await locateOrFail(copy);
-        const asked = { name: purpose, compression_algorithm: 'none', optimized_storage: purpose === 'backup' };
-        await api.change('POST', `${disk}/backups`, asked, { target });
+        const body = { name: purpose, compression_algorithm: 'none', optimized_storage: purpose === 'backup' };
+        await api.change('POST', `${disk}/backups`, body, { target });
         yield* api.download(`${disk}/backups/${purpose}/export`, { target });
       } finally {
-        await shelf.remove(copy).catch(() => {});
+        await backend.remove(copy).catch(() => {});
       }
     },
     async unarchive(id, chunks) {
-      const { api, shelf, ready } = reach();
+      const { api, backend, ready } = getCluster();
       const [name, { pool }] = [nameOf(id), await ready()];
       if (await locate(name)) {
         throw new BerthError({
@@ -90,16 +91,16 @@ export function createClusterFolders(root: string, reach: () => Reach): ClusterF
         });
       }
       await create(id);
-      const placing = ['LXD', 'Incus'].map((product) => ({
+      const placementHeaders = ['LXD', 'Incus'].map((product) => ({
         [`X-${product}-name`]: name,
         [`X-${product}-pool`]: pool.name,
       }));
       await api.upload(
-        await shelf.inlet(),
-        Object.assign({ 'content-type': 'application/octet-stream' }, ...placing),
+        await backend.importPath(),
+        Object.assign({ 'content-type': 'application/octet-stream' }, ...placementHeaders),
         chunks,
       );
-      await markMade(path(id), (await locateOrFail(name)).kind);
+      await markDiskCreated(path(id), (await locateOrFail(name)).kind);
     },
   };
 }

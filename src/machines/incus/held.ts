@@ -7,61 +7,68 @@ import { readdir } from 'node:fs/promises';
 import type { Logger } from 'pino';
 import { errorMessage } from '../../lib/errors.js';
 import { ifPresent } from '../../lib/files.js';
-import { createLoop } from '../../lib/loop.js';
+import { createBackgroundLoop } from '../../lib/loop.js';
 import { createKeyedQueue } from '../../lib/queue.js';
-import type { Instance } from '../drivers/driver.js';
-import { type Instances, instanceName } from './instances.js';
+import type { DriverInstance } from '../drivers/driver.js';
+import { type ClusterInstances, instanceName } from './instances.js';
 
 /** How long after an instance ends to check it again. By then the cluster has restarted a guest that reset itself. */
-const AFTER_END_MS = 5000;
+const RECHECK_DELAY_MS = 5000;
 
-export interface Held {
+export interface InstanceTracker {
   has(name: string): boolean;
   /** Tracks an instance while `connect` runs, and then until the instance that it returns has ended. */
-  take<T extends Instance | undefined>(name: string, reach: () => Promise<T>): Promise<T>;
+  track<T extends DriverInstance | undefined>(name: string, connect: () => Promise<T>): Promise<T>;
   /**
    * Starts stopping untracked instances, until `signal` aborts. Call this after the previous server's machines have
    * been adopted.
    */
-  stopOthers(log: Logger, signal: AbortSignal): void;
+  stopUntracked(log: Logger, signal: AbortSignal): void;
 }
 
 /** Creates the tracker. It only ever stops instances that have a folder in `root`. */
-export function createHeld({ instances, root }: { instances: Instances; root: string }): Held {
-  const held = new Map<string, object>();
-  const turns = createKeyedQueue();
-  let afterEnd = (_: string): void => {};
+export function createInstanceTracker({
+  instances,
+  root,
+}: {
+  instances: ClusterInstances;
+  root: string;
+}): InstanceTracker {
+  const tracked = new Map<string, object>();
+  const queue = createKeyedQueue();
+  let scheduleRecheck = (_: string): void => {};
 
-  function stopUnlessHeld(name: string): Promise<void> {
-    return turns.run(name, async () => {
-      if (held.has(name) || (await instances.get(name))?.status !== 'Running') return;
-      if (!(await instances.areMoving())) await instances.stop(name);
+  function stopUnlessTracked(name: string): Promise<void> {
+    return queue.run(name, async () => {
+      if (tracked.has(name) || (await instances.get(name))?.status !== 'Running') return;
+      if (!(await instances.isMigrationInProgress())) await instances.stop(name);
     });
   }
 
   return {
-    has: (name) => held.has(name),
-    take(name, reach) {
+    has: (name) => tracked.has(name),
+    track(name, connect) {
       const claim = {};
-      function letGo(): void {
-        if (held.get(name) === claim) held.delete(name);
+      function release(): void {
+        if (tracked.get(name) === claim) tracked.delete(name);
       }
-      held.set(name, claim);
-      const reaching = turns.run(name, reach);
-      reaching
-        .then((instance) => instance?.ended.then(() => afterEnd(name)))
+      tracked.set(name, claim);
+      const connecting = queue.run(name, connect);
+      connecting
+        .then((instance) => instance?.ended.then(() => scheduleRecheck(name)))
         .catch(() => {})
-        .then(letGo);
-      return reaching;
+        .then(release);
+      return connecting;
     },
-    stopOthers(log, signal) {
-      const complain = (error: unknown): void =>
+    stopUntracked(log, signal) {
+      const logFailure = (error: unknown): void =>
         log.warn({ reason: errorMessage(error) }, 'could not stop a stray machine');
-      afterEnd = (name) =>
-        void setTimeout(() => signal.aborted || stopUnlessHeld(name).catch(complain), AFTER_END_MS).unref();
-      const loop = createLoop('look for stray machines', log, async () => {
-        const own = new Set(((await ifPresent(readdir(root))) ?? []).map(instanceName));
-        for (const name of await instances.running()) if (own.has(name)) await stopUnlessHeld(name).catch(complain);
+      scheduleRecheck = (name) =>
+        void setTimeout(() => signal.aborted || stopUnlessTracked(name).catch(logFailure), RECHECK_DELAY_MS).unref();
+      const loop = createBackgroundLoop('look for stray machines', log, async () => {
+        const knownNames = new Set(((await ifPresent(readdir(root))) ?? []).map(instanceName));
+        for (const name of await instances.listRunning())
+          if (knownNames.has(name)) await stopUnlessTracked(name).catch(logFailure);
         return undefined;
       });
       signal.addEventListener('abort', () => void loop.close());

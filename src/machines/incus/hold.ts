@@ -7,56 +7,56 @@ import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { errorMessage } from '../../lib/errors.js';
-import { aborted } from '../../lib/signals.js';
-import type { Instance } from '../drivers/driver.js';
-import { notesIn } from '../drivers/notes.js';
-import type { Exec } from './exec.js';
-import type { ClusterInstance, Instances } from './instances.js';
+import { whenAborted } from '../../lib/signals.js';
+import type { DriverInstance } from '../drivers/driver.js';
+import { openRuntimeStateFile } from '../drivers/notes.js';
+import type { IncusExec } from './exec.js';
+import type { ClusterInstance, ClusterInstances } from './instances.js';
 
 const FIRST_RETRY_MS = 25;
-const LONGEST_RETRY_MS = 2000;
+const MAX_RETRY_MS = 2000;
 /**
  * How long the cluster may be unreachable, as during an upgrade, before a connection fails or an attempt to kill a
  * machine is abandoned.
  */
-const PATIENCE_MS = 20_000;
+const OUTAGE_TIMEOUT_MS = 20_000;
 
 /** The runtime state file of a cluster machine. `run` identifies the boot that the state belongs to. */
-export const clusterNotes = (folder: string) => notesIn(folder, z.object({ run: z.string() }));
+export const clusterRuntimeState = (folder: string) => openRuntimeStateFile(folder, z.object({ run: z.string() }));
 
 /** Whether the instance is still running the boot that `run` identifies. */
-export const isRun = (instance: ClusterInstance | undefined, run: string): boolean =>
+export const isSameBoot = (instance: ClusterInstance | undefined, run: string): boolean =>
   instance?.last_used_at === run && instance.status !== 'Stopped';
 
-export interface HoldOptions {
-  exec: Exec;
-  instances: Instances;
+export interface InstanceHandleOptions {
+  exec: IncusExec;
+  instances: ClusterInstances;
   /** Throws if another server may be managing the machines. */
-  checkInCharge(): void;
+  checkIsMainServer(): void;
   /** Aborts as soon as the server starts to shut down. */
   signal: AbortSignal;
 }
 
 /** Connects to a running instance, and returns the driver's handle for it. */
-export function hold(
-  { exec, instances, checkInCharge, signal: closing }: HoldOptions,
+export function createInstanceHandle(
+  { exec, instances, checkIsMainServer, signal: shutdown }: InstanceHandleOptions,
   { name, folder, run, isVm }: { name: string; folder: string; run: string; isVm: boolean },
-): Instance {
+): DriverInstance {
   const [input, output] = [new PassThrough(), new PassThrough()];
-  const over = new AbortController();
-  const notes = clusterNotes(folder);
-  const reach = (what: string) => exec(name, ['/.berth/bin/sh', '/.berth/scripts/reach', what]);
-  const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal: over.signal }).catch(() => {});
+  const finished = new AbortController();
+  const stateFile = clusterRuntimeState(folder);
+  const openChannel = (channel: string) => exec(name, ['/.berth/bin/sh', '/.berth/scripts/reach', channel]);
+  const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal: finished.signal }).catch(() => {});
   let failure: string | undefined;
   let killing: Promise<void> | undefined;
 
   async function followConsole(): Promise<void> {
-    const stream = await reach('console');
+    const stream = await openChannel('console');
     const hangUp = (): void => void stream.destroy();
-    over.signal.addEventListener('abort', hangUp);
+    finished.signal.addEventListener('abort', hangUp);
     input.pipe(stream, { end: false }).pipe(output, { end: false });
-    if (over.signal.aborted) hangUp();
-    await once(stream, 'close').finally(() => over.signal.removeEventListener('abort', hangUp));
+    if (finished.signal.aborted) hangUp();
+    await once(stream, 'close').finally(() => finished.signal.removeEventListener('abort', hangUp));
   }
 
   /**
@@ -64,13 +64,13 @@ export function hold(
    * unreachable member may still be running.
    */
   async function watch(): Promise<void> {
-    for (let wait = FIRST_RETRY_MS; !over.signal.aborted; wait = Math.min(2 * wait, LONGEST_RETRY_MS)) {
-      const began = performance.now();
+    for (let wait = FIRST_RETRY_MS; !finished.signal.aborted; wait = Math.min(2 * wait, MAX_RETRY_MS)) {
+      const startedAt = performance.now();
       await followConsole().catch(() => {});
-      if (performance.now() - began > LONGEST_RETRY_MS) wait = FIRST_RETRY_MS;
+      if (performance.now() - startedAt > MAX_RETRY_MS) wait = FIRST_RETRY_MS;
       await pause(wait);
-      const goesOn = (now: ClusterInstance | undefined): boolean => isRun(now, run);
-      if (over.signal.aborted || !(await instances.get(name).then(goesOn, () => true))) over.abort();
+      const isStillRunning = (now: ClusterInstance | undefined): boolean => isSameBoot(now, run);
+      if (finished.signal.aborted || !(await instances.get(name).then(isStillRunning, () => true))) finished.abort();
     }
   }
 
@@ -78,58 +78,58 @@ export function hold(
    * Retries `step` while the cluster is unreachable, up to a timeout. The timeout does not run while it is uncertain
    * whether this is the main server.
    */
-  async function patiently<T>(step: () => Promise<T>): Promise<T> {
+  async function withRetries<T>(step: () => Promise<T>): Promise<T> {
     for (
-      let until = performance.now() + PATIENCE_MS, wait = FIRST_RETRY_MS;
+      let until = performance.now() + OUTAGE_TIMEOUT_MS, wait = FIRST_RETRY_MS;
       ;
-      wait = Math.min(2 * wait, LONGEST_RETRY_MS)
+      wait = Math.min(2 * wait, MAX_RETRY_MS)
     ) {
-      let inCharge = false;
+      let isMainServer = false;
       try {
-        checkInCharge();
-        inCharge = true;
+        checkIsMainServer();
+        isMainServer = true;
         return await step();
       } catch (error) {
-        if (!inCharge) until = performance.now() + PATIENCE_MS;
-        if (closing.aborted || performance.now() > until) throw error;
+        if (!isMainServer) until = performance.now() + OUTAGE_TIMEOUT_MS;
+        if (shutdown.aborted || performance.now() > until) throw error;
         await pause(wait);
-        if (over.signal.aborted) throw error;
+        if (finished.signal.aborted) throw error;
       }
     }
   }
 
   async function kill(): Promise<void> {
-    await patiently(async () => {
+    await withRetries(async () => {
       // Record the stop first, so that no server later adopts the machine as healthy if stopping it fails.
-      await notes.noteEnding();
+      await stateFile.markStopping();
       await instances.stop(name);
     }).catch((error: unknown) => {
       failure = errorMessage(error);
     });
-    over.abort();
+    finished.abort();
   }
 
   void watch();
   return {
     console: { input, output },
     restored: false,
-    dialSsh: () => patiently(() => reach('ssh')),
+    dialSsh: () => withRetries(() => openChannel('ssh')),
     // The cluster snapshots a container's files consistently by itself. A virtual machine caches some of its files in
     // its own memory, so it has to be paused.
-    ...(isVm && { setPaused: (paused) => instances.set(name, paused ? 'freeze' : 'unfreeze') }),
+    ...(isVm && { setPaused: (paused) => instances.setState(name, paused ? 'freeze' : 'unfreeze') }),
     kill() {
-      if (!over.signal.aborted) killing ??= kill();
+      if (!finished.signal.aborted) killing ??= kill();
     },
-    async keep(note) {
-      checkInCharge();
-      await notes.write({ ...note, run });
+    async detach(note) {
+      checkIsMainServer();
+      await stateFile.write({ ...note, run });
     },
-    async noteEnding() {
-      checkInCharge();
-      await notes.noteEnding();
+    async markStopping() {
+      checkIsMainServer();
+      await stateFile.markStopping();
     },
-    release: () => over.abort(),
-    ended: aborted(over.signal).then(async () => {
+    handOver: () => finished.abort(),
+    ended: whenAborted(finished.signal).then(async () => {
       await killing;
       input.destroy();
       output.end();

@@ -4,9 +4,9 @@ import { randomName } from '../../lib/files.js';
 import { createKeyedQueue } from '../../lib/queue.js';
 import type { MachineSpec } from '../drivers/driver.js';
 import type { ImageStore } from '../images/store.js';
-import { type Api, unlessMissing } from './api.js';
-import { INITS, metadataOf, withRootOf } from './image-files.js';
-import type { Kind } from './survey.js';
+import { type IncusApi, ignoreNotFound } from './api.js';
+import { CONVERSION_SCRIPTS, imageMetadataTar, withConvertedImage } from './image-files.js';
+import type { IncusInstanceType } from './survey.js';
 
 const IMAGES = z.array(z.object({ fingerprint: z.string(), properties: z.record(z.string(), z.string()).nullable() }));
 
@@ -22,9 +22,9 @@ export interface ClusterImage {
  */
 export interface ClusterImages {
   /** Returns the cluster's copy of an image, importing it the first time. */
-  of(spec: Pick<MachineSpec, 'image' | 'kit'>, kind: Kind): Promise<ClusterImage>;
+  ensure(spec: Pick<MachineSpec, 'image' | 'kit'>, kind: IncusInstanceType): Promise<ClusterImage>;
   /** Removes the cluster images that were made from the image with this hash. */
-  forget(hash: string): Promise<void>;
+  remove(hash: string): Promise<void>;
 }
 
 async function* multipart(boundary: string, parts: Record<string, AsyncIterable<Buffer>>): AsyncGenerator<Buffer> {
@@ -36,8 +36,8 @@ async function* multipart(boundary: string, parts: Record<string, AsyncIterable<
   yield Buffer.from(`--${boundary}--\r\n`);
 }
 
-export function createClusterImages({ api, images }: { api: Api; images: ImageStore }): ClusterImages {
-  const turns = createKeyedQueue();
+export function createClusterImages({ api, images }: { api: IncusApi; images: ImageStore }): ClusterImages {
+  const queue = createKeyedQueue();
   const list = (filter?: string): Promise<z.infer<typeof IMAGES>> =>
     api.get('/images', IMAGES, { recursion: '1', filter });
 
@@ -47,13 +47,18 @@ export function createClusterImages({ api, images }: { api: Api; images: ImageSt
   }
 
   return {
-    of({ image, kit }, kind) {
-      const key = createHash('sha256').update([image, kit, kind, INITS].join()).digest('hex');
-      return turns.run(key, async () => {
+    ensure({ image, kit }, kind) {
+      const key = createHash('sha256').update([image, kit, kind, CONVERSION_SCRIPTS].join()).digest('hex');
+      return queue.run(key, async () => {
         const known = await find(key);
         if (known) return known;
-        await withRootOf(images, { image, kit, kind }, (root, mib) => {
-          const metadata = metadataOf({ berth_key: key, berth_image: image, berth_kit: kit, berth_mib: `${mib}` });
+        await withConvertedImage(images, { image, kit, kind }, (root, mib) => {
+          const metadata = imageMetadataTar({
+            berth_key: key,
+            berth_image: image,
+            berth_kit: kit,
+            berth_mib: `${mib}`,
+          });
           const [boundary, name] = [randomName(), kind === 'container' ? 'rootfs' : 'rootfs.img'];
           const type = `multipart/form-data; boundary=${boundary}`;
           return api.upload('/images', { 'content-type': type }, multipart(boundary, { metadata, [name]: root }));
@@ -61,8 +66,8 @@ export function createClusterImages({ api, images }: { api: Api; images: ImageSt
         return (await find(key)) ?? Promise.reject(new Error('The cluster does not list an image that it has taken.'));
       });
     },
-    async forget(hash) {
-      for (const { fingerprint, properties } of (await list().catch(unlessMissing)) ?? [])
+    async remove(hash) {
+      for (const { fingerprint, properties } of (await list().catch(ignoreNotFound)) ?? [])
         if ([properties?.berth_image, properties?.berth_kit].includes(hash))
           await api.change('DELETE', `/images/${fingerprint}`);
     },

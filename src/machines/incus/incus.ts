@@ -5,16 +5,16 @@ import { BerthError } from '../../lib/errors.js';
 import { lazily } from '../../lib/on-demand.js';
 import type { Driver } from '../drivers/driver.js';
 import type { ImageStore } from '../images/store.js';
-import { createApi } from './api.js';
+import { createIncusApi } from './api.js';
 import { createIncusDriver } from './driver.js';
-import { executor } from './exec.js';
+import { createIncusExec } from './exec.js';
 import { type ClusterFolders, createClusterFolders } from './folders.js';
-import { groundwork } from './groundwork.js';
-import { createHeld } from './held.js';
+import { createClusterBootstrap } from './groundwork.js';
+import { createInstanceTracker } from './held.js';
 import { createClusterImages } from './images.js';
-import { createInstances, instanceName, STOP_SECONDS } from './instances.js';
-import { instanceShelf, type Shelf, volumeShelf } from './shelves.js';
-import { createSurveyor, type Survey, type Surveyor } from './survey.js';
+import { createClusterInstances, INSTANCE_STOP_SECONDS, instanceName } from './instances.js';
+import { type DiskBackend, instanceDiskBackend, volumeDiskBackend } from './shelves.js';
+import { createIncusInspector, type IncusClusterInfo, type IncusInspector } from './survey.js';
 import { createClusterVolumes } from './volumes.js';
 
 /** An Incus or LXD cluster. No request is sent to it until one is needed. */
@@ -22,25 +22,25 @@ export interface Incus {
   driver: Driver;
   folders: Record<'machines' | 'data' | 'caches', ClusterFolders>;
   /** Undefined on a server that has no cluster. `ready` then resolves to undefined too. */
-  surveyor: Surveyor | undefined;
+  inspector: IncusInspector | undefined;
   /** Creates or updates Berth's project and network. */
-  ready(): Promise<Survey | undefined>;
+  ready(): Promise<IncusClusterInfo | undefined>;
   /** Stops a machine through the cluster, without contacting its guest. Resolves to whether it was running. */
   stop(id: string): Promise<boolean>;
   /** From now on, stops any of Berth's instances that this server has not started or adopted. */
   stopStrays(log: Logger): void;
-  forgetImage(hash: string): Promise<void>;
+  removeImage(hash: string): Promise<void>;
 }
 
 interface Options {
   images: ImageStore;
   /** Throws if another server may be managing the machines. */
-  checkInCharge?(): void;
+  checkIsMainServer?(): void;
   /** Aborts as soon as the server starts to shut down. */
   signal?: AbortSignal;
 }
 
-function noCluster(): never {
+function throwNoCluster(): never {
   throw new BerthError({
     code: 'not_set_up',
     message: 'That is on an Incus cluster, but this server has no cluster configured.',
@@ -50,41 +50,43 @@ function noCluster(): never {
 
 /** Wires up the cluster's driver and disk stores. On a server with no cluster, using them throws. */
 export function openIncus({ storage, machines: { incus: config, network }, limits }: Config, options: Options): Incus {
-  const { checkInCharge = () => {}, signal = new AbortController().signal } = options;
-  const reach = lazily(() => {
-    const { project } = config ?? noCluster();
-    const api = createApi(config ?? noCluster(), checkInCharge);
-    const surveyor = createSurveyor(api, config ?? noCluster());
-    const instances = createInstances({ api, project, outbound: network.outbound });
+  const { checkIsMainServer = () => {}, signal = new AbortController().signal } = options;
+  const cluster = lazily(() => {
+    const { project } = config ?? throwNoCluster();
+    const api = createIncusApi(config ?? throwNoCluster(), checkIsMainServer);
+    const inspector = createIncusInspector(api, config ?? throwNoCluster());
+    const instances = createClusterInstances({ api, project, outbound: network.outbound });
     return {
-      ...{ api, surveyor, instances, ready: groundwork({ api, surveyor, project, network }) },
-      exec: executor(api),
-      held: createHeld({ instances, root: folders.machines.root }),
-      volumes: createClusterVolumes({ api, surveyor, project }),
+      ...{ api, inspector, instances, ready: createClusterBootstrap({ api, inspector, project, network }) },
+      exec: createIncusExec(api),
+      tracker: createInstanceTracker({ instances, root: folders.machines.root }),
+      volumes: createClusterVolumes({ api, inspector, project }),
       images: createClusterImages({ api, images: options.images }),
     };
   });
-  const shelved = (folder: string, shelf: () => Shelf): ClusterFolders =>
-    createClusterFolders(join(storage, 'incus', folder), () => ({ ...reach(), shelf: shelf() }));
+  const diskStore = (folder: string, backend: () => DiskBackend): ClusterFolders =>
+    createClusterFolders(join(storage, 'incus', folder), () => ({ ...cluster(), backend: backend() }));
   const folders: Incus['folders'] = {
-    machines: shelved('machines', () => instanceShelf(reach().instances)),
-    data: shelved('volumes', () => volumeShelf(reach().volumes, 'data')),
-    caches: shelved('build-caches', () => volumeShelf(reach().volumes, 'cache')),
+    machines: diskStore('machines', () => instanceDiskBackend(cluster().instances)),
+    data: diskStore('volumes', () => volumeDiskBackend(cluster().volumes, 'data')),
+    caches: diskStore('build-caches', () => volumeDiskBackend(cluster().volumes, 'cache')),
   };
-  const own = { checkInCharge, signal, folderOf: folders.machines.path, bootSeconds: limits.bootTime };
-  const absent = async (): Promise<never> => noCluster();
+  const driverOptions = { checkIsMainServer, signal, folderOf: folders.machines.path, bootSeconds: limits.bootTime };
+  const rejectNoCluster = async (): Promise<never> => throwNoCluster();
 
   return {
     folders,
-    driver: config ? createIncusDriver({ ...reach(), ...own }) : { isolation: absent, start: absent, find: absent },
-    surveyor: config && reach().surveyor,
-    ready: async () => config && reach().ready(),
+    driver: config
+      ? createIncusDriver({ ...cluster(), ...driverOptions })
+      : { isolation: rejectNoCluster, start: rejectNoCluster, find: rejectNoCluster },
+    inspector: config && cluster().inspector,
+    ready: async () => config && cluster().ready(),
     async stop(id) {
-      const runs = (await reach().instances.get(instanceName(id)))?.status === 'Running';
-      if (runs) await reach().instances.stop(instanceName(id), STOP_SECONDS);
-      return runs;
+      const isRunning = (await cluster().instances.get(instanceName(id)))?.status === 'Running';
+      if (isRunning) await cluster().instances.stop(instanceName(id), INSTANCE_STOP_SECONDS);
+      return isRunning;
     },
-    stopStrays: (log) => config && reach().held.stopOthers(log, signal),
-    forgetImage: async (hash) => config && reach().images.forget(hash),
+    stopStrays: (log) => config && cluster().tracker.stopUntracked(log, signal),
+    removeImage: async (hash) => config && cluster().images.remove(hash),
   };
 }

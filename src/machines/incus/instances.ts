@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import type { Size } from '../drivers/driver.js';
-import { type Api, Refusal, unlessMissing } from './api.js';
+import type { MachineSize } from '../drivers/driver.js';
+import { type IncusApi, IncusApiError, ignoreNotFound } from './api.js';
 import type { ClusterImage } from './images.js';
-import { type Fitting, type Settings, settingsOf } from './settings.js';
-import { withSnapshot } from './snapshot.js';
-import type { Survey } from './survey.js';
+import { type InstanceResources, type InstanceSettings, instanceSettings } from './settings.js';
+import { withTemporarySnapshot } from './snapshot.js';
+import type { IncusClusterInfo } from './survey.js';
 
 /** How long a guest gets to shut down cleanly. */
-export const STOP_SECONDS = 20;
+export const INSTANCE_STOP_SECONDS = 20;
 const MIB = 2 ** 20;
 
 const strings = z.record(z.string(), z.string());
@@ -26,7 +26,7 @@ const INSTANCE = z.object({
   profiles: z.array(z.string()),
 });
 const STATE = z.object({ disk: z.record(z.string(), z.object({ usage: z.number() })).nullish() });
-const OPERATIONS = z.object({ running: z.array(z.object({ description: z.string() })).nullish() });
+const OPERATIONS = z.object({ listRunning: z.array(z.object({ description: z.string() })).nullish() });
 
 export type ClusterInstance = z.infer<typeof INSTANCE>;
 
@@ -37,15 +37,18 @@ export const memberOf = ({ location }: { location: string }): string | undefined
   location === 'none' ? undefined : location || undefined;
 
 /** The cluster's instances, which hold machines and snapshots. A snapshot is an instance that is never started. */
-export interface Instances {
+export interface ClusterInstances {
   get(name: string): Promise<ClusterInstance | undefined>;
   /** Creates an instance. With no `target`, the cluster chooses the member. */
-  create(name: string, how: { survey: Survey; image: ClusterImage; size: Size; target?: string }): Promise<void>;
+  create(
+    name: string,
+    options: { survey: IncusClusterInfo; image: ClusterImage; size: MachineSize; target?: string },
+  ): Promise<void>;
   /** Whether the instance's configuration already matches `resources`. */
-  fits(instance: ClusterInstance, survey: Survey, fitting: Fitting): boolean;
+  isConfigured(instance: ClusterInstance, survey: IncusClusterInfo, resources: InstanceResources): boolean;
   /** Updates the instance's configuration to match `resources`. The instance must be stopped. */
-  fit(instance: ClusterInstance, survey: Survey, fitting: Fitting): Promise<void>;
-  set(name: string, action: 'start' | 'freeze' | 'unfreeze'): Promise<void>;
+  configure(instance: ClusterInstance, survey: IncusClusterInfo, resources: InstanceResources): Promise<void>;
+  setState(name: string, action: 'start' | 'freeze' | 'unfreeze'): Promise<void>;
   /**
    * Stops an instance, and resolves once it is stopped or gone. It gets `seconds` to shut down cleanly before it is
    * forced.
@@ -54,37 +57,41 @@ export interface Instances {
   /** Copies an instance on the same member, where the two can share blocks. */
   copy(from: ClusterInstance, to: string): Promise<void>;
   remove(name: string): Promise<void>;
-  running(): Promise<string[]>;
+  listRunning(): Promise<string[]>;
   /** Returns the disk usage, or 0 if the pool does not report it. */
   usedMib(name: string): Promise<number>;
   /** Whether the cluster is evacuating or restoring a member. */
-  areMoving(): Promise<boolean>;
+  isMigrationInProgress(): Promise<boolean>;
 }
 
-export function createInstances(options: { api: Api; project: string; outbound: boolean }): Instances {
+export function createClusterInstances(options: {
+  api: IncusApi;
+  project: string;
+  outbound: boolean;
+}): ClusterInstances {
   const { api, project } = options;
-  const get: Instances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(unlessMissing);
-  const isDown = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
+  const get: ClusterInstances['get'] = (name) => api.get(`/instances/${name}`, INSTANCE).catch(ignoreNotFound);
+  const isStopped = async (name: string): Promise<boolean> => ((await get(name))?.status ?? 'Stopped') === 'Stopped';
 
   /** Returns the settings that the instance should have, or undefined if it already has them. */
-  function refitted(
+  function updatedSettings(
     { type, config, devices }: ClusterInstance,
-    survey: Survey,
-    fitting: Fitting,
-  ): Settings | undefined {
-    const build = { kind: type, pool: devices.root?.pool ?? '', imageMib: Number(config['image.berth_mib']) };
-    const wanted = settingsOf({ ...options, ...survey }, build, fitting);
-    const whole = { config: { ...config, ...wanted.config }, devices: wanted.devices };
-    return isDeepStrictEqual(whole, { config, devices }) ? undefined : whole;
+    survey: IncusClusterInfo,
+    resources: InstanceResources,
+  ): InstanceSettings | undefined {
+    const creation = { kind: type, pool: devices.root?.pool ?? '', imageMib: Number(config['image.berth_mib']) };
+    const wanted = instanceSettings({ ...options, ...survey }, creation, resources);
+    const merged = { config: { ...config, ...wanted.config }, devices: wanted.devices };
+    return isDeepStrictEqual(merged, { config, devices }) ? undefined : merged;
   }
 
   async function stop(name: string, seconds = 0): Promise<void> {
-    const how = seconds > 0 ? { timeout: seconds } : { force: true };
+    const stopOptions = seconds > 0 ? { timeout: seconds } : { force: true };
     try {
-      await api.change('PUT', `/instances/${name}/state`, { action: 'stop', ...how });
+      await api.change('PUT', `/instances/${name}/state`, { action: 'stop', ...stopOptions });
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
-      if (await isDown(name)) return;
+      if (!(error instanceof IncusApiError)) throw error;
+      if (await isStopped(name)) return;
       if (seconds === 0) throw error;
       await stop(name);
     }
@@ -94,8 +101,8 @@ export function createInstances(options: { api: Api; project: string; outbound: 
     get,
     stop,
     create: (name, { survey, image, size, target }) => {
-      const build = { kind: survey.kind, pool: survey.pool.name, imageMib: image.mib };
-      const settings = settingsOf({ ...options, ...survey }, build, { size });
+      const creation = { kind: survey.kind, pool: survey.pool.name, imageMib: image.mib };
+      const settings = instanceSettings({ ...options, ...survey }, creation, { size });
       const source = { type: 'image', fingerprint: image.fingerprint };
       return api.change(
         'POST',
@@ -104,43 +111,45 @@ export function createInstances(options: { api: Api; project: string; outbound: 
         { target },
       );
     },
-    fits: (instance, survey, fitting) => !refitted(instance, survey, fitting),
-    async fit(instance, survey, fitting) {
+    isConfigured: (instance, survey, resources) => !updatedSettings(instance, survey, resources),
+    async configure(instance, survey, resources) {
       const { name, architecture, profiles } = instance;
-      const settings = refitted(instance, survey, fitting);
+      const settings = updatedSettings(instance, survey, resources);
       if (settings) await api.change('PUT', `/instances/${name}`, { architecture, profiles, ...settings });
     },
-    set: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
+    setState: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
     copy(from, name) {
       // Give the copy no network device until it is started, so that its archive can be restored on a cluster with
       // different bridges.
-      const asked = { name, type: from.type, profiles: [], devices: { eth0: { type: 'none' } } };
+      const body = { name, type: from.type, profiles: [], devices: { eth0: { type: 'none' } } };
       const copyOf = (source: string): Promise<void> =>
         api.change(
           'POST',
           '/instances',
-          { ...asked, source: { type: 'copy', source, project, instance_only: true } },
+          { ...body, source: { type: 'copy', source, project, instance_only: true } },
           { target: memberOf(from) },
         );
       // A virtual machine cannot be copied while it runs, even if it is frozen.
-      return withSnapshot(api, { path: `/instances/${from.name}` }, (snapshot) => copyOf(`${from.name}/${snapshot}`));
+      return withTemporarySnapshot(api, { path: `/instances/${from.name}` }, (snapshot) =>
+        copyOf(`${from.name}/${snapshot}`),
+      );
     },
     async remove(name) {
       const found = await get(name);
       if (found && found.status !== 'Stopped') await stop(name);
-      if (found) await api.change('DELETE', `/instances/${name}`).catch(unlessMissing);
+      if (found) await api.change('DELETE', `/instances/${name}`).catch(ignoreNotFound);
     },
-    async running() {
+    async listRunning() {
       const all = await api.get('/instances', z.array(INSTANCE.pick({ name: true, status: true })), { recursion: '1' });
       return all.filter(({ status }) => status === 'Running').map(({ name }) => name);
     },
     async usedMib(name) {
-      const state = await api.get(`/instances/${name}/state`, STATE).catch(unlessMissing);
+      const state = await api.get(`/instances/${name}/state`, STATE).catch(ignoreNotFound);
       return Math.max(0, Math.ceil((state?.disk?.root?.usage ?? 0) / MIB));
     },
-    async areMoving() {
-      const { running } = await api.get('/operations', OPERATIONS, { recursion: '1', project: 'default' });
-      return !!running?.some(({ description }) => /^(Evacuating|Restoring|Healing) cluster/.test(description));
+    async isMigrationInProgress() {
+      const { listRunning } = await api.get('/operations', OPERATIONS, { recursion: '1', project: 'default' });
+      return !!listRunning?.some(({ description }) => /^(Evacuating|Restoring|Healing) cluster/.test(description));
     },
   };
 }

@@ -6,23 +6,23 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BerthError } from '../../lib/errors.js';
 import { ifPresent, writeDurably } from '../../lib/files.js';
-import type { Kind } from './survey.js';
+import type { IncusInstanceType } from './survey.js';
 
-export type Made = Kind | 'volume';
+export type ClusterDiskKind = IncusInstanceType | 'volume';
 
-export function lost(what: string): BerthError {
+export function diskLostError(what: string): BerthError {
   const fix = "Ask the server's operator whether it can be restored.";
   return new BerthError({ code: 'disk_lost', message: `The cluster no longer has ${what}.`, fix });
 }
 
-export function kindIn(folder: string): Promise<string | undefined> {
+export function readDiskKind(folder: string): Promise<string | undefined> {
   return ifPresent(readFile(join(folder, 'kind'), 'utf8'));
 }
 
-export async function wasMade(folder: string): Promise<boolean> {
-  return (await kindIn(folder)) !== undefined;
+export async function wasDiskCreated(folder: string): Promise<boolean> {
+  return (await readDiskKind(folder)) !== undefined;
 }
 
-export async function markMade(folder: string, kind: Made): Promise<void> {
-  if (!(await wasMade(folder))) await writeDurably(join(folder, 'kind'), kind);
+export async function markDiskCreated(folder: string, kind: ClusterDiskKind): Promise<void> {
+  if (!(await wasDiskCreated(folder))) await writeDurably(join(folder, 'kind'), kind);
 }

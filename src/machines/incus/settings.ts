@@ -1,30 +1,34 @@
 /** Builds an instance's configuration: its resource limits, isolation settings and devices. */
-import type { Size } from '../drivers/driver.js';
-import { bridgeOf } from './groundwork.js';
-import type { Kind, Survey } from './survey.js';
+import type { MachineSize } from '../drivers/driver.js';
+import { bridgeName } from './groundwork.js';
+import type { IncusClusterInfo, IncusInstanceType } from './survey.js';
 
 const MAX_PROCESSES = 1024;
 
-export interface Settings {
+export interface InstanceSettings {
   config: Record<string, string>;
   devices: Record<string, Record<string, string>>;
 }
 
 /** The resources that are applied at each start. */
-export interface Fitting {
-  size: Size;
+export interface InstanceResources {
+  size: MachineSize;
   /** The name of a volume in the same pool as the machine's disk. */
   volume?: string;
 }
 
 /** The properties that were fixed when the instance was created. */
-interface Build {
-  kind: Kind;
+interface CreationProperties {
+  kind: IncusInstanceType;
   pool: string;
   imageMib: number;
 }
 
-function configOf(kind: Kind, product: string, { size: { cpus, memoryMib }, volume }: Fitting): Settings['config'] {
+function instanceConfig(
+  kind: IncusInstanceType,
+  product: string,
+  { size: { cpus, memoryMib }, volume }: InstanceResources,
+): InstanceSettings['config'] {
   const common = {
     'limits.cpu': `${cpus}`,
     'limits.memory': `${memoryMib}MiB`,
@@ -47,22 +51,22 @@ function configOf(kind: Kind, product: string, { size: { cpus, memoryMib }, volu
   };
 }
 
-export function settingsOf(
-  { project, outbound, product }: { project: string; outbound: boolean } & Pick<Survey, 'product'>,
-  { kind, pool, imageMib }: Build,
-  fitting: Fitting,
-): Settings {
-  const { size, volume } = fitting;
+export function instanceSettings(
+  { project, outbound, product }: { project: string; outbound: boolean } & Pick<IncusClusterInfo, 'product'>,
+  { kind, pool, imageMib }: CreationProperties,
+  resources: InstanceResources,
+): InstanceSettings {
+  const { size, volume } = resources;
   const eth0 = {
-    ...{ type: 'nic', name: 'eth0', network: bridgeOf(project) },
+    ...{ type: 'nic', name: 'eth0', network: bridgeName(project) },
     ...{ 'security.port_isolation': 'true', 'security.mac_filtering': 'true', 'security.ipv4_filtering': 'true' },
   };
-  const needsCd = kind === 'virtual-machine' && product !== 'lxd';
+  const needsAgentDrive = kind === 'virtual-machine' && product !== 'lxd';
   const devices = {
     root: { type: 'disk', path: '/', pool, size: `${imageMib + size.diskMib}MiB` },
     ...(outbound && { eth0 }),
     ...(volume && { volume: { type: 'disk', path: '/.berth-volume', pool, source: volume } }),
-    ...(needsCd && { agent: { type: 'disk', source: 'agent:config' } }),
+    ...(needsAgentDrive && { agent: { type: 'disk', source: 'agent:config' } }),
   };
-  return { devices, config: configOf(kind, product, fitting) };
+  return { devices, config: instanceConfig(kind, product, resources) };
 }

@@ -1,17 +1,17 @@
 import { randomName } from '../../lib/files.js';
-import type { Api } from './api.js';
+import type { IncusApi } from './api.js';
 
 /** If Berth dies before deleting the snapshot, the cluster deletes it after this long. */
-const LIFE_MS = 86_400_000;
+const EXPIRY_MS = 86_400_000;
 
 /** Takes a snapshot of the instance or volume at `path`, passes its name to `use`, and then deletes it. */
-export async function withSnapshot(
-  api: Api,
+export async function withTemporarySnapshot(
+  api: IncusApi,
   { path, target }: { path: string; target?: string },
   use: (name: string) => Promise<void>,
 ): Promise<void> {
   const name = randomName();
-  await api.change('POST', `${path}/snapshots`, { name, expires_at: new Date(Date.now() + LIFE_MS) }, { target });
+  await api.change('POST', `${path}/snapshots`, { name, expires_at: new Date(Date.now() + EXPIRY_MS) }, { target });
   await use(name).finally(() =>
     api.change('DELETE', `${path}/snapshots/${name}`, undefined, { target }).catch(() => {}),
   );

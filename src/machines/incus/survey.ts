@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { BerthError } from '../../lib/errors.js';
 import type { IncusConfig } from '../../lib/incus-config.js';
-import { type Api, unlessMissing } from './api.js';
+import { type IncusApi, ignoreNotFound } from './api.js';
 
-const FRESH_MS = 10_000;
+const CACHE_MS = 10_000;
 
 const SERVER = z.object({
   auth: z.string(),
@@ -24,9 +24,9 @@ const RESOURCES = z.object({ cpu: z.object({ total: z.number() }), memory: z.obj
 const PROFILE = z.object({ devices: z.record(z.string(), z.record(z.string(), z.string())) });
 const POOL = z.object({ name: z.string(), driver: z.string() });
 
-export type Kind = 'virtual-machine' | 'container';
+export type IncusInstanceType = 'virtual-machine' | 'container';
 
-export interface Member {
+export interface IncusMember {
   name: string;
   address: string | null;
   /** The cluster's status for the member, in lower case, such as online, offline or evacuated. */
@@ -36,42 +36,43 @@ export interface Member {
 }
 
 /** A description of a cluster. A standalone Incus or LXD server counts as a cluster of one. */
-export interface Survey {
+export interface IncusClusterInfo {
   product: string;
   clustered: boolean;
-  members: Member[];
+  members: IncusMember[];
   /** The instance type for new machines. */
-  kind: Kind;
+  kind: IncusInstanceType;
   pool: z.infer<typeof POOL>;
 }
 
 /** Queries the cluster for its members, instance type and storage pool, and caches the result. */
-export interface Surveyor {
+export interface IncusInspector {
   /** Returns a result that is at most a few seconds old. */
-  recent(): Promise<Survey>;
+  recent(): Promise<IncusClusterInfo>;
   /** Queries the cluster now. */
-  now(): Promise<Survey>;
+  now(): Promise<IncusClusterInfo>;
   /** Returns the last successful result, without making a request. */
-  last(): Survey | undefined;
+  last(): IncusClusterInfo | undefined;
 }
 
 const notSetUp = (message: string, fix: string): BerthError => new BerthError({ code: 'not_set_up', message, fix });
 
-export function createSurveyor(api: Api, config: IncusConfig): Surveyor {
+export function createIncusInspector(api: IncusApi, config: IncusConfig): IncusInspector {
   const inDefault = { project: 'default' };
-  let last: Survey | undefined;
-  let recent: { at: number; survey: Promise<Survey> } | undefined;
+  let last: IncusClusterInfo | undefined;
+  let recent: { at: number; survey: Promise<IncusClusterInfo> } | undefined;
 
   async function describe(
     target?: string,
   ): Promise<NonNullable<z.infer<typeof SERVER>['environment']> & { capsArchives: boolean }> {
-    const { auth, environment, config: own } = await api.get('', SERVER, { ...inDefault, target });
-    if (auth === 'trusted' && environment) return { ...environment, capsArchives: !!own?.['storage.backups_volume'] };
+    const { auth, environment, config: serverConfig } = await api.get('', SERVER, { ...inDefault, target });
+    if (auth === 'trusted' && environment)
+      return { ...environment, capsArchives: !!serverConfig?.['storage.backups_volume'] };
     const fix = "The server's operator can add it there, with 'config trust add'.";
     throw notSetUp("The cluster that runs machines does not trust this server's certificate.", fix);
   }
 
-  async function measure(target: string | undefined): Promise<Member['has']> {
+  async function inspectMember(target: string | undefined): Promise<IncusMember['has']> {
     const resources = api.get('/resources', RESOURCES, { ...inDefault, target });
     const [{ driver, addresses, capsArchives, server_version: version }, { cpu, memory }] = await Promise.all([
       describe(target),
@@ -88,50 +89,52 @@ export function createSurveyor(api: Api, config: IncusConfig): Surveyor {
     };
   }
 
-  async function members(): Promise<Member[]> {
+  async function listMembers(): Promise<IncusMember[]> {
     const listed = await api.get('/cluster/members', MEMBERS, { ...inDefault, recursion: '1' });
     return Promise.all(
       listed.map(async ({ server_name: name, url, status }) => {
-        const fresh = status === 'Offline' ? undefined : await measure(name).catch(() => undefined);
+        const fresh = status === 'Offline' ? undefined : await inspectMember(name).catch(() => undefined);
         const has = fresh ?? last?.members.find((member) => member.name === name)?.has;
         return { name, address: new URL(url).host, state: status.toLowerCase(), has };
       }),
     );
   }
 
-  async function pool(): Promise<Survey['pool']> {
-    const usual = async (): Promise<string | undefined> =>
+  async function findPool(): Promise<IncusClusterInfo['pool']> {
+    const defaultPool = async (): Promise<string | undefined> =>
       Object.values((await api.get('/profiles/default', PROFILE, inDefault)).devices).find(({ path }) => path === '/')
         ?.pool;
-    const name = config.pool ?? (await usual());
-    const found = name && (await api.get(`/storage-pools/${name}`, POOL, inDefault).catch(unlessMissing));
+    const name = config.pool ?? (await defaultPool());
+    const found = name && (await api.get(`/storage-pools/${name}`, POOL, inDefault).catch(ignoreNotFound));
     if (found) return found;
     const fix = "The server's operator can make one, and name it in BERTH_INCUS_POOL.";
     throw notSetUp(`The cluster that runs machines has no storage pool${name ? ` named ${name}` : ''}.`, fix);
   }
 
-  async function take(): Promise<Survey> {
+  async function inspect(): Promise<IncusClusterInfo> {
     const { server: product, server_clustered: clustered, server_name: name } = await describe();
-    const all = clustered ? await members() : [{ name, address: null, state: 'online', has: await measure(undefined) }];
+    const all = clustered
+      ? await listMembers()
+      : [{ name, address: null, state: 'online', has: await inspectMember(undefined) }];
     // The cluster may put a machine on any member, and move it to any other.
     const hasKvm = all.some(({ has }) => has) && all.every(({ has }) => has?.kvm ?? true);
     const kind = config.kind === 'vm' || (config.kind === 'auto' && hasKvm) ? 'virtual-machine' : 'container';
-    last = { product, clustered, members: all, kind, pool: await pool() };
+    last = { product, clustered, members: all, kind, pool: await findPool() };
     return last;
   }
 
-  function now(): Promise<Survey> {
-    const taken = { at: performance.now(), survey: take() };
-    recent = taken;
-    taken.survey.catch(() => {
-      if (recent === taken) recent = undefined;
+  function now(): Promise<IncusClusterInfo> {
+    const entry = { at: performance.now(), survey: inspect() };
+    recent = entry;
+    entry.survey.catch(() => {
+      if (recent === entry) recent = undefined;
     });
-    return taken.survey;
+    return entry.survey;
   }
 
   return {
     now,
-    recent: () => (recent && performance.now() - recent.at < FRESH_MS ? recent.survey : now()),
+    recent: () => (recent && performance.now() - recent.at < CACHE_MS ? recent.survey : now()),
     last: () => last,
   };
 }

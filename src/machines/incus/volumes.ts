@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { type Api, unlessMissing } from './api.js';
+import { type IncusApi, ignoreNotFound } from './api.js';
 import { memberOf } from './instances.js';
-import { withSnapshot } from './snapshot.js';
-import type { Surveyor } from './survey.js';
+import { withTemporarySnapshot } from './snapshot.js';
+import type { IncusInspector } from './survey.js';
 
 const VOLUMES = z.array(
   z.object({
@@ -31,7 +31,7 @@ export const volumeName = (kind: 'data' | 'cache', appId: string): string => `${
 /** The cluster's custom volumes, which hold app data and build caches. */
 export interface ClusterVolumes {
   /** Finds the volumes with this name. Several members can each have one. */
-  named(name: string): Promise<ClusterVolume[]>;
+  findByName(name: string): Promise<ClusterVolume[]>;
   /** Returns the API path of the volume collection. */
   root(): Promise<string>;
   create(name: string, sizeMib: number, member: string | undefined): Promise<void>;
@@ -43,23 +43,25 @@ export interface ClusterVolumes {
 
 export function createClusterVolumes({
   api,
-  surveyor,
+  inspector,
   project,
 }: {
-  api: Api;
-  surveyor: Surveyor;
+  api: IncusApi;
+  inspector: IncusInspector;
   project: string;
 }): ClusterVolumes {
-  const root = async (): Promise<string> => `/storage-pools/${(await surveyor.recent()).pool.name}/volumes/custom`;
+  const root = async (): Promise<string> => `/storage-pools/${(await inspector.recent()).pool.name}/volumes/custom`;
 
-  async function named(name: string): Promise<ClusterVolume[]> {
-    const all = await root();
-    const listed = await api.get(all, VOLUMES, { recursion: '1', filter: `name eq ${name}` }).catch(unlessMissing);
+  async function findByName(name: string): Promise<ClusterVolume[]> {
+    const collectionPath = await root();
+    const listed = await api
+      .get(collectionPath, VOLUMES, { recursion: '1', filter: `name eq ${name}` })
+      .catch(ignoreNotFound);
     return (listed ?? [])
       .filter((volume) => volume.name === name)
       .map((volume) => ({
         name,
-        path: `${all}/${name}`,
+        path: `${collectionPath}/${name}`,
         member: memberOf(volume),
         sizeMib: Number.parseInt(volume.config.size ?? '0', 10),
         users: (volume.used_by ?? []).flatMap((user) => /^\/1\.0\/instances\/([^?/]+)/.exec(user)?.[1] ?? []),
@@ -67,30 +69,30 @@ export function createClusterVolumes({
   }
 
   return {
-    named,
+    findByName,
     root,
     create: async (name, sizeMib, target) =>
       api.change('POST', await root(), { name, config: { size: `${sizeMib}MiB` } }, { target }),
-    async grow({ path, member: target, sizeMib: had }, sizeMib) {
-      if (sizeMib > had) await api.change('PATCH', path, { config: { size: `${sizeMib}MiB` } }, { target });
+    async grow({ path, member: target, sizeMib: currentMib }, sizeMib) {
+      if (sizeMib > currentMib) await api.change('PATCH', path, { config: { size: `${sizeMib}MiB` } }, { target });
     },
     copy: ({ name, path, member: target }, to) =>
-      withSnapshot(api, { path, target }, async (snapshot) => {
+      withTemporarySnapshot(api, { path, target }, async (snapshot) => {
         const source = {
           type: 'copy',
           name: `${name}/${snapshot}`,
-          pool: (await surveyor.recent()).pool.name,
+          pool: (await inspector.recent()).pool.name,
           project,
         };
         await api.change('POST', await root(), { name: to, source }, { target });
       }),
     async remove(name) {
-      for (const { path, member: target } of await named(name))
-        await api.change('DELETE', path, undefined, { target }).catch(unlessMissing);
+      for (const { path, member: target } of await findByName(name))
+        await api.change('DELETE', path, undefined, { target }).catch(ignoreNotFound);
     },
     async usedMib(name) {
       let bytes = 0;
-      for (const { path, member: target } of await named(name))
+      for (const { path, member: target } of await findByName(name))
         bytes += Math.max(0, (await api.get(`${path}/state`, STATE, { target })).usage?.used ?? 0);
       return Math.ceil(bytes / 2 ** 20);
     },
