@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createDrivers } from '../dist/machines/drivers/drivers.js';
-import { createDiskFolders } from '../dist/machines/folders.js';
-import { bootGuest } from '../dist/machines/guest/guest.js';
-import { createImageStore } from '../dist/machines/images/store.js';
-import { createMachineSizes } from '../dist/machines/sizes.js';
+import { createDrivers } from '#src/machines/drivers/drivers.js';
+import { bootGuest } from '#src/machines/guest/guest.js';
+import { createDiskFolders } from '#src/machines/host/disk-folders.js';
+import { createImageStore } from '#src/machines/images/image-store.js';
+import { createMachineSizes } from '#src/machines/records/machine-sizes.js';
 import { CACHE, descendants, inside, machineProcesses, startMachineServer } from '../test/support/machines.js';
 import { must, scratch, until } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';

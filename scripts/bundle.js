@@ -1,8 +1,8 @@
 // Node takes longer to find, link and compile a thousand modules than to run them, so each program starts from one file
 // and V8's compiled code for it. Nothing is minified, and a comment names each module, so a stack trace still reads.
 // The single modules stay in dist/, for threads, helpers and tests.
-import { copyFileSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { copyFileSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
 
@@ -11,28 +11,31 @@ const DIST = join(ROOT, 'dist');
 const BUNDLE = join(DIST, 'bundle');
 const LOADER = join(BUNDLE, 'start.js');
 
-/** V8 compiles a function when it is first called, so the `usual` modules are loaded before its code is saved. */
+/** V8 compiles a function when it is first called, so the `preloaded` modules run before the code cache is saved. */
 const PROGRAMS = {
-  berth: { main: 'cli/main.js', usual: ['cli/settings.js', 'cli/serve.js', 'cli/backup.js', 'cli/restore.js'] },
-  worker: { main: 'edge/workers/main.js', usual: [] },
+  berth: { main: 'cli/main.js', preloaded: ['cli/settings.js', 'cli/serve.js', 'cli/backup.js', 'cli/restore.js'] },
+  worker: { main: 'edge/workers/main.js', preloaded: [] },
 };
 
-/** The first three load native code or their own files in ways that esbuild cannot follow. Few starts need the last. */
-const LEFT_OUT = ['ssh2', 'pg-native', 'jsonc-parser', 'acme-client'];
+/**
+ * Packages that stay out of the bundle. The first three load native code or their own files in ways that esbuild cannot
+ * follow, and few starts need acme-client.
+ */
+const EXTERNAL_PACKAGES = ['ssh2', 'pg-native', 'jsonc-parser', 'acme-client'];
 
-/** A module finds its threads, helpers and files from its own place in dist/. */
-const keepPlaces = {
-  name: 'keep-places',
+/** Keeps each module's own `import.meta.url`, from which it finds its worker threads, child programs and files. */
+const keepModuleUrls = {
+  name: 'keep-module-urls',
   setup({ onLoad }) {
     onLoad({ filter: /\.js$/ }, ({ path }) => {
       if (!path.startsWith(`${DIST}/`)) return undefined;
-      const place = `new URL('${relative(BUNDLE, path)}', bundleUrl).href`;
-      return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', place) };
+      const moduleUrl = `new URL('${relative(BUNDLE, path)}', bundleUrl).href`;
+      return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', moduleUrl) };
     });
   },
 };
 
-/** The packages' licences ask to go with every copy of their code. */
+/** Collects the bundled packages' licences, which must accompany every copy of their code. */
 function licences(inputs) {
   const folders = new Set(inputs.flatMap((path) => /.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []));
   return [...folders].sort().map((folder) => {
@@ -43,11 +46,26 @@ function licences(inputs) {
   });
 }
 
-/** Resolves to the files that went in. */
-async function bundleProgram(name, { main, usual }) {
+/**
+ * Replaces a program's main module with a launcher for its bundle. Node applies source maps only to modules that it
+ * loads itself, so with --enable-source-maps the launcher runs the single modules instead.
+ */
+function replaceWithLauncher(name, mainFile) {
+  const unbundled = mainFile.replace(/\.js$/, '.unbundled.js');
+  renameSync(mainFile, unbundled);
+  const launcher = [
+    '#!/usr/bin/env node',
+    `import { load } from '${relative(dirname(mainFile), LOADER)}';`,
+    `await (process.sourceMapsEnabled ? import('./${basename(unbundled)}') : load('${name}').run());`,
+  ];
+  writeFileSync(mainFile, `${launcher.join('\n')}\n`);
+}
+
+/** Bundles one program, and resolves to the paths of the files that went into it. */
+async function bundleProgram(name, { main, preloaded }) {
   const outfile = join(BUNDLE, `${name}.cjs`);
   const contents = `export const run = () => import('./${main}');
-    export const warm = () => Promise.all([${usual.map((path) => `import('./${path}')`)}]);`;
+    export const warm = () => Promise.all([${preloaded.map((path) => `import('./${path}')`)}]);`;
   const { metafile } = await build({
     absWorkingDir: ROOT,
     stdin: { contents, resolveDir: DIST },
@@ -55,8 +73,8 @@ async function bundleProgram(name, { main, usual }) {
     bundle: true,
     format: 'cjs',
     platform: 'node',
-    external: LEFT_OUT,
-    plugins: [keepPlaces],
+    external: EXTERNAL_PACKAGES,
+    plugins: [keepModuleUrls],
     // A script that Node did not load itself has no import().
     supported: { 'dynamic-import': false },
     banner: { js: "(function (module, require, bundleUrl) { 'use strict';" },
@@ -64,7 +82,7 @@ async function bundleProgram(name, { main, usual }) {
     metafile: true,
   });
 
-  // esbuild leaves other characters in comments, and one of them would double the memory that the text takes.
+  // esbuild leaves non-ASCII characters in comments, and a single one doubles the memory that V8 needs for the text.
   const escaped = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
   writeFileSync(outfile, readFileSync(outfile, 'utf8').replace(/[\u0080-\uffff]/g, escaped));
 
@@ -73,11 +91,7 @@ async function bundleProgram(name, { main, usual }) {
   await warm();
   writeFileSync(`${outfile}.cache`, script.createCachedData());
 
-  const loader = relative(dirname(join(DIST, main)), LOADER);
-  writeFileSync(
-    join(DIST, main),
-    `#!/usr/bin/env node\nimport { load } from '${loader}';\nawait load('${name}').run();\n`,
-  );
+  replaceWithLauncher(name, join(DIST, main));
   return Object.keys(metafile.inputs);
 }
 

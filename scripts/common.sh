@@ -42,3 +42,12 @@ need_test_packages() {
   [ -e $installed ] && [ -z "$(find test/packages/package-lock.json -newer $installed)" ] ||
     (cd test/packages && npm ci --ignore-scripts --no-audit --no-fund >&2)
 }
+
+# Installs and builds everything that tests of the running server need, the machines' base image included.
+need_test_environment() {
+  need_packages git git-lfs openssh-client putty-tools curl rsync tmux python3 python3.11-doc chromium-headless-shell \
+    pebble systemd-container
+  need_build
+  need_test_packages
+  node dist/cli/main.js setup --yes --no-service
+}

@@ -4,7 +4,7 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { currentFormat } from '../dist/lib/data-format.js';
+import { currentFormat } from '#src/storage/data-folder/data-format.js';
 import { answerTo, history, newFile } from '../test/backup/helpers.js';
 import { OUTSIDE, startOutside } from '../test/backup/outside.js';
 import { apiOf, page, sha256 } from '../test/support/api.js';

@@ -1,10 +1,10 @@
 // Writes the reference pages that come from tables in the source. With --check it only says whether they are current.
 import { readFileSync, writeFileSync } from 'node:fs';
-import { flagForVariable } from '../dist/cli/settings.js';
-import { describeCommand } from '../dist/commands/help.js';
-import { createCommandTable } from '../dist/commands/table.js';
-import { formatLimit, LIMITS, limitVariable } from '../dist/lib/limits.js';
-import { SETTING_DEFINITIONS } from '../dist/lib/variables.js';
+import { flagForVariable } from '#src/cli/settings.js';
+import { createCommandTable } from '#src/commands/command-table.js';
+import { describeCommand } from '#src/commands/framework/help.js';
+import { formatLimit, LIMITS, limitVariable } from '#src/config/limits.js';
+import { SETTING_DEFINITIONS } from '#src/config/settings-reference.js';
 import { chartOf } from './chart.js';
 
 const code = (text) => `\`${text}\``;

@@ -3,16 +3,16 @@ import { open, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
-import { createBackup } from '../backup/back-up.js';
-import { packBackup } from '../backup/container.js';
-import { toOperatorError } from '../backup/failure.js';
-import type { ServerData } from '../backup/store.js';
-import { createDiskSpaceGuard } from '../lib/disk-room.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
-import { ifPresent, randomName, syncPath } from '../lib/files.js';
-import { formatBytes } from '../lib/units.js';
-import { delegateToService } from './on-service.js';
-import { withServerData } from './store.js';
+import { createDiskSpaceGuard } from '../lib/fs/disk-space.js';
+import { ifPresent, randomName, syncPath } from '../lib/fs/files.js';
+import { formatBytes } from '../lib/text/units.js';
+import { packBackup } from '../ops/backup/archive-format.js';
+import { createBackup } from '../ops/backup/create-backup.js';
+import { toOperatorError } from '../ops/backup/operator-error.js';
+import type { ServerData } from '../ops/backup/server-data.js';
+import { delegateToService } from './delegate-to-service.js';
+import { withServerData } from './with-server-data.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 

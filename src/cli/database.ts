@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { type Database, openDatabase } from '../db/database.js';
-import { attachPostgres, startPostgres } from '../db/embedded/postgres.js';
-import type { CleanupStack } from '../lib/closers.js';
-import type { Config } from '../lib/config.js';
-import { lockDataFolder } from '../lib/data-folder.js';
-import { checkDataFolder } from '../lib/data-format.js';
+import type { Config } from '../config/config.js';
+import type { CleanupStack } from '../lib/async/cleanup-stack.js';
 import { BerthError } from '../lib/errors.js';
-import { exists } from '../lib/files.js';
+import { exists } from '../lib/fs/files.js';
+import { lockDataFolder } from '../storage/data-folder/data-folder.js';
+import { checkDataFolder } from '../storage/data-folder/data-format.js';
+import { type Database, openDatabase } from '../storage/db/database.js';
+import { attachPostgres, startPostgres } from '../storage/db/embedded/postgres.js';
 
 export function serverRunningError(data: string): BerthError {
   const message = `A server is running on ${data}, and its machines are in use.`;

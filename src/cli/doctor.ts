@@ -2,27 +2,30 @@ import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
-import { postgresClusterVersion } from '../db/embedded/cluster.js';
-import { findPostgresPrograms } from '../db/embedded/programs.js';
-import { createGit } from '../git/git.js';
-import type { Config } from '../lib/config.js';
-import { readRunningServerInfo } from '../lib/data-folder.js';
-import { freeBytes } from '../lib/disk-room.js';
+import type { Config } from '../config/config.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
-import { exists, removeTree } from '../lib/files.js';
-import { printable, printableJson } from '../lib/text.js';
-import { formatBytes } from '../lib/units.js';
-import { findFirecrackerPrograms } from '../machines/drivers/firecracker.js';
-import { startNetworkedProcess } from '../machines/drivers/networked-cell.js';
-import { isKvmUsable } from '../machines/drivers/qemu.js';
-import { canApplyCgroupLimits } from '../machines/host/cgroup.js';
-import { jailCommand } from '../machines/host/jail.js';
-import { canOpenTun } from '../machines/host/network.js';
-import { checkHostRequirements, missingPackages } from '../machines/host/requirements.js';
-import { createImageStore } from '../machines/images/store.js';
-import { checkIncusCluster } from './doctor-cluster.js';
-import { checkCertificates, checkDns } from './doctor-names.js';
-import { type DoctorFinding, ok, problem, warning } from './findings.js';
+import { freeBytes } from '../lib/fs/disk-space.js';
+import { exists, removeTree } from '../lib/fs/files.js';
+import { printable, printableJson } from '../lib/text/strings.js';
+import { formatBytes } from '../lib/text/units.js';
+import {
+  canApplyCgroupLimits,
+  canOpenTun,
+  checkHostRequirements,
+  createImageStore,
+  findFirecrackerPrograms,
+  isKvmUsable,
+  jailCommand,
+  missingPackages,
+  startNetworkedProcess,
+} from '../machines/host-tools.js';
+import { readRunningServerInfo } from '../storage/data-folder/data-folder.js';
+import { postgresClusterVersion } from '../storage/db/embedded/data-directory.js';
+import { findPostgresPrograms } from '../storage/db/embedded/find-postgres.js';
+import { createGit } from '../storage/git/git.js';
+import { checkCertificates, checkDns } from './doctor-dns-tls.js';
+import { type DoctorFinding, ok, problem, warning } from './doctor-findings.js';
+import { checkIncusCluster } from './doctor-incus.js';
 import { installCommand } from './setup.js';
 
 const LOW_SPACE_BYTES = 5e9;

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { toOperatorError } from '../backup/failure.js';
-import { fsck } from '../backup/fsck.js';
-import { printable, printableJson } from '../lib/text.js';
-import { delegateToService } from './on-service.js';
-import { withServerData } from './store.js';
+import { printable, printableJson } from '../lib/text/strings.js';
+import { fsck } from '../ops/backup/fsck.js';
+import { toOperatorError } from '../ops/backup/operator-error.js';
+import { delegateToService } from './delegate-to-service.js';
+import { withServerData } from './with-server-data.js';
 
 export async function runFsck({ json }: { json?: boolean }, command: Command): Promise<void> {
   if (await delegateToService(command)) return;

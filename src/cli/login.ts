@@ -4,11 +4,11 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { join as joinWords } from 'shlex';
 import { z } from 'zod';
-import { createApiClient } from '../client/api-client.js';
-import { chooseServer, parseServerOrigin, profilePath, saveServer } from '../client/profile.js';
 import { BerthError, errorCode, UsageError } from '../lib/errors.js';
-import { runTool, waitForSuccess } from '../lib/process.js';
-import { printable, quoted } from '../lib/text.js';
+import { runTool, waitForSuccess } from '../lib/process/child-process.js';
+import { printable, quoted } from '../lib/text/strings.js';
+import { createApiClient } from './client/api-client.js';
+import { chooseServer, parseServerOrigin, profilePath, saveServer } from './client/profile.js';
 
 const DEFAULT_SSH_PORT = '2222';
 const GRANT = z.object({ token: z.string(), server: z.string(), ca: z.string().nullable() });

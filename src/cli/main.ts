@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { BerthError, UsageError } from '../lib/errors.js';
-import { packageVersion } from '../lib/files.js';
+import { packageVersion } from '../lib/fs/files.js';
+import { delegateToService, findTargetService, refuseServiceData } from './delegate-to-service.js';
 import type { LoginFlags } from './login.js';
-import { delegateToService, findTargetService, refuseServiceData } from './on-service.js';
 import type { PublishFlags } from './publish.js';
 import { loadSettings, readSettingFlags, withSettingFlags } from './settings.js';
 import type { SetupOptions } from './setup.js';
@@ -128,7 +128,9 @@ withServerOption(program.command('publish'))
 withServerOption(program.command('mcp'))
   .description("Serve MCP on standard input and output, with the server's tools and one for local folders")
   .option('--root <folder>', 'publish only from inside this folder', '.')
-  .action(async (flags: { server?: string; root: string }) => (await import('../mcp/stdio.js')).serveMcp(flags));
+  .action(async (flags: { server?: string; root: string }) =>
+    (await import('./client/mcp-stdio-server.js')).serveMcp(flags),
+  );
 
 function withServerOption(command: Command): Command {
   return command.option('--server <url>', 'the server (default: BERTH_SERVER, or the one last logged in to)');

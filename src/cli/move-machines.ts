@@ -1,19 +1,23 @@
 import type { Logger } from 'pino';
-import { registerServer } from '../cluster/members.js';
-import { createCleanupStack } from '../lib/closers.js';
-import type { Config } from '../lib/config.js';
+import type { Config } from '../config/config.js';
+import { createCleanupStack } from '../lib/async/cleanup-stack.js';
 import { BerthError, errorMessage } from '../lib/errors.js';
-import { printable } from '../lib/text.js';
-import { formatCount } from '../lib/units.js';
-import { openDisks } from '../machines/disks.js';
-import { createDrivers } from '../machines/drivers/drivers.js';
-import { checkHostRequirements } from '../machines/host/requirements.js';
-import { createImageStore } from '../machines/images/store.js';
-import { openIncus } from '../machines/incus/incus.js';
-import { listPersistentDisks, needsMove } from '../machines/lasting.js';
-import { createDiskMover, removeTemporaryDisks } from '../machines/moving.js';
-import { MOVE_LOCK } from '../machines/settled.js';
-import { createVolumes } from '../machines/volumes.js';
+import { printable } from '../lib/text/strings.js';
+import { formatCount } from '../lib/text/units.js';
+import {
+  checkHostRequirements,
+  createDiskMover,
+  createDrivers,
+  createImageStore,
+  createVolumes,
+  listPersistentDisks,
+  MOVE_LOCK,
+  needsMove,
+  openDisks,
+  openIncus,
+  removeTemporaryDisks,
+} from '../machines/host-tools.js';
+import { registerServer } from '../storage/peers/server-registry.js';
 import { connectToServerDatabase } from './database.js';
 import { stopClusterMachines, stopLocalMachines } from './stop-machines.js';
 

@@ -1,8 +1,8 @@
-import { chooseServer } from '../client/profile.js';
-import { openPublisher } from '../client/publisher.js';
 import { BerthError, errorCode, errorMessage, UsageError } from '../lib/errors.js';
-import { printable, printableJson } from '../lib/text.js';
-import { formatBytes, formatUtcMinute } from '../lib/units.js';
+import { printable, printableJson } from '../lib/text/strings.js';
+import { formatBytes, formatUtcMinute } from '../lib/text/units.js';
+import { chooseServer } from './client/profile.js';
+import { openPublisher } from './client/publisher.js';
 
 const BAR_WIDTH = 30;
 const REDRAW_MS = 100;
@@ -79,5 +79,5 @@ export async function runPublish(
       ? error.lines('')
       : [errorCode(error) === 'ENOENT' ? `Waiting for ${path} to come back.` : errorMessage(error)]
     ).forEach(progress);
-  await (await import('../client/watch.js')).watchAndRun(publisher.root, publishOnce, reportError);
+  await (await import('./client/watch.js')).watchAndRun(publisher.root, publishOnce, reportError);
 }

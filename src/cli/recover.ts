@@ -1,13 +1,13 @@
 import type { Logger } from 'pino';
-import { createAudit, hostActor } from '../accounts/audit.js';
-import { issueHostCode, issueJoinCode } from '../accounts/join-codes.js';
-import { createInvitation, renderInvitation } from '../commands/key-commands.js';
-import { createAddresses } from '../lib/addresses.js';
-import { createCleanupStack } from '../lib/closers.js';
-import type { Config } from '../lib/config.js';
-import { readRunningServerInfo } from '../lib/data-folder.js';
+import { createInvitation, renderInvitation } from '../commands/accounts/key-commands.js';
+import { createAddresses } from '../config/addresses.js';
+import type { Config } from '../config/config.js';
+import { createAudit, hostActor } from '../core/accounts/audit.js';
+import { issueHostCode, issueJoinCode } from '../core/accounts/join-codes.js';
+import { createCleanupStack } from '../lib/async/cleanup-stack.js';
 import { BerthError } from '../lib/errors.js';
-import { quoted } from '../lib/text.js';
+import { quoted } from '../lib/text/strings.js';
+import { readRunningServerInfo } from '../storage/data-folder/data-folder.js';
 import { connectToServerDatabase } from './database.js';
 
 const CODE_SECONDS = 86_400;

@@ -1,29 +1,34 @@
 import { open, readdir } from 'node:fs/promises';
 import type { Command } from 'commander';
 import type { Logger } from 'pino';
-import { createAudit, hostActor } from '../accounts/audit.js';
-import { type BackupMember, damagedBackupError, unpackBackup } from '../backup/container.js';
-import { toOperatorError } from '../backup/failure.js';
-import { readJsonMember, restoreBackup } from '../backup/restore.js';
-import { openServerData } from '../backup/store.js';
-import { canRestoreInto } from '../backup/tables.js';
+import type { Config } from '../config/config.js';
+import { createAudit, hostActor } from '../core/accounts/audit.js';
+import { createCleanupStack } from '../lib/async/cleanup-stack.js';
+import { BerthError, UsageError } from '../lib/errors.js';
+import { ifPresent } from '../lib/fs/files.js';
+import { printable } from '../lib/text/strings.js';
+import { type BackupMember, damagedBackupError, unpackBackup } from '../ops/backup/archive-format.js';
+import { toOperatorError } from '../ops/backup/operator-error.js';
+import { readJsonMember, restoreBackup } from '../ops/backup/restore.js';
 import {
   discardUnfinishedRestore,
   hasUnfinishedRestore,
   markRestoreFinished,
   markRestoreStarted,
-} from '../backup/unfinished.js';
-import { openDatabase } from '../db/database.js';
-import { startPostgres } from '../db/embedded/postgres.js';
-import { migrate } from '../db/migrate.js';
-import { createCleanupStack } from '../lib/closers.js';
-import type { Config } from '../lib/config.js';
-import { lockDataFolder } from '../lib/data-folder.js';
-import { checkFormatNotNewer, DATA_FORMAT_SCHEMA, type DataFormat, stampDataFolder } from '../lib/data-format.js';
-import { BerthError, UsageError } from '../lib/errors.js';
-import { ifPresent } from '../lib/files.js';
-import { printable } from '../lib/text.js';
-import { delegateToService } from './on-service.js';
+} from '../ops/backup/restore-marker.js';
+import { openServerData } from '../ops/backup/server-data.js';
+import { canRestoreInto } from '../ops/backup/table-dump.js';
+import { lockDataFolder } from '../storage/data-folder/data-folder.js';
+import {
+  checkFormatNotNewer,
+  DATA_FORMAT_SCHEMA,
+  type DataFormat,
+  stampDataFolder,
+} from '../storage/data-folder/data-format.js';
+import { openDatabase } from '../storage/db/database.js';
+import { startPostgres } from '../storage/db/embedded/postgres.js';
+import { migrate } from '../storage/db/migrate.js';
+import { delegateToService } from './delegate-to-service.js';
 import { loadSettings } from './settings.js';
 
 interface RestoreContext {

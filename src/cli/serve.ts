@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
 import { quote } from 'shlex';
-import type { Config } from '../lib/config.js';
-import { keepNextTickFast } from '../lib/ticks.js';
-import { type RunningServer, startServer } from '../server.js';
+import type { Config } from '../config/config.js';
+import { keepNextTickFast } from '../lib/async/next-tick-workaround.js';
+import { type RunningServer, startServer } from '../server/server.js';
 
 function formatBanner(
   { addresses, caFile, adminCode, hostKeyFingerprint }: RunningServer,

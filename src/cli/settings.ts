@@ -1,10 +1,10 @@
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
-import { type Config, type Environment, readConfig } from '../lib/config.js';
-import { LIMITS, limitVariable } from '../lib/limits.js';
-import { createLog } from '../lib/log.js';
-import { closestMatch } from '../lib/text.js';
-import { SETTING_DEFINITIONS } from '../lib/variables.js';
+import { type Config, type Environment, readConfig } from '../config/config.js';
+import { LIMITS, limitVariable } from '../config/limits.js';
+import { SETTING_DEFINITIONS } from '../config/settings-reference.js';
+import { createLog } from '../lib/logger.js';
+import { closestMatch } from '../lib/text/strings.js';
 
 const LIMIT_VARIABLES = Object.keys(LIMITS).map(limitVariable);
 const SETTING_NAMES = [...Object.keys(SETTING_DEFINITIONS), ...LIMIT_VARIABLES];

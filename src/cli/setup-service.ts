@@ -1,19 +1,19 @@
 import { BerthError } from '../lib/errors.js';
-import { missingPackages } from '../machines/host/requirements.js';
-import { ensureServiceUser, findServiceUser } from '../service/account.js';
-import { type InstalledService, runAsService } from '../service/as-service.js';
+import { missingPackages } from '../machines/host-tools.js';
+import { checkFolderOwners, ensureServiceFolders } from './service/folders.js';
 import {
   checkPathAccess,
   checkProgramAccess,
   checkRootAndSystemd,
   checkUserNamespacesAllowed,
-} from '../service/checks.js';
-import { checkFolderOwners, ensureServiceFolders } from '../service/folders.js';
-import { SERVICE_NAME, SETTINGS_FILE } from '../service/layout.js';
-import { checkPorts } from '../service/ports.js';
-import { restartService } from '../service/restart.js';
-import { planSettings, type ServiceSettings, writeSettings } from '../service/settings-file.js';
-import { checkUnit, writeUnit } from '../service/unit.js';
+} from './service/install-checks.js';
+import { SERVICE_NAME, SETTINGS_FILE } from './service/paths.js';
+import { checkPorts } from './service/port-checks.js';
+import { restartService } from './service/restart.js';
+import { type InstalledService, runAsService } from './service/run-as-service.js';
+import { ensureServiceUser, findServiceUser } from './service/service-user.js';
+import { planSettings, type ServiceSettings, writeSettings } from './service/settings-file.js';
+import { checkUnit, writeUnit } from './service/unit-file.js';
 import { installCommand, installPackages, missingServerPackages, type SetupOptions } from './setup.js';
 
 const progress = (line: string): void => console.error(line);

@@ -1,12 +1,11 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline/promises';
-import { hasPostgres } from '../db/embedded/programs.js';
-import type { Config } from '../lib/config.js';
+import type { Config } from '../config/config.js';
 import { BerthError } from '../lib/errors.js';
-import { findProgram, SYSTEM_PATH, toolSucceeds, waitForSuccess } from '../lib/process.js';
-import { isRoot } from '../lib/system-user.js';
-import { checkHostRequirements, missingPackages } from '../machines/host/requirements.js';
-import { createImageStore } from '../machines/images/store.js';
+import { findProgram, SYSTEM_PATH, toolSucceeds, waitForSuccess } from '../lib/process/child-process.js';
+import { isRoot } from '../lib/process/system-user.js';
+import { checkHostRequirements, createImageStore, missingPackages } from '../machines/host-tools.js';
+import { hasPostgres } from '../storage/db/embedded/find-postgres.js';
 
 export interface SetupOptions {
   yes?: boolean;

@@ -1,15 +1,18 @@
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Config } from '../lib/config.js';
-import { lockDataFolder } from '../lib/data-folder.js';
-import { withFileLock } from '../lib/file-lock.js';
-import { ifPresent } from '../lib/files.js';
-import { formatCount } from '../lib/units.js';
-import { reopenHandle } from '../machines/drivers/tether.js';
-import { powerOffInstance } from '../machines/guest/guest.js';
-import { runningMachineFolders } from '../machines/host/pipes.js';
-import { createImageStore } from '../machines/images/store.js';
-import { type Incus, openIncus } from '../machines/incus/incus.js';
+import type { Config } from '../config/config.js';
+import { withFileLock } from '../lib/fs/file-lock.js';
+import { ifPresent } from '../lib/fs/files.js';
+import { formatCount } from '../lib/text/units.js';
+import {
+  createImageStore,
+  type Incus,
+  openIncus,
+  powerOffInstance,
+  reopenHandle,
+  runningMachineFolders,
+} from '../machines/host-tools.js';
+import { lockDataFolder } from '../storage/data-folder/data-folder.js';
 import { serverRunningError } from './database.js';
 
 async function stopMachine(folder: string): Promise<void> {

@@ -1,15 +1,15 @@
 import type { Logger } from 'pino';
-import { watchAdminKeys } from '../accounts/admin-keys.js';
-import { createVault } from '../db/vault.js';
-import { createAddresses } from '../lib/addresses.js';
-import { createCleanupStack } from '../lib/closers.js';
-import type { Config } from '../lib/config.js';
-import { loadSecret, readRunningServerInfo } from '../lib/data-folder.js';
-import { formatDnsRecords } from '../service/dns-records.js';
-import { SERVICE_NAME, SETTINGS_FILE } from '../service/layout.js';
-import { loadHostKey } from '../ssh/host-key.js';
+import { createAddresses } from '../config/addresses.js';
+import type { Config } from '../config/config.js';
+import { watchAdminKeys } from '../core/accounts/admin-keys.js';
+import { loadHostKey } from '../interfaces/ssh/host-key.js';
+import { createCleanupStack } from '../lib/async/cleanup-stack.js';
+import { loadSecret, readRunningServerInfo } from '../storage/data-folder/data-folder.js';
+import { createVault } from '../storage/db/vault.js';
 import { connectToServerDatabase } from './database.js';
 import { recover } from './recover.js';
+import { formatDnsRecords } from './service/dns-records.js';
+import { SERVICE_NAME, SETTINGS_FILE } from './service/paths.js';
 
 interface ServerInfo {
   fingerprint: string;

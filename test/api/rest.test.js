@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import Ajv from 'ajv/dist/2020.js';
 import t from 'tap';
-import { createCommandTable } from '../../dist/commands/table.js';
+import { createCommandTable } from '#src/commands/command-table.js';
 import { apiAs, apiOf, page, sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { canApplyCgroupLimits } from '../../dist/machines/host/cgroup.js';
+import { canApplyCgroupLimits } from '#src/machines/host/cgroup.js';
 import { builtBy, json, logsOf, said, startAppServer, untilBorrowed, untilLogged, webApp } from '../support/apps.js';
 import { machineFolders } from '../support/machines.js';
 import { must, scratch, until } from '../support/run.js';

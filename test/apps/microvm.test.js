@@ -1,7 +1,7 @@
 import { release } from 'node:os';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { isKvmUsable } from '../../dist/machines/drivers/qemu.js';
+import { isKvmUsable } from '#src/machines/drivers/qemu.js';
 import { json, said, startAppServer, steadyLoad } from '../support/apps.js';
 import { startRegistry } from '../support/registry.js';
 import { BASE_ENV, must, ROOT, until } from '../support/run.js';

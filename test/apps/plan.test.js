@@ -1,7 +1,7 @@
 import t from 'tap';
-import { planDeploy } from '../../dist/deploy/plan/plan.js';
-import { createGit } from '../../dist/git/git.js';
-import { withObjectReader } from '../../dist/git/object-reader.js';
+import { planDeploy } from '#src/deploy/plan/plan.js';
+import { createGit } from '#src/storage/git/git.js';
+import { withObjectReader } from '#src/storage/git/object-reader.js';
 import { json } from '../support/apps.js';
 import { must, run, scratch, writeFiles } from '../support/run.js';
 

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import pg from 'pg';
 import t from 'tap';
-import { packBackup } from '../../dist/backup/container.js';
+import { packBackup } from '#src/ops/backup/archive-format.js';
 import { startLlmServer } from '../support/llm.js';
 import { must, run, scratch, start, until, writeFiles } from '../support/run.js';
 import { ANY_PORTS, berth, PROGRAM, startServer } from '../support/server.js';

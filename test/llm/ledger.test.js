@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import t from 'tap';
-import { parseUsd } from '../../dist/lib/money.js';
+import { parseUsd } from '#src/lib/text/money.js';
 import { startLlmServer } from '../support/llm.js';
 import { must, until } from '../support/run.js';
 

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import t from 'tap';
 import { Header } from 'tar';
-import { createImageStore } from '../../dist/machines/images/store.js';
+import { createImageStore } from '#src/machines/images/image-store.js';
 import { CACHE, inside, startMachineServer } from '../support/machines.js';
 import { must, scratch, until } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';

@@ -2,7 +2,7 @@
 import { readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { canOpenTun } from '../../dist/machines/host/network.js';
+import { canOpenTun } from '#src/machines/host/network.js';
 import { inside, readIfThere, startMachineServer } from '../support/machines.js';
 import { BASE_ENV, must, ROOT, until } from '../support/run.js';
 import { createUser } from '../support/user.js';

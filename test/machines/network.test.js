@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import t from 'tap';
-import { findIdRange } from '../../dist/machines/host/id-range.js';
+import { findIdRange } from '#src/machines/host/id-range.js';
 import { CACHE } from '../support/machines.js';
 import { must, ROOT, run, start } from '../support/run.js';
 import { startServer } from '../support/server.js';

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { canApplyCgroupLimits } from '../../dist/machines/host/cgroup.js';
+import { canApplyCgroupLimits } from '#src/machines/host/cgroup.js';
 import { inside } from '../support/machines.js';
 import { must } from '../support/run.js';
 import { berth } from '../support/server.js';

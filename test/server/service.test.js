@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { findIdRange } from '../../dist/machines/host/id-range.js';
-import { createImageStore } from '../../dist/machines/images/store.js';
-import { editEnvFile, parseEnvFile } from '../../dist/service/env-file.js';
+import { editEnvFile, parseEnvFile } from '#src/cli/service/env-file.js';
+import { findIdRange } from '#src/machines/host/id-range.js';
+import { createImageStore } from '#src/machines/images/image-store.js';
 import { bootContainer } from '../support/container.js';
 import { CACHE } from '../support/machines.js';
 import { ROOT, until } from '../support/run.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import t from 'tap';
-import { createCommandTable } from '../../dist/commands/table.js';
+import { createCommandTable } from '#src/commands/command-table.js';
 import { sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';

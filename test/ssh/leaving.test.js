@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { ACCOUNT_SECTION, EXPORT_SECTIONS } from '../../dist/leaving/sections.js';
+import { ACCOUNT_SECTION, EXPORT_SECTIONS } from '#src/ops/account-data/export-sections.js';
 import { apiAs, page, sha256 } from '../support/api.js';
 import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';

@@ -8,13 +8,13 @@ const TEMPLATES = join(ROOT, '.tap/clusters');
 
 /** Changes with whatever decides what a new cluster holds. */
 async function version() {
-  const { findPostgresPrograms } = await import('../../dist/db/embedded/programs.js');
+  const { findPostgresPrograms } = await import('#src/storage/db/embedded/find-postgres.js');
   const within = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
   const files = [
     'package-lock.json',
     'test/support/cluster.js',
-    'dist/db/migrate.js',
-    ...within('dist/db/embedded'),
+    'dist/storage/db/migrate.js',
+    ...within('dist/storage/db/embedded'),
     ...within('migrations'),
   ];
   const hash = createHash('sha256').update(`${process.getuid()} ${await findPostgresPrograms()}`);
@@ -34,8 +34,8 @@ async function dropSpareTemplate(connection) {
 
 /** Several test files may do this at once. The first to finish wins. */
 async function makeTemplate(template) {
-  const { startPostgres } = await import('../../dist/db/embedded/postgres.js');
-  const { openDatabase } = await import('../../dist/db/database.js');
+  const { startPostgres } = await import('#src/storage/db/embedded/postgres.js');
+  const { openDatabase } = await import('#src/storage/db/database.js');
   const log = { debug() {}, warn() {}, error() {} };
   mkdirSync(TEMPLATES, { recursive: true });
   const data = mkdtempSync(join(TEMPLATES, 'draft-'));

@@ -5,7 +5,7 @@ import { must, run, scratch, start, until, writeFiles } from './run.js';
 
 const PROJECT = 'berth';
 
-/** `TEST_INCUS=1 npm test -- test/incus` tries the Incus that is on the PATH instead. */
+/** `TEST_INCUS=1 npm run test:slow -- test/slow/incus` tries the Incus that is on the PATH instead. */
 const [DAEMON, CLIENT, ADMIN] = process.env.TEST_INCUS
   ? ['incusd', 'incus', ['incus', 'admin']]
   : ['lxd', 'lxc', ['lxd']];

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { readConfig } from '../../dist/lib/config.js';
-import { removeSharedFolder } from '../../dist/machines/host/jail.js';
+import { readConfig } from '#src/config/config.js';
+import { removeSharedFolder } from '#src/machines/host/jail.js';
 import { must, scratch, until } from './run.js';
 import { berth, startServer } from './server.js';
 

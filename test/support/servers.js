@@ -5,7 +5,7 @@ import { writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import pg from 'pg';
-import { startPostgres } from '../../dist/db/embedded/postgres.js';
+import { startPostgres } from '#src/storage/db/embedded/postgres.js';
 import { seedCluster } from './cluster.js';
 import { scratch, start, until } from './run.js';
 

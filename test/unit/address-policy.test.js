@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import t from 'tap';
-import { createNetworkMatcher, parseNetwork } from '../../dist/lib/networks.js';
-import { addressRules, allowedRanges } from '../../dist/machines/host/address-policy.js';
+import { addressRules, allowedRanges } from '#src/lib/net/address-policy.js';
+import { createNetworkMatcher, parseNetwork } from '#src/lib/net/ip-addresses.js';
 import { property } from '../support/property.js';
 
 /** The verdict that the firewall is given. Nothing here sends anything. */

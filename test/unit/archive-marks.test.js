@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import t from 'tap';
-import { startsLikeArchive } from '../../dist/deploy/archive.js';
+import { startsLikeArchive } from '#src/deploy/pipeline/archive.js';
 
 const starts = (hex) => startsLikeArchive(Readable.from([Buffer.from(hex, 'hex')]));
 

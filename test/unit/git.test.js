@@ -6,11 +6,11 @@ import { join } from 'node:path';
 import { PassThrough, Readable } from 'node:stream';
 import fc from 'fast-check';
 import t from 'tap';
-import { startCatFile } from '../../dist/git/cat-file.js';
-import { createHookParser } from '../../dist/git/hook-messages.js';
-import { moveRef } from '../../dist/git/loose.js';
-import { isRefName } from '../../dist/git/ref-names.js';
-import { initRepository } from '../../dist/git/repositories.js';
+import { startCatFile } from '#src/storage/git/cat-file.js';
+import { createHookParser } from '#src/storage/git/hook-messages.js';
+import { moveRef } from '#src/storage/git/loose-objects.js';
+import { isRefName } from '#src/storage/git/ref-names.js';
+import { initRepository } from '#src/storage/git/repositories.js';
 import { madeOf, property } from '../support/property.js';
 import { scratch } from '../support/run.js';
 

@@ -1,17 +1,17 @@
 // Nothing here is timed. Where the point is speed, the input is so large that work which grew with its square would not end.
 import t from 'tap';
-import { parseHeaders } from '../../dist/apps/rules/headers.js';
-import { parseRedirects } from '../../dist/apps/rules/redirects.js';
-import { createManifests } from '../../dist/blobs/manifest.js';
-import { browserName } from '../../dist/edge/browser-requests.js';
-import { createForwarding } from '../../dist/edge/forwarded.js';
-import { resolveSiteRequest } from '../../dist/edge/resolve.js';
-import { parseTree } from '../../dist/git/object-reader.js';
-import { readBufferedResponse } from '../../dist/llm/answer.js';
-import { parseBody } from '../../dist/llm/body.js';
-import { emptyReading, meterResponses } from '../../dist/llm/meter.js';
-import { readJsonBody } from '../../dist/publish/sent.js';
-import { createRedactor } from '../../dist/site-services/blot.js';
+import { parseHeaders } from '#src/core/apps/rules/headers.js';
+import { parseRedirects } from '#src/core/apps/rules/redirects.js';
+import { readJsonBody } from '#src/deploy/publish/payload.js';
+import { browserName } from '#src/edge/http/browser-requests.js';
+import { createForwarding } from '#src/edge/http/proxy-headers.js';
+import { resolveSiteRequest } from '#src/edge/static/resolve-request.js';
+import { readBufferedResponse } from '#src/services/llm/provider-response.js';
+import { parseBody } from '#src/services/llm/request-body.js';
+import { emptyReading, meterResponses } from '#src/services/llm/usage-meter.js';
+import { createRedactor } from '#src/services/site-services/redact.js';
+import { createManifests } from '#src/storage/blobs/manifest.js';
+import { parseTree } from '#src/storage/git/object-reader.js';
 
 const numbered = (length, each) => Array.from({ length }, (_, at) => each(at));
 const REQUEST = { host: 'h', segments: ['a'], query: '', trailingSlash: false, acceptLanguage: '', cookie: '' };

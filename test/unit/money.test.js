@@ -1,15 +1,21 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { formatUsd, parseUsd } from '../../dist/lib/money.js';
-import { parseBody } from '../../dist/llm/body.js';
-import { decideReservation } from '../../dist/llm/book.js';
-import { catalogModels, lookUpCatalogEntry } from '../../dist/llm/catalog.js';
-import { analyseRequest } from '../../dist/llm/inspect.js';
-import { billableUsage, createMessagesMeter, emptyReading, meterChat, meterResponses } from '../../dist/llm/meter.js';
-import { matchesModelPattern } from '../../dist/llm/models.js';
-import { completeRates, costOf, NO_USAGE } from '../../dist/llm/price.js';
-import { estimateCost } from '../../dist/llm/quote.js';
+import { formatUsd, parseUsd } from '#src/lib/text/money.js';
+import { decideReservation } from '#src/services/llm/balance-snapshot.js';
+import { estimateCost } from '#src/services/llm/cost-estimate.js';
+import { matchesModelPattern } from '#src/services/llm/models.js';
+import { completeRates, costOf, NO_USAGE } from '#src/services/llm/price.js';
+import { catalogModels, lookUpCatalogEntry } from '#src/services/llm/price-catalog.js';
+import { analyseRequest } from '#src/services/llm/request-analysis.js';
+import { parseBody } from '#src/services/llm/request-body.js';
+import {
+  billableUsage,
+  createMessagesMeter,
+  emptyReading,
+  meterChat,
+  meterResponses,
+} from '#src/services/llm/usage-meter.js';
 import { madeOf, property } from '../support/property.js';
 
 const amount = (max) => fc.bigInt({ min: 0n, max });

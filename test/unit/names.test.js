@@ -1,14 +1,14 @@
 import fc from 'fast-check';
 import t from 'tap';
-import { parseDomainAddress, verificationHost, wwwTwinOf } from '../../dist/domains/address.js';
-import { safeLocalPath } from '../../dist/edge/browser-requests.js';
-import { withoutBerthCookies } from '../../dist/edge/cookies.js';
-import { answerQuery } from '../../dist/edge/dns-responder.js';
-import { readConfig } from '../../dist/lib/config.js';
-import { UsageError } from '../../dist/lib/errors.js';
-import { clientNetworkOf } from '../../dist/lib/networks.js';
-import { createSigner } from '../../dist/lib/secrets.js';
-import { backOffMs, renewalTime, retryAfterMs } from '../../dist/tls/schedule.js';
+import { readConfig } from '#src/config/config.js';
+import { safeLocalPath } from '#src/edge/http/browser-requests.js';
+import { withoutBerthCookies } from '#src/edge/http/cookies.js';
+import { UsageError } from '#src/lib/errors.js';
+import { clientNetworkOf } from '#src/lib/net/ip-addresses.js';
+import { createSigner } from '#src/lib/secrets.js';
+import { parseDomainAddress, verificationHost, wwwTwinOf } from '#src/services/domains/domain-address.js';
+import { answerQuery } from '#src/services/tls/acme-dns-server.js';
+import { backOffMs, renewalTime, retryAfterMs } from '#src/services/tls/renewal-times.js';
 import { madeOf, property } from '../support/property.js';
 
 const DAY = 864e5;

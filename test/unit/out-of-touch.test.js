@@ -2,12 +2,12 @@ import { once } from 'node:events';
 import { createServer, get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
-import { createLoginFlow } from '../../dist/edge/entrance.js';
-import { createForwarding } from '../../dist/edge/forwarded.js';
-import { createAuthorizer } from '../../dist/edge/gate.js';
-import { createRequestRouter } from '../../dist/edge/handler.js';
-import { createAddresses } from '../../dist/lib/addresses.js';
-import { createSigner } from '../../dist/lib/secrets.js';
+import { createAddresses } from '#src/config/addresses.js';
+import { createAuthorizer } from '#src/edge/auth/authorizer.js';
+import { createLoginFlow } from '#src/edge/auth/login-flow.js';
+import { createForwarding } from '#src/edge/http/proxy-headers.js';
+import { createRequestRouter } from '#src/edge/request-router.js';
+import { createSigner } from '#src/lib/secrets.js';
 
 const PATHS = ['/', '/_berth/kv', '/_berth/link/guess'];
 const route = { kind: 'site', id: 'one', name: 'private', public: false, goneAt: Number.POSITIVE_INFINITY };

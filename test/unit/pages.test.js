@@ -2,12 +2,12 @@ import { buffer } from 'node:stream/consumers';
 import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
-import { parseCellNumber, parseSheet } from '../../dist/browser/sheet.js';
-import { escapeHtml } from '../../dist/lib/text.js';
-import { createRedactor, redactStream } from '../../dist/site-services/blot.js';
-import { resolveRouteUrl } from '../../dist/site-services/proxy-routes.js';
-import { renderJsonTree } from '../../dist/viewers/json-tree.js';
-import { renderMarkdown } from '../../dist/viewers/markdown.js';
+import { renderJsonTree } from '#src/edge/viewers/json-tree.js';
+import { renderMarkdown } from '#src/edge/viewers/markdown.js';
+import { escapeHtml } from '#src/lib/text/strings.js';
+import { resolveRouteUrl } from '#src/services/site-services/proxy-routes.js';
+import { createRedactor, redactStream } from '#src/services/site-services/redact.js';
+import { parseCellNumber, parseSheet } from '#src/web/browser/sheet.js';
 import { madeOf, property } from '../support/property.js';
 
 const read = (text, partial = false) => parseSheet(Papa.parse, text, { tabs: false, partial });

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { SocketAddress } from 'node:net';
 import fc from 'fast-check';
 import t from 'tap';
-import { parseProxyHeader } from '../../dist/lib/proxy-protocol.js';
+import { parseProxyHeader } from '#src/lib/net/proxy-protocol.js';
 import { property } from '../support/property.js';
 
 const MARK = Buffer.from('0d0a0d0a000d0a515549540a', 'hex');

@@ -2,8 +2,8 @@ import { webcrypto } from 'node:crypto';
 import { AuthorityKeyIdentifierExtension, X509CertificateGenerator } from '@peculiar/x509';
 import { DummyDriver, Kysely, PostgresAdapter, PostgresQueryCompiler } from 'kysely';
 import t from 'tap';
-import { readConfig } from '../../dist/lib/config.js';
-import { createRenewer } from '../../dist/tls/renewer.js';
+import { readConfig } from '#src/config/config.js';
+import { createRenewer } from '#src/services/tls/renewer.js';
 
 const db = new Kysely({
   dialect: {

@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import fc from 'fast-check';
 import t from 'tap';
-import { headersFor, parseHeaders } from '../../dist/apps/rules/headers.js';
-import { compileGlob, matchGlob } from '../../dist/apps/rules/pattern.js';
-import { createRuleMatcher, parseRedirects } from '../../dist/apps/rules/redirects.js';
-import { contentLines, decodeText } from '../../dist/lib/text.js';
+import { headersFor, parseHeaders } from '#src/core/apps/rules/headers.js';
+import { compileGlob, matchGlob } from '#src/core/apps/rules/path-pattern.js';
+import { createRuleMatcher, parseRedirects } from '#src/core/apps/rules/redirects.js';
+import { contentLines, decodeText } from '#src/lib/text/strings.js';
 import { madeOf, property } from '../support/property.js';
 
 const redirectsFile = madeOf(

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { promisify } from 'node:util';
 import ssh2 from 'ssh2';
 import t from 'tap';
-import { serveSession } from '../../dist/ssh/session.js';
+import { serveSession } from '#src/interfaces/ssh/session.js';
 
 const WINDOW_BYTES = 2 ** 21;
 

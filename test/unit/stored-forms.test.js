@@ -8,12 +8,12 @@ import { buffer } from 'node:stream/consumers';
 import { deflateSync } from 'node:zlib';
 import fc from 'fast-check';
 import t from 'tap';
-import { packBackup, unpackBackup } from '../../dist/backup/container.js';
-import { createManifests } from '../../dist/blobs/manifest.js';
-import { createGit } from '../../dist/git/git.js';
-import { listFiles } from '../../dist/git/list-files.js';
-import { readLooseObject } from '../../dist/git/loose.js';
-import { readConfig } from '../../dist/lib/config.js';
+import { readConfig } from '#src/config/config.js';
+import { packBackup, unpackBackup } from '#src/ops/backup/archive-format.js';
+import { createManifests } from '#src/storage/blobs/manifest.js';
+import { createGit } from '#src/storage/git/git.js';
+import { listFiles } from '#src/storage/git/list-files.js';
+import { readLooseObject } from '#src/storage/git/loose-objects.js';
 import { madeOf, property } from '../support/property.js';
 import { scratch } from '../support/run.js';
 

@@ -1,14 +1,14 @@
 import { generateKeyPairSync } from 'node:crypto';
 import fc from 'fast-check';
 import t from 'tap';
-import { parseNamedArguments } from '../../dist/api/arguments.js';
-import { createPaginator } from '../../dist/api/paging.js';
-import { createCommandTable } from '../../dist/commands/table.js';
-import { parseUploadPath } from '../../dist/deploy/archive.js';
-import { findCredential, scanForCredentials } from '../../dist/deploy/credentials.js';
-import { readConfig } from '../../dist/lib/config.js';
-import { BerthError } from '../../dist/lib/errors.js';
-import { parseFileList } from '../../dist/publish/file-list.js';
+import { createCommandTable } from '#src/commands/command-table.js';
+import { readConfig } from '#src/config/config.js';
+import { parseUploadPath } from '#src/deploy/pipeline/archive.js';
+import { findCredential, scanForCredentials } from '#src/deploy/pipeline/secret-scanner.js';
+import { parseFileList } from '#src/deploy/publish/file-list.js';
+import { parseNamedArguments } from '#src/interfaces/api/arguments.js';
+import { createPaginator } from '#src/interfaces/api/pagination.js';
+import { BerthError } from '#src/lib/errors.js';
 import { madeOf, property } from '../support/property.js';
 
 const { limits } = readConfig({});

@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { closestMatch, printable, quoted } from '../../lib/text.js';
-import { parseMib } from '../../lib/units.js';
-import { PROXY_ROUTES, ROUTE_FIELDS } from '../../site-services/proxy-routes.js';
-import { parseJsonObject } from './json.js';
+import { closestMatch, printable, quoted } from '../../lib/text/strings.js';
+import { parseMib } from '../../lib/text/units.js';
+import { PROXY_ROUTES, ROUTE_FIELDS } from '../../services/site-services/proxy-routes.js';
+import { parseJsonObject } from './json-files.js';
 import { MAX_COMMAND_LENGTH } from './procfile.js';
 import { badProjectError } from './project.js';
 

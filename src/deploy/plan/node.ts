@@ -1,4 +1,4 @@
-import { parseJsonObject } from './json.js';
+import { parseJsonObject } from './json-files.js';
 import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 

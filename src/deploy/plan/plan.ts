@@ -1,18 +1,18 @@
-import type { App } from '../../apps/apps.js';
-import type { Recipe } from '../../builds/builder.js';
-import { MARK_BUILD_START_SCRIPT } from '../../builds/find-output.js';
-import type { ProcessSpec } from '../../db/schema.js';
-import type { ObjectReader } from '../../git/object-reader.js';
+import type { App } from '../../core/apps/apps.js';
 import { BerthError } from '../../lib/errors.js';
-import { quoted } from '../../lib/text.js';
+import { quoted } from '../../lib/text/strings.js';
+import type { ProcessSpec } from '../../storage/db/schema.js';
+import type { ObjectReader } from '../../storage/git/object-reader.js';
+import type { Recipe } from '../builds/builder.js';
+import { MARK_BUILD_START_SCRIPT } from '../builds/find-output.js';
 import { type BerthJson, parseBerthJson } from './berth-json.js';
 import { detectHugo } from './hugo.js';
 import { detectNode } from './node.js';
 import { parseProcfile, procfileWarnings } from './procfile.js';
 import { badProjectError, openProject, type Project } from './project.js';
 import { detectPython } from './python.js';
-import { explainUndeployable } from './refusal.js';
 import type { Toolchain } from './toolchain.js';
+import { explainUndeployable } from './undeployable.js';
 
 interface PlanBase {
   /** The git tree to serve, or to build and run. */

@@ -1,4 +1,4 @@
-import { closestMatch, contentLines, quoted } from '../../lib/text.js';
+import { closestMatch, contentLines, quoted } from '../../lib/text/strings.js';
 import { badProjectError } from './project.js';
 
 export const MAX_COMMAND_LENGTH = 4000;

@@ -1,7 +1,7 @@
-import type { ObjectReader, TreeItem } from '../../git/object-reader.js';
 import { BerthError } from '../../lib/errors.js';
-import { closestMatch, decodeText, decodeUnicode, pathSegments, quoted } from '../../lib/text.js';
-import { formatBytes } from '../../lib/units.js';
+import { closestMatch, decodeText, decodeUnicode, pathSegments, quoted } from '../../lib/text/strings.js';
+import { formatBytes } from '../../lib/text/units.js';
+import type { ObjectReader, TreeItem } from '../../storage/git/object-reader.js';
 
 const MAX_SETTINGS_BYTES = 1e6;
 /** JSON files have a lower limit, because parsing one blocks the event loop. */

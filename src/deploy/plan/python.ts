@@ -1,4 +1,4 @@
-import { contentLines } from '../../lib/text.js';
+import { contentLines } from '../../lib/text/strings.js';
 import type { Project } from './project.js';
 import type { Toolchain } from './toolchain.js';
 

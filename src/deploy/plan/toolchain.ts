@@ -1,5 +1,5 @@
-import type { BuildStep } from '../../builds/builder.js';
-import type { EnvVariables } from '../../machines/environment.js';
+import type { EnvVariables } from '../../core/apps/env-var-names.js';
+import type { BuildStep } from '../builds/builder.js';
 
 /** What was detected in a project for one language or site generator, and how to install, build and start it. */
 export interface Toolchain {

@@ -1,12 +1,12 @@
 /** Messages between the server and its workers. They all use one IPC channel, so they arrive in order. */
 import type { IncomingMessage } from 'node:http';
-import type { Limits } from '../../lib/limits.js';
-import type { Meters } from '../../lib/meters.js';
-import type { Network } from '../../lib/networks.js';
-import type { Pem } from '../../tls/contexts.js';
-import type { Forwarding } from '../forwarded.js';
-import { hostOf } from '../hosts.js';
-import type { FileResponse } from '../resolve.js';
+import type { Limits } from '../../config/limits.js';
+import type { Meters } from '../../core/quotas/meters.js';
+import type { Network } from '../../lib/net/ip-addresses.js';
+import type { Pem } from '../../services/tls/secure-context.js';
+import { hostOf } from '../http/host-header.js';
+import type { Forwarding } from '../http/proxy-headers.js';
+import type { FileResponse } from '../static/resolve-request.js';
 
 export type Scheme = 'http' | 'https';
 

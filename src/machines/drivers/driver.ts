@@ -1,20 +1,12 @@
 import type { Socket } from 'node:net';
 import type { Duplex, Readable, Writable } from 'node:stream';
 import type { Logger } from 'pino';
-import type { Runtime } from '../../lib/config.js';
-import type { NetworkPolicy } from '../host/network.js';
-import type { ImageStore } from '../images/store.js';
-import type { RuntimeState } from './notes.js';
+import type { Runtime } from '../../config/config.js';
+import type { NetworkPolicy } from '../../lib/net/address-policy.js';
+import type { ImageStore } from '../images/image-store.js';
+import type { RuntimeState } from './runtime-state.js';
 
 export type { Runtime };
-
-/** The port of the guest's sshd. It must match templates/guest/sshd_config. */
-export const GUEST_SSH_PORT = 22_022;
-
-/** Whether Berth reserves this guest port, for sshd or for the server's tunnels. */
-export function isReservedGuestPort(port: number): boolean {
-  return port >= GUEST_SSH_PORT && port < GUEST_SSH_PORT + 10;
-}
 
 export interface MachineSize {
   cpus: number;

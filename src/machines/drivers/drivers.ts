@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { withFileLock } from '../../lib/file-lock.js';
+import { withFileLock } from '../../lib/fs/file-lock.js';
 import type { Driver, DriverOptions, LocalDriver, Runtime } from './driver.js';
 import { createFirecrackerDriver } from './firecracker.js';
 import { createQemuDriver } from './qemu.js';

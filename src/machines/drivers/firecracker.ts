@@ -1,24 +1,20 @@
 import { spawn } from 'node:child_process';
 import { mkdir, open, readdir, realpath } from 'node:fs/promises';
 import { basename, join } from 'node:path';
+import { GUEST_SSH_PORT } from '../../config/guest-ports.js';
 import { BerthError, errorMessage } from '../../lib/errors.js';
-import { exists, ifPresent, removeTree } from '../../lib/files.js';
-import { disown, findProgram, SYSTEM_PATH, waitForSuccess } from '../../lib/process.js';
-import { isRoot } from '../../lib/system-user.js';
-import { FIRST_DESCRIPTOR, startNamespacedProcess } from '../host/cell.js';
+import { exists, ifPresent, removeTree } from '../../lib/fs/files.js';
+import type { NetworkPolicy } from '../../lib/net/address-policy.js';
+import { disown, findProgram, SYSTEM_PATH, waitForSuccess } from '../../lib/process/child-process.js';
+import { isRoot } from '../../lib/process/system-user.js';
 import { findIdRange } from '../host/id-range.js';
-import { configureNetwork, connectNetwork, type NetworkPolicy, VM_NETWORK } from '../host/network.js';
-import { isMachineRunning } from '../host/pipes.js';
-import {
-  type DriverInstance,
-  type DriverOptions,
-  GUEST_SSH_PORT,
-  type LocalDriver,
-  type MachineSpec,
-} from './driver.js';
+import { isMachineRunning } from '../host/named-pipes.js';
+import { FIRST_DESCRIPTOR, startNamespacedProcess } from '../host/namespaced-process.js';
+import { configureNetwork, connectNetwork, VM_NETWORK } from '../host/network.js';
+import type { DriverInstance, DriverOptions, LocalDriver, MachineSpec } from './driver.js';
 import { createFirecrackerApi, type FirecrackerApi } from './firecracker-api.js';
 import { kernelArguments, prepareGuestFiles, prepareVmDisks, VM_DISK } from './guest-files.js';
-import { type ProcessHandle, reopenHandle, startWithHandle, WATCHDOG_COMMAND } from './tether.js';
+import { type ProcessHandle, reopenHandle, startWithHandle, WATCHDOG_COMMAND } from './process-handle.js';
 
 const TAP = 'tap1';
 

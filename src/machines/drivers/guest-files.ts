@@ -2,11 +2,11 @@ import { createHash } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
 import { chmod, mkdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifPresent, packagePath, removeTree } from '../../lib/files.js';
-import { runTool } from '../../lib/process.js';
-import { runInNamespaces } from '../host/cell.js';
+import { ifPresent, packagePath, removeTree } from '../../lib/fs/files.js';
+import { runTool } from '../../lib/process/child-process.js';
 import { jailCommand } from '../host/jail.js';
-import type { ImageStore } from '../images/store.js';
+import { runInNamespaces } from '../host/namespaced-process.js';
+import type { ImageStore } from '../images/image-store.js';
 import type { MachineSpec } from './driver.js';
 
 /** The name and content of each script that runs inside a guest. */

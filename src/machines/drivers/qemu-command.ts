@@ -1,8 +1,9 @@
+import { GUEST_SSH_PORT } from '../../config/guest-ports.js';
 import { jailCommand } from '../host/jail.js';
 import { VM_NETWORK } from '../host/network.js';
-import { GUEST_SSH_PORT, type MachineSize } from './driver.js';
+import type { MachineSize } from './driver.js';
 import { kernelArguments, VM_DISK } from './guest-files.js';
-import { DRIVER_DESCRIPTOR } from './tether.js';
+import { DRIVER_DESCRIPTOR } from './process-handle.js';
 
 export const QEMU = 'qemu-system-x86_64';
 /** The descriptor from which QEMU reads the snapshot to restore. */

@@ -3,27 +3,22 @@ import { chmod, open, rm, writeFile } from 'node:fs/promises';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { GUEST_SSH_PORT } from '../../config/guest-ports.js';
+import { timeoutSignal } from '../../lib/async/abort-signals.js';
 import { errorMessage } from '../../lib/errors.js';
-import { exists, ifPresent, removeTree } from '../../lib/files.js';
-import { runTool } from '../../lib/process.js';
-import { timeoutSignal } from '../../lib/signals.js';
-import { openConsole } from '../guest/console.js';
-import { runInNamespaces } from '../host/cell.js';
-import type { NetworkPolicy } from '../host/network.js';
-import { pipesFolder } from '../host/pipes.js';
-import {
-  type DriverInstance,
-  type DriverOptions,
-  GUEST_SSH_PORT,
-  type LocalDriver,
-  type MachineSpec,
-} from './driver.js';
+import { exists, ifPresent, removeTree } from '../../lib/fs/files.js';
+import type { NetworkPolicy } from '../../lib/net/address-policy.js';
+import { runTool } from '../../lib/process/child-process.js';
+import { pipesFolder } from '../host/named-pipes.js';
+import { runInNamespaces } from '../host/namespaced-process.js';
+import type { DriverInstance, DriverOptions, LocalDriver, MachineSpec } from './driver.js';
+import { openConsole } from './guest-console.js';
 import { GUEST_SCRIPTS_HASH, prepareGuestFiles, prepareVmDisks, VM_DISK } from './guest-files.js';
-import { startNetworkedProcess } from './networked-cell.js';
+import { startNetworkedProcess } from './networked-process.js';
+import { type ProcessHandle, reopenHandle } from './process-handle.js';
 import { QEMU, type QemuStartMode, qemuCommand } from './qemu-command.js';
 import { loadQemuState, saveQemuState } from './qemu-snapshot.js';
 import { openQmp, type Qmp } from './qmp.js';
-import { type ProcessHandle, reopenHandle } from './tether.js';
 
 const SNAPSHOT_TIMEOUT_MS = 120_000;
 /**

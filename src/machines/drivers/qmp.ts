@@ -1,6 +1,6 @@
-import { randomName } from '../../lib/files.js';
-import { eachLine } from '../../lib/streams.js';
-import { readPipe, writePipe } from '../host/pipes.js';
+import { eachLine } from '../../lib/async/streams.js';
+import { randomName } from '../../lib/fs/files.js';
+import { readPipe, writePipe } from '../host/named-pipes.js';
 
 const MAX_MESSAGE_LENGTH = 100_000;
 

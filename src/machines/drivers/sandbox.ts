@@ -1,13 +1,14 @@
 import { join } from 'node:path';
 import type { Writable } from 'node:stream';
-import type { NamespacedProcess } from '../host/cell.js';
+import { GUEST_SSH_PORT } from '../../config/guest-ports.js';
 import { applyCgroupLimits, removeCgroups } from '../host/cgroup.js';
 import { capabilityArgs, FILE_CAPABILITIES } from '../host/jail.js';
+import type { NamespacedProcess } from '../host/namespaced-process.js';
 import { seccompFilter } from '../host/seccomp.js';
-import { type DriverInstance, type DriverOptions, GUEST_SSH_PORT, type LocalDriver } from './driver.js';
+import type { DriverInstance, DriverOptions, LocalDriver } from './driver.js';
 import { prepareGuestFiles } from './guest-files.js';
-import { startNetworkedProcess } from './networked-cell.js';
-import { DRIVER_DESCRIPTOR, type ProcessHandle, reopenHandle } from './tether.js';
+import { startNetworkedProcess } from './networked-process.js';
+import { DRIVER_DESCRIPTOR, type ProcessHandle, reopenHandle } from './process-handle.js';
 
 const MAX_PROCESSES = 1024;
 

@@ -1,8 +1,8 @@
 import { access, constants, mkdir, readFile, rmdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { ifPresent } from '../../lib/files.js';
-import { LOW_PRIORITY_CPU_SHARE } from '../../lib/priority.js';
-import { childrenOf } from '../../lib/process.js';
+import { ifPresent } from '../../lib/fs/files.js';
+import { childrenOf } from '../../lib/process/child-process.js';
+import { LOW_PRIORITY_CPU_SHARE } from '../../lib/process/process-priority.js';
 
 const ROOT = '/sys/fs/cgroup';
 const PERIOD_US = 100_000;

@@ -1,10 +1,10 @@
 import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
-import { SYSTEM_PATH } from '../../lib/process.js';
-import { spawn } from '../../lib/spawn.js';
-import { enterNetworkCommand } from './cell.js';
+import { SYSTEM_PATH } from '../../lib/process/child-process.js';
+import { spawn } from '../../lib/process/spawn.js';
 import type { DialReply, DialRequest } from './dialer-child.js';
+import { enterNetworkCommand } from './namespaced-process.js';
 
 const CHILD = fileURLToPath(new URL('./dialer-child.js', import.meta.url));
 const IDLE_MS = 10_000;

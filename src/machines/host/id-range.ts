@@ -1,11 +1,10 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { userInfo } from 'node:os';
 import { BerthError } from '../../lib/errors.js';
-import { ifPresent } from '../../lib/files.js';
-import { runTool } from '../../lib/process.js';
-import { isRoot } from '../../lib/system-user.js';
+import { ifPresent } from '../../lib/fs/files.js';
+import { runTool } from '../../lib/process/child-process.js';
+import { ID_RANGE_SIZE, isRoot } from '../../lib/process/system-user.js';
 
-export const ID_RANGE_SIZE = 65_536;
 /**
  * Where the range starts when the server is root, which needs no entry in /etc/subuid. This is far above the ranges
  * that useradd assigns.

@@ -1,6 +1,6 @@
 import { chmod, mkdir, readdir } from 'node:fs/promises';
-import { exists, removeTree } from '../../lib/files.js';
-import { runInNamespaces } from './cell.js';
+import { exists, removeTree } from '../../lib/fs/files.js';
+import { runInNamespaces } from './namespaced-process.js';
 
 /** The capabilities that root needs to create and move files on behalf of other users. */
 export const FILE_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'SETFCAP'];

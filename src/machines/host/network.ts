@@ -2,23 +2,17 @@ import { once } from 'node:events';
 import { access, constants } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
-import type { Network } from '../../lib/networks.js';
-import { disown, runTool, SYSTEM_PATH, waitForSuccess } from '../../lib/process.js';
-import { spawn } from '../../lib/spawn.js';
-import { isRoot } from '../../lib/system-user.js';
-import { type AddressRule, addressRules, hostAddresses } from './address-policy.js';
-import { enterNetworkCommand } from './cell.js';
+import { type AddressRule, addressRules, hostAddresses, type NetworkPolicy } from '../../lib/net/address-policy.js';
+import { disown, runTool, SYSTEM_PATH, waitForSuccess } from '../../lib/process/child-process.js';
+import { spawn } from '../../lib/process/spawn.js';
+import { isRoot } from '../../lib/process/system-user.js';
+import { enterNetworkCommand } from './namespaced-process.js';
 
 /** slirp4netns forwards DNS queries sent to this address to the host's resolver. */
 const RESOLVER = '10.0.2.3';
 
 /** A virtual machine's private network, inside its network namespace. The guest scripts use the same addresses. */
 export const VM_NETWORK = { range: '10.0.3.0/24', gateway: '10.0.3.2', guest: '10.0.3.15', mac: '06:00:0a:00:03:0f' };
-
-export interface NetworkPolicy {
-  outbound: boolean;
-  allowed: Network[];
-}
 
 export function canOpenTun(): Promise<boolean> {
   return access('/dev/net/tun', constants.R_OK | constants.W_OK).then(

@@ -1,7 +1,7 @@
-import type { Runtime } from '../../lib/config.js';
+import type { Runtime } from '../../config/config.js';
 import { BerthError } from '../../lib/errors.js';
-import { exists } from '../../lib/files.js';
-import { findProgram } from '../../lib/process.js';
+import { exists } from '../../lib/fs/files.js';
+import { findProgram } from '../../lib/process/child-process.js';
 
 /** The Debian packages that machines need, each with a program or file that shows that it is installed. */
 const PACKAGES = {

@@ -3,10 +3,10 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { connect, type Socket } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
+import type { IncusConfig } from '../../config/incus-config.js';
+import { timeoutSignal } from '../../lib/async/abort-signals.js';
 import { BerthError, errorCode } from '../../lib/errors.js';
-import type { IncusConfig } from '../../lib/incus-config.js';
-import { timeoutSignal } from '../../lib/signals.js';
-import { decodeText } from '../../lib/text.js';
+import { decodeText } from '../../lib/text/strings.js';
 
 const DEFAULT_SOCKETS = [
   '/var/lib/incus/unix.socket',

@@ -1,8 +1,8 @@
 import { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { z } from 'zod';
-import { createSemaphore } from '../../lib/queue.js';
-import type { IncusApi } from './api.js';
+import { createSemaphore } from '../../lib/async/concurrency.js';
+import type { IncusApi } from './api-client.js';
 
 /**
  * How many commands may be starting at once. A server that takes over reconnects to every machine, and the cluster

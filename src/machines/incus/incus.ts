@@ -1,21 +1,21 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import type { Config } from '../../lib/config.js';
+import type { Config } from '../../config/config.js';
+import { lazily } from '../../lib/async/lazy-imports.js';
 import { BerthError } from '../../lib/errors.js';
-import { lazily } from '../../lib/on-demand.js';
 import type { Driver } from '../drivers/driver.js';
-import type { ImageStore } from '../images/store.js';
-import { createIncusApi } from './api.js';
-import { createIncusDriver } from './driver.js';
+import type { ImageStore } from '../images/image-store.js';
+import { createIncusApi } from './api-client.js';
+import { createClusterBootstrap } from './bootstrap.js';
+import { type ClusterFolders, createClusterFolders } from './cluster-disks.js';
+import { createClusterImages } from './cluster-images.js';
+import { createIncusInspector, type IncusClusterInfo, type IncusInspector } from './cluster-info.js';
+import { createClusterVolumes } from './cluster-volumes.js';
+import { type DiskBackend, instanceDiskBackend, volumeDiskBackend } from './disk-backends.js';
 import { createIncusExec } from './exec.js';
-import { type ClusterFolders, createClusterFolders } from './folders.js';
-import { createClusterBootstrap } from './groundwork.js';
-import { createInstanceTracker } from './held.js';
-import { createClusterImages } from './images.js';
+import { createIncusDriver } from './incus-driver.js';
+import { createInstanceTracker } from './instance-tracker.js';
 import { createClusterInstances, INSTANCE_STOP_SECONDS, instanceName } from './instances.js';
-import { type DiskBackend, instanceDiskBackend, volumeDiskBackend } from './shelves.js';
-import { createIncusInspector, type IncusClusterInfo, type IncusInspector } from './survey.js';
-import { createClusterVolumes } from './volumes.js';
 
 /** An Incus or LXD cluster. No request is sent to it until one is needed. */
 export interface Incus {

@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import type { MachineSize } from '../drivers/driver.js';
-import { type IncusApi, IncusApiError, ignoreNotFound } from './api.js';
-import type { ClusterImage } from './images.js';
-import { type InstanceResources, type InstanceSettings, instanceSettings } from './settings.js';
-import { withTemporarySnapshot } from './snapshot.js';
-import type { IncusClusterInfo } from './survey.js';
+import { type IncusApi, IncusApiError, ignoreNotFound } from './api-client.js';
+import type { ClusterImage } from './cluster-images.js';
+import type { IncusClusterInfo } from './cluster-info.js';
+import { type InstanceResources, type InstanceSettings, instanceSettings } from './instance-config.js';
+import { withTemporarySnapshot } from './temporary-snapshot.js';
 
 /** How long a guest gets to shut down cleanly. */
 export const INSTANCE_STOP_SECONDS = 20;

@@ -6,7 +6,7 @@ import { createServer } from 'node:http';
 import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { z } from 'zod';
-import { kernelArguments } from '../../../dist/machines/drivers/guest-files.js';
+import { kernelArguments } from '#src/machines/drivers/guest-files.js';
 
 const digits = z.string().regex(/^\d+$/);
 const JAILER = z.strictObject({

@@ -1,0 +1,40 @@
+import { z } from 'zod';
+import type { Limits } from '../../config/limits.js';
+import { UsageError } from '../../lib/errors.js';
+import { formatCount } from '../../lib/text/units.js';
+import { nameArg } from '../framework/arguments.js';
+import { type Command, defineCommand } from '../framework/command.js';
+import type { TargetOptions } from '../resources/target-lookup.js';
+
+/** Returns the `scale` command, which sets the number of replicas of an app's web process. */
+export function scaleCommand(options: TargetOptions & { limits: Limits }): Command {
+  function parseCount(text: string): number {
+    const web = Number(/^web=(\d{1,6})$/.exec(text)?.[1]);
+    if (web >= 1 && web <= options.limits.webCopies) return web;
+    throw new UsageError({
+      message: `Only web can be scaled, to between 1 and ${options.limits.webCopies} machines.`,
+      fix: "Give the number as in web=3. To run none, use 'stop'.",
+    });
+  }
+
+  return defineCommand({
+    name: 'scale',
+    summary: "Set the number of replicas of an app's web process",
+    details: [
+      'Each replica is a machine, and counts against your tier. Worker processes always run once each. An app with a volume cannot be scaled.',
+    ],
+    examples: ['scale shop web=3'],
+    role: 'user',
+    scope: 'deploy',
+    needs: 'deploy',
+    args: z.object({ name: nameArg, count: z.string().meta({ label: 'web=N', complete: ['web='] }) }),
+    positional: ['name', 'count'],
+    audit: ({ name, count: text }) => `${name} ${text}`,
+    async run({ name, count: text }, context): Promise<{ name: string; web: number }> {
+      const web = parseCount(text);
+      await options.controls.scale(await options.apps.get(context.caller, name), web, context);
+      return { name, web };
+    },
+    render: ({ name, web }) => [`${name} runs web in ${formatCount(web, 'machine')}.`],
+  });
+}

@@ -1,0 +1,81 @@
+import { z } from 'zod';
+import type { Apps } from '../../core/apps/apps.js';
+import type { AppLogs, LogLine } from '../../core/apps/logs.js';
+import type { Releases } from '../../core/apps/releases.js';
+import { BerthError, UsageError } from '../../lib/errors.js';
+import { followConsole } from '../../machines/index.js';
+import type { Machines } from '../../machines/machines.js';
+import { flag, nameArg, wholeNumber } from '../framework/arguments.js';
+import { type Command, defineCommand } from '../framework/command.js';
+import { lookUpTarget } from './target-lookup.js';
+
+const DEFAULT_LINES = 100;
+const MAX_LINES = 100_000;
+
+export function formatLogLine({ at, source, release, line }: LogLine): string {
+  return `${at.slice(0, 19)}Z ${source}${release === null ? '' : ` ${release}`}: ${line}`;
+}
+
+/** Returns the `logs` command, which prints or follows an app's logs or a machine's console. */
+export function logsCommand(options: { apps: Apps; releases: Releases; logs: AppLogs; machines: Machines }): Command {
+  const { logs, releases, machines } = options;
+
+  async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {
+    const console = machines.fleet.status(id)?.console;
+    if (!console) return;
+    for await (const { at, line } of followConsole(console, count, signal))
+      yield { at, source: 'console', release: null, line };
+  }
+
+  return defineCommand({
+    name: 'logs',
+    summary: "Show an app's deploy and process logs, or a machine's console",
+    details: [
+      'For a machine, this shows the console output since its latest start. --follow ends when the machine stops or, with --build, when the build finishes. With --follow and --json, each line is one JSON object.',
+    ],
+    examples: ['logs shop -f', 'logs shop --build 7'],
+    role: 'user',
+    scope: 'read',
+    needs: 'push',
+    args: z.object({
+      name: nameArg,
+      follow: flag('Keep printing new lines', 'f'),
+      lines: wholeNumber(MAX_LINES)
+        .optional()
+        .meta({
+          label: 'N',
+          short: 'n',
+          description: `How many past lines to show (default ${DEFAULT_LINES}, or all of a build; at most ${MAX_LINES})`,
+        }),
+      build: wholeNumber(1e9)
+        .optional()
+        .meta({ label: 'N', description: 'Show only the deploy of release N, including its build output' }),
+    }),
+    positional: ['name'],
+    longRunning: true,
+    async run({ name, follow, build, lines = build ? MAX_LINES : DEFAULT_LINES }, { caller, emit, signal }) {
+      if (follow && !emit)
+        throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Poll instead, or use ssh.' });
+      const { app, machine } = await lookUpTarget(options, caller, name);
+      if (build && !(app && (await releases.find(app.id, build)))) {
+        throw new BerthError({
+          code: 'no_release',
+          message: `${name} has no release ${build}.`,
+          fix: 'To list them',
+          command: `releases ${name}`,
+        });
+      }
+      const query = { appId: app?.id ?? '', count: lines, build };
+      if (app && !follow) return logs.tail(query);
+      const past: LogLine[] = [];
+      for await (const line of machine
+        ? consoleLines(machine.id, lines, follow ? signal : undefined)
+        : logs.follow(query, signal)) {
+        if (follow) await emit?.(line, formatLogLine(line));
+        else past.push(line);
+      }
+      return follow ? undefined : past;
+    },
+    render: (lines) => lines?.map(formatLogLine) ?? [],
+  });
+}

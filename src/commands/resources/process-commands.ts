@@ -1,0 +1,137 @@
+import { z } from 'zod';
+import type { App } from '../../core/apps/apps.js';
+import { processSummaries } from '../../deploy/runner/app-status.js';
+import { UsageError } from '../../lib/errors.js';
+import { formatTimeAgo } from '../../lib/text/units.js';
+import { flag, nameArg } from '../framework/arguments.js';
+import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { formatTable } from '../framework/text-layout.js';
+import { runProcessIn, shellCommandArg, TMUX_ATTACH_COMMAND } from './run-process.js';
+import { describeTarget, lookUpExecTarget, lookUpTarget, type TargetOptions } from './target-lookup.js';
+
+/** A start, stop or restart command, with its implementation for a machine and for an app. */
+interface LifecycleAction {
+  name: string;
+  summary: string;
+  details?: string[];
+  machine(id: string, context: CommandContext): Promise<unknown>;
+  app(app: App, context: CommandContext): Promise<unknown>;
+}
+
+/** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
+export function processCommands(options: TargetOptions): Command[] {
+  const { apps, machines, controls, runner } = options;
+
+  function lifecycleCommand({ machine: forMachine, app: forApp, ...help }: LifecycleAction): Command {
+    return defineCommand({
+      ...help,
+      role: 'user',
+      scope: 'of the name',
+      needs: 'deploy',
+      args: z.object({ name: nameArg }),
+      positional: ['name'],
+      audit: ({ name }) => name,
+      async run({ name }, context) {
+        const { app, machine } = await lookUpTarget(options, context.caller, name);
+        await (machine ? forMachine(machine.id, context) : forApp(app, context));
+        return describeTarget(options, context.caller, name);
+      },
+      render: ({ name, state }) => [`${name} is ${state}.`],
+    });
+  }
+
+  const ssh = defineCommand({
+    name: 'ssh',
+    summary: 'Open a shell or run a command in a machine or app',
+    details: [
+      "A stopped machine is started first, and a sleeping app is woken. From your own shell, 'ssh vm+NAME@HOST' connects directly, and also supports scp, sftp, rsync and port forwarding with -L.",
+      'In an app, changes outside /data are lost at the next deploy or restart.',
+    ],
+    examples: ['ssh dev uname -a'],
+    role: 'user',
+    scope: 'of the name',
+    needs: 'deploy',
+    args: z.object({
+      name: nameArg,
+      command: shellCommandArg.optional(),
+      session: flag('Join a tmux session that outlives the connection'),
+    }),
+    positional: ['name', 'command'],
+    verbatim: 'command',
+    longRunning: true,
+    audit: ({ name }) => name,
+    async run({ name, command: text, session }, context) {
+      if (session && (text !== undefined || !context.streams?.request.pty))
+        throw new UsageError({
+          message: '--session needs a terminal, and takes no command.',
+          fix: 'Run ssh with the flag -t.',
+        });
+      return runProcessIn(
+        await lookUpExecTarget(options, context.caller, name),
+        session ? TMUX_ATTACH_COMMAND : text,
+        context,
+      );
+    },
+    render: () => [],
+    exitStatus: ({ status }) => status,
+  });
+
+  const ps = defineCommand({
+    name: 'ps',
+    summary: "List an app's processes",
+    role: 'user',
+    scope: 'read',
+    needs: 'push',
+    args: z.object({ name: nameArg }),
+    positional: ['name'],
+    async run({ name }, { caller }) {
+      const app = await apps.get(caller, name);
+      return processSummaries(app, (await controls.requireRunnable(app)).releaseSpec, runner.appRuntime(app.id));
+    },
+    render: (rows, view) =>
+      formatTable(
+        rows,
+        [
+          { title: 'PROCESS', value: (row) => row.name },
+          {
+            title: 'STATE',
+            value: (row) => (row.state === 'restarting' ? `${row.state} (status ${row.status})` : row.state),
+          },
+          { title: 'RELEASE', value: (row) => row.release },
+          { title: 'SINCE', value: (row) => (row.since ? formatTimeAgo(row.since) : ''), optional: true },
+          { title: 'RESTARTS', value: (row) => row.restarts },
+          { title: 'COMMAND', value: (row) => row.command, optional: true },
+        ],
+        view,
+      ),
+  });
+
+  return [
+    ps,
+    ssh,
+    lifecycleCommand({
+      name: 'start',
+      summary: 'Start a machine or an app',
+      machine: (id, { signal }) => machines.fleet.start(id, signal),
+      app: (app, context) => controls.start(app, context),
+    }),
+    lifecycleCommand({
+      name: 'stop',
+      summary: 'Stop a machine or an app',
+      details: [
+        'A stopped machine keeps its disk. A stopped app answers 503 until it is started, deployed or rolled back.',
+      ],
+      machine: (id) => machines.lifecycle.stop(id),
+      app: (app) => controls.stop(app),
+    }),
+    lifecycleCommand({
+      name: 'restart',
+      summary: 'Restart a machine or an app',
+      details: [
+        'A machine is shut down and started again. An app is moved to a new machine and switched over as in a deploy, so no request is lost.',
+      ],
+      machine: (id, { signal }) => machines.lifecycle.restart(id, signal),
+      app: (app, context) => controls.restart(app, context),
+    }),
+  ];
+}

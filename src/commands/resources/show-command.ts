@@ -1,0 +1,62 @@
+import { z } from 'zod';
+import { type CertificateState, certificateText } from '../../services/tls/certificate-status.js';
+import {
+  type DomainDetails,
+  type DomainSummaryOptions,
+  inspectDomains,
+  renderDomainDetails,
+} from '../domains/domain-summary.js';
+import { nameArg } from '../framework/arguments.js';
+import { type Command, defineCommand } from '../framework/command.js';
+import { formatFields } from '../framework/text-layout.js';
+import { type AppDetails, appFields } from './app-summary.js';
+import { type MachineSummary, machineFields } from './machine-summary.js';
+import type { Ownership } from './target-commands.js';
+import { describeTarget, type TargetOptions } from './target-lookup.js';
+
+export type ShowResult = (AppDetails | MachineSummary) &
+  Ownership & { certificate: CertificateState; domains: DomainDetails[] };
+
+/** Returns the `show` command, which describes a site, app or machine. */
+export function showCommand(options: TargetOptions & DomainSummaryOptions): Command {
+  const { permissions, certificates, addresses } = options;
+  return defineCommand({
+    name: 'show',
+    summary: 'Show the addresses, state and settings of a site, app or machine',
+    details: ['For custom domains, this looks up the current DNS records and shows them beside the expected ones.'],
+    role: 'user',
+    scope: 'read',
+    needs: 'view',
+    anonymous: true,
+    args: z.object({ name: nameArg }),
+    positional: ['name'],
+    async run({ name }, { caller }) {
+      const summary = await describeTarget(options, caller, name);
+      const target = await permissions.findTarget(caller, name);
+      const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);
+      // Commit subjects and deploy errors come from the repository, which the view role cannot read.
+      const isViewer = shared?.role === 'view';
+      const hidden = isViewer && {
+        error: null,
+        ...(summary.kind !== 'machine' && { liveRelease: null, newestRelease: null }),
+      };
+      return {
+        ...{ ...summary, ...hidden },
+        ...(shared ?? { role: 'owner', owner: caller.handle }),
+        certificate: await certificates.stateOf(`${name}.${addresses.domain}`),
+        domains: isViewer ? [] : await inspectDomains(options, target),
+      };
+    },
+    render: (result, view) => [
+      ...formatFields(
+        [
+          ...(result.kind === 'machine' ? machineFields(result) : appFields(result)),
+          ['Owner', result.role === 'owner' ? null : `${result.owner}, and your role is ${result.role}`],
+          ['Certificate', certificateText(result.certificate)],
+        ],
+        view.columns,
+      ),
+      ...(result.domains.length > 0 ? ['', ...renderDomainDetails(result.domains)] : []),
+    ],
+  });
+}

@@ -1,0 +1,33 @@
+import { statfs } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Machine } from '../../machines/index.js';
+import type { Machines } from '../../machines/machines.js';
+
+const FREE_SPACE_POLL_MS = 250;
+const MEASURE_INTERVAL_MS = 10_000;
+
+/**
+ * Resolves if a build in a sandbox exceeds its disk limit. A sandbox's disk is a plain folder, so nothing else enforces
+ * the limit.
+ *
+ * Measuring a folder is slow, so it is done rarely, and sooner when the host's free space has dropped significantly.
+ */
+export async function waitForDiskOverrun(machines: Machines, machine: Machine, signal: AbortSignal): Promise<void> {
+  const { disks, volumes } = machines;
+  async function freeMib(): Promise<number> {
+    const { bfree, bsize } = await statfs(disks.local.root);
+    return (bfree * bsize) / 2 ** 20;
+  }
+
+  for (let usedMib = 0, intervalMs = MEASURE_INTERVAL_MS; usedMib <= machine.disk_mib; ) {
+    const [nextMeasureAt, freeMibThreshold] = [
+      Date.now() + intervalMs,
+      (await freeMib()) - (machine.disk_mib - usedMib) / 2,
+    ];
+    do await sleep(FREE_SPACE_POLL_MS, undefined, { signal });
+    while (Date.now() < nextMeasureAt && (await freeMib()) > freeMibThreshold);
+    const startedAt = Date.now();
+    usedMib = (await disks.usedMib(machine.id)) + (await volumes.caches.usedMib(machine.app_id ?? ''));
+    intervalMs = Math.max(MEASURE_INTERVAL_MS, 10 * (Date.now() - startedAt));
+  }
+}

@@ -1,0 +1,68 @@
+import { EventEmitter } from 'node:events';
+import { createKeyedQueue } from '../../lib/async/concurrency.js';
+import type { AppInstance } from './app-instance.js';
+import type { ProcessGroup } from './process-group.js';
+
+/**
+ * The in-memory state of one app on this server. Only the task that holds the lock may change `live` and `replicas`.
+ */
+export interface AppRuntime {
+  live: AppInstance | undefined;
+  /** The additional machines that run the app's `web` process. */
+  replicas: AppInstance[];
+  /** The number of requests balanced so far, which drives the round-robin. */
+  roundRobinCounter: number;
+  /** Replaced instances that are finishing their requests, oldest first. Aborting `cutShort` ends the wait. */
+  draining: Map<
+    AppInstance,
+    { processGroup: ProcessGroup | undefined; cutShort: AbortController; done: Promise<void> }
+  >;
+  /** Whether new requests are queued, even though `live` may still be up. */
+  holding: boolean;
+  /** The number of queued requests. */
+  queuedRequests: number;
+  /** The app's settings, as last read. */
+  stopped: boolean;
+  sleepAfter: number | null;
+  /** Why the live release is not up, and how many times in a row it has failed. */
+  failure: { reason: string; failures: number; at: number; retry?: NodeJS.Timeout } | undefined;
+  /** The number of tasks that hold the lock or are waiting for it. */
+  pendingTasks: number;
+  /** Emits 'change' when queued requests should check the state again. */
+  events: EventEmitter<{ change: [] }>;
+  /** Runs `task` once earlier tasks on this app have finished. */
+  withLock<T>(task: () => Promise<T>): Promise<T>;
+}
+
+export function createAppRuntime(): AppRuntime {
+  const queue = createKeyedQueue();
+  const appRuntime: AppRuntime = {
+    live: undefined,
+    replicas: [],
+    roundRobinCounter: 0,
+    draining: new Map(),
+    holding: false,
+    queuedRequests: 0,
+    stopped: false,
+    sleepAfter: null,
+    failure: undefined,
+    pendingTasks: 0,
+    events: new EventEmitter<{ change: [] }>().setMaxListeners(0),
+    withLock(task) {
+      appRuntime.pendingTasks++;
+      return queue.run('', () =>
+        task().finally(() => {
+          appRuntime.pendingTasks--;
+          appRuntime.holding = false;
+          appRuntime.events.emit('change');
+        }),
+      );
+    },
+  };
+  return appRuntime;
+}
+
+export function clearFailure(appRuntime: AppRuntime): void {
+  clearTimeout(appRuntime.failure?.retry);
+  appRuntime.failure = undefined;
+}

@@ -1,0 +1,34 @@
+import type { IncomingMessage } from 'node:http';
+import type { Limits } from '../../config/limits.js';
+import { http2StreamOf } from './request-lifecycle.js';
+
+/** A socket, or for HTTP/2 a session. */
+interface Connection {
+  setTimeout(ms: number): unknown;
+  destroy(): unknown;
+}
+
+const waiting = new WeakMap<object, { pendingResponses: number; extended: boolean }>();
+
+/**
+ * Marks a request's connection as waiting for an upstream, which may stay silent for longer than the idle limit. Call
+ * the returned function when the wait ends.
+ */
+export function markAwaitingUpstream(request: IncomingMessage): () => void {
+  const connection = http2StreamOf(request)?.session ?? request.socket;
+  const state = waiting.get(connection) ?? { pendingResponses: 0, extended: false };
+  waiting.set(connection, state);
+  state.pendingResponses++;
+  return () => void state.pendingResponses--;
+}
+
+/**
+ * Closes a connection that has reached the idle limit. If it is waiting for an upstream, its timeout is first extended
+ * once, to `proxyIdle`.
+ */
+export function handleIdleTimeout(connection: Connection, { httpIdle, proxyIdle }: Limits): void {
+  const state = waiting.get(connection);
+  if (!state?.pendingResponses || state.extended || proxyIdle <= httpIdle) return void connection.destroy();
+  state.extended = true;
+  connection.setTimeout(proxyIdle * 1000);
+}

@@ -1,0 +1,70 @@
+import { Readable } from 'node:stream';
+import { safeLocalPath } from '../../edge/http/browser-requests.js';
+import { UsageError } from '../../lib/errors.js';
+import { parseNamedArguments } from '../api/arguments.js';
+import type { CommandJob } from '../api/command-runner.js';
+import type { PageContext } from './ui/page-context.js';
+
+export type FormSubmissionResult =
+  | { lines: string[]; location: string; question?: undefined }
+  /** The command needs confirmation, and has not changed anything. */
+  | { question: string };
+
+/**
+ * Converts form fields to command arguments. An empty field is omitted. Typed values are trimmed, and fixed ones are
+ * not.
+ */
+function argumentsFromFields(fields: URLSearchParams): Record<string, unknown> {
+  const given = new Map<string, unknown>();
+  const fixed = fields.get('_fixed')?.split(',') ?? [];
+  for (const name of new Set(fields.keys())) {
+    const [argument = '', key] = name.split('.');
+    const values = fields.getAll(name).map((value) => (fixed.includes(name) ? value : value.trim()));
+    if (key !== undefined) given.set(argument, { ...(given.get(argument) as object), [key]: values[0] });
+    else if (!/^[_-]/.test(name) && values.some(Boolean)) given.set(name, values.length > 1 ? values : values[0]);
+  }
+  return Object.fromEntries(given);
+}
+
+/** Runs a form's command. Progress lines are added to `log`, even if the command then fails. */
+export async function submitForm(
+  page: PageContext,
+  fields: URLSearchParams,
+  log: string[],
+  extraOptions: CommandJob['callOptions'] = {},
+): Promise<FormSubmissionResult> {
+  const command = page.command(fields.get('_command') ?? '');
+  if (command.longRunning || !command.audit)
+    throw new UsageError({ message: `No form runs '${command.name}'.`, fix: 'Run it over SSH', command: command.name });
+  const given = argumentsFromFields(fields);
+  let question: string | undefined;
+  const callOptions: CommandJob['callOptions'] = {
+    ...extraOptions,
+    stdin: Readable.from([Buffer.from((fields.get('-') ?? '').replaceAll('\r\n', '\n'))]),
+    async confirm(prompt) {
+      question = prompt;
+      return false;
+    },
+  };
+  try {
+    const result = await page.run<{ name?: string }>(command.name, given, {
+      callOptions,
+      log,
+      yes: fields.has('_yes'),
+    });
+    const view = { columns: Number.POSITIVE_INFINITY, prefix: page.addresses.ssh() };
+    const next = fields.get('_next')?.replace(':name', result.name ?? '');
+    return {
+      lines: [
+        ...log,
+        ...(fields.has('_done')
+          ? fields.getAll('_done')
+          : command.render(result, view, parseNamedArguments(command, given, {}))),
+      ],
+      location: safeLocalPath(next ?? page.url.pathname + page.url.search),
+    };
+  } catch (error) {
+    if (question === undefined) throw error;
+    return { question };
+  }
+}

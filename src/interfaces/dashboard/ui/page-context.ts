@@ -1,0 +1,72 @@
+import type { Command } from '../../../commands/framework/command.js';
+import { canRunCommand } from '../../../commands/framework/execute.js';
+import type { Addresses } from '../../../config/addresses.js';
+import type { Caller } from '../../../core/accounts/caller.js';
+import { hasLevel, type Role } from '../../../core/accounts/roles.js';
+import { BerthError } from '../../../lib/errors.js';
+import { parseNamedArguments } from '../../api/arguments.js';
+import type { ApiRequester } from '../../api/authentication.js';
+import type { CommandJob, CommandRunner } from '../../api/command-runner.js';
+
+/** The result of the last form submission, which is shown as a banner. */
+export interface FormOutcome {
+  ok: boolean;
+  lines: string[];
+}
+
+/** A page's only access to the server: the command table, run as one signed-in user. */
+export interface PageContext {
+  caller: Caller;
+  addresses: Addresses;
+  /** The page's own URL, which its forms post to. */
+  url: URL;
+  /** The user's role. It is set on the pages of a site, app or machine. */
+  role?: Role;
+  /** The fields of a form that has just failed, so that they need not be typed again. */
+  submitted?: URLSearchParams;
+  command(name: string): Command;
+  /** Runs a command with named arguments, as a REST route does. `Result` is what the command prints with --json. */
+  run<Result>(name: string, given?: Record<string, unknown>, runOptions?: RunOptions): Promise<Result>;
+}
+
+type RunOptions = Pick<CommandJob, 'callOptions' | 'log' | 'untimed'> & { yes?: boolean };
+
+export interface PageContextOptions {
+  commands: Command[];
+  commandRunner: CommandRunner;
+  addresses: Addresses;
+}
+
+/**
+ * Returns whether to show the controls for a command. This affects display only: running the command checks permissions
+ * again.
+ */
+export function canOfferCommand({ caller, role, command }: PageContext, name: string): boolean {
+  const { needs } = command(name);
+  return canRunCommand(command(name), caller) && (!needs || !role || hasLevel(role, needs));
+}
+
+export function createPageContext(
+  { commands, commandRunner, addresses }: PageContextOptions,
+  client: ApiRequester,
+  url: URL,
+): PageContext {
+  function command(name: string): Command {
+    const found = commands.find((each) => each.name === name);
+    if (found) return found;
+    throw new BerthError({ code: 'usage', message: 'That form has an unknown command.', fix: 'Reload the page.' });
+  }
+
+  return {
+    ...{ caller: client.caller, addresses, url, command },
+    async run<Result>(name: string, given = {}, { yes = false, ...runOptions }: RunOptions = {}): Promise<Result> {
+      const invocation = {
+        command: command(name),
+        args: parseNamedArguments(command(name), given, {}),
+        yes,
+        json: true,
+      };
+      return (await commandRunner.attempt({ client, invocation, ...runOptions })) as Result;
+    },
+  };
+}

@@ -1,0 +1,95 @@
+import { addAbortSignal, type Duplex } from 'node:stream';
+import { TMUX_ATTACH_COMMAND } from '../../commands/resources/run-process.js';
+import { lookUpExecTarget, type TargetOptions } from '../../commands/resources/target-lookup.js';
+import type { Accounts } from '../../core/accounts/accounts.js';
+import type { Audit } from '../../core/accounts/audit.js';
+import type { Caller, Visitor } from '../../core/accounts/caller.js';
+import { RESERVED_SSH_USERS } from '../../core/accounts/handles.js';
+import { type ExecTarget, machineExecTarget } from '../../deploy/runner/exec-target.js';
+import { BerthError, errorCode, UsageError } from '../../lib/errors.js';
+import { createProcessStreams } from './process-streams.js';
+import type { SshSession } from './session.js';
+
+const MACHINE_USER_PREFIX = 'vm+';
+const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
+
+export interface SshDestination {
+  caller: Caller;
+  place: ExecTarget;
+}
+
+/** Connects a client directly to the machine or running app that its SSH user name names. */
+export interface MachineAccess {
+  /**
+   * Resolves the SSH user name to a machine or app, or to undefined if the session is for Berth's own commands. A name
+   * without the `vm+` prefix matches only the visitor's own machines.
+   */
+  resolveDestination(visitor: Visitor): Promise<SshDestination | undefined>;
+  enter(destination: SshDestination, session: SshSession): Promise<number>;
+  /** Serves `ssh -L`, to the machine's own ports only. */
+  forward(destination: SshDestination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
+}
+
+export function createMachineAccess(options: TargetOptions & { accounts: Accounts; audit: Audit }): MachineAccess {
+  const { accounts, machines, permissions, audit } = options;
+  return {
+    async resolveDestination({ user, key, address }) {
+      if (RESERVED_SSH_USERS.has(user)) return undefined;
+      const callerLookup = accounts.findByKey(key.fingerprint, address);
+      if (!user.startsWith(MACHINE_USER_PREFIX)) {
+        // A locked account falls through to the command handler, which reports the lock in the output format that was
+        // requested.
+        const caller = await callerLookup.catch((error: unknown) =>
+          errorCode(error) === 'locked' ? undefined : Promise.reject(error),
+        );
+        const machine = caller && (await machines.records.find(caller, user));
+        return caller && machine && { caller, place: machineExecTarget(machines, machine) };
+      }
+      const caller = await callerLookup;
+      if (caller) {
+        const name = user.slice(MACHINE_USER_PREFIX.length);
+        const granted = await permissions.grant(caller, name, 'deploy');
+        return { caller: granted, place: await lookUpExecTarget(options, granted, name) };
+      }
+      const fix = 'For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE';
+      throw new BerthError({ code: 'not_found', message: `The key ${key.fingerprint} has no machines here.`, fix });
+    },
+    async enter({ caller, place }, session) {
+      const wantsTmux = session.command === '--session';
+      if (wantsTmux && !session.pty)
+        throw new UsageError({ message: '--session needs a terminal.', fix: 'Give ssh the flag -t.' });
+      const streams = createProcessStreams(session, {});
+      const request = {
+        ...streams.request,
+        command: wantsTmux ? TMUX_ATTACH_COMMAND : session.command,
+        subsystem: session.subsystem,
+      };
+      const progress = (line: string): void => void session.print('stderr', [line]);
+      const { signal, release } = permissions.watch(caller, AbortSignal.any([session.signal, session.stopping]));
+      try {
+        const [process] = await Promise.all([
+          place.startProcess(request, { progress, signal }),
+          audit.record(caller, { action: 'ssh', target: place.name }),
+        ]);
+        return await streams.attach(process, signal);
+      } finally {
+        release();
+      }
+    },
+    async forward({ caller, place }, { host, port }, disconnected) {
+      if (!LOOPBACK.includes(host) && host !== place.name)
+        throw new Error("only the machine's own ports can be forwarded to");
+      if (!caller.grant) return place.dial(port, disconnected);
+      const { signal, release } = permissions.watch(caller, disconnected);
+      try {
+        return addAbortSignal(
+          signal,
+          (await place.dial(port, signal)).on('error', () => {}),
+        ).once('close', release);
+      } catch (error) {
+        release();
+        throw error;
+      }
+    },
+  };
+}

@@ -1,0 +1,53 @@
+/**
+ * A restore puts a marker file in each folder that it fills. If it fails or is killed, the marker distinguishes its
+ * partial output from a real server's data.
+ */
+import { mkdir, readdir, rm, rmdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Config } from '../../config/config.js';
+import { exists, ifPresent, removeTree, syncPath, writeDurably } from '../../lib/fs/files.js';
+import { FORMAT_FILE, RESTORE_MARKER_FILE } from '../../storage/data-folder/data-format.js';
+import { clearStalePostgres } from '../../storage/db/embedded/data-directory.js';
+import { openDisksForConfig } from './server-data.js';
+
+type RestoreFolders = Pick<Config, 'data' | 'storage'>;
+
+export async function markRestoreStarted({ data, storage }: RestoreFolders): Promise<void> {
+  for (const folder of [data, storage]) {
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    await writeDurably(join(folder, RESTORE_MARKER_FILE), '');
+  }
+}
+
+export async function markRestoreFinished({ data, storage }: RestoreFolders): Promise<void> {
+  for (const folder of [storage, data]) {
+    await rm(join(folder, RESTORE_MARKER_FILE), { force: true });
+    await syncPath(folder);
+  }
+}
+
+export function hasUnfinishedRestore(folder: string): Promise<boolean> {
+  return exists(join(folder, RESTORE_MARKER_FILE));
+}
+
+/** Removes what an unfinished restore wrote, and nothing else. Call this with the data folder locked. */
+export async function discardUnfinishedRestore(config: Config): Promise<void> {
+  const { data, storage } = config;
+  if (!(await hasUnfinishedRestore(data))) return;
+  const { machines, volumes } = openDisksForConfig(config);
+  // Remove disks through their backends, since an ordinary user cannot delete their files directly. Cluster disks are
+  // listed in the storage folder, which may belong to a live server, so remove those only if it is marked too.
+  const onCluster = (await hasUnfinishedRestore(storage)) ? [machines.cluster, volumes.cluster] : [];
+  for (const folders of [machines.local, volumes.local, ...onCluster])
+    for (const id of (await ifPresent(readdir(folders.root))) ?? []) await folders.remove(id);
+  for (const name of ['postgres', 'postgres.new']) await ifPresent(clearStalePostgres(join(data, name)));
+  for (const name of ['postgres', 'postgres.new', 'machines', 'volumes', 'secret', FORMAT_FILE])
+    await removeTree(join(data, name));
+  if (await hasUnfinishedRestore(storage)) {
+    for (const name of ['blobs', 'images', 'incus', 'repositories', 'pieces', 'scratch', RESTORE_MARKER_FILE])
+      await removeTree(join(storage, name));
+    // The folder stays if it is a mount point or contains other files.
+    await rmdir(storage).catch(() => {});
+  }
+  await rm(join(data, RESTORE_MARKER_FILE), { force: true });
+}

@@ -1,0 +1,97 @@
+import { maxBigInt } from '../../lib/text/money.js';
+import { costOf, NO_USAGE, type Price, type Usage } from './price.js';
+import type { RequestAnalysis } from './request-analysis.js';
+
+/** No model is known to produce more tokens than this in one response. */
+const MAX_OUTPUT_TOKENS = 128_000;
+/** The smallest output cap that the Responses API accepts. A lower one would not be useful anyway. */
+const MIN_OUTPUT_CAP = 16;
+/** A call that can afford this output cap starts immediately instead of waiting for more funds. */
+const AMPLE_CAP = 32_000;
+/** Up to this output cap, a balance that cannot cover the worst-case input only has to cover the likely input. */
+const TRUSTED_CAP = 4096;
+
+/**
+ * The amounts to reserve for a call: `least` to run at all, `ample` to run without waiting for funds, and `most` to run
+ * without lowering its output cap.
+ */
+export interface RequiredFunds {
+  least: bigint;
+  ample: bigint;
+  most: bigint;
+}
+
+export interface CostEstimate extends RequiredFunds {
+  /** Returns the output cap that a reservation of this size pays for, or undefined if the request can stay as it is. */
+  capFor(held: bigint): number | undefined;
+}
+
+export interface CostEstimateInput extends Pick<RequestAnalysis, 'likely' | 'most' | 'searches' | 'caches'> {
+  model: string;
+  contextWindow: number | undefined;
+  maxOutput?: number;
+  cap: number | undefined;
+  choices: number;
+}
+
+/**
+ * Returns an output cap that is at or below the model's own limit. A higher cap is an error, and the catalog does not
+ * list those limits.
+ */
+function safeOutputCap({ model: given, contextWindow = 0, maxOutput }: CostEstimateInput): number {
+  const model = given.split('/').at(-1) ?? '';
+  if (maxOutput) return maxOutput;
+  if (/^(claude-[a-z]+-[4-9]|gemini-(2\.5|[3-9]))/.test(model)) return 32_000;
+  if (/^(gpt-(4\.1|[5-9])|o\d)/.test(model) && contextWindow >= 200_000 && !model.includes('chat')) return 32_000;
+  return /^gpt-(4o(?!-2024-05)|5)/.test(model) ? 16_384 : 4096;
+}
+
+/**
+ * Finds by binary search the largest number from 0 to `max` that passes, or 0. `passes` must be true up to some point
+ * and false after it.
+ */
+function findLargest(max: number, passes: (number: number) => boolean): number {
+  let [low, high] = [0, max];
+  while (low < high) {
+    const middle = Math.ceil((low + high) / 2);
+    if (passes(middle)) low = middle;
+    else high = middle - 1;
+  }
+  return low;
+}
+
+/** Estimates how much money a request needs reserved. */
+export function estimateCost(price: Price, request: CostEstimateInput): CostEstimate {
+  const { likely, searches, choices, caches, contextWindow } = request;
+  const requestedCap =
+    request.cap ?? request.maxOutput ?? Math.min(MAX_OUTPUT_TOKENS, contextWindow ?? MAX_OUTPUT_TOKENS);
+  const cost = (kind: keyof Usage, input: number, searched: number, cap: number): bigint =>
+    costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
+  const likelyInputKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
+  const likelyCost = (cap: number): bigint => cost(likelyInputKind, likely, searches, cap);
+  // OpenAI writes to its cache without being asked, and an operator may have priced that above or below plain input. So
+  // take the most expensive kind.
+  const worstCost = (cap: number): bigint =>
+    maxBigInt(
+      0n,
+      ...(['input', 'cacheWrite', likelyInputKind] as const).map((kind) =>
+        cost(kind, Math.max(request.most, likely), searches, cap),
+      ),
+    );
+
+  const most = worstCost(requestedCap);
+  return {
+    most,
+    least: likelyCost(Math.min(requestedCap, MIN_OUTPUT_CAP)),
+    ample: worstCost(Math.min(requestedCap, AMPLE_CAP)),
+    capFor(held) {
+      if (held >= most) return undefined;
+      const cap = Math.max(
+        findLargest(requestedCap, (each) => worstCost(each) <= held),
+        findLargest(Math.min(requestedCap, TRUSTED_CAP), (each) => likelyCost(each) <= held),
+      );
+      if (request.cap === undefined) return Math.min(cap, safeOutputCap(request));
+      return cap < request.cap ? cap : undefined;
+    },
+  };
+}

@@ -1,0 +1,133 @@
+import { setMaxListeners } from 'node:events';
+import type { SecureContext } from 'node:tls';
+import type { Logger } from 'pino';
+import type { Config } from '../../config/config.js';
+import type { Limits } from '../../config/limits.js';
+import type { Accounts } from '../../core/accounts/accounts.js';
+import type { DnsLookup } from '../../lib/net/dns.js';
+import type { Locks } from '../../storage/db/advisory-locks.js';
+import type { ChangeFeed } from '../../storage/db/change-feed.js';
+import type { Db } from '../../storage/db/schema.js';
+import type { Vault } from '../../storage/db/vault.js';
+import { openAcmeAccount } from './acme-account.js';
+import { type ChallengeStore, openChallengeStore } from './acme-challenges.js';
+import { watchCertificateFiles } from './certificate-files.js';
+import { type CertificatePlan, createCertificatePlan } from './certificate-plan.js';
+import { type CertificateStates, createCertificateStates } from './certificate-status.js';
+import { createDnsHook } from './dns-hook.js';
+import { watchIssuedCertificates } from './issued-certificates.js';
+import { type LocalCa, openLocalCa } from './local-ca.js';
+import { createLocalContextCache } from './local-certificates.js';
+import { createRenewalScheduler } from './renewal-scheduler.js';
+import { createRenewer } from './renewer.js';
+
+/**
+ * How long a handshake waits for an order in progress. For a visitor just after a first push, a short wait is better
+ * than a certificate warning.
+ */
+const WAIT_FOR_ORDER_MS = 8000;
+
+/** Provides every certificate that the server offers: from ACME, from the operator's files, or from the local CA. */
+export interface Certificates extends CertificateStates {
+  ca: LocalCa;
+  /** Set only if certificates come from ACME. */
+  challenges: ChallengeStore | undefined;
+  /**
+   * Returns the TLS context for a host, falling back to the local CA until a better certificate exists. It never causes
+   * an order. Call it only for known hosts.
+   */
+  contextFor(host: string): Promise<SecureContext>;
+  /** Returns whether the host has an ACME certificate, or undefined if the host does not use ACME. */
+  hasAcmeCertificate(host: string): boolean | undefined;
+  /** Returns whether every subdomain has HTTPS without needing its own order. */
+  coversAllSubdomains(): boolean;
+  /**
+   * Clears the retry back-off of one host, or of all hosts, unless the CA imposed it. Resolves to the affected names.
+   */
+  retry(host?: string): Promise<string[]>;
+  /** Starts ordering certificates. Call it once the CA can reach the listeners. */
+  start(): void;
+  close(): Promise<void>;
+}
+
+interface Options {
+  db: Db;
+  changes: ChangeFeed;
+  locks: Locks;
+  vault: Vault;
+  accounts: Pick<Accounts, 'isAdmin'>;
+  lookUp: DnsLookup;
+  limits: Limits;
+  log: Logger;
+}
+
+async function openAcme({ domain, tls, peer: peerConfig }: Config, options: Options & { plan: CertificatePlan }) {
+  const closing = new AbortController();
+  setMaxListeners(0, closing.signal);
+  const [account, challenges, issued] = await Promise.all([
+    openAcmeAccount({ ...options, ...tls }, closing.signal),
+    openChallengeStore(options),
+    watchIssuedCertificates({ ...options, ...tls }),
+  ]);
+  const dnsPublisher = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
+  const scheduler = createRenewalScheduler({
+    ...options,
+    place: peerConfig,
+    renew: createRenewer({ ...options, domain, account, httpPublisher: challenges, dnsPublisher }),
+  });
+  return {
+    challenges,
+    issued,
+    start: scheduler.start,
+    async contextFor(host: string): Promise<SecureContext | undefined> {
+      const name = options.plan.nameFor(host);
+      // A host's own certificate from before the wildcard was set up is used until the wildcard is issued.
+      const found = issued(name) ?? issued(host);
+      if (!found) await scheduler.waitForOrder(name, WAIT_FOR_ORDER_MS);
+      return found ?? issued(name);
+    },
+    async close(): Promise<void> {
+      const closed = scheduler.close();
+      closing.abort();
+      await closed;
+    },
+  };
+}
+
+export async function openCertificates(config: Config, options: Options): Promise<Certificates> {
+  const { db, changes, log } = options;
+  const { domain, tls } = config;
+  const ca = await openLocalCa({ ...options, domain });
+  const local = createLocalContextCache(ca);
+  const files = await watchCertificateFiles(tls.files, log);
+  const plan = createCertificatePlan({ db, config, files });
+  const acme = tls.source === 'acme' ? await openAcme(config, { ...options, plan }) : undefined;
+
+  return {
+    ...createCertificateStates({ db, plan, files, domain }),
+    ca,
+    challenges: acme?.challenges,
+    async contextFor(host) {
+      const best = plan.sourceOf(host) === 'file' ? files.current()?.context : await acme?.contextFor(host);
+      return best ?? local(host.endsWith(`.${domain}`) ? host : domain);
+    },
+    hasAcmeCertificate: (host) =>
+      plan.sourceOf(host) === 'acme' ? acme?.issued(plan.nameFor(host)) !== undefined : undefined,
+    coversAllSubdomains: () =>
+      plan.sourceOf(`any.${domain}`) !== 'acme' || plan.nameFor(`any.${domain}`).startsWith('*'),
+    async retry(host) {
+      const waiting = db
+        .updateTable('certificates')
+        .set({ retry_at: null, error: null })
+        .where('directory', '=', plan.directory)
+        .where('error', 'is not', null)
+        .where('limited', '=', false)
+        .returning('name');
+      const rows = await (host ? waiting.where('name', '=', plan.nameFor(host)) : waiting).execute();
+      for (const { name } of rows) await changes.propagate('certificate', name);
+      return rows.map(({ name }) => name);
+    },
+    start: () => acme?.start(),
+    close: async () => void (await Promise.all([acme?.close(), files.close()])),
+  };
+}
