@@ -1,5 +1,7 @@
 // Runs the test files under the given paths, or everything but test/slow. It prints a line as each file finishes, and
-// ends with the failures and a count. TAP_JOBS sets how many files run at a time.
+// ends with the failures and a count. TAP_JOBS sets how many files run at a time, and TEST_ORDER=reverse runs each
+// file's tests from last to first.
+//
 // tap's own runner would load a TypeScript compiler and two more loaders into each file, which costs seconds a file.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -17,6 +19,7 @@ const GRACE_SECONDS = 60;
 const MAX_STDERR_LINES = 30;
 /** Tests mostly compute, but also wait for disks, leases and timeouts. Two files for each core fill those waits. */
 const JOBS = Number(process.env.TAP_JOBS) || Math.min(2 * availableParallelism(), 8);
+const WRAPPER = process.env.TEST_ORDER === 'reverse' ? ['test/support/run-reversed.js'] : [];
 
 /** What a file starts, from the quickest kind to the slowest. */
 const COST = { nothing: 0, server: 1, machines: 2, cluster: 3 };
@@ -52,7 +55,7 @@ function describeFailure({ fullname, diag }) {
 async function runFile(file) {
   const startedAt = performance.now();
   const { NODE_OPTIONS: _, ...env } = process.env;
-  const child = spawn(process.execPath, ['--enable-source-maps', file], {
+  const child = spawn(process.execPath, ['--enable-source-maps', ...WRAPPER, file], {
     env: { ...env, TAP: '1', TAP_TIMEOUT: `${TIMEOUT_SECONDS}` },
     stdio: ['ignore', 'pipe', 'pipe'],
     timeout: (TIMEOUT_SECONDS + GRACE_SECONDS) * 1000,

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import t from 'tap';
 import { apiAs, apiOf, page, sha256 } from '../support/api.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, scratch, until, utf16, writeFiles } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createAdmin, createUser } from '../support/user.js';
@@ -53,10 +54,13 @@ async function cloned(name, user = alice) {
 
 t.test('with no account: publish, patch, claim, clone, commit and push, and the history is whole', async (t) => {
   const made = await apiOf(server)('POST /sites', { name: 'paypal', ...page('one') });
-  t.match(made, {
-    status: 201,
-    body: { name: /^\w+-\w+-\w{8}$/, release: 1, warnings: [/name is generated/], claimCommand: /claim berth_/ },
-  });
+  t.match(
+    made,
+    noExtraItems({
+      status: 201,
+      body: { name: /^\w+-\w+-\w{8}$/, release: 1, warnings: [/name is generated/], claimCommand: /claim berth_/ },
+    }),
+  );
   const { name, claimToken, expiresAt } = made.body;
   t.ok(Math.abs(Date.parse(expiresAt) - Date.now() - 864e5) < 6e5);
   t.match(await server.get(name), { text: 'one', headers: { 'x-robots-tag': /noindex/ } });
@@ -89,7 +93,7 @@ t.test('a site with no account is static, small, its own, rationed, and soon gon
     await nobody.must('POST /sites', { files }),
     await nobody.must('POST /sites', page('second')),
   ];
-  t.match(first.warnings, [/nothing is built or run/]);
+  t.match(first.warnings, noExtraItems([/nothing is built or run/]));
   await nobody.must('POST /sites', page('third'));
   t.match(await nobody('POST /sites', page('fourth')), { status: 429, headers: { 'retry-after': /^\d+$/ } });
 
@@ -241,7 +245,10 @@ t.test('zips from Windows, macOS and Linux come out the same', async (t) => {
     await api.must(`PUT /sites/${name}`, zip);
     t.same([await server.text(name), await server.text(name, encodeURI('/sub/café.txt'))], ['hi', 'coffee'], name);
   }
-  t.match((await api.must('GET /sites/linux/files')).files, [{ kind: 'link' }, { path: 'real', executable: true }]);
+  t.match(
+    (await api.must('GET /sites/linux/files')).files,
+    noExtraItems([{ kind: 'link' }, { path: 'real', executable: true }]),
+  );
   t.match(await alice.ssh('deploy linux -', { input: zips.finder }), { status: 0 });
 });
 
@@ -473,7 +480,7 @@ t.test("each kept release can be read back, and has a URL under the site's acces
 t.test('a site answers 410 once it expires, until that is lifted', async (t) => {
   await api.must('PUT /sites/brief?expires=1s', page('brief'));
   await untilGone('brief');
-  t.match((await api.must('PUT /sites/brief', page('again'))).warnings, [/expires=never/]);
+  t.match((await api.must('PUT /sites/brief', page('again'))).warnings, noExtraItems([/expires=never/]));
   await api.must('PATCH /sites/brief/settings', { expires: 'never' });
   t.equal(await server.text('brief'), 'again');
 });
@@ -504,10 +511,13 @@ t.test(
     const bundle = {
       files: { 'index.html': 'x', 'bundle.js': `${'// padding\n'.repeat(150_000)}${JSON.stringify(key)}` },
     };
-    t.match(await api('PUT /sites/bundled', bundle), {
-      status: 422,
-      body: { error: { credentials: [{ path: 'bundle.js', line: 150_001 }] } },
-    });
+    t.match(
+      await api('PUT /sites/bundled', bundle),
+      noExtraItems({
+        status: 422,
+        body: { error: { credentials: [{ path: 'bundle.js', line: 150_001 }] } },
+      }),
+    );
     await api.must('PUT /sites/bundled?allowSecrets=true', bundle);
   },
 );

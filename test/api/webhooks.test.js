@@ -13,6 +13,7 @@ import { startAppServer } from '../support/apps.js';
 import { startDns } from '../support/dns.js';
 import { startLlmServer } from '../support/llm.js';
 import { inside } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { property } from '../support/property.js';
 import { must, until } from '../support/run.js';
 import { startServer } from '../support/server.js';
@@ -214,13 +215,16 @@ t.test('deploys, failures and rollbacks are told to the webhooks that want them'
     timestamp: new Date(events[0].timestamp).toISOString(),
     data: { id, name: 'blog', previewOf: null, release: 2, commit, branch: 'main', subject: 'Say two', cause: 'code' },
   });
-  t.match(events.slice(1), [
-    { type: 'deploy.failed', data: { release: 3 } },
-    { type: 'deploy.rolled_back', data: { release: 1, fromRelease: 2, commit: repository.first } },
-    { type: 'deploy.live', data: { release: 4 } },
-    { type: 'deploy.live', data: { name: 'draft--blog', previewOf: 'blog' } },
-    { type: 'deploy.live', data: { name: 'other' } },
-  ]);
+  t.match(
+    events.slice(1),
+    noExtraItems([
+      { type: 'deploy.failed', data: { release: 3 } },
+      { type: 'deploy.rolled_back', data: { release: 1, fromRelease: 2, commit: repository.first } },
+      { type: 'deploy.live', data: { release: 4 } },
+      { type: 'deploy.live', data: { name: 'draft--blog', previewOf: 'blog' } },
+      { type: 'deploy.live', data: { name: 'other' } },
+    ]),
+  );
   t.same(await typesOf(failures), ['deploy.failed']);
   t.same(await typesOf(only), (await typesOf(all)).slice(0, 5));
   t.same(await typesOf(unrelated), []);
@@ -258,7 +262,7 @@ t.test("a machine's life is told, without its variables", async (t) => {
   t.same(Object.keys(requests[0].event.data).sort(), ['cpus', 'diskMib', 'id', 'image', 'memoryMib', 'name', 'tags']);
   t.match(requests[3].event.data, { name: 'box', reason: 'kept_ending' });
   t.notMatch(requests.map(({ body }) => body).join(), /hush/);
-  t.match(await arrived('/box', 1), [{ event: { type: 'machine.removed', data: { name: 'box' } } }]);
+  t.match(await arrived('/box', 1), noExtraItems([{ event: { type: 'machine.removed', data: { name: 'box' } } }]));
   t.match(await must(user.ssh('webhook ls')), new RegExp(`${only.id} .*\\(removed\\)`));
 });
 
@@ -330,7 +334,10 @@ t.test('the queue and the log are bounded, and a locked account is sent nothing'
   t.same(await rowsOf(hook), []);
   await queueMany(hook, 50);
   const rows = await until(() => rowsOf(hook).then((all) => all.length === 30 && all));
-  t.match(rows.slice(9, 11), [{ state: 'failed', error: /20 newer ones were waiting/ }, { state: 'pending' }]);
+  t.match(
+    rows.slice(9, 11),
+    noExtraItems([{ state: 'failed', error: /20 newer ones were waiting/ }, { state: 'pending' }]),
+  );
   t.same(at('/bounded'), []);
 
   await must(admin.ssh(`admin unlock ${user.key.fingerprint}`));
@@ -339,7 +346,7 @@ t.test('the queue and the log are bounded, and a locked account is sent nothing'
     Array.from({ length: 20 }, (_, index) => 31 + index),
   );
   await until(async () => (await rowsOf(hook)).length === 10);
-  t.match(await user.json('webhook log -n 1'), [{ state: 'delivered', data: { n: 50 } }]);
+  t.match(await user.json('webhook log -n 1'), noExtraItems([{ state: 'delivered', data: { n: 50 } }]));
 });
 
 t.test('two servers on one database send each delivery once', async (t) => {
@@ -403,7 +410,11 @@ t.test('deliveries outlast SIGKILL and a clean stop, under the policy of the ser
   for (const { id } of [hook, named])
     t.match(await attempt(user, `test ${id}`), { state: 'pending', error: /may not connect.*BERTH_OUTBOUND_ALLOW/ });
   t.match(await attempt(user, `add http://127.0.0.1:${port}/`), { error: { code: 'address_refused' } });
-  t.match(await rowsOf(slowHooks[1]), [{ error: /may not connect/ }], 'what was cut off is due again at once');
+  t.match(
+    await rowsOf(slowHooks[1]),
+    noExtraItems([{ error: /may not connect/ }]),
+    'what was cut off is due again at once',
+  );
   t.equal(receiver.connections, connections);
   t.same(server.errors(), []);
 });

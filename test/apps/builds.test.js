@@ -4,6 +4,7 @@ import t from 'tap';
 import { canApplyCgroupLimits } from '#src/machines/host/cgroup.js';
 import { builtBy, json, logsOf, said, startAppServer, untilBorrowed, untilLogged, webApp } from '../support/apps.js';
 import { machineFolders } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, scratch, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -94,10 +95,13 @@ t.test('a newer push ends a build, and another app does not wait', async (t) => 
   await must(repository.deploy(builtBy(page('newest'))));
   t.match(await slow.done, { status: 1, stderr: 'A newer push' });
   t.equal(await server.text('race'), 'newest');
-  t.match(await user.json('releases race'), [
-    { commit: (await must(repository.git('rev-parse', 'HEAD'))).trim(), live: true },
-    { state: 'failed' },
-  ]);
+  t.match(
+    await user.json('releases race'),
+    noExtraItems([
+      { commit: (await must(repository.git('rev-parse', 'HEAD'))).trim(), live: true },
+      { state: 'failed' },
+    ]),
+  );
 });
 
 t.test(

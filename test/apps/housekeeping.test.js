@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { startAppServer, untilBorrowed, webApp } from '../support/apps.js';
 import { machineFolders } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, until } from '../support/run.js';
 import { createAdmin } from '../support/user.js';
 
@@ -31,7 +32,7 @@ t.test('the live release and the last working ones are kept, and only what they 
   await prune();
   t.ok(stored('v1'), 'what was written lately is left');
   await age();
-  t.match(await user.json('admin prune'), { dryRun: true, items: [{ name: 'file contents' }] });
+  t.match(await user.json('admin prune'), noExtraItems({ dryRun: true, items: [{ name: 'file contents' }] }));
   t.ok(stored('v1'));
   await prune();
   t.same(['v1', 'v2', 'v3', 'v5', 'kept'].map(stored), [false, false, true, true, true]);

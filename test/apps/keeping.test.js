@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { json, logsOf, startAppServer, untilBorrowed, untilLogged, webApp } from '../support/apps.js';
 import { machineFolders, machineProcesses } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { berth, PROGRAM } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -29,7 +30,7 @@ t.test('an app works on while there is no server, and the next one takes it over
     await server.start();
     t.equal(await thisRun(), before, signal);
     await untilLogged(user, 'notes', new RegExp(`tick ${tick - 1}\nworker: tick ${tick}\n`));
-    t.match(await user.json('ps notes'), [{ state: 'running' }, { state: 'running', restarts: 0 }]);
+    t.match(await user.json('ps notes'), noExtraItems([{ state: 'running' }, { state: 'running', restarts: 0 }]));
   }
   t.equal((await logsOf(user, 'notes')).match(/tick 1$/gm).length, 1);
 });

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { json, said, startAppServer, untilBorrowed, webApp } from '../support/apps.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -63,7 +64,7 @@ t.test('-o preview never puts anything live', async (t) => {
 
   await must(user.ssh('set blog previews=true'));
   await must(repository.push('HEAD:Draft'));
-  t.match(await names(), ['blog', 'draft--blog', /^draft-\w{6}--blog$/, 'early--blog']);
+  t.match(await names(), noExtraItems(['blog', 'draft--blog', /^draft-\w{6}--blog$/, 'early--blog']));
   t.match(await repository.push('HEAD:more'), { status: 1, stderr: '3 previews, which is the limit' });
 });
 

@@ -13,6 +13,7 @@ import {
   webApp,
 } from '../support/apps.js';
 import { inside, machineFolders, machineProcesses } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
@@ -26,7 +27,7 @@ t.test('a crashed process is started again, with growing pauses', async (t) => {
   t.match(await server.get('frail', '/crash', { method: 'POST', body: 'x' }), { status: 502, text: 'logs frail' });
   await untilLogged(user, 'frail', /web ended with status 3/);
   t.equal(await server.text('frail'), 'v1');
-  t.match(await user.json('ps frail'), [{ name: 'web', state: 'running', restarts: 1, status: 3 }]);
+  t.match(await user.json('ps frail'), noExtraItems([{ name: 'web', state: 'running', restarts: 1, status: 3 }]));
 
   await must(user.ssh('ssh frail touch /tmp/broken'));
   await server.get('frail', '/crash', { method: 'POST', body: 'x' });

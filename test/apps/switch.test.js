@@ -11,6 +11,7 @@ import {
   untilLogged,
   webApp,
 } from '../support/apps.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -27,10 +28,13 @@ t.test('ten deploys, a rollback and a restart lose no request, and each switches
     await must(repository.deploy({ version: `v${number}` }));
     t.equal(await server.text('busy'), `v${number}`, 'it is live when the push returns');
     if (number === 2)
-      t.match(await user.json('ps busy'), [
-        { release: 3, state: 'running' },
-        { release: 1, state: 'draining' },
-      ]);
+      t.match(
+        await user.json('ps busy'),
+        noExtraItems([
+          { release: 3, state: 'running' },
+          { release: 1, state: 'draining' },
+        ]),
+      );
   }
   t.equal(await socket.ask(), 'v0', 'a WebSocket stays with its release');
   t.notMatch(said(await user.ssh('rollback busy')), 'Building');
@@ -88,7 +92,7 @@ t.test('a release that does not become healthy fails the push, and gets no traff
   }
   const { answers, failures } = await load.stop();
   t.same([[...new Set(answers.flat())], failures], [['good'], []]);
-  t.match(await owner.json('releases shop'), [{ number: 8, state: 'failed', live: false }]);
+  t.match(await owner.json('releases shop'), noExtraItems([{ number: 8, state: 'failed', live: false }]));
   await untilBorrowed(quick, 1);
 });
 
@@ -150,7 +154,7 @@ t.test('an app with only a worker keeps the old one if the new one fails', async
   t.match(await server.get('quiet'), { status: 503, text: 'It has no web process' });
   t.equal((await repository.deploy({ Procfile: 'worker: exit 9' })).status, 1);
   await untilLogged(user, 'quiet', /worker: old.*worker: old/s);
-  t.match(await user.json('ps quiet'), [{ name: 'worker', release: 1, state: 'running' }]);
+  t.match(await user.json('ps quiet'), noExtraItems([{ name: 'worker', release: 1, state: 'running' }]));
 });
 
 t.test('a name can change between a site and an app, under load', async (t) => {

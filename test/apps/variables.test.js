@@ -1,6 +1,7 @@
 import t from 'tap';
 import { builtBy, logsOf, said, startAppServer, untilLogged, webApp } from '../support/apps.js';
 import { descendants, readIfThere } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, utf16 } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -17,10 +18,13 @@ t.test('variables are applied by a new release of the live code', async (t) => {
   });
   t.equal((await repository.deploy({ Procfile: 'web: false' })).status, 1);
   const odd = `it's "$(odd)" \\ ü=1`;
-  t.match(await user.json(`env set shop A=1 EMPTY= 'ODD=${odd.replace("'", "'\\''")}'`), {
-    changed: ['A', 'EMPTY', 'ODD'],
-    deployed: { release: 3, commit: repository.first },
-  });
+  t.match(
+    await user.json(`env set shop A=1 EMPTY= 'ODD=${odd.replace("'", "'\\''")}'`),
+    noExtraItems({
+      changed: ['A', 'EMPTY', 'ODD'],
+      deployed: { release: 3, commit: repository.first },
+    }),
+  );
   t.has(await seen(), { A: '1', EMPTY: '', ODD: odd });
   t.same(await user.json('env set shop A=1'), { name: 'shop', changed: [], deployed: null });
 
@@ -36,7 +40,7 @@ t.test('a secret is in no listing, log, command line or table', async (t) => {
   const secret = 'line-one-of-it\nline-two-of-it';
   await must(user.ssh('env set shop API_KEY --stdin', { input: `${secret}\n` }));
   t.equal((await seen()).API_KEY, secret);
-  t.match(await user.json('env ls shop --show'), [{ key: 'A' }, { key: 'API_KEY', value: secret }]);
+  t.match(await user.json('env ls shop --show'), noExtraItems([{ key: 'A' }, { key: 'API_KEY', value: secret }]));
   await server.get('shop', '/say?text=key+is+line-two-of-it');
   await untilLogged(user, 'shop', /key is \[hidden\]/);
 
@@ -100,7 +104,7 @@ t.test(
     t.match(await user.json('env unset shop NOTHING'), { deployed: null });
     await must(user.ssh('', { input: 'stop shop\nenv unset shop NODE_OPTIONS\nenv set shop A=later\nstart shop\n' }));
     t.equal((await seen()).A, 'later');
-    t.match(await user.json('releases shop'), [{ cause: 'variables', live: true }]);
+    t.match(await user.json('releases shop'), noExtraItems([{ cause: 'variables', live: true }]));
   },
 );
 

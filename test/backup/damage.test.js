@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { apiAs, page, sha256 } from '../support/api.js';
 import { startLlmServer } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, scratch } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { contents, fsck, newFile, repeat } from './helpers.js';
@@ -83,7 +84,7 @@ t.test('fsck finds a damaged pack, a lost object, a bad ref, and a repository ou
   const expected = ['packed', 'loose', 'refs'].map((name) => `${repositories[name]} is damaged`);
   t.match(problems.sort(), [...expected, `${repositories.lost} is missing.`].sort());
   t.equal(problems.length, 4);
-  t.match(notes, [`Nothing refers to ${stray}.`]);
+  t.match(notes, noExtraItems([`Nothing refers to ${stray}.`]));
 });
 
 t.test('a backup does not pass over a ref that git cannot read', async (t) => {
@@ -92,9 +93,12 @@ t.test('a backup does not pass over a ref that git cannot read', async (t) => {
 });
 
 t.test('fsck finds a lost or wrong secret, and makes no new one', async (t) => {
-  t.match((await fsck({ ...server.env, BERTH_SECRET: 'ab'.repeat(32) })).found.problems, [/cannot be decrypted/]);
+  t.match(
+    (await fsck({ ...server.env, BERTH_SECRET: 'ab'.repeat(32) })).found.problems,
+    noExtraItems([/cannot be decrypted/]),
+  );
   spoil(t, at('secret'), () => null);
-  t.match((await fsck(server.env)).found, { status: 1, problems: [`${at('secret')} is missing`] });
+  t.match((await fsck(server.env)).found, noExtraItems({ status: 1, problems: [`${at('secret')} is missing`] }));
   t.notOk(readdirSync(server.data).includes('secret'));
 });
 
@@ -115,7 +119,10 @@ t.test('fsck finds rows that do not add up', async (t) => {
     update names set held_until = now() where name = 'refs'; update kv_totals set keys = 2`);
   const { status, problems } = (await fsck(server.env)).found;
   t.equal(status, 1);
-  t.match(problems, [/^The balance of/, /^The daily usage of/, /release of loose/, /name refs/, /store of blog/]);
+  t.match(
+    problems,
+    noExtraItems([/^The balance of/, /^The daily usage of/, /release of loose/, /name refs/, /store of blog/]),
+  );
 });
 
 t.test('data of another version or user is refused untouched', async (t) => {

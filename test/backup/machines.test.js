@@ -5,6 +5,7 @@ import t from 'tap';
 import { json, startAppServer, webApp } from '../support/apps.js';
 import { startLlmServer } from '../support/llm.js';
 import { CACHE, inside, machineFolders } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { fsck, history, newFile, newPlace, repeat, returning, SOUND, shell } from './helpers.js';
@@ -104,8 +105,11 @@ t.test('fsck finds a missing disk, volume and image, and a backup does not pass 
   move(paths[0]);
   t.match(await berth(['backup', newFile()], server.env), { status: 1, stderr: /volumes.*\nRun 'berth fsck'/s });
   paths.slice(1).forEach(move);
-  t.match((await fsck(server.env)).found, {
-    status: 1,
-    problems: [`${snapshot} is missing`, `${volume} is missing`, '.tar is damaged or missing'],
-  });
+  t.match(
+    (await fsck(server.env)).found,
+    noExtraItems({
+      status: 1,
+      problems: [`${snapshot} is missing`, `${volume} is missing`, '.tar is damaged or missing'],
+    }),
+  );
 });

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { addDomain, startDns } from '../support/dns.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -30,10 +31,10 @@ t.test('a claim prints its records, serves nothing, and blocks nobody', async (t
   t.match(await alice.ssh('domain verify home'), { status: 1, stdout: /shop.test: unproved/ });
 
   dns.follow((await alice.json('show home')).domains);
-  t.match(await alice.json('domain verify home'), [
-    { state: 'live' },
-    { state: 'live', redirectsTo: /\/\/shop.test:/ },
-  ]);
+  t.match(
+    await alice.json('domain verify home'),
+    noExtraItems([{ state: 'live' }, { state: 'live', redirectsTo: /\/\/shop.test:/ }]),
+  );
   t.equal(await text('SHOP.test.:80'), 'home');
   t.equal(await location('www.shop.test', '/a?b=1'), 'http://shop.test/a?b=1');
   t.match(await bob.ssh('domain verify rival'), { status: 1 }, "one account's proof is no use to another");
@@ -60,7 +61,7 @@ t.test('show has what DNS says beside what it should', async (t) => {
 });
 
 t.test('the longest path that matches whole segments wins', async (t) => {
-  t.match(await alice.json('domain add docs shop.test/docs/'), [{ path: '/docs', state: 'live' }]);
+  t.match(await alice.json('domain add docs shop.test/docs/'), noExtraItems([{ path: '/docs', state: 'live' }]));
   await must(alice.ssh('domain add second shop.test/docs/v2'));
   t.same(await Promise.all(['/', '/docs/', '/docs/guide/?a', '/docs/v2/'].map((path) => text('shop.test', path))), [
     'home',
@@ -146,7 +147,7 @@ t.test('a host changes hands once only the new owner has a proof there', async (
   dns.records['TXT _berth.shop.test'] = [his];
   await must(bob.ssh('domain verify rival'));
   t.same([await text('shop.test'), (await get('shop.test', '/docs/')).status], ['rival', 404]);
-  t.match(await alice.json('domain ls docs'), [{ state: 'unproved' }]);
+  t.match(await alice.json('domain ls docs'), noExtraItems([{ state: 'unproved' }]));
   t.match(await must(alice.ssh('audit')), /domain lost +ok +shop.test/);
 });
 

@@ -6,6 +6,7 @@ import { apiAs } from '../support/api.js';
 import { startDns } from '../support/dns.js';
 import { createVisitor } from '../support/gate.js';
 import { BODIES, startLlmServer, USUAL_COST } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -93,7 +94,7 @@ t.test('the store keeps JSON as it was sent, lists it in pages, and survives a d
   );
   t.same((await call('GET /kv?prefix=%25')).body.items, []);
   t.same([(await call('DELETE /kv/other')).status, (await call('GET /kv/other')).status], [200, 404]);
-  t.match(await alice.json('kv ls book'), { keys: 3, items: [{ key: 'notes/a', value: 1 }] });
+  t.match(await alice.json('kv ls book'), noExtraItems({ keys: 3, items: [{ key: 'notes/a', value: 1 }] }));
   t.equal((await (await site('neighbour', 'kv=on'))('GET /kv/notes/a')).status, 404);
 
   const wrong = [
@@ -175,7 +176,10 @@ t.test('a route adds its secret on the server, which goes only to the hosts name
       inner: { url: `${API.replace('api', 'inner')}/` },
     }),
   );
-  t.match(call.warnings, [/set weather proxy=on/, /proxy secret set weather KEY --host http:\/\/api.test/]);
+  t.match(
+    call.warnings,
+    noExtraItems([/set weather proxy=on/, /proxy secret set weather KEY --host http:\/\/api.test/]),
+  );
   t.match(await call('GET /proxy/api/a'), { status: 503, message: 'There is no secret KEY.' });
   await must(alice.ssh(`proxy secret set weather KEY --host ${API}`, { input: `${SECRET}\r\n` }));
 

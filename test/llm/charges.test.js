@@ -1,5 +1,6 @@
 import t from 'tap';
 import { startLlmServer, USUAL_COST } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -78,7 +79,7 @@ t.test('each kind of token is charged once, at its own rate', async (t) => {
     t.equal((await user.call(kind, { stream: true, standIn, ...more })).status, 200);
   t.has(
     (await user.usage()).calls.reverse(),
-    cases.map(([, , expected]) => ({ ...expected, estimated: false })),
+    noExtraItems(cases.map(([, , expected]) => ({ ...expected, estimated: false }))),
   );
 
   await must(admin.ssh('admin price markup 12.34'));
@@ -155,7 +156,7 @@ t.test("a dead server's hold is settled by another when it expires", async (t) =
   await server.sql(
     `insert into holds select gen_random_uuid(), account_id, 5, to_jsonb(l) || '{"cost": "7"}', 'another', now() from ledger l order by id desc limit 1`,
   );
-  t.has((await user.settled()).calls, [{ cost: '0.000000007' }]);
+  t.has((await user.settled()).calls, noExtraItems([{ cost: '0.000000007' }]));
 });
 
 t.test('with credit for about one call, a hundred at once never take the balance below zero', async (t) => {

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { startLlmServer } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createAdmin, createUser } from '../support/user.js';
@@ -22,7 +23,7 @@ t.test('a budget caps a day or a month, for a token, a key or the account', asyn
       answers.find(({ status }) => status === 402).text,
       new RegExp(`The ${period} budget of .* is \\$0.0022, with \\$0.0021 spent`),
     );
-    t.match(await user.json('budget'), [{ kind: whom, [period]: '0.0022', spentToday: '0.0021' }]);
+    t.match(await user.json('budget'), noExtraItems([{ kind: whom, [period]: '0.0022', spentToday: '0.0021' }]));
     t.equal((await (await withToken(user)).call('chat', small)).status, whom === 'token' ? 200 : 402);
 
     await server.sql(`update daily_usage set day = day - ${period === 'daily' ? 1 : 31} where fingerprint = $1`, [
@@ -52,12 +53,15 @@ t.test('usage adds up by key, machine, model and day, as a chart, JSON or CSV', 
   for (const _ of [1, 2]) await user.call('messages');
   const { fingerprint } = user.key;
   const total = { calls: 3, tokens: 450, spent: '0.0021' };
-  t.has(await user.usage(), {
-    keys: [{ fingerprint, ...total }],
-    machines: [{ machine: `token ${user.tokenId}`, ...total }],
-    models: [{ model: 'claude-test', spent: '0.0021' }, { spent: '0.00' }],
-    credits: [{ amount: '5.00' }],
-  });
+  t.has(
+    await user.usage(),
+    noExtraItems({
+      keys: [{ fingerprint, ...total }],
+      machines: [{ machine: `token ${user.tokenId}`, ...total }],
+      models: [{ model: 'claude-test', spent: '0.0021' }, { spent: '0.00' }],
+      credits: [{ amount: '5.00' }],
+    }),
+  );
   t.match(
     await must(user.ssh('usage')),
     /^Balance +\$4.9979\nSpent +\$0.0021, in 3 calls.*claude-test +2 +300 +\$0.0021 +█{20}\n.*^DAY/ms,
@@ -90,10 +94,10 @@ t.test('amounts are exact, and only an administrator changes them', async (t) =>
     status: 1,
     stderr: 'There are: anthropic, openai',
   });
-  t.match(await admin.json('admin price ls'), [
-    { model: 'claude-test', cacheWriteLong: '6.00' },
-    { model: 'gpt-test' },
-  ]);
+  t.match(
+    await admin.json('admin price ls'),
+    noExtraItems([{ model: 'claude-test', cacheWriteLong: '6.00' }, { model: 'gpt-test' }]),
+  );
 });
 
 t.test("an invited account starts with its tier's credit, unless sign-up is open", async (t) => {

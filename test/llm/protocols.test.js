@@ -5,6 +5,7 @@ import OpenAI from 'openai';
 import t from 'tap';
 import { Agent, fetch } from 'undici';
 import { BODIES, startLlmServer, USUAL_COST } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { VENDOR_KEY } from '../support/vendor.js';
 
@@ -48,18 +49,20 @@ t.test("OpenAI's SDK works, and a stream costs what a whole answer does", async 
   const { calls, balance, held, keys } = await user.usage();
   t.has(
     calls,
-    Array(6).fill({
-      fingerprint: user.key.fingerprint,
-      model: 'gpt-test',
-      input: 100,
-      output: 50,
-      cost: USUAL_COST,
-      estimated: false,
-    }),
+    noExtraItems(
+      Array(6).fill({
+        fingerprint: user.key.fingerprint,
+        model: 'gpt-test',
+        input: 100,
+        output: 50,
+        cost: USUAL_COST,
+        estimated: false,
+      }),
+    ),
   );
   t.has(
     { balance, held, keys },
-    { balance: '99.9937', held: '0.00', keys: [{ fingerprint: user.key.fingerprint, spent: '0.0063' }] },
+    noExtraItems({ balance: '99.9937', held: '0.00', keys: [{ fingerprint: user.key.fingerprint, spent: '0.0063' }] }),
   );
 
   t.same(
@@ -82,7 +85,8 @@ t.test("Anthropic's SDK works, with tools, and counting tokens is free", async (
     await anthropic.messages.create(asked),
     await anthropic.beta.messages.stream({ ...asked, betas: ['some-beta'] }).finalMessage(),
   ];
-  for (const { content } of [whole, streamed]) t.has(content, [{ text: 'Hello' }, { type: 'tool_use', ...tool }]);
+  for (const { content } of [whole, streamed])
+    t.has(content, noExtraItems([{ text: 'Hello' }, { type: 'tool_use', ...tool }]));
   t.has(lastSent(), {
     headers: { 'anthropic-beta': 'some-beta', 'anthropic-version': '2026-10-21', 'x-api-key': VENDOR_KEY },
   });
@@ -96,7 +100,7 @@ t.test("Anthropic's SDK works, with tools, and counting tokens is free", async (
 
   vendor.script = () => ({});
   const before = await user.usage();
-  t.has(before.calls.slice(0, 3), Array(3).fill({ model: 'claude-test', cost: USUAL_COST }));
+  t.has(before.calls.slice(0, 3), noExtraItems(Array(3).fill({ model: 'claude-test', cost: USUAL_COST })));
   t.same(await anthropic.messages.countTokens({ model: 'claude-test', messages: [] }), { input_tokens: 100 });
   t.same(await user.usage(), before);
   t.equal((await anthropic.models.list()).data[0].id, 'claude-test');
@@ -252,7 +256,7 @@ t.test('another provider gets the models that are routed to it', async (t) => {
   t.has(await user.lastCall(), { provider: 'other', cost: '0.0002' });
   await user.call('chat', { model: 'other/a', max_completion_tokens: 16 });
   t.has(lastSent().body, { max_tokens: 16 }, 'it may not know the newer name for a cap');
-  t.match(await user.json('llm models other/'), [{ model: 'other/a', input: '1.00', cacheRead: '1.00' }]);
+  t.match(await user.json('llm models other/'), noExtraItems([{ model: 'other/a', input: '1.00', cacheRead: '1.00' }]));
   t.notMatch(
     (await must(admin.ssh('admin provider ls --json'))) +
       JSON.stringify(await server.sql("select encode(key, 'escape') from providers")),
@@ -271,10 +275,13 @@ t.test("an account's own key is used, metered and not charged", async (t) => {
   await must(owner.ssh('llm key set anthropic', { input: 'my-own-secret\n' }));
   t.equal((await owner.call('messages', { model: 'unpriced', container: 'mine' })).status, 200);
   t.equal(lastSent().headers['x-api-key'], 'my-own-secret');
-  t.has(await owner.usage(), {
-    balance: '0.00',
-    calls: [{ model: 'unpriced', input: 100, output: 50, cost: '0.00', ownKey: true }],
-  });
+  t.has(
+    await owner.usage(),
+    noExtraItems({
+      balance: '0.00',
+      calls: [{ model: 'unpriced', input: 100, output: 50, cost: '0.00', ownKey: true }],
+    }),
+  );
   t.equal((await owner.call('chat')).status, 402);
   await user.call('messages');
   t.equal(lastSent().headers['x-api-key'], VENDOR_KEY);

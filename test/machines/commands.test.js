@@ -1,5 +1,6 @@
 import t from 'tap';
 import { inside, machineFolders, machineProcesses, readIfThere, startMachineServer } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
@@ -78,7 +79,7 @@ t.test('a snapshot keeps the disk as it was, and outlasts its machine', async (t
     await inside(alice, 'work').sh('cat file; stat -c %u file; ls /usr/share/doc; echo $SECRET'),
     'then\n1234\nhunter2',
   );
-  t.match(await alice.json('snapshot ls'), [{ name: 'saved', machine: 'work' }]);
+  t.match(await alice.json('snapshot ls'), noExtraItems([{ name: 'saved', machine: 'work' }]));
   t.same(await bob.json('snapshot ls'), []);
   t.equal((await bob.ssh('new --snapshot saved')).status, 1);
   await must(alice.ssh('snapshot rm saved --yes'));

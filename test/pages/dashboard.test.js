@@ -8,6 +8,7 @@ import { drop, flawsOf, HOSTILE, launchBrowser, SHOWN, watchedPage } from '../su
 import { startDns } from '../support/dns.js';
 import { createVisitor } from '../support/gate.js';
 import { startLlmServer } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, scratch, until, writeFiles } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
@@ -125,7 +126,7 @@ t.test('releases show their subjects and build logs as text, and roll back', asy
   await visit('/names/docs/releases');
   await press('Roll back to release 1');
   t.equal(await server.text('docs'), 'first');
-  t.match(await alice.json('audit -n 1'), [{ action: 'rollback', fingerprint: alice.key.fingerprint }]);
+  t.match(await alice.json('audit -n 1'), noExtraItems([{ action: 'rollback', fingerprint: alice.key.fingerprint }]));
 });
 
 t.test('logs arrive as they are printed, as text', async (t) => {
@@ -196,11 +197,14 @@ t.test('variables, domains, sharing, services and settings change through their 
   await fill({ Handle: 'bob' }, 'Add member');
   await press('Make it private');
   await fill({ Label: '<u>Sam</u>', Browsers: '2' }, 'Create a link');
-  t.match(await alice.json('share show blog'), {
-    visibility: 'private',
-    members: [{ role: 'view' }],
-    links: [{ label: '<u>Sam</u>', maxUses: 2 }],
-  });
+  t.match(
+    await alice.json('share show blog'),
+    noExtraItems({
+      visibility: 'private',
+      members: [{ role: 'view' }],
+      links: [{ label: '<u>Sam</u>', maxUses: 2 }],
+    }),
+  );
   await isSound(t, 'sharing');
   await press('Make it public');
 
@@ -223,7 +227,7 @@ t.test('variables, domains, sharing, services and settings change through their 
   await visit('/names/manual/settings');
   await press('Remove manual');
   await isSound(t, 'question');
-  t.match(await alice.json('ls manual'), [{ name: 'manual' }], 'it asks first');
+  t.match(await alice.json('ls manual'), noExtraItems([{ name: 'manual' }]), 'it asks first');
   await press('Go ahead');
   t.same([page.url(), await alice.json('ls manual')], [`${BARE}/`, []]);
   await isSound(t, 'projects');

@@ -7,6 +7,7 @@ import ssh2 from 'ssh2';
 import t from 'tap';
 import { apiAs } from '../support/api.js';
 import { holdDeployLock } from '../support/hold.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, until } from '../support/run.js';
 import { PROGRAM, startServer } from '../support/server.js';
 import { createAdmin, createUser, makeKey } from '../support/user.js';
@@ -75,7 +76,7 @@ t.test('an address with too many connections is told so, and others are served',
       headers: { 'retry-after': '5' },
       text: /4 connections open/,
     });
-  t.match(await once(session(t, server, '127.0.0.2').request().end(), 'response'), [{ ':status': 429 }]);
+  t.match(await once(session(t, server, '127.0.0.2').request().end(), 'response'), noExtraItems([{ ':status': 429 }]));
   t.equal((await from('127.0.0.3')).status, 200);
   t.equal(refusalsBy(await metrics(), 'httpAddressConnections'), 3);
 
@@ -114,7 +115,7 @@ t.test('headers and streams are limited as set', async (t) => {
   t.equal(refusalsBy(await metrics(), 'httpHeaders'), 2);
 
   const client = session(t, server, '127.0.0.7');
-  t.match(await once(client, 'remoteSettings'), [{ maxConcurrentStreams: 7 }]);
+  t.match(await once(client, 'remoteSettings'), noExtraItems([{ maxConcurrentStreams: 7 }]));
   await once(client.request({ ':path': '/healthz' }).end(), 'response');
   await t.rejects(once(client.request({ ':path': '/healthz', pad: 'x'.repeat(2001) }).end(), 'response'));
 });
@@ -194,7 +195,7 @@ t.test('on a server with little patience and few descriptors', async (t) => {
       (await operator.json('limits connections')).map(({ name, value }) => [name, value]),
     );
     t.match(limits, { httpConnections: 400, sshConnections: 100 });
-    t.match(await operator.json('limits HTTP_ADDRESS'), [{ value: 200 }]);
+    t.match(await operator.json('limits HTTP_ADDRESS'), noExtraItems([{ value: 200 }]));
   });
 
   await t.test('headers and handshakes that never end are cut off', async (t) => {
@@ -223,7 +224,7 @@ t.test('on a server with little patience and few descriptors', async (t) => {
     t.equal(await refusals('httpSlowBytes'), 3);
 
     await lock.release();
-    t.match(await answered, [{ ':status': 200 }]);
+    t.match(await answered, noExtraItems([{ ':status': 200 }]));
     t.equal((await api('GET /sites/slow')).status, 404);
   });
 

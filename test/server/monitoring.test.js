@@ -5,6 +5,7 @@ import t from 'tap';
 import { apiAs, apiOf, page } from '../support/api.js';
 import { createVisitor } from '../support/gate.js';
 import { startLlmServer } from '../support/llm.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, ROOT, scratch, until } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -56,10 +57,13 @@ t.test('a push, a command and an API call each get one line, which says who, wha
   await alice.ssh('', { input: 'releases blog\nreleases nothing\nnonsense\n' });
   t.match(await logged({ outcome: 'usage' }), { key: ALICE.key, command: undefined });
   const lines = log().filter(({ command }) => command === 'releases');
-  t.match(lines, [
-    { ...ALICE, outcome: 'ok' },
-    { ...ALICE, outcome: 'not_found' },
-  ]);
+  t.match(
+    lines,
+    noExtraItems([
+      { ...ALICE, outcome: 'ok' },
+      { ...ALICE, outcome: 'not_found' },
+    ]),
+  );
   t.equal(new Set(lines.map(({ requestId }) => requestId)).size, 2);
   t.equal(lines.length, 2);
 

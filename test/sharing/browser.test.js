@@ -4,6 +4,7 @@ import { launchBrowser } from '../support/browser.js';
 import { addDomain, startDns } from '../support/dns.js';
 import { gatedMachine } from '../support/gate.js';
 import { inside } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
@@ -54,7 +55,7 @@ t.test("a link signs a browser in, and a private machine's page then opens by it
   t.equal(await hers.evaluate(async () => (await fetch('/own', { method: 'POST' })).status), 200);
   for (const cookie of await hers.context().cookies())
     t.match(cookie, { name: /^__Host-berth-/, domain: /^\w/, httpOnly: true, secure: true });
-  t.match(await alice.json('session ls'), [{ browser: 'Chrome on Linux' }]);
+  t.match(await alice.json('session ls'), noExtraItems([{ browser: 'Chrome on Linux' }]));
 });
 
 t.test("the gate's code signs a browser in, on a custom domain too, until the role is taken away", async (t) => {

@@ -5,6 +5,7 @@ import WebSocket from 'ws';
 import { startAppServer } from '../support/apps.js';
 import { addDomain, startDns } from '../support/dns.js';
 import { createVisitor, gatedMachine } from '../support/gate.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, utf16 } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
@@ -275,7 +276,10 @@ t.test('a session ends with the key that let it in', async (t) => {
   const laptop = await createUser(server, 'git');
   await must(laptop.join((await alice.json('key add --label laptop')).code));
   const visitor = await createVisitor(server).signIn(laptop, NOTES);
-  t.match(await alice.json('session ls'), [{ fingerprint: laptop.key.fingerprint, address: '127.0.0.1' }]);
+  t.match(
+    await alice.json('session ls'),
+    noExtraItems([{ fingerprint: laptop.key.fingerprint, address: '127.0.0.1' }]),
+  );
   await must(alice.ssh('key rm laptop --yes'));
   t.equal((await visitor.go(NOTES)).status, 404);
 });
@@ -283,7 +287,10 @@ t.test('a session ends with the key that let it in', async (t) => {
 t.test('passwords are hashed, and guesses are limited for each address, even when sent together', async (t) => {
   t.match(await alice.ssh('share password notes short'), { status: 2, stderr: /8 to 200 characters/ });
   await must(alice.ssh('share password notes -', { input: utf16('crème brûlée\r\n') }));
-  t.match(await server.sql("select password from apps where name = 'notes'"), [{ password: /^scrypt\$32768\$8\$3\$/ }]);
+  t.match(
+    await server.sql("select password from apps where name = 'notes'"),
+    noExtraItems([{ password: /^scrypt\$32768\$8\$3\$/ }]),
+  );
   t.match(await server.get('notes'), { status: 401, text: /needs a password/ });
   const guess = (localAddress, password) =>
     createVisitor(server, { localAddress }).go(`${NOTES}/_berth/password`, {

@@ -1,6 +1,7 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, scratch, until, utf16 } from '../support/run.js';
 import { berth, startServer } from '../support/server.js';
 import { createAdmin, createUser, makeKey } from '../support/user.js';
@@ -69,10 +70,10 @@ t.test('a key joins an account only by connecting with the code', async (t) => {
   t.equal((await laptop.ssh('whoami')).status, 255, 'naming a key does not add it');
   t.match(await other.join(code), { status: 1, stderr: /That code is for the key/ });
   await must(laptop.join(code));
-  t.match(await laptop.json('key ls'), [
-    { current: false },
-    { fingerprint: laptop.key.fingerprint, label: 'laptop', current: true },
-  ]);
+  t.match(
+    await laptop.json('key ls'),
+    noExtraItems([{ current: false }, { fingerprint: laptop.key.fingerprint, label: 'laptop', current: true }]),
+  );
 
   await must(other.join((await user.json('key add')).code));
   t.match(await (await createUser(server, 'git')).join((await user.json('key add')).code), {
@@ -119,11 +120,10 @@ t.test('a locked account can do nothing until it is unlocked, and its site stays
   t.match((await site.deploy({ 'index.html': 'changed' })).stderr, /is locked/);
   t.equal(await server.text('linus'), 'up');
   await must(admin.ssh('admin unlock linus'));
-  t.match(await user.json('audit'), [
-    { action: 'admin unlock', handle: 'operator' },
-    { action: 'admin lock' },
-    { action: 'push' },
-  ]);
+  t.match(
+    await user.json('audit'),
+    noExtraItems([{ action: 'admin unlock', handle: 'operator' }, { action: 'admin lock' }, { action: 'push' }]),
+  );
   t.match(await admin.ssh('admin lock operator'), { status: 1, stderr: /yourself/ });
 });
 

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, until } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createAdmin, createUser } from '../support/user.js';
@@ -10,7 +11,7 @@ const blog = await alice.site('blog', { 'index.html': 'one' });
 const url = (name) => `https://${name}.localhost:${server.ports.https}`;
 
 t.test('results have the documented fields, on stdout alone', async (t) => {
-  t.match(await alice.json('ls'), [{ name: 'blog', kind: 'site', state: 'live', url: url('blog') }]);
+  t.match(await alice.json('ls'), noExtraItems([{ name: 'blog', kind: 'site', state: 'live', url: url('blog') }]));
   t.match(await alice.json('show blog'), {
     name: 'blog',
     kind: 'site',
@@ -18,7 +19,10 @@ t.test('results have the documented fields, on stdout alone', async (t) => {
     url: url('blog'),
     branch: 'main',
   });
-  t.match(await alice.json('releases blog'), [{ number: 1, commit: blog.first, state: 'ready', live: true }]);
+  t.match(
+    await alice.json('releases blog'),
+    noExtraItems([{ number: 1, commit: blog.first, state: 'ready', live: true }]),
+  );
   const fresh = await bob.ssh('ls --json');
   t.equal(fresh.stdout, '[]\n');
   t.match(fresh.stderr, /Made the account 'bob'/);

@@ -9,6 +9,7 @@ import { startDns } from '../support/dns.js';
 import { createVisitor } from '../support/gate.js';
 import { startLlmServer } from '../support/llm.js';
 import { inside, machineFolders } from '../support/machines.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, scratch, until, writeFiles } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -128,29 +129,32 @@ t.test('an export can be used with plain tar, git and JSON', async (t) => {
 
   const text = readFileSync(join(top, 'account.json'), 'utf8');
   const records = JSON.parse(text);
-  t.has(records, {
-    version: 1,
-    account: { handle: 'alice', balance: '4.99895' },
-    keys: [{ fingerprint: alice.key.fingerprint }],
-    sites: [
-      { name: 'app' },
-      { name: 'blog', variables: { COLOUR: 'blue' }, settings: { spa: true, branch: 'main' } },
-      { name: 'draft--blog', previewOf: 'blog' },
-    ],
-    kv: [{ site: 'blog', key: 'greeting', value: '42' }],
-    machines: [{ name: 'box', hasPassword: true, variables: { OF_BOX: '1' } }],
-    domains: [{ name: 'blog', host: 'alice.test' }],
-    members: [{ name: 'blog', handle: 'bob', role: 'view' }],
-    memberships: [{ name: 'theirs', role: 'deploy' }],
-    proxySecrets: [{ site: 'blog', key: 'KEY' }],
-    webhooks: [{ origin: 'http://localhost:1' }],
-    budgets: [{ subject: 'account', daily: '2.50', monthly: null }],
-    ledger: [
-      { kind: 'credit', amount: '5.00' },
-      { kind: 'call', amount: '-0.00105', input: 100 },
-    ],
-    audit: [{ action: 'sign-up' }],
-  });
+  t.has(
+    records,
+    noExtraItems({
+      version: 1,
+      account: { handle: 'alice', balance: '4.99895' },
+      keys: [{ fingerprint: alice.key.fingerprint }],
+      sites: [
+        { name: 'app' },
+        { name: 'blog', variables: { COLOUR: 'blue' }, settings: { spa: true, branch: 'main' } },
+        { name: 'draft--blog', previewOf: 'blog' },
+      ],
+      kv: [{ site: 'blog', key: 'greeting', value: '42' }],
+      machines: [{ name: 'box', hasPassword: true, variables: { OF_BOX: '1' } }],
+      domains: [{ name: 'blog', host: 'alice.test' }],
+      members: [{ name: 'blog', handle: 'bob', role: 'view' }],
+      memberships: [{ name: 'theirs', role: 'deploy' }],
+      proxySecrets: [{ site: 'blog', key: 'KEY' }],
+      webhooks: [{ origin: 'http://localhost:1' }],
+      budgets: [{ subject: 'account', daily: '2.50', monthly: null }],
+      ledger: [
+        { kind: 'credit', amount: '5.00' },
+        { kind: 'call', amount: '-0.00105', input: 100 },
+      ],
+      audit: [{ action: 'sign-up' }],
+    }),
+  );
   t.ok(records.releases.some(({ site, commit }) => site === 'blog' && commit === blog.first));
 
   const hashes =
@@ -258,7 +262,7 @@ t.test('a deleted account leaves rows only in the tables that are meant to keep 
 
   t.match(
     [await server.get('blog', '/', { secure: false }), await api('GET /sites')],
-    [{ status: 404 }, { status: 401 }],
+    noExtraItems([{ status: 404 }, { status: 401 }]),
   );
   t.equal(await server.text('theirs'), 'only bob has this');
   for (const line of ['admin accounts', 'admin usage'])

@@ -3,6 +3,7 @@ import { Agent } from 'node:https';
 import t from 'tap';
 import { DOMAIN, offered, refusal, startPublicServer } from '../support/ca.js';
 import { addDomain } from '../support/dns.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, run, until } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { createAdmin, createUser } from '../support/user.js';
@@ -255,7 +256,7 @@ t.test("an administrator's retry ends a back-off, but not a wait that the CA ask
 t.test('a domain that is pointed here at last is ordered at once', async (t) => {
   dns.follow(await user.json('domain add blog shop.later.test --main'), ['TXT']);
   dns.records['A shop.later.test'] = ['127.0.0.2'];
-  t.match(await user.json('domain verify blog'), [{ state: 'misdirected' }]);
+  t.match(await user.json('domain verify blog'), noExtraItems([{ state: 'misdirected' }]));
   await stored('shop.later.test', 'error is not null');
   t.match(await curl(at('blog')), { stdout: 'blog' }, 'nobody is sent there before it works');
   t.match(await user.json('share link blog'), { url: at('blog') });

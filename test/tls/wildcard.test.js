@@ -6,6 +6,7 @@ import packets from 'dns-packet';
 import t from 'tap';
 import { DOMAIN, offered, startPublicServer } from '../support/ca.js';
 import { addDomain, askOverUdp } from '../support/dns.js';
+import { noExtraItems } from '../support/patterns.js';
 import { must, scratch, until } from '../support/run.js';
 import { createAdmin } from '../support/user.js';
 
@@ -46,14 +47,17 @@ t.test('with _acme-challenge delegated to the server, one certificate covers eve
     const ask = async (type, name) =>
       packets.decode(await askOverUdp(server.ports.dns, packets.encode(query(type, name))));
     const mixed = '_ACME-challenge.bErth.test';
-    t.match(await ask('NS', mixed), { id: 7, flag_aa: true, answers: [{ name: mixed, data: DOMAIN }] });
-    t.match(await ask('TXT', ZONE), { rcode: 'NOERROR', answers: { length: 0 }, authorities: [{ type: 'SOA' }] });
+    t.match(await ask('NS', mixed), noExtraItems({ id: 7, flag_aa: true, answers: [{ name: mixed, data: DOMAIN }] }));
+    t.match(
+      await ask('TXT', ZONE),
+      noExtraItems({ rcode: 'NOERROR', answers: { length: 0 }, authorities: [{ type: 'SOA' }] }),
+    );
     t.match(await ask('A', `x.${ZONE}`), { rcode: 'NXDOMAIN' });
     t.match(await ask('A', 'example.test'), { rcode: 'REFUSED', flag_ra: false });
 
     const socket = connect(server.ports.dns, '127.0.0.1');
     socket.write(packets.streamEncode(query('SOA', ZONE)));
-    t.match(packets.streamDecode((await once(socket, 'data'))[0]), { answers: [{ type: 'SOA' }] });
+    t.match(packets.streamDecode((await once(socket, 'data'))[0]), noExtraItems({ answers: [{ type: 'SOA' }] }));
     socket.write(Buffer.from([0, 3, 1, 2, 3]));
     await once(socket, 'close');
     t.same(server.errors(), []);
@@ -94,8 +98,10 @@ t.test(
     t.equal(ca.orders.length, 1, 'the order that the hook broke off is carried on with');
     t.match(
       lines().slice(0, 4),
-      ['present', 'present', 'cleanup', 'cleanup'].map(
-        (action) => new RegExp(`^${action} ${ZONE}\\. [\\w-]{43} hush$`),
+      noExtraItems(
+        ['present', 'present', 'cleanup', 'cleanup'].map(
+          (action) => new RegExp(`^${action} ${ZONE}\\. [\\w-]{43} hush$`),
+        ),
       ),
     );
     t.ok(Math.abs(first.expires_at - first.renew_at - 5000) <= 1000, 'at half of its life');

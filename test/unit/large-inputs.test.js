@@ -12,6 +12,7 @@ import { emptyReading, meterResponses } from '#src/services/llm/usage-meter.js';
 import { createRedactor } from '#src/services/site-services/redact.js';
 import { createManifests } from '#src/storage/blobs/manifest.js';
 import { parseTree } from '#src/storage/git/object-reader.js';
+import { noExtraItems } from '../support/patterns.js';
 
 const numbered = (length, each) => Array.from({ length }, (_, at) => each(at));
 const REQUEST = { host: 'h', segments: ['a'], query: '', trailingSlash: false, acceptLanguage: '', cookie: '' };
@@ -48,17 +49,23 @@ t.test('a request is tried against 20 rules that lead nowhere, and no more', asy
 
 t.test('a rule that would make each request costly is ignored, with its line', async (t) => {
   const splats = (count) => `/* ${'/:splat'.repeat(count)}\n`;
-  t.match(await parseRedirects(splats(20) + splats(21)), {
-    rules: { length: 1 },
-    problems: [/line 2 .* 20 placeholders/],
-  });
+  t.match(
+    await parseRedirects(splats(20) + splats(21)),
+    noExtraItems({
+      rules: { length: 1 },
+      problems: [/line 2 .* 20 placeholders/],
+    }),
+  );
   const searched = (count) => `/*${'/:a'.repeat(count)}\n`;
-  t.match(await parseHeaders(searched(4) + searched(5)), {
-    rules: { length: 1 },
-    problems: [/line 2 .* 4 placeholders/],
-  });
+  t.match(
+    await parseHeaders(searched(4) + searched(5)),
+    noExtraItems({
+      rules: { length: 1 },
+      problems: [/line 2 .* 4 placeholders/],
+    }),
+  );
   const names = await parseHeaders(numbered(201, (at) => `/*\nx-${at}: y\n`).join(''));
-  t.match(names.problems, [/line 402 .* 200 different headers/]);
+  t.match(names.problems, noExtraItems([/line 402 .* 200 different headers/]));
 });
 
 t.test('a long run of one character in a header is read in one pass', async (t) => {
@@ -110,6 +117,9 @@ t.test("a large answer is metered by its own usage, whatever it repeats of the c
     const reading = emptyReading();
     const source = [Buffer.from(JSON.stringify({ ...own, ...repeated }))];
     await readBufferedResponse({ source, onMessage: (message) => meterResponses(reading, message) }, false, () => {});
-    t.match(reading, { final: true, tier: 'priority', ids: ['resp_1'], usage: { input: 70, output: 9000 } });
+    t.match(
+      reading,
+      noExtraItems({ final: true, tier: 'priority', ids: ['resp_1'], usage: { input: 70, output: 9000 } }),
+    );
   }
 });

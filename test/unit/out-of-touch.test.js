@@ -8,6 +8,7 @@ import { createLoginFlow } from '#src/edge/auth/login-flow.js';
 import { createForwarding } from '#src/edge/http/proxy-headers.js';
 import { createRequestRouter } from '#src/edge/request-router.js';
 import { createSigner } from '#src/lib/secrets.js';
+import { noExtraItems } from '../support/patterns.js';
 
 const PATHS = ['/', '/_berth/kv', '/_berth/link/guess'];
 const route = { kind: 'site', id: 'one', name: 'private', public: false, goneAt: Number.POSITIVE_INFINITY };
@@ -39,7 +40,11 @@ t.test('a server that is out of touch answers alike for a private name and an un
   }
 
   for (const path of PATHS)
-    t.match([await ask('private', path), await ask('unknown', path)], [{ status: 404 }, { status: 404 }], path);
+    t.match(
+      [await ask('private', path), await ask('unknown', path)],
+      noExtraItems([{ status: 404 }, { status: 404 }]),
+      path,
+    );
 
   current = false;
   for (const path of PATHS) {

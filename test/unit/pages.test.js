@@ -8,6 +8,7 @@ import { escapeHtml } from '#src/lib/text/strings.js';
 import { resolveRouteUrl } from '#src/services/site-services/proxy-routes.js';
 import { createRedactor, redactStream } from '#src/services/site-services/redact.js';
 import { parseCellNumber, parseSheet } from '#src/web/browser/sheet.js';
+import { noExtraItems } from '../support/patterns.js';
 import { madeOf, property } from '../support/property.js';
 
 const read = (text, partial = false) => parseSheet(Papa.parse, text, { tabs: false, partial });
@@ -31,12 +32,12 @@ property(
 );
 
 t.test('odd tables lose no cell', async (t) => {
-  t.match(read('sep=|\r\na|b\r\n1,5|2'), { header: ['a', 'b'], rows: [['1,5', '2']] });
-  t.match(read(',a\n0,1'), { notes: { length: 0 }, header: ['Column 1', 'a'] });
-  t.match(read('a,b\n1,2,3\n4,5'), { header: ['a', 'b', 'Column 3'] });
+  t.match(read('sep=|\r\na|b\r\n1,5|2'), noExtraItems({ header: ['a', 'b'], rows: [['1,5', '2']] }));
+  t.match(read(',a\n0,1'), noExtraItems({ notes: { length: 0 }, header: ['Column 1', 'a'] }));
+  t.match(read('a,b\n1,2,3\n4,5'), noExtraItems({ header: ['a', 'b', 'Column 3'] }));
   t.same(read('Name\nAnn\nBo\nCy').rows, [['Ann'], ['Bo'], ['Cy']]);
-  t.match(read('name,age\nann,3\nbob,4\ncy,5,x,y'), { header: ['name'], rows: { length: 3 } });
-  t.match(read('id,name,,\n1,2,3,4\n5,6,7,8'), { header: ['id', 'name', 'Column 3'] });
+  t.match(read('name,age\nann,3\nbob,4\ncy,5,x,y'), noExtraItems({ header: ['name'], rows: { length: 3 } }));
+  t.match(read('id,name,,\n1,2,3,4\n5,6,7,8'), noExtraItems({ header: ['id', 'name', 'Column 3'] }));
   t.match(read('a,b\n1,"open\n2,3'), { hasUnclosedQuote: true });
   t.same(read('a,b\n1,2\n3,"cut\nof', true).rows, [['1', '2']]);
 });

@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { DOMAIN, startCa } from '../../support/ca.js';
 import { startDns } from '../../support/dns.js';
+import { noExtraItems } from '../../support/patterns.js';
 import { must, run, scratch, until } from '../../support/run.js';
 import { startServer } from '../../support/server.js';
 import { ownAddress, startDatabase } from '../../support/servers.js';
@@ -40,7 +41,7 @@ t.test('two servers order a certificate once, each answers its challenge, and bo
     return run('curl', ['-sS', '--cacert', ca.root, '--resolve', `${place}:127.0.0.1`, `https://${place}`]);
   });
   visited = true;
-  t.match(await Promise.all(visits), [{ status: 0 }, { status: 0 }], 'curl trusts both');
+  t.match(await Promise.all(visits), noExtraItems([{ status: 0 }, { status: 0 }]), 'curl trusts both');
   t.ok(asked - before >= 2);
   t.same([ca.ordersFor(host).length, ca.accounts.size], [1, 1]);
 });

@@ -5,6 +5,7 @@ import { builtBy, json, startAppServer, webApp } from '../../support/apps.js';
 import { BODIES, startLlmServer } from '../../support/llm.js';
 import { bareImage } from '../../support/lxd.js';
 import { CACHE, inside, machineFolders } from '../../support/machines.js';
+import { noExtraItems } from '../../support/patterns.js';
 import { BASE_ENV, must, run, scratch, start, until, utf16, writeFiles } from '../../support/run.js';
 import { berth, PROGRAM } from '../../support/server.js';
 import { startDatabase } from '../../support/servers.js';
@@ -132,7 +133,7 @@ export async function twoServers(t, { lxd, world }) {
       (await berth(['doctor'], { ...settings[0], BERTH_INCUS_KEY: join(saved, name) })).stdout;
     t.match(
       [await withKey('key'), await withKey('none')],
-      [/ok .*cluster answers/, /problem.*BERTH_INCUS_KEY names cannot/],
+      noExtraItems([/ok .*cluster answers/, /problem.*BERTH_INCUS_KEY names cannot/]),
     );
   });
 
@@ -207,10 +208,10 @@ export async function twoServers(t, { lxd, world }) {
   t.test('with a second member, the cluster places machines and evacuates them, and Berth follows', async (t) => {
     await lxd.join(t, world.pid, WORLD.allowed);
     const memberOf = async (name) => (await lxd.query(`/instances/${await instanceOf(name)}?project=berth`)).location;
-    t.match((await admins[1].json('admin nodes')).slice(1), [
-      { hostname: 'one' },
-      { hostname: 'two', state: 'online' },
-    ]);
+    t.match(
+      (await admins[1].json('admin nodes')).slice(1),
+      noExtraItems([{ hostname: 'one' }, { hostname: 'two', state: 'online' }]),
+    );
     await must(users[1].ssh('new second --image bare'));
     await sh(1, 'echo second >/note; echo memory >/run/proof', 'second');
     await must(users[1].ssh('cp second third'));
@@ -245,10 +246,13 @@ export async function twoServers(t, { lxd, world }) {
     for (const { name } of await lxd.instances()) await lxd.lxc('delete', '--force', '--project=berth', name);
     const [{ id }] = await database.sql("select id from apps where name = 'shop'");
     await lxd.lxc('storage', 'volume', 'delete', '--project=berth', 'pool', `data-${id}`);
-    t.match((await fsck(settings[1])).found, {
-      status: 1,
-      problems: [/disk on the cluster .* missing/, /volume on the cluster/],
-    });
+    t.match(
+      (await fsck(settings[1])).found,
+      noExtraItems({
+        status: 1,
+        problems: [/disk on the cluster .* missing/, /volume on the cluster/],
+      }),
+    );
     await must(berth(['restore', file], place));
     const restored = await startAppServer(t, place);
     t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
