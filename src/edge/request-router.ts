@@ -11,7 +11,7 @@ import { ASSETS_PATH, type SendAsset } from '../web/assets.js';
 import { noSuchSitePage, nothingDeployedPage, SITE_EXPIRED, SITE_TAKEN_DOWN } from './auth/access-pages.js';
 import type { ActiveRequests } from './auth/active-requests.js';
 import type { Authorization, Authorizer } from './auth/authorizer.js';
-import { type LoginFlow, type SiteLoginRequest, RESERVED_PATH } from './auth/login-flow.js';
+import { type LoginFlow, RESERVED_PATH, type SiteLoginRequest } from './auth/login-flow.js';
 import { hostOf, isBareDomain, subdomainOf } from './http/host-header.js';
 import { NOT_FOUND, sendNotice } from './http/notice-page.js';
 import { type Forwarding, type ProxyOptions, PUBLIC_PROXY_OPTIONS } from './http/proxy-headers.js';

@@ -19,6 +19,5 @@ export { canOpenTun } from './host/network.js';
 export { checkHostRequirements, missingPackages } from './host/requirements.js';
 export { createImageStore, storedImagePath } from './images/image-store.js';
 export { type Incus, openIncus } from './incus/incus.js';
-export type { Fleet } from './lifecycle/fleet.js';
 export { createDiskMover, removeTemporaryDisks } from './maintenance/disk-mover.js';
 export { MOVE_LOCK } from './maintenance/move-guard.js';

@@ -18,6 +18,7 @@ import { createAppVariables } from '../core/apps/env-vars.js';
 import { createAppLogs } from '../core/apps/logs.js';
 import { createPreviews } from '../core/apps/previews.js';
 import { createReleases } from '../core/apps/releases.js';
+import { createTiers } from '../core/quotas/tiers.js';
 import { createBuilder } from '../deploy/builds/builder.js';
 import { createActiveDeploys } from '../deploy/pipeline/active-deploys.js';
 import { createAppControls } from '../deploy/pipeline/app-controls.js';
@@ -41,7 +42,8 @@ import { createBackgroundLoop } from '../lib/async/background-loop.js';
 import type { CleanupStack } from '../lib/async/cleanup-stack.js';
 import { createDnsLookup } from '../lib/net/dns.js';
 import { newSecret } from '../lib/secrets.js';
-import { createMachines, type Machines } from '../machines/machines.js';
+import type { Environments, Fleet, MachineHost, Workloads } from '../machines/index.js';
+import { createMachineModule } from '../machines/machines.js';
 import { createAccountDeletion } from '../ops/account-data/account-deletion.js';
 import { createAccountExporter } from '../ops/account-data/account-export.js';
 import { createDnsInspector } from '../services/domains/dns-inspector.js';
@@ -69,23 +71,31 @@ type Names = Awaited<ReturnType<typeof openNames>>;
 
 function openApps<
   Below extends Storage &
-    Names & { machines: Machines; audit: Audit; permissions: Permissions; services: SiteServices },
+    Names & {
+      workloads: Workloads;
+      machineHost: MachineHost;
+      fleet: Fleet;
+      environments: Environments;
+      audit: Audit;
+      permissions: Permissions;
+      siteServices: SiteServices;
+    },
 >(below: Below, closers: CleanupStack) {
   const records = {
     ...below,
     apps: createApps(below),
     previews: createPreviews(below),
     releases: createReleases(below),
-    variables: createAppVariables(below),
-    logs: createAppLogs(below),
+    appVariables: createAppVariables(below),
+    appLogs: createAppLogs(below),
   };
   const runnableReleases = createRunnableReleases(records);
   const working = {
     ...records,
-    launches: runnableReleases,
+    runnableReleases,
     runner: createRunner({ ...records, runnableReleases }),
     builder: createBuilder(records),
-    collector: createGarbageCollector(records),
+    garbageCollector: createGarbageCollector(records),
     repositoryMaintenance: createRepositoryMaintenance(records),
     checkTree: createTreeCheck(records),
     activeDeploys: createActiveDeploys(),
@@ -94,21 +104,21 @@ function openApps<
     Promise.all([
       working.runner.close(),
       working.builder.idle(),
-      working.collector.close(),
+      working.garbageCollector.close(),
       working.repositoryMaintenance.close(),
     ]),
   );
   const deployer = createDeployer(working);
-  const deploying = { ...working, deployer, controls: createAppControls({ ...working, deployer }) };
+  const deploying = { ...working, deployer, appControls: createAppControls({ ...working, deployer }) };
   const uploader = createUploader({ ...deploying, lookUpContent: createContentLookup(deploying) });
   return {
     ...deploying,
     uploader,
     gitService: createGitService(deploying),
     anonymousSites: createAnonymousSites({ ...deploying, uploader }),
-    readBack: createReleaseSourceReader(deploying),
+    releaseSources: createReleaseSourceReader(deploying),
     fork: createFork(deploying),
-    abuse: createAbuseReports(deploying),
+    abuseReports: createAbuseReports(deploying),
   };
 }
 
@@ -126,8 +136,8 @@ export async function openDomains(config: Config, below: Storage, closers: Clean
     logins: createLogins(below),
     permissions: createPermissions(below),
     members: createMembers(below),
-    links: createShareLinks(below),
-    passwords: createSitePasswords(below),
+    shareLinks: createShareLinks(below),
+    sitePasswords: createSitePasswords(below),
   };
   const names = await openNames(config, { ...below, ...people }, closers);
 
@@ -135,24 +145,37 @@ export async function openDomains(config: Config, below: Storage, closers: Clean
   closers.add(webhooks.close);
   const llm = await openLlm(config, { ...below, ...people });
   closers.add(llm.close);
-  const machines = createMachines(config, below);
+  const machines = createMachineModule(config, { ...below, holdsMainLease: below.holdsMainLease });
   closers.add(machines.close);
   machines.fleet.onStart(createLlmTunnel(llm));
   llm.onShortfall(webhooks.events.shortfall);
   machines.fleet.onFailure(webhooks.events.machineFailed);
-  const services = openSiteServices(config, { ...below, llm });
-  closers.add(services.close);
-  const parts = openApps({ ...below, ...people, ...names, llm, machines, webhooks, services }, closers);
+  const siteServices = openSiteServices(config, { ...below, llm });
+  closers.add(siteServices.close);
+  const parts = openApps(
+    {
+      ...below,
+      ...people,
+      ...names,
+      llm,
+      ...machines,
+      machineModule: machines,
+      tiers: createTiers(below),
+      webhooks,
+      siteServices,
+    },
+    closers,
+  );
 
-  const exporter = createAccountExporter(parts);
-  const deletion = createAccountDeletion({ ...parts, adminKeys });
+  const accountExporter = createAccountExporter(parts);
+  const accountDeletion = createAccountDeletion({ ...parts, adminKeys });
   const leftovers = createBackgroundLoop('finish what accounts left half done', below.log, async (signal) => {
-    await deletion.sweep(signal);
-    await exporter.sweep();
+    await accountDeletion.sweep(signal);
+    await accountExporter.sweep();
     return undefined;
   });
   closers.add(leftovers.close);
-  return { ...parts, leftovers, exporter, deletion };
+  return { ...parts, leftovers, accountExporter, accountDeletion };
 }
 
 export function withCommands({ trustedProxies }: Config, parts: Awaited<ReturnType<typeof openDomains>>) {

@@ -58,9 +58,9 @@ export async function openEdge(
     sendFile: createSendFile(below),
     sendAsset: createAssetSender(),
     endpoint: createApiEndpoint({ ...below, forwarding }),
-    downloads: createDownloadLimits(below),
+    downloadLimits: createDownloadLimits(below),
   };
-  const callers = createApiAuthenticator(parts);
+  const authenticator = createApiAuthenticator(parts);
   const renderer = createRenderer(parts);
   const viewers = createViewers({ ...parts, renderer });
   const authorizer = createAuthorizer(parts);
@@ -75,15 +75,15 @@ export async function openEdge(
       ...parts,
       ready,
       anonymous,
-      callers,
-      mcp: mcpRoutes({ ...parts, callers }),
-      dashboard: dashboardRoutes({ ...parts, callers, signup }),
+      authenticator,
+      mcp: mcpRoutes({ ...parts, authenticator }),
+      dashboard: dashboardRoutes({ ...parts, authenticator, signup }),
     }),
     siteApi: createSiteApi(parts),
     proxyToMachine: createMachineProxy({ ...parts, proxyToGuest }),
     proxyToApp: createAppProxy({ ...parts, proxyToGuest }),
     proxyToLlm: createLlmHandler(parts.llm),
-    sites: createStaticSites({ ...parts, viewing: createViewerHandler({ ...parts, viewers }) }),
+    sites: createStaticSites({ ...parts, viewerHandler: createViewerHandler({ ...parts, viewers }) }),
   };
   const { cluster } = below;
   const listeners = await openListeners(config, parts, (onCacheHit) => {
@@ -106,7 +106,7 @@ export async function openSsh(parts: Parts) {
   const hostKey = await loadHostKey(parts.vault);
   const runLine = createRunLine(parts);
   const machineAccess = createMachineAccess(parts);
-  parts.machines.fleet.onStart(createRepositoryTunnel({ ...parts, hostKey }));
+  parts.fleet.onStart(createRepositoryTunnel({ ...parts, hostKey }));
   const sessionRouter = createSessionRouter({
     ...parts,
     machineAccess,

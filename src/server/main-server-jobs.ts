@@ -16,7 +16,7 @@ export interface MainDuties {
 export function mainDuties(parts: Parts): MainDuties {
   const sweeper = createBackgroundLoop('remove what has expired', parts.log, async () => {
     await parts.deployer.recover();
-    for (const each of [parts.anonymousSites, parts.resumableUploads, parts.operations, parts.services.stats])
+    for (const each of [parts.anonymousSites, parts.resumableUploads, parts.operations, parts.siteServices.stats])
       await each.sweep();
     return undefined;
   });
@@ -25,12 +25,12 @@ export function mainDuties(parts: Parts): MainDuties {
   let takingOver: Promise<void> | undefined;
 
   async function inherit(): Promise<void> {
-    await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machines.resume()]);
+    await Promise.all([parts.deployer.recover(), parts.blobs.sweep(), parts.machineModule.start()]);
   }
 
   async function begin(): Promise<void> {
-    await parts.runner.resume();
-    for (const background of [parts.leftovers, parts.collector, sweeper]) background.start();
+    await parts.runner.start();
+    for (const background of [parts.leftovers, parts.garbageCollector, sweeper]) background.start();
   }
 
   return {

@@ -50,7 +50,7 @@ async function start(config: Config, log: Logger, closers: CleanupStack): Promis
   const outdated = duties.follow(cluster?.membership);
   if (role === 'main') await duties.inherit();
 
-  closers.add((await startQuiesceServer({ ...parts, data, fleet: parts.machines.fleet })).close);
+  closers.add((await startQuiesceServer({ ...parts, data, fleet: parts.fleet })).close);
 
   const closeHttp = (): Promise<unknown> =>
     Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
@@ -82,13 +82,13 @@ async function start(config: Config, log: Logger, closers: CleanupStack): Promis
   const adminCode = (await parts.accounts.hasAdministrator())
     ? undefined
     : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.services.viewCounter])
+  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.siteServices.viewCounter])
     background.start();
   await cluster?.membership.setAcceptingWork(true);
   ready = true;
   closers.add(() => {
     ready = false;
-    parts.machines.hurry();
+    parts.machineModule.beginShutdown();
     return cluster?.membership.setAcceptingWork(false);
   });
   log.info({ domain, host, ports }, 'ready');

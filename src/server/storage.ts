@@ -41,8 +41,8 @@ export async function openStorage(config: Config, log: Logger, closers: CleanupS
   const locks = createLocks({ database, shared: !!peer });
   closers.add(locks.close);
   const blobs = await openBlobStore(config);
-  const compressed = createCompressedBlobs({ storage, blobs, log });
-  closers.add(compressed.close);
+  const compressedBlobs = createCompressedBlobs({ storage, blobs, log });
+  closers.add(compressedBlobs.close);
 
   const { db } = database;
   const vault = createVault({ db, secret: await loadSecret(data, config.secret) });
@@ -53,12 +53,12 @@ export async function openStorage(config: Config, log: Logger, closers: CleanupS
     prepared: database.prepared,
     changes: cluster?.changes ?? changes,
     cluster,
-    leadsNow: cluster && (() => cluster.membership.isCurrent() && cluster.membership.role() === 'main'),
+    holdsMainLease: cluster && (() => cluster.membership.isCurrent() && cluster.membership.role() === 'main'),
     locks,
     vault,
     blobs,
     resumableUploads: await openResumableUploads({ db, locks, blobs, storage, limits }),
-    compressed,
+    compressedBlobs,
     manifests: createManifests({ blobs }),
     git,
     repositories,

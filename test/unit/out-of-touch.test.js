@@ -17,7 +17,7 @@ t.test('a server that is out of touch answers alike for a private name and an un
   let current = true;
   const parts = {
     changes: { isCurrent: () => current },
-    links: { find: async () => (current ? undefined : Promise.reject(new Error('the database is away'))) },
+    shareLinks: { find: async () => (current ? undefined : Promise.reject(new Error('the database is away'))) },
     locator: { locate: (host) => (host === 'private.localhost' ? { route, prefix: '' } : undefined) },
     addresses: createAddresses({ domain: 'localhost', ports: { ssh: 22, http: 80, https: 443 } }),
     forwarding: createForwarding({ trustedProxies: [] }),

@@ -12,8 +12,8 @@ import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js
 
 export interface AccountDataCommandOptions {
   accounts: Accounts;
-  exporter: AccountExporter;
-  deletion: AccountDeletion;
+  accountExporter: AccountExporter;
+  accountDeletion: AccountDeletion;
   addresses: Addresses;
 }
 
@@ -31,7 +31,11 @@ function deletionWarning(
 }
 
 /** Returns the commands that export and delete the caller's own account. */
-export function accountDataCommands({ exporter, deletion, addresses }: AccountDataCommandOptions): Command[] {
+export function accountDataCommands({
+  accountExporter,
+  accountDeletion,
+  addresses,
+}: AccountDataCommandOptions): Command[] {
   const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
 
   const exportAll = defineCommand({
@@ -52,7 +56,9 @@ export function accountDataCommands({ exporter, deletion, addresses }: AccountDa
         const fix = `From your own shell, without -t or --json: ${exportLine()}`;
         throw new UsageError({ message: 'An export cannot be shown here.', fix });
       }
-      await exporter.export(caller.accountId, signal, (tar) => download({ path: 'export.tar', commit: '' }, tar));
+      await accountExporter.export(caller.accountId, signal, (tar) =>
+        download({ path: 'export.tar', commit: '' }, tar),
+      );
     },
     render: () => [],
   });
@@ -69,10 +75,10 @@ export function accountDataCommands({ exporter, deletion, addresses }: AccountDa
     scope: 'key',
     args: z.object({}),
     confirm: async (_, { accountId, handle }) =>
-      `${deletionWarning(handle, await deletion.preview(accountId))} For a copy, first run: ${exportLine()}`,
+      `${deletionWarning(handle, await accountDeletion.preview(accountId))} For a copy, first run: ${exportLine()}`,
     audit: () => '',
     async run(_, { caller: { accountId, handle, fingerprint } }) {
-      await deletion.delete({ accountId, requestingKey: fingerprint });
+      await accountDeletion.delete({ accountId, requestingKey: fingerprint });
       return { handle };
     },
     render: ({ handle }) => [`Deleted the account ${handle}.`],
@@ -82,7 +88,7 @@ export function accountDataCommands({ exporter, deletion, addresses }: AccountDa
 }
 
 /** Returns the admin command that deletes another account. */
-export function adminDeleteCommand({ accounts, deletion }: AccountDataCommandOptions): Command[] {
+export function adminDeleteCommand({ accounts, accountDeletion }: AccountDataCommandOptions): Command[] {
   async function findOtherAccount(caller: Caller, handleOrKey: string): Promise<{ id: string; handle: string }> {
     const target = await accounts.get(handleOrKey);
     if (target.id === ANONYMOUS_ACCOUNT_ID) {
@@ -110,12 +116,12 @@ export function adminDeleteCommand({ accounts, deletion }: AccountDataCommandOpt
       positional: ['account'],
       async confirm(args, caller) {
         const { id, handle } = await findOtherAccount(caller, args.account);
-        return deletionWarning(handle, await deletion.preview(id));
+        return deletionWarning(handle, await accountDeletion.preview(id));
       },
       audit: (args) => args.account,
       async run(args, { caller }) {
         const { id, handle } = await findOtherAccount(caller, args.account);
-        await deletion.delete({ accountId: id });
+        await accountDeletion.delete({ accountId: id });
         return { handle };
       },
       render: ({ handle }) => [`Deleted the account ${handle}.`],

@@ -8,13 +8,13 @@ import { formatTable } from '../framework/text-layout.js';
 const nameArg = z.string().meta({ label: 'NAME', description: 'A site, app or machine of any account' });
 
 /** Returns the admin commands that review abuse reports and take URLs down. */
-export function abuseCommands({ abuse }: { abuse: AbuseReports }): Command[] {
+export function abuseCommands({ abuseReports }: { abuseReports: AbuseReports }): Command[] {
   const reports = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin reports',
     summary: 'List abuse reports from visitors, newest first',
     args: z.object({ limit: limitArg('reports', 50, 10_000) }),
-    run: ({ limit }) => abuse.list(limit),
+    run: ({ limit }) => abuseReports.list(limit),
     render: (rows, view) =>
       rows.length === 0
         ? ['There are no reports.']
@@ -38,7 +38,7 @@ export function abuseCommands({ abuse }: { abuse: AbuseReports }): Command[] {
     args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: (args) => args.name,
-    run: async (args) => ({ name: args.name, dismissed: await abuse.dismiss(args.name) }),
+    run: async (args) => ({ name: args.name, dismissed: await abuseReports.dismiss(args.name) }),
     render: ({ dismissed }) => [`Dismissed ${formatCount(dismissed, 'report')}.`],
   });
 
@@ -60,7 +60,7 @@ export function abuseCommands({ abuse }: { abuse: AbuseReports }): Command[] {
     positional: ['name'],
     audit: (args) => args.name,
     async run(args, { caller }) {
-      await abuse.takeDown(caller, args.name, args.reason);
+      await abuseReports.takeDown(caller, args.name, args.reason);
       return args;
     },
     render: (result, { prefix }) => [`Took ${result.name} down. To undo that: ${prefix}admin restore ${result.name}`],
@@ -74,7 +74,7 @@ export function abuseCommands({ abuse }: { abuse: AbuseReports }): Command[] {
     positional: ['name'],
     audit: (args) => args.name,
     async run(args, { caller }) {
-      await abuse.takeDown(caller, args.name, null);
+      await abuseReports.takeDown(caller, args.name, null);
       return args;
     },
     render: (result) => [`${result.name} is served again.`],

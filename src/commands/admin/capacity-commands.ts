@@ -3,11 +3,11 @@ import { z } from 'zod';
 import type { Accounts } from '../../core/accounts/accounts.js';
 import { checkName } from '../../core/apps/names.js';
 import { getStorageUsage } from '../../core/quotas/storage-quota.js';
-import type { TierResources } from '../../core/quotas/tiers.js';
+import type { TierResources, Tiers } from '../../core/quotas/tiers.js';
 import type { GarbageCollector } from '../../deploy/pipeline/garbage-collector.js';
 import { formatUsd } from '../../lib/text/money.js';
 import { formatBytes, formatMib } from '../../lib/text/units.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
 import { accountArg, flag, mebibytesArg, sizeFlags, usdArg } from '../framework/arguments.js';
 import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
@@ -68,14 +68,16 @@ function renderTiers(rows: TierSummary[], view: RenderContext): string[] {
 /** Returns the admin commands that manage quota tiers and the host's disk space. */
 export function capacityCommands({
   db,
-  machines,
+  machineHost,
+  tiers,
   accounts,
-  collector,
+  garbageCollector,
 }: {
   db: Db;
-  machines: Machines;
+  machineHost: MachineHost;
+  tiers: Tiers;
   accounts: Accounts;
-  collector: GarbageCollector;
+  garbageCollector: GarbageCollector;
 }): Command[] {
   const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
   const capArg = (description: string) =>
@@ -90,8 +92,8 @@ export function capacityCommands({
     audit: (args) => `${args.account} ${args.tier ?? ''}`.trim(),
     async run(args) {
       const { id, handle } = await accounts.get(args.account);
-      if (args.tier) await machines.tiers.assign(id, args.tier);
-      const { tier, used } = await machines.tiers.usage(id);
+      if (args.tier) await tiers.assign(id, args.tier);
+      const { tier, used } = await tiers.usage(id);
       return {
         handle,
         tier: summariseTier(tier.name, tier),
@@ -109,7 +111,7 @@ export function capacityCommands({
     name: 'admin tier ls',
     summary: 'List the tiers',
     args: z.object({}),
-    run: async () => (await machines.tiers.list()).map((tier) => summariseTier(tier.name, tier)),
+    run: async () => (await tiers.list()).map((tier) => summariseTier(tier.name, tier)),
     render: renderTiers,
   });
 
@@ -139,7 +141,7 @@ export function capacityCommands({
       checkName(tier);
       return summariseTier(
         tier,
-        await machines.tiers.define(tier, {
+        await tiers.define(tier, {
           machines: maxMachines,
           cpus,
           memory_mib: memory,
@@ -158,7 +160,7 @@ export function capacityCommands({
     mainServerOnly: true,
     summary: "Show the host's disk usage",
     args: z.object({}),
-    run: () => machines.maintenance.report(),
+    run: () => machineHost.maintenance.report(),
     render: ({ parts, freeBytes, accounts: users }, view) => [
       ...formatFields(
         [...parts, { name: 'free', bytes: freeBytes }].map(({ name, bytes }) => [name, formatBytes(bytes)]),
@@ -184,10 +186,10 @@ export function capacityCommands({
     args: z.object({ yes: flag('Remove them; without this flag, nothing changes', 'y') }),
     audit: ({ yes }) => (yes ? 'remove' : 'dry run'),
     async run({ yes }) {
-      const garbage = await machines.maintenance.findGarbage();
-      if (yes) await machines.maintenance.remove(garbage);
+      const garbage = await machineHost.maintenance.findGarbage();
+      if (yes) await machineHost.maintenance.remove(garbage);
       const items = garbage.map(({ path, bytes }) => ({ name: basename(path).replace(/(?<=^\w{12})\w+/, ''), bytes }));
-      const contents = await collector.collect(!yes);
+      const contents = await garbageCollector.collect(!yes);
       if (contents > 0) items.push({ name: 'file contents', bytes: contents });
       return { dryRun: !yes, bytes: items.reduce((sum, { bytes }) => sum + bytes, 0), items };
     },

@@ -4,8 +4,7 @@ import type { ServerRole } from '../../config/peer-config.js';
 import { errorMessage } from '../../lib/errors.js';
 import { packageVersion } from '../../lib/fs/files.js';
 import { formatCount, formatMib, formatUtcMinute } from '../../lib/text/units.js';
-import type { IncusClusterInfo } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
+import type { IncusClusterInfo, MachineHost } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
 import { listClusterMembers } from '../../storage/peers/server-registry.js';
 import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
@@ -64,7 +63,7 @@ function formatHardware({ has }: NodeSummary): string {
 }
 
 /** Returns the `admin nodes` command. */
-export function nodesCommand(options: { db: Db; cluster: object | undefined; machines: Machines }): Command {
+export function nodesCommand(options: { db: Db; cluster: object | undefined; machineHost: MachineHost }): Command {
   return defineCommand({
     name: 'admin nodes',
     summary: 'List the servers and cluster members',
@@ -72,7 +71,7 @@ export function nodesCommand(options: { db: Db; cluster: object | undefined; mac
     ...ADMIN_ONLY,
     args: z.object({}),
     async run(_, { progress }): Promise<NodeSummary[]> {
-      const survey = await options.machines.incus.inspector
+      const survey = await options.machineHost.incus.inspector
         ?.now()
         .catch((error: unknown) => progress(errorMessage(error)));
       return [

@@ -15,7 +15,7 @@ import { formatFields } from '../framework/text-layout.js';
 interface EnvCommandOptions {
   apps: Apps;
   releases: Releases;
-  variables: AppVariables;
+  appVariables: AppVariables;
   deployer: Deployer;
   addresses: Addresses;
 }
@@ -47,21 +47,21 @@ const auditKeys = ({ name }: { name: string }, result?: EnvChangeResult): string
   [name, ...(result?.changed ?? [])].join(' ');
 
 /** Returns the commands that manage an app's environment variables. */
-export function envCommands({ apps, releases, variables, deployer, addresses }: EnvCommandOptions): Command[] {
+export function envCommands({ apps, releases, appVariables, deployer, addresses }: EnvCommandOptions): Command[] {
   async function applyChanges(
     app: App,
     changes: Map<string, string | undefined>,
     storeOnly: boolean,
     { caller, progress, signal }: CommandContext,
   ): Promise<EnvChangeResult> {
-    const result = { name: app.name, changed: await variables.change(app, changes), deployed: null };
+    const result = { name: app.name, changed: await appVariables.change(app, changes), deployed: null };
     const reloaded = await apps.reload(app.id);
     const live = await releases.find(app.id, reloaded.live_release);
     if (live && !live.built && !live.bundle)
       progress(`${app.name} has no build and no processes, so nothing reads its environment variables yet.`);
     if (!live && reloaded.branch !== null) progress(`To deploy with them: ${addresses.ssh()}deploy ${app.name}`);
     if (reloaded.stopped) progress(`${app.name} is stopped. The changes apply when it starts.`);
-    if (storeOnly || reloaded.stopped || !(live?.built || live?.bundle) || !variables.changedSince(reloaded, live))
+    if (storeOnly || reloaded.stopped || !(live?.built || live?.bundle) || !appVariables.changedSince(reloaded, live))
       return result;
     return { ...result, deployed: await deployer.deploy({ appId: app.id, sameCode: true, caller, progress, signal }) };
   }
@@ -116,7 +116,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     audit: auditKeys,
     async run({ name, keys, noDeploy: storeOnly }, context) {
       const app = await apps.get(context.caller, name);
-      const known = Object.keys(variables.decrypt(app.id, app.env));
+      const known = Object.keys(appVariables.decrypt(app.id, app.env));
       for (const [key = ''] of keys.filter((each) => !known.includes(each)).map((each) => each.split('='))) {
         const suggestion = closestMatch(key, known);
         context.progress(
@@ -142,7 +142,7 @@ export function envCommands({ apps, releases, variables, deployer, addresses }: 
     positional: ['name'],
     async run({ name, show }, { caller, progress }) {
       const app = await apps.get(caller, name);
-      const all = Object.entries(variables.decrypt(app.id, app.env));
+      const all = Object.entries(appVariables.decrypt(app.id, app.env));
       if (all.length === 0) progress(`${name} has no environment variables.`);
       return all.map(([key, value]) => ({ key, value: show ? value : null }));
     },

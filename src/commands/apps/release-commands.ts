@@ -10,12 +10,12 @@ import { type AppSummaryOptions, type ReleaseSummary, summariseRelease } from '.
 
 export interface ReleaseCommandOptions extends AppSummaryOptions {
   apps: Apps;
-  controls: AppControls;
+  appControls: AppControls;
 }
 
 /** Returns the `releases` and `rollback` commands. */
 export function releaseCommands(options: ReleaseCommandOptions): Command[] {
-  const { apps, releases, controls } = options;
+  const { apps, releases, appControls } = options;
   const list = defineCommand({
     name: 'releases',
     summary: 'List the releases of a site or app, newest first',
@@ -72,7 +72,7 @@ export function releaseCommands(options: ReleaseCommandOptions): Command[] {
     positional: ['name', 'release'],
     audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),
     run: async ({ name, release }, context) =>
-      controls.rollBack(await apps.get(context.caller, name), release, context),
+      appControls.rollBack(await apps.get(context.caller, name), release, context),
     render: (switched) => [formatLiveMessage(switched)],
   });
 

@@ -32,7 +32,7 @@ export function scaleCommand(options: TargetOptions & { limits: Limits }): Comma
     audit: ({ name, count: text }) => `${name} ${text}`,
     async run({ name, count: text }, context): Promise<{ name: string; web: number }> {
       const web = parseCount(text);
-      await options.controls.scale(await options.apps.get(context.caller, name), web, context);
+      await options.appControls.scale(await options.apps.get(context.caller, name), web, context);
       return { name, web };
     },
     render: ({ name, web }) => [`${name} runs web in ${formatCount(web, 'machine')}.`],

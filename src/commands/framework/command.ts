@@ -25,7 +25,7 @@ export interface CommandContext {
   /** The caller's standard input. Absent at a terminal. */
   stdin?: Readable;
   /** Uploaded files that the interface has already received. */
-  sent?: PublishPayload;
+  payload?: PublishPayload;
   /** Sends a file's bytes as the result. Absent at a terminal, and when the caller asked for JSON. */
   download?(file: { path: string; size?: number; commit: string }, chunks: AsyncIterable<Buffer>): Promise<undefined>;
   /** The caller's streams. Absent when the caller asked for JSON. */

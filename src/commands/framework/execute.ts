@@ -5,7 +5,7 @@ import { type Caller, identityHint, restrictedCallerError, sharedOwnerNotice } f
 import { hasLevel } from '../../core/accounts/roles.js';
 import { BerthError, type Problem, UsageError } from '../../lib/errors.js';
 import { toUserError } from '../../lib/user-errors.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost } from '../../machines/index.js';
 import type { Command, CommandContext } from './command.js';
 import type { Invocation } from './parse.js';
 
@@ -64,7 +64,7 @@ async function confirm({ command, args, yes }: Invocation, context: CommandConte
 export function createCommandExecutor(options: {
   audit: Audit;
   permissions: Permissions;
-  machines: Pick<Machines, 'checkHere'>;
+  machineHost: MachineHost;
   log: Logger;
 }): CommandExecutor {
   const { audit, permissions, log } = options;
@@ -85,7 +85,7 @@ export function createCommandExecutor(options: {
     requester: Caller,
   ): Promise<Caller> {
     if (!canRunCommand(command, requester, expectedKind)) throw commandForbiddenError(command, requester, expectedKind);
-    if (command.mainServerOnly || command.scope === 'machines') options.machines.checkHere();
+    if (command.mainServerOnly || command.scope === 'machines') options.machineHost.checkRunsHere();
     if (!command.needs || typeof name !== 'string') return requester;
     const caller = await permissions.grant(requester, name, command.needs);
     if (!expectedKind && !(caller.token && command.scope === 'of the name')) return caller;

@@ -30,12 +30,12 @@ export interface UploadInputOptions {
  * received them. With `optional`, standard input is read only if `as` names a file.
  */
 export async function withUploadedFiles<T>(
-  { sent, stdin, signal }: CommandContext,
+  { payload, stdin, signal }: CommandContext,
   { as, type, line, optional }: { as?: string; type?: string; line: string; optional?: boolean },
   { blobs, limits }: UploadInputOptions,
   use: (sent: PublishPayload) => Promise<T>,
 ): Promise<T> {
-  if (sent || (optional && as === undefined)) return use(sent ?? { files: [] });
+  if (payload || (optional && as === undefined)) return use(payload ?? { files: [] });
   if (!stdin) throw noStdinError(line);
   const spool = createSpool(blobs, limits.push);
   try {

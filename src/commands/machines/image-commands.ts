@@ -1,11 +1,12 @@
 import { z } from 'zod';
+import type { Addresses } from '../../config/addresses.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatMib, formatTimeAgo } from '../../lib/text/units.js';
+import type { UserMachines } from '../../machines/index.js';
 import { BASE_IMAGE_NAME, type ImportedImage } from '../../machines/index.js';
 import { newNameArg, stdinArg } from '../framework/arguments.js';
 import { type Command, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
-import type { MachineSummaryOptions } from '../resources/machine-summary.js';
 
 interface ImageSummary {
   name: string;
@@ -19,7 +20,7 @@ function summarise({ name, used_mib, created_at }: ImportedImage): ImageSummary 
 }
 
 /** Returns the commands that list, import and remove machine images. */
-export function imageCommands({ machines, addresses }: MachineSummaryOptions): Command[] {
+export function imageCommands({ machines, addresses }: { machines: UserMachines; addresses: Addresses }): Command[] {
   const ls = defineCommand({
     name: 'image ls',
     summary: 'List the images that you can create machines from',
@@ -28,7 +29,7 @@ export function imageCommands({ machines, addresses }: MachineSummaryOptions): C
     args: z.object({}),
     run: async (_, { caller }): Promise<ImageSummary[]> => [
       { name: BASE_IMAGE_NAME, usedMib: null, createdAt: null },
-      ...(await machines.ownImages.list(caller)).map(summarise),
+      ...(await machines.importedImages.list(caller)).map(summarise),
     ],
     render: (rows, view) =>
       formatTable(
@@ -59,7 +60,8 @@ export function imageCommands({ machines, addresses }: MachineSummaryOptions): C
     positional: ['name', 'from'],
     audit: ({ name }) => name,
     async run({ name }, { caller, stdin, progress, signal }) {
-      if (stdin) return summarise(await machines.ownImages.import({ caller, name, archive: stdin, progress, signal }));
+      if (stdin)
+        return summarise(await machines.importedImages.import({ caller, name, archive: stdin, progress, signal }));
       throw new UsageError({
         message: 'An image cannot be sent from here.',
         fix: `From your own shell: ${addresses.ssh()}image import ${name} < FILE`,
@@ -76,10 +78,11 @@ export function imageCommands({ machines, addresses }: MachineSummaryOptions): C
     scope: 'machines',
     args: z.object({ name: z.string().meta({ label: 'IMAGE', description: "The image's name" }) }),
     positional: ['name'],
-    confirm: async ({ name }, caller) => `This removes the image ${(await machines.ownImages.get(caller, name)).name}.`,
+    confirm: async ({ name }, caller) =>
+      `This removes the image ${(await machines.importedImages.get(caller, name)).name}.`,
     audit: ({ name }) => name,
     async run({ name }, { caller }) {
-      await machines.ownImages.remove(caller, (await machines.ownImages.get(caller, name)).name);
+      await machines.importedImages.remove(caller, (await machines.importedImages.get(caller, name)).name);
       return { name };
     },
     render: ({ name }) => [`Removed ${name}.`],

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { Permissions } from '../../core/access/permissions.js';
 import { hasLevel } from '../../core/accounts/roles.js';
 import { UsageError } from '../../lib/errors.js';
+import type { UserMachines } from '../../machines/index.js';
 import { MAX_TAGS, nameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
 import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
 import {
@@ -14,8 +15,10 @@ import {
 const MACHINE_DEFAULTS = { role: 'user', scope: 'machines' } as const;
 
 /** Returns the commands that resize and tag machines, and print their SSH configuration. */
-export function machineCommands(options: MachineSummaryOptions & { permissions: Permissions }): Command[] {
-  const { machines, permissions, addresses } = options;
+export function machineCommands(
+  options: MachineSummaryOptions & { machines: UserMachines; permissions: Permissions },
+): Command[] {
+  const { machines, fleet, permissions, addresses } = options;
 
   /** Runs `work` on the named machine, and returns the machine's summary afterwards. */
   async function updateMachine(
@@ -57,7 +60,7 @@ export function machineCommands(options: MachineSummaryOptions & { permissions: 
     audit: ({ name }) => name,
     run: ({ name, add, remove }, context) =>
       updateMachine(name, context, (id) =>
-        machines.fleet.withLock(id, async ({ machine }) => {
+        fleet.withLock(id, async ({ machine }) => {
           const all = [...new Set([...machine.tags, ...add])].filter((each) => !remove.includes(each));
           if (all.length > MAX_TAGS)
             throw new UsageError({

@@ -4,7 +4,7 @@ import { checkNotPreview } from '../../core/apps/apps.js';
 import { machineExecTarget } from '../../deploy/runner/exec-target.js';
 import { prepareOneOff } from '../../deploy/runner/one-off.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
-import type { CreateMachineRequest, Machine } from '../../machines/index.js';
+import type { CreateMachineRequest, Environments, Machine } from '../../machines/index.js';
 import { cloneRepository, parseVariables, startAgent } from '../../machines/index.js';
 import type { Llm } from '../../services/llm/llm.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
@@ -59,8 +59,10 @@ function renderNewMachine(machine: MachineSummary, { prefix }: RenderContext): s
 }
 
 /** Returns the commands that create a machine: `new`, `cp` and `run`. */
-export function newMachineCommands(options: TargetOptions & { blobs: BlobStore; llm: Llm }): Command[] {
-  const { machines, apps, controls } = options;
+export function newMachineCommands(
+  options: TargetOptions & { environments: Environments; blobs: BlobStore; llm: Llm },
+): Command[] {
+  const { machines, fleet, apps, appControls } = options;
 
   async function buildCreateRequest(
     args: z.output<z.ZodObject<typeof machineFlags>>,
@@ -183,11 +185,13 @@ export function newMachineCommands(options: TargetOptions & { blobs: BlobStore; 
       const release =
         app === undefined
           ? undefined
-          : await prepareOneOff(await controls.requireRunnable(await apps.get(context.caller, app)), options);
+          : await prepareOneOff(await appControls.requireRunnable(await apps.get(context.caller, app)), options);
       const machine = await machines.create({ ...request, from: release?.source ?? request.from, name: null });
       try {
         return await runProcessIn(
-          release ? await release.loadRelease(machine, context.signal) : machineExecTarget(machines, machine),
+          release
+            ? await release.loadRelease(machine, context.signal)
+            : machineExecTarget({ machines, fleet }, machine),
           text,
           context,
         );

@@ -17,7 +17,7 @@ const versionOf = (source: ReleaseSource): { release: number; commit: string } =
 });
 
 /** Returns the commands that read a release's source files. */
-export function fileCommands({ apps, readBack }: { apps: Apps; readBack: ReleaseSourceReader }): Command[] {
+export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSources: ReleaseSourceReader }): Command[] {
   const readDefaults = { role: 'user', scope: 'read', needs: 'push', anonymous: true } as const;
 
   async function withSource<T>(
@@ -25,7 +25,7 @@ export function fileCommands({ apps, readBack }: { apps: Apps; readBack: Release
     context: CommandContext,
     use: (source: ReleaseSource) => Promise<T>,
   ): Promise<T> {
-    return readBack(await apps.get(context.caller, args.name), args.release, use);
+    return releaseSources(await apps.get(context.caller, args.name), args.release, use);
   }
 
   const files = defineCommand({

@@ -40,7 +40,7 @@ export interface PublishResult extends DeployResult {
 
 interface PublishCommandOptions extends AppSummaryOptions, UploadInputOptions {
   apps: Apps;
-  controls: AppControls;
+  appControls: AppControls;
   uploader: Uploader;
   anonymousSites: AnonymousSites;
   fork: Fork;
@@ -63,7 +63,7 @@ const uploadFlags = {
 
 /** Returns the commands that publish without git: `publish`, `patch`, `fork` and `claim`. */
 export function publishCommands(options: PublishCommandOptions): Command[] {
-  const { apps, releases, controls, uploader, anonymousSites, fork, permissions, addresses } = options;
+  const { apps, releases, appControls, uploader, anonymousSites, fork, permissions, addresses } = options;
   const publishDefaults = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
 
   async function runAndSummarise(
@@ -97,7 +97,7 @@ export function publishCommands(options: PublishCommandOptions): Command[] {
       const nameTaken = ['name_taken', 'exists'].includes(errorCode(error) ?? '');
       if (nameTaken && tries < MAX_NAME_RETRIES) return publishWithGeneratedName(request, tries + 1);
       const created = nameTaken ? undefined : await apps.find(request.caller, name);
-      if (created) await controls.remove(created);
+      if (created) await appControls.remove(created);
       throw error;
     });
   }

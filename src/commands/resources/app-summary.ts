@@ -14,15 +14,15 @@ import {
   formatTimeAgo,
   formatUtcMinute,
 } from '../../lib/text/units.js';
-import type { Runtime } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost, Runtime, Workloads } from '../../machines/index.js';
 import type { Certificates } from '../../services/tls/certificates.js';
 import { formatLlmAccess, formatMachineSize, formatTakedown } from './machine-summary.js';
 
 export interface AppSummaryOptions {
   releases: Releases;
   runner: Runner;
-  machines: Machines;
+  workloads: Workloads;
+  machineHost: MachineHost;
   certificates: Pick<Certificates, 'coversAllSubdomains' | 'hasAcmeCertificate'>;
   addresses: Addresses;
 }
@@ -184,18 +184,18 @@ export interface AppDetails extends AppSummary, Partial<ProcessDetails> {
 async function describeProcesses(
   app: App,
   live: Release | undefined,
-  { runner, machines }: AppSummaryOptions,
+  { runner, workloads, machineHost }: AppSummaryOptions,
 ): Promise<ProcessDetails | undefined> {
   if (!live?.spec) return undefined;
   const appRuntime = runner.appRuntime(app.id);
   const runtime =
     appRuntime?.live?.machine.runtime ??
-    (await machineRuntimeFor(app, live.spec, machines).catch(() => 'qemu' as const));
-  const isolation = await machines.isolation({ runtime, id: appRuntime?.live?.machine.id });
+    (await machineRuntimeFor(app, live.spec, workloads).catch(() => 'qemu' as const));
+  const isolation = await machineHost.isolation({ runtime, id: appRuntime?.live?.machine.id });
   return {
     runtime,
     isolation,
-    ...machines.sizes.defaultSize(),
+    ...machineHost.sizes.defaultSize(),
     ...live.spec.size,
     web: app.web,
     error: appRuntime?.failure?.retry ? appRuntime.failure.reason : null,

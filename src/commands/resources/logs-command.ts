@@ -3,8 +3,8 @@ import type { Apps } from '../../core/apps/apps.js';
 import type { AppLogs, LogLine } from '../../core/apps/logs.js';
 import type { Releases } from '../../core/apps/releases.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
+import type { Fleet, UserMachines } from '../../machines/index.js';
 import { followConsole } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
 import { flag, nameArg, wholeNumber } from '../framework/arguments.js';
 import { type Command, defineCommand } from '../framework/command.js';
 import { lookUpTarget } from './target-lookup.js';
@@ -17,11 +17,17 @@ export function formatLogLine({ at, source, release, line }: LogLine): string {
 }
 
 /** Returns the `logs` command, which prints or follows an app's logs or a machine's console. */
-export function logsCommand(options: { apps: Apps; releases: Releases; logs: AppLogs; machines: Machines }): Command {
-  const { logs, releases, machines } = options;
+export function logsCommand(options: {
+  apps: Apps;
+  releases: Releases;
+  appLogs: AppLogs;
+  machines: UserMachines;
+  fleet: Fleet;
+}): Command {
+  const { appLogs, releases, fleet } = options;
 
   async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {
-    const console = machines.fleet.status(id)?.console;
+    const console = fleet.status(id)?.console;
     if (!console) return;
     for await (const { at, line } of followConsole(console, count, signal))
       yield { at, source: 'console', release: null, line };
@@ -66,11 +72,11 @@ export function logsCommand(options: { apps: Apps; releases: Releases; logs: App
         });
       }
       const query = { appId: app?.id ?? '', count: lines, build };
-      if (app && !follow) return logs.tail(query);
+      if (app && !follow) return appLogs.tail(query);
       const past: LogLine[] = [];
       for await (const line of machine
         ? consoleLines(machine.id, lines, follow ? signal : undefined)
-        : logs.follow(query, signal)) {
+        : appLogs.follow(query, signal)) {
         if (follow) await emit?.(line, formatLogLine(line));
         else past.push(line);
       }

@@ -1,8 +1,7 @@
 import type { Addresses } from '../../config/addresses.js';
 import { type Visibility, visibilityOf } from '../../core/access/targets.js';
 import { formatCount, formatMib } from '../../lib/text/units.js';
-import type { Machine, MachineState, Runtime } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Fleet, Machine, MachineHost, MachineState, Runtime } from '../../machines/index.js';
 
 /** A machine as commands return it. The keys are public, in `--json` output and in the API. */
 export interface MachineSummary {
@@ -31,17 +30,18 @@ export interface MachineSummary {
 }
 
 export interface MachineSummaryOptions {
-  machines: Machines;
+  machineHost: MachineHost;
+  fleet: Fleet;
   addresses: Addresses;
 }
 
 export async function summariseMachine(
   machine: Machine,
-  { machines, addresses }: MachineSummaryOptions,
+  { machineHost, fleet, addresses }: MachineSummaryOptions,
 ): Promise<MachineSummary> {
   const { runtime, cpus, port, tags, wanted } = machine;
   const name = machine.name ?? '';
-  const status = machines.fleet.status(machine.id);
+  const status = fleet.status(machine.id);
   const expected = { creating: 'starting', running: 'starting', stopped: 'stopped', removing: 'stopping' } as const;
   return {
     name,
@@ -50,7 +50,7 @@ export async function summariseMachine(
     url: addresses.url(name),
     ssh: addresses.ssh(`vm+${name}`).trim(),
     runtime,
-    isolation: await machines.isolation(machine),
+    isolation: await machineHost.isolation(machine),
     image: machine.image_name,
     cpus,
     memoryMib: machine.memory_mib,

@@ -20,7 +20,7 @@ interface LifecycleAction {
 
 /** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
 export function processCommands(options: TargetOptions): Command[] {
-  const { apps, machines, controls, runner } = options;
+  const { apps, machines, fleet, appControls, runner } = options;
 
   function lifecycleCommand({ machine: forMachine, app: forApp, ...help }: LifecycleAction): Command {
     return defineCommand({
@@ -86,7 +86,7 @@ export function processCommands(options: TargetOptions): Command[] {
     positional: ['name'],
     async run({ name }, { caller }) {
       const app = await apps.get(caller, name);
-      return processSummaries(app, (await controls.requireRunnable(app)).releaseSpec, runner.appRuntime(app.id));
+      return processSummaries(app, (await appControls.requireRunnable(app)).releaseSpec, runner.appRuntime(app.id));
     },
     render: (rows, view) =>
       formatTable(
@@ -112,8 +112,8 @@ export function processCommands(options: TargetOptions): Command[] {
     lifecycleCommand({
       name: 'start',
       summary: 'Start a machine or an app',
-      machine: (id, { signal }) => machines.fleet.start(id, signal),
-      app: (app, context) => controls.start(app, context),
+      machine: (id, { signal }) => fleet.start(id, signal),
+      app: (app, context) => appControls.start(app, context),
     }),
     lifecycleCommand({
       name: 'stop',
@@ -122,7 +122,7 @@ export function processCommands(options: TargetOptions): Command[] {
         'A stopped machine keeps its disk. A stopped app answers 503 until it is started, deployed or rolled back.',
       ],
       machine: (id) => machines.lifecycle.stop(id),
-      app: (app) => controls.stop(app),
+      app: (app) => appControls.stop(app),
     }),
     lifecycleCommand({
       name: 'restart',
@@ -131,7 +131,7 @@ export function processCommands(options: TargetOptions): Command[] {
         'A machine is shut down and started again. An app is moved to a new machine and switched over as in a deploy, so no request is lost.',
       ],
       machine: (id, { signal }) => machines.lifecycle.restart(id, signal),
-      app: (app, context) => controls.restart(app, context),
+      app: (app, context) => appControls.restart(app, context),
     }),
   ];
 }

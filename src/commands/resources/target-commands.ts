@@ -22,7 +22,7 @@ const tagsOrLabels = (row: ListedTarget): string[] => (row.kind === 'machine' ? 
 
 /** Returns the commands that work on sites, apps and machines alike: `ls`, `rename` and `rm`. */
 export function targetCommands(options: TargetOptions): Command[] {
-  const { apps, releases, controls, machines, permissions, addresses } = options;
+  const { apps, releases, appControls, machines, permissions, addresses } = options;
 
   const ls = defineCommand({
     name: 'ls',
@@ -138,7 +138,7 @@ export function targetCommands(options: TargetOptions): Command[] {
     audit: ({ name }) => name,
     async run({ name }, { caller }) {
       const { app, machine } = await lookUpTarget(options, caller, name);
-      const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : controls.remove(app));
+      const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : appControls.remove(app));
       return { name, heldUntil: heldUntil?.toISOString() ?? null };
     },
     render: ({ name, heldUntil }) => [

@@ -3,7 +3,7 @@ import type { Caller } from '../../core/accounts/caller.js';
 import type { App, Apps } from '../../core/apps/apps.js';
 import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { appExecTarget, type ExecTarget, machineExecTarget } from '../../deploy/runner/exec-target.js';
-import type { Machine } from '../../machines/index.js';
+import type { Machine, UserMachines } from '../../machines/index.js';
 import { type AppDetails, type AppSummaryOptions, describeApp } from './app-summary.js';
 import { type MachineSummary, type MachineSummaryOptions, summariseMachine } from './machine-summary.js';
 
@@ -12,7 +12,8 @@ export type NamedTarget = { app: App; machine?: undefined } | { machine: Machine
 
 export interface TargetOptions extends MachineSummaryOptions, AppSummaryOptions {
   apps: Apps;
-  controls: AppControls;
+  machines: UserMachines;
+  appControls: AppControls;
   permissions: Permissions;
 }
 
@@ -41,7 +42,7 @@ export async function describeTarget(
  */
 export async function lookUpExecTarget(options: TargetOptions, caller: Caller, name: string): Promise<ExecTarget> {
   const { app, machine } = await lookUpTarget(options, caller, name);
-  if (machine) return machineExecTarget(options.machines, machine);
-  await options.controls.requireRunnable(app);
+  if (machine) return machineExecTarget({ machines: options.machines, fleet: options.fleet }, machine);
+  await options.appControls.requireRunnable(app);
   return appExecTarget(options.runner, app);
 }

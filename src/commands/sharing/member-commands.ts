@@ -25,7 +25,7 @@ const ROLE_ABILITIES: Record<Target['kind'], Record<MemberRole, string>> = {
 
 /** Returns the commands that grant and revoke other people's access, through roles and share links. */
 export function memberCommands(options: SharingSummaryOptions & { domains: Domains }): Command[] {
-  const { permissions, members, links, machines, domains, certificates, addresses } = options;
+  const { permissions, members, shareLinks, machines, domains, certificates, addresses } = options;
   const manageDefaults = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 
   /**
@@ -146,7 +146,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
     audit: ({ name }: { name: string }, created?: ShareLink & { url: string }) => `${name} ${created?.id ?? ''}`.trim(),
     async run({ name, expires, uses = null, label = '' }, context): Promise<ShareLink & { url: string }> {
       const target = await permissions.findTarget(context.caller, name);
-      const { secret, ...created } = await links.create(context.caller, target, {
+      const { secret, ...created } = await shareLinks.create(context.caller, target, {
         label,
         seconds: expires,
         maxUses: uses,
@@ -173,7 +173,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
       [name, ...(result?.revoked ?? [])].join(' '),
     run: async ({ name, id }, { caller }): Promise<{ name: string; revoked: string[] }> => ({
       name,
-      revoked: await links.revoke(await permissions.findTarget(caller, name), id),
+      revoked: await shareLinks.revoke(await permissions.findTarget(caller, name), id),
     }),
     render: ({ name, revoked }) => [`Revoked ${formatCount(revoked.length, 'link')} of ${name}.`],
   });

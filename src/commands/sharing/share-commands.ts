@@ -26,8 +26,8 @@ async function choosePassword(name: string, given: string | undefined, context: 
 }
 
 /** Returns the commands that control whether a URL is public, private or protected by a password. */
-export function shareCommands(options: SharingSummaryOptions & { passwords: SitePasswords }): Command[] {
-  const { apps, machines, passwords } = options;
+export function shareCommands(options: SharingSummaryOptions & { sitePasswords: SitePasswords }): Command[] {
+  const { apps, machines, sitePasswords } = options;
   const shareDefaults = {
     role: 'user',
     scope: 'of the name',
@@ -84,7 +84,7 @@ export function shareCommands(options: SharingSummaryOptions & { passwords: Site
     async run({ name, password: given }, context) {
       await lookUpTarget(options, context.caller, name);
       const chosen = await choosePassword(name, given, context);
-      const hash = await unlessAborted(passwords.hash(chosen), context.signal);
+      const hash = await unlessAborted(sitePasswords.hash(chosen), context.signal);
       const sharing = await setVisibility(context.caller, name, { public: false, password: hash });
       return { ...sharing, password: given === undefined ? chosen : null };
     },

@@ -10,7 +10,7 @@ import { describeTarget, type TargetOptions } from '../resources/target-lookup.j
 
 export interface SharingSummaryOptions extends TargetOptions {
   members: Members;
-  links: ShareLinks;
+  shareLinks: ShareLinks;
 }
 
 /** A site, app or machine, with everyone who has access to it. */
@@ -31,7 +31,7 @@ export async function describeSharing(
   const [summary, members, links, deployKeys, sharedPreviews] = await Promise.all([
     describeTarget(options, caller, name),
     options.members.list(target),
-    options.links.list(target),
+    options.shareLinks.list(target),
     options.members.keys(target),
     options.members.sharedPreviews(target),
   ]);

@@ -25,7 +25,7 @@ const withParsedValue = (entry: KvEntry): KvListing['items'][number] => ({ ...en
 /**
  * Returns the commands for a site's key-value store. They work whether or not the store is open to the site's visitors.
  */
-export function kvCommands({ apps, services }: { apps: Apps; services: SiteServices }): Command[] {
+export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }): Command[] {
   const readDefaults = { role: 'user', scope: 'read', needs: 'deploy' } as const;
   const writeDefaults = { ...readDefaults, scope: 'deploy', audit: ({ name }: { name: string }) => name } as const;
   const findAppId = async (name: string, { caller }: Pick<CommandContext, 'caller'>): Promise<string> =>
@@ -44,8 +44,8 @@ export function kvCommands({ apps, services }: { apps: Apps; services: SiteServi
     positional: ['name', 'prefix'],
     async run({ name, after, ...query }, context): Promise<KvListing> {
       const id = await findAppId(name, context);
-      const { entries, more } = await services.kv.list(id, { ...query, after, reverse: false });
-      return { ...(await services.kv.totals(id)), items: entries.map(withParsedValue), more };
+      const { entries, more } = await siteServices.kv.list(id, { ...query, after, reverse: false });
+      return { ...(await siteServices.kv.totals(id)), items: entries.map(withParsedValue), more };
     },
     render: ({ items, more, keys, bytes }, view) => [
       ...(items.length === 0
@@ -69,7 +69,8 @@ export function kvCommands({ apps, services }: { apps: Apps; services: SiteServi
     summary: "Print a value from a site's key-value store",
     args: z.object({ name: nameArg, key: keyArg }),
     positional: ['name', 'key'],
-    run: async (args, context) => withParsedValue(await services.kv.get(await findAppId(args.name, context), args.key)),
+    run: async (args, context) =>
+      withParsedValue(await siteServices.kv.get(await findAppId(args.name, context), args.key)),
     render: ({ json }) => json.replaceAll('\t', ' ').split(/\r?\n|\r/),
   });
 
@@ -90,7 +91,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: SiteServi
     async run({ name, key, value }, context) {
       const id = await findAppId(name, context);
       const json = value ?? (await readStdinText(context, 'The value', `kv set ${name} KEY`));
-      const { json: _, ...stored } = await services.kv.put(id, key, json.trim());
+      const { json: _, ...stored } = await siteServices.kv.put(id, key, json.trim());
       return stored;
     },
     render: (stored) => [`Stored ${stored.key}.`],
@@ -103,7 +104,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: SiteServi
     args: z.object({ name: nameArg, key: keyArg }),
     positional: ['name', 'key'],
     async run(args, context) {
-      await services.kv.remove(await findAppId(args.name, context), args.key);
+      await siteServices.kv.remove(await findAppId(args.name, context), args.key);
       return { key: args.key };
     },
     render: (removed) => [`Removed ${removed.key}.`],
@@ -120,7 +121,7 @@ export function kvCommands({ apps, services }: { apps: Apps; services: SiteServi
       return `This removes every key of ${args.name}${args.prefix && ` that starts with ${args.prefix}`}.`;
     },
     run: async (args, context) => ({
-      removed: await services.kv.clear(await findAppId(args.name, context), args.prefix),
+      removed: await siteServices.kv.clear(await findAppId(args.name, context), args.prefix),
     }),
     render: ({ removed }) => [`Removed ${formatCount(removed, 'key')}.`],
   });

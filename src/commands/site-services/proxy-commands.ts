@@ -19,11 +19,11 @@ const keyArg = z.string().meta({ label: 'KEY', description: "The secret's name i
 /** Returns the commands that show a site's proxy routes and manage their secrets. */
 export function proxyCommands({
   apps,
-  services,
+  siteServices,
   addresses,
 }: {
   apps: Apps;
-  services: SiteServices;
+  siteServices: SiteServices;
   addresses: Addresses;
 }): Command[] {
   const writeDefaults = {
@@ -43,15 +43,19 @@ export function proxyCommands({
     positional: ['name'],
     async run(args, { caller }): Promise<ProxySummary> {
       const app = await apps.get(caller, args.name);
-      const routes = [...(await services.proxy.routes(app.id))].map(async ([name, route]) => ({
+      const routes = [...(await siteServices.proxy.routes(app.id))].map(async ([name, route]) => ({
         name,
         path: `/_berth/proxy/${name}`,
         ...(route.llm
           ? { llm: true, url: null, methods: ['GET', 'POST'] }
           : { llm: false, url: route.url, methods: route.methods }),
-        problem: (await services.proxy.problem(app, route))?.lines(addresses.ssh()).join(' ') ?? null,
+        problem: (await siteServices.proxy.problem(app, route))?.lines(addresses.ssh()).join(' ') ?? null,
       }));
-      return { on: app.proxy, routes: await Promise.all(routes), secrets: await services.proxySecrets.list(app.id) };
+      return {
+        on: app.proxy,
+        routes: await Promise.all(routes),
+        secrets: await siteServices.proxySecrets.list(app.id),
+      };
     },
     render: ({ on, routes, secrets }, view, { name }) => [
       ...(routes.length === 0
@@ -92,7 +96,7 @@ export function proxyCommands({
     async run({ name, key, host }, context): Promise<SecretSummary> {
       const app = await apps.get(context.caller, name);
       const value = await readStdinText(context, 'The secret', `proxy secret set ${name} KEY --host HOST`);
-      return services.proxySecrets.set(app.id, key, value.trim(), host);
+      return siteServices.proxySecrets.set(app.id, key, value.trim(), host);
     },
     render: (secret) => [`Stored ${secret.key}, which goes only to ${secret.hosts.join(', ')}.`],
   });
@@ -104,7 +108,7 @@ export function proxyCommands({
     args: z.object({ name: nameArg, key: keyArg }),
     audit: ({ name }: { name: string }, result?: { key: string }) => `${name} ${result?.key ?? ''}`.trim(),
     async run(args, { caller }): Promise<{ key: string }> {
-      await services.proxySecrets.remove((await apps.get(caller, args.name)).id, args.key);
+      await siteServices.proxySecrets.remove((await apps.get(caller, args.name)).id, args.key);
       return { key: args.key };
     },
     render: (removed) => [`Removed ${removed.key}.`],

@@ -32,7 +32,7 @@ function renderCounts(
 }
 
 /** Returns the `stats` command, which shows a site's visit counts. */
-export function statsCommand({ apps, services }: { apps: Apps; services: SiteServices }): Command {
+export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }): Command {
   return defineCommand({
     name: 'stats',
     summary: "Show a site's visits by day, page and referrer",
@@ -51,7 +51,7 @@ export function statsCommand({ apps, services }: { apps: Apps; services: SiteSer
     positional: ['name'],
     async run({ name, days }, { caller }): Promise<StatsResult> {
       const app = await apps.get(caller, name);
-      return { counting: app.stats !== 'off', ...(await services.stats.report(app.id, days, true)) };
+      return { counting: app.stats !== 'off', ...(await siteServices.stats.report(app.id, days, true)) };
     },
     render: ({ counting, views, visits, days, pages, referrers }, view, { name }) => [
       `${formatCount(visits, 'visit')} and ${formatCount(views, 'view')} in ${formatCount(days.length, 'day')}.`,

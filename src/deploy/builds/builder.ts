@@ -8,9 +8,16 @@ import type { Meters } from '../../core/quotas/meters.js';
 import { BerthError } from '../../lib/errors.js';
 import { quoted } from '../../lib/text/strings.js';
 import { formatBytes, formatDuration, formatMib } from '../../lib/text/units.js';
-import type { HostCapacity, Machine, MachineSize } from '../../machines/index.js';
+import type {
+  Environments,
+  Fleet,
+  HostCapacity,
+  Machine,
+  MachineHost,
+  MachineSize,
+  Workloads,
+} from '../../machines/index.js';
 import { mountVolume } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
 import { createBuildQueue } from './build-queue.js';
 import { type BuildShell, createBuildShell, ScriptFailed } from './build-shell.js';
 import { waitForDiskOverrun } from './disk-monitor.js';
@@ -97,8 +104,16 @@ function stepScript({ script, cache }: BuildStep, image: string): string {
     [ ! -d ${cache.folder} ] || : >${stamp}`;
 }
 
-export function createBuilder(options: { machines: Machines; limits: Limits; meters: Meters; log: Logger }): Builder {
-  const { machines, limits, log } = options;
+export function createBuilder(options: {
+  workloads: Workloads;
+  machineHost: MachineHost;
+  fleet: Fleet;
+  environments: Environments;
+  limits: Limits;
+  meters: Meters;
+  log: Logger;
+}): Builder {
+  const { workloads, machineHost, fleet, environments, limits, log } = options;
   const enqueue = createBuildQueue(options);
   const cleanups = new Map<string, { skipDelay: AbortController; done: Promise<void> }>();
 
@@ -157,11 +172,11 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     emptyCache: boolean,
     skipDelay: AbortSignal,
   ): Promise<void> {
-    await machines.fleet.powerOff(id, runtime === 'sandbox' || emptyCache);
+    await fleet.powerOff(id, runtime === 'sandbox' || emptyCache);
     if (!emptyCache) await sleep(CLEANUP_DELAY_MS, undefined, { signal: skipDelay }).catch(() => {});
-    await machines.ephemeral.release(id);
+    await workloads.ephemeral.release(id);
     if (!emptyCache) return;
-    await machines.volumes.caches
+    await workloads.volumes.caches
       .remove(appId)
       .catch((error: unknown) => log.warn({ err: error, appId }, "could not empty a build's cache"));
   }
@@ -181,16 +196,20 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
     const timer = setTimeout(() => limitController.abort(timeLimitError()), limits.buildTime * 1000);
     const signal = AbortSignal.any([request.signal, limitController.signal]);
     if (machine.runtime === 'sandbox')
-      waitForDiskOverrun(machines, machine, limitController.signal).then(
+      waitForDiskOverrun(
+        { disks: machineHost.disks, volumes: workloads.volumes },
+        machine,
+        limitController.signal,
+      ).then(
         () => limitController.abort(diskLimitError()),
         () => {},
       );
     try {
-      const guest = await machines.fleet.start(machine.id, signal);
+      const guest = await fleet.start(machine.id, signal);
       await mountVolume(guest, machine, signal);
       const shell = createBuildShell(
         guest,
-        machines.environments.withDefaults({ ...request.recipe.variables, ...request.variables }),
+        environments.withDefaults({ ...request.recipe.variables, ...request.variables }),
         signal,
       );
       await runSteps(shell, machine, request);
@@ -221,11 +240,11 @@ export function createBuilder(options: { machines: Machines; limits: Limits; met
       let emptyCache = false;
       try {
         await idle(app.id);
-        if (request.fresh) await machines.volumes.caches.remove(app.id);
-        const [runtime, size] = [await machines.ephemeral.runtime(), buildSize(limits, machines.sizes.maxSize())];
-        progress(`Building in ${await machines.isolation({ runtime })}`);
+        if (request.fresh) await workloads.volumes.caches.remove(app.id);
+        const [runtime, size] = [await workloads.ephemeral.runtime(), buildSize(limits, machineHost.sizes.maxSize())];
+        progress(`Building in ${await machineHost.isolation({ runtime })}`);
         const owner = { accountId: app.owner_id, fingerprint };
-        ({ machine } = await machines.ephemeral.acquire({
+        ({ machine } = await workloads.ephemeral.acquire({
           purpose: 'build',
           appId: app.id,
           owner,

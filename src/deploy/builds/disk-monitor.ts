@@ -1,7 +1,6 @@
 import { statfs } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Machine } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Disks, Machine, Volumes } from '../../machines/index.js';
 
 const FREE_SPACE_POLL_MS = 250;
 const MEASURE_INTERVAL_MS = 10_000;
@@ -12,8 +11,11 @@ const MEASURE_INTERVAL_MS = 10_000;
  *
  * Measuring a folder is slow, so it is done rarely, and sooner when the host's free space has dropped significantly.
  */
-export async function waitForDiskOverrun(machines: Machines, machine: Machine, signal: AbortSignal): Promise<void> {
-  const { disks, volumes } = machines;
+export async function waitForDiskOverrun(
+  { disks, volumes }: { disks: Disks; volumes: Volumes },
+  machine: Machine,
+  signal: AbortSignal,
+): Promise<void> {
   async function freeMib(): Promise<number> {
     const { bfree, bsize } = await statfs(disks.local.root);
     return (bfree * bsize) / 2 ** 20;

@@ -6,7 +6,7 @@ import type { AppLogs } from '../../core/apps/logs.js';
 import type { Previews } from '../../core/apps/previews.js';
 import { overtakenError, type Releases } from '../../core/apps/releases.js';
 import { BerthError } from '../../lib/errors.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost, Workloads } from '../../machines/index.js';
 import type { Builder } from '../builds/builder.js';
 import type { OperationContext } from '../runner/process-group.js';
 import type { ReleaseSwitch } from '../runner/release-switch.js';
@@ -46,20 +46,33 @@ interface Options {
   apps: Apps;
   previews: Previews;
   releases: Releases;
-  variables: AppVariables;
-  logs: AppLogs;
-  launches: RunnableReleases;
+  appVariables: AppVariables;
+  appLogs: AppLogs;
+  runnableReleases: RunnableReleases;
   runner: Runner;
   builder: Builder;
-  machines: Machines;
+  workloads: Workloads;
+  machineHost: MachineHost;
   activeDeploys: ActiveDeploys;
   deployer: Deployer;
   addresses: Addresses;
 }
 
 export function createAppControls(options: Options): AppControls {
-  const { apps, previews, releases, variables, logs, launches, runner, builder, machines, activeDeploys, addresses } =
-    options;
+  const {
+    apps,
+    previews,
+    releases,
+    appVariables,
+    appLogs,
+    runnableReleases,
+    runner,
+    builder,
+    workloads,
+    machineHost,
+    activeDeploys,
+    addresses,
+  } = options;
 
   async function switchTo(
     appId: string,
@@ -76,14 +89,14 @@ export function createAppControls(options: Options): AppControls {
   }
 
   async function writeLogLine(appId: string, release: number, source: string, line: string): Promise<void> {
-    const writer = logs.writer(appId, release, 'run');
+    const writer = appLogs.writer(appId, release, 'run');
     writer.write(source, line);
     await writer.flush();
   }
 
   async function requireRunnable(app: App): Promise<RunnableRelease> {
-    const live = launches.fromRelease(app, await releases.find(app.id, app.live_release));
-    if (live) machines.checkHere();
+    const live = runnableReleases.fromRelease(app, await releases.find(app.id, app.live_release));
+    if (live) machineHost.checkRunsHere();
     if (live) return live;
     const message =
       app.live_release === null ? `${app.name} has no live release.` : `${app.name} is a site, and has no processes.`;
@@ -104,18 +117,18 @@ export function createAppControls(options: Options): AppControls {
 
   /** Throws if the app has processes or a volume, and this server is not the one that runs machines. */
   async function checkManageableHere(app: App): Promise<void> {
-    if (app.volume_mib > 0 || (await releases.find(app.id, app.live_release))?.bundle) machines.checkHere();
+    if (app.volume_mib > 0 || (await releases.find(app.id, app.live_release))?.bundle) machineHost.checkRunsHere();
   }
 
   async function remove(app: App): Promise<Date | undefined> {
     const all = [app, ...(await previews.list(app))];
     for (const each of all) await checkManageableHere(each);
-    for (const { id } of all) await machines.volumes.markForRemoval(id).catch(() => {});
+    for (const { id } of all) await workloads.volumes.markForRemoval(id).catch(() => {});
     const heldUntil = await apps.remove(app);
     for (const { id } of all) {
       await activeDeploys.cancel(id, appRemovedError());
       await Promise.all([runner.evict(id), builder.idle(id)]);
-      await machines.volumes.remove(id);
+      await workloads.volumes.remove(id);
     }
     return heldUntil;
   }
@@ -128,12 +141,12 @@ export function createAppControls(options: Options): AppControls {
       const target = await releases.rollBackTarget(app, number);
       await checkManageableHere(app);
       void activeDeploys.cancel(app.id, overtakenError());
-      await switchTo(app.id, launches.fromRelease(app, target), context, {
+      await switchTo(app.id, runnableReleases.fromRelease(app, target), context, {
         commit: () => releases.rollBack(app, target.number),
       });
       const switched = { name: app.name, url: addresses.url(app.name), release: target.number, commit: target.commit };
       await writeLogLine(app.id, target.number, 'rollback', formatLiveMessage(switched));
-      if ((target.built || target.bundle) && variables.changedSince(app, target))
+      if ((target.built || target.bundle) && appVariables.changedSince(app, target))
         context.progress(
           `Release ${target.number} keeps its original environment variables. The next deploy uses the current ones.`,
         );
@@ -141,7 +154,7 @@ export function createAppControls(options: Options): AppControls {
     },
     async start(app, context) {
       const live = await releases.find(app.id, app.live_release);
-      if (app.stopped && live?.bundle && variables.changedSince(app, live))
+      if (app.stopped && live?.bundle && appVariables.changedSince(app, live))
         await options.deployer.deploy({ ...context, appId: app.id, sameCode: true });
       else if (app.stopped || !runner.appRuntime(app.id)?.live?.processGroup) await restart(app, context);
     },

@@ -5,7 +5,7 @@ import { timeoutSignal } from '../../lib/async/abort-signals.js';
 import { limitBytes } from '../../lib/async/streams.js';
 import { BerthError } from '../../lib/errors.js';
 import { formatMib } from '../../lib/text/units.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost, Workloads } from '../../machines/index.js';
 import { BLOBS_LOCK, type BlobStore } from '../../storage/blobs/blob-store.js';
 import type { Locks } from '../../storage/db/advisory-locks.js';
 import type { ProcessSpec } from '../../storage/db/schema.js';
@@ -23,7 +23,8 @@ export interface AppReleaseOptions extends BuildDependencies {
   apps: Apps;
   releases: Releases;
   runner: Runner;
-  machines: Machines;
+  workloads: Workloads;
+  machineHost: MachineHost;
   blobs: BlobStore;
   locks: Locks;
 }
@@ -41,7 +42,7 @@ export interface AppReleaser {
 }
 
 export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
-  const { apps, releases, runner, machines, blobs, locks, limits } = options;
+  const { apps, releases, runner, workloads, machineHost, blobs, locks, limits } = options;
 
   function storeBundle(tar: AsyncIterable<Buffer>, built: boolean): Promise<Bundle> {
     return locks.withSharedLock(BLOBS_LOCK, async () => {
@@ -59,7 +60,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   ): ReleaseSpec {
     checkScalable({ app, spec });
     try {
-      machines.sizes.resolve(spec.size);
+      machineHost.sizes.resolve(spec.size);
     } catch (error) {
       throw error instanceof BerthError
         ? new BerthError({ code: error.code, message: error.message, fix: 'Change "size" in berth.json.' })
@@ -79,7 +80,10 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   async function growVolumeIfNeeded(launch: ReleaseSpec): Promise<ReleaseSpec> {
     const { app, spec } = launch;
     if (spec.volumeMib <= app.volume_mib) return launch;
-    return { ...launch, app: await apps.growVolume(app, spec.volumeMib, await machineRuntimeFor(app, spec, machines)) };
+    return {
+      ...launch,
+      app: await apps.growVolume(app, spec.volumeMib, await machineRuntimeFor(app, spec, workloads)),
+    };
   }
 
   async function warnIfDataNotPersisted(
@@ -127,7 +131,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   ): Promise<void> {
     const { app, attempt, transcript, progress, signal } = job;
     const [next, bundle] = await prepareInstance(job, releaseSpecFor(job, image, spec), createBundle);
-    progress(`Running in ${await machines.isolation(next.machine)}`);
+    progress(`Running in ${await machineHost.isolation(next.machine)}`);
     const commit = (): Promise<unknown> => releases.goLive(attempt, { ...bundle, image, spec });
     await runner.switchTo(app.id, { next, commit, progress, signal, output: transcript.add }).finally(transcript.flush);
     await warnIfDataNotPersisted(next, job).catch(() => {});
@@ -135,7 +139,7 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
 
   return {
     async fromSource(job, { tree, recipe, spec }) {
-      const image = await machines.ephemeral.image(job);
+      const image = await workloads.ephemeral.image(job);
       await deployRelease(job, image, spec, (boot) => {
         if (recipe)
           return runBuild(job, { tree, recipe, image, onLoaded: boot }, options, (shell) =>

@@ -63,11 +63,11 @@ export interface Deployer {
 }
 
 export interface DeployerOptions extends SiteReleaseOptions, AppReleaseOptions {
-  logs: AppLogs;
-  variables: AppVariables;
+  appLogs: AppLogs;
+  appVariables: AppVariables;
   repositories: Repositories;
   activeDeploys: ActiveDeploys;
-  collector: GarbageCollector;
+  garbageCollector: GarbageCollector;
   certificates: CertificateStates;
   meters: Meters;
   log: Logger;
@@ -78,7 +78,8 @@ export function formatLiveMessage({ url, release }: Pick<DeployResult, 'url' | '
 }
 
 export function createDeployer(options: DeployerOptions): Deployer {
-  const { apps, releases, logs, locks, git, repositories, activeDeploys, collector, addresses, limits, log } = options;
+  const { apps, releases, appLogs, locks, git, repositories, activeDeploys, garbageCollector, addresses, limits, log } =
+    options;
   const { meters } = options;
   const queue = meters.queues.deploys;
   const queued = createKeyedCounter();
@@ -126,7 +127,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
   ): Promise<DeployResult> {
     const { caller, signal, fresh = false, allowSecrets = false } = request;
     const live = await releases.find(app.id, app.live_release);
-    if (live?.bundle) options.machines.checkHere();
+    if (live?.bundle) options.machineHost.checkRunsHere();
     const earlier = request.sameCode ? live : undefined;
     const { branch, dir } = earlier ?? app;
     const reusedCommit = earlier?.bundle ? { oid: earlier.commit, tree: '', subject: earlier.subject } : undefined;
@@ -142,8 +143,8 @@ export function createDeployer(options: DeployerOptions): Deployer {
     });
 
     const { number } = attempt.release;
-    const logWriter = logs.writer(app.id, number, 'deploy');
-    const variables = options.variables.decrypt(app.id, app.env);
+    const logWriter = appLogs.writer(app.id, number, 'deploy');
+    const variables = options.appVariables.decrypt(app.id, app.env);
     const progress = (line: string, stream: 'deploy' | 'build' = 'deploy'): void => {
       logWriter.write(stream, line, stream);
       request.progress(line);
@@ -183,7 +184,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
       const problem = addFailureHints(
         toUserError(signal.aborted ? signal.reason : error, log, caller.requestId),
         job,
-        live !== undefined && options.variables.changedSince(app, live),
+        live !== undefined && options.appVariables.changedSince(app, live),
       );
       outcome = problem.code;
       for (const line of problem.lines(addresses.ssh())) logWriter.write('deploy', line);
@@ -195,7 +196,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
       log.info({ requestId: caller.requestId, name: app.name, release: number, outcome, ms }, 'deploy');
       await logWriter.flush();
       if (number > limits.releases)
-        await collector
+        await garbageCollector
           .pruneReleases(app.id)
           .catch((error: unknown) => log.warn({ err: error }, 'could not remove old releases'));
     }

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Limits } from '../../config/limits.js';
 import { createKeyedQueue } from '../../lib/async/concurrency.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Workloads } from '../../machines/index.js';
 import { BLOBS_LOCK, type BlobStore } from '../../storage/blobs/blob-store.js';
 import type { CompressedBlobs } from '../../storage/blobs/compressed-blobs.js';
 import type { Manifests } from '../../storage/blobs/manifest.js';
@@ -39,8 +39,8 @@ interface Options {
   locks: Locks;
   blobs: BlobStore;
   manifests: Manifests;
-  compressed: CompressedBlobs;
-  machines: Machines;
+  compressedBlobs: CompressedBlobs;
+  workloads: Workloads;
   repositories: Repositories;
   limits: Limits;
   log: Logger;
@@ -56,8 +56,8 @@ export function createGarbageCollector({
   locks,
   blobs,
   manifests,
-  compressed,
-  machines,
+  compressedBlobs,
+  workloads,
   repositories,
   limits,
   log,
@@ -83,7 +83,7 @@ export function createGarbageCollector({
         const size = await blobs.sizeIfUntouched(hash, cutoff);
         bytes += size ?? 0;
         if (size === undefined || dryRun) continue;
-        await compressed.remove(hash);
+        await compressedBlobs.remove(hash);
         await blobs.remove(hash);
       }
     }
@@ -99,7 +99,7 @@ export function createGarbageCollector({
   }
 
   async function collectVolumes(): Promise<void> {
-    const { caches, data } = await machines.volumes.removable();
+    const { caches, data } = await workloads.volumes.removable();
     for (const appId of new Set([...caches, ...data])) {
       await locks.tryWithLock(deployLockName(appId), async () => {
         const [app, machine, recent] = await Promise.all([
@@ -119,8 +119,8 @@ export function createGarbageCollector({
         ]);
         // Data is removed only if it was also marked for removal, because the database could be an old copy or the
         // wrong one.
-        if (!app && !machine && data.includes(appId)) await machines.volumes.remove(appId);
-        else if (!recent && machine?.purpose !== 'build') await machines.volumes.caches.remove(appId);
+        if (!app && !machine && data.includes(appId)) await workloads.volumes.remove(appId);
+        else if (!recent && machine?.purpose !== 'build') await workloads.volumes.caches.remove(appId);
       });
     }
   }

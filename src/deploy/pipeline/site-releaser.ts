@@ -8,7 +8,7 @@ import { BerthError } from '../../lib/errors.js';
 import { removeTree } from '../../lib/fs/files.js';
 import { pathSegments, quoted } from '../../lib/text/strings.js';
 import { formatBytes, formatCount } from '../../lib/text/units.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Workloads } from '../../machines/index.js';
 import type { SiteServices } from '../../services/site-services/services.js';
 import { BLOBS_LOCK, type BlobStore } from '../../storage/blobs/blob-store.js';
 import type { CompressedBlobs } from '../../storage/blobs/compressed-blobs.js';
@@ -35,21 +35,21 @@ export interface SiteReleaseOptions extends BuildDependencies {
   db: Db;
   releases: Releases;
   runner: Runner;
-  machines: Machines;
+  workloads: Workloads;
   blobs: BlobStore;
   manifests: Manifests;
-  compressed: CompressedBlobs;
+  compressedBlobs: CompressedBlobs;
   checkTree: TreeCheck;
   locks: Locks;
   git: Git;
-  services: Pick<SiteServices, 'proxy'>;
+  siteServices: Pick<SiteServices, 'proxy'>;
 }
 
 /**
  * Returns a function that creates a static site's release, building it if the plan has a recipe, and switches to it.
  */
 export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob, plan: SitePlan) => Promise<void> {
-  const { db, releases, runner, machines, blobs, manifests, compressed, checkTree, locks, git, limits } = options;
+  const { db, releases, runner, workloads, blobs, manifests, compressedBlobs, checkTree, locks, git, limits } = options;
 
   async function storeTree(job: DeployJob, reader: ObjectReader, tree: string): Promise<ImportedTree> {
     await blobs.room.check();
@@ -97,7 +97,7 @@ export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob
     if (!recipe) return storeTree(job, job.reader, tree);
     const gitdir = blobs.scratchPath();
     try {
-      const image = await machines.ephemeral.image(job);
+      const image = await workloads.ephemeral.image(job);
       const built = await runBuild(job, { tree, recipe, image }, options, (shell) =>
         fetchOutput(job, output, shell, gitdir),
       );
@@ -116,7 +116,7 @@ export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob
     const off = `Its proxy routes are off. To turn them on: ${prefix}set ${app.name} proxy=on`;
     const warnings = routes.length > 0 && !app.proxy ? [off] : [];
     for (const [name, route] of routes) {
-      const problem = await options.services.proxy.problem(app, route);
+      const problem = await options.siteServices.proxy.problem(app, route);
       if (problem) warnings.push(`The route ${name} does not work yet. ${problem.lines(prefix).join(' ')}`);
     }
     return warnings;
@@ -163,6 +163,6 @@ export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob
       signal,
       commit: () => releases.goLive(attempt, releaseContents),
     });
-    compressed.precompress(compressible);
+    compressedBlobs.precompress(compressible);
   };
 }

@@ -36,12 +36,12 @@ interface Options {
   db: Db;
   changes: ChangeFeed;
   apps: Apps;
-  controls: AppControls;
+  appControls: AppControls;
   uploader: Uploader;
   limits: Limits;
 }
 
-export function createAnonymousSites({ db, changes, apps, controls, uploader, limits }: Options): AnonymousSites {
+export function createAnonymousSites({ db, changes, apps, appControls, uploader, limits }: Options): AnonymousSites {
   const rateLimiter = createRateLimiter(limits.anonymousDaily, DAY_SECONDS);
   const byClaimToken = (from: Db, token: string) =>
     from.selectFrom('apps').selectAll().where('claim_hash', '=', sha256Hex(token)).where('expires_at', '>', new Date());
@@ -71,7 +71,7 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
       } catch (error) {
         // Remove the site, because its sender never got the token and could not fix it.
         const created = await byClaimToken(db, claimToken).executeTakeFirst();
-        if (created) await controls.remove(created);
+        if (created) await appControls.remove(created);
         await rateLimiter.refund(network);
         throw error;
       }
@@ -115,7 +115,7 @@ export function createAnonymousSites({ db, changes, apps, controls, uploader, li
         .selectAll()
         .where('owner_id', '=', ANONYMOUS_ACCOUNT_ID)
         .where('expires_at', '<', cutoff);
-      for (const app of await old.execute()) await controls.remove(app);
+      for (const app of await old.execute()) await appControls.remove(app);
     },
   };
 }

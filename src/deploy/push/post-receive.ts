@@ -18,7 +18,7 @@ const PUSH_OPTIONS = ['preview', 'allow-secrets'];
 export interface PostReceiveOptions {
   previews: Previews;
   deployer: Deployer;
-  controls: AppControls;
+  appControls: AppControls;
   activeDeploys: ActiveDeploys;
   addresses: Addresses;
 }
@@ -32,7 +32,7 @@ export function formatPrivateNotice({ name }: App, addresses: Addresses): string
  * Every branch is attempted, and it throws at the end if any failed.
  */
 export async function handlePostReceive(
-  { previews, deployer, controls, activeDeploys, addresses }: PostReceiveOptions,
+  { previews, deployer, appControls, activeDeploys, addresses }: PostReceiveOptions,
   app: App,
   call: HookCall,
   { caller, signal }: { caller: Caller; signal: AbortSignal },
@@ -82,7 +82,7 @@ export async function handlePostReceive(
   }
   const obsoletePreviews = existing.filter(({ branch }) => deletedBranches(updates).includes(branch ?? ''));
   for (const preview of obsoletePreviews) {
-    await controls.remove(preview);
+    await appControls.remove(preview);
     progress(`Removed the preview ${preview.name}.`);
   }
   if (branches.length === 0 && obsoletePreviews.length === 0)

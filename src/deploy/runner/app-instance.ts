@@ -10,9 +10,8 @@ import { collectText } from '../../lib/async/streams.js';
 import { BerthError } from '../../lib/errors.js';
 import { sha256Hex } from '../../lib/secrets.js';
 import { formatMib } from '../../lib/text/units.js';
-import type { Guest, Machine, Runtime } from '../../machines/index.js';
+import type { Environments, Fleet, Guest, Machine, MachineHost, Runtime, Workloads } from '../../machines/index.js';
 import { mountVolume } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { ProcessSpec } from '../../storage/db/schema.js';
 import { type ProcessGroup, startProcessGroup } from './process-group.js';
@@ -59,16 +58,19 @@ export interface AppInstance {
 }
 
 export interface AppInstanceOptions {
-  machines: Machines;
+  workloads: Workloads;
+  machineHost: MachineHost;
+  fleet: Fleet;
+  environments: Environments;
   blobs: BlobStore;
-  logs: AppLogs;
+  appLogs: AppLogs;
   addresses: Addresses;
   limits: Limits;
 }
 
 /** Returns the machine runtime for a release. An existing volume ties the app to the runtime that created it. */
-export function machineRuntimeFor(app: App, spec: ProcessSpec, machines: Machines): Promise<Runtime> {
-  return spec.volumeMib > 0 && app.volume_runtime ? Promise.resolve(app.volume_runtime) : machines.ephemeral.runtime();
+export function machineRuntimeFor(app: App, spec: ProcessSpec, workloads: Workloads): Promise<Runtime> {
+  return spec.volumeMib > 0 && app.volume_runtime ? Promise.resolve(app.volume_runtime) : workloads.ephemeral.runtime();
 }
 
 /** Returns the environment variables of an app's processes, and of the commands that its owner runs beside them. */
@@ -100,8 +102,8 @@ export async function unpackBundle(guest: Guest, path: string, signal: AbortSign
   });
 }
 
-function environmentOf({ machines, addresses }: AppInstanceOptions, releaseSpec: ReleaseSpec): EnvVariables {
-  return machines.environments.withDefaults(appVariables(releaseSpec, addresses));
+function environmentOf({ environments, addresses }: AppInstanceOptions, releaseSpec: ReleaseSpec): EnvVariables {
+  return environments.withDefaults(appVariables(releaseSpec, addresses));
 }
 
 /**
@@ -114,18 +116,18 @@ export function adoptionLabel(options: AppInstanceOptions, releaseSpec: ReleaseS
 
 /** Acquires an ephemeral machine for the release, and resolves once it is up. */
 export async function acquireMachineFor(
-  { machines }: AppInstanceOptions,
+  { workloads, machineHost }: AppInstanceOptions,
   releaseSpec: ReleaseSpec,
   signal: AbortSignal,
 ): Promise<Machine> {
   const { app, spec, image, fingerprint } = releaseSpec;
-  const { machine } = await machines.ephemeral.acquire({
+  const { machine } = await workloads.ephemeral.acquire({
     purpose: 'app',
     appId: app.id,
     owner: { accountId: app.owner_id, fingerprint },
-    runtime: await machineRuntimeFor(app, spec, machines),
+    runtime: await machineRuntimeFor(app, spec, workloads),
     image,
-    size: machines.sizes.resolve(spec.size),
+    size: machineHost.sizes.resolve(spec.size),
     volumeMib: spec.volumeMib && Math.max(spec.volumeMib, app.volume_mib),
     signal,
   });
@@ -141,10 +143,10 @@ export function createAppInstance(
   releaseSpec: ReleaseSpec,
   { machine, adopted, onChange }: { machine: Machine; adopted: boolean; onChange(): void },
 ): AppInstance {
-  const { machines, blobs, addresses, limits } = options;
+  const { workloads, fleet, blobs, addresses, limits } = options;
   const { app, spec } = releaseSpec;
-  const initialGuest = machines.fleet.status(machine.id)?.guest;
-  const logs = options.logs.writer(app.id, releaseSpec.release, 'run');
+  const initialGuest = fleet.status(machine.id)?.guest;
+  const logs = options.appLogs.writer(app.id, releaseSpec.release, 'run');
   let removal: Promise<void> | undefined;
 
   function watchForExit(processGroup: ProcessGroup): ProcessGroup {
@@ -165,7 +167,7 @@ export function createAppInstance(
 
   async function remove(): Promise<void> {
     await (machine.volume_mib > 0 ? instance.close() : stopProcesses());
-    await Promise.all([logs.flush(), machines.ephemeral.release(machine.id)]);
+    await Promise.all([logs.flush(), workloads.ephemeral.release(machine.id)]);
   }
 
   const instance: AppInstance = {
@@ -174,11 +176,11 @@ export function createAppInstance(
     logs,
     processGroup: undefined,
     async load(bundle, signal) {
-      const guest = initialGuest ?? (await machines.fleet.start(machine.id, signal));
+      const guest = initialGuest ?? (await fleet.start(machine.id, signal));
       await unpackBundle(guest, blobs.path(bundle), timeoutSignal(limits.buildTime * 1000, signal));
     },
     async open(signal) {
-      const guest = await machines.fleet.start(machine.id, signal);
+      const guest = await fleet.start(machine.id, signal);
       const running = adopted && guest === initialGuest;
       if (!running) await mountVolume(guest, machine, timeoutSignal(limits.bootTime * 1000, signal));
       const env = environmentOf(options, releaseSpec);
@@ -191,17 +193,17 @@ export function createAppInstance(
     },
     async detach() {
       if (instance.processGroup)
-        await machines.detached.detach(machine, instance.processGroup.guest, adoptionLabel(options, releaseSpec));
+        await workloads.detached.detach(machine, instance.processGroup.guest, adoptionLabel(options, releaseSpec));
     },
     async handOver() {
-      if (!machines.fleet.status(machine.id)?.guest?.handOver()) return false;
+      if (!fleet.status(machine.id)?.guest?.handOver()) return false;
       instance.processGroup = undefined;
       await logs.flush();
       return true;
     },
     async close() {
       await stopProcesses();
-      await machines.fleet.powerOff(machine.id);
+      await fleet.powerOff(machine.id);
     },
     remove() {
       removal ??= remove();

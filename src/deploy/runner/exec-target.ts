@@ -3,8 +3,7 @@ import type { App } from '../../core/apps/apps.js';
 import type { EnvVariables } from '../../core/apps/env-var-names.js';
 import { unlessAborted } from '../../lib/async/abort-signals.js';
 import { BerthError } from '../../lib/errors.js';
-import type { GuestProcess, Machine, ProcessRequest } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Fleet, GuestProcess, Machine, ProcessRequest, UserMachines } from '../../machines/index.js';
 import type { OperationContext, ProcessGroup } from './process-group.js';
 import type { Runner } from './runner.js';
 
@@ -25,10 +24,13 @@ export function withAppEnvironment(request: ProcessRequest, env: EnvVariables): 
   return { ...request, command, env: { ...request.env, ...env } };
 }
 
-export function machineExecTarget({ lifecycle, fleet }: Machines, machine: Machine): ExecTarget {
+export function machineExecTarget(
+  { machines, fleet }: { machines: UserMachines; fleet: Fleet },
+  machine: Machine,
+): ExecTarget {
   return {
     name: machine.name ?? '',
-    startProcess: (request, context) => lifecycle.startProcess(machine, request, context),
+    startProcess: (request, context) => machines.lifecycle.startProcess(machine, request, context),
     dial: async (port, signal) => (await fleet.start(machine.id, signal)).dial(port),
   };
 }

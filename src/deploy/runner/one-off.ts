@@ -1,7 +1,6 @@
 import type { Addresses } from '../../config/addresses.js';
-import type { DiskSource, Machine } from '../../machines/index.js';
+import type { DiskSource, Environments, Fleet, Machine, MachineHost, Workloads } from '../../machines/index.js';
 import { BASE_IMAGE_NAME, sizeColumns } from '../../machines/index.js';
-import type { Machines } from '../../machines/machines.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import { appVariables, unpackBundle } from './app-instance.js';
 import { type ExecTarget, withAppEnvironment } from './exec-target.js';
@@ -18,20 +17,34 @@ export interface OneOffSetup {
 
 export async function prepareOneOff(
   { releaseSpec, bundle }: RunnableRelease,
-  { machines, blobs, addresses }: { machines: Machines; blobs: BlobStore; addresses: Addresses },
+  {
+    workloads,
+    machineHost,
+    fleet,
+    environments,
+    blobs,
+    addresses,
+  }: {
+    workloads: Workloads;
+    machineHost: MachineHost;
+    fleet: Fleet;
+    environments: Environments;
+    blobs: BlobStore;
+    addresses: Addresses;
+  },
 ): Promise<OneOffSetup> {
   const { image, spec } = releaseSpec;
   return {
     source: {
-      ...{ image, image_name: BASE_IMAGE_NAME, kit: image, runtime: await machines.ephemeral.runtime() },
-      ...sizeColumns(machines.sizes.resolve(spec.size)),
-      env: machines.environments.seal({}),
+      ...{ image, image_name: BASE_IMAGE_NAME, kit: image, runtime: await workloads.ephemeral.runtime() },
+      ...sizeColumns(machineHost.sizes.resolve(spec.size)),
+      env: environments.seal({}),
       copyTo: async () => {},
     },
     async loadRelease(machine, signal) {
-      const guest = await machines.fleet.start(machine.id, signal);
+      const guest = await fleet.start(machine.id, signal);
       await unpackBundle(guest, blobs.path(bundle), signal);
-      const { withDefaults, open } = machines.environments;
+      const { withDefaults, open } = environments;
       return {
         startProcess: (request) =>
           guest.start(

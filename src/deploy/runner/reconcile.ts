@@ -17,7 +17,7 @@ interface Options extends AppInstanceOptions, Pick<RollingUpdate, 'stage' | 'sig
 }
 
 export function createAppReconciler(options: Options): ReconcileApp {
-  const { runnableReleases, machines, stage, instanceOf, signal } = options;
+  const { runnableReleases, workloads, stage, instanceOf, signal } = options;
 
   async function reconcile(appId: string, appRuntime: AppRuntime, wake: boolean): Promise<void> {
     signal.throwIfAborted();
@@ -30,12 +30,12 @@ export function createAppReconciler(options: Options): ReconcileApp {
       (appRuntime.live && appRuntime.live.releaseSpec.release !== desired.releaseSpec.release)
     )
       await stopAllInstances(appRuntime);
-    if (!desired || appRuntime.stopped) return void (await machines.ephemeral.claim(appId, []));
+    if (!desired || appRuntime.stopped) return void (await workloads.ephemeral.claim(appId, []));
     const replicaSpec = { ...desired.releaseSpec, isReplica: true };
     const labels = [desired.releaseSpec, ...Array<ReleaseSpec>(desiredReplicaCount(desired)).fill(replicaSpec)].map(
       (each) => adoptionLabel(options, each),
     );
-    const [adoptedMachine, ...adoptedReplicaMachines] = await machines.ephemeral.claim(appId, labels);
+    const [adoptedMachine, ...adoptedReplicaMachines] = await workloads.ephemeral.claim(appId, labels);
     // Register every instance before opening any, so that a failure leaves no machine without an owner.
     const adoptedReplicas = adoptedReplicaMachines.flatMap((machine) =>
       machine ? instanceOf(replicaSpec, machine, true) : [],

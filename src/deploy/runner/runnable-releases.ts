@@ -19,7 +19,7 @@ export interface RunnableReleases {
   liveAppIds(): Promise<string[]>;
 }
 
-export function createRunnableReleases({ db, variables }: { db: Db; variables: AppVariables }): RunnableReleases {
+export function createRunnableReleases({ db, appVariables }: { db: Db; appVariables: AppVariables }): RunnableReleases {
   const live = db
     .selectFrom('apps')
     .innerJoin('releases', (on) => on.onRef('app_id', '=', 'apps.id').onRef('number', '=', 'live_release'))
@@ -30,7 +30,7 @@ export function createRunnableReleases({ db, variables }: { db: Db; variables: A
     const { number, fingerprint, image, spec, bundle, env } = release;
     return {
       bundle,
-      releaseSpec: { app, release: number, fingerprint, image, spec, variables: variables.decrypt(app.id, env) },
+      releaseSpec: { app, release: number, fingerprint, image, spec, variables: appVariables.decrypt(app.id, env) },
     };
   }
 

@@ -40,20 +40,20 @@ export interface Runner extends AppRequestQueue {
   /** Stops whatever still runs of an app that has been removed, and drops its runtime. */
   evict(appId: string): Promise<void>;
   /** Starts the apps that should be running, in the background. */
-  resume(): Promise<void>;
+  start(): Promise<void>;
   close(): Promise<void>;
 }
 
 export function createRunner(
   options: AppInstanceOptions & { runnableReleases: RunnableReleases; log: Logger },
 ): Runner {
-  const { runnableReleases, machines, limits, log } = options;
+  const { runnableReleases, workloads, machineHost, limits, log } = options;
   const appRuntimes = new Map<string, AppRuntime>();
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
 
   function appRuntimeOf(appId: string): AppRuntime {
-    machines.checkHere();
+    machineHost.checkRunsHere();
     const appRuntime = appRuntimes.get(appId) ?? createAppRuntime();
     appRuntimes.set(appId, appRuntime);
     return appRuntime;
@@ -164,7 +164,7 @@ export function createRunner(
       const appRuntime = appRuntimeOf(appId);
       await appRuntime.withLock(async () => {
         // If the database was down when this server started, the previous server's machine may still have the volume.
-        await machines.ephemeral.claim(appId, []);
+        await workloads.ephemeral.claim(appId, []);
         // Wake the old release first. Nothing can wake it during the switch, and a release process may take longer than
         // a request can wait.
         const { next, output } = request;
@@ -196,17 +196,17 @@ export function createRunner(
       if (appRuntimes.has(appId)) await reconcile(appId);
       appRuntimes.delete(appId);
     },
-    async resume() {
-      for (const appId of new Set([...(await runnableReleases.liveAppIds()), ...machines.ephemeral.unclaimed()]))
+    async start() {
+      for (const appId of new Set([...(await runnableReleases.liveAppIds()), ...workloads.ephemeral.unclaimed()]))
         void reconcile(appId);
     },
     async close() {
       closing.abort();
       for (const timer of [idleCheck, healthCheck]) clearInterval(timer);
       async function handOverOrStop(appRuntime: AppRuntime): Promise<void> {
-        if (machines.detachOnStop && (await appRuntime.live?.handOver())) appRuntime.live = undefined;
+        if (workloads.detachOnStop && (await appRuntime.live?.handOver())) appRuntime.live = undefined;
         for (const replica of appRuntime.replicas.splice(0))
-          if (!machines.detachOnStop || !(await replica.handOver())) appRuntime.replicas.push(replica);
+          if (!workloads.detachOnStop || !(await replica.handOver())) appRuntime.replicas.push(replica);
         await stopAllInstances(appRuntime);
       }
       await Promise.all(

@@ -52,7 +52,7 @@ interface Options {
   changes: ChangeFeed;
   tokens: Tokens;
   sessions: Sessions;
-  links: ShareLinks;
+  shareLinks: ShareLinks;
   permissions: Permissions;
   signer: Signer;
   forwarding: Forwarding;
@@ -71,7 +71,7 @@ export function createAuthorizer({
   changes,
   tokens,
   sessions,
-  links,
+  shareLinks,
   permissions,
   signer,
   forwarding,
@@ -118,7 +118,7 @@ export function createAuthorizer({
       if (cookie.via === 'session') return authorizeAccount(route, 'session', await sessions.check(cookie.id));
       const isValid =
         cookie.via === 'link'
-          ? await links.isValid(cookie.id)
+          ? await shareLinks.isValid(cookie.id)
           : route.password && passwordVersionTag(route.password) === cookie.id;
       return isValid ? { identityHeaders: ['x-berth-access', cookie.via], until: cookie.until } : undefined;
     },

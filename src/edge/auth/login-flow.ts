@@ -58,8 +58,8 @@ export interface LoginFlow {
 
 interface Options {
   authorizer: Authorizer;
-  links: ShareLinks;
-  passwords: SitePasswords;
+  shareLinks: ShareLinks;
+  sitePasswords: SitePasswords;
   signer: Signer;
   forwarding: Forwarding;
   addresses: Addresses;
@@ -68,8 +68,8 @@ interface Options {
 
 export function createLoginFlow({
   authorizer,
-  links,
-  passwords,
+  shareLinks,
+  sitePasswords,
   signer,
   forwarding,
   addresses,
@@ -108,7 +108,7 @@ export function createLoginFlow({
     const form = await readForm(visit.request);
     const next = safeLocalPath(form.get('next'));
     const guess = { password: form.get('password') ?? '', address: forwarding.addressOf(visit.request) };
-    const verdict = await passwords.check({ ...guess, targetId: route.id, stored });
+    const verdict = await sitePasswords.check({ ...guess, targetId: route.id, stored });
     if (verdict !== true) return passwordPage({ ...visit, path: next }, verdict);
     return grantAccess(
       visit,
@@ -122,7 +122,7 @@ export function createLoginFlow({
   async function followLink(visit: SiteLoginRequest, secret: string): Promise<Notice> {
     const { route, request, host, prefix } = visit;
     authorizer.assertCurrent();
-    const link = route && (await links.find(route.id, secret));
+    const link = route && (await shareLinks.find(route.id, secret));
     if (!route || !link) return INVALID_SHARE_LINK;
     const existingAccess = authorizer.readAccessCookie(route, request);
     // Do not spend a use of the link on a visitor who is signed in or has already used it.
@@ -137,7 +137,7 @@ export function createLoginFlow({
     // see.
     if (request.method !== 'POST' && link.maxUses !== null)
       return usesLeft > 0 ? shareLinkPage(host + prefix, usesLeft) : INVALID_SHARE_LINK;
-    if (!(await links.use(link.id))) return INVALID_SHARE_LINK;
+    if (!(await shareLinks.use(link.id))) return INVALID_SHARE_LINK;
     return grantAccess(visit, route, { via: 'link', id: link.id }, Date.parse(link.expiresAt));
   }
 

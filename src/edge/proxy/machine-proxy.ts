@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Addresses } from '../../config/addresses.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Fleet } from '../../machines/index.js';
 import { type Notice, sendNotice } from '../http/notice-page.js';
 import type { ProxyOptions } from '../http/proxy-headers.js';
 import type { MachineRoute } from '../routing/route-table.js';
@@ -16,11 +16,11 @@ export type MachineProxy = (
 ) => void;
 
 export function createMachineProxy({
-  machines,
+  fleet,
   proxyToGuest,
   addresses,
 }: {
-  machines: Machines;
+  fleet: Fleet;
   proxyToGuest: GuestProxy;
   addresses: Addresses;
 }): MachineProxy {
@@ -57,7 +57,7 @@ export function createMachineProxy({
   }
 
   return (route, request, response, proxyOptions) => {
-    const status = machines.fleet.status(route.id);
+    const status = fleet.status(route.id);
     if (!status?.guest) return sendNotice(request, response, notRunningNotice(route, status?.state === 'starting'));
     proxyToGuest({ guest: status.guest, port: route.port }, request, response, proxyOptions, (error) =>
       noResponseNotice(route, error),

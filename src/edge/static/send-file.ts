@@ -92,17 +92,17 @@ function requestedRange(
 
 export function createSendFile({
   blobs,
-  compressed,
+  compressedBlobs,
   limits,
 }: {
   blobs: BlobStore;
-  compressed: CompressedBlobs;
+  compressedBlobs: CompressedBlobs;
   limits: Limits;
 }): SendFile {
   const maxCached = Math.min(MAX_CACHED_BYTES, limits.cache / 4);
   const pathOf = (key: string): string => {
     const [hash = '', encoding] = key.split('.');
-    return encoding ? compressed.path(hash, encoding as Encoding) : blobs.path(hash);
+    return encoding ? compressedBlobs.path(hash, encoding as Encoding) : blobs.path(hash);
   };
   const contents = new LRUCache<string, Buffer>({
     maxSize: limits.cache,
@@ -132,7 +132,8 @@ export function createSendFile({
     const range = status === 200 ? requestedRange(request, size, `"${tag}"`) : undefined;
 
     let sizes: CompressedSizes | undefined;
-    if (compressible && accepted && !range) sizes = compressed.cachedSizes(hash) ?? (await compressed.lookUp(hash));
+    if (compressible && accepted && !range)
+      sizes = compressedBlobs.cachedSizes(hash) ?? (await compressedBlobs.lookUp(hash));
     const encoding = sizes && preferences.memo(String(accepted)).find((each) => sizes[each] > 0);
 
     if (status === 200) {

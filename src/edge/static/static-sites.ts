@@ -73,11 +73,16 @@ function parseRequest({ url = '', headers }: IncomingMessage, host: string): Rul
 interface Options {
   blobs: BlobStore;
   manifests: Manifests;
-  viewing: ViewerHandler;
-  services: { viewCounter: ViewCounter };
+  viewerHandler: ViewerHandler;
+  siteServices: { viewCounter: ViewCounter };
 }
 
-export function createStaticSites({ blobs, manifests, viewing, services: { viewCounter } }: Options): StaticSites {
+export function createStaticSites({
+  blobs,
+  manifests,
+  viewerHandler,
+  siteServices: { viewCounter },
+}: Options): StaticSites {
   const ruleSets = new LRUCache<string, { rules: SiteRules; varies: string[] }>({
     maxSize: MAX_CACHED_RULES,
     sizeCalculation: ({ rules }) => Math.min(MAX_CACHED_RULES, 10 + rules.redirects.length + rules.headers.length),
@@ -124,7 +129,9 @@ export function createStaticSites({ blobs, manifests, viewing, services: { viewC
    */
   async function tryViewer(viewRequest: ViewRequest, found: FileResponse | undefined): Promise<boolean> {
     const sent =
-      found?.status === 200 ? await viewing.serveFile(viewRequest, found) : await viewing.serveFolder(viewRequest);
+      found?.status === 200
+        ? await viewerHandler.serveFile(viewRequest, found)
+        : await viewerHandler.serveFolder(viewRequest);
     if (sent === 'page')
       countPageView(viewRequest.route, viewRequest.parsed.host, canonicalPath(viewRequest.parsed), viewRequest.request);
     return sent !== undefined;
@@ -140,7 +147,7 @@ export function createStaticSites({ blobs, manifests, viewing, services: { viewC
       if ((request.url ?? '').length > MAX_URL_LENGTH) return sendNotice(request, response, LONG_URL);
       const parsed = parseRequest(request, host);
       if (!parsed) return sendNotice(request, response, BAD_URL);
-      const usesViewers = await viewing.usesViewers(route);
+      const usesViewers = await viewerHandler.usesViewers(route);
       const isCacheable = !usesViewers && route.downloads === null;
       const found = await resolveAndCache(route, parsed, isCacheable ? keyOf(route, host, request) : undefined);
       if (found && !found.file) {
@@ -152,7 +159,7 @@ export function createStaticSites({ blobs, manifests, viewing, services: { viewC
       if (usesViewers && (await tryViewer(viewRequest, found))) return;
       if (!found) return sendNotice(request, response, NOT_FOUND);
       countPageView(route, host, found.page, request);
-      return viewing.serveRaw(viewRequest, found);
+      return viewerHandler.serveRaw(viewRequest, found);
     },
   };
 }

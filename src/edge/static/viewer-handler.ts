@@ -44,7 +44,7 @@ export interface ViewerHandler {
 
 interface Options {
   viewers: Viewers;
-  downloads: DownloadLimits;
+  downloadLimits: DownloadLimits;
   sendFile: SendFile;
   forwarding: Forwarding;
   addresses: Addresses;
@@ -67,7 +67,13 @@ function attachmentHeader(name: string): string {
   return `attachment; filename="${name.replace(/[^\w .+()-]/g, '_')}"; filename*=UTF-8''${escaped}`;
 }
 
-export function createViewerHandler({ viewers, downloads, sendFile, forwarding, addresses }: Options): ViewerHandler {
+export function createViewerHandler({
+  viewers,
+  downloadLimits,
+  sendFile,
+  forwarding,
+  addresses,
+}: Options): ViewerHandler {
   function locationOf(viewRequest: ViewRequest): ViewerLocation {
     const { route, parsed, stripped, request } = viewRequest;
     const origin = addresses.origin(parsed.host, forwarding.isSecure(request));
@@ -120,7 +126,9 @@ export function createViewerHandler({ viewers, downloads, sendFile, forwarding, 
     const site = { id, downloads: limit };
     const { hash } = fileResponse.file;
     const granted =
-      request.method === 'HEAD' ? (await downloads.remaining(site, hash)) > 0 : await downloads.take(site, hash);
+      request.method === 'HEAD'
+        ? (await downloadLimits.remaining(site, hash)) > 0
+        : await downloadLimits.take(site, hash);
     if (!granted) return sendNotice(request, response, DOWNLOADS_USED_UP);
     // Every counted download gets the whole file, and no cache may serve further copies.
     for (const name of ['range', 'if-match', 'if-none-match']) delete request.headers[name];

@@ -31,9 +31,9 @@ export interface Viewers {
 export function createViewers(options: {
   manifests: Manifests;
   renderer: Renderer;
-  downloads: DownloadLimits;
+  downloadLimits: DownloadLimits;
 }): Viewers {
-  const { manifests, renderer, downloads } = options;
+  const { manifests, renderer, downloadLimits } = options;
 
   async function list({ manifest }: ViewedSite, segments: string[]): Promise<ListingEntry[] | undefined> {
     const found = await manifests.find(manifest, segments);
@@ -54,7 +54,7 @@ export function createViewers(options: {
     async filePage(site, location, entry) {
       const name = location.segments.at(-1) ?? '';
       if (site.downloads !== null) {
-        const downloadsLeft = await downloads.remaining({ id: site.id, downloads: site.downloads }, entry.hash);
+        const downloadsLeft = await downloadLimits.remaining({ id: site.id, downloads: site.downloads }, entry.hash);
         return viewerPage(location, limitedFilePageContent(location, name, entry, downloadsLeft));
       }
       const kind = fileKindOf(name, entry);

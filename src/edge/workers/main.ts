@@ -53,7 +53,7 @@ async function start(settings: WorkerSettings): Promise<void> {
   const [log, meters, certificates] = [createLog(settings.logLevel), createMeters(), createCertificateClient()];
   const blobs = await openBlobStore(settings);
   const base = { ...settings, log, meters, blobs, forwarding: createForwarding(settings) };
-  const parts = { ...base, compressed: createCompressedBlobs(base), slowClients: createSlowClientGuard(base) };
+  const parts = { ...base, compressedBlobs: createCompressedBlobs(base), slowClients: createSlowClientGuard(base) };
   const responseCache = createWorkerResponseCache({
     ...parts,
     sendFile: createSendFile(parts),

@@ -28,7 +28,7 @@ export interface WorkerResponseCache {
 
 interface Options {
   forwarding: Forwarding;
-  compressed: CompressedBlobs;
+  compressedBlobs: CompressedBlobs;
   slowClients: SlowClientGuard;
   sendFile: SendFile;
   forwardToServer: HttpHandler;
@@ -36,7 +36,7 @@ interface Options {
 
 export function createWorkerResponseCache({
   forwarding,
-  compressed,
+  compressedBlobs,
   slowClients,
   sendFile,
   forwardToServer,
@@ -65,7 +65,7 @@ export function createWorkerResponseCache({
       );
     },
     store(cached) {
-      compressed.invalidate(cached.answer.file.hash);
+      compressedBlobs.invalidate(cached.answer.file.hash);
       cache.set(cached.key, cached);
     },
     invalidate({ sites, closed }) {

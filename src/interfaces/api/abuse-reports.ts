@@ -20,7 +20,7 @@ export const ABUSE_REPORT_SCHEMA = z.object({
 });
 
 export interface AbuseReportRoutesOptions {
-  abuse: AbuseReports;
+  abuseReports: AbuseReports;
   locator: RouteLocator;
   forwarding: Forwarding;
   endpoint: ApiEndpoint;
@@ -43,7 +43,7 @@ function reportForm(url: string): Notice {
 }
 
 /** Creates the form and the API route through which anyone can report an abusive site. */
-export function abuseReportRoutes({ abuse, locator, forwarding, endpoint }: AbuseReportRoutesOptions): Router {
+export function abuseReportRoutes({ abuseReports, locator, forwarding, endpoint }: AbuseReportRoutesOptions): Router {
   async function receiveReport(request: IncomingMessage): Promise<void> {
     const { url = '', reason = '' } = ABUSE_REPORT_SCHEMA.safeParse(await readSmallBody(request)).data ?? {};
     const absoluteUrl = /^https?:\/\//i.test(url.trim()) ? url.trim() : `https://${url.trim()}`;
@@ -58,7 +58,7 @@ export function abuseReportRoutes({ abuse, locator, forwarding, endpoint }: Abus
       reason: printable(reason.replace(/\s+/g, ' ')),
       address: forwarding.addressOf(request),
     };
-    await abuse.report(locator.locate(hostname.replace(/\.$/, ''), pathname)?.route.id, report);
+    await abuseReports.report(locator.locate(hostname.replace(/\.$/, ''), pathname)?.route.id, report);
   }
 
   const router = new Router();

@@ -23,7 +23,7 @@ import { API_PREFIX, REST_ROUTES } from './rest-routes.js';
 
 export interface CommandRoutesOptions {
   commands: Command[];
-  callers: ApiAuthenticator;
+  authenticator: ApiAuthenticator;
   commandRunner: CommandRunner;
   operations: ApiOperations;
   endpoint: ApiEndpoint;
@@ -36,7 +36,7 @@ export interface CommandRoutesOptions {
 
 /** Creates the routes that run commands: the REST routes, `exec`, and the route that polls an operation. */
 export function commandRoutes(options: CommandRoutesOptions): Router {
-  const { commands, callers, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
+  const { commands, authenticator, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
 
   function waitMs({ context }: ApiExchange, defaultSeconds: number): number {
     const prefer = context.get('prefer');
@@ -130,13 +130,13 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
   router.post(
     '/exec',
     endpoint(async (exchange) =>
-      runCommand(exchange, await authenticateRequest(callers, exchange), () => prepareExec(exchange)),
+      runCommand(exchange, await authenticateRequest(authenticator, exchange), () => prepareExec(exchange)),
     ),
   );
   router.get(
     '/operations/:id',
     endpoint(async (exchange) => {
-      const { holder } = await authenticateRequest(callers, exchange, { open: anonymous });
+      const { holder } = await authenticateRequest(authenticator, exchange, { open: anonymous });
       const id = exchange.context.params.id ?? '';
       const operation = /^[\w-]{43}$/.test(id) && (await operations.find(holder, id, waitMs(exchange, 0)));
       if (operation) return { status: 200, body: describeOperation(operation) };
@@ -150,7 +150,7 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
     router[route.method](
       route.path.replace(/\{(\+?)(\w+)\}/g, (_, rest: string, name: string) => `${rest ? '*' : ':'}${name}`),
       endpoint(async (exchange) => {
-        const client = await authenticateRequest(callers, exchange, {
+        const client = await authenticateRequest(authenticator, exchange, {
           open: anonymous && route.id === 'createSite',
           // Uploading a site takes one call for each file, so these calls are limited by storage instead.
           counted: route.body !== 'input',

@@ -91,7 +91,11 @@ export async function prepareRestRequest(options: Options): Promise<PreparedRequ
   const { params, query: fullQuery, req: request } = exchange.context;
   const { limit: _, cursor: __, ...unpaged } = fullQuery;
   const query = route.pageKey ? unpaged : fullQuery;
-  const { sent, fields, digest } = await receiveBody(options, params.as ?? query.as ?? query.path ?? query.filename);
+  const {
+    sent: payload,
+    fields,
+    digest,
+  } = await receiveBody(options, params.as ?? query.as ?? query.path ?? query.filename);
   const given: Record<string, unknown> = { ...query, ...fields };
   const ignoredName = client.caller.anonymous === true && !client.caller.onlyApp && given.name !== undefined;
   if (ignoredName) delete given.name;
@@ -105,7 +109,7 @@ export async function prepareRestRequest(options: Options): Promise<PreparedRequ
   };
   const args = parseNamedArguments(command, given, fixedArguments);
   const callOptions = {
-    sent,
+    payload,
     stdin: route.body === 'input' ? requestBodyStream(request) : undefined,
     download: route.answer === 'bytes' ? downloadTo(exchange) : undefined,
   };

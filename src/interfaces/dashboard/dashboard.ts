@@ -39,7 +39,7 @@ const ISOLATION_HEADERS = {
 };
 
 export interface DashboardOptions extends PageContextOptions, SessionAuthOptions {
-  callers: ApiAuthenticator;
+  authenticator: ApiAuthenticator;
   vault: Vault;
   blobs: BlobStore;
   hostKey: { fingerprint: string };
@@ -53,7 +53,7 @@ export interface DashboardOptions extends PageContextOptions, SessionAuthOptions
  * command.
  */
 export function dashboardRoutes(options: DashboardOptions): Router {
-  const { callers, commandRunner, forwarding, addresses, log } = options;
+  const { authenticator, commandRunner, forwarding, addresses, log } = options;
   const flash = createFlashMessages(options);
   const linesOf = (problem: BerthError): string[] => problem.lines(addresses.ssh());
 
@@ -80,7 +80,7 @@ export function dashboardRoutes(options: DashboardOptions): Router {
   }
 
   async function admit(client: ApiRequester): Promise<() => void> {
-    const { refusal } = await callers.count(client);
+    const { refusal } = await authenticator.count(client);
     if (refusal) throw refusal;
     return commandRunner.acquire(client);
   }

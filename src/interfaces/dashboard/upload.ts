@@ -26,7 +26,7 @@ export async function submitUploadForm(
   try {
     const { sent, fields } = await receiveFiles(request, undefined, spool, limits);
     return await submitForm(page, new URLSearchParams(fields as Record<string, string>), log, {
-      sent: sent && normalizeUpload(sent),
+      payload: sent && normalizeUpload(sent),
     });
   } finally {
     await spool.discard();

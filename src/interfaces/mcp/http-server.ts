@@ -21,7 +21,7 @@ import { MCP_INSTRUCTIONS, MCP_TOOLS, type McpTool, toolAnnotations, toToolResul
 
 export interface McpOptions {
   commands: Command[];
-  callers: ApiAuthenticator;
+  authenticator: ApiAuthenticator;
   commandRunner: CommandRunner;
   endpoint: ApiEndpoint;
   blobs: BlobStore;
@@ -36,7 +36,7 @@ export interface McpOptions {
  */
 export function mcpRoutes({
   commands,
-  callers,
+  authenticator,
   commandRunner,
   endpoint,
   blobs,
@@ -61,7 +61,7 @@ export function mcpRoutes({
         kind: tool.kind,
       };
       const callOptions = {
-        sent: files === undefined ? undefined : { files: parseFileList(files, limits.files) },
+        payload: files === undefined ? undefined : { files: parseFileList(files, limits.files) },
         stdin: typeof stdin === 'string' ? Readable.from([Buffer.from(stdin)]) : undefined,
         // An MCP client cannot fetch a result later. Even so, a disconnect cancels only long-running commands, so that
         // a publish is never left half done.
@@ -113,7 +113,7 @@ export function mcpRoutes({
     '/mcp',
     endpoint(async (exchange) => {
       const { context } = exchange;
-      const client = await authenticateRequest(callers, exchange);
+      const client = await authenticateRequest(authenticator, exchange);
       const leave = commandRunner.acquire(client);
       const maxBytes = limitsFor(client.caller, limits).json;
       const spool = createSpool(blobs, maxBytes);

@@ -31,7 +31,7 @@ export interface MachineAccess {
 }
 
 export function createMachineAccess(options: TargetOptions & { accounts: Accounts; audit: Audit }): MachineAccess {
-  const { accounts, machines, permissions, audit } = options;
+  const { accounts, machines, fleet, permissions, audit } = options;
   return {
     async resolveDestination({ user, key, address }) {
       if (RESERVED_SSH_USERS.has(user)) return undefined;
@@ -43,7 +43,7 @@ export function createMachineAccess(options: TargetOptions & { accounts: Account
           errorCode(error) === 'locked' ? undefined : Promise.reject(error),
         );
         const machine = caller && (await machines.records.find(caller, user));
-        return caller && machine && { caller, place: machineExecTarget(machines, machine) };
+        return caller && machine && { caller, place: machineExecTarget({ machines, fleet }, machine) };
       }
       const caller = await callerLookup;
       if (caller) {

@@ -43,10 +43,10 @@ interface Options {
   lifecycle: MachineLifecycle;
   provision: Provision;
   images: ImageStore;
-  ownImages: ImportedImages;
+  importedImages: ImportedImages;
   environments: Environments;
   sizes: MachineSizes;
-  room: DiskSpaceGuard;
+  diskSpace: DiskSpaceGuard;
   runtime: Runtime;
 }
 
@@ -55,10 +55,10 @@ export function createMachineCreator({
   lifecycle,
   provision,
   images,
-  ownImages,
+  importedImages,
   environments,
   sizes,
-  room,
+  diskSpace,
   runtime,
 }: Options): CreateMachine {
   async function resolveBase(
@@ -73,7 +73,7 @@ export function createMachineCreator({
         kit: from.kit,
         env: environments.open(from.env),
       };
-    const customImage = name === BASE_IMAGE_NAME ? undefined : await ownImages.get(caller, name);
+    const customImage = name === BASE_IMAGE_NAME ? undefined : await importedImages.get(caller, name);
     const bootImage = await images.base(request);
     await images.persist(bootImage);
     return {
@@ -87,7 +87,7 @@ export function createMachineCreator({
 
   return async (request) => {
     const { caller, name, from, signal } = request;
-    await Promise.all([checkHostRequirements(), room.check()]);
+    await Promise.all([checkHostRequirements(), diskSpace.check()]);
     const size = sizes.resolve(request.size ?? {}, from && sizeOf(from));
     if (from && size.diskMib < from.disk_mib) throw cannotShrinkError(from.disk_mib);
     await records.checkCanInsert(caller, name, size);

@@ -5,7 +5,7 @@ import type { AdminKeys } from '../../core/accounts/admin-keys.js';
 import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import type { ResumableUploads } from '../../deploy/publish/resumable-uploads.js';
 import { BerthError, errorCode } from '../../lib/errors.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost, UserMachines } from '../../machines/index.js';
 import type { Locks } from '../../storage/db/advisory-locks.js';
 import type { ChangeFeed } from '../../storage/db/change-feed.js';
 import type { Db } from '../../storage/db/schema.js';
@@ -41,8 +41,9 @@ interface Options {
   changes: ChangeFeed;
   locks: Locks;
   adminKeys: Pick<AdminKeys, 'fingerprints'>;
-  controls: AppControls;
-  machines: Machines;
+  appControls: AppControls;
+  machines: UserMachines;
+  machineHost: MachineHost;
   resumableUploads: ResumableUploads;
   log: Logger;
 }
@@ -55,8 +56,9 @@ export function createAccountDeletion({
   changes,
   locks,
   adminKeys,
-  controls,
+  appControls,
   machines,
+  machineHost,
   resumableUploads,
   log,
 }: Options): AccountDeletion {
@@ -78,8 +80,8 @@ export function createAccountDeletion({
     const imported = await db.deleteFrom('images').where('owner_id', '=', accountId).returning('hash').execute();
     const hashes = [...diskImages, ...imported.map(({ hash }) => hash)];
     if (hashes.length === 0) return;
-    const garbage = await machines.maintenance.findGarbage();
-    await machines.maintenance.remove(
+    const garbage = await machineHost.maintenance.findGarbage();
+    await machineHost.maintenance.remove(
       garbage.filter(({ path }) => hashes.some((hash) => basename(path).startsWith(hash))),
     );
   }
@@ -92,7 +94,7 @@ export function createAccountDeletion({
     const disks = (table: 'machines' | 'snapshots') =>
       db.selectFrom(table).select(['id', 'image', 'kit']).where('owner_id', '=', accountId).execute();
     const apps = db.selectFrom('apps').selectAll().where('owner_id', '=', accountId).where('parent_id', 'is', null);
-    await removeEach(await apps.execute(), controls.remove, signal);
+    await removeEach(await apps.execute(), appControls.remove, signal);
     const [ownedMachines, snapshots] = [await disks('machines'), await disks('snapshots')];
     await removeEach(ownedMachines, ({ id }) => machines.lifecycle.remove(id), signal);
     await removeEach(snapshots, ({ id }) => machines.snapshots.remove(id), signal);

@@ -12,7 +12,7 @@ import { BerthError } from '../../lib/errors.js';
 import { createDiskSpaceGuard } from '../../lib/fs/disk-space.js';
 import { ifPresent } from '../../lib/fs/files.js';
 import { copyDisk, createDiskFolders, removeSharedFolder, storedImagePath } from '../../machines/host-tools.js';
-import type { Machines } from '../../machines/machines.js';
+import type { MachineHost, Workloads } from '../../machines/index.js';
 import type { Locks } from '../../storage/db/advisory-locks.js';
 import type { Db } from '../../storage/db/schema.js';
 import type { Git } from '../../storage/git/git.js';
@@ -43,7 +43,8 @@ interface Options extends EnvDecryptors {
   locks: Locks;
   git: Git;
   repositories: Repositories;
-  machines: Machines;
+  workloads: Workloads;
+  machineHost: MachineHost;
   limits: Limits;
   diskPaths: Record<'data' | 'storage', string>;
 }
@@ -57,7 +58,7 @@ interface Workspace {
 const lockName = (accountId: string): string => `export ${accountId}`;
 
 export function createAccountExporter(options: Options): AccountExporter {
-  const { db, locks, git, repositories, machines, limits } = options;
+  const { db, locks, git, repositories, workloads, machineHost, limits } = options;
   const { data } = options.diskPaths;
   const scratch = createDiskFolders({ data, kind: 'exports' });
   const diskSpace = createDiskSpaceGuard(data, limits.diskReserve);
@@ -103,7 +104,7 @@ export function createAccountExporter(options: Options): AccountExporter {
   }
 
   async function exportDisk({ kind, id, name, runtime }: OwnedFile, workspace: Workspace): Promise<ExportItem[]> {
-    const { local: folders, cluster } = kind === 'volumes' ? machines.volumes.data : machines.disks;
+    const { local: folders, cluster } = kind === 'volumes' ? workloads.volumes.data : machineHost.disks;
     if (kind === 'volumes' && !(await (runtime === 'incus' ? cluster : folders).has(id))) return [];
     if (runtime === 'incus')
       return [{ path: `${kind}/${name}.tar`, from: await spool(cluster.archive(id, 'export'), workspace) }];

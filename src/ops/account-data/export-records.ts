@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { AppVariables } from '../../core/apps/env-vars.js';
 import { formatUsd } from '../../lib/text/money.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Environments } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
 import { ACCOUNT_SECTION, EXPORT_SECTIONS, type ExportSection } from './export-sections.js';
 
@@ -13,8 +13,8 @@ type Row = Record<string, unknown>;
 
 /** What is needed to decrypt the environment variables of apps and machines. */
 export interface EnvDecryptors {
-  variables: Pick<AppVariables, 'decrypt'>;
-  machines: Pick<Machines, 'environments'>;
+  appVariables: Pick<AppVariables, 'decrypt'>;
+  environments: Environments;
 }
 
 /** Reads a section's rows in batches through a cursor, since a ledger can have millions. */
@@ -33,14 +33,11 @@ async function* readBatches(
   await sql`close exported`.execute(trx);
 }
 
-function rowToJson(row: Row, { table }: ExportSection, { variables, machines }: EnvDecryptors): string {
+function rowToJson(row: Row, { table }: ExportSection, { appVariables, environments }: EnvDecryptors): string {
   const fields = Object.entries(row).map(([column, value]): [string, unknown] => {
     if (column === 'env') {
       const sealed = value as Buffer;
-      return [
-        'variables',
-        table === 'apps' ? variables.decrypt(`${row.id}`, sealed) : machines.environments.open(sealed),
-      ];
+      return ['variables', table === 'apps' ? appVariables.decrypt(`${row.id}`, sealed) : environments.open(sealed)];
     }
     const name = column.replace(/_usd$/, '').replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
     return [name, column.endsWith('_usd') && value !== null ? formatUsd(BigInt(`${value}`)) : value];

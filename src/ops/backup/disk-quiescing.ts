@@ -9,8 +9,8 @@ import { connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { BerthError, errorCode } from '../../lib/errors.js';
-import type { Fleet } from '../../machines/host-tools.js';
 import { runningMachineFolders } from '../../machines/host-tools.js';
+import type { Fleet } from '../../machines/index.js';
 import { openSocketPath } from '../../storage/data-folder/data-folder.js';
 import type { Db } from '../../storage/db/schema.js';
 

@@ -4,7 +4,7 @@ import type { Limits } from '../../config/limits.js';
 import type { Meters, QueueLength } from '../../core/quotas/meters.js';
 import { timeoutSignal, unlessAborted } from '../../lib/async/abort-signals.js';
 import { freeBytes } from '../../lib/fs/disk-space.js';
-import type { Machines } from '../../machines/machines.js';
+import type { Fleet, MachineHost } from '../../machines/index.js';
 import type { CertificateState, CertificateStates } from '../../services/tls/certificate-status.js';
 import type { Db } from '../../storage/db/schema.js';
 
@@ -41,7 +41,8 @@ export interface HostStatus {
 
 export interface HostStatusOptions {
   db: Db;
-  machines: Machines;
+  machineHost: MachineHost;
+  fleet: Fleet;
   certificates: CertificateStates;
   diskPaths: { data: string; storage: string };
   meters: Meters;
@@ -74,7 +75,7 @@ function summariseCertificates(all: CertificateState[]): HostStatus['certificate
  * Reads the server's current status, for both `admin status` and the metrics. This works even if the database is down.
  */
 export async function readHostStatus(options: HostStatusOptions): Promise<HostStatus> {
-  const { db, machines, certificates, diskPaths, meters, limits } = options;
+  const { db, fleet, machineHost, certificates, diskPaths, meters, limits } = options;
   const [stored, certificateStates, dataFreeBytes, storageFreeBytes] = await Promise.all([
     withDatabaseTimeout(readStoredQueues(db)),
     withDatabaseTimeout(certificates.list()),
@@ -83,7 +84,7 @@ export async function readHostStatus(options: HostStatusOptions): Promise<HostSt
   ]);
   return {
     ...{ cpus: availableParallelism(), load: loadavg(), memoryMib: mib(totalmem()), freeMemoryMib: mib(freemem()) },
-    machines: { ...machines.fleet.load(), allowedMemoryMib: machines.sizes.totalMemoryMib() },
+    machines: { ...fleet.load(), allowedMemoryMib: machineHost.sizes.totalMemoryMib() },
     connections: {
       http: { open: meters.connections.http, limit: limits.httpConnections },
       ssh: { open: meters.connections.ssh, limit: limits.sshConnections },

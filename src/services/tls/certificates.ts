@@ -72,7 +72,7 @@ async function openAcme({ domain, tls, peer: peerConfig }: Config, options: Opti
   const dnsPublisher = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
   const scheduler = createRenewalScheduler({
     ...options,
-    place: peerConfig,
+    peer: peerConfig,
     renew: createRenewer({ ...options, domain, account, httpPublisher: challenges, dnsPublisher }),
   });
   return {

@@ -30,13 +30,13 @@ interface Options {
   plan: CertificatePlan;
   renew: Renewer;
   /** Set only if this server is part of a cluster. */
-  place: object | undefined;
+  peer: object | undefined;
   log: Logger;
 }
 
 const lockName = (name: string): string => `certificate ${name}`;
 
-export function createRenewalScheduler({ db, changes, locks, plan, renew, place, log }: Options): RenewalScheduler {
+export function createRenewalScheduler({ db, changes, locks, plan, renew, peer, log }: Options): RenewalScheduler {
   const inProgress = new Map<string, { owner: string | null; done: Promise<void> }>();
   const lockWaits = new Map<string, Promise<void>>();
   let lastPrunedAt = 0;
@@ -121,9 +121,9 @@ export function createRenewalScheduler({ db, changes, locks, plan, renew, place,
     start: loop.start,
     async waitForOrder(name, ms) {
       const own = inProgress.get(name)?.done;
-      if (own || place)
+      if (own || peer)
         await Promise.race([
-          Promise.resolve(own).then(() => place && waitForLock(name, ms)),
+          Promise.resolve(own).then(() => peer && waitForLock(name, ms)),
           sleep(ms, undefined, { ref: false }),
         ]);
     },

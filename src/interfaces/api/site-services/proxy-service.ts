@@ -12,11 +12,11 @@ import { readServiceBody, type ServiceCall, type SiteServiceHandler } from './se
  * Creates the site service that forwards requests along a site's proxy routes, to an external server or the LLM proxy.
  */
 export function proxyService({
-  services,
+  siteServices,
   llm,
   limits,
 }: {
-  services: SiteServices;
+  siteServices: SiteServices;
   llm: Llm;
   limits: Limits;
 }): SiteServiceHandler {
@@ -34,7 +34,7 @@ export function proxyService({
   ): Promise<undefined> {
     const { site, context, disconnected } = call;
     if (!route.methods.includes(context.method)) throw methodNotAllowed(call, route.methods);
-    const secrets = await services.proxySecrets.forRoute(site, route);
+    const secrets = await siteServices.proxySecrets.forRoute(site, route);
     const body = await readServiceBody(call, limits.routeRequest, tooLarge);
     const timeout = new AbortController();
     const message = `The other server took more than ${formatDuration(limits.routeTime)}, which is the limit.`;
@@ -53,7 +53,7 @@ export function proxyService({
         method: context.method,
         query: context.querystring,
       };
-      const { status, headers, chunks } = await services.outbound.call({
+      const { status, headers, chunks } = await siteServices.outbound.call({
         ...upstreamRequest,
         headers: context.headers,
       });
@@ -70,12 +70,12 @@ export function proxyService({
   return async (call) => {
     const { site, context } = call;
     const [name = '', ...rest] = call.path.split('/');
-    const route = (await services.proxy.routes(site.id)).get(name);
+    const route = (await siteServices.proxy.routes(site.id)).get(name);
     if (!route) {
       const fix = 'Routes are named under "proxy" in berth.json.';
       throw new BerthError({ code: 'not_found', message: 'This site has no such route.', fix });
     }
     if (!route.llm) return forwardToUpstream(call, route, rest.join('/'));
-    await llm.proxy.serve(context.req, context.res, `/${rest.join('/')}`, () => services.proxy.payer(site));
+    await llm.proxy.serve(context.req, context.res, `/${rest.join('/')}`, () => siteServices.proxy.payer(site));
   };
 }

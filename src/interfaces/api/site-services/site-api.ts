@@ -24,7 +24,7 @@ const WINDOW_SECONDS = 60;
 const HEADERS = { 'content-security-policy': 'sandbox', 'cross-origin-resource-policy': 'same-origin' };
 
 interface Options {
-  services: SiteServices;
+  siteServices: SiteServices;
   llm: Llm;
   endpoint: ApiEndpoint;
   forwarding: Forwarding;
@@ -61,11 +61,11 @@ function audienceChecks(
 
 /** Creates the handler for the site services under /_berth/ on a site's own origin. */
 export function createSiteApi(options: Options): SiteApi {
-  const { services, endpoint, forwarding, limits } = options;
+  const { siteServices, endpoint, forwarding, limits } = options;
   const handlers: Record<string, { serve: SiteServiceHandler; isEnabled(site: SiteRoute): boolean }> = {
-    kv: { serve: kvService({ ...services, limits }), isEnabled: (site) => site.services.kv },
+    kv: { serve: kvService({ ...siteServices, limits }), isEnabled: (site) => site.services.kv },
     proxy: { serve: proxyService(options), isEnabled: (site) => site.services.proxy },
-    stats: { serve: statsService(services), isEnabled: (site) => site.services.stats !== 'off' },
+    stats: { serve: statsService(siteServices), isEnabled: (site) => site.services.stats !== 'off' },
   };
   const [byVisitor, bySite] = [
     createRateLimiter(limits.visitorCalls, WINDOW_SECONDS),
