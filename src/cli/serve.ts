@@ -48,7 +48,7 @@ export async function serve({ config, log }: { config: Config; log: Logger }): P
     const server = await startServer(config, log);
     // The banner can contain a secret, so it goes to stdout, apart from the log on stderr.
     process.stdout.write(`${formatBanner(server, config)}\n`);
-    signal = await Promise.race([stopSignal, server.outdated.then(() => undefined)]);
+    signal = await Promise.race([stopSignal, server.roleLost.then(() => undefined)]);
     log.info({ signal }, signal ? 'stopping' : 'starting afresh');
     await server.stop();
   }

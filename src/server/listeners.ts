@@ -1,36 +1,70 @@
 import type { Server } from 'node:net';
 import type { SecureContext } from 'node:tls';
-import type { Config } from '../config/config.js';
-import type { Forwarding } from '../edge/http/proxy-headers.js';
 import type { SlowClientGuard } from '../edge/http/slow-client-guard.js';
 import { createHttpListeners } from '../edge/listeners/listeners.js';
 import type { HttpHandler, RequestRouterOptions } from '../edge/request-router.js';
-import type { RouteLocator } from '../edge/routing/route-locator.js';
-import type { RouteTable } from '../edge/routing/route-table.js';
 import { startWorkerPool } from '../edge/workers/worker-pool.js';
 import { openWorkerSocket } from '../edge/workers/worker-socket.js';
-import type { Parts } from './domains.js';
+import type { ServerContext } from './context.js';
+import type { EdgeRouting } from './edge-routing.js';
+import type { Services } from './services.js';
 
-/** What takes HTTP connections: this process, or workers in front of it. */
+/** Creates the handler of every request. `onCacheHit` is set when workers can cache the responses. */
+export type CreateHandler = (onCacheHit: RequestRouterOptions['onCacheHit']) => HttpHandler;
+
+interface Dependencies {
+  routing: EdgeRouting;
+  certificates: Services['certificates'];
+  slowClients: SlowClientGuard;
+  createHandler: CreateHandler;
+}
+
+/** Creates the HTTP and HTTPS servers. With BERTH_WORKERS, they hand each connection to a worker process. */
 export async function openListeners(
-  { domain, data, storage, logLevel, workers: count }: Config,
-  parts: Parts & { routes: RouteTable; locator: RouteLocator; forwarding: Forwarding; slowClients: SlowClientGuard },
-  handlerWith: (onRepeat: RequestRouterOptions['onCacheHit']) => HttpHandler,
+  { config, limits, meters, log }: ServerContext,
+  { routing, certificates, slowClients, createHandler }: Dependencies,
 ): Promise<{ http: Server; https: Server; close(): Promise<void> }> {
-  const { certificates, locator } = parts;
+  const { domain, data, storage, logLevel, trustedProxies, balancers, workers: count } = config;
+  const { routes, locator, forwarding } = routing;
   const { chain: cert, key } = await certificates.ca.issue(domain);
-  // An unknown name gets the bare domain's certificate: anyone can invent names, and each would cost an issue.
+  const fallback = { cert, key };
+  // An unknown host gets the bare domain's certificate, because anyone can invent names and each would need its own.
   const contextFor = (host: string): Promise<SecureContext> =>
     certificates.contextFor(locator.hasHost(host) ? host : domain);
-  const secure = { ...parts, contextFor, fallback: { cert, key } };
-  if (count === 0) return createHttpListeners({ ...secure, handler: handlerWith(undefined) });
+  if (count === 0)
+    return createHttpListeners({
+      slowClients,
+      contextFor,
+      fallback,
+      trustedProxies,
+      balancers,
+      limits,
+      meters,
+      log,
+      handler: createHandler(undefined),
+    });
 
-  const pool = await startWorkerPool({ ...secure, count, data, storage, logLevel });
-  const backDoor = await openWorkerSocket({ ...parts, data, handler: handlerWith(pool.onCacheHit) }).catch(
+  const pool = await startWorkerPool({
+    count,
+    routes,
+    locator,
+    forwarding,
+    contextFor,
+    storage,
+    data,
+    logLevel,
+    trustedProxies,
+    balancers,
+    fallback,
+    limits,
+    meters,
+    log,
+  });
+  const workerSocket = await openWorkerSocket({ data, limits, handler: createHandler(pool.onCacheHit) }).catch(
     async (error: unknown) => {
       await pool.close();
       throw error;
     },
   );
-  return { ...pool, close: () => pool.close().then(backDoor.close) };
+  return { http: pool.http, https: pool.https, close: () => pool.close().then(workerSocket.close) };
 }

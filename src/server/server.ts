@@ -1,114 +1,115 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { type Addresses, createAddresses } from '../config/addresses.js';
+import type { Addresses } from '../config/addresses.js';
+import { createAddresses } from '../config/addresses.js';
 import type { Config } from '../config/config.js';
+import { fitToOpenFileLimit } from '../config/open-file-limit.js';
 import { issueHostCode } from '../core/accounts/join-codes.js';
-import { type CleanupStack, createCleanupStack } from '../lib/async/cleanup-stack.js';
+import { createMeters } from '../core/quotas/meters.js';
+import { loadHostKey } from '../interfaces/ssh/host-key.js';
+import type { CleanupStack } from '../lib/async/cleanup-stack.js';
+import { createCleanupStack } from '../lib/async/cleanup-stack.js';
 import { writeDurably } from '../lib/fs/files.js';
-import { listen } from '../lib/net/listen.js';
-import { checkNoPendingDiskMove } from '../machines/index.js';
 import { startQuiesceServer } from '../ops/backup/disk-quiescing.js';
-import { type RunningServerInfo, writeRunningServerInfo } from '../storage/data-folder/data-folder.js';
-import { openDomains, withCommands } from './domains.js';
-import { openEdge, openSsh } from './doors.js';
-import { mainDuties } from './main-server-jobs.js';
-import { openStorage } from './storage.js';
+import type { RunningServerInfo } from '../storage/data-folder/data-folder.js';
+import { writeRunningServerInfo } from '../storage/data-folder/data-folder.js';
+import { openBackend } from './backend.js';
+import { createCommandLayer } from './commands.js';
+import type { ServerContext } from './context.js';
+import { openEdge } from './edge.js';
+import { openEdgeRouting } from './edge-routing.js';
+import { createHttpInterfaces } from './http.js';
+import { createMainServerWork } from './main-server.js';
+import { listenOnPorts } from './ports.js';
+import { createSshInterface } from './ssh.js';
 
 export interface RunningServer {
   addresses: Addresses;
   hostKeyFingerprint: string;
-  /** Set where clients have to trust the local CA. */
+  /** The local CA's certificate, if clients have to trust it. */
   caFile: string | undefined;
-  /** Set while the server has no administrator. */
+  /** A one-time code that makes a key an administrator, if the server has none yet. */
   adminCode: string | undefined;
-  /** Resolves if its part among several servers can no longer be played. It must then be stopped, and can start afresh. */
-  outdated: Promise<void>;
+  /** Resolves if this server has lost its role among several servers. It must then be stopped, and can start again. */
+  roleLost: Promise<void>;
   stop(): Promise<void>;
 }
 
-/*
- * The layers are built from the bottom up. A factory's options type says which of the parts so far it takes, and the
- * compiler checks that they are there.
- */
-
-async function start(config: Config, log: Logger, closers: CleanupStack): Promise<Omit<RunningServer, 'stop'>> {
-  const { data, domain, host, publicPorts, tls } = config;
+async function start(config: Config, log: Logger, cleanup: CleanupStack): Promise<RunningServer> {
+  const { data, domain, host, publicPorts } = config;
   const ports: RunningServerInfo['ports'] = { ...config.ports };
   const addresses = createAddresses({ domain, ports, publicPorts });
-  let ready = false;
+  const limits = await fitToOpenFileLimit(config.limits, log);
+  const diskPaths = { data, storage: config.storage };
+  const context: ServerContext = { config, limits, addresses, diskPaths, meters: createMeters(), log, cleanup };
+  let isReady = false;
 
-  const storage = { ...(await openStorage(config, log, closers)), addresses };
-  await checkNoPendingDiskMove(config, storage.db);
-  const parts = withCommands(config, await openDomains(config, storage, closers));
-  const ssh = await openSsh(parts);
-  const edge = await openEdge(config, { ...parts, hostKey: ssh.hostKey }, () => ready);
-  // It is closed below too, beside the other doors. This is for a start that does not get that far.
-  closers.add(edge.close);
-  const { cluster } = storage;
-  const duties = mainDuties(parts);
-  const role = cluster?.membership.role() ?? 'main';
-  const outdated = duties.follow(cluster?.membership);
-  if (role === 'main') await duties.inherit();
+  const backend = await openBackend(context);
+  const { db, vault, cluster } = backend.storage;
+  const { certificates } = backend.services;
+  const commandLayer = createCommandLayer(context, backend);
+  const hostKey = await loadHostKey(vault);
+  const ssh = createSshInterface(context, { backend, commandLayer, hostKey });
+  const routing = await openEdgeRouting(context, backend);
+  const httpInterfaces = createHttpInterfaces(context, {
+    backend,
+    commandLayer,
+    routing,
+    hostKey,
+    ready: () => isReady,
+  });
+  const edge = await openEdge(context, { backend, routing, httpInterfaces });
+  // The edge is normally closed together with the interfaces, below. This covers a start that fails before then.
+  cleanup.add(edge.close);
 
-  closers.add((await startQuiesceServer({ ...parts, data, fleet: parts.fleet })).close);
+  const mainServerWork = createMainServerWork(context, { backend, operations: httpInterfaces.operations });
+  const isMain = (cluster?.membership.role() ?? 'main') === 'main';
+  const roleLost = mainServerWork.followRoleChanges();
+  if (isMain) await mainServerWork.recover();
+  const quiesceServer = await startQuiesceServer({ data, db, fleet: backend.machineModule.fleet, log });
+  cleanup.add(quiesceServer.close);
 
-  const closeHttp = (): Promise<unknown> =>
-    Promise.all([edge.close(), parts.commandRunner.close().then(parts.operations.idle)]);
-  closers.add(() => cluster?.peerListener.close());
-  closers.add(() => Promise.all([ssh.close(), closeHttp(), duties.close()]));
-  cluster?.peerListener.serve({ ssh: ssh.serveFromPeer, http: edge.fromPeer });
-  ports.https = await listen(edge.https, { host, port: ports.https, variables: { port: 'BERTH_HTTPS_PORT' } });
-  ports.http = await listen(edge.http, { host, port: ports.http, variables: { port: 'BERTH_HTTP_PORT' } });
-  ports.ssh = await listen(ssh.listener, { host, port: ports.ssh, variables: { port: 'BERTH_SSH_PORT' } });
-  for (const listener of [edge.https, edge.http, ssh.listener]) {
-    listener.on('error', (error: Error) => log.error({ err: error }, 'could not accept a connection'));
-  }
-
-  const { challenges, ca } = parts.certificates;
-  if (challenges && tls.dnsPort !== undefined) {
-    const { startDnsResponder } = await import('../services/tls/acme-dns-server.js');
-    const responder = await startDnsResponder({ host: tls.dnsHost, port: tls.dnsPort, domain, challenges });
-    closers.add(responder.close);
-    ports.dns = responder.port;
-  }
-
-  if (role === 'main') await duties.begin();
+  cleanup.add(() => cluster?.peerListener.close());
+  cleanup.add(() => Promise.all([ssh.close(), edge.close(), httpInterfaces.close(), mainServerWork.close()]));
+  cluster?.peerListener.serve({ ssh: ssh.serveFromPeer, http: edge.serveFromPeer });
+  await listenOnPorts(context, { edge, ssh, certificates, ports });
+  if (isMain) await mainServerWork.start();
 
   const caFile = join(data, 'ca.pem');
   await Promise.all([
-    writeDurably(caFile, ca.root, 0o644),
+    writeDurably(caFile, certificates.ca.root, 0o644),
     writeRunningServerInfo(data, { pid: process.pid, domain, ports, publicPorts }),
   ]);
-  const adminCode = (await parts.accounts.hasAdministrator())
-    ? undefined
-    : (await issueHostCode(parts.db, config.limits)).code;
-  for (const background of [parts.certificates, parts.domainChecks, parts.webhooks, parts.siteServices.viewCounter])
-    background.start();
+  const hasAdministrator = await backend.core.accounts.hasAdministrator();
+  const adminCode = hasAdministrator ? undefined : (await issueHostCode(db, config.limits)).code;
+  backend.services.start();
   await cluster?.membership.setAcceptingWork(true);
-  ready = true;
-  closers.add(() => {
-    ready = false;
-    parts.machineModule.beginShutdown();
+  isReady = true;
+  cleanup.add(() => {
+    isReady = false;
+    backend.machineModule.beginShutdown();
     return cluster?.membership.setAcceptingWork(false);
   });
   log.info({ domain, host, ports }, 'ready');
-  const isLocal = (await parts.certificates.stateOf(`*.${domain}`)).source === 'local';
+
+  const usesLocalCa = (await certificates.stateOf(`*.${domain}`)).source === 'local';
   return {
     addresses,
-    outdated,
-    caFile: isLocal ? caFile : undefined,
+    hostKeyFingerprint: hostKey.fingerprint,
+    caFile: usesLocalCa ? caFile : undefined,
     adminCode,
-    hostKeyFingerprint: ssh.hostKey.fingerprint,
+    roleLost,
+    stop: cleanup.closeAll,
   };
 }
 
-/** Resolves once every listener is ready. If it rejects, whatever had started has been stopped again. */
+/** Starts the server, and resolves once every listener is ready. If it rejects, whatever had started has been stopped. */
 export async function startServer(config: Config, log: Logger): Promise<RunningServer> {
-  const closers = createCleanupStack(log);
+  const cleanup = createCleanupStack(log);
   try {
-    return { ...(await start(config, log, closers)), stop: closers.closeAll };
+    return await start(config, log, cleanup);
   } catch (error) {
-    await closers.closeAll();
+    await cleanup.closeAll();
     throw error;
   }
 }

@@ -1,10 +1,3 @@
-import type { Logger } from 'pino';
-import type { Addresses } from '../config/addresses.js';
-import type { Config } from '../config/config.js';
-import { fitToOpenFileLimit } from '../config/open-file-limit.js';
-import { createMeters } from '../core/quotas/meters.js';
-import { openResumableUploads } from '../deploy/publish/resumable-uploads.js';
-import type { CleanupStack } from '../lib/async/cleanup-stack.js';
 import { openBlobStore } from '../storage/blobs/blob-store.js';
 import { createCompressedBlobs } from '../storage/blobs/compressed-blobs.js';
 import { createManifests } from '../storage/blobs/manifest.js';
@@ -18,57 +11,52 @@ import { createVault } from '../storage/db/vault.js';
 import { createGit } from '../storage/git/git.js';
 import { openRepositories } from '../storage/git/repositories.js';
 import { joinCluster } from '../storage/peers/cluster.js';
+import type { ServerContext } from './context.js';
 
-export async function openStorage(config: Config, log: Logger, closers: CleanupStack) {
-  const { data, storage, databaseUrl, trustedProxies, balancers, peer } = config;
-  const limits = await fitToOpenFileLimit(config.limits, log);
+/** The database, the files and the other servers that share them. */
+export type Storage = Awaited<ReturnType<typeof openStorage>>;
+
+/** Locks the data folder, starts or connects to Postgres, migrates it, and opens the blob store and the repositories. */
+export async function openStorage({ config, log, cleanup }: ServerContext) {
+  const { data, storage, databaseUrl, peer, limits } = config;
   await checkDataFolder(data);
   const lock = await lockDataFolder(data);
   if (!lock) throw dataFolderInUseError(data);
-  closers.add(lock.release);
+  cleanup.add(lock.release);
 
   const git = await createGit();
   const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
-  if (postgres) closers.add(postgres.stop);
-  // A server that is paused in a transaction must not keep its rows from the others.
-  const patience = peer && { idle_in_transaction_session_timeout: LOCK_SESSION_TIMEOUT_MS };
-  const connection = postgres?.connection ?? { connectionString: databaseUrl, ...patience };
+  if (postgres) cleanup.add(postgres.stop);
+  // A server that is paused in a transaction must not keep its rows locked against the other servers.
+  const timeouts = peer && { idle_in_transaction_session_timeout: LOCK_SESSION_TIMEOUT_MS };
+  const connection = postgres?.connection ?? { connectionString: databaseUrl, ...timeouts };
   const database = await openDatabase({ connection, log });
-  closers.add(database.close);
+  cleanup.add(database.close);
   await stampDataFolder(data);
   const changes = await openChangeFeed({ database, log });
-  closers.add(changes.close);
+  cleanup.add(changes.close);
   const locks = createLocks({ database, shared: !!peer });
-  closers.add(locks.close);
-  const blobs = await openBlobStore(config);
+  cleanup.add(locks.close);
+  const blobs = await openBlobStore({ storage, limits });
   const compressedBlobs = createCompressedBlobs({ storage, blobs, log });
-  closers.add(compressedBlobs.close);
+  cleanup.add(compressedBlobs.close);
 
-  const { db } = database;
+  const { db, prepared } = database;
   const vault = createVault({ db, secret: await loadSecret(data, config.secret) });
-  const cluster = await joinCluster(config, { database, changes, vault, log }, closers);
+  const cluster = await joinCluster(config, { database, changes, vault, log }, cleanup);
   const repositories = await openRepositories({ storage, git });
+  const manifests = createManifests({ blobs });
   return {
     db,
-    prepared: database.prepared,
+    prepared,
     changes: cluster?.changes ?? changes,
     cluster,
-    holdsMainLease: cluster && (() => cluster.membership.isCurrent() && cluster.membership.role() === 'main'),
     locks,
     vault,
     blobs,
-    resumableUploads: await openResumableUploads({ db, locks, blobs, storage, limits }),
     compressedBlobs,
-    manifests: createManifests({ blobs }),
+    manifests,
     git,
     repositories,
-    diskPaths: { data, storage },
-    trustedProxies,
-    balancers,
-    meters: createMeters(),
-    limits,
-    log,
   };
 }
-
-export type Storage = Awaited<ReturnType<typeof openStorage>> & { addresses: Addresses };

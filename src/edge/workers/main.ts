@@ -50,17 +50,31 @@ function createCertificateClient() {
 }
 
 async function start(settings: WorkerSettings): Promise<void> {
-  const [log, meters, certificates] = [createLog(settings.logLevel), createMeters(), createCertificateClient()];
-  const blobs = await openBlobStore(settings);
-  const base = { ...settings, log, meters, blobs, forwarding: createForwarding(settings) };
-  const parts = { ...base, compressedBlobs: createCompressedBlobs(base), slowClients: createSlowClientGuard(base) };
+  const { storage, trustedProxies, balancers, limits, fallback } = settings;
+  const log = createLog(settings.logLevel);
+  const meters = createMeters();
+  const certificates = createCertificateClient();
+  const blobs = await openBlobStore({ storage, limits });
+  const compressedBlobs = createCompressedBlobs({ storage, blobs, log });
+  const forwarding = createForwarding({ trustedProxies });
+  const slowClients = createSlowClientGuard({ limits, meters });
+  const sendFile = createSendFile({ blobs, compressedBlobs, limits });
+  const forwardToServer = await createServerForwarder(settings);
   const responseCache = createWorkerResponseCache({
-    ...parts,
-    sendFile: createSendFile(parts),
-    forwardToServer: await createServerForwarder(parts),
+    forwarding,
+    compressedBlobs,
+    slowClients,
+    sendFile,
+    forwardToServer,
   });
   const listeners = createHttpListeners({
-    ...parts,
+    slowClients,
+    fallback,
+    trustedProxies,
+    balancers,
+    limits,
+    meters,
+    log,
     handler: responseCache.handler,
     contextFor: certificates.contextFor,
   });

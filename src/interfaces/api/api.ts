@@ -8,20 +8,15 @@ import { type CommandRoutesOptions, commandRoutes } from './command-routes.js';
 import { type DeviceLoginOptions, deviceLoginRoutes } from './device-login.js';
 import { methodNotAllowed } from './endpoint.js';
 import { guideRoutes } from './guides.js';
-import { type MetricsOptions, metricsRoutes } from './metrics-route.js';
 import { API_PREFIX } from './rest-routes.js';
 import { type SignInOptions, signInRoutes } from './sign-in.js';
 
-export interface ApiOptions
-  extends SignInOptions,
-    CommandRoutesOptions,
-    DeviceLoginOptions,
-    AbuseReportRoutesOptions,
-    MetricsOptions {
+export interface ApiOptions extends SignInOptions, CommandRoutesOptions, DeviceLoginOptions, AbuseReportRoutesOptions {
   /** Returns whether every listener is up and the server is not stopping. */
   ready(): boolean;
   dashboard: Router;
   mcp: Router;
+  metrics: Router;
   sendAsset: SendAsset;
 }
 
@@ -54,7 +49,7 @@ export function createApi(options: ApiOptions): Middleware {
   for (const createRoutes of [signInRoutes, commandRoutes, deviceLoginRoutes, abuseReportRoutes, guideRoutes])
     router.use(createRoutes(options).routes());
   router.use(options.mcp.routes());
-  router.use(metricsRoutes(options).routes());
+  router.use(options.metrics.routes());
 
   const noRoute = endpoint(
     async (exchange) => {

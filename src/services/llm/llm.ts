@@ -51,31 +51,39 @@ interface Options extends Pick<Database, 'db' | 'prepared'> {
 
 /** Starts the LLM service. Resolves once any calls that were in flight when this server last died have been settled. */
 export async function openLlm({ data, peer, llm: settings }: Config, dependencies: Options): Promise<Llm> {
-  const ledger = createLedger({
-    ...dependencies,
-    server: createHash('sha256')
-      .update(`${hostname()} ${data}${peer?.address ?? ''}`)
-      .digest('hex')
-      .slice(0, 16),
+  const { accounts, tokens, changes, vault, addresses, limits, meters, log, db, prepared } = dependencies;
+  const server = createHash('sha256')
+    .update(`${hostname()} ${data}${peer?.address ?? ''}`)
+    .digest('hex')
+    .slice(0, 16);
+  const ledger = createLedger({ prepared, server });
+  const reservations = createReservations({ ledger, limits, log });
+  const models = await watchModels(settings, { db, changes, vault });
+  const payers = createPayers({ db, changes, tokens });
+  const ownKeys = createAccountProviderKeys({ db, changes, vault });
+  const storedResponses = createStoredResponses({ db, log });
+  const proxy = createLlmProxy({
+    reservations,
+    storedResponses,
+    accounts,
+    changes,
+    models,
+    ownKeys,
+    addresses,
+    limits,
+    meters,
+    log,
   });
-  const parts = {
-    ...dependencies,
-    ledger,
-    reservations: createReservations({ ...dependencies, ledger }),
-    models: await watchModels(settings, dependencies),
-    payers: createPayers(dependencies),
-    ownKeys: createAccountProviderKeys(dependencies),
-    storedResponses: createStoredResponses(dependencies),
-  };
-  const { reservations, models, payers, ownKeys } = parts;
-  const proxy = createLlmProxy(parts);
   await reservations.recover();
   return {
-    ...{ proxy, payers, models, ownKeys },
+    proxy,
+    payers,
+    models,
+    ownKeys,
     onShortfall: reservations.onShortfall,
-    modelAdmin: createModelAdmin(parts),
-    budgets: createBudgets(parts),
-    reports: createUsageReports(dependencies),
+    modelAdmin: createModelAdmin({ db, changes, vault, models }),
+    budgets: createBudgets({ db, ledger }),
+    reports: createUsageReports({ db }),
     async canSpend(accountId) {
       const isFree = ({ tiers }: ModelOffer): boolean => tiers?.get('')?.bands[0]?.rates.input === 0n;
       return (
@@ -84,7 +92,7 @@ export async function openLlm({ data, peer, llm: settings }: Config, dependencie
         models.priced().some(isFree)
       );
     },
-    credit: (credit) => dependencies.db.transaction().execute((trx) => addCredit(trx, credit)),
+    credit: (credit) => db.transaction().execute((trx) => addCredit(trx, credit)),
     close: () => proxy.close().then(reservations.close),
   };
 }

@@ -34,17 +34,17 @@ interface Options {
 }
 
 export function openSiteServices({ machines, dnsServers }: Config, dependencies: Options): SiteServices {
-  const [proxySecrets, viewCounter] = [createProxySecrets(dependencies), createViewCounter(dependencies)];
-  const outbound = createOutboundClient({
-    ...dependencies,
-    policy: machines.network,
-    lookUp: createDnsLookup(dnsServers),
-  });
+  const { db, vault, changes, llm, limits, log } = dependencies;
+  const proxySecrets = createProxySecrets({ db, vault, changes });
+  const viewCounter = createViewCounter({ db, log });
+  const outbound = createOutboundClient({ limits, policy: machines.network, lookUp: createDnsLookup(dnsServers) });
   return {
-    ...{ proxySecrets, viewCounter, outbound },
-    kv: createKvStore(dependencies),
-    proxy: createSiteProxy({ ...dependencies, proxySecrets }),
-    stats: createVisitStats({ ...dependencies, viewCounter }),
+    proxySecrets,
+    viewCounter,
+    outbound,
+    kv: createKvStore({ db, limits }),
+    proxy: createSiteProxy({ db, changes, llm, proxySecrets }),
+    stats: createVisitStats({ db, viewCounter }),
     close: async () => void (await Promise.all([outbound.close(), viewCounter.close()])),
   };
 }

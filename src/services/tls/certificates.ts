@@ -61,26 +61,36 @@ interface Options {
   log: Logger;
 }
 
-async function openAcme({ domain, tls, peer: peerConfig }: Config, options: Options & { plan: CertificatePlan }) {
+async function openAcme({ domain, tls, peer }: Config, options: Options & { plan: CertificatePlan }) {
+  const { db, changes, locks, vault, accounts, lookUp, plan, limits, log } = options;
+  const { directory, email } = tls;
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const [account, challenges, issued] = await Promise.all([
-    openAcmeAccount({ ...options, ...tls }, closing.signal),
-    openChallengeStore(options),
-    watchIssuedCertificates({ ...options, ...tls }),
+    openAcmeAccount({ vault, directory, email }, closing.signal),
+    openChallengeStore({ db, changes }),
+    watchIssuedCertificates({ db, changes, vault, directory }),
   ]);
-  const dnsPublisher = tls.dnsHook ? createDnsHook({ ...options, program: tls.dnsHook }) : challenges;
-  const scheduler = createRenewalScheduler({
-    ...options,
-    peer: peerConfig,
-    renew: createRenewer({ ...options, domain, account, httpPublisher: challenges, dnsPublisher }),
+  const dnsPublisher = tls.dnsHook ? createDnsHook({ lookUp, program: tls.dnsHook }) : challenges;
+  const renew = createRenewer({
+    vault,
+    account,
+    dnsPublisher,
+    db,
+    plan,
+    accounts,
+    domain,
+    limits,
+    log,
+    httpPublisher: challenges,
   });
+  const scheduler = createRenewalScheduler({ db, changes, locks, plan, renew, peer, log });
   return {
     challenges,
     issued,
     start: scheduler.start,
     async contextFor(host: string): Promise<SecureContext | undefined> {
-      const name = options.plan.nameFor(host);
+      const name = plan.nameFor(host);
       // A host's own certificate from before the wildcard was set up is used until the wildcard is issued.
       const found = issued(name) ?? issued(host);
       if (!found) await scheduler.waitForOrder(name, WAIT_FOR_ORDER_MS);
@@ -95,9 +105,9 @@ async function openAcme({ domain, tls, peer: peerConfig }: Config, options: Opti
 }
 
 export async function openCertificates(config: Config, options: Options): Promise<Certificates> {
-  const { db, changes, log } = options;
+  const { db, changes, vault, log } = options;
   const { domain, tls } = config;
-  const ca = await openLocalCa({ ...options, domain });
+  const ca = await openLocalCa({ vault, domain });
   const local = createLocalContextCache(ca);
   const files = await watchCertificateFiles(tls.files, log);
   const plan = createCertificatePlan({ db, config, files });

@@ -31,12 +31,16 @@ interface Options {
 }
 
 export function openWebhooks({ machines, dnsServers }: Config, dependencies: Options): Webhooks {
-  const parts = { ...dependencies, policy: machines.network, lookUp: createDnsLookup(dnsServers) };
-  const sender = createWebhookSender({ ...parts, queue: createDeliveryQueue(parts), post: createPostWebhook(parts) });
-  const events = createWebhookEventPublisher(parts);
+  const { db, vault, changes, limits, log } = dependencies;
+  const policy = machines.network;
+  const lookUp = createDnsLookup(dnsServers);
+  const queue = createDeliveryQueue({ db, limits });
+  const post = createPostWebhook({ policy, lookUp, limits });
+  const sender = createWebhookSender({ queue, post, vault, changes, log });
+  const events = createWebhookEventPublisher({ db, changes, log });
   return {
-    endpoints: createWebhookEndpoints(parts),
-    deliveries: createWebhookDeliveries(parts),
+    endpoints: createWebhookEndpoints({ db, vault, changes, policy, limits }),
+    deliveries: createWebhookDeliveries({ db, limits }),
     events,
     start: sender.start,
     close: async () => void (await Promise.all([sender.close(), events.close()])),

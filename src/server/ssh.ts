@@ -1,0 +1,77 @@
+import { namesInUse } from '../core/apps/names.js';
+import { createRunLine } from '../interfaces/ssh/command-runner.js';
+import type { HostKey } from '../interfaces/ssh/host-key.js';
+import { createMachineAccess } from '../interfaces/ssh/machine-access.js';
+import { createRepositoryTunnel } from '../interfaces/ssh/repository-tunnel.js';
+import { createSessionRouter } from '../interfaces/ssh/session-router.js';
+import type { SshServer } from '../interfaces/ssh/ssh-server.js';
+import { createSshServer } from '../interfaces/ssh/ssh-server.js';
+import type { Backend } from './backend.js';
+import type { CommandLayer } from './commands.js';
+import type { ServerContext } from './context.js';
+
+interface Dependencies {
+  backend: Backend;
+  commandLayer: CommandLayer;
+  hostKey: HostKey;
+}
+
+/** Creates the SSH server, which does not listen yet, and gives each guest its tunnel to its owner's repositories. */
+export function createSshInterface(
+  context: ServerContext,
+  { backend, commandLayer, hostKey }: Dependencies,
+): SshServer {
+  const { limits, addresses, meters, log } = context;
+  const { trustedProxies, balancers } = context.config;
+  const { db, changes, cluster } = backend.storage;
+  const { audit, accounts, enrolment, permissions, apps, releases } = backend.core;
+  const { certificates } = backend.services;
+  const { machines, workloads, machineHost, fleet } = backend.machineModule;
+  const { runner, appControls, gitService } = backend.deploy;
+  const { commands, execute } = commandLayer;
+
+  fleet.onStart(createRepositoryTunnel({ accounts, apps, machines, gitService, hostKey, addresses, meters, log }));
+  const runLine = createRunLine({ commands, execute, limits, meters, log });
+  const machineAccess = createMachineAccess({
+    apps,
+    machines,
+    appControls,
+    permissions,
+    machineHost,
+    fleet,
+    releases,
+    runner,
+    workloads,
+    certificates,
+    accounts,
+    audit,
+    addresses,
+  });
+  const sessionRouter = createSessionRouter({
+    accounts,
+    gitService,
+    machineAccess,
+    commands,
+    runLine,
+    enrolment,
+    addresses,
+    limits,
+    meters,
+    log,
+    namesOf: (caller) => namesInUse(db, caller),
+  });
+  return createSshServer({
+    hostKey,
+    trustedProxies,
+    balancers,
+    cluster,
+    accounts,
+    changes,
+    sessionRouter,
+    machineAccess,
+    addresses,
+    limits,
+    meters,
+    log,
+  });
+}
