@@ -4,7 +4,7 @@ import type { Logger } from 'pino';
 import type { Addresses } from '../config/addresses.js';
 import { isValidName } from '../core/apps/names.js';
 import { isPreviewName } from '../core/apps/preview-name.js';
-import { serverErrorStatusOf } from '../lib/http-status.js';
+import { serverErrorStatusOf } from '../lib/errors.js';
 import { toUserError } from '../lib/user-errors.js';
 import type { ChallengeStore } from '../services/tls/acme-challenges.js';
 import { ASSETS_PATH, type SendAsset } from '../web/assets.js';

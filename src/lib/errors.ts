@@ -1,7 +1,9 @@
+import { type ErrorCode, HTTP_STATUSES } from './error-codes.js';
+
 /** The fields of a `BerthError`. */
 export interface Problem {
   /** Stable and machine-readable: part of the public contract. */
-  code: string;
+  code: ErrorCode;
   /** What happened. */
   message: string;
   /** Evidence, such as the end of a log. */
@@ -16,7 +18,7 @@ export interface Problem {
 
 /** A failure whose text is meant for the user. Any other error is logged and reported as internal. */
 export class BerthError extends Error {
-  readonly code: string;
+  readonly code: ErrorCode;
   readonly details: string[];
   readonly data: Record<string, unknown>;
   readonly fix: string | undefined;
@@ -49,10 +51,24 @@ export class UsageError extends BerthError {
   }
 }
 
+/** Returns the `code` of any error, such as `ENOENT` from the system or an SQLSTATE from Postgres. */
 export function errorCode(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error ? String(error.code) : undefined;
 }
 
 export function errorMessage(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
+}
+
+/** Returns the HTTP status for an error's code. */
+export function httpStatusOf({ code }: BerthError): number {
+  return HTTP_STATUSES[code];
+}
+
+/**
+ * Returns 503 for a temporary failure, and otherwise 500. The edge and the LLM proxy use this: they build their own
+ * refusals, so any other error is the server's fault.
+ */
+export function serverErrorStatusOf(problem: BerthError): number {
+  return httpStatusOf(problem) === 503 ? 503 : 500;
 }

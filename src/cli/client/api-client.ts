@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, type Dispatcher, request } from 'undici';
+import type { ErrorCode } from '../../lib/error-codes.js';
 import { BerthError, errorCode, errorMessage, type Problem } from '../../lib/errors.js';
 import { printable } from '../../lib/text/strings.js';
 import type { ServerProfile } from './profile.js';
@@ -55,7 +56,8 @@ export function createApiClient(
     // A server that has never answered is more likely a mistyped address than an outage, so this error gets a code that
     // is not retried.
     return new BerthError({
-      code: hasReachedServer ? code : 'unreachable',
+      // The system's code, such as ECONNRESET, is passed on although it is not one of Berth's.
+      code: hasReachedServer ? (code as ErrorCode) : 'unreachable',
       message: `Cannot reach ${url} (${code || errorMessage(error)}).`,
       fix,
     });

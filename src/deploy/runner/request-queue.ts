@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { Limits } from '../../config/limits.js';
+import type { ErrorCode } from '../../lib/error-codes.js';
 import { BerthError } from '../../lib/errors.js';
 import { formatDuration } from '../../lib/text/units.js';
 import type { AppRuntime } from './app-runtime.js';
@@ -48,7 +49,7 @@ function processGroupFor(appRuntime: AppRuntime, requirement: AppRequirement): P
 
 /** Returns the error to fail with if waiting would not help, and otherwise undefined. */
 function reasonNotToWait(appRuntime: AppRuntime, requirement: AppRequirement): BerthError | undefined {
-  const unavailable = (code: string, message: string, command: string): BerthError =>
+  const unavailable = (code: ErrorCode, message: string, command: string): BerthError =>
     new BerthError({ code, message, fix: 'If it is yours', command });
   if (appRuntime.pendingTasks > 0) return undefined;
   if (appRuntime.stopped) return unavailable('stopped', 'It is stopped.', 'start');

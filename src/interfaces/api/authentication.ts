@@ -7,6 +7,7 @@ import type { Meters } from '../../core/quotas/meters.js';
 import type { AnonymousSites } from '../../deploy/publish/anonymous-sites.js';
 import { isCrossOriginRequest } from '../../edge/http/browser-requests.js';
 import type { Forwarding } from '../../edge/http/proxy-headers.js';
+import type { Problem } from '../../lib/errors.js';
 import { BerthError } from '../../lib/errors.js';
 import { clientNetworkOf } from '../../lib/net/ip-addresses.js';
 import { sha256Hex } from '../../lib/secrets.js';
@@ -119,7 +120,12 @@ export function createApiAuthenticator(options: ApiAuthenticatorOptions): ApiAut
       if (!refused) return { headers };
       meters.refusals.apiCalls++;
       const message = `The rate limit is ${callLimits[kind]} calls a minute.`;
-      const problem = { code: 'rate_limited', message, fix: `Wait ${seconds} seconds.`, data: { retryAfter: seconds } };
+      const problem: Problem = {
+        code: 'rate_limited',
+        message,
+        fix: `Wait ${seconds} seconds.`,
+        data: { retryAfter: seconds },
+      };
       return { headers, refusal: new BerthError(problem) };
     },
   };

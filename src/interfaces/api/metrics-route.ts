@@ -2,6 +2,7 @@ import Router from '@koa/router';
 import { LRUCache } from 'lru-cache';
 import type { Accounts } from '../../core/accounts/accounts.js';
 import { bearerToken, METRICS_SCOPE, type TokenIdentity, type Tokens } from '../../core/accounts/tokens.js';
+import type { ErrorCode } from '../../lib/error-codes.js';
 import { BerthError } from '../../lib/errors.js';
 import { type HostStatusOptions, withDatabaseTimeout } from '../../ops/monitoring/host-status.js';
 import type { MetricsScraper } from '../../ops/monitoring/prometheus.js';
@@ -20,7 +21,7 @@ export interface MetricsOptions extends HostStatusOptions {
   endpoint: ApiEndpoint;
 }
 
-function needsToken(code: string, message: string): BerthError {
+function needsToken(code: ErrorCode, message: string): BerthError {
   const command = `token create --scope ${METRICS_SCOPE}`;
   return new BerthError({ code, message, fix: 'An administrator can create a token for this', command });
 }

@@ -1,5 +1,5 @@
 import type { BerthError } from '../../lib/errors.js';
-import { httpStatusOf } from '../../lib/http-status.js';
+import { httpStatusOf } from '../../lib/errors.js';
 
 /** The response to an API call, in the form that is both sent and stored for retries. */
 export interface ApiResponse {

@@ -7,7 +7,7 @@ import { markAwaitingUpstream } from '../../edge/http/idle-timeout.js';
 import { NOT_FOUND, seeOther, sendNotice } from '../../edge/http/notice-page.js';
 import { isUpgrade } from '../../edge/http/request-lifecycle.js';
 import type { BerthError } from '../../lib/errors.js';
-import { httpStatusOf } from '../../lib/http-status.js';
+import { httpStatusOf } from '../../lib/errors.js';
 import { toUserError } from '../../lib/user-errors.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { Vault } from '../../storage/db/vault.js';

@@ -1,6 +1,6 @@
 /** The error and confirmation pages, which are shown instead of the requested page. */
 import type { BerthError } from '../../lib/errors.js';
-import { httpStatusOf } from '../../lib/http-status.js';
+import { httpStatusOf } from '../../lib/errors.js';
 import { html } from '../../web/html.js';
 import { hiddenInput } from './ui/form.js';
 import type { Screen } from './ui/layout.js';

@@ -1,3 +1,4 @@
+import type { ErrorCode } from '../../lib/error-codes.js';
 import { BerthError, type Problem } from '../../lib/errors.js';
 import type { LlmProtocol } from './price.js';
 
@@ -23,7 +24,7 @@ export class LlmError extends BerthError {
   }
 }
 
-export function badRequest(message: string, fix: string, code = 'invalid_request'): LlmError {
+export function badRequest(message: string, fix: string, code: ErrorCode = 'invalid_request'): LlmError {
   return new LlmError(400, { code, message, fix });
 }
 

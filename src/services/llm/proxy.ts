@@ -6,7 +6,7 @@ import type { Limits } from '../../config/limits.js';
 import type { Accounts } from '../../core/accounts/accounts.js';
 import { type LlmOutcome, type Meters, stopwatch } from '../../core/quotas/meters.js';
 import { lazily, undici } from '../../lib/async/lazy-imports.js';
-import { serverErrorStatusOf } from '../../lib/http-status.js';
+import { serverErrorStatusOf } from '../../lib/errors.js';
 import { formatDuration } from '../../lib/text/units.js';
 import { toUserError } from '../../lib/user-errors.js';
 import type { ChangeFeed } from '../../storage/db/change-feed.js';
