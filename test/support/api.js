@@ -3,27 +3,30 @@ import { createHash } from 'node:crypto';
 export const sha256 = (content) => createHash('sha256').update(content).digest('hex');
 export const page = (content, path = 'index.html') => ({ files: [{ path, content }] });
 
-/** Calls the API, with a token or none. `line` is such as 'PUT /sites/blog', and a body that is an object goes as JSON. */
+/**
+ * Returns a function that calls the API, with `token` if one is given. Its `line` looks like 'PUT /sites/blog', and an
+ * object body is sent as JSON.
+ */
 export function apiOf(server, token, defaults = {}) {
   async function api(line, body, headers = {}) {
     const [method, path] = line.split(' ');
     const isJson = typeof body === 'object' && !Buffer.isBuffer(body);
-    const sent = isJson ? JSON.stringify(body) : body;
-    const own = {
+    const payload = isJson ? JSON.stringify(body) : body;
+    const defaultHeaders = {
       ...(token && { authorization: `Bearer ${token}` }),
       ...(isJson && { 'content-type': 'application/json' }),
-      ...(sent !== undefined && { 'content-length': Buffer.byteLength(sent) }),
+      ...(payload !== undefined && { 'content-length': Buffer.byteLength(payload) }),
     };
-    const answer = await server.get('', `/api/v1${path}`, {
+    const response = await server.get('', `/api/v1${path}`, {
       ...defaults,
       method,
-      body: sent,
-      headers: { ...own, ...headers },
+      body: payload,
+      headers: { ...defaultHeaders, ...headers },
     });
-    const parsed = answer.headers['content-type']?.includes('json') ? JSON.parse(answer.text) : undefined;
-    return { ...answer, body: parsed, code: parsed?.error?.code, message: parsed?.error?.message };
+    const parsed = response.headers['content-type']?.includes('json') ? JSON.parse(response.text) : undefined;
+    return { ...response, body: parsed, code: parsed?.error?.code, message: parsed?.error?.message };
   }
-  /** Resolves to the answer's body, and rejects unless the call worked. */
+  /** Resolves to the response body, and rejects unless the call succeeded. */
   api.must = async (...args) => {
     const { status, text, body } = await api(...args);
     if (status >= 300) throw new Error(`${args[0]} answered ${status}: ${text}`);

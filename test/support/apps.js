@@ -10,7 +10,7 @@ import { ROOT, until } from './run.js';
 export const startAppServer = (t, settings, options) =>
   startMachineServer(t, { BERTH_RUNTIME: 'sandbox', ...settings }, options);
 
-/** The files of an app that needs no build. */
+/** Returns the files of an app that needs no build. */
 export function webApp(version, more = {}) {
   const program = readFileSync(join(ROOT, 'test/support/web-app.cjs'));
   return { 'server.cjs': program, version, Procfile: 'web: node server.cjs\n', ...more };
@@ -18,10 +18,10 @@ export function webApp(version, more = {}) {
 
 export const json = (value) => JSON.stringify(value);
 
-/** A site whose build is a shell command. */
+/** Returns the files of a site that is built by a shell command. */
 export const builtBy = (build, more = {}) => ({ 'berth.json': json({ build, ...more }) });
 
-/** What a push printed, without git's prefix and padding. */
+/** Returns a push's output without git's `remote:` prefix and padding. */
 export const said = ({ stderr }) => stderr.replace(/^remote: ?| +$/gm, '');
 
 export async function logsOf(user, name, flags = '-n 10000') {
@@ -30,26 +30,29 @@ export async function logsOf(user, name, flags = '-n 10000') {
 
 export async function untilLogged(user, name, pattern) {
   let last = '';
-  const look = async () => {
+  const findInLogs = async () => {
     last = await logsOf(user, name);
     return pattern.test(last) && last;
   };
-  return until(look, () => `${pattern} in:\n${last}`);
+  return until(findInLogs, () => `${pattern} in:\n${last}`);
 }
 
-/** Keeps `clients` requests going until `stop` is called, which resolves to each client's answers, and any failures. */
+/**
+ * Sends requests from `clients` concurrent loops until `stop` is called. `stop` resolves to each client's response
+ * bodies, and all failures.
+ */
 export function steadyLoad(server, name, path = '/', clients = 4, pauseMs = 5) {
   const agent = new Agent({ keepAlive: true });
   const failures = [];
   let deadline = Date.now() + 300_000;
   async function client(_, number) {
     const answers = [];
-    // Half of them send a body, which could not be sent again.
+    // Half of the clients send a body, because the proxy cannot retry such a request.
     const request = number % 2 ? { method: 'POST', body: 'x' } : {};
     for (; Date.now() < deadline; await sleep(pauseMs)) {
-      const answer = await server.get(name, path, { agent, ...request }).catch((error) => ({ text: error.message }));
-      if (answer.status === 200) answers.push(answer.text);
-      else failures.push(`${answer.status} ${answer.text}`);
+      const response = await server.get(name, path, { agent, ...request }).catch((error) => ({ text: error.message }));
+      if (response.status === 200) answers.push(response.text);
+      else failures.push(`${response.status} ${response.text}`);
     }
     return answers;
   }
@@ -80,7 +83,7 @@ export async function openSocket(server, name, path = '/') {
   };
 }
 
-/** Resolves once the server has just this many machines for builds and apps. */
+/** Waits until builds and apps use exactly `count` machines. With `name`, it counts only that app's machines. */
 export function untilBorrowed(server, count, name) {
   const where = name ? `app_id = (select id from apps where name = '${name}')` : 'app_id is not null';
   return until(

@@ -4,25 +4,30 @@ import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 
 const AXE = readFileSync(createRequire(import.meta.url).resolve('axe-core/axe.min.js'), 'utf8');
-/** The shell is the same engine without the browser's own windows, which cost more than the pages in them. */
+/**
+ * The headless shell comes first. It has the same engine without the browser UI, which costs more than the pages do.
+ */
 const BROWSERS = ['/usr/bin/chromium-headless-shell', '/usr/bin/chromium'];
 const [DESKTOP, PHONE] = [
   { width: 1200, height: 800 },
   { width: 375, height: 740 },
 ];
-/** Each theme is audited at one width. With SCREENSHOTS=FOLDER, each is also pictured at both. */
-const LOOKS = [
+/**
+ * Rows of `[name, viewport, color scheme, whether to audit]`. Each color scheme is audited at one width.
+ * SCREENSHOTS=FOLDER saves a screenshot for every row.
+ */
+const DISPLAY_MODES = [
   ['desktop', DESKTOP, 'dark', false],
   ['phone', PHONE, 'light', false],
   ['phone', PHONE, 'dark', true],
   ['desktop', DESKTOP, 'light', true],
 ];
 
-/** Markup, an escape code and a mark that reverses text. `SHOWN` is how a page must have it. */
+/** Text with HTML, a terminal escape code and a right-to-left override. `SHOWN` is how a page must display it. */
 export const HOSTILE = '<img src=x onerror=alert(1)>\x1b[31m\u202e';
 export const SHOWN = '<img src=x onerror=alert(1)>\\u001b[31m\\u202e';
 
-/** Debian's Chromium, which can reach only loopback. */
+/** Launches Debian's Chromium, with DNS rules that let it reach only loopback. */
 export async function launchBrowser(t, { domain = 'test', args = [] } = {}) {
   const executablePath = BROWSERS.find(existsSync);
   if (!executablePath) throw new Error('This needs chromium-headless-shell or chromium.');
@@ -34,7 +39,7 @@ export async function launchBrowser(t, { domain = 'test', args = [] } = {}) {
   return browser;
 }
 
-/** A page whose `faults` has each script error, dialog, breach of its policy and request to another host. */
+/** Opens a page that records in `faults` every script error, dialog, CSP violation and request to another host. */
 export async function watchedPage(browser, options) {
   const page = await (await browser.newContext({ ignoreHTTPSErrors: true, viewport: DESKTOP, ...options })).newPage();
   const faults = [];
@@ -50,21 +55,21 @@ export async function watchedPage(browser, options) {
 }
 
 async function audit() {
-  // With `preload`, axe fetches the style sheets again, which the policy of a page may forbid.
+  // With `preload`, axe fetches the style sheets again, which the page's CSP may forbid.
   const { violations } = await globalThis.axe.run({ iframes: false, preload: false, resultTypes: ['violations'] });
   const serious = violations.filter(({ impact }) => impact === 'serious' || impact === 'critical');
   const tooWide = document.documentElement.scrollWidth > innerWidth ? ['it scrolls sideways'] : [];
   return [...tooWide, ...serious.map(({ id, nodes }) => `${id}: ${nodes[0].html.slice(0, 200)}`)];
 }
 
-/** Resolves to all that is wrong with a page: its faults, and what axe finds serious. */
+/** Resolves to a page's problems: its recorded `faults`, horizontal overflow, and serious accessibility violations. */
 export async function flawsOf(page, name) {
-  const flaws = [];
+  const problems = [];
   const folder = process.env.SCREENSHOTS;
   await page.evaluate(AXE);
-  for (const [width, viewport, colorScheme, audited] of LOOKS.filter((look) => folder || look[3])) {
+  for (const [width, viewport, colorScheme, audited] of DISPLAY_MODES.filter((mode) => folder || mode[3])) {
     await Promise.all([page.setViewportSize(viewport), page.emulateMedia({ colorScheme })]);
-    if (audited) flaws.push(...(await page.evaluate(audit)).map((flaw) => `${width}: ${flaw}`));
+    if (audited) problems.push(...(await page.evaluate(audit)).map((problem) => `${width}: ${problem}`));
     if (!folder) continue;
     mkdirSync(folder, { recursive: true });
     await page.screenshot({
@@ -73,7 +78,7 @@ export async function flawsOf(page, name) {
       caret: 'initial',
     });
   }
-  return [...page.faults.splice(0), ...flaws];
+  return [...page.faults.splice(0), ...problems];
 }
 
 /** Drags files or folders onto an element, as a file manager does. */

@@ -6,24 +6,24 @@ import { must, ROOT, run } from './run.js';
 
 const TEMPLATES = join(ROOT, '.tap/clusters');
 
-/** Changes with whatever decides what a new cluster holds. */
-async function version() {
+/** Hashes everything that affects a new Postgres cluster's contents, so that a stale template is never reused. */
+async function templateHash() {
   const { findPostgresPrograms } = await import('#src/storage/db/embedded/find-postgres.js');
-  const within = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
+  const filesIn = (folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name));
   const files = [
     'package-lock.json',
     'test/support/cluster.js',
     'dist/storage/db/migrate.js',
-    ...within('dist/storage/db/embedded'),
-    ...within('migrations'),
+    ...filesIn('dist/storage/db/embedded'),
+    ...filesIn('migrations'),
   ];
   const hash = createHash('sha256').update(`${process.getuid()} ${await findPostgresPrograms()}`);
   for (const file of files) hash.update(file).update(readFileSync(join(ROOT, file)));
   return hash.digest('hex').slice(0, 16);
 }
 
-/** Nothing reads template0, and it is a quarter of the files that each server has copied and removed. */
-async function dropSpareTemplate(connection) {
+/** Drops template0. Nothing reads it, and it is a quarter of the files that are copied and removed for each server. */
+async function dropTemplate0(connection) {
   const client = new pg.Client(connection);
   await client.connect();
   await client
@@ -32,8 +32,8 @@ async function dropSpareTemplate(connection) {
     .finally(() => client.end());
 }
 
-/** Several test files may do this at once. The first to finish wins. */
-async function makeTemplate(template) {
+/** Builds the template cluster. Several test files may do this concurrently, and the first to finish wins. */
+async function buildTemplate(template) {
   const { startPostgres } = await import('#src/storage/db/embedded/postgres.js');
   const { openDatabase } = await import('#src/storage/db/database.js');
   const log = { debug() {}, warn() {}, error() {} };
@@ -43,7 +43,7 @@ async function makeTemplate(template) {
     const postgres = await startPostgres({ data, log });
     await openDatabase({ connection: postgres.connection, log })
       .then((database) => database.close())
-      .then(() => dropSpareTemplate(postgres.connection))
+      .then(() => dropTemplate0(postgres.connection))
       .finally(postgres.stop);
     renameSync(join(data, 'postgres'), template);
   } catch (error) {
@@ -54,12 +54,12 @@ async function makeTemplate(template) {
 }
 
 /**
- * Makes a data folder whose Postgres has been through initdb and the migrations, and nothing else: each server still
- * makes its own secret, host key and CA.
+ * Creates a data folder with an initialized and migrated Postgres cluster, and nothing else. Each server still
+ * generates its own secret, host key and CA.
  */
 export async function seedCluster(data) {
-  const template = join(TEMPLATES, await version());
-  if (!existsSync(template)) await makeTemplate(template);
+  const template = join(TEMPLATES, await templateHash());
+  if (!existsSync(template)) await buildTemplate(template);
   mkdirSync(data, { mode: 0o700 });
   await must(run('cp', ['-a', '--sparse=always', template, join(data, 'postgres')]));
 }

@@ -4,7 +4,7 @@ import packets from 'dns-packet';
 
 const [SERVER_FAILURE, NAME_ERROR] = [2, 3];
 
-/** Sends one DNS message to a port of loopback, and resolves to the answer. */
+/** Sends one DNS message to a loopback port, and resolves to the response. */
 export async function askOverUdp(port, message) {
   const socket = createSocket('udp4');
   socket.send(message, port, '127.0.0.1');
@@ -13,17 +13,17 @@ export async function askOverUdp(port, message) {
 }
 
 /**
- * The world's DNS, on loopback. `records` is keyed like 'A *.berth.test'. A name in `delegated` is passed on to the port
- * that its function gives, and one in `broken` gets SERVFAIL.
+ * Starts a DNS server on loopback. The keys of `records` look like 'A *.berth.test'. A query for a name in `delegated`
+ * is forwarded to the port that the name's function returns. A name in `broken` gets SERVFAIL.
  */
 export async function startDns(t, records = {}) {
   const dns = { records, delegated: {}, broken: new Set() };
 
   function find(type, name) {
-    const at = (kind) => records[`${kind} ${name}`] ?? records[`${kind} ${name.replace(/^[^.]+/, '*')}`];
-    const [alias] = at('CNAME') ?? [];
+    const recordsOf = (kind) => records[`${kind} ${name}`] ?? records[`${kind} ${name.replace(/^[^.]+/, '*')}`];
+    const [alias] = recordsOf('CNAME') ?? [];
     if (alias) return [{ type: 'CNAME', name, data: alias }, ...(type === 'CNAME' ? [] : find(type, alias))];
-    return (at(type) ?? []).map((data) => ({ type, name, data }));
+    return (recordsOf(type) ?? []).map((data) => ({ type, name, data }));
   }
 
   async function answer(message) {
@@ -47,7 +47,7 @@ export async function startDns(t, records = {}) {
   t.teardown(() => socket.close());
 
   dns.address = `127.0.0.1:${socket.address().port}`;
-  /** Does what the answer of `domain add --json` asks for. */
+  /** Creates the records that the output of `domain add --json` asks for. */
   dns.follow = (domains, types = ['TXT', 'A', 'CNAME']) => {
     for (const { type, name, wanted } of domains.flatMap((domain) => domain.records))
       if (types.includes(type)) records[`${type} ${name}`] = wanted;
@@ -55,7 +55,7 @@ export async function startDns(t, records = {}) {
   return dns;
 }
 
-/** Adds a domain as its owner would: asks, makes the records, and verifies. */
+/** Adds a domain as its owner would: runs `domain add`, creates the DNS records, and runs `domain verify`. */
 export async function addDomain(user, dns, name, rest) {
   dns.follow(await user.json(`domain add ${name} ${rest}`));
   return user.json(`domain verify ${name} ${rest.split(' ')[0]}`);

@@ -1,10 +1,11 @@
-// A careless app, for the tests of the gate: it trusts every origin, lets anything be cached, and counts what it is sent.
+// A deliberately careless app for access-control tests. It trusts every origin, allows all caching, and records every
+// request.
 const { createHash } = require('node:crypto');
 
-const seen = [];
+const requestLog = [];
 const server = require('node:http').createServer((request, response) => {
   const { pathname, searchParams } = new URL(request.url, 'http://app');
-  seen.push(`${request.method} ${request.url}`);
+  requestLog.push(`${request.method} ${request.url}`);
   response.setHeader('access-control-allow-origin', request.headers.origin ?? '*');
   response.setHeader('access-control-allow-credentials', 'true');
   response.setHeader('cache-control', 'public, max-age=3600');
@@ -12,13 +13,13 @@ const server = require('node:http').createServer((request, response) => {
   if (pathname.endsWith('/events'))
     return response.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: 1\n\n');
   if (pathname.endsWith('/headers')) return response.end(JSON.stringify({ ...request.headers, url: request.url }));
-  if (pathname === '/seen') return response.end(JSON.stringify(seen));
+  if (pathname === '/seen') return response.end(JSON.stringify(requestLog));
   response.setHeader('content-type', 'text/html');
   response.end(`<h1>Hello, ${request.headers['x-berth-user'] ?? request.headers['x-berth-access'] ?? 'anyone'}</h1>`);
 });
 
 server.on('upgrade', ({ headers, url }, socket) => {
-  seen.push(`SOCKET ${url}`);
+  requestLog.push(`SOCKET ${url}`);
   const accept = createHash('sha1')
     .update(`${headers['sec-websocket-key']}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`)
     .digest('base64');

@@ -1,13 +1,13 @@
-// Runs inside a machine, on its loopback, for the proxy's tests.
+// An app for the proxy's tests. It listens on loopback inside a machine.
 const { createHash } = require('node:crypto');
 
 const counts = { streams: 0, posts: 0, sockets: 0 };
-const waiting = [];
+const eventStreams = [];
 const routes = {
   headers: (request, response) => response.end(JSON.stringify(request.headers)),
   counts: (_, response) => response.end(JSON.stringify(counts)),
   echo: (request, response) => request.pipe(response),
-  // It answers the first request on a connection, and hangs up on the second.
+  // Answers the first request on a connection, and closes the connection on the second.
   flaky(request, response) {
     if (request.method === 'POST') counts.posts++;
     if (request.socket.used) request.socket.destroy();
@@ -19,10 +19,10 @@ const routes = {
     response.on('close', () => counts.streams--);
     if (request.url.includes('silent')) return;
     response.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders();
-    waiting.push(response);
+    eventStreams.push(response);
   },
   send(request, response) {
-    for (const stream of waiting) stream.write(`data: ${request.url}\n\n`);
+    for (const stream of eventStreams) stream.write(`data: ${request.url}\n\n`);
     response.end();
   },
   slow: (_, response) => setTimeout(() => response.end('late'), 6000),
@@ -50,7 +50,7 @@ server.on('upgrade', (request, socket) => {
   socket.write(
     Buffer.concat([Buffer.from(head), Buffer.of(0x81, 126, greeting.length >> 8, greeting.length & 255), greeting]),
   );
-  // Echoes short frames, which the client has masked.
+  // Unmasks and echoes short WebSocket frames.
   socket.on('data', (frame) => {
     const payload = frame.subarray(6).map((byte, index) => byte ^ frame[2 + (index % 4)]);
     socket.write(Buffer.concat([Buffer.of(frame[0], payload.length), payload]));

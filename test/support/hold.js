@@ -1,8 +1,8 @@
 import { until } from './run.js';
 
 /**
- * Stalls deploys after they have taken their lock, and before they make a release, until `release` is called.
- * `reached` resolves once one is stuck there.
+ * Blocks deploys after they take their lock and before they create a release, until `release` is called. `reached`
+ * resolves once a deploy is blocked.
  */
 export async function holdDeploys(server, name) {
   const client = await server.connect();

@@ -7,17 +7,20 @@ import { startVendor } from './vendor.js';
 export const PATHS = { chat: '/chat/completions', responses: '/responses', messages: '/messages' };
 const PROMPT = [{ role: 'user', content: 'Hi' }];
 
-/** The least that each endpoint takes, for the models that `startLlmServer` prices. */
+/** The smallest valid request for each endpoint, using the models that `startLlmServer` prices. */
 export const BODIES = {
   chat: { model: 'gpt-test', messages: PROMPT },
   responses: { model: 'gpt-test', input: 'Hi' },
   messages: { model: 'claude-test', messages: PROMPT, max_tokens: 1000 },
 };
 
-/** What the stand-in's usual 100 tokens in and 50 out cost. */
+/** The cost in dollars of the fake provider's default usage: 100 input tokens and 50 output tokens. */
 export const USUAL_COST = '0.00105';
 
-/** A server in front of the stand-in, with two models at 3 in, 15 out, 0.3 to read the cache and 3.75 to write it. */
+/**
+ * Starts a server that proxies to the fake provider. Its two models cost, in dollars per million tokens, 3 for input,
+ * 15 for output, 0.3 for cache reads and 3.75 for cache writes.
+ */
 export async function startLlmServer(t, settings = {}, start = startServer) {
   const vendor = await startVendor(t);
   const server = await start(t, { ...vendor.settings, ...settings });
@@ -29,7 +32,7 @@ export async function startLlmServer(t, settings = {}, start = startServer) {
     }),
   );
 
-  /** Gives `user` a token, and ways to call with it. */
+  /** Creates a token for `user`, and returns the user with functions that call the proxy with it. */
   async function withToken(user) {
     const { id, token } = await user.json('token create --scope llm');
     const options = (headers) => ({
@@ -37,20 +40,21 @@ export async function startLlmServer(t, settings = {}, start = startServer) {
       secure: false,
       headers: { authorization: `Bearer ${token}`, ...headers },
     });
-    const text = (kind, more) => (typeof more === 'string' ? more : JSON.stringify({ ...BODIES[kind], ...more }));
+    const requestBody = (kind, more) =>
+      typeof more === 'string' ? more : JSON.stringify({ ...BODIES[kind], ...more });
     const open = (kind, more) =>
       server
         .open('', `/llm/v1${PATHS[kind]}`, options())
         .on('error', () => {})
-        .end(text(kind, more));
+        .end(requestBody(kind, more));
     return {
       ...user,
       token,
       tokenId: id,
       open,
       call: (kind, more, headers) =>
-        server.get('', `/llm/v1${PATHS[kind] ?? kind}`, { ...options(headers), body: text(kind, more) }),
-      /** Resolves, once output has begun, to the response of a stream that then stalls. */
+        server.get('', `/llm/v1${PATHS[kind] ?? kind}`, { ...options(headers), body: requestBody(kind, more) }),
+      /** Starts a stream that stalls after its first output, and resolves to the response once that output arrives. */
       async stall(kind, more, standIn) {
         const [response] = await once(
           open(kind, { stream: true, standIn: { ending: 'stall', ...standIn }, ...more }),

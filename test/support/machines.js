@@ -5,7 +5,7 @@ import { removeSharedFolder } from '#src/machines/host/jail.js';
 import { must, scratch, until } from './run.js';
 import { berth, startServer } from './server.js';
 
-/** The base image takes minutes to build, so tests share the one that `npm test` has `berth setup` make. */
+/** The image cache that all tests share, because the base image takes minutes to build. `npm test` fills it. */
 export const CACHE = readConfig({
   BERTH_CACHE: process.env.BERTH_CACHE,
   XDG_CACHE_HOME: process.env.XDG_CACHE_HOME,
@@ -19,7 +19,9 @@ export function machineFolders(server, kind = 'machines') {
   }
 }
 
-/** A process can end between being listed and being looked at. */
+/**
+ * Reads a file, or returns '' if it cannot. This is for /proc, where a process can exit between listing and reading.
+ */
 export function readIfThere(path) {
   try {
     return readFileSync(path, 'utf8');
@@ -28,7 +30,7 @@ export function readIfThere(path) {
   }
 }
 
-/** The ids of the host's processes that belong to a server's machines: those whose command line names its folder. */
+/** Returns the pids of a server's machines, found by the data folder in their command lines. */
 export function machineProcesses(server) {
   return readdirSync('/proc').filter((pid) =>
     readIfThere(`/proc/${pid}/cmdline`).includes(join(server.data, 'machines')),
@@ -40,18 +42,20 @@ export function descendants(pid) {
   return children.flatMap((child) => [child, ...descendants(child)]);
 }
 
-/** Rejects unless the doctor finds that this host can run machines. Child processes inherit a good answer. */
+/**
+ * Rejects unless `berth doctor` finds that this host can run machines. After a success, child processes skip the check.
+ */
 export async function checkHost() {
   if (process.env.TEST_HOST_CHECKED) return;
   const findings = JSON.parse(
     (await berth(['doctor', '--json', '--outbound', 'none'], { BERTH_CACHE: CACHE, BERTH_DATA: scratch() })).stdout,
   );
-  const lacking = findings.find(({ level, message }) => level === 'problem' || message.includes('not built'));
-  if (lacking) throw new Error(`${lacking.message} ${lacking.fix}`);
+  const problem = findings.find(({ level, message }) => level === 'problem' || message.includes('not built'));
+  if (problem) throw new Error(`${problem.message} ${problem.fix}`);
   process.env.TEST_HOST_CHECKED = '1';
 }
 
-/** A server that can run machines. They have no outbound network unless the test gives them one of its own. */
+/** Starts a server that can run machines. They have no outbound network unless the test sets one up. */
 export async function startMachineServer(t, settings, options) {
   await checkHost();
   const defaults = {
@@ -70,16 +74,16 @@ export async function startMachineServer(t, settings, options) {
   return server;
 }
 
-/** Ways into one of `user`'s machines, by the direct route. */
+/** Returns functions that run commands in one of `user`'s machines, by logging in as `vm+NAME`. */
 export function inside(user, name) {
   const start = (command, { options = [], ...rest } = {}) =>
     user.start(command, { options: ['-l', `vm+${name}`, ...options], ...rest });
   const machine = {
     start,
     run: (command, options) => start(command, options).done,
-    /** Its output, trimmed. It must succeed. */
+    /** Resolves to the command's trimmed output, and rejects if it fails. */
     sh: async (command, options) => (await must(machine.run(command, options))).trim(),
-    /** Leaves a command running, and waits until it listens on `port`. */
+    /** Starts a command in the background, and waits until it listens on `port`. */
     async serve(command, port = 8080) {
       await machine.sh(`setsid ${command} >/tmp/server-${port}.log 2>&1 </dev/null &`);
       await until(() => machine.sh(`ss -Hltn 'sport = ${port}'`), `${name} to listen on ${port}`);
@@ -88,7 +92,10 @@ export function inside(user, name) {
   return machine;
 }
 
-/** What is unpacked in a cache belongs to ids that an ordinary user cannot remove files as. */
+/**
+ * Removes a cache's unpacked images. Their files belong to mapped user ids, so an ordinary user cannot just delete
+ * them.
+ */
 export async function emptyCache(cache) {
   for (const entry of readdirSync(join(cache, 'images'), { withFileTypes: true })) {
     if (entry.isDirectory()) await removeSharedFolder(join(cache, 'images', entry.name));

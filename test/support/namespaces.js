@@ -1,12 +1,13 @@
 import { spawnSync } from 'node:child_process';
 
-/** /sys shows the network of whoever mounted it. The shell stays, to be the parent of orphans. */
+/** Remounts /sys, which shows the network of the process that mounted it. The shell stays as pid 1 to reap orphans. */
 const PREPARE = `mount -t tmpfs run /run; mkdir /run/cgroups; mount --rbind /sys/fs/cgroup /run/cgroups; mount -t sysfs sys /sys
   mount --move /run/cgroups /sys/fs/cgroup; ip link set lo up; "$@"; exit`;
 
 /**
- * Runs the test file again in network, mount and process namespaces of its own, and exits as that does. So it has no way
- * out, and nothing that it starts outlives it. Import this before tap, which would otherwise report from both.
+ * Reruns the test file in new network, mount and PID namespaces, and exits with its status. The test then has no
+ * outside network, and nothing that it starts outlives it. Import this before tap, or both processes would report
+ * results.
  */
 if (!process.env.TEST_IN_NAMESPACES) {
   if (process.getuid() !== 0) throw new Error('This test starts LXD, which needs root.');

@@ -1,6 +1,9 @@
 import fc from 'fast-check';
 
-/** A seeded property as one test. The last argument checks an example by throwing, or by returning false. */
+/**
+ * Declares a property-based test with a fixed seed. `parts` is the generators, followed by a function that checks one
+ * example and fails by throwing or returning false.
+ */
 export function property(t, title, ...parts) {
   t.test(title, async (t) => {
     const result = await fc.check(
@@ -11,6 +14,6 @@ export function property(t, title, ...parts) {
   });
 }
 
-/** Strings made of these pieces, which find more than random characters do. */
+/** Generates strings by joining these pieces. They reach more edge cases than random characters do. */
 export const madeOf = (...pieces) =>
   fc.array(fc.constantFrom(...pieces), { maxLength: 14 }).map((chosen) => chosen.join(''));

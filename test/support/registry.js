@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { create } from 'tar';
 import { ROOT, scratch, writeFiles } from './run.js';
 
-/** Real packages, which `npm test` installs there. */
+/** The folder of real npm packages that `npm test` installs. */
 export const PACKAGES = join(ROOT, 'test/packages/node_modules');
 
 function* installedIn(folder) {
@@ -27,28 +27,31 @@ async function pack(folder) {
 }
 
 /**
- * An npm registry on loopback, under /npm/ and behind a password. It has the installed packages, and `own`: the files of
- * others. `files` are served as they are, for other kinds of mirror.
+ * Starts a password-protected npm registry on loopback, under /npm/. It serves the installed packages, plus one package
+ * for each set of files in `extraPackages`. `files` maps other paths to fixed content, to test other kinds of mirror.
  */
-export async function startRegistry(t, own = [], files = {}) {
+export async function startRegistry(t, extraPackages = [], files = {}) {
   if (!existsSync(PACKAGES))
     throw new Error('This needs the packages of test/packages. Run: npm ci --prefix test/packages');
-  const folders = [...installedIn(PACKAGES), ...own.map((each) => writeFiles(scratch(), each))];
-  const all = folders.map((folder) => ({ folder, manifest: JSON.parse(readFileSync(join(folder, 'package.json'))) }));
-  const tarball = (found) => (found.packed ??= pack(found.folder));
+  const folders = [...installedIn(PACKAGES), ...extraPackages.map((each) => writeFiles(scratch(), each))];
+  const packages = folders.map((folder) => ({
+    folder,
+    manifest: JSON.parse(readFileSync(join(folder, 'package.json'))),
+  }));
+  const tarball = (entry) => (entry.packed ??= pack(entry.folder));
   const registry = { password: 'mirror-password', requests: [] };
   const authorization = `Basic ${btoa(`operator:${registry.password}`)}`;
 
-  async function listing(name, versions) {
-    const entries = versions.map(async (found) => {
-      const { version } = found.manifest;
-      const digest = (kind, form) => tarball(found).then((bytes) => createHash(kind).update(bytes).digest(form));
+  async function packageDocument(name, versions) {
+    const entries = versions.map(async (entry) => {
+      const { version } = entry.manifest;
+      const digest = (kind, form) => tarball(entry).then((bytes) => createHash(kind).update(bytes).digest(form));
       const dist = {
         tarball: `${registry.origin}/npm/${name}/-/${name.split('/').at(-1)}-${version}.tgz`,
         integrity: `sha512-${await digest('sha512', 'base64')}`,
         shasum: await digest('sha1', 'hex'),
       };
-      return [version, { ...found.manifest, dist }];
+      return [version, { ...entry.manifest, dist }];
     });
     const time = Object.fromEntries(versions.map(({ manifest }) => [manifest.version, '2020-01-01T00:00:00Z']));
     const latest = versions[0].manifest.version;
@@ -69,14 +72,17 @@ export async function startRegistry(t, own = [], files = {}) {
         .setHeader('content-type', path.endsWith('/') ? 'text/html' : 'application/octet-stream')
         .end(files[path]);
     const [name, file] = path.replace('/npm/', '').split('/-/');
-    const versions = all
+    const versions = packages
       .filter(({ manifest }) => manifest.name === name)
-      .filter((each, at, same) => same.findIndex(({ manifest }) => manifest.version === each.manifest.version) === at);
+      .filter(
+        (each, index, candidates) =>
+          candidates.findIndex(({ manifest }) => manifest.version === each.manifest.version) === index,
+      );
     const wanted = versions.find(({ manifest }) => !file || file.endsWith(`-${manifest.version}.tgz`));
     if (!wanted) return response.writeHead(404).end(`Not found for ${request.headers.authorization}`);
     response.setHeader('cache-control', 'max-age=300');
     response.setHeader('content-type', file ? 'application/octet-stream' : 'application/json');
-    response.end(file ? await tarball(wanted) : await listing(name, versions));
+    response.end(file ? await tarball(wanted) : await packageDocument(name, versions));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   t.teardown(() => server.close().closeAllConnections());

@@ -4,7 +4,7 @@ import { must, ROOT, run, scratch } from './run.js';
 
 const git = (...args) => run('git', args, { cwd: ROOT, env: { HOME: process.env.HOME } });
 
-/** Whether each package of a lockfile is installed here, in the same place and version. Optional ones may be absent. */
+/** Returns whether this checkout has every required package of a lockfile, at the same path and version. */
 function isInstalled({ packages }) {
   return Object.entries(packages).every(([path, { version, optional }]) => {
     if (path === '') return true;
@@ -13,16 +13,18 @@ function isInstalled({ packages }) {
   });
 }
 
-/** Resolves to a folder with `commit` in it, built by its own script. The folder is kept, since a build takes a while. */
+/**
+ * Builds `commit` with its own build script, and resolves to the folder. The folder is cached, because a build is slow.
+ */
 export async function buildRelease(commit) {
   const lockfile = await git('show', `${commit}:package-lock.json`);
   if (lockfile.status !== 0)
     throw new Error(
       `This needs the commit ${commit} in git's history. In a shallow clone, run 'git fetch --unshallow'.\n${lockfile.stderr}`,
     );
-  // A build that borrows this checkout's packages is no good once they change, so it has a folder of its own.
-  const borrows = isInstalled(JSON.parse(lockfile.stdout));
-  const folder = join(ROOT, '.tap/releases', borrows ? `${commit}-borrowing` : commit);
+  // A build that shares this checkout's packages breaks when they change, so it is cached under a separate name.
+  const sharesPackages = isInstalled(JSON.parse(lockfile.stdout));
+  const folder = join(ROOT, '.tap/releases', sharesPackages ? `${commit}-borrowing` : commit);
   if (existsSync(join(folder, 'dist/.built'))) return folder;
 
   rmSync(folder, { recursive: true, force: true });
@@ -30,9 +32,10 @@ export async function buildRelease(commit) {
   const archive = join(scratch(), 'release.tar');
   await must(git('archive', '--output', archive, commit));
   await must(run('tar', ['-xf', archive, '-C', folder]));
-  if (borrows) symlinkSync('../../../node_modules', join(folder, 'node_modules'));
+  if (sharesPackages) symlinkSync('../../../node_modules', join(folder, 'node_modules'));
   else {
-    // npm needs the developer's settings to find its registry. Scripts are left out, because one of them is the build.
+    // npm needs the developer's settings to find its registry. Install scripts are skipped, because one of them is the
+    // build.
     const args = ['ci', `--prefix=${folder}`, '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
     await must(run('npm', args, { cwd: folder, env: process.env }));
   }

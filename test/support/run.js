@@ -7,16 +7,18 @@ import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
-/** Children get this and no more, so that neither tap's loaders nor the developer's settings reach them. */
+/** The only environment that child processes inherit, so that tap's loaders and the developer's settings stay out. */
 export const BASE_ENV = { PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LANG: 'C.UTF-8' };
 
-/** tap's own runner adds its loader to every child's NODE_OPTIONS, whatever the environment asked for. */
+/** tap's own runner adds its loader to every child's NODE_OPTIONS, even when the child is given another environment. */
 const WITHOUT_LOADER = process.env.NODE_OPTIONS ? ['env', '-u', 'NODE_OPTIONS'] : [];
 
-/** Starts a program. `done` resolves to its status and output, which can also be read while it runs. */
+/**
+ * Starts a program. `done` resolves to its status and output, and `stdout()` and `stderr()` return the output so far.
+ */
 export function start(program, args, { input, env, ...options } = {}) {
-  const [file, ...words] = [...WITHOUT_LOADER, program, ...args];
-  const child = spawn(file, words, { env: { ...BASE_ENV, ...env }, ...options });
+  const [file, ...fullArgs] = [...WITHOUT_LOADER, program, ...args];
+  const child = spawn(file, fullArgs, { env: { ...BASE_ENV, ...env }, ...options });
   const output = { stdout: [], stderr: [] };
   for (const name of ['stdout', 'stderr']) child[name]?.on('data', (chunk) => output[name].push(chunk));
   const text = (name) => Buffer.concat(output[name]).toString();
@@ -24,10 +26,10 @@ export function start(program, args, { input, env, ...options } = {}) {
   if (input?.pipe) input.pipe(child.stdin);
   else if (input !== null) child.stdin?.end(input);
   const done = new Promise((resolve, reject) => {
-    const missing = () => new Error(`This needs '${program}'.`);
-    child.on('error', (error) => reject(error.code === 'ENOENT' ? missing() : error));
+    const missingProgramError = () => new Error(`This needs '${program}'.`);
+    child.on('error', (error) => reject(error.code === 'ENOENT' ? missingProgramError() : error));
     child.on('close', (status) => {
-      if (status === 127 && text('stderr').startsWith('env: ')) reject(missing());
+      if (status === 127 && text('stderr').startsWith('env: ')) reject(missingProgramError());
       resolve({ status, stdout: text('stdout'), stderr: text('stderr'), bytes: Buffer.concat(output.stdout) });
     });
   });
@@ -44,16 +46,16 @@ export async function must(running) {
 }
 
 /**
- * Polls until `probe` gives something truthy. The deadline only ends a test that has already failed. A costly probe is
- * repeated less often, and less still as the wait goes on, so that it does not take the processor from what it waits for.
+ * Polls until `probe` returns a truthy value, and resolves to that value. The timeout is generous, because only a
+ * failing test reaches it. Slow probes and long waits poll less often, to leave the CPU to the work being waited for.
  */
 export async function until(probe, what = String(probe), seconds = 120) {
-  for (const first = Date.now(); Date.now() < first + seconds * 1000; ) {
-    const began = Date.now();
+  for (const startedAt = Date.now(); Date.now() < startedAt + seconds * 1000; ) {
+    const probedAt = Date.now();
     const value = await probe();
     if (value) return value;
-    const patience = 3 + (began - first) / 500;
-    await sleep(Math.min(25 + patience * (Date.now() - began), 250 + (began - first) / 10, 1000));
+    const backOffFactor = 3 + (probedAt - startedAt) / 500;
+    await sleep(Math.min(25 + backOffFactor * (Date.now() - probedAt), 250 + (probedAt - startedAt) / 10, 1000));
   }
   throw new Error(`Gave up waiting for: ${typeof what === 'function' ? what() : what}`);
 }
@@ -63,12 +65,16 @@ process.on('exit', () => {
   for (const folder of scratchFolders) rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
 });
 
+/** Creates a temporary folder that is removed when the process exits. */
 export function scratch() {
   scratchFolders.push(mkdtempSync(join(tmpdir(), 'berth-test-')));
   return scratchFolders.at(-1);
 }
 
-/** `files` maps paths to contents, to `{ link }`, or to null for removal. */
+/**
+ * Writes files into a folder, and returns the folder. `files` maps each path to its content, to `{ link }` for a
+ * symlink, or to null to delete it.
+ */
 export function writeFiles(folder, files) {
   for (const [name, content] of Object.entries(files)) {
     const path = join(folder, name);

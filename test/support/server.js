@@ -11,13 +11,13 @@ export const PROGRAM = join(ROOT, 'dist/cli/main.js');
 export const ANY_PORTS = { BERTH_SSH_PORT: '0', BERTH_HTTP_PORT: '0', BERTH_HTTPS_PORT: '0' };
 
 /** `TEST_WORKERS=2 npm test` puts workers in front of every server. */
-const everywhere = process.env.TEST_WORKERS && { BERTH_WORKERS: process.env.TEST_WORKERS };
+const workerSettings = process.env.TEST_WORKERS && { BERTH_WORKERS: process.env.TEST_WORKERS };
 
 export const berth = (args, env) => run(process.execPath, [PROGRAM, ...args], { env });
 
 /**
- * The built program, on ports of its own. It is stopped when `t` ends. Its database starts as a copy of an empty one,
- * unless the test gives BERTH_DATA, which makes this a real first start.
+ * Starts the built server on free ports, and stops it when `t` ends. Its database is copied from an empty template. A
+ * test that sets BERTH_DATA gets a real first start instead.
  */
 export async function startServer(
   t,
@@ -29,16 +29,16 @@ export async function startServer(
     BERTH_DATA: join(home, 'data'),
     BERTH_CACHE: join(home, 'cache'),
     ...ANY_PORTS,
-    ...everywhere,
+    ...workerSettings,
     ...settings,
   };
   const server = { env, data: env.BERTH_DATA, domain: env.BERTH_DOMAIN ?? 'localhost' };
 
-  // Making a context costs as much as the handshake, so requests share one, unless they bring options of their own.
+  // Creating a TLS context costs as much as a handshake, so requests share one unless they have custom options.
   let secureContext;
 
-  server.start = async (changed = {}, [program, ...args] = command) => {
-    const running = start(program, args, { env: { ...env, ...changed }, ...options });
+  server.start = async (overrides = {}, [program, ...args] = command) => {
+    const running = start(program, args, { env: { ...env, ...overrides }, ...options });
     server.running = running;
     await until(
       () => running.stdout().includes('Berth is ready') || running.child.exitCode !== null,
@@ -57,13 +57,13 @@ export async function startServer(
     return server.running.done;
   };
 
-  /** Opens a request to loopback, whatever the name. `name` is a subdomain, or '' for the bare domain. */
+  /** Opens a request, which always connects to loopback. `name` is a subdomain, or '' for the bare domain. */
   server.open = (name, path = '/', { secure = true, headers, ...more } = {}) => {
     const host = name ? `${name}.${server.domain}` : server.domain;
     const port = secure ? server.ports.https : server.ports.http;
     const target = { host: '127.0.0.1', port, path, agent: false, headers: { host: `${host}:${port}`, ...headers } };
-    const isUsual = Object.keys(more).every((option) => ['method', 'agent'].includes(option));
-    const trust = { ca: server.ca, ...(isUsual && { secureContext }) };
+    const canShareContext = Object.keys(more).every((option) => ['method', 'agent'].includes(option));
+    const trust = { ca: server.ca, ...(canShareContext && { secureContext }) };
     return (secure ? https : http).request({ ...target, ...trust, servername: host, ...more });
   };
 
@@ -80,7 +80,7 @@ export async function startServer(
 
   server.text = async (name, path) => (await server.get(name, path)).text;
 
-  /** A session on the server's own Postgres, for looking at state or holding things up. */
+  /** Connects to the server's Postgres, to inspect state or hold locks. */
   server.connect = async () => {
     const folder = openSync(join(server.data, 'postgres'), 'r');
     const client = new pg.Client({ host: `/proc/self/fd/${folder}`, port: 5432, user: 'berth', database: 'postgres' });
@@ -96,7 +96,7 @@ export async function startServer(
     return (await client.query(text, values).finally(() => client.end())).rows;
   };
 
-  /** Lines of the log at the level 'error'. */
+  /** Returns the log lines at the level 'error'. */
   server.errors = () =>
     server.running
       .stderr()

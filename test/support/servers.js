@@ -1,4 +1,4 @@
-/* Several servers on one Postgres. */
+// Helpers for running several servers on one Postgres.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
@@ -9,33 +9,37 @@ import { startPostgres } from '#src/storage/db/embedded/postgres.js';
 import { seedCluster } from './cluster.js';
 import { scratch, start, until } from './run.js';
 
-/** An address that no other test has, so a port that is chosen ahead stays free. */
+/** Returns a random loopback address. No other test uses it, so a port that is chosen in advance stays free. */
 export const ownAddress = () => `127.${[...randomBytes(3)].map((byte) => 1 + (byte % 250)).join('.')}`;
 
-/** A way to `path` that can go silent, as a network does: nothing is closed, and nothing gets through. */
-async function startLink(t, path) {
+/**
+ * Starts a TCP relay to the socket at `path`. `setCut(true)` simulates a network partition: connections stay open, but
+ * no data passes.
+ */
+async function startRelay(t, path) {
   const pairs = new Set();
   let isCut = false;
-  const flow = (pair) => pair.map((from, at) => (isCut ? from.unpipe().pause() : from.unpipe().pipe(pair[1 - at])));
-  const relay = createServer({ noDelay: true }, (near) => {
-    const pair = [near, connect(path)];
+  const updateFlow = (pair) =>
+    pair.map((from, index) => (isCut ? from.unpipe().pause() : from.unpipe().pipe(pair[1 - index])));
+  const relay = createServer({ noDelay: true }, (incoming) => {
+    const pair = [incoming, connect(path)];
     pairs.add(pair);
-    for (const end of pair)
-      end.on('error', () => {}).on('close', () => pairs.delete(pair) && pair.map((each) => each.destroySoon()));
-    flow(pair);
+    for (const socket of pair)
+      socket.on('error', () => {}).on('close', () => pairs.delete(pair) && pair.map((each) => each.destroySoon()));
+    updateFlow(pair);
   });
   await once(relay.listen(0, '127.0.0.1'), 'listening');
   t.teardown(() => relay.close());
   return {
     url: `postgres://berth@127.0.0.1:${relay.unref().address().port}/shared`,
-    setCut(now) {
-      isCut = now;
-      pairs.forEach(flow);
+    setCut(shouldCut) {
+      isCut = shouldCut;
+      pairs.forEach(updateFlow);
     },
   };
 }
 
-/** An empty database, which each server reaches by a link of its own. */
+/** Starts an empty database. Each server connects through its own `link()`, so that it can be cut off alone. */
 export async function startDatabase(t) {
   const data = join(scratch(), 'data');
   await seedCluster(data);
@@ -49,27 +53,29 @@ export async function startDatabase(t) {
   await query('postgres', 'create database shared');
   return {
     sql: (text, values) => query('shared', text, values),
-    link: () => startLink(t, `${connection.host}/.s.PGSQL.5432`),
+    link: () => startRelay(t, `${connection.host}/.s.PGSQL.5432`),
   };
 }
 
-/** HAProxy at `address`, which takes `servers` in turn. Its ports are 2222, 8080 and 8443. */
+/** Starts HAProxy at `address`, balancing round-robin over `servers` on ports 2222, 8080 and 8443. */
 export async function startBalancer(t, address, servers) {
   const ports = { ssh: 2222, http: 8080, https: 8443 };
   const sections = Object.entries(ports).map(([name, port]) => {
     const version = name === 'http' ? 'send-proxy' : 'send-proxy-v2';
-    const lines = servers.map((each, at) => `server s${at} 127.0.0.1:${each.ports[name]} source ${address} ${version}`);
+    const lines = servers.map(
+      (each, index) => `server s${index} 127.0.0.1:${each.ports[name]} source ${address} ${version}`,
+    );
     return `listen ${name}\nbind ${address}:${port}\n${lines.join('\n')}\n`;
   });
   const file = join(scratch(), 'haproxy.cfg');
-  const usual = 'mode tcp\nretries 2\noption redispatch 1\ntimeout connect 2s\ntimeout client 1h\ntimeout server 1h';
-  writeFileSync(file, `global\nmaxconn 200\ndefaults\n${usual}\n${sections.join('')}`);
+  const defaults = 'mode tcp\nretries 2\noption redispatch 1\ntimeout connect 2s\ntimeout client 1h\ntimeout server 1h';
+  writeFileSync(file, `global\nmaxconn 200\ndefaults\n${defaults}\n${sections.join('')}`);
   const balancer = start('haproxy', ['-db', '-f', file]);
   t.teardown(() => balancer.child.kill() && balancer.done);
-  const listens = () =>
+  const isListening = () =>
     new Promise((resolve) => {
       const socket = connect(ports.https, address, () => resolve(socket.destroy())).on('error', () => resolve(false));
     });
-  await Promise.race([until(listens), balancer.done.then(({ stderr }) => Promise.reject(new Error(stderr)))]);
+  await Promise.race([until(isListening), balancer.done.then(({ stderr }) => Promise.reject(new Error(stderr)))]);
   return ports;
 }

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { must, run, scratch, until } from './run.js';
 
-/** A program in a real terminal (a private tmux), which a test types at and reads the screen of. */
+/** Runs a program in a real terminal (a private tmux), so that a test can type into it and read its screen. */
 export async function openTerminal(t, command, { columns = 100, rows = 40 } = {}) {
   const socket = join(scratch(), 'tmux');
   const tmux = (...args) => must(run('tmux', ['-u', '-f', '/dev/null', '-S', socket, ...args]));
@@ -9,10 +9,10 @@ export async function openTerminal(t, command, { columns = 100, rows = 40 } = {}
   await tmux('new-session', '-d', '-x', `${columns}`, '-y', `${rows}`, 'sh', '-c', wrapper, 'sh', ...command);
   t.teardown(() => tmux('kill-server'));
 
-  let last = '';
+  let lastScreen = '';
   const screen = async () => {
-    last = (await tmux('capture-pane', '-p')).trimEnd();
-    return last;
+    lastScreen = (await tmux('capture-pane', '-p')).trimEnd();
+    return lastScreen;
   };
   const terminal = {
     screen,
@@ -22,8 +22,8 @@ export async function openTerminal(t, command, { columns = 100, rows = 40 } = {}
     /** Resolves to the screen once it matches. */
     sees: (pattern) =>
       until(
-        async () => pattern.test(await screen()) && last,
-        () => `${pattern} on:\n${last}`,
+        async () => pattern.test(await screen()) && lastScreen,
+        () => `${pattern} on:\n${lastScreen}`,
       ),
     async enter(line, pattern) {
       await terminal.type(line);

@@ -20,8 +20,8 @@ export async function makeKey(...options) {
   return { file, fingerprint, public: readFileSync(`${file}.pub`, 'utf8').trim() };
 }
 
-/** A repository of `user`'s, whose pushes go to the site `name`. */
-async function makeRepository(user, name, files, { branch = 'main', init = [] } = {}) {
+/** Creates a local repository that `user` pushes to the site `name`. */
+async function createRepository(user, name, files, { branch = 'main', init = [] } = {}) {
   const folder = scratch();
   const git = (...args) => user.git(args, { cwd: folder });
   const repository = {
@@ -46,7 +46,7 @@ async function makeRepository(user, name, files, { branch = 'main', init = [] } 
   return repository;
 }
 
-/** Someone with a key, who uses the real ssh and git. `keys` are offered in order. */
+/** Creates a user who runs the real ssh and git clients. They offer `keys` in order, or else one new key. */
 export async function createUser(server, login, keys) {
   const offered = keys ?? [await makeKey()];
   const home = scratch();
@@ -77,8 +77,8 @@ export async function createUser(server, login, keys) {
     join: (words) => user.ssh(words, { options: ['-l', 'join'] }),
     git: (args, options) => run('git', args, { env: user.env, ...options }),
     remote: (name) => `ssh://localhost:${server.ports.ssh}/${name}`,
-    repository: (name, files, options) => makeRepository(user, name, files, options),
-    /** A repository that has been pushed. `output` is what the push printed. */
+    repository: (name, files, options) => createRepository(user, name, files, options),
+    /** Creates a repository and pushes it. `output` is what the push printed. */
     async site(name, files, options) {
       const repository = await user.repository(name, files, options);
       const pushed = await repository.push();

@@ -6,11 +6,14 @@ export const VENDOR_KEY = 'sk-operator-0123456789abcdef';
 
 const frame = (data, event) =>
   `${event ? `event: ${event}\n` : ''}data: ${typeof data === 'string' ? data : JSON.stringify(data)}\n\n`;
-const typed = (type, rest) => frame({ type, ...rest }, type);
-let made = 0;
+const namedEvent = (type, rest) => frame({ type, ...rest }, type);
+let lastId = 0;
 
-/* Each gives a whole answer, and a stream as its frames before, of and after the output. */
-const SHAPES = {
+/**
+ * Response builders for each endpoint. `whole` is the non-streaming response. `before`, `during` and `after` are the
+ * stream's events around and including the output text.
+ */
+const RESPONSE_BUILDERS = {
   '/v1/chat/completions'({ model, stream_options: options }, { words, input, output, usage, tool, more }) {
     const counts = usage ?? { prompt_tokens: input, completion_tokens: output, total_tokens: input + output };
     const calls = tool && [
@@ -50,10 +53,10 @@ const SHAPES = {
   },
   '/v1/responses'({ model }, { words, input, output, usage, items = [], early = null, more }) {
     const part = { type: 'output_text', text: words.join(''), annotations: [] };
-    const item = { id: `msg_${++made}`, type: 'message', role: 'assistant', status: 'completed', content: [part] };
+    const item = { id: `msg_${++lastId}`, type: 'message', role: 'assistant', status: 'completed', content: [part] };
     const counts = usage ?? { input_tokens: input, output_tokens: output, total_tokens: input + output };
     const whole = {
-      id: `resp_${made}`,
+      id: `resp_${lastId}`,
       object: 'response',
       model,
       status: 'completed',
@@ -66,15 +69,15 @@ const SHAPES = {
     return {
       whole,
       before: [
-        typed('response.created', { response: { ...whole, status: 'in_progress', output: [], usage: early } }),
-        ...items.map((done) => typed('response.output_item.done', { item: done })),
-        typed('response.output_item.added', { output_index: 0, item: { ...item, content: [] } }),
-        typed('response.content_part.added', { ...where, part: { ...part, text: '' } }),
+        namedEvent('response.created', { response: { ...whole, status: 'in_progress', output: [], usage: early } }),
+        ...items.map((done) => namedEvent('response.output_item.done', { item: done })),
+        namedEvent('response.output_item.added', { output_index: 0, item: { ...item, content: [] } }),
+        namedEvent('response.content_part.added', { ...where, part: { ...part, text: '' } }),
       ],
-      during: words.map((delta) => typed('response.output_text.delta', { ...where, delta })),
+      during: words.map((delta) => namedEvent('response.output_text.delta', { ...where, delta })),
       after: [
-        typed('response.output_item.done', { output_index: 0, item }),
-        typed('response.completed', { response: whole }),
+        namedEvent('response.output_item.done', { output_index: 0, item }),
+        namedEvent('response.completed', { response: whole }),
       ],
     };
   },
@@ -92,48 +95,50 @@ const SHAPES = {
   },
   '/v1/messages'({ model }, { words, input, output, usage, delta, tool }) {
     const counts = usage ?? { input_tokens: input, output_tokens: output };
-    const use = tool && { type: 'tool_use', id: 'toolu_1', ...tool };
+    const toolUse = tool && { type: 'tool_use', id: 'toolu_1', ...tool };
     const stop = { stop_reason: tool ? 'tool_use' : 'end_turn', stop_sequence: null };
     const whole = {
-      id: `msg_${++made}`,
+      id: `msg_${++lastId}`,
       type: 'message',
       role: 'assistant',
       model,
-      content: [{ type: 'text', text: words.join('') }, ...(use ? [use] : [])],
+      content: [{ type: 'text', text: words.join('') }, ...(toolUse ? [toolUse] : [])],
       usage: counts,
       ...stop,
     };
     const toolFrames = () => [
-      typed('content_block_start', { index: 1, content_block: { ...use, input: {} } }),
-      typed('content_block_delta', {
+      namedEvent('content_block_start', { index: 1, content_block: { ...toolUse, input: {} } }),
+      namedEvent('content_block_delta', {
         index: 1,
-        delta: { type: 'input_json_delta', partial_json: JSON.stringify(use.input) },
+        delta: { type: 'input_json_delta', partial_json: JSON.stringify(toolUse.input) },
       }),
-      typed('content_block_stop', { index: 1 }),
+      namedEvent('content_block_stop', { index: 1 }),
     ];
     return {
       whole,
       before: [
-        typed('message_start', {
+        namedEvent('message_start', {
           message: { ...whole, content: [], stop_reason: null, usage: { ...counts, output_tokens: 1 } },
         }),
-        typed('content_block_start', { index: 0, content_block: { type: 'text', text: '' } }),
-        typed('ping'),
+        namedEvent('content_block_start', { index: 0, content_block: { type: 'text', text: '' } }),
+        namedEvent('ping'),
       ],
-      during: words.map((text) => typed('content_block_delta', { index: 0, delta: { type: 'text_delta', text } })),
+      during: words.map((text) => namedEvent('content_block_delta', { index: 0, delta: { type: 'text_delta', text } })),
       after: [
-        typed('content_block_stop', { index: 0 }),
-        ...(use ? toolFrames() : []),
-        typed('message_delta', { delta: stop, usage: delta ?? { output_tokens: counts.output_tokens } }),
-        typed('message_stop'),
+        namedEvent('content_block_stop', { index: 0 }),
+        ...(toolUse ? toolFrames() : []),
+        namedEvent('message_delta', { delta: stop, usage: delta ?? { output_tokens: counts.output_tokens } }),
+        namedEvent('message_stop'),
       ],
     };
   },
   '/v1/messages/count_tokens': (_, { input }) => ({ whole: { input_tokens: input } }),
 };
 
-/** What the vendors refuse, of what the proxy changes. */
-function flaw(
+/**
+ * Returns the error that a real provider would give for a request, if any. It checks only fields that the proxy edits.
+ */
+function validationError(
   path,
   { max_tokens: cap, max_output_tokens: outputCap, thinking, stream, stream_options: options },
   headers,
@@ -148,9 +153,13 @@ function flaw(
 }
 
 /**
- * Stands in for OpenAI and Anthropic on loopback. A request's field `standIn`, or else `vendor.script(body)`, says how to
- * answer: `words`, `input` and `output` tokens, a raw `usage`, a `tool` call, an error `status`, `wait` ms before it and
- * `gap` ms between words, or a stream's `ending`: 'stall' (until `vendor.resume()`), 'error', 'reset' or 'short'.
+ * Starts a fake OpenAI and Anthropic API on loopback. The request's `standIn` field, or else `vendor.script(body)`,
+ * scripts the response:
+ * - `words` is the output text, and `tool` is a tool call.
+ * - `input` and `output` are token counts, and `usage` replaces the whole usage object.
+ * - `status` makes the request fail with that status.
+ * - `wait` is the delay in ms before responding, and `gap` is the delay between words.
+ * - `ending` interrupts a stream: 'stall' (until `vendor.resume()`), 'error', 'reset' or 'short'.
  */
 export async function startVendor(t) {
   const stalled = new Set();
@@ -159,21 +168,21 @@ export async function startVendor(t) {
     open: 0,
     script: () => ({}),
     keep: true,
-    resume: () => [...stalled].map((go) => go()),
+    resume: () => [...stalled].map((resume) => resume()),
   };
 
-  async function answer(request, response) {
+  async function respond(request, response) {
     const raw = Buffer.concat(await request.toArray()).toString();
     const [body, path] = [JSON.parse(raw), request.url.replace(/^\/other|\?.*/g, '')];
-    const seen = { url: request.url, headers: request.headers, body, raw, sent: 0 };
-    if (vendor.keep) vendor.requests.push(seen);
+    const recorded = { url: request.url, headers: request.headers, body, raw, sent: 0 };
+    if (vendor.keep) vendor.requests.push(recorded);
     const script = { words: ['Hel', 'lo'], input: 100, output: 50, ...(body.standIn ?? vendor.script(body)) };
     script.output = Math.min(
       script.output,
       body.max_completion_tokens ?? body.max_tokens ?? body.max_output_tokens ?? 1e9,
     );
     if (script.wait) await sleep(script.wait);
-    const problem = flaw(path, body, request.headers);
+    const problem = validationError(path, body, request.headers);
     const key = request.headers['x-api-key'] ?? request.headers.authorization;
     if (problem || script.status) {
       const error = { type: 'api_error', message: problem ?? `Refused ${key}, or ${VENDOR_KEY.slice(0, 6)}****cdef` };
@@ -185,7 +194,7 @@ export async function startVendor(t) {
         })
         .end(JSON.stringify({ type: 'error', error }));
     }
-    const { whole, before, during, after } = SHAPES[path](body, script);
+    const { whole, before, during, after } = RESPONSE_BUILDERS[path](body, script);
     if (!body.stream)
       return response
         .writeHead(200, { 'content-type': 'application/json', 'request-id': 'req_1' })
@@ -194,25 +203,29 @@ export async function startVendor(t) {
     response.writeHead(200, { 'content-type': 'text/event-stream; charset=utf-8' });
     response.write(before.join(''));
     for (let round = 0; round < (script.times ?? 1); round++) {
-      for (const each of during) {
+      for (const event of during) {
         if (response.destroyed) return;
-        seen.sent += each.length;
-        if (!response.write(each)) await once(response, 'drain');
+        recorded.sent += event.length;
+        if (!response.write(event)) await once(response, 'drain');
         if (script.gap) await sleep(script.gap);
       }
     }
     if (script.ending === 'stall')
-      await new Promise((go) => stalled.add(go) && response.on('close', () => stalled.delete(go) && go()));
+      await new Promise(
+        (resume) => stalled.add(resume) && response.on('close', () => stalled.delete(resume) && resume()),
+      );
     if (script.ending === 'reset') return response.write('', () => response.destroy());
     if (script.ending === 'error')
-      return response.end(typed('error', { error: { type: 'overloaded_error', message: `Overloaded for ${key}` } }));
+      return response.end(
+        namedEvent('error', { error: { type: 'overloaded_error', message: `Overloaded for ${key}` } }),
+      );
     response.end(script.ending === 'short' ? '' : after.join(''));
   }
 
   const server = createServer({ keepAliveTimeout: 600_000 }, (request, response) => {
     vendor.open++;
     response.on('close', () => vendor.open--);
-    answer(request, response).catch(() => response.destroy());
+    respond(request, response).catch(() => response.destroy());
   });
   await once(server.listen(0, '127.0.0.1', 4096), 'listening');
   t.teardown(() => server.close().closeAllConnections());

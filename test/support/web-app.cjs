@@ -1,42 +1,42 @@
-// The web process of the apps that tests deploy. It says which version it is, and misbehaves when asked to.
+// The web process of the apps that tests deploy. It reports its version, and misbehaves on request.
 const { createHash, randomUUID } = require('node:crypto');
 const fs = require('node:fs');
 const { createServer } = require('node:http');
 
 const version = fs.readFileSync('version', 'utf8');
-const who = randomUUID();
-let [open, illUntil] = [0, 0];
+const instanceId = randomUUID();
+let [openRequests, unhealthyUntil] = [0, 0];
 
-const answers = {
+const routes = {
   '/': () => version,
   '/env': () => JSON.stringify(process.env),
   '/headers': (_, { headers }) => JSON.stringify(headers),
-  '/who': () => who,
+  '/who': () => instanceId,
   '/ail'(query) {
-    illUntil = Date.now() + Number(query.get('ms'));
-    return who;
+    unhealthyUntil = Date.now() + Number(query.get('ms'));
+    return instanceId;
   },
   '/pid': () => `${process.pid}`,
   '/slow': (query) => new Promise((resolve) => setTimeout(resolve, Number(query.get('ms')), version)),
   '/crash': () => process.exit(3),
   '/say': (query) => console.log(query.get('text').repeat(Number(query.get('times') ?? 1))),
   '/read': (query) => (fs.existsSync(query.get('file')) ? fs.readFileSync(query.get('file')) : 'missing'),
-  // It counts in memory, so a second writer at any time would make the numbers repeat.
+  // The count is cached in memory, so numbers would repeat if two processes ever wrote to the volume at once.
   '/count'() {
-    answers.count ??= fs.existsSync('/data/count') ? Number(fs.readFileSync('/data/count')) : 0;
-    fs.writeFileSync('/data/count', `${++answers.count}`);
-    return `${answers.count}`;
+    routes.count ??= fs.existsSync('/data/count') ? Number(fs.readFileSync('/data/count')) : 0;
+    fs.writeFileSync('/data/count', `${++routes.count}`);
+    return `${routes.count}`;
   },
 };
 
 const server = createServer(async (request, response) => {
   const { pathname, searchParams } = new URL(request.url, 'http://app');
-  open++;
+  openRequests++;
   if (pathname === '/slow') response.flushHeaders();
-  if (pathname === '/' && Date.now() < illUntil) response.statusCode = 500;
-  if (!answers[pathname]) response.statusCode = 404;
-  response.end(await answers[pathname]?.(searchParams, request));
-  open--;
+  if (pathname === '/' && Date.now() < unhealthyUntil) response.statusCode = 500;
+  if (!routes[pathname]) response.statusCode = 404;
+  response.end(await routes[pathname]?.(searchParams, request));
+  openRequests--;
 });
 
 // A WebSocket that answers each message with the version.
@@ -52,7 +52,7 @@ server.on('upgrade', ({ headers }, socket) => {
 });
 
 process.on('SIGTERM', () => {
-  console.log(`${version} got SIGTERM with ${open} open`);
+  console.log(`${version} got SIGTERM with ${openRequests} open`);
   if (!process.env.STUBBORN) setTimeout(() => process.exit(console.log(`${version} is done`)), 200);
 });
 server.listen(process.env.PORT, 'localhost', () => console.log(`${version} is listening`));

@@ -1,4 +1,5 @@
-/* Stand-ins for all that is outside a host. The caller is root of a new network and mount namespace, which is the host. */
+// A simulated network outside the host. The caller must be root in new network and mount namespaces, which act as the
+// host.
 import { createServer } from 'node:http';
 import { networkInterfaces } from 'node:os';
 import { must, run, scratch, start, until, writeFiles } from './run.js';
@@ -6,13 +7,15 @@ import { must, run, scratch, start, until, writeFiles } from './run.js';
 export const HOST = '10.99.0.1';
 export const WORLD = { allowed: '10.99.0.2', private: '10.98.0.2', internet: '203.0.113.2' };
 
-/** Run in a machine, it prints 'installed' if apt can fetch a package from the world, by name. */
+/**
+ * A script to run in a machine. It prints 'installed' if apt can resolve the simulated repository and install from it.
+ */
 export const INSTALL = `rm -f /etc/apt/sources.list.d/*; echo 'deb [trusted=yes] http://name.test/ ./' >/etc/apt/sources.list
   apt-get -qq update && apt-get -qq install greeting >/dev/null && cat /usr/share/greeting`;
 
 export const sh = (script, options) => must(run('sh', ['-ec', script], options));
 
-const SERVE = `
+const OUTSIDE_SERVERS = `
   require('http').createServer((q, r) => require('fs').readFile('.' + q.url, (error, body) => r.writeHead(error ? 404 : 200).end(body))).listen(80, '0.0.0.0');
   const dns = require('dgram').createSocket({ type: 'udp4', reuseAddr: true }, (query, from) => {
     const question = query.subarray(12, query.indexOf(0, 12) + 5);
@@ -21,8 +24,8 @@ const SERVE = `
   }).bind(53, () => console.log('up'));`;
 
 /**
- * The world is a second namespace, with a resolver, and a web server that answers /ping and is a Debian repository. The
- * host has a service of its own on port 9000, which counts its visits.
+ * Starts the outside network in a second namespace. It has a DNS resolver, and a web server that answers /ping and
+ * serves a Debian repository. The host also gets a service on port 9000, which counts its requests in `hostVisits`.
  */
 export async function startWorld(t) {
   if (Object.keys(networkInterfaces()).some((name) => name !== 'lo'))
@@ -39,7 +42,7 @@ export async function startWorld(t) {
     { cat package/DEBIAN/control; echo Filename: ./greeting.deb; stat -c 'Size: %s' greeting.deb; echo SHA256: $(sha256sum <greeting.deb | cut -c-64); } >Packages`,
     { cwd: site },
   );
-  const outside = start('unshare', ['--net', process.execPath, '-e', SERVE], { cwd: site });
+  const outside = start('unshare', ['--net', process.execPath, '-e', OUTSIDE_SERVERS], { cwd: site });
   const world = { pid: outside.child.pid, hostVisits: 0 };
   t.teardown(() => outside.child.kill());
   await until(outside.stdout, outside.stderr);

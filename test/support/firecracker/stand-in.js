@@ -1,5 +1,6 @@
-// Stands in for Firecracker and its jailer, which need KVM. It refuses calls that are out of order or malformed, notes
-// them all in requests.jsonl, and boots what it was given with QEMU, as the jail's user and in the jail's network.
+// A fake Firecracker and jailer, because the real ones need KVM. It rejects malformed or out-of-order API calls, logs
+// every call to requests.jsonl, and boots the configured machine with QEMU, as the jail's user and in the jail's
+// network.
 import { spawn } from 'node:child_process';
 import { appendFileSync, chownSync, existsSync, mkdirSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -9,7 +10,7 @@ import { z } from 'zod';
 import { kernelArguments } from '#src/machines/drivers/guest-files.js';
 
 const digits = z.string().regex(/^\d+$/);
-const JAILER = z.strictObject({
+const JAILER_SCHEMA = z.strictObject({
   id: z.string().regex(/^[a-zA-Z0-9-]{1,64}$/),
   'exec-file': z.string().refine((path) => existsSync(path) && basename(path).includes('firecracker')),
   uid: digits.refine((id) => id !== '0'),
@@ -18,18 +19,18 @@ const JAILER = z.strictObject({
   netns: z.string().refine(existsSync),
   'cgroup-version': z.enum(['1', '2']),
 });
-const options = Object.fromEntries(Object.keys(JAILER.shape).map((name) => [name, { type: 'string' }]));
-const jailer = JAILER.parse({ ...parseArgs({ options }).values });
+const options = Object.fromEntries(Object.keys(JAILER_SCHEMA.shape).map((name) => [name, { type: 'string' }]));
+const jailer = JAILER_SCHEMA.parse({ ...parseArgs({ options }).values });
 
 process.chdir(join(jailer['chroot-base-dir'], basename(jailer['exec-file']), jailer.id, 'root'));
 chownSync('.', Number(jailer.uid), Number(jailer.gid));
 mkdirSync('run');
 
-const inJail = z
+const jailPath = z
   .string()
   .transform((path) => `.${path}`)
   .refine(existsSync);
-const BEFORE_BOOT = {
+const PRE_BOOT_SCHEMAS = {
   'machine-config': z.strictObject({
     vcpu_count: z
       .int()
@@ -39,37 +40,42 @@ const BEFORE_BOOT = {
     mem_size_mib: z.int().positive(),
   }),
   'boot-source': z.strictObject({
-    kernel_image_path: inJail,
-    initrd_path: inJail,
+    kernel_image_path: jailPath,
+    initrd_path: jailPath,
     boot_args: z.string().includes('reboot=k'),
   }),
   drives: z.strictObject({
     drive_id: z.string(),
-    path_on_host: inJail,
+    path_on_host: jailPath,
     is_root_device: z.boolean(),
     is_read_only: z.boolean(),
     cache_type: z.enum(['Unsafe', 'Writeback']).optional(),
   }),
   'network-interfaces': z.strictObject({ iface_id: z.string(), host_dev_name: z.string(), guest_mac: z.string() }),
 };
-const given = Object.fromEntries(Object.keys(BEFORE_BOOT).map((kind) => [kind, []]));
+const configured = Object.fromEntries(Object.keys(PRE_BOOT_SCHEMAS).map((kind) => [kind, []]));
 let qemu;
 
 async function boot() {
-  const [[{ vcpu_count: cpus, mem_size_mib: memory }], [source]] = [given['machine-config'], given['boot-source']];
-  const drives = given.drives.flatMap(({ drive_id: id, path_on_host: file, is_read_only: readOnly }) => [
+  const [[{ vcpu_count: cpus, mem_size_mib: memory }], [source]] = [
+    configured['machine-config'],
+    configured['boot-source'],
+  ];
+  const drives = configured.drives.flatMap(({ drive_id: id, path_on_host: file, is_read_only: readOnly }) => [
     ...['-drive', `id=${id},if=none,format=raw,file=${file},readonly=${readOnly ? 'on' : 'off'},file.locking=off`],
     ...['-device', `virtio-blk-device,drive=${id}`],
   ]);
-  const interfaces = given['network-interfaces'].flatMap(({ iface_id: id, host_dev_name: tap, guest_mac: mac }) => [
-    ...[
-      '-netdev',
-      `tap,id=${id},ifname=${tap},script=no,downscript=no`,
-      '-device',
-      `virtio-net-device,netdev=${id},mac=${mac}`,
+  const interfaces = configured['network-interfaces'].flatMap(
+    ({ iface_id: id, host_dev_name: tap, guest_mac: mac }) => [
+      ...[
+        '-netdev',
+        `tap,id=${id},ifname=${tap},script=no,downscript=no`,
+        '-device',
+        `virtio-net-device,netdev=${id},mac=${mac}`,
+      ],
     ],
-  ]);
-  // QEMU translates a program afresh for each address that it is loaded at.
+  );
+  // Address randomization is turned off, because QEMU translates a program again for each address that it is loaded at.
   const append = `${source.boot_args} ${await kernelArguments({ emulated: true, reboot: 't' })} norandmaps`;
   const command = [
     ...[
@@ -95,7 +101,7 @@ async function boot() {
       '-initrd',
       source.initrd_path,
     ],
-    // As the real jailer does, it opens the tap device with root's rights, and the guest runs without them.
+    // Like the real jailer, QEMU opens the tap device as root and then drops its privileges.
     ...['-append', append, ...drives, ...interfaces, '-runas', `${jailer.uid}:${jailer.gid}`],
   ];
   qemu = spawn('nsenter', [`--net=${jailer.netns}`, ...command], { stdio: 'inherit' }).on('exit', (status) =>
@@ -105,14 +111,14 @@ async function boot() {
 
 async function handle(method, path, body) {
   const [, kind, id] = path.split('/');
-  if (method === 'PUT' && BEFORE_BOOT[kind]) {
+  if (method === 'PUT' && PRE_BOOT_SCHEMAS[kind]) {
     if (qemu) throw new Error('The requested operation is not supported after starting the microVM.');
     if (id !== (body.drive_id ?? body.iface_id))
       throw new Error('The id in the path differs from the one in the body.');
-    return given[kind].push(BEFORE_BOOT[kind].parse(body));
+    return configured[kind].push(PRE_BOOT_SCHEMAS[kind].parse(body));
   }
   if (method === 'PUT' && path === '/actions' && body.action_type === 'InstanceStart') {
-    if (qemu || Object.values(given).some((list) => list.length === 0))
+    if (qemu || Object.values(configured).some((list) => list.length === 0))
       throw new Error('The microVM cannot be started now.');
     return boot();
   }
