@@ -9,19 +9,22 @@ import { createMachineSizes } from '#src/machines/records/machine-sizes.js';
 import { CACHE, descendants, inside, machineProcesses, startMachineServer } from '../test/support/machines.js';
 import { must, scratch, until } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
-import { interleaved, row, timed, whole } from './support.js';
+import { formatFigure, formatRow, interleaved, timed } from './support.js';
 
 const ROUNDS = 7;
-/** Long enough for a spare to be replaced, and for the helper that dials into machines to leave. */
+/** Long enough for the warm pool to refill, and for the idle dialer process to exit. */
 const SETTLE_MS = 12_000;
 
-/** QEMU from power-on to a first command, with the same kernel, image and size. No server or ssh client is counted. */
+/**
+ * Times QEMU from power-on to the first command, with the same kernel, image and size, but with no server or ssh
+ * client.
+ */
 async function coldBoot() {
   const { signal } = new AbortController();
   const store = createImageStore({ data: scratch(), storage: scratch(), cache: CACHE });
   const folders = createDiskFolders({ data: scratch() });
   const [id, base] = [randomUUID(), await store.builtBase()];
-  // The driver looks for its snapshot in `folders.cached`, and here finds none.
+  // The driver looks for a boot snapshot in `folders.cached`. An empty folder forces a cold boot.
   const images = { ...store, folders: { ...store.folders, cached: scratch() } };
   const driver = createDrivers({ images, network: { outbound: false, allowed: [] }, signal }).qemu;
   const spec = {
@@ -34,17 +37,20 @@ async function coldBoot() {
   };
   await driver.isolation();
   let guest;
-  const took = await timed(async () => {
+  const elapsed = await timed(async () => {
     guest = await bootGuest({ driver, spec, timeoutSeconds: 120, signal });
     const process = await guest.start({ command: 'true' });
     for (const output of [process.stdout, process.stderr]) output.resume();
     await process.wait(signal);
   });
   await guest.stop();
-  return took;
+  return elapsed;
 }
 
-/** What the processes of a server's machines hold, in MiB: their proportional set size, and all of a guest's memory file. */
+/**
+ * Returns the host memory that a server's machines use, in MiB: their proportional set size, plus each guest's whole
+ * memory file.
+ */
 function machineMemory(server) {
   const pids = [...new Set(machineProcesses(server).flatMap((pid) => [pid, ...descendants(pid)]))];
   const kib = (pid) => {
@@ -58,42 +64,51 @@ function machineMemory(server) {
 }
 
 export async function* machines(scope) {
-  const [warm, bare] = [
+  const [withPool, withoutPool] = [
     await startMachineServer(scope, { BERTH_SPARE_MACHINES: '1' }),
     await startMachineServer(scope),
   ];
   const users = new Map([
-    [warm, await createUser(warm, 'bench')],
-    [bare, await createUser(bare, 'bench')],
+    [withPool, await createUser(withPool, 'bench')],
+    [withoutPool, await createUser(withoutPool, 'bench')],
   ]);
-  await until(() => machineProcesses(warm).length > 0);
+  await until(() => machineProcesses(withPool).length > 0);
 
   const firstCommand = (server) => async (round) => {
     const [user, name] = [users.get(server), `timed-${round}`];
     await sleep(SETTLE_MS / 2);
-    const took = await timed(() => must(user.ssh(`new ${name}`)).then(() => inside(user, name).sh('true')));
+    const elapsed = await timed(() => must(user.ssh(`new ${name}`)).then(() => inside(user, name).sh('true')));
     await must(user.ssh(`rm ${name} --yes`));
-    return took;
+    return elapsed;
   };
-  const ms = await interleaved(ROUNDS, { cold: coldBoot, warm: firstCommand(warm), bare: firstCommand(bare) });
-  const against = (what, figure, target) =>
-    row(`${what}, against a cold boot`, `${whole(figure)} and ${whole(ms.cold)} ms`, figure / ms.cold, target);
-  yield against('`new` to first command', ms.warm, ['<=', 0.1]);
-  yield against('The same with no spare machine', ms.bare);
+  const ms = await interleaved(ROUNDS, {
+    cold: coldBoot,
+    warm: firstCommand(withPool),
+    bare: firstCommand(withoutPool),
+  });
+  const comparisonRow = (title, figure, target) =>
+    formatRow(
+      `${title}, against a cold boot`,
+      `${formatFigure(figure)} and ${formatFigure(ms.cold)} ms`,
+      figure / ms.cold,
+      target,
+    );
+  yield comparisonRow('`new` to first command', ms.warm, ['<=', 0.1]);
+  yield comparisonRow('The same with no spare machine', ms.bare);
 
-  const user = users.get(bare);
+  const user = users.get(withoutPool);
   await must(user.ssh('new idle'));
   await inside(user, 'idle').sh('true');
   await sleep(SETTLE_MS);
   const { memoryMib } = await user.json('show idle');
-  for (const [what, server] of [
-    ['an idle machine', bare],
-    ['the spare machine', warm],
+  for (const [title, server] of [
+    ['an idle machine', withoutPool],
+    ['the spare machine', withPool],
   ]) {
     const used = machineMemory(server);
-    yield row(
-      `Host memory of ${what}, against its size`,
-      `${whole(used)} and ${whole(memoryMib)} MiB`,
+    yield formatRow(
+      `Host memory of ${title}, against its size`,
+      `${formatFigure(used)} and ${formatFigure(memoryMib)} MiB`,
       used / memoryMib,
       ['<=', 0.5],
     );

@@ -15,7 +15,7 @@ import { newHandshakes, overHttp, overHttp2, overTls } from './static.js';
 import { steady } from './steady.js';
 import { tail } from './tail.js';
 
-const BENCHMARKS = {
+const DEFAULT_BENCHMARKS = {
   static: overHttp,
   tls: overTls,
   http2: overHttp2,
@@ -34,12 +34,12 @@ const BENCHMARKS = {
   pages,
   footprint,
 };
-/** These take from five minutes to half an hour each, and run only when named. */
-const ALL = { ...BENCHMARKS, scale, steady, cluster };
+/** The extra benchmarks take 5 to 30 minutes each, so they run only when named. */
+const ALL_BENCHMARKS = { ...DEFAULT_BENCHMARKS, scale, steady, cluster };
 
-const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
-if (chosen.some((name) => !Object.hasOwn(ALL, name))) {
-  console.error(`Choose from: ${Object.keys(ALL).join(', ')}`);
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(DEFAULT_BENCHMARKS);
+if (chosen.some((name) => !Object.hasOwn(ALL_BENCHMARKS, name))) {
+  console.error(`Choose from: ${Object.keys(ALL_BENCHMARKS).join(', ')}`);
   process.exit(2);
 }
 
@@ -48,7 +48,8 @@ console.log('| Measure | Figures | Ratio | Target |\n|---|---|---|---|');
 for (const name of chosen) {
   const cleanUps = [];
   try {
-    for await (const line of ALL[name]({ teardown: (cleanUp) => cleanUps.unshift(cleanUp) })) console.log(line);
+    for await (const line of ALL_BENCHMARKS[name]({ teardown: (cleanUp) => cleanUps.unshift(cleanUp) }))
+      console.log(line);
   } finally {
     for (const cleanUp of cleanUps) await cleanUp();
   }

@@ -4,13 +4,13 @@ import { must, run, scratch, until } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
 import { fetchBody, randomRequests, withSamples, wrk } from './load.js';
 import { startNginx, startPinned } from './peers.js';
-import { interleaved, row, whole } from './support.js';
+import { formatFigure, formatRow, interleaved } from './support.js';
 
 export const MANUAL = '/usr/share/doc/python3.11/html';
 const HOST = 'manual.localhost';
 const GZIP = { 'accept-encoding': 'gzip' };
 
-/** Random pages of Python's manual. Both servers send copies made ahead with gzip -9. */
+/** Measures requests for random pages of Python's manual. Both servers send files precompressed with gzip -9. */
 export async function* manual(scope) {
   const berth = await startPinned(scope);
   const site = await (await createUser(berth, 'bench')).repository('manual', { 'index.html': '' });
@@ -26,7 +26,7 @@ export async function* manual(scope) {
   }
   const requests = randomRequests(pages.map((page) => [HOST, `/${page}`]));
   await berth.stop();
-  // With nothing left to compress in the background.
+  // Restart, so that no background compression runs during the measurement.
   await berth.start();
 
   const load =
@@ -42,8 +42,8 @@ export async function* manual(scope) {
     berth: load(berth.ports),
     nginx: load(await startNginx(scope, `root ${root}; gzip_static on;`)),
   });
-  const figures = `${whole(rate.berth)} and ${whole(rate.nginx)} requests/s`;
-  yield row("Random pages of Python's manual, compressed, against nginx", figures, rate.berth / rate.nginx, [
+  const figures = `${formatFigure(rate.berth)} and ${formatFigure(rate.nginx)} requests/s`;
+  yield formatRow("Random pages of Python's manual, compressed, against nginx", figures, rate.berth / rate.nginx, [
     '>=',
     0.8,
   ]);

@@ -3,28 +3,31 @@ import { must } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
 import { fetchBody, ON_CLIENT_CORE, withSamples, wrk } from './load.js';
 import { PINNED, startCaddy, startNginx } from './peers.js';
-import { freePort, interleaved, row, startPeer, whole } from './support.js';
+import { formatFigure, formatRow, freePort, interleaved, startPeer } from './support.js';
 
 const ROUNDS = 5;
 const SECONDS = 3;
 const HOST = 'app.localhost';
 const BODY = 'x'.repeat(1000);
 
-/** As little work as an upstream can do, so that the proxy is what is measured. */
-export const upstreamOn = (
+/** Returns the source of a minimal upstream server, so that the benchmark measures the proxy. */
+export const upstreamSource = (
   port,
 ) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${BODY.length}\\r\\n\\r\\n${BODY}');
 require('net').createServer({ noDelay: true }, (socket) => socket.on('error', () => {}).on('data', () => socket.write(answer))).listen(${port}, '127.0.0.1');`;
 
-/** A 1 KB answer from one process: in a sandbox for Berth, and on the host for its peers. */
+/**
+ * Measures proxying a 1 KB response from one process. That process runs in a sandbox for Berth, and on the host for its
+ * peers.
+ */
 export async function* proxy(scope) {
   const berth = await startMachineServer(scope, { BERTH_RUNTIME: 'sandbox' }, PINNED);
   const user = await createUser(berth, 'bench');
   await must(user.ssh('', { input: 'new app\nshare public app\n' }));
-  await inside(user, 'app').sh('cat > upstream.js', { input: upstreamOn(8080) });
+  await inside(user, 'app').sh('cat > upstream.js', { input: upstreamSource(8080) });
   await inside(user, 'app').serve(`${ON_CLIENT_CORE.join(' ')} node upstream.js`);
   const port = await freePort();
-  await startPeer(scope, port, [...ON_CLIENT_CORE, process.execPath, '-e', upstreamOn(port)]);
+  await startPeer(scope, port, [...ON_CLIENT_CORE, process.execPath, '-e', upstreamSource(port)]);
   const caddy = await startCaddy(
     scope,
     `reverse_proxy 127.0.0.1:${port} {\ntransport http {\nkeepalive_idle_conns_per_host 100\n}\n}`,
@@ -42,8 +45,8 @@ export async function* proxy(scope) {
     };
     const rate = await interleaved(ROUNDS, { berth: load(berth.ports), Caddy: load(caddy), nginx: load(nginx) });
     for (const [peer, target] of [['Caddy', ['>=', 1.3]], ['nginx']]) {
-      const figures = `${whole(rate.berth)} and ${whole(rate[peer])} requests/s`;
-      yield row(`Proxy over ${scheme.toUpperCase()}, against ${peer}`, figures, rate.berth / rate[peer], target);
+      const figures = `${formatFigure(rate.berth)} and ${formatFigure(rate[peer])} requests/s`;
+      yield formatRow(`Proxy over ${scheme.toUpperCase()}, against ${peer}`, figures, rate.berth / rate[peer], target);
     }
   }
 }

@@ -4,14 +4,17 @@ import { scratch, writeFiles } from '../test/support/run.js';
 import { createUser } from '../test/support/user.js';
 import { fetchBody, h2load, handshakes, withSamples, wrk } from './load.js';
 import { startBareNode, startCaddy, startNginx, startPinned } from './peers.js';
-import { interleaved, row, whole } from './support.js';
+import { formatFigure, formatRow, interleaved } from './support.js';
 
 const ROUNDS = 5;
 const SECONDS = 3;
 const HOST = 'site.localhost';
 
-/** One 10 KB file, uncompressed. `targets` has the least ratio to each peer that has one. */
-function smallFile(what, scheme, generator, targets) {
+/**
+ * Returns a benchmark that serves one uncompressed 10 KB file. `targets` maps peers to the minimum ratio of Berth's
+ * rate to theirs.
+ */
+function smallFile(title, scheme, generator, targets) {
   return async function* (scope) {
     const files = { 'index.html': 'x', 'page.html': randomBytes(7500).toString('base64') };
     const root = writeFiles(scratch(), files);
@@ -32,8 +35,13 @@ function smallFile(what, scheme, generator, targets) {
       'bare Node': load(await startBareNode(scope, `${root}/page.html`)),
     });
     for (const peer of ['nginx', 'Caddy', 'bare Node']) {
-      const figures = `${whole(rate.berth)} and ${whole(rate[peer])} requests/s`;
-      yield row(`${what}, against ${peer}`, figures, rate.berth / rate[peer], targets[peer] && ['>=', targets[peer]]);
+      const figures = `${formatFigure(rate.berth)} and ${formatFigure(rate[peer])} requests/s`;
+      yield formatRow(
+        `${title}, against ${peer}`,
+        figures,
+        rate.berth / rate[peer],
+        targets[peer] && ['>=', targets[peer]],
+      );
     }
   };
 }

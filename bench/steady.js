@@ -5,48 +5,53 @@ import { apiAs } from '../test/support/api.js';
 import { startAppServer, webApp } from '../test/support/apps.js';
 import { startLlmServer } from '../test/support/llm.js';
 import { must, run } from '../test/support/run.js';
-import { median, memoryOf, row, whole } from './support.js';
+import { formatFigure, formatRow, median, memoryOf } from './support.js';
 
 const MINUTES = 30;
 const SAMPLE_MS = 10_000;
-/** Unused files are kept for up to a quarter of an hour, so nothing can have levelled off before then. */
+/**
+ * The two ranges of minutes to compare. Unused files are kept for up to 15 minutes, so usage cannot level off earlier.
+ */
 const [EARLIER, LATER] = [
   [16, 23],
   [23, 30],
 ];
 
-const fresh = () => ({ 'index.html': randomBytes(5000).toString('hex') });
+const randomPage = () => ({ 'index.html': randomBytes(5000).toString('hex') });
 
-async function mustGet(asking) {
-  const { status, text } = await asking;
+async function expectSuccess(request) {
+  const { status, text } = await request;
   if (status >= 300) throw new Error(`A request got the status ${status}: ${text}`);
 }
 
-/** Each is some work and the pause after it. Whatever they make, they remove again. */
+/** Resolves to pairs of a task and the pause after it, in ms. The tasks remove what they create. */
 async function workloads({ server, admin: user, withToken }) {
   const [api, caller] = [await apiAs(server, user), await withToken(user)];
   await must(user.ssh('admin credit operator 1000'));
-  await user.site('shown', fresh());
+  await user.site('shown', randomPage());
   await must(user.ssh('set shown kv=on kv-write=visitors stats=on'));
   const app = await user.site('app', webApp('v1'));
-  const pushed = await user.repository('pushed', fresh());
+  const pushed = await user.repository('pushed', randomPage());
   return [
-    [() => Promise.all([mustGet(server.get('shown', `/?${Math.random()}`)), mustGet(server.get('app'))]), 100],
-    [() => mustGet(server.get('shown', '/_berth/kv/key', { method: 'PUT', body: `${Math.random()}` })), 500],
-    [() => mustGet(caller.call('chat', { stream: Math.random() < 0.5 })), 500],
+    [
+      () => Promise.all([expectSuccess(server.get('shown', `/?${Math.random()}`)), expectSuccess(server.get('app'))]),
+      100,
+    ],
+    [() => expectSuccess(server.get('shown', '/_berth/kv/key', { method: 'PUT', body: `${Math.random()}` })), 500],
+    [() => expectSuccess(caller.call('chat', { stream: Math.random() < 0.5 })), 500],
     [() => must(app.deploy({ version: `${Math.random()}` })), 30_000],
     [() => must(user.ssh('', { input: 'new brief\nssh brief true\nrm brief --yes\n' })), 10_000],
     [
       async () => {
         await must(pushed.git('checkout', '--orphan', `b${Date.now()}`));
-        for (let count = 0; count < 3; count++) await must(pushed.deploy(fresh()));
+        for (let count = 0; count < 3; count++) await must(pushed.deploy(randomPage()));
         await must(user.ssh('', { input: 'rollback pushed\nrm pushed --yes\n' }));
       },
       5000,
     ],
     [
       async () => {
-        for (let count = 0; count < 3; count++) await api.must('PUT /sites/uploaded', { files: fresh() });
+        for (let count = 0; count < 3; count++) await api.must('PUT /sites/uploaded', { files: randomPage() });
         await must(user.ssh('rm uploaded --yes'));
       },
       3000,
@@ -54,8 +59,11 @@ async function workloads({ server, admin: user, withToken }) {
   ];
 }
 
-/** The ledger and the audit trail are meant to grow, and the base image is not the load's doing. */
-async function diskOf(server) {
+/**
+ * Resolves to the data folder's size in MB. It leaves out the ledger and audit log, which are meant to grow, and
+ * machine disks and images.
+ */
+async function diskUsage(server) {
   const { stdout } = await run('du', ['-sB1', '--exclude=images', '--exclude=machines', server.data]);
   const [{ kept }] = await server.sql(
     "select pg_total_relation_size('ledger') + pg_total_relation_size('audit') as kept",
@@ -63,32 +71,32 @@ async function diskOf(server) {
   return (Number.parseInt(stdout, 10) - Number(kept)) / 1e6;
 }
 
-/** Half an hour of mixed load, to see whether anything keeps growing. */
+/** Runs a mixed load for half an hour, to find leaks of memory, file descriptors or disk space. */
 export async function* steady(scope) {
-  const world = await startLlmServer(scope, {}, startAppServer);
-  const { server } = world;
-  const all = await workloads(world);
-  const began = Date.now();
+  const setup = await startLlmServer(scope, {}, startAppServer);
+  const { server } = setup;
+  const all = await workloads(setup);
+  const startedAt = Date.now();
   const samples = [];
   async function sample() {
     const [memory, descriptors] = [memoryOf(server.pid), readdirSync(`/proc/${server.pid}/fd`).length];
-    samples.push({ minute: (Date.now() - began) / 60_000, memory, descriptors, disk: await diskOf(server) });
+    samples.push({ minute: (Date.now() - startedAt) / 60_000, memory, descriptors, disk: await diskUsage(server) });
   }
   async function repeat([work, pauseMs]) {
-    while (Date.now() - began < MINUTES * 60_000) await work().then(() => sleep(pauseMs));
+    while (Date.now() - startedAt < MINUTES * 60_000) await work().then(() => sleep(pauseMs));
   }
   await Promise.all([...all, [sample, SAMPLE_MS]].map(repeat));
 
-  // Disk rises between collections and falls at each, so it is its low points that are compared.
-  for (const [what, field, unit, typical] of [
+  // Disk use rises between garbage collections and falls at each one, so compare its minimums.
+  for (const [label, field, unit, aggregate] of [
     ['Memory', 'memory', ' MB', median],
     ['Descriptors', 'descriptors', '', median],
     ['Least disk', 'disk', ' MB', (all) => Math.min(...all)],
   ]) {
     const [earlier, later] = [EARLIER, LATER].map(([from, to]) =>
-      typical(samples.filter(({ minute }) => minute >= from && minute < to).map((each) => each[field])),
+      aggregate(samples.filter(({ minute }) => minute >= from && minute < to).map((each) => each[field])),
     );
-    const title = `${what} in minutes ${LATER.join(' to ')} of mixed load, against ${EARLIER.join(' to ')}`;
-    yield row(title, `${whole(later)} and ${whole(earlier)}${unit}`, later / earlier, ['<=', 1.05]);
+    const title = `${label} in minutes ${LATER.join(' to ')} of mixed load, against ${EARLIER.join(' to ')}`;
+    yield formatRow(title, `${formatFigure(later)} and ${formatFigure(earlier)}${unit}`, later / earlier, ['<=', 1.05]);
   }
 }

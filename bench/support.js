@@ -5,26 +5,30 @@ import { start, until } from '../test/support/run.js';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
+/** Resolves to how long `work` takes, in milliseconds. */
 export async function timed(work) {
   const started = performance.now();
   await work();
   return performance.now() - started;
 }
 
-/** A median, which works as a number. Half of the samples lie within about `spread` of it, as a share. */
-function figureOf(values) {
+/**
+ * Returns the samples' median as an object that converts to a number. `spread` is half the interquartile range, as a
+ * fraction of the median.
+ */
+function summarize(values) {
   const sorted = values.toSorted((a, b) => a - b);
-  const [low, high] = [0.25, 0.75].map((share) => sorted[Math.floor(share * sorted.length)]);
+  const [low, high] = [0.25, 0.75].map((quantile) => sorted[Math.floor(quantile * sorted.length)]);
   return { valueOf: () => median(values), spread: (high - low) / 2 / median(values) };
 }
 
-/** Measures each contestant in turn, `rounds` times over, so that a noisy moment falls on all of them. */
-export async function interleaved(rounds, contestants) {
-  const samples = Object.fromEntries(Object.keys(contestants).map((name) => [name, []]));
+/** Runs the measurements in rotation for `rounds` rounds, so that noise affects all of them equally. */
+export async function interleaved(rounds, measurements) {
+  const samples = Object.fromEntries(Object.keys(measurements).map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
-    for (const [name, measure] of Object.entries(contestants)) samples[name].push(await measure(round));
+    for (const [name, measure] of Object.entries(measurements)) samples[name].push(await measure(round));
   }
-  return Object.fromEntries(Object.entries(samples).map(([name, values]) => [name, figureOf(values)]));
+  return Object.fromEntries(Object.entries(samples).map(([name, values]) => [name, summarize(values)]));
 }
 
 export async function freePort() {
@@ -35,7 +39,7 @@ export async function freePort() {
   return port;
 }
 
-/** Starts another server, and resolves once it listens on `port`, in whichever network it is. */
+/** Starts a server to compare with, and waits until it listens on `port` in its own network namespace. */
 export async function startPeer(scope, port, command, options) {
   const peer = start(command[0], command.slice(1), options);
   scope.teardown(() => peer.child.kill() && peer.done);
@@ -44,29 +48,29 @@ export async function startPeer(scope, port, command, options) {
   return peer;
 }
 
-/** A line of /proc/PID/status, in MB. */
+/** Returns a memory field of /proc/PID/status, in MB. */
 export function memoryOf(pid, field = 'VmRSS') {
   return (Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) * 1024) / 1e6;
 }
 
-/** A number, or a figure with its spread. */
-export function whole(figure, decimals = 0) {
+/** Formats a number, followed by its spread if it has one. */
+export function formatFigure(figure, decimals = 0) {
   const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
   const text = Number(figure).toLocaleString('en-US', digits);
   return figure.spread ? `${text} ±${Math.ceil(figure.spread * 100)}%` : text;
 }
 
-/** A row of the report. `target` is `['>=' or '<=', ratio]`, or undefined for a figure given only for context. */
-export function row(what, figures, ratio, target) {
+/** Formats a row of the report. `target` is `['>=' or '<=', ratio]`, or undefined if the row has no target. */
+export function formatRow(title, figures, ratio, target) {
   const met = target && (target[0] === '>=' ? ratio >= target[1] : ratio <= target[1]);
   const verdict = target
     ? `${target[0] === '>=' ? 'at least' : 'at most'} ${target[1]}×: ${met ? 'met' : 'MISSED'}`
     : '';
-  return `| ${what} | ${figures} | ${ratio.toFixed(target && Math.abs(ratio - target[1]) < 0.02 ? 3 : 2)}× | ${verdict} |`;
+  return `| ${title} | ${figures} | ${ratio.toFixed(target && Math.abs(ratio - target[1]) < 0.02 ? 3 : 2)}× | ${verdict} |`;
 }
 
-/** How far the server's peak resident memory rises above where it stood, while `work` runs. */
-export async function growth(pid, work) {
+/** Resolves to how far a process's peak resident memory rises while `work` runs, in MB. */
+export async function memoryGrowth(pid, work) {
   writeFileSync(`/proc/${pid}/clear_refs`, '5');
   const before = memoryOf(pid);
   await work();

@@ -6,17 +6,20 @@ import { builtBy, startAppServer } from '../test/support/apps.js';
 import { descendants, readIfThere } from '../test/support/machines.js';
 import { must, run, start } from '../test/support/run.js';
 import { createAdmin } from '../test/support/user.js';
-import { firstToken, openProxy, startUpstream } from './llm.js';
+import { firstToken, setUpProxy, startUpstream } from './llm.js';
 import { ON_SERVER_CORE } from './load.js';
 import { PINNED } from './peers.js';
-import { pagesOf } from './push.js';
-import { interleaved, row, whole } from './support.js';
+import { sitePages } from './push.js';
+import { formatFigure, formatRow, interleaved } from './support.js';
 
 const STREAMS = 100;
 const WARM_UP_MS = 3000;
-const BUSY = 'const end = Date.now() + 60_000; while (Date.now() < end);';
+const BUSY_LOOP = 'const end = Date.now() + 60_000; while (Date.now() < end);';
 
-/** One request every 5 ms, from a process that does nothing else. A request that has to wait for the last counts that wait. */
+/**
+ * A script that sends a request every 5 ms and prints the p99 latency. It does not wait for earlier responses, so
+ * queueing time counts.
+ */
 const PROBE = `
   const [port, length] = process.argv.slice(1).map(Number);
   const agent = new (require('http').Agent)({ keepAlive: true });
@@ -34,7 +37,7 @@ const PROBE = `
     process.exit();
   });`;
 
-/** In milliseconds. */
+/** Resolves to the p99 latency while `work` runs, in milliseconds. */
 async function p99During(server, length, work) {
   const probe = start(process.execPath, ['-e', PROBE, `${server.ports.http}`, `${length}`], { input: null });
   await sleep(700);
@@ -42,22 +45,24 @@ async function p99During(server, length, work) {
   return Number(await must(probe.done));
 }
 
-/** How many processes other than the server's own want its core now. */
-function rivals(server) {
+/** Counts the server's descendant processes that are runnable now, and so compete for its core. */
+function countCompetingProcesses(server) {
   const fields = (pid) => readIfThere(`/proc/${pid}/stat`).replace(/.*\) /s, '').split(' ');
   return descendants(server.pid).filter((pid) => fields(pid)[0] === 'R').length;
 }
 
-/** The mean of that, while `work` runs. */
-async function demandDuring(server, work) {
+/** Resolves to the mean number of competing processes while `work` runs. */
+async function competitionDuring(server, work) {
   const counts = [];
-  const timer = setInterval(() => counts.push(rivals(server)), 200);
+  const timer = setInterval(() => counts.push(countCompetingProcesses(server)), 200);
   await work().finally(() => clearInterval(timer));
   return counts.reduce((sum, count) => sum + count, 0) / counts.length;
 }
 
-/** Whether the server's own work delays visitors more than any other use of the same cores would. */
-async function compare(scope, what, settings) {
+/**
+ * Compares visitors' latency under the server's own work with their latency under equal CPU load from other processes.
+ */
+async function compare(scope, title, settings) {
   const upstream = await startUpstream(scope);
   const server = await startAppServer(scope, { ...upstream.settings, ...settings }, { ...PINNED, detached: true });
   const user = await createAdmin(server);
@@ -65,15 +70,15 @@ async function compare(scope, what, settings) {
   await user.site('site', { 'index.html': page });
   const agent = new Agent({ keepAlive: true });
   scope.teardown(() => agent.destroy());
-  const proxied = { ...(await openProxy(server, user)), agent };
+  const proxied = { ...(await setUpProxy(server, user)), agent };
   const built = await user.site(
     'built',
-    builtBy(`node -e '${BUSY.replace('60_000', '3000')}'; mkdir -p dist; echo x >dist/index.html`),
+    builtBy(`node -e '${BUSY_LOOP.replace('60_000', '3000')}'; mkdir -p dist; echo x >dist/index.html`),
   );
-  let last = { ms: 0, demand: 0 };
+  let lastRound = { ms: 0, demand: 0 };
 
-  async function own(round) {
-    const large = await user.repository(`large-${round}`, pagesOf(10_000, round));
+  async function underOwnWork(round) {
+    const large = await user.repository(`large-${round}`, sitePages(10_000, round));
     await built.commit({ round: `${round}` });
     let streaming = true;
     async function stream(_, number) {
@@ -82,40 +87,44 @@ async function compare(scope, what, settings) {
         await (await firstToken(proxied, { wait: 100, words: Array(100).fill('word '), gap: 50 })).ended;
     }
     async function work() {
-      const began = Date.now();
-      const demand = await demandDuring(server, () => Promise.all([must(large.push()), must(built.push())]));
-      last = { demand, ms: Date.now() - began };
+      const startedAt = Date.now();
+      const demand = await competitionDuring(server, () => Promise.all([must(large.push()), must(built.push())]));
+      lastRound = { demand, ms: Date.now() - startedAt };
     }
     const streams = Array.from({ length: STREAMS }, stream);
-    // The server has only just started, and its code is not compiled yet.
+    // The server has just started, so give the JIT compiler time to warm up.
     await sleep(WARM_UP_MS);
     const p99 = await p99During(server, page.length, work).finally(() => {
       streaming = false;
     });
     await Promise.all(streams);
-    // What is left to compress would go on into the next round.
+    // Restart, so that background compression does not continue into the next round.
     await server.stop();
     await server.start();
     proxied.url = proxied.url.replace(/:\d+/, `:${server.ports.http}`);
     return p99;
   }
 
-  const others = () =>
+  const underOtherLoad = () =>
     p99During(server, page.length, async () => {
-      const hogs = Array.from({ length: Math.max(1, Math.round(last.demand)) }, () =>
-        start(ON_SERVER_CORE[0], [...ON_SERVER_CORE.slice(1), process.execPath, '-e', BUSY], { detached: true }),
+      const busyProcesses = Array.from({ length: Math.max(1, Math.round(lastRound.demand)) }, () =>
+        start(ON_SERVER_CORE[0], [...ON_SERVER_CORE.slice(1), process.execPath, '-e', BUSY_LOOP], { detached: true }),
       );
-      await sleep(last.ms);
-      await Promise.all(hogs.map(({ child, done }) => child.kill() && done));
+      await sleep(lastRound.ms);
+      await Promise.all(busyProcesses.map(({ child, done }) => child.kill() && done));
     });
 
-  const p99 = await interleaved(3, { own, others });
+  const p99 = await interleaved(3, { own: underOwnWork, others: underOtherLoad });
   await server.stop();
-  return row(what, `${whole(p99.own, 1)} and ${whole(p99.others, 1)} ms`, p99.own / p99.others, ['<=', 2]);
+  return formatRow(title, `${formatFigure(p99.own, 1)} and ${formatFigure(p99.others, 1)} ms`, p99.own / p99.others, [
+    '<=',
+    2,
+  ]);
 }
 
 export async function* tail(scope) {
-  // This process makes the load, and what it starts stays on its core, unless told otherwise.
+  // Pin this process, which generates the load, to the clients' core. Its children inherit that unless they are pinned
+  // too.
   const pin = (cores) => must(run('taskset', ['-apc', cores, `${process.pid}`]));
   await pin('1');
   scope.teardown(() => pin(`0-${cpus().length - 1}`));

@@ -1,4 +1,4 @@
-# Sourced by the scripts beside it. It moves to the top of the checkout.
+# Shared by the shell scripts in this folder. Sourcing it changes to the root of the checkout.
 set -eu
 cd "$(dirname "$0")/.."
 PATH=$PATH:/usr/sbin:/sbin
@@ -24,7 +24,7 @@ need_packages() {
     apt-get -qq -o DPkg::Lock::Timeout=300 install -y --no-install-recommends $missing >/dev/null
 }
 
-# Installs the npm packages and compiles, each only if it is out of date. An installed package has no src and needs neither.
+# Runs npm ci and the build, each only if it is out of date. An installed package has no src, and needs neither.
 need_build() {
   [ -d src ] || return 0
   if [ ! -e node_modules/.package-lock.json ] || [ ! -e node_modules/typescript ] ||
@@ -36,14 +36,14 @@ need_build() {
   fi
 }
 
-# Installs the packages that the tests' projects depend on. Their scripts run only inside a build.
+# Installs the npm packages that the tests' sample projects use. Their install scripts run only inside a Berth build.
 need_test_packages() {
   installed=test/packages/node_modules/.package-lock.json
   [ -e $installed ] && [ -z "$(find test/packages/package-lock.json -newer $installed)" ] ||
     (cd test/packages && npm ci --ignore-scripts --no-audit --no-fund >&2)
 }
 
-# Installs and builds everything that tests of the running server need, the machines' base image included.
+# Installs and builds everything that the server tests need, including the base image for machines.
 need_test_environment() {
   need_packages git git-lfs openssh-client putty-tools curl rsync tmux python3 python3.11-doc chromium-headless-shell \
     pebble systemd-container

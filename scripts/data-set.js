@@ -1,6 +1,6 @@
-// Makes the data set of this version's format, in test/backup/format-N: a backup with something of every kind that
-// needs no machine, and what its server answered. Run it once for each format, after `npm run build`.
-// Every key and token in it is made here, and opens nothing else.
+// Creates the compatibility data set for the current data format, in test/backup/format-N. It holds a backup with one
+// of everything that needs no machine, and the server's output for a list of commands. Run it once for each format,
+// after `npm run build`. Its keys and tokens are generated here, and grant access to nothing else.
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
@@ -18,8 +18,8 @@ import { createUser } from '../test/support/user.js';
 const folder = join(ROOT, `test/backup/format-${(await currentFormat()).format}`);
 if (existsSync(folder)) throw new Error(`${folder} exists, and a released data set is never made again.`);
 
-/** The commands whose answers are recorded, by who asks. */
-const QUESTIONS = {
+/** The commands whose output is recorded, by user. */
+const RECORDED_COMMANDS = {
   alice: [
     ...['whoami', 'ls', 'key ls', 'token ls', 'session ls', 'audit --limit 500', 'usage', 'budget', 'llm key ls'],
     ...['releases blog', 'files blog --release 1', 'logs blog', 'env ls blog --show', 'kv ls blog', 'proxy show blog'],
@@ -29,15 +29,15 @@ const QUESTIONS = {
   operator: ['admin accounts', 'admin tier ls', 'admin price ls test', 'admin provider ls', 'admin reports'],
 };
 
-/** Whatever would run out is moved to the year 2999, which no command can do. */
-const NEVER = "'2999-01-01T00:00Z'";
-const LASTING = [
-  ...['tokens', 'links', 'sessions', 'join_codes'].map((table) => `update ${table} set expires_at = ${NEVER}`),
-  `update apps set expires_at = ${NEVER} where expires_at is not null`,
-  `update names set held_until = ${NEVER} where held_until is not null`,
-  `update domains set check_at = ${NEVER}`,
-  `update pieces set touched_at = ${NEVER}`,
-  `update visit_counts set day = ${NEVER}`,
+/** Every expiry date is moved to the year 2999 with SQL, because no command allows that. */
+const FAR_FUTURE = "'2999-01-01T00:00Z'";
+const POSTPONE_EXPIRY = [
+  ...['tokens', 'links', 'sessions', 'join_codes'].map((table) => `update ${table} set expires_at = ${FAR_FUTURE}`),
+  `update apps set expires_at = ${FAR_FUTURE} where expires_at is not null`,
+  `update names set held_until = ${FAR_FUTURE} where held_until is not null`,
+  `update domains set check_at = ${FAR_FUTURE}`,
+  `update pieces set touched_at = ${FAR_FUTURE}`,
+  `update visit_counts set day = ${FAR_FUTURE}`,
 ];
 
 async function addSites({ server, alice, dns }) {
@@ -70,7 +70,7 @@ async function addSites({ server, alice, dns }) {
   await must(alice.ssh('stats blog'));
 }
 
-async function make(t) {
+async function createDataSet(t) {
   const outside = await startOutside(t);
   const { server, admin: operator, withToken } = await startLlmServer(t, outside.settings);
   const [bob, carol, ci] = await Promise.all(['bob', 'carol', 'ci'].map((name) => createUser(server, name)));
@@ -118,7 +118,7 @@ async function make(t) {
     anonymous: { name: anonymous.name, claimToken: anonymous.claimToken },
   };
   await until(async () => (await server.sql('select from webhook_deliveries where due_at is not null')).length === 0);
-  await server.sql(LASTING.join(';'));
+  await server.sql(POSTPONE_EXPIRY.join(';'));
 
   const users = { alice, bob, carol, ci, operator };
   const facts = {
@@ -129,7 +129,7 @@ async function make(t) {
     histories: { blog: await history(alice, 'blog'), notes: await history(alice, 'notes') },
     answers: [],
   };
-  for (const [who, lines] of Object.entries(QUESTIONS))
+  for (const [who, lines] of Object.entries(RECORDED_COMMANDS))
     for (const line of lines) facts.answers.push({ who, line, answer: await answerTo(users[who], line) });
 
   const file = newFile();
@@ -141,7 +141,7 @@ async function make(t) {
 
 const teardowns = [];
 try {
-  await make({ teardown: (task) => teardowns.push(task) });
+  await createDataSet({ teardown: (task) => teardowns.push(task) });
 } finally {
   for (const task of teardowns.reverse()) await task();
 }

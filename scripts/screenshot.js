@@ -1,4 +1,5 @@
-// Takes the README's picture of the dashboard, on a server of its own with made-up projects. It needs what the tests do.
+// Takes the README's screenshot of the dashboard, on a temporary server with sample projects. It has the same
+// requirements as the tests.
 import { join } from 'node:path';
 import { startAppServer, webApp } from '../test/support/apps.js';
 import { launchBrowser, watchedPage } from '../test/support/browser.js';

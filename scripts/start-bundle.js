@@ -1,10 +1,12 @@
-// The build copies this into dist/bundle, beside the programs that it starts.
+// Loads a bundled program with its V8 code cache. The build copies this file into dist/bundle, next to the bundles.
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { Script } from 'node:vm';
 
-/** V8 takes the compiled code only if the same version made it, and otherwise compiles the text. */
+/**
+ * Runs a bundle and returns its exports. V8 ignores a code cache from another version, and compiles the source instead.
+ */
 export function load(name) {
   const filename = fileURLToPath(new URL(`${name}.cjs`, import.meta.url));
   const script = new Script(readFileSync(filename, 'latin1'), {
