@@ -41,7 +41,7 @@ function send(connection: Connection, type: number, ...parts: Buffer[]): void {
 
 /**
  * Sends the `server-sig-algs` extension (RFC 8308) in place of ssh2's own. That list joins two names together, which
- * hides P-521 and rsa-sha2-512 from clients.
+ * hides P-521 and rsa-sha2-512 from clients (https://github.com/mscdex/ssh2/pull/1485).
  */
 export function advertiseSignatures(connection: Connection, algorithms: string[]): void {
   const protocol = protocolOf(connection);

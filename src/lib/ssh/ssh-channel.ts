@@ -2,8 +2,9 @@ import { Duplex } from 'node:stream';
 import type { Channel } from 'ssh2';
 
 /**
- * Makes a channel enforce its receive window. ssh2 1.17.0 drops excess data only when the window is exactly 0, so a
- * peer that drives it negative could fill the server's memory. Call this as soon as a channel is open.
+ * Makes a channel enforce its receive window (RFC 4254, section 5.2). ssh2 1.17.0 drops excess data only when the
+ * window is exactly 0, so a peer that drives it negative could fill the server's memory. Call this as soon as a channel
+ * is open.
  */
 export function enforceChannelWindow(channel: Channel): void {
   const { incoming } = channel as unknown as { incoming: { window: number } };

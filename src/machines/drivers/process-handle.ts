@@ -19,7 +19,7 @@ export const WATCHDOG_COMMAND = [
   'bash',
   '--norc',
   '-c',
-  readFileSync(packagePath('templates/host/keeper'), 'utf8'),
+  readFileSync(packagePath('templates/host/watchdog'), 'utf8'),
   'keeper',
 ];
 

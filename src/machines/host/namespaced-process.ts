@@ -50,7 +50,7 @@ export async function startNamespacedProcess(options: NamespacedProcessOptions):
   const innerCommand = [
     'bash',
     '--norc',
-    packagePath('templates/host/cell'),
+    packagePath('templates/host/enter-namespaces'),
     ...Object.entries(mounts).flat(),
     '--',
     ...command,

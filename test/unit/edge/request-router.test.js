@@ -17,7 +17,9 @@ t.test('a private site looks the same as an unknown name, even while the databas
   let isConnected = true;
   const dependencies = {
     changes: { isCurrent: () => isConnected },
-    shareLinks: { find: async () => (isConnected ? undefined : Promise.reject(new Error('the database is unreachable'))) },
+    shareLinks: {
+      find: async () => (isConnected ? undefined : Promise.reject(new Error('the database is unreachable'))),
+    },
     locator: { locate: (host) => (host === 'private.localhost' ? { route, prefix: '' } : undefined) },
     addresses: createAddresses({ domain: 'localhost', ports: { ssh: 22, http: 80, https: 443 } }),
     forwarding: createForwarding({ trustedProxies: [] }),
