@@ -2,7 +2,7 @@ import { createDnsLookup } from '../lib/net/dns.js';
 import { newSecret } from '../lib/secrets.js';
 import { createDnsInspector } from '../services/domains/dns-inspector.js';
 import { createDomains } from '../services/domains/domains.js';
-import { createDomainChecks } from '../services/domains/verification.js';
+import { createDomainChecks } from '../services/domains/ownership-checks.js';
 import { openLlm } from '../services/llm/llm.js';
 import { openSiteServices } from '../services/site-services/services.js';
 import { openCertificates } from '../services/tls/certificates.js';

@@ -5,7 +5,7 @@ import type { DnsRecord } from '../../services/domains/dns-inspector.js';
 import { formatDomainAddress } from '../../services/domains/domain-address.js';
 import { redirectTargetOf } from '../../services/domains/domain-redirects.js';
 import type { Domain, Domains } from '../../services/domains/domains.js';
-import type { DomainCheckResult, DomainChecks } from '../../services/domains/verification.js';
+import type { DomainCheckResult, DomainChecks } from '../../services/domains/ownership-checks.js';
 import { type CertificateState, certificateText } from '../../services/tls/certificate-status.js';
 import type { Certificates } from '../../services/tls/certificates.js';
 import { formatTable } from '../framework/text-layout.js';

@@ -9,7 +9,7 @@ import type { Guest } from '../../machines/index.js';
 import type { ProcessSpec } from '../../storage/db/schema.js';
 import { diagnoseHealthFailure, type HealthCheck, isHealthy, type ProbeResult, probeHealth } from './health-check.js';
 import { attachSupervisor, type ProcessStatus } from './supervisor.js';
-import { createTraffic, type Traffic } from './traffic.js';
+import { createTraffic, type Traffic } from './traffic-counter.js';
 
 const LINES_SHOWN = 20;
 const STILL_WAITING_NOTICE_MS = 5000;

@@ -3,9 +3,9 @@ import type { Limits } from '../../config/limits.js';
 import { remoteAddressOf } from '../../lib/net/ip-addresses.js';
 import { type Notice, sendNotice } from '../http/notice-page.js';
 import { endToEndHeaders, filterResponseHeaders } from '../http/proxy-headers.js';
+import type { Upstream } from '../proxy/connection-pool.js';
 import { NOT_A_PATH } from '../proxy/guest-proxy.js';
 import { proxyRequest } from '../proxy/reverse-proxy.js';
-import type { Upstream } from '../proxy/upstreams.js';
 import type { HttpHandler } from '../request-router.js';
 
 /**

@@ -6,7 +6,7 @@ import { ASSETS_PATH } from '../../web/assets.js';
 import { RESERVED_PATH } from '../auth/login-flow.js';
 import { hostOf, isBareDomain } from '../http/host-header.js';
 import type { SlowClientGuard } from '../http/slow-client-guard.js';
-import { createUpstream } from '../proxy/upstreams.js';
+import { createUpstream } from '../proxy/connection-pool.js';
 import { ACME_CHALLENGE_PATH, type HttpHandler } from '../request-router.js';
 import type { RouteLocator } from '../routing/route-locator.js';
 import { createInternalProxy } from './internal-proxy.js';

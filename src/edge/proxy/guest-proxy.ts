@@ -4,8 +4,8 @@ import type { Guest } from '../../machines/index.js';
 import { applyPrivateHeaders } from '../auth/private-headers.js';
 import { type Notice, sendNotice } from '../http/notice-page.js';
 import { type Forwarding, filterResponseHeaders, type ProxyOptions } from '../http/proxy-headers.js';
+import { createGuestUpstreams } from './connection-pool.js';
 import { proxyRequest } from './reverse-proxy.js';
-import { createGuestUpstreams } from './upstreams.js';
 
 export const NOT_A_PATH: Notice = {
   status: 400,

@@ -4,8 +4,8 @@ import type { Fleet } from '../../machines/index.js';
 import { type Notice, sendNotice } from '../http/notice-page.js';
 import type { ProxyOptions } from '../http/proxy-headers.js';
 import type { MachineRoute } from '../routing/route-table.js';
+import { NotListeningError } from './connection-pool.js';
 import type { GuestProxy } from './guest-proxy.js';
-import { NotListeningError } from './upstreams.js';
 
 /** Proxies a request to a machine's shared port, or sends a page that says why it cannot. */
 export type MachineProxy = (

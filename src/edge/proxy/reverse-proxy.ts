@@ -7,7 +7,7 @@ import { markAwaitingUpstream } from '../http/idle-timeout.js';
 import { type Notice, sendNotice } from '../http/notice-page.js';
 import { http2StreamOf, isUpgrade } from '../http/request-lifecycle.js';
 import { batchWrites } from '../http/write-batching.js';
-import type { Upstream } from './upstreams.js';
+import type { Upstream } from './connection-pool.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 const LOST_CONNECTION = new Set(['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE']);

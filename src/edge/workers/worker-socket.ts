@@ -5,7 +5,7 @@ import type { Limits } from '../../config/limits.js';
 import { openSocketPath } from '../../storage/data-folder/data-folder.js';
 import { createInternalListener } from '../listeners/internal-listener.js';
 import { createInternalProxy } from '../listeners/internal-proxy.js';
-import { createUpstream } from '../proxy/upstreams.js';
+import { createUpstream } from '../proxy/connection-pool.js';
 import type { HttpHandler } from '../request-router.js';
 import type { WorkerSettings } from './messages.js';
 

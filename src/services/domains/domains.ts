@@ -6,7 +6,7 @@ import { BerthError } from '../../lib/errors.js';
 import type { ChangeFeed } from '../../storage/db/change-feed.js';
 import type { Db, Tables } from '../../storage/db/schema.js';
 import { type DomainAddress, formatDomainAddress, wwwTwinOf } from './domain-address.js';
-import { lockHost } from './verification.js';
+import { lockHost } from './ownership-checks.js';
 
 /** Delays the first background check, so that the user who adds a domain checks it first. */
 const FIRST_CHECK_MS = 30_000;

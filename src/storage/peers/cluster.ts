@@ -54,7 +54,7 @@ async function checkSharedStorage({ storage, domain, peer }: Config, { vault, da
 export async function joinCluster(
   config: Config,
   options: Options,
-  closers: CleanupStack,
+  cleanup: CleanupStack,
 ): Promise<Cluster | undefined> {
   const { peer, databaseUrl } = config;
   const { database, changes, vault, log } = options;
@@ -69,14 +69,14 @@ export async function joinCluster(
     log,
     onUnreachable: (peer) => onUnreachable?.(peer),
   });
-  closers.add(peerListener.close);
+  cleanup.add(peerListener.close);
   await checkSharedStorage(config, options);
   const membership = await openClusterMembership({
     ...options,
     address: peer.address,
     role: await registerServer(database.db, peer),
   });
-  closers.add(membership.close);
+  cleanup.add(membership.close);
   onUnreachable = membership.markUnreachable;
   return {
     membership,
