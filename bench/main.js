@@ -10,6 +10,7 @@ import { pages } from './pages.js';
 import { proxy } from './proxy.js';
 import { publish } from './publish.js';
 import { firstPush, largePush, push } from './push.js';
+import { released } from './released.js';
 import { scale } from './scale.js';
 import { newHandshakes, overHttp, overHttp2, overTls } from './static.js';
 import { steady } from './steady.js';
@@ -34,8 +35,8 @@ const DEFAULT_BENCHMARKS = {
   pages,
   footprint,
 };
-/** The extra benchmarks take 5 to 30 minutes each, so they run only when named. */
-const ALL_BENCHMARKS = { ...DEFAULT_BENCHMARKS, scale, steady, cluster };
+/** The extra benchmarks take 3 to 30 minutes each, so they run only when named. */
+const ALL_BENCHMARKS = { ...DEFAULT_BENCHMARKS, released, scale, steady, cluster };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(DEFAULT_BENCHMARKS);
 if (chosen.some((name) => !Object.hasOwn(ALL_BENCHMARKS, name))) {

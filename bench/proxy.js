@@ -8,12 +8,12 @@ import { formatFigure, formatRow, freePort, interleaved, startPeer } from './sup
 const ROUNDS = 5;
 const SECONDS = 3;
 const HOST = 'app.localhost';
-const BODY = 'x'.repeat(1000);
+export const UPSTREAM_BODY = 'x'.repeat(1000);
 
 /** Returns the source of a minimal upstream server, so that the benchmark measures the proxy. */
 export const upstreamSource = (
   port,
-) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${BODY.length}\\r\\n\\r\\n${BODY}');
+) => `const answer = Buffer.from('HTTP/1.1 200 OK\\r\\nContent-Type: text/plain\\r\\nContent-Length: ${UPSTREAM_BODY.length}\\r\\n\\r\\n${UPSTREAM_BODY}');
 require('net').createServer({ noDelay: true }, (socket) => socket.on('error', () => {}).on('data', () => socket.write(answer))).listen(${port}, '127.0.0.1');`;
 
 /**
@@ -41,7 +41,7 @@ export async function* proxy(scope) {
   for (const scheme of ['http', 'https']) {
     const load = (ports) => () => {
       const url = `${scheme}://127.0.0.1:${ports[scheme]}/`;
-      return withSamples(wrk(url, HOST, SECONDS), async () => `${await fetchBody(url, HOST)}` === BODY);
+      return withSamples(wrk(url, HOST, SECONDS), async () => `${await fetchBody(url, HOST)}` === UPSTREAM_BODY);
     };
     const rate = await interleaved(ROUNDS, { berth: load(berth.ports), Caddy: load(caddy), nginx: load(nginx) });
     for (const [peer, target] of [['Caddy', ['>=', 1.3]], ['nginx']]) {
