@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { flagForVariable } from '#src/cli/settings.js';
 import { createCommandTable } from '#src/commands/command-table.js';
 import { describeCommand } from '#src/commands/framework/help.js';
-import { formatLimit, LIMITS, limitVariable } from '#src/config/limits.js';
+import { formatLimit, LIMIT_SECTIONS, limitVariable } from '#src/config/limits.js';
 import { SETTING_DEFINITIONS } from '#src/config/settings-reference.js';
 import { chartOf } from './chart.js';
 
@@ -36,14 +36,17 @@ const GENERATED = {
       about,
     ]),
   ),
-  'limits.md': table(
-    ['What', 'Default', 'Variable'],
-    Object.entries(LIMITS).map(([name, { about, unit, value }]) => [
-      about,
-      formatLimit({ unit, value }),
-      code(limitVariable(name)),
-    ]),
-  ),
+  'limits.md': LIMIT_SECTIONS.flatMap(({ title, limits }) => [
+    `### ${title}`,
+    table(
+      ['What', 'Default', 'Variable'],
+      Object.entries(limits).map(([name, { about, unit, value }]) => [
+        about,
+        formatLimit({ unit, value }),
+        code(limitVariable(name)),
+      ]),
+    ),
+  ]).join('\n\n'),
 };
 
 const pathOf = (page) => new URL(`../docs/${page}`, import.meta.url);
