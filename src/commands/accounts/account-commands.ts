@@ -3,7 +3,7 @@ import type { Accounts } from '../../core/accounts/accounts.js';
 import type { Audit, AuditEntry } from '../../core/accounts/audit.js';
 import { formatTimeAgo } from '../../lib/text/units.js';
 import { limitArg } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatFields, formatTable, wrapText } from '../framework/text-layout.js';
 
 export function renderAuditTable(entries: AuditEntry[], view: RenderContext): string[] {
@@ -23,7 +23,7 @@ export function renderAuditTable(entries: AuditEntry[], view: RenderContext): st
 }
 
 /** Returns the commands that show and change the caller's own account. */
-export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }): Command[] {
+export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }) {
   const whoami = defineCommand({
     name: 'whoami',
     summary: 'Show your account, and the key you connected with',

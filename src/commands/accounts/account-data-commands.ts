@@ -8,10 +8,9 @@ import { formatCount } from '../../lib/text/units.js';
 import type { AccountDeletion, AccountResources } from '../../ops/account-data/account-deletion.js';
 import type { AccountExporter } from '../../ops/account-data/account-export.js';
 import { accountArg } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 
 export interface AccountDataCommandOptions {
-  accounts: Accounts;
   accountExporter: AccountExporter;
   accountDeletion: AccountDeletion;
   addresses: Addresses;
@@ -31,11 +30,7 @@ function deletionWarning(
 }
 
 /** Returns the commands that export and delete the caller's own account. */
-export function accountDataCommands({
-  accountExporter,
-  accountDeletion,
-  addresses,
-}: AccountDataCommandOptions): Command[] {
+export function accountDataCommands({ accountExporter, accountDeletion, addresses }: AccountDataCommandOptions) {
   const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
 
   const exportAll = defineCommand({
@@ -88,7 +83,13 @@ export function accountDataCommands({
 }
 
 /** Returns the admin command that deletes another account. */
-export function adminDeleteCommand({ accounts, accountDeletion }: AccountDataCommandOptions): Command[] {
+export function adminDeleteCommand({
+  accounts,
+  accountDeletion,
+}: {
+  accounts: Accounts;
+  accountDeletion: AccountDeletion;
+}) {
   async function findOtherAccount(caller: Caller, handleOrKey: string): Promise<{ id: string; handle: string }> {
     const target = await accounts.get(handleOrKey);
     if (target.id === ANONYMOUS_ACCOUNT_ID) {
@@ -105,26 +106,24 @@ export function adminDeleteCommand({ accounts, accountDeletion }: AccountDataCom
     throw new BerthError({ code: 'own_account', message, fix: 'To delete it', command: 'account delete' });
   }
 
-  return [
-    defineCommand({
-      name: 'admin delete',
-      mainServerOnly: true,
-      summary: 'Delete an account, and everything that it owns',
-      details: ['This cannot be undone. If the account is locked, its keys need an invitation to sign up again.'],
-      ...ADMIN_ONLY,
-      args: z.object({ account: accountArg }),
-      positional: ['account'],
-      async confirm(args, caller) {
-        const { id, handle } = await findOtherAccount(caller, args.account);
-        return deletionWarning(handle, await accountDeletion.preview(id));
-      },
-      audit: (args) => args.account,
-      async run(args, { caller }) {
-        const { id, handle } = await findOtherAccount(caller, args.account);
-        await accountDeletion.delete({ accountId: id });
-        return { handle };
-      },
-      render: ({ handle }) => [`Deleted the account ${handle}.`],
-    }),
-  ];
+  return defineCommand({
+    name: 'admin delete',
+    mainServerOnly: true,
+    summary: 'Delete an account, and everything that it owns',
+    details: ['This cannot be undone. If the account is locked, its keys need an invitation to sign up again.'],
+    ...ADMIN_ONLY,
+    args: z.object({ account: accountArg }),
+    positional: ['account'],
+    async confirm(args, caller) {
+      const { id, handle } = await findOtherAccount(caller, args.account);
+      return deletionWarning(handle, await accountDeletion.preview(id));
+    },
+    audit: (args) => args.account,
+    async run(args, { caller }) {
+      const { id, handle } = await findOtherAccount(caller, args.account);
+      await accountDeletion.delete({ accountId: id });
+      return { handle };
+    },
+    render: ({ handle }) => [`Deleted the account ${handle}.`],
+  });
 }

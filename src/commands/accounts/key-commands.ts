@@ -13,7 +13,7 @@ import { UsageError } from '../../lib/errors.js';
 import { decodeText } from '../../lib/text/strings.js';
 import { formatTimeAgo, formatUtcMinute } from '../../lib/text/units.js';
 import { labelArg, lifetimeArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const MAX_KEY_BYTES = 16_000;
@@ -57,7 +57,7 @@ export function keyCommands({
   apps: Apps;
   audit: Audit;
   addresses: Addresses;
-}): Command[] {
+}) {
   const add = defineCommand({
     name: 'key add',
     summary: 'Get a one-time code that adds another key to your account',

@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { formatLimit, LIMITS, type Limits, limitVariable } from '../../config/limits.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 /** Returns the `limits` command, which lists the server's configured limits. */
-export function limitsCommand({ limits }: { limits: Limits }): Command {
+export function limitsCommand({ limits }: { limits: Limits }) {
   return defineCommand({
     name: 'limits',
     summary: "List this server's limits",

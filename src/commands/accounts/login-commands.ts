@@ -6,7 +6,7 @@ import type { Sessions } from '../../core/accounts/sessions.js';
 import { BerthError } from '../../lib/errors.js';
 import { clientNetworkOf, createNetworkMatcher, type Network } from '../../lib/net/ip-addresses.js';
 import { formatCount, formatTimeAgo, formatUtcMinute } from '../../lib/text/units.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 interface LoginCommandOptions {
@@ -23,7 +23,7 @@ const describeAccess = ({ scopes }: LoginRequest): string =>
   scopes ? `with a token for ${scopes.join(', ')}` : 'to your dashboard and all that you can open';
 
 /** Returns the commands that sign browsers in, list their sessions and sign them out. */
-export function loginCommands({ logins, sessions, addresses, trustedProxies }: LoginCommandOptions): Command[] {
+export function loginCommands({ logins, sessions, addresses, trustedProxies }: LoginCommandOptions) {
   /**
    * Whether the login request comes from the caller's own network. A trusted proxy's address does not count, because
    * every client behind the proxy shares it.

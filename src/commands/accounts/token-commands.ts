@@ -5,7 +5,7 @@ import { METRICS_SCOPE, TOKEN_SCOPES, type TokenSummary, type Tokens } from '../
 import { type Apps, checkNotPreview } from '../../core/apps/apps.js';
 import type { Certificates } from '../../services/tls/certificates.js';
 import { labelArg, lifetimeArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const ALL_SCOPES = [...TOKEN_SCOPES, METRICS_SCOPE] as const;
@@ -19,7 +19,7 @@ export function tokenCommands(options: {
   permissions: Permissions;
   certificates: Certificates;
   addresses: Addresses;
-}): Command[] {
+}) {
   const { tokens, apps, permissions, certificates, addresses } = options;
   const create = defineCommand({
     name: 'token create',

@@ -2,13 +2,13 @@ import { z } from 'zod';
 import type { AbuseReports } from '../../deploy/publish/abuse-reports.js';
 import { formatCount, formatTimeAgo } from '../../lib/text/units.js';
 import { limitArg } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const nameArg = z.string().meta({ label: 'NAME', description: 'A site, app or machine of any account' });
 
 /** Returns the admin commands that review abuse reports and take URLs down. */
-export function abuseCommands({ abuseReports }: { abuseReports: AbuseReports }): Command[] {
+export function abuseCommands({ abuseReports }: { abuseReports: AbuseReports }) {
   const reports = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin reports',

@@ -9,7 +9,7 @@ import { formatTimeAgo } from '../../lib/text/units.js';
 import { renderAuditTable } from '../accounts/account-commands.js';
 import { createInvitation, renderInvitation } from '../accounts/key-commands.js';
 import { accountArg, flag, lifetimeArg, limitArg } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const DAY_SECONDS = 86_400;
@@ -22,7 +22,7 @@ export interface AdminCommandOptions {
 }
 
 /** Returns the admin commands that invite, list, lock, recover and audit accounts. */
-export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCommandOptions): Command[] {
+export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCommandOptions) {
   /** Records an administrator's action in the audit trail of the affected account, in addition to their own. */
   async function auditForOwner(caller: Caller, target: { id: string; handle: string }, action: string): Promise<void> {
     if (target.id !== caller.accountId)

@@ -10,12 +10,10 @@ import { formatBytes, formatMib } from '../../lib/text/units.js';
 import type { MachineHost } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
 import { accountArg, flag, mebibytesArg, sizeFlags, usdArg } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand, type RenderContext } from '../framework/command.js';
 import { formatFields, formatTable } from '../framework/text-layout.js';
 
-const ADMIN = { role: 'admin', scope: 'key' } as const;
-
-export interface TierSummary {
+interface TierSummary {
   name: string;
   machines: number;
   cpus: number;
@@ -78,13 +76,13 @@ export function capacityCommands({
   tiers: Tiers;
   accounts: Accounts;
   garbageCollector: GarbageCollector;
-}): Command[] {
+}) {
   const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
   const capArg = (description: string) =>
     z.coerce.number({ error: 'must be a number' }).int().min(0).max(1e6).optional().meta({ label: 'N', description });
 
   const assign = defineCommand({
-    ...ADMIN,
+    ...ADMIN_ONLY,
     name: 'admin tier',
     summary: "Show an account's tier and usage, or change its tier",
     args: z.object({ account: accountArg, tier: tierName.optional() }),
@@ -107,7 +105,7 @@ export function capacityCommands({
   });
 
   const ls = defineCommand({
-    ...ADMIN,
+    ...ADMIN_ONLY,
     name: 'admin tier ls',
     summary: 'List the tiers',
     args: z.object({}),
@@ -116,7 +114,7 @@ export function capacityCommands({
   });
 
   const define = defineCommand({
-    ...ADMIN,
+    ...ADMIN_ONLY,
     name: 'admin tier set',
     summary: 'Create a tier, or change its caps',
     details: [
@@ -155,7 +153,7 @@ export function capacityCommands({
   });
 
   const df = defineCommand({
-    ...ADMIN,
+    ...ADMIN_ONLY,
     name: 'admin df',
     mainServerOnly: true,
     summary: "Show the host's disk usage",
@@ -179,7 +177,7 @@ export function capacityCommands({
   });
 
   const prune = defineCommand({
-    ...ADMIN,
+    ...ADMIN_ONLY,
     name: 'admin prune',
     mainServerOnly: true,
     summary: 'List unused images and file contents; --yes removes them',

@@ -7,7 +7,7 @@ import { formatCount, formatMib, formatUtcMinute } from '../../lib/text/units.js
 import type { IncusClusterInfo, MachineHost } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
 import { listClusterMembers } from '../../storage/peers/server-registry.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 /** A Berth server or a cluster member, as `admin nodes` returns it. */
@@ -63,7 +63,7 @@ function formatHardware({ has }: NodeSummary): string {
 }
 
 /** Returns the `admin nodes` command. */
-export function nodesCommand(options: { db: Db; cluster: object | undefined; machineHost: MachineHost }): Command {
+export function nodesCommand(options: { db: Db; cluster: object | undefined; machineHost: MachineHost }) {
   return defineCommand({
     name: 'admin nodes',
     summary: 'List the servers and cluster members',

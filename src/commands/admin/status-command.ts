@@ -3,7 +3,7 @@ import { limitVariable } from '../../config/limits.js';
 import type { QueueLength } from '../../core/quotas/meters.js';
 import { formatBytes, formatCount, formatMib, formatUtcMinute } from '../../lib/text/units.js';
 import { type HostStatus, type HostStatusOptions, readHostStatus } from '../../ops/monitoring/host-status.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatFields } from '../framework/text-layout.js';
 
 const UNKNOWN = 'not known, as the database is not answering';
@@ -38,7 +38,7 @@ function formatCertificates(certificates: HostStatus['certificates']): string {
 }
 
 /** Returns the `admin status` command. */
-export function statusCommand(options: HostStatusOptions): Command {
+export function statusCommand(options: HostStatusOptions) {
   return defineCommand({
     name: 'admin status',
     summary: 'Show load, queues, connections, disk and certificates',

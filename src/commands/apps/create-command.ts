@@ -4,11 +4,11 @@ import { formatLiveMessage } from '../../deploy/pipeline/deployer.js';
 import { readStarterFiles, STARTERS } from '../../deploy/pipeline/starters.js';
 import type { Uploader } from '../../deploy/publish/uploader.js';
 import { newNameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { type AppSummaryOptions, describeApp } from '../resources/app-summary.js';
 
 /** Returns the `create` command, which reserves a name and optionally deploys a template. */
-export function createCommand(options: AppSummaryOptions & { apps: Apps; uploader: Uploader }): Command {
+export function createCommand(options: AppSummaryOptions & { apps: Apps; uploader: Uploader }) {
   const { apps, uploader } = options;
   return defineCommand({
     name: 'create',

@@ -13,7 +13,7 @@ import { quoted } from '../../lib/text/strings.js';
 import { formatCount } from '../../lib/text/units.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 import { allowSecretsFlag, flag, nameArg, singleFileArg, stdinArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { type UploadInputOptions, withUploadedFiles } from '../framework/stdin.js';
 import { noSuchBranchError } from '../resources/set-command.js';
 
@@ -28,7 +28,7 @@ interface DeployCommandOptions extends UploadInputOptions {
 }
 
 /** Returns the `deploy` command, which deploys a branch or an archive, or cancels active deploys. */
-export function deployCommand(options: DeployCommandOptions): Command {
+export function deployCommand(options: DeployCommandOptions) {
   const { apps, previews, repositories, deployer, activeDeploys, uploader, addresses } = options;
 
   async function ensurePreview(app: App, branch: string): Promise<App> {

@@ -8,7 +8,7 @@ import { type Deployer, type DeployResult, formatLiveMessage } from '../../deplo
 import { UsageError } from '../../lib/errors.js';
 import { closestMatch, quoted } from '../../lib/text/strings.js';
 import { flag, nameArg, stdinArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdin, readStdinText } from '../framework/stdin.js';
 import { formatFields } from '../framework/text-layout.js';
 
@@ -47,7 +47,7 @@ const auditKeys = ({ name }: { name: string }, result?: EnvChangeResult): string
   [name, ...(result?.changed ?? [])].join(' ');
 
 /** Returns the commands that manage an app's environment variables. */
-export function envCommands({ apps, releases, appVariables, deployer, addresses }: EnvCommandOptions): Command[] {
+export function envCommands({ apps, releases, appVariables, deployer, addresses }: EnvCommandOptions) {
   async function applyChanges(
     app: App,
     changes: Map<string, string | undefined>,

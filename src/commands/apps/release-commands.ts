@@ -4,7 +4,7 @@ import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { formatLiveMessage } from '../../deploy/pipeline/deployer.js';
 import { formatTimeAgo } from '../../lib/text/units.js';
 import { flag, limitArg, nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { type AppSummaryOptions, type ReleaseSummary, summariseRelease } from '../resources/app-summary.js';
 
@@ -14,7 +14,7 @@ export interface ReleaseCommandOptions extends AppSummaryOptions {
 }
 
 /** Returns the `releases` and `rollback` commands. */
-export function releaseCommands(options: ReleaseCommandOptions): Command[] {
+export function releaseCommands(options: ReleaseCommandOptions) {
   const { apps, releases, appControls } = options;
   const list = defineCommand({
     name: 'releases',

@@ -1,18 +1,19 @@
 import { z } from 'zod';
 import type { Limits } from '../../config/limits.js';
+import type { Apps } from '../../core/apps/apps.js';
+import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatCount } from '../../lib/text/units.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
-import type { TargetOptions } from '../resources/target-lookup.js';
+import { defineCommand } from '../framework/command.js';
 
 /** Returns the `scale` command, which sets the number of replicas of an app's web process. */
-export function scaleCommand(options: TargetOptions & { limits: Limits }): Command {
+export function scaleCommand({ apps, appControls, limits }: { apps: Apps; appControls: AppControls; limits: Limits }) {
   function parseCount(text: string): number {
     const web = Number(/^web=(\d{1,6})$/.exec(text)?.[1]);
-    if (web >= 1 && web <= options.limits.webCopies) return web;
+    if (web >= 1 && web <= limits.webCopies) return web;
     throw new UsageError({
-      message: `Only web can be scaled, to between 1 and ${options.limits.webCopies} machines.`,
+      message: `Only web can be scaled, to between 1 and ${limits.webCopies} machines.`,
       fix: "Give the number as in web=3. To run none, use 'stop'.",
     });
   }
@@ -32,7 +33,7 @@ export function scaleCommand(options: TargetOptions & { limits: Limits }): Comma
     audit: ({ name, count: text }) => `${name} ${text}`,
     async run({ name, count: text }, context): Promise<{ name: string; web: number }> {
       const web = parseCount(text);
-      await options.appControls.scale(await options.apps.get(context.caller, name), web, context);
+      await appControls.scale(await apps.get(context.caller, name), web, context);
       return { name, web };
     },
     render: ({ name, web }) => [`${name} runs web in ${formatCount(web, 'machine')}.`],

@@ -2,11 +2,11 @@ import { z } from 'zod';
 import { formatCount } from '../../lib/text/units.js';
 import { certificateText } from '../../services/tls/certificate-status.js';
 import type { Certificates } from '../../services/tls/certificates.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatFields } from '../framework/text-layout.js';
 
 /** Returns the admin commands that list TLS certificates and retry failed orders. */
-export function certificateCommands({ certificates }: { certificates: Certificates }): Command[] {
+export function certificateCommands({ certificates }: { certificates: Certificates }) {
   const ls = defineCommand({
     name: 'admin certificates',
     summary: 'List TLS certificates and their status',

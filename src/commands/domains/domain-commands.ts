@@ -5,7 +5,7 @@ import { UsageError } from '../../lib/errors.js';
 import { formatDomainAddress, parseDomainAddress } from '../../services/domains/domain-address.js';
 import type { Domain } from '../../services/domains/domains.js';
 import { flag, nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import {
   type DomainDetails,
@@ -33,7 +33,7 @@ function renderDomainReport(domains: DomainDetails[], { prefix }: RenderContext,
 }
 
 /** Returns the commands that add, verify, list and remove custom domains. */
-export function domainCommands(options: DomainSummaryOptions & { permissions: Permissions }): Command[] {
+export function domainCommands(options: DomainSummaryOptions & { permissions: Permissions }) {
   const { domains, permissions, addresses } = options;
   const writeDefaults = {
     role: 'user',

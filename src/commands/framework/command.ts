@@ -62,9 +62,9 @@ export interface ArgumentMeta {
 }
 
 /** The definition of a command. Parsing, help, completion, the API and the reference manual are all derived from it. */
-export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown> {
+export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown, Name extends string = string> {
   /** One word, or several words where the leading ones name a group. */
-  name: string;
+  name: Name;
   summary: string;
   details?: string[];
   examples?: string[];
@@ -113,8 +113,13 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
 export const ADMIN_ONLY = { role: 'admin', scope: 'key' } as const;
 
 /**
- * Type-checks a command's parts against each other, then erases their types so that one table can hold every command.
+ * Type-checks a command's parts against each other, and keeps its name, arguments and result in its type.
+ *
+ * A function that returns commands must let its return type be inferred. Declaring it as `Command` would erase those
+ * types, from which the command table derives `CommandName` and `CommandResults`.
  */
-export function defineCommand<Args extends z.ZodObject, Result>(definition: Command<Args, Result>): Command {
-  return definition as unknown as Command;
+export function defineCommand<Args extends z.ZodObject, Result, Name extends string>(
+  definition: Command<Args, Result, Name>,
+): Command<Args, Result, Name> {
+  return definition;
 }

@@ -78,7 +78,7 @@ function renderHelp(found: CommandHelp[], view: RenderContext): string[] {
 }
 
 /** Returns the `help` command. `all` is a function because the command table includes this command. */
-export function helpCommand(all: () => Command[]): Command {
+export function helpCommand(all: () => Command[]) {
   return defineCommand({
     name: 'help',
     summary: 'List the commands, or explain one',

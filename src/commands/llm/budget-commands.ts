@@ -8,7 +8,7 @@ import type { BudgetSummary } from '../../services/llm/budgets.js';
 import type { Llm } from '../../services/llm/llm.js';
 import { machineSource } from '../../services/llm/payers.js';
 import { modelPatternsArg, orNone, usdArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { lookUpTarget, type TargetOptions } from '../resources/target-lookup.js';
 
@@ -38,7 +38,7 @@ function renderBudgets(rows: BudgetSummary[], view: RenderContext): string[] {
 }
 
 /** Returns the commands that list, set and remove LLM budgets. */
-export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; tokens: Tokens }): Command[] {
+export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; tokens: Tokens }) {
   const { llm, keys, tokens } = options;
   const writeDefaults = {
     role: 'user',

@@ -3,14 +3,14 @@ import type { Accounts } from '../../core/accounts/accounts.js';
 import { formatUsd } from '../../lib/text/money.js';
 import type { Llm } from '../../services/llm/llm.js';
 import { accountArg, flag, usdArg } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatCsv, formatTable } from '../framework/text-layout.js';
 import { renderUsage, usageFlags } from './usage-command.js';
 
 const COLUMNS = ['handle', 'balance', 'held', 'calls', 'tokens', 'spent'] as const;
 
 /** Returns the admin commands that manage accounts' LLM credit and report their usage. */
-export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts }): Command[] {
+export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts }) {
   const credit = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin credit',

@@ -10,7 +10,7 @@ import type { Llm } from '../../services/llm/llm.js';
 import { usableModels } from '../../services/llm/model-list.js';
 import type { ModelOffer } from '../../services/llm/models.js';
 import { costOf, NO_USAGE, type Rates, ratesAt } from '../../services/llm/price.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const MAX_KEY_BYTES = 4000;
@@ -26,7 +26,7 @@ export const nameFilterArg = z
   .meta({ label: 'TEXT', description: 'Show only names that contain this text' });
 
 /** A model and its rates, in dollars per million tokens, including any mark-up. */
-export type ModelSummary = { model: string; provider: string; protocol: string; fromCatalog: boolean } & Record<
+type ModelSummary = { model: string; provider: string; protocol: string; fromCatalog: boolean } & Record<
   keyof Rates,
   string
 >;
@@ -80,7 +80,7 @@ export async function readApiKey(stdin: Readable | undefined, line: string, addr
 }
 
 /** Returns the commands that list models and manage an account's own provider API keys. */
-export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
+export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }) {
   const models = defineCommand({
     name: 'llm models',
     summary: 'List the models that you can call, with their prices',

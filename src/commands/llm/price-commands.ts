@@ -3,7 +3,7 @@ import { UsageError } from '../../lib/errors.js';
 import type { Llm } from '../../services/llm/llm.js';
 import { MODEL_NAME } from '../../services/llm/priced-request.js';
 import { flag, usdArg, wholeNumber } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { nameFilterArg, providerArg, renderModelTable, summariseModels } from './llm-commands.js';
 
 /**
@@ -20,7 +20,7 @@ const rateArg = (description: string) =>
   usdArg.refine((amount) => amount <= MAX_RATE, { error: 'can be at most 10000' }).meta({ label: 'USD', description });
 
 /** Returns the admin commands that set LLM prices and the mark-up. */
-export function priceCommands({ llm }: { llm: Llm }): Command[] {
+export function priceCommands({ llm }: { llm: Llm }) {
   const set = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin price set',

@@ -5,7 +5,7 @@ import { checkName } from '../../core/apps/names.js';
 import type { Llm } from '../../services/llm/llm.js';
 import type { Provider } from '../../services/llm/models.js';
 import { flag, modelPatternsArg } from '../framework/arguments.js';
-import { ADMIN_ONLY, type Command, defineCommand } from '../framework/command.js';
+import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { providerArg, readApiKey } from './llm-commands.js';
 
@@ -14,7 +14,7 @@ function summarise({ name, protocol, url, key, open, models, catalog }: Provider
 }
 
 /** Returns the admin commands that manage upstream LLM providers. */
-export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }): Command[] {
+export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }) {
   const add = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin provider add',

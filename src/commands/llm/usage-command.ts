@@ -4,7 +4,7 @@ import { formatCount } from '../../lib/text/units.js';
 import type { Llm } from '../../services/llm/llm.js';
 import type { AccountUsage, UsageTotal } from '../../services/llm/usage-reports.js';
 import { flag, limitArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatBar, formatCsv, formatFields, formatTable } from '../framework/text-layout.js';
 
 const GROUPS = {
@@ -124,7 +124,7 @@ export function renderUsage(
 }
 
 /** Returns the `usage` command, which reports an account's LLM balance and spending. */
-export function usageCommand({ llm }: { llm: Llm }): Command {
+export function usageCommand({ llm }: { llm: Llm }) {
   return defineCommand({
     name: 'usage',
     summary: 'Show LLM balance and spending by key, machine, model and day',

@@ -5,7 +5,7 @@ import { formatMib, formatTimeAgo } from '../../lib/text/units.js';
 import type { UserMachines } from '../../machines/index.js';
 import { BASE_IMAGE_NAME, type ImportedImage } from '../../machines/index.js';
 import { newNameArg, stdinArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 interface ImageSummary {
@@ -20,7 +20,7 @@ function summarise({ name, used_mib, created_at }: ImportedImage): ImageSummary 
 }
 
 /** Returns the commands that list, import and remove machine images. */
-export function imageCommands({ machines, addresses }: { machines: UserMachines; addresses: Addresses }): Command[] {
+export function imageCommands({ machines, addresses }: { machines: UserMachines; addresses: Addresses }) {
   const ls = defineCommand({
     name: 'image ls',
     summary: 'List the images that you can create machines from',

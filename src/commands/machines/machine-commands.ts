@@ -4,7 +4,7 @@ import { hasLevel } from '../../core/accounts/roles.js';
 import { UsageError } from '../../lib/errors.js';
 import type { UserMachines } from '../../machines/index.js';
 import { MAX_TAGS, nameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import {
   formatMachineSize,
   type MachineSummary,
@@ -15,9 +15,7 @@ import {
 const MACHINE_DEFAULTS = { role: 'user', scope: 'machines' } as const;
 
 /** Returns the commands that resize and tag machines, and print their SSH configuration. */
-export function machineCommands(
-  options: MachineSummaryOptions & { machines: UserMachines; permissions: Permissions },
-): Command[] {
+export function machineCommands(options: MachineSummaryOptions & { machines: UserMachines; permissions: Permissions }) {
   const { machines, fleet, permissions, addresses } = options;
 
   /** Runs `work` on the named machine, and returns the machine's summary afterwards. */

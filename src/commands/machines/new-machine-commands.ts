@@ -9,7 +9,7 @@ import { cloneRepository, parseVariables, startAgent } from '../../machines/inde
 import type { Llm } from '../../services/llm/llm.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import { nameArg, newNameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand, type RenderContext } from '../framework/command.js';
+import { type CommandContext, defineCommand, type RenderContext } from '../framework/command.js';
 import { formatMachineSize, type MachineSummary, summariseMachine } from '../resources/machine-summary.js';
 import { type ProcessResult, runProcessIn, shellCommandArg } from '../resources/run-process.js';
 import type { TargetOptions } from '../resources/target-lookup.js';
@@ -61,7 +61,7 @@ function renderNewMachine(machine: MachineSummary, { prefix }: RenderContext): s
 /** Returns the commands that create a machine: `new`, `cp` and `run`. */
 export function newMachineCommands(
   options: TargetOptions & { environments: Environments; blobs: BlobStore; llm: Llm },
-): Command[] {
+) {
   const { machines, fleet, apps, appControls } = options;
 
   async function buildCreateRequest(

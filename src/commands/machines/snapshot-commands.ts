@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { formatMib, formatTimeAgo } from '../../lib/text/units.js';
 import type { Snapshot, UserMachines } from '../../machines/index.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 interface SnapshotSummary {
@@ -26,7 +26,7 @@ function summarise({ name, machine_name, runtime, image_name, used_mib, created_
 }
 
 /** Returns the commands that create, list and remove disk snapshots. */
-export function snapshotCommands({ machines }: { machines: UserMachines }): Command[] {
+export function snapshotCommands({ machines }: { machines: UserMachines }) {
   const snapshotName = z.string().meta({ label: 'SNAPSHOT', description: "The snapshot's name" });
 
   const create = defineCommand({

@@ -5,7 +5,7 @@ import type { ReleaseSource, ReleaseSourceReader } from '../../deploy/publish/re
 import { BerthError, UsageError } from '../../lib/errors.js';
 import { formatBytes } from '../../lib/text/units.js';
 import { nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const MAX_SHOWN_BYTES = 1e6;
@@ -17,7 +17,7 @@ const versionOf = (source: ReleaseSource): { release: number; commit: string } =
 });
 
 /** Returns the commands that read a release's source files. */
-export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSources: ReleaseSourceReader }): Command[] {
+export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSources: ReleaseSourceReader }) {
   const readDefaults = { role: 'user', scope: 'read', needs: 'push', anonymous: true } as const;
 
   async function withSource<T>(

@@ -19,7 +19,7 @@ import {
   singleFileArg,
   tagsArg,
 } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { type UploadInputOptions, withUploadedFiles } from '../framework/stdin.js';
 import { type AppSummaryOptions, describeApp, releaseUrl } from '../resources/app-summary.js';
 
@@ -62,7 +62,7 @@ const uploadFlags = {
 };
 
 /** Returns the commands that publish without git: `publish`, `patch`, `fork` and `claim`. */
-export function publishCommands(options: PublishCommandOptions): Command[] {
+export function publishCommands(options: PublishCommandOptions) {
   const { apps, releases, appControls, uploader, anonymousSites, fork, permissions, addresses } = options;
   const publishDefaults = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
 

@@ -5,7 +5,7 @@ import type { Uploader } from '../../deploy/publish/uploader.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatCount } from '../../lib/text/units.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { type UploadInputOptions, withUploadedFiles } from '../framework/stdin.js';
 
 const hashArg = hashArgument.meta({ label: 'HASH', description: "The SHA-256 of the file's bytes" });
@@ -17,7 +17,7 @@ const renderUploadState = ({ received, complete }: ResumableUploadState): string
 /** Returns the commands for incremental publishing, which upload only the files that the server lacks. */
 export function uploadCommands(
   options: UploadInputOptions & { uploader: Uploader; resumableUploads: ResumableUploads },
-): Command[] {
+) {
   const { uploader, resumableUploads } = options;
   const uploadDefaults = { role: 'user', scope: 'deploy', needs: 'push' } as const;
 

@@ -6,7 +6,7 @@ import { BerthError, UsageError } from '../../lib/errors.js';
 import type { Fleet, UserMachines } from '../../machines/index.js';
 import { followConsole } from '../../machines/index.js';
 import { flag, nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { lookUpTarget } from './target-lookup.js';
 
 const DEFAULT_LINES = 100;
@@ -23,7 +23,7 @@ export function logsCommand(options: {
   appLogs: AppLogs;
   machines: UserMachines;
   fleet: Fleet;
-}): Command {
+}) {
   const { appLogs, releases, fleet } = options;
 
   async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {

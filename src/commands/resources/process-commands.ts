@@ -4,14 +4,14 @@ import { processSummaries } from '../../deploy/runner/app-status.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatTimeAgo } from '../../lib/text/units.js';
 import { flag, nameArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { runProcessIn, shellCommandArg, TMUX_ATTACH_COMMAND } from './run-process.js';
 import { describeTarget, lookUpExecTarget, lookUpTarget, type TargetOptions } from './target-lookup.js';
 
 /** A start, stop or restart command, with its implementation for a machine and for an app. */
-interface LifecycleAction {
-  name: string;
+interface LifecycleAction<Name> {
+  name: Name;
   summary: string;
   details?: string[];
   machine(id: string, context: CommandContext): Promise<unknown>;
@@ -19,10 +19,10 @@ interface LifecycleAction {
 }
 
 /** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
-export function processCommands(options: TargetOptions): Command[] {
+export function processCommands(options: TargetOptions) {
   const { apps, machines, fleet, appControls, runner } = options;
 
-  function lifecycleCommand({ machine: forMachine, app: forApp, ...help }: LifecycleAction): Command {
+  function lifecycleCommand<Name extends string>({ machine: forMachine, app: forApp, ...help }: LifecycleAction<Name>) {
     return defineCommand({
       ...help,
       role: 'user',

@@ -8,7 +8,7 @@ import { closestMatch, quoted } from '../../lib/text/strings.js';
 import type { Machine } from '../../machines/index.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { type ParsedSettings, parseSettings, SETTING_KEYS } from './app-settings.js';
 import { formatAppSettings } from './app-summary.js';
 import { formatLlmAccess } from './machine-summary.js';
@@ -32,7 +32,7 @@ export function noSuchBranchError(app: App, branch: string, branches: string[], 
 }
 
 /** Returns the `set` command, which changes the settings of a site, app or machine. */
-export function setCommand(options: SetCommandOptions): Command {
+export function setCommand(options: SetCommandOptions) {
   const { apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
 
   async function applyToMachine({ id, name }: Machine, { llm, billing, ...others }: ParsedSettings): Promise<void> {

@@ -7,7 +7,7 @@ import {
   renderDomainDetails,
 } from '../domains/domain-summary.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatFields } from '../framework/text-layout.js';
 import { type AppDetails, appFields } from './app-summary.js';
 import { type MachineSummary, machineFields } from './machine-summary.js';
@@ -18,7 +18,7 @@ export type ShowResult = (AppDetails | MachineSummary) &
   Ownership & { certificate: CertificateState; domains: DomainDetails[] };
 
 /** Returns the `show` command, which describes a site, app or machine. */
-export function showCommand(options: TargetOptions & DomainSummaryOptions): Command {
+export function showCommand(options: TargetOptions & DomainSummaryOptions) {
   const { permissions, certificates, addresses } = options;
   return defineCommand({
     name: 'show',
@@ -30,7 +30,7 @@ export function showCommand(options: TargetOptions & DomainSummaryOptions): Comm
     anonymous: true,
     args: z.object({ name: nameArg }),
     positional: ['name'],
-    async run({ name }, { caller }) {
+    async run({ name }, { caller }): Promise<ShowResult> {
       const summary = await describeTarget(options, caller, name);
       const target = await permissions.findTarget(caller, name);
       const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);

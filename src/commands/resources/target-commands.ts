@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { Role } from '../../core/accounts/roles.js';
 import { nameArg, newNameArg, tagsArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { type AppSummary, summariseApp } from './app-summary.js';
 import { type MachineSummary, summariseMachine } from './machine-summary.js';
@@ -21,7 +21,7 @@ export type ListedTarget = (AppSummary | MachineSummary) & Ownership;
 const tagsOrLabels = (row: ListedTarget): string[] => (row.kind === 'machine' ? row.tags : row.labels);
 
 /** Returns the commands that work on sites, apps and machines alike: `ls`, `rename` and `rm`. */
-export function targetCommands(options: TargetOptions): Command[] {
+export function targetCommands(options: TargetOptions) {
   const { apps, releases, appControls, machines, permissions, addresses } = options;
 
   const ls = defineCommand({

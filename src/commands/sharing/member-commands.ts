@@ -5,7 +5,7 @@ import { MEMBER_ROLES, type MemberRole } from '../../core/accounts/roles.js';
 import { formatCount, formatUtcMinute } from '../../lib/text/units.js';
 import type { Domains } from '../../services/domains/domains.js';
 import { accountArg, labelArg, lifetimeArg, nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import type { SharingSummaryOptions } from './sharing-summary.js';
 
 const DAY_SECONDS = 86_400;
@@ -24,7 +24,7 @@ const ROLE_ABILITIES: Record<Target['kind'], Record<MemberRole, string>> = {
 };
 
 /** Returns the commands that grant and revoke other people's access, through roles and share links. */
-export function memberCommands(options: SharingSummaryOptions & { domains: Domains }): Command[] {
+export function memberCommands(options: SharingSummaryOptions & { domains: Domains }) {
   const { permissions, members, shareLinks, machines, domains, certificates, addresses } = options;
   const manageDefaults = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 

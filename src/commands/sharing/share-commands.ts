@@ -6,7 +6,7 @@ import { unlessAborted } from '../../lib/async/abort-signals.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
 import { readableCode } from '../../lib/secrets.js';
 import { nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
 import { lookUpTarget } from '../resources/target-lookup.js';
 import { describeSharing, renderSharing, type SharingDetails, type SharingSummaryOptions } from './sharing-summary.js';
@@ -26,7 +26,7 @@ async function choosePassword(name: string, given: string | undefined, context: 
 }
 
 /** Returns the commands that control whether a URL is public, private or protected by a password. */
-export function shareCommands(options: SharingSummaryOptions & { sitePasswords: SitePasswords }): Command[] {
+export function shareCommands(options: SharingSummaryOptions & { sitePasswords: SitePasswords }) {
   const { apps, machines, sitePasswords } = options;
   const shareDefaults = {
     role: 'user',

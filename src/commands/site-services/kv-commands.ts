@@ -4,14 +4,14 @@ import { formatBytes, formatCount, formatTimeAgo } from '../../lib/text/units.js
 import type { KvEntry } from '../../services/site-services/kv-store.js';
 import type { SiteServices } from '../../services/site-services/services.js';
 import { limitArg, nameArg } from '../framework/arguments.js';
-import { type Command, type CommandContext, defineCommand } from '../framework/command.js';
+import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const keyArg = z.string().meta({ label: 'KEY', description: 'The key, up to 256 bytes' });
 const prefixArg = z.string().default('').meta({ label: 'PREFIX', description: 'Only keys that start with this' });
 
-export interface KvListing {
+interface KvListing {
   /** The number of keys in the whole store. `bytes` also covers the whole store. */
   keys: number;
   bytes: number;
@@ -25,7 +25,7 @@ const withParsedValue = (entry: KvEntry): KvListing['items'][number] => ({ ...en
 /**
  * Returns the commands for a site's key-value store. They work whether or not the store is open to the site's visitors.
  */
-export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }): Command[] {
+export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }) {
   const readDefaults = { role: 'user', scope: 'read', needs: 'deploy' } as const;
   const writeDefaults = { ...readDefaults, scope: 'deploy', audit: ({ name }: { name: string }) => name } as const;
   const findAppId = async (name: string, { caller }: Pick<CommandContext, 'caller'>): Promise<string> =>

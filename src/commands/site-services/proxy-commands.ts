@@ -4,11 +4,11 @@ import type { Apps } from '../../core/apps/apps.js';
 import type { SecretSummary } from '../../services/site-services/proxy-secrets.js';
 import type { SiteServices } from '../../services/site-services/services.js';
 import { nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand } from '../framework/command.js';
+import { defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
 import { formatTable } from '../framework/text-layout.js';
 
-export interface ProxySummary {
+interface ProxySummary {
   on: boolean;
   routes: { name: string; path: string; url: string | null; llm: boolean; methods: string[]; problem: string | null }[];
   secrets: SecretSummary[];
@@ -25,7 +25,7 @@ export function proxyCommands({
   apps: Apps;
   siteServices: SiteServices;
   addresses: Addresses;
-}): Command[] {
+}) {
   const writeDefaults = {
     role: 'user',
     scope: 'deploy',

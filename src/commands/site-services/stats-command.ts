@@ -4,12 +4,12 @@ import { formatCount } from '../../lib/text/units.js';
 import type { SiteServices } from '../../services/site-services/services.js';
 import { STATS_RETENTION_DAYS, type VisitReport } from '../../services/site-services/visit-stats.js';
 import { nameArg, wholeNumber } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatBar, formatTable } from '../framework/text-layout.js';
 
 const MAX_ROWS = 10;
 
-export type StatsResult = VisitReport & { counting: boolean };
+type StatsResult = VisitReport & { counting: boolean };
 
 function renderCounts(
   title: string,
@@ -32,7 +32,7 @@ function renderCounts(
 }
 
 /** Returns the `stats` command, which shows a site's visit counts. */
-export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }): Command {
+export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }) {
   return defineCommand({
     name: 'stats',
     summary: "Show a site's visits by day, page and referrer",

@@ -6,7 +6,7 @@ import type { CreatedWebhook } from '../../services/webhooks/endpoints.js';
 import { EVENT_CHOICES, EVENT_TYPES } from '../../services/webhooks/events.js';
 import type { Webhooks } from '../../services/webhooks/webhooks.js';
 import { limitArg, nameArg } from '../framework/arguments.js';
-import { type Command, defineCommand, type RenderContext } from '../framework/command.js';
+import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
 const MAX_URL_LENGTH = 2000;
@@ -55,7 +55,7 @@ function renderAttempt(
  * Returns the commands that manage webhooks. Their arguments are never written to the audit trail, because a user may
  * have typed a URL or a secret in place of an ID.
  */
-export function webhookCommands(options: { webhooks: Webhooks; permissions: Permissions }): Command[] {
+export function webhookCommands(options: { webhooks: Webhooks; permissions: Permissions }) {
   const { webhooks, permissions } = options;
   const writeDefaults = {
     role: 'user',

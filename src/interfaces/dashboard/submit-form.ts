@@ -26,6 +26,11 @@ function argumentsFromFields(fields: URLSearchParams): Record<string, unknown> {
   return Object.fromEntries(given);
 }
 
+/** Returns the name of the site, app or machine that a command's result describes, or '' if it has none. */
+function nameIn(result: unknown): string {
+  return result instanceof Object && 'name' in result && typeof result.name === 'string' ? result.name : '';
+}
+
 /** Runs a form's command. Progress lines are added to `log`, even if the command then fails. */
 export async function submitForm(
   page: PageContext,
@@ -47,13 +52,9 @@ export async function submitForm(
     },
   };
   try {
-    const result = await page.run<{ name?: string }>(command.name, given, {
-      callOptions,
-      log,
-      yes: fields.has('_yes'),
-    });
+    const result = await page.run(command.name, given, { callOptions, log, yes: fields.has('_yes') });
     const view = { columns: Number.POSITIVE_INFINITY, prefix: page.addresses.ssh() };
-    const next = fields.get('_next')?.replace(':name', result.name ?? '');
+    const next = fields.get('_next')?.replace(':name', nameIn(result));
     return {
       lines: [
         ...log,

@@ -107,7 +107,7 @@ export async function serveTerminal(
   const streams = streamsOf(socket, SIZE.safeParse(Object.fromEntries(searchParams)).data ?? { cols: 80, rows: 24 });
   const callOptions = { streams, signal: disconnected.signal };
   const ended = await page
-    .run<{ status: number }>('ssh', { name, session: searchParams.has('session') }, { callOptions, untimed: true })
+    .run('ssh', { name, session: searchParams.has('session') }, { callOptions, untimed: true })
     .then(
       ({ status }) => (status === 0 ? 'The shell has ended.' : `The shell ended with status ${status}.`),
       (error: BerthError) => printable(error.lines(page.addresses.ssh()).join(' ')),

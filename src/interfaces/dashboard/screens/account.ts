@@ -1,7 +1,4 @@
-import type { AuditEntry } from '../../../core/accounts/audit.js';
-import type { KeySummary } from '../../../core/accounts/keys.js';
-import type { SessionSummary } from '../../../core/accounts/sessions.js';
-import { TOKEN_SCOPES, type TokenSummary } from '../../../core/accounts/tokens.js';
+import { TOKEN_SCOPES } from '../../../core/accounts/tokens.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
 import { badge, buttonRow, card, inlineCode, relativeTime } from '../ui/components.js';
@@ -13,7 +10,7 @@ const ENTRIES_SHOWN = 200;
 
 async function keysCard(page: PageContext): Promise<HtmlPart> {
   const rows = htmlTable(
-    await page.run<KeySummary[]>('key ls'),
+    await page.run('key ls'),
     [
       { title: 'Fingerprint', cell: ({ fingerprint }) => inlineCode(fingerprint) },
       {
@@ -47,7 +44,7 @@ async function keysCard(page: PageContext): Promise<HtmlPart> {
 
 async function tokensCard(page: PageContext): Promise<HtmlPart> {
   const rows = htmlTable(
-    await page.run<TokenSummary[]>('token ls'),
+    await page.run('token ls'),
     [
       { title: 'Token', cell: ({ id, label }) => html`${inlineCode(id)} ${label}` },
       { title: 'Scopes', cell: ({ scopes, app }) => `${scopes.join(', ')}${app ? `, for ${app} only` : ''}` },
@@ -80,7 +77,7 @@ async function sessionsCard(page: PageContext): Promise<HtmlPart> {
       next: [page.caller.session, 'all'].includes(id) ? '/' : undefined,
     });
   const rows = htmlTable(
-    await page.run<SessionSummary[]>('session ls'),
+    await page.run('session ls'),
     [
       {
         title: 'Browser',
@@ -109,8 +106,8 @@ export async function accountScreen(page: PageContext): Promise<Screen> {
 }
 
 /** Renders the audit log that `command` lists. */
-export async function auditCard(page: PageContext, command: string): Promise<HtmlPart> {
-  const entries = await page.run<AuditEntry[]>(command, { limit: ENTRIES_SHOWN });
+export async function auditCard(page: PageContext, command: 'audit' | 'admin audit'): Promise<HtmlPart> {
+  const entries = await page.run(command, { limit: ENTRIES_SHOWN });
   const rows = htmlTable(
     entries,
     [

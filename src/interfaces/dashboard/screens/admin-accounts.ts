@@ -1,6 +1,4 @@
-import type { TierSummary } from '../../../commands/admin/capacity-commands.js';
 import type { AccountSummary } from '../../../core/accounts/accounts.js';
-import type { AbuseReport } from '../../../deploy/publish/abuse-reports.js';
 import { formatMib } from '../../../lib/text/units.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
@@ -18,7 +16,7 @@ export async function accountCards(page: PageContext): Promise<HtmlPart> {
       subject: handle,
     });
   const rows = htmlTable(
-    await page.run<AccountSummary[]>('admin accounts'),
+    await page.run('admin accounts'),
     [
       {
         title: 'Handle',
@@ -64,7 +62,7 @@ export async function accountCards(page: PageContext): Promise<HtmlPart> {
 }
 
 export async function tierCards(page: PageContext): Promise<HtmlPart> {
-  const tiers = await page.run<TierSummary[]>('admin tier ls');
+  const tiers = await page.run('admin tier ls');
   const rows = htmlTable(
     tiers,
     [
@@ -107,7 +105,7 @@ export async function tierCards(page: PageContext): Promise<HtmlPart> {
 
 export async function reportCards(page: PageContext): Promise<HtmlPart> {
   const rows = htmlTable(
-    await page.run<AbuseReport[]>('admin reports', { limit: 200 }),
+    await page.run('admin reports', { limit: 200 }),
     [
       { title: 'When', cell: ({ createdAt }) => relativeTime(createdAt) },
       { title: 'Name', cell: ({ name, owner }) => html`<b>${name}</b>, of ${owner}` },

@@ -1,5 +1,3 @@
-import type { ModelSummary } from '../../../commands/llm/llm-commands.js';
-import type { UsageReports } from '../../../services/llm/usage-reports.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
 import { card, displayUsd, formatInteger, periodSelector } from '../ui/components.js';
@@ -8,8 +6,10 @@ import type { PageContext } from '../ui/page-context.js';
 
 export async function creditCards(page: PageContext): Promise<HtmlPart> {
   const { days, links } = periodSelector(page);
+  const usage = await page.run('admin usage', { days });
   const rows = htmlTable(
-    await page.run<Awaited<ReturnType<UsageReports['forAllAccounts']>>>('admin usage', { days }),
+    // The result is a list unless one account is asked for.
+    Array.isArray(usage) ? usage : [],
     [
       { title: 'Handle', cell: ({ handle }) => handle },
       { title: 'Balance', kind: 'number', cell: ({ balance }) => displayUsd(balance) },
@@ -36,9 +36,9 @@ export async function creditCards(page: PageContext): Promise<HtmlPart> {
 
 export async function priceCards(page: PageContext): Promise<HtmlPart> {
   const all = page.url.searchParams.has('all');
-  const providers = await page.run<{ name: string }[]>('admin provider ls');
+  const providers = await page.run('admin provider ls');
   const rows = htmlTable(
-    await page.run<ModelSummary[]>('admin price ls', { all }),
+    await page.run('admin price ls', { all }),
     [
       { title: 'Model', cell: ({ model }) => model },
       { title: 'Provider', cell: ({ provider }) => provider },
@@ -70,7 +70,7 @@ export async function priceCards(page: PageContext): Promise<HtmlPart> {
     { name: 'cacheRead', label: 'Cache read' },
     { name: 'cacheWrite', label: 'Cache write' },
   ];
-  const { percent } = await page.run<{ percent: number }>('admin price markup');
+  const { percent } = await page.run('admin price markup');
   const markup = [{ name: 'percent', label: 'Percent', value: percent, required: true }];
   const toggle = html`<a href="${page.url.pathname}${!all && '?all'}">${all ? 'Hide' : 'Show'} catalog prices</a>`;
   return [

@@ -1,7 +1,7 @@
 import { formatBytes, formatCount, formatMib } from '../../../lib/text/units.js';
 import type { DiskReport } from '../../../machines/index.js';
 import type { HostStatus } from '../../../ops/monitoring/host-status.js';
-import { type CertificateState, certificateText } from '../../../services/tls/certificate-status.js';
+import { certificateText } from '../../../services/tls/certificate-status.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
 import { barChart, type ChartPoint, meterBar } from '../ui/charts.js';
@@ -40,9 +40,9 @@ function capacityCard(
 }
 
 export async function hostCards(page: PageContext): Promise<HtmlPart> {
-  const disk = await page.run<DiskReport>('admin df');
+  const disk = await page.run('admin df');
   const certificates = htmlTable(
-    await page.run<CertificateState[]>('admin certificates'),
+    await page.run('admin certificates'),
     [
       { title: 'Name', cell: ({ name }) => name },
       { title: 'State', cell: ({ state }) => badge(state) },
@@ -56,7 +56,7 @@ export async function hostCards(page: PageContext): Promise<HtmlPart> {
   );
   const byAccount = sizePoints(disk.accounts.map(({ handle, bytes }) => ({ name: handle, bytes })));
   return [
-    capacityCard(await page.run<HostStatus>('admin status'), disk),
+    capacityCard(await page.run('admin status'), disk),
     cardColumns(
       card('Disk usage', [barChart(sizePoints(disk.parts), ''), prune]),
       card("Machines' disks, by account", barChart(byAccount, 'Nobody has a machine.')),

@@ -6,7 +6,7 @@ import type { ProjectTab } from './project-tabs.js';
 
 export const variablesTab: ProjectTab = async (page, { name }) => {
   const show = page.url.searchParams.has('show');
-  const all = await page.run<{ key: string; value: string | null }[]>('env ls', { name, show });
+  const all = await page.run('env ls', { name, show });
   const rows = htmlTable(
     all,
     [

@@ -1,7 +1,6 @@
 /** The logs and terminal tabs, which keep a connection open. */
 
 import { formatLogLine } from '../../../commands/resources/logs-command.js';
-import type { LogLine } from '../../../core/apps/logs.js';
 import { type Html, html } from '../../../web/html.js';
 import { INLINE_STYLES } from '../../../web/page.js';
 import { card, projectPath } from '../ui/components.js';
@@ -16,7 +15,7 @@ export async function logView(
   { name, ...filters }: Record<string, string>,
   follow: boolean,
 ): Promise<Html> {
-  const lines = await page.run<LogLine[]>('logs', { name, ...filters });
+  const lines = (await page.run('logs', { name, ...filters })) ?? [];
   const stream = follow && `${projectPath(name ?? '', 'logs/stream')}?${new URLSearchParams(filters)}`;
   return html`<pre class="log" tabindex="0" role="log" aria-label="Log" aria-live="off" data-stream="${stream}">${lines.map((line) => `${formatLogLine(line)}\n`)}</pre>
 <p class="quiet log-state" role="status"></p>`;

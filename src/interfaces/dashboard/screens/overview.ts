@@ -1,8 +1,7 @@
+import type { CommandName } from '../../../commands/command-table.js';
 import { appFields } from '../../../commands/resources/app-summary.js';
 import { machineFields } from '../../../commands/resources/machine-summary.js';
 import type { ShowResult } from '../../../commands/resources/show-command.js';
-import type { StatsResult } from '../../../commands/site-services/stats-command.js';
-import type { ProcessSummary } from '../../../deploy/runner/app-status.js';
 import { formatCount } from '../../../lib/text/units.js';
 import { certificateText } from '../../../services/tls/certificate-status.js';
 import { htmlTable } from '../../../web/components.js';
@@ -32,7 +31,8 @@ const SHOWN_ELSEWHERE = ['Name', 'Kind', 'URL', 'Settings', 'Remote', 'SSH'];
 function aboutCard(page: PageContext, project: ShowResult): HtmlPart {
   const { name, kind, state, role, owner, certificate } = project;
   const fields = project.kind === 'machine' ? machineFields(project) : appFields(project);
-  const action = (command: string, button: string): HtmlPart => commandForm(page, { command, fixed: { name }, button });
+  const action = (command: CommandName, button: string): HtmlPart =>
+    commandForm(page, { command, fixed: { name }, button });
   const hasMachine = kind !== 'site';
   return card('About', [
     factList([
@@ -73,7 +73,7 @@ function connectCard(page: PageContext, project: ShowResult): HtmlPart {
 async function processesCard(page: PageContext, { name, kind }: ShowResult): Promise<HtmlPart> {
   if (kind !== 'app' || !canOfferCommand(page, 'ps')) return false;
   const rows = htmlTable(
-    await page.run<ProcessSummary[]>('ps', { name }),
+    await page.run('ps', { name }),
     [
       { title: 'Process', cell: (row) => row.name },
       { title: 'State', cell: (row) => badge(row.state) },
@@ -89,7 +89,7 @@ async function processesCard(page: PageContext, { name, kind }: ShowResult): Pro
 async function visitsCards(page: PageContext, { name, kind }: ShowResult): Promise<HtmlPart> {
   if (kind !== 'site' || !canOfferCommand(page, 'stats')) return false;
   const { days, links } = periodSelector(page);
-  const report = await page.run<StatsResult>('stats', { name, days });
+  const report = await page.run('stats', { name, days });
   const enablePrompt =
     !report.counting &&
     html`<div class="empty"><p>Visits are not being counted. Counting sets no cookie, and stores no address.</p>

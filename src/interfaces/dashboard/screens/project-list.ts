@@ -20,7 +20,7 @@ export function stateBadge(project: ListedTarget): Html {
 
 export async function projectsScreen(page: PageContext): Promise<Screen> {
   const listing = htmlTable(
-    await page.run<ListedTarget[]>('ls'),
+    await page.run('ls'),
     [
       { title: 'Name', cell: ({ name }) => html`<a class="name" href="${projectPath(name)}">${name}</a>` },
       { title: 'Kind', cell: ({ kind }) => kind },

@@ -1,3 +1,4 @@
+import type { CommandName } from '../../../commands/command-table.js';
 import type { ShowResult } from '../../../commands/resources/show-command.js';
 import { type HtmlPart, html } from '../../../web/html.js';
 import { badge, externalLink, projectPath } from '../ui/components.js';
@@ -21,7 +22,7 @@ export type ProjectTab = (
 ) => Promise<Omit<Screen, 'title'>>;
 
 /** A tab is shown only to users who may run its command. */
-const TABS: { path: string; text: string; command: string; kinds?: string[]; tab: ProjectTab }[] = [
+const TABS: { path: string; text: string; command: CommandName; kinds?: string[]; tab: ProjectTab }[] = [
   { path: '', text: 'Overview', command: 'show', tab: overviewTab },
   { path: 'releases', text: 'Releases', command: 'releases', kinds: ['site', 'app'], tab: releasesTab },
   { path: 'logs', text: 'Logs', command: 'logs', tab: logsTab },
@@ -40,7 +41,7 @@ function headingOf(project: ShowResult): HtmlPart {
 
 function screenOf(text: string, tab: ProjectTab): ScreenRenderer {
   return async (basePage, parameters) => {
-    const project = await basePage.run<ShowResult>('show', { name: parameters.name });
+    const project = await basePage.run('show', { name: parameters.name });
     const page = { ...basePage, role: project.role };
     const visibleTabs = TABS.filter(
       ({ command, kinds }) => canOfferCommand(page, command) && (kinds?.includes(project.kind) ?? true),

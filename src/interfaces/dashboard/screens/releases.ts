@@ -32,7 +32,7 @@ function rollbackButton(page: PageContext, name: string, { number, state, live }
 
 export const releasesTab: ProjectTab = async (page, { name }) => {
   const rows = htmlTable(
-    await page.run<ReleaseSummary[]>('releases', { name }),
+    await page.run('releases', { name }),
     [
       {
         title: 'Release',
@@ -60,7 +60,7 @@ export const releasesTab: ProjectTab = async (page, { name }) => {
 };
 
 export const releaseTab: ProjectTab = async (page, { name }, { number }) => {
-  const all = await page.run<ReleaseSummary[]>('releases', { name, limit: 10_000 });
+  const all = await page.run('releases', { name, limit: 10_000 });
   const release = all.find((each) => `${each.number}` === number);
   if (!release) throw new BerthError({ code: 'not_found', message: `${name} has no such release.` });
   const { commit, subject, branch, files, bytes, url, error, fingerprint, createdAt, state } = release;

@@ -1,7 +1,6 @@
 import { KV_AUDIENCES } from '../../../commands/resources/app-settings.js';
 import type { AppSummary } from '../../../commands/resources/app-summary.js';
-import type { KvListing } from '../../../commands/site-services/kv-commands.js';
-import type { ProxySummary } from '../../../commands/site-services/proxy-commands.js';
+import { BerthError } from '../../../lib/errors.js';
 import { formatBytes, formatCount } from '../../../lib/text/units.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
@@ -15,7 +14,7 @@ const VALUE_PREVIEW_LENGTH = 300;
 
 async function kvCard(page: PageContext, { name, kv, kvRead, kvWrite }: AppSummary): Promise<HtmlPart> {
   const after = page.url.searchParams.get('after') ?? undefined;
-  const { items, keys, bytes, more } = await page.run<KvListing>('kv ls', { name, after, limit: KEYS_SHOWN });
+  const { items, keys, bytes, more } = await page.run('kv ls', { name, after, limit: KEYS_SHOWN });
   const switches = commandForm(page, {
     command: 'set',
     fixed: { name },
@@ -61,7 +60,7 @@ async function kvCard(page: PageContext, { name, kv, kvRead, kvWrite }: AppSumma
 }
 
 async function proxyCard(page: PageContext, { name }: AppSummary): Promise<HtmlPart> {
-  const { on, routes, secrets } = await page.run<ProxySummary>('proxy show', { name });
+  const { on, routes, secrets } = await page.run('proxy show', { name });
   const routeRows = htmlTable(
     routes,
     [
@@ -118,8 +117,14 @@ async function proxyCard(page: PageContext, { name }: AppSummary): Promise<HtmlP
   );
 }
 
-export const servicesTab: ProjectTab = async (page, project) => {
-  const site = project as AppSummary;
+export const servicesTab: ProjectTab = async (page, site) => {
+  if (site.kind === 'machine')
+    throw new BerthError({
+      code: 'wrong_kind',
+      message: `${site.name} is not a site or app.`,
+      fix: 'To see what it is',
+      command: `show ${site.name}`,
+    });
   const options = [
     ['off', 'Off'],
     ['on', 'On'],

@@ -122,6 +122,6 @@ function deployKeysCard(page: PageContext, { name, kind, deployKeys: all }: Shar
 }
 
 export const sharingTab: ProjectTab = async (page, { name }) => {
-  const sharing = await page.run<SharingDetails>('share show', { name });
+  const sharing = await page.run('share show', { name });
   return { main: [accessCard, membersCard, linksCard, deployKeysCard].map((part) => part(page, sharing)) };
 };

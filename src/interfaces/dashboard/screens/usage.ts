@@ -1,5 +1,4 @@
 import { daysUpToToday } from '../../../lib/text/units.js';
-import type { BudgetSummary } from '../../../services/llm/budgets.js';
 import type { AccountUsage, UsageTotal } from '../../../services/llm/usage-reports.js';
 import { htmlTable } from '../../../web/components.js';
 import { type HtmlPart, html } from '../../../web/html.js';
@@ -54,7 +53,7 @@ async function budgetsCard(page: PageContext): Promise<HtmlPart> {
   const formatSpending = (spent: string, cap: string | null): string =>
     cap === null ? displayUsd(spent) : `${displayUsd(spent)} of ${displayUsd(cap)}`;
   const rows = htmlTable(
-    await page.run<BudgetSummary[]>('budget'),
+    await page.run('budget'),
     [
       { title: 'For', cell: ({ kind, name }) => (kind === 'machine' ? name : `${kind} ${name ?? ''}`) },
       { title: 'Today', cell: ({ spentToday, daily }) => formatSpending(spentToday, daily) },
@@ -89,7 +88,7 @@ async function budgetsCard(page: PageContext): Promise<HtmlPart> {
 
 export async function usageScreen(page: PageContext): Promise<Screen> {
   const { days, links } = periodSelector(page);
-  const report = await page.run<AccountUsage>('usage', { days, limit: CALLS_SHOWN });
+  const report = await page.run('usage', { days, limit: CALLS_SHOWN });
   const byDay = new Map(report.days.map((total) => [total.day, total]));
   const totals = figureList([
     ['Balance', displayUsd(report.balance)],

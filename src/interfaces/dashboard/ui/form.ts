@@ -1,3 +1,4 @@
+import type { CommandName } from '../../../commands/command-table.js';
 import { sha256Hex } from '../../../lib/secrets.js';
 import { type Html, type HtmlPart, html } from '../../../web/html.js';
 import { commandParameters } from '../../api/arguments.js';
@@ -22,7 +23,7 @@ export interface FormField {
 }
 
 export interface CommandForm {
-  command: string;
+  command: CommandName;
   /** Arguments that the page sets, which are sent as hidden fields. */
   fixed?: Record<string, string | number | boolean>;
   fields?: FormField[];
@@ -39,7 +40,7 @@ export interface CommandForm {
 export const hiddenInput = (name: string, value: HtmlPart): Html =>
   html`<input type="hidden" name="${name}" value="${value}">`;
 
-function control(page: PageContext, command: string, field: FormField, typed: URLSearchParams | undefined): Html {
+function control(page: PageContext, command: CommandName, field: FormField, typed: URLSearchParams | undefined): Html {
   const { name, label, type, placeholder } = field;
   const parameter = commandParameters(page.command(command)).find(({ key }) => key === name);
   const values =

@@ -1,3 +1,4 @@
+import type { CommandName, CommandResults } from '../../../commands/command-table.js';
 import type { Command } from '../../../commands/framework/command.js';
 import { canRunCommand } from '../../../commands/framework/execute.js';
 import type { Addresses } from '../../../config/addresses.js';
@@ -24,15 +25,21 @@ export interface PageContext {
   role?: Role;
   /** The fields of a form that has just failed, so that they need not be typed again. */
   submitted?: URLSearchParams;
-  command(name: string): Command;
-  /** Runs a command with named arguments, as a REST route does. `Result` is what the command prints with --json. */
-  run<Result>(name: string, given?: Record<string, unknown>, runOptions?: RunOptions): Promise<Result>;
+  /** Finds a command by a name that may come from the browser. Throws if there is none. */
+  command(name: string): NamedCommand;
+  /** Runs a command with named arguments, as a REST route does. Resolves to what the command prints with --json. */
+  run<Name extends CommandName>(
+    name: Name,
+    given?: Record<string, unknown>,
+    runOptions?: RunOptions,
+  ): Promise<CommandResults[Name]>;
 }
 
+type NamedCommand = Command & { name: CommandName };
 type RunOptions = Pick<CommandJob, 'callOptions' | 'log' | 'untimed'> & { yes?: boolean };
 
 export interface PageContextOptions {
-  commands: Command[];
+  commands: NamedCommand[];
   commandRunner: CommandRunner;
   addresses: Addresses;
 }
@@ -41,7 +48,7 @@ export interface PageContextOptions {
  * Returns whether to show the controls for a command. This affects display only: running the command checks permissions
  * again.
  */
-export function canOfferCommand({ caller, role, command }: PageContext, name: string): boolean {
+export function canOfferCommand({ caller, role, command }: PageContext, name: CommandName): boolean {
   const { needs } = command(name);
   return canRunCommand(command(name), caller) && (!needs || !role || hasLevel(role, needs));
 }
@@ -51,22 +58,26 @@ export function createPageContext(
   client: ApiRequester,
   url: URL,
 ): PageContext {
-  function command(name: string): Command {
+  function command(name: string): NamedCommand {
     const found = commands.find((each) => each.name === name);
     if (found) return found;
     throw new BerthError({ code: 'usage', message: 'That form has an unknown command.', fix: 'Reload the page.' });
   }
 
   return {
-    ...{ caller: client.caller, addresses, url, command },
-    async run<Result>(name: string, given = {}, { yes = false, ...runOptions }: RunOptions = {}): Promise<Result> {
+    caller: client.caller,
+    addresses,
+    url,
+    command,
+    async run<Name extends CommandName>(name: Name, given = {}, { yes = false, ...runOptions }: RunOptions = {}) {
       const invocation = {
         command: command(name),
         args: parseNamedArguments(command(name), given, {}),
         yes,
         json: true,
       };
-      return (await commandRunner.attempt({ client, invocation, ...runOptions })) as Result;
+      // The runner handles any command, so it cannot know that this is the result of the one called `name`.
+      return (await commandRunner.attempt({ client, invocation, ...runOptions })) as CommandResults[Name];
     },
   };
 }

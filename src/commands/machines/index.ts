@@ -1,0 +1,45 @@
+import type { CommandDependencies } from '../framework/dependencies.js';
+import { imageCommands } from './image-commands.js';
+import { machineCommands } from './machine-commands.js';
+import { newMachineCommands } from './new-machine-commands.js';
+import { snapshotCommands } from './snapshot-commands.js';
+
+/** Lists the commands for machines, snapshots and images. */
+export function listMachineCommands({
+  apps,
+  machines,
+  appControls,
+  permissions,
+  machineHost,
+  fleet,
+  releases,
+  runner,
+  workloads,
+  certificates,
+  environments,
+  blobs,
+  llm,
+  addresses,
+}: CommandDependencies) {
+  return [
+    ...newMachineCommands({
+      apps,
+      machines,
+      appControls,
+      permissions,
+      machineHost,
+      fleet,
+      releases,
+      runner,
+      workloads,
+      certificates,
+      environments,
+      blobs,
+      llm,
+      addresses,
+    }),
+    ...machineCommands({ machineHost, fleet, machines, permissions, addresses }),
+    ...snapshotCommands({ machines }),
+    ...imageCommands({ machines, addresses }),
+  ];
+}
