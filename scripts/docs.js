@@ -1,9 +1,10 @@
-// Writes the reference pages that come from tables in the source. With --check it only says whether they are current.
+// Writes the reference pages that come from tables in the source. With --check, it only reports outdated pages.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { flagForVariable } from '#src/cli/settings.js';
 import { createCommandTable } from '#src/commands/command-table.js';
 import { describeCommand } from '#src/commands/framework/help.js';
-import { formatLimit, LIMIT_SECTIONS, limitVariable } from '#src/config/limits.js';
+import { groupByTopic } from '#src/commands/framework/help-topics.js';
+import { formatLimit, LIMITS, limitVariable } from '#src/config/limits.js';
 import { SETTING_DEFINITIONS } from '#src/config/settings-reference.js';
 import { chartOf } from './chart.js';
 
@@ -16,17 +17,22 @@ const table = (titles, rows) =>
 function commandSection({ name, usage, summary, details, needs, arguments: parameters, examples }) {
   const rows = parameters.map((each) => [code(each.name), each.description]);
   return [
-    `### ${name}`,
+    `#### ${name}`,
     code(usage),
-    `${summary}.${needs && needs !== 'owner' ? ` On someone else's, it takes the role ${code(needs)}.` : ''}`,
+    `${summary}.`,
     ...details,
+    ...(needs && needs !== 'owner' ? [`If you are not the owner, you need at least the ${code(needs)} role.`] : []),
     ...(rows.length > 0 ? [table(['Argument', 'Meaning'], rows)] : []),
     ...(examples.length > 0 ? [['```sh', ...examples.map((example) => `ssh HOST ${example}`), '```'].join('\n')] : []),
   ].join('\n\n');
 }
 
+function topicSection({ heading, commands }) {
+  return [`### ${heading}`, ...commands.map(describeCommand).map(commandSection)].join('\n\n');
+}
+
 const GENERATED = {
-  'commands.md': createCommandTable({}).map(describeCommand).map(commandSection).join('\n\n'),
+  'commands.md': groupByTopic(createCommandTable({})).map(topicSection).join('\n\n'),
   'configuration.md': table(
     ['Variable', 'Flag', 'Default', 'Meaning'],
     Object.entries(SETTING_DEFINITIONS).map(([name, { about, usual, secret }]) => [
@@ -52,13 +58,14 @@ const GENERATED = {
 const pathOf = (page) => new URL(`../docs/${page}`, import.meta.url);
 const read = (page) => readFileSync(pathOf(page), 'utf8');
 
-function filledIn([page, content]) {
+/** Returns a page's name and its text, with `content` between the markers. */
+function withGeneratedPart([page, content]) {
   const [, head, tail] = /^(.*<!-- npm run docs writes from here -->\n).*(<!-- to here -->.*)$/s.exec(read(page));
   return [page, `${head}\n${content}\n\n${tail}`];
 }
 
 for (const [page, after] of [
-  ...Object.entries(GENERATED).map(filledIn),
+  ...Object.entries(GENERATED).map(withGeneratedPart),
   ['performance.svg', chartOf(read('performance.md'))],
 ]) {
   if (!process.argv.includes('--check')) writeFileSync(pathOf(page), after);

@@ -14,12 +14,13 @@ import { listSiteServiceCommands } from './site-services/index.js';
 import { listWebhookCommands } from './webhooks/index.js';
 
 /**
- * Creates every command. A factory uses its dependencies only when a command runs, so the docs generator can list the
- * commands without any.
+ * Creates every command, in the order that `help` lists them within a topic.
+ *
+ * A factory uses its dependencies only when a command runs, so the docs generator can list the commands
+ * without any.
  */
 export function createCommandTable(dependencies: CommandDependencies) {
   const commands = [
-    helpCommand((): Command[] => commands),
     ...listResourceCommands(dependencies),
     ...listAppCommands(dependencies),
     ...listPublishCommands(dependencies),
@@ -31,6 +32,7 @@ export function createCommandTable(dependencies: CommandDependencies) {
     ...listAccountCommands(dependencies),
     ...listWebhookCommands(dependencies),
     ...listAdminCommands(dependencies),
+    helpCommand({ allCommands: (): Command[] => commands, addresses: dependencies.addresses }),
   ];
   return commands;
 }

@@ -26,6 +26,8 @@ export function renderAuditTable(entries: AuditEntry[], view: RenderContext): st
 export function accountCommands({ accounts, audit }: { accounts: Accounts; audit: Audit }) {
   const whoami = defineCommand({
     name: 'whoami',
+    topic: 'account',
+    featured: true,
     summary: 'Show your account, and the key you connected with',
     role: 'user',
     scope: 'any',
@@ -46,6 +48,7 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
 
   const handle = defineCommand({
     name: 'handle',
+    topic: 'account',
     summary: 'Change your handle',
     role: 'user',
     scope: 'key',
@@ -63,7 +66,8 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
 
   const auditLog = defineCommand({
     name: 'audit',
-    summary: 'List the changes made to your account and its sites, newest first',
+    topic: 'account',
+    summary: 'Show the audit trail of your account, newest first',
     role: 'user',
     scope: 'read',
     args: z.object({ limit: limitArg('entries', 50, 10_000) }),

@@ -35,6 +35,7 @@ export function accountDataCommands({ accountExporter, accountDeletion, addresse
 
   const exportAll = defineCommand({
     name: 'account export',
+    topic: 'account',
     mainServerOnly: true,
     summary: 'Download everything that you own, as a tar archive',
     details: [
@@ -60,6 +61,7 @@ export function accountDataCommands({ accountExporter, accountDeletion, addresse
 
   const remove = defineCommand({
     name: 'account delete',
+    topic: 'account',
     mainServerOnly: true,
     summary: 'Delete your account, and everything that it owns',
     details: [

@@ -60,6 +60,8 @@ export function keyCommands({
 }) {
   const add = defineCommand({
     name: 'key add',
+    topic: 'account',
+    featured: true,
     summary: 'Get a one-time code that adds another key to your account',
     details: [
       'The new key joins by connecting with the code, so nobody can add a key that they do not hold.',
@@ -111,6 +113,7 @@ export function keyCommands({
 
   const ls = defineCommand({
     name: 'key ls',
+    topic: 'account',
     summary: 'List your keys',
     role: 'user',
     scope: 'read',
@@ -137,6 +140,7 @@ export function keyCommands({
 
   const rm = defineCommand({
     name: 'key rm',
+    topic: 'account',
     summary: 'Remove a key, and close its connections',
     role: 'user',
     scope: 'key',

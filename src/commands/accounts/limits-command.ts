@@ -7,6 +7,7 @@ import { formatTable } from '../framework/text-layout.js';
 export function limitsCommand({ limits }: { limits: Limits }) {
   return defineCommand({
     name: 'limits',
+    topic: 'account',
     summary: "List this server's limits",
     details: [
       'The operator can change each limit with the environment variable shown. With --json, sizes are in bytes and times are in seconds.',

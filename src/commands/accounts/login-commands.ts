@@ -36,6 +36,8 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: L
 
   const login = defineCommand({
     name: 'login',
+    topic: 'account',
+    featured: true,
     summary: 'Sign a browser in to the dashboard and private sites',
     details: [
       'With no code, this prints a one-time sign-in link. With the code shown by a sign-in page or a program, it approves that sign-in. You are asked to confirm unless the request comes from your own IP address.',
@@ -79,6 +81,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: L
 
   const ls = defineCommand({
     name: 'session ls',
+    topic: 'account',
     summary: 'List the browsers that are signed in as you',
     role: 'user',
     scope: 'read',
@@ -102,6 +105,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: L
 
   const rm = defineCommand({
     name: 'session rm',
+    topic: 'account',
     summary: 'Sign a browser out of the dashboard and every site',
     role: 'user',
     scope: 'key',

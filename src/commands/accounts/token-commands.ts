@@ -23,6 +23,8 @@ export function tokenCommands(options: {
   const { tokens, apps, permissions, certificates, addresses } = options;
   const create = defineCommand({
     name: 'token create',
+    topic: 'account',
+    featured: true,
     summary: 'Create an API token for HTTP access',
     details: [
       "The token is shown only once, and stops working when the key or token that created it is removed. The scope 'read' lists and reads, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does the same for machines. 'llm' calls the LLM proxy, billed to this key. 'metrics' reads /metrics, and is only for administrators.",
@@ -73,6 +75,7 @@ export function tokenCommands(options: {
 
   const ls = defineCommand({
     name: 'token ls',
+    topic: 'account',
     summary: 'List your tokens',
     role: 'user',
     scope: 'read',
@@ -93,6 +96,7 @@ export function tokenCommands(options: {
 
   const rm = defineCommand({
     name: 'token rm',
+    topic: 'account',
     summary: 'Revoke a token',
     role: 'user',
     scope: 'any',

@@ -50,6 +50,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const invite = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin invite',
+    featured: true,
     summary: 'Get a one-time code that creates an account',
     args: z.object({
       admin: flag('Grant administrator rights; an existing account can also use this code'),

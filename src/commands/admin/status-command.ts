@@ -41,6 +41,7 @@ function formatCertificates(certificates: HostStatus['certificates']): string {
 export function statusCommand(options: HostStatusOptions) {
   return defineCommand({
     name: 'admin status',
+    featured: true,
     summary: 'Show load, queues, connections, disk and certificates',
     ...ADMIN_ONLY,
     args: z.object({}),

@@ -12,6 +12,7 @@ export function createCommand(options: AppSummaryOptions & { apps: Apps; uploade
   const { apps, uploader } = options;
   return defineCommand({
     name: 'create',
+    topic: 'deploying',
     summary: 'Create an empty site or app, or start from a template',
     details: [
       'This step is optional: the first push or upload to a new name also creates it. With --template, the template is committed and deployed, ready for you to clone.',
@@ -24,7 +25,11 @@ export function createCommand(options: AppSummaryOptions & { apps: Apps; uploade
       template: z
         .enum(STARTERS, { error: `must be one of: ${STARTERS.join(', ')}` })
         .optional()
-        .meta({ label: 'TEMPLATE', complete: [...STARTERS], description: STARTERS.join(', ') }),
+        .meta({
+          label: 'TEMPLATE',
+          complete: [...STARTERS],
+          description: `The template to start from: ${STARTERS.join(', ')}`,
+        }),
     }),
     positional: ['name'],
     audit: ({ name }) => name,

@@ -12,7 +12,7 @@ import { BerthError, UsageError } from '../../lib/errors.js';
 import { quoted } from '../../lib/text/strings.js';
 import { formatCount } from '../../lib/text/units.js';
 import type { Repositories } from '../../storage/git/repositories.js';
-import { allowSecretsFlag, flag, nameArg, singleFileArg, stdinArg } from '../framework/arguments.js';
+import { allowSecretsFlag, appNameArg, flag, singleFileArg, stdinArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { type UploadInputOptions, withUploadedFiles } from '../framework/stdin.js';
 import { noSuchBranchError } from '../resources/set-command.js';
@@ -68,6 +68,7 @@ export function deployCommand(options: DeployCommandOptions) {
 
   return defineCommand({
     name: 'deploy',
+    topic: 'deploying',
     summary: 'Redeploy, or deploy an archive or a branch preview',
     details: [
       "By default, this deploys the deploy branch again. With '-', it reads a zip, tar or tar.gz from standard input, like 'publish'. With --as, it reads a single file.",
@@ -77,7 +78,7 @@ export function deployCommand(options: DeployCommandOptions) {
     scope: 'deploy',
     needs: 'push',
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       from: stdinArg,
       as: singleFileArg,
       allowSecrets: allowSecretsFlag,

@@ -7,7 +7,7 @@ import type { Releases } from '../../core/apps/releases.js';
 import { type Deployer, type DeployResult, formatLiveMessage } from '../../deploy/pipeline/deployer.js';
 import { UsageError } from '../../lib/errors.js';
 import { closestMatch, quoted } from '../../lib/text/strings.js';
-import { flag, nameArg, stdinArg } from '../framework/arguments.js';
+import { appNameArg, flag, stdinArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdin, readStdinText } from '../framework/stdin.js';
 import { formatFields } from '../framework/text-layout.js';
@@ -69,6 +69,8 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
   const set = defineCommand({
     ...WRITE_DEFAULTS,
     name: 'env set',
+    topic: 'apps',
+    featured: true,
     summary: "Set environment variables for an app's builds and processes",
     details: [
       'Values are encrypted on the server, and applied by creating a new release of the live code. A site is rebuilt for this, but an app is not.',
@@ -76,7 +78,7 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
     ],
     examples: ['env set shop CURRENCY=EUR', 'env set shop API_KEY --stdin < key.txt'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       pairs: z.array(z.string()).meta({ label: 'KEY=VALUE', description: 'The environment variables to set' }),
       stdin: flag('Read the value of one KEY from standard input'),
       noDeploy,
@@ -106,9 +108,10 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
   const unset = defineCommand({
     ...WRITE_DEFAULTS,
     name: 'env unset',
+    topic: 'apps',
     summary: 'Remove environment variables from an app',
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       keys: z.array(z.string()).meta({ label: 'KEY', description: 'The environment variables to remove' }),
       noDeploy,
     }),
@@ -134,11 +137,12 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
 
   const ls = defineCommand({
     name: 'env ls',
+    topic: 'apps',
     summary: "List an app's environment variables, with values hidden",
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
-    args: z.object({ name: nameArg, show: flag('Print the values too') }),
+    args: z.object({ name: appNameArg, show: flag('Print the values too') }),
     positional: ['name'],
     async run({ name, show }, { caller, progress }) {
       const app = await apps.get(caller, name);
@@ -153,11 +157,12 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
   const fromFile = defineCommand({
     ...WRITE_DEFAULTS,
     name: 'env import',
+    topic: 'apps',
     summary: 'Set environment variables from a .env file on standard input',
     details: ['Variables that are not in the file are unchanged.'],
     examples: ['env import shop < .env'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       from: stdinArg.meta({ label: '-', description: 'Standard input, which is also the default' }),
       noDeploy,
     }),

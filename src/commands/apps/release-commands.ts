@@ -3,7 +3,7 @@ import type { Apps } from '../../core/apps/apps.js';
 import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { formatLiveMessage } from '../../deploy/pipeline/deployer.js';
 import { formatTimeAgo } from '../../lib/text/units.js';
-import { flag, limitArg, nameArg, wholeNumber } from '../framework/arguments.js';
+import { appNameArg, flag, limitArg, wholeNumber } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { type AppSummaryOptions, type ReleaseSummary, summariseRelease } from '../resources/app-summary.js';
@@ -18,13 +18,15 @@ export function releaseCommands(options: ReleaseCommandOptions) {
   const { apps, releases, appControls } = options;
   const list = defineCommand({
     name: 'releases',
+    topic: 'deploying',
+    featured: true,
     summary: 'List the releases of a site or app, newest first',
     role: 'user',
     scope: 'read',
     needs: 'push',
     anonymous: true,
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       limit: limitArg('releases', 100, 10_000),
       urls: flag("Show each release's own URL"),
     }),
@@ -54,6 +56,8 @@ export function releaseCommands(options: ReleaseCommandOptions) {
 
   const rollback = defineCommand({
     name: 'rollback',
+    topic: 'deploying',
+    featured: true,
     summary: 'Roll back to an earlier release, without rebuilding',
     details: [
       "An app gets that release's environment variables back, and is switched over as in a deploy. Its release process does not run.",
@@ -64,7 +68,7 @@ export function releaseCommands(options: ReleaseCommandOptions) {
     needs: 'push',
     anonymous: true,
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       release: wholeNumber(1e9)
         .optional()
         .meta({ label: 'N', description: 'A release (default: the last successful release before the live one)' }),

@@ -4,7 +4,7 @@ import type { Apps } from '../../core/apps/apps.js';
 import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatCount } from '../../lib/text/units.js';
-import { nameArg } from '../framework/arguments.js';
+import { appNameArg } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 
 /** Returns the `scale` command, which sets the number of replicas of an app's web process. */
@@ -20,6 +20,7 @@ export function scaleCommand({ apps, appControls, limits }: { apps: Apps; appCon
 
   return defineCommand({
     name: 'scale',
+    topic: 'apps',
     summary: "Set the number of replicas of an app's web process",
     details: [
       'Each replica is a machine, and counts against your tier. Worker processes always run once each. An app with a volume cannot be scaled.',
@@ -28,7 +29,12 @@ export function scaleCommand({ apps, appControls, limits }: { apps: Apps; appCon
     role: 'user',
     scope: 'deploy',
     needs: 'deploy',
-    args: z.object({ name: nameArg, count: z.string().meta({ label: 'web=N', complete: ['web='] }) }),
+    args: z.object({
+      name: appNameArg,
+      count: z
+        .string()
+        .meta({ label: 'web=N', complete: ['web='], description: 'How many replicas of the web process to run' }),
+    }),
     positional: ['name', 'count'],
     audit: ({ name, count: text }) => `${name} ${text}`,
     async run({ name, count: text }, context): Promise<{ name: string; web: number }> {

@@ -52,6 +52,8 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
   const add = defineCommand({
     ...writeDefaults,
     name: 'domain add',
+    topic: 'sharing',
+    featured: true,
     summary: 'Serve a site, app or machine at your own domain or path',
     details: [
       'This prints the DNS records to create. Nothing is served until the TXT record proves that you own the domain. Adding example.com also adds www.example.com as a redirect, and vice versa.',
@@ -87,9 +89,10 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
     ...writeDefaults,
     needs: 'admin',
     name: 'domain verify',
-    summary: "Check a domain's DNS records now, and serve it once proved",
+    topic: 'sharing',
+    summary: "Check a domain's DNS records now, and serve it once verified",
     details: [
-      'The exit status is 1 if any domain is still unproved. The matching www or non-www domain is also checked, if it only redirects.',
+      'The exit status is 1 if any domain is still unverified. The matching www or non-www domain is also checked, if it only redirects.',
     ],
     args: z.object({
       name: nameArg,
@@ -107,6 +110,7 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
 
   const ls = defineCommand({
     name: 'domain ls',
+    topic: 'sharing',
     summary: 'List your domains, or those of one site, app or machine',
     role: 'user',
     scope: 'read',
@@ -138,6 +142,7 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
   const rm = defineCommand({
     ...writeDefaults,
     name: 'domain rm',
+    topic: 'sharing',
     summary: 'Remove a domain, along with its www or non-www redirect',
     args: z.object({ name: nameArg, address: addressArg }),
     async confirm({ name, address: rawAddress }, caller) {

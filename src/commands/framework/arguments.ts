@@ -5,13 +5,15 @@ import type { MachineSize } from '../../machines/index.js';
 
 /** Argument schemas that several commands share. */
 
-export const nameArg = z
-  .string()
-  .meta({ label: 'NAME', complete: 'name', description: 'The name of a site, app or machine' });
+const existingName = (description: string) => z.string().meta({ label: 'NAME', complete: 'name', description });
+
+export const nameArg = existingName('The name of a site, app or machine');
+export const appNameArg = existingName('The name of a site or app');
+export const machineNameArg = existingName('The name of a machine');
 
 export const newNameArg = z
   .string()
-  .meta({ label: 'NAME', description: 'Lower-case letters and digits, with single hyphens' });
+  .meta({ label: 'NAME', description: 'A new name: lower-case letters and digits, with single hyphens' });
 
 export const accountArg = z
   .string()

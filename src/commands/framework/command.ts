@@ -4,6 +4,7 @@ import type { Caller } from '../../core/accounts/caller.js';
 import type { AccessLevel } from '../../core/accounts/roles.js';
 import type { PublishPayload } from '../../deploy/publish/payload.js';
 import type { GuestProcess, ProcessRequest } from '../../machines/index.js';
+import type { HelpTopic } from './help-topics.js';
 
 /** The caller's input and output streams, which can be attached to a process in a machine. */
 export interface CallerStreams {
@@ -57,7 +58,7 @@ export interface ArgumentMeta {
   /** The placeholder for the value in usage lines. */
   label?: string;
   short?: string;
-  /** The source of tab completions: the caller's site, app and machine names, command names, or a fixed list. */
+  /** The source of tab completions: the caller's site, app and machine names, what `help` takes, or a fixed list. */
   complete?: 'name' | 'command' | string[];
 }
 
@@ -65,6 +66,10 @@ export interface ArgumentMeta {
 export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown, Name extends string = string> {
   /** One word, or several words where the leading ones name a group. */
   name: Name;
+  /** The heading that `help` and the reference list the command under. */
+  topic: HelpTopic;
+  /** Whether plain `help` shows the summary, and not only the name. Plain `help` must stay within 60 lines. */
+  featured?: boolean;
   summary: string;
   details?: string[];
   examples?: string[];
@@ -109,8 +114,8 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   exitStatus?(result: Result): number;
 }
 
-/** The role and scope of every admin command. No token can run one. */
-export const ADMIN_ONLY = { role: 'admin', scope: 'key' } as const;
+/** The topic, role and scope of every admin command. No token can run one. */
+export const ADMIN_ONLY = { topic: 'admin', role: 'admin', scope: 'key' } as const;
 
 /**
  * Type-checks a command's parts against each other, and keeps its name, arguments and result in its type.

@@ -22,7 +22,8 @@ function candidates(commands: Command[], names: string[], before: string[], part
   const last = positional.at(-1);
   const next = positional[positionalWords.length] ?? (last?.kind === 'list' ? last : undefined);
   const source = (takesValue(rest.at(-1)) ? flags.get(rest.at(-1)?.slice(2) ?? '') : next)?.complete;
-  if (source === 'command') return nextCommandWords(commands, positionalWords);
+  if (source === 'command')
+    return [...nextCommandWords(commands, positionalWords), ...(positionalWords.length === 0 ? ['all'] : [])];
   return [...(source === 'name' ? names : (source ?? [])), ...nextCommandWords(commands, before)];
 }
 

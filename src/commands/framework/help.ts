@@ -1,12 +1,16 @@
 import { z } from 'zod';
+import type { Addresses } from '../../config/addresses.js';
 import { lowestRoleFor, type Role } from '../../core/accounts/roles.js';
 import { type Command, defineCommand, type RenderContext } from './command.js';
 import { canRunCommand } from './execute.js';
+import { groupByTopic } from './help-topics.js';
 import { unknownCommandError } from './parse.js';
 import { commandUsage, flagUsage, shortUsage, syntaxOf } from './syntax.js';
 import { formatFields, wrapText } from './text-layout.js';
 
 const READABLE_COLUMNS = 100;
+/** The width of the names in plain `help`, so that the summaries of all topics line up. */
+const BRIEF_NAME_WIDTH = 13;
 
 /** A command's documentation, as `help --json` prints it. */
 export interface CommandHelp {
@@ -47,58 +51,101 @@ export function describeCommand(entry: Command): CommandHelp {
   };
 }
 
-function renderHelp(found: CommandHelp[], view: RenderContext): string[] {
-  // A command that is also the name of a group, such as 'budget', is explained in full before the rest are listed.
-  const [head, ...rest] = found;
-  if (head && rest.length > 1 && rest.every(({ name }) => name.startsWith(`${head.name} `)))
-    return [...renderHelp([head], view), '', ...renderHelp(rest, view)];
-  const columns = Math.min(view.columns, READABLE_COLUMNS);
-  const [only] = found;
-  if (!only || found.length > 1) {
-    const footer = `For more: ${view.prefix}help COMMAND. Every command takes --json.`;
-    return [
-      ...formatFields(
-        found.map((each) => [each.synopsis, each.summary]),
-        columns,
-      ),
-      '',
-      ...wrapText(footer, columns),
-    ];
-  }
-  const blocks = [
-    wrapText(`Usage: ${only.usage}`, columns),
-    ...[`${only.summary}.`, ...only.details].map((paragraph) => wrapText(paragraph, columns)),
+const joinBlocks = (blocks: string[][]): string[] =>
+  blocks.filter((block) => block.length > 0).flatMap((block, index) => (index > 0 ? ['', ...block] : block));
+
+const footer = ({ prefix, columns }: RenderContext): string[] =>
+  wrapText(`For more: ${prefix}help COMMAND. Every command takes --json.`, columns);
+
+/** Renders one command in full. */
+function renderCommand(command: CommandHelp, { prefix, columns }: RenderContext): string[] {
+  return joinBlocks([
+    wrapText(`Usage: ${command.usage}`, columns),
+    ...[`${command.summary}.`, ...command.details].map((paragraph) => wrapText(paragraph, columns)),
     formatFields(
-      only.arguments.map((each) => [`  ${each.name}`, each.description]),
+      command.arguments.map((each) => [`  ${each.name}`, each.description]),
       columns,
     ),
-    only.examples.map((example) => `Example: ${view.prefix}${example}`),
-  ];
-  return blocks.filter((block) => block.length > 0).flatMap((block, index) => (index > 0 ? ['', ...block] : block));
+    command.examples.map((example) => `Example: ${prefix}${example}`),
+  ]);
 }
 
-/** Returns the `help` command. `all` is a function because the command table includes this command. */
-export function helpCommand(all: () => Command[]) {
+/** Renders `help COMMAND` or `help GROUP`. */
+function renderMatches(found: CommandHelp[], view: RenderContext): string[] {
+  const [head, ...rest] = found;
+  if (head && rest.length === 0) return renderCommand(head, view);
+  // A command that is also the name of a group, such as 'budget', is explained in full before the rest are listed.
+  if (head && rest.length > 1 && rest.every(({ name }) => name.startsWith(`${head.name} `)))
+    return joinBlocks([renderCommand(head, view), renderMatches(rest, view)]);
+  const rows = found.map(({ synopsis, summary }): [string, string] => [synopsis, summary]);
+  return joinBlocks([formatFields(rows, view.columns), footer(view)]);
+}
+
+/** Lists a topic's commands for `help all`, each with its arguments and summary. */
+function listInFull(commands: Command[], columns: number): string[] {
+  return formatFields(
+    commands.map((each) => [`  ${shortUsage(each)}`, each.summary]),
+    columns,
+  );
+}
+
+/** Lists a topic's commands for plain `help`: the featured ones with a summary, and the rest by name or by group. */
+function listBriefly(commands: Command[], columns: number): string[] {
+  const rows = commands.filter((each) => each.featured).map(({ name, summary }): [string, string] => [name, summary]);
+  const others = new Set(commands.filter((each) => !each.featured).map(({ name }) => name.replace(/ .*/, '*')));
+  rows.push(['Also:', [...others].filter((word) => !others.has(`${word}*`)).join(', ')]);
+  return formatFields(
+    rows.map(([label, text]) => [`  ${label.padEnd(BRIEF_NAME_WIDTH)}`, text]),
+    columns,
+  );
+}
+
+/** Renders each topic's heading above what `list` makes of its commands. */
+function renderTopics(commands: Command[], remote: string, list: (commands: Command[]) => string[]): string[][] {
+  return groupByTopic(commands).map((group) => [
+    group.heading,
+    ...(group.topic === 'deploying' ? [`  git push ${remote} HEAD`] : []),
+    ...list(group.commands),
+  ]);
+}
+
+/** Returns the `help` command. `allCommands` is a function because the command table includes this command. */
+export function helpCommand({ allCommands, addresses }: { allCommands: () => Command[]; addresses: Addresses }) {
   return defineCommand({
     name: 'help',
+    topic: 'account',
     summary: 'List the commands, or explain one',
+    details: [
+      "With no argument, this shows the most common commands and names the rest. 'help all' lists every command that you can run, and so does 'help --json'.",
+    ],
+    examples: ['help all', 'help key', 'help key add'],
     role: 'user',
     scope: 'any',
     args: z.object({
       topic: z
         .array(z.string())
         .default([])
-        .meta({ label: 'COMMAND', complete: 'command', description: 'A command, or a group such as key' }),
+        .meta({ label: 'COMMAND', complete: 'command', description: "A command, a group such as key, or 'all'" }),
     }),
     positional: ['topic'],
-    async run({ topic }, { caller }) {
-      const wanted = topic.join(' ');
-      const found = all().filter((each) =>
-        wanted ? `${each.name} `.startsWith(`${wanted} `) : canRunCommand(each, caller),
+    async run({ topic: words }, { caller }): Promise<CommandHelp[]> {
+      const wanted = words.join(' ');
+      const found = allCommands().filter((each) =>
+        wanted === '' || wanted === 'all' ? canRunCommand(each, caller) : `${each.name} `.startsWith(`${wanted} `),
       );
-      if (found.length === 0) throw unknownCommandError(all(), topic);
+      if (found.length === 0) throw unknownCommandError(allCommands(), words);
       return found.map(describeCommand);
     },
-    render: renderHelp,
+    render(found, { prefix, columns: available }, { topic: words }): string[] {
+      const wanted = words.join(' ');
+      const columns = Math.min(available, READABLE_COLUMNS);
+      if (wanted !== '' && wanted !== 'all') return renderMatches(found, { prefix, columns });
+
+      const commands = allCommands().filter(({ name }) => found.some((each) => each.name === name));
+      const list = wanted === 'all' ? listInFull : listBriefly;
+      const topics = renderTopics(commands, addresses.remote('NAME'), (group) => list(group, columns));
+      const hint = wanted === 'all' ? [] : wrapText(`* marks a group. For every command: ${prefix}help all`, columns);
+      return joinBlocks([...topics, [...hint, ...footer({ prefix, columns })]]);
+    },
   });
 }

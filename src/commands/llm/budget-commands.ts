@@ -65,6 +65,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
 
   const ls = defineCommand({
     name: 'budget',
+    topic: 'llm',
     summary: 'List your LLM budgets',
     role: 'user',
     scope: 'read',
@@ -76,6 +77,8 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
   const set = defineCommand({
     ...writeDefaults,
     name: 'budget set',
+    topic: 'llm',
+    featured: true,
     summary: 'Cap LLM spending for your account, or a key, machine or token',
     details: [
       "A call must fit every budget that covers it. Days and months are in UTC. Caps that you omit are unchanged, and 'none' removes a cap.",
@@ -106,6 +109,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
   const rm = defineCommand({
     ...writeDefaults,
     name: 'budget rm',
+    topic: 'llm',
     summary: 'Remove a budget',
     args: z.object(subjectFlags),
     async run(subject, { caller }) {

@@ -83,6 +83,7 @@ export async function readApiKey(stdin: Readable | undefined, line: string, addr
 export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses }) {
   const models = defineCommand({
     name: 'llm models',
+    topic: 'llm',
     summary: 'List the models that you can call, with their prices',
     role: 'user',
     scope: 'read',
@@ -94,6 +95,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
 
   const set = defineCommand({
     name: 'llm key set',
+    topic: 'llm',
     summary: 'Set your own API key for a provider, from standard input',
     details: [
       'The key is encrypted on the server and never enters a machine. Calls that use it are metered but not charged, so dollar budgets do not apply to them.',
@@ -114,6 +116,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
 
   const ls = defineCommand({
     name: 'llm key ls',
+    topic: 'llm',
     summary: 'List the providers that you have set your own API key for',
     role: 'user',
     scope: 'read',
@@ -125,6 +128,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
 
   const rm = defineCommand({
     name: 'llm key rm',
+    topic: 'llm',
     summary: "Remove your own API key for a provider, and use the server's",
     role: 'user',
     scope: 'key',

@@ -127,6 +127,8 @@ export function renderUsage(
 export function usageCommand({ llm }: { llm: Llm }) {
   return defineCommand({
     name: 'usage',
+    topic: 'llm',
+    featured: true,
     summary: 'Show LLM balance and spending by key, machine, model and day',
     examples: ['usage --by day --days 30', 'usage --csv > calls.csv'],
     role: 'user',

@@ -23,6 +23,7 @@ function summarise({ name, used_mib, created_at }: ImportedImage): ImageSummary 
 export function imageCommands({ machines, addresses }: { machines: UserMachines; addresses: Addresses }) {
   const ls = defineCommand({
     name: 'image ls',
+    topic: 'machines',
     summary: 'List the images that you can create machines from',
     role: 'user',
     scope: 'read',
@@ -49,6 +50,7 @@ export function imageCommands({ machines, addresses }: { machines: UserMachines;
 
   const add = defineCommand({
     name: 'image import',
+    topic: 'machines',
     summary: 'Import an OCI archive or rootfs tarball from standard input',
     details: [
       "Berth uses the image's files and environment variables, but does not run its entry point. The image needs no sshd, because Berth provides one.",
@@ -72,6 +74,7 @@ export function imageCommands({ machines, addresses }: { machines: UserMachines;
 
   const rm = defineCommand({
     name: 'image rm',
+    topic: 'machines',
     summary: 'Remove an image that you imported',
     details: ['Machines and snapshots created from the image keep working.'],
     role: 'user',

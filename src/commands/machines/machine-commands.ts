@@ -3,7 +3,7 @@ import type { Permissions } from '../../core/access/permissions.js';
 import { hasLevel } from '../../core/accounts/roles.js';
 import { UsageError } from '../../lib/errors.js';
 import type { UserMachines } from '../../machines/index.js';
-import { MAX_TAGS, nameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
+import { MAX_TAGS, machineNameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import {
   formatMachineSize,
@@ -32,10 +32,11 @@ export function machineCommands(options: MachineSummaryOptions & { machines: Use
   const resize = defineCommand({
     ...MACHINE_DEFAULTS,
     name: 'resize',
+    topic: 'machines',
     summary: "Change a machine's CPUs, memory or disk",
     details: ['A running machine is restarted. A disk can only grow.'],
     needs: 'admin',
-    args: z.object({ name: nameArg, ...sizeFlags }),
+    args: z.object({ name: machineNameArg, ...sizeFlags }),
     positional: ['name'],
     audit: ({ name }) => name,
     async run({ name, ...args }, context) {
@@ -51,9 +52,14 @@ export function machineCommands(options: MachineSummaryOptions & { machines: Use
   const tag = defineCommand({
     ...MACHINE_DEFAULTS,
     name: 'tag',
+    topic: 'machines',
     summary: "Add or remove a machine's tags",
     needs: 'admin',
-    args: z.object({ name: nameArg, add: tagsArg('Tags to add'), remove: tagsArg('A tag to remove; can be repeated') }),
+    args: z.object({
+      name: machineNameArg,
+      add: tagsArg('Tags to add'),
+      remove: tagsArg('A tag to remove; can be repeated'),
+    }),
     positional: ['name', 'add'],
     audit: ({ name }) => name,
     run: ({ name, add, remove }, context) =>
@@ -73,6 +79,7 @@ export function machineCommands(options: MachineSummaryOptions & { machines: Use
 
   const sshConfig = defineCommand({
     name: 'ssh-config',
+    topic: 'machines',
     summary: 'Print ~/.ssh/config entries for the machines you can access',
     details: [
       "With these entries, 'ssh NAME.DOMAIN' connects directly to the machine, as do editors that work over SSH.",

@@ -8,7 +8,7 @@ import type { CreateMachineRequest, Environments, Machine } from '../../machines
 import { cloneRepository, parseVariables, startAgent } from '../../machines/index.js';
 import type { Llm } from '../../services/llm/llm.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
-import { nameArg, newNameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
+import { machineNameArg, newNameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand, type RenderContext } from '../framework/command.js';
 import { formatMachineSize, type MachineSummary, summariseMachine } from '../resources/machine-summary.js';
 import { type ProcessResult, runProcessIn, shellCommandArg } from '../resources/run-process.js';
@@ -85,6 +85,8 @@ export function newMachineCommands(
 
   const create = defineCommand({
     name: 'new',
+    topic: 'machines',
+    featured: true,
     summary: 'Create and start a machine',
     details: ['You have root access. The disk persists until you remove the machine.'],
     examples: ['new', 'new dev --memory 2G --repo blog'],
@@ -101,7 +103,10 @@ export function newMachineCommands(
         .regex(/\S/, { error: 'must not be empty' })
         .max(20_000, { error: 'can have at most 20,000 characters' })
         .optional()
-        .meta({ label: 'TEXT', description: 'Start the pi coding agent on this task, in the persistent tmux session' }),
+        .meta({
+          label: 'TEXT',
+          description: 'Start the pi coding agent on this task, in a tmux session that outlives the connection',
+        }),
     }),
     positional: ['name'],
     audit: ({ name }, created?: MachineSummary) => name ?? created?.name ?? '',
@@ -132,6 +137,7 @@ export function newMachineCommands(
 
   const cp = defineCommand({
     name: 'cp',
+    topic: 'machines',
     summary: "Create a machine from a copy of another machine's disk",
     details: [
       'The copy has the same size, environment variables and tags. It has its own identity, and is private. Its LLM calls are billed to the key that copied it. A running microVM is paused while its disk is copied.',
@@ -139,7 +145,7 @@ export function newMachineCommands(
     role: 'user',
     scope: 'machines',
     needs: 'owner',
-    args: z.object({ name: nameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
+    args: z.object({ name: machineNameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
     async run({ name, to }, { caller, progress, signal }) {
@@ -157,6 +163,8 @@ export function newMachineCommands(
 
   const run = defineCommand({
     name: 'run',
+    topic: 'machines',
+    featured: true,
     summary: 'Run a command in a temporary machine',
     details: [
       'Input, output and the exit status pass through, as with ssh. The machine is removed when the command ends.',

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { formatMib, formatTimeAgo } from '../../lib/text/units.js';
 import type { Snapshot, UserMachines } from '../../machines/index.js';
-import { nameArg } from '../framework/arguments.js';
+import { machineNameArg } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
@@ -31,6 +31,7 @@ export function snapshotCommands({ machines }: { machines: UserMachines }) {
 
   const create = defineCommand({
     name: 'snapshot create',
+    topic: 'machines',
     summary: "Save a snapshot of a machine's disk",
     details: [
       "A snapshot contains the disk but not the memory, and is kept when the machine is removed. To create a machine from it, use 'new --snapshot'.",
@@ -39,7 +40,7 @@ export function snapshotCommands({ machines }: { machines: UserMachines }) {
     scope: 'machines',
     needs: 'owner',
     args: z.object({
-      name: nameArg,
+      name: machineNameArg,
       snapshot: snapshotName
         .optional()
         .meta({ label: 'SNAPSHOT', description: "A name for the snapshot (default: the machine's name and the time)" }),
@@ -58,13 +59,14 @@ export function snapshotCommands({ machines }: { machines: UserMachines }) {
 
   const ls = defineCommand({
     name: 'snapshot ls',
+    topic: 'machines',
     summary: 'List your snapshots, newest first',
     role: 'user',
     scope: 'read',
     args: z.object({
-      machine: nameArg
+      machine: machineNameArg
         .optional()
-        .meta({ ...nameArg.meta(), description: 'Show only snapshots of the machine with this name' }),
+        .meta({ ...machineNameArg.meta(), description: 'Show only snapshots of the machine with this name' }),
     }),
     positional: ['machine'],
     run: async ({ machine }, { caller }) =>
@@ -86,6 +88,7 @@ export function snapshotCommands({ machines }: { machines: UserMachines }) {
 
   const rm = defineCommand({
     name: 'snapshot rm',
+    topic: 'machines',
     summary: 'Remove a snapshot',
     role: 'user',
     scope: 'machines',

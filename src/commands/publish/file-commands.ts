@@ -4,7 +4,7 @@ import type { Apps } from '../../core/apps/apps.js';
 import type { ReleaseSource, ReleaseSourceReader } from '../../deploy/publish/release-source.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
 import { formatBytes } from '../../lib/text/units.js';
-import { nameArg, wholeNumber } from '../framework/arguments.js';
+import { appNameArg, wholeNumber } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
@@ -31,8 +31,9 @@ export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSour
   const files = defineCommand({
     ...readDefaults,
     name: 'files',
+    topic: 'deploying',
     summary: 'List the source files of a release',
-    args: z.object({ name: nameArg, release: releaseArg }),
+    args: z.object({ name: appNameArg, release: releaseArg }),
     positional: ['name'],
     run: (args, context) =>
       withSource(args, context, async (source) => ({
@@ -53,11 +54,12 @@ export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSour
   const cat = defineCommand({
     ...readDefaults,
     name: 'cat',
+    topic: 'deploying',
     summary: 'Print a source file of a release',
     details: [`At a terminal or with --json, the file can be at most ${formatBytes(MAX_SHOWN_BYTES)}.`],
     examples: ['cat blog index.html > index.html'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       path: z.string().meta({ label: 'PATH', description: "The file's path, as listed by 'files'" }),
       release: releaseArg,
     }),
@@ -87,9 +89,10 @@ export function fileCommands({ apps, releaseSources }: { apps: Apps; releaseSour
   const archive = defineCommand({
     ...readDefaults,
     name: 'archive',
+    topic: 'deploying',
     summary: 'Download the source files of a release as a tar.gz',
     examples: ['archive blog --release 7 > blog.tar.gz'],
-    args: z.object({ name: nameArg, release: releaseArg }),
+    args: z.object({ name: appNameArg, release: releaseArg }),
     positional: ['name'],
     run: (args, context) =>
       withSource(args, context, (source) => {

@@ -11,10 +11,10 @@ import type { Uploader, UploadRequest } from '../../deploy/publish/uploader.js';
 import { BerthError, errorCode } from '../../lib/errors.js';
 import {
   allowSecretsFlag,
+  appNameArg,
   downloadLimitArg,
   expiryArg,
   flag,
-  nameArg,
   newNameArg,
   singleFileArg,
   tagsArg,
@@ -118,14 +118,16 @@ export function publishCommands(options: PublishCommandOptions) {
   const publish = defineCommand({
     ...publishDefaults,
     name: 'publish',
+    topic: 'deploying',
+    featured: true,
     summary: "Publish files without git, replacing all of a site's files",
     details: [
       'Standard input can be a zip, a tar, a tar.gz, an HTML page, a JSON list of files or, with --as, any single file. The files are committed to the deploy branch and deployed like a push. If everything is inside one folder, that folder becomes the root.',
     ],
     examples: ['publish < site.zip', 'publish notes --as report.pdf --expires 7d < report.pdf'],
     args: z.object({
-      name: nameArg.optional().meta({
-        ...nameArg.meta(),
+      name: appNameArg.optional().meta({
+        ...appNameArg.meta(),
         description: 'The site, which is created if it does not exist (default: a generated name)',
       }),
       ...uploadFlags,
@@ -166,13 +168,14 @@ export function publishCommands(options: PublishCommandOptions) {
   const patch = defineCommand({
     ...publishDefaults,
     name: 'patch',
+    topic: 'deploying',
     summary: "Change or delete some of a site's files, and keep the rest",
     details: [
       "This accepts the same input as 'publish'. The change is applied to the newest commit or, after a rollback, to the live commit.",
     ],
     examples: ['patch blog --as css/main.css < main.css', 'patch blog --delete old.html'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       delete: z
         .array(z.string())
         .default([])
@@ -202,11 +205,12 @@ export function publishCommands(options: PublishCommandOptions) {
     scope: 'deploy',
     needs: 'deploy',
     name: 'fork',
+    topic: 'deploying',
     summary: 'Create your own site or app from the live release of another',
     details: [
       'The fork gets the git history up to that release, and is private unless the original is public. Environment variables, data, domains and sharing are not copied.',
     ],
-    args: z.object({ name: nameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
+    args: z.object({ name: appNameArg, to: newNameArg.meta({ ...newNameArg.meta(), label: 'NEW' }) }),
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
     run: ({ name, to }, context) =>
@@ -221,6 +225,7 @@ export function publishCommands(options: PublishCommandOptions) {
     role: 'user',
     scope: 'deploy',
     name: 'claim',
+    topic: 'deploying',
     summary: 'Claim a site that was published without an account',
     details: ['The site becomes yours and no longer expires, and its claim token stops working.'],
     args: z.object({

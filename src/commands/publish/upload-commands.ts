@@ -4,7 +4,7 @@ import type { ResumableUploadState, ResumableUploads } from '../../deploy/publis
 import type { Uploader } from '../../deploy/publish/uploader.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatCount } from '../../lib/text/units.js';
-import { nameArg } from '../framework/arguments.js';
+import { appNameArg } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 import { type UploadInputOptions, withUploadedFiles } from '../framework/stdin.js';
 
@@ -24,11 +24,12 @@ export function uploadCommands(
   const check = defineCommand({
     ...uploadDefaults,
     name: 'upload check',
+    topic: 'deploying',
     summary: 'List the files in a manifest that need to be uploaded',
     details: [
       'This reads {"files": [{"path", "hash", "size"}]} from standard input. Send each missing file with \'upload put\', then give the same manifest to \'publish\'.',
     ],
-    args: z.object({ name: nameArg }),
+    args: z.object({ name: appNameArg }),
     positional: ['name'],
     run: ({ name }, context) =>
       withUploadedFiles(context, { line: `upload check ${name}` }, options, async ({ files }) => ({
@@ -40,6 +41,7 @@ export function uploadCommands(
   const put = defineCommand({
     ...uploadDefaults,
     name: 'upload put',
+    topic: 'deploying',
     summary: "Upload a file's contents, or resume an upload",
     details: ['Uploaded bytes are kept for a day, even if the connection breaks or the server restarts.'],
     args: z.object({
@@ -58,6 +60,7 @@ export function uploadCommands(
   const status = defineCommand({
     ...uploadDefaults,
     name: 'upload status',
+    topic: 'deploying',
     summary: 'Show how much of a file has been uploaded',
     args: z.object({ hash: hashArg }),
     positional: ['hash'],

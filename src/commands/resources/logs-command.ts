@@ -35,6 +35,8 @@ export function logsCommand(options: {
 
   return defineCommand({
     name: 'logs',
+    topic: 'apps',
+    featured: true,
     summary: "Show an app's deploy and process logs, or a machine's console",
     details: [
       'For a machine, this shows the console output since its latest start. --follow ends when the machine stops or, with --build, when the build finishes. With --follow and --json, each line is one JSON object.',

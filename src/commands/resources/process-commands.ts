@@ -25,6 +25,7 @@ export function processCommands(options: TargetOptions) {
   function lifecycleCommand<Name extends string>({ machine: forMachine, app: forApp, ...help }: LifecycleAction<Name>) {
     return defineCommand({
       ...help,
+      topic: 'apps',
       role: 'user',
       scope: 'of the name',
       needs: 'deploy',
@@ -42,6 +43,8 @@ export function processCommands(options: TargetOptions) {
 
   const ssh = defineCommand({
     name: 'ssh',
+    topic: 'machines',
+    featured: true,
     summary: 'Open a shell or run a command in a machine or app',
     details: [
       "A stopped machine is started first, and a sleeping app is woken. From your own shell, 'ssh vm+NAME@HOST' connects directly, and also supports scp, sftp, rsync and port forwarding with -L.",
@@ -78,6 +81,7 @@ export function processCommands(options: TargetOptions) {
 
   const ps = defineCommand({
     name: 'ps',
+    topic: 'apps',
     summary: "List an app's processes",
     role: 'user',
     scope: 'read',

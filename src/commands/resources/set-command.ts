@@ -75,6 +75,7 @@ export function setCommand(options: SetCommandOptions) {
 
   return defineCommand({
     name: 'set',
+    topic: 'apps',
     summary: 'Change the settings of a site, app or machine',
     details: [
       "dir=FOLDER deploys that folder of the repository, as the root. 'dir=' goes back to the repository root.",

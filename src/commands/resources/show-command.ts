@@ -22,6 +22,8 @@ export function showCommand(options: TargetOptions & DomainSummaryOptions) {
   const { permissions, certificates, addresses } = options;
   return defineCommand({
     name: 'show',
+    topic: 'apps',
+    featured: true,
     summary: 'Show the addresses, state and settings of a site, app or machine',
     details: ['For custom domains, this looks up the current DNS records and shows them beside the expected ones.'],
     role: 'user',

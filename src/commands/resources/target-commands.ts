@@ -26,6 +26,8 @@ export function targetCommands(options: TargetOptions) {
 
   const ls = defineCommand({
     name: 'ls',
+    topic: 'apps',
+    featured: true,
     summary: 'List your sites, apps and machines, and those shared with you',
     examples: ['ls --kind machine --tag test'],
     role: 'user',
@@ -92,6 +94,7 @@ export function targetCommands(options: TargetOptions) {
 
   const rename = defineCommand({
     name: 'rename',
+    topic: 'apps',
     summary: 'Rename a site, app or machine',
     details: [
       "The old URL and git remote stop working immediately. The old name stays reserved for you, as after rm. A sandbox's hostname, and an app's BERTH_NAME and BERTH_URL, are updated at the next restart.",
@@ -117,6 +120,7 @@ export function targetCommands(options: TargetOptions) {
 
   const rm = defineCommand({
     name: 'rm',
+    topic: 'apps',
     summary: 'Remove a site, app or machine, with all its data',
     details: [
       'For a site or app, this also removes its repository, previews and volume. For a machine, it removes the disk.',

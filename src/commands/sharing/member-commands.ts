@@ -56,6 +56,8 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
     // Tokens cannot run this, because the role would outlast the token that granted it.
     scope: 'key',
     name: 'share add',
+    topic: 'sharing',
+    featured: true,
     summary: 'Give another account a role on a site, app or machine',
     details: [
       'The view role can open the URL. The deploy role can also push, clone, roll back, read logs, change environment variables, start, stop and open a shell. The admin role can also change settings and sharing. Only the owner can rename, copy or remove it, or change its domains.',
@@ -93,6 +95,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
   const rm = defineCommand({
     ...manageDefaults,
     name: 'share rm',
+    topic: 'sharing',
     summary: "Remove an account's role on a site, app or machine",
     details: [
       'Their connections to it are closed, and the share links and deploy keys that they created for it stop working.',
@@ -115,7 +118,8 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
     scope: 'key',
     needs: 'view',
     name: 'share leave',
-    summary: "Give up your role on someone else's site, app or machine",
+    topic: 'sharing',
+    summary: 'Give up your role on a shared site, app or machine',
     args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: ({ name }) => name,
@@ -129,6 +133,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
   const link = defineCommand({
     ...manageDefaults,
     name: 'share link',
+    topic: 'sharing',
     summary: 'Create a secret share link for someone with no account',
     details: [
       'The link is shown only once. A browser that opens it keeps access until the link expires or is revoked, or the key that created it is removed.',
@@ -162,6 +167,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
   const revoke = defineCommand({
     ...manageDefaults,
     name: 'share revoke',
+    topic: 'sharing',
     summary: 'Revoke a share link, and the access of everyone who used it',
     args: z.object({
       name: nameArg,

@@ -52,6 +52,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
   const makePublic = defineCommand({
     ...shareDefaults,
     name: 'share public',
+    topic: 'sharing',
     summary: 'Make a URL public',
     audit: ({ name }) => name,
     run: ({ name }, { caller }) => setVisibility(caller, name, { public: true, password: null }),
@@ -60,6 +61,8 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
   const makePrivate = defineCommand({
     ...shareDefaults,
     name: 'share private',
+    topic: 'sharing',
+    featured: true,
     summary: 'Restrict a URL to you and the people it is shared with',
     details: ['Any password stops working, and visitors who lose access are disconnected. Share links keep working.'],
     audit: ({ name }) => name,
@@ -69,6 +72,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
   const password = defineCommand({
     ...shareDefaults,
     name: 'share password',
+    topic: 'sharing',
     summary: 'Protect a URL with a password',
     details: ['Setting a new password signs out everyone who used an earlier one.'],
     examples: ['share password blog', 'share password blog - < password.txt'],
@@ -98,6 +102,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     ...shareDefaults,
     scope: 'machines',
     name: 'share port',
+    topic: 'sharing',
     summary: "Set the port that a machine's URL forwards to",
     details: ['Shells that are opened afterwards have the new number in the PORT environment variable.'],
     args: z.object({
@@ -122,6 +127,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     ...shareDefaults,
     scope: 'read',
     name: 'share show',
+    topic: 'sharing',
     summary: 'Show who can reach a URL',
     run: ({ name }, { caller }) => describeSharing(options, caller, name),
   });

@@ -3,7 +3,7 @@ import type { Apps } from '../../core/apps/apps.js';
 import { formatBytes, formatCount, formatTimeAgo } from '../../lib/text/units.js';
 import type { KvEntry } from '../../services/site-services/kv-store.js';
 import type { SiteServices } from '../../services/site-services/services.js';
-import { limitArg, nameArg } from '../framework/arguments.js';
+import { appNameArg, limitArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
 import { formatTable } from '../framework/text-layout.js';
@@ -34,9 +34,10 @@ export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: S
   const ls = defineCommand({
     ...readDefaults,
     name: 'kv ls',
+    topic: 'apps',
     summary: "List the entries in a site's key-value store",
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       prefix: prefixArg,
       after: z.string().optional().meta({ label: 'KEY', description: 'Start after this key' }),
       limit: limitArg('keys', 100, 10_000),
@@ -66,8 +67,9 @@ export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: S
   const get = defineCommand({
     ...readDefaults,
     name: 'kv get',
+    topic: 'apps',
     summary: "Print a value from a site's key-value store",
-    args: z.object({ name: nameArg, key: keyArg }),
+    args: z.object({ name: appNameArg, key: keyArg }),
     positional: ['name', 'key'],
     run: async (args, context) =>
       withParsedValue(await siteServices.kv.get(await findAppId(args.name, context), args.key)),
@@ -77,10 +79,11 @@ export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: S
   const set = defineCommand({
     ...writeDefaults,
     name: 'kv set',
+    topic: 'apps',
     summary: "Store a JSON value in a site's key-value store",
     examples: ['kv set blog visitors 0', 'kv set blog banner < banner.json'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       key: keyArg,
       value: z
         .string()
@@ -100,8 +103,9 @@ export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: S
   const rm = defineCommand({
     ...writeDefaults,
     name: 'kv rm',
+    topic: 'apps',
     summary: "Remove a key from a site's key-value store",
-    args: z.object({ name: nameArg, key: keyArg }),
+    args: z.object({ name: appNameArg, key: keyArg }),
     positional: ['name', 'key'],
     async run(args, context) {
       await siteServices.kv.remove(await findAppId(args.name, context), args.key);
@@ -113,8 +117,9 @@ export function kvCommands({ apps, siteServices }: { apps: Apps; siteServices: S
   const clear = defineCommand({
     ...writeDefaults,
     name: 'kv clear',
+    topic: 'apps',
     summary: 'Clear a key-value store, or only the keys with a prefix',
-    args: z.object({ name: nameArg, prefix: prefixArg }),
+    args: z.object({ name: appNameArg, prefix: prefixArg }),
     positional: ['name', 'prefix'],
     async confirm(args, caller) {
       await findAppId(args.name, { caller });

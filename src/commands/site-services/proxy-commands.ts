@@ -3,7 +3,7 @@ import type { Addresses } from '../../config/addresses.js';
 import type { Apps } from '../../core/apps/apps.js';
 import type { SecretSummary } from '../../services/site-services/proxy-secrets.js';
 import type { SiteServices } from '../../services/site-services/services.js';
-import { nameArg } from '../framework/arguments.js';
+import { appNameArg } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
 import { formatTable } from '../framework/text-layout.js';
@@ -35,11 +35,12 @@ export function proxyCommands({
 
   const show = defineCommand({
     name: 'proxy show',
+    topic: 'apps',
     summary: "Show a site's proxy routes, their secrets and any problems",
     role: 'user',
     scope: 'read',
     needs: 'deploy',
-    args: z.object({ name: nameArg }),
+    args: z.object({ name: appNameArg }),
     positional: ['name'],
     async run(args, { caller }): Promise<ProxySummary> {
       const app = await apps.get(caller, args.name);
@@ -78,13 +79,14 @@ export function proxyCommands({
   const set = defineCommand({
     ...writeDefaults,
     name: 'proxy secret set',
+    topic: 'apps',
     summary: "Set a secret for a site's proxy routes, from standard input",
     details: [
       'The secret is sent only to the hosts that you name, over HTTPS unless you write http://. Builds never see it, and it cannot be read back. To change the hosts, you must send the value again.',
     ],
     examples: ['proxy secret set blog WEATHER_KEY --host api.example.com < key.txt'],
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       key: keyArg,
       host: z
         .array(z.string())
@@ -104,8 +106,9 @@ export function proxyCommands({
   const rm = defineCommand({
     ...writeDefaults,
     name: 'proxy secret rm',
+    topic: 'apps',
     summary: "Remove a secret from a site's proxy routes",
-    args: z.object({ name: nameArg, key: keyArg }),
+    args: z.object({ name: appNameArg, key: keyArg }),
     audit: ({ name }: { name: string }, result?: { key: string }) => `${name} ${result?.key ?? ''}`.trim(),
     async run(args, { caller }): Promise<{ key: string }> {
       await siteServices.proxySecrets.remove((await apps.get(caller, args.name)).id, args.key);

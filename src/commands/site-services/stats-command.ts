@@ -3,7 +3,7 @@ import type { Apps } from '../../core/apps/apps.js';
 import { formatCount } from '../../lib/text/units.js';
 import type { SiteServices } from '../../services/site-services/services.js';
 import { STATS_RETENTION_DAYS, type VisitReport } from '../../services/site-services/visit-stats.js';
-import { nameArg, wholeNumber } from '../framework/arguments.js';
+import { appNameArg, wholeNumber } from '../framework/arguments.js';
 import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatBar, formatTable } from '../framework/text-layout.js';
 
@@ -35,6 +35,7 @@ function renderCounts(
 export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices: SiteServices }) {
   return defineCommand({
     name: 'stats',
+    topic: 'apps',
     summary: "Show a site's visits by day, page and referrer",
     details: [
       "Counting starts with 'set NAME stats=on'. A view is one page served. A visit is a view that did not come from one of the site's own pages. No cookies or IP addresses are used.",
@@ -43,7 +44,7 @@ export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices:
     scope: 'read',
     needs: 'deploy',
     args: z.object({
-      name: nameArg,
+      name: appNameArg,
       days: wholeNumber(STATS_RETENTION_DAYS)
         .default(30)
         .meta({ label: 'N', description: `The last N days, in UTC (default 30, at most ${STATS_RETENTION_DAYS})` }),

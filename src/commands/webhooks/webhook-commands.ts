@@ -73,6 +73,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const add = defineCommand({
     ...writeDefaults,
     name: 'webhook add',
+    topic: 'account',
     summary: 'Send deploy, machine and budget events to a URL',
     details: [
       'This prints the signing secret, which is shown only once. Afterwards, only the scheme, host and port of the URL are shown.',
@@ -100,6 +101,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
 
   const ls = defineCommand({
     name: 'webhook ls',
+    topic: 'account',
     summary: 'List your webhooks',
     role: 'user',
     scope: 'read',
@@ -124,6 +126,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const test = defineCommand({
     ...sendDefaults,
     name: 'webhook test',
+    topic: 'account',
     summary: 'Send a test event, and show the result of the first attempt',
     details: ['The exit status is 1 unless it was delivered.'],
     args: z.object({ id: webhookId }),
@@ -133,6 +136,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
 
   const log = defineCommand({
     name: 'webhook log',
+    topic: 'account',
     summary: 'List the latest deliveries, of all your webhooks or of one',
     details: ["With --json, each delivery also includes its event's data."],
     role: 'user',
@@ -167,6 +171,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const retry = defineCommand({
     ...sendDefaults,
     name: 'webhook retry',
+    topic: 'account',
     summary: 'Send a delivery again now, with the same id and body',
     details: ['The exit status is 1 unless it was delivered.'],
     args: z.object({
@@ -179,6 +184,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   const rm = defineCommand({
     ...writeDefaults,
     name: 'webhook rm',
+    topic: 'account',
     summary: 'Remove a webhook, with its log and pending deliveries',
     args: z.object({ id: webhookId }),
     positional: ['id'],
