@@ -4,7 +4,7 @@ import { flagForVariable } from '#src/cli/settings.js';
 import { createCommandTable } from '#src/commands/command-table.js';
 import { describeCommand } from '#src/commands/framework/help.js';
 import { groupByTopic } from '#src/commands/framework/help-topics.js';
-import { formatLimit, LIMITS, limitVariable } from '#src/config/limits.js';
+import { formatLimit, LIMIT_SECTIONS, limitVariable } from '#src/config/limits.js';
 import { SETTING_DEFINITIONS } from '#src/config/settings-reference.js';
 import { chartOf } from './chart.js';
 
