@@ -23,22 +23,23 @@ await Promise.all([
   api.must('POST /machines', { name: 'box', memory: 512, tags: ['a'] }),
 ]);
 
-t.test('openapi.json is valid 3.1, and every route answers as it says', async (t) => {
+t.test('openapi.json is valid OpenAPI 3.1, and every route answers as it describes', async (t) => {
   const validator = new Validator();
   t.same(await validator.validate(structuredClone(document)), { valid: true });
   t.equal(validator.version, '3.1');
 
   const ajv = new Ajv({ strict: false, validateFormats: false });
-  const untried = new Set(
+  const untested = new Set(
     Object.values(document.paths)
       .flatMap(Object.values)
       .map(({ operationId }) => operationId),
   );
-  async function tried(line, body, headers) {
+  async function callAndValidate(line, body, headers) {
     const [method, url] = line.split(' ');
-    const fits = (path) => new RegExp(`^${path.replace(/\{\w+\}/g, '[^/]+')}$`).test(`/api/v1${url.split('?')[0]}`);
+    const matchesUrl = (path) =>
+      new RegExp(`^${path.replace(/\{\w+\}/g, '[^/]+')}$`).test(`/api/v1${url.split('?')[0]}`);
     const operation = Object.entries(document.paths).find(
-      ([path, item]) => fits(path) && item[method.toLowerCase()],
+      ([path, item]) => matchesUrl(path) && item[method.toLowerCase()],
     )[1][method.toLowerCase()];
     const answer = await api(line, body, headers);
     const { content } = operation.responses[answer.status] ?? (url === '/claims' ? operation.responses.default : {});
@@ -47,7 +48,7 @@ t.test('openapi.json is valid 3.1, and every route answers as it says', async (t
       content && (!schema || ajv.validate({ ...schema, components: document.components }, answer.body)),
       `${line}: ${answer.status} ${ajv.errorsText()}`,
     );
-    untried.delete(operation.operationId);
+    untested.delete(operation.operationId);
     return answer.body;
   }
   const calls = [
@@ -98,15 +99,17 @@ t.test('openapi.json is valid 3.1, and every route answers as it says', async (t
     ['DELETE /sites/trial'],
     ['POST /reports', { url: 'twin.localhost', reason: 'A trial' }],
   ];
-  for (const call of calls) await tried(...call);
-  await tried(`DELETE /tokens/${(await tried('POST /tokens', { scopes: ['read'] })).id}`);
-  await tried('GET /sites/blog/stats');
-  await tried('POST /device/token', { deviceCode: (await tried('POST /device', {})).deviceCode });
-  await tried(`GET /operations/${(await tried('POST /exec', 'ssh box sleep 1', { prefer: 'respond-async' })).id}`);
-  t.same([...untried], []);
+  for (const call of calls) await callAndValidate(...call);
+  await callAndValidate(`DELETE /tokens/${(await callAndValidate('POST /tokens', { scopes: ['read'] })).id}`);
+  await callAndValidate('GET /sites/blog/stats');
+  await callAndValidate('POST /device/token', { deviceCode: (await callAndValidate('POST /device', {})).deviceCode });
+  await callAndValidate(
+    `GET /operations/${(await callAndValidate('POST /exec', 'ssh box sleep 1', { prefer: 'respond-async' })).id}`,
+  );
+  t.same([...untested], []);
 });
 
-t.test('the guides are made from the routes, and know this server', async (t) => {
+t.test("the guides list every route, and reflect this server's settings", async (t) => {
   const [guide, skill] = [await server.text('', '/llms.txt'), await server.text('', '/skill/SKILL.md')];
   const reference = (await server.get('', '/api', { headers: { accept: 'text/html' } })).text;
   for (const text of [guide, skill, reference])
@@ -120,8 +123,8 @@ t.test('the guides are made from the routes, and know this server', async (t) =>
   t.match(await apiOf(server)('POST /sites', page('x')), { status: 401, headers: { 'www-authenticate': /Bearer/ } });
 });
 
-t.test('exec runs a command line, and every error has one shape', async (t) => {
-  t.match(await api.must('POST /exec', 'whoami\r\n'), { handle: 'operator', admin: false });
+t.test('exec runs a command line, and all errors have the same shape', async (t) => {
+  t.hasStrict(await api.must('POST /exec', 'whoami\r\n'), { handle: 'operator', admin: false });
   t.same(await api.must('POST /exec', { command: "ssh box 'cat; echo no >&2; exit 3'", stdin: 'in' }), {
     status: 3,
     stdout: 'in',
@@ -151,7 +154,7 @@ t.test('exec runs a command line, and every error has one shape', async (t) => {
   }
 });
 
-t.test('a token does only what its scopes allow, and never what takes a key', async (t) => {
+t.test('a token can do only what its scopes allow, and nothing that requires an SSH key', async (t) => {
   const tokens = Object.fromEntries(
     await Promise.all(
       ['read', 'deploy', 'machines', 'llm'].map(async (scope) => [
@@ -160,7 +163,7 @@ t.test('a token does only what its scopes allow, and never what takes a key', as
       ]),
     ),
   );
-  const needed = {
+  const requiredScopes = {
     'show blog': 'read',
     'cat blog index.html': 'read',
     'env ls blog': 'deploy',
@@ -170,7 +173,7 @@ t.test('a token does only what its scopes allow, and never what takes a key', as
     'new --repo blog': 'both',
     'run --app blog true': 'both',
   };
-  for (const [line, scope] of Object.entries(needed)) {
+  for (const [line, scope] of Object.entries(requiredScopes)) {
     const statuses = await Promise.all(
       Object.values(tokens).map(async (each) => (await each('POST /exec', line)).status),
     );
@@ -188,35 +191,36 @@ t.test('a token does only what its scopes allow, and never what takes a key', as
   );
 });
 
-t.test('a token cannot mint a broader one, and takes those that it made with it', async (t) => {
+t.test('a token cannot create a broader one, and revoking it revokes the tokens that it created', async (t) => {
+  await Promise.all(['granted', 'withheld'].map((name) => api.must(`PUT /sites/${name}`, page(name))));
   const parent = await apiAs(server, alice, '--scope read,deploy,llm --expires 1h');
   for (const scope of ['machines', 'llm']) t.equal((await parent('POST /tokens', { scope })).status, 403, scope);
-  const made = await parent.must('POST /tokens', { scope: 'read,deploy', app: 'blog', expires: '300d' });
-  t.ok(Date.parse(made.expiresAt) <= Date.now() + 3.6e6);
+  const created = await parent.must('POST /tokens', { scope: 'read,deploy', app: 'granted', expires: '300d' });
+  t.ok(Date.parse(created.expiresAt) <= Date.now() + 3.6e6);
 
-  const child = apiOf(server, made.token);
-  await must(alice.ssh('', { input: 'share private blog\nshare private twin\n' }));
-  await child.must('PATCH /sites/blog', page('by the child'));
-  const opens = async (name) =>
-    (await server.get(name, '/', { headers: { authorization: `Bearer ${made.token}` } })).status;
-  t.same([await opens('blog'), await opens('twin')], [200, 404]);
+  const child = apiOf(server, created.token);
+  await must(alice.ssh('', { input: 'share private granted\nshare private withheld\n' }));
+  await child.must('PATCH /sites/granted', page('by the child'));
+  const statusOf = async (name) =>
+    (await server.get(name, '/', { headers: { authorization: `Bearer ${created.token}` } })).status;
+  t.same([await statusOf('granted'), await statusOf('withheld')], [200, 404]);
   for (const call of [
-    ['PUT /sites/twin', page('x')],
+    ['PUT /sites/withheld', page('x')],
     ['POST /sites', page('x')],
-    ['DELETE /sites/blog'],
-    ['POST /tokens', { app: 'twin' }],
+    ['DELETE /sites/granted'],
+    ['POST /tokens', { app: 'withheld' }],
     ['GET /tokens'],
   ])
     t.equal((await child(...call)).status, 403, call[0]);
   const { token: id } = await parent.must('GET /whoami');
   t.equal((await child(`DELETE /tokens/${id}`)).status, 403);
   const grandchild = await child.must('POST /tokens', {});
-  t.match(grandchild, { app: 'blog' });
+  t.match(grandchild, { app: 'granted' });
   await parent.must(`DELETE /tokens/${id}`);
   t.equal((await apiOf(server, grandchild.token)('GET /whoami')).status, 401);
 });
 
-t.test('a write with an Idempotency-Key happens once, also when repeated at once or after a restart', async (t) => {
+t.test('a write with an Idempotency-Key runs once, even if repeated in parallel or after a restart', async (t) => {
   const key = { 'idempotency-key': 'one' };
   t.equal((await api('POST /sites', page('x', '../x'), key)).status, 400, 'a failure does not use the key up');
   const answers = await Promise.all([1, 2, 3].map(() => api('POST /sites', page('once'), key)));
@@ -226,17 +230,17 @@ t.test('a write with an Idempotency-Key happens once, also when repeated at once
   t.not(
     (await (await apiAs(server, alice)).must('POST /sites', page('once'), key)).name,
     answers[0].body.name,
-    "keys are a token's own",
+    'each token has its own keys',
   );
 
-  const cutOff = await api.must('POST /exec', 'ssh box sleep 300', { prefer: 'respond-async' });
+  const interrupted = await api.must('POST /exec', 'ssh box sleep 300', { prefer: 'respond-async' });
   await server.stop('SIGKILL');
   await server.start();
   t.match(await api('POST /sites', page('once'), key), { status: 201, body: { name: answers[0].body.name } });
-  t.match(await api.must(`GET /operations/${cutOff.id}`), { state: 'failed', error: { code: 'interrupted' } });
+  t.match(await api.must(`GET /operations/${interrupted.id}`), { state: 'failed', error: { code: 'interrupted' } });
 });
 
-t.test('long work answers 202, and can be polled by its own token until that is revoked', async (t) => {
+t.test('a long operation answers 202, only its own token can poll it, and revoking that token ends it', async (t) => {
   const files = {
     'berth.json': JSON.stringify({
       build: 'echo building; sleep 1; mkdir out; echo built >out/index.html',
@@ -269,36 +273,42 @@ t.test('a token that is revoked while its request is arriving runs nothing', asy
   t.equal((await api('GET /sites/blog')).status, 200);
 });
 
-t.test('the answers that are kept for one account are bounded', async (t) => {
+t.test('the responses stored for idempotency keys are limited in size for each account', async (t) => {
   for (const key of ['a', 'b', 'c'])
     await api.must('POST /exec', "ssh box 'yes x | head -c 140000'", { 'idempotency-key': key });
   t.same(await server.sql('select key from operations order by key'), [{ key: 'b' }, { key: 'c' }]);
 });
 
-t.test('pages miss and repeat nothing while a list changes, and calls are counted', async (t) => {
+t.test('pagination skips and repeats nothing while a list changes, and calls are rate limited', async (t) => {
   const bob = await createUser(server, 'bob');
   await must(bob.ssh('', { input: [...'bcdef'].map((name) => `create ${name}-site\n`).join('') }));
-  const bobs = await apiAs(server, bob);
-  const first = await bobs('GET /sites?limit=2');
+  const bobApi = await apiAs(server, bob);
+  const first = await bobApi('GET /sites?limit=2');
   await must(bob.ssh('', { input: 'rm c-site --yes\ncreate a-site\n' }));
-  const second = await bobs(`GET /sites?limit=3&cursor=${first.body.nextCursor}`);
+  const second = await bobApi(`GET /sites?limit=3&cursor=${first.body.nextCursor}`);
   t.same(
     [...first.body.items, ...second.body.items].map(({ name }) => name[0]),
     [...'bcdef'],
   );
-  t.match(second, { body: { nextCursor: null }, headers: { 'ratelimit-limit': '400', 'ratelimit-remaining': '398' } });
+  t.hasStrict(second, {
+    body: { nextCursor: null },
+    headers: { 'ratelimit-limit': '400', 'ratelimit-remaining': '398' },
+  });
 
   const burst = () =>
     Promise.all(
       Array.from(
         { length: 20 },
         async () =>
-          await server.get('', '/api/v1/whoami', { secure: false, headers: { authorization: `Bearer ${bobs.token}` } }),
+          await server.get('', '/api/v1/whoami', {
+            secure: false,
+            headers: { authorization: `Bearer ${bobApi.token}` },
+          }),
       ),
     );
   t.match(await until(async () => (await burst()).find(({ status }) => status === 429)), {
     headers: { 'retry-after': /^\d+$/ },
   });
-  t.equal((await api('GET /whoami')).status, 200, "another account's are its own");
+  t.equal((await api('GET /whoami')).status, 200, 'another account is not limited');
   t.same(server.errors(), []);
 });
