@@ -25,18 +25,18 @@ async function certificateFor(servername) {
   return { names: subjectaltname, serialNumber, trusted: socket.authorized };
 }
 
-t.test('a known name gets one certificate, and invented names get none', async (t) => {
+t.test("a site's name gets one certificate, and unknown names get none", async (t) => {
   const long = 'a'.repeat(63);
   await must(user.ssh(`create ${long}`));
-  const together = await Promise.all(Array.from({ length: 20 }, () => certificateFor(`${long}.localhost`)));
-  t.match(together[0], { names: `DNS:${long}.localhost`, trusted: true });
-  t.equal(new Set(together.map(({ serialNumber }) => serialNumber)).size, 1);
+  const concurrent = await Promise.all(Array.from({ length: 20 }, () => certificateFor(`${long}.localhost`)));
+  t.match(concurrent[0], { names: `DNS:${long}.localhost`, trusted: true });
+  t.equal(new Set(concurrent.map(({ serialNumber }) => serialNumber)).size, 1);
   for (const name of ['none.localhost', 'www.blog.localhost', 'example.test']) {
     t.strictSame(await certificateFor(name), { ...(await certificateFor('localhost')), trusted: false }, name);
   }
 });
 
-t.test('the local CA can vouch only for this domain', async (t) => {
+t.test("the local CA is constrained to the server's domain", async (t) => {
   t.ok(new X509Certificate(server.ca).ca);
   const text = await must(
     run('openssl', ['x509', '-noout', '-ext', 'nameConstraints', '-in', join(server.data, 'ca.pem')]),
@@ -44,13 +44,13 @@ t.test('the local CA can vouch only for this domain', async (t) => {
   t.match(text, /critical\s+Permitted:\s+DNS:localhost\s+Excluded:\s+IP:0.0.0.0\/0.0.0.0\s+IP:0:0/);
 });
 
-t.test('the host may have capitals, a final dot or no port', async (t) => {
+t.test('the Host header may have capitals, a trailing dot or no port', async (t) => {
   for (const host of ['BLOG.Localhost:1', 'blog.localhost.', 'blog.localhost']) {
     t.equal((await server.get('blog', '/', { headers: { host } })).text, 'blog', host);
   }
 });
 
-t.test('an unknown or empty name gets a page that says what to do, with the host kept as text', async (t) => {
+t.test('an unknown or empty site gets a page that says what to do, with the host name escaped', async (t) => {
   const ask = (host, accept) => server.get('', '/', { secure: false, headers: { host, accept } });
   t.match(await ask('none.localhost', '*/*'), {
     status: 404,
@@ -68,7 +68,7 @@ t.test('the bare domain answers health checks, also by address', async (t) => {
   t.match(JSON.parse(await server.text('', '/nothing')), { error: { code: 'not_found', requestId: String } });
 });
 
-t.test('on any other domain sign-up is by invitation and HTTP redirects', async (t) => {
+t.test('on a domain other than localhost, sign-up needs an invitation and HTTP redirects to HTTPS', async (t) => {
   const other = await startServer(t, { BERTH_DOMAIN: 'berth.test' });
   t.equal((await (await createUser(other, 'stranger')).ssh('ls')).status, 255);
   await (await createAdmin(other)).site('blog', { 'index.html': 'secure' });

@@ -19,8 +19,11 @@ const DOCS = join(
 
 const server = await startServer(t);
 const user = await createUser(server, 'alice');
+// ssh prints a warning about the host key on its first connection, which must not be one of the pushes.
+await must(user.ssh('whoami'));
 const site = await user.repository('python', {});
 
+/** Replaces the site's files with the documentation. `options` tell cp what to do with symbolic links. */
 async function pushCopy(...options) {
   await must(run('cp', ['-R', '--remove-destination', ...options, `${DOCS}/.`, site.folder]));
   const pushed = await site.deploy({});
@@ -43,7 +46,7 @@ t.test("every file of Python's documentation comes back byte for byte", async (t
   t.same(different, []);
 });
 
-t.test('with its links resolved, its search works in Chromium', async (t) => {
+t.test("with its symbolic links resolved, the documentation's search works in Chromium", async (t) => {
   t.notMatch(await pushCopy('-L'), /Warning/);
   const request = server.open('python', '/').end();
   const response = await new Promise((resolve) => request.on('response', resolve));

@@ -6,17 +6,17 @@ import { createUser } from '../support/user.js';
 const server = await startServer(t);
 const user = await createUser(server, 'alice');
 
-/** One line for an answer: its status, and where it leads or what it says. */
-async function outcome(name, path, headers) {
+/** Summarizes a response as its status, followed by its Location or the first line of its body. */
+async function summarize(name, path, headers) {
   const answer = await server.get(name, path, { headers });
   return `${answer.status} ${answer.headers.location ?? answer.text.split('\n')[0]}`;
 }
 
-async function expect(t, name, cases) {
-  for (const [path, wanted] of Object.entries(cases)) t.equal(await outcome(name, path), wanted, path);
+async function expectResponses(t, name, cases) {
+  for (const [path, expected] of Object.entries(cases)) t.equal(await summarize(name, path), expected, path);
 }
 
-t.test('redirects, rewrites, placeholders, queries and force', async (t) => {
+t.test('_redirects supports redirects, rewrites, placeholders, query parameters and forced rules', async (t) => {
   const _redirects = `
     /old            /new                      # the default is 301
     /temp           https://example.test/x#y  302
@@ -38,7 +38,7 @@ t.test('redirects, rewrites, placeholders, queries and force', async (t) => {
     '404.html': 'custom',
     _redirects,
   });
-  await expect(t, 'rules', {
+  await expectResponses(t, 'rules', {
     '/old': '301 /new',
     '/old/?a=1': '301 /new?a=1',
     '/temp?a=1': '302 https://example.test/x?a=1#y',
@@ -58,10 +58,10 @@ t.test('redirects, rewrites, placeholders, queries and force', async (t) => {
   });
 });
 
-t.test('a rule never redirects in a circle with itself or with slash correction', async (t) => {
+t.test('a rule never causes a redirect loop, alone or with trailing-slash redirects', async (t) => {
   const _redirects = '/a/:x /a/:x/ 301!\n/b/ /b 301!\n';
   await user.site('circles', { 'index.html': 'x', 'a/page.html': 'page', 'b/index.html': 'b', _redirects });
-  await expect(t, 'circles', {
+  await expectResponses(t, 'circles', {
     '/a/none': '301 /a/none/',
     '/a/none/': '404 Page not found',
     '/a/page/': '200 page',
@@ -70,11 +70,11 @@ t.test('a rule never redirects in a circle with itself or with slash correction'
   });
 });
 
-t.test("one visitor's language or cookie does not decide another's answer", async (t) => {
+t.test("one visitor's language or cookie does not affect the response to another", async (t) => {
   const _redirects = '/ /de.html 200! Language=de\n/ /beta.html 200! Cookie=beta\n';
   await user.site('personal', { 'index.html': 'plain', 'de.html': 'de', 'beta.html': 'beta', _redirects });
-  t.equal(await outcome('personal', '/', { 'accept-language': 'de-CH,en;q=0.5' }), '200 de');
-  t.equal(await outcome('personal', '/', { cookie: 'a=1; beta=' }), '200 beta');
+  t.equal(await summarize('personal', '/', { 'accept-language': 'de-CH,en;q=0.5' }), '200 de');
+  t.equal(await summarize('personal', '/', { cookie: 'a=1; beta=' }), '200 beta');
   t.match(await server.get('personal', '/'), { text: 'plain', headers: { vary: 'Accept-Language, Cookie' } });
 });
 
@@ -92,7 +92,7 @@ t.test('a thousand rules all work, and bad lines are reported at the push', asyn
   const { output } = await user.site('many', { _redirects: utf16([...bad, ...many].join('\r\n')) });
   t.same(output.match(/line \d+/g), ['line 1', 'line 2', 'line 3', 'line 4', 'line 5', 'line 6', 'line 7']);
   t.match(output, 'proxying to another server is not supported');
-  await expect(t, 'many', { '/from-0': '301 /to-0', '/from-999': '301 /to-999', '/x': '404 Page not found' });
+  await expectResponses(t, 'many', { '/from-0': '301 /to-0', '/from-999': '301 /to-999', '/x': '404 Page not found' });
 });
 
 const _headers = `\ufeff/assets/*\r
@@ -108,7 +108,7 @@ const _headers = `\ufeff/assets/*\r
   Content-Type: application/x-thing\r
 `;
 
-t.test('the most specific header rule wins, and headers that reach past the site are refused', async (t) => {
+t.test('the most specific header rule wins, and unsafe headers are refused', async (t) => {
   const { output } = await user.site('headers', {
     'index.html': 'home',
     'assets/app.js': 'js',
@@ -129,10 +129,10 @@ t.test('a single-page fallback answers for pages, not for missing assets, and is
   const files = { 'index.html': 'shell', 'assets/app.js': 'js', '404.html': 'custom', _headers };
   await user.site('by-rule', { ...files, _redirects: '/* /index.html 200' });
   await user.site('by-setting', files);
-  t.equal(await outcome('by-setting', '/users/7'), '404 custom');
+  t.equal(await summarize('by-setting', '/users/7'), '404 custom');
   await must(user.ssh('set by-setting spa=true'));
   for (const name of ['by-rule', 'by-setting']) {
-    await expect(t, name, {
+    await expectResponses(t, name, {
       '/users/7': '200 shell',
       '/users/jo.smith': '200 shell',
       '/assets/app.js': '200 js',

@@ -13,7 +13,7 @@ const server = await startServer(t);
 const user = await createUser(server, 'alice');
 const video = randomBytes(20e6);
 const prose = 'All work and no play. '.repeat(500);
-const AWKWARD = [
+const AWKWARD_NAMES = [
   'a b.html',
   '100%.txt',
   'a+b.txt',
@@ -33,9 +33,9 @@ const TYPES = {
   'A.CSS': 'text/css; charset=utf-8',
   LICENSE: 'text/plain; charset=utf-8',
 };
-const named = (names) => Object.fromEntries(names.map((name) => [name, name]));
+const filesNamed = (names) => Object.fromEntries(names.map((name) => [name, name]));
 
-const site = await user.site('site', {
+await user.site('site', {
   'index.html': 'home',
   'about.html': 'about',
   'folder/index.html': 'folder',
@@ -48,8 +48,8 @@ const site = await user.site('site', {
   blob: Buffer.of(0, 1, 2),
   'prose.txt': prose,
   'video.mp4': video,
-  ...named(AWKWARD),
-  ...named(Object.keys(TYPES)),
+  ...filesNamed(AWKWARD_NAMES),
+  ...filesNamed(Object.keys(TYPES)),
 });
 const get = (path, headers, options) => server.get('site', path, { headers, ...options });
 
@@ -62,11 +62,7 @@ t.test('each page has one URL, and the other spellings redirect to it once', asy
     '//folder': '/folder/',
   };
   for (const [path, location] of Object.entries(redirects)) {
-    t.match(
-      await get(path),
-      { status: 301, headers: { location: new RegExp(`^${location.replace('?', '\\?')}$`) } },
-      path,
-    );
+    t.hasStrict(await get(path), { status: 301, headers: { location } }, path);
     t.equal((await get(location)).status, 200);
   }
   const pages = {
@@ -81,7 +77,7 @@ t.test('each page has one URL, and the other spellings redirect to it once', asy
 });
 
 t.test('names are decoded once, and a malformed path is a 400', async (t) => {
-  for (const name of AWKWARD) t.equal((await get(`/${encodeURIComponent(name)}`)).text, name);
+  for (const name of AWKWARD_NAMES) t.equal((await get(`/${encodeURIComponent(name)}`)).text, name);
   t.equal((await get('/a+b.txt')).text, 'a+b.txt');
   for (const path of ['/100%.txt', '/%ff', '/%00', '/../index.html', '/folder/%2e%2e/about', '/..%2f..%2fsecret']) {
     t.equal((await get(path)).status, 400, path);
@@ -90,7 +86,7 @@ t.test('names are decoded once, and a malformed path is a 400', async (t) => {
   t.same([(await get(`/${'a'.repeat(4095)}`)).status, (await get(`/${'a'.repeat(4096)}`)).status], [404, 414]);
 });
 
-t.test('content types', async (t) => {
+t.test('the content type follows from the extension and the content', async (t) => {
   const all = { ...TYPES, blob: 'application/octet-stream', 'latin.html': 'text/html', 'wide.html': 'text/html' };
   for (const [name, type] of Object.entries(all)) t.equal((await get(`/${name}`)).headers['content-type'], type, name);
 });
@@ -104,10 +100,14 @@ t.test('HEAD has the headers of GET, and other methods are refused', async (t) =
   t.match(await get('/', {}, { method: 'POST' }), { status: 405, headers: { allow: 'GET, HEAD' } });
 });
 
-t.test('compressed copies appear by themselves, each with its own tag', async (t) => {
-  const asking = (accepted) => get('/prose.txt', { 'accept-encoding': accepted });
-  await until(async () => (await asking('br')).headers['content-encoding']);
-  const [br, gzip, plain] = [await asking('gzip, deflate, br'), await asking('gzip, br;q=0'), await asking('identity')];
+t.test('compressed variants are created in the background, each with its own ETag', async (t) => {
+  const getEncoded = (accepted) => get('/prose.txt', { 'accept-encoding': accepted });
+  await until(async () => (await getEncoded('br')).headers['content-encoding']);
+  const [br, gzip, plain] = [
+    await getEncoded('gzip, deflate, br'),
+    await getEncoded('gzip, br;q=0'),
+    await getEncoded('identity'),
+  ];
   t.same([`${brotliDecompressSync(br.bytes)}`, `${gunzipSync(gzip.bytes)}`, plain.text], [prose, prose, prose]);
   t.equal(new Set([br, gzip, plain].map(({ headers }) => headers.etag)).size, 3);
   t.equal(plain.headers.vary, 'Accept-Encoding');
@@ -117,7 +117,7 @@ t.test('compressed copies appear by themselves, each with its own tag', async (t
   });
 });
 
-t.test('ranges are of the uncompressed file, from memory and from disk', async (t) => {
+t.test('ranges apply to the uncompressed file, whether it is served from memory or from disk', async (t) => {
   for (const [path, bytes] of [
     ['/video.mp4', video],
     ['/prose.txt', Buffer.from(prose)],
@@ -159,7 +159,7 @@ t.test('HTTP/2 and plain HTTP give the same bytes', async (t) => {
   t.ok((await get('/video.mp4', {}, { secure: false })).bytes.equals(video));
 });
 
-t.test('a repeated answer has the date on which it is sent', async (t) => {
+t.test('a cached response has a current Date header', async (t) => {
   const dateOf = async () => Date.parse((await get('/about', { connection: 'keep-alive' })).headers.date);
   await dateOf();
   const first = await dateOf();
@@ -167,7 +167,7 @@ t.test('a repeated answer has the date on which it is sent', async (t) => {
   t.ok(later <= Date.now());
 });
 
-t.test('repeats of a request on one connection each get their own kind of answer', async (t) => {
+t.test('pipelined GET, HEAD, conditional and range requests for one URL each get the right response', async (t) => {
   const { etag } = (await get('/about')).headers;
   const ask = (method, more = '') => `${method} /about HTTP/1.1\r\nHost: site.localhost\r\n${more}\r\n`;
   const socket = connect(server.ports.http, '127.0.0.1');
@@ -187,7 +187,7 @@ t.test('repeats of a request on one connection each get their own kind of answer
   t.ok(answers.every((answer) => answer.includes(etag) && /^date: .* GMT/im.test(answer)));
 });
 
-t.test('downloads that are dropped leave no open file and no error', async (t) => {
+t.test('aborted downloads leave no open file and log no error', async (t) => {
   const descriptors = `/proc/${server.pid}/fd`;
   const target = (name) => {
     try {
@@ -211,19 +211,20 @@ t.test('downloads that are dropped leave no open file and no error', async (t) =
   t.same(server.errors(), []);
 });
 
-t.test('tags follow content through deploys and rollbacks', async (t) => {
-  await must(site.deploy({ 'v.txt': 'v1' }));
-  const revalidate = { 'if-none-match': (await get('/v.txt')).headers.etag };
-  t.equal((await get('/v.txt', revalidate)).status, 304);
+t.test('ETags follow the content through deploys and rollbacks', async (t) => {
+  const site = await user.site('versions', { 'index.html': 'home', 'v.txt': 'v1' });
+  const getFile = (headers) => server.get('versions', '/v.txt', { headers });
+  const revalidate = { 'if-none-match': (await getFile()).headers.etag };
+  t.equal((await getFile(revalidate)).status, 304);
   await must(site.deploy({ 'v.txt': 'v2' }));
-  t.match(await get('/v.txt', revalidate), { status: 200, text: 'v2' });
-  await must(user.ssh('rollback site'));
-  t.equal((await get('/v.txt', revalidate)).status, 304);
+  t.match(await getFile(revalidate), { status: 200, text: 'v2' });
+  await must(user.ssh('rollback versions'));
+  t.equal((await getFile(revalidate)).status, 304);
   await must(site.deploy({ 'v.txt': null }));
-  t.equal((await get('/v.txt', revalidate)).status, 404);
+  t.equal((await getFile(revalidate)).status, 404);
 });
 
-t.test('internals and secrets are not served, by any path, and are named at the push', async (t) => {
+t.test('dotfiles, secrets and rule files are not served by any path, and the push lists them', async (t) => {
   const key = readFileSync(user.key.file);
   const hidden = {
     '.env': 'S=1',
@@ -250,7 +251,7 @@ t.test('internals and secrets are not served, by any path, and are named at the 
   t.match(output, /Hidden.*'.aws', '.env', '.ssh', 'config\/prod.env'/);
 });
 
-t.test('links inside the site work, and the rest are named and never served', async (t) => {
+t.test('symbolic links within the site work, and all others are reported and never served', async (t) => {
   const broken = { dangling: 'none', loop: 'loop', outside: '../private.txt', absolute: join(server.data, 'secret') };
   const links = { latest: 'v2/', 'v2/home.html': '../index.html', ...broken };
   const files = Object.fromEntries(Object.entries(links).map(([name, link]) => [`www/${name}`, { link }]));
@@ -266,7 +267,7 @@ t.test('links inside the site work, and the rest are named and never served', as
   t.match(output, "'absolute', 'dangling', 'loop', 'outside'.");
 });
 
-t.test('equal contents are stored once', async (t) => {
+t.test('identical files are stored once', async (t) => {
   const large = () => must(run('find', [join(server.data, 'storage/blobs'), '-size', '+10M']));
   await (await createUser(server, 'bob')).site('copy', { 'index.html': 'x', 'a.mp4': video, 'b.mp4': video });
   t.equal((await large()).trim().split('\n').length, 1);
