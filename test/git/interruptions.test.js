@@ -61,10 +61,10 @@ t.test('Ctrl-C during the deploy keeps the old release, and the same commit can 
   t.equal(await server.text('cancelled'), 'new');
 });
 
-t.test('a deploy that a rollback overtakes does not go live', async (t) => {
+t.test('a deploy does not go live if a rollback happens while it runs', async (t) => {
   const site = await user.site('overtaken', { 'index.html': 'old' });
   await site.commit({ 'index.html': 'new' });
-  // A rollback's mark on the app, made at the moment the release begins.
+  // A rollback increments the app's generation. This trigger does the same just as the release is created.
   await server.sql(`create function overtake() returns trigger language plpgsql as
     $$ begin update apps set generation = generation + 1 where id = new.app_id; return null; end $$;
     create trigger overtake after insert on releases for each row execute function overtake()`);
@@ -98,7 +98,7 @@ t.test('after kill -9 in a deploy, the server comes back with the old release an
   t.equal(await server.text('crash'), 'new');
 });
 
-t.test('SIGTERM lets a running push finish, and ends followers', async (t) => {
+t.test('SIGTERM lets a running push finish, and ends `logs -f` sessions', async (t) => {
   const site = await user.site('graceful', { 'index.html': 'old' });
   const follower = user.start('logs graceful -f');
   await until(follower.stdout);

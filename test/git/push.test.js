@@ -6,9 +6,10 @@ import { must, run, scratch, writeFiles } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createUser } from '../support/user.js';
 
-const hostile = '[init]\ndefaultRefFormat = reftable\ndefaultObjectFormat = sha256\n[receive]\nmaxInputSize = 1\n';
+const conflictingGitConfig =
+  '[init]\ndefaultRefFormat = reftable\ndefaultObjectFormat = sha256\n[receive]\nmaxInputSize = 1\n';
 const server = await startServer(t, {
-  HOME: writeFiles(scratch(), { '.gitconfig': hostile }),
+  HOME: writeFiles(scratch(), { '.gitconfig': conflictingGitConfig }),
   GIT_DEFAULT_HASH: 'sha256',
 });
 const user = await createUser(server, 'alice');
@@ -22,17 +23,18 @@ t.test("the first branch pushed is deployed whatever its name, and whatever the 
   }
 });
 
-t.test('remotes work with .git, a final slash and in the scp form, and a clone has the deploy branch', async (t) => {
+t.test('remotes work with .git, a trailing slash or in scp form, and a clone has the deploy branch', async (t) => {
+  await user.site('cloned', { 'index.html': 'cloned' }, { branch: 'trunk' });
   const env = { ...user.env, GIT_SSH_COMMAND: `${user.env.GIT_SSH_COMMAND} -p ${server.ports.ssh}` };
   for (const remote of [
-    `${user.remote('trunk')}.git`,
-    `${user.remote('trunk')}/`,
-    'git@localhost:trunk',
-    'berth@localhost:~/trunk.git',
+    `${user.remote('cloned')}.git`,
+    `${user.remote('cloned')}/`,
+    'git@localhost:cloned',
+    'berth@localhost:~/cloned.git',
   ]) {
     const folder = scratch();
     await must(user.git(['clone', remote, folder], { env }));
-    t.equal(readFileSync(join(folder, 'index.html'), 'utf8'), 'trunk', remote);
+    t.equal(readFileSync(join(folder, 'index.html'), 'utf8'), 'cloned', remote);
   }
 });
 
@@ -71,22 +73,22 @@ t.test('a shallow clone can push, and the ref and the live commit agree', async 
   }
 });
 
-t.test('a failed deploy fails the push, and so does an empty push until it is mended', async (t) => {
-  const site = await user.site('mended', { 'index.html': 'good' });
+t.test('a failed deploy fails the push, and so does an empty push until the cause is fixed', async (t) => {
+  const site = await user.site('broken', { 'index.html': 'good' });
   const failed = await site.deploy({ 'index.html': null, 'site/index.html': 'moved' });
   t.equal(failed.status, 1);
   t.match(failed.stderr, "No index.html, Procfile or build script at the top of 'main', but site/index.html exists.");
-  t.match(failed.stderr, `ssh -p ${server.ports.ssh} localhost set mended dir=site`);
-  t.equal(await server.text('mended'), 'good');
+  t.match(failed.stderr, `ssh -p ${server.ports.ssh} localhost set broken dir=site`);
+  t.equal(await server.text('broken'), 'good');
 
   for (const args of [['main'], ['--dry-run', 'main']])
-    t.match(await site.push(...args), { status: 1, stderr: /localhost deploy mended/ });
-  t.equal((await user.json('releases mended')).length, 2, 'an empty push deploys nothing');
-  t.match(await must(user.ssh('logs mended')), /deploy 2: No index.html/);
-  await must(user.ssh('set mended dir=site/'));
-  t.equal(await server.text('mended'), 'moved');
+    t.match(await site.push(...args), { status: 1, stderr: /localhost deploy broken/ });
+  t.equal((await user.json('releases broken')).length, 2, 'an empty push deploys nothing');
+  t.match(await must(user.ssh('logs broken')), /deploy 2: No index.html/);
+  await must(user.ssh('set broken dir=site/'));
+  t.equal(await server.text('broken'), 'moved');
   t.equal((await site.push()).status, 0);
-  t.match(await user.ssh('set mended dir=stie'), { status: 1, stderr: "Did you mean 'site'?" });
+  t.match(await user.ssh('set broken dir=stie'), { status: 1, stderr: "Did you mean 'site'?" });
 });
 
 t.test('a dry run or a refused first push takes no name and leaves no repository', async (t) => {
@@ -100,7 +102,7 @@ t.test('a dry run or a refused first push takes no name and leaves no repository
   t.equal(repositories(), before);
 });
 
-t.test('LFS is refused clearly, and pointers that get through are named and not served', async (t) => {
+t.test('Git LFS is refused with a clear message, and pushed pointer files are reported and not served', async (t) => {
   const site = await user.repository('lfs', { 'index.html': 'x' });
   await must(site.git('lfs', 'install', '--local'));
   await must(site.git('lfs', 'track', '*.png'));
@@ -124,7 +126,7 @@ t.test('submodules and export-ignore get a warning', async (t) => {
   t.equal(await server.text('parts', '/extra/a.txt'), 'a');
 });
 
-t.test('a history far larger than the SSH window goes up and comes back, and survives repacking', async (t) => {
+t.test('a history much larger than the SSH window can be pushed, repacked and cloned', async (t) => {
   const big = randomBytes(30e6);
   const site = await user.site('big', { 'index.html': '0', 'big.bin': big });
   const [{ id }] = await server.sql("select id from apps where name = 'big'");

@@ -13,8 +13,8 @@ const user = await createUser(server, 'alice');
 const upload = (name, input) => user.ssh(`deploy ${name} -`, { input });
 const tarOf = async (folder, ...args) => (await run('tar', ['-c', '-C', folder, ...args])).bytes;
 
-/** An archive with whatever headers it is told, after an index.html. */
-function forged(...entries) {
+/** Builds a tar of an index.html followed by these entries, whose headers may be invalid. */
+function forgeTar(...entries) {
   const blocks = [{ path: 'index.html' }, ...entries].flatMap(
     ({ content = Buffer.from('bad'), type = 'File', ...fields }) => {
       const body = type === 'File' ? content : Buffer.alloc(0);
@@ -26,7 +26,7 @@ function forged(...entries) {
   return Buffer.concat([...blocks, Buffer.alloc(1024)]);
 }
 
-t.test('a tar or tar.gz in any of the usual dialects creates a site and deploys', async (t) => {
+t.test('a tar or tar.gz in GNU, pax or ustar format creates a site and deploys it', async (t) => {
   const long = `${'folder/'.repeat(20)}ü ñ.txt`;
   const big = randomBytes(1.5e6);
   const folder = writeFiles(scratch(), {
@@ -56,7 +56,7 @@ t.test('a tar or tar.gz in any of the usual dialects creates a site and deploys'
   }
 });
 
-t.test('one wrapping folder is taken as the top, unless it is the dir setting', async (t) => {
+t.test('a single top-level folder is stripped, unless the dir setting names it', async (t) => {
   const wrapped = await tarOf(writeFiles(scratch(), { 'dist/index.html': 'inside', '._dist': 'litter' }), '.');
   await must(upload('wrapped', wrapped));
   t.equal(await server.text('wrapped'), 'inside');
@@ -68,11 +68,11 @@ t.test('one wrapping folder is taken as the top, unless it is the dir setting', 
   t.match(
     await user.ssh('deploy named', { input: wrapped }),
     { status: 2, stderr: 'deploy named -' },
-    'a forgotten dash',
+    'a missing dash is pointed out',
   );
 });
 
-t.test('an upload is a commit on the deploy branch, which can be pulled and pushed on', async (t) => {
+t.test('an upload becomes a commit on the deploy branch, which can be pulled and built on', async (t) => {
   const site = await user.site('mixed', { 'index.html': 'pushed', 'gone.txt': 'x' }, { branch: 'trunk' });
   await must(upload('mixed', await tarOf(writeFiles(scratch(), { 'index.html': 'uploaded' }), '.')));
   t.equal((await server.get('mixed', '/gone.txt')).status, 404);
@@ -84,28 +84,28 @@ t.test('an upload is a commit on the deploy branch, which can be pulled and push
 
 t.test('a hostile or broken archive is refused with the reason, and changes nothing', async (t) => {
   await user.site('target', { 'index.html': 'kept' });
-  const whole = forged({ path: 'a', content: randomBytes(100_000) });
+  const whole = forgeTar({ path: 'a', content: randomBytes(100_000) });
   const cases = [
-    ['parent path', forged({ path: '../x' }), /leads outside/],
-    ['absolute path', forged({ path: '/tmp/x' }), /leads outside/],
-    ['hard link out', forged({ path: 'x', type: 'Link', linkpath: '../y' }), /leads outside/],
-    ['hard link to nothing', forged({ path: 'x', type: 'Link', linkpath: 'y' }), /hard link to no file/],
+    ['parent path', forgeTar({ path: '../x' }), /leads outside/],
+    ['absolute path', forgeTar({ path: '/tmp/x' }), /leads outside/],
+    ['hard link out', forgeTar({ path: 'x', type: 'Link', linkpath: '../y' }), /leads outside/],
+    ['hard link to nothing', forgeTar({ path: 'x', type: 'Link', linkpath: 'y' }), /hard link to no file/],
     [
       'write through a link',
-      forged({ path: 'x', type: 'SymbolicLink', linkpath: '/tmp' }, { path: 'x/y' }),
+      forgeTar({ path: 'x', type: 'SymbolicLink', linkpath: '/tmp' }, { path: 'x/y' }),
       /both a folder/,
     ],
-    ['duplicate', forged({ path: 'index.html' }), /twice/],
-    ['device', forged({ path: 'x', type: 'CharacterDevice' }), /not a plain file/],
-    ['sparse file', forged({ path: 'x', type: 'SparseFile' }), /not a plain file/],
-    ["git's short name", forged({ path: 'git~1/config' }), /Git cannot store/],
+    ['duplicate', forgeTar({ path: 'index.html' }), /twice/],
+    ['device', forgeTar({ path: 'x', type: 'CharacterDevice' }), /not a plain file/],
+    ['sparse file', forgeTar({ path: 'x', type: 'SparseFile' }), /not a plain file/],
+    ["git's short name", forgeTar({ path: 'git~1/config' }), /Git cannot store/],
     [
       'too many files',
-      forged(...Array.from({ length: 50 }, (_, index) => ({ path: `f${index}` }))),
+      forgeTar(...Array.from({ length: 50 }, (_, index) => ({ path: `f${index}` }))),
       /more than 50 files/,
     ],
-    ['too large', forged({ path: 'x', content: randomBytes(4e6) }), /larger than 3 MB/],
-    ['inflates too far', gzipSync(forged({ path: 'x', content: Buffer.alloc(50e6) })), /more than 5 MB/],
+    ['too large', forgeTar({ path: 'x', content: randomBytes(4e6) }), /larger than 3 MB/],
+    ['inflates too far', gzipSync(forgeTar({ path: 'x', content: Buffer.alloc(50e6) })), /more than 5 MB/],
     ['cut in a file', whole.subarray(0, 50_000), /not a whole tar/],
     ['cut between files', whole.subarray(0, 1024), /not a whole tar/],
     ['cut gzip', gzipSync(whole).subarray(0, 50_000), /not a whole tar/],
@@ -115,7 +115,7 @@ t.test('a hostile or broken archive is refused with the reason, and changes noth
   ];
   for (const [title, archive, message] of cases)
     t.match(await upload('target', archive), { status: 1, stderr: message }, title);
-  t.equal((await upload('never', forged({ path: '../x' }))).status, 1);
+  t.equal((await upload('never', forgeTar({ path: '../x' }))).status, 1);
 
   t.equal((await user.ssh('show never')).status, 1);
   t.equal(await server.text('target'), 'kept');
