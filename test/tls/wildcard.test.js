@@ -42,16 +42,13 @@ t.test('with _acme-challenge delegated to the server, one certificate covers eve
     [`${WILDCARD},${DOMAIN}`, 'blog.example.test'],
   );
 
-  t.test('the responder speaks for that one name, over UDP and TCP', async (t) => {
+  await t.test('the DNS responder answers for that name only, over UDP and TCP', async (t) => {
     const query = (type, name) => ({ type: 'query', id: 7, questions: [{ type, name }] });
     const ask = async (type, name) =>
       packets.decode(await askOverUdp(server.ports.dns, packets.encode(query(type, name))));
     const mixed = '_ACME-challenge.bErth.test';
     t.match(await ask('NS', mixed), noExtraItems({ id: 7, flag_aa: true, answers: [{ name: mixed, data: DOMAIN }] }));
-    t.match(
-      await ask('TXT', ZONE),
-      noExtraItems({ rcode: 'NOERROR', answers: { length: 0 }, authorities: [{ type: 'SOA' }] }),
-    );
+    t.match(await ask('TXT', ZONE), noExtraItems({ rcode: 'NOERROR', answers: [], authorities: [{ type: 'SOA' }] }));
     t.match(await ask('A', `x.${ZONE}`), { rcode: 'NXDOMAIN' });
     t.match(await ask('A', 'example.test'), { rcode: 'REFUSED', flag_ra: false });
 
@@ -64,53 +61,50 @@ t.test('with _acme-challenge delegated to the server, one certificate covers eve
   });
 });
 
-t.test(
-  'a hook sets the records, and a short-lived certificate is renewed with no traffic and no restart',
-  async (t) => {
-    const folder = scratch();
-    const [hook, calls, broken] = ['hook', 'calls', 'broken'].map((name) => join(folder, name));
-    const script = `[ ! -s ${broken} ] || { echo "token $PROVIDER_TOKEN" >&2; exit 3; }\necho "$* $PROVIDER_TOKEN$BERTH_SECRET" >>${calls}`;
-    writeFileSync(hook, `#!/bin/sh\n${script}\n`, { mode: 0o755 });
-    writeFileSync(calls, '');
-    writeFileSync(broken, 'yes');
-    const lines = () => readFileSync(calls, 'utf8').split('\n').filter(Boolean);
-    const present = () => {
-      const words = lines().map((line) => line.split(' '));
-      return words
-        .filter(([, , value]) => words.findLast((each) => each[2] === value)[0] === 'present')
-        .map(([, , value]) => value);
-    };
+t.test('a DNS hook sets the records, and a short-lived certificate is renewed on an idle server', async (t) => {
+  const folder = scratch();
+  const [hook, calls, failureFlag] = ['hook', 'calls', 'failureFlag'].map((name) => join(folder, name));
+  const script = `[ ! -s ${failureFlag} ] || { echo "token $PROVIDER_TOKEN" >&2; exit 3; }\necho "$* $PROVIDER_TOKEN$BERTH_SECRET" >>${calls}`;
+  writeFileSync(hook, `#!/bin/sh\n${script}\n`, { mode: 0o755 });
+  writeFileSync(calls, '');
+  writeFileSync(failureFlag, 'yes');
+  const lines = () => readFileSync(calls, 'utf8').split('\n').filter(Boolean);
+  const present = () => {
+    const words = lines().map((line) => line.split(' '));
+    return words
+      .filter(([, , value]) => words.findLast((each) => each[2] === value)[0] === 'present')
+      .map(([, , value]) => value);
+  };
 
-    const { server, ca, curl, stored } = await startPublicServer(t, {
-      lifetime: 10,
-      prepare({ dns }) {
-        Object.defineProperty(dns.records, `TXT ${ZONE}`, { get: present });
-        return { BERTH_ACME_DNS_HOOK: hook, PROVIDER_TOKEN: 'hush', BERTH_SECRET: 'ab'.repeat(32) };
-      },
-    });
-    const user = await createAdmin(server);
-    t.match(await stored(WILDCARD, 'error is not null'), { error: "The operator's DNS hook ended with status 3." });
-    t.notMatch(server.running.stderr(), 'hush');
+  const { server, ca, curl, stored } = await startPublicServer(t, {
+    lifetime: 10,
+    prepare({ dns }) {
+      Object.defineProperty(dns.records, `TXT ${ZONE}`, { get: present });
+      return { BERTH_ACME_DNS_HOOK: hook, PROVIDER_TOKEN: 'hush', BERTH_SECRET: 'ab'.repeat(32) };
+    },
+  });
+  const user = await createAdmin(server);
+  t.match(await stored(WILDCARD, 'error is not null'), { error: "The operator's DNS hook ended with status 3." });
+  t.notMatch(server.running.stderr(), 'hush');
 
-    writeFileSync(broken, '');
-    await must(user.ssh('admin certificates retry'));
-    const first = await stored(WILDCARD);
-    t.equal(ca.orders.length, 1, 'the order that the hook broke off is carried on with');
-    t.match(
-      lines().slice(0, 4),
-      noExtraItems(
-        ['present', 'present', 'cleanup', 'cleanup'].map(
-          (action) => new RegExp(`^${action} ${ZONE}\\. [\\w-]{43} hush$`),
-        ),
+  writeFileSync(failureFlag, '');
+  await must(user.ssh('admin certificates retry'));
+  const first = await stored(WILDCARD);
+  t.equal(ca.orders.length, 1, 'the order that the hook interrupted is resumed');
+  t.match(
+    lines().slice(0, 4),
+    noExtraItems(
+      ['present', 'present', 'cleanup', 'cleanup'].map(
+        (action) => new RegExp(`^${action} ${ZONE}\\. [\\w-]{43} hush$`),
       ),
-    );
-    t.ok(Math.abs(first.expires_at - first.renew_at - 5000) <= 1000, 'at half of its life');
+    ),
+  );
+  t.ok(Math.abs(first.expires_at - first.renew_at - 5000) <= 1000, 'it is renewed halfway through its lifetime');
 
-    await until(async () => (await stored(WILDCARD)).chain !== first.chain);
-    await until(async () => {
-      const { names, raw } = await offered(server, DOMAIN);
-      return names.includes('*') && !first.chain.replaceAll('\n', '').includes(raw.toString('base64'));
-    });
-    t.ok(await until(async () => (await curl(DOMAIN, '/healthz')).status === 0));
-  },
-);
+  await until(async () => (await stored(WILDCARD)).chain !== first.chain);
+  await until(async () => {
+    const { names, raw } = await offered(server, DOMAIN);
+    return names.includes('*') && !first.chain.replaceAll('\n', '').includes(raw.toString('base64'));
+  });
+  t.ok(await until(async () => (await curl(DOMAIN, '/healthz')).status === 0));
+});
