@@ -14,7 +14,7 @@ const alice = await createUser(server, 'alice');
 const [api, page] = await Promise.all([apiAs(server, alice), watchedPage(browser)]);
 const AS_PAGE = { headers: { accept: 'text/html' } };
 
-/** Chromium itself makes the picture, the film and the PDF. */
+/** Uses Chromium to create an image, a video and a PDF, and adds a silent WAV file. */
 async function makeMedia() {
   const [png, webm] = await page.evaluate(async () => {
     const canvas = Object.assign(document.createElement('canvas'), { width: 640, height: 400 });
@@ -32,11 +32,11 @@ async function makeMedia() {
     return [canvas.toDataURL().split(',')[1], [...new Uint8Array(await new Blob(chunks).arrayBuffer())]];
   });
   await page.setContent('<h1>A paper</h1>');
-  const silence = Buffer.from(
+  const wavHeader = Buffer.from(
     '52494646641f000057415645666d74201000000001000100401f0000401f00000100080064617461401f0000',
     'hex',
   );
-  const wav = Buffer.concat([silence, Buffer.alloc(8000, 128)]);
+  const wav = Buffer.concat([wavHeader, Buffer.alloc(8000, 128)]);
   return { png: Buffer.from(png, 'base64'), webm: Buffer.from(webm), pdf: await page.pdf(), wav };
 }
 
@@ -109,16 +109,17 @@ const encoded = Object.entries(FILES).map(([path, bytes]) => ({
 await api.must('PUT /sites/files', { files: encoded });
 
 const open = (path, name = 'files') => page.goto(`https://${name}.berth.test:${server.ports.https}/${path}`);
-const isSound = async (t, name) => t.same(await flawsOf(page, `viewer-${name}`), [], `${name} is sound`);
+const checkPage = async (t, name) =>
+  t.same(await flawsOf(page, `viewer-${name}`), [], `${name} has no script, policy or accessibility problems`);
 const rows = () =>
   page.locator('tbody tr').evaluateAll((all) => all.map((row) => [...row.cells].map((cell) => cell.textContent)));
-const statusIs = (text) => page.getByRole('status').filter({ hasText: text }).waitFor();
-const tag = (name) => page.locator(`meta[property="og:${name}"]`).getAttribute('content');
+const untilStatus = (text) => page.getByRole('status').filter({ hasText: text }).waitFor();
+const openGraph = (name) => page.locator(`meta[property="og:${name}"]`).getAttribute('content');
 
-t.test('Markdown has tables, coloured code and diagrams, and its markup stays text', async (t) => {
+t.test('Markdown renders tables, highlighted code and diagrams, and escapes raw HTML', async (t) => {
   await open('report.md');
-  t.same([await page.title(), await tag('title')], ['Sales & "costs"', 'Sales & "costs"']);
-  t.match(await tag('description'), /^The first quarter, in short\./);
+  t.same([await page.title(), await openGraph('title')], ['Sales & "costs"', 'Sales & "costs"']);
+  t.match(await openGraph('description'), /^The first quarter, in short\./);
   t.same(await rows(), [['North', '1,200']]);
   t.equal(await page.locator('.hljs-keyword').textContent(), 'const');
   await page.getByText('This diagram could not be drawn').waitFor();
@@ -131,10 +132,10 @@ t.test('Markdown has tables, coloured code and diagrams, and its markup stays te
   t.notMatch(text, 'nobody');
   t.same(await page.locator('article a').allTextContents(), ['below', 'A badge']);
   t.equal(await page.locator('#by-region').count(), 1);
-  await isSound(t, 'markdown');
+  await checkPage(t, 'markdown');
 });
 
-t.test('a table reads as it was saved, and sorts and filters', async (t) => {
+t.test('a CSV or TSV file is read in its own encoding, and can be sorted and filtered', async (t) => {
   const [tea, coffee, oil] = [
     ['Tea', '10,5', 'two\nlines; "quoted"'],
     ['Café', '9,75', '€ – ok'],
@@ -154,37 +155,39 @@ t.test('a table reads as it was saved, and sorts and filters', async (t) => {
     await page.locator('tbody tr:first-child', { hasText: 'Café' }).waitFor();
     t.same(await rows(), [coffee, tea, oil]);
   }
-  await isSound(t, 'table');
+  await checkPage(t, 'table');
   await page.getByRole('searchbox').fill('LINES tea');
-  await statusIs('1 matching row');
+  await untilStatus('1 matching row');
   t.same(await rows(), [tea]);
   await open('cells.tsv');
   t.same((await rows())[1], [SHOWN, '2']);
   await page.getByRole('searchbox').fill('img');
-  await statusIs('1 matching row');
+  await untilStatus('1 matching row');
   t.same([await rows(), page.faults], [[[SHOWN, '2']], []]);
 });
 
-t.test('a 50 MB table shows its first rows without being fetched, and filters all of them', async (t) => {
+t.test('a 50 MB table shows its first rows without being downloaded, and the filter searches all rows', async (t) => {
   const lines = Array.from({ length: 200_000 }, (_, n) => `${n},"${'word '.repeat(48)}"\n`);
   await must(alice.ssh('deploy large - --as large.csv', { input: `n,text\n${lines.join('')}` }));
   const fetched = [];
-  page.on('request', (request) => fetched.push(request.url()));
+  const record = (request) => fetched.push(request.url());
+  page.on('request', record);
+  t.teardown(() => page.off('request', record));
   const answer = await open('', 'large');
   t.ok((await answer.body()).length < 100_000);
   t.same([(await rows()).length, fetched.filter((url) => url.includes('raw'))], [200, []]);
   await page.getByRole('searchbox').fill('199999');
-  await statusIs('1 matching row');
+  await untilStatus('1 matching row');
   t.equal((await rows())[0][0], '199999');
 });
 
-t.test('JSON is a tree that keeps its digits and its order, and text and code show as written', async (t) => {
+t.test('JSON is shown as a tree with exact numbers and key order, and text and code as written', async (t) => {
   await open('data.json');
   t.match(await page.locator('.tree').textContent(), `id: 123456789012345678902: null1: "${SHOWN}"`);
   t.notOk(await page.getByText('true').isVisible());
   await page.getByRole('button', { name: 'Expand all' }).click();
   t.ok(await page.getByText('true').isVisible());
-  await isSound(t, 'json');
+  await checkPage(t, 'json');
   await open('broken.json');
   t.match(await page.locator('.note').textContent(), /not valid JSON \(line 2/);
   await open('stray.txt');
@@ -196,24 +199,24 @@ t.test('JSON is a tree that keeps its digits and its order, and text and code sh
   t.equal(await page.locator('pre').textContent(), 'Grüße\nfrom Notepad');
   await open('main.py');
   t.equal(await page.locator('.hljs-string').textContent(), `"${SHOWN}"`);
-  await isSound(t, 'code');
+  await checkPage(t, 'code');
 });
 
-t.test('folders, pictures, sound, film and PDF each have a page', async (t) => {
+t.test('folders, images, audio, video and PDFs each have a viewer', async (t) => {
   await open('');
   t.match(
     await page.locator('main').textContent(),
     /^photos.*<img src=x onerror=alert\(1\)>\[31m\\u202e\.txt.*What is here/s,
   );
-  await isSound(t, 'folder');
+  await checkPage(t, 'folder');
   await page.getByRole('link', { name: 'photos' }).click();
   t.same(await page.locator('.gallery a').allTextContents(), ['2.png', '3.svg', '10.png']);
-  await isSound(t, 'gallery');
+  await checkPage(t, 'gallery');
   await page.getByRole('link', { name: '2.png' }).click();
   await page.waitForLoadState();
   t.equal(await page.locator('img').evaluate((image) => image.decode().then(() => image.naturalWidth)), 640);
-  t.match(await tag('image'), /^https:\/\/files\.berth\.test:\d+\/photos\/2\.png\?raw=1$/);
-  await isSound(t, 'image');
+  t.match(await openGraph('image'), /^https:\/\/files\.berth\.test:\d+\/photos\/2\.png\?raw=1$/);
+  await checkPage(t, 'image');
   await Promise.all([page.waitForURL(/3\.svg$/), page.keyboard.press('ArrowRight')]);
   for (const [path, kind] of [
     ['sound.wav', 'audio'],
@@ -223,21 +226,21 @@ t.test('folders, pictures, sound, film and PDF each have a page', async (t) => {
     while ((await page.locator(kind).evaluate((element) => element.error?.message ?? element.readyState)) === 0)
       await page.waitForTimeout(50);
     t.equal(await page.locator(kind).evaluate((element) => element.error), null);
-    await isSound(t, kind);
+    await checkPage(t, kind);
   }
   const [inFrame] = await Promise.all([page.waitForResponse(/paper\.pdf\?raw/), open('paper.pdf')]);
   t.equal(inFrame.headers()['content-type'], 'application/pdf');
-  await isSound(t, 'pdf');
+  await checkPage(t, 'pdf');
   await open('blob.bin');
   const [download] = await Promise.all([
     page.waitForEvent('download'),
     page.locator('main').getByRole('link', { name: 'Download' }).click(),
   ]);
   t.equal(download.suggestedFilename(), 'blob.bin');
-  await isSound(t, 'other');
+  await checkPage(t, 'other');
 });
 
-t.test("a file's URL gives its exact bytes to all but a browser's tab and a link preview", async (t) => {
+t.test("a file's URL returns its exact bytes, except to a browser navigation or a link preview", async (t) => {
   for (const [path, bytes] of Object.entries(FILES))
     t.ok(
       (await server.get('files', `/${path.split('/').map(encodeURIComponent).join('/')}`)).bytes.equals(
@@ -262,7 +265,7 @@ t.test("a file's URL gives its exact bytes to all but a browser's tab and a link
   t.equal((await server.get('pages', '/a.md', AS_PAGE)).text, '# A', 'a site with pages has no viewers');
 });
 
-t.test('one line shares a file, which another site can embed only while it is public', async (t) => {
+t.test('one command shares a file, which another site can embed only while it is public', async (t) => {
   t.match(await must(alice.ssh('deploy notes - --as report.md', { input: '# One line' })), /Live at/);
   const frame = `<iframe src="https://notes.berth.test:${server.ports.https}/?embed=1"></iframe>`;
   await api.must('PUT /sites/host', { files: { 'index.html': frame } });
@@ -276,14 +279,14 @@ t.test('one line shares a file, which another site can embed only while it is pu
   t.match(headers, { 'cache-control': /^private/, 'content-security-policy': /frame-ancestors 'self'/ });
 });
 
-t.test('a download limit is exact under parallel requests, and looking uses none', async (t) => {
+t.test('a download limit is exact under parallel requests, and viewing the page does not count', async (t) => {
   const { releaseUrl } = JSON.parse(
     await must(alice.ssh('publish limited --as plan.md --downloads 5 --json', { input: 'the plan' })),
   );
   await open('', 'limited');
   t.match(await page.locator('main').textContent(), /5 downloads left/);
   t.notMatch(await page.content(), 'the plan');
-  await isSound(t, 'limited');
+  await checkPage(t, 'limited');
   t.equal((await server.get('limited', '/plan.md', { method: 'HEAD' })).status, 200);
   const hosts = ['limited', new URL(releaseUrl).hostname.split('.')[0]];
   const ways = [{}, { range: 'bytes=1-' }, { 'if-none-match': '*' }];
@@ -303,7 +306,7 @@ t.test('a download limit is exact under parallel requests, and looking uses none
   t.match(await alice.ssh('set limited downloads=0'), { status: 2, stderr: /from 1 up, or off/ });
 });
 
-t.test('a text that cannot be laid out is shown plainly, and the next is laid out again', async (t) => {
+t.test('a file that is too complex to render is shown as plain text, and the next file renders normally', async (t) => {
   await api.must('PUT /sites/deep', { files: { 'deep.json': '['.repeat(30_000), 'a.md': '# After' } });
   t.match((await server.get('deep', '/deep.json', AS_PAGE)).text, /too complex.*\[\[\[/s);
   t.match((await server.get('deep', '/a.md', AS_PAGE)).text, '<h1 id="after">');
