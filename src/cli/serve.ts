@@ -21,7 +21,7 @@ function formatBanner(
     `  Sign-up   ${signup === 'open' ? 'open: any SSH key gets an account' : 'by invitation'}`,
     '',
     ...(adminCode ? becomeAdmin : []),
-    'To put a site up, from another terminal (with no SSH key, first run ssh-keygen -t ed25519):',
+    'To publish a site, from another terminal (with no SSH key, first run ssh-keygen -t ed25519):',
     '  git init hello && cd hello',
     "  echo '<h1>Hello</h1>' > index.html && git add . && git commit -m Hello",
     `  git push ${addresses.remote('hello')} HEAD`,

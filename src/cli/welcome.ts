@@ -68,7 +68,7 @@ export async function printWelcome({ config, log }: { config: Config; log: Logge
     print('');
   }
   print(
-    'To put a site up, from a repository on your own computer:',
+    'To publish a site, from a repository on your own computer:',
     `  git push ${addresses.remote('hello')} HEAD`,
     `It is then at ${addresses.url('hello')}`,
   );

@@ -144,7 +144,7 @@ export async function nameLookupError(
     const row = await db.selectFrom('names').select('owner_id').where('name', '=', name).executeTakeFirst();
     if (row?.owner_id !== caller.accountId) {
       const message = `${name} is someone else's, and only they can do that now.`;
-      return new BerthError({ code: 'forbidden', message, fix: 'Ask them to.' });
+      return new BerthError({ code: 'forbidden', message, fix: 'Ask its owner to do it.' });
     }
   }
   if (closest === name) {

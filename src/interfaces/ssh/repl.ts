@@ -33,7 +33,7 @@ function welcomeScreen(caller: Caller, names: string[], addresses: Addresses, co
   return [
     `Berth at ${addresses.domain}. You are ${caller.handle}.`,
     '',
-    'To put a site up, run this in its git repository:',
+    'To publish a site, run this in its git repository:',
     `  git push ${addresses.remote('NAME')} HEAD`,
     '',
     'Here, try:',

@@ -26,7 +26,7 @@ const INSTANCE = z.object({
   profiles: z.array(z.string()),
 });
 const STATE = z.object({ disk: z.record(z.string(), z.object({ usage: z.number() })).nullish() });
-const OPERATIONS = z.object({ listRunning: z.array(z.object({ description: z.string() })).nullish() });
+const OPERATIONS = z.object({ running: z.array(z.object({ description: z.string() })).nullish() });
 
 export type ClusterInstance = z.infer<typeof INSTANCE>;
 
@@ -148,8 +148,8 @@ export function createClusterInstances(options: {
       return Math.max(0, Math.ceil((state?.disk?.root?.usage ?? 0) / MIB));
     },
     async isMigrationInProgress() {
-      const { listRunning } = await api.get('/operations', OPERATIONS, { recursion: '1', project: 'default' });
-      return !!listRunning?.some(({ description }) => /^(Evacuating|Restoring|Healing) cluster/.test(description));
+      const { running } = await api.get('/operations', OPERATIONS, { recursion: '1', project: 'default' });
+      return !!running?.some(({ description }) => /^(Evacuating|Restoring|Healing) cluster/.test(description));
     },
   };
 }
