@@ -14,11 +14,11 @@ import type { ServerData } from '../ops/backup/server-data.js';
 import { delegateToService } from './delegate-to-service.js';
 import { withServerData } from './with-server-data.js';
 
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const INTERRUPT_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /**
- * Returns the backup as a byte stream. If `fd` is a file on one of the server's own disks, the stream fails before it
- * uses up the disk reserve.
+ * Returns the backup as a byte stream. `fd` is where the caller will write it. If that is a file on one of the server's
+ * own disks, the stream fails before free space drops below the server's disk reserve.
  */
 async function openBackupStream(fd: number, store: ServerData): Promise<AsyncGenerator<Buffer>> {
   const { data, storage, limits } = store.config;
@@ -42,17 +42,20 @@ async function backUpToFile(file: string, command: Command): Promise<void> {
     const message = `Cannot write in ${dirname(target)} (${errorCode(error)}).`;
     throw new UsageError({ message, fix: 'Name a file in a folder that exists, and that this user can write to.' });
   });
+  /** Deletes the partial backup, then raises the signal again so that the process ends as it normally would. */
   function interrupt(signal: NodeJS.Signals): void {
     rmSync(path, { force: true });
     process.removeAllListeners(signal).kill(process.pid, signal);
   }
-  for (const signal of SIGNALS) process.on(signal, interrupt);
+  for (const signal of INTERRUPT_SIGNALS) process.on(signal, interrupt);
   try {
-    // Pass the open file as standard output, because the service's user may not be able to write where root can.
+    // If the backup is rerun as the service's user, hand that process the open file as its standard output, because
+    // that user may not be able to write where root can.
     if (!(await delegateToService(command, { file, stdout: tempFile.fd })))
       await withServerData(command, async (store) => {
         for await (const chunk of await openBackupStream(tempFile.fd, store)) await tempFile.writeFile(chunk);
       });
+    // A nonzero exit code means that the delegated backup failed, and has already printed its error.
     if (process.exitCode) return;
     await tempFile.sync();
     await rename(path, target);
@@ -72,7 +75,8 @@ async function backUpToStdout(command: Command): Promise<void> {
   if (await delegateToService(command)) return;
   await withServerData(command, async (store) => {
     const bytes = await openBackupStream(1, store);
-    // When the pipe breaks, `pipeline` does not wait for the backup's cleanup, which needs the database to be open.
+    // When the pipe breaks, `pipeline` does not wait for the backup stream to clean up. Wait for that here, because the
+    // cleanup needs the database, which closes when this callback returns.
     await pipeline(bytes, process.stdout, { end: false }).finally(() => bytes.return(undefined));
   });
 }

@@ -15,8 +15,8 @@ export function serverRunningError(data: string): BerthError {
 }
 
 /**
- * Connects to the database whether or not the server is running. With 'alone', it throws if a server is using this data
- * folder.
+ * Connects to the database whether or not the server is running, starting the embedded Postgres if necessary. If `mode`
+ * is 'alone', throws if a server is using this data folder.
  */
 export async function connectToServerDatabase(
   { data, databaseUrl }: Config,

@@ -8,16 +8,17 @@ const dataFolderOf = (command: Command): string | undefined =>
   readSettingFlags(command).BERTH_DATA ?? process.env.BERTH_DATA;
 
 /**
- * Returns the installed service if the command applies to it. Commands run by root do, unless they name another data
- * folder.
+ * Returns the installed systemd service if `command` should act on it. That is the case when root runs the command
+ * without naming a different data folder.
  */
 export function findTargetService(command: Command): Promise<InstalledService | undefined> {
   return findInstalledService(dataFolderOf(command));
 }
 
 /**
- * Reruns this command line as the service's user if it applies to the service, and resolves to whether it did. A `file`
- * that root has already opened is passed as standard input or output, and replaced by '-' in the arguments.
+ * If the command should act on the installed service, reruns it as the service's user, sets this process's exit code
+ * and resolves to true. `opened` is a file that root has already opened. The new process gets it as standard input or
+ * output, with '-' in place of its name in the arguments.
  */
 export async function delegateToService(
   command: Command,

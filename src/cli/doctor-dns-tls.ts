@@ -12,7 +12,10 @@ import { type DoctorFinding, ok, problem, warning } from './doctor-findings.js';
 
 const EXPIRY_WARNING_MS = 14 * 86_400_000;
 
-/** Checks that DNS leads a CA, and users, to the server. */
+/**
+ * Checks that the domain and its wildcard have addresses in DNS, which both the CA and visitors need. Skipped unless
+ * certificates come from ACME.
+ */
 export async function checkDns({ domain, dnsServers, tls }: Config): Promise<DoctorFinding[]> {
   if (tls.source !== 'acme') return [];
   const lookUp = createDnsLookup(dnsServers);
@@ -40,7 +43,7 @@ function checkCertificate(certificate: CertificateState, { domain }: Config): Do
     );
   if (state === 'valid' && !error) return ok(message);
   if (!error) return warning(message, 'With the server running, check again in a minute.');
-  const cause = name.startsWith('*.') ? 'the hook or the NS record' : 'a DNS record, or a firewall on port 80';
+  const cause = name.startsWith('*.') ? 'the DNS hook or the NS record' : 'a DNS record, or a firewall on port 80';
   const isServerDomain = name === domain || name === `*.${domain}`;
   return (isServerDomain && state !== 'valid' ? problem : warning)(
     message,

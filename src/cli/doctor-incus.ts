@@ -6,7 +6,7 @@ import { type DoctorFinding, ok, warning } from './doctor-findings.js';
 
 function checkIsolation({ kind, members }: IncusClusterInfo): DoctorFinding {
   if (kind === 'virtual-machine') {
-    const message = 'New machines are virtual machines, which have never run on a real cluster.';
+    const message = 'New machines are virtual machines, which Berth has never been tested with on a real cluster.';
     return warning(message, 'Try one before relying on them, or set BERTH_INCUS_KIND=container.');
   }
   const withoutKvm = members.filter(({ has }) => has && !has.kvm).map(({ name }) => name);
@@ -37,7 +37,10 @@ function checkExportLimits({ members }: IncusClusterInfo): DoctorFinding[] {
     : [];
 }
 
-/** Checks the Incus or LXD cluster. It changes nothing, since the server creates its own project and network. */
+/**
+ * Checks the Incus or LXD cluster without changing it. A missing project or network is not a problem, because the
+ * server creates its own.
+ */
 export async function checkIncusCluster(config: Config): Promise<DoctorFinding[]> {
   const survey = await openIncus(config, { images: createImageStore(config) }).inspector?.now();
   if (!survey) return [];

@@ -56,7 +56,9 @@ async function checkPackages({ machines: { runtime } }: Config): Promise<DoctorF
   return ok('The packages for machines are installed.');
 }
 
-/** Performs the host side of starting a machine, without booting a guest. */
+/**
+ * Checks that this user can create the namespaces that a machine runs in, by running `true` in them instead of a guest.
+ */
 async function checkNamespaces({ machines: { network } }: Config): Promise<DoctorFinding> {
   const folder = await mkdtemp(join(tmpdir(), 'berth-doctor-'));
   try {

@@ -11,7 +11,7 @@ import { createApiClient } from './client/api-client.js';
 import { chooseServer, parseServerOrigin, profilePath, saveServer } from './client/profile.js';
 
 const DEFAULT_SSH_PORT = '2222';
-const GRANT = z.object({ token: z.string(), server: z.string(), ca: z.string().nullable() });
+const TOKEN_GRANT_SCHEMA = z.object({ token: z.string(), server: z.string(), ca: z.string().nullable() });
 
 export interface LoginFlags {
   scope: string;
@@ -22,13 +22,13 @@ export interface LoginFlags {
 const progress = (line: string): void => console.error(printable(line));
 
 /**
- * Gets a token over SSH. The server also sends its HTTPS address and CA, which can be trusted because its host key
- * authenticates the connection.
+ * Gets a token over SSH. The reply also has the server's HTTPS address and CA certificate. Both can be trusted, because
+ * SSH has authenticated the server by its host key.
  */
 async function loginOverSsh(
   target: string,
   { scope, identity, sshConfig }: LoginFlags,
-): Promise<z.output<typeof GRANT>> {
+): Promise<z.output<typeof TOKEN_GRANT_SCHEMA>> {
   const [, host, explicitPort] = /^(?:ssh:\/\/)?((?:\w[\w.+-]*@)?\w[\w.-]*)(?::(\d{1,5}))?\/?$/.exec(target) ?? [];
   if (!host)
     throw new UsageError({
@@ -39,7 +39,8 @@ async function loginOverSsh(
     ...(sshConfig ? ['-F', sshConfig] : []),
     ...(identity ? ['-o', 'IdentitiesOnly=yes', '-i', identity] : []),
   ];
-  // Port 22 is usually the host's own sshd, so it is used only when given explicitly.
+  // Use the port from the user's SSH configuration, unless it is 22. That is ssh's default, and usually belongs to the
+  // host's own sshd instead of Berth.
   const configuredPort = async (): Promise<string | undefined> =>
     /^port (?!22$)(\d+)$/m.exec(await runTool('ssh', [...options, '-G', host], { env: process.env }))?.[1];
   const port = explicitPort ?? (await configuredPort()) ?? DEFAULT_SSH_PORT;
@@ -58,7 +59,7 @@ async function loginOverSsh(
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   const [output] = await Promise.all([text(ssh.stdout), waitForSuccess(ssh).catch(() => {})]);
-  const grant = output.startsWith('{') ? GRANT.safeParse(JSON.parse(output)).data : undefined;
+  const grant = output.startsWith('{') ? TOKEN_GRANT_SCHEMA.safeParse(JSON.parse(output)).data : undefined;
   if (grant) return grant;
   const fix =
     'Give another port as HOST:PORT. If you have no SSH key here, give an https:// URL and approve from a computer that has one.';
@@ -66,10 +67,13 @@ async function loginOverSsh(
 }
 
 /**
- * Gets a token through the device flow: prints a command for the user to run elsewhere, then polls until it is
- * approved.
+ * Gets a token through the device flow: prints a command for the user to run on a computer that has their SSH key, then
+ * polls until that command has approved the login.
  */
-async function loginWithDeviceCode(target: string, { scope }: LoginFlags): Promise<z.output<typeof GRANT>> {
+async function loginWithDeviceCode(
+  target: string,
+  { scope }: LoginFlags,
+): Promise<z.output<typeof TOKEN_GRANT_SCHEMA>> {
   const { url, ca } = await chooseServer(process.env, target);
   const api = createApiClient({ url, ca }, progress);
   const request = { method: 'POST', path: '/device', json: { scopes: scope.split(',') } } as const;

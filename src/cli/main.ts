@@ -46,7 +46,7 @@ withSettingFlags(
     else await (await import('./setup.js')).runSetup(loadSettings(command).config, options);
   });
 
-// The last step of 'setup --domain', which runs this command as the service's user.
+// `berth setup --domain` runs this hidden command as its last step, as the service's user.
 program
   .command('welcome', { hidden: true })
   .action(async (_, command: Command) => (await import('./welcome.js')).printWelcome(loadSettings(command)));
@@ -136,7 +136,11 @@ function withServerOption(command: Command): Command {
   return command.option('--server <url>', 'the server (default: BERTH_SERVER, or the one last logged in to)');
 }
 
-function exitStatus(error: unknown): number {
+/**
+ * Prints the error, unless Commander already has, and returns the exit status: 2 for a usage error, 1 for any other
+ * failure, and 0 after --help or --version.
+ */
+function reportErrorAndGetExitStatus(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
   const isAboutAFile = error instanceof Error && 'path' in error;
   console.error(error instanceof BerthError ? error.lines('').join('\n') : isAboutAFile ? error.message : error);
@@ -144,5 +148,5 @@ function exitStatus(error: unknown): number {
 }
 
 program.parseAsync().catch((error: unknown) => {
-  process.exitCode = exitStatus(error);
+  process.exitCode = reportErrorAndGetExitStatus(error);
 });

@@ -10,7 +10,7 @@ import { quoted } from '../lib/text/strings.js';
 import { readRunningServerInfo } from '../storage/data-folder/data-folder.js';
 import { connectToServerDatabase } from './database.js';
 
-const CODE_SECONDS = 86_400;
+const JOIN_CODE_LIFETIME_SECONDS = 86_400;
 
 /**
  * Runs `berth recover`. Prints a one-time code that makes a key an administrator or, with `handle`, adds a key to that
@@ -31,7 +31,11 @@ export async function recover(
       throw new BerthError({ code: 'not_found', message: `No account has the handle ${quoted(handle)}.`, fix });
     }
     const issued = account
-      ? await issueJoinCode(db, { kind: 'key', accountId: account.id, seconds: CODE_SECONDS }, config.limits)
+      ? await issueJoinCode(
+          db,
+          { kind: 'key', accountId: account.id, seconds: JOIN_CODE_LIFETIME_SECONDS },
+          config.limits,
+        )
       : await issueHostCode(db, config.limits);
     const host = hostActor(account?.id ?? null);
     await createAudit({ db, log }).record(host, { action: 'recover', target: handle ?? 'administrator' });

@@ -124,7 +124,7 @@ export async function runRestore(file: string, command: Command): Promise<void> 
     if (await delegateToService(command, { file, stdin: source?.fd ?? 0 })) return await source?.close();
     const settings = loadSettings(command);
     const input = source?.createReadStream({ highWaterMark: 2 ** 20 }) ?? process.stdin;
-    // An open pipe would keep this process from exiting.
+    // Destroy the input afterwards, because an open pipe would keep this process from exiting.
     await restoreFrom(input, settings).finally(() => input.destroy());
     console.error(`Restored into ${settings.config.data}. Check it with 'berth fsck', and start the server.`);
   } catch (error) {

@@ -33,9 +33,13 @@ function formatBanner(
   ].join('\n');
 }
 
-/** Runs the server until SIGTERM or SIGINT. */
+/**
+ * Runs the server until SIGTERM, SIGINT or SIGHUP. If the server loses its role among several servers, it is stopped
+ * and started again in the same process.
+ */
 export async function serve({ config, log }: { config: Config; log: Logger }): Promise<void> {
-  // Keep the listeners installed. Under npm, one Ctrl-C arrives twice, and the second must not interrupt the shutdown.
+  // Use `on` instead of `once`. Under npm, one Ctrl-C arrives twice, and without a listener the second signal would
+  // kill the process during its shutdown.
   const stopSignal = new Promise<string>((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve(signal));
   });
@@ -46,7 +50,8 @@ export async function serve({ config, log }: { config: Config; log: Logger }): P
   keepNextTickFast();
   for (let signal: string | undefined; !signal; ) {
     const server = await startServer(config, log);
-    // The banner can contain a secret, so it goes to stdout, apart from the log on stderr.
+    // The banner can contain the code for becoming an administrator, so it goes to stdout, which keeps it out of the
+    // log on stderr.
     process.stdout.write(`${formatBanner(server, config)}\n`);
     signal = await Promise.race([stopSignal, server.roleLost.then(() => undefined)]);
     log.info({ signal }, signal ? 'stopping' : 'starting afresh');

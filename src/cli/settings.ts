@@ -9,7 +9,7 @@ import { closestMatch } from '../lib/text/strings.js';
 const LIMIT_VARIABLES = Object.keys(LIMITS).map(limitVariable);
 const SETTING_NAMES = [...Object.keys(SETTING_DEFINITIONS), ...LIMIT_VARIABLES];
 
-/** `BERTH_SSH_PORT` → `--ssh-port` */
+/** Returns the flag for a setting's environment variable, such as `--ssh-port` for `BERTH_SSH_PORT`. */
 export function flagForVariable(variable: string): string {
   return `--${variable.slice('BERTH_'.length).toLowerCase().replaceAll('_', '-')}`;
 }

@@ -17,7 +17,9 @@ export interface SetupOptions {
 
 const progress = (line: string): void => console.error(line);
 
-/** Stops Debian's package from starting a database of its own on port 5432. */
+/**
+ * A shell command that stops Debian's postgresql package from creating and starting a database of its own on port 5432.
+ */
 const NO_MAIN_CLUSTER =
   'echo create_main_cluster = false | install -D -m 644 /dev/stdin /etc/postgresql-common/createcluster.d/berth.conf';
 

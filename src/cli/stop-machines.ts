@@ -19,7 +19,8 @@ async function stopMachine(folder: string): Promise<void> {
   const handle = await reopenHandle(folder);
   handle?.console.output.resume();
   if (handle) await powerOffInstance(handle);
-  // A machine that was not detached is already powering off, so just wait for its lock.
+  // Wait for the machine to exit, which releases its lock. Without a handle, the server did not leave the machine
+  // running on purpose, so it is already powering off.
   await withFileLock(join(folder, 'lock'), undefined, async () => {});
 }
 
@@ -34,8 +35,8 @@ export async function stopClusterMachines(incus: Incus): Promise<number> {
 }
 
 /**
- * Runs `berth stop-machines`. Powers off the machines that a server left running; the next server starts them again.
- * Cluster machines that several servers share are left alone.
+ * Runs `berth stop-machines`. Powers off the machines that a stopped server left running. They boot again when the
+ * server next starts. If this is one of several servers, the machines on their shared Incus cluster are left alone.
  */
 export async function stopMachines(config: Config): Promise<void> {
   const lock = await lockDataFolder(config.data);

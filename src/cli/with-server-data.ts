@@ -9,8 +9,9 @@ import { connectToServerDatabase } from './database.js';
 import { loadSettings } from './settings.js';
 
 /**
- * Throws if another user runs the server. Root would take ownership of that user's Postgres files, and would see the
- * disks through a different id mapping.
+ * Throws if the server runs as a different user from this command. Run as root, the command would take ownership of
+ * that user's Postgres files, and would see the wrong owners on the files in machines' disks, because each user has its
+ * own subordinate ids.
  */
 async function checkSameUser(data: string): Promise<void> {
   const owner = (await stat(join(data, 'server.json')).catch(() => undefined))?.uid;

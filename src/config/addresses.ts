@@ -11,9 +11,9 @@ export interface Addresses {
   readonly ports: Ports;
   /** Returns the HTTPS origin of a site, app or machine, or of the bare domain if there is no name. */
   url(name?: string): string;
-  /** The origin of any host that this server answers for. */
+  /** Returns the origin for a full host name, such as a custom domain. It is HTTPS unless `secure` is false. */
   origin(host: string, secure?: boolean): string;
-  /** Returns the git remote URL of a name. */
+  /** Returns the git remote URL of a site or app. */
   remote(name: string): string;
   /** Returns the `ssh` prefix to type before a command, ending in a space. */
   ssh(user?: string): string;

@@ -33,8 +33,9 @@ export interface Config {
   anonymous: boolean;
   adminKeys: string | undefined;
   trustedProxies: Network[];
+  /** TCP load balancers, which must begin each connection with a PROXY protocol header. */
   balancers: Network[];
-  /** Set when this server is one of several. */
+  /** This server's role and address among several servers. Undefined if it runs alone. */
   peer: PeerConfig | undefined;
   workers: number;
   machines: {
@@ -46,6 +47,7 @@ export interface Config {
      */
     sandboxWithoutKvm: boolean;
     warmPoolSize: number;
+    /** Whether machines keep running when the server stops, so that the next server process can adopt them. */
     detach: boolean;
     mirrors: Record<'npm' | 'pip' | 'apt', string | undefined>;
     network: { outbound: boolean; allowed: Network[] };
@@ -104,7 +106,10 @@ const clusterUrls = text
   .transform((given) => given.split(/, */))
   .refine((urls) => urls.every((url) => url.startsWith('/') || URL.canParse(url)))
   .describe("a socket's path, or up to 20 URLs such as https://10.0.0.5:8443,https://10.0.0.6:8443");
-/** The project name plus three letters is used as a network interface name, which is limited to 15 characters. */
+/**
+ * An Incus project name has at most 12 characters, because a network interface is named after it with three more, and
+ * Linux allows 15.
+ */
 const project = text.regex(/^[a-z][a-z0-9]{1,11}$/).describe('2 to 12 lowercase letters and digits');
 const pool = text.regex(/^\w[\w.-]{0,62}$/).describe("a storage pool's name");
 const apiKey = text.regex(/^[!-~]{1,4000}$/).describe('the key alone, with no spaces');
@@ -119,7 +124,10 @@ const LIMIT_SCHEMAS = {
   duration: text.transform(parseDuration).pipe(positive).describe('a time such as 30s or 7d'),
 };
 
-/** Reads a secret from the environment variable `name`, or from the file that `name`_FILE points to. */
+/**
+ * Reads a secret from the environment variable `name`, or from the file whose path is in the variable of the same name
+ * with `_FILE` appended.
+ */
 export function readSecretSetting(env: Environment, name: string): string | undefined {
   const file = env[`${name}_FILE`];
   if (!file) return env[name];
@@ -137,8 +145,8 @@ export function readSecretSetting(env: Environment, name: string): string | unde
 }
 
 /**
- * Returns Berth's folder under an XDG base directory, or under `fallback` in the home folder if that is unset or
- * relative.
+ * Returns Berth's folder under `given`, the value of an XDG variable such as XDG_DATA_HOME. If `given` is unset or
+ * relative, the folder `fallback` in the home folder is used instead.
  */
 export function xdgFolder(given: string | undefined, fallback: string): string {
   return join(given && isAbsolute(given) ? given : join(homedir(), fallback), 'berth');

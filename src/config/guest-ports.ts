@@ -1,7 +1,7 @@
 /** The port of the guest's sshd. It must match templates/guest/sshd_config. */
 export const GUEST_SSH_PORT = 22_022;
 
-/** Whether Berth reserves this guest port, for sshd or for the server's tunnels. */
+/** Returns whether a guest port is one of the ten that Berth reserves, for sshd and for the server's tunnels. */
 export function isReservedGuestPort(port: number): boolean {
   return port >= GUEST_SSH_PORT && port < GUEST_SSH_PORT + 10;
 }

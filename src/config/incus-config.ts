@@ -2,7 +2,7 @@ import { UsageError } from '../lib/errors.js';
 
 /** How to reach an Incus or LXD cluster, and what to use there. */
 export interface IncusConfig {
-  /** The path of a Unix socket, or the members' URLs. If empty, the default sockets are tried. */
+  /** The path of a Unix socket, or the URLs of the cluster's members. If empty, the default sockets are tried. */
   urls: string[];
   /** Paths of PEM files. They are set if and only if the URLs are for HTTPS. */
   tls: { cert: string; key: string; serverCert: string } | undefined;

@@ -4,8 +4,9 @@ import { ifPresent } from '../lib/fs/files.js';
 import type { Limits } from './limits.js';
 
 /**
- * The share of file descriptors for HTTP connections, each of which may need a second one for a file or a machine. What
- * HTTP and SSH leave is for Postgres, git and the like.
+ * The fraction of the process's file descriptors that HTTP connections may use. It is below half because each
+ * connection may need a second descriptor, to read a file or reach a machine. The descriptors that HTTP and SSH do not
+ * use are left for Postgres, git and the like.
  */
 const HTTP_SHARE = 0.4;
 const SSH_SHARE = 0.1;

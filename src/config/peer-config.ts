@@ -2,8 +2,8 @@ import { isIP } from 'node:net';
 import { BerthError, UsageError } from '../lib/errors.js';
 
 /**
- * A server's role among several. The main server runs the machines, and the others forward to it whatever needs one. A
- * standby can take over as the main server.
+ * A server's role among several. The main server runs the machines, and the others forward to it any work that needs a
+ * machine. A standby can take over as the main server, and a front server cannot.
  */
 export type ServerRole = 'main' | 'standby' | 'front';
 

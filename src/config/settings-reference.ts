@@ -4,11 +4,11 @@ export interface SettingDefinition {
   /** The default value, in words. */
   usual: string;
   /**
-   * A secret has no flag, because command lines are visible to other users. Its `_FILE` environment variable can name a
-   * file instead.
+   * True if the value is a secret. Such a setting has no command-line flag, because other users can see command lines.
+   * It can instead be read from a file, named by the same variable with `_FILE` appended.
    */
   secret?: boolean;
-  /** The value that the flag sets when it is given without one. */
+  /** The value to use when the setting's command-line flag is given with no value. */
   preset?: string;
 }
 

@@ -5,8 +5,9 @@ const LETS_ENCRYPT = 'https://acme-v02.api.letsencrypt.org/directory';
 const NEVER_PUBLIC = /(^|\.)(example\.(com|net|org)|arpa|onion)$/;
 
 export interface TlsConfig {
-  /** Where certificates come from, for the names that no file covers. */
+  /** Where certificates come from, for host names that the operator's own certificate (`files`) does not cover. */
   source: 'acme' | 'local' | 'proxy';
+  /** The directory URL of the ACME certificate authority. */
   directory: string;
   email: string | undefined;
   files: { chain: string; key: string } | undefined;

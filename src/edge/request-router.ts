@@ -93,7 +93,9 @@ export function createRequestRouter(options: RequestRouterOptions): HttpHandler 
       });
   }
 
-  /** Sends a redirect that browsers must not cache, so that a domain can be reassigned later. */
+  /**
+   * Sends a permanent redirect that browsers must not cache, so that the domain can later be pointed somewhere else.
+   */
   function redirect(response: ServerResponse, location: string): void {
     response.writeHead(308, { location, 'cache-control': 'no-cache', 'content-length': 0 }).end();
   }
@@ -144,7 +146,8 @@ export function createRequestRouter(options: RequestRouterOptions): HttpHandler 
     context.respond = false;
     const location = locator.locate(host, url);
     const name = subdomainOf(host, domain) ?? '';
-    // From here on, an unused but valid name must get the same responses as a private one.
+    // From here on, a valid name that nobody uses must get the same responses as a private site, so that strangers
+    // cannot discover private names.
     if (!isBare && !location && !isValidName(name) && !isPreviewName(name))
       return sendNotice(request, response, noSuchSitePage(undefined, addresses));
     const path = url.startsWith('/') ? url : '/';
@@ -176,8 +179,8 @@ export function createRequestRouter(options: RequestRouterOptions): HttpHandler 
   const handleWithKoa = koa.callback();
 
   /**
-   * The fast path for a public route with no prefix. It needs no access check, and a site's response is usually cached,
-   * so Koa is skipped where possible.
+   * Serves a public route that is mounted at the root of its host. Such a request needs no access check, and a site's
+   * response is usually cached, so Koa is skipped where possible, for speed.
    */
   function serveFastPath(
     { route }: RouteLocation,
@@ -202,7 +205,8 @@ export function createRequestRouter(options: RequestRouterOptions): HttpHandler 
 
   return (request, response) => {
     const [host, url = ''] = [hostOf(request), request.url];
-    // Handle ACME challenges before any tenant's route, which could otherwise swallow a challenge or answer one.
+    // Handle ACME challenges before routing. Otherwise a tenant's site or app could block a challenge, or answer one
+    // and obtain a certificate.
     if (challenges && url.startsWith(ACME_CHALLENGE_PATH)) {
       const answer = challenges.httpAnswer(host, url.slice(ACME_CHALLENGE_PATH.length));
       if (answer === undefined) return sendNotice(request, response, NOT_FOUND);

@@ -1,6 +1,6 @@
 /**
- * Every error code, under the HTTP status that it is sent with. The codes are part of the public contract. A code that
- * is not listed here does not compile, so no error can get a status by default.
+ * Every error code, grouped by the HTTP status that it is sent with. Clients rely on these codes, so they must stay
+ * stable. Using an unlisted code is a compile error, which forces each new code to be given a status.
  */
 const CODES_BY_STATUS = {
   // The request is malformed.
@@ -150,7 +150,7 @@ const PROGRAM_CODES = [
 
 export type ErrorCode = (typeof CODES_BY_STATUS)[keyof typeof CODES_BY_STATUS][number] | (typeof PROGRAM_CODES)[number];
 
-/** The HTTP status of each error code. The program's own codes would be the server's fault if one were ever sent. */
+/** The HTTP status of each error code. `PROGRAM_CODES` should never reach an HTTP client, and get 500 if they do. */
 export const HTTP_STATUSES = Object.fromEntries([
   ...Object.entries(CODES_BY_STATUS).flatMap(([status, codes]) => codes.map((code) => [code, Number(status)])),
   ...PROGRAM_CODES.map((code) => [code, 500]),

@@ -2,7 +2,7 @@ import { type ErrorCode, HTTP_STATUSES } from './error-codes.js';
 
 /** The fields of a `BerthError`. */
 export interface Problem {
-  /** Stable and machine-readable: part of the public contract. */
+  /** A machine-readable code. Clients rely on it, so it must stay stable. */
   code: ErrorCode;
   /** What happened. */
   message: string;
@@ -12,7 +12,10 @@ export interface Problem {
   data?: Record<string, unknown>;
   /** What to do next. If `command` is set, this is the text that introduces it. */
   fix?: string;
-  /** A Berth command to suggest. Each interface adds its own prefix for running it. */
+  /**
+   * A Berth command to suggest, such as `key ls`. Each interface adds its own prefix when showing it, such as `ssh host
+   * `.
+   */
   command?: string;
 }
 
@@ -66,8 +69,8 @@ export function httpStatusOf({ code }: BerthError): number {
 }
 
 /**
- * Returns 503 for a temporary failure, and otherwise 500. The edge and the LLM proxy use this: they build their own
- * refusals, so any other error is the server's fault.
+ * Returns 503 for a temporary failure, and otherwise 500. It is for the code that serves visitors and proxies LLM
+ * calls. That code sends its own 4xx responses, so any error that it throws is the server's fault.
  */
 export function serverErrorStatusOf(problem: BerthError): number {
   return httpStatusOf(problem) === 503 ? 503 : 500;

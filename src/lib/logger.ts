@@ -1,6 +1,9 @@
 import { type Logger, pino } from 'pino';
 
-/** Serializes an error with only its code and stack, because Postgres puts row values in the other fields. */
+/**
+ * Serializes an error for the log, keeping only its code and stack. The other fields of a Postgres error can contain
+ * row values, which may be secret.
+ */
 function err(error: Error & { code?: string }): object {
   return { code: error?.code, stack: error?.stack ?? String(error) };
 }

@@ -6,7 +6,7 @@ const CODE_ALPHABET = 'abcdefghjkmnpqrstuvwxyz23456789';
 /** Generates a 256-bit secret, as 43 characters that are safe in a URL or a cookie. */
 export const newSecret = (): string => randomBytes(32).toString('base64url');
 
-/** Generates a public id for something whose secret is shown only once. */
+/** Generates a short id that is not secret. Users refer to a token, link or session by this id. */
 export const newId = (): string => randomBytes(6).toString('hex');
 
 export const sha256Hex = (secret: string): string => createHash('sha256').update(secret).digest('hex');

@@ -1,5 +1,5 @@
-// The interface of src/machines for the rest of the running server. Other groups import only from the files
-// in this folder, and never from a subfolder. The layer test enforces that.
+// The interface of src/machines for the rest of the running server. Code outside src/machines imports only from the
+// files directly in this folder, and never from a subfolder. The layer test enforces that.
 
 export type { Disks } from './disks/disks.js';
 export { mountVolume, type Volumes } from './disks/volumes.js';

@@ -1,4 +1,5 @@
-// The three views of src/machines that other modules take as dependencies, beside the fleet and the environments.
+// The parts of src/machines, grouped into three interfaces that other modules take as dependencies. Those modules may
+// also take `Fleet` and `Environments`.
 import type { Runtime } from '../config/config.js';
 import type { Disks } from './disks/disks.js';
 import type { Volumes } from './disks/volumes.js';
@@ -39,6 +40,6 @@ export interface MachineHost {
   maintenance: MachineMaintenance;
   /** Describes how a machine, or a new one if `id` is omitted, is isolated from other tenants. Never rejects. */
   isolation(machine: { runtime: Runtime; id?: string }): Promise<string>;
-  /** Throws unless this server runs the machines, which only the main server does, once it has started them. */
+  /** Throws unless this is the main server and it has started its machine module. No other server runs machines. */
   checkRunsHere(): void;
 }

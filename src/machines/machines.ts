@@ -30,7 +30,10 @@ import { createEnvironments, type Environments } from './records/environment.js'
 import { createMachineRecords } from './records/machine-records.js';
 import { createMachineSizes } from './records/machine-sizes.js';
 
-/** All of src/machines. Only the server's wiring sees it whole, and gives each module the parts that it needs. */
+/**
+ * Everything that src/machines provides. Only the server's startup code holds the whole object, and it passes each
+ * other module the parts that it needs.
+ */
 export interface MachineModule {
   machines: UserMachines;
   workloads: Workloads;
@@ -38,11 +41,14 @@ export interface MachineModule {
   fleet: Fleet;
   environments: Environments;
   /**
-   * Reads what an earlier server left behind, then adopts or cleans it up in the background. Only the main server calls
-   * this.
+   * Finds the machines and unfinished work that the previous server process left, then adopts or cleans them up in the
+   * background. Only the main server calls this.
    */
   start(): Promise<void>;
-  /** Aborts waits for an unreachable cluster or a lost lease. Call this first when the server stops. */
+  /**
+   * Cancels operations that are waiting for the Incus cluster to come back, or for this server to regain its lease as
+   * the main server. Call this first when the server stops.
+   */
   beginShutdown(): void;
   close(): Promise<void>;
 }
@@ -50,7 +56,10 @@ export interface MachineModule {
 interface Options {
   db: Db;
   changes: ChangeFeed;
-  /** Set only when there are several servers. It returns false before another server could take over the machines. */
+  /**
+   * Reports whether this server still holds its lease as the main server. It turns false before another server can take
+   * over the machines. Undefined if there is only one server.
+   */
   holdsMainLease: (() => boolean) | undefined;
   vault: Vault;
   addresses: Addresses;
@@ -75,8 +84,8 @@ export function createMachineModule(config: Config, options: Options): MachineMo
   }
 
   /**
-   * Throws unless this server may change machines. Only a cluster needs the lease, since no other server can control
-   * machines on this host.
+   * Throws unless this server may change machines. The main server's lease is checked only with an Incus cluster,
+   * because no other server can control machines that run on this host.
    */
   function checkIsMainServer(): void {
     checkRunsHere();

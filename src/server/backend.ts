@@ -13,7 +13,10 @@ import { openServices } from './services.js';
 import type { Storage } from './storage.js';
 import { openStorage } from './storage.js';
 
-/** Everything behind the interfaces and the edge. */
+/**
+ * The parts of the server that do the work. The interfaces (SSH, the API and so on) and the edge, which serves
+ * visitors, call into them.
+ */
 export interface Backend {
   storage: Storage;
   core: Core;
@@ -23,7 +26,7 @@ export interface Backend {
   ops: Ops;
 }
 
-/** Opens the groups from the bottom up. Each one is given the groups that it depends on. */
+/** Opens the parts of the backend in dependency order, passing each the ones that it depends on. */
 export async function openBackend(context: ServerContext): Promise<Backend> {
   const storage = await openStorage(context);
   await checkNoPendingDiskMove(context.config, storage.db);

@@ -3,7 +3,10 @@ import { createCommandExecutor } from '../commands/framework/execute.js';
 import type { Backend } from './backend.js';
 import type { ServerContext } from './context.js';
 
-/** The command table, and the function that runs a command for every interface. */
+/**
+ * The table of all commands, and the `execute` function through which SSH, the REST API, MCP and the dashboard run
+ * them.
+ */
 export type CommandLayer = ReturnType<typeof createCommandLayer>;
 
 export function createCommandLayer(

@@ -5,7 +5,7 @@ import type { Limits } from '../config/limits.js';
 import type { Meters } from '../core/quotas/meters.js';
 import type { CleanupStack } from '../lib/async/cleanup-stack.js';
 
-/** What every part of the wiring starts from. */
+/** The configuration and shared objects that are passed to each function that builds a part of the server. */
 export interface ServerContext {
   config: Config;
   /** The configured limits, lowered to fit the process's limit on open files. */
@@ -15,6 +15,8 @@ export interface ServerContext {
   diskPaths: { data: string; storage: string };
   meters: Meters;
   log: Logger;
-  /** Whatever opens something adds its `close` here. The server runs them in reverse order when it stops. */
+  /**
+   * Code that opens a resource adds its `close` function here. The server calls them in reverse order when it stops.
+   */
   cleanup: CleanupStack;
 }

@@ -21,7 +21,7 @@ import type { Core } from './core.js';
 import type { Services } from './services.js';
 import type { Storage } from './storage.js';
 
-/** Builds, the app runner, the deploy pipeline, and the two ways into it: `git push` and uploads. */
+/** Builds, the app runner, the deploy pipeline, and the two ways to start a deploy: `git push` and uploads. */
 export type Deploy = Awaited<ReturnType<typeof openDeploy>>;
 
 interface Dependencies {

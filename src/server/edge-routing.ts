@@ -6,7 +6,10 @@ import { createAssetSender } from '../web/assets.js';
 import type { Backend } from './backend.js';
 import type { ServerContext } from './context.js';
 
-/** What the edge and the HTTP interfaces share: which host leads where, who the client is, and the cookie signer. */
+/**
+ * What the edge and the HTTP interfaces share: the lookup from host name to site, app or machine, the handling of proxy
+ * headers that identify the client, the cookie signer and the sender of Berth's own web assets.
+ */
 export type EdgeRouting = Awaited<ReturnType<typeof openEdgeRouting>>;
 
 export async function openEdgeRouting({ config }: ServerContext, { storage, services }: Backend) {

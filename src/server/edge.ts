@@ -22,7 +22,7 @@ import type { HttpInterfaces } from './http.js';
 import type { CreateHandler } from './listeners.js';
 import { openListeners } from './listeners.js';
 
-/** The HTTP and HTTPS servers, which do not listen yet. */
+/** The HTTP and HTTPS servers. They do not listen until they are passed to `listenOnPorts`. */
 export interface Edge {
   http: Server;
   https: Server;
@@ -38,7 +38,10 @@ interface Dependencies {
   httpInterfaces: HttpInterfaces;
 }
 
-/** Creates access control, static sites and the proxies, and puts the request router and the listeners in front. */
+/**
+ * Creates the code that serves HTTP requests: access control, static sites, the proxies to apps and machines, the
+ * router that chooses between them, and the listeners.
+ */
 export async function openEdge(
   context: ServerContext,
   { backend, routing, httpInterfaces }: Dependencies,

@@ -9,7 +9,10 @@ import type { ServerContext } from './context.js';
 import type { EdgeRouting } from './edge-routing.js';
 import type { Services } from './services.js';
 
-/** Creates the handler of every request. `onCacheHit` is set when workers can cache the responses. */
+/**
+ * Creates the function that handles every HTTP request. `onCacheHit` is given only if there are worker processes, which
+ * can cache responses.
+ */
 export type CreateHandler = (onCacheHit: RequestRouterOptions['onCacheHit']) => HttpHandler;
 
 interface Dependencies {
@@ -28,7 +31,8 @@ export async function openListeners(
   const { routes, locator, forwarding } = routing;
   const { chain: cert, key } = await certificates.ca.issue(domain);
   const fallback = { cert, key };
-  // An unknown host gets the bare domain's certificate, because anyone can invent names and each would need its own.
+  // An unknown host gets the bare domain's certificate. Otherwise anyone could make the server issue certificates
+  // without limit by inventing host names.
   const contextFor = (host: string): Promise<SecureContext> =>
     certificates.contextFor(locator.hasHost(host) ? host : domain);
   if (count === 0)

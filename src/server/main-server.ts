@@ -10,8 +10,8 @@ export interface MainServerWork {
   /** Starts the apps and the periodic jobs. Call this once the ports are known, because an app is told its URL. */
   start(): Promise<void>;
   /**
-   * Takes over this work if this server is promoted from standby to main. Resolves if the takeover fails, or if the
-   * server's role changes in any other way, since the server must then restart.
+   * Watches this server's role, and takes over the main server's work if it is promoted from standby. The promise
+   * resolves only when the server must restart: if the takeover fails, or if the role changes in any other way.
    */
   followRoleChanges(): Promise<void>;
   close(): Promise<void>;
@@ -41,7 +41,8 @@ export function createMainServerWork({ log }: ServerContext, { backend, operatio
     ],
     log,
   );
-  // The change feed reports no id after it has reconnected. A deploy that the outage cut off is then still recorded as running.
+  // After reconnecting to the database, the change feed calls its subscribers with no id. Run the sweeps then, because
+  // a deploy that the outage cut off is still recorded as running.
   storage.changes.subscribe('app', (id) => (id === undefined ? sweeps.wake() : undefined));
   let takingOver: Promise<void> | undefined;
 

@@ -9,7 +9,10 @@ interface Dependencies {
   edge: Edge;
   ssh: SshServer;
   certificates: Services['certificates'];
-  /** The ports to listen on. Each is replaced by the port that was bound, since 0 lets the system choose. */
+  /**
+   * The ports to listen on. `listenOnPorts` overwrites each with the port that was actually bound, since 0 lets the
+   * system choose.
+   */
   ports: RunningServerInfo['ports'];
 }
 

@@ -26,11 +26,17 @@ import { createSshInterface } from './ssh.js';
 export interface RunningServer {
   addresses: Addresses;
   hostKeyFingerprint: string;
-  /** The local CA's certificate, if clients have to trust it. */
+  /**
+   * The path of the local CA's certificate, which clients have to trust. Undefined if the server's certificates come
+   * from elsewhere.
+   */
   caFile: string | undefined;
-  /** A one-time code that makes a key an administrator, if the server has none yet. */
+  /** A one-time code that makes a key an administrator. Undefined if the server already has an administrator. */
   adminCode: string | undefined;
-  /** Resolves if this server has lost its role among several servers. It must then be stopped, and can start again. */
+  /**
+   * Resolves if this is one of several servers and it can no longer carry on in its role, such as when another has
+   * taken over as the main server. The caller must then stop it, and may start it again.
+   */
   roleLost: Promise<void>;
   stop(): Promise<void>;
 }

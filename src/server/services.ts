@@ -11,7 +11,10 @@ import type { ServerContext } from './context.js';
 import type { Core } from './core.js';
 import type { Storage } from './storage.js';
 
-/** Certificates, custom domains, webhooks, the LLM proxy and the services of static sites. */
+/**
+ * Certificates, custom domains, webhooks, the LLM proxy, and the services that static sites can use, such as the
+ * key-value store and visit statistics.
+ */
 export type Services = Awaited<ReturnType<typeof openServices>>;
 
 export async function openServices(context: ServerContext, { storage, core }: { storage: Storage; core: Core }) {

@@ -16,7 +16,10 @@ interface Dependencies {
   hostKey: HostKey;
 }
 
-/** Creates the SSH server, which does not listen yet, and gives each guest its tunnel to its owner's repositories. */
+/**
+ * Creates the SSH server, which does not listen yet. Also arranges for each machine that starts to get its tunnel to
+ * Berth's git service.
+ */
 export function createSshInterface(
   context: ServerContext,
   { backend, commandLayer, hostKey }: Dependencies,

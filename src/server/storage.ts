@@ -13,7 +13,7 @@ import { openRepositories } from '../storage/git/repositories.js';
 import { joinCluster } from '../storage/peers/cluster.js';
 import type { ServerContext } from './context.js';
 
-/** The database, the files and the other servers that share them. */
+/** The database, the stored files, and the connection to any other Berth servers that share them. */
 export type Storage = Awaited<ReturnType<typeof openStorage>>;
 
 /** Locks the data folder, starts or connects to Postgres, migrates it, and opens the blob store and the repositories. */
@@ -27,7 +27,8 @@ export async function openStorage({ config, log, cleanup }: ServerContext) {
   const git = await createGit();
   const postgres = databaseUrl ? undefined : await startPostgres({ data, log });
   if (postgres) cleanup.add(postgres.stop);
-  // A server that is paused in a transaction must not keep its rows locked against the other servers.
+  // With several servers, have Postgres end a transaction that sits idle. Otherwise a frozen server would keep its rows
+  // locked, and block the others.
   const timeouts = peer && { idle_in_transaction_session_timeout: LOCK_SESSION_TIMEOUT_MS };
   const connection = postgres?.connection ?? { connectionString: databaseUrl, ...timeouts };
   const database = await openDatabase({ connection, log });

@@ -3,7 +3,7 @@ import { type Html, type HtmlPart, html } from './html.js';
 export interface HtmlTableColumn<Row> {
   title: string;
   cell(row: Row): HtmlPart;
-  /** Both kinds are right-aligned. The title of an 'actions' column is shown only to screen readers. */
+  /** A column of either kind is right-aligned. The title of an 'actions' column is shown only to screen readers. */
   kind?: 'number' | 'actions';
 }
 

@@ -16,8 +16,8 @@ function markupOf(part: HtmlPart): string {
 }
 
 /**
- * A template tag that escapes interpolated text and makes its control characters visible. Always quote attribute
- * values.
+ * A template tag that escapes interpolated text and makes its control characters visible. Always put quotes around an
+ * interpolated attribute value, because escaping does not make an unquoted one safe.
  */
 export function html(strings: TemplateStringsArray, ...parts: HtmlPart[]): Html {
   return new Html(strings.map((string, index) => string + markupOf(parts[index])).join(''));

@@ -7,7 +7,10 @@ export interface Page {
   status?: number;
   title: string;
   body: Html;
-  /** Large markup that many responses share. It is sent unchanged, in place of `SHARED_PLACEHOLDER` in the body. */
+  /**
+   * A large piece of cached markup, such as a rendered file. It is sent in place of `SHARED_PLACEHOLDER` in `body`,
+   * which avoids copying it for each response.
+   */
   shared?: Buffer;
   head?: Html;
   /** The file names of the page's stylesheets and module scripts. */
@@ -35,8 +38,8 @@ const DEFAULT_CSP = {
 };
 
 /**
- * A CSP override for libraries that create style elements. The rules for scripts do not change, and styles still cannot
- * load from other origins.
+ * A Content-Security-Policy override that allows inline styles, for libraries that create `<style>` elements. Scripts
+ * stay restricted, and styles still cannot load from other origins.
  */
 export const INLINE_STYLES = { 'style-src': "'self' 'unsafe-inline'" };
 

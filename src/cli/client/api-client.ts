@@ -28,8 +28,8 @@ export interface ApiClient {
   /** Runs `attempt`, and retries it for about a minute after transient errors. */
   withRetries<T>(attempt: () => Promise<T>): Promise<T>;
   /**
-   * Sends a write with an idempotency key, so that it is safe to retry, and waits for the operation however long it
-   * takes.
+   * Sends a request that changes something, and retries it with an idempotency key so that it takes effect only once.
+   * If the server continues the work as a background operation, waits for its result however long that takes.
    */
   write<Body>(apiRequest: ApiClientRequest): Promise<Body>;
 }
@@ -52,11 +52,12 @@ export function createApiClient(
     const code = errorCode(error) ?? '';
     const fix = /CERT|SIGNATURE/.test(code)
       ? "For a server with a CA of its own, run 'berth login HOST', or set NODE_EXTRA_CA_CERTS to its ca.pem."
-      : 'Check the address, and that it is running.';
+      : 'Check the address, and that the server is running.';
     // A server that has never answered is more likely a mistyped address than an outage, so this error gets a code that
     // is not retried.
     return new BerthError({
-      // The system's code, such as ECONNRESET, is passed on although it is not one of Berth's.
+      // The code of a network error, such as ECONNRESET, is passed on although it is not one of Berth's, so that
+      // `withRetries` can recognise it.
       code: hasReachedServer ? (code as ErrorCode) : 'unreachable',
       message: `Cannot reach ${url} (${code || errorMessage(error)}).`,
       fix,
@@ -81,6 +82,7 @@ export function createApiClient(
       body: json ? JSON.stringify(json) : body?.(),
     })
       .then(async (response) => ({ status: response.statusCode, text: await response.body.text() }))
+      // ENOENT comes from a local file that was being uploaded, and not from the network.
       .catch((error: unknown) => Promise.reject(errorCode(error) === 'ENOENT' ? error : unreachableError(error)));
     hasReachedServer = true;
     const parsed = /^[{[]/.test(text) ? JSON.parse(text) : undefined;
@@ -136,7 +138,8 @@ export function createApiClient(
         if (status !== 202) return body;
         return waitForOperation<Body>(body.id).catch((error: unknown) => {
           if (errorCode(error) !== 'interrupted' || apiRequest.method !== 'POST') throw error;
-          // The request may have created a site, and sending it again would create a second one.
+          // A server restart interrupted the operation. It may already have created a site, so a retry could create a
+          // second one.
           throw new BerthError({
             code: 'cut_off',
             message: errorMessage(error),

@@ -8,7 +8,10 @@ import { decodeText } from '../../lib/text/strings.js';
 
 /** Names that are never published, whatever the ignore rules say. */
 export const ALWAYS_IGNORED = /^(\.git|node_modules)$/;
-/** Patterns ignored by default: secrets, and files left by editors and file managers. A '!' rule includes one again. */
+/**
+ * Patterns ignored by default: secrets, and files left by editors and file managers (Vim creates `4913` to test a
+ * folder). A '!' rule in an ignore file overrides them.
+ */
 const DEFAULT_IGNORE_PATTERNS =
   `.env .env.* .berthignore .DS_Store ._* Thumbs.db .venv __pycache__ *~ .*.sw? .#* \\#*# 4913 *___jb_*___ *.crswap
   .goutputstream-*`.split(/\s+/);
@@ -19,13 +22,14 @@ export type LocalFile = { path: string } & (
 );
 
 /**
- * Lists the files to publish from a folder, or the single file. Files that look unchanged since the last scan are not
- * hashed again.
+ * Lists the files to publish: those under the scanned folder, or just one if the scanned path is a file. Files that
+ * look unchanged since the last scan are not hashed again.
  */
 export type FileScanner = () => Promise<LocalFile[]>;
 
 /**
- * The patterns of each folder's .berthignore, or else its .gitignore, with the path prefix that they are relative to.
+ * The ignore patterns in force, outermost folder first. Each entry has a folder's path prefix and the patterns of its
+ * .berthignore, or of its .gitignore if it has no .berthignore.
  */
 type IgnoreRules = [prefix: string, patterns: Ignore][];
 
@@ -37,7 +41,7 @@ function isIgnored(rules: IgnoreRules, path: string): boolean {
 export function createFileScanner(root: string): FileScanner {
   const hashes = new Map<string, { stamp: string; hash: string; size: number }>();
 
-  async function describe(
+  async function describeFile(
     path: string,
     source: string,
     { ino, size, mtimeMs, ctimeMs, mode }: Stats,
@@ -71,7 +75,7 @@ export function createFileScanner(root: string): FileScanner {
       // Symlinks are never followed, since one could point outside the folder.
       const linked = stats.isSymbolicLink() && readlink(source).then((link): LocalFile => ({ path, link }));
       const file = await ifPresent(
-        linked || (stats.isFile() ? describe(path, source, stats) : Promise.resolve(undefined)),
+        linked || (stats.isFile() ? describeFile(path, source, stats) : Promise.resolve(undefined)),
       );
       if (file) yield file;
     }
@@ -80,7 +84,7 @@ export function createFileScanner(root: string): FileScanner {
   return async () => {
     const rootStats = await stat(root);
     if (!rootStats.isDirectory())
-      return [await describe(/\.html?$/i.test(root) ? 'index.html' : basename(root), root, rootStats)];
+      return [await describeFile(/\.html?$/i.test(root) ? 'index.html' : basename(root), root, rootStats)];
     const files: LocalFile[] = [];
     for await (const file of walk('', [['', ignore({ allowRelativePaths: true }).add(DEFAULT_IGNORE_PATTERNS)]]))
       files.push(file);

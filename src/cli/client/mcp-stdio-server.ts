@@ -15,17 +15,17 @@ import { openPublisher } from './publisher.js';
 /** The client-side timeout of a tool call. The server enforces its own, shorter limit. */
 const CALL_TIMEOUT_MS = 86_400_000;
 
-const FOLDER_INPUT = z.strictObject({
+const PUBLISH_FOLDER_INPUT = z.strictObject({
   path: z.string().meta({ description: 'A folder or file on this computer' }),
   ...PUBLISH_TOOL_OPTIONS,
 });
 
-function folderTool(root: string): Tool {
+function publishFolderTool(root: string): Tool {
   return {
     name: 'publish_folder',
     title: 'Publish a local folder',
     description: `Publishes a folder or file under ${root} to a public HTTPS URL, replacing all of the site's files. Only changed files are uploaded, and files that match .gitignore or .berthignore are skipped. With no name, it publishes to the same site as last time for that path. Prefer this to publish for files that are on disk.`,
-    inputSchema: z.toJSONSchema(FOLDER_INPUT) as Tool['inputSchema'],
+    inputSchema: z.toJSONSchema(PUBLISH_FOLDER_INPUT) as Tool['inputSchema'],
     annotations: toolAnnotations({ effect: 'destroys' }),
   };
 }
@@ -60,11 +60,11 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
 
   async function publishFolder(allowedRoot: string, input: unknown): Promise<CallToolResult> {
     try {
-      const { data, error } = FOLDER_INPUT.safeParse(input);
+      const { data, error } = PUBLISH_FOLDER_INPUT.safeParse(input);
       if (!data)
         throw new UsageError({
           message: z.prettifyError(error),
-          fix: `It takes: ${Object.keys(FOLDER_INPUT.shape).join(', ')}.`,
+          fix: `It takes: ${Object.keys(PUBLISH_FOLDER_INPUT.shape).join(', ')}.`,
         });
       const { path, name, ...options } = data;
       const request = {
@@ -92,7 +92,7 @@ export async function serveMcp(flags: { server?: string; root: string }): Promis
     const local = new Server(identity, { instructions: MCP_INSTRUCTIONS, capabilities: { tools: {} } });
     local.setRequestHandler('tools/list', async () => {
       const { tools } = await remote.listTools();
-      return { tools: [...tools, ...(tools.some(({ name }) => name === 'publish') ? [folderTool(root)] : [])] };
+      return { tools: [...tools, ...(tools.some(({ name }) => name === 'publish') ? [publishFolderTool(root)] : [])] };
     });
     local.setRequestHandler('tools/call', ({ params: { name, arguments: input } }, { mcpReq: { signal } }) =>
       name === 'publish_folder'

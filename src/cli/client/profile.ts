@@ -52,8 +52,8 @@ export function parseServerOrigin(text: string): string {
 }
 
 /**
- * Returns the named server, or else BERTH_SERVER, or else the last one logged in to. A saved token is sent only to the
- * server that issued it.
+ * Returns the profile of the server to use: `requested`, or else BERTH_SERVER, or else the last one logged in to. Saved
+ * tokens are looked up by URL, so each is sent only to the server that issued it.
  */
 export async function chooseServer(env: Environment, requested: string | undefined): Promise<ServerProfile> {
   const { current, servers } = await readProfile(env);

@@ -43,6 +43,8 @@ export async function openPublisher({
   const anonymous = !server.token;
   let site = server.sites[root];
   let lastPublishedFiles: string | undefined;
+  // Without an account, the only name that can be published to is that of the anonymous site whose claim token was
+  // saved for this path.
   const nameNeedingToken =
     site?.claimToken && (requestedName ?? site.name) === site.name ? undefined : (requestedName ?? site?.name);
   if (anonymous && nameNeedingToken !== undefined)
@@ -52,8 +54,8 @@ export async function openPublisher({
     });
 
   /**
-   * Claims an anonymous site for the account. Errors are ignored: it may already have been claimed over SSH, and
-   * publishing fails if it belongs to someone else.
+   * Moves a site that was published anonymously into the user's account. Errors are ignored: the user may already have
+   * claimed the site over SSH, and if someone else has, the publish that follows fails anyway.
    */
   async function claim(api: ApiClient, { name, claimToken }: NonNullable<typeof site>): Promise<void> {
     await api.send({ method: 'POST', path: '/exec', json: { command: `claim ${claimToken}` } }).then(

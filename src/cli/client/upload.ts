@@ -12,7 +12,7 @@ import type { LocalFile } from './file-scanner.js';
 /** Small files are sent inline in the manifest, which saves a request for each. */
 const INLINE_LIMITS = { fileBytes: 256_000, totalBytes: 8e6 };
 const MAX_CONCURRENT_UPLOADS = 4;
-const ARCHIVE = /\.(zip|tar|tgz|tar\.gz)$/i;
+const ARCHIVE_EXTENSION = /\.(zip|tar|tgz|tar\.gz)$/i;
 
 export type ClientPublishOptions = Partial<{
   message: string;
@@ -51,8 +51,8 @@ async function* withProgress(
 }
 
 /**
- * Uploads one file ahead of the manifest. After a broken connection or a restart of either side, it resumes from what
- * the server has.
+ * Uploads one file, which the manifest will later refer to by its hash. After a broken connection or a restart of
+ * either side, the upload resumes from the bytes that the server already has.
  */
 async function uploadResumable(
   api: ApiClient,
@@ -90,7 +90,7 @@ function publishEndpoint({ name }: ClientUpload): Pick<ApiClientRequest, 'method
 /** Returns the file at `root` if it is an archive, and undefined if `root` is a folder or another kind of file. */
 export function asSingleArchive(files: LocalFile[], root: string): RegularFile | undefined {
   const [only] = files;
-  return only?.hash !== undefined && only.source === root && ARCHIVE.test(root) ? only : undefined;
+  return only?.hash !== undefined && only.source === root && ARCHIVE_EXTENSION.test(root) ? only : undefined;
 }
 
 /** Publishes the contents of an archive, which the server unpacks. */

@@ -6,8 +6,8 @@ import { watch } from 'chokidar';
 import { ALWAYS_IGNORED } from './file-scanner.js';
 
 /**
- * The debounce period. It is long enough for an editor to put a file back after moving it away, and for a build to
- * write its next file.
+ * How long files must stay unchanged before the action runs. It is long enough for an editor to put a file back after
+ * moving it away, and for a build to write its next file.
  */
 const DEBOUNCE_MS = 200;
 /** The longest debounce, so that a file that is written constantly cannot postpone a run forever. */
@@ -34,7 +34,7 @@ export async function watchAndRun(
     changedAt = Date.now();
     wake();
   }
-  // Chokidar drops a change that closely follows another, and only the raw event reports it.
+  // Listen to 'raw' as well, because Chokidar leaves a change out of 'all' if it closely follows another.
   watcher.on('all', onChange).on('raw', onChange).on('error', onError);
   await once(watcher, 'ready');
 

@@ -2,10 +2,10 @@ import { isIP } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { createNetworkMatcher, parseNetwork } from '../../lib/net/ip-addresses.js';
 
-const ranges = (...texts: string[]): ((address: string) => boolean) =>
+const matcherForNetworks = (...texts: string[]): ((address: string) => boolean) =>
   createNetworkMatcher(texts.flatMap((text) => parseNetwork(text) ?? []));
-const isLocal = ranges('127.0.0.0/8', '169.254.0.0/16', '::1/128', 'fe80::/10');
-const isPrivate = ranges('10.0.0.0/8', '100.64.0.0/10', '172.16.0.0/12', '192.168.0.0/16', 'fc00::/7');
+const isLocal = matcherForNetworks('127.0.0.0/8', '169.254.0.0/16', '::1/128', 'fe80::/10');
+const isPrivate = matcherForNetworks('10.0.0.0/8', '100.64.0.0/10', '172.16.0.0/12', '192.168.0.0/16', 'fc00::/7');
 
 function listeningAddresses(host: string): string[] {
   if (host !== '::' && host !== '0.0.0.0') return isIP(host) ? [host] : [];
@@ -14,7 +14,8 @@ function listeningAddresses(host: string): string[] {
 }
 
 /**
- * Formats the DNS records that point a domain at this host. It reads only the local interfaces, and sends no request.
+ * Formats the DNS records that the operator must create to point `domain` at this host. The addresses come from the
+ * host's network interfaces, and no outside service is asked.
  */
 export function formatDnsRecords({ domain, host }: { domain: string; host: string }): string[] {
   const addresses = listeningAddresses(host).filter((address) => !isLocal(address));
@@ -30,6 +31,8 @@ export function formatDnsRecords({ domain, host }: { domain: string; host: strin
     ...(publicIpv6 ? records('AAAA', publicIpv6) : []),
     ...(publicIpv4
       ? []
-      : [`Berth listens on no public IPv4 address, so ADDRESS is whichever leads here, if any does.${hint}`]),
+      : [
+          `Berth listens on no public IPv4 address, so replace ADDRESS with the public address that forwards to this host, if there is one.${hint}`,
+        ]),
   ];
 }

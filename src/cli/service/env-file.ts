@@ -1,10 +1,11 @@
 import { BerthError } from '../../lib/errors.js';
 
 /**
- * Reads and edits systemd's EnvironmentFile syntax, which differs from both a shell's and .env's: a # after a value is
- * part of the value, nothing is expanded, and quotes count only at the start of a value or directly after other quotes.
+ * This file reads and edits systemd's EnvironmentFile syntax, which differs from both a shell's and .env's: a # after a
+ * value is part of the value, nothing is expanded, and quotes count only at the start of a value or directly after
+ * other quotes. This first pattern matches a blank line or a comment.
  */
-const IGNORED = /[ \t\r]*(?:[#;][^\n]*)?(?:\n|$)/y;
+const BLANK_OR_COMMENT_LINE = /[ \t\r]*(?:[#;][^\n]*)?(?:\n|$)/y;
 const QUOTED = String.raw`[ \t]*(?:'[^']*'|"(?:[^"\\]|\\[^])*")`;
 const ASSIGNMENT = new RegExp(
   String.raw`[ \t]*([A-Za-z_]\w*)[ \t]*=((?:${QUOTED})*)[ \t]*((?:[^\\\n]|\\[^])*)(?:\n|$)`,
@@ -30,11 +31,11 @@ function unquote(quoted: string, bare: string): string {
 function parseEntries(text: string, file: string): Entry[] {
   const found: Entry[] = [];
   for (let at = 0; at < text.length; at += found.at(-1)?.text.length ?? 0) {
-    IGNORED.lastIndex = at;
+    BLANK_OR_COMMENT_LINE.lastIndex = at;
     ASSIGNMENT.lastIndex = at;
-    const [whole, name, quoted = '', bare = ''] = IGNORED.exec(text) ?? ASSIGNMENT.exec(text) ?? [];
-    // Reject the line, because systemd would skip it and copy it to the journal. It may contain a secret, so report
-    // only its number.
+    const [whole, name, quoted = '', bare = ''] = BLANK_OR_COMMENT_LINE.exec(text) ?? ASSIGNMENT.exec(text) ?? [];
+    // Reject a malformed line, because systemd would skip it and copy it to the journal. The line may contain a secret,
+    // so report only its number.
     if (whole === undefined || /^["']/.test(bare)) {
       throw new BerthError({
         code: 'bad_setting',
@@ -60,7 +61,7 @@ function formatAssignment(name: string, value: string): string {
 export function editEnvFile(text: string, file: string, changes: Record<string, string>): string {
   const all = parseEntries(text === '' || text.endsWith('\n') ? text : `${text}\n`, file);
   for (const [name, value] of Object.entries(changes)) {
-    // If a name appears twice, the last one wins.
+    // If a name appears twice, edit the last assignment, because that is the one that systemd uses.
     const entry = all.filter((each) => each.name === name).at(-1);
     if (!entry) all.push({ text: formatAssignment(name, value) });
     else if (entry.value !== value) entry.text = formatAssignment(name, value);

@@ -8,9 +8,9 @@ import { isInside, SERVICE_HOME, SERVICE_NAME } from './paths.js';
 type ServiceFolders = Pick<Config, 'data' | 'cache' | 'storage'>;
 
 /**
- * Returns the outermost folders that the service writes in. The service creates any nested ones itself, so root never
- * works where the service could have planted a symlink. The unit also makes each folder a mount, and hard links cannot
- * cross mounts.
+ * Returns the folders that the service writes in, leaving out any that is inside another. The service creates the
+ * nested ones itself, so root never works in a folder where the service could have planted a symlink. Also, the systemd
+ * unit makes each returned folder a separate mount, and a nested mount would break hard links between the folders.
  */
 export function writableFolders({ data, cache, storage }: ServiceFolders): string[] {
   const all = [...new Set([SERVICE_HOME, data, cache, storage])];
@@ -18,8 +18,9 @@ export function writableFolders({ data, cache, storage }: ServiceFolders): strin
 }
 
 /**
- * Throws if a folder belongs to another user and cannot be taken over. Only an empty one can, because changing owners
- * would corrupt machines' disks, whose files have many owners.
+ * Throws if one of the folders belongs to someone other than the service's user and cannot be given to that user. Only
+ * an empty folder is given, because changing owners would corrupt machines' disks, whose files have many owners. `user`
+ * is undefined if the service's user does not exist yet.
  */
 export async function checkFolderOwners(
   { data, cache, storage }: ServiceFolders,

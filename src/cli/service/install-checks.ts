@@ -10,21 +10,26 @@ import { isInside, SERVICE_COMMAND, SERVICE_NAME, SETTINGS_FILE } from './paths.
 import { switchUserArgs } from './run-as-service.js';
 import type { SettingsPlan } from './settings-file.js';
 
-/** The id to test access with until the service's user exists. */
+/** The uid and gid of `nobody`. Access is tested with them if the service's user does not exist yet. */
 const NOBODY = 65_534;
 const USERNS_SETTING = 'kernel.apparmor_restrict_unprivileged_userns';
 
 const notSetUpError = (message: string, fix: string): BerthError =>
   new BerthError({ code: 'not_set_up', message, fix });
 
-/** Whether a path is in a temporary folder. The unit has private ones, so the service would not see it. */
+/**
+ * Whether a path is under /tmp or /var/tmp. systemd gives the service private versions of both, so it would not see
+ * such a path.
+ */
 const isTemporary = (path: string): boolean => isInside('/tmp', path) || isInside('/var/tmp', path);
 
-async function canRun(user: SystemUser | undefined, command: string[]): Promise<boolean> {
-  // The operator may have created the group before the user, to give it access to a file.
+async function succeedsAsUser(user: SystemUser | undefined, command: string[]): Promise<boolean> {
+  // If the service's user does not exist yet, still test with its group. The operator may have created the group early,
+  // to give the service access to a file.
   const group = !user && (await toolSucceeds('getent', ['group', SERVICE_NAME])) ? SERVICE_NAME : NOBODY;
   const userArgs = user ? switchUserArgs(user) : [`--reuid=${NOBODY}`, `--regid=${group}`, '--clear-groups'];
-  // Run through env, because setpriv still has root's capabilities when it looks up the program.
+  // Run the command through env. setpriv still has root's capabilities when it executes a program, so it could start
+  // one that the user cannot reach.
   return toolSucceeds('setpriv', [...userArgs, 'env', ...command], { cwd: '/' });
 }
 
@@ -40,13 +45,13 @@ export async function checkRootAndSystemd(): Promise<void> {
 
 /** Throws unless the service's user could run this Node and this copy of Berth. */
 export async function checkProgramAccess(user: SystemUser | undefined): Promise<void> {
-  if (isTemporary(process.execPath) || !(await canRun(user, [process.execPath, '--version']))) {
+  if (isTemporary(process.execPath) || !(await succeedsAsUser(user, [process.execPath, '--version']))) {
     throw notSetUpError(
       `The service's user could not run this Node, ${process.execPath}.`,
       'Install Node for all users, as docs/public-server.md describes, and run this again with that one.',
     );
   }
-  if (isTemporary(packagePath()) || !(await canRun(user, [...SERVICE_COMMAND, '--version']))) {
+  if (isTemporary(packagePath()) || !(await succeedsAsUser(user, [...SERVICE_COMMAND, '--version']))) {
     throw notSetUpError(
       `The service's user could not run this copy of Berth, in ${packagePath()}.`,
       "Install it for all users, and run this again with that copy. In a clone: npm ci && npm pack && sudo sh -c 'umask 022; npm install -g ./berth-*.tgz'",
@@ -59,12 +64,15 @@ async function nearestExistingPath(path: string): Promise<string> {
 }
 
 /**
- * Throws unless the service's user can reach every folder and file that the settings name. Root always can, so the
- * check runs as that user.
+ * Throws unless the service's user can reach every folder and file that the settings name. The check runs as the
+ * service's user, because it would always pass as root.
  */
 export async function checkPathAccess({ settings, config }: SettingsPlan, user: SystemUser | undefined): Promise<void> {
   for (const folder of writableFolders(config)) {
-    if (!isTemporary(folder) && (await canRun(user, ['test', '-x', await nearestExistingPath(dirname(folder))])))
+    if (
+      !isTemporary(folder) &&
+      (await succeedsAsUser(user, ['test', '-x', await nearestExistingPath(dirname(folder))]))
+    )
       continue;
     throw notSetUpError(
       `The service's user could not reach ${folder}.`,
@@ -79,7 +87,7 @@ export async function checkPathAccess({ settings, config }: SettingsPlan, user: 
     if (!mayBePath || !isAbsolute(path) || [config.data, config.cache, config.storage].includes(resolve(path)))
       continue;
     if (!(await exists(path))) throw notSetUpError(`${name} names ${path}, which does not exist.`, 'Check the path.');
-    if (!isTemporary(path) && (await canRun(user, ['test', '-r', path]))) continue;
+    if (!isTemporary(path) && (await succeedsAsUser(user, ['test', '-r', path]))) continue;
     throw notSetUpError(
       `The service's user could not read ${path}, which ${name} names.`,
       `Copy it into ${dirname(SETTINGS_FILE)}. A secret needs mode 640 and the group '${SERVICE_NAME}', which this adds: groupadd --system --force ${SERVICE_NAME}`,

@@ -2,7 +2,7 @@ import { dirname } from 'node:path';
 import { packagePath } from '../../lib/fs/files.js';
 import { STANDARD_PATH } from '../../lib/process/child-process.js';
 
-/** The name of the unit, and of its user and group. */
+/** The name of the systemd unit, and of the user and group that it runs as. */
 export const SERVICE_NAME = 'berth';
 export const SERVICE_HOME = '/var/lib/berth';
 export const SETTINGS_FILE = '/etc/berth/berth.env';

@@ -7,7 +7,7 @@ import { runTool } from '../../lib/process/child-process.js';
 import type { SystemUser } from '../../lib/process/system-user.js';
 
 const TCP_LISTEN_STATE = '0A';
-const DNS = 'acme-dns';
+const ACME_DNS = 'acme-dns';
 
 /** Tries to bind a port, and resolves to the error code if that fails. */
 function tryBind(host: string, port: number): Promise<string | undefined> {
@@ -18,7 +18,7 @@ function tryBind(host: string, port: number): Promise<string | undefined> {
   });
 }
 
-async function listeningUsers(port: number): Promise<number[]> {
+async function uidsListeningOn(port: number): Promise<number[]> {
   const tables = await Promise.all(['tcp', 'tcp6'].map((name) => ifPresent(readFile(`/proc/net/${name}`, 'utf8'))));
   return tables
     .flatMap((table) => table?.split('\n') ?? [])
@@ -36,19 +36,22 @@ function portConflictFix(kind: string, port: number): string {
   if (port === 22)
     return "Move the host's own SSH first, as docs/public-server.md describes, or leave Berth's on 2222.";
   // systemd-resolved listens on port 53 of a loopback address, and the host needs it.
-  if (kind === DNS) return `Give --${DNS}-host this host's public address, so that Berth listens on that one alone.`;
+  if (kind === ACME_DNS)
+    return `Give --${ACME_DNS}-host this host's public address, so that Berth listens on that one alone.`;
   return `Stop and disable that, or choose another port with --${kind}-port.`;
 }
 
 /** Throws unless each port is free or already belongs to the service. */
 export async function checkPorts(config: Config, user: SystemUser | undefined): Promise<void> {
-  const chosen = Object.entries({ ...config.ports, [DNS]: config.tls.dnsPort ?? 0 }).filter(([, port]) => port !== 0);
+  const chosen = Object.entries({ ...config.ports, [ACME_DNS]: config.tls.dnsPort ?? 0 }).filter(
+    ([, port]) => port !== 0,
+  );
   for (const [kind, port] of chosen) {
-    const [host, hostFlag] = kind === DNS ? [config.tls.dnsHost, `--${DNS}-host`] : [config.host, '--host'];
+    const [host, hostFlag] = kind === ACME_DNS ? [config.tls.dnsHost, `--${ACME_DNS}-host`] : [config.host, '--host'];
     const [conflicting] = chosen.find(([other, same]) => other !== kind && same === port) ?? [];
     if (conflicting) {
       const message = `--${kind}-port and --${conflicting}-port would both be ${port}.`;
-      throw new UsageError({ message, fix: 'Give each its own.' });
+      throw new UsageError({ message, fix: 'Give each a different port.' });
     }
 
     const failure = await tryBind(host, port);
@@ -58,7 +61,7 @@ export async function checkPorts(config: Config, user: SystemUser | undefined): 
       const fix = `Give ${hostFlag} one of this host's addresses, or 0.0.0.0.`;
       throw new BerthError({ code: 'cannot_listen', message, fix });
     }
-    if (user && (await listeningUsers(port)).every((uid) => uid === user.uid)) continue;
+    if (user && (await uidsListeningOn(port)).every((uid) => uid === user.uid)) continue;
     throw new BerthError({
       code: 'cannot_listen',
       message: `Port ${port} is in use by ${await programListeningOn(port)}.`,

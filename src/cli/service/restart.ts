@@ -7,8 +7,11 @@ import { printable } from '../../lib/text/strings.js';
 import { readRunningServerInfo } from '../../storage/data-folder/data-folder.js';
 import { SERVICE_NAME, SETTINGS_FILE } from './paths.js';
 
-/** Long enough for migrations, and for Postgres to recover. */
-const WAIT_MS = 300_000;
+/**
+ * How long the service has to pass its health check. It allows for migrations, and for Postgres to recover from a
+ * crash.
+ */
+const START_TIMEOUT_MS = 300_000;
 const POLL_MS = 200;
 const LOOPBACK: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '127.0.0.1' };
 
@@ -47,8 +50,8 @@ async function startError(message: string, since: number): Promise<BerthError> {
 export async function restartService({ data, host }: Config): Promise<void> {
   await systemctl('daemon-reload');
   await systemctl('enable', SERVICE_NAME);
-  // Clear recent failures, which would count towards the start limit. This fails harmlessly for a unit that has never
-  // run.
+  // Clear recent failures, because systemd refuses to start a unit that has been started too often in a short time. The
+  // command fails harmlessly for a unit that has never run.
   await systemctl('reset-failed', SERVICE_NAME).catch(() => {});
   const since = Date.now();
   await systemctl('restart', SERVICE_NAME).catch(async (error: unknown) => {
@@ -56,11 +59,11 @@ export async function restartService({ data, host }: Config): Promise<void> {
   });
 
   const pid = await mainPid();
-  while (Date.now() < since + WAIT_MS) {
+  while (Date.now() < since + START_TIMEOUT_MS) {
     if (pid === 0 || (await mainPid()) !== pid) throw await startError('The service stopped as it started:', since);
     const serverState = await readRunningServerInfo(data);
     if (serverState?.pid === pid && (await isHealthy(host, serverState.ports.http))) return;
     await sleep(POLL_MS);
   }
-  throw await startError(`The service has not answered in ${WAIT_MS / 60_000} minutes:`, since);
+  throw await startError(`The service has not answered in ${START_TIMEOUT_MS / 60_000} minutes:`, since);
 }

@@ -10,7 +10,7 @@ import { readSettings, type ServiceSettings } from './settings-file.js';
 
 /** The caller's environment variables that are passed on, so that the base image build reaches the same mirrors. */
 const FORWARDED_VARIABLES = /^((https?|no)_proxy|npm_config_registry|NODE_EXTRA_CA_CERTS)$/i;
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const FORWARDED_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 export interface InstalledService {
   user: SystemUser;
@@ -42,7 +42,8 @@ export async function runAsService(
   { stdin, stdout }: { stdin?: number; stdout?: number } = {},
 ): Promise<number> {
   const forwarded = Object.entries(process.env).filter(([name]) => FORWARDED_VARIABLES.test(name));
-  // Use the same umask as the unit. Files in the cache must be readable by machines' subordinate ids.
+  // Use the same umask as the systemd unit. Machines run as subordinate user ids, which must be able to read the files
+  // that the command writes to the cache.
   process.umask(0o022);
   const child = spawn('setpriv', [...switchUserArgs(user), '--pdeathsig=TERM', ...SERVICE_COMMAND, ...args], {
     cwd: '/',
@@ -54,17 +55,17 @@ export async function runAsService(
       ...Object.fromEntries(forwarded),
       ...settings,
     },
-    // A separate session stops the child from injecting input into root's terminal. It also means that Ctrl-C has to be
-    // forwarded.
+    // Run the child in a separate session, so that it cannot inject input into root's terminal. It then does not
+    // receive Ctrl-C, so signals are forwarded below.
     detached: true,
     stdio: [stdin ?? 'ignore', stdout ?? 'inherit', 'inherit'],
   });
   const forwardSignal = (signal: NodeJS.Signals): void => void child.kill(signal);
-  for (const signal of SIGNALS) process.on(signal, forwardSignal);
+  for (const signal of FORWARDED_SIGNALS) process.on(signal, forwardSignal);
   try {
     const [status] = (await once(child, 'exit')) as [number | null];
     return status ?? 1;
   } finally {
-    for (const signal of SIGNALS) process.off(signal, forwardSignal);
+    for (const signal of FORWARDED_SIGNALS) process.off(signal, forwardSignal);
   }
 }

@@ -5,7 +5,7 @@ import { runTool, toolSucceeds } from '../../lib/process/child-process.js';
 import { findUser, ID_RANGE_SIZE, type SystemUser } from '../../lib/process/system-user.js';
 import { SERVICE_HOME, SERVICE_NAME } from './paths.js';
 
-/** The first subordinate id to consider, as for useradd. Ranges that are already taken are skipped. */
+/** Where the search for a free range of subordinate ids starts. It is the same as useradd's default. */
 const FIRST_SUBORDINATE_ID = 100_000;
 
 /** Returns the service's user, if it exists. Throws if an unrelated user has that name. */
@@ -35,7 +35,7 @@ async function ensureSubordinateIds(kind: 'uid' | 'gid', { uid }: SystemUser): P
 
   let free = FIRST_SUBORDINATE_ID;
   for (const { start, size } of ranges) if (start < free + ID_RANGE_SIZE) free = Math.max(free, start + size);
-  // usermod does not create the file.
+  // Create the file if it is missing, because usermod does not.
   await appendFile(file, '', { mode: 0o644 });
   await runTool('usermod', [`--add-sub${kind}s`, `${free}-${free + ID_RANGE_SIZE - 1}`, SERVICE_NAME]);
 }

@@ -23,7 +23,7 @@ export interface SettingsPlan {
   config: Config;
 }
 
-function defaults(): ServiceSettings {
+function defaultServiceSettings(): ServiceSettings {
   const hasIpv6 = Object.values(networkInterfaces()).some((all) => all?.some(({ family }) => family === 'IPv6'));
   return {
     // A listener on :: accepts IPv4 too.
@@ -36,19 +36,19 @@ function defaults(): ServiceSettings {
   };
 }
 
-async function readText(): Promise<string | undefined> {
+async function readSettingsText(): Promise<string | undefined> {
   const bytes = await ifPresent(readFile(SETTINGS_FILE));
   if (!bytes || isUtf8(bytes)) return bytes?.toString();
   throw new BerthError({ code: 'bad_setting', message: `${SETTINGS_FILE} is not UTF-8.`, fix: 'Save it as UTF-8.' });
 }
 
 export async function readSettings(): Promise<ServiceSettings> {
-  return parseEnvFile((await readText()) ?? '', SETTINGS_FILE);
+  return parseEnvFile((await readSettingsText()) ?? '', SETTINGS_FILE);
 }
 
 /**
- * Returns the absolute form of a setting if its value is a relative path. A value counts as a path if making it
- * absolute leaves the configuration unchanged.
+ * Returns a setting's value as an absolute path, or undefined if the value is not a relative path. `readConfig`
+ * resolves paths itself, so a value is known to be a path if making it absolute produces the same configuration.
  */
 function toAbsolutePath(settings: ServiceSettings, name: string): string | undefined {
   const value = settings[name];
@@ -67,9 +67,12 @@ function toAbsolutePath(settings: ServiceSettings, name: string): string | undef
 
 /** Applies flags on top of the settings file, fills in defaults, and validates the result. It writes nothing. */
 export async function planSettings(flags: ServiceSettings): Promise<SettingsPlan> {
-  const before = (await readText()) ?? HEADING;
+  const before = (await readSettingsText()) ?? HEADING;
   const given = { ...parseEnvFile(before, SETTINGS_FILE), ...flags };
-  const changes = { ...flags, ...Object.fromEntries(Object.entries(defaults()).filter(([name]) => !given[name])) };
+  const changes = {
+    ...flags,
+    ...Object.fromEntries(Object.entries(defaultServiceSettings()).filter(([name]) => !given[name])),
+  };
   const merged = { ...given, ...changes };
   const config = readConfig(merged);
   if (config.domain === 'localhost') {
@@ -94,7 +97,7 @@ export async function planSettings(flags: ServiceSettings): Promise<SettingsPlan
 
 export async function writeSettings(text: string, { gid }: SystemUser): Promise<void> {
   await mkdir(dirname(SETTINGS_FILE), { recursive: true, mode: 0o755 });
-  if (text !== (await readText())) await writeDurably(SETTINGS_FILE, text);
+  if (text !== (await readSettingsText())) await writeDurably(SETTINGS_FILE, text);
   await chown(SETTINGS_FILE, 0, gid);
   await chmod(SETTINGS_FILE, 0o640);
 }

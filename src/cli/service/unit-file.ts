@@ -9,12 +9,15 @@ import { SERVICE_COMMAND, SERVICE_HOME, SERVICE_NAME, SERVICE_PATH, SETTINGS_FIL
 /** The start of the unit template, which identifies a unit that Berth wrote. */
 const GENERATED_MARKER = "# Written by 'berth setup'";
 
-/** Quotes one word for a unit file, where % starts a specifier. */
+/** Quotes one word for a systemd unit file. % is doubled, because systemd would otherwise expand it as a specifier. */
 function quoteWord(text: string): string {
   return /^[\w./:=@+-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%')}"`;
 }
 
-/** Throws if the operator has written their own unit file, which may use different folders. */
+/**
+ * Throws if a unit file exists that Berth did not write. The operator's own unit may use different folders, so it is
+ * not overwritten.
+ */
 export async function checkUnit(): Promise<void> {
   const existing = await ifPresent(readFile(UNIT_FILE, 'utf8'));
   if (existing === undefined || existing.startsWith(GENERATED_MARKER)) return;

@@ -13,7 +13,7 @@ import { type Target, targetForeignKey } from './targets.js';
 export interface Member {
   handle: string;
   role: MemberRole;
-  /** Whether the role comes from the app that this is a preview of. */
+  /** True if the target is a preview and the role was given on its parent app. */
   inherited: boolean;
   createdAt: string;
 }
@@ -25,14 +25,14 @@ export interface DeployKey {
 }
 
 /**
- * The accounts that a site, app or machine is shared with. `who` is an account's handle, or the fingerprint of one of
- * its keys.
+ * Manages the accounts that a site, app or machine is shared with. In each method, `who` is an account's handle or the
+ * fingerprint of one of its keys.
  */
 export interface Members {
   list(target: Target): Promise<Member[]>;
   /**
-   * Adds a member, or changes an existing member's role. If `role` is omitted, an existing member keeps theirs and a
-   * new one gets 'view'.
+   * Adds a member, or changes an existing member's role. If `role` is omitted, an existing member keeps their role and
+   * a new one gets 'view'. In the result, `before` is the previous role, or null for a new member.
    */
   add(
     caller: Caller,
@@ -70,8 +70,11 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
     });
   }
 
-  /** Deletes the share links that an account created. Otherwise a removed member could still get in through them. */
-  async function dropLinks(trx: Db, target: Target, accountId: string): Promise<void> {
+  /**
+   * Deletes the share links that an account created for a target and its previews. Otherwise a member who has been
+   * removed or demoted could still get in through those links.
+   */
+  async function deleteShareLinks(trx: Db, target: Target, accountId: string): Promise<void> {
     const previews = trx.selectFrom('apps').select('id').where('parent_id', '=', target.id);
     await trx
       .deleteFrom('links')
@@ -80,14 +83,15 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
       .execute();
   }
 
-  async function dropKeys(trx: Db, { id }: Target, accountId: string): Promise<void> {
+  /** Deletes an account's deploy keys, join codes and tokens that are restricted to the target. */
+  async function deleteAppCredentials(trx: Db, { id }: Target, accountId: string): Promise<void> {
     for (const table of ['keys', 'join_codes', 'tokens'] as const)
       await trx.deleteFrom(table).where('app_id', '=', id).where('account_id', '=', accountId).execute();
   }
 
   /**
-   * Refuses a role on a machine created with --repo unless the member may also push to that site, because root in the
-   * machine can.
+   * A machine created with --repo can push to a site's repository, and so can any member with root in that machine.
+   * This throws if `member` does not already have the right to push to that site.
    */
   async function assertMayPushToRepository(
     trx: Db,
@@ -174,22 +178,24 @@ export function createMembers({ db, changes, limits }: { db: Db; changes: Change
             command: `share rm ${target.name} HANDLE`,
           });
         }
-        await (role === 'view' ? dropKeys(trx, target, id) : assertMayPushToRepository(trx, target, { id, handle }));
+        await (role === 'view'
+          ? deleteAppCredentials(trx, target, id)
+          : assertMayPushToRepository(trx, target, { id, handle }));
         await trx
           .insertInto('members')
           .values({ ...targetForeignKey(target), account_id: id, role })
           .onConflict((conflict) => conflict.columns(['target_id', 'account_id']).doUpdateSet({ role }))
           .execute();
-        if (role !== 'admin') await dropLinks(trx, target, id);
+        if (role !== 'admin') await deleteShareLinks(trx, target, id);
         return { handle, role, before };
       });
     },
     async remove(caller, target, who) {
       const { id, handle } = await findAccount(target, who);
       await changeMembership(caller, target, id, async (trx) => {
-        await dropKeys(trx, target, id);
+        await deleteAppCredentials(trx, target, id);
         const deletion = trx.deleteFrom('members').where('target_id', '=', target.id).where('account_id', '=', id);
-        if (await deletion.returning('role').executeTakeFirst()) return dropLinks(trx, target, id);
+        if (await deletion.returning('role').executeTakeFirst()) return deleteShareLinks(trx, target, id);
         const parent = parentNameOf(target.name);
         throw new BerthError({
           code: 'not_found',

@@ -22,18 +22,23 @@ export interface GrantWatch {
 }
 
 /**
- * Decides who may do what to a site, app or machine. A look-up by name finds only what the caller owns, plus the one
- * target that `grant` has added, so an interface that forgets to check exposes nothing.
+ * Decides who may do what to a target (a site, app or machine).
+ *
+ * Looking up a name finds only what the caller owns, plus the one shared target that `grant` has given them access to.
+ * So if an interface forgets to check permissions, other accounts' targets stay hidden.
  */
 export interface Permissions {
   /**
-   * Returns the caller with a grant for the named target. Throws if their role on it is too low. A caller with no role
-   * on it is returned unchanged, so the target stays hidden from them.
+   * Returns a copy of the caller with a grant, which lets them act on a target that another account has shared with
+   * them. Throws if their role is lower than `needs`. The caller is returned unchanged if they own the target, or if
+   * they have no role on it, in which case it stays hidden from them.
    */
   grant(caller: Caller, name: string, needs: AccessLevel): Promise<Caller>;
-  /** Returns a signal that also aborts if the caller's grant is revoked. Call `release` when done. */
+  /**
+   * Returns a signal that aborts when `signal` does, or when the caller loses their grant. Call `release` when done.
+   */
   watch(caller: Caller, signal: AbortSignal): GrantWatch;
-  /** Runs `task` with a grant, and with a signal that aborts if that is taken away. */
+  /** Calls `grant`, then runs `task` with a signal that also aborts if the caller loses access to the target. */
   withGrant<T>(
     request: { caller: Caller; name: string; needs: AccessLevel; signal: AbortSignal },
     task: (caller: Caller, signal: AbortSignal) => Promise<T>,
@@ -41,8 +46,8 @@ export interface Permissions {
   /** Finds a target that the caller owns or has a grant for. Throws if there is none. */
   findTarget(caller: Caller, name: string): Promise<Target>;
   /**
-   * Returns an account's role on a target. A role on an app covers its previews, and members' roles are suspended while
-   * the owner is locked. The result is cached.
+   * Returns an account's role on a target, or undefined if it has none. A role on an app also applies to its previews.
+   * Members have no role while the owner's account is locked. The result is cached.
    */
   roleOf(accountId: string, targetId: string): Promise<Role | undefined>;
   /** Returns the targets that others have shared with an account, keyed by target id. */
@@ -85,8 +90,8 @@ function accessRevokedError(name: string): BerthError {
 }
 
 /**
- * Locks a target's sharing settings for the transaction, and checks the caller's role again. Changes run one at a time,
- * so a member who is being removed cannot add themselves back.
+ * Locks a target's sharing settings until the transaction ends, then checks that the caller still has the role they
+ * need. The lock makes changes run one at a time, so a member who is being removed cannot add themselves back.
  */
 export async function lockSharing(trx: Db, { accountId, grant }: Caller, target: Target): Promise<void> {
   await lockAccountRow(trx, target.owner_id);
@@ -107,8 +112,10 @@ export function createPermissions({ db, changes }: { db: Db; changes: ChangeFeed
   async function grant(caller: Caller, name: string, needs: AccessLevel): Promise<Caller> {
     const target = await findByName(name);
     const onlyAppId = caller.onlyApp?.id;
-    const isKeysApp = onlyAppId !== undefined && (target?.id === onlyAppId || target?.parent_id === onlyAppId);
-    if (caller.anonymous ? !isKeysApp : onlyAppId && !(isKeysApp && hasLevel('push', needs)))
+    const isCallersOnlyApp = onlyAppId !== undefined && (target?.id === onlyAppId || target?.parent_id === onlyAppId);
+    // A caller who is restricted to one app may reach only that app and its previews. Unless they are anonymous, they
+    // also get no more than 'push' access.
+    if (caller.anonymous ? !isCallersOnlyApp : onlyAppId && !(isCallersOnlyApp && hasLevel('push', needs)))
       throw restrictedCallerError(caller);
     if (!target || target.owner_id === caller.accountId) return caller;
     const role = await roleOf(caller.accountId, target.id);

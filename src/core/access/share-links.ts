@@ -15,6 +15,7 @@ export interface ShareLink {
   label: string;
   /** How many browsers have used the link. */
   uses: number;
+  /** The most browsers that may use the link, or null for no limit. */
   maxUses: number | null;
   /** The fingerprint of the key that created the link. */
   fingerprint: string;
@@ -22,7 +23,7 @@ export interface ShareLink {
   createdAt: string;
 }
 
-/** Secret URLs that open one site, app or machine. Only their hashes are stored. */
+/** Manages share links: secret URLs that open one site, app or machine. Only a hash of each secret is stored. */
 export interface ShareLinks {
   create(
     caller: Caller,
@@ -30,11 +31,13 @@ export interface ShareLinks {
     settings: { label: string; seconds: number; maxUses: number | null },
   ): Promise<ShareLink & { secret: string }>;
   list(target: Target): Promise<ShareLink[]>;
-  /** Revokes links by id or label, or every link for 'all'. Resolves to the revoked ids. */
+  /** Revokes the links whose id or label is `id`, or every link if `id` is 'all'. Resolves to the revoked ids. */
   revoke(target: Target, id: string): Promise<string[]>;
   /** Finds a valid link by its secret, without counting a use. */
   find(targetId: string, secret: string): Promise<ShareLink | undefined>;
-  /** Counts one use, and resolves to false if none was left. The count is exact under concurrent calls. */
+  /**
+   * Counts one use of a link. Resolves to false if the link has no uses left. Concurrent calls cannot exceed the limit.
+   */
   use(id: string): Promise<boolean>;
   /** Resolves to whether browsers that used the link still have access. The result is cached. */
   isValid(id: string): Promise<boolean>;
@@ -113,6 +116,7 @@ export function createShareLinks({ db, changes, limits }: { db: Db; changes: Cha
     async use(id) {
       const used = await db
         .updateTable('links')
+        // Cap the count, so that it cannot overflow the 32-bit column.
         .set({ uses: sql`least(uses, 2e9) + 1` })
         .where('id', '=', id)
         .where(sql<boolean>`coalesce(uses < max_uses, true)`)

@@ -8,11 +8,12 @@ import { createRateLimiter, type RateLimiter } from '../../lib/throttling/rate-l
 const COST = { N: 2 ** 15, r: 8, p: 3 };
 const KEY_BYTES = 32;
 const WINDOW_SECONDS = 600;
-/** The guess limit for one site across all addresses, as a multiple of the limit for one address. */
-const ADDRESSES_AT_FULL_RATE = 20;
-/** The guess limit for one address across all sites, as a multiple of the limit for one site. */
-const SITES_AT_FULL_RATE = 4;
-const MAX_WAITING = 50;
+/** All addresses together may make this many times `limits.guesses` guesses at one site's password. */
+const PER_SITE_GUESS_MULTIPLIER = 20;
+/** One address may make this many times `limits.guesses` guesses across all sites. */
+const PER_ADDRESS_GUESS_MULTIPLIER = 4;
+/** The most guesses that may be queued for hashing. Further visitors are told to retry in a few seconds. */
+const MAX_QUEUED_GUESSES = 50;
 
 /** Hashes and checks the passwords that protect sites, and rate limits guesses. */
 export interface SitePasswords {
@@ -26,8 +27,8 @@ export function createSitePasswords({ limits }: { limits: Limits }): SitePasswor
   // own queue, so that visitors' guesses cannot delay it.
   const semaphores = { setting: createSemaphore(1), checking: createSemaphore(1) };
   const byVisitor = createRateLimiter(limits.guesses, WINDOW_SECONDS);
-  const byAddress = createRateLimiter(limits.guesses * SITES_AT_FULL_RATE, WINDOW_SECONDS);
-  const byTarget = createRateLimiter(limits.guesses * ADDRESSES_AT_FULL_RATE, WINDOW_SECONDS);
+  const byAddress = createRateLimiter(limits.guesses * PER_ADDRESS_GUESS_MULTIPLIER, WINDOW_SECONDS);
+  const byTarget = createRateLimiter(limits.guesses * PER_SITE_GUESS_MULTIPLIER, WINDOW_SECONDS);
   let waiting = 0;
 
   async function derive(semaphore: Semaphore, password: string, salt: Buffer, cost: typeof COST): Promise<Buffer> {
@@ -48,7 +49,7 @@ export function createSitePasswords({ limits }: { limits: Limits }): SitePasswor
       return ['scrypt', COST.N, COST.r, COST.p, salt.toString('base64'), key.toString('base64')].join('$');
     },
     async check({ targetId, stored, password, address }) {
-      if (waiting >= MAX_WAITING) return 5;
+      if (waiting >= MAX_QUEUED_GUESSES) return 5;
       // Count the guess before checking it, so that concurrent guesses cannot all slip under the limit.
       const network = clientNetworkOf(address);
       const counts: [RateLimiter, string][] = [

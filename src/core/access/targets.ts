@@ -4,7 +4,9 @@ import type { Tables } from '../../storage/db/schema.js';
 /** A site, app or machine, with only the fields that sharing and custom domains need. */
 export type Target = Selectable<Tables['targets']>;
 
-/** Returns the foreign key for a row that belongs to a target and is deleted with it. */
+/**
+ * Returns the foreign key column and value that tie a new row to a target, so that the row is deleted with the target.
+ */
 export function targetForeignKey({ id, kind }: Target): { app_id: string } | { machine_id: string } {
   return kind === 'app' ? { app_id: id } : { machine_id: id };
 }

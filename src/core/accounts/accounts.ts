@@ -20,18 +20,20 @@ export interface AccountSummary {
   admin: boolean;
   locked: boolean;
   tier: string;
+  /** The fingerprints of the account's keys. */
   keys: string[];
+  /** How many names of sites, apps and machines the account has in use. */
   names: number;
   createdAt: string;
 }
 
-/** Signs keys in to their accounts, and looks accounts up and changes them. */
+/** Finds and updates accounts, and signs SSH keys in to them. */
 export interface Accounts {
   /** Whether a key may sign in. This changes nothing, so it is safe to call before the key's signature is verified. */
   canSignIn(fingerprint: string): Promise<boolean>;
   /**
-   * Returns the caller for the visitor's account. If there is none and sign-up allows it, creates one and calls
-   * `onSignUp`.
+   * Returns the caller for the account that the visitor's key belongs to. If the key has no account and may sign up,
+   * this creates one and calls `onSignUp`.
    */
   signIn(visitor: Visitor, onSignUp: (caller: Caller) => void): Promise<Caller>;
   /**
@@ -181,7 +183,8 @@ export function createAccounts({ db, changes, audit, adminKeys, signup }: Accoun
           .set({ locked_at: locked ? new Date() : null })
           .where('id', '=', accountId)
           .execute();
-        // Revoke join codes, logins and sessions, so that a locked user cannot get back in with one created earlier.
+        // When locking, revoke join codes, logins and sessions, so that the user cannot get back in with one created
+        // earlier.
         const accountKeys = trx.selectFrom('keys').select('fingerprint').where('account_id', '=', accountId);
         if (!locked) return;
         await trx.deleteFrom('join_codes').where('made_by', 'in', accountKeys).execute();

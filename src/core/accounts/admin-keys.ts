@@ -20,7 +20,8 @@ function parseAuthorizedKeys(bytes: Buffer): { fingerprints: Set<string>; proble
   const problems: string[] = [];
   for (const { number, text } of contentLines(decodeText(bytes))) {
     try {
-      // Options in authorized_keys restrict a key. Ignoring them would grant more access than the operator intended.
+      // Reject a line that starts with authorized_keys options, such as `from=`. They restrict the key, so ignoring
+      // them would grant more access than the operator intended.
       if (/^(?!ssh-|ecdsa-|sk-).*\s(ssh|ecdsa)-\S+\s+AAAA/.test(text))
         throw new Error('Key options are not supported.');
       fingerprints.add(parsePublicKey(text.replace(/\s+/g, ' ')).fingerprint);

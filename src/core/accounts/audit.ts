@@ -25,8 +25,9 @@ export interface AuditEntry extends Required<AuditEvent> {
 }
 
 /**
- * The audit trail, which records who changed what. An entry is filed under `accountId`, which may be the account that
- * an administrator acted on. An action on a shared resource is also filed under that resource's owner.
+ * The audit trail, which records who changed what. An entry appears in the trail of the actor's `accountId`. For an
+ * administrator's action, that may be the id of the affected account. An action on a shared resource also appears in
+ * the trail of the resource's owner.
  */
 export interface Audit {
   /**
@@ -38,7 +39,7 @@ export interface Audit {
   list(filter: { accountId?: string; limit: number }): Promise<AuditEntry[]>;
 }
 
-/** The actor for someone who runs `berth` on the host, where no key is needed. */
+/** Returns the actor to record for someone who runs `berth` directly on the host, where no key is needed. */
 export function hostActor(accountId: string | null): AuditActor {
   return { accountId, handle: '(host)', fingerprint: '', address: '' };
 }

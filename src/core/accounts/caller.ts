@@ -24,11 +24,14 @@ export interface Caller {
   requestId?: string;
   /** Set when the caller authenticated with a token over HTTP. `fingerprint` is then the key that created the token. */
   token?: { id: string; scopes: string[]; expires: Date };
-  /** Set in the dashboard, to the id of the browser's session. */
+  /** The id of the browser's session. Set only for commands run from the dashboard. */
   session?: string;
   /** Set for someone with no account. */
   anonymous?: boolean;
-  /** The only app that the caller may act on. Set for a deploy key, an app-scoped token and a claim token. */
+  /**
+   * The only app that the caller may act on. Set for a deploy key, an app-scoped token, and the claim token that
+   * controls an anonymously published site.
+   */
   onlyApp?: { id: string; name: string };
   /** Permission to act on one resource that another account owns, for this command only. */
   grant?: { id: string; name: string; owner: string; ownerId: string; role: Role; needs: AccessLevel };
@@ -49,8 +52,8 @@ export function anonymousCaller(address: string): Caller {
 }
 
 /**
- * Returns a line that names the owner when the caller acts on a shared resource. Roles are granted without the
- * recipient's consent, so they may not know who the owner is.
+ * Returns a line that names the owner if the caller is acting on a shared resource, and no lines otherwise. Anyone can
+ * share with an account without asking it, so the caller may not know who the owner is.
  */
 export function sharedOwnerNotice({ grant }: Caller): string[] {
   return grant ? [`${grant.name} belongs to ${grant.owner}, who has shared it with you.`] : [];

@@ -2,7 +2,10 @@ import { sql } from 'kysely';
 import { BerthError } from '../../lib/errors.js';
 import type { Db } from '../../storage/db/schema.js';
 
-/** The largest balance allowed. It is far below the limit of a Postgres bigint, which leaves room to sum balances. */
+/**
+ * The largest balance allowed: $100 million, in billionths of a dollar. It is far below the limit of a Postgres bigint,
+ * which leaves room to sum balances.
+ */
 const MAX_BALANCE = 10n ** 17n;
 
 export interface Credit {

@@ -23,8 +23,8 @@ import { insertKey } from './keys.js';
 export interface Enrolment {
   issue(request: JoinCodeRequest): Promise<IssuedJoinCode>;
   /**
-   * Redeems a code for the visitor's key and resolves to the code's kind. `handle` is used only if an account is
-   * created.
+   * Redeems a join code for the visitor's key, and resolves to the code's kind. If this creates an account, `handle`
+   * becomes its handle.
    */
   redeem(visitor: Visitor, code: string, handle: string | undefined): Promise<JoinCode['kind']>;
 }
@@ -50,8 +50,8 @@ async function lockAndCountKeys(trx: Db, accountId: string): Promise<number> {
 }
 
 /**
- * Whether an account has never been used. With open sign-up, one accidental command creates an account for a key. That
- * key may still join another account, as long as the first is unused.
+ * Whether an account has never been used, and so can be deleted to let its key join another account. This is needed
+ * because, with open sign-up, running any command by accident creates an account for the key.
  */
 async function isUnused(trx: Db, keyOwner: KeyOwner): Promise<boolean> {
   if (keyOwner.admin || keyOwner.locked_at || (await lockAndCountKeys(trx, keyOwner.id)) > 1) return false;
@@ -61,8 +61,8 @@ async function isUnused(trx: Db, keyOwner: KeyOwner): Promise<boolean> {
   }
   if (await trx.selectFrom('members').select('role').where('account_id', '=', keyOwner.id).executeTakeFirst())
     return false;
-  // An account with a reservation or a ledger entry counts as used, so that money and its records are never lost by
-  // accident.
+  // An account with reserved credit (`holds`) or a ledger entry counts as used, so that money and its records are never
+  // deleted by accident.
   const billingRows = sql`select 1 from holds where account_id = ${keyOwner.id} union all select 1 from ledger where account_id = ${keyOwner.id} limit 1`;
   return (await billingRows.execute(trx)).rows.length === 0;
 }
@@ -76,8 +76,8 @@ export function createEnrolment(options: {
   const { db, audit, limits, signup } = options;
 
   /**
-   * Grants the default tier's credit, but only with invite-only sign-up. With open sign-up, every new account would be
-   * free money.
+   * Gives a new account the default tier's starting credit, but only if sign-up is by invitation. With open sign-up,
+   * anyone could collect unlimited credit by creating accounts.
    */
   async function grantStartingCredit(trx: Db, accountId: string, fingerprint: string): Promise<void> {
     const { credit } = await trx

@@ -1,6 +1,6 @@
 /**
- * Tracks the keys of deleted accounts, so that a tier, a lock, certificate usage and debt follow a key to its next
- * account.
+ * Remembers the keys of deleted accounts. If such a key signs up again, the old account's tier, lock, certificate usage
+ * and debt still apply, so deleting an account is not a way to escape them.
  */
 import { sql } from 'kysely';
 import { BerthError } from '../../lib/errors.js';
@@ -46,10 +46,11 @@ async function moveDebt(trx: Db, from: string, to: string, fingerprint: string):
 }
 
 /**
- * Moves the tier, certificates and debt of a key's deleted account to its new one. Call this in the transaction that
- * creates the account. Resolves to whether the key had an account before.
+ * Moves the tier, certificates and debt of a key's deleted account to its new account. Call this in the transaction
+ * that creates the account. Resolves to whether the key had an account before.
  *
- * These are moved and not copied. Otherwise an account with ten keys could return as ten accounts, each with its tier.
+ * The tier is moved, not copied. Otherwise an account with ten keys could return as ten accounts that each have that
+ * tier.
  */
 export async function inheritFromFormerAccount(trx: Db, fingerprint: string, accountId: string): Promise<boolean> {
   const former = await selectFormerAccount(trx, fingerprint).forNoKeyUpdate().executeTakeFirst();

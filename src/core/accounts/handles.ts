@@ -5,7 +5,7 @@ import type { Db } from '../../storage/db/schema.js';
 
 const HANDLE_PATTERN = /^[a-z][a-z0-9_-]{0,31}$/;
 
-/** SSH user names that address Berth itself, so no account, site or machine can be called by them. */
+/** SSH user names that have a special meaning to Berth, so they cannot be the name of an account, site or machine. */
 export const RESERVED_SSH_USERS = new Set(['git', 'berth', 'join']);
 
 /** SSH user names that never become a handle automatically, because they are generic or would look official. */

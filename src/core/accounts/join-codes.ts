@@ -9,7 +9,7 @@ export type JoinCode = Selectable<Tables['join_codes']>;
 export interface JoinCodeRequest {
   kind: JoinCode['kind'];
   seconds: number;
-  /** The account that a code of the kind 'key' adds a key to. */
+  /** The account that the key will be added to. Used only when `kind` is 'key'. */
   accountId?: string;
   /** The only key that may redeem the code. */
   fingerprint?: string;
@@ -57,7 +57,10 @@ export async function issueJoinCode(
   return { code, expiresAt: expires.toISOString() };
 }
 
-/** Issues an administrator code from the host. It revokes any earlier one, which may still be visible on a screen. */
+/**
+ * Issues a code that makes a key an administrator, for the operator to use from the host. Any earlier code issued on
+ * the host is revoked, because it may still be visible on a screen.
+ */
 export async function issueHostCode(db: Db, limits: Pick<Limits, 'keys'>): Promise<IssuedJoinCode> {
   await db.deleteFrom('join_codes').where('kind', '=', 'admin').where('made_by', 'is', null).execute();
   return issueJoinCode(db, { kind: 'admin', seconds: 86_400 }, limits);

@@ -10,9 +10,9 @@ export interface KeySummary {
   fingerprint: string;
   type: string;
   label: string;
-  /** For a deploy key, the one app that it can deploy. */
+  /** For a deploy key, the name of the one app that it can deploy. Null for an ordinary key. */
   app: string | null;
-  /** Whether this is the caller's own key. */
+  /** Whether this is the key that the caller is using now. */
   current: boolean;
   createdAt: string;
   usedAt: string | null;

@@ -8,7 +8,7 @@ import type { BrowserInfo } from './sessions.js';
 const MAX_LINKS_PER_KEY = 10;
 
 export interface LoginRequest extends BrowserInfo {
-  /** The host that the browser is trying to open, if that is the reason for the login. */
+  /** The host name of the site that the browser was trying to open, or null if the login is not for a site. */
   site: string | null;
   /** Set when a program is requesting a token with these scopes. */
   scopes: string[] | null;
@@ -18,22 +18,23 @@ export interface LoginRequest extends BrowserInfo {
 type LoginPurpose = 'session' | 'token';
 
 export interface PendingLogin {
-  /** The code to approve, if the browser started the login. */
+  /** The code that the user must approve with their key. Null if the login started from a link. */
   code: string | null;
   site: string | null;
-  /** The account that will be signed in, once a key has approved. */
+  /** The handle of the account that will be signed in. Null until a key has approved the login. */
   handle: string | null;
 }
 
 /**
- * Lets an SSH key sign a browser in. Either side can start the flow, and both end with the browser redeeming a one-time
- * secret.
+ * Signs a browser in by means of an SSH key. The login can start over SSH (`createLink`) or in the browser (`request`).
+ * Either way, it ends when the browser redeems a one-time secret.
  */
 export interface Logins {
-  /** Starts a login from the key's side. The secret is already approved, and reaches the browser in a link. */
+  /** Starts a login over SSH. The returned secret is already approved, and the user opens it in a browser as a link. */
   createLink(fingerprint: string): Promise<{ secret: string; expiresAt: string }>;
   /**
-   * Starts a login from the browser's side. The browser keeps the secret while its user approves the code with a key.
+   * Starts a login in the browser. The browser keeps `secret`, which it can redeem once the user has approved `code`
+   * with their SSH key.
    */
   request(loginRequest: LoginRequest): Promise<{ secret: string; code: string }>;
   /** Returns the unapproved request that has this code. Throws if there is none. */

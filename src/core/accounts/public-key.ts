@@ -40,6 +40,7 @@ function blockToOpenSshLine(block: string): string {
     .join('');
   const blob = Buffer.from(base64, 'base64');
   const comment = /^Comment: "?([^"\r\n]*)/m.exec(block)?.[1] ?? '';
+  // The blob starts with the key type, prefixed by a four-byte length. The name is short, so the last byte is enough.
   return `${blob.toString('latin1', 4, 4 + (blob[3] ?? 0))} ${base64} ${comment}`.trim();
 }
 

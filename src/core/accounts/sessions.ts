@@ -30,8 +30,8 @@ export interface BrowserSession {
 }
 
 /**
- * The sessions of signed-in browsers. A session's id is not secret, because the browser's cookie also carries the
- * server's signature.
+ * The sessions of signed-in browsers. A session's id is not secret: the id alone cannot sign anyone in, because the
+ * cookie must also carry the server's signature.
  */
 export interface Sessions {
   /** Starts a session. Resolves to undefined if the key has been removed or its account is locked. */
@@ -39,7 +39,7 @@ export interface Sessions {
   list(accountId: string): Promise<SessionSummary[]>;
   /** Revokes one session, or all of them if `id` is 'all'. Resolves to the revoked ids. */
   revoke(accountId: string, id: string): Promise<string[]>;
-  /** Returns the session if it is still valid. Results are cached, so a repeat needs no query. */
+  /** Returns the session if it is still valid. Results are cached, so repeated checks do not query the database. */
   check(id: string): Promise<BrowserSession | undefined>;
 }
 

@@ -9,12 +9,18 @@ import { lockAccountRow } from './account-lock.js';
 import { type Caller, identityHint } from './caller.js';
 
 export const TOKEN_SCOPES = ['read', 'deploy', 'machines', 'llm'] as const;
-/** The scope for reading metrics. Only an administrator can grant it, and only with a key or in the dashboard. */
+/**
+ * The scope for reading metrics. Only an administrator can put it on a token, and they must be signed in with a key or
+ * in the dashboard, not with another token.
+ */
 export const METRICS_SCOPE = 'metrics';
 
 const TOKEN_PATTERN = /^berth_[\w-]{43}$/;
 
-/** Generates a token. Claim tokens use the same format, so that they can be sent like any other. */
+/**
+ * Generates a token. Claim tokens, which control anonymously published sites, use the same format so that clients can
+ * send them like any other token.
+ */
 export const newToken = (): string => `berth_${newSecret()}`;
 
 export interface TokenSummary {
@@ -55,13 +61,16 @@ export interface Tokens {
   /** Removes a token. A caller that is a token can remove only itself and the tokens that it created. */
   remove(caller: Caller, id: string): Promise<void>;
   /**
-   * Returns a token's identity, or undefined if it is unknown or expired or its account is locked. Results are cached,
-   * so a repeat needs no query.
+   * Returns a token's identity, or undefined if the token is unknown or expired, or its account is locked. Results are
+   * cached, so repeated checks do not query the database.
    */
   check(token: string): Promise<TokenIdentity | undefined>;
 }
 
-/** The token in an Authorization header, if it is one of Berth's rather than an app's own. */
+/**
+ * Returns the bearer token in an Authorization header if it has Berth's format. Any other token may be meant for a
+ * tenant's app, so the result is then undefined.
+ */
 export function bearerToken(authorization: string | undefined): string | undefined {
   const token = authorization && /^bearer +(\S+)$/i.exec(authorization)?.[1];
   return token && TOKEN_PATTERN.test(token) ? token : undefined;

@@ -33,18 +33,23 @@ export type AppSettings = Pick<
   | keyof ServiceColumns
 >;
 
-/** A repository that has no app row yet. If a first push or upload is refused, the name is never claimed. */
+/**
+ * An app that is about to be created: its repository exists, but it has no database row yet. This lets a first push or
+ * upload be refused without claiming the name.
+ */
 export interface AppDraft {
   id: string;
   /** Claims the name and creates the app. */
   commit(settings?: Partial<AppSettings & Pick<App, 'repository_bytes'>>): Promise<App>;
-  /** Removes the repository, unless the app was created. */
+  /** Removes the repository, unless `commit` has succeeded. */
   discard(): Promise<void>;
 }
 
 /** Looks up, creates, changes and removes sites and apps, which share the `apps` table. */
 export interface Apps {
-  /** Finds an app by name. Another account's app is found only if the caller has a grant for it. */
+  /**
+   * Finds an app by name. Another account's app is found only if `Permissions.grant` has given the caller access to it.
+   */
   find(caller: Caller, name: string): Promise<App | undefined>;
   /** Like `find`, but throws if there is no such app. */
   get(caller: Caller, name: string): Promise<App>;
@@ -60,9 +65,12 @@ export interface Apps {
    * undefined for a preview or an anonymous site.
    */
   remove(app: App): Promise<Date | undefined>;
-  /** Records that the app's volume is at least `mib` in size. Throws if the owner's tier has no room. */
+  /**
+   * Raises the recorded size of the app's volume to `mib`, and never lowers it. Throws if that would exceed the owner's
+   * disk quota.
+   */
   growVolume(app: App, mib: number, runtime: NonNullable<App['volume_runtime']>): Promise<App>;
-  /** Records the number of web replicas. Throws if the owner's tier has no room. */
+  /** Records the number of web replicas. Throws if they would exceed the quotas of the owner's tier. */
   scale(app: App, web: number): Promise<void>;
   configure(app: App, settings: Partial<AppSettings>): Promise<App>;
   /** Sets the deploy branch, unless the app already has one. */
@@ -119,8 +127,8 @@ export function createApps(options: { db: Db; changes: ChangeFeed; repositories:
   }
 
   /**
-   * Commits a change that also affects the app's previews. The app's row is locked, so that no preview is created
-   * meanwhile.
+   * Commits a change that also affects the app's previews. The app's row is locked, so that no preview can be created
+   * during the change.
    */
   async function commitChangeWithPreviews<T>(
     id: string,
@@ -190,7 +198,8 @@ export function createApps(options: { db: Db; changes: ChangeFeed; repositories:
         return update(trx, app.id).set({ name }).executeTakeFirstOrThrow();
       }),
     async remove({ id }) {
-      // This only writes a marker file. Ignore a failure, because a full disk must not prevent a removal.
+      // The marker file lets the repository be cleaned up if the server stops partway. Ignore a failure to write it,
+      // because a full disk must not prevent a removal.
       await repositories.markForRemoval(id).catch(() => {});
       const heldUntil = await commitChangeWithPreviews(id, async (trx, app, previews) => {
         await trx.deleteFrom('apps').where('id', '=', id).execute();

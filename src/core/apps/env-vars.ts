@@ -15,7 +15,7 @@ export const MAX_TOTAL_BYTES = 200_000;
 export interface AppVariables {
   /** Decrypts the `env` column of an app or of one of its releases. */
   decrypt(appId: string, sealed: Buffer | null): EnvVariables;
-  /** Returns true if the app's environment variables have changed since the release was created. */
+  /** Returns true if the app's current environment variables differ from those that the release was created with. */
   changedSince(app: App, release: { env: Buffer | null }): boolean;
   /** Sets variables, and removes those whose value is undefined. Resolves to the names whose values changed. */
   change(app: App, changes: Map<string, string | undefined>): Promise<string[]>;

@@ -35,8 +35,8 @@ export interface LogQuery {
   /** The number of past lines to return. */
   count: number;
   /**
-   * A release number. Selects only the log of that release's deploy, including the build output, which is otherwise
-   * left out.
+   * A release number. If set, only the log of that release's deploy is selected, including its build output. If unset,
+   * everything except build output is selected.
    */
   build?: number;
 }
@@ -46,7 +46,10 @@ export interface AppLogs {
   writer(appId: string, release: number, stream: LogStream): LogWriter;
   /** Returns the most recent lines, oldest first. */
   tail(query: LogQuery): Promise<LogLine[]>;
-  /** Yields the tail, then each new line until `signal` aborts, the app is removed or the build has ended. */
+  /**
+   * Yields the most recent lines, then each new line as it is stored. Ends when `signal` aborts, the app is removed or,
+   * if `query.build` is set, that deploy has finished.
+   */
   follow(query: LogQuery, signal: AbortSignal): AsyncGenerator<LogLine>;
 }
 
@@ -61,7 +64,8 @@ export function createAppLogs({
   limits: Limits;
   log: Logger;
 }): AppLogs {
-  // An app's writes run one at a time, so that rows commit in id order. Otherwise a follower would skip some.
+  // An app's writes run one at a time, so that rows commit in id order. `follow` reads only ids above the last one it
+  // saw, so it would miss a lower id that committed late.
   const writeQueue = createKeyedQueue();
   const newestFirst = (appId: string) => db.selectFrom('logs').where('app_id', '=', appId).orderBy('id', 'desc');
 

@@ -48,7 +48,10 @@ function nameTakenError(name: string, caller: Caller): BerthError {
   });
 }
 
-/** Throws unless `caller` could claim `name` now. Resolves to true if the name is currently reserved for them. */
+/**
+ * Throws unless `caller` could claim `name` now. Resolves to true if the name is still reserved for the caller because
+ * they recently removed or renamed something that had it.
+ */
 export async function checkNameAvailable(db: Db, name: string, caller: Caller, limits: Limits): Promise<boolean> {
   if (caller.onlyApp) throw restrictedCallerError(caller);
   checkName(name);
@@ -112,8 +115,8 @@ export async function claimName(trx: Db, name: string, caller: Caller, limits: L
 }
 
 /**
- * Reserves a name for its owner after a removal or rename, so that nobody else can capture links to it. Resolves to the
- * time when the reservation ends.
+ * Reserves a name for its owner after a removal or rename, so that nobody else can claim it and receive the visitors
+ * who follow old links. Resolves to the time when the reservation ends.
  */
 export async function holdName(trx: Db, name: string, limits: Limits): Promise<Date> {
   const until = new Date(Date.now() + limits.nameHold * 1000);
@@ -130,8 +133,8 @@ export async function namesInUse(db: Db, { accountId, onlyApp }: Caller): Promis
 }
 
 /**
- * Builds the error for a failed look-up by name. A free name and a stranger's name get the same error, so that nothing
- * leaks. `kind` is what the caller was looking for.
+ * Builds the error for a name that was not found. An unused name and a name that belongs to a stranger get the same
+ * error, so that the caller cannot learn which names exist. `kind` is what the caller was looking for.
  */
 export async function nameLookupError(
   db: Db,

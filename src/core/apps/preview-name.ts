@@ -5,8 +5,8 @@ import { MAX_LABEL_LENGTH, slugify } from './dns-label.js';
 const HASH_LENGTH = 6;
 
 /**
- * Slugs that cannot start a preview name: very short ones, since certificate authorities refuse labels such as 'xn--',
- * and those reserved for release numbers.
+ * Branch slugs that cannot start a preview name. Slugs of up to two characters are excluded because certificate
+ * authorities refuse labels such as 'xn--app'. Slugs such as '7', 'r7' and 'v7' are reserved for release numbers.
  */
 const RESERVED_SLUG = /^(.{0,2}|[rv]?\d+)$/;
 

@@ -7,16 +7,20 @@ const PASSWORD_IN_URL = /:\/\/[^/:@\s]*:([^@\s/]{1,500})@/;
 /** Shorter values are not redacted, because they would match ordinary words. */
 const MIN_SECRET_LENGTH = 6;
 /**
- * A secret is recognised by a prefix of this length, so that it is redacted even if the end of the line truncates it.
+ * A secret is recognised by this many of its first characters, so that it is still redacted when a line holds only its
+ * start.
  */
 const PREFIX_LENGTH = 32;
 /**
- * The most prefix lengths to try at one position. The tenant chooses both the secrets and the lines, so the work per
- * character must be bounded.
+ * The most prefix lengths to try at one position in a line. The tenant controls both the secrets and the output, so
+ * without a limit they could make redaction arbitrarily slow.
  */
 const MAX_PREFIX_LENGTHS = 8;
 
-/** Returns a function that finds the end of the secret starting at index `at`, or returns `at` if none starts there. */
+/**
+ * Returns a function that checks whether a secret starts at index `at` of a line. That function returns the index just
+ * past the secret, or `at` itself if there is no secret.
+ */
 function createSecretFinder(secrets: string[]): (line: string, at: number) => number {
   const lengths = new Map<string, Set<number>>();
   const byPrefix = new Map<string, string>();

@@ -8,7 +8,10 @@ const INTERRUPTED_MESSAGE = 'The deploy was cut off.';
 
 export type Release = Selectable<Tables['releases']>;
 
-/** A release that is being deployed, with its app's generation number when the deploy began. */
+/**
+ * A release that is being deployed. `generation` is the app's counter of deploys and rollbacks when this deploy began.
+ * If the counter has changed since, the release must not go live.
+ */
 export interface ReleaseAttempt {
   release: Release;
   generation: number;
@@ -29,13 +32,16 @@ export interface Releases {
   /** The live release of each app that has one. */
   live(appIds: string[]): Promise<Map<string, Release>>;
   /**
-   * Records a new release as deploying, and marks any unfinished ones as failed. The caller must hold the app's deploy
-   * lock.
+   * Records a new release as deploying, and marks the app's earlier unfinished releases as failed. The caller must hold
+   * the app's deploy lock.
    */
   begin(
     source: Pick<Release, 'app_id' | 'commit' | 'branch' | 'dir' | 'subject' | 'fingerprint' | 'env' | 'cause'>,
   ): Promise<ReleaseAttempt>;
-  /** Makes the release live. Throws if a rollback or another deploy has happened since it began. */
+  /**
+   * Makes the release live. Throws if the app has been rolled back, or another deploy has started, since this deploy
+   * began.
+   */
   goLive(attempt: ReleaseAttempt, contents: ReleaseContents): Promise<Release>;
   fail(attempt: ReleaseAttempt, reason: string): Promise<void>;
   /**

@@ -1,9 +1,15 @@
 import type { Limits } from '../../config/limits.js';
 
-/** Enough deploy durations for the time between two scrapes. If nothing scrapes, the oldest are dropped. */
+/**
+ * The most deploy durations to keep between two Prometheus scrapes. If nothing scrapes the server, the oldest are
+ * dropped.
+ */
 const MAX_DEPLOY_TIMES = 1000;
 
-/** The limits whose refusals are counted by name. Refusals by other limits appear as a command's outcome. */
+/**
+ * The limits that each have their own counter of refused requests. When any other limit refuses a command, that is
+ * counted only under the command's error code.
+ */
 const COUNTED_LIMITS = [
   'httpConnections',
   'httpAddressConnections',
@@ -42,15 +48,15 @@ export interface QueueLength {
  * cheap.
  */
 export interface Meters {
-  /** HTTP responses, indexed by the first digit of the status. */
+  /** Counts of HTTP responses, indexed by the first digit of the status. */
   responses: Float64Array;
   connections: { http: number; ssh: number };
   refusals: Record<CountedLimit, number>;
-  /** Commands, by interface and then by 'ok' or an error code. */
+  /** Counts of commands, by interface and then by outcome ('ok' or an error code). */
   commands: Record<InterfaceName, Record<string, number>>;
   queues: { deploys: QueueLength; builds: QueueLength };
   deploys: Record<DeployOutcome, number>;
-  /** The deploy durations that no scrape has collected yet. */
+  /** The deploy durations that Prometheus has not scraped yet. */
   deployTimes: { outcome: DeployOutcome; seconds: number }[];
   llmCalls: Record<LlmOutcome, number>;
 }

@@ -4,7 +4,10 @@ import { formatMib } from '../../lib/text/units.js';
 import type { Db } from '../../storage/db/schema.js';
 
 const MIB = 2 ** 20;
-/** The least that a chunk of a resumable upload counts for. Even an empty file takes a disk block and a row. */
+/**
+ * Each chunk of a resumable upload counts as at least this many bytes, because even an empty one takes a disk block and
+ * a database row.
+ */
 const MIN_CHUNK_BYTES = 4096;
 
 export interface StorageUsage {
@@ -15,7 +18,7 @@ export interface StorageUsage {
 
 /**
  * Measures an account's storage: its git histories, the largest retained release of each app, and its resumable
- * uploads. `release` counts a release that is not stored yet.
+ * uploads. Pass `release` to include a new release that is not stored yet.
  */
 export async function getStorageUsage(
   db: Db,

@@ -47,8 +47,8 @@ async function readUsage(db: Db, accountId: string): Promise<{ tier: Tier; used:
 }
 
 /**
- * Throws unless the account's tier allows `additional` resources. In a transaction, the account stays locked until the
- * commit, so the check remains valid.
+ * Throws unless the account's tier has room for `additional` resources. When called in a transaction, this locks the
+ * account until the commit, so a concurrent request cannot use the same room.
  */
 export async function checkTierQuota(trx: Db, accountId: string, additional: Partial<TierResources>): Promise<void> {
   await lockAccountRow(trx, accountId);
@@ -68,8 +68,8 @@ export async function checkTierQuota(trx: Db, accountId: string, additional: Par
 }
 
 /**
- * Returns what each replica of an app counts as, which is the maximum over its machines, and the configured number of
- * replicas.
+ * Returns an app's quota usage. `each` is what one replica counts as: for each resource, the most that any of the app's
+ * machines has. `web` is the configured number of replicas.
  */
 async function appUsage(trx: Db, appId: string | null): Promise<{ each: TierResources; web: number }> {
   const { rows } = await sql<TierResources & { web: number }>`
@@ -85,7 +85,9 @@ const mapResources = (amountOf: (resource: keyof TierResources) => number): Part
     (Object.keys(RESOURCE_FORMATTERS) as (keyof TierResources)[]).map((resource) => [resource, amountOf(resource)]),
   );
 
-/** Like `checkTierQuota`, for a machine that will replace those that its app already has. */
+/**
+ * Like `checkTierQuota`, for a new machine that will replace an app's current ones. Only the increase in size counts.
+ */
 export async function checkTierQuotaForApp(
   trx: Db,
   accountId: string,
@@ -101,8 +103,8 @@ export async function checkTierQuotaForApp(
 }
 
 /**
- * Like `checkTierQuota`, for scaling an app to `replicas` machines. An app that has no machine now is checked when it
- * starts.
+ * Like `checkTierQuota`, for scaling an app to `replicas` machines. If the app has no machine now, this passes, and the
+ * quota is checked when the app starts.
  */
 export async function checkTierQuotaForReplicas(
   trx: Db,

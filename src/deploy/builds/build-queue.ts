@@ -6,7 +6,7 @@ import { BerthError } from '../../lib/errors.js';
 import { formatCount } from '../../lib/text/units.js';
 import { createKeyedCounter } from '../../lib/throttling/keyed-counter.js';
 
-/** Waits until the account may start a build. Call the returned function when the build has ended. */
+/** Waits until the account may start a build. Resolves to a function that must be called when the build has ended. */
 export type BuildQueue = (
   accountId: string,
   context: { progress(line: string): void; signal: AbortSignal },

@@ -10,8 +10,8 @@ const MAX_LINE_LENGTH = 2000;
 const MAX_OUTPUT_BYTES_PER_SECOND = 1e6;
 
 /**
- * Wraps a script so that its whole process group is killed when it exits. A leftover background process would otherwise
- * hold the output open.
+ * Wraps a script so that its whole process group is killed when it exits. Otherwise a leftover background process would
+ * keep stdout open, and the command would never appear to finish.
  */
 const inOwnProcessGroup = (script: string): string =>
   `setsid bash --norc -ec ${quote(script)} 2>&1 & wait $! 2>/dev/null; status=$?; kill -KILL -- -$! 2>/dev/null; exit $status`;
@@ -20,7 +20,8 @@ const inOwnProcessGroup = (script: string): string =>
 export class ScriptFailed extends Error {}
 
 /**
- * Runs scripts in /app of one guest, until `signal` aborts. All output is controlled by the tenant, so it is untrusted.
+ * Runs scripts in a build machine, until `signal` aborts. The tenant controls all of their output, so it must not be
+ * trusted.
  */
 export interface BuildShell {
   /** Runs a script with the app's environment variables, and resolves to its exit status. */

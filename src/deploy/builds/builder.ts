@@ -25,8 +25,8 @@ import type { Transcript } from './transcript.js';
 
 const MAX_CPUS = 4;
 /**
- * How long to wait before deleting a build machine's files. Deleting them sooner would slow the start of the new
- * release.
+ * How long to wait after a build before deleting its machine's files. The new release is starting at that moment, and
+ * the deletion would slow it down.
  */
 const CLEANUP_DELAY_MS = 2000;
 
@@ -35,8 +35,8 @@ export interface BuildStep {
   /** A bash script, which runs in /app. */
   script: string;
   /**
-   * The folder that the step creates. It is cached in place, and the step is skipped, for as long as `key` stays the
-   * same.
+   * Lets the step be cached. `folder` is the folder that the step creates. As long as `key` stays the same, later
+   * builds keep that folder and skip the step.
    */
   cache?: { folder: string; key: string };
 }
@@ -55,7 +55,7 @@ export interface BuildRequest {
   recipe: Recipe;
   variables: EnvVariables;
   source: AsyncIterable<Buffer>;
-  /** Start with an empty cache. */
+  /** If true, the build starts with an empty cache. */
   fresh: boolean;
   /** Called once the source has been copied into the machine. */
   onSourceLoaded(): void;
@@ -85,8 +85,8 @@ function buildSize({ buildMemory, buildDisk }: Limits, host: HostCapacity): Mach
 }
 
 /**
- * Returns the script that unpacks the source into /app. That folder is on the cache volume, so the script first clears
- * everything except the steps' cached folders.
+ * Returns the script that unpacks the source into /app. That folder is on the cache volume and still holds the previous
+ * build, so the script first deletes everything except the steps' cached folders.
  */
 function unpackScript({ steps }: Recipe): string {
   const exclusions = steps.flatMap(({ cache }) => (cache ? `! -name ${cache.folder}` : []));
@@ -96,7 +96,8 @@ function unpackScript({ steps }: Recipe): string {
 /** Returns a step's script, wrapped so that it is skipped when its cached folder is up to date. */
 function stepScript({ script, cache }: BuildStep, image: string): string {
   if (!cache) return script;
-  // The stamp file is inside the cached folder, so replacing the folder also invalidates the cache.
+  // The stamp file records that the folder is up to date. It is kept inside the folder, so anything that replaces the
+  // folder also invalidates the cache.
   const stamp = `${cache.folder}/.berth-${createHash('sha256').update([image, script, cache.key].join('\0')).digest('hex')}`;
   return `if [ -e ${stamp} ]; then echo 'Nothing has changed: using the cache.'; exit; fi
     rm -rf ${cache.folder}
@@ -150,6 +151,8 @@ export function createBuilder(options: {
         .finally(transcript.flush);
       if (status === 0) continue;
       const lastOutput = transcript.tail().join('\n');
+      // Status 153 is SIGXFSZ, which means that a file exceeded the `ulimit` above. Status 137 is SIGKILL, which the
+      // kernel sends when memory runs out.
       if (status === 153 || /ENOSPC|No space left on device|File size limit exceeded/i.test(lastOutput))
         throw diskLimitError();
       const maybeOutOfMemory = status === 137 || /heap out of memory|\bKilled\b|SIGKILL/.test(lastOutput);
@@ -163,8 +166,8 @@ export function createBuilder(options: {
   }
 
   /**
-   * Stops and releases a build machine. A microVM is shut down cleanly, or its cache could record an incomplete install
-   * as complete.
+   * Stops and releases a build machine. If its cache is being kept, a microVM is shut down cleanly. Otherwise unflushed
+   * writes would be lost, and the cache could mark an incomplete install as complete.
    */
   async function releaseMachine(
     { id, runtime }: Machine,

@@ -9,7 +9,8 @@ const MEASURE_INTERVAL_MS = 10_000;
  * Resolves if a build in a sandbox exceeds its disk limit. A sandbox's disk is a plain folder, so nothing else enforces
  * the limit.
  *
- * Measuring a folder is slow, so it is done rarely, and sooner when the host's free space has dropped significantly.
+ * Measuring the folder is slow, so it is done only every ten seconds or more. The host's free space is cheap to poll,
+ * and triggers an early measurement if it drops by half of what the build has left.
  */
 export async function waitForDiskOverrun(
   { disks, volumes }: { disks: Disks; volumes: Volumes },

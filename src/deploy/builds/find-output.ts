@@ -9,8 +9,8 @@ const IGNORED_FOLDERS = ['node_modules', '.venv', '.yarn', '.cache', '.next', '.
 const BUILD_START_MARKER = '/run/build-began';
 
 /**
- * Run this before the build command, so that the files it writes can be identified. The pause allows for coarse file
- * timestamps.
+ * A script to run before the build command. It creates a marker file, so that any newer file is known to come from the
+ * build. It then pauses, because file timestamps are coarse and a file written at once might not appear newer.
  */
 export const MARK_BUILD_START_SCRIPT = `touch ${BUILD_START_MARKER}; sleep 0.02`;
 
@@ -22,8 +22,9 @@ const LIST_INDEX_FOLDERS_SCRIPT = `find . -maxdepth 5 \\( ${IGNORED_FOLDERS.map(
   \\( -cnewer ${BUILD_START_MARKER} -printf '%d new %h\\n' -o -printf '%d old %h\\n' \\) | sort -n | cut -d ' ' -f 2- | sed -n 1,1000p`;
 
 /**
- * Picks the output folder: the one with the shallowest index.html that the build wrote. If it wrote none, it only added
- * to its source, so an existing index.html is used.
+ * Picks the folder to serve from the lines of `LIST_INDEX_FOLDERS_SCRIPT`. Among the outermost folders where the build
+ * wrote an index.html, it prefers a common output folder, then the shallowest. If the build wrote no index.html, it
+ * probably only generated assets, so a folder with an existing one is used.
  */
 export function chooseOutput(lines: string[]): string | undefined {
   const folders = (age: string): string[] =>

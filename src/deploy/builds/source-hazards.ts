@@ -2,7 +2,7 @@ import { quoted } from '../../lib/text/strings.js';
 
 const MAX_PATHS_PER_HAZARD = 5;
 
-/** The paths of things in a source tree that often make a build or an app fail. */
+/** The paths in a source tree that are likely to make a build or an app fail, grouped by the kind of problem. */
 export interface SourceHazards {
   submodules: string[];
   lfsPointers: string[];

@@ -10,7 +10,7 @@ interface Options {
   reader: ObjectReader;
   tree: string;
   maxBytes: number;
-  /** Filled in as the tar is read. */
+  /** Receives the problems that are found in the source while the tar is streamed. */
   hazards: SourceHazards;
 }
 

@@ -5,8 +5,8 @@ const TAIL_LINES = 40;
 const LINE_OVERHEAD_BYTES = 40;
 
 /**
- * Shows a build's output, up to a size limit. Past the limit only the last lines are retained, since they explain a
- * failure.
+ * Shows a build's output to the user, up to a size limit. Past the limit, only the last lines are kept to be shown at
+ * the end, since they usually explain a failure.
  */
 export interface Transcript {
   add(line: string): void;
@@ -17,7 +17,8 @@ export interface Transcript {
 }
 
 /**
- * Creates a transcript. Only lines that are shown or read back pass through `sanitize`, so a flood of output is cheap.
+ * Creates a transcript. `sanitize` is called only for lines that are shown or returned by `tail`, so output past the
+ * limit costs little to process.
  */
 export function createTranscript({
   show,

@@ -16,11 +16,11 @@ export interface ActiveDeploys {
     signal: AbortSignal,
     work: (signal: AbortSignal, onJob: (job: DeployJob) => void) => Promise<T>,
   ): Promise<T>;
-  /** Cancels an app's deploys. Once they have stopped, resolves to how many there were. */
+  /** Cancels an app's deploys and waits for them to stop. Resolves to how many were cancelled. */
   cancel(appId: string, reason: BerthError): Promise<number>;
   /**
-   * Cancels any deploy that is still building a commit other than `commit`, since its release would be replaced
-   * immediately.
+   * Call this when `commit` has been pushed. Cancels the app's deploys that are still building another commit, since
+   * their releases would be replaced immediately.
    */
   supersede(appId: string, commit: string): void;
 }

@@ -20,7 +20,7 @@ import { type Deployer, type DeployResult, formatLiveMessage } from './deployer.
 export interface AppControls {
   /** Switches to release `number`, or by default to the last successful release before the live one. */
   rollBack(app: App, number: number | undefined, context: OperationContext): Promise<DeployResult>;
-  /** Starts the live release in a new machine, and switches to that. */
+  /** Starts the live release in a new machine, and switches traffic to that machine. */
   restart(app: App, context: OperationContext): Promise<void>;
   /**
    * Starts the app unless it is already running. A stopped app gets a new release if its environment variables have
@@ -29,15 +29,15 @@ export interface AppControls {
   start(app: App, context: OperationContext & { caller: Caller }): Promise<void>;
   stop(app: App): Promise<void>;
   /**
-   * Resolves once a running app has that many healthy web replicas. If one fails to start, the previous number is
-   * restored.
+   * Sets the number of web replicas to `web`. If the app is running, this waits until they are all healthy. If one
+   * fails to start, the previous number is restored.
    */
   scale(app: App, web: number, context: OperationContext): Promise<void>;
   /** Returns the live release. Throws if there is none, or if it has no processes. */
   requireRunnable(app: App): Promise<RunnableRelease>;
   /**
-   * Removes the app with its previews, machines and volume. Resolves to the time until which its name is reserved, if
-   * it is.
+   * Removes the app with its previews, machines and volume. Resolves to the time until which its name stays reserved
+   * for the owner, or to undefined if the name is freed at once.
    */
   remove(app: App): Promise<Date | undefined>;
 }

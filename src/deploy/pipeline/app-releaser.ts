@@ -31,7 +31,10 @@ export interface AppReleaseOptions extends BuildDependencies {
 
 type Bundle = Pick<Release, 'bundle' | 'bytes' | 'built'>;
 
-/** Produces a release's bundle. It may call `boot` to start the app's machine in parallel. */
+/**
+ * Produces a release's bundle, which is the stored archive of the app's files. It may call `boot` to start the app's
+ * machine while it is still working.
+ */
 type CreateBundle = (boot: () => void) => Promise<Bundle>;
 
 /** Deploys apps that have processes. Each method creates a release, starts it and switches traffic to it. */
@@ -74,8 +77,8 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   }
 
   /**
-   * Grows the volume if the release needs more. A volume cannot shrink, so call this only once there is something to
-   * run.
+   * Grows the app's volume if the release asks for a larger one. Growing cannot be undone, so call this only after the
+   * build has succeeded.
    */
   async function growVolumeIfNeeded(launch: ReleaseSpec): Promise<ReleaseSpec> {
     const { app, spec } = launch;
@@ -97,8 +100,8 @@ export function createAppReleaser(options: AppReleaseOptions): AppReleaser {
   }
 
   /**
-   * Creates the bundle and loads it into a new machine. If the early boot fails, as it can on a full host, it is
-   * retried after the build's machine is released.
+   * Creates the bundle and loads it into a new machine. To save time, that machine boots while the build is still
+   * running. If that early boot fails, as it can on a full host, it is retried after the build's machine is released.
    */
   async function prepareInstance(
     { signal }: DeployJob,

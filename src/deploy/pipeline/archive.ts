@@ -14,9 +14,10 @@ import { BerthError, errorMessage } from '../../lib/errors.js';
 import { pathSegments, quoted } from '../../lib/text/strings.js';
 
 const MAX_PATH_BYTES = 4096;
+/** An archive may unpack to `times` times its own size, or to `freeBytes` if that is more. */
 const EXPANSION_LIMIT = { times: 200, freeBytes: 100e6 };
 const PEEK_MS = 250;
-/** Headers and padding for one entry, with room for a long name. */
+/** The bytes allowed for one tar entry's headers and padding, with room for a long name. */
 const ENTRY_OVERHEAD_BYTES = 4096;
 const TAR_HINT = 'Make one like this: tar -czf - -C FOLDER .';
 
@@ -40,7 +41,8 @@ export function badArchiveError(message: string, fix: string = TAR_HINT): BerthE
 }
 
 /**
- * Rejects decompression bombs. No real site compresses this well, and unpacking one would only keep the server busy.
+ * Throws if an archive unpacks to far more than its packed size. No real site compresses that well, so it is a
+ * decompression bomb, which would only keep the server busy.
  */
 export function checkExpansion(unpacked: number, packed: number): void {
   if (unpacked <= EXPANSION_LIMIT.freeBytes || unpacked <= packed * EXPANSION_LIMIT.times) return;
@@ -74,10 +76,7 @@ export function isArchive(head: Buffer): boolean {
   return isZip(head) || head.toString('hex', 0, 2) === '1f8b' || head.toString('latin1', 257, 262) === 'ustar';
 }
 
-/**
- * Returns true if a stream's first chunk looks like an archive. A stream that sends nothing within `PEEK_MS` does not
- * count.
- */
+/** Returns true if a stream's first chunk looks like an archive. Returns false if nothing arrives within `PEEK_MS`. */
 export async function startsLikeArchive(input: AsyncIterable<Buffer>): Promise<boolean> {
   const first = input[Symbol.asyncIterator]()
     .next()
@@ -103,7 +102,7 @@ async function* tarBytes(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
     yield head;
     yield* { [Symbol.asyncIterator]: () => source };
   }
-  // A failure destroys the gunzip stream, so its reader sees the error.
+  // The callback can ignore errors: a failure destroys the gunzip stream, so its reader sees the error.
   yield* start.startsWith('1f8b') ? pipeline(Readable.from(replayInput()), createGunzip(), () => {}) : replayInput();
 }
 
@@ -149,8 +148,9 @@ export async function* readTar(
   });
 
   /**
-   * Checks expansion on the raw bytes, since long names and padding count towards no entry's size. Also rejects a
-   * nested gzip, which the parser would unpack itself, bypassing every limit.
+   * Checks a chunk of the tar before it is parsed. The expansion limit is applied to these raw bytes too, because long
+   * names and padding are not part of any entry's size. A second layer of gzip is rejected, because the parser would
+   * unpack it itself and bypass every limit.
    */
   function checkChunk(chunk: Buffer): void {
     seen.fed += chunk.length;
@@ -159,7 +159,10 @@ export async function* readTar(
     if (seen.head.startsWith('1f8b')) throw badArchiveError('That has been gzipped twice.');
   }
 
-  /** The parser is fed on demand rather than piped to, because on some bad input it throws from inside a write. */
+  /**
+   * Gives the parser the next chunk, and resolves to false at the end of the input. A pipe is not used, because on some
+   * bad input the parser throws from inside `write`, where a pipe could not catch it.
+   */
   async function feed(): Promise<boolean> {
     try {
       const next = await source.next();
@@ -182,7 +185,7 @@ export async function* readTar(
   }
 
   try {
-    // Reading on past the tar's end marker is what checks gzip's checksum.
+    // Keep reading after the tar's end marker, because gzip verifies its checksum only at the end of the stream.
     do {
       for (let entry = entries.shift(); entry; entry = entries.shift()) {
         const path = parseUploadPath(entry.path, limits);

@@ -14,16 +14,18 @@ import type { Transcript } from '../builds/transcript.js';
 export interface DeployJob {
   app: App;
   attempt: ReleaseAttempt;
+  /** The release that was live when this deploy began, if any. */
   live: Release | undefined;
   reader: ObjectReader;
   /** The app's own environment variables, without those that Berth adds. */
   variables: EnvVariables;
+  /** If true, the build starts with an empty cache. */
   fresh: boolean;
   allowSecrets: boolean;
   /** True for a site published without an account. */
   anonymous: boolean;
   hazards: SourceHazards;
-  /** True while the deploy is building, during which a newer push may cancel it. */
+  /** True while the deploy is building. A newer push cancels the deploy only during that time. */
   building: boolean;
   /** Receives the output of the tenant's programs. */
   transcript: Transcript;
@@ -37,7 +39,7 @@ export interface BuildDependencies {
   limits: Limits;
 }
 
-/** Streams a git tree as a tar, and records its hazards in the job. */
+/** Streams a git tree as a tar, and records likely problems with its files in `job.hazards`. */
 export function streamSource({ reader, hazards }: DeployJob, tree: string, limits: Limits): AsyncGenerator<Buffer> {
   return sourceTar({ reader, tree, hazards, maxBytes: limits.site });
 }

@@ -37,7 +37,7 @@ export interface DeployRequest {
   allowSecrets?: boolean;
   /** True for an upload. Uploaded files are served even if there is no index.html. */
   uploaded?: boolean;
-  /** An object reader that is already open on the repository, to save starting another. */
+  /** A git object reader that is already open on the repository. Passing one saves starting another git process. */
   reader?: ObjectReader;
   progress(line: string): void;
   signal: AbortSignal;
@@ -58,7 +58,7 @@ export interface Deployer {
    * unchanged.
    */
   deploy(request: DeployRequest): Promise<DeployResult>;
-  /** Marks deploys that a server crash interrupted as failed. */
+  /** Finds the deploys that were interrupted by a server crash, and marks them as failed. */
   recover(): Promise<void>;
 }
 
@@ -86,7 +86,10 @@ export function createDeployer(options: DeployerOptions): Deployer {
   const releaseSite = createSiteReleaser(options);
   const releaseApp = createAppReleaser(options);
 
-  /** Reports a certificate that is not valid yet. A deploy never waits for the CA, or fails because of it. */
+  /**
+   * Tells the user if the app's HTTPS certificate is not valid yet. A deploy never waits for the certificate authority,
+   * or fails because of it.
+   */
   async function reportCertificate(name: string, progress: (line: string) => void): Promise<void> {
     const certificate = await options.certificates.stateOf(`${name}.${addresses.domain}`).catch(() => undefined);
     if (certificate && certificate.state !== 'valid') progress(`HTTPS certificate: ${certificateText(certificate)}`);
@@ -245,7 +248,7 @@ export function createDeployer(options: DeployerOptions): Deployer {
 }
 
 function queueFullError(limit: number): BerthError {
-  const message = `It already has ${formatCount(limit, 'deploy')} running or waiting, which is the limit.`;
+  const message = `The app already has ${formatCount(limit, 'deploy')} running or waiting, which is the limit.`;
   return new BerthError({ code: 'busy', message, fix: 'Wait for them to finish, then deploy again.' });
 }
 

@@ -12,11 +12,14 @@ import type { Repositories } from '../../storage/git/repositories.js';
 import { deployLockName } from './deploy-job.js';
 
 /**
- * The pause after a collection is a multiple of its duration, within bounds. A small server collects often, and a large
- * one rarely.
+ * After each collection, the collector pauses for `factor` times as long as it took, within `minMs` and `maxMs`. So a
+ * small server collects often, and a large one rarely.
  */
 const PAUSE = { factor: 100, minMs: 300_000, maxMs: 3_600_000 };
-/** A grace period for clock skew between the database and the disk, and for responses that are still being sent. */
+/**
+ * Blobs are kept this much longer than necessary, to allow for clock skew between the database and the disk, and for
+ * responses that are still being sent.
+ */
 const GRACE_MS = 600_000;
 const BATCH_SIZE = 200;
 const UNUSED_CACHE_MS = 30 * 86_400_000;
@@ -26,7 +29,8 @@ export interface GarbageCollector {
   /** Deletes an app's old releases and their deploy logs. The caller must hold the app's deploy lock. */
   pruneReleases(appId: string): Promise<void>;
   /**
-   * Resolves to the total size of unreferenced blobs. Unless `dryRun` is set, removes them along with unused caches.
+   * Removes unreferenced blobs, unused build caches and the volumes of removed apps. Resolves to the total size of
+   * those blobs. With `dryRun`, it only measures them.
    */
   collect(dryRun: boolean): Promise<number>;
   /** Starts collecting periodically. */
@@ -47,9 +51,12 @@ interface Options {
 }
 
 /**
- * A blob that a running deploy relies on is either part of the release that was live when the deploy began, which the
- * deploy lock protects from pruning, or has been written or touched since. So only blobs older than every running
- * deploy are removed, and their age is read while no deploy is writing.
+ * Creates the garbage collector. It must never remove a blob that a running deploy needs, and there are two kinds:
+ *
+ * Blobs reused from the live release stay referenced, because the deploy lock stops that release from being pruned.
+ *
+ * All others have been written or touched since the deploy began. So only blobs older than every running deploy are
+ * removed, and their age is checked while no deploy is writing.
  */
 export function createGarbageCollector({
   db,
@@ -117,8 +124,8 @@ export function createGarbageCollector({
             .where('created_at', '>', new Date(Date.now() - UNUSED_CACHE_MS))
             .executeTakeFirst(),
         ]);
-        // Data is removed only if it was also marked for removal, because the database could be an old copy or the
-        // wrong one.
+        // A missing app row is not enough reason to delete a volume, because the database could be an old backup or the
+        // wrong one. The volume must also have been marked for removal on disk.
         if (!app && !machine && data.includes(appId)) await workloads.volumes.remove(appId);
         else if (!recent && machine?.purpose !== 'build') await workloads.volumes.caches.remove(appId);
       });

@@ -17,7 +17,10 @@ import type { GitObject, ObjectReader, TreeItem } from '../../storage/git/object
 import { type CredentialMatch, findCredential, scanForCredentials } from './secret-scanner.js';
 import { withheldByContent, withheldByName } from './withheld-files.js';
 
-/** Files up to this size are read whole and written in parallel, so that their disk waits overlap. */
+/**
+ * Files up to this size are read into memory, so that several can be written to disk in parallel. Larger files are
+ * streamed one at a time.
+ */
 const BUFFERED_BYTES = 1e6;
 const PARALLEL_WRITES = 8;
 /** The number of files requested from git at once. Git looks them up while the first ones are processed. */
@@ -27,7 +30,7 @@ const MAX_LINK_BYTES = 4096;
 /** The result of copying a git tree into the blob store. */
 export interface ImportedTree {
   root: FolderEntry;
-  /** The number of files that had to be read. */
+  /** The number of files that are new or changed since the earlier release. */
   changed: number;
   /** The hashes of the changed files that are worth compressing. */
   compressible: string[];
@@ -61,7 +64,7 @@ function totals(folder: ManifestFolder): Pick<FolderEntry, 'files' | 'size' | 'f
   return sum;
 }
 
-/** Passes chunks through, and clears `verdict.text` unless together they are UTF-8 text. */
+/** Passes chunks through, and sets `verdict.text` to false if the content is not UTF-8 text. */
 async function* sniffText(chunks: AsyncIterable<Buffer>, verdict: { text: boolean }): AsyncGenerator<Buffer> {
   const decoder = new TextDecoder('utf-8', { fatal: true });
   for await (const chunk of chunks) {
@@ -86,12 +89,13 @@ async function copyTree(
   let bytesRead = 0;
 
   /**
-   * Objects must be read one at a time, while their writes continue in the background. Wrapping the write's promise
-   * lets a caller await the read alone.
+   * An entry that has been read from git, but may still be being written. Reads must happen one at a time, while writes
+   * continue in the background. The write's promise is wrapped in an object, so that awaiting the read does not also
+   * await the write.
    */
   type Pending<T> = { stored: Promise<T> };
   const pending = <T>(stored: Promise<T>): Pending<T> => {
-    // The parent folder awaits this later, and reports any failure then.
+    // Avoid an unhandled rejection. The parent folder awaits this promise later, and reports any failure then.
     stored.catch(() => {});
     return { stored };
   };
@@ -169,7 +173,8 @@ async function copyTree(
       const before = earlier?.get(item.name);
       if (before?.source === item.oid && before.type === item.kind) folder.set(item.name, before);
       else {
-        // A placeholder fixes the entry's position in the map, so that equal folders encode to equal blobs.
+        // Insert a placeholder now, so that the map's order does not depend on which write finishes first. Equal
+        // folders then encode to the same blob.
         folder.set(item.name, { type: 'link', source: item.oid, target: '' });
         (item.kind === 'folder' ? folders : files).push(item);
       }

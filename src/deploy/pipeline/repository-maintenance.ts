@@ -10,13 +10,13 @@ import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { Db } from '../../storage/db/schema.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 
-const DELAY_MS = 60_000;
+const REPACK_DELAY_MS = 60_000;
 
-/** Tracks repository sizes, and repacks repositories in the background so that no push waits for it. */
+/** Tracks the sizes of git repositories, and repacks them in the background so that pushes do not wait for a repack. */
 export interface RepositoryMaintenance {
   /**
-   * Throws if `bytes` more would exceed the app's history limit or its owner's storage quota, or if the disk is down to
-   * its reserve. Without an app, the caller's quota applies.
+   * Throws if storing `bytes` more would exceed the app's limit on git history or its owner's storage quota, or if the
+   * server's disk is nearly full. If the app does not exist yet, the caller's quota applies.
    */
   checkRoom(caller: Caller, app: App | undefined, bytes: number): Promise<void>;
   /** Adds newly stored bytes to the repository's size, and schedules a repack. */
@@ -63,7 +63,7 @@ export function createRepositoryMaintenance(options: {
     async recordWrite(appId, bytes) {
       await apps.recordRepositorySize(appId, { add: bytes });
       if (!scheduled.has(appId))
-        scheduled.set(appId, setTimeout(() => oneAtATime.run('', () => repack(appId)), DELAY_MS).unref());
+        scheduled.set(appId, setTimeout(() => oneAtATime.run('', () => repack(appId)), REPACK_DELAY_MS).unref());
     },
     async close() {
       for (const timer of scheduled.values()) clearTimeout(timer);

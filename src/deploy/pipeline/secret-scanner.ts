@@ -2,16 +2,18 @@ import { BerthError } from '../../lib/errors.js';
 import { decodeText, quoted } from '../../lib/text/strings.js';
 
 /**
- * How much consecutive windows overlap. It exceeds the longest match, so a credential split between chunks is whole in
- * the next window.
+ * How many characters of already scanned text are scanned again with the next chunk of a large file. This exceeds the
+ * longest possible match, so a credential that is split between chunks is still found.
  */
 const OVERLAP = 20_000;
 const MAX_REPORTED = 10;
 
 /**
  * These patterns match only unmistakable credentials: a key with its whole body, or a token with its issuer's prefix.
- * Keys meant for browsers, such as Google's and Stripe's publishable keys, are left out. Each pattern must be
- * unambiguous, or a small file could keep it backtracking for hours.
+ * Keys meant for browsers, such as Google's and Stripe's publishable keys, are left out.
+ *
+ * No pattern may be able to match the same text in several ways, or a small crafted file could make it backtrack for
+ * hours.
  */
 const CREDENTIAL_PATTERNS: [what: string, pattern: RegExp][] = [
   [
@@ -39,7 +41,8 @@ export interface CredentialMatch {
 }
 
 function looksReal(body: string, isKey: boolean): boolean {
-  // Real base64 comes in long runs, unlike prose between a key's first and last lines.
+  // Require a long run of base64, so that prose or a placeholder between the BEGIN and END lines does not count as a
+  // key.
   if (isKey) return /(?<![A-Za-z0-9+/])[A-Za-z0-9+/]{40}/.test(body) && new Set(body).size > 16;
   return new Set(body).size >= 8 && !PLACEHOLDER.test(body);
 }

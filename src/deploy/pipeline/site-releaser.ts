@@ -46,7 +46,8 @@ export interface SiteReleaseOptions extends BuildDependencies {
 }
 
 /**
- * Returns a function that creates a static site's release, building it if the plan has a recipe, and switches to it.
+ * Returns a function that deploys a static site. It runs the plan's build if there is one, stores the files as a
+ * release, and makes that release live.
  */
 export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob, plan: SitePlan) => Promise<void> {
   const { db, releases, runner, workloads, blobs, manifests, compressedBlobs, checkTree, locks, git, limits } = options;
@@ -60,8 +61,9 @@ export function createSiteReleaser(options: SiteReleaseOptions): (job: DeployJob
   }
 
   /**
-   * Reads a build's output into a temporary repository, and resolves to its git tree. As with an upload, nothing is
-   * unpacked on the host and links are never followed there.
+   * Copies a build's output into a temporary git repository, and resolves to the id of its tree. The output is
+   * untrusted, so it is handled like an upload: it is never unpacked on the host, where a symbolic link could be
+   * followed.
    */
   async function fetchOutput(
     { progress, signal }: DeployJob,

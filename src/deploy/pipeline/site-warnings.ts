@@ -2,7 +2,10 @@ import { startTimeSlice } from '../../lib/async/time-slice.js';
 import { quoted } from '../../lib/text/strings.js';
 import type { Manifests, WithheldReason } from '../../storage/blobs/manifest.js';
 
-/** Resolving one link can take thousands of steps. Links beyond this number are served as usual, but get no warning. */
+/**
+ * The most symbolic links to check for a broken target, since resolving one can take thousands of steps. Further links
+ * are served as usual, but never get a warning.
+ */
 const MAX_LINKS_CHECKED = 1000;
 const MAX_NAMES_SHOWN = 10;
 const MAX_PROBLEMS_SHOWN = 20;
@@ -21,13 +24,13 @@ const EXPLANATIONS: Record<WithheldReason | 'link', string> = {
 /** Lists the files in a release that will not be served, in one warning for each reason. */
 export async function unservedWarnings(manifests: Manifests, manifest: string): Promise<string[]> {
   const paths = new Map<string, string[]>(Object.keys(EXPLANATIONS).map((kind) => [kind, []]));
-  const turn = startTimeSlice();
+  const timeSlice = startTimeSlice();
   let linksLeft = MAX_LINKS_CHECKED;
 
   async function search(hash: string, parent: string[]): Promise<void> {
     for (const [name, entry] of await manifests.folder(hash)) {
       if (entry.type === 'file') continue;
-      if (turn.isOver()) await turn.next();
+      if (timeSlice.isOver()) await timeSlice.next();
       const path = [...parent, name];
       if (entry.type === 'folder' && entry.flagged > 0) await search(entry.hash, path);
       if (entry.type === 'link' && linksLeft-- > 0 && !(await manifests.find(manifest, path)))

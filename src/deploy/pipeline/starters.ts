@@ -11,7 +11,7 @@ export async function readStarterFiles(
   const root = packagePath('templates/starters', starter);
   const entries = await readdir(root, { recursive: true, withFileTypes: true });
   const files = entries.filter((entry) => entry.isFile()).map((entry) => join(entry.parentPath, entry.name));
-  // npm leaves .gitignore files out of a package, so they are kept without the dot.
+  // npm leaves .gitignore files out of a published package, so the templates store them as `gitignore`.
   const pathOf = (file: string): string => relative(root, file).replace(/^gitignore$/, '.gitignore');
   return Promise.all(files.map(async (file) => ({ path: pathOf(file), content: await readFile(file, 'utf8') })));
 }

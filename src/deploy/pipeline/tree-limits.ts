@@ -18,14 +18,16 @@ interface TreeStats {
 export type TreeCheck = (reader: ObjectReader, tree: string) => Promise<void>;
 
 /**
- * Creates a tree check that caches its counts by tree id. A push then reads only the folders that it changed, and a
- * tiny tree that repeats one folder a billion times is counted without being walked.
+ * Creates a tree check that caches its counts by git tree id, so a push reads only the folders that it changed. The
+ * cache also defeats a git bomb: a tiny tree that repeats one folder a billion times is counted without walking each
+ * copy.
  */
 export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
   const statsByTree = new LRUCache<string, TreeStats>({ max: 50_000 });
 
   /**
-   * Lists one folder, and drops the names. Each level of a deep tree could otherwise hold megabytes of them in memory.
+   * Returns one folder's file count and the ids of its subfolders. The names are not kept, because the recursion could
+   * otherwise hold megabytes of them at each level of a deep tree.
    */
   async function list(reader: ObjectReader, oid: string): Promise<{ files: number; folders: string[] }> {
     const items = await reader.tree(oid);
@@ -38,7 +40,10 @@ export function createTreeCheck({ limits }: { limits: Limits }): TreeCheck {
     return { files: items.length - folders.length, folders };
   }
 
-  /** Counts a tree recursively. `ancestorFolders` is the number of folders listed on the way down to it. */
+  /**
+   * Counts a tree's files, folders and depth, and throws if they exceed a limit. `ancestorFolders` is the number of
+   * folders already listed at higher levels, which also count towards the limit.
+   */
   async function measure(
     reader: ObjectReader,
     oid: string,

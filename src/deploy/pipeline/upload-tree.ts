@@ -96,8 +96,8 @@ export function nestUnder(path: string[], folder: UploadFolder): UploadFolder {
 }
 
 /**
- * Moves an upload to `path`, where the app expects its site. The archive may hold the whole project, the site's folder,
- * or that folder's contents.
+ * Rearranges an upload so that the site ends up at `path`, the folder that the app deploys from. This is needed because
+ * the archive may hold the whole project, only the site's folder, or only that folder's contents.
  */
 export function arrangeUpload(top: UploadFolder, path: string[]): UploadFolder {
   if (path.length > 0 && lookUp(top, path) instanceof Map) return top;

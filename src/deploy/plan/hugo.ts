@@ -4,8 +4,8 @@ import type { Toolchain } from './toolchain.js';
 const FORMATS = ['toml', 'yaml', 'yml', 'json'];
 
 /**
- * Detects a Hugo site. `url` is the site's address. It replaces a missing or placeholder baseURL, and any baseURL in a
- * preview.
+ * Detects a Hugo site. `url` is the address that the site will have. The build uses it as Hugo's baseURL if the
+ * configured one is missing or a placeholder, and always for a preview.
  */
 export async function detectHugo(
   project: Project,

@@ -12,7 +12,10 @@ const DEV_SERVERS =
 /** Words that can precede the program's name in a command. */
 const COMMAND_PREFIX = /^(\w+=.*|npx|-y|cross-env|npm|pnpm|yarn|exec|run)$/;
 const SERVER_PACKAGES = ['express', 'fastify', 'koa', '@hono/node-server', '@hapi/hapi', '@nestjs/core', 'socket.io'];
-/** Lifecycle scripts whose output can depend on the source. An install that has one is never skipped. */
+/**
+ * npm lifecycle scripts that run during an install. Their output can depend on the source, so `node_modules` is never
+ * cached for a project that has one.
+ */
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
 /** The files that make up the cache key of `node_modules`. */
 const INSTALL_INPUTS = [
@@ -31,7 +34,7 @@ interface PackageManager {
   /** The program that runs package scripts. */
   tool: string;
   install: string;
-  /** The full install command, if it has more flags than users need to see. */
+  /** The command that is really run, if it has extra flags. `install` is then only the short form that users see. */
   script?: string;
 }
 
@@ -39,8 +42,8 @@ const stringEntries = (value: unknown): Map<string, string> =>
   new Map(Object.entries(value ?? {}).filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
 
 /**
- * Returns true if a script's last command runs a development server. If that command runs another script, it is
- * followed one level deep.
+ * Returns true if a package script's last command runs a development server. If that command runs another package
+ * script, that script is checked instead, but only one level deep.
  */
 function isDevServer(script: string, scripts?: Map<string, string>): boolean {
   const all = (
@@ -90,7 +93,7 @@ async function detectPackageManager(project: Project, manifest: Record<string, u
     return { name: 'Yarn 4', tool, install: 'yarn install --immutable' };
   if (tool === 'yarn') {
     const install = 'yarn install --frozen-lockfile';
-    // Yarn 1 fetches from the addresses in its lockfile, whatever registry it is told to use.
+    // Yarn 1 fetches from the URLs in its lockfile and ignores the configured registry, so rewrite those URLs.
     const redirect =
       '[ -z "$npm_config_registry" ] || sed -i -E "s,https://registry\\.[^/]+/,$npm_config_registry," yarn.lock';
     return {
@@ -100,8 +103,8 @@ async function detectPackageManager(project: Project, manifest: Record<string, u
       script: `${redirect}; ${install} --production=false --non-interactive --cache-folder /cache/yarn`,
     };
   }
-  // npm 12 refuses some installs that older versions allowed, to protect a developer's computer. A build machine is
-  // disposable, so allow them.
+  // By default, npm 12 refuses git and URL dependencies and install scripts, to protect a developer's computer. A build
+  // machine is disposable, so allow them.
   const permissiveFlags = `--allow-git=all --allow-remote=all${manifest.allowScripts ? '' : ' --dangerously-allow-all-scripts'}`;
   const [install, offline] = found.length > 0 ? ['npm ci', '--prefer-offline'] : ['npm install', ''];
   return { name: tool, tool, install, script: `${install} --include=dev ${offline} ${permissiveFlags}` };
@@ -132,7 +135,7 @@ export async function detectNode(project: Project): Promise<Toolchain | undefine
   const buildScript = ['heroku-postbuild', 'build'].find((each) => scripts.get(each));
   const eleventy = dependencies.has('@11ty/eleventy') ? `${tool === 'yarn' ? 'yarn ' : ''}eleventy` : undefined;
   const build = buildScript ? `${tool} run ${buildScript}` : eleventy;
-  // With no script of that name, `npm start` runs server.js.
+  // If there is no `start` script, `npm start` runs server.js.
   const start = scripts.get('start') ?? (!build && project.has('server.js') ? 'node server.js' : undefined);
   const startsServer = start !== undefined && start !== '' && !isDevServer(start, scripts);
   const shared = {

@@ -17,7 +17,7 @@ import { explainUndeployable } from './undeployable.js';
 interface PlanBase {
   /** The git tree to serve, or to build and run. */
   tree: string;
-  /** A description of the detected project, for the user. Plain files have none. */
+  /** A description of the detected project, to show to the user. It is usually unset for a site with no build. */
   summary?: string;
   warnings: string[];
 }
@@ -109,7 +109,10 @@ async function siteWarnings(top: Project, served: Project, settings: BerthJson):
 interface PlanOptions {
   /** The address that the site or app will have. */
   url: string;
-  /** True for an upload, or if the live release is only files. Plain files are then accepted without `viewer=true`. */
+  /**
+   * Accepts a site that has no index.html, even if it does not have the setting `viewer=true`. Set for an upload, and
+   * when the live release has no index.html either.
+   */
   allowPlainFiles?: boolean;
   /** Serves the files as they are, and never builds or runs anything. */
   serveAsIs?: boolean;

@@ -13,7 +13,7 @@ const MAX_SUGGESTION_CANDIDATES = 500;
 export interface Project {
   reader: ObjectReader;
   tree: string;
-  /** The folder's path from the repository's root, which is ''. */
+  /** The folder's path from the repository's root. It is '' for the root itself. */
   path: string;
   items: TreeItem[];
   /** Returns true if the folder has a file or a link with this name. */
@@ -24,8 +24,8 @@ export interface Project {
   /** Reads the first few kilobytes of a file of any size. */
   readHead(name: string): Promise<string>;
   /**
-   * Opens a subfolder, or throws the error from `missing`. Its `hint` argument ends the message's sentence, with a
-   * suggestion if there is one.
+   * Opens a subfolder. If there is none, throws the error that `missing` returns. `missing` should append `hint` to its
+   * message: it is a full stop, followed by a suggestion if a folder has a similar name.
    */
   descend(path: string, missing: (hint: string) => BerthError): Promise<Project>;
 }

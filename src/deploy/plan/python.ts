@@ -5,9 +5,10 @@ import type { Toolchain } from './toolchain.js';
 const COMMON_ENTRY_POINTS = ['main.py', 'app.py', 'server.py', 'wsgi.py'];
 
 /**
- * Installing pip into each virtual environment would take seconds, so a wrapper script calls the image's pip instead.
+ * The script that creates the virtual environment and installs the requirements. Installing pip into the environment
+ * would take seconds, so `.venv/bin/pip` is a wrapper that calls the image's pip.
  */
-const INSTALL = `python3 -m venv --without-pip .venv
+const INSTALL_SCRIPT = `python3 -m venv --without-pip .venv
 printf '#!/bin/sh\\nexec /usr/bin/python3 -m pip --python /app/.venv/bin/python "$@"\\n' >.venv/bin/pip
 chmod +x .venv/bin/pip
 .venv/bin/pip install --disable-pip-version-check --progress-bar off -r requirements.txt`;
@@ -40,7 +41,7 @@ export async function detectPython(project: Project): Promise<Toolchain | undefi
     name: 'Python with pip',
     install:
       lines.length > 0
-        ? { title: 'pip install -r requirements.txt', script: `rm -rf .venv\n${INSTALL}`, cache }
+        ? { title: 'pip install -r requirements.txt', script: `rm -rf .venv\n${INSTALL_SCRIPT}`, cache }
         : undefined,
     build: isSite ? 'mkdocs build' : undefined,
     start: isSite ? undefined : await detectStartCommand(project, requires),

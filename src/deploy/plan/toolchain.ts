@@ -10,9 +10,9 @@ export interface Toolchain {
   build?: string;
   /** The command that starts the server, if the project is an app. */
   start?: string;
-  /** A start script that is not run, because it looks like a development server. */
+  /** The project's start script, if it will not be run because it looks like a development server. */
   skippedStart?: string;
-  /** A dependency that only a server would have. */
+  /** The name of a dependency, such as express, which suggests that the project is a server. */
   serverPackage?: string;
   /** Environment variables for the build. */
   buildVariables?: EnvVariables;

@@ -34,7 +34,9 @@ const SUPPORTED_PROJECTS_HELP = [
   '  Procfile            such as "web: node server.js", for Node, Python or a Linux program that you commit',
 ];
 
-/** Finds the shallowest subfolder that holds something to deploy, and its marker file. */
+/**
+ * Finds the shallowest subfolder that holds one of the `PROJECT_MARKERS` files. Returns its path and that file's name.
+ */
 async function findDeployableFolder({ reader, items }: Project): Promise<{ path: string; marker: string } | undefined> {
   const rank = ({ name }: TreeItem): number =>
     COMMON_OUTPUT_FOLDERS.indexOf(name) + 1 || COMMON_OUTPUT_FOLDERS.length + 1;
@@ -56,8 +58,9 @@ async function findDeployableFolder({ reader, items }: Project): Promise<{ path:
 }
 
 /**
- * Builds the error that says why `project` cannot be deployed, and what would work. `top` is the commit's root. `plain`
- * is true if nothing in the commit looks like a project.
+ * Builds the error that says why `project` cannot be deployed, and what would work. `top` is the commit's root folder.
+ * In the result, `plain` is true if nothing in the commit looks like a project, so the caller may choose to serve it as
+ * plain files.
  */
 export async function explainUndeployable(
   app: App,

@@ -25,13 +25,16 @@ export interface AbuseReport {
 
 /** Records visitors' abuse reports, and administrators' takedowns. */
 export interface AbuseReports {
-  /** Records a report. Without a target it is silently dropped, so that a reporter cannot learn which names exist. */
+  /**
+   * Records a report. If `targetId` is undefined or unknown, the report is silently dropped, so that a reporter cannot
+   * learn which names exist.
+   */
   report(targetId: string | undefined, report: { url: string; reason: string; address: string }): Promise<void>;
   /** Lists reports, newest first. */
   list(limit: number): Promise<AbuseReport[]>;
-  /** Drops a name's reports, and resolves to how many there were. */
+  /** Deletes the reports about a site, app or machine, and resolves to how many there were. */
   dismiss(name: string): Promise<number>;
-  /** Takes a site, app or machine offline, with any previews. A null reason restores it. */
+  /** Takes a site, app or machine offline, along with its previews. Pass null as `reason` to bring it back. */
   takeDown(caller: Caller, name: string, reason: string | null): Promise<void>;
 }
 

@@ -19,7 +19,10 @@ import type { Uploader, UploadRequest } from './uploader.js';
 
 const DAY_SECONDS = 86_400;
 
-/** Manages sites published without an account. Each has one claim token, which can update, remove or claim it. */
+/**
+ * Manages sites published without an account. The publisher gets a claim token, with which they can update the site,
+ * remove it or move it into an account.
+ */
 export interface AnonymousSites {
   publish(
     request: Omit<UploadRequest, 'name' | 'mode'>,
@@ -28,7 +31,7 @@ export interface AnonymousSites {
   authenticate(token: string, address: string): Promise<Caller | undefined>;
   /** Transfers the site to the caller's account, and removes its expiry date. */
   claim(caller: Caller, token: string): Promise<App>;
-  /** Removes sites that have been expired, and answering 410, for as long as they were live. */
+  /** Removes sites that expired more than `limits.anonymousTime` ago. Until then, an expired site answers 410. */
   sweep(): Promise<void>;
 }
 
@@ -69,7 +72,8 @@ export function createAnonymousSites({ db, changes, apps, appControls, uploader,
         const settings = { ...request.settings, ...anonymousSettings };
         return { ...(await uploader.upload({ ...request, name, mode: 'create', settings })), claimToken };
       } catch (error) {
-        // Remove the site, because its sender never got the token and could not fix it.
+        // Remove the site if it was created. The publisher gets an error instead of the claim token, so they could
+        // never fix or remove it.
         const created = await byClaimToken(db, claimToken).executeTakeFirst();
         if (created) await appControls.remove(created);
         await rateLimiter.refund(network);
@@ -93,7 +97,7 @@ export function createAnonymousSites({ db, changes, apps, appControls, uploader,
             command: 'ls',
           });
         }
-        // Expire the name first, so that claiming it runs the same checks as for any new name.
+        // Mark the name as free first, so that `claimName` runs the same checks as for any new name.
         await trx
           .updateTable('names')
           .set({ held_until: new Date(0) })

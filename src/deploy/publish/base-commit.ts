@@ -13,8 +13,9 @@ export interface BaseCommit extends BaseTree {
 }
 
 /**
- * Finds the commit that a publish builds on. This is the newest commit, even if its deploy failed, so that a patch can
- * fix it. After a rollback it is the live commit, or the next patch would bring back what was rolled back.
+ * Finds the commit that a publish builds on. Normally this is the newest commit, even if its deploy failed, so that a
+ * patch can fix it. After a rollback it is the live commit instead, because a patch on the newest commit would restore
+ * the changes that were rolled back.
  */
 export async function findBaseCommit(
   app: App,
@@ -29,8 +30,8 @@ export async function findBaseCommit(
 }
 
 /**
- * Throws unless `ifMatch` is absent or names the base commit. It lists commits or release numbers in If-Match syntax,
- * or is `*` for any.
+ * Throws if `ifMatch` is given and does not name the base commit. `ifMatch` has the syntax of an If-Match header: a
+ * list of commits or release numbers, or `*` for any commit.
  */
 export async function checkIfMatch(
   { name, ifMatch }: { name: string; ifMatch?: string },

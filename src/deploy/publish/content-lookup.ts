@@ -12,7 +12,9 @@ import type { Repositories } from '../../storage/git/repositories.js';
 import type { ListedFile } from './file-list.js';
 import type { ResumableUploads } from './resumable-uploads.js';
 
-/** Beyond this many entries, sending a file again is quicker than searching for it. */
+/**
+ * The most manifest entries to search for a hash. Beyond that, it is quicker for the client to upload the file again.
+ */
 const MAX_ENTRIES_SEARCHED = 300_000;
 
 /** Maps each hash to where its content is: an object in the site's own repository, or a file on disk. */
@@ -32,8 +34,9 @@ export interface BaseTree {
 }
 
 /**
- * Finds file contents by SHA-256 in the site being published, the caller's resumable uploads and the caller's own live
- * sites. Other accounts' files are never searched, so their contents cannot be probed for.
+ * Finds the contents of files that a client named only by SHA-256. It searches the site being published, the caller's
+ * resumable uploads and the caller's own live sites. Other accounts' files are never searched, so that a caller cannot
+ * test whether someone else has a file.
  */
 export type ContentLookup = (
   caller: Caller,
@@ -83,8 +86,9 @@ export function createContentLookup({
   }
 
   /**
-   * Finds contents in the site's repository. The live release has the hashes of the files that it serves. Any other
-   * file is hashed only if its name matches a requested file's.
+   * Finds the requested contents in the site's repository. Git does not store SHA-256 hashes, so they are taken from
+   * the live release's manifest where possible. Hashing is slow, so any other file is hashed only if it has the name of
+   * a requested file.
    */
   async function findInRepository({ app, tree, reader }: BaseTree, files: ListedFile[]): Promise<ContentLocations> {
     const known = new Map<string, string>();

@@ -29,8 +29,8 @@ export type ListedFile = z.output<typeof LISTED_FILE_SCHEMA>;
 const EXAMPLE = 'Send: {"files": [{"path": "index.html", "content": "<h1>Hello</h1>"}]}';
 
 /**
- * Accepts either base64 alphabet, padded or not, on any number of lines. Whitespace is counted instead of removed,
- * since removing millions of spaces would take seconds.
+ * Whether text is base64, in the standard or URL-safe alphabet, with or without padding and line breaks. Whitespace is
+ * counted instead of removed, since removing millions of spaces would take seconds.
  */
 function isBase64(text: string): boolean {
   const trimmed = text.trimEnd();

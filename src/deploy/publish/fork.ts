@@ -9,7 +9,8 @@ import type { RepositoryMaintenance } from '../pipeline/repository-maintenance.j
 import type { OperationContext } from '../runner/process-group.js';
 
 /**
- * Creates an app for the caller from another app's live release, with the history up to that commit, and deploys it.
+ * Copies an app into a new one that the caller owns, and deploys it. The copy gets the original's git history up to its
+ * live release.
  */
 export type Fork = (
   original: App,
@@ -55,7 +56,7 @@ export function createFork({ apps, releases, deployer, repositoryMaintenance, gi
     } finally {
       await draft.discard();
     }
-    // Secrets are allowed, because the original already serves the same files to the same people.
+    // Skip the check for credentials, because the original already serves the same files to the same people.
     return deployer.deploy({ appId: draft.id, caller, allowSecrets: true, uploaded: true, progress, signal });
   };
 }

@@ -26,8 +26,8 @@ const MAX_JSON_VALUES = 1e6;
 const MAX_KEYS_PER_OBJECT = 100_000;
 
 /**
- * Refuses JSON with too many values or keys. Parsing blocks the event loop, and a few million empty values take
- * seconds.
+ * Throws if JSON has too many values or keys. `JSON.parse` blocks the event loop, and would take seconds on a small
+ * body that holds a few million empty values.
  */
 async function checkJsonComplexity(text: string): Promise<void> {
   const { values, maxKeysPerObject, maxKeyBytes } = await outlineJson(Buffer.from(text), {
@@ -61,8 +61,8 @@ export async function readJsonBody(
 }
 
 /**
- * Detects whether a body is an archive, JSON or a single file. `as` forces a single file of that name. `fields` holds a
- * JSON body's other keys.
+ * Detects whether a request body is an archive, a JSON list of files or a single file. If `as` is given, the body is
+ * always a single file with that name. For JSON, the result's `fields` holds the keys other than `files`.
  */
 export async function detectPayload(
   body: SpooledBody,
@@ -73,7 +73,8 @@ export async function detectPayload(
   if (as !== undefined) return singleFile(as);
   if (body.size === 0) throw badArchiveError('Nothing arrived.', 'Send JSON, an archive or one file.');
   const isGenericType = GENERIC_TYPES.includes(type);
-  // Trust a specific content type, because many document formats are zips inside.
+  // Look at the bytes only if the content type is generic. Many document formats, such as .docx, are zips inside and
+  // must not be unpacked.
   if (ARCHIVE_TYPES.test(type) || (isGenericType && isArchive(body.head)))
     return { payload: { archive: body, files: [] } };
   const start = decodeText(body.head).trimStart();

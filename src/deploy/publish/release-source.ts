@@ -13,7 +13,10 @@ import { emptyHazards } from '../builds/source-hazards.js';
 import { sourceTar } from '../builds/source-tar.js';
 import { openProject, type Project } from '../plan/project.js';
 
-/** The source files of a release. Their paths are the same ones that a patch takes. */
+/**
+ * The source files of a release. Paths are relative to the folder that was deployed, as they are in a request to patch
+ * the site.
+ */
 export interface ReleaseSource {
   release: Release;
   list(): Promise<TreeFile[]>;

@@ -33,8 +33,8 @@ export interface UploadChunk {
 export interface ResumableUploads {
   state(caller: Caller, hash: string): Promise<ResumableUploadState>;
   /**
-   * Appends a chunk to an upload. Bytes that arrive before a connection breaks are kept. The upload is complete only
-   * once it matches its hash.
+   * Appends a chunk to an upload. If the connection breaks, the bytes that have arrived are kept. The upload is
+   * complete once all of its bytes have arrived and their SHA-256 matches `hash`.
    */
   put(caller: Caller, upload: UploadChunk): Promise<ResumableUploadState>;
   /**
@@ -42,12 +42,15 @@ export interface ResumableUploads {
    * complete uploads.
    */
   find(caller: Caller, hashes: string[]): Promise<Map<string, { size: number; source?: string }>>;
-  /** Removes uploads that have been published. */
+  /** Deletes uploads. Call this once their contents have been published. */
   release(caller: Caller, hashes: string[]): Promise<void>;
   /** Removes uploads that have not been touched within the time limit. */
   sweep(): Promise<void>;
 }
 
+/**
+ * Returns the key that a caller's uploads are stored under. A caller who is restricted to one app gets a separate key.
+ */
 const holderOf = ({ accountId, onlyApp }: Caller): string => [accountId, onlyApp?.id].filter(Boolean).join('_');
 const sizeOf = async (path: string): Promise<number | undefined> => (await ifPresent(stat(path)))?.size;
 
@@ -99,7 +102,8 @@ export async function openResumableUploads(options: {
     const file = await open(part, 'a', 0o600);
     let length = offset;
     try {
-      // More of an interrupted upload may have arrived since the client asked for the offset.
+      // Discard anything past `offset`. More of an interrupted upload may have arrived after the client asked where to
+      // resume.
       await file.truncate(offset);
       for await (const chunk of blobs.room.guard(addAbortSignal(signal, input))) {
         length += chunk.length;
@@ -138,8 +142,8 @@ export async function openResumableUploads(options: {
           fix: 'Give its whole size.',
         });
       const path = pathOf(holderOf(caller), hash);
-      // Abort any earlier writer. A client that resumes may have left a dead connection, which would hold the lock
-      // until it timed out.
+      // Abort any earlier request for this upload. A client that resumes may have left a dead connection, which would
+      // hold the lock until it timed out.
       const controller = new AbortController();
       writers.get(path)?.abort();
       writers.set(path, controller);

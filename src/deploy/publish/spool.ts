@@ -6,7 +6,7 @@ import { transferTooLargeError } from '../../core/quotas/limit-errors.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 
 const HEAD_BYTES = 1024;
-/** The memory that all the bodies of one spool may use together. */
+/** The most memory that one spool may use for all of its bodies. Any more is written to disk. */
 const MEMORY_BYTES = 1e6;
 
 /** A received body, which can be read more than once. */
@@ -23,8 +23,8 @@ export function readSpooledBody({ source }: Pick<SpooledBody, 'source'>): Readab
 }
 
 /**
- * Buffers a request's bodies in memory or on disk, so that a slow client holds no lock and a zip can be read from its
- * end.
+ * Temporary storage, in memory or on disk, for the bodies of one request. Receiving them in full first means that no
+ * lock is held while a slow client sends. It also allows reading a zip, whose index is at the end.
  */
 export interface Spool {
   /** Stores one body. Throws once the spool's total size exceeds its limit. */

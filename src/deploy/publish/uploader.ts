@@ -28,7 +28,10 @@ export interface UploadRequest {
   caller: Caller;
   name: string;
   payload: PublishPayload;
-  /** 'create' refuses a name that is in use, and 'patch' keeps the files that are not sent. */
+  /**
+   * 'create' refuses a name that is in use, 'replace' replaces all of the site's files, and 'patch' keeps the files
+   * that are not sent.
+   */
   mode: 'create' | 'replace' | 'patch';
   /** The commit message. */
   message: string;
@@ -89,8 +92,8 @@ export function createUploader(options: UploadOptions): Uploader {
   } = options;
 
   /**
-   * Stages the payload as a commit, which is not yet in the repository. Resolves to the ids of its tree and of the
-   * commit.
+   * Writes the payload as a commit in `staging`, a temporary area outside the repository. Resolves to the ids of the
+   * commit and its tree.
    */
   async function stageCommit(
     request: UploadRequest,
@@ -157,8 +160,8 @@ export function createUploader(options: UploadOptions): Uploader {
       existing ?? (await (target as AppDraft).commit({ ...settings, repository_bytes: `${staging.bytes()}` }));
     if (!existing) progress(`Created ${saved.name}.`);
     const app = saved.branch === null ? await apps.setBranchIfUnset(saved, FIRST_BRANCH) : saved;
-    // Apply the settings before moving the branch, so that another deploy cannot make the commit live before the site
-    // is private.
+    // Apply the settings before moving the branch. They may make the site private, and a concurrent deploy could
+    // otherwise publish the new commit while the site is still public.
     if (existing && Object.values(settings).some((value) => value !== undefined)) await apps.configure(app, settings);
     await moveBranch(app, oid, base?.tip, reader);
     if (base) progress(`That is a new commit on ${app.branch}. Before a git push: pull it, or push with --force.`);
@@ -167,7 +170,10 @@ export function createUploader(options: UploadOptions): Uploader {
     return oid;
   }
 
-  /** The lock is held through the deploy, so that the result of one publish is never that of the next. */
+  /**
+   * Commits an upload and deploys it. The lock is held until the deploy ends. Otherwise a second upload could move the
+   * branch first, and this deploy would publish that upload's files.
+   */
   function publish(target: App | AppDraft, request: UploadRequest): Promise<DeployResult> {
     const { caller, allowSecrets, progress, signal } = request;
     const gitOptions = { git, repository: repositories.path(target.id), scratch: blobs.scratchPath(), signal };

@@ -13,6 +13,7 @@ import type { SpooledBody } from './spool.js';
 const MAX_LINK_BYTES = 4096;
 const [STORED, DEFLATED] = [0, 8];
 const [KIND_BITS, FOLDER, LINK] = [0o170000, 0o040000, 0o120000];
+/** The zip format's codes for Unix and macOS. Only entries made on those systems carry a file mode. */
 const UNIX_HOST_SYSTEMS = [3, 19];
 const REZIP_HINT = 'Zip it again, with ordinary compression and no password.';
 
@@ -25,8 +26,9 @@ const toZipError = (error: unknown): BerthError =>
       );
 
 /**
- * Decodes an entry's name. macOS and Linux write UTF-8 without setting its flag, Windows writes its legacy code page,
- * and PowerShell writes backslashes.
+ * Decodes an entry's name. macOS and Linux write UTF-8 without setting the zip's UTF-8 flag (0x800), so the flag is
+ * assumed for any name that is valid UTF-8. Other names use Windows' legacy code page. Backslashes, which PowerShell
+ * writes, become slashes.
  */
 function nameOf({ fileNameRaw: raw, generalPurposeBitFlag: flags, extraFields }: Entry): string {
   return yauzl().getFileNameLowLevel(flags | (isUtf8(raw) ? 0x800 : 0), raw, extraFields, false);
@@ -50,8 +52,8 @@ async function* entriesOf({ source }: SpooledBody): AsyncGenerator<[ZipFile, Ent
 }
 
 /**
- * Checks the central directory against the limits. Declared sizes are enforced during reading, so a zip bomb is refused
- * here before anything is unpacked.
+ * Checks the sizes and counts in a zip's index against the limits, so that a zip bomb is refused before anything is
+ * unpacked. The declared sizes can be trusted, because reading fails if an entry exceeds its own.
  */
 async function checkListing(body: SpooledBody, limits: Limits): Promise<void> {
   const seen = { file: 0, folder: 0, bytes: 0, packed: 0 };

@@ -105,8 +105,9 @@ export function createGitService(options: GitServiceOptions): GitService {
   }
 
   /**
-   * Handles an empty push, which must not look successful while the branch's tip is undeployed. It must not deploy
-   * either, because it may be a dry run.
+   * Handles a push that had nothing to send. Throws if the branch's newest commit never went live, so that the push
+   * does not look like a successful deploy. It does not deploy that commit, because `git push --dry-run` looks the same
+   * to the server.
    */
   async function checkUpToDate(
     { id, name, branch, live_release: live }: App,

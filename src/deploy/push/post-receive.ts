@@ -28,8 +28,8 @@ export function formatPrivateNotice({ name }: App, addresses: Addresses): string
 }
 
 /**
- * Handles a stored push: deploys the deploy branch and any previews, and removes the previews of deleted branches.
- * Every branch is attempted, and it throws at the end if any failed.
+ * Runs after git has stored a push. It deploys the app's deploy branch and any previews, and removes the previews of
+ * deleted branches. One failed deploy does not stop the others, and the error is thrown at the end.
  */
 export async function handlePostReceive(
   { previews, deployer, appControls, activeDeploys, addresses }: PostReceiveOptions,

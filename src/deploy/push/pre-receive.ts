@@ -33,8 +33,8 @@ export function wantsPreview({ options }: HookCall): boolean {
 }
 
 /**
- * Refuses invalid and repeated ref names. The first branch pushed becomes a path in the repository, and a repeated ref
- * would be checked only once.
+ * Throws if a ref name is invalid or appears twice. Names must be valid because the first branch pushed is later used
+ * as a path in the repository. They must be unique because `checkPush` looks only at the first update of a ref.
  */
 function checkRefNames(updates: RefUpdate[]): void {
   const seen = new Set<string>();
@@ -57,8 +57,8 @@ interface Options {
 }
 
 /**
- * Throws if a push must not be stored. Otherwise resolves to the deploy branch, if the app has one or this push chooses
- * one.
+ * Throws if a push must not be stored. Otherwise resolves to the app's deploy branch. If the app has none yet, one of
+ * the pushed branches is chosen, unless the push is only for a preview.
  */
 export async function checkPush({
   git,
@@ -97,7 +97,7 @@ export async function checkPush({
   }
   await withObjectReader({ git, repository, quarantine: call.quarantine }, async (reader) => {
     const commit = await reader.commit(oid);
-    // Git itself refuses a branch that points at anything but a commit.
+    // If this is not a commit, there is nothing to check, because git itself will refuse the update.
     if (commit) await checkTree(reader, commit.tree);
   });
   return branch;

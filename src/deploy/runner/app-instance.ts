@@ -16,7 +16,10 @@ import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { ProcessSpec } from '../../storage/db/schema.js';
 import { type ProcessGroup, startProcessGroup } from './process-group.js';
 
-/** With -f, zstd passes an uncompressed tar through unchanged. */
+/**
+ * The script that unpacks a release from stdin into /app. The tar may or may not be compressed: with -f, zstd passes
+ * uncompressed input through unchanged.
+ */
 const UNPACK_SCRIPT = 'set -o pipefail; mkdir -p /app && zstd -dcfq | tar -x --no-same-owner -C /app';
 
 /** Everything that is needed to run a release, apart from its files. */
@@ -27,11 +30,14 @@ export interface ReleaseSpec {
   image: string;
   spec: ProcessSpec;
   variables: EnvVariables;
-  /** Set for an additional machine of a scaled app, which runs only `web`. */
+  /** True for an additional machine of a scaled app. Such a machine runs only the `web` process. */
   isReplica?: boolean;
 }
 
-/** A machine that runs one release. It keeps its files while powered off, so that waking is quick. */
+/**
+ * A machine that runs one release of an app. It keeps its files while powered off, so that a sleeping app wakes
+ * quickly.
+ */
 export interface AppInstance {
   releaseSpec: ReleaseSpec;
   machine: Machine;
@@ -41,15 +47,18 @@ export interface AppInstance {
   /** Unpacks the release's files into /app. Call this once, before anything else. */
   load(bundle: string, signal: AbortSignal): Promise<void>;
   /**
-   * Powers the machine on if necessary, and mounts the volume, which no other instance may have open. It starts no
-   * process.
+   * Powers the machine on if necessary, and mounts the app's volume. No other instance may be using that volume. The
+   * app's processes are not started yet: use the returned group to start them.
    */
   open(signal: AbortSignal): Promise<ProcessGroup>;
   /**
    * Detaches the machine, so that it survives a server restart. Call this after the release goes live. Never rejects.
    */
   detach(): Promise<void>;
-  /** Leaves the processes running for the next server if the machine is detached. Resolves to whether it was. */
+  /**
+   * Call this when the server shuts down. If the machine is detached, its processes are left running for the next
+   * server process, and this resolves to true.
+   */
   handOver(): Promise<boolean>;
   /** Stops the processes, and then the machine. */
   close(): Promise<void>;
@@ -68,7 +77,10 @@ export interface AppInstanceOptions {
   limits: Limits;
 }
 
-/** Returns the machine runtime for a release. An existing volume ties the app to the runtime that created it. */
+/**
+ * Returns the runtime, such as QEMU or the sandbox, that a release must run in. If the release uses an existing volume,
+ * it must be the runtime that created the volume.
+ */
 export function machineRuntimeFor(app: App, spec: ProcessSpec, workloads: Workloads): Promise<Runtime> {
   return spec.volumeMib > 0 && app.volume_runtime ? Promise.resolve(app.volume_runtime) : workloads.ephemeral.runtime();
 }
@@ -107,8 +119,9 @@ function environmentOf({ environments, addresses }: AppInstanceOptions, releaseS
 }
 
 /**
- * Returns the label that an instance is detached with. A machine is adopted only if its label matches, meaning that its
- * processes were started exactly as they would be now.
+ * Returns a hash of the release number and environment, which is recorded when a machine is detached. After a server
+ * restart, the machine is adopted only if the hash still matches, meaning that its processes were started exactly as
+ * they would be now.
  */
 export function adoptionLabel(options: AppInstanceOptions, releaseSpec: ReleaseSpec): string {
   return sha256Hex(JSON.stringify([releaseSpec.release, environmentOf(options, releaseSpec), releaseSpec.isReplica]));
@@ -135,8 +148,8 @@ export async function acquireMachineFor(
 }
 
 /**
- * Creates an instance on `machine`. `onChange` is called when its processes change state or the machine exits. An
- * `adopted` machine already has its files and running processes.
+ * Creates an instance on `machine`. `onChange` is called when its processes change state or the machine exits.
+ * `adopted` means that the previous server process left the machine running, so it already has its files and processes.
  */
 export function createAppInstance(
   options: AppInstanceOptions,

@@ -3,25 +3,29 @@ import { createKeyedQueue } from '../../lib/async/concurrency.js';
 import type { AppInstance } from './app-instance.js';
 import type { ProcessGroup } from './process-group.js';
 
-/**
- * The in-memory state of one app on this server. Only the task that holds the lock may change `live` and `replicas`.
- */
+/** The in-memory state of one app on this server. Change `live` and `replicas` only inside `withLock`. */
 export interface AppRuntime {
   live: AppInstance | undefined;
   /** The additional machines that run the app's `web` process. */
   replicas: AppInstance[];
-  /** The number of requests balanced so far, which drives the round-robin. */
+  /** Counts the requests that have been load balanced, to pick the next replica in turn. */
   roundRobinCounter: number;
-  /** Replaced instances that are finishing their requests, oldest first. Aborting `cutShort` ends the wait. */
+  /**
+   * Instances that have been replaced but are still finishing their open requests, oldest first. Abort `cutShort` to
+   * remove one without waiting for those requests.
+   */
   draining: Map<
     AppInstance,
     { processGroup: ProcessGroup | undefined; cutShort: AbortController; done: Promise<void> }
   >;
-  /** Whether new requests are queued, even though `live` may still be up. */
+  /**
+   * True while new requests must wait even though `live` may still be up, as when the app is going to sleep or its
+   * volume is moving to a new release.
+   */
   holding: boolean;
   /** The number of queued requests. */
   queuedRequests: number;
-  /** The app's settings, as last read. */
+  /** Copies of the app's `stopped` and `sleep_after` settings, as last read from the database. */
   stopped: boolean;
   sleepAfter: number | null;
   /** Why the live release is not up, and how many times in a row it has failed. */

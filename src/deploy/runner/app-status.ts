@@ -8,7 +8,10 @@ export type AppState = 'running' | 'starting' | 'crashed' | 'sleeping' | 'stoppe
 export interface ProcessSummary {
   name: string;
   release: number;
-  /** 'restarting' is the pause after a crash. 'draining' is an earlier release that still has requests to finish. */
+  /**
+   * 'restarting' means that the process crashed and is waiting to start again. 'draining' means that it belongs to an
+   * earlier release and is finishing its open requests.
+   */
   state: AppState | 'restarting' | 'draining' | 'exited';
   since: string | null;
   restarts: number;

@@ -8,8 +8,8 @@ import type { OperationContext, ProcessGroup } from './process-group.js';
 import type { Runner } from './runner.js';
 
 /**
- * Somewhere that an owner can run commands: a machine, or the machine that an app runs in. Using it starts it if
- * necessary.
+ * A place where a user can run commands: one of their machines, or the machine that an app runs in. Both methods start
+ * the machine if it is not running.
  */
 export interface ExecTarget {
   name: string;

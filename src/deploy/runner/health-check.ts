@@ -41,7 +41,8 @@ export async function probeHealth(
   );
   try {
     const response = await unlessAborted(pendingResponse, timeoutSignal(RESPONSE_TIMEOUT_MS, signal));
-    // Drain the response first. Hanging up in the middle of it would fill the app's log with broken pipe errors.
+    // Read the body and close the socket a second later. Closing in the middle of the response would fill the app's log
+    // with broken pipe errors.
     response.on('error', () => {}).resume();
     setTimeout(() => socket.destroy(), 1000).unref();
     return response.statusCode ?? 'silent';
@@ -61,8 +62,8 @@ async function listeningPorts(guest: Guest): Promise<number[]> {
 }
 
 /**
- * Diagnoses a failed health check. `state` completes a sentence that starts with the process's name, and `fix` says
- * what to do about it.
+ * Diagnoses a failed health check. `state` describes the problem, worded to follow the process's name, as in 'does not
+ * listen on port 8080'. `fix` says what to do. `certain` is set if the cause is clearly not just a slow start.
  */
 export async function diagnoseHealthFailure(
   guest: Guest,

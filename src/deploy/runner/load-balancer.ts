@@ -5,8 +5,8 @@ const readyProcessGroups = ({ live, replicas }: AppRuntime): ProcessGroup[] =>
   [live, ...replicas].flatMap((instance) => (instance?.processGroup?.ready ? instance.processGroup : []));
 
 /**
- * Picks the process group with the fewest open requests, round-robin among ties. One that fails its health check is
- * used only if all do.
+ * Picks the machine to send a request to: the one with the fewest open requests, taking turns among ties. A machine
+ * that fails its health check is used only if they all fail. Returns undefined if none is ready.
  */
 export function pickProcessGroup(appRuntime: AppRuntime): ProcessGroup | undefined {
   if (appRuntime.replicas.length === 0)

@@ -7,8 +7,8 @@ import { type ExecTarget, withAppEnvironment } from './exec-target.js';
 import type { RunnableRelease } from './runnable-releases.js';
 
 /**
- * Describes how to set up an owner's throwaway machine with a release's files and environment, without starting its
- * processes.
+ * Describes how to create a temporary machine for running a one-off command. The machine gets a release's files and
+ * environment variables, but the release's processes are not started.
  */
 export interface OneOffSetup {
   source: DiskSource;

@@ -17,7 +17,8 @@ const STILL_WAITING_NOTICE_MS = 5000;
 const WORKER_MIN_UPTIME_MS = 1500;
 const RECHECK_TIMEOUT_MS = 5000;
 /**
- * A release that has already been live counts as ready once it has answered for this long, whatever status it returns.
+ * When a release that was already live starts again, `web` counts as ready once it has been responding for this long,
+ * even with an error status. Only a new deploy must pass the health check.
  */
 const LENIENT_AFTER_MS = 10_000;
 
@@ -34,7 +35,7 @@ export interface ProcessGroup {
   /** The environment variables that the processes start with. */
   env: EnvVariables;
   traffic: Traffic;
-  /** Whether `web` takes requests. */
+  /** Whether the `web` process is ready to take requests. */
   ready: boolean;
   /** Whether `web` is ready but failed its last `checkHealth`. */
   unhealthy: boolean;
@@ -44,7 +45,8 @@ export interface ProcessGroup {
   /** Runs the `release` process, if there is one, and throws unless it succeeds. */
   runRelease(context: OperationContext & { output(line: string): void }): Promise<void>;
   /**
-   * Starts `web`, if there is one. With a context, it also waits, and throws unless the first start becomes healthy.
+   * Starts the `web` process, if there is one. If `context` is given, this also waits for the health check to pass, and
+   * throws if the process exits or times out first.
    */
   startWeb(context?: OperationContext): Promise<void>;
   startWorkers(): void;
@@ -56,7 +58,7 @@ export interface ProcessGroup {
 
 export interface ProcessGroupOptions {
   guest: Guest;
-  /** Whether an earlier server left the processes running. */
+  /** True if the previous server process left these processes running. */
   adopted: boolean;
   spec: ProcessSpec;
   env: EnvVariables;
@@ -64,7 +66,7 @@ export interface ProcessGroupOptions {
   logs: LogWriter;
   /** Makes a line of process output safe to show. */
   sanitize(line: string): string;
-  /** Called when `ready` or a status has changed. */
+  /** Called when `ready` or a process's status has changed. */
   onChange(): void;
   limits: Limits;
 }
@@ -103,8 +105,8 @@ export async function startProcessGroup(options: ProcessGroupOptions): Promise<P
   }
 
   /**
-   * Probes `web` until it is ready. The interval grows with the wait, so that a quick start is noticed immediately and
-   * a slow one is not slowed further.
+   * Probes `web` until it is ready. The interval between probes grows over time, so a quick start is noticed
+   * immediately, and a slow one does not have to compete with constant probes.
    */
   async function probeUntilReady(signal: AbortSignal): Promise<void> {
     const startedAt = performance.now();

@@ -6,8 +6,8 @@ import { desiredReplicaCount, type RollingUpdate, rollReplicas } from './replica
 import type { RunnableRelease, RunnableReleases } from './runnable-releases.js';
 
 /**
- * Makes an app's running machines match what is stored. An app that may sleep is left asleep, unless `wake` is set. The
- * caller must hold the app's lock.
+ * Starts or stops an app's machines to match its live release and settings in the database. An app that sleeps when
+ * idle is not started unless `wake` is set. The caller must hold the app's lock.
  */
 export type ReconcileApp = (appId: string, appRuntime: AppRuntime, wake: boolean) => Promise<void>;
 
@@ -36,7 +36,8 @@ export function createAppReconciler(options: Options): ReconcileApp {
       (each) => adoptionLabel(options, each),
     );
     const [adoptedMachine, ...adoptedReplicaMachines] = await workloads.ephemeral.claim(appId, labels);
-    // Register every instance before opening any, so that a failure leaves no machine without an owner.
+    // Add every adopted machine to `appRuntime` before opening any. Otherwise a failure would leave some running with
+    // nothing to stop them.
     const adoptedReplicas = adoptedReplicaMachines.flatMap((machine) =>
       machine ? instanceOf(replicaSpec, machine, true) : [],
     );

@@ -6,29 +6,33 @@ import { type AppRuntime, clearFailure } from './app-runtime.js';
 import { type OperationContext, workerNames } from './process-group.js';
 
 /**
- * The most draining machines for each machine that an app should have. They need a limit, because they do not count
- * against the tier.
+ * The most replaced machines that may still be finishing requests, for each machine that the app is meant to have. They
+ * do not count against the owner's quota, so without this limit rapid deploys could pile them up.
  */
 const MAX_DRAINING = 3;
-/** Every visitor waits while a volume is handed over, so requests in flight get less time than usual to finish. */
+/**
+ * How long the old release gets to finish its open requests when its volume must move to the new one. This is shorter
+ * than usual, because all new requests wait in the meantime.
+ */
 const HAND_OVER_DRAIN_SECONDS = 15;
 
 export interface ReleaseSwitch extends OperationContext {
   /** The instance to switch to, loaded but not yet open. Undefined if a static site is going live. */
   next: AppInstance | undefined;
   /**
-   * Receives the output of the `release` process. It is set only for a new release, and that process runs only then.
+   * Receives the output of the Procfile's `release` process. That process runs only if this is set, which it is for a
+   * new deploy but not for a restart or a rollback.
    */
   output?(line: string): void;
   /** Throws if another switch superseded this one while it waited for the lock. */
   check?(): Promise<unknown>;
-  /** Records the switch. If it throws, nothing has changed for visitors. */
+  /** Records the new live release in the database. If this throws, visitors stay on the old release. */
   commit(): Promise<unknown>;
 }
 
 /**
- * Lets an instance finish its open requests, for up to `seconds`, and then removes it. It must no longer receive new
- * ones.
+ * Waits up to `seconds` for an instance to finish its open requests, and then removes it. The caller must already have
+ * stopped sending it new requests.
  */
 export function drainInstance(appRuntime: AppRuntime, instance: AppInstance, seconds: number): Promise<void> {
   const { processGroup } = instance;
@@ -73,8 +77,8 @@ async function handOverVolume(
 }
 
 /**
- * Stops the old workers, and then starts the new ones. Two releases' workers never run at the same time, or a bot would
- * answer twice.
+ * Stops the old release's workers, and then starts the new ones. They must never overlap, or a worker such as a chat
+ * bot would handle each event twice.
  */
 async function swapWorkers(
   appRuntime: AppRuntime,
@@ -109,8 +113,8 @@ async function startAndVerify(
  * Starts the next release, checks its health, and switches traffic to it in one step. The caller must hold the app's
  * lock.
  *
- * If this throws, `next` has been removed and the old instance is unchanged, except that one with a volume may have
- * been closed.
+ * If this throws, `next` has been removed and the old instance is still the live one. However, if the old instance has
+ * a volume, it may have been powered off to free that volume.
  */
 export async function switchRelease(appRuntime: AppRuntime, request: ReleaseSwitch, limits: Limits): Promise<void> {
   const { next, progress } = request;

@@ -49,8 +49,8 @@ export function checkScalable({ app, spec }: Pick<ReleaseSpec, 'app' | 'spec'>):
 }
 
 /**
- * Returns how many replicas to run besides the live instance. A release with a volume has none, which can happen after
- * a rollback.
+ * Returns how many replicas to run besides the live instance. This is zero for a release with a volume. A scaled app
+ * cannot deploy such a release, but it can be rolled back to one.
  */
 export function desiredReplicaCount(desired: RunnableRelease | undefined): number {
   const { spec, app } = desired?.releaseSpec ?? {};
@@ -58,8 +58,9 @@ export function desiredReplicaCount(desired: RunnableRelease | undefined): numbe
 }
 
 /**
- * Reconciles the replicas one at a time: an old one takes requests until its replacement is healthy. The caller must
- * hold the app's lock. Even if this throws, no replica of another release is left in use.
+ * Starts and removes replicas until the right number run the desired release. They are replaced one at a time, and each
+ * old one takes requests until its replacement is healthy. Even if this throws, no replica of another release is left
+ * in use. The caller must hold the app's lock.
  */
 export async function rollReplicas(appRuntime: AppRuntime, update: RollingUpdate): Promise<void> {
   const { desired, replace, progress, limits } = update;

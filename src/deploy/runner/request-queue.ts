@@ -7,22 +7,22 @@ import type { AppRuntime } from './app-runtime.js';
 import { pickProcessGroup } from './load-balancer.js';
 import type { ProcessGroup } from './process-group.js';
 
-/** A request does not wait for a process whose next restart is further off than this. */
+/** If a crashed process will not restart within this time, requests fail at once instead of waiting for it. */
 const MAX_RESTART_WAIT_SECONDS = 2;
 
 /** What a caller needs from an app: its web process, or only its machine. */
 export type AppRequirement = 'web' | 'machine';
 
 /**
- * Gives visitors and owners access to an app's live release, and queues them while it is not up. Callers must count
- * their use in the process group's `traffic` before the next await.
+ * Gives visitors and owners access to an app's live release, and queues them while it is not up. On getting a process
+ * group, call its `traffic.begin` before any await. Otherwise the group looks idle, and could be stopped in between.
  */
 export interface AppRequestQueue {
   /** Returns a process group that can take a request now, if there is one. */
   pickReady(appId: string): ProcessGroup | undefined;
   /**
-   * Waits while the app wakes, restarts or hands over its volume, and then calls `use`. Its errors are safe to show to
-   * visitors.
+   * Waits while the app wakes, restarts or moves its volume to a new release, and then calls `use`. Any error from
+   * waiting is safe to show to visitors.
    */
   whenReady<T>(
     appId: string,

@@ -29,15 +29,24 @@ const FAILURE_RESET_MS = 120_000;
 /** Keeps each app's live release running on this server. Operations on the same app run one at a time. */
 export interface Runner extends AppRequestQueue {
   appRuntime(appId: string): Readonly<AppRuntime> | undefined;
-  /** Boots a machine for a release. The caller loads it, and then passes it to `switchTo` or removes it. */
+  /**
+   * Boots a machine for a release. The caller must call the instance's `load`, and then either pass it to `switchTo` or
+   * remove it.
+   */
   stage(releaseSpec: ReleaseSpec, signal: AbortSignal): Promise<AppInstance>;
   /** Makes a release live. If this throws, the previous release is still live. */
   switchTo(appId: string, request: ReleaseSwitch): Promise<void>;
-  /** Makes the running machines match what is stored. An app that may sleep is left asleep, unless `wake` is set. */
+  /**
+   * Starts or stops the app's machines to match the database. An app that sleeps when idle is not started unless `wake`
+   * is set.
+   */
   reconcile(appId: string, wake?: boolean): Promise<void>;
-  /** Starts or drains replicas of a running app until it has the stored number. Throws if one does not start. */
+  /**
+   * Starts or removes replicas of a running app until it has the number set in the database. Throws if one does not
+   * start.
+   */
   rescale(appId: string, context: OperationContext): Promise<void>;
-  /** Stops whatever still runs of an app that has been removed, and drops its runtime. */
+  /** Stops any remaining machines of an app that has been removed, and discards its in-memory state. */
   evict(appId: string): Promise<void>;
   /** Starts the apps that should be running, in the background. */
   start(): Promise<void>;
@@ -163,10 +172,11 @@ export function createRunner(
       if (!request.next && !appRuntimes.has(appId)) return void (await request.commit());
       const appRuntime = appRuntimeOf(appId);
       await appRuntime.withLock(async () => {
-        // If the database was down when this server started, the previous server's machine may still have the volume.
+        // Remove any machine that the previous server process left for this app, since it may still have the volume
+        // mounted. There can be one if the database was down when this server started.
         await workloads.ephemeral.claim(appId, []);
-        // Wake the old release first. Nothing can wake it during the switch, and a release process may take longer than
-        // a request can wait.
+        // If the new release has a `release` process, wake the old release first so that it can serve visitors. It
+        // cannot be woken while this lock is held, and that process may run for longer than a request can wait.
         const { next, output } = request;
         if (
           output &&

@@ -7,7 +7,10 @@ import { BerthError } from '../../lib/errors.js';
 import type { Guest, GuestProcess } from '../../machines/index.js';
 
 const MAX_EVENT_LENGTH = 2200;
-/** A supervisor stays well below these rates unless it has been tampered with. */
+/**
+ * Limits on the supervisor's output and status changes. It stays well below both unless the tenant has tampered with
+ * it.
+ */
 const MAX_BYTES_PER_SECOND = 500_000;
 const MAX_CHANGES_PER_SECOND = 200;
 const STOP_SLACK_MS = 10_000;
@@ -26,8 +29,8 @@ export interface ProcessStatus {
 }
 
 /**
- * The server's side of the process supervisor in templates/guest/processes. The tenant is root in the guest, so its
- * reports are untrusted.
+ * A client for the script in templates/guest/processes, which starts and restarts an app's processes inside its
+ * machine. The tenant is root there, so the script's reports are untrusted.
  */
 export interface Supervisor {
   statuses: Map<string, ProcessStatus>;
@@ -45,8 +48,8 @@ export interface Supervisor {
 }
 
 /**
- * Attaches to the guest's supervisor. 'new' starts one. With 'again' one is already running, and starting a process
- * that is running only reports its status.
+ * Connects to the guest's supervisor. The mode 'new' starts a supervisor, and 'again' connects to one that is already
+ * running. In that case, calling `start` for a process that is already running only reports its status.
  */
 export async function attachSupervisor(
   guest: Guest,
@@ -56,7 +59,7 @@ export async function attachSupervisor(
   const statuses = new Map<string, ProcessStatus>();
   const events: Supervisor['events'] = new EventEmitter();
   const machineEnded = new AbortController();
-  /** Commands that were issued while there was no session. */
+  /** Commands that were issued while disconnected from the supervisor. They are sent on reconnecting. */
   let unsent = '';
   let session: GuestProcess | undefined;
   let changes = { since: 0, count: 0 };
@@ -94,8 +97,8 @@ export async function attachSupervisor(
   }
 
   /**
-   * Reattaches after a lost connection. Returns if the supervisor itself is lost, and the machine is then killed, since
-   * nothing would own its processes.
+   * Reconnects to the supervisor whenever the connection is lost. Returns if the supervisor has exited or cannot be
+   * reached. The caller then kills the machine, because its processes can no longer be controlled.
    */
   async function stayAttached(): Promise<void> {
     for (let failures = 0; failures < 3 && !machineEnded.signal.aborted; ) {

@@ -7,7 +7,10 @@ import { html } from '../../web/html.js';
 import { subdomainOf } from '../http/host-header.js';
 import type { Notice } from '../http/notice-page.js';
 
-/** The address that a visitor asked for. `path` is the part after the prefix. */
+/**
+ * The address that a visitor asked for. `prefix` is the path at which the site is mounted on the host, or empty if it
+ * is at the root. `path` is the rest.
+ */
 export interface RequestedLocation {
   host: string;
   prefix: string;
@@ -18,7 +21,8 @@ const signInUrl = ({ prefix, path }: RequestedLocation): string =>
   `${prefix}/_berth/sign-in?next=${encodeURIComponent(path)}`;
 
 /**
- * Returns the 404 page. A private name gets the same page as one that does not exist, so the two cannot be told apart.
+ * Returns the 404 page for a site. A private site gets the same page as one that does not exist, so that a stranger
+ * cannot tell the two apart.
  */
 export function noSuchSitePage(requested: RequestedLocation | undefined, addresses: Addresses): Notice {
   const name = requested && subdomainOf(requested.host, addresses.domain);

@@ -12,8 +12,8 @@ const EXPIRY_CHECK_MS = 1000;
  */
 export interface ActiveRequests {
   /**
-   * Starts tracking a request. Call it in the same tick as the route look-up, so that no change is missed. Omit
-   * `authorization` for a public route.
+   * Starts tracking a request. Call it in the same tick as the route look-up, or a change to the route in between would
+   * be missed. Omit `authorization` for a public route.
    */
   watch(
     route: Route,
@@ -47,11 +47,13 @@ export function createActiveRequests({
     [...byRoute].filter(([id]) => !isPubliclyServed(routes.getById(id)));
 
   /**
-   * Authorizes a request again, and disconnects it on failure. It is also disconnected if the visitor's identity or
-   * role has changed, because the app still trusts the headers that it first got.
+   * Authorizes a request again, and disconnects it on failure. The request is also disconnected if the visitor's
+   * identity or role has changed, because the app would go on trusting the identity headers that it was sent at the
+   * start.
    */
   async function recheck(route: Route | undefined, active: ActiveRequest): Promise<void> {
     const before = await active.authorization?.catch(() => undefined);
+    // The request failed its first check, so it is already being refused.
     if (active.authorization && !before) return;
     const current =
       route && !isGone(route) && (await authorizer.authorize(route, active.request).catch(() => undefined));
@@ -69,6 +71,7 @@ export function createActiveRequests({
   for (const topic of ['access', 'account'] as const) changes.subscribe(topic, () => recheckAll());
   setInterval(() => {
     for (const [id, requests] of restrictedRoutes()) {
+      // While this server's caches may be stale, it could miss a revocation, so all these requests count as expired.
       const goneAt = changes.isCurrent() ? (routes.getById(id)?.goneAt ?? 0) : 0;
       for (const active of requests) if (Math.min(active.until, goneAt) <= Date.now()) disconnect(active);
     }

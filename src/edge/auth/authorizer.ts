@@ -13,12 +13,12 @@ import type { Forwarding } from '../http/proxy-headers.js';
 import type { Route } from '../routing/route-table.js';
 
 /**
- * The contents of an access cookie, which lets a browser see one route on one host. It is valid only as long as the
- * session, link or password that it refers to.
+ * The contents of an access cookie, which lets a browser see one site, app or machine on one host. The cookie is valid
+ * only as long as the session, share link or password that it was issued for.
  */
 export interface AccessCookie {
   via: 'session' | 'link' | 'password';
-  /** The id of the session or link, or the password's version tag. */
+  /** The id of the session or share link. For a password, the result of `passwordVersionTag`. */
   id: string;
 }
 
@@ -30,19 +30,22 @@ export interface Authorization {
   role?: Role;
   /** True if the visitor used a token without the `deploy` scope. */
   isReadOnly?: boolean;
+  /** When the access expires, in milliseconds since the epoch. */
   until: number;
 }
 
 /** Decides who may reach a site, app or machine that is not public. */
 export interface Authorizer {
   /**
-   * Throws if this server's caches may be stale, as `authorize` does. Call it for a name that does not exist, so that
-   * it fails the same way as a private one.
+   * Throws if this server's caches may be stale, as `authorize` does. Call it when a requested site does not exist, so
+   * that the request fails in the same way as one for a private site.
    */
   assertCurrent(): void;
   /** Checks the request's token or access cookie. Resolves to undefined if access is denied. */
   authorize(route: Route, request: IncomingMessage): Promise<Authorization | undefined>;
-  /** Reads the request's access cookie. What it refers to may since have been revoked. */
+  /**
+   * Reads the request's access cookie. This does not check whether its session, share link or password is still valid.
+   */
   readAccessCookie(route: Route, request: IncomingMessage): (AccessCookie & { until: number }) | undefined;
   /** Returns the Set-Cookie value for a new access cookie. */
   issueAccessCookie(route: Route, request: IncomingMessage, cookie: AccessCookie, until: number): string;
@@ -65,7 +68,7 @@ export const passwordVersionTag = (stored: string): string => sha256Hex(stored).
  * Each route has its own cookie name, because routes can share a host and a `__Host-` cookie must have the path `/`.
  */
 const cookieName = ({ id }: Route): string => `pass-${id.slice(0, 8)}`;
-const purpose = ({ id }: Route, request: IncomingMessage): string => `pass ${id} ${hostOf(request)}`;
+const signingPurpose = ({ id }: Route, request: IncomingMessage): string => `pass ${id} ${hostOf(request)}`;
 
 export function createAuthorizer({
   changes,
@@ -77,7 +80,7 @@ export function createAuthorizer({
   forwarding,
 }: Options): Authorizer {
   const readAccessCookie: Authorizer['readAccessCookie'] = (route, request) =>
-    signer.read<AccessCookie>(purpose(route, request), readCookie(request, cookieName(route)));
+    signer.read<AccessCookie>(signingPurpose(route, request), readCookie(request, cookieName(route)));
 
   async function authorizeAccount(
     route: Route,
@@ -98,7 +101,7 @@ export function createAuthorizer({
     assertCurrent,
     readAccessCookie,
     issueAccessCookie: (route, request, cookie, until) =>
-      setCookieHeader(cookieName(route), signer.sign(purpose(route, request), cookie, until), until),
+      setCookieHeader(cookieName(route), signer.sign(signingPurpose(route, request), cookie, until), until),
     async authorize(route, request) {
       assertCurrent();
       const token = bearerToken(request.headers.authorization);

@@ -35,12 +35,14 @@ export interface LoginTicket {
   next: string;
 }
 
-/** Returns the signing purpose that binds a login ticket to one route and host. */
+/**
+ * Returns the `purpose` string to sign a login ticket with, which makes the ticket valid for only one route and host.
+ */
 export const loginTicketPurpose = (routeId: string, host: string): string => `voucher ${routeId} ${host}`;
 
 /**
- * A request for a site, app or machine. `route` is undefined if the name does not exist, and the response must then be
- * the same as for a private one.
+ * A request for a site, app or machine. `route` is undefined if nothing has the requested name. The response must then
+ * be the same as for a private site, so that private names stay hidden.
  */
 export interface SiteLoginRequest extends RequestedLocation {
   route: Route | undefined;
@@ -97,8 +99,8 @@ export function createLoginFlow({
   function redeemTicket(visit: SiteLoginRequest, signed: string | null): Notice {
     const { route, host, request } = visit;
     const ticket = route && signer.read<LoginTicket>(loginTicketPurpose(route.id, host), signed ?? '');
-    // Redirect even on failure. If the browser stayed on this URL, the site's own scripts could read the ticket from
-    // it.
+    // Redirect even on failure. If the browser stayed on this URL, which contains the ticket, the site's own scripts
+    // could read the ticket.
     if (!route || ticket?.state !== sha256Hex(readCookie(request, 'state') ?? ''))
       return seeOther(`${visit.prefix}${RESERVED_PATH}failed`);
     return grantAccess(visit, route, { via: 'session', id: ticket.session }, ticket.sessionEnd, ticket.next);
@@ -134,7 +136,7 @@ export function createLoginFlow({
       return seeOther(`${prefix}/`);
     const usesLeft = (link.maxUses ?? Number.POSITIVE_INFINITY) - link.uses;
     // A link with limited uses needs a button press, because chat apps and mail scanners fetch every link that they
-    // see.
+    // see, and would use it up.
     if (request.method !== 'POST' && link.maxUses !== null)
       return usesLeft > 0 ? shareLinkPage(host + prefix, usesLeft) : INVALID_SHARE_LINK;
     if (!(await shareLinks.use(link.id))) return INVALID_SHARE_LINK;

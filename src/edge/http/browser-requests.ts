@@ -21,8 +21,8 @@ const SYSTEMS: [string, RegExp][] = [
 ];
 
 /**
- * Describes the client, such as "Firefox on Linux". It uses only fixed words, so that a client cannot inject text into
- * the prompt that approves its sign-in.
+ * Describes the client, such as "Firefox on Linux". The description appears when a user is asked to approve a sign-in,
+ * so it is built only from fixed words, and a client cannot inject text there.
  */
 export function browserName({ headers }: IncomingMessage): string {
   const [browser, system] = [BROWSERS, SYSTEMS].map(
@@ -32,7 +32,8 @@ export function browserName({ headers }: IncomingMessage): string {
 }
 
 /**
- * Returns whether a browser is loading this as a top-level page, and not as a frame, an image or a script's request.
+ * Returns whether the request is a browser loading a top-level page, as opposed to a frame, an image or a script's
+ * request.
  */
 export function isNavigation({ method, headers }: IncomingMessage): boolean {
   return method === 'GET' && headers['sec-fetch-mode'] === 'navigate' && headers['sec-fetch-dest'] === 'document';
@@ -40,13 +41,14 @@ export function isNavigation({ method, headers }: IncomingMessage): boolean {
 
 /**
  * Returns whether another origin's page may have caused this request, in which case its cookies must not be trusted
- * (CSRF). Only following a link is allowed across origins. SameSite cookies do not help, because all tenants are on the
- * same site.
+ * (CSRF). Following a link from another origin is allowed, and returns false. SameSite cookies do not help here,
+ * because browsers treat all tenants' subdomains as the same site.
  */
 export function isCrossOriginRequest(request: IncomingMessage, secure: boolean): boolean {
   const { origin, 'sec-fetch-site': site } = request.headers;
   const ownOrigin = `${secure ? 'https' : 'http'}://${hostOf(request)}`;
-  // A page that hides its referrer sends the origin 'null' with its own forms.
+  // When a page that hides its referrer submits a form, the browser sends `Origin: null`, even to the page's own
+  // origin.
   const isOwnForm = origin === 'null' && site === 'same-origin';
   if (origin !== undefined && !isOwnForm && origin.replace(/\.?(:\d+)?$/, '') !== ownOrigin) return true;
   return site !== undefined && site !== 'same-origin' && site !== 'none' && !isNavigation(request);

@@ -19,7 +19,9 @@ export function setCookieHeader(name: string, value: string, expiresAt: number):
   return serialize(PREFIX + name, value, { maxAge, path: '/', secure: true, httpOnly: true, sameSite: 'lax' });
 }
 
-/** Whether a pair from a Cookie header, or a Set-Cookie line, is Berth's own. */
+/**
+ * Returns whether a `name=value` pair from a Cookie header, or a Set-Cookie line, is for one of Berth's own cookies.
+ */
 export function isBerthCookie(pair: string): boolean {
   return BERTH_COOKIE.test(pair);
 }

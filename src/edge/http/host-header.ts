@@ -21,8 +21,8 @@ export function subdomainOf(host: string, domain: string): string | undefined {
 }
 
 /**
- * Returns whether a host means the server itself. An IP address or an empty host counts, because health checks and load
- * balancers send those.
+ * Returns whether a host name refers to the server itself rather than to a site. An IP address or an empty host counts,
+ * because health checks and load balancers send those.
  */
 export function isBareDomain(host: string, domain: string): boolean {
   return host === domain || host === '' || isIP(host.replace(/^\[|\]$/g, '')) !== 0;

@@ -11,8 +11,8 @@ interface Connection {
 const waiting = new WeakMap<object, { pendingResponses: number; extended: boolean }>();
 
 /**
- * Marks a request's connection as waiting for an upstream, which may stay silent for longer than the idle limit. Call
- * the returned function when the wait ends.
+ * Marks a request's connection as waiting for a proxied response, such as an app's, which may take longer than the idle
+ * limit. Call the returned function when the wait ends.
  */
 export function markAwaitingUpstream(request: IncomingMessage): () => void {
   const connection = http2StreamOf(request)?.session ?? request.socket;
@@ -23,8 +23,8 @@ export function markAwaitingUpstream(request: IncomingMessage): () => void {
 }
 
 /**
- * Closes a connection that has reached the idle limit. If it is waiting for an upstream, its timeout is first extended
- * once, to `proxyIdle`.
+ * Closes a connection that has reached the idle limit. If the connection is waiting for a proxied response, its timeout
+ * is instead extended to `proxyIdle`, but only once.
  */
 export function handleIdleTimeout(connection: Connection, { httpIdle, proxyIdle }: Limits): void {
   const state = waiting.get(connection);

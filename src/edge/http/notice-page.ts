@@ -6,7 +6,10 @@ import { printable } from '../../lib/text/strings.js';
 import { type Html, html } from '../../web/html.js';
 
 const TEMPLATE = readFileSync(packagePath('templates/pages/notice.html'), 'utf8');
-/** The CSP hash of the page's style. The style is inline because the host may serve nothing but this page. */
+/**
+ * The hash that lets the Content-Security-Policy allow the page's inline style. The style is inline because the
+ * requested host may have no site from which to load a stylesheet.
+ */
 const STYLE_HASH = createHash('sha256')
   .update(/<style>(.*)<\/style>/s.exec(TEMPLATE)?.[1] ?? '')
   .digest('base64');

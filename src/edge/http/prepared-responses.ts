@@ -11,13 +11,15 @@ const HEAD_PREFIX = 'HTTP/1.1 200 OK\r\ndate: ';
 
 /**
  * A cache of recent responses that are ready to send. For HTTP/1.1 it holds the exact bytes, which saves Node from
- * validating, formatting and joining the same headers again. That work is a sixth of the cost of serving a small file.
+ * validating, formatting and joining the same headers again. That work would otherwise be a sixth of the cost of
+ * serving a small file.
  */
 export interface PreparedResponses {
   /** Sends the response cached for this key and the request's Accept-Encoding. Returns false if none can be used. */
   trySend(key: object, request: IncomingMessage, response: ServerResponse): boolean;
   /**
-   * Caches a 200 response. Call it only after Node has accepted the response, which shows that its headers are valid.
+   * Caches a 200 response. The cached headers are later sent unchecked, so call this only after Node has sent them once
+   * without throwing.
    */
   store(key: object, request: IncomingMessage, headers: OutgoingHttpHeaders, body: Buffer): void;
 }
@@ -56,8 +58,8 @@ function serialize({ headers, body }: PreparedResponse): Buffer {
 }
 
 function sendOverHttp1(prepared: PreparedResponse, response: ServerResponse): void {
-  // Node uses these two private fields to record that the headers were sent. Setting them makes it treat everything
-  // written as the body.
+  // Node uses these two private fields to record that the headers were sent. Once they are set, Node adds no head of
+  // its own, and sends the prepared bytes as they are.
   const internals = response as unknown as { _header: string; _headerSent: boolean };
   internals._header = 'sent';
   internals._headerSent = true;
@@ -72,8 +74,8 @@ function sendOverHttp1(prepared: PreparedResponse, response: ServerResponse): vo
 }
 
 /**
- * Responds on the stream directly. Node's compatibility response would wait a tick for trailers, and then send one more
- * frame.
+ * Sends the headers directly on the HTTP/2 stream. Going through `response.writeHead` would make Node wait a tick for
+ * trailers, and then send an extra frame.
  */
 function sendOverHttp2({ headers, body }: PreparedResponse, response: Http2ServerResponse): void {
   if (response.stream.destroyed || response.stream.closed) return;

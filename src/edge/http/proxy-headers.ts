@@ -22,7 +22,8 @@ const HOP_BY_HOP = new Set([
 ]);
 
 /**
- * Matches the headers that an app would trust to identify its caller. Some frameworks read an underscore as a hyphen.
+ * Matches the headers that an app would trust to identify its caller. Spellings with underscores match too, because
+ * some frameworks treat an underscore as a hyphen.
  */
 const IDENTITY_HEADERS = /^(x[-_]forwarded[-_]|forwarded$|x[-_]real[-_]ip$|x[-_]berth[-_])/;
 
@@ -46,8 +47,8 @@ export interface Forwarding {
 }
 
 /**
- * Splits a comma-separated header. A pattern that also matched the spaces would take quadratic time on a long run of
- * them.
+ * Splits a comma-separated header. The items are trimmed separately, because splitting on a regular expression that
+ * includes the spaces would take quadratic time on a long run of spaces.
  */
 const splitHeaderList = (header: string): string[] => header.split(',').map((item) => item.trim());
 
@@ -69,7 +70,10 @@ function withoutSecrets(name: string, value: string): string | undefined {
   return name === 'x-api-key' && bearerToken(`Bearer ${value}`) ? undefined : value;
 }
 
-/** Appends to `output` the Host header, then the request's end-to-end headers as `filter` leaves them. */
+/**
+ * Appends the request's headers to `output`, as alternating names and values, and returns it. Host comes first.
+ * Hop-by-hop headers are dropped, and the rest pass through `filter`.
+ */
 export function endToEndHeaders(request: IncomingMessage, output: string[], filter: HeaderFilter): string[] {
   const { headers } = request;
   const perHop = connectionHeaderNames(headers.connection);
@@ -117,8 +121,9 @@ export function createForwarding({ trustedProxies }: { trustedProxies: Network[]
 }
 
 /**
- * Removes what would affect hosts other than the tenant's own: a cookie's Domain attribute, and a Clear-Site-Data that
- * clears the whole domain's cookies. It also stops a guest from setting Berth's cookies.
+ * Filters a guest's response header so that it cannot affect other tenants' hosts. It removes a cookie's Domain
+ * attribute, and any Clear-Site-Data value that clears the whole domain's cookies. It also stops the guest from setting
+ * Berth's own cookies.
  */
 function confineToHost(name: string, value: string): string | undefined {
   if (name === 'set-cookie') return isBerthCookie(value) ? undefined : value.replace(/;\s*domain\s*=[^;]*/gi, '');

@@ -12,8 +12,8 @@ export const http2StreamOf = (request: IncomingMessage): ServerHttp2Stream | und
 
 /** Calls `listener` when the response or its connection closes. It may be called twice. */
 export function onExchangeEnd(request: IncomingMessage, response: ServerResponse, listener: () => void): void {
-  // An upgrade detaches the socket from its response, and a pipelined response has no socket yet. Both must also watch
-  // the socket.
+  // Usually the response's `close` event is enough. But an upgrade detaches the socket from its response, and a
+  // pipelined response has no socket yet, so in those cases the socket is watched too.
   if (!isUpgrade(request) && response.socket) return void response.on('close', listener);
   const { socket } = request;
   socket.once('close', listener);

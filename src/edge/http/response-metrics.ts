@@ -3,8 +3,8 @@ import { Http2ServerResponse } from 'node:http2';
 import type { Meters } from '../../core/quotas/meters.js';
 
 /**
- * Returns subclasses of Node's HTTP/1 and HTTP/2 responses that count their status class when they end. Adding a
- * listener to every response would slow down small files.
+ * Returns subclasses of Node's HTTP/1 and HTTP/2 responses whose `end` counts the response by status class (2xx, 3xx
+ * and so on). The alternative, a listener on every response, would slow down the serving of small files.
  */
 export function createCountingResponseClasses({ responses }: Meters) {
   function count(status: number): void {

@@ -17,23 +17,23 @@ export interface SlowClientGuard {
   /** Watches a request that may have a body or a large response. */
   watch(request: IncomingMessage, response: ServerResponse): void;
   /**
-   * Starts checking the watched requests, and whether these TCP sockets accept what is written to them. Call the
-   * returned function to stop.
+   * Starts the periodic checks. They cover the watched requests, and also `sockets`, whose clients must keep reading
+   * what is sent to them. Call the returned function to stop.
    */
   start(sockets: ReadonlySet<Socket>): () => void;
 }
 
 /**
- * Private fields of Node's TCP handle. The public counters advance only when a whole write completes, and one write can
- * be a megabyte.
+ * Private fields of Node's TCP handle, which show how much has really been sent. The public counters are too coarse:
+ * they advance only when a whole write completes, and one write can be a megabyte.
  */
 interface TcpInternals {
   _handle?: { bytesWritten: number; writeQueueSize: number } | null;
 }
 
 /**
- * Returns whether the server is waiting for more of the request body. If the response has already begun, the exchange
- * is a two-way stream, which may be as slow as it likes.
+ * Returns whether the server is waiting for more of the request body. It returns false while a response is being sent,
+ * because the exchange is then a two-way stream, which has no minimum speed.
  */
 function isAwaitingBody(request: IncomingMessage, response: ServerResponse): boolean {
   if (request.readableLength > 0 || (response.headersSent && !response.writableEnded)) return false;
@@ -48,8 +48,8 @@ export function createSlowClientGuard({ limits, meters }: { limits: Limits; mete
   const timeoutResponse = `HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: ${advice.length}\r\n\r\n${advice}`;
 
   /**
-   * Records one check, and returns true if the client has been too slow for a whole window. `transferred` is its byte
-   * count so far, or undefined if the server is not waiting for it.
+   * Called at each periodic check. Returns true if the client moved too few bytes for a whole window. `transferred` is
+   * the client's total so far, or undefined if the server is not waiting on the client.
    */
   function hasStalled(client: object, transferred: number | undefined): boolean {
     const wait = waits.get(client);

@@ -1,7 +1,7 @@
 /**
- * Wraps `write` so that calls are deferred until every ready connection has been read, and then run back to back. A
- * peer that gets its data in one burst is woken only once, and that wake-up is the most expensive part of a small
- * write. `write` must not throw.
+ * Wraps `write` so that calls are deferred until the event loop has read every ready connection, and then run back to
+ * back. The receiving process then gets its data in one burst and is woken only once. Waking it is the most expensive
+ * part of a small write. `write` must not throw.
  */
 export function batchWrites<Args extends unknown[]>(write: (...args: Args) => void): (...args: Args) => void {
   let pending: Args[] = [];

@@ -15,8 +15,8 @@ export interface ConnectionLimiter {
   /** The open TCP sockets. For HTTPS, these are the sockets underneath TLS. */
   sockets: ReadonlySet<Socket>;
   /**
-   * Creates a server that serves only the connections within the limits. The rest go to extra servers from the same
-   * factory, which send an error page.
+   * Calls `createServer` to make a server whose `handler` sees only the connections that are within the limits. A
+   * connection over a limit is passed to a separate server, also made by `createServer`, which sends an error page.
    */
   createLimitedServer<ServerType extends Server>(
     createServer: (handler: HttpHandler) => ServerType,
@@ -121,7 +121,8 @@ export function createConnectionLimiter({
       if (secure) awaitHandshake(socket, network);
       start(socket);
     });
-    // A request that offered an h2c upgrade emits its socket a second time. Do not count it twice.
+    // After an h2c upgrade is declined, `declineH2c` emits the same socket as a `connection` again. Do not count it
+    // twice.
     server
       .removeAllListeners('connection')
       .on('connection', (socket: Socket) => (sockets.has(socket) ? start : onNewConnection)(socket));

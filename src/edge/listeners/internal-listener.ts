@@ -15,7 +15,8 @@ export function workerOf(request: IncomingMessage): number | undefined {
  */
 export function createInternalListener({ limits, handler }: { limits: Limits; handler: HttpHandler }): Server {
   /**
-   * Gives the socket the visitor's address and scheme. This is safe because a connection carries one request at a time.
+   * Overwrites the socket's address and scheme with the visitor's, so that handlers see the request as if it had
+   * arrived directly. This is safe because a connection carries one request at a time.
    */
   const handleForwarded: HttpHandler = (request, response) => {
     const [scheme, address, worker] = `${request.headers[ARRIVAL_HEADER]}`.split(' ');

@@ -9,8 +9,8 @@ import { proxyRequest } from '../proxy/reverse-proxy.js';
 import type { HttpHandler } from '../request-router.js';
 
 /**
- * The header that carries the visitor's scheme and address, and the worker's number. Only the internal listener trusts
- * it.
+ * The header in which a forwarded request carries the visitor's scheme and address, and the number of the worker that
+ * forwarded it. Only the internal listener trusts this header.
  */
 export const ARRIVAL_HEADER = 'x-berth-arrival';
 

@@ -23,7 +23,7 @@ const STOP_GRACE_MS = 5000;
 /** How often Node checks for requests whose headers are overdue. */
 const HEADERS_CHECK_MS = 1000;
 
-/** Maps the error with which Node closes a connection to the limit that it enforced. */
+/** Maps the code of the error with which Node closes a connection to the limit that the connection exceeded. */
 const LIMIT_OF_ERROR: Record<string, CountedLimit> = {
   ERR_TLS_HANDSHAKE_TIMEOUT: 'tlsHandshakeTime',
   HPE_HEADER_OVERFLOW: 'httpHeaders',
@@ -85,7 +85,7 @@ export function createHttpListeners(options: Options): HttpListeners {
     (serve) =>
       createSecureServer(
         { ...secureOptions(options), Http1ServerResponse: Http1, Http2ServerResponse: Http2 },
-        // HTTP/2's compatibility objects have every member that the handler uses.
+        // Node's HTTP/2 request and response have every member that the handler uses, so the casts are safe.
         (request, response) => serve(request as unknown as IncomingMessage, response as unknown as ServerResponse),
       ),
     handler,
@@ -104,7 +104,8 @@ export function createHttpListeners(options: Options): HttpListeners {
       maxHeaderSize: limits.httpHeaders,
       headersTimeout: limits.httpHeadersTime * 1000,
       connectionsCheckingInterval: HEADERS_CHECK_MS,
-      // The idle limit also covers the wait between requests. Turning these off saves two timers per request.
+      // These two timeouts are off, which saves two timers per request. The idle limit, set below, also covers the wait
+      // between requests.
       keepAliveTimeout: 0,
       requestTimeout: 0,
     });

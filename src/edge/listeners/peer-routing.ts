@@ -23,9 +23,9 @@ interface Options {
 }
 
 /**
- * Creates a handler that sends each request to the right server of a cluster. Requests for apps and machines go to the
- * main server. Requests that run a command or count against a rate limit go to the leader, which makes the limits
- * global. The rest (files and LLM calls) go to `local`.
+ * Creates a handler that sends each request to the right one of several servers. Requests for apps and machines go to
+ * the main server. Requests that run a command or count against a rate limit go to the leader, so that each limit is
+ * counted in one place. The rest (files and LLM calls) are handled on this server, by `local`.
  */
 export function createPeerRouter(
   { cluster: { membership, peerListener }, locator, slowClients, addresses, limits }: Options,
@@ -33,6 +33,7 @@ export function createPeerRouter(
 ): HttpHandler {
   const proxies = new Map<string, HttpHandler>();
 
+  /** Returns the address of the server to forward a request to, or undefined to handle it here. */
   function peerFor(request: IncomingMessage): string | undefined {
     const [host, url = ''] = [hostOf(request), request.url];
     if (url.startsWith(ASSETS_PATH) || url.startsWith(ACME_CHALLENGE_PATH)) return undefined;
@@ -40,8 +41,8 @@ export function createPeerRouter(
     const location = locator.locate(host, url);
     if (url.startsWith(RESERVED_PATH, location?.prefix.length)) return membership.leaderAddress();
     if (!location || location.route.kind === 'site') return undefined;
-    // Forward a private name only to a healthy main server. A forwarding error would reveal to a stranger that the name
-    // exists.
+    // Forward a request for a private app or machine only if the main server is healthy. A forwarding error would
+    // reveal to a stranger that the name exists.
     return membership.mainAddress(location.route.public ? undefined : 'sound');
   }
 

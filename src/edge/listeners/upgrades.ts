@@ -3,8 +3,9 @@ import type { Socket } from 'node:net';
 import type { HttpHandler } from '../request-router.js';
 
 /**
- * Declines an h2c upgrade by replaying the request without its upgrade headers. Java's client and `curl --http2` offer
- * h2c on ordinary requests, including those with a body.
+ * Declines an upgrade to h2c (HTTP/2 without TLS), by feeding the request to the server again without its upgrade
+ * headers. Java's client and `curl --http2` offer h2c on ordinary requests, including those with a body, and these must
+ * still be served.
  */
 function declineH2c(server: Server, request: IncomingMessage, socket: Socket): void {
   const { method, url, httpVersion, rawHeaders } = request;
@@ -18,9 +19,9 @@ function declineH2c(server: Server, request: IncomingMessage, socket: Socket): v
 }
 
 /**
- * Creates a listener for a server's `upgrade` event. Node passes only a raw socket, so this attaches a response, which
- * lets the request take the same path as any other. If the upstream accepts the upgrade, the proxy detaches the socket
- * again. Any other response closes the connection.
+ * Creates a listener for a server's `upgrade` event. Node passes only a raw socket, so the listener attaches a response
+ * object to it, and `handler` can treat the request like any other. If the upstream accepts the upgrade, the proxy
+ * detaches the socket again. Any other response closes the connection.
  */
 export function upgradeHandler(
   handler: HttpHandler,

@@ -11,8 +11,8 @@ import type { AppRoute } from '../routing/route-table.js';
 import type { GuestProxy } from './guest-proxy.js';
 
 /**
- * Proxies a request to the app's live release. The request is queued while the app wakes, restarts or hands over its
- * volume.
+ * Proxies a request to the app's live release. The request is queued while the app wakes, restarts, or passes its
+ * volume from one release to the next.
  */
 export type AppProxy = (
   route: AppRoute,

@@ -10,7 +10,7 @@ const ORIGIN = 'http://localhost';
 /** Upstream connections have no timeouts, because the visitor's connection enforces them. */
 const CLIENT_OPTIONS = { headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: 65_536 };
 
-/** Signals that the guest's port could not be connected to. */
+/** The error for a failure to connect to a guest's port. */
 export class NotListeningError extends Error {}
 
 /** HTTP connections to one port of a machine, or to an internal listener. */

@@ -30,7 +30,7 @@ const dispatch = batchWrites(
   (to: Dispatcher, options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler) =>
     to.dispatch(options, handler),
 );
-const endWith = batchWrites((response: ServerResponse, last: Buffer) => response.end(last));
+const endResponseBatched = batchWrites((response: ServerResponse, last: Buffer) => response.end(last));
 
 function hasBody(request: IncomingMessage): boolean {
   const length = request.headers['content-length'];
@@ -64,7 +64,8 @@ export function proxyRequest(exchange: ProxyExchange): void {
   // The visitor may have disconnected during authorization, in which case the `close` event has already fired.
   if (request.socket.destroyed) return;
   const upgrade = isUpgrade(request) ? request.headers.upgrade : undefined;
-  // Undici destroys the body stream on failure. Give it a copy, so that the visitor's connection survives.
+  // Undici destroys the body stream on failure. Give it a stream piped from the request, rather than the request
+  // itself, so that the visitor's connection survives to receive the error page.
   const body = !upgrade && hasBody(request) ? request.pipe(new PassThrough()) : undefined;
   const options = { method: request.method ?? 'GET', path: request.url ?? '/', headers, body, upgrade };
   const doneWaiting = markAwaitingUpstream(request);
@@ -103,7 +104,7 @@ export function proxyRequest(exchange: ProxyExchange): void {
       remainingBytes -= chunk.length;
       // Most responses are a single chunk. Passing the last chunk to `end` saves a write.
       isEnding = remainingBytes === 0;
-      if (isEnding) endWith(response, chunk);
+      if (isEnding) endResponseBatched(response, chunk);
       if (isEnding || response.write(chunk)) return true;
       response.once('drain', resume);
       return false;

@@ -13,7 +13,7 @@ export interface RouteLocation {
   route: Route;
   /** The path under which the route is mounted on this host. Empty at the root. */
   prefix: string;
-  /** Whether the route sees that prefix in its URLs. */
+  /** Whether `prefix` is left in the URLs that are passed to the site, app or machine. If false, it is stripped. */
   keepPath: boolean;
   /** Where to redirect visitors instead of serving the route, if anywhere. */
   redirect: Pick<Mount, 'host' | 'path' | 'keep_path'> | undefined;
@@ -90,8 +90,8 @@ export async function openRouteLocator(options: {
     const mounts = byTarget.get(route.id);
     const to = mounts && redirectTargetOf(mount, mounts, certificates);
     const subdomain = { host: `${route.name}.${domain}`, path: '', keep_path: false };
-    // Never redirect from or to a private subdomain. The first would reveal that it exists, and the second would reveal
-    // its name.
+    // For a private route, never redirect between its subdomain and a custom domain. A redirect from the subdomain
+    // would reveal that the route exists, and a redirect to it would reveal the route's name.
     const wouldLeakName = !route.public && (!mount || to === 'subdomain');
     const redirect = wouldLeakName ? undefined : to === 'subdomain' ? subdomain : to;
     return { route, prefix: mount?.path ?? '', keepPath: mount?.keep_path ?? false, redirect };
@@ -124,8 +124,8 @@ export async function openRouteLocator(options: {
       const name = subdomainOf(host, domain);
       if (name !== undefined) return locateSubdomain(name, url);
       const mount = mountAt(host, url);
-      // A visitor who was redirected to or from `www` still follows links to paths that are mounted on the other host.
-      // Send those requests there.
+      // `example.com` and `www.example.com` can redirect to each other, so a visitor may ask one for a path that is
+      // mounted only on the other. Redirect such a request to the host that has the path.
       const twin = mount && mountAt(host.startsWith('www.') ? host.slice(4) : `www.${host}`, url);
       const twinMount =
         twin?.path && mount?.path === '' && twin.owner_id === mount.owner_id && twin.points === 'here'

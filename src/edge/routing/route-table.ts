@@ -49,20 +49,20 @@ export interface MachineRoute extends RouteBase {
 
 export type Route = SiteRoute | AppRoute | MachineRoute;
 
-/** Every name that the edge serves, in memory, so that a request needs no query. */
+/** The routes of all sites, apps and machines. They are kept in memory, so that a request needs no database query. */
 export interface RouteTable {
   get(name: string): Route | undefined;
   getById(id: string): Route | undefined;
   /**
-   * Adds a listener that is called, and awaited, after each change to the table. If it gets no id, any route may have
-   * changed.
+   * Adds a listener that is called, and awaited, after each change to the table. The listener receives the id of the
+   * changed route, or undefined if any route may have changed.
    */
   onChange(listener: ChangeListener): void;
 }
 
 /**
- * Loads the route with one id, or all routes of a kind if `id` is undefined. `previous` returns the route that an id
- * had until now.
+ * Loads the route with the given id, or all routes of one kind if `id` is undefined. `previous` looks up a route as it
+ * was before this load.
  */
 type RouteLoader = (id: string | undefined, previous: (id: string) => Route | undefined) => Promise<Route[]>;
 

@@ -13,8 +13,8 @@ const TYPE_OVERRIDES = new Map([
 ]);
 
 /**
- * Matches files that a page loads, as opposed to pages. Serving an HTML fallback for one would only hide that it is
- * missing.
+ * Matches the names of assets, such as scripts and images, as opposed to pages. A missing asset gets no HTML fallback
+ * page, which would only hide that it is missing.
  */
 const ASSET =
   /\.([cm]?js|css|map|json|wasm|webmanifest|xml|txt|png|jpe?g|gif|webp|avif|svg|ico|woff2?|[ot]tf|eot|mp[34]|webm|ogg|wav|pdf|zip|gz)$/i;
@@ -24,12 +24,13 @@ export function isAssetName(name: string): boolean {
 }
 
 /**
- * Returns a file's Content-Type. A charset is added only if the file is UTF-8, so that other files can still declare
- * their own.
+ * Returns a file's Content-Type. A charset is added only if the file is UTF-8, so that a file in another encoding can
+ * declare that itself, as in a `<meta>` tag.
  */
 export function contentType(name: string, { text }: Pick<FileEntry, 'text'>): string {
   const extension = extname(name).toLowerCase();
-  // .ts is both a video segment and TypeScript.
+  // The extension .ts is used for both video segments and TypeScript. A text file is the latter, and is served as plain
+  // text.
   const known = text && extension === '.ts' ? false : (TYPE_OVERRIDES.get(extension) ?? lookup(extension));
   const type = known || (text ? 'text/plain' : 'application/octet-stream');
   return text && charset(type) ? `${type}; charset=utf-8` : type;

@@ -14,10 +14,10 @@ import type { SiteFile } from './site-files.js';
  */
 const REVALIDATE = 'public, max-age=0, must-revalidate';
 /**
- * The most rules that may match one request without producing a response. Each costs a file look-up, which may follow
- * symlinks.
+ * The most redirect rules that may match one request without producing a response, as when a rewrite's target is
+ * missing. It is limited because each such match costs a file look-up, which may follow symlinks.
  */
-const MAX_DEAD_ENDS = 20;
+const MAX_FRUITLESS_MATCHES = 20;
 
 /** The status, headers and file with which a site responds to a request. */
 export interface FileResponse {
@@ -57,8 +57,8 @@ function redirect(status: number, location: string): RedirectResponse {
 }
 
 /**
- * Builds the response for a file. `isFallback` means that the file stands in for a missing path, so that path's content
- * and caching headers must not apply.
+ * Builds the response for a file. `isFallback` means that the file, such as 404.html, stands in for a missing path. The
+ * content and caching headers that the site's rules set for that path are then dropped.
  */
 async function fileResponse(
   site: ResolvableSite,
@@ -127,7 +127,7 @@ export async function resolveSiteRequest(
     if (timeSlice.isOver()) await timeSlice.next();
     const target = file && !rule.force ? undefined : apply(rule);
     if (target === undefined) continue;
-    if (matched++ >= MAX_DEAD_ENDS) break;
+    if (matched++ >= MAX_FRUITLESS_MATCHES) break;
     if (!isRedirect(rule.status)) {
       const rewritten = await rewrite(site, request, rule, target);
       if (rewritten) return rewritten;
@@ -142,7 +142,8 @@ export async function resolveSiteRequest(
     const canonical = canonicalPath({ segments: request.segments, trailingSlash: file.trailingSlash });
     return redirect(301, request.query ? `${canonical}?${request.query}` : canonical);
   }
-  // A request for a missing dotfile is usually a scanner probing for secrets, and a 200 would look like a hit.
+  // A missing dotfile does not get the single-page app's index.html. Such a request is usually a scanner probing for
+  // secrets, and a 200 would suggest that it had found one.
   const isPage = !isAssetName(request.segments.at(-1) ?? '') && !request.segments.some((name) => name.startsWith('.'));
   const shell = site.spa && isPage ? await site.find(['index.html']) : undefined;
   if (shell) return fileResponse(site, request, shell, 200, true);

@@ -9,7 +9,7 @@ import type { CompressedBlobs, CompressedSizes, Encoding } from '../../storage/b
 import { createPreparedResponses } from '../http/prepared-responses.js';
 import type { FileResponse } from './resolve-request.js';
 
-/** Bigger files are streamed from disk. */
+/** The size of the largest file that is cached in memory. Bigger files are streamed from disk. */
 const MAX_CACHED_BYTES = 1e6;
 /**
  * Buffer sizes for streaming. A larger buffer needs fewer trips through the thread pool, but only a few downloads get
@@ -21,8 +21,8 @@ const ENTRY_OVERHEAD_BYTES = 400;
 const SMALLEST_FIRST: Encoding[] = ['br', 'gzip'];
 
 /**
- * Returns whether a download is large enough to track. A smaller file goes to the kernel in one write, so there is
- * nothing to watch or cancel.
+ * Returns whether a download is large enough to need watching for a slow client or revoked access. A smaller file is
+ * handed to the kernel in one write, after which it cannot be cancelled.
  */
 export const isLargeDownload = ({ file }: FileResponse): boolean => file.size > 100_000;
 
@@ -167,7 +167,8 @@ export function createSendFile({
     }
     const content = contents.get(key) ?? (await contents.forceFetch(key));
     response.writeHead(code, headers).end(range ? content.subarray(start, end) : content);
-    // Cache the response only when no smaller compressed copy can still appear.
+    // Compressed copies are made in the background. Cache the response only once none is pending, or the larger version
+    // would go on being served.
     const isFinal = !sizes || (sizes.br > 0 && sizes.gzip > 0);
     if (code === 200 && isFinal) preparedResponses.store(fileResponse, request, headers, content);
   };

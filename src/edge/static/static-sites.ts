@@ -56,8 +56,8 @@ function parseRequest({ url = '', headers }: IncomingMessage, host: string): Rul
   const [, path, query = ''] = /^(\/[^?]*)(?:\?(.*))?$/s.exec(url) ?? [];
   if (!path) return undefined;
   try {
-    // Node gives each unescaped byte as one character, and some clients send UTF-8 unescaped. Percent-encode those
-    // bytes so that they decode correctly.
+    // Some clients send UTF-8 in the URL unescaped, and Node presents each such byte as one character. Percent-encode
+    // those bytes, so that `decodeURIComponent` reads them as UTF-8.
     const escaped = (text: string): string =>
       text.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
     const segments = escaped(path).split('/').filter(Boolean).map(decodeURIComponent);

@@ -16,7 +16,8 @@ import type { FileResponse } from './resolve-request.js';
 import type { SendFile } from './send-file.js';
 
 /**
- * Matches link-preview bots. They accept any type, as curl does, so only their User-Agent shows that they want a page.
+ * Matches the bots that chat apps send to build link previews. Their Accept header allows any type, as curl's does, so
+ * only their User-Agent shows that they want a viewer page and not the raw file.
  */
 const LINK_PREVIEW_BOTS =
   /Slackbot-LinkExpanding|Twitterbot|facebookexternalhit|Discordbot|TelegramBot|WhatsApp|LinkedInBot|Mastodon|SkypeUriPreview|Cardyb|Synapse/;
@@ -130,7 +131,8 @@ export function createViewerHandler({
         ? (await downloadLimits.remaining(site, hash)) > 0
         : await downloadLimits.take(site, hash);
     if (!granted) return sendNotice(request, response, DOWNLOADS_USED_UP);
-    // Every counted download gets the whole file, and no cache may serve further copies.
+    // This request has used up a download, so it must get the whole file: ignore range and conditional headers. Caching
+    // is forbidden too, since a cache could hand out uncounted copies.
     for (const name of ['range', 'if-match', 'if-none-match']) delete request.headers[name];
     const headers = { ...fileResponse.headers, 'cache-control': 'private, no-store', 'cdn-cache-control': 'no-store' };
     return sendFile(request, response, { ...fileResponse, headers: { ...headers, 'accept-ranges': 'none' } });
@@ -141,7 +143,8 @@ export function createViewerHandler({
     usesViewers: viewers.usesViewers,
     async serveFile(viewRequest, fileResponse) {
       const { route, parsed } = viewRequest;
-      // If the names differ, an HTML file is being served for another path, and must be sent as it is.
+      // The file's name differs from the one in the URL when an HTML file is served for another path, as index.html is
+      // for its folder. Such a file is sent as it is, with no viewer.
       const isRequestedFile = fileResponse.status === 200 && fileResponse.name === parsed.segments.at(-1);
       const page =
         isRequestedFile &&

@@ -12,8 +12,8 @@ interface LimitedSite {
  */
 export interface DownloadLimits {
   /**
-   * Uses one download, and resolves to false if none is left. A single statement decides, so concurrent requests and
-   * servers cannot both get the last one.
+   * Uses up one download of a file, and resolves to false if none was left. The check and the increment are one SQL
+   * statement, so two concurrent requests cannot both get the last download, even on different servers.
    */
   take(site: LimitedSite, hash: string): Promise<boolean>;
   remaining(site: LimitedSite, hash: string): Promise<number>;

@@ -62,7 +62,8 @@ export function filePageContent(location: ViewerLocation, file: ShownFile): View
 }
 
 /**
- * Builds the page for a file with a download limit. It only offers a download, because showing the file would be one.
+ * Builds the page for a file with a download limit. The page has only a download button, because showing the file's
+ * content would amount to a download.
  */
 export function limitedFilePageContent(
   location: ViewerLocation,

@@ -2,7 +2,10 @@ import { CONTROL_FILES } from '../../core/apps/rules/site-rules.js';
 import type { FileEntry, FolderEntry, ManifestFolder } from '../../storage/blobs/manifest.js';
 import { type FileKind, fileKindOf } from './file-kinds.js';
 
-/** Larger folders keep git's order, because a locale-aware sort would block other requests. */
+/**
+ * A folder with more entries than this is listed in git's order, because a locale-aware sort would block other requests
+ * for too long.
+ */
 const MAX_SORTED_ENTRIES = 5000;
 const collator = new Intl.Collator('en', { numeric: true });
 
@@ -14,8 +17,8 @@ export type ListingEntry = { name: string } & (
 const listings = new WeakMap<ManifestFolder, ListingEntry[]>();
 
 /**
- * Lists a folder for display: subfolders first, then files, in natural order (2 before 10). Control files are hidden at
- * the root.
+ * Lists a folder for display: subfolders first, then files, in natural order (2 before 10). At the site's root, the
+ * files that configure the site (`CONTROL_FILES`) are hidden.
  */
 export function listFolderEntries(folder: ManifestFolder, isRoot: boolean): ListingEntry[] {
   let all = listings.get(folder);

@@ -11,7 +11,7 @@ const hljs = createRequire(import.meta.url)('highlight.js/lib/common') as {
   highlight(text: string, options: { language: string; ignoreIllegals: boolean }): { value: string };
 };
 
-/** Highlighting this much text takes about a second. */
+/** Longer text is not highlighted. Highlighting this much already takes about a second. */
 const MAX_HIGHLIGHT_LENGTH = 300_000;
 
 /**

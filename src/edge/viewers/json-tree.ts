@@ -2,7 +2,9 @@ import { type Node, type ParseError, parseTree, printParseErrorCode } from 'json
 import { formatCount } from '../../lib/text/units.js';
 import { type Html, html } from '../../web/html.js';
 
-/** Browsers flatten a page whose elements nest much deeper than this. */
+/**
+ * Values nested deeper than this are shown as plain text, because browsers flatten HTML elements that nest much deeper.
+ */
 const MAX_DEPTH = 100;
 const MAX_VALUES = 40_000;
 const EXPANDED_BY_DEFAULT = { depth: 3, children: 30 };

@@ -50,8 +50,8 @@ rules.task = (tokens, at) =>
     : '<input type="checkbox" disabled checked aria-label="Done"> ';
 
 /**
- * Gives headings the same ids as GitHub does, marks task list items, and turns alignment styles into classes, because
- * the CSP allows no inline styles.
+ * Adjusts the parsed tokens in three ways. It gives headings the same ids as GitHub does. It marks task list items. It
+ * also turns table alignment styles into classes, because the Content-Security-Policy allows no inline styles.
  */
 markdown.core.ruler.push('berth', ({ tokens, Token }) => {
   const used = new Map<string, number>();

@@ -1,6 +1,6 @@
 import type { TextKind } from './file-kinds.js';
 
-/** A request to the rendering thread, with the start of a file. */
+/** A file for the rendering thread to turn into HTML. `bytes` is the file's content, cut short if the file is large. */
 export interface RenderJob {
   kind: TextKind;
   name: string;
@@ -8,7 +8,7 @@ export interface RenderJob {
   encoding: string;
   /** The size of the whole file. */
   size: number;
-  /** Whether the file is longer than `bytes`. */
+  /** True if `bytes` holds only the start of the file. */
   partial: boolean;
 }
 
@@ -21,7 +21,9 @@ export interface RenderedFile {
   diagrams?: boolean;
 }
 
-/** A rendered file in its cached form, with the markup encoded and ready to send. */
+/**
+ * A rendered file in its cached form. `shared` is the markup as UTF-8, which every response sends without copying it.
+ */
 export type CachedRender = Omit<RenderedFile, 'markup'> & { shared: Buffer };
 
 /** Decodes a job's bytes. A character that is cut in two at the end of a partial file is dropped. */

@@ -1,6 +1,6 @@
 /**
- * The thread that turns text into markup. Some inputs make these libraries run for a very long time, and a thread can
- * be terminated.
+ * The worker thread that turns text files into HTML. Some inputs make the rendering libraries run for a very long time,
+ * so they run in a thread, which the server can terminate.
  */
 import { parentPort } from 'node:worker_threads';
 import { html } from '../../web/html.js';

@@ -16,7 +16,10 @@ import { type CachedRender, decodeJobText, type RenderedFile, type RenderJob } f
 const CACHE = { bytes: 24e6, ms: 600_000 };
 const IDLE_WORKER_MS = 60_000;
 const WORKER_HEAP_MB = 256;
-/** The largest markup accepted, as a multiple of the limit on the text that is read. */
+/**
+ * Markup that is more than this many times as long as `limits.viewed`, the most text that is read from a file, is
+ * discarded. The file is then shown as plain text.
+ */
 const MAX_MARKUP_GROWTH = 6;
 /** The fixed cost of a cache entry, including its title and description. */
 const ENTRY_OVERHEAD_BYTES = 1200;
@@ -41,8 +44,8 @@ export interface Renderer {
 }
 
 /**
- * Returns whether most non-ASCII characters are valid UTF-8, so that one broken character does not change the encoding
- * of the whole file.
+ * Returns whether most non-ASCII characters are valid UTF-8. If so, the file is read as UTF-8, so that one broken
+ * character does not garble the rest.
  */
 function isMostlyUtf8(bytes: Buffer): boolean {
   const beyondAscii = bytes.toString('utf8', 0, FALLBACK_BYTES).match(/\P{ASCII}/gu) ?? [];
@@ -51,13 +54,15 @@ function isMostlyUtf8(bytes: Buffer): boolean {
 
 function looksLikeText(job: RenderJob): boolean {
   const start = decodeJobText({ ...job, bytes: job.bytes.subarray(0, SNIFFED_BYTES) });
-  const odd = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
-  // Allow one stray byte, however short the file, if its extension says that it is Markdown, CSV or JSON.
-  return odd.length <= start.length / 50 + (job.kind === 'text' ? 0 : 1);
+  const unprintable = start.match(/[^\P{Cc}\s]|[\p{Co}\p{Cn}\ufffd]/gu) ?? [];
+  // Up to 2% of the characters may be unprintable. A file whose extension says that it is Markdown, CSV or JSON may
+  // have one more, so that a stray byte does not disqualify a short file.
+  return unprintable.length <= start.length / 50 + (job.kind === 'text' ? 0 : 1);
 }
 
 export function createRenderer({ blobs, limits }: { blobs: BlobStore; limits: Limits }): Renderer {
-  // Each site has at most one job in the thread's queue, so that no site waits behind all of another's files.
+  // A job waits in its site's queue before it joins the thread's queue. Each site thus has at most one job in the
+  // thread's queue, and a site with many files cannot hold up the others.
   const [siteQueues, threadQueue] = [createKeyedQueue(), createKeyedQueue()];
   let worker: Worker | undefined;
   let idleTimer: NodeJS.Timeout | undefined;

@@ -26,8 +26,8 @@ const MAX_CACHED_CONTEXTS = 1000;
 const sendToServer = (message: FromWorker): void => void process.send?.(message, () => {});
 
 /**
- * Gets certificates from the server. The worker asks at every handshake, so it never uses a certificate that the server
- * would not.
+ * Fetches TLS certificates from the server process. The worker asks again at every handshake, so it never uses a
+ * certificate that the server has since replaced or dropped.
  */
 function createCertificateClient() {
   const waiting = new Map<number, (pem: Pem | undefined) => void>();
@@ -43,7 +43,7 @@ function createCertificateClient() {
       sendToServer({ type: 'certificate', id, host });
       const pem = await new Promise<Pem | undefined>((resolve) => waiting.set(id, resolve));
       waiting.delete(id);
-      if (!pem) throw new Error('the server has none');
+      if (!pem) throw new Error('the server process has no certificate for this host');
       return contexts.memo(pem.cert, { context: pem });
     },
   };
@@ -79,7 +79,8 @@ async function start(settings: WorkerSettings): Promise<void> {
     contextFor: certificates.contextFor,
   });
   listeners.https.setTicketKeys(Buffer.from(settings.ticketKeys, 'hex'));
-  // Node starts its check for overdue headers on this event, which a worker's servers would never emit.
+  // Node starts checking for overdue request headers when a server emits `listening`. A worker's servers never listen,
+  // because they are handed their sockets, so emit the event by hand.
   for (const server of [listeners.http, listeners.https]) server.emit('listening');
 
   setInterval(() => {

@@ -31,8 +31,8 @@ export interface CachedResponse {
 }
 
 /**
- * Drops the cached responses of `sites`, or all of them if it is undefined. Downloads from `closed` sites are also
- * cancelled.
+ * Tells a worker to drop the cached responses of the site ids in `sites`, or of every site if `sites` is undefined. The
+ * worker also cancels downloads in progress from the sites in `closed`, which are no longer open to everyone.
  */
 export interface CacheInvalidation {
   sites: string[] | undefined;
@@ -48,10 +48,10 @@ export type ToWorker =
   | { type: 'stop' };
 
 export type FromWorker =
-  /** Acknowledges 'start', and each 'forget'. */
+  /** Acknowledges a `start` or `forget` message from the server. */
   | { type: 'done' }
   | { type: 'certificate'; id: number; host: string }
-  /** The counts since the last report, and the number of open connections. */
+  /** Reports the worker's metrics: the responses and refusals since its last report, and the connections now open. */
   | { type: 'counts'; responses: number[]; refusals: Meters['refusals']; connections: number };
 
 export function responseCacheKey(request: IncomingMessage, forwarding: Forwarding): string {

@@ -11,8 +11,8 @@ import { type CachedResponse, type CacheInvalidation, responseCacheKey } from '.
 
 const CACHE_BYTES = 32e6;
 /**
- * How long a response is cached. After that, the worker asks the server again, and looks again for the file's
- * compressed copies.
+ * How long a response is cached. After that, the worker forwards the request to the server again, and checks whether
+ * compressed copies of the file have appeared.
  */
 const LIFETIME_MS = 60_000;
 

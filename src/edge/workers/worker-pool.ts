@@ -32,8 +32,8 @@ const isPublicWithoutExpiry = (route: Route | undefined): boolean =>
   route?.public === true && route.goneAt === Number.POSITIVE_INFINITY;
 
 /**
- * Divides the connection limits among the workers. Round-robin gives each worker about the same share of any address's
- * connections.
+ * Divides the connection limits equally among the workers. This works even for per-address limits, because round-robin
+ * spreads each address's connections about evenly.
  */
 function limitsPerWorker(limits: Limits, count: number): Limits {
   const shared = (['httpConnections', 'httpAddressConnections', 'tlsHandshakes'] as const).map((name) => [
@@ -94,8 +94,9 @@ export async function startWorkerPool(options: Options): Promise<WorkerPool> {
     const sites = id === undefined ? [...cachedSites] : cachedSites.has(id) ? [id] : [];
     const closedSites = sites.filter((each) => !isPublicWithoutExpiry(routes.getById(each)));
     if (sites.length > 0) await invalidate({ sites, closed: closedSites });
-    // Remove sites only after the workers confirm, or a second notification of the same change would not wait for them.
-    // Check again, since a site may have become public meanwhile.
+    // Remove a site from `cachedSites` only after the workers confirm. Otherwise a second notification of the same
+    // change would find nothing to invalidate, and finish while workers still served the site. Check each site again,
+    // since it may have become public meanwhile.
     for (const each of closedSites) if (!isPublicWithoutExpiry(routes.getById(each))) cachedSites.delete(each);
   });
   locator.onChange(() => invalidate({ sites: undefined, closed: [] }));
@@ -122,7 +123,8 @@ export async function startWorkerPool(options: Options): Promise<WorkerPool> {
     close,
     onCacheHit(request, site, answer) {
       const worker = workers[workerOf(request) ?? -1];
-      // A site with statistics is not cached, because page views are counted in the server's own process.
+      // A site with statistics is not cached in workers, because only the server process counts page views, and it
+      // would never see the requests.
       if (!worker?.isUp() || !isPublicWithoutExpiry(site) || site.services.stats !== 'off') return;
       cachedSites.add(site.id);
       worker.send({ type: 'repeat', key: responseCacheKey(request, forwarding), siteId: site.id, answer });

@@ -47,9 +47,9 @@ export function startEdgeWorker(settings: WorkerSettings, { contextFor, meters, 
     child.send(message, socket, (error) => error && socket?.destroy());
   }
 
-  function ask(message: ToWorker, ms = ACK_TIMEOUT_MS): Promise<void> {
-    // Wait in two halves. If the server itself was stalled, the acknowledgement may be waiting unread when the first
-    // timer fires.
+  function sendAndAwaitAck(message: ToWorker, ms = ACK_TIMEOUT_MS): Promise<void> {
+    // Split the timeout into two timers. If the server's own event loop was stalled, a single timer could fire while
+    // the acknowledgement is waiting unread, and kill a healthy worker.
     let timer = setTimeout(() => {
       timer = setTimeout(() => child.kill('SIGKILL'), ms / 2);
     }, ms / 2);
@@ -86,8 +86,8 @@ export function startEdgeWorker(settings: WorkerSettings, { contextFor, meters, 
     countConnections(0);
     for (const resolve of pendingAcks.splice(0)) resolve();
   });
-  const started = ask({ type: 'start', settings }, START_TIMEOUT_MS).then(() => {
+  const started = sendAndAwaitAck({ type: 'start', settings }, START_TIMEOUT_MS).then(() => {
     up = true;
   });
-  return { started, ended, send, sendAndWait: (message) => ask(message), isUp: () => up && !hasExited };
+  return { started, ended, send, sendAndWait: (message) => sendAndAwaitAck(message), isUp: () => up && !hasExited };
 }

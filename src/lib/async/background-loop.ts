@@ -1,6 +1,9 @@
 import type { Logger } from 'pino';
 
-/** Sleeps are capped, because timers ignore clock changes and host suspension, and cannot exceed about 25 days. */
+/**
+ * The longest sleep between passes. Timers ignore clock changes and host suspension, so a long one could fire late, and
+ * they cannot exceed about 25 days.
+ */
 const MAX_SLEEP_MS = 60_000;
 const RETRY_DELAY_MS = 5000;
 
@@ -14,8 +17,8 @@ export interface BackgroundLoop {
 }
 
 /**
- * Creates a background loop. `pass` resolves to the time when it next has work, if known. `action` describes it in the
- * log, after "could not".
+ * Creates a background loop. `pass` does the work that is due, and resolves to the time when more will be due, if
+ * known. If it fails, the log says "could not" followed by `action`.
  */
 export function createBackgroundLoop(
   action: string,

@@ -15,7 +15,7 @@ export async function* limitBytes(
   }
 }
 
-/** Consumes a stream, and returns a function that gives up to its first `limit` bytes so far, as text. */
+/** Consumes a stream and keeps its first `limit` bytes. Returns a function that gives the text kept so far. */
 export function collectText(stream: Readable, limit: number): () => string {
   const chunks: Buffer[] = [];
   let remaining = limit;

@@ -10,15 +10,18 @@ export async function freeBytes(path: string): Promise<number> {
 }
 
 /**
- * Stops tenants from using the last of a disk's free space. Postgres needs that space to keep running, and nothing can
- * be deleted without it.
+ * Stops tenants from using the last of a disk's free space. Postgres stops on a full disk, and without Postgres users
+ * could not delete anything to free space again.
  */
 export interface DiskSpaceGuard {
-  /** Resolves to the number of bytes that may be written. Throws unless that is more than `bytes`. */
+  /**
+   * Resolves to how many bytes can be written before only the reserved space is left. Throws unless that is more than
+   * `bytes`.
+   */
   check(bytes?: number): Promise<number>;
   /**
-   * Passes through chunks that are being written, and rechecks the free space periodically, since others are writing
-   * too.
+   * Passes through chunks that are being written, and throws if space runs out. It checks again every few megabytes,
+   * because other writers are using space too.
    */
   guard(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer>;
   /** Runs `task`, and aborts its signal if space runs out. Use this when another program does the writing. */

@@ -8,8 +8,8 @@ export interface FileLock {
 }
 
 /**
- * Locks a file by passing its open descriptor to flock(1). The lock belongs to the open file, so it outlasts `flock`,
- * and the kernel releases it however this process ends.
+ * Locks a file by passing its open descriptor to the flock(1) program. The lock belongs to the open file, so it remains
+ * after `flock` exits. The kernel releases it when this process ends, even in a crash.
  */
 async function lock(path: string, options: string[], signal?: AbortSignal): Promise<FileLock | undefined> {
   const file = await open(path, 'a', 0o600);

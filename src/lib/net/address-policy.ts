@@ -8,7 +8,7 @@ import { type Network, parseNetwork } from './ip-addresses.js';
 const NOT_PUBLIC = [
   ...['0.0.0.0/8', '10.0.0.0/8', '100.64.0.0/10', '127.0.0.0/8', '169.254.0.0/16', '172.16.0.0/12'],
   ...['192.0.0.0/24', '192.168.0.0/16', '198.18.0.0/15', '224.0.0.0/3'],
-  // Azure's host agent, which has a public address.
+  // Azure's host agent. Its address looks public, but it is an internal service.
   '168.63.129.16',
 ];
 

@@ -59,8 +59,8 @@ export function proxyHeaderFor(socket: Socket): string {
 }
 
 /**
- * Overrides a socket's remote address. This patches the handle, because both the socket and any TLS socket over it read
- * the address from there.
+ * Makes a socket report `source` as its remote address. This patches Node's internal handle, because both the socket
+ * and any TLS socket on top of it read the address from there.
  */
 function setPeer(socket: Socket, source: NonNullable<ProxyHeader['source']>): void {
   const peer = { ...source, family: `IPv${isIP(source.address)}` };
@@ -70,8 +70,8 @@ function setPeer(socket: Socket, source: NonNullable<ProxyHeader['source']>): vo
 }
 
 /**
- * Reads the header, and then calls `onConnection` with a socket that reports the client's address. Closes the
- * connection if the header is invalid or late.
+ * Reads a socket's PROXY header, and then calls `onConnection` with the socket, which now reports the original client's
+ * address. Closes the connection if the header is invalid or does not arrive in time.
  */
 export function afterProxyHeader(socket: Socket, onConnection: (socket: Socket) => void): void {
   const hangUp = (): void => void socket.destroy();
@@ -87,7 +87,8 @@ export function afterProxyHeader(socket: Socket, onConnection: (socket: Socket) 
     socket.off('readable', read).off('end', hangUp);
     if (header.source) setPeer(socket, header.source);
     if (bytes.length > header.length) socket.unshift(bytes.subarray(header.length));
-    // A stream notices only on the next tick that its 'readable' listener was removed.
+    // Wait a tick before passing the socket on, because a stream notices only then that its 'readable' listener was
+    // removed.
     process.nextTick(() => socket.destroyed || onConnection(socket));
   }
   socket.on('error', hangUp).on('end', hangUp).on('readable', read);

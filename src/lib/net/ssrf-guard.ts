@@ -59,13 +59,13 @@ function isPublic(address: string, own: string[]): boolean {
 }
 
 /**
- * Whether Berth itself may connect to an address on behalf of a tenant. As for machines, allowing a range does not
- * allow the host's own addresses within it: the operator must list those individually. Anything that is not an IP
- * address is refused.
+ * Whether the server itself may connect to an address on behalf of a tenant. An allowed range does not include the
+ * host's own addresses: the operator must list those individually, as in the rules for machines. Anything that is not
+ * an IP address is refused.
  */
 export function mayConnect(address: string, policy: ConnectPolicy): boolean {
   if (!isIPv4(address)) {
-    // Refuse a zone id, which selects one of the host's own links.
+    // Refuse an IPv6 zone id such as `%eth0`, which selects one of the host's network interfaces.
     if (!isIPv6(address) || address.includes('%')) return false;
     if (isMapped(address)) return mayConnect(ipv4At(ipv6Groups(address), 6), policy);
   }

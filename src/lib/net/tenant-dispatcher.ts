@@ -11,17 +11,20 @@ import { mayConnect } from './ssrf-guard.js';
 interface Options {
   policy: NetworkPolicy;
   /**
-   * The DNS resolver. The system's getaddrinfo is not used, because one tenant's slow name server could occupy its few
-   * threads.
+   * The DNS resolver. The system's getaddrinfo is not used, because it runs on Node's small thread pool, which one
+   * tenant's slow name server could block.
    */
   lookUp: DnsLookup;
-  /** Aborting closes the dispatcher's sockets, including those still connecting, which aborting a request does not. */
+  /**
+   * Closes all of the dispatcher's sockets when it aborts. Aborting only a request would leave a socket open if it is
+   * still connecting.
+   */
   signal?: AbortSignal;
 }
 
 /**
- * The error for a blocked address. It omits what the name resolved to, which would let a tenant read the operator's
- * private DNS.
+ * Returns the error for a blocked address. The message omits the IP address, because including it would let a tenant
+ * read the operator's private DNS records.
  */
 export function addressRefusedError(): BerthError {
   return new BerthError({
@@ -38,9 +41,9 @@ export function mayConnectNow(address: string, policy: NetworkPolicy): boolean {
 }
 
 /**
- * Creates an undici dispatcher for requests to a URL that a tenant chose. The socket gets only addresses that passed
- * the check, which prevents DNS rebinding between the check and the connection. Certificates are still verified against
- * the name.
+ * Creates an undici dispatcher for requests to a URL that a tenant chose. It resolves the host name once, and connects
+ * only to the addresses that the policy allows. This prevents DNS rebinding, where the answer changes between the check
+ * and the connection. Certificates are still verified against the host name.
  */
 export function createTenantDispatcher({ policy, lookUp, signal }: Options): Dispatcher {
   async function permittedAddresses(name: string): Promise<LookupAddress[]> {

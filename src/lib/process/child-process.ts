@@ -53,8 +53,8 @@ export function waitForSuccess(child: ChildProcess, name: string = child.spawnfi
       else reject(wasNotFound(child, stderr) ? missingTool(child.spawnfile) : new ToolError(name, status, stderr));
     });
   });
-  // Avoid an unhandled rejection: callers may await this only after writing to the child, which may have failed by
-  // then.
+  // Avoid an unhandled rejection. A caller may write to the child before awaiting this promise, and the child can fail
+  // in the meantime.
   done.catch(() => {});
   return done;
 }
@@ -103,7 +103,7 @@ export function disown(child: ChildProcess): void {
   child.unref();
 }
 
-/** `SIGTERM` → 15, and an unknown name → 0. */
+/** Returns a signal's number, such as 15 for `SIGTERM`, or 0 if the name is unknown. */
 export function signalNumber(name: string): number {
   return Object.entries(constants.signals).find(([known]) => known === name)?.[1] ?? 0;
 }

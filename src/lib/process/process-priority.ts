@@ -6,11 +6,11 @@ const NICE_INCREMENT = 6;
 export const LOW_PRIORITY_CPU_SHARE = 0.25;
 
 /**
- * Lowers the priority of a process and its future children below the server's, since every visitor waits on the server.
- * A `pid` of 0 means the calling thread.
+ * Lowers the CPU priority of a process and its future children below the server's, so that they cannot slow down
+ * visitors' requests. A `pid` of 0 means the calling thread.
  *
- * Set `leadsSession` for a session leader. With autogroup scheduling the kernel shares CPU time by session, so its
- * group must be lowered too (see sched(7)).
+ * Set `leadsSession` if the process is a session leader. With autogroup scheduling, the kernel divides CPU time between
+ * sessions first, so the session's priority must be lowered too (see sched(7)).
  */
 export function lowerPriority(pid: number | undefined, leadsSession = false): void {
   if (pid === undefined) return;

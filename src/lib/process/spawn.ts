@@ -2,8 +2,8 @@ import { type ChildProcess, spawn as nodeSpawn, type SpawnOptions } from 'node:c
 import { readFileSync } from 'node:fs';
 
 /**
- * A service manager uses ambient capabilities to let an ordinary user bind low ports. Every child would inherit them,
- * and Node cannot drop them.
+ * Whether this process has ambient capabilities, which systemd grants so that an ordinary user can bind low ports.
+ * Every child would inherit them, and Node cannot drop them, so children are then started through setpriv.
  */
 const HAS_AMBIENT_CAPABILITIES = /^CapAmb:\s*0*[1-9a-f]/m.test(readFileSync('/proc/self/status', 'utf8'));
 

@@ -3,8 +3,8 @@ import type { Channel } from 'ssh2';
 
 /**
  * Makes a channel enforce its receive window (RFC 4254, section 5.2). ssh2 1.17.0 drops excess data only when the
- * window is exactly 0, so a peer that drives it negative could fill the server's memory. Call this as soon as a channel
- * is open.
+ * window is exactly 0. A peer could make it negative and then fill the server's memory, so this clamps it at 0. Call
+ * this as soon as a channel is open.
  */
 export function enforceChannelWindow(channel: Channel): void {
   const { incoming } = channel as unknown as { incoming: { window: number } };

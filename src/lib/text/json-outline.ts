@@ -9,8 +9,8 @@ const BYTES_PER_SLICE = 1e6;
 const [QUOTE, BACKSLASH, COLON, COMMA, OPEN_OBJECT, OPEN_LIST, CLOSE_OBJECT, CLOSE_LIST] = Buffer.from('"\\:,{[}]');
 
 /**
- * The measurements of a JSON text that determine how long `JSON.parse` takes. They are checked first, because parsing
- * cannot be paused.
+ * The measurements of a JSON text that determine how long `JSON.parse` takes. Check them before parsing untrusted JSON,
+ * because `JSON.parse` blocks the event loop until it finishes.
  */
 export interface JsonOutline {
   /** An estimate of the number of values: the count of commas and opening brackets. */
@@ -26,8 +26,9 @@ export interface JsonOutline {
 }
 
 /**
- * Measures JSON without parsing or validating it, yielding to the event loop as it goes. It stops soon after
- * `limits.values` values, and collects at most one member more than `limits.members`.
+ * Measures JSON without parsing or validating it, yielding to the event loop as it goes. It stops soon after counting
+ * `limits.values` values. It collects up to `limits.members` + 1 top-level members, so that the caller can tell if
+ * there are too many.
  */
 export async function outlineJson(bytes: Buffer, limits: { values?: number; members: number }): Promise<JsonOutline> {
   const outline: JsonOutline = { values: 0, keys: 0, maxKeysPerObject: 0, maxKeyBytes: 0, depth: 0, members: [] };

@@ -1,9 +1,9 @@
-/** Money is a bigint of billionths of a dollar. */
+/** The number of decimal places in an amount. Amounts are bigints that count billionths of a dollar. */
 const DIGITS = 9;
 
 /**
- * Parses `5`, `0.25` or `$5.00`, up to just under a hundred million. It never rounds: more than nine decimals is
- * invalid.
+ * Parses an amount such as `5`, `0.25` or `$5.00`. Returns undefined if it is malformed, is $100 million or more, or
+ * has more than nine decimals and so would need rounding.
  */
 export function parseUsd(text: string): bigint | undefined {
   const [, whole, fraction = ''] = /^\$?(?=\.?\d)(\d{0,8})(?:\.(\d{1,9}))?$/.exec(text) ?? [];

@@ -3,7 +3,8 @@ import { distance } from 'fastest-levenshtein';
 import { BerthError } from '../errors.js';
 
 /**
- * Control characters can move a terminal's cursor or start escape sequences, and bidirectional marks can reorder text.
+ * Characters that are unsafe to print. Control characters can move a terminal's cursor or start escape sequences, and
+ * bidirectional marks can reorder text.
  */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 

@@ -6,13 +6,14 @@ const MAX_EXPLAINING_PER_ADDRESS = 4;
 const CLOSE_TIMEOUT_MS = 3000;
 
 /**
- * Closes a connection that is over a limit. `explain` is called to tell the client why, if there is capacity for that.
+ * Closes a connection that is over a limit. Unless too many are already being rejected, it first calls `explain` to
+ * tell the client why. `network` identifies the client, as returned by `clientNetworkOf`.
  */
 export type ConnectionRejecter = (socket: Socket, network: string, explain: () => void) => void;
 
 /**
- * Creates a connection rejecter. An explanation costs a descriptor and some work, so only a few are sent at a time, and
- * other connections are closed immediately.
+ * Creates a connection rejecter. Sending an explanation keeps a socket open for a while, so only a few are sent at a
+ * time. Further connections are closed without one.
  */
 export function createConnectionRejecter(): ConnectionRejecter {
   const byAddress = createKeyedCounter();

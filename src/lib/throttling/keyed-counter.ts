@@ -1,4 +1,7 @@
-/** Counts how many of something each key currently holds. A key that holds none takes no memory. */
+/**
+ * Keeps a count for each key, such as the open connections of each IP address. A key whose count is zero takes no
+ * memory.
+ */
 export interface KeyedCounter {
   count(key: string): number;
   /** Increments a key's count, and returns a function that decrements it. Calling that function again does nothing. */

@@ -5,7 +5,10 @@ import { createDiskFolders, type DiskFolders } from '../host/disk-folders.js';
 import type { ClusterFolders } from '../incus/cluster-disks.js';
 import type { Incus } from '../incus/incus.js';
 
-/** The disks of one kind, whether they are on this host or on a cluster. */
+/**
+ * The disks of one kind (machine disks, app volumes or build caches), whether they are on this host or on an Incus
+ * cluster.
+ */
 export interface Disks extends Pick<DiskFolders, 'usedMib' | 'remove'> {
   local: DiskFolders;
   cluster: ClusterFolders;

@@ -11,10 +11,11 @@ export interface PersistentDisk {
   name: string;
   runtime: Runtime;
   mib: number;
-  /** Null for a volume. */
+  /** The hash of the image underneath the disk. Null for a volume, which has no image. */
   image: string | null;
+  /** The hash of the boot image. Null for a volume. */
   kit: string | null;
-  /** False for a volume that the live release does not mount. Such a volume may never have been created. */
+  /** False only for a volume that its app's live release does not mount. Such a volume may never have been created. */
   used: boolean;
 }
 

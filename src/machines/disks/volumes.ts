@@ -8,14 +8,14 @@ import type { Machine } from '../records/machine-records.js';
 import type { AllDisks, Disks } from './disks.js';
 
 /**
- * A marker file which says that a volume's app is being removed. Without it a volume is never deleted, whatever the
- * database says.
+ * The name of the marker file that is written to a volume's folder when its app is being removed. Cleanup never deletes
+ * a volume that lacks the marker, even if the database has no such app.
  */
 const REMOVAL_MARKER = 'doomed';
 
 /**
- * The disks that outlive an app's machines: its /data and its build cache. Each is in a folder named after the app's
- * id.
+ * The disks that outlive an app's machines: its /data volume and its build cache. Each is in a folder named after the
+ * app's id.
  */
 export interface Volumes {
   data: Disks;
@@ -27,7 +27,10 @@ export interface Volumes {
    * after a crash.
    */
   markForRemoval(appId: string): Promise<void>;
-  /** Returns the ids of the apps that have a cache, and of those whose volume is marked for removal. */
+  /**
+   * Returns the ids of apps whose disks may need deleting. `caches` lists every app that has a build cache, and `data`
+   * lists those whose volume is marked for removal.
+   */
   removable(): Promise<{ caches: string[]; data: string[] }>;
   /** Removes an app's volume and cache. Call this once its machines have stopped. */
   remove(appId: string): Promise<void>;
@@ -38,7 +41,10 @@ function volumeMountPoints({ purpose }: Pick<Machine, 'purpose'>): string[] {
   return purpose === 'build' ? ['app', 'cache'] : ['data'];
 }
 
-/** Mounts a machine's volume in its guest. No other machine may have it mounted. */
+/**
+ * Mounts a machine's volume, if it has one, in its guest. The caller must ensure that no other machine has the volume
+ * mounted. A sandbox needs nothing here, because its driver mounts the volume.
+ */
 export async function mountVolume(
   guest: Guest,
   machine: Pick<Machine, 'purpose' | 'runtime' | 'volume_mib'>,

@@ -15,7 +15,8 @@ export interface MachineSize {
 }
 
 /**
- * A second disk that outlives the machine. It can be attached to two machines, as long as only one uses it at a time.
+ * A machine's second disk, which outlives the machine. It can be attached to two machines, as long as only one uses it
+ * at a time.
  */
 export interface VolumeSpec {
   /** Whether the volume holds an app's data or its build cache. */
@@ -33,8 +34,8 @@ export interface MachineSpec extends MachineSize {
   id: string;
   hostname: string;
   /**
-   * The machine's private folder. On this host, the subfolder `disk` holds its disk, in a format that the driver
-   * chooses.
+   * The machine's private folder. For a machine that runs on this host, the subfolder `disk` holds its disk, in a
+   * format that the driver chooses.
    */
   folder: string;
   /** The hash of the image underneath the machine's disk. */
@@ -49,8 +50,8 @@ export interface DriverInstance {
   /** The guest's first process asks for its settings on the console, and later reads commands from it. */
   console: { input: Writable; output: Readable };
   /**
-   * Whether it was restored from a snapshot. If so, it is already waiting for its settings, and prompts again only
-   * after some input.
+   * True if the machine was resumed from a saved memory snapshot instead of booted. Its guest has then already asked
+   * for its settings on the console, and asks again only after it receives some input.
    */
   restored: boolean;
   dialSsh(): Promise<Duplex>;
@@ -60,17 +61,24 @@ export interface DriverInstance {
   setPaused?(paused: boolean): Promise<void>;
   kill(): void;
   /**
-   * Detaches the machine, so that the next server can adopt it. Otherwise it powers off with this server, or the next
-   * server stops it.
+   * Lets the machine survive a restart of the server, and saves `state` so that the next server process can adopt it. A
+   * machine that is not detached powers off when this process exits, or is stopped by the next one.
    */
   detach(state: RuntimeState): Promise<void>;
-  /** Records that the machine is stopping, so that no server adopts it. Call this before telling it to power off. */
+  /**
+   * Records that the machine is stopping, so that a later server process does not adopt it. Call this before telling
+   * the guest to power off.
+   */
   markStopping(): Promise<void>;
-  /** Disconnects from a detached machine and leaves it running for the next server. `ended` then resolves. */
+  /**
+   * Disconnects from a machine on which `detach` was called, and leaves it running for the next server process. `ended`
+   * then resolves.
+   */
   handOver(): void;
   /**
-   * Resolves when nothing of the machine is left running, or when the server stops waiting for a killed machine on a
-   * cluster. The value is the host-side error message, if the machine failed. Never rejects.
+   * Resolves when all of the machine's processes have exited or, on a cluster, when the server gives up waiting for a
+   * killed machine. The value is the host's error message if the machine failed, and otherwise undefined. Never
+   * rejects.
    */
   ended: Promise<string | undefined>;
 }
@@ -88,15 +96,24 @@ export interface DriverOptions {
  * for every driver.
  */
 export interface Driver {
-  /** Describes for users how this machine, or a new one if `id` is omitted, is isolated from other tenants. */
+  /**
+   * Returns a phrase for users, such as "a Firecracker microVM", that says how the machine `id` is isolated from other
+   * tenants. Without `id`, it describes a new machine.
+   */
   isolation(id?: string): Promise<string>;
-  /** Does the slow, shared work that makes later starts of such a machine fast. */
+  /**
+   * Does slow work in advance, such as saving a boot snapshot, so that machines with this boot image and size start
+   * quickly.
+   */
   prepare?(spec: Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>): Promise<void>;
   /** Resolves once no other operation is in progress on the machine. This can take a long time. */
   waitUntilIdle?(spec: MachineSpec, signal: AbortSignal): Promise<void>;
   /** Creates or grows the disk, and powers the machine on. If this rejects, nothing is left running. */
   start(spec: MachineSpec, signal: AbortSignal): Promise<DriverInstance>;
-  /** Reconnects to a machine that an earlier server detached. Resolves to undefined if it is no longer running. */
+  /**
+   * Reconnects to a machine that a previous server process left running. Resolves to undefined if the machine has since
+   * stopped.
+   */
   find(
     spec: Pick<MachineSpec, 'id' | 'folder' | 'cpus' | 'memoryMib'>,
   ): Promise<(DriverInstance & { state: RuntimeState }) | undefined>;
@@ -105,8 +122,8 @@ export interface Driver {
 /** A driver whose machines run on this host. */
 export interface LocalDriver extends Omit<Driver, 'start'> {
   /**
-   * Starts the machine. The caller holds the folder's lock, and the machine keeps the descriptor `lock` open until it
-   * exits.
+   * Starts the machine. `lock` is the file descriptor of the lock on the machine's folder, which the caller has taken.
+   * The machine's process inherits it, and so holds the lock until it exits.
    */
   start(spec: MachineSpec, lock: number): Promise<DriverInstance>;
 }

@@ -11,8 +11,8 @@ import { createSandboxDriver } from './sandbox.js';
 export type Drivers = Record<Runtime, Driver>;
 
 /**
- * Makes a driver lock the machine's folder. The machine holds the lock while it runs, so a start waits for an instance
- * that a killed server left shutting down.
+ * Wraps a driver so that `start` first locks the machine's folder. A machine holds that lock while it runs, so a new
+ * start waits if the machine is still shutting down after the previous server process was killed.
  */
 function withFolderLock(driver: LocalDriver): Driver {
   return {

@@ -8,8 +8,8 @@ const CALL_TIMEOUT_MS = 30_000;
 export type FirecrackerApi = (method: 'PUT' | 'PATCH', path: string, body: object) => Promise<void>;
 
 /**
- * Creates a client for Firecracker's API, which is JSON over HTTP on a Unix socket. Calls wait for the socket to appear
- * while `isAlive` returns true.
+ * Creates a client for Firecracker's API, which is JSON over HTTP on a Unix socket. If the socket is not ready yet, a
+ * call is retried for up to SOCKET_WAIT_MS, as long as `isAlive` returns true.
  */
 export function createFirecrackerApi(socketPath: string, isAlive: () => boolean): FirecrackerApi {
   const send: FirecrackerApi = (method, path, body) =>

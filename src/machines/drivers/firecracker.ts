@@ -19,8 +19,8 @@ import { type ProcessHandle, reopenHandle, startWithHandle, WATCHDOG_COMMAND } f
 const TAP = 'tap1';
 
 /**
- * Bind-mounts each NAME PATH pair before `--` into the jail's root, then runs the remaining arguments. The mounts are
- * private, and disappear with the machine.
+ * A shell script whose arguments are NAME PATH pairs, then `--`, then a command. It bind-mounts each PATH as NAME in
+ * the jail's root, and runs the command. The mounts are private, and disappear with the machine.
  */
 const POPULATE_JAIL_SCRIPT = `while [ "$1" != -- ]; do : >"$1"; mount -n --bind "$2" "$1"; shift 2; done; shift; exec "$@" 4>&-`;
 
@@ -50,7 +50,7 @@ async function configureAndStart(api: FirecrackerApi, { cpus, memoryMib, volume 
   });
   for (const id of volume ? ['disk', 'volume'] : ['disk']) {
     const drive = { drive_id: id, path_on_host: `/${id}`, is_root_device: false, is_read_only: false };
-    // The default cache type ignores the guest's flushes.
+    // Ask for 'Writeback', because the default cache type ignores the guest's requests to flush its writes to disk.
     await api('PUT', `/drives/${id}`, { ...drive, cache_type: 'Writeback' });
   }
   await api('PUT', '/network-interfaces/eth0', { iface_id: 'eth0', host_dev_name: TAP, guest_mac: VM_NETWORK.mac });
@@ -69,8 +69,9 @@ function addTap(pid: number, uid: number): Promise<void> {
 }
 
 /**
- * Starts a namespaced process that only holds a network namespace while the machine runs, and returns its pid. The
- * jailer cannot run inside that process, because it must start as the host's root.
+ * Starts a process whose only job is to keep a network namespace alive while the machine runs, and returns its pid.
+ * Firecracker joins that namespace from outside, because its jailer must start as the host's root. The process exits
+ * when the pipe `lifeline` closes, which happens when the machine ends.
  */
 async function startNetworkHolder(uid: number, policy: NetworkPolicy, lifeline: number): Promise<number> {
   const { child, pid } = await startNamespacedProcess({
@@ -175,7 +176,8 @@ export function createFirecrackerDriver({ images, network }: DriverOptions): Loc
       }
     },
     async find({ id, folder }) {
-      // The jail is named after the program, which may have been replaced since.
+      // The jail's folder is named after the Firecracker binary. Read the name from disk, because the binary may have
+      // been replaced since the machine started.
       const [program = ''] = (await ifPresent(readdir(join(folder, 'jail')))) ?? [];
       const handle = await reopenHandle(folder);
       return (

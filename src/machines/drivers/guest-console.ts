@@ -74,8 +74,8 @@ export function openConsole({
 }
 
 /**
- * Yields the last `count` lines. With a signal, it also yields new lines until the signal aborts or the machine exits.
- * A slow reader misses some.
+ * Yields the last `count` lines of the console. With a signal, it also yields new lines until the signal aborts or the
+ * machine exits. A reader that falls more than MAX_BUFFERED_LINES behind misses lines.
  */
 export async function* followConsole(
   { lines, events, ended }: GuestConsole,

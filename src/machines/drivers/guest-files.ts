@@ -15,14 +15,14 @@ export const GUEST_SCRIPTS = readdirSync(packagePath('templates/guest')).map(
 );
 
 /**
- * Identifies this version of the guest scripts. They come from the running Berth, not from a machine's image, so an
- * upgrade reaches every machine.
+ * Identifies this version of the guest scripts. The scripts ship with Berth instead of with a machine's image, so after
+ * an upgrade every machine gets the new ones when it next starts.
  */
 export const GUEST_SCRIPTS_HASH = createHash('sha256').update(GUEST_SCRIPTS.flat().join()).digest('hex').slice(0, 12);
 
 /**
- * Returns a cached folder that holds the guest's `scripts`, and an `initrd` that is the boot image's with those scripts
- * added.
+ * Returns a cached folder with two entries: `scripts`, which holds the guest scripts, and `initrd`, which is a copy of
+ * the boot image's initrd with those scripts added.
  */
 export function prepareGuestFiles(images: ImageStore, bootImage: string): Promise<string> {
   return images.derived(bootImage, `guest-${GUEST_SCRIPTS_HASH}`, async (folder) => {
@@ -41,8 +41,8 @@ export function prepareGuestFiles(images: ImageStore, bootImage: string): Promis
 }
 
 /**
- * The file name of a microVM's disk: a sparse ext4 image that the guest overlays on its image. The host never reads
- * inside it.
+ * The file name of a microVM's writable disk, a sparse ext4 file system that the guest layers over its read-only image.
+ * The host never mounts or parses it.
  */
 export const VM_DISK = 'disk.ext4';
 
@@ -69,8 +69,8 @@ export async function prepareVmDisks({ folder, diskMib, volume }: MachineSpec): 
 }
 
 /**
- * Returns the kernel command line. `reboot` selects how the guest resets, which each hypervisor treats as the signal to
- * exit.
+ * Returns the guest kernel's command line. `reboot` selects how the guest resets the machine: through the keyboard
+ * controller ('k') or with a triple fault ('t'). The hypervisor exits when it sees the reset.
  */
 export async function kernelArguments({ emulated, reboot }: { emulated: boolean; reboot: 'k' | 't' }): Promise<string> {
   const common = `console=ttyS0 quiet panic=-1 reboot=${reboot} rdinit=/.berth/scripts/vm-init init_on_alloc=0`;

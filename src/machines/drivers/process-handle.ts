@@ -12,8 +12,8 @@ import type { DriverInstance } from './driver.js';
 import { openRuntimeStateFile, type RuntimeState } from './runtime-state.js';
 
 /**
- * The command prefix that connects a machine's console, and powers the machine off if the server dies before detaching
- * it.
+ * A command prefix that runs a machine's command under a watchdog script. The script connects the console to the named
+ * pipes, and powers the machine off if the server dies before detaching the machine.
  */
 export const WATCHDOG_COMMAND = [
   'bash',
@@ -27,15 +27,23 @@ const WATCHDOG_PIPES = ['in', 'out', 'life'];
 /** The first descriptor after the watchdog's pipes, which a driver is free to use. */
 export const DRIVER_DESCRIPTOR = FIRST_DESCRIPTOR + WATCHDOG_PIPES.length;
 
-/** A machine's processes on the host. Killing `main` stops the machine, and `network` is in its network namespace. */
+/**
+ * The pids of two of a machine's host processes. Killing `main` stops the machine. `network` is a process in the
+ * machine's network namespace.
+ */
 const PIDS_SCHEMA = z.object({ main: z.int().min(2), network: z.int().min(2) });
 
 type Pids = z.infer<typeof PIDS_SCHEMA>;
 
-/** The state file is stored beside the pipes, and is removed with them. */
+/**
+ * Opens a machine's state file. It is in the folder of named pipes, so it is removed when the next start replaces them.
+ */
 const stateFileOf = (folder: string) => openRuntimeStateFile(pipesFolder(folder), z.object({ pids: PIDS_SCHEMA }));
 
-/** The server's handle on a machine's host processes. One server can give it up, and another can reopen it. */
+/**
+ * Controls a machine's host processes. A server process can let go of them with `handOver`, and the next one can get a
+ * new handle with `reopenHandle`.
+ */
 export interface ProcessHandle
   extends Pick<DriverInstance, 'console' | 'kill' | 'detach' | 'markStopping' | 'handOver' | 'ended'> {
   pids: Pids;
@@ -46,7 +54,7 @@ interface StartedProcess {
   /** The main process. Killing it stops the machine. */
   child: ChildProcess;
   done: Promise<void>;
-  /** A process in the machine's network namespace. */
+  /** The pid of a process in the machine's network namespace. */
   network: number;
 }
 
@@ -65,11 +73,12 @@ function openHandle(folder: string, pids: Pids, started?: StartedProcess): Proce
     pids,
     dialer,
     console: { input, output },
-    // Once the machine has exited, its pid may belong to another process.
+    // Send the signal only while the machine is running, because afterwards its pid may belong to another process.
     kill: () =>
       !handedOver && !life.destroyed && isMachineRunning(folder) ? signalProcess(pids.main, 'SIGKILL') : undefined,
     async detach(state) {
       await stateFileOf(folder).write({ ...state, pids });
+      // Tell the watchdog to keep the machine running when this server process exits.
       started?.child.stdin?.write('keep\n');
     },
     markStopping: stateFileOf(folder).markStopping,
@@ -83,10 +92,11 @@ function openHandle(folder: string, pids: Pids, started?: StartedProcess): Proce
 }
 
 /**
- * Starts a machine's processes and returns a handle on them. `start` must run `WATCHDOG_COMMAND` with `descriptors`
- * from FIRST_DESCRIPTOR on.
+ * Creates a machine's named pipes, calls `start` to launch its processes, and returns a handle on them. `start` must
+ * run `WATCHDOG_COMMAND`, passing `descriptors` as consecutive file descriptors that begin at FIRST_DESCRIPTOR.
  *
- * A helper process that reads `lifeline` gets end-of-file when the machine has exited or has failed to start.
+ * `lifeline` is a pipe for helper processes to read. It reports end-of-file when the machine has exited or has failed
+ * to start.
  */
 export async function startWithHandle(
   folder: string,
@@ -108,7 +118,8 @@ export async function startWithHandle(
 export async function reopenHandle(folder: string): Promise<(ProcessHandle & { state: RuntimeState }) | undefined> {
   const state = isMachineRunning(folder) ? await stateFileOf(folder).read() : undefined;
   if (!state) return undefined;
-  // A pipe that has no writer when it is opened never reports end-of-file, so check again that the machine is alive.
+  // Check again after opening the pipes. If the machine exited just before, they would never report end-of-file, and
+  // the handle would never end.
   const handle = openHandle(folder, state.pids);
   if (isMachineRunning(folder)) return { ...handle, state };
   handle.handOver();

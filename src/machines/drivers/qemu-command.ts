@@ -9,21 +9,24 @@ export const QEMU = 'qemu-system-x86_64';
 /** The descriptor from which QEMU reads the snapshot to restore. */
 export const STATE_DESCRIPTOR = DRIVER_DESCRIPTOR;
 
-/** The cache of translated code under emulation. QEMU's default would let it grow to 1 GiB. */
+/**
+ * The size of QEMU's cache of translated guest code, which it uses when there is no KVM. The default would let it grow
+ * to 1 GiB.
+ */
 const TRANSLATION_CACHE_MIB = 64;
 
 /**
- * How QEMU starts: a normal boot, a boot in order to save a snapshot, or a restore of one, whose RAM is the mount
- * `memory`.
+ * How QEMU starts. 'boot' is a normal boot, and 'save' boots in order to save a boot snapshot. 'restore' resumes such a
+ * snapshot, and takes the guest's RAM from the file mounted at /mnt/memory.
  */
 export type QemuStartMode = 'boot' | 'save' | 'restore';
 
 /**
- * Returns the command that runs QEMU in a jail, for a namespaced process with the mounts kernel, initrd, image, disk,
- * volume and pipes.
+ * Returns the command that runs QEMU in a jail. Run it as a namespaced process that has mounts named `kernel`,
+ * `initrd`, `image`, `disk`, `volume` and `pipes`, plus `memory` for a restore.
  *
- * A snapshot can be restored only with the devices that it was saved with, so a machine with no volume gets a read-only
- * placeholder.
+ * A boot snapshot can be restored only with the devices that it was saved with, so a machine with no volume gets a
+ * read-only placeholder drive.
  */
 export async function qemuCommand(
   { cpus, memoryMib }: Pick<MachineSize, 'cpus' | 'memoryMib'>,
@@ -59,12 +62,14 @@ export async function qemuCommand(
       write: ['disk', ...(hasVolume ? ['volume'] : [])],
       extraArgs: access,
     }),
-    // QEMU always opens a memory file for writing, so it gets a private copy and cannot modify the shared one.
+    // QEMU always opens its memory file for writing. Give it a private copy, so that it cannot modify the snapshot that
+    // other machines are restored from.
     ...(restoring ? ['sh', '-c', `cp /mnt/memory ${memoryFile} && exec "$@"`, 'sh'] : []),
     ...[QEMU, '-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
     ...['-sandbox', 'on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny'],
     ...['-machine', 'microvm,rtc=on', '-smp', `${cpus}`, '-m', `${memoryMib}`],
-    // Nehalem has no AVX. Emulated AVX is slower than the fallback code that programs use without it.
+    // Without KVM, emulate a Nehalem CPU because it has no AVX. Emulated AVX is slower than the fallback code that
+    // programs use without it.
     ...(kvm
       ? ['-accel', 'kvm', '-cpu', 'host']
       : ['-accel', `tcg,tb-size=${TRANSLATION_CACHE_MIB}`, '-cpu', 'Nehalem']),

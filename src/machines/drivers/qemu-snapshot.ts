@@ -9,15 +9,16 @@ import { STATE_DESCRIPTOR } from './qemu-command.js';
 import type { Qmp } from './qmp.js';
 
 /**
- * A snapshot is two files: `memory`, which is sparse, and `state` for everything else. If RAM were inside the state,
- * QEMU would read it back page by page, including empty pages, and the host would have to allocate them all.
+ * The migration setting that leaves the guest's RAM out of the saved state. A boot snapshot is then two files:
+ * `memory`, which is sparse, and `state` for everything else. If RAM were inside the state, QEMU would read it back
+ * page by page, including empty pages, and the host would have to allocate them all.
  */
 const EXCLUDE_MEMORY = { capabilities: [{ capability: 'x-ignore-shared', state: true }] };
 
 /** Writes the file `state` into `folder`, which QEMU sees as /mnt/disk, and leaves the machine paused. */
 export async function saveQemuState(qmp: Qmp, folder: string, signal: AbortSignal): Promise<void> {
-  // QEMU 7 can send its state to a socket but cannot write it to a file. Going through the descriptor keeps the
-  // socket's path short.
+  // QEMU 7 can send its state to a socket but cannot write it to a file, so receive it on a Unix socket. The socket is
+  // addressed through /proc/self/fd, because its real path could exceed the length limit.
   const directory = await open(folder);
   const receiver = createServer().listen({ path: `/proc/self/fd/${directory.fd}/socket`, writableAll: true });
   try {

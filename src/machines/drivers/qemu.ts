@@ -22,11 +22,12 @@ import { openQmp, type Qmp } from './qmp.js';
 
 const SNAPSHOT_TIMEOUT_MS = 120_000;
 /**
- * How long to wait for free page reporting. The guest returns the memory that it needed only for booting two seconds
- * after freeing it.
+ * How long to wait between booting and saving a boot snapshot. The guest hands freed memory back to the host after two
+ * seconds, and waiting for that keeps memory that was needed only for booting out of the snapshot.
  */
 const FREE_PAGE_REPORT_MS = 2500;
 
+/** The properties that a machine must share with a boot snapshot in order to be restored from it. */
 type VmShape = Pick<MachineSpec, 'kit' | 'cpus' | 'memoryMib'>;
 
 interface LaunchOptions {
@@ -69,8 +70,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
 
   async function snapshotName(shape: VmShape): Promise<string> {
     const { kvm, version } = await probeHost();
-    // The measured clock rate fluctuates and a snapshot does not depend on it, so its low digits are left out of the
-    // hash.
+    // The command includes the host's measured CPU frequency, which fluctuates. Drop its low digits before hashing, so
+    // that the same snapshot is found each time.
     const command = (await qemuCommand(shape, kvm, 'restore', false))
       .join(' ')
       .replace(/tsc_early_khz=(\d+)\d{5}/, '$1');
@@ -92,6 +93,7 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
         kernel,
         initrd: join(files, 'initrd'),
         pipes: pipesFolder(folder),
+        // A machine with no volume gets its image mounted as the placeholder for one.
         volume: mounts.image ?? '',
         ...mounts,
       },
@@ -104,8 +106,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
   }
 
   /**
-   * Restores the boot snapshot for this shape. Resolves to undefined if there is none or QEMU rejects it, and the
-   * caller then boots normally.
+   * Starts QEMU from the boot snapshot for this boot image, CPU count and memory size. Resolves to undefined if there
+   * is no such snapshot or QEMU rejects it, and the caller then boots normally.
    */
   async function restore(shape: VmShape, launchOptions: LaunchOptions): Promise<[ProcessHandle, Qmp] | undefined> {
     const snapshot = join(images.folders.cached, `${shape.kit}.${await snapshotName(shape)}`);
@@ -129,8 +131,8 @@ export function createQemuDriver({ images, network, signal, log }: DriverOptions
   }
 
   /**
-   * Boots until the guest waits for its settings, and saves a snapshot. The disks are placeholders, which the guest has
-   * not read yet.
+   * Boots a guest until it asks for its settings, and saves a snapshot of it in `folder`. Blank files can stand in for
+   * the disks, because the guest has not read them by that point.
    */
   async function saveBootSnapshot(shape: VmShape, folder: string): Promise<void> {
     const [blank, memory] = [join(folder, VM_DISK), join(folder, 'memory')];

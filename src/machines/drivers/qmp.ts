@@ -22,8 +22,8 @@ function parse(line: string): QmpMessage {
 }
 
 /**
- * Opens a client for QMP, QEMU's control protocol, which has one JSON object per line. Random ids distinguish its
- * replies from any that an earlier server left unread.
+ * Opens a client for QMP, QEMU's control protocol, which has one JSON object per line. Each command gets a random id,
+ * so a reply that a previous server process left unread is not mistaken for its answer.
  */
 export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
   const [input, output] = [writePipe(folder, 'qmp.in'), readPipe(folder, 'qmp.out')];
@@ -54,7 +54,8 @@ export function openQmp(folder: string, ended: Promise<unknown>): Qmp {
 
   let negotiated: Promise<unknown> | undefined;
   return async (execute, args) => {
-    // QEMU refuses this command if an earlier server has already negotiated capabilities.
+    // QMP requires this command before any other. Its error is ignored, because QEMU refuses it if a previous server
+    // process has already sent it.
     negotiated ??= send('qmp_capabilities').catch(() => {});
     await negotiated;
     return send(execute, args);

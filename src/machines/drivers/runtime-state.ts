@@ -1,14 +1,21 @@
-/** The state file of a running machine, which the next server reads in order to adopt it. */
+/**
+ * Reads and writes the state file of a running machine. After a restart, the new server process uses the file to adopt
+ * the machine.
+ */
 import { readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { ifPresent } from '../../lib/fs/files.js';
 
 /**
- * Every later version must be able to read these fields, and those that the driver adds, in order to stop the machine.
+ * The saved state. Every future version of Berth must be able to parse these fields and those that the driver adds.
+ * Otherwise it could not even stop a machine that this version left running.
  */
 const RUNTIME_STATE_SCHEMA = z.object({
-  /** The config hash. It covers everything that the machine was started with and that cannot change while it runs. */
+  /**
+   * The machine's config hash: a hash of everything that it was started with and that cannot change while it runs. A
+   * server adopts the machine only if the hash still matches.
+   */
   terms: z.string(),
   /** Identifies what an ephemeral machine is running. The code that acquired the machine chooses it. */
   label: z.string().optional(),
@@ -26,8 +33,8 @@ export interface RuntimeStateFile<Extra> {
    */
   markStopping(): Promise<void>;
   /**
-   * Reads the state, or undefined if the machine was never detached. A machine that was stopping gets an empty config
-   * hash, which never matches.
+   * Reads the state, or resolves to undefined if the machine was never detached. If the machine was marked as stopping,
+   * `terms` is empty. That matches no config hash, so the machine is not adopted.
    */
   read(): Promise<(RuntimeState & Extra) | undefined>;
 }
@@ -46,7 +53,7 @@ export function openRuntimeStateFile<Extra>(folder: string, extraSchema: z.ZodTy
     async read() {
       const detachedText = await ifPresent(readFile(detachedPath, 'utf8'));
       const text = detachedText ?? (await ifPresent(readFile(stoppingPath, 'utf8')));
-      // A machine is detached only after its state is fully written, so a truncated file means that it was not.
+      // A machine is detached only after its state is fully written, so treat a truncated file like a missing one.
       const state = text?.endsWith('}')
         ? RUNTIME_STATE_SCHEMA.and(extraSchema).safeParse(JSON.parse(text)).data
         : undefined;

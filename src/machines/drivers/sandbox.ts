@@ -12,7 +12,10 @@ import { DRIVER_DESCRIPTOR, type ProcessHandle, reopenHandle } from './process-h
 
 const MAX_PROCESSES = 1024;
 
-/** Enough for apt and sshd. Without SYS_ADMIN and NET_ADMIN, the guest can change neither its mounts nor its firewall. */
+/**
+ * The capabilities of root in a sandbox, which are enough for apt and sshd. Without SYS_ADMIN and NET_ADMIN, the guest
+ * can change neither its mounts nor its firewall.
+ */
 const ROOT_CAPABILITIES = [
   ...FILE_CAPABILITIES,
   'SETUID',
@@ -24,8 +27,8 @@ const ROOT_CAPABILITIES = [
 ];
 
 /**
- * Returns the script that overlays the disk on the image. Bubblewrap would follow a symlink at a mount point, so any
- * that the tenant left there is replaced.
+ * Returns the script that mounts the sandbox's root file system, with its disk layered over its image. If the tenant
+ * has left a symlink at a mount point, the script replaces it with a folder, because bubblewrap would follow it.
  */
 const mountRootScript = (
   mountPoints: string[],

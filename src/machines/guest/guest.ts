@@ -28,16 +28,22 @@ export interface Guest
   console: GuestConsole;
   /** Changes the hostname. In a sandbox the change takes effect at the next start. */
   rename(name: string): Promise<void>;
-  /** Runs `task` with the disk flushed and the machine paused, if the driver can pause it. */
+  /**
+   * Runs `task` with the disk flushed and the machine paused. If the driver cannot pause machines, `task` runs without
+   * either step.
+   */
   whileQuiesced<T>(task: () => Promise<T>): Promise<T>;
   /** Asks the guest to power off, and kills it if it does not. */
   stop(): Promise<void>;
   /**
-   * Detaches the machine, so that it survives a server restart, and saves the state that the next server needs to adopt
-   * it. Call this once.
+   * Lets the machine survive a server restart, and saves the state that the next server process needs to adopt it. Call
+   * this once.
    */
   detach(state: Pick<RuntimeState, 'terms' | 'label'>): Promise<void>;
-  /** Leaves the machine running for the next server if it is detached. Returns whether it was. */
+  /**
+   * If the machine is detached, disconnects from it, leaves it running for the next server process and returns true.
+   * Otherwise does nothing and returns false.
+   */
   handOver(): boolean;
 }
 
@@ -50,15 +56,15 @@ interface Keys {
 interface BootOptions {
   driver: Driver;
   spec: MachineSpec;
-  /** If set, the guest starts none of its owner's services. */
+  /** If true, the guest boots without starting the services that the machine's owner has set up. */
   idle?: boolean;
   timeoutSeconds: number;
   signal: AbortSignal;
 }
 
 /**
- * Loads or generates a machine's host key. The host generates it, so that even the first connection can be verified. It
- * is stored outside the disk, so a copy of the machine gets a new one.
+ * Loads or generates a machine's SSH host key. The server generates the key instead of the guest, so that even the
+ * first connection can be verified. The key is stored outside the disk, so a copy of the machine gets a new one.
  */
 async function loadHostKey(folder: string): Promise<KeyPair> {
   const path = join(folder, HOST_KEY_FILE);
@@ -76,6 +82,8 @@ async function sendSettings(
   settings: Record<string, string>,
   signal: AbortSignal,
 ): Promise<void> {
+  // A guest restored from a boot snapshot has already printed its prompt. An empty line makes it print the prompt
+  // again.
   if (instance.restored) console.send('');
   await console.expect('berth: waiting', signal);
   const all = { ...settings, seed: randomBytes(64).toString('hex'), time: `${Date.now()}` };
@@ -87,7 +95,7 @@ async function sendSettings(
 export async function powerOffInstance(
   machine: Pick<DriverInstance, 'console' | 'kill' | 'markStopping' | 'ended'>,
 ): Promise<void> {
-  // If this fails, at worst another server adopts the machine just as it exits.
+  // A failure here is ignored. At worst, the next server process adopts the machine just as it exits.
   await machine.markStopping().catch(() => {});
   machine.console.input.write('\npoweroff\n');
   const timer = setTimeout(machine.kill, STOP_TIMEOUT_MS);
@@ -116,8 +124,8 @@ function createGuest(
   }
 
   /**
-   * Drops the closed connection. If the guest has tunnels, this schedules a reconnect, since they would otherwise stay
-   * down until the next use.
+   * Forgets an SSH connection that has closed or failed. If the guest has tunnels, this schedules a reconnect, because
+   * they would otherwise stay down until something else needs the connection.
    */
   function dropConnection(): void {
     currentConnection = undefined;
@@ -127,8 +135,8 @@ function createGuest(
   }
 
   /**
-   * Returns the SSH connection, reconnecting if necessary. The user is root and may kill sshd, which the guest's
-   * supervisor then restarts.
+   * Returns the SSH connection, reconnecting if necessary. It can be lost at any time, because the tenant is root in
+   * the guest and may kill sshd. The guest's supervisor then restarts sshd.
    */
   function getConnection(): Promise<GuestConnection> {
     currentConnection ??= connect().then(
@@ -145,7 +153,10 @@ function createGuest(
     return currentConnection;
   }
 
-  /** Runs an operation on the SSH connection with a timeout, because a guest may be frozen or hostile. */
+  /**
+   * Runs an operation on the SSH connection with a timeout, because a guest may be frozen or hostile. `discard` cleans
+   * up a result that arrives after the timeout.
+   */
   async function withConnection<T>(
     operation: (link: GuestConnection) => Promise<T>,
     discard?: (late: T) => void,
@@ -162,7 +173,8 @@ function createGuest(
   const clock = setInterval(setClock, CLOCK_SYNC_MS);
   void instance.ended.then(() => {
     hasEnded = true;
-    // A killed guest behind a tap device cannot close its connection, so close it here.
+    // Close the socket here. If the guest was killed and is reached through a tap device, nothing closes the connection
+    // from its side.
     latestSocket?.destroy();
     for (const timer of [clock, reconnectTimer]) clearTimeout(timer);
   });
@@ -215,7 +227,10 @@ function createGuest(
   };
 }
 
-/** Reconnects to a machine that an earlier server detached. It does not wait for the guest to respond. */
+/**
+ * Reconnects to a machine that a previous server process left running, without waiting for the guest to respond.
+ * Resolves to undefined if there is no such machine.
+ */
 export async function findDetachedGuest(
   driver: Driver,
   spec: Parameters<Driver['find']>[0],
@@ -223,7 +238,7 @@ export async function findDetachedGuest(
   const instance = await driver.find(spec);
   if (!instance) return undefined;
   const { state } = instance;
-  // The earlier server may have died while it had the machine paused to copy its disk.
+  // Resume the machine, in case the previous server process died while the machine was paused for a disk copy.
   instance.setPaused?.(false).catch(() => {});
   return {
     state,

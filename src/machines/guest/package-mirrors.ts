@@ -11,7 +11,10 @@ import { limitTunnelConnections } from './tunnel-limit.js';
 
 type MirrorKind = keyof Config['machines']['mirrors'];
 
-/** The ports on a guest's loopback. The apt port also appears in templates/guest/apt.list. */
+/**
+ * The port on a guest's loopback at which each mirror is offered. The apt port also appears in
+ * templates/guest/apt.list.
+ */
 const PORTS: Record<MirrorKind, number> = { npm: 22_024, pip: 22_025, apt: 22_026 };
 const MAX_CONNECTIONS = 128;
 const FORWARDED_REQUEST_HEADERS = ['accept', 'if-none-match', 'if-modified-since'];
@@ -25,8 +28,8 @@ export interface Mirrors {
   /** The environment variables that point a guest's package managers at the mirrors. */
   variables: EnvVariables;
   /**
-   * Opens the tunnels in a guest. There is no need to wait, because its sshd handles this request before any later
-   * command.
+   * Opens a tunnel to each mirror in a guest. The caller need not wait for them, because the guest's sshd handles these
+   * requests before any later command.
    */
   openTunnels(guest: Guest): void;
 }
@@ -44,7 +47,8 @@ function parseMirror(kind: MirrorKind, address: string): Mirror {
   const [user, password] = [url.username, url.password].map(decodeURIComponent);
   const basic = `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
   const base = `${url.origin}${url.pathname.replace(/\/*$/, '/')}`;
-  // A Python index's files are beside its 'simple' folder, not in it.
+  // For pip, allow the parent folder, because a Python index keeps its package files beside its 'simple' folder, not in
+  // it.
   const root = new URL(kind === 'pip' ? '..' : '.', base);
   return {
     root,
@@ -54,8 +58,8 @@ function parseMirror(kind: MirrorKind, address: string): Mirror {
 }
 
 /**
- * Resolves a request path against the mirror. Returns undefined if it escapes `root`, or is one of npm's account
- * endpoints.
+ * Resolves a guest's request path to a URL on the mirror. Returns undefined if the path escapes `root`, or starts with
+ * '-', as npm's account endpoints do.
  */
 export function mirrorTarget(root: URL, path: string): URL | undefined {
   if (!path.startsWith('/') || /%2e|%5c|%25|\.\.(%2f|;)|%2f\.\./i.test(path)) return undefined;
@@ -70,7 +74,8 @@ async function relay(
   response: ServerResponse,
 ): Promise<void> {
   const { method } = request;
-  // Pipelined requests would get round the limit on connections.
+  // Reject HTTP pipelining, which would let a guest get round the limit on connections. A response has no socket while
+  // it is queued behind another.
   if (!response.socket) return void request.socket.destroy();
   const target = mirrorTarget(root, request.url ?? '');
   if (!target || (method !== 'GET' && method !== 'HEAD')) return void response.writeHead(403).end();

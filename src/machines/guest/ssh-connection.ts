@@ -29,8 +29,8 @@ export interface GuestProcess {
   /** Hangs up, as closing a terminal does. */
   close(): void;
   /**
-   * Resolves to the exit status once stdout and stderr have been read to the end. Death by a signal gives 128 plus its
-   * number. Aborting hangs up.
+   * Resolves to the exit status once stdout and stderr have been read to the end. If a Unix signal killed the process,
+   * the status is 128 plus that signal's number. If `signal` aborts, the channel is closed, as with `close`.
    */
   wait(signal: AbortSignal): Promise<number>;
 }
@@ -72,7 +72,9 @@ function toGuestProcess(channel: ClientChannel, signal: GuestProcess['signal']):
   };
 }
 
-/** Returns a function that sends signals, one at a time, to the command with this session id. */
+/**
+ * Returns a function that sends Unix signals, one at a time, to the guest command whose BERTH_SESSION variable is `id`.
+ */
 function createSignalSender(client: Client, id: string): GuestProcess['signal'] {
   const pending = new Set<string>();
   let last = Promise.resolve();

@@ -49,16 +49,16 @@ const v2Settings: Hierarchy['settings'] = (limits) => [
   ['cpu.weight', 100 * LOW_PRIORITY_CPU_SHARE],
 ];
 
-async function findHierarchies(server: number | 'self' = 'self'): Promise<Hierarchy[]> {
+async function findHierarchies(serverPid: number | 'self' = 'self'): Promise<Hierarchy[]> {
   const found: Hierarchy[] = [];
-  for (const line of ((await ifPresent(readFile(`/proc/${server}/cgroup`, 'utf8'))) ?? '').match(/.+/g) ?? []) {
+  for (const line of ((await ifPresent(readFile(`/proc/${serverPid}/cgroup`, 'utf8'))) ?? '').match(/.+/g) ?? []) {
     const [, controllers = '', path = ''] = line.split(':');
     const currentGroup = join(ROOT, controllers, path);
     const [settings] = controllers.split(',').flatMap((name) => V1_SETTINGS[name] ?? []);
     if (settings && (await isWritable(currentGroup))) found.push({ parent: currentGroup, settings });
     if (controllers !== '') continue;
-    // In cgroup v2, a group that has processes cannot limit its children, so machines' groups are usually siblings of
-    // the server's.
+    // In cgroup v2, a group that contains processes cannot set limits on its child groups. So try the parent group too,
+    // which makes the machines' groups siblings of the server's.
     for (const parent of [currentGroup, dirname(currentGroup)]) {
       const enabled = await ifPresent(readFile(join(parent, 'cgroup.subtree_control'), 'utf8'));
       if (enabled?.includes('memory') && (await isWritable(parent))) return [{ parent, settings: v2Settings }];
@@ -68,11 +68,11 @@ async function findHierarchies(server: number | 'self' = 'self'): Promise<Hierar
 }
 
 /**
- * Whether resource limits can be enforced by this process, or by the running server with the pid `server`, which may be
- * in other cgroups.
+ * Whether either this process or the running server, whose pid is `serverPid`, can enforce resource limits. Both are
+ * checked, because the server may be in different cgroups.
  */
-export async function canApplyCgroupLimits(server?: number): Promise<boolean> {
-  return (await findHierarchies(server)).length > 0 || (await findHierarchies()).length > 0;
+export async function canApplyCgroupLimits(serverPid?: number): Promise<boolean> {
+  return (await findHierarchies(serverPid)).length > 0 || (await findHierarchies()).length > 0;
 }
 
 /**

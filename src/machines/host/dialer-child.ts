@@ -8,7 +8,7 @@ import { errorCode } from '../../lib/errors.js';
 
 export interface DialRequest {
   id: number;
-  /** Tried in order. */
+  /** The addresses to try, in order, until one accepts the connection. */
   hosts: string[];
   port: number;
 }

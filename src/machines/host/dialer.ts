@@ -10,8 +10,8 @@ const CHILD = fileURLToPath(new URL('./dialer-child.js', import.meta.url));
 const IDLE_MS = 10_000;
 
 /**
- * Connects to ports inside a namespaced process. A helper opens each connection there and passes the socket back, so no
- * port is open on the host and nothing relays the bytes. The helper exits when idle.
+ * Connects to ports inside a machine's network namespace. A helper process opens each connection there and passes the
+ * socket back, so no port is open on the host and nothing relays the bytes. The helper exits when idle.
  */
 export interface Dialer {
   /** Starts the helper early, so that the next `dial` is fast. */
@@ -35,7 +35,7 @@ export function createDialer(pid: number): Dialer {
   }
 
   function ensureHelper(): ChildProcess {
-    // Once the namespaced process has exited, its pid may be reused by another process.
+    // Never start a helper after `close`. The machine has exited, so `pid` may now belong to an unrelated process.
     if (closed) throw new Error('the machine has stopped');
     clearTimeout(idleTimer);
     idleTimer = setTimeout(() => (pending.size > 0 ? idleTimer?.refresh() : stop()), IDLE_MS);

@@ -28,7 +28,8 @@ export interface DiskFolders {
 
 /** Copies a disk like `DiskFolders.copyDisk`, but takes the paths of the two folders. */
 export async function copyDisk(from: string, to: string, signal?: AbortSignal): Promise<void> {
-  // A sandbox's `work` is scratch space, and files can vanish under the copy while it runs.
+  // Skip a sandbox's `work` folder, which is overlayfs scratch space. Ignore "No such file" errors, because a running
+  // sandbox can delete files during the copy.
   const script = `cd /mnt/from
         for part in *; do
           [ "$part" = work ] || [ ! -e "$part" ] || cp -a --reflink=auto "$part" /mnt/to 2>/tmp/errors ||
@@ -70,7 +71,8 @@ export function createDiskFolders({ data, kind = 'machines' }: { data: string; k
         await withFileLock(join(path(id), 'lock'), undefined, () => removeSharedFolder(disk(id)));
         await Promise.all([removeTree(path(id)), removeCgroups(id)]);
       }
-      // The database row is deleted next. Sync first, so that a power cut cannot bring the folder back without its row.
+      // The caller deletes the database row next. Sync first, so that a power cut cannot bring the folder back without
+      // its row.
       await ifPresent(syncPath(root));
     },
   };

@@ -6,14 +6,14 @@ import { runTool } from '../../lib/process/child-process.js';
 import { ID_RANGE_SIZE, isRoot } from '../../lib/process/system-user.js';
 
 /**
- * Where the range starts when the server is root, which needs no entry in /etc/subuid. This is far above the ranges
- * that useradd assigns.
+ * The first host id that machines use when the server runs as root, which needs no entry in /etc/subuid. It is far
+ * above the ranges that useradd assigns.
  */
 const ROOT_START = 1_900_000_000;
 
 /**
- * The first host ids to which a machine's root, and the 65,535 users after it, are mapped. The server's own id is never
- * in the range.
+ * The host uid and gid that a machine's root is mapped to. The machine's other 65,535 ids are mapped to the ones that
+ * follow. The server's own id is never in the range.
  */
 export interface IdRange {
   uid: number;
@@ -41,7 +41,7 @@ export async function findIdRange(): Promise<IdRange> {
   });
 }
 
-/** Maps a new user namespace's ids onto the range. */
+/** Maps the user and group ids in the new user namespace of process `pid` onto the host ids in `range`. */
 export async function mapIds(pid: number, range: IdRange): Promise<void> {
   for (const kind of ['uid', 'gid'] as const) {
     if (isRoot()) await writeFile(`/proc/${pid}/${kind}_map`, `0 ${range[kind]} ${ID_RANGE_SIZE}\n`);

@@ -11,7 +11,10 @@ export function capabilityArgs(names: string[]): string[] {
 }
 
 interface JailOptions {
-  /** The names of the namespaced process's mounts that the command may read (`read`) or write (`write`). */
+  /**
+   * The names of the mounts, from the namespaced process's `mounts` option, that the command may only read. `write`
+   * lists those that it may also change.
+   */
   read?: string[];
   write?: string[];
   /** The capabilities to keep. */
@@ -71,7 +74,8 @@ export async function createSharedFolder(path: string): Promise<string> {
 export async function removeSharedFolder(path: string): Promise<void> {
   if (!(await exists(path))) return;
   if ((await readdir(path, { withFileTypes: true })).some((entry) => entry.isDirectory())) {
-    // Anything that this cannot delete belongs to the server, and is removed below.
+    // Errors are ignored. Whatever this script cannot delete belongs to the server's user, so `removeTree` below can
+    // delete it.
     const script = 'find /mnt/folder -mindepth 1 -delete 2>/dev/null || true';
     const command = [...jailCommand({ write: ['folder'], allow: FILE_CAPABILITIES }), 'sh', '-c', script];
     await runInNamespaces({ mounts: { folder: path }, command });

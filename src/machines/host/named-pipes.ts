@@ -8,9 +8,9 @@ import { ifPresent } from '../../lib/fs/files.js';
 import { runTool } from '../../lib/process/child-process.js';
 
 /**
- * Creates the pipes. `in` and `out` are the console. Nothing is written to `life`: it has a writer for as long as the
- * machine runs. QEMU opens the two QMP pipes itself, as the machine's user, so they are world-writable. That is safe
- * because the machine's folder is private.
+ * Creates a machine's pipes. `in` and `out` are the console. `life` carries no data: the machine holds it open for
+ * writing, so a reader gets end-of-file when the machine exits. QEMU opens the two QMP pipes itself, as the machine's
+ * user, so they are world-writable. That is safe because the machine's folder is private.
  */
 const CREATE_PIPES_SCRIPT =
   'rm -rf pipes; mkdir -m 755 pipes; cd pipes; mkfifo -m 600 in out life; mkfifo -m 666 qmp.in qmp.out';
@@ -40,6 +40,7 @@ export function isMachineRunning(folder: string): boolean {
   let life: number | undefined;
   try {
     life = openPipe(folder, 'life', constants.O_RDONLY);
+    // Reading the empty pipe fails with EAGAIN while the machine holds it open, and returns 0 bytes once it has exited.
     return readSync(life, Buffer.alloc(1)) > 0;
   } catch (error) {
     if (errorCode(error) === 'ENOENT') return false;

@@ -9,17 +9,20 @@ import { spawn } from '../../lib/process/spawn.js';
 import { isRoot } from '../../lib/process/system-user.js';
 import { findIdRange, mapIds } from './id-range.js';
 
-/** The descriptor number that the first entry of `NamespacedProcessOptions.descriptors` gets. */
+/**
+ * The file descriptor number that the command sees for the first entry of `NamespacedProcessOptions.descriptors`. 0 to
+ * 2 are stdio, 3 is the startup handshake and 4 is the lock.
+ */
 export const FIRST_DESCRIPTOR = 5;
 
 export interface NamespacedProcessOptions {
-  /** Host paths, each of which appears at /mnt/NAME. The command starts in /mnt. */
+  /** Host paths to mount, keyed by name. Each appears at /mnt/NAME, and the command starts in /mnt. */
   mounts?: Record<string, string>;
   command: string[];
   env?: Record<string, string>;
-  /** Stays in the host's network namespace. Never use this for a tenant's code or data. */
+  /** If true, the command stays in the host's network namespace. Never use this for a tenant's code or data. */
   hostNetwork?: boolean;
-  /** Keeps the supplementary group that may open /dev/kvm. */
+  /** If true, the command keeps the supplementary group that may open /dev/kvm. */
   kvm?: boolean;
   /** The descriptor of a file lock. The lock is held until the process exits, even if the server exits first. */
   lock?: number;
@@ -107,8 +110,9 @@ export async function runInNamespaces(options: NamespacedProcessOptions & { sign
 }
 
 /**
- * Returns the command prefix that joins a namespaced process's network. When the server is not root, choose `as` by the
- * job: only the namespace's root may configure the network, and only the server's user can read the server's files.
+ * Returns the command prefix that runs a command in the network namespace of process `pid`. `as` matters only when the
+ * server is not root. Use 'root', the namespace's root, to configure the network. Use 'server' if the command must read
+ * the server's files.
  */
 export function enterNetworkCommand(pid: number, as: 'server' | 'root' = 'server'): string[] {
   const user = as === 'server' ? ['--user', '--preserve-credentials'] : ['--user'];

@@ -22,8 +22,8 @@ export function canOpenTun(): Promise<boolean> {
 }
 
 /**
- * Returns the nftables ruleset for a machine. It filters only traffic that leaves through tap0, slirp4netns's device.
- * Nothing in the machine has permission to change it.
+ * Returns the nftables ruleset for a machine. It filters only outbound traffic, which leaves through slirp4netns's
+ * device tap0. Nothing in the machine has permission to change the ruleset.
  */
 export function firewallRuleset(rules: AddressRule[]): string {
   const verdicts = rules.map(
@@ -69,8 +69,8 @@ async function setUpNetwork(pid: number, { outbound, allowed }: NetworkPolicy, e
 }
 
 /**
- * Gives a namespaced process loopback and, if the policy allows, filtered outbound access. That access lasts as long as
- * the pipe `exitFd` has a writer.
+ * Sets up the network namespace of process `pid`: loopback and, if the policy allows, filtered outbound access through
+ * slirp4netns. slirp4netns exits when the last writer closes the pipe `exitFd`.
  */
 export function connectNetwork(pid: number, policy: NetworkPolicy, exitFd: number): Promise<void> {
   return setUpNetwork(pid, policy, exitFd).catch((error: unknown) => {

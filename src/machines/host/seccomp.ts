@@ -28,8 +28,8 @@ const DENIED_SYSCALLS = {
 };
 
 /**
- * These calls fail with ENOSYS, so that programs fall back to older ones. clone3 is here because a filter cannot
- * inspect its flags.
+ * These calls fail with ENOSYS, so that programs assume an older kernel and use other calls. clone3 is here because a
+ * filter cannot inspect its flags. Programs fall back to clone, whose flags are checked below.
  */
 const HIDDEN_SYSCALLS = { io_uring_setup: 425, io_uring_enter: 426, io_uring_register: 427, clone3: 435 };
 

@@ -21,8 +21,8 @@ const PACKAGES =
 const FINISH_SCRIPT = packagePath('templates/image/finish');
 
 /**
- * Returns a hash of the base image's recipe. It changes whenever the image would, except for newer versions of the same
- * packages.
+ * Returns a hash of the base image's recipe: its Debian release, package lists, setup script and agent settings. A
+ * newer version of the same package does not change the hash.
  */
 export async function recipeId(): Promise<string> {
   const settings = (await readdir(AGENT_SETTINGS, { recursive: true }))
@@ -39,7 +39,7 @@ export async function recipeId(): Promise<string> {
 const redactUrls = (text: string): string => text.replace(/\b(https?):\/\/\S+/g, '$1://...');
 
 interface BaseImageBuildOptions {
-  /** An empty folder whose parent is private. */
+  /** An empty working folder. The build makes it world-writable, so its parent must be private to the server. */
   work: string;
   /** Where to write the root file system, as a tar. */
   output: string;
@@ -78,8 +78,8 @@ async function runMmdebstrap({ work, output, progress, signal }: BaseImageBuildO
 }
 
 /**
- * Packs the coding agent for the image. Its packages are fetched on the host, where npm is configured, and none of
- * their scripts run.
+ * Packs the coding agent that the base image includes into `work`. Its packages are fetched on the host, where npm is
+ * configured, so their install scripts are disabled.
  */
 async function packAgent({ work, signal }: BaseImageBuildOptions): Promise<void> {
   const flags = [
@@ -93,7 +93,7 @@ async function packAgent({ work, signal }: BaseImageBuildOptions): Promise<void>
     '--loglevel=error',
   ];
   await runTool('npm', ['install', ...flags, AGENT], { cwd: work, env: process.env, signal });
-  // The agent is a single bundle, so the source maps and type declarations that ship with it are never read.
+  // Leave out source maps and type declarations, because the agent runs from a single bundle and never reads them.
   const script = `tar -c --mode=u+rw,go=rX --exclude='*.map' --exclude='*.d.ts' --exclude='*.d.mts' -C agent lib | gzip -1 >agent.tgz; rm -r agent
     tar -cz --mode=u+rw,go=rX -f agent-settings.tgz -C "$1" .`;
   await runTool('bash', ['-o', 'pipefail', '-ec', script, 'bash', AGENT_SETTINGS], { cwd: work, signal });

@@ -3,8 +3,8 @@ import { runTool } from '../../lib/process/child-process.js';
 export const DEBIAN_SUITE = 'bookworm';
 
 /**
- * Returns apt source lines for the base image, using the Debian mirrors that the host's apt uses. A host with none,
- * such as Ubuntu, gets an empty list, and mmdebstrap then uses Debian's default mirror.
+ * Returns apt source lines for the base image, using the Debian mirrors that the host's apt uses. On a host with no
+ * Debian mirror, such as Ubuntu, the list is empty, and mmdebstrap then uses Debian's default mirror.
  */
 export async function debianSources(): Promise<string[]> {
   const listed = await runTool('apt-get', ['indextargets', '--format', '$(LABEL)|$(REPO_URI)', 'Origin: Debian']).catch(

@@ -20,13 +20,13 @@ export interface ImageStore {
   /** Returns the current base image's hash, if it has been built. */
   builtBase(): Promise<string | undefined>;
   /**
-   * Returns the current base image's hash, building the image if necessary. One process builds it, and every waiting
-   * caller receives its progress. Aborting stops only the wait.
+   * Returns the current base image's hash, building the image if necessary. Only one process builds it, but every
+   * waiting caller receives the progress lines. Aborting `signal` ends this caller's wait, and the build continues.
    */
   base(options: { progress(line: string): void; signal: AbortSignal; rebuild?: boolean }): Promise<string>;
   /**
-   * Copies an image from the cache to durable storage, if it is not there yet. This is required for any image that a
-   * disk depends on.
+   * Copies an image from the cache to durable storage, if it is not there yet. Call this for any image that a machine's
+   * disk is layered on, because the cache can be cleared.
    */
   persist(hash: string): Promise<void>;
   /** Adds a tar to durable storage, and resolves to its hash. */
@@ -37,7 +37,7 @@ export interface ImageStore {
   tree(hash: string): Promise<string>;
   /** Returns the path of the image as an ext4 file. */
   ext4(hash: string): Promise<string>;
-  /** Returns the path of one of a boot image's files: its kernel, initrd or tools. */
+  /** Returns the path of a boot image's kernel, initrd or tools folder. '.' gives the folder that holds all three. */
   bootFile(hash: string, name: 'vmlinux' | 'initrd' | 'tools' | '.'): Promise<string>;
   /**
    * Returns a cache folder for something derived from an image, calling `populate` to fill it the first time. The
@@ -48,6 +48,7 @@ export interface ImageStore {
   withScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T>;
   /** Removes scratch folders left by interrupted work. Call this before any new work can start. */
   sweep(): Promise<void>;
+  /** The folders that hold the images: `kept` is durable storage, and `cached` is the cache. */
   folders: { kept: string; cached: string };
   /** Aborts any builds in progress, and waits for them to stop. */
   close(): Promise<void>;
@@ -133,8 +134,8 @@ export function createImageStore({ data, storage, cache }: Pick<Config, 'data' |
 
   async function ext4(hash: string): Promise<string> {
     const folder = await derived(hash, 'ext4', async (out) => {
-      // Allow space for the contents, plus a block and an inode for each entry. Each entry takes at least 512 bytes of
-      // the tar.
+      // Size the file system for the tar's contents, plus 5 KiB per file for a block and an inode, plus 64 MiB to
+      // spare. `$1` is the tar's size in bytes.
       const script = `files=$(find /mnt/tree/root | wc -l)
         mke2fs -q -t ext4 -b 4096 -O ^has_journal -m 0 -N $((files + 1000)) -d /mnt/tree/root /mnt/out/root.ext4 $(($1 / 1000 + files * 5 + 65536))k
         sync /mnt/out/root.ext4`;

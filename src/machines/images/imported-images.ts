@@ -29,7 +29,10 @@ const UNPACK_MEMORY_BYTES = 2e9;
 const MIN_IMAGE_MIB = 64;
 const BAD_IMAGE_FIX = "Send what 'docker save', 'docker export' or 'skopeo copy ... oci-archive:FILE' writes.";
 
-/** The unpacker's output. The unpacker has processed a tenant's data, so its output is validated as untrusted input. */
+/**
+ * The JSON that flatten.py prints after unpacking an image. That script has processed a tenant's data, so its output is
+ * validated as untrusted input.
+ */
 const UNPACKER_REPORT = z.object({
   problem: z.string().max(500).optional(),
   env: z.record(z.string(), z.string()).default({}),
@@ -77,7 +80,10 @@ export function createImportedImages({
       fix: 'Choose another name.',
     });
 
-  /** Flattens the archive into `root.tar` in `work`, and resolves to the image's environment variables. */
+  /**
+   * Merges the uploaded archive's layers into a single file system, written to `root.tar` in `work`. Resolves to the
+   * image's environment variables.
+   */
   async function flatten(
     work: string,
     { archive, progress, signal }: ImageImportRequest,

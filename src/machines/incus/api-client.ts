@@ -20,7 +20,11 @@ const BUSY_TRIES = 50;
 const BUSY_RETRY_MS = 200;
 const MAX_MESSAGE_BYTES = 2 ** 21;
 
-const ENVELOPE = z.object({ type: z.string(), error: z.string().optional(), metadata: z.unknown().optional() });
+const RESPONSE_ENVELOPE = z.object({
+  type: z.string(),
+  error: z.string().optional(),
+  metadata: z.unknown().optional(),
+});
 const OPERATION = z.object({
   id: z.string(),
   status_code: z.number(),
@@ -57,11 +61,14 @@ export function ignoreNotFound(error: unknown): undefined {
 export interface IncusApi {
   get<T>(path: string, schema: z.ZodType<T>, query?: Query): Promise<T>;
   /**
-   * Sends a change, and resolves once its operation has finished. It cannot be cancelled, so the caller always knows
-   * what there is to undo.
+   * Sends a request that changes something, and resolves once the cluster has finished the work. It cannot be
+   * cancelled, so the caller never has to undo a change that is still in progress.
    */
   change(method: Method, path: string, body?: unknown, query?: Query): Promise<void>;
-  /** Starts an operation that waits for its WebSockets to connect. */
+  /**
+   * Starts a cluster operation, such as exec, without waiting for it to finish. The operation begins once the caller
+   * has opened its sockets with `webSocket`.
+   */
   startOperation(path: string, body: unknown): Promise<IncusOperation>;
   upload(
     path: string,
@@ -80,8 +87,8 @@ interface RequestOptions {
 }
 
 /**
- * Creates the API client. `checkIsMainServer` is called before every request other than a GET, and throws if another
- * server may be managing the machines.
+ * Creates the API client. `checkIsMainServer` is called before every request other than a GET. It must throw if another
+ * Berth server may have taken over the machines.
  */
 export function createIncusApi(config: IncusConfig, checkIsMainServer: () => void): IncusApi {
   const connect = createIncusConnector(config);
@@ -106,8 +113,8 @@ export function createIncusApi(config: IncusConfig, checkIsMainServer: () => voi
         'response',
       ).catch((error: unknown) => Promise.reject(error instanceof BerthError ? error : clusterUnreachableError(error)));
       if (!upload) outgoing.end(body === undefined ? undefined : JSON.stringify(body));
-      // An error response can arrive before the upload ends, and is more informative than the broken pipe that follows
-      // it.
+      // Do not wait for the upload to end if a response arrives first. An early error response says more than the
+      // broken pipe that follows it.
       const sending = upload && pipeline(upload.chunks, outgoing).then(() => responded);
       return (await Promise.race([responded, sending ?? responded]))[0];
     } catch (error) {
@@ -116,8 +123,8 @@ export function createIncusApi(config: IncusConfig, checkIsMainServer: () => voi
     }
   }
 
-  async function readEnvelope(response: IncomingMessage): Promise<z.infer<typeof ENVELOPE>> {
-    const envelope = ENVELOPE.parse(
+  async function readEnvelope(response: IncomingMessage): Promise<z.infer<typeof RESPONSE_ENVELOPE>> {
+    const envelope = RESPONSE_ENVELOPE.parse(
       await json(response).catch((error: unknown) => Promise.reject(clusterUnreachableError(error))),
     );
     if (envelope.type === 'error') throw new IncusApiError(response.statusCode ?? 0, envelope.error ?? '');
@@ -134,8 +141,8 @@ export function createIncusApi(config: IncusConfig, checkIsMainServer: () => voi
     let operation = OPERATION.parse(metadata);
     while (operation.status_code < SUCCESS) {
       const operationPath = `/operations/${operation.id}`;
-      // Some versions return an error from /wait when it times out or the operation fails, so read the operation itself
-      // instead.
+      // Some cluster versions return an error from /wait when the wait times out or the operation fails. In that case,
+      // fetch the operation itself to learn its state.
       operation = await get(`${operationPath}/wait`, OPERATION, { timeout: `${WAIT_SECONDS}` }).catch(
         (error: unknown) =>
           error instanceof IncusApiError

@@ -1,6 +1,6 @@
 /**
- * Sets up what all of Berth's machines on a cluster need: a project, and a bridge whose ACL enforces the address
- * policy.
+ * Sets up what all of Berth's machines on an Incus cluster need: a project, and a network bridge whose ACL limits the
+ * addresses that machines can connect to.
  */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
@@ -28,8 +28,9 @@ function defaultRange(project: string): string {
 }
 
 /**
- * Returns a function that resolves once the cluster is ready to start machines. That function repeats the setup
- * whenever the addresses of this host or the cluster's members have changed.
+ * Returns a function that sets up the cluster if necessary, and resolves to the cluster's description. The setup is
+ * repeated whenever the addresses of this host or the cluster's members have changed, because the ACL must keep
+ * machines away from those addresses.
  */
 export function createClusterBootstrap(options: {
   api: IncusApi;
@@ -51,8 +52,9 @@ export function createClusterBootstrap(options: {
   }
 
   /**
-   * Writes the ACL. An ACL applies its reject rules first whatever their order, so the policy is expressed as the list
-   * of allowed ranges.
+   * Writes the bridge's ACL. The cluster applies reject rules before allow rules whatever their order, so an allow rule
+   * cannot be an exception to a reject rule. The ACL therefore lists only the allowed ranges. `own` has the addresses
+   * of this host, the members and the bridge.
    */
   async function writeAcl(own: string[]): Promise<void> {
     const destination = allowedRanges(addressRules({ allowed: network.allowed, own })).join();
@@ -63,8 +65,8 @@ export function createClusterBootstrap(options: {
   }
 
   /**
-   * Creates or updates the bridge. The operator may change its address range and NAT. The other settings isolate
-   * tenants, so they are always restored.
+   * Creates or updates the bridge. The operator's changes to its address range and NAT are kept. The settings that
+   * isolate tenants are always set back to Berth's values.
    */
   async function ensureNetwork({ clustered, members }: IncusClusterInfo, own: string[]): Promise<void> {
     const path = `/networks/${bridge}`;

@@ -1,6 +1,6 @@
 /**
- * Disks that are stored on a cluster. Each also has a folder in the shared storage, which is created before the disk
- * and removed after it.
+ * Disks that are stored on an Incus cluster. Each also has a folder in Berth's shared storage. The folder is created
+ * before the disk and removed after it, so a disk never exists without its folder.
  */
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -17,8 +17,8 @@ const PURPOSES = ['backup', 'export'] as const;
 
 export interface ClusterFolders extends DiskFolders {
   /**
-   * Streams a point-in-time copy of the disk, in the cluster's own export format. A backup uses the pool's optimized
-   * format if it has one, since a plain tar stores the holes of sparse files in full.
+   * Streams a point-in-time copy of the disk, in the cluster's own export format. For a backup, it asks for the storage
+   * pool's optimized format, because a plain tar writes out the holes of sparse files as zeros.
    */
   archive(id: string, purpose: (typeof PURPOSES)[number]): AsyncGenerator<Buffer>;
   /** Creates a disk and its folder from an archive. Throws if the cluster already has that disk. */
@@ -32,8 +32,8 @@ interface ClusterAccess {
 }
 
 /**
- * Creates the store of cluster disks. `getCluster` throws on a server with no cluster, so it is called only for a disk
- * that has a folder here.
+ * Creates the store of cluster disks. `getCluster` throws on a server with no cluster, so `has`, `usedMib` and `remove`
+ * call it only for a disk that has a folder under `root`.
  */
 export function createClusterFolders(root: string, getCluster: () => ClusterAccess): ClusterFolders {
   const path = (id: string): string => join(root, id);
@@ -67,7 +67,8 @@ export function createClusterFolders(root: string, getCluster: () => ClusterAcce
     },
     async *archive(id, purpose) {
       const { api, backend } = getCluster();
-      // Export a copy, because most pools would read the live disk while it changes.
+      // Export a temporary copy, because with most storage pools a direct export would read the disk while it is still
+      // changing.
       const copy = `${nameOf(id)}-${purpose}`;
       await backend.remove(copy);
       try {

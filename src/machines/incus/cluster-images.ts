@@ -17,8 +17,8 @@ export interface ClusterImage {
 }
 
 /**
- * The cluster's copies of Berth's images. The cluster distributes them to its members, and a machine needs one only
- * when it is created.
+ * The cluster's copies of Berth's images. The cluster distributes them to its members. An image is needed only to
+ * create a machine, so removing it does not affect existing machines.
  */
 export interface ClusterImages {
   /** Returns the cluster's copy of an image, importing it the first time. */
@@ -63,7 +63,10 @@ export function createClusterImages({ api, images }: { api: IncusApi; images: Im
           const type = `multipart/form-data; boundary=${boundary}`;
           return api.upload('/images', { 'content-type': type }, multipart(boundary, { metadata, [name]: root }));
         });
-        return (await find(key)) ?? Promise.reject(new Error('The cluster does not list an image that it has taken.'));
+        return (
+          (await find(key)) ??
+          Promise.reject(new Error('The cluster accepted the image upload, but does not list the image.'))
+        );
       });
     },
     async remove(hash) {

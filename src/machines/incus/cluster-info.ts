@@ -31,7 +31,10 @@ export interface IncusMember {
   address: string | null;
   /** The cluster's status for the member, in lower case, such as online, offline or evacuated. */
   state: string;
-  /** The member's hardware and configuration. Undefined if it has never responded. */
+  /**
+   * The member's hardware and configuration, or undefined if it has never responded. `capsArchives` is true if the
+   * member writes disk exports to a dedicated volume instead of its system disk.
+   */
   has?: { kvm: boolean; cpus: number; memoryMib: number; version: string; capsArchives: boolean; addresses: string[] };
 }
 
@@ -62,7 +65,7 @@ export function createIncusInspector(api: IncusApi, config: IncusConfig): IncusI
   let last: IncusClusterInfo | undefined;
   let recent: { at: number; survey: Promise<IncusClusterInfo> } | undefined;
 
-  async function describe(
+  async function describeServer(
     target?: string,
   ): Promise<NonNullable<z.infer<typeof SERVER>['environment']> & { capsArchives: boolean }> {
     const { auth, environment, config: serverConfig } = await api.get('', SERVER, { ...inDefault, target });
@@ -75,7 +78,7 @@ export function createIncusInspector(api: IncusApi, config: IncusConfig): IncusI
   async function inspectMember(target: string | undefined): Promise<IncusMember['has']> {
     const resources = api.get('/resources', RESOURCES, { ...inDefault, target });
     const [{ driver, addresses, capsArchives, server_version: version }, { cpu, memory }] = await Promise.all([
-      describe(target),
+      describeServer(target),
       resources,
     ]);
     const memoryMib = Math.floor(memory.total / 2 ** 20);
@@ -112,11 +115,12 @@ export function createIncusInspector(api: IncusApi, config: IncusConfig): IncusI
   }
 
   async function inspect(): Promise<IncusClusterInfo> {
-    const { server: product, server_clustered: clustered, server_name: name } = await describe();
+    const { server: product, server_clustered: clustered, server_name: name } = await describeServer();
     const all = clustered
       ? await listMembers()
       : [{ name, address: null, state: 'online', has: await inspectMember(undefined) }];
-    // The cluster may put a machine on any member, and move it to any other.
+    // Virtual machines need KVM on every member, because the cluster may put a machine on any of them or move it later.
+    // Members that have never responded are ignored.
     const hasKvm = all.some(({ has }) => has) && all.every(({ has }) => has?.kvm ?? true);
     const kind = config.kind === 'vm' || (config.kind === 'auto' && hasKvm) ? 'virtual-machine' : 'container';
     last = { product, clustered, members: all, kind, pool: await findPool() };

@@ -7,7 +7,7 @@ import { withTemporarySnapshot } from './temporary-snapshot.js';
 const VOLUMES = z.array(
   z.object({
     name: z.string(),
-    /** Empty in a pool that all members share. */
+    /** The member that has the volume. Empty if the volume is in a pool that all members share. */
     location: z.string(),
     config: z.record(z.string(), z.string()),
     used_by: z.array(z.string()).nullable(),
@@ -32,7 +32,7 @@ export const volumeName = (kind: 'data' | 'cache', appId: string): string => `${
 export interface ClusterVolumes {
   /** Finds the volumes with this name. Several members can each have one. */
   findByName(name: string): Promise<ClusterVolume[]>;
-  /** Returns the API path of the volume collection. */
+  /** Returns the API path under which the storage pool's custom volumes are listed and created. */
   root(): Promise<string>;
   create(name: string, sizeMib: number, member: string | undefined): Promise<void>;
   grow(volume: ClusterVolume, sizeMib: number): Promise<void>;

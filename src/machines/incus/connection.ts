@@ -47,8 +47,8 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
   ]);
   const { hostname, port } = new URL(url);
   const pinned = new X509Certificate(ca).fingerprint256;
-  // All members share one certificate, which does not name any of them. So pin its fingerprint instead of checking the
-  // host name.
+  // All members share one certificate, which does not list their host names. So compare its fingerprint with the
+  // configured certificate's, instead of checking the host name.
   return connectSecurely({
     ...{ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || DEFAULT_PORT, cert, key, ca },
     checkServerIdentity: (_, { fingerprint256 }) =>
@@ -57,8 +57,8 @@ async function open(url: string, tls: IncusConfig['tls']): Promise<Socket> {
 }
 
 /**
- * Returns a function that connects to the cluster. It tries the member that last answered, then the others. Failing
- * over is safe because nothing has been sent yet.
+ * Returns a function that connects to the cluster. It tries the member that last answered, then the others. Trying
+ * another member cannot repeat a request, because nothing is sent until a connection is open.
  */
 export function createIncusConnector({ urls, tls }: IncusConfig): () => Promise<Socket> {
   let candidates = urls.length > 0 ? urls : DEFAULT_SOCKETS;

@@ -1,6 +1,7 @@
 /**
- * A marker file in a disk's folder that records what the cluster has created for it. A disk that goes missing is then
- * reported as lost, and never silently recreated empty.
+ * Reads and writes a marker file in a disk's folder. The file records that the disk has been created on the cluster,
+ * and as what kind. If the disk later goes missing, Berth can then report it as lost instead of silently creating an
+ * empty one.
  */
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';

@@ -5,8 +5,8 @@ import { createSemaphore } from '../../lib/async/concurrency.js';
 import type { IncusApi } from './api-client.js';
 
 /**
- * How many commands may be starting at once. A server that takes over reconnects to every machine, and the cluster
- * waits only seconds for a command's sockets.
+ * How many commands may be starting at once. A standby that takes over reconnects to every machine at the same time.
+ * Without a limit, some commands would fail, because the cluster waits only seconds for their WebSockets to connect.
  */
 const MAX_CONCURRENT_STARTS = 16;
 
@@ -20,7 +20,7 @@ function asStream(input: WebSocket, output: WebSocket): Duplex {
   const stream = new Duplex({
     allowHalfOpen: false,
     read: () => output.resume(),
-    // Ignore write errors. They mean that the command has exited, which the end of its output reports.
+    // Ignore write errors. They mean that the command has exited, and the reader learns that when the output ends.
     write: (chunk, _, done) => input.send(chunk, { binary: true }, () => done()),
     final: (done) => input.send('', () => done()),
     destroy(error, done) {
@@ -37,7 +37,8 @@ function asStream(input: WebSocket, output: WebSocket): Duplex {
     if (!isBinary) end();
     else if (!ended && !stream.push(data)) output.pause();
   });
-  // Keep reading, so that the cluster's pings are answered.
+  // Read from the stdin socket although it carries no data to us, because a paused WebSocket does not answer the
+  // cluster's pings.
   input.resume();
   return stream;
 }

@@ -17,11 +17,12 @@ const template = (name: string): string => readFileSync(packagePath('templates/i
 const [INIT, VM_INIT, MAKE_IMAGE] = [template('init'), template('vm-init'), template('make-image')];
 
 /**
- * The scripts that determine a converted image, besides the image and the boot image. They are part of its cache key.
+ * The text of the scripts that convert an image. It is part of a converted image's cache key, so that changing a script
+ * causes a new conversion.
  */
 export const CONVERSION_SCRIPTS = [INIT, VM_INIT, MAKE_IMAGE].join();
 
-/** Files take more space in file system blocks than in a tar. */
+/** Multiplying a tar's size by this estimates its unpacked size, since files take more space in file system blocks. */
 const SIZE_OVERHEAD = 1.15;
 
 export async function* imageMetadataTar(properties: Record<string, string>): AsyncGenerator<Buffer> {

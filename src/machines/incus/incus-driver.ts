@@ -21,7 +21,10 @@ import { planVolumeAttachment } from './volume-attachment.js';
 
 const POLL_MS = 500;
 
-/** Passes its stdin to templates/incus/init, unless that has already received its scripts. */
+/**
+ * Runs in the guest, and passes the tar of guest scripts on its stdin to the init process (templates/incus/init)
+ * through the pipe `parcel`. Prints "delivered", or "late" if init already has its scripts.
+ */
 const DELIVER_SCRIPT = `cd /.berth/scripts; until [ -p parcel ] || [ -e supervise ]; do /.berth/bin/usleep 10000; cd /.berth/scripts; done
   [ -p parcel ] && /.berth/bin/cat >parcel && echo delivered || echo late`;
 
@@ -53,8 +56,9 @@ export function createIncusDriver(options: Options): Driver {
   }
 
   /**
-   * Whether the cluster is migrating the instance. It stops, moves and restarts the instance itself, and abandons the
-   * evacuation of the whole member if that is disturbed.
+   * Whether the cluster is moving the instance to another member. Berth must leave it alone meanwhile: the cluster
+   * stops, moves and restarts the instance itself, and abandons the evacuation of the whole member if anything
+   * interferes.
    */
   async function isMigrating(name: string): Promise<boolean> {
     if (!(await instances.isMigrationInProgress())) return false;
@@ -68,8 +72,8 @@ export function createIncusDriver(options: Options): Driver {
   }
 
   /**
-   * Sends the guest scripts, and resolves to whether the machine was waiting for them. It retries, because a virtual
-   * machine rejects exec until its agent is up.
+   * Sends the guest scripts to a booting instance. Resolves to false if it already had them. This retries, because a
+   * virtual machine rejects commands until its Incus agent is up.
    */
   async function deliverScripts(name: string, signal: AbortSignal): Promise<boolean> {
     const timeout = timeoutSignal(options.bootSeconds * 1000, signal);
@@ -80,7 +84,7 @@ export function createIncusDriver(options: Options): Driver {
       const reading = stream && text(stream.end(tarOfFiles(GUEST_SCRIPTS)).take(10));
       const output = reading && (await unlessAborted(reading, timeout).finally(() => stream.destroy()));
       if (output) return output === 'delivered\n';
-      if ((await instances.get(name))?.status !== 'Running') throw new Error('it ended at once');
+      if ((await instances.get(name))?.status !== 'Running') throw new Error('it stopped right after starting');
       await sleep(POLL_MS, undefined, { signal: timeout }).catch(() => timeout.throwIfAborted());
     }
   }

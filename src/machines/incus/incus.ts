@@ -23,18 +23,21 @@ export interface Incus {
   folders: Record<'machines' | 'data' | 'caches', ClusterFolders>;
   /** Undefined on a server that has no cluster. `ready` then resolves to undefined too. */
   inspector: IncusInspector | undefined;
-  /** Creates or updates Berth's project and network. */
+  /** Creates or updates Berth's project and network on the cluster, and resolves to the cluster's description. */
   ready(): Promise<IncusClusterInfo | undefined>;
   /** Stops a machine through the cluster, without contacting its guest. Resolves to whether it was running. */
   stop(id: string): Promise<boolean>;
-  /** From now on, stops any of Berth's instances that this server has not started or adopted. */
+  /**
+   * Starts a background job that stops any of Berth's running instances that this server has neither started nor
+   * adopted.
+   */
   stopStrays(log: Logger): void;
   removeImage(hash: string): Promise<void>;
 }
 
 interface Options {
   images: ImageStore;
-  /** Throws if another server may be managing the machines. */
+  /** Throws if this server may no longer be the main server, in which case another may be managing the machines. */
   checkIsMainServer?(): void;
   /** Aborts as soon as the server starts to shut down. */
   signal?: AbortSignal;
@@ -48,7 +51,10 @@ function throwNoCluster(): never {
   });
 }
 
-/** Wires up the cluster's driver and disk stores. On a server with no cluster, using them throws. */
+/**
+ * Creates the cluster's driver and disk stores. On a server with no cluster configured, they throw when an operation
+ * needs the cluster.
+ */
 export function openIncus({ storage, machines: { incus: config, network }, limits }: Config, options: Options): Incus {
   const { checkIsMainServer = () => {}, signal = new AbortController().signal } = options;
   const cluster = lazily(() => {

@@ -10,7 +10,9 @@ export interface InstanceSettings {
   devices: Record<string, Record<string, string>>;
 }
 
-/** The resources that are applied at each start. */
+/**
+ * The resources that can change after an instance is created. Its configuration is updated to match them at each start.
+ */
 export interface InstanceResources {
   size: MachineSize;
   /** The name of a volume in the same pool as the machine's disk. */
@@ -32,7 +34,8 @@ function instanceConfig(
   const common = {
     'limits.cpu': `${cpus}`,
     'limits.memory': `${memoryMib}MiB`,
-    // Berth starts the machines itself, since a guest cannot finish booting without its keys.
+    // The cluster must not start machines on its own, because a guest cannot finish booting until Berth sends it its
+    // SSH keys.
     'boot.autostart': 'false',
     'cluster.evacuate': volume ? 'auto' : 'migrate',
     [product === 'lxd' ? 'security.devlxd' : 'security.guestapi']: 'false',
@@ -40,7 +43,8 @@ function instanceConfig(
   if (kind === 'virtual-machine') return { ...common, 'security.secureboot': 'false' };
   return {
     ...common,
-    // `limits.cpu` alone only pins the container to that many cores, and not immediately.
+    // Cap the CPU time too, because `limits.cpu` only pins the container to that many cores, and takes a moment to
+    // apply.
     'limits.cpu.allowance': `${cpus * 100}ms/100ms`,
     'limits.memory.swap': 'false',
     'limits.processes': `${MAX_PROCESSES}`,

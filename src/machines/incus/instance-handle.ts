@@ -21,17 +21,20 @@ const MAX_RETRY_MS = 2000;
  */
 const OUTAGE_TIMEOUT_MS = 20_000;
 
-/** The runtime state file of a cluster machine. `run` identifies the boot that the state belongs to. */
+/**
+ * Opens the state file of a cluster machine. `run` is the instance's start time (`last_used_at`), which identifies the
+ * boot that the state belongs to.
+ */
 export const clusterRuntimeState = (folder: string) => openRuntimeStateFile(folder, z.object({ run: z.string() }));
 
-/** Whether the instance is still running the boot that `run` identifies. */
+/** Whether the instance is running and has not restarted since `run` was read from its `last_used_at`. */
 export const isSameBoot = (instance: ClusterInstance | undefined, run: string): boolean =>
   instance?.last_used_at === run && instance.status !== 'Stopped';
 
 export interface InstanceHandleOptions {
   exec: IncusExec;
   instances: ClusterInstances;
-  /** Throws if another server may be managing the machines. */
+  /** Throws if this server may no longer be the main server, in which case another may be managing the machines. */
   checkIsMainServer(): void;
   /** Aborts as soon as the server starts to shut down. */
   signal: AbortSignal;
@@ -60,8 +63,9 @@ export function createInstanceHandle(
   }
 
   /**
-   * Keeps the console connected until the machine ends. Only the cluster can confirm that it has, since a machine on an
-   * unreachable member may still be running.
+   * Keeps the console connected until the machine ends. After each disconnect, this asks the cluster whether the
+   * machine has ended. A lost connection does not prove it, since a machine on an unreachable member may still be
+   * running.
    */
   async function watch(): Promise<void> {
     for (let wait = FIRST_RETRY_MS; !finished.signal.aborted; wait = Math.min(2 * wait, MAX_RETRY_MS)) {
@@ -75,8 +79,8 @@ export function createInstanceHandle(
   }
 
   /**
-   * Retries `step` while the cluster is unreachable, up to a timeout. The timeout does not run while it is uncertain
-   * whether this is the main server.
+   * Retries `step` until it succeeds or OUTAGE_TIMEOUT_MS has passed, to outlast a cluster outage. While this server
+   * cannot confirm that it is the main server, `step` is not tried and the timeout keeps restarting.
    */
   async function withRetries<T>(step: () => Promise<T>): Promise<T> {
     for (
@@ -100,7 +104,8 @@ export function createInstanceHandle(
 
   async function kill(): Promise<void> {
     await withRetries(async () => {
-      // Record the stop first, so that no server later adopts the machine as healthy if stopping it fails.
+      // Mark the machine as stopping first. Then, even if the stop fails, no server will later adopt it as a healthy
+      // machine.
       await stateFile.markStopping();
       await instances.stop(name);
     }).catch((error: unknown) => {
@@ -114,15 +119,15 @@ export function createInstanceHandle(
     console: { input, output },
     restored: false,
     dialSsh: () => withRetries(() => openChannel('ssh')),
-    // The cluster snapshots a container's files consistently by itself. A virtual machine caches some of its files in
-    // its own memory, so it has to be paused.
+    // Only a virtual machine is paused while its disk is copied, because it caches file data in its own memory. The
+    // cluster can take a consistent snapshot of a container's files without a pause.
     ...(isVm && { setPaused: (paused) => instances.setState(name, paused ? 'freeze' : 'unfreeze') }),
     kill() {
       if (!finished.signal.aborted) killing ??= kill();
     },
-    async detach(note) {
+    async detach(state) {
       checkIsMainServer();
-      await stateFile.write({ ...note, run });
+      await stateFile.write({ ...state, run });
     },
     async markStopping() {
       checkIsMainServer();

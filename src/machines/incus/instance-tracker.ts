@@ -1,7 +1,7 @@
 /**
- * Tracks which instances this server runs, and stops any other that it finds running. Such strays appear when the
- * cluster restarts a guest that reset itself, when a server dies while starting one, or when one is abandoned while its
- * member is unreachable.
+ * Tracks which cluster instances this server runs, and stops any other of Berth's that it finds running. Such strays
+ * appear when the cluster restarts a guest that reset itself, when a server dies while starting an instance, or when a
+ * server gives up on an instance whose member is unreachable.
  */
 import { readdir } from 'node:fs/promises';
 import type { Logger } from 'pino';
@@ -12,7 +12,10 @@ import { ifPresent } from '../../lib/fs/files.js';
 import type { DriverInstance } from '../drivers/driver.js';
 import { type ClusterInstances, instanceName } from './instances.js';
 
-/** How long after an instance ends to check it again. By then the cluster has restarted a guest that reset itself. */
+/**
+ * How long after an instance ends to check that it is still stopped. If the guest reset itself, the cluster will have
+ * restarted it by then.
+ */
 const RECHECK_DELAY_MS = 5000;
 
 export interface InstanceTracker {
@@ -20,13 +23,16 @@ export interface InstanceTracker {
   /** Tracks an instance while `connect` runs, and then until the instance that it returns has ended. */
   track<T extends DriverInstance | undefined>(name: string, connect: () => Promise<T>): Promise<T>;
   /**
-   * Starts stopping untracked instances, until `signal` aborts. Call this after the previous server's machines have
-   * been adopted.
+   * Starts a background job that stops untracked instances, until `signal` aborts. Call this only after adopting the
+   * machines that the previous server process left running, or they would be stopped too.
    */
   stopUntracked(log: Logger, signal: AbortSignal): void;
 }
 
-/** Creates the tracker. It only ever stops instances that have a folder in `root`. */
+/**
+ * Creates the tracker. `root` holds the folders of Berth's cluster machines, and an instance with no folder there is
+ * never stopped.
+ */
 export function createInstanceTracker({
   instances,
   root,

@@ -32,7 +32,10 @@ export type ClusterInstance = z.infer<typeof INSTANCE>;
 
 export const instanceName = (id: string): string => `m-${id}`;
 
-/** Returns the cluster member that has an instance or volume, for use as a request's `target`. */
+/**
+ * Returns the cluster member that has an instance or volume, for use as a request's `target`. Undefined on a standalone
+ * server, and for a volume in a shared pool.
+ */
 export const memberOf = ({ location }: { location: string }): string | undefined =>
   location === 'none' ? undefined : location || undefined;
 
@@ -119,8 +122,8 @@ export function createClusterInstances(options: {
     },
     setState: (name, action) => api.change('PUT', `/instances/${name}/state`, { action }),
     copy(from, name) {
-      // Give the copy no network device until it is started, so that its archive can be restored on a cluster with
-      // different bridges.
+      // Give the copy no network device. It gets one when it is started, and until then an export of it can be restored
+      // on a cluster with different bridges.
       const body = { name, type: from.type, profiles: [], devices: { eth0: { type: 'none' } } };
       const copyOf = (source: string): Promise<void> =>
         api.change(
@@ -129,7 +132,8 @@ export function createClusterInstances(options: {
           { ...body, source: { type: 'copy', source, project, instance_only: true } },
           { target: memberOf(from) },
         );
-      // A virtual machine cannot be copied while it runs, even if it is frozen.
+      // Copy from a temporary snapshot, because a virtual machine cannot be copied directly while it runs, even if it
+      // is frozen.
       return withTemporarySnapshot(api, { path: `/instances/${from.name}` }, (snapshot) =>
         copyOf(`${from.name}/${snapshot}`),
       );

@@ -28,11 +28,13 @@ export async function planVolumeAttachment(
   const name = volumeName(spec.kind, spec.appId);
   const isOnline = ({ member }: ClusterVolume): boolean =>
     !member || survey.members.some((each) => each.name === member && each.state === 'online');
-  // Skip a build cache on an offline member. A data volume cannot be replaced, so it is used wherever it is.
+  // Ignore a build cache on an offline member, so that a new one is created. A data volume cannot be replaced, so it is
+  // used wherever it is.
   const found = (await volumes.findByName(name)).find((copy) => spec.kind === 'data' || isOnline(copy));
   if (!found && spec.kind === 'data' && (await wasDiskCreated(spec.folder))) throw diskLostError("the app's volume");
 
-  // A volume in a shared pool can be attached on only one member at a time.
+  // A volume in a shared pool can be attached on only one member at a time. If an instance already has it, the new
+  // machine must go on that instance's member.
   const [user] = found && !found.member ? found.users : [];
   const currentUser = user ? await instances.get(user) : undefined;
   return {
@@ -41,7 +43,8 @@ export async function planVolumeAttachment(
       if (found) await volumes.grow(found, spec.sizeMib);
       else await volumes.create(name, spec.sizeMib, memberOf(instance));
       await markDiskCreated(spec.folder, 'volume');
-      // An instance that was abandoned while its member was unreachable may still be writing to the volume.
+      // Stop any instance that has the volume but that this server is not running. It may have been abandoned while its
+      // member was unreachable, and still be writing to the volume.
       for (const other of found?.users ?? []) if (!isActive(other)) await instances.stop(other);
       return name;
     },

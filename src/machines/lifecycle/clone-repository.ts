@@ -6,7 +6,10 @@ import type { MachineLifecycle } from './lifecycle.js';
 /** The loopback port on which a machine created with --repo reaches Berth's git service. */
 export const REPOSITORY_PORT = 22_023;
 
-/** The tunnel itself identifies the calling machine, so no key is needed and the host cannot be impersonated. */
+/**
+ * The guest's SSH configuration for Berth's git service. The connection goes through a tunnel that the server opened
+ * into this machine. The server therefore knows the caller without a key, and the guest can skip the host key check.
+ */
 const SSH_CONFIG = `Host berth
   HostName 127.0.0.1
   Port ${REPOSITORY_PORT}

@@ -7,8 +7,8 @@ import type { Fleet } from './fleet.js';
 import type { MachineLifecycle } from './lifecycle.js';
 
 /**
- * Starts pi in tmux. The task is passed through a file, so that no shell interprets it. The leading space stops pi from
- * reading it as a flag or a file name.
+ * Starts pi, the coding agent, in tmux. The task arrives on stdin and is passed through a file, so that no shell
+ * interprets it. A space is put before the task so that pi does not read it as a flag or a file name.
  */
 const START_AGENT_SCRIPT = `set -e; mkdir -p ~/.pi; cat >~/.pi/task
   tmux -u new-session -d -s main 'pi " $(cat ~/.pi/task)"; exec bash -l'`;

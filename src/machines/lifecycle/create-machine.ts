@@ -107,8 +107,8 @@ export function createMachineCreator({
     try {
       await request.finish?.(machine);
       signal.throwIfAborted();
-      // A generated name that was never shared has no links to protect, so it need not stay reserved after the machine
-      // is removed.
+      // Decide whether the name stays reserved after the machine is removed, which protects links to it. A name that
+      // the user chose does. A generated one does so only if it has been shared.
       const holdName = machine.hold_name || typeof name === 'string';
       return await records.update(machine.id, { wanted: 'running', hold_name: holdName });
     } catch (error) {

@@ -12,19 +12,22 @@ import { sizeOf } from '../records/machine-sizes.js';
 
 export interface DetachedGuest {
   guest: Guest;
-  /** Whether the machine has the configuration that this server would start it with. If not, it can only be stopped. */
+  /**
+   * Whether the machine was started with the configuration that this server would use. If not, it must be stopped
+   * instead of adopted.
+   */
   configMatches: boolean;
   label: string | undefined;
 }
 
-/** Lets machines survive a server restart: one server detaches them, and the next finds them again. */
+/** Lets machines survive a server restart. One server process detaches them, and the next process finds them again. */
 export interface DetachedMachines {
   /**
-   * Detaches a machine. Never rejects: a machine that cannot be detached just powers off with the server, and is
-   * started again by the next.
+   * Marks a machine to keep running when this server process exits. `label` is saved with it, and returned by `find`.
+   * Never rejects: if detaching fails, the machine powers off with this process, and the next one starts it again.
    */
   detach(machine: Machine, guest: Guest, label?: string): Promise<void>;
-  /** Finds a machine that an earlier server detached, if it is still running. */
+  /** Finds a machine that a previous server process detached, if it is still running. */
   find(machine: Machine): Promise<DetachedGuest | undefined>;
 }
 

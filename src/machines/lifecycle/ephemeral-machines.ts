@@ -32,28 +32,35 @@ export interface EphemeralMachineRequest {
 }
 
 /**
- * Unnamed machines that build or run a release. Whoever acquires one must release it, or else the next server removes
- * it.
+ * Unnamed machines that build or run an app's release. Whoever acquires one must call `release` on it. Otherwise it
+ * stays until the server restarts.
  */
 export interface EphemeralMachines {
-  /** Returns the runtime for machines that are not tied to one by an existing volume. */
+  /**
+   * Returns the runtime for a new build or app machine. An app that already has a volume must use that volume's runtime
+   * instead.
+   */
   runtime(): Promise<Runtime>;
   /** Returns the hash of the current base image, building it if necessary and storing it permanently. */
   image(context: { progress(line: string): void; signal: AbortSignal }): Promise<string>;
   /** Creates a machine, and resolves once commands can run in it. If it fails or is aborted, nothing is left behind. */
   acquire(request: EphemeralMachineRequest): Promise<{ machine: Machine; guest: Guest }>;
-  /** Kills a machine, and removes it as soon as the database allows. Never rejects. */
+  /**
+   * Kills a machine and removes it. If the database is down, the removal is retried in the background. Never rejects.
+   */
   release(id: string): Promise<void>;
   /**
-   * Adopts the ephemeral machines that an earlier server detached, and removes the rest. `acquire` waits for this, so
-   * that a volume is not reused while an old machine has it.
+   * Takes the ephemeral machines recorded in the database at startup. Adopts those that the previous server process
+   * left running, and removes the rest. `acquire` waits for this, so that a volume is not reused while an old machine
+   * has it.
    */
   adoptAll(found: Machine[]): Promise<unknown>;
-  /** Returns the ids of the apps for which `claim` has not been called yet. */
+  /** Returns the ids of the apps that had machines in `adoptAll`, and for which `claim` has not been called yet. */
   unclaimed(): string[];
   /**
-   * Returns, for each label, the app's newest remaining adopted machine that was detached with that label. Its other
-   * adopted machines are stopped and removed.
+   * Hands an app's adopted machines to the caller. For each label, the result has the newest running machine that was
+   * detached with that label, or undefined. No machine is returned twice. The app's other adopted machines are stopped
+   * and removed.
    */
   claim(appId: string, labels: string[]): Promise<(Machine | undefined)[]>;
 }
@@ -87,7 +94,8 @@ export function createEphemeralMachines(options: Options): EphemeralMachines {
   async function adoptOrRemove(machine: Machine): Promise<(DetachedGuest & { machine: Machine })[]> {
     const found = await fleet.adopt(machine);
     if (found) return [{ ...found, machine }];
-    // Removing the disk waits for the machine to exit, and works without the database.
+    // Remove the disk before the record. That waits for the machine to exit, and so frees its volume even if the
+    // database is down.
     await disks.remove(machine.id).finally(() => release(machine.id));
     return [];
   }

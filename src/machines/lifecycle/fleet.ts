@@ -14,7 +14,10 @@ import { type MachineSizes, sizeOf } from '../records/machine-sizes.js';
 import type { DetachedGuest, DetachedMachines } from './detached-machines.js';
 
 const PARALLEL_BOOTS = 4;
-/** A machine that exits unexpectedly is restarted, at most this many times within the window. */
+/**
+ * How many times within RESTART_WINDOW_MS a machine is restarted after exiting unexpectedly. After that it is marked as
+ * failed.
+ */
 const MAX_RESTARTS = 3;
 const RESTART_WINDOW_MS = 300_000;
 
@@ -22,14 +25,16 @@ export type MachineState = 'starting' | 'running' | 'stopping' | 'stopped' | 'fa
 
 export type MachineFailureReason = 'could_not_start' | 'kept_ending';
 
-/** The in-memory status of a machine, as this server has seen it since starting. */
+/** A machine's status as this server process knows it. It is kept only in memory. */
 export interface MachineStatus {
   state: MachineState;
   guest?: Guest;
   /** The most recent console, which stays readable after the guest has exited. */
   console?: GuestConsole;
   error?: string;
+  /** The memory reserved for the machine, or 0 if it is neither starting nor running. */
   memoryMib: number;
+  /** The times of the machine's recent unexpected exits. */
   restarts: number[];
 }
 
@@ -37,7 +42,9 @@ export interface MachineStatus {
 export interface MachineControls {
   machine: Machine;
   guest: Guest | undefined;
-  /** Boots the machine, or uses `booted`, a guest that is already running. */
+  /**
+   * Boots the machine. If `booted` is given, such as a spare from the warm pool, that running guest is used instead.
+   */
   powerOn(signal: AbortSignal, booted?: Guest): Promise<Guest>;
   /** Powers the machine off. `force` kills it without a clean shutdown, for a disk that is about to be removed. */
   powerOff(force?: boolean): Promise<void>;
@@ -51,8 +58,8 @@ export interface Fleet {
   /** Returns the guest, starting the machine if necessary, and records that it should stay running. */
   start(id: string, signal: AbortSignal): Promise<Guest>;
   /**
-   * Adopts a machine that an earlier server left running. If it cannot be used as it is, it is stopped, and the result
-   * is undefined.
+   * Adopts a machine that a previous server process left running. Resolves to undefined if it is not running. If its
+   * configuration is out of date or it should not be running, it is stopped, and the result is also undefined.
    */
   adopt(machine: Machine): Promise<DetachedGuest | undefined>;
   /** Powers a machine off without reading or changing its record, so it works while the database is unavailable. */
@@ -66,8 +73,8 @@ export interface Fleet {
   /** Calls `listener` when a machine enters the state 'failed'. The listener must be quick and must not throw. */
   onFailure(listener: (machine: Machine, reason: MachineFailureReason) => void): void;
   /**
-   * Powers all machines off, except detached ones if `leaveDetached` is set. Records are unchanged, so the next server
-   * starts what should be running.
+   * Powers all machines off, except detached ones if `leaveDetached` is set. Their database records are not changed, so
+   * the next server process starts the same machines again.
    */
   close(leaveDetached: boolean): Promise<void>;
 }
@@ -203,7 +210,8 @@ export function createFleet(options: Options): Fleet {
     statuses.set(id, status);
     watchForExit(id, status, guest);
     if (!found.configMatches || wanted !== 'running') return void (await powerOff(id));
-    // A guest that is too busy to answer is not killed. It gets its tunnels at the next connection.
+    // Do not wait for the start hooks, and ignore their errors, so that a guest that is too busy to answer is still
+    // adopted. The tunnels that the hooks ask for are opened at the next SSH connection.
     for (const step of startHooks) step(machine, guest).catch(() => {});
     return found;
   }

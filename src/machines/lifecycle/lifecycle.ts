@@ -24,15 +24,19 @@ export interface MachineLifecycle {
   resize(id: string, size: Partial<MachineSize>, signal: AbortSignal): Promise<void>;
   rename(caller: Caller, id: string, name: string): Promise<void>;
   /**
-   * Removes the machine, and resolves to the time until which its name stays reserved, if it does. A failed removal is
-   * retried in the background.
+   * Removes the machine. Resolves to the time until which its name stays reserved, or undefined if the name is free at
+   * once. A failed removal is retried in the background.
    */
   remove(id: string): Promise<Date | undefined>;
   /**
-   * Returns the machine as a source to copy. A running machine is paused during the copy, if its driver supports that.
+   * Returns a `DiskSource` that copies this machine's disk to a new machine or snapshot. A running machine is paused
+   * during the copy, if its driver supports that.
    */
   asSource(machine: Machine): DiskSource;
-  /** Cleans up what an earlier server left unfinished, and starts the machines that should be running. */
+  /**
+   * Called at startup. Adopts the machines that are still running, removes those that the previous server process left
+   * half created or half removed, and starts the others that should be running.
+   */
   reconcile(machines: Machine[], signal: AbortSignal): Promise<void>;
 }
 
@@ -61,7 +65,7 @@ export function createMachineLifecycle({
 }: Options): MachineLifecycle {
   function removeNow(id: string): Promise<Date | undefined> {
     return fleet.withLock(id, async ({ powerOff }) => {
-      // The row is deleted last, so that after a crash the next server can finish the removal.
+      // The row is deleted last, so that after a crash the next server process can find it and finish the removal.
       await records.update(id, { wanted: 'removing' });
       await powerOff(true);
       await disks.remove(id);
@@ -76,8 +80,8 @@ export function createMachineLifecycle({
    */
   function retryRemovalLater(id: string, error: unknown, retryMs: number): void {
     async function removeIfUnfinished(): Promise<void> {
-      // If the removal was never recorded, the machine is intact and its owner was told that it failed, so it is left
-      // alone.
+      // If the first attempt failed before it marked the row as 'removing', the machine is intact and its owner was
+      // told that the removal failed. Leave such a machine alone.
       if (!closing.aborted && isUnfinished(await records.reload(id))) await removeNow(id);
     }
     const retry = (): Promise<void> =>
@@ -96,7 +100,8 @@ export function createMachineLifecycle({
 
   async function reconcileMachine(machine: Machine, signal: AbortSignal): Promise<void> {
     const { id, wanted } = machine;
-    // Both operations join the machine's queue now, ahead of any user's command.
+    // Do not await the adoption first. Queuing it together with the removal or start puts both ahead of any user's
+    // command on this machine.
     const adoption = fleet.adopt(machine);
     if (isUnfinished(machine)) await Promise.all([adoption, remove(id)]);
     else await Promise.all([adoption, wanted === 'running' && fleet.start(id, signal)]);

@@ -25,7 +25,7 @@ export interface Snapshots {
   get(caller: Caller, name: string): Promise<Snapshot>;
   asSource(snapshot: Snapshot): DiskSource;
   remove(id: string): Promise<void>;
-  /** Returns the ids of the snapshots that an earlier server left half created or half removed. */
+  /** Returns the ids of the snapshots that a previous server process left half created or half removed. */
   unfinished(): Promise<string[]>;
 }
 
@@ -61,8 +61,9 @@ export function createSnapshots({
   }
 
   /**
-   * Returns the size to count against the quota. On a cluster that is the full disk, because its pool reports only
-   * unshared blocks, which start at zero and can grow to all of it.
+   * Returns the size that a snapshot counts as against the disk quota. On a cluster that is the disk's full size. The
+   * cluster reports only the blocks that a snapshot does not share with its machine, which start at zero but can grow
+   * to the whole disk.
    */
   async function countedMib({ runtime, disk_mib }: Machine, id: string): Promise<number> {
     return runtime === 'incus' ? disk_mib : Math.max(MIN_COUNTED_MIB, await disks.usedMib(id));

@@ -13,10 +13,14 @@ import { missingPackages } from '../host/requirements.js';
 import type { ImageStore } from '../images/image-store.js';
 import type { MachineSizes } from '../records/machine-sizes.js';
 
-/** A marker file which says that a folder has no owner, and so is safe to remove. */
+/**
+ * The name of the marker file in the folder of a spare machine that nobody owns yet. A leftover folder that has it is
+ * safe to remove.
+ */
 export const SPARE_MARKER = 'spare';
 /**
- * The delay before a replacement boots, so that it does not slow the first commands in the machine that was just taken.
+ * How long after a spare is taken its replacement starts to boot. The delay keeps that boot from slowing the user's
+ * first commands.
  */
 const REFILL_DELAY_MS = 1500;
 
@@ -49,7 +53,10 @@ interface Options {
   signal: AbortSignal;
 }
 
-/** Returns the ids of the spares that an earlier server or disk move left behind. `rows` must list every machine. */
+/**
+ * Returns the ids of the spare machines that a previous server process, or `berth move-machines`, left behind. `rows`
+ * must list every machine in the database, or one that is in use could be returned.
+ */
 export async function findLeftoverSpares(disks: Disks, rows: { id: string }[]): Promise<string[]> {
   const inUse = new Set(rows.map(({ id }) => id));
   const unused = (await disks.list()).filter(({ id }) => !inUse.has(id));
@@ -97,8 +104,8 @@ export function createWarmPool({
     try {
       await writeMarkerFile(spec.folder, SPARE_MARKER);
       const spare = { spec, guest: await bootGuest({ driver, spec, timeoutSeconds: limits.bootTime, signal }) };
-      // Run one command to warm up. The first is slow, while the shell is read from disk and, under emulation,
-      // translated.
+      // Run a command now, so that the user's first one is fast. The first command in a guest is slow, because the
+      // shell has to be read from disk and, under emulation, translated.
       await spare.guest.start({ command: 'true' }).then((process) => process.close());
       ready.push(spare);
       void spare.guest.ended.then(() => {

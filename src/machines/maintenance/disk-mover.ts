@@ -1,6 +1,7 @@
 /**
- * Moves disks between this host and a cluster. A disk is booted at both ends, and rsync in the two guests does the
- * copying. Only what differs from the image is sent, and the host never parses a tenant's files.
+ * Moves disks between this host and an Incus cluster. One guest is booted on the old disk and another on a new disk at
+ * the destination, and rsync copies between the two. Only what differs from the image is sent, and the host never
+ * parses a tenant's files.
  */
 import { randomUUID } from 'node:crypto';
 import { copyFile, rm } from 'node:fs/promises';
@@ -25,16 +26,17 @@ import { findLeftoverSpares, SPARE_MARKER } from '../lifecycle/warm-pool.js';
 const RSYNC_PORT = GUEST_SSH_PORT + 5;
 const SCRIPT = 'exec /.berth/bin/sh /.berth/scripts/mirror-disk';
 /**
- * The timeout for a copy that makes no progress. Root's own shell starts the commands, and its profile could block
- * forever.
+ * How long a copy may go without progress. The commands start through the shell of the guest's root user, whose profile
+ * the tenant controls and could make block forever.
  */
 const STALL_TIMEOUT_MS = 600_000;
 /**
- * Marker files in a disk's folder: it is still being copied to, or it has a complete copy at the other end. A leftover
- * disk is removed only if it has one of them.
+ * The names of two marker files in a disk's folder. PARTIAL_MARKER means that the disk is still being copied to.
+ * COPIED_MARKER means that the copy finished, so both locations have the whole disk. A disk left by an interrupted move
+ * is removed only if it has one of them.
  */
 const [PARTIAL_MARKER, COPIED_MARKER] = ['half', 'twin'];
-const SIZE = { cpus: 1, memoryMib: 512 };
+const COPY_MACHINE_SIZE = { cpus: 1, memoryMib: 512 };
 
 interface Options {
   db: Db;
@@ -76,8 +78,8 @@ async function rsyncBetween(from: Guest, to: Guest, folder: string, signal: Abor
 }
 
 /**
- * Removes the disks of ephemeral machines and leftover spares, because a cluster will not delete a volume that an
- * instance still lists.
+ * Removes the disks of ephemeral machines and leftover spares. This must happen before a move, because a cluster will
+ * not delete a volume that is still attached to an instance.
  */
 export async function removeTemporaryDisks(db: Db, { machines }: AllDisks): Promise<void> {
   const rows = await db.selectFrom('machines').select(['id', 'app_id']).execute();
@@ -101,7 +103,7 @@ export function createDiskMover(options: Options): (disk: PersistentDisk, to: Ru
     const volumeHolder = { purpose: 'app', app_id: disk.id, volume_mib: isVolume ? disk.mib : 0, runtime } as const;
     const [id, folders] = [isVolume ? randomUUID() : disk.id, disks.machines.forRuntime(runtime)];
     const spec: MachineSpec = {
-      ...{ id, hostname: disk.name, folder: await folders.create(id), ...SIZE, diskMib: disk.mib },
+      ...{ id, hostname: disk.name, folder: await folders.create(id), ...COPY_MACHINE_SIZE, diskMib: disk.mib },
       ...{ image: disk.image ?? base, kit: disk.kit ?? base, volume: await volumes.prepareFor(volumeHolder) },
     };
     if (isVolume) await writeMarkerFile(spec.folder, SPARE_MARKER);
@@ -148,8 +150,8 @@ export function createDiskMover(options: Options): (disk: PersistentDisk, to: Ru
       await other.remove(id);
     }
     if (!needsMove(disk, to)) return false;
-    // Any host can tell whether a cluster's volume was ever created. A local volume that is missing here may be on
-    // another host.
+    // A missing disk is an error, unless it is an unused volume that was never created. That can be proved only for a
+    // cluster volume, whose marker is in shared storage. A local volume that is missing here may be on another host.
     const wasNeverCreated = source === cluster && !disk.used && !(await wasDiskCreated(source.path(id)));
     if (!sourceExists && !wasNeverCreated) {
       const unusedHint = disk.used ? '' : ` If it never had any data: mkdir -p -m 777 ${join(source.path(id), 'disk')}`;

@@ -11,8 +11,8 @@ import type { ImageStore } from '../images/image-store.js';
 import type { Incus } from '../incus/incus.js';
 
 /**
- * An image newer than this is never collected, since it may belong to an import or a machine whose row is about to be
- * written.
+ * An image stored more recently than this is never treated as garbage. It may belong to an import or a new machine
+ * whose database row is about to be written.
  */
 const GRACE_PERIOD_MS = 10_000;
 

@@ -10,7 +10,8 @@ export const MOVE_LOCK = 'moving disks';
 
 /**
  * Throws if the server must not start, because disks are being moved or still have to be. Call this after the server
- * has registered itself, so that either it sees a concurrent move or the move sees it.
+ * has registered itself in the database. Then, if a move starts at the same time, either this check sees the move or
+ * the move sees the server.
  */
 export async function checkNoPendingDiskMove({ peer }: Config, db: Db): Promise<void> {
   const { rows } = await sql<{ free: boolean }>`
@@ -19,7 +20,8 @@ export async function checkNoPendingDiskMove({ peer }: Config, db: Db): Promise<
     const fix = "Wait for 'berth move-machines' to end.";
     throw new BerthError({ code: 'in_use', message: 'Disks are being moved.', fix });
   }
-  // A standby could not see a disk on this host, and an app would carry on with an empty volume.
+  // If a standby may take over, every disk must be on the cluster. The standby could not reach a disk on this host, and
+  // would start the app with an empty volume.
   const local = peer?.mayStandBy ? (await listPersistentDisks(db)).filter((disk) => needsMove(disk, 'incus')) : [];
   if (local.length === 0) return;
   throw new BerthError({

@@ -9,8 +9,9 @@ import type { Machine } from './machine-records.js';
 const VAULT_PURPOSE = 'machine environment';
 
 /**
- * Points the LLM SDKs at the proxy, except for a vendor whose API key the user has set. Berth identifies the caller by
- * machine, so the key is only a placeholder that SDKs require.
+ * Returns the variables that point the OpenAI and Anthropic SDKs at Berth's LLM proxy, except for a vendor whose API
+ * key the user has set. The proxy identifies the caller by its machine, so the key is only a placeholder that the SDKs
+ * require.
  */
 function llmVariables(userVariables: EnvVariables): EnvVariables {
   const placeholder = 'berth-placeholder';

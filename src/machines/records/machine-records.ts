@@ -24,26 +24,32 @@ export type RequestedMachineName = string | undefined | null;
 /** Reads and writes the database rows of machines. */
 export interface MachineRecords {
   /**
-   * Finds a machine by name. Another account's machine is found only if the caller has a grant for it. A deploy key
-   * finds none.
+   * Finds one of the caller's machines by name. Another account's machine is found only if `caller.grant` gives this
+   * command access to it. A deploy key finds none.
    */
   find(caller: Caller, name: string): Promise<Machine | undefined>;
   get(caller: Caller, name: string): Promise<Machine>;
   reload(id: string): Promise<Machine>;
   /** Lists the caller's named machines and those whose ids are in `shared`. With no caller, lists every machine. */
   list(caller?: Caller, shared?: string[]): Promise<Machine[]>;
-  /** Throws now if `insert` would fail on the name or the quota, so that the user does not wait for nothing. */
+  /**
+   * Throws if `insert` would fail because of the name or the quota, so that the user finds out before the slow steps of
+   * creating a machine.
+   */
   checkCanInsert(caller: Caller, name: RequestedMachineName, size: MachineSize): Promise<void>;
   insert(caller: Caller, name: RequestedMachineName, machine: NewMachine): Promise<Machine>;
   /**
-   * Inserts an ephemeral machine. An app counts against its tier as its largest machine for each replica, and builds do
-   * not count.
+   * Inserts the row of a build or app machine. Against its owner's quota, an app counts as the size of its largest
+   * machine times its number of replicas. Build machines do not count.
    */
   insertEphemeral(owner: Pick<Caller, 'accountId' | 'fingerprint'>, machine: NewMachine): Promise<Machine>;
   update(id: string, changed: Updateable<Tables['machines']>): Promise<Machine>;
   rename(caller: Caller, id: string, name: string): Promise<Machine>;
   resize(id: string, wanted: Partial<MachineSize>): Promise<Machine>;
-  /** Deletes the row, and resolves to the time until which the name stays reserved, if it does. */
+  /**
+   * Deletes the row. Resolves to the time until which the machine's name stays reserved, or undefined if the name is
+   * free at once.
+   */
   delete(id: string): Promise<Date | undefined>;
 }
 

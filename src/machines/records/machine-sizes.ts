@@ -35,7 +35,10 @@ function thisHost(): HostCapacity {
   return { cpus: availableParallelism(), memoryMib: bytes / 2 ** 20 };
 }
 
-/** Creates the size limits for the hosts that `clusterHosts` returns, or for this host while it returns none. */
+/**
+ * Creates the size limits for the hosts that `clusterHosts` returns. Whenever that list is empty, the limits are those
+ * of this host.
+ */
 export function createMachineSizes(clusterHosts: () => HostCapacity[]): MachineSizes {
   function hosts(): HostCapacity[] {
     const all = clusterHosts().length > 0 ? clusterHosts() : [thisHost()];
@@ -48,6 +51,7 @@ export function createMachineSizes(clusterHosts: () => HostCapacity[]): MachineS
   });
   const defaultSize = (): MachineSize => ({
     cpus: 1,
+    // Use the larger of these sizes that lets three machines fit on the smallest host.
     memoryMib: [1024, 512].find((mib) => mib * 3 <= maxSize().memoryMib) ?? MIN_SIZE.memoryMib,
     diskMib: 10_240,
   });

@@ -23,8 +23,8 @@ export type AccountResources = Record<'sites' | 'machines' | 'snapshots' | 'imag
 
 export interface AccountDeletion {
   /**
-   * Returns what a deletion would remove. Throws if `delete` would fail anyway, so that the user is not asked to
-   * confirm first.
+   * Returns what a deletion would remove. Throws if the account is the only administrator, so that the user is not
+   * asked to confirm a deletion that would then be refused.
    */
   preview(accountId: string): Promise<AccountResources>;
   /**
@@ -75,7 +75,11 @@ export function createAccountDeletion({
     if (failures.length > 0) throw failures[0];
   }
 
-  /** Deletes the account's images. An image file is removed only if no other account has imported the same contents. */
+  /**
+   * Deletes the account's imported images, and the files of those and of `diskImages`, the custom images that its
+   * machines and snapshots were based on. A file is kept if something else still uses it, such as another account's
+   * import of the same contents.
+   */
   async function removeImages(accountId: string, diskImages: string[]): Promise<void> {
     const imported = await db.deleteFrom('images').where('owner_id', '=', accountId).returning('hash').execute();
     const hashes = [...diskImages, ...imported.map(({ hash }) => hash)];
@@ -102,6 +106,7 @@ export function createAccountDeletion({
       accountId,
       [...ownedMachines, ...snapshots].flatMap(({ image, kit }) => (image === kit ? [] : [image])),
     );
+    // Backdate the account's unfinished uploads, so that the sweep below deletes them as expired.
     await db
       .updateTable('pieces')
       .set({ touched_at: new Date(0) })

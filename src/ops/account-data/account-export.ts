@@ -1,6 +1,7 @@
 /**
  * Exports an account's data as a tar. A tar header needs the file's size, so each item is first written to a scratch
- * folder, one at a time. As a result, a slow client never keeps a machine paused or a transaction open.
+ * folder, one at a time. The client is sent that copy, so a slow client never keeps a machine paused or a transaction
+ * open.
  */
 import { createWriteStream } from 'node:fs';
 import { readdir, rename } from 'node:fs/promises';
@@ -30,8 +31,8 @@ const PACK = 'objects/pack/pack-export.pack';
 
 export interface AccountExporter {
   /**
-   * Passes the export to `send` as a tar stream, which throws instead of ending if anything is missing. Only one export
-   * of an account runs at a time.
+   * Passes the export to `send` as a tar stream. If any part cannot be exported, the stream throws instead of ending.
+   * Throws if another export of the account is running.
    */
   export(accountId: string, signal: AbortSignal, send: (tar: AsyncIterable<Buffer>) => Promise<unknown>): Promise<void>;
   /** Removes scratch folders left by a crash. */
@@ -83,7 +84,10 @@ export function createAccountExporter(options: Options): AccountExporter {
       .finally(release);
   }
 
-  /** Exports a bare repository. A git bundle cannot hold a shallow or an empty history. */
+  /**
+   * Exports a site's git history as a bare repository. A git bundle is not used, because it cannot hold a shallow or an
+   * empty history.
+   */
   async function exportRepository({ id, name }: OwnedFile, workspace: Workspace): Promise<ExportItem[]> {
     const [source, copy] = [repositories.path(id), join(workspace.folder, 'repository')];
     const refs = await readRefs(git, source);
@@ -98,7 +102,8 @@ export function createAccountExporter(options: Options): AccountExporter {
       const path = join(entry.parentPath, entry.name);
       return { path: `repositories/${name}.git/${relative(copy, path)}`, from: entry.isFile() ? path : undefined };
     });
-    // Put HEAD last. Truncation is only detectable after a non-empty file, and HEAD is never empty.
+    // Put HEAD last, because it is never empty. An export that is cut off after the repository then ends inside a
+    // file's contents, which tar reports as an error (see `createExportArchive`).
     const isHead = ({ from }: ExportItem): number => Number(from === join(copy, 'HEAD'));
     return items.sort((a, b) => isHead(a) - isHead(b));
   }
@@ -153,7 +158,7 @@ export function createAccountExporter(options: Options): AccountExporter {
         try {
           await send(tar);
         } finally {
-          // This waits for a step that is still writing in the folder.
+          // Close the generator first. That waits for any step that is still writing in the scratch folder.
           await tar.return(undefined);
           await scratch.remove(accountId);
         }

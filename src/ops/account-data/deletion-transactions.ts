@@ -1,4 +1,7 @@
-/** The transactions that begin and end an account's deletion. Resources that have files are removed between the two. */
+/**
+ * The two transactions that begin and end an account's deletion. Between them, the caller removes the resources that
+ * have files on disk, such as sites and machines.
+ */
 import { sql } from 'kysely';
 import { lockAccountRow } from '../../core/accounts/account-lock.js';
 import type { AdminKeys } from '../../core/accounts/admin-keys.js';
@@ -7,8 +10,8 @@ import { BerthError } from '../../lib/errors.js';
 import type { Db } from '../../storage/db/schema.js';
 
 /**
- * Tables whose rows are deleted as soon as the account closes. Rows that belong to an app, a machine or a key are
- * deleted with it.
+ * The tables from which an account's rows are deleted as soon as it closes. Rows that belong to an app, a machine or a
+ * key are not listed, because they are deleted along with it.
  */
 const TABLES_CLEARED_ON_CLOSE = [
   'tokens',
@@ -23,15 +26,15 @@ const TABLES_CLEARED_ON_CLOSE = [
 export interface DeletionRequest {
   accountId: string;
   /**
-   * The fingerprint of the requesting key, if the account is deleting itself. That key is deleted last, so that its
-   * connection receives the result.
+   * The fingerprint of the key that asked for the deletion, if the account is deleting itself. That key is deleted
+   * last, so that its connection stays open to receive the result.
    */
   requestingKey?: string;
 }
 
 /**
- * Throws if the account is the only administrator. It never is while BERTH_ADMIN_KEYS lists a key, since that key can
- * always sign up again.
+ * Throws if the account is the only administrator. The check passes whenever BERTH_ADMIN_KEYS lists a key, since that
+ * key can always sign up again as an administrator.
  */
 export async function checkNotLastAdmin(
   db: Db,
@@ -50,7 +53,8 @@ export async function checkNotLastAdmin(
 }
 
 /**
- * Closes the account. Once this commits, the account can neither act nor receive anything, and that cannot be undone.
+ * Closes the account, which is the first step of deleting it. Once the transaction commits, nobody can act as the
+ * account or give it anything. This cannot be undone.
  */
 export async function closeAccount(
   trx: Db,
@@ -86,8 +90,8 @@ export async function closeAccount(
 }
 
 /**
- * Deletes the account's remaining rows. Budgets are kept until now, because an app can make LLM calls until it is
- * removed.
+ * Deletes the account's remaining rows, and marks the deletion as finished. Budgets are deleted only at this last step,
+ * because they must limit an app's LLM calls until the app has been removed.
  */
 export async function finishAccountDeletion(trx: Db, accountId: string): Promise<void> {
   await trx.updateTable('accounts').set({ emptied_at: new Date() }).where('id', '=', accountId).execute();

@@ -9,7 +9,8 @@ const CHUNK_BYTES = 2 ** 18;
 export interface ExportItem {
   path: string;
   /**
-   * The file to read the contents from, which may be removed once the next item is requested. Undefined for a folder.
+   * The file to read the contents from, or undefined if the item is a folder. The file may be removed once the next
+   * item is requested.
    */
   from?: string;
 }
@@ -55,8 +56,9 @@ async function* tarChunks(items: AsyncIterable<ExportItem>): AsyncGenerator<Buff
 /**
  * Streams `items` as a tar.
  *
- * tar reports no error for an archive that ends between two files, which is exactly where a failure or crash would cut
- * this one. So the last block is always held back, and a truncated export ends inside a file.
+ * The `tar` program reports no error for an archive that ends between two files, which is exactly where a failure or
+ * crash would cut this one. So the most recent block is always held back until more data follows. A truncated export
+ * then ends inside a file, which `tar` does report.
  */
 export async function* createExportArchive(items: AsyncIterable<ExportItem>): AsyncGenerator<Buffer> {
   let heldBack: Buffer = Buffer.alloc(0);

@@ -45,7 +45,10 @@ function rowToJson(row: Row, { table }: ExportSection, { appVariables, environme
   return JSON.stringify(Object.fromEntries(fields));
 }
 
-/** Streams account.json, with one line for each record. Pass a transaction that reads a single snapshot. */
+/**
+ * Streams account.json, with one line for each record. `trx` must be a repeatable-read transaction, so that all
+ * sections show the same moment.
+ */
 export async function* streamAccountJson(
   trx: Db,
   accountId: string,

@@ -21,8 +21,8 @@ export async function listOwnedFiles(db: Db, accountId: string): Promise<OwnedFi
 }
 
 /**
- * Returns the commits of an app's releases and of its previews' releases. A force push may have left them without a
- * branch.
+ * Returns the commits of an app's releases and of its previews' releases. They must be listed separately from the
+ * branches, because after a force push no branch may contain them.
  */
 export async function releasedCommits(db: Db, appId: string): Promise<string[]> {
   const releases = db.selectFrom('releases').innerJoin('apps', 'apps.id', 'app_id').select('commit').distinct();

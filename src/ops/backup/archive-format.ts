@@ -1,7 +1,7 @@
 /**
- * The backup file format. A backup is a tar archive. A member whose size is not known in advance is split into entries
- * NAME, NAME~1, NAME~2 and so on, so that nothing needs a temporary file. The last entry is the SHA-256 of all the
- * members' names and contents.
+ * The backup file format. A backup is a tar archive of members, which are named streams of bytes. A tar header needs a
+ * size in advance, so a large member is split into entries NAME, NAME~1, NAME~2 and so on, each small enough to buffer
+ * in memory. The last entry is the SHA-256 of all the members' names and contents.
  */
 import { createHash } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
@@ -67,7 +67,8 @@ export async function* unpackBackup(input: AsyncIterable<Buffer>, limits: Limits
   let streamError: unknown;
 
   /**
-   * Throws the error and records it, since a member's reader may catch it and assume that only that member is affected.
+   * Records an error in the archive itself, and throws it. The code that is reading a member may catch the error and
+   * carry on, so it is thrown again before the next member.
    */
   function fail(error: unknown): never {
     streamError ??=
@@ -98,14 +99,16 @@ export async function* unpackBackup(input: AsyncIterable<Buffer>, limits: Limits
   await advance();
   while (next && next.name !== CHECKSUM) {
     const chunks = chunksOf(next.name);
-    // This iterator has no `return` method, so a reader that stops early does not close the underlying generator.
+    // Hand out an iterator with no `return` method. A reader that stops early then cannot close `chunks`, which the
+    // next line must read to the end for the checksum.
     yield { name: next.name, chunks: { [Symbol.asyncIterator]: () => ({ next: () => chunks.next() }) } };
     while (!(await chunks.next()).done);
     if (streamError) throw streamError;
   }
   if (!next || `${await buffer(next.chunks).catch(fail)}` !== digest.digest('hex'))
     throw damagedBackupError('its checksum is wrong or missing');
-  // Read to the end, which verifies a gzip's own checksum and avoids EPIPE in a process that is piping the backup in.
+  // Read the input to its end. If it is gzipped, that verifies the gzip checksum. It also avoids EPIPE in a process
+  // that is piping the backup in.
   await advance();
   if (next) throw damagedBackupError('it has data after its checksum');
 }

@@ -19,12 +19,14 @@ import { assertSecretDecrypts, type ServerData } from './server-data.js';
 import { dumpTables } from './table-dump.js';
 
 /**
- * The machine folder that a disk is copied to first, so that the disk is quiesced only for the duration of the copy.
+ * The name of a temporary folder beside the machines' folders. Each disk is copied there and archived from the copy, so
+ * that its machine is paused only while the copy is made.
  */
 const STAGING_FOLDER = 'backup';
 
 /**
- * Open image files, by hash. An image can be pruned at any time, so each is opened as soon as the inventory lists it.
+ * The open files of the images to back up, by hash. An image can be pruned at any time, so each is opened as soon as
+ * the inventory lists it. An open file stays readable after it is deleted.
  */
 type OpenImages = Map<string, { path: string; file: FileHandle }>;
 
@@ -48,7 +50,10 @@ async function* readVerified(path: string, hash: string, opened?: FileHandle): A
   });
 }
 
-/** Begins the session's transaction, and returns the inventory as of that same database snapshot. */
+/**
+ * Begins a read-only transaction on `session`, from which the tables will be dumped. Returns the inventory, which lists
+ * the files to back up, as of that same database snapshot.
+ */
 async function takeSnapshot({ database }: ServerData, session: pg.Client): Promise<Inventory> {
   await session.query('begin isolation level repeatable read, read only');
   const { rows } = await session.query<{ id: string }>('select pg_export_snapshot() as id');
@@ -64,8 +69,8 @@ async function takeSnapshot({ database }: ServerData, session: pg.Client): Promi
 /**
  * Yields the files that the inventory refers to.
  *
- * Files are read after the rows, so some may have been deleted in between. Their ids are added to `removedIds`, which
- * goes at the end of the backup so that a restore deletes them too.
+ * Files are read after the database rows, so a site, machine or snapshot may have been deleted in between. Its id is
+ * then added to `removedIds`, which is written at the end of the backup so that a restore deletes its rows too.
  */
 async function* fileMembers(
   store: ServerData,
@@ -76,6 +81,10 @@ async function* fileMembers(
   const { config, database, git, repositories, blobs, manifests, disks } = store;
   const diskSpace = createDiskSpaceGuard(config.data, config.limits.diskReserve);
 
+  /**
+   * Runs `read` on the files of the app, machine or snapshot `id`. If that has been deleted meanwhile, adds `id` to
+   * `removedIds` and resolves to undefined instead.
+   */
   async function unlessRemoved<T>(id: string, read: () => Promise<T>): Promise<T | undefined> {
     const outcome = await read().then(
       (value) => ({ value }),
@@ -137,8 +146,9 @@ async function* fileMembers(
 
   for (const [hash, { path, file }] of images) yield { name: `images/${hash}`, chunks: readVerified(path, hash, file) };
 
-  // Chunks of resumable uploads. Their names are too long for a member name, so each name is a member of its own. A
-  // chunk that disappears meanwhile has been published, and is no longer needed.
+  // Back up the chunks of resumable uploads. Their file names are too long to be member names, so each chunk is written
+  // as two members: its name, then its data. A chunk that disappears meanwhile has been published, and is no longer
+  // needed.
   for (const name of (await ifPresent(readdir(join(config.storage, 'pieces')))) ?? []) {
     const file = await ifPresent(open(join(config.storage, 'pieces', name)));
     if (!file) continue;
@@ -160,7 +170,8 @@ export async function* createBackup(store: ServerData): AsyncGenerator<BackupMem
       // This lock keeps the garbage collector from deleting blobs.
       await session.query('select pg_advisory_lock_shared(hashtextextended($1, 0))', [BLOBS_LOCK]);
       const secret = config.secret ? undefined : await readFile(join(config.data, 'secret'));
-      // With the wrong secret, a backup could never be restored.
+      // Check that the server's secret decrypts the stored secrets, because a backup taken with the wrong one could
+      // never be restored.
       await assertSecretDecrypts(store, await database.db.selectFrom('secrets').selectAll().execute());
       const inventory = await takeSnapshot(store, session);
       for (const hash of inventory.images) {

@@ -11,7 +11,8 @@ const TAR = ['tar', '--numeric-owner', '--xattrs', '--xattrs-include=*', '-C', '
 
 /** Streams the disk in `folder` as a tar. The disk must not be in use. */
 export async function* archiveDisk(folder: string): AsyncGenerator<Buffer> {
-  // Leave out the top folder. The server's user owns it, so a namespaced process could not restore its mode.
+  // Archive the folder's entries, and not the folder itself. The server's user owns the folder, so the namespaced
+  // process that extracts the archive could not restore its mode.
   const script = `ls -A /mnt/disk >/tmp/parts; exec "$@" --sparse -c -T /tmp/parts`;
   const command = [...jailCommand({ read: ['disk'], allow: FILE_CAPABILITIES }), 'sh', '-ec', script, 'sh', ...TAR];
   const { child, done } = await startNamespacedProcess({ mounts: { disk: join(folder, 'disk') }, command });

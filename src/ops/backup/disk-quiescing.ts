@@ -1,7 +1,8 @@
 /**
- * Quiesces disks for a backup. Only the server can pause a machine, and a backup runs in another process. The backup
- * connects to a socket in the data folder and sends a disk's id, and the disk stays quiesced until it disconnects. A
- * backup that crashes therefore leaves nothing paused.
+ * Quiesces disks for a backup, which means flushing a disk and pausing the machines that use it. Only the server can
+ * pause a machine, and a backup runs in another process. The backup connects to a socket in the data folder and sends a
+ * disk's id, and the disk stays quiesced until the backup disconnects. A backup that crashes therefore leaves nothing
+ * paused.
  */
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
@@ -66,7 +67,10 @@ export async function startQuiesceServer(options: {
   };
 }
 
-/** Runs `copy` while the server, if one is running, keeps the disk quiesced. */
+/**
+ * Runs `copy` while the server keeps the machines that use the disk `id` paused. If no server is running, `copy` runs
+ * only if no machines are running either.
+ */
 export async function withQuiescedDisk(data: string, id: string, copy: () => Promise<void>): Promise<void> {
   const socket = await openSocketPath(data, SOCKET);
   const client = connect(socket.path).on('error', () => {});

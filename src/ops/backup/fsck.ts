@@ -22,8 +22,8 @@ export interface FsckReport {
 }
 
 /**
- * Queries that return one row for each violated invariant. A single statement reads a consistent snapshot, so the
- * results are valid while a server is running.
+ * Queries that each check one invariant, and return a row for every violation. Each is a single statement and so sees a
+ * consistent snapshot, which keeps its result valid while a server is writing.
  */
 const INVARIANTS = [
   sql<{
@@ -44,7 +44,7 @@ const INVARIANTS = [
     where (held_until is null) <> (name in (select name from apps union all select name from machines where name is not null))`,
   sql<{
     problem: string;
-  }>`select 'The totals of the store of ' || name || ' are wrong.' as problem from apps join kv_totals on app_id = id
+  }>`select 'The totals of the key-value store of ' || name || ' are wrong.' as problem from apps join kv_totals on app_id = id
     where (keys, bytes) <> (select count(*), coalesce(sum(octet_length(key) + octet_length(value)), 0) from kv where app_id = apps.id)`,
 ];
 
@@ -58,7 +58,8 @@ async function checkBlobs(
   const intact = new Set<string>();
   for await (const hashes of blobs.list()) {
     for (const hash of hashes) {
-      // Even an unreferenced blob matters, because a later deploy would find it and trust its contents.
+      // Check blobs that nothing refers to as well. A later deploy of the same file would reuse the stored blob without
+      // reading it.
       if ((await hashOfFile(blobs.path(hash)).catch(firstLine)) === hash) intact.add(hash);
       else report.problems.push(`${blobs.path(hash)} is damaged.`);
     }
@@ -67,7 +68,7 @@ async function checkBlobs(
   const missingBlobPaths = (subset: Inventory['releases']): Promise<string[]> =>
     referencedBlobs(manifests, subset).then(
       (needed) => [...needed].filter((hash) => !intact.has(hash)).map(blobs.path),
-      // A manifest could not be read.
+      // If a manifest cannot be read, report its own path, or '' if the error has none.
       (error: NodeJS.ErrnoException) => [error.path ?? ''],
     );
   if ((await missingBlobPaths(releases)).length === 0) return;
@@ -138,7 +139,10 @@ async function findOrphanedFiles({ config, database, disks }: ServerData): Promi
   );
 }
 
-/** Verifies every hash and reference. It is read-only, and can run while the server does. */
+/**
+ * Verifies the hashes of the server's stored files, and that everything the database refers to exists. It changes
+ * nothing, and can run while the server does.
+ */
 export async function fsck(store: ServerData): Promise<FsckReport> {
   const { database } = store;
   const { db } = database;

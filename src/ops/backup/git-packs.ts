@@ -16,7 +16,10 @@ export interface RepositoryRefs {
   shallow: string;
 }
 
-/** Walks all refs, and rejects if one is unreadable or dangling. `for-each-ref` would silently skip such a ref. */
+/**
+ * Runs `git rev-list` on all refs, and rejects if one is unreadable or points to a missing object. `for-each-ref` would
+ * silently skip such a ref. `mode` is '--no-walk' to check only the tips, or '--objects' for their whole history.
+ */
 const walkRefs = (git: Git, repository: string, mode: string): Promise<string> =>
   git.run(repository, ['rev-list', mode, '--all', '--quiet'], { env: { GIT_REF_PARANOIA: '1' } });
 
@@ -30,8 +33,8 @@ export async function readRefs(git: Git, repository: string): Promise<Repository
 }
 
 /**
- * Verifies a repository's packs. Git copies data from a pack without checking it, and one bad byte would make the whole
- * backup useless.
+ * Verifies a repository's existing packs. Git copies their data into the backup's pack without checking it, and one bad
+ * byte would make the whole backup impossible to restore.
  */
 async function verifyPacks(git: Git, repository: string): Promise<void> {
   for (const name of (await ifPresent(readdir(join(repository, 'objects/pack')))) ?? []) {
@@ -46,8 +49,8 @@ async function verifyPacks(git: Git, repository: string): Promise<void> {
 /** Rejects unless every object is intact and every ref has its full history. Safe to run during pushes. */
 export async function verifyRepository(git: Git, repository: string): Promise<void> {
   async function verify(): Promise<void> {
-    // Give fsck an explicit tip. Otherwise it reads the refs after the objects, and reports a push in between as
-    // missing objects.
+    // Name one commit for `git fsck` to start from. Otherwise it lists the objects and then reads all the refs, so a
+    // push between those steps would be reported as missing objects.
     const tip = (await git.run(repository, ['for-each-ref', '--count=1', '--format=%(objectname)'])).trim();
     await git.run(repository, ['fsck', '--no-dangling', '--no-progress', ...(tip ? [tip] : [])]);
     await walkRefs(git, repository, '--objects');
@@ -57,8 +60,8 @@ export async function verifyRepository(git: Git, repository: string): Promise<vo
 }
 
 /**
- * Streams a pack of everything reachable from the refs. A force push can leave a release's commit without a ref, so any
- * of `commits` that still exist are included too.
+ * Streams a git pack of everything reachable from the refs and from `commits`, which are the commits of releases. Those
+ * are passed separately, because a force push can leave one without a ref. Any that no longer exist are skipped.
  */
 export async function* streamPack(
   git: Git,

@@ -1,7 +1,9 @@
 import { listPersistentDisks, type PersistentDisk } from '../../machines/host-tools.js';
 import type { Db } from '../../storage/db/schema.js';
 
-/** Everything outside the database that its rows refer to. */
+/**
+ * A list of the files outside the database that its rows refer to: release contents, repositories, disks and images.
+ */
 export interface Inventory {
   releases: {
     app: string;

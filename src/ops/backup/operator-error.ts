@@ -6,12 +6,12 @@ const FIXES: Record<string, string> = {
   EDQUOT: DISK_FULL_FIX,
   /** Postgres's disk_full error. */
   53100: DISK_FULL_FIX,
-  EPIPE: 'See why the program that was reading it stopped.',
+  EPIPE: 'Check why the program that was reading the output stopped.',
 };
 
 /**
- * Converts any error to a BerthError for the operator. Only the message is kept, because Postgres puts row values in
- * the other fields.
+ * Converts any error to a BerthError for the operator. Only the message of another kind of error is kept, because a
+ * Postgres error's other fields can contain row values, including secrets.
  */
 export function toOperatorError(operation: string, error: unknown, fix: string): BerthError {
   if (error instanceof BerthError) return error;

@@ -1,6 +1,6 @@
 /**
- * A restore puts a marker file in each folder that it fills. If it fails or is killed, the marker distinguishes its
- * partial output from a real server's data.
+ * A restore puts a marker file in each folder that it fills, and removes it on success. If the restore fails or is
+ * killed, the marker shows that the folder holds partial output, which is safe to delete, and not a real server's data.
  */
 import { mkdir, readdir, rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -35,8 +35,9 @@ export async function discardUnfinishedRestore(config: Config): Promise<void> {
   const { data, storage } = config;
   if (!(await hasUnfinishedRestore(data))) return;
   const { machines, volumes } = openDisksForConfig(config);
-  // Remove disks through their backends, since an ordinary user cannot delete their files directly. Cluster disks are
-  // listed in the storage folder, which may belong to a live server, so remove those only if it is marked too.
+  // Remove disks through their disk stores, because their files belong to subordinate ids or are on the cluster.
+  // Cluster disks are listed in the storage folder, which a live server may be using, so remove them only if that
+  // folder has the restore marker too.
   const onCluster = (await hasUnfinishedRestore(storage)) ? [machines.cluster, volumes.cluster] : [];
   for (const folders of [machines.local, volumes.local, ...onCluster])
     for (const id of (await ifPresent(readdir(folders.root))) ?? []) await folders.remove(id);
@@ -46,7 +47,7 @@ export async function discardUnfinishedRestore(config: Config): Promise<void> {
   if (await hasUnfinishedRestore(storage)) {
     for (const name of ['blobs', 'images', 'incus', 'repositories', 'pieces', 'scratch', RESTORE_MARKER_FILE])
       await removeTree(join(storage, name));
-    // The folder stays if it is a mount point or contains other files.
+    // Errors are ignored, because the folder may be a mount point or contain other files, and should then stay.
     await rmdir(storage).catch(() => {});
   }
   await rm(join(data, RESTORE_MARKER_FILE), { force: true });

@@ -31,8 +31,9 @@ async function saveFile(path: string, chunks: BackupMember['chunks'], mode = 0o6
 }
 
 /**
- * Completes the deletions that happened during the backup, and expires the reservations of in-flight LLM calls so that
- * the next start settles them.
+ * Completes the deletion of the apps, machines and snapshots in `removedIds`, which were deleted while the backup was
+ * being taken. Also expires the credit reservations of LLM calls that were running then, so that the server settles
+ * them when it starts.
  */
 async function reconcileAfterRestore(session: pg.Client, removedIds: string[]): Promise<void> {
   await session.query("update machines set wanted = 'removing' where id = any($1)", [removedIds]);
@@ -87,8 +88,8 @@ export async function restoreBackup(
   try {
     const tables = await beginTableLoad(session);
     /**
-     * Errors from members that could not be restored, by id. They are ignored for anything that was deleted during the
-     * backup, since its data may be truncated.
+     * Errors from members that could not be restored, by the id of their app or machine. They are thrown at the end,
+     * unless that id was deleted during the backup, in which case its data is expected to be truncated.
      */
     const deferredErrors = new Map<string, unknown>();
     const skippedTables: string[] = [];

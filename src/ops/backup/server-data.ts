@@ -19,7 +19,7 @@ export interface ServerData {
   disks: AllDisks;
 }
 
-/** Throws unless the server's secret decrypts every one of `rows`. */
+/** Throws unless the server's secret can decrypt all of `rows`, which come from the `secrets` table. */
 export async function assertSecretDecrypts(
   { config, database }: ServerData,
   rows: { name: string; sealed: Buffer }[],

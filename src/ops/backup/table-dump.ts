@@ -1,6 +1,6 @@
 /**
- * Dumps and loads the database's rows in COPY's text format. The schema comes from the migrations, so the rows can be
- * loaded into any Postgres version.
+ * Dumps and loads the database's rows in the text format of Postgres's COPY. A backup has no schema, because a restore
+ * creates that by running the migrations. The rows can therefore be loaded into any Postgres version.
  */
 import { pipeline } from 'node:stream/promises';
 import { sql } from 'kysely';
@@ -30,8 +30,8 @@ export async function* dumpTables(client: pg.Client): AsyncGenerator<BackupMembe
 }
 
 /**
- * Whether a backup can be restored into the database: it has no tables, or only the empty ones left by a failed restore
- * at this `migration`.
+ * Whether a backup can be restored into the database. It must have no tables, or only the empty ones that a failed
+ * restore left. `migration` is the backup's schema version, which those tables must match.
  */
 export async function canRestoreInto(db: Db, migration: string): Promise<boolean> {
   const { rows: tables } = await sql<{
@@ -43,7 +43,8 @@ export async function canRestoreInto(db: Db, migration: string): Promise<boolean
       db,
     );
   if (berthSchema.length === 0) return false;
-  // Every server stores its host key at its first start.
+  // An empty `secrets` table shows that no server has used this database, because every server stores its host key
+  // there at its first start.
   const { rows: unused } = await sql`select from kysely_migration
     having max(name) = ${migration} and not exists (select from secrets)`.execute(db);
   return unused.length > 0;
@@ -52,13 +53,16 @@ export async function canRestoreInto(db: Db, migration: string): Promise<boolean
 export interface TableLoader {
   /** Loads one table. Resolves to false, without reading anything, if the migrations do not create that table. */
   load(name: string, chunks: BackupMember['chunks']): Promise<boolean>;
-  /** Restores the foreign keys, which checks every reference. The transaction stays open. */
+  /**
+   * Restores the foreign keys, which makes Postgres check every reference, and then the triggers and the id sequences.
+   * The caller must still commit the transaction.
+   */
   finish(): Promise<void>;
 }
 
 /**
- * Begins a transaction and empties the tables. Foreign keys and triggers are disabled table by table, so this needs
- * ownership of the tables but not a superuser.
+ * Begins a transaction and empties the tables, ready for loading. Foreign keys are dropped and triggers are disabled
+ * one table at a time, because doing that for the whole session would need a superuser.
  */
 export async function beginTableLoad(client: pg.Client): Promise<TableLoader> {
   await client.query('begin');

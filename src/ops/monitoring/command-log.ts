@@ -11,9 +11,12 @@ import { toUserError } from '../../lib/user-errors.js';
 export interface CommandLogEntry {
   /** The command's name in the command table, once it is known. Never the text that the user typed. */
   command: string | undefined;
-  /** 'ok', an error code, or 'failed' if the reason has been reported elsewhere. */
+  /** 'ok', an error code, or 'failed' for a failure whose reason has been reported elsewhere. */
   outcome: string;
-  /** Records the caller, and returns a copy with the request ID, so that later log lines can include it. */
+  /**
+   * Records who is running the command. Returns a copy of `caller` with this entry's request ID, so that later log
+   * lines can include the ID.
+   */
   setCaller(caller: Caller): Caller;
   /** Records the error as the outcome, and returns the error that is safe to show to the user. */
   fail(error: unknown): BerthError;

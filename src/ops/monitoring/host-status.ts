@@ -9,8 +9,8 @@ import type { CertificateState, CertificateStates } from '../../services/tls/cer
 import type { Db } from '../../storage/db/schema.js';
 
 /**
- * The timeout of each database query. A scrape can wait for it three times, and Prometheus allows ten seconds by
- * default.
+ * The timeout of each database query. One Prometheus scrape can wait this long three times in a row, and the total must
+ * stay within Prometheus's default timeout of ten seconds.
  */
 const DATABASE_TIMEOUT_MS = 3000;
 
@@ -23,18 +23,22 @@ export interface HostStatus {
   /** Running machines, including those of apps and builds. Each counts with its full memory size, used or not. */
   machines: { running: number; memoryMib: number; allowedMemoryMib: number };
   connections: Record<'http' | 'ssh', { open: number; limit: number }>;
-  /** The number of refusals since the server started, by the name of the limit. */
+  /** How many times each limit has turned a client away since the server started, by the limit's name. */
   refusals: Meters['refusals'];
   /** Whether Postgres answered. If it did not, the fields that are read from it are null. */
   databaseUp: boolean;
   queues: {
     deploys: QueueLength;
     builds: QueueLength;
-    /** A delivery that is waiting for a retry counts as waiting. */
+    /** Webhook deliveries. One that is due for a retry later counts as waiting. */
     webhooks: QueueLength | null;
+    /** The number of LLM calls whose credit reservation is not settled yet. */
     llmHolds: number | null;
   };
-  /** Data and storage are on the same disk unless BERTH_STORAGE is on another. */
+  /**
+   * The free space for the data and storage folders. The two numbers describe the same disk unless BERTH_STORAGE is on
+   * another.
+   */
   disk: { dataFreeBytes: number; storageFreeBytes: number; reserveBytes: number };
   certificates: (Record<CertificateState['state'], number> & { soonestExpiry: string | null }) | null;
 }
@@ -51,7 +55,7 @@ export interface HostStatusOptions {
 
 const mib = (bytes: number): number => Math.round(bytes / 2 ** 20);
 
-/** Resolves to undefined if the database fails, or is too slow to be of use. */
+/** Resolves to the query's result, or to undefined if it fails or takes longer than DATABASE_TIMEOUT_MS. */
 export function withDatabaseTimeout<T>(query: Promise<T>): Promise<T | undefined> {
   return unlessAborted(query, timeoutSignal(DATABASE_TIMEOUT_MS)).catch(() => undefined);
 }

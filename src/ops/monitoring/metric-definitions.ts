@@ -1,7 +1,10 @@
 import type { Meters } from '../../core/quotas/meters.js';
 import type { HostStatus } from './host-status.js';
 
-/** The label values of a sample, followed by its value. A sample with an unknown value is omitted from the scrape. */
+/**
+ * The label values of a sample, followed by its value. A value of null or undefined means unknown, and the sample is
+ * then left out of the scrape.
+ */
 type Sample = [...labels: string[], value: number | null | undefined];
 
 /** A Prometheus metric, and how to read its samples. */
@@ -16,7 +19,10 @@ export interface MetricDefinition {
 
 const MIB = 2 ** 20;
 
-/** Berth's own metrics, apart from the histogram of deploys. Their names are part of the public contract. */
+/**
+ * Berth's own metrics, apart from the histogram of deploy times in prometheus.ts. Operators' dashboards and alerts rely
+ * on these names, so do not change them.
+ */
 export const METRIC_DEFINITIONS: MetricDefinition[] = [
   {
     name: 'berth_http_responses_total',

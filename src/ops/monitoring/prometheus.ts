@@ -4,8 +4,8 @@ import { METRIC_DEFINITIONS, type MetricDefinition } from './metric-definitions.
 
 const DEPLOY_BUCKETS_SECONDS = [0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900];
 /**
- * Default gauges whose names end in `_total`, like counters. Each duplicates another metric, and Prometheus's own
- * checks reject them.
+ * Gauges that prom-client adds by default, and that Berth removes. Prometheus's own checks reject them, because only a
+ * counter's name may end in `_total`. Each duplicates another metric anyway.
  */
 const MISNAMED_GAUGES = [
   'nodejs_active_handles_total',
@@ -43,8 +43,8 @@ export function createMetricsScraper(options: HostStatusOptions): MetricsScraper
 }
 
 /**
- * Adds one metric to the registry. Metrics are recreated for each scrape, because the library would report an unknown
- * value as zero.
+ * Adds one metric to the registry, unless none of its values is known. Metrics are created anew for each scrape,
+ * because prom-client would report a long-lived metric with no value as zero.
  */
 function registerSeries(
   registry: Registry,

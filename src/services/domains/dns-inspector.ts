@@ -49,7 +49,8 @@ export function createDnsInspector({
 
   async function addressRecord(type: 'A' | 'AAAA', name: string): Promise<DnsRecord> {
     const [wanted, found] = await Promise.all([lookUp(type, domain), lookUp(type, name)]);
-    // AAAA records are optional, but a single stale address is enough to fail a CA's validation.
+    // A host need not have AAAA records. But every address that it does have must be this server's, because a single
+    // stale one is enough to fail a CA's validation.
     const ok = !!found?.every((each) => wanted?.includes(each)) && (type === 'AAAA' || found?.length !== 0);
     return { type, name, wanted: wanted ?? [], found, ok };
   }
@@ -76,8 +77,8 @@ export function createDnsInspector({
     const isVerifiedBy = (account: string): boolean => !!proofs?.includes(proofOf(account, host));
     const points = whereItPoints(addresses);
     const seen = alias?.length ? alias : points && addresses.flatMap(({ found }) => found ?? []);
-    // An apex cannot have a CNAME, so it is told to use addresses. If the server's own addresses are unknown, a CNAME
-    // is still the best advice available.
+    // An apex domain, such as example.com, cannot have a CNAME, so its owner is told to add A and AAAA records. If the
+    // server's own addresses are unknown, a CNAME is still the best advice available.
     const routingRecords: DnsRecord[] =
       isApex(host) && addresses.some(({ wanted }) => wanted.length > 0)
         ? addresses.filter(({ wanted, found }) => wanted.length > 0 || found?.length)

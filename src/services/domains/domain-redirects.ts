@@ -5,8 +5,8 @@ import type { Domain } from './domains.js';
 type VerifiedDomain = Pick<Domain, 'host' | 'path' | 'mode' | 'points'>;
 
 /**
- * Returns whether the host is known to reach this server. A certificate proves that, even through a CDN. Without a CA,
- * DNS must point here.
+ * Returns whether the host is known to reach this server. An ACME certificate for the host proves that, even through a
+ * CDN. If the server does not use ACME, the host's DNS must point here.
  */
 function isReachable(
   { host, points }: VerifiedDomain,
@@ -16,9 +16,11 @@ function isReachable(
 }
 
 /**
- * Decides where to redirect a visitor to one of a target's verified domains: to another of its domains, to its
- * `'subdomain'` of the server's domain, or nowhere (undefined). `from` is undefined if the visitor came to the
- * subdomain. A host that is not reachable yet is never chosen.
+ * Decides whether to redirect a visitor of a site, app or machine. `verified` lists its verified custom domains. `from`
+ * is the one that the visitor came to, or undefined if they came to its subdomain of the server's domain.
+ *
+ * Returns the custom domain to redirect to, or `'subdomain'`, or undefined for no redirect. A host that does not reach
+ * this server yet is never chosen.
  */
 export function redirectTargetOf<Candidate extends VerifiedDomain>(
   from: Candidate | undefined,

@@ -8,7 +8,10 @@ import type { Db, Tables } from '../../storage/db/schema.js';
 import { type DomainAddress, formatDomainAddress, wwwTwinOf } from './domain-address.js';
 import { lockHost } from './ownership-checks.js';
 
-/** Delays the first background check, so that the user who adds a domain checks it first. */
+/**
+ * The delay before a new domain's first background check. It lets the check that the user's own command makes come
+ * first.
+ */
 const FIRST_CHECK_MS = 30_000;
 
 /** A custom domain. `name` is the name of the app or machine that it serves. */
@@ -17,7 +20,10 @@ export type Domain = Selectable<Tables['domains']> & { name: string };
 export interface DomainRequest extends DomainAddress {
   mode: Domain['mode'];
   keepPath: boolean;
-  /** Whether to also add the host's `www` twin as a redirect, if it has one that is not in use. */
+  /**
+   * Whether to also add the host's `www` twin (`www.example.com` for `example.com`, or the reverse) as a redirect. The
+   * twin is skipped if the account already has either host.
+   */
   twin: boolean;
 }
 

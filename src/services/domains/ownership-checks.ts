@@ -47,8 +47,8 @@ export function createDomainChecks({
   log,
 }: Options): DomainChecks {
   /**
-   * Stores the result of a DNS inspection. A host stays verified after its record is removed, until another account's
-   * record replaces it.
+   * Stores the result of a DNS inspection. An account keeps a verified host even if it removes its verification record.
+   * It loses the host only when its record is gone and another account's is present.
    */
   async function storeInspection(trx: Db, host: string, ownerId: string, { isVerifiedBy, points }: DnsInspection) {
     await lockHost(trx, host);
@@ -62,7 +62,8 @@ export function createDomainChecks({
       trx.updateTable('domains').where('host', '=', host).where('owner_id', '=', account);
     if (isNewlyVerified && currentOwnerId) await claims(currentOwnerId).set({ proved_at: null }).execute();
 
-    // Check a new claim often, because someone is probably editing its DNS records.
+    // Schedule the next check. Until the domain is fully set up, wait a tenth of its age, and at least 30 seconds,
+    // because the owner of a new one is probably editing its DNS records. The wait is never more than 6 hours.
     const isFullySetUp = points === 'here' && (isNewlyVerified || ownRows.every((row) => row.proved_at));
     const backoff = sql`greatest(interval '30 seconds', (now() - created_at) / 10)`;
     const check_at = sql<Date>`now() + least(interval '6 hours', ${isFullySetUp ? null : backoff})`;

@@ -17,7 +17,8 @@ interface Row {
 /** Stores the API keys that accounts supply for providers. Calls made with these keys are metered but not charged. */
 export interface AccountProviderKeys {
   /**
-   * Returns the account's key for a provider, if any. Throws if the provider's URL has changed since the key was set.
+   * Returns the account's key for a provider, if any. Throws if the provider's URL has changed since the key was set,
+   * so that the key is never sent to an address that its owner did not agree to.
    */
   get(accountId: string, provider: Provider): Promise<string | undefined>;
   list(accountId: string): Promise<{ provider: string; url: string; createdAt: string }[]>;

@@ -11,8 +11,8 @@ const PI_APIS: Record<LlmProtocol, string> = { anthropic: 'anthropic-messages', 
 /** Builds the pi coding agent's configuration files, keyed by file name, for a machine that can use `offers`. */
 export function buildPiSettings(offers: ModelOffer[]): Record<string, object> {
   const chatModels = offers.filter(({ embedsOnly, model }) => !embedsOnly && !model.includes('embed'));
-  // Pi has its own list of the vendors' models, with more detail than Berth could give it, so those are not listed
-  // again.
+  // Pi already knows the vendors' own models, in more detail than Berth could supply. Those models are therefore left
+  // out of the `models` lists below.
   const isBuiltIntoPi = ({ provider, model }: ModelOffer): boolean =>
     provider.name === provider.protocol && lookUpCatalogEntry(provider, model, 0) !== undefined;
   const providerOf = (offer: ModelOffer): string => `${isBuiltIntoPi(offer) ? '' : 'berth-'}${offer.provider.protocol}`;

@@ -8,7 +8,7 @@ import { matchesModelPattern } from './models.js';
 export interface Payer {
   accountId: string;
   fingerprint: string;
-  /** 'machine ID' or 'token ID'. */
+  /** What made the call, such as 'machine ID' or 'token ID'. Budgets and usage reports are keyed by this. */
   source: string;
   sourceName: string;
   /** Set when the caller is a site's visitor, who spends the account's money through a proxy route. */
@@ -16,6 +16,7 @@ export interface Payer {
 }
 
 export interface Budget {
+  /** What the budget applies to: 'account', 'key FINGERPRINT', 'machine ID' or 'token ID'. */
   subject: string;
   daily: bigint | null;
   monthly: bigint | null;
@@ -29,7 +30,10 @@ export interface ReservedAmount extends Pick<Payer, 'fingerprint' | 'source'> {
   amount: bigint;
 }
 
-/** Everything needed to decide whether an account can pay for a call, as of one version of its balance. */
+/**
+ * Everything needed to decide whether an account can pay for a call. `version` increases with each change to the
+ * balance or its reservations, which shows when a snapshot is stale.
+ */
 export interface BalanceSnapshot {
   version: bigint;
   /** The UTC day on which the snapshot was read, in days since 1970. The spent amounts are valid only for that day. */
@@ -40,8 +44,8 @@ export interface BalanceSnapshot {
   holds: Map<string, ReservedAmount>;
   budgets: Budget[];
   /**
-   * The number of calls that started in each recent second, keyed by the subject of each budget that has a per-minute
-   * limit.
+   * For each budget with a per-minute limit, how many calls started in each recent second. The key is the budget's
+   * `subject`.
    */
   starts: Record<string, [second: number, calls: number][]>;
 }
@@ -58,8 +62,8 @@ export type Shortfall =
   | { kind: 'budget'; subject: string; period: 'daily' | 'monthly'; cap: bigint; spent: bigint };
 
 /**
- * The outcome for one call: reserve the amount `hold`, refuse, or wait for other calls to finish. `waitOr` gives the
- * error to use if the wait times out.
+ * The decision on one call. `hold` is the amount to reserve for it. `refuse` is the error to reject it with. `waitOr`
+ * means that it must wait for other calls to finish, and builds the error to use if that wait times out.
  */
 export type ReservationDecision =
   { hold: bigint } | { refuse: LlmError; shortfall?: Shortfall } | { waitOr: () => LlmError };

@@ -7,9 +7,9 @@ import { machineSource } from './payers.js';
 export type BudgetLimits = Pick<Budget, 'daily' | 'monthly' | 'models' | 'perMinute'>;
 
 export interface BudgetSummary extends Pick<Budget, 'models' | 'perMinute'> {
-  /** An app counts as a machine. */
+  /** What the budget applies to. An app's budget has the kind 'machine'. */
   kind: 'account' | 'key' | 'machine' | 'token';
-  /** A fingerprint, a name or a token's id. */
+  /** The key's fingerprint, the machine's or app's name, or the token's id. Null for the account's own budget. */
   name: string | null;
   daily: string | null;
   monthly: string | null;
@@ -27,7 +27,10 @@ export interface Budgets {
 }
 
 export function createBudgets({ db, ledger }: { db: Db; ledger: Ledger }): Budgets {
-  /** Loads everything of an account's that can have a budget, as a map from subject to display name. */
+  /**
+   * Loads the account's keys, machines, apps and tokens, each of which can have a budget, as can the account itself.
+   * The map goes from budget subject to display name.
+   */
   async function loadSubjects(accountId: string): Promise<Map<string, string | null>> {
     const named = await db
       .selectFrom('machines')

@@ -6,9 +6,15 @@ import type { RequestAnalysis } from './request-analysis.js';
 const MAX_OUTPUT_TOKENS = 128_000;
 /** The smallest output cap that the Responses API accepts. A lower one would not be useful anyway. */
 const MIN_OUTPUT_CAP = 16;
-/** A call that can afford this output cap starts immediately instead of waiting for more funds. */
+/**
+ * A call that can afford this many output tokens starts at once, with its cap lowered if need be. It does not wait for
+ * other calls to release their reservations.
+ */
 const AMPLE_CAP = 32_000;
-/** Up to this output cap, a balance that cannot cover the worst-case input only has to cover the likely input. */
+/**
+ * A call may have up to this many output tokens even if its reservation covers only the likely size of its input. For
+ * more, the reservation must cover the worst-case input.
+ */
 const TRUSTED_CAP = 4096;
 
 /**
@@ -22,7 +28,10 @@ export interface RequiredFunds {
 }
 
 export interface CostEstimate extends RequiredFunds {
-  /** Returns the output cap that a reservation of this size pays for, or undefined if the request can stay as it is. */
+  /**
+   * Returns the cap on output tokens that a reservation of `held` pays for, or undefined if the request's cap need not
+   * be changed.
+   */
   capFor(held: bigint): number | undefined;
 }
 
@@ -35,8 +44,8 @@ export interface CostEstimateInput extends Pick<RequestAnalysis, 'likely' | 'mos
 }
 
 /**
- * Returns an output cap that is at or below the model's own limit. A higher cap is an error, and the catalog does not
- * list those limits.
+ * Returns an output cap that is sure to be within the model's own limit, since providers reject a higher cap. The price
+ * catalog does not list those limits, so unless the operator set one, this goes by the model's name.
  */
 function safeOutputCap({ model: given, contextWindow = 0, maxOutput }: CostEstimateInput): number {
   const model = given.split('/').at(-1) ?? '';
@@ -47,8 +56,8 @@ function safeOutputCap({ model: given, contextWindow = 0, maxOutput }: CostEstim
 }
 
 /**
- * Finds by binary search the largest number from 0 to `max` that passes, or 0. `passes` must be true up to some point
- * and false after it.
+ * Returns the largest number from 0 to `max` for which `passes` is true, or 0 if there is none. It uses binary search,
+ * so `passes` must be true up to some point and false after it.
  */
 function findLargest(max: number, passes: (number: number) => boolean): number {
   let [low, high] = [0, max];
@@ -69,8 +78,8 @@ export function estimateCost(price: Price, request: CostEstimateInput): CostEsti
     costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
   const likelyInputKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
   const likelyCost = (cap: number): bigint => cost(likelyInputKind, likely, searches, cap);
-  // OpenAI writes to its cache without being asked, and an operator may have priced that above or below plain input. So
-  // take the most expensive kind.
+  // OpenAI writes input to its prompt cache without being asked, and an operator may have priced cache writes above or
+  // below plain input. So the worst case uses whichever rate is highest.
   const worstCost = (cap: number): bigint =>
     maxBigInt(
       0n,

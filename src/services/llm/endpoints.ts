@@ -17,7 +17,7 @@ export interface LlmEndpoint {
   meter?(): UsageMeter;
   /** Returns the fields to change so that output is capped at `tokens` and the request stays valid. */
   lowerCap?(json: JsonObject, tokens: number, provider: Provider): JsonObject;
-  /** Returns the fields to add so that the provider honours the request's own cap. */
+  /** Returns the fields to add if the request gives its output cap in a field that this provider would ignore. */
   enforceCap?(json: JsonObject, provider: Provider): JsonObject;
   /** Whether the provider stores the response, so that later calls can refer to it or its items by id. */
   storesResponse?(json: JsonObject): boolean;

@@ -29,11 +29,14 @@ const FORWARDED_RESPONSE_HEADERS = [
  */
 const DISCONNECT_GRACE_MS = 2000;
 /**
- * A response is not finished until its charge is in the ledger. This bounds that wait, in case the database is
- * unavailable.
+ * The longest time to delay the end of a response while its charge is written to the ledger. The limit matters when the
+ * database is unavailable.
  */
 const SETTLE_WAIT_MS = 2000;
-/** Reasoning tokens are hidden, so they are estimated from how long the first output took beyond a normal delay. */
+/**
+ * A model's reasoning tokens are billed but not shown. If the provider reports no usage, they are estimated from the
+ * wait for the first output: `tokensPerSecond` for each second beyond `afterMs`.
+ */
 const REASONING_ESTIMATE = { afterMs: 5000, tokensPerSecond: 40 };
 
 export interface LlmExchange {

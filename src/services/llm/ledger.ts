@@ -41,8 +41,8 @@ export interface Settlement {
 export interface Ledger {
   read(accountId: string): Promise<BalanceSnapshot>;
   /**
-   * Stores the reservations and increments the balance's version, provided that it still equals `version`. Resolves to
-   * whether it did.
+   * Stores the reservations and increments the balance's version, but only if that version still equals `version`.
+   * Resolves to false, with nothing stored, if the balance has changed since then.
    */
   reserve(
     accountId: string,
@@ -51,12 +51,15 @@ export interface Ledger {
     starts: BalanceSnapshot['starts'],
   ): Promise<boolean>;
   /**
-   * Deletes reservations and charges their entries, skipping any that are already gone. Resolves to the new version and
-   * the number that were settled.
+   * Deletes reservations and charges their entries, skipping any reservation that is already gone. Resolves to the
+   * balance's new version and the number of reservations that were settled.
    */
   settle(accountId: string, settlements: Settlement[]): Promise<{ version: bigint; settled: number }>;
   renew(holds: Pick<StoredReservation, 'id' | 'fallback'>[]): Promise<void>;
-  /** Lists expired reservations. With `includeOwn`, also lists all of this server's. */
+  /**
+   * Lists expired reservations. With `includeOwn`, it also lists this server's unexpired ones, which at start-up can
+   * only be left from the previous server process.
+   */
   listAbandoned(
     includeOwn: boolean,
   ): Promise<{ accountId: string; id: string; fallback: StoredReservation['fallback'] }[]>;
@@ -86,7 +89,8 @@ const ENTRY_COLUMNS =
   'fingerprint, source, source_name, provider, model, input, output, cache_read, cache_write, estimated, own_key';
 
 // The balance's row is locked first, so that two servers settling for one account cannot deadlock on the other rows.
-// The delete and the update both depend on `locked`, which would find no row if the update ran before it.
+// Both the delete and the update read from `locked`, which forces it to run before them. If the update ran first,
+// `locked` would find no row.
 const SETTLE_SQL = `with locked as (select account_id from balances where account_id = $1 for no key update),
   given as (select * from jsonb_to_recordset($2) as given (id uuid, fingerprint text, source text, source_name text,
     provider text, model text, input bigint, output bigint, cache_read bigint, cache_write bigint, cost bigint,

@@ -12,7 +12,7 @@ const ANTHROPIC_TYPES: Record<number, string> = {
   504: 'timeout_error',
 };
 
-/** An error that the LLM proxy returns to the caller itself, with an HTTP status. */
+/** An error that the LLM proxy itself raises, as opposed to one relayed from a provider. It has an HTTP status. */
 export class LlmError extends BerthError {
   constructor(
     readonly status: number,

@@ -13,7 +13,10 @@ import { LlmError } from './llm-errors.js';
 
 const WINDOW_SECONDS = 60;
 
-/** Counts a call in the snapshot. If the call would exceed a limit, returns an error instead. */
+/**
+ * Counts a new call against the per-minute limits, by updating `snapshot.starts`. If the call would exceed a limit, it
+ * is not counted, and an error is returned.
+ */
 export function applyRateLimit(
   snapshot: BalanceSnapshot,
   payer: Payer,

@@ -11,7 +11,10 @@ export interface ModelAdmin {
   provider(name: string): Provider;
   /** Adds a provider, or replaces the one with the same name. */
   addProvider(provider: Pick<Provider, 'name' | 'protocol' | 'url' | 'key' | 'models'>): Promise<void>;
-  /** Removes a provider, with its prices, accounts' keys for it and its stored response ids. */
+  /**
+   * Removes a provider. Its prices, the keys that accounts set for it, and the ids of responses stored with it are
+   * deleted too.
+   */
   removeProvider(name: string): Promise<void>;
   setPrice(price: Insertable<Tables['prices']>): Promise<void>;
   removePrice(model: string, provider: string | undefined): Promise<void>;
@@ -76,8 +79,8 @@ export function createModelAdmin({
     setPrice: (price) =>
       applyChange(async (trx) => {
         const { protocol } = provider(price.provider);
-        // A price also routes the model's calls, so a model can have only one price among providers with the same
-        // protocol.
+        // A price also decides which provider gets the model's calls. A model can therefore have only one price among
+        // the providers that share a protocol, so remove any other.
         const sameProtocol = models
           .providers()
           .filter((each) => each.protocol === protocol)

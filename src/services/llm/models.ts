@@ -12,7 +12,10 @@ const VENDOR_URLS: Record<LlmProtocol, string> = {
   openai: 'https://api.openai.com/v1',
   anthropic: 'https://api.anthropic.com',
 };
-/** How long an offer is cached. Offers must expire because the catalog's prices change on scheduled dates. */
+/**
+ * How long a model's provider and price are cached. They must expire because the catalog's prices change on scheduled
+ * dates.
+ */
 const OFFER_CACHE_TTL_MS = 3_600_000;
 
 export type PriceRow = Selectable<Tables['prices']>;
@@ -26,6 +29,7 @@ export interface Provider {
   /** Whether the operator has configured the provider, so that accounts without their own key can use it. */
   open: boolean;
   models: string[];
+  /** This provider's id in the price catalog, or undefined if the catalog does not list it. */
   catalog: string | undefined;
 }
 
@@ -41,6 +45,7 @@ export type ModelOffer = {
 /** An in-memory view of the providers and prices. */
 export interface Models {
   providers(): Provider[];
+  /** Returns the operator's markup on prices, in hundredths of a percent. */
   markup(): number;
   offer(protocol: LlmProtocol, model: string): ModelOffer;
   /** Lists every model that has a price, whether or not the operator has configured its provider. */

@@ -7,8 +7,8 @@ import type { Payer } from './balance-snapshot.js';
 import { LlmError } from './llm-errors.js';
 
 /**
- * Identifies who pays for a call. Each method throws an `LlmError` if nobody can be billed. Results are cached, so a
- * repeat needs no query.
+ * Identifies who pays for a call. Each method throws an `LlmError` if nobody can be billed. Results are cached, so
+ * further calls from the same caller need no database query.
  */
 export interface Payers {
   /** Identifies an external caller by the token in either of the headers that the vendors' SDKs use. */
@@ -36,12 +36,12 @@ export function createPayers({ db, changes, tokens }: { db: Db; changes: ChangeF
     const row = await db.selectFrom('machines').selectAll().where('id', '=', id).executeTakeFirst();
     if (!row) return removedError();
     if (!row.llm) return llmDisabledError(row.name ?? 'This machine', `set ${row.name ?? 'NAME'} llm=on`);
-    // All unnamed, temporary machines share one source.
+    // The unnamed, temporary machines that `run` creates are all recorded under one `source`.
     const [source, sourceName] = row.name === null ? ['machine', '(run)'] : [machineSource(id), row.name];
     return { accountId: row.owner_id, fingerprint: row.billed_to ?? row.fingerprint, source, sourceName };
   }
 
-  /** A preview's calls count against its parent's budget. */
+  /** Loads the payer for an app's calls. A preview's calls count against its parent app's budget. */
   async function loadAppPayer(id: string, isBuild: boolean): Promise<Payer | LlmError> {
     const app = await db.selectFrom('apps').selectAll().where('id', '=', id).executeTakeFirst();
     if (!app) return removedError();

@@ -11,7 +11,10 @@ const RATE_KEYS: Record<keyof Rates, string> = {
   cacheWrite: 'cache_write_mtok',
   cacheWriteLong: 'cache_write_1h_mtok',
 };
-/** Matches models that charge for something which their responses do not report as text tokens. */
+/**
+ * Matches models that also charge for searches, images or audio. Token counts do not show their whole cost, so they get
+ * no catalog price.
+ */
 const NON_TEXT_MODEL_PATTERN = /search-(preview|api)|deep-research|image|audio|realtime|tts|transcribe|sonar|compound/;
 
 type CatalogRate = number | { base: number; tiers: { start: number; price: number }[] } | undefined;
@@ -67,8 +70,8 @@ export function lookUpCatalogEntry(
   const priceForTier = (tier: string) =>
     genaiPrices().calcPrice({}, model, { providerId: catalog, priceContext: tier ? { service_tier: tier } : {} });
   const found = catalog && !NON_TEXT_MODEL_PATTERN.test(model) ? priceForTier('') : null;
-  // The catalog matches names loosely, but a suffix such as ':online' adds a charge that the matched model does not
-  // include.
+  // The catalog matches names loosely, so it may ignore a suffix such as ':online'. Such a suffix adds a charge that
+  // the matched price leaves out, so treat the model as unpriced.
   if (!found || found.model_price.input_mtok === undefined || (model.includes(':') && !found.model.id.includes(':')))
     return undefined;
   const otherTiers = (found.model.price_variants ?? []).flatMap(({ when }) =>

@@ -27,23 +27,24 @@ export const NO_USAGE: Readonly<Usage> = {
   searches: 0,
 };
 
-/** Prices per million tokens. */
+/** Prices in billionths of a dollar per million tokens. */
 export type Rates = Record<Exclude<keyof Usage, 'searches'>, bigint>;
 
 export interface Price {
   /**
-   * Rates by input size, in ascending order from 0. All of a call's tokens are charged at the last band whose `above`
-   * its input exceeds.
+   * Rates by input size, sorted by `above`, which starts at 0. A call uses the last band whose `above` is less than its
+   * number of input tokens. That band's rates apply to all of the call's tokens.
    */
   bands: { above: number; rates: Rates }[];
   /** The price per thousand web searches. Without it, web search is refused. */
   search: bigint | undefined;
-  /** In hundredths of a percent. */
+  /** The operator's markup on the cost, in hundredths of a percent. */
   markup: number;
 }
 
 /**
- * Fills in missing cache rates. A missing rate defaults to what the vendors usually charge, or more, instead of zero.
+ * Fills in any missing cache rates from the input rate. Each default is at least what the vendors usually charge, so
+ * that cached tokens are never free by accident.
  */
 export function completeRates(protocol: LlmProtocol, given: Pick<Rates, 'input' | 'output'> & Partial<Rates>): Rates {
   const {

@@ -28,11 +28,14 @@ export interface PricedRequest {
   cap: number | undefined;
   /** Whether the response's ids must be recorded as belonging to this account. */
   recordsIds: boolean;
-  /** Whether to drop the stream's usage-only chunk. The caller did not ask for it and may not handle it. */
+  /**
+   * Whether to drop the streamed chunk that carries only token usage. The proxy requests that chunk for billing, but
+   * the caller did not ask for it and may not handle it.
+   */
   hidesUsage: boolean;
   /**
-   * Builds the body to send, given the amount reserved. `cap` is set if the output cap had to be lowered. Call this
-   * only once.
+   * Builds the body to send, given the amount reserved. The result's `cap` is set if the output cap had to be lowered
+   * to fit that amount. Call this only once.
    */
   buildRequest(held: bigint): { body: Buffer; cap: number | undefined };
   /** Builds the ledger entry for the response so far. */
@@ -95,7 +98,8 @@ export async function priceRequest(
   if (typeof (stream ?? false) !== 'boolean') throw badRequest("'stream' must be true or false.", 'Correct it.');
   const offer = models.offer(endpoint.protocol, model);
   const { provider } = offer;
-  // A call with the account's own key is not priced, so no budget could limit a visitor who used that key.
+  // A site's visitors never use the account's own key. Calls made with that key are not priced, so no budget could
+  // limit what visitors spent.
   const ownKey = payer.visitor ? undefined : await ownKeys.get(payer.accountId, provider);
   if (ownKey === undefined && !provider.open) throw providerNotConfiguredError(provider);
 
@@ -149,7 +153,7 @@ function createRequestBuilder(
   return (held) => {
     const body = unusedBody;
     unusedBody = undefined;
-    if (!body) throw new Error('a request was made twice');
+    if (!body) throw new Error('buildRequest was called twice for one call');
     const cap = capFor?.(held);
     const lowered = cap === undefined ? undefined : endpoint.lowerCap?.(body.json, cap, provider);
     const enforced = capFor && endpoint.enforceCap?.(body.json, provider);

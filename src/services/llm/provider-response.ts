@@ -5,7 +5,10 @@ import { outlineJson } from '../../lib/text/json-outline.js';
 import { isObject, type JsonObject } from './request-body.js';
 
 const MAX_EVENT_LENGTH = 32e6;
-/** A response larger than this is mostly embeddings or log probabilities, so only its small fields are parsed. */
+/**
+ * A response larger than this is mostly embeddings or log probabilities. Only its small top-level fields, which include
+ * the token usage, are parsed.
+ */
 const MAX_PARSED_BYTES = 4e6;
 const SMALL_FIELDS = { count: 200, bytes: 16_000 };
 /** Matches a partly masked API key. Vendors quote the start and end of a key when they reject it. */
@@ -29,8 +32,8 @@ function tryParseObject(text: string): JsonObject | undefined {
 }
 
 function redactKey(text: string, key: string | undefined, isError: boolean): string {
-  // A local server's placeholder key, such as 'ollama', is a word that may occur in normal output. So a short key is
-  // redacted only from errors.
+  // A short key is redacted only from errors. It is probably a placeholder for a local server, such as 'ollama', and
+  // that word may occur in normal output.
   const redacted = key && (isError || key.length >= 16) ? text.replaceAll(key, '[hidden]') : text;
   return isError ? redacted.replace(MASKED_KEY_PATTERN, '[hidden]') : redacted;
 }
@@ -51,8 +54,8 @@ export async function readBufferedResponse(
   }
   const bytes = Buffer.concat(chunks.splice(0));
   if (bytes.length > MAX_PARSED_BYTES && !failed) {
-    // A text search for "usage" would be unsafe: a response echoes the caller's metadata and schemas, which can contain
-    // that word too.
+    // Find the top-level fields properly, rather than searching the text for "usage". A response echoes the caller's
+    // metadata and schemas, so the caller could plant a false usage there.
     const { members } = await outlineJson(bytes, { members: SMALL_FIELDS.count });
     onMessage(tryParseObject(`{${members.filter(({ length }) => length <= SMALL_FIELDS.bytes).join()}}`) ?? {});
     return bytes;

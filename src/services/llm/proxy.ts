@@ -26,8 +26,8 @@ import type { StoredResponses } from './stored-responses.js';
 const PROVIDER_TIMEOUT_MS = 600_000;
 
 /**
- * Resolves to the payer for a request, or throws. It is called again during the call whenever the result may have
- * changed.
+ * Resolves to the payer for a request, or throws. It is called again during an LLM call whenever an account, machine or
+ * app changes, so that a call that loses its access is aborted.
  */
 export type IdentifyPayer = () => Promise<Payer>;
 
@@ -162,7 +162,8 @@ export function createLlmProxy(options: Options): LlmProxy {
       const protocol =
         endpoint?.protocol ??
         (request.headers['anthropic-version'] || path.startsWith('/v1/messages') ? 'anthropic' : 'openai');
-      // A pipelined request has no socket yet, so it would never be notified that its caller had disconnected.
+      // A request that is pipelined behind another has no socket on its response yet. The response would never report
+      // that the caller had disconnected, so refuse such a request.
       if (!response.socket) return void request.socket.destroy();
       const disconnected = new AbortController();
       response.once('close', () => response.writableEnded || disconnected.abort());

@@ -3,20 +3,24 @@ import { badRequest, type LlmError } from './llm-errors.js';
 import { asArray, asObject, isObject, type JsonObject } from './request-body.js';
 
 /**
- * Fields that add a charge which cannot be calculated from the response. Each maps to the values that add no charge.
+ * Request fields that can add a charge which cannot be calculated from the response. Each is listed with the values
+ * that add no charge. Any other value is refused, unless the account uses its own key.
  */
 const UNPRICED_FIELDS: Record<string, unknown[]> = {
   ...{ background: [false], audio: [], web_search_options: [], moderation: [], best_of: [1] },
   ...{ fallbacks: [], fallback_credit_token: [], speed: ['standard'], inference_geo: ['global'], billing_policy: [] },
   ...{ models: [], route: [], provider: [], plugins: [], preset: [], extra_body: [], search_parameters: [] },
 };
-/** Fields that refer to objects stored at the provider which cannot be created through the proxy. */
+/**
+ * Request fields that refer to objects stored at the provider. Such objects cannot be created through the proxy, so
+ * they cannot belong to the calling account, and these fields are refused.
+ */
 const FOREIGN_FIELDS = ['conversation', 'prompt', 'container', 'user_profile_id', 'workspace_id'];
 const FOREIGN_KEYS = /^(file_ids?|vector_store_ids|container_id|connector_id|tunnel_id|skill_id)$/;
 const OWNED_KEYS = /^previous_(response|message)_id$/;
 /**
- * Matches the fields that determine a call's cost. Some servers ignore the case of keys, and would obey a differently
- * cased key that was never checked here.
+ * Matches the fields that determine a call's cost. A variant such as `Max_Tokens` is refused, because some providers
+ * ignore case, and would obey a field that was never priced here.
  */
 const COST_FIELD_PATTERN = /^(model|n|stream(_options)?|max_\w*tokens|service_tier|tools|modalities)$/;
 
@@ -26,7 +30,10 @@ const TOKEN_ONLY_TOOL =
 const FETCHING_TOOL = /^(mcp|mcp_toolset|web_fetch_\d+)$/;
 const CLIENT_TOOL_ITEM =
   /^(function|custom_tool|(local_)?shell|apply_patch|computer|tool_search)_(call|(call_)?output)$/;
-/** Matches keys whose values are the caller's own data. Key names inside those values mean nothing to the provider. */
+/**
+ * Matches keys whose values are the caller's own data, such as a tool's schema. The provider does not act on the keys
+ * inside such a value, so they are not checked.
+ */
 const OPAQUE_KEYS = /^(input_schema|output_schema|input_examples|parameters|schema|metadata|arguments|logit_bias)$/;
 
 const DEFAULT_SEARCHES = 10;
@@ -147,8 +154,8 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
   }
 
   /**
-   * Adds the token estimate for an image or file, and returns whether the object is one. The size of such content says
-   * little about its tokens.
+   * If the object is an image or a file, adds its estimated tokens and returns true. It needs its own estimate because
+   * the byte size of such content says little about its tokens.
    */
   function visitMedia({
     type,

@@ -18,8 +18,8 @@ export const asObject = (value: unknown): JsonObject => (isObject(value) ? value
 export const asArray = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 
 /**
- * A parsed JSON request body. The caller's original bytes are what is forwarded, because parsing rounds big numbers and
- * reorders keys.
+ * A parsed JSON request body. The proxy forwards the caller's original bytes rather than serialising `json` again,
+ * because parsing rounds big numbers and reorders keys.
  */
 export interface LlmRequestBody {
   json: JsonObject;
@@ -63,7 +63,8 @@ export async function parseBody(received: Buffer): Promise<LlmRequestBody> {
   } catch {}
   if (!isObject(json))
     throw badRequest('The body is not a JSON object in UTF-8.', 'Send one, as the vendor documents it.');
-  // With a duplicate key, the provider might read the first value although the second was the one priced.
+  // Refuse duplicate keys. `JSON.parse` keeps the last value, so that is the one priced, but the provider might act on
+  // the first.
   if (countKeys(json) !== keys) throw badRequest('The body has the same key twice in one object.', 'Send each once.');
 
   return {

@@ -48,8 +48,10 @@ export interface ReservationRequest extends FundsRequest {
 
 /**
  * Reserves money for calls, and settles them. An account's calls share one queue and are written in batches, so a
- * hundred at once cost only a few statements. Decisions are made on a cached balance snapshot, and take effect only if
- * Postgres still has the same version.
+ * hundred at once cost only a few SQL statements.
+ *
+ * Each decision is made on a cached snapshot of the balance. It takes effect only if the balance in Postgres has not
+ * changed since, and is otherwise made again.
  */
 export interface Reservations {
   reserve(request: ReservationRequest): Promise<Reservation>;
@@ -73,7 +75,7 @@ interface AccountQueue {
   snapshot: BalanceSnapshot | undefined;
   waiting: PendingReservation[];
   settling: (Settlement & { done(): void })[];
-  /** Whether there is work that the last pass did not see. */
+  /** Whether work has been added since `processQueue` last looked, so that it must go round again. */
   dirty: boolean;
   working: Promise<void> | undefined;
   timer: NodeJS.Timeout | undefined;
@@ -154,7 +156,9 @@ export function createReservations({
       'hold' in decision ? [{ ...pending, amount: decision.hold }] : [],
     );
     const holds = granted.map(({ id, amount, fallback }) => ({ id, amount: `${amount}`, fallback: fallback() }));
-    // Refuse a call only on a snapshot that was just read, or whose version Postgres has just confirmed.
+    // The snapshot may be stale. If there are reservations to write, the write checks its version. If there are none,
+    // trust it only if it was just read, so that no call is refused on old data. Otherwise, decide again with a new
+    // snapshot.
     if (holds.length > 0 ? !(await ledger.reserve(accountId, snapshot.version++, holds, snapshot.starts)) : !isFresh) {
       queue.dirty = true;
       return;
@@ -176,8 +180,8 @@ export function createReservations({
   }
 
   /**
-   * Rejects all waiting calls, since none may reach a provider without a reservation. The write may have committed
-   * despite the error, so every reservation is also released.
+   * Handles a ledger error by rejecting all waiting calls, since none may reach a provider without a reservation. The
+   * failed write may have committed anyway, so a release is queued for each call's reservation.
    */
   function failClosed(queue: AccountQueue, error: unknown): void {
     log.warn({ reason: errorMessage(error) }, 'could not reach the ledger');
@@ -194,6 +198,7 @@ export function createReservations({
   }
 
   async function processQueue(accountId: string, queue: AccountQueue): Promise<void> {
+    // Yield first, so that `enqueue` has set `queue.working` before this runs, and calls made together share a batch.
     await undefined;
     while (queue.dirty && !closed) {
       queue.dirty = false;

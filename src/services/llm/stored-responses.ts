@@ -16,8 +16,8 @@ interface StorageScope {
 }
 
 /**
- * Records which account owns each response that a provider stores. Accounts share the operator's key, so the provider
- * itself would show one account's responses to another.
+ * Records which account owns each response that a provider stores. All accounts use the operator's API key, so the
+ * provider cannot tell them apart, and would let one account read another's responses.
  */
 export interface StoredResponses {
   /**
@@ -25,8 +25,8 @@ export interface StoredResponses {
    */
   check(scope: StorageScope, ids: string[]): Promise<number>;
   /**
-   * Records the ids of a response. The first is that of the response itself, and the rest are its items. Any later
-   * `check` sees them. This never rejects.
+   * Records that the account owns `ids`. The first id is the response's, and the rest are those of its output items.
+   * Any later `check` sees them, even if this call was not awaited. It never rejects.
    */
   record(scope: StorageScope, ids: string[], tokens: { whole: number; output: number }): Promise<void>;
 }

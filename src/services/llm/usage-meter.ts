@@ -58,8 +58,9 @@ function countOutput(reading: MeterReading, output: unknown): void {
 }
 
 /**
- * Reads usage in OpenAI's format, where the detail counts are included in their totals. Some other providers leave
- * reasoning out of the output count, so that is also derived from `total_tokens`.
+ * Reads usage in OpenAI's format, where the input count includes cached tokens, so those are subtracted. Some other
+ * providers leave reasoning out of the output count, so the output is taken to be at least `total_tokens` minus the
+ * input.
  */
 function readOpenAiUsage(reading: MeterReading, message: JsonObject, [inputKey, outputKey]: [string, string]): void {
   const usage = asObject(message.usage);
@@ -112,7 +113,8 @@ export const meterResponses: UsageMeter = (reading, message) => {
   if (message.item) reading.searches += searched.length;
   readOpenAiUsage(reading, response, ['input_tokens', 'output_tokens']);
   if (!reading.usage || !isObject(response.usage)) return;
-  // Some providers put zeros in the first event, where OpenAI has null.
+  // Only a complete response or a closing event has final usage. Some providers report a usage of zero in a stream's
+  // first event, where OpenAI sends null.
   reading.final =
     response === message ||
     /^response\.(completed|incomplete|failed|done)$/.test(typeof message.type === 'string' ? message.type : '');
@@ -153,7 +155,8 @@ export function createMessagesMeter(): UsageMeter {
     if (typeof message.id === 'string') reading.ids = [message.id];
     if (!isObject(message.usage)) return;
     main = mergeAnthropicUsage(main, message.usage);
-    // Compaction iterations are not included in the top-level usage, so they are added to it.
+    // When Anthropic compacts (summarises) a long conversation, it lists those tokens under `iterations` and leaves
+    // them out of the top-level usage. Add them to it.
     if (Array.isArray(message.usage.iterations))
       compactions = message.usage.iterations
         .map(asObject)

@@ -41,8 +41,8 @@ export interface AccountUsage extends Omit<UsageTotal, 'calls'> {
 /** Reports LLM usage and spending. */
 export interface UsageReports {
   /**
-   * Reports one account's usage from a consistent snapshot. `days` includes today, and undefined means all time. Lists
-   * are sorted newest or most expensive first.
+   * Reports one account's usage, read from a consistent snapshot of the database. `days` is how many days to cover,
+   * counting today, or undefined for all time. Lists are sorted newest or most expensive first.
    */
   forAccount(accountId: string, query: { days: number | undefined; limit: number }): Promise<AccountUsage>;
   forAllAccounts(days: number | undefined): Promise<({ handle: string; balance: string; held: string } & UsageTotal)[]>;

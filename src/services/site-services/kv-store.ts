@@ -97,7 +97,8 @@ function entryOf({ key, value: json, version, updated_at }: Row): KvEntry {
 }
 
 export function createKvStore({ db, limits }: { db: Db; limits: Limits }): KvStore {
-  // Writes queue here instead of on the row lock, so that one busy site cannot use up all database connections.
+  // Writes wait in this in-memory queue. If they waited on the database's row lock, each would hold a connection, and
+  // one busy site could use them all.
   const writeQueue = createKeyedQueue();
   const selectRow = (from: Db, appId: string, key: string) =>
     from.selectFrom('kv').selectAll().where('app_id', '=', appId).where('key', '=', checkKey(key));

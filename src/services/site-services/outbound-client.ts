@@ -13,8 +13,8 @@ import { interpolateSecrets, resolveRouteUrl } from './proxy-routes.js';
 import { createRedactor, redactStream } from './redact.js';
 
 /**
- * The only request headers that are forwarded. This excludes cookies, credentials, addresses, method overrides and
- * range requests.
+ * The only headers of a visitor's request that are forwarded. Cookies, credentials, client addresses, method overrides
+ * and ranges are deliberately left out.
  */
 const FORWARDED_REQUEST_HEADERS = ['accept', 'accept-language', 'content-type', 'last-event-id'];
 const FORWARDED_RESPONSE_HEADERS = ['content-type', 'content-language', 'retry-after'];

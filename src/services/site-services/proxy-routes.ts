@@ -53,7 +53,7 @@ const ROUTE_FIELDS_SCHEMA = z.strictObject(
     query: stringMapSchema(
       /^[!-~]{1,100}$/,
       /^[^\p{Cc}\p{Cs}]{0,2000}$/u,
-      "Added to each call's query, likewise",
+      'Added to the query of each call. Secrets are named as in headers',
     ).optional(),
     llm: z.literal(true, { error: 'must be true' }).meta({ description: 'Calls go to the LLM proxy' }).optional(),
   },
@@ -90,8 +90,8 @@ export function interpolateSecrets(values: Record<string, string>, secrets: Map<
 }
 
 /**
- * Whether a path could escape its base through '..'. Some servers decode a path more than once, or treat a backslash or
- * a semicolon as the end of a segment.
+ * Returns whether a path might use '..' to escape the route's base URL. The check is deliberately broad, because some
+ * servers decode a path more than once, or treat a backslash or a semicolon as the end of a segment.
  */
 function mayTraverse(path: string): boolean {
   let decoded = path;

@@ -22,8 +22,8 @@ export interface SecretSummary {
 
 /**
  * Stores the secrets of a site's proxy routes. Unlike an app's environment variables, they reach no build or process
- * and cannot be read back. So someone who can edit berth.json can send a secret only to the hosts that were named when
- * it was set.
+ * and cannot be read back. Each is sent only to the hosts that were named when it was set, so someone who can edit
+ * berth.json cannot steal it by changing a route's URL.
  */
 export interface ProxySecrets {
   list(appId: string): Promise<SecretSummary[]>;

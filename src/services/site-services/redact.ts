@@ -9,8 +9,9 @@ const ESCAPE_SYNTAXES = [
   String.raw`&(?:#x[2-7][0-9a-f]|#\d{2,3}|amp|quot|lt|gt);`,
 ];
 /**
- * Each syntax is tried alone, because a secret can contain what looks like another syntax. They are also tried
- * together, for a URL inside JSON.
+ * The ways of decoding a text before searching it for secrets. Each syntax is decoded alone, because a secret can
+ * itself contain what looks like an escape in another syntax. The last pattern decodes them all together, for cases
+ * such as a URL inside JSON.
  */
 const ESCAPES = [...ESCAPE_SYNTAXES, ESCAPE_SYNTAXES.join('|')].map((source) => new RegExp(source, 'gi'));
 const HTML_ENTITIES: Record<string, string> = { '&amp;': '&', '&quot;': '"', '&lt;': '<', '&gt;': '>' };
@@ -23,8 +24,8 @@ function decodeEscape(sequence: string): string {
 }
 
 /**
- * Decodes the matching escapes, and records each decoded character's offset in the original text. Returns an empty list
- * if the text has no such escapes.
+ * Decodes the escapes in `text` that match `escapes`. Returns a list of one result, or an empty list if there are none.
+ * `starts[i]` is the offset in `text` from which character `i` of `plain` came.
  */
 function decodeEscapes(text: string, escapes: RegExp): { plain: string; starts?: Int32Array }[] {
   if (text.search(escapes) < 0) return [];
@@ -46,9 +47,9 @@ function foldedCodeAt(text: string, at: number): number {
 }
 
 /**
- * Creates a function that finds each occurrence of a secret, using the Knuth-Morris-Pratt algorithm. The tenant
- * controls both the secret and the text, so a regular expression or `indexOf` could take time proportional to the
- * product of their lengths.
+ * Creates a function that finds each occurrence of a secret in linear time, using the Knuth-Morris-Pratt algorithm. A
+ * tenant controls both the secret and the text, and could choose them so that a regular expression or `indexOf` took
+ * time proportional to the product of their lengths.
  */
 function createFinder(secret: string): (text: string) => [start: number, end: number][] {
   const codes = new Int32Array(secret.length).map((_, at) => foldedCodeAt(secret, at));
@@ -94,9 +95,11 @@ export function createRedactor(secrets: string[]): (text: string) => string {
 }
 
 /**
- * Redacts secrets from a stream. No secret contains a line break, so complete lines are passed on immediately. How much
- * is buffered must not depend on a secret's characters, or a caller whose input is echoed could guess them one at a
- * time.
+ * Redacts secrets from a stream. The end of each chunk is held back, in case a secret continues in the next one. No
+ * secret contains a line break, so complete lines are passed on immediately.
+ *
+ * The amount held back must not depend on whether the text resembles a secret. Otherwise a caller whose input is echoed
+ * could guess the secret one character at a time.
  */
 export async function* redactStream(chunks: AsyncIterable<Buffer>, secrets: string[]): AsyncGenerator<Buffer> {
   const redactors = secrets.toSorted((a, b) => b.length - a.length).map((secret) => createRedactor([secret]));

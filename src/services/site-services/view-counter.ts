@@ -7,13 +7,13 @@ import type { Db } from '../../storage/db/schema.js';
 
 const FLUSH_MS = 10_000;
 /**
- * The most distinct paths, and separately referrers, that are tracked for one site. Further views count only in the
- * total.
+ * The most distinct paths that are tracked for one site. The same limits apply separately to referrers. A view of any
+ * further path counts only in the site's total.
  */
 const MAX_NAMES = { betweenFlushes: 200, perDay: 2000 };
 /**
- * Views are aggregated in batches of this size. That is much cheaper than one at a time, because the code drops out of
- * the CPU cache between requests.
+ * Views are added to the counters in batches of this size. That is much cheaper than one at a time, because the
+ * counting code would drop out of the CPU cache between requests.
  */
 const BATCH_SIZE = 128;
 const MAX_PATH_LENGTH = 200;
@@ -102,8 +102,8 @@ export function createViewCounter({ db, log }: { db: Db; log: Logger }): ViewCou
     pendingRows = [];
   }
 
-  // While the database is unavailable, one batch waits and later views are added to the in-memory counts, so memory
-  // stays bounded.
+  // While the database is down, only one unsaved batch is kept, because the first `store` throws before another is
+  // made. New views add to existing counters, so memory stays bounded.
   const flush = (): Promise<void> =>
     flushQueue.run('', async () => {
       await store();
@@ -120,6 +120,7 @@ export function createViewCounter({ db, log }: { db: Db; log: Logger }): ViewCou
     start: loop.start,
     close: () => loop.close().then(flush),
     count(siteId, host, path, { referer, 'user-agent': agent, 'sec-purpose': purpose, 'sec-fetch-dest': destination }) {
+      // Prefetches and requests made by scripts are not page views.
       if (purpose || destination === 'empty') return;
       if (pendingViews.push({ siteId, host, path, referer, agent }) >= BATCH_SIZE) aggregate();
     },

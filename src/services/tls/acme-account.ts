@@ -64,8 +64,8 @@ export async function openAcmeAccount(
   const accountKey = await vault.getOrCreate(`acme-account ${directory}`, newKey);
   let registered: Promise<Client> | undefined;
 
-  // Replace the library's interceptors, which sleep through any Retry-After, however long, and keep only the text of an
-  // error.
+  // Remove the axios interceptors that `acme-client` installs. They sleep through any Retry-After, however long, and
+  // reduce an error response to its text. Berth's own follow.
   axios.interceptors.request.clear();
   axios.interceptors.response.clear();
   Object.assign(axios.defaults, {
@@ -84,7 +84,8 @@ export async function openAcmeAccount(
     async (response) => {
       const { status, headers, data } = response;
       const type = String(data?.type ?? '').replace(/.*:/, '');
-      // The library returns only a response's body, so copy Retry-After into the order.
+      // `acme-client` returns only a response's body. If the body is an order (it has `finalize`), copy the Retry-After
+      // header into it, for the code that polls the order.
       if (status < 400 && data?.finalize) data.retryAfterMs = retryAfterMs(headers['retry-after']);
       if (status < 400 || type === 'badNonce') return response;
       const { tried = 1 } = response.config as { tried?: number };
@@ -99,12 +100,15 @@ export async function openAcmeAccount(
       Promise.reject(new CaError(`The CA could not be reached (${errorCode(error) ?? errorMessage(error)}).`, 0)),
   );
 
-  /** Registers the account. The CA identifies an account by its key, so only the first call creates one. */
+  /**
+   * Registers the account with the CA. This is safe to repeat, because the CA recognises the account by its key and
+   * does not create a second one.
+   */
   async function register(): Promise<Client> {
     const client = new acme.Client({ directoryUrl: directory, accountKey });
     const contact = email ? { contact: [`mailto:${email}`] } : {};
-    // For a known key, the library resends the registration as an update, which a CA may reject if it changes nothing.
-    // Send only the contact.
+    // If the account already exists, `acme-client` resends the whole registration as an update, which a CA may reject
+    // if it changes nothing. Make that update send only the contact address.
     const update = client.updateAccount.bind(client);
     client.updateAccount = () => update(contact);
     await client.createAccount({ termsOfServiceAgreed: true, ...contact });

@@ -22,8 +22,8 @@ export interface ChallengePublisher {
 }
 
 /**
- * The challenge answers that Berth serves itself. Every server holds them all in memory, so an unauthenticated request
- * costs no query.
+ * The answers to ACME challenges that Berth serves itself, over HTTP or DNS. Anyone can request them, so every server
+ * keeps them all in memory, and a request costs no database query.
  */
 export interface ChallengeStore extends ChallengePublisher {
   httpAnswer(host: string, token: string): string | undefined;

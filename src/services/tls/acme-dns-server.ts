@@ -26,6 +26,7 @@ export function answerQuery(query: Buffer, domain: string, texts: string[]): Buf
     const { name } = question;
     const reply = (status: number, sections?: Packet): Buffer =>
       dns.encode({ id, type: 'response', questions, flags: (flags & dns.RECURSION_DESIRED) | status, ...sections });
+    // These four bits are the opcode. Only 0, a standard query, is supported.
     if ((flags >> 11) & 15) return reply(NOT_IMPLEMENTED);
     if (!`.${name}`.toLowerCase().endsWith(`.${zone}`)) return reply(REFUSED);
 

@@ -8,7 +8,7 @@ const POLL_TIMEOUT_MS = 600_000;
 const FIRST_POLL_MS = 300;
 const SLOWEST_POLL_MS = 5000;
 
-/** Signals that an order can never succeed. After any other error, the order may still be resumed. */
+/** The error for an order that can never succeed. After any other error, the order may still be resumed. */
 export class OrderFailedError extends Error {}
 
 export interface PlacedOrder {
@@ -22,7 +22,7 @@ export interface CertificateOrderRequest {
   names: string[];
   kind: AcmeChallenge['kind'];
   publisher: ChallengePublisher;
-  /** The ARI id of the certificate that this renews. */
+  /** If this is a renewal, the old certificate's id in ACME Renewal Information (ARI, RFC 9773). */
   replaces: string | undefined;
   /** An earlier order to resume, if the CA still has it. */
   resumeFrom: PlacedOrder | undefined;

@@ -10,10 +10,16 @@ export interface CertificatePlan {
   sourceOf(host: string): 'file' | 'acme' | 'local' | 'proxy';
   /** The name that a host's ACME certificate is stored under. */
   nameFor(host: string): string;
-  /** A query for the `name` and `owner_id` of every ACME certificate that is needed, unless a file covers it. */
+  /**
+   * Returns a subquery for the `name` and `owner_id` of every certificate that is needed. It can include names that the
+   * operator's certificate file covers, so check each with `sourceOf`.
+   */
   neededQuery(): RawBuilder<unknown>;
   findStored(name: string): Promise<CertificateRow | undefined>;
-  /** The CA's ACME directory URL. It keeps certificates from different CAs apart, such as staging and production. */
+  /**
+   * The CA's ACME directory URL. Certificates are stored under it, which keeps those of different CAs apart, such as
+   * staging and production.
+   */
   directory: string;
 }
 
@@ -32,7 +38,8 @@ export function createCertificatePlan({
   const isUnderServerDomain = (host: string): boolean =>
     host === domain || host.slice(host.indexOf('.') + 1) === domain;
   const sourceOf: CertificatePlan['sourceOf'] = (host) => (files.current()?.leaf.covers(host) ? 'file' : tls.source);
-  // If a file covers the subdomains but not the bare domain, order only the bare domain, and no wildcard.
+  // Order a wildcard only if DNS challenges are set up, and the operator's certificate file does not already cover the
+  // subdomains.
   const usesWildcard = (): boolean => hasDnsChallenge && sourceOf(wildcard) !== 'file';
   return {
     sourceOf,

@@ -13,7 +13,7 @@ export interface CertificateState {
   expiresAt: string | null;
   renewAt: string | null;
   retryAt: string | null;
-  /** True if the CA imposed the wait until `retryAt` through a rate limit. */
+  /** True if the wait until `retryAt` is due to a rate limit at the CA. */
   limited: boolean;
   error: string | null;
 }

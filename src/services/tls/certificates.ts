@@ -22,8 +22,8 @@ import { createRenewalScheduler } from './renewal-scheduler.js';
 import { createRenewer } from './renewer.js';
 
 /**
- * How long a handshake waits for an order in progress. For a visitor just after a first push, a short wait is better
- * than a certificate warning.
+ * How long a TLS handshake waits for a certificate that is being ordered. For someone who visits a site just after its
+ * first push, a short wait is better than a certificate warning.
  */
 const WAIT_FOR_ORDER_MS = 8000;
 
@@ -34,15 +34,16 @@ export interface Certificates extends CertificateStates {
   challenges: ChallengeStore | undefined;
   /**
    * Returns the TLS context for a host, falling back to the local CA until a better certificate exists. It never causes
-   * an order. Call it only for known hosts.
+   * a certificate to be ordered. Call it only for hosts that this server serves.
    */
   contextFor(host: string): Promise<SecureContext>;
   /** Returns whether the host has an ACME certificate, or undefined if the host does not use ACME. */
   hasAcmeCertificate(host: string): boolean | undefined;
-  /** Returns whether every subdomain has HTTPS without needing its own order. */
+  /** Returns whether a new subdomain has HTTPS at once, with no need to order a certificate for it. */
   coversAllSubdomains(): boolean;
   /**
-   * Clears the retry back-off of one host, or of all hosts, unless the CA imposed it. Resolves to the affected names.
+   * Lets failed orders be retried now, for one host or for all. An order that is waiting out the CA's rate limit is
+   * left alone. Resolves to the names of the affected certificates.
    */
   retry(host?: string): Promise<string[]>;
   /** Starts ordering certificates. Call it once the CA can reach the listeners. */
@@ -91,7 +92,8 @@ async function openAcme({ domain, tls, peer }: Config, options: Options & { plan
     start: scheduler.start,
     async contextFor(host: string): Promise<SecureContext | undefined> {
       const name = plan.nameFor(host);
-      // A host's own certificate from before the wildcard was set up is used until the wildcard is issued.
+      // `name` may be a wildcard that has not been issued yet. Until it is, use any certificate that the host already
+      // has.
       const found = issued(name) ?? issued(host);
       if (!found) await scheduler.waitForOrder(name, WAIT_FOR_ORDER_MS);
       return found ?? issued(name);

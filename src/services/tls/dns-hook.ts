@@ -10,7 +10,10 @@ const HOOK_TIMEOUT_MS = 600_000;
 const PROPAGATION_TIMEOUT_MS = 120_000;
 const POLL_MS = 2000;
 
-/** Runs the operator's program as `HOOK present|cleanup NAME. VALUE`. */
+/**
+ * Creates a publisher that sets and removes DNS challenge records by running the operator's program, as `HOOK
+ * present|cleanup NAME. VALUE`.
+ */
 export function createDnsHook({ program, lookUp }: { program: string; lookUp: DnsLookup }): ChallengePublisher {
   // The hook needs the operator's environment variables to reach its DNS provider, but must not get Berth's secrets.
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('BERTH_')));

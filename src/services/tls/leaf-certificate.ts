@@ -12,7 +12,8 @@ export function readLeafCertificate(chain: string): LeafCertificate {
   const leaf = new X509Certificate(chain);
   return {
     validity: { start: new Date(leaf.validFrom), end: new Date(leaf.validTo) },
-    // A wildcard is checked by testing an arbitrary name under it.
+    // If `host` is a wildcard such as `*.example.com`, test a made-up name under it, which only a wildcard certificate
+    // would cover.
     covers: (host) =>
       !!leaf.checkHost(host.replace(/^\*/, 'any--name--0'), { subject: 'never', partialWildcards: false }),
     matchesKey: (privateKey) => leaf.checkPrivateKey(createPrivateKey(privateKey)),

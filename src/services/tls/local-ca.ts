@@ -41,7 +41,10 @@ function validity(days: number): { serialNumber: string; notBefore: Date; notAft
   };
 }
 
-/** Permits only `domain` and its subdomains, and no IP address: trusting this root exposes no other site. */
+/**
+ * Builds the extension that limits the CA to `domain` and its subdomains, and excludes all IP addresses. A user who
+ * trusts the root therefore does not let it vouch for any other site.
+ */
 function nameConstraints(domain: string): x509.Extension {
   const der = (tag: number, ...parts: Buffer[]): Buffer => {
     const body = Buffer.concat(parts);

@@ -6,14 +6,16 @@ import type { Db } from '../../storage/db/schema.js';
 import type { CertificatePlan, CertificateRow } from './certificate-plan.js';
 
 /**
- * These match the windows in which Let's Encrypt counts an account's orders and a registered domain's new certificates.
+ * Let's Encrypt limits an account's orders per 3 hours, and a registered domain's new certificates per week. Berth's
+ * quotas use the same windows.
  */
 const ORDER_WINDOW_SECONDS = 3 * 3600;
 const WEEK_MS = 7 * 86_400_000;
 
 /**
- * Gives each account a share of the CA's rate limits, which all tenants have in common. Counts an order that is about
- * to be placed, or resolves to why it must wait and until when.
+ * Limits each account's certificate orders, so that one tenant cannot use up the CA's rate limits, which all tenants
+ * share. Call it before placing an order. It counts the order and resolves to undefined, or resolves to why the order
+ * must wait and until when.
  */
 export type OrderQuota = (
   name: string,

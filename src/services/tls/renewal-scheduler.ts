@@ -10,7 +10,10 @@ import type { CertificatePlan } from './certificate-plan.js';
 import type { NeededCertificate, Renewer } from './renewer.js';
 
 const MAX_CONCURRENT = 12;
-/** Stops one account whose hosts are slow to validate from blocking everyone else. */
+/**
+ * The most orders in progress for one account. It stops an account whose hosts are slow to validate from blocking
+ * everyone else.
+ */
 const MAX_CONCURRENT_PER_ACCOUNT = 6;
 const LOOK_AHEAD = sql`interval '2 minutes'`;
 const PAUSE_MS = 2000;
@@ -52,8 +55,8 @@ export function createRenewalScheduler({ db, changes, locks, plan, renew, peer, 
   }
 
   /**
-   * Deletes old, unused certificates. A removed name keeps its certificate and back-off until a week after they expire,
-   * in case it comes back.
+   * Deletes old, unused certificates. When a name is removed, its row stays until a week after both the certificate and
+   * any retry delay have expired, in case the name is added again.
    */
   async function prune(): Promise<void> {
     lastPrunedAt = Date.now();
@@ -70,15 +73,15 @@ export function createRenewalScheduler({ db, changes, locks, plan, renew, peer, 
       await locks.tryWithLock(lockName(needed.name), async (lost) => {
         await renew(needed, AbortSignal.any([signal, lost]));
         worked = true;
-        // Announce the change before releasing the lock, because other servers take a free lock to mean that they have
-        // the result.
+        // Announce the change before releasing the lock. Other servers wait for the lock to be free, and then expect
+        // the new certificate to be in their cache.
         await changes.propagate('certificate', needed.name);
       });
     } catch (error) {
       if (!signal.aborted) log.warn({ err: error, name: needed.name }, 'could not order or renew a certificate');
     }
-    // Another server holds the lock, or the database is down. The certificate is still due, so pause to avoid a busy
-    // loop.
+    // If nothing was done, another server holds the lock or the database is down. The certificate is still due, so
+    // pause to avoid a busy loop.
     if (!worked) await sleep(PAUSE_MS, undefined, { signal }).catch(() => {});
   }
 

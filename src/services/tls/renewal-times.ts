@@ -5,8 +5,8 @@ const SHORT_LIFE_MS = 10 * 24 * HOUR_MS;
 /** Let's Encrypt allows five failed validations of a name per hour. These delays stay within that limit. */
 const BACK_OFF_MINUTES = [1, 5, 15, 30, 60, 120, 240, 480, 720];
 /**
- * How many back-off steps apply while the CA is unreachable. Such attempts do not count against its limits, and it may
- * return at any time.
+ * While the CA is unreachable, only this many of the delays in `BACK_OFF_MINUTES` are used, so the wait stays short.
+ * Such attempts do not count against the CA's limits, and it may come back at any time.
  */
 const UNREACHABLE_STEPS = 3;
 const LONGEST_RETRY_AFTER_MS = 8 * 24 * HOUR_MS;
@@ -18,8 +18,8 @@ export interface Period {
 
 /**
  * Returns when to renew a certificate: at a random time in the CA's suggested window if there is one, and otherwise
- * when a third of its lifetime is left (half, for a short-lived one). A previously `chosen` time is kept while it is
- * inside the window.
+ * when a third of its lifetime is left (half, for a short-lived one). `chosen` is the time that was picked before,
+ * which is kept if it is still inside the window.
  */
 export function renewalTime(
   { life, issuedAt, window, chosen }: { life: Period; issuedAt: Date; window?: Period; chosen?: Date | null },

@@ -20,8 +20,8 @@ export interface NeededCertificate {
 }
 
 /**
- * Does whatever is due for one certificate (an order, a renewal or an ARI check), and stores the result or the failure.
- * The caller must hold the certificate's lock.
+ * Does whatever is due for one certificate: orders it, renews it, or asks the CA when to renew it. The result or the
+ * failure is stored. The caller must hold the certificate's lock.
  */
 export type Renewer = (needed: NeededCertificate, signal: AbortSignal) => Promise<void>;
 
@@ -80,7 +80,8 @@ export function createRenewer(options: Options): Renewer {
       ...(isWildcard ? { kind: 'dns-01', publisher: dnsPublisher } : { kind: 'http-01', publisher: httpPublisher }),
       replaces: old ? await ariId(old) : undefined,
       resumeFrom: url && sealed ? { url, key: vault.unseal(certificateKeyLabel(name), sealed) } : undefined,
-      // Clear the back-off. Resuming an order costs nothing at the CA, so a restarted server need not wait.
+      // Store the order, and clear the retry delay that was saved before ordering. Resuming an order does not count
+      // against the CA's limits, so a restarted server need not wait.
       onPlaced: (placed) =>
         save(name, {
           order_url: placed.url,
@@ -121,7 +122,8 @@ export function createRenewer(options: Options): Renewer {
     const quotaRefusal = owner && (await takeQuota(name, owner, existing));
     if (quotaRefusal) return save(name, { ...quotaRefusal, limited: false });
 
-    // Store the back-off before ordering, so that a server that crashes here every time still backs off.
+    // Store the retry delay before ordering. A server that crashes during every order then still waits between
+    // attempts.
     const failures = (existing?.failures ?? 0) + 1;
     if (!existing?.order_url) await save(name, { retry_at: inMs(backOffMs(failures)), limited: false });
     await order(name, existing, signal).catch(async (error: unknown) => {

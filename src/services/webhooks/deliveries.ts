@@ -21,8 +21,8 @@ export interface DeliverySummary
 }
 
 /**
- * Lists deliveries, and lets an owner send a test or a retry. Sending resolves after one attempt, or once the time for
- * one has passed.
+ * Lists webhook deliveries, and lets an owner send a test event or retry a delivery. `test` and `retry` resolve after
+ * one attempt, or with the delivery still unfinished if no attempt ends in time.
  */
 export interface WebhookDeliveries {
   /** Newest first. */

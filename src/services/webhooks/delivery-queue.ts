@@ -3,9 +3,15 @@ import type { Limits } from '../../config/limits.js';
 import type { Db, Tables } from '../../storage/db/schema.js';
 import { type DeliveryOutcome, nextRetryDelay } from './retry-schedule.js';
 
-/** How long after an attempt's time limit its server has to record the outcome. */
+/**
+ * The time that a server has to record an attempt's outcome, beyond the attempt's own time limit. After that, the
+ * delivery can be claimed again.
+ */
 const GRACE_SECONDS = 10;
-/** How long deduplication records are kept, which is longer than a budget's longest period. */
+/**
+ * How long to remember that a webhook was told of a refused LLM call, so that it is not told again. This must exceed a
+ * month, the longest budget period.
+ */
 const DEDUPE_RETENTION_SECONDS = 32 * 86_400;
 
 export type Delivery = Selectable<Tables['webhook_deliveries']>;
@@ -42,7 +48,8 @@ export function createDeliveryQueue({ db, limits }: { db: Db; limits: Limits }):
       .where(sql<boolean>`w.id <> all(${webhooks}) and a.id <> all(${accounts})`)
       .orderBy('d.due_at')
       .limit(1);
-  // The attempt count shows whether another server has claimed the delivery since.
+  // Starts an update that applies only if this server's claim still stands. Each claim increments `attempts`, so a
+  // different count means that the delivery has been claimed again.
   const updateIfStillClaimed = ({ id, attempts }: ClaimedDelivery) =>
     db
       .updateTable('webhook_deliveries')
@@ -83,7 +90,8 @@ export function createDeliveryQueue({ db, limits }: { db: Db; limits: Limits }):
     },
     trim: (webhookId) =>
       db.transaction().execute(async (trx) => {
-        // Lock the webhook first. Other trims and a removal would otherwise lock the same rows in a different order.
+        // Lock the webhook's row first. Otherwise another trim, or the webhook's removal, could lock the same
+        // deliveries in a different order and deadlock.
         await trx.selectFrom('webhooks').select('id').where('id', '=', webhookId).forNoKeyUpdate().execute();
         const deliveries = trx.selectFrom('webhook_deliveries').select('id').where('webhook_id', '=', webhookId);
         const overflow = deliveries
@@ -96,8 +104,8 @@ export function createDeliveryQueue({ db, limits }: { db: Db; limits: Limits }):
           .where('id', 'in', overflow)
           .where('state', '=', 'pending')
           .execute();
-        // Order by finish time. Otherwise a delivery that succeeded after a day of retries would be deleted
-        // immediately.
+        // Keep the deliveries that finished most recently. If they were ordered by creation, one that succeeded after a
+        // day of retries would be deleted immediately.
         const ended = deliveries.where('due_at', 'is', null).orderBy(sql`coalesce(attempted_at, created_at)`, 'desc');
         await trx
           .deleteFrom('webhook_deliveries')

@@ -75,7 +75,10 @@ export function noSuchWebhookError(): BerthError {
   return new BerthError({ code: 'not_found', message, fix: 'To list them', command: 'webhook ls' });
 }
 
-/** Rejects a webhook that could never receive anything. A host name is checked at each delivery instead. */
+/**
+ * Throws if a webhook could never receive anything, because its IP address is forbidden or its events cannot occur. A
+ * host name is not checked here, but at each delivery, since its address can change.
+ */
 function checkDeliverable({ url, events, only }: WebhookSpec, policy: NetworkPolicy): void {
   const host = url.hostname.replace(/^\[|\]$/g, '');
   if (isIP(host) && !mayConnectNow(host, policy)) throw addressRefusedError();

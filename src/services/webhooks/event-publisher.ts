@@ -9,8 +9,8 @@ import type { Db } from '../../storage/db/schema.js';
 import type { Payer, Shortfall } from '../llm/balance-snapshot.js';
 
 /**
- * Queues the events that change no database row, and so have no trigger. The methods return without waiting and never
- * throw.
+ * Queues the webhook events that change no database row, and so cannot be queued by a database trigger as the others
+ * are. `shortfall` and `machineFailed` return without waiting, and never throw.
  */
 export interface WebhookEventPublisher {
   shortfall(payer: Payer, shortfall: Shortfall): void;
@@ -63,7 +63,8 @@ export function createWebhookEventPublisher({
   log: Logger;
 }): WebhookEventPublisher {
   const pendingWrites = new Set<Promise<unknown>>();
-  // Postgres does the deduplication. This cache only saves a query for every refused call.
+  // The last `dedupeValue` queued for each account and `dedupeKey`. Postgres does the real deduplication, so this only
+  // avoids making a query for every refused LLM call.
   const lastQueued = new LRUCache<string, string>({ max: 10_000 });
   changes.subscribe('webhook', () => lastQueued.clear());
 
@@ -91,7 +92,8 @@ export function createWebhookEventPublisher({
       );
     },
     machineFailed({ id, name, wanted }, reason) {
-      // A machine that fails during creation never exists, and whoever requested it gets the error directly.
+      // Send no event for an unnamed machine, or for one that fails while being created. The latter is discarded, and
+      // whoever requested it gets the error directly.
       if (name === null || wanted === 'creating') return;
       const extraData = JSON.stringify({ reason });
       write(sql`select queue_machine_event(machines, 'machine.failed', ${extraData}) from machines where id = ${id}`);

@@ -1,6 +1,9 @@
 import type { Target } from '../../core/access/targets.js';
 
-/** The events that a webhook can subscribe to. The names are public contract, and also appear in the migrations. */
+/**
+ * The events that a webhook can subscribe to. Do not rename them: users rely on the names, and the triggers in the
+ * database migrations use them too.
+ */
 export const EVENT_TYPES = [
   'deploy.live',
   'deploy.failed',
@@ -22,7 +25,7 @@ const groupOf = (type: string): string => type.replace(/\..*/, '');
 /** The values that --events accepts. A group, such as 'deploy', stands for all of its types. */
 export const EVENT_CHOICES: string[] = [...new Set(EVENT_TYPES.map(groupOf)), ...EVENT_TYPES];
 
-/** Whether an event type or group can occur for an app or for a machine. */
+/** Returns whether `choice`, an event type or group, can occur for this kind of target (an app or a machine). */
 export function eventAppliesTo(choice: string, kind: Target['kind']): boolean {
   return ['budget', kind === 'app' ? 'deploy' : 'machine'].includes(groupOf(choice));
 }

@@ -2,7 +2,10 @@ const [MINUTE, HOUR] = [60, 3600];
 
 /** Seconds between attempts. They add up to more than 31 hours. */
 const RETRY_DELAYS = [5, MINUTE, 5 * MINUTE, 30 * MINUTE, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR];
-/** Random extra delay, so that deliveries which failed together are not all retried together. */
+/**
+ * Each delay is lengthened at random by up to this fraction, so that deliveries which failed together are not all
+ * retried together.
+ */
 const JITTER = 0.1;
 const MAX_RETRY_AFTER = HOUR;
 const HTTP_GONE = 410;

@@ -8,7 +8,8 @@ import { unsealEndpoint } from './endpoints.js';
 import type { PostWebhook } from './http-post.js';
 
 /**
- * A webhook gets one request at a time and an account gets a few, so slow receivers use up only their owner's share.
+ * The most requests in flight for one account. Each webhook also gets only one at a time, so slow receivers cannot hold
+ * up other accounts' deliveries.
  */
 const MAX_CONCURRENT_PER_ACCOUNT = 4;
 const MAX_CONCURRENT = 256;
@@ -64,7 +65,8 @@ export function createWebhookSender({ queue, post, vault, changes, log }: Option
       needsTrim.delete(webhookId);
       await queue.trim(webhookId);
     }
-    // Each pass is bounded, so that trimming still runs however busy the queue is.
+    // Start a limited number of deliveries in each pass of the loop, so that the trimming above still runs however busy
+    // the queue is.
     for (let capacity = MAX_CONCURRENT - inFlight.size; capacity > 0 && !closing.aborted; capacity--) {
       const claimed = await queue.claim(busyRecipients());
       if (!claimed) return queue.nextDue(busyRecipients());

@@ -5,8 +5,8 @@ const PREFIX = 'whsec_';
 export const newSigningSecret = (): string => PREFIX + randomBytes(32).toString('base64');
 
 /**
- * Builds the signature headers of the Standard Webhooks specification. The timestamp is that of this attempt, because
- * receivers reject an old one.
+ * Builds the signature headers of the Standard Webhooks specification. The timestamp is the time of this attempt, not
+ * of the event, because receivers reject a request with an old timestamp.
  */
 export function signedHeaders({
   id,

@@ -7,14 +7,14 @@ import { exists, ifPresent, randomName, sweepFolder, syncPath } from '../../lib/
 import { type BulkWriter, startBulkWriter } from './bulk-writer.js';
 
 /**
- * Writers hold this lock shared, so that the garbage collector cannot remove a blob that a deploy has just found and is
- * about to use.
+ * The name of the lock that stops the garbage collector from removing a blob that a deploy is about to reuse. Writers
+ * take it in shared mode, and the collector in exclusive mode.
  */
 export const BLOBS_LOCK = 'blobs';
 const ABANDONED_AFTER_SECONDS = 86_400;
 /**
- * The number of blobs in a batch that are written individually. Beyond it, a worker thread and one sync of the whole
- * file system are cheaper.
+ * The first this many blobs of a batch are written and synced one by one. The rest go to a worker thread that syncs the
+ * whole file system once, which is cheaper for a large batch.
  */
 const BULK_THRESHOLD = 200;
 
@@ -36,7 +36,7 @@ export interface BlobStore {
   size(hash: string): Promise<number>;
   /** Runs `write` with a new batch. Resolves once every blob in the batch is synced to disk. */
   inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T>;
-  /** Yields the hashes of all blobs, one shard at a time. */
+  /** Yields the hashes of all blobs, in one array for each of the store's subfolders. */
   list(): AsyncGenerator<string[]>;
   /** Returns a blob's size, or undefined if it is missing or has been written or touched since `time`. */
   sizeIfUntouched(hash: string, time: number): Promise<number | undefined>;
@@ -69,8 +69,8 @@ export async function openBlobStore({
   const scratchPath = (): string => join(scratch, randomName());
 
   /**
-   * Stores one blob atomically. `fill` writes the content and returns its hash, and the file gets that name only after
-   * it is synced.
+   * Stores one blob atomically. `fill` writes the content to a temporary file and returns its hash. The file is synced,
+   * and only then renamed to that hash.
    */
   async function store(fill: (file: FileHandle) => Promise<string>): Promise<string> {
     const tempPath = scratchPath();
@@ -89,8 +89,8 @@ export async function openBlobStore({
   }
 
   async function inBatch<T>(write: (batch: BlobBatch) => Promise<T>): Promise<T> {
-    // The folders to sync. Those of existing blobs are included, because another deploy may have renamed one into place
-    // without syncing yet.
+    // The folders to sync when the batch ends. A folder is included even if its blob already existed, because another
+    // deploy may have just written that blob and not synced the folder yet.
     const folders = new Set<string>();
     const markForSync = (hash: string): string => {
       folders.add(dirname(path(hash)));

@@ -4,8 +4,9 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { lowerPriority } from '../../lib/process/process-priority.js';
 
 /**
- * A run of concatenated blobs, with the path and size of each. An undefined job renames all blobs written so far to
- * their final paths.
+ * A message to the worker. `bytes` holds several blobs end to end, and `blobs` gives the final path and size of each.
+ * Undefined means that the batch is over, and the worker should rename everything that it has written to its final
+ * path.
  */
 export type BulkJob = { bytes: Uint8Array; blobs: [path: string, size: number][] } | undefined;
 

@@ -25,8 +25,8 @@ export function startBulkWriter(folder: string): BulkWriter {
   failed.catch(() => {});
 
   /**
-   * Queues a job, and resolves when the previous one is done. The thread thus writes one job while the next is
-   * gathered.
+   * Queues a job for the worker, and resolves when the previous job is done. This lets the caller collect the next
+   * job's blobs while the worker writes this one.
    */
   function send(job: BulkJob): Promise<unknown> {
     const previousJob = lastJob;

@@ -25,8 +25,8 @@ function brotli(content: Buffer): Buffer {
 }
 
 /**
- * Writes a compressed copy atomically. If it saves too little, writes an empty file instead, so that compression is not
- * tried again.
+ * Writes a compressed copy atomically. If it is barely smaller than the original, writes an empty file instead, which
+ * records that compression need not be tried again.
  */
 function save(path: string, original: Buffer, compressed: Buffer): void {
   const tempPath = `${path}.${randomBytes(6).toString('hex')}`;

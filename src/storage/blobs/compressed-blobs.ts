@@ -13,7 +13,7 @@ const MAX_BYTES = 32e6;
 const MAX_QUEUED = 200_000;
 const IDLE_WORKER_MS = 10_000;
 
-/** Binary formats that are not compressed already. */
+/** Extensions of files that are worth compressing even if their content is not UTF-8 text. */
 const COMPRESSIBLE_BINARY = /\.(wasm|ttf|otf|eot|ico|bmp|html?|css|js|txt|csv|xml|json)$/i;
 
 export type Encoding = 'br' | 'gzip';

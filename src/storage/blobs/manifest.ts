@@ -2,9 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { startTimeSlice } from '../../lib/async/time-slice.js';
 import type { BlobBatch, BlobStore } from './blob-store.js';
 
-/*
- * A release's manifest is a tree of blobs, one for each folder, which name their children by hash. Releases share the
- * folders that did not change, so a deploy's work follows the change and a request loads only the folders on its path.
+/**
+ * A release's manifest lists its files. It is stored as one JSON blob for each folder, which refers to its children by
+ * hash. Unchanged folders are therefore shared between releases: a deploy writes only the folders that changed, and a
+ * request loads only the folders on its path.
  */
 const [HEAD, TAIL] = ['{"version":1,"entries":[', ']}'];
 /** A large folder's JSON is broken into lines, so that it can be written and read a line at a time. */
@@ -19,7 +20,7 @@ export interface FileEntry {
   source: string;
   hash: string;
   size: number;
-  /** The content is UTF-8 text. */
+  /** True if the content is UTF-8 text. */
   text: boolean;
 }
 
@@ -64,8 +65,8 @@ export interface Manifests {
   folder(hash: string): Promise<ManifestFolder>;
   save(folder: ManifestFolder, batch: BlobBatch): Promise<string>;
   /**
-   * Resolves a path, following links that stay inside `root`. Returns undefined for other links and for withheld
-   * entries.
+   * Looks up a path in the manifest whose hash is `root`, following symbolic links. Returns undefined if the path does
+   * not exist, is withheld from serving, or goes through a link that leaves the site.
    */
   find(root: string, path: string[]): Promise<ResolvedEntry | undefined>;
 }
@@ -101,7 +102,8 @@ async function decode(json: Buffer, hash: string): Promise<ManifestFolder> {
 export function createManifests({ blobs }: { blobs: BlobStore }): Manifests {
   const cache = new LRUCache<string, { folder: ManifestFolder; bytes: number }>({
     maxSize: CACHED_JSON_BYTES,
-    // Cap the size so that even a huge folder is cached. Otherwise every request would parse it again.
+    // The cache refuses an entry larger than `maxSize`, so understate the size of a huge folder. Otherwise every
+    // request would parse it again.
     sizeCalculation: ({ bytes }) => Math.min(bytes + 200, CACHED_JSON_BYTES / 2),
     ignoreFetchAbort: true,
     async fetchMethod(hash) {

@@ -7,7 +7,8 @@ export async function referencedBlobs(
   signal?: AbortSignal,
 ): Promise<Set<string>> {
   const hashes = new Set<string>();
-  // A file can have the same bytes as a folder's manifest, so a hash in `hashes` has not necessarily been walked.
+  // Track visited folders separately from `hashes`. A file could have the same content as a folder's manifest, and that
+  // folder would then be wrongly skipped.
   const walked = new Set<string>();
   async function mark(folder: string): Promise<void> {
     if (walked.has(folder)) return;

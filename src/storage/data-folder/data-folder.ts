@@ -60,8 +60,8 @@ export async function readRunningServerInfo(data: string): Promise<RunningServer
 }
 
 /**
- * Returns the key that encrypts stored secrets: the given one, or else the data folder's own, which is generated on
- * first use.
+ * Returns the key that encrypts stored secrets. `given` is the configured key, in hex. Without one, the key comes from
+ * a file in the data folder, which is generated on first use.
  */
 export async function loadSecret(data: string, given: string | undefined): Promise<Buffer> {
   if (given) return Buffer.from(given, 'hex');

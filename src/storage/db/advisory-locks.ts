@@ -7,8 +7,8 @@ import type { Database } from './database.js';
 
 const POLL_MS = 100;
 /**
- * When several servers share the database, Postgres ends a lock session that has been idle for this long, which
- * releases its locks.
+ * When several servers share the database, Postgres closes a server's lock connection once it has been idle for this
+ * long. That releases the locks of a server that has frozen or lost its network.
  */
 export const LOCK_SESSION_TIMEOUT_MS = 10_000;
 
@@ -20,9 +20,9 @@ export interface LockOptions {
 }
 
 /**
- * Named locks that apply across every server on the database. They are Postgres advisory locks, so they are released
- * when their holder dies. They are also lost if the connection breaks while the holder is still running, so a task's
- * final write must check that it is still current.
+ * Named locks that apply across every server that uses the database. They are Postgres advisory locks, so they are
+ * released when their holder dies. A broken connection also releases them while the task is still running, so a task's
+ * final write must check that no other task has changed the data since.
  */
 export interface Locks {
   /** Waits for the lock, and runs `task` while holding it. */
@@ -44,8 +44,8 @@ export interface Locks {
 
 /** Creates the locks. Set `shared` when several servers use the database. */
 export function createLocks({ database, shared }: { database: Database; shared?: boolean }): Locks {
-  // One session holds all of this server's locks. Postgres lets a session take its own lock twice, so holders within
-  // this process are first serialised by a queue.
+  // One database session holds all of this server's locks. Postgres lets a session take the same lock twice, so it
+  // would not stop two tasks in this process from running together. This queue does that instead.
   const queue = createKeyedQueue();
   const statements = createKeyedQueue();
   let session: pg.Client | undefined;

@@ -3,6 +3,7 @@ import type { TargetColumns } from './access-schema.js';
 
 /** The tables behind publishing and the HTTP API. */
 export interface ApiTables {
+  /** Resumable uploads. Their contents are files in the `pieces` folder. */
   pieces: {
     holder: string;
     hash: string;

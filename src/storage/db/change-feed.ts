@@ -34,8 +34,7 @@ export interface ChangeFeed {
    */
   propagate(topic: ChangeTopic, id: string): Promise<void>;
   /**
-   * Whether caches can be trusted. False while another server could have propagated a change that this server has not
-   * received.
+   * Whether this server's caches can be trusted. False while it may have missed a change that another server has made.
    */
   isCurrent(): boolean;
   close(): Promise<void>;
@@ -67,8 +66,8 @@ export async function openChangeFeed({ database, log }: { database: Database; lo
   }
 
   /**
-   * Reconnects, which makes every listener reload. A listener that failed is as stale as one that missed a
-   * notification, so the fix is the same.
+   * Recovers from a listener's failure by reconnecting, which makes every listener reload. The failed listener's cache
+   * is stale, just as if it had missed a notification.
    */
   function resync(error: unknown): void {
     isBehind = true;

@@ -29,7 +29,7 @@ export async function openDatabase({
 }: {
   connection: pg.ClientConfig;
   log: Logger;
-  /** The last migration to apply, or null for none. */
+  /** The last migration to apply. Undefined applies all of them, and null applies none. */
   upTo?: string | null;
 }): Promise<Database> {
   const config: pg.ClientConfig = {

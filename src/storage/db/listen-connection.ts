@@ -18,8 +18,8 @@ interface ListenConnectionOptions {
   database: Database;
   channel: string;
   /**
-   * Called on every connection, since notifications may have been missed. New notifications are buffered until it
-   * resolves.
+   * Called after each connect or reconnect, so that the caller can reload anything whose notification was missed. New
+   * notifications are buffered until it resolves.
    */
   onConnect(session: pg.Client): Promise<void>;
   onPayload(payload: string): void;

@@ -27,6 +27,7 @@ interface DiskColumns {
   runtime: Runtime;
   image: string;
   image_name: string;
+  /** The boot image. */
   kit: string;
   cpus: number;
   memory_mib: number;
@@ -82,6 +83,7 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
   names: {
     name: string;
     owner_id: string;
+    /** Set while the name is unused but still reserved for its previous owner. Null while it is in use. */
     held_until: Date | null;
   };
   apps: ServiceColumns & {
@@ -92,13 +94,16 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     dir: Generated<string>;
     spa: Generated<boolean>;
     live_release: number | null;
+    /** Counts deploys and rollbacks, so that a deploy can detect that another has started since. */
     generation: Generated<number>;
     repository_bytes: Generated<string>;
     parent_id: string | null;
     public: Generated<boolean>;
     password: string | null;
     previews: Generated<boolean>;
+    /** The seconds without a request after which the app sleeps, or null if it never does. */
     sleep_after: number | null;
+    /** The number of machines that run the `web` process. */
     web: Generated<number>;
     stopped: Generated<boolean>;
     env: Buffer | null;
@@ -110,7 +115,9 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     rolled_back: Generated<boolean>;
     labels: Generated<string[]>;
     expires_at: Date | null;
+    /** The reason that an administrator took the app offline, or null. */
     takedown: string | null;
+    /** The hash of the claim token. Set only for a site that was published without an account. */
     claim_hash: string | null;
     volume_runtime: Runtime | null;
     volume_mib: Generated<number>;
@@ -124,9 +131,11 @@ export interface Tables extends LlmTables, AccessTables, ApiTables, WebhookTable
     dir: string;
     subject: string;
     state: 'deploying' | 'ready' | 'failed';
+    /** The hash of a static site's manifest. Null for an app with processes. */
     manifest: string | null;
     cause: Generated<'code' | 'variables'>;
     built: Generated<boolean>;
+    /** The hash of the archive of an app's files. Null for a static site. */
     bundle: string | null;
     image: string | null;
     spec: ProcessSpec | null;

@@ -13,7 +13,7 @@ export interface GitObject {
 /** Reads objects through one `git cat-file --batch` process, whose memory use does not depend on the size of a pack. */
 export interface CatFile {
   open(name: string): Promise<GitObject | undefined>;
-  /** Requests objects that will be opened next, in this order. Any that are not opened are skipped. */
+  /** Asks git for objects ahead of time. They must then be opened in the same order, although some may be left out. */
   prefetch(names: string[]): void;
   close(): void;
 }

@@ -9,8 +9,8 @@ const ABANDONED_LOCK_MS = 10_000;
 const POLL_MS = 100;
 
 /**
- * Waits for each lock file to disappear, and removes any that is stale. Git never removes one itself, and would refuse
- * that ref permanently.
+ * Waits for each of git's lock files in a repository to disappear, and removes any that is stale. Git never removes a
+ * stale lock itself, so it would refuse every later update of that ref.
  */
 export async function clearStaleLocks(repository: string): Promise<void> {
   const [top, refs] = await Promise.all([readdir(repository), readdir(join(repository, 'refs'), { recursive: true })]);
@@ -32,7 +32,10 @@ export async function isIdleSince(folder: string, time: number): Promise<boolean
   return true;
 }
 
-/** Removes the objects of pushes that were never accepted or refused, and have not grown since `time`. */
+/**
+ * Removes the temporary folders in which git keeps the objects of a push until the push is accepted. A killed git
+ * leaves them behind. Folders that have been written to since `time` are kept.
+ */
 export async function clearQuarantines(repository: string, time: number): Promise<void> {
   const objects = join(repository, 'objects');
   for (const name of (await ifPresent(readdir(objects))) ?? [])

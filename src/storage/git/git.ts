@@ -7,7 +7,8 @@ import { lowerPriority } from '../../lib/process/process-priority.js';
 import { spawn } from '../../lib/process/spawn.js';
 
 /**
- * Git 2.31 added configuration through the environment, and 2.32 added a way to ignore the user's own configuration.
+ * The oldest supported git is 2.32. Berth needs configuration through the environment, from 2.31, and a way to ignore
+ * the user's own configuration, from 2.32.
  */
 const MIN_MINOR_VERSION = 32;
 const FSYNC_SETTING_SINCE = 36;
@@ -49,7 +50,8 @@ const CONFIG: Record<string, string> = {
   'receive.fsckObjects': 'true',
   'receive.keepAlive': '5',
   'receive.shallowUpdate': 'true',
-  // HEAD only names the deploy branch, and pre-receive guards that with a better message.
+  // Git would refuse to delete the branch that HEAD points at, which is the deploy branch. The pre-receive hook already
+  // refuses that, with a clearer message.
   'receive.denyDeleteCurrent': 'ignore',
   'gc.auto': '1000',
   'gc.autoDetach': 'false',

@@ -12,7 +12,7 @@ export interface RefUpdate {
 
 export interface HookMessage {
   hook: string;
-  /** The pushed refs. The list is truncated to `maxUpdates` + 1, which is enough to detect an excess. */
+  /** The pushed refs. At most `maxUpdates` + 1 are kept, which is enough to tell that a push has too many. */
   updates: RefUpdate[];
   /** The values of `git push -o`. Any that is not a plain word is left out. */
   options: string[];
@@ -26,8 +26,8 @@ function parseRefUpdate(line: string): RefUpdate {
 }
 
 /**
- * Creates a parser for the lines that `hooks/relay` writes, which must be split only at line feeds. The parser returns
- * a message on its last line, and undefined before that.
+ * Creates a parser for the lines that the `hooks/relay` script writes. Call it with each line, splitting only at line
+ * feeds. It returns the message when given that message's last line, and undefined for earlier lines.
  */
 export function createHookParser(maxUpdates: number): (line: string) => HookMessage | undefined {
   let message: HookMessage = { hook: '', quarantine: '', updates: [], options: [] };

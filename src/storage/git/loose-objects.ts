@@ -8,8 +8,9 @@ import { clearStaleLocks } from './crash-cleanup.js';
 import { isRefName } from './ref-names.js';
 
 /**
- * Reads loose objects and updates refs without git, because starting git takes longer than the rest of a small publish.
- * This is safe because repositories are pinned to one on-disk format. Anything not found here is left to git.
+ * Reads loose (unpacked) git objects and updates refs without running git, because starting git takes longer than the
+ * rest of a small publish. This is safe because Berth's repositories all use one fixed on-disk format. Callers fall
+ * back to git for any object that is not found here.
  */
 
 const MAX_BYTES = 256_000;
@@ -50,8 +51,8 @@ export async function readLooseObject(
 }
 
 /**
- * Points a ref at `oid` under git's own lock file, provided that `isUnchanged` is true once the lock is held. Resolves
- * to whether the ref moved.
+ * Points a ref at `oid`, using the same lock file that git would. `isUnchanged` is called once the lock is held, to
+ * check that nobody else has moved the ref. Resolves to false if it returns false, or if someone else holds the lock.
  */
 export async function moveRef(
   repository: string,

@@ -7,7 +7,9 @@ import { readLooseObject } from './loose-objects.js';
 
 /** The largest commit or folder listing that is read into memory. */
 const MAX_LISTING_BYTES = 32e6;
-/** Beyond this many objects, git is quicker despite its start-up cost. */
+/**
+ * The most objects to read directly from disk. For more than this, `git cat-file` is quicker despite its start-up cost.
+ */
 const MAX_LOOSE_READS = 40;
 
 export type { GitObject };

@@ -10,8 +10,8 @@ import type { ObjectReader } from './object-reader.js';
 import { initRepository } from './repositories.js';
 
 /**
- * How much is buffered in memory before `git fast-import` is used. A few small files are quicker to write than git is
- * to start.
+ * Blobs are kept in memory up to these limits, and any more go through `git fast-import`. Writing a few small files
+ * directly is quicker than starting git.
  */
 const IN_MEMORY_LIMITS = { files: 32, bytes: 1e6 };
 const PARALLEL_WRITES = 16;

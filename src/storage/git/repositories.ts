@@ -9,10 +9,16 @@ const ABANDONED_MS = 3_600_000;
 /** A margin for file timestamps, which are coarser than the clock. */
 const SLACK_MS = 2000;
 
-/** Format 0 pins SHA-1 objects and plain ref files, whatever a later git prefers. */
+/**
+ * The git config of each repository. Format version 0 means SHA-1 objects and plain ref files, even if a later git has
+ * other defaults. loose-objects.ts relies on that.
+ */
 const CONFIG = '[core]\n\trepositoryformatversion = 0\n\tbare = true\n';
 
-/** Manages the bare repositories, one for each app. They are named by app id, so that a rename moves nothing. */
+/**
+ * Manages the bare git repositories, one for each app. They are named by app id, so that renaming an app does not move
+ * any files.
+ */
 export interface Repositories {
   path(id: string): string;
   create(id: string): Promise<void>;
@@ -28,8 +34,9 @@ export interface Repositories {
    */
   sync(id: string, time: number): Promise<void>;
   /**
-   * Cleans up after crashes. A repository whose id is not in `knownIds` is removed only if it is marked for removal or
-   * has no refs, because the database could be the wrong one.
+   * Removes what crashes left behind. `knownIds` holds the ids of the apps in the database. Being absent from it is not
+   * enough reason to remove a repository, because the database could be the wrong one: the repository must also be
+   * marked for removal or have no refs.
    */
   sweep(knownIds: Set<string>): Promise<void>;
   /** Sets the branch that a clone checks out. */

@@ -30,7 +30,7 @@ export interface TransferResult {
   /** Git's error output, if it failed. */
   failure: string | undefined;
   received: number;
-  /** The client sent more than `maxBytes`, and git was cut off. */
+  /** True if the client sent more than `maxBytes`, so the transfer was stopped. */
   overflowed: boolean;
 }
 
@@ -45,7 +45,10 @@ interface TransferOptions {
   onHook?: (call: HookCall) => Promise<boolean>;
 }
 
-/** Answers the hooks' requests. This is the server's side of `hooks/relay`. */
+/**
+ * Calls `onHook` for each hook that git runs, and sends back its output and exit status. The hooks reach the server
+ * through the `hooks/relay` script.
+ */
 async function answerHooks(socket: Duplex, options: TransferOptions, received: () => number): Promise<void> {
   socket.on('error', () => {});
   const progress = (line: string): void => void socket.write(`say ${printable(line)}\n`);
@@ -65,8 +68,9 @@ async function answerHooks(socket: Duplex, options: TransferOptions, received: (
 }
 
 /**
- * Joins git's ref advertisement and the flush packet after it into one write. Otherwise a client that gives up between
- * the two, as one with another hash algorithm does, closes the channel before it can be told why.
+ * Buffers git's initial list of refs, so that it is sent in one write with the flush packet that ends it. A client that
+ * uses another hash algorithm gives up as soon as it sees the list. If the two were separate, it would close the
+ * channel before it could be told what is wrong.
  */
 function coalesceAdvertisement(): Transform {
   let buffered: Buffer | undefined = Buffer.alloc(0);
@@ -95,7 +99,7 @@ export async function runGitTransfer(options: TransferOptions): Promise<Transfer
   let received = 0;
   let killTimer: NodeJS.Timeout | undefined;
 
-  // Ending git's input, rather than killing it, lets it discard the quarantined objects.
+  // Close git's input instead of killing it, so that git can delete the objects that it has received so far.
   const cutOff = (): void => {
     client.input.unpipe(child.stdin);
     child.stdin.end();
@@ -114,7 +118,7 @@ export async function runGitTransfer(options: TransferOptions): Promise<Transfer
   client.input.on('data', countBytes);
   output.pipe(client.output, { end: false });
   client.signal.addEventListener('abort', abandon);
-  // The socket breaks if git is killed while a hook waits; git's own status reports that.
+  // Ignore errors here. The socket breaks if git is killed while a hook is waiting, and git's exit status reports that.
   const hooks = answerHooks(child.stdio[3] as Duplex, options, () => received).catch(() => {});
 
   let failure: string | undefined;

@@ -17,10 +17,7 @@ import { listClusterMembers, registerServer } from './server-registry.js';
 export interface Cluster {
   membership: ClusterMembership;
   peerListener: PeerListener;
-  /**
-   * Wraps this server's change feed, so that a change counts as applied only when every reachable server has confirmed
-   * it.
-   */
+  /** A change feed whose `propagate` also waits until every reachable server has applied the change. */
   changes: ChangeFeed;
 }
 
@@ -60,8 +57,8 @@ export async function joinCluster(
   const { database, changes, vault, log } = options;
   if (!peer) return void (databaseUrl && (await registerServer(database.db, undefined)));
   const key = Buffer.from(await vault.getOrCreate('peers', async () => newSecret()));
-  // Bind the peer address first. Success proves that this is not a second server running with a copy of another's
-  // settings.
+  // Listen on the peer address before registering it. If another running server has the same settings, this fails
+  // before that server's registration is overwritten.
   let onUnreachable: ClusterMembership['markUnreachable'] | undefined;
   const peerListener = await openPeerListener({
     address: peer.address,

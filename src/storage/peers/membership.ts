@@ -11,12 +11,16 @@ const HEARTBEAT_MS = 1000;
 
 /** This server's view of the cluster: which servers are up, their roles, and which one is the leader. */
 export interface ClusterMembership extends Pick<ChangeFeed, 'propagate' | 'isCurrent'> {
-  /** Returns this server's role as of its last heartbeat. The role changes only just before a lease is renewed. */
+  /**
+   * Returns this server's role as of its last heartbeat. A role change is always applied before the lease is renewed,
+   * so a server that has been replaced as main never holds a new lease in its old role.
+   */
   role(): ServerRole;
   onRoleChange(listener: (role: ServerRole) => void): void;
   /**
-   * Returns the main server's address, or undefined if this server is the main one. With `'sound'`, it also returns
-   * undefined unless the main server accepts work and both servers hold a lease.
+   * Returns the main server's address, or undefined if this server is the main one or none is known. Pass `'sound'` to
+   * get the address only if the main server is usable now: it accepts work, and both it and this server have a recent
+   * heartbeat.
    */
   mainAddress(requirement?: 'sound'): string | undefined;
   /**
@@ -40,19 +44,22 @@ interface Peer {
 /** A change that is waiting for the other servers to confirm it. */
 interface Confirmation {
   /**
-   * The servers that have yet to confirm, each with a timer for the end of its lease. Set when this server receives its
-   * own change message.
+   * The servers that have yet to confirm the change. Each has a timer that stops waiting for it when its lease ends.
+   * This is unset until the change message comes back from Postgres to this server.
    */
   pendingPeers?: Map<string, NodeJS.Timeout>;
   finish(): void;
 }
 
 /**
- * Starts sending heartbeats and tracking the other servers. Resolves once this server holds a lease.
+ * Starts sending heartbeats and tracking the other servers. Resolves once this server holds a lease, which is the
+ * period during which it may trust its caches.
  *
- * A lease is measured from when a heartbeat was sent, but takes effect only once the sender has received that heartbeat
- * back and applied every earlier change. So a server that does not confirm a change loses its lease at most `LEASE_MS`
- * after its last heartbeat was received. Only durations are compared, so the hosts' clocks need not agree.
+ * A heartbeat renews its sender's lease until `LEASE_MS` after it was sent. The renewal takes effect only once the
+ * sender has received that heartbeat back and applied every earlier change. So if a server does not confirm a change,
+ * the others need wait only until `LEASE_MS` after its last heartbeat: by then it has stopped trusting its caches.
+ *
+ * Only durations are compared, so the hosts' clocks need not agree.
  */
 export async function openClusterMembership(options: {
   address: string;
@@ -149,8 +156,8 @@ export async function openClusterMembership(options: {
   }
 
   /**
-   * Returns whether the main server has been silent long enough to replace. Silence counts from this server's last
-   * reconnect, because a database outage silences every server.
+   * Returns whether the main server has gone without a heartbeat for long enough to be replaced. Only the time since
+   * this server last connected to the database counts, because nobody can send heartbeats during a database outage.
    */
   function isMainDown(): boolean {
     const mains = [...peers.values()].filter((peer) => peer.role === 'main');
@@ -183,8 +190,8 @@ export async function openClusterMembership(options: {
     propagate: (topic, id) =>
       new Promise((resolve) => {
         const number = randomUUID();
-        // Give up after two leases. If this server loses the database now, the others still get the change from the
-        // table's trigger.
+        // Stop waiting after twice the lease time. If this server has lost the database, no confirmation will arrive,
+        // but the others still learn of the change from the table's trigger.
         const timer = setTimeout(finish, 2 * LEASE_MS);
         function finish(): void {
           clearTimeout(timer);

@@ -14,8 +14,8 @@ const CHANNEL = 'berth_servers';
 const from = z.string();
 const MESSAGE = z.discriminatedUnion('type', [
   /**
-   * A heartbeat. `open` says whether the sender accepts work from other servers. `at` is on the sender's clock, so only
-   * the sender uses it.
+   * A heartbeat. `open` says whether the sender accepts work from other servers. `at` is the time of sending on the
+   * sender's own clock, so it is meaningless to other servers.
    */
   z.object({
     type: z.literal('beat'),
@@ -46,8 +46,8 @@ interface Options {
 }
 
 /**
- * Sends a message. A heartbeat also refreshes the sender's row and takes its role from that row, because another server
- * may have replaced it as main.
+ * The statement that broadcasts a message. For a heartbeat, it also updates `seen_at` in the sender's row, and replaces
+ * the message's role with the one in that row. That is how a main server learns that a standby has replaced it.
  */
 const SEND_SQL = `with seen as (update servers set seen_at = now() where address = $2 returning role)
   select pg_notify('${CHANNEL}', ($1::jsonb || jsonb_build_object('role', coalesce((select role from seen), 'front')))::text)`;

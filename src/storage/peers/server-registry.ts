@@ -8,8 +8,8 @@ import { LOCK_SESSION_TIMEOUT_MS } from '../db/advisory-locks.js';
 import type { Db, Tables } from '../db/schema.js';
 
 /**
- * How long a heartbeat is valid. During its lease a server may trust its caches, and the others wait for it to confirm
- * changes.
+ * The length of a lease, which each heartbeat renews. While it holds a lease, a server may trust its caches, and the
+ * other servers wait for it to confirm each change.
  */
 export const LEASE_MS = 5000;
 
@@ -26,8 +26,8 @@ export function listClusterMembers(db: Db): Promise<ClusterMember[]> {
 }
 
 /**
- * Runs `work` with the `servers` table locked. Heartbeats wait for the lock too, so each one is either visible to
- * `work` or returns its result to the sender.
+ * Runs `work` with the `servers` table locked. Heartbeats update that table, so they cannot race with `work`: either
+ * `work` sees the heartbeat, or the heartbeat sees the role that `work` assigned.
  */
 function withServersLocked<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T> {
   return db.transaction().execute(async (trx) => {
@@ -37,13 +37,14 @@ function withServersLocked<T>(db: Db, work: (trx: Db) => Promise<T>): Promise<T>
 }
 
 /**
- * Registers this server and resolves to its role. A standalone server has no peer configuration and is not registered.
- * It is refused if a cluster is using the database, because it would treat the cluster's machines as its own.
+ * Registers this server in the cluster, and resolves to its role. For a standalone server, `peerConfig` is undefined
+ * and nothing is registered. This then throws if a cluster is using the database, because the standalone server would
+ * treat the cluster's machines as its own.
  */
 export function registerServer(db: Db, peerConfig: PeerConfig | undefined): Promise<ServerRole> {
   return withServersLocked(db, async (trx) => {
-    // After a Postgres outage, a healthy main server looks down too. A server that can be a standby therefore defers
-    // even to a silent one.
+    // After a Postgres outage, even a healthy main server has no recent heartbeat. So a server that can be a standby
+    // also counts servers that look down, and starts as a standby if one of them is the main server.
     const others = (await listClusterMembers(trx)).filter(
       ({ address, up }) => (up || peerConfig?.mayStandBy) && address !== peerConfig?.address,
     );
@@ -69,8 +70,8 @@ export function registerServer(db: Db, peerConfig: PeerConfig | undefined): Prom
 }
 
 /**
- * Promotes a standby to main server, unless the main server has sent a heartbeat within `SILENCE_MS`. After that long,
- * the old main server's locks have been released too.
+ * Promotes a standby to main server, unless the main server has sent a heartbeat within `LOCK_SESSION_TIMEOUT_MS`.
+ * After that long without contact, Postgres has also released the old main server's locks.
  */
 export function promoteStandby(db: Db, address: string): Promise<void> {
   return withServersLocked(db, async (trx) => {

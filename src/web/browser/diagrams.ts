@@ -1,4 +1,7 @@
-/* Draws Mermaid blocks. Each becomes an image, so nothing in a diagram can act on the page. */
+/**
+ * Draws Mermaid code blocks as diagrams. Each is shown in an `<img>`, so that no script or link in a diagram can affect
+ * the page.
+ */
 import { createElement, findAll } from './dom.js';
 
 declare const mermaid: {

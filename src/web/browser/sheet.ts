@@ -42,7 +42,8 @@ function guessDelimiter(parseWith: (delimiter: string) => string[][], fallback: 
   for (const delimiter of DELIMITERS) {
     const widths = parseWith(delimiter).map((row) => row.length);
     const score = Math.max(0, ...widths.map((width) => (width > 1 ? widths.filter((w) => w === width).length : 0)));
-    // Require a third of the rows to agree, because a few lines of a single-column list contain a comma by chance.
+    // Require a third of the rows to have the same number of columns. Otherwise a single-column list would be split
+    // because a few of its lines contain a comma.
     if (score > best.score && score * 3 >= widths.length) best = { delimiter, score };
   }
   return best.delimiter;

@@ -55,7 +55,8 @@ new ResizeObserver(() => fit.fit()).observe(screen);
 terminal.onResize(sendSize);
 terminal.onData((text) => send(new TextEncoder().encode(text)));
 terminal.onBinary((bytes) => send(Uint8Array.from(bytes, (byte) => byte.charCodeAt(0))));
-// Shift+Escape moves the focus out of the terminal, because Tab is sent to the shell.
+// Give keyboard users a way out of the terminal, with Shift+Escape. Tab cannot move the focus, because it is sent to
+// the shell.
 terminal.attachCustomKeyEventHandler(({ key, shiftKey }) => {
   if (key !== 'Escape' || !shiftKey) return true;
   find('.tabs [aria-current]').focus();

@@ -91,7 +91,8 @@ function setUpUploadForm(form: HTMLFormElement): void {
   for (const type of ['dragover', 'dragleave', 'drop'])
     zone.addEventListener(type, () => zone.classList.toggle('over', type === 'dragover'));
   zone.addEventListener('drop', ({ dataTransfer }) => dataTransfer && publish(readDroppedFiles(dataTransfer)));
-  // A drop that misses the zone would otherwise open the file in place of this page.
+  // Ignore files that are dropped outside the drop zone. The browser would otherwise open the file in place of this
+  // page.
   for (const type of ['dragover', 'drop'] as const)
     addEventListener(type, (event) => event.dataTransfer?.types.includes('Files') && event.preventDefault());
 }

@@ -5,18 +5,21 @@ import { compileGlob, type Glob, matchGlob } from './path-pattern.js';
 const MAX_PATTERN_LENGTH = 500;
 const MAX_BLOCK_BYTES = 16_000;
 /**
- * Limits the patterns that must search along the path. They cost more per request than prefixes, suffixes and exact
- * paths.
+ * The most patterns that may have another wildcard after a `*`. Matching one means searching along the path, which
+ * costs more per request than checking a prefix, a suffix or an exact path.
  */
 const MAX_SEARCHING_PATTERNS = 100;
-/** Limits the placeholders after a `*`. Each is tried at every position where the `*` could end. */
+/**
+ * The most `:name` placeholders that may follow one `*`. They are costly, because each is tried at every position where
+ * the `*` could end.
+ */
 const MAX_SEARCHED_PLACEHOLDERS = 4;
 /** Limits the distinct header names in a file, since all of them can end up in one response. */
 const MAX_HEADER_NAMES = 200;
 
 /**
- * Headers that a site may not set. Either the edge manages them, or they affect other sites: cookies can be set or
- * cleared for the whole domain.
+ * Headers that a site may not set. Berth manages most of them itself. The rest could affect other sites, for example by
+ * setting or clearing cookies for the whole domain.
  */
 const NOT_SETTABLE = new Set(
   `accept-ranges age allow alt-svc clear-site-data connection content-encoding content-length content-range date etag
@@ -30,7 +33,10 @@ const SINGLE_VALUED = new Set(['content-type', 'content-disposition', 'expires',
 
 export interface HeaderRule {
   glob: Glob;
-  /** An exact path beats any pattern; otherwise the pattern with more literal text wins. */
+  /**
+   * Decides between rules that set the same header: the highest value wins. An exact path has the highest. For a
+   * pattern, it is the length of the literal text.
+   */
   specificity: number;
   headers: Map<string, string>;
 }
@@ -43,7 +49,7 @@ export interface ParsedHeaders {
   wantsPassword: boolean;
 }
 
-/** The headers under one path. */
+/** The headers listed under one path in a `_headers` file. */
 interface HeaderBlock {
   headers: Map<string, string>;
   bytes: number;

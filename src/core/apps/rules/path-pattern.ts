@@ -5,7 +5,10 @@ export function decodePathSegments(path: string): string[] {
   return path.split('/').filter(Boolean).map(decodeLeniently);
 }
 
-/** Percent-decodes text, or returns it unchanged if it is malformed. Rule files contain both `/a%20b` and `/100%`. */
+/**
+ * Percent-decodes text, or returns it unchanged if it is malformed. Rule files may contain encoded paths such as
+ * `/a%20b` as well as literal ones such as `/100%`.
+ */
 export function decodeLeniently(text: string): string {
   try {
     return decodeURIComponent(text);
@@ -19,8 +22,9 @@ export function placeholderName(segment: string): string | undefined {
 }
 
 /**
- * Matches a `_redirects` pattern and returns its captures. `:name` captures one segment, and a final `*` captures the
- * rest as `splat`. Tenants write the patterns, so they are never compiled to regular expressions.
+ * Matches a path against a `_redirects` pattern. Returns the captured values, or undefined if there is no match.
+ * `:name` captures one segment, and a final `*` captures the rest as `splat`. Patterns are never compiled to regular
+ * expressions, because a tenant could write one that takes too long to match.
  */
 export function matchSegments(pattern: string[], path: string[]): Map<string, string> | undefined {
   let captured: Map<string, string> | undefined;
@@ -46,8 +50,8 @@ export function matchSegments(pattern: string[], path: string[]): Map<string, st
 }
 
 /**
- * Returns the index where `piece` ends if it matches `path` at `start`, or -1. A piece is a list of literals, with a
- * one-segment placeholder between each pair.
+ * Matches one piece of a `Glob` against `path` at index `start`. Returns the index where the match ends, or -1 if there
+ * is no match. A piece is a list of literal strings, with a one-segment placeholder between each pair.
  */
 function matchPieceAt(piece: string[], path: string, start: number): number {
   let at = start;
@@ -63,7 +67,10 @@ function matchPieceAt(piece: string[], path: string, start: number): number {
   return at;
 }
 
-/** A `_headers` pattern, split at each `*`; each piece is split again at its placeholders. */
+/**
+ * A compiled `_headers` pattern. The pattern is split into pieces at each `*`, and each piece is split at its
+ * placeholders. For example, `/a/:id/*.js` becomes `[['/a/', '/'], ['.js']]`.
+ */
 export type Glob = string[][];
 
 export function compileGlob(pattern: string): Glob {
@@ -74,8 +81,8 @@ export function compileGlob(pattern: string): Glob {
 }
 
 /**
- * Tests a path against a `_headers` pattern, where `*` matches anything, slashes included. Each piece is taken at its
- * first match, so there is no backtracking.
+ * Tests a path against a `_headers` pattern, where `*` matches anything, slashes included. Each piece between two `*`s
+ * is matched at the earliest possible position, so there is no backtracking.
  */
 export function matchGlob(glob: Glob, path: string): boolean {
   let at = 0;

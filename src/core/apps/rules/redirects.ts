@@ -10,13 +10,13 @@ const MAX_PLACEHOLDERS = 20;
 const FULL_URL = /^https?:\/\//i;
 
 export interface RedirectRule {
-  /** Set when `from` was a full URL. */
+  /** The host name that the request must have. Set only if the rule's source was written as a full URL. */
   host?: string;
   from: string[];
   query: [name: string, expected: string][];
   to: string;
   status: number;
-  /** The rule applies even where a file exists. */
+  /** True if the rule applies even when a file exists at the requested path. It is written as `!` after the status. */
   force: boolean;
   languages?: string[];
   cookies?: string[];
@@ -78,7 +78,7 @@ function parseRule(line: string): RedirectRule {
   if ((to.match(/:[a-z_]/gi)?.length ?? 0) > MAX_PLACEHOLDERS)
     throw new Error(`a destination may have ${MAX_PLACEHOLDERS} placeholders`);
   const unknown = to.match(/(?<=[/=]):[a-z_]\w*/gi)?.find((placeholder) => !captured.includes(placeholder));
-  if (unknown) throw new Error(`nothing on its left captures ${quoted(unknown)}`);
+  if (unknown) throw new Error(`the destination uses ${quoted(unknown)}, which the source does not capture`);
   for (const word of words.slice(at + (digits ? 2 : 1))) parseCondition(rule, word);
   return rule;
 }
@@ -128,14 +128,14 @@ function parseTraits({ acceptLanguage, cookie, query }: RuleRequest): RequestTra
   return {
     language: acceptLanguage.split(/[,;]/, 1)[0]?.trim().toLowerCase() ?? '',
     cookies: new Set(cookie.split(';').map((pair) => pair.split('=', 1)[0]?.trim() ?? '')),
-    // Reversed, so that the first value of a repeated parameter wins.
+    // A Map keeps the last value for a key, so reverse the list to make the first value of a repeated parameter win.
     parameters: new Map([...new URLSearchParams(query)].reverse()),
   };
 }
 
 /**
- * Tests a rule's language, cookie and query conditions. A rule that lists query parameters matches only a query with
- * exactly those.
+ * Tests a rule's language, cookie and query conditions. If a rule lists query parameters, the request must have all of
+ * them and no others.
  */
 function conditionsHold({ languages, cookies, query }: RedirectRule, traits: RequestTraits): boolean {
   const { language, parameters } = traits;
@@ -149,8 +149,8 @@ function conditionsHold({ languages, cookies, query }: RedirectRule, traits: Req
 }
 
 /**
- * Returns a function that applies a rule to this request. It returns the percent-encoded destination, or undefined if
- * the rule does not match.
+ * Returns a function that tests a rule against `request`. That function returns the rule's percent-encoded destination,
+ * or undefined if the rule does not match.
  */
 export function createRuleMatcher(request: RuleRequest): (rule: RedirectRule) => string | undefined {
   let traits: RequestTraits | undefined;
@@ -178,7 +178,8 @@ function expandDestination(rule: RedirectRule, request: RuleRequest, captured: M
     const slash = value && request.trailingSlash && at + whole.length === rule.to.length ? '/' : '';
     return value.split('/').map(encodeURIComponent).join('/') + slash;
   });
-  // A visitor's text must not turn a path on this site into '//another.host'.
+  // Collapse leading slashes. Otherwise text captured from the visitor's URL could turn a local path into
+  // '//another.host', which is an open redirect.
   const local = rule.to.startsWith('//') ? filled : filled.replace(/^\/+/, '/');
   const target = local.replace(/[^\x21-\x7e]+|\\/gu, (text) => encodeURIComponent(Buffer.from(text).toString()));
   if (!request.query || rule.query.length > 0 || target.includes('?')) return target;

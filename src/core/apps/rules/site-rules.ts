@@ -21,7 +21,8 @@ interface Options {
   manifests: Manifests;
   manifest: string;
   /**
-   * Set only during a deploy. A stored release was checked then, and must still load if the limits have changed since.
+   * The limits to enforce. Pass them only during a deploy: a release that is already stored must still load if the
+   * limits have since been lowered.
    */
   limits?: Limits;
 }

@@ -7,16 +7,19 @@ import { runTool, signalProcess } from '../../../lib/process/child-process.js';
 import { type SystemUser, setprivUserArgs } from '../../../lib/process/system-user.js';
 
 /**
- * The path by which Postgres refers to its data directory, which it inherits as an open descriptor. This way the
- * database user needs no access to the parent directories, and the socket path stays short however long the real path
- * is.
+ * The path by which Postgres refers to its data directory, which it inherits as file descriptor 3. This way the
+ * Postgres user needs no access to the parent directories. It also keeps the path of the Unix socket within the
+ * kernel's length limit.
  */
 export const PG_DATA_FD_PATH = '/proc/self/fd/3';
 export const PG_ROLE = 'berth';
 
 const STALE_PROCESS_WAIT_MS = 30_000;
 
-/** A Postgres data directory, with the folder of the programs and the system user that run it. */
+/**
+ * A Postgres data directory (`folder`), the folder of the Postgres binaries (`programs`), and the system user to run
+ * them as. `user` is undefined unless Berth runs as root.
+ */
 export interface PostgresCluster {
   folder: string;
   programs: string;
@@ -29,8 +32,8 @@ export async function postgresClusterVersion(folder: string): Promise<number | u
 }
 
 /**
- * Runs initdb unless the data directory exists. It works in a temporary directory, so an interrupted attempt leaves
- * only that, and the next attempt discards it.
+ * Creates the data directory with initdb, unless it exists. initdb runs in a temporary directory that is then renamed,
+ * so an interrupted attempt never leaves a half-initialised data directory.
  */
 export async function ensurePostgresCluster({ folder, programs, user }: PostgresCluster): Promise<void> {
   const chownToUser = async (path: string): Promise<void> => {
@@ -74,9 +77,9 @@ async function postgresProcessesIn(folder: string): Promise<number[]> {
 }
 
 /**
- * Stops any Postgres processes that a killed server left running in `folder`, then removes the lock files. After a
- * reboot, the process IDs in those files may belong to other programs, and Postgres would refuse to start. The caller
- * must hold the data folder's lock.
+ * Stops any Postgres processes that a killed server left running in `folder`, then removes Postgres's lock files. If
+ * those were left, the process IDs in them could belong to other programs after a reboot, and Postgres would refuse to
+ * start. The caller must hold the data folder's lock.
  */
 export async function clearStalePostgres(folder: string): Promise<void> {
   const deadline = Date.now() + STALE_PROCESS_WAIT_MS;

@@ -41,8 +41,8 @@ export async function hasPostgres(): Promise<boolean> {
 }
 
 /**
- * Returns the folder that holds the host's Postgres programs. An existing data directory needs its own major version.
- * With no `requiredVersion`, the first installation found is used.
+ * Returns the folder that holds the host's Postgres programs. Pass `requiredVersion` for an existing data directory,
+ * which only the major version that created it can open. Otherwise the first installation found is used.
  */
 export async function findPostgresPrograms(requiredVersion?: number): Promise<string> {
   const found = (await findInstallations()).find(({ version }) => version === (requiredVersion ?? version));
