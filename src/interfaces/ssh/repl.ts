@@ -25,10 +25,10 @@ export interface ReplOptions {
 
 function welcomeScreen(caller: Caller, names: string[], addresses: Addresses, columns: number): string[] {
   const tips: [string, string][] = [
-    ...(names.length > 0 ? [['  ls', 'list what you have'] as [string, string]] : []),
-    ['  new', 'make a Linux machine with its own HTTPS name'],
+    ...(names.length > 0 ? [['  ls', 'list your sites, apps and machines'] as [string, string]] : []),
+    ['  new', 'create a Linux machine with its own HTTPS name'],
     ['  help', 'list the commands; Tab completes them'],
-    ['  exit', 'leave, as does Ctrl-D'],
+    ['  exit', 'close this prompt; Ctrl-D does the same'],
   ];
   return [
     `Berth at ${addresses.domain}. You are ${caller.handle}.`,
