@@ -1,4 +1,5 @@
-import { existsSync, readdirSync, writeFileSync } from 'node:fs';
+import assert from 'node:assert/strict';
+import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { canApplyCgroupLimits } from '#src/machines/host/cgroup.js';
@@ -10,8 +11,9 @@ import { createUser } from '../support/user.js';
 
 const server = await startAppServer(t, { BERTH_LIMIT_BUILD_LOG: '20KB', BERTH_LIMIT_SSH_KEEPALIVE: '1s' });
 const user = await createUser(server, 'git');
+/** Returns a build command that writes `text` as the home page. */
 const page = (text) => `mkdir -p dist; echo -n "${text}" >dist/index.html`;
-const STUCK = builtBy('echo stuck here; sleep 600');
+const ENDLESS_BUILD = builtBy('echo stuck here; sleep 600');
 
 /** Starts a push, and resolves once it has printed `text`. */
 async function pushUntil(repository, files, text) {
@@ -20,6 +22,8 @@ async function pushUntil(repository, files, text) {
   await until(() => text.test(pushing.stderr()), pushing.stderr);
   return pushing;
 }
+
+t.afterEach(() => assert.deepEqual(server.errors(), []));
 
 t.test("a build cannot read the host's files or variables, or another app's cache", async (t) => {
   const outside = join(scratch(), 'outside');
@@ -51,7 +55,7 @@ t.test('git works inside a build, and the source is as it was committed', async 
   t.equal(await server.text('gits'), 'fixture long $Format:%H$');
 });
 
-t.test('what a build makes is not trusted', async (t) => {
+t.test("a build's output cannot publish outside links, hidden files or special files", async (t) => {
   const links =
     'ln -s /etc/passwd dist/absolute; ln -s ../berth.json dist/up; ln -s index.html dist/inside; ln dist/index.html dist/hard; echo A=1 >dist/.env';
   const repository = await user.site('odd', builtBy(`${page('odd')}; ${links}; sleep 600 &`));
@@ -61,7 +65,7 @@ t.test('what a build makes is not trusted', async (t) => {
   );
   t.same(statuses, [404, 404, 404, 200, 200]);
 
-  for (const [files, why] of [
+  for (const [files, message] of [
     [builtBy(`${page('x')}; mkfifo dist/pipe`), /output cannot be served. '.\/pipe' is not a plain file/],
     [builtBy('ln -s /etc out', { output: 'out' }), /left no folder 'out' inside the project/],
     [builtBy('true'), /wrote no index.html/],
@@ -73,12 +77,12 @@ t.test('what a build makes is not trusted', async (t) => {
   ]) {
     const pushed = await repository.deploy(files);
     t.equal(pushed.status, 1);
-    t.match(said(pushed), why);
+    t.match(said(pushed), message);
   }
   t.equal(await server.text('odd'), 'odd');
 });
 
-t.test('output is kept for each release, and cut to its start and end when there is too much', async (t) => {
+t.test('each release keeps its build log, and a long log keeps only its start and end', async (t) => {
   const repository = await user.site('loud', builtBy(`seq 200000; ${page('x')}`));
   t.match(said({ stderr: repository.output }), /^ {2}1\n {2}2\n.*past 20 KB.*^ {2}200000\n/ms);
   t.ok(repository.output.length < 30_000);
@@ -88,9 +92,9 @@ t.test('output is kept for each release, and cut to its start and end when there
   t.match(await user.ssh('logs loud --build 9'), { status: 1, stderr: 'no release 9' });
 });
 
-t.test('a newer push ends a build, and another app does not wait', async (t) => {
+t.test("a newer push cancels the running build, and another app's build does not wait for it", async (t) => {
   const repository = await user.site('race', builtBy(page('zero')));
-  const slow = await pushUntil(repository, STUCK, /^remote: +stuck here/m);
+  const slow = await pushUntil(repository, ENDLESS_BUILD, /^remote: +stuck here/m);
   await user.site('aside', builtBy(page('aside')));
   await must(repository.deploy(builtBy(page('newest'))));
   t.match(await slow.done, { status: 1, stderr: 'A newer push' });
@@ -100,64 +104,57 @@ t.test('a newer push ends a build, and another app does not wait', async (t) => 
     noExtraItems([
       { commit: (await must(repository.git('rev-parse', 'HEAD'))).trim(), live: true },
       { state: 'failed' },
+      { commit: repository.first, live: false },
     ]),
   );
 });
 
-t.test(
-  'however a deploy is cut off, the old release serves, nothing is left, and the same commit deploys',
-  async (t) => {
-    const repository = await user.site('cut', webApp('old'));
-    const waitUnlessTold = '[ -n "$GO" ] || { echo waiting now; sleep 600; }';
-    const building = { Procfile: 'web: node server.cjs', ...builtBy(waitUnlessTold) };
-    const starting = { Procfile: `web: ${waitUnlessTold}; node server.cjs`, 'berth.json': null };
-    const interrupt = (pushing) => process.kill(-pushing.child.pid, 'SIGINT');
-    const ways = [
-      [building, /^remote: +waiting now/m, interrupt],
-      [starting, /Starting web/, interrupt],
-      [
-        building,
-        /^remote: +waiting now/m,
-        async () => t.match(await user.json('deploy cut --cancel'), { cancelled: 1 }),
-      ],
-      [starting, /Starting web/, () => must(user.ssh('rollback cut 1'))],
-      [
-        building,
-        /^remote: +waiting now/m,
-        () =>
-          untilLogged(user, 'cut', /\$ \[ -n[^\n]*$/)
-            .then(() => server.stop('SIGKILL'))
-            .then(() => server.start()),
-      ],
-    ];
-    for (const [files, moment, cut] of ways) {
-      const pushing = await pushUntil(repository, { ...files, version: 'new' }, moment);
-      await cut(pushing);
-      t.not((await pushing.done).status, 0);
-      await until(async () => (await user.json('releases cut'))[0].state === 'failed');
-      t.equal(await server.text('cut'), 'old');
-      await untilBorrowed(server, 1);
-    }
-    t.equal(machineFolders(server).length, 1);
-    t.match(await repository.push(), { status: 1, stderr: 'deploy cut' });
-    await must(user.ssh('env set cut GO=1 --no-deploy'));
-    await must(user.ssh('deploy cut'));
-    t.equal(await server.text('cut'), 'new');
-  },
-);
+t.test('an interrupted deploy leaves the old release serving and no machine behind, and can be retried', async (t) => {
+  const repository = await user.site('cut', webApp('old'));
+  const waitUnlessGoIsSet = '[ -n "$GO" ] || { echo waiting now; sleep 600; }';
+  const building = { Procfile: 'web: node server.cjs', ...builtBy(waitUnlessGoIsSet) };
+  const starting = { Procfile: `web: ${waitUnlessGoIsSet}; node server.cjs`, 'berth.json': null };
+  const pressCtrlC = (pushing) => process.kill(-pushing.child.pid, 'SIGINT');
+  const interruptions = [
+    [building, /^remote: +waiting now/m, pressCtrlC],
+    [starting, /Starting web/, pressCtrlC],
+    [building, /^remote: +waiting now/m, async () => t.match(await user.json('deploy cut --cancel'), { cancelled: 1 })],
+    [starting, /Starting web/, () => must(user.ssh('rollback cut 1'))],
+    [
+      building,
+      /^remote: +waiting now/m,
+      () =>
+        untilLogged(user, 'cut', /\$ \[ -n[^\n]*$/)
+          .then(() => server.stop('SIGKILL'))
+          .then(() => server.start()),
+    ],
+  ];
+  for (const [files, progressLine, interruptDeploy] of interruptions) {
+    const pushing = await pushUntil(repository, { ...files, version: 'new' }, progressLine);
+    await interruptDeploy(pushing);
+    t.not((await pushing.done).status, 0);
+    await until(async () => (await user.json('releases cut'))[0].state === 'failed');
+    t.equal(await server.text('cut'), 'old');
+    await untilBorrowed(server, 1);
+  }
+  t.equal(machineFolders(server).length, 1);
+  t.match(await repository.push(), { status: 1, stderr: 'deploy cut' });
+  await must(user.ssh('env set cut GO=1 --no-deploy'));
+  await must(user.ssh('deploy cut'));
+  t.equal(await server.text('cut'), 'new');
+});
 
-t.test('removing an app ends its build and removes its cache', async (t) => {
-  const before = readdirSync(join(server.data, 'build-caches'));
-  const pushing = await pushUntil(await user.repository('doomed', {}), STUCK, /^remote: +stuck here/m);
+t.test('removing an app cancels its build and removes its cache', async (t) => {
+  const before = machineFolders(server, 'build-caches');
+  const pushing = await pushUntil(await user.repository('doomed', {}), ENDLESS_BUILD, /^remote: +stuck here/m);
   const following = user.start('logs doomed --build 1 -f');
   await until(() => /build 1: +stuck here/.test(following.stdout()));
   await must(user.ssh('rm doomed --yes'));
   t.same([(await pushing.done).status, (await following.done).status], [1, 0]);
-  t.same(readdirSync(join(server.data, 'build-caches')), before);
-  t.same(server.errors(), []);
+  t.same(machineFolders(server, 'build-caches'), before);
 });
 
-t.test('a build ends at its limits of time, disk and memory', async (t) => {
+t.test('builds are limited in number, time, disk and memory', async (t) => {
   const limits = { TIME: '8s', DISK: '128MiB', MEMORY: '256MiB' };
   const small = await startAppServer(t, {
     BERTH_LIMIT_BUILDS: '2',
@@ -170,7 +167,7 @@ t.test('a build ends at its limits of time, disk and memory', async (t) => {
     await owner.repository('third', builtBy(page('third'))),
     await owner.repository('next', builtBy(page('next'))),
   ];
-  const slow = await pushUntil(repository, STUCK, /^remote: +stuck here/m);
+  const slow = await pushUntil(repository, ENDLESS_BUILD, /^remote: +stuck here/m);
   const waiting = other.startPush();
   await until(() => waiting.stderr().includes('Waiting for other builds'), waiting.stderr);
   t.match(await third.push(), { status: 1, stderr: 'already has 2 builds running or waiting' });
@@ -183,11 +180,11 @@ t.test('a build ends at its limits of time, disk and memory', async (t) => {
   ])
     t.match(await repository.deploy(builtBy(build)), { status: 1, stderr: 'filled its 134.2 MB of disk' });
   t.match(await repository.deploy(builtBy(`ls /cache | wc -l; ${page('x')}`)), { status: 0, stderr: /^remote: +0 /m });
-  const greedy = await repository.deploy({
+  const overMemory = await repository.deploy({
     'berth.json': json({ build: `python3 -c "b'x' * 600_000_000"; ${page('x')}` }),
   });
   t.match(
-    greedy,
+    overMemory,
     (await canApplyCgroupLimits()) ? { status: 1, stderr: 'more than its 256 MiB of memory' } : { status: 0 },
   );
 });

@@ -13,11 +13,11 @@ const COUNTER = {
   'index.html': 'home',
   'cgi-bin/count': '#!/bin/sh\nprintf "\\r\\n"; echo >>/data/visits; echo $(wc -l </data/visits) $(uname -r)\n',
 };
-const PATIENT = { BERTH_LIMIT_START_TIME: '300s', BERTH_LIMIT_HOLD_TIME: '300s' };
+const LONG_TIMEOUTS = { BERTH_LIMIT_START_TIME: '300s', BERTH_LIMIT_HOLD_TIME: '300s' };
 
-t.test('with qemu, a push builds in a microVM and serves from another, whose volume lasts and grows', async (t) => {
+t.test('with qemu, a push builds in one microVM and runs in another, whose volume persists and grows', async (t) => {
   const registry = await startRegistry(t);
-  const server = await startAppServer(t, { ...PATIENT, BERTH_RUNTIME: 'qemu', BERTH_MIRROR_NPM: registry.url() });
+  const server = await startAppServer(t, { ...LONG_TIMEOUTS, BERTH_RUNTIME: 'qemu', BERTH_MIRROR_NPM: registry.url() });
   const user = await createUser(server, 'git');
   const build =
     'echo >>/cache/builds; echo $(wc -l </cache/builds) $(uname -r) $(curl -s "$npm_config_registry"ws | cut -c -12) >built.txt';
@@ -27,14 +27,14 @@ t.test('with qemu, a push builds in a microVM and serves from another, whose vol
   t.match(kernel, /^\d+\.\d+/);
   t.not(kernel, release());
 
-  // Each visit starts programs under emulation. The volume takes far longer than this pause to change hands.
+  // Each visit starts programs under emulation. Handing over the volume takes far longer than this pause.
   const load = steadyLoad(server, 'vm', '/cgi-bin/count', 1, 500);
   await must(repository.deploy({ 'berth.json': json({ build, volume: '300M' }) }));
   const { answers, failures } = await load.stop();
   t.same(failures, []);
   t.same(
     answers[0],
-    answers[0].map((_, at) => `${at + 2} ${kernel}\n`),
+    answers[0].map((_, index) => `${index + 2} ${kernel}\n`),
   );
   t.equal(await server.text('vm', '/built.txt'), `2 ${kernel} {"name":"ws"\n`);
   t.ok(Number(await must(user.ssh('ssh vm df -m --output=size /data | tail -1'))) > 250);
@@ -48,24 +48,24 @@ t.test('with qemu, a push builds in a microVM and serves from another, whose vol
   t.equal(
     await server.text('vm', '/cgi-bin/count'),
     `${answers[0].length + 3} ${kernel}\n`,
-    'it keeps to the driver that made its volume',
+    'the app stays on the driver that created its volume',
   );
   t.same(server.errors(), []);
 });
 
-t.test('in local mode the same push runs in a sandbox, unless there is KVM', async (t) => {
-  const server = await startAppServer(t, { ...PATIENT, BERTH_RUNTIME: 'auto' });
+t.test('with the runtime auto, an app runs in a sandbox unless KVM is available', async (t) => {
+  const server = await startAppServer(t, { ...LONG_TIMEOUTS, BERTH_RUNTIME: 'auto' });
   const user = await createUser(server, 'git');
   const { output } = await user.site('local', { ...COUNTER, 'berth.json': json({ volume: true }) });
-  const [runtime, words] = (await isKvmUsable()) ? ['qemu', 'a QEMU microVM'] : ['sandbox', 'a sandbox'];
-  t.match(output, `Running in ${words}`);
-  t.match(await user.json('show local'), { runtime });
+  const [runtime, description] = (await isKvmUsable()) ? ['qemu', 'a QEMU microVM'] : ['sandbox', 'a sandbox'];
+  t.match(output, `Running in ${description}`);
+  t.has(await user.json('show local'), { runtime });
   t.match(await server.text('local', '/cgi-bin/count'), /^1 /);
 });
 
 t.test("Firecracker's driver gives an app its volume, or says that it needs root", async (t) => {
   const PATH = [join(ROOT, 'test/support/firecracker'), dirname(process.execPath), BASE_ENV.PATH].join(':');
-  const server = await startAppServer(t, { ...PATIENT, PATH, BERTH_RUNTIME: 'firecracker' });
+  const server = await startAppServer(t, { ...LONG_TIMEOUTS, PATH, BERTH_RUNTIME: 'firecracker' });
   const repository = await (await createUser(server, 'git')).repository('fire', {
     ...COUNTER,
     'berth.json': json({ volume: true }),

@@ -32,7 +32,7 @@ const server = await startAppServer(t, {
 });
 const user = await createUser(server, 'git');
 
-t.test('a Python app installs its requirements from the mirror, once', async (t) => {
+t.test('a Python app installs its requirements from the mirror, and then from the cache', async (t) => {
   const repository = await user.site('snake', {
     'requirements.txt': utf16('greeting==1\r\n'),
     'main.py': `import os, greeting, wsgiref.simple_server as w
@@ -56,13 +56,13 @@ t.test('apt installs from the mirror', async (t) => {
   t.equal(await server.text('debian'), 'from a deb');
 });
 
-t.test("a guest never has the mirror's password, and gets nothing else with it", async (t) => {
+t.test("a guest never sees the mirror's password, and can only download packages through the mirror", async (t) => {
   registry.requests.length = 0;
-  const asks = ['ws', 'nothing', '../private', '%2e%2e/private', '..%2fprivate', '-/whoami', '/-/whoami'].map(
+  const curls = ['ws', 'nothing', '../private', '%2e%2e/private', '..%2fprivate', '-/whoami', '/-/whoami'].map(
     (path) => `curl -si --path-as-is "$npm_config_registry"${path}`,
   );
   const output = await must(
-    user.ssh(`run -- env; npm config ls -l; ${asks.join('; ')}; curl -si -X PUT "$npm_config_registry"ws`),
+    user.ssh(`run -- env; npm config ls -l; ${curls.join('; ')}; curl -si -X PUT "$npm_config_registry"ws`),
   );
   t.same(output.match(/(?<=HTTP\/1.1 )\d+/g), ['200', '404', '403', '403', '403', '403', '403', '403']);
   t.same(registry.requests, ['/npm/ws', '/npm/nothing']);

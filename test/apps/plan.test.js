@@ -7,7 +7,7 @@ import { must, run, scratch, writeFiles } from '../support/run.js';
 
 const git = await createGit();
 
-/** What a tree of these files is taken for, in short. */
+/** Plans a deploy of these files, and returns a one-line summary of the plan, or the error message. */
 async function planOf(files, dir = '') {
   const cwd = writeFiles(scratch(), files);
   const tree = (await must(run('sh', ['-ec', 'git init -q; git add -A; git write-tree'], { cwd }))).trim();
@@ -29,7 +29,7 @@ async function planOf(files, dir = '') {
 const node = (scripts, more) => ({ 'package.json': json({ scripts, dependencies: { a: '1' }, ...more }) });
 const python = (requirements, files) => ({ 'requirements.txt': requirements, ...files });
 
-t.test('projects are recognised', async (t) => {
+t.test('the kind of project, its build steps and its processes are detected from its files', async (t) => {
   const pip = 'app | pip install -r requirements.txt';
   for (const [files, expected] of [
     [{ 'index.html': '', ...node({ lint: 'x', start: 'serve .' }) }, 'site'],
@@ -75,8 +75,8 @@ t.test('projects are recognised', async (t) => {
   t.equal(await planOf({ Procfile: 'web: a', 'docs/index.html': '' }, 'docs'), 'site');
 });
 
-t.test('what cannot be run is told what would work', async (t) => {
-  for (const [files, why] of [
+t.test('a project that cannot be deployed gets a message that says what to change', async (t) => {
+  for (const [files, message] of [
     [
       { Dockerfile: 'FROM scratch', 'public/index.html': '' },
       /Docker images are not built here.*Any of these would work.*Procfile/s,
@@ -93,5 +93,5 @@ t.test('what cannot be run is told what would work', async (t) => {
     [{ ...node({ start: 'node a.js' }), 'Procfile.txt': '' }, 'Procfile.txt is not read'],
     [{ Procfile: Buffer.from('web: a\nb: caf\xe9', 'latin1') }, 'Procfile, line 2, is not UTF-8'],
   ])
-    t.match(await planOf(files), why);
+    t.match(await planOf(files), message);
 });

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import t from 'tap';
 import { json, said, startAppServer, untilBorrowed, webApp } from '../support/apps.js';
 import { noExtraItems } from '../support/patterns.js';
@@ -10,7 +11,9 @@ const bearerOf = async (someone) => ({
   headers: { authorization: `Bearer ${(await someone.json('token create --scope read')).token}` },
 });
 const asOwner = await bearerOf(user);
-const names = async () => (await user.json('ls')).map(({ name }) => name);
+const namesWith = async (text) => (await user.json(`ls ${text}`)).map(({ name }) => name);
+
+t.afterEach(() => assert.deepEqual(server.errors(), []));
 
 t.test("a preview is private, and has neither production's secrets nor its volume", async (t) => {
   const repository = await user.site('shop', webApp('live', { 'berth.json': json({ volume: true }) }));
@@ -33,7 +36,7 @@ t.test("a preview is private, and has neither production's secrets nor its volum
   await repository.commit({ version: 'second' });
   await must(repository.push('HEAD:Feature/New_Cart'));
   t.equal(await server.text(name), 'second', 'later pushes need no option');
-  t.match(await user.json(`show ${name}`), { previewOf: 'shop', kind: 'app', sleep: 900 });
+  t.has(await user.json(`show ${name}`), { previewOf: 'shop', kind: 'app', sleep: 900 });
 
   t.match(said(await repository.push(':Feature/New_Cart')), `Removed the preview ${name}`);
   t.equal((await server.get(name, '/', { secure: false })).status, 404);
@@ -41,7 +44,7 @@ t.test("a preview is private, and has neither production's secrets nor its volum
   await must(user.ssh('rm shop --yes'));
 });
 
-t.test('-o preview never puts anything live', async (t) => {
+t.test('a push with -o preview never changes production', async (t) => {
   const repository = await user.repository('blog', { 'index.html': 'first' });
   await must(repository.push('-o', 'preview', 'HEAD:early'));
   t.match(await user.json('show blog'), { state: 'empty', branch: null });
@@ -60,23 +63,24 @@ t.test('-o preview never puts anything live', async (t) => {
       text: 'second',
       headers: { 'cache-control': 'private, no-cache' },
     });
-  t.equal((await server.get('draft--blog')).status, 404, 'an answer given to the owner is not remembered for others');
+  t.equal((await server.get('draft--blog')).status, 404, 'an answer given to the owner is not cached for others');
 
   await must(user.ssh('set blog previews=true'));
   await must(repository.push('HEAD:Draft'));
-  t.match(await names(), noExtraItems(['blog', 'draft--blog', /^draft-\w{6}--blog$/, 'early--blog']));
+  t.match(await namesWith('blog'), noExtraItems(['blog', 'draft--blog', /^draft-\w{6}--blog$/, 'early--blog']));
   t.match(await repository.push('HEAD:more'), { status: 1, stderr: '3 previews, which is the limit' });
 });
 
-t.test('previews follow their app through a rename and a removal', async (t) => {
-  for (const line of ['rename draft--blog other', 'set draft--blog branch=main', 'new --repo draft--blog'])
+t.test('previews are renamed and removed with their app', async (t) => {
+  const repository = await user.site('journal', { 'index.html': 'first' });
+  for (const branch of ['early', 'draft']) await must(repository.push('-o', 'preview', `HEAD:${branch}`));
+  for (const line of ['rename draft--journal other', 'set draft--journal branch=main', 'new --repo draft--journal'])
     t.match(await user.ssh(line), { status: 1, stderr: 'is a preview' }, line);
-  t.match(await user.git(['ls-remote', user.remote('draft--blog')]), { stderr: 'is a preview' });
-  await must(user.ssh('rename blog diary'));
+  t.match(await user.git(['ls-remote', user.remote('draft--journal')]), { stderr: 'is a preview' });
+  await must(user.ssh('rename journal diary'));
   t.equal((await server.get('early--diary', '/', asOwner)).text, 'first');
-  t.equal((await server.get('early--blog', '/', { ...asOwner, secure: false })).status, 404);
+  t.equal((await server.get('early--journal', '/', { ...asOwner, secure: false })).status, 404);
   await must(user.ssh('rm diary --yes'));
-  t.same(await names(), []);
-  t.same(await server.sql("select name from names where name like '%--%'"), []);
-  t.same(server.errors(), []);
+  t.same([await namesWith('journal'), await namesWith('diary')], [[], []]);
+  t.same(await server.sql("select name from names where name like '%--journal' or name like '%--diary'"), []);
 });

@@ -19,16 +19,16 @@ const server = await startAppServer(t, { BERTH_MIRROR_NPM: registry.url() });
 const user = await createUser(server, 'git');
 const versionOf = (name) => `^${JSON.parse(readFileSync(join(PACKAGES, name, 'package.json'))).version}`;
 
-/** The files that a tool writes when it is run in a machine, on top of `files`. */
-async function madeBy(command, files = {}) {
+/** Runs `command` in a machine, in a folder that holds `files`, and returns a tar of that folder. */
+async function generateProject(command, files = {}) {
   const folder = writeFiles(scratch(), files);
   const input = (await run('tar', ['-c', '-C', folder, '.'])).bytes;
-  const made = await user.ssh(
+  const result = await user.ssh(
     `run -- mkdir /p; cd /p; tar -x && { ${command}; } >&2 && tar -c --exclude=node_modules --exclude=.yarn --exclude=.pnp.* .`,
     { input },
   );
-  await must(made);
-  return made.bytes;
+  await must(result);
+  return result.bytes;
 }
 
 async function pushArchive(name, archive, more = {}) {
@@ -66,7 +66,7 @@ t.test("create-vite's React starter, unchanged, works in a browser", async (t) =
   t.ok(registry.requests.length > 0);
 });
 
-t.test('an Eleventy site, whose start script is only for development', async (t) => {
+t.test('an Eleventy project is deployed as a site, although it has a start script', async (t) => {
   await user.site('eleventy', {
     'package.json': json({
       scripts: { build: 'npx @11ty/eleventy', start: 'npx @11ty/eleventy --serve' },
@@ -81,7 +81,7 @@ t.test('an Eleventy site, whose start script is only for development', async (t)
 });
 
 t.test("a site from 'hugo new site' links to its own address", async (t) => {
-  const { output } = await pushArchive('hugo', await madeBy('hugo new site .'), {
+  const { output } = await pushArchive('hugo', await generateProject('hugo new site .'), {
     'layouts/index.html': '{{ range .Site.RegularPages }}{{ .Permalink }}{{ end }}',
     'layouts/_default/single.html': '{{ .Content }}',
     'content/post.md': '---\ntitle: Post\n---\n**Bold**',
@@ -91,8 +91,8 @@ t.test("a site from 'hugo new site' links to its own address", async (t) => {
   t.match(await server.text('hugo', '/post/'), '<strong>Bold</strong>');
 });
 
-t.test('an Express app with a WebSocket and a worker', async (t) => {
-  const { output } = await pushArchive('chat', await madeBy('npm init -y && npm install express ws'), {
+t.test('an Express app serves HTTP and a WebSocket, and runs its worker', async (t) => {
+  const { output } = await pushArchive('chat', await generateProject('npm init -y && npm install express ws'), {
     Procfile: 'web: node server.js\nworker: node worker.js\n',
     'worker.js': "console.log('working'); setInterval(() => {}, 1000);",
     'server.js': `const app = require('express')().set('trust proxy', true);
@@ -123,9 +123,9 @@ for (const [manager, install] of Object.entries({
   'Yarn 1': 'yarn install && sed -i "s,$npm_config_registry,https://registry.example.test/," yarn.lock',
   'Yarn 4': 'echo __metadata: >yarn.lock && echo "  version: 8" >>yarn.lock && yarn install',
 })) {
-  t.test(`a project with a lockfile of ${manager}, and only a start script`, async (t) => {
+  t.test(`a project with a ${manager} lockfile and no Procfile runs its start script`, async (t) => {
     const name = manager.toLowerCase().replace(' ', '-');
-    const { output } = await pushArchive(name, await madeBy(install, PROJECT));
+    const { output } = await pushArchive(name, await generateProject(install, PROJECT));
     t.match(output, `App (Node with ${manager}), with no Procfile`);
     t.equal(await server.text(name), 'function1');
     await must(user.ssh(`rm ${name} --yes`));

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import t from 'tap';
 import {
@@ -18,7 +19,9 @@ import { createUser } from '../support/user.js';
 const server = await startAppServer(t, { BERTH_LIMIT_STOP_TIME: '3s' });
 const user = await createUser(server, 'git');
 
-t.test('ten deploys, a rollback and a restart lose no request, and each switches once', async (t) => {
+t.afterEach(() => assert.deepEqual(server.errors(), []));
+
+t.test('ten deploys, a rollback and a restart lose no request, and clients see each version in order', async (t) => {
   const repository = await user.site('busy', webApp('v0'));
   const load = steadyLoad(server, 'busy');
   const socket = await openSocket(server, 'busy');
@@ -39,30 +42,30 @@ t.test('ten deploys, a rollback and a restart lose no request, and each switches
   t.equal(await socket.ask(), 'v0', 'a WebSocket stays with its release');
   t.notMatch(said(await user.ssh('rollback busy')), 'Building');
   t.equal(await server.text('busy'), 'v9');
-  const pid = await server.text('busy', '/read?file=/etc/machine-id');
+  const machineId = await server.text('busy', '/read?file=/etc/machine-id');
   await must(user.ssh('restart busy'));
-  t.not(await server.text('busy', '/read?file=/etc/machine-id'), pid);
+  t.not(await server.text('busy', '/read?file=/etc/machine-id'), machineId);
 
   const { answers, failures } = await load.stop();
   t.same(failures, []);
   const order = [...Array.from({ length: 11 }, (_, number) => `v${number}`), 'v9'];
-  for (const seen of answers)
+  for (const versions of answers)
     t.same(
-      seen.filter((version, at) => version !== seen[at - 1]),
+      versions.filter((version, index) => version !== versions[index - 1]),
       order,
     );
   t.equal(`${await slow.toArray()}`, 'v0');
   socket.close();
-  await untilBorrowed(server, 1);
+  await untilBorrowed(server, 1, 'busy');
   t.match(await logsOf(user, 'busy'), 'v0 got SIGTERM with 0 open');
 });
 
 t.test('a release that does not become healthy fails the push, and gets no traffic', async (t) => {
-  const quick = await startAppServer(t, { BERTH_LIMIT_START_TIME: '4s' });
-  const owner = await createUser(quick, 'git');
+  const impatient = await startAppServer(t, { BERTH_LIMIT_START_TIME: '4s' });
+  const owner = await createUser(impatient, 'git');
   const repository = await owner.site('shop', webApp('good'));
-  // Nothing should switch here, and the bad releases that answer do so for seconds.
-  const load = steadyLoad(quick, 'shop', '/', 4, 50);
+  // A light load is enough, because the bad releases that listen do so for seconds.
+  const load = steadyLoad(impatient, 'shop', '/', 4, 50);
   const cases = [
     [
       { Procfile: 'web: echo first; echo second >&2; exit 4' },
@@ -92,11 +95,11 @@ t.test('a release that does not become healthy fails the push, and gets no traff
   }
   const { answers, failures } = await load.stop();
   t.same([[...new Set(answers.flat())], failures], [['good'], []]);
-  t.match(await owner.json('releases shop'), noExtraItems([{ number: 8, state: 'failed', live: false }]));
-  await untilBorrowed(quick, 1);
+  t.has((await owner.json('releases shop'))[0], { number: 8, state: 'failed', live: false });
+  await untilBorrowed(impatient, 1);
 });
 
-t.test('a script that cannot run is explained', async (t) => {
+t.test('a push explains why a start script cannot run', async (t) => {
   const repository = await user.repository('script', {
     Procfile: 'web: ./start.sh',
     'start.sh': '#!/bin/sh\nsleep 600\n',
@@ -108,7 +111,7 @@ t.test('a script that cannot run is explained', async (t) => {
   t.match(said(await repository.push()), /'start.sh' has Windows line endings/);
 });
 
-t.test('SIGTERM reaches a server behind npm start, once, after its requests', async (t) => {
+t.test('a server behind npm start gets one SIGTERM, after its requests have finished', async (t) => {
   const files = webApp('a', {
     Procfile: 'web: npm start',
     'package.json': json({ scripts: { start: 'node server.cjs && echo after' } }),
@@ -123,7 +126,7 @@ t.test('SIGTERM reaches a server behind npm start, once, after its requests', as
   await must(user.ssh('env set wrapped STUBBORN=1'));
   await must(repository.deploy({ version: 'c' }));
   await untilBorrowed(server, 1, 'wrapped');
-  t.equal((await logsOf(user, 'wrapped')).match(/b is done/g).length, 1, 'one that ignores it is killed');
+  t.equal((await logsOf(user, 'wrapped')).match(/b is done/g).length, 1, 'a process that ignores SIGTERM is killed');
 });
 
 t.test('the release process runs once before the switch, and workers never overlap', async (t) => {
@@ -161,14 +164,13 @@ t.test('a name can change between a site and an app, under load', async (t) => {
   const repository = await user.site('both', { 'index.html': 'site' });
   const load = steadyLoad(server, 'both', '/', 1);
   await must(repository.deploy(webApp('app')));
-  t.match(await user.json('show both'), { kind: 'app', state: 'running', runtime: 'sandbox' });
+  t.has(await user.json('show both'), { kind: 'app', state: 'running', runtime: 'sandbox' });
   await must(user.ssh('rollback both'));
-  t.match(await user.json('show both'), { kind: 'site', state: 'live' });
+  t.has(await user.json('show both'), { kind: 'site', state: 'live' });
   t.equal(await server.text('both'), 'site');
   t.same((await load.stop()).failures, []);
   await untilBorrowed(server, 0, 'both');
   t.match(await user.ssh('ps both'), { status: 1, stderr: 'both is a site' });
   await must(user.ssh('rollback both 2'));
   t.equal(await server.text('both'), 'app');
-  t.same(server.errors(), []);
 });
