@@ -15,20 +15,23 @@ import { createUser } from '../support/user.js';
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 
-const ON_THIS_HOST = { processes: machineProcesses, files: machineFolders };
+const LOCAL_TRACES = { processes: machineProcesses, files: machineFolders };
 
 /**
- * What every driver must do. `more` adds a driver's own tests, which find the machines `one` and `two` running. `traces`
- * lists what there is of a server's machines.
+ * Declares the tests that every driver must pass. They follow two machines from creation to removal and must run in
+ * order, so `t` is one test and not a whole file.
+ *
+ * `more` declares a driver's own subtests, which run while the machines `one` and `two` are up. `traces` lists the
+ * processes and files of a server's machines.
  */
-export async function driverContract(t, runtime, { settings, more, traces = ON_THIS_HOST }) {
+export async function driverContract(t, runtime, { settings, more, traces = LOCAL_TRACES }) {
   const server = await startMachineServer(t, { BERTH_RUNTIME: runtime, ...settings });
   const user = await createUser(server, 'alice');
   const [one, two] = [inside(user, 'one'), inside(user, 'two')];
-  const state = async (name) => (await user.json(`show ${name}`)).state;
+  const stateOf = async (name) => (await user.json(`show ${name}`)).state;
 
   t.test('a new machine runs commands as root, with its name and variables', async (t) => {
-    t.match(await user.json("new one --env 'GREETING=a b'"), {
+    t.has(await user.json("new one --env 'GREETING=a b'"), {
       name: 'one',
       kind: 'machine',
       state: 'running',
@@ -47,7 +50,7 @@ export async function driverContract(t, runtime, { settings, more, traces = ON_T
     );
   });
 
-  t.test('input, both outputs and the status pass through whole', async (t) => {
+  t.test('stdin, stdout, stderr and the exit status pass through unchanged', async (t) => {
     const input = randomBytes(3e6);
     const { status, stdout, stderr } = await one.run('sha256sum; head -c 3000000 /dev/zero | tee /dev/stderr; exit 3', {
       input,
@@ -78,7 +81,7 @@ export async function driverContract(t, runtime, { settings, more, traces = ON_T
     t.equal(await server.text('one', '/note'), 'kept\n');
   });
 
-  t.test("it sees none of the host's files, and runs as an id with no rights there", async (t) => {
+  t.test("a guest sees none of the host's files, and runs as an unprivileged host user", async (t) => {
     t.equal(await one.sh(`ls -d ${server.data} ${process.cwd()}/package.json /mnt/* 2>/dev/null | wc -l`), '0');
     const statuses = (await traces.processes(server))
       .flatMap(descendants)
@@ -95,12 +98,12 @@ export async function driverContract(t, runtime, { settings, more, traces = ON_T
     const identity = 'hostname; cat /etc/machine-id /etc/ssh/ssh_host_ed25519_key.pub; od -An -tx8 -N16 /dev/urandom';
     const lines = `${await one.sh(identity)}\n${await two.sh(identity)}`.split('\n');
     t.equal(new Set(lines).size, 8, lines.join(' | '));
-    t.equal((await server.get('two')).status, 404, 'and is private');
+    t.equal((await server.get('two')).status, 404, 'the copy is private');
   });
 
   await more?.({ server, user, one });
 
-  t.test('a stopped machine keeps its disk, and entering starts it', async (t) => {
+  t.test('a stopped machine keeps its disk, and connecting to it starts it', async (t) => {
     const hostKey = await one.sh('rm /usr/bin/rsync; echo unsynced > late; cat /etc/ssh/ssh_host_ed25519_key.pub');
     t.match(await user.json('stop one'), { state: 'stopped' });
     t.match(await server.get('one'), { status: 503, text: /one is stopped[\s\S]*start one/ });
@@ -109,35 +112,38 @@ export async function driverContract(t, runtime, { settings, more, traces = ON_T
     t.equal(await two.sh('command -v rsync'), '/usr/bin/rsync', 'the image itself is untouched');
   });
 
-  t.test('a machine runs on through kill -9 of the server, and through a stop that keeps machines', async (t) => {
+  t.test('a machine survives kill -9 of the server, and a shutdown that keeps machines', async (t) => {
     await one.sh('echo memory >/run/proof; setsid sleep 9999 >/dev/null 2>&1 & echo $! >/run/sleeper');
     for (const signal of ['SIGKILL', 'SIGTERM']) {
       t.not((await server.stop(signal)).status, 1);
       await server.start({ BERTH_KEEP_MACHINES: signal === 'SIGKILL' ? 'on' : 'off' });
       t.equal(await one.sh('kill -0 $(cat /run/sleeper) && cat /run/proof'), 'memory', signal);
     }
-    t.match(await one.sh('curl -sS $OPENAI_BASE_URL/models'), '"data"', 'its tunnels are back');
-    await must(user.ssh('', { input: 'snapshot create one taken-over\nsnapshot rm taken-over --yes\n' }));
+    t.match(await one.sh('curl -sS $OPENAI_BASE_URL/models'), '"data"', 'its tunnels are reconnected');
+    await must(user.ssh('', { input: 'snapshot create one adopted\nsnapshot rm adopted --yes\n' }));
   });
 
-  t.test('what a server left running can be powered off, and only what was running comes back', async (t) => {
-    await two.run('poweroff');
-    await until(async () => (await state('two')) === 'stopped');
-    await one.sh(
-      "printf '#!/bin/sh\\necho up >>/root/boots; echo rc.local ran\\n' > /etc/rc.local; chmod +x /etc/rc.local",
-    );
-    t.match(await berth(['stop-machines'], server.env), { status: 1, stderr: 'Stop the server first' });
-    await server.stop('SIGKILL');
-    t.match(await berth(['stop-machines'], server.env), { status: 0, stderr: 'Stopped 1 machine.' });
-    t.same(await traces.processes(server), []);
-    await server.start();
-    await until(async () => (await state('one')) === 'running');
-    t.equal(await state('two'), 'stopped');
-    await until(async () => (await must(user.ssh('logs one'))).includes('console: rc.local ran'));
-    t.equal(await one.sh('cat boots'), 'up');
-  });
+  t.test(
+    'stop-machines powers off what a dead server left, and the next server starts only what was running',
+    async (t) => {
+      await two.run('poweroff');
+      await until(async () => (await stateOf('two')) === 'stopped');
+      await one.sh(
+        "printf '#!/bin/sh\\necho up >>/root/boots; echo rc.local ran\\n' > /etc/rc.local; chmod +x /etc/rc.local",
+      );
+      t.match(await berth(['stop-machines'], server.env), { status: 1, stderr: 'Stop the server first' });
+      await server.stop('SIGKILL');
+      t.match(await berth(['stop-machines'], server.env), { status: 0, stderr: 'Stopped 1 machine.' });
+      t.same(await traces.processes(server), []);
+      await server.start();
+      await until(async () => (await stateOf('one')) === 'running');
+      t.equal(await stateOf('two'), 'stopped');
+      await until(async () => (await must(user.ssh('logs one'))).includes('console: rc.local ran'));
+      t.equal(await one.sh('cat boots'), 'up');
+    },
+  );
 
-  t.test('killing sshd, or rebooting, does not lose the machine', async (t) => {
+  t.test('a machine recovers from a killed sshd and from a reboot', async (t) => {
     await one.run('kill -KILL -1');
     await until(async () => (await one.run('true')).status === 0);
     await one.run('reboot');

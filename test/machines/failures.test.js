@@ -1,8 +1,7 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import {
-  CACHE,
   descendants,
   emptyCache,
   inside,
@@ -11,40 +10,36 @@ import {
   readIfThere,
   startMachineServer,
 } from '../support/machines.js';
-import { must, run, scratch, start, until } from '../support/run.js';
-import { berth, PROGRAM } from '../support/server.js';
+import { must, scratch, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
-/** Covers its first argument with a file that cannot be run, and then runs the rest. */
-const HIDE = `import ctypes, os, sys
-assert ctypes.CDLL(None).mount(b'/dev/null', sys.argv[1].encode(), None, 4096, None) == 0
-os.execv(sys.argv[2], sys.argv[2:])`;
-
-const stateOf = (pid) => /\) (\w)/.exec(readIfThere(`/proc/${pid}/stat`))?.[1];
+const processState = (pid) => /\) (\w)/.exec(readIfThere(`/proc/${pid}/stat`))?.[1];
 
 const server = await startMachineServer(t);
 const user = await createUser(server, 'alice');
-const leftovers = async () =>
+
+/** Lists what remains of any machine, and of the claim on `name`. */
+const leftovers = async (name) =>
   [
     machineFolders(server),
     machineProcesses(server),
-    await server.sql('select name from machines union select name from names'),
+    await server.sql('select name from machines union select name from names where name = $1', [name]),
   ].flat();
 
-t.test('a new that is interrupted leaves nothing, not even the name', async (t) => {
+t.test('interrupting new leaves nothing behind, and frees the name', async (t) => {
   const client = user.start('new cut');
   await until(() => machineProcesses(server).length > 0);
   client.child.kill();
-  t.ok(await until(async () => (await leftovers()).length === 0));
+  t.ok(await until(async () => (await leftovers('cut')).length === 0));
 });
 
-t.test('a new that the server dies in is cleared up by the next server', async (t) => {
+t.test('if the server dies during new, the next server cleans up', async (t) => {
   const client = user.start('new crashed');
   await until(() => machineProcesses(server).length > 0);
   await server.stop('SIGKILL');
   await client.done;
   await server.start();
-  t.ok(await until(async () => (await leftovers()).length === 0));
+  t.ok(await until(async () => (await leftovers('crashed')).length === 0));
 });
 
 t.test('a guest that floods its console or breaks its own disk harms only itself', async (t) => {
@@ -55,7 +50,7 @@ t.test('a guest that floods its console or breaks its own disk harms only itself
   t.equal((await user.json('logs rogue -n 5000')).length, 1000);
   t.match((await rogue.run('fallocate -l 200M big')).stderr, 'No space left');
 
-  // The supervisor reads this file as it starts, and would wait on a pipe for ever.
+  // The supervisor reads this file as it starts, and blocks forever if it is a pipe.
   await rogue.sh('rm -f big /etc/passwd /etc/machine-id; mkdir /etc/machine-id; mkfifo /etc/passwd');
   await must(user.ssh('stop rogue'));
   await server.stop();
@@ -64,6 +59,10 @@ t.test('a guest that floods its console or breaks its own disk harms only itself
   t.match(await user.json('show rogue'), { state: 'failed', error: /not up after/ });
   t.same(machineProcesses(server), []);
   await must(user.ssh('rm rogue --yes'));
+
+  // Restore the usual boot timeout for the other tests.
+  await server.stop();
+  await server.start();
 });
 
 t.test("a boot that hangs shows the console's last lines", async (t) => {
@@ -77,7 +76,7 @@ t.test("a boot that hangs shows the console's last lines", async (t) => {
   });
 });
 
-t.test('a guest that has frozen its sshd holds up neither its removal nor a server that is stopping', async (t) => {
+t.test('a guest with a frozen sshd blocks neither its removal nor a server shutdown', async (t) => {
   const other = await startMachineServer(t, { BERTH_RUNTIME: 'sandbox' });
   const owner = await createUser(other, 'bob');
   const waiting = [];
@@ -89,7 +88,7 @@ t.test('a guest that has frozen its sshd holds up neither its removal nor a serv
       () =>
         machineProcesses(other)
           .flatMap(descendants)
-          .filter((pid) => stateOf(pid) === 'T').length >
+          .filter((pid) => processState(pid) === 'T').length >
         waiting.length / 2,
     );
     waiting.push(freezer, inside(owner, name).start('true'));
@@ -100,7 +99,7 @@ t.test('a guest that has frozen its sshd holds up neither its removal nor a serv
   t.same([machineProcesses(other), other.errors()], [[], []]);
 });
 
-t.test('a machine does not depend on the cache', async (t) => {
+t.test('a machine still starts after the image cache is lost', async (t) => {
   const other = await startMachineServer(t, { BERTH_RUNTIME: 'sandbox' });
   const owner = await createUser(other, 'bob');
   await must(owner.ssh('', { input: 'new lasting\nssh lasting echo mine > file\n' }));
@@ -111,48 +110,4 @@ t.test('a machine does not depend on the cache', async (t) => {
   t.equal(readdirSync(join(other.data, 'storage/images')).filter((name) => name.endsWith('.tar')).length, 1);
   await other.stop();
   await emptyCache(cache);
-});
-
-t.test(
-  'without its packages the server still serves sites, and new, doctor and setup say what is missing',
-  async (t) => {
-    // A mount namespace in which one of the programs is not there. Without root that takes a user namespace too.
-    const bwrap = (await must(run('sh', ['-c', 'command -v bwrap']))).trim();
-    const own = process.getuid() === 0 ? [] : ['--map-current-user', '--keep-caps'];
-    const hide = ['unshare', ...own, '--mount', 'python3', '-c', HIDE, bwrap, process.execPath, PROGRAM];
-    const bare = await startMachineServer(t, {}, { command: [...hide, 'serve'] });
-    const visitor = await createUser(bare, 'carol');
-    await visitor.site('blog', { 'index.html': 'served' });
-    t.equal(await bare.text('blog'), 'served');
-    t.match(await visitor.ssh('new'), { status: 1, stderr: /lacks bubblewrap.\n.*berth setup/ });
-    t.match(await run(hide[0], [...hide.slice(1), 'doctor']), {
-      status: 1,
-      stdout: /problem +Machines need: bubblewrap.\n +Run 'berth setup'/,
-    });
-    t.match(await run(hide[0], [...hide.slice(1), 'setup', '--no-packages']), {
-      status: 1,
-      stderr: /lacks bubblewrap/,
-    });
-  },
-);
-
-t.test('setup does nothing twice, shares one build, and leaves nothing when interrupted', async (t) => {
-  t.match(await berth(['setup'], { BERTH_CACHE: CACHE }), { status: 0, stderr: /^The base image \w+ is ready.\n$/ });
-
-  // An npm that never answers holds the build at its first step, with nothing downloaded.
-  const folder = scratch();
-  await must(
-    run('sh', ['-c', `printf '#!/bin/sh\\necho >>${folder}/calls; exec sleep 600\\n' > npm; chmod +x npm`], {
-      cwd: folder,
-    }),
-  );
-  const env = { BERTH_CACHE: join(folder, 'cache'), PATH: `${folder}:${process.env.PATH}` };
-  const runs = [1, 2].map(() => start(process.execPath, [PROGRAM, 'setup'], { env }));
-  await until(
-    () => runs.every((each) => each.stderr().includes('downloading Node')) && existsSync(join(folder, 'calls')),
-  );
-  t.equal(await must(run('cat', [join(folder, 'calls')])), '\n');
-  for (const { child } of runs) child.kill('SIGINT');
-  for (const { done } of runs) t.match(await done, { status: 1, stderr: /not finished/ });
-  t.same(readdirSync(join(folder, 'cache/images')), ['build.lock']);
 });

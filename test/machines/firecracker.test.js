@@ -14,7 +14,7 @@ const PATH = [join(ROOT, 'test/support/firecracker'), dirname(process.execPath),
 /** Checks requests against Firecracker's own Swagger file, which is not part of this project. */
 function checkAgainstSpecification(t, requests, file) {
   const { paths, definitions } = parse(readFileSync(file, 'utf8'));
-  const closed = Object.fromEntries(
+  const strictDefinitions = Object.fromEntries(
     Object.entries(definitions).map(([name, schema]) => [name, { additionalProperties: false, ...schema }]),
   );
   const ajv = new Ajv({ strict: false, validateFormats: false });
@@ -24,13 +24,13 @@ function checkAgainstSpecification(t, requests, file) {
     );
     const { schema } = operations[method.toLowerCase()].parameters.find((parameter) => parameter.in === 'body');
     t.ok(
-      ajv.validate({ ...schema, definitions: closed }, body),
+      ajv.validate({ ...schema, definitions: strictDefinitions }, body),
       `${method} ${path} fits the specification: ${ajv.errorsText()}`,
     );
   }
 }
 
-function more({ server }) {
+function firecrackerTests(t, { server }) {
   t.test("the disk's writes are flushed, and a copy is made while paused", async (t) => {
     const requests = machineFolders(server)
       .map((id) =>
@@ -50,13 +50,16 @@ function more({ server }) {
     if (process.env.FIRECRACKER_SPEC) checkAgainstSpecification(t, requests, process.env.FIRECRACKER_SPEC);
   });
 
-  t.test('the doctor says that the driver has not met real hardware', async (t) => {
+  t.test('the doctor warns that the driver has never run on real hardware', async (t) => {
     t.match((await berth(['doctor', '--runtime', 'firecracker'], { PATH })).stdout, 'has never run on real hardware');
   });
 }
 
-if (process.getuid() === 0) await driverContract(t, 'firecracker', { settings: { PATH }, more });
-else {
+if (process.getuid() === 0) {
+  t.test('the firecracker driver meets the driver contract', async (t) => {
+    await driverContract(t, 'firecracker', { settings: { PATH }, more: (context) => firecrackerTests(t, context) });
+  });
+} else {
   t.test('without root, which the jailer needs, new says so and leaves nothing', async (t) => {
     const server = await startMachineServer(t, { BERTH_RUNTIME: 'firecracker', PATH });
     t.match(await (await createUser(server, 'alice')).ssh('new'), { status: 1, stderr: /run as root/ });

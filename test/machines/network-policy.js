@@ -1,4 +1,4 @@
-// Run by network.test.js, as root of a new network and mount namespace that stands for the host.
+// network.test.js runs this file as root of a new network and mount namespace, which plays the host.
 import { readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t from 'tap';
@@ -18,13 +18,13 @@ const relays = () =>
 
 const hasTun = await canOpenTun();
 
-t.test('from the host itself, all of these answer', async (t) => {
+t.test('the host itself can reach every test address', async (t) => {
   for (const address of Object.values(WORLD)) t.equal(await sh(`curl -sS http://${address}/ping`), 'world');
-  t.equal(await sh(`curl -sS http://${HOST}:9000`), 'host 1');
+  t.equal(await sh(`curl -sS http://${HOST}:9000`), `host ${world.hostVisits}`);
 });
 
 for (const runtime of ['sandbox', 'qemu', ...(process.env.DATABASE ? [] : ['firecracker'])]) {
-  t.test(runtime, async (t) => {
+  t.test(`a ${runtime} guest reaches only the internet and allowed ranges`, async (t) => {
     const server = await startMachineServer(t, {
       PATH: [join(ROOT, 'test/support/firecracker'), dirname(process.execPath), BASE_ENV.PATH].join(':'),
       BERTH_RUNTIME: runtime,
@@ -40,17 +40,18 @@ for (const runtime of ['sandbox', 'qemu', ...(process.env.DATABASE ? [] : ['fire
     await other.serve('python3 -m http.server 8080');
     const reach = async (host) => (await caller.run(`curl -sS -m 20 http://${host}/ping`)).stdout;
 
-    // A user who may not open /dev/net/tun has machines with no way out at all.
+    // Without access to /dev/net/tun, machines have no outbound network at all.
     for (const host of [WORLD.allowed, WORLD.internet, 'name.test'])
       t.equal(await reach(host), hasTun ? 'world' : '', host);
     const gateways = ['10.0.2.2', '10.0.2.3', '10.0.3.2'];
-    const closed = [
+    const blocked = [
       WORLD.private,
       ...[HOST, ...gateways].map((host) => `${host}:9000`),
       ...['10.0.2.100', '10.0.3.15', ...gateways].map((host) => `${host}:8080`),
     ];
-    for (const host of closed) t.equal(await reach(host), '', host);
-    t.equal(world.hostVisits, 1);
+    const { hostVisits } = world;
+    for (const host of blocked) t.equal(await reach(host), '', host);
+    t.equal(world.hostVisits, hostVisits);
 
     if (hasTun && runtime !== 'firecracker') {
       t.equal(await caller.sh(INSTALL), 'installed', 'apt works');
@@ -60,7 +61,11 @@ for (const runtime of ['sandbox', 'qemu', ...(process.env.DATABASE ? [] : ['fire
     await server.stop('SIGKILL');
     await server.start();
     await caller.sh('test -e /run/proof');
-    t.same([await reach(WORLD.internet), await reach(WORLD.private)], [hasTun ? 'world' : '', ''], 'after a crash too');
+    t.same(
+      [await reach(WORLD.internet), await reach(WORLD.private)],
+      [hasTun ? 'world' : '', ''],
+      'the policy still applies after a server crash',
+    );
 
     await Promise.all([must(alice.ssh(`rm a-${runtime} -y`)), must(bob.ssh(`rm b-${runtime} -y`))]);
     await until(() => relays().length === 0, 'the relays to end with their machines');

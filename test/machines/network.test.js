@@ -6,11 +6,11 @@ import { CACHE } from '../support/machines.js';
 import { must, ROOT, run, start } from '../support/run.js';
 import { startServer } from '../support/server.js';
 
-/** Where a server that runs as root puts its machines' ids. */
+/** The first user id that a server running as root gives to machines. */
 const ROOT_RANGE = '1900000000';
 
-// The tests run in a network namespace with no way out, so every address that they use is one of their own.
-t.test('the network policy, inside namespaces of its own', async (t) => {
+// The tests run in a network namespace with no outside route, so every address that they use is a local stand-in.
+t.test('a guest cannot reach the host, another guest or a private network', async (t) => {
   const asRoot = process.getuid() === 0;
   const env = { BERTH_CACHE: CACHE, TAP_TIMEOUT: '550' };
   // As root of a user namespace, the server could not add a user for its own Postgres.
@@ -23,7 +23,7 @@ t.test('the network policy, inside namespaces of its own', async (t) => {
     'echo; read -r _; exec "$@"',
     'sh',
     process.execPath,
-    join(ROOT, 'test/machines/network-inside.js'),
+    join(ROOT, 'test/machines/network-policy.js'),
   ];
   const inner = start('unshare', [...(asRoot ? [] : ['--user']), '--net', '--mount', ...command], { env, input: null });
   await once(inner.child.stdout, 'data');

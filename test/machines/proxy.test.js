@@ -8,14 +8,14 @@ import { inside, startMachineServer } from '../support/machines.js';
 import { must, ROOT, run, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 
-const TRUSTED = '127.0.0.9';
+const TRUSTED_PROXY = '127.0.0.9';
 
 // A sandbox's port is dialled directly, and a microVM's through its sshd.
 for (const runtime of ['sandbox', 'qemu']) {
-  await t.test(runtime, async (t) => {
+  t.test(`the HTTP proxy to a ${runtime} machine`, async (t) => {
     const server = await startMachineServer(t, {
       BERTH_RUNTIME: runtime,
-      BERTH_TRUSTED_PROXIES: TRUSTED,
+      BERTH_TRUSTED_PROXIES: TRUSTED_PROXY,
       BERTH_SIGNUP: 'open',
       BERTH_LIMIT_HTTP_IDLE: '4s',
     });
@@ -27,7 +27,7 @@ for (const runtime of ['sandbox', 'qemu']) {
 
     const get = (path, options) => server.get('app', path, options);
     const json = async (path, options) => JSON.parse((await get(path, options)).text);
-    const bearing = (token) => ({ headers: { authorization: `Bearer ${token}` } });
+    const withBearer = (token) => ({ headers: { authorization: `Bearer ${token}` } });
     const curl = (path, options, input) =>
       run(
         'curl',
@@ -40,7 +40,7 @@ for (const runtime of ['sandbox', 'qemu']) {
         ],
         { input },
       );
-    const socket = (path, { headers, ...more } = {}) =>
+    const openSocket = (path, { headers, ...more } = {}) =>
       new WebSocket(`wss://127.0.0.1:${server.ports.https}${path}`, {
         ca: server.ca,
         servername: 'app.localhost',
@@ -49,7 +49,7 @@ for (const runtime of ['sandbox', 'qemu']) {
       }).on('error', () => {});
 
     await t.test(
-      "a private machine looks absent to all but its owner's token, which the guest never sees",
+      "a private machine answers 404 without its owner's token, and the guest never sees the token",
       async (t) => {
         const { id, token } = await user.json('token create --scope machines');
         const others = [
@@ -57,58 +57,72 @@ for (const runtime of ['sandbox', 'qemu']) {
           (await (await createUser(server, 'bob')).json('token create')).token,
         ];
         const absent = (await server.get('none', '/', { secure: false })).text.replaceAll('none', 'app');
-        for (const options of [{}, ...[...others, `berth_${'x'.repeat(43)}`].map(bearing)]) {
+        for (const options of [{}, ...[...others, `berth_${'x'.repeat(43)}`].map(withBearer)]) {
           const { status, text } = await get('/headers', options);
           t.same([status, text], [404, absent]);
         }
-        t.equal((await once(socket('/'), 'unexpected-response'))[1].statusCode, 404);
+        t.equal((await once(openSocket('/'), 'unexpected-response'))[1].statusCode, 404);
         t.strictSame(
-          Object.keys(await json('/headers', bearing(token))).filter((name) => /host|auth/.test(name)),
+          Object.keys(await json('/headers', withBearer(token))).filter((name) => /host|auth/.test(name)),
           ['host', 'x-forwarded-host'],
         );
 
         await must(user.ssh(`token rm ${id} --yes`));
-        t.equal((await get('/headers', bearing(token))).status, 404, 'revoked');
+        t.equal((await get('/headers', withBearer(token))).status, 404, 'the token is revoked');
         await must(user.ssh('share public app'));
-        t.equal((await json('/headers', bearing(others[1]))).authorization, undefined, "nor a visitor's token");
-        t.equal((await json('/headers', bearing('its-own'))).authorization, 'Bearer its-own');
+        t.equal(
+          (await json('/headers', withBearer(others[1]))).authorization,
+          undefined,
+          "the guest does not see a visitor's token either",
+        );
+        t.equal((await json('/headers', withBearer('its-own'))).authorization, 'Bearer its-own');
       },
     );
 
-    await t.test('forwarded headers are the same on every path, and count only from a trusted proxy', async (t) => {
-      const headers = {
-        host: 'app.localhost',
-        'x-forwarded-for': '198.51.100.7',
-        'x-forwarded-proto': 'https',
-        'x-forwarded-host': 'front.test',
-        x_forwarded_for: 'x',
-        'x-real-ip': 'x',
-        forwarded: 'for=x',
-      };
-      const claims = (seen) =>
-        Object.entries(seen)
-          .filter(([name]) => /forwarded|real/.test(name))
-          .map(([, value]) => value);
-      const viaSocket = async (options) => {
-        const opened = socket('/', options);
-        return JSON.parse((await once(opened, 'message').finally(() => opened.terminate()))[0]);
-      };
-      const direct = ['127.0.0.1', 'https', 'app.localhost'];
-      t.same(claims(await json('/headers', { headers })), direct);
-      t.same(claims(await viaSocket({ headers })), direct);
-      t.same(
-        claims(
-          JSON.parse(
-            await must(curl('/headers', ['--http2', '-H', 'Host: app.localhost', '-H', 'X-Forwarded-For: x'])),
+    await t.test(
+      'forwarded headers are the same over every protocol, and are accepted only from a trusted proxy',
+      async (t) => {
+        const headers = {
+          host: 'app.localhost',
+          'x-forwarded-for': '198.51.100.7',
+          'x-forwarded-proto': 'https',
+          'x-forwarded-host': 'front.test',
+          x_forwarded_for: 'x',
+          'x-real-ip': 'x',
+          forwarded: 'for=x',
+        };
+        const forwardedValues = (seen) =>
+          Object.entries(seen)
+            .filter(([name]) => /forwarded|real/.test(name))
+            .map(([, value]) => value);
+        const viaSocket = async (options) => {
+          const opened = openSocket('/', options);
+          return JSON.parse((await once(opened, 'message').finally(() => opened.terminate()))[0]);
+        };
+        const direct = ['127.0.0.1', 'https', 'app.localhost'];
+        t.same(forwardedValues(await json('/headers', { headers })), direct);
+        t.same(forwardedValues(await viaSocket({ headers })), direct);
+        t.same(
+          forwardedValues(
+            JSON.parse(
+              await must(curl('/headers', ['--http2', '-H', 'Host: app.localhost', '-H', 'X-Forwarded-For: x'])),
+            ),
           ),
-        ),
-        direct,
-      );
-      t.same(claims(await json('/headers', { headers, secure: false })), ['127.0.0.1', 'http', 'app.localhost']);
-      const proxied = [`198.51.100.7, ${TRUSTED}`, 'https', 'front.test'];
-      t.same(claims(await json('/headers', { headers, secure: false, localAddress: TRUSTED })), proxied);
-      t.same(claims(await viaSocket({ headers, localAddress: TRUSTED })), proxied);
-    });
+          direct,
+        );
+        t.same(forwardedValues(await json('/headers', { headers, secure: false })), [
+          '127.0.0.1',
+          'http',
+          'app.localhost',
+        ]);
+        const proxied = [`198.51.100.7, ${TRUSTED_PROXY}`, 'https', 'front.test'];
+        t.same(
+          forwardedValues(await json('/headers', { headers, secure: false, localAddress: TRUSTED_PROXY })),
+          proxied,
+        );
+        t.same(forwardedValues(await viaSocket({ headers, localAddress: TRUSTED_PROXY })), proxied);
+      },
+    );
 
     await t.test('bodies stream both ways at once', async (t) => {
       const request = server.open('app', '/echo', { method: 'POST' });
@@ -131,7 +145,7 @@ for (const runtime of ['sandbox', 'qemu']) {
       t.equal((await json('/counts')).posts, 6);
     });
 
-    await t.test('headers and events arrive at once, and a quiet answer outlasts the idle limit', async (t) => {
+    await t.test('headers and events are not buffered, and a slow response survives the idle limit', async (t) => {
       const request = server.open('app', '/events', { headers: { 'accept-encoding': 'gzip' } }).end();
       const [response] = await once(request, 'response');
       t.same(await Promise.all([server.text('app', '/slow'), must(curl('/slow', ['--http2']))]), ['late', 'late']);
@@ -140,50 +154,53 @@ for (const runtime of ['sandbox', 'qemu']) {
       request.destroy();
     });
 
-    await t.test('the app hears of every visitor who leaves, before or after its headers', async (t) => {
+    await t.test("a client's disconnect reaches the app, before or after the response headers", async (t) => {
       const descriptors = () => readdirSync(`/proc/${server.pid}/fd`).length;
       await until(async () => (await json('/counts')).streams === 0);
       const baseline = descriptors();
-      const many = runtime === 'qemu' ? 40 : 200;
-      const requests = Array.from({ length: many }, (_, index) =>
+      const clientCount = runtime === 'qemu' ? 40 : 200;
+      const requests = Array.from({ length: clientCount }, (_, index) =>
         server
           .open('app', index % 2 ? '/events?silent' : '/events', { secure: false })
           .on('error', () => {})
           .end(),
       );
-      await until(async () => (await json('/counts')).streams === many);
+      await until(async () => (await json('/counts')).streams === clientCount);
       for (const request of requests) request.destroy();
       await until(async () => (await json('/counts')).streams === 0);
       t.ok(await until(() => descriptors() <= baseline + 2));
     });
 
     await t.test('WebSockets carry messages, refusals are relayed, and a dropped handshake is closed', async (t) => {
-      const opened = socket('/');
+      const opened = openSocket('/');
       const messages = on(opened, 'message');
       await messages.next();
       opened.send('hello');
       t.equal(`${(await messages.next()).value[0]}`, 'hello');
       opened.terminate();
 
-      const [, refusal] = await once(socket('/refuse'), 'unexpected-response');
+      const [, refusal] = await once(openSocket('/refuse'), 'unexpected-response');
       t.same([refusal.statusCode, `${Buffer.concat(await refusal.toArray())}`], [401, 'sign in']);
       await until(async () => (await json('/counts')).sockets === 0);
-      const stalled = socket('/stall');
+      const stalled = openSocket('/stall');
       await until(async () => (await json('/counts')).sockets === 1);
       stalled.terminate();
       await until(async () => (await json('/counts')).sockets === 0);
     });
 
-    await t.test("a guest's bad answers stay its own", async (t) => {
-      t.match(await get('/garbage'), { status: 502, text: /does not speak HTTP/ });
-      await t.rejects(get('/cut'));
-      t.not((await curl('/cut', ['--http2'])).status, 0);
-      t.same((await get('/cookies')).headers['set-cookie'], ['a=1; Secure', 'b=2']);
-      await must(user.ssh('share port app 3001'));
-      t.equal((await once(socket('/'), 'unexpected-response'))[1].statusCode, 502);
-      await must(user.ssh('share private app'));
-      t.equal((await get('/counts')).status, 404);
-      t.same(server.errors(), []);
-    });
+    await t.test(
+      "a guest's malformed responses do not affect the server, and its cookies lose their Domain",
+      async (t) => {
+        t.match(await get('/garbage'), { status: 502, text: /does not speak HTTP/ });
+        await t.rejects(get('/cut'));
+        t.not((await curl('/cut', ['--http2'])).status, 0);
+        t.same((await get('/cookies')).headers['set-cookie'], ['a=1; Secure', 'b=2']);
+        await must(user.ssh('share port app 3001'));
+        t.equal((await once(openSocket('/'), 'unexpected-response'))[1].statusCode, 502);
+        await must(user.ssh('share private app'));
+        t.equal((await get('/counts')).status, 404);
+        t.same(server.errors(), []);
+      },
+    );
   });
 }

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -15,11 +16,13 @@ await must(alice.ssh('new dev'));
 const dev = inside(alice, 'dev');
 const port = `${server.ports.ssh}`;
 
-t.test("a bare name leads into your own machine, and never into someone else's", async (t) => {
+t.afterEach(() => assert.deepEqual(server.errors(), []));
+
+t.test("a machine's name as the SSH user connects to your own machine, and never to someone else's", async (t) => {
   t.equal(await must(alice.ssh('hostname', { options: ['-l', 'dev'] })), 'dev\n');
   t.match(await bob.ssh('whoami --json', { options: ['-l', 'dev'] }), { stdout: bob.key.fingerprint });
-  const [real, absent] = [await inside(bob, 'dev').run('true'), await inside(bob, 'none').run('true')];
-  t.same([real.status, real.stderr], [1, absent.stderr.replace('none', 'dev')]);
+  const [existing, absent] = [await inside(bob, 'dev').run('true'), await inside(bob, 'none').run('true')];
+  t.same([existing.status, existing.stderr], [1, absent.stderr.replace('none', 'dev')]);
   for (const line of [
     'ssh dev true',
     'stop dev',
@@ -47,11 +50,11 @@ t.test("the ssh command passes the rest of its line to the machine's shell", asy
   t.match(
     await must(alice.ssh('', { input: 'ssh dev cat\nssh dev echo next\n' })),
     /^next\n$/,
-    "a script's lines are not eaten",
+    "a command does not consume the script's later lines as input",
   );
 });
 
-t.test('10 MB reach a slow reader with the status, and 200 tiny commands each get theirs', async (t) => {
+t.test('output and exit status reach a slow reader of 10 MB, and each of 200 short commands', async (t) => {
   const client = dev.start('head -c 10000000 /dev/zero; echo done >&2; exit 3');
   client.child.stdout.on('data', () => {
     client.child.stdout.pause();
@@ -118,12 +121,13 @@ t.test('scp, sftp, pscp and rsync copy both ways and exit 0', async (t) => {
 });
 
 t.test("-L reaches the machine's own ports, and nothing else", async (t) => {
-  await dev.serve('python3 -m http.server -b 127.0.0.1 9000', 9000);
+  await dev.sh('mkdir /tmp/served; head -c 3000000 /dev/urandom >/tmp/served/large');
+  await dev.serve('python3 -m http.server -b 127.0.0.1 -d /tmp/served 9000', 9000);
   const local = join(scratch(), 'socket');
   const tunnel = dev.start('', { options: ['-N', '-L', `${local}:localhost:9000`] });
   t.teardown(() => tunnel.child.kill());
   const fetched = await until(async () =>
-    run('curl', ['-s', '--unix-socket', local, 'http://x/by-sftp']).then((result) => result.status === 0 && result),
+    run('curl', ['-s', '--unix-socket', local, 'http://x/large']).then((result) => result.status === 0 && result),
   );
   t.equal(fetched.bytes.length, 3e6);
   for (const to of [`localhost:${server.ports.http}`, '127.0.0.2:9000'])
@@ -131,10 +135,10 @@ t.test("-L reaches the machine's own ports, and nothing else", async (t) => {
   t.equal((await inside(bob, 'dev').run('', { options: ['-W', 'localhost:9000'] })).status, 255);
 });
 
-t.test("from the prompt, a machine's shell takes the terminal and gives it back", async (t) => {
+t.test("ssh at the prompt opens a machine's shell, and exit returns to the prompt", async (t) => {
   const terminal = await openTerminal(t, ['ssh', ...alice.sshArgs()]);
   await terminal.sees(/berth>$/);
-  await terminal.enter('ssh d\t', /root@dev:~#$/);
+  await terminal.enter('ssh de\t', /root@dev:~#$/);
   await terminal.enter('echo asleep; sleep 100', /^asleep$/m);
   await terminal.press('C-c');
   await terminal.sees(/\^C\s+root@dev:~#$/);
@@ -155,13 +159,13 @@ t.test('a --session outlives its connection', async (t) => {
   t.match(await alice.ssh('ssh dev --session'), { status: 2, stderr: /flag -t/ });
 });
 
-t.test("ssh-config's entries lead straight in", async (t) => {
+t.test('the output of ssh-config connects directly to a machine', async (t) => {
   const config = join(scratch(), 'config');
   writeFileSync(config, `${await must(alice.ssh('ssh-config'))}Host *\n${readFileSync(alice.config)}`);
   t.equal(await must(run('ssh', ['-F', config, 'dev.localhost', 'hostname'])), 'dev\n');
 });
 
-t.test('a machine made with --repo clones and pushes that site alone, with no key inside', async (t) => {
+t.test('a machine created with --repo can clone and push only that site, and holds no key', async (t) => {
   await alice.site('blog', { 'index.html': 'before' });
   await alice.site('diary', { 'index.html': 'secret' });
   await must(alice.ssh('new editor --repo blog'));
@@ -174,9 +178,8 @@ t.test('a machine made with --repo clones and pushes that site alone, with no ke
   for (const attempt of ['git clone ssh://berth/diary', 'git -C blog push ssh://berth/other', 'ssh berth key add']) {
     t.match((await editor.run(attempt)).stderr, 'can only clone and push blog', attempt);
   }
-  t.match((await dev.run('ssh -p 22023 127.0.0.1 true')).stderr, 'refused', 'other machines have no such door');
+  t.match((await dev.run('ssh -p 22023 127.0.0.1 true')).stderr, 'refused', 'other machines have no git tunnel');
   await must(alice.ssh('restart editor'));
   t.match(await editor.sh('git -C blog ls-remote'), 'refs/heads/main');
   t.match(await bob.ssh('new --repo blog'), { status: 1, stderr: /nothing named 'blog'/ });
-  t.same(server.errors(), []);
 });
