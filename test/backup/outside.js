@@ -3,10 +3,10 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { startDns } from '../support/dns.js';
 
-/** A data set holds this URL, port and all. So each run listens on a loopback address of its own. */
+/** A data set stores this URL with its port, so each run listens on its own loopback address. */
 export const OUTSIDE = 'http://outside.test:18099';
 
-/** What a data set's webhook, proxy route and domains lead to. A server reaches it with `settings`. */
+/** Starts the HTTP and DNS servers behind a data set's webhook, proxy route and domains. Give Berth the `settings`. */
 export async function startOutside(t) {
   const address = `127.77.${randomInt(1, 255)}.${randomInt(1, 255)}`;
   const requests = [];
