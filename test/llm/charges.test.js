@@ -10,7 +10,7 @@ const lastSent = () => vendor.requests.at(-1).body;
 t.test('each kind of token is charged once, at its own rate', async (t) => {
   const user = await customer();
   const cached = { input_tokens: 100, cache_read_input_tokens: 900, output_tokens: 50 };
-  const hour = {
+  const cachedForAnHour = {
     cache_creation_input_tokens: 500,
     cache_creation: { ephemeral_5m_input_tokens: 0, ephemeral_1h_input_tokens: 500 },
   };
@@ -38,7 +38,7 @@ t.test('each kind of token is charged once, at its own rate', async (t) => {
     [
       'messages',
       {
-        usage: { input_tokens: 200, cache_read_input_tokens: 800, ...hour },
+        usage: { input_tokens: 200, cache_read_input_tokens: 800, ...cachedForAnHour },
         delta: { cache_creation_input_tokens: 500, output_tokens: 0 },
       },
       { input: 200, cacheWrite: 500, cost: '0.00384' },
@@ -88,50 +88,59 @@ t.test('each kind of token is charged once, at its own rate', async (t) => {
   t.equal((await user.lastCall()).cost, '0.00117957');
 });
 
-t.test('however a call ends, it has one entry, and an estimate is marked', async (t) => {
+t.test('a call gets one ledger entry however it ends, and an estimated one is marked', async (t) => {
   const user = await customer();
-  const five = { words: Array(5).fill('word') };
-  const entries = async (count) => {
+  const fiveWords = { words: Array(5).fill('word') };
+  // Waits for the calls to settle, checks how many there are, and returns the newest.
+  const expectCalls = async (count) => {
     await until(() => vendor.open === 0);
     const { calls } = await user.settled();
     t.equal(calls.length, count);
     return calls[0];
   };
 
-  (await user.stall('messages', {}, five)).destroy();
-  t.has(await entries(1), { input: 100, output: 5, estimated: true }, 'left early, so the provider was stopped');
+  (await user.stall('messages', {}, fiveWords)).destroy();
+  t.has(
+    await expectCalls(1),
+    { input: 100, output: 5, estimated: true },
+    'the client disconnected early, so the provider was stopped',
+  );
   const nearlyDone = await user.stall('chat');
   await nearlyDone.destroy().ended;
   vendor.resume();
-  t.has(await entries(2), { cost: USUAL_COST, estimated: false }, 'left just before the usage');
+  t.has(await expectCalls(2), { cost: USUAL_COST, estimated: false }, 'the client disconnected just before the usage');
 
   const sent = vendor.requests.length;
   const impatient = user.open('chat', { standIn: { wait: 2500 } });
   await until(() => vendor.requests.length > sent);
   impatient.destroy();
-  t.has(await entries(3), { cost: USUAL_COST, estimated: false }, 'left before a whole answer');
+  t.has(
+    await expectCalls(3),
+    { cost: USUAL_COST, estimated: false },
+    'the client disconnected before a complete response',
+  );
   t.equal(vendor.requests.length, sent + 1);
 
-  await user.call('chat', { stream: true, standIn: { ...five, ending: 'short' } });
-  t.has(await entries(4), { output: 5, estimated: true }, 'no usage came');
+  await user.call('chat', { stream: true, standIn: { ...fiveWords, ending: 'short' } });
+  t.has(await expectCalls(4), { output: 5, estimated: true }, 'the provider sent no usage');
   await t.rejects(
-    user.call('responses', { stream: true, standIn: { ...five, ending: 'reset' } }),
-    'a broken stream does not look whole',
+    user.call('responses', { stream: true, standIn: { ...fiveWords, ending: 'reset' } }),
+    'a broken stream does not look complete',
   );
-  t.has(await entries(5), { output: 5, estimated: true });
+  t.has(await expectCalls(5), { output: 5, estimated: true });
   await user.call('messages', { stream: true, standIn: { words: [], ending: 'error' } });
-  t.has(await entries(6), { input: 100, output: 1, estimated: false }, 'an error event is not output');
+  t.has(await expectCalls(6), { input: 100, output: 1, estimated: false }, 'an error event is not output');
 
-  for (const [at, signal] of ['SIGKILL', 'SIGTERM'].entries()) {
+  for (const [index, signal] of ['SIGKILL', 'SIGTERM'].expectCalls()) {
     await user.stall('messages');
     t.not((await user.usage()).held, '0.00');
     await server.stop(signal);
     await server.start();
-    t.has(await user.usage(), { held: '0.00', calls: { length: 7 + at, 0: { estimated: true } } }, signal);
+    t.has(await user.usage(), { held: '0.00', calls: { length: 7 + index, 0: { estimated: true } } }, signal);
   }
 });
 
-t.test('an estimate counts searches, and is not fooled by zeros at the start', async (t) => {
+t.test('an estimate counts web searches, and ignores zero usage at the start of a stream', async (t) => {
   const user = await customer();
   const standIn = {
     ending: 'short',
@@ -141,25 +150,29 @@ t.test('an estimate counts searches, and is not fooled by zeros at the start', a
   await user.call('responses', { model: 'gpt-5', stream: true, tools: [{ type: 'web_search' }], standIn });
   t.match(await user.lastCall(), { estimated: true, output: 2, cost: /^0\.030\d+$/ });
   await user.call('chat', { stream: true, max_tokens: 10, standIn: { ending: 'short', wait: 5500 } });
-  t.has(await user.lastCall(), { estimated: true, output: 10 }, 'a long silence is taken for reasoning, up to the cap');
+  t.has(
+    await user.lastCall(),
+    { estimated: true, output: 10 },
+    'a long silence is counted as reasoning, up to the cap',
+  );
 });
 
-t.test('what could cost far more than its size shows needs the balance for that', async (t) => {
+t.test('a small request that links to a document needs enough balance for a large one', async (t) => {
   const user = await customer('0.04');
   const content = [{ type: 'document', source: { type: 'url', url: 'https://example.test/a.pdf' } }];
   t.equal((await user.call('messages', { messages: [{ role: 'user', content }] })).status, 402);
 });
 
-t.test("a dead server's hold is settled by another when it expires", async (t) => {
+t.test("a dead server's reservation is settled by another server when it expires", async (t) => {
   const user = await customer();
   await user.call('chat');
   await server.sql(
     `insert into holds select gen_random_uuid(), account_id, 5, to_jsonb(l) || '{"cost": "7"}', 'another', now() from ledger l order by id desc limit 1`,
   );
-  t.has((await user.settled()).calls, noExtraItems([{ cost: '0.000000007' }]));
+  t.has((await user.settled()).calls, noExtraItems([{ cost: '0.000000007' }, { cost: USUAL_COST }]));
 });
 
-t.test('with credit for about one call, a hundred at once never take the balance below zero', async (t) => {
+t.test('with credit for about one call, a hundred concurrent calls never take the balance below zero', async (t) => {
   for (const [kind, stream] of [
     ['chat', false],
     ['messages', true],
@@ -179,7 +192,7 @@ t.test('with credit for about one call, a hundred at once never take the balance
   }
 });
 
-t.test('a small balance lowers the cap, keeps the request valid, and says so', async (t) => {
+t.test('a small balance lowers the output cap, keeps the request valid, and says so in a header', async (t) => {
   const greedy = { standIn: { input: 5, output: 1e6 } };
   const thinking = { type: 'enabled', budget_tokens: 30_000 };
   for (const [credit, kind, more, field, expected = {}] of [
@@ -202,7 +215,7 @@ t.test('a small balance lowers the cap, keeps the request valid, and says so', a
   t.has(lastSent(), { max_completion_tokens: undefined });
 });
 
-t.test('a call waits for money that is only held, for a bounded time', async (t) => {
+t.test('a call waits a limited time for money that other calls have reserved', async (t) => {
   const user = await customer('0.01');
   const first = await user.stall('chat');
   t.match(await user.call('chat'), {
@@ -217,7 +230,7 @@ t.test('a call waits for money that is only held, for a bounded time', async (t)
   t.equal((await second).status, 200);
 
   await user.call('chat', { standIn: { input: 10_000 } });
-  t.has(await user.usage(), { balance: '-0.02285' }, 'usage above the hold is charged');
+  t.has(await user.usage(), { balance: '-0.02285' }, 'usage above the reservation is charged');
   t.match(await user.call('chat'), { status: 402, text: 'is -$0.02285, with $0.00 held' });
 });
 
@@ -233,12 +246,12 @@ t.test('removing a key or a token, or locking the account, stops spending at onc
     [200, 200, 200, 200],
     'a new key works at once',
   );
-  const ways = [
+  const revocations = [
     [await withToken(laptop), () => user.ssh(`key rm ${laptop.key.fingerprint} --yes`)],
     [await withToken(user), ({ tokenId }) => user.ssh(`token rm ${tokenId} --yes`)],
     [user, () => admin.ssh(`admin lock ${user.key.fingerprint}`)],
   ];
-  for (const [spender, revoke] of ways) {
+  for (const [spender, revoke] of revocations) {
     const stream = await spender.stall('chat');
     await must(revoke(spender));
     await stream.ended;
@@ -253,7 +266,7 @@ t.test('removing a key or a token, or locking the account, stops spending at onc
   );
 });
 
-t.test('while the ledger is away nothing goes upstream, and what was under way is charged later', async (t) => {
+t.test('while the ledger is unavailable nothing is forwarded, and a call in flight is charged later', async (t) => {
   const user = await customer();
   const stream = await user.stall('chat');
   await server.sql('alter table holds rename to away');

@@ -9,13 +9,13 @@ const { server, admin, customer, withToken } = await startLlmServer(t);
 const small = { max_tokens: 50 };
 
 t.test('a budget caps a day or a month, for a token, a key or the account', async (t) => {
-  for (const [whom, period] of [
+  for (const [kind, period] of [
     ['token', 'daily'],
     ['key', 'monthly'],
     ['account', 'daily'],
   ]) {
     const user = await customer();
-    const flag = { token: `--token ${user.tokenId}`, key: `--key ${user.key.fingerprint}`, account: '' }[whom];
+    const flag = { token: `--token ${user.tokenId}`, key: `--key ${user.key.fingerprint}`, account: '' }[kind];
     await must(user.ssh(`budget set ${flag} --${period} 0.0022`));
     const answers = await Promise.all(Array.from({ length: 10 }, () => user.call('chat', small)));
     t.same(answers.map(({ status }) => status).sort(), [200, 200, ...Array(8).fill(402)]);
@@ -23,18 +23,18 @@ t.test('a budget caps a day or a month, for a token, a key or the account', asyn
       answers.find(({ status }) => status === 402).text,
       new RegExp(`The ${period} budget of .* is \\$0.0022, with \\$0.0021 spent`),
     );
-    t.match(await user.json('budget'), noExtraItems([{ kind: whom, [period]: '0.0022', spentToday: '0.0021' }]));
-    t.equal((await (await withToken(user)).call('chat', small)).status, whom === 'token' ? 200 : 402);
+    t.match(await user.json('budget'), noExtraItems([{ kind, [period]: '0.0022', spentToday: '0.0021' }]));
+    t.equal((await (await withToken(user)).call('chat', small)).status, kind === 'token' ? 200 : 402);
 
-    await server.sql(`update daily_usage set day = day - ${period === 'daily' ? 1 : 31} where fingerprint = $1`, [
+    await server.sql(`update daily_usage set day = day - ${period === 'daily' ? 1 : 31} target fingerprint = $1`, [
       user.key.fingerprint,
     ]);
-    t.equal((await user.call('chat', small)).status, 200, 'it starts again');
+    t.equal((await user.call('chat', small)).status, 200, 'the budget resets in the next period');
     t.same(await user.json(`budget set ${flag} --${period} none`), []);
   }
 });
 
-t.test('a budget can list models and limit the rate', async (t) => {
+t.test('a budget can restrict models and limit the request rate', async (t) => {
   const user = await customer();
   await must(user.ssh("budget set --models 'claude-*,other' --per-minute 3"));
   t.match(await user.call('chat'), { status: 403, text: 'It allows: claude-*, other' });
@@ -74,7 +74,7 @@ t.test('usage adds up by key, machine, model and day, as a chart, JSON or CSV', 
     await must(user.ssh('usage --csv -n 1')),
     /^at,fingerprint,machine,.*\n.*,anthropic,claude-test,100,50,0,0,0.00105,false,false\n$/,
   );
-  t.match(
+  t.has(
     (await admin.json('admin usage')).find(({ balance }) => balance === '4.9979'),
     total,
   );
@@ -101,18 +101,18 @@ t.test('amounts are exact, and only an administrator changes them', async (t) =>
 });
 
 t.test("an invited account starts with its tier's credit, unless sign-up is open", async (t) => {
-  const closed = await startServer(t, { BERTH_SIGNUP: 'invite' });
-  for (const [where, operator, balance] of [
+  const inviteOnly = await startServer(t, { BERTH_SIGNUP: 'invite' });
+  for (const [target, operator, balance] of [
     [server, admin, '0.00'],
-    [closed, await createAdmin(closed), '2.50'],
+    [inviteOnly, await createAdmin(inviteOnly), '2.50'],
   ]) {
     await must(operator.ssh('admin tier set default --credit 2.5'));
-    const invited = await createUser(where, 'git');
+    const invited = await createUser(target, 'git');
     await must(invited.join((await operator.json('admin invite')).code));
     t.equal((await invited.json('usage')).balance, balance);
-    if (where === server) continue;
+    if (target === server) continue;
     const headers = { authorization: `Bearer ${(await invited.json('token create --scope llm')).token}` };
-    const answer = await closed.get('', '/llm/v1/messages', {
+    const answer = await inviteOnly.get('', '/llm/v1/messages', {
       method: 'POST',
       headers,
       body: '{"model": "no-such-model"}',

@@ -11,7 +11,7 @@ const { vendor, server, admin, customer } = await startLlmServer(t, { BERTH_LIMI
 const call = fc.record({
   kind: fc.constantFrom('chat', 'responses', 'messages'),
   stream: fc.boolean(),
-  leaveAfter: fc.option(fc.nat(60), { freq: 2 }),
+  disconnectAfter: fc.option(fc.nat(60), { freq: 2 }),
   standIn: fc.record({
     input: fc.nat(10),
     output: fc.nat(3000),
@@ -28,10 +28,10 @@ const round = fc.record({
   restartAfter: fc.nat(80),
 });
 
-function make(user, { kind, leaveAfter, ...more }) {
+function makeCall(user, { kind, disconnectAfter, ...more }) {
   const request = user.open(kind, { ...more, max_tokens: 2000, max_output_tokens: 2000 });
   request.on('response', (response) => response.on('error', () => {}).resume());
-  if (leaveAfter !== null) setTimeout(() => request.destroy(), leaveAfter);
+  if (disconnectAfter !== null) setTimeout(() => request.destroy(), disconnectAfter);
   return new Promise((resolve) => request.on('close', resolve));
 }
 
@@ -39,14 +39,14 @@ t.test(
   'after any calls, aborts, errors and restarts, the balance is credits less charges, and nothing is held',
   async (t) => {
     const totals = { calls: 0, estimated: 0, restarts: 0 };
-    async function holds(rounds) {
+    async function checkLedger(rounds) {
       const user = await customer(null);
       let [credited, made] = [0n, 0];
       for (const { cents, calls, restart, restartAfter } of rounds) {
         await must(admin.ssh(`admin credit ${user.key.fingerprint} ${(cents / 1000).toFixed(3)}`));
         credited += BigInt(cents) * 1_000_000n;
         made += calls.length;
-        const ended = Promise.all(calls.map((each) => make(user, each)));
+        const ended = Promise.all(calls.map((each) => makeCall(user, each)));
         if (restart)
           await sleep(restartAfter)
             .then(() => server.stop(restart))
@@ -64,7 +64,7 @@ t.test(
       totals.calls += calls.length;
       totals.estimated += calls.filter(({ estimated }) => estimated).length;
     }
-    await fc.assert(fc.asyncProperty(fc.array(round, { minLength: 3, maxLength: 3 }), holds), {
+    await fc.assert(fc.asyncProperty(fc.array(round, { minLength: 3, maxLength: 3 }), checkLedger), {
       seed: 20261221,
       numRuns: 6,
       endOnFailure: true,

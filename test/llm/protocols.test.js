@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import Anthropic from '@anthropic-ai/sdk';
@@ -10,10 +11,9 @@ import { must, until } from '../support/run.js';
 import { VENDOR_KEY } from '../support/vendor.js';
 
 const { vendor, server, admin, customer } = await startLlmServer(t, { BERTH_LIMIT_LLM_REQUEST: '1MB' });
-const user = await customer();
 const lastSent = () => vendor.requests.at(-1);
 
-function clients({ token }) {
+function sdkClients({ token }) {
   const dispatcher = new Agent({
     allowH2: true,
     connect: { ca: server.ca, lookup: (_, __, done) => done(null, [{ address: '127.0.0.1', family: 4 }]) },
@@ -28,9 +28,12 @@ function clients({ token }) {
     anthropic: new Anthropic({ ...shared, baseURL, authToken: null }),
   };
 }
-const { openai, anthropic } = clients(user);
 
-t.test("OpenAI's SDK works, and a stream costs what a whole answer does", async (t) => {
+t.afterEach(() => assert.deepEqual(server.errors(), []));
+
+t.test("OpenAI's SDK works, and a streamed response costs the same as a complete one", async (t) => {
+  const user = await customer();
+  const { openai } = sdkClients(user);
   t.equal((await openai.chat.completions.create(BODIES.chat)).choices[0].message.content, 'Hello');
   for (const include of [undefined, false, true]) {
     const chunks = [];
@@ -75,6 +78,8 @@ t.test("OpenAI's SDK works, and a stream costs what a whole answer does", async 
 });
 
 t.test("Anthropic's SDK works, with tools, and counting tokens is free", async (t) => {
+  const user = await customer();
+  const { anthropic } = sdkClients(user);
   const tool = { name: 'look', input: { file_id: 'mine' } };
   const asked = {
     ...BODIES.messages,
@@ -106,34 +111,36 @@ t.test("Anthropic's SDK works, with tools, and counting tokens is free", async (
   t.equal((await anthropic.models.list()).data[0].id, 'claude-test');
 });
 
-t.test('a spent balance is a 402 that says how to get more, and that SDKs do not try again', async (t) => {
+t.test('an empty balance gives a 402 that says how to add credit, and that SDKs do not retry', async (t) => {
   const poor = await customer(null);
-  const sdk = clients(poor);
-  const how = `admin credit ${poor.key.fingerprint}`;
+  const sdk = sdkClients(poor);
+  const advice = `admin credit ${poor.key.fingerprint}`;
   t.match(await sdk.openai.chat.completions.create(BODIES.chat).catch((error) => error), {
     status: 402,
     type: 'insufficient_quota',
-    message: how,
+    message: advice,
   });
   const error = await sdk.anthropic.messages.create(BODIES.messages).catch((failure) => failure);
-  t.match(error, { status: 402, error: { type: 'error', error: { type: 'billing_error', message: how } } });
+  t.match(error, { status: 402, error: { type: 'error', error: { type: 'billing_error', message: advice } } });
   t.equal(error.headers.get('x-should-retry'), 'false');
 });
 
-t.test('only a token with the scope gets in', async (t) => {
+t.test('a call needs a token with the llm scope', async (t) => {
+  const user = await customer();
   const { token: other } = await user.json('token create --scope read');
   const sent = vendor.requests.length;
-  for (const [key, status, why] of [
+  for (const [key, status, message] of [
     [user.key.fingerprint, 401, 'A fingerprint is public'],
     ['berth-placeholder', 401, 'token create'],
     [other, 403, 'scope'],
   ])
-    t.match(await user.call('chat', {}, { authorization: `Bearer ${key}` }), { status, text: why });
+    t.match(await user.call('chat', {}, { authorization: `Bearer ${key}` }), { status, text: message });
   t.equal(vendor.requests.length, sent);
   t.equal((await user.call('messages', {}, { authorization: '', 'x-api-key': user.token })).status, 200);
 });
 
-t.test('what is not changed is sent on byte for byte', async (t) => {
+t.test('the parts of a request that Berth does not change are forwarded byte for byte', async (t) => {
+  const user = await customer();
   const members = `"model": "gpt-test", "seed":12345678901234567890,\n"novel":{"9":1.0,"1":"\\u00e9,}"}, "messages":[{"role":"user","content":[{"type":"image_url","image_url":{"url":"data:image/png;base64,${'A'.repeat(9e5)}"}}]}]`;
   await user.call('chat', `{${members}}`);
   t.ok(lastSent().raw === `{${members}}`);
@@ -142,6 +149,7 @@ t.test('what is not changed is sent on byte for byte', async (t) => {
 });
 
 t.test('events arrive one by one, and a slow reader slows the provider', async (t) => {
+  const user = await customer();
   const stalled = await user.stall('messages');
   vendor.resume();
   await stalled.ended;
@@ -152,29 +160,30 @@ t.test('events arrive one by one, and a slow reader slows the provider', async (
   );
   const seen = lastSent();
   await until(async () => seen.sent === (await sleep(300, seen)).sent);
-  t.ok(seen.sent < 50e6, 'of 100 MB');
+  t.ok(seen.sent < 50e6, 'the provider has sent less than half of its 100 MB');
   let received = 0;
   for await (const chunk of response) received += chunk.length;
   t.ok(received > 100e6);
 });
 
-t.test('what could not be priced, or is not the caller’s, never goes upstream', async (t) => {
+t.test("a request that cannot be priced, or that refers to another account's data, is never forwarded", async (t) => {
+  const user = await customer();
   const sent = vendor.requests.length;
   const content = (part) => ({ messages: [{ role: 'user', content: [part] }] });
-  for (const [kind, more, why, status = 400] of [
+  for (const [kind, more, message, status = 400] of [
     ['chat', { model: 'unheard-of' }, 'has no price'],
     ['chat', { model: 'text-embedding-3-small' }, 'has no price'],
     ['chat', { model: 'gpt-4o-mini-search-preview' }, 'has no price'],
     ['chat', { service_tier: 'priority' }, 'service_tier'],
-    ['chat', { models: ['dear'] }, 'cannot price'],
+    ['chat', { models: ['expensive'] }, 'cannot price'],
     ['chat', { modalities: ['text', 'audio'] }, 'cannot price'],
     ['chat', content({ type: 'input_audio' }), 'cannot price'],
     ['chat', content({ type: 'file', file: { file_id: 'file-1' } }), 'this account did not create'],
     ['chat', { max_tokens: '5' }, 'whole number'],
     ['chat', { max_tokens: -1 }, 'whole number'],
     ['chat', { stream: 'yes' }, 'true or false'],
-    ['chat', { Model: 'dear' }, 'not a field'],
-    ['chat', '{"model":"dear","m\\u006fdel":"gpt-test"}', 'same key twice'],
+    ['chat', { Model: 'expensive' }, 'not a field'],
+    ['chat', '{"model":"expensive","m\\u006fdel":"gpt-test"}', 'same key twice'],
     ['chat', '{"model":', 'not a JSON object'],
     ['chat', '['.repeat(300), 'nested'],
     ['chat', { pad: 'x'.repeat(1e6) }, 'larger than 1 MB', 413],
@@ -186,8 +195,8 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
     ['responses', { input: [{ id: 'msg_other', content: null }] }, 'this account did not create'],
     ['responses', { input: [{ id: 'ws_other', type: 'web_search_call', action: {} }] }, 'this account did not create'],
     ['responses', { type: 'tool_use', input: [{ type: 'input_file', file_id: 'f' }] }, 'this account did not create'],
-    ['chat', Object.fromEntries(Array.from({ length: 2000 }, (_, at) => [at, 0])), '2000 in one object'],
-    ['messages', { fallbacks: [{ model: 'dear' }] }, 'cannot price'],
+    ['chat', Object.fromEntries(Array.from({ length: 2000 }, (_, index) => [index, 0])), '2000 in one object'],
+    ['messages', { fallbacks: [{ model: 'expensive' }] }, 'cannot price'],
     ['messages', { speed: 'fast' }, 'cannot price'],
     ['messages', { tools: [{ type: 'advisor_20260301' }] }, 'cannot price'],
     [
@@ -201,34 +210,38 @@ t.test('what could not be priced, or is not the caller’s, never goes upstream'
       (path) => [path, '{}', 'closed', 404],
     ),
   ])
-    t.match(await user.call(kind, more), { status, text: why }, `${kind} ${JSON.stringify(more).slice(0, 80)}`);
+    t.match(await user.call(kind, more), { status, text: message }, `${kind} ${JSON.stringify(more).slice(0, 80)}`);
   t.equal(vendor.requests.length, sent);
 });
 
-t.test("a large answer is charged by its usage, and counts against the account's share of memory", async (t) => {
+t.test("a large response is charged by its usage, and counts against the account's share of memory", async (t) => {
+  const user = await customer();
   const embed = (pad) => user.call('/embeddings', { model: 'gpt-test', input: 'Hi', standIn: { pad } });
   t.equal(JSON.parse((await embed(5e6)).text).pad.length, 5e6);
   t.has(await user.lastCall(), { input: 100, estimated: false });
   t.match(await embed(8e6), { status: 429, text: 'too many large requests and responses' });
 });
 
-t.test('a stored response can be named only by the account that made it', async (t) => {
+t.test('only the account that created a stored response can refer to it', async (t) => {
+  const user = await customer();
+  const { openai } = sdkClients(user);
   const stranger = await customer();
   const [first, second] = [
     await openai.responses.create(BODIES.responses),
     await openai.responses.stream(BODIES.responses).finalResponse(),
   ];
-  const namings = [
+  const references = [
     { previous_response_id: first.id },
     { previous_response_id: second.id },
     { input: [{ type: 'item_reference', id: second.output[0].id }] },
     { input: [{ type: 'reasoning', id: first.output[0].id, summary: [] }] },
   ];
-  for (const more of namings)
+  for (const more of references)
     t.same([(await user.call('responses', more)).status, (await stranger.call('responses', more)).status], [200, 400]);
 });
 
 t.test("a provider's error is passed on, without the operator's key, and costs nothing", async (t) => {
+  const user = await customer();
   const before = await user.usage();
   for (const status of [401, 429, 500]) {
     const answer = await user.call('chat', { stream: true, standIn: { status } });
@@ -244,6 +257,7 @@ t.test("a provider's error is passed on, without the operator's key, and costs n
 });
 
 t.test('another provider gets the models that are routed to it', async (t) => {
+  const user = await customer();
   await must(
     admin.ssh(`admin provider add other --url ${vendor.url}/other/v1/ --models 'other/*'`, {
       input: '\ufeffother-secret\r\n',
@@ -255,7 +269,11 @@ t.test('another provider gets the models that are routed to it', async (t) => {
   t.has(lastSent(), { url: '/other/v1/chat/completions', headers: { authorization: 'Bearer other-secret' } });
   t.has(await user.lastCall(), { provider: 'other', cost: '0.0002' });
   await user.call('chat', { model: 'other/a', max_completion_tokens: 16 });
-  t.has(lastSent().body, { max_tokens: 16 }, 'it may not know the newer name for a cap');
+  t.has(
+    lastSent().body,
+    { max_tokens: 16 },
+    'the older max_tokens is sent, since the provider may not know the newer name',
+  );
   t.match(await user.json('llm models other/'), noExtraItems([{ model: 'other/a', input: '1.00', cacheRead: '1.00' }]));
   t.notMatch(
     (await must(admin.ssh('admin provider ls --json'))) +
@@ -271,6 +289,7 @@ t.test('another provider gets the models that are routed to it', async (t) => {
 });
 
 t.test("an account's own key is used, metered and not charged", async (t) => {
+  const user = await customer();
   const owner = await customer(null);
   await must(owner.ssh('llm key set anthropic', { input: 'my-own-secret\n' }));
   t.equal((await owner.call('messages', { model: 'unpriced', container: 'mine' })).status, 200);
@@ -287,5 +306,4 @@ t.test("an account's own key is used, metered and not charged", async (t) => {
   t.equal(lastSent().headers['x-api-key'], VENDOR_KEY);
   await must(owner.ssh('llm key rm anthropic'));
   t.equal((await owner.call('messages')).status, 402);
-  t.same(server.errors(), []);
 });
