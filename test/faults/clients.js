@@ -1,21 +1,24 @@
 /*
- * Users who keep at work through faults. Each has `step`, which tries one thing and notes whether that was acknowledged,
- * and `check`, which gives a line for each thing that the server has since lost, repeated or left half done.
+ * Clients that keep working during faults. Each has `step`, which tries one operation and records whether it was
+ * acknowledged, and `check`, which returns a line for each thing that the server has lost, repeated or left half done.
  */
 import { join } from 'node:path';
 import { BODIES } from '../support/llm.js';
 import { must, run } from '../support/run.js';
 
-const quietly = (promise) => promise.catch(() => ({}));
+const ignoreFailure = (promise) => promise.catch(() => ({}));
 const filesAt = (version) =>
   Object.fromEntries(['index.html', 'a/b.txt', 'c.txt'].map((path) => [path, `${version} ${path}\n`.repeat(200)]));
 
-/** Enough to be written in bulk. It is fsck that looks at these. */
+/** Enough files to be written in bulk. Only fsck checks them. */
 const manyFiles = (mark) =>
   Object.fromEntries(Array.from({ length: 260 }, (_, number) => [`many/${number}`, `${mark} ${number}`]));
 
-/** After an acknowledged change only its value is right. One that was not acknowledged may or may not have happened. */
-function register(first) {
+/**
+ * Tracks the values that the server may hold. An acknowledged change leaves only its own value possible, and an
+ * unacknowledged one may or may not have happened.
+ */
+function trackValue(first) {
   let possible = new Set([first]);
   return {
     async change(value, attempt) {
@@ -34,7 +37,7 @@ function register(first) {
 
 /** `send` deploys some files, and resolves to the release and the commit if that was acknowledged. */
 async function siteClient({ server, user, random }, name, send) {
-  const live = register(undefined);
+  const live = trackValue(undefined);
   const [releases, commits] = [[], []];
   let count = 0;
 
@@ -63,25 +66,28 @@ async function siteClient({ server, user, random }, name, send) {
     },
     async check() {
       const served = {};
-      for (const path of Object.keys(filesAt(''))) served[path] = (await quietly(server.get(name, `/${path}`))).text;
+      for (const path of Object.keys(filesAt('')))
+        served[path] = (await ignoreFailure(server.get(name, `/${path}`))).text;
       const version = served['index.html']?.split(' ')[0];
-      const [kept, whole] = [await history(), JSON.stringify(served) === JSON.stringify(filesAt(version))];
+      const [keptCommits, isComplete] = [await history(), JSON.stringify(served) === JSON.stringify(filesAt(version))];
       return [
         ...live.check(`The live version of ${name}`, version),
-        ...(whole ? [] : [`The live release of ${name} is not whole`]),
-        ...commits.filter((commit) => !kept.includes(commit)).map((commit) => `${name} has lost the commit ${commit}`),
+        ...(isComplete ? [] : [`The live release of ${name} is incomplete`]),
+        ...commits
+          .filter((commit) => !keptCommits.includes(commit))
+          .map((commit) => `${name} has lost the commit ${commit}`),
         ...((await deploy()) ? [] : [`The next deploy of ${name} failed`]),
       ];
     },
   };
 }
 
-async function pusher(world, name = 'pushed', first = { 'index.html': '' }) {
-  const repository = await world.user.repository(name, first);
-  return siteClient(world, name, async (files) => {
+async function pusher(context, name = 'pushed', first = { 'index.html': '' }) {
+  const repository = await context.user.repository(name, first);
+  return siteClient(context, name, async (files) => {
     const commit = await repository.commit({
       ...files,
-      ...(name === 'pushed' && world.random() < 0.1 && manyFiles(world.random())),
+      ...(name === 'pushed' && context.random() < 0.1 && manyFiles(context.random())),
     });
     const { status, stderr } = await repository.push();
     return status === 0 && { commit, release: /\(release (\d+)\)/.exec(stderr)?.[1] };
@@ -89,20 +95,20 @@ async function pusher(world, name = 'pushed', first = { 'index.html': '' }) {
 }
 
 /** An app with a volume, which serves its files as a site would. */
-function appPusher(world) {
+function appPusher(context) {
   const Procfile = 'web: exec /.berth/bin/busybox httpd -f -p $PORT\n';
-  return pusher(world, 'app', { Procfile, 'berth.json': '{"volume": "128M"}' });
+  return pusher(context, 'app', { Procfile, 'berth.json': '{"volume": "128M"}' });
 }
 
-function uploader(world) {
-  return siteClient(world, 'uploaded', async (files) => {
-    const { status, body } = await quietly(world.api('PUT /sites/uploaded', { files }));
+function uploader(context) {
+  return siteClient(context, 'uploaded', async (files) => {
+    const { status, body } = await ignoreFailure(context.api('PUT /sites/uploaded', { files }));
     return status < 202 && body;
   });
 }
 
 async function storeClient({ server, user, api }) {
-  const value = register('0');
+  const value = trackValue('0');
   let count = 0;
   await api.must('PUT /sites/store', { files: { 'index.html': '' } });
   await must(user.ssh('', { input: 'set store kv=on kv-write=visitors\nkv set store key 0\n' }));
@@ -111,14 +117,15 @@ async function storeClient({ server, user, api }) {
       const body = `${++count}`;
       return value.change(
         body,
-        async () => (await quietly(server.get('store', '/_berth/kv/key', { method: 'PUT', body }))).status === 200,
+        async () =>
+          (await ignoreFailure(server.get('store', '/_berth/kv/key', { method: 'PUT', body }))).status === 200,
       );
     },
     check: async () => value.check('The stored value', await server.text('store', '/_berth/kv/key')),
   };
 }
 
-/** Each credit has a note of its own. A call is known only by the count. */
+/** Adds and spends credit. Each credit is identified by its note, but calls are only counted. */
 async function moneyClient({ server, user, api, random }) {
   const credits = new Map();
   const calls = { tried: 0, answered: 0 };
@@ -135,7 +142,7 @@ async function moneyClient({ server, user, api, random }) {
     const body = JSON.stringify({ ...BODIES.chat, stream: random() < 0.5 });
     calls.tried++;
     const request = { method: 'POST', body, headers: { authorization: `Bearer ${api.token}` } };
-    const { status, text } = await quietly(server.get('', '/llm/v1/chat/completions', request));
+    const { status, text } = await ignoreFailure(server.get('', '/llm/v1/chat/completions', request));
     const answered = status === 200 && /"stop"/.test(text);
     calls.answered += answered;
     return answered;
@@ -147,8 +154,8 @@ async function moneyClient({ server, user, api, random }) {
       const rows = await server.sql("select note from ledger where note like 'credit-%'");
       const found = new Set(rows.map(({ note }) => note));
       const [{ charged }] = await server.sql('select count(*)::int as charged from ledger where call_id is not null');
-      const [{ off }] = await server.sql(
-        'select (select sum(balance) from balances) - (select sum(amount) from ledger) as off',
+      const [{ difference }] = await server.sql(
+        'select (select sum(balance) from balances) - (select sum(amount) from ledger) as difference',
       );
       const problems = [
         ...[...credits]
@@ -158,7 +165,7 @@ async function moneyClient({ server, user, api, random }) {
         ...(charged >= calls.answered && charged <= calls.tried
           ? []
           : [`${charged} calls are charged, of ${JSON.stringify(calls)}`]),
-        ...(off === '0' ? [] : ['The ledger does not balance']),
+        ...(difference === '0' ? [] : ['The ledger does not balance']),
       ];
       Object.assign(calls, { tried: charged, answered: charged });
       return problems;
@@ -166,18 +173,18 @@ async function moneyClient({ server, user, api, random }) {
   };
 }
 
-/** One machine lasts and is written to, and another comes and goes. */
+/** Writes to one long-lived machine, and repeatedly creates and removes another. */
 async function machineClient({ user, random }) {
-  const [written, other] = [register('0'), register(false)];
-  const works = async (line) => (await user.ssh(line)).status === 0;
+  const [written, other] = [trackValue('0'), trackValue(false)];
+  const succeeds = async (line) => (await user.ssh(line)).status === 0;
   let [count, present] = [0, false];
   await must(user.ssh('new box'));
-  const write = (text) => works(`ssh box 'echo ${text} >new && sync new && mv new kept && sync .'`);
+  const write = (text) => succeeds(`ssh box 'echo ${text} >new && sync new && mv new kept && sync .'`);
   await write(0);
   return {
     async step() {
       if (random() < 0.6) return written.change(`${++count}`, () => write(count));
-      const acknowledged = await other.change(!present, () => works(present ? 'rm brief --yes' : 'new brief'));
+      const acknowledged = await other.change(!present, () => succeeds(present ? 'rm brief --yes' : 'new brief'));
       present = present !== acknowledged;
       return acknowledged;
     },
@@ -187,15 +194,15 @@ async function machineClient({ user, random }) {
       return [
         ...written.check("The machine's file", stdout.trim() || stderr),
         ...other.check('Whether the other machine exists', present),
-        ...(!present || (await works('ssh brief true')) ? [] : ['The other machine cannot be entered']),
+        ...(!present || (await succeeds('ssh brief true')) ? [] : ['The other machine cannot be entered']),
       ];
     },
   };
 }
 
-export async function startClients(world) {
+export async function startClients(context) {
   const clients = [];
   for (const start of [pusher, appPusher, uploader, storeClient, moneyClient, machineClient])
-    clients.push(await start(world));
+    clients.push(await start(context));
   return clients;
 }

@@ -5,10 +5,10 @@ import { must, run, scratch, until } from '../support/run.js';
 
 const BYTES = 700e6;
 /** EXT4_IOC_SHUTDOWN with NOLOGFLUSH: from then on nothing reaches the disk, as if its power had gone. */
-const CUT =
+const CUT_POWER =
   'import fcntl, os, struct, sys; fcntl.ioctl(os.open(sys.argv[1], os.O_RDONLY), 0x8004587D, struct.pack("I", 2))';
 
-export async function makeDisk() {
+export async function createDisk() {
   const folder = scratch();
   const [image, path] = [join(folder, 'disk.ext4'), join(folder, 'mounted')];
   const file = openSync(image, 'w');
@@ -19,18 +19,18 @@ export async function makeDisk() {
   const mount = () => must(run('mount', ['-o', 'loop', image, path]));
   await mount();
 
-  /** The loop device goes once the last process has let go of the file system, whichever namespace that is in. */
+  /** Unmounts the disk, and waits for the loop device, which lasts until no process in any namespace uses it. */
   async function unmount() {
     await until(async () => (await run('umount', [path])).status === 0, 'the disk to be idle');
-    await until(async () => (await must(run('losetup', ['-j', image]))) === '', 'the disk to be let go');
+    await until(async () => (await must(run('losetup', ['-j', image]))) === '', 'the loop device to be released');
   }
 
   return {
     path,
     unmount,
-    cutPower: () => must(run('python3', ['-c', CUT, path])),
+    cutPower: () => must(run('python3', ['-c', CUT_POWER, path])),
     restorePower: () => unmount().then(mount),
-    /** Takes all that is free. Asking for too much keeps what there was. */
+    /** Uses up all free space. fallocate fails, but keeps what it has allocated. */
     fill: () => run('fallocate', ['-l', `${BYTES}`, join(path, 'filler')]),
     empty: () => rmSync(join(path, 'filler'), { force: true }),
   };

@@ -1,4 +1,4 @@
-/* What can go wrong. Each fault resolves to the function that mends it, if the server is not to do that itself. */
+/* The faults that can be injected. Each resolves to a recovery function, unless the server must recover by itself. */
 import { readdirSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -9,12 +9,12 @@ function kill(pids) {
     try {
       process.kill(Number(pid), 'SIGKILL');
     } catch {
-      // It has ended by itself.
+      // The process has already exited.
     }
   }
 }
 
-/** The processes of a program that work inside a folder, whoever their parent now is. */
+/** Lists a program's processes whose working directory is under `folder`, including orphaned ones. */
 export function workingIn(folder, program) {
   return readdirSync('/proc').filter((pid) => {
     try {
@@ -25,8 +25,8 @@ export function workingIn(folder, program) {
   });
 }
 
-export const gitsOf = (server) => workingIn(join(server.data, 'storage'), /^(git|p\w+-receive)/);
-const postgresOf = (server) => workingIn(join(server.data, 'postgres'), /^postgres/);
+export const gitProcesses = (server) => workingIn(join(server.data, 'storage'), /^(git|p\w+-receive)/);
+const postgresProcesses = (server) => workingIn(join(server.data, 'postgres'), /^postgres/);
 const oneOf = (all, random) => all.slice(Math.floor(random() * all.length)).slice(0, 1);
 
 export const FAULTS = {
@@ -35,16 +35,16 @@ export const FAULTS = {
     return restart;
   },
   async postgres({ server }) {
-    kill(postgresOf(server));
+    kill(postgresProcesses(server));
   },
   async backend({ server, random }) {
-    kill(oneOf(postgresOf(server).slice(1), random));
+    kill(oneOf(postgresProcesses(server).slice(1), random));
   },
   async git({ server, random }) {
-    // Git runs for moments at a time, so it has to be waited for.
-    for (let tries = 0; tries < 500 && gitsOf(server).length === 0; tries++) await sleep(2);
+    // Git processes are short-lived, so wait for one to appear.
+    for (let tries = 0; tries < 500 && gitProcesses(server).length === 0; tries++) await sleep(2);
     await sleep(random() * 60);
-    kill(random() < 0.5 ? gitsOf(server) : oneOf(gitsOf(server), random));
+    kill(random() < 0.5 ? gitProcesses(server) : oneOf(gitProcesses(server), random));
   },
   async guest({ server, random }) {
     kill(oneOf(machineProcesses(server), random));
@@ -57,7 +57,7 @@ export const FAULTS = {
   async power({ server, disk, restart }) {
     const everything = [server.running.child.pid, ...descendants(server.running.child.pid)];
     await disk.cutPower();
-    kill([...everything, ...postgresOf(server), ...gitsOf(server), ...machineProcesses(server)]);
+    kill([...everything, ...postgresProcesses(server), ...gitProcesses(server), ...machineProcesses(server)]);
     await server.running.done;
     return () => disk.restorePower().then(restart);
   },

@@ -24,7 +24,7 @@ t.test('nothing that was acknowledged is lost to any kind of fault', async (t) =
   t.ok(acknowledged > 0);
 });
 
-t.test('the run notices when a safeguard is taken away', async (t) => {
+t.test('the fault run reports a loss when fsync is disabled', async (t) => {
   const [{ losses }] = await soak('--faults', '20', '--only', 'power', '--without-fsync');
   t.match(losses.join('\n'), /live (version|release)|lost the commit/);
 });

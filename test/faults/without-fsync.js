@@ -1,4 +1,4 @@
-// Loaded into the server, this takes a safeguard away, so that a fault run can show that it notices.
+// Preloaded into the server, this disables fsync, to prove that a fault run detects the resulting data loss.
 import { open } from 'node:fs/promises';
 
 const file = await open(new URL(import.meta.url));
