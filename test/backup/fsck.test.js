@@ -84,9 +84,11 @@ t.test('a backup fails on a ref that git cannot read, instead of skipping it', a
 });
 
 t.test('fsck finds a missing or wrong secret, and does not create a new one', async (t) => {
+  const secrets = await server.sql('select name from secrets');
+  t.ok(secrets.length > 0);
   t.match(
     (await fsck({ ...server.env, BERTH_SECRET: 'ab'.repeat(32) })).found.problems,
-    noExtraItems([/cannot be decrypted/]),
+    noExtraItems(secrets.map(() => /cannot be decrypted/)),
   );
   corrupt(t, dataPath('secret'), () => null);
   t.match((await fsck(server.env)).found, noExtraItems({ status: 1, problems: [`${dataPath('secret')} is missing`] }));

@@ -131,7 +131,7 @@ t.test('a call gets one ledger entry however it ends, and an estimated one is ma
   await user.call('messages', { stream: true, standIn: { words: [], ending: 'error' } });
   t.has(await expectCalls(6), { input: 100, output: 1, estimated: false }, 'an error event is not output');
 
-  for (const [index, signal] of ['SIGKILL', 'SIGTERM'].expectCalls()) {
+  for (const [index, signal] of ['SIGKILL', 'SIGTERM'].entries()) {
     await user.stall('messages');
     t.not((await user.usage()).held, '0.00');
     await server.stop(signal);

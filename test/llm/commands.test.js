@@ -26,7 +26,7 @@ t.test('a budget caps a day or a month, for a token, a key or the account', asyn
     t.match(await user.json('budget'), noExtraItems([{ kind, [period]: '0.0022', spentToday: '0.0021' }]));
     t.equal((await (await withToken(user)).call('chat', small)).status, kind === 'token' ? 200 : 402);
 
-    await server.sql(`update daily_usage set day = day - ${period === 'daily' ? 1 : 31} target fingerprint = $1`, [
+    await server.sql(`update daily_usage set day = day - ${period === 'daily' ? 1 : 31} where fingerprint = $1`, [
       user.key.fingerprint,
     ]);
     t.equal((await user.call('chat', small)).status, 200, 'the budget resets in the next period');

@@ -207,7 +207,7 @@ t.test("a request that cannot be priced, or that refers to another account's dat
     ['messages', { container: 'container_1' }, 'this account did not create'],
     ['messages', { thread: { type: 'continue', previous_message_id: 'msg_1' } }, 'this account did not create'],
     ...['/files', '/messages/batches', '/responses/resp_1', '/responses/compact', '/chat/completions/../../files'].map(
-      (path) => [path, '{}', 'closed', 404],
+      (path) => [path, '{}', 'That path is not supported', 404],
     ),
   ])
     t.match(await user.call(kind, more), { status, text: message }, `${kind} ${JSON.stringify(more).slice(0, 80)}`);

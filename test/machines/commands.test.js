@@ -9,6 +9,8 @@ const server = await startMachineServer(t, { BERTH_RUNTIME: 'sandbox' });
 const admin = await createAdmin(server);
 const alice = await createUser(server, 'alice');
 const bob = await createUser(server, 'bob');
+// An account is created by its first change, and the administrator cannot name it before that.
+await must(bob.ssh('token create'));
 const names = async (line) => (await alice.json(line)).map(({ name }) => name);
 
 // Several tests count what a user or the server has, so each test starts with nothing.
