@@ -8,25 +8,27 @@ import { createAdmin, createUser, makeKey } from '../support/user.js';
 
 const server = await startServer(t, { BERTH_SIGNUP: 'invite', BERTH_LIMIT_KEYS: '3' });
 const admin = await createAdmin(server);
+// One test restarts the server, which replaces both of these.
+const { adminCode, running: firstRun } = server;
 
-async function invited(handle) {
+async function createInvitedUser(handle) {
   const user = await createUser(server, handle);
   await must(user.join(`${(await admin.json('admin invite')).code} ${handle}`));
   return user;
 }
 
-t.test('the start-up code makes one administrator, once, and is in neither the log nor the database', async (t) => {
+t.test('the start-up code creates one administrator, and no code is logged or stored in plain text', async (t) => {
   t.strictSame(await admin.json('whoami'), {
     handle: 'operator',
     fingerprint: admin.key.fingerprint,
     admin: true,
     app: null,
   });
-  t.match(await (await createUser(server, 'late')).join(server.adminCode), {
+  t.match(await (await createUser(server, 'late')).join(adminCode), {
     status: 1,
     stderr: /wrong, used or expired/,
   });
-  t.notMatch(server.running.stderr(), server.adminCode);
+  t.notMatch(firstRun.stderr(), adminCode);
   const { code } = await admin.json('admin invite');
   t.notMatch(
     JSON.stringify([await server.sql('table join_codes'), await server.sql('table audit')]),
@@ -47,7 +49,7 @@ t.test('a join that fails leaves the code usable', async (t) => {
   t.same(await user.json('handle lovelace'), { handle: 'lovelace' });
 });
 
-t.test('of several keys racing for one code, one gets in', async (t) => {
+t.test('when several keys race to use one code, only one joins', async (t) => {
   const { code } = await admin.json('admin invite');
   const racers = await Promise.all([1, 2, 3, 4].map(() => createUser(server, 'git')));
   const results = await Promise.all(racers.map((user) => user.join(code)));
@@ -62,7 +64,7 @@ t.test('an expired code is refused', async (t) => {
 });
 
 t.test('a key joins an account only by connecting with the code', async (t) => {
-  const user = await invited('grace');
+  const user = await createInvitedUser('grace');
   const [laptop, other] = [await createUser(server, 'git'), await createUser(server, 'git')];
   const { code } = JSON.parse(
     await must(user.ssh('key add - --label laptop --json', { input: utf16(`${laptop.key.public}\r\n`) })),
@@ -92,8 +94,8 @@ t.test("PuTTYgen's public key file is read, and a private key is refused", async
   });
 });
 
-t.test('removing a key closes its connections and voids its codes, and the last key stays', async (t) => {
-  const user = await invited('edsger');
+t.test('removing a key closes its connections and cancels its codes, and the last key cannot be removed', async (t) => {
+  const user = await createInvitedUser('edsger');
   const second = await createUser(server, 'git');
   await must(second.join((await user.json('key add --label old')).code));
   await user.site('edsger', { 'index.html': 'x' });
@@ -101,7 +103,7 @@ t.test('removing a key closes its connections and voids its codes, and the last 
   const follower = second.start('logs edsger -f');
   await until(follower.stdout);
 
-  t.equal((await user.ssh('key rm old')).status, 2, 'it asks first');
+  t.equal((await user.ssh('key rm old')).status, 2, 'it needs confirmation');
   await must(user.ssh('key rm old --yes'));
   t.equal((await follower.done).status, 255);
   t.equal((await second.join(code)).status, 1);
@@ -110,7 +112,7 @@ t.test('removing a key closes its connections and voids its codes, and the last 
 });
 
 t.test('a locked account can do nothing until it is unlocked, and its site stays up', async (t) => {
-  const user = await invited('linus');
+  const user = await createInvitedUser('linus');
   const site = await user.site('linus', { 'index.html': 'up' });
   const follower = user.start('logs linus -f');
   await until(follower.stdout);
@@ -122,26 +124,31 @@ t.test('a locked account can do nothing until it is unlocked, and its site stays
   await must(admin.ssh('admin unlock linus'));
   t.match(
     await user.json('audit'),
-    noExtraItems([{ action: 'admin unlock', handle: 'operator' }, { action: 'admin lock' }, { action: 'push' }]),
+    noExtraItems([
+      { action: 'admin unlock', handle: 'operator' },
+      { action: 'admin lock' },
+      { action: 'push' },
+      { action: 'join' },
+    ]),
   );
   t.match(await admin.ssh('admin lock operator'), { status: 1, stderr: /yourself/ });
 });
 
-t.test('admin commands are hidden from others, and an attempt is on record', async (t) => {
-  const user = await invited('mallory');
+t.test('admin commands are hidden from other users, and an attempt to run one is audited', async (t) => {
+  const user = await createInvitedUser('mallory');
   t.match(await user.ssh('admin invite'), { status: 1, stderr: /Only an administrator/ });
   t.notMatch(await must(user.ssh('help')), /admin/);
   t.match((await admin.json('admin audit mallory'))[0], { outcome: 'forbidden' });
 });
 
-t.test('an administrator gets someone with a lost key back in', async (t) => {
-  await invited('barbara');
+t.test('an administrator can recover an account whose key is lost', async (t) => {
+  await createInvitedUser('barbara');
   const replacement = await createUser(server, 'git');
   await must(replacement.join((await admin.json('admin recover barbara')).code));
   t.match(await replacement.json('whoami'), { handle: 'barbara', admin: false });
 });
 
-t.test("the host's shell gets an administrator back in, with the server running or stopped", async (t) => {
+t.test('berth recover restores administrator access, with the server running or stopped', async (t) => {
   const codeFrom = async (...args) =>
     /join@localhost (\S+)/.exec(await must(berth(['recover', ...args], server.env)))[1];
   const first = await createUser(server, 'git');
@@ -157,7 +164,7 @@ t.test("the host's shell gets an administrator back in, with the server running 
   t.match(await berth(['recover', 'nobody'], server.env), { status: 1, stderr: /No account/ });
 });
 
-t.test('the file of administrator keys is followed as it changes', async (t) => {
+t.test('changes to the administrator keys file apply without a restart', async (t) => {
   const [listed, restricted] = [await makeKey(), await makeKey()];
   const file = join(scratch(), 'authorized_keys');
   writeFileSync(file, utf16(`# admins\r\n\r\n${listed.public}\r\nfrom="127.0.0.2" ${restricted.public}\r\n`));
@@ -174,13 +181,13 @@ t.test('the file of administrator keys is followed as it changes', async (t) => 
   t.equal((await second.json('whoami')).admin, true);
 });
 
-t.test('with open sign-up, a key can leave an account that was never used, but not one with a site', async (t) => {
+t.test('with open sign-up, a key can move to another account only if its own is unused', async (t) => {
   const other = await startServer(t);
-  const [main, stray, busy] = await Promise.all(['main', 'stray', 'busy'].map((login) => createUser(other, login)));
-  await Promise.all([must(stray.ssh('ls')), must(stray.ssh('ls')), must(busy.ssh('create busy'))]);
+  const [main, unused, busy] = await Promise.all(['main', 'unused', 'busy'].map((login) => createUser(other, login)));
+  await Promise.all([must(unused.ssh('ls')), must(unused.ssh('ls')), must(busy.ssh('create busy'))]);
   const { code } = await main.json('key add');
   t.match(await busy.join(code), { status: 1, stderr: /already belongs to busy/ });
-  await must(stray.join(code));
+  await must(unused.join(code));
   t.same(await other.sql('select handle from accounts order by handle collate "C"'), [
     { handle: '(anonymous)' },
     { handle: 'busy' },

@@ -1,34 +1,37 @@
 import t from 'tap';
 import { noExtraItems } from '../support/patterns.js';
-import { must, run, until } from '../support/run.js';
+import { must, until } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createAdmin, createUser } from '../support/user.js';
 
-const server = await startServer(t, { BERTH_LIMIT_NAMES: '8' });
+const server = await startServer(t);
 const alice = await createUser(server, 'alice');
 const bob = await createUser(server, 'bob');
-const blog = await alice.site('blog', { 'index.html': 'one' });
+await Promise.all([alice.site('blog', { 'index.html': 'one' }), must(bob.ssh('whoami'))]);
 const url = (name) => `https://${name}.localhost:${server.ports.https}`;
 
-t.test('results have the documented fields, on stdout alone', async (t) => {
-  t.match(await alice.json('ls'), noExtraItems([{ name: 'blog', kind: 'site', state: 'live', url: url('blog') }]));
-  t.match(await alice.json('show blog'), {
-    name: 'blog',
+t.test('results have the documented fields, and notices go to stderr', async (t) => {
+  const carol = await createUser(server, 'carol');
+  const first = await carol.ssh('ls --json');
+  t.equal(first.stdout, '[]\n');
+  t.match(first.stderr, /Made the account 'carol'/);
+
+  const diary = await carol.site('diary', { 'index.html': 'one' });
+  t.match(await carol.json('ls'), noExtraItems([{ name: 'diary', kind: 'site', state: 'live', url: url('diary') }]));
+  t.match(await carol.json('show diary'), {
+    name: 'diary',
     kind: 'site',
     state: 'live',
-    url: url('blog'),
+    url: url('diary'),
     branch: 'main',
   });
   t.match(
-    await alice.json('releases blog'),
-    noExtraItems([{ number: 1, commit: blog.first, state: 'ready', live: true }]),
+    await carol.json('releases diary'),
+    noExtraItems([{ number: 1, commit: diary.first, state: 'ready', live: true }]),
   );
-  const fresh = await bob.ssh('ls --json');
-  t.equal(fresh.stdout, '[]\n');
-  t.match(fresh.stderr, /Made the account 'bob'/);
 });
 
-t.test('bad usage exits 2 and says what would work', async (t) => {
+t.test('a usage error exits with status 2 and suggests a fix', async (t) => {
   const advice = {
     relases: "Did you mean 'releases'?",
     'delete blog': "Did you mean 'rm'?",
@@ -65,7 +68,7 @@ t.test('with --json an error is JSON too', async (t) => {
   t.match(JSON.parse(stdout), { error: { code: 'not_found', fix: "Did you mean 'blog'?" } });
 });
 
-t.test('every command explains itself', async (t) => {
+t.test('every command prints its usage with --help', async (t) => {
   const all = await alice.json('help');
   t.ok(all.length > 15);
   const script = all.map(({ name }) => `${name} --help\n`).join('');
@@ -108,18 +111,19 @@ t.test("someone else's site looks like one that does not exist, even to an admin
   t.notMatch(JSON.stringify(await bob.json('audit')), /alice/);
 });
 
-t.test('rollback switches at once, skips failed releases, and can go forward again', async (t) => {
-  await blog.deploy({ 'index.html': null, other: 'x' });
-  await must(blog.deploy({ 'index.html': 'three' }));
-  t.match(await alice.json('rollback blog'), { release: 1, url: url('blog') });
-  t.equal(await server.text('blog'), 'one');
-  t.match(await blog.push(), { status: 0, stderr: /rolled back to release 1/ });
-  t.match(await alice.ssh('rollback blog'), { status: 1, stderr: /no earlier release/ });
-  t.match(await alice.ssh('rollback blog 2'), { status: 1, stderr: /no working release 2/ });
-  await must(alice.ssh('rollback blog 3'));
-  t.equal(await server.text('blog'), 'three');
+t.test('rollback takes effect immediately, skips failed releases, and can go forward again', async (t) => {
+  const shop = await alice.site('shop', { 'index.html': 'one' });
+  await shop.deploy({ 'index.html': null, other: 'x' });
+  await must(shop.deploy({ 'index.html': 'three' }));
+  t.match(await alice.json('rollback shop'), { release: 1, url: url('shop') });
+  t.equal(await server.text('shop'), 'one');
+  t.match(await shop.push(), { status: 0, stderr: /rolled back to release 1/ });
+  t.match(await alice.ssh('rollback shop'), { status: 1, stderr: /no earlier release/ });
+  t.match(await alice.ssh('rollback shop 2'), { status: 1, stderr: /no working release 2/ });
+  await must(alice.ssh('rollback shop 3'));
+  t.equal(await server.text('shop'), 'three');
   t.same(
-    (await alice.json('releases blog')).map(({ state, live }) => [state, live]),
+    (await alice.json('releases shop')).map(({ state, live }) => [state, live]),
     [
       ['ready', true],
       ['failed', false],
@@ -128,45 +132,17 @@ t.test('rollback switches at once, skips failed releases, and can go forward aga
   );
 });
 
-t.test('renamed and removed names are held for their owner, and then free', async (t) => {
-  await alice.site('old', { 'index.html': 'moving' });
-  await must(alice.ssh('rename old new'));
-  t.equal(await server.text('new'), 'moving');
-  t.equal((await server.get('old', '/', { secure: false })).status, 404);
-  t.match(await alice.ssh('rename new blog'), { status: 1, stderr: /already have/ });
-  t.match(await alice.ssh('rm new'), { status: 2, stderr: /--yes/ });
-  const { heldUntil } = await alice.json('rm new --yes');
-  t.equal(Math.round((Date.parse(heldUntil) - Date.now()) / 86_400_000), 30);
-  t.equal((await server.get('new', '/', { secure: false })).status, 404);
-
-  for (const name of ['old', 'new']) t.match(await bob.ssh(`create ${name}`), { status: 1, stderr: /is taken/ });
-  t.match(await alice.json('create new'), { state: 'empty', release: null });
-  t.equal(await must(alice.git(['ls-remote', alice.remote('new')])), '', 'the old repository is gone');
-  await server.sql("update names set held_until = now() where name = 'old'");
-  t.equal((await bob.ssh('create old')).status, 0);
-});
-
-t.test('one of several racers gets a name, and parallel creates cannot pass the limit', async (t) => {
-  const users = await Promise.all([1, 2, 3].map(() => createUser(server, 'git')));
-  t.same(
-    (await Promise.all(users.map((user) => user.ssh('create prize')))).map(({ status }) => status).sort(),
-    [0, 1, 1],
-  );
-  await Promise.all(Array.from({ length: 12 }, (_, index) => users[0].ssh(`create many-${index}`)));
-  t.equal((await users[0].json('ls')).length, 8);
-  t.match(await bob.ssh('create www'), { status: 1, stderr: /Only an administrator/ });
-});
-
 t.test("users' text cannot send escape sequences to a terminal", async (t) => {
-  await blog.commit({ 'index.html': 'x' }, 'a\x1b[2Jb\u009b1m');
-  await must(blog.push());
-  for (const line of ['releases blog', 'releases blog --json', 'show blog', 'show \x1b[2J', 'audit']) {
+  const site = await alice.repository('escapes', { 'index.html': 'one' });
+  await site.commit({ 'index.html': 'x' }, 'a\x1b[2Jb\u009b1m');
+  await must(site.push());
+  for (const line of ['releases escapes', 'releases escapes --json', 'show escapes', 'show \x1b[2J', 'audit']) {
     const { stdout, stderr } = await alice.ssh(line);
     t.notMatch((stdout + stderr).replaceAll('\n', ''), /\p{Cc}/u, JSON.stringify(line));
   }
 });
 
-t.test('following a log gives one JSON object a line, and ends when the site goes', async (t) => {
+t.test('following a log prints one JSON object per line, and ends when the site is removed', async (t) => {
   await alice.site('brief', { 'index.html': 'x' });
   const follower = alice.start('logs brief -f -n 1 --json');
   await until(follower.stdout);
@@ -180,11 +156,6 @@ t.test('following a log gives one JSON object a line, and ends when the site goe
   );
 });
 
-t.test('file copying and forwarding are refused at once', async (t) => {
-  const copy = (...options) =>
-    run('scp', [...options, '-F', alice.config, '-P', `${server.ports.ssh}`, alice.config, 'localhost:x']);
-  t.match(await copy('-O'), { status: 1, stderr: /vm\+NAME@localhost[\s\S]*deploy NAME -/ });
-  t.not((await copy()).status, 0);
-  t.equal((await alice.ssh('', { options: ['-W', `127.0.0.1:${server.ports.http}`] })).status, 255);
+t.test('the server has logged no errors', async (t) => {
   t.same(server.errors(), []);
 });

@@ -21,14 +21,14 @@ t.test('every supported kind of key signs in under the fingerprint that ssh-keyg
 
 t.test('an RSA key is one identity with either SHA-2 signature, and SHA-1 is refused', async (t) => {
   const user = await createUser(open, 'rsa', [await makeKey('-t', 'rsa', '-b', '2048')]);
-  const pinned = (algorithm) =>
+  const signInWith = (algorithm) =>
     user.ssh('whoami --json', { options: ['-vv', '-o', `PubkeyAcceptedAlgorithms=${algorithm}`] });
   for (const algorithm of ['rsa-sha2-256', 'rsa-sha2-512']) {
-    const { stdout, stderr } = await pinned(algorithm);
+    const { stdout, stderr } = await signInWith(algorithm);
     t.match(JSON.parse(stdout), { handle: 'rsa', fingerprint: user.key.fingerprint });
     t.match(stderr, /server-sig-algs=<.*ecdsa-sha2-nistp521,rsa-sha2-512,/);
   }
-  t.equal((await pinned('ssh-rsa')).status, 255);
+  t.equal((await signInWith('ssh-rsa')).status, 255);
 });
 
 t.test('a short RSA key is skipped with the reason, and the next key is tried', async (t) => {
@@ -38,7 +38,7 @@ t.test('a short RSA key is skipped with the reason, and the next key is tried', 
   t.match(stdout, good.fingerprint);
 });
 
-t.test('a certificate is skipped, so a reissue cannot make a new identity', async (t) => {
+t.test('a certificate is skipped, so reissuing it cannot create a new identity', async (t) => {
   const [authority, key] = [await makeKey(), await makeKey()];
   const user = await createUser(open, 'certified', [key]);
   const seen = [];
@@ -66,7 +66,7 @@ t.test('a hardware key is skipped at sign-in, and explained when added', async (
   t.match(await user.ssh(`key add ${line}`), { status: 1, stderr: /Hardware-backed[\s\S]*ssh-keygen -t ed25519/ });
 });
 
-t.test('PuTTY signs in, runs commands and carries a push', async (t) => {
+t.test('PuTTY signs in, runs commands and works as the transport for a push', async (t) => {
   const user = await createUser(open, 'putty');
   const ppk = `${user.key.file}.ppk`;
   await must(run('puttygen', [user.key.file, '-o', ppk]));
@@ -97,20 +97,17 @@ t.test('with invitations, a client moves on from an unknown key to a known one',
   t.equal((await admin.json('admin accounts')).length, 1);
 });
 
-t.test(
-  'with open sign-up the first key wins, and both the new account and the refusal say which key it was',
-  async (t) => {
-    const owner = await createUser(open, 'owner');
-    await owner.site('owned', { 'index.html': 'mine' });
-    const stray = await makeKey();
-    const confused = await createUser(open, 'owner', [stray, owner.key]);
-    const { status, stderr } = await (await confused.repository('owned', { 'index.html': 'x' })).push();
-    t.not(status, 0);
-    t.match(stderr, /Made the account 'owner-\w+'/);
-    t.match(stderr, /'owned' is taken.*\n.*IdentitiesOnly/);
-    t.match(stderr, stray.fingerprint);
-  },
-);
+t.test('with open sign-up the first key offered is used, and the output says which key that was', async (t) => {
+  const owner = await createUser(open, 'owner');
+  await owner.site('owned', { 'index.html': 'mine' });
+  const otherKey = await makeKey();
+  const withBothKeys = await createUser(open, 'owner', [otherKey, owner.key]);
+  const { status, stderr } = await (await withBothKeys.repository('owned', { 'index.html': 'x' })).push();
+  t.not(status, 0);
+  t.match(stderr, /Made the account 'owner-\w+'/);
+  t.match(stderr, /'owned' is taken.*\n.*IdentitiesOnly/);
+  t.match(stderr, otherKey.fingerprint);
+});
 
 t.test('identity comes from the signature, not from the key that was offered', async (t) => {
   const [victim, signer] = [await makeKey(), await makeKey()];
@@ -133,7 +130,7 @@ t.test('identity comes from the signature, not from the key that was offered', a
   t.same(await open.sql('select 1 from keys where fingerprint = $1', [victim.fingerprint]), []);
 });
 
-t.test('failed negotiations and resets end only their own connection', async (t) => {
+t.test('failed negotiations and resets close only their own connection', async (t) => {
   const user = await createUser(open, 'steady');
   await user.site('steady', { 'index.html': '1' });
   const follower = user.start('logs steady -f');

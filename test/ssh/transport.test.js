@@ -10,11 +10,12 @@ import { createUser } from '../support/user.js';
 
 const server = await startServer(t, { BERTH_LIMIT_SSH_KEEPALIVE: '1s' });
 const user = await createUser(server, 'alice');
-await user.site('chatty', { 'index.html': 'x' });
+await must(user.ssh('whoami'));
 
-t.test('10 MB of output reaches a slow reader whole, among errors, with the status', async (t) => {
+t.test('10 MB of output reaches a slow reader intact, along with errors and the exit status', async (t) => {
+  await user.site('chatty', { 'index.html': 'x' });
   await server.sql(
-    "insert into logs (app_id, source, line) select id, 'x', repeat('y', 1000) from apps, generate_series(1, 5000)",
+    "insert into logs (app_id, source, line) select id, 'x', repeat('y', 1000) from apps, generate_series(1, 5000) where name = 'chatty'",
   );
   const script = 'logs chatty -n 5000\nshow first\nlogs chatty -n 5000\nshow second\nnonsense\n';
   const client = user.start('', { input: script });
@@ -29,7 +30,7 @@ t.test('10 MB of output reaches a slow reader whole, among errors, with the stat
   t.same(stderr.match(/'(first|second|nonsense)'/g), ["'first'", "'second'", "'nonsense'"]);
 });
 
-t.test('200 tiny commands on one connection each give their output and status', async (t) => {
+t.test('200 tiny commands on one connection each return their output and status', async (t) => {
   const shared = ['-S', join(user.home, 'control')];
   const master = user.start('', { options: [...shared, '-M', '-N'] });
   t.teardown(() => master.child.kill());
@@ -42,10 +43,11 @@ t.test('200 tiny commands on one connection each give their output and status', 
   t.same([...seen], ['1 not_found']);
 });
 
-t.test('idle clients outlast the keepalive limit, and one that has frozen is dropped', async (t) => {
+t.test('idle clients stay connected past the keepalive limit, and a frozen one is dropped', async (t) => {
+  await user.site('quiet', { 'index.html': 'x' });
   await must(run('puttygen', [user.key.file, '-o', `${user.key.file}.ppk`]));
   const hostKey = /Host key\s+(\S+)/.exec(server.running.stdout())[1];
-  const line = 'logs chatty -f -n 1';
+  const line = 'logs quiet -f -n 1';
   const plink = [
     '-batch',
     '-hostkey',
@@ -67,8 +69,9 @@ t.test('idle clients outlast the keepalive limit, and one that has frozen is dro
 
   frozen.child.kill('SIGSTOP');
   await until(() => established() === 2);
+  // The others stay idle for two more keepalive intervals.
   await sleep(2000);
-  await must(user.ssh('deploy chatty'));
+  await must(user.ssh('deploy quiet'));
   await until(() => live.every((client) => client.stdout().includes('release 2')));
   t.same(
     live.map(({ child }) => child.exitCode),
@@ -94,4 +97,13 @@ t.test('clients that never sign in are limited in number and time', async (t) =>
   t.match(await other.ssh('ls'), { status: 1, stderr: /1 sessions open/ });
   first.child.stdin.end();
   t.equal((await first.done).status, 0);
+});
+
+t.test('scp and port forwarding to the server itself are refused', async (t) => {
+  const copy = (...options) =>
+    run('scp', [...options, '-F', user.config, '-P', `${server.ports.ssh}`, user.config, 'localhost:x']);
+  t.match(await copy('-O'), { status: 1, stderr: /vm\+NAME@localhost[\s\S]*deploy NAME -/ });
+  t.not((await copy()).status, 0);
+  t.equal((await user.ssh('', { options: ['-W', `127.0.0.1:${server.ports.http}`] })).status, 255);
+  t.same(server.errors(), []);
 });
