@@ -8,7 +8,7 @@ import { noExtraItems } from '../support/patterns.js';
 import { must } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 
-// Under this domain, unlike localhost, a browser takes the tenants to be one site.
+// Under this domain, unlike localhost, a browser treats all tenants as the same site.
 const dns = await startDns(t, { 'A berth.test': ['127.0.0.1'] });
 const server = await startAppServer(t, {
   BERTH_DOMAIN: 'berth.test',
@@ -20,7 +20,6 @@ const [browser] = await Promise.all([
   launchBrowser(t),
   alice.site('notes', {
     'index.html': '<h1>Notes</h1>',
-    'page.html': '<h1>Page</h1>',
     'data.js': 'window.stolen = true',
   }),
   bob.site('sibling', { 'index.html': '<h1>Sibling</h1>' }),
@@ -31,7 +30,7 @@ await must(alice.ssh('share private notes'));
 const origin = (host) => `https://${host}:${server.ports.https}`;
 const [BARE, NOTES, DEV, SIBLING] = ['', 'notes.', 'dev.', 'sibling.'].map((name) => origin(`${name}berth.test`));
 const newPage = async () => (await browser.newContext({ ignoreHTTPSErrors: true })).newPage();
-const shows = (page, name) =>
+const showsHeading = (page, name) =>
   page
     .getByRole('heading', { name })
     .waitFor({ timeout: 120_000 })
@@ -42,45 +41,51 @@ async function approve(page, user) {
   return must(user.ssh(/login .*/.exec(line)[0]));
 }
 
-const hers = await newPage();
+/** Opens a new browser and signs it in as alice. Her sessions end with the test. */
+async function signInAsAlice(t) {
+  t.teardown(() => must(alice.ssh('session rm all')));
+  const page = await newPage();
+  await page.goto((await alice.json('login')).url);
+  await page.getByRole('button', { name: 'Sign in' }).click();
+  await page.getByText('You are signed in as operator').waitFor();
+  return page;
+}
 
-t.test("a link signs a browser in, and a private machine's page then opens by itself", async (t) => {
-  await hers.goto((await alice.json('login')).url);
-  await hers.getByRole('button', { name: 'Sign in' }).click();
-  await hers.getByText('You are signed in as operator').waitFor();
-  await hers.goto(`${DEV}/deep?x-a=1`);
-  t.ok(await shows(hers, 'Hello, operator'));
-  t.equal(hers.url(), `${DEV}/deep?x-a=1`);
-  t.equal(await hers.evaluate(() => document.cookie), '');
-  t.equal(await hers.evaluate(async () => (await fetch('/own', { method: 'POST' })).status), 200);
-  for (const cookie of await hers.context().cookies())
+t.test("a link signs a browser in, and a private machine's page then opens without another prompt", async (t) => {
+  const page = await signInAsAlice(t);
+  await page.goto(`${DEV}/deep?x-a=1`);
+  t.ok(await showsHeading(page, 'Hello, operator'));
+  t.equal(page.url(), `${DEV}/deep?x-a=1`);
+  t.equal(await page.evaluate(() => document.cookie), '');
+  t.equal(await page.evaluate(async () => (await fetch('/own', { method: 'POST' })).status), 200);
+  for (const cookie of await page.context().cookies())
     t.match(cookie, { name: /^__Host-berth-/, domain: /^\w/, httpOnly: true, secure: true });
   t.match(await alice.json('session ls'), noExtraItems([{ browser: 'Chrome on Linux' }]));
 });
 
-t.test("the gate's code signs a browser in, on a custom domain too, until the role is taken away", async (t) => {
+t.test('a sign-in code works on a custom domain, and access ends when the role is removed', async (t) => {
   await addDomain(alice, dns, 'dev', 'dev.example.test');
   const page = await newPage();
   await page.goto(origin('dev.example.test'));
-  t.ok(await shows(page, 'Sign in to open dev.example.test'));
+  t.ok(await showsHeading(page, 'Sign in to open dev.example.test'));
   t.match(
     await approve(page, bob),
     /Signed in Chrome on Linux at 127.0.0.1, which is asking for dev.example.test, as bob/,
   );
-  t.ok(await shows(page, 'There is nothing for you at dev.example.test'));
+  t.ok(await showsHeading(page, 'There is nothing for you at dev.example.test'));
 
   await must(alice.ssh('share add dev bob'));
   await page.reload();
-  t.ok(await shows(page, 'Hello, bob'));
+  t.ok(await showsHeading(page, 'Hello, bob'));
   await page.evaluate(async () => {
     const socket = new WebSocket(`wss://${location.host}/own`);
-    window.cut = new Promise((resolve) => socket.addEventListener('close', resolve));
+    window.socketClosed = new Promise((resolve) => socket.addEventListener('close', resolve));
     await new Promise((resolve, reject) => Object.assign(socket, { onopen: resolve, onerror: reject }));
   });
   await must(alice.ssh('share rm dev bob'));
-  await page.evaluate(() => window.cut.then(() => {}));
+  await page.evaluate(() => window.socketClosed.then(() => {}));
   await page.goto(origin('dev.example.test'));
-  t.ok(await shows(page, 'There is nothing for you'), 'though the app said to cache it for an hour');
+  t.ok(await showsHeading(page, 'There is nothing for you'), 'although the app allowed caching for an hour');
 
   await page.getByRole('button', { name: 'Sign out' }).click();
   await page.getByRole('link', { name: 'Sign in' }).waitFor();
@@ -88,10 +93,20 @@ t.test("the gate's code signs a browser in, on a custom domain too, until the ro
 });
 
 t.test("one tenant's page can neither read nor act on another's, or on the bare domain", async (t) => {
-  await hers.goto(NOTES);
-  await shows(hers, 'Notes');
-  await hers.goto(SIBLING);
-  const outcomes = await hers.evaluate(
+  const page = await signInAsAlice(t);
+  // The app's own page can post and open a WebSocket, which showsHeading that the app records both.
+  await page.goto(DEV);
+  await showsHeading(page, 'Hello, operator');
+  await page.evaluate(async () => {
+    await fetch('/same-origin', { method: 'POST' });
+    await new Promise((onopen, onerror) =>
+      Object.assign(new WebSocket(`wss://${location.host}/same-origin`), { onopen, onerror }),
+    );
+  });
+  await page.goto(NOTES);
+  await showsHeading(page, 'Notes');
+  await page.goto(SIBLING);
+  const outcomes = await page.evaluate(
     async ({ BARE, NOTES, DEV }) => {
       const attempt = (work) =>
         work.then(
@@ -134,40 +149,44 @@ t.test("one tenant's page can neither read nor act on another's, or on the bare 
   );
   t.same(outcomes, { app: 'failed', bare: 'failed', script: 'failed', socket: 'failed', cookies: '' });
   const seen = await inside(alice, 'dev').sh('curl -s localhost:8080/seen');
-  t.match(seen, /POST \/own.*SOCKET \/own/);
+  t.match(seen, /POST \/same-origin.*SOCKET \/same-origin/);
   t.notMatch(seen, 'foreign');
 
-  await hers.evaluate((url) => location.assign(url), DEV);
-  t.ok(await shows(hers, 'Hello, operator'), 'a plain link still works, and she is still signed in');
+  await page.evaluate((url) => location.assign(url), DEV);
+  t.ok(await showsHeading(page, 'Hello, operator'), 'a plain link still works, and she is still signed in');
 });
 
 t.test('a password opens a site until it is changed', async (t) => {
-  const { password } = await alice.json('share password notes');
+  await alice.site('album', { 'index.html': '<h1>Album</h1>', 'page.html': '<h1>Page</h1>' });
+  const { password } = await alice.json('share password album');
   const page = await newPage();
-  await page.goto(`${NOTES}/page`);
+  await page.goto(`${origin('album.berth.test')}/page`);
   for (const typed of ['not the one', password]) {
     await page.getByLabel('Password').fill(typed);
     await page.getByRole('button', { name: 'Open' }).click();
-    if (typed !== password) await shows(page, 'That password is wrong');
+    if (typed !== password) await showsHeading(page, 'That password is wrong');
   }
-  t.ok(await shows(page, 'Page'));
-  await must(alice.ssh('share password notes'));
+  t.ok(await showsHeading(page, 'Page'));
+  await must(alice.ssh('share password album'));
   await page.reload();
-  t.ok(await shows(page, 'needs a password'));
+  t.ok(await showsHeading(page, 'needs a password'));
 });
 
-t.test('a link for one browser lets in one, until it is revoked, and the app never learns it', async (t) => {
+t.test('a single-use link admits one browser until it is revoked, and the app never sees the link', async (t) => {
   const { url, id } = await alice.json('share link dev --uses 1');
   const [first, second] = [await newPage(), await newPage()];
   await Promise.all([first.goto(url), second.goto(url)]);
   await first.getByRole('button', { name: 'Open' }).click();
-  t.ok(await shows(first, 'Hello, link'));
+  t.ok(await showsHeading(first, 'Hello, link'));
   t.equal(await first.evaluate(() => document.referrer), `${DEV}/`);
   await second.getByRole('button', { name: 'Open' }).click();
-  t.ok(await shows(second, 'This link does not work'));
+  t.ok(await showsHeading(second, 'This link does not work'));
 
   await must(alice.ssh(`share revoke dev ${id}`));
   await first.reload();
-  t.ok(await shows(first, 'Sign in to open dev.berth.test'));
+  t.ok(await showsHeading(first, 'Sign in to open dev.berth.test'));
+});
+
+t.test('the server has logged no errors', async (t) => {
   t.same(server.errors(), []);
 });

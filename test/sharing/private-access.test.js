@@ -23,11 +23,14 @@ await alice.site('notes', {
   _headers: '/*\n  Cache-Control: public, max-age=999\n  Surrogate-Control: max-age=999',
 });
 await gatedMachine(alice, 'dev');
+await must(alice.ssh('', { input: 'share private notes\nshare add dev bob\n' }));
 const [BARE, NOTES, DEV] = ['', 'notes.', 'dev.'].map((name) => `https://${name}localhost`);
-const headersAt = async (visitor, options, origin = DEV) =>
+const logAndAudit = async () => server.running.stderr() + (await must(alice.ssh('audit')));
+/** Resolves to the request headers that the app received. */
+const receivedHeaders = async (visitor, options, origin = DEV) =>
   JSON.parse((await visitor.go(`${origin}/headers`, options)).text);
 
-/** Opens a WebSocket, and an event stream over each version of HTTP. `ended` resolves once all three have been cut. */
+/** Opens a WebSocket, and an event stream over each version of HTTP. `ended` resolves once all three have closed. */
 async function openConnections(headers) {
   const tls = { ca: server.ca, servername: 'dev.localhost' };
   const socket = new WebSocket(`wss://127.0.0.1:${server.ports.https}/`, {
@@ -41,7 +44,7 @@ async function openConnections(headers) {
     once(stream, 'response'),
     once(socket, 'open'),
   ]);
-  if (events.statusCode !== 200 || head[':status'] !== 200) throw new Error('The streams were not let in.');
+  if (events.statusCode !== 200 || head[':status'] !== 200) throw new Error('The streams were refused.');
   const closed = [socket, events.resume(), stream.resume()].map(
     (each) => new Promise((resolve) => each.on('error', () => {}).on('close', resolve)),
   );
@@ -53,7 +56,8 @@ async function openConnections(headers) {
   return { ended, works };
 }
 
-t.test('a download under way is cut when its site is made private, and nothing remembered is served', async (t) => {
+t.test('making a site private aborts a download in progress, and nothing cached is served', async (t) => {
+  await must(alice.ssh('share public notes'));
   const { etag } = (await server.get('notes')).headers;
   await server.get('notes', '/big.bin', { method: 'HEAD' });
   const [download] = await once(server.open('notes', '/big.bin').end(), 'response');
@@ -72,7 +76,7 @@ t.test('a download under way is cut when its site is made private, and nothing r
     );
 });
 
-t.test('something private answers just as a name that does not exist', async (t) => {
+t.test('a private site responds exactly like a name that does not exist', async (t) => {
   const navigating = { accept: 'text/html', 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' };
   const visitor = await createVisitor(server).signIn(bob);
   async function answers(name) {
@@ -87,7 +91,7 @@ t.test('something private answers just as a name that does not exist', async (t)
   t.same(await answers('notes'), await answers('nobis'));
 });
 
-t.test('no cache may keep what is private, whatever the site or app says', async (t) => {
+t.test('private responses are never publicly cacheable, whatever headers the site or app sets', async (t) => {
   const visitor = await createVisitor(server).signIn(alice, NOTES, DEV);
   for (const url of [NOTES, `${DEV}/?surrogate-control=max-age%3D9`]) {
     const { status, headers } = await visitor.go(url);
@@ -100,12 +104,11 @@ t.test('no cache may keep what is private, whatever the site or app says', async
   t.match(await visitor.go(`${NOTES}/big.bin`, { headers: { range: 'bytes=0-9' } }), { status: 206 });
 });
 
-t.test("an app learns who is calling and cannot be lied to, and never sees or sets Berth's secrets", async (t) => {
-  await must(alice.ssh('share add dev bob'));
+t.test("an app gets identity headers that cannot be forged, and never sees or sets Berth's credentials", async (t) => {
   const visitor = await createVisitor(server).signIn(bob, DEV);
   const { token } = await bob.json('token create');
   const forged = { 'x-berth-user': 'alice', x_berth_role: 'owner', connection: 'x-berth-user', 'x-api-key': token };
-  const seen = await headersAt(visitor, {
+  const seen = await receivedHeaders(visitor, {
     headers: { ...forged, cookie: `a=1; ${visitor.cookie('dev.localhost')}; b=2` },
   });
   t.match(seen, {
@@ -115,7 +118,7 @@ t.test("an app learns who is calling and cannot be lied to, and never sees or se
     cookie: /^a=1; b=2$/,
   });
   t.notMatch(JSON.stringify(seen), /owner|alice|berth_|__Host/);
-  t.match(await headersAt(createVisitor(server), { headers: { authorization: `Bearer ${token}` } }), {
+  t.match(await receivedHeaders(createVisitor(server), { headers: { authorization: `Bearer ${token}` } }), {
     'x-berth-user': 'bob',
     'x-berth-access': 'token',
   });
@@ -154,14 +157,14 @@ t.test('a cookie opens one site, for requests that come from that site', async (
   t.equal((await visitor.go(`${BARE}/logout`, { method: 'POST', headers: { origin: NOTES } })).status, 403);
 });
 
-t.test('a voucher works only in the browser that asked for it, and leads nowhere else', async (t) => {
+t.test('a login ticket works only in the browser that asked for it, and cannot redirect to another host', async (t) => {
   const [victim, thief] = [await createVisitor(server).signIn(alice), createVisitor(server)];
   const step = async (visitor, url) => (await visitor.go(url, { stay: true })).headers.location;
-  const voucher = await step(victim, await step(victim, `${NOTES}/_berth/sign-in?next=//elsewhere.test`));
+  const ticketUrl = await step(victim, await step(victim, `${NOTES}/_berth/sign-in?next=//elsewhere.test`));
   await step(thief, `${NOTES}/_berth/sign-in`);
-  t.equal(await step(thief, voucher), '/_berth/failed', 'and it is not left in the address of a page');
-  t.equal((await victim.go(voucher.replace('notes.', 'dev.'))).status, 400);
-  t.equal(await step(victim, voucher), '/');
+  t.equal(await step(thief, ticketUrl), '/_berth/failed', 'the ticket does not stay in the address bar');
+  t.equal((await victim.go(ticketUrl.replace('notes.', 'dev.'))).status, 400);
+  t.equal(await step(victim, ticketUrl), '/');
   t.match(await victim.go(`${BARE}/login?host=elsewhere.test&path=/&state=${'0'.repeat(64)}`, { stay: true }), {
     status: 404,
   });
@@ -173,67 +176,70 @@ t.test('sign-in works on a custom domain, for each app under it', async (t) => {
   const team = 'http://team.example.test';
   const visitor = await createVisitor(server).signIn(bob, team, `${team}/dev`);
   t.equal((await visitor.go(team)).status, 404);
-  t.match(await headersAt(visitor, {}, `${team}/dev`), {
+  t.match(await receivedHeaders(visitor, {}, `${team}/dev`), {
     url: /^\/headers$/,
     'x-forwarded-prefix': '/dev',
     'x-berth-user': 'bob',
   });
 });
 
-t.test('open connections end with whatever let them in, and those of others stay', async (t) => {
+t.test('open connections close when their credential is revoked, and other connections stay open', async (t) => {
+  const carol = await createUser(server, 'carol');
+  await must(carol.ssh('whoami'));
+  await must(alice.ssh('share add dev carol'));
   const asAlice = await createVisitor(server).signIn(alice, DEV);
-  const hers = await openConnections({ cookie: asAlice.cookie('dev.localhost') });
+  const ownerConnections = await openConnections({ cookie: asAlice.cookie('dev.localhost') });
   const cookieOf = (visitor) => ({ cookie: visitor.cookie('dev.localhost') });
-  const asBob = async () => cookieOf(await createVisitor(server).signIn(bob, DEV));
-  async function arriving(url, options) {
+  const asCarol = async () => cookieOf(await createVisitor(server).signIn(carol, DEV));
+  async function cookieFrom(url, options) {
     const visitor = createVisitor(server);
     await visitor.go(url, options);
     return cookieOf(visitor);
   }
-  const byLink = async (user, flags = '') => arriving((await user.json(`share link dev ${flags}`)).url);
+  const byLink = async (user, flags = '') => cookieFrom((await user.json(`share link dev ${flags}`)).url);
   const byPassword = async () =>
-    arriving(`${DEV}/_berth/password`, { form: { password: (await alice.json('share password dev')).password } });
+    cookieFrom(`${DEV}/_berth/password`, { form: { password: (await alice.json('share password dev')).password } });
   let token;
   async function byToken() {
-    token = await bob.json('token create');
+    token = await carol.json('token create');
     return { authorization: `Bearer ${token.token}` };
   }
-  const ways = {
-    'a session that is ended': [asBob, () => bob.ssh('session rm all')],
-    'a token that is revoked': [byToken, () => bob.ssh(`token rm ${token.id} --yes`)],
+  const credentials = {
+    'a session that is ended': [asCarol, () => carol.ssh('session rm all')],
+    'a token that is revoked': [byToken, () => carol.ssh(`token rm ${token.id} --yes`)],
     'a link that is revoked': [() => byLink(alice), () => alice.ssh('share revoke dev all')],
     'a password that is changed': [byPassword, () => alice.ssh('share password dev')],
     'a password that is removed': [byPassword, () => alice.ssh('share private dev')],
-    'a role that is taken away': [asBob, () => alice.ssh('share rm dev bob')],
-    'a link whose maker is put out': [
-      () => must(alice.ssh('share add dev bob --role admin')).then(() => byLink(bob)),
-      () => alice.ssh('share add dev bob --role view'),
+    'a role that is removed': [asCarol, () => alice.ssh('share rm dev carol')],
+    'a link whose creator is demoted': [
+      () => must(alice.ssh('share add dev carol --role admin')).then(() => byLink(carol)),
+      () => alice.ssh('share add dev carol --role view'),
     ],
-    'an account that is locked': [asBob, () => operator.ssh('admin lock bob')],
+    'an account that is locked': [asCarol, () => operator.ssh('admin lock carol')],
   };
-  for (const [way, [comeIn, revoke]] of Object.entries(ways)) {
-    const headers = await comeIn();
+  for (const [label, [getHeaders, revoke]] of Object.entries(credentials)) {
+    const headers = await getHeaders();
     const { ended } = await openConnections(headers);
     await must(revoke());
-    t.not((await server.get('dev', '/', { headers })).status, 200, way);
+    t.not((await server.get('dev', '/', { headers })).status, 200, label);
     await ended;
   }
-  await must(operator.ssh('admin unlock bob'));
-  t.ok(await hers.works());
+  await must(operator.ssh('admin unlock carol'));
+  t.ok(await ownerConnections.works());
 
   await must(alice.ssh('share public dev'));
-  t.notOk((await headersAt(asAlice))['x-berth-user'], 'a public app is told nothing');
-  const anyones = await openConnections({});
+  t.notOk((await receivedHeaders(asAlice))['x-berth-user'], 'a public app gets no identity headers');
+  const anonymous = await openConnections({});
   await must(alice.ssh('share private dev'));
-  await anyones.ended;
+  await anonymous.ended;
 
   const expiring = await openConnections(await byLink(alice, '--expires 5s'));
   await expiring.ended;
   await must(alice.ssh('session rm all'));
-  await hers.ended;
+  await ownerConnections.ended;
 });
 
-t.test("a link's uses are counted exactly, and looking at it uses none", async (t) => {
+t.test("a link's uses are counted exactly, and previewing it does not count", async (t) => {
   const { url, id } = await alice.json('share link notes --uses 3 --label Sam');
   for (const method of ['GET', 'HEAD', 'GET']) t.equal((await createVisitor(server).go(url, { method })).status, 200);
   const visitors = Array.from({ length: 20 }, () => createVisitor(server));
@@ -242,16 +248,17 @@ t.test("a link's uses are counted exactly, and looking at it uses none", async (
   t.equal(
     (await visitors[answers.findIndex(({ text }) => text === 'secret')].go(url)).text,
     'secret',
-    'one who is in can use it again',
+    'a visitor who was admitted can use it again',
   );
   t.match(await must(alice.ssh('share show notes')), new RegExp(`${id} +3 of 3 uses .* Sam`));
   t.equal(
     (await createVisitor(server).go((await alice.json('share link notes')).url.replace('notes.', 'dev.'))).status,
     404,
   );
+  t.notMatch(await logAndAudit(), /_berth\/link/);
 });
 
-t.test('a sign-in link works once, however often it is looked at', async (t) => {
+t.test('a sign-in link works once, however often it is previewed', async (t) => {
   const { url } = await bob.json('login');
   for (const _ of [1, 2])
     t.match(await createVisitor(server).go(url), {
@@ -272,34 +279,39 @@ t.test('a sign-in link works once, however often it is looked at', async (t) => 
   t.match(await bob.ssh('login ABCD-EFGH'), { status: 1, stderr: /wrong, used or expired/ });
 });
 
-t.test('a session ends with the key that let it in', async (t) => {
+t.test('a session ends with the key that approved it', async (t) => {
+  const dave = await createUser(server, 'dave');
+  await must(dave.ssh('whoami'));
+  await must(alice.ssh('share add notes dave'));
   const laptop = await createUser(server, 'git');
-  await must(laptop.join((await alice.json('key add --label laptop')).code));
+  await must(laptop.join((await dave.json('key add --label laptop')).code));
   const visitor = await createVisitor(server).signIn(laptop, NOTES);
-  t.match(
-    await alice.json('session ls'),
-    noExtraItems([{ fingerprint: laptop.key.fingerprint, address: '127.0.0.1' }]),
-  );
-  await must(alice.ssh('key rm laptop --yes'));
+  t.match(await dave.json('session ls'), noExtraItems([{ fingerprint: laptop.key.fingerprint, address: '127.0.0.1' }]));
+  t.equal((await visitor.go(NOTES)).status, 200);
+  await must(dave.ssh('key rm laptop --yes'));
   t.equal((await visitor.go(NOTES)).status, 404);
 });
 
 t.test('passwords are hashed, and guesses are limited for each address, even when sent together', async (t) => {
-  t.match(await alice.ssh('share password notes short'), { status: 2, stderr: /8 to 200 characters/ });
-  await must(alice.ssh('share password notes -', { input: utf16('crème brûlée\r\n') }));
+  await alice.site('vault', { 'index.html': 'secret' });
+  t.match(await alice.ssh('share password vault short'), { status: 2, stderr: /8 to 200 characters/ });
+  await must(alice.ssh('share password vault -', { input: utf16('crème brûlée\r\n') }));
   t.match(
-    await server.sql("select password from apps where name = 'notes'"),
+    await server.sql("select password from apps where name = 'vault'"),
     noExtraItems([{ password: /^scrypt\$32768\$8\$3\$/ }]),
   );
-  t.match(await server.get('notes'), { status: 401, text: /needs a password/ });
+  t.match(await server.get('vault'), { status: 401, text: /needs a password/ });
   const guess = (localAddress, password) =>
-    createVisitor(server, { localAddress }).go(`${NOTES}/_berth/password`, {
+    createVisitor(server, { localAddress }).go('https://vault.localhost/_berth/password', {
       form: { password, next: '//elsewhere.test' },
     });
   const wrong = await Promise.all(Array.from({ length: 8 }, (_, n) => guess('127.0.0.2', `guess ${n}`)));
   t.same(wrong.map(({ status }) => status).sort(), [401, 401, 401, 429, 429, 429, 429, 429]);
   t.match(await guess('127.0.0.2', 'crème brûlée'), { status: 429, headers: { 'retry-after': /^\d+$/ } });
   t.match(await guess('127.0.0.3', 'crème brûlée'.normalize('NFD')), { status: 200, text: 'secret' });
-  t.notMatch(server.running.stderr() + (await must(alice.ssh('audit'))), /brûlée|_berth\/link/);
+  t.notMatch(await logAndAudit(), /brûlée/);
+});
+
+t.test('the server has logged no errors', async (t) => {
   t.same(server.errors(), []);
 });
