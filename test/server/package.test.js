@@ -36,7 +36,7 @@ chmodSync(outer, 0o755);
 writeFileSync(join(home, 'package.json'), '{}');
 await npm(home, 'install', '--ignore-scripts', tarball);
 
-async function serves(t, prefix, name) {
+async function checkServesPush(t, prefix, name) {
   const folders = { BERTH_DATA: join(home, name, 'data'), BERTH_CACHE: join(home, name, 'cache') };
   const server = await startServer(t, folders, {
     command: [...prefix, join(home, 'node_modules/.bin/berth'), 'serve'],
@@ -48,15 +48,15 @@ async function serves(t, prefix, name) {
 }
 
 t.test('the package, installed without its scripts in a private home, serves a push', (t) =>
-  serves(t, [], 'installer'),
+  checkServesPush(t, [], 'installer'),
 );
 
 if (asRoot) {
-  t.test('and does so for an ordinary user', async (t) => {
+  t.test('the installed package serves a push when an ordinary user runs it', async (t) => {
     await must(run('chown', ['-R', `${NOBODY}:${NOBODY}`, home]));
-    // Node itself may be installed where only root can go.
+    // Node itself may be installed where only root can read it.
     await must(run('cp', [process.execPath, join(outer, 'node')]));
-    await serves(
+    await checkServesPush(
       t,
       ['setpriv', `--reuid=${NOBODY}`, `--regid=${NOBODY}`, '--clear-groups', join(outer, 'node')],
       'ordinary',

@@ -9,3 +9,6 @@ export async function scrape(server, token, options) {
     [...text.matchAll(/^([^#\s]\S*) (\S+)$/gm)].map(([, name, value]) => [name, Number(value)]),
   );
 }
+
+/** How many refusals `limit` has caused, according to the result of `scrape`. */
+export const refusalCount = (metrics, limit) => metrics[`berth_refusals_total{limit="${limit}"}`];

@@ -14,8 +14,8 @@ const SSH = 'ssh -p 2222';
 const SECRET = 'sk-$HOME#1';
 
 /** Lines that a shell, a .env file and systemd would each read in their own way. */
-const OWN_LINES = String.raw`
-# The operator's own
+const OPERATOR_LINES = String.raw`
+# Added by the operator
 BERTH_OPENAI_KEY=${SECRET}
 ; X_OFF=1
   X_SPACED = two words # and more  
@@ -31,14 +31,15 @@ X_TWICE=2
 const AWKWARD = 'a "b" \'c\' \\ $d `e` %f #g ü ';
 
 t.test('the settings file is edited in place', async (t) => {
-  const edited = editEnvFile(OWN_LINES, 'file', { X_TWICE: '3', X_JOINED: 'abc"d"', BERTH_DOMAIN: 'berth.test' });
-  t.equal(edited, `${OWN_LINES.replace('TWICE=2', 'TWICE=3')}BERTH_DOMAIN=berth.test\n`);
+  const edited = editEnvFile(OPERATOR_LINES, 'file', { X_TWICE: '3', X_JOINED: 'abc"d"', BERTH_DOMAIN: 'berth.test' });
+  t.equal(edited, `${OPERATOR_LINES.replace('TWICE=2', 'TWICE=3')}BERTH_DOMAIN=berth.test\n`);
   t.equal(editEnvFile('A=1', 'file', { B: '2' }), 'A=1\nB=2\n');
   for (const line of ['export KEY=hush', 'hush', 'KEY="hush'])
     t.throws(() => parseEnvFile(`A=1\n${line}\n`, 'file'), { message: /^Line 2 of file is not NAME=VALUE\.$/ });
 });
 
-t.test('the service, under systemd', async (t) => {
+// The subtests are one sequence: each starts from the state that the one before left in the container.
+t.test('the service under systemd, from setup to a failed start', async (t) => {
   if (process.getuid() !== 0) throw new Error('This needs root, to boot a container.');
   const images = join(CACHE, 'images');
   const base = await createImageStore({ data: CACHE, storage: CACHE, cache: CACHE }).builtBase();
@@ -68,7 +69,7 @@ t.test('the service, under systemd', async (t) => {
     ssh-keygen -q -N '' -t ed25519 -f key
     mkdir -p .ssh; printf 'IdentityFile /root/key\\nStrictHostKeyChecking accept-new\\n' >.ssh/config`);
 
-  await t.test('a refusal says what to do, and changes nothing', async (t) => {
+  await t.test('setup explains each refusal, and changes nothing', async (t) => {
     await host.sh('systemd-run --socket-property=ListenStream=8081 true');
     const refusals = [
       [`setpriv --reuid=65534 env --chdir=/ ${SETUP}`, /needs root.\nRun this again with sudo/],
@@ -90,8 +91,12 @@ t.test('the service, under systemd', async (t) => {
     }
     await host.sh('BERTH_DOMAIN=berth.test berth setup --no-packages --no-image');
     await host.sh(`${SETUP} --no-service --no-image`);
-    const made = 'getent passwd berth; ls -d /etc/berth /var/lib/berth /etc/systemd/system/berth*';
-    t.equal((await host.run(`set +e; ${made}`)).stdout, '', 'nor does a variable, or --no-service');
+    const listInstalled = 'getent passwd berth; ls -d /etc/berth /var/lib/berth /etc/systemd/system/berth*';
+    t.equal(
+      (await host.run(`set +e; ${listInstalled}`)).stdout,
+      '',
+      'nothing is installed, even with BERTH_DOMAIN set or with --no-service',
+    );
   });
 
   let code;
@@ -113,13 +118,13 @@ t.test('the service, under systemd', async (t) => {
     t.match(await host.sh('curl -sI http://hello.berth.test'), 'location: https://hello.berth.test/');
   });
 
-  await t.test('root backs the service up to where only root can write, and checks it', async (t) => {
+  await t.test('root can back up to a folder that only root can write, and run fsck', async (t) => {
     await host.sh('berth backup backup.tar');
     t.match(await host.sh("stat -c '%U %a' backup.tar; tar -tf backup.tar"), /^root 600\n.*\npacks\/.*\nsha256$/s);
     t.match(await host.sh('berth fsck'), /releases 1,.*\nNothing is wrong./);
   });
 
-  await t.test('running it again restarts, and changes only what the flags name', async (t) => {
+  await t.test('running setup again restarts the server, and changes only what the flags name', async (t) => {
     const pointers = readdirSync(images).filter(
       (name) => name.startsWith('base-') && readFileSync(join(images, name), 'utf8') === base,
     );
@@ -128,7 +133,7 @@ t.test('the service, under systemd', async (t) => {
       for name in ${pointers.join(' ')}; do install -o berth /root/images/$name cache/images; done
       for to in cache/images data/images; do touch $to/${base}.tar; mount --bind /root/images/${base}.tar $to/${base}.tar; done
       mount --bind --mkdir /root/images/${base}.tree-${range} cache/images/${base}.tree-${range}`);
-    await host.sh(`cat >>${SETTINGS}`, editEnvFile(OWN_LINES, 'file', { X_AWKWARD: AWKWARD }));
+    await host.sh(`cat >>${SETTINGS}`, editEnvFile(OPERATOR_LINES, 'file', { X_AWKWARD: AWKWARD }));
     const [before, pid] = [await host.sh(`cat ${SETTINGS}`), await mainPid()];
 
     const again = await host.run(`BERTH_LOG_LEVEL=debug ${SETUP} --signup open`);
@@ -155,17 +160,17 @@ t.test('the service, under systemd', async (t) => {
     t.equal(await host.sh(`cat /proc/${server}/cgroup | grep ^0::`), '0::/system.slice/berth.service/server');
   });
 
-  await t.test('a machine runs on through a crash and a restart, and a stop powers it off cleanly', async (t) => {
+  await t.test('a machine survives a crash and a restart, and a stop powers it off cleanly', async (t) => {
     const lingering = `trap 'sleep 1; echo tidy >>/root/note; exit' TERM; echo >/run/armed; while :; do sleep 0.1; done`;
     await host.sh(
       `${SSH} vm+dev@berth.test 'cat >/root/linger; setsid sh /root/linger >/dev/null 2>&1 &
       until [ -e /run/armed ]; do sleep 0.05; done'`,
       lingering,
     );
-    for (const upset of [`kill -KILL ${await mainPid()}`, 'systemctl restart berth']) {
-      await host.sh(upset);
+    for (const disruption of [`kill -KILL ${await mainPid()}`, 'systemctl restart berth']) {
+      await host.sh(disruption);
       await healthy();
-      t.equal(await host.sh(`${SSH} vm+dev@berth.test cat /root/note /run/armed`), 'kept', upset);
+      t.equal(await host.sh(`${SSH} vm+dev@berth.test cat /root/note /run/armed`), 'kept', disruption);
     }
     await host.sh('systemctl stop berth');
     await until(async () => (await host.run('pgrep -f /var/lib/berth/data/[m]achines')).status === 1);
@@ -175,7 +180,7 @@ t.test('the service, under systemd', async (t) => {
     t.equal(await fetchSite(), 'Hello');
   });
 
-  await t.test("root's commands act on the service, unless they name other data", async (t) => {
+  await t.test("root's commands act on the service, unless they name another data folder", async (t) => {
     t.match(await host.sh('berth doctor'), /as BERTH_OUTBOUND asks.\nok +The base image is built/);
     t.match(await host.sh('berth setup --no-packages 2>&1'), `The base image ${base.slice(0, 12)} is ready`);
     t.match(await host.run('berth recover --data /root/other'), { status: 1, stderr: 'database in /root/other' });
@@ -184,8 +189,8 @@ t.test('the service, under systemd', async (t) => {
     await host.sh('systemctl stop berth berth-machines');
     t.equal(await host.sh('systemctl show --value -p Result berth'), 'success');
     t.match(await host.sh('cd /var/lib/berth; berth recover --data data operator'), 'ssh -p 2222 join@berth.test ');
-    const roots = await host.sh(`find /var/lib/berth /srv/* -name '${base}.t*' -prune -o -user root -print`);
-    t.equal(roots, '');
+    const ownedByRoot = await host.sh(`find /var/lib/berth /srv/* -name '${base}.t*' -prune -o -user root -print`);
+    t.equal(ownedByRoot, '');
   });
 
   await t.test('a server that cannot start is reported, and the journal holds no secret', async (t) => {
