@@ -6,7 +6,8 @@ import { must, until } from '../../support/run.js';
 import { berth } from '../../support/server.js';
 import { HOST, INSTALL, sh, WORLD } from '../../support/world.js';
 
-export async function oneServer(t, { lxd, world }) {
+/** The first part of the sequence in incus.test.js: the driver contract, with the steps that are specific to Incus. */
+export async function oneServerSteps(t, { lxd, world }) {
   const running = async () => (await lxd.instances()).filter(({ status }) => status === 'Running');
   const pidOf = async ({ name }) => (await lxd.query(`/instances/${name}/state?project=berth`)).pid;
 
@@ -44,14 +45,14 @@ export async function oneServer(t, { lxd, world }) {
           for (const host of [WORLD.allowed, WORLD.internet, 'name.test']) t.equal(await reach(host), 'world', host);
           const closed = [WORLD.private, `${HOST}:9000`, `${HOST}:8443`, `${gateway}:9000`, `${neighbour}:8080`];
           t.same(await Promise.all(closed.map(reach)), ['', '', '', '', '']);
-          // A guest has the right to change its own routes and addresses.
+          // A guest can change its own routes and addresses, so the policy must not rely on them.
           await one.sh(`ip route add ${neighbour} via ${gateway}`);
           t.equal(await reach(`${neighbour}:8080`), '');
           const other = gateway.replace(/\d+\.1$/, '15.9');
-          const borrowed = await one.run(
+          const spoofed = await one.run(
             `ip address add ${other}/20 dev eth0; curl -m 2 --interface ${other} http://${WORLD.internet}/ping`,
           );
-          t.match(borrowed, { status: 28, stdout: /^$/ });
+          t.match(spoofed, { status: 28, stdout: /^$/ });
           t.same([world.hostVisits, await sh(`curl -sS http://${gateway}:9000`)], [0, 'host 1']);
           t.equal(await two.sh(`curl -sS http://${neighbour}:8080/ping`), 'other');
           t.equal(await one.sh(INSTALL), 'installed', 'apt works');
@@ -77,23 +78,22 @@ export async function oneServer(t, { lxd, world }) {
         await must(user.ssh('rm small --yes'));
       });
 
-      t.test(
-        'a guest that resets itself is taken up again, or stopped if it claimed to have powered off',
-        async (t) => {
-          const reset = (first) => two.run(`${first}; sleep 0.5; /.berth/bin/busybox reboot -f`);
-          await reset('touch /run/before');
-          await until(async () => (await two.run('test ! -e /run/before')).status === 0);
-          const [{ id }] = await server.sql("select id from machines where name = 'two'");
-          const look = () => lxd.query(`/instances/m-${id}?project=berth`);
-          const before = await look();
-          await reset('echo berth: powering off >/run/berth/out');
-          await until(() => look().then((now) => now.last_used_at !== before.last_used_at && now.status === 'Stopped'));
-          t.match(await user.json('show two'), { state: 'stopped' });
-          t.equal(await two.sh('cat note'), 'two');
-        },
-      );
+      t.test('a guest that resets itself is reconnected, or stopped if it had reported powering off', async (t) => {
+        const reset = (first) => two.run(`${first}; sleep 0.5; /.berth/bin/busybox reboot -f`);
+        await reset('touch /run/before');
+        await until(async () => (await two.run('test ! -e /run/before')).status === 0);
+        const [{ id }] = await server.sql("select id from machines where name = 'two'");
+        const readInstance = () => lxd.query(`/instances/m-${id}?project=berth`);
+        const before = await readInstance();
+        await reset('echo berth: powering off >/run/berth/out');
+        await until(() =>
+          readInstance().then((now) => now.last_used_at !== before.last_used_at && now.status === 'Stopped'),
+        );
+        t.match(await user.json('show two'), { state: 'stopped' });
+        t.equal(await two.sh('cat note'), 'two');
+      });
 
-      t.test('a machine runs on while LXD restarts, and its tunnels come back by themselves', async (t) => {
+      t.test('a machine keeps running while LXD restarts, and its tunnels reconnect automatically', async (t) => {
         await one.sh(`setsid sh -c 'while curl -sS $OPENAI_BASE_URL/models; do sleep 0.1; done
           until curl -sS $OPENAI_BASE_URL/models; do sleep 0.1; done' >/dev/null 2>&1 &
           echo memory >/run/through`);

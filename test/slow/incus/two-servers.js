@@ -11,13 +11,14 @@ import { berth, PROGRAM } from '../../support/server.js';
 import { startDatabase } from '../../support/servers.js';
 import { WORLD } from '../../support/world.js';
 
-const CHANGE = `echo kept >note; ln note twin; ln -s note link; echo odd >"$(printf 'a\\nb')"; truncate -s 200M sparse; rm /usr/bin/tmux
+const CHANGE_FILES = `echo kept >note; ln note twin; ln -s note link; echo odd >"$(printf 'a\\nb')"; truncate -s 200M sparse; rm /usr/bin/tmux
   useradd -m guest; chmod 4711 twin; python3 -c 'import os; os.setxattr("note", "user.mark", b"x")'
   printf '#!/bin/sh\\necho up >>/root/boots\\n' >/etc/rc.local; chmod +x /etc/rc.local`;
-const LOOK = `cat link a?b /etc/ssh/ssh_host_ed25519_key.pub; stat -c '%n %h %a %U %s %Y' twin sparse; stat -c %U /home/guest; du -m sparse
+const DESCRIBE_FILES = `cat link a?b /etc/ssh/ssh_host_ed25519_key.pub; stat -c '%n %h %a %U %s %Y' twin sparse; stat -c %U /home/guest; du -m sparse
   command -v tmux; python3 -c 'import os; print(os.getxattr("note", "user.mark"))'`;
 
-export async function twoServers(t, { lxd, world }) {
+/** The second part of the sequence in incus.test.js. Each step relies on the machines and server roles that earlier ones left. */
+export async function twoServerSteps(t, { lxd, world }) {
   const database = await startDatabase(t);
   const links = [await database.link(), await database.link()];
   const shared = {
@@ -25,26 +26,26 @@ export async function twoServers(t, { lxd, world }) {
     ...{ BERTH_DATABASE_URL: links[0].url, BERTH_SIGNUP: 'open', BERTH_OUTBOUND: 'none' },
   };
 
-  // It starts as one host, with sandboxes.
+  // The installation starts as one host, with sandboxes.
   const { server: single, vendor, admin: operator, customer } = await startLlmServer(t, shared, startAppServer);
   const owner = await customer('1');
   await must(owner.ssh('new dev'));
-  const seen = await inside(owner, 'dev').sh(`${CHANGE}\n${LOOK}`);
+  const filesBefore = await inside(owner, 'dev').sh(`${CHANGE_FILES}\n${DESCRIBE_FILES}`);
   await must(owner.ssh('snapshot create dev early'));
   const shop = await owner.site('shop', webApp('one', { 'berth.json': json({ volume: true }) }));
   await single.text('shop', '/count');
   await single.stop();
 
   const cluster = { ...shared, ...vendor.settings, ...(await lxd.client()) };
-  const settings = [0, 1].map((at) => ({
+  const settings = [0, 1].map((index) => ({
     ...cluster,
-    ...{ BERTH_DATA: at === 0 ? single.data : join(scratch(), 'data'), BERTH_DATABASE_URL: links[at].url },
-    ...{ BERTH_PEER_ADDRESS: `127.0.0.1:${7401 + at}`, BERTH_SSH_PORT: `${2201 + at}` },
-    ...{ BERTH_HTTP_PORT: `${8001 + at}`, BERTH_HTTPS_PORT: `${9001 + at}`, BERTH_PUBLIC_HTTPS_PORT: '443' },
+    ...{ BERTH_DATA: index === 0 ? single.data : join(scratch(), 'data'), BERTH_DATABASE_URL: links[index].url },
+    ...{ BERTH_PEER_ADDRESS: `127.0.0.1:${7401 + index}`, BERTH_SSH_PORT: `${2201 + index}` },
+    ...{ BERTH_HTTP_PORT: `${8001 + index}`, BERTH_HTTPS_PORT: `${9001 + index}`, BERTH_PUBLIC_HTTPS_PORT: '443' },
   }));
-  const refused = await berth(['serve'], settings[0]);
-  const elsewhere = await berth(['move-machines'], settings[1]);
-  const unseen = await berth(['serve'], { ...settings[0], BERTH_PEER_ADDRESS: '' });
+  const beforeMove = await berth(['serve'], settings[0]);
+  const onOtherHost = await berth(['move-machines'], settings[1]);
+  const withoutPeerAddress = await berth(['serve'], { ...settings[0], BERTH_PEER_ADDRESS: '' });
   const moved = await berth(['move-machines'], settings[0]);
   await must(moved);
   const servers = [await startAppServer(t, settings[0]), await startAppServer(t, settings[1])];
@@ -53,53 +54,51 @@ export async function twoServers(t, { lxd, world }) {
 
   const roles = async () =>
     (await database.sql('select role from servers order by address')).map(({ role }) => role).join();
-  const sh = (at, command, name = 'dev') => inside(users[at], name).sh(command);
-  const untilServed = (at, path) =>
-    until(() => servers[at].get('shop', path).then(({ status, text }) => status === 200 && text));
-  const push = (at, { folder }, name) => users[at].git(['push', users[at].remote(name), 'HEAD'], { cwd: folder });
-  const calling = (more) =>
+  const sh = (index, command, name = 'dev') => inside(users[index], name).sh(command);
+  const untilServed = (index, path) =>
+    until(() => servers[index].get('shop', path).then(({ status, text }) => status === 200 && text));
+  const push = (index, { folder }, name) =>
+    users[index].git(['push', users[index].remote(name), 'HEAD'], { cwd: folder });
+  const llmCallCommand = (more) =>
     `curl -sSfN $ANTHROPIC_BASE_URL/v1/messages -H content-type:application/json -d '${json({ ...BODIES.messages, ...more })}'`;
-  const holds = async () => (await database.sql('select from holds')).length;
+  const reservationCount = async () => (await database.sql('select from holds')).length;
 
-  /** Waits on the host for a call from inside, since going in would itself make the connection that the tunnel needs. */
-  async function callsInside(at) {
+  /** Triggers an LLM call in the guest through LXD, and waits for it. SSH would itself reconnect the tunnel under test. */
+  async function callLlmFromGuest(index) {
     const calls = async () =>
       (await database.sql('select from ledger where call_id is not null and not estimated')).length;
     const before = await calls();
     await lxd.lxc('exec', '--project=berth', await instanceOf('dev'), '--', 'touch', '/run/call');
     await until(
       async () => (await calls()) > before,
-      () => servers[at].running.stderr(),
+      () => servers[index].running.stderr(),
     );
   }
   const instanceOf = async (name) =>
     `m-${(await database.sql('select id from machines where name = $1', [name]))[0].id}`;
 
-  t.test(
-    "moving up keeps machines' files and identity, snapshots and volumes, and no server starts before it",
-    async (t) => {
-      t.match(refused, { status: 1, stderr: /3 disks .* must be moved.*\n.*berth move-machines/ });
-      t.match(
-        elsewhere,
-        { status: 1, stderr: /shop was not fully moved[\s\S]*3 disks could not/ },
-        'on a host without them',
-      );
-      t.match(unseen, { status: 2, stderr: 'needs BERTH_PEER_ADDRESS' });
-      t.match(moved, { status: 0, stderr: 'Moved 3 disks.' });
-      t.same([machineFolders(single), machineFolders(single, 'volumes')], [[], []]);
-      t.match(await users[1].json('show dev'), { runtime: 'incus' });
-      t.equal(await sh(1, LOOK), seen);
-      t.equal(await until(() => sh(1, 'cat boots || true')), 'up', 'nothing of the owner ran during the move');
-      t.equal(await must(users[1].ssh('run --snapshot early -- cat note')), 'kept\n');
-      t.equal(await untilServed(1, '/count'), '2');
-      t.match(await berth(['move-machines'], { ...settings[0], BERTH_DATA: scratch() }), {
-        status: 1,
-        stderr: 'Stop every server',
-      });
-    },
-  );
+  await t.test('move-machines must run first, and keeps files, host keys, snapshots and volumes', async (t) => {
+    t.match(beforeMove, { status: 1, stderr: /3 disks .* must be moved.*\n.*berth move-machines/ });
+    t.match(
+      onOtherHost,
+      { status: 1, stderr: /shop was not fully moved[\s\S]*3 disks could not/ },
+      'on a host that lacks the disks',
+    );
+    t.match(withoutPeerAddress, { status: 2, stderr: 'needs BERTH_PEER_ADDRESS' });
+    t.match(moved, { status: 0, stderr: 'Moved 3 disks.' });
+    t.same([machineFolders(single), machineFolders(single, 'volumes')], [[], []]);
+    t.match(await users[1].json('show dev'), { runtime: 'incus' });
+    t.equal(await sh(1, DESCRIBE_FILES), filesBefore);
+    t.equal(await until(() => sh(1, 'cat boots || true')), 'up', 'rc.local did not run during the move');
+    t.equal(await must(users[1].ssh('run --snapshot early -- cat note')), 'kept\n');
+    t.equal(await untilServed(1, '/count'), '2');
+    t.match(await berth(['move-machines'], { ...settings[0], BERTH_DATA: scratch() }), {
+      status: 1,
+      stderr: 'Stop every server',
+    });
+  });
 
-  t.test('what is pushed or made through one server is fetched and entered through the other', async (t) => {
+  await t.test('apps and machines created through one server are reachable through the other', async (t) => {
     await shop.commit({ version: 'two', 'berth.json': json({ volume: true, build: 'echo built >made' }) });
     const pushed = await push(1, shop, 'shop');
     t.match(pushed, {
@@ -122,7 +121,7 @@ export async function twoServers(t, { lxd, world }) {
     );
   });
 
-  t.test('a certificate that either side does not know is refused, and a key works as Windows saves it', async (t) => {
+  await t.test('an untrusted client or server certificate is refused, and a UTF-16 key file works', async (t) => {
     const stranger = await lxd.client({ trusted: false });
     t.match((await berth(['doctor'], { ...settings[0], ...stranger })).stdout, /problem.*does not trust this server/);
     const impostor = { ...settings[0], BERTH_INCUS_SERVER_CERT: stranger.BERTH_INCUS_CERT };
@@ -137,75 +136,76 @@ export async function twoServers(t, { lxd, world }) {
     );
   });
 
-  t.test(
-    'when the main server is killed in a deploy and an LLM stream, the other takes over all that runs',
-    async (t) => {
-      const waiting = 'while sleep 0.2; do [ -e /run/call ] && sh /run/caller && rm /run/call; done';
-      await sh(0, `echo memory >/run/proof; setsid sh -c '${waiting}' >/dev/null 2>&1 &`);
-      await inside(users[0], 'dev').sh('cat >/run/caller', { input: calling() });
-      const who = await servers[1].text('shop', '/who');
-      const stream = inside(users[1], 'dev').start(calling({ stream: true, standIn: { ending: 'stall' } }));
-      const slow = await users[1].repository('slow', builtBy('echo stuck here; sleep 600'));
-      const pushing = slow.startPush();
-      await until(() => /remote: +stuck here/.test(pushing.stderr()) && stream.stdout(), pushing.stderr);
+  await t.test('the standby takes over when the main server is killed during a deploy and LLM call', async (t) => {
+    const waiting = 'while sleep 0.2; do [ -e /run/call ] && sh /run/caller && rm /run/call; done';
+    await sh(0, `echo memory >/run/proof; setsid sh -c '${waiting}' >/dev/null 2>&1 &`);
+    await inside(users[0], 'dev').sh('cat >/run/caller', { input: llmCallCommand() });
+    const processId = await servers[1].text('shop', '/who');
+    const stream = inside(users[1], 'dev').start(llmCallCommand({ stream: true, standIn: { ending: 'stall' } }));
+    const slow = await users[1].repository('slow', builtBy('echo stuck here; sleep 600'));
+    const pushing = slow.startPush();
+    await until(() => /remote: +stuck here/.test(pushing.stderr()) && stream.stdout(), pushing.stderr);
 
-      await servers[0].stop('SIGKILL');
-      t.equal(await untilServed(1, '/who'), who, 'the app was not restarted');
-      t.equal(await roles(), 'standby,main');
-      await callsInside(1);
-      t.equal(await sh(1, 'cat /run/proof'), 'memory');
-      await servers[1].get('shop', '/crash');
-      t.not(await untilServed(1, '/who'), who, 'its processes are supervised');
-      await inside(users[1], 'first').run('touch /run/before; kill -TERM 1');
-      await until(async () => (await inside(users[1], 'first').run('test ! -e /run/before')).status === 0);
+    await servers[0].stop('SIGKILL');
+    t.equal(await untilServed(1, '/who'), processId, 'the app was not restarted');
+    t.equal(await roles(), 'standby,main');
+    await callLlmFromGuest(1);
+    t.equal(await sh(1, 'cat /run/proof'), 'memory');
+    await servers[1].get('shop', '/crash');
+    t.not(await untilServed(1, '/who'), processId, 'its processes are supervised');
+    await inside(users[1], 'first').run('touch /run/before; kill -TERM 1');
+    await until(async () => (await inside(users[1], 'first').run('test ! -e /run/before')).status === 0);
 
-      await slow.commit({ 'berth.json': null, 'index.html': 'fast\n' });
-      await must(push(1, slow, 'slow'));
-      await servers[0].start();
-      t.same([await roles(), await servers[0].text('slow')], ['standby,main', 'fast\n']);
-      await until(async () => (await holds()) === 0);
-      const wrong =
-        'select from balances b where balance <> (select sum(amount) from ledger where account_id = b.account_id)';
-      t.same(await database.sql(wrong), [], 'the ledger balances');
-    },
-  );
+    await slow.commit({ 'berth.json': null, 'index.html': 'fast\n' });
+    await must(push(1, slow, 'slow'));
+    await servers[0].start();
+    t.same([await roles(), await servers[0].text('slow')], ['standby,main', 'fast\n']);
+    await until(async () => (await reservationCount()) === 0);
+    const unbalanced =
+      'select from balances b where balance <> (select sum(amount) from ledger where account_id = b.account_id)';
+    t.same(await database.sql(unbalanced), [], 'the ledger balances');
+  });
 
-  t.test('a main server that is cut off from Postgres loses its machines, and comes back as a standby', async (t) => {
-    const who = await servers[0].text('shop', '/who');
+  await t.test('a main server cut off from Postgres loses its machines, and returns as a standby', async (t) => {
+    const processId = await servers[0].text('shop', '/who');
     links[1].setCut(true);
     try {
       await until(async () => (await roles()) === 'main,standby');
-      // The one that is cut off still has its connection to the guest, and with it the tunnel's port.
-      await callsInside(0);
+      // The server that is cut off still has its connection to the guest, and with it the tunnel's port.
+      await callLlmFromGuest(0);
     } finally {
       links[1].setCut(false);
     }
     await until(() => servers[1].running.stdout().split('Berth is ready').length === 3, servers[1].running.stderr);
     t.same(
       [await roles(), await untilServed(1, '/who'), await sh(1, 'cat /run/proof')],
-      ['main,standby', who, 'memory'],
+      ['main,standby', processId, 'memory'],
     );
   });
 
-  t.test('a main server that is stopped hands its machines over, and the copies of a scaled app', async (t) => {
+  await t.test('a main server that stops hands over its machines, including app replicas', async (t) => {
     await users[1].site('many', webApp('one'));
     await must(users[1].ssh('scale many web=2'));
-    async function copies() {
+    async function replicaIds() {
       const answers = [];
       for (const _ of [1, 2, 3, 4]) answers.push(await servers[1].text('many', '/who'));
       return [...new Set(answers)].sort();
     }
-    const [who, both] = [await servers[0].text('shop', '/who'), await copies()];
-    t.equal(both.length, 2);
+    const [processId, replicas] = [await servers[0].text('shop', '/who'), await replicaIds()];
+    t.equal(replicas.length, 2);
     t.equal((await servers[0].stop()).status, 0);
-    t.match(await berth(['stop-machines'], settings[0]), { status: 0, stderr: 'Stopped 0' }, 'as its service would');
-    t.same([await untilServed(1, '/who'), await sh(1, 'cat /run/proof')], [who, 'memory']);
-    await until(async () => `${await copies()}` === `${both}`);
+    t.match(
+      await berth(['stop-machines'], settings[0]),
+      { status: 0, stderr: 'Stopped 0' },
+      'stop-machines, which the service runs next, stops nothing',
+    );
+    t.same([await untilServed(1, '/who'), await sh(1, 'cat /run/proof')], [processId, 'memory']);
+    await until(async () => `${await replicaIds()}` === `${replicas}`);
     await must(users[1].ssh('rm many --yes'));
     t.same(servers[0].errors(), []);
   });
 
-  t.test('with a second member, the cluster places machines and evacuates them, and Berth follows', async (t) => {
+  await t.test('with a second member, the cluster places machines and evacuates them, and Berth follows', async (t) => {
     await lxd.join(t, world.pid, WORLD.allowed);
     const memberOf = async (name) => (await lxd.query(`/instances/${await instanceOf(name)}?project=berth`)).location;
     t.match(
@@ -225,7 +225,7 @@ export async function twoServers(t, { lxd, world }) {
     await lxd.lxc('cluster', 'remove', 'two');
   });
 
-  t.test("an export and a backup hold the cluster's disks, and a restore replaces none", async (t) => {
+  await t.test("exports and backups include the cluster's disks, and a restore overwrites none", async (t) => {
     const lines = ['rm dev', 'rm second', 'rm slow', 'snapshot rm early'].map((line) => `${line} --yes\n`);
     await must(users[1].ssh('', { input: lines.join('') }));
     const { bytes } = await users[1].ssh('account export');
@@ -238,10 +238,18 @@ export async function twoServers(t, { lxd, world }) {
     t.same(servers[1].errors(), []);
     await servers[1].stop();
 
-    const place = { ...cluster, BERTH_DATA: join(scratch(), 'data'), BERTH_STORAGE: '', BERTH_DATABASE_URL: '' };
-    const had = (await lxd.instances()).length;
-    t.match(await berth(['restore', file], place), { status: 1, stderr: 'already has disks of this backup' });
-    t.equal((await lxd.instances()).length, had);
+    const restoreSettings = {
+      ...cluster,
+      BERTH_DATA: join(scratch(), 'data'),
+      BERTH_STORAGE: '',
+      BERTH_DATABASE_URL: '',
+    };
+    const instanceCount = (await lxd.instances()).length;
+    t.match(await berth(['restore', file], restoreSettings), {
+      status: 1,
+      stderr: 'already has disks of this backup',
+    });
+    t.equal((await lxd.instances()).length, instanceCount);
 
     for (const { name } of await lxd.instances()) await lxd.lxc('delete', '--force', '--project=berth', name);
     const [{ id }] = await database.sql("select id from apps where name = 'shop'");
@@ -253,32 +261,32 @@ export async function twoServers(t, { lxd, world }) {
         problems: [/disk on the cluster .* missing/, /volume on the cluster/],
       }),
     );
-    await must(berth(['restore', file], place));
-    const restored = await startAppServer(t, place);
+    await must(berth(['restore', file], restoreSettings));
+    const restored = await startAppServer(t, restoreSettings);
     t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
     t.equal(await restored.text('shop', '/count'), '4');
 
-    await t.test(
-      'and disks move back to a host, also from a crashed server and after a move that was cut off',
-      async (t) => {
-        await restored.stop('SIGKILL');
-        const local = { BERTH_RUNTIME: 'sandbox' };
-        // This holds up the sandbox that carries the volume, by when the cluster's carrier is running.
-        const tools = writeFiles(scratch(), {
-          mkfifo: '#!/bin/sh\n[ ! -e ../spare ] || { touch "$0.held"; exec sleep 600; }\nexec /usr/bin/mkfifo "$@"\n',
-        });
-        chmodSync(join(tools, 'mkfifo'), 0o755);
-        const env = { ...place, ...local, PATH: `${tools}:${BASE_ENV.PATH}` };
-        const cutOff = start(process.execPath, [PROGRAM, 'move-machines'], { env });
-        await until(() => existsSync(join(tools, 'mkfifo.held')), cutOff.stderr);
-        cutOff.child.kill('SIGKILL');
-        await cutOff.done;
-        t.match(await berth(['move-machines'], { ...place, ...local }), { status: 0, stderr: 'Moved 1 disk.' });
-        t.same(await lxd.instances(), []);
-        await restored.start(local);
-        t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
-        t.equal(await restored.text('shop', '/count'), '5');
-      },
-    );
+    await t.test('disks move back to a host, even after a server crash and an interrupted move', async (t) => {
+      await restored.stop('SIGKILL');
+      const local = { BERTH_RUNTIME: 'sandbox' };
+      // This stalls the sandbox that receives the volume. By then, the cluster's machine that sends it is running.
+      const tools = writeFiles(scratch(), {
+        mkfifo: '#!/bin/sh\n[ ! -e ../spare ] || { touch "$0.held"; exec sleep 600; }\nexec /usr/bin/mkfifo "$@"\n',
+      });
+      chmodSync(join(tools, 'mkfifo'), 0o755);
+      const env = { ...restoreSettings, ...local, PATH: `${tools}:${BASE_ENV.PATH}` };
+      const interrupted = start(process.execPath, [PROGRAM, 'move-machines'], { env });
+      await until(() => existsSync(join(tools, 'mkfifo.held')), interrupted.stderr);
+      interrupted.child.kill('SIGKILL');
+      await interrupted.done;
+      t.match(await berth(['move-machines'], { ...restoreSettings, ...local }), {
+        status: 0,
+        stderr: 'Moved 1 disk.',
+      });
+      t.same(await lxd.instances(), []);
+      await restored.start(local);
+      t.equal(await inside(await returning(owner, restored), 'first').sh('cat /note'), 'first');
+      t.equal(await restored.text('shop', '/count'), '5');
+    });
   });
 }

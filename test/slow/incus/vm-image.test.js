@@ -1,4 +1,4 @@
-/* LXD runs virtual machines only on KVM. So the image that it has imported is booted here by QEMU, with the devices that LXD gives. */
+/* LXD runs virtual machines only on KVM. So the image that it has imported is booted here by QEMU, with the devices that LXD would provide. */
 import '../../support/namespaces.js';
 import { copyFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
@@ -12,7 +12,7 @@ import { startMachineServer } from '../../support/machines.js';
 import { must, run, scratch, start, until } from '../../support/run.js';
 import { createUser } from '../../support/user.js';
 
-/** It does what the server would have the real one do, and joins the console to a serial port. */
+/** A stand-in for lxd-agent. It does what Berth would ask of the real agent, and connects the console to a serial port. */
 const AGENT = `#!/.berth/bin/sh
 until [ -p /.berth/scripts/parcel ]; do sleep 0.1; done
 cat scripts.tar >/.berth/scripts/parcel
@@ -33,7 +33,7 @@ t.test("a virtual machine's image boots by UEFI, and shuts down when its host as
   t.match(
     await user.ssh('new --image bare'),
     { status: 1, stderr: /virtual-machine.*not supported/ },
-    'it asks for one',
+    'Berth asks LXD for a virtual machine',
   );
   t.same(await user.json('ls'), []);
 
@@ -56,17 +56,17 @@ t.test("a virtual machine's image boots by UEFI, and shuts down when its host as
     -device virtio-serial-pci -chardev stdio,id=agent -device virtserialport,chardev=agent,name=org.linuxcontainers.lxd`;
   const vm = start('qemu-system-x86_64', devices.split(/\s+/), { cwd, input: null });
   t.teardown(() => vm.child.kill());
-  const hears = (text) =>
+  const untilPrinted = (text) =>
     until(
       () => vm.stdout().includes(text),
       () => `${text} in ${vm.stdout()} ${vm.stderr()} ${readFileSync(join(cwd, 'console'))}`,
       300,
     );
-  await hears('berth: waiting');
+  await untilPrinted('berth: waiting');
   t.ok(Number(/disk: (\d+)/.exec(vm.stdout())[1]) > 1700, 'its file system has grown with its disk');
   const key = generateKeyPair();
   vm.child.stdin.write(`name vm\nhost_key ${key.private.replaceAll('\n', '\\n')}\ngo\n`);
-  await hears('Server listening');
+  await untilPrinted('Server listening');
   connect(join(cwd, 'monitor')).end('system_powerdown\n').resume();
   t.match(await vm.done, { status: 0, stdout: 'berth: stopped by its host' });
 });
