@@ -16,8 +16,8 @@ import { listWebhookCommands } from './webhooks/index.js';
 /**
  * Creates every command, in the order that `help` lists them within a topic.
  *
- * A factory uses its dependencies only when a command runs, so the docs generator can list the commands
- * without any.
+ * The functions that define commands must use their dependencies only when a command runs. This lets the docs generator
+ * list the commands without starting a server.
  */
 export function createCommandTable(dependencies: CommandDependencies) {
   const commands = [
@@ -37,7 +37,7 @@ export function createCommandTable(dependencies: CommandDependencies) {
   return commands;
 }
 
-/** The union of every command's own type. */
+/** The union of the exact types of all commands, each with its own name, arguments and result. */
 type DefinedCommand = ReturnType<typeof createCommandTable>[number];
 
 /** The name of any command, such as `'show'` or `'env ls'`. */

@@ -49,11 +49,13 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
   const handle = defineCommand({
     name: 'handle',
     topic: 'account',
-    summary: 'Change your handle',
+    summary: 'Change your handle, which is the name of your account',
     role: 'user',
     scope: 'key',
     args: z.object({
-      handle: z.string().meta({ label: 'NEW', description: 'Lower-case letters, digits, hyphens and underscores' }),
+      handle: z
+        .string()
+        .meta({ label: 'NEW', description: 'The new handle: lower-case letters, digits, hyphens and underscores' }),
     }),
     positional: ['handle'],
     audit: (args) => args.handle,
@@ -67,7 +69,7 @@ export function accountCommands({ accounts, audit }: { accounts: Accounts; audit
   const auditLog = defineCommand({
     name: 'audit',
     topic: 'account',
-    summary: 'Show the audit trail of your account, newest first',
+    summary: 'List the actions recorded for your account, newest first',
     role: 'user',
     scope: 'read',
     args: z.object({ limit: limitArg('entries', 50, 10_000) }),

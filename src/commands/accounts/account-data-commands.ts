@@ -31,7 +31,7 @@ function deletionWarning(
 
 /** Returns the commands that export and delete the caller's own account. */
 export function accountDataCommands({ accountExporter, accountDeletion, addresses }: AccountDataCommandOptions) {
-  const exportLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
+  const exportCommandLine = (): string => `${addresses.ssh()}account export > FILE.tar`;
 
   const exportAll = defineCommand({
     name: 'account export',
@@ -39,7 +39,7 @@ export function accountDataCommands({ accountExporter, accountDeletion, addresse
     mainServerOnly: true,
     summary: 'Download everything that you own, as a tar archive',
     details: [
-      'The archive contains your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Environment variables are included unencrypted, so keep it private. The archive is complete only if the exit status is 0.',
+      'The archive contains your records as JSON, your git repositories, the disks of your machines, snapshots and volumes, and your images. Environment variables are included unencrypted, so keep the archive private. The archive is complete only if the exit status is 0.',
     ],
     examples: ['account export > me.tar'],
     role: 'user',
@@ -49,7 +49,7 @@ export function accountDataCommands({ accountExporter, accountDeletion, addresse
     audit: () => '',
     async run(_, { caller, download, signal }) {
       if (!download) {
-        const fix = `From your own shell, without -t or --json: ${exportLine()}`;
+        const fix = `From your own shell, without -t or --json: ${exportCommandLine()}`;
         throw new UsageError({ message: 'An export cannot be shown here.', fix });
       }
       await accountExporter.export(caller.accountId, signal, (tar) =>
@@ -66,13 +66,13 @@ export function accountDataCommands({ accountExporter, accountDeletion, addresse
     summary: 'Delete your account, and everything that it owns',
     details: [
       "This cannot be undone. To keep a copy, run 'account export' first. Your connections are closed, and any remaining credit is lost.",
-      'Your handle becomes available immediately. The names of your sites, apps and machines stay reserved for a time, as after rm, and nobody can use them until then, not even you. The ledger and the audit trail are kept.',
+      'Your handle becomes available immediately. The names of your sites, apps and machines stay reserved for 30 days, unless the operator has set another period. During that time nobody can use them, not even you. The server keeps the billing records and the audit trail of the account.',
     ],
     role: 'user',
     scope: 'key',
     args: z.object({}),
     confirm: async (_, { accountId, handle }) =>
-      `${deletionWarning(handle, await accountDeletion.preview(accountId))} For a copy, first run: ${exportLine()}`,
+      `${deletionWarning(handle, await accountDeletion.preview(accountId))} For a copy, first run: ${exportCommandLine()}`,
     audit: () => '',
     async run(_, { caller: { accountId, handle, fingerprint } }) {
       await accountDeletion.delete({ accountId, requestingKey: fingerprint });
@@ -112,7 +112,9 @@ export function adminDeleteCommand({
     name: 'admin delete',
     mainServerOnly: true,
     summary: 'Delete an account, and everything that it owns',
-    details: ['This cannot be undone. If the account is locked, its keys need an invitation to sign up again.'],
+    details: [
+      'This cannot be undone. If the account was locked, its SSH keys can sign up again only with an invitation, even when sign-up is open.',
+    ],
     ...ADMIN_ONLY,
     args: z.object({ account: accountArg }),
     positional: ['account'],

@@ -18,6 +18,7 @@ import { formatTable } from '../framework/text-layout.js';
 
 const MAX_KEY_BYTES = 16_000;
 
+/** A one-time code that creates an account or adds a key to one, with the command that uses the code. */
 export interface Invitation extends IssuedJoinCode {
   /** The command that the holder of the new key must run. */
   command: string;
@@ -64,7 +65,7 @@ export function keyCommands({
     featured: true,
     summary: 'Get a one-time code that adds another key to your account',
     details: [
-      'The new key joins by connecting with the code, so nobody can add a key that they do not hold.',
+      'This prints an ssh command that contains the code. Run that command with the new SSH key to add the key. This proves that you hold its private key.',
       'With --app, the new key is a deploy key for CI. A deploy key can push, clone, deploy and roll back that one site or app, read its state, files and logs, and create tokens with the same access. It is removed when the app is removed.',
     ],
     examples: ['key add --label laptop', 'key add --app blog - < ci.pub'],
@@ -74,12 +75,15 @@ export function keyCommands({
       key: z
         .array(z.string())
         .default([])
-        .meta({ label: 'PUBLIC_KEY', description: "Let only this key use the code; '-' reads it from standard input" }),
+        .meta({
+          label: 'PUBLIC_KEY',
+          description: "Let only this public key use the code; '-' reads the key from standard input",
+        }),
       label: labelArg,
       app: z
         .string()
         .optional()
-        .meta({ label: 'NAME', complete: 'name', description: 'Restrict the key to deploying this site or app' }),
+        .meta({ label: 'NAME', complete: 'name', description: 'Make the new key a deploy key for this site or app' }),
       expires: lifetimeArg('15m', 7 * 86_400),
     }),
     positional: ['key'],
@@ -87,6 +91,7 @@ export function keyCommands({
     async run({ key: words, label, app: name, expires }, { caller, stdin }) {
       const granted = name === undefined ? caller : await permissions.grant(caller, name, 'deploy');
       const app = name === undefined ? undefined : await apps.get(granted, name);
+      // If the app belongs to another account, also record the new deploy key in the owner's audit trail.
       if (granted.grant)
         await audit.record(
           { ...caller, accountId: granted.grant.ownerId },
@@ -114,7 +119,7 @@ export function keyCommands({
   const ls = defineCommand({
     name: 'key ls',
     topic: 'account',
-    summary: 'List your keys',
+    summary: 'List your SSH keys',
     role: 'user',
     scope: 'read',
     args: z.object({}),
@@ -141,14 +146,14 @@ export function keyCommands({
   const rm = defineCommand({
     name: 'key rm',
     topic: 'account',
-    summary: 'Remove a key, and close its connections',
+    summary: 'Remove an SSH key, and close its connections',
     role: 'user',
     scope: 'key',
     args: z.object({
       key: z
         .string()
         .min(1, { error: 'cannot be empty' })
-        .meta({ label: 'KEY', description: 'A fingerprint, a fingerprint prefix, or a label' }),
+        .meta({ label: 'KEY', description: "The key's label, or its fingerprint or the start of it" }),
     }),
     positional: ['key'],
     async confirm({ key }, caller) {

@@ -16,7 +16,10 @@ export function limitsCommand({ limits }: { limits: Limits }) {
     role: 'user',
     scope: 'any',
     args: z.object({
-      text: z.string().default('').meta({ label: 'TEXT', description: 'Show only limits that mention this text' }),
+      text: z
+        .string()
+        .default('')
+        .meta({ label: 'TEXT', description: 'Show only limits whose variable or description contains this text' }),
     }),
     positional: ['text'],
     run: async ({ text }) =>

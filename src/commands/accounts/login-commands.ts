@@ -25,8 +25,8 @@ const describeAccess = ({ scopes }: LoginRequest): string =>
 /** Returns the commands that sign browsers in, list their sessions and sign them out. */
 export function loginCommands({ logins, sessions, addresses, trustedProxies }: LoginCommandOptions) {
   /**
-   * Whether the login request comes from the caller's own network. A trusted proxy's address does not count, because
-   * every client behind the proxy shares it.
+   * Whether the sign-in request came from the same network as the caller who is approving it. A trusted proxy's address
+   * never counts as a match, because every client behind the proxy shares that address.
    */
   function isFromSameNetwork({ address }: LoginRequest, caller: Caller): boolean {
     return (
@@ -40,7 +40,7 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: L
     featured: true,
     summary: 'Sign a browser in to the dashboard and private sites',
     details: [
-      'With no code, this prints a one-time sign-in link. With the code shown by a sign-in page or a program, it approves that sign-in. You are asked to confirm unless the request comes from your own IP address.',
+      'With no code, this prints a one-time sign-in link. If a sign-in page or a program has shown you a code, give that code to approve its sign-in. You are asked to confirm, unless the sign-in was started from your own IP address.',
       'Never approve a code that someone else has sent you: their browser would be signed in as you.',
     ],
     examples: ['login', 'login K7QM-2XPD'],
@@ -57,11 +57,12 @@ export function loginCommands({ logins, sessions, addresses, trustedProxies }: L
     },
     audit: ({ code }) => (code === undefined ? 'link' : 'code'),
     async run({ code }, { caller: { fingerprint, handle, session }, progress }) {
-      // A session must not create another session, or it could extend itself past its own expiry.
+      // A signed-in browser must not sign in another one. Otherwise it could keep its access forever, by creating a new
+      // session before each one expires.
       if (session)
         throw new BerthError({
           code: 'forbidden',
-          message: 'A browser cannot sign another in.',
+          message: 'A browser cannot sign in another browser.',
           fix: 'Use your key',
           command: 'login',
         });

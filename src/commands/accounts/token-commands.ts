@@ -10,6 +10,10 @@ import { formatTable } from '../framework/text-layout.js';
 
 const ALL_SCOPES = [...TOKEN_SCOPES, METRICS_SCOPE] as const;
 
+/**
+ * A new token. `token` is its secret, and `server` is this server's URL. `ca` is the root certificate that a client
+ * must trust, or null unless the server's certificate comes from Berth's own CA.
+ */
 type CreatedToken = TokenSummary & { token: string; server: string; ca: string | null };
 
 /** Returns the commands that create, list and revoke API tokens. */
@@ -27,8 +31,9 @@ export function tokenCommands(options: {
     featured: true,
     summary: 'Create an API token for HTTP access',
     details: [
-      "The token is shown only once, and stops working when the key or token that created it is removed. The scope 'read' lists and reads, and opens private sites and apps. 'deploy' publishes, changes and removes them. 'machines' does the same for machines. 'llm' calls the LLM proxy, billed to this key. 'metrics' reads /metrics, and is only for administrators.",
-      'A token can create other tokens, which cannot outlive it or have more access. It cannot create one for the LLM proxy or the metrics.',
+      'The token is shown only once, and stops working when the key or token that created it is removed.',
+      "Scopes limit what the token can do. With 'read', it can list and view things, and open private sites and apps. With 'deploy', it can publish, change and remove sites and apps. With 'machines', it can create, use and remove machines. With 'llm', it can call the LLM proxy, billed to the key that created it. With 'metrics', which is only for administrators, it can read /metrics.",
+      'A token can create other tokens, which cannot outlive it or have more access. It cannot create a token with the llm or metrics scope.',
     ],
     examples: ['token create --scope read,deploy --app blog', 'token create --scope machines --expires 12h'],
     role: 'user',
@@ -40,7 +45,7 @@ export function tokenCommands(options: {
         .meta({
           label: 'SCOPES',
           complete: [...ALL_SCOPES],
-          description: `Any of ${ALL_SCOPES.join(',')} (default read,machines; for one app, read,deploy)`,
+          description: `Any of ${ALL_SCOPES.join(',')} (default: read,machines, or read,deploy for a token that is restricted to one site or app)`,
         })
         .transform((text) => (text === undefined ? undefined : [...new Set(text.split(','))]))
         .pipe(z.array(z.enum(ALL_SCOPES, { error: `takes any of ${ALL_SCOPES.join(',')}` })).optional()),
@@ -66,9 +71,10 @@ export function tokenCommands(options: {
       progress(
         `Created the token ${created.id}, valid until ${created.expiresAt.slice(0, 10)}. It is not shown again.`,
       );
-      // The server URL and CA certificate let a client switch to HTTPS using only what it learned over SSH.
-      const ownCa = (await certificates.stateOf(addresses.domain)).source === 'local';
-      return { ...created, server: addresses.url(), ca: ownCa ? certificates.ca.root : null };
+      // The result includes the server's URL and CA certificate, so that a client that created the token over SSH has
+      // everything it needs to connect over HTTPS.
+      const usesOwnCa = (await certificates.stateOf(addresses.domain)).source === 'local';
+      return { ...created, server: addresses.url(), ca: usesOwnCa ? certificates.ca.root : null };
     },
     render: ({ token }) => [token],
   });
@@ -76,7 +82,7 @@ export function tokenCommands(options: {
   const ls = defineCommand({
     name: 'token ls',
     topic: 'account',
-    summary: 'List your tokens',
+    summary: 'List your API tokens',
     role: 'user',
     scope: 'read',
     args: z.object({}),
@@ -97,13 +103,14 @@ export function tokenCommands(options: {
   const rm = defineCommand({
     name: 'token rm',
     topic: 'account',
-    summary: 'Revoke a token',
+    summary: 'Revoke an API token',
     role: 'user',
     scope: 'any',
     args: z.object({ id: z.string().meta({ label: 'ID', description: "A token ID, as shown by 'token ls'" }) }),
     positional: ['id'],
     confirm: async ({ id }, caller) => `This revokes the token ${(await tokens.get(caller, id)).id}.`,
-    // Record the ID from the result rather than the argument, which may be the secret token itself.
+    // Take the ID for the audit trail from the result, because the user may have passed the secret token as the
+    // argument by mistake.
     audit: (_, removed?: { id: string }) => removed?.id ?? '',
     async run({ id }, { caller }): Promise<{ id: string }> {
       await tokens.remove(caller, (await tokens.get(caller, id)).id);

@@ -47,7 +47,7 @@ export function abuseCommands({ abuseReports }: { abuseReports: AbuseReports }) 
     name: 'admin takedown',
     summary: 'Take a site, app or machine off the web',
     details: [
-      "Its URL, previews, releases and domains all answer 410 Gone, even after a new deploy, and its reports are dismissed. Nothing is removed or stopped. To keep the owner from publishing under another name, use 'admin lock'.",
+      "Visitors get 410 Gone from its URL, previews, release URLs and custom domains, even after a new deploy. The abuse reports about it are dismissed. Nothing is removed or stopped. To keep the owner from publishing under another name, use 'admin lock'.",
     ],
     args: z.object({
       name: nameArg,
@@ -69,11 +69,12 @@ export function abuseCommands({ abuseReports }: { abuseReports: AbuseReports }) 
   const restore = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin restore',
-    summary: 'Undo a takedown',
+    summary: 'Serve a site, app or machine again after a takedown',
     args: z.object({ name: nameArg }),
     positional: ['name'],
     audit: (args) => args.name,
     async run(args, { caller }) {
+      // Passing null as the reason undoes the takedown.
       await abuseReports.takeDown(caller, args.name, null);
       return args;
     },

@@ -23,7 +23,10 @@ export interface AdminCommandOptions {
 
 /** Returns the admin commands that invite, list, lock, recover and audit accounts. */
 export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCommandOptions) {
-  /** Records an administrator's action in the audit trail of the affected account, in addition to their own. */
+  /**
+   * Records an administrator's action in the audit trail of the affected account. The command executor separately
+   * records it in the administrator's own trail.
+   */
   async function auditForOwner(caller: Caller, target: { id: string; handle: string }, action: string): Promise<void> {
     if (target.id !== caller.accountId)
       await audit.record({ ...caller, accountId: target.id }, { action, target: target.handle });
@@ -53,7 +56,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
     featured: true,
     summary: 'Get a one-time code that creates an account',
     args: z.object({
-      admin: flag('Grant administrator rights; an existing account can also use this code'),
+      admin: flag('Make whoever uses the code an administrator, even if they already have an account'),
       expires: lifetimeArg('7d', 90 * DAY_SECONDS),
     }),
     audit: ({ admin }) => (admin ? 'administrator' : 'user'),
@@ -70,7 +73,7 @@ export function adminCommands({ accounts, enrolment, audit, addresses }: AdminCo
   const list = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin accounts',
-    summary: 'List the accounts',
+    summary: 'List all accounts on this server',
     args: z.object({}),
     run: async () => (await accounts.list()).map(({ id: _, ...shown }) => shown),
     render: (rows, view) =>

@@ -21,7 +21,7 @@ interface TierSummary {
   diskMib: number;
   /** Storage for sites and apps: git history, releases and unfinished uploads. */
   storageMib: number;
-  /** The credit, in dollars, that an invited account starts with. */
+  /** The LLM credit, in dollars, that an invited account starts with. Null in the row that shows an account's usage. */
   credit: string | null;
 }
 
@@ -77,8 +77,10 @@ export function capacityCommands({
   accounts: Accounts;
   garbageCollector: GarbageCollector;
 }) {
-  const tierName = z.string().meta({ label: 'TIER', description: "A tier's name" });
-  const capArg = (description: string) =>
+  const tierName = z
+    .string()
+    .meta({ label: 'TIER', description: 'The name of a tier, which is a set of quotas for accounts' });
+  const quotaArg = (description: string) =>
     z.coerce.number({ error: 'must be a number' }).int().min(0).max(1e6).optional().meta({ label: 'N', description });
 
   const assign = defineCommand({
@@ -107,7 +109,7 @@ export function capacityCommands({
   const ls = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin tier ls',
-    summary: 'List the tiers',
+    summary: 'List the tiers (sets of quotas) that accounts can be given',
     args: z.object({}),
     run: async () => (await tiers.list()).map((tier) => summariseTier(tier.name, tier)),
     render: renderTiers,
@@ -116,21 +118,21 @@ export function capacityCommands({
   const define = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin tier set',
-    summary: 'Create a tier, or change its caps',
+    summary: 'Create a tier, or change its quotas',
     details: [
-      "The caps apply to the total of an account's machines, running or not. Snapshots and images count as disk. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a cap removes nothing.",
+      "Each quota limits the total across all of an account's machines, running or not. Snapshots and images count towards the disk quota. New accounts get the tier 'default', and a new tier starts as a copy of it. Lowering a quota removes nothing.",
     ],
     examples: ['admin tier set large --machines 50 --memory 64G'],
     args: z.object({
       tier: tierName,
-      machines: capArg('Maximum number of machines'),
+      machines: quotaArg('Maximum number of machines'),
       ...sizeFlags,
-      cpus: capArg('Maximum number of CPUs'),
+      cpus: quotaArg('Maximum number of CPUs'),
       storage: mebibytesArg('G', 'Storage for git history and releases, such as 50G'),
       credit: usdArg.optional().meta({
         label: 'USD',
         description:
-          "Starting LLM credit for invited accounts; applies only to the 'default' tier, when sign-up is not open",
+          "Starting LLM credit for invited accounts; has an effect only on the 'default' tier, and only if sign-up is by invitation",
       }),
     }),
     positional: ['tier'],
@@ -186,9 +188,10 @@ export function capacityCommands({
     async run({ yes }) {
       const garbage = await machineHost.maintenance.findGarbage();
       if (yes) await machineHost.maintenance.remove(garbage);
+      // Shorten the hash at the start of each file name to 12 characters.
       const items = garbage.map(({ path, bytes }) => ({ name: basename(path).replace(/(?<=^\w{12})\w+/, ''), bytes }));
-      const contents = await garbageCollector.collect(!yes);
-      if (contents > 0) items.push({ name: 'file contents', bytes: contents });
+      const contentBytes = await garbageCollector.collect(!yes);
+      if (contentBytes > 0) items.push({ name: 'file contents', bytes: contentBytes });
       return { dryRun: !yes, bytes: items.reduce((sum, { bytes }) => sum + bytes, 0), items };
     },
     render({ dryRun, bytes, items }, { prefix }) {

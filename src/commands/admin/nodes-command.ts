@@ -10,15 +10,18 @@ import { listClusterMembers } from '../../storage/peers/server-registry.js';
 import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
-/** A Berth server or a cluster member, as `admin nodes` returns it. */
+/** A Berth server, or a member of the Incus or LXD cluster that runs machines, as `admin nodes` returns it. */
 export interface NodeSummary {
   hostname: string;
-  /** Null for a standalone server. */
+  /**
+   * The address at which the node is reached. Null for a standalone server, which shares its database with no other.
+   */
   address: string | null;
-  /** 'member' is a node of the Incus or LXD cluster that runs machines. */
+  /** A Berth server's role, or 'member' for a host in the Incus or LXD cluster. */
   role: ServerRole | 'member';
   /**
-   * 'up' or 'silent' for a server. For a member, the cluster's own status, such as 'online', 'offline' or 'evacuated'.
+   * For a Berth server, 'up', or 'silent' if its heartbeats have stopped. For a cluster member, the status that the
+   * cluster reports, such as 'online', 'offline' or 'evacuated'.
    */
   state: string;
   version: string | null;
@@ -50,8 +53,8 @@ async function summariseServers(db: Db): Promise<NodeSummary[]> {
   }));
 }
 
-function summariseClusterMembers({ product, members: summariseClusterMembers }: IncusClusterInfo): NodeSummary[] {
-  return summariseClusterMembers.map(({ name, address, state, has }) => ({
+function summariseClusterMembers({ product, members }: IncusClusterInfo): NodeSummary[] {
+  return members.map(({ name, address, state, has }) => ({
     ...{ hostname: name, address, role: 'member', state, startedAt: null, seenAt: null },
     version: has ? `${product} ${has.version}` : null,
     has: has && { cpus: has.cpus, memoryMib: has.memoryMib, kvm: has.kvm },
@@ -66,17 +69,19 @@ function formatHardware({ has }: NodeSummary): string {
 export function nodesCommand(options: { db: Db; cluster: object | undefined; machineHost: MachineHost }) {
   return defineCommand({
     name: 'admin nodes',
-    summary: 'List the servers and cluster members',
-    details: ['This lists the servers that share this database, and the members of the cluster that runs machines.'],
+    summary: 'List the Berth servers and the Incus or LXD cluster members',
+    details: [
+      'This lists the Berth servers that share this database. If machines run on an Incus or LXD cluster, it also lists the hosts in that cluster.',
+    ],
     ...ADMIN_ONLY,
     args: z.object({}),
     async run(_, { progress }): Promise<NodeSummary[]> {
-      const survey = await options.machineHost.incus.inspector
+      const incusCluster = await options.machineHost.incus.inspector
         ?.now()
         .catch((error: unknown) => progress(errorMessage(error)));
       return [
         ...(options.cluster ? await summariseServers(options.db) : [summariseStandaloneServer()]),
-        ...(survey ? summariseClusterMembers(survey) : []),
+        ...(incusCluster ? summariseClusterMembers(incusCluster) : []),
       ];
     },
     render: (nodes, view) =>

@@ -18,6 +18,7 @@ function formatConnections({ http, ssh }: HostStatus['connections']): string {
   return `HTTP ${formatNumber(http.open)} of ${formatNumber(http.limit)}, SSH ${formatNumber(ssh.open)} of ${formatNumber(ssh.limit)}`;
 }
 
+/** Lists how many times each limit has caused a refusal, leaving out the limits that have caused none. */
 function formatRefusals(refusals: HostStatus['refusals']): string {
   const reached = Object.entries(refusals).filter(([, times]) => times > 0);
   return reached.map(([name, times]) => `${formatNumber(times)} by ${limitVariable(name)}`).join(', ');

@@ -15,7 +15,7 @@ export function createCommand(options: AppSummaryOptions & { apps: Apps; uploade
     topic: 'deploying',
     summary: 'Create an empty site or app, or start from a template',
     details: [
-      'This step is optional: the first push or upload to a new name also creates it. With --template, the template is committed and deployed, ready for you to clone.',
+      'This step is optional: the first push or upload to a new name also creates it. With --template, the files of a starter project are committed and deployed, and you can then clone the repository.',
     ],
     examples: ['create shop --template node'],
     role: 'user',

@@ -71,7 +71,7 @@ export function deployCommand(options: DeployCommandOptions) {
     topic: 'deploying',
     summary: 'Redeploy, or deploy an archive or a branch preview',
     details: [
-      "By default, this deploys the deploy branch again. With '-', it reads a zip, tar or tar.gz from standard input, like 'publish'. With --as, it reads a single file.",
+      "By default, this deploys the newest commit of the deploy branch, which is the branch whose pushes go live. With '-', it deploys a zip, tar or tar.gz from standard input, like 'publish'. With --as, it deploys a single file from standard input.",
     ],
     examples: ['deploy blog', 'deploy blog - < site.tar.gz', 'deploy blog --cancel'],
     role: 'user',

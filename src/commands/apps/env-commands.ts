@@ -22,13 +22,13 @@ interface EnvCommandOptions {
 
 interface EnvChangeResult {
   name: string;
-  /** The keys whose values changed. */
+  /** The names of the environment variables that were added, changed or removed. */
   changed: string[];
-  /** The release that was created to apply the changes, if any. */
+  /** The release that was created to apply the changes, or null if none was created. */
   deployed: DeployResult | null;
 }
 
-const noDeploy = flag('Only store the change; the next release applies it');
+const noDeploy = flag('Store the change without deploying; it takes effect in the next release');
 const WRITE_DEFAULTS = {
   role: 'user',
   scope: 'deploy',
@@ -48,6 +48,10 @@ const auditKeys = ({ name }: { name: string }, result?: EnvChangeResult): string
 
 /** Returns the commands that manage an app's environment variables. */
 export function envCommands({ apps, releases, appVariables, deployer, addresses }: EnvCommandOptions) {
+  /**
+   * Stores the changes, in which undefined removes a variable, then deploys the live code again so that they take
+   * effect. The deploy is skipped if `storeOnly` is set, the app is stopped, or it would make no difference.
+   */
   async function applyChanges(
     app: App,
     changes: Map<string, string | undefined>,
@@ -73,8 +77,8 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
     featured: true,
     summary: "Set environment variables for an app's builds and processes",
     details: [
-      'Values are encrypted on the server, and applied by creating a new release of the live code. A site is rebuilt for this, but an app is not.',
-      "To keep a secret off your command line, give only its key and send the value with --stdin, or use 'env import'.",
+      'Values are stored encrypted. To apply them, Berth creates a new release from the code that is live. A site with a build is rebuilt, while an app is restarted without being rebuilt.',
+      "To keep a secret off your command line, give only KEY and send the value with --stdin, or use 'env import'.",
     ],
     examples: ['env set shop CURRENCY=EUR', 'env set shop API_KEY --stdin < key.txt'],
     args: z.object({
@@ -154,7 +158,7 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
       formatFields(all.map(({ key, value }) => [key, value === null ? '(hidden)' : JSON.stringify(value)])),
   });
 
-  const fromFile = defineCommand({
+  const importFile = defineCommand({
     ...WRITE_DEFAULTS,
     name: 'env import',
     topic: 'apps',
@@ -163,7 +167,7 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
     examples: ['env import shop < .env'],
     args: z.object({
       name: appNameArg,
-      from: stdinArg.meta({ label: '-', description: 'Standard input, which is also the default' }),
+      from: stdinArg.meta({ label: '-', description: 'Optional: the file is always read from standard input' }),
       noDeploy,
     }),
     positional: ['name', 'from'],
@@ -181,5 +185,5 @@ export function envCommands({ apps, releases, appVariables, deployer, addresses 
     },
   });
 
-  return [set, unset, ls, fromFile];
+  return [set, unset, ls, importFile];
 }

@@ -60,7 +60,7 @@ export function releaseCommands(options: ReleaseCommandOptions) {
     featured: true,
     summary: 'Roll back to an earlier release, without rebuilding',
     details: [
-      "An app gets that release's environment variables back, and is switched over as in a deploy. Its release process does not run.",
+      "An app also gets back the environment variables of that release. Traffic moves to the release in the same way as in a deploy, but the app's 'release' process, which normally runs before each deploy, is skipped.",
       'The repository does not change, and the next push or deploy goes live as usual. A deploy that is already running will not go live.',
     ],
     role: 'user',
@@ -71,7 +71,10 @@ export function releaseCommands(options: ReleaseCommandOptions) {
       name: appNameArg,
       release: wholeNumber(1e9)
         .optional()
-        .meta({ label: 'N', description: 'A release (default: the last successful release before the live one)' }),
+        .meta({
+          label: 'N',
+          description: 'The release number (default: the last successful release before the live one)',
+        }),
     }),
     positional: ['name', 'release'],
     audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),

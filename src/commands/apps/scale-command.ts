@@ -23,7 +23,7 @@ export function scaleCommand({ apps, appControls, limits }: { apps: Apps; appCon
     topic: 'apps',
     summary: "Set the number of replicas of an app's web process",
     details: [
-      'Each replica is a machine, and counts against your tier. Worker processes always run once each. An app with a volume cannot be scaled.',
+      'Each replica runs in a machine of its own, which counts towards your quotas. Only the web process can be scaled: every other process runs as a single copy. An app with a volume cannot be scaled.',
     ],
     examples: ['scale shop web=3'],
     role: 'user',

@@ -22,13 +22,16 @@ export function certificateCommands({ certificates }: { certificates: Certificat
 
   const retry = defineCommand({
     name: 'admin certificates retry',
-    summary: 'Retry failed certificate orders now',
+    summary: 'Request TLS certificates again now, after a failure',
     details: [
-      "Fix the cause first: Let's Encrypt allows five failures per host name per hour. If the CA has asked Berth to wait, the order is not retried early.",
+      "Fix the cause first: Let's Encrypt allows five failures per host name per hour. If the certificate authority has asked Berth to wait, the request is not retried until that time has passed.",
     ],
     ...ADMIN_ONLY,
     args: z.object({
-      host: z.string().optional().meta({ label: 'HOST', description: 'The host to retry (default: all)' }),
+      host: z
+        .string()
+        .optional()
+        .meta({ label: 'HOST', description: 'The host name whose certificate to request (default: all that failed)' }),
     }),
     positional: ['host'],
     audit: ({ host }) => host ?? 'all',

@@ -42,6 +42,7 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
     positional: ['name', 'address'] as string[],
   } as const;
 
+  /** Finds a domain, together with its www or non-www counterpart if that only redirects. */
   async function findWithTwin(caller: Caller, name: string, rawAddress: string): Promise<Domain[]> {
     return domains.findWithTwin(
       await permissions.findTarget(caller, name),
@@ -57,7 +58,7 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
     summary: 'Serve a site, app or machine at your own domain or path',
     details: [
       'This prints the DNS records to create. Nothing is served until the TXT record proves that you own the domain. Adding example.com also adds www.example.com as a redirect, and vice versa.',
-      'If several paths on a host match a request, the longest wins. To change the flags of a domain, run the command again.',
+      'Different paths of one host can lead to different sites, apps or machines. A request goes to the longest path that matches it. To change the flags of a domain, run the command again.',
     ],
     examples: ['domain add blog example.com --main', 'domain add api example.com/api --keep-path'],
     args: z.object({
@@ -65,7 +66,7 @@ export function domainCommands(options: DomainSummaryOptions & { permissions: Pe
       address: addressArg,
       main: flag('Make this the main domain, which all the others redirect to'),
       redirect: flag('Redirect to the main domain instead of serving content'),
-      keepPath: flag('Do not strip PATH from request URLs'),
+      keepPath: flag('Keep PATH in request URLs (by default, it is removed before a request is served)'),
       noWww: flag('Do not add the matching www or non-www domain'),
     }),
     audit: (args) => `${args.name} ${args.address}`,

@@ -27,8 +27,8 @@ export interface DomainSummary {
   path: string;
   url: string;
   /**
-   * An 'unproved' domain serves nothing. A 'misdirected' domain is proved and served, but its DNS records do not point
-   * directly at this server.
+   * 'unproved' means that the TXT record has not yet proved ownership, so nothing is served. 'misdirected' means that
+   * the domain is proved and served, but its DNS records do not point directly at this server.
    */
   state: 'unproved' | 'misdirected' | 'live';
   mode: Domain['mode'];
@@ -40,7 +40,10 @@ export interface DomainDetails extends DomainSummary, DomainCheckResult {
   certificate: CertificateState | null;
 }
 
-/** Summarises a domain. `all` must include every domain of the same target. */
+/**
+ * Summarises a domain. `all` must include every domain of the same site, app or machine, because they determine where
+ * this one redirects to.
+ */
 export function summariseDomain(
   domain: Domain,
   all: Domain[],
@@ -61,7 +64,10 @@ export function summariseDomain(
   };
 }
 
-/** Checks the DNS records of a target's domains now, or only of those on `hosts`, and updates their state to match. */
+/**
+ * Looks up the DNS records of a site's, app's or machine's domains, updates each domain's stored state, and returns the
+ * details. If `hosts` is given, only the domains with those host names are checked.
+ */
 export async function inspectDomains(
   options: DomainSummaryOptions,
   target: Target,

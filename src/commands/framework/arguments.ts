@@ -13,11 +13,11 @@ export const machineNameArg = existingName('The name of a machine');
 
 export const newNameArg = z
   .string()
-  .meta({ label: 'NAME', description: 'A new name: lower-case letters and digits, with single hyphens' });
+  .meta({ label: 'NAME', description: 'A new name: lower-case letters and digits, with single hyphens between them' });
 
 export const accountArg = z
   .string()
-  .meta({ label: 'HANDLE', description: "A handle, or the fingerprint of one of the account's keys" });
+  .meta({ label: 'HANDLE', description: "The account's name (its handle), or the fingerprint of one of its SSH keys" });
 
 /** A boolean flag that is off by default. */
 export function flag(description: string, short?: string): z.ZodDefault<z.ZodBoolean> {
@@ -59,6 +59,7 @@ export const stdinArg = z
   .meta({ label: '-', description: 'Read an archive from standard input' });
 
 export const MAX_TAGS = 20;
+/** One day more than the longest expiry, 3650d, so that exactly 3650d passes the `<` check in `expiryArg`. */
 const MAX_EXPIRY_MS = 3651 * 86_400_000;
 
 export function tagsArg(description: string): z.ZodDefault<z.ZodArray<z.ZodString>> {
@@ -70,7 +71,7 @@ export function tagsArg(description: string): z.ZodDefault<z.ZodArray<z.ZodStrin
     .meta({ label: 'TAG', description });
 }
 
-/** A size such as 512M or 20G. Parses to MiB. */
+/** A size such as 512M or 20G, parsed to MiB. A number with no unit is read in `defaultUnit`. */
 export function mebibytesArg(
   defaultUnit: 'M' | 'G',
   description: string,
@@ -107,6 +108,7 @@ export const usdArg = z
   .transform((text) => parseUsd(text) ?? -1n)
   .refine((amount) => amount >= 0n, { error: 'must be dollars, such as 5 or 0.25, with up to nine decimals' });
 
+/** A comma-separated list of LLM model names, in which `*` is a wildcard. Parses to an array. */
 export const modelPatternsArg = z
   .string()
   .transform((text) => text.split(','))
@@ -141,7 +143,11 @@ export const expiryArg = z
   .refine((time) => time === null || time.getTime() < Date.now() + MAX_EXPIRY_MS, {
     error: 'must be a time such as 12h or 7d, up to 3650d, or never',
   })
-  .meta({ label: 'TIME', description: "Expire (410 Gone) after this long, such as 7d; 'never' removes the expiry" });
+  .meta({
+    label: 'TIME',
+    description:
+      "Stop serving the site after this long, such as 7d (visitors get 410 Gone); 'never' removes the expiry",
+  });
 
 /** A download limit. Parses to null for no limit. */
 export const downloadLimitArg = z

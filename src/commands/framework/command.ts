@@ -11,7 +11,8 @@ export interface CallerStreams {
   /** The terminal settings and environment variables to start the process with. */
   request: Pick<ProcessRequest, 'pty' | 'env'>;
   /**
-   * Connects the streams to the process and resolves to its exit status. Aborting the signal hangs up on the process.
+   * Connects the streams to the process, and resolves to its exit status. Aborting `signal` disconnects the process, as
+   * closing its terminal would.
    */
   attach(process: GuestProcess, signal: AbortSignal): Promise<number>;
 }
@@ -21,19 +22,28 @@ export interface CommandContext {
   caller: Caller;
   /** Prints a line of progress or advice that is not part of the result. */
   progress(line: string): void;
-  /** Sends one item of a streamed result, and resolves when the client is ready for more. Absent over HTTP. */
+  /**
+   * Sends one item of a streamed result: `item` if the caller asked for JSON, and otherwise `line`. Resolves when the
+   * client is ready for more. Absent if the interface cannot stream results, as with the REST API.
+   */
   emit?(item: unknown, line: string): Promise<void>;
-  /** The caller's standard input. Absent at a terminal. */
+  /** The caller's standard input. Absent if the caller is typing at a terminal. */
   stdin?: Readable;
-  /** Uploaded files that the interface has already received. */
+  /** Uploaded files that the interface has already received, such as those in an HTTP request's body. */
   payload?: PublishPayload;
   /** Sends a file's bytes as the result. Absent at a terminal, and when the caller asked for JSON. */
   download?(file: { path: string; size?: number; commit: string }, chunks: AsyncIterable<Buffer>): Promise<undefined>;
-  /** The caller's streams. Absent when the caller asked for JSON. */
+  /**
+   * The streams to attach to a process that the command starts in a machine. Present only over SSH, and only if the
+   * caller did not ask for JSON.
+   */
   streams?: CallerStreams;
   /** Asks the caller a yes/no question. Absent when the interface cannot prompt. */
   confirm?(question: string): Promise<boolean>;
-  /** Aborts on Ctrl-C, when the client disconnects, or when the caller loses access to the command's target. */
+  /**
+   * Aborts on Ctrl-C, when the client disconnects, or when the caller loses access to the site, app or machine that the
+   * command acts on.
+   */
   signal: AbortSignal;
 }
 
@@ -41,14 +51,17 @@ export interface CommandContext {
 export interface RenderContext {
   /** The width of the output. Infinite unless the output goes to a terminal. */
   columns: number;
-  /** What this user types before a command, for use in suggested commands. */
+  /** The text to put before a suggested command, such as `ssh HOST `. Empty at Berth's own prompt. */
   prefix: string;
 }
 
 /**
- * The scope that a token needs to run a command. 'of the name' depends on the target: it means 'deploy' for a site or
- * app, and 'machines' for a machine. No token can run a command with the scope 'key'. Every key and token can run a
- * command with the scope 'any'.
+ * The scope that a token needs to run a command. Three values are not real scopes:
+ *
+ * 'of the name' depends on what the command's `name` argument refers to. It means 'deploy' for a site or app, and
+ * 'machines' for a machine.
+ *
+ * 'key' means that no token can run the command, and 'any' means that every token can.
  */
 export type CommandScope = 'any' | 'read' | 'deploy' | 'machines' | 'of the name' | 'key';
 
@@ -57,18 +70,25 @@ export interface ArgumentMeta {
   description?: string;
   /** The placeholder for the value in usage lines. */
   label?: string;
+  /** The flag's one-letter form, without the dash. */
   short?: string;
-  /** The source of tab completions: the caller's site, app and machine names, what `help` takes, or a fixed list. */
+  /**
+   * Where tab completions come from: 'name' for the caller's sites, apps and machines, 'command' for command names, or
+   * a fixed list of words.
+   */
   complete?: 'name' | 'command' | string[];
 }
 
 /** The definition of a command. Parsing, help, completion, the API and the reference manual are all derived from it. */
 export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknown, Name extends string = string> {
-  /** One word, or several words where the leading ones name a group. */
+  /** The words that the user types, such as `ls` or `env set`. Commands with the same leading words form a group. */
   name: Name;
   /** The heading that `help` and the reference list the command under. */
   topic: HelpTopic;
-  /** Whether plain `help` shows the summary, and not only the name. Plain `help` must stay within 60 lines. */
+  /**
+   * If true, `help` with no argument shows the command's summary, and not only its name. Feature few commands, because
+   * that output must stay within 60 lines.
+   */
   featured?: boolean;
   summary: string;
   details?: string[];
@@ -76,8 +96,9 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   role: 'user' | 'admin';
   scope: CommandScope;
   /**
-   * The access level that the caller needs on the target named by the `name` argument. If unset, the command reaches
-   * only what the caller owns. A deploy key can run commands that need 'view' or 'push', unless their scope is 'key'.
+   * The access level that the caller needs on the site, app or machine given in the `name` argument. If unset, the
+   * command can act only on what the caller owns. A deploy key can run the commands that need 'view' or 'push', unless
+   * the command's scope is 'key'.
    */
   needs?: AccessLevel;
   /** Whether a caller with no account can run the command, on the one site whose claim token they hold. */
@@ -88,13 +109,14 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
   /** The name of the last positional argument, if it takes the rest of the line exactly as typed. */
   verbatim?: string;
   /**
-   * Returns the question that a destructive command asks unless `--yes` is given. Throw if the command would fail
-   * anyway. Return undefined to skip the prompt.
+   * Returns the question to ask before a destructive command runs, or undefined to run without asking. It should throw
+   * if the command would fail anyway. It is not called if `--yes` is given.
    */
   confirm?(args: z.output<Args>, caller: Caller): Promise<string | undefined>;
   /**
-   * Returns the target to record in the audit trail, which must never be a secret. Every command that changes something
-   * sets this. Return undefined if this run changed nothing.
+   * Returns the text for the audit trail that says what the command acted on. The text must never contain a secret.
+   * Returning undefined records nothing, which suits a run that changed nothing. `result` is undefined if the command
+   * failed. Every command that changes something must define this.
    */
   audit?(args: z.output<Args>, result: Result | undefined): string | undefined;
   /**
@@ -103,14 +125,15 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
    */
   mainServerOnly?: boolean;
   /**
-   * Whether the command may run until it is stopped. A server that is shutting down does not wait for such a command.
+   * Whether the command may run indefinitely, like `logs --follow`. A server that is shutting down aborts such a
+   * command instead of waiting for it.
    */
   longRunning?: boolean;
   /** Runs the command. Resolves to what `--json` prints, or to undefined if the result was streamed. */
   run(args: z.output<Args>, context: CommandContext): Promise<Result>;
   /** Formats the result as lines of text. */
   render(result: Result, view: RenderContext, args: z.output<Args>): string[];
-  /** Returns the exit status, for a command that passes on another program's status. */
+  /** Returns the exit status for a result, such as that of a program that the command ran. The default is 0. */
   exitStatus?(result: Result): number;
 }
 
@@ -118,7 +141,8 @@ export interface Command<Args extends z.ZodObject = z.ZodObject, Result = unknow
 export const ADMIN_ONLY = { topic: 'admin', role: 'admin', scope: 'key' } as const;
 
 /**
- * Type-checks a command's parts against each other, and keeps its name, arguments and result in its type.
+ * Returns the definition unchanged. It exists so that TypeScript checks `args`, `run` and `render` against each other,
+ * and infers the command's exact name, argument and result types.
  *
  * A function that returns commands must let its return type be inferred. Declaring it as `Command` would erase those
  * types, from which the command table derives `CommandName` and `CommandResults`.

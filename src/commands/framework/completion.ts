@@ -2,6 +2,7 @@ import type { Command } from './command.js';
 import { findCommand } from './parse.js';
 import { syntaxOf } from './syntax.js';
 
+/** Returns the words that can follow `before` in a command's name, such as 'set' and 'ls' after 'env'. */
 function nextCommandWords(commands: Command[], before: string[]): string[] {
   const prefix = before.map((word) => `${word} `).join('');
   return commands
@@ -9,7 +10,11 @@ function nextCommandWords(commands: Command[], before: string[]): string[] {
     .map(({ name }) => name.slice(prefix.length).split(' ')[0] ?? '');
 }
 
-function candidates(commands: Command[], names: string[], before: string[], partial: string): string[] {
+/**
+ * Returns every word that could follow the complete words in `before`. `partial` is the word being typed, and is used
+ * only to tell whether the user is typing a flag.
+ */
+function completionCandidates(commands: Command[], names: string[], before: string[], partial: string): string[] {
   const command = findCommand(commands, before);
   if (!command) return [...nextCommandWords(commands, before), ...(before.length === 0 ? ['exit'] : [])];
   const { positional, flags } = syntaxOf(command);
@@ -27,11 +32,14 @@ function candidates(commands: Command[], names: string[], before: string[], part
   return [...(source === 'name' ? names : (source ?? [])), ...nextCommandWords(commands, before)];
 }
 
-/** Returns the tab completions for the end of `line`, and the partial word that they would replace. */
+/**
+ * Returns the tab completions for the end of `line`, and the partial word that they would replace. `names` lists the
+ * caller's sites, apps and machines.
+ */
 export function completeLine(commands: Command[], names: string[], line: string): [string[], string] {
   const before = line.trimStart().split(/\s+/);
   const partial = before.pop() ?? '';
-  const matching = [...new Set(candidates(commands, names, before, partial))].filter((word) =>
+  const matching = [...new Set(completionCandidates(commands, names, before, partial))].filter((word) =>
     word.startsWith(partial),
   );
   return [matching.sort().map((word) => (word.endsWith('=') ? word : `${word} `)), partial];

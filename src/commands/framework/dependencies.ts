@@ -43,13 +43,16 @@ import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { Db } from '../../storage/db/schema.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 
-/** The parts of the server that commands use. Each folder's `index.ts` passes a factory only those that it declares. */
+/**
+ * All the parts of the server that commands use. The `index.ts` of each command folder picks from these, so that each
+ * group of commands receives only the parts that it needs.
+ */
 export interface CommandDependencies {
   // Storage
   db: Db;
   blobs: BlobStore;
   repositories: Repositories;
-  /** Set if other servers share this database. */
+  /** Defined if other servers share this database. Commands only check whether it is present. */
   cluster: object | undefined;
 
   // Accounts and access

@@ -26,7 +26,10 @@ function tokenHasScope(command: Command, { token }: Caller, kind: Invocation['ki
   );
 }
 
-/** Whether the caller's role, key and token allow the command. Access to a specific target is checked separately. */
+/**
+ * Whether the caller's role, key and token allow the command. `kind` is the kind of thing that the command acts on, if
+ * that is known. Access to a particular site, app or machine is checked separately.
+ */
 export function canRunCommand(command: Command, caller: Caller, kind?: Invocation['kind']): boolean {
   const { role, needs, scope } = command;
   if (caller.anonymous) return command.anonymous === true && kind !== 'machine';
@@ -79,7 +82,10 @@ export function createCommandExecutor(options: {
     if (target !== undefined) await audit.record(caller, { action: command.name, target, outcome });
   }
 
-  /** Throws unless the command is allowed. Returns the caller, with a grant for the target if the command needs one. */
+  /**
+   * Throws unless the caller may run the command. Returns the caller to run it as. If the command names something that
+   * another account has shared with them, the returned caller carries a `grant` that gives access to it.
+   */
   async function authorize(
     { command, args: { name }, kind: expectedKind }: Invocation,
     requester: Caller,
@@ -88,6 +94,8 @@ export function createCommandExecutor(options: {
     if (command.mainServerOnly || command.scope === 'machines') options.machineHost.checkRunsHere();
     if (!command.needs || typeof name !== 'string') return requester;
     const caller = await permissions.grant(requester, name, command.needs);
+    // Look up whether the name is an app or a machine only if that matters: either the interface expects one kind, or
+    // the scope that a token needs depends on the kind.
     if (!expectedKind && !(caller.token && command.scope === 'of the name')) return caller;
     const { kind } = await permissions.findTarget(caller, name);
     if (expectedKind && kind !== expectedKind) {

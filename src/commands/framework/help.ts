@@ -9,7 +9,7 @@ import { commandUsage, flagUsage, shortUsage, syntaxOf } from './syntax.js';
 import { formatFields, wrapText } from './text-layout.js';
 
 const READABLE_COLUMNS = 100;
-/** The width of the names in plain `help`, so that the summaries of all topics line up. */
+/** The width of the name column in `help` with no argument. It is fixed so that summaries line up across topics. */
 const BRIEF_NAME_WIDTH = 13;
 
 /** A command's documentation, as `help --json` prints it. */
@@ -23,7 +23,10 @@ export interface CommandHelp {
   examples: string[];
   role: Command['role'];
   scope: Command['scope'];
-  /** The lowest role that lets a member run the command on another account's site, app or machine. */
+  /**
+   * The lowest role that lets someone run the command on a site, app or machine that is shared with them. Null if the
+   * command does not act on a shared one.
+   */
   needs: Role | null;
 }
 
@@ -89,7 +92,10 @@ function listInFull(commands: Command[], columns: number): string[] {
   );
 }
 
-/** Lists a topic's commands for plain `help`: the featured ones with a summary, and the rest by name or by group. */
+/**
+ * Lists a topic's commands for `help` with no argument. Each featured command gets a row with its summary. The rest
+ * share one "Also:" row, in which a group is shortened to its first word and `*`, such as `env*`.
+ */
 function listBriefly(commands: Command[], columns: number): string[] {
   const rows = commands.filter((each) => each.featured).map(({ name, summary }): [string, string] => [name, summary]);
   const others = new Set(commands.filter((each) => !each.featured).map(({ name }) => name.replace(/ .*/, '*')));
@@ -100,7 +106,10 @@ function listBriefly(commands: Command[], columns: number): string[] {
   );
 }
 
-/** Renders each topic's heading above what `list` makes of its commands. */
+/**
+ * Returns one block of lines per topic: its heading, then its commands as formatted by `list`. The Deploying topic also
+ * shows how to push to `remote`, the git URL.
+ */
 function renderTopics(commands: Command[], remote: string, list: (commands: Command[]) => string[]): string[][] {
   return groupByTopic(commands).map((group) => [
     group.heading,
@@ -125,7 +134,11 @@ export function helpCommand({ allCommands, addresses }: { allCommands: () => Com
       topic: z
         .array(z.string())
         .default([])
-        .meta({ label: 'COMMAND', complete: 'command', description: "A command, a group such as key, or 'all'" }),
+        .meta({
+          label: 'COMMAND',
+          complete: 'command',
+          description: "A command, a group of commands such as 'key', or 'all'",
+        }),
     }),
     positional: ['topic'],
     async run({ topic: words }, { caller }): Promise<CommandHelp[]> {

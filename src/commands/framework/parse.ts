@@ -38,7 +38,10 @@ export interface Invocation {
   args: Record<string, unknown>;
   yes: boolean;
   json: boolean;
-  /** Set when the interface requires the name to refer to this kind of target, as an API route does. */
+  /**
+   * If set, the `name` argument must refer to this kind of thing. An API route for machines sets 'machine', for
+   * example. 'app' includes sites.
+   */
   kind?: 'app' | 'machine';
 }
 
@@ -72,6 +75,7 @@ export function wantsJson(words: string[]): boolean {
 
 /** Returns the error for an unknown command, with a suggestion if there is a close match. */
 export function unknownCommandError(commands: Command[], [first = '', second]: string[]): UsageError {
+  // The pattern matches a one-time code, which the user has typed as if it were a command.
   if (first === 'join' || /^\w{5}(-\w{5}){3}$/.test(first)) {
     return new UsageError({
       message: 'To use a one-time code, connect as the SSH user join.',
@@ -103,8 +107,8 @@ function commandUsageError(command: Command, message: string): UsageError {
 }
 
 /**
- * Splits words into flag values and positional arguments. `used` is the number of words consumed, which is all of them
- * unless the command takes the rest of the line verbatim.
+ * Splits words into flag values and positional arguments. `used` is the number of words consumed. Parsing stops early
+ * only at the command's `verbatim` argument, which takes the rest of the line as typed.
  */
 function parseFlags(
   command: Command,
@@ -139,6 +143,7 @@ function parseFlags(
       );
     }
     const { key, kind } = parameter;
+    // Treat a following `--flag` as another flag rather than as this flag's value, unless it was attached with `=`.
     const value = !token.inlineValue && token.value?.startsWith('--') ? undefined : token.value;
     if ((kind === 'switch') !== (value === undefined)) {
       throw commandUsageError(command, `--${token.name} ${kind === 'switch' ? 'takes no' : 'needs a'} value.`);
@@ -170,8 +175,9 @@ export function findCommand(commands: Command[], words: string[]): Command | und
 }
 
 /**
- * Returns the rest of the line as a shell command. A single word is unquoted and used as the whole command. Several
- * words are returned as typed, so that their quotes still apply.
+ * Returns the part of the line that starts at word number `from`, for a machine's shell to run. If that is a single
+ * word, as in `ssh dev 'ls | wc'`, its quotes are removed. Several words are returned as typed, so that the shell sees
+ * their quotes.
  */
 function restOfLine(line: string, words: string[], from: number): string {
   if (from === words.length - 1) return words[from] ?? '';

@@ -12,7 +12,10 @@ import { formatBytes } from '../../lib/text/units.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import type { CommandContext } from './command.js';
 
-/** Enough for all of an app's environment variables, with room for UTF-16 and comments. */
+/**
+ * The most that `readStdin` accepts. It leaves room for a .env file that holds the maximum size of environment
+ * variables, even if the file is in UTF-16 and has comments.
+ */
 const MAX_INPUT_BYTES = 5 * MAX_TOTAL_BYTES;
 
 function noStdinError(line: string): UsageError {
@@ -26,8 +29,11 @@ export interface UploadInputOptions {
 }
 
 /**
- * Calls `use` with the files uploaded to a command, reading them from standard input unless the interface has already
- * received them. With `optional`, standard input is read only if `as` names a file.
+ * Calls `use` with the files uploaded to a command. They are read from standard input, unless the interface has already
+ * received them.
+ *
+ * `as` makes the input a single file with that name, and `type` is the input's content type. `line` is the command to
+ * suggest if there is no standard input. With `optional`, standard input is read only if `as` is given.
  */
 export async function withUploadedFiles<T>(
   { payload, stdin, signal }: CommandContext,

@@ -6,8 +6,8 @@ const GAP = '  ';
 const MIN_COLUMN_WIDTH = 10;
 const BAR_WIDTH = 20;
 /**
- * Measuring the display width of non-ASCII text is slow, so a table with more such characters than this is laid out by
- * string length.
+ * Measuring the display width of non-ASCII text is slow. If a table's non-ASCII cells hold more characters than this in
+ * total, string length is used as an estimate of width.
  */
 const MAX_MEASURED_CHARACTERS = 2000;
 const graphemes = new Intl.Segmenter();
@@ -34,8 +34,11 @@ function truncate(text: string, width: number): string {
 
 const pad = (text: string, width: number): string => text + ' '.repeat(Math.max(0, width - stringWidth(text)));
 
-const EXACT = { widthOf: stringWidth, fit: (text: string, width: number) => pad(truncate(text, width), width) };
-const ROUGH = {
+const BY_DISPLAY_WIDTH = {
+  widthOf: stringWidth,
+  fit: (text: string, width: number) => pad(truncate(text, width), width),
+};
+const BY_STRING_LENGTH = {
   widthOf: (text: string) => text.length,
   fit: (text: string, width: number) => (text.length > width ? `${text.slice(0, width - 1)}…` : text.padEnd(width)),
 };
@@ -53,20 +56,22 @@ export function formatTable<Row>(
   view: Pick<RenderContext, 'columns'>,
 ): string[] {
   const texts = columns.map(({ title, value }) => [title, ...rows.map((row) => printable(String(value(row))))]);
-  const { widthOf, fit } = charactersToMeasure(texts.flat()) > MAX_MEASURED_CHARACTERS ? ROUGH : EXACT;
+  const { widthOf, fit } =
+    charactersToMeasure(texts.flat()) > MAX_MEASURED_CHARACTERS ? BY_STRING_LENGTH : BY_DISPLAY_WIDTH;
   const shown = texts.map((cells, index) => ({
     cells,
     optional: columns[index]?.optional,
     width: cells.reduce((max, cell) => Math.max(max, widthOf(cell)), 0),
   }));
-  const excess = (): number => shown.reduce((sum, { width }) => sum + width + GAP.length, -GAP.length) - view.columns;
+  const excessWidth = (): number =>
+    shown.reduce((sum, { width }) => sum + width + GAP.length, -GAP.length) - view.columns;
 
   for (const column of shown.filter(({ optional }) => optional).reverse()) {
-    if (excess() <= 0) break;
-    if (column.width - excess() >= MIN_COLUMN_WIDTH) column.width -= excess();
+    if (excessWidth() <= 0) break;
+    if (column.width - excessWidth() >= MIN_COLUMN_WIDTH) column.width -= excessWidth();
     else shown.splice(shown.indexOf(column), 1);
   }
-  if (excess() > 0)
+  if (excessWidth() > 0)
     return rows.flatMap((_, row) => [...(row > 0 ? [''] : []), ...shown.map(({ cells }) => cells[row + 1] ?? '')]);
   return Array.from({ length: rows.length + 1 }, (_, row) =>
     shown
@@ -96,6 +101,7 @@ export function formatFields(
   const width = Math.max(...present.map(([label]) => label.length));
   const valueWidth = columns - width - GAP.length;
   return present.flatMap(([label, value]) => {
+    // There is too little room beside the labels, so put each value below its label.
     if (valueWidth < 2 * MIN_COLUMN_WIDTH)
       return [label, ...wrapText(String(value), columns - 4).map((line) => `    ${line}`)];
     return wrapText(String(value), valueWidth).map((line, index) => pad(index === 0 ? label : '', width) + GAP + line);
@@ -103,8 +109,8 @@ export function formatFields(
 }
 
 /**
- * Formats rows as CSV. Text that starts like a formula gets a leading apostrophe, so that a spreadsheet does not run
- * it.
+ * Formats rows as CSV. A cell that starts with =, +, - or @ and is not a number gets a leading apostrophe, so that a
+ * spreadsheet does not run it as a formula.
  */
 export function formatCsv(titles: string[], rows: (string | number | boolean)[][]): string[] {
   function cell(value: string | number | boolean): string {

@@ -13,12 +13,22 @@ import { formatTable } from '../framework/text-layout.js';
 import { lookUpTarget, type TargetOptions } from '../resources/target-lookup.js';
 
 const subjectFlags = {
-  key: z.string().optional().meta({ label: 'KEY', description: 'One of your keys, by label or fingerprint prefix' }),
+  key: z
+    .string()
+    .optional()
+    .meta({ label: 'KEY', description: 'The SSH key that the budget covers, by label or fingerprint prefix' }),
   machine: z
     .string()
     .optional()
-    .meta({ label: 'NAME', complete: 'name', description: 'A machine, or an app with its builds and previews' }),
-  token: z.string().optional().meta({ label: 'ID', description: "A token ID, as shown by 'token ls'" }),
+    .meta({
+      label: 'NAME',
+      complete: 'name',
+      description: 'The machine or app that the budget covers; an app includes its builds and previews',
+    }),
+  token: z
+    .string()
+    .optional()
+    .meta({ label: 'ID', description: "The token that the budget covers, by its ID from 'token ls'" }),
 };
 
 function renderBudgets(rows: BudgetSummary[], view: RenderContext): string[] {
@@ -47,6 +57,10 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
     audit: (args: { machine?: string }) => args.machine ?? '',
   } as const;
 
+  /**
+   * Returns the stored identifier of what a budget covers: one key, token, machine or app, or with no flag, the whole
+   * account.
+   */
   async function resolveSubject(
     caller: Caller,
     { key, machine, token }: z.output<z.ZodObject<typeof subjectFlags>>,
@@ -66,7 +80,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
   const ls = defineCommand({
     name: 'budget',
     topic: 'llm',
-    summary: 'List your LLM budgets',
+    summary: 'List your LLM budgets, and how much of each is spent',
     role: 'user',
     scope: 'read',
     args: z.object({}),
@@ -81,7 +95,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
     featured: true,
     summary: 'Cap LLM spending for your account, or a key, machine or token',
     details: [
-      "A call must fit every budget that covers it. Days and months are in UTC. Caps that you omit are unchanged, and 'none' removes a cap.",
+      "Without --key, --machine or --token, the budget covers your whole account. An LLM call is refused if it would exceed any budget that covers it. Days and months are in UTC. Caps that you omit are unchanged, and 'none' removes a cap.",
     ],
     examples: [
       'budget set --machine dev --daily 2.50',
@@ -110,7 +124,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
     ...writeDefaults,
     name: 'budget rm',
     topic: 'llm',
-    summary: 'Remove a budget',
+    summary: 'Remove the LLM budget of your account, key, machine or token',
     args: z.object(subjectFlags),
     async run(subject, { caller }) {
       await llm.budgets.set(caller.accountId, await resolveSubject(caller, subject), {

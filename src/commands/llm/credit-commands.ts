@@ -35,6 +35,7 @@ export function creditCommands({ llm, accounts }: { llm: Llm; accounts: Accounts
       const amount = remove ? -unsignedAmount : unsignedAmount;
       const balance = await llm.credit({
         accountId: id,
+        // Every ledger entry names a key. Use the key that the administrator gave, or else the account's first key.
         fingerprint: keys.includes(handleOrKey) ? handleOrKey : (keys[0] ?? ''),
         amount,
         note,

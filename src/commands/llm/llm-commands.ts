@@ -18,12 +18,12 @@ const MAX_KEY_BYTES = 4000;
 export const providerArg = z.string().meta({
   label: 'PROVIDER',
   complete: ['openai', 'anthropic'],
-  description: 'openai, anthropic, or a provider that an administrator added',
+  description: 'openai, anthropic, or another LLM provider that an administrator added',
 });
 export const nameFilterArg = z
   .string()
   .default('')
-  .meta({ label: 'TEXT', description: 'Show only names that contain this text' });
+  .meta({ label: 'TEXT', description: 'Show only models whose name contains this text' });
 
 /** A model and its rates, in dollars per million tokens, including any mark-up. */
 type ModelSummary = { model: string; provider: string; protocol: string; fromCatalog: boolean } & Record<
@@ -31,12 +31,15 @@ type ModelSummary = { model: string; provider: string; protocol: string; fromCat
   string
 >;
 
-export function summariseModels(offers: ModelOffer[], text: string): ModelSummary[] {
+/** Summarises the models that have a price and whose name contains `nameFilter`. */
+export function summariseModels(offers: ModelOffer[], nameFilter: string): ModelSummary[] {
   return offers.flatMap(({ model, provider, hasOperatorPrice, tiers }) => {
+    // The empty string is the key of the standard service tier.
     const price = tiers?.get('');
-    if (!price || !model.includes(text)) return [];
-    const flat = { ...price, bands: [{ above: 0, rates: ratesAt(price, 0) }] };
-    const rate = (kind: keyof Rates): string => formatUsd(costOf(flat, { ...NO_USAGE, [kind]: 1e6 }));
+    if (!price || !model.includes(nameFilter)) return [];
+    // Show the base rates. Without this, pricing a million tokens below could apply the higher rates for long inputs.
+    const basePrice = { ...price, bands: [{ above: 0, rates: ratesAt(price, 0) }] };
+    const rate = (kind: keyof Rates): string => formatUsd(costOf(basePrice, { ...NO_USAGE, [kind]: 1e6 }));
     return {
       ...{ model, provider: provider.name, protocol: provider.protocol, fromCatalog: !hasOperatorPrice },
       ...{
@@ -75,6 +78,7 @@ export async function readApiKey(stdin: Readable | undefined, line: string, addr
   const key = decodeText(
     await buffer(limitBytes(stdin, MAX_KEY_BYTES, () => usageError('That is too long for a key.'))),
   ).trim();
+  // Accept one word of printable ASCII, but not a whole line of a .env file, such as OPENAI_API_KEY=...
   if (/^[!-~]+$/.test(key) && !/^[A-Z_]+=./.test(key)) return key;
   throw usageError('Standard input must hold the key, and nothing else.');
 }
@@ -84,7 +88,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
   const models = defineCommand({
     name: 'llm models',
     topic: 'llm',
-    summary: 'List the models that you can call, with their prices',
+    summary: 'List the LLM models that you can call, with their prices',
     role: 'user',
     scope: 'read',
     args: z.object({ text: nameFilterArg }),
@@ -98,7 +102,7 @@ export function llmCommands({ llm, addresses }: { llm: Llm; addresses: Addresses
     topic: 'llm',
     summary: 'Set your own API key for a provider, from standard input',
     details: [
-      'The key is encrypted on the server and never enters a machine. Calls that use it are metered but not charged, so dollar budgets do not apply to them.',
+      'The key is encrypted on the server and never enters a machine. Calls that use it appear in your usage, but are not charged to your credit, so daily and monthly budgets do not apply to them.',
     ],
     examples: ['llm key set anthropic < key.txt'],
     role: 'user',

@@ -7,8 +7,8 @@ import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { nameFilterArg, providerArg, renderModelTable, summariseModels } from './llm-commands.js';
 
 /**
- * The highest allowed rate. Together with the meter's limit on tokens, it keeps a call's cost from overflowing the
- * ledger.
+ * The highest allowed rate: $10,000, in billionths of a dollar. The tokens counted for one call are also limited, so
+ * the two limits together keep a call's cost from overflowing the ledger's integer column.
  */
 const MAX_RATE = 10_000n * 10n ** 9n;
 
@@ -26,7 +26,7 @@ export function priceCommands({ llm }: { llm: Llm }) {
     name: 'admin price set',
     summary: "Set a model's price and the provider that serves it",
     details: [
-      "Rates are in dollars per million tokens. They replace the catalog's entire price for the model, including service tiers and web search.",
+      'Rates are in dollars per million tokens. Berth has a built-in catalog of prices. These rates replace its whole entry for the model, including any prices for service tiers and web search.',
     ],
     examples: [
       'admin price set my-model --provider anthropic --input 3 --output 15 --cache-read 0.3 --cache-write 3.75',
@@ -45,12 +45,12 @@ export function priceCommands({ llm }: { llm: Llm }) {
       longAbove: wholeNumber(1e9)
         .optional()
         .meta({ label: 'N', description: 'Calls with more input tokens than this pay --long-input and --long-output' }),
-      longInput: rateArg('The input rate for long calls; cache rates rise in proportion').optional(),
-      longOutput: rateArg('The output rate for long calls').optional(),
+      longInput: rateArg('The input rate for calls above --long-above; cache rates rise in proportion').optional(),
+      longOutput: rateArg('The output rate for calls above --long-above').optional(),
       maxOutput: wholeNumber(1e7).optional().meta({
         label: 'N',
         description:
-          "The model's maximum output tokens; without this, Berth uses a conservative value when it must cap a call",
+          "The most output tokens that the model allows, used when Berth must limit a call's output (default: a low estimate)",
       }),
     }),
     positional: ['model'],
@@ -90,8 +90,8 @@ export function priceCommands({ llm }: { llm: Llm }) {
   const ls = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin price ls',
-    summary: 'List the prices set on this server, including any mark-up',
-    args: z.object({ text: nameFilterArg, all: flag("Also list the catalog's prices") }),
+    summary: 'List the model prices set on this server, with any mark-up',
+    args: z.object({ text: nameFilterArg, all: flag("Also list the prices in Berth's built-in catalog") }),
     positional: ['text'],
     run: async ({ text, all }) =>
       summariseModels(
@@ -104,7 +104,7 @@ export function priceCommands({ llm }: { llm: Llm }) {
   const rm = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin price rm',
-    summary: "Remove a custom price, and fall back to the catalog's, if any",
+    summary: "Remove a model's custom price; any built-in price applies",
     args: z.object({ model: modelArg, provider: providerArg.optional() }),
     positional: ['model'],
     audit: (args) => args.model,
@@ -118,7 +118,7 @@ export function priceCommands({ llm }: { llm: Llm }) {
   const markup = defineCommand({
     ...ADMIN_ONLY,
     name: 'admin price markup',
-    summary: 'Show or set the percentage that is added to every price',
+    summary: 'Show or set the percentage that is added to every LLM price',
     args: z.object({
       percent: z
         .string()
@@ -129,6 +129,7 @@ export function priceCommands({ llm }: { llm: Llm }) {
     positional: ['percent'],
     audit: ({ percent }) => percent,
     async run({ percent }) {
+      // The mark-up is stored in hundredths of a percent.
       if (percent !== undefined) await llm.modelAdmin.setMarkup(Math.round(Number.parseFloat(percent) * 100));
       return { percent: llm.models.markup() / 100 };
     },

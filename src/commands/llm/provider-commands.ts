@@ -20,7 +20,7 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
     name: 'admin provider add',
     summary: 'Add or replace an OpenAI- or Anthropic-compatible provider',
     details: [
-      'The API key is read from standard input. The provider serves the models that match --models, and any that are priced with --provider NAME.',
+      "The API key is read from standard input. Calls go to this provider if their model matches --models, or if 'admin price set' has assigned the model to it.",
     ],
     examples: [
       "admin provider add router --url https://openrouter.ai/api/v1 --models '*/*' < key.txt",
@@ -37,10 +37,13 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
       protocol: z
         .enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' })
         .default('openai')
-        .meta({ label: 'PROTOCOL', description: 'openai (the default) or anthropic' }),
+        .meta({
+          label: 'PROTOCOL',
+          description: 'The API format that the provider uses: openai (the default) or anthropic',
+        }),
       models: modelPatternsArg
         .optional()
-        .meta({ label: 'MODELS', description: 'Model names, separated by commas; * is a wildcard' }),
+        .meta({ label: 'MODELS', description: 'The models that it serves, separated by commas; * is a wildcard' }),
       noKey: flag('The provider needs no API key'),
     }),
     positional: ['name'],
@@ -73,6 +76,8 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
           { title: 'KEY', value: (row) => (row.hasKey ? 'set' : 'none') },
           {
             title: 'MODELS',
+            // The built-in provider for a protocol has the protocol's name, and serves every model that no other one
+            // does.
             value: (row) => (row.name === row.protocol ? '(the rest)' : row.models.join()),
             optional: true,
           },

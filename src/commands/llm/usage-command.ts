@@ -7,6 +7,7 @@ import { flag, limitArg, wholeNumber } from '../framework/arguments.js';
 import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatBar, formatCsv, formatFields, formatTable } from '../framework/text-layout.js';
 
+/** For each `--by` value, the list in `AccountUsage` that holds its totals, and the field that names each row. */
 const GROUPS = {
   key: ['keys', 'fingerprint'],
   machine: ['machines', 'machine'],
@@ -37,13 +38,13 @@ export const usageFlags = {
     .meta({
       label: 'WHAT',
       complete: [...GROUPINGS],
-      description: `Show the full list, grouped by one of: ${GROUPINGS.join(', ')}`,
+      description: `Instead of the overview, show every row for one of: ${GROUPINGS.join(', ')}`,
     }),
   days: wholeNumber(3660)
     .optional()
     .meta({ label: 'N', description: 'Only the last N days, in UTC (default: all time)' }),
   limit: limitArg('calls', 1000, 100_000),
-  csv: flag('Print the --by list as CSV, or the calls if there is no --by'),
+  csv: flag('Print CSV, with one row per call unless --by is given'),
 };
 type UsageDisplayFlags = Pick<z.output<z.ZodObject<typeof usageFlags>>, 'by' | 'csv'>;
 

@@ -10,7 +10,7 @@ import { formatTable } from '../framework/text-layout.js';
 
 interface ImageSummary {
   name: string;
-  /** Null for the built-in image, as is `createdAt`. */
+  /** The disk space that the image uses. This and `createdAt` are null for the built-in base image. */
   usedMib: number | null;
   createdAt: string | null;
 }
@@ -53,7 +53,7 @@ export function imageCommands({ machines, addresses }: { machines: UserMachines;
     topic: 'machines',
     summary: 'Import an OCI archive or rootfs tarball from standard input',
     details: [
-      "Berth uses the image's files and environment variables, but does not run its entry point. The image needs no sshd, because Berth provides one.",
+      "The input is a container image in OCI format, or a tar of a root file system. Berth uses the image's files and environment variables, but does not run its entry point. The image needs no sshd, because Berth provides one.",
     ],
     examples: ['image import alpine < alpine.tar'],
     role: 'user',

@@ -82,7 +82,7 @@ export function machineCommands(options: MachineSummaryOptions & { machines: Use
     topic: 'machines',
     summary: 'Print ~/.ssh/config entries for the machines you can access',
     details: [
-      "With these entries, 'ssh NAME.DOMAIN' connects directly to the machine, as do editors that work over SSH.",
+      "With these entries, 'ssh NAME.DOMAIN' connects directly to a machine. Editors that work over SSH can use the same host name.",
     ],
     examples: ['ssh-config >> ~/.ssh/config'],
     role: 'user',

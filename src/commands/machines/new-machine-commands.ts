@@ -20,7 +20,7 @@ const machineFlags = {
   snapshot: z
     .string()
     .optional()
-    .meta({ label: 'SNAPSHOT', description: "Start with that snapshot's disk, size and environment variables" }),
+    .meta({ label: 'SNAPSHOT', description: "Start with this snapshot's disk, size and environment variables" }),
   env: z.array(z.string()).default([]).meta({
     label: 'KEY=VALUE',
     short: 'e',
@@ -29,13 +29,13 @@ const machineFlags = {
   repo: z.string().optional().meta({
     label: 'SITE',
     complete: 'name',
-    description: 'Clone that site to /root/SITE, and let the machine push to it',
+    description: 'Clone the repository of this site or app to /root/SITE, and let the machine push to it',
   }),
 };
 
 /**
- * Throws unless the caller's token has the 'deploy' scope. `flag` needs it, because the machine could push to an app or
- * read its environment variables.
+ * Throws if the caller is using a token without the 'deploy' scope. `flag` names the option that needs that scope, for
+ * the error message: `--repo` lets the machine push to an app, and `--app` lets it read an app's environment variables.
  */
 function checkDeployScope({ token }: Caller, flag: string): void {
   if (!token || token.scopes.includes('deploy')) return;
@@ -105,7 +105,8 @@ export function newMachineCommands(
         .optional()
         .meta({
           label: 'TEXT',
-          description: 'Start the pi coding agent on this task, in a tmux session that outlives the connection',
+          description:
+            'Give this task to pi, an AI coding agent, in a tmux session that keeps running after you disconnect',
         }),
     }),
     positional: ['name'],
@@ -140,7 +141,7 @@ export function newMachineCommands(
     topic: 'machines',
     summary: "Create a machine from a copy of another machine's disk",
     details: [
-      'The copy has the same size, environment variables and tags. It has its own identity, and is private. Its LLM calls are billed to the key that copied it. A running microVM is paused while its disk is copied.',
+      'The copy has the same size, environment variables and tags. It gets its own hostname and machine ID. Its URL starts out private, and its LLM calls are billed to the key that you run this command with. A running microVM is paused while its disk is copied.',
     ],
     role: 'user',
     scope: 'machines',
@@ -177,7 +178,7 @@ export function newMachineCommands(
       app: z.string().optional().meta({
         label: 'NAME',
         complete: 'name',
-        description: "Use the files and environment variables of this app's live release, but not its /data",
+        description: "Use the files and environment variables of this app's live release, but not its /data volume",
       }),
       ...machineFlags,
     }),

@@ -49,6 +49,7 @@ export function snapshotCommands({ machines }: { machines: UserMachines }) {
     audit: ({ name }: { name: string }, created?: SnapshotSummary) => `${name} ${created?.name ?? ''}`.trim(),
     async run({ name, snapshot }, { caller, signal }): Promise<SnapshotSummary> {
       const time = new Date().toISOString().slice(0, 19).replace(/[-:]/g, '').replace('T', '-');
+      // Keep 47 characters of the machine's name, so that with the time added, the result fits the 63-character limit.
       const chosen = snapshot ?? `${name.slice(0, 47).replace(/-$/, '')}-${time}`;
       return summarise(
         await machines.snapshots.create(caller, await machines.records.get(caller, name), chosen, signal),

@@ -10,7 +10,9 @@ import { formatTable } from '../framework/text-layout.js';
 
 const MAX_SHOWN_BYTES = 1e6;
 
-const releaseArg = wholeNumber(1e9).optional().meta({ label: 'N', description: 'A release (default: the live one)' });
+const releaseArg = wholeNumber(1e9)
+  .optional()
+  .meta({ label: 'N', description: 'The release number (default: the live release)' });
 const versionOf = (source: ReleaseSource): { release: number; commit: string } => ({
   release: source.release.number,
   commit: source.release.commit,

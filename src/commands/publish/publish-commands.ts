@@ -28,7 +28,7 @@ const MAX_NAME_RETRIES = 5;
 /** The result of `publish`, `patch` and `fork`. */
 export interface PublishResult extends DeployResult {
   created: boolean;
-  /** The URL of this release, which works for as long as the release is kept. Null for an app. */
+  /** The URL of this particular release, which works for as long as the release is kept. Null for an app. */
   releaseUrl: string | null;
   remote: string;
   expiresAt: string | null;
@@ -57,7 +57,11 @@ const uploadFlags = {
   ifMatch: z
     .string()
     .optional()
-    .meta({ label: 'COMMIT', description: 'Proceed only if the site is still at this commit or release' }),
+    .meta({
+      label: 'COMMIT',
+      description:
+        'Fail unless the site is still at this commit or release number, so that you do not overwrite a newer change',
+    }),
   allowSecrets: allowSecretsFlag,
 };
 
@@ -66,6 +70,10 @@ export function publishCommands(options: PublishCommandOptions) {
   const { apps, releases, appControls, uploader, anonymousSites, fork, permissions, addresses } = options;
   const publishDefaults = { role: 'user', scope: 'deploy', needs: 'push', anonymous: true } as const;
 
+  /**
+   * Runs `work`, which deploys something, and builds the command's result. Progress lines that start with "Warning: "
+   * are also collected in the result's `warnings`.
+   */
   async function runAndSummarise(
     context: CommandContext,
     work: (say: CommandContext['progress']) => Promise<DeployResult & { created: boolean; claimToken?: string }>,
@@ -122,7 +130,7 @@ export function publishCommands(options: PublishCommandOptions) {
     featured: true,
     summary: "Publish files without git, replacing all of a site's files",
     details: [
-      'Standard input can be a zip, a tar, a tar.gz, an HTML page, a JSON list of files or, with --as, any single file. The files are committed to the deploy branch and deployed like a push. If everything is inside one folder, that folder becomes the root.',
+      'Standard input can be a zip, a tar, a tar.gz, an HTML page, a JSON list of files or, with --as, any single file. The files are committed to the git repository of the site, and deployed as if you had pushed them. If everything is inside one folder, that folder becomes the root of the site.',
     ],
     examples: ['publish < site.zip', 'publish notes --as report.pdf --expires 7d < report.pdf'],
     args: z.object({
@@ -133,10 +141,12 @@ export function publishCommands(options: PublishCommandOptions) {
       ...uploadFlags,
       new: flag('Fail if the name is in use'),
       private: flag('Make the site private before anything goes live'),
-      spa: flag('Serve index.html for unknown pages'),
+      spa: flag('Serve index.html for unknown pages, as a single-page app needs'),
       expires: expiryArg.optional().meta({ ...expiryArg.meta() }),
       downloads: downloadLimitArg.optional().meta({ ...downloadLimitArg.meta() }),
-      labels: tagsArg('A label to find it by, replacing any existing labels; can be repeated'),
+      labels: tagsArg(
+        "A label for finding the site with 'ls --tag'; can be repeated, and replaces the existing labels",
+      ),
     }),
     positional: ['name'],
     audit: ({ name }, result?: PublishResult) => name ?? result?.name ?? '',

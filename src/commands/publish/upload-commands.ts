@@ -25,9 +25,9 @@ export function uploadCommands(
     ...uploadDefaults,
     name: 'upload check',
     topic: 'deploying',
-    summary: 'List the files in a manifest that need to be uploaded',
+    summary: 'Check which files in a list the server does not have yet',
     details: [
-      'This reads {"files": [{"path", "hash", "size"}]} from standard input. Send each missing file with \'upload put\', then give the same manifest to \'publish\'.',
+      'Use this to publish without sending unchanged files again. It reads a JSON list, {"files": [{"path", "hash", "size"}]}, from standard input. For each missing file, it prints the hash and the number of bytes already received. Send each one with \'upload put\', then give the same list to \'publish\'.',
     ],
     args: z.object({ name: appNameArg }),
     positional: ['name'],
@@ -42,12 +42,17 @@ export function uploadCommands(
     ...uploadDefaults,
     name: 'upload put',
     topic: 'deploying',
-    summary: "Upload a file's contents, or resume an upload",
+    summary: 'Upload a file from standard input, or resume an upload',
     details: ['Uploaded bytes are kept for a day, even if the connection breaks or the server restarts.'],
     args: z.object({
       hash: hashArg,
       size: bytesArg.meta({ label: 'BYTES', description: 'The length of the whole file' }),
-      offset: bytesArg.default(0).meta({ label: 'BYTES', description: 'Where in the file these bytes start' }),
+      offset: bytesArg
+        .default(0)
+        .meta({
+          label: 'BYTES',
+          description: 'To resume an upload, the position in the file at which the input starts',
+        }),
     }),
     positional: ['hash', 'size'],
     run(args, { caller, stdin: input, signal }) {

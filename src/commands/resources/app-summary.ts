@@ -32,7 +32,10 @@ export interface AppSummary {
   name: string;
   /** 'app' if the live release has processes, otherwise 'site'. */
   kind: 'site' | 'app';
-  /** A site with a live release is 'live', even if a later deploy failed. */
+  /**
+   * 'empty', 'deploying' and 'failed' apply only until a first release goes live. After that, a site stays 'live' even
+   * if a later deploy fails, and an app has the state of its processes.
+   */
   state: 'empty' | 'deploying' | 'failed' | 'live' | AppState;
   url: string;
   remote: string;
@@ -44,7 +47,7 @@ export interface AppSummary {
   visibility: Visibility;
   previews: boolean;
   viewer: boolean;
-  /** How many times each file can be downloaded. */
+  /** How many times each file can be downloaded, or null for no limit. */
   downloads: number | null;
   kv: boolean;
   kvRead: App['kv_read'];
@@ -53,7 +56,9 @@ export interface AppSummary {
   stats: App['stats'];
   labels: string[];
   expiresAt: string | null;
-  /** The administrator's reason, if the app has been taken down. */
+  /**
+   * The reason that an administrator gave for taking the app down, which may be empty. Null if it is not taken down.
+   */
   takedown: string | null;
   llm: boolean;
   llmBuilds: boolean;
@@ -62,7 +67,7 @@ export interface AppSummary {
   billing: string;
   /** Idle seconds before the app goes to sleep, or null if it never sleeps. */
   sleep: number | null;
-  /** The name of the app that this is a preview of. */
+  /** For a preview, the name of the site or app that it belongs to. Otherwise null. */
   previewOf: string | null;
   createdAt: string;
 }
@@ -73,7 +78,9 @@ export interface ReleaseSummary {
   commit: string;
   state: Release['state'];
   live: boolean;
-  /** The URL at which a site's release can be viewed, whether or not it is live. */
+  /**
+   * The URL at which this release can be viewed, whether or not it is live. Null if the release has no static files.
+   */
   url: string | null;
   branch: string;
   dir: string;
@@ -95,8 +102,9 @@ export function summariseApp(
   { runner, addresses }: AppSummaryOptions,
 ): AppSummary {
   const { name, branch, dir, spa, previews, live_release: release } = app;
-  const pending = newest?.state === 'deploying' ? 'deploying' : 'failed';
-  const siteState = release !== null ? 'live' : newest ? pending : 'empty';
+  const stateBeforeFirstRelease = newest?.state === 'deploying' ? 'deploying' : 'failed';
+  const siteState = release !== null ? 'live' : newest ? stateBeforeFirstRelease : 'empty';
+  // A preview is named BRANCH--APP.
   const previewOf = name.split('--')[1] ?? null;
   return {
     name,
@@ -126,8 +134,9 @@ export function summariseApp(
 }
 
 /**
- * Returns the permanent URL of a site's release, or null if the release has no static files. A subdomain is preferred
- * when it needs no extra certificate, so that root-relative links stay inside the release.
+ * Returns the permanent URL of a site's release, or null if the release has no static files. If a new subdomain needs
+ * no certificate of its own, the release gets a subdomain, where links such as `/style.css` stay inside the release.
+ * Otherwise the URL is a path on the site's own host.
  */
 export function releaseUrl(
   { number, manifest }: Release,
@@ -170,7 +179,7 @@ interface ProcessDetails {
   cpus: number;
   memoryMib: number;
   diskMib: number;
-  /** The reason why the app is not running. */
+  /** Why the app failed to start, while it is waiting to be retried. Otherwise null. */
   error: string | null;
 }
 
@@ -216,7 +225,10 @@ export async function describeApp(app: App, options: AppSummaryOptions): Promise
   };
 }
 
-/** Formats an app's settings as KEY=VALUE pairs. Settings that are off by default appear only while they are on. */
+/**
+ * Formats an app's settings as KEY=VALUE pairs. The viewer, downloads, kv, proxy and stats settings appear only while
+ * they are on.
+ */
 export function formatAppSettings(app: AppSummary): string {
   const { branch, dir, spa, previews, sleep, downloads, stats } = app;
   const settings = [

@@ -39,7 +39,7 @@ export function logsCommand(options: {
     featured: true,
     summary: "Show an app's deploy and process logs, or a machine's console",
     details: [
-      'For a machine, this shows the console output since its latest start. --follow ends when the machine stops or, with --build, when the build finishes. With --follow and --json, each line is one JSON object.',
+      'For a machine, this shows the console output since its latest start. With --follow, the command ends when the machine stops or, if you also give --build, when that build finishes. With --follow and --json, each line is one JSON object.',
     ],
     examples: ['logs shop -f', 'logs shop --build 7'],
     role: 'user',
@@ -57,7 +57,7 @@ export function logsCommand(options: {
         }),
       build: wholeNumber(1e9)
         .optional()
-        .meta({ label: 'N', description: 'Show only the deploy of release N, including its build output' }),
+        .meta({ label: 'N', description: 'Show only the log of deploying release N, including its build output' }),
     }),
     positional: ['name'],
     longRunning: true,

@@ -42,11 +42,17 @@ export async function summariseMachine(
   const { runtime, cpus, port, tags, wanted } = machine;
   const name = machine.name ?? '';
   const status = fleet.status(machine.id);
-  const expected = { creating: 'starting', running: 'starting', stopped: 'stopped', removing: 'stopping' } as const;
+  // If the fleet has no status for the machine, infer its state from the state that it is meant to reach.
+  const stateByWanted = {
+    creating: 'starting',
+    running: 'starting',
+    stopped: 'stopped',
+    removing: 'stopping',
+  } as const;
   return {
     name,
     kind: 'machine',
-    state: status?.state ?? expected[wanted],
+    state: status?.state ?? stateByWanted[wanted],
     url: addresses.url(name),
     ssh: addresses.ssh(`vm+${name}`).trim(),
     runtime,

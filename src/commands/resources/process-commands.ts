@@ -57,7 +57,7 @@ export function processCommands(options: TargetOptions) {
     args: z.object({
       name: nameArg,
       command: shellCommandArg.optional(),
-      session: flag('Join a tmux session that outlives the connection'),
+      session: flag('Start or rejoin a tmux session that keeps running after you disconnect'),
     }),
     positional: ['name', 'command'],
     verbatim: 'command',
@@ -123,7 +123,7 @@ export function processCommands(options: TargetOptions) {
       name: 'stop',
       summary: 'Stop a machine or an app',
       details: [
-        'A stopped machine keeps its disk. A stopped app answers 503 until it is started, deployed or rolled back.',
+        'A stopped machine keeps its disk. Visitors to a stopped app get the HTTP status 503 until it is started, deployed or rolled back.',
       ],
       machine: (id) => machines.lifecycle.stop(id),
       app: (app) => appControls.stop(app),
@@ -132,7 +132,7 @@ export function processCommands(options: TargetOptions) {
       name: 'restart',
       summary: 'Restart a machine or an app',
       details: [
-        'A machine is shut down and started again. An app is moved to a new machine and switched over as in a deploy, so no request is lost.',
+        'A machine is shut down and started again. An app is started in a new machine, and traffic moves to it in the same way as in a deploy, so no request is lost.',
       ],
       machine: (id, { signal }) => machines.lifecycle.restart(id, signal),
       app: (app, context) => appControls.restart(app, context),

@@ -14,7 +14,10 @@ export const shellCommandArg = z
 
 export interface ProcessResult {
   status: number;
-  /** With --json, the first megabyte of standard output. `stderr` is captured in the same way. */
+  /**
+   * The first megabyte of standard output. This and `stderr` are present only if the output was captured instead of
+   * streamed, as it is with --json.
+   */
   stdout?: string;
   stderr?: string;
 }

@@ -69,6 +69,7 @@ export function setCommand(options: SetCommandOptions) {
       llm_previews: llmPreviews,
     });
     if (sleep !== undefined) await runner.reconcile(app.id);
+    // `branches` is empty unless `branch` or `dir` was set, so only those two settings start a deploy.
     if (branches.includes(branch ?? ''))
       progress(formatLiveMessage(await deployer.deploy({ appId: app.id, caller, progress, signal })));
   }
@@ -78,17 +79,19 @@ export function setCommand(options: SetCommandOptions) {
     topic: 'apps',
     summary: 'Change the settings of a site, app or machine',
     details: [
-      "dir=FOLDER deploys that folder of the repository, as the root. 'dir=' goes back to the repository root.",
+      "dir=FOLDER deploys only that folder of the repository. 'dir=' goes back to the repository root.",
       'branch=BRANCH names the branch whose pushes are deployed. Setting dir or branch also starts a deploy. If that fails, the new setting is kept and the live release is unchanged.',
       'spa=true serves index.html for unknown pages, for single-page apps. It applies immediately.',
-      'viewer=true lets a push with no index.html go live. Its files are shown in the built-in viewers, as for an upload.',
+      "viewer=true lets a push with no index.html go live. Visitors then get generated pages that list its folders and display its files, as they do for files sent with 'publish'.",
       "downloads=5 lets each of a site's files be downloaded five times, counted from now. 'downloads=off' removes the limit.",
-      "kv=on enables a site's key-value store at /_berth/kv. kv-read and kv-write set who has access: visitors, members or deployers. By default, visitors can read and deployers can write.",
-      'proxy=on enables the proxy routes in berth.json. stats=on counts visits, and stats=public also lets visitors read the totals.',
-      "expires=7d makes the site answer 410 Gone after that long, without removing anything. 'expires=never' removes the expiry. labels=a,b sets labels to find it by.",
-      'previews=true deploys every other pushed branch as a preview with its own URL.',
+      "kv=on enables a site's key-value store at /_berth/kv. kv-read and kv-write set who has access: visitors (anyone who can open the site), members (accounts with a role on it) or deployers (the deploy role or higher). By default, visitors can read and deployers can write.",
+      "proxy=on enables the proxy routes in berth.json, through which a site's pages can call other APIs without exposing a secret.",
+      'stats=on counts visits, and stats=public also lets visitors read the totals.',
+      "expires=7d stops serving the site after that long. Visitors get 410 Gone, but nothing is removed. 'expires=never' removes the expiry.",
+      "labels=a,b sets labels, which you can search for with 'ls --tag'.",
+      'previews=true deploys each pushed branch, except the deploy branch, as a preview with its own URL.',
       "sleep=15m stops an app's processes after that long without a request, and the next request wakes them. 'sleep=off' keeps them running.",
-      'llm=off immediately blocks an app or machine from the LLM proxy. Builds have access only with llm-builds=on, and previews with llm-previews=on.',
+      'llm=off immediately blocks an app or machine from the LLM proxy. Builds can use the LLM proxy only with llm-builds=on, and previews only with llm-previews=on.',
       'billing=KEY bills LLM calls to another of your keys, given by label or fingerprint prefix. A machine has only the llm and billing settings.',
     ],
     examples: ['set blog dir=public', 'set blog spa=true'],
@@ -100,7 +103,7 @@ export function setCommand(options: SetCommandOptions) {
       settings: z.array(z.string()).meta({
         label: 'KEY=VALUE',
         complete: SETTING_KEYS.map((key) => `${key}=`),
-        description: SETTING_KEYS.join(', '),
+        description: `The settings to change. KEY is one of: ${SETTING_KEYS.join(', ')}`,
       }),
     }),
     positional: ['name', 'settings'],

@@ -36,9 +36,10 @@ export function showCommand(options: TargetOptions & DomainSummaryOptions) {
       const summary = await describeTarget(options, caller, name);
       const target = await permissions.findTarget(caller, name);
       const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);
-      // Commit subjects and deploy errors come from the repository, which the view role cannot read.
-      const isViewer = shared?.role === 'view';
-      const hidden = isViewer && {
+      // The view role may not read the repository, so hide the releases and errors, which can reveal its commit
+      // messages and contents.
+      const hasOnlyViewRole = shared?.role === 'view';
+      const hidden = hasOnlyViewRole && {
         error: null,
         ...(summary.kind !== 'machine' && { liveRelease: null, newestRelease: null }),
       };
@@ -46,7 +47,7 @@ export function showCommand(options: TargetOptions & DomainSummaryOptions) {
         ...{ ...summary, ...hidden },
         ...(shared ?? { role: 'owner', owner: caller.handle }),
         certificate: await certificates.stateOf(`${name}.${addresses.domain}`),
-        domains: isViewer ? [] : await inspectDomains(options, target),
+        domains: hasOnlyViewRole ? [] : await inspectDomains(options, target),
       };
     },
     render: (result, view) => [

@@ -97,7 +97,7 @@ export function targetCommands(options: TargetOptions) {
     topic: 'apps',
     summary: 'Rename a site, app or machine',
     details: [
-      "The old URL and git remote stop working immediately. The old name stays reserved for you, as after rm. A sandbox's hostname, and an app's BERTH_NAME and BERTH_URL, are updated at the next restart.",
+      "The old URL and git remote stop working immediately. The old name stays reserved for you, for the same period as after 'rm'. An app's BERTH_NAME and BERTH_URL variables change at its next restart, and so does the hostname of a machine that runs in a sandbox.",
     ],
     role: 'user',
     scope: 'of the name',
@@ -124,7 +124,7 @@ export function targetCommands(options: TargetOptions) {
     summary: 'Remove a site, app or machine, with all its data',
     details: [
       'For a site or app, this also removes its repository, previews and volume. For a machine, it removes the disk.',
-      "The name stays reserved for you for 30 days, unless the operator has set another period. A machine's generated name is released immediately, unless the machine was ever public or shared.",
+      "The name stays reserved for you for 30 days, unless the operator has set another period. If Berth generated a machine's name, the name is not reserved, unless the machine was ever public or shared.",
     ],
     role: 'user',
     scope: 'of the name',

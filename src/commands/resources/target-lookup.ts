@@ -17,7 +17,7 @@ export interface TargetOptions extends MachineSummaryOptions, AppSummaryOptions 
   permissions: Permissions;
 }
 
-/** Finds the machine, site or app with this name, and throws if the caller can reach none. */
+/** Finds the machine, site or app with this name. Throws if there is none, or if the caller has no access to it. */
 export async function lookUpTarget(
   { apps, machines }: Pick<TargetOptions, 'apps' | 'machines'>,
   caller: Caller,

@@ -29,8 +29,8 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
   const manageDefaults = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 
   /**
-   * Marks a target as shared, and warns if it is already public. Once other people have a machine's URL, its name stays
-   * reserved after removal so that a stranger cannot take it over.
+   * Call this after giving someone access. It warns if the URL is public anyway. For a machine, it also makes the name
+   * stay reserved after removal, so that a stranger cannot take over a URL that other people now use.
    */
   async function markShared({ id, name, kind, public: isPublic }: Target, { progress }: CommandContext): Promise<void> {
     if (kind === 'machine') await machines.records.update(id, { hold_name: true });
@@ -39,8 +39,8 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
   }
 
   async function mainUrl({ id, name }: Target): Promise<string> {
-    // A share link is a secret, so use the main domain only if it points here and does not lack a certificate.
-    // Otherwise the link could be sent to someone else's host.
+    // The URL may become part of a secret share link. Use the main custom domain only if its DNS points at this server
+    // and it is not still waiting for a certificate. Otherwise the secret could reach someone else's server.
     const main = (await domains.list({ targetId: id })).find(
       (each) =>
         each.mode === 'main' &&
@@ -53,7 +53,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
 
   const add = defineCommand({
     ...manageDefaults,
-    // Tokens cannot run this, because the role would outlast the token that granted it.
+    // Require a key, because a role that a token granted would remain after the token expired or was revoked.
     scope: 'key',
     name: 'share add',
     topic: 'sharing',
@@ -98,7 +98,7 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
     topic: 'sharing',
     summary: "Remove an account's role on a site, app or machine",
     details: [
-      'Their connections to it are closed, and the share links and deploy keys that they created for it stop working.',
+      'The connections of that account to the site, app or machine are closed. Any share links and deploy keys that the account created for it stop working.',
     ],
     args: z.object({ name: nameArg, account: accountArg }),
     positional: ['name', 'account'],
@@ -174,7 +174,8 @@ export function memberCommands(options: SharingSummaryOptions & { domains: Domai
       id: z.string().meta({ label: 'ID', description: "The link's ID or label, or 'all'" }),
     }),
     positional: ['name', 'id'],
-    // Record the revoked IDs rather than the argument, which may be the secret link itself.
+    // Take the IDs for the audit trail from the result, because the user may have passed the secret link as the
+    // argument.
     audit: ({ name }: { name: string }, result?: { name: string; revoked: string[] }) =>
       [name, ...(result?.revoked ?? [])].join(' '),
     run: async ({ name, id }, { caller }): Promise<{ name: string; revoked: string[] }> => ({

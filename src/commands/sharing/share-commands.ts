@@ -13,6 +13,9 @@ import { describeSharing, renderSharing, type SharingDetails, type SharingSummar
 
 const PASSWORD_LENGTH = { least: 8, most: 200 };
 
+/**
+ * Returns the password that the user gave, reading it from standard input for '-'. If they gave none, generates one.
+ */
 async function choosePassword(name: string, given: string | undefined, context: CommandContext): Promise<string> {
   if (given === undefined) return readableCode(3, 4);
   const { least, most } = PASSWORD_LENGTH;
@@ -44,6 +47,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
   ): Promise<SharingDetails> {
     const { app, machine } = await lookUpTarget(options, caller, name);
     const isExposed = access.public || access.password !== null;
+    // Once strangers can reach a machine's URL, `hold_name` keeps its name reserved after the machine is removed.
     if (machine) await machines.records.update(machine.id, { ...access, hold_name: machine.hold_name || isExposed });
     else await apps.configure(app, access);
     return describeSharing(options, caller, name);
@@ -53,7 +57,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     ...shareDefaults,
     name: 'share public',
     topic: 'sharing',
-    summary: 'Make a URL public',
+    summary: 'Let anyone open the URL of a site, app or machine',
     audit: ({ name }) => name,
     run: ({ name }, { caller }) => setVisibility(caller, name, { public: true, password: null }),
   });
@@ -73,7 +77,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     ...shareDefaults,
     name: 'share password',
     topic: 'sharing',
-    summary: 'Protect a URL with a password',
+    summary: 'Protect the URL of a site, app or machine with a password',
     details: ['Setting a new password signs out everyone who used an earlier one.'],
     examples: ['share password blog', 'share password blog - < password.txt'],
     args: z.object({
@@ -128,7 +132,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     scope: 'read',
     name: 'share show',
     topic: 'sharing',
-    summary: 'Show who can reach a URL',
+    summary: 'Show who has access to a site, app or machine',
     run: ({ name }, { caller }) => describeSharing(options, caller, name),
   });
 

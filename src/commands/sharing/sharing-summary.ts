@@ -18,7 +18,10 @@ export type SharingDetails = (AppDetails | MachineSummary) & {
   members: Member[];
   links: ShareLink[];
   deployKeys: DeployKey[];
-  /** The previews that have their own sharing, which may admit people who are not listed here. */
+  /**
+   * The names of previews that are shared separately from this app, and so may be open to people who are not listed
+   * here.
+   */
   sharedPreviews: string[];
 };
 

@@ -12,11 +12,15 @@ const keyArg = z.string().meta({ label: 'KEY', description: 'The key, up to 256 
 const prefixArg = z.string().default('').meta({ label: 'PREFIX', description: 'Only keys that start with this' });
 
 interface KvListing {
-  /** The number of keys in the whole store. `bytes` also covers the whole store. */
+  /** The number of keys in the whole store, not only in `items`. Likewise, `bytes` is the size of the whole store. */
   keys: number;
   bytes: number;
-  /** `value` is the result of parsing `json`, so very large numbers in it are rounded. */
+  /**
+   * In each item, `json` is the stored text and `value` is that text parsed. Parsing rounds very large numbers, so only
+   * `json` is exact.
+   */
   items: (KvEntry & { value: unknown })[];
+  /** True if more keys match than `items` holds. */
   more: boolean;
 }
 

@@ -82,7 +82,7 @@ export function proxyCommands({
     topic: 'apps',
     summary: "Set a secret for a site's proxy routes, from standard input",
     details: [
-      'The secret is sent only to the hosts that you name, over HTTPS unless you write http://. Builds never see it, and it cannot be read back. To change the hosts, you must send the value again.',
+      'The secret is sent only to the hosts that you name, over HTTPS unless you put http:// before a host. Builds never see it, and it cannot be read back. To change the hosts, you must send the value again.',
     ],
     examples: ['proxy secret set blog WEATHER_KEY --host api.example.com < key.txt'],
     args: z.object({
@@ -92,7 +92,8 @@ export function proxyCommands({
         .array(z.string())
         .meta({ label: 'HOST', description: 'A host that the secret may be sent to; can be repeated' }),
     }),
-    // Record the key from the result rather than the argument, in case the user typed the secret there by mistake.
+    // Take the secret's name for the audit trail from the result, because the user may have typed the secret's value as
+    // the KEY argument by mistake.
     audit: ({ name }: { name: string }, result?: SecretSummary) =>
       [name, result?.key, ...(result?.hosts ?? [])].join(' ').trim(),
     async run({ name, key, host }, context): Promise<SecretSummary> {

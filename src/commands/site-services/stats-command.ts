@@ -38,7 +38,7 @@ export function statsCommand({ apps, siteServices }: { apps: Apps; siteServices:
     topic: 'apps',
     summary: "Show a site's visits by day, page and referrer",
     details: [
-      "Counting starts with 'set NAME stats=on'. A view is one page served. A visit is a view that did not come from one of the site's own pages. No cookies or IP addresses are used.",
+      "Nothing is counted until you run 'set NAME stats=on'. A view is one page served. A visit is a view that did not come from one of the site's own pages. No cookies or IP addresses are used.",
     ],
     role: 'user',
     scope: 'read',

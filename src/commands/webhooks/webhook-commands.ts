@@ -13,8 +13,8 @@ const MAX_URL_LENGTH = 2000;
 const MAX_EVENTS_LENGTH = 500;
 const MAX_WORD_LENGTH = 100;
 
-const word = z.string().max(MAX_WORD_LENGTH, { error: `can have at most ${MAX_WORD_LENGTH} characters` });
-const webhookId = word.meta({ label: 'ID', description: "A webhook ID, as shown by 'webhook ls'" });
+const shortTextArg = z.string().max(MAX_WORD_LENGTH, { error: `can have at most ${MAX_WORD_LENGTH} characters` });
+const webhookId = shortTextArg.meta({ label: 'ID', description: "A webhook ID, as shown by 'webhook ls'" });
 
 const urlArg = z
   .string()
@@ -64,7 +64,8 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
   } as const;
   const sendDefaults = {
     ...writeDefaults,
-    // The delivery is already queued, so a server that is shutting down need not wait for a slow receiver.
+    // Let a shutdown abort these commands instead of waiting for a slow receiver. Nothing is lost, because the delivery
+    // is already queued.
     longRunning: true,
     render: renderAttempt,
     exitStatus: ({ state }: DeliverySummary) => (state === 'delivered' ? 0 : 1),
@@ -76,14 +77,14 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     topic: 'account',
     summary: 'Send deploy, machine and budget events to a URL',
     details: [
-      'This prints the signing secret, which is shown only once. Afterwards, only the scheme, host and port of the URL are shown.',
+      'This prints the secret that Berth signs each event with, so that your server can verify it. The secret is shown only once. The path of the URL is not shown again either, because it may contain a secret.',
       `The events are ${EVENT_TYPES.join(', ')}.`,
     ],
     examples: ['webhook add https://example.com/hook --events deploy.failed,budget --only blog'],
     args: z.object({
       url: urlArg,
       events: eventsArg,
-      only: word.optional().meta({
+      only: shortTextArg.optional().meta({
         ...nameArg.meta(),
         description: 'Send only events about this site, app or machine, which you must own',
       }),
@@ -128,7 +129,7 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     name: 'webhook test',
     topic: 'account',
     summary: 'Send a test event, and show the result of the first attempt',
-    details: ['The exit status is 1 unless it was delivered.'],
+    details: ['The exit status is 1 unless the event was delivered.'],
     args: z.object({ id: webhookId }),
     positional: ['id'],
     run: ({ id }, { caller, signal }) => webhooks.deliveries.test(caller, id, signal),
@@ -172,10 +173,10 @@ export function webhookCommands(options: { webhooks: Webhooks; permissions: Perm
     ...sendDefaults,
     name: 'webhook retry',
     topic: 'account',
-    summary: 'Send a delivery again now, with the same id and body',
-    details: ['The exit status is 1 unless it was delivered.'],
+    summary: 'Send an event again now, with the same ID and body',
+    details: ['The exit status is 1 unless the event was delivered.'],
     args: z.object({
-      delivery: word.meta({ label: 'DELIVERY', description: "A delivery ID, as shown by 'webhook log'" }),
+      delivery: shortTextArg.meta({ label: 'DELIVERY', description: "A delivery ID, as shown by 'webhook log'" }),
     }),
     positional: ['delivery'],
     run: ({ delivery }, { caller, signal }) => webhooks.deliveries.retry(caller, delivery, signal),

@@ -50,7 +50,7 @@ export function abuseReportRoutes({ abuseReports, locator, forwarding, endpoint 
     if (!reason || !URL.canParse(absoluteUrl) || isCrossOriginRequest(request, forwarding.isSecure(request)))
       throw new UsageError({
         message: 'A report needs a url and a reason.',
-        fix: `Each can have ${MAX_LENGTH} characters.`,
+        fix: `Each can have up to ${MAX_LENGTH} characters.`,
       });
     const { hostname, pathname, href } = new URL(absoluteUrl);
     const report = {

@@ -21,7 +21,8 @@ export interface ApiOptions extends SignInOptions, CommandRoutesOptions, DeviceL
 }
 
 /**
- * Matches paths outside the API. Scanners probe every host for the same few hundred paths, so these are logged quietly.
+ * Returns true for a path outside the API. Scanners probe every host for the same few hundred paths, so requests for
+ * unknown paths outside the API are logged only at debug level.
  */
 const isOutsideApi = ({ path }: { path: string }): boolean => !path.startsWith(API_PREFIX);
 
@@ -51,7 +52,7 @@ export function createApi(options: ApiOptions): Middleware {
   router.use(options.mcp.routes());
   router.use(options.metrics.routes());
 
-  const noRoute = endpoint(
+  const handleUnmatchedRequest = endpoint(
     async (exchange) => {
       const allowed = [...new Set(exchange.context.matched?.flatMap(({ methods }) => methods))];
       if (allowed.length > 0) throw methodNotAllowed(exchange, allowed);
@@ -61,5 +62,6 @@ export function createApi(options: ApiOptions): Middleware {
     { quiet: isOutsideApi },
   );
   const routes = router.routes() as Middleware;
-  return (context) => routes(context, async () => void (await noRoute(context as RouterContext, async () => {})));
+  return (context) =>
+    routes(context, async () => void (await handleUnmatchedRequest(context as RouterContext, async () => {})));
 }

@@ -4,8 +4,9 @@ import { UsageError } from '../../lib/errors.js';
 import { closestMatch, quoted } from '../../lib/text/strings.js';
 
 const MAX_TEXT_LENGTH = 32_000;
+/** The values that a switch accepts. The empty string means true, so that a bare `?force` in a query turns it on. */
 const BOOLEAN_VALUES: Record<string, boolean> = { '': true, true: true, 1: true, false: false, 0: false };
-/** Alternative names that clients commonly use for some arguments in JSON. */
+/** Maps other names that clients commonly send to the argument's real name. */
 const PARAMETER_ALIASES: Record<string, string> = {
   scopes: 'scope',
   tags: 'tag',

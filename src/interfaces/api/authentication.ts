@@ -23,11 +23,17 @@ const ANONYMOUS_SHARE = 0.1;
 /** The authenticated or anonymous sender of an API request. */
 export interface ApiRequester {
   caller: Caller;
-  /** The key that scopes this client's operations and idempotency keys. */
+  /**
+   * Identifies who owns an operation or an idempotency key, so that one client cannot see another's. For a token it is
+   * the token's id, and for a request without one it is the client's network.
+   */
   holder: string;
-  /** The key that this client's calls are counted against for rate limits. */
+  /**
+   * Identifies whose rate and concurrency limits a call counts against: the account's id, or the network of an
+   * anonymous client.
+   */
   payer: string;
-  /** Returns a watch whose signal aborts when the client's token expires or is revoked. */
+  /** Returns a watch whose signal aborts when the client's token or browser session expires or is revoked. */
   watch(): Promise<GrantWatch>;
 }
 
@@ -133,17 +139,17 @@ export function createApiAuthenticator(options: ApiAuthenticatorOptions): ApiAut
 
 /**
  * Authenticates a request and counts it against the rate limit. Throws if either check fails. `open` allows anonymous
- * requests.
+ * requests, and `counted: false` skips the rate limit.
  */
 export async function authenticateRequest(
-  callers: ApiAuthenticator,
+  authenticator: ApiAuthenticator,
   exchange: ApiExchange,
   { open: allowAnonymous = false, counted = true } = {},
 ): Promise<ApiRequester> {
   const { context } = exchange;
-  const client = await callers.identify(context.req, allowAnonymous);
+  const client = await authenticator.identify(context.req, allowAnonymous);
   exchange.who = client.caller;
-  const { headers = {}, refusal } = counted ? await callers.count(client) : {};
+  const { headers = {}, refusal } = counted ? await authenticator.count(client) : {};
   context.set(headers);
   if (refusal) throw refusal;
   return client;

@@ -38,6 +38,10 @@ export interface CommandRoutesOptions {
 export function commandRoutes(options: CommandRoutesOptions): Router {
   const { commands, authenticator, commandRunner, operations, endpoint, blobs, addresses, anonymous, limits } = options;
 
+  /**
+   * Returns how long to wait for an operation before answering that it is still running. The client can choose with the
+   * Prefer header.
+   */
   function waitMs({ context }: ApiExchange, defaultSeconds: number): number {
     const prefer = context.get('prefer');
     const seconds = Number(
@@ -78,7 +82,7 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
         formatResponse = (answer: ApiResponse) => answer,
       } = await prepare(spool);
       const log: string[] = [];
-      const work = (signal?: AbortSignal): Promise<ApiResponse> => {
+      const runJob = (signal?: AbortSignal): Promise<ApiResponse> => {
         started = true;
         const job = { client, invocation, requestId, log, callOptions: { ...callOptions, signal } };
         return commandRunner.run(job).then(async (answer) => {
@@ -86,7 +90,8 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
           return answer.status < 400 ? formatResponse(answer) : answer;
         });
       };
-      if (digest === undefined) return await work(disconnected);
+      // Only a write has a digest. Anything else runs directly, without being tracked as an operation.
+      if (digest === undefined) return await runJob(disconnected);
       const key = context.get('idempotency-key') || undefined;
       if (key && !/^[!-~]{1,255}$/.test(key))
         throw new UsageError({
@@ -100,7 +105,7 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
         request,
         waitMs: waitMs(exchange, limits.apiWait),
         log,
-        work,
+        work: runJob,
       });
       if (operation.repeated) context.set('idempotent-replayed', 'true');
       const body = describeOperation(operation);
@@ -152,7 +157,8 @@ export function commandRoutes(options: CommandRoutesOptions): Router {
       endpoint(async (exchange) => {
         const client = await authenticateRequest(authenticator, exchange, {
           open: anonymous && route.id === 'createSite',
-          // Uploading a site takes one call for each file, so these calls are limited by storage instead.
+          // A client makes one upload call for each file of a site, which would soon exceed the rate limit. Uploads are
+          // limited by the storage quota instead.
           counted: route.body !== 'input',
         });
         if (!canRunCommand(command, client.caller)) throw commandForbiddenError(command, client.caller);

@@ -19,15 +19,15 @@ export interface CommandJob {
   client: ApiRequester;
   invocation: Invocation;
   /**
-   * The interface that the command came through. Defaults to the dashboard for a browser session, and to the API
-   * otherwise.
+   * The interface that the command came through. Defaults to 'dashboard' if the caller has a browser session, and to
+   * 'api' otherwise.
    */
   via?: InterfaceName;
-  /** Defaults to a new id. */
+  /** The id that identifies this call in the server's log. Defaults to a new id. */
   requestId?: string;
-  /** Receives the command's latest progress lines. */
+  /** An array that the command's progress lines are appended to. Only the latest MAX_LOG_LINES are kept. */
   log?: string[];
-  /** Extra fields for the command's call, such as its input, a download target or an abort signal. */
+  /** Extra fields for the command's context, such as its input, a download target or an abort signal. */
   callOptions?: Partial<Omit<CommandContext, 'caller' | 'progress'>>;
   /** Disables the time limit, for a command that streams to a client for as long as it stays connected. */
   untimed?: boolean;
@@ -43,11 +43,14 @@ export interface CommandRunner {
   /** Like `attempt`, but resolves to an API response and never rejects. */
   run(job: CommandJob & { requestId: string }): Promise<ApiResponse>;
   /**
-   * Counts a call against the client's concurrency limit while it is received and run. Returns a function that releases
-   * it, or throws at the limit.
+   * Takes one of the client's slots for concurrent calls, and returns a function that frees it. Throws if all are in
+   * use. Hold the slot both while the request's body arrives and while the command runs.
    */
   acquire(client: ApiRequester): () => void;
-  /** Gives running commands a few seconds to finish, and then aborts them. */
+  /**
+   * Refuses new commands, and aborts the long-running ones at once. The others get a few seconds to finish before they
+   * are aborted too.
+   */
   close(): Promise<void>;
 }
 
@@ -78,7 +81,7 @@ export function createCommandRunner(options: Options): CommandRunner {
     });
     entry.command = invocation.command.name;
     const caller = entry.setCaller(client.caller);
-    const message = `It ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
+    const message = `The command ran for ${formatDuration(limits.apiTime)}, which is the limit.`;
     const tooLong = new BerthError({
       code: 'timeout',
       message,
@@ -96,8 +99,8 @@ export function createCommandRunner(options: Options): CommandRunner {
       if (closed) throw stopping;
       watch.signal.throwIfAborted();
       const result = await execute(invocation, { ...callOptions, caller, progress, signal });
-      // A program in a machine still returns an exit status when it is aborted. Report the abort, so that the status is
-      // not mistaken for the program's own.
+      // A command that runs a program in a machine returns an exit status even if it was aborted. Throw the abort
+      // reason instead, so that the client does not mistake that status for the program's own.
       if (invocation.command.longRunning) signal.throwIfAborted();
       return result;
     } catch (error) {

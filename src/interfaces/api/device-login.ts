@@ -54,7 +54,7 @@ export function deviceLoginRoutes({
       const scopes = DEVICE_REQUEST.safeParse(await readSmallBody(request)).data?.scopes;
       if (!scopes)
         throw new UsageError({
-          message: 'Those are not scopes.',
+          message: 'The list of scopes is not valid.',
           fix: `Send a list of any of: ${TOKEN_SCOPES.join(', ')}.`,
         });
       const address = forwarding.addressOf(request);

@@ -14,8 +14,8 @@ import { identityLogFields, type LogIdentity } from '../../ops/monitoring/comman
 import { type ApiResponse, errorResponse } from './responses.js';
 
 /**
- * How long to keep draining the request body after an early response. Many clients read the response only once they
- * have sent the whole request.
+ * How long to keep reading and discarding a request's body after responding before it has all arrived. Many clients
+ * read the response only once they have sent the whole request.
  */
 const DRAIN_MS = 10_000;
 
@@ -32,7 +32,7 @@ export interface ApiExchange {
 interface EndpointLogOptions {
   /** Returns whether to log the request at debug level rather than info. */
   quiet?(call: { path: string; outcome: string }): boolean;
-  /** Marks requests from a site's visitors, whose addresses are not logged. */
+  /** Set for routes that a site's visitors call. Their requests are logged at debug level, without the IP address. */
   visitor?: boolean;
 }
 
@@ -70,7 +70,7 @@ export function createApiEndpoint(options: { addresses: Addresses; forwarding: F
 
       const status = answer?.status ?? response.statusCode;
       const outcome = outcomeOf(status, answer);
-      // Log the route's pattern, because the actual path contains arguments.
+      // Log the route's pattern rather than the path, to keep the command's arguments out of the log.
       const requestFields = { requestId, method, route: context._matchedRoute };
       const line = {
         ...requestFields,
@@ -85,6 +85,7 @@ export function createApiEndpoint(options: { addresses: Addresses; forwarding: F
       request.unpipe().resume();
       if (response.headersSent || !answer) {
         context.respond = false;
+        // It is too late to send the error, so cut the connection to show the client that the response is incomplete.
         if (answer && answer.status >= 400) response.destroy();
         return;
       }
@@ -95,8 +96,8 @@ export function createApiEndpoint(options: { addresses: Addresses; forwarding: F
 }
 
 /**
- * Returns a function that streams a file to the client. The file is always a sandboxed attachment, because a tenant's
- * file must never run as a page on the bare domain.
+ * Returns a function that streams a file to the client. The file is always sent as an attachment with a sandbox policy,
+ * because a tenant's file that ran as a page on the bare domain could use the visitor's dashboard session.
  */
 export function downloadTo({ context, disconnected }: ApiExchange): NonNullable<CommandContext['download']> {
   return async ({ path, size, commit }, chunks) => {

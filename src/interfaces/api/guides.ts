@@ -86,7 +86,8 @@ function renderReference(document: OpenApiDocument): Html {
  */
 export function guideRoutes(options: GuideOptions): Router {
   let cached: OpenApiDocument | undefined;
-  // Built on the first request, because the ports are not known before the server listens.
+  // The document is built on the first request, because it contains the server's URL, whose port is not known until the
+  // server is listening.
   const document = (): OpenApiDocument => (cached ??= buildOpenApiDocument(options));
   const router = new Router();
   router.get('/openapi.json', (context) => {

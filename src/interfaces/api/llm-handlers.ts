@@ -8,6 +8,7 @@ import type { Llm } from '../../services/llm/llm.js';
 import { usableModels } from '../../services/llm/model-list.js';
 
 const MAX_CONNECTIONS = 256;
+/** The path under which a machine fetches the settings files for the pi coding agent. */
 const PI_FILES = '/agents/pi/';
 
 const pathOf = ({ url = '' }: IncomingMessage): string => (url.split('?', 1)[0] ?? '').replace(/^\/llm(?=\/)/, '');
@@ -21,8 +22,8 @@ export function createLlmHandler({ proxy, payers }: Llm): (request: IncomingMess
 }
 
 /**
- * Serves the LLM proxy on a guest's loopback interface. The tunnel identifies the machine that is calling, so the guest
- * needs no secret.
+ * Returns a function that serves the LLM proxy on a machine's loopback interface, through an SSH tunnel. Each machine
+ * has its own tunnel, so the server knows which one is calling and the machine needs no secret.
  */
 export function createLlmTunnel(llm: Llm): (machine: Machine, guest: Guest) => Promise<void> {
   return async (machine, guest) => {
@@ -37,7 +38,8 @@ export function createLlmTunnel(llm: Llm): (machine: Machine, guest: Guest) => P
       else response.writeHead(404).end();
     }
     const server = createServer((request, response) => serve(request, response).catch(() => response.destroy()));
-    // This is not awaited: the guest's sshd handles the forwarding request before any command that is sent later.
+    // There is no need to wait for the tunnel to open, because the guest's sshd handles this request before any command
+    // that is sent later.
     guest
       .openTunnel(
         LLM_PORT,

@@ -9,8 +9,8 @@ import type { MetricsScraper } from '../../ops/monitoring/prometheus.js';
 import type { ApiEndpoint } from './endpoint.js';
 
 /**
- * While Postgres is down, an account's cached administrator status stays valid as long as its scrapes are at most this
- * far apart.
+ * How long after its last scrape an account's administrator status stays cached. The cache is used only while Postgres
+ * is down, so that metrics can still be read during an outage.
  */
 const ADMIN_CACHE_MS = 600_000;
 const ADMIN_CACHE_SIZE = 1000;
@@ -21,12 +21,12 @@ export interface MetricsOptions extends HostStatusOptions {
   endpoint: ApiEndpoint;
 }
 
-function needsToken(code: ErrorCode, message: string): BerthError {
+function tokenRequiredError(code: ErrorCode, message: string): BerthError {
   const command = `token create --scope ${METRICS_SCOPE}`;
   return new BerthError({ code, message, fix: 'An administrator can create a token for this', command });
 }
 
-function cannotCheck(): BerthError {
+function databaseUnreachableError(): BerthError {
   return new BerthError({
     code: 'database_unreachable',
     message: 'The token cannot be checked, because the database is not answering.',
@@ -37,28 +37,33 @@ function cannotCheck(): BerthError {
 /** Creates the `/metrics` route for Prometheus. */
 export function metricsRoutes(options: MetricsOptions): Router {
   const { tokens, accounts, endpoint } = options;
-  const admins = new LRUCache<string, boolean>({ max: ADMIN_CACHE_SIZE, ttl: ADMIN_CACHE_MS, updateAgeOnGet: true });
+  const adminStatusCache = new LRUCache<string, boolean>({
+    max: ADMIN_CACHE_SIZE,
+    ttl: ADMIN_CACHE_MS,
+    updateAgeOnGet: true,
+  });
   let scrape: Promise<MetricsScraper> | undefined;
 
   async function bearerOf(authorization: string): Promise<TokenIdentity> {
     const token = bearerToken(authorization);
+    // Null means that there is no valid token. Undefined means that the database did not answer.
     const bearer = token ? await withDatabaseTimeout(tokens.check(token).then((found) => found ?? null)) : null;
-    if (bearer === undefined) throw cannotCheck();
-    if (!bearer) throw needsToken('unauthorized', "This needs a token. Send 'Authorization: Bearer TOKEN'.");
+    if (bearer === undefined) throw databaseUnreachableError();
+    if (!bearer) throw tokenRequiredError('unauthorized', "This needs a token. Send 'Authorization: Bearer TOKEN'.");
     return bearer;
   }
 
   /**
-   * Throws unless the token may read metrics. Removing a key from BERTH_ADMIN_KEYS sends no change notification, so
-   * this checks on every scrape.
+   * Throws unless the token has the metrics scope and its account is still an administrator. The database is asked on
+   * every scrape, because removing a key from BERTH_ADMIN_KEYS sends no notification that could clear a cache.
    */
   async function checkAllowed({ accountId, scopes }: TokenIdentity): Promise<void> {
     if (!scopes.includes(METRICS_SCOPE))
-      throw needsToken('forbidden', `This token does not have the scope '${METRICS_SCOPE}'.`);
-    const isAdmin = (await withDatabaseTimeout(accounts.isAdmin(accountId))) ?? admins.get(accountId);
-    if (isAdmin === undefined) throw cannotCheck();
-    admins.set(accountId, isAdmin);
-    if (!isAdmin) throw needsToken('forbidden', "This token's account is no longer an administrator.");
+      throw tokenRequiredError('forbidden', `This token does not have the scope '${METRICS_SCOPE}'.`);
+    const isAdmin = (await withDatabaseTimeout(accounts.isAdmin(accountId))) ?? adminStatusCache.get(accountId);
+    if (isAdmin === undefined) throw databaseUnreachableError();
+    adminStatusCache.set(accountId, isAdmin);
+    if (!isAdmin) throw tokenRequiredError('forbidden', "This token's account is no longer an administrator.");
   }
 
   return new Router().get(
@@ -69,7 +74,8 @@ export function metricsRoutes(options: MetricsOptions): Router {
         const bearer = await bearerOf(context.get('authorization'));
         exchange.who = { ...bearer, token: bearer };
         await checkAllowed(bearer);
-        // Loaded on first use, because the library takes memory and sets timers, and many servers are never scraped.
+        // The Prometheus library is loaded on first use, because it takes memory and sets timers, and many servers are
+        // never scraped.
         scrape ??= import('../../ops/monitoring/prometheus.js').then(({ createMetricsScraper }) =>
           createMetricsScraper(options),
         );

@@ -12,8 +12,8 @@ import type { ApiResponse } from './responses.js';
 const RETENTION_MS = 86_400_000;
 const POLL_MS = 200;
 /**
- * A stored response larger than this triggers the storage limit check immediately. Smaller ones wait for the next
- * sweep.
+ * Storing a response larger than this enforces the account's limit on stored responses at once. After a smaller one,
+ * the limit is enforced by the next `sweep`.
  */
 const LARGE_BYTES = 16_000;
 const INTERRUPTED_RESPONSE: ApiResponse = {
@@ -30,14 +30,16 @@ const INTERRUPTED_RESPONSE: ApiResponse = {
 
 export interface ApiOperation {
   id: string;
-  /** The response. It is undefined while the operation runs. */
+  /** The operation's response, or undefined while it is still running. */
   answer: ApiResponse | undefined;
   /** The latest progress lines, if the operation is running on this server. */
   log: string[];
 }
 
 export interface ApiOperationRequest {
+  /** Identifies the client that may poll the operation. See `ApiRequester.holder`. */
   holder: string;
+  /** Identifies whose storage limit the response counts against. See `ApiRequester.payer`. */
   payer: string;
   /** The request's Idempotency-Key, if it has one. */
   key: string | undefined;
@@ -50,11 +52,15 @@ export interface ApiOperationRequest {
 }
 
 /**
- * Tracks API calls so that they can be polled and safely retried. An operation is stored only if it has an idempotency
- * key or outlasts its wait. Only a successful operation keeps its key, so a failed call can be fixed and sent again
- * with the same one.
+ * Tracks API calls that change something, so that they can be polled and safely retried. An operation is stored only if
+ * it has an idempotency key, or is still running after `waitMs`. A failed operation gives up its key, so that the call
+ * can be fixed and sent again with the same one.
  */
 export interface ApiOperations {
+  /**
+   * Starts an operation, and waits up to `waitMs` for its response. If the same call was already made with this
+   * idempotency key, resolves to that earlier operation with `repeated` set.
+   */
   start(start: ApiOperationRequest): Promise<ApiOperation & { repeated: boolean }>;
   /** Looks up an operation, waiting up to `waitMs` for it to finish. */
   find(holder: string, id: string, waitMs: number): Promise<ApiOperation | undefined>;
@@ -78,8 +84,11 @@ export function createApiOperations({ db, locks, vault, limits, log }: Options):
     unlessAborted(work, timeoutSignal(ms)).catch(() => undefined);
   const rowOf = (id: string) => db.selectFrom('operations').selectAll().where('id', '=', id).executeTakeFirst();
 
-  /** Deletes the oldest responses of each payer who is over the storage limit. */
-  async function trim(payer?: string): Promise<void> {
+  /**
+   * Deletes the oldest stored responses of each account (or anonymous network) that is over its storage limit, or only
+   * those of `payer` if given. Each row counts as 500 extra bytes, so that tiny responses add up too.
+   */
+  async function enforceStorageLimit(payer?: string): Promise<void> {
     await sql`delete from operations where answer is not null and id in (select id from (
       select id, sum(length(answer) + 500) over (partition by payer order by created_at desc) as total
       from operations where ${payer === undefined ? sql`true` : sql`payer = ${payer}`}
@@ -95,7 +104,7 @@ export function createApiOperations({ db, locks, vault, limits, log }: Options):
       .where('answer', 'is', null)
       .returning('payer')
       .executeTakeFirst();
-    if (stored && sealed.length > LARGE_BYTES) await trim(stored.payer);
+    if (stored && sealed.length > LARGE_BYTES) await enforceStorageLimit(stored.payer);
   }
 
   /**
@@ -127,6 +136,8 @@ export function createApiOperations({ db, locks, vault, limits, log }: Options):
 
   async function find(holder: string, id: string, waitMs: number): Promise<ApiOperation | undefined> {
     for (const until = Date.now() + waitMs; ; ) {
+      // The server that runs an operation holds its lock. If the lock is free and no response was saved, that server
+      // stopped before it finished.
       if (!localOperations.has(id)) await locks.tryWithLock(`operation ${id}`, () => finish(id, INTERRUPTED_RESPONSE));
       const row = await rowOf(id);
       if (row?.holder !== holder) return undefined;
@@ -162,6 +173,7 @@ export function createApiOperations({ db, locks, vault, limits, log }: Options):
       throw new BerthError({ code: 'key_reused', message, fix: 'Give each call a key of its own.' });
     }
     const earlier = existing && (await find(holder, existing.id, waitMs));
+    // If the earlier operation failed or was deleted, its key is free again, so start over.
     return earlier && (earlier.answer?.status ?? 0) < 400 ? { ...earlier, repeated: true } : start(operationRequest);
   }
 
@@ -173,7 +185,7 @@ export function createApiOperations({ db, locks, vault, limits, log }: Options):
         .deleteFrom('operations')
         .where('created_at', '<', new Date(Date.now() - RETENTION_MS))
         .execute();
-      await trim();
+      await enforceStorageLimit();
     },
     idle: async () => void (await Promise.all([...localOperations.values()].map(({ stored }) => stored))),
   };

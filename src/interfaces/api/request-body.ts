@@ -15,10 +15,14 @@ const MAX_FIELD_BYTES = 32_000;
 
 /** The parsed body of a request. */
 export interface ReceivedBody {
+  /** The files or archive to publish. It is undefined for a route that takes no files. */
   sent?: PublishPayload;
   /** The command arguments that came in the body. */
   fields: Record<string, unknown>;
-  /** A digest of the contents. It does not depend on the boundary of a multipart form. */
+  /**
+   * A hash of the contents, used to recognise a retried request. It ignores a multipart form's boundary string, which
+   * changes on each attempt.
+   */
   digest: string;
 }
 
@@ -109,7 +113,8 @@ function readMultipart(
         }),
       ),
     );
-    // The parser applies backpressure only within a large part. Without this, many small parts would pile up in memory.
+    // The parser applies backpressure only within a large part, so many small parts would pile up in memory. Before
+    // passing on each chunk, wait until every part but the current one has been spooled.
     async function* withBackpressure(): AsyncGenerator<Buffer> {
       for await (const chunk of limitBytes(source, limits.push, () => transferTooLargeError('upload', limits.push))) {
         await previousSpooling;
@@ -121,8 +126,8 @@ function readMultipart(
 }
 
 /**
- * Receives the files in a request body into the spool. If `as` is given, the whole body becomes one file with that
- * path.
+ * Reads the files in a request's body into the spool, which is temporary storage for uploads. If `as` is given, the
+ * whole body becomes one file with that path.
  */
 export async function receiveFiles(
   request: IncomingMessage,

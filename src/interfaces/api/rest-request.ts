@@ -14,14 +14,19 @@ import { type ReceivedBody, receiveFiles, requestBodyStream } from './request-bo
 import type { ApiResponse } from './responses.js';
 import type { RestRoute } from './rest-routes.js';
 
-/** The size limit for a body that does not contain files. A body of this size is never written to disk. */
+/**
+ * The size limit for a body that does not contain files. It is small enough that such a body is always kept in memory.
+ */
 export const MAX_JSON_BYTES = 1e6;
 
 /** A request that has been parsed and is ready to run. */
 export interface PreparedRequest {
   invocation: Invocation;
   callOptions: CommandJob['callOptions'];
-  /** A digest of the body. It is set only for writes, which can be retried and polled. */
+  /**
+   * A hash of the body, used to recognise a retried request. It is undefined for reads and uploads, which are not
+   * tracked as operations and so cannot be polled.
+   */
   digest?: string;
   /** Converts the command's result to the route's response. */
   formatResponse?(answer: ApiResponse): ApiResponse;

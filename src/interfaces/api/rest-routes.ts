@@ -10,24 +10,29 @@ export interface RestRoute {
   path: string;
   command: string;
   summary?: string;
-  /** The kind of thing that `{name}` must refer to. */
+  /** Whether `{name}` must be a machine, or a site or app (both are 'app'). */
   kind?: 'app' | 'machine';
   /** Arguments that the route sets, and the client cannot change. */
   fixed?: Record<string, unknown>;
   /**
-   * How to read the body: as files to publish, as standard input, or as KEY=VALUE pairs for one argument. By default it
-   * holds the arguments as JSON.
+   * How to read the body: as files to publish, as standard input, or as a JSON object whose entries become KEY=VALUE
+   * pairs in the argument that `pairs` names. By default the body is a JSON object of the command's arguments.
    */
   body?: 'files' | 'input' | { pairs: string };
   /** The schema of the response, or `bytes` for a download. */
   answer: ResponseSchemaName | 'bytes';
+  /** Set if success is answered with 201 Created. */
   creates?: boolean;
-  /** Makes a list paginated. Returns the key that items are sorted by. */
+  /** Returns the key that an item is sorted by. Defining this makes the route's list paginated. */
   pageKey?(item: never): string;
   /** Selects the items of a paginated list to include. */
   filter?(item: never): boolean;
 }
 
+/**
+ * Returns a sort key that puts higher numbers first. Keys are compared as text, and subtracting from 2e9 gives them all
+ * ten digits.
+ */
 const descending = (number: number): string => `${2e9 - number}`;
 const byName = ({ name }: { name: string }): string => name;
 const byAge = (item: { createdAt: string; id?: string; fingerprint?: string }): string =>

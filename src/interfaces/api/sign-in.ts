@@ -28,7 +28,7 @@ import {
 const LOGIN_TICKET_MS = 60_000;
 const CODE_WINDOW_SECONDS = 600;
 
-/** The query with which a site's login flow redirects a browser here. */
+/** The query parameters that a site adds when it redirects a browser here to sign in. */
 const SITE_LOGIN_QUERY = z.object({
   host: z.string().regex(/^[a-z0-9.-]{1,253}$/),
   path: z.string().transform(safeLocalPath),
@@ -66,8 +66,8 @@ export function signInRoutes(options: SignInOptions): Router {
   });
 
   /**
-   * Redeems an approved login, and resolves to the cookies that sign the browser in. Ends the browser's previous
-   * session, if any.
+   * Redeems an approved login, and resolves to the cookies that sign the browser in, or to undefined if the login is
+   * not valid. Ends the browser's previous session, if any.
    */
   async function redeem(request: IncomingMessage, secret: string): Promise<string[] | undefined> {
     const [approved, earlier] = await Promise.all([logins.redeem(secret, 'session'), readSession(options, request)]);
@@ -82,8 +82,8 @@ export function signInRoutes(options: SignInOptions): Router {
   }
 
   /**
-   * Redirects a signed-in browser back to a site, with a login ticket. The host must be in the route table, so this
-   * cannot be used as an open redirect.
+   * Redirects a signed-in browser back to a site, with a short-lived signed ticket that the site exchanges for its own
+   * access cookie. The host must be one that this server serves, so this cannot be used as an open redirect.
    */
   async function redirectToSite(
     request: IncomingMessage,
@@ -96,7 +96,8 @@ export function signInRoutes(options: SignInOptions): Router {
     if (!location || !(location.route.public || role)) return notSharedPage(host, session.handle, addresses);
     const { route, prefix } = location;
     const origin = addresses.origin(host, forwarding.isSecure(request));
-    // A public site needs an access cookie only for its site services.
+    // Anyone can open a public site or app, so skip the ticket. The exception is a user with a role on a site, who
+    // needs an access cookie for its services, such as the key-value store.
     if (route.public && !(role && route.kind === 'site')) return seeOther(origin + path);
     const next = safeLocalPath(path.slice(prefix.length));
     const ticket: LoginTicket = { session: session.id, sessionEnd: session.expires.getTime(), state, next };
@@ -104,6 +105,10 @@ export function signInRoutes(options: SignInOptions): Router {
     return seeOther(`${origin}${prefix}${RESERVED_PATH}enter?voucher=${signed}`);
   }
 
+  /**
+   * Shows a login code for the user to approve over SSH. If the browser's code has already been approved, signs it in
+   * instead.
+   */
   async function showCode(request: IncomingMessage, site: string | null): Promise<Notice> {
     const loginSecret = readCookie(request, 'login') ?? '';
     const pending = loginSecret ? await logins.peek(loginSecret, 'session') : undefined;
@@ -120,6 +125,7 @@ export function signInRoutes(options: SignInOptions): Router {
     return { ...page, headers: { ...page.headers, 'set-cookie': cookie } };
   }
 
+  /** Wraps a page's handler to refuse cross-origin requests and look up the browser's session. */
   function page(
     answer: (context: RouterContext, session: BrowserSession | undefined) => Promise<Notice>,
   ): RouterMiddleware {
@@ -144,8 +150,8 @@ export function signInRoutes(options: SignInOptions): Router {
   router.get('/login/status', async (context) => {
     const loginSecret = readCookie(context.req, 'login');
     context.set({ 'cache-control': 'no-store', 'cross-origin-resource-policy': 'same-origin' });
-    // The cookie is missing if another tab finished signing in, the code expired, or the browser blocks cookies. Keep
-    // waiting unless there is a session, so that the page does not reload in a loop.
+    // The login cookie is missing if another tab finished signing in, the code expired, or the browser blocks cookies.
+    // In that case, tell the page to keep waiting unless there is a session, so that it does not reload in a loop.
     context.body = {
       waiting: loginSecret
         ? (await logins.peek(loginSecret, 'session'))?.handle === null

@@ -11,13 +11,18 @@ const MAX_FIELDS = 100;
 
 function readUpTo(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
   const tooLong = (): Error =>
-    new BerthError({ code: 'too_large', message: `This takes up to ${formatBytes(maxBytes)}.`, fix: 'Shorten it.' });
+    new BerthError({
+      code: 'too_large',
+      message: `The request's body is over the limit of ${formatBytes(maxBytes)}.`,
+      fix: 'Shorten it.',
+    });
   return buffer(limitBytes(requestBodyStream(request), maxBytes, tooLong));
 }
 
 /** Reads a URL-encoded form, up to a limit on its size and on the number of fields. */
 export async function readFormFields(request: IncomingMessage, maxBytes: number): Promise<URLSearchParams> {
-  // A field takes only two bytes, and a form with a huge number of them would be slow to process.
+  // Fields beyond MAX_FIELDS are dropped. A field can be as short as two bytes, so the size limit alone would allow
+  // enough of them to slow the server down.
   return new URLSearchParams(`${await readUpTo(request, maxBytes)}`.split('&', MAX_FIELDS).join('&'));
 }
 

@@ -5,8 +5,9 @@ import type { ChangeFeed } from '../../storage/db/change-feed.js';
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /**
- * Returns a watch that aborts with `problem` once a token or session expires, or `check` no longer finds it. It also
- * checks immediately, because a slow body can delay the command long after authentication.
+ * Returns a watch whose signal aborts with `problem` once a token or session expires or is revoked. `check` looks it
+ * up, and is called again whenever an account changes. It is also called at once, because a slowly sent body can delay
+ * a command until long after the request was authenticated.
  */
 export async function watchAccess(
   changes: Pick<ChangeFeed, 'subscribe'>,

@@ -27,7 +27,7 @@ import { renderDashboardLayout, type Screen, type ScreenRenderer } from './ui/la
 import { createPageContext, type FormOutcome, type PageContext, type PageContextOptions } from './ui/page-context.js';
 import { submitUploadForm } from './upload.js';
 
-/** Large enough for all of an app's environment variables after form encoding. */
+/** The size limit for a form, which is large enough for all of an app's environment variables after URL encoding. */
 const MAX_FORM_BYTES = 1e6;
 /**
  * These headers stop a tenant's page from getting a reference to a dashboard window, whichever of the two opens the
@@ -85,7 +85,11 @@ export function dashboardRoutes(options: DashboardOptions): Router {
     return commandRunner.acquire(client);
   }
 
-  function signedIn(serve: (context: RouterContext, page: PageContext) => Promise<void>): RouterMiddleware {
+  /**
+   * Wraps a dashboard handler to refuse cross-site requests, require a session, apply the rate limits and show errors
+   * as a page.
+   */
+  function requireSession(serve: (context: RouterContext, page: PageContext) => Promise<void>): RouterMiddleware {
     return async (context) => {
       context.respond = false;
       if (isCrossSite(context)) return sendNotice(context.req, context.res, CROSS_ORIGIN_REFUSED);
@@ -111,7 +115,7 @@ export function dashboardRoutes(options: DashboardOptions): Router {
    */
   async function handleForm(context: RouterContext, page: PageContext, screen: ScreenRenderer): Promise<void> {
     const { req: request, res: response, params } = context;
-    const forScript = context.get('accept') === 'application/json';
+    const wantsJson = context.get('accept') === 'application/json';
     const reply = (status: number, body: object, headers = {}): void =>
       void response.writeHead(status, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(body));
     const progressLines: string[] = [];
@@ -125,12 +129,12 @@ export function dashboardRoutes(options: DashboardOptions): Router {
       if (result.question !== undefined)
         return send(context, confirmationScreen(page, result.question, submitted), page);
       const cookie = flash.pack(page.caller.session ?? '', result.lines);
-      if (forScript) reply(200, { location: result.location }, { 'set-cookie': cookie });
+      if (wantsJson) reply(200, { location: result.location }, { 'set-cookie': cookie });
       else sendNotice(request, response, seeOther(result.location, [cookie]));
     } catch (error) {
       const problem = toUserError(error, log);
       const [status, lines] = [httpStatusOf(problem), [...progressLines, ...linesOf(problem)]];
-      if (forScript) reply(status, { lines });
+      if (wantsJson) reply(status, { lines });
       else send(context, { ...(await screen({ ...page, submitted }, params)), status }, page, { ok: false, lines });
     }
   }
@@ -138,24 +142,24 @@ export function dashboardRoutes(options: DashboardOptions): Router {
   const router = new Router();
   router.get(
     '/names/:name/logs/stream',
-    signedIn(({ req, res, params, query }, page) => followLogs(page, { ...query, ...params }, req, res)),
+    requireSession(({ req, res, params, query }, page) => followLogs(page, { ...query, ...params }, req, res)),
   );
   router.get(
     '/names/:name/terminal/socket',
-    signedIn(async ({ req, res, params }, page) =>
+    requireSession(async ({ req, res, params }, page) =>
       isUpgrade(req) ? serveTerminal(page, params.name ?? '', req, res) : sendNotice(req, res, NOT_FOUND),
     ),
   );
   for (const [path, screen] of Object.entries(SCREENS)) {
     router.get(
       path,
-      signedIn(async (context, page) =>
+      requireSession(async (context, page) =>
         send(context, await screen(page, context.params), page, flash.unpack(page.caller.session ?? '', context.req)),
       ),
     );
     router.post(
       path,
-      signedIn((context, page) => handleForm(context, page, screen)),
+      requireSession((context, page) => handleForm(context, page, screen)),
     );
   }
   return router;

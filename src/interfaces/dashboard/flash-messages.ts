@@ -8,8 +8,9 @@ const MAX_JSON_BYTES = 2800;
 const COOKIE_LIFETIME_MS = 60_000;
 
 /**
- * Carries a form's result to the next page in a cookie, so that reloading that page repeats nothing. The result can
- * contain a new token, so the cookie is encrypted, bound to one session, and cleared once shown.
+ * Carries a form's result through the redirect to the next page, in a cookie, so that reloading that page does not
+ * submit the form again. The result can contain a new token, so the cookie is encrypted, bound to one session, and
+ * cleared once shown.
  */
 export interface FlashMessages {
   /** Returns the Set-Cookie value that carries `lines`. */
@@ -22,7 +23,8 @@ export const CLEAR_FLASH_COOKIE = setCookieHeader('outcome', '', 0);
 export function createFlashMessages({ vault }: { vault: Vault }): FlashMessages {
   return {
     pack(session, all) {
-      // Drop lines from the start, because a command's result comes after its progress.
+      // If the lines do not fit in the cookie, drop the earliest, because a command's result comes after its progress
+      // lines.
       const lines = all.map((line) => line.slice(0, 400));
       while (Buffer.byteLength(JSON.stringify(lines)) > MAX_JSON_BYTES) lines.shift();
       const sealed = vault.seal(`outcome of ${session}`, JSON.stringify(lines));

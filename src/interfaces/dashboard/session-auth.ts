@@ -18,8 +18,8 @@ export interface SessionAuthOptions {
 }
 
 /**
- * Authenticates a browser by its session cookie. The browser acts as the key that signed it in, for as long as the
- * session lasts.
+ * Authenticates a browser by its session cookie, or resolves to undefined if it is not signed in. The browser has the
+ * same access as the SSH key that approved its login, for as long as the session lasts.
  */
 export async function authenticateBrowser(
   options: SessionAuthOptions,

@@ -11,8 +11,9 @@ export type FormSubmissionResult =
   | { question: string };
 
 /**
- * Converts form fields to command arguments. An empty field is omitted. Typed values are trimmed, and fixed ones are
- * not.
+ * Converts form fields to command arguments. Empty fields are omitted, as are those starting with `_` (the form's own
+ * settings) or `-` (standard input). Values that the user typed are trimmed, but the hidden ones listed in `_fixed` are
+ * kept exactly.
  */
 function argumentsFromFields(fields: URLSearchParams): Record<string, unknown> {
   const given = new Map<string, unknown>();
@@ -39,13 +40,20 @@ export async function submitForm(
   extraOptions: CommandJob['callOptions'] = {},
 ): Promise<FormSubmissionResult> {
   const command = page.command(fields.get('_command') ?? '');
+  // Forms may run only commands that change something, which are the audited ones, and that finish by themselves.
   if (command.longRunning || !command.audit)
-    throw new UsageError({ message: `No form runs '${command.name}'.`, fix: 'Run it over SSH', command: command.name });
+    throw new UsageError({
+      message: `The command '${command.name}' cannot be run from a form.`,
+      fix: 'Run it over SSH',
+      command: command.name,
+    });
   const given = argumentsFromFields(fields);
   let question: string | undefined;
   const callOptions: CommandJob['callOptions'] = {
     ...extraOptions,
     stdin: Readable.from([Buffer.from((fields.get('-') ?? '').replaceAll('\r\n', '\n'))]),
+    // The browser cannot be asked during this request. Decline, which stops the command, and return the question for
+    // the confirmation page.
     async confirm(prompt) {
       question = prompt;
       return false;

@@ -13,7 +13,10 @@ import { printable } from '../../lib/text/strings.js';
 import type { GuestProcess } from '../../machines/index.js';
 import type { PageContext } from './ui/page-context.js';
 
-/** Output pauses once the browser is this many bytes behind, so that Ctrl-C takes effect immediately. */
+/**
+ * Output pauses once the browser has this many bytes left to draw. Otherwise a long backlog would keep scrolling after
+ * the user pressed Ctrl-C.
+ */
 const MAX_UNDRAWN_BYTES = 256_000;
 /** The limit on one paste, and on input that is buffered for a program that is not reading it. */
 const MAX_INPUT_BYTES = 1e6;
@@ -100,7 +103,8 @@ export async function serveTerminal(
       isResponsive = true;
     });
   socket.on('close', () => disconnected.abort(new BerthError({ code: 'cancelled', message: 'The page was closed.' })));
-  // Hold input that is typed while a stopped machine starts, until its shell is ready.
+  // A stopped machine has to start first. Pause the socket until its shell is ready, so that anything typed meanwhile
+  // is not lost.
   socket.pause();
 
   const { searchParams } = page.url;

@@ -63,8 +63,8 @@ export function mcpRoutes({
       const callOptions = {
         payload: files === undefined ? undefined : { files: parseFileList(files, limits.files) },
         stdin: typeof stdin === 'string' ? Readable.from([Buffer.from(stdin)]) : undefined,
-        // An MCP client cannot fetch a result later. Even so, a disconnect cancels only long-running commands, so that
-        // a publish is never left half done.
+        // If the client disconnects, only a long-running command is cancelled. Other commands finish, even though the
+        // client can never fetch their result, so that a publish is never left half done.
         signal: command.longRunning ? disconnected : undefined,
       };
       return await commandRunner.run({ client, invocation, requestId, via: 'mcp', callOptions });
@@ -114,14 +114,14 @@ export function mcpRoutes({
     endpoint(async (exchange) => {
       const { context } = exchange;
       const client = await authenticateRequest(authenticator, exchange);
-      const leave = commandRunner.acquire(client);
+      const releaseSlot = commandRunner.acquire(client);
       const maxBytes = limitsFor(client.caller, limits).json;
       const spool = createSpool(blobs, maxBytes);
       try {
         await serve(exchange, client, await readJsonBody(await spool.add(requestBodyStream(context.req)), maxBytes));
         return undefined;
       } finally {
-        await spool.discard().finally(leave);
+        await spool.discard().finally(releaseSlot);
       }
     }),
   );

@@ -2,8 +2,8 @@ import { z } from 'zod';
 import { LISTED_FILE_SCHEMA } from '../../deploy/publish/file-list.js';
 
 /**
- * An MCP tool, which wraps a command with fewer and simpler arguments. A `files` argument takes the place of the
- * command's standard input.
+ * An MCP tool, which wraps a command with fewer and simpler arguments. A `files` argument supplies the files that the
+ * command would read from standard input over SSH.
  */
 export interface McpTool {
   name: string;

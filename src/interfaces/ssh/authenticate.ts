@@ -28,7 +28,10 @@ interface Options {
   limits: Limits;
   meters: Meters;
   log: Logger;
-  /** Called at most once, after a signature has been verified and before the client is told of its success. */
+  /**
+   * Receives the client's verified key, address and user name. It is called at most once, before the client is told
+   * that it has signed in.
+   */
   onVisitor(visitor: Visitor): void;
   /** Called if authentication fails because of an error on the server. */
   onServerError(): void;
@@ -41,14 +44,15 @@ function parseOfferedKey({ key, hashAlgo }: PublicKeyAuthContext): PublicKey {
 }
 
 /**
- * Accepts a connection once it proves that it holds a key. A rejected key does not end the connection, so the client
- * can try its next one.
+ * Handles a connection's sign-in attempts, and accepts the first that proves that the client holds an acceptable
+ * private key. A rejected key does not end the connection, so the client can try its next one.
  */
 export function authenticate(options: Options): void {
   const { connection, address, accounts, addresses, limits, meters, log, onVisitor } = options;
   const bannersSent = new Set<string>();
   let attempts = 0;
 
+  /** Shows the client why its attempt was rejected, once for each `topic`. Always returns false. */
   function rejectWithBanner(topic: string, ...lines: string[]): false {
     if (!bannersSent.has(topic)) sendBanner(connection, `${lines.join('\r\n')}\r\n`);
     bannersSent.add(topic);

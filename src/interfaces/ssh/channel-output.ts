@@ -24,14 +24,15 @@ interface Options {
 }
 
 export function createChannelOutput({ channel, connection, socket, closed }: Options): ChannelOutput {
-  let tail = Promise.resolve();
+  let lastWrite = Promise.resolve();
   let abandonWrite = (): void => {};
-  // ssh2 never invokes the callback of a write to a channel that has closed.
+  // ssh2 never calls back a write to a channel that has closed, so resolve the pending write here or it would hang
+  // forever.
   closed.addEventListener('abort', () => abandonWrite(), { once: true });
 
   async function send(stream: OutputStreamName, data: Buffer | string): Promise<void> {
-    // A client can advertise a huge window and then not read, so the window alone does not bound the server's memory
-    // use.
+    // Wait while the socket has a backlog or a key exchange is queueing writes. SSH flow control alone does not bound
+    // the server's memory, because a client can advertise a huge window and then not read.
     for (
       let waits = 0;
       !closed.aborted && (socket.writableLength > SOCKET_BACKLOG_BYTES || isExchangingKeys(connection));
@@ -49,9 +50,9 @@ export function createChannelOutput({ channel, connection, socket, closed }: Opt
 
   return {
     write(stream, data) {
-      tail = tail.then(() => send(stream, data)).catch(() => void socket.destroy());
-      return tail;
+      lastWrite = lastWrite.then(() => send(stream, data)).catch(() => void socket.destroy());
+      return lastWrite;
     },
-    drained: () => tail,
+    drained: () => lastWrite,
   };
 }

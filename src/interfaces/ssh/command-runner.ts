@@ -26,7 +26,10 @@ export interface ClientSession {
   signIn(): Promise<Caller>;
 }
 
-/** Runs one command line, prints its result or its error, and resolves to the exit status. */
+/**
+ * Runs one command line, prints its result or its error, and resolves to the exit status. `prefix` is put before any
+ * command that the output suggests: `ssh HOST `, or nothing at Berth's own prompt.
+ */
 export type RunLine = (line: string, client: ClientSession, prefix: string) => Promise<number>;
 
 /**
@@ -48,13 +51,14 @@ export async function printProblem(
   return problem instanceof UsageError ? 2 : 1;
 }
 
-function createCall(
+function createCommandContext(
   { session, keyboard }: ClientSession,
   caller: Caller,
   json: boolean,
   signal: AbortSignal,
 ): CommandContext {
-  // A script's standard input holds its next commands, so the current command must not read it.
+  // With no terminal and no command, the client is piping in a script. Standard input then holds the next commands, so
+  // the current command must not read it.
   const scripted = !keyboard && session.command === undefined;
   const call: CommandContext = {
     caller,
@@ -96,7 +100,7 @@ export function createRunLine(
 
       const run = async (interrupted: AbortSignal): Promise<unknown> => {
         const signal = command.longRunning ? AbortSignal.any([interrupted, session.stopping]) : interrupted;
-        return execute(invocation, createCall(client, entry.setCaller(await client.signIn()), json, signal));
+        return execute(invocation, createCommandContext(client, entry.setCaller(await client.signIn()), json, signal));
       };
       const result = await (keyboard ? keyboard.interruptible(run) : run(session.signal));
       if (result === undefined) return 0;

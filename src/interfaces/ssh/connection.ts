@@ -16,7 +16,8 @@ import { serveSession } from './session.js';
 import type { SessionRouter } from './session-router.js';
 
 /**
- * The delay before a socket is destroyed, so that final messages reach the client. No new command can start during it.
+ * How long to wait before destroying a socket, so that the last messages reach the client. A client whose key was
+ * removed cannot start a command in this time, because every command looks the key up again.
  */
 const DISCONNECT_DELAY_MS = 500;
 
@@ -56,7 +57,8 @@ export function serveConnection(
   let forwards = 0;
   setMaxListeners(0, disconnected.signal, stopping.signal);
 
-  // ssh2 only half-closes the socket, which stays open if the peer has died.
+  // Destroys the socket after a short delay. ssh2 only half-closes it, which would leave it open if the client had
+  // died.
   const disconnect = (): void => void setTimeout(() => socket.destroy(), DISCONNECT_DELAY_MS).unref();
   connection.on('error', (error) => {
     log.debug({ address, reason: error.message }, 'an SSH connection failed');
@@ -64,6 +66,8 @@ export function serveConnection(
   });
   socket.once('finish', disconnect);
 
+  // Disconnect the client as soon as its key stops being valid. An undefined id means that any account may have
+  // changed.
   const unsubscribe = changes.subscribe('account', async (id) => {
     if (caller && (id === undefined || id === caller.accountId) && !(await accounts.isKeyValid(caller))) disconnect();
   });

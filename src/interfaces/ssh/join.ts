@@ -19,8 +19,8 @@ export interface JoinOptions {
 }
 
 /**
- * Handles `ssh join@host CODE [HANDLE]`. With no command it prompts for the code, which keeps the code off the client's
- * command line.
+ * Handles `ssh join@host CODE [HANDLE]`, which redeems a one-time code to create an account or add a key to one. If no
+ * code is given it prompts for one, which keeps the code out of the client's shell history and process list.
  */
 export function createJoinHandler({
   enrolment,

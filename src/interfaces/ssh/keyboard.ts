@@ -26,26 +26,28 @@ export function createKeyboard({ input, signal, stopping }: SshSession): Keyboar
   /** Unread input, decoded as Latin-1 so that each byte is one character. */
   let typed = '';
   let ended = false;
-  let wake: (() => void) | undefined;
-  let running: AbortController | undefined;
+  let wakeReader: (() => void) | undefined;
+  let runningTask: AbortController | undefined;
 
   let redirectTarget: Writable | undefined;
 
   const end = (): void => {
     ended = true;
-    wake?.();
+    wakeReader?.();
   };
   stopping.addEventListener('abort', end, { signal });
-  signal.addEventListener('abort', () => running?.abort());
+  signal.addEventListener('abort', () => runningTask?.abort());
   input.on('close', end).on('data', (chunk: Buffer) => {
     if (redirectTarget) return;
     typed += chunk.toString('latin1');
-    if (running && !wake && chunk.includes(CTRL_C)) {
+    // Ctrl-C interrupts the running task and discards what was typed before it, unless the task is itself waiting for a
+    // key.
+    if (runningTask && !wakeReader && chunk.includes(CTRL_C)) {
       typed = typed.slice(typed.lastIndexOf(CTRL_C) + 1);
-      running.abort();
+      runningTask.abort();
     }
     if (typed.length > TYPE_AHEAD_BYTES) input.pause();
-    wake?.();
+    wakeReader?.();
   });
 
   return {
@@ -59,9 +61,9 @@ export function createKeyboard({ input, signal, stopping }: SshSession): Keyboar
         if (ended) break;
         input.resume();
         await new Promise<void>((resolve) => {
-          wake = resolve;
+          wakeReader = resolve;
         });
-        wake = undefined;
+        wakeReader = undefined;
       }
       return undefined;
     },
@@ -76,12 +78,12 @@ export function createKeyboard({ input, signal, stopping }: SshSession): Keyboar
       };
     },
     async interruptible(task) {
-      running = new AbortController();
-      if (signal.aborted) running.abort();
+      runningTask = new AbortController();
+      if (signal.aborted) runningTask.abort();
       try {
-        return await task(running.signal);
+        return await task(runningTask.signal);
       } finally {
-        running = undefined;
+        runningTask = undefined;
       }
     },
   };

@@ -5,7 +5,7 @@ import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Keyboard } from './keyboard.js';
 import type { SshSession } from './session.js';
 
-/** Lines are limited because every keystroke can redraw the whole line. */
+/** The length of a line is limited because every keystroke can redraw all of it. */
 const MAX_LINE_LENGTH = 4096;
 const HISTORY_LINES = 200;
 
@@ -22,7 +22,8 @@ export async function editLine(
   keyboard: Keyboard,
   options: LineEditorOptions,
 ): Promise<string | undefined> {
-  // readline would mistake the server's own TERM for the client's, and disable editing.
+  // readline disables editing if TERM is 'dumb'. It reads the server's own TERM, which says nothing about the client's
+  // terminal.
   if (process.env.TERM === 'dumb') delete process.env.TERM;
   const pty = session.pty ?? { columns: 80 };
   const input = new PassThrough();
@@ -62,7 +63,7 @@ export async function editLine(
     const key = await keyboard.next();
     if (!key) break;
     const isText = (key[0] ?? 0) >= 0x20 && key[0] !== 0x7f;
-    // Ctrl-Y pastes, so it could also grow the line without limit.
+    // Ctrl-Y (0x19) pastes deleted text, so it has to respect the length limit just as typed text does.
     if ((isText || key[0] === 0x19) && editor.line.length + key.length > MAX_LINE_LENGTH) overflowed = true;
     else if (isText) editor.write(decoder.write(key).replace(/\p{Cc}/gu, ''));
     else input.emit('data', key.toString() === '\r\n' ? '\r' : key);

@@ -18,15 +18,20 @@ export interface SshDestination {
   place: ExecTarget;
 }
 
-/** Connects a client directly to the machine or running app that its SSH user name names. */
+/**
+ * Connects a client directly to a machine or running app, which the client selects with its SSH user name, as in `ssh
+ * vm+NAME@host`.
+ */
 export interface MachineAccess {
   /**
-   * Resolves the SSH user name to a machine or app, or to undefined if the session is for Berth's own commands. A name
-   * without the `vm+` prefix matches only the visitor's own machines.
+   * Resolves the SSH user name to a machine or app, or to undefined if the session is for Berth's own commands. With
+   * the `vm+` prefix, the name can be any machine or app on which the user has at least the deploy role. Without it,
+   * only the user's own machines match.
    */
   resolveDestination(visitor: Visitor): Promise<SshDestination | undefined>;
+  /** Runs the session's command, shell or subsystem in the destination, and resolves to its exit status. */
   enter(destination: SshDestination, session: SshSession): Promise<number>;
-  /** Serves `ssh -L`, to the machine's own ports only. */
+  /** Opens a connection for `ssh -L`. Only the machine's own ports can be reached. */
   forward(destination: SshDestination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
 }
 
@@ -37,8 +42,8 @@ export function createMachineAccess(options: TargetOptions & { accounts: Account
       if (RESERVED_SSH_USERS.has(user)) return undefined;
       const callerLookup = accounts.findByKey(key.fingerprint, address);
       if (!user.startsWith(MACHINE_USER_PREFIX)) {
-        // A locked account falls through to the command handler, which reports the lock in the output format that was
-        // requested.
+        // Treat a locked account as having no such machine. The session then goes to Berth's command handler, which
+        // reports the lock, as JSON if the client asked for that.
         const caller = await callerLookup.catch((error: unknown) =>
           errorCode(error) === 'locked' ? undefined : Promise.reject(error),
         );

@@ -3,8 +3,8 @@ import { proxyHeaderFor } from '../../lib/net/proxy-protocol.js';
 import type { Cluster } from '../../storage/peers/cluster.js';
 
 /**
- * Forwards a client's whole connection, still encrypted, to the leader. Resolves to the socket to the leader, or to
- * undefined if this server should serve the client itself.
+ * Forwards a client's whole connection, still encrypted, to the leader, which is the server that runs commands for the
+ * others. Resolves to the socket to the leader, or to undefined if this server should serve the client itself.
  */
 export async function forwardSshToLeader(
   { membership, peerListener }: Cluster,

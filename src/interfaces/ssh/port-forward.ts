@@ -18,7 +18,7 @@ export async function relayPortForward(
     closed.abort();
     guest.destroy();
   };
-  // Data that the client sent before it closed is still delivered.
+  // When the client closes the channel, finish delivering its data to the machine before closing that side.
   const closeAfterSending = (): void => (guest.writableFinished ? close() : void guest.once('finish', close).end());
   via.socket.once('close', close);
   channel.on('error', close).on('close', closeAfterSending).pipe(guest);

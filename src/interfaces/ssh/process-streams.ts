@@ -5,8 +5,8 @@ import type { Keyboard } from './keyboard.js';
 import type { SshSession } from './session.js';
 
 /**
- * The client's environment variables that are passed to the process. LANG is left out, because it would name a locale
- * that the guest does not have.
+ * The client's environment variables that are passed to the process. LANG is left out, because the client's locale is
+ * unlikely to be installed in the machine.
  */
 const FORWARDED_VARIABLES = ['COLORTERM', 'GIT_PROTOCOL', 'TZ'];
 

@@ -52,7 +52,7 @@ export function createRepl({
   addresses,
   limits,
 }: ReplOptions): (client: ClientSession) => Promise<number> {
-  // Lines can contain secrets, so history is kept only in memory.
+  // Each account's command history. Commands can contain secrets, so it is kept only in memory.
   const histories = new LRUCache<string, string[]>({ max: 500 });
 
   async function runPrompt(client: ClientSession, keyboard: Keyboard): Promise<number> {

@@ -32,8 +32,9 @@ interface Options {
 }
 
 /**
- * Gives a machine created with --repo an SSH server on its own loopback, which needs no key and serves only that site's
- * repository. It acts as the key that created the machine, and stops working when that key does.
+ * Gives a machine created with --repo an SSH server on its loopback interface, through which it can clone and push that
+ * one site's repository without a key. Git commands run with the access of the key that created the machine, and are
+ * refused once that key is removed.
  */
 export function createRepositoryTunnel({
   accounts,

@@ -107,7 +107,8 @@ export function createSessionRouter(options: SessionRouterOptions): SessionRoute
       return 1;
     } finally {
       release();
-      // Command lines are logged separately, each with its own journal entry.
+      // `runLine` logs each command line itself. Log this entry only for what it does not cover: git, join, a machine
+      // session, or a failure.
       if (entry.command !== undefined || entry.outcome !== 'ok') entry.end();
     }
   };

@@ -19,7 +19,10 @@ export interface SshSession extends ChannelOutput {
   /** The command to run. If both this and `subsystem` are undefined, the client asked for a shell. */
   command: string | undefined;
   subsystem: string | undefined;
-  /** Handlers that are set by whatever is running in the foreground. */
+  /**
+   * Callbacks for the client's window resizes and signals. The line editor or process that currently has the terminal
+   * sets them.
+   */
   events: { onResize?: () => void; onSignal?: (name: string) => void };
   env: Map<string, string>;
   pty: Pty | undefined;
@@ -50,8 +53,8 @@ function terminalSize({ cols, rows }: { cols: number; rows: number }): Pick<Pty,
 }
 
 /**
- * Collects a session's requests, and runs its command or shell. The session ends in this order: output, exit status,
- * EOF, close.
+ * Records the environment and terminal that a client requests for a session, and then runs its command, shell or
+ * subsystem. When that ends, the client is sent the remaining output, the exit status, EOF and close, in that order.
  */
 export function serveSession({ request, connection, socket, disconnected, stopping, run }: Options): void {
   const closed = new AbortController();
@@ -102,7 +105,7 @@ export function serveSession({ request, connection, socket, disconnected, stoppi
 
   disconnected.addEventListener('abort', close);
   request.on('close', close);
-  // ssh2 gives no `accept` when the client wants no reply.
+  // `accept` is undefined in these handlers if the client did not ask for a reply.
   request.on('env', (accept, _, { key, val }) => {
     if (env.size < MAX_VARIABLES && key.length + val.length <= MAX_VARIABLE_LENGTH) env.set(key, val);
     accept?.();

@@ -19,8 +19,8 @@ const STOP_GRACE_MS = 10_000;
 const FINAL_FLUSH_MS = 200;
 
 /**
- * The algorithms offered, none of which use SHA-1 or CBC. ChaCha20 is left out because clients would prefer it, and
- * AES-GCM is several times faster here.
+ * The algorithms offered, none of which use SHA-1 or CBC. ChaCha20 is left out because clients would choose it over
+ * AES-GCM, which is several times faster on this server.
  */
 export const SSH_ALGORITHMS: ServerConfig['algorithms'] = {
   cipher: ['aes128-gcm@openssh.com', 'aes256-gcm@openssh.com', 'aes128-ctr', 'aes256-ctr'],
@@ -72,8 +72,8 @@ export function createSshServer(options: Options): SshServer {
   }
 
   /**
-   * Returns the reason to refuse a connection, if any, and counts it in the metrics. `blockedSeconds` is how much
-   * longer the address is blocked.
+   * Returns the reason to refuse a connection, or undefined to accept it. A refusal is counted in the metrics.
+   * `blockedSeconds` is how much longer the client's network is blocked for failed sign-ins.
    */
   function refusalReason(network: string, trusted: boolean, blockedSeconds: number): string | undefined {
     if (!trusted && blockedSeconds > 0) {
@@ -96,14 +96,14 @@ export function createSshServer(options: Options): SshServer {
       meters.refusals.sshLoginTime++;
       socket.destroy();
     }, limits.sshLoginTime * 1000);
-    // A connection counts as at most one failure, however many keys it offers. One that never tries to authenticate
-    // does not count, because it may be a health check.
+    // A connection counts as at most one failed sign-in, however many keys it offers. A connection that never tries to
+    // authenticate does not count, because it may be a health check.
     let countsAsFailure = false;
-    function onServerError(): void {
+    function clearFailure(): void {
       countsAsFailure = false;
     }
     function onSignedIn(): void {
-      onServerError();
+      clearFailure();
       clearTimeout(deadline);
       releasePending();
     }
@@ -121,7 +121,11 @@ export function createSshServer(options: Options): SshServer {
       connection.once('authentication', () => {
         countsAsFailure = true;
       });
-      client.stop = serveConnection(connection, socket, options, { onSignedIn, onServerError, trackWork });
+      client.stop = serveConnection(connection, socket, options, {
+        onSignedIn,
+        onServerError: clearFailure,
+        trackWork,
+      });
     }).injectSocket(socket);
   }
 

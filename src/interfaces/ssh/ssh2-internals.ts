@@ -40,8 +40,9 @@ function send(connection: Connection, type: number, ...parts: Buffer[]): void {
 }
 
 /**
- * Sends the `server-sig-algs` extension (RFC 8308) in place of ssh2's own. That list joins two names together, which
- * hides P-521 and rsa-sha2-512 from clients (https://github.com/mscdex/ssh2/pull/1485).
+ * Tells the client which signature algorithms are accepted, by sending the `server-sig-algs` extension (RFC 8308) in
+ * place of ssh2's own. ssh2's list runs two names together, which hides P-521 and rsa-sha2-512 from clients
+ * (https://github.com/mscdex/ssh2/pull/1485).
  */
 export function advertiseSignatures(connection: Connection, algorithms: string[]): void {
   const protocol = protocolOf(connection);
@@ -66,8 +67,8 @@ export function isExchangingKeys(connection: Connection): boolean {
 }
 
 /**
- * Clears a completed write from a channel. ssh2 keeps a write that had to wait for the window, and sends it again when
- * the other stream has to wait.
+ * Makes ssh2 forget a channel's completed write. If a write had to wait for the client to make room, ssh2 keeps its
+ * data afterwards, and sends it a second time when the other stream (stdout or stderr) next has to wait.
  */
 export function clearStalledWrite(channel: ServerChannel): void {
   Object.assign(channel, { _chunk: undefined, _chunkcb: undefined, _chunkErr: undefined, _chunkcbErr: undefined });

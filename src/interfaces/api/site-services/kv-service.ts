@@ -20,7 +20,10 @@ const LIST_QUERY = z.object({
 });
 const LIST_QUERY_FIX = `It takes prefix, reverse=true, a limit up to ${PAGE_SIZE.max}, and cursor (the nextCursor of the previous page).`;
 
-/** Returns whether an If-Match or If-None-Match header matches this version. */
+/**
+ * Returns whether an If-Match or If-None-Match header matches an entry's version. `version` is undefined if the entry
+ * does not exist.
+ */
 function matchesVersion(header: string, version: string | undefined): boolean {
   const tags = entityTags(header);
   return version !== undefined && (tags.includes('*') || tags.includes(version));
@@ -40,14 +43,18 @@ function keyOf({ path }: ServiceCall): string {
   }
 }
 
-/** Sends JSON text as it is. Values are never parsed, because that would round large numbers. */
+/**
+ * Sends text that is already JSON. Stored values are sent without being parsed, because parsing would round large
+ * numbers.
+ */
 function sendJson({ context }: ServiceCall, json: string, status = 200): undefined {
   context.res.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(json);
 }
 
 /** Creates the site service that reads and writes a site's key-value store. */
 export function kvService({ kv, limits }: { kv: KvStore; limits: Limits }): SiteServiceHandler {
-  const itemOf = ({ json, ...metadata }: KvEntry): string =>
+  /** Serialises an entry, splicing in its stored JSON text as `value` without parsing it. */
+  const serializeEntry = ({ json, ...metadata }: KvEntry): string =>
     `${JSON.stringify(metadata).slice(0, -1)},"value":${json}}`;
 
   async function list(call: ServiceCall): Promise<undefined> {
@@ -55,7 +62,7 @@ export function kvService({ kv, limits }: { kv: KvStore; limits: Limits }): Site
     const after = cursor ? Buffer.from(cursor, 'base64url').toString() : undefined;
     const { entries, more } = await kv.list(call.site.id, { ...query, after });
     const next = more ? Buffer.from(entries.at(-1)?.key ?? '').toString('base64url') : null;
-    return sendJson(call, `{"items":[${entries.map(itemOf)}],"nextCursor":${JSON.stringify(next)}}`);
+    return sendJson(call, `{"items":[${entries.map(serializeEntry)}],"nextCursor":${JSON.stringify(next)}}`);
   }
 
   async function get(call: ServiceCall): Promise<undefined> {

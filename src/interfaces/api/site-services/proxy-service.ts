@@ -9,7 +9,8 @@ import { methodNotAllowed } from '../endpoint.js';
 import { readServiceBody, type ServiceCall, type SiteServiceHandler } from './service-call.js';
 
 /**
- * Creates the site service that forwards requests along a site's proxy routes, to an external server or the LLM proxy.
+ * Creates the site service that forwards a visitor's request to an external server or the LLM proxy, according to the
+ * `proxy` routes in the site's berth.json.
  */
 export function proxyService({
   siteServices,
@@ -23,7 +24,7 @@ export function proxyService({
   const tooLarge = (): BerthError =>
     new BerthError({
       code: 'too_large',
-      message: `A call can send ${formatBytes(limits.routeRequest)}.`,
+      message: `A call can send up to ${formatBytes(limits.routeRequest)}.`,
       fix: 'Send less.',
     });
 

@@ -9,16 +9,22 @@ import type { ApiExchange } from '../endpoint.js';
 import { requestBodyStream } from '../request-body.js';
 import type { ApiResponse } from '../responses.js';
 
-/** The time limit for receiving a body, during which the call counts against the site's concurrency limit. */
+/**
+ * The time limit for receiving a request's body. Without it, slow clients could occupy all of the site's slots for
+ * concurrent calls.
+ */
 const BODY_SECONDS = 30;
 
 /** A request to a site service, from a visitor who has passed the site's access rules. */
 export interface ServiceCall extends ApiExchange {
   site: SiteRoute;
-  /** The rest of the path after the service's name and its slash, not decoded. */
+  /** The part of the path after `/_berth/SERVICE/`, still percent-encoded. */
   path: string;
   isInAudience(audience: KvAudience): boolean;
-  /** Throws unless the visitor belongs to the audience. */
+  /**
+   * Throws unless the visitor belongs to the audience, which is the group (visitors, members or deployers) that the
+   * site allows to read or write.
+   */
   requireAudience(audience: KvAudience, to: 'read' | 'write'): void;
 }
 

@@ -32,23 +32,23 @@ interface Options {
 }
 
 function audienceChecks(
-  admission: Authorization | undefined,
+  authorization: Authorization | undefined,
   prefix: string,
 ): Pick<ServiceCall, 'isInAudience' | 'requireAudience'> {
   const isInAudience = (audience: KvAudience): boolean =>
-    audience === 'visitors' || hasLevel(admission?.role, audience === 'members' ? 'view' : 'deploy');
+    audience === 'visitors' || hasLevel(authorization?.role, audience === 'members' ? 'view' : 'deploy');
   return {
     isInAudience,
     requireAudience(audience, to) {
-      if (to === 'write' && admission?.isReadOnly)
+      if (to === 'write' && authorization?.isReadOnly)
         throw new BerthError({
           code: 'forbidden',
           message: "This token does not have the scope 'deploy'.",
-          fix: 'Use one that has.',
+          fix: 'Use a token that has that scope.',
         });
       if (isInAudience(audience)) return;
       const message = `Only this site's ${audience} can ${to} this.`;
-      if (admission?.role)
+      if (authorization?.role)
         throw new BerthError({ code: 'forbidden', message, fix: 'Ask its owner for the role deploy.' });
       throw new BerthError({
         code: 'unauthorized',
@@ -80,6 +80,7 @@ export function createSiteApi(options: Options): SiteApi {
   async function admit({ id }: SiteRoute, address: string): Promise<() => void> {
     const visitor = `${id} ${clientNetworkOf(address)}`;
     const wait = (await byVisitor.consume(visitor)) || (await bySite.consume(id));
+    // One visitor can occupy at most a quarter of the site's slots for concurrent calls.
     const isFull = activeCalls.count(id) >= limits.siteAtOnce || activeCalls.count(visitor) >= limits.siteAtOnce / 4;
     if (wait > 0 || isFull) {
       const retryAfter = wait || 1;
@@ -110,8 +111,8 @@ export function createSiteApi(options: Options): SiteApi {
             command: `set ${site.name} ${name}=on`,
           });
         }
-        // Unlike pages, services also refuse links from other sites, because a GET through a proxy route can have side
-        // effects.
+        // A site's pages can be opened by a link from another site, but its services cannot, because a GET through a
+        // proxy route can have side effects. The suffix matches both `cross-site` and `same-site`.
         if (
           isCrossOriginRequest(context.req, forwarding.isSecure(context.req)) ||
           context.get('sec-fetch-site').endsWith('-site')
@@ -119,7 +120,7 @@ export function createSiteApi(options: Options): SiteApi {
           throw new BerthError({
             code: 'forbidden',
             message: "Only this site's own pages can call this.",
-            fix: 'Call it from one.',
+            fix: 'Call it from a page of this site.',
           });
         const release = await admit(site, forwarding.addressOf(context.req));
         return service.serve({ ...exchange, ...audienceChecks(authorization, prefix), site, path }).finally(release);

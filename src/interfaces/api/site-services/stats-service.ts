@@ -13,7 +13,8 @@ export function statsService({ stats }: { stats: VisitStats }): SiteServiceHandl
     const { days } = parseServiceQuery(PERIOD, context.query, `It takes days, up to ${STATS_RETENTION_DAYS}.`);
     if (site.services.stats !== 'public') call.requireAudience('deployers', 'read');
     const { pages, referrers, ...totals } = await stats.report(site.id, days);
-    // Only deployers see the pages and referrers, because the list would reveal unlinked pages.
+    // Only users who can deploy the site see its pages and referrers, because the list would reveal pages that nothing
+    // links to.
     return { status: 200, body: call.isInAudience('deployers') ? { ...totals, pages, referrers } : totals };
   };
 }

@@ -139,7 +139,7 @@ export async function reportCards(page: PageContext): Promise<HtmlPart> {
   return [
     card('Reports of abuse', rows),
     cardColumns(
-      card('Take a name down', takeDown, 'It answers 410, and its owner sees your reason. Nothing is removed.'),
+      card('Take a name down', takeDown, 'Visitors get 410 Gone, and the owner sees your reason. Nothing is removed.'),
       card(
         'Restore a name',
         commandForm(page, { command: 'admin restore', fields: [name], button: 'Restore' }),

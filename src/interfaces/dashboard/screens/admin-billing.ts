@@ -8,7 +8,7 @@ export async function creditCards(page: PageContext): Promise<HtmlPart> {
   const { days, links } = periodSelector(page);
   const usage = await page.run('admin usage', { days });
   const rows = htmlTable(
-    // The result is a list unless one account is asked for.
+    // `admin usage` returns a list unless it is given an account, so this check only narrows the type.
     Array.isArray(usage) ? usage : [],
     [
       { title: 'Handle', cell: ({ handle }) => handle },

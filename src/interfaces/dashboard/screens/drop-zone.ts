@@ -3,8 +3,8 @@ import { hiddenInput } from '../ui/form.js';
 import { canOfferCommand, type PageContext } from '../ui/page-context.js';
 
 /**
- * Renders an upload area that publishes files to `name`, or to a new site if there is no name. Without JavaScript it
- * works as a plain file form.
+ * Renders an upload area that publishes files to the site `name`, or to a new site if no name is given. Returns false
+ * if the user may not publish. Without JavaScript it works as a plain file form.
  */
 export function dropZone(page: PageContext, name?: string): Html | false {
   const targetFields = name

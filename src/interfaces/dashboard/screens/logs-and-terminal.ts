@@ -1,4 +1,4 @@
-/** The logs and terminal tabs, which keep a connection open. */
+/** A project's logs and terminal tabs. Both keep a connection to the server open while they are shown. */
 
 import { formatLogLine } from '../../../commands/resources/logs-command.js';
 import { type Html, html } from '../../../web/html.js';

@@ -25,7 +25,7 @@ import { canOfferCommand, type PageContext } from '../ui/page-context.js';
 import { dropZone } from './drop-zone.js';
 import type { ProjectTab } from './project-tabs.js';
 
-/** The fields that the heading or other tabs already show. */
+/** The fields that the About card leaves out, because the page's heading, another card or another tab shows them. */
 const SHOWN_ELSEWHERE = ['Name', 'Kind', 'URL', 'Settings', 'Remote', 'SSH'];
 
 function aboutCard(page: PageContext, project: ShowResult): HtmlPart {

@@ -9,8 +9,8 @@ import type { PageContext } from '../ui/page-context.js';
 import { dropZone } from './drop-zone.js';
 
 /**
- * Renders a project's state. A takedown or expiry takes priority over the running state, because that is what visitors
- * see.
+ * Renders a project's state. A project that has been taken down or has expired is shown as such even if it is still
+ * running, because visitors cannot reach it.
  */
 export function stateBadge(project: ListedTarget): Html {
   if (project.takedown !== null) return badge('taken down', 'bad');

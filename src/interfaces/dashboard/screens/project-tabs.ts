@@ -21,7 +21,10 @@ export type ProjectTab = (
   parameters: Record<string, string | undefined>,
 ) => Promise<Omit<Screen, 'title'>>;
 
-/** A tab is shown only to users who may run its command. */
+/**
+ * The tabs of a project's page. A tab is shown only to users who may run its `command`, and, if it lists `kinds`, only
+ * for those kinds of project.
+ */
 const TABS: { path: string; text: string; command: CommandName; kinds?: string[]; tab: ProjectTab }[] = [
   { path: '', text: 'Overview', command: 'show', tab: overviewTab },
   { path: 'releases', text: 'Releases', command: 'releases', kinds: ['site', 'app'], tab: releasesTab },

@@ -42,7 +42,7 @@ function appSettings(page: PageContext, app: AppSummary): HtmlPart {
     [
       { name: 'expires', label: 'Expires in', placeholder: 'Such as 7d, or never', required: true },
       expiresAt
-        ? `It answers 410 from ${formatUtcMinute(expiresAt)}.`
+        ? `It expires at ${formatUtcMinute(expiresAt)}, and then answers 410 Gone.`
         : 'It has no expiry date. Once expired, it answers 410 Gone.',
     ],
     [{ name: 'labels', label: 'Labels', value: labels.join() }, 'Comma-separated words to find it by.'],

@@ -52,7 +52,10 @@ export function figureList(pairs: [string, HtmlPart][]): Html {
   return html`<dl class="figures">${pairs.map(([label, value]) => html`<div><dt>${label}</dt><dd>${value}</dd></div>`)}</dl>`;
 }
 
-/** Formats a dollar amount for display. Amounts are exact to nine decimal places, so this rounds them. */
+/**
+ * Formats a dollar amount for display. Amounts are stored to nine decimal places, so this rounds to cents, or to two
+ * significant digits below ten cents.
+ */
 export function displayUsd(amount: string): string {
   const dollars = Number(amount);
   const digits = dollars !== 0 && Math.abs(dollars) < 0.1 ? { maximumSignificantDigits: 2 } : {};

@@ -28,21 +28,37 @@ export interface CommandForm {
   fixed?: Record<string, string | number | boolean>;
   fields?: FormField[];
   button: string;
-  /** What the button acts on. Screen readers announce it, since their users cannot see the button's row. */
+  /**
+   * What the button acts on, such as a key's name. It is invisible text for screen readers, whose users cannot see
+   * which table row the button is in.
+   */
   subject?: string;
   tone?: 'primary' | 'danger';
-  /** The path to redirect to on success. Defaults to the same page. `:name` is replaced by the name in the result. */
+  /**
+   * The path to redirect to on success. Defaults to the same page. `:name` is replaced by the `name` field of the
+   * command's result.
+   */
   next?: string;
-  /** A success message to show instead of the command's output, where that would only repeat the page. */
+  /**
+   * A success message to show instead of the command's output. Use it if that output would only repeat what the page
+   * shows.
+   */
   done?: string;
 }
 
 export const hiddenInput = (name: string, value: HtmlPart): Html =>
   html`<input type="hidden" name="${name}" value="${value}">`;
 
-function control(page: PageContext, command: CommandName, field: FormField, typed: URLSearchParams | undefined): Html {
+function renderField(
+  page: PageContext,
+  command: CommandName,
+  field: FormField,
+  typed: URLSearchParams | undefined,
+): Html {
   const { name, label, type, placeholder } = field;
   const parameter = commandParameters(page.command(command)).find(({ key }) => key === name);
+  // After a failed submission, show what was typed, except for secrets. The pattern /$^/ keeps a single value in one
+  // piece.
   const values =
     typed && type !== 'secret' ? typed.getAll(name) : `${field.value ?? ''}`.split(type === 'choices' ? ',' : /$^/);
   const options = field.options?.map((each) => (typeof each === 'string' ? [each, each] : each));
@@ -69,6 +85,7 @@ export function commandForm(
   { command, fixed = {}, fields = [], button, subject, tone, next, done }: CommandForm,
 ): Html | false {
   if (!canOfferCommand(page, command)) return false;
+  // The id tells which of the page's forms was submitted, so that only that one is filled in again after a failure.
   const id = sha256Hex(JSON.stringify([command, fixed, fields.map(({ name }) => name)])).slice(0, 8);
   const typed = page.submitted?.get('_form') === id ? page.submitted : undefined;
   const hiddenFields = Object.entries({
@@ -80,7 +97,7 @@ export function commandForm(
     ...fixed,
   });
   return html`<form method="post" action="${page.url.pathname}${page.url.search}" class="${fields.length > 0 ? 'fields' : 'alone'}">
-${hiddenFields.map(([name, value]) => hiddenInput(name, `${value}`))}${fields.map((field) => control(page, command, field, typed))}
+${hiddenFields.map(([name, value]) => hiddenInput(name, `${value}`))}${fields.map((field) => renderField(page, command, field, typed))}
 <button class="${tone}">${button}${subject && html`<span class="unseen"> ${subject}</span>`}</button></form>`;
 }
 

@@ -15,15 +15,21 @@ export interface FormOutcome {
   lines: string[];
 }
 
-/** A page's only access to the server: the command table, run as one signed-in user. */
+/**
+ * What a dashboard page is given to render itself. Its only access to the server is to run commands as the signed-in
+ * user.
+ */
 export interface PageContext {
   caller: Caller;
   addresses: Addresses;
   /** The page's own URL, which its forms post to. */
   url: URL;
-  /** The user's role. It is set on the pages of a site, app or machine. */
+  /** The user's role on the site, app or machine that the page is about. It is undefined on other pages. */
   role?: Role;
-  /** The fields of a form that has just failed, so that they need not be typed again. */
+  /**
+   * The values of a form submission that has just failed. They are filled in again, so that the user need not retype
+   * them.
+   */
   submitted?: URLSearchParams;
   /** Finds a command by a name that may come from the browser. Throws if there is none. */
   command(name: string): NamedCommand;
@@ -76,7 +82,7 @@ export function createPageContext(
         yes,
         json: true,
       };
-      // The runner handles any command, so it cannot know that this is the result of the one called `name`.
+      // The cast is needed because the runner accepts any command, and so types every result as unknown.
       return (await commandRunner.attempt({ client, invocation, ...runOptions })) as CommandResults[Name];
     },
   };
