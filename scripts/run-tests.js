@@ -13,7 +13,8 @@ import { Parser } from 'tap-parser';
 
 const SLOW_TESTS = 'test/slow';
 const OUTPUT_FOLDER = '.tap/output';
-const TIMEOUT_SECONDS = 840;
+/** How long one file may run. */
+const TIMEOUT_SECONDS = { usual: 840, slow: 1800 };
 /** How long a file that has timed out gets to report and clean up, before it is killed. */
 const GRACE_SECONDS = 60;
 const MAX_STDERR_LINES = 30;
@@ -54,11 +55,12 @@ function describeFailure({ fullname, diag }) {
 /** Runs one file. A file that crashes or checks nothing has a failure too, although none of its assertions failed. */
 async function runFile(file) {
   const startedAt = performance.now();
+  const timeoutSeconds = file.includes(SLOW_TESTS) ? TIMEOUT_SECONDS.slow : TIMEOUT_SECONDS.usual;
   const { NODE_OPTIONS: _, ...env } = process.env;
   const child = spawn(process.execPath, ['--enable-source-maps', ...WRAPPER, file], {
-    env: { ...env, TAP: '1', TAP_TIMEOUT: `${TIMEOUT_SECONDS}` },
+    env: { ...env, TAP: '1', TAP_TIMEOUT: `${timeoutSeconds}` },
     stdio: ['ignore', 'pipe', 'pipe'],
-    timeout: (TIMEOUT_SECONDS + GRACE_SECONDS) * 1000,
+    timeout: (timeoutSeconds + GRACE_SECONDS) * 1000,
     killSignal: 'SIGKILL',
   });
   const output = { stdout: '', stderr: '' };

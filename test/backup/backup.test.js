@@ -174,7 +174,7 @@ t.test('a failed backup says why, and leaves the previous backup file intact', a
   ];
   for (const [args, env, stderr] of cases)
     t.match(await berth(['backup', ...args], { ...server.env, ...env }), { status: /^[12]$/, stderr });
-  t.match(await shell('berth backup - | head -c 1', server.env), { status: 1, stderr: /EPIPE\nSee why.*\n$/ });
+  t.match(await shell('berth backup - | head -c 1', server.env), { status: 1, stderr: /EPIPE\nCheck why.*\n$/ });
 
   const session = await server.connect();
   await session.query('begin; lock table webhooks');

@@ -21,7 +21,8 @@ if (!process.env.TEST_IN_NAMESPACES) {
     PREPARE,
     'sh',
     process.execPath,
-    process.argv[1],
+    ...process.execArgv,
+    ...process.argv.slice(1),
   ];
   const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, TEST_IN_NAMESPACES: '1' };
   process.exit(spawnSync('setpriv', command, { env, stdio: 'inherit' }).status ?? 1);

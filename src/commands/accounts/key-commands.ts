@@ -72,13 +72,10 @@ export function keyCommands({
     role: 'user',
     scope: 'key',
     args: z.object({
-      key: z
-        .array(z.string())
-        .default([])
-        .meta({
-          label: 'PUBLIC_KEY',
-          description: "Let only this public key use the code; '-' reads the key from standard input",
-        }),
+      key: z.array(z.string()).default([]).meta({
+        label: 'PUBLIC_KEY',
+        description: "Let only this public key use the code; '-' reads the key from standard input",
+      }),
       label: labelArg,
       app: z
         .string()

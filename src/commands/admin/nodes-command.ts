@@ -6,7 +6,7 @@ import { packageVersion } from '../../lib/fs/files.js';
 import { formatCount, formatMib, formatUtcMinute } from '../../lib/text/units.js';
 import type { IncusClusterInfo, MachineHost } from '../../machines/index.js';
 import type { Db } from '../../storage/db/schema.js';
-import { listClusterMembers } from '../../storage/peers/server-registry.js';
+import { listServers } from '../../storage/peers/server-registry.js';
 import { ADMIN_ONLY, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 
@@ -45,7 +45,7 @@ function summariseStandaloneServer(): NodeSummary {
 }
 
 async function summariseServers(db: Db): Promise<NodeSummary[]> {
-  return (await listClusterMembers(db)).map(({ up, started_at, seen_at, ...identity }) => ({
+  return (await listServers(db)).map(({ up, started_at, seen_at, ...identity }) => ({
     ...identity,
     state: up ? 'up' : 'silent',
     startedAt: started_at.toISOString(),

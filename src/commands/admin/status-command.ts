@@ -62,7 +62,7 @@ export function statusCommand(options: HostStatusOptions) {
           ['Deploys', formatQueue(queues.deploys)],
           ['Builds', formatQueue(queues.builds)],
           ['Webhooks', formatQueue(queues.webhooks)],
-          ['LLM holds', queues.llmHolds === null ? UNKNOWN : formatNumber(queues.llmHolds)],
+          ['LLM calls', queues.llmHolds === null ? UNKNOWN : formatNumber(queues.llmHolds)],
           ['Certificates', formatCertificates(status.certificates)],
         ],
         view.columns,

@@ -69,12 +69,10 @@ export function releaseCommands(options: ReleaseCommandOptions) {
     anonymous: true,
     args: z.object({
       name: appNameArg,
-      release: wholeNumber(1e9)
-        .optional()
-        .meta({
-          label: 'N',
-          description: 'The release number (default: the last successful release before the live one)',
-        }),
+      release: wholeNumber(1e9).optional().meta({
+        label: 'N',
+        description: 'The release number (default: the last successful release before the live one)',
+      }),
     }),
     positional: ['name', 'release'],
     audit: ({ name, release }) => `${name} ${release ?? ''}`.trim(),

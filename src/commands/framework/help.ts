@@ -131,14 +131,11 @@ export function helpCommand({ allCommands, addresses }: { allCommands: () => Com
     role: 'user',
     scope: 'any',
     args: z.object({
-      topic: z
-        .array(z.string())
-        .default([])
-        .meta({
-          label: 'COMMAND',
-          complete: 'command',
-          description: "A command, a group of commands such as 'key', or 'all'",
-        }),
+      topic: z.array(z.string()).default([]).meta({
+        label: 'COMMAND',
+        complete: 'command',
+        description: "A command, a group of commands such as 'key', or 'all'",
+      }),
     }),
     positional: ['topic'],
     async run({ topic: words }, { caller }): Promise<CommandHelp[]> {

@@ -17,14 +17,11 @@ const subjectFlags = {
     .string()
     .optional()
     .meta({ label: 'KEY', description: 'The SSH key that the budget covers, by label or fingerprint prefix' }),
-  machine: z
-    .string()
-    .optional()
-    .meta({
-      label: 'NAME',
-      complete: 'name',
-      description: 'The machine or app that the budget covers; an app includes its builds and previews',
-    }),
+  machine: z.string().optional().meta({
+    label: 'NAME',
+    complete: 'name',
+    description: 'The machine or app that the budget covers; an app includes its builds and previews',
+  }),
   token: z
     .string()
     .optional()

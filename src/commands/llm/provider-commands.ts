@@ -34,13 +34,10 @@ export function providerCommands({ llm, addresses }: { llm: Llm; addresses: Addr
           error: `must be ${providerUrlSchema.description}`,
         })
         .meta({ label: 'URL', description: "The base URL, as you would pass it to the vendor's SDK" }),
-      protocol: z
-        .enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' })
-        .default('openai')
-        .meta({
-          label: 'PROTOCOL',
-          description: 'The API format that the provider uses: openai (the default) or anthropic',
-        }),
+      protocol: z.enum(['openai', 'anthropic'], { error: 'must be openai or anthropic' }).default('openai').meta({
+        label: 'PROTOCOL',
+        description: 'The API format that the provider uses: openai (the default) or anthropic',
+      }),
       models: modelPatternsArg
         .optional()
         .meta({ label: 'MODELS', description: 'The models that it serves, separated by commas; * is a wildcard' }),

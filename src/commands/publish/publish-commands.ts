@@ -54,14 +54,11 @@ const uploadFlags = {
     .max(2000, { error: 'can have at most 2,000 characters' })
     .optional()
     .meta({ label: 'TEXT', short: 'm', description: 'The commit message' }),
-  ifMatch: z
-    .string()
-    .optional()
-    .meta({
-      label: 'COMMIT',
-      description:
-        'Fail unless the site is still at this commit or release number, so that you do not overwrite a newer change',
-    }),
+  ifMatch: z.string().optional().meta({
+    label: 'COMMIT',
+    description:
+      'Fail unless the site is still at this commit or release number, so that you do not overwrite a newer change',
+  }),
   allowSecrets: allowSecretsFlag,
 };
 

@@ -47,12 +47,10 @@ export function uploadCommands(
     args: z.object({
       hash: hashArg,
       size: bytesArg.meta({ label: 'BYTES', description: 'The length of the whole file' }),
-      offset: bytesArg
-        .default(0)
-        .meta({
-          label: 'BYTES',
-          description: 'To resume an upload, the position in the file at which the input starts',
-        }),
+      offset: bytesArg.default(0).meta({
+        label: 'BYTES',
+        description: 'To resume an upload, the position in the file at which the input starts',
+      }),
     }),
     positional: ['hash', 'size'],
     run(args, { caller, stdin: input, signal }) {

@@ -11,7 +11,7 @@ import type { Database } from '../db/database.js';
 import type { Vault } from '../db/vault.js';
 import { type ClusterMembership, openClusterMembership } from './membership.js';
 import { openPeerListener, type PeerListener } from './peer-listener.js';
-import { listClusterMembers, registerServer } from './server-registry.js';
+import { listServers, registerServer } from './server-registry.js';
 
 /** This server's connection to the other servers that share its database. */
 export interface Cluster {
@@ -35,9 +35,7 @@ interface Options {
 async function checkSharedStorage({ storage, domain, peer }: Config, { vault, database }: Options): Promise<void> {
   const marker = `${await vault.getOrCreate('storage', async () => newSecret())} ${domain}\n`;
   const path = join(storage, 'shared');
-  const hasLivePeers = (await listClusterMembers(database.db)).some(
-    ({ up, address }) => up && address !== peer?.address,
-  );
+  const hasLivePeers = (await listServers(database.db)).some(({ up, address }) => up && address !== peer?.address);
   if (peer?.role === 'main' && !hasLivePeers) return writeDurably(path, marker);
   if ((await ifPresent(readFile(path, 'utf8'))) === marker) return;
   throw new BerthError({

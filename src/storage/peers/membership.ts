@@ -5,7 +5,7 @@ import { LOCK_SESSION_TIMEOUT_MS } from '../db/advisory-locks.js';
 import type { ChangeFeed, ChangeTopic, LocalChangeFeed } from '../db/change-feed.js';
 import type { Database } from '../db/database.js';
 import { type ClusterMessage, createClusterBus } from './message-bus.js';
-import { LEASE_MS, listClusterMembers, promoteStandby } from './server-registry.js';
+import { LEASE_MS, listServers, promoteStandby } from './server-registry.js';
 
 const HEARTBEAT_MS = 1000;
 
@@ -144,7 +144,7 @@ export async function openClusterMembership(options: {
 
   async function onConnect(): Promise<void> {
     caughtUp = Promise.resolve(true);
-    const members = await listClusterMembers(database.db);
+    const members = await listServers(database.db);
     peers.clear();
     for (const member of members) {
       const lastHeartbeatAt = member.up ? performance.now() : Number.NEGATIVE_INFINITY;

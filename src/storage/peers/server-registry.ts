@@ -13,9 +13,9 @@ import type { Db, Tables } from '../db/schema.js';
  */
 export const LEASE_MS = 5000;
 
-export type ClusterMember = Selectable<Tables['servers']> & { up: boolean };
+export type RegisteredServer = Selectable<Tables['servers']> & { up: boolean };
 
-export function listClusterMembers(db: Db): Promise<ClusterMember[]> {
+export function listServers(db: Db): Promise<RegisteredServer[]> {
   return db
     .selectFrom('servers')
     .selectAll()
@@ -45,7 +45,7 @@ export function registerServer(db: Db, peerConfig: PeerConfig | undefined): Prom
   return withServersLocked(db, async (trx) => {
     // After a Postgres outage, even a healthy main server has no recent heartbeat. So a server that can be a standby
     // also counts servers that look down, and starts as a standby if one of them is the main server.
-    const others = (await listClusterMembers(trx)).filter(
+    const others = (await listServers(trx)).filter(
       ({ address, up }) => (up || peerConfig?.mayStandBy) && address !== peerConfig?.address,
     );
     const conflicting = others.find(({ role }) => !peerConfig || (role === 'main' && peerConfig.role === 'main'));
