@@ -9,12 +9,12 @@ import { createUser } from '../test/support/user.js';
 import { fetchBody, ON_CLIENT_CORE, ON_SERVER_CORE, withSamples, wrk } from './load.js';
 import { UPSTREAM_BODY, upstreamSource } from './proxy.js';
 import { sitePages } from './push.js';
-import { formatFigure, formatRow, interleaved, timed } from './support.js';
+import { formatFigure, formatRow, summarize, timed } from './support.js';
 
 const RELEASE = '6e009da';
-const LOAD_ROUNDS = 9;
-const LOAD_SECONDS = 2;
-const PUSH_ROUNDS = 31;
+const LOAD_ROUNDS = 31;
+const LOAD_SECONDS = 1;
+const PUSH_ROUNDS = 61;
 const PUSH_FILES = 1000;
 const PAGE = randomBytes(7500).toString('base64');
 
@@ -45,6 +45,21 @@ async function startForPushes(scope, program) {
   };
 }
 
+/**
+ * Takes the two measurements back to back in each round, and swaps their order every round. The result's `ratio` is the
+ * median of the rounds' own ratios. On a shared host, that is much steadier than the ratio of two medians.
+ */
+async function paired(rounds, measurements) {
+  const samples = { current: [], other: [] };
+  for (let round = 0; round < rounds; round++) {
+    const order = round % 2 === 0 ? ['current', 'other'] : ['other', 'current'];
+    for (const name of order) samples[name].push(await measurements[name](round));
+  }
+  const ratio = Number(summarize(samples.current.map((value, round) => value / samples.other[round])));
+  const figures = [samples.current, samples.other].map((values) => formatFigure(summarize(values))).join(' and ');
+  return { ratio, figures };
+}
+
 /** Measures static files, the proxy and a push, alternating between this checkout and another build's `program`. */
 export async function* compareWith(scope, program, label) {
   const [current, other] = [await startUnderLoad(scope, PROGRAM), await startUnderLoad(scope, program)];
@@ -53,22 +68,16 @@ export async function* compareWith(scope, program, label) {
     ['Proxy', 'app.localhost', UPSTREAM_BODY],
   ]) {
     for (const scheme of ['http', 'https']) {
-      const rate = await interleaved(LOAD_ROUNDS, {
-        current: current(scheme, host, body),
-        other: other(scheme, host, body),
-      });
-      const figures = `${formatFigure(rate.current)} and ${formatFigure(rate.other)} requests/s`;
+      const loads = { current: current(scheme, host, body), other: other(scheme, host, body) };
+      const { ratio, figures } = await paired(LOAD_ROUNDS, loads);
       const rowTitle = `${title} over ${scheme.toUpperCase()}, against ${label}`;
-      yield formatRow(rowTitle, figures, rate.current / rate.other, ['>=', 0.91]);
+      yield formatRow(rowTitle, `${figures} requests/s`, ratio, ['>=', 0.91]);
     }
   }
 
-  const ms = await interleaved(PUSH_ROUNDS, {
-    current: await startForPushes(scope, PROGRAM),
-    other: await startForPushes(scope, program),
-  });
-  const figures = `${formatFigure(ms.current)} and ${formatFigure(ms.other)} ms`;
-  yield formatRow(`One-file push, against ${label}`, figures, ms.current / ms.other, ['<=', 1.1]);
+  const pushes = { current: await startForPushes(scope, PROGRAM), other: await startForPushes(scope, program) };
+  const { ratio, figures } = await paired(PUSH_ROUNDS, pushes);
+  yield formatRow(`One-file push, against ${label}`, `${figures} ms`, ratio, ['<=', 1.1]);
 }
 
 export async function* released(scope) {

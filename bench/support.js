@@ -16,7 +16,7 @@ export async function timed(work) {
  * Returns the samples' median as an object that converts to a number. `spread` is half the interquartile range, as a
  * fraction of the median.
  */
-function summarize(values) {
+export function summarize(values) {
   const sorted = values.toSorted((a, b) => a - b);
   const [low, high] = [0.25, 0.75].map((quantile) => sorted[Math.floor(quantile * sorted.length)]);
   return { valueOf: () => median(values), spread: (high - low) / 2 / median(values) };
