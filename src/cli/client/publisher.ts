@@ -4,7 +4,7 @@ import type { Environment } from '../../config/config.js';
 import { BerthError, errorCode, UsageError } from '../../lib/errors.js';
 import { ifPresent } from '../../lib/fs/files.js';
 import { type ApiClient, createApiClient } from './api-client.js';
-import { createFileScanner } from './file-scanner.js';
+import { createFileScanner } from './local-files.js';
 import { type ServerProfile, saveServer } from './profile.js';
 import { asSingleArchive, type ClientPublishOptions, type ClientUpload, sendArchive, sendFiles } from './upload.js';
 

@@ -7,7 +7,7 @@ import type { MissingContent } from '../../deploy/publish/content-lookup.js';
 import type { ResumableUploadState } from '../../deploy/publish/resumable-uploads.js';
 import { createSemaphore } from '../../lib/async/concurrency.js';
 import type { ApiClient, ApiClientRequest } from './api-client.js';
-import type { LocalFile } from './file-scanner.js';
+import type { LocalFile } from './local-files.js';
 
 /** Small files are sent inline in the manifest, which saves a request for each. */
 const INLINE_LIMITS = { fileBytes: 256_000, totalBytes: 8e6 };

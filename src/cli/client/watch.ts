@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { watch } from 'chokidar';
-import { ALWAYS_IGNORED } from './file-scanner.js';
+import { ALWAYS_IGNORED } from './local-files.js';
 
 /**
  * How long files must stay unchanged before the action runs. It is long enough for an editor to put a file back after

@@ -43,7 +43,7 @@ function insertLeaf(top: UploadFolder, path: string[], leaf: Leaf): number {
       throw badArchiveError(`The name ${quoted(name)} is longer than ${MAX_NAME_BYTES} bytes.`, 'Shorten it.');
     const existing = folder.get(name);
     const last = index === path.length - 1;
-    // Naming a file twice on tar's command line stores the second as a hard link to the first.
+    // Accept a repeat of the same file, because `tar c a a` stores the second `a` as a hard link to the first.
     if (existing === leaf && last) break;
     if (existing && (last || !(existing instanceof Map))) {
       const twice = quoted(path.slice(0, index + 1).join('/'));

@@ -34,7 +34,7 @@ interface PackageManager {
   /** The program that runs package scripts. */
   tool: string;
   install: string;
-  /** The command that is really run, if it has extra flags. `install` is then only the short form that users see. */
+  /** The full install command, with flags that users are not shown. If set, this runs and `install` is only displayed. */
   script?: string;
 }
 

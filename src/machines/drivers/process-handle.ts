@@ -92,8 +92,10 @@ function openHandle(folder: string, pids: Pids, started?: StartedProcess): Proce
 }
 
 /**
- * Creates a machine's named pipes, calls `start` to launch its processes, and returns a handle on them. `start` must
- * run `WATCHDOG_COMMAND`, passing `descriptors` as consecutive file descriptors that begin at FIRST_DESCRIPTOR.
+ * Creates a machine's named pipes, calls `start` to launch its processes, and returns a handle on them.
+ *
+ * `descriptors` are the open ends of those pipes. `start` must run `WATCHDOG_COMMAND` with them as the file descriptors
+ * FIRST_DESCRIPTOR, FIRST_DESCRIPTOR + 1, and so on.
  *
  * `lifeline` is a pipe for helper processes to read. It reports end-of-file when the machine has exited or has failed
  * to start.

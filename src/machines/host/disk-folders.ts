@@ -26,7 +26,7 @@ export interface DiskFolders {
   remove(id: string): Promise<void>;
 }
 
-/** Copies a disk like `DiskFolders.copyDisk`, but takes the paths of the two folders. */
+/** Copies the disk that is stored in the folder `from` into the folder `to`. */
 export async function copyDisk(from: string, to: string, signal?: AbortSignal): Promise<void> {
   // Skip a sandbox's `work` folder, which is overlayfs scratch space. Ignore "No such file" errors, because a running
   // sandbox can delete files during the copy.

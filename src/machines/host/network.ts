@@ -2,14 +2,12 @@ import { once } from 'node:events';
 import { access, constants } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { BerthError, errorMessage } from '../../lib/errors.js';
-import { type AddressRule, addressRules, hostAddresses, type NetworkPolicy } from '../../lib/net/address-policy.js';
+import { addressRules, hostAddresses, type NetworkPolicy } from '../../lib/net/address-policy.js';
 import { disown, runTool, SYSTEM_PATH, waitForSuccess } from '../../lib/process/child-process.js';
 import { spawn } from '../../lib/process/spawn.js';
 import { isRoot } from '../../lib/process/system-user.js';
+import { firewallRuleset } from './firewall.js';
 import { enterNetworkCommand } from './namespaced-process.js';
-
-/** slirp4netns forwards DNS queries sent to this address to the host's resolver. */
-const RESOLVER = '10.0.2.3';
 
 /** A virtual machine's private network, inside its network namespace. The guest scripts use the same addresses. */
 export const VM_NETWORK = { range: '10.0.3.0/24', gateway: '10.0.3.2', guest: '10.0.3.15', mac: '06:00:0a:00:03:0f' };
@@ -19,28 +17,6 @@ export function canOpenTun(): Promise<boolean> {
     () => true,
     () => false,
   );
-}
-
-/**
- * Returns the nftables ruleset for a machine. It filters only outbound traffic, which leaves through slirp4netns's
- * device tap0. Nothing in the machine has permission to change the ruleset.
- */
-export function firewallRuleset(rules: AddressRule[]): string {
-  const verdicts = rules.map(
-    ({ network, allow }) => `ip daddr ${network.address}/${network.prefix} ${allow ? 'accept' : 'goto refuse'}`,
-  );
-  return `table inet berth {
-    chain refuse { meta l4proto tcp reject with tcp reset; reject; }
-    chain leaving {
-      meta nfproto ipv6 drop
-      ip daddr ${RESOLVER} udp dport 53 accept
-      ip daddr ${RESOLVER} tcp dport 53 accept
-      ip daddr 10.0.2.0/24 goto refuse
-      ${verdicts.join('\n')}
-    }
-    chain output { type filter hook output priority 0; oifname "tap0" jump leaving; }
-    chain forward { type filter hook forward priority 0; oifname "tap0" jump leaving; }
-  }`;
 }
 
 /** Runs a shell script with permission to configure a namespaced process's network. */

@@ -36,8 +36,8 @@ async function* concatFiles(...paths: string[]): AsyncGenerator<Buffer> {
 }
 
 /**
- * Converts an image, and calls `use` with the result and its unpacked size in MiB. The result is a root tar for a
- * container, or a disk for a virtual machine.
+ * Converts one of Berth's images to the form that Incus imports: a root tar for a container, or a disk for a virtual
+ * machine. Calls `use` with the result and its unpacked size in MiB. `kit` is the hash of the boot image.
  */
 export async function withConvertedImage(
   images: ImageStore,

@@ -105,7 +105,8 @@ export function createIncusDriver(options: Options): Driver {
     await instances.configure(stopped, survey, { size: spec, volume: await attachment?.prepare(stopped) });
     signal.throwIfAborted();
     await instances.setState(name, 'start').catch(async (error: unknown) => {
-      // The start may fail because the cluster has already restarted a guest that reset itself.
+      // If the guest rebooted, Incus may already have started it again, which makes this start fail. The error is
+      // ignored if the instance is running.
       if ((await instances.get(name))?.status !== 'Running') throw error;
     });
     const [started] = await Promise.all([instances.get(name), deliverScripts(name, signal)]);

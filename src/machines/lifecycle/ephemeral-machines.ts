@@ -13,7 +13,7 @@ import { BASE_IMAGE_NAME } from '../images/imported-images.js';
 import type { Environments } from '../records/environment.js';
 import type { Machine, MachineRecords } from '../records/machine-records.js';
 import { sizeColumns } from '../records/machine-sizes.js';
-import type { DetachedGuest } from './detached-machines.js';
+import type { DetachedGuest } from './adopt-after-restart.js';
 import type { Fleet } from './fleet.js';
 import type { MachineLifecycle } from './lifecycle.js';
 import type { Provision } from './provision.js';

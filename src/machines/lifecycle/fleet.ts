@@ -11,7 +11,7 @@ import { bootGuest, type Guest } from '../guest/guest.js';
 import { checkHostRequirements } from '../host/requirements.js';
 import { hostnameOf, type Machine, type MachineRecords, machineRemovedError } from '../records/machine-records.js';
 import { type MachineSizes, sizeOf } from '../records/machine-sizes.js';
-import type { DetachedGuest, DetachedMachines } from './detached-machines.js';
+import type { DetachedGuest, DetachedMachines } from './adopt-after-restart.js';
 
 const PARALLEL_BOOTS = 4;
 /**

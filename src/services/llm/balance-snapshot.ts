@@ -7,6 +7,7 @@ import { matchesModelPattern } from './models.js';
 /** The account that a call is billed to, and where the call came from. */
 export interface Payer {
   accountId: string;
+  /** The fingerprint of the SSH key that the ledger records the charge under. */
   fingerprint: string;
   /** What made the call, such as 'machine ID' or 'token ID'. Budgets and usage reports are keyed by this. */
   source: string;

@@ -12,7 +12,7 @@ const MIN_OUTPUT_CAP = 16;
  */
 const AMPLE_CAP = 32_000;
 /**
- * A call may have up to this many output tokens even if its reservation covers only the likely size of its input. For
+ * A call may have up to this many output tokens even if its reservation covers only a cautious estimate of the size of its input. For
  * more, the reservation must cover the worst-case input.
  */
 const TRUSTED_CAP = 4096;
@@ -35,7 +35,7 @@ export interface CostEstimate extends RequiredFunds {
   capFor(held: bigint): number | undefined;
 }
 
-export interface CostEstimateInput extends Pick<RequestAnalysis, 'likely' | 'most' | 'searches' | 'caches'> {
+export interface CostEstimateInput extends Pick<RequestAnalysis, 'cautious' | 'most' | 'searches' | 'caches'> {
   model: string;
   contextWindow: number | undefined;
   maxOutput?: number;
@@ -71,33 +71,33 @@ function findLargest(max: number, passes: (number: number) => boolean): number {
 
 /** Estimates how much money a request needs reserved. */
 export function estimateCost(price: Price, request: CostEstimateInput): CostEstimate {
-  const { likely, searches, choices, caches, contextWindow } = request;
+  const { cautious, searches, choices, caches, contextWindow } = request;
   const requestedCap =
     request.cap ?? request.maxOutput ?? Math.min(MAX_OUTPUT_TOKENS, contextWindow ?? MAX_OUTPUT_TOKENS);
   const cost = (kind: keyof Usage, input: number, searched: number, cap: number): bigint =>
     costOf(price, { ...NO_USAGE, [kind]: input, output: cap * choices, searches: searched });
-  const likelyInputKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
-  const likelyCost = (cap: number): bigint => cost(likelyInputKind, likely, searches, cap);
+  const cautiousInputKind = ({ no: 'input', short: 'cacheWrite', long: 'cacheWriteLong' } as const)[caches];
+  const cautiousCost = (cap: number): bigint => cost(cautiousInputKind, cautious, searches, cap);
   // OpenAI writes input to its prompt cache without being asked, and an operator may have priced cache writes above or
   // below plain input. So the worst case uses whichever rate is highest.
   const worstCost = (cap: number): bigint =>
     maxBigInt(
       0n,
-      ...(['input', 'cacheWrite', likelyInputKind] as const).map((kind) =>
-        cost(kind, Math.max(request.most, likely), searches, cap),
+      ...(['input', 'cacheWrite', cautiousInputKind] as const).map((kind) =>
+        cost(kind, Math.max(request.most, cautious), searches, cap),
       ),
     );
 
   const most = worstCost(requestedCap);
   return {
     most,
-    least: likelyCost(Math.min(requestedCap, MIN_OUTPUT_CAP)),
+    least: cautiousCost(Math.min(requestedCap, MIN_OUTPUT_CAP)),
     ample: worstCost(Math.min(requestedCap, AMPLE_CAP)),
     capFor(held) {
       if (held >= most) return undefined;
       const cap = Math.max(
         findLargest(requestedCap, (each) => worstCost(each) <= held),
-        findLargest(Math.min(requestedCap, TRUSTED_CAP), (each) => likelyCost(each) <= held),
+        findLargest(Math.min(requestedCap, TRUSTED_CAP), (each) => cautiousCost(each) <= held),
       );
       if (request.cap === undefined) return Math.min(cap, safeOutputCap(request));
       return cap < request.cap ? cap : undefined;

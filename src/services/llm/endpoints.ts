@@ -2,7 +2,7 @@ import { badRequest } from './llm-errors.js';
 import type { Provider } from './models.js';
 import type { LlmProtocol } from './price.js';
 import { asObject, type JsonObject } from './request-body.js';
-import { createMessagesMeter, meterChat, meterResponses, type UsageMeter } from './usage-meter.js';
+import { createMessagesMeter, meterChat, meterResponses, type UsageMeter } from './token-counter.js';
 
 const MIN_THINKING_TOKENS = 1024;
 
@@ -17,7 +17,10 @@ export interface LlmEndpoint {
   meter?(): UsageMeter;
   /** Returns the fields to change so that output is capped at `tokens` and the request stays valid. */
   lowerCap?(json: JsonObject, tokens: number, provider: Provider): JsonObject;
-  /** Returns the fields to add if the request gives its output cap in a field that this provider would ignore. */
+  /**
+   * Makes sure that the provider obeys the request's cap on output tokens. Providers differ in which field they read the
+   * cap from, so this returns the fields to add to the request, if any.
+   */
   enforceCap?(json: JsonObject, provider: Provider): JsonObject;
   /** Whether the provider stores the response, so that later calls can refer to it or its items by id. */
   storesResponse?(json: JsonObject): boolean;

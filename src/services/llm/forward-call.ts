@@ -13,7 +13,7 @@ import { type ProviderResponseOptions, readBufferedResponse, relayEvents } from 
 import { asArray } from './request-body.js';
 import type { Reservations } from './reservations.js';
 import type { StoredResponses } from './stored-responses.js';
-import { emptyReading, type MeterReading } from './usage-meter.js';
+import { emptyReading, type MeterReading } from './token-counter.js';
 
 const FORWARDED_REQUEST_HEADERS = ['accept', 'anthropic-version', 'anthropic-beta', 'openai-beta', 'user-agent'];
 const FORWARDED_RESPONSE_HEADERS = [

@@ -10,7 +10,7 @@ import { costOf, type Price } from './price.js';
 import { analyseRequest } from './request-analysis.js';
 import { asObject, type JsonObject, type LlmRequestBody } from './request-body.js';
 import type { StoredResponses } from './stored-responses.js';
-import { billableUsage, type MeterReading } from './usage-meter.js';
+import { billableUsage, type MeterReading } from './token-counter.js';
 
 export const MODEL_NAME = /^[!-~]{1,200}$/;
 const STANDARD_TIERS = ['auto', 'default', 'standard', 'standard_only', 'on_demand'];
@@ -117,10 +117,10 @@ export async function priceRequest(
   const storedTokens = price
     ? await storedResponses.check({ accountId: payer.accountId, provider: provider.name }, analysis.references)
     : 0;
-  const likely = analysis.likely + storedTokens;
+  const cautious = analysis.cautious + storedTokens;
   const quoteInput = {
     ...analysis,
-    likely,
+    cautious,
     most: analysis.most + storedTokens,
     model,
     contextWindow: offer.contextWindow,
@@ -137,7 +137,7 @@ export async function priceRequest(
     cap: endpoint.capFields.length === 0 ? 0 : output?.cap,
     recordsIds: price !== undefined && endpoint.storesResponse?.(json) === true,
     buildRequest: createRequestBuilder(base, body, costQuote?.capFor),
-    buildEntry: createEntryBuilder(base, { price, tiers: offer.tiers, usual: analysis.usual + storedTokens }),
+    buildEntry: createEntryBuilder(base, { price, tiers: offer.tiers, typical: analysis.typical + storedTokens }),
   };
 }
 
@@ -164,10 +164,10 @@ function createRequestBuilder(
 
 function createEntryBuilder(
   { payer, endpoint, provider, model }: Pick<PricedRequest, 'payer' | 'endpoint' | 'provider' | 'model'>,
-  { price, tiers, usual }: { price: Price | undefined; tiers: ModelOffer['tiers']; usual: number },
+  { price, tiers, typical }: { price: Price | undefined; tiers: ModelOffer['tiers']; typical: number },
 ): PricedRequest['buildEntry'] {
   return (reading) => {
-    const billable = endpoint.meter && billableUsage(reading, usual);
+    const billable = endpoint.meter && billableUsage(reading, typical);
     if (!billable) return undefined;
     const { usage } = billable;
     // The provider may serve a call at a different tier from the one requested, and it charges for the tier that it

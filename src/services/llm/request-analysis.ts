@@ -39,10 +39,10 @@ const OPAQUE_KEYS = /^(input_schema|output_schema|input_examples|parameters|sche
 const DEFAULT_SEARCHES = 10;
 /** Estimated token counts for an image, a document and a tool's results. */
 const TOKEN_ESTIMATES = {
-  image: { usual: 1000, likely: 2000, most: 50_000 },
-  document: { usual: 5000, likely: 10_000, most: 200_000 },
-  linkedDocument: { usual: 5000, likely: 200_000, most: 200_000 },
-  toolResults: { usual: 0, likely: 50_000, most: 200_000 },
+  image: { typical: 1000, cautious: 2000, most: 50_000 },
+  document: { typical: 5000, cautious: 10_000, most: 200_000 },
+  linkedDocument: { typical: 5000, cautious: 200_000, most: 200_000 },
+  toolResults: { typical: 0, cautious: 50_000, most: 200_000 },
 };
 /** Characters per token in a document's base64, which is mostly not text. */
 const BASE64_CHARS_PER_TOKEN = 8;
@@ -50,9 +50,11 @@ const FRAMING_TOKENS = 2000;
 
 /** The properties of a request that affect its cost or whether it is allowed, apart from its model and output cap. */
 export interface RequestAnalysis {
-  /** Three estimates of the input tokens: `usual` is realistic, `likely` is cautious and `most` is the upper bound. */
-  usual: number;
-  likely: number;
+  /** A realistic estimate of the input tokens. It is billed if the provider reports no count. */
+  typical: number;
+  /** A generous estimate of the input tokens, which the smallest acceptable reservation must cover. */
+  cautious: number;
+  /** The upper bound on the input tokens. */
   most: number;
   /** The number of web searches that the call might make. */
   searches: number;
@@ -116,8 +118,8 @@ function isReference({
  */
 export function analyseRequest(json: JsonObject): RequestAnalysis {
   const analysis: RequestAnalysis = {
-    usual: 0,
-    likely: 0,
+    typical: 0,
+    cautious: 0,
     most: FRAMING_TOKENS,
     searches: 0,
     caches: 'no',
@@ -126,16 +128,16 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
   };
 
   function addTokens({
-    likely,
+    cautious,
     most,
-    usual = (likely * 3) / 4,
+    typical = (cautious * 3) / 4,
   }: {
-    usual?: number;
-    likely: number;
+    typical?: number;
+    cautious: number;
     most: number;
   }): void {
-    analysis.usual += usual;
-    analysis.likely += likely;
+    analysis.typical += typical;
+    analysis.cautious += cautious;
     analysis.most += most;
   }
 
@@ -175,10 +177,10 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
         ? 'document'
         : undefined;
     if (kind === 'document' && typeof inline === 'string') {
-      const { likely, most } = TOKEN_ESTIMATES.document;
+      const { cautious, most } = TOKEN_ESTIMATES.document;
       addTokens({
         ...TOKEN_ESTIMATES.document,
-        likely: Math.min(most, Math.max(likely, inline.length / BASE64_CHARS_PER_TOKEN)),
+        cautious: Math.min(most, Math.max(cautious, inline.length / BASE64_CHARS_PER_TOKEN)),
       });
     } else if (kind) addTokens(TOKEN_ESTIMATES[kind === 'document' ? 'linkedDocument' : kind]);
     return kind !== undefined;
@@ -188,7 +190,7 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
     if (typeof value === 'string') {
       const isPayload = media && (key === 'data' || key === 'file_data' || value.startsWith('data:'));
       const bytes = isPayload ? 0 : Buffer.byteLength(value);
-      addTokens({ likely: bytes / 3, most: bytes });
+      addTokens({ cautious: bytes / 3, most: bytes });
     } else if (Array.isArray(value)) {
       for (const item of value) {
         if (key === 'tools' && !opaque) visitTool(asObject(item));
@@ -199,7 +201,7 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
       if (!opaque && value.type === 'tool_definition') visitTool(asObject(value.definition));
       const inMedia = !opaque && (visitMedia(value) || media);
       for (const [name, inner] of Object.entries(value)) {
-        addTokens({ likely: 1, most: name.length + 4 });
+        addTokens({ cautious: 1, most: name.length + 4 });
         if (!opaque && inner !== null) visitMember(name, inner);
         const isData =
           OPAQUE_KEYS.test(name) ||
@@ -209,7 +211,7 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
           media: inMedia,
         });
       }
-    } else addTokens({ likely: 1, most: 8 });
+    } else addTokens({ cautious: 1, most: 8 });
   }
 
   function visitMember(name: string, value: unknown): void {
@@ -223,5 +225,5 @@ export function analyseRequest(json: JsonObject): RequestAnalysis {
   walk(json, '', { opaque: false, media: false });
   for (const item of asArray(json.input))
     if (isObject(item) && isReference(item)) analysis.references.push(item.id as string);
-  return { ...analysis, usual: Math.ceil(analysis.usual), likely: Math.ceil(analysis.likely) };
+  return { ...analysis, typical: Math.ceil(analysis.typical), cautious: Math.ceil(analysis.cautious) };
 }

@@ -3,7 +3,7 @@ import type { Client } from 'acme-client';
 import { z } from 'zod';
 import { errorCode, errorMessage } from '../../lib/errors.js';
 import type { Vault } from '../../storage/db/vault.js';
-import { type Period, retryAfterMs } from './renewal-times.js';
+import { type Period, retryAfterMs } from './renewal-due-dates.js';
 
 const REQUEST_TIMEOUT_MS = 30_000;
 const MAX_RESPONSE_BYTES = 1e6;

@@ -1,5 +1,5 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
-import type { Period } from './renewal-times.js';
+import type { Period } from './renewal-due-dates.js';
 
 /** The first certificate of a PEM chain. */
 export interface LeafCertificate {

@@ -9,7 +9,7 @@ import { OrderFailedError, obtainCertificate } from './acme-order.js';
 import type { CertificateRow } from './certificate-plan.js';
 import { ariId, readLeafCertificate } from './leaf-certificate.js';
 import { createOrderQuota, type OrderQuotaOptions } from './order-quota.js';
-import { backOffMs, renewalTime, windowCheckMs } from './renewal-times.js';
+import { backOffMs, renewalTime, windowCheckMs } from './renewal-due-dates.js';
 
 const MAX_ERROR_LENGTH = 500;
 

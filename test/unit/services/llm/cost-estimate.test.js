@@ -6,7 +6,7 @@ import { property } from '../../../support/property.js';
 import { amountUpTo, modelPrice } from './generators.js';
 
 const requestShape = fc.record({
-  likely: fc.nat(1e5),
+  cautious: fc.nat(1e5),
   cap: fc.option(fc.integer({ min: 1, max: 1e6 }), { nil: undefined }),
   choices: fc.integer({ min: 1, max: 4 }),
 });
@@ -17,12 +17,12 @@ property(
   modelPrice,
   requestShape,
   amountUpTo(10n ** 9n),
-  (price, { likely, cap, choices }, extra) => {
+  (price, { cautious, cap, choices }, extra) => {
     const { least, capFor } = estimateCost(price, {
-      likely,
+      cautious,
       cap,
       choices,
-      most: 3 * likely,
+      most: 3 * cautious,
       searches: 0,
       caches: 'no',
       model: 'm',
@@ -31,7 +31,7 @@ property(
     return (
       grantedCap >= Math.min(16, cap ?? 16) &&
       grantedCap <= (cap ?? 128_000) &&
-      costOf(price, { ...NO_USAGE, input: likely, output: grantedCap * choices }) <= least + extra
+      costOf(price, { ...NO_USAGE, input: cautious, output: grantedCap * choices }) <= least + extra
     );
   },
 );

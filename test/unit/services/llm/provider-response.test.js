@@ -3,7 +3,7 @@ import { PassThrough } from 'node:stream';
 import fc from 'fast-check';
 import t from 'tap';
 import { readBufferedResponse, relayEvents } from '#src/services/llm/provider-response.js';
-import { emptyReading, meterResponses } from '#src/services/llm/usage-meter.js';
+import { emptyReading, meterResponses } from '#src/services/llm/token-counter.js';
 import { noExtraItems } from '../../../support/patterns.js';
 import { madeOf, property } from '../../../support/property.js';
 import { chunkedStream, smallChunkSize } from '../../chunks.js';

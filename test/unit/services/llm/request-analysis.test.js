@@ -9,7 +9,7 @@ property(
   'estimated token counts are non-negative integers, whatever the request holds',
   fc.array(malformedMessage),
   (requests) => {
-    const counts = requests.map(analyseRequest).flatMap(({ likely, most }) => [likely, most]);
+    const counts = requests.map(analyseRequest).flatMap(({ cautious, most }) => [cautious, most]);
     return counts.every((count) => Number.isSafeInteger(count) && count >= 0);
   },
 );

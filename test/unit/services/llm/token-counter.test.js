@@ -6,7 +6,7 @@ import {
   emptyReading,
   meterChat,
   meterResponses,
-} from '#src/services/llm/usage-meter.js';
+} from '#src/services/llm/token-counter.js';
 import { property } from '../../../support/property.js';
 import { malformedMessage } from './generators.js';
 

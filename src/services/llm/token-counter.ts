@@ -177,12 +177,12 @@ export function createMessagesMeter(): UsageMeter {
  */
 export function billableUsage(
   reading: MeterReading,
-  usualInput: number,
+  typicalInput: number,
 ): { usage: Usage; estimated: boolean } | undefined {
   const { usage, final, visibleTokens, hiddenTokens, searches, failed } = reading;
   if (usage && final) return { usage, estimated: false };
   if (failed && visibleTokens === 0) return usage && { usage, estimated: false };
-  const known = usage && totalInputTokens(usage) > 0 ? usage : { ...(usage ?? NO_USAGE), input: usualInput };
+  const known = usage && totalInputTokens(usage) > 0 ? usage : { ...(usage ?? NO_USAGE), input: typicalInput };
   const estimates = {
     output: Math.max(known.output, Math.ceil(visibleTokens + hiddenTokens)),
     searches: Math.max(known.searches, searches),

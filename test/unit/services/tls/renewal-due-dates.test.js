@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { backOffMs, renewalTime, retryAfterMs } from '#src/services/tls/renewal-times.js';
+import { backOffMs, renewalTime, retryAfterMs } from '#src/services/tls/renewal-due-dates.js';
 import { property } from '../../../support/property.js';
 
 const MINUTE_MS = 60_000;
