@@ -1,5 +1,5 @@
 import { escapeHtml } from '../lib/text/strings.js';
-import { escapeInvisible } from './browser/visible.js';
+import { escapeInvisible } from './browser/escape-invisible.js';
 
 /** Markup that is safe to put in a page. */
 export class Html {

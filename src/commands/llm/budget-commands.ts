@@ -20,7 +20,7 @@ const subjectFlags = {
   machine: z.string().optional().meta({
     label: 'NAME',
     complete: 'name',
-    description: 'The machine or app that the budget covers; an app includes its builds and previews',
+    description: 'The machine, app or site that the budget covers, with its builds and previews',
   }),
   token: z
     .string()

@@ -84,7 +84,8 @@ const SETTINGS = z
     size: SIZE.meta({ description: "The app's machine" }).optional(),
     volume: z
       .union([z.boolean(), mebibytes], { error: VOLUME_ERROR })
-      // A result of 0 means no volume. An explicit size of zero becomes -1, so that the next check rejects it.
+      // `false` becomes 0, for no volume, and `true` becomes the default size. A size given as 0 becomes -1, so that the
+      // next check rejects it instead of treating it as `false`.
       .transform((given) => (typeof given === 'number' ? given || -1 : given ? DEFAULT_VOLUME_MIB : 0))
       .refine((mib) => mib === 0 || mib >= MIN_VOLUME_MIB, { error: VOLUME_ERROR })
       .meta({ description: 'A disk at /data that outlasts releases: its size, or true for 1G' })

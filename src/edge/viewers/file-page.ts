@@ -45,7 +45,7 @@ function viewOf(location: ViewerLocation, file: ShownFile): Omit<ViewerContent, 
   if (rendered) return { ...rendered, main: SHARED_PLACEHOLDER };
   if (kind === 'image') {
     const main = html`<img class="media" src="${raw}" alt="${name}">${imageNavigation(location, file)}`;
-    return { main, image: path, script: 'steps.js' };
+    return { main, image: path, script: 'image-navigation.js' };
   }
   if (kind === 'audio') return { main: html`<audio class="media" controls preload="metadata" src="${raw}"></audio>` };
   if (kind === 'video')

@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { escapeInvisible } from '../../web/browser/visible.js';
+import { escapeInvisible } from '../../web/browser/escape-invisible.js';
 import { Html, html } from '../../web/html.js';
 
 /**

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import MarkdownIt, { type Token } from 'markdown-it';
-import { escapeInvisible } from '../../web/browser/visible.js';
+import { escapeInvisible } from '../../web/browser/escape-invisible.js';
 import { Html, html } from '../../web/html.js';
 import { highlightCode } from './highlight.js';
 import type { RenderedFile } from './render-job.js';

@@ -23,7 +23,7 @@ function render(job: RenderJob): RenderedFile {
     return { ...rendered, markup: html`${truncationNote(job)}`.markup + rendered.markup };
   }
   const tree = kind === 'json' && text && !partial ? renderJsonTree(text) : undefined;
-  if (tree && 'markup' in tree) return { markup: tree.markup, script: 'tree.js' };
+  if (tree && 'markup' in tree) return { markup: tree.markup, script: 'json-tree.js' };
   return renderPlain(text, job, {
     note: tree?.problem,
     shown: highlightCode(text, extensionOf(name) || name.toLowerCase()),

@@ -1,6 +1,12 @@
 import { createRequire } from 'node:module';
 import { formatCount } from '../../lib/text/units.js';
-import { type CsvParser, MAX_COLUMNS, numericColumns, parseSheet, ROWS_PER_PAGE } from '../../web/browser/sheet.js';
+import {
+  type CsvParser,
+  MAX_COLUMNS,
+  numericColumns,
+  parseSheet,
+  ROWS_PER_PAGE,
+} from '../../web/browser/csv-parser.js';
 import { scrollBox } from '../../web/components.js';
 import { html } from '../../web/html.js';
 import { extensionOf } from './file-kinds.js';

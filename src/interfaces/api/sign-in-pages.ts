@@ -14,7 +14,7 @@ export function loginCodePage(code: string, site: string | null, addresses: Addr
     command: `${addresses.ssh()}login ${code}`,
     more: html`<p>This page then continues automatically. <noscript><a href="">Continue</a></noscript></p>
   <p>On a phone, <code>${addresses.ssh()}login</code> on your computer gives a link to open here. With no account, ask the site's owner for a link.</p>
-  <script type="module" src="/_berth/assets/wait.js"></script>`,
+  <script type="module" src="/_berth/assets/sign-in-poll.js"></script>`,
     headers: { 'content-security-policy': `${NOTICE_CSP}; script-src 'self'; connect-src 'self'` },
   };
 }

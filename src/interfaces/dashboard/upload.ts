@@ -3,7 +3,7 @@ import type { Limits } from '../../config/limits.js';
 import type { PublishPayload } from '../../deploy/publish/payload.js';
 import { createSpool } from '../../deploy/publish/spool.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
-import { IGNORED_UPLOAD_PATHS } from '../../web/browser/left-out.js';
+import { IGNORED_UPLOAD_PATHS } from '../../web/browser/ignored-paths.js';
 import { receiveFiles } from '../api/request-body.js';
 import { type FormSubmissionResult, submitForm } from './submit-form.js';
 import type { PageContext } from './ui/page-context.js';

@@ -1,4 +1,4 @@
-import { escapeInvisible } from './visible.js';
+import { escapeInvisible } from './escape-invisible.js';
 
 /** Returns the first element that matches the selector, and throws if there is none. */
 export function find<Match extends Element = HTMLElement>(selector: string, within: ParentNode = document): Match {

@@ -1,6 +1,6 @@
 /** Streams a log into the page. The view stays scrolled to the bottom unless the reader has scrolled up. */
 import { find } from './dom.js';
-import { escapeInvisible } from './visible.js';
+import { escapeInvisible } from './escape-invisible.js';
 
 const MAX_LINES = 20_000;
 const DRAW_MS = 50;

@@ -1,6 +1,14 @@
 /* Sorts and filters a table. The page comes with the first rows, and the file is fetched only when more are needed. */
+
+import {
+  type CsvParser,
+  numericColumns,
+  parseCellNumber,
+  parseSheet,
+  ROWS_PER_PAGE,
+  type Sheet,
+} from './csv-parser.js';
 import { createElement, find, findAll, formatCount } from './dom.js';
-import { type CsvParser, numericColumns, parseCellNumber, parseSheet, ROWS_PER_PAGE, type Sheet } from './sheet.js';
 
 declare const Papa: { parse: CsvParser };
 

@@ -1,7 +1,7 @@
 /** Publishes the files that are dropped on the page or chosen in its file picker, and shows the upload's progress. */
 import { find, findAll, formatCount } from './dom.js';
-import { IGNORED_UPLOAD_PATHS } from './left-out.js';
-import { escapeInvisible } from './visible.js';
+import { escapeInvisible } from './escape-invisible.js';
+import { IGNORED_UPLOAD_PATHS } from './ignored-paths.js';
 
 type PickedFile = [path: string, file: File];
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import Papa from 'papaparse';
 import t from 'tap';
-import { parseCellNumber, parseSheet } from '#src/web/browser/sheet.js';
+import { parseCellNumber, parseSheet } from '#src/web/browser/csv-parser.js';
 import { noExtraItems } from '../../../support/patterns.js';
 import { madeOf, property } from '../../../support/property.js';
 
