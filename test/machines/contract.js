@@ -62,7 +62,8 @@ export async function driverContract(t, runtime, { settings, more, traces = LOCA
   t.test('a terminal has a size that follows the window, and Ctrl-C reaches the program', async (t) => {
     const terminal = await openTerminal(t, ['ssh', ...user.sshArgs('-l', 'vm+one')], { columns: 90, rows: 30 });
     await terminal.sees(/root@one:~#$/);
-    await terminal.enter('while sleep 0.2; do stty size; done', /^30 90$/m);
+    // The loop runs as one job. In the login shell's own loop, Ctrl-C is lost if it arrives just as a command exits.
+    await terminal.enter("sh -c 'while sleep 0.2; do stty size; done'", /^30 90$/m);
     await terminal.resize(70);
     await terminal.sees(/^30 70$/m);
     await terminal.press('C-c');
