@@ -3,7 +3,7 @@ import { Agent } from 'node:http';
 import { cpus } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { builtBy, startAppServer } from '../test/support/apps.js';
-import { descendants, readIfThere } from '../test/support/machines.js';
+import { descendants, readIfThere } from '../test/support/processes.js';
 import { must, run, start } from '../test/support/run.js';
 import { createAdmin } from '../test/support/user.js';
 import { firstToken, setUpProxy, startUpstream } from './llm.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
 import { builtBy, logsOf, said, startAppServer, untilLogged, webApp } from '../support/apps.js';
-import { descendants, readIfThere } from '../support/machines.js';
 import { noExtraItems } from '../support/patterns.js';
+import { descendants, readIfThere } from '../support/processes.js';
 import { must, utf16 } from '../support/run.js';
 import { createUser } from '../support/user.js';
 

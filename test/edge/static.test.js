@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { brotliDecompressSync, gunzipSync } from 'node:zlib';
 import t from 'tap';
+import { descendants } from '../support/processes.js';
 import { must, run, until, utf16 } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createUser } from '../support/user.js';
@@ -188,15 +189,12 @@ t.test('pipelined GET, HEAD, conditional and range requests for one URL each get
 });
 
 t.test('aborted downloads leave no open file and log no error', async (t) => {
-  const descriptors = `/proc/${server.pid}/fd`;
-  const target = (name) => {
-    try {
-      return readlinkSync(join(descriptors, name));
-    } catch {
-      return '';
-    }
+  // With TEST_WORKERS, the worker processes hold the files.
+  const openBlobs = async () => {
+    const folders = [server.pid, ...descendants(server.pid)].map((pid) => `/proc/${pid}/fd`);
+    const { stdout } = await run('find', [...folders, '-lname', '*/blobs/*']);
+    return stdout.split('\n').filter(Boolean).length;
   };
-  const openBlobs = () => readdirSync(descriptors).filter((name) => target(name).includes('/blobs/')).length;
   const requests = Array.from({ length: 10 }, () =>
     server
       .open('site', '/video.mp4')
@@ -204,10 +202,10 @@ t.test('aborted downloads leave no open file and log no error', async (t) => {
       .end(),
   );
   await Promise.all(requests.map((request) => once(request, 'response')));
-  t.equal(openBlobs(), 10);
+  t.equal(await openBlobs(), 10);
   for (const request of requests) request.destroy();
   await run('sh', ['-c', `curl -sk --http2 https://site.localhost:${server.ports.https}/video.mp4 | head -c 10`]);
-  await until(() => openBlobs() === 0);
+  await until(async () => (await openBlobs()) === 0);
   t.same(server.errors(), []);
 });
 

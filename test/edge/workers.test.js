@@ -4,7 +4,7 @@ import { Agent } from 'node:http';
 import { connect } from 'node:tls';
 import t from 'tap';
 import { apiAs } from '../support/api.js';
-import { descendants, readIfThere } from '../support/machines.js';
+import { descendants, readIfThere } from '../support/processes.js';
 import { must, run, until } from '../support/run.js';
 import { startServer } from '../support/server.js';
 import { createAdmin } from '../support/user.js';

@@ -2,7 +2,8 @@
 import { readdirSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { descendants, machineProcesses, readIfThere } from '../support/machines.js';
+import { machineProcesses } from '../support/machines.js';
+import { descendants, readIfThere } from '../support/processes.js';
 
 function kill(pids) {
   for (const pid of pids) {

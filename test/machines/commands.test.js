@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
-import { inside, machineFolders, machineProcesses, readIfThere, startMachineServer } from '../support/machines.js';
+import { inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
 import { noExtraItems } from '../support/patterns.js';
+import { readIfThere } from '../support/processes.js';
 import { must, until } from '../support/run.js';
 import { createAdmin, createUser } from '../support/user.js';
 

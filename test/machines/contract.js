@@ -1,13 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { release } from 'node:os';
-import {
-  descendants,
-  inside,
-  machineFolders,
-  machineProcesses,
-  readIfThere,
-  startMachineServer,
-} from '../support/machines.js';
+import { inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { descendants, readIfThere } from '../support/processes.js';
 import { must, until } from '../support/run.js';
 import { berth } from '../support/server.js';
 import { openTerminal } from '../support/terminal.js';

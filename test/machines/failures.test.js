@@ -1,15 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import {
-  descendants,
-  emptyCache,
-  inside,
-  machineFolders,
-  machineProcesses,
-  readIfThere,
-  startMachineServer,
-} from '../support/machines.js';
+import { emptyCache, inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { descendants, readIfThere } from '../support/processes.js';
 import { must, scratch, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 

@@ -1,5 +1,6 @@
 import t from 'tap';
-import { inside, machineFolders, machineProcesses, readIfThere, startMachineServer } from '../support/machines.js';
+import { inside, machineFolders, machineProcesses, startMachineServer } from '../support/machines.js';
+import { readIfThere } from '../support/processes.js';
 import { must, until } from '../support/run.js';
 import { createUser } from '../support/user.js';
 import { driverContract } from './contract.js';

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { descendants, readIfThere } from './machines.js';
+import { descendants, readIfThere } from './processes.js';
 import { must, run, scratch, start, until } from './run.js';
 
 const CGROUP_HIERARCHIES = existsSync('/sys/fs/cgroup/cgroup.procs')

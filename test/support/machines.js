@@ -1,7 +1,8 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { readConfig } from '#src/config/config.js';
 import { removeSharedFolder } from '#src/machines/host/jail.js';
+import { readIfThere } from './processes.js';
 import { must, scratch, until } from './run.js';
 import { berth, startServer } from './server.js';
 
@@ -19,27 +20,11 @@ export function machineFolders(server, kind = 'machines') {
   }
 }
 
-/**
- * Reads a file, or returns '' if it cannot. This is for /proc, where a process can exit between listing and reading.
- */
-export function readIfThere(path) {
-  try {
-    return readFileSync(path, 'utf8');
-  } catch {
-    return '';
-  }
-}
-
 /** Returns the pids of a server's machines, found by the data folder in their command lines. */
 export function machineProcesses(server) {
   return readdirSync('/proc').filter((pid) =>
     readIfThere(`/proc/${pid}/cmdline`).includes(join(server.data, 'machines')),
   );
-}
-
-export function descendants(pid) {
-  const children = readIfThere(`/proc/${pid}/task/${pid}/children`).split(' ').filter(Boolean);
-  return children.flatMap((child) => [child, ...descendants(child)]);
 }
 
 /**
