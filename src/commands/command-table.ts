@@ -9,6 +9,7 @@ import { listLlmCommands } from './llm/index.js';
 import { listMachineCommands } from './machines/index.js';
 import { listPublishCommands } from './publish/index.js';
 import { listResourceCommands } from './resources/index.js';
+import type { TargetLookup } from './resources/target-lookup.js';
 import { listSharingCommands } from './sharing/index.js';
 import { listSiteServiceCommands } from './site-services/index.js';
 import { listWebhookCommands } from './webhooks/index.js';
@@ -19,7 +20,7 @@ import { listWebhookCommands } from './webhooks/index.js';
  * The functions that define commands must use their dependencies only when a command runs. This lets the docs generator
  * list the commands without starting a server.
  */
-export function createCommandTable(dependencies: CommandDependencies) {
+export function createCommandTable(dependencies: CommandDependencies & { targetLookup: TargetLookup }) {
   const commands = [
     ...listResourceCommands(dependencies),
     ...listAppCommands(dependencies),

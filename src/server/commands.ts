@@ -1,11 +1,12 @@
 import { createCommandTable } from '../commands/command-table.js';
 import { createCommandExecutor } from '../commands/framework/execute.js';
+import { createTargetLookup } from '../commands/resources/target-lookup.js';
 import type { Backend } from './backend.js';
 import type { ServerContext } from './context.js';
 
 /**
  * The table of all commands, and the `execute` function through which SSH, the REST API, MCP and the dashboard run
- * them.
+ * them. SSH also uses `targetLookup`, to find the machine or app that a login names.
  */
 export type CommandLayer = ReturnType<typeof createCommandLayer>;
 
@@ -51,8 +52,22 @@ export function createCommandLayer(
     abuseReports,
   } = deploy;
   const { accountExporter, accountDeletion } = ops;
+  const targetLookup = createTargetLookup({
+    apps,
+    machines,
+    appControls,
+    machineHost,
+    fleet,
+    releases,
+    runner,
+    workloads,
+    certificates,
+    addresses,
+  });
   return {
+    targetLookup,
     commands: createCommandTable({
+      targetLookup,
       apps,
       machines,
       appControls,

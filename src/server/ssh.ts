@@ -27,29 +27,14 @@ export function createSshInterface(
   const { limits, addresses, meters, log } = context;
   const { trustedProxies, balancers } = context.config;
   const { db, changes, cluster } = backend.storage;
-  const { audit, accounts, enrolment, permissions, apps, releases } = backend.core;
-  const { certificates } = backend.services;
-  const { machines, workloads, machineHost, fleet } = backend.machineModule;
-  const { runner, appControls, gitService } = backend.deploy;
-  const { commands, execute } = commandLayer;
+  const { audit, accounts, enrolment, permissions, apps } = backend.core;
+  const { machines, fleet } = backend.machineModule;
+  const { gitService } = backend.deploy;
+  const { commands, execute, targetLookup } = commandLayer;
 
   fleet.onStart(createRepositoryTunnel({ accounts, apps, machines, gitService, hostKey, addresses, meters, log }));
   const runLine = createRunLine({ commands, execute, limits, meters, log });
-  const machineAccess = createMachineAccess({
-    apps,
-    machines,
-    appControls,
-    permissions,
-    machineHost,
-    fleet,
-    releases,
-    runner,
-    workloads,
-    certificates,
-    accounts,
-    audit,
-    addresses,
-  });
+  const machineAccess = createMachineAccess({ targetLookup, machines, fleet, permissions, accounts, audit });
   const sessionRouter = createSessionRouter({
     accounts,
     gitService,

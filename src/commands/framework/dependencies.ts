@@ -44,7 +44,7 @@ import type { Db } from '../../storage/db/schema.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 
 /**
- * All the parts of the server that commands use. The `index.ts` of each command folder picks from these, so that each
+ * The parts of the server that commands use. The `index.ts` of each command folder picks from these, so that each
  * group of commands receives only the parts that it needs.
  */
 export interface CommandDependencies {

@@ -10,7 +10,7 @@ import { machineSource } from '../../services/llm/payers.js';
 import { modelPatternsArg, orNone, usdArg, wholeNumber } from '../framework/arguments.js';
 import { defineCommand, type RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
-import { lookUpTarget, type TargetOptions } from '../resources/target-lookup.js';
+import type { TargetLookup } from '../resources/target-lookup.js';
 
 const subjectFlags = {
   key: z
@@ -45,8 +45,8 @@ function renderBudgets(rows: BudgetSummary[], view: RenderContext): string[] {
 }
 
 /** Returns the commands that list, set and remove LLM budgets. */
-export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; tokens: Tokens }) {
-  const { llm, keys, tokens } = options;
+export function budgetCommands(options: { targetLookup: TargetLookup; llm: Llm; keys: Keys; tokens: Tokens }) {
+  const { targetLookup, llm, keys, tokens } = options;
   const writeDefaults = {
     role: 'user',
     scope: 'key',
@@ -70,7 +70,7 @@ export function budgetCommands(options: TargetOptions & { llm: Llm; keys: Keys; 
     if (key !== undefined) return `key ${(await keys.get(caller, key)).fingerprint}`;
     if (token !== undefined) return `token ${(await tokens.get(caller, token)).id}`;
     if (machine === undefined) return 'account';
-    const named = await lookUpTarget(options, caller, machine);
+    const named = await targetLookup.get(caller, machine);
     return machineSource((named.machine ?? checkNotPreview(named.app)).id);
   }
 

@@ -1,4 +1,5 @@
 import type { CommandDependencies } from '../framework/dependencies.js';
+import type { TargetLookup } from '../resources/target-lookup.js';
 import { budgetCommands } from './budget-commands.js';
 import { llmCommands } from './llm-commands.js';
 import { usageCommand } from './usage-command.js';
@@ -6,38 +7,14 @@ import { usageCommand } from './usage-command.js';
 /** Lists the commands for an account's use of the LLM proxy. */
 export function listLlmCommands({
   llm,
-  apps,
-  machines,
-  appControls,
-  permissions,
-  machineHost,
-  fleet,
-  releases,
-  runner,
-  workloads,
-  certificates,
+  targetLookup,
   keys,
   tokens,
   addresses,
-}: CommandDependencies) {
+}: CommandDependencies & { targetLookup: TargetLookup }) {
   return [
     usageCommand({ llm }),
-    ...budgetCommands({
-      apps,
-      machines,
-      appControls,
-      permissions,
-      machineHost,
-      fleet,
-      releases,
-      runner,
-      workloads,
-      certificates,
-      llm,
-      keys,
-      tokens,
-      addresses,
-    }),
+    ...budgetCommands({ targetLookup, llm, keys, tokens }),
     ...llmCommands({ llm, addresses }),
   ];
 }

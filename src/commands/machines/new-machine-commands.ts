@@ -1,18 +1,24 @@
 import { z } from 'zod';
 import type { Caller } from '../../core/accounts/caller.js';
+import type { Apps } from '../../core/apps/apps.js';
 import { checkNotPreview } from '../../core/apps/apps.js';
+import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { machineExecTarget } from '../../deploy/runner/exec-target.js';
 import { prepareOneOff } from '../../deploy/runner/one-off.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
-import type { CreateMachineRequest, Environments, Machine } from '../../machines/index.js';
+import type { CreateMachineRequest, Environments, Machine, UserMachines, Workloads } from '../../machines/index.js';
 import { cloneRepository, parseVariables, startAgent } from '../../machines/index.js';
 import type { Llm } from '../../services/llm/llm.js';
 import type { BlobStore } from '../../storage/blobs/blob-store.js';
 import { machineNameArg, newNameArg, sizeFlags, sizeFromFlags, tagsArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand, type RenderContext } from '../framework/command.js';
-import { formatMachineSize, type MachineSummary, summariseMachine } from '../resources/machine-summary.js';
+import {
+  formatMachineSize,
+  type MachineSummary,
+  type MachineSummaryOptions,
+  summariseMachine,
+} from '../resources/machine-summary.js';
 import { type ProcessResult, runProcessIn, shellCommandArg } from '../resources/run-process.js';
-import type { TargetOptions } from '../resources/target-lookup.js';
 
 const machineFlags = {
   ...sizeFlags,
@@ -60,7 +66,15 @@ function renderNewMachine(machine: MachineSummary, { prefix }: RenderContext): s
 
 /** Returns the commands that create a machine: `new`, `cp` and `run`. */
 export function newMachineCommands(
-  options: TargetOptions & { environments: Environments; blobs: BlobStore; llm: Llm },
+  options: MachineSummaryOptions & {
+    apps: Apps;
+    machines: UserMachines;
+    appControls: AppControls;
+    workloads: Workloads;
+    environments: Environments;
+    blobs: BlobStore;
+    llm: Llm;
+  },
 ) {
   const { machines, fleet, apps, appControls } = options;
 

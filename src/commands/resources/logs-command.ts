@@ -1,13 +1,12 @@
 import { z } from 'zod';
-import type { Apps } from '../../core/apps/apps.js';
 import type { AppLogs, LogLine } from '../../core/apps/logs.js';
 import type { Releases } from '../../core/apps/releases.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
-import type { Fleet, UserMachines } from '../../machines/index.js';
+import type { Fleet } from '../../machines/index.js';
 import { followConsole } from '../../machines/index.js';
 import { flag, nameArg, wholeNumber } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
-import { lookUpTarget } from './target-lookup.js';
+import type { TargetLookup } from './target-lookup.js';
 
 const DEFAULT_LINES = 100;
 const MAX_LINES = 100_000;
@@ -18,13 +17,12 @@ export function formatLogLine({ at, source, release, line }: LogLine): string {
 
 /** Returns the `logs` command, which prints or follows an app's logs or a machine's console. */
 export function logsCommand(options: {
-  apps: Apps;
+  targetLookup: TargetLookup;
   releases: Releases;
   appLogs: AppLogs;
-  machines: UserMachines;
   fleet: Fleet;
 }) {
-  const { appLogs, releases, fleet } = options;
+  const { targetLookup, appLogs, releases, fleet } = options;
 
   async function* consoleLines(id: string, count: number, signal: AbortSignal | undefined): AsyncGenerator<LogLine> {
     const console = fleet.status(id)?.console;
@@ -64,7 +62,7 @@ export function logsCommand(options: {
     async run({ name, follow, build, lines = build ? MAX_LINES : DEFAULT_LINES }, { caller, emit, signal }) {
       if (follow && !emit)
         throw new UsageError({ message: 'Logs cannot be followed over HTTP.', fix: 'Poll instead, or use ssh.' });
-      const { app, machine } = await lookUpTarget(options, caller, name);
+      const { app, machine } = await targetLookup.get(caller, name);
       if (build && !(app && (await releases.find(app.id, build)))) {
         throw new BerthError({
           code: 'no_release',

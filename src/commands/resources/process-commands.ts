@@ -1,13 +1,16 @@
 import { z } from 'zod';
-import type { App } from '../../core/apps/apps.js';
+import type { App, Apps } from '../../core/apps/apps.js';
+import type { AppControls } from '../../deploy/pipeline/app-controls.js';
 import { processSummaries } from '../../deploy/runner/app-status.js';
+import type { Runner } from '../../deploy/runner/runner.js';
 import { UsageError } from '../../lib/errors.js';
 import { formatTimeAgo } from '../../lib/text/units.js';
+import type { Fleet, UserMachines } from '../../machines/index.js';
 import { flag, nameArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import { runProcessIn, shellCommandArg, TMUX_ATTACH_COMMAND } from './run-process.js';
-import { describeTarget, lookUpExecTarget, lookUpTarget, type TargetOptions } from './target-lookup.js';
+import type { TargetLookup } from './target-lookup.js';
 
 /** A start, stop or restart command, with its implementation for a machine and for an app. */
 interface LifecycleAction<Name> {
@@ -19,8 +22,15 @@ interface LifecycleAction<Name> {
 }
 
 /** Returns the commands that start, stop, list and connect to the processes of a machine or an app. */
-export function processCommands(options: TargetOptions) {
-  const { apps, machines, fleet, appControls, runner } = options;
+export function processCommands(options: {
+  targetLookup: TargetLookup;
+  apps: Apps;
+  machines: UserMachines;
+  fleet: Fleet;
+  appControls: AppControls;
+  runner: Runner;
+}) {
+  const { targetLookup, apps, machines, fleet, appControls, runner } = options;
 
   function lifecycleCommand<Name extends string>({ machine: forMachine, app: forApp, ...help }: LifecycleAction<Name>) {
     return defineCommand({
@@ -33,9 +43,9 @@ export function processCommands(options: TargetOptions) {
       positional: ['name'],
       audit: ({ name }) => name,
       async run({ name }, context) {
-        const { app, machine } = await lookUpTarget(options, context.caller, name);
+        const { app, machine } = await targetLookup.get(context.caller, name);
         await (machine ? forMachine(machine.id, context) : forApp(app, context));
-        return describeTarget(options, context.caller, name);
+        return targetLookup.describe(context.caller, name);
       },
       render: ({ name, state }) => [`${name} is ${state}.`],
     });
@@ -70,7 +80,7 @@ export function processCommands(options: TargetOptions) {
           fix: 'Run ssh with the flag -t.',
         });
       return runProcessIn(
-        await lookUpExecTarget(options, context.caller, name),
+        await targetLookup.getExecTarget(context.caller, name),
         session ? TMUX_ATTACH_COMMAND : text,
         context,
       );

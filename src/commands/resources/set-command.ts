@@ -1,22 +1,31 @@
 import { z } from 'zod';
 import type { Addresses } from '../../config/addresses.js';
 import type { Keys } from '../../core/accounts/keys.js';
+import type { Apps } from '../../core/apps/apps.js';
 import { type App, checkNotPreview, repositoryIdOf } from '../../core/apps/apps.js';
+import type { Releases } from '../../core/apps/releases.js';
 import { type Deployer, formatLiveMessage } from '../../deploy/pipeline/deployer.js';
+import type { Runner } from '../../deploy/runner/runner.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
 import { closestMatch, quoted } from '../../lib/text/strings.js';
-import type { Machine } from '../../machines/index.js';
+import type { Machine, UserMachines } from '../../machines/index.js';
 import type { Repositories } from '../../storage/git/repositories.js';
 import { nameArg } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { type ParsedSettings, parseSettings, SETTING_KEYS } from './app-settings.js';
 import { formatAppSettings } from './app-summary.js';
 import { formatLlmAccess } from './machine-summary.js';
-import { describeTarget, lookUpTarget, type TargetOptions } from './target-lookup.js';
+import type { TargetLookup } from './target-lookup.js';
 
 const SITE_ONLY_KEYS = ['downloads', 'kv', 'proxy', 'stats'];
 
-export interface SetCommandOptions extends TargetOptions {
+export interface SetCommandOptions {
+  targetLookup: TargetLookup;
+  apps: Apps;
+  releases: Releases;
+  machines: UserMachines;
+  runner: Runner;
+  addresses: Addresses;
   keys: Keys;
   repositories: Repositories;
   deployer: Deployer;
@@ -33,7 +42,7 @@ export function noSuchBranchError(app: App, branch: string, branches: string[], 
 
 /** Returns the `set` command, which changes the settings of a site, app or machine. */
 export function setCommand(options: SetCommandOptions) {
-  const { apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
+  const { targetLookup, apps, releases, machines, keys, repositories, deployer, runner, addresses } = options;
 
   async function applyToMachine({ id, name }: Machine, { llm, billing, ...others }: ParsedSettings): Promise<void> {
     const [unsupportedKey] = Object.keys(others);
@@ -111,7 +120,7 @@ export function setCommand(options: SetCommandOptions) {
       [name, ...settings.filter((pair) => SETTING_KEYS.some((key) => pair.startsWith(`${key}=`)))].join(' '),
     async run({ name, settings: pairs }, context) {
       const requested = parseSettings(pairs);
-      const { app, machine } = await lookUpTarget(options, context.caller, name);
+      const { app, machine } = await targetLookup.get(context.caller, name);
       if (requested.billing && context.caller.grant)
         throw new BerthError({
           code: 'forbidden',
@@ -122,7 +131,7 @@ export function setCommand(options: SetCommandOptions) {
         ? { ...requested, billing: (await keys.get(context.caller, requested.billing)).fingerprint }
         : requested;
       await (machine ? applyToMachine(machine, settings) : applyToApp(app, settings, context));
-      return describeTarget(options, context.caller, name);
+      return targetLookup.describe(context.caller, name);
     },
     render: (updated, _, { settings }) => [
       ...(updated.kind === 'machine' ? [] : [`${updated.name}: ${formatAppSettings(updated)}`]),

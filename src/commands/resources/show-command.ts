@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Permissions } from '../../core/access/permissions.js';
 import { type CertificateState, certificateText } from '../../services/tls/certificate-status.js';
 import {
   type DomainDetails,
@@ -12,14 +13,14 @@ import { formatFields } from '../framework/text-layout.js';
 import { type AppDetails, appFields } from './app-summary.js';
 import { type MachineSummary, machineFields } from './machine-summary.js';
 import type { Ownership } from './target-commands.js';
-import { describeTarget, type TargetOptions } from './target-lookup.js';
+import type { TargetLookup } from './target-lookup.js';
 
 export type ShowResult = (AppDetails | MachineSummary) &
   Ownership & { certificate: CertificateState; domains: DomainDetails[] };
 
 /** Returns the `show` command, which describes a site, app or machine. */
-export function showCommand(options: TargetOptions & DomainSummaryOptions) {
-  const { permissions, certificates, addresses } = options;
+export function showCommand(options: DomainSummaryOptions & { targetLookup: TargetLookup; permissions: Permissions }) {
+  const { targetLookup, permissions, certificates, addresses } = options;
   return defineCommand({
     name: 'show',
     topic: 'apps',
@@ -33,7 +34,7 @@ export function showCommand(options: TargetOptions & DomainSummaryOptions) {
     args: z.object({ name: nameArg }),
     positional: ['name'],
     async run({ name }, { caller }): Promise<ShowResult> {
-      const summary = await describeTarget(options, caller, name);
+      const summary = await targetLookup.describe(caller, name);
       const target = await permissions.findTarget(caller, name);
       const shared = caller.grant && (await permissions.sharedWith(caller.accountId)).get(target.id);
       // The view role may not read the repository, so hide the releases and errors, which can reveal its commit

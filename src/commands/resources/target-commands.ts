@@ -1,11 +1,15 @@
 import { z } from 'zod';
+import type { Permissions } from '../../core/access/permissions.js';
 import type { Role } from '../../core/accounts/roles.js';
+import type { Apps } from '../../core/apps/apps.js';
+import type { AppControls } from '../../deploy/pipeline/app-controls.js';
+import type { UserMachines } from '../../machines/index.js';
 import { nameArg, newNameArg, tagsArg } from '../framework/arguments.js';
 import { defineCommand } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
-import { type AppSummary, summariseApp } from './app-summary.js';
-import { type MachineSummary, summariseMachine } from './machine-summary.js';
-import { describeTarget, lookUpTarget, type TargetOptions } from './target-lookup.js';
+import { type AppSummary, type AppSummaryOptions, summariseApp } from './app-summary.js';
+import { type MachineSummary, type MachineSummaryOptions, summariseMachine } from './machine-summary.js';
+import type { TargetLookup } from './target-lookup.js';
 
 const KINDS = ['site', 'app', 'machine'] as const;
 
@@ -20,9 +24,17 @@ export type ListedTarget = (AppSummary | MachineSummary) & Ownership;
 
 const tagsOrLabels = (row: ListedTarget): string[] => (row.kind === 'machine' ? row.tags : row.labels);
 
+interface TargetCommandOptions extends AppSummaryOptions, MachineSummaryOptions {
+  targetLookup: TargetLookup;
+  apps: Apps;
+  machines: UserMachines;
+  appControls: AppControls;
+  permissions: Permissions;
+}
+
 /** Returns the commands that work on sites, apps and machines alike: `ls`, `rename` and `rm`. */
-export function targetCommands(options: TargetOptions) {
-  const { apps, releases, appControls, machines, permissions, addresses } = options;
+export function targetCommands(options: TargetCommandOptions) {
+  const { targetLookup, apps, releases, appControls, machines, permissions, addresses } = options;
 
   const ls = defineCommand({
     name: 'ls',
@@ -106,9 +118,9 @@ export function targetCommands(options: TargetOptions) {
     positional: ['name', 'to'],
     audit: ({ name, to }) => `${name} ${to}`,
     async run({ name, to }, { caller }) {
-      const { app, machine } = await lookUpTarget(options, caller, name);
+      const { app, machine } = await targetLookup.get(caller, name);
       await (machine ? machines.lifecycle.rename(caller, machine.id, to) : apps.rename(caller, app, to));
-      return describeTarget(options, caller, to);
+      return targetLookup.describe(caller, to);
     },
     render: (renamed) => [
       `Now at ${renamed.url}`,
@@ -133,7 +145,7 @@ export function targetCommands(options: TargetOptions) {
     args: z.object({ name: nameArg }),
     positional: ['name'],
     async confirm({ name }, caller) {
-      const { app } = await lookUpTarget(options, caller, name);
+      const { app } = await targetLookup.get(caller, name);
       if (!app) return `This removes the machine ${name} and its disk.`;
       const volume = app.volume_mib > 0 ? ' Its /data volume is also removed.' : '';
       if (app.parent_id) return `This removes the preview ${name}, and keeps its branch.${volume}`;
@@ -141,7 +153,7 @@ export function targetCommands(options: TargetOptions) {
     },
     audit: ({ name }) => name,
     async run({ name }, { caller }) {
-      const { app, machine } = await lookUpTarget(options, caller, name);
+      const { app, machine } = await targetLookup.get(caller, name);
       const heldUntil = await (machine ? machines.lifecycle.remove(machine.id) : appControls.remove(app));
       return { name, heldUntil: heldUntil?.toISOString() ?? null };
     },

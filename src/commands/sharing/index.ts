@@ -1,57 +1,23 @@
 import type { CommandDependencies } from '../framework/dependencies.js';
+import type { TargetLookup } from '../resources/target-lookup.js';
 import { memberCommands } from './member-commands.js';
 import { shareCommands } from './share-commands.js';
 
 /** Lists the commands that control who can reach a site, app or machine. */
 export function listSharingCommands({
+  targetLookup,
+  permissions,
   members,
   shareLinks,
   apps,
   machines,
-  appControls,
-  permissions,
-  machineHost,
-  fleet,
-  releases,
-  runner,
-  workloads,
-  certificates,
   sitePasswords,
   domains,
+  certificates,
   addresses,
-}: CommandDependencies) {
+}: CommandDependencies & { targetLookup: TargetLookup }) {
   return [
-    ...shareCommands({
-      members,
-      shareLinks,
-      apps,
-      machines,
-      appControls,
-      permissions,
-      machineHost,
-      fleet,
-      releases,
-      runner,
-      workloads,
-      certificates,
-      sitePasswords,
-      addresses,
-    }),
-    ...memberCommands({
-      members,
-      shareLinks,
-      apps,
-      machines,
-      appControls,
-      permissions,
-      machineHost,
-      fleet,
-      releases,
-      runner,
-      workloads,
-      certificates,
-      domains,
-      addresses,
-    }),
+    ...shareCommands({ targetLookup, permissions, members, shareLinks, apps, machines, sitePasswords }),
+    ...memberCommands({ permissions, members, shareLinks, machines, domains, certificates, addresses }),
   ];
 }

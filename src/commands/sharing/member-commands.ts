@@ -1,12 +1,16 @@
 import { z } from 'zod';
-import type { ShareLink } from '../../core/access/share-links.js';
+import type { Addresses } from '../../config/addresses.js';
+import type { Members } from '../../core/access/members.js';
+import type { Permissions } from '../../core/access/permissions.js';
+import type { ShareLink, ShareLinks } from '../../core/access/share-links.js';
 import type { Target } from '../../core/access/targets.js';
 import { MEMBER_ROLES, type MemberRole } from '../../core/accounts/roles.js';
 import { formatCount, formatUtcMinute } from '../../lib/text/units.js';
+import type { UserMachines } from '../../machines/index.js';
 import type { Domains } from '../../services/domains/domains.js';
+import type { Certificates } from '../../services/tls/certificates.js';
 import { accountArg, labelArg, lifetimeArg, nameArg, wholeNumber } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
-import type { SharingSummaryOptions } from './sharing-summary.js';
 
 const DAY_SECONDS = 86_400;
 
@@ -24,7 +28,15 @@ const ROLE_ABILITIES: Record<Target['kind'], Record<MemberRole, string>> = {
 };
 
 /** Returns the commands that grant and revoke other people's access, through roles and share links. */
-export function memberCommands(options: SharingSummaryOptions & { domains: Domains }) {
+export function memberCommands(options: {
+  permissions: Permissions;
+  members: Members;
+  shareLinks: ShareLinks;
+  machines: UserMachines;
+  certificates: Certificates;
+  addresses: Addresses;
+  domains: Domains;
+}) {
   const { permissions, members, shareLinks, machines, domains, certificates, addresses } = options;
   const manageDefaults = { role: 'user', scope: 'of the name', needs: 'admin' } as const;
 

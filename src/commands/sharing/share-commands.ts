@@ -2,13 +2,14 @@ import { z } from 'zod';
 import { isReservedGuestPort } from '../../config/guest-ports.js';
 import type { SitePasswords } from '../../core/access/site-passwords.js';
 import type { Caller } from '../../core/accounts/caller.js';
+import type { Apps } from '../../core/apps/apps.js';
 import { unlessAborted } from '../../lib/async/abort-signals.js';
 import { BerthError, UsageError } from '../../lib/errors.js';
 import { readableCode } from '../../lib/secrets.js';
+import type { UserMachines } from '../../machines/index.js';
 import { nameArg, wholeNumber } from '../framework/arguments.js';
 import { type CommandContext, defineCommand } from '../framework/command.js';
 import { readStdinText } from '../framework/stdin.js';
-import { lookUpTarget } from '../resources/target-lookup.js';
 import { describeSharing, renderSharing, type SharingDetails, type SharingSummaryOptions } from './sharing-summary.js';
 
 const PASSWORD_LENGTH = { least: 8, most: 200 };
@@ -29,8 +30,10 @@ async function choosePassword(name: string, given: string | undefined, context: 
 }
 
 /** Returns the commands that control whether a URL is public, private or protected by a password. */
-export function shareCommands(options: SharingSummaryOptions & { sitePasswords: SitePasswords }) {
-  const { apps, machines, sitePasswords } = options;
+export function shareCommands(
+  options: SharingSummaryOptions & { apps: Apps; machines: UserMachines; sitePasswords: SitePasswords },
+) {
+  const { targetLookup, apps, machines, sitePasswords } = options;
   const shareDefaults = {
     role: 'user',
     scope: 'of the name',
@@ -45,7 +48,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     name: string,
     access: { public: boolean; password: string | null },
   ): Promise<SharingDetails> {
-    const { app, machine } = await lookUpTarget(options, caller, name);
+    const { app, machine } = await targetLookup.get(caller, name);
     const isExposed = access.public || access.password !== null;
     // Once strangers can reach a machine's URL, `hold_name` keeps its name reserved after the machine is removed.
     if (machine) await machines.records.update(machine.id, { ...access, hold_name: machine.hold_name || isExposed });
@@ -90,7 +93,7 @@ export function shareCommands(options: SharingSummaryOptions & { sitePasswords: 
     positional: ['name', 'password'],
     audit: ({ name }) => name,
     async run({ name, password: given }, context) {
-      await lookUpTarget(options, context.caller, name);
+      await targetLookup.get(context.caller, name);
       const chosen = await choosePassword(name, given, context);
       const hash = await unlessAborted(sitePasswords.hash(chosen), context.signal);
       const sharing = await setVisibility(context.caller, name, { public: false, password: hash });

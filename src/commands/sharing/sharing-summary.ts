@@ -1,4 +1,5 @@
 import type { DeployKey, Member, Members } from '../../core/access/members.js';
+import type { Permissions } from '../../core/access/permissions.js';
 import type { ShareLink, ShareLinks } from '../../core/access/share-links.js';
 import type { Caller } from '../../core/accounts/caller.js';
 import { formatCount, formatUtcMinute } from '../../lib/text/units.js';
@@ -6,9 +7,11 @@ import type { RenderContext } from '../framework/command.js';
 import { formatTable } from '../framework/text-layout.js';
 import type { AppDetails } from '../resources/app-summary.js';
 import type { MachineSummary } from '../resources/machine-summary.js';
-import { describeTarget, type TargetOptions } from '../resources/target-lookup.js';
+import type { TargetLookup } from '../resources/target-lookup.js';
 
-export interface SharingSummaryOptions extends TargetOptions {
+export interface SharingSummaryOptions {
+  targetLookup: TargetLookup;
+  permissions: Permissions;
   members: Members;
   shareLinks: ShareLinks;
 }
@@ -32,7 +35,7 @@ export async function describeSharing(
 ): Promise<SharingDetails> {
   const target = await options.permissions.findTarget(caller, name);
   const [summary, members, links, deployKeys, sharedPreviews] = await Promise.all([
-    describeTarget(options, caller, name),
+    options.targetLookup.describe(caller, name),
     options.members.list(target),
     options.shareLinks.list(target),
     options.members.keys(target),

@@ -1,12 +1,14 @@
 import { addAbortSignal, type Duplex } from 'node:stream';
 import { TMUX_ATTACH_COMMAND } from '../../commands/resources/run-process.js';
-import { lookUpExecTarget, type TargetOptions } from '../../commands/resources/target-lookup.js';
+import type { TargetLookup } from '../../commands/resources/target-lookup.js';
+import type { Permissions } from '../../core/access/permissions.js';
 import type { Accounts } from '../../core/accounts/accounts.js';
 import type { Audit } from '../../core/accounts/audit.js';
 import type { Caller, Visitor } from '../../core/accounts/caller.js';
 import { RESERVED_SSH_USERS } from '../../core/accounts/handles.js';
 import { type ExecTarget, machineExecTarget } from '../../deploy/runner/exec-target.js';
 import { BerthError, errorCode, UsageError } from '../../lib/errors.js';
+import type { Fleet, UserMachines } from '../../machines/index.js';
 import { createProcessStreams } from './process-streams.js';
 import type { SshSession } from './session.js';
 
@@ -35,8 +37,15 @@ export interface MachineAccess {
   forward(destination: SshDestination, to: { host: string; port: number }, signal: AbortSignal): Promise<Duplex>;
 }
 
-export function createMachineAccess(options: TargetOptions & { accounts: Accounts; audit: Audit }): MachineAccess {
-  const { accounts, machines, fleet, permissions, audit } = options;
+export function createMachineAccess(options: {
+  targetLookup: TargetLookup;
+  machines: UserMachines;
+  fleet: Fleet;
+  permissions: Permissions;
+  accounts: Accounts;
+  audit: Audit;
+}): MachineAccess {
+  const { targetLookup, accounts, machines, fleet, permissions, audit } = options;
   return {
     async resolveDestination({ user, key, address }) {
       if (RESERVED_SSH_USERS.has(user)) return undefined;
@@ -54,7 +63,7 @@ export function createMachineAccess(options: TargetOptions & { accounts: Account
       if (caller) {
         const name = user.slice(MACHINE_USER_PREFIX.length);
         const granted = await permissions.grant(caller, name, 'deploy');
-        return { caller: granted, place: await lookUpExecTarget(options, granted, name) };
+        return { caller: granted, place: await targetLookup.getExecTarget(granted, name) };
       }
       const fix = 'For another key, give ssh: -o IdentitiesOnly=yes -i KEY_FILE';
       throw new BerthError({ code: 'not_found', message: `The key ${key.fingerprint} has no machines here.`, fix });
